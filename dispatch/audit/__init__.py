@@ -1,0 +1,1 @@
+"""Judging a simulated run, apart from the MILP: what it costs, and which limits it breaks."""

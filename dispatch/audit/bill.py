@@ -1,0 +1,102 @@
+"""What a run costs."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from dispatch.clock import day_edges, month_edges, period_edges
+from dispatch.plan import Costs
+from dispatch.problem import Problem
+from dispatch.series import Array
+from dispatch.site.nodes import Contract, Plant, Source, Tier
+from dispatch.trace import Meter, Trace
+
+
+class Purchase(NamedTuple):
+    """A contract's windows within the horizon, and what each has bought before it begins."""
+
+    meter: Meter
+    tiers: list[Tier]
+    edges: Array
+    before: Array
+
+
+def bill(problem: Problem, trace: Trace) -> Costs:
+    site, seconds = problem.site, np.diff(trace.times)
+    prices = {tariff: problem.means(price, trace.times) for tariff, price in problem.prices.items()}
+    paid = dict.fromkeys(("source", "plant", "link"), 0.0)
+    for meter, price in water_prices(problem).items():
+        paid[meter.kind] += price * float(np.abs(trace.flows[meter]) @ seconds)
+    for meter, tiers, edges, before in purchases(problem):
+        after = before + trace.totals(trace.flows[meter], edges)
+        paid[meter.kind] += float((tiered(tiers, after) - tiered(tiers, before)).sum())
+    return Costs(
+        energy=sum(
+            float(power * prices[site.tariff_of(pump)] @ seconds)
+            for pump, power in trace.power.items()
+        ),
+        demand_charge=sum(_demand_charge(problem, trace, tariff) for tariff in site.tariffs),
+        water=paid["source"],
+        treatment=paid["plant"],
+        conveyance=paid["link"],
+    )
+
+
+def water_prices(problem: Problem) -> dict[Meter, float]:
+    """The flat price of a m³ at each meter that has one."""
+    site = problem.site
+    prices = {Meter("source", name): source.fee for name, source in site.sources.items()}
+    prices |= {Meter("plant", name): plant.price for name, plant in site.plants.items()}
+    prices |= {Meter("link", name): pipe.cost for name, pipe in site.pipes.items()}
+    return {meter: price for meter, price in prices.items() if price}
+
+
+def purchases(problem: Problem) -> Iterator[Purchase]:
+    site = problem.site
+    sellers: dict[str, Source | Plant] = {**site.sources, **site.plants}
+    for name, seller in sellers.items():
+        if seller.contract:
+            edges, so_far = _windows(problem, name, seller.contract)
+            before = np.zeros(len(edges) - 1)
+            before[0] = so_far
+            yield Purchase(site.meter(name), seller.contract.tiers, edges, before)
+
+
+def tiered(tiers: list[Tier], volume: Array) -> Array:
+    """What the first `volume` m³ of a window cost."""
+    cost, floor = np.zeros_like(volume), 0.0
+    for tier in tiers:
+        ceiling = np.inf if tier.up_to is None else tier.up_to
+        cost += tier.price * (np.clip(volume, floor, ceiling) - floor)
+        floor = ceiling
+    return cost
+
+
+def peak_so_far(problem: Problem, tariff: str) -> float:
+    return problem.state.peaks.get(tariff, problem.site.tariffs[tariff].peak_so_far)
+
+
+def _windows(problem: Problem, name: str, contract: Contract) -> tuple[Array, float]:
+    site, state = problem.site, problem.state
+    if contract.per == "period":
+        return period_edges(site, state.time, problem.seconds), 0.0
+    if contract.per == "day":
+        return day_edges(site, state.time, problem.seconds), state.today.get(name, 0.0)
+    so_far = state.this_month.get(name, contract.bought)
+    return month_edges(site, state.time, problem.seconds), so_far
+
+
+def _demand_charge(problem: Problem, trace: Trace, tariff: str) -> float:
+    """The charge on raising the month's peak. A new month starts with none."""
+    site = problem.site
+    drawn = [power for pump, power in trace.power.items() if site.tariff_of(pump) == tariff]
+    if not drawn or not site.tariffs[tariff].demand_charge:
+        return 0.0
+    power, raised = np.sum(drawn, axis=0), 0.0
+    for begins, ends in pairwise(month_edges(site, trace.start, problem.seconds)):
+        within = (trace.times[1:] > begins) & (trace.times[:-1] < ends)
+        already = 0.0 if begins else peak_so_far(problem, tariff)
+        raised += float(power[within].max(initial=already)) - already
+    return raised * site.tariffs[tariff].demand_charge

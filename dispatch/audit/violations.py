@@ -1,0 +1,155 @@
+"""Every limit that a run breaks, by asset, time and amount."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dispatch.audit.flows import Bound, flow_bounds
+from dispatch.audit.wear import wear_faults
+from dispatch.plan import Violation
+from dispatch.problem import Problem
+from dispatch.series import Array
+from dispatch.trace import Trace
+
+# What a limit may be missed by and still hold: far less than a sensor or a switch can resolve.
+LEVEL_M = 0.005
+AT_LIMIT_M = 0.001
+PRESSURE_M = 0.05
+FLOW_SHARE = 0.002
+SHORTFALL_SHARE = 1e-4
+TIMING_S = 2
+# One step of the replay: a pump may meet a shut inlet before it is stopped.
+STEP_S = 300
+
+_WORDS = {
+    "reserve": "tank {} falls {} below its reserve",
+    "empty": "tank {} is empty for {}",
+    "full": "tank {} is full for {}",
+    "max_level": "tank {} stands {} above its highest level",
+    "end_level": "tank {} ends {} below its target",
+    "demand": "zone {} goes {} short",
+    "min_pressure": "node {} falls {} below its least pressure",
+    "dead_head": "pump {} runs for {} and moves no water",
+    "unbalanced": "EPANET finds no balanced flows in {} for {}",
+    "max_starts": "pump {} makes {} more than it may in a day",
+    "min_run": "pump {} stops {} short of its least run",
+    "min_rest": "pump {} starts {} short of its least rest",
+    "outage": "{} is used during its outage, by {}",
+    "max_flow": "source {} gives {} more than it can",
+    "daily_yield": "source {} gives {} more than its daily yield",
+    "capacity": "plant {} treats {} more than its capacity",
+    "min_flow": "plant {} treats {} less than its minimum",
+    "ramp": "plant {} changes its flow by {} more than its ramp allows",
+    "turnover": "tank {} passes {} less than its daily turnover",
+    "sum": "limit {} is missed by {}",
+    "daily_sum": "limit {} is missed by {} in a day",
+}
+
+
+class _Breach(NamedTuple):
+    limit: str
+    asset: str
+    at_s: float
+    amount: float
+    unit: str
+
+
+def violations(problem: Problem, trace: Trace) -> list[Violation]:
+    """One for each limit and asset, with the time it is first broken and the worst amount."""
+    worst: dict[tuple[str, str], _Breach] = {}
+    for family in (_levels, _service, _pumps, _flows):
+        for breach in family(problem, trace):
+            known = worst.setdefault(breach[:2], breach)
+            worst[breach[:2]] = breach._replace(
+                at_s=min(known.at_s, breach.at_s), amount=max(known.amount, breach.amount)
+            )
+    return [_in_words(problem, b) for b in sorted(worst.values(), key=lambda b: b.at_s)]
+
+
+def bound_tolerance(bound: Bound) -> float:
+    limits = np.abs(np.hstack([side for side in (bound.low, bound.high) if side is not None]))
+    size = limits[np.isfinite(limits)].max(initial=0.0)
+    return float(max(FLOW_SHARE * size, 0.5 if bound.unit == "m3" else 1e-5))
+
+
+def _in_words(problem: Problem, breach: _Breach) -> Violation:
+    limit, asset, at_s, amount, unit = breach
+    time = problem.time_at(at_s)
+    shown, shown_unit = {"s": (amount / 60, "min"), "m3/s": (amount * 1e3, "L/s")}.get(
+        unit, (amount, unit)
+    )
+    size = f"{shown:,.0f}" if shown >= 100 else f"{shown:.3g}"
+    what = _WORDS[limit].format(asset, f"{size} {shown_unit.replace('3', '³')}")
+    when = time.astimezone(problem.site.zone_info)
+    return Violation(limit, asset, time, float(amount), unit, f"{what} ({when:%a %H:%M})")
+
+
+def _beyond(
+    limit: str, asset: str, times: Array, excess: Array, tolerance: float, unit: str
+) -> Iterator[_Breach]:
+    if excess.max() > tolerance:
+        yield _Breach(limit, asset, times[np.argmax(excess > tolerance)], excess.max(), unit)
+
+
+def _summed(
+    limit: str, asset: str, trace: Trace, rate: Array, tolerance: float, unit: str
+) -> Iterator[_Breach]:
+    so_far = np.cumsum(rate * np.diff(trace.times))
+    yield from _beyond(limit, asset, trace.times, so_far, tolerance, unit)
+
+
+def _levels(problem: Problem, trace: Trace) -> Iterator[_Breach]:
+    site, times = problem.site, trace.times
+    for name, tank in site.tanks.items():
+        level = trace.levels[name]
+        yield from _beyond("reserve", name, times, site.reserve_level(name) - level, LEVEL_M, "m")
+        yield from _beyond("max_level", name, times, level - tank.max_level, LEVEL_M, "m")
+        if name in problem.targets:
+            short = problem.targets[name] - level[-1:]
+            yield from _beyond("end_level", name, times[-1:], short, LEVEL_M, "m")
+        if site.network:  # there, an empty tank can go on giving water that it does not have
+            empty = level[1:] <= tank.min_level + AT_LIMIT_M
+            yield from _summed("empty", name, trace, empty * 1.0, 0, "s")
+        if not site.planning.full_tanks:
+            full = level[1:] >= tank.max_level - AT_LIMIT_M
+            yield from _summed("full", name, trace, full * 1.0, 0, "s")
+
+
+def _service(problem: Problem, trace: Trace) -> Iterator[_Breach]:
+    site = problem.site
+    for name, short in trace.shortfall.items():
+        tolerance = max(SHORTFALL_SHARE * site.zones[name].demand * problem.seconds, 1e-3)
+        yield from _summed("demand", name, trace, short, tolerance, "m3")
+    for name, pressure in trace.pressures.items():
+        if name in problem.min_pressure:
+            short = problem.min_pressure[name] - pressure
+            yield from _beyond("min_pressure", name, trace.times, short, PRESSURE_M, "m")
+    if trace.unbalanced is not None:
+        allowed = problem.unbalanced_s + STEP_S
+        yield from _summed("unbalanced", site.id, trace, trace.unbalanced, allowed, "s")
+
+
+def _pumps(problem: Problem, trace: Trace) -> Iterator[_Breach]:
+    for name, idle in trace.dead_head.items():
+        yield from _summed("dead_head", name, trace, idle, STEP_S, "s")
+    for name, switches in trace.schedule.switches.items():
+        count = problem.site.pumps[name].count if name in problem.site.pumps else 1
+        for unit in range(1, count + 1):
+            for limit, at_s, amount in wear_faults(problem, name, switches, unit):
+                if limit == "max_starts":
+                    yield _Breach(limit, name, at_s, amount, "starts")
+                elif amount > TIMING_S:
+                    yield _Breach(limit, name, at_s, amount, "s")
+        ends = [*(switch.at_s for switch in switches[1:]), problem.seconds]
+        for begins, until, out in problem.outages(name):
+            for switch, end in zip(switches, ends, strict=True):
+                overlap = min(end, until) - max(switch.at_s, begins)
+                if overlap > TIMING_S and switch.running > count - (out or count):
+                    yield _Breach("outage", name, max(switch.at_s, begins), overlap, "s")
+
+
+def _flows(problem: Problem, trace: Trace) -> Iterator[_Breach]:
+    for bound in flow_bounds(problem, lambda m, edges: trace.totals(trace.flows[m], edges)[None]):
+        tolerance = bound_tolerance(bound)
+        yield from _beyond(*bound[:2], bound.edges, bound.excess(), tolerance, bound.unit)

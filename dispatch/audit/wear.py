@@ -1,0 +1,72 @@
+"""A pump's starts, runs and rests, with what it has really done before the plan."""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from dispatch.clock import day_edges, midnights, whole_days
+from dispatch.problem import Problem
+from dispatch.schedule import Switch
+from dispatch.series import Array
+
+
+class Flip(NamedTuple):
+    """A start or a stop, at a negative time if it came before the plan."""
+
+    at_s: float
+    on: bool
+
+
+def past_flips(problem: Problem, pump: str, unit: int = 1) -> list[Flip]:
+    """What the `unit`th pump of a station has done. The first is always the first to run."""
+    start = problem.state.time
+    return [
+        Flip((now.time - start).total_seconds(), now.running >= unit)
+        for before, now in pairwise(problem.state.history.get(pump, []))
+        if (before.running >= unit) != (now.running >= unit)
+    ]
+
+
+def planned_flips(problem: Problem, pump: str, switches: list[Switch], unit: int = 1) -> list[Flip]:
+    """With no history the plan repeats, so the pump comes into it as it leaves it."""
+    running = problem.state.running(pump)
+    states = [switches[-1].running if running is None else running, *(s.running for s in switches)]
+    return [
+        Flip(switch.at_s, now >= unit)
+        for switch, (before, now) in zip(switches, pairwise(states), strict=True)
+        if (before >= unit) != (now >= unit)
+    ]
+
+
+def starts_allowed(problem: Problem, pump: str, unit: int = 1) -> tuple[Array, Array]:
+    """The days in which starts are counted, and how many each has left."""
+    site, start = problem.site, problem.state.time
+    most = site.wear(pump).max_starts
+    known = problem.state.running(pump) is not None
+    days = day_edges(site, start, problem.seconds) if known else whole_days(problem.seconds)
+    left = np.full(len(days) - 1, np.inf if most is None else float(most))
+    midnight = midnights(site, start, 0)[0].timestamp() - start.timestamp()
+    used = sum(flip.on and flip.at_s >= midnight for flip in past_flips(problem, pump, unit))
+    left[0] = max(left[0] - used, 0)
+    return days, left
+
+
+def wear_faults(
+    problem: Problem, pump: str, switches: list[Switch], unit: int = 1
+) -> Iterator[tuple[str, float, float]]:
+    """(limit, when, by how much) for too many starts, and for runs and rests cut short."""
+    planned = planned_flips(problem, pump, switches, unit)
+    days, left = starts_allowed(problem, pump, unit)
+    for (begins, ends), most in zip(pairwise(days), left, strict=True):
+        starts = [flip.at_s for flip in planned if flip.on and begins <= flip.at_s < ends]
+        if len(starts) > most:
+            yield "max_starts", starts[int(most)], len(starts) - most
+    wear = problem.site.wear(pump)
+    # An outage stops a pump however briefly it has run.
+    forced = [round(begins) for begins, _, _ in problem.outages(pump)]
+    for first, second in pairwise(past_flips(problem, pump, unit)[-1:] + planned):
+        short = (wear.min_run if first.on else wear.min_rest) - (second.at_s - first.at_s)
+        if short > 0 and not (first.on and second.at_s in forced):
+            yield "min_run" if first.on else "min_rest", second.at_s, short

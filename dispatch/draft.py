@@ -1,0 +1,17 @@
+"""What a search hands to the planner."""
+
+from dataclasses import dataclass, field
+
+from dispatch.problem import Problem
+from dispatch.trace import Trace
+
+
+@dataclass(frozen=True)
+class Draft:
+    """The replay of the best schedule found, beside that of the site's own controls."""
+
+    problem: Problem  # with whatever the search settled: targets, pressures, starting levels
+    trace: Trace
+    baseline: Trace
+    gap: float | None = None
+    notes: list[str] = field(default_factory=list)

@@ -1,0 +1,1 @@
+"""What a schedule really does: EPANET for .inp sites, a plain water balance for others."""

@@ -1,0 +1,1 @@
+"""The dispatch MILP, a constraint family a file."""

@@ -1,0 +1,68 @@
+"""A plan as it is stored and published. Its keys carry their units."""
+
+from datetime import datetime
+from typing import Literal
+
+from msgspec import Struct
+
+from dispatch.schedule import Schedule
+
+Status = Literal["verified", "relaxed", "fallback"]
+
+
+class Violation(Struct, frozen=True):
+    """A limit that does not hold: which, on what, when it is first broken, and by how much."""
+
+    limit: str
+    asset: str
+    time: datetime
+    amount: float
+    unit: str
+    message: str
+
+
+class Costs(Struct, frozen=True):
+    energy: float = 0.0
+    demand_charge: float = 0.0
+    water: float = 0.0  # fees and contracts
+    treatment: float = 0.0
+    conveyance: float = 0.0
+
+    @property
+    def total(self) -> float:
+        return self.energy + self.demand_charge + self.water + self.treatment + self.conveyance
+
+
+class Outcome(Struct, frozen=True):
+    """What a replay shows. Levels stand at `times_s`; other series are means between them."""
+
+    costs: Costs
+    energy_kwh: float
+    times_s: list[int]
+    levels_m: dict[str, list[float]]
+    flows_m3s: dict[str, list[float]]  # of sources and plants
+    power_kw: dict[str, list[float]]
+    prices_per_kwh: dict[str, list[float]]  # by tariff
+    turnover: dict[str, float]  # what leaves each tank in a day, over its capacity
+    water_age_h: dict[str, float] = {}
+
+
+class Plan(Struct, frozen=True, kw_only=True):
+    v: Literal[1] = 1
+    id: str
+    site: str
+    start: datetime
+    horizon_s: int
+    status: Status
+    cause: str = ""  # why it was made, or why it is a fallback
+    objective: Literal["cost", "energy"]  # with no tariff, `cost` counts kWh
+    currency: str
+    cost: float
+    baseline_cost: float  # of the site's own controls, from the same state
+    seconds: float
+    gap: float | None = None  # how far the cost may be above the least possible, where proven
+    violations: list[Violation]
+    notes: list[str] = []
+    schedule: Schedule
+    outcome: Outcome
+    baseline: Outcome

@@ -1,0 +1,94 @@
+"""From a site, its state and a forecast to a plan that has been replayed."""
+
+import time
+from hashlib import sha256
+
+import msgspec
+
+from dispatch.audit.outcome import outcome
+from dispatch.audit.violations import violations
+from dispatch.draft import Draft
+from dispatch.forecast import Forecast
+from dispatch.plan import Plan
+from dispatch.problem import Problem
+from dispatch.schedule import Schedule
+from dispatch.site.schema import Site
+from dispatch.state import State
+
+LEAST_ENERGY = "The site has no tariff, so the plan is for least energy and its cost counts kWh."
+
+
+def plan(
+    site: Site,
+    state: State,
+    forecast: Forecast | None = None,
+    *,
+    time_limit: float | None = None,
+    running: Plan | None = None,
+    workers: int = 1,
+) -> Plan:
+    """The best plan found within `time_limit` seconds, starting from the `running` one if given."""
+    began = time.monotonic()
+    problem = pose(site, state, forecast or Forecast())
+    deadline = began + (usual_time_limit(site) if time_limit is None else time_limit)
+    start = running.schedule.after(_seconds_into(running, state)) if running else None
+    # Each search brings libraries that the other kind of site should not wait for.
+    if site.network:
+        from dispatch.search.network import search_network
+
+        draft = search_network(problem, deadline, start, workers)
+    else:
+        from dispatch.search.written import search_written
+
+        draft = search_written(problem, deadline, start)
+    return describe(draft, time.monotonic() - began)
+
+
+def pose(site: Site, state: State, forecast: Forecast) -> Problem:
+    """The problem over the site's horizon. Tanks end no lower than they start, unless told."""
+    targets = {
+        name: min(state.levels[name], tank.max_level) if tank.end_level is None else tank.end_level
+        for name, tank in site.tanks.items()
+    }
+    seconds, pressures = round(site.planning.horizon), site.planning.min_pressure
+    return Problem(site, state, forecast, seconds, targets | state.targets, pressures)
+
+
+def usual_time_limit(site: Site) -> float:
+    """The site's own limit, or one that grows with what there is to schedule."""
+    return site.planning.time_limit or min(1 + 2.5 * max(len(site.pumps), 1), 120.0)
+
+
+def describe(draft: Draft, seconds: float) -> Plan:
+    """Judge a draft by its replay alone."""
+    problem, schedule = draft.problem, draft.trace.schedule
+    site, start = problem.site, problem.state.time
+    broken = violations(problem, draft.trace)
+    planned, baseline = outcome(problem, draft.trace), outcome(problem, draft.baseline)
+    priced = problem.forecast.is_priced(site)
+    return Plan(
+        id=f"{start:%Y%m%dT%H%M%S}-{_fingerprint(schedule)}",
+        site=site.id,
+        start=start,
+        horizon_s=problem.seconds,
+        status="relaxed" if broken else "verified",
+        objective="cost" if priced else "energy",
+        currency=site.currency if priced else "kWh",
+        cost=planned.costs.total,
+        baseline_cost=baseline.costs.total,
+        seconds=round(seconds, 3),
+        gap=draft.gap,
+        violations=broken,
+        notes=[*([] if priced or not site.pumps else [LEAST_ENERGY]), *draft.notes],
+        schedule=schedule,
+        outcome=planned,
+        baseline=baseline,
+    )
+
+
+def _seconds_into(running: Plan, state: State) -> int:
+    return max(round((state.time - running.start).total_seconds()), 0)
+
+
+def _fingerprint(schedule: Schedule) -> str:
+    return sha256(msgspec.json.encode(schedule)).hexdigest()[:8]

@@ -1,0 +1,67 @@
+"""One question to the planner, with the limits that follow from it."""
+
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dispatch.clock import outage_span, period_edges
+from dispatch.forecast import Forecast
+from dispatch.series import Array, Steps
+from dispatch.site.schema import Site
+from dispatch.state import State
+
+
+@dataclass(frozen=True)
+class Problem:
+    site: Site
+    state: State
+    forecast: Forecast
+    seconds: int
+    # The level at or above which each tank must end. A tank left out may end anywhere.
+    targets: dict[str, float] = field(default_factory=dict)
+    # The pressure that each node of an .inp file must keep.
+    min_pressure: dict[str, float] = field(default_factory=dict)
+    # How long EPANET fails to balance the file under its own controls, which no plan is blamed for.
+    unbalanced_s: float = 0.0
+
+    @cached_property
+    def edges(self) -> Array:
+        """The edges of the periods, in seconds from the start. An outage cuts a period in two."""
+        cuts = [t for o in self.site.outages for span in self.outages(o.asset) for t in span[:2]]
+        return np.union1d(period_edges(self.site, self.state.time, self.seconds), np.round(cuts))
+
+    @cached_property
+    def prices(self) -> dict[str | None, Steps]:
+        """The price of a joule on each tariff that a pump is on."""
+        tariffs = dict.fromkeys(self.site.tariff_of(pump) for pump in self.site.pumps)
+        return {
+            t: self.forecast.price(self.site, t, self.state.time, self.seconds) for t in tariffs
+        }
+
+    def outages(self, asset: str) -> list[tuple[float, float, int | None]]:
+        """When an asset is out within the horizon, and how many of its pumps if not all."""
+        spans = [
+            (*outage_span(self.site, outage, self.state.time), outage.count)
+            for outage in self.site.outages
+            if outage.asset == asset
+        ]
+        inside = [(max(a, 0.0), min(b, self.seconds), count) for a, b, count in spans]
+        return [(a, b, count) for a, b, count in inside if a < b]
+
+    def out_of_service(self, asset: str) -> NDArray[np.bool_]:
+        """The periods that lie in one of an asset's outages."""
+        middles = (self.edges[:-1] + self.edges[1:]) / 2
+        out = np.zeros(len(middles), dtype=bool)
+        for begins, ends, _ in self.outages(asset):
+            out |= (begins < middles) & (middles < ends)
+        return out
+
+    def means(self, series: Steps, edges: Array) -> Array:
+        """The mean of a series between edges that count from the start."""
+        return series.means(self.state.time.timestamp() + edges)
+
+    def time_at(self, seconds: float) -> datetime:
+        return self.state.time + timedelta(seconds=round(seconds))

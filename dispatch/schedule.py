@@ -1,0 +1,58 @@
+"""What a plan tells each asset to do. Times are whole seconds from the plan's start."""
+
+from collections.abc import Iterable
+from typing import TypeVar
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+
+class Switch(Struct, frozen=True, omit_defaults=True):
+    """From `at_s` on, run so many of a station's pumps, or open (1) or shut (0) a link."""
+
+    at_s: int
+    running: int
+    setting: float | None = None  # a pump's relative speed, or a valve's setting in file units
+
+
+class FlowOrder(Struct, frozen=True):
+    """From `at_s` on, pass this flow. It is negative where a two-way main runs backwards."""
+
+    at_s: int
+    flow_m3s: float
+
+
+Order = TypeVar("Order", Switch, FlowOrder)
+
+
+class Schedule(Struct, frozen=True):
+    """Each list is in time order and begins at 0. An asset left out follows its own controls."""
+
+    switches: dict[str, list[Switch]] = {}
+    flows: dict[str, list[FlowOrder]] = {}
+
+    def after(self, seconds: int) -> "Schedule":
+        """What is left once so many seconds have passed, timed from then."""
+        return Schedule(
+            {name: _after(orders, seconds) for name, orders in self.switches.items()},
+            {name: _after(orders, seconds) for name, orders in self.flows.items()},
+        )
+
+
+def in_force(orders: list[Order], at_s: float) -> Order:
+    return next((order for order in reversed(orders) if order.at_s <= at_s), orders[0])
+
+
+def tidy(orders: Iterable[Order]) -> list[Order]:
+    """Drop the orders that last no time or change nothing."""
+    kept: list[Order] = []
+    for order in orders:
+        if kept and kept[-1].at_s >= order.at_s:
+            order = replace(order, at_s=kept.pop().at_s)
+        if not kept or replace(kept[-1], at_s=order.at_s) != order:
+            kept.append(order)
+    return kept
+
+
+def _after(orders: list[Order], seconds: int) -> list[Order]:
+    return tidy(replace(order, at_s=max(order.at_s - seconds, 0)) for order in orders)

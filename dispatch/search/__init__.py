@@ -1,0 +1,1 @@
+"""Finding the best schedule: the MILP proposes, a replay judges."""

@@ -1,0 +1,43 @@
+"""What a plan starts from."""
+
+from datetime import datetime
+from typing import Self
+
+from msgspec import Struct
+
+from dispatch.site.schema import Site
+
+
+class Change(Struct, frozen=True):
+    """From `time` on, so many of a station's pumps ran, or a valve was open (1) or shut (0)."""
+
+    time: datetime
+    running: int
+
+
+class State(Struct, frozen=True):
+    """A site at one moment, in SI."""
+
+    time: datetime
+    levels: dict[str, float]
+    # Oldest first. The first entry tells how the asset was found, and is no start or stop.
+    # An asset with no history is planned as if its day repeats.
+    history: dict[str, list[Change]] = {}
+    # What each plant treats now, for its ramp limit.
+    flows: dict[str, float] = {}
+    # What each source or plant has passed so far in the local day, and in the billing month.
+    today: dict[str, float] = {}
+    this_month: dict[str, float] = {}
+    # The highest power drawn on each tariff in the billing month.
+    peaks: dict[str, float] = {}
+    # Levels to end at, in place of the site's own rule.
+    targets: dict[str, float] = {}
+
+    @classmethod
+    def initial(cls, site: Site, time: datetime) -> Self:
+        """The site as its file describes it."""
+        return cls(time, {name: tank.level for name, tank in site.tanks.items()})
+
+    def running(self, asset: str) -> int | None:
+        changes = self.history.get(asset)
+        return changes[-1].running if changes else None

@@ -1,0 +1,1 @@
+"""Knowing: pure functions from readings to the state of a site."""
