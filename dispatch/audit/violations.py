@@ -110,10 +110,10 @@ def _levels(problem: Problem, trace: Trace) -> Iterator[_Breach]:
             yield from _beyond("end_level", name, times[-1:], short, LEVEL_M, "m")
         if site.network:  # there, an empty tank can go on giving water that it does not have
             empty = level[1:] <= tank.min_level + AT_LIMIT_M
-            yield from _summed("empty", name, trace, empty * 1.0, 0, "s")
+            yield from _summed("empty", name, trace, empty.astype(float), 0, "s")
         if not site.planning.full_tanks:
             full = level[1:] >= tank.max_level - AT_LIMIT_M
-            yield from _summed("full", name, trace, full * 1.0, 0, "s")
+            yield from _summed("full", name, trace, full.astype(float), 0, "s")
 
 
 def _service(problem: Problem, trace: Trace) -> Iterator[_Breach]:
