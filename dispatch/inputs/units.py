@@ -1,6 +1,5 @@
 """Quantities as users write them (`288000 L/h`), turned into SI."""
 
-import math
 import re
 
 HOUR = 3600
@@ -15,6 +14,7 @@ _VOLUME["MG"] = 1e6 * GALLON
 _POWER = {"W": 1.0, "kW": 1e3, "MW": 1e6, "hp": 745.7}
 _FLOW = {f"{v}/{t}": _VOLUME[v] / _TIME[t] for v in _VOLUME for t in _TIME}
 _FLOW |= {"gpm": _FLOW["gal/min"], "MGD": _FLOW["MG/d"], "cfs": _FLOW["ft3/s"]}
+_FLOW |= {"GPM": _FLOW["gpm"], "LPS": _FLOW["L/s"], "MLD": _FLOW["ML/d"], "CMH": _FLOW["m3/h"]}
 
 UNITS: dict[str, dict[str, float]] = {
     "length": {"m": 1.0, "cm": 0.01, "mm": 1e-3, "km": 1e3, "ft": FOOT, "in": 0.0254},
@@ -23,9 +23,10 @@ UNITS: dict[str, dict[str, float]] = {
     "volume": _VOLUME,
     "flow": _FLOW,
     "ramp": {f"{flow}/h": size / HOUR for flow, size in _FLOW.items()},
-    "duration": _TIME,
+    "duration": _TIME | {"minutes": 60.0, "hour": HOUR, "hours": HOUR},
     "power": _POWER,
     "dose": {"mg/L": 1e-3, "g/m3": 1e-3, "kg/m3": 1.0},
+    "number": {"": 1.0},
     "share": {"": 1.0, "%": 0.01},
     "energy price": {"/kWh": 1 / KWH, "/MWh": 1e-3 / KWH},
     "water price": {f"/{unit}": 1 / size for unit, size in _VOLUME.items()},
@@ -33,17 +34,69 @@ UNITS: dict[str, dict[str, float]] = {
     "mass price": {"/kg": 1.0, "/t": 1e-3},
 }
 
-_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
+LARGEST = 1e15  # in SI; the solver takes what is far beyond for infinity
+
+_SYMBOLS = {"€": "EUR", "£": "GBP", "R$": "BRL", "₹": "INR", "US$": "USD"}
+_DOLLARS = {"$", "USD", "CAD", "AUD", "NZD", "SGD", "HKD", "MXN", "CLP", "COP", "ARS"}
+_CURRENCY = r"[A-Z]{3}|US\$|R\$|[€£$₹]"
+_NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
+_QUANTITY = re.compile(rf"({_NUMBER}) ?(.*)")
+_PRICE = re.compile(rf"(?:({_CURRENCY}) ?)?({_NUMBER}) ?({_CURRENCY})?(/.*)")
+_SPELLINGS = str.maketrans({"³": "3", "²": "2", "−": "-", "^": None})
+_EXAMPLES = {
+    "flow": "L/s, L/h, m3/h, m3/d, ML/d, gpm, MGD",
+    "ramp": "L/s/h, m3/h/h",
+    "volume": "m3, L, ML, hm3, gal, MG",
+    "duration": "s, min, h, d",
+    "number": "a bare number",
+    "share": "a bare number, %",
+}
 
 
 def to_si(written: object, kind: str) -> float:
     """The SI value of a quantity of a kind in `UNITS`. Raises ValueError with the cause."""
-    units = UNITS[kind]
-    match = _QUANTITY.fullmatch(str(written))
-    if not match or not math.isfinite(float(match[1])):
-        raise ValueError(f"{written!r} is not a finite number")
-    unit = match[2].replace("³", "3").replace("²", "2")
+    text, units = _tidied(written), UNITS[kind]
+    if kind.endswith("price") and (price := _PRICE.fullmatch(text)) and not all(price.group(1, 3)):
+        text = price[2] + price[4]
+    if re.search(r"\d[,' ]\d", text):
+        raise ValueError(f"{text!r}: write decimals with a point, and no thousands marks")
+    if not (match := _QUANTITY.fullmatch(text)):
+        raise ValueError(f"{text!r} is not a finite number" if text else "has no value")
+    number, unit = match.groups()
     if unit not in units:
-        cause = f"{unit!r} is not a unit of {kind}" if unit else f"{match[1]} has no unit"
-        raise ValueError(f"{cause}; use one of {', '.join(list(units)[:6])}")
-    return float(match[1]) * units[unit]
+        cause = f"{unit!r} is not a unit of {kind}" if unit else f"{number} has no unit"
+        raise ValueError(f"{cause}; {_advice(unit, kind)}")
+    if abs(value := float(number) * units[unit]) > LARGEST:
+        raise ValueError(f"{text!r} is too large")
+    return value
+
+
+def currency_of(written: object) -> str:
+    """The currency that a price states, or "" if it states none."""
+    price = _PRICE.fullmatch(_tidied(written))
+    return currency_code(price[1] or price[3] or "") if price else ""
+
+
+def currency_code(written: str) -> str:
+    """`EUR` for `€` and `eur`. A bare `$` stays, as many currencies use it."""
+    is_code = re.fullmatch("[a-z]{3}", written)
+    return written.upper() if is_code else _SYMBOLS.get(written, written)
+
+
+def same_currency(one: str, other: str) -> bool:
+    both = {currency_code(one), currency_code(other)}
+    return len(both) == 1 or ("$" in both and both <= _DOLLARS)
+
+
+def _tidied(written: object) -> str:
+    if isinstance(written, dict | list):
+        raise ValueError("should be one number")
+    text = " ".join(("" if written is None else str(written)).translate(_SPELLINGS).split())
+    return re.sub(" ?/ ?", "/", text)
+
+
+def _advice(unit: str, kind: str) -> str:
+    # Letter case is never corrected unasked: a mL is not a ML.
+    if meant := [each for each in UNITS[kind] if each.lower() == unit.lower()]:
+        return f"did you mean {meant[0]!r}?"
+    return f"use one of {_EXAMPLES.get(kind) or ', '.join(UNITS[kind])}"

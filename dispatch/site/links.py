@@ -60,11 +60,11 @@ class Pump(Link):
     On an .inp file it is a single pump, whose modes EPANET works out at each of its `speeds`.
     """
 
-    count: int = Field(default=1, ge=1)
+    count: int = Field(default=1, ge=1, le=50)
     flow: Flow | None = None
     head: Length | None = None
     power: Power | None = None
-    efficiency: Share = 0.75
+    efficiency: Share = Field(default=0.75, gt=0)
     modes: list[PumpMode] = []
     speeds: list[Ratio] = []
     tariff: str | None = None

@@ -1,15 +1,16 @@
 """How a site is run: patterns, tariffs, outages and the limits on its plans."""
 
-from datetime import datetime
-from typing import Literal
+from typing import Any, Literal
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from dispatch.inputs.units import DAY, HOUR
 from dispatch.site.quantities import (
     ClockTime,
     Duration,
     EnergyPrice,
+    Moment,
+    Number,
     Power,
     PowerPrice,
     Pressure,
@@ -25,9 +26,14 @@ Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 class Pattern(Section):
     """Multipliers that repeat. With no `step` they share one day equally."""
 
-    values: list[float] = Field(min_length=1)
-    step: Duration | None = None
+    values: list[Number] = Field(min_length=1)
+    step: Duration | None = Field(default=None, ge=1)
     shift: Duration = 0.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _allow_list(cls, written: Any) -> Any:
+        return {"values": written} if isinstance(written, list) else written
 
 
 class Rate(Section):
@@ -52,15 +58,15 @@ class Outage(Section):
     """An asset out of service; of a station, `count` pumps. Times with no offset are local."""
 
     asset: str
-    start: datetime = Field(alias="from")
-    end: datetime = Field(alias="until")
+    start: Moment = Field(alias="from")
+    end: Moment = Field(alias="until")
     count: int | None = Field(default=None, ge=1)
 
 
 class FlowLimit(Section):
     """Bounds on a weighted sum of flows: on its mean in each period, or on its volume in a day."""
 
-    flows: dict[str, float] = Field(min_length=1)
+    flows: dict[str, Number] = Field(min_length=1)
     min_flow: SignedFlow | None = None
     max_flow: SignedFlow | None = None
     min_daily: Volume | None = None

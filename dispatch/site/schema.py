@@ -2,11 +2,12 @@
 
 from pathlib import Path
 from typing import Literal, NamedTuple
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from dispatch.site.links import Pipe, Pump, Valve
+from dispatch.site.mistakes import suggestion
 from dispatch.site.nodes import Plant, Source, Tank, Zone
 from dispatch.site.operation import FlowLimit, Outage, Pattern, Planning, Tariff, Weekday
 from dispatch.site.quantities import ClockTime, Section
@@ -21,11 +22,22 @@ class Wear(NamedTuple):
     min_rest: float
 
 
+def time_zone(name: str) -> ZoneInfo:
+    """The zone of a name. Raises ValueError with the one that was probably meant."""
+    try:
+        return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        zones = sorted(available_timezones())
+        city = [zone for zone in zones if zone.lower().endswith(f"/{name.lower()}")]
+        advice = f"; did you mean {city[0]!r}?" if city else suggestion(name, zones)
+        raise ValueError(f"there is no time zone {name!r}{advice}") from None
+
+
 class Site(Section):
     """A water system. A `network` file supplies its tanks, sources, pumps and valves."""
 
     version: Literal[1] = 1
-    id: str
+    id: str = Field(min_length=1, max_length=200)
     name: str = ""
     timezone: str = "UTC"
     currency: str = ""
@@ -49,6 +61,22 @@ class Site(Section):
     limits: dict[str, FlowLimit] = {}
     planning: Planning = Planning()
     tags: dict[str, str] = {}
+
+    @field_validator("version", mode="before")
+    @classmethod
+    def _as_number(cls, written: object) -> object:
+        return 1 if written == "1" else written
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        time_zone(name)
+        return name
+
+    @property
+    def nodes(self) -> list[str]:
+        """The nodes of a written-out site."""
+        return [*self.sources, *self.plants, *self.tanks, *self.junctions, *self.zones]
 
     @property
     def zone_info(self) -> ZoneInfo:

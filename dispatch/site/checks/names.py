@@ -1,0 +1,83 @@
+"""Each name stands for one thing, and each reference finds it."""
+
+from collections.abc import Collection, Iterator
+from typing import TYPE_CHECKING
+
+from dispatch.site.mistakes import Mistake, unknown
+from dispatch.site.schema import Site
+
+if TYPE_CHECKING:
+    from dispatch.site.epanet_import import Outline
+
+
+def mistakes(site: Site, outline: "Outline | None") -> Iterator[Mistake]:
+    links = list(outline.links) if outline else [*site.pipes, *site.pumps, *site.valves]
+    nodes = list(outline.nodes) if outline else site.nodes
+    metered = dict.fromkeys([*site.sources, *site.plants, *links])
+    yield from _on_the_network(site, nodes, links) if outline else _used_twice(site)
+    yield from _references(site, metered)
+    yield from _tags(site, metered, dict.fromkeys(nodes))
+
+
+def _used_twice(site: Site) -> Iterator[Mistake]:
+    seen: dict[str, str] = {}
+    for section in ("sources", "plants", "tanks", "junctions", "zones", "pipes", "pumps", "valves"):
+        for position, name in enumerate(getattr(site, section)):
+            place = (section, position if section == "junctions" else name)
+            if not name.strip():
+                yield Mistake(place, "needs a name")
+            elif name in seen:
+                yield Mistake(place, f"the name {name!r} is already used under {seen[name]}")
+            seen.setdefault(name, section)
+
+
+def _on_the_network(site: Site, nodes: list[str], links: list[str]) -> Iterator[Mistake]:
+    """EPANET lets a node and a link share an id, so only the plants' names can clash."""
+    treatable = [*site.sources, *links]
+    for name, plant in site.plants.items():
+        if name in treatable or name in site.tanks:
+            yield Mistake(("plants", name), f"the name {name!r} is already used in the network")
+        if plant.at is None:
+            yield Mistake(("plants", name), "needs `at`: the reservoir or link that it treats")
+        yield from unknown(("plants", name, "at"), plant.at, "reservoir or link", treatable)
+    junctions = dict.fromkeys(n for n in nodes if n not in site.tanks and n not in site.sources)
+    for node in site.planning.min_pressure:
+        yield from unknown(("planning", "min_pressure", node), node, "junction", junctions)
+
+
+def _references(site: Site, metered: Collection[str]) -> Iterator[Mistake]:
+    for name, zone in site.zones.items():
+        yield from unknown(("zones", name, "pattern"), zone.pattern, "pattern", site.patterns)
+    for name, tariff in site.tariffs.items():
+        yield from unknown(("tariffs", name, "pattern"), tariff.pattern, "pattern", site.patterns)
+    for name, pump in site.pumps.items():
+        yield from unknown(("pumps", name, "tariff"), pump.tariff, "tariff", site.tariffs)
+        if pump.tariff is None and len(site.tariffs) > 1:
+            cause = f"needs a `tariff`, as the site has several: {', '.join(site.tariffs)}"
+            yield Mistake(("pumps", name), cause)
+        if pump.rule:
+            yield from unknown(("pumps", name, "rule", "tank"), pump.rule.tank, "tank", site.tanks)
+    kind = "source, plant or link"
+    for position, outage in enumerate(site.outages):
+        yield from unknown(("outages", position, "asset"), outage.asset, kind, metered)
+    for name, limit in site.limits.items():
+        for flow in limit.flows:
+            yield from unknown(("limits", name, "flows", flow), flow, kind, metered)
+
+
+def _tags(site: Site, metered: Collection[str], nodes: Collection[str]) -> Iterator[Mistake]:
+    switched = [name for name in metered if name not in site.sources and name not in site.plants]
+    measured: dict[str, tuple[str, Collection[str]]] = {
+        "level": ("tank", site.tanks),
+        "status": ("pump or valve", dict.fromkeys([*site.pumps, *site.valves, *switched])),
+        "flow": ("asset with a flow", dict.fromkeys([*metered, *site.zones])),
+        "pressure": ("node", nodes),
+    }
+    for tag, target in site.tags.items():
+        asset, _, quantity = target.rpartition(".")
+        if not asset:
+            yield Mistake(("tags", tag), "should be <asset>.level, .status, .flow or .pressure")
+        elif quantity in measured:
+            yield from unknown(("tags", tag), asset, *measured[quantity])
+        else:
+            yield from unknown(("tags", tag), quantity, "quantity", measured)

@@ -1,0 +1,171 @@
+"""A YAML file as plain text values, each with its line.
+
+YAML's own typing would turn `NO` into false, `010` into 8 and `07:30` into 450. Here every
+scalar stays the text that was written, and the schema says what it must be.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from dispatch.errors import InputError
+from dispatch.inputs.text import read_text
+from dispatch.site.mistakes import Mistake, Place
+
+MAX_BYTES = 5_000_000
+MAX_DEPTH = 20
+MAX_VALUES = 500_000  # counting each alias as all that it stands for
+
+_NULLS = {"null", "Null", "NULL", "~"}
+_DECIMAL_COMMA = re.compile(r"(?<![\w.])\d+,\d+(?![\d.])")
+
+
+@dataclass
+class Document:
+    data: dict[str, Any] = field(default_factory=dict)
+    lines: dict[Place, int] = field(default_factory=dict)
+    mistakes: list[Mistake] = field(default_factory=list)
+
+    def line(self, place: Place) -> int | None:
+        """The line of a value, or of the nearest thing around it that the file has."""
+        around = (place[:depth] for depth in range(len(place), -1, -1))
+        return next((self.lines[each] for each in around if each in self.lines), None)
+
+
+def read_document(path: Path) -> Document:
+    text = read_text(path, MAX_BYTES)
+    try:
+        return _Reader(path, text).read()
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else None
+        raise InputError(_syntax_cause(error, text), path, line) from None
+    except yaml.YAMLError:
+        control = re.search(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", text)
+        line = text.count("\n", 0, control.start()) + 1 if control else None
+        raise InputError("holds a character that YAML does not allow", path, line) from None
+
+
+def _syntax_cause(error: yaml.MarkedYAMLError, text: str) -> str:
+    at = error.problem_mark.index if error.problem_mark else 0
+    if "\t" in text[text.rfind("\n", 0, at) + 1 : at + 1]:
+        return "is indented with a tab; YAML needs spaces"
+    begun = error.context_mark and f" ({error.context} from line {error.context_mark.line + 1})"
+    return f"is not valid YAML: {error.problem}{begun or ''}"
+
+
+class _Reader:
+    """Builds values from the parser's events, so that a limit stops it at once."""
+
+    def __init__(self, path: Path, text: str) -> None:
+        self.path, self.text = path, text
+        loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
+        self.events: Iterator[Any] = yaml.parse(text, loader)
+        self.document = Document(lines={(): 1})
+        self.anchors: dict[str, tuple[Any, int]] = {}
+        self.count = 0
+
+    def read(self) -> Document:
+        found = None
+        for event in self.events:
+            if isinstance(event, yaml.NodeEvent):
+                value = self._value(event, ())
+                if found and value:
+                    raise self._refusal("a second YAML document begins; a file is one site", event)
+                found = found or value
+        if not isinstance(found, dict):
+            what = "is not a site, which is made of `key: value` lines" if found else "is empty"
+            raise InputError(what, self.path)
+        self.document.data = found
+        return self.document
+
+    def _value(self, event: Any, place: Place) -> Any:
+        before = self.count
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self.anchors:
+                raise self._refusal(f"no anchor &{event.anchor} comes before this alias", event)
+            value, size = self.anchors[event.anchor]
+            self._count(size, place, event)
+            return value
+        self._count(1, place, event)
+        if isinstance(event, yaml.MappingStartEvent):
+            value = self._mapping(place)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            value = self._list(place)
+        else:
+            value = None if not event.style and event.value in _NULLS else event.value
+        if event.anchor:
+            self.anchors[event.anchor] = value, self.count - before
+        return value
+
+    def _mapping(self, place: Place) -> dict[str, Any]:
+        own: dict[str, Any] = {}
+        merged: dict[str, Any] = {}
+        for key in self._until(yaml.MappingEndEvent):
+            if not isinstance(key, yaml.ScalarEvent):
+                raise self._refusal("a key must be a plain name", key)
+            here, line, event = (*place, key.value), self._line(key), next(self.events)
+            first = self.document.lines.setdefault(here, line)
+            value = self._value(event, here)
+            if key.value == "<<" and not key.style:
+                merged = self._merged(value, key) | merged
+            elif key.value in own:
+                cause = f"is given twice, here and on line {first}"
+                self.document.mistakes.append(Mistake(here, cause, line=line))
+            else:
+                self._refuse_split_number(key, value == "")
+                own[key.value] = value
+        return merged | own
+
+    def _list(self, place: Place) -> list[Any]:
+        items: list[Any] = []
+        events = []
+        for event in self._until(yaml.SequenceEndEvent):
+            self.document.lines[*place, len(items)] = self._line(event)
+            items.append(self._value(event, (*place, len(items))))
+            events.append(event)
+        # A list with a decimal point in it shows that its commas only part its values.
+        pointed = any(isinstance(item, str) and re.fullmatch(r"\d*\.\d+", item) for item in items)
+        tight = all(self.text[event.start_mark.index - 1] in ",[" for event in events[1:])
+        for event in events[1:]:
+            self._refuse_split_number(event, not (pointed and tight))
+        return items
+
+    def _refuse_split_number(self, event: Any, suspect: bool) -> None:
+        """Between brackets, YAML takes `2,5` for two values."""
+        at = event.start_mark.index
+        if suspect and self.text[at - 1 : at] == ",":
+            for number in _DECIMAL_COMMA.finditer(self.text, max(at - 30, 0), at + 30):
+                if number.start() < at < number.end():
+                    raise self._refusal(
+                        f"{number[0]} reads as two values; write decimals with a point, "
+                        "no thousands marks, and a space after each comma between values",
+                        event,
+                    )
+
+    def _merged(self, value: Any, event: Any) -> dict[str, Any]:
+        mappings = value if isinstance(value, list) else [value]
+        if not all(isinstance(each, dict) for each in mappings):
+            raise self._refusal("<< must be followed by an alias of a mapping", event)
+        return {key: item for each in reversed(mappings) for key, item in each.items()}
+
+    def _until(self, end: type) -> Iterator[Any]:
+        while not isinstance(event := next(self.events), end):
+            yield event
+
+    def _count(self, size: int, place: Place, event: Any) -> None:
+        self.count += size
+        if self.count > MAX_VALUES:
+            raise self._refusal(f"holds more than {MAX_VALUES:,} values, aliases included", event)
+        if len(place) > MAX_DEPTH:
+            raise self._refusal(f"is nested more than {MAX_DEPTH} levels deep", event)
+
+    def _refusal(self, cause: str, event: Any) -> InputError:
+        return InputError(cause, self.path, self._line(event))
+
+    @staticmethod
+    def _line(event: Any) -> int:
+        return int(event.start_mark.line) + 1

@@ -1,0 +1,67 @@
+"""The list of commands, and the one place where errors become messages and exit codes."""
+
+import io
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from dispatch.errors import InputError
+from services.cli.check import check
+from services.cli.command import command
+from services.cli.output import print_json, say
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+for job in (check,):
+    app.command()(command(job))
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"clearwell {version('clearwell')}")
+        raise typer.Exit
+
+
+@app.callback(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+def _clearwell(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Plan and dispatch the pumps, plants and valves of a drinking-water system."""
+
+
+def run(arguments: list[str]) -> int:
+    """Run a command line. 0 is success, 1 is no acceptable result, and 2 is bad input."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        return int(app(arguments or ["--help"], "clearwell", standalone_mode=False) or 0)
+    except InputError as error:
+        failure = error
+    except typer.TyperException as error:
+        failure = InputError(f"{getattr(error, 'format_message', error.__str__)()} (see --help)")
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
+        return 1
+    except OSError as error:
+        failure = InputError(error.strerror or str(error), error.filename2 or error.filename)
+    except Exception as error:
+        if "--json" in arguments:
+            print_json({"error": f"a fault in Clearwell itself: {error!r}"})
+        raise
+    _report(failure, "--json" in arguments)
+    return 2
+
+
+def _report(failure: InputError, as_json: bool) -> None:
+    say(str(failure), "red", stderr=True)
+    if as_json:
+        mistakes = [
+            {"file": each.file, "line": each.line, "cause": each.cause}
+            for each in getattr(failure, "errors", [failure])
+        ]
+        print_json({"error": str(failure), "mistakes": mistakes})

@@ -1,0 +1,44 @@
+"""`clearwell check`: what is wrong with a site, or what it holds."""
+
+from typing import TYPE_CHECKING
+
+from services.cli.command import Result
+from services.cli.options import SiteFile
+from services.cli.output import say
+
+if TYPE_CHECKING:
+    from dispatch.site.schema import Site
+
+_COUNTED = ("sources", "plants", "tanks", "zones", "pipes", "pumps", "valves", "tariffs", "tags")
+
+
+def check(file: SiteFile) -> Result:
+    """List every mistake in a site, or sum it up if it has none."""
+    from dispatch.site.load import load_with_notes
+
+    site, notes = load_with_notes(file)
+    counts = {section: len(getattr(site, section)) for section in _COUNTED}
+    storage = sum(tank.capacity for tank in site.tanks.values())
+    notes = [*notes, *_advice(site)]
+
+    def show() -> None:
+        say(f"{file} is a valid site: {site.name or site.id}", "bold green")
+        say(", ".join(f"{n} {kind[:-1] if n == 1 else kind}" for kind, n in counts.items() if n))
+        say(
+            f"Its tanks hold {storage:,.0f} m³. Plans look {site.planning.horizon / 3600:g} h "
+            f"ahead, on the clock of {site.timezone}."
+        )
+        for note in notes:
+            say(f"Note: {note}")
+
+    summary = {"site": site.id, "network": site.network, "mistakes": [], "notes": notes}
+    return Result(summary | counts | {"storage_m3": round(storage, 3)}, show)
+
+
+def _advice(site: "Site") -> list[str]:
+    advice = []
+    if site.pumps and not site.tariffs:
+        advice.append("There is no tariff, so without --prices plans are for least energy.")
+    if site.pumps and not any(site.wear(name) != (None, 0, 0) for name in site.pumps):
+        advice.append("No pump has a wear limit; `max_starts` under `planning` sets one for all.")
+    return advice

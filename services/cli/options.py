@@ -1,0 +1,169 @@
+"""The options that several commands take, and what they do to a site."""
+
+import math
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from typer import Argument, Option
+
+from dispatch.errors import InputError
+
+if TYPE_CHECKING:
+    from dispatch.inputs.prices import Prices
+    from dispatch.site.schema import Site
+
+SiteFile = Annotated[Path, Argument(metavar="SITE", help="A site file, or an EPANET .inp file.")]
+Out = Annotated[
+    Path | None, Option(metavar="DIR", help="Write JSON, CSV files and report.html here.")
+]
+Start = Annotated[
+    str | None,
+    Option(
+        metavar="TIME", help="When to begin, in the site's local time: 2026-03-14T06:00, or now."
+    ),
+]
+
+
+@dataclass(frozen=True)
+class PriceOptions:
+    prices: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Energy prices, by clock hour or by date, for every pump."),
+    ] = None
+    price_column: Annotated[
+        str | None, Option(metavar="NAME", help="The column of prices, if there are several.")
+    ] = None
+    price_unit: Annotated[
+        str | None,
+        Option(metavar="UNIT", help="Their unit, such as EUR/MWh, if the file has none."),
+    ] = None
+    day_first: Annotated[
+        bool | None, Option("--day-first/--month-first", help="How to read 01/02/2026 there.")
+    ] = None
+    decimal: Annotated[Literal[".", ","] | None, Option(help="The file's decimal mark.")] = None
+    timezone: Annotated[
+        str | None, Option(metavar="ZONE", help="The zone of its times, if not the site's.")
+    ] = None
+
+    def read(self, site: "Site") -> "tuple[Site, Prices | None]":
+        """The prices, if any were given, and the site in their currency."""
+        if self.prices is None:
+            if self != PriceOptions():
+                raise InputError("an option describes a file of prices, but --prices names none")
+            return site, None
+        from dispatch.inputs.options import TableOptions
+        from dispatch.inputs.prices import read_prices
+        from dispatch.inputs.units import same_currency
+        from dispatch.site.schema import time_zone
+
+        try:
+            zone = time_zone(self.timezone) if self.timezone else None
+        except ValueError as error:
+            raise InputError(f"--timezone: {error}") from None
+        prices = read_prices(
+            self.prices,
+            timezone=site.zone_info,
+            column=self.price_column,
+            unit=self.price_unit,
+            options=TableOptions(day_first=self.day_first, decimal=self.decimal, timezone=zone),
+        )
+        if site.currency and prices.currency and not same_currency(site.currency, prices.currency):
+            cause = f"the prices are in {prices.currency}, but the site counts in {site.currency}"
+            raise InputError(cause, self.prices)
+        return site.model_copy(update={"currency": site.currency or prices.currency}), prices
+
+
+@dataclass(frozen=True)
+class LimitOptions:
+    max_starts: Annotated[
+        int | None, Option(min=0, metavar="N", help="The most starts of each pump in a day.")
+    ] = None
+    min_pressure: Annotated[
+        list[str] | None,
+        Option(metavar="NODE=M", help="A node's least pressure, in metres. May be repeated."),
+    ] = None
+    no_full_tanks: Annotated[
+        bool, Option("--no-full-tanks", help="Keep every tank below its highest level.")
+    ] = False
+    reserve: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="The share of each tank's range to keep, 0 to 1."),
+    ] = None
+    end: Annotated[
+        Literal["start", "own"] | None,
+        Option(
+            help="Tanks end no lower than they start; with 'own', no lower than that or than "
+            "the site's own controls leave them, whichever is less."
+        ),
+    ] = None
+
+    def apply(self, site: "Site") -> "Site":
+        """The site under these limits, which override those of single assets too."""
+        planning: dict[str, Any] = {}
+        if self.max_starts is not None:
+            site = _without(site, "pumps", "max_starts")
+            planning["max_starts"] = self.max_starts
+        if self.reserve is not None:
+            if not 0 <= self.reserve <= 1:
+                raise InputError("--reserve is a share from 0 to 1, such as 0.2")
+            site = _without(site, "tanks", "reserve")
+            planning["reserve"] = self.reserve
+        if self.end is not None:
+            site = _without(site, "tanks", "end_level")
+            planning["end"] = self.end
+        if self.no_full_tanks:
+            planning["full_tanks"] = False
+        if self.min_pressure:
+            planning["min_pressure"] = site.planning.min_pressure | _floors(site, self.min_pressure)
+        return with_planning(site, **planning)
+
+
+def with_planning(site: "Site", **values: Any) -> "Site":
+    """The site with other values, in SI, under `planning`."""
+    return site.model_copy(update={"planning": site.planning.model_copy(update=values)})
+
+
+def start_time(site: "Site", written: str | None) -> datetime:
+    """The time that `--start` names; by default, the last at which the site's patterns began."""
+    from dispatch.clock import week_start
+    from dispatch.site.quantities import moment
+
+    now = datetime.now(UTC).replace(second=0, microsecond=0)
+    if written is None or written == "now":
+        return now if written else week_start(site, now).astimezone(UTC)
+    try:
+        given = moment(written).replace(microsecond=0)
+    except ValueError as error:
+        raise InputError(f"--start: {error}") from None
+    local = given.replace(tzinfo=given.tzinfo or site.zone_info)
+    if local.utcoffset() != local.replace(fold=1).utcoffset():
+        raise InputError(f"--start: the clocks change at {written}; add its offset from UTC")
+    return local.astimezone(UTC)
+
+
+def _without(site: "Site", section: str, key: str) -> "Site":
+    assets = {n: each.model_copy(update={key: None}) for n, each in getattr(site, section).items()}
+    return site.model_copy(update={section: assets})
+
+
+def _floors(site: "Site", pairs: list[str]) -> dict[str, float]:
+    if not site.network:
+        raise InputError("--min-pressure needs a site with an .inp file")
+    from dispatch.site.epanet_import import outline
+    from dispatch.site.mistakes import unknown
+
+    junctions = [n for n in outline(site.network).nodes if n not in site.tanks | site.sources]
+    floors = {}
+    for pair in pairs:
+        node, _, metres = pair.rpartition("=")
+        try:
+            floors[node] = float(metres)
+        except ValueError:
+            floors[node] = math.nan
+        if not node or not math.isfinite(floors[node]):
+            raise InputError(f"--min-pressure takes NODE=METRES, such as J12=20.5, not {pair!r}")
+        for mistake in unknown((), node, "junction", junctions):
+            raise InputError(f"--min-pressure: {mistake}", site.network)
+    return floors

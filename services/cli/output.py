@@ -1,0 +1,86 @@
+"""Printing, for people and for programs. Nothing that a user wrote is read as markup."""
+
+import os
+import re
+import sys
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from rich.console import Console
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+def console(*, stderr: bool = False) -> "Console":
+    from rich.console import Console
+
+    stream = sys.stderr if stderr else sys.stdout
+    # A file or a pipe has no edge to wrap at.
+    width = None if stream.isatty() else 200
+    return Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
+
+
+def say(text: str = "", style: str | None = None, *, stderr: bool = False) -> None:
+    console(stderr=stderr).print(_printable(text), style=style, soft_wrap=True)
+
+
+def table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, words: int = 1) -> None:
+    """The first so many columns hold `words`, and the others hold numbers."""
+    from rich.table import Table
+
+    grid = Table(box=None, pad_edge=False, header_style="bold")
+    for column, heading in enumerate(headings):
+        grid.add_column(heading, justify="left" if column < words else "right", overflow="fold")
+    for row in rows:
+        grid.add_row(*map(_printable, row))
+    if grid.rows:
+        console().print("", grid)
+
+
+def print_json(summary: dict[str, Any]) -> None:
+    import json
+
+    import msgspec
+
+    # Escaped to ASCII, it reads the same whatever the console's encoding.
+    print(json.dumps(msgspec.to_builtins(summary, enc_hook=str)), flush=True)
+
+
+@contextmanager
+def only_json_on_stdout(as_json: bool) -> Iterator[None]:
+    """Send whatever else is printed to standard error, be it by a C library or a child."""
+    if not as_json:
+        yield
+        return
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with redirect_stdout(sys.stderr):
+            yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+@contextmanager
+def progress(doing: str) -> Iterator[None]:
+    """A spinner and the time so far, on a terminal only."""
+    if not sys.stderr.isatty():
+        yield
+        return
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+    with Progress(
+        *columns, console=console(stderr=True), transient=True, refresh_per_second=4
+    ) as shown:
+        shown.add_task(_printable(doing))
+        yield
+
+
+def _printable(text: str) -> str:
+    """A terminal obeys control characters, so they are shown as escapes."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
