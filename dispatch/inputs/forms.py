@@ -1,0 +1,126 @@
+"""The series that a dated table holds, in wide form, in long form or a year to a row."""
+
+import re
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dispatch.inputs.dates import month_number
+from dispatch.inputs.headings import listed, plain, split_heading
+from dispatch.inputs.stamps import Stamps
+from dispatch.inputs.table import Column, Table
+from dispatch.series import Array
+
+_TAG = re.compile(
+    r"(tag|sensor|point|signal|series|variable|parameter|item|channel|meter|device|asset|station)"
+    r"( ?(name|id))?|name|id"
+)
+_VALUE = re.compile(r"value|val|mean|average|avg|media|wert|messwert|valore?|valeur|waarde")
+_QUALITY = re.compile(r"(.+ )?(quality|qualitat|qualita|qualite|status|flag)( code)?")
+_UNIT = re.compile(r"units?|uom|eng ?units|einheit|unita|unite|unidade?")
+_BAD = re.compile(r"bad|invalid|error|fault|fail", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Track:
+    """One series: its values, and the table's rows that they came from."""
+
+    heading: str
+    name: str
+    unit: str
+    rows: NDArray[np.intp]
+    values: Array
+
+
+def month_to_a_row(table: Table) -> Table:
+    """A table with a year to a row and a month to a column, turned. Any other is left alone."""
+    year, months = table.columns[0], table.columns[1:13]
+    numbers = [str(month_number(column.name) or column.name).lstrip("0") for column in months]
+    calendar = [str(number) for number in range(1, 13)]
+    if set(numbers) != set(calendar) or not re.fullmatch(r"\d{4}", year.cells[0]):
+        return table
+    if numbers != calendar:
+        raise table.error("has a year to a row, so its months must run from January to December")
+    dates = [f"{cell}-{month}-1" for cell in year.cells for month in calendar]
+    cells = [cell for row in zip(*(month.cells for month in months), strict=True) for cell in row]
+    units = [months[0].unit, year.unit, *(split_heading(title)[1] for title in table.titles)]
+    value = Column("value", "value", next(filter(None, units), ""), cells)
+    lines = [line for line in table.lines for _ in months]
+    return replace(table, columns=[Column("month", "month", "", dates), value], lines=lines)
+
+
+def find_tracks(table: Table, stamps: Stamps) -> list[Track]:
+    others = [c for c in table.columns if c not in stamps.columns and not c.time_form]
+    quality = [c for c in _named(others, _QUALITY) if not c.has_numbers and any(c.cells)]
+    unit = _named(others, _UNIT)
+    tags = _tag_columns(table, [c for c in others if c not in quality + unit], stamps)
+    columns = [c for c in others if c not in tags + unit and (c.has_numbers or c.is_empty)]
+    columns = [c for c in columns if c not in quality and not (tags and c.is_empty)]
+    if all(column.is_empty for column in columns):
+        headings = listed([column.heading for column in table.columns])
+        raise table.error(f"has no numbers beside its times; its columns are {headings}")
+    values = {column: table.numbers(column) for column in columns}
+    before = {after: column for column, after in pairwise(table.columns) if column in values}
+    for flags in quality:
+        # In long form a quality speaks for its row; in wide form, for the value before it.
+        for column in columns if tags or len(columns) == 1 else filter(None, [before.get(flags)]):
+            values[column][[bool(_BAD.match(cell)) for cell in flags.cells]] = np.nan
+    if not tags:
+        _refuse_several_clocks(table, columns)
+    main = columns if len(columns) == 1 else _named(columns, _VALUE)[:1]
+    tracks = []
+    for tag, rows in _rows_by_tag(table, tags).items():
+        for column in columns:
+            heading, name = (
+                tag if tag and column in main else f"{tag}.{own}" if tag else own
+                for own in (column.heading, column.name)
+            )
+            stated = _row_unit(table, unit[0], rows) if unit and column in main else ""
+            tracks.append(Track(heading, name, stated or column.unit, rows, values[column][rows]))
+    return tracks
+
+
+def _named(columns: list[Column], words: re.Pattern[str]) -> list[Column]:
+    return [column for column in columns if words.fullmatch(plain(column.name))]
+
+
+def _tag_columns(table: Table, columns: list[Column], stamps: Stamps) -> list[Column]:
+    """The columns that say which series a row belongs to. A wide table has none."""
+    count = len(table.lines)
+    # A column of numbers that all differ counts the rows, and the last column holds values.
+    named = [c for c in _named(columns, _TAG) if not c.has_numbers or len(set(c.cells)) < count]
+    if named := [column for column in named if len(columns) > 1 and not column.is_empty]:
+        return named
+    words = [c for c in columns if not c.has_numbers and not c.is_empty and len(set(c.cells)) > 1]
+    repeats = len(np.unique(stamps.walls)) < 0.75 * count
+    if repeats or not table.has_header:
+        return [column for column in words if repeats or column is columns[0]]
+    # Tags that are each read at their own times show by the plain heading over their values.
+    return words[:1] if _named(columns[1:2], _VALUE) and columns[0] in words else []
+
+
+def _rows_by_tag(table: Table, tags: list[Column]) -> dict[str, NDArray[np.intp]]:
+    if not tags:
+        return {"": np.arange(len(table.lines))}
+    rows: dict[str, list[int]] = {}
+    for row, parts in enumerate(zip(*(column.cells for column in tags), strict=True)):
+        if not any(parts):
+            raise table.error(f"has nothing under {tags[0].heading!r} to name its series", row)
+        rows.setdefault(".".join(filter(None, parts)), []).append(row)
+    return {tag: np.array(found) for tag, found in rows.items()}
+
+
+def _row_unit(table: Table, units: Column, rows: NDArray[np.intp]) -> str:
+    found = {units.cells[row]: row for row in rows[::-1] if units.cells[row]}
+    if len(found) > 1:
+        raise table.error(f"one series is in both {listed(sorted(found))}", max(found.values()))
+    return next(iter(found), "")
+
+
+def _refuse_several_clocks(table: Table, columns: list[Column]) -> None:
+    pairs = list(zip(table.columns[::2], table.columns[1::2], strict=False))
+    is_paired = all(times.time_form and values in columns for times, values in pairs)
+    if is_paired and any(times.cells != pairs[0][0].cells for times, _ in pairs):
+        raise table.error("has its own times for each series; export it as tag, time and value")

@@ -1,0 +1,67 @@
+"""What the heading of a column says, and which heading a user means."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from pathlib import Path
+
+from dispatch.errors import InputError
+from dispatch.inputs.numbers import MAX_CELL, is_number
+from dispatch.inputs.units import UNITS
+
+_KNOWN = {unit.lower() for units in UNITS.values() for unit in units if unit}
+_KNOWN |= {"hz", "rpm", "kwh", "mwh", "mws", "mca", "mh2o", "mbar", "ntu", "lps", "ppm", "a", "v"}
+_UNIT_LIKE = re.compile(r"[^\s\d/]\S{0,7} ?(?:/| per ) ?(?:\d+ ?)?[^\W\d]\w{0,4}|°\w|[€$£]|R\$")
+_BRACKETS = [re.compile(r"\[([^][]*)\]"), re.compile(r"\(([^()]*)\)")]
+_SUFFIX = re.compile(r"(.+)_(m|mm|cm|km|ft|m3|hm3|bar|psi)", re.IGNORECASE)
+_AMOUNT = re.compile(r"([-+−]?)(R\$|[€$£]|) ?([-+−]?[\d.,]+(?: \d[\d.,]*)*) ?(.*)")
+
+
+def is_unit(text: str) -> bool:
+    text = unicodedata.normalize("NFKC", text)
+    return text.lower() in _KNOWN or bool(_UNIT_LIKE.fullmatch(text))
+
+
+def split_heading(heading: str) -> tuple[str, str]:
+    """The name and the unit in `Level [m]`, `Level (m)` or `level_m`."""
+    for brackets in _BRACKETS:
+        for match in brackets.finditer(heading):
+            if match[0].startswith("[") or is_unit(match[1]):
+                return heading[: match.start()].strip() or heading, match[1].strip()
+    suffix = _SUFFIX.fullmatch(heading)
+    return (suffix[1], suffix[2].lower()) if suffix else (heading, "")
+
+
+def split_amount(cell: str) -> tuple[str, str]:
+    """The number and the unit in `$0.08` or `2,5 bar`. Any other cell comes back as it is."""
+    match = _AMOUNT.fullmatch(cell) if len(cell) <= MAX_CELL else None
+    if match and is_unit(unit := match[2] + match[4]) and is_number(match[1] + match[3]):
+        return match[1] + match[3], unit
+    return cell, ""
+
+
+def plain(text: str) -> str:
+    """Text as it is compared: lower-case words with no accents."""
+    letters = unicodedata.normalize("NFKD", text.casefold())
+    return " ".join(re.findall(r"[^\W_]+|%", re.sub("[\u0300-\u036f]", "", letters)))
+
+
+def find_heading(wanted: str, names: Mapping[str, str], path: Path | str) -> str:
+    """The one heading that a user means, among headings mapped to their names without units."""
+    key = plain(wanted)
+    for found in (
+        [heading for heading in names if heading == wanted],
+        [heading for heading in names if plain(heading) == key],
+        [heading for heading, name in names.items() if plain(name) == key],
+        [heading for heading in names if f" {key} " in f" {plain(heading)} "],
+    ):
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(f"{wanted!r} could be any of {listed(found)}", path)
+    raise InputError(f"has no column {wanted!r}; it has {listed(list(names))}", path)
+
+
+def listed(names: list[str], most: int = 30) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(repr(name[:MAX_CELL]) for name in names[:most]) + more

@@ -1,0 +1,106 @@
+"""Which rows of a sheet are titles, headings, units, data and footnotes."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from statistics import median_low
+
+from dispatch.inputs.cells import Row
+from dispatch.inputs.dates import split_time
+from dispatch.inputs.headings import is_unit, plain, split_amount
+from dispatch.inputs.numbers import is_missing, is_number
+
+_SUMMARY = re.compile(
+    r"(grand )?(totals?|totale|sum|summe|soma|gesamt|mean|average|avg|media|mittel(wert)?"
+    r"|m(in|ax)(imum|imo)?|count)"
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    titles: list[Row]
+    header: Row | None
+    units: Row | None
+    body: list[Row]
+
+
+def find_layout(rows: list[Row]) -> Layout | None:
+    """None if no rows hold data."""
+    start = _first_data(rows)
+    if start is None:
+        return None
+    head, header, units = rows[:start], None, None
+    # Loggers put a row or two more, such as "Avg", between their units and their data.
+    for at in range(start - 1, max(start - 4, 0), -1):
+        if _is_units(head[at], head[at - 1]):
+            head, units = head[:at], head[at]
+            break
+    if head and _is_header(head[-1], rows[start]):
+        header = head.pop()
+    repeats = [row.cells for row in (header, units) if row]
+    body = [row for row in rows[start:] if row.cells not in repeats and not _is_comment(row)]
+    while body and _is_footnote(body[-1]):
+        body.pop()
+    return Layout(head, header, units, body) if body else None
+
+
+def _kind(cell: str) -> str:
+    if is_number(split_amount(cell)[0]):
+        return "number"
+    return "time" if split_time(cell) else "text"
+
+
+def _has_values(row: Row) -> bool:
+    return any(_kind(cell) != "text" for cell in row.filled)
+
+
+def _first_data(rows: list[Row]) -> int | None:
+    sample = [row for row in rows[:: len(rows) // 40 + 1] + rows[-3:] if _has_values(row)]
+    counts = Counter((_kind(cell), at) for row in sample for at, cell in enumerate(row.cells))
+    usual = [key for key, count in counts.items() if key[0] != "text" and 2 * count > len(sample)]
+    if not usual:
+        return None
+    # Headings may be numbers and titles may hold dates, so data is known by one key column.
+    kind, column = min(usual, key=lambda key: (key[0] != "time", key[1]))
+
+    def is_data(row: Row) -> bool:
+        return column < len(row.cells) and _kind(row.cells[column]) == kind
+
+    full = median_low(len(row.filled) for row in sample if is_data(row))
+    start = next(at for at, row in enumerate(rows) if is_data(row) and len(row.filled) >= full)
+    while start and (is_data(rows[start - 1]) or _is_flawed_data(rows, start - 1)):
+        start -= 1
+    return start
+
+
+def _is_flawed_data(rows: list[Row], at: int) -> bool:
+    """Whether a row with values stands right under the headings, and so cannot be them."""
+    if at == 0 or rows[at - 1].line != rows[at].line - 1 or not _has_values(rows[at]):
+        return False
+    return len(rows[at - 1].filled) >= max(len(rows[at].filled), 2)
+
+
+def _is_units(row: Row, above: Row) -> bool:
+    if len(above.filled) < max(len(row.filled) - 1, 2):
+        return False
+    # The first cell belongs to the time, and holds its form, its zone or the word "unit".
+    cells = [cell for cell in row.cells[1:] if not is_missing(cell)]
+    units = sum(is_unit(cell) or cell[0] + cell[-1] in ("[]", "()") for cell in cells)
+    return 2 * units >= len(cells) and (units > 0 or is_missing(row.cells[0]))
+
+
+def _is_header(row: Row, data: Row) -> bool:
+    is_title = len(row.filled) == 1 and row.cells[0] and len(data.filled) > 1
+    return not is_title
+
+
+def _is_comment(row: Row) -> bool:
+    return row.cells[0].startswith("#") and not _has_values(row)
+
+
+def _is_footnote(row: Row) -> bool:
+    first = row.filled[0]
+    if _SUMMARY.fullmatch(plain(first)):
+        return True
+    is_words = not _has_values(row) and not re.match(r"\d+[-/.:]", first)
+    return is_words or (first.endswith(":") and len(row.filled) == 2)

@@ -1,0 +1,23 @@
+"""What a user can say to settle a table that could be read in two ways."""
+
+from dataclasses import dataclass
+from zoneinfo import ZoneInfo
+
+from dispatch.errors import InputError
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    """Each is None unless the user gave the flag beside it."""
+
+    day_first: bool | None = None  # --day-first, --month-first
+    decimal: str | None = None  # --decimal
+    timezone: ZoneInfo | None = None  # --timezone: that of the file, where it is not the site's
+    sheet: str | None = None  # --sheet
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise InputError(f"--decimal takes . or , and not {self.decimal!r}")
+
+
+NO_OPTIONS = TableOptions()
