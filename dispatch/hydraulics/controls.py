@@ -1,0 +1,119 @@
+"""An .inp file's own controls, rules and pump patterns, and taking links away from them."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+from dispatch.hydraulics.toolkit import EN, Project
+from dispatch.inputs.units import DAY
+from dispatch.model.network import Setting
+
+OFF, ON = Setting(0), Setting(1)
+
+
+class Control(NamedTuple):
+    kind: int
+    link: int
+    value: float
+    node: int
+    level: float  # or the time, for a timer
+
+
+def settings_given(project: Project) -> dict[int, set[Setting]]:
+    """For each link that the file acts on, all that it is ever told."""
+    given = defaultdict(set)
+    for control in _controls(project):
+        given[control.link].add(_setting(project, control.link, control.value))
+    for rule in project.indices(EN.EN_RULECOUNT):
+        for link, setting in _actions(project, rule):
+            given[link].add(setting)
+    for link in filter(project.is_pump, project.links.values()):
+        if pattern := project.getlinkvalue(link, EN.EN_LINKPATTERN):
+            given[link] |= {_setting(project, link, speed) for speed in project.pattern(pattern)}
+    return given
+
+
+def decisions(project: Project) -> set[int]:
+    """The pipes and valves that a plan must switch: those that the file shuts or opens.
+
+    A valve whose setting alone changes is managing pressure, and is left to do so, unless its
+    rule also acts on a link that a plan takes over.
+    """
+    given = settings_given(project)
+    taken = {link for link, told in given.items() if told & {OFF, ON} or project.is_pump(link)}
+    rules = [{link for link, _ in _actions(project, r)} for r in project.indices(EN.EN_RULECOUNT)]
+    while more := {link for links in rules if links & taken for link in links} - taken:
+        taken |= more
+    return {link for link in taken if not project.is_pump(link)}
+
+
+def release(project: Project, links: Collection[int]) -> None:
+    """Delete whatever in the file acts on these links."""
+    for index, control in reversed(list(enumerate(_controls(project), 1))):
+        if control.link in links:
+            project.deletecontrol(index)
+    for rule in reversed(project.indices(EN.EN_RULECOUNT)):
+        if any(link in links for link, _ in _actions(project, rule)):
+            project.deleterule(rule)
+    for link in filter(project.is_pump, links):
+        project.setlinkvalue(link, EN.EN_LINKPATTERN, 0)
+
+
+def order(project: Project, link: int, setting: Setting, time: int) -> None:
+    opened = EN.EN_SET_OPEN if setting.speed is None else setting.speed
+    project.addcontrol(EN.EN_TIMER, link, opened if setting.running else EN.EN_SET_CLOSED, 0, time)
+
+
+def resume(project: Project, begins: int, ends: int, found: dict[int, int]) -> None:
+    """Let the file's controls pick up at any time, with links as they were `found`.
+
+    Timers repeat after the file's duration. A link that is only timed, or was not found in any
+    state, is as its last timer left it.
+    """
+    controls = _controls(project)
+    timed = [c for c in controls if c.kind in (EN.EN_TIMER, EN.EN_TIMEOFDAY)]
+    cycle = -(-max(project.gettimeparam(EN.EN_DURATION), DAY) // DAY) * DAY
+    clock = project.gettimeparam(EN.EN_STARTTIME)
+    firings = []
+    for control in timed:
+        daily = control.kind == EN.EN_TIMEOFDAY
+        first = int(control.level - clock) % DAY if daily else int(control.level)
+        for time in range(first, ends, DAY if daily else cycle):
+            firings.append((time, control))
+            if not daily and time > max(first, begins):
+                project.addcontrol(EN.EN_TIMER, control.link, control.value, 0, time)
+    sensing = {control.link for control in controls if control not in timed}
+    last = {control.link: control for time, control in sorted(firings) if time <= begins}
+    for link, control in last.items():
+        if link not in found or link not in sensing:
+            project.addcontrol(EN.EN_TIMER, link, control.value, 0, begins)
+    for link, running in found.items():
+        if running and project.is_pump(link) and not project.getlinkvalue(link, EN.EN_INITSETTING):
+            project.setlinkvalue(link, EN.EN_INITSETTING, 1.0)
+        if bool(running) != bool(project.getlinkvalue(link, EN.EN_INITSTATUS)):
+            project.setlinkvalue(link, EN.EN_INITSTATUS, float(bool(running)))
+
+
+def _controls(project: Project) -> list[Control]:
+    return [Control(*project.getcontrol(i)) for i in project.indices(EN.EN_CONTROLCOUNT)]
+
+
+def _actions(project: Project, rule: int) -> Iterator[tuple[int, Setting]]:
+    _, thens, elses, _ = project.getrule(rule)
+    actions = [project.getthenaction(rule, n + 1) for n in range(thens)]
+    actions += [project.getelseaction(rule, n + 1) for n in range(elses)]
+    for link, status, value in actions:
+        named = {EN.EN_R_IS_OPEN: ON, EN.EN_R_IS_CLOSED: OFF}
+        if status in named:
+            yield link, named[status]
+        elif value != EN.EN_MISSING:
+            yield link, _setting(project, link, value)
+
+
+def _setting(project: Project, link: int, value: float) -> Setting:
+    on_or_off = project.getlinktype(link) in (EN.EN_PIPE, EN.EN_PUMP, EN.EN_GPV)
+    if value == EN.EN_SET_CLOSED or (on_or_off and value == 0):
+        return OFF
+    if value == EN.EN_SET_OPEN or (on_or_off and value == 1):
+        return ON
+    return Setting(1, round(value, 6))

@@ -1,0 +1,184 @@
+"""Running a schedule in EPANET."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+
+import epanet
+import numpy as np
+
+from dispatch.audit.violations import STEP_S
+from dispatch.clock import pattern_time
+from dispatch.errors import InputError
+from dispatch.hydraulics import controls
+from dispatch.hydraulics.gauges import Gauges, Readings
+from dispatch.hydraulics.tanks import set_levels, stretch
+from dispatch.hydraulics.toolkit import EN, FIRST_ERROR, Project, ToolkitError
+from dispatch.inputs.units import HOUR
+from dispatch.model.network import Setting
+from dispatch.problem import Problem
+from dispatch.schedule import Schedule, Switch, tidy
+from dispatch.series import Array
+from dispatch.trace import Trace
+
+_UNBALANCED = 1  # EPANET's warning that its trials ran out
+_SHUT = 2  # EPANET's state of a link that is told to be closed
+
+
+def open_network(problem: Problem, scheduled: Collection[str]) -> Project:
+    """The site's file at the problem's state, with some links taken from their own controls."""
+    site = problem.site
+    assert site.network
+    project = Project(site.network)
+    # Some real networks never converge without damping, and one bad step should not end a day.
+    project.setoption(EN.EN_UNBALANCED, 10)
+    project.setoption(EN.EN_DAMPLIMIT, project.getoption(EN.EN_DAMPLIMIT) or 0.01)
+    controls.release(project, {project.links[name] for name in scheduled})
+    found = {name: problem.state.running(name) for name in site.switched if name not in scheduled}
+    begins = pattern_time(site, problem.state.time)
+    known = {project.links[name]: on for name, on in found.items() if on is not None}
+    controls.resume(project, begins, begins + problem.seconds, known)
+    project.settimeparam(EN.EN_DURATION, begins + problem.seconds)
+    project.settimeparam(EN.EN_HYDSTEP, STEP_S)
+    set_levels(project, site, problem.state.levels)
+    return project
+
+
+@dataclass(frozen=True)
+class Run:
+    """A replay's readings at each of `times`, the last being the end of the horizon."""
+
+    schedule: Schedule
+    times: Array
+    readings: Readings
+    unbalanced: Array
+
+
+class Replayer:
+    """Keeps a file open, to run many schedules for the same links."""
+
+    def __init__(self, problem: Problem, scheduled: Collection[str]) -> None:
+        self.problem, self.project = problem, open_network(problem, scheduled)
+        self.gauges = Gauges(self.project, problem.site, problem.min_pressure)
+        self.begins = pattern_time(problem.site, problem.state.time)
+        self._own = [name for name in problem.site.switched if name not in scheduled]
+        self._controls = self.project.getcount(EN.EN_CONTROLCOUNT)
+        self._multiplier = self.project.getoption(EN.EN_DEMANDMULT)
+        self._report_step = self.project.gettimeparam(EN.EN_REPORTSTEP)
+        self._is_open = False
+
+    def stretch(self, upwards: Collection[str]) -> None:
+        stretch(self.project, self.problem.site, upwards)
+
+    def run(self, schedule: Schedule, step: int = STEP_S) -> Run:
+        """Raises ToolkitError if EPANET cannot solve the network at some time."""
+        times, raws, warnings = [], [], []
+        told: dict[str, list[Switch]] = {name: [] for name in self._own}
+        read = self.gauges.read
+        for time, warning in self.steps(schedule, step):
+            times.append(time)
+            raws.append(read())
+            warnings.append(warning)
+            if time < self.problem.seconds:
+                for name, switches in told.items():
+                    switches.append(Switch(time, *self._told(self.project.links[name])))
+        done = schedule.switches | {name: tidy(switches) for name, switches in told.items()}
+        return Run(
+            Schedule({name: done[name] for name in self.problem.site.switched}),
+            np.array(times, dtype=float),
+            self.gauges.convert(raws),
+            (np.array(warnings) == _UNBALANCED).astype(float),
+        )
+
+    def steps(
+        self, schedule: Schedule, step: int = STEP_S, save: bool = False
+    ) -> Iterator[tuple[int, int]]:
+        """Solve each step in turn, and give its time and warning while its results can be read."""
+        self._impose(schedule, step, save)
+        project, time, seconds = self.project, 0, self.problem.seconds
+        handle, factor = project.handle, self.problem.forecast.demand_factor
+        start = self.problem.state.time.timestamp()
+        while True:
+            if factor:
+                multiplier = self._multiplier * max(float(factor.at(start + time)), 1e-6)
+                project.setoption(EN.EN_DEMANDMULT, multiplier)
+            if (code := epanet.EN_runH(handle)[0]) > FIRST_ERROR:
+                raise ToolkitError(f"{epanet.EN_geterror(code)[1]}, {time / HOUR:.1f} h in")
+            yield time, code
+            if 0 < seconds - time < step:  # EPANET would step past the end
+                project.settimeparam(EN.EN_HYDSTEP, seconds - time)
+            if not (elapsed := epanet.EN_nextH(handle)[1]):
+                return
+            time += elapsed
+
+    def trace(self, run: Run) -> Trace:
+        site, readings = self.problem.site, run.readings
+        return Trace(
+            start=self.problem.state.time,
+            times=run.times,
+            levels=dict(zip(site.tanks, readings.levels.T, strict=True)),
+            flows=dict(zip(self.gauges.meters, readings.flows[:-1].T, strict=True)),
+            power=dict(zip(site.pumps, readings.power[:-1].T, strict=True)),
+            schedule=run.schedule,
+            pressures=self._telling_pressures(readings.pressures),
+            dead_head={
+                name: dry * running_at(run.schedule.switches[name], run.times[:-1])
+                for name, dry in zip(site.pumps, readings.dry[:-1].T, strict=True)
+            },
+            unbalanced=run.unbalanced[:-1],
+        )
+
+    def _telling_pressures(self, pressures: Array) -> dict[str, Array]:
+        """The nodes that the site names, and each that is ever the nearest to its limit."""
+        watched, floors = self.gauges.watched, self.problem.min_pressure
+        if not watched:
+            return {}
+        nearest = np.unique((pressures - np.array(list(floors.values()))).argmin(axis=1))
+        named = [
+            watched.index(name)
+            for name in self.problem.site.planning.min_pressure
+            if name in floors
+        ]
+        return {watched[i]: pressures[:, i] for i in (*named, *nearest)}
+
+    def _impose(self, schedule: Schedule, step: int, save: bool) -> None:
+        project = self.project
+        for control in range(project.getcount(EN.EN_CONTROLCOUNT), self._controls, -1):
+            project.deletecontrol(control)
+        for name, switches in schedule.switches.items():
+            for switch in switches:
+                if switch.at_s < self.problem.seconds:
+                    setting = Setting(switch.running, switch.setting)
+                    controls.order(project, project.links[name], setting, self.begins + switch.at_s)
+        project.settimeparam(EN.EN_REPORTSTEP, self._report_step if step <= STEP_S else HOUR)
+        project.settimeparam(EN.EN_HYDSTEP, step)
+        if not self._is_open:
+            project.openH()
+            self._is_open = True
+        project.initH(EN.EN_SAVE_AND_INIT if save else EN.EN_INITFLOW)
+        project.settimeparam(EN.EN_HTIME, self.begins)
+
+    def _told(self, link: int) -> Setting:
+        """What a link's own controls tell it now, whatever the water does."""
+        handle = self.project.handle
+        kind = epanet.EN_getlinktype(handle, link)[1]
+        value = epanet.EN_getlinkvalue(handle, link, EN.EN_SETTING)[1]
+        if kind > EN.EN_PUMP and kind != EN.EN_GPV and value:
+            return Setting(1, round(value, 6))
+        if epanet.EN_getlinkvalue(handle, link, EN.EN_PUMP_STATE)[1] == _SHUT:
+            return controls.OFF
+        return Setting(1, round(value, 6)) if kind == EN.EN_PUMP and value != 1 else controls.ON
+
+
+def running_at(switches: list[Switch], times: Array) -> Array:
+    index = np.searchsorted([switch.at_s for switch in switches], times, side="right") - 1
+    return np.array([switch.running for switch in switches], dtype=float)[index]
+
+
+def replay(problem: Problem, schedule: Schedule) -> Trace:
+    """One run of a schedule, at a 5-minute step."""
+    replayer = Replayer(problem, schedule.switches)
+    with replayer.project:
+        try:
+            return replayer.trace(replayer.run(schedule))
+        except ToolkitError as error:
+            raise InputError(f"EPANET says: {error}", problem.site.network) from error

@@ -1,0 +1,114 @@
+"""What an .inp file says about a site, in the form of a site file."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dispatch.errors import InputError
+from dispatch.hydraulics.controls import decisions, settings_given
+from dispatch.hydraulics.toolkit import EN, Project
+from dispatch.inputs.units import HOUR
+
+Data = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Outline:
+    data: Data
+    nodes: list[str]
+    links: list[str]
+    notes: list[str]
+
+
+def outline(path: Path) -> Outline:
+    with Project(path) as project:
+        if not project.nodes:
+            raise InputError("it has no nodes, so it is not an EPANET network", path)
+        switched = decisions(project)
+        clock = project.gettimeparam(EN.EN_STARTTIME)
+        data: Data = {
+            "start_clock": f"{clock // HOUR % 24:02}:{clock % HOUR // 60:02}",
+            "sources": {name: {} for name in project.nodes_of(EN.EN_RESERVOIR)},
+            "tanks": {n: _tank(project, i) for n, i in project.nodes_of(EN.EN_TANK).items()},
+            "pumps": _pumps(project),
+            "valves": {n: _ends(project, i) for n, i in project.links.items() if i in switched},
+        }
+        data |= _tariffs(project, data["pumps"])
+        return Outline(data, list(project.nodes), list(project.links), remarks(project))
+
+
+def remarks(project: Project) -> list[str]:
+    """What the file says that a plan does not take from it."""
+    if charge := project.getoption(EN.EN_DEMANDCHARGE):
+        return [
+            f"The .inp file's demand charge of {charge:g} a kW is not counted; "
+            "a tariff in a site file can state one."
+        ]
+    return []
+
+
+def _tank(project: Project, node: int) -> Data:
+    def length(key: int) -> str:
+        return f"{max(project.getnodevalue(node, key), 0.0) * project.metres:.9f} m"
+
+    tank: Data = {
+        "min_level": length(EN.EN_MINLEVEL),
+        "max_level": length(EN.EN_MAXLEVEL),
+        "level": length(EN.EN_TANKLEVEL),
+    }
+    if curve := project.getnodevalue(node, EN.EN_VOLCURVE):
+        scale, points = project.metres, project.curve(curve)
+        return tank | {
+            "volume_curve": [[f"{x * scale} m", f"{y * scale**3} m3"] for x, y in points]
+        }
+    return tank | {"diameter": length(EN.EN_TANKDIAM)}
+
+
+def _ends(project: Project, link: int) -> Data:
+    return dict(
+        zip(("from", "to"), map(project.getnodeid, project.getlinknodes(link)), strict=True)
+    )
+
+
+def _pumps(project: Project) -> Data:
+    """Each pump may run at the speeds that the file runs it at."""
+    given, pumps = settings_given(project), {}
+    for name, link in project.links.items():
+        if project.is_pump(link):
+            speeds = {told.speed or 1.0 for told in given.get(link, ()) if told.running}
+            speeds = speeds or {project.getlinkvalue(link, EN.EN_INITSETTING) or 1.0}
+            pumps[name] = _ends(project, link)
+            if speeds != {1.0}:
+                pumps[name]["speeds"] = [str(speed) for speed in sorted(speeds)]
+    return pumps
+
+
+def _tariffs(project: Project, pumps: Data) -> Data:
+    """A tariff for each pair of a price and a pattern. With no price at all, none."""
+    terms = {
+        name: (
+            project.getlinkvalue(project.links[name], EN.EN_PUMP_ECOST)
+            or project.getoption(EN.EN_GLOBALPRICE),
+            project.getlinkvalue(project.links[name], EN.EN_PUMP_EPAT)
+            or project.getoption(EN.EN_GLOBALPATTERN),
+        )
+        for name in pumps
+    }
+    if not any(price for price, _ in terms.values()):
+        return {}
+    tariffs: Data = {}
+    patterns: Data = {}
+    for name, (price, pattern) in terms.items():
+        tariff, title = {"price": f"{price} /kWh"}, "flat"
+        if pattern:
+            title = tariff["pattern"] = project.getpatternid(int(pattern))
+            patterns[title] = {
+                "values": project.pattern(pattern),
+                "step": f"{project.gettimeparam(EN.EN_PATTERNSTEP)} s",
+                "shift": f"{project.gettimeparam(EN.EN_PATTERNSTART)} s",
+            }
+        if tariffs.setdefault(title, tariff) != tariff:
+            title = f"{title} at {price:g}"
+            tariffs[title] = tariff
+        pumps[name]["tariff"] = title
+    return {"tariffs": tariffs, "patterns": patterns}
