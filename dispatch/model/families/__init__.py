@@ -1,0 +1,40 @@
+"""The formulation, a constraint family a file. To add one, write its file and list it here."""
+
+from dispatch.model.families import (
+    balance,
+    circles,
+    demand,
+    demand_charges,
+    energy,
+    hydraulics,
+    mains,
+    margins,
+    modes,
+    outages,
+    plants,
+    sources,
+    storage,
+    sums,
+    switching,
+    tiers,
+    turnover,
+    valves,
+    water_prices,
+    wear,
+)
+
+# Those that move water come first, since the rest limit and price what they have moved.
+WATER = (storage.add, modes.add, hydraulics.add, demand.add, mains.add, balance.add)
+LIMITS = (
+    switching.add,
+    wear.add,
+    sources.add,
+    plants.add,
+    valves.add,
+    outages.add,
+    turnover.add,
+    sums.add,
+    margins.add,
+)
+COSTS = (energy.add, demand_charges.add, water_prices.add, tiers.add, circles.add)
+DISPATCH = (*WATER, *LIMITS, *COSTS)

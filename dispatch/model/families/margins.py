@@ -1,0 +1,28 @@
+"""Room to spare inside a written-out tank's reserve and top, for what the edges do not show."""
+
+from dispatch.model.families.storage import band, end_targets
+from dispatch.model.formulation import Elastic, Formulation, Rank
+from dispatch.problem import Problem
+
+
+def add(m: Formulation) -> None:
+    if m.site.network:
+        return
+    targets = end_targets(m.problem)
+    for name, tank in m.site.tanks.items():
+        low, high = working_band(m.problem, name)
+        target = float(tank.volume_at(targets.get(name, 0.0)))
+        elastic = Elastic("margin", name, Rank.MARGIN, tank.capacity)
+        for at_s, volume in zip(m.edges, m.volume[name], strict=True):
+            if at_s or m.site.planning.free_start:
+                m.keep(
+                    elastic, at_s, volume, low, max(high, target) if at_s == m.edges[-1] else high
+                )
+
+
+def working_band(problem: Problem, name: str) -> tuple[float, float]:
+    """The volumes between which a tank is planned."""
+    _, reserve, ceiling = band(problem, name)
+    spare = getattr(problem.site.planning, "margin", 0.0) * problem.site.tanks[name].capacity
+    middle = (reserve + ceiling) / 2
+    return min(reserve + spare, middle), max(ceiling - spare, middle)

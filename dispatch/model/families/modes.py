@@ -1,0 +1,62 @@
+"""The modes of each group of pumps share every period among them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dispatch.model.formulation import Formulation, Term, total
+from dispatch.model.network import Group, Mode
+
+
+def add(m: Formulation) -> None:
+    for group in m.network.groups:
+        shares = m.shares[group.name] = []
+        for k, (mode, allowed) in enumerate(zip(group.modes, _allowed(m, group), strict=True)):
+            share = [
+                m.variable("share", (group.name, k, t), high=1.0) if allowed[t] else None
+                for t in m.periods
+            ]
+            shares.append(share)
+            m.apply(mode.effect, share)
+            _note_settings(m, mode, share)
+        for t in m.periods:
+            whole = total(share[t] for share in shares if share[t] is not None)
+            m.require("whole_period", (group.name, t), whole == 1)
+
+
+def pumps_of(m: Formulation, asset: str) -> list[str]:
+    """Twins in the order in which they run: those in service and running now come first."""
+    problem = m.problem
+    return sorted(
+        m.network.twins.get(asset, [asset]),
+        key=lambda pump: (bool(problem.outages(pump)), not problem.state.running(pump)),
+    )
+
+
+def _allowed(m: Formulation, group: Group) -> NDArray[np.bool_]:
+    """By mode and period. Where nothing is allowed, the mode that runs least is."""
+    allowed = np.array([mode.allowed for mode in group.modes])
+    for asset in group.modes[0].settings:
+        running = np.array([mode.settings[asset].running for mode in group.modes])
+        allowed &= running[:, None] <= _in_service(m, asset)
+    idlest = np.argmin([sum(s.running for s in mode.settings.values()) for mode in group.modes])
+    allowed[idlest] |= ~allowed.any(axis=0)
+    return allowed
+
+
+def _in_service(m: Formulation, asset: str) -> NDArray[np.int_]:
+    """How many of an asset's units may run in each period."""
+    count = m.site.pumps[asset].count if asset in m.site.pumps else 1
+    most = np.full(len(m.periods), max(count, len(m.network.twins.get(asset, ()))))
+    for before, pump in enumerate(pumps_of(m, asset)):
+        for begins, ends, out in m.problem.outages(pump):
+            left = before + max(count - (out or count), 0)
+            most = np.where(m.overlap(begins, ends) > 0, np.minimum(most, left), most)
+    return most
+
+
+def _note_settings(m: Formulation, mode: Mode, share: list[Term]) -> None:
+    for asset, setting in mode.settings.items():
+        ledger = m.settings.setdefault(asset, {}).setdefault(setting, [[] for _ in m.periods])
+        for terms, term in zip(ledger, share, strict=True):
+            if term is not None:
+                terms.append(term)

@@ -1,0 +1,94 @@
+"""The on-and-off pattern, within a pump's wear limits, that best follows the LP's running time."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from dispatch.site.schema import Wear
+
+KEPT = 4  # paths for each state and count of starts
+START = 0.02
+BREACH = 1e4
+
+
+@dataclass(frozen=True)
+class Course:
+    """What one pump has to keep to. Times are in mean periods."""
+
+    edges: list[float]
+    wear: Wear
+    now: bool | None
+    held_until: float
+    starts_left: dict[int, float]  # by the period in which each day begins
+    can_run: list[bool]
+    can_rest: list[bool]
+    prices: list[float]  # of running, about their mean and as shares of it
+
+
+class _Path(NamedTuple):
+    score: float
+    ahead: float  # running time so far, less the LP's
+    held_until: float
+    starts_left: float
+    first_switch: float | None
+    on: tuple[bool, ...]
+
+
+def follow(course: Course, shares: list[float], may_be_on: list[bool], weight: float) -> list[bool]:
+    """Whether the pump is on at each edge. `weight` sets straying from the LP against price."""
+    firsts = [False, True] if course.now is None else [course.now]
+    ends = [path for first in firsts for path in _search(course, shares, may_be_on, weight, first)]
+    return list(min(ends, key=lambda path: path.score + _closing(course, path, weight)).on)
+
+
+def _search(
+    course: Course, shares: list[float], may_be_on: list[bool], weight: float, first: bool
+) -> list[_Path]:
+    paths = [_Path(0.0, 0.0, course.held_until, 0.0, None, (first,))]
+    for t, share in enumerate(shares):
+        if t in course.starts_left:
+            paths = [path._replace(starts_left=course.starts_left[t]) for path in paths]
+        alike: dict[tuple[bool, float], dict[int, _Path]] = defaultdict(dict)
+        steps = (step for path in paths for step in _steps(course, path, t, share, weight))
+        for step in sorted(steps, key=lambda path: path.score):
+            kept = alike[step.on[-1], step.starts_left]
+            if len(kept) < KEPT and (may_be_on[t + 1] or not step.on[-1]):
+                kept.setdefault(round(3 * step.ahead), step)
+        paths = [path for kept in alike.values() for path in kept.values()]
+        paths = [path for path in paths if path.score < BREACH] or paths[:KEPT]
+    return paths
+
+
+def _steps(course: Course, path: _Path, t: int, share: float, weight: float) -> Iterator[_Path]:
+    """Stay as it is through a period, or switch at the moment that makes up for the past."""
+    score, ahead, held_until, left, first_switch, pattern = path
+    begins, ends, on = course.edges[t], course.edges[t + 1], pattern[-1]
+    length, price = ends - begins, course.prices[t]
+    wanted = share * length
+
+    if course.can_run[t] if on else course.can_rest[t]:
+        more = on * length - wanted
+        cost = price * more + weight * (ahead + more) ** 2 * length
+        yield _Path(score + cost, ahead + more, held_until, left, first_switch, (*pattern, on))
+
+    run = min(max(wanted - ahead, 0.0), length)
+    wait = min(max(held_until - begins, 0.0), length)
+    run = max(run, wait) if on else min(run, length - wait)
+    run = 0.0 if not course.can_run[t] else run if course.can_rest[t] else length
+    at, more = begins + run if on else ends - run, run - wanted
+    cost = price * more + weight * (ahead + more) ** 2 * length + START * (not on)
+    cost += BREACH * ((at < held_until - 1e-9) + (not on and left < 1))
+    hold = at + (course.wear.min_rest if on else course.wear.min_run)
+    first = at if first_switch is None else first_switch
+    yield _Path(score + cost, ahead + more, hold, left - (not on), first, (*pattern, not on))
+
+
+def _closing(course: Course, path: _Path, weight: float) -> float:
+    """What is left to pay at the end: time not made up, and a day that fails to repeat."""
+    cost = (1 + 3 * weight) * path.ahead**2
+    if course.now is None:
+        cost += 100 * BREACH * (path.on[0] != path.on[-1])
+        if path.first_switch is not None:
+            cost += 3 * max(path.held_until - course.edges[-1] - path.first_switch, 0.0)
+    return cost

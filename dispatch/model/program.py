@@ -1,0 +1,169 @@
+"""The Pyomo model compiled once into a matrix, so that HiGHS re-solves it from a hot start."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from pyomo.core import Constraint
+from pyomo.repn.standard_repn import generate_standard_repn
+
+from dispatch.model.formulation import Formulation, Rank, Term, total
+from dispatch.series import Array
+
+Columns = NDArray[np.int32]
+
+# What a start costs, as a share of the largest cost coefficient: enough to break ties.
+START_TOLL = 1e-5
+
+
+class Matrix:
+    """Linear expressions, a row each."""
+
+    def __init__(self, terms: Iterable[Term], column_of: dict[int, int]) -> None:
+        starts, columns, weights, constants = [0], [], [], []
+        for term in terms:
+            linear = generate_standard_repn(term, quadratic=False)
+            columns += [column_of[id(variable)] for variable in linear.linear_vars]
+            weights += linear.linear_coefs
+            constants.append(linear.constant)
+            starts.append(len(columns))
+        self.starts, self.columns = np.array(starts, np.int32), np.array(columns, np.int32)
+        self.weights, self.constants = np.array(weights, float), np.array(constants, float)
+        self.rows = np.repeat(np.arange(len(constants)), np.diff(starts))
+        if not (np.isfinite(self.weights).all() and np.isfinite(self.constants).all()):
+            raise ValueError("the model holds a value that is not a finite number")
+
+    def at(self, point: Array) -> Array:
+        products = self.weights * point[self.columns]
+        return self.constants + np.bincount(self.rows, products, len(self.constants))
+
+    def dense(self, width: int) -> Array:
+        weights = np.zeros((len(self.constants), width))
+        weights[self.rows, self.columns] = self.weights
+        return weights
+
+
+class Program:
+    """The relaxation, in which binaries are fixed and freed by their bounds."""
+
+    def __init__(self, m: Formulation) -> None:
+        self._column_of = {id(variable): k for k, variable in enumerate(m.variables)}
+        self.low, self.high = _sides(variable.bounds for variable in m.variables)
+        self.binaries = self.columns(v for v in m.variables if v.is_binary())
+        self._compile_objectives(m)
+
+        constraints = list(m.pyomo.component_data_objects(Constraint))
+        self._row_of = {id(constraint): k for k, constraint in enumerate(constraints)}
+        bounded = [constraint.to_bounded_expression(True) for constraint in constraints]
+        self._rows = rows = self.matrix(body for _, body, _ in bounded)
+        low, high = _sides((low, high) for low, _, high in bounded)
+        self._highs = _solver()
+        self._highs.addVars(len(self.low), self.low, self.high)
+        self._add_rows(low - rows.constants, high - rows.constants, rows)
+        # One more row for each rank, by which it is held.
+        self._first_rank_row = len(constraints)
+        for weights in self.objectives[: Rank.COST]:
+            used = weights.nonzero()[0].astype(np.int32)
+            self._highs.addRow(-np.inf, np.inf, len(used), used, weights[used])
+
+    def columns(self, variables: Iterable[Term]) -> Columns:
+        return np.array([self._column_of[id(variable)] for variable in variables], np.int32)
+
+    def matrix(self, terms: Iterable[Term]) -> Matrix:
+        return Matrix(terms, self._column_of)
+
+    def scores(self, point: Array) -> Array:
+        """The value of each rank's objective."""
+        return self.objectives @ point + self.offsets
+
+    def fix(self, columns: Columns, values: ArrayLike) -> None:
+        fixed = np.broadcast_to(np.asarray(values, dtype=float), columns.shape).copy()
+        self._highs.changeColsBounds(len(columns), columns, fixed, fixed)
+
+    def free(self, columns: Columns) -> None:
+        self._highs.changeColsBounds(len(columns), columns, self.low[columns], self.high[columns])
+
+    def move(self, constraint: Any, low: float, high: float) -> None:
+        """Give a constraint other bounds."""
+        row = self._row_of[id(constraint)]
+        constant = self._rows.constants[row]
+        self._highs.changeRowBounds(row, low - constant, high - constant)
+
+    def hold(self, rank: Rank, most: float) -> None:
+        """Keep a rank's slack at or below a value: none at all, some, or any amount."""
+        columns = self.objectives[rank].nonzero()[0].astype(np.int32)
+        if most:
+            self.free(columns)
+        else:
+            self.fix(columns, 0.0)
+        self._highs.changeRowBounds(self._first_rank_row + rank, -np.inf, most or np.inf)
+
+    def relax(self, weights: Array) -> Array | None:
+        """The best point of the LP, if it has one."""
+        self._aim(weights)
+        self._highs.run()
+        status = self._highs.getModelStatus()
+        if status not in _ANSWERS:  # a hot start can lose its way where a cold one does not
+            self._highs.clearSolver()
+            self._highs.run()
+            status = self._highs.getModelStatus()
+        return None if status not in _SOLVED else np.array(self._highs.getSolution().col_value)
+
+    def branch(
+        self, rank: Rank, start: Array | None, seconds: float, gap: float, seed: int
+    ) -> tuple[Array | None, float]:
+        """The best whole-numbered point found for one rank, and the bound proven on it."""
+        self._aim(self.objectives[rank])
+        highs = _solver(time_limit=max(seconds, 0.01), mip_rel_gap=gap, random_seed=seed % 2**31)
+        highs.passModel(self._highs.getLp())
+        highs.changeObjectiveOffset(self.offsets[rank])
+        whole = np.ones(len(self.binaries), np.uint8)
+        highs.changeColsIntegrality(len(whole), self.binaries, whole)
+        if start is not None:
+            highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
+        highs.run()
+        info = highs.getInfo()
+        if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+            return None, -np.inf
+        return np.array(highs.getSolution().col_value), info.mip_dual_bound
+
+    def _compile_objectives(self, m: Formulation) -> None:
+        rows = self.matrix([*(total(m.objectives[rank]) for rank in Rank), total(m.tolls)])
+        weights = rows.dense(len(self.low))
+        self.objectives, self.offsets, self.tolls = weights[:-1], rows.constants[:-1], weights[-1]
+        starts = self.columns(start for unit in m.units for start in unit.starts)
+        self.largest_cost = float(np.abs(self.objectives[Rank.COST]).max(initial=0.0)) or 1.0
+        self.tolls[starts] += START_TOLL * self.largest_cost
+        self.objectives[Rank.COST] += self.tolls
+
+    def _add_rows(self, low: Array, high: Array, rows: Matrix) -> None:
+        status = self._highs.addRows(
+            len(low), low, high, len(rows.columns), rows.starts[:-1], rows.columns, rows.weights
+        )
+        if status == highspy.HighsStatus.kError:
+            raise ValueError("the model holds a value too large for the solver")
+
+    def _aim(self, weights: Array) -> None:
+        self._highs.changeColsCost(len(weights), np.arange(len(weights), dtype=np.int32), weights)
+
+
+_SOLVED = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kModelEmpty)
+_ANSWERS = (*_SOLVED, highspy.HighsModelStatus.kInfeasible)
+
+
+def _solver(**options: float) -> Any:
+    highs = highspy.Highs()
+    # `threads` is left alone: HiGHS fails if two of its users in one process disagree on it.
+    for name, value in {"output_flag": False, "parallel": "off", **options}.items():
+        highs.setOptionValue(name, value)
+    return highs
+
+
+def _sides(pairs: Iterable[tuple[float | None, float | None]]) -> tuple[Array, Array]:
+    sides = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in pairs]
+    low, high = np.array(sides, dtype=float).reshape(-1, 2).T.copy()
+    if np.isnan(low).any() or np.isnan(high).any():
+        raise ValueError("the model holds a limit that is not a number")
+    return low, high

@@ -1,0 +1,162 @@
+"""From the LP to a whole-numbered point: choose patterns, fix them, and solve the LP again."""
+
+import time
+from dataclasses import replace
+
+import numpy as np
+
+from dispatch.model.courses import course_of
+from dispatch.model.formulation import Formulation, Rank
+from dispatch.model.patterns import follow
+from dispatch.model.program import Program
+from dispatch.model.ranking import ELASTIC, NONE, better, relax_in_order
+from dispatch.series import Array
+
+# While rounding, one blended objective stands in for the ranks. In multiples of the cost:
+BLEND = {
+    Rank.SAFETY: 3e4,
+    Rank.SUPPLY: 3e3,
+    Rank.EQUIPMENT: 3e2,
+    Rank.STORAGE: 30.0,
+    Rank.MARGIN: 3.0,
+}
+USUAL_WEIGHT = 0.3
+MOST_SLIDES = 8
+
+
+class Rounding:
+    def __init__(self, m: Formulation, program: Program, relaxed: Array, seed: int) -> None:
+        self._units, self._program = m.units, program
+        self._random, self._vary = np.random.default_rng(seed), seed != 0
+        self._courses = [course_of(m, program, unit) for unit in m.units]
+        self._on = [program.columns(unit.on) for unit in m.units]
+        self._shares = [program.columns(unit.share) for unit in m.units]
+        self._choices = program.columns(choice for choice, _ in m.choices)
+        self._likely = program.matrix(likely for _, likely in m.choices)
+        size = max(abs(program.scores(relaxed)[Rank.COST]), program.largest_cost)
+        slack = sum(BLEND[rank] * program.objectives[rank] for rank in ELASTIC)
+        self._blend = program.objectives[Rank.COST] + size * slack
+
+    def at_once(self, relaxed: Array, deadline: float) -> Array | None:
+        """Round every pump from the same point."""
+        self._program.free(self._program.binaries)
+        patterns: dict[int, list[bool]] = {}
+        for k in range(len(self._units)):
+            self._fix(k, self._pattern(k, relaxed, patterns), patterns)
+        return self._finish(self._program.relax(self._blend), deadline)
+
+    def in_turn(self, start: Array, deadline: float, keep: float = 0.0) -> Array | None:
+        """Round a pump at a time, so that the rest can make up for it.
+
+        A share `keep` of the stations stay as they are in `start`.
+        """
+        program, self._vary = self._program, True
+        program.free(program.binaries)
+        assets = list(dict.fromkeys(unit.asset for unit in self._units))
+        loose = self._random.permutation(assets)[: max(round((1 - keep) * len(assets)), 1)].tolist()
+        patterns: dict[int, list[bool]] = {}
+        for k, unit in enumerate(self._units):
+            if unit.asset not in loose:
+                self._fix(k, (start[self._on[k]] > 0.5).tolist(), patterns)
+        point = program.relax(self._blend) if patterns else start
+        for k in [k for asset in loose for k, u in enumerate(self._units) if u.asset == asset]:
+            if point is None or time.monotonic() > deadline:
+                return None
+            self._fix(k, self._pattern(k, point, patterns), patterns)
+            point = program.relax(self._blend)
+        return self._finish(point, deadline)
+
+    def refit(self, whole: Array, deadline: float) -> Array | None:
+        """The best point with the same runs, after limits have moved."""
+        self._program.free(self._choices)
+        for on in self._on:
+            self._program.fix(on[1:], whole[on[1:]].round())
+        return self._finish(self._program.relax(self._blend), deadline)
+
+    def _pattern(self, k: int, point: Array, patterns: dict[int, list[bool]]) -> list[bool]:
+        course, weight = self._courses[k], USUAL_WEIGHT
+        if self._vary:
+            weight *= 10 ** self._random.uniform(-1, 1)
+            noise = self._random.normal(0, 0.1, len(course.prices))
+            course = replace(course, prices=(course.prices + noise).tolist())
+        may_be_on = patterns[k - 1] if self._units[k].place > 1 else [True] * len(course.edges)
+        return follow(course, point[self._shares[k]].tolist(), may_be_on, weight)
+
+    def _fix(self, k: int, pattern: list[bool], patterns: dict[int, list[bool]]) -> None:
+        patterns[k] = pattern
+        self._program.fix(self._on[k][1:], pattern[1:])
+
+    def _finish(self, point: Array | None, deadline: float) -> Array | None:
+        if point is not None:
+            point = self._choose(self._slide(point, deadline), deadline)
+        if point is None or self._program.scores(point)[: Rank.COST].max() <= NONE:
+            return point
+        return relax_in_order(self._program)
+
+    def _slide(self, point: Array, deadline: float) -> Array:
+        """Hand each switch that sits on an edge to the period beyond, where it can move on."""
+        idle = 0
+        for _ in range(MOST_SLIDES):
+            if idle == 2 or time.monotonic() > deadline:
+                break
+            patterns: dict[int, list[bool]] = {}
+            moved = [self._slid(k, point) for k in range(len(self._units))]
+            for k, pattern in enumerate(moved):
+                if self._units[k].place > 1:
+                    pattern = np.logical_and(pattern, patterns[k - 1]).tolist()
+                self._fix(k, pattern, patterns)
+            slid = self._program.relax(self._blend)
+            gain = -np.inf if slid is None else self._blend @ (point - slid)
+            if slid is None or gain < -NONE * self._program.largest_cost:
+                break
+            idle = 0 if gain > 1e-4 * self._program.largest_cost else idle + 1
+            point = slid
+        for on in self._on:
+            self._program.fix(on[1:], point[on[1:]].round())
+        return point
+
+    def _slid(self, k: int, point: Array) -> list[bool]:
+        on, share = (point[self._on[k]] > 0.5).tolist(), point[self._shares[k]].tolist()
+        repeats = self._courses[k].now is None
+        for t in range(1, len(share) + repeats):
+            after = t % len(share)
+            steps = abs(share[t - 1] - share[after]) > 1 - 1e-6
+            if steps and on[t - 1] != on[after + 1] and on[t - 1] == (share[t - 1] > 0.5):
+                on[t] = not on[t]
+        return on
+
+    def _choose(self, point: Array, deadline: float) -> Array | None:
+        """Settle the other binaries all at once, or one at a time if that breaks a limit."""
+        program = self._program
+        if not len(self._choices):
+            return point
+        program.fix(self._choices, self._likely.at(point) > 1e-6)
+        whole = program.relax(self._blend)
+        slack = program.scores(point)[: Rank.COST]
+        if whole is not None and not better(1.01 * slack, program.scores(whole)[: Rank.COST]):
+            return whole
+        program.free(self._choices)
+        stepwise = self._choose_in_turn(point, deadline)
+        found = [each for each in (whole, stepwise) if each is not None]
+        if not found:
+            return None
+        whole = min(found, key=lambda each: float(self._blend @ each))
+        program.fix(self._choices, whole[self._choices].round())
+        return whole
+
+    def _choose_in_turn(self, point: Array, deadline: float) -> Array | None:
+        while time.monotonic() < deadline:
+            values = point[self._choices]
+            undecided = self._choices[np.abs(values - values.round()) > 1e-6][:1]
+            if not len(undecided):
+                return point
+            tried = []
+            for value in (0.0, 1.0):
+                self._program.fix(undecided, value)
+                tried.append(self._program.relax(self._blend))
+            found = [each for each in tried if each is not None]
+            if not found:
+                break
+            point = min(found, key=lambda each: float(self._blend @ each))
+            self._program.fix(undecided, point[undecided].round())
+        return None

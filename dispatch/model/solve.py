@@ -1,0 +1,167 @@
+"""Solving the MILP: relax, round, and branch only where the gap is not yet proven."""
+
+import time
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from dispatch.hydraulics.layout import steered
+from dispatch.model import ranking
+from dispatch.model.families import DISPATCH
+from dispatch.model.formulation import Formulation, Rank
+from dispatch.model.network import Network
+from dispatch.model.program import Program
+from dispatch.model.rounding import Rounding
+from dispatch.model.timetable import switches
+from dispatch.problem import Problem
+from dispatch.schedule import FlowOrder, Schedule, tidy
+from dispatch.series import Array
+
+# Roundings in a row that may bring nothing, before it gives up or leaves the rest to branching.
+PATIENCE = {False: 2, True: 8}
+
+
+class Slack(NamedTuple):
+    """A limit that had to give way."""
+
+    limit: str
+    asset: str
+    at_s: float
+    amount: float
+    unit: str
+
+
+@dataclass(frozen=True)
+class Solution:
+    schedule: Schedule
+    cost: float
+    bound: float  # no schedule that keeps the limits as well costs less
+    volumes: dict[str, Array]  # at the edges
+    slack: list[Slack]
+
+    @property
+    def gap(self) -> float:
+        """How far the cost may be above the least possible, as a share of the larger."""
+        return (self.cost - self.bound) / (max(abs(self.cost), abs(self.bound)) or 1.0)
+
+
+def solve(
+    problem: Problem,
+    network: Network,
+    *,
+    time_limit: float,
+    gap: float = 0.01,
+    branch: bool = True,
+    seed: int = 0,
+) -> Solution:
+    """The best schedule found. The first is always finished, however short the time limit."""
+    deadline = time.monotonic() + time_limit
+    solver = Solver(problem, network, seed)
+    solver.search(deadline, gap, branch)
+    return solver.solution()
+
+
+class Solver:
+    """One model, kept hot so that it can be solved again after its margins have moved."""
+
+    def __init__(self, problem: Problem, network: Network, seed: int = 0) -> None:
+        self.model = Formulation(problem, network)
+        for add in DISPATCH:
+            add(self.model)
+        self.program, self._seed = Program(self.model), seed
+        self._relaxed = self._relax()
+        self._floors = self.program.scores(self._relaxed)
+        self._bound = float(self._floors[Rank.COST])
+        self._rounding = Rounding(self.model, self.program, self._relaxed, seed)
+        self._best: Array | None = None
+        self._moved = False
+
+    def search(self, deadline: float, gap: float, branch: bool) -> None:
+        if self._best is None:
+            self._offer(self._rounding.at_once(self._relaxed, deadline))
+        self._round_again(deadline, gap, PATIENCE[branch])
+        if self._best is None or (branch and not self.within(gap) and time.monotonic() < deadline):
+            self._branch(max(deadline, time.monotonic() + (self._best is None)), gap)
+
+    def within(self, gap: float) -> bool:
+        """Whether the best point is proven to be that near the optimum, on every rank."""
+        if self._best is None:
+            return False
+        scores = zip(self.program.scores(self._best), self._floors, strict=True)
+        return all(ranking.near(score, floor, gap) for score, floor in scores)
+
+    def move_margins(self, bands: dict[tuple[str, int], tuple[float, float]], until: float) -> None:
+        """Narrow tanks' volumes at some edges, and fit the same runs to that. The bound stays."""
+        for (tank, at_s), (low, high) in bands.items():
+            self.program.move(self.model.pyomo.margin[tank, at_s], low, high)
+        self._moved = True
+        if self._best is not None:
+            self._best = self._rounding.refit(self._best, until)
+
+    def solution(self) -> Solution:
+        m, program = self.model, self.program
+        point = self._relaxed if self._best is None else self._best
+        tolled = float(program.scores(point)[Rank.COST])
+        cost = tolled - float(program.tolls @ point)
+        amounts = point[program.columns(amount for _, _, amount in m.slack)].tolist()
+        return Solution(
+            schedule=Schedule(switches(m, program, point), self._flows(point)),
+            cost=cost,
+            bound=cost - max(tolled - self._bound, 0.0),
+            volumes={name: point[program.columns(volume)] for name, volume in m.volume.items()},
+            slack=[
+                Slack(elastic.limit, elastic.asset, at_s, amount, elastic.unit)
+                for (elastic, at_s, _), amount in zip(m.slack, amounts, strict=True)
+                if amount > 1e-6 * (elastic.size or 1.0)
+            ],
+        )
+
+    def _relax(self) -> Array:
+        point = ranking.relax_in_order(self.program)
+        if point is None:
+            raise ArithmeticError("HiGHS found no point in a model whose limits are all elastic")
+        return point
+
+    def _round_again(self, deadline: float, gap: float, patience: int) -> None:
+        """Round in turn from the LP, and then a few stations at a time from the best so far."""
+        tries = idle = 0
+        while self.model.units and idle < patience and not self.within(gap):
+            if time.monotonic() > deadline:
+                return
+            if self._best is None or not (tries or self._moved):
+                found = self._rounding.in_turn(self._relaxed, deadline)
+            else:
+                found = self._rounding.in_turn(self._best, deadline, keep=0.6)
+            tries, idle = tries + 1, 0 if self._offer(found) else idle + 1
+
+    def _branch(self, deadline: float, gap: float) -> None:
+        program = self.program
+        if not len(program.binaries):
+            return
+        program.free(program.binaries)
+        found, bound = ranking.branch_in_order(
+            program, self._best, self._floors, deadline, gap, self._seed
+        )
+        if found is not None:
+            program.fix(program.binaries, found[program.binaries].round())
+            self._offer(ranking.relax_in_order(program))
+            if not self._moved and np.isfinite(bound):
+                self._bound = self._floors[Rank.COST] = bound
+
+    def _offer(self, point: Array | None) -> bool:
+        scores = self.program.scores
+        if point is None or not (
+            self._best is None or ranking.better(scores(point), scores(self._best))
+        ):
+            return False
+        self._best = point
+        return True
+
+    def _flows(self, point: Array) -> dict[str, list[FlowOrder]]:
+        m, orders = self.model, {}
+        for name in [] if m.site.network else steered(m.site):
+            passed = self.program.matrix(m.passed(m.site.meter(name), t) for t in m.periods)
+            flows = (passed.at(point) / m.seconds).round(9) + 0.0
+            orders[name] = tidy(map(FlowOrder, map(round, m.edges), flows.tolist()))
+        return orders

@@ -1,0 +1,50 @@
+"""From shares of periods to orders at whole seconds."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from dispatch.model.formulation import Formulation, Unit
+from dispatch.model.network import Setting
+from dispatch.model.program import Program
+from dispatch.schedule import Switch, tidy
+from dispatch.series import Array
+
+
+def switches(m: Formulation, program: Program, point: Array) -> dict[str, list[Switch]]:
+    """Each switched asset's orders, with twins under their own names."""
+    orders = {}
+    for asset in m.settings:
+        units = [unit for unit in m.units if unit.asset == asset]
+        counted = list(_station(m, program, point, asset, units))
+        if asset not in m.network.twins:
+            orders[asset] = tidy(counted)
+            continue
+        orders |= {twin: [Switch(0, 0)] for twin in m.network.twins[asset]}
+        for unit in units:
+            orders[unit.name] = tidy(
+                Switch(s.at_s, 1, s.setting) if s.running >= unit.place else Switch(s.at_s, 0)
+                for s in counted
+            )
+    return orders
+
+
+def _station(
+    m: Formulation, program: Program, point: Array, asset: str, units: list[Unit]
+) -> Iterator[Switch]:
+    """Within a period the count only rises or only falls, and the speed in use goes first."""
+    counts = sum((point[program.columns(unit.on)] for unit in units), np.zeros(len(m.edges)))
+    last = Setting(0)
+    for t in m.periods:
+        shares = {
+            setting: float(point[program.columns(ledger[t])].sum())
+            for setting, ledger in m.settings[asset].items()
+        }
+        way = 1 if counts[t + 1] > counts[t] else -1
+        used = [setting for setting, share in shares.items() if share > 1e-7]
+        at_s = m.edges[t]
+        for setting in sorted(used, key=lambda s: (way * s.running, s != last)):
+            begins, at_s = round(at_s), at_s + shares[setting] * m.seconds[t]
+            if begins < round(at_s):
+                yield Switch(begins, setting.running, setting.speed if setting.running else None)
+                last = setting
