@@ -18,40 +18,55 @@ WATER_WEIGHT = 1000 * 9.81  # ρ·g, in N/m³
 
 class Link(Section):
     start: str = Field(alias="from")
+    """The node that the water leaves."""
     end: str = Field(alias="to")
+    """The node that it enters."""
 
 
 class Pipe(Link):
     """A gravity main. Both directions of a two-way main share its capacity."""
 
     capacity: Flow | None = None
+    """The most that it carries. Unlimited if left out."""
     two_way: bool = False
+    """Whether water may also run from `to` to `from`."""
     cost: WaterPrice = 0.0
+    """The price of each m³ carried."""
 
 
 class Valve(Link):
     """Shut, or open at a flow between two limits. On an .inp file, any switched link."""
 
     min_flow: Flow = 0.0
+    """The least that it passes when open."""
     max_flow: Flow | None = None
+    """The most that it passes. Unlimited if left out."""
 
 
 class PumpMode(Section):
     """What a station delivers and draws with so many pumps running at one speed."""
 
     running: int = Field(default=1, ge=1)
+    """How many of the station's pumps run."""
     speed: Ratio | None = None
+    """Their share of full speed."""
     flow: Flow
+    """The flow of all of them together."""
     head: Length | None = None
+    """The lift, if it is not the station's."""
     power: Power | None = None
+    """The electric power of all of them together, in place of a head."""
 
 
 class LevelRule(Section):
     """The local control that runs a station when no plan does."""
 
     tank: str
+    """The tank whose level it watches."""
     on_below: Length
+    """The level at which it starts."""
     off_above: Length
+    """The level at which it stops."""
 
 
 class Pump(Link):
@@ -61,17 +76,29 @@ class Pump(Link):
     """
 
     count: int = Field(default=1, ge=1, le=50)
+    """How many like pumps stand in parallel."""
     flow: Flow | None = None
+    """The flow of each pump."""
     head: Length | None = None
+    """The lift, from which the power follows."""
     power: Power | None = None
+    """The electric power of each pump, in place of a head."""
     efficiency: Share = Field(default=0.75, gt=0)
+    """From wire to water."""
     modes: list[PumpMode] = []
+    """The ways in which the station can run, in place of one flow."""
     speeds: list[Ratio] = []
+    """On an .inp file, the shares of full speed that it may run at."""
     tariff: str | None = None
+    """Its electricity meter. Needed where the site has several."""
     max_starts: int | None = Field(default=None, ge=0)
+    """The most starts of each pump in a day."""
     min_run: Duration | None = None
+    """The least time from a start to a stop."""
     min_rest: Duration | None = None
+    """The least time from a stop to a start."""
     rule: LevelRule | None = None
+    """Its local control: the baseline of a plan, and the last fallback."""
 
     def duties(self) -> dict[tuple[int, float | None], tuple[float, float]]:
         """(pumps running, speed) → (flow, power), for a written-out station."""

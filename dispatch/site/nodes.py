@@ -28,42 +28,61 @@ class Tier(Section):
     """A block of volume at one price. The last tier has no end."""
 
     up_to: Volume | None = None
+    """The volume, counted from zero, at which the next tier begins."""
     price: WaterPrice
+    """The price of the water within this tier."""
 
 
 class Contract(Section):
     """Volume tiers, rising or falling, that count anew each period, day or billing month."""
 
     per: Literal["period", "day", "month"] = "day"
+    """How often the count starts again."""
     tiers: list[Tier] = Field(min_length=1)
-    bought: Volume = 0.0  # so far in the billing month, until telemetry tells better
+    """In order of volume."""
+    bought: Volume = 0.0
+    """The volume so far in the billing month, until telemetry tells better."""
 
 
 class Source(Section):
     """An intake, a well or a bulk supply. In an .inp file, a reservoir."""
 
     max_flow: Flow | None = None
+    """The most that it gives at any time."""
     daily_yield: Volume | None = None
+    """The most that it gives in a local day."""
     fee: WaterPrice = 0.0
+    """The price of its raw water."""
     contract: Contract | None = None
+    """Prices by volume, on top of the fee."""
 
 
 class Chemical(Section):
     dose: Dose
+    """How much the water takes."""
     price: MassPrice
+    """The price of the chemical."""
 
 
 class Plant(Section):
-    """A treatment plant. On an .inp file, `at` names the reservoir or link whose flow it treats."""
+    """A treatment plant."""
 
     at: str | None = None
+    """On an .inp file, the reservoir or link whose flow it treats."""
     capacity: Flow | None = None
+    """The most that it treats."""
     min_flow: Flow = 0.0
+    """The least that it treats while it runs."""
     may_stop: bool = False
+    """Whether it may stand still in spite of `min_flow`."""
     ramp: Ramp | None = None
+    """The most that its flow changes in an hour."""
     cost: WaterPrice = 0.0
+    """The price of treatment, on top of the recipe's."""
     recipe: dict[str, Chemical] = {}
+    """The chemicals that it doses, by name."""
     contract: Contract | None = None
+    """Prices by volume, on top of the cost."""
 
     @property
     def price(self) -> float:
@@ -75,15 +94,25 @@ class Tank(Section):
     """Storage. Its size is one of `area`, `diameter`, `volume` (when full) and `volume_curve`."""
 
     min_level: Length = 0.0
+    """The lowest level, above its floor."""
     max_level: Length
+    """The highest level, above its floor."""
     level: Length
+    """The level at the start, until telemetry tells better."""
     area: Area | None = None
+    """The floor area of a tank with straight walls."""
     diameter: Length | None = None
+    """The diameter of a round tank."""
     volume: Volume | None = None
+    """What it holds from its floor to `max_level`."""
     volume_curve: list[tuple[Length, Volume]] | None = None
+    """Pairs of a level and the volume up to it."""
     reserve: Share | None = None
+    """The share of its range of levels that a plan keeps in it."""
     end_level: Length | None = None
+    """The least level at a plan's end. By default, the level at its start."""
     turnover: Ratio | None = None
+    """The least that leaves it in a day, as a share of its working volume."""
 
     @cached_property
     def _shape(self) -> tuple[list[float], list[float]]:
@@ -118,4 +147,6 @@ class Zone(Section):
     """Customers: a mean demand times a pattern."""
 
     demand: Flow
+    """The demand when its pattern is at 1."""
     pattern: str | None = None
+    """The name of a pattern. With none, the demand is steady."""

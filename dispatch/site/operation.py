@@ -27,8 +27,11 @@ class Pattern(Section):
     """Multipliers that repeat. With no `step` they share one day equally."""
 
     values: list[Number] = Field(min_length=1)
+    """One multiplier for each step."""
     step: Duration | None = Field(default=None, ge=1)
+    """How long each value holds."""
     shift: Duration = 0.0
+    """How far into the pattern the site's week begins."""
 
     @model_validator(mode="before")
     @classmethod
@@ -40,51 +43,80 @@ class Rate(Section):
     """A price that holds from a time of day until the next rate begins."""
 
     start: ClockTime = Field(alias="from")
+    """The local time of day at which it begins."""
     price: EnergyPrice
+    """The price of energy. It may be negative."""
     days: list[Weekday] = []
+    """The days on which it begins. Every day, if left out."""
 
 
 class Tariff(Section):
     """One electricity meter: time-of-use `rates`, or a `price` times an optional `pattern`."""
 
     rates: list[Rate] = []
+    """Prices by the time of day."""
     price: EnergyPrice | None = None
+    """One price, in place of rates."""
     pattern: str | None = None
+    """The name of a pattern that multiplies the price."""
     demand_charge: PowerPrice = 0.0
+    """The price of raising the billing month's highest power."""
     peak_so_far: Power = 0.0
+    """The highest power so far in the billing month."""
 
 
 class Outage(Section):
     """An asset out of service; of a station, `count` pumps. Times with no offset are local."""
 
     asset: str
+    """A source, plant, pump, pipe or valve."""
     start: Moment = Field(alias="from")
+    """When it begins, such as 2026-03-14 07:30."""
     end: Moment = Field(alias="until")
+    """When it ends."""
     count: int | None = Field(default=None, ge=1)
+    """How many of a station's pumps are out. All, if left out."""
 
 
 class FlowLimit(Section):
     """Bounds on a weighted sum of flows: on its mean in each period, or on its volume in a day."""
 
     flows: dict[str, Number] = Field(min_length=1)
+    """The weight of each source, plant or link in the sum."""
     min_flow: SignedFlow | None = None
+    """The least mean of the sum in each period."""
     max_flow: SignedFlow | None = None
+    """The greatest mean of the sum in each period."""
     min_daily: Volume | None = None
+    """The least volume in 24 hours."""
     max_daily: Volume | None = None
+    """The greatest volume in 24 hours."""
 
 
 class Planning(Section):
     """The shape of a plan, and the limits that hold wherever an asset sets none of its own."""
 
     horizon: Duration = DAY
+    """How far ahead a plan looks."""
     period: Duration = HOUR
+    """The step of the model. Pumps may switch within one."""
     replan_every: Duration = HOUR
+    """How often the service plans again."""
     time_limit: Duration | None = None
+    """The time for one plan. By default it grows with the number of pumps."""
     reserve: Share = 0.1
+    """The share of each tank's range of levels that a plan keeps in it."""
     end: Literal["start", "own"] = "start"
+    """Tanks end no lower than they `start`; `own` also allows what the site's controls leave."""
     free_start: bool = False
+    """Whether the plan chooses the starting levels of a written-out site."""
     full_tanks: bool = True
+    """Whether a tank may reach its highest level."""
     max_starts: int | None = Field(default=None, ge=0)
+    """The most starts of each pump in a day."""
     min_run: Duration = 0.0
+    """The least time from a pump's start to its stop."""
     min_rest: Duration = 0.0
+    """The least time from a pump's stop to its start."""
     min_pressure: dict[str, Pressure] = {}
+    """The least pressure at junctions of an .inp file."""

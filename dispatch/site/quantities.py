@@ -5,15 +5,29 @@ from datetime import datetime
 from functools import partial
 from typing import Annotated, Any
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    GetPydanticSchema,
+    model_validator,
+)
+from pydantic_core.core_schema import no_info_before_validator_function
 
-from dispatch.inputs.units import HOUR, to_si
+from dispatch.inputs.units import HOUR, UNITS, to_si
 
 
 class Section(BaseModel):
     """A mapping in a site file."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        defer_build=True,
+        use_attribute_docstrings=True,
+    )
 
     @model_validator(mode="before")
     @classmethod
@@ -30,7 +44,14 @@ class Section(BaseModel):
 
 
 def _written_as(kind: str) -> Any:
-    return BeforeValidator(partial(to_si, kind=kind), json_schema_input_type=str | float)
+    """The annotation that reads a quantity, and describes it to an editor."""
+    written = {"type": ["number", "string"] if "" in UNITS[kind] else "string", "title": kind}
+    return GetPydanticSchema(
+        lambda source, handler: no_info_before_validator_function(
+            partial(to_si, kind=kind), handler(source)
+        ),
+        lambda *_: dict(written),
+    )
 
 
 def _seconds_after_midnight(written: object) -> int:

@@ -37,19 +37,29 @@ class Site(Section):
     """A water system. A `network` file supplies its tanks, sources, pumps and valves."""
 
     version: Literal[1] = 1
+    """The version of this format."""
     id: str = Field(min_length=1, max_length=200)
+    """Its name in messages and routes. By default, the file's stem in lower case."""
     name: str = ""
+    """Its name for people."""
     timezone: str = "UTC"
+    """The clock of its tariffs, patterns and days, such as Europe/Lisbon."""
     currency: str = ""
+    """What its prices count, such as EUR. Nothing is ever converted."""
     network: Path | None = None
+    """An EPANET .inp file, relative to this one."""
     first_day: Weekday = "mon"
+    """The day of the week on which patterns begin."""
     start_clock: ClockTime = 0
+    """The time of day at which patterns begin."""
     billing_day: int = Field(default=1, ge=1, le=28)
+    """The day on which a billing month begins."""
 
     sources: dict[str, Source] = {}
     plants: dict[str, Plant] = {}
     tanks: dict[str, Tank] = {}
     junctions: list[str] = []
+    """Nodes where links meet and nothing is kept."""
     zones: dict[str, Zone] = {}
     pipes: dict[str, Pipe] = {}
     pumps: dict[str, Pump] = {}
@@ -59,8 +69,10 @@ class Site(Section):
     tariffs: dict[str, Tariff] = {}
     outages: list[Outage] = []
     limits: dict[str, FlowLimit] = {}
+    """Bounds on sums of flows, by name."""
     planning: Planning = Planning()
     tags: dict[str, str] = {}
+    """What each SCADA tag measures: an asset's .level, .status, .flow, .pressure or .power."""
 
     @field_validator("version", mode="before")
     @classmethod

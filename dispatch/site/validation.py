@@ -78,6 +78,8 @@ def _cause(error: ErrorDetails) -> str:
         return f"should have {context['max_length']} values at most"
     if kind == "greater_than_equal" and context["ge"] == 0:
         return "should not be negative"
+    if kind == "less_than_equal" and context["le"] == 1:
+        return "is a share, at most 1 or 100%"
     if kind in _CAUSES:
         return _CAUSES[kind].format(input=written)
     return error["msg"].removeprefix("Input ")

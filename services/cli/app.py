@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+import time
 from typing import Annotated
 
 import typer
@@ -10,10 +11,16 @@ import typer
 from dispatch.errors import InputError
 from services.cli.check import check
 from services.cli.command import command
+from services.cli.init import init
 from services.cli.output import print_json, say
+from services.cli.plan import plan
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-for job in (check,):
+for job in (
+    plan,
+    init,
+    check,
+):
     app.command()(command(job))
 
 
@@ -34,12 +41,16 @@ def _clearwell(
     """Plan and dispatch the pumps, plants and valves of a drinking-water system."""
 
 
-def run(arguments: list[str]) -> int:
-    """Run a command line. 0 is success, 1 is no acceptable result, and 2 is bad input."""
+def run(arguments: list[str], began: float | None = None) -> int:
+    """Run a command line. 0 is success, 1 is no acceptable result, and 2 is bad input.
+
+    `began` is the monotonic time from which time limits count. Commands find it in `context.obj`.
+    """
+    began = time.monotonic() if began is None else began
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        return int(app(arguments or ["--help"], "clearwell", standalone_mode=False) or 0)
+        return int(app(arguments or ["--help"], "clearwell", standalone_mode=False, obj=began) or 0)
     except InputError as error:
         failure = error
     except typer.TyperException as error:

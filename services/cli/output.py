@@ -26,13 +26,15 @@ def say(text: str = "", style: str | None = None, *, stderr: bool = False) -> No
     console(stderr=stderr).print(_printable(text), style=style, soft_wrap=True)
 
 
-def table(headings: Sequence[str], rows: Iterable[Sequence[str]], *, words: int = 1) -> None:
-    """The first so many columns hold `words`, and the others hold numbers."""
+def table(
+    headings: Sequence[str], rows: Iterable[Sequence[str]], *, words: Sequence[int] = (0,)
+) -> None:
+    """`words` are the columns that do not hold numbers."""
     from rich.table import Table
 
     grid = Table(box=None, pad_edge=False, header_style="bold")
     for column, heading in enumerate(headings):
-        grid.add_column(heading, justify="left" if column < words else "right", overflow="fold")
+        grid.add_column(heading, justify="left" if column in words else "right", overflow="fold")
     for row in rows:
         grid.add_row(*map(_printable, row))
     if grid.rows:

@@ -72,11 +72,12 @@ def _tags(site: Site, metered: Collection[str], nodes: Collection[str]) -> Itera
         "status": ("pump or valve", dict.fromkeys([*site.pumps, *site.valves, *switched])),
         "flow": ("asset with a flow", dict.fromkeys([*metered, *site.zones])),
         "pressure": ("node", nodes),
+        "power": ("pump", site.pumps),
     }
     for tag, target in site.tags.items():
         asset, _, quantity = target.rpartition(".")
         if not asset:
-            yield Mistake(("tags", tag), "should be <asset>.level, .status, .flow or .pressure")
+            yield Mistake(("tags", tag), "should be <asset>.<quantity>, such as tower.level")
         elif quantity in measured:
             yield from unknown(("tags", tag), asset, *measured[quantity])
         else:

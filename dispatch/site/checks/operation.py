@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dispatch.inputs.units import DAY
 from dispatch.site.checks.assets import above
 from dispatch.site.mistakes import Mistake, Place
-from dispatch.site.operation import Planning, Tariff
+from dispatch.site.operation import Tariff
 from dispatch.site.schema import Site
 
 MAX_HORIZON = 31 * DAY
@@ -13,7 +13,7 @@ MAX_PERIODS = 3000
 
 
 def mistakes(site: Site) -> Iterator[Mistake]:
-    yield from planning(site.planning)
+    yield from planning(site)
     for name, tariff in site.tariffs.items():
         yield from _tariff(("tariffs", name), tariff)
     for name, pump in site.pumps.items():
@@ -28,7 +28,10 @@ def mistakes(site: Site) -> Iterator[Mistake]:
         yield from above(("limits", name), limit, "min_daily", "max_daily")
 
 
-def planning(shape: Planning) -> Iterator[Mistake]:
+def planning(site: Site) -> Iterator[Mistake]:
+    shape = site.planning
+    if shape.free_start and site.network:
+        yield Mistake(("planning", "free_start"), "is for written-out sites, not for .inp files")
     if not 60 <= shape.period <= DAY:
         yield Mistake(("planning", "period"), "should be from 1 min to 1 day")
     elif not 60 <= shape.horizon <= MAX_HORIZON:
@@ -48,7 +51,7 @@ def _tariff(place: Place, tariff: Tariff) -> Iterator[Mistake]:
             yield Mistake((*place, key), "cannot be given beside `rates`")
     begun: set[tuple[int, str]] = set()
     for position, rate in enumerate(tariff.rates):
-        begins = {(rate.start, day) for day in rate.days or ["any"]}
+        begins = {(rate.start, str(day)) for day in rate.days} or {(rate.start, "any")}
         if begins & begun:
             yield Mistake((*place, "rates", position), "begins at the same time as an earlier rate")
         begun |= begins

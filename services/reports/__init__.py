@@ -1,0 +1,1 @@
+"""What `--out` writes: JSON, CSV files and a page that needs no internet."""

@@ -1,0 +1,100 @@
+"""The pieces of a plotly figure, as plain dicts in the reports' style."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, tzinfo
+from functools import cached_property
+from html import escape
+from typing import Any
+
+from dispatch.inputs.units import HOUR
+
+Part = dict[str, Any]
+
+INK, GREY, GRID = "#1d2b36", "#8a97a1", "#e8ecef"
+BLUE, SAND, RED = "#14678f", "#f0cf94", "#b3392f"
+PALETTE = (BLUE, "#d08a1d", "#3f9277", "#8a5fa8", "#c2593f", "#62aed0", "#7d8a2e", "#b8598a")
+
+
+def text(name: str) -> str:
+    """A user's words as a label, in which plotly would otherwise follow tags and links."""
+    return escape(name, quote=False)
+
+
+def colour(position: int) -> str:
+    return PALETTE[position % len(PALETTE)]
+
+
+def figure(traces: list[Part], height: int, **layout: Any) -> Part:
+    usual = {
+        "height": height,
+        "margin": {"l": 48, "r": 22, "t": 8, "b": 26},
+        "font": {"family": "system-ui, sans-serif", "size": 12, "color": INK},
+        "paper_bgcolor": "rgba(0,0,0,0)",
+        "plot_bgcolor": "rgba(0,0,0,0)",
+        "showlegend": False,
+        "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom", "traceorder": "normal"},
+        "hoverlabel": {"namelength": -1},
+    }
+    return {"data": traces, "layout": usual | layout}
+
+
+def axis(title: str = "", **more: Any) -> Part:
+    usual = {"gridcolor": GRID, "zerolinecolor": GRID, "automargin": True, "fixedrange": True}
+    return usual | {"title": {"text": text(title), "font": {"size": 12}, "standoff": 8}} | more
+
+
+def band(low: float, high: float, fill: str) -> Part:
+    """A range of values, shaded from side to side."""
+    place = {"type": "rect", "xref": "paper", "x0": 0, "x1": 1, "y0": low, "y1": high}
+    return place | {"fillcolor": fill, "line": {"width": 0}, "layer": "below"}
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Hours from a start, named in local time, so that a change of the clocks folds nothing."""
+
+    start: datetime
+    zone: tzinfo
+    times_s: Sequence[int]
+
+    @cached_property
+    def hours(self) -> list[float]:
+        return [round(seconds / HOUR, 4) for seconds in self.times_s]
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return [f"{self.local(seconds):%a %H:%M}" for seconds in self.times_s]
+
+    def local(self, seconds: float) -> datetime:
+        return datetime.fromtimestamp(self.start.timestamp() + seconds, self.zone)
+
+    def axis(self, most_ticks: int = 12) -> Part:
+        span = self.times_s[-1] / HOUR
+        step = next((h for h in (1, 2, 3, 6, 12) if span / h <= most_ticks), 24)
+        first = -(self.local(0).minute * 60 + self.local(0).second) % HOUR
+        on_the_hour = {s: self.local(s) for s in range(first, self.times_s[-1] + 1, HOUR)}
+        ticks = [(s, when) for s, when in on_the_hour.items() if when.hour % step == 0]
+        ticks = ticks[:: 1 + len(ticks) // (most_ticks + 2)]
+        return axis(
+            range=[0, span],
+            fixedrange=False,
+            tickangle=0,
+            tickvals=[seconds / HOUR for seconds, _ in ticks],
+            ticktext=[f"{t:%a %d}" if span > 24 and not t.hour else f"{t:%H:%M}" for _, t in ticks],
+        )
+
+    def line(self, name: str, values: Sequence[float], unit: str, **style: Any) -> Part:
+        """Values at each time; or, if one fewer, means between the times, drawn as steps."""
+        are_means = len(values) < len(self.times_s)
+        return {
+            "type": "scatter",
+            "mode": "lines",
+            "name": text(name),
+            "x": self.hours,
+            "y": [*values, values[-1]] if are_means else list(values),
+            "text": self._names,
+            "meta": text(unit),
+            "hovertemplate": "%{text}: %{y:,.4~r} %{meta}",
+            "line": {"shape": "hv" if are_means else "linear", "width": 2} | style,
+        }

@@ -1,0 +1,29 @@
+"""One HTML file that holds its own styles, data and plotting library."""
+
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup
+
+_TEMPLATES = Environment(
+    loader=FileSystemLoader(Path(__file__).with_name("templates")),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+
+
+def write_page(path: Path, template: str, **values: Any) -> None:
+    """Render a template that extends `page.html`."""
+    page = _TEMPLATES.get_template(template).render(plotly_js=Markup(_plotly_js()), **values)
+    path.write_text(page, encoding="utf-8")
+
+
+def _plotly_js() -> str:
+    """Read from the wheel, as importing plotly takes longer than all the rest of a report."""
+    spec = find_spec("plotly")
+    assert spec and spec.origin
+    return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")
