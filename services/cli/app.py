@@ -11,13 +11,19 @@ import typer
 from dispatch.errors import InputError
 from services.cli.check import check
 from services.cli.command import command
+from services.cli.demo import demo
 from services.cli.init import init
 from services.cli.output import print_json, say
 from services.cli.plan import plan
+from services.cli.serve import serve
+from services.cli.simulate import simulate
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for job in (
+    demo,
     plan,
+    serve,
+    simulate,
     init,
     check,
 ):

@@ -1,0 +1,154 @@
+"""`clearwell demo`: the whole loop on a simulated plant."""
+
+import logging
+import math
+import socket
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import ExitStack
+from importlib.resources import files
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from dispatch.errors import InputError
+from services.cli.command import Result
+from services.cli.options import PriceOptions, Start, start_time
+from services.cli.output import say, table
+from services.cli.serve import PORT, until_stopped
+from services.cli.simulate import Seed, duration, progress_line
+
+if TYPE_CHECKING:
+    from services.api.views import SiteBrief
+    from services.plant.verdict import Verdict
+
+_PARTS = ("energy", "demand_charge", "water", "treatment", "conveyance")
+
+
+def demo(
+    prices: PriceOptions,
+    file: Annotated[
+        Path | None,
+        Argument(metavar="[SITE]", help="A site or .inp file; by default a made-up hillside town."),
+    ] = None,
+    hours: Annotated[float, Option(help="How long to play, in the plant's time.")] = 24,
+    port: Annotated[
+        int | None,
+        Option(min=0, max=65535, help=f"The port on 127.0.0.1; by default {PORT}, or a free one."),
+    ] = None,
+    keep_running: Annotated[
+        bool, Option("--keep-running", help="After the result, go on until Ctrl-C.")
+    ] = False,
+    start: Start = None,
+    seed: Seed = 0,
+) -> Result:
+    """Play a day in about a minute, and set its cost beside that of the site's own controls."""
+    from dispatch.forecast import Forecast
+    from dispatch.site.load import load_site
+    from dispatch.state import State
+    from services.demo import Pace, play
+    from services.embedded import running
+    from services.plant.link import connect, ticks
+    from services.plant.works import Works
+
+    began, seconds = time.monotonic(), duration(hours)
+    site, energy = prices.read(load_site(file or _hillside()))
+    works = Works(site, State.initial(site, start_time(site, start)), seed)
+    if energy:  # the last plan looks a whole horizon past the end
+        energy.over(works.origin, seconds + site.planning.horizon)
+    priced = {site.id: energy} if energy else {}
+    unit = site.currency if energy or Forecast().is_priced(site) else "kWh"
+    statuses: Counter[str] = Counter()
+
+    def on_plan(brief: "SiteBrief") -> None:
+        statuses.update([brief.plan.status] if brief.plan else [])
+        say(progress_line(works, brief), stderr=True)
+
+    result = Result({"error": "stopped before the end"}, lambda: say("Stopped."), acceptable=False)
+    logging.getLogger("clearwell").setLevel(logging.ERROR)  # the progress lines tell the rest
+    with until_stopped(), ExitStack() as stack:
+        folder = Path(stack.enter_context(TemporaryDirectory(prefix="clearwell-demo-")))
+        hosting = running([site], priced, folder, _listener(port), "order", Pace(works).time_limit)
+        service = stack.enter_context(hosting)
+        link = stack.enter_context(connect(service.url, site.id))
+        say(
+            f"Playing {hours:g} h of {site.name or site.id}; watch it at {service.url}", stderr=True
+        )
+        verdict = play(works, link, seconds, energy, on_plan)
+        summary = {
+            "site": site.id,
+            "hours": hours,
+            "plans": statuses.total(),
+            "plans_by_status": dict(statuses),
+            "setpoints": service.journal.memories[site.id].seq,
+            "protective_stops": works.protective_stops,
+            "currency": unit,
+            "seconds": round(time.monotonic() - began, 1),
+        }
+        result = _result(summary, verdict)
+        if keep_running:
+            result.show()
+            result = Result(result.summary, acceptable=result.acceptable)
+            say(f"Still running at {service.url}; Ctrl-C stops it.", stderr=True)
+            for _ in ticks(works, link, 60, math.inf, speed=60):
+                pass
+    return result
+
+
+def _hillside() -> Path:
+    return Path(str(files("services") / "examples" / "hillside.yaml"))
+
+
+def _listener(port: int | None) -> socket.socket:
+    from services.embedded import listen
+
+    try:
+        return listen(PORT if port is None else port)
+    except InputError:
+        if port is not None:
+            raise
+        return listen(0)
+
+
+def _result(summary: dict[str, Any], verdict: "Verdict") -> Result:
+    ours, theirs = verdict.dispatched, verdict.baseline
+    summary = summary | {
+        "cost": ours.cost,
+        "baseline_cost": theirs.cost,
+        "violations": len(ours.violations),
+        "details": verdict,
+    }
+    return Result(summary, _shown(summary, verdict), acceptable=not ours.violations)
+
+
+def _shown(summary: dict[str, Any], verdict: "Verdict") -> Callable[[], None]:
+    ours, theirs = both = verdict.dispatched, verdict.baseline
+    rows = {part.replace("_", " "): [getattr(a.billed, part) for a in both] for part in _PARTS}
+    rows["water taken from the tanks"] = [each.cost - each.billed.total for each in both]
+    rows = {name: pair for name, pair in rows.items() if any(pair)}
+    rows["total"] = [ours.cost, theirs.cost]
+
+    def show() -> None:
+        cells = [[name, *(f"{cost:,.2f}" for cost in pair)] for name, pair in rows.items()]
+        cells.append(["violations", *(str(len(each.violations)) for each in both)])
+        table([summary["currency"], "Clearwell", "own controls"], cells)
+        say()
+        if theirs.cost > 0:
+            saving = 1 - ours.cost / theirs.cost
+            words = f"{abs(saving):.1%} {'less' if saving >= 0 else 'more'}"
+            say(f"Clearwell cost {words} than the site's own controls on the same demands.", "bold")
+        say(
+            f"{summary['plans']} plans, {summary['setpoints']:,} setpoints. Water taken from or "
+            f"added to the tanks counts at {verdict.storage_price_per_m3:.3g} for each m³."
+        )
+        for each in ours.violations:
+            say(f"Violation: {each.message}", "red")
+        for each in ours.reserve_dips:
+            say(f"Reserve used: {each.message}")
+        if stops := summary["protective_stops"]:
+            say(f"A pump stopped itself at a full tank {stops} time(s).")
+
+    return show

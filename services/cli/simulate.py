@@ -1,0 +1,95 @@
+"""`clearwell simulate`: a plant that talks to a running service."""
+
+import math
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from dispatch.errors import InputError
+from services.cli.command import Result
+from services.cli.options import SiteFile
+from services.cli.output import say
+from services.cli.serve import PORT, until_stopped
+
+if TYPE_CHECKING:
+    from dispatch.site.schema import Site
+    from dispatch.state import State
+    from services.api.views import SiteBrief
+    from services.plant.link import Link
+    from services.plant.works import Works
+
+Seed = Annotated[int, Option(min=0, help="Chooses the demand error and the sensors' noise.")]
+
+
+def simulate(
+    file: SiteFile,
+    port: Annotated[int, Option(min=1, max=65535, help="The service's port on 127.0.0.1.")] = PORT,
+    hours: Annotated[
+        float | None, Option(help="How long to run, in the plant's time; by default for ever.")
+    ] = None,
+    speed: Annotated[float, Option(help="How many times faster than real time to run.")] = 60,
+    seed: Seed = 0,
+) -> Result:
+    """Run a simulated plant that sends telemetry to `clearwell serve` and obeys its setpoints."""
+    from dispatch.site.load import load_site
+    from services.plant.link import connect, ticks
+    from services.plant.works import Works
+
+    seconds = math.inf if hours is None else duration(hours)
+    if not speed >= 1:
+        raise InputError("--speed must be 1 or more")
+    site, url = load_site(file), f"http://127.0.0.1:{port}"
+    tick_s = 5 if speed < 10 else 60 if speed < 300 else 300
+    plans, shown = set(), None
+    with connect(url, site.id) as link:
+        works = Works(site, _where_it_left_off(site, link), seed)
+        say(f"Simulating {site.id} at {speed:g} times real time; watch it at {url}", stderr=True)
+        with until_stopped():
+            for brief, _ in ticks(works, link, tick_s, seconds, speed):
+                if brief.plan and brief.plan.id != shown:
+                    plans.add(shown := brief.plan.id)
+                    say(progress_line(works, brief), stderr=True)
+    ran = (works.state.time - works.origin).total_seconds() / 3600
+    summary = {"site": site.id, "hours": ran, "plans": len(plans), "levels_m": works.state.levels}
+    return Result(summary, lambda: say(f"Ran for {ran:.1f} h, on {len(plans)} plan(s)."))
+
+
+def duration(hours: float) -> int:
+    if not 1 / 60 <= hours <= 24 * 366:
+        raise InputError("--hours must be from a minute (0.02) to a year (8784)")
+    return round(hours * 3600)
+
+
+def progress_line(works: "Works", brief: "SiteBrief") -> str:
+    site, state, plan = works.site, works.state, brief.plan
+    held = sum(
+        float(tank.volume_at(state.levels[name]) - tank.volume_at(tank.min_level))
+        for name, tank in site.tanks.items()
+    )
+    share = held / (sum(tank.capacity for tank in site.tanks.values()) or 1)
+    pumps = sum(state.running(name) or 0 for name in site.pumps)
+    line = (
+        f"{brief.time.astimezone(site.zone_info):%a %H:%M}  tanks {share:4.0%}  pumps on {pumps:2}"
+    )
+    if plan is None:
+        return line
+    why = {"fallback": [plan.cause], "relaxed": plan.violations[:1]}.get(plan.status, [])
+    return ": ".join([f"{line}  plan {plan.status}", *why])
+
+
+def _where_it_left_off(site: "Site", link: "Link") -> "State":
+    """The service ignores readings older than those it has, so the plant begins at its time."""
+    from datetime import UTC, datetime, timedelta
+
+    from dispatch.state import State
+
+    known, now = link.state(), link.brief().time
+    now = max(now, datetime.now(UTC)).replace(microsecond=0) + timedelta(seconds=1)
+    levels = {}
+    for name, tank in site.tanks.items():
+        seen = known.tanks.get(name)
+        level = seen.level_m if seen and seen.quality != "bad" else None
+        levels[name] = min(
+            max(tank.level if level is None else level, tank.min_level), tank.max_level
+        )
+    return State(now, levels)

@@ -1,0 +1,96 @@
+"""The embedded dispatcher: a thread that serves each site in turn with one worker."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable, Mapping
+
+from dispatch.inputs.prices import Prices
+from dispatch.plan import Plan
+from dispatch.planner import usual_time_limit
+from services.bus import BusError
+from services.dispatcher.decision import Job, overtaken
+from services.dispatcher.ladder import climb
+from services.dispatcher.setpoints import Kind
+from services.dispatcher.worker import Worker, WorkerError
+from services.journal import Journal
+from services.metrics import Metrics
+
+log = logging.getLogger("clearwell")
+
+LOOK_EVERY_S = 0.5
+AFTER_FAULT_S = 5.0
+
+
+def site_time_limit(job: Job) -> float:
+    return usual_time_limit(job.site)
+
+
+class Dispatcher(threading.Thread):
+    def __init__(
+        self,
+        journal: Journal,
+        metrics: Metrics,
+        prices: Mapping[str, Prices],
+        kind: Kind = "advice",
+        time_limit: Callable[[Job], float] = site_time_limit,
+    ) -> None:
+        super().__init__(name="dispatcher", daemon=True)
+        self._journal, self._metrics, self._prices = journal, metrics, prices
+        self._kind, self._time_limit = kind, time_limit
+        searches = {"network" if site.network else "written" for site in journal.sites.values()}
+        self._worker = Worker([f"dispatch.search.{search}" for search in sorted(searches)])
+        self._stopping = threading.Event()
+
+    def run(self) -> None:
+        while not self._stopping.is_set():
+            self._journal.changed.wait(LOOK_EVERY_S)
+            self._journal.changed.clear()
+            self._warm_up()
+            faults = [site for site in self._journal.sites if not self._serve(site)]
+            if faults:
+                self._stopping.wait(AFTER_FAULT_S)
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._journal.changed.set()
+        self._worker.close()
+        self.join()
+
+    def _warm_up(self) -> None:
+        try:
+            self._worker.start()
+        except WorkerError as error:
+            if not self._stopping.wait(AFTER_FAULT_S):
+                log.error("%s", error)
+        self._metrics.worker_starts(self._worker.starts)
+
+    def _serve(self, site: str) -> bool:
+        """Give a site the plan it is waiting for. One site's fault must not stop the others."""
+        try:
+            if job := self._journal.due(site):
+                self._answer(job)
+        except BusError as error:
+            log.error("%s: the plan was not published: %s", site, error)
+            return False
+        except Exception:
+            log.exception("%s: the dispatcher failed", site)
+            return False
+        return True
+
+    def _solve(self, job: Job) -> Plan:
+        return climb(job, self._prices.get(job.site.id), self._time_limit(job), self._worker.run)
+
+    def _answer(self, job: Job) -> None:
+        site, began = job.site.id, time.monotonic()
+        plan, later = self._solve(job), self._journal.due(site)
+        # Once only, or a restless pump could keep every plan from being published.
+        if later and overtaken(plan, job, later.state):
+            job, plan = later, self._solve(later)
+        if self._stopping.is_set():  # a solve that we cut short ourselves is no cause to fall back
+            return
+        memory = self._journal.publish(job, plan, self._kind)
+        self._metrics.planned(plan, len(memory.setpoints), time.monotonic() - began)
+        level = logging.INFO if plan.status == "verified" else logging.WARNING
+        said = "; ".join([plan.cause, *(each.message for each in plan.violations[:1])])
+        log.log(level, "%s: plan %d is %s (%s)", site, memory.plans, plan.status, said)

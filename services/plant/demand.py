@@ -1,0 +1,27 @@
+"""How real demand strays from the forecast."""
+
+from datetime import datetime
+
+import numpy as np
+
+from dispatch.inputs.units import DAY, HOUR
+from dispatch.series import Steps
+
+# Standard deviations, as shares of the forecast.
+BY_THE_HOUR = 0.10
+BY_THE_DAY = 0.05
+
+
+def demand_factor(seed: int, origin: datetime, start: datetime, seconds: float) -> Steps:
+    """What multiplies every demand. A seed gives the same hours after `origin`, however asked."""
+    passed = (start - origin).total_seconds()
+    hours = range(int(passed // HOUR), int((passed + seconds) // HOUR) + 1)
+    factors = [
+        _stray(BY_THE_HOUR, seed, 0, hour) * _stray(BY_THE_DAY, seed, 1, hour * HOUR // DAY)
+        for hour in hours
+    ]
+    return Steps(origin.timestamp() + HOUR * np.array(hours, dtype=float), np.array(factors))
+
+
+def _stray(deviation: float, *key: int) -> float:
+    return max(float(np.random.default_rng(key).normal(1.0, deviation)), 0.0)

@@ -1,0 +1,97 @@
+"""The plant's connection to a running service, over HTTP."""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeVar
+from urllib.parse import quote
+
+import httpx
+import msgspec
+
+from dispatch.errors import InputError
+from dispatch.trace import Trace
+from services.api.views import SiteBrief, SiteState
+from services.dispatcher.setpoints import Setpoint
+from services.plant.works import Works
+from telemetry.frames import Frame
+
+T = TypeVar("T")
+
+# Long enough for a service to be restarted.
+PATIENCE_S = 30.0
+
+
+class Link:
+    def __init__(self, client: httpx.Client, site: str) -> None:
+        self._client, self._path = client, f"/api/v1/sites/{quote(site, safe='')}"
+        self._patience_s = 5.0  # a service that has never answered is probably not there
+
+    def brief(self) -> SiteBrief:
+        return self._get("", SiteBrief)
+
+    def state(self) -> SiteState:
+        return self._get("/state", SiteState)
+
+    def setpoints(self) -> list[Setpoint]:
+        return self._get("/setpoints", list[Setpoint])
+
+    def send(self, frames: Sequence[Frame]) -> None:
+        self._ask("POST", "/api/v1/telemetry", msgspec.json.encode(frames))
+
+    def _get(self, path: str, kind: type[T]) -> T:
+        try:
+            return msgspec.json.decode(self._ask("GET", self._path + path), type=kind)
+        except msgspec.DecodeError as error:
+            raise InputError(f"{self._client.base_url} is no Clearwell service: {error}") from None
+
+    def _ask(self, method: str, path: str, body: bytes | None = None) -> bytes:
+        """Try until the service answers. Sending frames twice does no harm."""
+        url, give_up = self._client.base_url, time.monotonic() + self._patience_s
+        while True:
+            try:
+                reply = self._client.request(method, path, content=body)
+                fault = reply.text[:300]
+                if reply.is_success:
+                    self._patience_s = PATIENCE_S
+                    return reply.content
+                if not reply.is_server_error:
+                    raise InputError(f"the service at {url} answers {reply.status_code}: {fault}")
+            except httpx.TransportError as error:
+                fault = f"{error}; is `clearwell serve` running there?"
+            if time.monotonic() > give_up:
+                raise InputError(f"no service at {url}: {fault}")
+            time.sleep(0.25)
+
+
+@contextmanager
+def connect(url: str, site: str) -> Iterator[Link]:
+    headers = {"Content-Type": "application/json"}
+    # A proxy named in the environment cannot reach this machine's loopback.
+    with httpx.Client(base_url=url, headers=headers, timeout=30, trust_env=False) as client:
+        yield Link(client, site)
+
+
+def ticks(
+    works: Works, link: Link, tick_s: int, seconds: float, speed: float
+) -> Iterator[tuple[SiteBrief, list[Trace]]]:
+    """Close the loop for so many seconds, no faster than `speed` times real time.
+
+    The plant stands still while the service plans. Otherwise a solve of seconds would last for
+    hours of a fast plant's time.
+    """
+    began, passed, plan = time.monotonic(), 0, None
+    link.send([works.first_frame])
+    while passed < seconds:
+        while (brief := link.brief()).planning:
+            time.sleep(0.03)
+        if brief.plan and brief.plan.id != plan:
+            plan = brief.plan.id
+            works.receive(link.setpoints())
+        # Ticks keep to the clock, so that a frame falls on each hour.
+        step = int(min(tick_s - works.state.time.timestamp() % tick_s, seconds - passed))
+        traces, frames = works.advance(step)
+        passed += step
+        time.sleep(max(began + passed / speed - time.monotonic(), 0))
+        link.send(frames)
+        yield brief, traces

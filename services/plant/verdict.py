@@ -1,0 +1,107 @@
+"""How a closed loop did, beside the site's own controls on the same demands."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace as with_changes
+from typing import TypeVar
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from dispatch.audit.bill import bill
+from dispatch.audit.violations import violations
+from dispatch.plan import Costs, Violation
+from dispatch.problem import Problem
+from dispatch.schedule import Schedule, Switch, tidy
+from dispatch.series import Array
+from dispatch.simulation import simulate
+from dispatch.trace import Meter, Trace
+
+Key = TypeVar("Key")
+
+
+class Account(Struct):
+    """One run. `cost` is its bill, less the worth of the water that it added to the tanks."""
+
+    cost: float
+    billed: Costs
+    stored_m3: float
+    violations: list[Violation]
+    reserve_dips: list[Violation]  # reserves are there to take up errors of the forecast
+
+
+class Verdict(Struct):
+    dispatched: Account
+    baseline: Account
+    storage_price_per_m3: float
+
+
+def judge(problem: Problem, trace: Trace) -> Verdict:
+    """`problem` has the plant's first state, the true demands and the prices, and no targets."""
+    own = simulate(problem, Schedule())
+    if own.unbalanced is not None:
+        problem = with_changes(problem, unbalanced_s=float(own.unbalanced @ np.diff(own.times)))
+    price = _storage_price(problem, own)
+    return Verdict(_account(problem, trace, price), _account(problem, own, price), price)
+
+
+def joined(traces: Sequence[Trace]) -> Trace:
+    """Stretches that follow each other, as one."""
+    first = traces[0]
+    offsets = [round((trace.start - first.start).total_seconds()) for trace in traces]
+    switches: dict[str, list[Switch]] = {}
+    for offset, trace in zip(offsets, traces, strict=True):
+        for name, told in trace.schedule.switches.items():
+            switches.setdefault(name, []).extend(replace(s, at_s=s.at_s + offset) for s in told)
+
+    def series(
+        of: Callable[[Trace], Mapping[Key, Array]], missing: float = 0.0, at_end: bool = False
+    ) -> dict[Key, Array]:
+        """Each stretch's last instant is the next one's first, so only the very last is kept."""
+        sizes = [len(trace.times) - 1 for trace in traces]
+        sizes[-1] += at_end
+        parts = list(zip(map(of, traces), sizes, strict=True))
+        return {
+            key: np.concatenate([p[key][:n] if key in p else np.full(n, missing) for p, n in parts])
+            for key in dict.fromkeys(key for part, _ in parts for key in part)
+        }
+
+    times = [offset + trace.times[1:] for offset, trace in zip(offsets, traces, strict=True)]
+    unbalanced = series(lambda t: {} if t.unbalanced is None else {"": t.unbalanced})
+    return Trace(
+        start=first.start,
+        times=np.concatenate([[0.0], *times]),
+        levels=series(lambda t: t.levels, at_end=True),
+        flows=series(lambda t: t.flows),
+        power=series(lambda t: t.power),
+        schedule=Schedule({name: tidy(told) for name, told in switches.items()}),
+        shortfall=series(lambda t: t.shortfall),
+        pressures=series(lambda t: t.pressures, missing=np.inf, at_end=True),
+        dead_head=series(lambda t: t.dead_head),
+        unbalanced=unbalanced.get(""),
+    )
+
+
+def _storage_price(problem: Problem, own: Trace) -> float:
+    """What the site's own controls pay, on average, for each m³ that they draw from the sources.
+
+    The demand charge is left out, since one m³ more need not raise the peak.
+    """
+    costs, seconds = bill(problem, own), np.diff(own.times)
+    drawn = sum(float(own.flows[Meter("source", name)] @ seconds) for name in problem.site.sources)
+    return max(costs.total - costs.demand_charge, 0.0) / drawn if drawn > 0 else 0.0
+
+
+def _account(problem: Problem, trace: Trace, price: float) -> Account:
+    billed, broken = bill(problem, trace), violations(problem, trace)
+    stored = sum(
+        float(tank.volume_at(trace.levels[name][-1]) - tank.volume_at(trace.levels[name][0]))
+        for name, tank in problem.site.tanks.items()
+    )
+    return Account(
+        cost=billed.total - price * stored,
+        billed=billed,
+        stored_m3=stored,
+        violations=[each for each in broken if each.limit != "reserve"],
+        reserve_dips=[each for each in broken if each.limit == "reserve"],
+    )

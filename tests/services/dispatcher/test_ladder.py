@@ -1,0 +1,80 @@
+import pytest
+
+from dispatch import planner
+from dispatch.inputs.prices import read_prices
+from dispatch.schedule import Schedule, Switch
+from dispatch.state import State
+from services.dispatcher.decision import Job, Memory, adopt
+from services.dispatcher.ladder import climb
+from services.dispatcher.worker import WorkerError
+from tests.services.village import at, plan_of, village
+
+SITE, HOUR = village(), 3600
+# The level moves by 0.36 m an hour: 4 m, 6.16 m at 06:00, 1.84 m at 18:00, and 4 m again.
+LAST = plan_of(0, Schedule({"lift": [Switch(0, 1), Switch(6 * HOUR, 0), Switch(18 * HOUR, 1)]}))
+
+
+def job(hours, level, **more):
+    return Job(SITE, State(at(hours * HOUR), {"tower": level}), "timer", LAST, **more)
+
+
+def directly(task, seconds):
+    return task()
+
+
+def without_solver(task, seconds):
+    if task.func is planner.plan:
+        raise WorkerError("the solver was stopped")
+    return task()
+
+
+def without_worker(task, seconds):
+    raise WorkerError("the solver's process died")
+
+
+def actions(job, plan):
+    return {each.action for each in adopt(Memory(), job, plan, "advice").setpoints}
+
+
+def test_a_new_plan_carries_its_cause():
+    plan = climb(job(6, 6.16), None, 1, directly)
+    assert (plan.status, plan.cause, plan.start) == ("verified", "timer", at(6 * HOUR))
+
+
+def test_the_last_plan_goes_on_while_its_replay_holds():
+    plan = climb(job(6, 6.0), None, 1, without_solver)
+    assert plan.status == "fallback"
+    assert plan.cause == "no new plan: the solver was stopped; the last plan still holds"
+    assert plan.schedule.switches == {"lift": [Switch(0, 0), Switch(12 * HOUR, 1)]}
+    assert plan.horizon_s == 18 * HOUR
+    assert min(plan.outcome.levels_m["tower"]) == pytest.approx(6.0 - 12 * 0.36, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("hours", "level", "why"), [(6, 4.8, "below its reserve"), (23.5, 4, "has run out")]
+)
+def test_otherwise_control_is_handed_back(hours, level, why):
+    plan = climb(job(hours, level), None, 1, without_solver)
+    assert plan.status == "fallback" and why in plan.cause
+    assert actions(job(hours, level), plan) == {"release"}
+    assert plan.cost == plan.baseline_cost > 0
+
+
+def test_nothing_is_planned_on_a_level_that_is_not_known():
+    blind = job(6, 6.16, blind=["tank tower has no level reading"])
+    plan = climb(blind, None, 1, directly)
+    assert plan.cause == "tank tower has no level reading; the site's own controls take over"
+    assert (plan.status, actions(blind, plan)) == ("fallback", {"release"})
+
+
+def test_control_is_handed_back_even_with_no_worker_at_all():
+    plan = climb(job(6, 6.16), None, 1, without_worker)
+    assert "died" in plan.cause
+    assert (plan.status, actions(job(6, 6.16), plan)) == ("fallback", {"release"})
+
+
+def test_prices_that_have_run_out_are_a_cause_to_fall_back(tmp_path):
+    rows = [f"2020-01-01T{hour:02}:00Z,50" for hour in range(24)]
+    (file := tmp_path / "spot.csv").write_text("\n".join(["time,price EUR/MWh", *rows]))
+    plan = climb(job(6, 6.16), read_prices(file, timezone=SITE.zone_info), 1, directly)
+    assert plan.status == "fallback" and "spot.csv" in plan.cause

@@ -1,0 +1,40 @@
+import os
+import signal
+import time
+from contextlib import closing
+from functools import partial
+
+import pytest
+
+from services.dispatcher.worker import Worker, WorkerError
+
+
+@pytest.fixture
+def worker():
+    with closing(Worker()) as worker:
+        yield worker
+
+
+def test_it_stays_warm_through_a_task_that_fails(worker):
+    first = worker.run(os.getpid, 30)
+    with pytest.raises(WorkerError, match="ValueError"):
+        worker.run(partial(int, "x"), 30)
+    assert worker.run(os.getpid, 30) == first != os.getpid()
+
+
+@pytest.mark.parametrize(
+    ("task", "seconds", "said"),
+    [(partial(time.sleep, 600), 0.2, "stopped after 0.2 s"), (partial(os._exit, 3), 30, "code 3")],
+)
+def test_it_is_replaced_when_it_overruns_or_dies(worker, task, seconds, said):
+    first = worker.run(os.getpid, 30)
+    with pytest.raises(WorkerError, match=said):
+        worker.run(task, seconds)
+    assert worker.run(os.getpid, 30) != first
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGSTOP"), reason="needs POSIX signals")
+def test_a_frozen_process_cannot_hold_up_a_large_task(worker):
+    os.kill(worker.run(os.getpid, 30), signal.SIGSTOP)
+    with pytest.raises(WorkerError, match="stopped after"):
+        worker.run(partial(len, bytes(10**7)), 0.2)
