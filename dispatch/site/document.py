@@ -20,6 +20,7 @@ MAX_BYTES = 5_000_000
 MAX_DEPTH = 20
 MAX_VALUES = 500_000  # counting each alias as all that it stands for
 
+_TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep"
 _NULLS = {"null", "Null", "NULL", "~"}
 _DECIMAL_COMMA = re.compile(r"(?<![\w.])\d+,\d+(?![\d.])")
 
@@ -51,6 +52,8 @@ def read_document(path: Path) -> Document:
 
 def _syntax_cause(error: yaml.MarkedYAMLError, text: str) -> str:
     at = error.problem_mark.index if error.problem_mark else 0
+    if "nesting depth" in str(error.problem):  # the scanner reads ahead, and has a limit too
+        return _TOO_DEEP
     if "\t" in text[text.rfind("\n", 0, at) + 1 : at + 1]:
         return "is indented with a tab; YAML needs spaces"
     begun = error.context_mark and f" ({error.context} from line {error.context_mark.line + 1})"
@@ -161,7 +164,7 @@ class _Reader:
         if self.count > MAX_VALUES:
             raise self._refusal(f"holds more than {MAX_VALUES:,} values, aliases included", event)
         if len(place) > MAX_DEPTH:
-            raise self._refusal(f"is nested more than {MAX_DEPTH} levels deep", event)
+            raise self._refusal(_TOO_DEEP, event)
 
     def _refusal(self, cause: str, event: Any) -> InputError:
         return InputError(cause, self.path, self._line(event))

@@ -5,7 +5,7 @@ from typing import Any
 
 from dispatch.site.schema import Site
 
-_SI_BOUNDS = ("ge", "gt", "le", "minimum", "maximum", "exclusiveMinimum")
+_SI_BOUNDS = ("ge", "gt", "le", "lt", "minimum", "maximum", "exclusiveMinimum", "exclusiveMaximum")
 
 
 def json_schema() -> dict[str, Any]:

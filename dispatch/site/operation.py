@@ -106,6 +106,8 @@ class Planning(Section):
     """The time for one plan. By default it grows with the number of pumps."""
     reserve: Share = 0.1
     """The share of each tank's range of levels that a plan keeps in it."""
+    margin: Share = Field(default=0.0, lt=0.5)
+    """The share of each tank's range that plans keep from its reserve and its top, if they can."""
     end: Literal["start", "own"] = "start"
     """Tanks end no lower than they `start`; `own` also allows what the site's controls leave."""
     free_start: bool = False
