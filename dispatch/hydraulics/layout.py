@@ -5,6 +5,9 @@ a pump, the one that takes the water away. Every other flow is somebody's choice
 """
 
 import math
+from collections import defaultdict
+from collections.abc import Iterable
+from functools import cached_property
 from typing import NamedTuple
 
 from dispatch.site.schema import Site
@@ -47,22 +50,87 @@ class Layout:
         self.routes = {n: self._route(self.mains[n]) for n in self.chosen}
         self.routes |= {name: self._route(arc) for name, arc in self.pumps.items()}
         self.supplies = {zone: Route(*self._walk(Node(zone), 1)) for zone in site.zones}
-
-    def stores(self, node: Node) -> bool:
-        return node.name in self.site.tanks or node.name in self.site.sources
+        # A second feed to a zone or a junction opens further when the first cannot cope.
+        self.standby = {
+            name
+            for name in self.chosen
+            if name not in site.valves and not self._stores(self.mains[name].end)
+        }
 
     def steered(self) -> list[str]:
         """The chosen flows, with a plant or a valve standing for a pipe in line with it."""
+        names = set(self.chosen)
+        for name, through in self._passing.items():
+            names.add(name)
+            if len(through) == 1 and through[0] in self.site.pipes:
+                names.discard(through[0])
+        return [name for name in self.mains if name in names]
+
+    def stand_ins(self, chosen: str) -> list[str]:
+        """The mains whose flow is that of a chosen one, and no more."""
+        return [chosen, *(name for name, through in self._passing.items() if through == [chosen])]
+
+    def ways(self, chosen: str) -> list[Route]:
+        there = self.routes[chosen]
+        back = Route(there.destination, there.origin, {n: -s for n, s in there.arcs.items()})
+        return [there, back] if self.mains[chosen].two_way else [there]
+
+    def runs_back(self, route: Route) -> bool:
+        """Whether a transfer closes a loop of stores, and leads no further from the sources."""
+        near = self._distances(self.site.sources)
+        loops = route.origin in self._distances([route.destination])
+        return loops and near.get(route.origin, math.inf) >= near.get(route.destination, math.inf)
+
+    def depths(self) -> dict[str | None, int]:
+        """The longest chain of onward transfers that leads to each store."""
+        onwards = [route for route in self._transfers if not self.runs_back(route)]
+        depth: dict[str | None, int] = defaultdict(int)
+        for _ in self.site.tanks:
+            for origin, destination, _arcs in onwards:
+                depth[destination] = max(depth[destination], depth[origin] + 1)
+        return depth
+
+    def first_tank(self, node: str) -> str | None:
+        """The nearest tank that water reaches from a node."""
+        arcs, reached = [*self.mains.values(), *self.pumps.values()], [node]
+        for here in reached:
+            if here in self.site.tanks:
+                return here
+            onwards = [arc.end.name for arc in arcs if arc.start.name == here]
+            onwards += [arc.start.name for arc in arcs if arc.two_way and arc.end.name == here]
+            reached += [name for name in onwards if name not in reached]
+        return None
+
+    @cached_property
+    def _passing(self) -> dict[str, list[str]]:
+        """The plants and valves that only chosen flows pass, and which those are."""
         drawn = [*self.supplies.values(), *(self.routes[pump] for pump in self.pumps)]
         bound = {name for route in drawn for name in route.arcs}
-        names = set(self.chosen)
-        for name in (*self.site.plants, *self.site.valves):
-            through = [each for each in self.chosen if name in self.routes[each].arcs]
-            if through and name not in bound:
-                names.add(name)
-                if len(through) == 1 and through[0] in self.site.pipes:
-                    names.discard(through[0])
-        return [name for name in self.mains if name in names]
+        passing = {
+            name: [chosen for chosen in self.chosen if name in self.routes[chosen].arcs]
+            for name in (*self.site.plants, *self.site.valves)
+            if name not in bound
+        }
+        return {name: through for name, through in passing.items() if through}
+
+    @cached_property
+    def _transfers(self) -> list[Route]:
+        ways = [way for name in self.chosen for way in self.ways(name)]
+        return ways + [self.routes[pump] for pump in self.pumps]
+
+    def _distances(self, starts: Iterable[str | None]) -> dict[str | None, int]:
+        """The fewest transfers by which each store is reached."""
+        reached = list(starts)
+        distance = dict.fromkeys(reached, 0)
+        for here in reached:
+            for origin, destination, _ in self._transfers:
+                if origin == here and destination not in distance:
+                    distance[destination] = distance[here] + 1
+                    reached.append(destination)
+        return distance
+
+    def _stores(self, node: Node) -> bool:
+        return node.name in self.site.tanks or node.name in self.site.sources
 
     def _mains(self) -> list[Arc]:
         site = self.site
@@ -87,7 +155,7 @@ class Layout:
         return False
 
     def _settled(self, node: Node) -> bool:
-        return self.stores(node) or node in self._balanced_by
+        return self._stores(node) or node in self._balanced_by
 
     def _route(self, arc: Arc) -> Route:
         origin, _, before = self._walk(arc.start, 1)
@@ -102,7 +170,7 @@ class Layout:
             arc, onward = self._balanced_by[node]
             arcs[arc.name] = drawn if arc.end == node else -drawn
             node = onward
-        return node.name if self.stores(node) else None, None, arcs
+        return node.name if self._stores(node) else None, None, arcs
 
 
 def steered(site: Site) -> list[str]:

@@ -1,4 +1,4 @@
-"""Room to spare inside a written-out tank's reserve and top, for what the edges do not show."""
+"""Room to spare inside a tank's reserve and top, for what forecasts and edges do not show."""
 
 from dispatch.model.families.storage import band, end_targets
 from dispatch.model.formulation import Elastic, Formulation, Rank
@@ -6,7 +6,7 @@ from dispatch.problem import Problem
 
 
 def add(m: Formulation) -> None:
-    if m.site.network:
+    if m.site.network and not getattr(m.site.planning, "margin", 0.0):
         return
     targets = end_targets(m.problem)
     for name, tank in m.site.tanks.items():

@@ -1,0 +1,149 @@
+"""The flows that an operator with no plan sets: tanks kept topped up, from the cheapest water.
+
+It takes no notice of the time of day, and keeps to the limits of plants, sources and mains.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Collection
+
+from dispatch.audit.bill import water_prices
+from dispatch.hydraulics.layout import Layout, Route
+from dispatch.inputs.units import DAY, HOUR
+from dispatch.problem import Problem
+
+# Shares of a tank's volume above its reserve.
+GOAL, KEPT_BACK = 0.8, 0.1
+# A main that runs across or back is only for helping a low tank from a well-filled one.
+HELP_UP_TO, HELP_FROM = 0.3, 0.5
+# A plant that may stop does so at the first, and starts again at the second.
+STOP_ABOVE, START_BELOW = 0.95, 0.6
+CATCH_UP_S = 2 * HOUR
+
+
+class TopUp:
+    def __init__(self, problem: Problem, layout: Layout, scheduled: Collection[str]) -> None:
+        site = self._site = problem.site
+        self._layout, self._treated = layout, dict(problem.state.flows)
+        self.steers = [name for name in layout.steered() if name not in scheduled]
+        self._range = {
+            name: tank.volume_at([site.reserve_level(name), tank.max_level]).tolist()
+            for name, tank in site.tanks.items()
+        }
+        # The route that a scheduled flow takes, or None if it is this operator's to set.
+        self._ordered = {
+            name: next((arc for arc in layout.stand_ins(name) if arc in scheduled), None)
+            for name in layout.chosen
+        }
+        self._feeds = self._in_order(problem)
+        self._limits = self._flow_limits()
+
+    def orders(
+        self,
+        drawn: dict[str, float],
+        scheduled: dict[str, float],
+        volumes: dict[str, float],
+        out_of_service: Collection[str],
+        since_s: float,
+    ) -> dict[str, float]:
+        """`drawn` is what zones and pumps take, and `since_s` the time since the last orders."""
+        if not self.steers:
+            return {}
+        layout, self._volumes, self._out = self._layout, volumes, out_of_service
+        self._net: dict[str | None, float] = defaultdict(float)
+        self._flows: dict[str, float] = defaultdict(float)
+        self._most: dict[str, float] = {}
+        for name, flow in drawn.items():
+            self._send(layout.supplies.get(name) or layout.routes[name], flow)
+        for name, order in self._ordered.items():
+            self._send(layout.routes[name], scheduled[order] if order else 0.0)
+        for name in self._site.plants:
+            self._keep_going(name, since_s)
+        for route, goal, kept in self._feeds:
+            self._send(
+                route, self._throttled(route, min(self._wish(route, goal), self._room(route, kept)))
+            )
+        self._treated = {name: self._flows[name] for name in self._site.plants}
+        return {name: round(self._flows[name], 9) for name in self.steers}
+
+    def _in_order(self, problem: Problem) -> list[tuple[Route, float, float]]:
+        """The furthest tanks first, so that those before them know what they must pass on."""
+        prices = {meter.name: price for meter, price in water_prices(problem).items()}
+        for name, seller in (self._site.sources | self._site.plants).items():
+            if seller.contract:
+                prices[name] = prices.get(name, 0.0) + seller.contract.tiers[0].price
+        depth, feeds = self._layout.depths(), []
+        for name, order in self._ordered.items():
+            ways = [] if order else self._layout.ways(name)
+            for route in (way for way in ways if way.destination in self._range):
+                onwards = not self._layout.runs_back(route)
+                price = sum(prices.get(each or "", 0.0) for each in (route.origin, *route.arcs))
+                shares = (GOAL, KEPT_BACK) if onwards else (HELP_UP_TO, HELP_FROM)
+                feeds.append(((onwards, -depth[route.destination], price), (route, *shares)))
+        return [feed for _, feed in sorted(feeds, key=lambda each: each[0])]
+
+    def _flow_limits(self) -> list[tuple[dict[str, float], float]]:
+        """Weights and the most that their sum may be. A daily limit is spread over the day."""
+        site = self._site
+        limits = [({n: 1.0}, s.max_flow, s.daily_yield) for n, s in site.sources.items()]
+        limits += [(each.flows, each.max_flow, each.max_daily) for each in site.limits.values()]
+        flows = [(weights, flow) for weights, flow, _ in limits if flow is not None]
+        return flows + [(weights, day / DAY) for weights, _, day in limits if day is not None]
+
+    def _keep_going(self, name: str, since_s: float) -> None:
+        """Send what a plant must treat to its emptiest tanks, and note the most that it may."""
+        plant, before = self._site.plants[name], self._treated.get(name)
+        routes = [route for route, _, _ in self._feeds if name in route.arcs]
+        routes.sort(key=lambda route: self._filled(route.destination))
+        least, most = plant.min_flow, math.inf
+        stops_above = STOP_ABOVE if before else START_BELOW
+        if plant.may_stop and routes and self._filled(routes[0].destination) > stops_above:
+            least = most = 0.0
+        elif plant.ramp and before is not None:
+            least = max(least, before - plant.ramp * since_s)
+            most = max(least, before + plant.ramp * since_s)
+        self._most[name] = most
+        for route in routes:
+            self._send(route, max(min(least - self._flows[name], self._room(route, 0.0)), 0.0))
+
+    def _wish(self, route: Route, goal: float) -> float:
+        tank = route.destination or ""
+        return (self._at(tank, goal) - self._volumes[tank]) / CATCH_UP_S - self._net[tank]
+
+    def _room(self, route: Route, kept: float) -> float:
+        """The most that can be added along a route."""
+        if route.origin in self._out or any(name in self._out for name in route.arcs):
+            return 0.0
+        rooms = []
+        if route.origin in self._range:
+            rooms.append((self._volumes[route.origin] - self._at(route.origin, kept)) / (HOUR / 2))
+        for name, sense in route.arcs.items():
+            arc = self._layout.mains[name]
+            most = min(arc.capacity, self._most.get(name, math.inf))
+            rooms.append((most if sense > 0 or arc.two_way else 0.0) - sense * self._flows[name])
+        for weights, most in self._limits:
+            share = sum(w * route.arcs.get(n, n == route.origin) for n, w in weights.items())
+            if share > 0:
+                rooms.append((most - sum(w * self._flows[n] for n, w in weights.items())) / share)
+        return min(rooms)
+
+    def _throttled(self, route: Route, flow: float) -> float:
+        """A valve cannot pass less than its minimum."""
+        valves = (self._site.valves[name] for name in route.arcs if name in self._site.valves)
+        least = max((valve.min_flow for valve in valves), default=0.0)
+        return flow if flow >= least else 0.0
+
+    def _send(self, route: Route, flow: float) -> None:
+        self._net[route.origin] -= flow
+        self._net[route.destination] += flow
+        self._flows[route.origin or ""] += flow
+        for name, sense in route.arcs.items():
+            self._flows[name] += sense * flow
+
+    def _at(self, tank: str, share: float) -> float:
+        low, high = self._range[tank]
+        return float(low + share * (high - low))
+
+    def _filled(self, tank: str | None) -> float:
+        low, high = self._range[tank or ""]
+        return float((self._volumes[tank or ""] - low) / ((high - low) or 1.0))

@@ -1,0 +1,65 @@
+"""Planning a written-out site: its stated modes, the MILP, and a replay in the water balance."""
+
+import time
+from dataclasses import replace
+
+import msgspec
+
+from dispatch.draft import Draft
+from dispatch.hydraulics.balance import run_balance
+from dispatch.model.families.storage import end_targets
+from dispatch.model.solve import Solution, Solver
+from dispatch.model.stated import stated_network
+from dispatch.problem import Problem
+from dispatch.schedule import Schedule
+from dispatch.search.excursions import Margins
+
+GAP = 0.01
+# Backing off from the limits will cost a little, so the first solve aims nearer.
+FIRST_GAP = 0.007
+# A model this small is worth a second more, to be solved outright.
+SMALL, EXACT, EXACT_S = 100, 1e-5, 1.0
+MOST_ROUNDS = 12
+
+
+def search_written(problem: Problem, deadline: float, start: Schedule | None = None) -> Draft:
+    """The running schedule is not needed: rounding the LP finds as good a one as quickly."""
+    solver = Solver(problem, stated_network(problem))
+    solver.search(_share_of(deadline, 0.6), FIRST_GAP, branch=False)
+    if len(solver.program.binaries) <= SMALL:
+        solver.search(min(_share_of(deadline, 0.5), time.monotonic() + EXACT_S), EXACT, branch=True)
+    solver.search(_share_of(deadline, 0.6), GAP, branch=True)
+    solution = _held_between_edges(problem, solver, deadline)
+    problem = _as_settled(problem, solution)
+    trace, baseline = run_balance(problem, solution.schedule), run_balance(problem, Schedule())
+    return Draft(problem, trace, baseline, solution.gap)
+
+
+def _held_between_edges(problem: Problem, solver: Solver, deadline: float) -> Solution:
+    """The MILP sees tanks only at the edges. Where one strays in between, back it off."""
+    margins, solution = Margins(problem), solver.solution()
+    for _ in range(MOST_ROUNDS):
+        free = run_balance(_as_settled(problem, solution), solution.schedule, walls=False)
+        moved = margins.back_off(solution, free)
+        if not moved:
+            break
+        solver.move_margins(moved, deadline)
+        solver.search(_share_of(deadline, 0.5), GAP, branch=False)
+        solution = solver.solution()
+    return solution
+
+
+def _as_settled(problem: Problem, solution: Solution) -> Problem:
+    """The problem with the starting levels that the solver chose, if it was free to."""
+    if not problem.site.planning.free_start:
+        return problem
+    tanks = problem.site.tanks
+    levels = {name: float(tanks[name].level_at(v[0])) for name, v in solution.volumes.items()}
+    state = msgspec.structs.replace(problem.state, levels=levels)
+    return replace(problem, state=state, targets=end_targets(problem))
+
+
+def _share_of(deadline: float, share: float) -> float:
+    """The moment at which a share of the time that is left will have passed."""
+    now = time.monotonic()
+    return now + share * (deadline - now)
