@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace as with_changes
 from functools import partial
 
+import msgspec
 from msgspec.structs import replace
 
 from dispatch import planner
@@ -15,6 +16,7 @@ from dispatch.plan import Costs, Outcome, Plan
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.simulation import simulate
+from dispatch.site.schema import Site
 from services.dispatcher.decision import Job
 from services.dispatcher.worker import WorkerError
 
@@ -24,15 +26,15 @@ Run = Callable[[Callable[[], Plan], float], Plan]
 # A solve may overrun its limit while it builds its model and replays its answer.
 GRACE_S = 20.0
 REPLAY_S = 60.0
+# Of each tank's range, unless the site says otherwise.
+MARGIN = 0.05
 
 HANDED_BACK = "the site's own controls take over"
 
 
 def climb(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Plan:
     """The plan of the highest rung that holds. There always is one."""
-    # Tanks hold what they hold: only a study may choose their starting levels.
-    planning = job.site.planning.model_copy(update={"free_start": False})
-    site = job.site.model_copy(update={"planning": planning})
+    site = _in_service(job.site)
     job, forecast, trouble = with_changes(job, site=site), Forecast(), "; ".join(job.blind)
     try:
         if prices:
@@ -41,11 +43,11 @@ def climb(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Plan:
             solve = partial(
                 planner.plan, site, job.state, forecast, time_limit=time_limit, running=job.running
             )
-            return replace(run(solve, 2 * time_limit + GRACE_S), cause=job.cause)
+            return replace(_sound(run(solve, 2 * time_limit + GRACE_S)), cause=job.cause)
     except (InputError, WorkerError) as error:
         trouble = trouble or f"no new plan: {error}"
     try:
-        return run(partial(fall_back, job, forecast, trouble), REPLAY_S)
+        return _sound(run(partial(fall_back, job, forecast, trouble), REPLAY_S))
     except WorkerError as error:
         return _unseen(job, f"{trouble}; no replay: {error}; {HANDED_BACK}")
 
@@ -68,6 +70,21 @@ def fall_back(job: Job, forecast: Forecast, trouble: str) -> Plan:
         schedule=Schedule(),
         notes=[*plan.notes, *guessed],
     )
+
+
+def _in_service(site: Site) -> Site:
+    """Real tanks hold what they hold, and real demand strays, so plans keep off the limits."""
+    given = "margin" in site.planning.model_fields_set
+    changes = {"free_start": False} | ({} if given else {"margin": MARGIN})
+    return site.model_copy(update={"planning": site.planning.model_copy(update=changes)})
+
+
+def _sound(plan: Plan) -> Plan:
+    """JSON has no NaN, so a plan with one could be stored but never read back."""
+    try:
+        return msgspec.json.decode(msgspec.json.encode(plan), type=Plan)
+    except (msgspec.ValidationError, TypeError) as error:
+        raise WorkerError(f"the plan holds a value that is not a finite number ({error})") from None
 
 
 def _replayed(problem: Problem, running: Plan) -> tuple[Plan | None, str]:

@@ -21,6 +21,7 @@ T = TypeVar("T")
 
 START_S = 120.0
 _PR_SET_PDEATHSIG = 1
+_QUIET_TRACKER = "ignore:resource_tracker"
 
 
 class WorkerError(Exception):
@@ -42,6 +43,9 @@ class Worker:
                 raise WorkerError("the service is stopping")
             if self._process and self._process.is_alive():
                 return
+            # Pyomo makes a semaphore. Python's tracker frees it after a kill, and need not say so.
+            if _QUIET_TRACKER not in sys.warnoptions:
+                sys.warnoptions.append(_QUIET_TRACKER)
             # A fork after a solve hangs.
             spawn = multiprocessing.get_context("spawn")
             self._pipe, theirs = spawn.Pipe()

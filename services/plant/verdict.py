@@ -1,7 +1,6 @@
 """How a closed loop did, beside the site's own controls on the same demands."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace as with_changes
 from typing import TypeVar
 
 import numpy as np
@@ -38,11 +37,18 @@ class Verdict(Struct):
 
 def judge(problem: Problem, trace: Trace) -> Verdict:
     """`problem` has the plant's first state, the true demands and the prices, and no targets."""
-    own = simulate(problem, Schedule())
-    if own.unbalanced is not None:
-        problem = with_changes(problem, unbalanced_s=float(own.unbalanced @ np.diff(own.times)))
+    problem, own = settled(problem)
     price = _storage_price(problem, own)
     return Verdict(_account(problem, trace, price), _account(problem, own, price), price)
+
+
+def settled(problem: Problem) -> tuple[Problem, Trace]:
+    """The problem with the pressures that its customers are owed, and its own controls' run."""
+    if problem.site.network:
+        from dispatch.hydraulics.baseline import settle
+
+        return settle(problem)
+    return problem, simulate(problem, Schedule())
 
 
 def joined(traces: Sequence[Trace]) -> Trace:

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 
 from dispatch.clock import midnights
 from dispatch.forecast import Forecast
+from dispatch.inputs.units import DAY
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.simulation import simulate
@@ -18,6 +19,7 @@ from services.dispatcher.setpoints import Setpoint
 from services.plant.controls import Controls
 from services.plant.demand import demand_factor
 from services.plant.sensors import Sensors
+from services.plant.verdict import settled
 from telemetry.frames import Frame
 
 
@@ -28,7 +30,9 @@ class Works:
         self.site, self.state, self.seed, self.origin = site, state, seed, state.time
         self.protective_stops = 0
         self._controls, self._sensors = Controls(), Sensors(site, seed)
-        found = simulate(self.problem(60), Schedule())
+        self._pressures = site.planning.min_pressure
+        first_day, found = settled(self.problem(DAY))
+        self._pressures = first_day.min_pressure
         self.state = replace(
             state,
             history={
@@ -41,9 +45,8 @@ class Works:
     def problem(self, seconds: int) -> Problem:
         """The coming stretch, with the demand that will really come."""
         factor = demand_factor(self.seed, self.origin, self.state.time, seconds)
-        pressures = self.site.planning.min_pressure
         return Problem(
-            self.site, self.state, Forecast(demand_factor=factor), seconds, {}, pressures
+            self.site, self.state, Forecast(demand_factor=factor), seconds, {}, self._pressures
         )
 
     def receive(self, setpoints: Iterable[Setpoint]) -> None:

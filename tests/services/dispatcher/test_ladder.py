@@ -1,4 +1,5 @@
 import pytest
+from msgspec.structs import replace
 
 from dispatch import planner
 from dispatch.inputs.prices import read_prices
@@ -71,6 +72,14 @@ def test_control_is_handed_back_even_with_no_worker_at_all():
     plan = climb(job(6, 6.16), None, 1, without_worker)
     assert "died" in plan.cause
     assert (plan.status, actions(job(6, 6.16), plan)) == ("fallback", {"release"})
+
+
+def test_a_plan_that_could_not_be_read_back_is_never_published():
+    def spoilt(task, seconds):
+        return replace(LAST, cost=float("nan")) if task.func is planner.plan else task()
+
+    plan = climb(job(6, 6.16), None, 1, spoilt)
+    assert plan.status == "fallback" and "not a finite number" in plan.cause
 
 
 def test_prices_that_have_run_out_are_a_cause_to_fall_back(tmp_path):
