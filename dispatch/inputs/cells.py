@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -20,7 +21,8 @@ MAX_CELLS = 20_000_000
 MAX_UNPACKED_BYTES = 5 * MAX_BYTES
 
 _DELIMITERS = "\t;,|"
-_SPACES = str.maketrans("\u00a0\u202f\u2009\n", "    ", "\ufeff\u200b")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_PLAIN = str.maketrans("\u00a0\u202f\u2009\n", "    ", "\ufeff\u200b") | _FULL_WIDTH
 
 
 class Row(NamedTuple):
@@ -89,7 +91,9 @@ def _split(lines: list[str], delimiter: str, path: Path | str) -> Iterator[Row]:
 
 
 def _clean(cell: str) -> str:
-    return (cell if cell.isascii() and "\n" not in cell else cell.translate(_SPACES)).strip()
+    if cell.isascii() and "\n" not in cell:
+        return cell.strip()
+    return unicodedata.normalize("NFC", cell).translate(_PLAIN).strip()
 
 
 def _kept(rows: Iterable[Row], path: Path | str) -> list[Row]:

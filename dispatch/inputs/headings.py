@@ -14,12 +14,19 @@ _KNOWN |= {"hz", "rpm", "kwh", "mwh", "mws", "mca", "mh2o", "mbar", "ntu", "lps"
 _UNIT_LIKE = re.compile(r"[^\s\d/]\S{0,7} ?(?:/| per ) ?(?:\d+ ?)?[^\W\d]\w{0,4}|°\w|[€$£]|R\$")
 _BRACKETS = [re.compile(r"\[([^][]*)\]"), re.compile(r"\(([^()]*)\)")]
 _SUFFIX = re.compile(r"(.+)_(m|mm|cm|km|ft|m3|hm3|bar|psi)", re.IGNORECASE)
+_TIME_WORD = re.compile(
+    r"\b(date|time|datetime|timestamp|ts|epoch|unix|datum|zeit|uhrzeit|data|fecha|hora|heure|ora)\b"
+)
 _AMOUNT = re.compile(r"([-+−]?)(R\$|[€$£]|) ?([-+−]?[\d.,]+(?: \d[\d.,]*)*) ?(.*)")
 
 
 def is_unit(text: str) -> bool:
     text = unicodedata.normalize("NFKC", text)
     return text.lower() in _KNOWN or bool(_UNIT_LIKE.fullmatch(text))
+
+
+def says_time(heading: str) -> bool:
+    return bool(_TIME_WORD.search(plain(heading)))
 
 
 def split_heading(heading: str) -> tuple[str, str]:

@@ -7,7 +7,7 @@ from statistics import median_low
 
 from dispatch.inputs.cells import Row
 from dispatch.inputs.dates import split_time
-from dispatch.inputs.headings import is_unit, plain, split_amount
+from dispatch.inputs.headings import is_unit, plain, says_time, split_amount
 from dispatch.inputs.numbers import is_missing, is_number
 
 _SUMMARY = re.compile(
@@ -30,10 +30,11 @@ def find_layout(rows: list[Row]) -> Layout | None:
     if start is None:
         return None
     head, header, units = rows[:start], None, None
-    # Loggers put a row or two more, such as "Avg", between their units and their data.
     for at in range(start - 1, max(start - 4, 0), -1):
         if _is_units(head[at], head[at - 1]):
             head, units = head[:at], head[at]
+        # Only a row with nothing over the times, such as a logger's "Avg", may follow the units.
+        if units or head[at].cells[0]:
             break
     if head and _is_header(head[-1], rows[start]):
         header = head.pop()
@@ -57,7 +58,7 @@ def _has_values(row: Row) -> bool:
 def _first_data(rows: list[Row]) -> int | None:
     sample = [row for row in rows[:: len(rows) // 40 + 1] + rows[-3:] if _has_values(row)]
     counts = Counter((_kind(cell), at) for row in sample for at, cell in enumerate(row.cells))
-    usual = [key for key, count in counts.items() if key[0] != "text" and 2 * count > len(sample)]
+    usual = [key for key, count in counts.items() if key[0] != "text" and 2 * count >= len(sample)]
     if not usual:
         return None
     # Headings may be numbers and titles may hold dates, so data is known by one key column.
@@ -83,6 +84,8 @@ def _is_flawed_data(rows: list[Row], at: int) -> bool:
 def _is_units(row: Row, above: Row) -> bool:
     if len(above.filled) < max(len(row.filled) - 1, 2):
         return False
+    if says_time(row.cells[0]) and above.cells[0] and not says_time(above.cells[0]):
+        return False
     # The first cell belongs to the time, and holds its form, its zone or the word "unit".
     cells = [cell for cell in row.cells[1:] if not is_missing(cell)]
     units = sum(is_unit(cell) or cell[0] + cell[-1] in ("[]", "()") for cell in cells)
@@ -101,6 +104,6 @@ def _is_comment(row: Row) -> bool:
 def _is_footnote(row: Row) -> bool:
     first = row.filled[0]
     if _SUMMARY.fullmatch(plain(first)):
-        return True
+        return not any(map(split_time, row.filled))  # or it is a tag, in long form
     is_words = not _has_values(row) and not re.match(r"\d+[-/.:]", first)
     return is_words or (first.endswith(":") and len(row.filled) == 2)

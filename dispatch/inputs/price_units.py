@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from dispatch.inputs.units import KWH
 
-_JOULES = {"wh": KWH / 1e3, "kwh": KWH, "mwh": 1e3 * KWH, "gwh": 1e6 * KWH, "gj": 1e9}
+_JOULES = {"kwh": KWH, "mwh": 1e3 * KWH, "gwh": 1e6 * KWH, "gj": 1e9}
 _CODES = "eur usd gbp chf brl cad aud nzd sek nok dkk pln czk huf ron zar inr jpy cny mxn clp"
 _CURRENCIES = {code: code.upper() for code in _CODES.split()}
 _CURRENCIES |= {"euro": "EUR", "euros": "EUR", "€": "EUR", "£": "GBP", "r$": "BRL", "$": "$"}
@@ -28,11 +28,12 @@ class PriceUnit:
 
 def price_unit(text: str) -> PriceUnit:
     """As much as a heading, a title or a unit says."""
-    words = [word for word in _WORDS.findall(text.lower()) if word not in ("per", "pro", "por")]
+    found = _WORDS.findall(re.sub(r"([kmg])[ _.·-]?w[ _.·-]?h", r"\1wh", text.lower()))
+    words = [word for word in found if word not in ("per", "pro", "por")]
     energy = next((at for at, word in enumerate(words) if word in _JOULES), None)
-    # One letter stands for cents only right before the energy: in "Zone C (EUR/MWh)" it does not.
-    money = words[energy - 1 : energy] if energy else words[-1:] * text.endswith((")", "]"))
-    cents = [word for word in words if word in _CENTS and (word in money or word not in "cp")]
+    # One letter stands for cents only right before the energy, or alone in brackets.
+    money = words[energy - 1 : energy] if energy else re.findall(r"[(\[]([cp])[)\]]", text)
+    cents = [word for word in words if word in _CENTS and (word in money or word not in ("c", "p"))]
     currencies = [_CURRENCIES[word] for word in money + words if word in _CURRENCIES]
     currencies += [_CENTS[word] for word in cents]
     joules = None if energy is None else _JOULES[words[energy]]

@@ -19,6 +19,7 @@ from dispatch.inputs.zones import table_zone
 from dispatch.series import Array, Steps
 
 _PRICE_WORD = re.compile(r"price|preis|prix|precio|preco|prezzo|prijs|tarif|\brate\b|\bcost")
+_UNIT_IN_TITLE = re.compile(r"(?:\S{1,12} ?)?(?:/|\bper) ?[kMG]Wh", re.IGNORECASE)
 # Spot prices above this are more likely by the MWh than by the kWh, so their unit must be stated.
 _MOST_PER_KWH = 3.0
 
@@ -95,8 +96,8 @@ def read_prices(
 
 def _daily(table: Table, timezone: tzinfo, wanted: str | None, unit: str | None) -> DailyPrices:
     clocks = clock_columns(table)
-    columns = {c.heading: c for c in table.columns if c not in clocks and c.has_numbers}
-    names = {heading: column.name for heading, column in columns.items()}
+    columns = {c.heading: c for c in table.columns if c not in clocks}
+    names = {heading: column.name for heading, column in columns.items() if column.has_numbers}
     units = {heading: column.unit for heading, column in columns.items()}
     column = columns[_choose(table, names, units, wanted)]
     currency, scale = _scale(table, column.heading, column.unit, unit)
@@ -123,13 +124,14 @@ def _spot(table: Table, timezone: tzinfo, wanted: str | None, unit: str | None) 
 
 
 def _choose(table: Table, names: dict[str, str], units: dict[str, str], wanted: str | None) -> str:
-    if not names:
-        headings = listed([column.heading for column in table.columns])
-        raise table.error(f"has no column of prices; it has {headings}")
-    if wanted is not None:
+    """`names` holds the columns that have numbers, and `units` the empty ones too."""
+    if wanted is not None and names:
         return find_heading(wanted, names, table.path)
-    likely = [h for h in names if _PRICE_WORD.search(plain(h)) or _is_priced(f"{h} {units[h]}")]
-    likely = likely or list(names)
+    likely = [heading for heading, unit in units.items() if _is_price(f"{heading} {unit}")]
+    likely = [heading for heading in likely or names if heading in names]
+    if not likely:
+        headings = listed([column.heading for column in table.columns])
+        raise table.error(f"has no prices; its columns are {headings}")
     if len(likely) > 1:
         short = [names[heading] for heading in likely]
         choices = listed(short if len(set(short)) == len(short) else likely)
@@ -137,9 +139,9 @@ def _choose(table: Table, names: dict[str, str], units: dict[str, str], wanted: 
     return likely[0]
 
 
-def _is_priced(text: str) -> bool:
-    unit = price_unit(text)
-    return bool(unit.currency) or unit.worth != 1
+def _is_price(heading: str) -> bool:
+    unit = price_unit(heading)
+    return bool(_PRICE_WORD.search(plain(heading)) or unit.currency or unit.worth != 1)
 
 
 def _scale(table: Table, heading: str, own: str, chosen: str | None) -> tuple[str, float | None]:
@@ -149,8 +151,8 @@ def _scale(table: Table, heading: str, own: str, chosen: str | None) -> tuple[st
     if chosen is None and "/" in own and price_unit(own).joules is None:
         raise table.error(f"{own!r} is not a price of energy; name the unit with --price-unit")
     beside = [c for c in table.columns if plain(c.name) in ("currency", "unit")]
-    texts = [chosen or "", f"{heading} ({own})" if own else heading]
-    texts += [max(column.cells, key=len) for column in beside] + table.titles
+    texts = [chosen or "", f"({own})", heading, *(max(c.cells, key=len) for c in beside)]
+    texts += _UNIT_IN_TITLE.findall(" ".join(table.titles))
     units = [price_unit(text) for text in texts]
     currency = next((unit.currency for unit in units if unit.currency), "")
     joules = next((unit.joules for unit in units if unit.joules), None)

@@ -31,13 +31,12 @@ def read_profile(table: Table, clocks: list[Column], values: Array) -> Steps:
     """The values by seconds since local midnight. Every moment of the day must have one."""
     times = np.column_stack([_seconds(table, column) for column in clocks])
     starts, rows = times[:, 0], np.arange(len(values))
-    if times.shape[1] == 1 and DAY in starts:
-        if 0 not in starts:  # hours 1 to 24 are named for their ends
-            starts = starts - starts.min()
-        elif values[starts.argmax()] == values[starts.argmin()]:
+    if times.shape[1] == 1:
+        # Hours 1 to 24 are named for their ends.
+        if says_end(clocks[0]) or starts.max() == starts.min() * len(starts) == DAY:
+            starts = np.roll(np.sort(starts), 1)[starts.argsort().argsort()]
+        elif np.ptp(starts) == DAY and values[starts.argmax()] == values[starts.argmin()]:
             rows = np.delete(rows, starts.argmax())
-    elif times.shape[1] == 1 and says_end(clocks[0]):
-        starts = np.roll(np.sort(starts), 1)[starts.argsort().argsort()]
     starts = starts % DAY
     rows = rows[np.argsort(starts[rows], kind="stable")]
     starts = starts[rows]

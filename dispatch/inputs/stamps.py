@@ -9,7 +9,7 @@ import numpy as np
 
 from dispatch.inputs.dates import Written, clock_seconds, month_number, split_time
 from dispatch.inputs.days import read_days
-from dispatch.inputs.headings import listed, plain
+from dispatch.inputs.headings import listed, plain, says_time
 from dispatch.inputs.numbers import is_missing
 from dispatch.inputs.table import Column, Table
 from dispatch.inputs.units import DAY
@@ -17,7 +17,6 @@ from dispatch.inputs.zones import offset_seconds
 from dispatch.series import Array
 
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30, tzinfo=UTC)
-_TIME_WORD = re.compile(r"\b(date|time|datetime|timestamp|ts|epoch|unix|datum|data|fecha)\b")
 _HOUR_WORD = re.compile(r"(hour|hr|he|stunde|heure|hora|ora|uur)( (ending|beginning|of day))?")
 _END_WORD = re.compile(r"\b(end|ending|he|to|until|bis|ende|fin|fim)\b")
 _YEAR_MONTH_DAY = ["year|jahr|annee|ano|anno|jaar", "month|monat|mois|mese?|maand", "day|jour|dia"]
@@ -45,7 +44,7 @@ def read_stamps(table: Table) -> Stamps:
         headings = listed([column.heading for column in table.columns])
         raise table.error(f"has no column of dates such as 2025-01-31 07:00; it has {headings}")
     columns, cells = found
-    rows = table.each(cells, _dated)
+    rows = _ends_for_offsets(table.each(cells, _dated))
     others = [column for column in table.columns if column not in columns]
     if not any(row[0].clock.strip("0:.") for row in rows):
         rows = _add_clocks(table, rows, others, columns)
@@ -57,6 +56,7 @@ def read_stamps(table: Table) -> Stamps:
 
     def length(row: list[Written]) -> float:
         seconds = wall(row[-1]._replace(date=row[-1].date or row[0].date)) - wall(row[0])
+        seconds = seconds if row[-1].date else seconds % DAY
         return seconds if seconds > 0 else math.nan
 
     walls = np.array(table.each(rows, lambda row: wall(row[0])))
@@ -84,7 +84,7 @@ def _find_dates(table: Table) -> tuple[list[Column], list[str]] | None:
         first = min(dated, key=says_end)
         return [first], list(first.cells)
     for column in table.columns:
-        if _TIME_WORD.search(plain(column.name)) and _spelt_out(column.cells[0]) != column.cells[0]:
+        if says_time(column.name) and _spelt_out(column.cells[0]) != column.cells[0]:
             return [column], list(map(_spelt_out, column.cells))
     parts = [
         next((column for column in table.columns if re.fullmatch(word, plain(column.name))), None)
@@ -118,11 +118,24 @@ def _dated(cell: str) -> list[Written]:
     return ends
 
 
+def _ends_for_offsets(rows: list[list[Written]]) -> list[list[Written]]:
+    """07:00-08:00 is an interval where the second part moves as no offset from UTC does."""
+    zones = {row[0].zone for row in rows}
+    if len(zones) <= 2 or not all(re.fullmatch(r"-\d\d?(:\d\d)?", zone) for zone in zones):
+        return rows
+    return [[row[0]._replace(zone=""), Written("", row[0].zone[1:], "")] for row in rows]
+
+
 def _add_clocks(
     table: Table, rows: list[list[Written]], others: list[Column], used: list[Column]
 ) -> list[list[Written]]:
     """Joins dates to times of day in another column."""
     clocks = [c for c in others if (c.time_form and not c.time_form.date) or is_hour(c)]
+    if len({row[0].date for row in rows}) == len(rows):
+        # With a row a day, 05:30 may be how long a pump ran.
+        clocks = [c for c in clocks if says_time(c.name) or is_hour(c) or not table.has_header]
+    else:
+        clocks = clocks or [c for c in others if plain(c.name) in ("time", "zeit")]
     if not clocks:
         return rows
     used.append(column := min(clocks, key=says_end))
@@ -135,7 +148,8 @@ def _add_clocks(
 
 def times_of_day(cell: str) -> list[Written]:
     """A time of day, a whole hour, or the two ends of an interval."""
-    ends = [Written("", cell, "")] if re.fullmatch(r"\d\d?(\.\d\d)?", cell) else split_time(cell)
+    is_bare = re.fullmatch(r"\d\d?(\.(00?|15|30|45))?", cell)
+    ends = [Written("", cell, "")] if is_bare else split_time(cell)
     if not ends or ends[0].date:
         raise ValueError(f"{listed([cell])} is not a time of day such as 07:00")
     return ends

@@ -1,6 +1,7 @@
 """The one decoder of users' files."""
 
 import codecs
+import re
 from pathlib import Path
 
 from dispatch.errors import InputError
@@ -15,6 +16,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 
 
 def read_text(path: Path | str, max_bytes: int = MAX_BYTES) -> str:
@@ -36,25 +38,34 @@ def read_bytes(path: Path | str, max_bytes: int = MAX_BYTES) -> bytes:
 
 
 def decode(raw: bytes, path: Path | str) -> str:
-    for encoding in _encodings(raw):
-        try:
+    refusal = InputError("is not text in UTF-8, UTF-16 or cp1252; save it as UTF-8", path)
+    encoding = _encoding(raw)
+    try:
+        if encoding.startswith("utf-8"):
+            # Byte by byte, since a file that was edited in two programs may hold both.
+            text = _NOT_UTF8.sub(_as_cp1252, raw.decode(encoding, "surrogateescape"))
+        else:
             text = raw.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        # Old Windows programs close a file with Ctrl-Z, or pad it with zeros.
-        text = text.rstrip("\x00\x1a")
-        if "\x00" not in text:
-            return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    raise InputError("is not text in UTF-8, UTF-16 or cp1252; save it as UTF-8", path)
+    except UnicodeDecodeError:
+        raise refusal from None
+    # Old Windows programs close a file with Ctrl-Z, or pad it with zeros.
+    text = text.rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise refusal
+    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encodings(raw: bytes) -> list[str]:
+def _as_cp1252(escaped: re.Match[str]) -> str:
+    return escaped[0].encode("utf-8", "surrogateescape").decode("cp1252")
+
+
+def _encoding(raw: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
-            return [encoding]
+            return encoding
     # With no mark, UTF-16 shows in the zero byte beside each digit and Latin letter.
     head = raw[:4096].rstrip(b"\x00")
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4:
-        return ["utf-16-be" if even > odd else "utf-16-le"]
-    return ["utf-8", "cp1252"]
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"

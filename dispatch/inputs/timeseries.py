@@ -6,20 +6,24 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from dispatch.errors import InputError
 from dispatch.inputs.cells import MAX_CELLS
 from dispatch.inputs.forms import Track, find_tracks, month_to_a_row
 from dispatch.inputs.headings import find_heading
+from dispatch.inputs.local_time import (
+    ASK_ZONE,
+    may_be_clock_change,
+    to_moments,
+    to_seconds,
+    unix_times,
+)
 from dispatch.inputs.options import NO_OPTIONS, TableOptions
 from dispatch.inputs.stamps import Stamps, read_stamps
 from dispatch.inputs.table import Table, read_table
 from dispatch.inputs.units import DAY, HOUR
 from dispatch.inputs.zones import table_zone
 from dispatch.series import Array
-
-_ASK_ZONE = "name the zone of the file's clock with --timezone, such as Europe/Berlin or Etc/GMT-1"
 
 
 @dataclass(frozen=True)
@@ -46,7 +50,8 @@ class TimeSeries:
 
     def intervals(self) -> tuple[Array, Array]:
         """When each row begins and ends, in Unix seconds. A lost row leaves a gap."""
-        times, stated = _seconds(pd.DatetimeIndex(self.frame.index)), self.lengths.to_numpy()
+        times = to_seconds(pd.DatetimeIndex(self.frame.index))
+        stated = np.asarray(self.lengths, dtype=np.float64)
         if len(times) == 1 and np.isnan(stated[0]):
             raise InputError("has one row, and does not say how long it holds", self.path)
         if self.closing:
@@ -66,14 +71,14 @@ def to_series(table: Table, timezone: tzinfo) -> TimeSeries:
     stamps = read_stamps(table)
     zone = table_zone(table, stamps.columns, timezone)
     tracks = find_tracks(table, stamps)
-    times = _unix_times(table, stamps, tracks, zone)
+    times = unix_times(table, stamps, tracks, zone)
     known = ~np.isnan(times)
     index = np.unique(times[known])
     if len(index) * len(tracks) > 5 * MAX_CELLS:
         raise table.error(f"has {len(tracks):,} series at {len(index):,} times; split it in parts")
     warnings: list[str] = []
     columns = {t.heading: _aligned(table, stamps, t, times, index, warnings) for t in tracks}
-    moments = _moments(index).tz_localize(UTC).rename("time")
+    moments = to_moments(index).tz_localize(UTC).rename("time")
     lengths = pd.Series(stamps.lengths[known]).groupby(times[known]).min().set_axis(moments)
     return TimeSeries(
         path=table.path,
@@ -87,16 +92,8 @@ def to_series(table: Table, timezone: tzinfo) -> TimeSeries:
     )
 
 
-def _moments(seconds: Array) -> pd.DatetimeIndex:
-    return pd.DatetimeIndex(np.round(seconds * 1e6).astype("datetime64[us]"))
-
-
-def _seconds(moments: pd.DatetimeIndex) -> Array:
-    since = moments.tz_convert(None).to_numpy() - np.datetime64(0, "s")
-    return np.asarray(since / np.timedelta64(1, "s"), dtype=float)
-
-
 def _ends(times: Array, stated: Array) -> Array:
+    """Each row holds until the next, unless that is further off than its own length."""
     nexts = np.append(times[1:], np.inf)
     gaps = pd.Series(nexts - times)
     # Markets change their step, so the usual one is that of the last run of four equal steps.
@@ -106,46 +103,6 @@ def _ends(times: Array, stated: Array) -> Array:
     # An interval may end at 06:59, a day may have 25 hours, and a month 31 days.
     slack = np.select([lengths >= 27 * DAY, lengths >= DAY - HOUR], [3 * DAY + HOUR, 2 * HOUR], 60)
     return np.where(nexts - times <= lengths + slack, nexts, times + lengths)
-
-
-def _unix_times(table: Table, stamps: Stamps, tracks: list[Track], zone: tzinfo) -> Array:
-    """NaN for an empty row in the hour that the clocks skip."""
-    walls, is_local = _moments(stamps.walls), np.isnan(stamps.offsets)
-
-    def localized(summer: bool) -> Array:
-        flags = np.full(len(walls), summer)
-        if (stamps.walls % DAY == 0).all():  # a date stands even if the clocks skip its midnight
-            local = walls.tz_localize(zone, ambiguous=flags, nonexistent="shift_forward")
-        else:
-            local = walls.tz_localize(zone, ambiguous=flags, nonexistent="NaT")
-        return np.where(is_local, _seconds(local), stamps.walls - stamps.offsets)
-
-    readings = localized(True), localized(False)
-    times, later = np.minimum(*readings), np.maximum(*readings)
-    is_skipped, is_repeated = np.isnan(times), later > times
-    for track in tracks:
-        lost = track.rows[is_skipped[track.rows] & ~np.isnan(track.values)]
-        if len(lost):
-            cause = f"the clocks of {zone} skip {walls[lost[0]]:%Y-%m-%d %H:%M}"
-            raise table.error(f"{cause}; {_ASK_ZONE}", lost[0])
-        second = _second_pass(stamps.walls, track.rows, is_repeated)
-        times[second] = later[second]
-    return times
-
-
-def _second_pass(walls: Array, rows: NDArray[np.intp], is_repeated: NDArray[np.bool_]) -> list[int]:
-    """The rows of a series that were written after the clocks went back."""
-    if np.sign(np.diff(walls[rows])).sum() < 0:
-        rows = rows[::-1]
-    rows = rows[is_repeated[rows]]
-    second: list[int] = []
-    for day in np.unique(walls[rows] // DAY):
-        night = rows[walls[rows] // DAY == day]
-        backs = np.flatnonzero(np.diff(walls[night]) <= 0)
-        # More than one step back means that the rows were sorted by the wall clock.
-        is_again = pd.Index(walls[night]).duplicated()
-        second.extend(night[backs[0] + 1 :] if len(backs) == 1 else night[is_again])
-    return second
 
 
 def _aligned(
@@ -160,10 +117,10 @@ def _aligned(
     clashes = aligned[places] != values
     if clashes.any():
         row = rows[clashes][0]
-        wall = _moments(stamps.walls[[row]])[0]
+        wall = to_moments(stamps.walls[[row]])[0]
         cause = f"{track.heading!r} has two values for {wall:%Y-%m-%d %H:%M:%S}"
-        if any(map(_may_be_clock_change, _moments(stamps.walls[rows[clashes]]))):
-            raise table.error(f"{cause}; if the clocks went back then, {_ASK_ZONE}", row)
+        if any(map(may_be_clock_change, to_moments(stamps.walls[rows[clashes]]))):
+            raise table.error(f"{cause}; if the clocks went back then, {ASK_ZONE}", row)
         if clashes.sum() > 0.01 * len(rows):
             raise table.error(
                 f"{cause}; if it holds several series, name them in a 'tag' column", row
@@ -171,9 +128,3 @@ def _aligned(
         aligned[places[clashes]] = np.nan
         warnings.append(str(table.error(f"{cause}; {clashes.sum()} such left out", row)))
     return aligned
-
-
-def _may_be_clock_change(wall: pd.Timestamp) -> bool:
-    """Clocks go back on a Saturday night in the autumn of either hemisphere."""
-    night = wall + pd.Timedelta(seconds=HOUR)
-    return night.weekday() == 6 and night.hour < 5 and night.month in (2, 3, 4, 10, 11)

@@ -26,7 +26,7 @@ _HOURS |= {summer: hours + 1 for _, summer, hours, _ in _SEASONS}
 _OFFSET = re.compile(r"([-+−]) ?(\d\d?)(?::?([0-5]\d))?")
 _STATED_OFFSET = re.compile(rf"(?:UTC|GMT) ?{_OFFSET.pattern}", re.IGNORECASE)
 _PLACE = re.compile(r"\b[A-Z][a-z]+(?:/[A-Z][\w+-]+){1,2}")
-_ABOUT_ZONE = re.compile(r"time ?zone|zeitzone|\btimes? (?:are|in)\b|\bUTC\b", re.IGNORECASE)
+_ABOUT_ZONE = re.compile(r"time ?zone|zeitzone|\btimes? (?:are|in)\b|(?:in |\()UTC", re.IGNORECASE)
 
 
 @lru_cache(maxsize=64)
@@ -67,4 +67,7 @@ def _stated(text: str, chosen: tzinfo | None) -> tzinfo | None:
         return timezone(timedelta(hours=_HOURS[min(fixed)]))
     # "CET" alone is said both of clocks that change and of clocks that do not.
     places = (place for winter, summer, _, place in _SEASONS if {winter, summer} & words)
-    return next((chosen or ZoneInfo(place) for place in places), None)
+    zone = next((chosen or ZoneInfo(place) for place in places), None)
+    if not zone and not chosen and (unknown := re.search(r"[(\[]([A-Z]{2,4}T)[)\]]", text)):
+        raise ValueError(f"{unknown[1]!r} is not a known time zone; name one with --timezone")
+    return zone
