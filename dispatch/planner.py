@@ -31,7 +31,7 @@ def plan(
     began = time.monotonic()
     problem = pose(site, state, forecast or Forecast())
     deadline = began + (usual_time_limit(site) if time_limit is None else time_limit)
-    start = running.schedule.after(_seconds_into(running, state)) if running else None
+    start = _rest_of(running, state) if running else None
     # Each search brings libraries that the other kind of site should not wait for.
     if site.network:
         from dispatch.search.network import search_network
@@ -86,8 +86,9 @@ def describe(draft: Draft, seconds: float) -> Plan:
     )
 
 
-def _seconds_into(running: Plan, state: State) -> int:
-    return max(round((state.time - running.start).total_seconds()), 0)
+def _rest_of(running: Plan, state: State) -> Schedule:
+    elapsed = max(round((state.time - running.start).total_seconds()), 0)
+    return running.schedule.repeated(running.horizon_s).after(elapsed)
 
 
 def _fingerprint(schedule: Schedule) -> str:

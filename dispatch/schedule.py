@@ -38,6 +38,13 @@ class Schedule(Struct, frozen=True):
             {name: _after(orders, seconds) for name, orders in self.flows.items()},
         )
 
+    def repeated(self, every: int) -> "Schedule":
+        """The schedule twice over, for a first guess at the hours beyond its end."""
+        return Schedule(
+            {name: _twice(orders, every) for name, orders in self.switches.items()},
+            {name: _twice(orders, every) for name, orders in self.flows.items()},
+        )
+
 
 def in_force(orders: list[Order], at_s: float) -> Order:
     return next((order for order in reversed(orders) if order.at_s <= at_s), orders[0])
@@ -56,3 +63,7 @@ def tidy(orders: Iterable[Order]) -> list[Order]:
 
 def _after(orders: list[Order], seconds: int) -> list[Order]:
     return tidy(replace(order, at_s=max(order.at_s - seconds, 0)) for order in orders)
+
+
+def _twice(orders: list[Order], every: int) -> list[Order]:
+    return tidy([*orders, *(replace(order, at_s=order.at_s + every) for order in orders)])

@@ -32,7 +32,9 @@ class Steps:
         """The mean over each interval between rising times."""
         cuts = np.union1d(edges, self.times[(self.times > edges[0]) & (self.times < edges[-1])])
         areas = np.concatenate([[0.0], np.cumsum(self.at(cuts[:-1]) * np.diff(cuts))])
-        return np.asarray(np.diff(np.interp(edges, cuts, areas)) / np.diff(edges))
+        seconds = np.diff(edges)  # a Unix time cannot tell the very shortest from nothing
+        sums = np.diff(np.interp(edges, cuts, areas))
+        return np.divide(sums, seconds, out=self.at(edges[:-1]).astype(float), where=seconds > 0)
 
     def __mul__(self, other: "Steps") -> "Steps":
         times = np.union1d(self.times, other.times)

@@ -45,3 +45,7 @@ class Trace:
         """A flow or a power summed over time between edges, in seconds from the start."""
         so_far = np.concatenate([[0.0], np.cumsum(rate * np.diff(self.times))])
         return np.diff(np.interp(edges, self.times, so_far))
+
+    def volumes(self, meter: Meter, edges: Array) -> Array:
+        """What passes a meter between edges, as a single row."""
+        return self.totals(self.flows[meter], edges)[None]

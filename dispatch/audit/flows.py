@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dispatch.audit.bill import purchases, water_prices
 from dispatch.clock import day_edges, whole_days
 from dispatch.inputs.units import DAY
 from dispatch.problem import Problem
@@ -35,6 +36,18 @@ class Bound(NamedTuple):
 def flow_bounds(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
     for family in (_sources, _plants, _outages, _turnover, _sums):
         yield from family(problem, volumes)
+
+
+def metered(problem: Problem) -> list[Meter]:
+    """The flows that are priced or limited."""
+    asked = [*water_prices(problem), *(purchase.meter for purchase in purchases(problem))]
+
+    def note(meter: Meter, edges: Array) -> Array:
+        asked.append(meter)
+        return np.zeros((1, len(edges) - 1))
+
+    list(flow_bounds(problem, note))
+    return list(dict.fromkeys(asked))
 
 
 def _sources(problem: Problem, volumes: Volumes) -> Iterator[Bound]:

@@ -150,6 +150,6 @@ def _pumps(problem: Problem, trace: Trace) -> Iterator[_Breach]:
 
 
 def _flows(problem: Problem, trace: Trace) -> Iterator[_Breach]:
-    for bound in flow_bounds(problem, lambda m, edges: trace.totals(trace.flows[m], edges)[None]):
+    for bound in flow_bounds(problem, trace.volumes):
         tolerance = bound_tolerance(bound)
         yield from _beyond(*bound[:2], bound.edges, bound.excess(), tolerance, bound.unit)

@@ -94,6 +94,15 @@ def resume(project: Project, begins: int, ends: int, found: dict[int, int]) -> N
             project.setlinkvalue(link, EN.EN_INITSTATUS, float(bool(running)))
 
 
+def timers(project: Project) -> list[tuple[int, str, Setting]]:
+    """(time, link, setting) for each control on elapsed time."""
+    return [
+        (int(c.level), project.getlinkid(c.link), _setting(project, c.link, c.value))
+        for c in _controls(project)
+        if c.kind == EN.EN_TIMER
+    ]
+
+
 def _controls(project: Project) -> list[Control]:
     return [Control(*project.getcontrol(i)) for i in project.indices(EN.EN_CONTROLCOUNT)]
 

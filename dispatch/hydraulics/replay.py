@@ -1,6 +1,7 @@
 """Running a schedule in EPANET."""
 
 from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import epanet
@@ -16,11 +17,12 @@ from dispatch.hydraulics.toolkit import EN, FIRST_ERROR, Project, ToolkitError
 from dispatch.inputs.units import HOUR
 from dispatch.model.network import Setting
 from dispatch.problem import Problem
-from dispatch.schedule import Schedule, Switch, tidy
+from dispatch.schedule import Schedule, Switch, in_force, tidy
 from dispatch.series import Array
+from dispatch.site.schema import Site
 from dispatch.trace import Trace
 
-_UNBALANCED = 1  # EPANET's warning that its trials ran out
+UNBALANCED = 1  # EPANET's warning that its trials ran out
 _SHUT = 2  # EPANET's state of a link that is told to be closed
 
 
@@ -52,19 +54,29 @@ class Run:
     readings: Readings
     unbalanced: Array
 
+    def levels_at(self, times: Array) -> Array:
+        """A row for each time."""
+        columns = [np.interp(times, self.times, level) for level in self.readings.levels.T]
+        return np.array(columns).reshape(-1, len(times)).T
+
 
 class Replayer:
     """Keeps a file open, to run many schedules for the same links."""
 
     def __init__(self, problem: Problem, scheduled: Collection[str]) -> None:
         self.problem, self.project = problem, open_network(problem, scheduled)
-        self.gauges = Gauges(self.project, problem.site, problem.min_pressure)
+        self.watch(problem.min_pressure)
         self.begins = pattern_time(problem.site, problem.state.time)
         self._own = [name for name in problem.site.switched if name not in scheduled]
         self._controls = self.project.getcount(EN.EN_CONTROLCOUNT)
         self._multiplier = self.project.getoption(EN.EN_DEMANDMULT)
         self._report_step = self.project.gettimeparam(EN.EN_REPORTSTEP)
         self._is_open = False
+
+    def watch(self, floors: dict[str, float]) -> None:
+        """Read the pressure at these nodes, which should stay above these floors."""
+        self.floors = np.array(list(floors.values()))
+        self.gauges = Gauges(self.project, self.problem.site, floors)
 
     def stretch(self, upwards: Collection[str]) -> None:
         stretch(self.project, self.problem.site, upwards)
@@ -86,14 +98,14 @@ class Replayer:
             Schedule({name: done[name] for name in self.problem.site.switched}),
             np.array(times, dtype=float),
             self.gauges.convert(raws),
-            (np.array(warnings) == _UNBALANCED).astype(float),
+            (np.array(warnings) == UNBALANCED).astype(float),
         )
 
     def steps(
-        self, schedule: Schedule, step: int = STEP_S, save: bool = False
+        self, schedule: Schedule, step: int = STEP_S, quality: bool = False
     ) -> Iterator[tuple[int, int]]:
         """Solve each step in turn, and give its time and warning while its results can be read."""
-        self._impose(schedule, step, save)
+        self._impose(schedule, step, quality)
         project, time, seconds = self.project, 0, self.problem.seconds
         handle, factor = project.handle, self.problem.forecast.demand_factor
         start = self.problem.state.time.timestamp()
@@ -103,11 +115,15 @@ class Replayer:
                 project.setoption(EN.EN_DEMANDMULT, multiplier)
             if (code := epanet.EN_runH(handle)[0]) > FIRST_ERROR:
                 raise ToolkitError(f"{epanet.EN_geterror(code)[1]}, {time / HOUR:.1f} h in")
+            if quality:
+                project.runQ()
             yield time, code
             if 0 < seconds - time < step:  # EPANET would step past the end
                 project.settimeparam(EN.EN_HYDSTEP, seconds - time)
             if not (elapsed := epanet.EN_nextH(handle)[1]):
                 return
+            if quality:
+                project.nextQ()
             time += elapsed
 
     def trace(self, run: Run) -> Trace:
@@ -129,18 +145,14 @@ class Replayer:
 
     def _telling_pressures(self, pressures: Array) -> dict[str, Array]:
         """The nodes that the site names, and each that is ever the nearest to its limit."""
-        watched, floors = self.gauges.watched, self.problem.min_pressure
+        watched, asked = self.gauges.watched, self.problem.site.planning.min_pressure
         if not watched:
             return {}
-        nearest = np.unique((pressures - np.array(list(floors.values()))).argmin(axis=1))
-        named = [
-            watched.index(name)
-            for name in self.problem.site.planning.min_pressure
-            if name in floors
-        ]
+        nearest = np.unique((pressures - self.floors).argmin(axis=1))
+        named = [watched.index(name) for name in asked if name in watched]
         return {watched[i]: pressures[:, i] for i in (*named, *nearest)}
 
-    def _impose(self, schedule: Schedule, step: int, save: bool) -> None:
+    def _impose(self, schedule: Schedule, step: int, quality: bool) -> None:
         project = self.project
         for control in range(project.getcount(EN.EN_CONTROLCOUNT), self._controls, -1):
             project.deletecontrol(control)
@@ -154,7 +166,12 @@ class Replayer:
         if not self._is_open:
             project.openH()
             self._is_open = True
-        project.initH(EN.EN_SAVE_AND_INIT if save else EN.EN_INITFLOW)
+        project.initH(EN.EN_INITFLOW)
+        if quality:
+            project.closeQ()
+            project.openQ()
+            project.initQ(EN.EN_NOSAVE)
+            project.settimeparam(EN.EN_QTIME, self.begins)
         project.settimeparam(EN.EN_HTIME, self.begins)
 
     def _told(self, link: int) -> Setting:
@@ -174,11 +191,22 @@ def running_at(switches: list[Switch], times: Array) -> Array:
     return np.array([switch.running for switch in switches], dtype=float)[index]
 
 
+def settings_at(schedule: Schedule, times: Array) -> list[tuple[Setting, ...]]:
+    told = [[in_force(each, time) for each in schedule.switches.values()] for time in times]
+    return [tuple(Setting(switch.running, switch.setting) for switch in row) for row in told]
+
+
 def replay(problem: Problem, schedule: Schedule) -> Trace:
     """One run of a schedule, at a 5-minute step."""
     replayer = Replayer(problem, schedule.switches)
-    with replayer.project:
-        try:
-            return replayer.trace(replayer.run(schedule))
-        except ToolkitError as error:
-            raise InputError(f"EPANET says: {error}", problem.site.network) from error
+    with replayer.project, blame_file(problem.site):
+        return replayer.trace(replayer.run(schedule))
+
+
+@contextmanager
+def blame_file(site: Site) -> Iterator[None]:
+    """Report a run that EPANET cannot finish as a fault of the network's file."""
+    try:
+        yield
+    except ToolkitError as error:
+        raise InputError(f"EPANET says: {error}", site.network) from error

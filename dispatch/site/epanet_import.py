@@ -16,7 +16,7 @@ Data = dict[str, Any]
 class Outline:
     data: Data
     nodes: list[str]
-    links: list[str]
+    links: dict[str, tuple[str, str]]
     notes: list[str]
 
 
@@ -34,7 +34,10 @@ def outline(path: Path) -> Outline:
             "valves": {n: _ends(project, i) for n, i in project.links.items() if i in switched},
         }
         data |= _tariffs(project, data["pumps"])
-        return Outline(data, list(project.nodes), list(project.links), remarks(project))
+        names = {index: name for name, index in project.nodes.items()}
+        ends = {name: project.getlinknodes(link) for name, link in project.links.items()}
+        links = {name: (names[start], names[end]) for name, (start, end) in ends.items()}
+        return Outline(data, list(project.nodes), links, remarks(project))
 
 
 def remarks(project: Project) -> list[str]:

@@ -1,0 +1,35 @@
+"""What the file's own controls do, and the limits that follow from it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from dispatch.hydraulics.gauges import customers
+from dispatch.hydraulics.replay import Replayer, blame_file
+from dispatch.problem import Problem
+from dispatch.schedule import Schedule
+from dispatch.trace import Trace
+
+
+def settle(problem: Problem) -> tuple[Problem, Trace]:
+    """The problem with its limits in full, and the run of the file's own controls.
+
+    Every customer keeps a positive pressure, unless those controls already deny it one.
+    """
+    site = problem.site
+    replayer = Replayer(problem, ())
+    floors = dict.fromkeys(customers(replayer.project), 0.0) | problem.min_pressure
+    replayer.watch(floors)
+    with replayer.project, blame_file(site):
+        run = replayer.run(Schedule())
+    own = replayer.trace(run)
+    # Where the file runs no pump at all, it has no controls to learn from.
+    if run.readings.power.any() or not site.pumps:
+        least = zip(floors, run.readings.pressures.min(axis=0), strict=True)
+        floors = {name: 0.0 for name, low in least if low >= 0} | problem.min_pressure
+    targets = dict(problem.targets)
+    if site.planning.end == "own":
+        usual = targets.keys() - problem.state.targets.keys()
+        targets |= {name: min(targets[name], float(own.levels[name][-1])) for name in usual}
+    unbalanced_s = float(run.unbalanced[:-1] @ np.diff(run.times))
+    return replace(problem, targets=targets, min_pressure=floors, unbalanced_s=unbalanced_s), own

@@ -1,0 +1,72 @@
+"""How flows, power and pressure change with what the tanks hold."""
+
+import numpy as np
+
+from dispatch.hydraulics.steady import BELOW_BRIM_M, Question, Settings, Steady
+from dispatch.inputs.units import HOUR
+from dispatch.series import Array
+
+# Large enough to smooth the steep response of two tanks that stand almost level.
+NUDGE_M = 0.15
+BLOCK_S = 2 * HOUR
+STALE_M = 0.4
+SOLVES_A_TIME = 200
+
+
+def level_slopes(steady: Steady, question: Question) -> Array:
+    """The change of each answer for one m³ more in each tank: a column a tank."""
+    tanks = list(steady.problem.site.tanks.values())
+    brims = np.array([tank.max_level - BELOW_BRIM_M for tank in tanks])
+    levels = np.minimum(question.levels, brims)
+    nudges = np.where(levels + NUDGE_M < brims, NUDGE_M, -NUDGE_M)
+    volumes = [np.diff(t.volume_at([h, h + d]))[0] for t, h, d in zip(tanks, levels, nudges, strict=True)]
+    nudged = [question._replace(levels=row) for row in levels + np.diag(nudges)]
+    answers = steady.answer([question, *nudged])
+    slopes = (answers[1:] - answers[0]).T / volumes
+    slopes[steady.columns.idle] = 0.0
+    # A fuller tank never draws more water. Where it seems to, the solver has not converged.
+    own = np.diag_indices(len(tanks))
+    slopes[own] = np.minimum(slopes[own], 0.0)
+    return np.asarray(slopes)
+
+
+def turned_away(steady: Steady, questions: list[Question], tank: int) -> Array:
+    """The change of each answer for each m³/s that a full tank refuses: a row a question."""
+    answers = steady.answer([q._replace(shut=shut) for q in questions for shut in (None, tank)])
+    change = answers[1::2] - answers[::2]
+    refused = -change[:, tank, None]
+    per_flow = np.where(refused > 1e-4, change / np.maximum(refused, 1e-4), 0.0)
+    per_flow[:, tank] = -1.0
+    return per_flow
+
+
+class SlopeCache:
+    """Slopes cost a solve a tank and change slowly, so like moments share them."""
+
+    def __init__(self, steady: Steady) -> None:
+        self.steady = steady
+        self._blocks: dict[int, dict[Settings, tuple[Array, Array]]] = {}
+
+    def slopes(self, questions: list[Question], weights: Array) -> list[Array]:
+        """Solves the weightiest that are missing or stale. The rest borrow from the most alike."""
+        budget = SOLVES_A_TIME / (1 + len(self.steady.problem.site.tanks))
+        found: dict[int, Array] = {}
+        for index in np.argsort(-weights).tolist():
+            question = questions[index]
+            known = self._blocks.setdefault(int(question.at_s // BLOCK_S), {})
+            entry = known.get(question.settings)
+            fresh = entry and np.abs(entry[0] - question.levels).max(initial=0) < STALE_M
+            if not known or (not fresh and budget > 0 and weights[index] > 0):
+                if len(known) > SOLVES_A_TIME:
+                    known.clear()
+                entry = known[question.settings] = question.levels, level_slopes(self.steady, question)
+                budget -= 1
+            if entry is None:
+                recent = list(known)[-8:]
+                entry = known[min(recent, key=lambda other: _apart(other, question.settings))]
+            found[index] = entry[1]
+        return [found[index] for index in range(len(questions))]
+
+
+def _apart(one: Settings, other: Settings) -> int:
+    return sum(map(tuple.__ne__, one, other))

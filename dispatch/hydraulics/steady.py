@@ -1,0 +1,124 @@
+"""Single steady-state solves: what would flow at some time, levels and settings."""
+
+from typing import NamedTuple
+
+import epanet
+import numpy as np
+
+from dispatch.clock import pattern_time
+from dispatch.hydraulics.gauges import Gauges, Raw
+from dispatch.hydraulics.replay import UNBALANCED, open_network
+from dispatch.hydraulics.tanks import depth, stretch
+from dispatch.hydraulics.toolkit import EN, FIRST_ERROR
+from dispatch.model.network import Setting
+from dispatch.problem import Problem
+from dispatch.series import Array
+
+# A tank is solved this far below its brim, so that its inlet is open.
+BELOW_BRIM_M = 0.01
+# Pressure is lost altogether long before EPANET's −10⁸ m.
+WORST_MARGIN_M = -5.0
+ACCURACY = 3e-4
+
+Settings = tuple[Setting, ...]  # one for each of `site.switched`
+
+
+class Question(NamedTuple):
+    at_s: float
+    levels: Array
+    settings: Settings
+    shut: int | None = None  # a tank that is full and takes no more
+
+
+class Columns(NamedTuple):
+    """Where each quantity stands in an answer."""
+
+    inflows: slice
+    flows: slice
+    power: slice
+    idle: slice  # 1 for each pump that is on and moves no water
+    margin: int  # the least pressure above its floor
+
+
+class Steady:
+    def __init__(self, problem: Problem) -> None:
+        site = problem.site
+        self.problem, self.project = problem, open_network(problem, site.switched)
+        project = self.project
+        stretch(project, site)
+        self.gauges = Gauges(project, site, problem.min_pressure)
+        sizes = np.cumsum([0, len(site.tanks), len(self.gauges.meters), *[len(site.pumps)] * 2])
+        a, b, c, d, e = map(int, sizes)
+        self.columns = Columns(slice(a, b), slice(b, c), slice(c, d), slice(d, e), e)
+
+        self._links = [project.links[name] for name in site.switched]
+        self._tanks = [project.nodes[name] for name in site.tanks]
+        self._depths = np.array([depth(tank) for tank in site.tanks.values()])
+        self._brims = [project.getnodevalue(node, EN.EN_MAXLEVEL) for node in self._tanks]
+        for node, brim in zip(self._tanks, self._brims, strict=True):
+            # Set by the same arithmetic as a level, so that a level can equal it exactly.
+            project.setnodevalue(node, EN.EN_TANKLEVEL, brim / 2)
+            project.setnodevalue(node, EN.EN_MAXLEVEL, brim)
+        self._highest = np.array(self._brims) - BELOW_BRIM_M / project.metres
+        self._floors = np.array(list(problem.min_pressure.values()))
+        self._begins = pattern_time(site, problem.state.time)
+        self._multiplier = project.getoption(EN.EN_DEMANDMULT)
+        # Differences of solves need more accuracy than a run does, which damping makes slow.
+        project.setoption(EN.EN_ACCURACY, min(project.getoption(EN.EN_ACCURACY), ACCURACY))
+        project.setoption(EN.EN_DAMPLIMIT, 0.0)
+        project.openH()
+        self._reset()
+
+    def answer(self, questions: list[Question]) -> Array:
+        """A row for each question. One that EPANET cannot solve loses all flow and pressure."""
+        solved = [self._solve(question) for question in questions]
+        readings = self.gauges.convert([raw for raw, _ in solved])
+        pumps = len(self.problem.site.pumps)
+        on = np.array([[s.running for s in q.settings[:pumps]] for q in questions], dtype=bool)
+        margin = (readings.pressures - self._floors).min(axis=1, initial=1e3, keepdims=True)
+        margin = np.maximum(margin, WORST_MARGIN_M)
+        rows = np.hstack([*readings[1:4], readings.dry & on, margin])
+        failed = np.array([not ok for _, ok in solved]) | ~np.isfinite(rows).all(axis=1)
+        rows[failed] = 0.0
+        rows[failed, self.columns.margin] = WORST_MARGIN_M
+        return rows
+
+    def _solve(self, question: Question) -> tuple[Raw, bool]:
+        self._set(question)
+        code = epanet.EN_runH(self.project.handle)[0]
+        raw = self.gauges.read()
+        if code == UNBALANCED:
+            self.project.setoption(EN.EN_DAMPLIMIT, 0.01)
+        if code > FIRST_ERROR:
+            self._reset()
+        return raw, code <= FIRST_ERROR
+
+    def _set(self, question: Question) -> None:
+        project, handle = self.project, self.project.handle
+        epanet.EN_settimeparam(handle, EN.EN_HTIME, self._begins + int(question.at_s))
+        if factor := self.problem.forecast.demand_factor:
+            now = float(factor.at(self.problem.state.time.timestamp() + question.at_s))
+            project.setoption(EN.EN_DEMANDMULT, self._multiplier * max(now, 1e-6))
+        if question.levels is not self._levels or question.shut is not None:
+            stretched = (question.levels + self._depths) / project.metres
+            levels = np.minimum(np.maximum(stretched, 0.1), self._highest).tolist()
+            if question.shut is not None:
+                levels[question.shut] = self._brims[question.shut]
+            for node, level in zip(self._tanks, levels, strict=True):
+                epanet.EN_setnodevalue(handle, node, EN.EN_TANKLEVEL, level)
+            self._levels = question.levels if question.shut is None else None
+        if question.settings != self._settings:
+            for i, setting in enumerate(question.settings):
+                if not self._settings or setting != self._settings[i]:
+                    self._tell(self._links[i], setting)
+            self._settings = question.settings
+
+    def _tell(self, link: int, setting: Setting) -> None:
+        self.project.setlinkvalue(link, EN.EN_STATUS, float(setting.running))
+        if setting.running and setting.speed is not None:
+            self.project.setlinkvalue(link, EN.EN_SETTING, setting.speed)
+
+    def _reset(self) -> None:
+        self.project.initH(EN.EN_INITFLOW)
+        self._settings: Settings = ()
+        self._levels: Array | None = None

@@ -1,0 +1,127 @@
+"""Tabulating a network's modes around a reference run, for the MILP."""
+
+from itertools import product
+
+import numpy as np
+
+from dispatch.audit.flows import metered
+from dispatch.hydraulics.controls import OFF
+from dispatch.hydraulics.replay import Run, settings_at
+from dispatch.hydraulics.slopes import level_slopes, turned_away
+from dispatch.hydraulics.steady import Question, Steady
+from dispatch.hydraulics.survey import Survey, switched
+from dispatch.model.network import Effect, Group, Mode, Network, Setting, Slope, TurnAway
+from dispatch.series import Array
+
+# A mode may miss a pressure by this much at the reference levels: higher ones can mend it.
+LEEWAY_M = 0.5
+NEGLIGIBLE = 2e-3
+
+
+def tabulate(steady: Steady, survey: Survey, reference: Run, edges: Array) -> Network:
+    """Each group's modes as changes from what the reference does in the middle of each period."""
+    site = steady.problem.site
+    tanks, middles = list(site.tanks.values()), (edges[:-1] + edges[1:]) / 2
+    levels = reference.levels_at(middles).clip(*np.array([(t.min_level, t.max_level) for t in tanks]).reshape(-1, 2).T)
+    usual = list(map(Question, middles, levels, settings_at(reference.schedule, middles)))
+    modes = [_modes(survey, group) for group in survey.groups]
+    changes = [{}, *(change for group in modes for change in group)]
+    answers = np.array(
+        [
+            steady.answer([q._replace(settings=switched(q.settings, c)) for c in changes])
+            for q in usual
+        ]
+    )
+    base, table = answers[:, 0], _Table(steady)
+    each_group = np.split(answers[:, 1:], np.cumsum([len(group) for group in modes])[:-1], axis=1)
+    slopes = np.array([level_slopes(steady, question) for question in usual])
+    return Network(
+        edges,
+        groups=[table.group(*each, base) for each in zip(survey.groups, modes, each_group, strict=True)],
+        twins={
+            site.switched[like[0]]: [site.switched[pump] for pump in like]
+            for group in survey.groups
+            for like in group
+            if len(like) > 1
+        },
+        background=table.effect(base),
+        slopes={
+            name: Slope(tank.volume_at(levels[:, i]), table.effect(slopes[:, :, i]))
+            for i, (name, tank) in enumerate(site.tanks.items())
+        },
+        turn_away={
+            name: TurnAway(most, table.effect(turned_away(steady, usual, i)))
+            for i, name in enumerate(site.tanks)
+            if (most := _refusable(steady, survey, reference, edges, answers, i)).any()
+        },
+    )
+
+
+def _modes(survey: Survey, group: list[list[int]]) -> list[dict[int, Setting]]:
+    def counts(like: list[int]) -> list[dict[int, Setting]]:
+        running = product(range(1, len(like) + 1), survey.choices[like[0]][1:])
+        stopped = dict.fromkeys(like, OFF)
+        return [stopped, *(stopped | dict.fromkeys(like[:n], setting) for n, setting in running)]
+
+    return [
+        {asset: setting for part in parts for asset, setting in part.items()}
+        for parts in product(*map(counts, group))
+    ]
+
+
+def _refusable(
+    steady: Steady, survey: Survey, reference: Run, edges: Array, answers: Array, tank: int
+) -> Array:
+    """A tank may refuse water only if the reference fills it, or it would act as a free valve."""
+    brim = list(steady.problem.site.tanks.values())[tank].max_level
+    full = reference.times[reference.readings.levels[:, tank] >= brim - 1e-3]
+    if survey.brims[tank] or not len(full):
+        return np.zeros(len(edges) - 1)
+    return np.asarray(np.maximum(answers[:, :, tank].max(axis=1), 0.0))
+
+
+class _Table:
+    """Turns columns of steady answers, a row a period, into the MILP's terms."""
+
+    def __init__(self, steady: Steady) -> None:
+        self.site, self.columns = steady.problem.site, steady.columns
+        needed = metered(steady.problem)
+        self.meters = {m: i for i, m in enumerate(steady.gauges.meters) if m in needed}
+
+    def effect(self, rows: Array) -> Effect:
+        inflows, flows, power = (_telling(rows[:, part]) for part in self.columns[:3])
+        return Effect(
+            {name: column for name, column in zip(self.site.tanks, inflows.T, strict=True) if column.any()},
+            {meter: flows[:, i] for meter, i in self.meters.items()},
+            {name: column for name, column in zip(self.site.pumps, power.T, strict=True) if column.any()},
+        )
+
+    def group(
+        self, group: list[list[int]], modes: list[dict[int, Setting]], answers: Array, base: Array
+    ) -> Group:
+        names = self.site.switched
+        pumps = [asset for like in group for asset in like if asset < len(self.site.pumps)]
+        margins = answers[:, :, self.columns.margin]
+        allowed = margins >= np.minimum(margins.max(axis=1, keepdims=True), 0.0) - LEEWAY_M
+        allowed &= ~answers[:, :, self.columns.idle][:, :, pumps].any(axis=2)
+        allowed[:, 0] |= ~allowed.any(axis=1)
+        return Group(
+            names[group[0][0]],
+            [
+                Mode(
+                    {
+                        names[like[0]]: Setting(sum(mode[a].running for a in like), mode[like[0]].speed)
+                        for like in group
+                    },
+                    self.effect((answers[:, m] - base) * allowed[:, m, None]),
+                    allowed[:, m],
+                )
+                for m, mode in enumerate(modes)
+            ],
+        )
+
+
+def _telling(rows: Array) -> Array:
+    """Without the solver's noise, which would only make the MILP dense."""
+    largest = np.abs(rows).max(axis=1, keepdims=True, initial=0.0)
+    return np.where(np.abs(rows) < NEGLIGIBLE * largest, 0.0, rows)

@@ -1,0 +1,65 @@
+"""Searching in several processes, which pass on whatever they find."""
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection
+from queue import SimpleQueue
+
+from dispatch.errors import InputError
+from dispatch.schedule import Schedule
+
+Find = tuple[tuple[bool, float], Schedule]  # with its rank
+
+
+class Mailbox:
+    def __init__(self, peers: list[Connection], on_close: Callable[[], object] = lambda: None) -> None:
+        self._peers, self._on_close = peers, on_close
+        self._arrived: SimpleQueue[Find] = SimpleQueue()
+        for peer in peers:
+            # Always reading, so that two processes can never both be stuck writing.
+            threading.Thread(target=self._listen, args=(peer,), daemon=True).start()
+
+    def post(self, find: Find) -> None:
+        for peer in self._peers:
+            with suppress(OSError):  # it has finished
+                peer.send(find)
+
+    def best(self) -> Find | None:
+        """The best that has arrived since the last look."""
+        finds = [self._arrived.get() for _ in range(self._arrived.qsize())]
+        return min(finds, key=lambda find: find[0], default=None)
+
+    def _listen(self, peer: Connection) -> None:
+        with suppress(EOFError, OSError):
+            while True:
+                self._arrived.put(peer.recv())
+        self._on_close()
+
+
+@contextmanager
+def team(helpers: int, job: Callable[..., None], *arguments: object) -> Iterator[Mailbox]:
+    """Run `job(mailbox, seed, *arguments)` in so many other processes, until the block ends."""
+    # Spawned, because a process forked after a HiGHS solve can hang.
+    context, ends, processes = multiprocessing.get_context("spawn"), [], []
+    try:
+        for seed in range(1, helpers + 1):
+            ours, theirs = context.Pipe()
+            processes.append(context.Process(target=_work, args=(job, theirs, seed, *arguments)))
+            processes[-1].start()
+            theirs.close()
+            ends.append(ours)
+        yield Mailbox(ends)
+    finally:
+        for process in filter(lambda each: each.pid, processes):
+            process.kill()
+            process.join()
+
+
+def _work(job: Callable[..., None], lead: Connection, *arguments: object) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    with suppress(InputError):  # the lead meets the same fault, and reports it
+        job(Mailbox([lead], on_close=lambda: os._exit(0)), *arguments)

@@ -1,0 +1,169 @@
+"""How a run would change if its switches moved: steady solves, carried forward in time.
+
+Moving a switch by a second exchanges a second of one steady state for a second of another. The
+water so gained or lost then spreads by the level slopes. That takes one steady solve a switch,
+where finite differences would take a whole replay.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from dispatch.audit.bill import peak_so_far, purchases, tiered, water_prices
+from dispatch.audit.flows import metered
+from dispatch.hydraulics.slopes import SlopeCache, turned_away
+from dispatch.hydraulics.steady import Question, Settings
+from dispatch.hydraulics.survey import switched
+from dispatch.series import Array
+from dispatch.tuning.judge import Judge, Trial
+from dispatch.tuning.knots import AT_BRIM_M, Knot, Pulse
+
+# A tank that peaks this near its brim may be pushed into it.
+NEAR_BRIM_M = 0.02
+
+
+class Refusal(NamedTuple):
+    """Water that a full tank turns away before a knot, which may become more, or less."""
+
+    knot: int
+    tank: int
+    volume: float
+
+
+class Sensitivity:
+    """Columns are seconds of delay for each switch, seconds of each pulse, and m³ of each refusal.
+
+    Energy used at the moved moments themselves is left to `power`, since its price depends on
+    which way and how far they move.
+    """
+
+    def __init__(
+        self, judge: Judge, cache: SlopeCache, trial: Trial, knots: list[Knot], pulses: list[Pulse]
+    ) -> None:
+        self.judge, self.trial, self.knots, self.pulses = judge, trial, knots, pulses
+        self._steady = steady = cache.steady
+        self.times = np.array([knot.at_s for knot in knots], dtype=float)
+        self.switches = [k for k, knot in enumerate(knots) if knot.asset is not None]
+        self.meters = metered(judge.problem)
+        self._tanks = len(judge.areas)
+        first = steady.columns.flows.start
+        self._meters = [first + steady.gauges.meters.index(meter) for meter in self.meters]
+        self._levels = dict(zip(self.times, trial.run.levels_at(self.times), strict=True))
+
+        self._before, after, without, within = self._solve()
+        self.refusals = list(self._refusals())
+        more, less = np.vstack([self._before[self.switches], within]), np.vstack([after[self.switches], without])
+        refused = [turned_away(steady, [self._ask(r.knot, knots[r.knot].before, -1)], r.tank) for r in self.refusals]
+        self._jumps = np.vstack([more - less, *refused])
+        self._at = np.array([*self.switches, *(p.knot for p in pulses), *(r.knot for r in self.refusals)], int)
+        self.power = self._jumps[:, steady.columns.power]
+        self.cost = self._jumps @ self._worth()
+        self.cost[: len(more)] += self._harm(more) - self._harm(less)
+
+        seconds = np.diff(self.times)
+        self._spans = np.flatnonzero(seconds)
+        middles = (self.times[:-1] + seconds / 2)[self._spans]
+        asked = map(Question, middles, trial.run.levels_at(middles), (knots[k].after for k in self._spans))
+        self.slopes = dict(zip(self._spans + 1, cache.slopes(list(asked), seconds[self._spans]), strict=True))
+
+    def carry(self) -> Iterator[tuple[int, Array]]:
+        """At each knot, the derivatives of the tanks' volumes and then of the meters' totals.
+
+        A switch's knot moves with the switch. When the walk ends, `cost` is complete.
+        """
+        tanks, columns = self._tanks, self._steady.columns
+        jumps = np.hstack([self._jumps[:, :tanks], self._jumps[:, self._meters]]).T
+        state, advances = np.zeros_like(jumps), self._advances()
+        movable = len(self.switches) + len(self.pulses)
+        earlier = np.arange(len(self._at)) >= movable
+        earlier[len(self.switches) : movable] = [not pulse.forwards for pulse in self.pulses]
+        order = np.lexsort((~earlier, self._at)).tolist()[::-1]
+        column_of = {k: column for column, k in enumerate(self.switches)}
+        for k in range(len(self.knots)):
+            if k in advances:
+                change = advances[k] @ state[:tanks]
+                state += change[:-1]
+                self.cost += change[-1]
+            while order and self._at[order[-1]] == k and earlier[order[-1]]:
+                column = order.pop()
+                state[:, column] = jumps[:, column]
+            if k in column_of:
+                state[:tanks, column_of[k]] = self._before[k, columns.inflows]
+            yield k, state
+            while order and self._at[order[-1]] == k:
+                column = order.pop()
+                state[:, column] = jumps[:, column]
+
+    def _ask(self, knot: int, settings: Settings, nudge: int = 0) -> Question:
+        at_s = self.times[knot]
+        return Question(min(max(at_s + nudge, 0), self.times[-1] - 1), self._levels[at_s], settings)
+
+    def _solve(self) -> list[Array]:
+        """Answers before and after each knot, and without and within each pulse."""
+        knots, pulses = self.knots, self.pulses
+        around = [(p.knot, knots[p.knot].after if p.forwards else knots[p.knot].before) for p in pulses]
+        wanted = [(k, knot.before) for k, knot in enumerate(knots)]
+        wanted += [(k, knot.after) for k, knot in enumerate(knots)] + around
+        wanted += [(k, switched(now, p.changes)) for (k, now), p in zip(around, pulses, strict=True)]
+        # In time order, so that each solve starts from flows that are nearly right.
+        rows: dict[tuple[int, Settings], int] = {}
+        questions, found = [], [0] * len(wanted)
+        for index in sorted(range(len(wanted)), key=lambda index: wanted[index][0]):
+            k, settings = wanted[index]
+            found[index] = rows.setdefault((knots[k].at_s, settings), len(rows))
+            if found[index] == len(questions):
+                questions.append(self._ask(k, settings))
+        answers = self._steady.answer(questions)[found]
+        return np.split(answers, np.cumsum([len(knots), len(knots), len(pulses)]))
+
+    def _refusals(self) -> Iterator[Refusal]:
+        judge, run = self.judge, self.trial.run
+        levels = np.array([self._levels[time] for time in self.times])
+        full = run.readings.levels[:-1] >= judge.tops - AT_BRIM_M
+        for tank in np.flatnonzero(~judge.brims & (run.readings.levels.max(axis=0) > judge.tops - NEAR_BRIM_M)):
+            shut = np.append(0.0, self.trial.trace.totals(full[:, tank].astype(float), self.times))
+            inflow = self._before[:, tank]
+            near = (levels[:, tank] > judge.tops[tank] - NEAR_BRIM_M) & (inflow > 0)
+            for k in np.flatnonzero(((shut > 0) | near) & (np.diff(self.times, prepend=0) > 0)):
+                yield Refusal(int(k), int(tank), shut[k] * max(inflow[k], 0.0))
+
+    def _worth(self) -> Array:
+        """What a second of each answer costs, energy apart. Tiers count at the margin."""
+        problem, columns = self.judge.problem, self._steady.columns
+        prices = water_prices(problem)
+        for meter, tiers, edges, before in purchases(problem):
+            bought = before + self.trial.trace.volumes(meter, edges)[0]
+            margin = np.mean(tiered(tiers, bought + 1.0) - tiered(tiers, bought))
+            prices[meter] = prices.get(meter, 0.0) + float(margin)
+        worth = np.zeros(columns.margin + 1)
+        worth[self._meters] = [prices.get(meter, 0.0) for meter in self.meters]
+        worth[columns.idle] = self.judge.per_bad_s
+        return worth
+
+    def _harm(self, answers: Array) -> Array:
+        """What a second of these states costs in lost pressure, or in a new peak of power."""
+        site, columns = self.judge.problem.site, self._steady.columns
+        harm = self.judge.starved(answers[:, columns.margin])
+        for name, tariff in site.tariffs.items():
+            if tariff.demand_charge:
+                on_it = np.array([site.tariff_of(pump) == name for pump in site.pumps])
+                peak = max((self.trial.run.readings.power @ on_it).max(), peak_so_far(self.judge.problem, name))
+                harm = harm + (answers[:, columns.power] @ on_it > 1.05 * peak)
+        return self.judge.per_bad_s * harm
+
+    def _advances(self) -> dict[int, Array]:
+        """For each span, what a m³ in each tank at its start adds to tanks, meters and cost."""
+        problem, columns, tanks = self.judge.problem, self._steady.columns, self._tanks
+        slopes, edges = np.array(list(self.slopes.values())), np.unique(self.times)
+        seconds, unit = np.diff(edges)[:, None, None], np.eye(tanks)
+        # Implicit steps, since tanks that float together even out in minutes.
+        half = np.linalg.matrix_power(np.linalg.inv(unit - slopes[:, :tanks] * seconds / 8), 4)
+        whole = half @ half
+        held = seconds * (unit + 4 * half + whole) / 6
+        worth = np.tile(self._worth(), (len(slopes), 1))
+        means = {tariff: problem.means(price, edges) for tariff, price in problem.prices.items()}
+        for column, pump in enumerate(problem.site.pumps, columns.power.start):
+            worth[:, column] = means[problem.site.tariff_of(pump)]
+        rates = np.concatenate([slopes[:, self._meters], worth[:, None] @ slopes], axis=1)
+        return dict(zip(self.slopes, np.concatenate([whole - unit, rates @ held], axis=1), strict=True))
