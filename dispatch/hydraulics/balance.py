@@ -71,7 +71,11 @@ class _Run:
                 step = self._step(at_s, at_s - before, zones)
                 yield step
                 before, at_s = at_s, self._next_event(step, until)
-                self._volumes = self._volumes + step.flows.stored * (at_s - before)
+                self._volumes = np.clip(
+                    step.volumes + step.flows.stored * (at_s - before),
+                    np.minimum(self._floor, step.volumes),
+                    np.maximum(self._brim, step.volumes),
+                )
 
     def _cuts(self) -> Array:
         """Every five minutes, and wherever an order, a demand, a price or an outage changes."""
@@ -85,6 +89,7 @@ class _Run:
                 *(s.times - start for s in (*self._demands.values(), *problem.prices.values())),
             ]
         )
+        cuts = cuts.round(3)
         return np.union1d([0, problem.seconds], cuts[(cuts > 0) & (cuts < problem.seconds)])
 
     def _step(self, at_s: float, since_s: float, zones: dict[str, float]) -> _Step:
@@ -100,13 +105,16 @@ class _Run:
         return _Step(at_s, self._volumes, wanted, flows, [power for _, power in duties.values()])
 
     def _next_event(self, step: _Step, until: float) -> float:
-        """When a tank next meets a wall, or the second in which it passes a rule's level."""
+        """The millisecond at which a tank meets a wall, or the second it passes a rule's level."""
         rate = np.where(np.abs(step.flows.stored) > 1e-12, step.flows.stored, np.nan)
         room = np.where(rate > 0, self._brim, self._floor) - step.volumes
         to_wall = np.where(np.abs(room) > DROP, room, np.nan) / rate
         to_mark = (self._marks - step.volumes[self._marked]) / rate[self._marked]
         times = np.concatenate(
-            [step.at_s + to_wall, np.floor(step.at_s + to_mark[to_mark >= 0]) + 1]
+            [
+                np.ceil(1e3 * (step.at_s + to_wall)) / 1e3,
+                np.floor(step.at_s + to_mark[to_mark >= 0]) + 1,
+            ]
         )
         return float(times[times > step.at_s].min(initial=until))
 

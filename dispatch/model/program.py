@@ -54,19 +54,13 @@ class Program:
         self.binaries = self.columns(v for v in m.variables if v.is_binary())
         self._compile_objectives(m)
 
-        constraints = list(m.pyomo.component_data_objects(Constraint))
-        self._row_of = {id(constraint): k for k, constraint in enumerate(constraints)}
-        bounded = [constraint.to_bounded_expression(True) for constraint in constraints]
-        self._rows = rows = self.matrix(body for _, body, _ in bounded)
-        low, high = _sides((low, high) for low, _, high in bounded)
         self._highs = _solver()
         self._highs.addVars(len(self.low), self.low, self.high)
-        self._add_rows(low - rows.constants, high - rows.constants, rows)
-        # One more row for each rank, by which it is held.
-        self._first_rank_row = len(constraints)
+        # The first rows are those by which the ranks are held.
         for weights in self.objectives[: Rank.COST]:
             used = weights.nonzero()[0].astype(np.int32)
             self._highs.addRow(-np.inf, np.inf, len(used), used, weights[used])
+        self.add(m.pyomo.component_data_objects(Constraint))
 
     def columns(self, variables: Iterable[Term]) -> Columns:
         return np.array([self._column_of[id(variable)] for variable in variables], np.int32)
@@ -85,11 +79,16 @@ class Program:
     def free(self, columns: Columns) -> None:
         self._highs.changeColsBounds(len(columns), columns, self.low[columns], self.high[columns])
 
-    def move(self, constraint: Any, low: float, high: float) -> None:
-        """Give a constraint other bounds."""
-        row = self._row_of[id(constraint)]
-        constant = self._rows.constants[row]
-        self._highs.changeRowBounds(row, low - constant, high - constant)
+    def add(self, constraints: Iterable[Any]) -> None:
+        """Add Pyomo constraints on the variables that there are."""
+        bounded = [constraint.to_bounded_expression(True) for constraint in constraints]
+        rows = self.matrix(body for _, body, _ in bounded)
+        low, high = (side - rows.constants for side in _sides((a, b) for a, _, b in bounded))
+        status = self._highs.addRows(
+            len(low), low, high, len(rows.columns), rows.starts[:-1], rows.columns, rows.weights
+        )
+        if status == highspy.HighsStatus.kError:
+            raise ValueError("the model holds a value too large for the solver")
 
     def hold(self, rank: Rank, most: float) -> None:
         """Keep a rank's slack at or below a value: none at all, some, or any amount."""
@@ -98,7 +97,7 @@ class Program:
             self.free(columns)
         else:
             self.fix(columns, 0.0)
-        self._highs.changeRowBounds(self._first_rank_row + rank, -np.inf, most or np.inf)
+        self._highs.changeRowBounds(int(rank), -np.inf, most or np.inf)
 
     def relax(self, weights: Array) -> Array | None:
         """The best point of the LP, if it has one."""
@@ -137,13 +136,6 @@ class Program:
         self.largest_cost = float(np.abs(self.objectives[Rank.COST]).max(initial=0.0)) or 1.0
         self.tolls[starts] += START_TOLL * self.largest_cost
         self.objectives[Rank.COST] += self.tolls
-
-    def _add_rows(self, low: Array, high: Array, rows: Matrix) -> None:
-        status = self._highs.addRows(
-            len(low), low, high, len(rows.columns), rows.starts[:-1], rows.columns, rows.weights
-        )
-        if status == highspy.HighsStatus.kError:
-            raise ValueError("the model holds a value too large for the solver")
 
     def _aim(self, weights: Array) -> None:
         self._highs.changeColsCost(len(weights), np.arange(len(weights), dtype=np.int32), weights)

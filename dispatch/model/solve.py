@@ -9,7 +9,7 @@ import numpy as np
 from dispatch.hydraulics.layout import steered
 from dispatch.model import ranking
 from dispatch.model.families import DISPATCH
-from dispatch.model.formulation import Formulation, Rank
+from dispatch.model.formulation import Formulation, Rank, Term
 from dispatch.model.network import Network
 from dispatch.model.program import Program
 from dispatch.model.rounding import Rounding
@@ -63,7 +63,7 @@ def solve(
 
 
 class Solver:
-    """One model, kept hot so that it can be solved again after its margins have moved."""
+    """One model, kept hot so that it can be solved again with more constraints."""
 
     def __init__(self, problem: Problem, network: Network, seed: int = 0) -> None:
         self.model = Formulation(problem, network)
@@ -75,7 +75,7 @@ class Solver:
         self._bound = float(self._floors[Rank.COST])
         self._rounding = Rounding(self.model, self.program, self._relaxed, seed)
         self._best: Array | None = None
-        self._moved = False
+        self._tightened = 0
 
     def search(self, deadline: float, gap: float, branch: bool) -> None:
         if self._best is None:
@@ -91,17 +91,28 @@ class Solver:
         scores = zip(self.program.scores(self._best), self._floors, strict=True)
         return all(ranking.near(score, floor, gap) for score, floor in scores)
 
-    def move_margins(self, bands: dict[tuple[str, int], tuple[float, float]], until: float) -> None:
-        """Narrow tanks' volumes at some edges, and fit the same runs to that. The bound stays."""
-        for (tank, at_s), (low, high) in bands.items():
-            self.program.move(self.model.pyomo.margin[tank, at_s], low, high)
-        self._moved = True
+    def holds_limits(self) -> bool:
+        """Whether the best point breaks no more than the LP had to."""
+        slack = self.program.scores(self._point)[: Rank.COST]
+        return self._best is not None and not ranking.better(
+            1.01 * self._floors[: Rank.COST], slack
+        )
+
+    def value(self, variable: Term) -> float:
+        return float(self._point[self.program.columns([variable])[0]])
+
+    def tighten(self, name: str, relations: list[Term], deadline: float) -> None:
+        """Add elastic constraints, and fit the same runs to them. The bound stays as it was."""
+        self._tightened += 1
+        keys = [(self._tightened, k) for k in range(len(relations))]
+        for key, relation in zip(keys, relations, strict=True):
+            self.model.require(name, key, relation)
+        self.program.add(getattr(self.model.pyomo, name)[key] for key in keys)
         if self._best is not None:
-            self._best = self._rounding.refit(self._best, until)
+            self._best = self._rounding.refit(self._best, deadline)
 
     def solution(self) -> Solution:
-        m, program = self.model, self.program
-        point = self._relaxed if self._best is None else self._best
+        m, program, point = self.model, self.program, self._point
         tolled = float(program.scores(point)[Rank.COST])
         cost = tolled - float(program.tolls @ point)
         amounts = point[program.columns(amount for _, _, amount in m.slack)].tolist()
@@ -117,6 +128,10 @@ class Solver:
             ],
         )
 
+    @property
+    def _point(self) -> Array:
+        return self._relaxed if self._best is None else self._best
+
     def _relax(self) -> Array:
         point = ranking.relax_in_order(self.program)
         if point is None:
@@ -129,7 +144,7 @@ class Solver:
         while self.model.units and idle < patience and not self.within(gap):
             if time.monotonic() > deadline:
                 return
-            if self._best is None or not (tries or self._moved):
+            if self._best is None or not (tries or self._tightened):
                 found = self._rounding.in_turn(self._relaxed, deadline)
             else:
                 found = self._rounding.in_turn(self._best, deadline, keep=0.6)
@@ -146,7 +161,7 @@ class Solver:
         if found is not None:
             program.fix(program.binaries, found[program.binaries].round())
             self._offer(ranking.relax_in_order(program))
-            if not self._moved and np.isfinite(bound):
+            if not self._tightened and np.isfinite(bound):
                 self._bound = self._floors[Rank.COST] = bound
 
     def _offer(self, point: Array | None) -> bool:

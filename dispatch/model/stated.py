@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from dispatch.hydraulics.layout import Layout
 from dispatch.model.network import Effect, Group, Mode, Network, Setting
 from dispatch.problem import Problem
 from dispatch.site.schema import Site
@@ -11,7 +12,9 @@ from dispatch.trace import Meter
 
 
 def stated_network(problem: Problem) -> Network:
-    return Network(problem.edges, [_station(problem, name) for name in problem.site.pumps])
+    """Modes whose flow cannot pass the plant or the mains beside them are left out."""
+    layout = Layout(problem.site)
+    return Network(problem.edges, [_station(problem, n, _room(layout, n)) for n in layout.pumps])
 
 
 def outlet_meters(site: Site, node: str) -> list[Meter]:
@@ -21,12 +24,9 @@ def outlet_meters(site: Site, node: str) -> list[Meter]:
     return [site.meter(node)] if node in site.sources or node in site.plants else []
 
 
-def _station(problem: Problem, name: str) -> Group:
+def _station(problem: Problem, name: str, room: float) -> Group:
     site, pump = problem.site, problem.site.pumps[name]
     each = np.ones(len(problem.edges) - 1)
-    room = min(
-        _room(site, pump.start, False, {pump.end}), _room(site, pump.end, True, {pump.start})
-    )
     modes = [Mode({name: Setting(0)}, Effect(), each > 0)]
     for (running, speed), (flow, power) in pump.duties().items():
         if flow <= room * (1 + 1e-9):
@@ -40,19 +40,12 @@ def _station(problem: Problem, name: str) -> Group:
     return Group(name, modes)
 
 
-def _room(site: Site, node: str, onwards: bool, seen: set[str]) -> float:
-    """The most that can flow on from a node to storage, or reach it from there, at one moment."""
-    if node in site.tanks or node in site.sources or (onwards and node in site.zones):
-        return math.inf
-    ways = [(p.start, p.end, p.capacity) for p in site.pipes.values()]
-    ways += [(p.end, p.start, p.capacity) for p in site.pipes.values() if p.two_way]
-    ways += [(v.start, v.end, v.max_flow) for v in site.valves.values()]
-    ways += [(p.start, p.end, max(p.duties().values())[0]) for p in site.pumps.values()]
-    room = 0.0
-    for start, end, capacity in ways:
-        here, there = (start, end) if onwards else (end, start)
-        if here == node and there not in seen:
-            beyond = _room(site, there, onwards, seen | {node})
-            room += beyond if capacity is None else min(capacity, beyond)
-    capacity = site.plants[node].capacity if node in site.plants else None
-    return room if capacity is None else min(room, capacity)
+def _room(layout: Layout, pump: str) -> float:
+    """The narrowest main on a pump's way, of those that no other flow can relieve."""
+    others = [*layout.supplies.values(), *layout.routes.values()]
+    capacities = (
+        layout.mains[name].capacity
+        for name, sense in layout.routes[pump].arcs.items()
+        if name != pump and not any(route.arcs.get(name) == -sense for route in others)
+    )
+    return min(capacities, default=math.inf)

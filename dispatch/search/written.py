@@ -12,39 +12,48 @@ from dispatch.model.solve import Solution, Solver
 from dispatch.model.stated import stated_network
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
-from dispatch.search.excursions import Margins
+from dispatch.search.excursions import Cuts, excursions
 
 GAP = 0.01
 # Backing off from the limits will cost a little, so the first solve aims nearer.
 FIRST_GAP = 0.007
 # A model this small is worth a second more, to be solved outright.
 SMALL, EXACT, EXACT_S = 100, 1e-5, 1.0
-MOST_ROUNDS = 12
+FREE_ROUNDS, MOST_ROUNDS = 8, 16
 
 
 def search_written(problem: Problem, deadline: float, start: Schedule | None = None) -> Draft:
     """The running schedule is not needed: rounding the LP finds as good a one as quickly."""
     solver = Solver(problem, stated_network(problem))
-    solver.search(_share_of(deadline, 0.6), FIRST_GAP, branch=False)
-    if len(solver.program.binaries) <= SMALL:
-        solver.search(min(_share_of(deadline, 0.5), time.monotonic() + EXACT_S), EXACT, branch=True)
-    solver.search(_share_of(deadline, 0.6), GAP, branch=True)
+    _optimise(solver, deadline)
     solution = _held_between_edges(problem, solver, deadline)
     problem = _as_settled(problem, solution)
     trace, baseline = run_balance(problem, solution.schedule), run_balance(problem, Schedule())
     return Draft(problem, trace, baseline, solution.gap)
 
 
+def _optimise(solver: Solver, deadline: float) -> None:
+    solver.search(_share_of(deadline, 0.5), FIRST_GAP, branch=False)
+    if len(solver.program.binaries) <= SMALL:
+        solver.search(min(_share_of(deadline, 0.5), time.monotonic() + EXACT_S), EXACT, branch=True)
+    if not solver.within(GAP):
+        solver.search(_share_of(deadline, 0.6), FIRST_GAP, branch=True)
+
+
 def _held_between_edges(problem: Problem, solver: Solver, deadline: float) -> Solution:
-    """The MILP sees tanks only at the edges. Where one strays in between, back it off."""
-    margins, solution = Margins(problem), solver.solution()
-    for _ in range(MOST_ROUNDS):
+    """The MILP sees tanks only at the edges. Where one strays in between, hold it there too."""
+    cuts, solution = Cuts(solver), solver.solution()
+    for done in range(MOST_ROUNDS):
         free = run_balance(_as_settled(problem, solution), solution.schedule, walls=False)
-        moved = margins.back_off(solution, free)
-        if not moved:
+        found = list(excursions(problem, solution, free))
+        if not found:
             break
-        solver.move_margins(moved, deadline)
-        solver.search(_share_of(deadline, 0.5), GAP, branch=False)
+        solver.tighten("between_edges", [cuts.against(each) for each in found], deadline)
+        # New runs may stray anew, so the last rounds keep those that there are.
+        if done < FREE_ROUNDS:
+            solver.search(_share_of(deadline, 0.3), GAP, branch=False)
+        if done < FREE_ROUNDS and not solver.holds_limits():
+            solver.search(_share_of(deadline, 0.3), GAP, branch=True)
         solution = solver.solution()
     return solution
 

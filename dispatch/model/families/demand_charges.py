@@ -6,7 +6,8 @@ import numpy as np
 
 from dispatch.audit.bill import peak_so_far
 from dispatch.clock import month_edges
-from dispatch.model.formulation import Formulation, Rank, Term, total
+from dispatch.model.families.modes import highest_used
+from dispatch.model.formulation import Formulation, Rank, Term
 from dispatch.model.network import Effect
 from dispatch.series import Array
 
@@ -33,16 +34,7 @@ def _highest_power(m: Formulation, tariff: str) -> list[Term]:
     for group in m.network.groups:
         powers = [_power(m, tariff, mode.effect).tolist() for mode in group.modes]
         for t in m.periods:
-            modes = zip(powers, m.shares[group.name], strict=True)
-            drawn = [(power[t], share[t]) for power, share in modes if share[t] is not None]
-            steps = sorted({power for power, _ in drawn})
-            highest[t] = highest[t] + steps[0]
-            for k, (below, step) in enumerate(pairwise(steps)):
-                key = (tariff, group.name, t, k)
-                share = total(share for power, share in drawn if power >= step)
-                reached = m.choice("power_reached", key, share)
-                m.require("power_counted", key, share <= reached)
-                highest[t] = highest[t] + (step - below) * reached
+            highest[t] += highest_used(m, "power", tariff, group, t, [each[t] for each in powers])
     return highest
 
 

@@ -6,7 +6,7 @@ from dispatch.problem import Problem
 
 
 def add(m: Formulation) -> None:
-    if m.site.network and not getattr(m.site.planning, "margin", 0.0):
+    if m.site.network and not m.site.planning.margin:
         return
     targets = end_targets(m.problem)
     for name, tank in m.site.tanks.items():
@@ -23,6 +23,6 @@ def add(m: Formulation) -> None:
 def working_band(problem: Problem, name: str) -> tuple[float, float]:
     """The volumes between which a tank is planned."""
     _, reserve, ceiling = band(problem, name)
-    spare = getattr(problem.site.planning, "margin", 0.0) * problem.site.tanks[name].capacity
+    spare = problem.site.planning.margin * problem.site.tanks[name].capacity
     middle = (reserve + ceiling) / 2
     return min(reserve + spare, middle), max(ceiling - spare, middle)

@@ -1,5 +1,7 @@
 """The modes of each group of pumps share every period among them."""
 
+from itertools import pairwise
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -30,6 +32,22 @@ def pumps_of(m: Formulation, asset: str) -> list[str]:
         m.network.twins.get(asset, [asset]),
         key=lambda pump: (bool(problem.outages(pump)), not problem.state.running(pump)),
     )
+
+
+def highest_used(
+    m: Formulation, what: str, where: str, group: Group, t: int, values: list[float]
+) -> Term:
+    """The highest of the modes' values that is in force at any moment of a period."""
+    modes = zip(values, m.shares[group.name], strict=True)
+    shares = [(value, share[t]) for value, share in modes if share[t] is not None]
+    steps = sorted({value for value, _ in shares})
+    highest = steps[0]
+    for k, (below, step) in enumerate(pairwise(steps)):
+        key, share = (where, group.name, t, k), total(s for value, s in shares if value >= step)
+        reached = m.choice(f"{what}_reached", key, share)
+        m.require(f"{what}_counted", key, share <= reached)
+        highest = highest + (step - below) * reached
+    return highest
 
 
 def _allowed(m: Formulation, group: Group) -> NDArray[np.bool_]:
