@@ -38,7 +38,8 @@ class Document:
 
 
 def read_document(path: Path) -> Document:
-    text = read_text(path, MAX_BYTES)
+    # Text pasted from a web page has no-break spaces, which YAML does not count as spaces.
+    text = read_text(path, MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
     try:
         return _Reader(path, text).read()
     except yaml.MarkedYAMLError as error:

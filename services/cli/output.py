@@ -18,7 +18,7 @@ def console(*, stderr: bool = False) -> "Console":
 
     stream = sys.stderr if stderr else sys.stdout
     # A file or a pipe has no edge to wrap at.
-    width = None if stream.isatty() else 200
+    width = None if stream.isatty() else 120
     return Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
 
 

@@ -12,8 +12,8 @@ from dispatch.inputs.units import HOUR
 Part = dict[str, Any]
 
 INK, GREY, GRID = "#1d2b36", "#8a97a1", "#e8ecef"
-BLUE, SAND, RED = "#14678f", "#f0cf94", "#b3392f"
-PALETTE = (BLUE, "#d08a1d", "#3f9277", "#8a5fa8", "#c2593f", "#62aed0", "#7d8a2e", "#b8598a")
+BLUE, PALE_BLUE, SAND, RED = "#14678f", "#62aed0", "#f0cf94", "#b3392f"
+PALETTE = (BLUE, "#d08a1d", "#3f9277", "#8a5fa8", "#c2593f", PALE_BLUE, "#7d8a2e", "#b8598a")
 
 
 def text(name: str) -> str:
@@ -41,6 +41,7 @@ def figure(traces: list[Part], height: int, **layout: Any) -> Part:
 
 def axis(title: str = "", **more: Any) -> Part:
     usual = {"gridcolor": GRID, "zerolinecolor": GRID, "automargin": True, "fixedrange": True}
+    usual |= {"ticklabelstandoff": 5, "ticks": ""}
     return usual | {"title": {"text": text(title), "font": {"size": 12}, "standoff": 8}} | more
 
 

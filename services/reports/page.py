@@ -2,7 +2,7 @@
 
 from importlib.util import find_spec
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
@@ -14,6 +14,19 @@ _TEMPLATES = Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
+
+
+class Panel(NamedTuple):
+    title: str
+    remark: str
+    chart: dict[str, Any]
+
+
+class Panels(NamedTuple):
+    """Small charts in rows, one for each asset."""
+
+    each: list[Panel]
+    abreast: int
 
 
 def write_page(path: Path, template: str, **values: Any) -> None:

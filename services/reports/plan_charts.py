@@ -8,6 +8,7 @@ from dispatch.inputs.units import HOUR
 from services.reports.charts import (
     BLUE,
     GREY,
+    PALE_BLUE,
     RED,
     SAND,
     Part,
@@ -17,7 +18,7 @@ from services.reports.charts import (
     figure,
     text,
 )
-from services.reports.plan_facts import PlanFacts
+from services.reports.plan_facts import PlanFacts, Run
 
 _OWN: dict[str, Any] = {"color": GREY, "width": 1.3, "dash": "dot"}
 _LONGEST_NAME = 24
@@ -36,11 +37,18 @@ def cost_chart(facts: PlanFacts) -> Part:
         }
         for position, (name, pair) in enumerate(facts.costs().items())
     ]
-    axes = {"xaxis": axis(facts.plan.currency), "yaxis": axis(autorange="reversed", ticksuffix=" ")}
-    return figure(bars, 170, barmode="relative", bargap=0.4, showlegend=len(bars) > 1, **axes)
+    axes = {"xaxis": axis(facts.plan.currency), "yaxis": axis(autorange="reversed")}
+    return figure(
+        bars,
+        210 if len(bars) > 1 else 140,
+        barmode="relative",
+        bargap=0.4,
+        showlegend=len(bars) > 1,
+        **axes,
+    )
 
 
-def level_chart(facts: PlanFacts, name: str, most_ticks: int) -> Part:
+def level_chart(facts: PlanFacts, name: str, abreast: int) -> Part:
     tank, time = facts.site.tanks[name], facts.timeline
     ours, theirs = facts.plan.outcome.levels_m[name], facts.plan.baseline.levels_m[name]
     reserve = facts.site.reserve_level(name)
@@ -51,9 +59,9 @@ def level_chart(facts: PlanFacts, name: str, most_ticks: int) -> Part:
             time.line("Own controls", theirs, "m", **_OWN),
             time.line("Plan", ours, "m", color=RED if name in broken_tanks(facts) else BLUE),
         ],
-        150 if most_ticks < 6 else 220,
-        xaxis=time.axis(most_ticks) | {"showgrid": False},
-        yaxis=axis(range=[low - pad, high + pad], ticksuffix=" m ", showgrid=False, nticks=5),
+        150 if abreast > 2 else 200,
+        xaxis=time.axis(12 // abreast) | {"showgrid": False},
+        yaxis=axis(range=[low - pad, high + pad], ticksuffix=" m", showgrid=False, nticks=5),
         shapes=[band(tank.min_level, reserve, "#f8e3df"), band(reserve, tank.max_level, "#ebf4f8")],
     )
 
@@ -69,17 +77,19 @@ def run_chart(facts: PlanFacts) -> Part:
     prices = facts.plan.outcome.prices_per_kwh if facts.plan.objective == "cost" else {}
     unit = f"{facts.plan.currency or 'price'}/kWh"
     lines = [
-        time.line(tariff, values, unit, color=colour(n + 1), width=1.6) | {"yaxis": "y2"}
+        time.line(tariff, values, unit, color=colour(n + 1), width=1.6)
+        | {"xaxis": "x2", "yaxis": "y2"}
         for n, (tariff, values) in enumerate(prices.items())
     ]
-    rows, top = len(names) * (30 if len(names) <= 12 else 17), 130 * bool(prices)
+    rows, top = len(names) * (30 if len(names) <= 12 else 17), 150 * bool(prices)
     return figure(
         [*_price_shading(facts, prices), _run_bars(facts), *lines],
         rows + top + 40,
         showlegend=1 < len(lines) <= 8,
         xaxis=time.axis(),
+        xaxis2=time.axis() | {"matches": "x", "anchor": "y2", "visible": bool(prices)},
         yaxis=_named_rows(names) | {"domain": [0, rows / (rows + top)]},
-        yaxis2=axis(unit, domain=[min((rows + 18) / (rows + top), 0.99), 1], rangemode="tozero")
+        yaxis2=axis(unit, domain=[min((rows + 34) / (rows + top), 0.99), 1], rangemode="tozero")
         | {"visible": bool(prices), "nticks": 4},
     )
 
@@ -99,7 +109,7 @@ def power_chart(facts: PlanFacts) -> Part:
     )
 
 
-def flow_chart(facts: PlanFacts, name: str, most_ticks: int) -> Part:
+def flow_chart(facts: PlanFacts, name: str, abreast: int) -> Part:
     time = facts.timeline
     ours, theirs = (
         [round(1e3 * flow, 3) for flow in outcome.flows_m3s[name]]
@@ -111,7 +121,7 @@ def flow_chart(facts: PlanFacts, name: str, most_ticks: int) -> Part:
             time.line("Plan", ours, "L/s", color=BLUE),
         ],
         150,
-        xaxis=time.axis(most_ticks) | {"showgrid": False},
+        xaxis=time.axis(12 // abreast) | {"showgrid": False},
         yaxis=axis("L/s", rangemode="tozero", nticks=4),
     )
 
@@ -128,10 +138,16 @@ def _run_bars(facts: PlanFacts) -> Part:
         "x": [(run.until_s - run.switch.at_s) / HOUR for _, _, run in runs],
         # A bar is as thick as the share of its station that runs.
         "width": [0.6 * run.switch.running / counts.get(name, 1) for _, name, run in runs],
-        "marker": {"color": [BLUE if name in counts else colour(2) for _, name, _ in runs]},
+        "marker": {"color": [_run_colour(run, name in counts) for _, name, run in runs]},
         "hovertext": [text(f"{name}: {facts.run_words(name, run)}") for _, name, run in runs],
         "hoverinfo": "text",
     }
+
+
+def _run_colour(run: Run, is_pump: bool) -> str:
+    if not is_pump:
+        return colour(2)
+    return PALE_BLUE if (run.switch.setting or 1) < 1 else BLUE
 
 
 def _price_shading(facts: PlanFacts, prices: dict[str, list[float]]) -> list[Part]:
@@ -152,7 +168,7 @@ def _named_rows(names: list[str]) -> Part:
     return axis(
         range=[len(names) - 0.5, -0.5],
         tickvals=list(range(len(names))),
-        ticktext=[f"{text(name)} " for name in short],
+        ticktext=[text(name) for name in short],
         showgrid=False,
         zeroline=False,
     )

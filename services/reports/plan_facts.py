@@ -1,6 +1,5 @@
 """A plan in words and tables, the same on the terminal and in the report."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,6 +11,7 @@ from dispatch.plan import Plan
 from dispatch.schedule import Switch
 from dispatch.site.schema import Site
 from services.reports.charts import Timeline
+from services.reports.sheets import Table
 
 COST_NAMES = {
     "energy": "Energy",
@@ -20,12 +20,6 @@ COST_NAMES = {
     "treatment": "Treatment",
     "conveyance": "Conveyance",
 }
-
-
-class Table(NamedTuple):
-    headings: Sequence[str]
-    rows: list[list[str]]
-    words: tuple[int, ...] = (0,)  # the columns that do not hold numbers
 
 
 class Run(NamedTuple):

@@ -1,19 +1,16 @@
 """The files of one plan."""
 
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from dispatch.plan import Plan
 from dispatch.site.schema import Site
 from dispatch.state import State
-from services.reports import plan_charts
 from services.reports.folder import publishing
-from services.reports.page import write_page
 from services.reports.plan_facts import PlanFacts
+from services.reports.plan_report import write_report
 from services.reports.sheets import write_csv
 
 
@@ -36,45 +33,6 @@ def write_plan(site: Site, state: State, plan: Plan, folder: Path) -> None:
             from dispatch.hydraulics.export import write_inp
 
             write_inp(site, state, plan, scratch / "plan.inp")
-
-
-def write_report(path: Path, facts: PlanFacts) -> None:
-    outcome = facts.plan.outcome
-    write_page(
-        path,
-        "plan.html",
-        facts=facts,
-        plan=facts.plan,
-        site=facts.site,
-        cost_chart=plan_charts.cost_chart(facts),
-        run_chart=plan_charts.run_chart(facts) if facts.runs else None,
-        power_chart=plan_charts.power_chart(facts) if outcome.power_kw else None,
-        levels=list(_level_panels(facts)),
-        flows=list(_flow_panels(facts)),
-    )
-
-
-def _level_panels(facts: PlanFacts) -> Iterator[dict[str, Any]]:
-    names, broken = list(facts.plan.outcome.levels_m), plan_charts.broken_tanks(facts)
-    for name in sorted(names, key=lambda name: name not in broken):
-        remark = (
-            "breaks a limit" if name in broken else f"{facts.site.tanks[name].capacity:,.0f} m³"
-        )
-        chart = plan_charts.level_chart(facts, name, _most_ticks(len(names)))
-        yield {"title": name, "remark": remark, "chart": chart}
-
-
-def _flow_panels(facts: PlanFacts) -> Iterator[dict[str, Any]]:
-    ours, theirs = facts.plan.outcome, facts.plan.baseline
-    for name in ours.flows_m3s:
-        planned, own = (np.diff(each.times_s) @ each.flows_m3s[name] for each in (ours, theirs))
-        chart = plan_charts.flow_chart(facts, name, _most_ticks(len(ours.flows_m3s)))
-        yield {"title": name, "remark": f"{planned:,.0f} m³ (own {own:,.0f})", "chart": chart}
-
-
-def _most_ticks(panels: int) -> int:
-    """The page sets panels one, two or three abreast."""
-    return 12 if panels == 1 else 6 if panels in (2, 4) else 4
 
 
 def _write_schedule(path: Path, site: Site, plan: Plan) -> None:

@@ -1,12 +1,19 @@
-"""CSV files in which a name stays a name when a spreadsheet opens them."""
+"""Tables for people, and CSV files in which a name stays a name when a spreadsheet opens them."""
 
 import csv
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
+
+
+class Table(NamedTuple):
+    headings: Sequence[str]
+    rows: list[list[str]]
+    words: tuple[int, ...] = (0,)  # the columns that do not hold numbers
 
 
 def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:

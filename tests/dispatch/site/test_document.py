@@ -24,6 +24,10 @@ def test_encodings_and_line_ends(load, village, encoding, newline):
     assert (site.tanks["Château"].volume, site.currency) == (900, "EUR")
 
 
+def test_no_break_spaces_count_as_spaces(load, village):
+    assert load(village.replace(" ", "\N{NO-BREAK SPACE}")) == load(village)
+
+
 def test_a_repeated_key_names_both_lines(mistakes, village):
     assert mistakes(village + "tanks: {}\n") == [(15, "tanks: is given twice, here and on line 3")]
 
