@@ -18,6 +18,7 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+bench: export CLEARWELL_DATA ?= $(wildcard ../shared/data)
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.networks
 

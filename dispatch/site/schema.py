@@ -111,7 +111,10 @@ class Site(Section):
         """The level that a plan keeps a tank above."""
         tank = self.tanks[name]
         share = self.planning.reserve if tank.reserve is None else tank.reserve
-        return tank.min_level + share * (tank.max_level - tank.min_level)
+        level = tank.min_level + share * (tank.max_level - tank.min_level)
+        # A reserve that nobody asked for must not be broken before the plan begins.
+        is_stated = tank.reserve is not None or "reserve" in self.planning.model_fields_set
+        return level if is_stated else min(level, tank.level)
 
     def wear(self, name: str) -> Wear:
         """A switched asset's own limits, or else the site's. A valve has none."""

@@ -86,7 +86,7 @@ def run_chart(facts: PlanFacts) -> Part:
         [*_price_shading(facts, prices), _run_bars(facts), *lines],
         rows + top + 40,
         showlegend=1 < len(lines) <= 8,
-        xaxis=time.axis(),
+        xaxis=time.axis() | {"showticklabels": len(names) > 4 or not prices},
         xaxis2=time.axis() | {"matches": "x", "anchor": "y2", "visible": bool(prices)},
         yaxis=_named_rows(names) | {"domain": [0, rows / (rows + top)]},
         yaxis2=axis(unit, domain=[min((rows + 34) / (rows + top), 0.99), 1], rangemode="tozero")

@@ -45,7 +45,9 @@ def _levels(facts: PlanFacts) -> Panels:
     abreast, panels = _abreast(facts, len(tanks)), []
     for name in sorted(tanks, key=lambda name: name not in broken):
         remark = "breaks a limit" if name in broken else f"{tanks[name].capacity:,.0f} m³"
-        panels.append(Panel(name, remark, plan_charts.level_chart(facts, name, abreast)))
+        panels.append(
+            Panel(_title("Tank", name), remark, plan_charts.level_chart(facts, name, abreast))
+        )
     return Panels(panels, abreast)
 
 
@@ -55,8 +57,14 @@ def _flows(facts: PlanFacts) -> Panels:
     for name in ours.flows_m3s:
         planned, own = (np.diff(each.times_s) @ each.flows_m3s[name] for each in (ours, theirs))
         remark = f"{planned:,.0f} m³ (own {own:,.0f})"
-        panels.append(Panel(name, remark, plan_charts.flow_chart(facts, name, abreast)))
+        title = _title("Plant" if name in facts.site.plants else "Source", name)
+        panels.append(Panel(title, remark, plan_charts.flow_chart(facts, name, abreast)))
     return Panels(panels, abreast)
+
+
+def _title(kind: str, name: str) -> str:
+    """A bare number beside an axis would not read as a name."""
+    return f"{kind} {name}" if name.isdigit() else name
 
 
 def _abreast(facts: PlanFacts, panels: int) -> int:

@@ -25,6 +25,12 @@ def test_the_users_keys_lie_over_the_files(load, tmp_path):
     assert site.switched == ["RiverPump", "WellPump", "Booster", "P6"]
 
 
+def test_only_a_stated_reserve_can_lie_above_the_starting_level(load):
+    low = OVER + "tanks: {Hill: {level: 0.5 m}}\n"
+    assert (load(low).reserve_level("Hill"), load(low).reserve_level("Town")) == (0.5, 1.05)
+    assert load(low + "planning: {reserve: 10%}").reserve_level("Hill") == pytest.approx(0.86)
+
+
 def test_the_users_tariffs_replace_the_files(load):
     site = load(OVER + "tariffs: {mine: {price: 1 /kWh}}")
     assert {site.tariff_of(pump) for pump in site.pumps} == set(site.tariffs) == {"mine"}
