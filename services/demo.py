@@ -9,6 +9,7 @@ from dispatch.inputs.units import DAY
 from dispatch.trace import Trace
 from services.api.views import SiteBrief
 from services.dispatcher.decision import Job
+from services.journal import Journal
 from services.plant.link import Link, ticks
 from services.plant.verdict import Verdict, joined, judge
 from services.plant.works import Works
@@ -18,22 +19,33 @@ DAY_IN_S = 55
 FIRST_SOLVE_S = 5.0
 SOLVE_S = 1.5
 SHORTEST_SOLVE_S = 0.3
-# How far the demo may fall behind its pace before solves are cut short.
-SLACK_S = 15
+# How far the demo may fall behind its pace before solves are cut short, and then made rarer.
+LATE_S, VERY_LATE_S = 15, 30
 
 
 class Pace:
-    """Time limits that keep a day to about a minute, on a slow machine too."""
+    """Keeps a day to about a minute, and to under two on a slow machine."""
 
-    def __init__(self, works: Works) -> None:
-        self._origin, self._began = works.origin, time.monotonic()
+    def __init__(self, works: Works, began: float) -> None:
+        self._works, self._began = works, began
 
     def time_limit(self, job: Job) -> float:
         if job.running is None:
             return FIRST_SOLVE_S
-        played = (job.state.time - self._origin).total_seconds()
-        behind = time.monotonic() - self._began - DAY_IN_S * played / DAY
-        return SOLVE_S if behind < SLACK_S else SHORTEST_SOLVE_S
+        return SOLVE_S if self._behind() < LATE_S else SHORTEST_SOLVE_S
+
+    def ease(self, journal: Journal) -> bool:
+        """When far behind, have the service plan half as often from now on. True if it did so."""
+        site = self._works.site
+        if self._behind() < VERY_LATE_S or journal.sites[site.id] is not site:
+            return False
+        rarer = site.planning.model_copy(update={"replan_every": 2 * site.planning.replan_every})
+        journal.sites[site.id] = site.model_copy(update={"planning": rarer})
+        return True
+
+    def _behind(self) -> float:
+        played = (self._works.state.time - self._works.origin).total_seconds()
+        return time.monotonic() - self._began - DAY_IN_S * played / DAY
 
 
 def play(
@@ -44,9 +56,10 @@ def play(
     on_plan: Callable[[SiteBrief], None],
 ) -> Verdict:
     """Close the loop for so many seconds, and judge what really happened."""
-    problem = works.problem(seconds)
+    foreseen = works.problem(seconds + round(works.site.planning.horizon))
+    problem = replace(foreseen, seconds=seconds)
     if prices:
-        priced = replace(problem.forecast, prices=prices.over(works.origin, seconds))
+        priced = replace(problem.forecast, prices=prices.over(works.origin, foreseen.seconds))
         problem = replace(problem, forecast=priced)
     happened: list[Trace] = []
     plan = None

@@ -55,8 +55,7 @@ class Journal:
             asked: dict[str, Memory] = {}
             for trigger in intake.triggers:
                 asked[trigger.site] = ask(self.memories[trigger.site], trigger.message)
-            self._store(intake.messages, asked)
-            self.snapshots.update(intake.snapshots)
+            self._store(intake.messages, asked, intake.snapshots)
             for site, tags in intake.unknown.items():
                 named = {tag[:200] for tag in tags}.union(self.unknown_tags[site])
                 self.unknown_tags[site] = sorted(named)[:TAGS_NAMED]
@@ -79,7 +78,12 @@ class Journal:
             self._store(messages, {site: memory})
         return memory
 
-    def _store(self, messages: list[Message], memories: dict[str, Memory]) -> None:
+    def _store(
+        self,
+        messages: list[Message],
+        memories: dict[str, Memory],
+        snapshots: dict[str, Snapshot] | None = None,
+    ) -> None:
         kept = [Message(Topic.MEMORY, site, encode(memory)) for site, memory in memories.items()]
         if not messages:
             return
@@ -89,6 +93,8 @@ class Journal:
             self.storage_fault = str(error)
             raise
         self.storage_fault = ""
+        # In this order, whoever sees a trigger also sees the state that raised it.
+        self.snapshots.update(snapshots or {})
         self.memories.update(memories)
 
     def _recall(self, topic: Topic, kind: type[T]) -> dict[str, T]:

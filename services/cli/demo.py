@@ -46,6 +46,8 @@ def demo(
     seed: Seed = 0,
 ) -> Result:
     """Play a day in about a minute, and set its cost beside that of the site's own controls."""
+    began, seconds = time.monotonic(), duration(hours)
+
     from dispatch.forecast import Forecast
     from dispatch.site.load import load_site
     from dispatch.state import State
@@ -54,7 +56,6 @@ def demo(
     from services.plant.link import connect, ticks
     from services.plant.works import Works
 
-    began, seconds = time.monotonic(), duration(hours)
     site, energy = prices.read(load_site(file or _hillside()))
     works = Works(site, State.initial(site, start_time(site, start)), seed)
     if energy:  # the last plan looks a whole horizon past the end
@@ -62,16 +63,19 @@ def demo(
     priced = {site.id: energy} if energy else {}
     unit = site.currency if energy or Forecast().is_priced(site) else "kWh"
     statuses: Counter[str] = Counter()
+    pace = Pace(works, began)
 
     def on_plan(brief: "SiteBrief") -> None:
         statuses.update([brief.plan.status] if brief.plan else [])
         say(progress_line(works, brief), stderr=True)
+        if pace.ease(service.journal):
+            say("The demo is running late, so from here it plans half as often.", stderr=True)
 
     result = Result({"error": "stopped before the end"}, lambda: say("Stopped."), acceptable=False)
     logging.getLogger("clearwell").setLevel(logging.ERROR)  # the progress lines tell the rest
     with until_stopped(), ExitStack() as stack:
         folder = Path(stack.enter_context(TemporaryDirectory(prefix="clearwell-demo-")))
-        hosting = running([site], priced, folder, _listener(port), "order", Pace(works).time_limit)
+        hosting = running([site], priced, folder, _listener(port), "order", pace.time_limit)
         service = stack.enter_context(hosting)
         link = stack.enter_context(connect(service.url, site.id))
         say(

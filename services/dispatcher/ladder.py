@@ -17,7 +17,7 @@ from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.simulation import simulate
 from dispatch.site.schema import Site
-from services.dispatcher.decision import Job
+from services.dispatcher.decision import METER_ERROR, Job
 from services.dispatcher.worker import WorkerError
 
 # Runs a task and gives up after so many seconds, with a WorkerError. `Worker.run` is one.
@@ -34,7 +34,7 @@ HANDED_BACK = "the site's own controls take over"
 
 def climb(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Plan:
     """The plan of the highest rung that holds. There always is one."""
-    site = _in_service(job.site)
+    site = _in_service(job)
     job, forecast, trouble = with_changes(job, site=site), Forecast(), "; ".join(job.blind)
     try:
         if prices:
@@ -72,11 +72,18 @@ def fall_back(job: Job, forecast: Forecast, trouble: str) -> Plan:
     )
 
 
-def _in_service(site: Site) -> Site:
+def _in_service(job: Job) -> Site:
     """Real tanks hold what they hold, and real demand strays, so plans keep off the limits."""
+    site, plants = job.site, dict(job.site.plants)
     given = "margin" in site.planning.model_fields_set
     changes = {"free_start": False} | ({} if given else {"margin": MARGIN})
-    return site.model_copy(update={"planning": site.planning.model_copy(update=changes)})
+    planning = site.planning.model_copy(update=changes)
+    # With no setpoint to go by, a ramp counts from a meter, and must allow for its error.
+    for name, flow in ({} if job.running else job.state.flows).items():
+        if ramp := plants[name].ramp:
+            doubt = min(METER_ERROR * flow / planning.period, ramp / 2)
+            plants[name] = plants[name].model_copy(update={"ramp": ramp - doubt})
+    return site.model_copy(update={"planning": planning, "plants": plants})
 
 
 def _sound(plan: Plan) -> Plan:

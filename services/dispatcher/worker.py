@@ -21,7 +21,6 @@ T = TypeVar("T")
 
 START_S = 120.0
 _PR_SET_PDEATHSIG = 1
-_QUIET_TRACKER = "ignore:resource_tracker"
 
 
 class WorkerError(Exception):
@@ -43,9 +42,6 @@ class Worker:
                 raise WorkerError("the service is stopping")
             if self._process and self._process.is_alive():
                 return
-            # Pyomo makes a semaphore. Python's tracker frees it after a kill, and need not say so.
-            if _QUIET_TRACKER not in sys.warnoptions:
-                sys.warnoptions.append(_QUIET_TRACKER)
             # A fork after a solve hangs.
             spawn = multiprocessing.get_context("spawn")
             self._pipe, theirs = spawn.Pipe()
@@ -104,6 +100,9 @@ def _serve(pipe: Connection, warm: Sequence[str]) -> None:
     _end_with_parent()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the service
     os.dup2(2, 1)  # whatever a solver prints must stay out of --json
+    # Nothing is forked here, but under "spawn" a lock of Pyomo's would outlast a kill.
+    if "fork" in multiprocessing.get_all_start_methods():
+        multiprocessing.set_start_method("fork", force=True)
     for module in warm:
         import_module(module)
     try:

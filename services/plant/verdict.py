@@ -1,6 +1,7 @@
 """How a closed loop did, beside the site's own controls on the same demands."""
 
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace as with_changes
 from typing import TypeVar
 
 import numpy as np
@@ -91,8 +92,12 @@ def joined(traces: Sequence[Trace]) -> Trace:
 def _storage_price(problem: Problem, own: Trace) -> float:
     """What the site's own controls pay, on average, for each m³ that they draw from the sources.
 
-    The demand charge is left out, since one m³ more need not raise the peak.
+    It is taken over a horizon at least, since in a few hours they may draw nothing. The demand
+    charge is left out, since one m³ more need not raise the peak.
     """
+    if problem.seconds < (horizon := round(problem.site.planning.horizon)):
+        problem = with_changes(problem, seconds=horizon)
+        own = simulate(problem, Schedule())
     costs, seconds = bill(problem, own), np.diff(own.times)
     drawn = sum(float(own.flows[Meter("source", name)] @ seconds) for name in problem.site.sources)
     return max(costs.total - costs.demand_charge, 0.0) / drawn if drawn > 0 else 0.0

@@ -10,7 +10,6 @@ from dispatch.clock import midnights
 from dispatch.forecast import Forecast
 from dispatch.inputs.units import DAY
 from dispatch.problem import Problem
-from dispatch.schedule import Schedule
 from dispatch.simulation import simulate
 from dispatch.site.schema import Site
 from dispatch.state import Change, State

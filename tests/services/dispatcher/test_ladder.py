@@ -82,6 +82,18 @@ def test_a_plan_that_could_not_be_read_back_is_never_published():
     assert plan.status == "fallback" and "not a finite number" in plan.cause
 
 
+def test_a_live_plan_leaves_room_for_demand_and_meter_error():
+    def posed(site, running):
+        sites = []
+        state = State(at(0), {"tower": 4}, flows={"works": 0.1})
+        climb(Job(site, state, "", running), None, 1, lambda t, _: sites.append(t.args[0]) or LAST)
+        return sites[0].planning.margin, sites[0].plants["works"].ramp * 1e3 * HOUR
+
+    plants = {"works": {"ramp": "20 L/s/h"}}
+    assert posed(village(plants=plants), None) == pytest.approx((0.05, 17))
+    assert posed(village(plants=plants, planning={"margin": 0}), LAST) == pytest.approx((0, 20))
+
+
 def test_prices_that_have_run_out_are_a_cause_to_fall_back(tmp_path):
     rows = [f"2020-01-01T{hour:02}:00Z,50" for hour in range(24)]
     (file := tmp_path / "spot.csv").write_text("\n".join(["time,price EUR/MWh", *rows]))

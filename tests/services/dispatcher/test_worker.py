@@ -1,9 +1,12 @@
 import os
 import signal
+import subprocess
+import sys
 import time
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
 
+import psutil
 import pytest
 
 from services.dispatcher.worker import Worker, WorkerError
@@ -38,3 +41,21 @@ def test_a_frozen_process_cannot_hold_up_a_large_task(worker):
     os.kill(worker.run(os.getpid, 30), signal.SIGSTOP)
     with pytest.raises(WorkerError, match="stopped after"):
         worker.run(partial(len, bytes(10**7)), 0.2)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="elsewhere the solver must let a thread run")
+def test_a_busy_worker_does_not_outlive_its_service():
+    task = "import os; print(os.getpid(), flush=True); sum(range(10**12))"
+    script = (
+        "import functools; from services.dispatcher.worker import Worker; "
+        f"Worker().run(functools.partial(exec, {task!r}), 600)"
+    )
+    with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as service:
+        child = psutil.Process(int(service.stderr.readline()))
+        service.kill()
+        try:
+            service.communicate(timeout=30)  # the pipe ends only when no process holds it
+        finally:
+            with suppress(psutil.NoSuchProcess):
+                child.kill()
+    assert service.returncode == -signal.SIGKILL

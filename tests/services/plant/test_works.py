@@ -86,7 +86,7 @@ def test_draining_the_tank_is_no_saving_and_a_dip_is_no_violation():
     # A m³ costs 0.1 at the well, and 10 kWh / 72 m³ at 0.1 to 0.3 to lift.
     assert 0.1 + 1 / 72 < verdict.storage_price_per_m3 < 0.1 + 3 / 72
     assert (ours.billed.total, ours.stored_m3) == (0, pytest.approx(-used))
-    assert ours.cost == pytest.approx(verdict.baseline.cost)
+    assert ours.cost == pytest.approx(used * verdict.storage_price_per_m3)
     assert (ours.violations, [each.asset for each in ours.reserve_dips]) == ([], ["tower"])
 
 

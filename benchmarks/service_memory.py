@@ -1,0 +1,72 @@
+"""The peak memory of the service and its solver process, while a simulated plant drives them.
+
+Run: python benchmarks/service_memory.py [SITE] [--hours 24]
+"""
+
+import argparse
+import re
+import subprocess
+import sys
+import time
+from contextlib import suppress
+from importlib.resources import files
+from tempfile import TemporaryDirectory
+from threading import Thread
+
+import psutil
+
+TARGET_MB = 500
+CLEARWELL = [sys.executable, "-m", "services.cli"]
+
+
+def resident_mb(service: psutil.Process) -> float:
+    """Pages that the processes share are counted in each, so this errs on the high side."""
+    total = 0
+    for process in (service, *service.children(recursive=True)):
+        with suppress(psutil.NoSuchProcess):
+            total += process.memory_info().rss
+    return total / 1e6
+
+
+def samples(site: str, hours: str) -> list[float]:
+    with TemporaryDirectory() as folder:
+        serve = [*CLEARWELL, "serve", site, "--port", "0", "--state", folder]
+        with subprocess.Popen(serve, stderr=subprocess.PIPE, text=True) as service:
+            try:
+                said = service.stderr.readline()
+                if not (port := re.search(r"127\.0\.0\.1:(\d+)", said)):
+                    sys.exit(said)
+                # The service would stop at a full pipe.
+                Thread(target=service.stderr.read, daemon=True).start()
+                return while_driven(psutil.Process(service.pid), site, port[1], hours)
+            finally:
+                service.terminate()
+
+
+def while_driven(service: psutil.Process, site: str, port: str, hours: str) -> list[float]:
+    simulate = [*CLEARWELL, "simulate", site, "--port", port, "--hours", hours, "--speed", "1e6"]
+    taken = []
+    with subprocess.Popen(simulate) as plant:
+        while plant.poll() is None:
+            taken.append(resident_mb(service))
+            time.sleep(0.05)
+    if plant.returncode:
+        sys.exit("the plant failed")
+    return taken
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "site", nargs="?", default=str(files("services") / "examples/hillside.yaml")
+    )
+    parser.add_argument("--hours", default="24")
+    options = parser.parse_args()
+    taken = samples(options.site, options.hours)
+    half = max(taken[: len(taken) // 2])
+    print(f"peak {max(taken):.0f} MB, and {half:.0f} MB in the first half; target {TARGET_MB} MB")
+    return int(max(taken) >= TARGET_MB)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
