@@ -83,7 +83,7 @@ class Layout:
 
     def depths(self) -> dict[str | None, int]:
         """The longest chain of onward transfers that leads to each store."""
-        onwards = [route for route in self._transfers if not self.runs_back(route)]
+        onwards = [route for route in self.transfers if not self.runs_back(route)]
         depth: dict[str | None, int] = defaultdict(int)
         for _ in self.site.tanks:
             for origin, destination, _arcs in onwards:
@@ -114,7 +114,8 @@ class Layout:
         return {name: through for name, through in passing.items() if through}
 
     @cached_property
-    def _transfers(self) -> list[Route]:
+    def transfers(self) -> list[Route]:
+        """Each way in which a pump or a chosen flow moves water from store to store."""
         ways = [way for name in self.chosen for way in self.ways(name)]
         return ways + [self.routes[pump] for pump in self.pumps]
 
@@ -123,7 +124,7 @@ class Layout:
         reached = list(starts)
         distance = dict.fromkeys(reached, 0)
         for here in reached:
-            for origin, destination, _ in self._transfers:
+            for origin, destination, _ in self.transfers:
                 if origin == here and destination not in distance:
                     distance[destination] = distance[here] + 1
                     reached.append(destination)

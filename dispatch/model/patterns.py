@@ -8,7 +8,6 @@ from typing import NamedTuple
 from dispatch.site.schema import Wear
 
 KEPT = 4  # paths for each state and count of starts
-START = 0.02
 BREACH = 1e4
 
 
@@ -26,6 +25,17 @@ class Course:
     prices: list[float]  # of running, about their mean and as shares of it
 
 
+class Taste(NamedTuple):
+    """What a pattern pays beside prices: for straying from the LP either way, and for a start."""
+
+    ahead: float
+    behind: float
+    start: float
+
+    def straying(self, ahead: float) -> float:
+        return ahead * ahead * (self.ahead if ahead > 0 else self.behind)
+
+
 class _Path(NamedTuple):
     score: float
     ahead: float  # running time so far, less the LP's
@@ -35,22 +45,22 @@ class _Path(NamedTuple):
     on: tuple[bool, ...]
 
 
-def follow(course: Course, shares: list[float], may_be_on: list[bool], weight: float) -> list[bool]:
-    """Whether the pump is on at each edge. `weight` sets straying from the LP against price."""
+def follow(course: Course, shares: list[float], may_be_on: list[bool], taste: Taste) -> list[bool]:
+    """Whether the pump is on at each edge."""
     firsts = [False, True] if course.now is None else [course.now]
-    ends = [path for first in firsts for path in _search(course, shares, may_be_on, weight, first)]
-    return list(min(ends, key=lambda path: path.score + _closing(course, path, weight)).on)
+    ends = [path for first in firsts for path in _search(course, shares, may_be_on, taste, first)]
+    return list(min(ends, key=lambda path: path.score + _closing(course, path, taste)).on)
 
 
 def _search(
-    course: Course, shares: list[float], may_be_on: list[bool], weight: float, first: bool
+    course: Course, shares: list[float], may_be_on: list[bool], taste: Taste, first: bool
 ) -> list[_Path]:
     paths = [_Path(0.0, 0.0, course.held_until, 0.0, None, (first,))]
     for t, share in enumerate(shares):
         if t in course.starts_left:
             paths = [path._replace(starts_left=course.starts_left[t]) for path in paths]
         alike: dict[tuple[bool, float], dict[int, _Path]] = defaultdict(dict)
-        steps = (step for path in paths for step in _steps(course, path, t, share, weight))
+        steps = (step for path in paths for step in _steps(course, path, t, share, taste))
         for step in sorted(steps, key=lambda path: path.score):
             kept = alike[step.on[-1], step.starts_left]
             if len(kept) < KEPT and (may_be_on[t + 1] or not step.on[-1]):
@@ -60,7 +70,7 @@ def _search(
     return paths
 
 
-def _steps(course: Course, path: _Path, t: int, share: float, weight: float) -> Iterator[_Path]:
+def _steps(course: Course, path: _Path, t: int, share: float, taste: Taste) -> Iterator[_Path]:
     """Stay as it is through a period, or switch at the moment that makes up for the past."""
     score, ahead, held_until, left, first_switch, pattern = path
     begins, ends, on = course.edges[t], course.edges[t + 1], pattern[-1]
@@ -69,7 +79,7 @@ def _steps(course: Course, path: _Path, t: int, share: float, weight: float) -> 
 
     if course.can_run[t] if on else course.can_rest[t]:
         more = on * length - wanted
-        cost = price * more + weight * (ahead + more) ** 2 * length
+        cost = price * more + taste.straying(ahead + more) * length
         yield _Path(score + cost, ahead + more, held_until, left, first_switch, (*pattern, on))
 
     run = min(max(wanted - ahead, 0.0), length)
@@ -77,16 +87,16 @@ def _steps(course: Course, path: _Path, t: int, share: float, weight: float) -> 
     run = max(run, wait) if on else min(run, length - wait)
     run = 0.0 if not course.can_run[t] else run if course.can_rest[t] else length
     at, more = begins + run if on else ends - run, run - wanted
-    cost = price * more + weight * (ahead + more) ** 2 * length + START * (not on)
+    cost = price * more + taste.straying(ahead + more) * length + taste.start * (not on)
     cost += BREACH * ((at < held_until - 1e-9) + (not on and left < 1))
     hold = at + (course.wear.min_rest if on else course.wear.min_run)
     first = at if first_switch is None else first_switch
     yield _Path(score + cost, ahead + more, hold, left - (not on), first, (*pattern, not on))
 
 
-def _closing(course: Course, path: _Path, weight: float) -> float:
+def _closing(course: Course, path: _Path, taste: Taste) -> float:
     """What is left to pay at the end: time not made up, and a day that fails to repeat."""
-    cost = (1 + 3 * weight) * path.ahead**2
+    cost = path.ahead**2 + 3 * taste.straying(path.ahead)
     if course.now is None:
         cost += 100 * BREACH * (path.on[0] != path.on[-1])
         if path.first_switch is not None:

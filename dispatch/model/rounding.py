@@ -7,7 +7,7 @@ import numpy as np
 
 from dispatch.model.courses import course_of
 from dispatch.model.formulation import Formulation, Rank
-from dispatch.model.patterns import follow
+from dispatch.model.patterns import Taste, follow
 from dispatch.model.program import Program
 from dispatch.model.ranking import ELASTIC, NONE, better, relax_in_order
 from dispatch.series import Array
@@ -20,7 +20,7 @@ BLEND = {
     Rank.STORAGE: 30.0,
     Rank.MARGIN: 3.0,
 }
-USUAL_WEIGHT = 0.3
+USUAL_TASTE = Taste(ahead=0.3, behind=0.3, start=0.08)
 MOST_SLIDES = 8
 
 
@@ -74,13 +74,13 @@ class Rounding:
         return self._finish(self._program.relax(self._blend), deadline)
 
     def _pattern(self, k: int, point: Array, patterns: dict[int, list[bool]]) -> list[bool]:
-        course, weight = self._courses[k], USUAL_WEIGHT
+        course, taste = self._courses[k], USUAL_TASTE
         if self._vary:
-            weight *= 10 ** self._random.uniform(-1, 1)
+            taste = Taste(*(taste * 10 ** self._random.uniform(-1.5, 1.5, len(taste))).tolist())
             noise = self._random.normal(0, 0.1, len(course.prices))
             course = replace(course, prices=(course.prices + noise).tolist())
         may_be_on = patterns[k - 1] if self._units[k].place > 1 else [True] * len(course.edges)
-        return follow(course, point[self._shares[k]].tolist(), may_be_on, weight)
+        return follow(course, point[self._shares[k]].tolist(), may_be_on, taste)
 
     def _fix(self, k: int, pattern: list[bool], patterns: dict[int, list[bool]]) -> None:
         patterns[k] = pattern

@@ -91,17 +91,10 @@ class Solver:
         scores = zip(self.program.scores(self._best), self._floors, strict=True)
         return all(ranking.near(score, floor, gap) for score, floor in scores)
 
-    def holds_limits(self) -> bool:
-        """Whether the best point breaks no more than the LP had to."""
-        slack = self.program.scores(self._point)[: Rank.COST]
-        return self._best is not None and not ranking.better(
-            1.01 * self._floors[: Rank.COST], slack
-        )
-
     def value(self, variable: Term) -> float:
         return float(self._point[self.program.columns([variable])[0]])
 
-    def tighten(self, name: str, relations: list[Term], deadline: float) -> None:
+    def tighten(self, name: str, relations: list[Term], deadline: float, gap: float) -> None:
         """Add elastic constraints, and fit the same runs to them. The bound stays as it was."""
         self._tightened += 1
         keys = [(self._tightened, k) for k in range(len(relations))]
@@ -110,6 +103,10 @@ class Solver:
         self.program.add(getattr(self.model.pyomo, name)[key] for key in keys)
         if self._best is not None:
             self._best = self._rounding.refit(self._best, deadline)
+        if not self.within(gap):
+            self.program.free(self.program.binaries)
+            self._relaxed = self._relax()
+            self._floors = self.program.scores(self._relaxed)
 
     def solution(self) -> Solution:
         m, program, point = self.model, self.program, self._point
@@ -144,7 +141,7 @@ class Solver:
         while self.model.units and idle < patience and not self.within(gap):
             if time.monotonic() > deadline:
                 return
-            if self._best is None or not (tries or self._tightened):
+            if self._best is None or not tries:
                 found = self._rounding.in_turn(self._relaxed, deadline)
             else:
                 found = self._rounding.in_turn(self._best, deadline, keep=0.6)
@@ -161,8 +158,9 @@ class Solver:
         if found is not None:
             program.fix(program.binaries, found[program.binaries].round())
             self._offer(ranking.relax_in_order(program))
-            if not self._tightened and np.isfinite(bound):
-                self._bound = self._floors[Rank.COST] = bound
+            if np.isfinite(bound):
+                self._floors[Rank.COST] = bound
+                self._bound = self._bound if self._tightened else bound
 
     def _offer(self, point: Array | None) -> bool:
         scores = self.program.scores

@@ -25,19 +25,19 @@ FREE_ROUNDS, MOST_ROUNDS = 8, 16
 def search_written(problem: Problem, deadline: float, start: Schedule | None = None) -> Draft:
     """The running schedule is not needed: rounding the LP finds as good a one as quickly."""
     solver = Solver(problem, stated_network(problem))
-    _optimise(solver, deadline)
+    _optimise(solver, _share_of(deadline, 0.5), FIRST_GAP)
     solution = _held_between_edges(problem, solver, deadline)
     problem = _as_settled(problem, solution)
     trace, baseline = run_balance(problem, solution.schedule), run_balance(problem, Schedule())
     return Draft(problem, trace, baseline, solution.gap)
 
 
-def _optimise(solver: Solver, deadline: float) -> None:
-    solver.search(_share_of(deadline, 0.5), FIRST_GAP, branch=False)
+def _optimise(solver: Solver, deadline: float, gap: float) -> None:
+    solver.search(_share_of(deadline, 0.5), gap, branch=False)
     if len(solver.program.binaries) <= SMALL:
-        solver.search(min(_share_of(deadline, 0.5), time.monotonic() + EXACT_S), EXACT, branch=True)
+        solver.search(min(deadline, time.monotonic() + EXACT_S), EXACT, branch=True)
     if not solver.within(GAP):
-        solver.search(_share_of(deadline, 0.6), FIRST_GAP, branch=True)
+        solver.search(deadline, gap, branch=True)
 
 
 def _held_between_edges(problem: Problem, solver: Solver, deadline: float) -> Solution:
@@ -48,12 +48,10 @@ def _held_between_edges(problem: Problem, solver: Solver, deadline: float) -> So
         found = list(excursions(problem, solution, free))
         if not found:
             break
-        solver.tighten("between_edges", [cuts.against(each) for each in found], deadline)
+        solver.tighten("between_edges", [cuts.against(each) for each in found], deadline, GAP)
         # New runs may stray anew, so the last rounds keep those that there are.
         if done < FREE_ROUNDS:
-            solver.search(_share_of(deadline, 0.3), GAP, branch=False)
-        if done < FREE_ROUNDS and not solver.holds_limits():
-            solver.search(_share_of(deadline, 0.3), GAP, branch=True)
+            _optimise(solver, _share_of(deadline, 0.6), GAP)
         solution = solver.solution()
     return solution
 

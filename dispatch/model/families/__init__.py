@@ -7,6 +7,7 @@ from dispatch.model.families import (
     demand_charges,
     energy,
     hydraulics,
+    idling,
     mains,
     margins,
     modes,
@@ -37,6 +38,7 @@ LIMITS = (
     turnover.add,
     sums.add,
     margins.add,
+    idling.add,
 )
 COSTS = (energy.add, demand_charges.add, water_prices.add, tiers.add, circles.add)
 DISPATCH = (*WATER, *LIMITS, *COSTS)

@@ -17,7 +17,7 @@ def random_problem(seed, hours=6):
     count, past = random.integers(1, 5), {}
     parents = ["well", *(random.choice(["well", *map(str, range(k))]) for k in range(1, count))]
     for k, parent in enumerate(map(str, parents)):
-        site["tanks"][str(k)] = tank(random.uniform(4, 8), area=f"{60 * (count - k)} m2")
+        site["tanks"][str(k)] = tank(random.uniform(4, 8), area=f"{25 * (count - k)} m2")
         site["patterns"][f"use{k}"] = {"values": list(random.uniform(0.3, 1.7, 48))}
         site["zones"][f"zone{k}"] = {"demand": "30 m3/h", "pattern": f"use{k}"}
         site["pipes"][f"feed{k}"] = link(str(k), f"zone{k}")
