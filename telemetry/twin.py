@@ -85,11 +85,18 @@ def _value(site: Site, point: Point, reading: float | Reading, time: float) -> V
     if isinstance(reading, Reading):
         quality = reading.quality
         reading = reading.value
+    possible = _is_possible(site, point, reading)
+    return Value(float(reading * point.scale), time, quality if possible else "bad")
+
+
+def _is_possible(site: Site, point: Point, reading: float) -> bool:
     if point.quantity == "status":
         most = site.pumps[point.asset].count if point.asset in site.pumps else 1
-        if reading % 1 or not 0 <= reading <= most:
-            quality = "bad"
-    return Value(float(reading * point.scale), time, quality)
+        return reading % 1 == 0 and 0 <= reading <= most
+    if point.quantity == "level":  # a tank can overflow, but not by half its height
+        height = site.tanks[point.asset].max_level
+        return -0.5 * height <= reading <= 1.5 * height
+    return True
 
 
 def _with_status(history: dict[str, Changes], asset: str, status: Value) -> dict[str, Changes]:

@@ -74,8 +74,7 @@ def obey(memory: Memory, command: Command) -> Memory:
 
 def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
     """The plan to make at `now` on the site's clock, or None to keep the running one."""
-    if now - twin.time <= min(PRESENT_S, site.planning.replan_every):
-        now = twin.time
+    now = _present(site, memory, twin, now)
     blind = blind_tanks(site, twin, now)
     cause = _cause(site, memory, blind, now)
     if cause is None:
@@ -127,6 +126,16 @@ def rolling_targets(site: Site) -> dict[str, float]:
         usual = min(max(tank.level, low), (low + tank.max_level) / 2)
         targets[name] = usual if tank.end_level is None else tank.end_level
     return targets
+
+
+def _present(site: Site, memory: Memory, twin: Twin, now: float) -> float:
+    """The time of the newest frame if that is recent, but never before the running plan began."""
+    if now - twin.time > min(PRESENT_S, site.planning.replan_every):
+        return now
+    began = memory.plan.start.timestamp() if memory.plan else twin.time
+    if memory.failures and twin.time < began + 1:  # another try must not wait for a frame
+        return now
+    return max(twin.time, min(began, now))
 
 
 def _cause(site: Site, memory: Memory, blind: list[str], now: float) -> str | None:

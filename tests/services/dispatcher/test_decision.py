@@ -65,6 +65,10 @@ def test_a_failed_solve_is_tried_again_ever_less_often():
     assert tries == [10, 50, 210, 850]
 
 
+def test_another_try_does_not_wait_for_a_frame():
+    assert decide(SITE, planned(status="fallback"), seen(0), T0 + 11).state.time == at(11)
+
+
 def test_a_command_counts_once_and_is_not_lost_during_a_solve():
     first, second = Command(id="a", action="replan"), Command(id="b", action="replan")
     memory = obey(planned(), first)
@@ -85,7 +89,11 @@ def test_a_plan_is_overtaken_by_a_start_that_it_would_undo():
 
 @pytest.mark.parametrize(
     ("tank", "target"),
-    [({"level": "8 m"}, 4.4), ({"level": "0 m"}, 0.8), ({"level": "2 m", "end_level": "7 m"}, 7)],
+    [
+        ({"level": "8 m"}, 4.4),
+        ({"level": "0 m", "reserve": 0.1}, 0.8),
+        ({"level": "2 m", "end_level": "7 m"}, 7),
+    ],
 )
 def test_targets_stay_within_the_band_unless_the_file_sets_them(tank, target):
     site = village(tanks={"tower": {"area": "100 m2", "max_level": "8 m"} | tank})
