@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispatch.clock import day_edges, month_edges, period_edges
+from dispatch.clock import month_edges, period_edges
 from dispatch.plan import Costs
 from dispatch.problem import Problem
 from dispatch.series import Array
@@ -83,7 +83,7 @@ def _windows(problem: Problem, name: str, contract: Contract) -> tuple[Array, fl
     if contract.per == "period":
         return period_edges(site, state.time, problem.seconds), 0.0
     if contract.per == "day":
-        return day_edges(site, state.time, problem.seconds), state.today.get(name, 0.0)
+        return problem.days, state.today.get(name, 0.0)
     so_far = state.this_month.get(name, contract.bought)
     return month_edges(site, state.time, problem.seconds), so_far
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dispatch.audit.bill import purchases, water_prices
-from dispatch.clock import day_edges, whole_days
+from dispatch.clock import whole_days
 from dispatch.inputs.units import DAY
 from dispatch.problem import Problem
 from dispatch.series import Array
@@ -58,7 +58,7 @@ def _sources(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
             flow = volumes(meter, edges) / np.diff(edges)
             yield Bound("max_flow", name, "m3/s", edges, flow, high=source.max_flow)
         if source.daily_yield is not None:
-            days = day_edges(problem.site, problem.state.time, problem.seconds)
+            days = problem.days
             left = np.full(len(days) - 1, source.daily_yield)
             left[0] = max(left[0] - problem.state.today.get(name, 0.0), 0.0)
             yield Bound("daily_yield", name, "m3", days, volumes(meter, days), high=left)

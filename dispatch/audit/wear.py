@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispatch.clock import day_edges, midnights, whole_days
+from dispatch.clock import midnights, whole_days
 from dispatch.problem import Problem
 from dispatch.schedule import Switch
 from dispatch.series import Array
@@ -42,14 +42,13 @@ def planned_flips(problem: Problem, pump: str, switches: list[Switch], unit: int
 
 def starts_allowed(problem: Problem, pump: str, unit: int = 1) -> tuple[Array, Array]:
     """The days in which starts are counted, and how many each has left."""
-    site, start = problem.site, problem.state.time
-    most = site.wear(pump).max_starts
-    known = problem.state.running(pump) is not None
-    days = day_edges(site, start, problem.seconds) if known else whole_days(problem.seconds)
+    most = problem.site.wear(pump).max_starts
+    days = whole_days(problem.seconds) if problem.state.running(pump) is None else problem.days
     left = np.full(len(days) - 1, np.inf if most is None else float(most))
-    midnight = midnights(site, start, 0)[0].timestamp() - start.timestamp()
-    used = sum(flip.on and flip.at_s >= midnight for flip in past_flips(problem, pump, unit))
-    left[0] = max(left[0] - used, 0)
+    if starts := [flip.at_s for flip in past_flips(problem, pump, unit) if flip.on]:
+        now = problem.state.time
+        midnight = midnights(problem.site, now, 0)[0].timestamp() - now.timestamp()
+        left[0] = max(left[0] - sum(at_s >= midnight for at_s in starts), 0)
     return days, left
 
 

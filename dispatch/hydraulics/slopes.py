@@ -1,6 +1,9 @@
 """How flows, power and pressure change with what the tanks hold."""
 
+from itertools import compress
+
 import numpy as np
+from numpy.typing import NDArray
 
 from dispatch.hydraulics.steady import BELOW_BRIM_M, Question, Settings, Steady
 from dispatch.inputs.units import HOUR
@@ -10,7 +13,8 @@ from dispatch.series import Array
 NUDGE_M = 0.15
 BLOCK_S = 2 * HOUR
 STALE_M = 0.4
-SOLVES_A_TIME = 200
+SOLVES_A_TIME = 100
+MOST_KEPT = 500
 
 
 def level_slopes(steady: Steady, question: Question) -> Array:
@@ -19,15 +23,28 @@ def level_slopes(steady: Steady, question: Question) -> Array:
     brims = np.array([tank.max_level - BELOW_BRIM_M for tank in tanks])
     levels = np.minimum(question.levels, brims)
     nudges = np.where(levels + NUDGE_M < brims, NUDGE_M, -NUDGE_M)
-    volumes = [np.diff(t.volume_at([h, h + d]))[0] for t, h, d in zip(tanks, levels, nudges, strict=True)]
+    volumes = [
+        np.diff(t.volume_at([h, h + d]))[0] for t, h, d in zip(tanks, levels, nudges, strict=True)
+    ]
     nudged = [question._replace(levels=row) for row in levels + np.diag(nudges)]
-    answers = steady.answer([question, *nudged])
+    # The question is asked twice, or the first nudge would be credited with finishing its solve.
+    answers = steady.answer([question, question, *nudged])[1:]
     slopes = (answers[1:] - answers[0]).T / volumes
     slopes[steady.columns.idle] = 0.0
-    # A fuller tank never draws more water. Where it seems to, the solver has not converged.
-    own = np.diag_indices(len(tanks))
-    slopes[own] = np.minimum(slopes[own], 0.0)
+    for tank, column in enumerate(slopes.T):
+        _conserve(column[: len(tanks)], tank)
     return np.asarray(slopes)
+
+
+def _conserve(inflows: Array, tank: int) -> None:
+    """A fuller tank takes less water, and the others gain no more than that.
+
+    Anything else is the solver's noise, which would grow without bound when carried through a day.
+    """
+    lost, inflows[tank] = max(-inflows[tank], 0.0), 0.0
+    np.maximum(inflows, 0.0, out=inflows)
+    inflows *= min(lost / max(inflows.sum(), 1e-30), 1.0)
+    inflows[tank] = -lost
 
 
 def turned_away(steady: Steady, questions: list[Question], tank: int) -> Array:
@@ -37,15 +54,29 @@ def turned_away(steady: Steady, questions: list[Question], tank: int) -> Array:
     refused = -change[:, tank, None]
     per_flow = np.where(refused > 1e-4, change / np.maximum(refused, 1e-4), 0.0)
     per_flow[:, tank] = -1.0
+    per_flow[:, steady.columns.idle] = np.maximum(per_flow[:, steady.columns.idle], 0.0)
+    for row in per_flow:
+        _conserve(row[steady.columns.inflows], tank)
     return per_flow
 
 
 class SlopeCache:
     """Slopes cost a solve a tank and change slowly, so like moments share them."""
 
-    def __init__(self, steady: Steady) -> None:
-        self.steady = steady
+    def __init__(self, steady: Steady, reaches: NDArray[np.bool_]) -> None:
+        self.steady, self._reaches = steady, reaches
         self._blocks: dict[int, dict[Settings, tuple[Array, Array]]] = {}
+        self._refusals: dict[tuple[int, int, Settings], Array] = {}
+
+    def turned_away(self, question: Question, tank: int) -> Array:
+        """Where refused water goes depends on what is running nearby, and little on the hour."""
+        nearby = tuple(compress(question.settings, self._reaches[:, tank]))
+        key = tank, int(question.at_s // (3 * BLOCK_S)), nearby
+        if key not in self._refusals:
+            if len(self._refusals) > MOST_KEPT:
+                self._refusals.clear()
+            self._refusals[key] = turned_away(self.steady, [question], tank)[0]
+        return self._refusals[key]
 
     def slopes(self, questions: list[Question], weights: Array) -> list[Array]:
         """Solves the weightiest that are missing or stale. The rest borrow from the most alike."""
@@ -57,9 +88,12 @@ class SlopeCache:
             entry = known.get(question.settings)
             fresh = entry and np.abs(entry[0] - question.levels).max(initial=0) < STALE_M
             if not known or (not fresh and budget > 0 and weights[index] > 0):
-                if len(known) > SOLVES_A_TIME:
+                if len(known) > MOST_KEPT:
                     known.clear()
-                entry = known[question.settings] = question.levels, level_slopes(self.steady, question)
+                entry = known[question.settings] = (
+                    question.levels,
+                    level_slopes(self.steady, question),
+                )
                 budget -= 1
             if entry is None:
                 recent = list(known)[-8:]

@@ -86,12 +86,16 @@ class Steady:
     def _solve(self, question: Question) -> tuple[Raw, bool]:
         self._set(question)
         code = epanet.EN_runH(self.project.handle)[0]
-        raw = self.gauges.read()
-        if code == UNBALANCED:
+        if code == UNBALANCED or code > FIRST_ERROR:
             self.project.setoption(EN.EN_DAMPLIMIT, 0.01)
-        if code > FIRST_ERROR:
             self._reset()
-        return raw, code <= FIRST_ERROR
+            self._set(question)
+            code = epanet.EN_runH(self.project.handle)[0]
+            self.project.setoption(EN.EN_DAMPLIMIT, 0.0)
+        raw, solved = self.gauges.read(), code != UNBALANCED and code <= FIRST_ERROR
+        if not solved:
+            self._reset()
+        return raw, solved
 
     def _set(self, question: Question) -> None:
         project, handle = self.project, self.project.handle

@@ -28,6 +28,7 @@ class Survey:
 
     choices: list[list[Setting]]  # what a plan may tell each asset; none if it must be left alone
     coupled: NDArray[np.bool_]  # pairs whose effects do not simply add up
+    reaches: NDArray[np.bool_]  # by asset and tank: switching the one changes the other's inflow
     groups: list[list[list[int]]]  # of sets of like pumps, whose modes are tabulated together
     brims: NDArray[np.bool_]  # tanks that must not fill
     power: float  # with every pump on
@@ -49,11 +50,13 @@ def survey(steady: Steady, own: Trace) -> Survey:
     pull = (flows[1:] - flows[0]) / np.maximum(np.abs(flows).max(axis=0), 1e-6)
     np.fill_diagonal(pull, 0.0)
     strength = np.maximum(np.abs(pull), np.abs(pull.T))
+    felt = np.abs(answers[1:] - answers[0])[:, columns.inflows]
     twins = _twins(steady, choices, answers[0] - answers[1:])
     sources = [i for i, meter in enumerate(steady.gauges.meters) if meter.kind == "source"]
     return Survey(
         choices,
         coupled=(strength > STRONG) | _on_one_demand_charge(site),
+        reaches=felt > STRONG * felt.max(axis=0),
         groups=_groups(twins, choices, strength),
         brims=_brims(steady, own, Question(0, levels, fullest), pull, answers),
         power=float(answers[0, columns.power].sum()),

@@ -22,7 +22,9 @@ def tabulate(steady: Steady, survey: Survey, reference: Run, edges: Array) -> Ne
     """Each group's modes as changes from what the reference does in the middle of each period."""
     site = steady.problem.site
     tanks, middles = list(site.tanks.values()), (edges[:-1] + edges[1:]) / 2
-    levels = reference.levels_at(middles).clip(*np.array([(t.min_level, t.max_level) for t in tanks]).reshape(-1, 2).T)
+    levels = reference.levels_at(middles).clip(
+        *np.array([(t.min_level, t.max_level) for t in tanks]).reshape(-1, 2).T
+    )
     usual = list(map(Question, middles, levels, settings_at(reference.schedule, middles)))
     modes = [_modes(survey, group) for group in survey.groups]
     changes = [{}, *(change for group in modes for change in group)]
@@ -37,7 +39,9 @@ def tabulate(steady: Steady, survey: Survey, reference: Run, edges: Array) -> Ne
     slopes = np.array([level_slopes(steady, question) for question in usual])
     return Network(
         edges,
-        groups=[table.group(*each, base) for each in zip(survey.groups, modes, each_group, strict=True)],
+        groups=[
+            table.group(*each, base) for each in zip(survey.groups, modes, each_group, strict=True)
+        ],
         twins={
             site.switched[like[0]]: [site.switched[pump] for pump in like]
             for group in survey.groups
@@ -91,9 +95,17 @@ class _Table:
     def effect(self, rows: Array) -> Effect:
         inflows, flows, power = (_telling(rows[:, part]) for part in self.columns[:3])
         return Effect(
-            {name: column for name, column in zip(self.site.tanks, inflows.T, strict=True) if column.any()},
+            {
+                name: column
+                for name, column in zip(self.site.tanks, inflows.T, strict=True)
+                if column.any()
+            },
             {meter: flows[:, i] for meter, i in self.meters.items()},
-            {name: column for name, column in zip(self.site.pumps, power.T, strict=True) if column.any()},
+            {
+                name: column
+                for name, column in zip(self.site.pumps, power.T, strict=True)
+                if column.any()
+            },
         )
 
     def group(
@@ -110,7 +122,9 @@ class _Table:
             [
                 Mode(
                     {
-                        names[like[0]]: Setting(sum(mode[a].running for a in like), mode[like[0]].speed)
+                        names[like[0]]: Setting(
+                            sum(mode[a].running for a in like), mode[like[0]].speed
+                        )
                         for like in group
                     },
                     self.effect((answers[:, m] - base) * allowed[:, m, None]),

@@ -20,7 +20,14 @@ class Kicks:
 
     def kick(self, schedule: Schedule) -> Schedule:
         timelines = list(schedule.switches.values())
-        kinds: list[Callable[[list[list[Switch]], int], None]] = [self._drop, self._drop, self._move, self._insert, self._swap, self._shake]
+        kinds: list[Callable[[list[list[Switch]], int], None]] = [
+            self._drop,
+            self._drop,
+            self._move,
+            self._insert,
+            self._swap,
+            self._shake,
+        ]
         for _ in range(self.rng.geometric(1 / (1.3 + len(self._free) / 8))):
             kinds[self.rng.integers(len(kinds))](timelines, int(self.rng.choice(self._free)))
         named = zip(schedule.switches, timelines, strict=True)
@@ -32,7 +39,11 @@ class Kicks:
 
     def _insert(self, timelines: list[list[Switch]], asset: int) -> None:
         """Add a run, or split one."""
-        self._flip(timelines, asset, self._somewhere(timelines[asset], round(self.rng.uniform(0.3, 2) * HOUR)))
+        self._flip(
+            timelines,
+            asset,
+            self._somewhere(timelines[asset], round(self.rng.uniform(0.3, 2) * HOUR)),
+        )
 
     def _move(self, timelines: list[list[Switch]], asset: int) -> None:
         """Take a run or a rest to another time."""
@@ -41,19 +52,26 @@ class Kicks:
         for _ in range(10):
             there = self._somewhere(timelines[asset], spell.seconds)
             if there.setting != spell.setting:
-                timelines[asset] = paint(timelines[asset], there._replace(setting=spell.setting), self.problem.seconds)
+                timelines[asset] = paint(
+                    timelines[asset], there._replace(setting=spell.setting), self.problem.seconds
+                )
                 return
 
     def _swap(self, timelines: list[list[Switch]], asset: int) -> None:
         """Let two pumps that act on each other change roles, from one of their switches on."""
         choices = self.survey.choices
-        others = [a for a in np.flatnonzero(self.survey.coupled[asset]) if choices[a] == choices[asset]]
+        others = [
+            a for a in np.flatnonzero(self.survey.coupled[asset]) if choices[a] == choices[asset]
+        ]
         if not others:
             return self._move(timelines, asset)
         other, horizon = int(self.rng.choice(others)), self.problem.seconds
         times = sorted({horizon, *(s.at_s for s in timelines[asset] + timelines[other])})
         begins, ends = sorted(self.rng.choice(times, 2, replace=False).tolist())
-        for giver, taker in ((spells(timelines[asset], horizon), other), (spells(timelines[other], horizon), asset)):
+        for giver, taker in (
+            (spells(timelines[asset], horizon), other),
+            (spells(timelines[other], horizon), asset),
+        ):
             for spell in giver:
                 part = spell._replace(begins=max(spell.begins, begins), ends=min(spell.ends, ends))
                 timelines[taker] = paint(timelines[taker], part, horizon)
@@ -62,7 +80,9 @@ class Kicks:
     def _shake(self, timelines: list[list[Switch]], asset: int) -> None:
         first, *others = timelines[asset]
         times = sorted(round(s.at_s + self.rng.normal(0, HOUR)) for s in others)
-        moved = [Switch(max(t, 0), s.running, s.setting) for t, s in zip(times, others, strict=True)]
+        moved = [
+            Switch(max(t, 0), s.running, s.setting) for t, s in zip(times, others, strict=True)
+        ]
         timelines[asset] = tidy([first, *moved])
 
     def _short_spell(self, switches: list[Switch]) -> Spell:
@@ -80,6 +100,8 @@ class Kicks:
         return Spell(begins, begins + seconds, now.setting)
 
     def _flip(self, timelines: list[list[Switch]], asset: int, spell: Spell) -> None:
-        others = [choice for choice in self.survey.choices[asset] if choice != spell.setting] or [OFF]
+        others = [choice for choice in self.survey.choices[asset] if choice != spell.setting] or [
+            OFF
+        ]
         flipped = spell._replace(setting=others[self.rng.integers(len(others))])
         timelines[asset] = paint(timelines[asset], flipped, self.problem.seconds)

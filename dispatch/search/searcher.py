@@ -41,7 +41,9 @@ class Best(NamedTuple):
 
 
 class Searcher:
-    def __init__(self, problem: Problem, own: Trace, deadline: float, mailbox: Mailbox, seed: int) -> None:
+    def __init__(
+        self, problem: Problem, own: Trace, deadline: float, mailbox: Mailbox, seed: int
+    ) -> None:
         self.problem, self.own, self.mailbox, self.seed = problem, own, mailbox, seed
         self.began, self.rng = time.monotonic(), np.random.default_rng(seed + 10 * SEED)
         self.steady = Steady(problem)
@@ -61,7 +63,11 @@ class Searcher:
         self.tuner.deadline -= (time.monotonic() - began) * (4 if self.seed else 2) + 0.02
         self.current = self._trial(self.own.schedule)
         if start:
-            self._attempt(self._trial(Schedule(self.own.schedule.switches | start.switches)), HOUR / 4, "start")
+            self._attempt(
+                self._trial(Schedule(self.own.schedule.switches | start.switches)),
+                HOUR / 4,
+                "start",
+            )
         elif not self.seed % 2:
             self._attempt(self.current, HOUR, "own")
         attempts = fruitless = 0
@@ -69,7 +75,11 @@ class Searcher:
             before = self.best.rank
             self._take_mail()
             # The MILP sees the whole day at once; kicks see what its tables cannot.
-            if self.current and (attempts < 2 or self.rng.random() < 0.15) and self._model_fits(start):
+            if (
+                self.current
+                and (attempts < 2 or self.rng.random() < 0.15)
+                and self._model_fits(start)
+            ):
                 self._attempt(self._trial(self._model(self.current, attempts)), HOUR / 2, "milp")
             else:
                 around = self.current.schedule if self.current else self.own.schedule
@@ -79,7 +89,8 @@ class Searcher:
             fruitless = 0 if gained else fruitless + 1
         if not self.seed:
             self._take_mail(last=True)
-        if LOG: print("attempts", self.seed, attempts)
+        if LOG:
+            print("attempts", self.seed, attempts)
         return Draft(self.problem, self.best.trace, self.own)
 
     def notes(self) -> list[str]:
@@ -103,25 +114,42 @@ class Searcher:
         began = time.monotonic()
         network = tabulate(self.steady, self.survey, reference.run, self.problem.edges)
         seed = int(self.rng.integers(1, 1 << 30)) if attempt or self.seed else 0
-        found = solve(self.problem, network, time_limit=self.tuner.time_left() / 4, branch=False, seed=seed)
+        found = solve(
+            self.problem, network, time_limit=self.tuner.time_left() / 4, branch=False, seed=seed
+        )
         self._model_s = time.monotonic() - began
-        if LOG: print(f"     milp {found.cost:.2f} bound {found.bound:.2f} in {self._model_s:.2f}s")
+        if LOG:
+            print(f"     milp {found.cost:.2f} bound {found.bound:.2f} in {self._model_s:.2f}s")
         return Schedule(reference.schedule.switches | found.schedule.switches)
 
     def _trial(self, schedule: Schedule) -> Trial | None:
         problem = self.problem
-        return self.judge.trial(Schedule({name: mend(problem, name, schedule.switches[name]) for name in problem.site.switched}))
+        return self.judge.trial(
+            Schedule(
+                {
+                    name: mend(problem, name, schedule.switches[name])
+                    for name in problem.site.switched
+                }
+            )
+        )
 
     def _attempt(self, start: Trial | None, radius: float, kind: str) -> None:
         if start is None:
             return
         began = time.monotonic()
         current, found, steps = self.current, start, 0
-        bar = current.cost + WANDER * self.rng.exponential() * abs(current.cost) if current and not current.faults and kind in ("kick", "milp") else np.inf
+        bar = (
+            current.cost + WANDER * self.rng.exponential() * abs(current.cost)
+            if current and not current.faults and kind in ("kick", "milp")
+            else np.inf
+        )
         for trial in self.tuner.tune(start, radius, bar):
             found = min(found, trial, key=lambda each: each.rank)
             steps += 1
-        if LOG: print(f"{self.seed} {time.monotonic() - self.began:5.1f} {kind} {start.cost:.2f}+{start.penalty:.2f} -> {found.cost:.2f}+{found.penalty:.2f} f={found.faults} n={steps} {time.monotonic() - began:.2f}s best={self.best.rank[1]:.2f}{' ***' if found.rank < self.best.rank else ''}")
+        if LOG:
+            print(
+                f"{self.seed} {time.monotonic() - self.began:5.1f} {kind} {start.cost:.2f}+{start.penalty:.2f} -> {found.cost:.2f}+{found.penalty:.2f} f={found.faults} n={steps} {time.monotonic() - began:.2f}s best={self.best.rank[1]:.6g}{' ***' if found.rank < self.best.rank else ''}"
+            )
         if current is None or found.rank <= current.rank or (not found.faults and found.cost < bar):
             self.current = found
         if found.rank < self.best.rank and self._verify(found.schedule, found):
@@ -134,7 +162,9 @@ class Searcher:
             if not last:
                 self.current = self.judge.trial(find[1]) or self.current
 
-    def _verify(self, schedule: Schedule, trial: Trial | None = None, rank: tuple[bool, float] | None = None) -> bool:
+    def _verify(
+        self, schedule: Schedule, trial: Trial | None = None, rank: tuple[bool, float] | None = None
+    ) -> bool:
         """Replay a schedule, and keep it if it is the best so far."""
         try:
             trace = self.replayer.trace(self.replayer.run(schedule))
@@ -142,8 +172,14 @@ class Searcher:
             return False
         if rank is None:
             if broken := violations(self.problem, trace):
-                if LOG: print("   broken", [v.message for v in broken][:5])
-                rank = True, trial.merit + 0.01 * trial.faults * abs(trial.cost) if trial else np.finfo(float).max
+                if LOG:
+                    print("   broken", [v.message for v in broken][:5])
+                rank = (
+                    True,
+                    trial.merit + 0.01 * trial.faults * abs(trial.cost)
+                    if trial
+                    else np.finfo(float).max,
+                )
             else:
                 rank = False, self.judge.cost(trace)
         if rank >= self.best.rank:

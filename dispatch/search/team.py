@@ -16,7 +16,9 @@ Find = tuple[tuple[bool, float], Schedule]  # with its rank
 
 
 class Mailbox:
-    def __init__(self, peers: list[Connection], on_close: Callable[[], object] = lambda: None) -> None:
+    def __init__(
+        self, peers: list[Connection], on_close: Callable[[], object] = lambda: None
+    ) -> None:
         self._peers, self._on_close = peers, on_close
         self._arrived: SimpleQueue[Find] = SimpleQueue()
         for peer in peers:

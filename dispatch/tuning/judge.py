@@ -46,7 +46,11 @@ class Trial:
     @property
     def rank(self) -> tuple[bool, float]:
         """Lower is better, and whatever holds is better than whatever does not."""
-        return (True, self.merit + 0.01 * self.faults * abs(self.cost)) if self.faults else (False, self.cost)
+        return (
+            (True, self.merit + 0.01 * self.faults * abs(self.cost))
+            if self.faults
+            else (False, self.cost)
+        )
 
 
 class Judge:
@@ -56,7 +60,9 @@ class Judge:
         site, tanks = problem.site, problem.site.tanks
         self.problem, self.brims = problem, survey.brims
         self._replayer = Replayer(problem, site.switched)
-        self._replayer.stretch([name for name, brim in zip(tanks, survey.brims, strict=True) if brim])
+        self._replayer.stretch(
+            [name for name, brim in zip(tanks, survey.brims, strict=True) if brim]
+        )
 
         self.floors = np.array([tank.min_level for tank in tanks.values()])
         self.tops = np.array([tank.max_level for tank in tanks.values()])
@@ -64,18 +70,27 @@ class Judge:
         self.targets = np.array([problem.targets.get(name, -np.inf) for name in tanks])
         margins = site.planning.margin * (self.tops - self.floors)
         self.lows = np.maximum(self.reserves + margins, self.floors + CLEARANCE_M)
-        near_top = np.clip(self.targets, self.tops - np.maximum(margins, CLEARANCE_M), self.tops - 3 * AT_LIMIT_M)
+        near_top = np.clip(
+            self.targets, self.tops - np.maximum(margins, CLEARANCE_M), self.tops - 3 * AT_LIMIT_M
+        )
         self.highs = np.where(survey.brims, near_top, self.tops)
-        self.areas = np.array([t.capacity for t in tanks.values()]) / np.maximum(self.tops - self.floors, 1e-6)
+        self.areas = np.array([t.capacity for t in tanks.values()]) / np.maximum(
+            self.tops - self.floors, 1e-6
+        )
 
-        energy = max((np.abs(problem.means(p, problem.edges)).max() for p in problem.prices.values()), default=0.0)
+        energy = max(
+            (np.abs(problem.means(p, problem.edges)).max() for p in problem.prices.values()),
+            default=0.0,
+        )
         tiers = [tier.price for purchase in purchases(problem) for tier in purchase.tiers]
         water = sum(water_prices(problem).values()) + max(tiers, default=0.0)
         power, supply = max(survey.power, 1e3), max(survey.supply, 1e-3)
         # What a second of running everything costs, at the worst.
         self.second = float((energy or 1 / KWH) * power + water * supply)
         self.per_m3 = 5 * self.second / supply
-        self.per_m = self.per_m3 * np.maximum(self.areas, 0.3 * self.areas.sum() / max(len(tanks), 1))
+        self.per_m = self.per_m3 * np.maximum(
+            self.areas, 0.3 * self.areas.sum() / max(len(tanks), 1)
+        )
         self.per_bad_s = 5 * self.second
         self.per_start = START_S * self.second / max(len(site.pumps), 1)
 

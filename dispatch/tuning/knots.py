@@ -45,10 +45,12 @@ class Pulse(NamedTuple):
         return Spell(min(at_s, other), max(at_s, other), self.changes[asset])
 
 
-def lay_knots(judge: Judge, survey: Survey, trial: Trial, rng: Generator) -> list[Knot]:
+def lay_knots(judge: Judge, trial: Trial, rng: Generator) -> list[Knot]:
     problem, schedule = judge.problem, trial.schedule
     windows = [bound.edges for bound in flow_bounds(problem, trial.trace.volumes)]
-    fixed = np.unique(np.concatenate([problem.edges, _leaving_brims(judge, trial), *windows]).round())
+    fixed = np.unique(
+        np.concatenate([problem.edges, _leaving_brims(judge, trial), *windows]).round()
+    )
     moments: list[tuple[int, float, int | None, int]] = [(int(t), -1.0, None, 0) for t in fixed]
     timelines = list(schedule.switches.values())
     for asset, switches in enumerate(timelines):
@@ -81,8 +83,15 @@ def offer_pulses(
     timelines = list(trial.schedule.switches.values())
     spare = [spare_starts(problem, *each) for each in trial.schedule.switches.items()]
     each_spells = [spells(switches, horizon) for switches in timelines]
-    sides = [(k, forwards) for k, (a, b) in enumerate(pairwise(knots)) if b.at_s > a.at_s for forwards in (True, False)]
-    dearness = _dearness(problem, np.array([(knots[k].at_s + knots[k + 1].at_s) / 2 for k, _ in sides]))
+    sides = [
+        (k, forwards)
+        for k, (a, b) in enumerate(pairwise(knots))
+        if b.at_s > a.at_s
+        for forwards in (True, False)
+    ]
+    dearness = _dearness(
+        problem, np.array([(knots[k].at_s + knots[k + 1].at_s) / 2 for k, _ in sides])
+    )
     free = [asset for asset, choices in enumerate(survey.choices) if choices]
 
     def change(asset: int, now: Setting) -> Setting:
@@ -95,7 +104,11 @@ def offer_pulses(
         if 0 < at_s < horizon and behind < SHORTEST_S and setting.running != spell.setting.running:
             return 1.0, 0.0  # moving the switch itself does as much
         if spare[asset] < 1:
-            tried = paint(timelines[asset], Pulse(0, forwards, {asset: setting}, 0, 0).spell(at_s, 60, asset), horizon)
+            tried = paint(
+                timelines[asset],
+                Pulse(0, forwards, {asset: setting}, 0, 0).spell(at_s, 60, asset),
+                horizon,
+            )
             if spare_starts(problem, names[asset], tried) < 0:
                 return 1.0, 0.0
         wear = problem.site.wear(names[asset])
@@ -108,7 +121,9 @@ def offer_pulses(
         (k, forwards), asset = sides[side], free[rng.integers(len(free))]
         now = knots[k].after
         changes = {asset: change(asset, now[asset])}
-        partners = [other for other in np.flatnonzero(survey.coupled[asset]) if survey.choices[other]]
+        partners = [
+            other for other in np.flatnonzero(survey.coupled[asset]) if survey.choices[other]
+        ]
         if partners and rng.random() < 0.4:
             partner = int(rng.choice(partners))
             changes[partner] = change(partner, now[partner])
@@ -127,5 +142,9 @@ def offer_pulses(
 def _dearness(problem: Problem, times: Array) -> Array:
     """From 0 at the cheapest of these times to 1 at the dearest."""
     start = problem.state.time.timestamp()
-    prices = np.sum([np.zeros(len(times)), *(p.at(start + times) for p in problem.prices.values())], 0)
-    return np.asarray((prices - prices.min()) / np.ptp(prices) if np.ptp(prices) else prices * 0 + 0.5)
+    prices = np.sum(
+        [np.zeros(len(times)), *(p.at(start + times) for p in problem.prices.values())], 0
+    )
+    return np.asarray(
+        (prices - prices.min()) / np.ptp(prices) if np.ptp(prices) else prices * 0 + 0.5
+    )

@@ -17,7 +17,9 @@ class StepProgram:
     Each x lies from `low` to `high`, which include 0. The first `kept` rows keep their places.
     """
 
-    def __init__(self, later: Array, earlier: Array, low: Array, high: Array, rows: Rows, kept: int) -> None:
+    def __init__(
+        self, later: Array, earlier: Array, low: Array, high: Array, rows: Rows, kept: int
+    ) -> None:
         self._size = size = len(low)
         # In units of each column's reach, so that the matrix is well scaled.
         self._unit = unit = np.maximum(np.maximum(high, -low), 1e-9)
@@ -26,18 +28,22 @@ class StepProgram:
         matrix, room, price = rows.matrix[live] * unit, rows.room[live], rows.price[live]
         largest = np.maximum(np.abs(matrix).max(axis=1, initial=0.0), 1e-9)
         matrix, self._room, price = matrix / largest[:, None], room / largest, price * largest
-        self._prices = np.concatenate([later * unit, earlier * unit, price])
+        self._prices = price
         self._overrun = price @ np.maximum(-self._room, 0.0)
         costs = np.concatenate([later * unit, earlier * unit, INSIST * price])
-        self._scale = max(float(np.median(np.abs(costs[:size]))), 1e-3 * np.abs(costs[:size]).max(), 1e-12)
+        self._scale = max(
+            float(np.median(np.abs(costs[:size]))), 1e-3 * np.abs(costs[:size]).max(), 1e-12
+        )
 
         column, row = np.nonzero(np.abs(matrix.T) > NEGLIGIBLE)
         values, count = matrix[row, column], len(room)
         starts = np.searchsorted(column, np.arange(size))
         self._highs = highs = highspy.Highs()
-        for option, value in (("output_flag", False), ("threads", 1), ("presolve", "off")):
+        for option, value in (("output_flag", False), ("parallel", "off"), ("presolve", "off")):
             highs.setOptionValue(option, value)
-        highs.addRows(count, np.full(count, -np.inf), self._room, 0, np.zeros(count, np.int32), [], [])
+        highs.addRows(
+            count, np.full(count, -np.inf), self._room, 0, np.zeros(count, np.int32), [], []
+        )
         highs.addCols(
             len(costs),
             np.minimum(costs / self._scale, 1e9),
@@ -58,14 +64,17 @@ class StepProgram:
         return np.asarray((found[:size] - found[size : 2 * size]) * self._unit)
 
     @property
-    def gain(self) -> float:
-        """How much better than x = 0 the solution is."""
-        return float(self._overrun - self._prices @ self._highs.getSolution().col_value)
+    def relief(self) -> float:
+        """The price of the overruns that the solution ends, less that of those it begins."""
+        overruns = self._highs.getSolution().col_value[2 * self._size :]
+        return float(self._overrun - self._prices @ overruns)
 
     def bound(self, column: int, low: float, high: float) -> None:
         unit = self._unit[column]
         self._highs.changeColBounds(column, max(low, 0.0) / unit, max(high, 0.0) / unit)
-        self._highs.changeColBounds(self._size + column, max(-high, 0.0) / unit, max(-low, 0.0) / unit)
+        self._highs.changeColBounds(
+            self._size + column, max(-high, 0.0) / unit, max(-low, 0.0) / unit
+        )
 
     def pin(self, row: int) -> None:
         """Keep one of the first rows at its limit."""

@@ -7,6 +7,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from dispatch.audit.wear import past_flips, planned_flips, starts_allowed
+from dispatch.inputs.units import HOUR
 from dispatch.series import Array, Steps
 from dispatch.tuning.rows import Rows
 from dispatch.tuning.sensitivity import Sensitivity
@@ -14,11 +15,49 @@ from dispatch.tuning.sensitivity import Sensitivity
 # A step stops at a change of price that is this share of the prices' range, to land on it exactly.
 PRICE_EDGE = 0.1
 HARD = 1e3
+SHORTEST_S = 10.0
+import os
+FRICTION = float(os.environ.get('FR', 0.02))
 
 
-def reach(sense: Sensitivity, radii: Array, pulse_s: float, rng: Generator) -> tuple[Array, Array, Array, Array]:
+Moves = dict[tuple[int | None, int], float]  # seconds, by asset and the time of its switch
+
+
+class Trust:
+    """How far each switch may go: further while it keeps its direction, less when it turns back."""
+
+    def __init__(self, radius: float, repairing: bool = False) -> None:
+        self.radius, self.repairing = radius, repairing
+        self._known: dict[tuple[int | None, int], tuple[float, float]] = {}
+
+    @property
+    def is_spent(self) -> bool:
+        return self.radius < SHORTEST_S
+
+    def radii(self, sense: Sensitivity) -> Array:
+        knots = (sense.knots[k] for k in sense.switches)
+        factors = [self._known.get((knot.asset, knot.at_s), (1.0, 0.0))[0] for knot in knots]
+        return np.clip(self.radius * np.array(factors), 2.0, 1.5 * HOUR)
+
+    def follow(self, moves: Moves, kept_promise: float) -> None:
+        """Learn from a step that gained this share of what the LP expected."""
+        known = {}
+        for (asset, at_s), move in moves.items():
+            factor, last = self._known.get((asset, at_s), (1.0, 0.0))
+            if move * last < 0:
+                factor *= 0.5
+            elif move * last > 0 and abs(move) > 0.9 * factor * self.radius:
+                factor = min(1.6 * factor, 8.0)
+            known[asset, round(at_s + move)] = factor, move if abs(move) >= 1 else last
+        self._known = known or self._known
+        growth = np.interp(kept_promise, [0.0, 0.01, 0.4, 0.9], [0.35, 0.6, 1.0, 1.4])
+        self.radius = min(self.radius * float(growth), HOUR)
+
+
+def reach(sense: Sensitivity, trust: Trust, rng: Generator) -> tuple[Array, Array, Array, Array]:
     """For each column: the cost of a unit more and of a unit less, and its bounds."""
     problem, pulses, refusals = sense.judge.problem, sense.pulses, sense.refusals
+    radii, pulse_s = trust.radii(sense), trust.radius
     count, movable = len(sense.switches), len(sense.switches) + len(pulses)
     times = sense.times[[*sense.switches, *(p.knot for p in pulses), *(r.knot for r in refusals)]]
     lengths = np.array([min(max(pulse_s, 1.5 * p.shortest), p.longest) for p in pulses])
@@ -26,7 +65,9 @@ def reach(sense: Sensitivity, radii: Array, pulse_s: float, rng: Generator) -> t
     ahead = np.concatenate([radii, lengths * forwards, np.zeros(len(refusals))])
     behind = np.concatenate([radii, lengths * ~forwards, np.ones(len(refusals))])
     edges = _price_edges(sense)
-    ahead = np.minimum(ahead, edges[np.searchsorted(edges, times, "right").clip(max=len(edges) - 1)] - times)
+    ahead = np.minimum(
+        ahead, edges[np.searchsorted(edges, times, "right").clip(max=len(edges) - 1)] - times
+    )
     behind = np.minimum(behind, times - edges[(np.searchsorted(edges, times) - 1).clip(min=0)])
     _keep_to_calendar(sense, ahead, behind)
 
@@ -44,14 +85,25 @@ def reach(sense: Sensitivity, radii: Array, pulse_s: float, rng: Generator) -> t
         (low if rng.random() < 0.5 else high)[column] = 0.0
     backwards = count + np.flatnonzero(~forwards)
     later[backwards], high[backwards], low[backwards] = before[backwards], behind[backwards], 0.0
-    later[movable:] = before[movable:]
+    later[movable:] = before[movable:] + sense.choking
+    if any(idle.any() for idle in sense.trial.trace.dead_head.values()):
+        earlier[movable:] -= sense.choking
     low[movable:] = [-refusal.volume for refusal in refusals]
     high[movable:] = [r.volume + 0.5 * sense.judge.areas[r.tank] for r in refusals]
-    # A switch stays put unless moving it gains something.
-    friction = np.zeros(len(times))
-    friction[:movable] = 1e-4 * sense.judge.per_start
-    friction[count:movable] += 2 * sense.judge.per_start / np.maximum(high[count:movable], 1.0)
-    return later + friction, earlier + friction, low, high
+    low[:movable][sense.doubtful] = high[:movable][sense.doubtful] = 0.0
+    return later, earlier, low, high
+
+
+def friction(sense: Sensitivity, trust: Trust, costs: Array, high: Array) -> Array:
+    """What is added to a move's cost, since each one adds error to the step. Repairs gain nothing."""
+    count, movable = len(sense.switches), len(sense.switches) + len(sense.pulses)
+    start = sense.judge.per_start
+    added = FRICTION * trust.radius / HOUR * np.abs(costs) + 1e-4 * start
+    if trust.repairing:
+        added += np.maximum(-costs, 0.0) + 0.05 * start
+    added[count:movable] += 3 * start / np.maximum(high[count:movable], 1.0)
+    added[movable:] = 0.0
+    return np.asarray(added)
 
 
 def order_rows(sense: Sensitivity, coupled: NDArray[np.bool_], radii: Array) -> Rows:
@@ -75,7 +127,9 @@ def order_rows(sense: Sensitivity, coupled: NDArray[np.bool_], radii: Array) -> 
                 if (asset, second.at_s) in columns:
                     a, b = columns.get((asset, first.at_s)), columns[asset, second.at_s]
                     entries.append((a, b, max(room - 1, 0)))
-    entries = [(a, b, room) for a, b, room in entries if room < radii[b] + (0 if a is None else radii[a])]
+    entries = [
+        (a, b, room) for a, b, room in entries if room < radii[b] + (0 if a is None else radii[a])
+    ]
     matrix = np.zeros((len(entries), len(sense.cost)))
     for row, (a, b, _) in enumerate(entries):
         matrix[row, b] = -1.0
@@ -112,8 +166,11 @@ def _keep_to_calendar(sense: Sensitivity, ahead: Array, behind: Array) -> None:
                 continue
             barred = [span[:2] for span in outages]
             if knot.after[asset].running:
-                barred += [(days[day] - 1, days[day + 1]) for day in np.flatnonzero(spent)
-                           if not days[day] <= knot.at_s < days[day + 1]]
+                barred += [
+                    (days[day] - 1, days[day + 1])
+                    for day in np.flatnonzero(spent)
+                    if not days[day] <= knot.at_s < days[day + 1]
+                ]
             for begins, ends in barred:
                 if begins >= knot.at_s:
                     ahead[column] = min(ahead[column], begins - knot.at_s)
@@ -124,4 +181,6 @@ def _keep_to_calendar(sense: Sensitivity, ahead: Array, behind: Array) -> None:
 def _mean(price: Steps, begins: Array, ends: Array) -> Array:
     edges = np.union1d(begins, ends)
     paid = np.append(0.0, np.cumsum(price.means(edges) * np.diff(edges)))
-    return np.asarray((np.interp(ends, edges, paid) - np.interp(begins, edges, paid)) / (ends - begins))
+    return np.asarray(
+        (np.interp(ends, edges, paid) - np.interp(begins, edges, paid)) / (ends - begins)
+    )

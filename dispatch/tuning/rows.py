@@ -14,8 +14,6 @@ from dispatch.tuning.sensitivity import Sensitivity
 
 # Pressures further than this from their floor are out of a step's reach, or beyond its help.
 PRESSURE_REACH_M = 1.5
-PRESSURE_AIM_M = 0.0
-END_AIM_M = 0.0
 
 
 class Rows(NamedTuple):
@@ -26,7 +24,7 @@ class Rows(NamedTuple):
     price: Array
 
 
-def limits(sense: Sensitivity) -> tuple[Rows, Rows]:
+def limits(sense: Sensitivity, aim: float) -> tuple[Rows, Rows]:
     """The rows that hold each refusing tank at its brim, and all the others."""
     judge, knots = sense.judge, len(sense.knots)
     levels = sense.trial.run.levels_at(sense.times)
@@ -68,7 +66,7 @@ def limits(sense: Sensitivity) -> tuple[Rows, Rows]:
     others = [
         rows(low, -1.0, lowest - judge.lows, SAFETY * judge.per_m),
         rows(high, 1.0, judge.highs - highest, overfill),
-        rows(ending, -1.0, levels - judge.targets - END_AIM_M, judge.per_m),
+        rows(ending, -1.0, levels - judge.targets - aim, judge.per_m),
         *([Rows(*map(np.array, zip(*pressure, strict=True)))] if pressure else []),
         *_flow_rows(sense, totals),
     ]
@@ -106,7 +104,7 @@ def _pressed(sense: Sensitivity) -> dict[int, list[tuple[Array, float, float]]]:
             half = len(span) // 2
             for knot, part in ((k - 1, span[: half + 1]), (k, span[half:])):
                 if len(part) and abs(part.min()) < PRESSURE_REACH_M:
-                    found[knot].append((slopes[-1], part.min() - PRESSURE_AIM_M, price))
+                    found[knot].append((slopes[-1], part.min(), price))
     return found
 
 

@@ -9,10 +9,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dispatch.audit.bill import peak_so_far, purchases, tiered, water_prices
 from dispatch.audit.flows import metered
-from dispatch.hydraulics.slopes import SlopeCache, turned_away
+from dispatch.hydraulics.slopes import SlopeCache
 from dispatch.hydraulics.steady import Question, Settings
 from dispatch.hydraulics.survey import switched
 from dispatch.series import Array
@@ -53,19 +54,34 @@ class Sensitivity:
 
         self._before, after, without, within = self._solve()
         self.refusals = list(self._refusals())
-        more, less = np.vstack([self._before[self.switches], within]), np.vstack([after[self.switches], without])
-        refused = [turned_away(steady, [self._ask(r.knot, knots[r.knot].before, -1)], r.tank) for r in self.refusals]
+        more, less = (
+            np.vstack([self._before[self.switches], within]),
+            np.vstack([after[self.switches], without]),
+        )
+        refused = [
+            cache.turned_away(self._ask(r.knot, knots[r.knot].before, -1), r.tank)
+            for r in self.refusals
+        ]
         self._jumps = np.vstack([more - less, *refused])
-        self._at = np.array([*self.switches, *(p.knot for p in pulses), *(r.knot for r in self.refusals)], int)
+        self._at = np.array(
+            [*self.switches, *(p.knot for p in pulses), *(r.knot for r in self.refusals)], int
+        )
         self.power = self._jumps[:, steady.columns.power]
         self.cost = self._jumps @ self._worth()
         self.cost[: len(more)] += self._harm(more) - self._harm(less)
+        self.doubtful = self._doubts(more, less)
+        # For each m³ refused, the harm to the pumps that a full tank leaves with no outlet.
+        self.choking = judge.per_bad_s * self._jumps[len(more) :, steady.columns.idle].sum(axis=1)
 
         seconds = np.diff(self.times)
         self._spans = np.flatnonzero(seconds)
         middles = (self.times[:-1] + seconds / 2)[self._spans]
-        asked = map(Question, middles, trial.run.levels_at(middles), (knots[k].after for k in self._spans))
-        self.slopes = dict(zip(self._spans + 1, cache.slopes(list(asked), seconds[self._spans]), strict=True))
+        asked = map(
+            Question, middles, trial.run.levels_at(middles), (knots[k].after for k in self._spans)
+        )
+        self.slopes = dict(
+            zip(self._spans + 1, cache.slopes(list(asked), seconds[self._spans]), strict=True)
+        )
 
     def carry(self) -> Iterator[tuple[int, Array]]:
         """At each knot, the derivatives of the tanks' volumes and then of the meters' totals.
@@ -102,10 +118,14 @@ class Sensitivity:
     def _solve(self) -> list[Array]:
         """Answers before and after each knot, and without and within each pulse."""
         knots, pulses = self.knots, self.pulses
-        around = [(p.knot, knots[p.knot].after if p.forwards else knots[p.knot].before) for p in pulses]
+        around = [
+            (p.knot, knots[p.knot].after if p.forwards else knots[p.knot].before) for p in pulses
+        ]
         wanted = [(k, knot.before) for k, knot in enumerate(knots)]
         wanted += [(k, knot.after) for k, knot in enumerate(knots)] + around
-        wanted += [(k, switched(now, p.changes)) for (k, now), p in zip(around, pulses, strict=True)]
+        wanted += [
+            (k, switched(now, p.changes)) for (k, now), p in zip(around, pulses, strict=True)
+        ]
         # In time order, so that each solve starts from flows that are nearly right.
         rows: dict[tuple[int, Settings], int] = {}
         questions, found = [], [0] * len(wanted)
@@ -121,7 +141,9 @@ class Sensitivity:
         judge, run = self.judge, self.trial.run
         levels = np.array([self._levels[time] for time in self.times])
         full = run.readings.levels[:-1] >= judge.tops - AT_BRIM_M
-        for tank in np.flatnonzero(~judge.brims & (run.readings.levels.max(axis=0) > judge.tops - NEAR_BRIM_M)):
+        for tank in np.flatnonzero(
+            ~judge.brims & (run.readings.levels.max(axis=0) > judge.tops - NEAR_BRIM_M)
+        ):
             shut = np.append(0.0, self.trial.trace.totals(full[:, tank].astype(float), self.times))
             inflow = self._before[:, tank]
             near = (levels[:, tank] > judge.tops[tank] - NEAR_BRIM_M) & (inflow > 0)
@@ -138,19 +160,34 @@ class Sensitivity:
             prices[meter] = prices.get(meter, 0.0) + float(margin)
         worth = np.zeros(columns.margin + 1)
         worth[self._meters] = [prices.get(meter, 0.0) for meter in self.meters]
-        worth[columns.idle] = self.judge.per_bad_s
         return worth
 
     def _harm(self, answers: Array) -> Array:
         """What a second of these states costs in lost pressure, or in a new peak of power."""
         site, columns = self.judge.problem.site, self._steady.columns
-        harm = self.judge.starved(answers[:, columns.margin])
+        harm = self.judge.starved(answers[:, columns.margin]) + answers[:, columns.idle].sum(axis=1)
         for name, tariff in site.tariffs.items():
             if tariff.demand_charge:
                 on_it = np.array([site.tariff_of(pump) == name for pump in site.pumps])
-                peak = max((self.trial.run.readings.power @ on_it).max(), peak_so_far(self.judge.problem, name))
+                peak = max(
+                    (self.trial.run.readings.power @ on_it).max(),
+                    peak_so_far(self.judge.problem, name),
+                )
                 harm = harm + (answers[:, columns.power] @ on_it > 1.05 * peak)
         return self.judge.per_bad_s * harm
+
+    def _doubts(self, more: Array, less: Array) -> NDArray[np.bool_]:
+        """The moves that would seem to end a harm which the run itself does not suffer."""
+        run, trace, count = self.trial.run, self.trial.trace, len(self.switches)
+        suffers = self.judge.starved(self.trial.margins[:-1]) + sum(trace.dead_head.values()) > 0
+        steps = np.searchsorted(run.times, self.times).clip(1, len(run.times) - 2)
+        at = self._at[: len(more)]
+        calm = ~(suffers[steps - 1] | suffers[steps])[at]
+        # Between two switches at one time there is a state that never runs.
+        lasting = np.diff(self.times[self.switches], prepend=-1, append=np.inf) > 0
+        runs_more, runs_less = np.zeros(len(more), bool), np.ones(len(more), bool)
+        runs_more[:count], runs_less[:count] = lasting[:-1], lasting[1:]
+        return np.asarray(calm & ((runs_more & (self._harm(more) > 0)) | (runs_less & (self._harm(less) > 0))))
 
     def _advances(self) -> dict[int, Array]:
         """For each span, what a m³ in each tank at its start adds to tanks, meters and cost."""
@@ -166,4 +203,6 @@ class Sensitivity:
         for column, pump in enumerate(problem.site.pumps, columns.power.start):
             worth[:, column] = means[problem.site.tariff_of(pump)]
         rates = np.concatenate([slopes[:, self._meters], worth[:, None] @ slopes], axis=1)
-        return dict(zip(self.slopes, np.concatenate([whole - unit, rates @ held], axis=1), strict=True))
+        return dict(
+            zip(self.slopes, np.concatenate([whole - unit, rates @ held], axis=1), strict=True)
+        )

@@ -11,35 +11,38 @@ from dispatch.hydraulics.survey import Survey
 from dispatch.schedule import Schedule, Switch
 from dispatch.series import Array
 from dispatch.tuning.program import StepProgram
-from dispatch.tuning.reach import order_rows, reach
+from dispatch.tuning.reach import Moves, Trust, friction, order_rows, reach
 from dispatch.tuning.rows import Rows, join, limits
 from dispatch.tuning.sensitivity import Sensitivity
 from dispatch.tuning.timeline import mend, paint, spare_starts
 
 MOST_SOLVES = 4
+# A repair aims a little inside the limits, or the solver's noise would undo half of them.
+REPAIR_AIM_M = 0.002
 
 
 class Step(NamedTuple):
-    schedule: Schedule
-    moves: Array  # seconds, for each switch
+    schedule: Callable[[float], Schedule]  # after a share of the step
+    moves: Moves
     gain: float  # in merit, as the LP expects it
     pulses: int
+    note: str
 
 
 def best_step(
     sense: Sensitivity,
     survey: Survey,
-    radii: Array,
-    pulse_s: float,
+    trust: Trust,
     rng: Generator,
     time_left: Callable[[], float],
 ) -> Step | None:
     if not len(sense.cost):
         return None
-    brim, others = limits(sense)
-    later, earlier, low, high = reach(sense, radii, pulse_s, rng)
-    rows = join([brim, others, order_rows(sense, survey.coupled, radii)])
-    program = StepProgram(later, earlier, low, high, rows, kept=len(brim.room))
+    brim, others = limits(sense, REPAIR_AIM_M if trust.repairing else 0.0)
+    later, earlier, low, high = reach(sense, trust, rng)
+    rubbed = [costs + friction(sense, trust, costs, high) for costs in (later, earlier)]
+    rows = join([brim, others, order_rows(sense, survey.coupled, trust.radii(sense))])
+    program = StepProgram(rubbed[0], rubbed[1], low, high, rows, kept=len(brim.room))
     count, taken = len(sense.switches), None
     for _ in range(MOST_SOLVES):
         x = program.solve(time_left())
@@ -53,7 +56,10 @@ def best_step(
             break
     assert x is not None and taken is not None
     taken = [index for index in taken if x[count + index] > 0]
-    return Step(_apply(sense, x, taken), x[:count], program.gain, len(taken))
+    found, opened = x, taken
+    moves = {(sense.knots[k].asset, sense.knots[k].at_s): x[i] for i, k in enumerate(sense.switches)}
+    gain = program.relief - later @ np.maximum(x, 0.0) - earlier @ np.maximum(-x, 0.0)
+    return Step(lambda share: _apply(sense, share * found, opened), moves, float(gain), len(taken), f"{'R' if trust.repairing else 'O'} r={trust.radius:.0f} sw={count} moved={(abs(x[:count])>1).sum()} ref={len(sense.refusals)} doubt={sense.doubtful.sum()}")
 
 
 def _settle_refusals(sense: Sensitivity, program: StepProgram, brim: Rows, x: Array) -> bool:
@@ -67,10 +73,15 @@ def _settle_refusals(sense: Sensitivity, program: StepProgram, brim: Rows, x: Ar
     return settled
 
 
-def _choose_pulses(sense: Sensitivity, program: StepProgram, x: Array, low: Array, high: Array) -> list[int]:
+def _choose_pulses(
+    sense: Sensitivity, program: StepProgram, x: Array, low: Array, high: Array
+) -> list[int]:
     """Keep the longest of the pulses that the LP opens, while starts and room last."""
     problem, count = sense.judge.problem, len(sense.switches)
-    names, timelines = problem.site.switched, dict(enumerate(sense.trial.schedule.switches.values()))
+    names, timelines = (
+        problem.site.switched,
+        dict(enumerate(sense.trial.schedule.switches.values())),
+    )
     taken, busy = [], []
     for index in np.argsort(-x[count : count + len(sense.pulses)]).tolist():
         pulse, column = sense.pulses[index], count + index
@@ -80,8 +91,11 @@ def _choose_pulses(sense: Sensitivity, program: StepProgram, x: Array, low: Arra
             high[column] = min(max(1.5 * x[column], pulse.shortest), high[column])
             new = {asset: pulse.spell(at_s, high[column], asset) for asset in pulse.changes}
             tried = {a: paint(timelines[a], spell, problem.seconds) for a, spell in new.items()}
-            fits = all(spare_starts(problem, names[a], each) >= 0 for a, each in tried.items()) and not any(
-                a in new and new[a].begins < other.ends and other.begins < new[a].ends for a, other in busy
+            fits = all(
+                spare_starts(problem, names[a], each) >= 0 for a, each in tried.items()
+            ) and not any(
+                a in new and new[a].begins < other.ends and other.begins < new[a].ends
+                for a, other in busy
             )
         if fits:
             taken.append(index)

@@ -27,7 +27,10 @@ class Spell(NamedTuple):
 
 def spells(switches: list[Switch], horizon: int) -> list[Spell]:
     ends = [*(switch.at_s for switch in switches[1:]), horizon]
-    return [Spell(s.at_s, end, Setting(s.running, s.setting)) for s, end in zip(switches, ends, strict=True)]
+    return [
+        Spell(s.at_s, end, Setting(s.running, s.setting))
+        for s, end in zip(switches, ends, strict=True)
+    ]
 
 
 def paint(switches: list[Switch], spell: Spell, horizon: int) -> list[Switch]:
@@ -47,13 +50,20 @@ def spare_starts(problem: Problem, asset: str, switches: list[Switch]) -> float:
         return float("inf")
     days, left = starts_allowed(problem, asset)
     starts = [flip.at_s for flip in planned_flips(problem, asset, switches) if flip.on]
-    return float(min(most - sum(a <= t < b for t in starts) for (a, b), most in zip(pairwise(days), left, strict=True)))
+    return float(
+        min(
+            most - sum(a <= t < b for t in starts)
+            for (a, b), most in zip(pairwise(days), left, strict=True)
+        )
+    )
 
 
 def mend(problem: Problem, asset: str, switches: list[Switch]) -> list[Switch]:
     """The nearest switches that keep to outages and wear limits, as far as simple edits go."""
     horizon = problem.seconds
-    lasting = [s for s in spells(tidy(switches), horizon) if min(s.ends, horizon) - s.begins >= SLIVER_S]
+    lasting = [
+        s for s in spells(tidy(switches), horizon) if min(s.ends, horizon) - s.begins >= SLIVER_S
+    ]
     if lasting:
         switches = tidy(Switch(s.begins if i else 0, *s.setting) for i, s in enumerate(lasting))
     switches = _out_of_outages(problem, asset, switches)
@@ -92,7 +102,9 @@ def _repair(
     return _join(switches, each, counted, horizon)
 
 
-def _join(switches: list[Switch], each: list[Spell], counted: list[int], horizon: int) -> list[Switch]:
+def _join(
+    switches: list[Switch], each: list[Spell], counted: list[int], horizon: int
+) -> list[Switch]:
     """Save a start by sliding a run up to the one before it, wherever that moves least water."""
     joinable = [i for i in counted if i >= 2]
     if not joinable:
