@@ -80,11 +80,11 @@ class _Run:
     def _cuts(self) -> Array:
         """Every five minutes, and wherever an order, a demand, a price or an outage changes."""
         problem, start = self._problem, self._problem.state.time.timestamp()
-        lists = [*self._schedule.switches.values(), *self._orders.values()]
         cuts = np.concatenate(
             [
                 np.arange(-start % STEP_S, problem.seconds, STEP_S).round(),
-                [order.at_s for orders in lists for order in orders],
+                [order.at_s for orders in self._schedule.switches.values() for order in orders],
+                [order.at_s for orders in self._orders.values() for order in orders],
                 [time for _, *span in self._outages for time in span],
                 *(s.times - start for s in (*self._demands.values(), *problem.prices.values())),
             ]

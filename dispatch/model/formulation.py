@@ -77,6 +77,7 @@ class Formulation:
 
         self.objectives: dict[Rank, list[Term]] = {rank: [] for rank in Rank}
         self.tolls: list[Term] = []  # optimised with the cost, but on no bill
+        self.tie_breaks: list[Term] = []  # the same, at a price too small to matter
         self.slack: list[tuple[Elastic, float, Term]] = []
         self.choices: list[tuple[Term, Term]] = []
 

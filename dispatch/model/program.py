@@ -1,5 +1,6 @@
 """The Pyomo model compiled once into a matrix, so that HiGHS re-solves it from a hot start."""
 
+import time
 from collections.abc import Iterable
 from typing import Any
 
@@ -15,7 +16,7 @@ from dispatch.series import Array
 Columns = NDArray[np.int32]
 
 # What a start costs, as a share of the largest cost coefficient: enough to break ties.
-START_TOLL = 1e-5
+TIE_BREAK = 1e-5
 
 
 class Matrix:
@@ -48,7 +49,8 @@ class Matrix:
 class Program:
     """The relaxation, in which binaries are fixed and freed by their bounds."""
 
-    def __init__(self, m: Formulation) -> None:
+    def __init__(self, m: Formulation, give_up_at: float = np.inf) -> None:
+        self._give_up_at = give_up_at
         self._column_of = {id(variable): k for k, variable in enumerate(m.variables)}
         self.low, self.high = _sides(variable.bounds for variable in m.variables)
         self.binaries = self.columns(v for v in m.variables if v.is_binary())
@@ -70,7 +72,7 @@ class Program:
 
     def scores(self, point: Array) -> Array:
         """The value of each rank's objective."""
-        return self.objectives @ point + self.offsets
+        return np.asarray(self.objectives @ point + self.offsets)
 
     def fix(self, columns: Columns, values: ArrayLike) -> None:
         fixed = np.broadcast_to(np.asarray(values, dtype=float), columns.shape).copy()
@@ -102,12 +104,10 @@ class Program:
     def relax(self, weights: Array) -> Array | None:
         """The best point of the LP, if it has one."""
         self._aim(weights)
-        self._highs.run()
-        status = self._highs.getModelStatus()
+        status = self._run()
         if status not in _ANSWERS:  # a hot start can lose its way where a cold one does not
             self._highs.clearSolver()
-            self._highs.run()
-            status = self._highs.getModelStatus()
+            status = self._run()
         return None if status not in _SOLVED else np.array(self._highs.getSolution().col_value)
 
     def branch(
@@ -115,6 +115,7 @@ class Program:
     ) -> tuple[Array | None, float]:
         """The best whole-numbered point found for one rank, and the bound proven on it."""
         self._aim(self.objectives[rank])
+        seconds = min(seconds, self._give_up_at - time.monotonic())
         highs = _solver(time_limit=max(seconds, 0.01), mip_rel_gap=gap, random_seed=seed % 2**31)
         highs.passModel(self._highs.getLp())
         highs.changeObjectiveOffset(self.offsets[rank])
@@ -129,13 +130,23 @@ class Program:
         return np.array(highs.getSolution().col_value), info.mip_dual_bound
 
     def _compile_objectives(self, m: Formulation) -> None:
-        rows = self.matrix([*(total(m.objectives[rank]) for rank in Rank), total(m.tolls)])
+        sums = [*(m.objectives[rank] for rank in Rank), m.tolls, m.tie_breaks]
+        rows = self.matrix(map(total, sums))
         weights = rows.dense(len(self.low))
-        self.objectives, self.offsets, self.tolls = weights[:-1], rows.constants[:-1], weights[-1]
-        starts = self.columns(start for unit in m.units for start in unit.starts)
+        self.objectives, self.offsets = weights[:-2], rows.constants[:-2]
         self.largest_cost = float(np.abs(self.objectives[Rank.COST]).max(initial=0.0)) or 1.0
-        self.tolls[starts] += START_TOLL * self.largest_cost
+        self.tolls = weights[-2] + TIE_BREAK * self.largest_cost * weights[-1]
         self.objectives[Rank.COST] += self.tolls
+
+    def _run(self) -> Any:
+        left = self._give_up_at - time.monotonic()
+        if left > 0:
+            # HiGHS holds its limit against the time of all its runs so far.
+            self._highs.setOptionValue("time_limit", self._highs.getRunTime() + left)
+            self._highs.run()
+        if left <= 0 or self._highs.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
+            raise TimeoutError("the time limit passed before the model was solved")
+        return self._highs.getModelStatus()
 
     def _aim(self, weights: Array) -> None:
         self._highs.changeColsCost(len(weights), np.arange(len(weights), dtype=np.int32), weights)

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from dispatch.model.choices import Choices
 from dispatch.model.courses import course_of
 from dispatch.model.formulation import Formulation, Rank
 from dispatch.model.patterns import Taste, follow
 from dispatch.model.program import Program
-from dispatch.model.ranking import ELASTIC, NONE, better, relax_in_order
+from dispatch.model.ranking import ELASTIC, NONE, relax_in_order
 from dispatch.series import Array
 
 # While rounding, one blended objective stands in for the ranks. In multiples of the cost:
@@ -20,7 +21,7 @@ BLEND = {
     Rank.STORAGE: 30.0,
     Rank.MARGIN: 3.0,
 }
-USUAL_TASTE = Taste(ahead=0.3, behind=0.3, start=0.08)
+USUAL_TASTE = Taste(ahead=0.3, behind=0.3, start=0.02)
 MOST_SLIDES = 8
 
 
@@ -31,11 +32,10 @@ class Rounding:
         self._courses = [course_of(m, program, unit) for unit in m.units]
         self._on = [program.columns(unit.on) for unit in m.units]
         self._shares = [program.columns(unit.share) for unit in m.units]
-        self._choices = program.columns(choice for choice, _ in m.choices)
-        self._likely = program.matrix(likely for _, likely in m.choices)
         size = max(abs(program.scores(relaxed)[Rank.COST]), program.largest_cost)
         slack = sum(BLEND[rank] * program.objectives[rank] for rank in ELASTIC)
         self._blend = program.objectives[Rank.COST] + size * slack
+        self._choices = Choices(m, program, self._blend)
 
     def at_once(self, relaxed: Array, deadline: float) -> Array | None:
         """Round every pump from the same point."""
@@ -68,7 +68,7 @@ class Rounding:
 
     def refit(self, whole: Array, deadline: float) -> Array | None:
         """The best point with the same runs, after limits have moved."""
-        self._program.free(self._choices)
+        self._program.free(self._choices.columns)
         for on in self._on:
             self._program.fix(on[1:], whole[on[1:]].round())
         return self._finish(self._program.relax(self._blend), deadline)
@@ -76,7 +76,9 @@ class Rounding:
     def _pattern(self, k: int, point: Array, patterns: dict[int, list[bool]]) -> list[bool]:
         course, taste = self._courses[k], USUAL_TASTE
         if self._vary:
-            taste = Taste(*(taste * 10 ** self._random.uniform(-1.5, 1.5, len(taste))).tolist())
+            ahead, start = (10 ** self._random.uniform(-1, 1, 2)).tolist()
+            behind = ahead * 10 ** self._random.uniform(-0.3, 0.7)
+            taste = Taste(ahead * taste.ahead, behind * taste.behind, start * taste.start)
             noise = self._random.normal(0, 0.1, len(course.prices))
             course = replace(course, prices=(course.prices + noise).tolist())
         may_be_on = patterns[k - 1] if self._units[k].place > 1 else [True] * len(course.edges)
@@ -88,7 +90,7 @@ class Rounding:
 
     def _finish(self, point: Array | None, deadline: float) -> Array | None:
         if point is not None:
-            point = self._choose(self._slide(point, deadline), deadline)
+            point = self._choices.settle(self._slide(point, deadline), deadline)
         if point is None or self._program.scores(point)[: Rank.COST].max() <= NONE:
             return point
         return relax_in_order(self._program)
@@ -116,7 +118,8 @@ class Rounding:
         return point
 
     def _slid(self, k: int, point: Array) -> list[bool]:
-        on, share = (point[self._on[k]] > 0.5).tolist(), point[self._shares[k]].tolist()
+        on: list[bool] = (point[self._on[k]] > 0.5).tolist()
+        share = point[self._shares[k]].tolist()
         repeats = self._courses[k].now is None
         for t in range(1, len(share) + repeats):
             after = t % len(share)
@@ -124,39 +127,3 @@ class Rounding:
             if steps and on[t - 1] != on[after + 1] and on[t - 1] == (share[t - 1] > 0.5):
                 on[t] = not on[t]
         return on
-
-    def _choose(self, point: Array, deadline: float) -> Array | None:
-        """Settle the other binaries all at once, or one at a time if that breaks a limit."""
-        program = self._program
-        if not len(self._choices):
-            return point
-        program.fix(self._choices, self._likely.at(point) > 1e-6)
-        whole = program.relax(self._blend)
-        slack = program.scores(point)[: Rank.COST]
-        if whole is not None and not better(1.01 * slack, program.scores(whole)[: Rank.COST]):
-            return whole
-        program.free(self._choices)
-        stepwise = self._choose_in_turn(point, deadline)
-        found = [each for each in (whole, stepwise) if each is not None]
-        if not found:
-            return None
-        whole = min(found, key=lambda each: float(self._blend @ each))
-        program.fix(self._choices, whole[self._choices].round())
-        return whole
-
-    def _choose_in_turn(self, point: Array, deadline: float) -> Array | None:
-        while time.monotonic() < deadline:
-            values = point[self._choices]
-            undecided = self._choices[np.abs(values - values.round()) > 1e-6][:1]
-            if not len(undecided):
-                return point
-            tried = []
-            for value in (0.0, 1.0):
-                self._program.fix(undecided, value)
-                tried.append(self._program.relax(self._blend))
-            found = [each for each in tried if each is not None]
-            if not found:
-                break
-            point = min(found, key=lambda each: float(self._blend @ each))
-            self._program.fix(undecided, point[undecided].round())
-        return None

@@ -20,6 +20,10 @@ from dispatch.series import Array
 
 # Roundings in a row that may bring nothing, before it gives up or leaves the rest to branching.
 PATIENCE = {False: 2, True: 8}
+# The share of the time limit by which the last LP may overrun it.
+GRACE = 0.1
+# How long HiGHS may look for a first schedule, where rounding has found none.
+LAST_CHANCE_S = 1.0
 
 
 class Slack(NamedTuple):
@@ -36,14 +40,15 @@ class Slack(NamedTuple):
 class Solution:
     schedule: Schedule
     cost: float
-    bound: float  # no schedule that keeps the limits as well costs less
+    bound: float  # on the cost of the schedules that break least
     volumes: dict[str, Array]  # at the edges
     slack: list[Slack]
 
     @property
     def gap(self) -> float:
         """How far the cost may be above the least possible, as a share of the larger."""
-        return (self.cost - self.bound) / (max(abs(self.cost), abs(self.bound)) or 1.0)
+        above = self.cost - self.bound
+        return above / max(abs(self.cost), abs(self.bound)) if above > 1e-6 else 0.0
 
 
 def solve(
@@ -55,34 +60,52 @@ def solve(
     branch: bool = True,
     seed: int = 0,
 ) -> Solution:
-    """The best schedule found. The first is always finished, however short the time limit."""
+    """The best schedule found.
+
+    For a written-out site the first is always finished, however short the time limit. An EPANET
+    site has its own controls to fall back on, so there it raises TimeoutError instead.
+    """
     deadline = time.monotonic() + time_limit
-    solver = Solver(problem, network, seed)
-    solver.search(deadline, gap, branch)
+    give_up_at = deadline + GRACE * time_limit if problem.site.network else np.inf
+    solver = Solver(problem, network, seed, give_up_at)
+    try:
+        solver.search(deadline, gap, branch)
+    except TimeoutError:
+        if not solver.has_schedule:
+            raise
     return solver.solution()
 
 
 class Solver:
     """One model, kept hot so that it can be solved again with more constraints."""
 
-    def __init__(self, problem: Problem, network: Network, seed: int = 0) -> None:
+    def __init__(
+        self, problem: Problem, network: Network, seed: int = 0, give_up_at: float = np.inf
+    ) -> None:
         self.model = Formulation(problem, network)
         for add in DISPATCH:
             add(self.model)
-        self.program, self._seed = Program(self.model), seed
+        self.program, self._seed = Program(self.model, give_up_at), seed
         self._relaxed = self._relax()
         self._floors = self.program.scores(self._relaxed)
         self._bound = float(self._floors[Rank.COST])
         self._rounding = Rounding(self.model, self.program, self._relaxed, seed)
         self._best: Array | None = None
-        self._tightened = 0
+        self._tightened, self._outdated = 0, False
 
     def search(self, deadline: float, gap: float, branch: bool) -> None:
+        if self._outdated and not self.within(gap):
+            self.program.free(self.program.binaries)
+            self._relaxed, self._outdated = self._relax(), False
+            self._floors = self.program.scores(self._relaxed)
         if self._best is None:
             self._offer(self._rounding.at_once(self._relaxed, deadline))
         self._round_again(deadline, gap, PATIENCE[branch])
         if self._best is None or (branch and not self.within(gap) and time.monotonic() < deadline):
-            self._branch(max(deadline, time.monotonic() + (self._best is None)), gap)
+            self._branch(
+                deadline if self.has_schedule else max(deadline, time.monotonic() + LAST_CHANCE_S),
+                gap,
+            )
 
     def within(self, gap: float) -> bool:
         """Whether the best point is proven to be that near the optimum, on every rank."""
@@ -94,7 +117,7 @@ class Solver:
     def value(self, variable: Term) -> float:
         return float(self._point[self.program.columns([variable])[0]])
 
-    def tighten(self, name: str, relations: list[Term], deadline: float, gap: float) -> None:
+    def tighten(self, name: str, relations: list[Term], deadline: float) -> None:
         """Add elastic constraints, and fit the same runs to them. The bound stays as it was."""
         self._tightened += 1
         keys = [(self._tightened, k) for k in range(len(relations))]
@@ -102,11 +125,9 @@ class Solver:
             self.model.require(name, key, relation)
         self.program.add(getattr(self.model.pyomo, name)[key] for key in keys)
         if self._best is not None:
-            self._best = self._rounding.refit(self._best, deadline)
-        if not self.within(gap):
-            self.program.free(self.program.binaries)
-            self._relaxed = self._relax()
-            self._floors = self.program.scores(self._relaxed)
+            refitted = self._rounding.refit(self._best, deadline)
+            self._best = self._best if refitted is None else refitted
+        self._outdated = True
 
     def solution(self) -> Solution:
         m, program, point = self.model, self.program, self._point
@@ -124,6 +145,10 @@ class Solver:
                 if amount > 1e-6 * (elastic.size or 1.0)
             ],
         )
+
+    @property
+    def has_schedule(self) -> bool:
+        return self._best is not None
 
     @property
     def _point(self) -> Array:

@@ -1,7 +1,7 @@
 """Where a tank strays from its band inside a period, and the constraints that prevent it."""
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -19,10 +19,11 @@ NOISE_M = 0.001
 # Forecast errors need the margin, but a brief dip may use this much of it.
 MARGIN_USED = 0.25
 # Where a tank strays again and again, each cut goes this much further than the last.
-GROWTH = 1.5
+GROWTH, MOST_TRIES = 1.5, 6
 
 
 class Excursion(NamedTuple):
+    kind: str  # the constraint that holds this limit at the edges
     tank: str
     period: int
     at_s: float
@@ -45,33 +46,54 @@ def excursions(problem: Problem, solution: Solution, free: Trace) -> Iterator[Ex
         drift = np.interp(edges, free.times, replayed) - volumes
         course = replayed - np.interp(free.times, edges, drift)
         noise = NOISE_M * tank.capacity / (tank.max_level - tank.min_level)
-        sides = zip((-1, 1), band(problem, name)[1:], working_band(problem, name), strict=True)
-        for side, outer, inner in sides:
-            allowed = side * (inner + MARGIN_USED * (outer - inner))
+        for kind, side, allowed in _limits(problem, name):
             for t, (first, last) in enumerate(spans):
                 # What the edges already break is the MILP's to answer for.
-                limit = max(allowed, side * volumes[t], side * volumes[t + 1])
+                limit = max(side * allowed, side * volumes[t], side * volumes[t + 1])
                 k = first + int(np.argmax(side * course[first:last]))
                 if side * course[k] > limit + noise:
-                    yield Excursion(name, t, *map(float, (free.times[k], course[k], side * limit)))
+                    at_s, volume = float(free.times[k]), float(course[k])
+                    yield Excursion(kind, name, t, at_s, volume, float(side * limit))
+
+
+def _limits(problem: Problem, tank: str) -> list[tuple[str, int, float]]:
+    """Each by its kind, its side (below is −1) and its volume."""
+    (floor, reserve, ceiling), (low, high) = band(problem, tank), working_band(problem, tank)
+    limits = [("tank_walls", -1, floor), ("tank_walls", 1, ceiling)]
+    if reserve > floor:
+        limits.append(("reserve", -1, reserve))
+    if problem.site.planning.margin:
+        limits.append(("margin", -1, low + MARGIN_USED * (reserve - low)))
+        limits.append(("margin", 1, high + MARGIN_USED * (ceiling - high)))
+    return limits
 
 
 class Cuts:
     def __init__(self, solver: Solver) -> None:
         self._solver, self._model = solver, solver.model
-        self._tries: Counter[tuple[str, int, int]] = Counter()
+        self._tries: Counter[tuple[str, str, int, int]] = Counter()
 
-    def against(self, found: Excursion) -> Term:
-        """Hold the tank at that moment. The cut gives way with the margin at the period's end."""
-        m, side = self._model, found.side
-        tries = self._tries[found.tank, found.period, side]
-        self._tries[found.tank, found.period, side] += 1
+    def against(self, found: Iterable[Excursion]) -> list[Term]:
+        """A cut for each, unless several have failed there: then the tank cannot be held."""
+        cuts = []
+        for each in found:
+            place = (each.kind, each.tank, each.period, each.side)
+            if self._tries[place] < MOST_TRIES:
+                cuts.append(self._cut(each, self._tries[place]))
+            self._tries[place] += 1
+        return cuts
+
+    def _cut(self, found: Excursion, tries: int) -> Term:
+        """It gives way with the same limit at the period's end."""
+        m, side, kind = self._model, found.side, found.kind
         volume = self._at_switch(found) if tries < 2 else None
         if volume is None:
             further = (GROWTH ** max(tries - 1, 0) - 1) * (found.volume - found.limit)
             volume = self._on_chord(found) + further
+            # The first edge cannot move, so this may be out of reach, and must not loosen a wall.
+            kind = kind if found.period else "margin"
         key = (found.tank, round(m.edges[found.period + 1]), "over" if side > 0 else "under")
-        return side * volume - m.pyomo.margin_slack[key] <= side * found.limit
+        return side * volume - getattr(m.pyomo, f"{kind}_slack")[key] <= side * found.limit
 
     def _at_switch(self, found: Excursion) -> Term:
         """If a pump starts or stops there, the tank strays in step with the time that it idles."""

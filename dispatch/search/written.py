@@ -19,17 +19,20 @@ GAP = 0.01
 FIRST_GAP = 0.007
 # A model this small is worth a second more, to be solved outright.
 SMALL, EXACT, EXACT_S = 100, 1e-5, 1.0
-FREE_ROUNDS, MOST_ROUNDS = 8, 16
+LEAST_ROUNDS, FREE_ROUNDS, MOST_ROUNDS = 2, 8, 16
 
 
 def search_written(problem: Problem, deadline: float, start: Schedule | None = None) -> Draft:
     """The running schedule is not needed: rounding the LP finds as good a one as quickly."""
+    deadline = _share_of(deadline, 0.9)  # the rest is for the last round and the replays
     solver = Solver(problem, stated_network(problem))
     _optimise(solver, _share_of(deadline, 0.5), FIRST_GAP)
     solution = _held_between_edges(problem, solver, deadline)
     problem = _as_settled(problem, solution)
     trace, baseline = run_balance(problem, solution.schedule), run_balance(problem, Schedule())
-    return Draft(problem, trace, baseline, solution.gap)
+    # Where a limit gives way, the bound is for plans that may break another amount of it.
+    holds = all(each.limit == "margin" for each in solution.slack)
+    return Draft(problem, trace, baseline, solution.gap if holds else None)
 
 
 def _optimise(solver: Solver, deadline: float, gap: float) -> None:
@@ -45,13 +48,13 @@ def _held_between_edges(problem: Problem, solver: Solver, deadline: float) -> So
     cuts, solution = Cuts(solver), solver.solution()
     for done in range(MOST_ROUNDS):
         free = run_balance(_as_settled(problem, solution), solution.schedule, walls=False)
-        found = list(excursions(problem, solution, free))
-        if not found:
+        new = cuts.against(excursions(problem, solution, free))
+        if not new or (done >= LEAST_ROUNDS and time.monotonic() > deadline):
             break
-        solver.tighten("between_edges", [cuts.against(each) for each in found], deadline, GAP)
+        solver.tighten("between_edges", new, deadline)
         # New runs may stray anew, so the last rounds keep those that there are.
-        if done < FREE_ROUNDS:
-            _optimise(solver, _share_of(deadline, 0.6), GAP)
+        if done < FREE_ROUNDS and time.monotonic() < deadline:
+            _optimise(solver, _share_of(deadline, 0.5), GAP)
         solution = solver.solution()
     return solution
 

@@ -15,6 +15,7 @@ from dispatch.model.families import (
     plants,
     shared_mains,
     sources,
+    steadiness,
     storage,
     sums,
     switching,
@@ -40,5 +41,5 @@ LIMITS = (
     margins.add,
     idling.add,
 )
-COSTS = (energy.add, demand_charges.add, water_prices.add, tiers.add, circles.add)
+COSTS = (energy.add, demand_charges.add, water_prices.add, tiers.add, circles.add, steadiness.add)
 DISPATCH = (*WATER, *LIMITS, *COSTS)

@@ -3,8 +3,6 @@
 Nor may a one-way main be asked to run backwards while the pump is on, or while it is off.
 """
 
-import math
-
 from dispatch.hydraulics.layout import Arc, Layout
 from dispatch.model.families.modes import highest_used
 from dispatch.model.formulation import Elastic, Formulation, Rank
@@ -23,9 +21,12 @@ def add(m: Formulation) -> None:
         }
         if len(users) < 2 or users.keys().isdisjoint(m.site.pumps):
             continue
-        for way, most in ((1, arc.capacity), (-1, arc.capacity if arc.two_way else 0.0)):
-            if most < math.inf and _could_pass(m, layout, users, way) > most:
-                _at_every_moment(m, arc, {user: way * s for user, s in users.items()}, way, most)
+        out = m.out_of_service(name)
+        for way, capacity in ((1, arc.capacity), (-1, arc.capacity if arc.two_way else 0.0)):
+            could = _could_pass(m, layout, users, way)
+            most = {t: 0.0 if out[t] else capacity for t in m.periods}
+            binding = {t: flow for t, flow in most.items() if flow < could}
+            _at_every_moment(m, arc, {user: way * s for user, s in users.items()}, way, binding)
 
 
 def _could_pass(m: Formulation, layout: Layout, users: dict[str, int], way: int) -> float:
@@ -41,10 +42,11 @@ def _could_pass(m: Formulation, layout: Layout, users: dict[str, int], way: int)
 
 
 def _at_every_moment(
-    m: Formulation, arc: Arc, senses: dict[str, int], way: int, most: float
+    m: Formulation, arc: Arc, senses: dict[str, int], way: int, most: dict[int, float]
 ) -> None:
     groups = [group for group in m.network.groups if group.name in senses]
-    for t, seconds in enumerate(m.seconds):
+    for t, flow in most.items():
+        seconds = m.seconds[t]
         # As if the worst moment lasted the whole period.
         volume, size = way * m.passed(m.site.meter(arc.name), t), 0.0
         for group in groups:
@@ -55,4 +57,4 @@ def _at_every_moment(
             volume -= sense * m.passed(meter, t)
             size += max(map(abs, volumes))
         elastic = Elastic("shared_main", arc.name, Rank.SAFETY, size)
-        m.keep(elastic, m.edges[t], volume, high=most * seconds, key=(way,))
+        m.keep(elastic, m.edges[t], volume, high=flow * seconds, key=(way,))

@@ -3,6 +3,7 @@
 from pytest import approx
 
 from dispatch.model.solve import Slack
+from dispatch.search.written import search_written
 from tests.dispatch.model.cases import (
     broken,
     history,
@@ -11,6 +12,7 @@ from tests.dispatch.model.cases import (
     outage,
     planned,
     posed,
+    pump,
     runs,
     solved,
     tank,
@@ -86,3 +88,18 @@ def test_a_plant_goes_below_its_minimum_when_there_is_no_room():
     site = lift(demand=10, level=10, pumps={}, plants={"works": {"min_flow": "30 m3/h"}})
     site["pipes"] |= {"raw": link("well", "works"), "treated": link("works", "tower")}
     assert broken(planned(posed(site))) == {("min_flow", "works"): approx((0, 20 / 3600))}
+
+
+def test_there_is_a_plan_even_with_no_time():
+    problem = posed(lift(station={"max_starts": 1}), [1, 1, 9, 9])
+    assert runs(search_written(problem, deadline=0.0).trace.schedule) == [(0, 1), (2, 0)]
+
+
+def test_no_pump_is_planned_against_a_full_tank_to_make_up_for_a_low_one():
+    # The hill can never reach its target, so every plan breaks a limit of a higher rank than cost.
+    site = lift(demand=20, level=9.9, outages=[outage("other", 0, 4)])
+    site["tanks"]["hill"] = tank(end_level="9 m")
+    site["pumps"]["other"] = pump(end="hill")
+    plan = planned(posed(site, [1, 2, 3, 4]))
+    assert list(broken(plan)) == [("end_level", "hill")]
+    assert plan.gap is None

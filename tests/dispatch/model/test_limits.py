@@ -217,3 +217,15 @@ def test_two_stations_on_one_main_never_overfill_it():
 def test_a_number_that_is_not_finite_never_reaches_the_solver():
     with pytest.raises(ValueError, match="finite"):
         planned(posed(lift(), levels={"tower": np.nan}))
+
+
+def test_a_pump_that_shares_a_main_stops_while_the_main_is_out():
+    site = lift(pumps={"lift": pump(end="town")}, outages=[outage("main", 0, 1)])
+    site["pipes"]["main"]["two_way"] = True
+    plan = planned(posed(site))
+    assert [each.limit for each in plan.violations] == ["demand"]
+    assert runs(plan.schedule)[0] == (0, 0)
+
+
+def test_of_plans_that_cost_the_same_the_steadiest_is_taken():
+    assert treated(posed(works())) == [100] * 4

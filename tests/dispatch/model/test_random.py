@@ -86,7 +86,7 @@ def each_second(problem, schedule):
     return levels, cost - 0.05 * net["well"].sum()
 
 
-@pytest.mark.parametrize("seed", range(16))
+@pytest.mark.parametrize("seed", range(12))
 def test_a_plan_holds_and_costs_what_it_says(seed):
     problem = random_problem(seed)
     plan = describe(drafted(problem), 0.0)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from pytest import approx
 
 from dispatch.model.network import Effect, Group, Mode, Network, Setting, Slope, TurnAway
@@ -96,7 +97,6 @@ def test_rounding_alone_keeps_wear_limits_and_its_seed_varies_the_answer():
     assert len({str(each.schedule) for each in found}) > 1
 
 
-def test_there_is_a_schedule_even_with_no_time():
-    solution = solve(problem([1, 3, 9, 9]), twins(), time_limit=0)
-    assert set(solution.schedule.switches) == {"a", "b"}
-    assert solution.slack == []
+def test_it_gives_up_at_its_time_limit():
+    with pytest.raises(TimeoutError):
+        solve(problem([1, 3, 9, 9]), twins(), time_limit=0)

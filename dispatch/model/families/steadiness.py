@@ -1,0 +1,19 @@
+"""Of plans that cost the same, prefer the one with fewer starts and steadier setpoints."""
+
+import numpy as np
+
+from dispatch.hydraulics.layout import steered
+from dispatch.model.formulation import Formulation
+
+
+def add(m: Formulation) -> None:
+    m.tie_breaks += [start for unit in m.units for start in unit.starts]
+    # A change by what a zone usually draws weighs as much as a start.
+    usual = float(np.mean(list(m.demand.values()))) if m.demand else 0.0
+    for name in steered(m.site):
+        meter = m.site.meter(name)
+        for t in m.periods[1:]:
+            before = m.passed(meter, t - 1) * (m.seconds[t] / m.seconds[t - 1])
+            rise, fall = (m.variable("setpoint_change", (name, t, way)) for way in ("up", "down"))
+            m.require("steady", (name, t), m.passed(meter, t) - before == rise - fall)
+            m.tie_breaks.append((rise + fall) / (usual or 1.0))
