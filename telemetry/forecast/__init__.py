@@ -1,0 +1,1 @@
+"""Demand, learnt from its history and corrected by the last hours."""

@@ -1,0 +1,58 @@
+"""What the profile's last misses say of its next ones: their best linear prediction (kriging).
+
+A miss is the sum of four parts: noise, a swell of hours, a swell of days, and a habit that returns
+at the same hour on the next days. How much there is of each is learnt for each zone.
+"""
+
+import numpy as np
+
+from dispatch.series import Array
+from telemetry.forecast.calendar import Indexes
+
+RECENT_HOURS = 120
+SHORT_HOURS, LONG_HOURS, HABIT_HOURS, HABIT_WIDTH = 2.5, 40.0, 60.0, 0.25
+USUAL_SHARES = np.array([0.33, 0.33, 0.17, 0.17])
+USUAL_WORTH_HOURS = 300  # of history, against which a zone's own shares are weighed
+TAMED_BEYOND = 3.0
+
+
+def correct(misses: Array, leads: Indexes) -> tuple[Array, Array]:
+    """The misses to expect so many hours after the last, and the covariance of their errors.
+
+    `misses` are hourly, in units of their typical size, with NaN for gaps.
+    """
+    tamed = TAMED_BEYOND * np.arcsinh(misses / TAMED_BEYOND)
+    recent = tamed[-RECENT_HOURS:]
+    known = np.flatnonzero(~np.isnan(recent))
+    hours = np.concatenate([known, len(recent) - 1 + leads])
+    lags = np.minimum(np.abs(hours[:, None] - hours), _PARTS.shape[1] - 1)
+    joint, n = (_shares(tamed) @ _PARTS)[lags], len(known)
+    weights = np.linalg.solve(joint[:n, :n], joint[:n, n:])
+    return recent[known] @ weights, joint[n:, n:] - joint[n:, :n] @ weights
+
+
+def _parts(lags: Array) -> Array:
+    """The correlation of each part with itself, so many hours later."""
+    habit = lags / HABIT_HOURS + (np.sin(np.pi * lags / 24) / HABIT_WIDTH) ** 2
+    return np.array([lags == 0, *np.exp([-lags / SHORT_HOURS, -lags / LONG_HOURS, -habit])])
+
+
+_PARTS = _parts(np.arange(2000.0))
+_FITTED_LAGS = 52
+_FIT = np.linalg.pinv(_PARTS[:, :_FITTED_LAGS].T)
+
+
+def _shares(misses: Array) -> Array:
+    """Each part's share of the variance, by least squares on the misses' autocorrelation."""
+    known = ~np.isnan(misses)
+    filled = np.where(known, misses, 0.0)
+    if not filled.any():
+        return USUAL_SHARES
+    products = _lagged_sums(filled)
+    own = np.maximum(_FIT @ (products / products[0]), 0.0)
+    shares = own * known.sum() + USUAL_SHARES * USUAL_WORTH_HOURS
+    return np.asarray(shares / shares.sum())
+
+
+def _lagged_sums(values: Array) -> Array:
+    return np.correlate(np.append(values, np.zeros(_FITTED_LAGS - 1)), values)

@@ -1,0 +1,90 @@
+"""The forecaster: a profile of the week, blended with the site's pattern, and then corrected."""
+
+import math
+from collections.abc import Callable
+from datetime import UTC, datetime
+
+import numpy as np
+
+from dispatch.inputs.units import HOUR
+from dispatch.series import Array, Steps
+from dispatch.site.holidays import holiday_dates
+from dispatch.site.schema import Site
+from telemetry.forecast.calendar import Calendar
+from telemetry.forecast.correction import correct
+from telemetry.forecast.history import MEMORY_HOURS, History
+from telemetry.forecast.outlook import Outlook
+from telemetry.forecast.pattern import blend
+from telemetry.forecast.profile import profile
+from telemetry.forecast.spread import sizes
+
+
+def expect(
+    site: Site,
+    history: History | None,
+    usual: Callable[[datetime, float], Steps],
+    start: datetime,
+    seconds: float,
+) -> Outlook:
+    """A zone's demand over a horizon. `usual` gives the site's own pattern over any stretch."""
+    begins = start.timestamp()
+    history = history or History(begins // HOUR * HOUR, b"")
+    first = history.end + math.floor((begins - history.end) / HOUR) * HOUR
+    hours = max(math.ceil((begins + seconds - first) / HOUR), 1)
+    past, end = history.flows, min(history.end, first)
+    past = past[: max(len(past) - round((history.end - end) / HOUR), 0)]
+    since = end - len(past) * HOUR
+    pattern = usual(datetime.fromtimestamp(since, UTC), first + hours * HOUR - since)
+    calendar = Calendar(site.zone_info, holiday_dates(site.holidays))
+    return forecast(past, end, first + HOUR * np.arange(hours + 1.0), calendar, pattern)
+
+
+def forecast(
+    past: Array, end: float, edges: Array, calendar: Calendar, pattern: Steps | None = None
+) -> Outlook:
+    """The hours between `edges`, from the hourly means up to `end`, which have NaN for gaps.
+
+    There must be a pattern, or at least one known hour.
+    """
+    past, end = _remembered(past, end)
+    n, past_edges = len(past), end + HOUR * np.arange(-len(past), 1.0)
+    slots = calendar.slots(np.concatenate([past_edges[:-1], edges[:-1]]))
+    usual = pattern or Steps.constant(float(np.nanmean(past)))
+    stated = np.concatenate([usual.means(past_edges), usual.means(edges)])
+    learnt, support = np.zeros((2, len(stated)))
+    if n:
+        learnt, support = (a[slots.rows, slots.columns] for a in profile(slots.grid(past), slots))
+    base, kept = blend(past, learnt, support, stated, is_stated=pattern is not None)
+    misses = past - base[:n]
+    if pattern is None:  # the first day was foretold by nothing
+        misses[support[:n] == 0] = np.nan
+    size, error = sizes(misses, base, slots.columns)
+    leads = np.round((edges[1:] - end) / HOUR).astype(np.intp)
+    shift, covariance = correct(misses / size[:n], leads)
+    flows = base[n:] + shift * size[n:]
+    if not n or np.nanmedian(past) >= 0:  # else it is no demand, but a net flow out of the zone
+        flows = np.maximum(flows, np.minimum(stated[n:], 0))
+    demand = _within_hours(edges, flows, usual, kept[n:])
+    return Outlook(edges, flows, covariance * np.outer(error[n:], error[n:]), demand, usual)
+
+
+def _remembered(past: Array, end: float) -> tuple[Array, float]:
+    """The last weeks up to the last known hour, with wild values drawn in."""
+    known = np.flatnonzero(np.isfinite(past))
+    if not len(known):
+        return past[:0], end
+    known = known[known > known[-1] - MEMORY_HOURS]
+    low, high = np.quantile(past[known], [0.03, 0.97], method="nearest")
+    reach = 2 * max(high - low, abs(high)) or np.inf
+    kept = np.clip(past[known[0] : known[-1] + 1], low - reach, high + reach)
+    return kept, end - (len(past) - 1 - known[-1]) * HOUR
+
+
+def _within_hours(edges: Array, flows: Array, usual: Steps, kept: Array) -> Steps:
+    """Hourly flows, shaped inside each hour by as much of the pattern as is still believed."""
+    inside = usual.times[(usual.times > edges[0]) & (usual.times < edges[-1])]
+    times = np.union1d(edges[:-1], inside)
+    hour = np.searchsorted(edges, times, side="right") - 1
+    means = usual.means(edges)[hour]
+    shape = np.divide(usual.at(times), means, out=np.ones_like(means), where=means != 0)
+    return Steps(times, flows[hour] * (1 + kept[hour] * (shape - 1)))
