@@ -15,14 +15,18 @@ NONE = 1e-7
 MAGNIFY = 1e4
 
 
-def relax_in_order(program: Program) -> Array | None:
-    """The LP's best point, with the binaries as they stand."""
-    for rank in ELASTIC:
-        program.hold(rank, 0.0)
-    point = program.relax(program.objectives[Rank.COST])
-    release(program)
-    if point is not None:
-        return point
+def relax_in_order(program: Program, point: Array | None = None) -> Array | None:
+    """The LP's best point, with the binaries as they stand. `point` is one known to fit.
+
+    Without one it first hopes that no limit need give way, which saves a solve for each rank.
+    """
+    if point is None:
+        for rank in ELASTIC:
+            program.hold(rank, 0.0)
+        point = program.relax(program.objectives[Rank.COST])
+        release(program)
+        if point is not None:
+            return point
     for rank in ELASTIC:
         if point is None or program.scores(point)[rank] > NONE:
             point = _or(program.relax(MAGNIFY * program.objectives[rank]), point)

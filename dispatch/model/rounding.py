@@ -93,7 +93,7 @@ class Rounding:
             point = self._choices.settle(self._slide(point, deadline), deadline)
         if point is None or self._program.scores(point)[: Rank.COST].max() <= NONE:
             return point
-        return relax_in_order(self._program)
+        return relax_in_order(self._program, point)
 
     def _slide(self, point: Array, deadline: float) -> Array:
         """Hand each switch that sits on an edge to the period beyond, where it can move on."""

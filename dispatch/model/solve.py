@@ -19,7 +19,7 @@ from dispatch.schedule import FlowOrder, Schedule, tidy
 from dispatch.series import Array
 
 # Roundings in a row that may bring nothing, before it gives up or leaves the rest to branching.
-PATIENCE = {False: 2, True: 8}
+PATIENCE = {False: 2, True: 4}
 # The share of the time limit by which the last LP may overrun it.
 GRACE = 0.1
 # How long HiGHS may look for a first schedule, where rounding has found none.
@@ -96,7 +96,7 @@ class Solver:
     def search(self, deadline: float, gap: float, branch: bool) -> None:
         if self._outdated and not self.within(gap):
             self.program.free(self.program.binaries)
-            self._relaxed, self._outdated = self._relax(), False
+            self._relaxed, self._outdated = self._relax(self._best), False
             self._floors = self.program.scores(self._relaxed)
         if self._best is None:
             self._offer(self._rounding.at_once(self._relaxed, deadline))
@@ -111,7 +111,10 @@ class Solver:
         """Whether the best point is proven to be that near the optimum, on every rank."""
         if self._best is None:
             return False
-        scores = zip(self.program.scores(self._best), self._floors, strict=True)
+        floors = self._floors.copy()
+        if self._tightened:  # a brief dip into a margin is not worth a search
+            floors[Rank.MARGIN] += self.model.site.planning.margin / 2
+        scores = zip(self.program.scores(self._best), floors, strict=True)
         return all(ranking.near(score, floor, gap) for score, floor in scores)
 
     def value(self, variable: Term) -> float:
@@ -154,8 +157,8 @@ class Solver:
     def _point(self) -> Array:
         return self._relaxed if self._best is None else self._best
 
-    def _relax(self) -> Array:
-        point = ranking.relax_in_order(self.program)
+    def _relax(self, known: Array | None = None) -> Array:
+        point = ranking.relax_in_order(self.program, known)
         if point is None:
             raise ArithmeticError("HiGHS found no point in a model whose limits are all elastic")
         return point
@@ -182,7 +185,7 @@ class Solver:
         )
         if found is not None:
             program.fix(program.binaries, found[program.binaries].round())
-            self._offer(ranking.relax_in_order(program))
+            self._offer(ranking.relax_in_order(program, found))
             if np.isfinite(bound):
                 self._floors[Rank.COST] = bound
                 self._bound = self._bound if self._tightened else bound

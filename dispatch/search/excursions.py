@@ -78,7 +78,7 @@ class Cuts:
         cuts = []
         for each in found:
             place = (each.kind, each.tank, each.period, each.side)
-            if self._tries[place] < MOST_TRIES:
+            if self._tries[place] < (2 if each.kind == "margin" else MOST_TRIES):
                 cuts.append(self._cut(each, self._tries[place]))
             self._tries[place] += 1
         return cuts
