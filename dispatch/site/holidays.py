@@ -5,6 +5,7 @@ from collections.abc import Container, Iterable
 from dataclasses import dataclass
 from datetime import date
 from functools import lru_cache
+from importlib.resources import files
 from typing import Annotated
 
 from pydantic import AfterValidator, BeforeValidator
@@ -54,3 +55,14 @@ Holidays = Annotated[
     list[Annotated[str, AfterValidator(_checked)]],
     BeforeValidator(_as_list, json_schema_input_type=list[str] | str),
 ]
+
+
+def country_of(zone: str) -> str | None:
+    """The country in which a time zone lies, if its holidays are known."""
+    lines = files("tzdata").joinpath("zoneinfo", "zone.tab").read_text("utf-8").splitlines()
+    rows = (line.split("\t") for line in lines if not line.startswith("#"))
+    country = next((row[0] for row in rows if row[2] == zone), None)
+    try:
+        return country and _checked(country)
+    except ValueError:
+        return None

@@ -12,6 +12,7 @@ from dispatch.errors import InputError
 from services.cli.check import check
 from services.cli.command import command
 from services.cli.demo import demo
+from services.cli.forecast import forecast
 from services.cli.init import init
 from services.cli.output import print_json, say
 from services.cli.plan import plan
@@ -24,6 +25,7 @@ for job in (
     plan,
     serve,
     simulate,
+    forecast,
     init,
     check,
 ):

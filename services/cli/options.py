@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, tzinfo
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
@@ -128,18 +128,26 @@ def with_planning(site: "Site", **values: Any) -> "Site":
 def start_time(site: "Site", written: str | None) -> datetime:
     """The time that `--start` names; by default, the last at which the site's patterns began."""
     from dispatch.clock import week_start
+
+    if written is None:
+        return week_start(site, datetime.now(UTC)).astimezone(UTC)
+    return local_moment(written, site.zone_info, "--start")
+
+
+def local_moment(written: str, zone: tzinfo, flag: str) -> datetime:
+    """The time, in UTC, that an option names by a local clock."""
     from dispatch.site.quantities import moment
 
-    now = datetime.now(UTC).replace(second=0, microsecond=0)
-    if written is None or written == "now":
-        return now if written else week_start(site, now).astimezone(UTC)
+    if written == "now":
+        return datetime.now(UTC).replace(second=0, microsecond=0)
     try:
         given = moment(written).replace(microsecond=0)
     except ValueError as error:
-        raise InputError(f"--start: {error}") from None
-    local = given.replace(tzinfo=given.tzinfo or site.zone_info)
-    if local.utcoffset() != local.replace(fold=1).utcoffset():
-        raise InputError(f"--start: the clocks change at {written}; add its offset from UTC")
+        raise InputError(f"{flag}: {error}") from None
+    local = given.replace(tzinfo=given.tzinfo or zone)
+    # A bare date is the day's first moment, even where the clocks change at midnight.
+    if len(written) > len("2026-03-14") and local.utcoffset() != local.replace(fold=1).utcoffset():
+        raise InputError(f"{flag}: the clocks change at {written}; add its offset from UTC")
     return local.astimezone(UTC)
 
 
