@@ -21,6 +21,14 @@ class Violation(Struct, frozen=True):
     message: str
 
 
+class Cause(Struct, frozen=True):
+    """Something that led to a plan: the timer, an operator, or an event on an asset."""
+
+    kind: str
+    asset: str
+    message: str
+
+
 class Costs(Struct, frozen=True):
     energy: float = 0.0
     demand_charge: float = 0.0
@@ -55,6 +63,8 @@ class Plan(Struct, frozen=True, kw_only=True):
     horizon_s: int
     status: Status
     cause: str = ""  # why it was made, or why it is a fallback
+    causes: list[Cause] = []
+    continues: str = ""  # the id of the plan whose schedule it keeps
     objective: Literal["cost", "energy"]  # with no tariff, `cost` counts kWh
     currency: str
     cost: float

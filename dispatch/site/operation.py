@@ -102,6 +102,8 @@ class Planning(Section):
     """The step of the model. Pumps may switch within one."""
     replan_every: Duration = HOUR
     """How often the service plans again."""
+    min_saving: Share = 0.01
+    """The share of its cost that a new plan must save to replace a running one that holds."""
     time_limit: Duration | None = None
     """The time for one plan. By default it grows with the number of pumps."""
     reserve: Share = 0.1

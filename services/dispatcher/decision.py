@@ -1,93 +1,96 @@
-"""When to plan again, and what follows from a new plan. Pure: time is an argument."""
+"""When to look at the plan again, and what follows from a new one. Pure: time is an argument."""
 
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
-from typing import Annotated, Literal
 
-from msgspec import Meta, Struct
 from msgspec.structs import replace
 
-from dispatch.plan import Plan
+from dispatch.plan import Cause, Plan
 from dispatch.schedule import in_force
 from dispatch.site.schema import Site
 from dispatch.state import State
-from services.dispatcher.setpoints import Kind, Setpoint, setpoints_of
-from telemetry.present import blind_tanks, state_at
+from services.dispatcher.commands import Command, Price
+from services.dispatcher.events import strayed_levels, watch_orders
+from services.dispatcher.limits import METER_ERROR, band, rolling_targets
+from services.dispatcher.memory import Fault, Memory, ask, obey
+from services.dispatcher.prices import current
+from services.dispatcher.setpoints import Kind, setpoints_of
+from telemetry.present import STALE_S, blind_tanks, state_at
 from telemetry.twin import Twin
+
+__all__ = ["Command", "Job", "Memory", "adopt", "ask", "decide", "obey", "overtaken"]
 
 # A frame this recent is the present, so that a plan starts where the readings were taken.
 PRESENT_S = 60
+# With no frame for this long, the timer waits: the running plan knows more than the twin.
+QUIET_S = 600
+# Events that follow a plan this closely are gathered for the next one.
+MERGE_S = 10
 FIRST_RETRY_S = 10
-# A plant's flow meter that reads this near its setpoint shows that the setpoint is met.
-METER_ERROR = 0.03
-COMMANDS_KEPT = 100
+CAUSES_TOLD = 4
 
-
-class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """An operator's request. Sent again with the same `id`, it changes nothing."""
-
-    v: Literal[1] = 1
-    id: Annotated[str, Meta(max_length=100)] = ""
-    action: Literal["replan"]
-
-
-class Memory(Struct, frozen=True, kw_only=True):
-    """All that a dispatcher needs to take over a site."""
-
-    v: Literal[1] = 1
-    plan: Plan | None = None
-    setpoints: list[Setpoint] = []
-    seq: int = 0
-    plans: int = 0
-    blind: list[str] = []  # as it was when the plan was made
-    failures: int = 0  # of the solver, in a row
-    # Requests for a new plan are counted, so that one made during a solve is not lost.
-    asked: int = 0
-    answered: int = 0
-    reason: str = ""
-    commands: list[str] = []
+SILENT = f"no telemetry for over {STALE_S // 60} minutes"
 
 
 @dataclass(frozen=True)
 class Job:
-    """A plan to be made. With blind tanks, it can only be a fallback."""
+    """A plan to be reviewed or made. With blind tanks, it can only be a fallback."""
 
     site: Site
     state: State
-    cause: str
+    causes: list[Cause]
     running: Plan | None = None
     blind: list[str] = field(default_factory=list)
     asked: int = 0
+    twin: Twin | None = None
+    prices: list[Price] = field(default_factory=list)
+    faults: dict[str, Fault] = field(default_factory=dict)
+    astray: list[str] = field(default_factory=list)
+    solved: float = 0.0
+    refill_by: float = 0.0
 
-
-def ask(memory: Memory, reason: str) -> Memory:
-    """Note a reason to plan again. Several are answered by one plan."""
-    return replace(memory, asked=memory.asked + 1, reason=reason)
-
-
-def obey(memory: Memory, command: Command) -> Memory:
-    if command.id in memory.commands:
-        return memory
-    commands = [*memory.commands, command.id][-COMMANDS_KEPT:]
-    return ask(replace(memory, commands=commands), "an operator asked for a new plan")
+    @property
+    def cause(self) -> str:
+        told = [each.message for each in self.causes[:CAUSES_TOLD]]
+        more = len(self.causes) - len(told)
+        return "; ".join(told) + (f"; and {more} more" if more else "")
 
 
 def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
-    """The plan to make at `now` on the site's clock, or None to keep the running one."""
+    """The job to do at `now` on the site's clock, or None to leave the running plan alone."""
+    is_settled = memory.plan is None or abs(now - memory.plan.start.timestamp()) >= MERGE_S
     now = _present(site, memory, twin, now)
-    blind = blind_tanks(site, twin, now)
-    cause = _cause(site, memory, blind, now)
-    if cause is None:
-        return None
     running = memory.plan if memory.plan and is_steering(memory.plan) else None
+    blind = [SILENT] if now - twin.time > STALE_S else blind_tanks(site, twin, now)
+    watch = watch_orders(site, memory, twin, now)
+    events = [*memory.causes, *watch.causes]
+    events += strayed_levels(site, running, twin, now) if running else []
+    due = _due(site, memory, twin, blind, now)
+    is_urgent = any(each.kind in ("operator", "restore", "prices") for each in events)
+    if not (due or is_urgent or (events and is_settled)):
+        return None
     state = replace(state_at(site, twin, now), targets=rolling_targets(site))
-    return Job(site, _without_meter_error(state, running), cause, running, blind, memory.asked)
+    return Job(
+        site=site,
+        state=_without_meter_error(state, running),
+        causes=list(dict.fromkeys([*events, *due])),
+        running=running,
+        blind=blind,
+        asked=memory.asked,
+        twin=twin,
+        prices=current(memory.prices, now),
+        faults=watch.faults,
+        astray=watch.astray,
+        solved=memory.solved,
+        refill_by=_refill_by(site, memory, state),
+    )
 
 
 def adopt(memory: Memory, job: Job, plan: Plan, kind: Kind) -> Memory:
     """Make a job's plan the running one. The memory's `setpoints` are then the ones to send."""
     plan = replace(plan, id=f"{plan.id}-{memory.plans + 1}")
     setpoints = setpoints_of(job.site, plan, memory.setpoints, memory.seq, kind)
+    began, unanswered = plan.start.timestamp(), memory.asked - job.asked
     return replace(
         memory,
         plan=plan,
@@ -97,6 +100,12 @@ def adopt(memory: Memory, job: Job, plan: Plan, kind: Kind) -> Memory:
         blind=job.blind,
         failures=memory.failures + 1 if plan.status == "fallback" and not job.blind else 0,
         answered=job.asked,
+        causes=memory.causes[-unanswered:] if unanswered > 0 else [],
+        prices=current(memory.prices, began),
+        faults=job.faults,
+        astray=job.astray,
+        solved=began if plan.seconds else memory.solved,
+        refill_by=job.refill_by,
     )
 
 
@@ -114,20 +123,6 @@ def is_steering(plan: Plan) -> bool:
     return bool(plan.schedule.switches or plan.schedule.flows)
 
 
-def rolling_targets(site: Site) -> dict[str, float]:
-    """Where each horizon ends. It must not follow the present level, or errors add up by the day.
-
-    It is the tank's `end_level`, or else its file's level, kept between the reserve and half way
-    from there to the top. That leaves room to fill up whenever power is cheap.
-    """
-    targets = {}
-    for name, tank in site.tanks.items():
-        low = site.reserve_level(name)
-        usual = min(max(tank.level, low), (low + tank.max_level) / 2)
-        targets[name] = usual if tank.end_level is None else tank.end_level
-    return targets
-
-
 def _present(site: Site, memory: Memory, twin: Twin, now: float) -> float:
     """The time of the newest frame if that is recent, but never before the running plan began."""
     if now - twin.time > min(PRESENT_S, site.planning.replan_every):
@@ -138,21 +133,24 @@ def _present(site: Site, memory: Memory, twin: Twin, now: float) -> float:
     return max(twin.time, min(began, now))
 
 
-def _cause(site: Site, memory: Memory, blind: list[str], now: float) -> str | None:
+def _due(site: Site, memory: Memory, twin: Twin, blind: list[str], now: float) -> list[Cause]:
+    """The reasons that are no event of the plant's."""
     if memory.plan is None:
-        return "first plan"
-    if memory.asked > memory.answered:
-        return memory.reason
+        return [Cause("first", "", "first plan")]
     if blind != memory.blind:
-        return "a level is not known" if blind else "every level is known again"
+        if blind:
+            return [Cause("blind", "", each) for each in blind]
+        back = "telemetry is back" if memory.blind == [SILENT] else "every level is known again"
+        return [Cause("sighted", "", back)]
     began = memory.plan.start.timestamp()
     if now < began - 2 * PRESENT_S:
-        return "the site's clock went back"
-    if _turn(site, now) > _turn(site, began) or now >= began + memory.plan.horizon_s:
-        return "timer"
+        return [Cause("clock", "", "the site's clock went back")]
+    has_turned = _turn(site, now) > _turn(site, began) and (blind or now - twin.time <= QUIET_S)
+    if has_turned or now >= began + memory.plan.horizon_s:
+        return [Cause("timer", "", "timer")]
     if memory.failures and now - began >= FIRST_RETRY_S * 4 ** (memory.failures - 1):
-        return "another try after a fallback"
-    return None
+        return [Cause("retry", "", "another try after a fallback")]
+    return []
 
 
 def _turn(site: Site, time: float) -> float:
@@ -160,6 +158,16 @@ def _turn(site: Site, time: float) -> float:
     offset = datetime.fromtimestamp(time, UTC).astimezone(site.zone_info).utcoffset()
     minutes = offset.total_seconds() % 3600 if offset else 0
     return (time + minutes) // max(site.planning.replan_every, 1)
+
+
+def _refill_by(site: Site, memory: Memory, state: State) -> float:
+    """A horizon after the tanks last held their targets together. It does not roll with plans."""
+    now, lacking = state.time.timestamp(), 0.0
+    for name, tank in site.tanks.items():
+        wanted = state.targets[name] - band(site, name)
+        lacking += float(tank.volume_at(wanted) - tank.volume_at(state.levels[name]))
+    latest = now + site.planning.horizon
+    return memory.refill_by if lacking > 0 and now < memory.refill_by < latest else latest
 
 
 def _without_meter_error(state: State, running: Plan | None) -> State:

@@ -1,89 +1,93 @@
-"""The fallback ladder: a new plan, else the last one while it holds, else the site's own rules."""
+"""The fallback ladder: a sound plan, else the last one while it holds, else the site's rules."""
 
 from collections.abc import Callable
-from dataclasses import replace as with_changes
 from functools import partial
+from typing import Protocol, TypeVar
 
 import msgspec
 from msgspec.structs import replace
 
 from dispatch import planner
-from dispatch.draft import Draft
 from dispatch.errors import InputError
-from dispatch.forecast import Forecast
 from dispatch.inputs.prices import Prices
 from dispatch.plan import Costs, Outcome, Plan
-from dispatch.problem import Problem
 from dispatch.schedule import Schedule
-from dispatch.simulation import simulate
-from dispatch.site.schema import Site
-from services.dispatcher.decision import METER_ERROR, Job
+from services.dispatcher import review
+from services.dispatcher.brief import Brief, briefed
+from services.dispatcher.decision import Job
+from services.dispatcher.fallback import HANDED_BACK, fall_back
+from services.dispatcher.limits import with_planning
+from services.dispatcher.prices import prices_over
 from services.dispatcher.worker import WorkerError
 
-# Runs a task and gives up after so many seconds, with a WorkerError. `Worker.run` is one.
-Run = Callable[[Callable[[], Plan], float], Plan]
+T = TypeVar("T")
 
 # A solve may overrun its limit while it builds its model and replays its answer.
 GRACE_S = 20.0
 REPLAY_S = 60.0
-# Of each tank's range, unless the site says otherwise.
-MARGIN = 0.05
 
-HANDED_BACK = "the site's own controls take over"
+
+class Run(Protocol):
+    """Runs a task and gives up after so many seconds, with a WorkerError. `Worker.run` is one."""
+
+    def __call__(self, task: Callable[[], T], seconds: float, /) -> T: ...
 
 
 def climb(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Plan:
     """The plan of the highest rung that holds. There always is one."""
-    site = _in_service(job)
-    job, forecast, trouble = with_changes(job, site=site), Forecast(), "; ".join(job.blind)
+    site, steps, trouble = job.site, None, "; ".join(job.blind)
     try:
-        if prices:
-            forecast = Forecast(prices=prices.over(job.state.time, site.planning.horizon))
-        if not trouble:
-            solve = partial(
-                planner.plan, site, job.state, forecast, time_limit=time_limit, running=job.running
-            )
-            return replace(_sound(run(solve, 2 * time_limit + GRACE_S)), cause=job.cause)
-    except (InputError, WorkerError) as error:
+        steps = prices_over(site, job.prices, prices, job.state.time, site.planning.horizon)
+    except InputError as error:
         trouble = trouble or f"no new plan: {error}"
+    brief = briefed(job, steps)
+    if not trouble:
+        try:
+            return _finished(job, brief, _sound(_best(job, brief, time_limit, run)))
+        except (InputError, WorkerError) as error:
+            trouble = f"no new plan: {error}"
     try:
-        return _sound(run(partial(fall_back, job, forecast, trouble), REPLAY_S))
-    except WorkerError as error:
-        return _unseen(job, f"{trouble}; no replay: {error}; {HANDED_BACK}")
+        plan = _sound(run(partial(fall_back, job, brief, trouble), REPLAY_S))
+    except (InputError, WorkerError) as error:
+        plan = _unseen(job, f"{trouble}; no replay: {error}; {HANDED_BACK}")
+    return _finished(job, brief, plan)
 
 
-def fall_back(job: Job, forecast: Forecast, trouble: str) -> Plan:
-    """What is left of the running plan if its replay holds, or else the site's own controls."""
-    problem = with_changes(planner.pose(job.site, job.state, forecast), targets={})
-    if job.running and not job.blind:
-        kept, fault = _replayed(problem, job.running)
-        if kept:
-            return replace(kept, status="fallback", cause=f"{trouble}; the last plan still holds")
-        trouble = f"{trouble}; the last plan {fault}"
-    own = simulate(problem, Schedule())
-    plan = planner.describe(Draft(problem, own, own), 0.0)
-    guessed = ["Levels that are not known are guessed, so the figures are too."] * bool(job.blind)
+def _best(job: Job, brief: Brief, time_limit: float, run: Run) -> Plan:
+    """The running plan if it holds and nothing betters it, or else a new one."""
+    kept, fault, site = None, "", brief.site
+    if job.running and not review.is_spent(job):
+        kept, fault = run(partial(review.review, brief, job.running), REPLAY_S)
+    if kept:
+        kept = replace(kept, cause=f"{job.cause}; the running plan is kept")
+        if not review.may_be_bettered(job, brief, kept):
+            return kept
+        site = with_planning(site, horizon=kept.horizon_s)
+    # A search that starts from the running plan is quick, but stays near it.
+    near = None if review.has_cause(job, review.OPENINGS) else job.running
+    solve = partial(
+        planner.plan, site, brief.state, brief.forecast, time_limit=time_limit, running=near
+    )
+    new = run(solve, 2 * time_limit + GRACE_S)
+    if kept is None:
+        return replace(new, cause=job.cause + (f"; the last plan {fault}" if fault else ""))
+    if not review.betters(new, kept, site.planning.min_saving):
+        return replace(kept, seconds=new.seconds)
+    gain = f"saves {kept.cost - new.cost:,.2f} {new.currency}".strip()
+    gain = "breaks fewer limits" if len(new.violations) < len(kept.violations) else gain
+    return replace(new, cause=f"{job.cause}; a new plan {gain}")
+
+
+def _finished(job: Job, brief: Brief, plan: Plan) -> Plan:
+    """A pump that has failed is left to its own controls, which will run it once they can."""
+    failed = {name for name, fault in job.faults.items() if fault.lasting and not fault.left}
+    switches = {name: told for name, told in plan.schedule.switches.items() if name not in failed}
     return replace(
         plan,
-        status="fallback",
-        cause=f"{trouble}; {HANDED_BACK}",
-        schedule=Schedule(),
-        notes=[*plan.notes, *guessed],
+        causes=job.causes,
+        notes=[*plan.notes, *brief.notes],
+        schedule=replace(plan.schedule, switches=switches),
     )
-
-
-def _in_service(job: Job) -> Site:
-    """Real tanks hold what they hold, and real demand strays, so plans keep off the limits."""
-    site, plants = job.site, dict(job.site.plants)
-    given = "margin" in site.planning.model_fields_set
-    changes = {"free_start": False} | ({} if given else {"margin": MARGIN})
-    planning = site.planning.model_copy(update=changes)
-    # With no setpoint to go by, a ramp counts from a meter, and must allow for its error.
-    for name, flow in ({} if job.running else job.state.flows).items():
-        if ramp := plants[name].ramp:
-            doubt = min(METER_ERROR * flow / planning.period, ramp / 2)
-            plants[name] = plants[name].model_copy(update={"ramp": ramp - doubt})
-    return site.model_copy(update={"planning": planning, "plants": plants})
 
 
 def _sound(plan: Plan) -> Plan:
@@ -92,22 +96,6 @@ def _sound(plan: Plan) -> Plan:
         return msgspec.json.decode(msgspec.json.encode(plan), type=Plan)
     except (msgspec.ValidationError, TypeError) as error:
         raise WorkerError(f"the plan holds a value that is not a finite number ({error})") from None
-
-
-def _replayed(problem: Problem, running: Plan) -> tuple[Plan | None, str]:
-    """The rest of a plan from the present state, or why it will not do."""
-    passed = round((problem.state.time - running.start).total_seconds())
-    planning, left = problem.site.planning, running.horizon_s - passed
-    # It must last until the next try.
-    if passed < 0 or left < max(min(planning.replan_every, planning.period), 1):
-        return None, "has run out"
-    rest, schedule = with_changes(problem, seconds=left), running.schedule.after(passed)
-    plan = planner.describe(Draft(rest, simulate(rest, schedule), simulate(rest, Schedule())), 0.0)
-    # Turnover is owed over a whole day, so the end of one cannot be judged alone.
-    broken = [each for each in plan.violations if each.limit != "turnover"]
-    if broken:
-        return None, f"no longer holds: {broken[0].message}"
-    return replace(plan, schedule=schedule), ""
 
 
 def _unseen(job: Job, cause: str) -> Plan:

@@ -1,11 +1,14 @@
 """How real demand strays from the forecast."""
 
+from collections.abc import Iterable
 from datetime import datetime
 
 import numpy as np
 
 from dispatch.inputs.units import DAY, HOUR
 from dispatch.series import Steps
+from dispatch.site.schema import Site
+from services.plant.mishaps import Mishap
 
 # Standard deviations, as shares of the forecast.
 BY_THE_HOUR = 0.10
@@ -21,6 +24,30 @@ def demand_factor(seed: int, origin: datetime, start: datetime, seconds: float) 
         for hour in hours
     ]
     return Steps(origin.timestamp() + HOUR * np.array(hours, dtype=float), np.array(factors))
+
+
+def usual_demand(site: Site, zone: str, start: datetime, seconds: float) -> Steps:
+    from dispatch.forecast import Forecast
+    from dispatch.hydraulics.districts import districts
+
+    if site.network:
+        return districts(site)[zone].demand(site, start, seconds)
+    return Forecast().demand(site, zone, start, seconds)
+
+
+def burst_demands(
+    site: Site, mishaps: Iterable[Mishap], start: datetime, seconds: float
+) -> dict[str, Steps]:
+    """The demand of each zone that has a burst within a stretch, with what the burst loses."""
+    demands: dict[str, Steps] = {}
+    for burst in mishaps:
+        begins, ends = burst.start.timestamp(), burst.end.timestamp()
+        if burst.kind == "burst" and begins - seconds < start.timestamp() < ends:
+            usual = demands.get(burst.asset) or usual_demand(site, burst.asset, start, seconds)
+            times = np.union1d(usual.times, [begins, ends])
+            lost = burst.flow_m3s * ((begins <= times) & (times < ends))
+            demands[burst.asset] = Steps(times, usual.at(times) + lost)
+    return demands
 
 
 def _stray(deviation: float, *key: int) -> float:

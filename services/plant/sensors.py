@@ -1,12 +1,15 @@
 """What a plant's instruments report of a stretch of its life."""
 
+from collections.abc import Sequence
 from datetime import timedelta
 
 import numpy as np
+from msgspec.structs import replace
 
 from dispatch.schedule import in_force
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
+from services.plant.mishaps import Mishap, under_way
 from telemetry.frames import Frame, Reading
 
 # Standard deviations.
@@ -20,6 +23,7 @@ class Sensors:
     def __init__(self, site: Site, seed: int) -> None:
         self._site, self._random = site, np.random.default_rng([seed, 2])
         self._tags = {name: tag for tag, name in site.tags.items()}
+        self._last: dict[str, float | Reading] = {}
 
     def changes(self, trace: Trace) -> list[Frame]:
         """Statuses and flows as the stretch begins, and whenever something is switched."""
@@ -40,9 +44,24 @@ class Sensors:
         working = self._working(trace, min(at_s, trace.times[-1] - 1e-3))
         return self._frame(trace, timedelta(seconds=at_s), levels | working)
 
+    def spoilt(self, frames: list[Frame], mishaps: Sequence[Mishap]) -> list[Frame]:
+        """What is left of frames by a broken line, and by sensors that repeat their last value."""
+        heard = []
+        for frame in frames:
+            readings = dict(frame.readings)
+            for frozen in under_way(mishaps, "frozen-sensor", frame.time):
+                name = f"{frozen.asset}.level"
+                if (tag := self._tags.get(name, name)) in readings:
+                    readings[tag] = self._last.get(tag, readings[tag])
+            self._last |= readings
+            if not under_way(mishaps, "silence", frame.time):
+                heard.append(replace(frame, readings=readings))
+        return heard
+
     def _working(self, trace: Trace, at_s: float) -> dict[str, float]:
         site, step = self._site, np.searchsorted(trace.times, at_s, side="right") - 1
-        meters = {name: site.meter(name) for name in (*site.sources, *site.plants, *site.pumps)}
+        metered = (*site.sources, *site.plants, *site.pumps, *site.valves, *site.pipes)
+        meters = {name: site.meter(name) for name in metered}
         exact = {
             f"{n}.flow": 1e3 * trace.flows[m][step] for n, m in meters.items() if m in trace.flows
         }

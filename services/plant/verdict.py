@@ -16,6 +16,7 @@ from dispatch.schedule import Schedule, Switch, tidy
 from dispatch.series import Array
 from dispatch.simulation import simulate
 from dispatch.trace import Meter, Trace
+from services.dispatcher.review import settled
 
 Key = TypeVar("Key")
 
@@ -36,20 +37,16 @@ class Verdict(Struct):
     storage_price_per_m3: float
 
 
-def judge(problem: Problem, trace: Trace) -> Verdict:
-    """`problem` has the plant's first state, the true demands and the prices, and no targets."""
+def judge(problem: Problem, trace: Trace, baseline: Trace | None = None) -> Verdict:
+    """`problem` has the plant's first state, the true demands and the prices, and no targets.
+
+    `baseline` is the run of the site's own controls, if that is not simply the problem's.
+    """
     problem, own = settled(problem)
     price = _storage_price(problem, own)
-    return Verdict(_account(problem, trace, price), _account(problem, own, price), price)
-
-
-def settled(problem: Problem) -> tuple[Problem, Trace]:
-    """The problem with the pressures that its customers are owed, and its own controls' run."""
-    if problem.site.network:
-        from dispatch.hydraulics.baseline import settle
-
-        return settle(problem)
-    return problem, simulate(problem, Schedule())
+    return Verdict(
+        _account(problem, trace, price), _account(problem, baseline or own, price), price
+    )
 
 
 def joined(traces: Sequence[Trace]) -> Trace:

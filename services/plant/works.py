@@ -10,15 +10,17 @@ from dispatch.clock import midnights
 from dispatch.forecast import Forecast
 from dispatch.inputs.units import DAY
 from dispatch.problem import Problem
+from dispatch.schedule import Switch
 from dispatch.simulation import simulate
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
 from dispatch.trace import Trace
+from services.dispatcher.review import settled
 from services.dispatcher.setpoints import Setpoint
 from services.plant.controls import Controls
-from services.plant.demand import demand_factor
+from services.plant.demand import burst_demands, demand_factor
+from services.plant.mishaps import Mishap, under_way
 from services.plant.sensors import Sensors
-from services.plant.verdict import settled
 from telemetry.frames import Frame
 
 
@@ -28,6 +30,7 @@ class Works:
     def __init__(self, site: Site, state: State, seed: int = 0) -> None:
         self.site, self.state, self.seed, self.origin = site, state, seed, state.time
         self.protective_stops = 0
+        self.mishaps: list[Mishap] = []
         self._controls, self._sensors = Controls(), Sensors(site, seed)
         self._pressures = site.planning.min_pressure
         first_day, found = settled(self.problem(DAY))
@@ -39,14 +42,16 @@ class Works:
             },
             flows={name: float(found.flows[site.meter(name)][0]) for name in site.plants},
         )
-        self.first_frame = self._sensors.scan(found, 0)
+        self.first_state, self.first_frame = self.state, self._sensors.scan(found, 0)
 
-    def problem(self, seconds: int) -> Problem:
-        """The coming stretch, with the demand that will really come."""
-        factor = demand_factor(self.seed, self.origin, self.state.time, seconds)
-        return Problem(
-            self.site, self.state, Forecast(demand_factor=factor), seconds, {}, self._pressures
+    def problem(self, seconds: int, state: State | None = None) -> Problem:
+        """A stretch from a state, by default the present one, with the demand that really comes."""
+        state = state or self.state
+        forecast = Forecast(
+            demand_factor=demand_factor(self.seed, self.origin, state.time, seconds),
+            demands=burst_demands(self.site, self.mishaps, state.time, seconds),
         )
+        return Problem(self.site, state, forecast, seconds, {}, self._pressures)
 
     def receive(self, setpoints: Iterable[Setpoint]) -> None:
         self._controls.receive(setpoints, self.state.time)
@@ -58,13 +63,17 @@ class Works:
             traces.append(self._stretch(ends))
             self.state = _after(self.site, self.state, traces[-1])
         frames = [frame for trace in traces for frame in self._sensors.changes(trace)]
-        return traces, [*frames, self._sensors.scan(traces[-1], -1)]
+        frames.append(self._sensors.scan(traces[-1], -1))
+        return traces, self._sensors.spoilt(frames, self.mishaps)
 
     def _stretch(self, latest: datetime) -> Trace:
         """Run on unchanged orders, until they change or a pump must be stopped."""
         now = self.state.time
-        ends = self._controls.next_change(now, min(latest, midnights(self.site, now, 0)[1]))
+        turns = [time for each in self.mishaps for time in (each.start, each.end) if time > now]
+        ends = self._controls.next_change(now, min(latest, midnights(self.site, now, 0)[1], *turns))
         orders = self._controls.orders(now)
+        for trip in under_way(self.mishaps, "pump-trip", now):
+            orders.switches[trip.asset] = [Switch(0, 0)]
         trace = simulate(self.problem(max(round(ends.timestamp() - now.timestamp()), 1)), orders)
         dry = {
             name: int(np.ceil(trace.times[np.argmax(idle > 0)]))

@@ -10,8 +10,8 @@ from services.dispatcher.decision import (
     decide,
     obey,
     overtaken,
-    rolling_targets,
 )
+from services.dispatcher.limits import rolling_targets
 from services.dispatcher.setpoints import in_force
 from telemetry.twin import fold
 from tests.services.village import START, at, frame, plan_of, village
@@ -50,11 +50,11 @@ def test_the_timer_keeps_to_the_local_hour():
 def test_silence_makes_the_tank_blind_once_and_a_reading_ends_that():
     memory = planned()
     job = decide(SITE, memory, seen(0), T0 + 1900)
-    assert job.blind == ["the level of tank tower is over 30 minutes old"]
+    assert job.blind == ["no telemetry for over 30 minutes"]
     memory = adopt(memory, job, replace(plan_of(1900, Schedule()), status="fallback"), "advice")
     assert decide(SITE, memory, seen(0), T0 + 3000) is None
     job = decide(SITE, memory, seen(3000), T0 + 3000)
-    assert (job.cause, job.blind, job.running) == ("every level is known again", [], None)
+    assert (job.cause, job.blind, job.running) == ("telemetry is back", [], None)
 
 
 def test_a_failed_solve_is_tried_again_ever_less_often():

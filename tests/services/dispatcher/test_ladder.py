@@ -3,6 +3,7 @@ from msgspec.structs import replace
 
 from dispatch import planner
 from dispatch.inputs.prices import read_prices
+from dispatch.plan import Cause
 from dispatch.schedule import Schedule, Switch
 from dispatch.state import State
 from services.dispatcher.decision import Job, Memory, adopt
@@ -16,7 +17,7 @@ LAST = plan_of(0, Schedule({"lift": [Switch(0, 1), Switch(6 * HOUR, 0), Switch(1
 
 
 def job(hours, level, **more):
-    return Job(SITE, State(at(hours * HOUR), {"tower": level}), "timer", LAST, **more)
+    return Job(SITE, State(at(hours * HOUR), {"tower": level}), [Cause("timer", "", "timer")], LAST, **more)
 
 
 def directly(task, seconds):
@@ -86,7 +87,8 @@ def test_a_live_plan_leaves_room_for_demand_and_meter_error():
     def posed(site, running):
         sites = []
         state = State(at(0), {"tower": 4}, flows={"works": 0.1})
-        climb(Job(site, state, "", running), None, 1, lambda t, _: sites.append(t.args[0]) or LAST)
+        asked = Job(site, state, [Cause("operator", "", "")], running)
+        climb(asked, None, 1, lambda task, _: sites.append(task.args[0]) or LAST)
         return sites[0].planning.margin, sites[0].plants["works"].ramp * 1e3 * HOUR
 
     plants = {"works": {"ramp": "20 L/s/h"}}

@@ -1,0 +1,1 @@
+"""Days in closed loop against the simulated plant, beside the site's own controls."""

@@ -1,0 +1,131 @@
+"""Whether to keep the running plan: it must hold, and no new one may save a set margin."""
+
+from dataclasses import replace as with_changes
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from dispatch import planner
+from dispatch.draft import Draft
+from dispatch.plan import Plan, Violation
+from dispatch.problem import Problem
+from dispatch.schedule import Schedule, Switch
+from dispatch.simulation import simulate
+from dispatch.trace import Trace
+from services.dispatcher.brief import Brief
+from services.dispatcher.decision import Job
+from services.dispatcher.limits import band
+
+# A plan is renewed once this share of its horizon has passed.
+RENEWAL = 0.25
+# These are owed over a whole day, so the end of one cannot be judged alone.
+BY_THE_DAY = ("turnover", "daily_sum")
+# After these a cheaper plan may look quite unlike the running one.
+OPENINGS = {"prices", "restore", "back_in_service", "pump_back", "capacity_back"}
+
+
+class Review(NamedTuple):
+    """The rest of the running plan, replayed from the present; or why it will not do."""
+
+    kept: Plan | None
+    fault: str = ""
+
+
+def is_spent(job: Job) -> bool:
+    """Whether a plan must be made, however well the running one may hold."""
+    running = job.running
+    if running is None or running.status == "fallback" or has_cause(job, {"operator"}):
+        return True
+    left = running.horizon_s - _passed(running, job.state.time.timestamp())
+    return left <= (1 - RENEWAL) * job.site.planning.horizon
+
+
+def has_cause(job: Job, kinds: set[str]) -> bool:
+    return any(cause.kind in kinds for cause in job.causes)
+
+
+def review(brief: Brief, running: Plan) -> Review:
+    """It must keep its limits, half of its margin, and its end levels to within their bands."""
+    site, problem = brief.site, planner.pose(brief.site, brief.state, brief.forecast)
+    targets = {name: level - band(site, name) for name, level in problem.targets.items()}
+    problem = with_changes(problem, targets=targets)
+    found = rest_of(problem, running, known=running.violations)
+    if found.kept:
+        for name in site.tanks:
+            if side := _eroded(problem, name, running, found.kept, name in brief.estimated):
+                return Review(None, f"would take tank {name} too near its {side}")
+    return found
+
+
+def rest_of(problem: Problem, running: Plan, known: list[Violation]) -> Review:
+    """`known` violations may stay, if they are no worse."""
+    passed = _passed(running, problem.state.time.timestamp())
+    planning, left = problem.site.planning, running.horizon_s - passed
+    # It must last until the next try.
+    if passed < 0 or left < max(min(planning.replan_every, planning.period), 1):
+        return Review(None, "has run out")
+    schedule = running.schedule.after(passed)
+    idle = {name: [Switch(0, 0)] for name in problem.site.pumps}  # those that it left out
+    schedule = replace(schedule, switches=idle | schedule.switches)
+    rest, own = settled(with_changes(problem, seconds=left))
+    plan = planner.describe(Draft(rest, simulate(rest, schedule), own), 0.0)
+    broken = [each for each in plan.violations if each.limit not in BY_THE_DAY]
+    borne = {(each.limit, each.asset): each.amount for each in known}
+    for each in broken:
+        if each.amount > borne.get((each.limit, each.asset), 0.0):
+            return Review(None, f"no longer holds: {each.message}")
+    broken += [each for each in known if each.limit in BY_THE_DAY]
+    status = "relaxed" if broken else "verified"
+    return Review(
+        replace(plan, status=status, violations=broken, schedule=schedule, continues=running.id)
+    )
+
+
+def may_be_bettered(job: Job, brief: Brief, kept: Plan) -> bool:
+    """A replay is far cheaper than a solve, so a plan that holds is challenged only with reason."""
+    if has_cause(job, OPENINGS):
+        return True
+    if job.state.time.timestamp() - job.solved < job.site.planning.period:
+        return False
+    outcome, spare = kept.outcome, 0.0
+    for name, tank in brief.site.tanks.items():
+        enough = brief.state.targets.get(name, tank.level) + band(brief.site, name)
+        spare += max(float(tank.volume_at(outcome.levels_m[name][-1]) - tank.volume_at(enough)), 0)
+    drawn = sum(np.diff(outcome.times_s) @ outcome.flows_m3s[name] for name in job.site.sources)
+    return bool(kept.violations or spare > job.site.planning.min_saving * drawn)
+
+
+def betters(new: Plan, kept: Plan, min_saving: float) -> bool:
+    """Both must cover the same hours."""
+    if len(new.violations) != len(kept.violations):
+        return len(new.violations) < len(kept.violations)
+    return new.cost < kept.cost - min_saving * abs(kept.cost)
+
+
+def settled(problem: Problem) -> tuple[Problem, Trace]:
+    """The problem with the pressures that its customers are owed, and its own controls' run."""
+    if problem.site.network:
+        from dispatch.hydraulics.baseline import settle
+
+        return settle(problem)
+    return problem, simulate(problem, Schedule())
+
+
+def _passed(plan: Plan, now: float) -> int:
+    return round(now - plan.start.timestamp())
+
+
+def _eroded(problem: Problem, tank: str, running: Plan, kept: Plan, is_estimated: bool) -> str:
+    """The limit whose margin a tank would now use up. One that it used up before does not count."""
+    (low, high), leeway = problem.working_levels(tank), band(problem.site, tank)
+    passed, before = _passed(running, kept.start.timestamp()), running.outcome
+    foreseen = np.array(before.levels_m.get(tank, []))[np.array(before.times_s) >= passed]
+    steps = list(pairwise(kept.outcome.levels_m[tank]))
+    was_clear = is_estimated or all(foreseen[1:] >= low - leeway)  # an estimate's reserve grows
+    if was_clear and any(b < a and b < low - leeway for a, b in steps):
+        return "reserve"
+    if any(b > a and b > high + leeway for a, b in steps) and all(foreseen[1:] <= high + leeway):
+        return "top"
+    return ""
