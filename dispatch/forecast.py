@@ -20,8 +20,10 @@ class Forecast:
     prices: Steps | None = None
     # Multiplies every demand, in either kind of site.
     demand_factor: Steps | None = None
-    # Replaces a written-out zone's demand.
+    # Replaces the demand of a written-out zone, or of a district of an .inp file.
     demands: dict[str, Steps] = field(default_factory=dict)
+    # What each pump really delivers, over what its curve or its modes say.
+    pump_flows: dict[str, float] = field(default_factory=dict)
 
     def demand(self, site: Site, zone: str, start: datetime, seconds: float) -> Steps:
         usual = site.zones[zone]

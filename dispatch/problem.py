@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from dispatch.clock import outage_span, period_edges
+from dispatch.clock import day_edges, outage_span, period_edges
 from dispatch.forecast import Forecast
 from dispatch.series import Array, Steps
 from dispatch.site.schema import Site
@@ -24,7 +24,9 @@ class Problem:
     targets: dict[str, float] = field(default_factory=dict)
     # The pressure that each node of an .inp file must keep.
     min_pressure: dict[str, float] = field(default_factory=dict)
-    # How long EPANET fails to balance the file under its own controls, which no plan is blamed for.
+    # What already goes wrong under the file's own controls, which no plan is blamed for: customers
+    # with no pressure, and time for which EPANET finds no balance.
+    unserved: list[str] = field(default_factory=list)
     unbalanced_s: float = 0.0
 
     @cached_property
@@ -34,12 +36,41 @@ class Problem:
         return np.union1d(period_edges(self.site, self.state.time, self.seconds), np.round(cuts))
 
     @cached_property
+    def checkpoints(self) -> Array:
+        """When tanks should stand at their targets: at the end, and by any time to refill."""
+        by = self.state.refill_by
+        refill = round((by - self.state.time).total_seconds()) if by else 0
+        return np.array([*([refill] if 0 < refill < self.seconds else []), self.seconds], float)
+
+    @cached_property
+    def days(self) -> Array:
+        """The horizon cut at local midnights."""
+        return day_edges(self.site, self.state.time, self.seconds)
+
+    @cached_property
     def prices(self) -> dict[str | None, Steps]:
         """The price of a joule on each tariff that a pump is on."""
         tariffs = dict.fromkeys(self.site.tariff_of(pump) for pump in self.site.pumps)
         return {
             t: self.forecast.price(self.site, t, self.state.time, self.seconds) for t in tariffs
         }
+
+    def price_changes(self, least: float = 0.0) -> Array:
+        """When some tariff's price changes by more than this share of its range."""
+        found = [np.empty(0)]
+        for price in self.prices.values():
+            times = np.round(price.times[1:] - self.state.time.timestamp())
+            telling = np.abs(np.diff(price.values)) > least * np.ptp(price.values)
+            found.append(times[telling & (times > 0) & (times < self.seconds)])
+        return np.unique(np.concatenate(found))
+
+    def working_levels(self, name: str) -> tuple[float, float]:
+        """The levels that a plan keeps a tank between where it can, with room for error."""
+        tank, reserve = self.site.tanks[name], self.site.reserve_level(name)
+        spare = self.site.planning.margin * (tank.max_level - tank.min_level)
+        middle = (reserve + tank.max_level) / 2
+        low = reserve + spare + self.state.reserves.get(name, 0.0)
+        return min(low, middle), max(tank.max_level - spare, middle)
 
     def outages(self, asset: str) -> list[tuple[float, float, int | None]]:
         """When an asset is out within the horizon, and how many of its pumps if not all."""

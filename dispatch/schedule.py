@@ -66,4 +66,4 @@ def _after(orders: list[Order], seconds: int) -> list[Order]:
 
 
 def _twice(orders: list[Order], every: int) -> list[Order]:
-    return tidy([*orders, *(replace(order, at_s=order.at_s + every) for order in orders)])
+    return tidy(orders + [replace(order, at_s=order.at_s + every) for order in orders])

@@ -34,7 +34,8 @@ class Steps:
         areas = np.concatenate([[0.0], np.cumsum(self.at(cuts[:-1]) * np.diff(cuts))])
         seconds = np.diff(edges)  # a Unix time cannot tell the very shortest from nothing
         sums = np.diff(np.interp(edges, cuts, areas))
-        return np.divide(sums, seconds, out=self.at(edges[:-1]).astype(float), where=seconds > 0)
+        means = self.at(edges[:-1]).astype(float)
+        return np.asarray(np.divide(sums, seconds, out=means, where=seconds > 0))
 
     def __mul__(self, other: "Steps") -> "Steps":
         times = np.union1d(self.times, other.times)

@@ -32,6 +32,11 @@ class State(Struct, frozen=True):
     peaks: dict[str, float] = {}
     # Levels to end at, in place of the site's own rule.
     targets: dict[str, float] = {}
+    # A time before the end by which tanks should be at their targets too, so that a rolling
+    # horizon cannot put the refill off for ever. Missing it breaks no limit.
+    refill_by: datetime | None = None
+    # Metres that a plan keeps above each tank's reserve where it can, for what is not known.
+    reserves: dict[str, float] = {}
 
     @classmethod
     def initial(cls, site: Site, time: datetime) -> Self:

@@ -46,7 +46,8 @@ def water_age(problem: Problem, schedule: Schedule) -> dict[str, float]:
                 times.append(time)
                 in_tanks.append(ages[tanks])
             ages[[project.nodes[name] - 1 for name in problem.site.sources]] = 0.0
-            before, means = means, np.trapezoid(in_tanks, times, axis=0) / problem.seconds
+            before = means
+            means = np.asarray(np.trapezoid(in_tanks, times, axis=0)) / problem.seconds
             if np.all(np.abs(means - before) <= SETTLED * means * problem.seconds / DAY):
                 break
     return dict(zip(problem.site.tanks, means.round(1).tolist(), strict=True))

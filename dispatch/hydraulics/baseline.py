@@ -23,13 +23,17 @@ def settle(problem: Problem) -> tuple[Problem, Trace]:
     with replayer.project, blame_file(site):
         run = replayer.run(Schedule())
     own = replayer.trace(run)
+    unserved = []
     # Where the file runs no pump at all, it has no controls to learn from.
     if run.readings.power.any() or not site.pumps:
         least = zip(floors, run.readings.pressures.min(axis=0), strict=True)
-        floors = {name: 0.0 for name, low in least if low >= 0} | problem.min_pressure
+        unserved = [name for name, low in least if low < 0 and name not in problem.min_pressure]
+        for name in unserved:
+            del floors[name]
     targets = dict(problem.targets)
     if site.planning.end == "own":
         usual = targets.keys() - problem.state.targets.keys()
         targets |= {name: min(targets[name], float(own.levels[name][-1])) for name in usual}
     unbalanced_s = float(run.unbalanced[:-1] @ np.diff(run.times))
-    return replace(problem, targets=targets, min_pressure=floors, unbalanced_s=unbalanced_s), own
+    limits = replace(problem, targets=targets, min_pressure=floors)
+    return replace(limits, unserved=unserved, unbalanced_s=unbalanced_s), own

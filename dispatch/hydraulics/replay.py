@@ -11,6 +11,7 @@ from dispatch.audit.violations import STEP_S
 from dispatch.clock import pattern_time
 from dispatch.errors import InputError
 from dispatch.hydraulics import controls
+from dispatch.hydraulics.calibration import scale_districts, scale_pumps
 from dispatch.hydraulics.gauges import Gauges, Readings
 from dispatch.hydraulics.tanks import set_levels, stretch
 from dispatch.hydraulics.toolkit import EN, FIRST_ERROR, Project, ToolkitError
@@ -42,6 +43,8 @@ def open_network(problem: Problem, scheduled: Collection[str]) -> Project:
     project.settimeparam(EN.EN_DURATION, begins + problem.seconds)
     project.settimeparam(EN.EN_HYDSTEP, STEP_S)
     set_levels(project, site, problem.state.levels)
+    scale_pumps(project, problem)
+    scale_districts(project, problem)
     return project
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from dispatch.clock import pattern_time
 from dispatch.hydraulics.gauges import Gauges, Raw
 from dispatch.hydraulics.replay import UNBALANCED, open_network
-from dispatch.hydraulics.tanks import depth, stretch
+from dispatch.hydraulics.tanks import depth, spilling, stretch
 from dispatch.hydraulics.toolkit import EN, FIRST_ERROR
 from dispatch.model.network import Setting
 from dispatch.problem import Problem
@@ -45,7 +45,10 @@ class Steady:
         site = problem.site
         self.problem, self.project = problem, open_network(problem, site.switched)
         project = self.project
+        self.spilling = spilling(site)
         stretch(project, site)
+        for name in self.spilling:
+            project.setnodevalue(project.nodes[name], EN.EN_CANOVERFLOW, 1)
         self.gauges = Gauges(project, site, problem.min_pressure)
         sizes = np.cumsum([0, len(site.tanks), len(self.gauges.meters), *[len(site.pumps)] * 2])
         a, b, c, d, e = map(int, sizes)
@@ -66,6 +69,9 @@ class Steady:
         # Differences of solves need more accuracy than a run does, which damping makes slow.
         project.setoption(EN.EN_ACCURACY, min(project.getoption(EN.EN_ACCURACY), ACCURACY))
         project.setoption(EN.EN_DAMPLIMIT, 0.0)
+        # What the project was last told, so that only changes are passed on.
+        self._settings: Settings = ()
+        self._levels: Array | None = None
         project.openH()
         self._reset()
 
@@ -124,5 +130,4 @@ class Steady:
 
     def _reset(self) -> None:
         self.project.initH(EN.EN_INITFLOW)
-        self._settings: Settings = ()
-        self._levels: Array | None = None
+        self._settings, self._levels = (), None

@@ -1,9 +1,11 @@
 """What a few steady solves tell of a network: which pumps act on each other, and on which tanks."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import prod
 
 import numpy as np
+from numpy.random import Generator
 from numpy.typing import NDArray
 
 from dispatch.audit.violations import AT_LIMIT_M
@@ -33,6 +35,22 @@ class Survey:
     brims: NDArray[np.bool_]  # tanks that must not fill
     power: float  # with every pump on
     supply: float  # and what the sources then give
+
+    @cached_property
+    def free(self) -> list[int]:
+        return [asset for asset, choices in enumerate(self.choices) if choices]
+
+    def partners(self, asset: int) -> list[int]:
+        return [
+            other for other in np.flatnonzero(self.coupled[asset]).tolist() if self.choices[other]
+        ]
+
+    def near(self, one: int, other: int) -> bool:
+        return one == other or bool(self.coupled[one, other])
+
+    def another(self, asset: int, now: Setting, rng: Generator) -> Setting:
+        others = [choice for choice in self.choices[asset] if choice != now]
+        return others[rng.integers(len(others))]
 
 
 def survey(steady: Steady, own: Trace) -> Survey:
@@ -143,11 +161,11 @@ def _groups(
 def _brims(
     steady: Steady, own: Trace, fullest: Question, pull: Array, answers: Array
 ) -> NDArray[np.bool_]:
-    """The tanks that would choke a pump if they filled, unless the file's controls show not."""
+    """The tanks that would spill or choke a pump if full, unless the file's controls show not."""
     site, columns = steady.problem.site, steady.columns
     if not site.planning.full_tanks:
         return np.ones(len(site.tanks), dtype=bool)
-    brims = np.zeros(len(site.tanks), dtype=bool)
+    brims = np.isin(list(site.tanks), steady.spilling)
     for pump in range(len(site.pumps)):
         rivals = np.flatnonzero(pull[: len(site.pumps), pump] > WEAK)
         alone = fullest._replace(settings=switched(fullest.settings, dict.fromkeys(rivals, OFF)))

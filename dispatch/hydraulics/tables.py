@@ -1,5 +1,6 @@
 """Tabulating a network's modes around a reference run, for the MILP."""
 
+from collections.abc import Callable
 from itertools import product
 
 import numpy as np
@@ -18,8 +19,13 @@ LEEWAY_M = 0.5
 NEGLIGIBLE = 2e-3
 
 
-def tabulate(steady: Steady, survey: Survey, reference: Run, edges: Array) -> Network:
-    """Each group's modes as changes from what the reference does in the middle of each period."""
+def tabulate(
+    steady: Steady, survey: Survey, reference: Run, edges: Array, barred: Callable[[Array], Array]
+) -> Network:
+    """Each group's modes as changes from what the reference does in the middle of each period.
+
+    `barred` tells which rows of pumps' power are too high to use.
+    """
     site = steady.problem.site
     tanks, middles = list(site.tanks.values()), (edges[:-1] + edges[1:]) / 2
     levels = reference.levels_at(middles).clip(
@@ -34,7 +40,7 @@ def tabulate(steady: Steady, survey: Survey, reference: Run, edges: Array) -> Ne
             for q in usual
         ]
     )
-    base, table = answers[:, 0], _Table(steady)
+    base, table = answers[:, 0], _Table(steady, barred)
     each_group = np.split(answers[:, 1:], np.cumsum([len(group) for group in modes])[:-1], axis=1)
     slopes = np.array([level_slopes(steady, question) for question in usual])
     return Network(
@@ -87,7 +93,8 @@ def _refusable(
 class _Table:
     """Turns columns of steady answers, a row a period, into the MILP's terms."""
 
-    def __init__(self, steady: Steady) -> None:
+    def __init__(self, steady: Steady, barred: Callable[[Array], Array]) -> None:
+        self.barred = barred
         self.site, self.columns = steady.problem.site, steady.columns
         needed = metered(steady.problem)
         self.meters = {m: i for i, m in enumerate(steady.gauges.meters) if m in needed}
@@ -116,6 +123,7 @@ class _Table:
         margins = answers[:, :, self.columns.margin]
         allowed = margins >= np.minimum(margins.max(axis=1, keepdims=True), 0.0) - LEEWAY_M
         allowed &= ~answers[:, :, self.columns.idle][:, :, pumps].any(axis=2)
+        allowed &= np.array([self.barred(rows[:, self.columns.power]) == 0 for rows in answers])
         allowed[:, 0] |= ~allowed.any(axis=1)
         return Group(
             names[group[0][0]],

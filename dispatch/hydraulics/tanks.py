@@ -1,8 +1,9 @@
 """Setting the tanks of an open project."""
 
 from collections.abc import Collection
+from contextlib import suppress
 
-from dispatch.hydraulics.toolkit import EN, Project
+from dispatch.hydraulics.toolkit import EN, Project, ToolkitError
 from dispatch.site.nodes import Tank
 from dispatch.site.schema import Site
 
@@ -17,6 +18,38 @@ def set_levels(project: Project, site: Site, levels: dict[str, float]) -> None:
         if abs(project.getnodevalue(node, EN.EN_TANKLEVEL) * project.metres - levels[name]) > HAIR:
             level = min(max(levels[name], tank.min_level + HAIR), tank.max_level - HAIR)
             project.setnodevalue(node, EN.EN_TANKLEVEL, level / project.metres)
+
+
+def spilling(site: Site) -> list[str]:
+    """The tanks that go on taking water when full, and lose it.
+
+    Some are meant to overflow. In others, rounding leaves EPANET's head a hair below the brim, so
+    that it never shuts the inlet. Only filling them shows which.
+    """
+    assert site.network
+    with Project(site.network) as project, suppress(ToolkitError):
+        hoses = {name: _hose(project, name, tank) for name, tank in site.tanks.items()}
+        project.setoption(EN.EN_UNBALANCED, 10)
+        project.settimeparam(EN.EN_DURATION, 1)
+        project.settimeparam(EN.EN_HYDSTEP, 1)
+        project.openH()
+        project.initH(EN.EN_NOSAVE)
+        project.runH()
+        project.nextH()
+        project.runH()
+        return [name for name, hose in hoses.items() if project.getlinkvalue(hose, EN.EN_FLOW) > 0]
+    return []
+
+
+def _hose(project: Project, name: str, tank: Tank) -> int:
+    """Bring a tank to a hair below its brim, and join it to a reservoir high above."""
+    node, top = project.getnodeindex(name), tank.max_level / project.metres
+    project.setnodevalue(node, EN.EN_TANKLEVEL, top - HAIR)
+    head, label = project.getnodevalue(node, EN.EN_ELEVATION) + top + 50, f"~hose{node}"
+    project.setnodevalue(project.addnode(label, EN.EN_RESERVOIR), EN.EN_ELEVATION, head)
+    hose: int = project.addlink(label, EN.EN_PIPE, label, name)
+    project.setlinkvalue(hose, EN.EN_DIAMETER, 1000 if project.metres == 1 else 40)  # mm or inches
+    return hose
 
 
 def depth(tank: Tank) -> float:
@@ -48,11 +81,7 @@ def _stretched_curve(project: Project, tank: Tank, node: int) -> str:
     known = [level for level, _ in tank.volume_curve or ()]
     levels = [-extra, *known, known[-1] + 2 * extra]
     volumes = tank.volume_at(levels) - tank.volume_at(-extra)
-    project.addcurve(name)
-    project.setcurve(
-        project.getcurveindex(name),
-        [(level + extra) / project.metres for level in levels],
-        (volumes / project.metres**3).tolist(),
-        len(levels),
-    )
+    scale = project.metres
+    points = zip(levels, volumes.tolist(), strict=True)
+    project.add_curve(name, [((h + extra) / scale, volume / scale**3) for h, volume in points])
     return name

@@ -106,9 +106,21 @@ class Project:
         points = range(1, self.getcurvelen(int(index)) + 1)
         return [tuple(self.getcurvevalue(int(index), point)) for point in points]
 
+    def add_curve(self, name: str, points: list[tuple[float, float]]) -> int:
+        self.addcurve(name)
+        index: int = self.getcurveindex(name)
+        self.setcurve(index, *map(list, zip(*points, strict=True)), len(points))
+        return index
+
     def pattern(self, index: float) -> list[float]:
         periods = range(1, self.getpatternlen(int(index)) + 1)
         return [self.getpatternvalue(int(index), period) for period in periods]
+
+    def add_pattern(self, name: str, values: list[float]) -> int:
+        self.addpattern(name)
+        index: int = self.getpatternindex(name)
+        self.setpattern(index, values, len(values))
+        return index
 
     def _refusal(self, text: str, copy: Path, report: Path) -> InputError:
         """EPANET's code says only that something is wrong. Its report says what."""

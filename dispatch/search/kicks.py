@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from dispatch.hydraulics.controls import OFF
 from dispatch.hydraulics.survey import Survey
 from dispatch.inputs.units import HOUR
 from dispatch.problem import Problem
@@ -16,7 +15,6 @@ from dispatch.tuning.timeline import Spell, mend, paint, spells
 class Kicks:
     def __init__(self, problem: Problem, survey: Survey, rng: Generator) -> None:
         self.problem, self.survey, self.rng = problem, survey, rng
-        self._free = [asset for asset, choices in enumerate(survey.choices) if choices]
 
     def kick(self, schedule: Schedule) -> Schedule:
         timelines = list(schedule.switches.values())
@@ -28,8 +26,8 @@ class Kicks:
             self._swap,
             self._shake,
         ]
-        for _ in range(self.rng.geometric(1 / (1.3 + len(self._free) / 8))):
-            kinds[self.rng.integers(len(kinds))](timelines, int(self.rng.choice(self._free)))
+        for _ in range(self.rng.geometric(1 / (1.3 + len(self.survey.free) / 8))):
+            kinds[self.rng.integers(len(kinds))](timelines, int(self.rng.choice(self.survey.free)))
         named = zip(schedule.switches, timelines, strict=True)
         return Schedule({name: mend(self.problem, name, switches) for name, switches in named})
 
@@ -60,9 +58,7 @@ class Kicks:
     def _swap(self, timelines: list[list[Switch]], asset: int) -> None:
         """Let two pumps that act on each other change roles, from one of their switches on."""
         choices = self.survey.choices
-        others = [
-            a for a in np.flatnonzero(self.survey.coupled[asset]) if choices[a] == choices[asset]
-        ]
+        others = [a for a in self.survey.partners(asset) if choices[a] == choices[asset]]
         if not others:
             return self._move(timelines, asset)
         other, horizon = int(self.rng.choice(others)), self.problem.seconds
@@ -100,8 +96,5 @@ class Kicks:
         return Spell(begins, begins + seconds, now.setting)
 
     def _flip(self, timelines: list[list[Switch]], asset: int, spell: Spell) -> None:
-        others = [choice for choice in self.survey.choices[asset] if choice != spell.setting] or [
-            OFF
-        ]
-        flipped = spell._replace(setting=others[self.rng.integers(len(others))])
+        flipped = spell._replace(setting=self.survey.another(asset, spell.setting, self.rng))
         timelines[asset] = paint(timelines[asset], flipped, self.problem.seconds)

@@ -1,7 +1,6 @@
 """The search for an .inp site's schedule, on one core or several."""
 
 import time
-from dataclasses import replace
 
 from dispatch.draft import Draft
 from dispatch.hydraulics.baseline import settle
@@ -17,16 +16,24 @@ def search_network(
     problem: Problem, deadline: float, start: Schedule | None, workers: int
 ) -> Draft:
     """`deadline` is on the monotonic clock, and `start` is what is left of the running plan."""
-    if not problem.site.switched:
-        problem, own = settle(problem)
-        return Draft(problem, own, own, notes=[NOTHING_TO_SCHEDULE])
     # A re-plan is over before another process could start.
-    helpers = 0 if start else workers - 1
+    helpers = workers - 1 if problem.site.switched and not start else 0
     with team(helpers, _help, problem, time.time() + deadline - time.monotonic()) as mailbox:
-        searcher = Searcher(*settle(problem), deadline, mailbox, seed=0)
-        return replace(searcher.search(start), notes=searcher.notes())
+        problem, own = settle(problem)
+        notes = _excused(problem)
+        if not problem.site.switched:
+            return Draft(problem, own, own, notes=[NOTHING_TO_SCHEDULE, *notes])
+        best = Searcher(problem, own, deadline, mailbox, seed=0).search(start)
+        return Draft(problem, best, own, notes=notes)
 
 
 def _help(mailbox: Mailbox, seed: int, problem: Problem, until: float) -> None:
     deadline = time.monotonic() + until - time.time()
     Searcher(*settle(problem), deadline, mailbox, seed).search(None)
+
+
+def _excused(problem: Problem) -> list[str]:
+    if not (names := problem.unserved):
+        return []
+    listed = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+    return [f"Pressure is not checked at {listed}: the file's own controls leave none there."]

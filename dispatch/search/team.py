@@ -11,8 +11,9 @@ from queue import SimpleQueue
 
 from dispatch.errors import InputError
 from dispatch.schedule import Schedule
+from dispatch.tuning.judge import Rank
 
-Find = tuple[tuple[bool, float], Schedule]  # with its rank
+Find = tuple[Rank, Schedule]
 
 
 class Mailbox:
@@ -63,5 +64,8 @@ def team(helpers: int, job: Callable[..., None], *arguments: object) -> Iterator
 
 def _work(job: Callable[..., None], lead: Connection, *arguments: object) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if "fork" in multiprocessing.get_all_start_methods():
+        # Nothing is forked, but Pyomo's lock then leaves no named semaphore behind when killed.
+        multiprocessing.set_start_method("fork", force=True)
     with suppress(InputError):  # the lead meets the same fault, and reports it
         job(Mailbox([lead], on_close=lambda: os._exit(0)), *arguments)

@@ -37,10 +37,10 @@ def outline(path: Path) -> Outline:
         names = {index: name for name, index in project.nodes.items()}
         ends = {name: project.getlinknodes(link) for name, link in project.links.items()}
         links = {name: (names[start], names[end]) for name, (start, end) in ends.items()}
-        return Outline(data, list(project.nodes), links, remarks(project))
+        return Outline(data, list(project.nodes), links, _remarks(project))
 
 
-def remarks(project: Project) -> list[str]:
+def _remarks(project: Project) -> list[str]:
     """What the file says that a plan does not take from it."""
     if charge := project.getoption(EN.EN_DEMANDCHARGE):
         return [

@@ -107,6 +107,14 @@ class Pump(Link):
         flow, power = self.flow or 0.0, self._power_of(self)
         return {(n, None): (n * flow, n * power) for n in range(1, self.count + 1)}
 
+    def delivering(self, share: float) -> "Pump":
+        """The station if it gives only a share of its stated flows, for the same power."""
+        modes = [
+            PumpMode.model_construct(running=running, speed=speed, flow=share * flow, power=power)
+            for (running, speed), (flow, power) in self.duties().items()
+        ]
+        return self.model_copy(update={"modes": modes})
+
     def _power_of(self, duty: "Pump | PumpMode") -> float:
         if duty.power is not None:
             return duty.power

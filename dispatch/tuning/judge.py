@@ -1,12 +1,13 @@
 """Scoring a schedule: its cost in EPANET, plus a price on each limit that it misses."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
-from dispatch.audit.bill import bill, purchases, water_prices
+from dispatch.audit.bill import bill, peak_so_far, purchases, water_prices
 from dispatch.audit.flows import Bound, flow_bounds
-from dispatch.audit.violations import AT_LIMIT_M, LEVEL_M, PRESSURE_M, STEP_S, bound_tolerance
+from dispatch.audit.violations import PRESSURE_M, STEP_S, bound_tolerance
 from dispatch.audit.wear import wear_faults
 from dispatch.hydraulics.replay import Replayer, Run
 from dispatch.hydraulics.steady import WORST_MARGIN_M
@@ -17,13 +18,17 @@ from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.series import Array
 from dispatch.trace import Trace
+from dispatch.tuning.bands import Bands
 
-# How far inside a tank's floor and brim a plan aims.
-CLEARANCE_M = 0.01
+MARGIN_LEEWAY_M = 0.02
 # Leaving a tank's band weighs more than ending low: safety ranks above storage.
 SAFETY = 3.0
 # A start is worth this many seconds of a pump's running: enough to settle ties.
 START_S = 3.0
+
+
+# (It breaks a limit, its score). Lower is better, so whatever holds beats whatever does not.
+Rank = tuple[bool, float]
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,7 @@ class Trial:
     cost: float
     penalty: float
     faults: int
+    stretched: bool
 
     @property
     def schedule(self) -> Schedule:
@@ -44,13 +50,10 @@ class Trial:
         return self.cost + self.penalty
 
     @property
-    def rank(self) -> tuple[bool, float]:
-        """Lower is better, and whatever holds is better than whatever does not."""
-        return (
-            (True, self.merit + 0.01 * self.faults * abs(self.cost))
-            if self.faults
-            else (False, self.cost)
-        )
+    def rank(self) -> Rank:
+        if self.faults:
+            return True, self.merit + 0.01 * self.faults * abs(self.cost)
+        return False, self.cost
 
 
 class Judge:
@@ -58,25 +61,18 @@ class Judge:
 
     def __init__(self, problem: Problem, survey: Survey) -> None:
         site, tanks = problem.site, problem.site.tanks
-        self.problem, self.brims = problem, survey.brims
+        self.problem, self.bands = problem, Bands(problem, survey.brims)
         self._replayer = Replayer(problem, site.switched)
-        self._replayer.stretch(
-            [name for name, brim in zip(tanks, survey.brims, strict=True) if brim]
-        )
-
-        self.floors = np.array([tank.min_level for tank in tanks.values()])
-        self.tops = np.array([tank.max_level for tank in tanks.values()])
-        self.reserves = np.array([site.reserve_level(name) for name in tanks])
-        self.targets = np.array([problem.targets.get(name, -np.inf) for name in tanks])
-        margins = site.planning.margin * (self.tops - self.floors)
-        self.lows = np.maximum(self.reserves + margins, self.floors + CLEARANCE_M)
-        near_top = np.clip(
-            self.targets, self.tops - np.maximum(margins, CLEARANCE_M), self.tops - 3 * AT_LIMIT_M
-        )
-        self.highs = np.where(survey.brims, near_top, self.tops)
-        self.areas = np.array([t.capacity for t in tanks.values()]) / np.maximum(
-            self.tops - self.floors, 1e-6
-        )
+        self._stretched = Replayer(problem, site.switched)
+        self._stretched.stretch(list(compress(tanks, survey.brims)))
+        self._met_wall = False
+        tariffs = [site.tariff_of(pump) for pump in site.pumps]
+        self.on_tariff = {
+            name: np.array([each == name for each in tariffs], dtype=float)
+            for name in (*site.tariffs, *problem.prices)
+        }
+        # The power to stay under on each tariff, while the search tries to lower a charged peak.
+        self.caps: dict[str, float] = {}
 
         energy = max(
             (np.abs(problem.means(p, problem.edges)).max() for p in problem.prices.values()),
@@ -88,53 +84,90 @@ class Judge:
         # What a second of running everything costs, at the worst.
         self.second = float((energy or 1 / KWH) * power + water * supply)
         self.per_m3 = 5 * self.second / supply
-        self.per_m = self.per_m3 * np.maximum(
-            self.areas, 0.3 * self.areas.sum() / max(len(tanks), 1)
-        )
+        areas = self.bands.areas
+        self.per_m = self.per_m3 * np.maximum(areas, 0.3 * areas.sum() / max(len(areas), 1))
         self.per_bad_s = 5 * self.second
         self.per_start = START_S * self.second / max(len(site.pumps), 1)
 
     def trial(self, schedule: Schedule) -> Trial | None:
         """None if EPANET cannot solve the network under this schedule."""
         try:
-            run = self._replayer.run(schedule)
+            run, stretched = self._run(schedule)
         except ToolkitError:
             return None
         trace = self._replayer.trace(run)
         margins = (run.readings.pressures - self._replayer.floors).min(axis=1, initial=1e3)
         cost = self.cost(trace)
-        misses = [self._levels(run), self._service(trace, margins), self._limits(trace)]
+        misses = [
+            self._levels(run),
+            self._service(trace, margins),
+            self._peaks(run),
+            self._limits(trace),
+        ]
         penalty, faults = np.sum(misses, axis=0)
         if not np.isfinite(cost + penalty):
             return None
-        return Trial(run, trace, margins, cost, float(penalty), int(faults))
+        return Trial(run, trace, margins, cost, float(penalty), int(faults), stretched)
+
+    def unstretched(self, trial: Trial) -> Trace | None:
+        """What a trial's schedule does in the file as it is."""
+        if not trial.stretched:
+            return trial.trace
+        try:
+            return self._replayer.trace(self._replayer.run(trial.schedule))
+        except ToolkitError:
+            return None
 
     def cost(self, trace: Trace) -> float:
+        """The bill, and what breaks no limit but is still worth avoiding: starts, lost margin."""
         switches = sum(len(each) - 1 for each in trace.schedule.switches.values())
-        return bill(self.problem, trace).total + self.per_start * switches / 2
+        levels = np.array(list(trace.levels.values())).reshape(-1, len(trace.times)).T
+        bands, times = self.bands, trace.times
+        late = bands.short(times, levels, MARGIN_LEEWAY_M)[:-1].sum(axis=0)
+        margin = self.per_m @ (bands.outside(times, levels, MARGIN_LEEWAY_M) + late)
+        return float(bill(self.problem, trace).total + self.per_start * switches / 2 + margin / 4)
 
     def starved(self, margins: Array) -> Array:
         """How bad a second at these margins is: 1 is as bad as a pump that moves no water."""
         short = np.clip(-margins - PRESSURE_M / 2, 0.0, -WORST_MARGIN_M)
         return np.asarray(short + np.minimum(5 * short, 1.0))
 
+    def peaks(self, trial: Trial, share: float) -> dict[str, float]:
+        """A share of a trial's peak on each tariff that charges for it, or else the month's."""
+        power, problem = trial.run.readings.power[:-1], self.problem
+        return {
+            name: max(
+                share * float((power @ self.on_tariff[name]).max()), peak_so_far(problem, name)
+            )
+            for name, tariff in problem.site.tariffs.items()
+            if tariff.demand_charge
+        }
+
+    def over(self, caps: dict[str, float], power: Array) -> Array:
+        """How many of the caps each row of pumps' power breaks."""
+        broken = [power @ self.on_tariff[name] > cap for name, cap in caps.items()]
+        return np.asarray(np.sum([np.zeros(len(power)), *broken], axis=0))
+
     def per_unit(self, bound: Bound) -> Array:
         """The price of missing a flow limit by one unit, in each of its windows."""
         seconds = np.diff(bound.edges)
         return SAFETY * self.per_m3 * (np.ones_like(seconds) if bound.unit == "m3" else seconds)
 
+    def _run(self, schedule: Schedule) -> tuple[Run, bool]:
+        """On the file as it is, unless a tank meets a wall: stretched tanks then show how hard."""
+        for stretched in (self._met_wall, not self._met_wall):
+            run = (self._stretched if stretched else self._replayer).run(schedule)
+            self._met_wall = self.bands.meets_a_wall(run.readings.levels)
+            if stretched == self._met_wall:
+                break
+        return run, stretched
+
     def _levels(self, run: Run) -> tuple[float, int]:
-        levels, seconds = run.readings.levels[1:], np.diff(run.times)
-        outside = np.maximum(np.maximum(self.lows - levels, levels - self.highs), 0.0)
-        short = np.maximum(self.targets - levels[-1], 0.0)
-        metres = SAFETY * (outside.max(axis=0) + seconds @ outside / (6 * HOUR)) + short
-        lowest = levels.min(axis=0)
-        faults = (
-            (lowest <= self.floors + 2 * AT_LIMIT_M)
-            | (lowest < self.reserves - LEVEL_M)
-            | (self.brims & (levels.max(axis=0) >= self.tops - 2 * AT_LIMIT_M))
+        bands, levels = self.bands, run.readings.levels
+        metres = SAFETY * bands.outside(run.times, levels) + bands.short(run.times, levels).sum(
+            axis=0
         )
-        return float(self.per_m @ metres), int(faults.sum() + (short > LEVEL_M).sum())
+        return float(self.per_m @ metres), bands.faults(levels)
 
     def _service(self, trace: Trace, margins: Array) -> tuple[float, int]:
         seconds = np.diff(trace.times)
@@ -144,6 +177,10 @@ class Judge:
         starved = self.starved(margins) @ np.append(seconds, STEP_S)
         faults = (idle > STEP_S).sum() + (unbalanced > 0) + (margins.min() < -PRESSURE_M)
         return float(self.per_bad_s * (idle.sum() + unbalanced + starved)), int(faults)
+
+    def _peaks(self, run: Run) -> tuple[float, int]:
+        seconds = float(self.over(self.caps, run.readings.power[:-1]) @ np.diff(run.times))
+        return self.per_bad_s * seconds, seconds > 0
 
     def _limits(self, trace: Trace) -> tuple[float, int]:
         problem, penalty, faults = self.problem, 0.0, 0

@@ -4,6 +4,7 @@ import highspy
 import numpy as np
 
 from dispatch.series import Array
+from dispatch.tuning.reach import Reach
 from dispatch.tuning.rows import Rows
 
 NEGLIGIBLE = 1e-4
@@ -12,14 +13,13 @@ INSIST = 10
 
 
 class StepProgram:
-    """Minimise `later @ max(x, 0) + earlier @ max(-x, 0)` plus the price of rows overrun.
+    """Minimise the cost of x within its reach, which includes 0, and the price of rows overrun.
 
-    Each x lies from `low` to `high`, which include 0. The first `kept` rows keep their places.
+    The first `kept` rows keep their places; others that x cannot reach are left out.
     """
 
-    def __init__(
-        self, later: Array, earlier: Array, low: Array, high: Array, rows: Rows, kept: int
-    ) -> None:
+    def __init__(self, within: Reach, rows: Rows, kept: int) -> None:
+        more, less, low, high = within
         self._size = size = len(low)
         # In units of each column's reach, so that the matrix is well scaled.
         self._unit = unit = np.maximum(np.maximum(high, -low), 1e-9)
@@ -30,7 +30,7 @@ class StepProgram:
         matrix, self._room, price = matrix / largest[:, None], room / largest, price * largest
         self._prices = price
         self._overrun = price @ np.maximum(-self._room, 0.0)
-        costs = np.concatenate([later * unit, earlier * unit, INSIST * price])
+        costs = np.concatenate([more * unit, less * unit, INSIST * price])
         self._scale = max(
             float(np.median(np.abs(costs[:size]))), 1e-3 * np.abs(costs[:size]).max(), 1e-12
         )

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dispatch.audit.flows import flow_bounds
+from dispatch.audit.violations import PRESSURE_M
 from dispatch.series import Array
 from dispatch.trace import Meter
 from dispatch.tuning.judge import SAFETY
@@ -26,51 +27,51 @@ class Rows(NamedTuple):
 
 def limits(sense: Sensitivity, aim: float) -> tuple[Rows, Rows]:
     """The rows that hold each refusing tank at its brim, and all the others."""
-    judge, knots = sense.judge, len(sense.knots)
+    judge, bands = sense.judge, sense.judge.bands
     levels = sense.trial.run.levels_at(sense.times)
     lowest, highest = _extremes(sense, levels), -_extremes(sense, -levels, -1.0)
+    # Masks by knot and tank: a level gets a row where it turns, or runs along a limit.
     fixed = np.array([knot.asset is None for knot in sense.knots])[:, None]
-    band = 0.1 * (judge.tops - judge.floors)
-    low = _dips(lowest) | (fixed & (lowest < judge.lows + band))
-    high = _dips(-highest) | (fixed & (highest > judge.highs - band))
-    refusing = np.zeros_like(high)
-    for refusal in sense.refusals:
-        refusing[refusal.knot, refusal.tank] = True
-    high &= ~refusing
+    near = 0.1 * (bands.tops - bands.floors)
+    refusing, turned = np.zeros(levels.shape, dtype=bool), np.zeros_like(levels)
+    for knot, tank, volume in sense.refusals:
+        refusing[knot, tank], turned[knot, tank] = True, volume
+    low = _dips(lowest) | (fixed & (lowest < bands.lows + near))
+    high = (_dips(-highest) | (fixed & (highest > bands.highs - near))) & ~refusing
     low[0] = high[0] = False
-    wanted = low | high | refusing
-    wanted[-1] = True
-
-    pressed = _pressed(sense)
-    tanks, rises, pressure, totals = len(judge.areas), [], [], {}
-    for k, state in sense.carry():
-        rises.append(state[:tanks][wanted[k]] / judge.areas[wanted[k], None])
-        pressure += [(-slope @ state[:tanks], *rest) for slope, *rest in pressed[k]]
-        if sense.meters and sense.knots[k].asset is None:
-            totals[sense.knots[k].at_s] = state[tanks:].copy()
-    rise, place = np.vstack(rises), np.cumsum(wanted).reshape(knots, tanks) - 1
+    due = fixed & np.isin(sense.times, bands.checkpoints)[:, None] & np.isfinite(bands.targets)
+    wanted = low | high | refusing | due
+    rises, others = _carried(sense, wanted)
+    place = np.cumsum(wanted).reshape(wanted.shape) - 1
 
     def rows(where: NDArray[np.bool_], sign: float, room: Array, price: Array) -> Rows:
-        return Rows(sign * rise[place[where]], room[where], (price * np.ones_like(room))[where])
+        """Tank by tank, as refusals are listed."""
+        prices = np.broadcast_to(price, room.shape)
+        return Rows(sign * rises[place.T[where.T]], room.T[where.T], prices.T[where.T])
 
-    ending = np.zeros_like(high)
-    ending[-1] = np.isfinite(judge.targets)
+    safety = SAFETY * judge.per_m
     # Water sent to a tank that may fill is merely lost; only a choking one must be kept from it.
-    overfill = np.where(judge.brims, SAFETY * judge.per_m, judge.per_m3 * judge.areas / 3)
-    turned = np.zeros_like(levels)
-    for refusal in sense.refusals:
-        turned[refusal.knot, refusal.tank] = refusal.volume
-    # Refusals are listed tank by tank, so their rows are too.
-    order = np.argsort(np.nonzero(refusing)[1], kind="stable")
-    brim = rows(refusing, 1.0, np.where(turned > 0, 0.0, judge.tops - levels), SAFETY * judge.per_m)
-    others = [
-        rows(low, -1.0, lowest - judge.lows, SAFETY * judge.per_m),
-        rows(high, 1.0, judge.highs - highest, overfill),
-        rows(ending, -1.0, levels - judge.targets - aim, judge.per_m),
-        *([Rows(*map(np.array, zip(*pressure, strict=True)))] if pressure else []),
-        *_flow_rows(sense, totals),
+    overfill = np.where(bands.brims, safety, judge.per_m3 * bands.areas / 3)
+    others += [
+        rows(low, -1.0, lowest - bands.lows, safety),
+        rows(high, 1.0, bands.highs - highest, overfill),
+        rows(due, -1.0, levels - bands.targets - aim, judge.per_m),
     ]
-    return Rows(*(part[order] for part in brim)), join(others)
+    return rows(refusing, 1.0, np.where(turned > 0, 0.0, bands.tops - levels), safety), join(others)
+
+
+def _carried(sense: Sensitivity, wanted: NDArray[np.bool_]) -> tuple[Array, list[Rows]]:
+    """One walk through the day: the wanted levels' derivatives, and the pressure and flow rows."""
+    areas, pressed = sense.judge.bands.areas, _pressed(sense)
+    rises, pressures, totals = [], [], {}
+    for k, state in sense.carry():
+        volumes, meters = state[: len(areas)], state[len(areas) :]
+        rises.append(volumes[wanted[k]] / areas[wanted[k], None])
+        pressures += [(-slope @ volumes, room, price) for slope, room, price in pressed[k]]
+        if sense.meters and sense.knots[k].asset is None:
+            totals[sense.knots[k].at_s] = meters.copy()
+    rows = [Rows(*map(np.array, zip(*pressures, strict=True)))] if pressures else []
+    return np.vstack(rises), rows + _flow_rows(sense, totals)
 
 
 def join(each: list[Rows]) -> Rows:
@@ -104,7 +105,7 @@ def _pressed(sense: Sensitivity) -> dict[int, list[tuple[Array, float, float]]]:
             half = len(span) // 2
             for knot, part in ((k - 1, span[: half + 1]), (k, span[half:])):
                 if len(part) and abs(part.min()) < PRESSURE_REACH_M:
-                    found[knot].append((slopes[-1], part.min(), price))
+                    found[knot].append((slopes[-1], part.min() + PRESSURE_M / 4, price))
     return found
 
 

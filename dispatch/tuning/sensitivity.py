@@ -11,17 +11,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dispatch.audit.bill import peak_so_far, purchases, tiered, water_prices
+from dispatch.audit.bill import purchases, tiered, water_prices
 from dispatch.audit.flows import metered
 from dispatch.hydraulics.slopes import SlopeCache
 from dispatch.hydraulics.steady import Question, Settings
 from dispatch.hydraulics.survey import switched
 from dispatch.series import Array
+from dispatch.tuning.bands import AT_BRIM_M
 from dispatch.tuning.judge import Judge, Trial
-from dispatch.tuning.knots import AT_BRIM_M, Knot, Pulse
+from dispatch.tuning.knots import Knot
+from dispatch.tuning.pulses import Pulse
 
 # A tank that peaks this near its brim may be pushed into it.
 NEAR_BRIM_M = 0.02
+# Levels alone move a peak of power by a few per cent. More than this is another pump.
+PEAK_LEEWAY = 1.05
 
 
 class Refusal(NamedTuple):
@@ -47,7 +51,7 @@ class Sensitivity:
         self.times = np.array([knot.at_s for knot in knots], dtype=float)
         self.switches = [k for k, knot in enumerate(knots) if knot.asset is not None]
         self.meters = metered(judge.problem)
-        self._tanks = len(judge.areas)
+        self._tanks = len(judge.bands.areas)
         first = steady.columns.flows.start
         self._meters = [first + steady.gauges.meters.index(meter) for meter in self.meters]
         self._levels = dict(zip(self.times, trial.run.levels_at(self.times), strict=True))
@@ -63,13 +67,15 @@ class Sensitivity:
             for r in self.refusals
         ]
         self._jumps = np.vstack([more - less, *refused])
-        self._at = np.array(
+        self.column_knots = np.array(
             [*self.switches, *(p.knot for p in pulses), *(r.knot for r in self.refusals)], int
         )
+        self.pulse_columns = slice(len(self.switches), len(more))
+        self.refusal_columns = slice(len(more), len(self._jumps))
         self.power = self._jumps[:, steady.columns.power]
         self.cost = self._jumps @ self._worth()
         self.cost[: len(more)] += self._harm(more) - self._harm(less)
-        self.doubtful = self._doubts(more, less)
+        self.doubtful = np.flatnonzero(self._doubts(more, less))
         # For each m³ refused, the harm to the pumps that a full tank leaves with no outlet.
         self.choking = judge.per_bad_s * self._jumps[len(more) :, steady.columns.idle].sum(axis=1)
 
@@ -80,7 +86,11 @@ class Sensitivity:
             Question, middles, trial.run.levels_at(middles), (knots[k].after for k in self._spans)
         )
         self.slopes = dict(
-            zip(self._spans + 1, cache.slopes(list(asked), seconds[self._spans]), strict=True)
+            zip(
+                (self._spans + 1).tolist(),
+                cache.slopes(list(asked), seconds[self._spans]),
+                strict=True,
+            )
         )
 
     def carry(self) -> Iterator[tuple[int, Array]]:
@@ -91,23 +101,24 @@ class Sensitivity:
         tanks, columns = self._tanks, self._steady.columns
         jumps = np.hstack([self._jumps[:, :tanks], self._jumps[:, self._meters]]).T
         state, advances = np.zeros_like(jumps), self._advances()
-        movable = len(self.switches) + len(self.pulses)
-        earlier = np.arange(len(self._at)) >= movable
-        earlier[len(self.switches) : movable] = [not pulse.forwards for pulse in self.pulses]
-        order = np.lexsort((~earlier, self._at)).tolist()[::-1]
+        # What happens just before its knot is already there when the knot is read.
+        earlier = np.ones(len(self.column_knots), dtype=bool)
+        earlier[: len(self.switches)] = False
+        earlier[self.pulse_columns] = [not pulse.forwards for pulse in self.pulses]
+        order = np.lexsort((~earlier, self.column_knots)).tolist()[::-1]
         column_of = {k: column for column, k in enumerate(self.switches)}
         for k in range(len(self.knots)):
             if k in advances:
                 change = advances[k] @ state[:tanks]
                 state += change[:-1]
                 self.cost += change[-1]
-            while order and self._at[order[-1]] == k and earlier[order[-1]]:
+            while order and self.column_knots[order[-1]] == k and earlier[order[-1]]:
                 column = order.pop()
                 state[:, column] = jumps[:, column]
             if k in column_of:
                 state[:tanks, column_of[k]] = self._before[k, columns.inflows]
             yield k, state
-            while order and self._at[order[-1]] == k:
+            while order and self.column_knots[order[-1]] == k:
                 column = order.pop()
                 state[:, column] = jumps[:, column]
 
@@ -128,7 +139,8 @@ class Sensitivity:
         ]
         # In time order, so that each solve starts from flows that are nearly right.
         rows: dict[tuple[int, Settings], int] = {}
-        questions, found = [], [0] * len(wanted)
+        questions: list[Question] = []
+        found = [0] * len(wanted)
         for index in sorted(range(len(wanted)), key=lambda index: wanted[index][0]):
             k, settings = wanted[index]
             found[index] = rows.setdefault((knots[k].at_s, settings), len(rows))
@@ -140,13 +152,13 @@ class Sensitivity:
     def _refusals(self) -> Iterator[Refusal]:
         judge, run = self.judge, self.trial.run
         levels = np.array([self._levels[time] for time in self.times])
-        full = run.readings.levels[:-1] >= judge.tops - AT_BRIM_M
+        full = run.readings.levels[:-1] >= judge.bands.tops - AT_BRIM_M
         for tank in np.flatnonzero(
-            ~judge.brims & (run.readings.levels.max(axis=0) > judge.tops - NEAR_BRIM_M)
+            ~judge.bands.brims & (run.readings.levels.max(axis=0) > judge.bands.tops - NEAR_BRIM_M)
         ):
             shut = np.append(0.0, self.trial.trace.totals(full[:, tank].astype(float), self.times))
             inflow = self._before[:, tank]
-            near = (levels[:, tank] > judge.tops[tank] - NEAR_BRIM_M) & (inflow > 0)
+            near = (levels[:, tank] > judge.bands.tops[tank] - NEAR_BRIM_M) & (inflow > 0)
             for k in np.flatnonzero(((shut > 0) | near) & (np.diff(self.times, prepend=0) > 0)):
                 yield Refusal(int(k), int(tank), shut[k] * max(inflow[k], 0.0))
 
@@ -164,30 +176,27 @@ class Sensitivity:
 
     def _harm(self, answers: Array) -> Array:
         """What a second of these states costs in lost pressure, or in a new peak of power."""
-        site, columns = self.judge.problem.site, self._steady.columns
-        harm = self.judge.starved(answers[:, columns.margin]) + answers[:, columns.idle].sum(axis=1)
-        for name, tariff in site.tariffs.items():
-            if tariff.demand_charge:
-                on_it = np.array([site.tariff_of(pump) == name for pump in site.pumps])
-                peak = max(
-                    (self.trial.run.readings.power @ on_it).max(),
-                    peak_so_far(self.judge.problem, name),
-                )
-                harm = harm + (answers[:, columns.power] @ on_it > 1.05 * peak)
-        return self.judge.per_bad_s * harm
+        judge, columns = self.judge, self._steady.columns
+        caps = judge.caps or judge.peaks(self.trial, PEAK_LEEWAY)
+        harm = judge.starved(answers[:, columns.margin]) + answers[:, columns.idle].sum(axis=1)
+        return np.asarray(judge.per_bad_s * (harm + judge.over(caps, answers[:, columns.power])))
 
     def _doubts(self, more: Array, less: Array) -> NDArray[np.bool_]:
         """The moves that would seem to end a harm which the run itself does not suffer."""
         run, trace, count = self.trial.run, self.trial.trace, len(self.switches)
-        suffers = self.judge.starved(self.trial.margins[:-1]) + sum(trace.dead_head.values()) > 0
+        judge = self.judge
+        harms = judge.starved(self.trial.margins) + judge.over(judge.caps, run.readings.power)
+        suffers = harms[:-1] + sum(trace.dead_head.values()) > 0
         steps = np.searchsorted(run.times, self.times).clip(1, len(run.times) - 2)
-        at = self._at[: len(more)]
+        at = self.column_knots[: len(more)]
         calm = ~(suffers[steps - 1] | suffers[steps])[at]
         # Between two switches at one time there is a state that never runs.
         lasting = np.diff(self.times[self.switches], prepend=-1, append=np.inf) > 0
         runs_more, runs_less = np.zeros(len(more), bool), np.ones(len(more), bool)
         runs_more[:count], runs_less[:count] = lasting[:-1], lasting[1:]
-        return np.asarray(calm & ((runs_more & (self._harm(more) > 0)) | (runs_less & (self._harm(less) > 0))))
+        return np.asarray(
+            calm & ((runs_more & (self._harm(more) > 0)) | (runs_less & (self._harm(less) > 0)))
+        )
 
     def _advances(self) -> dict[int, Array]:
         """For each span, what a m³ in each tank at its start adds to tanks, meters and cost."""
@@ -199,9 +208,10 @@ class Sensitivity:
         whole = half @ half
         held = seconds * (unit + 4 * half + whole) / 6
         worth = np.tile(self._worth(), (len(slopes), 1))
-        means = {tariff: problem.means(price, edges) for tariff, price in problem.prices.items()}
-        for column, pump in enumerate(problem.site.pumps, columns.power.start):
-            worth[:, column] = means[problem.site.tariff_of(pump)]
+        for tariff, price in problem.prices.items():
+            worth[:, columns.power] += np.outer(
+                problem.means(price, edges), self.judge.on_tariff[tariff]
+            )
         rates = np.concatenate([slopes[:, self._meters], worth[:, None] @ slopes], axis=1)
         return dict(
             zip(self.slopes, np.concatenate([whole - unit, rates @ held], axis=1), strict=True)

@@ -24,6 +24,9 @@ class Spell(NamedTuple):
     def seconds(self) -> int:
         return self.ends - self.begins
 
+    def overlaps(self, other: "Spell") -> bool:
+        return self.begins < other.ends and other.begins < self.ends
+
 
 def spells(switches: list[Switch], horizon: int) -> list[Spell]:
     ends = [*(switch.at_s for switch in switches[1:]), horizon]

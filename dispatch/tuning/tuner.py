@@ -1,6 +1,5 @@
 """Successive steps from one schedule to the best that lies near it."""
 
-import os
 import time
 from collections.abc import Generator as Steps
 from collections.abc import Iterator
@@ -13,26 +12,32 @@ from dispatch.hydraulics.steady import Steady
 from dispatch.hydraulics.survey import Survey
 from dispatch.inputs.units import DAY, HOUR
 from dispatch.tuning.judge import Judge, Trial
-from dispatch.tuning.knots import lay_knots, offer_pulses
-from dispatch.tuning.reach import Trust
+from dispatch.tuning.knots import lay_knots
+from dispatch.tuning.pulses import Pulses
 from dispatch.tuning.sensitivity import Sensitivity
 from dispatch.tuning.step import Step, best_step
+from dispatch.tuning.trust import Trust
 
 # Gains below this share of the cost are not worth another step.
 SMALL_GAIN = 2e-4
 MOST_STEPS = 60
 MOST_REPAIRS = 6
-DEBUG = os.environ.get("DBG")
 
 
 class Tuner:
     def __init__(
-        self, judge: Judge, steady: Steady, survey: Survey, rng: Generator, deadline: float
+        self,
+        judge: Judge,
+        steady: Steady,
+        survey: Survey,
+        rng: Generator,
+        deadline: float,
+        step_s: float,
     ) -> None:
         self.judge, self.survey, self.rng, self.deadline = judge, survey, rng, deadline
         self._slopes = SlopeCache(steady, survey.reaches)
         self._pulses = (12 + 2 * len(survey.choices)) * -(-judge.problem.seconds // DAY)
-        self.step_s = 0.0  # how long a step has lately taken
+        self.step_s = step_s  # how long a step has lately taken
 
     def time_left(self) -> float:
         return self.deadline - time.monotonic()
@@ -57,7 +62,7 @@ class Tuner:
             step = self._step(best, trust, pulses=fruitless < 2 and failures < 2)
             if step is None:
                 break
-            fruitless = 0 if step.pulses else fruitless + 1
+            fruitless = 0 if step.has_pulses else fruitless + 1
             if step.gain < small:
                 if fruitless > 1:
                     break
@@ -65,7 +70,11 @@ class Tuner:
             if count >= 2 and best.merit - (3 if count < 5 else 1.5) * step.gain > to_beat:
                 break
             moved = self._take(step, best, began)
-            if moved and moved.merit > best.merit - 0.2 * step.gain and moved.cost < best.merit - small:
+            if (
+                moved
+                and moved.merit > best.merit - 0.2 * step.gain
+                and moved.cost < best.merit - small
+            ):
                 yield moved
                 moved = yield from self._repair(moved, 1, moved.penalty > small)
             gained = best.merit - moved.merit if moved else 0.0
@@ -94,7 +103,11 @@ class Tuner:
     def _step(self, trial: Trial, trust: Trust, pulses: bool) -> Step | None:
         problem, survey, rng = self.judge.problem, self.survey, self.rng
         knots = lay_knots(self.judge, trial, rng)
-        offered = offer_pulses(problem, survey, trial, knots, self._pulses, rng) if pulses else []
+        offered = (
+            Pulses(problem, survey, trial.schedule, knots, rng).sample(self._pulses)
+            if pulses
+            else []
+        )
         sense = Sensitivity(self.judge, self._slopes, trial, knots, offered)
         return best_step(sense, survey, trust, rng, self.time_left)
 
@@ -102,12 +115,8 @@ class Tuner:
         """Where the whole step goes badly wrong, as when EPANET loses its balance, try half."""
         for share in (1.0, 0.5):
             moved = self.judge.trial(step.schedule(share))
-            self.step_s = max(time.monotonic() - began, 0.7 * self.step_s) if share == 1 else self.step_s
-            if DEBUG and moved:
-                print(f"  {step.note} x{share} p={step.pulses} expect {trial.merit - step.gain:.2f} got {moved.cost:.2f}+{moved.penalty:.2f} f={moved.faults} {self.step_s:.3f}s")
-                if DEBUG == "2":
-                    from dispatch.audit.violations import violations
-                    print("      ", [(v.limit, v.asset, round(v.amount, 3)) for v in violations(self.judge.problem, moved.trace)][:14])
+            if share == 1:
+                self.step_s = max(time.monotonic() - began, 0.7 * self.step_s)
             if moved and moved.merit < trial.merit + 0.5 * abs(trial.cost) + trial.penalty:
                 return moved
             if not self.has_time():

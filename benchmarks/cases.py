@@ -1,0 +1,80 @@
+"""The public networks, with the options and the time that each is planned with."""
+
+import os
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from pathlib import Path
+
+from dispatch.clock import week_start
+from dispatch.forecast import Forecast
+from dispatch.inputs.prices import read_prices
+from dispatch.site.load import load_site
+from dispatch.site.schema import Site
+from dispatch.state import State
+
+
+def data() -> Path:
+    if not os.environ.get("CLEARWELL_DATA"):
+        raise SystemExit("Set CLEARWELL_DATA to the folder that holds networks/ and prices/.")
+    return Path(os.environ["CLEARWELL_DATA"]).resolve()
+
+
+@dataclass(frozen=True)
+class Case:
+    file: str
+    seconds: int
+    three_rate: bool = True
+    max_starts: int = 4
+    end: str = "own"
+    full_tanks: bool = True
+    min_pressure: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def network(self) -> Path:
+        return data() / "networks" / self.file
+
+    @property
+    def prices(self) -> Path:
+        return data() / "prices" / "three-rate.csv"
+
+    def flags(self) -> list[str]:
+        """As `clearwell plan` and the referee both take them."""
+        flags = ["--max-starts", str(self.max_starts), "--end", self.end]
+        flags += ["--prices", str(self.prices)] if self.three_rate else []
+        flags += [] if self.full_tanks else ["--no-full-tanks"]
+        for node, metres in self.min_pressure.items():
+            flags += ["--min-pressure", f"{node}={metres}"]
+        return flags
+
+    def question(self, hours: int = 24) -> tuple[Site, State, Forecast]:
+        """The same, as the planner takes it."""
+        site = load_site(self.network)
+        limits = {
+            key: getattr(self, key) for key in ("max_starts", "end", "full_tanks", "min_pressure")
+        }
+        planning = site.planning.model_copy(
+            update=limits | {"reserve": 0.0, "horizon": hours * 3600}
+        )
+        site = site.model_copy(update={"planning": planning})
+        start = week_start(site, datetime.now(UTC))
+        if not self.three_rate:
+            return site, State.initial(site, start), Forecast()
+        prices = read_prices(self.prices, timezone=site.zone_info).over(start, (hours + 24) * 3600)
+        return site, State.initial(site, start), Forecast(prices)
+
+
+CASES = {
+    "van Zyl": Case("van_zyl.inp", 10, three_rate=False, max_starts=3, end="start"),
+    "Anytown": Case(
+        "any-town.inp", 20, False, 3, "start", False, min_pressure={"55": 42, "90": 51, "170": 30}
+    ),
+    "Net1": Case("Net1.inp", 4),
+    "Net3": Case("Net3.inp", 6),
+    "L-Town": Case("L-TOWN.inp", 10),
+    "C-Town": Case("CTOWN.INP", 30),
+    "D-Town": Case("d-town.inp", 30),
+    "ky4": Case("ky4.inp", 20),
+    "Richmond skeleton": Case("Richmond_skeleton.inp", 30, three_rate=False),
+    "Richmond standard": Case("Richmond_standard.inp", 50, three_rate=False),
+    "Net6": Case("Net6.inp", 120, max_starts=8),
+}

@@ -1,0 +1,62 @@
+"""Public networks, judged by a checker that shares no code with Clearwell."""
+
+import json
+import os
+import shlex
+import subprocess
+
+import pytest
+
+from benchmarks.cases import CASES
+from dispatch.planner import plan
+from dispatch.site.load import load_site
+from services.reports.plan_files import write_plan
+from tests.dispatch.riverside import state_of
+
+
+@pytest.mark.parametrize(
+    ("name", "seconds", "most"),
+    [
+        ("van Zyl", 4, 330),
+        ("Net1", 1, 143.5),
+        ("Net3", 1.5, 181),
+        ("Richmond skeleton", 4, 11500),
+        ("D-Town", 6, 1054),
+    ],
+)
+def test_the_referee_accepts_the_plan_at_its_cost(name, seconds, most, data, tmp_path):
+    if not os.environ.get("CLEARWELL_REFEREE"):
+        pytest.skip("CLEARWELL_REFEREE does not name an independent checker")
+    case = CASES[name]
+    site, state, forecast = case.question()
+    made = plan(site, state, forecast, time_limit=seconds)
+    write_plan(site, state, made, tmp_path)
+    command = [
+        *shlex.split(os.environ["CLEARWELL_REFEREE"]),
+        case.network,
+        tmp_path / "schedule.csv",
+    ]
+    verdict = json.loads(subprocess.run([*command, *case.flags()], capture_output=True).stdout)
+    assert (made.status, verdict["faults"]) == ("verified", [])
+    assert made.cost == pytest.approx(verdict["cost"], rel=5e-3)
+    assert made.baseline_cost == pytest.approx(verdict["own_controls_cost"], rel=5e-3)
+    assert verdict["cost"] <= most
+
+
+def test_treatment_costs_and_tiers_shift_net3_between_its_sources(data, tmp_path):
+    def lake_volume(terms):
+        network = json.dumps(str(data / "networks/Net3.inp"))
+        (tmp_path / "net3.yaml").write_text(
+            f"version: 1\nnetwork: {network}\ntariffs: {{flat: {{price: 0.1 /kWh}}}}\n{terms}"
+        )
+        site = load_site(tmp_path / "net3.yaml")
+        made = plan(site, state_of(site), time_limit=1.5)
+        assert made.status == "verified"
+        return 900 * sum(made.outcome.flows_m3s["Lake"])
+
+    river = "plants: {river-works: {at: River, cost: 0.10 /m3}}\n"
+    tiers = "[{up_to: 8000 m3, price: 0.01 /m3}, {price: 0.30 /m3}]"
+    assert lake_volume("plants: {lake-works: {at: Lake, cost: 0.20 /m3}}") < 500
+    assert lake_volume(river) > 17000
+    tiered = lake_volume(f"{river}sources: {{Lake: {{contract: {{tiers: {tiers}}}}}}}")
+    assert tiered == pytest.approx(8000, rel=0.03)
