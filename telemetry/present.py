@@ -1,52 +1,133 @@
 """What the twin says of a given moment: how far each value is trusted, and a state to plan from."""
 
 from datetime import UTC, datetime
-from typing import Literal
+from typing import NamedTuple
 
-from dispatch.site.nodes import Tank
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
-from telemetry.frames import Quality
+from telemetry.accounts import unmetered, unseen
+from telemetry.basins import Vessel, basins, vessels
+from telemetry.books import close, expected
+from telemetry.gauges import Gauge, carry
+from telemetry.instant import Instant
+from telemetry.pumps import RETRY_S
+from telemetry.quality import USABLE, Trust, reason, trust
+from telemetry.tags import STALE_S, points
 from telemetry.totals import opened, with_flow
-from telemetry.twin import Twin, Value
+from telemetry.triggers import available
+from telemetry.twin import Twin
+from telemetry.zones import normal_volumes
 
-STALE_S = 1800
+__all__ = [
+    "STALE_S",
+    "USABLE",
+    "Level",
+    "Trust",
+    "availability",
+    "blind_tanks",
+    "levels",
+    "out_of_service",
+    "pump_ratios",
+    "state_at",
+    "surges",
+    "trust",
+]
+
 # Ripple on a full or an empty tank, which is not a level out of bounds.
 RIPPLE_M = 0.05
-
-Trust = Quality | Literal["stale", "missing"]
-USABLE: tuple[Trust, ...] = ("good", "uncertain")
-
-_WHY_BLIND = {
-    "missing": "tank {} has no level reading",
-    "bad": "the level of tank {} is marked bad",
-    "stale": f"the level of tank {{}} is over {STALE_S // 60} minutes old",
-}
+# An estimate whose standard deviation is this share of the tank's range is no knowledge.
+BLIND = 0.2
 
 
-def trust(value: Value | None, now: float) -> Trust:
-    if value is None:
-        return "missing"
-    return "stale" if value.quality != "bad" and now - value.time > STALE_S else value.quality
+class Level(NamedTuple):
+    """In metres. `age_s` counts from the last good reading, and `why` is empty for a sound one."""
+
+    value: float
+    sigma: float
+    measured: bool
+    age_s: float | None
+    why: str
+
+
+def levels(site: Site, twin: Twin, now: float) -> dict[str, Level]:
+    """Each tank's reading, or else its estimate. One that was never read has its file's level."""
+    instant, found = _instant(site, twin, now), {}
+    # A slow sensor may be in order, and its level still better carried than held.
+    read = {
+        name: value
+        for name, vessel in vessels(site).items()
+        if (value := instant.usable(vessel.point)) and now - value.time <= STALE_S
+    }
+    gauges = {} if len(read) == len(site.tanks) else _carried(site, twin, now)
+    for name, vessel in vessels(site).items():
+        why = reason(twin.values.get(vessel.point), now, instant.points[vessel.point].stale_s)
+        why = why or ("" if name in read else "is between two readings")
+        why = why and f"the level of tank {name} {why}"
+        if value := read.get(name):
+            age = max(now - value.time, 0.0)
+            found[name] = Level(_calm(vessel, value.value), 0.0, True, age, why)
+        elif gauge := gauges.get(name):
+            found[name] = Level(gauge.level, gauge.sigma, False, max(now - gauge.read, 0.0), why)
+        else:
+            why = why if vessel.point in twin.values else f"tank {name} has no level reading"
+            found[name] = Level(site.tanks[name].level, vessel.range, False, None, why)
+    return found
 
 
 def blind_tanks(site: Site, twin: Twin, now: float) -> list[str]:
-    """A sentence for each tank whose level is not known."""
-    found = {name: trust(twin.values.get(f"{name}.level"), now) for name in site.tanks}
-    return [_WHY_BLIND[how].format(name) for name, how in found.items() if how not in USABLE]
+    """A sentence for each tank whose level is neither measured nor fairly estimated."""
+    found = levels(site, twin, now)
+    return [found[n].why for n, v in vessels(site).items() if found[n].sigma > BLIND * v.range]
+
+
+def out_of_service(site: Site, twin: Twin, now: float) -> dict[str, float]:
+    """The pumps that have tripped, and since when."""
+    instant = _instant(site, twin, now)
+
+    def still_runs(pump: str) -> bool:
+        status = instant.status(f"{pump}.status")
+        return bool(status and status.value)
+
+    return {
+        pump: trip.since
+        for pump, trip in twin.trips.items()
+        if pump in site.pumps and (trip.signalled or now - trip.since < RETRY_S or still_runs(pump))
+    }
+
+
+def pump_ratios(site: Site, twin: Twin) -> dict[str, float]:
+    """Real flow over model flow, for the pumps that have drifted."""
+    return {
+        n: each.value for n, each in twin.books.ratios.items() if each.drifts and n in site.pumps
+    }
+
+
+def availability(site: Site, twin: Twin, now: float) -> dict[str, float]:
+    """The most that sources and plants can give in m³/s, where telemetry tells."""
+    instant = _instant(site, twin, now)
+    flows = {name: available(name, instant) for name in (*site.sources, *site.plants)}
+    return {name: flow for name, flow in flows.items() if flow is not None}
+
+
+def surges(twin: Twin) -> dict[str, float]:
+    """The m³/s that zones draw above their norm, while a surge lasts."""
+    return {
+        zone: account.excess.flow / len(account.excess.zones)
+        for account in twin.books.accounts.values()
+        if account.excess and account.excess.is_surge
+        for zone in account.excess.zones
+    }
 
 
 def state_at(site: Site, twin: Twin, now: float) -> State:
-    """A blind tank stands at its last reading, or if that is bad or missing at the file's level."""
-    totals, flows = opened(site, twin.totals, now), {}
+    totals, flows, instant = opened(site, twin.totals, now), {}, _instant(site, twin, now)
     for name in dict.fromkeys([*site.sources, *site.plants]):
-        flow = twin.values.get(f"{name}.flow")
-        if flow and trust(flow, now) in USABLE:
+        if flow := instant.usable(f"{name}.flow"):
             totals = with_flow(site, totals, name, flow.value, flow.time, now)
             flows[name] = max(flow.value, 0.0)
     return State(
         time=_whole_second(now),
-        levels={n: _level(tank, twin.values.get(f"{n}.level")) for n, tank in site.tanks.items()},
+        levels={name: level.value for name, level in levels(site, twin, now).items()},
         history={
             name: [Change(_whole_second(time), running) for time, running in twin.history[name]]
             for name in site.switched
@@ -59,11 +140,30 @@ def state_at(site: Site, twin: Twin, now: float) -> State:
     )
 
 
-def _level(tank: Tank, level: Value | None) -> float:
-    if level is None or level.quality == "bad":
-        return tank.level
-    within = min(max(level.value, tank.min_level), tank.max_level)
-    return within if abs(within - level.value) <= RIPPLE_M else level.value
+def _instant(site: Site, twin: Twin, now: float) -> Instant:
+    return Instant(now, twin.values, points(site))
+
+
+def _carried(site: Site, twin: Twin, now: float) -> dict[str, Gauge]:
+    """The gauges at the newest frame, and from there on with every flow as it was then."""
+    then, seconds = _instant(site, twin, twin.time), now - twin.time
+    books = close(site, twin.books, twin.history, then, at_once=True)
+    gauges = dict(books.gauges)
+    for name, basin in basins(site).items() if seconds > 0 else ():
+        account = books.accounts[name]
+        mean = sum(
+            normal_volumes(site, zone, books.learners.get(zone), twin.time, now)[0]
+            for zone in unmetered(basin, then)
+        )
+        draw, doubt = expected(account, mean, seconds)
+        doubt += account.sigma * seconds + unseen(basin, seconds)
+        gauges |= carry(basin, gauges, account.flow * seconds - draw, doubt, None)
+    return gauges
+
+
+def _calm(vessel: Vessel, level: float) -> float:
+    within = vessel.within(level)
+    return within if abs(within - level) <= RIPPLE_M else level
 
 
 def _whole_second(time: float) -> datetime:

@@ -1,42 +1,66 @@
-"""What each of a site's tags measures."""
+"""What each of a site's tags measures, and which of its readings can be true."""
 
-import weakref
-from typing import Literal, NamedTuple
+import math
+from dataclasses import dataclass, replace
 
+from dispatch.inputs.units import HOUR
+from dispatch.site.epanet_import import outline
 from dispatch.site.schema import Site
+from dispatch.site.tags import USUAL_UNITS, Quantity, Tag, units_of
+from telemetry.basins import Basin, basins
+from telemetry.cache import per_site
+from telemetry.ratings import ratings
 
-Quantity = Literal["level", "status", "flow", "pressure", "power"]
+STALE_S = 1800
+# Of a tank's range: waves, and the steps of a coarse sensor.
+LEVEL_SLACK = 0.05
 
-# Tags are in metres, L/s and kW.
-TO_SI: dict[Quantity, float] = {"level": 1, "status": 1, "flow": 1e-3, "pressure": 1, "power": 1e3}
+TO_SI: dict[Quantity, float] = {name: units_of(name)[unit] for name, unit in USUAL_UNITS.items()}
 
 
-class Point(NamedTuple):
-    """One quantity of one asset."""
+@dataclass(frozen=True, slots=True)
+class Point:
+    """One quantity of one asset. A raw reading times `scale` plus `offset` is in SI."""
 
     name: str  # <asset>.<quantity>
     asset: str
     quantity: Quantity
     scale: float
+    offset: float = 0.0
+    low: float = -math.inf
+    high: float = math.inf
+    # Between readings it changes by `slack` and `rate` a second at most.
+    rate: float = math.inf
+    slack: float = 0.0
+    stale_s: float = STALE_S
+    flat_s: float | None = None
+    is_count: bool = False
 
 
-_tables: dict[int, dict[str, Point]] = {}
-
-
+@per_site
 def points(site: Site) -> dict[str, Point]:
     """Every tag that a site answers to: each point's own name, and those of its `tags`."""
-    # A site cannot be hashed, and the fold asks for this table on every frame.
-    if id(site) not in _tables:
-        _tables[id(site)] = _table(site)
-        weakref.finalize(site, _tables.pop, id(site))
-    return _tables[id(site)]
+    own = _own(site)
+    mapped = {
+        name: _mapped(site, own[tag.measures], tag)
+        for name, tag in site.tags.items()
+        if tag.measures in own
+    }
+    # Under its own name a point keeps its tag's limits, but comes in the usual unit.
+    limited = {p.name: replace(p, scale=TO_SI[p.quantity], offset=0.0) for p in mapped.values()}
+    return own | limited | mapped
 
 
-def _table(site: Site) -> dict[str, Point]:
+def as_sent(site: Site, name: str, value: float) -> tuple[str, float]:
+    """The tag and the raw reading by which SCADA would report a point's value in SI."""
+    tag = next((tag for tag, each in site.tags.items() if each.measures == name), name)
+    point = points(site)[tag]
+    return tag, (value - point.offset) / point.scale
+
+
+def _own(site: Site) -> dict[str, Point]:
     nodes, links = site.nodes, [*site.pipes, *site.pumps, *site.valves]
     if site.network:  # a site holds only the assets that plans name; the file has the rest
-        from dispatch.site.epanet_import import outline
-
         network = outline(site.network)
         nodes, links = list(network.nodes), list(network.links)
     assets: dict[Quantity, list[str]] = {
@@ -45,10 +69,62 @@ def _table(site: Site) -> dict[str, Point]:
         "flow": [*links, *site.sources, *site.plants, *site.zones],
         "pressure": nodes,
         "power": [*site.pumps],
+        "fault": [*site.pumps],
+        "capacity": [*site.sources, *site.plants],
+        "inflow": [*site.sources],
     }
-    own = {
-        f"{asset}.{quantity}": Point(f"{asset}.{quantity}", asset, quantity, TO_SI[quantity])
-        for quantity, names in assets.items()
-        for asset in names
-    }
-    return own | {tag: own[name] for tag, name in site.tags.items() if name in own}
+    found = [_point(site, name, quantity) for quantity, names in assets.items() for name in names]
+    return {point.name: point for point in found}
+
+
+def _point(site: Site, asset: str, quantity: Quantity) -> Point:
+    point = Point(f"{asset}.{quantity}", asset, quantity, TO_SI[quantity])
+    if quantity == "level":
+        return _level(site, point)
+    if quantity in ("status", "fault"):
+        most = site.pumps[asset].count if asset in site.pumps else 1
+        return replace(point, low=0, high=most, is_count=True)
+    if quantity == "flow" and asset in site.pumps and (rating := ratings(site).get(asset)):
+        return replace(point, low=-rating.most, high=5 * rating.most)
+    if quantity == "pressure":  # from a vacuum to more than any main bears
+        return replace(point, low=-11.0, high=2000.0)
+    if quantity == "power":  # an idle pump's meter may read a little under zero
+        return replace(point, low=-1e3)
+    return replace(point, low=0.0) if quantity == "capacity" else point
+
+
+def _level(site: Site, point: Point) -> Point:
+    """A tank can overflow, but not by half its height."""
+    tank = site.tanks[point.asset]
+    basin = next(b for b in basins(site).values() if any(v.name == point.asset for v in b.vessels))
+    vessel = next(each for each in basin.vessels if each.name == point.asset)
+    rate = min(3 * _throughput(site, basin) / vessel.area, vessel.range / 600)
+    return replace(
+        point,
+        low=-0.5 * tank.max_level,
+        high=1.5 * tank.max_level,
+        rate=max(rate, vessel.range / (4 * HOUR)),
+        slack=LEVEL_SLACK * vessel.range,
+    )
+
+
+def _throughput(site: Site, basin: Basin) -> float:
+    drawn = sum(site.zones[zone].demand for zone in basin.zones if zone in site.zones)
+    return drawn + sum(gate.most or math.inf for gate, _ in basin.gates)
+
+
+def _mapped(site: Site, point: Point, tag: Tag) -> Point:
+    unit = units_of(point.quantity)[tag.unit or USUAL_UNITS[point.quantity]]
+    if tag.unit == "%":
+        unit *= site.tanks[point.asset].max_level
+    return replace(
+        point,
+        scale=tag.scale * unit,
+        offset=tag.offset * unit,
+        low=point.low if tag.min is None else tag.min * unit,
+        high=point.high if tag.max is None else tag.max * unit,
+        rate=point.rate if tag.max_rate is None else tag.max_rate * unit / 60,
+        slack=point.slack if tag.max_rate is None else 0.0,
+        stale_s=tag.stale_after or STALE_S,
+        flat_s=tag.flat_after,
+    )

@@ -8,6 +8,7 @@ from msgspec.structs import replace
 from dispatch.clock import midnights
 from dispatch.site.nodes import Plant, Source
 from dispatch.site.schema import Site
+from telemetry.quality import Value
 
 
 class Totals(Struct, frozen=True):
@@ -66,3 +67,19 @@ def with_power(site: Site, totals: Totals, drawn: dict[str, float], time: float)
             together[tariff] = together.get(tariff, 0.0) + power
     higher = {name: power for name, power in together.items() if power > totals.peaks.get(name, 0)}
     return replace(totals, peaks=totals.peaks | higher) if higher else totals
+
+
+def power_drawn(site: Site, values: dict[str, Value]) -> dict[str, float]:
+    """Each station's metered power, or else the least that its running pumps can draw."""
+    drawn = {}
+    for name, pump in site.pumps.items():
+        power, status = values.get(f"{name}.power"), values.get(f"{name}.status")
+        known = status if status and status.quality != "bad" else None
+        if known and not known.value and not (power and power.time > known.time):
+            continue
+        if power and power.quality != "bad":
+            drawn[name] = power.value
+        elif known and not site.network:
+            duties = pump.duties().items()
+            drawn[name] = min((w for (n, _), (_, w) in duties if n == known.value), default=0.0)
+    return drawn

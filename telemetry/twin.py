@@ -1,29 +1,45 @@
 """The twin: all that is known of a site, as a pure fold over its frames."""
 
-from datetime import UTC, datetime
 from typing import Literal
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from dispatch.site.schema import Site
+from telemetry.basins import vessels
+from telemetry.books import Books, close
+from telemetry.forecast.history import History
 from telemetry.frames import Frame, Quality, Reading
+from telemetry.gauges import is_frozen
+from telemetry.instant import Instant
+from telemetry.pumps import Changes, Trip, with_trips
+from telemetry.quality import Value, frozen, judge
 from telemetry.tags import Point, points
-from telemetry.totals import Totals, opened, with_flow, with_power
+from telemetry.totals import Totals, opened, power_drawn, with_flow, with_power
+from telemetry.triggers import (
+    Event,
+    Trigger,
+    available,
+    book_events,
+    capacity_event,
+    sensor_event,
+    trip_events,
+)
+
+__all__ = ["Leap", "Trigger", "Twin", "Value", "arrival", "fold", "prepare", "unknown_tags"]
 
 # Starts are counted by the day. The cap keeps a chattering contact from growing the state.
 HISTORY_S = 2 * 86400
 MOST_CHANGES = 200
 
-Changes = list[tuple[float, int]]
 
+class Leap(Struct, frozen=True):
+    """The site's clock jumped ahead of the wall's, from `since` to `to`, perhaps by mistake."""
 
-class Value(Struct, frozen=True, array_like=True, gc=False):
-    """The newest reading of a point, in SI and Unix seconds."""
-
-    value: float
-    time: float
-    quality: Quality
+    since: float
+    to: float
+    frames: int
+    before: "Twin | None"  # kept for a few frames only
 
 
 class Twin(Struct, frozen=True, kw_only=True):
@@ -33,45 +49,33 @@ class Twin(Struct, frozen=True, kw_only=True):
     # When each switched asset changed, and how many pumps ran from then on.
     history: dict[str, Changes] = {}
     totals: Totals
+    # They stand one moment behind, since more frames may come with the newest one's time.
+    books: Books = Books()
+    # What triggers have announced: points that are lost, pumps that are out, and capacities.
+    lost: tuple[str, ...] = ()
+    trips: dict[str, Trip] = {}
+    capacities: dict[str, float] = {}
+    leap: Leap | None = None
+    # The last time that a frame agreed with the wall clock, once another has been caught ahead.
+    live_at: float = 0.0
+
+    @property
+    def learners(self) -> dict[str, History]:
+        """Each zone's hourly demands so far."""
+        return self.books.learners
 
 
-class Trigger(Struct, frozen=True, kw_only=True):
-    """A reason to plan again at once."""
-
-    v: Literal[1] = 1
-    site: str
-    time: datetime
-    kind: str
-    asset: str
-    message: str
+def prepare(site: Site) -> None:
+    """Read the site's files now, so that no frame waits for them or misses them."""
+    points(site)
 
 
 def fold(site: Site, twin: Twin | None, frame: Frame) -> tuple[Twin, list[Trigger]]:
     """Take in a frame. A reading no newer than its point's last one changes nothing."""
-    time, table = frame.time.timestamp(), points(site)
-    twin = twin or Twin(time=time, totals=opened(site, None, time))
-    values, history, totals = dict(twin.values), twin.history, opened(site, twin.totals, time)
-    triggers: list[Trigger] = []
-    draws = False
-    for tag, reading in frame.readings.items():
-        point = table.get(tag)
-        if point is None or ((last := values.get(point.name)) and last.time >= time):
-            continue
-        new = values[point.name] = _value(site, point, reading, time)
-        if point.quantity == "level":
-            if last is not None and (last.quality == "bad") != (new.quality == "bad"):
-                triggers.append(_sensor_trigger(site, point.asset, new))
-        elif point.quantity == "flow":
-            if last is not None and last.quality != "bad":
-                totals = with_flow(site, totals, point.asset, last.value, last.time, time)
-        elif point.quantity != "pressure":
-            draws = True
-            if point.quantity == "status" and new.quality != "bad":
-                history = _with_status(history, point.asset, new)
-    if draws:
-        totals = with_power(site, totals, _power_drawn(site, values), time)
-    newest = max(twin.time, time)
-    return replace(twin, time=newest, values=values, history=history, totals=totals), triggers
+    time = frame.time.timestamp()
+    turn = _Turn(site, twin or Twin(time=time, totals=opened(site, None, time)), time)
+    turn.read(frame.readings)
+    return turn.result()
 
 
 def unknown_tags(site: Site, frame: Frame) -> list[str]:
@@ -80,23 +84,112 @@ def unknown_tags(site: Site, frame: Frame) -> list[str]:
     return [tag for tag in frame.readings if tag not in table]
 
 
-def _value(site: Site, point: Point, reading: float | Reading, time: float) -> Value:
-    quality: Quality = "good"
-    if isinstance(reading, Reading):
-        quality = reading.quality
-        reading = reading.value
-    possible = _is_possible(site, point, reading)
-    return Value(float(reading * point.scale), time, quality if possible else "bad")
+def arrival(site: Site, twin: Twin | None, frame: Frame) -> Literal["new", "late", "duplicate"]:
+    """How a frame stands to those before it. An old duplicate cannot be told from a late frame."""
+    time, table = frame.time.timestamp(), points(site)
+    if twin is None or time > twin.time:
+        return "new"
+    lasts = [twin.values.get(table[tag].name) for tag in frame.readings if tag in table]
+    if lasts and all(last and last.time == time for last in lasts):
+        return "duplicate"
+    return "late" if time < twin.time else "new"
 
 
-def _is_possible(site: Site, point: Point, reading: float) -> bool:
-    if point.quantity == "status":
-        most = site.pumps[point.asset].count if point.asset in site.pumps else 1
-        return reading % 1 == 0 and 0 <= reading <= most
-    if point.quantity == "level":  # a tank can overflow, but not by half its height
-        height = site.tanks[point.asset].max_level
-        return -0.5 * height <= reading <= 1.5 * height
-    return True
+class _Turn:
+    """One frame's work, on copies of what it changes."""
+
+    def __init__(self, site: Site, twin: Twin, time: float) -> None:
+        self.site, self.twin, self.time, self.table = site, twin, time, points(site)
+        self.values, self.history, self.books = dict(twin.values), twin.history, twin.books
+        self.totals, self.capacities = opened(site, twin.totals, time), twin.capacities
+        self.now = Instant(max(time, twin.time), self.values, self.table)
+        self.lost, self.pumps_read = twin.lost, False
+        self.events: list[Event] = []
+        self.stale: list[Point] = []
+        if time > twin.time:
+            self._close(Instant(twin.time, twin.values, self.table))
+
+    def read(self, readings: dict[str, float | bool | Reading]) -> None:
+        time, table, values, lost = self.time, self.table, self.values, self.lost
+        for tag, reading in readings.items():
+            point = table.get(tag)
+            if point is None or ((last := values.get(point.name)) and last.time >= time):
+                continue
+            quality: Quality = "good"
+            if isinstance(reading, Reading):
+                quality, reading = reading.quality, reading.value
+            value, quantity = reading * point.scale + point.offset, point.quantity
+            new = values[point.name] = self._judged(point, value, quality, last)
+            if quantity == "pressure":  # no plan waits on one
+                continue
+            if (new.quality == "bad") != (point.name in lost):
+                self._sensor(point, new.quality == "bad", announce=last is not None)
+            if quantity != "level":
+                self._count(point, last, new)
+
+    def result(self) -> tuple[Twin, list[Trigger]]:
+        site, twin, trips = self.site, self.twin, self.twin.trips
+        for point in self.stale:
+            if self.now.usable(point.name) is None and point.name not in self.lost:
+                self._sensor(point, lost=True)
+        if self.pumps_read:
+            self.totals = with_power(site, self.totals, power_drawn(site, self.values), self.time)
+            trips = with_trips(site, trips, self.history, self.now)
+            self.events += trip_events(twin.trips, trips)
+        twin = replace(
+            twin,
+            time=self.now.time,
+            values=self.values,
+            history=self.history,
+            totals=self.totals,
+            books=self.books,
+            lost=self.lost,
+            trips=trips,
+            capacities=self.capacities,
+        )
+        return twin, [event.at(site, twin.time) for event in self.events]
+
+    def _close(self, then: Instant) -> None:
+        before = self.books
+        self.books = close(self.site, before, self.history, then)
+        if self.books.stepped != before.stepped:
+            self.events += book_events(self.site, before, self.books)
+            levels = (vessel.point for vessel in vessels(self.site).values())
+            self.stale = [self.table[n] for n in levels if n in then.values and not then.usable(n)]
+
+    def _judged(self, point: Point, value: float, quality: Quality, last: Value | None) -> Value:
+        if last is None or value != last.value:
+            return judge(point, value, self.time, quality, last, may_rest=False)
+        if point.quantity != "level":
+            rests = point.is_count or not value or point.quantity == "capacity"
+            return judge(point, value, self.time, quality, last, rests)
+        vessel = vessels(self.site)[point.asset]
+        new = judge(point, value, self.time, quality, last, vessel.is_at_limit(value))
+        if new.flat_since and is_frozen(vessel, self.books.gauges.get(point.asset), new):
+            return frozen(new)
+        return new
+
+    def _sensor(self, point: Point, lost: bool, announce: bool = True) -> None:
+        self.lost = (*(name for name in self.lost if name != point.name), *[point.name] * lost)
+        if announce:
+            self.events.append(sensor_event(point, self.now, lost))
+
+    def _count(self, point: Point, last: Value | None, new: Value) -> None:
+        site, asset, quantity = self.site, point.asset, point.quantity
+        self.pumps_read = self.pumps_read or asset in site.pumps
+        if quantity == "flow":
+            if last is not None and last.quality != "bad":
+                self.totals = with_flow(site, self.totals, asset, last.value, last.time, new.time)
+        elif quantity == "status":
+            if new.quality != "bad":
+                self.history = _with_status(self.history, asset, new)
+        elif (
+            quantity in ("capacity", "inflow") and (flow := available(asset, self.now)) is not None
+        ):
+            event = capacity_event(site, asset, self.capacities.get(asset), flow)
+            if event or asset not in self.capacities:
+                self.capacities = self.capacities | {asset: flow}
+            self.events += [event] if event else []
 
 
 def _with_status(history: dict[str, Changes], asset: str, status: Value) -> dict[str, Changes]:
@@ -107,30 +200,3 @@ def _with_status(history: dict[str, Changes], asset: str, status: Value) -> dict
     old = sum(time < status.time - HISTORY_S for time, _ in changes)
     kept = [*changes[max(old - 1, 0) :], (status.time, int(status.value))]
     return history | {asset: kept[-MOST_CHANGES:]}
-
-
-def _power_drawn(site: Site, values: dict[str, Value]) -> dict[str, float]:
-    """Each station's metered power, or else the least that its running pumps can draw."""
-    drawn = {}
-    for name, pump in site.pumps.items():
-        power, status = values.get(f"{name}.power"), values.get(f"{name}.status")
-        known = status if status and status.quality != "bad" else None
-        if known and not known.value and not (power and power.time > known.time):
-            continue
-        if power and power.quality != "bad":
-            drawn[name] = power.value
-        elif known and not site.network:
-            duties = pump.duties().items()
-            drawn[name] = min((w for (n, _), (_, w) in duties if n == known.value), default=0.0)
-    return drawn
-
-
-def _sensor_trigger(site: Site, tank: str, level: Value) -> Trigger:
-    lost = level.quality == "bad"
-    return Trigger(
-        site=site.id,
-        time=datetime.fromtimestamp(level.time, UTC),
-        kind="level_lost" if lost else "level_back",
-        asset=tank,
-        message=f"the level of tank {tank} is {'marked bad' if lost else 'known again'}",
-    )

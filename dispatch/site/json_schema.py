@@ -25,6 +25,7 @@ def json_schema() -> dict[str, Any]:
     sections["Pattern"] = {
         "anyOf": [sections["Pattern"]["properties"]["values"], sections["Pattern"]]
     }
+    sections["Tag"] = {"anyOf": [sections["Tag"]["properties"]["measures"], sections["Tag"]]}
     return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | schema
 
 

@@ -6,11 +6,13 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, field_validator
 
+from dispatch.site.holidays import Holidays
 from dispatch.site.links import Pipe, Pump, Valve
 from dispatch.site.mistakes import suggestion
 from dispatch.site.nodes import Plant, Source, Tank, Zone
 from dispatch.site.operation import FlowLimit, Outage, Pattern, Planning, Tariff, Weekday
 from dispatch.site.quantities import ClockTime, Section
+from dispatch.site.tags import Tag
 from dispatch.trace import Meter
 
 
@@ -54,6 +56,8 @@ class Site(Section):
     """The time of day at which patterns begin."""
     billing_day: int = Field(default=1, ge=1, le=28)
     """The day on which a billing month begins."""
+    holidays: Holidays = []
+    """Days on which demand is like a Sunday's: dates, and countries or regions such as DE-BY."""
 
     sources: dict[str, Source] = {}
     plants: dict[str, Plant] = {}
@@ -71,8 +75,8 @@ class Site(Section):
     limits: dict[str, FlowLimit] = {}
     """Bounds on sums of flows, by name."""
     planning: Planning = Planning()
-    tags: dict[str, str] = {}
-    """What each SCADA tag measures: an asset's .level, .status, .flow, .pressure or .power."""
+    tags: dict[str, Tag] = {}
+    """What each SCADA tag measures, such as tower.level, and how it is read."""
 
     @field_validator("version", mode="before")
     @classmethod

@@ -89,10 +89,11 @@ def test_the_peak_is_metered_or_else_rated_and_lasts_for_the_month():
     ("readings", "age", "said"),
     [
         ({"tower.level": (4, "uncertain")}, 1800, []),
-        ({"tower.level": 4}, 1801, ["the level of tank tower is over 30 minutes old"]),
+        ({"tower.level": 4}, 1801, []),
+        ({"tower.level": 4}, DAY, ["the level of tank tower is over 30 minutes old"]),
         ({"tower.level": (4, "bad")}, 0, ["the level of tank tower is marked bad"]),
-        ({"tower.level": 13.1}, 0, ["the level of tank tower is marked bad"]),
-        ({"tower.level": -9999}, 0, ["the level of tank tower is marked bad"]),
+        ({"tower.level": 13.1}, 0, ["the level of tank tower is out of range"]),
+        ({"tower.level": -9999}, 0, ["the level of tank tower is out of range"]),
         ({"lift.status": 1}, 0, ["tank tower has no level reading"]),
     ],
 )

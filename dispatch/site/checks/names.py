@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from dispatch.site.mistakes import Mistake, unknown
 from dispatch.site.schema import Site
+from dispatch.site.tags import Tag, units_of
 
 if TYPE_CHECKING:
     from dispatch.site.epanet_import import Outline
@@ -73,12 +74,24 @@ def _tags(site: Site, metered: Collection[str], nodes: Collection[str]) -> Itera
         "flow": ("asset with a flow", dict.fromkeys([*metered, *site.zones])),
         "pressure": ("node", nodes),
         "power": ("pump", site.pumps),
+        "fault": ("pump", site.pumps),
+        "capacity": ("source or plant", dict.fromkeys([*site.sources, *site.plants])),
+        "inflow": ("source", site.sources),
     }
     for tag, target in site.tags.items():
-        asset, _, quantity = target.rpartition(".")
+        asset, quantity = target.asset, target.quantity
         if not asset:
             yield Mistake(("tags", tag), "should be <asset>.<quantity>, such as tower.level")
         elif quantity in measured:
             yield from unknown(("tags", tag), asset, *measured[quantity])
+            yield from _scaling(tag, target)
         else:
             yield from unknown(("tags", tag), quantity, "quantity", measured)
+
+
+def _scaling(name: str, tag: Tag) -> Iterator[Mistake]:
+    yield from unknown(("tags", name, "unit"), tag.unit, "unit", units_of(tag.quantity))
+    if tag.scale == 0:
+        yield Mistake(("tags", name, "scale"), "should not be 0")
+    if tag.min is not None and tag.max is not None and tag.min >= tag.max:
+        yield Mistake(("tags", name, "max"), "should be above `min`")

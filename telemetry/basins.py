@@ -1,0 +1,123 @@
+"""The parts of a site over which water can be balanced, and the gates between them."""
+
+from typing import NamedTuple
+
+from dispatch.hydraulics.districts import District
+from dispatch.hydraulics.layout import Layout
+from dispatch.site.nodes import Tank
+from dispatch.site.schema import Site
+from telemetry.cache import per_site
+from telemetry.ratings import Rating, ratings
+from telemetry.zones import site_districts
+
+# A level this near to a limit, as a share of the tank's range, is at it.
+AT_LIMIT = 0.02
+
+
+class Vessel:
+    """A tank's shape, in plain floats, as the fold has no time for arrays."""
+
+    def __init__(self, name: str, tank: Tank) -> None:
+        self.name, self.point, self._tank = name, f"{name}.level", tank
+        self.low, self.high = tank.min_level, tank.max_level
+        self.range = max(self.high - self.low, 0.01)
+        self.area = max(tank.capacity / self.range, 0.01)
+
+    def volume(self, level: float) -> float:
+        return float(self._tank.volume_at(level)) if self._tank.volume_curve else self.area * level
+
+    def after(self, level: float, inflow: float) -> float:
+        """The level once so much more is in it, as if it had no floor and no brim."""
+        if self._tank.volume_curve:
+            return float(self._tank.level_at(self.volume(level) + inflow))
+        return level + inflow / self.area
+
+    def within(self, level: float) -> float:
+        return min(max(level, self.low), self.high)
+
+    def is_full(self, level: float) -> bool:
+        return level >= self.high - AT_LIMIT * self.range
+
+    def is_at_limit(self, level: float) -> bool:
+        return self.is_full(level) or level <= self.low + AT_LIMIT * self.range
+
+
+class Gate(NamedTuple):
+    """A link whose flow is somebody's choice."""
+
+    name: str
+    meters: tuple[str, ...]  # points that read its flow, the best first
+    status: str | None  # None for a link that is always open
+    rating: Rating | None
+    is_pump: bool
+    most: float | None
+
+
+class Basin(NamedTuple):
+    """What enters through its gates is stored in its tanks or drawn by its zones."""
+
+    name: str
+    vessels: list[Vessel]
+    gates: list[tuple[Gate, int]]  # 1 where flow enters, -1 where it leaves, 0 inside
+    zones: list[str]
+    pressures: list[str]
+
+
+@per_site
+def basins(site: Site) -> dict[str, Basin]:
+    if site.network:
+        return {name: _of_district(site, each) for name, each in site_districts(site).items()}
+    layout = Layout(site)
+    found = {name: _of_tank(site, layout, name) for name in site.tanks}
+    for zone in site.zones:
+        meter = Gate(zone, (f"{zone}.flow",), None, None, False, None)
+        found[zone] = Basin(zone, [], [(meter, 1)], [zone], [])
+    return found
+
+
+@per_site
+def vessels(site: Site) -> dict[str, Vessel]:
+    return {name: Vessel(name, tank) for name, tank in site.tanks.items()}
+
+
+def _of_district(site: Site, district: District) -> Basin:
+    inside, switched = {*district.junctions, *district.tanks}, {**site.pumps, **site.valves}
+    senses = {n: 0 for n, link in switched.items() if {link.start, link.end} <= inside}
+    gates = [
+        (_gate(site, link, [name for name, plant in site.plants.items() if plant.at == link]), way)
+        for link, way in (senses | district.boundary).items()
+    ]
+    zones = [district.name] if district.demands else []
+    pressures = [f"{junction}.pressure" for junction in district.junctions]
+    return Basin(district.name, [vessels(site)[t] for t in district.tanks], gates, zones, pressures)
+
+
+def _of_tank(site: Site, layout: Layout, tank: str) -> Basin:
+    drawers = [route.origin for route in (*layout.routes.values(), *layout.supplies.values())]
+    gates = []
+    for link, route in layout.routes.items():
+        if sense := (route.destination == tank) - (route.origin == tank):
+            others = layout.stand_ins(link)[1:] if link in layout.chosen else []
+            if route.origin in site.sources and drawers.count(route.origin) == 1:
+                others = [*others, route.origin]
+            gates.append((_gate(site, link, others), sense))
+    zones = [zone for zone, route in layout.supplies.items() if route.origin == tank]
+    return Basin(tank, [vessels(site)[tank]], gates, zones, [f"{z}.pressure" for z in zones])
+
+
+def _gate(site: Site, link: str, others: list[str]) -> Gate:
+    rating = ratings(site).get(link)
+    limits = [
+        rating.most if rating else None,
+        site.valves[link].max_flow if link in site.valves else None,
+        site.pipes[link].capacity if link in site.pipes else None,
+        *(site.plants[name].capacity for name in (link, *others) if name in site.plants),
+    ]
+    return Gate(
+        name=link,
+        meters=tuple(f"{name}.flow" for name in (link, *others)),
+        status=f"{link}.status" if link in site.pumps or link in site.valves else None,
+        rating=rating,
+        is_pump=link in site.pumps,
+        most=min((limit for limit in limits if limit), default=None),
+    )

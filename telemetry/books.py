@@ -1,0 +1,148 @@
+"""The water books: levels carried and demands inferred, in steps of five minutes or more."""
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from dispatch.inputs.units import HOUR
+from dispatch.site.schema import Site
+from telemetry.accounts import Account, Tally, drawn, unmetered, with_flows
+from telemetry.basins import Basin, Gate, basins
+from telemetry.cache import per_site
+from telemetry.forecast.history import History, learn
+from telemetry.gauges import Gauge, carry, stored
+from telemetry.habits import Habit, clue_points, clues_now, turn_hour
+from telemetry.instant import Instant
+from telemetry.pumps import Changes, Ratio, with_ratios
+from telemetry.surges import Excess, with_draw
+from telemetry.zones import normal_volumes
+
+STEP_S = 300
+# The standard deviation of a zone's draw, as a share of its norm.
+DEMAND_ERROR = 0.15
+
+
+class Books(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    accounts: dict[str, Account] = {}  # by basin
+    gauges: dict[str, Gauge] = {}  # by tank
+    habits: dict[str, Habit] = {}  # by tank
+    ratios: dict[str, Ratio] = {}  # by pump
+    learners: dict[str, History] = {}  # by zone
+    stepped: float = 0.0
+
+
+def close(
+    site: Site, books: Books, history: dict[str, Changes], now: Instant, *, at_once: bool = False
+) -> Books:
+    """Bring the books up to a moment whose readings are all in. `at_once` takes a step early."""
+    ratios = books.ratios
+    passing = {
+        name: now.passing(gate, ratios[name].value if name in ratios else 1.0)
+        for name, gate in _gates(site).items()
+    }
+    accounts = {
+        name: with_flows(basin, books.accounts.get(name), passing, now)
+        for name, basin in basins(site).items()
+    }
+    if now.time // STEP_S == books.stepped // STEP_S and not at_once:
+        return replace(books, accounts=accounts)
+    step = _Step(site, books, now)
+    for name, basin in basins(site).items():
+        flows = [passing[gate.name].flow for gate, _ in basin.gates]
+        accounts[name] = step.take(basin, accounts[name], flows)
+    seconds = now.time - books.stepped if books.stepped else 0.0
+    return Books(
+        accounts=accounts,
+        gauges=step.gauges,
+        habits=step.habits,
+        ratios=with_ratios(site, ratios, history, now, seconds) if seconds > 0 else ratios,
+        learners=step.learners,
+        stepped=now.time,
+    )
+
+
+def expected(account: Account, mean: float, seconds: float) -> tuple[float, float]:
+    """The volume that a basin's zones draw, given their norm, and its standard deviation."""
+    surge = account.excess.flow * seconds if account.excess and account.excess.is_surge else 0.0
+    # Where a gate's flow is a guess, so is the basin's whole turnover.
+    return mean + surge, (1.0 if account.is_guess else DEMAND_ERROR) * abs(mean) + abs(surge) / 2
+
+
+@per_site
+def _gates(site: Site) -> dict[str, Gate]:
+    return {gate.name: gate for basin in basins(site).values() for gate, _ in basin.gates}
+
+
+class _Step:
+    """One step of every basin, on copies of the books' tables."""
+
+    def __init__(self, site: Site, books: Books, now: Instant) -> None:
+        self._site, self._now = site, now
+        self.gauges, self.habits = dict(books.gauges), dict(books.habits)
+        self.learners = dict(books.learners)
+
+    def take(self, basin: Basin, account: Account, flows: list[float]) -> Account:
+        now, last, tally = self._now, account.step, account.now
+        norms = {
+            zone: normal_volumes(self._site, zone, self.learners.get(zone), last.time, now.time)
+            for zone in unmetered(basin, now)
+        }
+        mean, high = sum(n[0] for n in norms.values()), sum(n[1] for n in norms.values())
+        draw, doubt = expected(account, mean, now.time - last.time)
+        net, doubt = tally.inflow - last.inflow - draw, tally.doubt - last.doubt + doubt
+        self.gauges |= carry(basin, self.gauges, net, doubt, now)
+        volume = stored(basin, self.gauges, now, STEP_S / 2)
+        tally = replace(tally, mean=last.mean + mean, high=last.high + high, stored=volume)
+        account = replace(account, now=tally, step=tally)
+        if volume is not None:
+            account = replace(account, read=tally, excess=_excess(basin, account, tuple(norms)))
+        if _is_new_hour(account.hour, tally):
+            self._turn_hour(basin, account.hour, tally, flows)
+            self._learn(account.hour, tally, {zone: norm[0] for zone, norm in norms.items()})
+            account = replace(account, hour=tally)
+        elif account.hour.time == tally.time:
+            account = replace(account, hour=tally)
+        return account
+
+    def _learn(self, since: Tally, until: Tally, shares: dict[str, float]) -> None:
+        """Zones that draw on one tank share its demand as their norms do."""
+        volume, seconds, whole = drawn(since, until), until.time - since.time, sum(shares.values())
+        if volume is None or not 0.5 * HOUR <= seconds <= 1.5 * HOUR:
+            return
+        hour = (since.time + until.time) / 2 // HOUR * HOUR
+        for zone, share in shares.items():
+            flow = volume / seconds * (share / whole if whole > 0 else 1 / len(shares))
+            self.learners[zone] = learn(self.learners.get(zone), hour, flow)
+
+    def _turn_hour(self, basin: Basin, since: Tally, until: Tally, flows: list[float]) -> None:
+        is_whole = abs(until.time - since.time - HOUR) <= 2 * STEP_S
+        for vessel in basin.vessels:
+            if (gauge := self.gauges.get(vessel.name)) is None:
+                continue
+            points = clue_points(basin, vessel, self._now)
+            seen = clues_now(basin, vessel, points, flows, self._now)
+            balance = (gauge.risen, (until.mean - since.mean) / vessel.area) if is_whole else None
+            old = self.habits.get(vessel.name)
+            new = turn_hour(old, points, seen, gauge.level, gauge.sigma, balance)
+            level = vessel.within(new.level) if new.sigma else new.level
+            self.habits[vessel.name] = replace(new, level=level)
+            self.gauges[vessel.name] = Gauge(level, min(new.sigma, vessel.range), gauge.read)
+
+
+def _excess(basin: Basin, account: Account, zones: tuple[str, ...]) -> Excess | None:
+    since, until = account.read, account.now
+    if until.time <= since.time:
+        return account.excess
+    if (volume := drawn(since, until)) is None or not zones:
+        return None
+    # A tank's balance takes any error in its inflow for demand.
+    high = until.high - since.high + 2 * (until.doubt - since.doubt) * bool(basin.vessels)
+    span, mean = (since.time, until.time), until.mean - since.mean
+    return with_draw(basin, zones, account.excess, span, volume, mean, high)
+
+
+def _is_new_hour(since: Tally, until: Tally) -> bool:
+    """An hour ends with its next reading of every level, but waits only so long for one."""
+    if until.time // HOUR == since.time // HOUR:
+        return False
+    is_read = until.stored is not None or since.stored is None
+    return is_read or until.time % HOUR >= 3 * STEP_S or until.time - since.time >= HOUR

@@ -1,0 +1,103 @@
+"""Whether a reading can be believed, and if not, why."""
+
+from typing import Literal
+
+from msgspec import Struct
+
+from dispatch.inputs.units import HOUR
+from telemetry.frames import Quality
+from telemetry.tags import STALE_S, Point
+
+# So many readings in a row that agree with each other outweigh the one before a jump.
+AGREEING = 3
+# A steady value proves no fault, but after so long it is doubtful.
+FLAT_S = 6 * HOUR
+
+Fault = Literal["", "flagged", "range", "jump", "flat", "future"]
+Trust = Quality | Literal["stale", "missing"]
+USABLE: tuple[Trust, ...] = ("good", "uncertain")
+
+FAULTS: dict[Fault, str] = {
+    "": "",
+    "flagged": "is marked bad",
+    "range": "is out of range",
+    "jump": "changed faster than it can",
+    "flat": "is frozen",
+    "future": "was stamped in the future",
+}
+
+
+class Believed(Struct, frozen=True, array_like=True, gc=False):
+    """The last reading that was believed, and how many in a row have agreed against it."""
+
+    value: float
+    time: float
+    against: int = 0
+
+
+class Value(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
+    """The newest reading of a point, in SI and Unix seconds."""
+
+    value: float
+    time: float
+    quality: Quality
+    flat_since: float = 0.0  # 0 if it differs from the reading before
+    fault: Fault = ""
+    believed: Believed | None = None
+
+
+def judge(
+    point: Point, value: float, time: float, quality: Quality, last: Value | None, may_rest: bool
+) -> Value:
+    """`quality` is the source's own. A value that `may_rest`, like zero flow, is never frozen."""
+    before = _believed(last)
+    if quality == "bad":
+        return Value(value, time, "bad", 0.0, "flagged", before)
+    if not point.low <= value <= point.high or (point.is_count and value % 1):
+        return Value(value, time, "bad", 0.0, "range", before)
+    if last and before and not _can_follow(point, before, value, time):
+        agrees = last.believed and last.fault == "jump" and _can_follow(point, last, value, time)
+        against = last.believed.against + 1 if last.believed and agrees else 1
+        if against < AGREEING:
+            held = Believed(before.value, before.time, against)
+            return Value(value, time, "bad", 0.0, "jump", held)
+    if last is None or value != last.value or may_rest:
+        return Value(value, time, quality)
+    since = last.flat_since or last.time
+    if (last.fault, last.quality) == ("flat", "bad") or time - since >= (point.flat_s or 1e99):
+        return frozen(Value(value, time, quality, since))
+    if point.flat_s is None and time - since >= FLAT_S:
+        return Value(value, time, "uncertain", since, "flat")
+    return Value(value, time, quality, since)
+
+
+def frozen(value: Value) -> Value:
+    return Value(value.value, value.time, "bad", value.flat_since, "flat")
+
+
+def trust(value: Value | None, now: float, stale_s: float = STALE_S) -> Trust:
+    if value is None:
+        return "missing"
+    return "stale" if value.quality != "bad" and now - value.time > stale_s else value.quality
+
+
+def reason(value: Value | None, now: float, stale_s: float = STALE_S) -> str:
+    """What is wrong with a value, as the end of a sentence about it. Empty if nothing is."""
+    how = trust(value, now, stale_s)
+    if value is None:
+        return "has never been read"
+    if how == "stale":
+        return f"is over {stale_s / 60:g} minutes old"
+    if how == "uncertain" and value.fault != "future":
+        return "has not changed for hours" if value.fault else "is marked uncertain"
+    return FAULTS[value.fault or ("flagged" if how == "bad" else "")]
+
+
+def _believed(last: Value | None) -> Believed | None:
+    if last is None or last.fault == "future":
+        return None
+    return last.believed if last.quality == "bad" else Believed(last.value, last.time)
+
+
+def _can_follow(point: Point, before: Believed | Value, value: float, time: float) -> bool:
+    return abs(value - before.value) <= point.slack + point.rate * (time - before.time)
