@@ -5,7 +5,7 @@ It takes no notice of the time of day, and keeps to the limits of plants, source
 
 import math
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 
 from dispatch.audit.bill import water_prices
 from dispatch.hydraulics.layout import Layout, Route
@@ -18,6 +18,8 @@ GOAL, KEPT_BACK = 0.8, 0.1
 HELP_UP_TO, HELP_FROM = 0.3, 0.5
 # A plant that may stop does so at the first, and starts again at the second.
 STOP_ABOVE, START_BELOW = 0.95, 0.6
+# Steps of uneven length make the means of periods differ by a little more than the ramp.
+RAMP_USED = 0.9
 CATCH_UP_S = 2 * HOUR
 
 
@@ -72,14 +74,16 @@ class TopUp:
         for name, seller in (self._site.sources | self._site.plants).items():
             if seller.contract:
                 prices[name] = prices.get(name, 0.0) + seller.contract.tiers[0].price
-        depth, feeds = self._layout.depths(), []
-        for name, order in self._ordered.items():
-            ways = [] if order else self._layout.ways(name)
-            for route in (way for way in ways if way.destination in self._range):
-                onwards = not self._layout.runs_back(route)
-                price = sum(prices.get(each or "", 0.0) for each in (route.origin, *route.arcs))
-                shares = (GOAL, KEPT_BACK) if onwards else (HELP_UP_TO, HELP_FROM)
-                feeds.append(((onwards, -depth[route.destination], price), (route, *shares)))
+        layout, depth, feeds = self._layout, self._layout.depths(), []
+        ways = [
+            way for name, order in self._ordered.items() if not order for way in layout.ways(name)
+        ]
+        for route in (way for way in ways if way.destination in self._range):
+            onwards = not layout.runs_back(route)
+            shares = (GOAL, KEPT_BACK) if onwards else (HELP_UP_TO, HELP_FROM)
+            for each in (route, *_from_other_sources(route, ways, self._site.sources)):
+                price = sum(prices.get(name or "", 0.0) for name in (each.origin, *each.arcs))
+                feeds.append(((onwards, -depth[route.destination], price), (each, *shares)))
         return [feed for _, feed in sorted(feeds, key=lambda each: each[0])]
 
     def _flow_limits(self) -> list[tuple[dict[str, float], float]]:
@@ -100,8 +104,8 @@ class TopUp:
         if plant.may_stop and routes and self._filled(routes[0].destination) > stops_above:
             least = most = 0.0
         elif plant.ramp and before is not None:
-            least = max(least, before - plant.ramp * since_s)
-            most = max(least, before + plant.ramp * since_s)
+            least = max(least, before - RAMP_USED * plant.ramp * since_s)
+            most = max(least, before + RAMP_USED * plant.ramp * since_s)
         self._most[name] = most
         for route in routes:
             self._send(route, max(min(least - self._flows[name], self._room(route, 0.0)), 0.0))
@@ -147,3 +151,14 @@ class TopUp:
     def _filled(self, tank: str | None) -> float:
         low, high = self._range[tank or ""]
         return float((self._volumes[tank or ""] - low) / ((high - low) or 1.0))
+
+
+def _from_other_sources(
+    feed: Route, ways: list[Route], sources: Collection[str]
+) -> Iterator[Route]:
+    """The same feed with another intake in place of its own, as where two lead to one plant."""
+    for way in ways:
+        relieved = {name for name, sense in way.arcs.items() if feed.arcs.get(name) == -sense}
+        if way.destination == feed.origin and feed.origin in sources and relieved:
+            arcs = {n: sense for n, sense in (way.arcs | feed.arcs).items() if n not in relieved}
+            yield Route(way.origin, feed.destination, arcs)

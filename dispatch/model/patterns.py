@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 from dispatch.site.schema import Wear
@@ -50,6 +51,18 @@ def follow(course: Course, shares: list[float], may_be_on: list[bool], taste: Ta
     firsts = [False, True] if course.now is None else [course.now]
     ends = [path for first in firsts for path in _search(course, shares, may_be_on, taste, first)]
     return list(min(ends, key=lambda path: path.score + _closing(course, path, taste)).on)
+
+
+def packed(course: Course, shares: list[float], early: bool) -> list[float]:
+    """The same running time in each stretch of one price, all at its beginning or its end."""
+    lengths, moved = [b - a for a, b in pairwise(course.edges)], [0.0] * len(shares)
+    for _, stretch in groupby(range(len(shares)), lambda t: round(course.prices[t], 6)):
+        periods = sorted(stretch, reverse=not early)
+        left = sum(shares[t] * lengths[t] for t in periods)
+        for t in periods:
+            moved[t] = min(max(left / lengths[t], 0.0), 1.0)
+            left -= lengths[t]
+    return moved
 
 
 def _search(

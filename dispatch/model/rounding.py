@@ -2,13 +2,14 @@
 
 import time
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 
 from dispatch.model.choices import Choices
 from dispatch.model.courses import course_of
 from dispatch.model.formulation import Formulation, Rank
-from dispatch.model.patterns import Taste, follow
+from dispatch.model.patterns import Taste, follow, packed
 from dispatch.model.program import Program
 from dispatch.model.ranking import ELASTIC, NONE, relax_in_order
 from dispatch.series import Array
@@ -73,6 +74,36 @@ class Rounding:
             self._program.fix(on[1:], whole[on[1:]].round())
         return self._finish(self._program.relax(self._blend), deadline)
 
+    def with_fewer_starts(self, whole: Array, deadline: float) -> Array | None:
+        """The LP spreads running evenly over hours of one price, and rounding chops that up."""
+        program, point = self._program, whole
+        program.fix(program.binaries, whole[program.binaries].round())
+        for asset in dict.fromkeys(unit.asset for unit in self._units):
+            station = [k for k, unit in enumerate(self._units) if unit.asset == asset]
+            for early in (True, False):
+                if time.monotonic() < deadline:
+                    point = self._joined(point, station, early)
+        return None if point is whole else self._in_order(point)
+
+    def _joined(self, point: Array, station: list[int], early: bool) -> Array:
+        before = {k: (point[self._on[k]] > 0.5).tolist() for k in station}
+        after: dict[int, list[bool]] = {}
+        for k in station:
+            course = self._courses[k]
+            shares = packed(course, point[self._shares[k]].tolist(), early)
+            may_be_on = after.get(k - 1, [True] * len(course.edges))
+            after[k] = follow(course, shares, may_be_on, USUAL_TASTE)
+        if sum(map(_starts, after.values())) >= sum(map(_starts, before.values())):
+            return point
+        for k in station:
+            self._fix(k, after[k], after)
+        joined = self._program.relax(self._blend)
+        if joined is not None and self._blend @ joined < self._blend @ point:
+            return joined
+        for k in station:
+            self._fix(k, before[k], before)
+        return point
+
     def _pattern(self, k: int, point: Array, patterns: dict[int, list[bool]]) -> list[bool]:
         course, taste = self._courses[k], USUAL_TASTE
         if self._vary:
@@ -91,7 +122,11 @@ class Rounding:
     def _finish(self, point: Array | None, deadline: float) -> Array | None:
         if point is not None:
             point = self._choices.settle(self._slide(point, deadline), deadline)
-        if point is None or self._program.scores(point)[: Rank.COST].max() <= NONE:
+        return None if point is None else self._in_order(point)
+
+    def _in_order(self, point: Array) -> Array | None:
+        """Where limits give way, the true ranks replace the blend."""
+        if self._program.scores(point)[: Rank.COST].max() <= NONE:
             return point
         return relax_in_order(self._program, point)
 
@@ -127,3 +162,7 @@ class Rounding:
             if steps and on[t - 1] != on[after + 1] and on[t - 1] == (share[t - 1] > 0.5):
                 on[t] = not on[t]
         return on
+
+
+def _starts(pattern: list[bool]) -> int:
+    return sum(after and not before for before, after in pairwise(pattern))

@@ -8,7 +8,7 @@ import numpy as np
 
 from dispatch.hydraulics.layout import steered
 from dispatch.model import ranking
-from dispatch.model.families import DISPATCH
+from dispatch.model.families import DISPATCH, steadiness
 from dispatch.model.formulation import Formulation, Rank, Term
 from dispatch.model.network import Network
 from dispatch.model.program import Program
@@ -85,6 +85,8 @@ class Solver:
         self.model = Formulation(problem, network)
         for add in DISPATCH:
             add(self.model)
+        if seed:
+            steadiness.add_noise(self.model, seed)
         self.program, self._seed = Program(self.model, give_up_at), seed
         self._relaxed = self._relax()
         self._floors = self.program.scores(self._relaxed)
@@ -116,6 +118,11 @@ class Solver:
             floors[Rank.MARGIN] += self.model.site.planning.margin / 2
         scores = zip(self.program.scores(self._best), floors, strict=True)
         return all(ranking.near(score, floor, gap) for score, floor in scores)
+
+    def drop_starts(self, deadline: float) -> None:
+        """Join runs wherever that costs nothing."""
+        if self._best is not None:
+            self._offer(self._rounding.with_fewer_starts(self._best, deadline))
 
     def value(self, variable: Term) -> float:
         return float(self._point[self.program.columns([variable])[0]])

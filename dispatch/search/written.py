@@ -27,6 +27,7 @@ def search_written(problem: Problem, deadline: float, start: Schedule | None = N
     deadline = _share_of(deadline, 0.9)  # the rest is for the last round and the replays
     solver = Solver(problem, stated_network(problem))
     _optimise(solver, _share_of(deadline, 0.5), FIRST_GAP)
+    solver.drop_starts(_share_of(deadline, 0.2))
     solution = _held_between_edges(problem, solver, deadline)
     problem = _as_settled(problem, solution)
     trace, baseline = run_balance(problem, solution.schedule), run_balance(problem, Schedule())

@@ -177,3 +177,10 @@ def test_with_no_plan_the_cheapest_water_tops_a_tank_up_within_the_plants_limits
     assert trace.levels["tower"][-1] == approx(8, abs=0.01)
     assert hourly(trace, Meter("source", "bulk"), 24)[-12:] == [0] * 12
     assert list(trace.schedule.flows) == steered(problem.site)
+
+
+def test_with_no_plan_a_plant_takes_from_its_cheaper_intake_first():
+    site = WORKS | gravity("river works", "creek works", "works tower", "tower town")
+    site["sources"] = {"river": {"fee": "1 /m3"}, "creek": {"max_flow": "30 m3/h"}}
+    trace = run_balance(posed(site, levels={"tower": 8}), Schedule())
+    assert [hourly(trace, Meter("source", name))[0] for name in ("creek", "river")] == [30, 20]

@@ -35,6 +35,7 @@ def test_its_plan_holds_and_is_within_a_percent_of_the_optimum(site):
     assert made.status == "verified"
     assert made.gap <= 0.01
     assert made.cost < 0.8 * made.baseline_cost
+    assert sum(map(len, made.schedule.switches.values())) < 70
     assert list(made.schedule.flows) == steered(site)
 
 

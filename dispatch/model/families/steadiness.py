@@ -17,3 +17,11 @@ def add(m: Formulation) -> None:
             rise, fall = (m.variable("setpoint_change", (name, t, way)) for way in ("up", "down"))
             m.require("steady", (name, t), m.passed(meter, t) - before == rise - fall)
             m.tie_breaks.append((rise + fall) / (usual or 1.0))
+
+
+def add_noise(m: Formulation, seed: int) -> None:
+    """Break the ties that remain in another way for each seed."""
+    random = np.random.default_rng(seed)
+    for unit in m.units:
+        weights = random.uniform(-1, 1, len(unit.share)).tolist()
+        m.tie_breaks += [weight * share for weight, share in zip(weights, unit.share, strict=True)]
