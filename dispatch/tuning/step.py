@@ -28,6 +28,7 @@ class Step:
     sense: Sensitivity
     x: Array
     gain: float  # in merit, as the LP expects it
+    relief: float  # the part of that which is penalty
 
     @property
     def moves(self) -> Moves:
@@ -78,7 +79,8 @@ def best_step(
             break
     assert x is not None
     cost = room.more @ np.maximum(x, 0.0) + room.less @ np.maximum(-x, 0.0)
-    return Step(sense, x, min(program.relief, sense.trial.penalty) - float(cost))
+    relief = min(program.relief, sense.trial.penalty)
+    return Step(sense, x, relief - float(cost), relief)
 
 
 def _settle_refusals(sense: Sensitivity, program: StepProgram, brim: Rows, x: Array) -> bool:

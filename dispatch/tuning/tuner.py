@@ -22,6 +22,8 @@ from dispatch.tuning.trust import Trust
 SMALL_GAIN = 2e-4
 MOST_STEPS = 60
 MOST_REPAIRS = 6
+# A repair that would mend less than this share of what is wrong needs a kick instead.
+HOPELESS = 0.25
 
 
 class Tuner:
@@ -63,7 +65,7 @@ class Tuner:
             if step is None:
                 break
             fruitless = 0 if step.has_pulses else fruitless + 1
-            if step.gain < small:
+            if step.gain < small + 0.05 * best.penalty * bool(best.faults):
                 if fruitless > 1:
                     break
                 continue
@@ -92,7 +94,12 @@ class Tuner:
             if not (trial.faults or wanted) or not self.has_time():
                 break
             step = self._step(trial, trust, pulses=stuck)
-            moved = step and self._take(step, trial, began)
+            if step is None or step.relief < HOPELESS * trial.penalty:
+                if stuck:
+                    break
+                stuck = True
+                continue
+            moved = self._take(step, trial, began)
             stuck = not moved or moved.penalty > trial.penalty / 2
             if moved and (moved.penalty < 2 * trial.penalty or not moved.faults):
                 yield (trial := moved)
