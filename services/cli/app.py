@@ -9,6 +9,7 @@ from typing import Annotated
 import typer
 
 from dispatch.errors import InputError
+from services.cli.backtest import backtest
 from services.cli.check import check
 from services.cli.command import command
 from services.cli.demo import demo
@@ -25,6 +26,7 @@ for job in (
     plan,
     serve,
     simulate,
+    backtest,
     forecast,
     init,
     check,
