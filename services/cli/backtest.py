@@ -1,0 +1,119 @@
+"""`clearwell backtest`: days in closed loop, beside the site's own controls."""
+
+import logging
+import math
+import time
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Context, Option
+
+from dispatch.errors import InputError
+from services.cli.command import Result
+from services.cli.options import Out, PriceOptions, SiteFile, Start, start_time
+from services.cli.output import say, table
+from services.cli.simulate import Seed
+
+if TYPE_CHECKING:
+    from services.backtest.loop import Loop
+    from services.reports.backtest_facts import BacktestFacts
+
+_ROUTINE = {"timer", "level_strays"}
+_PROGRESS_S = 6 * 3600
+
+
+def backtest(
+    context: Context,
+    file: SiteFile,
+    days: Annotated[float, Option(help="How many times 24 hours to play.")] = 7,
+    seed: Seed = 0,
+    scenario: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KIND[=ASSET]",
+            help="Make something go wrong: pump-trip, burst, frozen-sensor, silence, "
+            "solver-killed, or all. May be repeated.",
+        ),
+    ] = None,
+    start: Start = None,
+    time_limit: Annotated[
+        float | None, Option(metavar="S", help="Seconds for a solve. [default: as in service]")
+    ] = None,
+    out: Out = None,
+    *,
+    prices: PriceOptions,
+) -> Result:
+    """Run the service against a simulated plant, and compare it with the site's own controls."""
+    from dispatch.planner import usual_time_limit
+    from dispatch.site.load import load_site
+    from dispatch.state import State
+    from services.backtest.loop import Loop
+    from services.backtest.scenarios import read_scenarios
+    from services.backtest.trial import play
+    from services.dispatcher.worker import Worker
+    from services.plant.works import Works
+    from services.reports import backtest_files, folder
+    from services.reports.backtest_facts import BacktestFacts
+
+    if not 1 / 24 <= days <= 366:
+        raise InputError("--days must be from an hour (0.042) to a year (366)")
+    if time_limit is not None and not 0 < time_limit < math.inf:
+        raise InputError("--time-limit is a number of seconds above 0")
+    site, energy = prices.read(load_site(file))
+    scenarios, seconds = read_scenarios(site, scenario or []), round(days * 86400)
+    works = Works(site, State.initial(site, start_time(site, start)), seed)
+    if energy:  # the last plan looks a whole horizon past the end
+        energy.over(works.origin, seconds + site.planning.horizon)
+    if out:
+        folder.prepare(out, backtest_files.FILE_NAMES, [file, site.network, prices.prices])
+
+    logging.getLogger("clearwell").setLevel(logging.ERROR)  # the progress lines tell the rest
+    say(f"Playing {days:g} day(s) of {site.name or site.id}", stderr=True)
+    with closing(Worker([f"dispatch.search.{'network' if site.network else 'written'}"])) as worker:
+        loop = Loop(works, energy, time_limit or usual_time_limit(site), worker.run)
+        trial = play(loop, seconds, scenarios, _Progress(seconds))
+    facts = BacktestFacts(trial, seed, time.monotonic() - context.obj)
+    if out:
+        backtest_files.write_backtest(facts, out)
+    files = [out / name for name in backtest_files.FILE_NAMES] if out else []
+    return Result(
+        facts.summary() | {"files": files},
+        lambda: _show(facts, out),
+        acceptable=not trial.verdict.dispatched.violations,
+    )
+
+
+class _Progress:
+    """A line for every six hours, and one for each plan that is out of the ordinary."""
+
+    def __init__(self, seconds: int) -> None:
+        self._seconds, self._told = seconds, 0
+
+    def __call__(self, loop: "Loop") -> None:
+        site, passed = loop.works.site, (loop.now - loop.works.origin).total_seconds()
+        done = f"{passed / self._seconds:4.0%}"
+        for entry in loop.log[self._told :]:
+            if entry.status != "verified" or {each.kind for each in entry.causes} - _ROUTINE:
+                said = "; ".join([entry.cause, *entry.violations[:1]])
+                when = entry.time.astimezone(site.zone_info)
+                say(f"{done}  {when:%a %H:%M}  plan {entry.status}: {said}", stderr=True)
+        self._told = len(loop.log)
+        if loop.now.timestamp() % _PROGRESS_S == 0:
+            when, kept = loop.now.astimezone(site.zone_info), sum(e.kept for e in loop.log)
+            say(f"{done}  {when:%a %H:%M}  {self._told} plans so far, {kept} kept", stderr=True)
+
+
+def _show(facts: "BacktestFacts", out: Path | None) -> None:
+    ours = facts.trial.verdict.dispatched
+    for headings, rows, words in (facts.cost_table(), facts.incident_table()):
+        table(headings, rows, words=words)
+    say()
+    say(facts.verdict, "bold")
+    say(facts.effort)
+    for each in ours.violations:
+        say(f"Violation: {each.message}", "red")
+    for each in ours.reserve_dips:
+        say(f"Reserve used: {each.message}")
+    if out:
+        say(f"Report: {out / 'report.html'}")
