@@ -1,8 +1,10 @@
 """What the twin says of a given moment: how far each value is trusted, and a state to plan from."""
 
 from datetime import UTC, datetime
-from typing import NamedTuple
+from math import isfinite
+from typing import Literal, NamedTuple
 
+from dispatch.inputs.units import HOUR
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
 from telemetry.accounts import unmetered, unseen
@@ -16,15 +18,17 @@ from telemetry.tags import STALE_S, points
 from telemetry.totals import opened, with_flow
 from telemetry.triggers import available
 from telemetry.twin import Twin
-from telemetry.zones import normal_volumes
+from telemetry.zones import norm_at, normal_volumes, zone_names
 
 __all__ = [
     "STALE_S",
     "USABLE",
+    "Demand",
     "Level",
     "Trust",
     "availability",
     "blind_tanks",
+    "demands",
     "levels",
     "out_of_service",
     "pump_ratios",
@@ -47,6 +51,14 @@ class Level(NamedTuple):
     measured: bool
     age_s: float | None
     why: str
+
+
+class Demand(NamedTuple):
+    """In m³/s: by a meter, by the last hour's balance, or else what is normal for the hour."""
+
+    flow: float
+    source: Literal["measured", "inferred", "normal"]
+    age_s: float | None
 
 
 def levels(site: Site, twin: Twin, now: float) -> dict[str, Level]:
@@ -78,6 +90,21 @@ def blind_tanks(site: Site, twin: Twin, now: float) -> list[str]:
     """A sentence for each tank whose level is neither measured nor fairly estimated."""
     found = levels(site, twin, now)
     return [found[n].why for n, v in vessels(site).items() if found[n].sigma > BLIND * v.range]
+
+
+def demands(site: Site, twin: Twin, now: float) -> dict[str, Demand]:
+    instant, found = _instant(site, twin, now), {}
+    for zone in zone_names(site):
+        history = twin.learners.get(zone)
+        if zone in site.zones and (meter := instant.usable(f"{zone}.flow")):
+            found[zone] = Demand(meter.value, "measured", max(now - meter.time, 0.0))
+        elif history and now - history.end <= 2 * HOUR and isfinite(last := history.flows[-1]):
+            found[zone] = Demand(float(last), "inferred", max(now - history.end, 0.0))
+        else:
+            found[zone] = Demand(
+                norm_at(site, zone, history, int(now // HOUR)).mean, "normal", None
+            )
+    return found
 
 
 def out_of_service(site: Site, twin: Twin, now: float) -> dict[str, float]:

@@ -15,7 +15,7 @@ STALE_S = 1800
 # Of a tank's range: waves, and the steps of a coarse sensor.
 LEVEL_SLACK = 0.05
 
-TO_SI: dict[Quantity, float] = {name: units_of(name)[unit] for name, unit in USUAL_UNITS.items()}
+TO_SI = {name: units_of(name)[unit] for name, unit in USUAL_UNITS.items()}
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,7 @@ from dispatch.site.quantities import Duration, Number, Section
 
 Quantity = Literal["level", "status", "flow", "pressure", "power", "fault", "capacity", "inflow"]
 
-USUAL_UNITS: dict[Quantity, str] = {
+USUAL_UNITS: dict[str, str] = {
     "level": "m",
     "status": "",
     "flow": "L/s",

@@ -1,0 +1,159 @@
+"""`clearwell replay`: a historian's export through the twin, and on request the dispatcher."""
+
+import math
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Argument, Option
+
+from dispatch.errors import InputError
+from services.cli.command import Result
+from services.cli.forecast import HistoryOptions
+from services.cli.options import Out, PriceOptions, SiteFile, local_moment
+from services.cli.output import progress, say, table
+
+if TYPE_CHECKING:
+    from dispatch.inputs.prices import Prices
+    from dispatch.inputs.timeseries import TimeSeries
+    from dispatch.plan import Plan
+    from dispatch.site.schema import Site
+    from services.dispatcher.decision import Job
+    from services.replay.advice import Adviser
+    from services.replay.recording import Recording
+    from services.reports.replay_facts import ReplayFacts
+
+EVENTS_SHOWN = 20
+
+
+@dataclass(frozen=True)
+class AdviceOptions:
+    advise: Annotated[
+        bool, Option("--advise", help="Run the dispatcher too, over some hours of the rows.")
+    ] = False
+    advise_from: Annotated[
+        str | None, Option(metavar="TIME", help="Where they begin. [default: so as to end last]")
+    ] = None
+    advise_hours: Annotated[int, Option(min=1, max=168, metavar="H", help="How many.")] = 6
+    time_limit: Annotated[float, Option(metavar="S", help="Seconds for each plan.")] = 5.0
+    prices: Annotated[
+        Path | None, Option(metavar="FILE", help="Energy prices, by clock hour or by date.")
+    ] = None
+    price_column: Annotated[
+        str | None, Option(metavar="NAME", help="The column of prices, if there are several.")
+    ] = None
+    price_unit: Annotated[
+        str | None, Option(metavar="UNIT", help="Their unit, if the file has none.")
+    ] = None
+
+
+def replay(
+    file: SiteFile,
+    history: Annotated[
+        Path, Argument(metavar="HISTORY", help="A historian's export: CSV or .xlsx.")
+    ],
+    out: Out = None,
+    tag: Annotated[
+        list[str] | None,
+        Option(metavar="COLUMN=POINT", help="What a column holds, as in LT1=tower.level."),
+    ] = None,
+    since: Annotated[
+        str | None, Option("--from", metavar="TIME", help="Leave out earlier rows.")
+    ] = None,
+    until: Annotated[str | None, Option(metavar="TIME", help="Stop before this time.")] = None,
+    *,
+    advice: AdviceOptions,
+    reading: HistoryOptions,
+) -> Result:
+    """Run a historian's export through the twin, and report its quality and events."""
+    from dispatch.inputs.timeseries import read_series
+    from dispatch.site.load import load_site
+    from services.replay import run
+    from services.replay.recording import record
+    from services.reports import folder, replay_files
+    from services.reports.replay_facts import ReplayFacts
+
+    if not advice.advise and advice != AdviceOptions():
+        raise InputError("an option is for the dispatcher, which runs only with --advise")
+    if not 0 < advice.time_limit < math.inf:
+        raise InputError("--time-limit is a number of seconds above 0")
+    pricing = PriceOptions(advice.prices, advice.price_column, advice.price_unit)
+    site, prices = pricing.read(load_site(file))
+    span = _time(site, since, "--from", -math.inf), _time(site, until, "--until", math.inf)
+    if out:
+        folder.prepare(out, replay_files.NAMES, (file, history, advice.prices, site.network))
+    with progress(f"Replaying {history.name}"):
+        series = read_series(history, timezone=site.zone_info, options=reading.for_table())
+        recording = record(_tagged(site, series, tag or []), series, *span)
+        with _adviser(recording, advice, prices) as adviser:
+            found = run.replay(recording, adviser)
+        facts = ReplayFacts(recording, found, adviser.given if adviser else [], series.warnings)
+        if out:
+            replay_files.write_replay(out, facts)
+    return Result(facts.summary(), lambda: _show(facts, out))
+
+
+def _time(site: "Site", written: str | None, flag: str, default: float) -> float:
+    return default if written is None else local_moment(written, site.zone_info, flag).timestamp()
+
+
+def _tagged(site: "Site", series: "TimeSeries", pairs: list[str]) -> "Site":
+    from dispatch.site.mistakes import unknown
+    from dispatch.site.tags import Tag
+    from telemetry.tags import points
+
+    tags = dict(site.tags)
+    for pair in pairs:
+        column, _, point = pair.rpartition("=")
+        if not column:
+            raise InputError(f"--tag takes COLUMN=POINT, such as LT1=tower.level, not {pair!r}")
+        names = dict.fromkeys(each.name for each in points(site).values())
+        for mistake in unknown((), point, "point", names):
+            raise InputError(f"--tag: {mistake}")
+        tags[series.find(column)] = Tag(measures=point)
+    return site.model_copy(update={"tags": tags}) if pairs else site
+
+
+@contextmanager
+def _adviser(
+    recording: "Recording", options: AdviceOptions, prices: "Prices | None"
+) -> Iterator["Adviser | None"]:
+    if not options.advise:
+        yield None
+        return
+    from services.dispatcher.ladder import climb
+    from services.dispatcher.worker import Worker
+    from services.replay.advice import Adviser
+
+    site, times, seconds = recording.site, recording.times, options.advise_hours * 3600
+    since = _time(site, options.advise_from, "--advise-from", times[-1] + 1 - seconds)
+    if not ((times >= since) & (times < since + seconds)).any():
+        raise InputError("--advise-from: no row falls in the hours from then")
+
+    def solve(job: "Job") -> "Plan":
+        say(f"Planning at {job.state.time.astimezone(site.zone_info):%Y-%m-%d %H:%M}", stderr=True)
+        return climb(job, prices, options.time_limit, worker.run)
+
+    with closing(Worker()) as worker:
+        yield Adviser(site, since, since + seconds, solve)
+
+
+def _show(facts: "ReplayFacts", out: Path | None) -> None:
+    say(f"{facts.site.name or facts.site.id}: {facts.span}", "bold")
+    for each in (
+        facts.quality_table(),
+        facts.unmatched_table(),
+        facts.zone_table(),
+        facts.event_table(EVENTS_SHOWN),
+        facts.advice_table(),
+    ):
+        table(each.headings, each.rows, words=each.words)
+    say()
+    for note in facts.notes:
+        say(note, "yellow")
+    counts = f"{facts.counts.total():,}. Not believed: {facts.bad:,}"
+    say(f"Readings: {counts}. Events: {len(facts.found.triggers):,}.")
+    if out:
+        say(f"Wrote {out / 'report.html'}")

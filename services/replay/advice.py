@@ -1,0 +1,42 @@
+"""What the dispatcher would have advised. A recording does not follow advice, as a plant would."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from dispatch.plan import Plan
+from dispatch.site.schema import Site
+from services.dispatcher.decision import Job, Memory, adopt, ask, decide
+from services.dispatcher.setpoints import Setpoint
+from telemetry.triggers import Trigger
+from telemetry.twin import Twin
+
+
+class Advice(NamedTuple):
+    plan: Plan
+    setpoints: list[Setpoint]
+    running: dict[str, int | None]  # in the recording, as the plan was made
+
+
+@dataclass
+class Adviser:
+    site: Site
+    since: float
+    until: float
+    solve: Callable[[Job], Plan]
+    given: list[Advice] = field(default_factory=list)
+    _memory: Memory = field(default_factory=Memory)
+
+    def see(self, twin: Twin, triggers: list[Trigger]) -> None:
+        if not self.since <= twin.time < self.until:
+            return
+        for trigger in triggers:
+            self._memory = ask(self._memory, trigger)
+        job = decide(self.site, self._memory, twin, twin.time)
+        # Levels stray from every plan here, and would call for a new one at each row.
+        if job is None or all(cause.kind == "level_strays" for cause in job.causes):
+            return
+        self._memory = memory = adopt(self._memory, job, self.solve(job), "advice")
+        assert memory.plan
+        running = {name: job.state.running(name) for name in self.site.switched}
+        self.given.append(Advice(memory.plan, memory.setpoints, running))
