@@ -19,7 +19,7 @@ from dispatch.schedule import FlowOrder, Schedule, tidy
 from dispatch.series import Array
 
 # Roundings in a row that may bring nothing, before it gives up or leaves the rest to branching.
-PATIENCE = {False: 2, True: 4}
+PATIENCE = 2
 # The share of the time limit by which the last LP may overrun it.
 GRACE = 0.1
 # How long HiGHS may look for a first schedule, where rounding has found none.
@@ -102,7 +102,7 @@ class Solver:
             self._floors = self.program.scores(self._relaxed)
         if self._best is None:
             self._offer(self._rounding.at_once(self._relaxed, deadline))
-        self._round_again(deadline, gap, PATIENCE[branch])
+        self._round_again(deadline, gap)
         if self._best is None or (branch and not self.within(gap) and time.monotonic() < deadline):
             self._branch(
                 deadline if self.has_schedule else max(deadline, time.monotonic() + LAST_CHANCE_S),
@@ -170,10 +170,10 @@ class Solver:
             raise ArithmeticError("HiGHS found no point in a model whose limits are all elastic")
         return point
 
-    def _round_again(self, deadline: float, gap: float, patience: int) -> None:
+    def _round_again(self, deadline: float, gap: float) -> None:
         """Round in turn from the LP, and then a few stations at a time from the best so far."""
         tries = idle = 0
-        while self.model.units and idle < patience and not self.within(gap):
+        while self.model.units and idle < PATIENCE and not self.within(gap):
             if time.monotonic() > deadline:
                 return
             if self._best is None or not tries:
