@@ -86,7 +86,7 @@ def _rounded(values: Array) -> list[float]:
 
 
 def _written(column: Column, values: Array) -> list[str]:
-    """With the decimals that give the column's peak three figures."""
-    peak = float(np.abs(column.outlook.flows).max()) or 1.0
-    decimals = min(max(2 - math.floor(math.log10(peak)), 0), 9)
+    """With the decimals that give the column's mean three figures."""
+    mean = float(np.abs(column.outlook.flows).mean()) or 1.0
+    decimals = min(max(2 - math.floor(math.log10(mean)), 0), 9)
     return [f"{value:,.{decimals}f}" for value in values]

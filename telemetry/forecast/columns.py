@@ -109,7 +109,9 @@ def _cautions(past: Array, step: float, unit: str) -> list[str]:
     silent, minutes = len(past) - 1 - known[-1], f"{step / 60:,.0f} min"
     applies = {
         f"has no value in the last {silent:,} hours": silent * HOUR >= DAY,
-        f"has only {len(known)} hours of history, less than a week": len(known) * HOUR < 7 * DAY,
+        f"has only {len(known)} hours of history, so its forecast and band are rough": len(known)
+        * HOUR
+        < 7 * DAY,
         f"has a row every {minutes}, so its hourly shape is unknown": step > 1.5 * HOUR,
         f"is forecast in {unit} per row of {minutes}, not per hour": unit in UNITS["volume"]
         and abs(step - HOUR) > 60,

@@ -9,11 +9,11 @@ import numpy as np
 from dispatch.series import Array
 from telemetry.forecast.calendar import Indexes
 
-RECENT_HOURS = 120
-SHORT_HOURS, LONG_HOURS, HABIT_HOURS, HABIT_WIDTH = 2.5, 40.0, 60.0, 0.25
-USUAL_SHARES = np.array([0.33, 0.33, 0.17, 0.17])
+RECENT_HOURS = 168
+SHORT_HOURS, LONG_HOURS, HABIT_HOURS, HABIT_WIDTH = 1.2, 50.0, 220.0, 0.3
+USUAL_SHARES = np.array([0.06, 0.5, 0.25, 0.19])
 USUAL_WORTH_HOURS = 300  # of history, against which a zone's own shares are weighed
-TAMED_BEYOND = 3.0
+TAMED_BEYOND = 2.2
 
 
 def correct(misses: Array, leads: Indexes) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import numpy as np
 from dispatch.series import Array, Steps
 
 # Real errors have heavier tails than normal ones: a normal score z becomes sinh(TAIL z) / TAIL.
-TAIL = 0.6
+TAIL = 0.5
 _VARIANCE = (np.exp(2 * TAIL**2) - 1) / (2 * TAIL**2)
 
 

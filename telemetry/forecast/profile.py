@@ -9,14 +9,14 @@ import numpy as np
 from dispatch.series import Array
 from telemetry.forecast.calendar import SATURDAY, SUNDAY, Indexes, Slots
 
-SHAPE_DAYS = 20.0  # in which a day's weight in the shape falls by a factor of e
-LEVEL_DAYS = 5.0  # and in the level
+SHAPE_DAYS = 25.0  # in which a day's weight in the shape falls by a factor of e
+LEVEL_DAYS = 4.0  # and in the level
 # What a day tells of another, where the same weekday tells 1.
-OTHER_WORKDAY, OTHER_WEEKEND_DAY, UNLIKE_DAY = 0.4, 0.15, 0.01
-ODD_HOUR = 1.5  # typical misses, beyond which an hour loses weight
-ODD_DAY = 1.5  # and a day
-AS_SUNDAY = 0.6  # a workday was a holiday if Sunday's shape leaves this share of its miss
-TREND_DAYS = 4.0
+OTHER_WORKDAY, OTHER_WEEKEND_DAY, UNLIKE_DAY = 0.35, 0.08, 0.001
+ODD_HOUR = 2.5  # typical misses, beyond which an hour loses weight
+ODD_DAY = 2.5  # and a day
+AS_SUNDAY = 0.55  # a workday was a holiday if Sunday's shape leaves this share of its miss
+TREND_DAYS = 6.0
 TINY = 1e-12
 
 

@@ -9,8 +9,8 @@ from telemetry.forecast.calendar import Indexes
 _ASSUMED_MISS, _ASSUMED_WORTH_HOURS = 0.095, 6
 HOUR_WORTH_DAYS = 8.0
 SIZE_HOURS, LATELY_HOURS, LATELY_SHARE = 500.0, 48.0, 0.4
-SHAPE_POWER = 0.5
-DEVIATIONS = 1.35  # standard deviations of error in a mean miss
+SHAPE_POWER = 0.7
+DEVIATIONS = 1.31  # standard deviations of error in a mean miss
 
 
 def sizes(misses: Array, base: Array, clock: Indexes) -> tuple[Array, Array]:
