@@ -3,6 +3,7 @@
 from msgspec import Struct
 from msgspec.structs import replace
 
+from dispatch.inputs.units import DAY
 from telemetry.basins import Basin
 from telemetry.instant import Instant, Passing
 from telemetry.surges import Excess
@@ -53,7 +54,11 @@ def with_flows(
         if sense:
             through = passing[gate.name]
             flow, variance = flow + sense * through.flow, variance + through.sigma**2
-            is_guess = is_guess or through.is_guess
+            # With no tank to fill, a pump gives what is drawn, whatever its rating.
+            is_guess = is_guess or through.is_guess or (through.is_modelled and not basin.vessels)
+    if is_guess:  # the flow that is not known may well make up for all those that are
+        turnover = sum(vessel.area * vessel.range for vessel in basin.vessels) / DAY
+        variance = max(variance, flow**2, turnover**2)
     if basin.vessels:
         flow -= sum(_meter(basin, zone, now) or 0.0 for zone in basin.zones)
     if account is None:

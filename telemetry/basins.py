@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from dispatch.hydraulics.districts import District
 from dispatch.hydraulics.layout import Layout
+from dispatch.site.epanet_import import Outline, outline
 from dispatch.site.nodes import Tank
 from dispatch.site.schema import Site
 from telemetry.cache import per_site
@@ -80,16 +81,29 @@ def vessels(site: Site) -> dict[str, Vessel]:
     return {name: Vessel(name, tank) for name, tank in site.tanks.items()}
 
 
+@per_site
+def network_of(site: Site) -> Outline:
+    assert site.network
+    return outline(site.network)
+
+
 def _of_district(site: Site, district: District) -> Basin:
     inside, switched = {*district.junctions, *district.tanks}, {**site.pumps, **site.valves}
     senses = {n: 0 for n, link in switched.items() if {link.start, link.end} <= inside}
-    gates = [
-        (_gate(site, link, [name for name, plant in site.plants.items() if plant.at == link]), way)
-        for link, way in (senses | district.boundary).items()
-    ]
+    senses |= district.boundary
+    gates = [(_gate(site, link, _in_line(site, link)), way) for link, way in senses.items()]
     zones = [district.name] if district.demands else []
     pressures = [f"{junction}.pressure" for junction in district.junctions]
     return Basin(district.name, [vessels(site)[t] for t in district.tanks], gates, zones, pressures)
+
+
+def _in_line(site: Site, link: str) -> list[str]:
+    """The plants, and the reservoir, whose flow is that of a link of an .inp file."""
+    links = network_of(site).links
+    start = links[link][0]
+    is_sole = start in site.sources and sum(start in ends for ends in links.values()) == 1
+    places = [link, start] if is_sole else [link]
+    return [*places[1:], *(name for name, plant in site.plants.items() if plant.at in places)]
 
 
 def _of_tank(site: Site, layout: Layout, tank: str) -> Basin:

@@ -9,7 +9,7 @@ from telemetry.accounts import Account, Tally, drawn, unmetered, with_flows
 from telemetry.basins import Basin, Gate, basins
 from telemetry.cache import per_site
 from telemetry.forecast.history import History, learn
-from telemetry.gauges import Gauge, carry, stored
+from telemetry.gauges import Gauge, carry, may_spill, stored
 from telemetry.habits import Habit, clue_points, clues_now, turn_hour
 from telemetry.instant import Instant
 from telemetry.pumps import Changes, Ratio, with_ratios
@@ -92,6 +92,8 @@ class _Step:
         self.gauges |= carry(basin, self.gauges, net, doubt, now)
         volume = stored(basin, self.gauges, now, STEP_S / 2)
         tally = replace(tally, mean=last.mean + mean, high=last.high + high, stored=volume)
+        if tally.inflow > last.inflow and may_spill(basin, self.gauges):
+            tally = replace(tally, guessed_s=tally.guessed_s + now.time - last.time)
         account = replace(account, now=tally, step=tally)
         if volume is not None:
             account = replace(account, read=tally, excess=_excess(basin, account, tuple(norms)))
@@ -108,6 +110,8 @@ class _Step:
         volume, seconds, whole = drawn(since, until), until.time - since.time, sum(shares.values())
         if volume is None or not 0.5 * HOUR <= seconds <= 1.5 * HOUR:
             return
+        if volume < -(until.high - since.high) - 3 * (until.doubt - since.doubt):
+            return  # no noise is so large: a level was wrong
         hour = (since.time + until.time) / 2 // HOUR * HOUR
         for zone, share in shares.items():
             flow = volume / seconds * (share / whole if whole > 0 else 1 / len(shares))

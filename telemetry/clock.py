@@ -13,7 +13,7 @@ from telemetry.tags import STALE_S
 from telemetry.twin import Leap, Trigger, Twin, fold
 
 LIVE_S = 60
-# One frame from the far future would make the twin ignore every true frame after it.
+# No simulation leaps further in one frame.
 LONGEST_LEAP_S = 86400
 # A site that is known to be live is allowed far less.
 LIVE_LEAP_S = 900

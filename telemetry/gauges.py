@@ -64,6 +64,14 @@ def stored(basin: Basin, gauges: dict[str, Gauge], now: Instant, within_s: float
     return volume
 
 
+def may_spill(basin: Basin, gauges: dict[str, Gauge]) -> bool:
+    """Whether every tank is at its brim, so that what comes in need not have been drawn."""
+    return bool(basin.vessels) and all(
+        each.name in gauges and gauges[each.name].level >= each.high - 3 * SENSOR_M
+        for each in basin.vessels
+    )
+
+
 def is_frozen(vessel: Vessel, gauge: Gauge | None, value: Value) -> bool:
     """Whether the water must have moved since a reading last changed."""
     if gauge is None or value.time - value.flat_since < FROZEN_S or gauge.read < value.flat_since:

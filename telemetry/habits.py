@@ -7,16 +7,20 @@ readings. Pressures, flows and the other levels can, and a fit learns how while 
 import math
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from dispatch.inputs.units import DAY, HOUR
 from telemetry.basins import Basin, Vessel
+from telemetry.gauges import SENSOR_M
 from telemetry.instant import Instant
 from telemetry.regression import Fit
 
 MOST_PRESSURES = MOST_NEIGHBOURS = 2
 FEWEST_HOURS = 48
 # The weight of the newest hour in a mean error.
-NEWEST = 0.02
+NEWEST = 0.03
+# An hour that is this many times further from the balance than usual teaches nothing.
+WILD = 6
 
 
 class Habit(Struct, frozen=True, array_like=True, gc=False):
@@ -56,23 +60,38 @@ def turn_hour(
     """
     if habit is None or habit.points != points:
         return Habit(points, level, sigma, seen)
-    fit, error, balance_error = habit.fit, habit.error, habit.balance_error
-    if balance and seen and len(habit.seen) == len(seen):
-        started = seen[0] - habit.seen[0]
-        switching = [abs(started), habit.level * abs(started)]
-        clues = [1.0, habit.level, *balance, *switching, *habit.seen, *seen]
-        fit = fit if fit and fit.size == len(clues) + 1 else Fit.blank(len(clues))
-        plain = habit.level + balance[0]
-        if not sigma and not habit.sigma:
-            weight = max(NEWEST, 3 / (fit.samples + 3))
-            error += weight * ((plain + fit.predict(clues) - level) ** 2 - error)
-            balance_error += weight * ((plain - level) ** 2 - balance_error)
-            fit = fit.learn(clues, level - plain)
-        elif sigma and fit.samples >= FEWEST_HOURS and error < balance_error:
-            level = plain + fit.predict(clues)
-            # One hour's error is partly the next one's too.
-            sigma = math.sqrt(habit.sigma**2 + habit.sigma * math.sqrt(error) + error) + 1e-4
-    return Habit(points, level, sigma, seen, fit, error, balance_error)
+    new = replace(habit, level=level, sigma=sigma, seen=seen)
+    if not (balance and seen and len(habit.seen) == len(seen)):
+        return new
+    # A pump that started or stopped in the hour did so sooner from one level than from another.
+    switched = abs(seen[0] - habit.seen[0])
+    clues = [1.0, habit.level, *balance, switched, habit.level * switched, *habit.seen, *seen]
+    fit = habit.fit if habit.fit and habit.fit.size == len(clues) + 1 else Fit.blank(len(clues))
+    plain = habit.level + balance[0]
+    if not sigma:
+        return new if habit.sigma else _taught(new, fit, clues, level - plain)
+    if fit.samples < FEWEST_HOURS or habit.error >= habit.balance_error:
+        return new
+    # One hour's error is partly the next one's too.
+    variance = habit.sigma**2 + habit.sigma * math.sqrt(habit.error) + habit.error
+    return replace(new, level=plain + fit.predict(clues), sigma=max(math.sqrt(variance), SENSOR_M))
+
+
+def _taught(habit: Habit, fit: Fit, clues: list[float], missed: float) -> Habit:
+    """`missed` is by how much the balance alone missed the level."""
+    is_settled = fit.samples >= FEWEST_HOURS
+    most = WILD**2 * habit.balance_error + SENSOR_M**2 if is_settled else math.inf
+    is_wild = missed**2 >= most
+    # Of a settled fit, every fifth hour tells well enough how good it is.
+    if is_wild or not is_settled or fit.samples % 5 == 0:
+        weight = max(NEWEST, 3 / (fit.samples + 3))
+        ours, plain = min((fit.predict(clues) - missed) ** 2, most), min(missed**2, most)
+        habit = replace(
+            habit,
+            error=habit.error + weight * (ours - habit.error),
+            balance_error=habit.balance_error + weight * (plain - habit.balance_error),
+        )
+    return habit if is_wild else replace(habit, fit=fit.learn(clues, missed))
 
 
 def clues_now(

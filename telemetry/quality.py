@@ -1,5 +1,6 @@
 """Whether a reading can be believed, and if not, why."""
 
+import math
 from typing import Literal
 
 from msgspec import Struct
@@ -50,21 +51,16 @@ def judge(
     point: Point, value: float, time: float, quality: Quality, last: Value | None, may_rest: bool
 ) -> Value:
     """`quality` is the source's own. A value that `may_rest`, like zero flow, is never frozen."""
-    before = _believed(last)
     if quality == "bad":
-        return Value(value, time, "bad", 0.0, "flagged", before)
+        return Value(value, time, "bad", 0.0, "flagged", _believed(last))
     if not point.low <= value <= point.high or (point.is_count and value % 1):
-        return Value(value, time, "bad", 0.0, "range", before)
-    if last and before and not _can_follow(point, before, value, time):
-        agrees = last.believed and last.fault == "jump" and _can_follow(point, last, value, time)
-        against = last.believed.against + 1 if last.believed and agrees else 1
-        if against < AGREEING:
-            held = Believed(before.value, before.time, against)
-            return Value(value, time, "bad", 0.0, "jump", held)
+        return Value(value, time, "bad", 0.0, "range", _believed(last))
+    if last and point.rate < math.inf and (held := _against(point, last, value, time)):
+        return Value(value, time, "bad", 0.0, "jump", held)
     if last is None or value != last.value or may_rest:
         return Value(value, time, quality)
     since = last.flat_since or last.time
-    if (last.fault, last.quality) == ("flat", "bad") or time - since >= (point.flat_s or 1e99):
+    if (last.fault, last.quality) == ("flat", "bad") or time - since >= (point.flat_s or math.inf):
         return frozen(Value(value, time, quality, since))
     if point.flat_s is None and time - since >= FLAT_S:
         return Value(value, time, "uncertain", since, "flat")
@@ -97,6 +93,18 @@ def _believed(last: Value | None) -> Believed | None:
     if last is None or last.fault == "future":
         return None
     return last.believed if last.quality == "bad" else Believed(last.value, last.time)
+
+
+def _against(point: Point, last: Value, value: float, time: float) -> Believed | None:
+    """The reading that shows a new one to be a jump, unless enough others bear the new one out."""
+    before = _believed(last)
+    if before is None or _can_follow(point, before, value, time):
+        return None
+    # A tank that drains faster than was thought possible must not be doubted all the way down.
+    goes_on = (value - last.value) * (last.value - before.value) > 0
+    agrees = last.fault == "jump" and (goes_on or _can_follow(point, last, value, time))
+    count = before.against + 1 if agrees else 1
+    return Believed(before.value, before.time, count) if count < AGREEING else None
 
 
 def _can_follow(point: Point, before: Believed | Value, value: float, time: float) -> bool:

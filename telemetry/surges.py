@@ -36,6 +36,8 @@ def with_draw(
     excess, seconds = excess or Excess(since, 0.0, 0.0, False, zones), until - since
     noise = SENSOR_M * math.hypot(*(vessel.area for vessel in basin.vessels))
     enough = NOISE_SIGMAS * noise + ENOUGH_S * high / seconds
+    if excess.is_surge:  # so that a flow near the threshold does not come and go
+        high = (mean + high) / 2
     # The cap lets a surge end soon after the flow is back to normal.
     volume = min(excess.volume + drawn - high, 2 * enough)
     if volume <= 0:

@@ -4,12 +4,12 @@ import math
 from dataclasses import dataclass, replace
 
 from dispatch.inputs.units import HOUR
-from dispatch.site.epanet_import import outline
 from dispatch.site.schema import Site
 from dispatch.site.tags import USUAL_UNITS, Quantity, Tag, units_of
-from telemetry.basins import Basin, basins
+from telemetry.basins import Basin, basins, network_of
 from telemetry.cache import per_site
 from telemetry.ratings import ratings
+from telemetry.zones import peak_demand
 
 STALE_S = 1800
 # Of a tank's range: waves, and the steps of a coarse sensor.
@@ -61,7 +61,7 @@ def as_sent(site: Site, name: str, value: float) -> tuple[str, float]:
 def _own(site: Site) -> dict[str, Point]:
     nodes, links = site.nodes, [*site.pipes, *site.pumps, *site.valves]
     if site.network:  # a site holds only the assets that plans name; the file has the rest
-        network = outline(site.network)
+        network = network_of(site)
         nodes, links = list(network.nodes), list(network.links)
     assets: dict[Quantity, list[str]] = {
         "level": [*site.tanks],
@@ -98,7 +98,7 @@ def _level(site: Site, point: Point) -> Point:
     tank = site.tanks[point.asset]
     basin = next(b for b in basins(site).values() if any(v.name == point.asset for v in b.vessels))
     vessel = next(each for each in basin.vessels if each.name == point.asset)
-    rate = min(3 * _throughput(site, basin) / vessel.area, vessel.range / 600)
+    rate = min(1.25 * _throughput(site, basin) / vessel.area, vessel.range / 600)
     return replace(
         point,
         low=-0.5 * tank.max_level,
@@ -109,8 +109,12 @@ def _level(site: Site, point: Point) -> Point:
 
 
 def _throughput(site: Site, basin: Basin) -> float:
-    drawn = sum(site.zones[zone].demand for zone in basin.zones if zone in site.zones)
-    return drawn + sum(gate.most or math.inf for gate, _ in basin.gates)
+    """The most that can come into a basin, or leave it."""
+    ways = {1: 0.0, -1: sum(peak_demand(site, zone) for zone in basin.zones)}
+    for gate, sense in basin.gates:
+        for way in (sense,) if gate.is_pump and sense else (1, -1):
+            ways[way] += gate.most or math.inf
+    return max(ways.values())
 
 
 def _mapped(site: Site, point: Point, tag: Tag) -> Point:

@@ -5,6 +5,7 @@ The dispatcher's forecast is too dear to make at every frame, so the twin goes b
 
 from datetime import UTC, datetime
 from functools import lru_cache
+from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +49,16 @@ def usual_demand(site: Site, zone: str, start: datetime, seconds: float) -> Step
     return site_districts(site)[zone].demand(site, start, seconds)
 
 
+def peak_demand(site: Site, zone: str) -> float:
+    """The most that a zone draws by the site's own patterns."""
+    if zone not in site.zones:
+        return sum(abs(q) * max(each.values) for q, each in site_districts(site)[zone].demands)
+    usual = site.zones[zone]
+    return usual.demand * (
+        max(site.patterns[usual.pattern].values) if usual.pattern else ABOVE_MEAN
+    )
+
+
 def normal_volumes(
     site: Site, zone: str, history: History | None, since: float, until: float
 ) -> tuple[float, float]:
@@ -77,10 +88,10 @@ def norm_at(site: Site, zone: str, history: History | None, hour: int) -> Norm:
 
 @lru_cache(maxsize=1024)
 def _learnt(history: History, hour: int) -> tuple[Norm, int]:
-    flows = history.flows.tolist()
+    flows = history.flows[-24 * (DAYS_RECALLED + 1) :].tolist()
     newest = len(flows) + hour - round(history.end / HOUR) - 24
     newest -= 24 * max((newest - len(flows)) // 24 + 1, 0)
-    places = [at for at in range(newest, -1, -24)[:DAYS_RECALLED] if flows[at] == flows[at]]
+    places = [at for at in range(newest, -1, -24)[:DAYS_RECALLED] if isfinite(flows[at])]
     if len(places) < FEWEST_DAYS:
         return Norm(0.0, 0.0), len(places)
     mean = max(sum(flows[at] for at in places) / len(places), 0.0)

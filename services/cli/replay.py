@@ -37,7 +37,10 @@ class AdviceOptions:
         str | None, Option(metavar="TIME", help="Where they begin. [default: so as to end last]")
     ] = None
     advise_hours: Annotated[int, Option(min=1, max=168, metavar="H", help="How many.")] = 6
-    time_limit: Annotated[float, Option(metavar="S", help="Seconds for each plan.")] = 5.0
+    time_limit: Annotated[
+        float | None,
+        Option(metavar="S", help="Seconds for each plan. [default: by the site's size]"),
+    ] = None
     prices: Annotated[
         Path | None, Option(metavar="FILE", help="Energy prices, by clock hour or by date.")
     ] = None
@@ -77,7 +80,7 @@ def replay(
 
     if not advice.advise and advice != AdviceOptions():
         raise InputError("an option is for the dispatcher, which runs only with --advise")
-    if not 0 < advice.time_limit < math.inf:
+    if advice.time_limit is not None and not 0 < advice.time_limit < math.inf:
         raise InputError("--time-limit is a number of seconds above 0")
     pricing = PriceOptions(advice.prices, advice.price_column, advice.price_unit)
     site, prices = pricing.read(load_site(file))
@@ -123,6 +126,7 @@ def _adviser(
     if not options.advise:
         yield None
         return
+    from dispatch.planner import usual_time_limit
     from services.dispatcher.ladder import climb
     from services.dispatcher.worker import Worker
     from services.replay.advice import Adviser
@@ -134,7 +138,7 @@ def _adviser(
 
     def solve(job: "Job") -> "Plan":
         say(f"Planning at {job.state.time.astimezone(site.zone_info):%Y-%m-%d %H:%M}", stderr=True)
-        return climb(job, prices, options.time_limit, worker.run)
+        return climb(job, prices, options.time_limit or usual_time_limit(site), worker.run)
 
     with closing(Worker()) as worker:
         yield Adviser(site, since, since + seconds, solve)

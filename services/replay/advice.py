@@ -2,7 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from dataclasses import replace as with_changes
 from typing import NamedTuple
+
+from msgspec.structs import replace
 
 from dispatch.plan import Plan
 from dispatch.site.schema import Site
@@ -34,9 +37,13 @@ class Adviser:
             self._memory = ask(self._memory, trigger)
         job = decide(self.site, self._memory, twin, twin.time)
         # Levels stray from every plan here, and would call for a new one at each row.
-        if job is None or all(cause.kind == "level_strays" for cause in job.causes):
+        causes = [each for each in job.causes if each.kind != "level_strays"] if job else []
+        if job is None or not causes:
             return
-        self._memory = memory = adopt(self._memory, job, self.solve(job), "advice")
+        job = with_changes(job, causes=causes)
+        memory = adopt(self._memory, job, self.solve(job), "advice")
+        # Nor has a pump failed that does not do as it is told.
+        self._memory = replace(memory, setpoints=[])
         assert memory.plan
         running = {name: job.state.running(name) for name in self.site.switched}
         self.given.append(Advice(memory.plan, memory.setpoints, running))

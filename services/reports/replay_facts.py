@@ -108,7 +108,7 @@ class ReplayFacts:
     def zones(self) -> dict[str, dict[str, float]]:
         """The demand of the zones whose meter or balance tells it."""
         samples, zones = self.found.demands, {}
-        for zone in samples[0]:
+        for zone in sorted(samples[0]):
             if known := [1e3 * s[zone].flow for s in samples if s[zone].source != "normal"]:
                 figures = {"mean_ls": float(np.mean(known)), "peak_ls": max(known)}
                 figures["known_share"] = len(known) / len(samples)

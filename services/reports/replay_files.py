@@ -80,7 +80,7 @@ def _panels(each: list[Panel]) -> Panels:
 
 
 def _levels(facts: ReplayFacts) -> Iterator[Panel]:
-    for name, tank in facts.site.tanks.items():
+    for name, tank in sorted(facts.site.tanks.items()):
         levels = [sample[name] for sample in facts.found.levels]
         if all(each.age_s is None for each in levels):
             continue
@@ -98,7 +98,7 @@ def _levels(facts: ReplayFacts) -> Iterator[Panel]:
 
 
 def _demands(facts: ReplayFacts) -> Iterator[Panel]:
-    for zone, figures in facts.zones.items():
+    for zone, figures in sorted(facts.zones.items()):
         known = [sample[zone] for sample in facts.found.demands]
         flows = [None if each.source == "normal" else 1e3 * each.flow for each in known]
         chart = _chart(
