@@ -16,9 +16,8 @@ from dispatch.site.mistakes import suggestion
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
 from services.backtest.loop import TICK_S, Entry, Loop
-from services.dispatcher.supply import tanks_drawn
-from services.plant.demand import usual_demand
 from services.plant.mishaps import Kind, Mishap, under_way
+from telemetry.zones import usual_demand, zone_names
 
 T = TypeVar("T")
 
@@ -123,7 +122,7 @@ def first_sign(mishap: Mishap, log: Sequence[Entry]) -> Entry | None:
 
 def _assets(site: Site, kind: Kind) -> tuple[str, list[str]]:
     if kind == "burst":
-        return "zone", list(tanks_drawn(site))
+        return "zone", zone_names(site)
     among = {"pump-trip": ("pump", list(site.pumps)), "frozen-sensor": ("tank", list(site.tanks))}
     return among.get(kind, ("", []))
 

@@ -1,12 +1,15 @@
 """All that the twin knows, put as a question to the planner."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from functools import partial
 
+import numpy as np
 from msgspec.structs import replace
 
+from dispatch.clock import period_edges
 from dispatch.forecast import Forecast
+from dispatch.inputs.units import HOUR
 from dispatch.series import Steps
 from dispatch.site.schema import Site
 from dispatch.state import State
@@ -14,12 +17,20 @@ from services.dispatcher.decision import Job
 from services.dispatcher.limits import in_service, with_faults
 from services.dispatcher.memory import Fault
 from services.dispatcher.supply import tanks_drawn
+from telemetry import present
 from telemetry.forecast.demand import expect
 from telemetry.forecast.outlook import Outlook
 from telemetry.twin import Twin
+from telemetry.zones import norm_at, usual_demand, zone_names
 
 # A reserve is widened by so many standard deviations of a level that is estimated.
 DEVIATIONS = 2
+# Nobody knows when a surge will end, so each plan expects it to last this much longer.
+SURGE_S = 6 * HOUR
+# A level that reads this little below its reserve may well be at it.
+RIPPLE_M = 0.03
+# Wear can explain these shares of a curve's flow. Others tell of the network around the pump.
+WORN = (0.5, 1.15)
 
 
 @dataclass(frozen=True)
@@ -27,23 +38,103 @@ class Brief:
     site: Site
     state: State
     forecast: Forecast
-    notes: list[str]
-    estimated: list[str]  # tanks
-    outlooks: dict[str, Outlook]  # by zone
-
-    def error_m(self, seconds: float) -> dict[str, float]:
-        """How far the demand of so long a time may take each tank below its plan."""
-        tanks, errors = self.site.tanks, dict.fromkeys(self.site.tanks, 0.0)
-        for zone, names in tanks_drawn(self.site).items():
-            if zone in self.outlooks and names:
-                volume = self.outlooks[zone].volume_margin(self.state.time.timestamp(), seconds)
-                share = volume / (sum(tanks[name].capacity for name in names) or 1)
-                for name in names:
-                    errors[name] += share * (tanks[name].max_level - tanks[name].min_level)
-        return errors
+    notes: list[str] = field(default_factory=list)
+    estimated: list[str] = field(default_factory=list)  # tanks
+    # How far demand may take each tank below its plan between the last frame and the next timer.
+    unseen_m: dict[str, float] = field(default_factory=dict)
 
 
 def briefed(job: Job, prices: Steps | None) -> Brief:
-    site = in_service(job.site, job.state, steering=job.running is not None)
-    site = with_faults(site, job.faults, job.state.time)
-    return Brief(site, job.state, Forecast(prices), [], [], {})
+    site, twin, now = job.site, job.twin, job.state.time.timestamp()
+    served = in_service(site, job.state, steering=job.running is not None)
+    state = replace(job.state, levels=_without_ripple(job), refill_by=_on_an_edge(job))
+    if twin is None:
+        return Brief(with_faults(served, job.faults, state.time), state, Forecast(prices))
+    outlooks = _outlooks(site, twin, state.time)
+    demands = {zone: each.demand for zone, each in outlooks.items() if zone in twin.learners}
+    for zone, surge in (surges := present.surges(twin)).items():
+        if zone in outlooks:
+            flow = norm_at(site, zone, twin.learners.get(zone), int(now // HOUR)).mean + surge
+            demands[zone] = _at_least(outlooks[zone].demand, flow, now + SURGE_S)
+    doubted = {n: each for n, each in present.levels(site, twin, now).items() if not each.measured}
+    reserves = _errors_m(site, outlooks, now, site.planning.period)
+    for name, level in doubted.items():
+        reserves[name] += DEVIATIONS * level.sigma
+    faults = _faults(job, twin)
+    notes = [
+        f"Tank {name} is estimated at {level.value:.2f} ± {DEVIATIONS * level.sigma:.2f} m."
+        for name, level in doubted.items()
+        if not job.blind
+    ]
+    notes += [f"Zone {z} is taken to draw {1e3 * q:.3g} L/s more." for z, q in surges.items()]
+    notes += [_in_words(site, name, fault) for name, fault in faults.items()]
+    return Brief(
+        site=with_faults(served, faults, state.time),
+        state=replace(state, reserves=reserves),
+        forecast=Forecast(prices, demands=demands, pump_flows=_pump_flows(site, twin)),
+        notes=notes,
+        estimated=list(doubted),
+        unseen_m=_errors_m(site, outlooks, now, now - twin.time + site.planning.replan_every),
+    )
+
+
+def _outlooks(site: Site, twin: Twin, start: datetime) -> dict[str, Outlook]:
+    learnt, seconds = twin.learners, site.planning.horizon
+    return {
+        zone: expect(site, learnt.get(zone), partial(usual_demand, site, zone), start, seconds)
+        for zone in zone_names(site)
+    }
+
+
+def _errors_m(
+    site: Site, outlooks: dict[str, Outlook], now: float, seconds: float
+) -> dict[str, float]:
+    """How far so long a time's demand may take each tank below its plan, one time in twenty."""
+    tanks, errors = site.tanks, dict.fromkeys(site.tanks, 0.0)
+    for zone, names in tanks_drawn(site).items():
+        if zone in outlooks and (held := sum(tanks[name].capacity for name in names)):
+            share = outlooks[zone].volume_margin(now, seconds) / held
+            for name in names:
+                errors[name] += share * (tanks[name].max_level - tanks[name].min_level)
+    return errors
+
+
+def _without_ripple(job: Job) -> dict[str, float]:
+    levels, reserve = job.state.levels, job.site.reserve_level
+    return levels | {n: reserve(n) for n in levels if 0 < reserve(n) - levels[n] <= RIPPLE_M}
+
+
+def _pump_flows(site: Site, twin: Twin) -> dict[str, float]:
+    ratios = present.pump_ratios(site, twin).items()
+    return {pump: each for pump, each in ratios if not site.network or WORN[0] <= each <= WORN[1]}
+
+
+def _at_least(demand: Steps, flow: float, until: float) -> Steps:
+    times = np.union1d(demand.times, [until])
+    return Steps(times, np.maximum(demand.at(times), np.where(times < until, flow, -np.inf)))
+
+
+def _faults(job: Job, twin: Twin) -> dict[str, Fault]:
+    """Those that orders showed, and those that telemetry tells."""
+    now = job.state.time.timestamp()
+    left = dict.fromkeys(present.out_of_service(job.site, twin, now), 0.0)
+    left |= present.availability(job.site, twin, now)
+    told = {name: Fault(now, now, True, each) for name, each in left.items()}
+    return told | {n: each for n, each in job.faults.items() if each.left < left.get(n, np.inf)}
+
+
+def _in_words(site: Site, asset: str, fault: Fault) -> str:
+    if asset not in site.pumps:
+        return f"{asset} is taken to give {1e3 * fault.left:.4g} L/s at most."
+    what = f"Only {fault.left:g} of station {asset}'s pumps are in" if fault.left else ""
+    back = datetime.fromtimestamp(fault.retry, site.zone_info)
+    until = "" if fault.lasting else f" until {back:%H:%M}"
+    return f"{what or f'Pump {asset} is taken to be out of'} service{until}."
+
+
+def _on_an_edge(job: Job) -> datetime | None:
+    """The time to refill by, at the end of its period, unless that is the horizon's own end."""
+    site, start = job.site, job.state.time
+    edges = start.timestamp() + period_edges(site, start, site.planning.horizon)[1:-1]
+    later = edges[edges >= job.refill_by] if job.refill_by else []
+    return datetime.fromtimestamp(later[0], UTC) if len(later) else None

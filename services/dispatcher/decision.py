@@ -16,6 +16,7 @@ from services.dispatcher.memory import Fault, Memory, ask, obey
 from services.dispatcher.prices import current
 from services.dispatcher.setpoints import Kind, setpoints_of
 from telemetry.present import STALE_S, blind_tanks, state_at
+from telemetry.tags import points
 from telemetry.twin import Twin
 
 __all__ = ["Command", "Job", "Memory", "adopt", "ask", "decide", "obey", "overtaken"]
@@ -29,7 +30,7 @@ MERGE_S = 10
 FIRST_RETRY_S = 10
 CAUSES_TOLD = 4
 
-SILENT = f"no telemetry for over {STALE_S // 60} minutes"
+_SILENT = "no telemetry"
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
     is_settled = memory.plan is None or abs(now - memory.plan.start.timestamp()) >= MERGE_S
     now = _present(site, memory, twin, now)
     running = memory.plan if memory.plan and is_steering(memory.plan) else None
-    blind = [SILENT] if now - twin.time > STALE_S else blind_tanks(site, twin, now)
+    blind = _blind(site, twin, now)
     watch = watch_orders(site, memory, twin, now)
     events = [*memory.causes, *watch.causes]
     events += strayed_levels(site, running, twin, now) if running else []
@@ -123,6 +124,18 @@ def is_steering(plan: Plan) -> bool:
     return bool(plan.schedule.switches or plan.schedule.flows)
 
 
+def is_silence(blind: list[str]) -> bool:
+    return bool(blind) and blind[0].startswith(_SILENT)
+
+
+def _blind(site: Site, twin: Twin, now: float) -> list[str]:
+    """In silence the twin cannot know what the plan has switched, so its estimates do not count."""
+    longest = max((points(site)[f"{name}.level"].stale_s for name in site.tanks), default=STALE_S)
+    if now - twin.time > longest:
+        return [f"{_SILENT} for over {longest / 60:.0f} minutes"]
+    return blind_tanks(site, twin, now)
+
+
 def _present(site: Site, memory: Memory, twin: Twin, now: float) -> float:
     """The time of the newest frame if that is recent, but never before the running plan began."""
     if now - twin.time > min(PRESENT_S, site.planning.replan_every):
@@ -140,7 +153,7 @@ def _due(site: Site, memory: Memory, twin: Twin, blind: list[str], now: float) -
     if blind != memory.blind:
         if blind:
             return [Cause("blind", "", each) for each in blind]
-        back = "telemetry is back" if memory.blind == [SILENT] else "every level is known again"
+        back = "telemetry is back" if is_silence(memory.blind) else "every level is known again"
         return [Cause("sighted", "", back)]
     began = memory.plan.start.timestamp()
     if now < began - 2 * PRESENT_S:

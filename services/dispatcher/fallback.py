@@ -14,7 +14,7 @@ from dispatch.schedule import Schedule, in_force
 from dispatch.simulation import simulate
 from dispatch.state import Change, State
 from services.dispatcher.brief import Brief
-from services.dispatcher.decision import SILENT, Job
+from services.dispatcher.decision import Job, is_silence
 from services.dispatcher.events import expected_level
 from services.dispatcher.review import Review, rest_of
 
@@ -26,7 +26,7 @@ def fall_back(job: Job, brief: Brief, trouble: str) -> Plan:
     """What is left of the running plan if its replay holds, or else the site's own controls."""
     problem = with_changes(planner.pose(brief.site, brief.state, brief.forecast), targets={})
     found = None
-    if job.running and job.twin and job.blind == [SILENT]:
+    if job.running and job.twin and is_silence(job.blind):
         found = _unwatched(brief, problem, job.running, job.state.time.timestamp() - job.twin.time)
     elif job.running and not job.blind:
         found = rest_of(problem, job.running, known=[])
@@ -55,7 +55,7 @@ def _unwatched(brief: Brief, problem: Problem, running: Plan, silent_s: float) -
     if found.kept:
         outcome, ahead = found.kept.outcome, site.planning.replan_every
         soon = sum(time <= ahead for time in outcome.times_s) + 1
-        for name, error in brief.error_m(silent_s + ahead).items():
+        for name, error in brief.unseen_m.items():
             halfway = (site.tanks[name].min_level + site.reserve_level(name)) / 2
             if min(outcome.levels_m[name][:soon]) - error < halfway:
                 return Review(None, f"may drain tank {name} unseen")

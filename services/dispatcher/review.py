@@ -13,6 +13,7 @@ from dispatch.plan import Plan, Violation
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch
 from dispatch.simulation import simulate
+from dispatch.site.schema import Site
 from dispatch.trace import Trace
 from services.dispatcher.brief import Brief
 from services.dispatcher.decision import Job
@@ -20,6 +21,8 @@ from services.dispatcher.limits import band
 
 # A plan is renewed once this share of its horizon has passed.
 RENEWAL = 0.25
+# Of a tank's range. A plan is renewed long before its end, so only a stated end level is strict.
+END_LEEWAY = 0.15
 # These are owed over a whole day, so the end of one cannot be judged alone.
 BY_THE_DAY = ("turnover", "daily_sum")
 # After these a cheaper plan may look quite unlike the running one.
@@ -47,9 +50,9 @@ def has_cause(job: Job, kinds: set[str]) -> bool:
 
 
 def review(brief: Brief, running: Plan) -> Review:
-    """It must keep its limits, half of its margin, and its end levels to within their bands."""
+    """It must keep its limits, half of its margin, and its end levels or nearly."""
     site, problem = brief.site, planner.pose(brief.site, brief.state, brief.forecast)
-    targets = {name: level - band(site, name) for name, level in problem.targets.items()}
+    targets = {name: level - _end_leeway(site, name) for name, level in problem.targets.items()}
     problem = with_changes(problem, targets=targets)
     found = rest_of(problem, running, known=running.violations)
     if found.kept:
@@ -87,14 +90,16 @@ def may_be_bettered(job: Job, brief: Brief, kept: Plan) -> bool:
     """A replay is far cheaper than a solve, so a plan that holds is challenged only with reason."""
     if has_cause(job, OPENINGS):
         return True
-    if job.state.time.timestamp() - job.solved < job.site.planning.period:
+    planning = job.site.planning
+    pause = planning.period if kept.violations else RENEWAL / 2 * planning.horizon
+    if job.state.time.timestamp() - job.solved < pause:
         return False
     outcome, spare = kept.outcome, 0.0
     for name, tank in brief.site.tanks.items():
         enough = brief.state.targets.get(name, tank.level) + band(brief.site, name)
         spare += max(float(tank.volume_at(outcome.levels_m[name][-1]) - tank.volume_at(enough)), 0)
     drawn = sum(np.diff(outcome.times_s) @ outcome.flows_m3s[name] for name in job.site.sources)
-    return bool(kept.violations or spare > job.site.planning.min_saving * drawn)
+    return bool(kept.violations or spare > planning.min_saving * drawn)
 
 
 def betters(new: Plan, kept: Plan, min_saving: float) -> bool:
@@ -115,6 +120,12 @@ def settled(problem: Problem) -> tuple[Problem, Trace]:
 
 def _passed(plan: Plan, now: float) -> int:
     return round(now - plan.start.timestamp())
+
+
+def _end_leeway(site: Site, name: str) -> float:
+    tank = site.tanks[name]
+    share = END_LEEWAY if tank.end_level is None else 0.0
+    return max(band(site, name), share * (tank.max_level - tank.min_level))
 
 
 def _eroded(problem: Problem, tank: str, running: Plan, kept: Plan, is_estimated: bool) -> str:

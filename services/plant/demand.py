@@ -9,6 +9,7 @@ from dispatch.inputs.units import DAY, HOUR
 from dispatch.series import Steps
 from dispatch.site.schema import Site
 from services.plant.mishaps import Mishap
+from telemetry.zones import usual_demand
 
 # Standard deviations, as shares of the forecast.
 BY_THE_HOUR = 0.10
@@ -24,15 +25,6 @@ def demand_factor(seed: int, origin: datetime, start: datetime, seconds: float) 
         for hour in hours
     ]
     return Steps(origin.timestamp() + HOUR * np.array(hours, dtype=float), np.array(factors))
-
-
-def usual_demand(site: Site, zone: str, start: datetime, seconds: float) -> Steps:
-    from dispatch.forecast import Forecast
-    from dispatch.hydraulics.districts import districts
-
-    if site.network:
-        return districts(site)[zone].demand(site, start, seconds)
-    return Forecast().demand(site, zone, start, seconds)
 
 
 def burst_demands(

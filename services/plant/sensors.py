@@ -11,6 +11,7 @@ from dispatch.site.schema import Site
 from dispatch.trace import Trace
 from services.plant.mishaps import Mishap, under_way
 from telemetry.frames import Frame, Reading
+from telemetry.tags import as_sent
 
 # Standard deviations.
 LEVEL_M = 0.01
@@ -22,7 +23,6 @@ REPORT_DELAY = timedelta(milliseconds=1)
 class Sensors:
     def __init__(self, site: Site, seed: int) -> None:
         self._site, self._random = site, np.random.default_rng([seed, 2])
-        self._tags = {name: tag for tag, name in site.tags.items()}
         self._last: dict[str, float | Reading] = {}
 
     def changes(self, trace: Trace) -> list[Frame]:
@@ -50,8 +50,8 @@ class Sensors:
         for frame in frames:
             readings = dict(frame.readings)
             for frozen in under_way(mishaps, "frozen-sensor", frame.time):
-                name = f"{frozen.asset}.level"
-                if (tag := self._tags.get(name, name)) in readings:
+                tag, _ = as_sent(self._site, f"{frozen.asset}.level", 0.0)
+                if tag in readings:
                     readings[tag] = self._last.get(tag, readings[tag])
             self._last |= readings
             if not under_way(mishaps, "silence", frame.time):
@@ -62,10 +62,8 @@ class Sensors:
         site, step = self._site, np.searchsorted(trace.times, at_s, side="right") - 1
         metered = (*site.sources, *site.plants, *site.pumps, *site.valves, *site.pipes)
         meters = {name: site.meter(name) for name in metered}
-        exact = {
-            f"{n}.flow": 1e3 * trace.flows[m][step] for n, m in meters.items() if m in trace.flows
-        }
-        exact |= {f"{name}.power": power[step] / 1e3 for name, power in trace.power.items()}
+        exact = {f"{n}.flow": trace.flows[m][step] for n, m in meters.items() if m in trace.flows}
+        exact |= {f"{name}.power": power[step] for name, power in trace.power.items()}
         readings = {
             tag: value * self._random.normal(1, METER_SHARE) for tag, value in exact.items()
         }
@@ -73,7 +71,6 @@ class Sensors:
         return readings | {f"{name}.status": in_force(told[name], at_s).running for name in told}
 
     def _frame(self, trace: Trace, after: timedelta, values: dict[str, float]) -> Frame:
-        readings: dict[str, float | Reading] = {
-            self._tags.get(name, name): round(float(value), 3) for name, value in values.items()
-        }
+        sent = (as_sent(self._site, name, float(value)) for name, value in values.items())
+        readings: dict[str, float | Reading] = {tag: round(raw, 3) for tag, raw in sent}
         return Frame(site=self._site.id, time=trace.start + after, readings=readings)

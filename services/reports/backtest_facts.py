@@ -81,7 +81,9 @@ class BacktestFacts:
             power, paid = np.zeros((2, len(trace.times) - 1))
             for pump, drawn in trace.power.items():
                 power += drawn
-                paid += drawn * problem.means(problem.prices[self.site.tariff_of(pump)], trace.times)
+                paid += drawn * problem.means(
+                    problem.prices[self.site.tariff_of(pump)], trace.times
+                )
             columns[f"{prefix}energy_kwh"] = trace.totals(power, edges) / KWH
             columns[f"{prefix}energy_cost"] = trace.totals(paid, edges)
             columns[f"{prefix}stored_m3"] = np.interp(edges[1:], trace.times, self._stored(trace))
@@ -119,7 +121,9 @@ class BacktestFacts:
         costs = {name: pair for name, pair in costs.items() if any(pair)}
         costs["Total"] = [each.cost for each in both]
         rows = [[name, *(f"{cost:,.2f}" for cost in pair)] for name, pair in costs.items()]
-        rows.append(["Pump starts", *(str(sum(starts(self.site, t).values())) for t in self.traces)])
+        rows.append(
+            ["Pump starts", *(str(sum(starts(self.site, t).values())) for t in self.traces)]
+        )
         rows.append(["Violations", *(str(len(each.violations)) for each in both)])
         return Table([self.currency, "Clearwell", "Own controls"], rows)
 

@@ -22,7 +22,9 @@ _MOST_NAMED = 12
 
 def write_backtest(facts: BacktestFacts, folder: Path) -> None:
     days, tanks = facts.days(), facts.site.tanks
-    levels = [Panel(f"Tank {n}", f"{t.capacity:,.0f} m³", _levels(facts, n)) for n, t in tanks.items()]
+    levels = [
+        Panel(f"Tank {n}", f"{t.capacity:,.0f} m³", _levels(facts, n)) for n, t in tanks.items()
+    ]
     news = [
         [facts.when(entry.time), entry.status, "; ".join([entry.cause, *entry.violations[:1]])]
         for entry in facts.trial.log

@@ -17,7 +17,9 @@ LAST = plan_of(0, Schedule({"lift": [Switch(0, 1), Switch(6 * HOUR, 0), Switch(1
 
 
 def job(hours, level, **more):
-    return Job(SITE, State(at(hours * HOUR), {"tower": level}), [Cause("timer", "", "timer")], LAST, **more)
+    return Job(
+        SITE, State(at(hours * HOUR), {"tower": level}), [Cause("timer", "", "timer")], LAST, **more
+    )
 
 
 def directly(task, seconds):

@@ -1,0 +1,52 @@
+import csv
+import json
+
+import pytest
+
+from services.cli.app import run
+from tests.services.village import TEXT
+
+
+@pytest.fixture
+def site(tmp_path):
+    text = TEXT.replace("tower", "<b>tower</b>").replace("100 m2", "200 m2")
+    (file := tmp_path / "village.yaml").write_text(text)
+    return str(file)
+
+
+def test_every_scenario_shows_its_cause_and_leaves_no_tank_empty(site, tmp_path, capfd):
+    arguments = ["--days", "2", "--scenario", "all", "--time-limit", "0.5", "--json"]
+    assert run(["backtest", site, *arguments, "--out", str(tmp_path / "out")]) == 0
+    out, progress = capfd.readouterr()
+    found = json.loads(out)
+    assert (found["violations"], found["empty_tanks"]) == (0, [])
+    causes = {each["scenario"]: each["cause"] for each in found["scenarios"]}
+    assert "pump lift stopped by itself" in causes["pump-trip"]
+    assert "homes" in causes["burst"] or "below its plan" in causes["burst"]
+    assert "the level of tank <b>tower</b>" in causes["frozen-sensor"]
+    assert "no telemetry" in causes["silence"]
+    assert "the solver's process died" in causes["solver-killed"]
+    assert "100%" in progress and "stopped by itself" in progress
+
+    with (tmp_path / "out" / "days.csv").open() as file:
+        days = list(csv.DictReader(file))
+    for prefix, account in (("", "dispatched"), ("baseline_", "baseline")):
+        paid = sum(float(day[f"{prefix}energy_cost"]) for day in days)
+        assert paid == pytest.approx(found["details"][account]["billed"]["energy"], abs=0.01)
+    assert "<b>tower" not in (tmp_path / "out" / "report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "why"),
+    [
+        (["--days", "0"], "--days"),
+        (["--days", "nan"], "--days"),
+        (["--time-limit", "-1"], "--time-limit"),
+        (["--scenario", "flood"], "pump-trip, burst"),
+        (["--scenario", "pump-trip=lyft"], "did you mean 'lift'"),
+        (["--scenario", "silence=lift"], "takes no asset"),
+    ],
+)
+def test_bad_options_are_refused_before_any_work(site, arguments, why, capfd):
+    assert run(["backtest", site, *arguments]) == 2
+    assert why in capfd.readouterr().err
