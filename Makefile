@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo install test lint bench schema pins
+.PHONY: demo install test test-kafka lint bench schema pins
 
 demo: $(INSTALLED)
 	$(BIN)/clearwell demo
@@ -10,7 +10,11 @@ demo: $(INSTALLED)
 install: $(INSTALLED)
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest -n 2
+	$(BIN)/python -m pytest -n 2 --dist loadgroup
+
+# Needs Java 17 and Maven, which fetches Apache Kafka into build/kafka.
+test-kafka: $(INSTALLED)
+	CLEARWELL_TEST_BROKER=apache $(BIN)/python -m pytest tests/services/kafka
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -24,6 +28,7 @@ bench: $(INSTALLED)
 
 schema: $(INSTALLED)
 	$(BIN)/python -m dispatch.site.json_schema > docs/site.schema.json
+	$(BIN)/python -m services.schemas > docs/asyncapi.json
 
 # Keeps the versions that are pinned already. `make pins UPGRADE=--upgrade` moves them on.
 pins: $(INSTALLED)

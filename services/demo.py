@@ -9,7 +9,7 @@ from dispatch.inputs.units import DAY
 from dispatch.trace import Trace
 from services.api.views import SiteBrief
 from services.dispatcher.decision import Job
-from services.journal import Journal
+from services.fleet import Fleet
 from services.plant.link import Link, ticks
 from services.plant.verdict import Verdict, joined, judge
 from services.plant.works import Works
@@ -34,13 +34,13 @@ class Pace:
             return FIRST_SOLVE_S
         return SOLVE_S if self._behind() < LATE_S else SHORTEST_SOLVE_S
 
-    def ease(self, journal: Journal) -> bool:
+    def ease(self, fleet: Fleet) -> bool:
         """When far behind, have the service plan half as often from now on. True if it did so."""
         site = self._works.site
-        if self._behind() < VERY_LATE_S or journal.sites[site.id] is not site:
+        if self._behind() < VERY_LATE_S or fleet.sites[site.id] is not site:
             return False
         rarer = site.planning.model_copy(update={"replan_every": 2 * site.planning.replan_every})
-        journal.sites[site.id] = site.model_copy(update={"planning": rarer})
+        fleet.sites[site.id] = site.model_copy(update={"planning": rarer})
         return True
 
     def _behind(self) -> float:

@@ -1,80 +1,126 @@
-"""From raw messages to new states and what must be stored with them. Pure."""
+"""From raw messages to new states and what must be stored with them. Both hosts use it."""
 
+import logging
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
 
 from msgspec.json import encode
+from msgspec.structs import replace
 
 from dispatch.site.schema import Site
 from services.bus import Message, Topic
-from services.messages import Receipt, Refusal, Rejected, Snapshot
-from telemetry.clock import lead_after
+from services.messages import Receipt, Refusal, Snapshot, rejection
+from telemetry.clock import receive
 from telemetry.frames import Frame, FrameError, read_frame
-from telemetry.twin import Trigger, fold, unknown_tags
+from telemetry.twin import Trigger, arrival, unknown_tags
 
-KEPT_BYTES = 2**16
+log = logging.getLogger("clearwell")
+
 TAGS_NAMED = 100
 
 
 @dataclass
-class Intake:
-    """The effect of one batch. None of it counts until `messages` are stored."""
+class Tally:
+    """What the metrics count, by site."""
 
-    snapshots: dict[str, Snapshot] = field(default_factory=dict)
-    triggers: list[Trigger] = field(default_factory=list)
-    messages: list[Message] = field(default_factory=list)
-    refusals: list[Refusal] = field(default_factory=list)
-    unknown: dict[str, set[str]] = field(default_factory=dict)
     frames: Counter[str] = field(default_factory=Counter)
     readings: Counter[str] = field(default_factory=Counter)
+    arrivals: Counter[tuple[str, str]] = field(default_factory=Counter)  # late or duplicate
+    triggers: Counter[tuple[str, str]] = field(default_factory=Counter)  # by kind
+    rejected: int = 0
+
+    def add(self, other: "Tally") -> None:
+        self.frames.update(other.frames)
+        self.readings.update(other.readings)
+        self.arrivals.update(other.arrivals)
+        self.triggers.update(other.triggers)
+        self.rejected += other.rejected
+
+
+class Intake:
+    """The effect of one batch. None of it counts until its messages are stored."""
+
+    def __init__(self, sites: Mapping[str, Site], before: Callable[[str], Snapshot | None]) -> None:
+        self._sites, self._before, self._index = sites, before, -1
+        self.snapshots: dict[str, Snapshot] = {}
+        self.triggers: list[Trigger] = []
+        self.accepted: list[Message] = []
+        self.rejected: list[Message] = []
+        self.refusals: list[Refusal] = []
+        self.tally = Tally()
+        self._unknown: set[str] = set()
+
+    def read(self, raw: bytes, wall: float) -> Frame | None:
+        """The batch's next message as a frame. If it is none, it is rejected."""
+        self._index += 1
+        try:
+            return read_frame(raw, self._sites)
+        except FrameError as error:
+            self.reject("", str(error), raw, wall)
+            return None
+
+    def newest(self, site: str) -> Snapshot | None:
+        return self.snapshots.get(site) or self._before(site)
+
+    def fold(self, frame: Frame, raw: bytes, wall: float, offset: int | None = None) -> None:
+        """Take a frame that arrived at `wall` into its site's state, or reject it."""
+        last, raised = self.newest(frame.site), len(self.triggers)
+        if self._advance(frame, raw, wall, offset):
+            if (
+                how := arrival(self._sites[frame.site], last.twin if last else None, frame)
+            ) != "new":
+                self.tally.arrivals[frame.site, how] += 1
+            for trigger in self.triggers[raised:]:
+                self.tally.triggers[frame.site, trigger.kind] += 1
+            unknown = self._accept(frame, raw)
+            self.tally.frames[frame.site] += 1
+            self.tally.readings[frame.site] += len(frame.readings) - len(unknown)
+
+    def screen(self, frame: Frame, raw: bytes, wall: float) -> None:
+        """Judge a frame as `fold` would, but move only the site's clock, which is cheap."""
+        if self._advance(replace(frame, readings={}), raw, wall, None):
+            self._accept(frame, raw)
+
+    def reject(self, site: str, reason: str, raw: bytes, wall: float) -> None:
+        self.refusals.append(Refusal(self._index, reason))
+        self.rejected.append(rejection(site, reason, raw, wall))
+        self.tally.rejected += 1
+
+    def states(self) -> list[Message]:
+        return [Message(Topic.STATE, site, encode(each)) for site, each in self.snapshots.items()]
+
+    def alerts(self) -> list[Message]:
+        return [Message(Topic.TRIGGERS, each.site, encode(each)) for each in self.triggers]
 
     def receipt(self) -> Receipt:
-        tags = sorted(set().union(*self.unknown.values()))
-        return Receipt(self.frames.total(), self.refusals, tags[:TAGS_NAMED])
+        return Receipt(len(self.accepted), self.refusals, sorted(self._unknown)[:TAGS_NAMED])
 
-
-def take_in(
-    sites: Mapping[str, Site], before: Mapping[str, Snapshot], batch: list[bytes], wall: float
-) -> Intake:
-    intake = Intake()
-    for index, raw in enumerate(batch):
-        site = ""
+    def _advance(self, frame: Frame, raw: bytes, wall: float, offset: int | None) -> bool:
+        site, last = self._sites[frame.site], self.newest(frame.site)
+        lead, twin = (last.lead_s, last.twin) if last else (None, None)
         try:
-            frame = read_frame(raw, sites)
-            site = frame.site
-            last = intake.snapshots.get(site) or before.get(site)
-            _take(intake, sites[site], last, frame, raw, wall)
+            lead, twin, triggers = receive(site, lead, twin, frame, wall)
         except FrameError as error:
-            intake.refusals.append(Refusal(index, str(error)))
-            intake.messages.append(_rejected(site, str(error), raw, wall))
-    intake.messages += [Message(Topic.STATE, s.site, encode(s)) for s in intake.snapshots.values()]
-    intake.messages += [Message(Topic.TRIGGERS, t.site, encode(t)) for t in intake.triggers]
-    return intake
+            self.reject(site.id, str(error), raw, wall)
+            return False
+        except Exception as error:  # or one frame would stop its partition for good
+            log.exception("%s: the twin failed on a frame", site.id)
+            self.reject(site.id, f"the twin failed on it: {error!r}", raw, wall)
+            return False
+        named = last.unknown_tags if last else []
+        self.snapshots[site.id] = Snapshot(
+            site=site.id, lead_s=lead, twin=twin, unknown_tags=named, received=wall, offset=offset
+        )
+        self.triggers += triggers
+        return True
 
-
-def _take(
-    intake: Intake, site: Site, last: Snapshot | None, frame: Frame, raw: bytes, wall: float
-) -> None:
-    lead, twin = (last.lead_s, last.twin) if last else (None, None)
-    lead = lead_after(lead, twin.time if twin else None, frame, wall)
-    twin, triggers = fold(site, twin, frame)
-    intake.snapshots[site.id] = Snapshot(site=site.id, lead_s=lead, twin=twin)
-    intake.triggers += triggers
-    intake.messages.append(Message(Topic.TELEMETRY, site.id, raw))
-    unknown = unknown_tags(site, frame)
-    intake.frames[site.id] += 1
-    intake.readings[site.id] += len(frame.readings) - len(unknown)
-    if unknown:
-        intake.unknown.setdefault(site.id, set()).update(unknown)
-
-
-def _rejected(site: str, reason: str, raw: bytes, wall: float) -> Message:
-    rejected = Rejected(
-        site=site,
-        received=datetime.fromtimestamp(wall, UTC),
-        reason=reason,
-        message=raw[:KEPT_BYTES].decode(errors="backslashreplace"),
-    )
-    return Message(Topic.REJECTED, site, encode(rejected))
+    def _accept(self, frame: Frame, raw: bytes) -> list[str]:
+        """Keep a frame for the telemetry topic, and note its unknown tags."""
+        self.accepted.append(Message(Topic.TELEMETRY, frame.site, raw))
+        if unknown := unknown_tags(self._sites[frame.site], frame):
+            self._unknown.update(unknown)
+            snapshot = self.snapshots[frame.site]
+            named = sorted({tag[:200] for tag in unknown}.union(snapshot.unknown_tags))
+            self.snapshots[frame.site] = replace(snapshot, unknown_tags=named[:TAGS_NAMED])
+        return unknown

@@ -9,73 +9,59 @@ import msgspec
 from msgspec.json import encode
 
 from dispatch.errors import InputError
-from dispatch.plan import Plan
 from dispatch.site.schema import Site
 from services.bus import Bus, BusError, Message, Topic
-from services.dispatcher.decision import Command, Job, Memory, adopt, ask, decide, obey
-from services.dispatcher.setpoints import Kind
-from services.ingest import TAGS_NAMED, Intake, take_in
-from services.messages import Snapshot
-from telemetry.tags import points
+from services.dispatcher.decision import Command, Memory, ask, obey
+from services.fleet import Change, Desk, Front, news
+from services.ingest import Intake
+from services.messages import REJECTED_SHOWN, Snapshot
 
 T = TypeVar("T")
 
 
-class Journal:
-    """Writers take turns. Readers need not, since each site's values are replaced, never edited."""
+class Journal(Front, Desk):
+    """Writers take turns, and each write is one transaction."""
 
     def __init__(
         self, sites: Sequence[Site], bus: Bus, wall: Callable[[], float] = time.time
     ) -> None:
-        self.sites, self.bus, self.wall = {site.id: site for site in sites}, bus, wall
-        for site in sites:  # now, so that no frame depends on an .inp file being still there
-            points(site)
-        self.snapshots = self._recall(Topic.STATE, Snapshot)
-        self.memories = dict.fromkeys(self.sites, Memory()) | self._recall(Topic.MEMORY, Memory)
-        self.unknown_tags: dict[str, list[str]] = {name: [] for name in self.sites}
-        self.changed = threading.Event()
-        self.storage_fault = ""
-        self._turn = threading.Lock()
+        super().__init__(sites, wall)
+        self.bus, self._fault, self._turn = bus, "", threading.Lock()
+        self.snapshots |= self._recall(Topic.STATE, Snapshot)
+        self.memories |= self._recall(Topic.MEMORY, Memory)
 
-    def now(self, site: str) -> float:
-        """The time on a site's own clock."""
-        snapshot = self.snapshots.get(site)
-        return self.wall() + (snapshot.lead_s if snapshot else 0.0)
+    def fault(self) -> str:
+        return self._fault
 
-    def due(self, site: str) -> Job | None:
-        """The plan that a site is waiting for, if any."""
-        memory, snapshot = self.memories[site], self.snapshots.get(site)
-        if snapshot is None:
-            return None
-        return decide(self.sites[site], memory, snapshot.twin, self.wall() + snapshot.lead_s)
+    def rejected(self) -> list[bytes]:
+        return self.bus.newest(Topic.REJECTED, count=REJECTED_SHOWN)
 
     def ingest(self, batch: list[bytes]) -> Intake:
         with self._turn:
-            intake = take_in(self.sites, self.snapshots, batch, self.wall())
+            intake, wall = Intake(self.sites, self.snapshots.get), self.wall()
+            for raw in batch:
+                if frame := intake.read(raw, wall):
+                    intake.fold(frame, raw, wall)
             asked: dict[str, Memory] = {}
             for trigger in intake.triggers:
-                asked[trigger.site] = ask(self.memories[trigger.site], trigger.message)
-            self._store(intake.messages, asked, intake.snapshots)
-            for site, tags in intake.unknown.items():
-                named = {tag[:200] for tag in tags}.union(self.unknown_tags[site])
-                self.unknown_tags[site] = sorted(named)[:TAGS_NAMED]
-        self.changed.set()
+                memory = asked.get(trigger.site) or self.memories[trigger.site]
+                asked[trigger.site] = ask(memory, trigger)
+            messages = [*intake.accepted, *intake.rejected, *intake.states(), *intake.alerts()]
+            self._store(messages, asked, intake.snapshots)
+        self.agenda.add(asked, urgent=True)
+        self.agenda.add(intake.snapshots)
         return intake
 
     def command(self, site: str, command: Command) -> None:
         with self._turn:
             memory = obey(self.memories[site], command)
             self._store([Message(Topic.COMMANDS, site, encode(command))], {site: memory})
-        self.changed.set()
+        self.agenda.add([site], urgent=True)
 
-    def publish(self, job: Job, plan: Plan, kind: Kind) -> Memory:
-        """Store a plan, its setpoints and the new `seq` together."""
-        site = job.site.id
+    def amend(self, site: str, change: Change, term: int) -> Memory:
         with self._turn:
-            memory = adopt(self.memories[site], job, plan, kind)
-            messages = [Message(Topic.PLANS, site, encode(memory.plan))]
-            messages += [Message(Topic.SETPOINTS, site, encode(s)) for s in memory.setpoints]
-            self._store(messages, {site: memory})
+            memory = change(self.memories[site])
+            self._store([], {site: memory})
         return memory
 
     def _store(
@@ -84,15 +70,17 @@ class Journal:
         memories: dict[str, Memory],
         snapshots: dict[str, Snapshot] | None = None,
     ) -> None:
-        kept = [Message(Topic.MEMORY, site, encode(memory)) for site, memory in memories.items()]
+        for site, memory in memories.items():
+            kept = Message(Topic.MEMORY, site, encode(memory))
+            messages = [*messages, *news(site, self.memories[site], memory), kept]
         if not messages:
             return
         try:
-            self.bus.publish([*messages, *kept])
+            self.bus.publish(messages)
         except BusError as error:
-            self.storage_fault = str(error)
+            self._fault = str(error)
             raise
-        self.storage_fault = ""
+        self._fault = ""
         # In this order, whoever sees a trigger also sees the state that raised it.
         self.snapshots.update(snapshots or {})
         self.memories.update(memories)

@@ -1,11 +1,16 @@
 """What the service says of the telemetry that it takes in."""
 
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.json import encode
 
+from services.bus import Message, Topic
 from telemetry.twin import Twin
+
+KEPT_BYTES = 2**16
+REJECTED_SHOWN = 100
 
 
 class Snapshot(Struct, frozen=True, kw_only=True):
@@ -15,6 +20,16 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     site: str
     lead_s: float  # of the site's clock over the wall clock
     twin: Twin
+    unknown_tags: list[str] = []
+    # Of the last frame taken in: its arrival, and on Kafka its place in the telemetry topic.
+    received: float = 0.0
+    offset: int | None = None
+
+    def includes(self, offset: int | None, received: float) -> bool:
+        """Whether that frame is taken in. Offsets alone begin again in a topic made anew."""
+        if offset is None or self.offset is None:
+            return False
+        return offset <= self.offset and received <= self.received
 
 
 class Rejected(Struct, frozen=True, kw_only=True):
@@ -33,8 +48,18 @@ class Refusal(Struct, frozen=True):
 
 
 class Receipt(Struct, frozen=True):
-    """What became of the frames of one request. Those accepted are on the disk."""
+    """What became of the frames of one request. Those accepted are stored."""
 
     accepted: int
     rejected: list[Refusal]
     unknown_tags: list[str]
+
+
+def rejection(site: str, reason: str, raw: bytes, wall: float) -> Message:
+    rejected = Rejected(
+        site=site,
+        received=datetime.fromtimestamp(wall, UTC),
+        reason=reason,
+        message=raw[:KEPT_BYTES].decode(errors="backslashreplace"),
+    )
+    return Message(Topic.REJECTED, site, encode(rejected))

@@ -51,7 +51,8 @@ function tankRow([name, tank]) {
   const blind = !["good", "uncertain"].includes(tank.quality);
   const low = !blind && tank.level_m < tank.reserve_level_m - 0.02;
   const words = [tank.level_m === null ? "" : `${number(tank.level_m, 2)} m`,
-    tank.quality === "good" ? "" : tank.quality, low ? "in reserve" : ""];
+    tank.quality === "good" ? "" : tank.quality, tank.source === "estimated" ? "estimated" : "",
+    low ? "in reserve" : ""];
   return el("tr", blind ? "alarm" : low ? "warn" : "", el("td", "", name),
     el("td", "gauge", el("div", "bar", water, reserve)), el("td", "", words.filter(Boolean).join(" · ")));
 }

@@ -1,14 +1,18 @@
 """A site as the API shows it. Keys carry their units."""
 
 from datetime import UTC, datetime
+from typing import Literal
 
 from msgspec import Struct
 
 from dispatch.plan import Status
-from services.journal import Journal
-from telemetry.present import Trust, state_at, trust
-from telemetry.tags import points
-from telemetry.twin import Value
+from dispatch.site.schema import Site
+from services.fleet import Fleet, Front
+from telemetry import present
+from telemetry.present import Level, Trust, trust
+from telemetry.quality import Value, reason
+from telemetry.tags import TO_SI, Point, points
+from telemetry.twin import Twin
 
 
 class PlanBrief(Struct):
@@ -35,12 +39,18 @@ class SiteBrief(Struct):
 
 
 class TankState(Struct):
+    """`quality` and `time` are the sensor's. With no usable reading, `level_m` is an estimate."""
+
     level_m: float | None
     quality: Trust
     time: datetime | None
     min_level_m: float
     reserve_level_m: float
     max_level_m: float
+    source: Literal["measured", "estimated"] | None
+    sigma_m: float | None
+    age_s: float | None
+    reason: str
 
 
 class Run(Struct):
@@ -54,14 +64,26 @@ class SwitchState(Struct):
     running: int | None
     quality: Trust
     history: list[Run]
+    out_of_service: bool
+    flow_ratio: float | None  # real flow over the model's, for a pump that has drifted
+
+
+class ZoneState(Struct):
+    demand_lps: float
+    source: Literal["measured", "inferred", "normal"]
+    age_s: float | None
+    surge_lps: float
 
 
 class ReadingState(Struct):
-    """In metres, L/s or kW, as it was sent."""
+    """In metres, L/s or kW."""
 
     value: float
     quality: Trust
     time: datetime
+    age_s: float
+    reason: str
+    source: Literal["measured"] = "measured"
 
 
 class SiteState(Struct):
@@ -72,6 +94,7 @@ class SiteState(Struct):
     tanks: dict[str, TankState]
     pumps: dict[str, SwitchState]
     valves: dict[str, SwitchState]
+    zones: dict[str, ZoneState]
     readings: dict[str, ReadingState]
     today_m3: dict[str, float]
     this_month_m3: dict[str, float]
@@ -79,52 +102,85 @@ class SiteState(Struct):
     unknown_tags: list[str]
 
 
-def site_brief(journal: Journal, name: str) -> SiteBrief:
+def site_brief(fleet: Front, name: str) -> SiteBrief:
     # In this order, a site that is not planning is never shown with the plan before its newest.
-    planning = journal.due(name) is not None
-    site, now, plan = journal.sites[name], journal.now(name), journal.memories[name].plan
+    planning = fleet.planning(name)
+    site, now, plan = fleet.sites[name], fleet.now(name), fleet.memories[name].plan
     brief = None
     if plan:
         age = round(now - plan.start.timestamp(), 1)
         figures = plan.cost, plan.baseline_cost, plan.currency
         broken = [each.message for each in plan.violations]
         brief = PlanBrief(plan.id, plan.status, plan.cause, age, *figures, broken)
-    lead = round(now - journal.wall(), 1) + 0.0
+    lead = round(now - fleet.wall(), 1) + 0.0
     return SiteBrief(name, site.name or name, site.timezone, _utc(now), lead, planning, brief)
 
 
-def site_state(journal: Journal, name: str) -> SiteState:
-    site, now, snapshot = journal.sites[name], journal.now(name), journal.snapshots.get(name)
-    twin = snapshot.twin if snapshot else None
-    values, history = (twin.values, twin.history) if twin else ({}, {})
-    totals = state_at(site, twin, now) if twin else None
-
-    def tank(asset: str) -> TankState:
-        level, shape = values.get(f"{asset}.level"), site.tanks[asset]
-        band = shape.min_level, site.reserve_level(asset), shape.max_level
-        value, time = (level.value, _utc(level.time)) if level else (None, None)
-        return TankState(value, trust(level, now), time, *band)
-
-    def switch(asset: str) -> SwitchState:
-        runs = [Run(_utc(time), running) for time, running in history.get(asset, [])]
-        quality = trust(values.get(f"{asset}.status"), now)
-        return SwitchState(runs[-1].running if runs else None, quality, runs)
-
-    def reading(value: Value, scale: float) -> ReadingState:
-        return ReadingState(round(value.value / scale, 9), trust(value, now), _utc(value.time))
-
-    table = points(site)
+def site_state(fleet: Fleet, name: str) -> SiteState:
+    site, now, snapshot = fleet.sites[name], fleet.now(name), fleet.snapshots.get(name)
+    twin, table = snapshot.twin if snapshot else None, points(site)
+    values = twin.values if twin else {}
+    levels = present.levels(site, twin, now) if twin else {}
+    totals = present.state_at(site, twin, now) if twin else None
+    switches = _switches(site, twin, now)
     return SiteState(
         site=name,
         time=_utc(twin.time) if twin else None,
-        tanks={asset: tank(asset) for asset in site.tanks},
-        pumps={asset: switch(asset) for asset in site.pumps},
-        valves={asset: switch(asset) for asset in site.switched if asset not in site.pumps},
-        readings={tag: reading(v, table[tag].scale) for tag, v in values.items() if tag in table},
+        tanks={n: _tank(site, n, values.get(f"{n}.level"), levels.get(n), now) for n in site.tanks},
+        pumps={asset: switches[asset] for asset in site.pumps},
+        valves={asset: each for asset, each in switches.items() if asset not in site.pumps},
+        zones=_zones(site, twin, now) if twin else {},
+        readings={tag: _reading(table[tag], v, now) for tag, v in values.items() if tag in table},
         today_m3=totals.today if totals else {},
         this_month_m3=totals.this_month if totals else {},
         peaks_kw={tariff: w / 1e3 for tariff, w in totals.peaks.items()} if totals else {},
-        unknown_tags=journal.unknown_tags[name],
+        unknown_tags=fleet.unknown_tags(name),
+    )
+
+
+def _tank(site: Site, name: str, read: Value | None, level: Level | None, now: float) -> TankState:
+    known = level if level and level.age_s is not None else None
+    return TankState(
+        level_m=known.value if known else None,
+        quality=trust(read, now, points(site)[f"{name}.level"].stale_s),
+        time=_utc(read.time) if read else None,
+        min_level_m=site.tanks[name].min_level,
+        reserve_level_m=site.reserve_level(name),
+        max_level_m=site.tanks[name].max_level,
+        source=("measured" if known.measured else "estimated") if known else None,
+        sigma_m=known.sigma if known else None,
+        age_s=known.age_s if known else None,
+        reason=level.why if level else "no telemetry has come",
+    )
+
+
+def _switches(site: Site, twin: Twin | None, now: float) -> dict[str, SwitchState]:
+    values, history = (twin.values, twin.history) if twin else ({}, {})
+    out = present.out_of_service(site, twin, now) if twin else {}
+    ratios, found = present.pump_ratios(site, twin) if twin else {}, {}
+    for asset in dict.fromkeys([*site.pumps, *site.switched]):
+        runs = [Run(_utc(time), running) for time, running in history.get(asset, [])]
+        tag, running = f"{asset}.status", runs[-1].running if runs else None
+        quality = trust(values.get(tag), now, points(site)[tag].stale_s)
+        found[asset] = SwitchState(running, quality, runs, asset in out, ratios.get(asset))
+    return found
+
+
+def _zones(site: Site, twin: Twin, now: float) -> dict[str, ZoneState]:
+    surges = present.surges(twin)
+    return {
+        zone: ZoneState(each.flow * 1e3, each.source, each.age_s, surges.get(zone, 0.0) * 1e3)
+        for zone, each in present.demands(site, twin, now).items()
+    }
+
+
+def _reading(point: Point, read: Value, now: float) -> ReadingState:
+    return ReadingState(
+        value=round(read.value / TO_SI[point.quantity], 9),
+        quality=trust(read, now, point.stale_s),
+        time=_utc(read.time),
+        age_s=max(now - read.time, 0.0),
+        reason=reason(read, now, point.stale_s),
     )
 
 

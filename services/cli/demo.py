@@ -2,11 +2,12 @@
 
 import logging
 import math
-import socket
+import secrets
 import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -18,8 +19,8 @@ from dispatch.errors import InputError
 from services.cli.command import Result
 from services.cli.options import PriceOptions, Start, start_time
 from services.cli.output import say, table
-from services.cli.serve import PORT, until_stopped
-from services.cli.simulate import Seed, duration, progress_line
+from services.cli.serve import PORT, Kafka, Prefix, kafka_settings, until_stopped
+from services.cli.simulate import Seed, duration, link_to, progress_line
 
 if TYPE_CHECKING:
     from services.api.views import SiteBrief
@@ -44,16 +45,21 @@ def demo(
     ] = False,
     start: Start = None,
     seed: Seed = 0,
+    kafka: Kafka = None,
+    prefix: Prefix = None,
 ) -> Result:
     """Play a day in about a minute, and set its cost beside that of the site's own controls."""
     began, seconds = time.monotonic(), duration(hours)
+    settings = kafka_settings(kafka, prefix)
+    if settings and prefix is None:  # its orders and its clock must not reach a real site's topics
+        settings = replace(settings, prefix=settings.name(f"demo-{secrets.token_hex(4)}"))
 
     from dispatch.forecast import Forecast
     from dispatch.site.load import load_site
     from dispatch.state import State
     from services.demo import Pace, play
-    from services.embedded import running
-    from services.plant.link import connect, ticks
+    from services.host import listen, listen_or_any
+    from services.plant.link import ticks
     from services.plant.works import Works
 
     site, energy = prices.read(load_site(file or _hillside()))
@@ -68,16 +74,29 @@ def demo(
     def on_plan(brief: "SiteBrief") -> None:
         statuses.update([brief.plan.status] if brief.plan else [])
         say(progress_line(works, brief), stderr=True)
-        if pace.ease(service.journal):
+        if pace.ease(service.fleet):
             say("The demo is running late, so from here it plans half as often.", stderr=True)
 
     result = Result({"error": "stopped before the end"}, lambda: say("Stopped."), acceptable=False)
     logging.getLogger("clearwell").setLevel(logging.ERROR)  # the progress lines tell the rest
     with until_stopped(), ExitStack() as stack:
-        folder = Path(stack.enter_context(TemporaryDirectory(prefix="clearwell-demo-")))
-        hosting = running([site], priced, folder, _listener(port), "order", pace.time_limit)
+        listener = listen_or_any(PORT) if port is None else listen(port)
+        if settings:
+            from services.kafka.host import running as on_kafka
+
+            say(f"Using the Kafka topics {settings.name('*')}", stderr=True)
+            hosting = on_kafka(
+                [site], priced, settings, listener, "order", pace.time_limit, scratch=prefix is None
+            )
+        else:
+            from services.embedded import running
+
+            folder = Path(stack.enter_context(TemporaryDirectory(prefix="clearwell-demo-")))
+            hosting = running([site], priced, folder, listener, "order", pace.time_limit)
         service = stack.enter_context(hosting)
-        link = stack.enter_context(connect(service.url, site.id))
+        link = stack.enter_context(link_to(site, service.url, settings))
+        if settings and link.state().time:
+            raise InputError(f"the topics {settings.name('*')} already hold {site.id!r}")
         say(
             f"Playing {hours:g} h of {site.name or site.id}; watch it at {service.url}", stderr=True
         )
@@ -87,7 +106,7 @@ def demo(
             "hours": hours,
             "plans": statuses.total(),
             "plans_by_status": dict(statuses),
-            "setpoints": service.journal.memories[site.id].seq,
+            "setpoints": service.fleet.memories[site.id].seq,
             "protective_stops": works.protective_stops,
             "currency": unit,
             "seconds": round(time.monotonic() - began, 1),
@@ -104,17 +123,6 @@ def demo(
 
 def _hillside() -> Path:
     return Path(str(files("services") / "examples" / "hillside.yaml"))
-
-
-def _listener(port: int | None) -> socket.socket:
-    from services.embedded import listen
-
-    try:
-        return listen(PORT if port is None else port)
-    except InputError:
-        if port is not None:
-            raise
-        return listen(0)
 
 
 def _result(summary: dict[str, Any], verdict: "Verdict") -> Result:

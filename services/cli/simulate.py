@@ -1,6 +1,7 @@
 """`clearwell simulate`: a plant that talks to a running service."""
 
 import math
+from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
@@ -9,12 +10,13 @@ from dispatch.errors import InputError
 from services.cli.command import Result
 from services.cli.options import SiteFile
 from services.cli.output import say
-from services.cli.serve import PORT, until_stopped
+from services.cli.serve import PORT, Kafka, Prefix, kafka_settings, until_stopped
 
 if TYPE_CHECKING:
     from dispatch.site.schema import Site
     from dispatch.state import State
     from services.api.views import SiteBrief
+    from services.kafka.settings import Settings
     from services.plant.link import Link
     from services.plant.works import Works
 
@@ -29,21 +31,25 @@ def simulate(
     ] = None,
     speed: Annotated[float, Option(help="How many times faster than real time to run.")] = 60,
     seed: Seed = 0,
+    kafka: Kafka = None,
+    prefix: Prefix = None,
 ) -> Result:
     """Run a simulated plant that sends telemetry to `clearwell serve` and obeys its setpoints."""
     from dispatch.site.load import load_site
-    from services.plant.link import connect, ticks
+    from services.plant.link import ticks
     from services.plant.works import Works
 
     seconds = math.inf if hours is None else duration(hours)
     if not speed >= 1:
         raise InputError("--speed must be 1 or more")
-    site, url = load_site(file), f"http://127.0.0.1:{port}"
+    site, settings = load_site(file), kafka_settings(kafka, prefix)
+    url = f"http://127.0.0.1:{port}"
+    where = f"on the Kafka topics {settings.name('*')}" if settings else f"at {url}"
     tick_s = 5 if speed < 10 else 60 if speed < 300 else 300
     plans, shown = set(), None
-    with connect(url, site.id) as link:
+    with link_to(site, url, settings) as link:
         works = Works(site, _where_it_left_off(site, link), seed)
-        say(f"Simulating {site.id} at {speed:g} times real time; watch it at {url}", stderr=True)
+        say(f"Simulating {site.id} at {speed:g} times real time; watch it {where}", stderr=True)
         with until_stopped():
             for brief, _ in ticks(works, link, tick_s, seconds, speed):
                 if brief.plan and brief.plan.id != shown:
@@ -52,6 +58,16 @@ def simulate(
     ran = (works.state.time - works.origin).total_seconds() / 3600
     summary = {"site": site.id, "hours": ran, "plans": len(plans), "levels_m": works.state.levels}
     return Result(summary, lambda: say(f"Ran for {ran:.1f} h, on {len(plans)} plan(s)."))
+
+
+def link_to(site: "Site", url: str, kafka: "Settings | None") -> "AbstractContextManager[Link]":
+    if kafka:
+        from services.kafka.link import connect as through_topics
+
+        return through_topics(kafka, site)
+    from services.plant.link import connect
+
+    return connect(url, site.id)
 
 
 def duration(hours: float) -> int:

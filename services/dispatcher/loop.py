@@ -1,4 +1,4 @@
-"""The embedded dispatcher: a thread that serves each site in turn with one worker."""
+"""The dispatcher of either host: a thread that serves each site in turn with one worker."""
 
 import logging
 import threading
@@ -13,12 +13,13 @@ from services.dispatcher.decision import Job, overtaken
 from services.dispatcher.ladder import climb
 from services.dispatcher.setpoints import Kind
 from services.dispatcher.worker import Worker, WorkerError
-from services.journal import Journal
+from services.fleet import Desk, SiteMovedError
 from services.metrics import Metrics
 
 log = logging.getLogger("clearwell")
 
-LOOK_EVERY_S = 0.5
+# Every site is looked at this often, news or none, or more rarely where there are many.
+LOOK_EVERY_S, LOOK_EACH_S = 0.5, 0.01
 AFTER_FAULT_S = 5.0
 
 
@@ -29,33 +30,39 @@ def site_time_limit(job: Job) -> float:
 class Dispatcher(threading.Thread):
     def __init__(
         self,
-        journal: Journal,
+        desk: Desk,
         metrics: Metrics,
         prices: Mapping[str, Prices],
         kind: Kind = "advice",
         time_limit: Callable[[Job], float] = site_time_limit,
     ) -> None:
         super().__init__(name="dispatcher", daemon=True)
-        self._journal, self._metrics, self._prices = journal, metrics, prices
+        self._desk, self._metrics, self._prices = desk, metrics, prices
         self._kind, self._time_limit = kind, time_limit
-        searches = {"network" if site.network else "written" for site in journal.sites.values()}
+        searches = {"network" if site.network else "written" for site in desk.sites.values()}
         self._worker = Worker([f"dispatch.search.{search}" for search in sorted(searches)])
         self._stopping = threading.Event()
 
-    def run(self) -> None:
-        while not self._stopping.is_set():
-            self._journal.changed.wait(LOOK_EVERY_S)
-            self._journal.changed.clear()
-            self._warm_up()
-            faults = [site for site in self._journal.sites if not self._serve(site)]
-            if faults:
-                self._stopping.wait(AFTER_FAULT_S)
+    def __enter__(self) -> "Dispatcher":
+        self.start()
+        return self
 
-    def stop(self) -> None:
+    def __exit__(self, *_: object) -> None:
         self._stopping.set()
-        self._journal.changed.set()
         self._worker.close()
-        self.join()
+        self.join(2)
+
+    def run(self) -> None:
+        agenda, next_round = self._desk.agenda, 0.0
+        resting: dict[str, float] = {}
+        while not self._stopping.is_set():
+            self._warm_up()
+            if (now := time.monotonic()) >= next_round:
+                agenda.add(sites := list(self._desk.snapshots))
+                next_round = now + max(LOOK_EVERY_S, LOOK_EACH_S * len(sites))
+            site = agenda.next(LOOK_EVERY_S / 2)
+            if site and now >= resting.get(site, now) and not self._serve(site):
+                resting[site] = time.monotonic() + AFTER_FAULT_S
 
     def _warm_up(self) -> None:
         try:
@@ -68,8 +75,11 @@ class Dispatcher(threading.Thread):
     def _serve(self, site: str) -> bool:
         """Give a site the plan it is waiting for. One site's fault must not stop the others."""
         try:
-            if job := self._journal.due(site):
-                self._answer(job)
+            term = self._desk.term
+            if job := self._desk.due(site):
+                self._answer(job, term)
+        except SiteMovedError as error:
+            log.warning("%s: a plan was dropped: %s", site, error)
         except BusError as error:
             log.error("%s: the plan was not published: %s", site, error)
             return False
@@ -81,15 +91,15 @@ class Dispatcher(threading.Thread):
     def _solve(self, job: Job) -> Plan:
         return climb(job, self._prices.get(job.site.id), self._time_limit(job), self._worker.run)
 
-    def _answer(self, job: Job) -> None:
+    def _answer(self, job: Job, term: int) -> None:
         site, began = job.site.id, time.monotonic()
-        plan, later = self._solve(job), self._journal.due(site)
+        plan, later = self._solve(job), self._desk.due(site)
         # Once only, or a restless pump could keep every plan from being published.
         if later and overtaken(plan, job, later.state):
             job, plan = later, self._solve(later)
         if self._stopping.is_set():  # a solve that we cut short ourselves is no cause to fall back
             return
-        memory = self._journal.publish(job, plan, self._kind)
+        memory = self._desk.publish(job, plan, self._kind, term)
         self._metrics.planned(plan, len(memory.setpoints), time.monotonic() - began)
         level = logging.INFO if plan.status == "verified" else logging.WARNING
         said = "; ".join([plan.cause, *(each.message for each in plan.violations[:1])])

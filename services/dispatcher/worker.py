@@ -97,7 +97,7 @@ class Worker:
 
 
 def _serve(pipe: Connection, warm: Sequence[str]) -> None:
-    _end_with_parent()
+    end_with_parent()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the service
     os.dup2(2, 1)  # whatever a solver prints must stay out of --json
     # Nothing is forked here, but under "spawn" a lock of Pyomo's would outlast a kill.
@@ -121,7 +121,7 @@ def _attempt(task: Callable[[], object]) -> tuple[object, str, str]:
         return None, f"the solver failed ({type(error).__name__}: {error})", traceback.format_exc()
 
 
-def _end_with_parent() -> None:
+def end_with_parent() -> None:
     # The kernel's way works even while a solver holds the interpreter; the thread works anywhere.
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)

@@ -1,9 +1,9 @@
-"""The plant's connection to a running service, over HTTP."""
+"""The plant's connection to a running service."""
 
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Protocol, TypeVar
 from urllib.parse import quote
 
 import httpx
@@ -22,7 +22,18 @@ T = TypeVar("T")
 PATIENCE_S = 30.0
 
 
-class Link:
+class Link(Protocol):
+    def brief(self) -> SiteBrief: ...
+
+    def state(self) -> SiteState: ...
+
+    def setpoints(self) -> list[Setpoint]:
+        """Those of the running plan, and perhaps older ones too."""
+
+    def send(self, frames: Sequence[Frame]) -> None: ...
+
+
+class HttpLink:
     def __init__(self, client: httpx.Client, site: str) -> None:
         self._client, self._path = client, f"/api/v1/sites/{quote(site, safe='')}"
         self._patience_s = 5.0  # a service that has never answered is probably not there
@@ -69,7 +80,7 @@ def connect(url: str, site: str) -> Iterator[Link]:
     headers = {"Content-Type": "application/json"}
     # A proxy named in the environment cannot reach this machine's loopback.
     with httpx.Client(base_url=url, headers=headers, timeout=30, trust_env=False) as client:
-        yield Link(client, site)
+        yield HttpLink(client, site)
 
 
 def ticks(

@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 from services.cli.app import run
-from services.embedded import listen
+from services.host import listen
 from tests.services.village import TEXT, message
 
 SEND, SITE = "/api/v1/telemetry", "/api/v1/sites/village"

@@ -16,7 +16,7 @@ from dispatch.schedule import Schedule, Switch
 from services.api.app import MOST_BYTES, create_app
 from services.bus import Topic
 from services.bus.sqlite import SqliteBus
-from services.embedded import listen
+from services.host import listen
 from services.journal import Journal
 from services.metrics import Metrics
 from tests.services.village import START, message, plan_of, village

@@ -1,0 +1,1 @@
+"""The Kafka host: the twin, the dispatcher and the API as separate services, keyed by site."""

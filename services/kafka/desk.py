@@ -1,0 +1,113 @@
+"""The dispatch role's place in its consumer group. Solves run elsewhere, so it always polls."""
+
+import time
+from collections.abc import Sequence
+from contextlib import closing, suppress
+
+from kafka import ConsumerRebalanceListener, TopicPartition
+from kafka.consumer.fetcher import ConsumerRecord
+from kafka.coordinator.assignors.range import RangePartitionAssignor
+
+from dispatch.site.schema import Site
+from services.bus import Topic
+from services.dispatcher.decision import Memory
+from services.fleet import Change, Desk, SiteMovedError
+from services.kafka.clients import Reader, Sender
+from services.kafka.cluster import Cluster
+from services.kafka.mirror import check_partitions
+from services.kafka.tenure import READ, Tenure
+
+LOOK_AT_LAG_S = 1.0
+
+
+class _Assignment(ConsumerRebalanceListener):  # type: ignore[misc]
+    """`places` is a new list after each rebalance, and None during one."""
+
+    places: list[TopicPartition] | None = None
+
+    def on_partitions_revoked(self, _: object) -> None:
+        self.places = None
+
+    def on_partitions_assigned(self, assigned: set[TopicPartition]) -> None:
+        self.places = sorted(assigned)
+
+
+class KafkaDesk(Desk):
+    """It has snapshots only of the sites that are its own, so no other is ever due."""
+
+    def __init__(self, sites: Sequence[Site], cluster: Cluster) -> None:
+        super().__init__(sites)
+        self.lag = self.partitions = 0
+        self._cluster, self._is_serving = cluster, False
+        self._tenure: Tenure | None = None
+
+    def fault(self) -> str:
+        joining = "" if self._is_serving else "the dispatcher is taking over its sites"
+        return self._cluster.fault or joining
+
+    def amend(self, site: str, change: Change, term: int) -> Memory:
+        tenure = self._tenure
+        if tenure is None or term != self.term:
+            raise SiteMovedError("the sites changed hands while it was being made")
+        return tenure.amend(site, change)
+
+    def work(self) -> None:
+        """A session: one tenure after another, with a rebalance between each two."""
+        settings, assignment = self._cluster.settings, _Assignment()
+        self._check_partitions()
+        reader = Reader(
+            self._cluster,
+            self._take,
+            group_id=settings.name("dispatch"),
+            session_timeout_ms=settings.session_s * 1000,
+            heartbeat_interval_ms=settings.session_s * 100,
+            # It gives a worker the same partitions of each topic.
+            partition_assignment_strategy=[RangePartitionAssignor],
+        )
+        with closing(reader), closing(Sender(self._cluster)) as sender:
+            reader.consumer.subscribe([settings.name(topic) for topic in READ], listener=assignment)
+            while True:
+                reader.poll()
+                with suppress(SiteMovedError):
+                    self._hold(reader, sender, assignment)
+
+    def _hold(self, reader: Reader, sender: Sender, assignment: _Assignment) -> None:
+        if (places := assignment.places) is None:
+            return
+
+        def check() -> None:
+            if assignment.places is not places:
+                raise SiteMovedError("the group is rebalancing")
+
+        self._tenure = tenure = Tenure(self.sites, self._cluster, reader, sender, places, check)
+        try:
+            tenure.take_over()
+            self.memories, self.snapshots = tenure.mirror.memories, tenure.mirror.snapshots
+            self._is_serving, self.partitions, looked = True, len(places) // len(READ), 0.0
+            while True:
+                self.agenda.add(tenure.take_asked(), urgent=True)
+                self.agenda.add(tenure.take_moved())
+                tenure.turn()
+                if time.monotonic() > looked + LOOK_AT_LAG_S:
+                    self.lag, looked = reader.lag(), time.monotonic()
+        finally:
+            # In this order, no job of the old snapshots can bear the new term.
+            self.snapshots, self.memories = {}, dict.fromkeys(self.sites, Memory())
+            self.term += 1
+            self._tenure, self._is_serving, self.lag, self.partitions = None, False, 0, 0
+            tenure.is_over = True
+
+    def _take(self, topic: Topic, record: ConsumerRecord) -> None:
+        if self._tenure:  # the next tenure reads again whatever comes between two
+            self._tenure.take(topic, record)
+
+    def _check_partitions(self) -> None:
+        """Every old record tells how many partitions there were, and it may lie in any of them."""
+        count = self._cluster.partitions
+        with closing(Reader(self._cluster, lambda _, old: check_partitions(old, count))) as reader:
+            places = reader.places([Topic.MEMORY], range(count))
+            reader.consumer.assign(places)
+            ends = reader.ends(places)
+            for place in [place for place in places if ends[place]][:1]:
+                reader.consumer.assign([place])
+                reader.read_to({place: min(reader.position(place) + 1, ends[place])}, lambda: None)

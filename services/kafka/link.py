@@ -1,0 +1,100 @@
+"""The simulated plant on Kafka: it sends frames to one topic, and obeys what comes on another."""
+
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import TypeVar
+
+import msgspec
+from kafka.consumer.fetcher import ConsumerRecord
+
+from dispatch.errors import InputError
+from dispatch.site.schema import Site
+from services.api.views import SiteBrief, SiteState, site_brief, site_state
+from services.bus import BusError, Topic
+from services.dispatcher.setpoints import Setpoint
+from services.kafka.clients import Reader, site_of
+from services.kafka.cluster import Cluster
+from services.kafka.front import KafkaFront
+from services.kafka.settings import Settings
+from services.plant.link import Link
+from telemetry.frames import Frame
+
+T = TypeVar("T")
+
+# Long enough for a broker to be restarted, or for a worker's sites to be taken over.
+PATIENCE_S = 60.0
+
+
+class KafkaLink(KafkaFront):
+    """It reads states and memories too, but only to know when the service is planning."""
+
+    def __init__(self, site: Site, cluster: Cluster) -> None:
+        super().__init__([site], cluster)
+        self._site = site.id
+        self._heard: dict[int, Setpoint] = {}
+
+    def brief(self) -> SiteBrief:
+        self._patiently(self.check_loaded)
+        self._patiently(self._check_answered)
+        return site_brief(self, self._site)
+
+    def state(self) -> SiteState:
+        self._patiently(self.check_loaded)
+        return site_state(self, self._site)
+
+    def setpoints(self) -> list[Setpoint]:
+        return self._patiently(self._running)
+
+    def send(self, frames: Sequence[Frame]) -> None:
+        batch = [msgspec.json.encode(frame) for frame in frames]
+        for refusal in self._patiently(lambda: self.ingest(batch)).refusals:
+            raise InputError(f"a frame was rejected: {refusal.reason}")
+
+    def _check_answered(self) -> None:
+        sent, snapshot = self._frames.get(self._site), self.snapshots.get(self._site)
+        if sent and not (snapshot and snapshot.includes(sent.offset, 0.0)):
+            hint = f"is `clearwell serve --kafka` running with the site {self._site!r}?"
+            raise BusError(self.cluster.fault or f"no twin takes in the frames; {hint}")
+
+    def _running(self) -> list[Setpoint]:
+        heard, wanted = self._heard, [each.seq for each in self.memories[self._site].setpoints]
+        if not all(seq in heard for seq in wanted):
+            raise BusError("the plan's setpoints do not come")
+        return [heard[seq] for seq in wanted]
+
+    def _assign(self, reader: Reader) -> dict[object, int]:
+        topics = Topic.STATE, Topic.MEMORY, Topic.SETPOINTS
+        places = reader.places(topics, [self.cluster.home(self._site)])
+        reader.consumer.assign(places)
+        return reader.ends(places)
+
+    def _take(self, topic: Topic, record: ConsumerRecord) -> None:
+        if topic != Topic.SETPOINTS:
+            super()._take(topic, record)
+            if topic == Topic.MEMORY and (running := self._mirror.memories[self._site].setpoints):
+                self._heard = {n: s for n, s in self._heard.items() if n >= running[0].seq}
+        elif site_of(record) == self._site:
+            with suppress(ValueError, RecursionError):
+                setpoint = msgspec.json.decode(record.value or b"", type=Setpoint)
+                self._heard.setdefault(setpoint.seq, setpoint)
+
+    def _patiently(self, attempt: Callable[[], T]) -> T:
+        give_up = time.monotonic() + PATIENCE_S
+        while True:
+            if self.cluster.fatal:
+                raise self.cluster.fatal
+            try:
+                return attempt()
+            except BusError as error:
+                if time.monotonic() > give_up:
+                    raise InputError(str(error)) from None
+            time.sleep(0.01)
+
+
+@contextmanager
+def connect(settings: Settings, site: Site) -> Iterator[Link]:
+    with Cluster(settings) as cluster:
+        link = KafkaLink(site, cluster)
+        cluster.keep("plant's reader", link.follow)
+        yield link

@@ -1,0 +1,72 @@
+"""States and memories as read from their topics, where a stale writer's records do not count."""
+
+import logging
+from collections.abc import Collection
+
+import msgspec
+from kafka.consumer.fetcher import ConsumerRecord
+
+from dispatch.errors import InputError
+from services.dispatcher.decision import Memory
+from services.kafka.clients import Headers, site_of
+from services.messages import Snapshot
+
+log = logging.getLogger("clearwell")
+
+
+class Mirror:
+    """The memory topic decides between rival dispatchers.
+
+    Each record bears its site's next revision, and of two with one revision the first counts.
+    Every reader sees the same order, so all agree on which that was.
+    """
+
+    def __init__(self, sites: Collection[str], partitions: int) -> None:
+        self.snapshots: dict[str, Snapshot] = {}
+        self.memories = dict.fromkeys(sites, Memory())
+        self._revisions, self._partitions = dict.fromkeys(sites, 0), partitions
+
+    def take_state(self, record: ConsumerRecord) -> bool:
+        """True if it is now its site's state."""
+        if (site := site_of(record)) not in self.memories:
+            return False
+        try:
+            new = msgspec.json.decode(record.value or b"", type=Snapshot)
+        except (ValueError, RecursionError) as error:
+            log.error("%s: a state cannot be read: %s", site, error)
+            return False
+        if (old := self.snapshots.get(site)) and old.includes(new.offset, new.received):
+            return False
+        self.snapshots[site] = new
+        return True
+
+    def take_memory(self, record: ConsumerRecord) -> bool:
+        """True if it is now its site's memory."""
+        site, revision = site_of(record), _number(record, "revision")
+        if site not in self.memories or revision <= self._revisions[site]:
+            return False
+        try:
+            self.memories[site] = msgspec.json.decode(record.value or b"", type=Memory)
+        except (ValueError, RecursionError) as error:
+            # Starting afresh would send `seq` back, and the plant would ignore us.
+            raise InputError(f"the stored memory of {site} cannot be read: {error}") from None
+        self._revisions[site] = revision
+        return True
+
+    def next_headers(self, site: str) -> Headers:
+        revision = self._revisions[site] + 1
+        return [("revision", b"%d" % revision), ("partitions", b"%d" % self._partitions)]
+
+
+def check_partitions(record: ConsumerRecord, partitions: int) -> None:
+    """More partitions move sites away from their memories."""
+    if (before := _number(record, "partitions")) not in (0, partitions):
+        raise InputError(
+            f"the topics had {before} partitions and now have {partitions}, which would part "
+            "sites from their plans; see docs/kafka.md"
+        )
+
+
+def _number(record: ConsumerRecord, header: str) -> int:
+    value = dict(record.headers).get(header) or b""
+    return int(value) if value.isdigit() and len(value) < 20 else 0

@@ -1,0 +1,171 @@
+"""A dispatcher's hold on some partitions, from one rebalance to the next.
+
+A change of memory is written, and read back to see that no rival came first. Only then are its
+plan and setpoints sent, and only then are offsets committed. So each `seq` has one meaning, and
+whatever a worker leaves unsent is sent by the next.
+"""
+
+import time
+from collections import deque
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Future, wait
+
+from kafka import OffsetAndMetadata, TopicPartition
+from kafka.consumer.fetcher import ConsumerRecord
+from kafka.errors import CommitFailedError, RebalanceInProgressError
+from msgspec.json import encode
+
+from dispatch.site.schema import Site
+from services.bus import Message, Topic
+from services.dispatcher.decision import Memory
+from services.fleet import Change, SiteMovedError, news
+from services.kafka.clients import Reader, Sender, site_of
+from services.kafka.cluster import PATIENCE_MS, Cluster
+from services.kafka.mirror import Mirror
+from services.kafka.requests import Requests
+
+READ = (Topic.STATE, Topic.MEMORY, Topic.TRIGGERS, Topic.COMMANDS)
+COMMIT_EVERY_S = 5.0
+
+
+class Tenure:
+    """Only `amend` may be called from another thread. `check` raises once the group moves on."""
+
+    def __init__(
+        self,
+        sites: Mapping[str, Site],
+        cluster: Cluster,
+        reader: Reader,
+        sender: Sender,
+        places: list[TopicPartition],
+        check: Callable[[], None],
+    ) -> None:
+        self._cluster, self._reader, self._sender, self._check = cluster, reader, sender, check
+        self._places, self._partitions = places, {place.partition for place in places}
+        self.mirror, self.is_over = Mirror(sites, cluster.partitions), False
+        self._own = {site for site in sites if cluster.home(site) in self._partitions}
+        self._requests, self._committed_at = Requests(sites, cluster), 0.0
+        self._plans: deque[tuple[str, Change, Future[Memory]]] = deque()
+        self._committed: dict[TopicPartition, int] = {}
+        self._unsent: dict[str, Memory] = {}  # each site's memory as of its last news
+        self._accepted: dict[str, int] = {}  # offsets of memories that count, since the last look
+        self._to_rewrite: set[str] = set()
+        self._asked: set[str] = set()
+        self._moved: set[str] = set()
+
+    def take_over(self) -> None:
+        """Read all that is known, and claim each site, which voids any late write of a rival."""
+        consumer, inputs = self._reader.consumer, self._of(Topic.TRIGGERS, Topic.COMMANDS)
+        for place in self._places:
+            self._committed[place] = consumer.committed(place, timeout_ms=PATIENCE_MS) or 0
+            if place in inputs and self._committed[place]:
+                consumer.seek(place, self._committed[place])
+            else:
+                consumer.seek_to_beginning(place)
+        self._reader.read_to(self._reader.ends(self._places), self._check)
+        self._accepted.clear()
+        self._to_rewrite |= self._own
+        self._settle()
+
+    def turn(self) -> None:
+        self._reader.poll()
+        self._check()
+        if self._accepted:
+            raise SiteMovedError("another dispatcher wrote first")
+        is_time = time.monotonic() > self._committed_at + COMMIT_EVERY_S
+        if self._plans or self._requests or self._to_rewrite or is_time:
+            self._settle()
+
+    def amend(self, site: str, change: Change) -> Memory:
+        stored: Future[Memory] = Future()
+        self._plans.append((site, change, stored))
+        while not wait([stored], 0.1).done:
+            if self.is_over:
+                raise SiteMovedError("the sites changed hands before it was acknowledged")
+        return stored.result()
+
+    def take_asked(self) -> set[str]:
+        asked, self._asked = self._asked, set()
+        return asked
+
+    def take_moved(self) -> set[str]:
+        moved, self._moved = self._moved, set()
+        return moved
+
+    def take(self, topic: Topic, record: ConsumerRecord) -> None:
+        site = site_of(record)
+        if topic in (Topic.TRIGGERS, Topic.COMMANDS):
+            self._requests.take(topic, record)
+        elif site not in self._own or record.partition != self._cluster.home(site):
+            return
+        elif topic == Topic.STATE:
+            if self.mirror.take_state(record):
+                self._moved.add(site)
+        else:
+            before = self.mirror.memories[site]
+            if not self.mirror.take_memory(record):  # compaction must not leave that one last
+                self._to_rewrite.add(site)
+                return
+            self._accepted[site] = record.offset
+            if record.offset >= self._committed[TopicPartition(record.topic, record.partition)]:
+                self._unsent.setdefault(site, before)
+
+    def _settle(self) -> None:
+        done = self._positions(self._places)
+        asked, onward = self._requests.drain()
+        if asked:  # the state that raised a trigger was stored before it, but may be fetched later
+            self._reader.read_to(self._reader.ends(self._of(Topic.STATE)), self._check)
+        plans = [self._plans.popleft() for _ in range(len(self._plans))]
+        changed = {site: self.mirror.memories[site] for site in self._to_rewrite}
+        self._to_rewrite = set()
+        for site, change in asked:
+            changed[site] = change(changed.get(site) or self.mirror.memories[site])
+        for site, change, stored in plans:
+            try:
+                changed[site] = change(changed.get(site) or self.mirror.memories[site])
+            except Exception as error:
+                stored.set_exception(error)
+        if changed:
+            self._write(changed)
+        unsent, self._unsent = self._unsent, {}
+        for site, before in unsent.items():
+            onward += news(site, before, self.mirror.memories[site])
+        self._sender.send(onward)
+        for site, _, stored in plans:
+            if not stored.done():
+                stored.set_result(changed[site])
+        self._asked.update(site for site, _ in asked)
+        done |= self._positions(self._of(Topic.MEMORY))
+        self._commit({place: at for place, at in done.items() if at != self._committed[place]})
+
+    def _write(self, changed: dict[str, Memory]) -> None:
+        # The broker refuses a commit from a worker that the group has dropped.
+        self._commit({self._places[0]: self._committed[self._places[0]]})
+        if self._accepted:
+            raise SiteMovedError("another dispatcher wrote first")
+        messages = [Message(Topic.MEMORY, site, encode(each)) for site, each in changed.items()]
+        offsets = self._sender.send(messages, [self.mirror.next_headers(s) for s in changed])
+        written, ends = dict(zip(changed, offsets, strict=True)), {}
+        for site, offset in written.items():
+            (place,) = self._reader.places([Topic.MEMORY], [self._cluster.home(site)])
+            ends[place] = offset + 1
+        self._reader.read_to(ends, self._check)
+        if self._accepted != written:
+            raise SiteMovedError("another dispatcher wrote first")
+        self._accepted.clear()
+
+    def _commit(self, offsets: dict[TopicPartition, int]) -> None:
+        self._committed_at = time.monotonic()
+        try:
+            if offsets:
+                marks = {place: OffsetAndMetadata(at, "", -1) for place, at in offsets.items()}
+                self._reader.consumer.commit(marks, timeout_ms=PATIENCE_MS)
+        except (CommitFailedError, RebalanceInProgressError):
+            raise SiteMovedError("the group has moved on") from None
+        self._committed |= offsets
+
+    def _of(self, *topics: Topic) -> list[TopicPartition]:
+        return self._reader.places(topics, self._partitions)
+
+    def _positions(self, places: Iterable[TopicPartition]) -> dict[TopicPartition, int]:
+        return {place: self._reader.position(place) for place in places}

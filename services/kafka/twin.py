@@ -1,0 +1,107 @@
+"""The twin as a Faust agent. A frame's offset is committed only once all its effects are stored."""
+
+import asyncio
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+
+from dispatch.errors import InputError
+from dispatch.site.schema import Site
+from services.bus import Message, Topic
+from services.ingest import Intake, Tally
+from services.kafka import faust_app
+from services.kafka.settings import Settings
+from services.kafka.topics import home
+from services.messages import Snapshot
+from telemetry.twin import prepare
+
+# Frames that wait while the last batch is acknowledged share one write for each site.
+MOST_FRAMES = 500
+
+
+class Agent:
+    def __init__(self, sites: Sequence[Site], settings: Settings, partitions: int) -> None:
+        self._sites = {site.id: site for site in sites}
+        for site in sites:
+            prepare(site)
+        self._settings, self._partitions = settings, partitions
+        self._waiting: asyncio.Queue[Any] = asyncio.Queue(MOST_FRAMES)
+        self._decoded: dict[str, tuple[bytes, Snapshot]] = {}
+        self.tally = Tally()
+        self.lags: dict[int, int] = {}
+        self._table = faust_app.create(settings, partitions, self._forget)
+        self.app = self._table.app
+        telemetry = self.app.topic(settings.name(Topic.TELEMETRY), allow_empty=True)
+
+        async def receive(stream: Any) -> None:
+            stream.enable_acks = False
+            async for event in stream.events():
+                await self._waiting.put(event)
+
+        self.app.agent(telemetry, name="twin")(receive)
+
+    async def fold(self) -> None:
+        """Runs until a write fails. The table is then ahead of Kafka, and must be thrown away."""
+        while True:
+            events = [await self._waiting.get()]
+            events += [self._waiting.get_nowait() for _ in range(self._waiting.qsize())]
+            intake = Intake(self._sites, self._stored)
+            strays = [stray for event in events if (stray := self._take(intake, event.message))]
+            await self._store(intake, strays)
+            for event in events:
+                event.ack()
+            self._count(intake.tally, {event.message.tp: event.message.offset for event in events})
+
+    def _take(self, intake: Intake, record: Any) -> Message | None:
+        """Returns a frame that came with no key, or by another partitioner, to be sent on."""
+        raw, now = record.value or b"", time.time()
+        # Kafka's own stamp makes a second reading of the topic give the same state as the first.
+        arrived = record.timestamp if 0 < (record.timestamp or 0) < now + 60 else now
+        if frame := intake.read(raw, arrived):
+            if record.partition != home(frame.site, self._partitions):
+                return Message(Topic.TELEMETRY, frame.site, raw)
+            last = intake.newest(frame.site)
+            if not (last and last.includes(record.offset, arrived)):
+                intake.fold(frame, raw, arrived, record.offset)
+        return None
+
+    async def _store(self, intake: Intake, strays: list[Message]) -> None:
+        """The table comes last: a frame that it includes is never folded again."""
+        states, writes = intake.states(), []
+        await self._send([*states, *intake.rejected, *strays])
+        await self._send(intake.alerts())
+        for _, site, value in states:
+            self._table[site.encode()] = value
+            self._decoded[site] = value, intake.snapshots[site]
+            writes.append(self._table.last_write)
+        await asyncio.gather(*writes)
+
+    async def _send(self, messages: list[Message]) -> None:
+        send, name = self.app.producer.send, self._settings.name
+        sent = [
+            await send(name(topic), site.encode(), value, home(site, self._partitions), None, None)
+            for topic, site, value in messages
+        ]
+        await asyncio.gather(*sent)
+
+    def _stored(self, site: str) -> Snapshot | None:
+        if not (value := self._table.get(site.encode())):
+            return None
+        if site not in self._decoded or self._decoded[site][0] is not value:
+            try:
+                self._decoded[site] = value, msgspec.json.decode(value, type=Snapshot)
+            except ValueError as error:
+                raise InputError(f"the stored state of {site} cannot be read: {error}") from None
+        return self._decoded[site][1]
+
+    def _count(self, tally: Tally, offsets: dict[Any, int]) -> None:
+        self.tally.add(tally)
+        for place in offsets.keys() & self.app.consumer.assignment():
+            end = self.app.consumer.highwater(place) or 0
+            self.lags[place.partition] = max(end - offsets[place] - 1, 0)
+
+    def _forget(self) -> None:
+        self._decoded.clear()
+        self.lags.clear()

@@ -1,0 +1,137 @@
+"""Settings, topics, TLS and SASL."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+from confluent_kafka import admin as rd
+
+from dispatch.errors import InputError
+from services.cli.app import run
+from services.kafka.cluster import Cluster
+from services.kafka.settings import ENV, read_settings
+from services.kafka.topics import NAMES, configs
+from tests.services.kafka.broker import free_ports
+from tests.services.kafka.rig import CLEARWELL, SEND, frame, until
+from tests.services.kafka.secured import KEY_PASSWORD, PASSWORD
+from tests.services.village import at
+
+
+def verdict(rig, address=None):
+    """What a process makes of the cluster: nothing if it is ready."""
+    with Cluster(read_settings(address or rig.address, None, rig.environment)) as cluster:
+        until(lambda: cluster.fatal or not cluster.fault.startswith("connecting"))
+        return str(cluster.fatal or cluster.fault)
+
+
+def done(futures):
+    return [each.result(60) for each in futures.values()]
+
+
+@pytest.mark.parametrize(
+    ("address", "given", "said"),
+    [
+        ("localhost", {}, "HOST:PORT"),
+        ("user:hush@localhost:9092", {}, "HOST:PORT"),
+        ("localhost:1", {"PASSWORD": "hush"}, "has no effect"),
+        ("localhost:1", {"PASWORD": "hush"}, "is no setting"),
+        ("localhost:1", {"SECURITY_PROTOCOL": "SASL_SSL", "PASSWORD": "hush"}, "USERNAME"),
+        ("localhost:1", {"SECURITY_PROTOCOL": "SSL", "CA_FILE": __file__}, "used for TLS"),
+        ("localhost:1", {"PARTITIONS": "0"}, "whole number"),
+        ("localhost:1", {"PREFIX": "a b"}, "prefix"),
+    ],
+)
+def test_a_wrong_setting_is_named_and_no_secret_is(address, given, said):
+    with pytest.raises(InputError, match=said) as error:
+        read_settings(address, None, {ENV + name: value for name, value in given.items()})
+    assert "hush" not in str(error.value)
+
+
+def test_a_role_needs_kafka(capfd):
+    assert run(["serve", "any.yaml", "--role", "twin"]) == 2
+    assert "--role needs --kafka" in capfd.readouterr().err
+
+
+def test_only_the_twin_imports_faust():
+    script = "import sys, services.kafka.host, services.kafka.link; print('faust' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
+
+
+def test_with_no_broker_it_waits_and_acknowledges_nothing(rig):
+    rig.add_sites(["ash"])
+    role = rig.serve(address=f"127.0.0.1:{free_ports(1)[0]}")
+    until(lambda: "Kafka at 127.0.0.1" in role.http.get("/readyz").text)
+    assert role.http.get("/healthz").is_success and not role.is_ready()
+    assert role.http.post(SEND, content=frame("ash", at(0), {})).status_code == 503
+    role.process.terminate()
+    assert role.process.wait(60) == 0
+
+
+def test_topics_are_created_as_they_should_be(real, rig):
+    assert verdict(rig) == ""
+    admin = rd.AdminClient(rig.client())
+    for name in NAMES:
+        topic = f"{rig.prefix}.{name}"
+        (found,) = done(admin.describe_configs([rd.ConfigResource("topic", topic)]))
+        assert configs(name).items() <= {key: each.value for key, each in found.items()}.items()
+        compacted = name in ("state", "memory", "twin-changelog")
+        assert found["cleanup.policy"].value == ("compact" if compacted else "delete")
+        assert len(admin.list_topics(topic, 60).topics[topic].partitions) == 4
+
+
+@pytest.mark.parametrize(
+    ("made", "said"),
+    [({"memory": 4}, "needs cleanup.policy=compact"), ({"plans": 2, "commands": 3}, "same number")],
+)
+def test_topics_that_would_lose_data_are_refused(real, rig, made, said):
+    admin = rd.AdminClient(rig.client())
+    done(admin.create_topics([rd.NewTopic(f"{rig.prefix}.{n}", k) for n, k in made.items()]))
+    assert said in verdict(rig)
+
+
+def test_where_creation_is_not_allowed_it_says_what_to_create(real, rig, broker):
+    rig.configure(SECURITY_PROTOCOL="SASL_SSL", CA_FILE=broker.keys / "own.pem")
+    rig.configure(USERNAME="guest", PASSWORD=PASSWORD)
+    address, admin = broker.addresses["SASL_SSL"], rd.AdminClient(rig.client())
+    assert "does not let this user see" in verdict(rig, address)
+    who = rd.ResourcePatternType.PREFIXED, "User:guest", "*"
+    what = rd.AclOperation.DESCRIBE, rd.AclPermissionType.ALLOW
+    done(admin.create_acls([rd.AclBinding(rd.ResourceType.TOPIC, rig.prefix, *who, *what)]))
+    until(lambda: "refuses to create" in verdict(rig, address))
+    rig.add_sites(["ash"])
+    role = rig.serve("api", address=address)
+    assert role.process.wait(120) == 2
+    assert f"{rig.prefix}.memory: max.message.bytes=16777216 cleanup.policy=compact" in rig.logs()
+    assert verdict(rig) == verdict(rig, address) == ""
+
+
+@pytest.mark.parametrize(
+    ("wrong", "said"), [("PASSWORD", "Authentication"), ("CA_FILE", "certificate verify failed")]
+)
+def test_a_wrong_password_or_authority_is_the_stated_cause(real, rig, broker, wrong, said):
+    rig.configure(SECURITY_PROTOCOL="SASL_SSL", CA_FILE=broker.keys / "own.pem")
+    rig.configure(USERNAME="works", PASSWORD=PASSWORD)
+    rig.configure(**{wrong: broker.keys / "other.pem"})
+    fault = verdict(rig, broker.addresses["SASL_SSL"])
+    assert said in fault and "other.pem" not in fault
+
+
+@pytest.mark.parametrize("protocol", ["SSL", "SASL_SSL"])
+def test_the_demo_runs_over_tls_with_a_certificate_or_a_password(real, rig, broker, protocol):
+    rig.add_sites(["ash"])
+    rig.configure(SECURITY_PROTOCOL=protocol, CA_FILE=broker.keys / "own.pem")
+    if protocol == "SSL":
+        rig.configure(CERT_FILE=broker.keys / "own.pem", KEY_FILE=broker.keys / "own.key")
+        rig.configure(KEY_PASSWORD=KEY_PASSWORD)
+    else:
+        (file := rig.folder / "password").write_text(f"{PASSWORD}\n")
+        rig.configure(SASL_MECHANISM="SCRAM-SHA-512", USERNAME="works", PASSWORD_FILE=file)
+    command = [*CLEARWELL, "demo", *rig.files, "--kafka", broker.addresses[protocol], "--json"]
+    command += ["--hours", "2", "--start", "2026-03-02T04:00", "--port", "0"]
+    ran = subprocess.run(command, env=rig.environment, capture_output=True, text=True, timeout=300)
+    assert ran.returncode == 0, ran.stderr
+    assert json.loads(ran.stdout)["plans_by_status"] == {"verified": 2}
+    assert "made-up" not in ran.stdout + ran.stderr
+    admin = rd.AdminClient(rig.client())
+    until(lambda: not any(rig.prefix in name for name in admin.list_topics(timeout=60).topics))
