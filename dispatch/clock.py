@@ -63,7 +63,7 @@ def month_edges(site: Site, start: datetime, seconds: float) -> Array:
 
 def whole_days(seconds: float) -> Array:
     """A stretch cut into 24 hours at a time."""
-    return _within(np.arange(0.0, seconds, DAY), seconds)
+    return np.append(np.arange(0.0, seconds, DAY), seconds)
 
 
 def outage_span(site: Site, outage: Outage, start: datetime) -> tuple[float, float]:

@@ -9,6 +9,7 @@ from dispatch.audit.outcome import outcome
 from dispatch.audit.violations import violations
 from dispatch.draft import Draft
 from dispatch.forecast import Forecast
+from dispatch.inputs.units import DAY
 from dispatch.plan import Plan
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
@@ -59,7 +60,8 @@ def pose(site: Site, state: State, forecast: Forecast) -> Problem:
 
 def usual_time_limit(site: Site) -> float:
     """The site's own limit, or one that grows with what there is to schedule."""
-    return site.planning.time_limit or min(1 + 2.5 * max(len(site.pumps), 1), 120.0)
+    days = max(site.planning.horizon / DAY, 1.0)
+    return site.planning.time_limit or days * min(1 + 2.5 * max(len(site.pumps), 1), 120.0)
 
 
 def describe(draft: Draft, seconds: float) -> Plan:

@@ -9,9 +9,13 @@ from numpy.typing import NDArray
 
 from dispatch.clock import day_edges, outage_span, period_edges
 from dispatch.forecast import Forecast
+from dispatch.inputs.units import DAY
 from dispatch.series import Array, Steps
 from dispatch.site.schema import Site
 from dispatch.state import State
+
+# A day with more changes of price inside its periods than this is planned at their means.
+MOST_PRICE_CUTS = 8
 
 
 @dataclass(frozen=True)
@@ -31,9 +35,16 @@ class Problem:
 
     @cached_property
     def edges(self) -> Array:
-        """The edges of the periods, in seconds from the start. An outage cuts a period in two."""
+        """The edges of the periods, in seconds from the start.
+
+        An outage cuts a period in two, and so does a change of a time-of-use price.
+        """
         cuts = [t for o in self.site.outages for span in self.outages(o.asset) for t in span[:2]]
-        return np.union1d(period_edges(self.site, self.state.time, self.seconds), np.round(cuts))
+        periods = period_edges(self.site, self.state.time, self.seconds)
+        changes = np.setdiff1d(self.price_changes(), periods)
+        if len(changes) <= MOST_PRICE_CUTS * max(self.seconds / DAY, 1):
+            cuts += changes.tolist()
+        return np.union1d(periods, np.round(cuts))
 
     @cached_property
     def checkpoints(self) -> Array:

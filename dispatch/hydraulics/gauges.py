@@ -66,8 +66,11 @@ class Gauges:
         )
 
     def convert(self, raws: list[Raw]) -> Readings:
-        heads, link_flows, kilowatts = (np.array(each) for each in zip(*raws, strict=True))
-        above_ground = (heads[:, self._nodes] - self._ground) * self.project.metres
+        heads, *others = zip(*raws, strict=True)
+        link_flows, kilowatts = map(np.array, others)
+        above_ground = np.frombuffer(b"".join(heads)).reshape(len(raws), -1)[:, self._nodes]
+        above_ground -= self._ground
+        above_ground *= self.project.metres
         link_flows, power = link_flows * self.project.m3s, 1e3 * kilowatts
         flows = link_flows @ self._signs
         tank_signs = self._signs[:, self._first_tank :]
@@ -77,7 +80,8 @@ class Gauges:
         np.maximum(flows, 0.0, out=flows, where=self._one_way)
         dry = (power < DEAD_HEAD_W) | (flows[:, : len(self._pumps)] < self._trickle)
         levels, pressures = np.hsplit(above_ground, [self._tanks])
-        return Readings(levels, inflows, flows, power, dry, pressures)
+        # A week of a large network's pressures is most of a run's memory.
+        return Readings(levels.copy(), inflows, flows, power, dry, pressures.astype(np.float32))
 
     def _leaving(self, nodes: list[str]) -> dict[str, dict[int, float]]:
         """The links at each node, with the sign of a flow that leaves it."""

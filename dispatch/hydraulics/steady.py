@@ -19,6 +19,7 @@ BELOW_BRIM_M = 0.01
 # Pressure is lost altogether long before EPANET's −10⁸ m.
 WORST_MARGIN_M = -5.0
 ACCURACY = 3e-4
+BATCH = 256  # of solves whose heads at every node are held at once
 
 Settings = tuple[Setting, ...]  # one for each of `site.switched`
 
@@ -77,6 +78,10 @@ class Steady:
 
     def answer(self, questions: list[Question]) -> Array:
         """A row for each question. One that EPANET cannot solve loses all flow and pressure."""
+        batches = range(0, len(questions), BATCH)
+        return np.vstack([self._answer(questions[first : first + BATCH]) for first in batches])
+
+    def _answer(self, questions: list[Question]) -> Array:
         solved = [self._solve(question) for question in questions]
         readings = self.gauges.convert([raw for raw, _ in solved])
         pumps = len(self.problem.site.pumps)

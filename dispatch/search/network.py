@@ -4,11 +4,14 @@ import time
 
 from dispatch.draft import Draft
 from dispatch.hydraulics.baseline import settle
+from dispatch.inputs.units import DAY
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.search.searcher import Searcher
 from dispatch.search.team import Mailbox, team
 
+# From this many assets times days, one descent takes all the time: a helper would add only memory.
+ALONE_FROM = 200
 NOTHING_TO_SCHEDULE = "The network has no pump and no switched link: there is nothing to schedule."
 
 
@@ -16,8 +19,9 @@ def search_network(
     problem: Problem, deadline: float, start: Schedule | None, workers: int
 ) -> Draft:
     """`deadline` is on the monotonic clock, and `start` is what is left of the running plan."""
+    size = len(problem.site.switched) * problem.seconds / DAY
     # A re-plan is over before another process could start.
-    helpers = workers - 1 if problem.site.switched and not start else 0
+    helpers = workers - 1 if 0 < size < ALONE_FROM and not start else 0
     with team(helpers, _help, problem, time.time() + deadline - time.monotonic()) as mailbox:
         problem, own = settle(problem)
         notes = _excused(problem)

@@ -24,7 +24,7 @@ MARGIN_LEEWAY_M = 0.02
 # Leaving a tank's band weighs more than ending low: safety ranks above storage.
 SAFETY = 3.0
 # A start is worth this many seconds of a pump's running: enough to settle ties.
-START_S = 3.0
+START_S = 8.0
 
 
 # (It breaks a limit, its score). Lower is better, so whatever holds beats whatever does not.

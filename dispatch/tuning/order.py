@@ -31,7 +31,7 @@ def order_rows(sense: Sensitivity, survey: Survey, radii: Array) -> Rows:
         for gap in (*_neighbours(knots, survey), *_spells(sense, knots))
         if gap.room < radii[gap.second] + (0 if gap.first is None else radii[gap.first])
     ]
-    matrix = np.zeros((len(gaps), len(sense.cost)))
+    matrix = np.zeros((len(gaps), len(sense.cost)), dtype=np.float32)
     for row, gap in enumerate(gaps):
         matrix[row, gap.second] = -1.0
         if gap.first is not None:

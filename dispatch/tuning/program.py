@@ -7,7 +7,7 @@ from dispatch.series import Array
 from dispatch.tuning.reach import Reach
 from dispatch.tuning.rows import Rows
 
-NEGLIGIBLE = 1e-4
+NEGLIGIBLE = 1e-3
 # Meeting a limit may cost more than its price, such as a level that rises only with its neighbours.
 INSIST = 10
 
@@ -15,45 +15,58 @@ INSIST = 10
 class StepProgram:
     """Minimise the cost of x within its reach, which includes 0, and the price of rows overrun.
 
-    The first `kept` rows keep their places; others that x cannot reach are left out.
+    The `kept` rows come first and keep their places. Others that x cannot reach are left out.
     """
 
-    def __init__(self, within: Reach, rows: Rows, kept: int) -> None:
+    def __init__(self, within: Reach, kept: Rows, others: list[Rows]) -> None:
         more, less, low, high = within
-        self._size = size = len(low)
+        self._size = len(low)
         # In units of each column's reach, so that the matrix is well scaled.
         self._unit = unit = np.maximum(np.maximum(high, -low), 1e-9)
-        reach = np.maximum(rows.matrix * high, rows.matrix * low).sum(axis=1)
-        live = (reach > rows.room) | (np.arange(len(reach)) < kept)
-        matrix, room, price = rows.matrix[live] * unit, rows.room[live], rows.price[live]
-        largest = np.maximum(np.abs(matrix).max(axis=1, initial=0.0), 1e-9)
-        matrix, self._room, price = matrix / largest[:, None], room / largest, price * largest
-        self._prices = price
-        self._overrun = price @ np.maximum(-self._room, 0.0)
-        costs = np.concatenate([more * unit, less * unit, INSIST * price])
-        self._scale = max(
-            float(np.median(np.abs(costs[:size]))), 1e-3 * np.abs(costs[:size]).max(), 1e-12
-        )
-
-        column, row = np.nonzero(np.abs(matrix.T) > NEGLIGIBLE)
-        values, count = matrix[row, column], len(room)
-        starts = np.searchsorted(column, np.arange(size))
         self._highs = highs = highspy.Highs()
         for option, value in (("output_flag", False), ("parallel", "off"), ("presolve", "off")):
             highs.setOptionValue(option, value)
-        highs.addRows(
-            count, np.full(count, -np.inf), self._room, 0, np.zeros(count, np.int32), [], []
+        highs.addVars(
+            2 * self._size, np.zeros(2 * self._size), np.append(high, -low) / np.tile(unit, 2)
         )
+        added = [self._add(kept), *(self._add(_reachable(rows, within)) for rows in others)]
+        self._room, self._prices = (np.concatenate(parts) for parts in zip(*added, strict=True))
+
+        count = len(self._room)
+        rows = np.arange(count)
         highs.addCols(
-            len(costs),
-            np.minimum(costs / self._scale, 1e9),
-            np.zeros(len(costs)),
-            np.concatenate([high / unit, -low / unit, np.full(count, np.inf)]),
-            2 * len(values) + count,
-            np.concatenate([starts, starts + len(values), 2 * len(values) + np.arange(count)]),
-            np.concatenate([row, row, np.arange(count)]),
-            np.concatenate([values, -values, -np.ones(count)]),
+            count,
+            np.zeros(count),
+            np.zeros(count),
+            np.full(count, np.inf),
+            count,
+            rows,
+            rows,
+            -np.ones(count),
         )
+        costs = np.concatenate([more * unit, less * unit, INSIST * self._prices])
+        sizes = np.abs(costs[: self._size])
+        scale = max(float(np.median(sizes)), 1e-3 * sizes.max(), 1e-12)
+        highs.changeColsCost(len(costs), np.arange(len(costs)), np.minimum(costs / scale, 1e9))
+
+    def _add(self, rows: Rows) -> tuple[Array, Array]:
+        """Each row is scaled to a largest entry of 1. Gives its room and price on that scale."""
+        matrix = rows.matrix * self._unit.astype(np.float32)
+        sizes = np.abs(matrix)
+        largest = np.maximum(sizes.max(axis=1), 1e-9)
+        row, column = np.nonzero(sizes > NEGLIGIBLE * largest[:, None])
+        values, room = matrix[row, column] / largest[row], rows.room / largest
+        # Every x is two columns: its part above 0, and its part below.
+        self._highs.addRows(
+            len(room),
+            np.full(len(room), -np.inf),
+            room,
+            2 * len(values),
+            2 * np.searchsorted(row, np.arange(len(room))),
+            np.column_stack([column, column + self._size]).ravel(),
+            np.column_stack([values, -values]).ravel(),
+        )
+        return room, rows.price * largest
 
     def solve(self, seconds: float) -> Array | None:
         self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(seconds, 0.01))
@@ -67,7 +80,7 @@ class StepProgram:
     def relief(self) -> float:
         """The price of the overruns that the solution ends, less that of those it begins."""
         overruns = self._highs.getSolution().col_value[2 * self._size :]
-        return float(self._overrun - self._prices @ overruns)
+        return float(self._prices @ (np.maximum(-self._room, 0.0) - overruns))
 
     def bound(self, column: int, low: float, high: float) -> None:
         unit = self._unit[column]
@@ -79,3 +92,9 @@ class StepProgram:
     def pin(self, row: int) -> None:
         """Keep one of the first rows at its limit."""
         self._highs.changeRowBounds(row, self._room[row], self._room[row])
+
+
+def _reachable(rows: Rows, within: Reach) -> Rows:
+    low, high = within.low.astype(np.float32), within.high.astype(np.float32)
+    most = np.maximum(rows.matrix, 0) @ high + np.minimum(rows.matrix, 0) @ low
+    return Rows(*(part[most > rows.room] for part in rows))

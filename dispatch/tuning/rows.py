@@ -20,12 +20,12 @@ PRESSURE_REACH_M = 1.5
 class Rows(NamedTuple):
     """`matrix @ x <= room`, or else pay `price` for each unit over."""
 
-    matrix: Array
+    matrix: NDArray[np.floating]
     room: Array
     price: Array
 
 
-def limits(sense: Sensitivity, aim: float) -> tuple[Rows, Rows]:
+def limits(sense: Sensitivity, aim: float) -> tuple[Rows, list[Rows]]:
     """The rows that hold each refusing tank at its brim, and all the others."""
     judge, bands = sense.judge, sense.judge.bands
     levels = sense.trial.run.levels_at(sense.times)
@@ -57,7 +57,7 @@ def limits(sense: Sensitivity, aim: float) -> tuple[Rows, Rows]:
         rows(high, 1.0, bands.highs - highest, overfill),
         rows(due, -1.0, levels - bands.targets - aim, judge.per_m),
     ]
-    return rows(refusing, 1.0, np.where(turned > 0, 0.0, bands.tops - levels), safety), join(others)
+    return rows(refusing, 1.0, np.where(turned > 0, 0.0, bands.tops - levels), safety), others
 
 
 def _carried(sense: Sensitivity, wanted: NDArray[np.bool_]) -> tuple[Array, list[Rows]]:
@@ -66,16 +66,12 @@ def _carried(sense: Sensitivity, wanted: NDArray[np.bool_]) -> tuple[Array, list
     rises, pressures, totals = [], [], {}
     for k, state in sense.carry():
         volumes, meters = state[: len(areas)], state[len(areas) :]
-        rises.append(volumes[wanted[k]] / areas[wanted[k], None])
+        rises.append((volumes[wanted[k]] / areas[wanted[k], None]).astype(np.float32))
         pressures += [(-slope @ volumes, room, price) for slope, room, price in pressed[k]]
         if sense.meters and sense.knots[k].asset is None:
             totals[sense.knots[k].at_s] = meters.copy()
     rows = [Rows(*map(np.array, zip(*pressures, strict=True)))] if pressures else []
     return np.vstack(rises), rows + _flow_rows(sense, totals)
-
-
-def join(each: list[Rows]) -> Rows:
-    return Rows(*(np.concatenate(parts) for parts in zip(*each, strict=True)))
 
 
 def _extremes(sense: Sensitivity, levels: Array, sign: float = 1.0) -> Array:

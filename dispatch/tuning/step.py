@@ -13,7 +13,7 @@ from dispatch.series import Array
 from dispatch.tuning.order import order_rows
 from dispatch.tuning.program import StepProgram
 from dispatch.tuning.reach import Reach, reach
-from dispatch.tuning.rows import Rows, join, limits
+from dispatch.tuning.rows import Rows, limits
 from dispatch.tuning.sensitivity import Sensitivity
 from dispatch.tuning.timeline import Spell, mend, paint, spare_starts
 from dispatch.tuning.trust import Moves, Trust
@@ -62,10 +62,10 @@ def best_step(
     if not len(sense.cost):
         return None
     brim, others = limits(sense, REPAIR_AIM_M if trust.repairing else 0.0)
-    rows = join([brim, others, order_rows(sense, survey, trust.radii(sense))])
+    others.append(order_rows(sense, survey, trust.radii(sense)))
     room = reach(sense, trust, rng)
     more, less = (costs + trust.friction(sense, costs, room.high) for costs in room[:2])
-    program = StepProgram(room._replace(more=more, less=less), rows, kept=len(brim.room))
+    program = StepProgram(room._replace(more=more, less=less), brim, others)
     for solves in range(MOST_SOLVES):
         x = program.solve(time_left())
         if x is None:

@@ -1,12 +1,15 @@
 """Room to spare inside a tank's reserve and top, for what forecasts and edges do not show."""
 
+import numpy as np
+
 from dispatch.model.families.storage import band, end_targets
 from dispatch.model.formulation import Elastic, Formulation, Rank
 from dispatch.problem import Problem
 
 
 def add(m: Formulation) -> None:
-    if m.site.network and not m.site.planning.margin:
+    state = m.problem.state
+    if m.site.network and not (m.site.planning.margin or state.reserves or state.refill_by):
         return
     targets = end_targets(m.problem)
     for name, tank in m.site.tanks.items():
@@ -18,11 +21,14 @@ def add(m: Formulation) -> None:
                 m.keep(
                     elastic, at_s, volume, low, max(high, target) if at_s == m.edges[-1] else high
                 )
+        for due in m.problem.checkpoints[:-1]:
+            edge = int(np.searchsorted(m.edges, due))
+            volume = m.volume[name][edge]
+            m.keep(elastic, m.edges[edge], volume, min(target, high), key=("refill",))
 
 
 def working_band(problem: Problem, name: str) -> tuple[float, float]:
     """The volumes between which a tank is planned."""
     _, reserve, ceiling = band(problem, name)
-    spare = problem.site.planning.margin * problem.site.tanks[name].capacity
-    middle = (reserve + ceiling) / 2
-    return min(reserve + spare, middle), max(ceiling - spare, middle)
+    low, high = problem.site.tanks[name].volume_at(problem.working_levels(name)).tolist()
+    return max(low, reserve), min(high, ceiling)

@@ -1,0 +1,47 @@
+"""What the live loop adds to a problem, on a tower that loses half a metre an hour."""
+
+from datetime import timedelta
+
+import numpy as np
+import pytest
+
+from dispatch.forecast import Forecast
+from dispatch.planner import pose
+from dispatch.series import Steps
+from tests.dispatch.model.cases import HOUR, MIDNIGHT, lift, planned, posed, solved
+
+CHEAP_LATE = (3, 3, 1, 1)
+
+
+def levels(problem):
+    return solved(problem).volumes["tower"] / 100
+
+
+def test_an_uncertain_tank_is_kept_higher():
+    assert levels(posed(lift(level=2), CHEAP_LATE)).min() == pytest.approx(1.0)
+    unsure = posed(lift(level=2), CHEAP_LATE, reserves={"tower": 1.5})
+    assert levels(unsure).min() == pytest.approx(1.5)
+    assert planned(unsure).status == "verified"
+
+
+def test_a_refill_is_made_by_its_time_though_later_is_cheaper():
+    due = posed(lift(), CHEAP_LATE, refill_by=MIDNIGHT + timedelta(hours=2))
+    assert levels(posed(lift(), CHEAP_LATE))[2] == pytest.approx(4.0)
+    assert levels(due)[2] == pytest.approx(5.0)
+
+
+def test_a_worn_pump_runs_longer():
+    usual = posed(lift())
+    worn = pose(usual.site, usual.state, Forecast(usual.forecast.prices, pump_flows={"lift": 0.8}))
+    assert planned(worn).outcome.energy_kwh == pytest.approx(
+        planned(usual).outcome.energy_kwh / 0.8
+    )
+
+
+def test_a_price_that_changes_on_the_half_hour_is_met_there():
+    usual = posed(lift())
+    prices = Steps(
+        MIDNIGHT.timestamp() + HOUR * np.array([0, 0.5, 2.5]), np.array([3, 1, 3]) / 3.6e6
+    )
+    made = planned(pose(usual.site, usual.state, Forecast(prices)))
+    assert made.cost == pytest.approx(20)
