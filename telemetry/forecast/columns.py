@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dispatch.errors import InputError
 from dispatch.inputs.timeseries import TimeSeries
@@ -13,6 +14,8 @@ from telemetry.forecast.calendar import Calendar
 from telemetry.forecast.demand import forecast
 from telemetry.forecast.history import MEMORY_HOURS
 from telemetry.forecast.outlook import Outlook
+
+_Mask = NDArray[np.bool_]
 
 _LEAST_COVER = 0.6  # of an hour, for its mean to count
 
@@ -43,8 +46,8 @@ def forecast_columns(
     for heading in table.frame.columns:
         try:
             past, step = _past(table, heading, is_earlier, edges[0])
-        except _UnfitError as cause:
-            notes.append(f"{heading!r} {cause}.")
+        except _UnfitError as unfit:
+            notes.append(f"{heading!r} {unfit}.")
             continue
         name, unit = table.names[heading], table.units[heading]
         outlook = forecast(past, edges[0], edges, calendar)
@@ -71,12 +74,12 @@ def hourly_means(begins: Array, ends: Array, values: Array, edges: Array) -> Arr
     return np.where(covered >= _LEAST_COVER * HOUR, sums / np.maximum(covered, 1), np.nan)
 
 
-def _rows(table: TimeSeries, heading: str, chosen: Array) -> tuple[Array, Array, Array]:
+def _rows(table: TimeSeries, heading: str, chosen: _Mask) -> tuple[Array, Array, Array]:
     """When a column's own rows begin and end, and their values."""
     chosen = chosen & np.isfinite(table.frame[heading].to_numpy())
     if chosen.sum() < 2:
         return np.empty(0), np.empty(0), np.empty(0)
-    own = replace(table, frame=table.frame.loc[chosen, [heading]], lengths=table.lengths[chosen])
+    own = replace(table, frame=table.frame[[heading]][chosen], lengths=table.lengths[chosen])
     begins, ends = own.intervals()
     # A historian stores a value when it changes, so a short silence is no gap.
     if table.closing:
@@ -86,7 +89,7 @@ def _rows(table: TimeSeries, heading: str, chosen: Array) -> tuple[Array, Array,
     return begins, ends, own.frame[heading].to_numpy()
 
 
-def _past(table: TimeSeries, heading: str, chosen: Array, start: float) -> tuple[Array, float]:
+def _past(table: TimeSeries, heading: str, chosen: _Mask, start: float) -> tuple[Array, float]:
     """Hourly means up to `start`, and the seconds that a row usually lasts."""
     begins, ends, values = _rows(table, heading, chosen)
     # A long row that reaches past the start would tell of what came after.

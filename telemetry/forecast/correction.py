@@ -13,7 +13,8 @@ RECENT_HOURS = 168
 SHORT_HOURS, LONG_HOURS, HABIT_HOURS, HABIT_WIDTH = 1.2, 50.0, 220.0, 0.3
 USUAL_SHARES = np.array([0.06, 0.5, 0.25, 0.19])
 USUAL_WORTH_HOURS = 300  # of history, against which a zone's own shares are weighed
-TAMED_BEYOND = 2.2
+TAMED_BEYOND = 2.2  # typical misses
+LASTING_HOURS = 6  # after which a large miss is believed
 
 
 def correct(misses: Array, leads: Indexes) -> tuple[Array, Array]:
@@ -21,14 +22,24 @@ def correct(misses: Array, leads: Indexes) -> tuple[Array, Array]:
 
     `misses` are hourly, in units of their typical size, with NaN for gaps.
     """
-    tamed = TAMED_BEYOND * np.arcsinh(misses / TAMED_BEYOND)
+    lasting = _lasting(misses)
+    tamed = TAMED_BEYOND * np.arcsinh((misses - lasting) / TAMED_BEYOND)  # spikes are drawn in
     recent = tamed[-RECENT_HOURS:]
     known = np.flatnonzero(~np.isnan(recent))
     hours = np.concatenate([known, len(recent) - 1 + leads])
     lags = np.minimum(np.abs(hours[:, None] - hours), _PARTS.shape[1] - 1)
     joint, n = (_shares(tamed) @ _PARTS)[lags], len(known)
     weights = np.linalg.solve(joint[:n, :n], joint[:n, n:])
-    return recent[known] @ weights, joint[n:, n:] - joint[n:, :n] @ weights
+    carried = lasting[-1:].sum() * np.exp(-leads / LONG_HOURS)
+    return recent[known] @ weights + carried, joint[n:, n:] - joint[n:, :n] @ weights
+
+
+def _lasting(misses: Array) -> Array:
+    """The part of a large miss that has held for hours on end, as a burst's does."""
+    padded = np.append(np.zeros(LASTING_HOURS - 1), np.nan_to_num(misses))
+    runs = np.array([padded[n : n + len(misses)] for n in range(LASTING_HOURS)])
+    above, below = runs.min(axis=0) - TAMED_BEYOND, runs.max(axis=0) + TAMED_BEYOND
+    return np.asarray(np.maximum(above, 0) + np.minimum(below, 0))
 
 
 def _parts(lags: Array) -> Array:

@@ -36,7 +36,7 @@ class Outlook:
     def volume_error(self, start: float, seconds: float) -> float:
         """The standard deviation of the volume drawn over a stretch of the horizon."""
         within = np.diff(np.clip(self.edges, start, start + seconds))
-        return float(np.sqrt(max(within @ self.covariance @ within, 0.0)))
+        return float(np.sqrt(max(float(within @ self.covariance @ within), 0.0)))
 
     def volume_margin(self, start: float, seconds: float, confidence: float = 0.95) -> float:
         """The volume beyond the forecast that the stretch, with that confidence, will not draw."""

@@ -5,6 +5,7 @@ import numpy as np
 from dispatch.series import Array
 
 _LEVEL_WORTH_HOURS = 12  # of history, against which the pattern's stated level is weighed
+# The share of the pattern's misses that is taken to repeat, until history shows it.
 _DOUBT, _DOUBT_WORTH_HOURS = 0.15, 12
 
 
@@ -33,7 +34,7 @@ def _worth_days(misses: Array) -> float:
         now, then = misses[lag:], misses[:-lag]
         both = ~np.isnan(now + then)
         now, then = now[both], then[both]
-        alike = 2 * (now @ then) / ((now @ now + then @ then) or 1.0)
+        alike = 2 * float(now @ then) / (float(now @ now + then @ then) or 1.0)
         seen = (alike * len(now) + _DOUBT * _DOUBT_WORTH_HOURS) / (len(now) + _DOUBT_WORTH_HOURS)
         doubt = seen if lag == 24 or (len(now) >= 168 and seen > doubt) else doubt
     doubt = float(np.clip(doubt, 0.02, 0.999))

@@ -1,6 +1,6 @@
 """The usual demand of each hour, as the days before it would have foretold it.
 
-Arrays have a row for each day and a column for each hour. No day has a say in its own profile, so
+Arrays have a row for each day and a column for each hour. No day is part of its own profile, so
 what the profile missed in the past is a fair sample of what it will miss.
 """
 
@@ -11,75 +11,86 @@ from telemetry.forecast.calendar import SATURDAY, SUNDAY, Indexes, Slots
 
 SHAPE_DAYS = 25.0  # in which a day's weight in the shape falls by a factor of e
 LEVEL_DAYS = 4.0  # and in the level
+TREND_DAYS = 6.0  # the width of the trend that is taken out before shapes are compared
 # What a day tells of another, where the same weekday tells 1.
 OTHER_WORKDAY, OTHER_WEEKEND_DAY, UNLIKE_DAY = 0.35, 0.08, 0.001
-ODD_HOUR = 2.5  # typical misses, beyond which an hour loses weight
-ODD_DAY = 2.5  # and a day
+APART = 1.0  # typical misses between two weekdays, beyond which they tell less of each other
+ODD = 2.5  # typical misses, beyond which an hour or a day loses weight
 AS_SUNDAY = 0.55  # a workday was a holiday if Sunday's shape leaves this share of its miss
-TREND_DAYS = 6.0
-TINY = 1e-12
+_TINY = 1e-12
+
+_KINSHIP = np.full((7, 7), UNLIKE_DAY)
+_KINSHIP[:SATURDAY, :SATURDAY] = OTHER_WORKDAY
+_KINSHIP[SATURDAY:, SATURDAY:] = OTHER_WEEKEND_DAY
+np.fill_diagonal(_KINSHIP, 1.0)
 
 
 def profile(flows: Array, slots: Slots) -> tuple[Array, Array]:
     """The profile, and how many days' worth of history stand behind each value."""
-    known = ~np.isnan(flows)
-    flows = np.where(known, flows, 0.0)
-    ages = (slots.days[:, None] - slots.days).astype(np.float64)
-    weekdays, trust, shape = slots.weekdays, known.astype(np.float64), np.zeros_like(flows)
-    around = np.exp(-0.5 * (ages / TREND_DAYS) ** 2) + TINY
+    known = (~np.isnan(flows)).astype(np.float64)
+    flows = np.nan_to_num(flows)
+    ages = slots.days[:, None] - slots.days
+    around = np.exp(-0.5 * (ages / TREND_DAYS) ** 2) + _TINY
     others = np.exp(-np.abs(ages) / SHAPE_DAYS) * (ages != 0)
+    least_miss = 0.003 * np.abs(flows).sum() / known.sum() + _TINY
+    weekdays, kinship, trust, shape = slots.weekdays, _KINSHIP, known, np.zeros_like(flows)
     for step in range(3):
         swings = flows - _level(around, flows - shape, trust)
         if step == 1:
-            weekdays = _as_they_behaved(weekdays, others, swings, trust)
-        shape, _ = _mean(others * _likeness(weekdays, weekdays), swings, trust)
-        trust = _trust(np.abs(swings - shape), known)
+            weekdays = _as_they_behaved(weekdays, others, kinship, swings, trust, least_miss)
+        shape = _mean(others * kinship[weekdays][:, weekdays], swings, trust)
+        trust, typical = _trust(np.abs(swings - shape), known, weekdays, least_miss)
+        kinship = _kinship(weekdays, swings, trust, typical)
     # A long silence must not make the last days before it count for nothing.
     ages = np.minimum(slots.days, slots.days[known.any(axis=1)][-1] + 1)[:, None] - slots.days
-    earlier = (ages > 0) * np.exp(-np.abs(ages) / SHAPE_DAYS)
-    ahead, support = _mean(earlier * _likeness(weekdays, weekdays), swings, trust)
+    earlier = (ages > 0) * np.exp(-np.abs(ages) / SHAPE_DAYS) * kinship[weekdays][:, weekdays]
     level = _level((ages > 0) * np.exp(-np.abs(ages) / LEVEL_DAYS), flows - shape, trust)
-    return level + ahead, support
+    return level + _mean(earlier, swings, trust), earlier @ known
 
 
-def _likeness(these: Indexes, those: Indexes) -> Array:
-    table = np.full((7, 7), UNLIKE_DAY)
-    table[:SATURDAY, :SATURDAY] = OTHER_WORKDAY
-    table[SATURDAY:, SATURDAY:] = OTHER_WEEKEND_DAY
-    np.fill_diagonal(table, 1.0)
-    return table[these[:, None], those]
-
-
-def _mean(weights: Array, values: Array, trust: Array) -> tuple[Array, Array]:
-    """Weighted means over days, and the sums of their weights."""
-    support = weights @ trust
-    return weights @ (values * trust) / np.maximum(support, TINY**2), support
+def _mean(weights: Array, values: Array, trust: Array) -> Array:
+    """A weighted mean over days for each row of weights."""
+    return weights @ (values * trust) / np.maximum(weights @ trust, _TINY**2)
 
 
 def _level(weights: Array, values: Array, trust: Array) -> Array:
     hours = trust.sum(axis=1, keepdims=True)
-    means = (values * trust).sum(axis=1, keepdims=True) / np.maximum(hours, TINY)
-    return _mean(weights, means, hours)[0]
+    means = (values * trust).sum(axis=1, keepdims=True) / np.maximum(hours, _TINY)
+    return _mean(weights, means, hours)
 
 
-def _trust(misses: Array, known: Array) -> Array:
-    """Huber's weights for each hour, times a weight for its whole day."""
+def _trust(misses: Array, known: Array, weekdays: Indexes, least: float) -> tuple[Array, float]:
+    """Huber's weight for each hour times that for its day; and the typical miss."""
     hours = known.sum(axis=1)
     by_day = (misses * known).sum(axis=1) / np.maximum(hours, 1)
-    typical = float(np.median(by_day[hours > 0])) + TINY
-    day = 1 / np.maximum(by_day / (ODD_DAY * typical), 1)
-    return np.asarray(known * day[:, None] / np.maximum(misses / (ODD_HOUR * typical), 1))
+    typical = max(float(np.median(by_day[hours > 0])), least)
+    # What happens on most Sundays is not odd, however rare Sundays are.
+    usual = np.full(7, typical)
+    for weekday in range(7):
+        if len(own := sorted(by_day[(weekdays == weekday) & (hours > 0)].tolist())) > 1:
+            usual[weekday] = max(own[(len(own) - 1) // 2], typical)
+    odd = ODD * usual[weekdays, None]
+    return known / np.maximum(by_day[:, None] / odd, 1) / np.maximum(misses / odd, 1), typical
 
 
-def _as_they_behaved(weekdays: Indexes, others: Array, swings: Array, trust: Array) -> Indexes:
+def _kinship(weekdays: Indexes, swings: Array, trust: Array, typical: float) -> Array:
+    """What each weekday tells of each other in this zone: less, if they have plainly differed."""
+    members = (np.arange(7)[:, None] == weekdays).astype(np.float64)
+    means, seen = _mean(members, swings, trust), members @ trust > 0
+    both = seen[:, None] & seen
+    apart = (np.abs(means[:, None] - means) * both).sum(axis=2) / np.maximum(both.sum(axis=2), 1)
+    return np.asarray(_KINSHIP / np.clip(apart / (APART * typical), 1, 100) ** 2)
+
+
+def _as_they_behaved(
+    weekdays: Indexes, others: Array, kinship: Array, swings: Array, trust: Array, least: float
+) -> Indexes:
     """The weekdays, with each holiday that no calendar named taken for a Sunday."""
+    known = trust > 0
     own, sunday = (
-        (
-            np.abs(swings - _mean(others * _likeness(kinds, weekdays), swings, trust)[0])
-            * (trust > 0)
-        )
-        for kinds in (weekdays, np.full_like(weekdays, SUNDAY))
+        (np.abs(swings - _mean(others * kin[..., weekdays], swings, trust)) * known).sum(axis=1)
+        for kin in (kinship[weekdays], kinship[SUNDAY])
     )
-    is_seen = (trust > 0).sum(axis=1) >= 9
-    was_off = is_seen & (weekdays < SATURDAY) & (sunday.sum(axis=1) < AS_SUNDAY * own.sum(axis=1))
+    hours = known.sum(axis=1)
+    was_off = (hours >= 9) & (weekdays < SATURDAY) & (sunday + least * hours < AS_SUNDAY * own)
     return np.where(was_off, SUNDAY, weekdays)
