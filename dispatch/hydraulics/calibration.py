@@ -12,7 +12,7 @@ from dispatch.problem import Problem
 
 
 def scale_pumps(project: Project, problem: Problem) -> None:
-    """A worn pump gives a share of its flow, for about the power that it drew when new."""
+    """A worn pump gives a share of its flow, at that share of its efficiency."""
     for name, stretch in _curve_stretches(problem).items():
         pump, share = project.links[name], problem.forecast.pump_flows[name]
         _stretch_curve(project, pump, stretch)

@@ -106,12 +106,17 @@ def test_a_district_draws_what_its_forecast_says(tmp_path):
     assert pumped - kept == pytest.approx(0.010 * 5400 + 0.030 * 9000, rel=1e-3)
 
 
-def test_a_worn_pump_gives_less_water_for_about_the_same_power(tmp_path):
+def test_a_worn_pump_gives_less_water_at_less_efficiency(tmp_path):
     site = edited(tmp_path)
     new, worn = (own_run(site, forecast=Forecast(pump_flows={"Booster": s}))[1] for s in (1, 0.8))
     flow = Meter("link", "Booster")
     assert worn.flows[flow][0] / new.flows[flow][0] == pytest.approx(0.8, abs=0.04)
-    assert worn.power["Booster"][0] / new.power["Booster"][0] == pytest.approx(1, abs=0.04)
+    # At t = 0 the tanks fix the lift, and a smaller flow meets less friction.
+    lift = [
+        0.75 * s * t.power["Booster"][0] / (9810 * t.flows[flow][0])
+        for s, t in ((1, new), (0.8, worn))
+    ]
+    assert (98 + 2.6) - (58 + 3.2) < lift[1] < lift[0] < 47
     assert new.power["Booster"][0] == pytest.approx(own_run(site)[1].power["Booster"][0], rel=1e-3)
 
 
