@@ -75,6 +75,11 @@ class Problem:
             found.append(times[telling & (times > 0) & (times < self.seconds)])
         return np.unique(np.concatenate(found))
 
+    @property
+    def keeps_spare(self) -> bool:
+        """Whether a plan pays for room beyond its limits, as it does in live service."""
+        return bool(self.site.planning.margin or self.state.reserves or self.state.refill_by)
+
     def working_levels(self, name: str) -> tuple[float, float]:
         """The levels that a plan keeps a tank between where it can, with room for error."""
         tank, reserve = self.site.tanks[name], self.site.reserve_level(name)

@@ -8,8 +8,7 @@ from dispatch.problem import Problem
 
 
 def add(m: Formulation) -> None:
-    state = m.problem.state
-    if m.site.network and not (m.site.planning.margin or state.reserves or state.refill_by):
+    if m.site.network and not m.problem.keeps_spare:
         return
     targets = end_targets(m.problem)
     for name, tank in m.site.tanks.items():

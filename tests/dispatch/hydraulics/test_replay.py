@@ -116,7 +116,8 @@ def test_a_worn_pump_gives_less_water_at_less_efficiency(tmp_path):
         0.75 * s * t.power["Booster"][0] / (9810 * t.flows[flow][0])
         for s, t in ((1, new), (0.8, worn))
     ]
-    assert (98 + 2.6) - (58 + 3.2) < lift[1] < lift[0] < 47
+    assert lift[0] == pytest.approx(47 * (4 - (new.flows[flow][0] / 0.030) ** 2) / 3, rel=2e-3)
+    assert (98 + 2.6) - (58 + 3.2) < lift[1] < lift[0]
     assert new.power["Booster"][0] == pytest.approx(own_run(site)[1].power["Booster"][0], rel=1e-3)
 
 
