@@ -65,10 +65,9 @@ def stored(basin: Basin, gauges: dict[str, Gauge], now: Instant, within_s: float
 
 
 def may_spill(basin: Basin, gauges: dict[str, Gauge]) -> bool:
-    """Whether every tank is at its brim, so that what comes in need not have been drawn."""
+    """Whether every tank is full, so that what comes in need not have been drawn."""
     return bool(basin.vessels) and all(
-        each.name in gauges and gauges[each.name].level >= each.high - 3 * SENSOR_M
-        for each in basin.vessels
+        each.name in gauges and each.is_full(gauges[each.name].level) for each in basin.vessels
     )
 
 

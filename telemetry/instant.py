@@ -56,7 +56,7 @@ class Instant(NamedTuple):
             return SHUT
         if gate.rating and (status or gate.status is None):
             flow = ratio * gate.rating.at(self.running(gate.rating))
-            error = PUMP_ERROR if gate.rating.exact else GUESS_ERROR
+            error = max(PUMP_ERROR, gate.rating.spread) if gate.rating.exact else GUESS_ERROR
             return Passing(flow, error * abs(flow), not gate.rating.exact, True)
         half = (gate.rating.at(1) if gate.rating else gate.most or 0.0) / 2
         return Passing(half, abs(half), True)

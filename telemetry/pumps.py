@@ -51,7 +51,7 @@ def with_ratios(
     site: Site, ratios: dict[str, Ratio], history: dict[str, Changes], now: Instant, seconds: float
 ) -> dict[str, Ratio]:
     """Learn from the pumps that run steadily at the end of a step."""
-    ratios, drift = dict(ratios), NETWORK_DRIFT if site.network else DRIFT
+    ratios, least = dict(ratios), NETWORK_DRIFT if site.network else DRIFT
     for pump in _watched(site):
         rating, flow = pump.rating, now.usable(pump.flow)
         if not (rating and rating.exact and flow and _runs(pump, history, now, flow.time)):
@@ -61,6 +61,7 @@ def with_ratios(
             old, span = ratios.get(pump.name, Ratio(1.0, 0.0, False)), min(seconds, HOUR)
             total = min(old.seconds + span, MEMORY_S)
             value = old.value + span / total * (flow.value / model - old.value)
+            drift = max(least, 2.5 * rating.spread)
             drifts = total >= FEWEST_S and abs(value - 1) > (drift / 2 if old.drifts else drift)
             ratios[pump.name] = Ratio(round(value, 4), total, drifts)
     return ratios

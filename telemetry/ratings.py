@@ -3,6 +3,8 @@
 from collections import defaultdict
 from typing import NamedTuple
 
+import numpy as np
+
 from dispatch.hydraulics.controls import release
 from dispatch.hydraulics.toolkit import EN, Project, ToolkitError
 from dispatch.inputs.units import DAY
@@ -21,6 +23,8 @@ class Rating(NamedTuple):
     station: tuple[str, ...]
     # False where the number does not settle the flow, as for a valve or a pump of several speeds.
     exact: bool
+    # How far levels and demands move the flow: a standard deviation, as a share of it.
+    spread: float = 0.0
 
     def at(self, running: int) -> float:
         return self.flows[min(self.flows, key=lambda known: abs(known - running))]
@@ -50,13 +54,13 @@ def _simulated(site: Site) -> dict[str, Rating]:
     with Project(site.network) as project:
         project.setoption(EN.EN_UNBALANCED, 10)
         project.settimeparam(EN.EN_DURATION, DAY)
-        flows = _day(project, stations)
+        flows, spreads = _day(project, stations)
         release(project, {project.links[name] for name in site.pumps})
         for name in site.pumps:
             if 1 not in flows[name] and (flow := _alone(project, name, stations[name])) > TRICKLE:
                 flows[name][1] = flow
     exact = {name for name, pump in site.pumps.items() if len(pump.speeds) < 2}
-    return {n: Rating(flows[n], stations[n], n in exact) for n in stations if flows[n]}
+    return {n: Rating(flows[n], stations[n], n in exact, spreads[n]) for n in stations if flows[n]}
 
 
 def _stations(site: Site) -> dict[str, tuple[str, ...]]:
@@ -71,9 +75,25 @@ def _stations(site: Site) -> dict[str, tuple[str, ...]]:
     return stations
 
 
-def _day(project: Project, stations: dict[str, tuple[str, ...]]) -> dict[str, dict[int, float]]:
-    volumes: dict[tuple[str, int], float] = defaultdict(float)
-    seconds: dict[tuple[str, int], float] = defaultdict(float)
+def _day(
+    project: Project, stations: dict[str, tuple[str, ...]]
+) -> tuple[dict[str, dict[int, float]], dict[str, float]]:
+    """Each link's mean flows by the number running, and its spread."""
+    means: dict[str, dict[int, float]] = {name: {} for name in stations}
+    spreads = dict.fromkeys(stations, 0.0)
+    for (name, running), steps in sorted(_steps(project, stations).items()):
+        flows, seconds = np.array(steps).T
+        mean = means[name][running] = float(np.average(flows, weights=seconds))
+        deviation = float(np.average((flows - mean) ** 2, weights=seconds)) ** 0.5
+        spreads[name] = max(spreads[name], deviation / max(abs(mean), TRICKLE))
+    return means, spreads
+
+
+def _steps(
+    project: Project, stations: dict[str, tuple[str, ...]]
+) -> dict[tuple[str, int], list[tuple[float, int]]]:
+    """(flow, seconds) of each step in which a link carries water, by the number running."""
+    steps = defaultdict(list)
     project.openH()
     try:
         project.initH(EN.EN_NOSAVE)
@@ -85,15 +105,11 @@ def _day(project: Project, stations: dict[str, tuple[str, ...]]) -> dict[str, di
             step = project.nextH()
             for name in moving if step else ():
                 running = len(moving.intersection(stations[name]))
-                volumes[name, running] += flows[name] * step
-                seconds[name, running] += step
+                steps[name, running].append((flows[name], step))
     except ToolkitError:
         pass  # the part of the day that could be solved still counts
     project.closeH()
-    means: dict[str, dict[int, float]] = {name: {} for name in stations}
-    for name, running in sorted(volumes):
-        means[name][running] = volumes[name, running] / seconds[name, running]
-    return means
+    return steps
 
 
 def _alone(project: Project, pump: str, station: tuple[str, ...]) -> float:
