@@ -44,6 +44,11 @@ class Instant(NamedTuple):
         statuses = (self.status(f"{pump}.status") for pump in rating.station)
         return sum(int(status.value) for status in statuses if status)
 
+    def holds(self, rating: Rating) -> bool:
+        """Whether a rating settles the flow, as the links beside its pump stand now."""
+        statuses = ((self.status(name), is_open) for name, is_open in rating.given)
+        return rating.exact and all(not s or bool(s.value) == is_open for s, is_open in statuses)
+
     def passing(self, gate: Gate, ratio: float) -> Passing:
         """By a meter, or else by the status and the model. `ratio` is real over model flow."""
         status = self.status(gate.status) if gate.status else None
@@ -56,8 +61,9 @@ class Instant(NamedTuple):
             return SHUT
         if gate.rating and (status or gate.status is None):
             flow = ratio * gate.rating.at(self.running(gate.rating))
-            error = max(PUMP_ERROR, gate.rating.spread) if gate.rating.exact else GUESS_ERROR
-            return Passing(flow, error * abs(flow), not gate.rating.exact, True)
+            holds = self.holds(gate.rating)
+            error = max(PUMP_ERROR, gate.rating.spread) if holds else GUESS_ERROR
+            return Passing(flow, error * abs(flow), not holds, True)
         half = (gate.rating.at(1) if gate.rating else gate.most or 0.0) / 2
         return Passing(half, abs(half), True)
 

@@ -54,7 +54,7 @@ def with_ratios(
     ratios, least = dict(ratios), NETWORK_DRIFT if site.network else DRIFT
     for pump in _watched(site):
         rating, flow = pump.rating, now.usable(pump.flow)
-        if not (rating and rating.exact and flow and _runs(pump, history, now, flow.time)):
+        if not (rating and flow and _runs(pump, history, now, flow.time) and now.holds(rating)):
             continue
         model = rating.flows.get(now.running(rating))
         if model and flow.value > 4 * DRY * model and not _is_held_back(pump, now):

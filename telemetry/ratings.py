@@ -1,6 +1,8 @@
 """What the model says that each pump and valve passes, for when no meter tells."""
 
 from collections import defaultdict
+from collections.abc import Collection
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +18,11 @@ from telemetry.zones import site_districts
 TRICKLE = 1e-5  # m³/s
 
 
+class _Solved(NamedTuple):
+    flows: dict[str, float]  # of the links that carry water
+    seconds: int
+
+
 class Rating(NamedTuple):
     # By the number of pumps that run in its station.
     flows: dict[int, float]
@@ -25,6 +32,9 @@ class Rating(NamedTuple):
     exact: bool
     # How far levels and demands move the flow: a standard deviation, as a share of it.
     spread: float = 0.0
+    # The switched links beside a pump, such as its bypass, that were open whenever it was rated,
+    # or shut whenever it was. While one stands otherwise, the rating does not hold.
+    given: tuple[tuple[str, bool], ...] = ()
 
     def at(self, running: int) -> float:
         return self.flows[min(self.flows, key=lambda known: abs(known - running))]
@@ -50,17 +60,43 @@ def _stated(name: str, pump: Pump) -> Rating:
 def _simulated(site: Site) -> dict[str, Rating]:
     """Mean flows over a day of the file's own controls. A pump that rests is solved for alone."""
     assert site.network
-    stations = _stations(site)
+    stations, found = _stations(site), {}
     with Project(site.network) as project:
         project.setoption(EN.EN_UNBALANCED, 10)
         project.settimeparam(EN.EN_DURATION, DAY)
-        flows, spreads = _day(project, stations)
+        day = _day(project, stations)
         release(project, {project.links[name] for name in site.pumps})
-        for name in site.pumps:
-            if 1 not in flows[name] and (flow := _alone(project, name, stations[name])) > TRICKLE:
-                flows[name][1] = flow
-    exact = {name for name, pump in site.pumps.items() if len(pump.speeds) < 2}
-    return {n: Rating(flows[n], stations[n], n in exact, spreads[n]) for n in stations if flows[n]}
+        for name, station in stations.items():
+            steps = [each for each in day if name in each.flows]
+            if name in site.pumps and all(len(s.flows.keys() & station) > 1 for s in steps):
+                steps += [s for s in _alone(project, name, stations) if name in s.flows]
+            if steps:
+                found[name] = _rating(site, name, station, steps)
+    return found
+
+
+def _rating(site: Site, name: str, station: tuple[str, ...], steps: list[_Solved]) -> Rating:
+    counts = np.array([len(each.flows.keys() & station) for each in steps])
+    flows, seconds = np.array([(each.flows[name], each.seconds) for each in steps]).T
+    means, spread = {}, 0.0
+    for count in sorted(set(counts.tolist())):
+        some, weights = flows[counts == count], seconds[counts == count]
+        mean = means[count] = float(np.average(some, weights=weights))
+        deviation = float(np.average((some - mean) ** 2, weights=weights)) ** 0.5
+        spread = max(spread, deviation / max(abs(mean), TRICKLE))
+    if name not in site.pumps:
+        return Rating(means, station, False, spread)
+    states = {valve: {valve in each.flows for each in steps} for valve in _beside(site, name)}
+    given = tuple((f"{v}.status", any(seen)) for v, seen in states.items() if len(seen) == 1)
+    return Rating(means, station, len(site.pumps[name].speeds) < 2, spread, given)
+
+
+def _beside(site: Site, pump: str) -> list[str]:
+    """The switched pipes and valves that touch a district at either end of a pump."""
+    ends = {site.pumps[pump].start, site.pumps[pump].end}
+    parts = ({*each.junctions, *each.tanks} for each in site_districts(site).values())
+    near = ends.union(*(nodes for nodes in parts if nodes & ends))
+    return [name for name, valve in site.valves.items() if near & {valve.start, valve.end}]
 
 
 def _stations(site: Site) -> dict[str, tuple[str, ...]]:
@@ -75,59 +111,35 @@ def _stations(site: Site) -> dict[str, tuple[str, ...]]:
     return stations
 
 
-def _day(
-    project: Project, stations: dict[str, tuple[str, ...]]
-) -> tuple[dict[str, dict[int, float]], dict[str, float]]:
-    """Each link's mean flows by the number running, and its spread."""
-    means: dict[str, dict[int, float]] = {name: {} for name in stations}
-    spreads = dict.fromkeys(stations, 0.0)
-    for (name, running), steps in sorted(_steps(project, stations).items()):
-        flows, seconds = np.array(steps).T
-        mean = means[name][running] = float(np.average(flows, weights=seconds))
-        deviation = float(np.average((flows - mean) ** 2, weights=seconds)) ** 0.5
-        spreads[name] = max(spreads[name], deviation / max(abs(mean), TRICKLE))
-    return means, spreads
-
-
-def _steps(
-    project: Project, stations: dict[str, tuple[str, ...]]
-) -> dict[tuple[str, int], list[tuple[float, int]]]:
-    """(flow, seconds) of each step in which a link carries water, by the number running."""
-    steps = defaultdict(list)
+def _day(project: Project, links: Collection[str]) -> list[_Solved]:
+    steps, seconds = [], 1
     project.openH()
-    try:
+    with suppress(ToolkitError):  # the part of the day that could be solved still counts
         project.initH(EN.EN_NOSAVE)
-        step = 1
-        while step:
+        while seconds:
             project.runH()
-            flows = {name: _flow(project, name) for name in stations}
-            moving = {name for name, flow in flows.items() if abs(flow) > TRICKLE}
-            step = project.nextH()
-            for name in moving if step else ():
-                running = len(moving.intersection(stations[name]))
-                steps[name, running].append((flows[name], step))
-    except ToolkitError:
-        pass  # the part of the day that could be solved still counts
+            flows = _flows(project, links)
+            if seconds := project.nextH():
+                steps.append(_Solved(flows, seconds))
     project.closeH()
     return steps
 
 
-def _alone(project: Project, pump: str, station: tuple[str, ...]) -> float:
-    for mate in station:
+def _alone(project: Project, pump: str, stations: dict[str, tuple[str, ...]]) -> list[_Solved]:
+    for mate in stations[pump]:
         project.setlinkvalue(project.links[mate], EN.EN_INITSTATUS, float(mate == pump))
-    link = project.links[pump]
-    if not project.getlinkvalue(link, EN.EN_INITSETTING):
-        project.setlinkvalue(link, EN.EN_INITSETTING, 1.0)
+    if not project.getlinkvalue(project.links[pump], EN.EN_INITSETTING):
+        project.setlinkvalue(project.links[pump], EN.EN_INITSETTING, 1.0)
+    steps = []
     project.openH()
-    try:
+    with suppress(ToolkitError):
         project.initH(EN.EN_NOSAVE)
         project.runH()
-        return _flow(project, pump)
-    except ToolkitError:
-        return 0.0
-    finally:
-        project.closeH()
+        steps.append(_Solved(_flows(project, stations), 1))
+    project.closeH()
+    return steps
 
 
-def _flow(project: Project, link: str) -> float:
-    return float(project.getlinkvalue(project.links[link], EN.EN_FLOW)) * project.m3s
+def _flows(project: Project, links: Collection[str]) -> dict[str, float]:
+    flows = {n: project.getlinkvalue(project.links[n], EN.EN_FLOW) * project.m3s for n in links}
+    return {name: flow for name, flow in flows.items() if abs(flow) > TRICKLE}

@@ -4,7 +4,9 @@ import pytest
 
 from dispatch.hydraulics.districts import districts
 from dispatch.site.load import load_site
+from telemetry.present import pump_ratios
 from telemetry.ratings import ratings
+from tests.telemetry.plant import run
 
 # Each pump's one-point curve gives 20 L/s at the 30 m from the lake to the tower's surface.
 NETWORK = """
@@ -63,3 +65,14 @@ def test_a_pump_is_rated_whether_or_not_the_file_runs_it(site):
     for pump in ("duty", "spare"):
         assert ratings(site)[pump].flows == {1: pytest.approx(0.02, rel=0.02)}
         assert ratings(site)[pump].station == ("duty", "spare")
+
+
+@pytest.mark.parametrize(("is_open", "drifts"), [(0, {"duty": 1.5}), (1, {})])
+def test_a_pump_has_not_drifted_when_its_bypass_stands_otherwise(tmp_path, is_open, drifts):
+    bypass = "[PIPES]\nbypass low lake 900 80 100 0 Closed\n"
+    control = "[CONTROLS]\nLINK bypass OPEN IF NODE tower ABOVE 7.9\n"
+    (tmp_path / "town.inp").write_text(NETWORK.replace("[PUMPS]", f"{bypass}{control}[PUMPS]"))
+    site = load_site(tmp_path / "town.inp")
+    readings = {"duty.status": 1, "duty.flow": 30, "bypass.status": is_open}
+    twin, _ = run([(600 * n, readings) for n in range(12)], site)
+    assert pump_ratios(site, twin) == pytest.approx(drifts, rel=0.03)
