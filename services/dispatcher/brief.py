@@ -29,8 +29,6 @@ DEVIATIONS = 2
 SURGE_S = 6 * HOUR
 # A level that reads this little below its reserve may well be at it.
 RIPPLE_M = 0.03
-# Wear can explain these shares of a curve's flow. Others tell of the network around the pump.
-WORN = (0.5, 1.15)
 
 
 @dataclass(frozen=True)
@@ -71,7 +69,7 @@ def briefed(job: Job, prices: Steps | None) -> Brief:
     return Brief(
         site=with_faults(served, faults, state.time),
         state=replace(state, reserves=reserves),
-        forecast=Forecast(prices, demands=demands, pump_flows=_pump_flows(site, twin)),
+        forecast=Forecast(prices, demands=demands, pump_flows=present.pump_ratios(site, twin)),
         notes=notes,
         estimated=list(doubted),
         unseen_m=_errors_m(site, outlooks, now, now - twin.time + site.planning.replan_every),
@@ -102,11 +100,6 @@ def _errors_m(
 def _without_ripple(job: Job) -> dict[str, float]:
     levels, reserve = job.state.levels, job.site.reserve_level
     return levels | {n: reserve(n) for n in levels if 0 < reserve(n) - levels[n] <= RIPPLE_M}
-
-
-def _pump_flows(site: Site, twin: Twin) -> dict[str, float]:
-    ratios = present.pump_ratios(site, twin).items()
-    return {pump: each for pump, each in ratios if not site.network or WORN[0] <= each <= WORN[1]}
 
 
 def _at_least(demand: Steps, flow: float, until: float) -> Steps:

@@ -12,11 +12,12 @@ from dispatch.errors import InputError
 from dispatch.inputs.prices import Prices
 from dispatch.plan import Costs, Outcome, Plan
 from dispatch.schedule import Schedule
+from dispatch.site.schema import Site
 from services.dispatcher import review
 from services.dispatcher.brief import Brief, briefed
 from services.dispatcher.decision import Job
 from services.dispatcher.fallback import HANDED_BACK, fall_back
-from services.dispatcher.limits import with_planning
+from services.dispatcher.limits import sparing, with_planning
 from services.dispatcher.prices import prices_over
 from services.dispatcher.worker import WorkerError
 
@@ -65,17 +66,31 @@ def _best(job: Job, brief: Brief, time_limit: float, run: Run) -> Plan:
         site = with_planning(site, horizon=kept.horizon_s)
     # A search that starts from the running plan is quick, but stays near it.
     near = None if review.has_cause(job, review.OPENINGS) else job.running
-    solve = partial(
-        planner.plan, site, brief.state, brief.forecast, time_limit=time_limit, running=near
-    )
-    new = run(solve, 2 * time_limit + GRACE_S)
+    new = _solved(site, brief, near, time_limit, run)
     if kept is None:
         return replace(new, cause=job.cause + (f"; the last plan {fault}" if fault else ""))
     if not review.betters(new, kept, site.planning.min_saving):
         return replace(kept, seconds=new.seconds)
     gain = f"saves {kept.cost - new.cost:,.2f} {new.currency}".strip()
-    gain = "breaks fewer limits" if len(new.violations) < len(kept.violations) else gain
+    gain = "is safer" if review.is_safer(new, kept) else gain
     return replace(new, cause=f"{job.cause}; a new plan {gain}")
+
+
+def _solved(site: Site, brief: Brief, near: Plan | None, time_limit: float, run: Run) -> Plan:
+    """Wear limits that the site does not state give way to those that it does."""
+
+    def solve(site: Site, near: Plan | None) -> Plan:
+        question = site, brief.state, brief.forecast
+        task = partial(planner.plan, *question, time_limit=time_limit, running=near)
+        return run(task, 2 * time_limit + GRACE_S)
+
+    calm = solve(spared := sparing(site, brief.state), near)
+    if spared is site or not calm.violations:
+        return calm
+    free = solve(site, calm)
+    return replace(
+        free if review.is_safer(free, calm) else calm, seconds=calm.seconds + free.seconds
+    )
 
 
 def _finished(job: Job, brief: Brief, plan: Plan) -> Plan:

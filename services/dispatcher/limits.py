@@ -17,8 +17,8 @@ MARGIN = 0.05
 LEAST_BAND_M = 0.05
 # A plant's flow meter that reads this near its setpoint shows that the setpoint is met.
 METER_ERROR = 0.03
-# For a pump with no wear limit at all. It always has some starts left, since supply comes first.
-SPELL_S, STARTS, SPARE_STARTS = 900.0, 6, 2
+# For a pump with no wear limit at all. Errors of the forecast may call for the spare starts.
+SPELL_S, STARTS, SPARE_STARTS = 900.0, 4, 2
 
 
 def margin(site: Site) -> float:
@@ -46,19 +46,27 @@ def rolling_targets(site: Site) -> dict[str, float]:
 
 
 def in_service(site: Site, state: State, *, steering: bool) -> Site:
-    """Real tanks hold what they hold, real demand strays, and real pumps wear."""
-    plants, pumps = dict(site.plants), dict(site.pumps)
+    """Real tanks hold what they hold, and real demand strays, so plans keep off the limits."""
+    plants = dict(site.plants)
     # With no setpoint to go by, a ramp counts from a meter, and must allow for its error.
     for name, flow in ({} if steering else state.flows).items():
         if ramp := plants[name].ramp:
             doubt = min(METER_ERROR * flow / site.planning.period, ramp / 2)
             plants[name] = plants[name].model_copy(update={"ramp": ramp - doubt})
-    if not site.planning.model_fields_set & {"max_starts", "min_run", "min_rest"}:
-        for name, pump in site.pumps.items():
-            if (pump.max_starts, pump.min_run, pump.min_rest) == (None, None, None):
-                pumps[name] = pump.model_copy(update=_spared(site, state, name))
-    site = site.model_copy(update={"plants": plants, "pumps": pumps})
+    site = site.model_copy(update={"plants": plants})
     return with_planning(site, free_start=False, margin=margin(site))
+
+
+def sparing(site: Site, state: State) -> Site:
+    """The site with wear limits for each pump that has none, or the very same site."""
+    if site.planning.model_fields_set & {"max_starts", "min_run", "min_rest"}:
+        return site
+    spared = {
+        name: pump.model_copy(update=_wear(site, state, name))
+        for name, pump in site.pumps.items()
+        if (pump.max_starts, pump.min_run, pump.min_rest) == (None, None, None)
+    }
+    return site.model_copy(update={"pumps": site.pumps | spared}) if spared else site
 
 
 def with_planning(site: Site, **values: Any) -> Site:
@@ -88,9 +96,9 @@ def _lower(stated: float | None, found: float) -> float:
     return found if stated is None else min(stated, found)
 
 
-def _spared(site: Site, state: State, pump: str) -> dict[str, float]:
+def _wear(site: Site, state: State, pump: str) -> dict[str, float]:
     today = midnights(site, state.time, 0)[0]
     changes = pairwise(state.history.get(pump, []))
     started = sum(now.running > before.running and now.time >= today for before, now in changes)
-    most = max(STARTS, started + SPARE_STARTS)
+    most = min(max(STARTS, started + 1), STARTS + SPARE_STARTS)
     return {"max_starts": most, "min_run": SPELL_S, "min_rest": SPELL_S}

@@ -104,9 +104,17 @@ def may_be_bettered(job: Job, brief: Brief, kept: Plan) -> bool:
 
 def betters(new: Plan, kept: Plan, min_saving: float) -> bool:
     """Both must cover the same hours."""
-    if len(new.violations) != len(kept.violations):
-        return len(new.violations) < len(kept.violations)
+    if is_safer(new, kept) or is_safer(kept, new):
+        return is_safer(new, kept)
     return new.cost < kept.cost - min_saving * abs(kept.cost)
+
+
+def is_safer(plan: Plan, other: Plan) -> bool:
+    """Whether it breaks fewer limits, or the same ones by clearly less."""
+    ours, theirs = ({(v.limit, v.asset): v.amount for v in p.violations} for p in (plan, other))
+    if not ours or ours.keys() != theirs.keys():
+        return len(ours) < len(theirs)
+    return sum(ours[key] / theirs[key] for key in ours) / len(ours) < 0.9
 
 
 def settled(problem: Problem) -> tuple[Problem, Trace]:

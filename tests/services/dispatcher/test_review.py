@@ -8,7 +8,7 @@ from services.dispatcher.brief import briefed
 from services.dispatcher.commands import Price
 from services.dispatcher.decision import Command, Job, Memory, adopt, decide, obey
 from services.dispatcher.ladder import climb
-from services.dispatcher.limits import in_service
+from services.dispatcher.limits import sparing
 from telemetry.twin import fold
 from tests.services.village import START, at, frame, village
 
@@ -104,9 +104,15 @@ def test_with_no_telemetry_the_plan_goes_on_for_a_while(night):
 
 def test_a_pump_with_no_wear_limits_gets_some_and_stated_ones_stand():
     state = State(at(0), {"tower": 4})
-    assert in_service(SITE, state, steering=True).wear("lift") == (6, 900, 900)
+    assert sparing(SITE, state).wear("lift") == (4, 900, 900)
     stated = village(planning={"max_starts": 20})
-    assert in_service(stated, state, steering=True).wear("lift") == (20, 0, 0)
+    assert sparing(stated, state).wear("lift") == (20, 0, 0)
+
+
+def test_they_give_way_where_a_small_tank_needs_more_starts():
+    site = village(tanks={"tower": {"area": "8 m2", "max_level": "8 m", "level": "4 m"}})
+    plan, solves = answer(Job(site, State(at(0), {"tower": 4}), []))
+    assert (solves, plan.status) == (2, "verified") and len(plan.schedule.switches["lift"]) > 10
 
 
 def test_a_plan_is_renewed_before_its_horizon_runs_short(night):
