@@ -77,11 +77,12 @@ def serve(
 
             hosting = running(sites, priced, folder, _listener(port, roles))
             how = f"with its state in {folder}"
-        with hosting as service, _logging_plans():
+        with hosting as service:
             names = ", ".join(s.id for s in sites) if len(sites) <= 10 else f"{len(sites)} sites"
             say(f"Serving {names} at {service.url}, {how}", stderr=True)
-            while service.is_alive():
-                time.sleep(0.2)
+            with _logging_plans():
+                while service.is_alive():
+                    time.sleep(0.2)
             failed = True
     return Result({"stopped": "by a fault" if failed else "on request"}, acceptable=not failed)
 

@@ -105,7 +105,10 @@ class Reader:
                 self._take(self._topics[place.topic], record)
 
     def ends(self, places: list[TopicPartition]) -> dict[TopicPartition, int]:
-        return dict(self.consumer.end_offsets(places, PATIENCE_MS)) if places else {}
+        ends = dict(self.consumer.end_offsets(places, PATIENCE_MS)) if places else {}
+        if len(ends) < len(places):
+            raise BusError("a partition has no leader")
+        return ends
 
     def position(self, place: TopicPartition) -> int:
         if (position := self.consumer.position(place, PATIENCE_MS)) is None:

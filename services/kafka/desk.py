@@ -4,20 +4,21 @@ import time
 from collections.abc import Sequence
 from contextlib import closing, suppress
 
-from kafka import ConsumerRebalanceListener, TopicPartition
+from kafka import ConsumerRebalanceListener, KafkaConsumer, TopicPartition
 from kafka.consumer.fetcher import ConsumerRecord
 from kafka.coordinator.assignors.range import RangePartitionAssignor
 
 from dispatch.site.schema import Site
-from services.bus import Topic
+from services.bus import BusError, Topic
 from services.dispatcher.decision import Memory
 from services.fleet import Change, Desk, SiteMovedError
 from services.kafka.clients import Reader, Sender
-from services.kafka.cluster import Cluster
+from services.kafka.cluster import PATIENCE_MS, Cluster
 from services.kafka.mirror import check_partitions
 from services.kafka.tenure import READ, Tenure
 
 LOOK_AT_LAG_S = 1.0
+REBALANCE_MS = 60_000
 
 
 class _Assignment(ConsumerRebalanceListener):  # type: ignore[misc]
@@ -30,6 +31,18 @@ class _Assignment(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def on_partitions_assigned(self, assigned: set[TopicPartition]) -> None:
         self.places = sorted(assigned)
+
+
+def _join_patiently(consumer: KafkaConsumer) -> None:
+    """If a join ends between two polls, kafka-python 3.0 loses the assignment and spins."""
+    join = consumer._coordinator.ensure_active_group
+
+    def to_the_end(timeout_ms: float | None = None) -> bool:
+        if not join(REBALANCE_MS + PATIENCE_MS):
+            raise BusError("the group does not form")
+        return True
+
+    consumer._coordinator.ensure_active_group = to_the_end
 
 
 class KafkaDesk(Desk):
@@ -61,11 +74,15 @@ class KafkaDesk(Desk):
             group_id=settings.name("dispatch"),
             session_timeout_ms=settings.session_s * 1000,
             heartbeat_interval_ms=settings.session_s * 100,
+            max_poll_interval_ms=REBALANCE_MS,
             # It gives a worker the same partitions of each topic.
             partition_assignment_strategy=[RangePartitionAssignor],
         )
+        _join_patiently(reader.consumer)
         with closing(reader), closing(Sender(self._cluster)) as sender:
             reader.consumer.subscribe([settings.name(topic) for topic in READ], listener=assignment)
+            # A leader that has not seen the topics yet would share out only some of them.
+            reader.ends(reader.places(READ, [0]))
             while True:
                 reader.poll()
                 with suppress(SiteMovedError):
@@ -74,6 +91,8 @@ class KafkaDesk(Desk):
     def _hold(self, reader: Reader, sender: Sender, assignment: _Assignment) -> None:
         if (places := assignment.places) is None:
             return
+        if set(places) != set(reader.places(READ, {place.partition for place in places})):
+            raise BusError("the group gave it different partitions of each topic")
 
         def check() -> None:
             if assignment.places is not places:

@@ -77,6 +77,7 @@ class Kafka:
             "offsets.topic.replication.factor": 1,
             "offsets.topic.num.partitions": 1,
             "group.initial.rebalance.delay.ms": 0,
+            "log.cleaner.backoff.ms": 1000,
             "log.cleaner.dedupe.buffer.size": 2**23,
         } | (properties or {})
         self._file.write_text("".join(f"{key}={value}\n" for key, value in written.items()))

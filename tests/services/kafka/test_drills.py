@@ -4,6 +4,7 @@ import signal
 import time
 
 import pytest
+from confluent_kafka import admin as rd
 
 from tests.services.kafka.rig import NAMES, Rig, until
 from tests.services.kafka.stream import Stream
@@ -110,4 +111,25 @@ def test_frozen_workers_that_wake_up_are_not_heard(drill):
         role.signal_all(signal.SIGCONT)
     until(lambda: "a plan was dropped" in frozen["dispatch"].log.read_text().removeprefix(before))
     until(lambda: all(role.metric("partitions") == 2 for role in frozen.values()))
+    drill.stream.audit()
+
+
+def test_all_roles_start_again_from_compacted_topics(drill):
+    rig, topics = drill.rig, ("state", "memory", "twin-changelog")
+    eager = {"segment.ms": "500", "min.compaction.lag.ms": "0", "min.cleanable.dirty.ratio": "0"}
+    entries = [
+        rd.ConfigEntry(key, value, incremental_operation=rd.AlterConfigOpType.SET)
+        for key, value in eager.items()
+    ]
+    admin = rd.AdminClient(rig.client())
+    for topic in topics:
+        resource = rd.ConfigResource("topic", f"{rig.prefix}.{topic}", incremental_configs=entries)
+        admin.incremental_alter_configs([resource])[resource].result(60)
+    drill.stream.replan()
+    for topic in topics:
+        until(lambda: min(each.offset() for each in rig.records(topic)) > 0, every=1)  # noqa: B023
+    for role in rig.roles:
+        role.kill()
+    for name, role in {name: rig.serve(name) for name in drill.roles}.items():
+        drill.replace(name, role)
     drill.stream.audit()
