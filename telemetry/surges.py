@@ -20,6 +20,7 @@ class Excess(Struct, frozen=True, array_like=True, gc=False):
     flow: float  # m³/s above the mean, lately
     is_surge: bool
     zones: tuple[str, ...]
+    announced: float = 0.0  # the flow, when the surge began or last doubled
 
 
 def with_draw(
@@ -44,4 +45,7 @@ def with_draw(
         return None
     weight = min(seconds / min(until - excess.since, 6 * ENOUGH_S), 1.0)
     flow = excess.flow + weight * ((drawn - mean) / seconds - excess.flow)
-    return Excess(excess.since, volume, flow, excess.is_surge or volume > enough, zones)
+    is_surge = excess.is_surge or volume > enough
+    # A small surge that lasts must not hide a burst.
+    announced = flow if is_surge and flow > 2 * excess.announced else excess.announced
+    return Excess(excess.since, volume, flow, is_surge, zones, announced)

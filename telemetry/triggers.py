@@ -67,6 +67,9 @@ def book_events(site: Site, before: Books, after: Books) -> Iterator[Event]:
             zones, began = ", ".join(new.zones), datetime.fromtimestamp(new.since, site.zone_info)
             said = f"has been {1e3 * new.flow:,.1f} L/s above normal since {began:%H:%M}"
             yield Event("demand_surge", zones, f"the demand of {zones} {said}")
+        elif old and new and new.announced > old.announced:
+            zones, said = ", ".join(new.zones), f"{1e3 * new.flow:,.1f} L/s above normal"
+            yield Event("demand_surge", zones, f"the demand of {zones} has grown to {said}")
         elif old and old.is_surge and not (new and new.is_surge):
             zones = ", ".join(old.zones)
             yield Event("demand_normal", zones, f"the surge in the demand of {zones} is over")

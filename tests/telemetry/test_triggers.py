@@ -27,6 +27,12 @@ def test_a_peak_that_comes_every_day_stops_being_a_surge():
     assert [s // DAY for s, kind in run(rows)[1] if kind == "demand_surge"] == [0, 1, 2]
 
 
+def test_a_small_surge_that_lasts_does_not_hide_a_burst():
+    rows = ((s, {"homes.flow": 20 if s < 3 * HOUR else 45}) for s in range(0, 6 * HOUR, 300))
+    (first, _), (second, kind) = run(rows)[1]
+    assert first < HOUR and kind == "demand_surge" and 3 * HOUR < second < 3.5 * HOUR
+
+
 def pump(status, flow, level=4):
     return {"lift.status": status, "lift.flow": flow, "tower.level": level}
 
