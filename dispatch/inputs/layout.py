@@ -22,6 +22,7 @@ class Layout:
     header: Row | None
     units: Row | None
     body: list[Row]
+    footnotes: list[Row]
 
 
 def find_layout(rows: list[Row]) -> Layout | None:
@@ -40,9 +41,10 @@ def find_layout(rows: list[Row]) -> Layout | None:
         header = head.pop()
     repeats = [row.cells for row in (header, units) if row]
     body = [row for row in rows[start:] if row.cells not in repeats and not _is_comment(row)]
+    footnotes: list[Row] = []
     while body and _is_footnote(body[-1]):
-        body.pop()
-    return Layout(head, header, units, body) if body else None
+        footnotes.append(body.pop())
+    return Layout(head, header, units, body, footnotes[::-1]) if body else None
 
 
 def _kind(cell: str) -> str:

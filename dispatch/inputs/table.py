@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from dispatch.errors import InputError
-from dispatch.inputs.cells import Sheet, read_sheets
+from dispatch.inputs.cells import Row, Sheet, read_sheets
 from dispatch.inputs.dates import Written, split_time
 from dispatch.inputs.headings import find_heading, listed, plain, split_amount, split_heading
 from dispatch.inputs.layout import Layout, find_layout
@@ -31,6 +31,7 @@ class Column:
     name: str
     unit: str
     cells: Sequence[str]
+    written: Sequence[str] = ()  # the cells with their units, as a name such as `12A` seems to have
 
     @cached_property
     def is_empty(self) -> bool:
@@ -57,6 +58,7 @@ class Table:
     has_header: bool
     delimiter: str
     options: TableOptions
+    footnotes: Sequence[Row] = ()  # the closing totals and notes, which are left out
 
     def column(self, wanted: str) -> Column:
         """The column of that name, in any letter case and with or without its unit."""
@@ -121,7 +123,8 @@ def read_table(path: Path | str, options: TableOptions = NO_OPTIONS) -> Table:
             raise InputError(cause + hint, path, line)
     lines = [row.line for row in layout.body]
     titles = [" ".join(row.filled) for row in layout.titles]
-    return Table(path, _columns(layout), lines, titles, bool(headings), sheet.delimiter, options)
+    columns, footnotes = _columns(layout), layout.footnotes
+    return Table(path, columns, lines, titles, bool(headings), sheet.delimiter, options, footnotes)
 
 
 def _choose_sheet(sheets: list[Sheet], path: Path | str, name: str | None) -> tuple[Sheet, Layout]:
@@ -157,9 +160,9 @@ def _columns(layout: Layout) -> list[Column]:
             seen[heading] += 1
             heading = f"{heading} #{seen[heading]}"
         seen[heading] = 1
-        cells, cell_unit = _without_unit(cells)
+        bare, cell_unit = _without_unit(cells)
         unit = "" if is_missing(unit) else unit.strip("[]()")
-        columns.append(Column(heading, name, unit or own_unit or cell_unit, cells))
+        columns.append(Column(heading, name, unit or own_unit or cell_unit, bare, cells))
     return columns
 
 

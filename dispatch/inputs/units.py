@@ -31,6 +31,8 @@ UNITS: dict[str, dict[str, float]] = {
     "energy price": {"/kWh": 1 / KWH, "/MWh": 1e-3 / KWH},
     "water price": {f"/{unit}": 1 / size for unit, size in _VOLUME.items()},
     "power price": {f"/{unit}": 1 / size for unit, size in _POWER.items()},
+    "length price": {"/m": 1.0, "/ft": 1 / FOOT},
+    "house price": {"/house": 1.0},
     "mass price": {"/kg": 1.0, "/t": 1e-3},
 }
 

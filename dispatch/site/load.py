@@ -25,7 +25,9 @@ def load_with_notes(path: Path) -> tuple[Site, list[str]]:
     """The site, and what its user should know of how its network file was read."""
     is_bare = path.suffix.lower() == ".inp"
     document = Document({"network": path.name}) if is_bare else read_document(path)
-    _refuse_later_version(document, path)
+    refuse_later_version(document, path)
+    if is_village(document):
+        raise InputError("is the site of a pressure study, which `clearwell pressures` runs", path)
     data, mistakes, outline = _with_network(document, path)
     currency, conflicts = settle_currency(document.data)
     site, invalid, dropped = validate({"id": path.stem.lower()} | data | currency)
@@ -39,7 +41,13 @@ def load_with_notes(path: Path) -> tuple[Site, list[str]]:
     return site, list(outline.notes) if outline else []
 
 
-def _refuse_later_version(document: Document, path: Path) -> None:
+def is_village(document: Document) -> bool:
+    """Whether it is the site file of a pressure study, which has a schema of its own."""
+    keys = document.data.keys()
+    return bool(keys & {"houses", "restrictor"}) and not keys & {"network", "tanks", "zones"}
+
+
+def refuse_later_version(document: Document, path: Path) -> None:
     """Its other keys may mean something else, so nothing more is said of them."""
     version = document.data.get("version", "1")
     if version != "1":

@@ -49,25 +49,25 @@ def validate(data: dict[str, Any]) -> Validated:
         site = Site.model_validate({"id": "site"} | rest)
     except ValidationError:
         site = None
-    return Validated(site, _mistakes(errors), dropped)
+    return Validated(site, in_users_terms(errors, Site), dropped)
 
 
 def _faulty_part(data: dict[str, Any], place: Place) -> Place:
     return place[:2] if isinstance(data.get(str(place[0])), dict) else place[:1]
 
 
-def _mistakes(errors: list[ErrorDetails]) -> list[Mistake]:
-    found = [Mistake(error["loc"], _cause(error)) for error in errors]
+def in_users_terms(errors: list[ErrorDetails], schema: type[Section]) -> list[Mistake]:
+    found = [Mistake(error["loc"], _cause(error, schema)) for error in errors]
     # A misspelt key is one mistake, though it leaves the right key missing too.
     meant = {(*m.place[:-1], m.cause.rpartition("did you mean ")[2][1:-2]) for m in found}
     return [m for m in found if not (m.cause == _CAUSES["missing"] and m.place in meant)]
 
 
-def _cause(error: ErrorDetails) -> str:
+def _cause(error: ErrorDetails, schema: type[Section]) -> str:
     kind, written, context = error["type"], error["input"], error.get("ctx", {})
     if kind == "extra_forbidden":
         key = str(error["loc"][-1])
-        return f"unknown key {key!r}{suggestion(key, _keys_at(error['loc'][:-1]))}"
+        return f"unknown key {key!r}{suggestion(key, _keys_at(error['loc'][:-1], schema))}"
     if kind == "value_error":
         return str(context["error"])
     if written in ("", None):
@@ -85,9 +85,9 @@ def _cause(error: ErrorDetails) -> str:
     return error["msg"].removeprefix("Input ")
 
 
-def _keys_at(place: Place) -> list[str]:
+def _keys_at(place: Place, schema: type[Section]) -> list[str]:
     """The keys that the schema allows in the mapping at a place."""
-    kind: Any = Site
+    kind: Any = schema
     for step in place:
         if isinstance(kind, type) and issubclass(kind, Section):
             kind = kind.model_fields[str(step)].annotation
