@@ -17,6 +17,7 @@ from services.cli.forecast import forecast
 from services.cli.init import init
 from services.cli.output import print_json, say
 from services.cli.plan import plan
+from services.cli.pressures import pressures
 from services.cli.replay import replay
 from services.cli.serve import serve
 from services.cli.simulate import simulate
@@ -30,6 +31,7 @@ for job in (
     replay,
     backtest,
     forecast,
+    pressures,
     init,
     check,
 ):

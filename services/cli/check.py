@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from services.cli.command import Result
 from services.cli.options import SiteFile
 from services.cli.output import say
+from services.cli.pressures import check_village
 
 if TYPE_CHECKING:
     from dispatch.site.schema import Site
@@ -14,8 +15,11 @@ _COUNTED = ("sources", "plants", "tanks", "zones", "pipes", "pumps", "valves", "
 
 def check(file: SiteFile) -> Result:
     """List every mistake in a site, or sum it up if it has none."""
-    from dispatch.site.load import load_with_notes
+    from dispatch.site.document import read_document
+    from dispatch.site.load import is_village, load_with_notes
 
+    if file.suffix.lower() != ".inp" and is_village(read_document(file)):
+        return check_village(file)
     site, notes = load_with_notes(file)
     counts = {section: len(getattr(site, section)) for section in _COUNTED}
     storage = sum(tank.capacity for tank in site.tanks.values())

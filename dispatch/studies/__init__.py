@@ -1,0 +1,1 @@
+"""Studies of how to share water when it is short."""

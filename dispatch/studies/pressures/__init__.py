@@ -1,0 +1,1 @@
+"""Pressure equity among houses that one tank serves in turns, after Silva et al. (2016)."""

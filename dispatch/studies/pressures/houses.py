@@ -1,0 +1,77 @@
+"""The table of a village's houses."""
+
+import numpy as np
+
+from dispatch.errors import InputError
+from dispatch.inputs.headings import listed, plain
+from dispatch.inputs.table import Table
+from dispatch.inputs.units import UNITS
+from dispatch.site.mistakes import suggestion
+from dispatch.studies.pressures.village import House
+
+_MOST_INHABITANTS = 100_000
+
+
+def houses_in(table: Table, manifolds: int) -> list[House]:
+    """Raises InputError at the first value that is missing or cannot be true."""
+    _refuse_lost_rows(table)
+    names = _names(table)
+    knows_today = any("manifold" in plain(column.heading).split() for column in table.columns)
+    rows = zip(
+        names,
+        _metres(table, "elevation", -500, 9000),
+        _counts(table, "inhabitants", _MOST_INHABITANTS),
+        _metres(table, "diameter", 0.001, 1),
+        _metres(table, "length", 0, 50_000),
+        _counts(table, "manifold", manifolds) if knows_today else [None] * len(names),
+        strict=True,
+    )
+    return [House(*row) for row in rows]
+
+
+def _refuse_lost_rows(table: Table) -> None:
+    """The reader takes a first or last row with no figures for a title or a note."""
+    headings = " ".join(column.heading for column in table.columns)
+    if "inhabitants" in plain(" ".join(table.titles)) and "inhabitants" not in plain(headings):
+        raise table.error("the row under the headings has no figures")
+    for row in table.footnotes:
+        if plain(row.filled[0]) not in ("total", "totals", "sum"):
+            cause = f"{listed(row.filled[:1])} reads as a note or a summary, not as a house"
+            advice = "give it its figures or another name, or take the row out"
+            raise InputError(f"{cause}; {advice}", table.path, row.line)
+
+
+def _names(table: Table) -> list[str]:
+    rows: dict[str, int] = {}
+    for row, name in enumerate(table.column("house").written):
+        if not name:
+            raise table.error("a house has no name or number", row)
+        if rows.setdefault(str(name), row) != row:
+            cause = f"house {name!r} is given twice, here and on line {table.lines[rows[name]]}"
+            raise table.error(cause, row)
+    return list(rows)
+
+
+def _metres(table: Table, wanted: str, least: float, most: float) -> list[float]:
+    column, units = table.column(wanted), UNITS["length"]
+    if not column.unit:
+        raise table.error(f"{column.heading!r} has no unit; add one, as in '{column.name} (m)'")
+    if column.unit not in units:
+        cause = f"{column.heading!r} is in {column.unit!r}, which is not a unit of length"
+        raise table.error(cause + suggestion(column.unit, units))
+    values = table.numbers(column, required=True) * units[column.unit]
+    for row in np.flatnonzero((values < least) | (values > most)).tolist():
+        cause = f"{column.heading!r} should be from {least:g} m to {most:g} m"
+        raise table.error(f"{cause}, not {column.cells[row]} {column.unit}", row)
+    return [float(value) for value in values]
+
+
+def _counts(table: Table, wanted: str, most: int) -> list[int]:
+    column = table.column(wanted)
+    values = table.numbers(column, required=True)
+    for row, (cell, value) in enumerate(zip(column.cells, values, strict=True)):
+        # The reader takes `yes` for 1, which counts nobody.
+        if cell.isalpha() or value % 1 or not 1 <= value <= most:
+            cause = f"{column.heading!r} should be a whole number from 1 to {most}, not {cell}"
+            raise table.error(cause, row)
+    return [int(value) for value in values]

@@ -1,0 +1,62 @@
+"""The best design for each of some goals."""
+
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dispatch.errors import InputError
+from dispatch.studies.pressures.equations import Design
+from dispatch.studies.pressures.goals import Goal
+from dispatch.studies.pressures.scoring import Counts, Scoring
+from dispatch.studies.pressures.search import PRECISION, search
+from dispatch.studies.pressures.village import Village
+
+
+@dataclass(frozen=True)
+class Outcome:
+    goal: Goal
+    design: Design
+    gap: float  # the share of its objective by which a better design might exist; 0 if proven
+
+    @property
+    def unmet(self) -> dict[str, float]:
+        """By the plain equations, the houses that are outside the limits, and their pressures."""
+        return self.design.outside(self.goal.max_pressure)
+
+
+def study(village: Village, goals: Mapping[str, Goal], seconds: float) -> dict[str, Outcome]:
+    """Each goal may use an even share of the time that is left, and starts from earlier designs."""
+    deadline = time.monotonic() + seconds
+    scorings = {name: Scoring(village, goal) for name, goal in goals.items()}
+    designs: list[Counts] = []
+    bounds = {}
+    for name, scoring in scorings.items():
+        share = (deadline - time.monotonic()) / (len(goals) - len(designs))
+        found = search(scoring, designs, time.monotonic() + share)
+        designs.append(found.manifolds)
+        bounds[name] = found.bound
+    outcomes = {}
+    for name, scoring in scorings.items():
+        # A search that ran out of time may have been bettered by a later one.
+        best = min(designs, key=scoring.score)
+        if math.isinf(score := scoring.score(best)):
+            raise InputError("the tank runs dry in each way found to share out the houses")
+        gap = 1 - bounds[name] / score if score - bounds[name] > 10 * PRECISION else 0.0
+        design = Design(village, scoring.fittings(_renumbered(best, village)))
+        outcomes[name] = Outcome(goals[name], design, gap)
+    return outcomes
+
+
+def _renumbered(manifolds: Counts, village: Village) -> Counts:
+    """Manifolds are alike, so they take the numbers with which the fewest houses must move."""
+    today = [house.manifold - 1 for house in village.houses if house.manifold]
+    if not today:
+        return manifolds
+    from scipy.optimize import linear_sum_assignment  # slow to load
+
+    staying = np.zeros((village.site.supply.manifolds,) * 2)
+    np.add.at(staying, (manifolds, np.array(today)), 1)
+    return np.asarray(linear_sum_assignment(staying, maximize=True)[1][manifolds])

@@ -1,0 +1,119 @@
+"""`clearwell pressures`: the restrictors and the booster that even out a village's pressures."""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from typer import Argument, Option
+
+from dispatch.errors import InputError
+from dispatch.studies.pressures.goals import WEIGHT_SETS, Goal, Weights
+from services.cli.command import Result
+from services.cli.options import Out
+from services.cli.output import progress, say, table
+
+if TYPE_CHECKING:
+    from services.reports.pressures_facts import PressuresFacts
+
+_MOST_HOUSES_SHOWN = 100
+
+
+def pressures(
+    file: Annotated[Path, Argument(metavar="SITE", help="The site file of a pressure study.")],
+    max_pressure: Annotated[
+        float | None,
+        Option(metavar="M", help="The most at any house as its supply ends, at the least cost."),
+    ] = None,
+    weights: Annotated[
+        str | None,
+        Option(
+            metavar="SET",
+            help="On cost, differences and energy, as in 0.2,0.7,0.1; or residents, engineers, "
+            "cw-1 to cw-10. With no option, all twelve are compared and the first is shown.",
+        ),
+    ] = None,
+    time_limit: Annotated[
+        float, Option(metavar="SECONDS", help="For all the searching together.")
+    ] = 30,
+    decimal: Annotated[Literal[".", ","] | None, Option(help="The houses' decimal mark.")] = None,
+    sheet: Annotated[str | None, Option(metavar="NAME", help="Their workbook's sheet.")] = None,
+    out: Out = None,
+) -> Result:
+    """Choose each house's manifold, restrictor and booster, so that pressures are even."""
+    from dispatch.inputs.options import TableOptions
+    from dispatch.studies.pressures.load import houses_file, load_village
+    from dispatch.studies.pressures.study import study
+    from services.reports.folder import prepare
+    from services.reports.pressures_facts import PressuresFacts
+
+    if not 0 < time_limit < math.inf:
+        raise InputError("--time-limit is a number of seconds above 0")
+    goals = _goals(weights, max_pressure)
+    village = load_village(file, TableOptions(decimal=decimal, sheet=sheet))
+    if out:
+        from services.reports.pressures_files import FILE_NAMES, write_pressures
+
+        prepare(out, FILE_NAMES, [file, houses_file(village.site, file)])
+    with progress(f"Designing for {len(village.houses)} houses"):
+        outcomes = study(village, goals, time_limit)
+    facts = PressuresFacts(next(iter(outcomes.values())), outcomes if len(outcomes) > 1 else {})
+    if out:
+        write_pressures(facts, out)
+    return Result(facts.summary(), lambda: _show(facts, out), acceptable=not facts.chosen.unmet)
+
+
+def check_village(file: Path) -> Result:
+    """`clearwell check`, for the site of a pressure study."""
+    from dispatch.studies.pressures.load import load_village
+
+    village = load_village(file)
+    name, manifolds = village.site.name, village.site.supply.manifolds
+    counts = {"houses": len(village.houses), "inhabitants": village.inhabitants}
+    counts["manifolds"] = manifolds
+
+    def show() -> None:
+        say(f"{file} is a valid site for `clearwell pressures`: {name}", "bold green")
+        say(", ".join(f"{n} {kind[:-1] if n == 1 else kind}" for kind, n in counts.items()))
+
+    return Result({"site": name, "mistakes": [], "notes": []} | counts, show)
+
+
+def _goals(weights: str | None, max_pressure: float | None) -> dict[str, Goal]:
+    """The first is the one whose design is shown."""
+    if max_pressure is not None and not math.isfinite(max_pressure):
+        raise InputError("--max-pressure is a number of metres, such as 4.5")
+    if weights is None and max_pressure is None:
+        return {name: Goal(each) for name, each in WEIGHT_SETS.items()}
+    return {"chosen": Goal(None if weights is None else _weights(weights), max_pressure)}
+
+
+def _weights(written: str) -> Weights:
+    if written.lower() in WEIGHT_SETS:
+        return WEIGHT_SETS[written.lower()]
+    try:
+        numbers = [float(each) for each in written.split(",")]
+    except ValueError:
+        numbers = []
+    if len(numbers) != 3 or min(numbers) < 0 or not 0 < sum(numbers) < math.inf:
+        raise InputError(
+            "--weights takes three numbers, none negative and not all 0, such as 0.2,0.7,0.1; "
+            f"or one of {', '.join(WEIGHT_SETS)}; not {written!r}"
+        )
+    return Weights(*numbers)
+
+
+def _show(facts: "PressuresFacts", out: Path | None) -> None:
+    say(f"Pressures in {facts.site.name}", "bold")
+    say(facts.aim)
+    tables = [facts.weight_sets(), facts.comparison()]
+    if len(facts.design.fittings) <= _MOST_HOUSES_SHOWN:
+        tables.insert(0, facts.parts())
+    for each in tables:
+        table(each.headings, each.rows, words=each.words)
+    say()
+    say(facts.shopping())
+    say(" ".join(f"{name}: {value}." for name, value in facts.figures()))
+    say(facts.verdict, "bold red" if facts.chosen.unmet else "bold green")
+    for note in facts.notes:
+        say(f"Note: {note}")
+    say(f"Wrote {out / 'report.html'}" if out else "--out DIR writes the parts list and a report.")
