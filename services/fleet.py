@@ -89,8 +89,9 @@ class Desk(Fleet, ABC):
     def amend(self, site: str, change: Change, term: int) -> Memory:
         """Store a change that was decided in `term`, and send its `news`. Raises BusError."""
 
-    def publish(self, job: Job, plan: Plan, kind: Kind, term: int = 0) -> Memory:
-        return self.amend(job.site.id, lambda memory: adopt(memory, job, plan, kind), term)
+    def publish(self, job: Job, plan: Plan, kind: Kind) -> Memory:
+        """Adopt a plan that was made in the present term."""
+        return self.amend(job.site.id, lambda memory: adopt(memory, job, plan, kind), self.term)
 
 
 def news(site: str, before: Memory, after: Memory) -> list[Message]:

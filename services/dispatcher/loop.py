@@ -4,12 +4,14 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Mapping
+from functools import partial
 
 from dispatch.inputs.prices import Prices
 from dispatch.plan import Plan
 from dispatch.planner import usual_time_limit
 from services.bus import BusError
-from services.dispatcher.decision import Job, overtaken
+from services.dispatcher.decision import Job, Memory, adopt, ask, overtaken
+from services.dispatcher.haste import SECOND_LOOK, limit_for, was_hurried
 from services.dispatcher.ladder import climb
 from services.dispatcher.setpoints import Kind
 from services.dispatcher.worker import Worker, WorkerError
@@ -89,7 +91,12 @@ class Dispatcher(threading.Thread):
         return True
 
     def _solve(self, job: Job) -> Plan:
-        return climb(job, self._prices.get(job.site.id), self._time_limit(job), self._worker.run)
+        limit = limit_for(job, self._time_limit(job))
+        return climb(job, self._prices.get(job.site.id), limit, self._worker.run)
+
+    def _adopt(self, job: Job, plan: Plan, memory: Memory) -> Memory:
+        memory = adopt(memory, job, plan, self._kind)
+        return ask(memory, SECOND_LOOK) if was_hurried(job, plan, self._time_limit(job)) else memory
 
     def _answer(self, job: Job, term: int) -> None:
         site, began = job.site.id, time.monotonic()
@@ -99,7 +106,7 @@ class Dispatcher(threading.Thread):
             job, plan = later, self._solve(later)
         if self._stopping.is_set():  # a solve that we cut short ourselves is no cause to fall back
             return
-        memory = self._desk.publish(job, plan, self._kind, term)
+        memory = self._desk.amend(site, partial(self._adopt, job, plan), term)
         self._metrics.planned(plan, len(memory.setpoints), time.monotonic() - began)
         level = logging.INFO if plan.status == "verified" else logging.WARNING
         said = "; ".join([plan.cause, *(each.message for each in plan.violations[:1])])

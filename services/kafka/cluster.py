@@ -7,7 +7,7 @@ from contextlib import closing, suppress
 from typing import Any
 
 from kafka import KafkaAdminClient, KafkaProducer
-from kafka.errors import KafkaError, KafkaProtocolError
+from kafka.errors import KafkaError, KafkaProtocolError, KafkaTimeoutError, RequestTimedOutError
 
 from dispatch.errors import InputError
 from services.bus import BusError
@@ -101,13 +101,17 @@ class Cluster:
                 self._cause.last = None
                 quick = self.client() | {"bootstrap_timeout_ms": bootstrap_ms}
                 with closing(KafkaAdminClient(**quick)) as admin:
+                    self._cause.last, bootstrap_ms = None, 2000
                     self._probe(admin)
             except (KafkaError, BusError) as error:
-                cause, bootstrap_ms = self._cause.last or error, min(2 * bootstrap_ms, 4000)
+                cause = self._cause.last or error
+                # The first tries are brief, so that a plain cause is told soon.
+                was_brief = not self.partitions and bootstrap_ms < 8000 and _is_timeout(cause)
+                bootstrap_ms = min(2 * bootstrap_ms, 8000)
                 if isinstance(cause, KafkaProtocolError) and not self._version:
                     self._version = _PLAIN_VERSION
                     continue
-                if not isinstance(error, BusError):
+                if not (was_brief or isinstance(error, BusError)):
                     self._report(f"Kafka at {','.join(self.settings.servers)} fails: {cause}")
                 self.stopping.wait(0.2)
 
@@ -145,6 +149,10 @@ def _has_controller(cluster: dict[str, Any]) -> bool:
     return cluster["controller_id"] in [broker["broker_id"] for broker in cluster["brokers"]]
 
 
+def _is_timeout(error: Exception) -> bool:
+    return isinstance(error, KafkaTimeoutError | RequestTimedOutError)
+
+
 class _Cause(logging.Handler):
     """kafka-python raises only a time-out. The reason, such as a wrong password, is in its log."""
 
@@ -153,5 +161,5 @@ class _Cause(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         for each in record.args or ():
             # The last attempt is always cut short by the deadline, which explains nothing.
-            if isinstance(each, Exception) and not (self.last and "Timeout" in repr(each)):
+            if isinstance(each, Exception) and not (self.last and _is_timeout(each)):
                 self.last = each
