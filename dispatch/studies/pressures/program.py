@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import highspy
 import numpy as np
 import pyomo.core as pyo
+from pyomo.repn.standard_repn import generate_standard_repn
 
-from dispatch.model.program import Matrix
 from dispatch.series import Array
 from dispatch.studies.pressures.regions import Region
 from dispatch.studies.pressures.scoring import Counts
@@ -44,17 +44,16 @@ class Assignment:
 
     def __init__(self, people: Counts, manifolds: int) -> None:
         m = formulate(people, manifolds)
-        constraints = [*m.load_fits.values(), *m.one_manifold.values()]
         column_of = {id(variable): k for k, variable in enumerate(m.serves.values())}
-        rows = Matrix((each.body for each in constraints), column_of)
-        low, high = np.array([(each.lb, each.ub) for each in constraints], float).T.copy()
         self._shape, count = (len(people), manifolds), len(column_of)
         self._columns, self._zeros = np.arange(count, dtype=np.int32), np.zeros(count)
         self._highs = _solver()
         self._highs.addVars(count, self._zeros, np.ones(count))
-        self._highs.addRows(
-            len(low), low, high, len(rows.columns), rows.starts[:-1], rows.columns, rows.weights
-        )
+        for row in (*m.load_fits.values(), *m.one_manifold.values()):
+            linear = generate_standard_repn(row.body)
+            columns = np.array([column_of[id(each)] for each in linear.linear_vars], np.int32)
+            weights = np.array(linear.linear_coefs, float)
+            self._highs.addRow(row.lb, row.ub, len(columns), columns, weights)
 
     def relax(self, region: Region, scores: Array) -> Answer:
         """The LP's bound, and its point rounded. It splits no more houses than manifolds."""
