@@ -2,7 +2,7 @@ import pytest
 
 from dispatch import planner
 from dispatch.plan import Cause
-from dispatch.schedule import Schedule, Switch
+from dispatch.schedule import Schedule
 from dispatch.state import State
 from services.dispatcher.brief import briefed
 from services.dispatcher.commands import Price
@@ -51,9 +51,10 @@ def test_a_plan_that_holds_is_kept_to_the_second_with_no_solve(night):
 
 
 def test_one_that_no_longer_holds_is_replaced_and_the_cause_says_why(night):
-    plan, solves = an_hour_on(night, 4.05)
+    state = State(at(HOUR), {"tower": 2.5}, targets={"tower": 4})
+    plan, solves = answer(Job(SITE, state, [Cause("timer", "", "timer")], night[1].plan))
     assert (solves, plan.status, plan.continues, plan.horizon_s) == (1, "verified", "", 24 * HOUR)
-    assert plan.cause.startswith("tank tower is 0.31 m below its plan; timer; the last plan ")
+    assert plan.cause.startswith("timer; the last plan no longer holds: tank tower ")
 
 
 def test_an_operator_gets_a_new_plan(night):
@@ -120,4 +121,3 @@ def test_a_plan_is_renewed_before_its_horizon_runs_short(night):
     state = State(at(6 * HOUR), {"tower": 6.16}, targets={"tower": 4})
     plan, _ = answer(Job(SITE, state, [Cause("timer", "", "timer")], running))
     assert (plan.continues, plan.horizon_s) == ("", 24 * HOUR)
-    assert plan.schedule.switches["lift"][0] == Switch(0, 0)

@@ -7,8 +7,10 @@ from dispatch.schedule import Schedule, Switch
 from dispatch.simulation import simulate
 from dispatch.site.load import load_site
 from dispatch.state import State
+from dispatch.trace import Meter
 from services.dispatcher.setpoints import setpoints_of
 from services.plant.demand import demand_factor
+from services.plant.hydraulics import carry_on
 from services.plant.verdict import joined, judge
 from services.plant.works import Works
 from telemetry.twin import fold, unknown_tags
@@ -96,3 +98,12 @@ def test_customers_left_dry_are_a_violation():
     assert [(v.limit, v.asset) for v in judge(problem, trace).dispatched.violations] == [
         ("demand", "homes")
     ]
+
+
+def test_a_full_tank_loses_no_water_from_one_tick_to_the_next():
+    site = load_site(RIVERSIDE)
+    levels = {"Town": 3.0, "Hill": site.tanks["Hill"].max_level}
+    works = Works(site, State(START, levels))
+    trace = carry_on(works.problem(300), Schedule({"Booster": [Switch(0, 1)]}))
+    # The hill draws about 6 L/s at midnight. With its tank open, the booster would lift 25.
+    assert trace.flows[Meter("link", "Booster")][0] < 0.01
