@@ -31,7 +31,9 @@ _GAUGES = {
 
 
 class Metrics:
-    def __init__(self, fleet: Fleet, fault: Callable[[], str] | None = None) -> None:
+    def __init__(
+        self, fleet: Fleet, fault: Callable[[], str] | None = None, plans: bool = True
+    ) -> None:
         """`fault` says why the whole process is not ready; by default it is the fleet's."""
         self._fleet, self._registry, self._worker_starts = fleet, CollectorRegistry(), 0
         self._kinds: set[str] = set()
@@ -55,8 +57,11 @@ class Metrics:
         self._lag = self._gauge("lag_messages", "Messages on Kafka that are not read yet.", "role")
         self._held = self._gauge("partitions", "Kafka partitions that it works on.", "role")
         for site in fleet.sites:  # a series that begins at 0 lets rate() see its first rise
-            for each in (self._frames, self._readings, self._setpoints, self._solves):
-                each.labels(site)
+            self._frames.labels(site)
+            self._readings.labels(site)
+        for site in fleet.sites if plans else ():
+            self._setpoints.labels(site)
+            self._solves.labels(site)
             for status in get_args(Status):
                 self._plans.labels(site, status)
 

@@ -63,12 +63,11 @@ class Sender:
             return self._producer
 
     def _drop(self, producer: KafkaProducer | None) -> None:
-        if producer is None:
-            return
         with self._turn:
-            if producer is not self._producer:
-                return
-            self._producer = None
+            if is_current := producer is self._producer:
+                self._producer = None
+        if producer is None or not is_current:
+            return
         try:
             producer.close(timeout=0.1)
         except KafkaError:  # it would not close with messages unsent

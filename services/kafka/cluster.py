@@ -112,7 +112,7 @@ class Cluster:
                     self._version = _PLAIN_VERSION
                     continue
                 if not (was_brief or isinstance(error, BusError)):
-                    self._report(f"Kafka at {','.join(self.settings.servers)} fails: {cause}")
+                    self._report(f"Kafka at {','.join(self.settings.servers)}: {_told(cause)}")
                 self.stopping.wait(0.2)
 
     def _probe(self, admin: KafkaAdminClient) -> None:
@@ -147,6 +147,12 @@ class Cluster:
 
 def _has_controller(cluster: dict[str, Any]) -> bool:
     return cluster["controller_id"] in [broker["broker_id"] for broker in cluster["brokers"]]
+
+
+def _told(cause: Exception) -> str:
+    """A broker that refuses a client may hang up before its reason is read."""
+    hint = "; if it is running, check the security protocol, the user and the password"
+    return f"{cause}{hint if 'disconnected' in str(cause) else ''}"
 
 
 def _is_timeout(error: Exception) -> bool:

@@ -41,14 +41,17 @@ def running(
     desk = KafkaDesk(sites, cluster) if "dispatch" in roles else None
     front = KafkaFront(sites, cluster) if "api" in roles else None
     fleet, parts = front or desk or Fleet(sites), [part for part in (twin, desk, front) if part]
-    metrics = Metrics(fleet, lambda: next(filter(None, (part.fault() for part in parts)), ""))
     threads: list[threading.Thread] = []
+
+    def fault() -> str:
+        return next(filter(None, (part.fault() for part in parts)), "")
 
     def is_alive() -> bool:
         if cluster.fatal:
             raise cluster.fatal
         return all(thread.is_alive() for thread in threads)
 
+    metrics = Metrics(fleet, fault, plans=desk is not None)
     with listener, ExitStack() as stack:
         if scratch:
             stack.callback(cluster.remove_topics)

@@ -103,11 +103,13 @@ def test_where_creation_is_not_allowed_it_says_what_to_create(real, rig, broker)
     role = rig.serve("api", address=address)
     assert role.process.wait(120) == 2
     assert f"{rig.prefix}.memory: max.message.bytes=16777216 cleanup.policy=compact" in rig.logs()
-    assert verdict(rig) == verdict(rig, address) == ""
+    for user in ("works", "guest"):  # once they are made, it needs no right to make them
+        rig.configure(USERNAME=user)
+        assert verdict(rig, address) == ""
 
 
 @pytest.mark.parametrize(
-    ("wrong", "said"), [("PASSWORD", "Authentication"), ("CA_FILE", "certificate verify failed")]
+    ("wrong", "said"), [("PASSWORD", "password"), ("CA_FILE", "certificate verify failed")]
 )
 def test_a_wrong_password_or_authority_is_the_stated_cause(real, rig, broker, wrong, said):
     rig.configure(SECURITY_PROTOCOL="SASL_SSL", CA_FILE=broker.keys / "own.pem")
