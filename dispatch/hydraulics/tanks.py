@@ -1,5 +1,6 @@
 """Setting the tanks of an open project."""
 
+import math
 from collections.abc import Collection
 from contextlib import suppress
 
@@ -8,6 +9,8 @@ from dispatch.site.nodes import Tank
 from dispatch.site.schema import Site
 
 HAIR = 1e-6
+# EPANET does not stop for a tank that fills in under half a second.
+FULL_WITHIN_M = 5e-4
 
 
 def set_levels(project: Project, site: Site, levels: dict[str, float]) -> None:
@@ -18,6 +21,18 @@ def set_levels(project: Project, site: Site, levels: dict[str, float]) -> None:
         if abs(project.getnodevalue(node, EN.EN_TANKLEVEL) * project.metres - levels[name]) > HAIR:
             level = min(max(levels[name], tank.min_level + HAIR), tank.max_level - HAIR)
             project.setnodevalue(node, EN.EN_TANKLEVEL, level / project.metres)
+            if level > tank.max_level - FULL_WITHIN_M:
+                _fill(project, node)
+
+
+def _fill(project: Project, node: int) -> None:
+    """Only a head that equals the brim's to the bit shuts the inlet. Any lower spills for a step."""
+    top = project.getnodevalue(node, EN.EN_MAXLEVEL)
+    bit = math.ulp(project.getnodevalue(node, EN.EN_ELEVATION) + top)
+    for bits in range(8, -9, -1):
+        with suppress(ToolkitError):  # above the brim
+            project.setnodevalue(node, EN.EN_TANKLEVEL, top + bits * bit / 4)
+            return
 
 
 def spilling(site: Site) -> list[str]:
@@ -72,7 +87,7 @@ def stretch(project: Project, site: Site, upwards: Collection[str] = ()) -> None
         )
         top += extra * (name in upwards)
         curve = _stretched_curve(project, tank, node) if tank.volume_curve else ""
-        level, top = min(level, top) + extra, top + extra
+        level, top = (top if level > top - HAIR else level) + extra, top + extra
         project.settankdata(node, ground - extra, level, 0.0, top, diameter, 0.0, curve)
 
 

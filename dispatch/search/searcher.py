@@ -26,7 +26,7 @@ FRUITLESS_AN_ASSET = 30
 WANDER = 2e-3
 # The share of attempts that start from the MILP, after the first few.
 MODEL_SHARE = 0.1
-REPLAN_S_AN_ASSET = 0.12
+REPLAN_S_AN_ASSET = 0.15
 
 
 class Searcher:
@@ -47,15 +47,16 @@ class Searcher:
         # The lead must still replay a helper's last find.
         deadline -= replay_s * (3.5 if seed else 2.0) + 0.02
         self.tuner = Tuner(self.judge, self.steady, self.survey, self.rng, deadline, 3 * replay_s)
-        self._model_s = 0.2
+        self._model_s, self._soon = 0.2, np.inf
 
     def search(self, running: Schedule | None) -> Trace:
         """Until time is up or nothing improves. A re-plan ends soon after it holds."""
         assets, attempts, fruitless = len(self.survey.choices), 0, 0
-        soon = time.monotonic() + REPLAN_S_AN_ASSET * (assets + 1)
+        if running:
+            self._soon = time.monotonic() + REPLAN_S_AN_ASSET * (assets + 1)
         self._begin(running)
         while self.tuner.has_time(2) and fruitless < FRUITLESS_AN_ASSET * assets:
-            if running and self.best.holds and time.monotonic() > soon:
+            if self.best.holds and time.monotonic() > self._soon:
                 break
             broken, score = self.best.rank
             self._take_mail()
@@ -131,6 +132,8 @@ class Searcher:
         for trial in self.tuner.tune(start, radius, np.inf if to_the_end else bar):
             if trial.rank < found.rank:
                 found = trial
+            if found is not start and not found.faults and time.monotonic() > self._soon:
+                break
         if current is None or found.rank <= current.rank or found.rank < (False, bar):
             self.current = found
         if found.rank < self.best.rank and self.best.offer(found):

@@ -23,8 +23,9 @@ from dispatch.tuning.bands import Bands
 MARGIN_LEEWAY_M = 0.02
 # Leaving a tank's band weighs more than ending low: safety ranks above storage.
 SAFETY = 3.0
-# A start is worth this many seconds of a pump's running: enough to settle ties.
-START_S = 8.0
+# A start is worth this many seconds of a pump's running: enough to settle ties, and in live
+# service enough that the pumps do not chase every small gain.
+START_S, LIVE_START_S = 8.0, 120.0
 
 
 # (It breaks a limit, its score). Lower is better, so whatever holds beats whatever does not.
@@ -87,7 +88,8 @@ class Judge:
         areas = self.bands.areas
         self.per_m = self.per_m3 * np.maximum(areas, 0.3 * areas.sum() / max(len(areas), 1))
         self.per_bad_s = 5 * self.second
-        self.per_start = START_S * self.second / max(len(site.pumps), 1)
+        start_s = LIVE_START_S if problem.keeps_spare else START_S
+        self.per_start = start_s * self.second / max(len(site.pumps), 1)
 
     def trial(self, schedule: Schedule) -> Trial | None:
         """None if EPANET cannot solve the network under this schedule."""

@@ -31,11 +31,11 @@ class Trust:
 
     def friction(self, sense: Sensitivity, costs: Array, high: Array) -> Array:
         """What is added to each move's cost, since each adds error. A repair seeks no gain."""
-        start = sense.judge.per_start
-        added = FRICTION * self.radius / HOUR * np.abs(costs) + 1e-4 * start
+        start, second = sense.judge.per_start, sense.judge.second / len(sense.knots[0].after)
+        added = FRICTION * self.radius / HOUR * np.abs(costs) + 1e-3 * second
         if self.repairing:
-            added += np.maximum(-costs, 0.0) + 0.05 * start
-        added[sense.pulse_columns] += 3 * start / np.maximum(high[sense.pulse_columns], 1.0)
+            added += np.maximum(-costs, 0.0) + 0.4 * second
+        added[sense.pulse_columns] += 2 * start / np.maximum(high[sense.pulse_columns], 1.0)
         added[sense.refusal_columns] = 0.0
         return np.asarray(added)
 

@@ -9,7 +9,7 @@ from dispatch.hydraulics.age import water_age
 from dispatch.hydraulics.replay import Replayer, replay
 from dispatch.hydraulics.toolkit import Project
 from dispatch.problem import Problem
-from dispatch.schedule import Schedule
+from dispatch.schedule import Schedule, Switch
 from dispatch.series import Steps
 from dispatch.site.load import load_site
 from dispatch.state import Change, State
@@ -54,6 +54,15 @@ def test_a_day_run_in_pieces_ends_like_a_day_run_whole(tmp_path):
         state = State(now, {name: level[-1] for name, level in trace.levels.items()}, history)
     whole = own_run(site)[1]
     assert state.levels == pytest.approx({n: v[-1] for n, v in whole.levels.items()}, abs=0.02)
+
+
+@pytest.mark.parametrize("level", [5.0, 4.9999, 5.2])
+def test_a_tank_that_starts_full_takes_no_water(level, tmp_path):
+    site = edited(tmp_path)
+    problem = Problem(site, state_of(site, Hill=level), Forecast(), 300)
+    trace = replay(problem, Schedule({"Booster": [Switch(0, 1)]}))
+    drawn_on_the_hill = 0.45 * 0.013
+    assert trace.flows[Meter("link", "Booster")][0] == pytest.approx(drawn_on_the_hill, rel=1e-3)
 
 
 def test_timers_repeat_on_later_days(tmp_path):
