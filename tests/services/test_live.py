@@ -66,14 +66,14 @@ def test_after_kill_9_it_comes_back_and_seq_goes_on_rising(site, tmp_path, capfd
         assert run(["serve", site, "--port", "0", "--state", folder]) == 2
         assert "another service" in capfd.readouterr().err
         children = psutil.Process(process.pid).children()
-        assert api.post(SEND, content=message(400, {"tower.level": 4.25})).is_success
+        assert api.post(SEND, content=message(400, {"tower.level": 4.03})).is_success
         process.kill()
         until(lambda: all(map(ended, children)))
         assert children
 
     with serving(site, folder) as (process, api):
         *kept, state = settled(api)
-        assert kept == [plan, setpoints] and state["tanks"]["tower"]["level_m"] == 4.25
+        assert kept == [plan, setpoints] and state["tanks"]["tower"]["level_m"] == 4.03
         assert [each["running"] for each in state["pumps"]["lift"]["history"]] == [0, 1]
         api.post(f"{SITE}/commands", json={"action": "replan"})
         again, later, _ = settled(api)
