@@ -11,7 +11,7 @@ import numpy as np
 
 from dispatch import planner
 from dispatch.errors import InputError
-from dispatch.inputs.units import DAY
+from dispatch.inputs.units import DAY, HOUR
 from dispatch.site.mistakes import suggestion
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
@@ -23,8 +23,8 @@ T = TypeVar("T")
 
 KINDS: tuple[Kind, ...] = get_args(Kind)
 HOURS: dict[Kind, int] = dict.fromkeys(KINDS, 6) | {"silence": 2}
-# Of the zone's mean demand.
-BURST_SHARE = 0.5
+# A burst loses as much as its zone draws, but in all no more than this share of the site's storage.
+BURST_SHARE = 0.25
 # The causes of a plan that show a mishap, the most telling first.
 _SIGNS: dict[Kind, tuple[str, ...]] = {
     "pump-trip": ("pump_trip",),
@@ -81,7 +81,7 @@ class Saboteur:
             if due > now or solving != (kind == "solver-killed"):
                 continue
             if (asset := self._victim(scenario)) is not None:
-                flow = BURST_SHARE * _mean_demand(works.site, asset, now) if kind == "burst" else 0
+                flow = _burst_flow(works.site, asset, now) if kind == "burst" else 0.0
                 ends = now + timedelta(hours=HOURS[kind])
                 works.mishaps.append(Mishap(kind, asset, now, ends, flow))
                 self.waiting.remove((due, scenario))
@@ -125,6 +125,11 @@ def _assets(site: Site, kind: Kind) -> tuple[str, list[str]]:
         return "zone", zone_names(site)
     among = {"pump-trip": ("pump", list(site.pumps)), "frozen-sensor": ("tank", list(site.tanks))}
     return among.get(kind, ("", []))
+
+
+def _burst_flow(site: Site, zone: str, start: datetime) -> float:
+    storage = sum(tank.capacity for tank in site.tanks.values()) or np.inf
+    return min(_mean_demand(site, zone, start), BURST_SHARE * storage / (HOURS["burst"] * HOUR))
 
 
 def _mean_demand(site: Site, zone: str, start: datetime) -> float:

@@ -91,6 +91,7 @@ def _what_happened(works: Works, seconds: int, prices: Prices | None) -> Problem
     """A trip counts as an outage, so nobody is blamed for the run that it cut short."""
     site, reach = works.site, max(seconds, round(works.site.planning.horizon))
     problem = works.problem(reach, works.first_state)
+    paid = prices.over(works.origin, reach) if prices else None
     trips = [
         Outage.model_construct(asset=each.asset, start=each.start, end=each.end, count=None)
         for each in works.mishaps
@@ -100,7 +101,7 @@ def _what_happened(works: Works, seconds: int, prices: Prices | None) -> Problem
         problem,
         site=site.model_copy(update={"outages": [*site.outages, *trips]}),
         seconds=seconds,
-        forecast=replace(problem.forecast, prices=prices and prices.over(works.origin, reach)),
+        forecast=replace(problem.forecast, prices=paid),
     )
 
 

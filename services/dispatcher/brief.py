@@ -49,7 +49,9 @@ def briefed(job: Job, prices: Steps | None) -> Brief:
     if twin is None:
         return Brief(with_faults(served, job.faults, state.time), state, Forecast(prices))
     outlooks = _outlooks(site, twin, state.time)
-    demands = {zone: each.demand for zone, each in outlooks.items() if zone in twin.learners}
+    # What rationed customers draw is not what they want.
+    learnt = () if site.rations else twin.learners
+    demands = {zone: each.demand for zone, each in outlooks.items() if zone in learnt}
     for zone, surge in (surges := present.surges(twin)).items():
         if zone in outlooks:
             flow = norm_at(site, zone, twin.learners.get(zone), int(now // HOUR)).mean + surge
@@ -59,6 +61,7 @@ def briefed(job: Job, prices: Steps | None) -> Brief:
     for name, level in doubted.items():
         reserves[name] += DEVIATIONS * level.sigma
     faults = _faults(job, twin)
+    inflows = {n: Steps.constant(flow) for n, flow in present.inflows(site, twin, now).items()}
     notes = [
         f"Tank {name} is estimated at {level.value:.2f} ± {DEVIATIONS * level.sigma:.2f} m."
         for name, level in doubted.items()
@@ -69,7 +72,9 @@ def briefed(job: Job, prices: Steps | None) -> Brief:
     return Brief(
         site=with_faults(served, faults, state.time),
         state=replace(state, reserves=reserves),
-        forecast=Forecast(prices, demands=demands, pump_flows=present.pump_ratios(site, twin)),
+        forecast=Forecast(
+            prices, demands=demands, inflows=inflows, pump_flows=present.pump_ratios(site, twin)
+        ),
         notes=notes,
         estimated=list(doubted),
         unseen_m=_errors_m(site, outlooks, now, now - twin.time + site.planning.replan_every),
@@ -99,6 +104,10 @@ def _errors_m(
 
 def _without_ripple(job: Job) -> dict[str, float]:
     levels, reserve = job.state.levels, job.site.reserve_level
+    if job.site.rota:  # it shares out every drop, and must not count on a ripple
+        levels = levels | {
+            n: reserve(n) for n in levels if 0 < levels[n] - reserve(n) <= 2 * RIPPLE_M
+        }
     return levels | {n: reserve(n) for n in levels if 0 < reserve(n) - levels[n] <= RIPPLE_M}
 
 
@@ -129,5 +138,5 @@ def _on_an_edge(job: Job) -> datetime | None:
     """The time to refill by, at the end of its period, unless that is the horizon's own end."""
     site, start = job.site, job.state.time
     edges = start.timestamp() + period_edges(site, start, site.planning.horizon)[1:-1]
-    later = edges[edges >= job.refill_by] if job.refill_by else []
-    return datetime.fromtimestamp(later[0], UTC) if len(later) else None
+    later = edges[edges >= job.refill_by]
+    return datetime.fromtimestamp(later[0], UTC) if job.refill_by and len(later) else None

@@ -176,7 +176,8 @@ def _turn(site: Site, time: float) -> float:
 def _refill_by(site: Site, memory: Memory, state: State) -> float:
     """A horizon after the tanks last held their targets together. It does not roll with plans."""
     now, lacking = state.time.timestamp(), 0.0
-    for name, tank in site.tanks.items():
+    for name in site.tanks.keys() - site.reservoirs.keys():
+        tank = site.tanks[name]
         wanted = state.targets[name] - band(site, name)
         lacking += float(tank.volume_at(wanted) - tank.volume_at(state.levels[name]))
     latest = now + site.planning.horizon

@@ -27,6 +27,8 @@ END_LEEWAY = 0.15
 BY_THE_DAY = ("turnover", "daily_sum")
 # After these a cheaper plan may look quite unlike the running one.
 OPENINGS = {"prices", "restore", "back_in_service", "pump_back", "capacity_back"}
+# After these the running plan answers another question, however well it holds.
+NEW_TERMS = {"operator", "band_change", "inflow_change"}
 
 
 class Review(NamedTuple):
@@ -39,7 +41,7 @@ class Review(NamedTuple):
 def is_spent(job: Job) -> bool:
     """Whether a plan must be made, however well the running one may hold."""
     running = job.running
-    if running is None or running.status == "fallback" or has_cause(job, {"operator"}):
+    if running is None or running.status == "fallback" or has_cause(job, NEW_TERMS):
         return True
     left = running.horizon_s - _passed(running, job.state.time.timestamp())
     return left <= (1 - RENEWAL) * job.site.planning.horizon
@@ -73,13 +75,15 @@ def rest_of(problem: Problem, running: Plan, known: list[Violation]) -> Review:
     idle = {name: [Switch(0, 0)] for name in problem.site.pumps}  # those that it left out
     schedule = replace(schedule, switches=idle | schedule.switches)
     rest, own = settled(with_changes(problem, seconds=left))
-    plan = planner.describe(Draft(rest, simulate(rest, schedule), own), 0.0)
-    broken = [each for each in plan.violations if each.limit not in BY_THE_DAY]
+    draft = Draft(rest, simulate(rest, schedule), own, rations=running.rations)
+    plan = planner.describe(draft, 0.0)
+    by_the_day = (*BY_THE_DAY, "demand") if problem.site.rota else BY_THE_DAY
+    broken = [each for each in plan.violations if each.limit not in by_the_day]
     borne = {(each.limit, each.asset): each.amount for each in known}
     for each in broken:
         if each.amount > borne.get((each.limit, each.asset), 0.0):
             return Review(None, f"no longer holds: {each.message}")
-    broken += [each for each in known if each.limit in BY_THE_DAY]
+    broken += [each for each in known if each.limit in by_the_day]
     status = "relaxed" if broken else "verified"
     return Review(
         replace(plan, status=status, violations=broken, schedule=schedule, continues=running.id)
@@ -90,6 +94,8 @@ def may_be_bettered(job: Job, brief: Brief, kept: Plan) -> bool:
     """A replay is far cheaper than a solve, so a plan that holds is challenged only with reason."""
     if has_cause(job, OPENINGS):
         return True
+    if job.site.rations:  # its shortfall is meant, and its customers count on their turns
+        return False
     planning = job.site.planning
     pause = planning.period if kept.violations else RENEWAL / 2 * planning.horizon
     if job.state.time.timestamp() - job.solved < pause:

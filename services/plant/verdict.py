@@ -29,6 +29,8 @@ class Account(Struct):
     stored_m3: float
     violations: list[Violation]
     reserve_dips: list[Violation]  # reserves are there to take up errors of the forecast
+    # On a site that rations, where a shortfall is meant and is no violation.
+    shares_served: dict[str, float] = {}
 
 
 class Verdict(Struct):
@@ -105,11 +107,23 @@ def _account(problem: Problem, trace: Trace, price: float) -> Account:
     stored = sum(
         float(tank.volume_at(trace.levels[name][-1]) - tank.volume_at(trace.levels[name][0]))
         for name, tank in problem.site.tanks.items()
+        if name not in problem.site.reservoirs
     )
+    meant = ("reserve", "demand") if problem.site.rations else ("reserve",)
     return Account(
         cost=billed.total - price * stored,
         billed=billed,
         stored_m3=stored,
-        violations=[each for each in broken if each.limit != "reserve"],
+        violations=[each for each in broken if each.limit not in meant],
         reserve_dips=[each for each in broken if each.limit == "reserve"],
+        shares_served=_shares_served(trace) if problem.site.rations else {},
     )
+
+
+def _shares_served(trace: Trace) -> dict[str, float]:
+    seconds, shares = np.diff(trace.times), {}
+    for zone, short in trace.shortfall.items():
+        served = float(trace.flows[Meter("zone", zone)] @ seconds)
+        wanted = served + float(short @ seconds)
+        shares[zone] = served / wanted if wanted > 0 else 1.0
+    return shares

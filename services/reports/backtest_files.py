@@ -98,7 +98,7 @@ def _power(facts: BacktestFacts) -> Part:
     ours, theirs = (np.sum(list(o.power_kw.values()), axis=0).round(2) for o in facts.outcomes)
     top = 1.05 * max(ours.max(), theirs.max(), 1)
     prices = np.mean(list(tariffs.values()), axis=0)
-    ground = {"type": "heatmap", "x": time.hours, "y": [0, top], "z": [prices.tolist()]}
+    ground: Part = {"type": "heatmap", "x": time.hours, "y": [0, top], "z": [prices.tolist()]}
     ground |= {"colorscale": [[0, "#fffdf8"], [1, charts.SAND]], "showscale": False}
     traces = [
         *([ground | {"hoverinfo": "skip"}] if np.ptp(prices) else []),

@@ -15,7 +15,17 @@ def site(tmp_path):
 
 
 def test_every_scenario_shows_its_cause_and_leaves_no_tank_empty(site, tmp_path, capfd):
-    arguments = ["--days", "2", "--scenario", "all", "--time-limit", "0.5", "--json"]
+    arguments = [
+        "--days",
+        "2",
+        "--start",
+        "2026-03-02T00:00",
+        "--scenario",
+        "all",
+        "--time-limit",
+        "0.5",
+        "--json",
+    ]
     assert run(["backtest", site, *arguments, "--out", str(tmp_path / "out")]) == 0
     out, progress = capfd.readouterr()
     found = json.loads(out)
