@@ -108,9 +108,9 @@ class Intake:
             log.exception("%s: the twin failed on a frame", site.id)
             self.reject(site.id, f"the twin failed on it: {error!r}", raw, wall)
             return False
-        named = last.unknown_tags if last else []
+        named, latest = (last.unknown_tags, max(last.received, wall)) if last else ([], wall)
         self.snapshots[site.id] = Snapshot(
-            site=site.id, lead_s=lead, twin=twin, unknown_tags=named, received=wall, offset=offset
+            site=site.id, lead_s=lead, twin=twin, unknown_tags=named, received=latest, offset=offset
         )
         self.triggers += triggers
         return True

@@ -114,7 +114,9 @@ def _refuse_unused(given: Mapping[str, str], protocol: str) -> None:
     for name in sorted(given.keys() - used):
         if name in _OF_SASL + _OF_TLS:
             raise InputError(f"{ENV}{name} has no effect, as {ENV}SECURITY_PROTOCOL is {protocol}")
-        raise InputError(f"{ENV}{name} is no setting; docs/kafka.md lists them")
+        # Kubernetes sets these for a service named clearwell-kafka.
+        if not name.startswith(("PORT", "SERVICE_")):
+            raise InputError(f"{ENV}{name} is no setting; docs/kafka.md lists them")
 
 
 def _choice(given: Mapping[str, str], name: str, choices: tuple[str, ...]) -> str:
