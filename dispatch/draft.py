@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from dispatch.plan import Ration
 from dispatch.problem import Problem
 from dispatch.trace import Trace
 
@@ -15,3 +16,4 @@ class Draft:
     baseline: Trace
     gap: float | None = None
     notes: list[str] = field(default_factory=list)
+    rations: dict[str, Ration] = field(default_factory=dict)

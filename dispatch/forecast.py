@@ -24,6 +24,12 @@ class Forecast:
     demands: dict[str, Steps] = field(default_factory=dict)
     # What each pump really delivers, over what its curve or its modes say.
     pump_flows: dict[str, float] = field(default_factory=dict)
+    # Replaces the mean natural inflow of a reservoir.
+    inflows: dict[str, Steps] = field(default_factory=dict)
+
+    def inflow(self, site: Site, reservoir: str, start: datetime) -> Steps:
+        mean = site.reservoirs[reservoir].inflow[start.astimezone(site.zone_info).month - 1]
+        return self.inflows.get(reservoir) or Steps.constant(mean)
 
     def demand(self, site: Site, zone: str, start: datetime, seconds: float) -> Steps:
         usual = site.zones[zone]

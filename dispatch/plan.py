@@ -29,6 +29,14 @@ class Cause(Struct, frozen=True):
     message: str
 
 
+class Ration(Struct, frozen=True):
+    """A reservoir under drought rules: its band, how full it is, and what may be drawn from it."""
+
+    band: str
+    filled: float
+    allowed_m3_day: float | None
+
+
 class Costs(Struct, frozen=True):
     energy: float = 0.0
     demand_charge: float = 0.0
@@ -53,6 +61,9 @@ class Outcome(Struct, frozen=True):
     prices_per_kwh: dict[str, list[float]]  # by tariff
     turnover: dict[str, float]  # what leaves each tank in a day, over its capacity
     water_age_h: dict[str, float] = {}
+    # Over the horizon, for each zone of a written-out site.
+    demand_m3: dict[str, float] = {}
+    shortfall_m3: dict[str, float] = {}
 
 
 class Plan(Struct, frozen=True, kw_only=True):
@@ -73,6 +84,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     gap: float | None = None  # how far the cost may be above the least possible, where proven
     violations: list[Violation]
     notes: list[str] = []
+    rations: dict[str, Ration] = {}
     schedule: Schedule
     outcome: Outcome
     baseline: Outcome

@@ -54,8 +54,10 @@ def pose(site: Site, state: State, forecast: Forecast) -> Problem:
         name: min(state.levels[name], tank.max_level) if tank.end_level is None else tank.end_level
         for name, tank in site.tanks.items()
     }
+    # Where a reservoir should stand is for the plan of months to say.
+    targets = {n: each for n, each in (targets | state.targets).items() if n not in site.reservoirs}
     seconds, pressures = round(site.planning.horizon), site.planning.min_pressure
-    return Problem(site, state, forecast, seconds, targets | state.targets, pressures)
+    return Problem(site, state, forecast, seconds, targets, pressures)
 
 
 def usual_time_limit(site: Site) -> float:
@@ -85,6 +87,7 @@ def describe(draft: Draft, seconds: float) -> Plan:
         gap=draft.gap,
         violations=broken,
         notes=[*([] if priced or not site.pumps else [LEAST_ENERGY]), *draft.notes],
+        rations=draft.rations,
         schedule=schedule,
         outcome=planned,
         baseline=baseline,

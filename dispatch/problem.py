@@ -32,6 +32,10 @@ class Problem:
     # with no pressure, and time for which EPANET finds no balance.
     unserved: list[str] = field(default_factory=list)
     unbalanced_s: float = 0.0
+    # The edges of a study's months or shifts, in place of the site's periods.
+    periods: tuple[float, ...] = ()
+    # The share of its demand that a drought plan holds back from each zone.
+    cuts: dict[str, float] = field(default_factory=dict)
 
     @cached_property
     def edges(self) -> Array:
@@ -39,6 +43,8 @@ class Problem:
 
         An outage cuts a period in two, and so does a change of a time-of-use price.
         """
+        if self.periods:
+            return np.array(self.periods)
         cuts = [t for o in self.site.outages for span in self.outages(o.asset) for t in span[:2]]
         periods = period_edges(self.site, self.state.time, self.seconds)
         changes = np.setdiff1d(self.price_changes(), periods)
@@ -83,6 +89,8 @@ class Problem:
     def working_levels(self, name: str) -> tuple[float, float]:
         """The levels that a plan keeps a tank between where it can, with room for error."""
         tank, reserve = self.site.tanks[name], self.site.reserve_level(name)
+        if name in self.site.reservoirs:  # it may spill, and no day's error drains it
+            return reserve, tank.max_level
         spare = self.site.planning.margin * (tank.max_level - tank.min_level)
         middle = (reserve + tank.max_level) / 2
         low = reserve + spare + self.state.reserves.get(name, 0.0)

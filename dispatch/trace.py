@@ -32,7 +32,7 @@ class Trace:
     power: dict[str, Array]
     # What each switched asset was told, by a schedule or by its own controls.
     schedule: Schedule
-    # Demand that a written-out zone did not get.
+    # Demand that a written-out zone did not get. It is negative while households fill tanks.
     shortfall: dict[str, Array] = field(default_factory=dict)
     # Pressure, for the nodes that have a least pressure and came near it or were asked for.
     pressures: dict[str, Array] = field(default_factory=dict)

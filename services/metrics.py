@@ -27,6 +27,10 @@ _GAUGES = {
     "plan_cost": ("The running plan's cost over its horizon, in the site's currency.",),
     "plan_baseline_cost": ("The cost of the site's own controls over the same horizon.",),
     "plan_violations": ("Limits that the running plan breaks.",),
+    "plan_demand_cubic_meters": ("What a zone wants over the running plan's horizon.", "zone"),
+    "plan_shortfall_cubic_meters": ("How much of that it will not get.", "zone"),
+    "plan_ration_cubic_meters": ("What may be drawn from a reservoir in a day.", "tank"),
+    "drought_stage": ("How many of its bands' limits a reservoir is below.", "tank"),
 }
 
 
@@ -117,6 +121,7 @@ class Metrics:
             yield "pumps_out_of_service", len(out_of_service(shape, twin, now))
             faults = collections.Counter(each.fault for each in twin.values.values() if each.fault)
             yield from (("faulty_readings", count, fault) for fault, count in faults.items())
+            yield from (("drought_stage", stage, tank) for tank, stage in twin.stages.items())
             for tank, known in levels(shape, twin, now).items():
                 yield "tank_level_sigma_meters", known.sigma, tank
                 level = twin.values.get(f"{tank}.level")
@@ -132,6 +137,12 @@ class Metrics:
             yield "plan_cost", plan.cost
             yield "plan_baseline_cost", plan.baseline_cost
             yield "plan_violations", len(plan.violations)
+            for zone, short in plan.outcome.shortfall_m3.items():
+                yield "plan_shortfall_cubic_meters", short, zone
+                yield "plan_demand_cubic_meters", plan.outcome.demand_m3[zone], zone
+            for tank, ration in plan.rations.items():
+                if ration.allowed_m3_day is not None:
+                    yield "plan_ration_cubic_meters", ration.allowed_m3_day, tank
 
     def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
         return Gauge(f"clearwell_{name}", meaning, labels, registry=self._registry)

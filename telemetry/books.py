@@ -96,7 +96,9 @@ class _Step:
             tally = replace(tally, guessed_s=tally.guessed_s + now.time - last.time)
         account = replace(account, now=tally, step=tally)
         if volume is not None:
-            account = replace(account, read=tally, excess=_excess(basin, account, tuple(norms)))
+            # Neither a rota's turns nor a reservoir's balance tell of a burst.
+            watched = () if self._site.rota or basin.name in self._site.reservoirs else tuple(norms)
+            account = replace(account, read=tally, excess=_excess(basin, account, watched))
         if _is_new_hour(account.hour, tally):
             self._turn_hour(basin, account.hour, tally, flows)
             self._learn(account.hour, tally, {zone: norm[0] for zone, norm in norms.items()})

@@ -29,6 +29,7 @@ __all__ = [
     "availability",
     "blind_tanks",
     "demands",
+    "inflows",
     "levels",
     "out_of_service",
     "pump_ratios",
@@ -134,6 +135,12 @@ def availability(site: Site, twin: Twin, now: float) -> dict[str, float]:
     instant = _instant(site, twin, now)
     flows = {name: available(name, instant) for name in (*site.sources, *site.plants)}
     return {name: flow for name, flow in flows.items() if flow is not None}
+
+
+def inflows(site: Site, twin: Twin, now: float) -> dict[str, float]:
+    """The natural inflow of reservoirs in m³/s, where telemetry tells."""
+    instant = _instant(site, twin, now)
+    return {n: flow.value for n in site.reservoirs if (flow := instant.usable(f"{n}.inflow"))}
 
 
 def surges(twin: Twin) -> dict[str, float]:

@@ -71,7 +71,7 @@ def _own(site: Site) -> dict[str, Point]:
         "power": [*site.pumps],
         "fault": [*site.pumps],
         "capacity": [*site.sources, *site.plants],
-        "inflow": [*site.sources],
+        "inflow": [*site.sources, *site.reservoirs],
     }
     found = [_point(site, name, quantity) for quantity, names in assets.items() for name in names]
     return {point.name: point for point in found}

@@ -11,6 +11,7 @@ from telemetry.books import Books, close
 from telemetry.forecast.history import History
 from telemetry.frames import Frame, Quality, Reading
 from telemetry.gauges import is_frozen
+from telemetry.hedging import band_event, inflow_event, stage
 from telemetry.instant import Instant
 from telemetry.pumps import Changes, Trip, with_trips
 from telemetry.quality import Value, frozen, judge
@@ -55,6 +56,7 @@ class Twin(Struct, frozen=True, kw_only=True):
     lost: tuple[str, ...] = ()
     trips: dict[str, Trip] = {}
     capacities: dict[str, float] = {}
+    stages: dict[str, int] = {}  # of rationing, by reservoir
     leap: Leap | None = None
     # The last time that a frame agreed with the wall clock, once another has been caught ahead.
     live_at: float = 0.0
@@ -146,8 +148,19 @@ class _Turn:
             lost=self.lost,
             trips=trips,
             capacities=self.capacities,
+            stages=self._stages() if site.drought else twin.stages,
         )
         return twin, [event.at(site, twin.time) for event in self.events]
+
+    def _stages(self) -> dict[str, int]:
+        stages = {}
+        for name in self.site.reservoirs:
+            before = self.twin.stages.get(name)
+            if (after := stage(self.site, name, before, self.now)) is not None:
+                stages[name] = after
+                if before is not None and before != after:
+                    self.events.append(band_event(self.site, name, before, after))
+        return stages
 
     def _close(self, then: Instant) -> None:
         before = self.books
@@ -186,7 +199,8 @@ class _Turn:
         elif (
             quantity in ("capacity", "inflow") and (flow := available(asset, self.now)) is not None
         ):
-            event = capacity_event(site, asset, self.capacities.get(asset), flow)
+            tell = inflow_event if asset in site.reservoirs else capacity_event
+            event = tell(site, asset, self.capacities.get(asset), flow)
             if event or asset not in self.capacities:
                 self.capacities = self.capacities | {asset: flow}
             self.events += [event] if event else []

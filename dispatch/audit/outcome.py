@@ -42,6 +42,11 @@ def outcome(problem: Problem, trace: Trace) -> Outcome:
             for name, tank in site.tanks.items()
             if tank.capacity > 0
         },
+        demand_m3={
+            zone: round(total(short + trace.flows[Meter("zone", zone)]), 3)
+            for zone, short in trace.shortfall.items()
+        },
+        shortfall_m3={z: round(max(total(short), 0.0), 3) for z, short in trace.shortfall.items()},
     )
 
 

@@ -121,7 +121,10 @@ def _service(problem: Problem, trace: Trace) -> Iterator[_Breach]:
     site = problem.site
     for name, short in trace.shortfall.items():
         tolerance = max(SHORTFALL_SHARE * site.zones[name].demand * problem.seconds, 1e-3)
-        yield from _summed("demand", name, trace, short, tolerance, "m3")
+        # Households that fill their own tanks make up in one shift what they lack in another.
+        if (lacking := float(short @ np.diff(trace.times))) > tolerance:
+            for breach in _summed("demand", name, trace, short, tolerance, "m3"):
+                yield breach._replace(amount=lacking)
     for name, pressure in trace.pressures.items():
         if name in problem.min_pressure:
             short = problem.min_pressure[name] - pressure

@@ -1,6 +1,6 @@
 """A written-out site run in steps of five minutes or less, with none of the MILP's equations."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -9,10 +9,12 @@ import numpy as np
 from dispatch.hydraulics.instant import Flows, Instant, Wanted
 from dispatch.hydraulics.layout import Layout, steered
 from dispatch.hydraulics.level_rules import Station
+from dispatch.hydraulics.rivers import Rivers
 from dispatch.hydraulics.top_up import TopUp
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder, Schedule, in_force, tidy
 from dispatch.series import Array
+from dispatch.site.schema import Site
 from dispatch.trace import Meter, Trace
 
 __all__ = ["run_balance", "steered"]
@@ -27,6 +29,7 @@ class _Step(NamedTuple):
     wanted: Wanted
     flows: Flows
     power: list[float]
+    demands: dict[str, float]
 
 
 def run_balance(problem: Problem, schedule: Schedule, *, walls: bool = True) -> Trace:
@@ -49,6 +52,7 @@ class _Run:
             zone: problem.forecast.demand(site, zone, state.time, problem.seconds)
             for zone in site.zones
         }
+        self._rivers, self._by_turns = Rivers(problem), _by_turns(site, self._orders)
         assets = dict.fromkeys(outage.asset for outage in site.outages)
         self._outages = [(name, a, b) for name in assets for a, b, _ in problem.outages(name)]
         levels = [
@@ -99,10 +103,15 @@ class _Run:
         out = {name for name, begins, ends in self._outages if begins <= at_s < ends}
         orders = {name: in_force(each, at_s).flow_m3s for name, each in self._orders.items()}
         orders |= self._top_up.orders(zones | pumps, orders, volumes, out, since_s)
-        wanted = Wanted(zones, pumps, orders, out)
+        sent = {z: max(sum(orders[n] for n in valves), 0.0) for z, valves in self._by_turns.items()}
+        wanted = Wanted(zones | sent, pumps, orders, out)
         empty, full = self._volumes <= self._floor + DROP, self._volumes >= self._brim - DROP
-        flows = self._instant.flows(wanted, empty, full)
-        return _Step(at_s, self._volumes, wanted, flows, [power for _, power in duties.values()])
+        rivers = self._rivers.inflows(at_s, empty)
+        flows = self._instant.flows(wanted, empty, full & ~self._rivers.spills, rivers)
+        if self._problem.site.reservoirs:
+            flows = flows._replace(stored=self._rivers.spilt(flows.stored + rivers, full))
+        power = [power for _, power in duties.values()]
+        return _Step(at_s, self._volumes, wanted, flows, power, zones)
 
     def _next_event(self, step: _Step, until: float) -> float:
         """The millisecond at which a tank meets a wall, or the second it passes a rule's level."""
@@ -126,6 +135,7 @@ class _Run:
         flows = self._meters(carried, len(steps))
         flows |= {Meter("zone", zone): flow for zone, flow in served.items()}
         pumped = {name: np.array([s.wanted.pumps[name] for s in steps]) for name in site.pumps}
+        wanted = {zone: np.array([step.demands[zone] for step in steps]) for zone in site.zones}
         return Trace(
             start=self._problem.state.time,
             times=np.array([*(step.at_s for step in steps), self._problem.seconds]),
@@ -136,7 +146,9 @@ class _Run:
             power=dict(zip(site.pumps, np.array([step.power for step in steps]).T, strict=True)),
             schedule=self._told(steps),
             shortfall={
-                zone: _missing(np.array([step.wanted.zones[zone] for step in steps]), flow)
+                zone: wanted[zone] - flow
+                if zone in self._by_turns
+                else _missing(wanted[zone], flow)
                 for zone, flow in served.items()
             },
             # A pump that moves part of its flow stands against a shut inlet part of the time.
@@ -172,6 +184,21 @@ class _Run:
                 for n, each in (self._orders | local).items()
             },
         )
+
+
+def _by_turns(site: Site, ordered: Collection[str]) -> dict[str, list[str]]:
+    """The zones whose households' tanks take all that a rota sends them, and their valves."""
+    links = site.links
+    ends = {
+        zone: [n for n in links if zone in (links[n].start, links[n].end)] for zone in site.zones
+    }
+    return {
+        zone: names
+        for zone, names in ends.items()
+        if site.rota
+        and site.zones[zone].storage
+        and all(name in ordered and links[name].end == zone for name in names)
+    }
 
 
 def _missing(wanted: Array, got: Array) -> Array:

@@ -17,7 +17,7 @@ from dispatch.series import Array
 # What a unit of flow gains or costs. Only the order of these matters.
 SERVED, PUMPED, BEYOND_ORDER, ORDERED, FOLLOWING = -1e4, -1e3, 1e2, -1.0, 1e-3
 # Each slice of a demand gains less than the one before, so that zones share a scarce supply.
-SLICES = 10
+SLICES, REFINEMENTS = 10, 5
 LITRES = 1e3  # a village's flows in m³/s are near the solver's tolerance
 
 
@@ -54,30 +54,37 @@ class Instant:
                 rows = [self._row[arc.start], self._row[arc.end]]
                 self._highs.addCol(0.0, 0.0, 0.0, 2, rows, [-sense, sense])
         for zone in site.zones:
-            for k in range(SLICES):
-                gain = SERVED * (2 - k / SLICES)
-                self._highs.addCol(gain, 0.0, 0.0, 1, [self._row[Node(zone)]], [-1.0])
+            for _ in range(SLICES):
+                self._highs.addCol(0.0, 0.0, 0.0, 1, [self._row[Node(zone)]], [-1.0])
         self._columns = np.arange(self._highs.getNumCol(), dtype=np.int32)
         self._last: tuple[object, Flows] | None = None
 
-    def flows(self, wanted: Wanted, empty: NDArray[np.bool_], full: NDArray[np.bool_]) -> Flows:
-        question = (wanted, empty.tobytes(), full.tobytes())
+    def flows(
+        self, wanted: Wanted, empty: NDArray[np.bool_], full: NDArray[np.bool_], rivers: Array
+    ) -> Flows:
+        """`rivers` is what each tank gains by nature, and so can give even when it is empty."""
+        least = np.where(empty, -LITRES * np.maximum(rivers, 0.0), -np.inf)
+        question = (wanted, least.tobytes(), full.tobytes())
         if self._last is None or self._last[0] != question:
-            self._last = (question, self._solve(wanted, empty, full))
+            self._last = (question, self._solve(wanted, least, full))
         return self._last[1]
 
-    def _solve(self, wanted: Wanted, empty: NDArray[np.bool_], full: NDArray[np.bool_]) -> Flows:
+    def _solve(self, wanted: Wanted, least: Array, full: NDArray[np.bool_]) -> Flows:
         highs, columns, split = self._highs, self._columns, 4 * len(self.arcs)
         terms = [self._terms(arc, wanted) for arc in self.arcs]
-        highs.changeColsCost(split, columns, np.array([c for _, costs in terms for c in costs]))
+        gains = np.tile(SERVED * (2 - np.arange(SLICES) / SLICES), len(wanted.zones))
+        costs = np.concatenate([[cost for _, costs in terms for cost in costs], gains])
+        highs.changeColsCost(len(costs), columns, costs)
         slices = np.repeat(np.maximum(list(wanted.zones.values()), 0.0), SLICES) / SLICES
         most = LITRES * np.concatenate([[m for mosts, _ in terms for m in mosts], slices])
         highs.changeColsBounds(len(most), columns, np.zeros(len(most)), most)
         drawn = [-LITRES * self._most_drawn(name, wanted) for name in self._layout.site.sources]
-        low = np.concatenate([np.where(empty, 0.0, -np.inf), drawn])
+        low = np.concatenate([least, drawn])
         high = np.concatenate([np.where(full, 0.0, np.inf), np.zeros(len(drawn))])
         highs.changeRowsBounds(len(low), np.arange(len(low), dtype=np.int32), low, high)
         highs.run()
+        if self._layout.site.rations:
+            self._share_finely(LITRES * SLICES * slices[::SLICES])
         solution = highs.getSolution()
         values = np.array(solution.col_value) / LITRES
         return Flows(
@@ -85,6 +92,24 @@ class Instant:
             zones=values[split:].reshape(-1, SLICES).sum(axis=1),
             stored=np.array(solution.row_value[: len(full)]) / LITRES,
         )
+
+    def _share_finely(self, demands: Array) -> None:
+        """Zones within one slice of each other tie, so cut the slices finer round their shares."""
+        highs, columns, width = self._highs, self._columns[4 * len(self.arcs) :], 1 / SLICES
+        for _ in range(REFINEMENTS):
+            served = (
+                np.array(highs.getSolution().col_value)[columns].reshape(-1, SLICES).sum(axis=1)
+            )
+            if (served < demands * (1 - 1e-6)).sum() < 2:
+                return
+            shares, width = served / np.where(demands > 0, demands, 1.0), width / 4
+            steps = np.concatenate([[-np.inf], np.arange(1, SLICES) - SLICES / 2, [np.inf]])
+            edges = np.clip(shares[:, None] + width * steps, 0.0, 1.0)
+            gains = SERVED * (2 - (edges[:, 1:] + edges[:, :-1]) / 2)
+            most = (np.diff(edges) * demands[:, None]).ravel()
+            highs.changeColsCost(len(columns), columns, gains.ravel())
+            highs.changeColsBounds(len(columns), columns, np.zeros(len(most)), most)
+            highs.run()
 
     def _terms(self, arc: Arc, wanted: Wanted) -> tuple[tuple[float, ...], tuple[float, ...]]:
         """The most that each of an arc's columns may carry, and what it costs."""

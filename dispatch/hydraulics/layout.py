@@ -66,6 +66,11 @@ class Layout:
                 names.discard(through[0])
         return [name for name in self.mains if name in names]
 
+    def valves_before(self) -> dict[str, list[str]]:
+        """The valves by which each zone's water can be held back."""
+        valves = self.site.valves
+        return {zone: [n for n in way.arcs if n in valves] for zone, way in self.supplies.items()}
+
     def stand_ins(self, chosen: str) -> list[str]:
         """The mains whose flow is that of a chosen one, and no more."""
         return [chosen, *(name for name, through in self._passing.items() if through == [chosen])]

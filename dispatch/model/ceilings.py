@@ -9,6 +9,7 @@ from dispatch.trace import Meter
 def most_water(m: Formulation) -> float:
     """All that a site can use and hold over the horizon."""
     wanted = sum(abs(volume) for volumes in m.demand.values() for volume in volumes)
+    wanted += sum(zone.storage for zone in m.site.zones.values())
     return wanted + sum(float(tank.volume_at(tank.max_level)) for tank in m.site.tanks.values())
 
 

@@ -25,10 +25,11 @@ class Rank(IntEnum):
 
     SAFETY = 0
     SUPPLY = 1
-    EQUIPMENT = 2
-    STORAGE = 3
-    MARGIN = 4
-    COST = 5
+    FAIRNESS = 2
+    EQUIPMENT = 3
+    STORAGE = 4
+    MARGIN = 5
+    COST = 6
 
 
 class Elastic(NamedTuple):
@@ -74,12 +75,23 @@ class Formulation:
         self.shares: dict[str, list[list[Term]]] = {}  # by group, mode and period
         self.settings: dict[str, dict[Setting, list[list[Term]]]] = {}
         self.units: list[Unit] = []
+        self.short: dict[str, list[Term]] = {}  # by zone
+        self.released: dict[str, list[Term]] = {}  # downstream, by reservoir
 
         self.objectives: dict[Rank, list[Term]] = {rank: [] for rank in Rank}
         self.tolls: list[Term] = []  # optimised with the cost, but on no bill
         self.tie_breaks: list[Term] = []  # the same, at a price too small to matter
         self.slack: list[tuple[Elastic, float, Term]] = []
         self.choices: list[tuple[Term, Term]] = []
+        self._scenario: Key = ()
+        self.probability = 1.0
+
+    def scenario(self, name: str, problem: Problem, probability: float) -> "Formulation":
+        """Another future in the same Pyomo model, with its own water and its share of each rank."""
+        other = Formulation(problem, self.network)
+        other.pyomo, other.variables, other.objectives = self.pyomo, self.variables, self.objectives
+        other._scenario, other.probability = (name,), probability
+        return other
 
     @cached_property
     def demand(self) -> dict[str, list[float]]:
@@ -97,7 +109,7 @@ class Formulation:
     def variable(
         self, name: str, key: Key, low: float | None = 0.0, high: float | None = None
     ) -> Term:
-        variable = self._component(name, Var, dense=False)[key]
+        variable = self._component(name, Var, dense=False)[self._scenario + key]
         variable.lower, variable.upper = low, high
         self.variables.append(variable)
         return variable
@@ -116,7 +128,7 @@ class Formulation:
     def require(self, name: str, key: Key, relation: Term) -> None:
         """A constraint that always holds."""
         if relation is not True:
-            self._component(name, Constraint)[key] = relation
+            self._component(name, Constraint)[self._scenario + key] = relation
 
     def keep(
         self,
@@ -144,7 +156,7 @@ class Formulation:
         return amount
 
     def minimise(self, rank: Rank, term: Term) -> None:
-        self.objectives[rank].append(term)
+        self.objectives[rank].append(self.probability * term if self._scenario else term)
 
     def apply(self, effect: Effect, amounts: list[Term]) -> None:
         """Add an effect, times an amount in each period."""
@@ -159,6 +171,15 @@ class Formulation:
                 for terms, total, amount in zip(ledger[name], totals, amounts, strict=True):
                     if total and amount is not None:
                         terms.append(total * amount)
+
+    def month(self, t: int) -> int:
+        """The month in which a period's middle lies, with January as 0."""
+        middle = self.problem.time_at((self.edges[t] + self.edges[t + 1]) / 2)
+        return middle.astimezone(self.site.zone_info).month - 1
+
+    def drawn(self, tank: str, t: int) -> Term:
+        """What leaves a tank through its links in a period."""
+        return self.passed(Meter("tank", tank), t)
 
     def passed(self, meter: Meter, t: int) -> Term:
         """The volume through a meter in a period."""

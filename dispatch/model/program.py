@@ -17,12 +17,23 @@ Columns = NDArray[np.int32]
 
 # What a start costs, as a share of the largest cost coefficient: enough to break ties.
 TIE_BREAK = 1e-5
+# Options for small models, where HiGHS spends longer on its heuristics than on their trees.
+PLAIN = dict.fromkeys(
+    (
+        "mip_heuristic_run_rins",
+        "mip_heuristic_run_rens",
+        "mip_heuristic_run_root_reduced_cost",
+        "mip_heuristic_run_feasibility_jump",
+        "mip_allow_restart",
+    ),
+    False,
+)
 
 
 class Matrix:
     """Linear expressions, a row each."""
 
-    def __init__(self, terms: Iterable[Term], column_of: dict[int, int]) -> None:
+    def __init__(self, terms: Iterable[Term], column_of: dict[int, int], units: Array) -> None:
         starts, columns, weights, constants = [0], [], [], []
         for term in terms:
             linear = generate_standard_repn(term, quadratic=False)
@@ -32,6 +43,7 @@ class Matrix:
             starts.append(len(columns))
         self.starts, self.columns = np.array(starts, np.int32), np.array(columns, np.int32)
         self.weights, self.constants = np.array(weights, float), np.array(constants, float)
+        self.weights *= units[self.columns]
         self.rows = np.repeat(np.arange(len(constants)), np.diff(starts))
         if not (np.isfinite(self.weights).all() and np.isfinite(self.constants).all()):
             raise ValueError("the model holds a value that is not a finite number")
@@ -47,12 +59,18 @@ class Matrix:
 
 
 class Program:
-    """The relaxation, in which binaries are fixed and freed by their bounds."""
+    """The relaxation, in which binaries are fixed and freed by their bounds.
 
-    def __init__(self, m: Formulation, give_up_at: float = np.inf) -> None:
-        self._give_up_at = give_up_at
+    The solver's tolerances are absolute, so a study counts its volumes in a `unit` of its own.
+    Its points then hold shares as they are, and `values` tells the rest in m³.
+    """
+
+    def __init__(self, m: Formulation, give_up_at: float = np.inf, unit: float = 1.0) -> None:
+        self._give_up_at, self._is_scaled = give_up_at, unit != 1
         self._column_of = {id(variable): k for k, variable in enumerate(m.variables)}
         self.low, self.high = _sides(variable.bounds for variable in m.variables)
+        self._units = np.where(self.high == 1, 1.0, unit)
+        self.low, self.high = self.low / self._units, self.high / self._units
         self.binaries = self.columns(v for v in m.variables if v.is_binary())
         self._compile_objectives(m)
 
@@ -68,7 +86,10 @@ class Program:
         return np.array([self._column_of[id(variable)] for variable in variables], np.int32)
 
     def matrix(self, terms: Iterable[Term]) -> Matrix:
-        return Matrix(terms, self._column_of)
+        return Matrix(terms, self._column_of, self._units)
+
+    def values(self, terms: Iterable[Term], point: Array) -> Array:
+        return self.matrix(terms).at(point)
 
     def scores(self, point: Array) -> Array:
         """The value of each rank's objective."""
@@ -78,6 +99,18 @@ class Program:
         fixed = np.broadcast_to(np.asarray(values, dtype=float), columns.shape).copy()
         self._highs.changeColsBounds(len(columns), columns, fixed, fixed)
 
+    def bound(self, columns: Columns, low: ArrayLike, high: ArrayLike) -> None:
+        sides = (np.full(columns.shape, side, dtype=float) for side in (low, high))
+        self._highs.changeColsBounds(len(columns), columns, *sides)
+
+    def start_cold(self) -> None:
+        """Have the next LP presolved, which beats a hot start after many binaries are fixed."""
+        self._highs.clearSolver()
+
+    def reduced_costs(self, columns: Columns) -> Array:
+        """Of the last LP."""
+        return np.array(self._highs.getSolution().col_dual)[columns]
+
     def free(self, columns: Columns) -> None:
         self._highs.changeColsBounds(len(columns), columns, self.low[columns], self.high[columns])
 
@@ -86,6 +119,11 @@ class Program:
         bounded = [constraint.to_bounded_expression(True) for constraint in constraints]
         rows = self.matrix(body for _, body, _ in bounded)
         low, high = (side - rows.constants for side in _sides((a, b) for a, _, b in bounded))
+        if self._is_scaled:
+            sizes = np.zeros(len(low))
+            np.maximum.at(sizes, rows.rows, np.abs(rows.weights))
+            sizes[sizes == 0] = 1.0
+            low, high, rows.weights = low / sizes, high / sizes, rows.weights / sizes[rows.rows]
         status = self._highs.addRows(
             len(low), low, high, len(rows.columns), rows.starts[:-1], rows.columns, rows.weights
         )
@@ -114,13 +152,26 @@ class Program:
         self, rank: Rank, start: Array | None, seconds: float, gap: float, seed: int
     ) -> tuple[Array | None, float]:
         """The best whole-numbered point found for one rank, and the bound proven on it."""
-        self._aim(self.objectives[rank])
+        options = {"mip_rel_gap": gap, "random_seed": seed % 2**31}
+        weights, offset = self.objectives[rank], self.offsets[rank]
+        return self.branch_on(self.binaries, weights, start, seconds, offset, **options)
+
+    def branch_on(
+        self,
+        binaries: Columns,
+        weights: Array,
+        start: Array | None,
+        seconds: float,
+        offset: float = 0.0,
+        **options: float,
+    ) -> tuple[Array | None, float]:
+        """The same for any objective, with only some columns whole, and with HiGHS's options."""
+        self._aim(weights)
         seconds = min(seconds, self._give_up_at - time.monotonic())
-        highs = _solver(time_limit=max(seconds, 0.01), mip_rel_gap=gap, random_seed=seed % 2**31)
+        highs = _solver(time_limit=max(seconds, 0.01), **options)
         highs.passModel(self._highs.getLp())
-        highs.changeObjectiveOffset(self.offsets[rank])
-        whole = np.ones(len(self.binaries), np.uint8)
-        highs.changeColsIntegrality(len(whole), self.binaries, whole)
+        highs.changeObjectiveOffset(offset)
+        highs.changeColsIntegrality(len(binaries), binaries, np.ones(len(binaries), np.uint8))
         if start is not None:
             highs.setSolution(len(start), np.arange(len(start), dtype=np.int32), start)
         highs.run()

@@ -32,7 +32,7 @@ def relax_in_order(program: Program, point: Array | None = None) -> Array | None
             point = _or(program.relax(MAGNIFY * program.objectives[rank]), point)
         if point is None:
             break
-        _hold_at(program, rank, point)
+        hold_at(program, rank, point)
     else:
         point = _or(program.relax(program.objectives[Rank.COST]), point)
     release(program)
@@ -53,7 +53,7 @@ def branch_in_order(
         if best is None:
             break
         if not last:
-            _hold_at(program, rank, best)
+            hold_at(program, rank, best)
     release(program)
     return best, bound
 
@@ -75,7 +75,7 @@ def release(program: Program) -> None:
         program.hold(rank, np.inf)
 
 
-def _hold_at(program: Program, rank: Rank, point: Array) -> None:
+def hold_at(program: Program, rank: Rank, point: Array) -> None:
     score = program.scores(point)[rank]
     program.hold(rank, 0.0 if score < NONE / 100 else score * (1 + 1e-7) + NONE / 100)
 

@@ -18,6 +18,7 @@ from dispatch.series import Array
 BLEND = {
     Rank.SAFETY: 3e4,
     Rank.SUPPLY: 3e3,
+    Rank.FAIRNESS: 3e2,
     Rank.EQUIPMENT: 3e2,
     Rank.STORAGE: 30.0,
     Rank.MARGIN: 3.0,

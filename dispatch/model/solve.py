@@ -6,16 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispatch.hydraulics.layout import steered
 from dispatch.model import ranking
 from dispatch.model.families import DISPATCH, steadiness
 from dispatch.model.formulation import Formulation, Rank, Term
 from dispatch.model.network import Network
 from dispatch.model.program import Program
 from dispatch.model.rounding import Rounding
-from dispatch.model.timetable import switches
+from dispatch.model.timetable import flow_orders, switches
 from dispatch.problem import Problem
-from dispatch.schedule import FlowOrder, Schedule, tidy
+from dispatch.schedule import FlowOrder, Schedule
 from dispatch.series import Array
 
 # Roundings in a row that may bring nothing, before it gives up or leaves the rest to branching.
@@ -145,7 +144,7 @@ class Solver:
         cost = tolled - float(program.tolls @ point)
         amounts = point[program.columns(amount for _, _, amount in m.slack)].tolist()
         return Solution(
-            schedule=Schedule(switches(m, program, point), self._flows(point)),
+            schedule=Schedule(switches(m, program, point), flow_orders(m, program, point)),
             cost=cost,
             bound=cost - max(tolled - self._bound, 0.0),
             volumes={name: point[program.columns(volume)] for name, volume in m.volume.items()},
@@ -206,10 +205,6 @@ class Solver:
         self._best = point
         return True
 
-    def _flows(self, point: Array) -> dict[str, list[FlowOrder]]:
-        m, orders = self.model, {}
-        for name in [] if m.site.network else steered(m.site):
-            passed = self.program.matrix(m.passed(m.site.meter(name), t) for t in m.periods)
-            flows = (passed.at(point) / m.seconds).round(9) + 0.0
-            orders[name] = tidy(map(FlowOrder, map(round, m.edges), flows.tolist()))
-        return orders
+    def flows(self, names: list[str]) -> dict[str, list[FlowOrder]]:
+        """Orders for mains that would otherwise carry what is drawn."""
+        return flow_orders(self.model, self.program, self._point, names)

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from dispatch.hydraulics.layout import steered
 from dispatch.model.formulation import Formulation, Unit
 from dispatch.model.network import Setting
 from dispatch.model.program import Program
-from dispatch.schedule import Switch, tidy
+from dispatch.schedule import FlowOrder, Switch, tidy
 from dispatch.series import Array
 
 
@@ -26,6 +27,18 @@ def switches(m: Formulation, program: Program, point: Array) -> dict[str, list[S
                 Switch(s.at_s, 1, s.setting) if s.running >= unit.place else Switch(s.at_s, 0)
                 for s in counted
             )
+    return orders
+
+
+def flow_orders(
+    m: Formulation, program: Program, point: Array, names: list[str] | None = None
+) -> dict[str, list[FlowOrder]]:
+    """The mean flow in each period; by default, of the mains that need a setpoint."""
+    orders = {}
+    for name in steered(m.site) if names is None else names:
+        passed = program.values((m.passed(m.site.meter(name), t) for t in m.periods), point)
+        flows = (passed / m.seconds).round(9) + 0.0
+        orders[name] = tidy(map(FlowOrder, map(round, m.edges), flows.tolist()))
     return orders
 
 

@@ -7,6 +7,7 @@ import msgspec
 
 from dispatch.draft import Draft
 from dispatch.hydraulics.balance import run_balance
+from dispatch.hydraulics.layout import Layout
 from dispatch.model.families.storage import end_targets
 from dispatch.model.solve import Solution, Solver
 from dispatch.model.stated import stated_network
@@ -25,6 +26,21 @@ LEAST_ROUNDS, FREE_ROUNDS, MOST_ROUNDS = 2, 8, 16
 def search_written(problem: Problem, deadline: float, start: Schedule | None = None) -> Draft:
     """The running schedule is not needed: rounding the LP finds as good a one as quickly."""
     deadline = _share_of(deadline, 0.9)  # the rest is for the last round and the replays
+    if not problem.site.rations:
+        return _dispatch(problem, deadline)
+    # Most sites need neither study, and should not wait for them to load.
+    from dispatch.search.ration import Rationed, rationed
+    from dispatch.search.rota import search_rota
+
+    site = problem.site
+    problem, rations, notes = (
+        rationed(problem, deadline) if site.drought else Rationed(problem, {}, [])
+    )
+    draft = search_rota(problem, site.rota, deadline) if site.rota else _dispatch(problem, deadline)
+    return replace(draft, rations=rations, notes=[*draft.notes, *notes])
+
+
+def _dispatch(problem: Problem, deadline: float) -> Draft:
     solver = Solver(problem, stated_network(problem))
     _optimise(solver, _share_of(deadline, 0.5), FIRST_GAP)
     solver.drop_starts(_share_of(deadline, 0.2))
@@ -46,7 +62,7 @@ def _optimise(solver: Solver, deadline: float, gap: float) -> None:
 
 def _held_between_edges(problem: Problem, solver: Solver, deadline: float) -> Solution:
     """The MILP sees tanks only at the edges. Where one strays in between, hold it there too."""
-    cuts, solution = Cuts(solver), solver.solution()
+    cuts, solution = Cuts(solver), _solution(solver)
     for done in range(MOST_ROUNDS):
         free = run_balance(_as_settled(problem, solution), solution.schedule, walls=False)
         new = cuts.against(excursions(problem, solution, free))
@@ -56,8 +72,19 @@ def _held_between_edges(problem: Problem, solver: Solver, deadline: float) -> So
         # New runs may stray anew, so the last rounds keep those that there are.
         if done < FREE_ROUNDS and time.monotonic() < deadline:
             _optimise(solver, _share_of(deadline, 0.5), GAP)
-        solution = solver.solution()
+        solution = _solution(solver)
     return solution
+
+
+def _solution(solver: Solver) -> Solution:
+    """Under drought rules, the valves before a zone that goes short are set to its share."""
+    solution, site = solver.solution(), solver.model.site
+    if not site.drought:
+        return solution
+    short = {each.asset for each in solution.slack if each.limit == "demand"}
+    valves = [n for zone, own in Layout(site).valves_before().items() if zone in short for n in own]
+    flows = solution.schedule.flows | solver.flows(valves)
+    return replace(solution, schedule=Schedule(solution.schedule.switches, flows))
 
 
 def _as_settled(problem: Problem, solution: Solution) -> Problem:

@@ -41,6 +41,8 @@ class Valve(Link):
     """The least that it passes when open."""
     max_flow: Flow | None = None
     """The most that it passes. Unlimited if left out."""
+    throttles: bool = True
+    """If not, a rota opens it fully, at `max_flow`, for a part of each of its shifts."""
 
 
 class PumpMode(Section):

@@ -15,6 +15,7 @@ from dispatch.site.quantities import (
     Flow,
     Length,
     MassPrice,
+    Number,
     Ramp,
     Ratio,
     Section,
@@ -113,6 +114,8 @@ class Tank(Section):
     """The least level at a plan's end. By default, the level at its start."""
     turnover: Ratio | None = None
     """The least that leaves it in a day, as a share of its working volume."""
+    priority: int = 0
+    """In a rota, spare water fills the tanks of higher priority first."""
 
     @cached_property
     def _shape(self) -> tuple[list[float], list[float]]:
@@ -137,6 +140,10 @@ class Tank(Section):
         levels, volumes = self._shape
         return np.asarray(np.interp(np.asarray(volume, dtype=float), volumes, levels))
 
+    def filled(self, level: float) -> float:
+        """The share of its capacity that it holds at a level."""
+        return float(self.volume_at(level) - self.volume_at(self.min_level)) / self.capacity
+
     @property
     def capacity(self) -> float:
         """The volume between the lowest and the highest level."""
@@ -150,3 +157,11 @@ class Zone(Section):
     """The demand when its pattern is at 1."""
     pattern: str | None = None
     """The name of a pattern. With none, the demand is steady."""
+    people: Number | None = Field(default=None, gt=0)
+    """How many live there. A rota is fair by the head."""
+    storage: Volume = 0.0
+    """What its households' own tanks hold together, for a rota."""
+    priority: int = 0
+    """In a rota, zones of higher priority, such as a hospital's, are served first."""
+    weight: Number = Field(default=1.0, gt=0)
+    """How much its shortage counts in a drought. At twice the weight it is cut half as much."""

@@ -7,11 +7,12 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import Field, field_validator
 
 from dispatch.site.holidays import Holidays
-from dispatch.site.links import Pipe, Pump, Valve
+from dispatch.site.links import Link, Pipe, Pump, Valve
 from dispatch.site.mistakes import suggestion
 from dispatch.site.nodes import Plant, Source, Tank, Zone
 from dispatch.site.operation import FlowLimit, Outage, Pattern, Planning, Tariff, Weekday
 from dispatch.site.quantities import ClockTime, Section
+from dispatch.site.scarcity import Drought, Reservoir, Rota
 from dispatch.site.tags import Tag
 from dispatch.trace import Meter
 
@@ -75,6 +76,10 @@ class Site(Section):
     limits: dict[str, FlowLimit] = {}
     """Bounds on sums of flows, by name."""
     planning: Planning = Planning()
+    drought: Drought | None = None
+    """The reservoirs that rivers fill, and how they are rationed."""
+    rota: Rota | None = None
+    """Supply by turns: plans open each valve for whole shifts."""
     tags: dict[str, Tag] = {}
     """What each SCADA tag measures, such as tower.level, and how it is read."""
 
@@ -93,6 +98,20 @@ class Site(Section):
     def nodes(self) -> list[str]:
         """The nodes of a written-out site."""
         return [*self.sources, *self.plants, *self.tanks, *self.junctions, *self.zones]
+
+    @property
+    def links(self) -> dict[str, Link]:
+        """The links of a written-out site."""
+        return {**self.pipes, **self.pumps, **self.valves}
+
+    @property
+    def reservoirs(self) -> dict[str, Reservoir]:
+        return self.drought.reservoirs if self.drought else {}
+
+    @property
+    def rations(self) -> bool:
+        """Whether its plans may hold water back from customers on purpose."""
+        return bool(self.drought or self.rota)
 
     @property
     def zone_info(self) -> ZoneInfo:
@@ -114,7 +133,8 @@ class Site(Section):
     def reserve_level(self, name: str) -> float:
         """The level that a plan keeps a tank above."""
         tank = self.tanks[name]
-        share = self.planning.reserve if tank.reserve is None else tank.reserve
+        usual = 0.0 if name in self.reservoirs else self.planning.reserve  # it has its bands
+        share = usual if tank.reserve is None else tank.reserve
         level = tank.min_level + share * (tank.max_level - tank.min_level)
         # A reserve that nobody asked for must not be broken before the plan begins.
         is_stated = tank.reserve is not None or "reserve" in self.planning.model_fields_set

@@ -13,12 +13,14 @@ from services.cli.backtest import backtest
 from services.cli.check import check
 from services.cli.command import command
 from services.cli.demo import demo
+from services.cli.drought import drought
 from services.cli.forecast import forecast
 from services.cli.init import init
 from services.cli.output import print_json, say
 from services.cli.plan import plan
 from services.cli.pressures import pressures
 from services.cli.replay import replay
+from services.cli.rota import rota
 from services.cli.serve import serve
 from services.cli.simulate import simulate
 
@@ -31,6 +33,8 @@ for job in (
     replay,
     backtest,
     forecast,
+    drought,
+    rota,
     pressures,
     init,
     check,

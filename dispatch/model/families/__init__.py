@@ -6,6 +6,7 @@ from dispatch.model.families import (
     demand,
     demand_charges,
     energy,
+    fairness,
     hydraulics,
     idling,
     mains,
@@ -13,6 +14,7 @@ from dispatch.model.families import (
     modes,
     outages,
     plants,
+    reservoirs,
     shared_mains,
     sources,
     steadiness,
@@ -27,7 +29,7 @@ from dispatch.model.families import (
 )
 
 # Those that move water come first, since the rest limit and price what they have moved.
-WATER = (storage.add, modes.add, hydraulics.add, demand.add, mains.add, balance.add)
+WATER = (storage.add, reservoirs.add, modes.add, hydraulics.add, demand.add, mains.add, balance.add)
 LIMITS = (
     switching.add,
     wear.add,
@@ -40,6 +42,22 @@ LIMITS = (
     sums.add,
     margins.add,
     idling.add,
+    fairness.add,
 )
 COSTS = (energy.add, demand_charges.add, water_prices.add, tiers.add, circles.add, steadiness.add)
 DISPATCH = (*WATER, *LIMITS, *COSTS)
+
+# A study brings its own kind of demand. In months and shifts, no pump's switching is planned.
+STUDY = (
+    storage.add,
+    reservoirs.add,
+    modes.add,
+    mains.add,
+    balance.add,
+    sources.add,
+    plants.add,
+    outages.add,
+    sums.add,
+    energy.add,
+    water_prices.add,
+)

@@ -12,5 +12,5 @@ def add(m: Formulation) -> None:
         return
     for name in (*m.site.plants, *m.site.junctions, *m.site.zones):
         for t, terms in enumerate(m.inflow[name]):
-            if terms:
+            if terms and name not in m.volume:
                 m.require("water_balance", (name, t), (0.0, total(terms), 0.0))

@@ -17,14 +17,22 @@ def add(m: Formulation) -> None:
         elastic, shortfall = Elastic("demand", name, Rank.SUPPLY, size), []
         for t, volume in enumerate(volumes):
             short = m.give(elastic, m.edges[t], (name, t), most=max(volume, 0.0))
-            m.minimise(Rank.SUPPLY, SOONER * (1 - m.edges[t] / m.edges[-1]) / size * short)
-            m.inflow[name][t] += [-volume, short]
-            m.metered[Meter("zone", name)][t] += [volume, -short]
+            if not m.site.drought:  # there, valves hold it back evenly
+                m.minimise(Rank.SUPPLY, SOONER * (1 - m.edges[t] / m.edges[-1]) / size * short)
             shortfall.append(short)
+        serve(m, name, shortfall)
         _spread(m, name, total(shortfall), sum(max(volume, 0.0) for volume in volumes), size)
+
+
+def serve(m: Formulation, zone: str, shortfall: list[Term]) -> None:
+    m.short[zone] = shortfall
+    for t, (volume, short) in enumerate(zip(m.demand[zone], shortfall, strict=True)):
+        m.inflow[zone][t] += [-volume, short]
+        m.metered[Meter("zone", zone)][t] += [volume, -short]
 
 
 def _spread(m: Formulation, zone: str, shortfall: Term, wanted: float, size: float) -> None:
     slices = [m.variable("short_slice", (zone, k), high=wanted / SLICES) for k in range(SLICES)]
     m.require("spread", (zone,), total(slices) == shortfall)
-    m.minimise(Rank.SUPPLY, total(DEEPER * (k + 1) / size * part for k, part in enumerate(slices)))
+    deeper = DEEPER * m.site.zones[zone].weight / size
+    m.minimise(Rank.SUPPLY, total(deeper * (k + 1) * part for k, part in enumerate(slices)))

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from dispatch.site.checks import assets, names, operation, written
+from dispatch.site.checks import assets, names, operation, scarcity, written
 from dispatch.site.mistakes import Mistake
 from dispatch.site.schema import Site
 
@@ -16,9 +16,11 @@ def check(site: Site, outline: "Outline | None" = None, *, whole: bool = True) -
     yield from names.mistakes(site, outline)
     yield from assets.mistakes(site)
     yield from operation.mistakes(site)
+    yield from scarcity.mistakes(site)
     if outline is None:
         dangling = list(written.dangling_links(site))
         yield from dangling
         yield from written.mistakes(site)
         if whole and not dangling:
             yield from written.dead_ends(site)
+            yield from written.pumps_in_series(site)

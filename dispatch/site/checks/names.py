@@ -76,7 +76,7 @@ def _tags(site: Site, metered: Collection[str], nodes: Collection[str]) -> Itera
         "power": ("pump", site.pumps),
         "fault": ("pump", site.pumps),
         "capacity": ("source or plant", dict.fromkeys([*site.sources, *site.plants])),
-        "inflow": ("source", site.sources),
+        "inflow": ("source or reservoir", dict.fromkeys([*site.sources, *site.reservoirs])),
     }
     for tag, target in site.tags.items():
         asset, quantity = target.asset, target.quantity

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
+from dispatch.hydraulics.layout import Layout
 from dispatch.site.checks.assets import above
 from dispatch.site.links import Link, Pipe, Pump
 from dispatch.site.mistakes import Mistake, Place, unknown
@@ -43,7 +44,7 @@ def dangling_links(site: Site) -> Iterator[Mistake]:
 
 
 def dead_ends(site: Site) -> Iterator[Mistake]:
-    if not site.sources:
+    if not site.sources and not site.reservoirs:
         yield Mistake((), "a site needs `sources`, or a `network` file")
         return
     onward, backward = defaultdict(list), defaultdict(list)
@@ -52,7 +53,8 @@ def dead_ends(site: Site) -> Iterator[Mistake]:
         for start, end in ways[: 2 if isinstance(link, Pipe) and link.two_way else 1]:
             onward[start].append(end)
             backward[end].append(start)
-    supplied, stored = _reached(site.sources, onward), _reached(site.tanks, backward)
+    supplied = _reached([*site.sources, *site.reservoirs], onward)
+    stored = _reached(site.tanks, backward)
     for section in ("plants", "tanks", "zones"):
         for name in getattr(site, section):
             if name not in supplied:
@@ -61,6 +63,17 @@ def dead_ends(site: Site) -> Iterator[Mistake]:
         if pump.end not in stored:
             cause = "has no tank on its delivery side, so its fixed flow cannot follow the demand"
             yield Mistake(("pumps", name), f"{cause}; add one, or make it a pipe with a `cost`")
+
+
+def pumps_in_series(site: Site) -> Iterator[Mistake]:
+    """Plans match the volumes of two such pumps, but not the moments at which they run."""
+    routes = Layout(site).routes
+    feeders = [name for name in site.pumps if routes[name].destination is None]
+    for name in site.pumps:
+        if routes[name].origin is None and (before := [n for n in feeders if n != name]):
+            near = [n for n in before if site.pumps[n].end == site.pumps[name].start] or before
+            cause = f"is in series with pump {near[0]!r}, with no tank between them"
+            yield Mistake(("pumps", name), f"{cause}; add one, or write the two as one station")
 
 
 def _links(site: Site) -> Iterator[tuple[Place, Link]]:

@@ -1,0 +1,1 @@
+"""Rationing over months and years, after Zambon, Barros, Barbosa and Yeh."""

@@ -1,0 +1,1 @@
+"""Supply by turns, after Fraga, Candido, Tahimi and Henrique."""

@@ -1,0 +1,203 @@
+"""What a rota says, for programs and for people."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dispatch.hydraulics.layout import Layout
+from dispatch.inputs.units import DAY, HOUR
+from dispatch.site.scarcity import Rota
+from dispatch.site.schema import Site
+from dispatch.studies.rota.solve import TRICKLE_M3, Shifts
+from services.reports.sheets import Table
+
+Span = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class RotaFacts:
+    rota: Shifts
+    shape: Rota
+    is_dated: bool
+    seconds: float
+
+    @property
+    def site(self) -> Site:
+        return self.rota.problem.site
+
+    @property
+    def title(self) -> str:
+        return self.site.name or self.site.id
+
+    @property
+    def span(self) -> str:
+        days, shifts = self.shape.days, self.shape.shifts
+        return f"{days} day{'s' * (days > 1)} of {shifts} shift{'s' * (shifts > 1)}"
+
+    @cached_property
+    def days(self) -> list[str]:
+        first = self.rota.problem.state.time.astimezone(self.site.zone_info).date()
+        dates = (first + timedelta(days=k) for k in range(self.shape.days))
+        return [f"{d:%a %d %b}" if self.is_dated else f"Day {k + 1}" for k, d in enumerate(dates)]
+
+    @property
+    def delivered(self) -> float:
+        return sum(float(used.sum()) for used in self.rota.used.values())
+
+    @property
+    def wanted(self) -> float:
+        return sum(float(wanted.sum()) for wanted in self.rota.wanted.values())
+
+    @property
+    def verdict(self) -> str:
+        share = self.delivered / self.wanted
+        words = f"{1e3 * self.delivered:,.0f} L are delivered, {share:.1%} of what is wanted."
+        heads = [f"{h:,.2f}" for h in sorted(filter(None, map(self.litres, self.site.zones)))]
+        if any(self.litres(zone) == 0 for zone in self.site.zones) or not heads:
+            return words
+        span = heads[0] if heads[0] == heads[-1] else f"from {heads[0]} to {heads[-1]}"
+        return f"{words} Each person gets {span} L a day."
+
+    @property
+    def notes(self) -> list[str]:
+        if self.rota.gap < 1e-5:
+            return []
+        return [f"No rota can deliver, or give the worst-served, over {self.rota.gap:.2%} more."]
+
+    def litres(self, zone: str) -> float | None:
+        """A head and a day."""
+        people, used = self.site.zones[zone].people, float(self.rota.used[zone].sum())
+        return 1e3 * used / people / self.shape.days if people else None
+
+    def share(self, zone: str) -> float:
+        wanted = self.rota.wanted[zone].sum()
+        return float(self.rota.used[zone].sum() / wanted) if wanted else 1.0
+
+    def rate(self, valve: str) -> float:
+        """In L/h, if it ran for the whole of each open shift."""
+        return float(self.rota.passed[valve].max()) * 1e3 * HOUR * self.shape.shifts / DAY
+
+    @cached_property
+    def water(self) -> dict[str, list[Span]]:
+        """When water comes to each zone, in seconds."""
+        site, edges, found = self.site, self.rota.problem.edges.astype(int).tolist(), {}
+        for zone, before in Layout(site).valves_before().items():
+            spans: list[Span] = []
+            for name, link in site.links.items():
+                inflow = self.rota.passed[name] * ((link.end == zone) - (link.start == zone))
+                # A pipe behind a valve runs for as long as that is open.
+                valve = name if name in site.valves else next(iter(before), None)
+                for t in np.flatnonzero(inflow > TRICKLE_M3):
+                    opened = [span[:2] for span in self.rota.openings(valve)] if valve else []
+                    within = _within(opened, edges[t], edges[t + 1])
+                    spans += within or [(edges[t], edges[t + 1])]
+            found[zone] = _joined(spans)
+        return found
+
+    def hours(self, spans: list[Span], day: int) -> str:
+        today = [
+            (a - day * DAY, b - day * DAY) for a, b in _within(spans, day * DAY, (day + 1) * DAY)
+        ]
+        if today == [(0, DAY)]:
+            return "all day"
+        return ", ".join(f"{clock(begins)}–{clock(ends)}" for begins, ends in today) or "none"
+
+    def summary(self) -> dict[str, Any]:
+        days = range(self.shape.days)
+        return {
+            "v": 1,
+            "site": self.site.id,
+            "days": self.shape.days,
+            "shifts": self.shape.shifts,
+            "delivered_m3": round(self.delivered, 4),
+            "demand_m3": round(self.wanted, 4),
+            "zones": {
+                name: {
+                    "litres_per_person_day": (head := self.litres(name)) and round(head, 4),
+                    "delivered_m3": round(float(self.rota.used[name].sum()), 4),
+                    "share": round(self.share(name), 6),
+                    "priority": zone.priority,
+                    "hours": [self.hours(self.water[name], day) for day in days],
+                }
+                for name, zone in self.site.zones.items()
+            },
+            "valves": {
+                name: {
+                    "rate_l_per_h": round(self.rate(name), 3),
+                    "open": (self.rota.passed[name] > TRICKLE_M3).tolist(),
+                    "open_minutes_a_shift": round(self._minutes(name), 2),
+                }
+                for name in self.site.valves
+            },
+            "stored_m3": {
+                name: round(float(v[-1]), 3) + 0.0 for name, v in self.rota.stored.items()
+            },
+            "gap": self.rota.gap,
+            "broken": self.rota.broken,
+            "notes": self.notes,
+            "seconds": self.seconds,
+        }
+
+    def zones(self) -> Table:
+        rows = [
+            [
+                name,
+                f"{zone.people:,.0f}" if zone.people else "",
+                f"{1e3 * self.rota.used[name].sum():,.0f}",
+                f"{self.share(name):.1%}",
+                self._a_head(name, 2),
+                f"{sum(b - a for a, b in self.water[name]) / HOUR / self.shape.days:.1f}",
+            ]
+            for name, zone in self.site.zones.items()
+        ]
+        return Table(
+            ["Zone", "People", "Litres", "Of demand", "L a head a day", "Hours a day"], rows
+        )
+
+    def timetable(self, days: range | None = None) -> Table:
+        days = days or range(self.shape.days)
+        rows = [
+            [name, self._a_head(name, 0), *(self.hours(self.water[name], day) for day in days)]
+            for name in self.site.zones
+        ]
+        headings = ["Neighbourhood", "Litres a head a day", *(self.days[day] for day in days)]
+        return Table(headings, rows, (0, *range(2, len(headings))))
+
+    def valves(self) -> Table:
+        rows = []
+        for name, valve in self.site.valves.items():
+            marks = np.where(self.rota.passed[name] > TRICKLE_M3, "■", "·")
+            shifts = " ".join(map("".join, marks.reshape(self.shape.days, -1)))
+            real = self.rate(name) if valve.throttles else 1e3 * HOUR * (valve.max_flow or 0.0)
+            rows.append([name, f"{real:,.0f}", clock(round(60 * self._minutes(name))), shifts])
+        return Table(["Valve", "L/h", "Open a shift", "Open shifts"], rows, (0, 3))
+
+    def _minutes(self, name: str) -> float:
+        valve, volume = self.site.valves[name], float(self.rota.passed[name].max())
+        if valve.throttles or not valve.max_flow:
+            return DAY / 60 / self.shape.shifts * (volume > TRICKLE_M3)
+        return volume / valve.max_flow / 60
+
+    def _a_head(self, zone: str, decimals: int) -> str:
+        litres = self.litres(zone)
+        return f"{self.share(zone):.0%} of need" if litres is None else f"{litres:,.{decimals}f}"
+
+
+def clock(seconds: int) -> str:
+    return "{:02}:{:02}".format(*divmod(round(seconds / 60), 60))
+
+
+def _within(spans: list[Span], begins: int, ends: int) -> list[Span]:
+    return [(max(a, begins), min(b, ends)) for a, b in spans if a < ends and b > begins]
+
+
+def _joined(spans: list[Span]) -> list[Span]:
+    joined: list[Span] = []
+    for begins, ends in sorted(spans):
+        if joined and begins <= joined[-1][1]:
+            begins, ends = joined[-1][0], max(joined.pop()[1], ends)
+        joined.append((begins, ends))
+    return joined
