@@ -26,7 +26,7 @@ def set_levels(project: Project, site: Site, levels: dict[str, float]) -> None:
 
 
 def _fill(project: Project, node: int) -> None:
-    """Only a head that equals the brim's to the bit shuts the inlet. Any lower spills for a step."""
+    """Only a head that equals the brim's to the bit shuts the inlet; a lower one spills."""
     top = project.getnodevalue(node, EN.EN_MAXLEVEL)
     bit = math.ulp(project.getnodevalue(node, EN.EN_ELEVATION) + top)
     for bits in range(8, -9, -1):
