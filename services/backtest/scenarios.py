@@ -108,7 +108,7 @@ class Saboteur:
 
 def first_sign(mishap: Mishap, log: Sequence[Entry]) -> Entry | None:
     """The first plan whose cause shows a mishap."""
-    during = [entry for entry in log if mishap.start <= entry.time <= mishap.end]
+    during = [entry for entry in log if mishap.start <= entry.time < mishap.end]
     if mishap.kind == "solver-killed":
         return next((entry for entry in during if entry.status == "fallback"), None)
     places = {mishap.asset, *mishap.asset.split("+")}

@@ -26,7 +26,7 @@ END_LEEWAY = 0.15
 # These are owed over a whole day, so the end of one cannot be judged alone.
 BY_THE_DAY = ("turnover", "daily_sum")
 # After these a cheaper plan may look quite unlike the running one.
-OPENINGS = {"prices", "restore", "back_in_service", "pump_back", "capacity_back"}
+OPENINGS = {"prices", "restore", "back_in_service", "pump_back", "capacity_back", "second_look"}
 # After these the running plan answers another question, however well it holds.
 NEW_TERMS = {"operator", "band_change", "inflow_change"}
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-Kind = Literal["pump-trip", "burst", "frozen-sensor", "silence", "solver-killed"]
+Kind = Literal["frozen-sensor", "pump-trip", "burst", "silence", "solver-killed"]
 
 
 class Mishap(Struct, frozen=True):

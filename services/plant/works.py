@@ -11,6 +11,7 @@ from dispatch.forecast import Forecast
 from dispatch.inputs.units import DAY
 from dispatch.problem import Problem
 from dispatch.schedule import Switch
+from dispatch.simulation import simulate
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
 from dispatch.trace import Trace
@@ -18,7 +19,6 @@ from services.dispatcher.review import settled
 from services.dispatcher.setpoints import Setpoint
 from services.plant.controls import Controls
 from services.plant.demand import burst_demands, demand_factor
-from services.plant.hydraulics import carry_on
 from services.plant.mishaps import Mishap, under_way
 from services.plant.sensors import Sensors
 from telemetry.frames import Frame
@@ -74,7 +74,7 @@ class Works:
         orders = self._controls.orders(now)
         for trip in under_way(self.mishaps, "pump-trip", now):
             orders.switches[trip.asset] = [Switch(0, 0)]
-        trace = carry_on(self.problem(max(round(ends.timestamp() - now.timestamp()), 1)), orders)
+        trace = simulate(self.problem(max(round(ends.timestamp() - now.timestamp()), 1)), orders)
         dry = {
             name: int(np.ceil(trace.times[np.argmax(idle > 0)]))
             for name, idle in trace.dead_head.items()
@@ -84,7 +84,7 @@ class Works:
             return trace
         pump = min(dry, key=dry.__getitem__)
         if dry[pump]:
-            trace = carry_on(self.problem(dry[pump]), orders)
+            trace = simulate(self.problem(dry[pump]), orders)
         self._controls.trip(pump, now)
         self.protective_stops += 1
         return trace if dry[pump] else self._stretch(latest)

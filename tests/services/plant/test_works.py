@@ -10,7 +10,6 @@ from dispatch.state import State
 from dispatch.trace import Meter
 from services.dispatcher.setpoints import setpoints_of
 from services.plant.demand import demand_factor
-from services.plant.hydraulics import carry_on
 from services.plant.verdict import joined, judge
 from services.plant.works import Works
 from telemetry.twin import fold, unknown_tags
@@ -104,6 +103,6 @@ def test_a_full_tank_loses_no_water_from_one_tick_to_the_next():
     site = load_site(RIVERSIDE)
     levels = {"Town": 3.0, "Hill": site.tanks["Hill"].max_level}
     works = Works(site, State(START, levels))
-    trace = carry_on(works.problem(300), Schedule({"Booster": [Switch(0, 1)]}))
+    trace = simulate(works.problem(300), Schedule({"Booster": [Switch(0, 1)]}))
     # The hill draws about 6 L/s at midnight. With its tank open, the booster would lift 25.
     assert trace.flows[Meter("link", "Booster")][0] < 0.01
