@@ -23,7 +23,7 @@ TARGET_READINGS, TARGET_SHARE = 50_000, 0.5
 
 
 def scans(file, count):
-    """The demo site under its own controls, filled up to 100 readings with noisy pressures."""
+    """The demo site under its own controls, filled up to 100 readings with pressures."""
     works, chance = plant(file), random.Random(0)
     pressures = [tag for tag in points(works.site) if tag.endswith(".pressure")]
     for number in range(count):
@@ -34,6 +34,7 @@ def scans(file, count):
             tag: value if tag.endswith(".status") else round(value * chance.gauss(1, 0.002), 3)
             for tag, value in readings.items()
         }
+        noisy |= {f"{pump}.fault": 0 for pump in works.site.pumps}
         noisy |= {tag: round(chance.gauss(40, 1), 2) for tag in pressures[: READINGS - len(noisy)]}
         assert len(noisy) == READINGS
         yield before + timedelta(seconds=number % 30 * SCAN_S), noisy
