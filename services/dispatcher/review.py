@@ -8,6 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from dispatch import planner
+from dispatch.audit.violations import TIMING_S
 from dispatch.draft import Draft
 from dispatch.plan import Plan, Violation
 from dispatch.problem import Problem
@@ -75,6 +76,9 @@ def rest_of(problem: Problem, running: Plan, known: list[Violation]) -> Review:
     idle = {name: [Switch(0, 0)] for name in problem.site.pumps}  # those that it left out
     schedule = replace(schedule, switches=idle | schedule.switches)
     rest, own = settled(with_changes(problem, seconds=left))
+    for name, told in schedule.switches.items():
+        if _is_called_on(rest, name, told):
+            return Review(None, f"calls on {name}, which is out of service")
     draft = Draft(rest, simulate(rest, schedule), own, rations=running.rations)
     plan = planner.describe(draft, 0.0)
     by_the_day = (*BY_THE_DAY, "demand") if problem.site.rota else BY_THE_DAY
@@ -134,6 +138,18 @@ def settled(problem: Problem) -> tuple[Problem, Trace]:
 
 def _passed(plan: Plan, now: float) -> int:
     return round(now - plan.start.timestamp())
+
+
+def _is_called_on(problem: Problem, asset: str, told: list[Switch]) -> bool:
+    """During an outage. The water balance would leave it out, and find no fault."""
+    count = problem.site.pumps[asset].count if asset in problem.site.pumps else 1
+    ends = [*(switch.at_s for switch in told[1:]), problem.seconds]
+    return any(
+        min(end, until) - max(switch.at_s, begins) > TIMING_S
+        for begins, until, out in problem.outages(asset)
+        for switch, end in zip(told, ends, strict=True)
+        if switch.running > count - (out or count)
+    )
 
 
 def _end_leeway(site: Site, name: str) -> float:

@@ -6,7 +6,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-Kind = Literal["frozen-sensor", "pump-trip", "burst", "silence", "solver-killed"]
+Kind = Literal["pump-trip", "silence", "frozen-sensor", "burst", "solver-killed"]
 
 
 class Mishap(Struct, frozen=True):
