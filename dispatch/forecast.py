@@ -32,10 +32,9 @@ class Forecast:
         return self.inflows.get(reservoir) or Steps.constant(mean)
 
     def demand(self, site: Site, zone: str, start: datetime, seconds: float) -> Steps:
-        usual = site.zones[zone]
-        demand = self.demands.get(zone) or _patterned(
-            site, usual.demand, usual.pattern, start, seconds
-        )
+        usual, month = site.zones[zone], start.astimezone(site.zone_info).month - 1
+        mean = usual.demand * (site.drought.demand[month] if site.drought else 1.0)
+        demand = self.demands.get(zone) or _patterned(site, mean, usual.pattern, start, seconds)
         return demand * self.demand_factor if self.demand_factor else demand
 
     def is_priced(self, site: Site) -> bool:

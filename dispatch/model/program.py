@@ -130,6 +130,22 @@ class Program:
         if status == highspy.HighsStatus.kError:
             raise ValueError("the model holds a value too large for the solver")
 
+    def split(self, shares: Columns, count: int) -> Columns:
+        """Add so many columns for each share, which sum to it. Pyomo would take far longer."""
+        added = len(shares) * count
+        pieces = len(self.low) + np.arange(added, dtype=np.int32)
+        self.low = np.append(self.low, np.zeros(added))
+        self.high, self._units = (
+            np.append(each, np.ones(added)) for each in (self.high, self._units)
+        )
+        self.objectives = np.pad(self.objectives, ((0, 0), (0, added)))
+        self._highs.addVars(added, self.low[pieces], self.high[pieces])
+        columns = np.column_stack([shares, pieces.reshape(-1, count)]).ravel()
+        weights, zeros = np.tile([-1.0, *[1.0] * count], len(shares)), np.zeros(len(shares))
+        starts = np.arange(0, len(columns), count + 1, dtype=np.int32)
+        self._highs.addRows(len(shares), zeros, zeros, len(columns), starts, columns, weights)
+        return pieces
+
     def hold(self, rank: Rank, most: float) -> None:
         """Keep a rank's slack at or below a value: none at all, some, or any amount."""
         columns = self.objectives[rank].nonzero()[0].astype(np.int32)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispatch.model.formulation import Formulation, Key, Term, total
+from dispatch.model.formulation import Formulation, Key, Term
 from dispatch.model.program import Program
 from dispatch.series import Array
 
@@ -24,24 +24,20 @@ MAGNIFY = 1e3
 class Square(NamedTuple):
     share: Term
     weight: float
-    pieces: list[Term]
 
 
 def square(m: Formulation, name: str, key: Key, weight: float) -> Square:
     """A new share from 0 to 1, whose square counts with a weight."""
-    share = m.variable(name, key, high=1.0)
-    pieces = [m.variable(f"{name}_piece", (*key, k), high=1.0) for k in range(len(CORNERS) - 1)]
-    m.require(f"{name}_pieces", key, (0.0, total([*pieces, -share]), 0.0))
-    return Square(share, weight, pieces)
+    return Square(m.variable(name, key, high=1.0), weight)
 
 
 class Squares:
-    """A weighted sum of squares in a program."""
+    """A weighted sum of squares in a program. Make all of them before the first solve."""
 
     def __init__(self, program: Program, squares: list[Square]) -> None:
         self._program = program
         self.shares = program.columns(each.share for each in squares)
-        self._pieces = program.columns(piece for each in squares for piece in each.pieces)
+        self._pieces = program.split(self.shares, len(CORNERS) - 1)
         weights = np.array([each.weight for each in squares])
         self._weights = MAGNIFY * weights / (weights.mean() if weights.any() else 1.0)
 

@@ -129,7 +129,7 @@ class Drought(Section):
     reservoirs: dict[str, Reservoir] = Field(min_length=1)
     """The tanks that rivers fill, by name."""
     demand: Monthly[Ratio] = [1.0] * 12
-    """What multiplies the zones' mean demands in a long plan: one, or one for each month."""
+    """What multiplies the zones' demands in each season: one, or one for each month."""
     outlook: Outlook = Outlook()
     start: Month | None = Field(default=None, alias="from")
     """The first month of a study, such as 2014-10."""

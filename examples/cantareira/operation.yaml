@@ -19,6 +19,7 @@ drought:
     cantareira:
       inflow: [70 m3/s, 72 m3/s, 65 m3/s, 47 m3/s, 37 m3/s, 33 m3/s,
                27 m3/s, 23 m3/s, 24 m3/s, 30 m3/s, 35 m3/s, 52 m3/s]
+      column: Vazão natural
       bands:
         - {name: below firm, below: 26%, supply: 75%}
         - {name: below operating minimum, below: 13%, supply: 50%}

@@ -27,6 +27,7 @@ zones:
   cotia-area: {demand: 1.5 m3/s}
 pipes:
   transfer: {from: billings-transfer, to: guarapiranga}
+valves:
   cantareira-main: {from: cantareira, to: cantareira-area}
   alto-tiete-main: {from: alto-tiete, to: alto-tiete-area}
   guarapiranga-main: {from: guarapiranga, to: guarapiranga-area}

@@ -147,8 +147,8 @@ def _shown(summary: dict[str, Any], verdict: "Verdict") -> Callable[[], None]:
         cells = [[name, *(f"{cost:,.2f}" for cost in pair)] for name, pair in rows.items()]
         cells.append(["violations", *(str(len(each.violations)) for each in both)])
         table([summary["currency"], "Clearwell", "own controls"], cells)
-        served = [[z, *(f"{a.shares_served[z]:.1%}" for a in both)] for z in ours.shares_served]
-        table(["demand served", "Clearwell", "own controls"], served)
+        served = [[zone, f"{share:.1%}"] for zone, share in ours.shares_served.items()]
+        table(["zone", "demand served"], served)
         say()
         if theirs.cost > 0 and not served:
             saving = 1 - ours.cost / theirs.cost

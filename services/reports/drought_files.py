@@ -70,9 +70,14 @@ def _abreast(panels: list[Panel]) -> Panels:
     return Panels(panels, min(len(panels), 2))
 
 
-def _runs(facts: DroughtFacts) -> Iterator[tuple[str, Run, str]]:
+def _runs(facts: DroughtFacts) -> Iterator[tuple[str, Run, charts.Part]]:
+    """The first is drawn wide, so that it shows where the others lie on it."""
     for k, (name, run) in enumerate([("as it is", facts.run), *facts.alternatives.items()]):
-        yield name, run, charts.colour(k)
+        yield (
+            name,
+            run,
+            {"color": charts.colour(k), "width": 5 if facts.alternatives and not k else 2},
+        )
 
 
 def _line(facts: DroughtFacts, name: str, values: Array, **style: Any) -> charts.Part:
@@ -96,9 +101,7 @@ def _storage(facts: DroughtFacts, name: str) -> charts.Part:
         for label, below in limits
     ]
     traces += [
-        _line(
-            facts, label, 100 * run.course.stored[name] / run.site.tanks[name].capacity, color=ink
-        )
+        _line(facts, label, 100 * run.course.stored[name] / run.site.tanks[name].capacity, **ink)
         for label, run, ink in _runs(facts)
     ]
     return _figure(traces, bool(facts.alternatives), range=[0, 103])
@@ -106,7 +109,7 @@ def _storage(facts: DroughtFacts, name: str) -> charts.Part:
 
 def _supply(facts: DroughtFacts, zone: str) -> charts.Part:
     traces = [
-        _line(facts, label, 100 * (1 - run.course.cuts(zone)), color=ink, shape="hvh")
+        _line(facts, label, 100 * (1 - run.course.cuts(zone)), shape="hvh", **ink)
         for label, run, ink in _runs(facts)
     ]
     return _figure(traces, bool(facts.alternatives), range=[0, 103])

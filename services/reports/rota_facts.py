@@ -169,11 +169,11 @@ class RotaFacts:
     def valves(self) -> Table:
         rows = []
         for name, valve in self.site.valves.items():
-            marks = np.where(self.rota.passed[name] > TRICKLE_M3, "■", "·")
+            marks = np.where(self.rota.passed[name] > TRICKLE_M3, "■", "□")
             shifts = " ".join(map("".join, marks.reshape(self.shape.days, -1)))
             real = self.rate(name) if valve.throttles else 1e3 * HOUR * (valve.max_flow or 0.0)
             rows.append([name, f"{real:,.0f}", clock(round(60 * self._minutes(name))), shifts])
-        return Table(["Valve", "L/h", "Open a shift", "Open shifts"], rows, (0, 3))
+        return Table(["Valve", "L/h", "For h:min", "Open shifts"], rows, (0, 3))
 
     def _minutes(self, name: str) -> float:
         valve, volume = self.site.valves[name], float(self.rota.passed[name].max())

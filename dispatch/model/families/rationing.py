@@ -17,6 +17,13 @@ def add_cuts(m: Formulation) -> list[Square]:
     return squares
 
 
+def hold_tanks(m: Formulation) -> None:
+    """A town's tanks hold hours of water, so a plan of months leaves them as they are."""
+    for name, volume in m.volume.items():
+        for t in () if name in m.site.reservoirs else m.periods:
+            m.require("tank_held", (name, t), volume[t + 1] == volume[t])
+
+
 def add_lacks(m: Formulation) -> list[Square]:
     """Σ duration × weight × (target − storage)² / target. Water above the target costs nothing."""
     squares = []

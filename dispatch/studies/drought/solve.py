@@ -15,7 +15,6 @@ from dispatch.model.ranking import MAGNIFY, hold_at
 from dispatch.model.squares import Squares
 from dispatch.model.stated import stated_network
 from dispatch.series import Array
-from dispatch.site.scarcity import AT_LIMIT
 from dispatch.site.schema import Site
 from dispatch.studies.drought.course import Course, Series
 from dispatch.studies.drought.months import MONTH_S, posed, total_demand
@@ -54,7 +53,7 @@ class LongPlan:
         for future, problem in zip(futures, problems, strict=True):
             m = whole.scenario(future.name, problem, future.probability)
             cuts += rationing.add_cuts(m)
-            for add in STUDY:
+            for add in (*STUDY, rationing.hold_tanks):
                 add(m)
             lacks += rationing.add_lacks(m)
             if bands != "end":
@@ -105,7 +104,9 @@ class LongPlan:
         return _found(cuts.minimise(point))
 
     def _fix_bands(self, point: Array) -> None:
-        self._program.fix(self._reached, self._above.at(point) >= -AT_LIMIT)
+        """As high as the storage reaches, so that they cap no more than they must."""
+        is_reached = (point[self._reached] > 1 - 1e-5) | (self._above.at(point) >= 0)
+        self._program.fix(self._reached, is_reached)
 
     def _held(self, rank: Rank, point: Array | None) -> Array:
         weights = self._program.objectives[rank]
@@ -153,7 +154,7 @@ def can_serve(site: Site, first: int, levels: dict[str, float], inflows: Series)
     m = Formulation(problem, stated_network(problem))
     for zone in site.zones:
         serve(m, zone, [0.0] * len(m.periods))
-    for add in STUDY:
+    for add in (*STUDY, rationing.hold_tanks):
         add(m)
     reached = [step.reached for step in hedging.add(m)]
     program = Program(m, unit=_unit(site))

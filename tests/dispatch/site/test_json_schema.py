@@ -11,6 +11,9 @@ from dispatch.site.load import load_site
 
 ROOT = Path(__file__).parents[3]
 EXAMPLES = [*ROOT.glob("examples/*.yaml"), *ROOT.glob("services/examples/*.yaml")]
+EXAMPLES += [
+    f for n in ("cantareira", "catende", "sao-paulo") for f in ROOT.glob(f"examples/{n}/*.yaml")
+]
 
 
 def as_an_editor_reads(text):
@@ -26,7 +29,7 @@ def test_the_published_schema_is_current():
 
 @pytest.mark.parametrize("file", EXAMPLES, ids=lambda file: file.name)
 def test_examples_load_and_fit_the_schema(file):
-    assert load_site(file).pumps
+    assert load_site(file).tanks
     jsonschema.validate(as_an_editor_reads(file.read_text("utf-8")), json_schema())
 
 

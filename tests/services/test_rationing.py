@@ -1,0 +1,156 @@
+"""Drought rules and rotas in the loop: telemetry, twin, dispatcher, setpoints and plant."""
+
+from contextlib import closing
+from pathlib import Path
+
+import msgspec
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+from pytest import approx
+
+from dispatch.planner import plan
+from dispatch.site.load import load_site
+from dispatch.site.schema import Site
+from dispatch.state import State
+from services.backtest.loop import Loop
+from services.bus.sqlite import SqliteBus
+from services.dispatcher.ladder import climb
+from services.dispatcher.setpoints import in_force
+from services.journal import Journal
+from services.metrics import Metrics
+from services.plant import sensors
+from services.plant.verdict import joined
+from services.plant.works import Works
+from telemetry.twin import fold
+from tests.dispatch.model.cases import link
+from tests.services.village import START, at, frame, message
+
+HOUR = 3600
+
+
+def directly(task, seconds):
+    return task()
+
+
+def valley(order="ab", level=6, inflow=200, valves=True, **more):
+    """Two like zones want 50 L/s each. Below 5 m the lake gives them 60 %."""
+    rules = {
+        "inflow": f"{inflow} L/s",
+        "bands": [{"name": "alert", "below": "50%", "supply": "60%"}],
+    }
+    return Site.model_validate(
+        {
+            "id": "village",
+            "tanks": {"lake": {"area": "30 ha", "max_level": "10 m", "level": f"{level} m"}},
+            "zones": {name: {"demand": "50 L/s"} for name in order},
+            "valves" if valves else "pipes": {f"to-{name}": link("lake", name) for name in order},
+            "drought": {"reservoirs": {"lake": rules}, "outlook": {"months": 3}},
+            "planning": {"period": "4 h"},
+        }
+        | more
+    )
+
+
+def served(traces):
+    trace = joined(traces)
+    whole = trace.times[[0, -1]]
+    return {
+        m.name: trace.totals(q, whole)[0] / whole[1]
+        for m, q in trace.flows.items()
+        if m.kind == "zone"
+    }
+
+
+@pytest.mark.parametrize("order", ["ab", "ba"])
+def test_inflow_falls_the_band_changes_and_like_zones_get_like_shares(order, tmp_path):
+    site, clock = valley(order), [0]
+    with closing(SqliteBus(tmp_path)) as bus:
+        journal = Journal([site], bus, lambda: at(clock[0]).timestamp())
+
+        def told(seconds, level, inflow):
+            clock[0] = seconds
+            journal.ingest([message(seconds, {"lake.level": level, "lake.inflow": inflow})])
+            job = journal.due("village")
+            journal.publish(job, climb(job, None, 5, directly), "order")
+            memory = journal.memories["village"]
+            flows = {n: each.value for n, each in in_force(memory.setpoints, at(seconds)).items()}
+            return memory.plan, flows
+
+        made, flows = told(0, 5.4, 200)
+        assert (made.status, made.rations["lake"].band, flows) == ("verified", "normal", {})
+
+        # To end the month in its band, the lake can give the 20 L/s and 0.4 m, or 45.6 L/s.
+        made, flows = told(600, 5.4, 20)
+        assert "inflow_change" in [cause.kind for cause in made.causes]
+        assert flows == approx({"to-a": 32.8, "to-b": 32.8}, abs=0.05)
+
+        made, flows = told(1200, 4.99, 20)
+        assert "band_change" in [cause.kind for cause in made.causes]
+        assert made.rations["lake"].band == "alert"
+        assert made.rations["lake"].allowed_m3_day == approx(0.06 * 86400, rel=1e-4)
+        assert flows == approx({"to-a": 30, "to-b": 30}, abs=0.01)
+        assert made.outcome.shortfall_m3 == approx({"a": 1728, "b": 1728}, abs=0.5)
+        assert {each.limit for each in made.violations} == {"demand"}
+
+        families = text_string_to_metric_families(Metrics(journal).text().decode())
+        samples = {f.name: [each.value for each in f.samples] for f in families}
+        assert samples["clearwell_plan_shortfall_cubic_meters"] == approx([1728, 1728], abs=0.5)
+        assert samples["clearwell_drought_stage"] == [1]
+
+
+def test_the_plant_drains_its_lake_into_the_band_and_is_rationed(monkeypatch):
+    monkeypatch.setattr(sensors, "LEVEL_M", 0.0)
+    site = valley(level=5.002, inflow=0)
+    loop = Loop(Works(site, State.initial(site, START)), None, 5, directly)
+    for _ in range(10):
+        loop.tick(HOUR // 2)
+    assert sum(cause.kind == "band_change" for each in loop.log for cause in each.causes) == 1
+    assert served(loop.traces) == approx({"a": 0.03, "b": 0.03}, rel=0.01)
+
+
+def test_waves_on_a_limit_are_announced_once():
+    site, twin, kinds = valley(), None, []
+    for k, level in enumerate([5.01, 4.99, 5.02, 4.98, 5.03, 5.06]):
+        twin, triggers = fold(site, twin, frame(300 * k, {"lake.level": level}))
+        kinds += [(k, each.message) for each in triggers]
+    assert kinds == [
+        (1, "reservoir lake has fallen: alert"),
+        (5, "reservoir lake has risen: normal"),
+    ]
+    assert msgspec.json.decode(msgspec.json.encode(twin), type=type(twin)).stages == {"lake": 0}
+
+
+@pytest.mark.parametrize("order", ["ab", "ba"])
+def test_zones_behind_one_valve_share_alike_through_a_pumped_tower(order):
+    site = valley(
+        order,
+        level=4,
+        junctions=["fork"],
+        tanks={
+            "lake": {"area": "300 ha", "max_level": "10 m", "level": "4 m"},
+            "tower": {"area": "900 m2", "max_level": "6 m", "level": "3 m"},
+        },
+        zones={name: {"demand": "53 L/s"} for name in order},
+        pumps={"lift": link("lake", "tower", flow="120 L/s", head="30 m")},
+        valves=False,
+        pipes={f"to-{name}": link("fork", name) for name in order},
+    )
+    gate = Site.model_validate({"id": "x", "valves": {"gate": link("tower", "fork")}}).valves
+    rules = site.reservoirs["lake"].model_copy(update={"max_supply": 0.113})
+    drought = site.drought.model_copy(update={"reservoirs": {"lake": rules}})
+    site = site.model_copy(update={"valves": gate, "drought": drought})
+    made = plan(site, State.initial(site, START))
+    short = (0.106 - 0.6 * 0.113) / 2 * 86400
+    assert made.outcome.shortfall_m3 == approx({"a": short, "b": short}, rel=1e-3)
+    assert {each.limit for each in made.violations} == {"demand"}
+
+
+def test_catende_runs_its_rota_through_every_new_plan():
+    site = load_site(Path(__file__).parents[2] / "examples/catende/case-23.yaml")
+    site = site.model_copy(update={"rota": site.rota.model_copy(update={"days": 1})})
+    loop = Loop(Works(site, State.initial(site, at(3 * HOUR))), None, 5, directly)
+    for _ in range(12):
+        loop.tick(2 * HOUR)
+    assert sum(not each.kept for each in loop.log) >= 4
+    heads = [864e5 * flow / site.zones[zone].people for zone, flow in served(loop.traces).items()]
+    assert heads == approx([184.96] * 6, abs=0.05)
