@@ -4,7 +4,9 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
+from dispatch.hydraulics.inp_text import sections, words_of
 from dispatch.hydraulics.toolkit import EN, Project
+from dispatch.inputs.text import read_text
 from dispatch.inputs.units import DAY
 from dispatch.model.network import Setting
 
@@ -24,7 +26,7 @@ def settings_given(project: Project) -> dict[int, set[Setting]]:
     given = defaultdict(set)
     for control in _controls(project):
         given[control.link].add(_setting(project, control.link, control.value))
-    for rule in project.indices(EN.EN_RULECOUNT):
+    for rule in _rules(project):
         for link, setting in _actions(project, rule):
             given[link].add(setting)
     for link in filter(project.is_pump, project.links.values()):
@@ -41,7 +43,7 @@ def decisions(project: Project) -> set[int]:
     """
     given = settings_given(project)
     taken = {link for link, told in given.items() if told & {OFF, ON} or project.is_pump(link)}
-    rules = [{link for link, _ in _actions(project, r)} for r in project.indices(EN.EN_RULECOUNT)]
+    rules = [{link for link, _ in _actions(project, r)} for r in _rules(project)]
     while more := {link for links in rules if links & taken for link in links} - taken:
         taken |= more
     return {link for link in taken if not project.is_pump(link)}
@@ -49,8 +51,8 @@ def decisions(project: Project) -> set[int]:
 
 def release(project: Project, links: Collection[int]) -> None:
     """Delete whatever in the file acts on these links."""
-    for index, control in reversed(list(enumerate(_controls(project), 1))):
-        if control.link in links:
+    for index in reversed(project.indices(EN.EN_CONTROLCOUNT)):
+        if Control(*project.getcontrol(index)).link in links:
             project.deletecontrol(index)
     for rule in reversed(project.indices(EN.EN_RULECOUNT)):
         if any(link in links for link, _ in _actions(project, rule)):
@@ -83,9 +85,12 @@ def resume(project: Project, begins: int, ends: int, found: dict[int, int]) -> N
             if not daily and time > max(first, begins):
                 project.addcontrol(EN.EN_TIMER, control.link, control.value, 0, time)
     sensing = {control.link for control in controls if control not in timed}
-    last = {control.link: control for time, control in sorted(firings) if time <= begins}
-    for link, control in last.items():
-        if link not in found or link not in sensing:
+    # Of two controls that fire at once, the later in the file wins.
+    firings.sort(key=lambda firing: firing[0])
+    last = {control.link: (time, control) for time, control in firings if time <= begins}
+    for link, (time, control) in last.items():
+        fires_anyway = time == begins and (control.kind == EN.EN_TIMEOFDAY or time == control.level)
+        if not fires_anyway and (link not in found or link not in sensing):
             project.addcontrol(EN.EN_TIMER, link, control.value, 0, begins)
     for link, running in found.items():
         if running and project.is_pump(link) and not project.getlinkvalue(link, EN.EN_INITSETTING):
@@ -104,7 +109,31 @@ def timers(project: Project) -> list[tuple[int, str, Setting]]:
 
 
 def _controls(project: Project) -> list[Control]:
-    return [Control(*project.getcontrol(i)) for i in project.indices(EN.EN_CONTROLCOUNT)]
+    """Those that are not disabled, in the file's order."""
+    controls = []
+    gpv_orders: dict[int, Iterator[float]] = {}
+    for index in project.indices(EN.EN_CONTROLCOUNT):
+        control = Control(*project.getcontrol(index))
+        if project.getlinktype(control.link) == EN.EN_GPV:
+            orders = gpv_orders.setdefault(control.link, _written_orders(project, control.link))
+            control = control._replace(value=next(orders))
+        if project.getcontrolenabled(index):
+            controls.append(control)
+    return controls
+
+
+def _written_orders(project: Project, link: int) -> Iterator[float]:
+    """For a GPV the toolkit gives its curve, so only the text says if a control opens it."""
+    name = project.getlinkid(link)
+    for section, lines in sections(read_text(project.path)):
+        for words in map(words_of, lines[1:] if section == "[CONT" else ()):
+            if words[1:2] == [name]:
+                yield EN.EN_SET_OPEN if words[2].upper().startswith("OPEN") else EN.EN_SET_CLOSED
+
+
+def _rules(project: Project) -> list[int]:
+    """Those that are not disabled."""
+    return list(filter(project.getruleenabled, project.indices(EN.EN_RULECOUNT)))
 
 
 def _actions(project: Project, rule: int) -> Iterator[tuple[int, Setting]]:

@@ -5,13 +5,13 @@ The user's text is edited, since EPANET's own writer rounds every number to four
 
 import re
 from collections.abc import Iterator
-from itertools import groupby
 from pathlib import Path
 
 from dispatch.audit.violations import STEP_S
 from dispatch.clock import pattern_time
 from dispatch.forecast import Forecast
 from dispatch.hydraulics.controls import timers
+from dispatch.hydraulics.inp_text import cut_before, sections, words_of
 from dispatch.hydraulics.replay import open_network
 from dispatch.hydraulics.toolkit import EN, Project
 from dispatch.inputs.text import read_text
@@ -22,62 +22,76 @@ from dispatch.problem import Problem
 from dispatch.site.schema import Site
 from dispatch.state import State
 
+_WORD = r'(?:"[^"]*"|[^\s;]+)'
+_SPEED_PATTERN = re.compile(
+    rf"^((?:\s*{_WORD}\s){{3}}(?:\s*{_WORD}\s+{_WORD}\s)*?)\s*PATT\w*\s+{_WORD}", re.IGNORECASE
+)
+_TANK_LEVEL = re.compile(rf"^(\s*{_WORD}\s+\S+\s+)\S+")
+_TIME_PREMISE = re.compile(r"\s*(?:IF|AND|OR)\s+SYST\w*\s+TIME\b", re.IGNORECASE)
+_RELATIONS = {
+    EN.EN_R_EQ: "=",
+    EN.EN_R_NE: "<>",
+    EN.EN_R_LE: "<=",
+    EN.EN_R_GE: ">=",
+    EN.EN_R_LT: "<",
+    EN.EN_R_GT: ">",
+}
+# After a quoted id EPANET reads on past the end of the line, so it must find blanks there.
+_BLANKS = " ;" + " " * 40
+
 
 def write_inp(site: Site, state: State, plan: Plan, path: Path) -> None:
     """The site's network from the plan's start, with timed controls in place of its own."""
     assert site.network
     problem = Problem(site, state, Forecast(), plan.horizon_s)
+    begins, lines = pattern_time(site, state.time), list[str]()
     with open_network(problem, plan.schedule.switches) as project:
-        sections = _sections(read_text(site.network))
-        lines = [line for name, body in sections for line in _edited(project, plan, name, body)]
-        lines += _added(project, plan, pattern_time(site, state.time))
+        for name, body in sections(read_text(site.network)):
+            if name == "[RULE":
+                lines += _kept_rules(project, body, begins)
+            else:
+                lines += _edited(project, plan, name, body)
+        lines += _added(project, plan, begins)
     path.write_text("\n".join(lines) + "\n", encoding="utf-8")
 
 
-def _words(line: str) -> list[str]:
-    return [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', line.split(";")[0])]
-
-
-def _runs(lines: list[str], opens: str) -> Iterator[list[str]]:
-    """The lines cut before each one that matches a pattern."""
-    count = 0
-
-    def part(line: str) -> int:
-        nonlocal count
-        count += bool(re.match(opens, line, re.IGNORECASE))
-        return count
-
-    return (list(run) for _, run in groupby(lines, part))
-
-
-def _sections(text: str) -> Iterator[tuple[str, list[str]]]:
-    for lines in _runs(text.split("\n"), r"\s*\["):
-        name = lines[0].strip().upper()[:5]
-        if name == "[END]":
-            return
-        yield name, lines
-
-
 def _edited(project: Project, plan: Plan, section: str, lines: list[str]) -> Iterator[str]:
-    if section == "[RULE":
-        kept = {project.getruleID(rule) for rule in project.indices(EN.EN_RULECOUNT)}
-        for rule in _runs(lines, r"\s*RULE\s"):
-            if rule[0] == lines[0] or _words(rule[0])[1] in kept:
-                yield from rule
-        return
     yield lines[0]
     for line in lines[1:]:
-        words = _words(line)
+        words = words_of(line)
         if words and section == "[CONT":
             if words[1] in plan.schedule.switches or words[4].upper() == "TIME":
                 continue
         elif words and section == "[PUMP":
-            line = re.sub(r"\sPATTERN\s+[^\s;]+", "", line, count=1, flags=re.IGNORECASE)
+            line = _SPEED_PATTERN.sub(r"\1", line)
         elif len(words) > 5 and section == "[TANK":
             level = project.getnodevalue(project.nodes[words[0]], EN.EN_TANKLEVEL)
             if abs(level - float(words[2])) > 1e-9:
-                line = re.sub(r'^(\s*(?:"[^"]*"|\S+)\s+\S+\s+)\S+', rf"\g<1>{level:.7f}", line)
+                line = _TANK_LEVEL.sub(rf"\g<1>{level:.7f}", line)
         yield line
+
+
+def _kept_rules(project: Project, lines: list[str], begins: int) -> Iterator[str]:
+    """The rules that the plan leaves in charge, with elapsed time counted from its start."""
+    kept = {project.getruleID(rule): rule for rule in project.indices(EN.EN_RULECOUNT)}
+    heading, *rules = cut_before(lines, r"\s*RULE\s")
+    yield from heading
+    for text in rules:
+        if rule := kept.get(words_of(text[0])[1]):
+            premises = (project.getpremise(rule, n + 1) for n in range(project.getrule(rule)[0]))
+            times = (each for each in premises if each[3] == EN.EN_R_TIME)
+            for line in text:
+                if begins and (found := _TIME_PREMISE.match(line)):
+                    *_, relation, _, seconds = next(times)
+                    line = f"{found[0]} {_comparison(relation, round(seconds) - begins)}"
+                yield line
+
+
+def _comparison(relation: int, seconds: int) -> str:
+    """EPANET takes no negative time, so one that has passed becomes always true, or never."""
+    if seconds >= 0:
+        return f"{_RELATIONS[relation]} {_hours(seconds)}"
+    return ">= 0" if relation in (EN.EN_R_NE, EN.EN_R_GE, EN.EN_R_GT) else "< 0"
 
 
 def _added(project: Project, plan: Plan, begins: int) -> Iterator[str]:
@@ -92,13 +106,14 @@ def _added(project: Project, plan: Plan, begins: int) -> Iterator[str]:
     for at_s, name, (running, value) in orders:
         if 0 <= at_s < plan.horizon_s:
             told = "CLOSED" if not running else "OPEN" if value is None else value
-            link = f'"{name}"' if " " in name else name
+            link, end = (f'"{name}"', _BLANKS) if " " in name else (name, "")
             # EPANET truncates to whole seconds, so each time is written a little late.
-            yield f" LINK {link} {told} AT TIME {(at_s + 0.1) / HOUR if at_s else 0:.6f}"
+            yield f" LINK {link} {told} AT TIME {(at_s + 0.1) / HOUR if at_s else 0:.6f}{end}"
     clock, patterns = map(project.gettimeparam, (EN.EN_STARTTIME, EN.EN_PATTERNSTART))
     yield from ("", "[TIMES]")
     yield f" Duration {_hours(plan.horizon_s)}"
     yield f" Hydraulic Timestep {_hours(STEP_S)}"
+    yield f" Rule Timestep {_hours(project.gettimeparam(EN.EN_RULESTEP))}"
     yield f" Pattern Start {_hours(patterns + begins)}"
     yield f" Start ClockTime {_hours((clock + begins) % DAY)}"
     yield from (" Report Start 0:00", "", "[OPTIONS]", " Unbalanced Continue 10")

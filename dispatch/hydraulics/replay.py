@@ -24,7 +24,8 @@ from dispatch.site.schema import Site
 from dispatch.trace import Trace
 
 UNBALANCED = 1  # EPANET's warning that its trials ran out
-_SHUT = 2  # EPANET's state of a link that is told to be closed
+# EPANET's states of a link: told to be closed, and open. In any higher one a valve has a setting.
+_SHUT, _OPEN = 2, 3
 
 
 def open_network(problem: Problem, scheduled: Collection[str]) -> Project:
@@ -182,9 +183,10 @@ class Replayer:
         handle = self.project.handle
         kind = epanet.EN_getlinktype(handle, link)[1]
         value = epanet.EN_getlinkvalue(handle, link, EN.EN_SETTING)[1]
-        if kind > EN.EN_PUMP and kind != EN.EN_GPV and value:
+        state = epanet.EN_getlinkvalue(handle, link, EN.EN_PUMP_STATE)[1]
+        if kind > EN.EN_PUMP and kind != EN.EN_GPV and (value or state > _OPEN):
             return Setting(1, round(value, 6))
-        if epanet.EN_getlinkvalue(handle, link, EN.EN_PUMP_STATE)[1] == _SHUT:
+        if state == _SHUT:
             return controls.OFF
         return Setting(1, round(value, 6)) if kind == EN.EN_PUMP and value != 1 else controls.ON
 

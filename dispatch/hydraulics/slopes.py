@@ -29,7 +29,8 @@ def level_slopes(steady: Steady, question: Question) -> Array:
     nudged = [question._replace(levels=row) for row in levels + np.diag(nudges)]
     # The question is asked twice, or the first nudge would be credited with finishing its solve.
     answers = steady.answer([question, question, *nudged])[1:]
-    slopes = (answers[1:] - answers[0]).T / volumes
+    # Where a volume curve is flat there is no water to have a slope against.
+    slopes = (answers[1:] - answers[0]).T / np.where(volumes, volumes, np.inf)
     slopes[steady.columns.idle] = 0.0
     for tank, column in enumerate(slopes.T):
         _conserve(column[: len(tanks)], tank)

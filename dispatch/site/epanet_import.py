@@ -54,6 +54,9 @@ def _tank(project: Project, node: int) -> Data:
     def length(key: int) -> str:
         return f"{max(project.getnodevalue(node, key), 0.0) * project.metres:.9f} m"
 
+    if project.getnodevalue(node, EN.EN_MAXLEVEL) < 1e-6:
+        cause = "has a highest level of 0; give it a height, or make it a reservoir"
+        raise InputError(f"tank {project.getnodeid(node)} {cause}", project.path)
     tank: Data = {
         "min_level": length(EN.EN_MINLEVEL),
         "max_level": length(EN.EN_MAXLEVEL),

@@ -7,10 +7,17 @@ from dispatch.audit.violations import AT_LIMIT_M, LEVEL_M
 from dispatch.inputs.units import HOUR
 from dispatch.problem import Problem
 from dispatch.series import Array
+from dispatch.site.nodes import Tank
 
 # How far inside a tank's floor and brim a plan aims, at the least.
 CLEARANCE_M = 0.01
 AT_BRIM_M = 2e-4
+
+
+def _mean_area(tank: Tank) -> float:
+    """EPANET allows a tank whose lowest level is its highest, and that too has an area."""
+    height = max(tank.max_level - tank.min_level, AT_LIMIT_M)
+    return float(tank.volume_at(tank.max_level) - tank.volume_at(tank.max_level - height)) / height
 
 
 class Bands:
@@ -22,8 +29,7 @@ class Bands:
         self.tops = np.array([tank.max_level for tank in tanks.values()])
         self.reserves = np.array([site.reserve_level(name) for name in tanks])
         self.targets = np.array([problem.targets.get(name, -np.inf) for name in tanks])
-        capacities = np.array([tank.capacity for tank in tanks.values()])
-        self.areas = capacities / np.maximum(self.tops - self.floors, 1e-6)
+        self.areas = np.array([_mean_area(tank) for tank in tanks.values()])
         lows, highs = np.array([problem.working_levels(name) for name in tanks]).reshape(-1, 2).T
         self.lows = np.maximum(lows, self.floors + CLEARANCE_M)
         highs = np.maximum(np.minimum(highs, self.tops - CLEARANCE_M), self.targets)
