@@ -32,6 +32,8 @@ class Problem:
     # with no pressure, and time for which EPANET finds no balance.
     unserved: list[str] = field(default_factory=list)
     unbalanced_s: float = 0.0
+    # Tanks behind links that stay closed, whose levels no plan can change.
+    shut_off: list[str] = field(default_factory=list)
     # The edges of a study's months or shifts, in place of the site's periods.
     periods: tuple[float, ...] = ()
     # The share of its demand that a drought plan holds back from each zone.

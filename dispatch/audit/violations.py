@@ -102,6 +102,8 @@ def _summed(
 def _levels(problem: Problem, trace: Trace) -> Iterator[_Breach]:
     site, times = problem.site, trace.times
     for name, tank in site.tanks.items():
+        if name in problem.shut_off:
+            continue
         # A simulator may have had to start a tank at a limit that it is really beyond.
         level = np.append(problem.state.levels[name], trace.levels[name][1:])
         yield from _beyond("reserve", name, times, site.reserve_level(name) - level, LEVEL_M, "m")

@@ -4,10 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from dispatch.hydraulics.controls import settings_given
 from dispatch.hydraulics.gauges import customers
 from dispatch.hydraulics.replay import Replayer, blame_file
+from dispatch.hydraulics.toolkit import EN, Project
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
+from dispatch.site.schema import Site
 from dispatch.trace import Trace
 
 
@@ -21,6 +24,7 @@ def settle(problem: Problem) -> tuple[Problem, Trace]:
     floors = dict.fromkeys(customers(replayer.project), 0.0) | problem.min_pressure
     replayer.watch(floors)
     with replayer.project, blame_file(site):
+        shut_off = _shut_off(replayer.project, site)
         run = replayer.run(Schedule())
     own = replayer.trace(run)
     unserved = []
@@ -35,5 +39,17 @@ def settle(problem: Problem) -> tuple[Problem, Trace]:
         usual = targets.keys() - problem.state.targets.keys()
         targets |= {name: min(targets[name], float(own.levels[name][-1])) for name in usual}
     unbalanced_s = float(run.unbalanced[:-1] @ np.diff(run.times))
-    limits = replace(problem, targets=targets, min_pressure=floors)
+    limits = replace(problem, targets=targets, min_pressure=floors, shut_off=shut_off)
     return replace(limits, unserved=unserved, unbalanced_s=unbalanced_s), own
+
+
+def _shut_off(project: Project, site: Site) -> list[str]:
+    """The tanks out of service: each of their links is closed, and nothing can open it."""
+    movable = settings_given(project).keys() | {project.links[name] for name in site.switched}
+    reached = {
+        node
+        for link in project.links.values()
+        if link in movable or project.getlinkvalue(link, EN.EN_INITSTATUS)
+        for node in project.getlinknodes(link)
+    }
+    return [name for name in site.tanks if project.nodes[name] not in reached]

@@ -13,6 +13,8 @@ from dispatch.search.team import Mailbox, team
 # From this many assets times days, one descent takes all the time: a helper would add only memory.
 ALONE_FROM = 200
 NOTHING_TO_SCHEDULE = "The network has no pump and no switched link: there is nothing to schedule."
+UNSERVED = "Pressure is not checked at {}: the file's own controls leave none there."
+SHUT_OFF = "Levels are not checked in {}: every link there stays closed."
 
 
 def search_network(
@@ -37,7 +39,9 @@ def _help(mailbox: Mailbox, seed: int, problem: Problem, until: float) -> None:
 
 
 def _excused(problem: Problem) -> list[str]:
-    if not (names := problem.unserved):
-        return []
-    listed = ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
-    return [f"Pressure is not checked at {listed}: the file's own controls leave none there."]
+    reasons = {UNSERVED: problem.unserved, SHUT_OFF: problem.shut_off}
+    return [reason.format(_listed(names)) for reason, names in reasons.items() if names]
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")

@@ -34,6 +34,11 @@ class Bands:
         self.lows = np.maximum(lows, self.floors + CLEARANCE_M)
         highs = np.maximum(np.minimum(highs, self.tops - CLEARANCE_M), self.targets)
         self.highs = np.where(brims, np.minimum(highs, self.tops - 3 * AT_LIMIT_M), self.tops)
+        # A tank that is shut off gets limits that its level cannot meet.
+        off = np.isin(list(tanks), problem.shut_off)
+        self.floors[off] = self.reserves[off] = self.lows[off] = -1.0
+        self.tops[off] = self.highs[off] = self.tops[off] + 1.0
+        self.targets[off] = -np.inf
 
     def outside(self, times: Array, levels: Array, leeway: float = 0.0) -> Array:
         """How far and how long each tank is outside its aims, in metres."""

@@ -118,3 +118,14 @@ def test_a_volume_curve_may_be_flat_below_the_floor(tmp_path):
 def test_a_tank_with_no_height_is_refused(tmp_path):
     with pytest.raises(InputError, match="tank Hill has a highest level of 0"):
         edited(tmp_path, ("2.6   0.4  5", "0 0 0"))
+
+
+def test_an_empty_tank_is_excused_only_if_nothing_can_open_it(tmp_path):
+    old = "[TANKS]\nOld 90 0 0 5 10 0\n[PIPES]\nToOld Market Old 10 200 120 0 Closed\n"
+    site = edited(tmp_path, extra=old)
+    made = plan(site, state_of(site), time_limit=0.4)
+    assert made.status == "verified"
+    assert made.cost < 0.9 * made.baseline_cost
+    assert made.notes == ["Levels are not checked in Old: every link there stays closed."]
+    site = edited(tmp_path, extra=old + "[CONTROLS]\nLINK ToOld OPEN AT TIME 5")
+    assert plan(site, state_of(site), time_limit=0.1).status == "relaxed"
