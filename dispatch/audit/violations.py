@@ -19,6 +19,8 @@ PRESSURE_M = 0.05
 FLOW_SHARE = 0.002
 SHORTFALL_SHARE = 1e-4
 TIMING_S = 2
+# EPANET gives a node that is cut off any pressure at all. Water can have no less than this.
+VACUUM_M = -10.0
 # One step of the replay: a pump may meet a shut inlet before it is stopped.
 STEP_S = 300
 
@@ -115,7 +117,7 @@ def _levels(problem: Problem, trace: Trace) -> Iterator[_Breach]:
             empty = level[1:] <= tank.min_level + AT_LIMIT_M
             yield from _summed("empty", name, trace, empty.astype(float), 0, "s")
         if not site.planning.full_tanks:
-            full = level[1:] >= tank.max_level - AT_LIMIT_M
+            full = np.maximum(level[:-1], level[1:]) >= tank.max_level - AT_LIMIT_M
             yield from _summed("full", name, trace, full.astype(float), 0, "s")
 
 
@@ -129,7 +131,7 @@ def _service(problem: Problem, trace: Trace) -> Iterator[_Breach]:
                 yield breach._replace(amount=lacking)
     for name, pressure in trace.pressures.items():
         if name in problem.min_pressure:
-            short = problem.min_pressure[name] - pressure
+            short = problem.min_pressure[name] - np.maximum(pressure, VACUUM_M)
             yield from _beyond("min_pressure", name, trace.times, short, PRESSURE_M, "m")
     if trace.unbalanced is not None:
         allowed = problem.unbalanced_s + STEP_S

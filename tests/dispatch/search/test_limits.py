@@ -55,6 +55,12 @@ def test_no_full_tanks(tmp_path):
     assert 4.8 < heads["Hill"].max() < 4.999
 
 
+def test_a_tank_that_starts_full_breaks_no_full_tanks(tmp_path):
+    yaml, full = "planning: {full_tanks: false, end: own}", lambda site: state_of(site, Hill=5.0)
+    made, *_ = planned(tmp_path, yaml, full, status="relaxed")
+    assert [(v.limit, v.asset, v.time) for v in made.violations] == [("full", "Hill", made.start)]
+
+
 def test_an_outage_and_least_runs_and_rests(tmp_path):
     yaml = "outages: [{asset: RiverPump, from: 2026-01-05T02:00, until: 2026-01-05T05:30}]\n"
     made, times, _, flows, _ = planned(tmp_path, yaml + "planning: {min_run: 2 h, min_rest: 3 h}")
