@@ -23,6 +23,14 @@ GAP = 1e-3
 TIME_LIMIT_S = 20.0
 # The width of the pieces of the squares while bands are chosen.
 BRANCH_WIDTH = 0.012
+# The trees are short, so cuts and strong branching cost more than they save.
+OPTIONS = PLAIN | {
+    "mip_rel_gap": GAP,
+    "mip_pscost_minreliable": 0,
+    "mip_pool_soft_limit": 1,
+    "mip_lp_age_limit": 1,
+    "mip_allow_cut_separation_at_nodes": False,
+}
 
 
 class Future(NamedTuple):
@@ -94,9 +102,7 @@ class LongPlan:
         if point is relaxed or cuts.at(_found(point)) > (1 + GAP) * cuts.at(relaxed) + 1e-9:
             program.free(self._reached)
             weights = cuts.pieces(relaxed[cuts.shares], BRANCH_WIDTH)
-            whole, bound = program.branch_on(
-                self._reached, weights, None, time_limit, mip_rel_gap=GAP, **PLAIN
-            )
+            whole, bound = program.branch_on(self._reached, weights, None, time_limit, **OPTIONS)
             point = _found(point) if whole is None else whole
             found = cuts.at(point) if whole is None else float(weights @ whole)
             self._gap = max(1 - max(bound, cuts.at(relaxed)) / found, 0.0) if found > 0 else 0.0
