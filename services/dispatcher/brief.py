@@ -38,6 +38,7 @@ class Brief:
     forecast: Forecast
     notes: list[str] = field(default_factory=list)
     estimated: list[str] = field(default_factory=list)  # tanks
+    tripped: list[str] = field(default_factory=list)  # pumps, as telemetry tells
     # How far demand may take each tank below its plan between the last frame and the next timer.
     unseen_m: dict[str, float] = field(default_factory=dict)
 
@@ -77,6 +78,7 @@ def briefed(job: Job, prices: Steps | None) -> Brief:
         ),
         notes=notes,
         estimated=list(doubted),
+        tripped=list(present.out_of_service(site, twin, now)),
         unseen_m=_errors_m(site, outlooks, now, now - twin.time + site.planning.replan_every),
     )
 

@@ -1,5 +1,6 @@
 """The fallback ladder: a sound plan, else the last one while it holds, else the site's rules."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
 from typing import Protocol, TypeVar
@@ -11,7 +12,7 @@ from dispatch import planner
 from dispatch.errors import InputError
 from dispatch.inputs.prices import Prices
 from dispatch.plan import Costs, Outcome, Plan
-from dispatch.schedule import Schedule
+from dispatch.schedule import Schedule, Switch
 from dispatch.site.schema import Site
 from services.dispatcher import review
 from services.dispatcher.brief import Brief, briefed
@@ -36,6 +37,15 @@ class Run(Protocol):
 
 def climb(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Plan:
     """The plan of the highest rung that holds. There always is one."""
+    try:
+        return _climbed(job, prices, time_limit, run)
+    except Exception as error:  # a fault of our own must not leave stale orders in force
+        logging.getLogger("clearwell").exception("%s: planning failed", job.site.id)
+        plan = _unseen(job, f"planning failed ({type(error).__name__}: {error}); {HANDED_BACK}")
+        return replace(plan, causes=job.causes)
+
+
+def _climbed(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Plan:
     site, steps, trouble = job.site, None, "; ".join(job.blind)
     try:
         steps = prices_over(site, job.prices, prices, job.state.time, site.planning.horizon)
@@ -97,6 +107,8 @@ def _finished(job: Job, brief: Brief, plan: Plan) -> Plan:
     """A pump that has failed is left to its own controls, which will run it once they can."""
     failed = {name for name, fault in job.faults.items() if fault.lasting and not fault.left}
     switches = {name: told for name, told in plan.schedule.switches.items() if name not in failed}
+    # One that telemetry shows to be faulty is told to stop, whatever the search came back with.
+    switches |= {name: [Switch(0, 0)] for name in brief.tripped if name in switches}
     return replace(
         plan,
         causes=job.causes,

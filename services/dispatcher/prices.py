@@ -31,7 +31,7 @@ def merged(known: list[Price], new: list[Price]) -> list[Price]:
         for a, b in gaps
         if (a is None or a < old.end) and (b is None or old.start < b)
     ]
-    return sorted([*left, *new], key=lambda each: each.start)[-MOST_KEPT:]
+    return sorted([*left, *new], key=lambda each: each.start)[:MOST_KEPT]
 
 
 def current(sent: list[Price], now: float) -> list[Price]:
