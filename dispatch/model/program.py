@@ -72,6 +72,7 @@ class Program:
         self._units = np.where(self.high == 1, 1.0, unit)
         self.low, self.high = self.low / self._units, self.high / self._units
         self.binaries = self.columns(v for v in m.variables if v.is_binary())
+        self.objectives: Array
         self._compile_objectives(m)
 
         self._highs = _solver()

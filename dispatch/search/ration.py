@@ -1,6 +1,7 @@
 """Drought rules in a day's plan: the plan of months sets the water that the day may use."""
 
 import time
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from dispatch.studies.drought.solve import Future, LongPlan
 
 # A smaller cut is not worth holding water back for.
 LEAST_CUT = 1e-3
+LEAST_FLOW = 1e-5
 
 
 class Rationed(NamedTuple):
@@ -39,6 +41,7 @@ def rationed(problem: Problem, deadline: float) -> Rationed:
         for name, each in rations.items()
         if each.allowed_m3_day is not None and (flows := _outlets(site, name))
     }
+    limits |= dict(_refills(site, long))
     held = [zone for zone, valves in Layout(site).valves_before().items() if valves]
     notes = [_in_words(name, each) for name, each in rations.items()]
     notes += [
@@ -80,6 +83,16 @@ def _ration(problem: Problem, name: str, month: int, long: Course, is_cut: bool)
         flow = most and share * most
     band = reservoir.stage_name(reservoir.stage(filled, month))
     return Ration(band, round(filled, 6), None if flow is None else round(flow * DAY, 3))
+
+
+def _refills(site: Site, long: Course) -> Iterator[tuple[str, FlowLimit]]:
+    """The long plan counts on water that is moved into reservoirs, which no day would pay for."""
+    for name in site.reservoirs:
+        inlets = [n for n, link in site.links.items() if link.end == name]
+        inlets = [n for n in inlets if n not in _outlets(site, name)]
+        if (flow := sum(float(long.carried[n][0]) for n in inlets) / MONTH_S) > LEAST_FLOW:
+            flows = dict.fromkeys(inlets, 1.0)
+            yield f"refill of {name}", FlowLimit.model_construct(flows=flows, min_daily=flow * DAY)
 
 
 def _outlets(site: Site, name: str) -> dict[str, float]:

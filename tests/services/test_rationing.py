@@ -145,6 +145,13 @@ def test_zones_behind_one_valve_share_alike_through_a_pumped_tower(order):
     assert {each.limit for each in made.violations} == {"demand"}
 
 
+def test_the_day_buys_the_water_that_the_long_plan_counts_on():
+    bought = {"river": {"max_flow": "10 L/s", "fee": "1 /m3"}}
+    site = valley(level=4, inflow=0, sources=bought, pipes={"transfer": link("river", "lake")})
+    made = plan(site, State.initial(site, START))
+    assert made.outcome.costs.water == approx(864, rel=1e-3)
+
+
 def test_catende_runs_its_rota_through_every_new_plan():
     site = load_site(Path(__file__).parents[2] / "examples/catende/case-23.yaml")
     site = site.model_copy(update={"rota": site.rota.model_copy(update={"days": 1})})

@@ -40,12 +40,16 @@ def read_record(
     """The record, and notes on how it was read."""
     tables = {file: read_series(file, options=options) for file in dict.fromkeys(files.values())}
     record, notes = {}, [warning for table in tables.values() for warning in table.warnings]
+    readers: dict[tuple[Path, str], str] = {}
     for name, reservoir in site.reservoirs.items():
         table, is_alone = tables[files[name]], list(files.values()).count(files[name]) == 1
         if is_alone and len(table.names) == 1:
             heading = next(iter(table.names))
         else:
             heading = _heading(table, name, reservoir.column, is_alone)
+        if (other := readers.setdefault((files[name], heading), name)) != name:
+            cause = f"{heading!r} cannot be the inflow of both {other} and {name}"
+            raise InputError(f"{cause}; name a folder, or NAME=FILE for each", files[name])
         if not (written := unit or table.units[heading]):
             notes.append(f"{files[name].name} states no unit, so it is read as m³/s.")
         record[name] = _monthly(table, heading, _size(written or "m3/s", table))
@@ -61,17 +65,16 @@ def _in_folder(folder: Path, name: str) -> Path:
 
 
 def _heading(table: TimeSeries, name: str, column: str | None, is_alone: bool) -> str:
-    """Reservoirs that share a table cannot share a column."""
     named = [heading for heading, own in table.names.items() if own.lower() == name.lower()]
     if named and not is_alone:
         return named[0]
-    if column and is_alone:
+    if column:
         try:
             return table.find(column)
         except InputError:
             if not named:
                 raise
-    return table.find(name if named or not column else column)
+    return table.find(name)
 
 
 def _size(unit: str, table: TimeSeries) -> float:

@@ -100,6 +100,12 @@ def test_mistakes_are_explained(answer, lake, rules, options, words):
     assert words in answer("drought", lake, *options, code=2)["error"]
 
 
+def test_one_series_is_not_taken_for_several_reservoirs(answer, tmp_path):
+    (inflows := tmp_path / "in.csv").write_text("date,Vazão natural\n2013-01-01,4\n", "utf-8")
+    found = answer("drought", EXAMPLES / "sao-paulo/site.yaml", "--inflows", inflows, code=2)
+    assert "cannot be the inflow of both" in found["error"]
+
+
 def test_pumps_in_series_are_refused(answer, lake):
     duty = "flow: 1 L/s, head: 9 m"
     pumps = f"pumps: {{a: {{from: well, to: j, {duty}}}, b: {{from: j, to: lake, {duty}}}}}"
