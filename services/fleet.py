@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 
 from msgspec.json import encode
 
+from dispatch.errors import InputError
 from dispatch.plan import Plan
 from dispatch.site.schema import Site
 from services.bus import BusError, Message, Topic
@@ -92,6 +93,12 @@ class Desk(Fleet, ABC):
     def publish(self, job: Job, plan: Plan, kind: Kind) -> Memory:
         """Adopt a plan that was made in the present term."""
         return self.amend(job.site.id, lambda memory: adopt(memory, job, plan, kind), self.term)
+
+
+def check_command(site: Site, command: Command) -> None:
+    """A misspelt name would be acknowledged, and leave the asset that was meant out of service."""
+    if command.asset and command.asset not in site.pumps | site.plants:
+        raise InputError(f"{site.id} has no pump or plant {command.asset!r}")
 
 
 def news(site: str, before: Memory, after: Memory) -> list[Message]:

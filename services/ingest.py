@@ -13,11 +13,13 @@ from services.bus import Message, Topic
 from services.messages import Receipt, Refusal, Snapshot, rejection
 from telemetry.clock import receive
 from telemetry.frames import Frame, FrameError, read_frame
-from telemetry.twin import Trigger, arrival, unknown_tags
+from telemetry.twin import Trigger, Twin, arrival, unknown_tags
 
 log = logging.getLogger("clearwell")
 
 TAGS_NAMED = 100
+# Once no unknown tag has come for this long, their sender has been put right.
+TAGS_NAMED_S = 86400
 
 
 @dataclass
@@ -100,7 +102,7 @@ class Intake:
         site, last = self._sites[frame.site], self.newest(frame.site)
         lead, twin = (last.lead_s, last.twin) if last else (None, None)
         try:
-            lead, twin, triggers = receive(site, lead, twin, frame, wall)
+            lead, twin, triggers = _receive(site, lead, twin, frame, wall)
         except FrameError as error:
             self.reject(site.id, str(error), raw, wall)
             return False
@@ -108,9 +110,11 @@ class Intake:
             log.exception("%s: the twin failed on a frame", site.id)
             self.reject(site.id, f"the twin failed on it: {error!r}", raw, wall)
             return False
-        named, latest = (last.unknown_tags, max(last.received, wall)) if last else ([], wall)
-        self.snapshots[site.id] = Snapshot(
-            site=site.id, lead_s=lead, twin=twin, unknown_tags=named, received=latest, offset=offset
+        last = last or Snapshot(site=site.id, lead_s=lead, twin=twin)
+        named = last.unknown_tags if wall < last.unknown_at + TAGS_NAMED_S else []
+        latest = max(last.received, wall)
+        self.snapshots[site.id] = replace(
+            last, lead_s=lead, twin=twin, unknown_tags=named, received=latest, offset=offset
         )
         self.triggers += triggers
         return True
@@ -122,5 +126,21 @@ class Intake:
             self._unknown.update(unknown)
             snapshot = self.snapshots[frame.site]
             named = sorted({tag[:200] for tag in unknown}.union(snapshot.unknown_tags))
-            self.snapshots[frame.site] = replace(snapshot, unknown_tags=named[:TAGS_NAMED])
+            self.snapshots[frame.site] = replace(
+                snapshot, unknown_tags=named[:TAGS_NAMED], unknown_at=snapshot.received
+            )
         return unknown
+
+
+def _receive(
+    site: Site, lead: float | None, twin: Twin | None, frame: Frame, wall: float
+) -> tuple[float, Twin, list[Trigger]]:
+    """Each frame first closes the books, so books that cannot be closed would refuse them all."""
+    try:
+        return receive(site, lead, twin, frame, wall)
+    except Exception as error:
+        if twin is None or isinstance(error, FrameError):
+            raise
+        taken = receive(site, lead, twin.with_new_books(), frame, wall)
+        log.exception("%s: the twin's water balances failed, and begin anew", site.id)
+        return taken

@@ -21,6 +21,7 @@ class Snapshot(Struct, frozen=True, kw_only=True):
     lead_s: float  # of the site's clock over the wall clock
     twin: Twin
     unknown_tags: list[str] = []
+    unknown_at: float = 0.0  # when the last of them came
     # Of the last frame taken in: its arrival, and on Kafka its place in the telemetry topic.
     received: float = 0.0
     offset: int | None = None

@@ -51,6 +51,7 @@ class Metrics:
         self._causes = self._counter("plan_causes", "Why plans were made.", "site", "kind")
         self._plans = self._counter("plans", "Plans published.", "site", "status")
         self._setpoints = self._counter("setpoints", "Setpoints published.", "site")
+        self._faults = self._counter("dispatch_faults", "Turns that ended in a fault.", "site")
         self._solves = Histogram(
             "clearwell_solve_seconds",
             "Time from deciding to plan until the plan is stored.",
@@ -65,6 +66,7 @@ class Metrics:
             self._readings.labels(site)
         for site in fleet.sites if plans else ():
             self._setpoints.labels(site)
+            self._faults.labels(site)
             self._solves.labels(site)
             for status in get_args(Status):
                 self._plans.labels(site, status)
@@ -87,6 +89,9 @@ class Metrics:
             self._causes.labels(plan.site, kind if kind in self._kinds else "other").inc()
         self._setpoints.labels(plan.site).inc(setpoints)
         self._solves.labels(plan.site).observe(seconds)
+
+    def failed(self, site: str) -> None:
+        self._faults.labels(site).inc()
 
     def watch(self, role: str, lag: Callable[[], int], partitions: Callable[[], int]) -> None:
         self._lag.labels(role).set_function(lag)

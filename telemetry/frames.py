@@ -1,7 +1,9 @@
 """The telemetry message, and the reasons for which one is refused."""
 
 import math
+from codecs import BOM_UTF8
 from collections.abc import Container
+from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Annotated, Literal
 
@@ -12,6 +14,8 @@ Quality = Literal["good", "uncertain", "bad"]
 
 # No instrument reads more. Sums of larger values could overflow and spoil the twin for good.
 LARGEST = 1e15
+# A longer message might not fit into a topic, and would then hold up all behind it.
+MOST_BYTES = 8 * 2**20
 _EARLIEST, _LATEST = datetime(1971, 1, 1, tzinfo=UTC), datetime(3000, 1, 1, tzinfo=UTC)
 
 
@@ -39,12 +43,18 @@ class _Version(Struct):
     v: int = 1
 
 
+class _Tags(Struct):
+    readings: dict[str, msgspec.Raw]
+
+
+_reading = msgspec.json.Decoder(float | bool | Reading)
 _frame = msgspec.json.Decoder(Frame)
 _list = msgspec.json.Decoder(list[msgspec.Raw])
 
 
 def split(body: bytes) -> list[bytes]:
     """The messages in a list, so that each is judged alone. Anything else is one message."""
+    body = body.removeprefix(BOM_UTF8)  # Windows programs write one
     try:
         return [bytes(each) for each in _list.decode(body)]
     except (ValueError, RecursionError):
@@ -53,6 +63,9 @@ def split(body: bytes) -> list[bytes]:
 
 def read_frame(message: bytes, sites: Container[str]) -> Frame:
     """Decode a frame for one of `sites`. Raises FrameError with the reason."""
+    if len(message) > MOST_BYTES:
+        raise FrameError(f"the message is over {MOST_BYTES // 2**20} MiB")
+    message = message.removeprefix(BOM_UTF8)
     try:
         frame = _frame.decode(message)
     except (ValueError, RecursionError) as error:
@@ -78,7 +91,18 @@ def _reason(message: bytes, error: Exception) -> str:
     if "timezone component" in said:
         return "the time has no offset; end it with Z, or with an offset such as +01:00"
     if isinstance(error, msgspec.ValidationError):
-        return f"not a frame: {said}"
+        return f"not a frame: {_bad_reading(message) or said}"
     if b"NaN" in message or b"Infinity" in message:
         return f"a value is not a finite number: {said}"
     return f"not JSON: {said}"
+
+
+def _bad_reading(message: bytes) -> str:
+    """msgspec does not say which of a dictionary's values it refuses."""
+    with suppress(ValueError, RecursionError):
+        for tag, raw in msgspec.json.decode(message, type=_Tags).readings.items():
+            try:
+                _reading.decode(raw)
+            except msgspec.ValidationError as error:
+                return f"the reading of {tag[:80]!r}: {str(error)[:200]}"
+    return ""

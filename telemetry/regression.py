@@ -25,9 +25,9 @@ class Fit(Struct, frozen=True, array_like=True, gc=False):
         return cls(clues + 1, 0, bytes(4 * len(_upper(clues + 1))))
 
     def predict(self, clues: list[float]) -> float:
-        factor = self._factor()
-        gram = factor.T @ factor + _ridge(self.size)
-        return float(np.linalg.solve(gram[:-1, :-1], gram[:-1, -1]) @ clues)
+        # In the normal equations one huge sample would drown the ridge, and leave them singular.
+        rows = np.concatenate([self._factor(), _ridge(self.size)])
+        return float(np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=None)[0] @ clues)
 
     def learn(self, clues: list[float], outcome: float) -> "Fit":
         rows = np.concatenate([KEPT**0.5 * self._factor(), [[*clues, outcome]]])
@@ -47,4 +47,4 @@ def _upper(size: int) -> NDArray[np.intp]:
 
 @cache
 def _ridge(size: int) -> NDArray[np.float64]:
-    return RIDGE**2 * np.eye(size)
+    return RIDGE * np.eye(size)

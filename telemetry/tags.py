@@ -4,16 +4,21 @@ import math
 from dataclasses import dataclass, replace
 
 from dispatch.inputs.units import HOUR
+from dispatch.site.links import WATER_WEIGHT
 from dispatch.site.schema import Site
 from dispatch.site.tags import USUAL_UNITS, Quantity, Tag, units_of
 from telemetry.basins import Basin, basins, network_of
 from telemetry.cache import per_site
 from telemetry.ratings import ratings
-from telemetry.zones import peak_demand
+from telemetry.zones import peak_demand, zone_names
 
 STALE_S = 1800
 # Of a tank's range: waves, and the steps of a coarse sensor.
 LEVEL_SLACK = 0.05
+# A flow or a power this many times what the site can do is a sentinel such as 65535. If it were
+# believed, it would stay in the month's volumes and peaks.
+BEYOND = 5
+HIGHEST_M = 2000.0  # more than any main bears
 
 TO_SI = {name: units_of(name)[unit] for name, unit in USUAL_UNITS.items()}
 
@@ -84,13 +89,35 @@ def _point(site: Site, asset: str, quantity: Quantity) -> Point:
     if quantity in ("status", "fault"):
         most = site.pumps[asset].count if asset in site.pumps else 1
         return replace(point, low=0, high=most, is_count=True)
-    if quantity == "flow" and asset in site.pumps and (rating := ratings(site).get(asset)):
-        return replace(point, low=-rating.most, high=5 * rating.most)
-    if quantity == "pressure":  # from a vacuum to more than any main bears
-        return replace(point, low=-11.0, high=2000.0)
+    if quantity == "flow":
+        return _flow(site, point)
+    if quantity == "pressure":  # from a vacuum
+        return replace(point, low=-11.0, high=HIGHEST_M)
     if quantity == "power":  # an idle pump's meter may read a little under zero
-        return replace(point, low=-1e3)
+        return replace(point, low=-1e3, high=_most_power(site, asset) or math.inf)
     return replace(point, low=0.0) if quantity == "capacity" else point
+
+
+def _flow(site: Site, point: Point) -> Point:
+    if point.asset in site.pumps and (rating := ratings(site).get(point.asset)):
+        return replace(point, low=-rating.most, high=BEYOND * rating.most)
+    most = BEYOND * _whole_flow(site) or math.inf
+    return replace(point, low=-most, high=most)
+
+
+@per_site
+def _whole_flow(site: Site) -> float:
+    """All pumps, all zones at their peaks, and all tanks emptied in an hour."""
+    pumped = sum(rating.most for rating in ratings(site).values())
+    drawn = sum(peak_demand(site, zone) for zone in zone_names(site))
+    return pumped + drawn + sum(tank.capacity for tank in site.tanks.values()) / HOUR
+
+
+def _most_power(site: Site, pump: str) -> float:
+    if not site.network:
+        return BEYOND * max(power for _, power in site.pumps[pump].duties().values())
+    rating = ratings(site).get(pump)
+    return WATER_WEIGHT * HIGHEST_M * (rating.most if rating else _whole_flow(site))
 
 
 def _level(site: Site, point: Point) -> Point:

@@ -66,6 +66,10 @@ class Twin(Struct, frozen=True, kw_only=True):
         """Each zone's hourly demands so far."""
         return self.books.learners
 
+    def with_new_books(self) -> "Twin":
+        """Without its balances and fits. Readings, totals, run history and demands stay."""
+        return replace(self, books=Books(learners=self.learners))
+
 
 def prepare(site: Site) -> None:
     """Read the site's files now, so that no frame waits for them or misses them."""

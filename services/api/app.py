@@ -1,5 +1,6 @@
 """The routes."""
 
+from codecs import BOM_UTF8
 from collections.abc import Callable
 from importlib.metadata import version
 from importlib.resources import files
@@ -11,6 +12,7 @@ from fastapi import APIRouter, Depends, FastAPI, HTTPException, Request, Respons
 from fastapi.responses import StreamingResponse
 from starlette.requests import ClientDisconnect
 
+from dispatch.errors import InputError
 from dispatch.plan import Plan
 from services.api.events import events
 from services.api.guard import Guard
@@ -20,14 +22,13 @@ from services.api.views import SiteBrief, SiteState, site_brief, site_state
 from services.bus import BusError
 from services.dispatcher.commands import Command, PriceList
 from services.dispatcher.setpoints import Setpoint
-from services.fleet import Front
+from services.fleet import Front, check_command
 from services.messages import Receipt, Rejected
 from services.metrics import Metrics
-from telemetry.frames import Frame, split
+from telemetry.frames import MOST_BYTES, Frame, split
 
 T = TypeVar("T")
 
-MOST_BYTES = 8 * 2**20
 MOST_FRAMES = 20_000
 _PAGE_POLICY = "default-src 'self'; img-src data:; frame-ancestors 'none'"
 
@@ -38,6 +39,7 @@ def create_app(front: Front, metrics: Metrics, stopping: Callable[[], bool]) -> 
     bodies = Bodies()
     app.add_middleware(Guard)
     app.add_exception_handler(BusError, lambda _, error: _json(Problem(str(error)), 503))
+    app.add_exception_handler(InputError, lambda _, error: _json(Problem(str(error)), 422))
     app.include_router(_telemetry_routes(front, metrics, bodies), prefix="/api/v1")
     app.include_router(_site_routes(front, stopping, bodies), prefix="/api/v1")
     app.include_router(_command_routes(front, bodies), prefix="/api/v1")
@@ -146,6 +148,7 @@ def _command_routes(front: Front, bodies: Bodies) -> APIRouter:
         return store(name, Command(id=sent.id, action="prices", prices=sent.prices))
 
     def store(name: str, command: Command) -> Response:
+        check_command(front.sites[name], command)
         command = msgspec.structs.replace(command, id=command.id or uuid4().hex)
         front.command(name, command)
         return _json(command, 202)
@@ -170,7 +173,7 @@ class _EventStream(StreamingResponse):
 
 def _read(body: bytes, kind: type[T], example: str) -> T:
     try:
-        return msgspec.json.decode(body, type=kind)
+        return msgspec.json.decode(body.removeprefix(BOM_UTF8), type=kind)
     except (ValueError, RecursionError) as error:
         raise HTTPException(422, f"{error}; the body is like {example}") from None
 

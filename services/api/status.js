@@ -57,6 +57,13 @@ function tankRow([name, tank]) {
     el("td", "gauge", el("div", "bar", water, reserve)), el("td", "", words.filter(Boolean).join(" · ")));
 }
 
+function pumpRow([name, { running, quality, out_of_service: isOut }]) {
+  const words = running === null ? ["no reading"]
+    : [running ? `${running} running` : "stopped", quality === "good" ? "" : quality];
+  return el("tr", isOut ? "alarm" : "", el("td", "", name),
+    el("td", "", [...words, isOut ? "out of service" : ""].filter(Boolean).join(" · ")));
+}
+
 function order({ action, value, unit, setting }) {
   if (action === "release") return "own controls";
   if (action === "flow") return `${number(value, 1)} ${unit}`;
@@ -73,17 +80,20 @@ async function section(site) {
   const path = `/${encodeURIComponent(site.id)}`;
   const [state, setpoints] = await Promise.all([get(`${path}/state`), get(`${path}/setpoints`)]);
   const row = (...cells) => el("tr", "", ...cells.map((cell) => el("td", "", cell)));
-  const next = setpoints.filter((each) => new Date(each.at) > new Date(site.time)).slice(0, 8)
+  const isAhead = (time) => new Date(time) > new Date(site.time);
+  const present = setpoints.filter((each) => !isAhead(each.at) && isAhead(each.valid_until))
+    .map((each) => row("now", each.asset, order(each)));
+  const next = setpoints.filter((each) => isAhead(each.at)).slice(0, 8)
     .map((each) => row(clock(site, each.at), each.asset, order(each)));
-  const pumps = Object.entries(state.pumps).map(([name, { running, quality }]) => row(name,
-    running === null ? "no reading"
-      : (running ? `${running} running` : "stopped") + (quality === "good" ? "" : ` · ${quality}`)));
+  const pumps = Object.entries(state.pumps).map(pumpRow);
   const unknown = state.unknown_tags.length
     ? [el("p", "warn", `Unknown tags: ${state.unknown_tags.join(", ")}`)] : [];
+  const doubts = Object.values(state.tanks).filter((tank) => state.time && tank.source !== "measured")
+    .map((tank) => el("p", "warn", `${tank.reason[0].toUpperCase()}${tank.reason.slice(1)}.`));
   const kind = setpoints.length ? ` (${setpoints[0].kind === "order" ? "orders" : "advice"})` : "";
-  return el("section", "", heading(site), ...planLines(site), ...unknown, el("div", "columns",
+  return el("section", "", heading(site), ...planLines(site), ...doubts, ...unknown, el("div", "columns",
     el("div", "", ...table("Levels, with reserves marked", Object.entries(state.tanks).map(tankRow), "No tanks.")),
-    el("div", "", ...table(`Next setpoints${kind}`, next, "None."), ...table("Pumps", pumps, "No pumps."))));
+    el("div", "", ...table(`Setpoints${kind}`, [...present, ...next], "None."), ...table("Pumps", pumps, "No pumps."))));
 }
 
 async function refresh() {

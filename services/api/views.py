@@ -63,6 +63,8 @@ class Run(Struct):
 class SwitchState(Struct):
     running: int | None
     quality: Trust
+    age_s: float | None
+    reason: str
     history: list[Run]
     out_of_service: bool
     flow_ratio: float | None  # real flow over the model's, for a pump that has drifted
@@ -161,8 +163,16 @@ def _switches(site: Site, twin: Twin | None, now: float) -> dict[str, SwitchStat
     for asset in dict.fromkeys([*site.pumps, *site.switched]):
         runs = [Run(_utc(time), running) for time, running in history.get(asset, [])]
         tag, running = f"{asset}.status", runs[-1].running if runs else None
-        quality = trust(values.get(tag), now, points(site)[tag].stale_s)
-        found[asset] = SwitchState(running, quality, runs, asset in out, ratios.get(asset))
+        read, stale_s = values.get(tag), points(site)[tag].stale_s
+        found[asset] = SwitchState(
+            running=running,
+            quality=trust(read, now, stale_s),
+            age_s=max(now - read.time, 0.0) if read else None,
+            reason=reason(read, now, stale_s),
+            history=runs,
+            out_of_service=asset in out,
+            flow_ratio=ratios.get(asset),
+        )
     return found
 
 

@@ -64,6 +64,7 @@ class Dispatcher(threading.Thread):
                 next_round = now + max(LOOK_EVERY_S, LOOK_EACH_S * len(sites))
             site = agenda.next(LOOK_EVERY_S / 2)
             if site and now >= resting.get(site, now) and not self._serve(site):
+                self._metrics.failed(site)
                 resting[site] = time.monotonic() + AFTER_FAULT_S
 
     def _warm_up(self) -> None:

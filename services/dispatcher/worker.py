@@ -44,14 +44,13 @@ class Worker:
                 return
             # A fork after a solve hangs.
             spawn = multiprocessing.get_context("spawn")
-            self._pipe, theirs = spawn.Pipe()
-            process = spawn.Process(target=_serve, args=(theirs, self._warm), daemon=True)
             try:
-                process.start()
+                self._pipe, theirs = spawn.Pipe()
+                with theirs:
+                    process = spawn.Process(target=_serve, args=(theirs, self._warm), daemon=True)
+                    process.start()
             except OSError as error:
                 raise WorkerError(f"the solver's process could not start: {error}") from error
-            finally:
-                theirs.close()
             self._process, self.starts = process, self.starts + 1
         self._exchange(os.getpid, START_S)
 

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from telemetry.frames import FrameError, Reading, read_frame, split
+from telemetry.frames import MOST_BYTES, FrameError, Reading, read_frame, split
 
 GOOD = {"v": 1, "site": "net1", "time": "2026-12-18T08:00:00+01:00", "readings": {"2.level": 36.2}}
 
@@ -36,19 +36,26 @@ def test_numbers_flags_and_qualities_are_read():
         (written(readings={"2.level": {"value": float("-inf")}}), "not a finite number"),
         (written().replace(b"36.2", b"1e999"), "out of range"),
         (written(readings={"2.level": 3.4e38}), "beyond any instrument"),
-        (written(readings={"2.level": "36.2"}), "got `str`"),
+        (written(readings={"2.level": "36.2"}), "'2.level'.*got `str`"),
         (written(readings={"2.level": None}), "got `null`"),
         (written(readings={"2.level": {"value": 1, "qualty": "bad"}}), "qualty"),
         (written().replace(b"net1", b"\xff\xfe"), "not JSON"),
         (b"", "not JSON"),
         (b"[" * 100_000, "not"),
+        (written() + b" " * MOST_BYTES, "over 8 MiB"),
     ],
-    ids=range(15),
+    ids=range(16),
 )
 def test_a_bad_message_is_refused_with_its_reason(message, reason):
     (only,) = split(message)
     with pytest.raises(FrameError, match=reason):
         read_frame(only, ["net1"])
+
+
+def test_a_byte_order_mark_is_passed_over():
+    mark = b"\xef\xbb\xbf"
+    assert split(mark + b"[" + written() + b"]") == [written()]
+    assert read_frame(mark + written(), ["net1"]).site == "net1"
 
 
 def test_each_message_of_a_list_stands_alone():

@@ -44,7 +44,7 @@ def test_a_tag_is_scaled_into_si_and_back(tag, raw, si):
         ("{measures: tower.level, scale: 0}", "should not be 0"),
         ("{measures: tower.level, min: 3, max: 1}", "should be above `min`"),
         ("{measures: tower.level, unti: m}", "did you mean 'unit'"),
-        ("tower.inflow", "there is no source 'tower'"),
+        ("tower.inflow", "there is no source or reservoir 'tower'"),
     ],
 )
 def test_a_faulty_tag_is_refused(tmp_path, tag, said):
@@ -117,3 +117,12 @@ def test_duplicates_and_late_frames_are_told_apart():
     sent = [(120, "tower.level"), (60, "tower.level"), (60, "lift.flow"), (0, "tower.level")]
     found = [arrival(SITE, twin, frame(seconds, {tag: 4})) for seconds, tag in sent]
     assert found == ["new", "duplicate", "new", "late"]
+
+
+def test_a_sentinel_stays_out_of_the_months_volume_and_peak():
+    rows = [(5, 10), (65535, 65535), (-32768, 9999), (5, 10)]
+    twin, _ = run(
+        (100 * n, {"well.flow": flow, "lift.power": power}) for n, (flow, power) in enumerate(rows)
+    )
+    assert twin.totals.this_month["well"] == pytest.approx(0.5)
+    assert twin.totals.peaks == {"grid": 10e3}

@@ -59,6 +59,7 @@ def test_a_frame_shows_in_the_state_and_its_plan_follows(api, journal):
     state = api.get(f"{SITE}/state").json()
     assert (state["tanks"]["tower"]["level_m"], state["tanks"]["tower"]["quality"]) == (4.5, "good")
     assert (state["readings"]["lift.flow"]["value"], state["unknown_tags"]) == (20, ["x"])
+    assert state["pumps"]["lift"]["reason"] == "has never been read"
     assert api.get(SITE).json()["planning"]
     publish(journal)
     (brief,) = api.get("/api/v1/sites").json()
@@ -95,6 +96,8 @@ def test_a_command_is_stored_and_makes_a_plan_due(api, journal):
     api.post(SEND, content=message(0, {"tower.level": 4}))
     publish(journal)
     assert api.post(f"{SITE}/commands", json={"action": "dance"}).status_code == 422
+    misspelt = api.post(f"{SITE}/commands", json={"action": "restore", "asset": "lfit"})
+    assert misspelt.status_code == 422 and "'lfit'" in misspelt.json()["detail"]
     assert journal.due("village") is None
     command = api.post(f"{SITE}/commands", json={"action": "replan"}).json()
     assert json.loads(journal.bus.newest(Topic.COMMANDS)[0]) == command and command["id"]
@@ -156,3 +159,4 @@ def test_the_page_shows_the_site_and_keeps_its_name_as_text(api, journal, tmp_pa
     ).stdout
     assert all(words in shown for words in ("Plan verified", "4.50 m", "run 1 pump", "&lt;img"))
     assert "<img" not in shown
+    assert re.search(">now<.{0,30}>lift<.{0,30}>stop<", shown)
