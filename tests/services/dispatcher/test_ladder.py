@@ -9,7 +9,8 @@ from dispatch.state import State
 from services.dispatcher.decision import Job, Memory, adopt
 from services.dispatcher.ladder import climb
 from services.dispatcher.worker import WorkerError
-from tests.services.village import at, plan_of, village
+from telemetry.twin import fold
+from tests.services.village import at, frame, plan_of, village
 
 SITE, HOUR = village(), 3600
 # The level moves by 0.36 m an hour: 4 m, 6.16 m at 06:00, 1.84 m at 18:00, and 4 m again.
@@ -103,3 +104,20 @@ def test_prices_that_have_run_out_are_a_cause_to_fall_back(tmp_path):
     (file := tmp_path / "spot.csv").write_text("\n".join(["time,price EUR/MWh", *rows]))
     plan = climb(job(6, 6.16), read_prices(file, timezone=SITE.zone_info), 1, directly)
     assert plan.status == "fallback" and "spot.csv" in plan.cause
+
+
+@pytest.mark.parametrize(
+    ("fault", "told"), [(0, LAST.schedule.switches["lift"]), (1, [Switch(0, 0)])]
+)
+def test_a_pump_that_shows_a_fault_is_stopped_whatever_the_search_says(fault, told):
+    twin, _ = fold(SITE, None, frame(0, {"tower.level": 4, "lift.status": 0, "lift.fault": fault}))
+    asked = Job(SITE, State(at(0), {"tower": 4}), [Cause("first", "", "first plan")], twin=twin)
+    assert climb(asked, None, 1, lambda task, seconds: LAST).schedule.switches == {"lift": told}
+
+
+@pytest.mark.parametrize("step", ["prices_over", "briefed", "_best"])
+def test_a_fault_of_our_own_hands_control_back(step, monkeypatch):
+    monkeypatch.setattr(f"services.dispatcher.ladder.{step}", lambda *_: 1 / 0)
+    plan = climb(asked := job(6, 6.16), None, 1, directly)
+    assert (plan.status, actions(asked, plan)) == ("fallback", {"release"})
+    assert "ZeroDivisionError" in plan.cause and plan.causes == asked.causes
