@@ -45,8 +45,7 @@ class Trial:
 
     @property
     def saving(self) -> float | None:
-        ours, theirs = self.verdict.dispatched.cost, self.verdict.baseline.cost
-        return 1 - ours / theirs if theirs > 0 else None
+        return self.verdict.saving
 
     def causes(self) -> dict[str, int]:
         """How many plans each kind of cause had a part in."""

@@ -137,6 +137,8 @@ def _result(summary: dict[str, Any], verdict: "Verdict") -> Result:
 
 
 def _shown(summary: dict[str, Any], verdict: "Verdict") -> Callable[[], None]:
+    from services.plant.verdict import SWAMPED
+
     ours, theirs = both = verdict.dispatched, verdict.baseline
     rows = {part.replace("_", " "): [getattr(a.billed, part) for a in both] for part in _PARTS}
     rows["water taken from the tanks"] = [each.cost - each.billed.total for each in both]
@@ -150,8 +152,9 @@ def _shown(summary: dict[str, Any], verdict: "Verdict") -> Callable[[], None]:
         served = [[zone, f"{share:.1%}"] for zone, share in ours.shares_served.items()]
         table(["zone", "demand served"], served)
         say()
-        if theirs.cost > 0 and not served:
-            saving = 1 - ours.cost / theirs.cost
+        if verdict.is_swamped and not served:
+            say(SWAMPED, "bold")
+        elif (saving := verdict.saving) is not None and not served:
             words = f"{abs(saving):.1%} {'less' if saving >= 0 else 'more'}"
             say(f"Clearwell cost {words} than the site's own controls on the same demands.", "bold")
         say(

@@ -9,16 +9,22 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from dispatch.audit.bill import bill
-from dispatch.audit.violations import violations
+from dispatch.audit.flows import flow_bounds
+from dispatch.audit.violations import bound_tolerance, violations
+from dispatch.inputs.units import DAY
 from dispatch.plan import Costs, Violation
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, tidy
 from dispatch.series import Array
 from dispatch.simulation import simulate
 from dispatch.trace import Meter, Trace
-from services.dispatcher.review import settled
+from services.dispatcher.review import BY_THE_DAY, settled
 
 Key = TypeVar("Key")
+
+# Beyond this share of the own controls' bill, the worth of stored water decides a comparison.
+MOST_CORRECTION = 0.5
+SWAMPED = "The water left in the tanks weighs too much in so short a run to state a saving."
 
 
 class Account(Struct):
@@ -37,6 +43,16 @@ class Verdict(Struct):
     dispatched: Account
     baseline: Account
     storage_price_per_m3: float
+
+    @property
+    def is_swamped(self) -> bool:
+        correction = max(abs(a.cost - a.billed.total) for a in (self.dispatched, self.baseline))
+        return correction > MOST_CORRECTION * abs(self.baseline.billed.total)
+
+    @property
+    def saving(self) -> float | None:
+        ours, theirs = self.dispatched.cost, self.baseline.cost
+        return 1 - ours / theirs if theirs > 0 and not self.is_swamped else None
 
 
 def judge(problem: Problem, trace: Trace, baseline: Trace | None = None) -> Verdict:
@@ -103,7 +119,7 @@ def _storage_price(problem: Problem, own: Trace) -> float:
 
 
 def _account(problem: Problem, trace: Trace, price: float) -> Account:
-    billed, broken = bill(problem, trace), violations(problem, trace)
+    billed, broken = bill(problem, trace), _broken(problem, trace)
     stored = sum(
         float(tank.volume_at(trace.levels[name][-1]) - tank.volume_at(trace.levels[name][0]))
         for name, tank in problem.site.tanks.items()
@@ -118,6 +134,21 @@ def _account(problem: Problem, trace: Trace, price: float) -> Account:
         reserve_dips=[each for each in broken if each.limit == "reserve"],
         shares_served=_shares_served(trace) if problem.site.rations else {},
     )
+
+
+def _broken(problem: Problem, trace: Trace) -> list[Violation]:
+    """A daily limit counts only if a whole day breaks it."""
+    missed = set()
+    for bound in flow_bounds(problem, trace.volumes):
+        if bound.limit in BY_THE_DAY:
+            whole = np.diff(bound.edges) >= DAY
+            if (bound.excess()[whole] > bound_tolerance(bound)).any():
+                missed.add(bound[:2])
+    return [
+        each
+        for each in violations(problem, trace)
+        if each.limit not in BY_THE_DAY or (each.limit, each.asset) in missed
+    ]
 
 
 def _shares_served(trace: Trace) -> dict[str, float]:

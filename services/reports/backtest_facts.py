@@ -14,6 +14,7 @@ from dispatch.plan import Outcome
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
 from services.backtest.trial import Incident, Trial, starts
+from services.plant.verdict import SWAMPED
 from services.reports.charts import Timeline
 from services.reports.plan_facts import COST_NAMES
 from services.reports.sheets import Table
@@ -98,7 +99,7 @@ class BacktestFacts:
         broken, saving = len(self.trial.verdict.dispatched.violations), self.trial.saving
         limits = f"broke {broken or 'no'} limit{'s' * (broken > 1)}"
         if saving is None:
-            return f"The plant {limits}."
+            return f"The plant {limits}." + f" {SWAMPED}" * self.trial.verdict.is_swamped
         cost = f"{abs(saving):.1%} {'less' if saving >= 0 else 'more'}"
         return f"The plant {limits}, and cost {cost} than under its own controls."
 
