@@ -4,6 +4,7 @@ import math
 from typing import Literal
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from dispatch.inputs.units import HOUR
 from telemetry.frames import Quality
@@ -13,6 +14,9 @@ from telemetry.tags import STALE_S, Point
 AGREEING = 3
 # A steady value proves no fault, but after so long it is doubtful.
 FLAT_S = 6 * HOUR
+# A noisy sensor is known by its last moves, and is stuck after so many repeats over so long.
+MOVES_KEPT, FEWEST_MOVES = 48, 12
+STUCK_REPEATS, STUCK_S = 6, 1800
 
 Fault = Literal["", "flagged", "range", "jump", "flat", "future"]
 Trust = Quality | Literal["stale", "missing"]
@@ -45,6 +49,9 @@ class Value(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     flat_since: float = 0.0  # 0 if it differs from the reading before
     fault: Fault = ""
     believed: Believed | None = None
+    # Of a level: its last moves (+ up, - down, 0 a rest), and how often it has repeated since.
+    moves: str = ""
+    repeats: int = 0
 
 
 def judge(
@@ -65,6 +72,25 @@ def judge(
     if point.flat_s is None and time - since >= FLAT_S:
         return Value(value, time, "uncertain", since, "flat")
     return Value(value, time, quality, since)
+
+
+def with_moves(new: Value, last: Value | None) -> Value:
+    """A sensor that shows noise cannot repeat itself for long, whatever the water does."""
+    if last is None:
+        return new
+    moves, repeats = last.moves, last.repeats + 1 if new.flat_since else 0
+    if new.value != last.value and "bad" not in (new.quality, last.quality):
+        move = "+" if new.value > last.value else "-"
+        moves = (moves + "0" * bool(last.repeats) + move)[-MOVES_KEPT:]
+    if repeats >= STUCK_REPEATS and new.time - new.flat_since >= STUCK_S and _is_noisy(moves):
+        new = frozen(new)
+    return replace(new, moves=moves, repeats=repeats)
+
+
+def _is_noisy(moves: str) -> bool:
+    """It zigzags, as water does not, and seldom rests, as a coarse sensor does."""
+    zigzags = "+-+" in moves or "-+-" in moves
+    return zigzags and len(moves) >= FEWEST_MOVES and moves.count("0") <= len(moves) / 8
 
 
 def frozen(value: Value) -> Value:

@@ -14,7 +14,7 @@ from telemetry.gauges import is_frozen
 from telemetry.hedging import band_event, inflow_event, stage
 from telemetry.instant import Instant
 from telemetry.pumps import Changes, Trip, with_trips
-from telemetry.quality import Value, frozen, judge
+from telemetry.quality import Value, frozen, judge, with_moves
 from telemetry.tags import Point, points
 from telemetry.totals import Totals, opened, power_drawn, with_flow, with_power
 from telemetry.triggers import (
@@ -125,7 +125,8 @@ class _Turn:
             if isinstance(reading, Reading):
                 quality, reading = reading.quality, reading.value
             value, quantity = reading * point.scale + point.offset, point.quantity
-            new = values[point.name] = self._judged(point, value, quality, last)
+            new = self._judged(point, value, quality, last)
+            new = values[point.name] = with_moves(new, last) if quantity == "level" else new
             if quantity == "pressure":  # no plan waits on one
                 continue
             if (new.quality == "bad") != (point.name in lost):

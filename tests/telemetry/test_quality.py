@@ -126,3 +126,18 @@ def test_a_sentinel_stays_out_of_the_months_volume_and_peak():
     )
     assert twin.totals.this_month["well"] == pytest.approx(0.5)
     assert twin.totals.peaks == {"grid": 10e3}
+
+
+@pytest.mark.parametrize(
+    ("before", "stuck_at", "last"),
+    [
+        pytest.param([4.01, 3.99] * 8, 4, "flat", id="noisy"),
+        pytest.param([4.01, 4.01, 3.99, 3.99] * 8, 4, "good", id="coarse"),
+        pytest.param([4.16 - n / 100 for n in range(16)], 4, "good", id="smooth"),
+        pytest.param([7.99, 7.97] * 8, 8, "good", id="full"),
+    ],
+)
+def test_only_a_noisy_level_is_frozen_by_repeats_alone(before, stuck_at, last):
+    slow = village(zones={"homes": {"demand": "0.1 L/s"}})
+    found = faults("tower.level", before + [stuck_at] * 7, 300, slow)
+    assert (set(found[:-1]), found[-1]) == ({"good"}, last)
