@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from dispatch.audit.violations import violations
 from dispatch.hydraulics.steady import Steady
 from dispatch.hydraulics.survey import survey
 from dispatch.hydraulics.tables import tabulate
@@ -41,9 +42,13 @@ class Searcher:
         self.kicks = Kicks(problem, self.survey, self.rng)
         self.best, self._own = Incumbent(self.judge, own), own.schedule
         began = time.monotonic()
-        self.current = self.judge.trial(own.schedule)
+        self.current = self._trial(own.schedule)
         replay_s = time.monotonic() - began
         self.best.offer(self.current)
+        # Own controls know of no outage or wear limit: unmended, they count only if they hold.
+        is_mended = self.current is None or self.current.schedule != own.schedule
+        if is_mended and not violations(problem, own):
+            self.best.offer(self.judge.trial(own.schedule))
         # The lead must still replay a helper's last find.
         deadline -= replay_s * (3.5 if seed else 2.0) + 0.02
         self.tuner = Tuner(self.judge, self.steady, self.survey, self.rng, deadline, 3 * replay_s)

@@ -71,6 +71,13 @@ def test_an_outage_and_least_runs_and_rests(tmp_path):
                 assert second.at_s - first.at_s >= (7198 if first.running else 10798)
 
 
+def test_a_pump_that_is_out_is_never_run_even_if_its_tank_empties(tmp_path):
+    yaml = "outages: [{asset: Booster, from: 2026-01-05T00:00, until: 2026-01-06T00:00}]"
+    made, *_ = planned(tmp_path, yaml, status="relaxed")
+    assert [switch.running for switch in made.schedule.switches["Booster"]] == [0]
+    assert "outage" not in {violation.limit for violation in made.violations}
+
+
 def test_a_pump_that_has_just_started_runs_on_through_the_peak(tmp_path):
     def just_started(site):
         state = state_of(site, 17)
