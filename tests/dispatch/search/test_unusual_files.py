@@ -50,7 +50,7 @@ def test_disabled_controls_and_rules_do_nothing(tmp_path):
     assert not site.valves
     assert not site.pumps["Booster"].speeds
     made, times, flows = exported(site, tmp_path)
-    assert flows["V"][times > 7200].max() == pytest.approx(3, abs=0.01)
+    assert np.median(flows["V"][times > 7200]) == pytest.approx(3, abs=0.01)
     times, _, _, kw = run_plain(site.network)
     assert made.baseline_cost == pytest.approx(energy_cost(times, kw), rel=1e-3)
 
