@@ -26,7 +26,11 @@ def level_slopes(steady: Steady, question: Question) -> Array:
     volumes = [
         np.diff(t.volume_at([h, h + d]))[0] for t, h, d in zip(tanks, levels, nudges, strict=True)
     ]
-    nudged = [question._replace(levels=row) for row in levels + np.diag(nudges)]
+    # A shut tank is nudged open, so its slope is that of filling up again.
+    nudged = [
+        question._replace(levels=row, shut=question.shut - {tank})
+        for tank, row in enumerate(levels + np.diag(nudges))
+    ]
     # The question is asked twice, or the first nudge would be credited with finishing its solve.
     answers = steady.answer([question, question, *nudged])[1:]
     # Where a volume curve is flat there is no water to have a slope against.
@@ -50,7 +54,8 @@ def _conserve(inflows: Array, tank: int) -> None:
 
 def turned_away(steady: Steady, questions: list[Question], tank: int) -> Array:
     """The change of each answer for each m³/s that a full tank refuses: a row a question."""
-    answers = steady.answer([q._replace(shut=shut) for q in questions for shut in (None, tank)])
+    both = [q._replace(shut=shut) for q in questions for shut in (q.shut - {tank}, q.shut | {tank})]
+    answers = steady.answer(both)
     change = answers[1::2] - answers[::2]
     refused = -change[:, tank, None]
     per_flow = np.where(refused > 1e-4, change / np.maximum(refused, 1e-4), 0.0)
@@ -66,7 +71,7 @@ class SlopeCache:
 
     def __init__(self, steady: Steady, reaches: NDArray[np.bool_]) -> None:
         self.steady, self._reaches = steady, reaches
-        self._blocks: dict[int, dict[Settings, tuple[Array, Array]]] = {}
+        self._blocks: dict[tuple[int, frozenset[int]], dict[Settings, tuple[Array, Array]]] = {}
         self._refusals: dict[tuple[int, int, Settings], Array] = {}
 
     def turned_away(self, question: Question, tank: int) -> Array:
@@ -85,7 +90,7 @@ class SlopeCache:
         found: dict[int, Array] = {}
         for index in np.argsort(-weights).tolist():
             question = questions[index]
-            known = self._blocks.setdefault(int(question.at_s // BLOCK_S), {})
+            known = self._blocks.setdefault((int(question.at_s // BLOCK_S), question.shut), {})
             entry = known.get(question.settings)
             fresh = entry and np.abs(entry[0] - question.levels).max(initial=0) < STALE_M
             if not known or (not fresh and budget > 0 and weights[index] > 0):

@@ -28,7 +28,7 @@ class Question(NamedTuple):
     at_s: float
     levels: Array
     settings: Settings
-    shut: int | None = None  # a tank that is full and takes no more
+    shut: frozenset[int] = frozenset()  # tanks that are full and take no more
 
 
 class Columns(NamedTuple):
@@ -114,14 +114,14 @@ class Steady:
         if factor := self.problem.forecast.demand_factor:
             now = float(factor.at(self.problem.state.time.timestamp() + question.at_s))
             project.setoption(EN.EN_DEMANDMULT, self._multiplier * max(now, 1e-6))
-        if question.levels is not self._levels or question.shut is not None:
+        if question.levels is not self._levels or question.shut:
             stretched = (question.levels + self._depths) / project.metres
             levels = np.minimum(np.maximum(stretched, 0.1), self._highest).tolist()
-            if question.shut is not None:
-                levels[question.shut] = self._brims[question.shut]
+            for tank in question.shut:
+                levels[tank] = self._brims[tank]
             for node, level in zip(self._tanks, levels, strict=True):
                 epanet.EN_setnodevalue(handle, node, EN.EN_TANKLEVEL, level)
-            self._levels = question.levels if question.shut is None else None
+            self._levels = None if question.shut else question.levels
         if question.settings != self._settings:
             for i, setting in enumerate(question.settings):
                 if not self._settings or setting != self._settings[i]:

@@ -171,7 +171,9 @@ def _brims(
         alone = fullest._replace(settings=switched(fullest.settings, dict.fromkeys(rivals, OFF)))
         fed = (answers[0] - answers[1 + pump])[columns.inflows]
         tanks = np.flatnonzero(fed > 0.5 * max(fed.max(initial=0.0), 1e-6))
-        solved = steady.answer([alone, *(alone._replace(shut=int(tank)) for tank in tanks)])
+        solved = steady.answer(
+            [alone, *(alone._replace(shut=frozenset([int(tank)])) for tank in tanks)]
+        )
         flow = solved[:, columns.flows][:, pump]
         brims[tanks] |= flow[1:] < CHOKED * flow[0]
     idle = np.sum([np.zeros(len(own.times) - 1), *own.dead_head.values()], axis=0) > 0

@@ -37,7 +37,7 @@ def limits(sense: Sensitivity, aim: float) -> tuple[Rows, list[Rows]]:
     for knot, tank, volume in sense.refusals:
         refusing[knot, tank], turned[knot, tank] = True, volume
     low = _dips(lowest) | (fixed & (lowest < bands.lows + near))
-    high = (_dips(-highest) | (fixed & (highest > bands.highs - near))) & ~refusing
+    high = (_dips(-highest) | (fixed & (highest > bands.highs - near))) & ~refusing & ~sense.sealed
     low[0] = high[0] = False
     due = fixed & np.isin(sense.times, bands.checkpoints)[:, None] & np.isfinite(bands.targets)
     wanted = low | high | refusing | due

@@ -16,6 +16,7 @@ from dispatch.audit.flows import metered
 from dispatch.hydraulics.slopes import SlopeCache
 from dispatch.hydraulics.steady import Question, Settings
 from dispatch.hydraulics.survey import switched
+from dispatch.inputs.units import HOUR
 from dispatch.series import Array
 from dispatch.tuning.bands import AT_BRIM_M
 from dispatch.tuning.judge import Judge, Trial
@@ -24,6 +25,7 @@ from dispatch.tuning.pulses import Pulse
 
 # A tank that peaks this near its brim may be pushed into it.
 NEAR_BRIM_M = 0.02
+SEALED_S = 2 * HOUR
 # Levels alone move a peak of power by a few per cent. More than this is another pump.
 PEAK_LEEWAY = 1.05
 
@@ -56,6 +58,9 @@ class Sensitivity:
         self._meters = [first + steady.gauges.meters.index(meter) for meter in self.meters]
         self._levels = dict(zip(self.times, trial.run.levels_at(self.times), strict=True))
 
+        self.sealed = self._sealed(self.times)
+        self._shut = [frozenset(np.flatnonzero(row).tolist()) for row in self.sealed]
+
         self._before, after, without, within = self._solve()
         self.refusals = list(self._refusals())
         more, less = (
@@ -83,7 +88,11 @@ class Sensitivity:
         self._spans = np.flatnonzero(seconds)
         middles = (self.times[:-1] + seconds / 2)[self._spans]
         asked = map(
-            Question, middles, trial.run.levels_at(middles), (knots[k].after for k in self._spans)
+            Question,
+            middles,
+            trial.run.levels_at(middles),
+            (knots[k].after for k in self._spans),
+            (self._shut[k] & self._shut[k + 1] for k in self._spans),
         )
         self.slopes = dict(
             zip(
@@ -124,7 +133,8 @@ class Sensitivity:
 
     def _ask(self, knot: int, settings: Settings, nudge: int = 0) -> Question:
         at_s = self.times[knot]
-        return Question(min(max(at_s + nudge, 0), self.times[-1] - 1), self._levels[at_s], settings)
+        inside = min(max(at_s + nudge, 0), self.times[-1] - 1)
+        return Question(inside, self._levels[at_s], settings, self._shut[knot])
 
     def _solve(self) -> list[Array]:
         """Answers before and after each knot, and without and within each pulse."""
@@ -149,6 +159,16 @@ class Sensitivity:
         answers = self._steady.answer(questions)[found]
         return np.split(answers, np.cumsum([len(knots), len(knots), len(pulses)]))
 
+    def _sealed(self, times: Array) -> NDArray[np.bool_]:
+        """By time and tank: it has stood full, without chatter, for a good while.
+
+        Such a tank is solved shut. Open, it would draw the pressure down for all the others.
+        """
+        run, bands = self.trial.run, self.judge.bands
+        lapses = np.cumsum(run.readings.levels < bands.tops - AT_BRIM_M, axis=0)
+        since, now = np.searchsorted(run.times, [times - SEALED_S, times]).clip(max=len(lapses) - 1)
+        return np.asarray((lapses[now] == lapses[since]) & (since > 0)[:, None] & ~bands.brims)
+
     def _refusals(self) -> Iterator[Refusal]:
         judge, run = self.judge, self.trial.run
         levels = np.array([self._levels[time] for time in self.times])
@@ -159,7 +179,10 @@ class Sensitivity:
             shut = np.append(0.0, self.trial.trace.totals(full[:, tank].astype(float), self.times))
             inflow = self._before[:, tank]
             near = (levels[:, tank] > judge.bands.tops[tank] - NEAR_BRIM_M) & (inflow > 0)
-            for k in np.flatnonzero(((shut > 0) | near) & (np.diff(self.times, prepend=0) > 0)):
+            unsealed = ~(self.sealed[:, tank] & np.roll(self.sealed[:, tank], 1))
+            for k in np.flatnonzero(
+                ((shut > 0) | near) & unsealed & (np.diff(self.times, prepend=0) > 0)
+            ):
                 yield Refusal(int(k), int(tank), shut[k] * max(inflow[k], 0.0))
 
     def _worth(self) -> Array:
