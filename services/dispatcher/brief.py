@@ -27,6 +27,8 @@ from telemetry.zones import norm_at, usual_demand, zone_names
 DEVIATIONS = 2
 # Nobody knows when a surge will end, so each plan expects it to last this much longer.
 SURGE_S = 6 * HOUR
+# Plans keep so long a time's mean demand in hand: a burst of half of it, for twice as long.
+BURST_S = 1.5 * HOUR
 # A level that reads this little below its reserve may well be at it.
 RIPPLE_M = 0.03
 
@@ -59,6 +61,8 @@ def briefed(job: Job, prices: Steps | None) -> Brief:
             demands[zone] = _at_least(outlooks[zone].demand, flow, now + SURGE_S)
     doubted = {n: each for n, each in present.levels(site, twin, now).items() if not each.measured}
     reserves = _errors_m(site, outlooks, now, site.planning.period)
+    for name, metres in _burst_m(site, outlooks).items():
+        reserves[name] += metres
     for name, level in doubted.items():
         reserves[name] += DEVIATIONS * level.sigma
     faults = _faults(job, twin)
@@ -95,13 +99,26 @@ def _errors_m(
     site: Site, outlooks: dict[str, Outlook], now: float, seconds: float
 ) -> dict[str, float]:
     """How far so long a time's demand may take each tank below its plan, one time in twenty."""
-    tanks, errors = site.tanks, dict.fromkeys(site.tanks, 0.0)
+    return _spread(site, {z: each.volume_margin(now, seconds) for z, each in outlooks.items()})
+
+
+def _burst_m(site: Site, outlooks: dict[str, Outlook]) -> dict[str, float]:
+    """What a burst would take from each tank before a plan could answer it."""
+    if site.rations:  # there is no water to keep back
+        return {}
+    return _spread(site, {z: BURST_S * float(each.flows.mean()) for z, each in outlooks.items()})
+
+
+def _spread(site: Site, volumes: dict[str, float]) -> dict[str, float]:
+    """The fall of each tank when zones draw these volumes."""
+    tanks, falls = site.tanks, dict.fromkeys(site.tanks, 0.0)
     for zone, names in tanks_drawn(site).items():
-        if zone in outlooks and (held := sum(tanks[name].capacity for name in names)):
-            share = outlooks[zone].volume_margin(now, seconds) / held
+        if zone in volumes and (held := sum(tanks[name].capacity for name in names)):
             for name in names:
-                errors[name] += share * (tanks[name].max_level - tanks[name].min_level)
-    return errors
+                falls[name] += (
+                    volumes[zone] / held * (tanks[name].max_level - tanks[name].min_level)
+                )
+    return falls
 
 
 def _without_ripple(job: Job) -> dict[str, float]:
