@@ -52,6 +52,8 @@ class Value(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     # Of a level: its last moves (+ up, - down, 0 a rest), and how often it has repeated since.
     moves: str = ""
     repeats: int = 0
+    # It has been seen to zigzag. A level that moves fast hides its noise for many hours.
+    zigzags: bool = False
 
 
 def judge(
@@ -82,15 +84,16 @@ def with_moves(new: Value, last: Value | None) -> Value:
     if new.value != last.value and "bad" not in (new.quality, last.quality):
         move = "+" if new.value > last.value else "-"
         moves = (moves + "0" * bool(last.repeats) + move)[-MOVES_KEPT:]
-    if repeats >= STUCK_REPEATS and new.time - new.flat_since >= STUCK_S and _is_noisy(moves):
+    zigzags = last.zigzags or moves.endswith(("+-+", "-+-"))
+    stuck = repeats >= STUCK_REPEATS and new.time - new.flat_since >= STUCK_S
+    if stuck and zigzags and _seldom_rests(moves):
         new = frozen(new)
-    return replace(new, moves=moves, repeats=repeats)
+    return replace(new, moves=moves, repeats=repeats, zigzags=zigzags)
 
 
-def _is_noisy(moves: str) -> bool:
-    """It zigzags, as water does not, and seldom rests, as a coarse sensor does."""
-    zigzags = "+-+" in moves or "-+-" in moves
-    return zigzags and len(moves) >= FEWEST_MOVES and moves.count("0") <= len(moves) / 8
+def _seldom_rests(moves: str) -> bool:
+    """A coarse sensor repeats itself often, and that is no fault."""
+    return len(moves) >= FEWEST_MOVES and moves.count("0") <= len(moves) / 8
 
 
 def frozen(value: Value) -> Value:

@@ -132,6 +132,7 @@ def test_a_sentinel_stays_out_of_the_months_volume_and_peak():
     ("before", "stuck_at", "last"),
     [
         pytest.param([4.01, 3.99] * 8, 4, "flat", id="noisy"),
+        pytest.param([2.01, 1.99] * 2 + [2 + n / 30 for n in range(60)], 4, "flat", id="fast"),
         pytest.param([4.01, 4.01, 3.99, 3.99] * 8, 4, "good", id="coarse"),
         pytest.param([4.16 - n / 100 for n in range(16)], 4, "good", id="smooth"),
         pytest.param([7.99, 7.97] * 8, 8, "good", id="full"),
