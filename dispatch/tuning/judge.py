@@ -178,7 +178,9 @@ class Judge:
         unbalanced = max(unbalanced - self.problem.unbalanced_s - STEP_S, 0.0)
         starved = self.starved(margins) @ np.append(seconds, STEP_S)
         faults = (idle > STEP_S).sum() + (unbalanced > 0) + (margins.min() < -PRESSURE_M)
-        return float(self.per_bad_s * (idle.sum() + unbalanced + starved)), int(faults)
+        # One idle step is often the solver settling after a switch: it must not stall a descent.
+        wasted = np.maximum(idle - STEP_S, 0.02 * idle).sum()
+        return float(self.per_bad_s * (wasted + unbalanced + starved)), int(faults)
 
     def _peaks(self, run: Run) -> tuple[float, int]:
         seconds = float(self.over(self.caps, run.readings.power[:-1]) @ np.diff(run.times))

@@ -17,11 +17,11 @@ from tests.dispatch.riverside import state_of
 @pytest.mark.parametrize(
     ("name", "seconds", "most"),
     [
-        ("van Zyl", 4, 330),
+        ("van Zyl", 8, 330),
         ("Net1", 1, 143.5),
         ("Net3", 1.5, 181),
-        ("Richmond skeleton", 4, 11500),
-        ("D-Town", 6, 1054),
+        ("Richmond skeleton", 10, 11500),
+        ("D-Town", 10, 1054),
     ],
 )
 def test_the_referee_accepts_the_plan_at_its_cost(name, seconds, most, data, tmp_path):

@@ -80,8 +80,8 @@ def test_an_estimated_level_is_planned_on_with_a_wider_reserve(night):
     job = decide(SITE, memory, twin, T0 + HOUR)
     measured = decide(SITE, memory, seen(night[0], HOUR, {"tower.level": 4.36}), T0 + HOUR)
     wide, usual = (briefed(each, None).state.reserves["tower"] for each in (job, measured))
-    # An hour draws 0.36 m, give or take about 11 %.
-    assert 0.04 < usual < 0.1 and wide > usual + 0.02
+    # An hour draws 0.36 m, give or take about 11 %, and 1.5 hours are kept against a burst.
+    assert 0.04 < usual - 1.5 * 0.36 < 0.1 and wide > usual + 0.02
     plan, _ = answer(job)
     assert plan.status == "verified" and "Tank tower is estimated at 4.36" in plan.notes[-1]
 
