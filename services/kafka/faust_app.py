@@ -20,7 +20,27 @@ class _Thread(driver.AIOKafkaConsumerThread):  # type: ignore[misc]
         return consumer
 
 
+class _NothingRead(dict[Any, int]):
+    def __getitem__(self, _: Any) -> Any:
+        return None
+
+
 class _Consumer(driver.Consumer):  # type: ignore[misc]
+    """Faust's own offsets can pass over a record, so it hands on all and commits the twin's."""
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__(*arguments, **options)
+        self._read_offset = _NothingRead()
+        self.folded: dict[Any, int] = {}  # the offset after the last whose effects are stored
+
+    def committed_at(self, partition: Any) -> int:
+        return self._committed_offset.get(partition) or 0
+
+    def _new_offset(self, tp: Any) -> int | None:
+        self._acked[tp].clear()
+        self._acked_index[tp].clear()
+        return self.folded.get(tp)
+
     def _new_consumer_thread(self) -> _Thread:
         return _Thread(self, loop=self.loop, beacon=self.beacon)
 

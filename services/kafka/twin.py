@@ -12,6 +12,7 @@ from dispatch.site.schema import Site
 from services.bus import Message, Topic
 from services.ingest import Intake, Tally
 from services.kafka import faust_app
+from services.kafka.places import Places
 from services.kafka.settings import Settings
 from services.kafka.topics import home
 from services.messages import Snapshot
@@ -29,6 +30,7 @@ class Agent:
         self._settings, self._partitions = settings, partitions
         self._waiting: asyncio.Queue[Any] = asyncio.Queue(MOST_FRAMES)
         self._decoded: dict[str, tuple[bytes, Snapshot]] = {}
+        self._places = Places()
         self.tally = Tally()
         self.lags: dict[int, int] = {}
         self._table = faust_app.create(settings, partitions, self._forget)
@@ -47,12 +49,23 @@ class Agent:
         while True:
             events = [await self._waiting.get()]
             events += [self._waiting.get_nowait() for _ in range(self._waiting.qsize())]
-            intake = Intake(self._sites, self._stored)
-            strays = [stray for event in events if (stray := self._take(intake, event.message))]
+            consumer, intake = self.app.consumer, Intake(self._sites, self._stored)
+            records = await self._in_order([event.message for event in events])
+            strays = [stray for record in records if (stray := self._take(intake, record))]
             await self._store(intake, strays)
+            offsets = {record.tp: record.offset for record in records}
+            consumer.folded |= {place: offset + 1 for place, offset in offsets.items()}
             for event in events:
                 event.ack()
-            self._count(intake.tally, {event.message.tp: event.message.offset for event in events})
+            self._count(intake.tally, offsets)
+
+    async def _in_order(self, records: list[Any]) -> list[Any]:
+        """Those that follow on from the last. A partition with a hole is read again."""
+        consumer, places = self.app.consumer, self._places
+        kept = [r for r in records if places.admits(r.tp, r.offset, consumer.committed_at(r.tp))]
+        if seeks := {tp: at for tp, at in places.seeks().items() if tp in consumer.assignment()}:
+            await consumer.seek_wait(seeks)
+        return kept
 
     def _take(self, intake: Intake, record: Any) -> Message | None:
         """Returns a frame that came with no key, or by another partitioner, to be sent on."""
@@ -103,5 +116,6 @@ class Agent:
             self.lags[place.partition] = max(end - offsets[place] - 1, 0)
 
     def _forget(self) -> None:
+        self._places = Places()
         self._decoded.clear()
         self.lags.clear()
