@@ -5,11 +5,9 @@ import numpy as np
 
 from dispatch.series import Array
 from dispatch.tuning.reach import Reach
-from dispatch.tuning.rows import Rows
+from dispatch.tuning.rows import INSIST, Rows
 
 NEGLIGIBLE = 1e-3
-# Meeting a limit may cost more than its price, such as a level that rises only with its neighbours.
-INSIST = 10
 
 
 class StepProgram:

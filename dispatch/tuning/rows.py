@@ -1,11 +1,13 @@
 """The limits on a tuning step, as rows over a sensitivity's columns."""
 
 from collections import defaultdict
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dispatch.audit.bill import purchases
 from dispatch.audit.flows import flow_bounds
 from dispatch.audit.violations import PRESSURE_M
 from dispatch.series import Array
@@ -15,6 +17,8 @@ from dispatch.tuning.sensitivity import Sensitivity
 
 # Pressures further than this from their floor are out of a step's reach, or beyond its help.
 PRESSURE_REACH_M = 1.5
+# Meeting a limit may cost more than its price, such as a level that rises only with its neighbours.
+INSIST = 10
 
 
 class Rows(NamedTuple):
@@ -117,4 +121,13 @@ def _flow_rows(sense: Sensitivity, totals: dict[int, Array]) -> list[Rows]:
             found.append(Rows(matrix, bound.high - value, price))
         if bound.low is not None:
             found.append(Rows(-matrix, value - bound.low, price))
+    # Cost is linearised at the present tier's price. These rows add the rise beyond either end.
+    for meter, tiers, edges, before in purchases(sense.judge.problem):
+        bought = volumes(meter, edges)
+        for tier, following in pairwise(tiers):
+            if tier.up_to is not None and following.price > tier.price:
+                room = tier.up_to - before - bought[0]
+                side = np.where(room > 0.5, 1.0, -1.0)
+                rise = np.full(len(room), (following.price - tier.price) / INSIST)
+                found.append(Rows(side[:, None] * bought[1:].T, np.abs(room), rise))
     return found

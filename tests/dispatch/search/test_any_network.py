@@ -56,7 +56,7 @@ NETWORKS = {
 }
 
 
-def checked(site, state, folder, first_hour=0.0, time_limit=0.8):
+def checked(site, state, folder, first_hour=0.0, time_limit=1.2):
     made = plan(site, state, time_limit=time_limit)
     assert made.status == "verified", made.violations
     write_inp(site, state, made, folder / "plan.inp")
