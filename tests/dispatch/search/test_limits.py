@@ -146,10 +146,10 @@ def test_a_refill_is_not_put_off_past_its_time(tmp_path):
 
 def test_a_replan_from_the_running_plan_is_as_cheap_as_a_cold_one(tmp_path):
     site = edited(tmp_path, yaml="planning: {max_starts: 3}")
-    running = plan(site, state_of(site), time_limit=1)
+    running = plan(site, state_of(site), time_limit=3)
     an_hour_on = {name: levels[4] - 0.05 for name, levels in running.outcome.levels_m.items()}
     state = State(running.start + timedelta(hours=1), an_hour_on)
-    warm, cold = plan(site, state, running=running), plan(site, state, time_limit=1.5)
+    warm, cold = plan(site, state, running=running), plan(site, state, time_limit=3)
     assert warm.status == "verified"
     assert warm.cost < 1.01 * cold.cost
 
