@@ -13,12 +13,13 @@ import uvicorn
 from prometheus_client.parser import text_string_to_metric_families
 
 from dispatch.schedule import Schedule, Switch
-from services.api.app import MOST_BYTES, create_app
+from services.api.app import create_app
 from services.bus import Topic
 from services.bus.sqlite import SqliteBus
 from services.host import listen
 from services.journal import Journal
 from services.metrics import Metrics
+from telemetry.frames import MOST_BYTES
 from tests.services.village import START, message, plan_of, village
 
 SEND, SITE = "/api/v1/telemetry", "/api/v1/sites/village"

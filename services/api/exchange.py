@@ -1,0 +1,49 @@
+"""What every route does: read a body, name a site, and reply in JSON."""
+
+from codecs import BOM_UTF8
+from typing import Annotated, Any, TypeVar
+
+import msgspec
+from fastapi import Depends, HTTPException, Request, Response
+from starlette.requests import ClientDisconnect
+
+from services.fleet import Front
+from telemetry.frames import MOST_BYTES
+
+T = TypeVar("T")
+
+
+async def _read_body(request: Request) -> bytes:
+    body = bytearray()
+    try:
+        async for chunk in request.stream():
+            body += chunk
+            if len(body) > MOST_BYTES:
+                raise HTTPException(413, f"the body is over {MOST_BYTES // 2**20} MiB; split it")
+    except ClientDisconnect:
+        raise HTTPException(400, "the body was cut short") from None
+    return bytes(body)
+
+
+Body = Annotated[bytes, Depends(_read_body)]
+
+
+def known_site(front: Front) -> Any:
+    def known(id: str) -> str:
+        if id not in front.sites:
+            raise HTTPException(404, f"unknown site {id!r}")
+        front.check_loaded()
+        return id
+
+    return Depends(known)
+
+
+def decoded(body: bytes, kind: type[T], example: str) -> T:
+    try:
+        return msgspec.json.decode(body.removeprefix(BOM_UTF8), type=kind)
+    except (ValueError, RecursionError) as error:
+        raise HTTPException(422, f"{error}; the body is like {example}") from None
+
+
+def reply(value: object, status: int = 200) -> Response:
+    return Response(msgspec.json.encode(value), status, media_type="application/json")

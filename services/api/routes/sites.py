@@ -1,0 +1,55 @@
+"""Reading a site: its state, its plan and its setpoints."""
+
+from collections.abc import Callable
+
+from fastapi import APIRouter, HTTPException, Response
+from fastapi.responses import StreamingResponse
+
+from dispatch.plan import Plan
+from services.api.events import events
+from services.api.exchange import known_site, reply
+from services.api.openapi import Bodies
+from services.api.views import SiteBrief, SiteState, site_brief, site_state
+from services.dispatcher.setpoints import Setpoint
+from services.fleet import Front
+
+
+class _EventStream(StreamingResponse):
+    media_type = "text/event-stream"
+
+
+def site_routes(front: Front, stopping: Callable[[], bool], bodies: Bodies) -> APIRouter:
+    router, site = APIRouter(), known_site(front)
+
+    @router.get("/sites", **bodies.of(list[SiteBrief]))
+    def sites() -> Response:
+        front.check_loaded()
+        return reply([site_brief(front, name) for name in front.sites])
+
+    @router.get("/sites/{id}", **bodies.of(SiteBrief))
+    def brief(name: str = site) -> Response:
+        return reply(site_brief(front, name))
+
+    @router.get("/sites/{id}/state", **bodies.of(SiteState))
+    def state(name: str = site) -> Response:
+        return reply(site_state(front, name))
+
+    @router.get("/sites/{id}/plan", **bodies.of(Plan))
+    def plan(name: str = site) -> Response:
+        """The running plan. There is none (404) until one has followed the first frame."""
+        if running := front.memories[name].plan:
+            return reply(running)
+        why = "it is being made" if name in front.snapshots else "no telemetry has come"
+        raise HTTPException(404, f"there is no plan yet: {why}")
+
+    @router.get("/sites/{id}/setpoints", **bodies.of(list[Setpoint]))
+    def setpoints(name: str = site) -> Response:
+        """All the setpoints of the running plan, by `seq`."""
+        return reply(front.memories[name].setpoints)
+
+    @router.get("/sites/{id}/events", response_class=_EventStream)
+    def stream(name: str = site) -> Response:
+        """Events named `state`, `plan` and `setpoints`, with the bodies of those routes."""
+        return _EventStream(events(front, name, stopping), headers={"Cache-Control": "no-store"})
+
+    return router

@@ -1,0 +1,34 @@
+"""Taking in frames."""
+
+import msgspec
+from fastapi import APIRouter, HTTPException, Response
+
+from services.api.exchange import Body, reply
+from services.api.openapi import Bodies
+from services.fleet import Front
+from services.messages import Receipt, Rejected
+from services.metrics import Metrics
+from telemetry.frames import Frame, split
+
+MOST_FRAMES = 20_000
+
+
+def telemetry_routes(front: Front, metrics: Metrics, bodies: Bodies) -> APIRouter:
+    router = APIRouter()
+
+    @router.post("/telemetry", **bodies.of(Receipt, Frame | list[Frame], 202, refusal=Receipt))
+    def send_telemetry(body: Body) -> Response:
+        """Store a frame or a list of them. If any is rejected: 422, and the rest are kept."""
+        batch = split(body)
+        if len(batch) > MOST_FRAMES:
+            raise HTTPException(413, f"the list has over {MOST_FRAMES:,} frames; split it")
+        intake = front.ingest(batch)
+        metrics.ingested(intake.tally)
+        return reply(intake.receipt(), 422 if intake.refusals else 202)
+
+    @router.get("/rejected", **bodies.of(list[Rejected]))
+    def rejected() -> Response:
+        """The last 100 rejected messages, oldest first."""
+        return reply([msgspec.Raw(each) for each in front.rejected()])
+
+    return router
