@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo install test test-kafka lint bench schema pins
+.PHONY: demo install test test-system test-kafka lint bench schema pins
 
 demo: $(INSTALLED)
 	$(BIN)/clearwell demo
@@ -10,7 +10,11 @@ demo: $(INSTALLED)
 install: $(INSTALLED)
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest -n 2 --dist loadgroup
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not system"
+
+# On Chromium, Mosquitto and Prometheus. A test is skipped if its program is not installed.
+test-system: $(INSTALLED)
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m system
 
 # Needs Java 17 and Maven, which fetches Apache Kafka into build/kafka.
 test-kafka: $(INSTALLED)

@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -11,3 +12,16 @@ def data():
     if not folder:
         pytest.skip("CLEARWELL_DATA does not name the folder of public data")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Finds an installed program. Without it the test is skipped, or in CI it fails."""
+
+    def find(name):
+        found = shutil.which(name) or shutil.which(name, path="/usr/sbin")
+        if found is None:
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{name} is not installed")
+        return found
+
+    return find
