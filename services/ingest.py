@@ -12,7 +12,7 @@ from dispatch.site.schema import Site
 from services.bus import Message, Topic
 from services.messages import Receipt, Refusal, Snapshot, rejection
 from telemetry.clock import receive
-from telemetry.frames import Frame, FrameError, read_frame
+from telemetry.frames import Flaw, Frame, FrameError, read_frame
 from telemetry.twin import Trigger, Twin, arrival, unknown_tags
 
 log = logging.getLogger("clearwell")
@@ -30,14 +30,14 @@ class Tally:
     readings: Counter[str] = field(default_factory=Counter)
     arrivals: Counter[tuple[str, str]] = field(default_factory=Counter)  # late or duplicate
     triggers: Counter[tuple[str, str]] = field(default_factory=Counter)  # by kind
-    rejected: int = 0
+    rejected: Counter[Flaw] = field(default_factory=Counter)
 
     def add(self, other: "Tally") -> None:
         self.frames.update(other.frames)
         self.readings.update(other.readings)
         self.arrivals.update(other.arrivals)
         self.triggers.update(other.triggers)
-        self.rejected += other.rejected
+        self.rejected.update(other.rejected)
 
 
 class Intake:
@@ -59,7 +59,7 @@ class Intake:
         try:
             return read_frame(raw, self._sites)
         except FrameError as error:
-            self.reject("", str(error), raw, wall)
+            self.reject("", error, raw, wall)
             return None
 
     def newest(self, site: str) -> Snapshot | None:
@@ -84,10 +84,10 @@ class Intake:
         if self._advance(replace(frame, readings={}), raw, wall, None):
             self._accept(frame, raw)
 
-    def reject(self, site: str, reason: str, raw: bytes, wall: float) -> None:
-        self.refusals.append(Refusal(self._index, reason))
-        self.rejected.append(rejection(site, reason, raw, wall))
-        self.tally.rejected += 1
+    def reject(self, site: str, error: FrameError, raw: bytes, wall: float) -> None:
+        self.refusals.append(Refusal(self._index, str(error)))
+        self.rejected.append(rejection(site, str(error), raw, wall))
+        self.tally.rejected[error.flaw] += 1
 
     def states(self) -> list[Message]:
         return [Message(Topic.STATE, site, encode(each)) for site, each in self.snapshots.items()]
@@ -104,11 +104,12 @@ class Intake:
         try:
             lead, twin, triggers = _receive(site, lead, twin, frame, wall)
         except FrameError as error:
-            self.reject(site.id, str(error), raw, wall)
+            self.reject(site.id, error, raw, wall)
             return False
         except Exception as error:  # or one frame would stop its partition for good
             log.exception("%s: the twin failed on a frame", site.id)
-            self.reject(site.id, f"the twin failed on it: {error!r}", raw, wall)
+            failure = FrameError(f"the twin failed on it: {error!r}", "twin_fault")
+            self.reject(site.id, failure, raw, wall)
             return False
         last = last or Snapshot(site=site.id, lead_s=lead, twin=twin)
         named = last.unknown_tags if wall < last.unknown_at + TAGS_NAMED_S else []

@@ -36,7 +36,7 @@ def receive(
     if wall - live_at <= STALE_S:
         if time - wall - (lead or 0.0) > LIVE_LEAP_S:
             ahead = f"{(time - wall) / 60:.0f} minutes ahead of the site's other frames"
-            raise FrameError(f"the time {frame.time.isoformat()} is in the future, {ahead}")
+            raise FrameError(f"the time {frame.time.isoformat()} is in the future, {ahead}", "time")
         live_at = max(live_at, time) if is_live else live_at
     lead = lead_after(lead, twin.time if twin else None, frame, wall)
     after, triggers = fold(site, twin, frame)
@@ -51,7 +51,9 @@ def lead_after(lead: float | None, newest: float | None, frame: Frame, wall: flo
     time = frame.time.timestamp()
     shown = time - wall
     if shown > max(lead or 0.0, 0.0) + LONGEST_LEAP_S:
-        raise FrameError(f"the time {frame.time.isoformat()} is more than a day in the future")
+        raise FrameError(
+            f"the time {frame.time.isoformat()} is more than a day in the future", "time"
+        )
     if lead is None or newest is None:
         lead = shown
     elif time <= newest:

@@ -11,6 +11,7 @@ import msgspec
 from msgspec import Meta, Struct
 
 Quality = Literal["good", "uncertain", "bad"]
+Flaw = Literal["malformed", "too_large", "unknown_site", "time", "value", "twin_fault"]
 
 # No instrument reads more. Sums of larger values could overflow and spoil the twin for good.
 LARGEST = 1e15
@@ -38,6 +39,10 @@ class Frame(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 class FrameError(Exception):
     """Why a message cannot be taken as a frame."""
 
+    def __init__(self, reason: str, flaw: Flaw = "malformed") -> None:
+        super().__init__(reason)
+        self.flaw = flaw
+
 
 class _Version(Struct):
     v: int = 1
@@ -64,20 +69,23 @@ def split(body: bytes) -> list[bytes]:
 def read_frame(message: bytes, sites: Container[str]) -> Frame:
     """Decode a frame for one of `sites`. Raises FrameError with the reason."""
     if len(message) > MOST_BYTES:
-        raise FrameError(f"the message is over {MOST_BYTES // 2**20} MiB")
+        raise FrameError(f"the message is over {MOST_BYTES // 2**20} MiB", "too_large")
     message = message.removeprefix(BOM_UTF8)
     try:
         frame = _frame.decode(message)
     except (ValueError, RecursionError) as error:
         raise FrameError(_reason(message, error)) from None
     if frame.site not in sites:
-        raise FrameError(f"unknown site {frame.site[:80]!r}")
+        raise FrameError(f"unknown site {frame.site[:80]!r}", "unknown_site")
     if not _EARLIEST <= frame.time < _LATEST:
-        raise FrameError(f"the time {frame.time.isoformat()} comes from a clock that is not set")
+        said = f"the time {frame.time.isoformat()} comes from a clock that is not set"
+        raise FrameError(said, "time")
     for tag, reading in frame.readings.items():
         value = reading.value if isinstance(reading, Reading) else reading
         if not math.fabs(value) <= LARGEST:
-            raise FrameError(f"the value {value:g} of {tag[:80]!r} is beyond any instrument")
+            raise FrameError(
+                f"the value {value:g} of {tag[:80]!r} is beyond any instrument", "value"
+            )
     return frame
 
 

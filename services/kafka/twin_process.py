@@ -55,6 +55,7 @@ class TwinRole:
         with pipe:
             with theirs:
                 process.start()
+            metrics.processes.follow("twin", process.pid)
             try:
                 self._listen(pipe, metrics)
             finally:
