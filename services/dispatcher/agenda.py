@@ -21,6 +21,12 @@ class Agenda:
             (self._urgent if urgent else self._routine).update(dict.fromkeys(sites))
             self._added.notify()
 
+    def put_first(self, site: str) -> None:
+        with self._added:
+            self._urgent[site], self._was_urgent = None, False
+            self._urgent.move_to_end(site, last=False)
+            self._added.notify()
+
     def next(self, patience_s: float) -> str | None:
         with self._added:
             if not self._added.wait_for(lambda: self._urgent or self._routine, patience_s):

@@ -49,6 +49,7 @@ class Job:
     astray: list[str] = field(default_factory=list)
     solved: float = 0.0
     refill_by: float = 0.0
+    in_haste: bool = False
 
     @property
     def cause(self) -> str:

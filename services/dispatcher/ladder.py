@@ -18,6 +18,7 @@ from services.dispatcher import review
 from services.dispatcher.brief import Brief, briefed
 from services.dispatcher.decision import Job
 from services.dispatcher.fallback import HANDED_BACK, fall_back
+from services.dispatcher.haste import stopgap
 from services.dispatcher.limits import sparing, with_planning
 from services.dispatcher.prices import prices_over
 from services.dispatcher.worker import WorkerError
@@ -74,6 +75,9 @@ def _best(job: Job, brief: Brief, time_limit: float, run: Run) -> Plan:
         if not review.may_be_bettered(job, brief, kept):
             return kept
         site = with_planning(site, horizon=kept.horizon_s)
+    elif job.in_haste and job.running:
+        brief = stopgap(brief, job.running)
+        site = brief.site
     # A search that starts from the running plan is quick, but stays near it.
     near = None if review.has_cause(job, review.OPENINGS) else job.running
     new = _solved(site, brief, near, time_limit, run)

@@ -3,18 +3,28 @@
 import logging
 import threading
 import time
+from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
+
+from msgspec.structs import replace
 
 from dispatch.inputs.prices import Prices
 from dispatch.plan import Plan
 from dispatch.planner import usual_time_limit
 from services.bus import BusError
 from services.dispatcher.decision import Job, Memory, adopt, ask, overtaken
-from services.dispatcher.haste import SECOND_LOOK, limit_for, was_hurried
+from services.dispatcher.haste import (
+    IN_HASTE,
+    SECOND_LOOK,
+    has_trip,
+    hurried,
+    limit_for,
+    needs_second_look,
+)
 from services.dispatcher.ladder import climb
 from services.dispatcher.setpoints import Kind
-from services.dispatcher.worker import Worker, WorkerError
+from services.dispatcher.worker import Interrupted, Worker, WorkerError
 from services.fleet import Desk, SiteMovedError
 from services.metrics import Metrics
 
@@ -23,6 +33,8 @@ log = logging.getLogger("clearwell")
 # Every site is looked at this often, news or none, or more rarely where there are many.
 LOOK_EVERY_S, LOOK_EACH_S = 0.5, 0.01
 AFTER_FAULT_S = 5.0
+# How often in a row a site's solve gives way to a pump trip, so that it ends some time.
+MOST_INTERRUPTIONS = 3
 
 
 def site_time_limit(job: Job) -> float:
@@ -44,6 +56,7 @@ class Dispatcher(threading.Thread):
         searches = {"network" if site.network else "written" for site in desk.sites.values()}
         self._worker = Worker([f"dispatch.search.{search}" for search in sorted(searches)])
         self._stopping = threading.Event()
+        self._interruptions: Counter[str] = Counter()
 
     def __enter__(self) -> "Dispatcher":
         self.start()
@@ -80,7 +93,11 @@ class Dispatcher(threading.Thread):
         try:
             term = self._desk.term
             if job := self._desk.due(site):
-                self._answer(job, term)
+                self._answer(hurried(job), term)
+                del self._interruptions[site]
+        except Interrupted:
+            self._interruptions[site] += 1
+            self._desk.agenda.put_first(self._tripped() or site)
         except SiteMovedError as error:
             log.warning("%s: a plan was dropped: %s", site, error)
         except BusError as error:
@@ -93,18 +110,30 @@ class Dispatcher(threading.Thread):
 
     def _solve(self, job: Job) -> Plan:
         limit = limit_for(job, self._time_limit(job))
-        return climb(job, self._prices.get(job.site.id), limit, self._worker.run)
+        run = self._worker.run
+        if not has_trip(job) and self._interruptions[job.site.id] < MOST_INTERRUPTIONS:
+            run = partial(run, gives_way=lambda: self._tripped() is not None)
+        return climb(job, self._prices.get(job.site.id), limit, run)
+
+    def _tripped(self) -> str | None:
+        """A site that waits for an answer to a pump trip."""
+        desk = self._desk
+        trips = [site for site in list(desk.snapshots) if has_trip(desk.memories[site])]
+        return next(filter(desk.due, trips), None)
 
     def _adopt(self, job: Job, plan: Plan, memory: Memory) -> Memory:
-        memory = adopt(memory, job, plan, self._kind)
-        return ask(memory, SECOND_LOOK) if was_hurried(job, plan, self._time_limit(job)) else memory
+        if not needs_second_look(job, plan, self._time_limit(job)):
+            return adopt(memory, job, plan, self._kind)
+        plan = replace(plan, notes=[*plan.notes, IN_HASTE])
+        return ask(adopt(memory, job, plan, self._kind), SECOND_LOOK)
 
     def _answer(self, job: Job, term: int) -> None:
         site, began = job.site.id, time.monotonic()
         plan, later = self._solve(job), self._desk.due(site)
         # Once only, or a restless pump could keep every plan from being published.
         if later and overtaken(plan, job, later.state):
-            job, plan = later, self._solve(later)
+            job = hurried(later)
+            plan = self._solve(job)
         if self._stopping.is_set():  # a solve that we cut short ourselves is no cause to fall back
             return
         memory = self._desk.amend(site, partial(self._adopt, job, plan), term)

@@ -55,7 +55,7 @@ def has_cause(job: Job, kinds: set[str]) -> bool:
 def review(brief: Brief, running: Plan) -> Review:
     """It must keep its limits, half of its margin, and its end levels or nearly."""
     site, problem = brief.site, planner.pose(brief.site, brief.state, brief.forecast)
-    targets = {name: level - _end_leeway(site, name) for name, level in problem.targets.items()}
+    targets = {name: level - end_leeway(site, name) for name, level in problem.targets.items()}
     problem = with_changes(problem, targets=targets)
     found = rest_of(problem, running, known=running.violations)
     if found.kept:
@@ -75,10 +75,11 @@ def rest_of(problem: Problem, running: Plan, known: list[Violation]) -> Review:
     schedule = running.schedule.after(passed)
     idle = {name: [Switch(0, 0)] for name in problem.site.pumps}  # those that it left out
     schedule = replace(schedule, switches=idle | schedule.switches)
-    rest, own = settled(with_changes(problem, seconds=left))
+    rest = with_changes(problem, seconds=left)
     for name, told in schedule.switches.items():
         if _is_called_on(rest, name, told):
             return Review(None, f"calls on {name}, which is out of service")
+    rest, own = settled(rest)
     draft = Draft(rest, simulate(rest, schedule), own, rations=running.rations)
     plan = planner.describe(draft, 0.0)
     by_the_day = (*BY_THE_DAY, "demand") if problem.site.rota else BY_THE_DAY
@@ -152,7 +153,7 @@ def _is_called_on(problem: Problem, asset: str, told: list[Switch]) -> bool:
     )
 
 
-def _end_leeway(site: Site, name: str) -> float:
+def end_leeway(site: Site, name: str) -> float:
     tank = site.tanks[name]
     share = END_LEEWAY if tank.end_level is None else 0.0
     return max(band(site, name), share * (tank.max_level - tank.min_level))

@@ -1,20 +1,60 @@
+from importlib.resources import files
+
+import numpy as np
 from msgspec.structs import replace
 
 from dispatch.plan import Cause
 from dispatch.schedule import Schedule
+from dispatch.site.load import load_site
 from dispatch.state import State
 from services.dispatcher.decision import Job
-from services.dispatcher.haste import limit_for, was_hurried
+from services.dispatcher.haste import hurried, limit_for, needs_second_look
+from services.dispatcher.ladder import climb
+from services.dispatcher.limits import rolling_targets
+from services.dispatcher.memory import Fault
 from tests.services.village import START, plan_of, village
+
+TRIP = Cause("pump_trip", "lift", "")
+
+
+def here(task, _):
+    return task()
 
 
 def test_only_a_trip_cuts_a_solve_short_and_only_a_long_one_needs_a_second_look():
     trip, timer = (
-        Job(village(), State(START, {"tower": 4.0}), [Cause(kind, "lift", "")])
+        hurried(Job(village(), State(START, {"tower": 4.0}), [Cause(kind, "lift", "")]))
         for kind in ("pump_trip", "timer")
     )
     assert [limit_for(trip, usual) for usual in (0.2, 10, 120)] == [0.2, 0.5, 3]
     assert limit_for(timer, 10) == 10
     quick, slow = (replace(plan_of(0, Schedule()), seconds=s) for s in (0.1, 0.6))
-    assert was_hurried(trip, slow, 10)
-    assert not was_hurried(trip, quick, 10) and not was_hurried(timer, slow, 10)
+    assert needs_second_look(trip, slow, 10)
+    assert not needs_second_look(trip, quick, 10) and not needs_second_look(timer, slow, 10)
+
+
+def tripped(site, pump):
+    """The job of a site whose pump fails just as its first plan begins."""
+    state = replace(State.initial(site, START), targets=rolling_targets(site))
+    running = climb(Job(site, state, []), None, 1, here)
+    fault = Fault(START.timestamp(), START.timestamp() + 4 * 3600, lasting=True)
+    return hurried(Job(site, state, [TRIP], running=running, faults={pump: fault}))
+
+
+def test_a_large_site_gets_six_hours_that_rejoin_its_running_plan():
+    site = load_site(files("services") / "examples/hillside.yaml")
+    job = tripped(site, "summit-lift")
+    plan = climb(job, None, 0.5, here)
+
+    assert plan.horizon_s == 6 * 3600 and needs_second_look(job, plan, 20)
+    assert "summit-lift" not in plan.schedule.switches
+    assert not any(plan.outcome.power_kw["summit-lift"])
+    assert {each.asset for each in plan.violations} <= {"summit"}
+    before = job.running.outcome
+    for tank in site.tanks.keys() - {"summit"}:
+        foreseen = np.interp(6 * 3600, before.times_s, before.levels_m[tank])
+        assert plan.outcome.levels_m[tank][-1] >= foreseen - 0.15 * site.tanks[tank].max_level, tank
+
+
+def test_a_small_site_gets_its_whole_day_at_once():
+    assert climb(tripped(village(), "lift"), None, 0.5, here).horizon_s == 86400

@@ -9,7 +9,7 @@ from functools import partial
 import psutil
 import pytest
 
-from services.dispatcher.worker import Worker, WorkerError
+from services.dispatcher.worker import Interrupted, Worker, WorkerError
 
 
 @pytest.fixture
@@ -59,3 +59,12 @@ def test_a_busy_worker_does_not_outlive_its_service():
             with suppress(psutil.NoSuchProcess):
                 child.kill()
     assert service.returncode == -signal.SIGKILL
+
+
+def test_a_long_task_gives_way_and_that_is_no_fault(worker):
+    first = worker.run(os.getpid, 30)
+    with pytest.raises(Interrupted):
+        worker.run(partial(time.sleep, 600), 60, gives_way=lambda: True)
+    assert not psutil.pid_exists(first)
+    assert worker.run(os.getpid, 60) != first
+    assert worker.starts == 1
