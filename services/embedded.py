@@ -3,17 +3,17 @@
 import socket
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
-from functools import partial
 from pathlib import Path
 
 from dispatch.inputs.prices import Prices
 from dispatch.site.schema import Site
-from services.api.app import create_app
-from services.bus.sqlite import SqliteBus
+from services.api.access import OPEN, Access
+from services.bus import Topic
+from services.bus.sqlite import RETENTION, SqliteBus
 from services.dispatcher.decision import Job
 from services.dispatcher.loop import Dispatcher, site_time_limit
 from services.dispatcher.setpoints import Kind
-from services.host import Service, serving, url_of
+from services.host import Service, hosting
 from services.journal import Journal
 from services.metrics import Metrics
 
@@ -26,13 +26,14 @@ def running(
     listener: socket.socket,
     kind: Kind = "advice",
     time_limit: Callable[[Job], float] = site_time_limit,
+    *,
+    access: Access = OPEN,
+    retention: Mapping[Topic, int] = RETENTION,
 ) -> Iterator[Service]:
     """Run the service in threads until the block ends."""
-    with listener, closing(SqliteBus(folder)) as bus:
-        journal, url = Journal(sites, bus), url_of(listener)
+    with listener, closing(SqliteBus(folder, retention)) as bus:
+        journal = Journal(sites, bus)
         metrics = Metrics(journal)
-        with (
-            Dispatcher(journal, metrics, prices, kind, time_limit) as dispatcher,
-            serving(partial(create_app, journal, metrics), listener) as api,
-        ):
-            yield Service(url, journal, lambda: api.is_alive() and dispatcher.is_alive())
+        dispatcher = Dispatcher(journal, metrics, prices, kind, time_limit)
+        with hosting(journal, metrics, dispatcher, listener, access) as service:
+            yield service

@@ -6,10 +6,12 @@ from importlib.metadata import version
 from fastapi import FastAPI
 
 from dispatch.errors import InputError
+from services.api.access import OPEN, Access
 from services.api.exchange import reply
 from services.api.guard import Guard
 from services.api.health import health_routes
 from services.api.openapi import Bodies, Problem
+from services.api.routes.caller import caller_routes
 from services.api.routes.commands import command_routes
 from services.api.routes.page import page_routes
 from services.api.routes.sites import site_routes
@@ -19,17 +21,20 @@ from services.fleet import Front
 from services.metrics import Metrics
 
 
-def create_app(front: Front, metrics: Metrics, stopping: Callable[[], bool]) -> FastAPI:
+def create_app(
+    front: Front, metrics: Metrics, stopping: Callable[[], bool], access: Access = OPEN
+) -> FastAPI:
     # FastAPI's own documentation pages load their scripts from the internet.
     app = FastAPI(title="Clearwell", version=version("clearwell"), docs_url=None, redoc_url=None)
     bodies = Bodies()
-    app.add_middleware(Guard)
+    app.add_middleware(Guard, access)
     app.add_exception_handler(BusError, lambda _, error: reply(Problem(str(error)), 503))
     app.add_exception_handler(InputError, lambda _, error: reply(Problem(str(error)), 422))
     app.include_router(telemetry_routes(front, metrics, bodies), prefix="/api/v1")
     app.include_router(site_routes(front, stopping, bodies), prefix="/api/v1")
     app.include_router(command_routes(front, bodies), prefix="/api/v1")
+    app.include_router(caller_routes(bodies), prefix="/api/v1")
     app.include_router(health_routes(metrics, stopping))
     app.include_router(page_routes())
-    app.openapi().setdefault("components", {}).setdefault("schemas", {}).update(bodies.schemas)
+    bodies.complete(app.openapi())
     return app

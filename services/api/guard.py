@@ -1,32 +1,119 @@
-"""Loopback keeps other machines out, but not other sites' pages in the operator's browser."""
+"""The one door to every route: host and origin, then token and role, then the limits."""
 
-import re
+import logging
+from collections import defaultdict
+from contextlib import ExitStack
 
-from starlette.datastructures import Headers
+from starlette.datastructures import Headers, MutableHeaders
+from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-_LOOPBACK = re.compile(r"(localhost|127\.0\.0\.1|\[::1\])(:\d+)?", re.IGNORECASE)
+from services.api.access import OPEN, Access, is_public, may
+from services.api.limits import Allowance, bounded
+from services.api.origins import foreign
+from services.logs import SELDOM
+from services.tokens import LOCAL, Caller
+
+log = logging.getLogger("clearwell")
+
+# A route may set any of these itself.
+_HEADERS = {
+    "Cache-Control": "no-store",
+    "Content-Security-Policy": "default-src 'none'; frame-ancestors 'none'",
+    "Cross-Origin-Opener-Policy": "same-origin",
+    "Cross-Origin-Resource-Policy": "same-origin",
+    "Referrer-Policy": "same-origin",
+    "X-Content-Type-Options": "nosniff",
+    "X-Frame-Options": "DENY",
+}
+
+
+class _RevokedError(Exception):
+    """The token of an open stream is no longer good."""
 
 
 class Guard:
-    """Refuses a foreign Host header, and any write that a page from elsewhere makes."""
-
-    def __init__(self, app: ASGIApp) -> None:
-        self._app = app
+    def __init__(self, app: ASGIApp, access: Access = OPEN) -> None:
+        self._app, self._access = app, access
+        # Only a good token makes an entry, so strangers cannot make it grow.
+        self._allowances: dict[Caller, Allowance] = defaultdict(lambda: Allowance(access))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        fault = _fault(scope["method"], Headers(scope=scope)) if scope["type"] == "http" else None
-        await (JSONResponse({"detail": fault}, 403) if fault else self._app)(scope, receive, send)
+        if scope["type"] != "http":
+            return
+        headers, send = Headers(scope=scope), _with_headers(send)
+        with ExitStack() as counted:
+            try:
+                if caller := self._admit(scope, headers):
+                    receive = bounded(receive, scope["path"], headers)
+                    allowance = self._allowances[caller]
+                    counted.enter_context(
+                        allowance.request(scope["method"], scope["path"], headers)
+                    )
+            except HTTPException as refusal:
+                _note(scope, refusal)
+                body = {"detail": refusal.detail}
+                await JSONResponse(body, refusal.status_code, refusal.headers)(scope, receive, send)
+                return
+            try:
+                await self._app(scope, receive, self._until_revoked(send, caller, headers))
+            except* _RevokedError:
+                await send({"type": "http.response.body"})
+
+    def _admit(self, scope: Scope, headers: Headers) -> Caller | None:
+        """Raises the refusal, if there is one. What is public has no caller."""
+        method, path = scope["method"], scope["path"]
+        if fault := foreign(method, scope["scheme"], headers, self._access):
+            raise HTTPException(403, fault)
+        if path.endswith("\n"):  # the router would ignore it, and the rules of the roles do not
+            raise HTTPException(404, "Not Found")
+        if is_public(method, path):
+            return None
+        if not (caller := self._caller(headers)):
+            raise self._stranger(headers)
+        scope["caller"] = caller
+        if not may(caller, method, path):
+            raise HTTPException(403, f"a token with the role {caller.role} may not do this")
+        return caller
+
+    def _caller(self, headers: Headers) -> Caller | None:
+        if not self._access.tokens:
+            return LOCAL
+        scheme, _, token = headers.get("authorization", "").partition(" ")
+        return self._access.tokens.caller(token.strip() if scheme.lower() == "bearer" else "")
+
+    def _stranger(self, headers: Headers) -> HTTPException:
+        if self._access.tokens and self._access.tokens.fault:
+            return HTTPException(503, "the service cannot read its tokens file; its log says why")
+        why = "a token is needed, as `Authorization: Bearer TOKEN`"
+        if "authorization" in headers:
+            why = "the token is unknown, or has been revoked"
+        return HTTPException(401, why, {"WWW-Authenticate": 'Bearer realm="clearwell"'})
+
+    def _until_revoked(self, send: Send, caller: Caller | None, headers: Headers) -> Send:
+        async def checked(message: Message) -> None:
+            if caller and message.get("more_body") and self._caller(headers) != caller:
+                raise _RevokedError
+            await send(message)
+
+        return checked
 
 
-def _fault(method: str, headers: Headers) -> str | None:
-    host = headers.get("host", "")
-    if not _LOOPBACK.fullmatch(host):
-        return "this service answers only to localhost and 127.0.0.1"
-    if method in ("GET", "HEAD"):
-        return None
-    ours = headers.get("origin", f"http://{host}") == f"http://{host}"
-    if not ours or headers.get("sec-fetch-site", "none") not in ("none", "same-origin"):
-        return "a page from another site may not write to this service"
-    return None
+def _with_headers(send: Send) -> Send:
+    async def secured(message: Message) -> None:
+        if message["type"] == "http.response.start":
+            headers = MutableHeaders(scope=message)
+            for name, value in _HEADERS.items():
+                headers.setdefault(name, value)
+        await send(message)
+
+    return secured
+
+
+def _note(scope: Scope, refusal: HTTPException) -> None:
+    """Neither the path nor a header is logged, since a token may have been put in either."""
+    address, caller = (scope.get("client") or ("",))[0], scope.get("caller")
+    who = f"{caller.name} at {address}" if caller else address
+    said = refusal.status_code, who, refusal.detail
+    log.warning("answered %d to %s: %s", *said, extra={SELDOM: refusal.status_code})

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from fastapi import APIRouter, FastAPI, HTTPException, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 
+from services.api.access import OPEN, Access
 from services.api.guard import Guard
 from services.metrics import Metrics
 
@@ -34,8 +35,10 @@ def health_routes(metrics: Metrics, stopping: Callable[[], bool]) -> APIRouter:
     return router
 
 
-def create_health_app(metrics: Metrics, stopping: Callable[[], bool]) -> FastAPI:
+def create_health_app(
+    metrics: Metrics, stopping: Callable[[], bool], access: Access = OPEN
+) -> FastAPI:
     app = FastAPI(openapi_url=None)
-    app.add_middleware(Guard)
+    app.add_middleware(Guard, access)
     app.include_router(health_routes(metrics, stopping))
     return app

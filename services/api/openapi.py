@@ -4,6 +4,20 @@ from typing import Any
 
 import msgspec
 
+from services.api.access import is_public, may
+from services.tokens import ROLES, Caller
+
+_BEARER = {
+    "type": "http",
+    "scheme": "bearer",
+    "description": "A token from `clearwell token`. A service on loopback may need none.",
+}
+_GUARDED = {
+    "401": "No token, or one that is unknown or revoked",
+    "403": "The token's role may not do this, or the host name or the origin is foreign",
+    "429": "Too many requests; `Retry-After` says how many seconds to wait",
+}
+
 
 class Problem(msgspec.Struct):
     """Why a request was refused."""
@@ -28,6 +42,25 @@ class Bodies:
         }
         extra = {"requestBody": {"required": True, **self._content(request)}} if request else None
         return {"status_code": status, "responses": responses, "openapi_extra": extra}
+
+    def complete(self, document: dict[str, Any]) -> None:
+        """Add the schemas to FastAPI's document, and what the guard does before every route."""
+        problem = self._content(Problem)
+        for path, operations in document["paths"].items():
+            for method, operation in operations.items():
+                responses = operation["responses"]
+                responses.setdefault("default", {"description": "Refused", **problem})
+                if is_public(method.upper(), path):
+                    continue
+                operation["security"] = [{"bearer": []}]
+                operation["x-roles"] = [
+                    r for r in ROLES if may(Caller("", r), method.upper(), path)
+                ]
+                for status, words in _GUARDED.items():
+                    responses.setdefault(status, {"description": words, **problem})
+        components = document.setdefault("components", {})
+        components.setdefault("schemas", {}).update(self.schemas)
+        components["securitySchemes"] = {"bearer": _BEARER}
 
     def _content(self, kind: Any) -> dict[str, Any]:
         (schema,), used = msgspec.json.schema_components(

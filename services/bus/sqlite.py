@@ -3,7 +3,7 @@
 import sqlite3
 import threading
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 
@@ -35,7 +35,7 @@ _SIZE = f"length(value) + {_ROW_BYTES}"
 class SqliteBus:
     """Each `publish` is one transaction, synced to the disk: all of it is stored, or none."""
 
-    def __init__(self, folder: Path, retention: dict[Topic, int] = RETENTION) -> None:
+    def __init__(self, folder: Path, retention: Mapping[Topic, int] = RETENTION) -> None:
         self._retention, self._turn = retention, threading.Lock()
         self._sizes: Counter[str] = Counter()
         try:

@@ -23,6 +23,7 @@ from services.cli.replay import replay
 from services.cli.rota import rota
 from services.cli.serve import serve
 from services.cli.simulate import simulate
+from services.cli.token import token
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for job in (
@@ -30,6 +31,7 @@ for job in (
     plan,
     serve,
     simulate,
+    token,
     replay,
     backtest,
     forecast,
@@ -87,7 +89,8 @@ def run(arguments: list[str], began: float | None = None) -> int:
 
 
 def _report(failure: InputError, as_json: bool) -> None:
-    say(str(failure), "red", stderr=True)
+    if not getattr(failure, "logged", False):  # as JSON, among which it must not stand as text
+        say(str(failure), "red", stderr=True)
     if as_json:
         mistakes = [
             {"file": each.file, "line": each.line, "cause": each.cause}

@@ -5,7 +5,7 @@ import signal
 import socket
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -13,15 +13,17 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from dispatch.errors import InputError
+from services.cli.access import AccessOptions, LogFormat
 from services.cli.command import Result
 from services.cli.options import PriceOptions
-from services.cli.output import say
 
 if TYPE_CHECKING:
     from dispatch.inputs.prices import Prices
     from dispatch.site.schema import Site
-    from services.host import Service
+    from services.api.access import Access
     from services.kafka.settings import Settings
+
+log = logging.getLogger("clearwell")
 
 PORT = 8080
 STATE = Path("clearwell-state")
@@ -44,9 +46,9 @@ class Role(StrEnum):
 def serve(
     files: Annotated[list[Path], Argument(metavar="SITE...", help="Site files, or .inp files.")],
     prices: PriceOptions,
+    terms: AccessOptions,
     port: Annotated[
-        int | None,
-        Option(min=0, max=65535, help=f"The port on 127.0.0.1; by default {PORT}. 0 takes any."),
+        int | None, Option(min=0, max=65535, help=f"The port; by default {PORT}. 0 takes any.")
     ] = None,
     state: Annotated[
         Path | None,
@@ -57,34 +59,49 @@ def serve(
         list[Role] | None, Option(help="With --kafka: run this part only. May be repeated.")
     ] = None,
     prefix: Prefix = None,
+    log_format: LogFormat = "text",
 ) -> Result:
     """Take in telemetry, keep a plan running for each site, and publish it as advice."""
+    from services.logs import logging_to
+
     failed, roles, folder = False, list(dict.fromkeys(role or Role)), state or STATE
-    settings = kafka_settings(kafka, prefix)
-    if role and not settings:
-        raise InputError("--role needs --kafka; without it, one process does everything")
-    with until_stopped():
+    with logging_to(log_format), until_stopped(), ExitStack() as stack:
+        settings, access = kafka_settings(kafka, prefix), terms.read()
+        if role and not settings:
+            raise InputError("--role needs --kafka; without it, one process does everything")
         sites, priced = _read(files, prices)
-        hosting: AbstractContextManager[Service]
+        listener = stack.enter_context(_listener(terms.host, port, roles, access))
         if settings:
             from services.kafka.host import running as on_kafka
 
-            hosting = on_kafka(sites, priced, settings, _listener(port, roles), roles=roles)
+            hosting = on_kafka(sites, priced, settings, listener, roles=roles, access=access)
             how = f"as {', '.join(roles)} on the Kafka topics {settings.name('*')}"
             how += f", which leaves {state} unused" if state else ""
         else:
             from services.embedded import running
 
-            hosting = running(sites, priced, folder, _listener(port, roles))
+            hosting = running(sites, priced, folder, listener, access=access)
             how = f"with its state in {folder}"
-        with hosting as service:
-            names = ", ".join(s.id for s in sites) if len(sites) <= 10 else f"{len(sites)} sites"
-            say(f"Serving {names} at {service.url}, {how}", stderr=True)
-            with _logging_plans():
-                while service.is_alive():
-                    time.sleep(0.2)
-            failed = True
+        address, service = listener.getsockname()[0], stack.enter_context(hosting)
+        _announce(sites, service.url, how, address, access)
+        stack.callback(log.info, "Stopping")
+        while service.is_alive():
+            time.sleep(0.2)
+        failed = True
     return Result({"stopped": "by a fault" if failed else "on request"}, acceptable=not failed)
+
+
+def _announce(sites: "list[Site]", url: str, how: str, address: str, access: "Access") -> None:
+    from services.api.origins import is_loopback
+
+    names = ", ".join(site.id for site in sites) if len(sites) <= 10 else f"{len(sites)} sites"
+    log.info("Serving %s at %s, %s", names, url, how, extra={"url": url})
+    if not (is_loopback(address) or access.tls):
+        log.warning(
+            "listening on %s without TLS, so tokens cross the network unencrypted; "
+            "give --tls-cert and --tls-key, unless the network is private",
+            address,
+        )
 
 
 def kafka_settings(address: str | None, prefix: str | None) -> "Settings | None":
@@ -95,13 +112,15 @@ def kafka_settings(address: str | None, prefix: str | None) -> "Settings | None"
     return None if address is None else read_settings(address, prefix)
 
 
-def _listener(port: int | None, roles: Sequence[Role]) -> socket.socket:
+def _listener(
+    host: str, port: int | None, roles: Sequence[Role], access: "Access"
+) -> socket.socket:
     """Several workers may share a machine, so theirs is any port if the usual one is taken."""
     from services.host import listen, listen_or_any
 
     if port is None and Role.API not in roles:
-        return listen_or_any(_WORKER_PORTS[roles[0]])
-    return listen(PORT if port is None else port)
+        return listen_or_any(_WORKER_PORTS[roles[0]], host, access)
+    return listen(PORT if port is None else port, host, access)
 
 
 @contextmanager
@@ -128,15 +147,3 @@ def _read(files: list[Path], options: PriceOptions) -> "tuple[list[Site], dict[s
         if prices:
             priced[site.id] = prices
     return list(sites.values()), priced
-
-
-@contextmanager
-def _logging_plans() -> Iterator[None]:
-    log, handler = logging.getLogger("clearwell"), logging.StreamHandler()
-    handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%dT%H:%M:%S%z"))
-    log.addHandler(handler)
-    log.setLevel(logging.INFO)
-    try:
-        yield
-    finally:
-        log.removeHandler(handler)

@@ -2,11 +2,13 @@
 
 import math
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
 from dispatch.errors import InputError
+from services.cli.access import CaFile, TokenFile
 from services.cli.command import Result
 from services.cli.options import SiteFile
 from services.cli.output import say
@@ -25,7 +27,16 @@ Seed = Annotated[int, Option(min=0, help="Chooses the demand error and the senso
 
 def simulate(
     file: SiteFile,
-    port: Annotated[int, Option(min=1, max=65535, help="The service's port on 127.0.0.1.")] = PORT,
+    port: Annotated[
+        int | None,
+        Option(min=1, max=65535, help=f"The service's port on 127.0.0.1; by default {PORT}."),
+    ] = None,
+    url: Annotated[
+        str | None,
+        Option("--url", metavar="URL", help="The service's address, if it is elsewhere."),
+    ] = None,
+    token_file: TokenFile = None,
+    ca_file: CaFile = None,
     hours: Annotated[
         float | None, Option(help="How long to run, in the plant's time; by default for ever.")
     ] = None,
@@ -42,12 +53,14 @@ def simulate(
     seconds = math.inf if hours is None else duration(hours)
     if not speed >= 1:
         raise InputError("--speed must be 1 or more")
+    if url is not None and (port or kafka):
+        raise InputError(f"give --url or {'--port' if port else '--kafka'}, not both")
     site, settings = load_site(file), kafka_settings(kafka, prefix)
-    url = f"http://127.0.0.1:{port}"
+    url = f"http://127.0.0.1:{port or PORT}" if url is None else url
     where = f"on the Kafka topics {settings.name('*')}" if settings else f"at {url}"
     tick_s = 5 if speed < 10 else 60 if speed < 300 else 300
     plans, shown = set(), None
-    with link_to(site, url, settings) as link:
+    with link_to(site, url, settings, token_file, ca_file) as link:
         works = Works(site, _where_it_left_off(site, link), seed)
         say(f"Simulating {site.id} at {speed:g} times real time; watch it {where}", stderr=True)
         with until_stopped():
@@ -60,14 +73,20 @@ def simulate(
     return Result(summary, lambda: say(f"Ran for {ran:.1f} h, on {len(plans)} plan(s)."))
 
 
-def link_to(site: "Site", url: str, kafka: "Settings | None") -> "AbstractContextManager[Link]":
+def link_to(
+    site: "Site",
+    url: str,
+    kafka: "Settings | None",
+    token_file: Path | None = None,
+    ca_file: Path | None = None,
+) -> "AbstractContextManager[Link]":
     if kafka:
         from services.kafka.link import connect as through_topics
 
         return through_topics(kafka, site)
     from services.plant.link import connect
 
-    return connect(url, site.id)
+    return connect(url, site.id, token_file, ca_file)
 
 
 def duration(hours: float) -> int:

@@ -17,6 +17,7 @@ from multiprocessing.process import BaseProcess
 from typing import Any, NamedTuple, TypeVar
 
 from dispatch.errors import InputError
+from services import logs
 
 log = logging.getLogger("clearwell")
 T = TypeVar("T")
@@ -95,7 +96,8 @@ class Worker:
         try:
             ours, theirs = spawn.Pipe()
             with theirs:
-                process = spawn.Process(target=_serve, args=(theirs, self._warm), daemon=True)
+                arguments = theirs, self._warm, logs.outlet()
+                process = spawn.Process(target=_serve, args=arguments, daemon=True)
                 process.start()
         except OSError as error:
             raise WorkerError(f"the solver's process could not start: {error}") from error
@@ -147,10 +149,10 @@ class Worker:
                 raise Interrupted
 
 
-def _serve(pipe: Connection, warm: Sequence[str]) -> None:
+def _serve(pipe: Connection, warm: Sequence[str], outlet: logs.Outlet | None) -> None:
     end_with_parent()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the service
-    os.dup2(2, 1)  # whatever a solver prints must stay out of --json
+    logs.join(outlet)
     # Nothing is forked here, but under "spawn" a lock of Pyomo's would outlast a kill.
     if "fork" in multiprocessing.get_all_start_methods():
         multiprocessing.set_start_method("fork", force=True)

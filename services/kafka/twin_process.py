@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from dispatch.errors import InputError
 from dispatch.site.schema import Site
+from services import logs
 from services.bus import BusError, Topic
 from services.dispatcher.worker import end_with_parent
 from services.ingest import Tally
@@ -50,7 +51,7 @@ class TwinRole:
         """A session: one process, from its start to its end."""
         spawn, cluster = multiprocessing.get_context("spawn"), self._cluster
         pipe, theirs = spawn.Pipe(duplex=False)
-        arguments = theirs, self._sites, cluster.settings, cluster.partitions
+        arguments = theirs, self._sites, cluster.settings, cluster.partitions, logs.outlet()
         process = spawn.Process(target=_main, args=arguments, daemon=True)
         with pipe:
             with theirs:
@@ -82,10 +83,16 @@ class TwinRole:
         raise BusError("its process is silent")
 
 
-def _main(pipe: Connection, sites: Sequence[Site], settings: Settings, partitions: int) -> None:
+def _main(
+    pipe: Connection,
+    sites: Sequence[Site],
+    settings: Settings,
+    partitions: int,
+    outlet: logs.Outlet | None,
+) -> None:
     end_with_parent()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the service
-    os.dup2(2, 1)
+    logs.join(outlet)
     for library in ("faust", "mode", "aiokafka", "asyncio"):  # they log whole messages
         logging.getLogger(library).addHandler(logging.NullHandler())
 

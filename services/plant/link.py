@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Protocol, TypeVar
 from urllib.parse import quote
 
@@ -12,6 +13,7 @@ import msgspec
 from dispatch.errors import InputError
 from dispatch.trace import Trace
 from services.api.views import SiteBrief, SiteState
+from services.client import connection
 from services.dispatcher.setpoints import Setpoint
 from services.plant.works import Works
 from telemetry.frames import Frame
@@ -66,9 +68,11 @@ class HttpLink:
                 if reply.is_success:
                     self._patience_s = PATIENCE_S
                     return reply.content
-                if not reply.is_server_error:
+                if not reply.is_server_error and reply.status_code != 429:
                     raise InputError(f"the service at {url} answers {reply.status_code}: {fault}")
             except httpx.TransportError as error:
+                if "CERTIFICATE_VERIFY_FAILED" in str(error):
+                    raise InputError(f"{url} is not trusted; see --ca-file: {error}") from None
                 fault = f"{error}; is `clearwell serve` running there?"
             if time.monotonic() > give_up:
                 raise InputError(f"no service at {url}: {fault}")
@@ -76,10 +80,10 @@ class HttpLink:
 
 
 @contextmanager
-def connect(url: str, site: str) -> Iterator[Link]:
-    headers = {"Content-Type": "application/json"}
-    # A proxy named in the environment cannot reach this machine's loopback.
-    with httpx.Client(base_url=url, headers=headers, timeout=30, trust_env=False) as client:
+def connect(
+    url: str, site: str, token_file: Path | None = None, ca_file: Path | None = None
+) -> Iterator[Link]:
+    with httpx.Client(**connection(url, token_file, ca_file)) as client:
         yield HttpLink(client, site)
 
 

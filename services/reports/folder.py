@@ -1,13 +1,13 @@
 """A set of files that appears whole in a folder, whoever else is writing there."""
 
 import os
-import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from dispatch.errors import InputError
+from services.files import locked
 
 
 def prepare(folder: Path, names: Iterable[str], inputs: Iterable[Path | None] = ()) -> None:
@@ -38,27 +38,8 @@ def publishing(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
             yield scratch
         except OSError as error:
             raise InputError(f"cannot be written to: {error.strerror}", folder) from None
-        with _locked(folder):
+        with locked(folder):
             for old in stale:
                 (folder / old).unlink(missing_ok=True)
             for file in sorted(scratch.iterdir()):
                 file.replace(folder / file.name)
-
-
-@contextmanager
-def _locked(folder: Path) -> Iterator[None]:
-    """The system drops either lock when its process dies."""
-    if sys.platform == "win32":
-        import msvcrt
-
-        handle = os.open(folder / ".lock", os.O_CREAT | os.O_RDWR)
-        msvcrt.locking(handle, msvcrt.LK_LOCK, 1)
-    else:
-        import fcntl
-
-        handle = os.open(folder, os.O_RDONLY)
-        fcntl.flock(handle, fcntl.LOCK_EX)
-    try:
-        yield
-    finally:
-        os.close(handle)

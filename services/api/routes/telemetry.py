@@ -1,6 +1,7 @@
 """Taking in frames."""
 
 import msgspec
+from anyio import CapacityLimiter, to_thread
 from fastapi import APIRouter, HTTPException, Response
 
 from services.api.exchange import Body, reply
@@ -11,14 +12,19 @@ from services.metrics import Metrics
 from telemetry.frames import Frame, split
 
 MOST_FRAMES = 20_000
+# The rest wait without a thread, so a flood of frames leaves threads and turns for commands.
+AT_ONCE = 4
 
 
 def telemetry_routes(front: Front, metrics: Metrics, bodies: Bodies) -> APIRouter:
-    router = APIRouter()
+    router, turns = APIRouter(), CapacityLimiter(AT_ONCE)
 
     @router.post("/telemetry", **bodies.of(Receipt, Frame | list[Frame], 202, refusal=Receipt))
-    def send_telemetry(body: Body) -> Response:
+    async def send_telemetry(body: Body) -> Response:
         """Store a frame or a list of them. If any is rejected: 422, and the rest are kept."""
+        return await to_thread.run_sync(store, body, limiter=turns)
+
+    def store(body: bytes) -> Response:
         batch = split(body)
         if len(batch) > MOST_FRAMES:
             raise HTTPException(413, f"the list has over {MOST_FRAMES:,} frames; split it")

@@ -1,0 +1,179 @@
+"""The log, on standard error: one line for each record, as text or as JSON.
+
+A message of ours that begins with "%s: " is about the site that fills that place. Other fields,
+such as `plan`, are given as `extra`.
+"""
+
+import json
+import logging
+import os
+import re
+import secrets
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from dispatch.errors import InputError
+
+if TYPE_CHECKING:
+    from multiprocessing.connection import Connection
+
+log = logging.getLogger("clearwell")
+
+# Given as `extra`, it names a kind of record that outsiders can cause as often as they like.
+SELDOM = "seldom"
+SELDOM_S = 60.0
+MOST_CHARACTERS = 4000
+_FIELDS = ("site", "plan", "status", "asset", "by", "action", "url", "skipped")
+_BREAKS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+
+
+class Outlet(NamedTuple):
+    """A child's way into its parent's log. The mark tells its records from what it prints."""
+
+    pipe: "Connection"
+    mark: str
+
+
+_outlet: Outlet | None = None
+
+
+@contextmanager
+def logging_to(format: str = "text") -> Iterator[None]:
+    """Log our records, libraries' warnings, and all that comes from children that `join`."""
+    handler = _handler(_Json() if format == "json" else _Text())
+    with ExitStack() as stack:
+        stack.callback(log.setLevel, log.level)
+        stack.callback(logging.root.removeHandler, handler)
+        stack.callback(setattr, threading, "excepthook", threading.excepthook)
+        stack.callback(logging.captureWarnings, False)
+        _install(handler)
+        stack.enter_context(_relaying(handler))
+        try:
+            yield
+        except Exception as error:
+            if format != "json":
+                raise
+            if not isinstance(error, InputError):
+                log.critical("a fault in Clearwell itself", exc_info=True)
+                raise SystemExit(1) from None
+            log.error("%s", error)
+            vars(error)["logged"] = True
+            raise
+
+
+def outlet() -> Outlet | None:
+    """What a child process needs in order to `join`."""
+    return _outlet
+
+
+def join(outlet: Outlet | None) -> None:
+    """Begin a child process. Nothing that it prints may get into the output of --json."""
+    if outlet:
+        os.dup2(outlet.pipe.fileno(), 2)
+        _install(_handler(_Json(outlet.mark)))
+    os.dup2(2, 1)
+
+
+def _install(handler: logging.Handler) -> None:
+    logging.root.addHandler(handler)
+    log.setLevel(logging.INFO)
+    logging.captureWarnings(True)
+    threading.excepthook = lambda hook: log.error("a thread failed", exc_info=hook.exc_value)
+
+
+def _handler(formatter: logging.Formatter) -> logging.Handler:
+    handler = logging.StreamHandler()
+    handler.setFormatter(formatter)
+    handler.addFilter(_Seldom())
+    return handler
+
+
+@contextmanager
+def _relaying(handler: logging.Handler) -> Iterator[None]:
+    global _outlet
+    if sys.platform == "win32":  # where a pipe cannot be made a child's standard error this way
+        yield
+        return
+    from multiprocessing.connection import Connection
+
+    reading, writing = os.pipe()
+    _outlet = ours = Outlet(Connection(writing, readable=False), secrets.token_hex(8))
+    relay = threading.Thread(target=_relay, args=(reading, ours.mark, handler), daemon=True)
+    relay.start()
+    try:
+        yield
+    finally:
+        _outlet = None
+        ours.pipe.close()
+        relay.join(1)
+
+
+def _relay(pipe: int, mark: str, handler: logging.Handler) -> None:
+    with open(pipe, errors="backslashreplace", encoding="utf-8") as lines:
+        while line := lines.readline(2**20):
+            printed, _, logged = line.rstrip().partition(mark)
+            if printed:
+                log.warning("a child process printed: %s", printed, extra={SELDOM: "printed"})
+            with suppress(ValueError):
+                handler.handle(logging.makeLogRecord({"name": "", "entry": json.loads(logged)}))
+
+
+class _Seldom(logging.Filter):
+    """Lets each of a library's complaints through once a minute, and counts the rest."""
+
+    def __init__(self) -> None:
+        self._quiet: dict[object, tuple[float, int]] = {}
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        if record.name in (log.name, "") and not hasattr(record, SELDOM):
+            return True
+        kind = record.pathname, record.lineno, getattr(record, SELDOM, None)
+        until, skipped = self._quiet.get(kind, (0.0, 0))
+        if until - SELDOM_S <= record.created < until:
+            self._quiet[kind] = until, skipped + 1
+            return False
+        self._quiet[kind], record.skipped = (record.created + SELDOM_S, 0), skipped or None
+        return True
+
+
+class _Json(logging.Formatter):
+    def __init__(self, mark: str = "") -> None:
+        super().__init__()
+        self._mark = mark
+
+    def format(self, record: logging.LogRecord) -> str:
+        return self._mark + json.dumps(_entry(record), default=str)
+
+
+class _Text(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        entry = _entry(record)
+        local = datetime.fromisoformat(entry["time"]).astimezone()
+        source = "" if entry["logger"] == log.name else f"[{entry['logger']}] "
+        more = f" (and {entry['skipped']} more like it)" if "skipped" in entry else ""
+        lines = [f"{local:%Y-%m-%dT%H:%M:%S%z} {source}{entry['message']}{more}"]
+        lines += [f"    {line}" for line in entry.get("exception", "").splitlines()]
+        return "\n".join(_BREAKS.sub(lambda found: repr(found[0])[1:-1], each) for each in lines)
+
+
+def _entry(record: logging.LogRecord) -> dict[str, Any]:
+    if entry := getattr(record, "entry", None):  # a child's
+        return dict(entry)
+    entry = {
+        "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+        "level": record.levelname.lower(),
+        "logger": record.name,
+        "message": record.getMessage()[:MOST_CHARACTERS],
+        "pid": record.process,
+    }
+    is_ours = record.name == log.name and isinstance(record.args, tuple)
+    if is_ours and record.args and str(record.msg).startswith("%s: "):
+        entry["site"] = next(iter(record.args))
+    entry |= {key: value for key in _FIELDS if (value := getattr(record, key, None)) is not None}
+    if record.exc_info:
+        entry["exception"] = logging.Formatter().formatException(record.exc_info)
+    return entry
