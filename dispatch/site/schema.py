@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, field_validator
 
+from dispatch.site.gateways import Gateways
 from dispatch.site.holidays import Holidays
 from dispatch.site.links import Link, Pipe, Pump, Valve
 from dispatch.site.mistakes import suggestion
@@ -82,6 +83,8 @@ class Site(Section):
     """Supply by turns: plans open each valve for whole shifts."""
     tags: dict[str, Tag] = {}
     """What each SCADA tag measures, such as tower.level, and how it is read."""
+    gateways: Gateways = Gateways()
+    """The OPC UA server or MQTT broker that gives the tags, and what may be written to it."""
 
     @field_validator("version", mode="before")
     @classmethod

@@ -5,6 +5,7 @@ from typing import Any, Literal
 from pydantic import Field, model_validator
 
 from dispatch.inputs.units import UNITS
+from dispatch.site.gateways import NodeId, Topic
 from dispatch.site.quantities import Duration, Number, Section
 
 Quantity = Literal["level", "status", "flow", "pressure", "power", "fault", "capacity", "inflow"]
@@ -51,6 +52,12 @@ class Tag(Section):
     """How long a reading counts. By default, 30 minutes."""
     flat_after: Duration | None = Field(default=None, gt=0)
     """How long it can keep exactly one value before it counts as frozen."""
+    node: NodeId | None = None
+    """The OPC UA node that gives it, such as ns=2;s=Tower.Level."""
+    topic: Topic | None = None
+    """The MQTT topic that gives it."""
+    field: str | None = Field(default=None, min_length=1)
+    """The key of its value in that topic's JSON objects; by default `value`."""
 
     @model_validator(mode="before")
     @classmethod

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from dispatch.site.checks import assets, names, operation, scarcity, written
+from dispatch.site.checks import assets, gateways, names, operation, scarcity, written
 from dispatch.site.mistakes import Mistake
 from dispatch.site.schema import Site
 
@@ -17,6 +17,7 @@ def check(site: Site, outline: "Outline | None" = None, *, whole: bool = True) -
     yield from assets.mistakes(site)
     yield from operation.mistakes(site)
     yield from scarcity.mistakes(site)
+    yield from gateways.mistakes(site, whole)
     if outline is None:
         dangling = list(written.dangling_links(site))
         yield from dangling
