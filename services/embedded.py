@@ -34,6 +34,8 @@ def running(
     with listener, closing(SqliteBus(folder, retention)) as bus:
         journal = Journal(sites, bus)
         metrics = Metrics(journal)
+        for role in ("twin", "dispatch"):  # the journal acts on a message as it stores it
+            metrics.watch(role, lag=lambda: 0)
         dispatcher = Dispatcher(journal, metrics, prices, kind, time_limit)
         with hosting(journal, metrics, dispatcher, listener, access) as service:
             yield service

@@ -19,6 +19,7 @@ from services.api.routes.telemetry import telemetry_routes
 from services.bus import BusError
 from services.fleet import Front
 from services.metrics import Metrics
+from services.metrics.replies import CountRefusals
 
 
 def create_app(
@@ -28,6 +29,7 @@ def create_app(
     app = FastAPI(title="Clearwell", version=version("clearwell"), docs_url=None, redoc_url=None)
     bodies = Bodies()
     app.add_middleware(Guard, access)
+    app.add_middleware(CountRefusals, metrics)
     app.add_exception_handler(BusError, lambda _, error: reply(Problem(str(error)), 503))
     app.add_exception_handler(InputError, lambda _, error: reply(Problem(str(error)), 422))
     app.include_router(telemetry_routes(front, metrics, bodies), prefix="/api/v1")

@@ -8,6 +8,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from services.api.access import OPEN, Access
 from services.api.guard import Guard
 from services.metrics import Metrics
+from services.metrics.replies import CountRefusals
 
 
 class _PlainText(Response):
@@ -40,5 +41,6 @@ def create_health_app(
 ) -> FastAPI:
     app = FastAPI(openapi_url=None)
     app.add_middleware(Guard, access)
+    app.add_middleware(CountRefusals, metrics)
     app.include_router(health_routes(metrics, stopping))
     return app

@@ -55,6 +55,8 @@ class Dispatcher(threading.Thread):
         self._kind, self._time_limit = kind, time_limit
         searches = {"network" if site.network else "written" for site in desk.sites.values()}
         self._worker = Worker([f"dispatch.search.{search}" for search in sorted(searches)])
+        metrics.processes.follow("solver", self._worker.pid)
+        metrics.processes.follow("spare_solver", partial(self._worker.pid, spare=True))
         self._stopping = threading.Event()
         self._interruptions: Counter[str] = Counter()
 

@@ -75,6 +75,10 @@ class Worker:
         result: T = self._exchange(task, seconds, gives_way)
         return result
 
+    def pid(self, spare: bool = False) -> int | None:
+        child = self._spare if spare else self._child
+        return child.process.pid if child else None
+
     def close(self) -> None:
         with self._turn:
             self._closed = True

@@ -56,7 +56,7 @@ class TwinRole:
         with pipe:
             with theirs:
                 process.start()
-            metrics.processes.follow("twin", process.pid)
+            metrics.processes.follow("twin", lambda: process.pid)
             try:
                 self._listen(pipe, metrics)
             finally:

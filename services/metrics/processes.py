@@ -2,7 +2,7 @@
 
 import os
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from importlib.metadata import version
 
 from prometheus_client import ProcessCollector
@@ -12,18 +12,17 @@ _KEPT = ("resident_memory_bytes", "cpu_seconds", "start_time_seconds")
 
 
 class Processes:
-    """Most of the work is done outside the main process, where the usual collector does not look."""
+    """Most work is done outside the main process, where the usual collector does not look."""
 
     def __init__(self) -> None:
         self._build = {"version": version("clearwell"), "python": platform.python_version()}
         self._collectors: dict[str, ProcessCollector] = {}
-        self.follow("main", os.getpid())
+        self.follow("main", os.getpid)
 
-    def follow(self, name: str, pid: int | None) -> None:
-        """From now on, this is the process of that name."""
-        if pid:
-            collector = ProcessCollector("clearwell", lambda: pid, registry=None)
-            self._collectors = self._collectors | {name: collector}
+    def follow(self, name: str, pid: Callable[[], int | None]) -> None:
+        """While `pid` gives no living process, there are no series of that name."""
+        collector = ProcessCollector("clearwell", lambda: pid() or 0, registry=None)
+        self._collectors = self._collectors | {name: collector}
 
     def collect(self) -> Iterator[Metric]:
         yield InfoMetricFamily("clearwell_build", "The release that is running.", self._build)
