@@ -46,5 +46,5 @@ $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check \
 		--constraint constraints.txt --editable '.[dev]'
-	$(BIN)/python -m compileall -q dispatch telemetry services
+	$(BIN)/python -m compileall -q clearwell dispatch telemetry services
 	touch $@

@@ -4,7 +4,7 @@ from collections.abc import Container
 from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -12,35 +12,21 @@ from dispatch.errors import InputError
 from services.cli.command import Result
 from services.cli.options import Out, local_moment
 from services.cli.output import progress, say, table
+from services.cli.tables import DatedTableFlags
 
 if TYPE_CHECKING:
-    from dispatch.inputs.options import TableOptions
     from services.reports.forecast_facts import ForecastFacts
 
+MOST_HOURS = 744
 _MOST_COLUMNS_SHOWN, _MOST_HOURS_SHOWN = 10, 49
 
 
 @dataclass(frozen=True)
-class HistoryOptions:
+class HistoryOptions(DatedTableFlags):
     timezone: Annotated[
         str | None,
         Option(metavar="ZONE", help="The customers' clock, if the file does not state it."),
     ] = None
-    day_first: Annotated[
-        bool | None, Option("--day-first/--month-first", help="How to read 01/02/2026.")
-    ] = None
-    decimal: Annotated[Literal[".", ","] | None, Option(help="The file's decimal mark.")] = None
-    sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")] = None
-
-    def for_table(self) -> "TableOptions":
-        from dispatch.inputs.options import TableOptions
-        from dispatch.site.schema import time_zone
-
-        try:
-            zone = time_zone(self.timezone) if self.timezone else None
-        except ValueError as error:
-            raise InputError(f"--timezone: {error}") from None
-        return TableOptions(self.day_first, self.decimal, zone, self.sheet)
 
 
 def forecast(
@@ -51,7 +37,7 @@ def forecast(
         str, Option(metavar="TIME", help="When to begin: 2026-03-14, 2026-03-14T06:00, or now.")
     ],
     reading: HistoryOptions,
-    hours: Annotated[int, Option(min=1, max=744, metavar="N", help="How far to look.")] = 24,
+    hours: Annotated[int, Option(metavar="N", help="How far to look.")] = 24,
     holidays: Annotated[
         list[str] | None,
         Option(
@@ -69,31 +55,45 @@ def forecast(
     out: Out = None,
 ) -> Result:
     """Forecast each series of a table, hour by hour, from its history before a time."""
-    from dispatch.inputs.timeseries import read_series
     from services.reports.folder import prepare
-    from services.reports.forecast_facts import ForecastFacts
     from services.reports.forecast_files import FILE_NAMES, write_forecast
+
+    with progress(f"Forecasting from {history.name}"):
+        facts = forecast_file(history, reading, at, hours, holidays, column, band)
+    if out:
+        prepare(out, FILE_NAMES, [history])
+        write_forecast(facts, out)
+    return Result(facts.summary(), lambda: _show(facts, out))
+
+
+def forecast_file(
+    history: Path,
+    reading: HistoryOptions,
+    at: str,
+    hours: int,
+    holidays: list[str] | None,
+    wanted: list[str] | None,
+    band: float,
+) -> "ForecastFacts":
+    from dispatch.inputs.timeseries import read_series
+    from services.reports.forecast_facts import ForecastFacts
     from telemetry.forecast.calendar import Calendar
     from telemetry.forecast.columns import forecast_columns
 
     if not 0 < band < 1:
         raise InputError("--band is a share between 0 and 1, such as 0.9")
+    if not 1 <= hours <= MOST_HOURS:
+        raise InputError(f"--hours is from 1 to {MOST_HOURS}")
     options = reading.for_table()
     days_off, holiday_note = _holidays(holidays, reading.timezone)
-    with progress(f"Reading {history.name}"):
-        series = read_series(history, options=options)
-    if column:
-        series = replace(series, frame=series.frame[list(dict.fromkeys(map(series.find, column)))])
+    series = read_series(history, options=options)
+    if wanted:
+        series = replace(series, frame=series.frame[list(dict.fromkeys(map(series.find, wanted)))])
     zone = options.timezone or series.timezone
     start = local_moment(at, zone, "--at")
-    if out:
-        prepare(out, FILE_NAMES, [history])
     columns, notes = forecast_columns(series, start, hours, Calendar(zone, days_off))
     notes = [holiday_note, *series.warnings, *notes]
-    facts = ForecastFacts(history.name, start, zone, columns, band, notes)
-    if out:
-        write_forecast(facts, out)
-    return Result(facts.summary(), lambda: _show(facts, out))
+    return ForecastFacts(history.name, start, zone, columns, band, notes)
 
 
 def _holidays(given: list[str] | None, zone: str | None) -> tuple[Container[date], str]:

@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Option
 
 from dispatch.errors import InputError
+from services.cli.tables import DatedTableFlags
 
 if TYPE_CHECKING:
     from dispatch.inputs.prices import Prices
+    from dispatch.series import Steps
     from dispatch.site.schema import Site
 
 SiteFile = Annotated[Path, Argument(metavar="SITE", help="A site file, or an EPANET .inp file.")]
@@ -27,7 +29,7 @@ Start = Annotated[
 
 
 @dataclass(frozen=True)
-class PriceOptions:
+class _PriceFile:
     prices: Annotated[
         Path | None,
         Option(metavar="FILE", help="Energy prices, by clock hour or by date, for every pump."),
@@ -39,35 +41,25 @@ class PriceOptions:
         str | None,
         Option(metavar="UNIT", help="Their unit, such as EUR/MWh, if the file has none."),
     ] = None
-    day_first: Annotated[
-        bool | None, Option("--day-first/--month-first", help="How to read 01/02/2026 there.")
-    ] = None
-    decimal: Annotated[Literal[".", ","] | None, Option(help="The file's decimal mark.")] = None
-    timezone: Annotated[
-        str | None, Option(metavar="ZONE", help="The zone of its times, if not the site's.")
-    ] = None
 
-    def read(self, site: "Site") -> "tuple[Site, Prices | None]":
+
+@dataclass(frozen=True)
+class PriceOptions(DatedTableFlags, _PriceFile):
+    def read(self, site: "Site", prefix: str = "--") -> "tuple[Site, Prices | None]":
         """The prices, if any were given, and the site in their currency."""
         if self.prices is None:
             if self != PriceOptions():
                 raise InputError("an option describes a file of prices, but --prices names none")
             return site, None
-        from dispatch.inputs.options import TableOptions
         from dispatch.inputs.prices import read_prices
         from dispatch.inputs.units import same_currency
-        from dispatch.site.schema import time_zone
 
-        try:
-            zone = time_zone(self.timezone) if self.timezone else None
-        except ValueError as error:
-            raise InputError(f"--timezone: {error}") from None
         prices = read_prices(
             self.prices,
             timezone=site.zone_info,
             column=self.price_column,
             unit=self.price_unit,
-            options=TableOptions(day_first=self.day_first, decimal=self.decimal, timezone=zone),
+            options=self.for_table(prefix),
         )
         if site.currency and prices.currency and not same_currency(site.currency, prices.currency):
             cause = f"the prices are in {prices.currency}, but the site counts in {site.currency}"
@@ -103,14 +95,18 @@ class LimitOptions:
         """The site under these limits, which override those of single assets too."""
         planning: dict[str, Any] = {}
         if self.max_starts is not None:
+            if self.max_starts < 0 or self.max_starts % 1:
+                raise InputError("--max-starts is a whole number, 0 or more")
             site = _without(site, "pumps", "max_starts")
-            planning["max_starts"] = self.max_starts
+            planning["max_starts"] = int(self.max_starts)
         if self.reserve is not None:
             if not 0 <= self.reserve <= 1:
                 raise InputError("--reserve is a share from 0 to 1, such as 0.2")
             site = _without(site, "tanks", "reserve")
             planning["reserve"] = self.reserve
         if self.end is not None:
+            if self.end not in ("start", "own"):
+                raise InputError(f"--end is start or own, not {self.end!r}")
             site = _without(site, "tanks", "end_level")
             planning["end"] = self.end
         if self.no_full_tanks:
@@ -118,6 +114,14 @@ class LimitOptions:
         if self.min_pressure:
             planning["min_pressure"] = site.planning.min_pressure | _floors(site, self.min_pressure)
         return with_planning(site, **planning)
+
+
+def prices_over(prices: "Prices", start: datetime, seconds: float) -> "Steps":
+    """For a command that has `--start`. Raises InputError unless every moment has a price."""
+    try:
+        return prices.over(start, seconds)
+    except InputError as error:
+        raise InputError(f"{error.cause}, or move it with --start", error.file) from None
 
 
 def with_planning(site: "Site", **values: Any) -> "Site":

@@ -1,6 +1,5 @@
 """`clearwell plan`: one plan, within a time limit that holds for the whole command."""
 
-import math
 import os
 import time
 from pathlib import Path
@@ -16,8 +15,6 @@ from services.cli.options import (
     PriceOptions,
     SiteFile,
     Start,
-    start_time,
-    with_planning,
 )
 from services.cli.output import progress, say, table
 
@@ -60,34 +57,30 @@ def plan(
     prices: PriceOptions,
 ) -> Result:
     """Make one plan, and replay it to see that every limit holds."""
-    from dispatch import planner
-    from dispatch.forecast import Forecast
-    from dispatch.site.load import load_with_notes
-    from dispatch.state import State
+    from dispatch.planner import usual_time_limit
+    from services.cli.question import check_time_limit, question
 
-    if time_limit is not None and not 0 < time_limit < math.inf:
-        raise InputError("--time-limit is a number of seconds above 0")
-    site, notes = load_with_notes(file)
-    site, price_list = prices.read(_shaped(limits.apply(site), hours, free_start, water_age))
-    state = State.initial(site, start_time(site, start))
-    forecast = Forecast(price_list.over(state.time, site.planning.horizon) if price_list else None)
+    check_time_limit(time_limit)
+    asked = question(file, prices, limits, start, hours, free_start=free_start)
+    site = asked.site
+    if water_age and not site.network:
+        raise InputError("--water-age needs a site with an .inp file")
     if out:
         from services.reports import folder, plan_files
 
         folder.prepare(out, plan_files.file_names(site), [file, site.network, prices.prices])
 
-    limit = time_limit or planner.usual_time_limit(site)
+    limit = time_limit or usual_time_limit(site)
     deadline = context.obj + limit - _kept_back(site, limit, out is not None, water_age)
     with progress(f"Planning {site.name or site.id}, for {limit:g} s at most"):
         left = max(deadline - time.monotonic(), 0.05)
-        made = planner.plan(site, state, forecast, time_limit=left, workers=workers or _cores())
+        made = asked.answer(left, workers or _cores())
         if water_age:
             from dispatch.hydraulics.age import with_water_age
 
-            made = with_water_age(site, state, forecast, made)
-        made = _with_notes(made, notes)
+            made = with_water_age(site, asked.state, asked.forecast, made)
         if out:
-            plan_files.write_plan(site, state, made, out)
+            plan_files.write_plan(site, asked.state, made, out)
     seconds = round(time.monotonic() - context.obj, 2)
     files = [out / name for name in plan_files.file_names(site)] if out else []
     return Result(
@@ -95,22 +88,6 @@ def plan(
         lambda: _show(site, made, seconds, out),
         acceptable=made.status == "verified",
     )
-
-
-def _shaped(site: "Site", hours: float | None, free_start: bool, water_age: bool) -> "Site":
-    from dispatch.site.checks import operation
-
-    if water_age and not site.network:
-        raise InputError("--water-age needs a site with an .inp file")
-    if free_start:
-        site = with_planning(site, free_start=True)
-    if hours is not None:
-        site = with_planning(site, horizon=round(hours * 3600, 0))
-    for mistake in operation.planning(site):
-        raise InputError(
-            f"{'--hours' if 'horizon' in mistake.place else '--free-start'} {mistake.cause}"
-        )
-    return site
 
 
 def _kept_back(site: "Site", limit: float, writes: bool, water_age: bool) -> float:
@@ -122,16 +99,6 @@ def _kept_back(site: "Site", limit: float, writes: bool, water_age: bool) -> flo
 def _cores() -> int:
     usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(usable or 1, 2)
-
-
-def _with_notes(made: "Plan", notes: list[str]) -> "Plan":
-    from msgspec.structs import replace
-
-    notes = [*made.notes, *notes]
-    is_idle = not (made.schedule.switches or made.schedule.flows)
-    if is_idle and not any("nothing to schedule" in note.lower() for note in notes):
-        notes.insert(0, "There is nothing to schedule: the site has no pump or switched valve.")
-    return replace(made, notes=list(dict.fromkeys(notes)))
 
 
 def _summary(made: "Plan") -> dict[str, Any]:
