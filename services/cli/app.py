@@ -14,6 +14,7 @@ from services.cli.check import check
 from services.cli.command import command
 from services.cli.demo import demo
 from services.cli.drought import drought
+from services.cli.examples import examples
 from services.cli.forecast import forecast
 from services.cli.init import init
 from services.cli.output import print_json, say
@@ -38,6 +39,7 @@ for job in (
     drought,
     rota,
     pressures,
+    examples,
     init,
     check,
 ):
