@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from dispatch.inputs.spellings import spelt_as
 from dispatch.site.schema import Site
 from dispatch.site.tags import Quantity, Tag, units_of
 from telemetry.tags import points
@@ -20,7 +21,6 @@ _WORDS: dict[Quantity, str] = {
     "inflow": "inflow",
 }
 _KINDS = {"tank", "reservoir", "pump", "valve", "pipe", "link", "node", "junction", "zone"}
-_SPELLINGS = {"m3h": "m3/h", "lps": "L/s", "l/sec": "L/s", "kw": "kW", "feet": "ft", "mh2o": "m"}
 
 
 class Column(NamedTuple):
@@ -89,9 +89,7 @@ def _with_unit(match: Match, column: Column) -> Match:
 
 
 def _unit(written: str, quantity: str) -> str | None:
-    unit = written.replace("³", "3").replace(" ", "")
-    unit = _SPELLINGS.get(unit.lower(), unit)
-    return unit if unit in units_of(quantity) else None
+    return spelt_as(written, units_of(quantity))
 
 
 def _words(text: str) -> list[str]:

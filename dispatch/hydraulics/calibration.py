@@ -6,7 +6,7 @@ import numpy as np
 
 from dispatch.clock import pattern_time
 from dispatch.hydraulics.controls import release
-from dispatch.hydraulics.districts import districts
+from dispatch.hydraulics.districts import districts_in
 from dispatch.hydraulics.toolkit import EN, Project, ToolkitError
 from dispatch.problem import Problem
 
@@ -69,7 +69,7 @@ def scale_districts(project: Project, problem: Problem) -> None:
     begins = pattern_time(site, start) + shift
     periods = np.arange(begins // step, (begins + problem.seconds) // step + 1)
     edges = np.maximum(np.append(periods, periods[-1] + 1) * step - begins, 0.0)
-    known = districts(site)
+    known = districts_in(project, site)
     for name, demand in problem.forecast.demands.items():
         district = known[name]
         usual = problem.means(district.demand(site, start, problem.seconds + step), edges)

@@ -4,9 +4,8 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from dispatch.hydraulics.inp_text import sections, words_of
+from dispatch.hydraulics.inp_text import rows
 from dispatch.hydraulics.toolkit import EN, Project
-from dispatch.inputs.text import read_text
 from dispatch.inputs.units import DAY
 from dispatch.model.network import Setting
 
@@ -125,10 +124,9 @@ def _controls(project: Project) -> list[Control]:
 def _written_orders(project: Project, link: int) -> Iterator[float]:
     """For a GPV the toolkit gives its curve, so only the text says if a control opens it."""
     name = project.getlinkid(link)
-    for section, lines in sections(read_text(project.path)):
-        for words in map(words_of, lines[1:] if section == "[CONT" else ()):
-            if words[1:2] == [name]:
-                yield EN.EN_SET_OPEN if words[2].upper().startswith("OPEN") else EN.EN_SET_CLOSED
+    for _, words in rows(project.text.content, "[CONT"):
+        if words[1] == name:
+            yield EN.EN_SET_OPEN if words[2].upper().startswith("OPEN") else EN.EN_SET_CLOSED
 
 
 def _rules(project: Project) -> list[int]:

@@ -38,16 +38,21 @@ def districts(site: Site) -> dict[str, District]:
     """Each that has a tank or a demand, named by its tanks, or else by its first junction."""
     assert site.network
     with Project(site.network) as project:
-        names = {index: name for name, index in project.nodes.items()}
-        ends = {
-            name: tuple(names[node] for node in project.getlinknodes(link))
-            for name, link in project.links.items()
-        }
-        cuts = {*site.switched, *(n for n, both in ends.items() if site.sources.keys() & both)}
-        nodes = [node for node in project.nodes if node not in site.sources]
-        parts = _parts(nodes, [both for name, both in ends.items() if name not in cuts])
-        boundary = {name: both for name, both in ends.items() if name in cuts}
-        found = [_district(project, site, part, boundary) for part in parts]
+        return districts_in(project, site)
+
+
+def districts_in(project: Project, site: Site) -> dict[str, District]:
+    """The same, of a network that is open and still has its own demands."""
+    names = {index: name for name, index in project.nodes.items()}
+    ends = {
+        name: tuple(names[node] for node in project.getlinknodes(link))
+        for name, link in project.links.items()
+    }
+    cuts = {*site.switched, *(n for n, both in ends.items() if site.sources.keys() & both)}
+    nodes = [node for node in project.nodes if node not in site.sources]
+    parts = _parts(nodes, [both for name, both in ends.items() if name not in cuts])
+    boundary = {name: both for name, both in ends.items() if name in cuts}
+    found = [_district(project, site, part, boundary) for part in parts]
     return {each.name: each for each in found if each.tanks or each.demands}
 
 

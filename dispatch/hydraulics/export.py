@@ -11,10 +11,9 @@ from dispatch.audit.violations import STEP_S
 from dispatch.clock import pattern_time
 from dispatch.forecast import Forecast
 from dispatch.hydraulics.controls import timers
-from dispatch.hydraulics.inp_text import cut_before, sections, words_of
+from dispatch.hydraulics.inp_text import cut_before, names_a_file, sections, words_of
 from dispatch.hydraulics.replay import open_network
 from dispatch.hydraulics.toolkit import EN, Project
-from dispatch.inputs.text import read_text
 from dispatch.inputs.units import DAY, HOUR
 from dispatch.model.network import Setting
 from dispatch.plan import Plan
@@ -42,25 +41,34 @@ _BLANKS = " ;" + " " * 40
 
 def write_inp(site: Site, state: State, plan: Plan, path: Path) -> None:
     """The site's network from the plan's start, with timed controls in place of its own."""
-    assert site.network
     problem = Problem(site, state, Forecast(), plan.horizon_s)
     begins, lines = pattern_time(site, state.time), list[str]()
     with open_network(problem, plan.schedule.switches) as project:
-        for name, body in sections(read_text(site.network)):
+        for name, body in sections(project.text.content):
             if name == "[RULE":
                 lines += _kept_rules(project, body, begins)
             else:
                 lines += _edited(project, plan, name, body)
         lines += _added(project, plan, begins)
-    path.write_text("\n".join(lines) + "\n", encoding="utf-8")
+    path.write_bytes(_encoded("\n".join(lines) + "\n", project.text.code_page))
+
+
+def _encoded(text: str, code_page: str) -> bytes:
+    """As the user's own file is, since EPANET counts an id's length in bytes."""
+    try:
+        return text.encode(code_page or "utf-8")
+    except UnicodeEncodeError:  # it was in two encodings
+        return text.encode()
 
 
 def _edited(project: Project, plan: Plan, section: str, lines: list[str]) -> Iterator[str]:
     yield lines[0]
     for line in lines[1:]:
         words = words_of(line)
+        if names_a_file(section, words):
+            continue
         if words and section == "[CONT":
-            if words[1] in plan.schedule.switches or words[4].upper() == "TIME":
+            if words[1] in plan.schedule.switches or words[4].upper().startswith("TIME"):
                 continue
         elif words and section == "[PUMP":
             line = _SPEED_PATTERN.sub(r"\1", line)

@@ -58,11 +58,11 @@ def spilling(site: Site) -> list[str]:
 
 def _hose(project: Project, name: str, tank: Tank) -> int:
     """Bring a tank to a hair below its brim, and join it to a reservoir high above."""
-    node, top = project.getnodeindex(name), tank.max_level / project.metres
+    node, top = project.getnodeindex(project.known_as(name)), tank.max_level / project.metres
     project.setnodevalue(node, EN.EN_TANKLEVEL, top - HAIR)
     head, label = project.getnodevalue(node, EN.EN_ELEVATION) + top + 50, f"~hose{node}"
     project.setnodevalue(project.addnode(label, EN.EN_RESERVOIR), EN.EN_ELEVATION, head)
-    hose: int = project.addlink(label, EN.EN_PIPE, label, name)
+    hose: int = project.addlink(label, EN.EN_PIPE, label, project.known_as(name))
     project.setlinkvalue(hose, EN.EN_DIAMETER, 1000 if project.metres == 1 else 40)  # mm or inches
     return hose
 

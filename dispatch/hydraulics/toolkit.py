@@ -1,7 +1,6 @@
 """An open EPANET project, with every error code checked."""
 
 import os
-import re
 import tempfile
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +10,9 @@ import epanet
 from epanet_plus import EpanetConstants as EN  # noqa: N814
 
 from dispatch.errors import InputError
-from dispatch.inputs.text import read_text
+from dispatch.hydraulics.inp_copy import copy_of
+from dispatch.hydraulics.inp_errors import numbered, refusal
+from dispatch.hydraulics.inp_text import read_inp
 from dispatch.inputs.units import DAY, FOOT, GALLON, HOUR
 
 __all__ = ["EN", "Project", "ToolkitError"]
@@ -41,21 +42,20 @@ class ToolkitError(RuntimeError):
 class Project:
     """`project.getcount(EN.EN_NODECOUNT)` calls `EN_getcount`, and so for the whole toolkit.
 
-    Values are in the file's units: multiply by `metres` and `m3s` for SI.
+    Values are in the file's units: multiply by `metres` and `m3s` for SI. EPANET knows some ids
+    only by their stand-ins, so look them up in `nodes` and `links`, or ask `known_as`.
     """
 
     def __init__(self, path: Path) -> None:
         self.path, self.handle = path, None
-        text = read_text(path)
+        self.text = read_inp(path)
+        self._copy = copy_of(self.text.content, path)
         self.handle = epanet.EN_createproject()[1]
-        # EPANET reads neither a byte-order mark nor every path, so it gets a clean copy.
         with tempfile.TemporaryDirectory() as scratch:
-            copy, report = Path(scratch, "network.inp"), Path(scratch, "report")
-            copy.write_text(text, encoding="utf-8")
-            if epanet.EN_open(self.handle, str(copy), os.devnull, "")[0] > FIRST_ERROR:
-                raise self._refusal(text, copy, report)
-            if epanet.EN_openH(self.handle)[0] > FIRST_ERROR:
-                raise self._refusal(text, copy, report)
+            file = Path(scratch, "network.inp")
+            file.write_text("\n".join([*self._copy.lines, ""]), encoding="utf-8")
+            if self._open(file, os.devnull) > FIRST_ERROR:
+                raise self._refusal(file)
         self.closeH()
         self.setstatusreport(0)
         self.setreport("MESSAGES NO")
@@ -93,6 +93,22 @@ class Project:
     def links(self) -> dict[str, int]:
         return {self.getlinkid(i): i for i in self.indices(EN.EN_LINKCOUNT)}
 
+    def getnodeid(self, index: int) -> str:
+        return self._id("getnodeid", index)
+
+    def getlinkid(self, index: int) -> str:
+        return self._id("getlinkid", index)
+
+    def getpatternid(self, index: int) -> str:
+        return self._id("getpatternid", index)
+
+    def getruleID(self, index: int) -> str:  # noqa: N802
+        return self._id("getruleID", index)
+
+    def known_as(self, name: str) -> str:
+        """What EPANET calls an id of the file."""
+        return next((stand_in for stand_in, own in self._copy.words.items() if own == name), name)
+
     def indices(self, count: int) -> range:
         return range(1, self.getcount(count) + 1)
 
@@ -122,20 +138,20 @@ class Project:
         self.setpattern(index, values, len(values))
         return index
 
-    def _refusal(self, text: str, copy: Path, report: Path) -> InputError:
+    def _id(self, getter: str, index: int) -> str:
+        name: str = self.__getattr__(getter)(index)
+        return self._copy.words.get(name, name)
+
+    def _open(self, file: Path, report: str) -> int:
+        code: int = epanet.EN_open(self.handle, str(file), report, "")[0]
+        return code if code > FIRST_ERROR else epanet.EN_openH(self.handle)[0]
+
+    def _refusal(self, file: Path) -> InputError:
         """EPANET's code says only that something is wrong. Its report says what."""
         epanet.EN_close(self.handle)
-        code = epanet.EN_open(self.handle, str(copy), str(report), "")[0]
-        if code <= FIRST_ERROR:
-            code = epanet.EN_openH(self.handle)[0]
+        report = file.with_name("report")
+        file.write_text(numbered(self._copy), encoding="utf-8")
+        code = self._open(file, str(report))
         epanet.EN_close(self.handle)
         said = report.read_text(encoding="utf-8", errors="replace")
-        errors = re.findall(r"Error (?!200)\d+: *(.*?)(?::\n(.*))?$", said, re.MULTILINE)
-        cause, quoted = errors[0] if errors else (epanet.EN_geterror(code)[1], "")
-        more = f" (and {len(errors) - 1} more)" if len(errors) > 1 else ""
-        words = quoted.split()
-        lines = (n for n, line in enumerate(text.splitlines(), 1) if line.split() == words)
-        cause = " ".join([cause + ":", *words] if words else cause.split())
-        return InputError(
-            f"EPANET says: {cause}{more}", self.path, next(lines, None) if words else None
-        )
+        return refusal(said, epanet.EN_geterror(code)[1], self.text.content, self._copy, self.path)

@@ -27,7 +27,8 @@ def read_days(table: Table, rows: list[list[Written]], column: Column) -> dict[s
     if day_first is None:
         text = next(text for text in first_rows if readings[True][text] != readings[False][text])
         cause = f"{text!r} could have its day or its month first"
-        raise table.error(f"{cause}; say which with --day-first or --month-first", first_rows[text])
+        flags = " or ".join(map(table.options.flag, ("day-first", "month-first")))
+        raise table.error(f"{cause}; say which with {flags}", first_rows[text])
     days = {}
     for text, day in readings[day_first].items():
         if day is None:

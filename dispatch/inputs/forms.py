@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 
 from dispatch.inputs.dates import month_number
 from dispatch.inputs.headings import listed, plain, split_heading
-from dispatch.inputs.stamps import Stamps
+from dispatch.inputs.stamps import Stamps, is_dated
 from dispatch.inputs.table import Column, Table
 from dispatch.series import Array
+
+MAX_SERIES = 50_000
 
 _TAG = re.compile(
     r"(tag|sensor|point|signal|series|variable|parameter|item|channel|meter|device|asset|station)"
@@ -20,6 +22,8 @@ _TAG = re.compile(
 _VALUE = re.compile(r"value|val|mean|average|avg|media|wert|messwert|valore?|valeur|waarde")
 _QUALITY = re.compile(r"(.+ )?(quality|qualitat|qualita|qualite|status|flag)( code)?")
 _UNIT = re.compile(r"units?|uom|eng ?units|einheit|unita|unite|unidade?")
+_YEAR = re.compile(r"((?:1[89]|2[01])\d\d)(?:[.,]0+)?")
+_OPC_CODES = {str(code): code for code in (*range(32), *range(64, 96), 192, 216)}
 _BAD = re.compile(r"bad|invalid|error|fault|fail", re.IGNORECASE)
 
 
@@ -36,14 +40,19 @@ class Track:
 
 def month_to_a_row(table: Table) -> Table:
     """A table with a year to a row and a month to a column, turned. Any other is left alone."""
-    year, months = table.columns[0], table.columns[1:13]
-    numbers = [str(month_number(column.name) or column.name).lstrip("0") for column in months]
+    numbers = [str(month_number(c.name) or c.name).lstrip("0") for c in table.columns]
     calendar = [str(number) for number in range(1, 13)]
-    if set(numbers) != set(calendar) or not re.fullmatch(r"\d{4}", year.cells[0]):
+    first = next((at for at, number in enumerate(numbers) if number in calendar), 0)
+    months, numbers = table.columns[first : first + 12], numbers[first : first + 12]
+    others = table.columns[:first][::-1] + table.columns[first + 12 :]
+    year = next((column for column in others if _YEAR.fullmatch(column.cells[0])), None)
+    # A dated table of twelve districts may have the same headings.
+    if set(numbers) != set(calendar) or not year or is_dated(table):
         return table
     if numbers != calendar:
         raise table.error("has a year to a row, so its months must run from January to December")
-    dates = [f"{cell}-{month}-1" for cell in year.cells for month in calendar]
+    years = [found[1] if (found := _YEAR.fullmatch(cell)) else cell for cell in year.cells]
+    dates = [f"{cell}-{month}-1" for cell in years for month in calendar]
     cells = [cell for row in zip(*(month.cells for month in months), strict=True) for cell in row]
     units = [months[0].unit, year.unit, *(split_heading(title)[1] for title in table.titles)]
     value = Column("value", "value", next(filter(None, units), ""), cells)
@@ -53,25 +62,28 @@ def month_to_a_row(table: Table) -> Table:
 
 def find_tracks(table: Table, stamps: Stamps) -> list[Track]:
     others = [c for c in table.columns if c not in stamps.columns and not c.time_form]
-    quality = [c for c in _named(others, _QUALITY) if not c.has_numbers and any(c.cells)]
+    flagged = {c: bad for c in _named(others, _QUALITY) if (bad := _bad_rows(c)) is not None}
     unit = _named(others, _UNIT)
-    tags = _tag_columns(table, [c for c in others if c not in quality + unit], stamps)
-    columns = [c for c in others if c not in tags + unit and (c.has_numbers or c.is_empty)]
-    columns = [c for c in columns if c not in quality and not (tags and c.is_empty)]
+    notes = {*flagged, *unit}
+    tags = _tag_columns(table, [c for c in others if c not in notes], stamps)
+    notes.update(tags)
+    columns = [c for c in others if c not in notes and (c.has_numbers or (c.is_empty and not tags))]
     if all(column.is_empty for column in columns):
         headings = listed([column.heading for column in table.columns])
         raise table.error(f"has no numbers beside its times; its columns are {headings}")
     values = {column: table.numbers(column) for column in columns}
     before = {after: column for column, after in pairwise(table.columns) if column in values}
-    for flags in quality:
+    for flags, bad in flagged.items():
         # In long form a quality speaks for its row; in wide form, for the value before it.
         for column in columns if tags or len(columns) == 1 else filter(None, [before.get(flags)]):
-            values[column][[bool(_BAD.match(cell)) for cell in flags.cells]] = np.nan
+            values[column][bad] = np.nan
     if not tags:
         _refuse_several_clocks(table, columns)
     main = columns if len(columns) == 1 else _named(columns, _VALUE)[:1]
-    tracks = []
-    for tag, rows in _rows_by_tag(table, tags).items():
+    tracks, by_tag = [], _rows_by_tag(table, tags)
+    if (count := len(by_tag) * len(columns)) > MAX_SERIES:
+        raise table.error(f"has {count:,} series, more than the limit of {MAX_SERIES:,}")
+    for tag, rows in by_tag.items():
         for column in columns:
             heading, name = (
                 tag if tag and column in main else f"{tag}.{own}" if tag else own
@@ -80,6 +92,17 @@ def find_tracks(table: Table, stamps: Stamps) -> list[Track]:
             stated = _row_unit(table, unit[0], rows) if unit and column in main else ""
             tracks.append(Track(heading, name, stated or column.unit, rows, values[column][rows]))
     return tracks
+
+
+def _bad_rows(column: Column) -> list[bool] | None:
+    """The rows that a column of qualities marks as bad, or None if it holds something else."""
+    codes = set(column.cells) - {""}
+    if not column.has_numbers:
+        return [bool(_BAD.match(cell)) for cell in column.cells] if codes else None
+    # In OPC's codes, 192 is good and those below 64 are bad.
+    if "192" in codes and "qual" in plain(column.name) and codes <= _OPC_CODES.keys():
+        return [_OPC_CODES.get(cell, 192) < 64 for cell in column.cells]
+    return None
 
 
 def _named(columns: list[Column], words: re.Pattern[str]) -> list[Column]:
@@ -121,6 +144,7 @@ def _row_unit(table: Table, units: Column, rows: NDArray[np.intp]) -> str:
 
 def _refuse_several_clocks(table: Table, columns: list[Column]) -> None:
     pairs = list(zip(table.columns[::2], table.columns[1::2], strict=False))
-    is_paired = all(times.time_form and values in columns for times, values in pairs)
+    series = set(columns)
+    is_paired = all(times.time_form and values in series for times, values in pairs)
     if is_paired and any(times.cells != pairs[0][0].cells for times, _ in pairs):
         raise table.error("has its own times for each series; export it as tag, time and value")

@@ -3,17 +3,22 @@
 import re
 import unicodedata
 from collections.abc import Mapping
+from functools import lru_cache
 from pathlib import Path
 
 from dispatch.errors import InputError
 from dispatch.inputs.numbers import MAX_CELL, is_number
+from dispatch.inputs.spellings import spelt_as
 from dispatch.inputs.units import UNITS
 
 _KNOWN = {unit.lower() for units in UNITS.values() for unit in units if unit}
 _KNOWN |= {"hz", "rpm", "kwh", "mwh", "mws", "mca", "mh2o", "mbar", "ntu", "lps", "ppm", "a", "v"}
 _UNIT_LIKE = re.compile(r"[^\s\d/]\S{0,7} ?(?:/| per ) ?(?:\d+ ?)?[^\W\d]\w{0,4}|°\w|[€$£]|R\$")
 _BRACKETS = [re.compile(r"\[([^][]*)\]"), re.compile(r"\(([^()]*)\)")]
-_SUFFIX = re.compile(r"(.+)_(m|mm|cm|km|ft|m3|hm3|bar|psi)", re.IGNORECASE)
+_GAP = re.compile(r",? in |_in_|, |[ _]")
+# The units that are known without brackets. Others, such as `A` and `kW`, are often part of a name.
+_FLOWS = [*UNITS["flow"], *(f"{volume}/month" for volume in UNITS["volume"])]
+_BARE_UNITS = ["m", "mm", "cm", "km", "ft", "m3", "hm3", "bar", "psi", "kPa", "%", *_FLOWS]
 _TIME_WORD = re.compile(
     r"\b(date|time|datetime|timestamp|ts|epoch|unix|datum|zeit|uhrzeit|data|fecha|hora|heure|ora)\b"
 )
@@ -22,7 +27,9 @@ _AMOUNT = re.compile(r"([-+−]?)(R\$|[€$£]|) ?([-+−]?[\d.,]+(?: \d[\d.,]*)
 
 def is_unit(text: str) -> bool:
     text = unicodedata.normalize("NFKC", text)
-    return text.lower() in _KNOWN or bool(_UNIT_LIKE.fullmatch(text))
+    if text.lower() in _KNOWN or _UNIT_LIKE.fullmatch(text):
+        return True
+    return 0 < len(text) < 20 and text[0].isalpha() and _bare_unit(text) is not None
 
 
 def says_time(heading: str) -> bool:
@@ -30,13 +37,22 @@ def says_time(heading: str) -> bool:
 
 
 def split_heading(heading: str) -> tuple[str, str]:
-    """The name and the unit in `Level [m]`, `Level (m)` or `level_m`."""
+    """The name and the unit in `Level [m]`, `Level (m)`, `level_m` or `Flow in L/s`."""
     for brackets in _BRACKETS:
         for match in brackets.finditer(heading):
             if match[0].startswith("[") or is_unit(match[1]):
                 return heading[: match.start()].strip() or heading, match[1].strip()
-    suffix = _SUFFIX.fullmatch(heading)
-    return (suffix[1], suffix[2].lower()) if suffix else (heading, "")
+    for gap in _GAP.finditer(heading, max(len(heading) - 24, 1)):
+        written = heading[gap.end() :]
+        # `Tank M` is a name, and `PU1 FT` a flow transmitter.
+        if not (gap[0] == " " and written in ("M", "FT")) and (unit := _bare_unit(written)):
+            return heading[: gap.start()], unit
+    return heading, ""
+
+
+@lru_cache(maxsize=4096)
+def _bare_unit(written: str) -> str | None:
+    return None if written.lower() == "meter" else spelt_as(written, _BARE_UNITS)  # "Flow meter"
 
 
 def split_amount(cell: str) -> tuple[str, str]:

@@ -5,10 +5,10 @@ from collections import Counter
 from dataclasses import dataclass
 from statistics import median_low
 
-from dispatch.inputs.cells import Row
 from dispatch.inputs.dates import split_time
 from dispatch.inputs.headings import is_unit, plain, says_time, split_amount
 from dispatch.inputs.numbers import is_missing, is_number
+from dispatch.inputs.rows import Row
 
 _SUMMARY = re.compile(
     r"(grand )?(totals?|totale|sum|summe|soma|gesamt|mean|average|avg|media|mittel(wert)?"

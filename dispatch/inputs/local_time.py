@@ -10,9 +10,8 @@ from dispatch.inputs.forms import Track
 from dispatch.inputs.stamps import Stamps
 from dispatch.inputs.table import Table
 from dispatch.inputs.units import DAY, HOUR
+from dispatch.inputs.zones import ask_zone
 from dispatch.series import Array
-
-ASK_ZONE = "name the zone of the file's clock with --timezone, such as Europe/Berlin or Etc/GMT-1"
 
 
 def to_moments(seconds: Array) -> pd.DatetimeIndex:
@@ -43,7 +42,7 @@ def unix_times(table: Table, stamps: Stamps, tracks: list[Track], zone: tzinfo) 
         lost = track.rows[is_skipped[track.rows] & ~np.isnan(track.values)]
         if len(lost):
             cause = f"the clocks of {zone} skip {walls[lost[0]]:%Y-%m-%d %H:%M}"
-            raise table.error(f"{cause}; {ASK_ZONE}", lost[0])
+            raise table.error(f"{cause}; {ask_zone(table)}", lost[0])
         second = _second_pass(stamps.walls, track.rows, is_repeated)
         times[second] = later[second]
     return times

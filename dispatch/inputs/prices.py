@@ -9,6 +9,7 @@ import numpy as np
 
 from dispatch.errors import InputError
 from dispatch.inputs.headings import find_heading, listed, plain
+from dispatch.inputs.numbers import is_missing
 from dispatch.inputs.options import NO_OPTIONS, TableOptions
 from dispatch.inputs.price_units import price_unit
 from dispatch.inputs.profile import clock_columns, read_profile, repeat_daily
@@ -65,8 +66,7 @@ class SpotPrices:
             at = int((lows < highs).argmax())
             raise InputError(
                 f"has no prices from {self._stretch(lows[at], highs[at])}; its prices run from "
-                f"{self._stretch(times[0], self.ends[-1])}. Give prices for the whole horizon, "
-                "or move it with --start",
+                f"{self._stretch(times[0], self.ends[-1])}. Give prices for the whole horizon",
                 self.path,
             )
         kept = (self.ends > begins) & (times <= begins + seconds)
@@ -146,11 +146,15 @@ def _is_price(heading: str) -> bool:
 
 def _scale(table: Table, heading: str, own: str, chosen: str | None) -> tuple[str, float | None]:
     """The currency, and what turns a value into the price of a joule, if the file says."""
-    if chosen is not None and price_unit(chosen).joules is None:
+    if chosen is not None and (price_unit(chosen).joules is None or re.search(r"\d", chosen)):
         raise InputError(f"--price-unit takes a unit such as EUR/MWh or ct/kWh, not {chosen!r}")
-    if chosen is None and "/" in own and price_unit(own).joules is None:
+    is_odd = re.search(r"(/|per) ?\d", own) or ("/" in own and price_unit(own).joules is None)
+    if chosen is None and is_odd:
         raise table.error(f"{own!r} is not a price of energy; name the unit with --price-unit")
     beside = [c for c in table.columns if plain(c.name) in ("currency", "unit")]
+    for column in beside if chosen is None and not own else ():
+        if len(stated := sorted({c for c in column.cells if not is_missing(c)})) > 1:
+            raise table.error(f"has prices in both {listed(stated)}; give them all in one")
     texts = [chosen or "", f"({own})", heading, *(max(c.cells, key=len) for c in beside)]
     texts += _UNIT_IN_TITLE.findall(" ".join(table.titles))
     units = [price_unit(text) for text in texts]

@@ -11,12 +11,14 @@ from typing import TypeVar
 import numpy as np
 
 from dispatch.errors import InputError
-from dispatch.inputs.cells import Row, Sheet, read_sheets
 from dispatch.inputs.dates import Written, split_time
+from dispatch.inputs.delimited import read_delimited
+from dispatch.inputs.files import read_bytes
 from dispatch.inputs.headings import find_heading, listed, plain, split_amount, split_heading
 from dispatch.inputs.layout import Layout, find_layout
 from dispatch.inputs.numbers import fitting_marks, is_missing, is_number, is_state, to_number
 from dispatch.inputs.options import NO_OPTIONS, TableOptions
+from dispatch.inputs.rows import Row, Sheet
 from dispatch.series import Array
 
 Cell = TypeVar("Cell")
@@ -59,6 +61,7 @@ class Table:
     delimiter: str
     options: TableOptions
     footnotes: Sequence[Row] = ()  # the closing totals and notes, which are left out
+    warnings: Sequence[str] = ()
 
     def column(self, wanted: str) -> Column:
         """The column of that name, in any letter case and with or without its unit."""
@@ -100,7 +103,8 @@ class Table:
         if self.delimiter == "," and not any("," in cell for cell in column.cells):
             return "."
         cause = f"the mark in {column.cells[row]!r} could set apart decimals or thousands"
-        raise self.error(f"{cause}; name the decimal mark with --decimal . or --decimal ,", row)
+        flag = self.options.flag("decimal")
+        raise self.error(f"{cause}; name the decimal mark with {flag} . or {flag} ,", row)
 
     @cached_property
     def _sure_marks(self) -> set[str]:
@@ -113,7 +117,7 @@ def _sure_mark(column: Column) -> str:
 
 def read_table(path: Path | str, options: TableOptions = NO_OPTIONS) -> Table:
     """Reads delimited text or an .xlsx workbook. Raises InputError."""
-    sheet, layout = _choose_sheet(read_sheets(path), path, options.sheet)
+    sheet, layout = _choose_sheet(_sheets(path, options), path, options)
     headings = layout.header.cells if layout.header else []
     width = len(headings) or Counter(len(row.cells) for row in layout.body).most_common(1)[0][0]
     for line, cells in layout.body:
@@ -123,20 +127,42 @@ def read_table(path: Path | str, options: TableOptions = NO_OPTIONS) -> Table:
             raise InputError(cause + hint, path, line)
     lines = [row.line for row in layout.body]
     titles = [" ".join(row.filled) for row in layout.titles]
-    columns, footnotes = _columns(layout), layout.footnotes
-    return Table(path, columns, lines, titles, bool(headings), sheet.delimiter, options, footnotes)
+    return Table(
+        path=path,
+        columns=_columns(layout),
+        lines=lines,
+        titles=titles,
+        has_header=bool(headings),
+        delimiter=sheet.delimiter,
+        options=options,
+        footnotes=layout.footnotes,
+        warnings=[sheet.warning] if sheet.warning else [],
+    )
 
 
-def _choose_sheet(sheets: list[Sheet], path: Path | str, name: str | None) -> tuple[Sheet, Layout]:
-    names = [sheet.name for sheet in sheets]
+def _sheets(path: Path | str, options: TableOptions) -> list[Sheet]:
+    raw = read_bytes(path)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("is an old or locked Excel workbook; save it as .xlsx or CSV", path)
+    if not raw.startswith(b"PK\x03\x04"):
+        return [read_delimited(raw, path, options)]
+    from dispatch.inputs.workbook import read_workbook  # slow to load, and most tables are text
+
+    return read_workbook(raw, path)
+
+
+def _choose_sheet(
+    sheets: list[Sheet], path: Path | str, options: TableOptions
+) -> tuple[Sheet, Layout]:
+    name, names = options.sheet, [sheet.name for sheet in sheets]
     if name is not None and any(names):
         sheets = [sheet for sheet in sheets if plain(sheet.name) == plain(name)]
         if not sheets:
             raise InputError(f"has no sheet {name!r}; it has {listed(names)}", path)
     found = [(sheet, layout) for sheet in sheets if (layout := find_layout(sheet.rows))]
     if len(found) > 1:
-        names = [sheet.name for sheet, _ in found]
-        raise InputError(f"has tables on the sheets {listed(names)}; choose with --sheet", path)
+        cause = f"has tables on the sheets {listed([sheet.name for sheet, _ in found])}"
+        raise InputError(f"{cause}; choose with {options.flag('sheet')}", path)
     if found:
         return found[0]
     rows = [row for sheet in sheets for row in sheet.rows]

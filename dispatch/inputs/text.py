@@ -2,64 +2,107 @@
 
 import codecs
 import re
+import unicodedata
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from dispatch.errors import InputError
-
-MAX_BYTES = 100_000_000
+from dispatch.inputs.files import MAX_BYTES, read_bytes
 
 # UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
+_CODE_PAGE = re.compile(
+    r"cp\d+|iso8859-\d+|gb\w+|big5\w*|shift_jis|euc_\w+|koi8-\w|mac-\w+|tis-620|utf-8"
+)
+_DECLARED = re.compile(rb"[#;] *encoding: *([\w-]{1,30})", re.IGNORECASE)
+# Bytes that are not UTF-8 are first held as these surrogates.
+_AS_CP1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or "\x00" for byte in range(128, 256)
+}
+_STRAY = re.compile("[\udc80-\udcff]")
+# No western word has four accented letters in a row, of three kinds. Cyrillic and Chinese do.
+_RUN = re.compile(r"[^\x00-\x7f]{4,40}")
+
+
+class Text(NamedTuple):
+    """Every line of `content` ends in a plain newline, and each accented letter is composed."""
+
+    content: str
+    # The file's own, or "" if it is in a form of Unicode.
+    code_page: str = ""
+    # Where cp1252 was only assumed: a word that shows it, and whether it looks wrong.
+    sample: str = ""
+    is_garbled: bool = False
+
+    def assumption(self, remedy: str) -> str:
+        """The end of a sentence about the file."""
+        return f"is not UTF-8, and in cp1252 it reads {self.sample!r}; if that is wrong, {remedy}"
 
 
 def read_text(path: Path | str, max_bytes: int = MAX_BYTES) -> str:
-    """The text of a file in UTF-8, UTF-16 or cp1252, with every line ending in a plain newline."""
-    return decode(read_bytes(path, max_bytes), path)
+    """For a file that holds no names, so that its code page does not matter."""
+    return decode(read_bytes(path, max_bytes), path, "save it as UTF-8").content
 
 
-def read_bytes(path: Path | str, max_bytes: int = MAX_BYTES) -> bytes:
+def decode(raw: bytes, path: Path | str, remedy: str, code_page: str | None = None) -> Text:
+    """Unicode if it is that. Else in the code page that the user or the first line names.
+
+    `remedy` tells the user how to name one for this kind of file.
+    """
+    declared = _DECLARED.match(raw)
+    named = code_page or (declared[1].decode() if declared else "")
     try:
-        with Path(path).open("rb") as file:
-            raw = file.read(max_bytes + 1)
-    except FileNotFoundError:
-        raise InputError("there is no such file", path) from None
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}", path) from None
-    if len(raw) > max_bytes:
-        raise InputError(f"is larger than the limit of {max_bytes / 1e6:g} MB", path)
-    return raw
-
-
-def decode(raw: bytes, path: Path | str) -> str:
-    refusal = InputError("is not text in UTF-8, UTF-16 or cp1252; save it as UTF-8", path)
-    encoding = _encoding(raw)
-    try:
-        if encoding.startswith("utf-8"):
-            # Byte by byte, since a file that was edited in two programs may hold both.
-            text = _NOT_UTF8.sub(_as_cp1252, raw.decode(encoding, "surrogateescape"))
-        else:
-            text = raw.decode(encoding)
+        text = _decoded(raw, _code_page(named, path) if named else "")
     except UnicodeDecodeError:
-        raise refusal from None
+        text = None
     # Old Windows programs close a file with Ctrl-Z, or pad it with zeros.
-    text = text.rstrip("\x00\x1a")
-    if "\x00" in text:
-        raise refusal
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if text is None or "\x00" in (content := text.content.rstrip("\x00\x1a")):
+        raise InputError(f"is not text in UTF-8, UTF-16 or {named or 'cp1252'}; {remedy}", path)
+    content = content.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # A byte-order mark may also stand where two files were joined.
+    return text._replace(content=unicodedata.normalize("NFC", content.replace("\ufeff", "")))
 
 
-def _as_cp1252(escaped: re.Match[str]) -> str:
-    return escaped[0].encode("utf-8", "surrogateescape").decode("cp1252")
+def _code_page(name: str, path: Path | str) -> str:
+    with suppress(LookupError, ValueError):
+        if _CODE_PAGE.fullmatch(known := codecs.lookup(name).name):
+            return known
+    if name.lower().startswith("utf"):
+        return ""
+    raise InputError(f"{name!r} is not a code page, such as cp1250, cp1251 or gbk", path)
 
 
-def _encoding(raw: bytes) -> str:
+def _decoded(raw: bytes, code_page: str) -> Text:
+    if wide := _wide_encoding(raw):
+        return Text(raw.decode(wide))
+    with suppress(UnicodeDecodeError):
+        return Text(raw.decode())
+    if code_page:
+        return Text(raw.decode(code_page), code_page)
+    # Byte by byte, since a file that was edited in two programs may hold both.
+    held = raw.decode(errors="surrogateescape")
+    content = held.translate(_AS_CP1252)
+    if content.count("\x00") > held.count("\x00"):
+        raise UnicodeDecodeError("cp1252", raw, 0, 0, "a byte that it does not define")
+    runs = (run for run in _RUN.finditer(held) if len(set(run[0])) > 2 and _STRAY.search(run[0]))
+    garbled = next(runs, None)
+    shown = garbled or _STRAY.search(held)
+    assert shown
+    return Text(content, "cp1252", _word_at(content, shown.start()), bool(garbled))
+
+
+def _word_at(content: str, at: int) -> str:
+    before = re.split(r'[\s,;:"]', content[max(at - 20, 0) : at])[-1]
+    return before + content[at] + re.split(r'[\s,;:"]', content[at + 1 : at + 20])[0]
+
+
+def _wide_encoding(raw: bytes) -> str:
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return encoding
@@ -68,4 +111,4 @@ def _encoding(raw: bytes) -> str:
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
+    return ""

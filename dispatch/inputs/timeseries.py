@@ -1,6 +1,6 @@
 """Users' dated tables as pandas frames in UTC. Importing this loads pandas, which is slow."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 from pathlib import Path
 
@@ -8,22 +8,18 @@ import numpy as np
 import pandas as pd
 
 from dispatch.errors import InputError
-from dispatch.inputs.cells import MAX_CELLS
 from dispatch.inputs.forms import Track, find_tracks, month_to_a_row
 from dispatch.inputs.headings import find_heading
-from dispatch.inputs.local_time import (
-    ASK_ZONE,
-    may_be_clock_change,
-    to_moments,
-    to_seconds,
-    unix_times,
-)
+from dispatch.inputs.local_time import may_be_clock_change, to_moments, to_seconds, unix_times
 from dispatch.inputs.options import NO_OPTIONS, TableOptions
+from dispatch.inputs.rows import MAX_CELLS
 from dispatch.inputs.stamps import Stamps, read_stamps
 from dispatch.inputs.table import Table, read_table
 from dispatch.inputs.units import DAY, HOUR
-from dispatch.inputs.zones import table_zone
+from dispatch.inputs.zones import ask_zone, table_zone
 from dispatch.series import Array
+
+_PLACEHOLDERS = [-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999]
 
 
 @dataclass(frozen=True)
@@ -37,6 +33,8 @@ class TimeSeries:
     units: dict[str, str]
     # The zone in which the file's clock was read.
     timezone: tzinfo
+    # The time of each row as the file writes it, whatever its offset from UTC.
+    walls: "pd.Series[pd.Timestamp]"
     # Seconds that each row lasts, where the file gives intervals, else NaN.
     lengths: "pd.Series[float]"
     # Whether each time closes the step that its row describes, as in "hour ending".
@@ -70,13 +68,13 @@ def to_series(table: Table, timezone: tzinfo) -> TimeSeries:
     table = month_to_a_row(table)
     stamps = read_stamps(table)
     zone = table_zone(table, stamps.columns, timezone)
-    tracks = find_tracks(table, stamps)
+    warnings = list(table.warnings)
+    tracks = [_without_placeholders(table, each, warnings) for each in find_tracks(table, stamps)]
     times = unix_times(table, stamps, tracks, zone)
     known = ~np.isnan(times)
-    index = np.unique(times[known])
+    index, firsts = np.unique(times[known], return_index=True)
     if len(index) * len(tracks) > 5 * MAX_CELLS:
         raise table.error(f"has {len(tracks):,} series at {len(index):,} times; split it in parts")
-    warnings: list[str] = []
     columns = {t.heading: _aligned(table, stamps, t, times, index, warnings) for t in tracks}
     moments = to_moments(index).tz_localize(UTC).rename("time")
     lengths = pd.Series(stamps.lengths[known]).groupby(times[known]).min().set_axis(moments)
@@ -86,10 +84,21 @@ def to_series(table: Table, timezone: tzinfo) -> TimeSeries:
         names={track.heading: track.name for track in tracks},
         units={track.heading: track.unit for track in tracks},
         timezone=zone,
+        walls=pd.Series(to_moments(stamps.walls[known][firsts]), index=moments),
         lengths=lengths,
         closing=stamps.closing,
         warnings=warnings,
     )
+
+
+def _without_placeholders(table: Table, track: Track, warnings: list[str]) -> Track:
+    """Loggers and gauging services write -9999 for no value. Nothing real comes near it."""
+    marked = np.isin(track.values, _PLACEHOLDERS)
+    if not marked.any() or (track.values[~marked] < _PLACEHOLDERS[0] / 2).any():
+        return track
+    cause = f"{track.heading!r} has {track.values[marked][0]:g} for no value"
+    warnings.append(str(table.error(f"{cause}; {marked.sum()} left out", track.rows[marked][0])))
+    return replace(track, values=np.where(marked, np.nan, track.values))
 
 
 def _ends(times: Array, stated: Array) -> Array:
@@ -120,7 +129,7 @@ def _aligned(
         wall = to_moments(stamps.walls[[row]])[0]
         cause = f"{track.heading!r} has two values for {wall:%Y-%m-%d %H:%M:%S}"
         if any(map(may_be_clock_change, to_moments(stamps.walls[rows[clashes]]))):
-            raise table.error(f"{cause}; if the clocks went back then, {ASK_ZONE}", row)
+            raise table.error(f"{cause}; if the clocks went back then, {ask_zone(table)}", row)
         if clashes.sum() > 0.01 * len(rows):
             raise table.error(
                 f"{cause}; if it holds several series, name them in a 'tag' column", row

@@ -41,14 +41,22 @@ def offset_seconds(zone: str) -> float:
 
 def table_zone(table: Table, times: list[Column], default: tzinfo) -> tzinfo:
     """The zone of a table's clock: the one it states, else the user's, else the default."""
+    chosen = table.options.timezone
     texts = [f"{column.heading} {column.unit}" for column in times]
     for text in texts + [title for title in table.titles if _ABOUT_ZONE.search(title)]:
         try:
-            if zone := _stated(text, table.options.timezone):
+            if zone := _stated(text, chosen):
                 return zone
         except ValueError as error:
             raise table.error(str(error)) from None
-    return table.options.timezone or default
+        if not chosen and (unknown := re.search(r"[(\[]([A-Z]{2,4}T)[)\]]", text)):
+            raise table.error(f"{unknown[1]!r} is not a known time zone; {ask_zone(table)}")
+    return chosen or default
+
+
+def ask_zone(table: Table) -> str:
+    flag = table.options.flag("timezone")
+    return f"name the zone of the file's clock with {flag}, such as Europe/Berlin or Etc/GMT-1"
 
 
 def _stated(text: str, chosen: tzinfo | None) -> tzinfo | None:
@@ -67,7 +75,4 @@ def _stated(text: str, chosen: tzinfo | None) -> tzinfo | None:
         return timezone(timedelta(hours=_HOURS[min(fixed)]))
     # "CET" alone is said both of clocks that change and of clocks that do not.
     places = (place for winter, summer, _, place in _SEASONS if {winter, summer} & words)
-    zone = next((chosen or ZoneInfo(place) for place in places), None)
-    if not zone and not chosen and (unknown := re.search(r"[(\[]([A-Z]{2,4}T)[)\]]", text)):
-        raise ValueError(f"{unknown[1]!r} is not a known time zone; name one with --timezone")
-    return zone
+    return next((chosen or ZoneInfo(place) for place in places), None)

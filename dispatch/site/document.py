@@ -13,35 +13,45 @@ from typing import Any
 import yaml
 
 from dispatch.errors import InputError
-from dispatch.inputs.text import read_text
-from dispatch.site.mistakes import Mistake, Place
+from dispatch.inputs.files import read_bytes
+from dispatch.inputs.text import decode
+from dispatch.site.mistakes import MOST_LISTED, Mistake, Place, SiteError
 
 MAX_BYTES = 5_000_000
 MAX_DEPTH = 20
 MAX_VALUES = 500_000  # counting each alias as all that it stands for
 
 _TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep"
+_NAME_ENCODING = "save it as UTF-8, or begin it with a line such as `# encoding: cp1251`"
 _NULLS = {"null", "Null", "NULL", "~"}
 _DECIMAL_COMMA = re.compile(r"(?<![\w.])\d+,\d+(?![\d.])")
 
 
 @dataclass
 class Document:
+    path: Path
     data: dict[str, Any] = field(default_factory=dict)
     lines: dict[Place, int] = field(default_factory=dict)
     mistakes: list[Mistake] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
 
     def line(self, place: Place) -> int | None:
         """The line of a value, or of the nearest thing around it that the file has."""
         around = (place[:depth] for depth in range(len(place), -1, -1))
         return next((self.lines[each] for each in around if each in self.lines), None)
 
+    def refusal(self, mistakes: list[Mistake]) -> SiteError:
+        placed = [(each.line or self.line(each.place), each) for each in mistakes]
+        first = sorted(placed, key=lambda pair: pair[0] or 0)[:MOST_LISTED]
+        return SiteError([InputError(str(m), self.path, line) for line, m in first], len(mistakes))
+
 
 def read_document(path: Path) -> Document:
+    decoded = decode(read_bytes(path, MAX_BYTES), path, _NAME_ENCODING)
     # Text pasted from a web page has no-break spaces, which YAML does not count as spaces.
-    text = read_text(path, MAX_BYTES).replace("\N{NO-BREAK SPACE}", " ")
+    text = decoded.content.replace("\N{NO-BREAK SPACE}", " ")
     try:
-        return _Reader(path, text).read()
+        document = _Reader(path, text).read()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else None
         raise InputError(_syntax_cause(error, text), path, line) from None
@@ -49,6 +59,9 @@ def read_document(path: Path) -> Document:
         control = re.search(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", text)
         line = text.count("\n", 0, control.start()) + 1 if control else None
         raise InputError("holds a character that YAML does not allow", path, line) from None
+    if decoded.sample:
+        document.notes.append(f"The site file {decoded.assumption(_NAME_ENCODING)}.")
+    return document
 
 
 def _syntax_cause(error: yaml.MarkedYAMLError, text: str) -> str:
@@ -68,7 +81,7 @@ class _Reader:
         self.path, self.text = path, text
         loader = getattr(yaml, "CBaseLoader", yaml.BaseLoader)
         self.events: Iterator[Any] = yaml.parse(text, loader)
-        self.document = Document(lines={(): 1})
+        self.document = Document(path, lines={(): 1})
         self.anchors: dict[str, tuple[Any, int]] = {}
         self.count = 0
 

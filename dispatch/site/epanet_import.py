@@ -1,15 +1,20 @@
 """What an .inp file says about a site, in the form of a site file."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from dispatch.errors import InputError
 from dispatch.hydraulics.controls import decisions, settings_given
+from dispatch.hydraulics.inp_text import NAME_ENCODING, rows
 from dispatch.hydraulics.toolkit import EN, Project
-from dispatch.inputs.units import HOUR
+from dispatch.inputs.units import DAY, HOUR
 
 Data = dict[str, Any]
+
+MAX_YEARS, MAX_TRIALS = 50, 100_000
+_TIMES = (EN.EN_DURATION, EN.EN_PATTERNSTEP, EN.EN_PATTERNSTART, EN.EN_REPORTSTART, EN.EN_STARTTIME)
 
 
 @dataclass(frozen=True)
@@ -22,8 +27,7 @@ class Outline:
 
 def outline(path: Path) -> Outline:
     with Project(path) as project:
-        if not project.nodes:
-            raise InputError("it has no nodes, so it is not an EPANET network", path)
+        _check_settings(project)
         switched = decisions(project)
         clock = project.gettimeparam(EN.EN_STARTTIME)
         data: Data = {
@@ -37,17 +41,36 @@ def outline(path: Path) -> Outline:
         names = {index: name for name, index in project.nodes.items()}
         ends = {name: project.getlinknodes(link) for name, link in project.links.items()}
         links = {name: (names[start], names[end]) for name, (start, end) in ends.items()}
-        return Outline(data, list(project.nodes), links, _remarks(project))
+        return Outline(data, list(project.nodes), links, list(_remarks(project)))
 
 
-def _remarks(project: Project) -> list[str]:
-    """What the file says that a plan does not take from it."""
+def _check_settings(project: Project) -> None:
+    """EPANET takes these as they come, and then overflows or does not end."""
+    if not all(0 <= project.gettimeparam(key) <= MAX_YEARS * 366 * DAY for key in _TIMES):
+        raise InputError(
+            f"a time under [TIMES] is negative or over {MAX_YEARS} years", project.path
+        )
+    if not 0 < project.getoption(EN.EN_TRIALS) <= MAX_TRIALS:
+        raise InputError(f"Trials under [OPTIONS] is from 1 to {MAX_TRIALS:,}", project.path)
+
+
+def _remarks(project: Project) -> Iterator[str]:
+    """What a plan does not take from the file, and what had to be assumed."""
     if charge := project.getoption(EN.EN_DEMANDCHARGE):
-        return [
+        yield (
             f"The .inp file's demand charge of {charge:g} a kW is not counted; "
             "a tariff in a site file can state one."
-        ]
-    return []
+        )
+    ids = (*project.nodes, *project.links) if project.text.sample else ()
+    if accented := next((name for name in ids if not name.isascii()), ""):
+        yield f"The .inp file {project.text._replace(sample=accented).assumption(NAME_ENCODING)}."
+    options = {words[0][:4].upper(): words[1:2] for _, words in rows(project.text.content, "[OPTI")}
+    if not options.get("UNIT"):
+        yield "The .inp file states no Units under [OPTIONS], so it is read in GPM and feet."
+    # EPANET's own editor writes `Pattern 1` whether there is one or not.
+    for name in options.get("PATT", []):
+        if name != "1" and not project.getoption(EN.EN_DEMANDPATTERN):
+            yield f"The default pattern {name} is not defined, so demands with none stay constant."
 
 
 def _tank(project: Project, node: int) -> Data:

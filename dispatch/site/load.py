@@ -1,19 +1,24 @@
 """From a file to a site that has passed every check."""
 
-import re
+import os
+from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
+from unicodedata import normalize
 
 from dispatch.errors import InputError
-from dispatch.site.checks import check
+from dispatch.inputs.text import decode
+from dispatch.site.checks import check, sizes
 from dispatch.site.currency import settle_currency
 from dispatch.site.document import Document, read_document
-from dispatch.site.mistakes import Mistake, Place, SiteError, suggestion
+from dispatch.site.mistakes import Mistake, Place
 from dispatch.site.schema import Site
 from dispatch.site.validation import validate
 
 if TYPE_CHECKING:
     from dispatch.site.epanet_import import Outline
+
+_FORMS: tuple[Literal["NFC", "NFD"], ...] = ("NFC", "NFD")
 
 
 def load_site(path: Path | str) -> Site:
@@ -22,23 +27,39 @@ def load_site(path: Path | str) -> Site:
 
 
 def load_with_notes(path: Path) -> tuple[Site, list[str]]:
-    """The site, and what its user should know of how its network file was read."""
-    is_bare = path.suffix.lower() == ".inp"
-    document = Document({"network": path.name}) if is_bare else read_document(path)
-    refuse_later_version(document, path)
+    """The site, and what its user should know of how its files were read."""
+    return site_in(site_document(path))
+
+
+def site_document(path: Path) -> Document:
+    """A bare .inp file is a site that says nothing else."""
+    if path.suffix.lower() == ".inp":
+        return Document(path, {"network": path.name})
+    document = read_document(path)
+    # The other keys of a later version may mean something else, so nothing is said of them.
+    if (version := document.data.get("version", "1")) != "1":
+        cause = f"version: this release reads site files of version 1, not {version!r}"
+        raise InputError(cause, path, document.line(("version",)))
+    return document
+
+
+def site_in(document: Document) -> tuple[Site, list[str]]:
     if is_village(document):
-        raise InputError("is the site of a pressure study, which `clearwell pressures` runs", path)
-    data, mistakes, outline = _with_network(document, path)
+        cause = "is the site of a pressure study, which `clearwell pressures` runs"
+        raise InputError(cause, document.path)
+    data, mistakes, outline = _with_network(document)
+    if excess := list(sizes.mistakes(data)):
+        raise document.refusal(excess)
     currency, conflicts = settle_currency(document.data)
-    site, invalid, dropped = validate({"id": path.stem.lower()} | data | currency)
+    site, invalid, dropped = validate({"id": stem_of(document.path).lower()} | data | currency)
     mistakes += [*document.mistakes, *conflicts, *invalid]
     if site is not None:
-        found = check(site, outline, whole=not dropped)
-        mistakes += [each for each in found if not _follows_from(each, dropped, data)]
+        # A name may be missing only because its own mistake took it out of the site.
+        gone = _names_at(dropped, data)
+        mistakes += [m for m in check(site, outline, whole=not dropped) if m.missing not in gone]
     if site is None or mistakes:
-        errors = [InputError(str(m), path, m.line or document.line(m.place)) for m in mistakes]
-        raise SiteError(sorted(errors, key=lambda error: error.line or 0))
-    return site, list(outline.notes) if outline else []
+        raise document.refusal(mistakes)
+    return site, [*document.notes, *(outline.notes if outline else [])]
 
 
 def is_village(document: Document) -> bool:
@@ -47,45 +68,47 @@ def is_village(document: Document) -> bool:
     return bool(keys & {"houses", "restrictor"}) and not keys & {"network", "tanks", "zones"}
 
 
-def refuse_later_version(document: Document, path: Path) -> None:
-    """Its other keys may mean something else, so nothing more is said of them."""
-    version = document.data.get("version", "1")
-    if version != "1":
-        cause = f"version: this release reads site files of version 1, not {version!r}"
-        raise InputError(cause, path, document.line(("version",)))
+def stem_of(path: Path) -> str:
+    """As text, even if the file was named in an old code page."""
+    return decode(os.fsencode(path.stem), path, "give the file a plainer name").content
 
 
-def _with_network(
-    document: Document, path: Path
-) -> tuple[dict[str, Any], list[Mistake], "Outline | None"]:
-    written = document.data.get("network")
-    if written is None:
+def file_beside(document: Document, key: str, *suffixes: str) -> Path:
+    """The file that a key names. macOS and Windows spell its folders and accents otherwise."""
+    written = document.data[key]
+    if not isinstance(written, str) or not written or "\0" in written:
+        raise document.refusal([Mistake((key,), "should be the name of a file")])
+    file, decomposed = (
+        document.path.parent / normalize(form, written).replace("\\", "/") for form in _FORMS
+    )
+    for each in (file, decomposed):
+        with suppress(OSError):
+            if each.is_file():
+                return each
+    beside = []
+    with suppress(OSError):
+        beside = [each.name for each in file.parent.iterdir() if each.suffix.lower() in suffixes]
+    raise document.refusal([Mistake((key,), f"there is no file {file}", file.name, known=beside)])
+
+
+def _with_network(document: Document) -> tuple[dict[str, Any], list[Mistake], "Outline | None"]:
+    if document.data.get("network") is None:
         return document.data, [], None
     # A written-out site should not wait for EPANET to load.
     from dispatch.site.epanet_import import outline
     from dispatch.site.overlay import lay_over
 
-    network = _network_file(written, path, document.line(("network",)))
+    network = file_beside(document, "network", ".inp") if document.lines else document.path
     found = outline(network)
     data, mistakes = lay_over(document.data | {"network": network.absolute()}, found)
     return data, mistakes, found
 
 
-def _network_file(written: object, path: Path, line: int | None) -> Path:
-    if not isinstance(written, str) or not written or "\0" in written:
-        raise InputError("network: should be the name of an .inp file", path, line)
-    network = path.parent / re.sub(r"\\", "/", written) if line else path
-    if line and not network.is_file():
-        beside = [each.name for each in network.parent.glob("*.[iI][nN][pP]")]
-        cause = f"network: there is no file {network}{suggestion(network.name, beside)}"
-        raise InputError(cause, path, line)
-    return network
-
-
-def _follows_from(mistake: Mistake, dropped: set[Place], data: dict[str, Any]) -> bool:
-    """Whether a name is missing only because its own mistake took it out of the site."""
-    for section, *name in dropped:
+def _names_at(places: set[Place], data: dict[str, Any]) -> set[object]:
+    """The names of assets, and of all that is in whole sections."""
+    names: set[object] = set()
+    for section, *name in places:
         held = data.get(str(section))
-        if mistake.missing in (name or (held if isinstance(held, dict | list) else [])):
-            return mistake.missing is not None
-    return False
+        inside = name or (held if isinstance(held, dict | list) else [])
+        names.update(each for each in inside if isinstance(each, str))
+    return names

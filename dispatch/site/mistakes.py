@@ -9,7 +9,9 @@ from dispatch.errors import InputError
 # The keys and list positions that lead to a value.
 Place = tuple[str | int, ...]
 
-MOST_SHOWN = 50
+MOST_SHOWN, MOST_LISTED = 50, 200
+# Among more names than this, the search for a like one takes too long.
+_MOST_COMPARED = 2000
 
 
 class Mistake(NamedTuple):
@@ -17,29 +19,36 @@ class Mistake(NamedTuple):
     cause: str
     missing: str | None = None  # the name that was not found, if that is the cause
     line: int | None = None  # where the place alone does not tell
+    known: Collection[str] = ()  # the names that it was sought among
 
     def __str__(self) -> str:
-        steps = (f"[{step + 1}]" if isinstance(step, int) else f".{step}" for step in self.place)
-        return f"{''.join(steps)[1:]}: {self.cause}" if self.place else self.cause
+        steps = (f"[{s + 1}]" if isinstance(s, int) else f".{shortened(s)}" for s in self.place)
+        said = self.cause + suggestion(self.missing or "", self.known)
+        return f"{''.join(steps)[1:]}: {said}" if self.place else said
 
 
 class SiteError(InputError):
-    """All the mistakes in a site file. Its own file, line and cause are those of the first."""
+    """The first of `count` mistakes in a site file. Its file, line and cause are the first's."""
 
-    def __init__(self, errors: list[InputError]) -> None:
+    def __init__(self, errors: list[InputError], count: int) -> None:
         super().__init__(errors[0].cause, errors[0].file, errors[0].line)
-        self.errors, self.args = errors, (errors,)
+        self.errors, self.count, self.args = errors, count, (errors, count)
 
     def __str__(self) -> str:
-        more = len(self.errors) - MOST_SHOWN
+        more = self.count - MOST_SHOWN
         lines = [str(error) for error in self.errors[:MOST_SHOWN]]
         return "\n".join(lines + [f"and {more} more"] * (more > 0))
 
 
+def shortened(text: str) -> str:
+    return text if len(text) <= 100 else f"{text[:100]}…"
+
+
 def suggestion(name: str, known: Collection[str]) -> str:
     """The end of a message about a name that is not known: the one that was probably meant."""
-    folded = {each.casefold(): each for each in known}
-    if close := get_close_matches(name.casefold()[:100], folded, n=1):
+    folded, wanted = {each.casefold(): each for each in known}, name.casefold()[:100]
+    compared = folded.keys() if len(folded) <= _MOST_COMPARED else folded.keys() & {wanted}
+    if close := get_close_matches(wanted, compared, n=1):
         return f"; did you mean {folded[close[0]]!r}?"
     return f"; choose from {', '.join(known)}" if 0 < len(known) <= 12 else ""
 
@@ -47,4 +56,4 @@ def suggestion(name: str, known: Collection[str]) -> str:
 def unknown(place: Place, name: str | None, kind: str, known: Collection[str]) -> Iterator[Mistake]:
     """A mistake if a name is given that is not among the known ones."""
     if name is not None and name not in known:
-        yield Mistake(place, f"there is no {kind} {name!r}{suggestion(name, known)}", name)
+        yield Mistake(place, f"there is no {kind} {shortened(name)!r}", name, known=known)

@@ -11,7 +11,7 @@ from typer import Context, Option
 
 from dispatch.errors import InputError
 from services.cli.command import Result
-from services.cli.options import Out, PriceOptions, SiteFile, Start, start_time
+from services.cli.options import Out, PriceOptions, SiteFile, Start, prices_over, start_time
 from services.cli.output import say, table
 from services.cli.simulate import Seed
 
@@ -64,7 +64,7 @@ def backtest(
     scenarios, seconds = read_scenarios(site, scenario or []), round(days * 86400)
     works = Works(site, State.initial(site, start_time(site, start)), seed)
     if energy:  # the last plan looks a whole horizon past the end
-        energy.over(works.origin, seconds + site.planning.horizon)
+        prices_over(energy, works.origin, seconds + site.planning.horizon)
     if out:
         folder.prepare(out, backtest_files.FILE_NAMES, [file, site.network, prices.prices])
 

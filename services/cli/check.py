@@ -2,10 +2,12 @@
 
 from typing import TYPE_CHECKING
 
+from dispatch.errors import InputError
 from services.cli.command import Result
 from services.cli.options import SiteFile
 from services.cli.output import say
 from services.cli.pressures import check_village
+from services.cli.tables import TableFlags
 
 if TYPE_CHECKING:
     from dispatch.site.schema import Site
@@ -13,14 +15,16 @@ if TYPE_CHECKING:
 _COUNTED = ("sources", "plants", "tanks", "zones", "pipes", "pumps", "valves", "tariffs", "tags")
 
 
-def check(file: SiteFile) -> Result:
+def check(file: SiteFile, reading: TableFlags) -> Result:
     """List every mistake in a site, or sum it up if it has none."""
-    from dispatch.site.document import read_document
-    from dispatch.site.load import is_village, load_with_notes
+    from dispatch.site.load import is_village, site_document, site_in
 
-    if file.suffix.lower() != ".inp" and is_village(read_document(file)):
-        return check_village(file)
-    site, notes = load_with_notes(file)
+    document = site_document(file)
+    if is_village(document):
+        return check_village(file, reading)
+    if reading != TableFlags():
+        raise InputError("an option describes a table of houses, but this site has none", file)
+    site, notes = site_in(document)
     counts = {section: len(getattr(site, section)) for section in _COUNTED}
     storage = sum(tank.capacity for tank in site.tanks.values())
     notes = [*notes, *_advice(site)]

@@ -17,7 +17,7 @@ from typer import Argument, Option
 
 from dispatch.errors import InputError
 from services.cli.command import Result
-from services.cli.options import PriceOptions, Start, start_time
+from services.cli.options import PriceOptions, Start, prices_over, start_time
 from services.cli.output import say, table
 from services.cli.serve import PORT, Kafka, Prefix, kafka_settings, until_stopped
 from services.cli.simulate import Seed, duration, link_to, progress_line
@@ -65,7 +65,7 @@ def demo(
     site, energy = prices.read(load_site(file or _hillside()))
     works = Works(site, State.initial(site, start_time(site, start)), seed)
     if energy:  # the last plan looks a whole horizon past the end
-        energy.over(works.origin, seconds + site.planning.horizon)
+        prices_over(energy, works.origin, seconds + site.planning.horizon)
     priced = {site.id: energy} if energy else {}
     unit = site.currency if energy or Forecast().is_priced(site) else "kWh"
     statuses: Counter[str] = Counter()

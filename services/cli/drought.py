@@ -13,6 +13,7 @@ from dispatch.errors import InputError
 from services.cli.command import Result
 from services.cli.options import Out, SiteFile
 from services.cli.output import progress, say, table
+from services.cli.tables import DatedTableFlags
 
 if TYPE_CHECKING:
     from dispatch.site.schema import Site
@@ -23,7 +24,7 @@ _MOST_MONTHS, _MOST_DEMANDS = 1200, 50
 
 
 @dataclass(frozen=True)
-class InflowOptions:
+class _InflowFiles:
     inflows: Annotated[
         list[str] | None,
         Option(
@@ -35,24 +36,20 @@ class InflowOptions:
     inflow_unit: Annotated[
         str | None, Option(metavar="UNIT", help="Their unit, such as m3/s or hm3/month.")
     ] = None
-    day_first: Annotated[
-        bool | None, Option("--day-first/--month-first", help="How to read 01/02/2026 there.")
-    ] = None
-    decimal: Annotated[Literal[".", ","] | None, Option(help="The file's decimal mark.")] = None
-    sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")] = None
 
+
+@dataclass(frozen=True)
+class InflowOptions(DatedTableFlags, _InflowFiles):
     def read(self, site: "Site") -> "tuple[Record, list[Path], list[str]]":
         """The record, its files, and notes on it. All are empty if no file is named."""
         if not self.inflows:
             if self != InflowOptions(self.inflows):
                 raise InputError("an option describes a file of inflows, but --inflows names none")
             return {}, [], []
-        from dispatch.inputs.options import TableOptions
         from dispatch.studies.drought.tables import inflow_files, read_record
 
         files = inflow_files(site, self.inflows)
-        options = TableOptions(self.day_first, self.decimal, None, self.sheet)
-        record, notes = read_record(site, files, options, self.inflow_unit)
+        record, notes = read_record(site, files, self.for_table(), self.inflow_unit)
         return record, list(files.values()), notes
 
 

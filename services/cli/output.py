@@ -5,7 +5,7 @@ import re
 import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stdout
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
     from rich.console import Console
@@ -34,7 +34,8 @@ def table(
 
     grid = Table(box=None, pad_edge=False, header_style="bold")
     for column, heading in enumerate(headings):
-        grid.add_column(heading, justify="left" if column in words else "right", overflow="fold")
+        side: Literal["left", "right"] = "left" if column in words else "right"
+        grid.add_column(_printable(heading), justify=side, overflow="fold")
     for row in rows:
         grid.add_row(*map(_printable, row))
     if grid.rows:

@@ -2,7 +2,7 @@
 
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
@@ -11,6 +11,7 @@ from dispatch.studies.pressures.goals import WEIGHT_SETS, Goal, Weights
 from services.cli.command import Result
 from services.cli.options import Out
 from services.cli.output import progress, say, table
+from services.cli.tables import TableFlags
 
 if TYPE_CHECKING:
     from services.reports.pressures_facts import PressuresFacts
@@ -35,12 +36,11 @@ def pressures(
     time_limit: Annotated[
         float, Option(metavar="SECONDS", help="For all the searching together.")
     ] = 30,
-    decimal: Annotated[Literal[".", ","] | None, Option(help="The houses' decimal mark.")] = None,
-    sheet: Annotated[str | None, Option(metavar="NAME", help="Their workbook's sheet.")] = None,
     out: Out = None,
+    *,
+    reading: TableFlags,
 ) -> Result:
     """Choose each house's manifold, restrictor and booster, so that pressures are even."""
-    from dispatch.inputs.options import TableOptions
     from dispatch.studies.pressures.load import houses_file, load_village
     from dispatch.studies.pressures.study import study
     from services.reports.folder import prepare
@@ -49,7 +49,7 @@ def pressures(
     if not 0 < time_limit < math.inf:
         raise InputError("--time-limit is a number of seconds above 0")
     goals = _goals(weights, max_pressure)
-    village = load_village(file, TableOptions(decimal=decimal, sheet=sheet))
+    village = load_village(file, reading.for_table())
     if out:
         from services.reports.pressures_files import FILE_NAMES, write_pressures
 
@@ -62,11 +62,11 @@ def pressures(
     return Result(facts.summary(), lambda: _show(facts, out), acceptable=not facts.chosen.unmet)
 
 
-def check_village(file: Path) -> Result:
+def check_village(file: Path, reading: TableFlags) -> Result:
     """`clearwell check`, for the site of a pressure study."""
     from dispatch.studies.pressures.load import load_village
 
-    village = load_village(file)
+    village = load_village(file, reading.for_table())
     name, manifolds = village.site.name, village.site.supply.manifolds
     counts = {"houses": len(village.houses), "inhabitants": village.inhabitants}
     counts["manifolds"] = manifolds

@@ -11,9 +11,9 @@ from typer import Argument, Option
 
 from dispatch.errors import InputError
 from services.cli.command import Result
-from services.cli.forecast import HistoryOptions
 from services.cli.options import Out, PriceOptions, SiteFile, local_moment
 from services.cli.output import progress, say, table
+from services.cli.tables import DatedTableFlags, Decimal, Encoding, Sheet, Zone
 
 if TYPE_CHECKING:
     from dispatch.inputs.prices import Prices
@@ -50,6 +50,27 @@ class AdviceOptions:
     price_unit: Annotated[
         str | None, Option(metavar="UNIT", help="Their unit, if the file has none.")
     ] = None
+    # The plain flags are the history's.
+    price_decimal: Decimal = None
+    price_sheet: Sheet = None
+    price_encoding: Encoding = None
+    price_day_first: Annotated[
+        bool | None, Option("--price-day-first/--price-month-first", help="How to read 01/02/2026.")
+    ] = None
+    price_timezone: Zone = None
+
+    @property
+    def pricing(self) -> PriceOptions:
+        return PriceOptions(
+            prices=self.prices,
+            price_column=self.price_column,
+            price_unit=self.price_unit,
+            decimal=self.price_decimal,
+            sheet=self.price_sheet,
+            encoding=self.price_encoding,
+            day_first=self.price_day_first,
+            timezone=self.price_timezone,
+        )
 
 
 def replay(
@@ -68,7 +89,7 @@ def replay(
     until: Annotated[str | None, Option(metavar="TIME", help="Stop before this time.")] = None,
     *,
     advice: AdviceOptions,
-    reading: HistoryOptions,
+    reading: DatedTableFlags,
 ) -> Result:
     """Run a historian's export through the twin, and report its quality and events."""
     from dispatch.inputs.timeseries import read_series
@@ -82,8 +103,7 @@ def replay(
         raise InputError("an option is for the dispatcher, which runs only with --advise")
     if advice.time_limit is not None and not 0 < advice.time_limit < math.inf:
         raise InputError("--time-limit is a number of seconds above 0")
-    pricing = PriceOptions(advice.prices, advice.price_column, advice.price_unit)
-    site, prices = pricing.read(load_site(file))
+    site, prices = advice.pricing.read(load_site(file), prefix="--price-")
     span = _time(site, since, "--from", -math.inf), _time(site, until, "--until", math.inf)
     if out:
         folder.prepare(out, replay_files.NAMES, (file, history, advice.prices, site.network))

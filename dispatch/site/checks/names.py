@@ -34,7 +34,7 @@ def _used_twice(site: Site) -> Iterator[Mistake]:
 
 def _on_the_network(site: Site, nodes: list[str], links: list[str]) -> Iterator[Mistake]:
     """EPANET lets a node and a link share an id, so only the plants' names can clash."""
-    treatable = [*site.sources, *links]
+    treatable = dict.fromkeys([*site.sources, *links])
     for name, plant in site.plants.items():
         if name in treatable or name in site.tanks:
             yield Mistake(("plants", name), f"the name {name!r} is already used in the network")

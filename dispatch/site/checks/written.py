@@ -69,9 +69,10 @@ def pumps_in_series(site: Site) -> Iterator[Mistake]:
     """Plans match the volumes of two such pumps, but not the moments at which they run."""
     routes = Layout(site).routes
     feeders = [name for name in site.pumps if routes[name].destination is None]
+    into = {site.pumps[name].end: name for name in reversed(feeders)}
     for name in site.pumps:
-        if routes[name].origin is None and (before := [n for n in feeders if n != name]):
-            near = [n for n in before if site.pumps[n].end == site.pumps[name].start] or before
+        before = (into.get(site.pumps[name].start), *feeders[:2])
+        if routes[name].origin is None and (near := [n for n in before if n not in (None, name)]):
             cause = f"is in series with pump {near[0]!r}, with no tank between them"
             yield Mistake(("pumps", name), f"{cause}; add one, or write the two as one station")
 

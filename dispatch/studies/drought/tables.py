@@ -8,14 +8,16 @@ import pandas as pd
 
 from dispatch.errors import InputError
 from dispatch.inputs.options import TableOptions
+from dispatch.inputs.spellings import spelt_as
 from dispatch.inputs.timeseries import TimeSeries, read_series
-from dispatch.inputs.units import DAY, UNITS, to_si
+from dispatch.inputs.units import DAY, UNITS
 from dispatch.site.schema import Site
 from dispatch.studies.drought.months import MONTH_S
 from dispatch.studies.drought.record import Inflow, Record
 
 # A month's mean needs readings on this share of its days.
 COVERED = 0.8
+_FLOWS = UNITS["flow"] | {f"{unit}/month": size / MONTH_S for unit, size in UNITS["volume"].items()}
 
 
 def inflow_files(site: Site, given: Sequence[str]) -> dict[str, Path]:
@@ -74,16 +76,16 @@ def _heading(table: TimeSeries, name: str, column: str | None, is_alone: bool) -
         except InputError:
             if not named:
                 raise
-    return table.find(name)
+    try:
+        return table.find(name)
+    except InputError as error:
+        cause = f"{error.cause}; name its heading with `column` under the reservoir {name}"
+        raise InputError(cause, table.path) from None
 
 
 def _size(unit: str, table: TimeSeries) -> float:
-    try:
-        return to_si(f"1 {unit}", "flow")
-    except ValueError:
-        volume = unit.replace("³", "3").removesuffix("/month")
-        if unit.endswith("/month") and volume in UNITS["volume"]:
-            return UNITS["volume"][volume] / MONTH_S
+    if known := spelt_as(unit, _FLOWS):
+        return _FLOWS[known]
     cause = f"{unit!r} is not a unit of flow; give --inflow-unit, such as m3/s or hm3/month"
     raise InputError(cause, table.path)
 
@@ -92,7 +94,7 @@ def _monthly(table: TimeSeries, heading: str, size: float) -> Inflow:
     values = table.frame[heading].dropna() * size
     if values.empty:
         raise InputError(f"has no values under {heading!r}", table.path)
-    local = pd.DatetimeIndex(values.index).tz_convert(table.timezone)
+    local = pd.DatetimeIndex(table.walls[values.index])
     months = np.asarray(12 * local.year + local.month - 1)
     means = values.groupby(months).mean()
     step_days = (

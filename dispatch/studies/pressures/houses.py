@@ -4,6 +4,7 @@ import numpy as np
 
 from dispatch.errors import InputError
 from dispatch.inputs.headings import listed, plain
+from dispatch.inputs.spellings import spelt_as
 from dispatch.inputs.table import Table
 from dispatch.inputs.units import UNITS
 from dispatch.site.mistakes import suggestion
@@ -56,10 +57,10 @@ def _metres(table: Table, wanted: str, least: float, most: float) -> list[float]
     column, units = table.column(wanted), UNITS["length"]
     if not column.unit:
         raise table.error(f"{column.heading!r} has no unit; add one, as in '{column.name} (m)'")
-    if column.unit not in units:
+    if (unit := spelt_as(column.unit, units)) is None:
         cause = f"{column.heading!r} is in {column.unit!r}, which is not a unit of length"
         raise table.error(cause + suggestion(column.unit, units))
-    values = table.numbers(column, required=True) * units[column.unit]
+    values = table.numbers(column, required=True) * units[unit]
     for row in np.flatnonzero((values < least) | (values > most)).tolist():
         cause = f"{column.heading!r} should be from {least:g} m to {most:g} m"
         raise table.error(f"{cause}, not {column.cells[row]} {column.unit}", row)

@@ -135,7 +135,7 @@ def test_a_price_a_day_covers_a_long_day(saved):
 )
 def test_a_horizon_that_is_not_covered_is_refused(saved, text, start, hole):
     prices = read_prices(saved(text), timezone=BERLIN)
-    message = f"no prices from .*{hole}.*run from 2025-01-15T00:00\\+01:00 to .*--start"
+    message = f"no prices from .*{hole}.*run from 2025-01-15T00:00\\+01:00 to "
     with pytest.raises(InputError, match=message):
         prices.over(DAY + timedelta(hours=start), 3 * 3600)
 

@@ -4,7 +4,8 @@ import openpyxl
 import pytest
 
 from dispatch.errors import InputError
-from dispatch.inputs import cells
+from dispatch.inputs import rows
+from dispatch.inputs import workbook as workbooks
 from dispatch.inputs.options import TableOptions
 from dispatch.inputs.table import read_table
 
@@ -118,8 +119,8 @@ def test_several_sheets_need_a_choice(tmp_path):
 
 
 def test_tables_past_the_limits_are_refused(saved, tmp_path, monkeypatch):
-    monkeypatch.setattr(cells, "MAX_CELLS", 10)
-    monkeypatch.setattr(cells, "MAX_UNPACKED_BYTES", 1000)
+    monkeypatch.setattr(rows, "MAX_CELLS", 10)
+    monkeypatch.setattr(workbooks, "MAX_UNPACKED_BYTES", 1000)
     with pytest.raises(InputError, match="limit of 10 cells"):
         read_table(saved("1,2\n" * 6))
     with pytest.raises(InputError, match="unpacks to more"):
