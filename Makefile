@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo install test test-system test-kafka lint bench schema pins
+.PHONY: demo install test test-system test-kafka lint bench schema dashboards pins
 
 demo: $(INSTALLED)
 	$(BIN)/clearwell demo
@@ -18,7 +18,7 @@ test-system: $(INSTALLED)
 
 # Needs Java 17 and Maven, which fetches Apache Kafka into build/kafka.
 test-kafka: $(INSTALLED)
-	CLEARWELL_TEST_BROKER=apache $(BIN)/python -m pytest tests/services/kafka
+	CLEARWELL_TEST_BROKER=apache $(BIN)/python -m pytest tests/services/kafka tests/deploy/test_compose.py
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -33,6 +33,9 @@ bench: $(INSTALLED)
 schema: $(INSTALLED)
 	$(BIN)/python -m dispatch.site.json_schema > docs/site.schema.json
 	$(BIN)/python -m services.schemas > docs/asyncapi.json
+
+dashboards: $(INSTALLED)
+	$(BIN)/python deploy/grafana/build.py
 
 # Keeps the versions that are pinned already. `make pins UPGRADE=--upgrade` moves them on.
 pins: $(INSTALLED)
