@@ -1,0 +1,1 @@
+"""The operators' console: static files, and the little that it needs to know of a site."""

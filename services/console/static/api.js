@@ -1,0 +1,86 @@
+// The service's routes. The token travels in a header, so event streams are read through fetch.
+
+const KEY = "clearwell-token";
+const PATIENCE_MS = 15_000;
+
+/** The service answered, and said no. Any other error means that it did not answer. */
+export class Refusal extends Error {
+  constructor(status, detail) {
+    super(detail);
+    this.status = status;
+  }
+}
+
+export const token = {
+  read: () => sessionStorage.getItem(KEY) ?? localStorage.getItem(KEY),
+  keep: (text, lasting) => (lasting ? localStorage : sessionStorage).setItem(KEY, text),
+  forget: () => [sessionStorage, localStorage].forEach((storage) => storage.removeItem(KEY)),
+  onRefused: () => {},
+};
+
+export const sitePath = (id, rest = "") => `sites/${encodeURIComponent(id)}${rest}`;
+
+async function ask(path, options) {
+  const held = token.read();
+  const headers = { ...options.headers, ...(held && { Authorization: `Bearer ${held}` }) };
+  const reply = await fetch(`api/v1/${path}`, { ...options, headers, cache: "no-store" });
+  if (reply.ok) return reply;
+  if (reply.status === 401 && held === token.read()) token.onRefused();
+  const { detail } = await reply.json().catch(() => ({}));
+  throw new Refusal(reply.status, typeof detail === "string" ? detail : `the service answers ${reply.status}`);
+}
+
+export async function get(path, patienceMs = PATIENCE_MS) {
+  return parsed(await (await ask(path, { signal: AbortSignal.timeout(patienceMs) })).text());
+}
+
+export async function post(path, body, patienceMs = PATIENCE_MS) {
+  const reply = await ask(path, {
+    method: "POST",
+    body: JSON.stringify(body),
+    headers: { "Content-Type": "application/json" },
+    signal: AbortSignal.timeout(patienceMs),
+  });
+  return parsed(await reply.text());
+}
+
+export async function download(path, name) {
+  const reply = await ask(path, { signal: AbortSignal.timeout(4 * PATIENCE_MS) });
+  const href = URL.createObjectURL(await reply.blob());
+  Object.assign(document.createElement("a"), { href, download: name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), 60_000);
+}
+
+/** Passes on server-sent events until the stream ends, is stopped, or is silent for `silenceMs`. */
+export async function stream(path, onEvent, stopper, silenceMs) {
+  const watch = () => setTimeout(() => stopper.abort(), silenceMs);
+  let watchdog = watch();
+  try {
+    const reply = await ask(path, { signal: stopper.signal });
+    const reader = reply.body.pipeThrough(new TextDecoderStream()).getReader();
+    let rest = "";
+    for (let chunk = await reader.read(); !chunk.done; chunk = await reader.read()) {
+      clearTimeout(watchdog);
+      watchdog = watch();
+      const events = (rest + chunk.value).split("\n\n");
+      rest = events.pop();
+      for (const event of events) {
+        const [, name, data] = event.match(/^event: (\w+)\ndata: (.*)$/s) ?? [];
+        if (name) onEvent(name, parsed(data));
+      }
+    }
+  } finally {
+    clearTimeout(watchdog);
+    stopper.abort();
+  }
+}
+
+// Users name the keys, so objects lose their prototype: `constructor` is a fair name for a tank.
+function parsed(text) {
+  const bare = (value) => {
+    if (typeof value !== "object" || value === null) return value;
+    Object.values(value).forEach(bare);
+    return Array.isArray(value) ? value : Object.setPrototypeOf(value, null);
+  };
+  return bare(JSON.parse(text));
+}

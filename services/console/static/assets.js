@@ -1,0 +1,53 @@
+// The condition of one tank, pump or valve. Every view takes it from here, so they all agree.
+
+import { FORCED, metres } from "./words.js";
+
+// Sensors have noise, and plans may run a tank right down to its reserve.
+const NOISE_M = 0.02;
+
+export const isUsable = (quality) => quality === "good" || quality === "uncertain";
+
+export function tankOf(site, name) {
+  const tank = site.state.tanks[name];
+  const byHand = site.control.reserves.find((each) => each.asset === name);
+  const reserve = byHand?.level_m ?? tank.reserve_level_m;
+  const [tone, flag] = site.state.time ? tankFlag(tank, reserve, byHand) : [];
+  const isEstimated = tank.source === "estimated";
+  const share = (level) => Math.min(Math.max((level - tank.min_level_m) / (tank.max_level_m - tank.min_level_m || 1), 0), 1);
+  const value = `${isEstimated ? "≈ " : ""}${metres(tank.level_m)}`;
+  return { ...tank, name, reserve, byHand, tone, flag, isEstimated, share, value };
+}
+
+function tankFlag(tank, reserve, byHand) {
+  if (tank.level_m === null) return ["alarm", "no reading"];
+  if (tank.level_m <= tank.min_level_m + NOISE_M && reserve > tank.min_level_m) return ["alarm", "empty"];
+  if (tank.level_m > tank.max_level_m + NOISE_M) return ["alarm", "too high"];
+  if (tank.level_m < reserve - NOISE_M) return ["warning", "in reserve"];
+  if (!isUsable(tank.quality)) return ["warning", `sensor ${tank.quality}`];
+  if (tank.quality === "uncertain") return ["note", "uncertain"];
+  return byHand ? ["manual", "reserve set"] : [];
+}
+
+export function switchOf(site, name) {
+  const pump = site.state.pumps[name];
+  const seen = pump ?? site.state.valves[name];
+  const pumps = site.outline.pumps[name]?.count ?? 1;
+  const override = site.control.overrides.find((each) => each.asset === name);
+  const running = seen?.running ?? null;
+  const on = pump ? (pumps > 1 ? `${running} of ${pumps} on` : "on") : "open";
+  const value = running === null ? "no status" : running ? on : pump ? "off" : "shut";
+  const [tone, flag] = switchFlag(site, name, seen, override);
+  return { ...seen, name, isPump: Boolean(pump), pumps, override, running, value, tone, flag };
+}
+
+function switchFlag(site, name, seen, override) {
+  if (override?.state === "out") return ["manual", FORCED.out];
+  if (hasFailed(site, name)) return ["alarm", "failed"];
+  if (override) return ["manual", FORCED[override.state]];
+  return seen && seen.running !== null && !isUsable(seen.quality) ? ["warning", seen.quality] : [];
+}
+
+/** Whether there is anything for `restore` to put back in service. */
+export const hasFailed = (site, name) =>
+  Boolean(site.state.pumps[name]?.out_of_service
+    || site.attention?.some((item) => item.asset === name && item.kind === "out_of_service"));

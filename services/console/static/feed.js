@@ -1,0 +1,125 @@
+// One site, kept up to date: by its event stream, and by asking for what the stream does not bring.
+
+import { Refusal, get, sitePath, stream } from "./api.js";
+import { seconds, zone } from "./clock.js";
+import { redraw, redrawSoon, store } from "./store.js";
+
+// The service sends a heartbeat event every few seconds, so a longer silence is a hung connection.
+const SILENCE_MS = 7000;
+const RETRY_MS = 1500;
+const TICK_MS = 250;
+
+// Each is asked for again after one of its events, though not within `least` seconds of the last
+// time, and in any case after `most`.
+const ROUTES = {
+  brief: { path: "", after: ["plan", "control"], least: 1, most: 3 },
+  outline: { after: [], least: 3, most: Infinity },
+  layout: { after: [], least: 3, most: Infinity },
+  attention: { after: ["state", "plan", "control"], least: 1.5, most: 10 },
+  why: { after: ["plan"], least: 1, most: 60 },
+  today: { after: ["state", "plan"], least: 3, most: 60 },
+  trend: { after: ["state"], least: 3, most: 60 },
+  audit: { path: "/audit?limit=500", page: "audit", after: ["control", "plan"], least: 1, most: 3 },
+};
+
+const ticking = () => performance.now() / 1000;
+
+export class Feed {
+  link = "connecting"; // then "live" or "lost"
+  fault = ""; // the service's own reason for a lost link
+  heard = Date.now();
+  setpoints = [];
+  failed = new Set(); // the routes whose last answer did not come
+  #lead = null; // of the site's clock over `ticking`
+  #jumps = 0;
+  #asked = new Map();
+  #stopper = null;
+  #retryAt = 0;
+  #timer;
+
+  constructor(id) {
+    this.id = id;
+    this.#timer = setInterval(() => this.#tick(), TICK_MS);
+    this.#tick();
+  }
+
+  get now() {
+    return ticking() + this.#lead;
+  }
+
+  get zone() {
+    return zone(this.brief.timezone);
+  }
+
+  get isLoaded() {
+    return Boolean(this.brief && this.outline && this.state && this.control);
+  }
+
+  get names() {
+    return [this.state.tanks, this.state.pumps, this.state.valves, this.state.zones, this.outline.plants]
+      .flatMap(Object.keys);
+  }
+
+  close() {
+    clearInterval(this.#timer);
+    this.#stopper?.abort();
+  }
+
+  #tick() {
+    // A browser has six connections for each service, so a tab out of sight gives its own up.
+    if (document.hidden) return this.#stopper?.abort();
+    if (!this.#stopper && ticking() >= this.#retryAt) this.#listen();
+    if (this.link !== "live") return;
+    for (const [name, route] of Object.entries(ROUTES)) {
+      const last = this.#asked.get(name);
+      const wait = last?.isDue ? route.least : route.most;
+      const isWanted = (route.page ?? store.page) === store.page;
+      if (isWanted && (!last || ticking() - last.at >= wait)) this.#ask(name, route);
+    }
+  }
+
+  async #listen() {
+    this.#stopper = new AbortController();
+    this.fault = await stream(sitePath(this.id, "/events"), this.#take.bind(this), this.#stopper, SILENCE_MS)
+      .then(() => "", (error) => (error instanceof Refusal ? error.message : ""));
+    this.link = document.hidden ? "connecting" : "lost";
+    this.#retryAt = document.hidden ? 0 : ticking() + RETRY_MS / 1000;
+    this.#stopper = null;
+    redraw();
+  }
+
+  #take(name, body) {
+    if (!["state", "plan", "setpoints", "control", "heartbeat"].includes(name)) return;
+    // The service may have come back with another site file.
+    if (this.link !== "live") this.#asked.clear();
+    Object.assign(this, { [name]: body, link: "live", heard: Date.now() });
+    if (name === "state" && body.time && this.#lead !== null && seconds(body.time) > this.now + 60) {
+      this.#lead = seconds(body.time) - ticking(); // a simulated plant runs ahead of real time
+      this.#jumps += 1;
+    }
+    for (const [route, last] of this.#asked) last.isDue ||= ROUTES[route].after.includes(name);
+    redrawSoon();
+  }
+
+  async #ask(name, route) {
+    const last = { at: Infinity, isDue: false };
+    const [jumps, plan] = [this.#jumps, this.plan];
+    this.#asked.set(name, last);
+    try {
+      this[name] = name === "why" && !plan ? null : await get(sitePath(this.id, route.path ?? `/${name}`));
+      this.failed.delete(name);
+      if (name === "brief") this.#agree(jumps, plan);
+    } catch {
+      this.failed.add(name);
+      last.isDue = true;
+    }
+    last.at = ticking();
+    redrawSoon();
+  }
+
+  // The brief has the last word, unless the stream has brought news since it was asked for.
+  #agree(jumps, plan) {
+    if (jumps === this.#jumps) this.#lead = seconds(this.brief.time) - ticking();
+    if (!this.brief.plan && plan === this.plan) Object.assign(this, { plan: null, setpoints: [] });
+  }
+}

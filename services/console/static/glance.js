@@ -1,0 +1,117 @@
+// The four answers that an operator wants first: the plan, the mode, what comes next, today's cost.
+
+import { seconds } from "./clock.js";
+import { open } from "./dialog.js";
+import { h } from "./dom.js";
+import { hindrance, mayAct } from "./health.js";
+import { button, sign, unanswered } from "./parts.js";
+import { approvalDialog, modeDialog, replanDialog } from "./site-dialogs.js";
+import { whatIfDialog } from "./what-if.js";
+import { MODES, STATUSES, count, money, number, order, sentence, span } from "./words.js";
+
+export const glance = (site, checks) =>
+  h("div.glance", planTile(site, checks.plan), modeTile(site), nextTile(site), todayTile(site));
+
+function tile(title, { tone, aside, headline, lines, actions }) {
+  return h("section.tile", { class: [title.toLowerCase(), tone].join(" "), "aria-label": title },
+    h("header", h("h2", title), h("span.aside", aside)),
+    h("p.headline.live", sign(tone), h("span", headline)),
+    h("div.lines", lines),
+    actions && h("div.buttons", actions));
+}
+
+const clipped = (words) => h("p.clipped", { title: words }, words);
+
+function planTile(site, freshness) {
+  const { plan, brief, control } = site;
+  const off = hindrance(site, true);
+  const actions = mayAct() && [button("Re-plan", () => open(replanDialog()), { off }), button("What if…", () => open(whatIfDialog()), { off })];
+  const aside = brief.planning && site.link === "live" && "planning…";
+  if (!plan) {
+    const words = control.proposal ? "The first one waits for approval." : site.state.time ? "The first one is being made." : "Waiting for telemetry.";
+    return tile("Plan", { aside, headline: "No plan yet", lines: clipped(words), actions });
+  }
+  const { name, tone } = STATUSES[plan.status];
+  const made = `Made at ${site.zone.when(seconds(plan.start), site.now)}.`;
+  const words = {
+    verified: `${made} Every limit holds in its replay.`,
+    relaxed: `${made} It breaks ${count(plan.violations.length, "limit")}.`,
+    fallback: sentence(plan.cause, site.names),
+  }[plan.status];
+  return tile("Plan", {
+    tone: site.link !== "live" ? null : tone === "alarm" ? tone : freshness.tone ?? tone,
+    aside, headline: freshness.warning ? `${name}, but ${freshness.text}` : name, lines: clipped(words), actions,
+  });
+}
+
+function modeTile(site) {
+  const { mode, proposal } = site.control;
+  const actions = [
+    proposal && button("Review plan", () => open(approvalDialog(site)), { class: "primary", off: site.link === "live" ? "" : hindrance(site) }),
+    mayAct() && button("Change mode", () => open(modeDialog(site)), { off: hindrance(site) }),
+  ];
+  return tile("Mode", proposal
+    ? { tone: "decide", aside: MODES[mode].name, headline: "Approval needed", lines: clipped(`A ${proposal.status} plan is waiting.`), actions }
+    : { headline: MODES[mode].name, lines: clipped(MODES[mode].means), actions });
+}
+
+/** The setpoints that change something, from now on. Advice that was not taken is due now. */
+export function comingUp({ setpoints, state, outline, now }) {
+  const [last, changes] = [new Map(), []];
+  for (const each of setpoints) {
+    const [before, at] = [last.get(each.asset), seconds(each.at)];
+    const seen = (state.pumps[each.asset] ?? state.valves[each.asset])?.running ?? null;
+    const isSwitch = each.action === "run" || each.action === "valve";
+    const isUnmet = each.kind === "advice" && isSwitch && seen !== null && seen !== each.value && now < seconds(each.valid_until);
+    const isChange = before?.value !== each.value || before.setting !== each.setting;
+    if (at > now ? isChange : isUnmet) {
+      const words = order(each, at > now ? before?.value : seen, outline.pumps[each.asset]?.count);
+      changes.push({ ...each, at, words, isSwitch });
+    }
+    last.set(each.asset, each);
+  }
+  // Flows are trimmed every period, which is news only where nothing is switched.
+  return changes.some((each) => each.isSwitch) ? changes.filter((each) => each.isSwitch) : changes;
+}
+
+export function reasonFor(site, { asset, at }) {
+  const reason = site.why?.switches.find((each) => each.asset === asset && Math.abs(seconds(each.at) - at) < 1);
+  return sentence(reason?.message, site.names);
+}
+
+export const timeOf = (site, { at }) => (at > site.now ? site.zone.when(at, site.now) : "Now");
+
+function nextTile(site) {
+  const [next, ...later] = comingUp(site);
+  if (!next) {
+    const isSteered = site.setpoints.some((each) => each.action !== "release" && seconds(each.valid_until) > site.now);
+    const words = isSteered ? "Everything stays as it is until the plan ends." : "The site runs on its own controls.";
+    return tile("Next", { headline: "Nothing is scheduled", lines: clipped(words) });
+  }
+  const together = later.filter((each) => timeOf(site, each) === timeOf(site, next)).length;
+  const wait = next.at > site.now ? `in ${span(next.at - site.now)}` : "not yet done";
+  return tile("Next", {
+    aside: [next.kind === "advice" && "advice", wait, together && `with ${together} more`].filter(Boolean).join(" · "),
+    headline: [h("time", timeOf(site, next)), ` ${next.words}`],
+    lines: clipped(reasonFor(site, next)),
+  });
+}
+
+function todayTile(site) {
+  const { today } = site;
+  if (!today || today.cost === null || !site.state.time) {
+    return tile("Today", { aside: unanswered(site, "today"), headline: "No cost yet", lines: clipped(sentence(today?.note)) });
+  }
+  const { cost, baseline_cost: baseline, currency } = today;
+  const bar = (kind, label, amount) => [h("span", label),
+    h("span.track", h("i", { class: kind, style: { width: `${(100 * Math.max(amount, 0)) / (Math.max(cost, baseline) || 1)}%` } })),
+    h("span.value", money(amount, currency))];
+  const percent = baseline > 0 ? Math.round(100 * (cost / baseline - 1)) : null;
+  const verdict = percent === null ? "" : percent ? `${number(Math.abs(percent))} % ${percent < 0 ? "less" : "more"}` : "the same";
+  return tile("Today", {
+    aside: unanswered(site, "today") || `since ${site.zone.when(seconds(today.since), site.now)}`,
+    headline: [money(cost, currency), " ", h("small", verdict)],
+    lines: [baseline !== null && h("div.costs.live", bar("run", "Actual", cost), bar("own", "Own controls", baseline)),
+      today.note && h("p.clipped.small", { title: today.note }, sentence(today.note))],
+  });
+}

@@ -1,0 +1,62 @@
+// Each tank's level, measured and predicted, within its band.
+
+import { tankOf } from "./assets.js";
+import { seconds } from "./clock.js";
+import { h } from "./dom.js";
+import { empty, legend, panel, sign, unanswered } from "./parts.js";
+import { axis, band, line, plot, scale, timesOf } from "./plot.js";
+import { metres } from "./words.js";
+
+export function levelsPanel(site, time, choose) {
+  const tanks = Object.keys(site.state.tanks).map((name) => tankOf(site, name));
+  const rows = tanks.length <= 5 ? 1 : tanks.length <= 16 ? 2 : 3;
+  const style = { "--columns": Math.min(Math.max(Math.ceil(tanks.length / rows), 2), 11) };
+  const key = legend(["measured", "measured"], ["estimated", "estimated"], ["planned", "planned"], ["reserve", "reserve"]);
+  return panel("levels", "Tank levels", [unanswered(site, "trend"), key], tanks.length
+    ? h("div.tanks.scroller", { class: tanks.length > 16 && "dense", style }, tanks.map((tank) =>
+      h("button.tank", { key: tank.name, class: tank.tone, type: "button", onclick: () => choose("tank", tank.name) },
+        h("span.name", { title: tank.name }, tank.name),
+        h("span.value.live", tank.value),
+        h("span.unseen", `, reserve ${metres(tank.reserve)}`),
+        h("span.chart", levelPlot(site, tank, time, site.plan), tank.flag && h("span.tag", { class: tank.tone }, sign(tank.tone), tank.flag)),
+        axis(time, { sparse: true }))))
+    : empty("This site has no tanks."));
+}
+
+export function plannedLevels(plan, name, from) {
+  const [times, levels] = [plan ? timesOf(plan) : [], plan?.outcome.levels_m[name] ?? []];
+  const points = levels.map((level, index) => [times[index], level]);
+  const next = points.findIndex(([at]) => at > from);
+  if (next <= 0) return next ? [] : points;
+  const [[before, low], [after, high]] = points.slice(next - 1);
+  return [[from, low + ((high - low) * (from - before)) / (after - before)], ...points.slice(next)];
+}
+
+export function levelScale(tank) {
+  const room = 0.05 * (tank.max_level_m - tank.min_level_m);
+  return scale(tank.min_level_m - room, tank.max_level_m + room);
+}
+
+/** With a `rival`, its levels are drawn over those of the plan. */
+export function levelPlot(site, tank, time, plan, rival) {
+  const y = levelScale(tank);
+  const path = (kind, points) => h("path", { class: kind, d: line(time, y, points) });
+  const past = time.now > time.from ? pastLevels(site, tank) : [];
+  // A stretch is an estimate if either of its ends is.
+  const isGuess = (index) => past[index - 1]?.[2] || past[index][2] || past[index + 1]?.[2];
+  return plot(time,
+    [band("band", y, tank.reserve, tank.max_level_m), band("reserve", y, tank.min_level_m, tank.reserve)],
+    path("estimated", past.map(([at, level], index) => [at, isGuess(index) ? level : null])),
+    path("measured", past.map(([at, level, isEstimated]) => [at, isEstimated ? null : level])),
+    path("planned", plannedLevels(plan, tank.name, time.now)),
+    rival && path("rival", plannedLevels(rival, tank.name, time.now)),
+    past.length > 0 && tank.level_m !== null && path("dot", [past.at(-1), past.at(-1)]));
+}
+
+function pastLevels({ trend, state, now }, tank) {
+  if (!state.time) return [];
+  const newest = [tank.isEstimated || !tank.time ? now - (now % 60) : seconds(tank.time), tank.level_m, tank.isEstimated];
+  const samples = (trend?.levels_m[tank.name] ?? [])
+    .map((level, index) => [timesOf(trend)[index], level, trend.estimated[tank.name]?.[index]]);
+  return [...samples.filter(([at]) => at < newest[0]), newest];
+}

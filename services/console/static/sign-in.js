@@ -1,0 +1,51 @@
+// Who is looking. Without tokens the service knows everyone as its local operator.
+
+import { Refusal, get, token } from "./api.js";
+import { failure, field, input } from "./dialog.js";
+import { h } from "./dom.js";
+import { notice } from "./parts.js";
+import { redraw, setting, store } from "./store.js";
+
+function ask(refusal) {
+  token.forget();
+  store.site?.close();
+  const signIn = Object.assign(store.signIn ?? { token: "", lasting: false }, { refusal });
+  setting(store, { me: null, site: null, sites: null, dialog: null, result: null, signIn })();
+}
+
+export const signOut = () => ask("");
+
+token.onRefused = () => ask(!token.read() ? "" : store.me ? "Your token is no longer valid." : "That token is not known here.");
+
+export async function identify() {
+  const me = await get("me");
+  if (me.role === "ingest") ask("That token is for sending telemetry. The console needs a viewer's or an operator's.");
+  else Object.assign(store, { me, signIn: null });
+}
+
+async function submit(form, onSignedIn) {
+  if (!/^[!-~]+$/.test(form.token.trim())) return ask("That is not a token.");
+  token.keep(form.token.trim(), form.lasting);
+  try {
+    await identify();
+    if (store.me) onSignedIn();
+  } catch (error) {
+    if (!(error instanceof Refusal && error.status === 401)) ask(failure(error));
+  }
+  redraw();
+}
+
+export function signInPage(form, onSignedIn) {
+  const onsubmit = (event) => {
+    event.preventDefault();
+    submit(form, onSignedIn);
+  };
+  return h("main.door", h("form.panel", { onsubmit },
+    h("h1", "Clearwell"),
+    field("Token", input(form, "token", { type: "password", required: true, mounted: (node) => node.focus() })),
+    h("label.check", h("input", { type: "checkbox", checked: form.lasting, oninput: setting(form, ({ checked }) => ({ lasting: checked })) }),
+      h("span", "Remember it on this screen", h("small", "For a wall screen, with a viewer's token. Otherwise it is forgotten when this tab closes."))),
+    h("div", { role: "alert" }, form.refusal && notice("alarm", form.refusal)),
+    h("button.button.primary", { type: "submit" }, "Sign in"),
+    h("p.soft.small", "Whoever runs the service makes tokens with ", h("code", "clearwell token"), ".")));
+}

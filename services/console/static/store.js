@@ -1,0 +1,42 @@
+// What the page knows. Whoever changes it calls `redraw`, or `redrawSoon` for news from the service.
+
+const CALM_MS = 400;
+
+export const store = {
+  me: null, // { name, role }
+  signIn: null, // the sign-in form, while it is shown
+  page: "overview",
+  sites: null, // every site in brief
+  worst: Object.create(null), // each site's worst severity
+  listLost: false,
+  filter: "",
+  site: null, // the site on view, as feed.js keeps it
+  dialog: null,
+  result: null, // of the last action
+};
+
+let draw = () => {};
+let timer = null;
+
+export function drawWith(view) {
+  draw = view;
+}
+
+export function redraw() {
+  clearTimeout(timer);
+  timer = null;
+  draw();
+}
+
+export function redrawSoon() {
+  timer ??= setTimeout(redraw, CALM_MS);
+}
+
+/** An event handler that sets some of an object's fields. */
+export const setting = (object, fields) => (event) => {
+  Object.assign(object, typeof fields === "function" ? fields(event.target) : fields);
+  redraw();
+};
+
+export const address = (site, page) =>
+  `#${new URLSearchParams({ ...(site && { site }), ...(page !== "overview" && { page }) })}`;

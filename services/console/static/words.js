@@ -1,0 +1,57 @@
+// Numbers, spans of time and orders, as people say them.
+
+const formats = new Map();
+
+export function number(value, digits = 0) {
+  if (!formats.has(digits)) {
+    const options = { minimumFractionDigits: digits, maximumFractionDigits: digits };
+    formats.set(digits, new Intl.NumberFormat("en-GB", options));
+  }
+  return formats.get(digits).format(Math.abs(value) < 0.5 / 10 ** digits ? 0 : value).replace("-", "−");
+}
+
+export const metres = (level) => (level === null ? "no level" : `${number(level, 2)} m`);
+export const flow = (lps) => `${number(lps, Math.abs(lps) < 10 && lps ? 1 : 0)} L/s`;
+export const price = (perKwh) => number(perKwh, Math.abs(perKwh) < 1 ? 3 : Math.abs(perKwh) < 100 ? 2 : 0);
+export const money = (cost, currency) => `${number(cost, Math.abs(cost) < 100 ? 2 : 0)} ${currency}`.trim();
+export const count = (many, thing) => `${number(many)} ${thing}${many === 1 ? "" : "s"}`;
+
+export function span(seconds) {
+  const minutes = Math.round(seconds / 60);
+  if (seconds < 59.5) return `${Math.round(Math.max(seconds, 0))} s`;
+  if (minutes < 60) return `${minutes} min`;
+  if (minutes < 600 && minutes % 60) return `${Math.floor(minutes / 60)} h ${minutes % 60} min`;
+  return minutes < 2880 ? `${Math.round(minutes / 60)} h` : `${Math.round(minutes / 1440)} days`;
+}
+
+/** The service's messages are clauses. One may begin with a name, whose case must be kept. */
+export function sentence(text, names = []) {
+  if (!text) return "";
+  const isName = names.some((name) => text.startsWith(`${name} `) || text.startsWith(`${name}'`));
+  return `${isName ? text : text[0].toUpperCase() + text.slice(1)}${/[.!?]$/.test(text) ? "" : "."}`;
+}
+
+export const MODES = {
+  advisory: { name: "Advisory", means: "Plans are advice. Nothing is ordered." },
+  "approve-first": { name: "Approve first", means: "A plan is ordered once it is approved." },
+  automatic: { name: "Automatic", means: "Plans go to the plant as orders." },
+};
+
+export const STATUSES = {
+  verified: { name: "Verified", tone: "good" },
+  relaxed: { name: "Relaxed", tone: "warning" },
+  fallback: { name: "Fallback", tone: "alarm" },
+};
+
+export const FORCED = { on: "forced on", off: "forced off", out: "out of service" };
+
+/** What a setpoint asks of an asset that now stands at `before`. */
+export function order({ asset, action, value, setting }, before, pumps) {
+  if (action === "release") return `${asset} to its own controls`;
+  if (action === "flow") return value ? `Set ${asset} to ${flow(value)}` : `Shut ${asset}`;
+  if (action === "valve") return `${value ? "Open" : "Shut"} ${asset}`;
+  if (!value) return `Stop ${asset}`;
+  const many = pumps > 1 ? `, ${count(value, "pump")}` : "";
+  const speed = setting && (setting !== 1 || before) ? ` at ${number(100 * setting)} %` : "";
+  return `${before ? "Run" : "Start"} ${asset}${many}${speed}`;
+}
