@@ -4,32 +4,23 @@ import sqlite3
 import threading
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import ExitStack, closing
+from contextlib import closing, suppress
 from pathlib import Path
 
-from dispatch.errors import InputError
 from services.bus import COMPACTED, BusError, Message, Topic
+from services.bus.folder import StateFolder, explained
 
-VERSION = 1
 MB = 2**20
 # How many bytes each topic keeps. Its oldest messages make room for new ones.
 RETENTION = dict.fromkeys(Topic, 32 * MB) | {Topic.TELEMETRY: 256 * MB, Topic.PLANS: 128 * MB}
+USUAL_MB = 512  # of all the topics that `retention_for` scales
 _ROW_BYTES = 64
-
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE messages (
-    position INTEGER PRIMARY KEY AUTOINCREMENT,
-    topic TEXT NOT NULL,
-    site TEXT NOT NULL,
-    value BLOB NOT NULL
-);
-CREATE INDEX by_topic ON messages (topic);
-CREATE INDEX by_site ON messages (topic, site);
-PRAGMA user_version = {VERSION};
-COMMIT;
-"""
 _SIZE = f"length(value) + {_ROW_BYTES}"
+
+
+def retention_for(megabytes: int) -> dict[Topic, int]:
+    """The usual shares of another size. The audit trail's is never made smaller."""
+    return {topic: size * megabytes // USUAL_MB for topic, size in RETENTION.items()}
 
 
 class SqliteBus:
@@ -38,15 +29,14 @@ class SqliteBus:
     def __init__(self, folder: Path, retention: Mapping[Topic, int] = RETENTION) -> None:
         self._retention, self._turn = retention, threading.Lock()
         self._sizes: Counter[str] = Counter()
+        self._folder = StateFolder(folder)
+        self._db = self._folder.db
         try:
-            with ExitStack() as opened:
-                folder.mkdir(parents=True, exist_ok=True)
-                _claim(opened.enter_context(closing(_connect(folder / "lock", 0))), folder)
-                self._db = opened.enter_context(closing(_connect(folder / "journal.sqlite", 2)))
-                self._prepare(folder)
-                self._opened = opened.pop_all()
-        except (OSError, sqlite3.Error) as error:
-            raise InputError(f"cannot be used as a state folder: {error}", folder) from None
+            with explained(folder):
+                self._fit()
+        except BaseException:
+            self._folder.close()
+            raise
 
     def publish(self, messages: Sequence[Message]) -> None:
         replaced = {message[:2] for message in messages if message.topic in COMPACTED}
@@ -60,7 +50,8 @@ class SqliteBus:
                     self._db.executemany("INSERT INTO messages VALUES (NULL, ?, ?, ?)", messages)
                     for topic in {message.topic for message in messages}.difference(COMPACTED):
                         sizes[topic] -= self._drop(topic, sizes[topic] - self._retention[topic])
-            except sqlite3.Error as error:
+                self._folder.confirm()
+            except (OSError, sqlite3.Error) as error:
                 raise BusError(f"the state folder cannot be written: {error}") from error
             self._sizes = sizes
 
@@ -77,19 +68,20 @@ class SqliteBus:
 
     def close(self) -> None:
         with self._turn:
-            self._opened.close()
+            self._folder.close()
 
-    def _prepare(self, folder: Path) -> None:
-        (version,) = self._db.execute("PRAGMA user_version").fetchone()
-        if version > VERSION:
-            cause = f"a later release wrote this state folder (format {version}, not {VERSION})"
-            raise InputError(cause, folder)
-        self._db.execute("PRAGMA journal_mode = WAL")
-        self._db.execute("PRAGMA synchronous = FULL")
-        if not version:
-            self._db.executescript(_SCHEMA)
+    def _fit(self) -> None:
+        """Count what is stored. If the retention has been lowered, give the space back."""
         sizes = self._db.execute(f"SELECT topic, sum({_SIZE}) FROM messages GROUP BY topic")
         self._sizes.update(dict(sizes.fetchall()))
+        with self._db:
+            for topic in set(Topic).difference(COMPACTED):
+                self._sizes[topic] -= self._drop(topic, self._sizes[topic] - self._retention[topic])
+        query = "SELECT * FROM pragma_freelist_count, pragma_page_count"
+        ((free, pages),) = self._db.execute(query).fetchall()
+        if free > pages / 4:
+            with suppress(sqlite3.OperationalError):  # it needs room for a copy
+                self._db.executescript("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")
 
     def _drop(self, topic: Topic, excess: int) -> int:
         """Delete a topic's oldest messages to free `excess` bytes. Returns the bytes freed."""
@@ -104,18 +96,3 @@ class SqliteBus:
                     break
         self._db.execute("DELETE FROM messages WHERE topic=? AND position<=?", [topic, last])
         return freed
-
-
-def _connect(file: Path, patience_s: float) -> sqlite3.Connection:
-    return sqlite3.connect(file, timeout=patience_s, check_same_thread=False)
-
-
-def _claim(lock: sqlite3.Connection, folder: Path) -> None:
-    """Hold a lock that works on every system, and that ends with the process however it ends."""
-    try:
-        lock.execute("PRAGMA journal_mode = OFF")
-        lock.execute("BEGIN EXCLUSIVE")
-    except sqlite3.OperationalError as error:
-        if error.sqlite_errorcode != sqlite3.SQLITE_BUSY:
-            raise
-        raise InputError("another service is using this state folder", folder) from None

@@ -54,6 +54,12 @@ def serve(
         Path | None,
         Option(metavar="DIR", help=f"Where all is kept without --kafka; by default {STATE}."),
     ] = None,
+    journal_size: Annotated[
+        int | None,
+        Option(
+            metavar="MIB", min=8, help="How much of past messages to keep there; by default 512."
+        ),
+    ] = None,
     kafka: Kafka = None,
     role: Annotated[
         list[Role] | None, Option(help="With --kafka: run this part only. May be repeated.")
@@ -69,6 +75,8 @@ def serve(
         settings, access = kafka_settings(kafka, prefix), terms.read()
         if role and not settings:
             raise InputError("--role needs --kafka; without it, one process does everything")
+        if journal_size and settings:
+            raise InputError("--journal-size is not for --kafka, whose topics have their own")
         sites, priced = _read(files, prices)
         listener = stack.enter_context(_listener(terms.host, port, roles, access))
         if settings:
@@ -78,9 +86,11 @@ def serve(
             how = f"as {', '.join(roles)} on the Kafka topics {settings.name('*')}"
             how += f", which leaves {state} unused" if state else ""
         else:
+            from services.bus.sqlite import USUAL_MB, retention_for
             from services.embedded import running
 
-            hosting = running(sites, priced, folder, listener, access=access)
+            kept = retention_for(journal_size or USUAL_MB)
+            hosting = running(sites, priced, folder, listener, access=access, retention=kept)
             how = f"with its state in {folder}"
         address, service = listener.getsockname()[0], stack.enter_context(hosting)
         _announce(sites, service.url, how, address, access)
