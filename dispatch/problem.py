@@ -43,11 +43,12 @@ class Problem:
     def edges(self) -> Array:
         """The edges of the periods, in seconds from the start.
 
-        An outage cuts a period in two, and so does a change of a time-of-use price.
+        An outage or a forced run cuts a period in two, and so does a change of a time-of-use price.
         """
         if self.periods:
             return np.array(self.periods)
         cuts = [t for o in self.site.outages for span in self.outages(o.asset) for t in span[:2]]
+        cuts += [self.forced(pump)[0] for pump in self.state.forced]
         periods = period_edges(self.site, self.state.time, self.seconds)
         changes = np.setdiff1d(self.price_changes(), periods)
         if len(changes) <= MOST_PRICE_CUTS * max(self.seconds / DAY, 1):
@@ -107,6 +108,13 @@ class Problem:
         ]
         inside = [(max(a, 0.0), min(b, self.seconds), count) for a, b, count in spans]
         return [(a, b, count) for a, b, count in inside if a < b]
+
+    def forced(self, pump: str) -> tuple[int, int]:
+        """For how many seconds from the start a pump is forced on, and how many must run."""
+        if (forced := self.state.forced.get(pump)) is None:
+            return 0, 0
+        seconds = round((forced.until - self.state.time).total_seconds())
+        return min(max(seconds, 0), self.seconds), forced.running
 
     def out_of_service(self, asset: str) -> NDArray[np.bool_]:
         """The periods that lie in one of an asset's outages."""

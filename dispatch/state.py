@@ -15,6 +15,13 @@ class Change(Struct, frozen=True):
     running: int
 
 
+class Forced(Struct, frozen=True):
+    """At least so many of a station's pumps must run, from a plan's start until a time."""
+
+    until: datetime
+    running: int
+
+
 class State(Struct, frozen=True):
     """A site at one moment, in SI."""
 
@@ -37,6 +44,8 @@ class State(Struct, frozen=True):
     refill_by: datetime | None = None
     # Metres that a plan keeps above each tank's reserve where it can, for what is not known.
     reserves: dict[str, float] = {}
+    # Pumps that an operator has forced on. Those forced off have an outage.
+    forced: dict[str, Forced] = {}
 
     @classmethod
     def initial(cls, site: Site, time: datetime) -> Self:

@@ -38,6 +38,7 @@ _WORDS = {
     "min_run": "pump {} stops {} short of its least run",
     "min_rest": "pump {} starts {} short of its least rest",
     "outage": "{} is used during its outage, by {}",
+    "forced": "pump {} is forced on, but stands still for {}",
     "max_flow": "source {} gives {} more than it can",
     "daily_yield": "source {} gives {} more than its daily yield",
     "capacity": "plant {} treats {} more than its capacity",
@@ -60,7 +61,7 @@ class _Breach(NamedTuple):
 def violations(problem: Problem, trace: Trace) -> list[Violation]:
     """One for each limit and asset, with the time it is first broken and the worst amount."""
     worst: dict[tuple[str, str], _Breach] = {}
-    for family in (_levels, _service, _pumps, _flows):
+    for family in (_levels, _service, _pumps, _forced_runs, _flows):
         for breach in family(problem, trace):
             known = worst.setdefault(breach[:2], breach)
             worst[breach[:2]] = breach._replace(
@@ -155,6 +156,15 @@ def _pumps(problem: Problem, trace: Trace) -> Iterator[_Breach]:
                 overlap = min(end, until) - max(switch.at_s, begins)
                 if overlap > TIMING_S and switch.running > count - (out or count):
                     yield _Breach("outage", name, max(switch.at_s, begins), overlap, "s")
+
+
+def _forced_runs(problem: Problem, trace: Trace) -> Iterator[_Breach]:
+    for name in problem.state.forced:
+        switches, (forced_s, least) = trace.schedule.switches.get(name, []), problem.forced(name)
+        ends = [*(switch.at_s for switch in switches[1:]), problem.seconds]
+        for switch, end in zip(switches, ends, strict=False):
+            if switch.running < least and (idle_s := min(end, forced_s) - switch.at_s) > TIMING_S:
+                yield _Breach("forced", name, switch.at_s, idle_s, "s")
 
 
 def _flows(problem: Problem, trace: Trace) -> Iterator[_Breach]:

@@ -90,6 +90,7 @@ class _Run:
                 [order.at_s for orders in self._schedule.switches.values() for order in orders],
                 [order.at_s for orders in self._orders.values() for order in orders],
                 [time for _, *span in self._outages for time in span],
+                [problem.forced(pump)[0] for pump in problem.state.forced],
                 *(s.times - start for s in (*self._demands.values(), *problem.prices.values())),
             ]
         )

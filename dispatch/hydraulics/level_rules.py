@@ -21,6 +21,7 @@ class Station:
         self._pump, self._wear = site.pumps[name], site.wear(name)
         self._duties, self._outages = self._pump.duties(), problem.outages(name)
         self._running = problem.state.running(name) or 0
+        self._forced_s, self._least = problem.forced(name)
         self.told: list[Switch] = []
         # The volumes at which its own control acts, so that a step can end there.
         self.marks: list[tuple[str, float]] = []
@@ -33,7 +34,8 @@ class Station:
             order = self._orders[max(bisect_right(self._times, at_s) - 1, 0)]
             wanted, speed = order.running, order.setting
         else:
-            wanted, speed = self._by_rule(at_s, volumes), None
+            least = self._least if at_s < self._forced_s else 0
+            wanted, speed = max(self._by_rule(at_s, volumes), least), None
         count = self._pump.count
         out = [out or count for begins, ends, out in self._outages if begins <= at_s < ends]
         mode = self._mode(min(wanted, count - max(out, default=0)), speed)

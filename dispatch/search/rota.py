@@ -21,7 +21,7 @@ def search_rota(problem: Problem, rota: Rota, deadline: float) -> Draft:
     site, state = problem.site, problem.state
     today = midnights(site, state.time, 0)[0]
     passed = round(state.time.timestamp() - today.timestamp())
-    if any(problem.outages(outage.asset) for outage in site.outages):  # those do not repeat
+    if state.forced or any(problem.outages(o.asset) for o in site.outages):  # those do not repeat
         passed %= DAY // rota.shifts
     else:
         passed += today.toordinal() % rota.days * DAY

@@ -78,11 +78,12 @@ def _costs(sense: Sensitivity, ahead: Array, behind: Array) -> tuple[Array, Arra
 
 
 def _keep_to_calendar(sense: Sensitivity, ahead: Array, behind: Array) -> None:
-    """No run grows into an outage, and no start moves to a day that has none left."""
+    """No switch moves into an outage or a forced run, and no start to a day that has none left."""
     problem = sense.judge.problem
     outages, spent = [], []
     for name, switches in sense.trial.schedule.switches.items():
-        outages.append([span[:2] for span in problem.outages(name)])
+        forced = [(0.0, float(problem.forced(name)[0]))] * (name in problem.state.forced)
+        outages.append([span[:2] for span in problem.outages(name)] + forced)
         days, left = starts_allowed(problem, name)
         starts = [flip.at_s for flip in planned_flips(problem, name, switches) if flip.on]
         full = np.flatnonzero(np.histogram(starts, days)[0] >= left) if len(left) > 1 else ()

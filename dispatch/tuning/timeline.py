@@ -62,28 +62,33 @@ def spare_starts(problem: Problem, asset: str, switches: list[Switch]) -> float:
 
 
 def mend(problem: Problem, asset: str, switches: list[Switch]) -> list[Switch]:
-    """The nearest switches that keep to outages and wear limits, as far as simple edits go."""
+    """The nearest switches that keep to outages, forced runs and wear limits, by simple edits."""
     horizon = problem.seconds
     lasting = [
         s for s in spells(tidy(switches), horizon) if min(s.ends, horizon) - s.begins >= SLIVER_S
     ]
     if lasting:
         switches = tidy(Switch(s.begins if i else 0, *s.setting) for i, s in enumerate(lasting))
-    switches = _out_of_outages(problem, asset, switches)
+    switches = _as_bidden(problem, asset, switches)
     if not any(problem.site.wear(asset)[1:]) and spare_starts(problem, asset, switches) >= 0:
         return switches
     for _ in range(MOST_REPAIRS):
         fault = next(wear_faults(problem, asset, switches), None)
         if fault is None:
             break
-        mended = _out_of_outages(problem, asset, _repair(problem, asset, switches, *fault))
+        mended = _as_bidden(problem, asset, _repair(problem, asset, switches, *fault))
         if mended == switches:
             break
         switches = mended
     return switches
 
 
-def _out_of_outages(problem: Problem, asset: str, switches: list[Switch]) -> list[Switch]:
+def _as_bidden(problem: Problem, asset: str, switches: list[Switch]) -> list[Switch]:
+    forced_s, _ = problem.forced(asset)
+    for rest in spells(switches, problem.seconds) if forced_s else ():
+        if not rest.setting.running:
+            run = Spell(rest.begins, min(rest.ends, forced_s), ON)
+            switches = paint(switches, run, problem.seconds)
     for begins, ends, _ in problem.outages(asset):
         switches = paint(switches, Spell(round(begins), round(ends), OFF), problem.seconds)
     return switches

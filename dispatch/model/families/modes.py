@@ -26,11 +26,15 @@ def add(m: Formulation) -> None:
 
 
 def pumps_of(m: Formulation, asset: str) -> list[str]:
-    """Twins in the order in which they run: those in service and running now come first."""
+    """Twins in the order in which they run: those forced on, in service, running now first."""
     problem = m.problem
     return sorted(
         m.network.twins.get(asset, [asset]),
-        key=lambda pump: (bool(problem.outages(pump)), not problem.state.running(pump)),
+        key=lambda pump: (
+            -problem.forced(pump)[0],
+            bool(problem.outages(pump)),
+            not problem.state.running(pump),
+        ),
     )
 
 
@@ -55,7 +59,9 @@ def _allowed(m: Formulation, group: Group) -> NDArray[np.bool_]:
     allowed = np.array([mode.allowed for mode in group.modes])
     for asset in group.modes[0].settings:
         running = np.array([mode.settings[asset].running for mode in group.modes])
-        allowed &= running[:, None] <= _in_service(m, asset)
+        most = _in_service(m, asset)
+        allowed &= running[:, None] <= most
+        allowed &= running[:, None] >= np.minimum(_forced_on(m, asset), most)
     idlest = np.argmin([sum(s.running for s in mode.settings.values()) for mode in group.modes])
     allowed[idlest] |= ~allowed.any(axis=0)
     return allowed
@@ -70,6 +76,15 @@ def _in_service(m: Formulation, asset: str) -> NDArray[np.int_]:
             left = before + max(count - (out or count), 0)
             most = np.where(m.overlap(begins, ends) > 0, np.minimum(most, left), most)
     return most
+
+
+def _forced_on(m: Formulation, asset: str) -> NDArray[np.int_]:
+    """How many of an asset's units must run in each period."""
+    least = np.zeros(len(m.periods), dtype=int)
+    for pump in pumps_of(m, asset):
+        seconds, running = m.problem.forced(pump)
+        least += running * (m.overlap(0, seconds) > 0)
+    return least
 
 
 def _note_settings(m: Formulation, mode: Mode, share: list[Term]) -> None:

@@ -21,11 +21,12 @@ def add(m: Formulation) -> None:
 
 
 def held_until(m: Formulation, unit: Unit) -> float:
-    """When the run or rest that a pump is in may end. An outage ends a run however short."""
+    """When the run or rest that a pump is in may end. An outage or a forced run ends it."""
     wear = m.site.wear(unit.name)
     for flip in past_flips(m.problem, unit.name, unit.number)[-1:]:
         if not flip.on:
-            return flip.at_s + wear.min_rest
+            seconds, running = m.problem.forced(unit.name)
+            return 0.0 if seconds and running >= unit.number else flip.at_s + wear.min_rest
         return min(
             [flip.at_s + wear.min_run, *(m.edges[t] for t in m.periods if not unit.can_run[t])]
         )
