@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from dispatch.inputs.prices import Prices
 from dispatch.inputs.units import DAY
+from dispatch.site.schema import Site
 from dispatch.trace import Trace
 from services.api.views import SiteBrief
 from services.dispatcher.decision import Job
@@ -28,11 +29,19 @@ class Pace:
 
     def __init__(self, works: Works, began: float) -> None:
         self._works, self._began = works, began
+        self._waited = 0.0
 
     def time_limit(self, job: Job) -> float:
         if job.running is None:
             return FIRST_SOLVE_S
         return SOLVE_S if self._behind() < LATE_S else SHORTEST_SOLVE_S
+
+    def see(self, brief: SiteBrief) -> bool:
+        """Time spent on an operator is no lateness. True when the wait for one begins."""
+        now, since = time.monotonic(), self._waited
+        self._began += now - since if since else 0.0
+        self._waited = now if brief.awaiting_approval else 0.0
+        return brief.awaiting_approval and not since
 
     def ease(self, fleet: Fleet) -> bool:
         """When far behind, have the service plan half as often from now on. True if it did so."""
@@ -48,12 +57,18 @@ class Pace:
         return time.monotonic() - self._began - DAY_IN_S * played / DAY
 
 
+def automatic(site: Site) -> Site:
+    """The site with the authority to steer, whatever its file says. Its plant is not real."""
+    control = site.control.model_copy(update={"mode": "automatic"})
+    return site.model_copy(update={"control": control})
+
+
 def play(
     works: Works,
     link: Link,
     seconds: int,
     prices: Prices | None,
-    on_plan: Callable[[SiteBrief], None],
+    on_tick: Callable[[SiteBrief], None],
 ) -> Verdict:
     """Close the loop for so many seconds, and judge what really happened."""
     foreseen = works.problem(seconds + round(works.site.planning.horizon))
@@ -62,10 +77,7 @@ def play(
         priced = replace(problem.forecast, prices=prices.over(works.origin, foreseen.seconds))
         problem = replace(problem, forecast=priced)
     happened: list[Trace] = []
-    plan = None
-    for brief, traces in ticks(works, link, TICK_S, seconds, DAY / DAY_IN_S):
+    for brief, traces in ticks(works, link, TICK_S, seconds, DAY / DAY_IN_S, patient=True):
         happened += traces
-        if brief.plan and brief.plan.id != plan:
-            plan = brief.plan.id
-            on_plan(brief)
+        on_tick(brief)
     return judge(problem, joined(happened))

@@ -12,7 +12,6 @@ from services.bus import Topic
 from services.bus.sqlite import RETENTION, SqliteBus
 from services.dispatcher.decision import Job
 from services.dispatcher.loop import Dispatcher, site_time_limit
-from services.dispatcher.setpoints import Kind
 from services.host import Service, hosting
 from services.journal import Journal
 from services.metrics import Metrics
@@ -24,7 +23,6 @@ def running(
     prices: Mapping[str, Prices],
     folder: Path,
     listener: socket.socket,
-    kind: Kind = "advice",
     time_limit: Callable[[Job], float] = site_time_limit,
     *,
     access: Access = OPEN,
@@ -33,9 +31,9 @@ def running(
     """Run the service in threads until the block ends."""
     with listener, closing(SqliteBus(folder, retention)) as bus:
         journal = Journal(sites, bus)
-        metrics = Metrics(journal)
+        journal.prices, metrics = prices, Metrics(journal)
         for role in ("twin", "dispatch"):  # the journal acts on a message as it stores it
             metrics.watch(role, lag=lambda: 0)
-        dispatcher = Dispatcher(journal, metrics, prices, kind, time_limit)
+        dispatcher = Dispatcher(journal, metrics, prices, time_limit)
         with hosting(journal, metrics, dispatcher, listener, access) as service:
             yield service

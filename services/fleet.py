@@ -2,19 +2,21 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from msgspec.json import encode
 
-from dispatch.errors import InputError
+from dispatch.inputs.prices import Prices
 from dispatch.plan import Plan
 from dispatch.site.schema import Site
 from services.bus import BusError, Message, Topic
 from services.dispatcher.agenda import Agenda
+from services.dispatcher.audit import AuditEntry
 from services.dispatcher.decision import Command, Job, Memory, adopt, decide
+from services.dispatcher.modes import tend
 from services.dispatcher.setpoints import Kind
 from services.ingest import Intake
-from services.messages import Snapshot
+from services.messages import Beat, Snapshot
 from telemetry.tags import points
 from telemetry.twin import prepare
 
@@ -30,6 +32,8 @@ class Fleet:
             prepare(site)
         self.snapshots: dict[str, Snapshot] = {}
         self.memories = dict.fromkeys(self.sites, Memory())
+        self.beats: dict[str, Beat] = {}
+        self.prices: Mapping[str, Prices] = {}  # those given at the start
 
     def now(self, site: str) -> float:
         """The time on a site's own clock."""
@@ -41,7 +45,13 @@ class Fleet:
         memory, snapshot = self.memories[site], self.snapshots.get(site)
         if snapshot is None:
             return None
-        return decide(self.sites[site], memory, snapshot.twin, self.wall() + snapshot.lead_s)
+        shape, now = self.sites[site], self.wall() + snapshot.lead_s
+        return decide(shape, tend(shape, memory, now), snapshot.twin, now)
+
+    def is_alive(self, site: str) -> bool:
+        """Whether its dispatcher's last beat is recent. One from far ahead proves nothing."""
+        last = self.beats.get(site)
+        return last is not None and abs(self.wall() - last.sent) < last.lasts_s
 
     def unknown_tags(self, site: str) -> list[str]:
         """Tags that have come, and that the site's file still does not know."""
@@ -60,7 +70,12 @@ class Front(Fleet, ABC):
     def ingest(self, batch: list[bytes]) -> Intake: ...
 
     @abstractmethod
-    def command(self, site: str, command: Command) -> None: ...
+    def command(self, site: str, command: Command) -> str:
+        """Store it. Returns the reason if it is known to be refused, or else nothing."""
+
+    @abstractmethod
+    def audit(self, site: str, count: int | None) -> list[AuditEntry]:
+        """The newest entries of a site's audit trail, or all of them, oldest first."""
 
     @abstractmethod
     def rejected(self) -> list[bytes]:
@@ -90,20 +105,35 @@ class Desk(Fleet, ABC):
     def amend(self, site: str, change: Change, term: int) -> Memory:
         """Store a change that was decided in `term`, and send its `news`. Raises BusError."""
 
+    @abstractmethod
+    def beat(self, beats: Sequence[Beat]) -> None:
+        """Send heartbeats by the way that setpoints go. Raises BusError."""
+
+    def held(self) -> list[str]:
+        """The sites that are this dispatcher's."""
+        return list(self.sites)
+
+    def tend(self, name: str) -> None:
+        """Store what the site's clock or its file has changed, if anything. Raises BusError."""
+        term, site, now, memory = self.term, self.sites[name], self.now(name), self.memories[name]
+        if tend(site, memory, now) is not memory:
+            self.amend(name, lambda memory: tend(site, memory, now), term)
+            self.agenda.add([name], urgent=True)
+
     def publish(self, job: Job, plan: Plan, kind: Kind) -> Memory:
         """Adopt a plan that was made in the present term."""
+        self.tend(job.site.id)
         return self.amend(job.site.id, lambda memory: adopt(memory, job, plan, kind), self.term)
 
 
-def check_command(site: Site, command: Command) -> None:
-    """A misspelt name would be acknowledged, and leave the asset that was meant out of service."""
-    if command.asset and command.asset not in site.pumps | site.plants:
-        raise InputError(f"{site.id} has no pump or plant {command.asset!r}")
-
-
 def news(site: str, before: Memory, after: Memory) -> list[Message]:
-    """The plan and the setpoints that a change of memory brings."""
+    """The audit entries, the plan and the setpoints that a change of memory brings."""
     is_new = after.plan and after.plan.id != (before.plan and before.plan.id)
     plans = [Message(Topic.PLANS, site, encode(after.plan))] if is_new else []
     setpoints = [each for each in after.setpoints if each.seq > before.seq]
-    return [*plans, *(Message(Topic.SETPOINTS, site, encode(each)) for each in setpoints)]
+    entries = [each for each in after.entries if each.number > before.audited]
+    return [
+        *(Message(Topic.AUDIT, site, encode(each)) for each in entries),
+        *plans,
+        *(Message(Topic.SETPOINTS, site, encode(each)) for each in setpoints),
+    ]

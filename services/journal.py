@@ -11,10 +11,12 @@ from msgspec.json import encode
 from dispatch.errors import InputError
 from dispatch.site.schema import Site
 from services.bus import Bus, BusError, Message, Topic
-from services.dispatcher.decision import Command, Memory, ask, obey
+from services.dispatcher.audit import AuditEntry
+from services.dispatcher.authority import carry_out
+from services.dispatcher.decision import Command, Memory, ask
 from services.fleet import Change, Desk, Front, news
 from services.ingest import Intake
-from services.messages import REJECTED_SHOWN, Snapshot
+from services.messages import REJECTED_SHOWN, Beat, Snapshot
 
 T = TypeVar("T")
 
@@ -29,6 +31,7 @@ class Journal(Front, Desk):
         self.bus, self._fault, self._turn = bus, "", threading.Lock()
         self.snapshots |= self._recall(Topic.STATE, Snapshot)
         self.memories |= self._recall(Topic.MEMORY, Memory)
+        self.beats |= self._recall(Topic.HEARTBEAT, Beat)
 
     def fault(self) -> str:
         return self._fault
@@ -52,11 +55,21 @@ class Journal(Front, Desk):
         self.agenda.add(intake.snapshots)
         return intake
 
-    def command(self, site: str, command: Command) -> None:
+    def command(self, site: str, command: Command) -> str:
         with self._turn:
-            memory = obey(self.memories[site], command)
+            memory = carry_out(self.sites[site], self.memories[site], command, self.now(site))
             self._store([Message(Topic.COMMANDS, site, encode(command))], {site: memory})
         self.agenda.add([site], urgent=True)
+        return memory.refusals.get(command.id, "")
+
+    def audit(self, site: str, count: int | None) -> list[AuditEntry]:
+        stored = self.bus.newest(Topic.AUDIT, site, count or -1)
+        return [msgspec.json.decode(each, type=AuditEntry) for each in stored]
+
+    def beat(self, beats: Sequence[Beat]) -> None:
+        with self._turn:
+            self._store([Message(Topic.HEARTBEAT, each.site, encode(each)) for each in beats], {})
+        self.beats.update({each.site: each for each in beats})
 
     def amend(self, site: str, change: Change, term: int) -> Memory:
         with self._turn:

@@ -1,4 +1,4 @@
-"""What the service says of the telemetry that it takes in."""
+"""What the service says of the telemetry that it takes in, and of itself."""
 
 from datetime import UTC, datetime
 from typing import Literal
@@ -6,6 +6,7 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.json import encode
 
+from dispatch.site.control import Mode
 from services.bus import Message, Topic
 from telemetry.twin import Twin
 
@@ -31,6 +32,19 @@ class Snapshot(Struct, frozen=True, kw_only=True):
         if offset is None or self.offset is None:
             return False
         return offset <= self.offset and received <= self.received
+
+
+class Beat(Struct, frozen=True, kw_only=True):
+    """The message of the heartbeat topic. `time` is the site's clock, and `sent` is Unix time."""
+
+    v: Literal[1] = 1
+    site: str
+    beat: int
+    time: datetime
+    mode: Mode
+    seq: int
+    lasts_s: float
+    sent: float
 
 
 class Rejected(Struct, frozen=True, kw_only=True):

@@ -8,9 +8,10 @@ import msgspec
 
 from dispatch.plan import Plan
 from services.bus import Topic
+from services.dispatcher.audit import AuditEntry
 from services.dispatcher.decision import Command, Memory
 from services.dispatcher.setpoints import Setpoint
-from services.messages import Rejected, Snapshot
+from services.messages import Beat, Rejected, Snapshot
 from telemetry.frames import Frame
 from telemetry.twin import Trigger
 
@@ -19,10 +20,12 @@ _TOPICS: dict[Topic, tuple[type, str]] = {
     Topic.STATE: (Snapshot, "Each site's twin. Ignore one whose offset and arrival are no later."),
     Topic.TRIGGERS: (Trigger, "Events that call for a new plan."),
     Topic.COMMANDS: (Command, "Requests to the dispatcher. The key names the site."),
-    Topic.PLANS: (Plan, "Every plan."),
+    Topic.PLANS: (Plan, "Every plan that has run."),
     Topic.SETPOINTS: (Setpoint, "What each asset is to do. The highest seq that is due holds."),
     Topic.REJECTED: (Rejected, "Messages that could not be used, with the reason."),
     Topic.MEMORY: (Memory, "The dispatcher's own. Of two with one revision, the first counts."),
+    Topic.HEARTBEAT: (Beat, "The dispatcher's pulse. Drop its orders when `beat` stops rising."),
+    Topic.AUDIT: (AuditEntry, "Who did what. Two entries of a site with one number are the same."),
 }
 _RECEIVED = (Topic.TELEMETRY, Topic.COMMANDS)
 

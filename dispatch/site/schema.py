@@ -6,6 +6,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, field_validator
 
+from dispatch.site.control import Control
 from dispatch.site.gateways import Gateways
 from dispatch.site.holidays import Holidays
 from dispatch.site.links import Link, Pipe, Pump, Valve
@@ -77,6 +78,7 @@ class Site(Section):
     limits: dict[str, FlowLimit] = {}
     """Bounds on sums of flows, by name."""
     planning: Planning = Planning()
+    control: Control = Control()
     drought: Drought | None = None
     """The reservoirs that rivers fill, and how they are rationed."""
     rota: Rota | None = None

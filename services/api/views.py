@@ -5,8 +5,11 @@ from typing import Literal
 
 from msgspec import Struct
 
-from dispatch.plan import Status
+from dispatch.plan import Plan, Status
+from dispatch.site.control import Mode
 from dispatch.site.schema import Site
+from services.dispatcher.modes import mode_of
+from services.dispatcher.overrides import with_reserves
 from services.fleet import Fleet, Front
 from telemetry import present
 from telemetry.present import Level, Trust, trust
@@ -36,6 +39,8 @@ class SiteBrief(Struct):
     lead_s: float
     planning: bool
     plan: PlanBrief | None
+    mode: Mode = "advisory"
+    awaiting_approval: bool = False
 
 
 class TankState(Struct):
@@ -107,15 +112,27 @@ class SiteState(Struct):
 def site_brief(fleet: Front, name: str) -> SiteBrief:
     # In this order, a site that is not planning is never shown with the plan before its newest.
     planning = fleet.planning(name)
-    site, now, plan = fleet.sites[name], fleet.now(name), fleet.memories[name].plan
-    brief = None
-    if plan:
-        age = round(now - plan.start.timestamp(), 1)
-        figures = plan.cost, plan.baseline_cost, plan.currency
-        broken = [each.message for each in plan.violations]
-        brief = PlanBrief(plan.id, plan.status, plan.cause, age, *figures, broken)
-    lead = round(now - fleet.wall(), 1) + 0.0
-    return SiteBrief(name, site.name or name, site.timezone, _utc(now), lead, planning, brief)
+    site, now, memory = fleet.sites[name], fleet.now(name), fleet.memories[name]
+    return SiteBrief(
+        id=name,
+        name=site.name or name,
+        timezone=site.timezone,
+        time=_utc(now),
+        lead_s=round(now - fleet.wall(), 1) + 0.0,
+        planning=planning,
+        plan=plan_brief(memory.plan, now),
+        mode=mode_of(site, memory),
+        awaiting_approval=memory.waiting is not None,
+    )
+
+
+def plan_brief(plan: Plan | None, now: float) -> PlanBrief | None:
+    if plan is None:
+        return None
+    age = round(now - plan.start.timestamp(), 1)
+    figures = plan.cost, plan.baseline_cost, plan.currency
+    broken = [each.message for each in plan.violations]
+    return PlanBrief(plan.id, plan.status, plan.cause, age, *figures, broken)
 
 
 def site_state(fleet: Fleet, name: str) -> SiteState:
@@ -125,10 +142,14 @@ def site_state(fleet: Fleet, name: str) -> SiteState:
     levels = present.levels(site, twin, now) if twin else {}
     totals = present.state_at(site, twin, now) if twin else None
     switches = _switches(site, twin, now)
+    held = with_reserves(site, fleet.memories[name].reserves.values())
     return SiteState(
         site=name,
         time=_utc(twin.time) if twin else None,
-        tanks={n: _tank(site, n, values.get(f"{n}.level"), levels.get(n), now) for n in site.tanks},
+        tanks={
+            n: _tank(site, n, held.reserve_level(n), values.get(f"{n}.level"), levels.get(n), now)
+            for n in site.tanks
+        },
         pumps={asset: switches[asset] for asset in site.pumps},
         valves={asset: each for asset, each in switches.items() if asset not in site.pumps},
         zones=_zones(site, twin, now) if twin else {},
@@ -140,14 +161,16 @@ def site_state(fleet: Fleet, name: str) -> SiteState:
     )
 
 
-def _tank(site: Site, name: str, read: Value | None, level: Level | None, now: float) -> TankState:
+def _tank(
+    site: Site, name: str, reserve: float, read: Value | None, level: Level | None, now: float
+) -> TankState:
     known = level if level and level.age_s is not None else None
     return TankState(
         level_m=known.value if known else None,
         quality=trust(read, now, points(site)[f"{name}.level"].stale_s),
         time=_utc(read.time) if read else None,
         min_level_m=site.tanks[name].min_level,
-        reserve_level_m=site.reserve_level(name),
+        reserve_level_m=reserve,
         max_level_m=site.tanks[name].max_level,
         source=("measured" if known.measured else "estimated") if known else None,
         sigma_m=known.sigma if known else None,

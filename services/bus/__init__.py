@@ -14,10 +14,12 @@ class Topic(StrEnum):
     SETPOINTS = "setpoints"
     REJECTED = "rejected"
     MEMORY = "memory"  # the dispatcher's own
+    HEARTBEAT = "heartbeat"
+    AUDIT = "audit"
 
 
 # Of these, only each site's newest message is kept, and it is kept for ever.
-COMPACTED = (Topic.STATE, Topic.MEMORY)
+COMPACTED = (Topic.STATE, Topic.MEMORY, Topic.HEARTBEAT)
 
 
 class Message(NamedTuple):
@@ -35,4 +37,4 @@ class Bus(Protocol):
         """Store messages in order. They are durable on return; if not, raises BusError."""
 
     def newest(self, topic: Topic, site: str | None = None, count: int = 1) -> list[bytes]:
-        """The last messages of a topic, for one site or for all, oldest first."""
+        """The last messages of a topic, for one site or for all, oldest first; -1 is all."""

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -24,7 +25,10 @@ from services.cli.simulate import Seed, duration, link_to, progress_line
 
 if TYPE_CHECKING:
     from services.api.views import SiteBrief
+    from services.demo import Pace
+    from services.fleet import Fleet
     from services.plant.verdict import Verdict
+    from services.plant.works import Works
 
 _PARTS = ("energy", "demand_charge", "water", "treatment", "conveyance")
 
@@ -57,25 +61,19 @@ def demo(
     from dispatch.forecast import Forecast
     from dispatch.site.load import load_site
     from dispatch.state import State
-    from services.demo import Pace, play
+    from services.demo import Pace, automatic, play
     from services.host import listen, listen_or_any
     from services.plant.link import ticks
     from services.plant.works import Works
 
-    site, energy = prices.read(load_site(file or _hillside()))
+    site, energy = prices.read(automatic(load_site(file or _hillside())))
     works = Works(site, State.initial(site, start_time(site, start)), seed)
     if energy:  # the last plan looks a whole horizon past the end
         prices_over(energy, works.origin, seconds + site.planning.horizon)
     priced = {site.id: energy} if energy else {}
     unit = site.currency if energy or Forecast().is_priced(site) else "kWh"
-    statuses: Counter[str] = Counter()
+    statuses: dict[str, str] = {}
     pace = Pace(works, began)
-
-    def on_plan(brief: "SiteBrief") -> None:
-        statuses.update([brief.plan.status] if brief.plan else [])
-        say(progress_line(works, brief), stderr=True)
-        if pace.ease(service.fleet):
-            say("The demo is running late, so from here it plans half as often.", stderr=True)
 
     result = Result({"error": "stopped before the end"}, lambda: say("Stopped."), acceptable=False)
     logging.getLogger("clearwell").setLevel(logging.ERROR)  # the progress lines tell the rest
@@ -86,13 +84,13 @@ def demo(
 
             say(f"Using the Kafka topics {settings.name('*')}", stderr=True)
             hosting = on_kafka(
-                [site], priced, settings, listener, "order", pace.time_limit, scratch=prefix is None
+                [site], priced, settings, listener, pace.time_limit, scratch=prefix is None
             )
         else:
             from services.embedded import running
 
             folder = Path(stack.enter_context(TemporaryDirectory(prefix="clearwell-demo-")))
-            hosting = running([site], priced, folder, listener, "order", pace.time_limit)
+            hosting = running([site], priced, folder, listener, pace.time_limit)
         service = stack.enter_context(hosting)
         link = stack.enter_context(link_to(site, service.url, settings))
         if settings and link.state().time:
@@ -100,12 +98,13 @@ def demo(
         say(
             f"Playing {hours:g} h of {site.name or site.id}; watch it at {service.url}", stderr=True
         )
-        verdict = play(works, link, seconds, energy, on_plan)
+        on_tick = partial(_tell, works, pace, service.fleet, statuses)
+        verdict = play(works, link, seconds, energy, on_tick)
         summary = {
             "site": site.id,
             "hours": hours,
-            "plans": statuses.total(),
-            "plans_by_status": dict(statuses),
+            "plans": len(statuses),
+            "plans_by_status": dict(Counter(statuses.values())),
             "setpoints": service.fleet.memories[site.id].seq,
             "protective_stops": works.protective_stops,
             "currency": unit,
@@ -116,9 +115,21 @@ def demo(
             result.show()
             result = Result(result.summary, acceptable=result.acceptable)
             say(f"Still running at {service.url}; Ctrl-C stops it.", stderr=True)
-            for _ in ticks(works, link, 60, math.inf, speed=60):
+            for _ in ticks(works, link, 60, math.inf, speed=60, patient=True):
                 pass
     return result
+
+
+def _tell(
+    works: "Works", pace: "Pace", fleet: "Fleet", statuses: dict[str, str], brief: "SiteBrief"
+) -> None:
+    if brief.plan and brief.plan.id not in statuses:
+        statuses[brief.plan.id] = brief.plan.status
+        say(progress_line(works, brief), stderr=True)
+    if pace.see(brief):
+        say("A plan waits for approval. Until then, the plant runs in real time.", stderr=True)
+    if pace.ease(fleet):
+        say("The demo is running late, so from here it plans half as often.", stderr=True)
 
 
 def _hillside() -> Path:

@@ -42,6 +42,9 @@ def simulate(
     ] = None,
     speed: Annotated[float, Option(help="How many times faster than real time to run.")] = 60,
     seed: Seed = 0,
+    orders_only: Annotated[
+        bool, Option("--orders-only", help="Ignore advice, as a real PLC would.")
+    ] = False,
     kafka: Kafka = None,
     prefix: Prefix = None,
 ) -> Result:
@@ -61,7 +64,7 @@ def simulate(
     tick_s = 5 if speed < 10 else 60 if speed < 300 else 300
     plans, shown = set(), None
     with link_to(site, url, settings, token_file, ca_file) as link:
-        works = Works(site, _where_it_left_off(site, link), seed)
+        works = Works(site, _where_it_left_off(site, link), seed, orders_only)
         say(f"Simulating {site.id} at {speed:g} times real time; watch it {where}", stderr=True)
         with until_stopped():
             for brief, _ in ticks(works, link, tick_s, seconds, speed):

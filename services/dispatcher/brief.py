@@ -16,6 +16,7 @@ from dispatch.state import State
 from services.dispatcher.decision import Job
 from services.dispatcher.limits import in_service, with_faults
 from services.dispatcher.memory import Fault
+from services.dispatcher.overrides import forced_on, with_pumps_held_off, with_reserves
 from services.dispatcher.supply import tanks_drawn
 from telemetry import present
 from telemetry.forecast.demand import expect
@@ -47,10 +48,15 @@ class Brief:
 
 def briefed(job: Job, prices: Steps | None) -> Brief:
     site, twin, now = job.site, job.twin, job.state.time.timestamp()
-    served = in_service(site, job.state, steering=job.running is not None)
+    held = with_pumps_held_off(with_reserves(site, job.reserves), job.overrides, job.state.time)
+    served = in_service(held, job.state, steering=job.running is not None)
     state = replace(job.state, levels=_without_ripple(job), refill_by=_on_an_edge(job))
+    faults = _faults(job, twin) if twin else job.faults
+    # A pump that has failed is still told to run, but no plan may count on it.
+    able = [o for o in job.overrides if o.asset not in faults or o.least <= faults[o.asset].left]
+    state = replace(state, forced=forced_on(able))
     if twin is None:
-        return Brief(with_faults(served, job.faults, state.time), state, Forecast(prices))
+        return Brief(with_faults(served, faults, state.time), state, Forecast(prices))
     outlooks = _outlooks(site, twin, state.time)
     # What rationed customers draw is not what they want.
     learnt = () if site.rations else twin.learners
@@ -65,7 +71,6 @@ def briefed(job: Job, prices: Steps | None) -> Brief:
         reserves[name] += metres
     for name, level in doubted.items():
         reserves[name] += DEVIATIONS * level.sigma
-    faults = _faults(job, twin)
     inflows = {n: Steps.constant(flow) for n, flow in present.inflows(site, twin, now).items()}
     notes = [
         f"Tank {name} is estimated at {level.value:.2f} ± {DEVIATIONS * level.sigma:.2f} m."
@@ -78,7 +83,11 @@ def briefed(job: Job, prices: Steps | None) -> Brief:
         site=with_faults(served, faults, state.time),
         state=replace(state, reserves=reserves),
         forecast=Forecast(
-            prices, demands=demands, inflows=inflows, pump_flows=present.pump_ratios(site, twin)
+            prices,
+            demand_factor=None if job.demand_factor == 1 else Steps.constant(job.demand_factor),
+            demands=demands,
+            inflows=inflows,
+            pump_flows=present.pump_ratios(site, twin),
         ),
         notes=notes,
         estimated=list(doubted),
@@ -122,7 +131,7 @@ def _spread(site: Site, volumes: dict[str, float]) -> dict[str, float]:
 
 
 def _without_ripple(job: Job) -> dict[str, float]:
-    levels, reserve = job.state.levels, job.site.reserve_level
+    levels, reserve = job.state.levels, with_reserves(job.site, job.reserves).reserve_level
     if job.site.rota:  # it shares out every drop, and must not count on a ripple
         levels = levels | {
             n: reserve(n) for n in levels if 0 < levels[n] - reserve(n) <= 2 * RIPPLE_M

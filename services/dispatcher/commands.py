@@ -6,10 +6,30 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
+from dispatch.site.control import Mode
+from services.dispatcher.overrides import PumpState
+
 Id = Annotated[str, Meta(max_length=100)]
 Time = Annotated[datetime, Meta(tz=True)]
+Words = Annotated[str, Meta(max_length=500)]
+Action = Literal[
+    "replan", "prices", "restore", "approve", "reject", "force", "reserve", "lift", "mode"
+]
 
 MOST_PRICES = 2000
+# For each action, the keys that it needs, and those that it may have.
+_KEYS: dict[Action, tuple[set[str], set[str]]] = {
+    "replan": (set(), set()),
+    "prices": (set(), {"prices"}),
+    "restore": ({"asset"}, set()),
+    "approve": ({"plan"}, set()),
+    "reject": ({"plan"}, set()),
+    "force": ({"asset", "state", "until"}, {"running"}),
+    "reserve": ({"asset", "level_m"}, {"until"}),
+    "lift": ({"asset"}, set()),
+    "mode": ({"mode"}, set()),
+}
+_ALL_KEYS = sorted({key for needs, may in _KEYS.values() for key in needs | may})
 
 
 class Price(Struct, frozen=True, forbid_unknown_fields=True):
@@ -42,22 +62,51 @@ class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A request. Sent again with the same `id`, it changes nothing.
 
     `replan` asks for a new plan, `prices` brings new prices, and `restore` says that an `asset`
-    that failed is back in service.
+    that failed is back in service. `approve` and `reject` answer the `plan` that waits. `force`
+    holds a pump in a `state` `until` a time, `reserve` gives a tank's reserve a `level_m`, and
+    `lift` ends either. `mode` chooses the site's mode.
+
+    The API sets `by`, `time`, and `refused`, which is the reason if it has turned a command down.
     """
 
     v: Literal[1] = 1
     id: Id = ""
-    action: Literal["replan", "prices", "restore"]
+    action: Action
     asset: Annotated[str, Meta(max_length=200)] = ""
     prices: Prices = []
+    plan: Id = ""
+    state: PumpState | None = None
+    running: int | None = None
+    level_m: float | None = None
+    until: Time | None = None
+    mode: Mode | None = None
+    note: Words = ""
+    by: Annotated[str, Meta(max_length=200)] = ""
+    time: Time | None = None
+    refused: Annotated[str, Meta(max_length=1000)] = ""
 
     def __post_init__(self) -> None:
-        if bool(self.asset) != (self.action == "restore"):
-            raise ValueError("`restore` needs an `asset`, and no other action takes one")
+        needs, may = _KEYS[self.action]
+        for key in _ALL_KEYS:
+            is_given = getattr(self, key) not in (None, "", [])
+            if key in needs and not is_given:
+                raise ValueError(f"`{self.action}` needs `{key}`")
+            if is_given and key not in needs | may:
+                raise ValueError(f"`{self.action}` takes no `{key}`")
         if self.action == "prices":
             _check(self.prices)
-        elif self.prices:
-            raise ValueError(f"`{self.action}` takes no `prices`")
+
+
+class WhatIf(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
+    """Overrides to suppose beside those in force, and a factor on every demand."""
+
+    v: Literal[1] = 1
+    commands: Annotated[list[Command], Meta(max_length=100)] = []
+    demand_factor: Annotated[float, Meta(ge=0.1, le=10)] = 1.0
+
+    def __post_init__(self) -> None:
+        if any(each.action not in ("force", "reserve", "lift") for each in self.commands):
+            raise ValueError("a what-if takes only `force`, `reserve` and `lift` commands")
 
 
 def _check(prices: list[Price]) -> None:

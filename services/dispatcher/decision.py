@@ -5,16 +5,19 @@ from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
-from dispatch.plan import Cause, Plan
-from dispatch.schedule import in_force
+from dispatch.plan import Cause, Plan, Violation
+from dispatch.schedule import Schedule, in_force
+from dispatch.site.control import Mode
 from dispatch.site.schema import Site
 from dispatch.state import State
 from services.dispatcher.commands import Command, Price
 from services.dispatcher.events import strayed_levels, watch_orders
 from services.dispatcher.limits import METER_ERROR, band, rolling_targets
-from services.dispatcher.memory import Fault, Memory, ask, obey
+from services.dispatcher.memory import Fault, Memory, Proposal, Rejection, ask, obey
+from services.dispatcher.orders import is_lapsing, issue
+from services.dispatcher.overrides import IDLE, Override, Reserve, overruled, with_reserves
 from services.dispatcher.prices import current
-from services.dispatcher.setpoints import Kind, setpoints_of
+from services.dispatcher.setpoints import Kind
 from telemetry.present import STALE_S, blind_tanks, state_at
 from telemetry.tags import points
 from telemetry.twin import Twin
@@ -31,6 +34,8 @@ FIRST_RETRY_S = 10
 CAUSES_TOLD = 4
 
 _SILENT = "no telemetry"
+_URGENT = {"operator", "restore", "prices", "mode", "approval", "rejection"}
+_URGENT |= {"override", "override_ended"}
 
 
 @dataclass(frozen=True)
@@ -50,6 +55,14 @@ class Job:
     solved: float = 0.0
     refill_by: float = 0.0
     in_haste: bool = False
+    mode: Mode = "advisory"
+    terms: int = 0
+    overrides: list[Override] = field(default_factory=list)
+    reserves: list[Reserve] = field(default_factory=list)
+    accepted: list[Violation] = field(default_factory=list)
+    proposal: Proposal | None = None
+    rejected: Rejection | None = None
+    demand_factor: float = 1.0
 
     @property
     def cause(self) -> str:
@@ -62,16 +75,19 @@ def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
     """The job to do at `now` on the site's clock, or None to leave the running plan alone."""
     is_settled = memory.plan is None or abs(now - memory.plan.start.timestamp()) >= MERGE_S
     now = _present(site, memory, twin, now)
-    running = memory.plan if memory.plan and is_steering(memory.plan) else None
+    overrides, reserves = list(memory.overrides.values()), list(memory.reserves.values())
+    running = _running(memory)
     blind = _blind(site, twin, now)
     watch = watch_orders(site, memory, twin, now)
     events = [*memory.causes, *watch.causes]
     events += strayed_levels(site, running, twin, now) if running else []
     due = _due(site, memory, twin, blind, now)
-    is_urgent = any(each.kind in ("operator", "restore", "prices") for each in events)
+    is_urgent = any(each.kind in _URGENT for each in events)
     if not (due or is_urgent or (events and is_settled)):
         return None
-    state = replace(state_at(site, twin, now), targets=rolling_targets(site))
+    state = replace(
+        state_at(site, twin, now), targets=rolling_targets(with_reserves(site, reserves))
+    )
     return Job(
         site=site,
         state=_without_meter_error(state, running),
@@ -85,19 +101,33 @@ def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
         astray=watch.astray,
         solved=memory.solved,
         refill_by=_refill_by(site, memory, state),
+        mode=memory.mode,
+        terms=memory.terms,
+        overrides=overrides,
+        reserves=reserves,
+        accepted=memory.accepted,
+        proposal=memory.proposal,
+        rejected=memory.rejected,
     )
 
 
-def adopt(memory: Memory, job: Job, plan: Plan, kind: Kind) -> Memory:
-    """Make a job's plan the running one. The memory's `setpoints` are then the ones to send."""
-    plan = replace(plan, id=f"{plan.id}-{memory.plans + 1}")
-    setpoints = setpoints_of(job.site, plan, memory.setpoints, memory.seq, kind)
+def adopt(memory: Memory, job: Job, plan: Plan, kind: Kind, approved: Plan | None = None) -> Memory:
+    """Make a job's plan the running one. The memory's `setpoints` are then the ones to send.
+
+    If the plan is the rest of one that was `approved`, it keeps that one's id.
+    """
+    plan = replace(plan, id=approved.id if approved else f"{plan.id}-{memory.plans + 1}")
+    intended, accepted = plan.schedule, plan.violations
+    if approved:
+        intended, accepted = _intended(plan, approved, approved.schedule), approved.violations
+    elif plan.continues and memory.plan:
+        intended, accepted = _intended(plan, memory.plan, memory.schedule), memory.accepted
     began, unanswered = plan.start.timestamp(), memory.asked - job.asked
-    return replace(
+    memory = replace(
         memory,
         plan=plan,
-        setpoints=setpoints,
-        seq=memory.seq + len(setpoints),
+        intended=None if intended == plan.schedule else intended,
+        accepted=accepted,
         plans=memory.plans + 1,
         blind=job.blind,
         failures=memory.failures + 1 if plan.status == "fallback" and not job.blind else 0,
@@ -109,6 +139,7 @@ def adopt(memory: Memory, job: Job, plan: Plan, kind: Kind) -> Memory:
         solved=began if plan.seconds else memory.solved,
         refill_by=job.refill_by,
     )
+    return issue(job.site, memory, plan.start, kind)
 
 
 def overtaken(plan: Plan, job: Job, later: State) -> bool:
@@ -127,6 +158,19 @@ def is_steering(plan: Plan) -> bool:
 
 def is_silence(blind: list[str]) -> bool:
     return bool(blind) and blind[0].startswith(_SILENT)
+
+
+def _running(memory: Memory) -> Plan | None:
+    """The plan that steers, as the overrides leave it."""
+    if memory.plan is None or memory.schedule == Schedule():
+        return None
+    return overruled(memory.plan, memory.schedule, memory.overrides.values())
+
+
+def _intended(kept: Plan, before: Plan, schedule: Schedule) -> Schedule:
+    """What is left of a schedule. An override that is lifted must leave no trace in it."""
+    rest = schedule.after(round((kept.start - before.start).total_seconds())).switches
+    return replace(kept.schedule, switches={n: rest.get(n, IDLE) for n in kept.schedule.switches})
 
 
 def _blind(site: Site, twin: Twin, now: float) -> list[str]:
@@ -162,6 +206,8 @@ def _due(site: Site, memory: Memory, twin: Twin, blind: list[str], now: float) -
     has_turned = _turn(site, now) > _turn(site, began) and (blind or now - twin.time <= QUIET_S)
     if has_turned or now >= began + memory.plan.horizon_s:
         return [Cause("timer", "", "timer")]
+    if is_lapsing(site, memory, memory.plan.start, now):
+        return [Cause("timer", "", "the orders are due for renewal")]
     if memory.failures and now - began >= FIRST_RETRY_S * 4 ** (memory.failures - 1):
         return [Cause("retry", "", "another try after a fallback")]
     return []

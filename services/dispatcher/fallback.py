@@ -1,5 +1,6 @@
 """The lower rungs of the ladder, for when no new plan can be made."""
 
+import math
 from dataclasses import replace as with_changes
 from datetime import timedelta
 
@@ -8,33 +9,64 @@ from msgspec.structs import replace
 from dispatch import planner
 from dispatch.draft import Draft
 from dispatch.inputs.units import HOUR
-from dispatch.plan import Plan
+from dispatch.plan import Plan, Violation
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, in_force
 from dispatch.simulation import simulate
 from dispatch.state import Change, State
-from services.dispatcher.brief import Brief
+from dispatch.trace import Trace
+from services.dispatcher.brief import RIPPLE_M, Brief
 from services.dispatcher.decision import Job, is_silence
 from services.dispatcher.events import expected_level
+from services.dispatcher.overrides import painted
 from services.dispatcher.review import Review, rest_of
 
 HANDED_BACK = "the site's own controls take over"
 LONGEST_SILENCE_S = 3 * HOUR
+# No two replays agree exactly, so a violation that an operator has accepted may grow by this share.
+DRIFT = 0.1
+_WEAR = ("max_starts", "min_run", "min_rest")
 
 
 def fall_back(job: Job, brief: Brief, trouble: str) -> Plan:
     """What is left of the running plan if its replay holds, or else the site's own controls."""
-    problem = with_changes(planner.pose(brief.site, brief.state, brief.forecast), targets={})
-    found = None
+    problem, found = _without_end_levels(brief), None
     if job.running and job.twin and is_silence(job.blind):
         found = _unwatched(brief, problem, job.running, job.state.time.timestamp() - job.twin.time)
     elif job.running and not job.blind:
         found = rest_of(problem, job.running, known=[])
     if found and found.kept:
         return replace(found.kept, status="fallback", cause=f"{trouble}; the last plan still holds")
-    trouble += f"; the last plan {found.fault}" if found else ""
+    return _handed_back(job, problem, trouble + (f"; the last plan {found.fault}" if found else ""))
+
+
+def carry_on(job: Job, brief: Brief, why: str) -> Review:
+    """While no new plan may be ordered: the running one if it holds, or else the own controls."""
+    if job.running:
+        kept, fault = still_holding(job, brief, job.running, job.accepted)
+        if kept:
+            return Review(replace(kept, cause=f"{job.cause}; {why}; the approved plan goes on"))
+        why += f"; the approved plan {fault}"
+    return Review(_handed_back(job, _without_end_levels(brief), why))
+
+
+def still_holding(job: Job, brief: Brief, plan: Plan, accepted: list[Violation]) -> Review:
+    """The rest of a plan, if it breaks only what an operator has seen or brought about."""
+    leeway = {(v.limit, v.asset): DRIFT * v.amount + RIPPLE_M * (v.unit == "m") for v in accepted}
+    leeway |= {(limit, each.asset): math.inf for each in job.overrides for limit in _WEAR}
+    kept, fault = rest_of(_without_end_levels(brief), plan, accepted, leeway)
+    if kept and (short := [each for each in accepted if each.limit == "end_level"]):
+        kept = replace(kept, status="relaxed", violations=[*kept.violations, *short])
+    return Review(kept, fault)
+
+
+def _without_end_levels(brief: Brief) -> Problem:
+    return with_changes(planner.pose(brief.site, brief.state, brief.forecast), targets={})
+
+
+def _handed_back(job: Job, problem: Problem, trouble: str) -> Plan:
     own = simulate(problem, Schedule())
-    plan = planner.describe(Draft(problem, own, own), 0.0)
+    plan = planner.describe(Draft(problem, _overruled(job, problem, own), own), 0.0)
     guessed = ["Levels that are not known are guessed, so the figures are too."] * bool(job.blind)
     return replace(
         plan,
@@ -43,6 +75,17 @@ def fall_back(job: Job, brief: Brief, trouble: str) -> Plan:
         schedule=Schedule(),
         notes=[*plan.notes, *guessed],
     )
+
+
+def _overruled(job: Job, problem: Problem, own: Trace) -> Trace:
+    """EPANET's controls know no override, so such a pump replays its own times, but for that."""
+    if not (job.overrides and problem.site.network):
+        return own
+    told = {}
+    for each in job.overrides:
+        ends_s = round((each.until - problem.state.time).total_seconds())
+        told[each.asset] = painted(own.schedule.switches[each.asset], each, ends_s, problem.seconds)
+    return simulate(problem, Schedule(told))
 
 
 def _unwatched(brief: Brief, problem: Problem, running: Plan, silent_s: float) -> Review:

@@ -25,7 +25,8 @@ def has_trip(asking: Job | Memory) -> bool:
 
 def hurried(job: Job) -> Job:
     """An EPANET search may have no schedule at all so soon, and a ration is shared over days."""
-    return with_changes(job, in_haste=has_trip(job) and not (job.site.network or job.site.rations))
+    is_wanted = has_trip(job) and job.mode != "approve-first"  # an operator should judge one plan
+    return with_changes(job, in_haste=is_wanted and not (job.site.network or job.site.rations))
 
 
 def limit_for(job: Job, usual_s: float) -> float:

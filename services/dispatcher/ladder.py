@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Protocol, TypeVar
 
@@ -15,6 +16,7 @@ from dispatch.plan import Costs, Outcome, Plan
 from dispatch.schedule import Schedule, Switch
 from dispatch.site.schema import Site
 from services.dispatcher import review
+from services.dispatcher.blame import with_overrides_told
 from services.dispatcher.brief import Brief, briefed
 from services.dispatcher.decision import Job
 from services.dispatcher.fallback import HANDED_BACK, fall_back
@@ -42,8 +44,25 @@ def climb(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Plan:
         return _climbed(job, prices, time_limit, run)
     except Exception as error:  # a fault of our own must not leave stale orders in force
         logging.getLogger("clearwell").exception("%s: planning failed", job.site.id)
-        plan = _unseen(job, f"planning failed ({type(error).__name__}: {error}); {HANDED_BACK}")
+        plan = unseen(job, f"planning failed ({type(error).__name__}: {error}); {HANDED_BACK}")
         return replace(plan, causes=job.causes)
+
+
+def replayed(
+    job: Job, prices: Prices | None, run: Run, task: Callable[[Job, Brief], review.Review]
+) -> review.Review:
+    """The verdict of a task that replays and does not solve. A plan that is not seen fails."""
+    site, steps = job.site, None
+    try:
+        with suppress(InputError):  # costs are then shown at the site's own tariffs
+            steps = prices_over(site, job.prices, prices, job.state.time, site.planning.horizon)
+        plan, fault = run(partial(task, job, brief := briefed(job, steps)), REPLAY_S)
+        return review.Review(plan and _finished(job, brief, _sound(plan)), fault)
+    except (InputError, WorkerError) as error:
+        return review.Review(None, f"could not be replayed: {error}")
+    except Exception as error:  # as in `climb`
+        logging.getLogger("clearwell").exception("%s: a replay failed", site.id)
+        return review.Review(None, f"could not be replayed ({type(error).__name__}: {error})")
 
 
 def _climbed(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Plan:
@@ -61,7 +80,7 @@ def _climbed(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Pl
     try:
         plan = _sound(run(partial(fall_back, job, brief, trouble), REPLAY_S))
     except (InputError, WorkerError) as error:
-        plan = _unseen(job, f"{trouble}; no replay: {error}; {HANDED_BACK}")
+        plan = unseen(job, f"{trouble}; no replay: {error}; {HANDED_BACK}")
     return _finished(job, brief, plan)
 
 
@@ -113,6 +132,7 @@ def _finished(job: Job, brief: Brief, plan: Plan) -> Plan:
     switches = {name: told for name, told in plan.schedule.switches.items() if name not in failed}
     # One that telemetry shows to be faulty is told to stop, whatever the search came back with.
     switches |= {name: [Switch(0, 0)] for name in brief.tripped if name in switches}
+    plan = with_overrides_told(job, plan)
     return replace(
         plan,
         causes=job.causes,
@@ -129,7 +149,7 @@ def _sound(plan: Plan) -> Plan:
         raise WorkerError(f"the plan holds a value that is not a finite number ({error})") from None
 
 
-def _unseen(job: Job, cause: str) -> Plan:
+def unseen(job: Job, cause: str) -> Plan:
     """Handing back needs no simulator, so it cannot fail."""
     nothing = Outcome(Costs(), 0.0, [], {}, {}, {}, {}, {})
     return Plan(

@@ -6,14 +6,15 @@ import time
 from collections import Counter
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import TypeVar
 
 from msgspec.structs import replace
 
 from dispatch.inputs.prices import Prices
-from dispatch.plan import Plan
 from dispatch.planner import usual_time_limit
 from services.bus import BusError
-from services.dispatcher.decision import Job, Memory, adopt, ask, overtaken
+from services.dispatcher.approval import Answer, answer
+from services.dispatcher.decision import Job, Memory, ask, overtaken
 from services.dispatcher.haste import (
     IN_HASTE,
     SECOND_LOOK,
@@ -22,13 +23,14 @@ from services.dispatcher.haste import (
     limit_for,
     needs_second_look,
 )
-from services.dispatcher.ladder import climb
-from services.dispatcher.setpoints import Kind
-from services.dispatcher.worker import Interrupted, Worker, WorkerError
+from services.dispatcher.pulse import Pulse
+from services.dispatcher.settling import settle
+from services.dispatcher.worker import START_S, Interrupted, Worker, WorkerError
 from services.fleet import Desk, SiteMovedError
 from services.metrics import Metrics
 
 log = logging.getLogger("clearwell")
+T = TypeVar("T")
 
 # Every site is looked at this often, news or none, or more rarely where there are many.
 LOOK_EVERY_S, LOOK_EACH_S = 0.5, 0.01
@@ -47,29 +49,37 @@ class Dispatcher(threading.Thread):
         desk: Desk,
         metrics: Metrics,
         prices: Mapping[str, Prices],
-        kind: Kind = "advice",
         time_limit: Callable[[Job], float] = site_time_limit,
     ) -> None:
         super().__init__(name="dispatcher", daemon=True)
         self._desk, self._metrics, self._prices = desk, metrics, prices
-        self._kind, self._time_limit = kind, time_limit
+        self._time_limit = time_limit
         searches = {"network" if site.network else "written" for site in desk.sites.values()}
         self._worker = Worker([f"dispatch.search.{search}" for search in sorted(searches)])
         metrics.processes.follow("solver", self._worker.pid)
         metrics.processes.follow("spare_solver", partial(self._worker.pid, spare=True))
         self._stopping = threading.Event()
         self._interruptions: Counter[str] = Counter()
+        self._pulse = Pulse(desk, self._stopping)
 
     def __enter__(self) -> "Dispatcher":
         self.start()
+        self._pulse.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stopping.set()
         self._worker.close()
         self.join(2)
+        self._pulse.join(2)
 
     def run(self) -> None:
+        try:
+            self._serve_in_turn()
+        finally:
+            self._stopping.set()  # and so does the pulse
+
+    def _serve_in_turn(self) -> None:
         agenda, next_round = self._desk.agenda, 0.0
         resting: dict[str, float] = {}
         while not self._stopping.is_set():
@@ -78,13 +88,19 @@ class Dispatcher(threading.Thread):
                 agenda.add(sites := list(self._desk.snapshots))
                 next_round = now + max(LOOK_EVERY_S, LOOK_EACH_S * len(sites))
             site = agenda.next(LOOK_EVERY_S / 2)
-            if site and now >= resting.get(site, now) and not self._serve(site):
+            if not site or now < resting.get(site, now):
+                continue
+            if self._serve(site):
+                self._pulse.failing.discard(site)
+            else:
+                self._pulse.failing.add(site)
                 self._metrics.failed(site)
                 resting[site] = time.monotonic() + AFTER_FAULT_S
 
     def _warm_up(self) -> None:
         try:
-            self._worker.start()
+            with self._pulse.waiting(START_S):
+                self._worker.start()
         except WorkerError as error:
             if not self._stopping.wait(AFTER_FAULT_S):
                 log.error("%s", error)
@@ -94,6 +110,7 @@ class Dispatcher(threading.Thread):
         """Give a site the plan it is waiting for. One site's fault must not stop the others."""
         try:
             term = self._desk.term
+            self._desk.tend(site)
             if job := self._desk.due(site):
                 self._answer(hurried(job), term)
                 del self._interruptions[site]
@@ -110,12 +127,18 @@ class Dispatcher(threading.Thread):
             return False
         return True
 
-    def _solve(self, job: Job) -> Plan:
-        limit = limit_for(job, self._time_limit(job))
-        run = self._worker.run
-        if not has_trip(job) and self._interruptions[job.site.id] < MOST_INTERRUPTIONS:
-            run = partial(run, gives_way=lambda: self._tripped() is not None)
-        return climb(job, self._prices.get(job.site.id), limit, run)
+    def _solve(self, job: Job) -> Answer:
+        site, limit = job.site.id, limit_for(job, self._time_limit(job))
+        may_give_way = not has_trip(job) and self._interruptions[site] < MOST_INTERRUPTIONS
+
+        def gives_way() -> bool:
+            return self._desk.memories[site].terms != job.terms or self._tripped() is not None
+
+        def run(task: Callable[[], T], seconds: float) -> T:
+            with self._pulse.waiting(START_S + seconds):
+                return self._worker.run(task, seconds, gives_way if may_give_way else None)
+
+        return answer(job, self._prices.get(site), limit, run)
 
     def _tripped(self) -> str | None:
         """A site that waits for an answer to a pump trip."""
@@ -123,22 +146,25 @@ class Dispatcher(threading.Thread):
         trips = [site for site in list(desk.snapshots) if has_trip(desk.memories[site])]
         return next(filter(desk.due, trips), None)
 
-    def _adopt(self, job: Job, plan: Plan, memory: Memory) -> Memory:
+    def _adopt(self, job: Job, found: Answer, memory: Memory) -> Memory:
+        plan, now = found.plan, self._desk.now(job.site.id)
         if not needs_second_look(job, plan, self._time_limit(job)):
-            return adopt(memory, job, plan, self._kind)
-        plan = replace(plan, notes=[*plan.notes, IN_HASTE])
-        return ask(adopt(memory, job, plan, self._kind), SECOND_LOOK)
+            return settle(memory, job, found, now)
+        found = found._replace(plan=replace(plan, notes=[*plan.notes, IN_HASTE]))
+        return ask(settle(memory, job, found, now), SECOND_LOOK)
 
     def _answer(self, job: Job, term: int) -> None:
         site, began = job.site.id, time.monotonic()
-        plan, later = self._solve(job), self._desk.due(site)
+        found, later = self._solve(job), self._desk.due(site)
         # Once only, or a restless pump could keep every plan from being published.
-        if later and overtaken(plan, job, later.state):
+        if later and overtaken(found.plan, job, later.state):
             job = hurried(later)
-            plan = self._solve(job)
+            found = self._solve(job)
         if self._stopping.is_set():  # a solve that we cut short ourselves is no cause to fall back
             return
-        memory = self._desk.amend(site, partial(self._adopt, job, plan), term)
+        memory, plan = self._desk.amend(site, partial(self._adopt, job, found), term), found.plan
+        if memory.terms != job.terms:  # a command has overtaken it, and asks for another
+            return
         self._metrics.planned(plan, len(memory.setpoints), time.monotonic() - began)
         level = logging.INFO if plan.status == "verified" else logging.WARNING
         said = "; ".join([plan.cause, *(each.message for each in plan.violations[:1])])

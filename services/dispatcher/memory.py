@@ -1,12 +1,17 @@
 """What a dispatcher remembers of a site, and the requests that change it."""
 
+from datetime import datetime
 from typing import Literal
 
 from msgspec import Struct
 from msgspec.structs import replace
 
-from dispatch.plan import Cause, Plan
+from dispatch.plan import Cause, Plan, Violation
+from dispatch.schedule import Schedule
+from dispatch.site.control import Mode
+from services.dispatcher.audit import AuditEntry
 from services.dispatcher.commands import Command, Price
+from services.dispatcher.overrides import Override, Reserve
 from services.dispatcher.prices import merged
 from services.dispatcher.setpoints import Setpoint
 from telemetry.twin import Trigger
@@ -22,6 +27,23 @@ class Fault(Struct, frozen=True):
     retry: float  # when plans may call on it again
     lasting: bool  # if not, plans count on its being back by `retry`
     left: float = 0.0  # the pumps of a station that still run, or the flow that a plant gives
+
+
+class Proposal(Struct, frozen=True):
+    """A plan that is not ordered yet. Once it is approved, it waits only for a replay."""
+
+    plan: Plan
+    approved: bool = False
+    by: str = ""
+
+
+class Rejection(Struct, frozen=True):
+    """When a plan was rejected, and enough of it to know it again."""
+
+    time: datetime
+    start: datetime
+    horizon_s: int
+    schedule: Schedule
 
 
 class Memory(Struct, frozen=True, kw_only=True):
@@ -44,6 +66,51 @@ class Memory(Struct, frozen=True, kw_only=True):
     astray: list[str] = []  # known not to follow their setpoints, so it is no news
     solved: float = 0.0  # when the solver last had its turn
     refill_by: float = 0.0
+    mode: Mode = "advisory"  # in which the setpoints were issued
+    chosen: Mode | None = None  # by an operator
+    # It rises when an operator or the clock changes the question, which voids a solve under way.
+    terms: int = 0
+    overrides: dict[str, Override] = {}
+    reserves: dict[str, Reserve] = {}
+    intended: Schedule | None = None  # what may be issued of the plan, if not its own schedule
+    accepted: list[Violation] = []  # those of the plan that the running one began as
+    proposal: Proposal | None = None
+    rejected: Rejection | None = None
+    refusals: dict[str, str] = {}  # why some of `commands` were refused
+    # The newest entries of the audit trail, so that they are stored with what they tell of.
+    entries: list[AuditEntry] = []
+
+    @property
+    def schedule(self) -> Schedule:
+        """What the running plan would do, but for the overrides that came after it."""
+        if self.intended is not None:
+            return self.intended
+        return self.plan.schedule if self.plan else Schedule()
+
+    @property
+    def waiting(self) -> Plan | None:
+        """The plan that waits for an operator."""
+        return self.proposal.plan if self.proposal and not self.proposal.approved else None
+
+    @property
+    def audited(self) -> int:
+        return self.entries[-1].number if self.entries else 0
+
+
+def noted(memory: Memory, *entries: AuditEntry) -> Memory:
+    """One change may add several entries, all of one moment. Older ones are sent already."""
+    for entry in entries:
+        kept = [each for each in memory.entries if each.time == entry.time]
+        memory = replace(memory, entries=[*kept, replace(entry, number=memory.audited + 1)])
+    return memory
+
+
+def heard(memory: Memory, command: str, refusal: str = "") -> Memory:
+    """Remember a command's id, and any reason for which it was refused."""
+    commands = [*memory.commands, command][-COMMANDS_KEPT:]
+    refusals = memory.refusals | {command: refusal}
+    kept = {each: why for each, why in refusals.items() if why and each in commands}
+    return replace(memory, commands=commands, refusals=kept)
 
 
 def ask(memory: Memory, reason: Trigger | Cause | str) -> Memory:
@@ -55,9 +122,10 @@ def ask(memory: Memory, reason: Trigger | Cause | str) -> Memory:
 
 
 def obey(memory: Memory, command: Command) -> Memory:
+    """Carry out `replan`, `prices` or `restore`, which only call for a plan."""
     if command.id and command.id in memory.commands:
         return memory
-    memory = replace(memory, commands=[*memory.commands, command.id][-COMMANDS_KEPT:])
+    memory = heard(memory, command.id)
     if command.action == "prices":
         prices = merged(memory.prices, command.prices)
         if prices == memory.prices:  # a feed may say the same thing every minute

@@ -1,5 +1,6 @@
 """Whether to keep the running plan: it must hold, and no new one may save a set margin."""
 
+from collections.abc import Mapping
 from dataclasses import replace as with_changes
 from itertools import pairwise
 from typing import NamedTuple
@@ -28,8 +29,9 @@ END_LEEWAY = 0.15
 BY_THE_DAY = ("turnover", "daily_sum")
 # After these a cheaper plan may look quite unlike the running one.
 OPENINGS = {"prices", "restore", "back_in_service", "pump_back", "capacity_back", "second_look"}
+OPENINGS |= {"override_ended"}
 # After these the running plan answers another question, however well it holds.
-NEW_TERMS = {"operator", "band_change", "inflow_change"}
+NEW_TERMS = {"operator", "override", "mode", "band_change", "inflow_change"}
 
 
 class Review(NamedTuple):
@@ -65,8 +67,13 @@ def review(brief: Brief, running: Plan) -> Review:
     return found
 
 
-def rest_of(problem: Problem, running: Plan, known: list[Violation]) -> Review:
-    """`known` violations may stay, if they are no worse."""
+def rest_of(
+    problem: Problem,
+    running: Plan,
+    known: list[Violation],
+    leeway: Mapping[tuple[str, str], float] | None = None,
+) -> Review:
+    """`known` violations may stay, if they are no worse. `leeway` is more, by limit and asset."""
     passed = _passed(running, problem.state.time.timestamp())
     planning, left = problem.site.planning, running.horizon_s - passed
     # It must last until the next try.
@@ -86,7 +93,8 @@ def rest_of(problem: Problem, running: Plan, known: list[Violation]) -> Review:
     broken = [each for each in plan.violations if each.limit not in by_the_day]
     borne = {(each.limit, each.asset): each.amount for each in known}
     for each in broken:
-        if each.amount > borne.get((each.limit, each.asset), 0.0):
+        key = each.limit, each.asset
+        if each.amount > borne.get(key, 0.0) + (leeway or {}).get(key, 0.0):
             return Review(None, f"no longer holds: {each.message}")
     broken += [each for each in known if each.limit in by_the_day]
     status = "relaxed" if broken else "verified"

@@ -16,6 +16,7 @@ from services.kafka.clients import Reader, Sender
 from services.kafka.cluster import PATIENCE_MS, Cluster
 from services.kafka.mirror import check_partitions
 from services.kafka.tenure import READ, Tenure
+from services.messages import Beat
 
 LOOK_AT_LAG_S = 1.0
 REBALANCE_MS = 60_000
@@ -60,9 +61,22 @@ class KafkaDesk(Desk):
 
     def amend(self, site: str, change: Change, term: int) -> Memory:
         tenure = self._tenure
-        if tenure is None or term != self.term:
+        if tenure is None or term != self.term or site not in tenure.own:
             raise SiteMovedError("the sites changed hands while it was being made")
         return tenure.amend(site, change)
+
+    def beat(self, beats: Sequence[Beat]) -> None:
+        if tenure := self._tenure:
+            tenure.beat(beats)
+
+    def held(self) -> list[str]:
+        tenure = self._tenure
+        return list(tenure.own) if tenure and self._is_serving else []
+
+    def tend(self, name: str) -> None:
+        tenure = self._tenure
+        if tenure and self._is_serving and name in tenure.own:
+            super().tend(name)
 
     def work(self) -> None:
         """A session: one tenure after another, with a rebalance between each two."""
@@ -102,6 +116,7 @@ class KafkaDesk(Desk):
         try:
             tenure.take_over()
             self.memories, self.snapshots = tenure.mirror.memories, tenure.mirror.snapshots
+            self.beats = tenure.mirror.beats
             self._is_serving, self.partitions, looked = True, len(places) // len(READ), 0.0
             while True:
                 self.agenda.add(tenure.take_asked(), urgent=True)
@@ -112,7 +127,7 @@ class KafkaDesk(Desk):
         finally:
             # In this order, no job of the old snapshots can bear the new term.
             self.snapshots, self.memories = {}, dict.fromkeys(self.sites, Memory())
-            self.term += 1
+            self.beats, self.term = {}, self.term + 1
             self._tenure, self._is_serving, self.lag, self.partitions = None, False, 0, 0
             tenure.is_over = True
 

@@ -10,12 +10,15 @@ from kafka.consumer.fetcher import ConsumerRecord
 
 from dispatch.site.schema import Site
 from services.bus import BusError, Message, Topic
+from services.dispatcher.audit import AuditEntry
+from services.dispatcher.authority import objection
 from services.dispatcher.decision import Command
 from services.fleet import Front
 from services.ingest import Intake
 from services.kafka.clients import Reader, Sender
 from services.kafka.cluster import Cluster
 from services.kafka.mirror import Mirror
+from services.kafka.trail import AT_HAND, Trail, read_trail
 from services.messages import REJECTED_SHOWN, Rejected, Snapshot
 
 # How long a site counts as planning because what was sent has not come round yet.
@@ -33,6 +36,7 @@ class KafkaFront(Front):
         self._rejected: list[tuple[float, bytes]] = []
         self._frames: dict[str, Snapshot] = {}  # each clock as of the last frame sent
         self._commands: dict[str, tuple[str, float]] = {}
+        self._trail = Trail(self.sites)
 
     def fault(self) -> str:
         return self.cluster.fault or ("" if self._following else "the API is reading the topics")
@@ -58,14 +62,27 @@ class KafkaFront(Front):
             self._frames[site] = msgspec.structs.replace(intake.snapshots[site], offset=offset)
         return intake
 
-    def command(self, site: str, command: Command) -> None:
+    def command(self, site: str, command: Command) -> str:
+        """One that is refused is sent too, for the audit trail. The rest are judged again."""
+        memory = self.memories[site]
+        if command.id in memory.commands:
+            return memory.refusals.get(command.id, "")
+        # What it lifts may still be on its way.
+        if not (command.action == "lift" and self._is_unheard(site)):
+            refusal = objection(self.sites[site], memory, command, self.now(site))
+            command = msgspec.structs.replace(command, refused=refusal[:1000])
         self._sender.send([Message(Topic.COMMANDS, site, msgspec.json.encode(command))])
         self._commands[site] = command.id, self.wall()
+        return command.refused
+
+    def audit(self, site: str, count: int | None) -> list[AuditEntry]:
+        entries, total = self._trail.newest(site, count), self.memories[site].audited
+        is_whole = entries[0].number == 1 or len(entries) == count if entries else not total
+        return entries if is_whole else read_trail(self.cluster, site, count)
 
     def planning(self, site: str) -> bool:
-        name, sent = self._commands.get(site, ("", 0.0))
-        unheard = self.wall() < sent + AWAITED_S and name not in self.memories[site].commands
-        return unheard or self._on_its_way(site) is not None or super().planning(site)
+        is_awaited = self._is_unheard(site) or self._on_its_way(site) is not None
+        return is_awaited or super().planning(site)
 
     def follow(self) -> None:
         """A session: read the topics from their start, and then keep up."""
@@ -74,6 +91,7 @@ class KafkaFront(Front):
         with closing(self._sender), closing(Reader(self.cluster, self._take)) as reader:
             reader.read_to(self._assign(reader), lambda: None)
             self.snapshots, self.memories = self._mirror.snapshots, self._mirror.memories
+            self.beats = self._mirror.beats
             self._rejected, self._following = self._arriving, True
             self._loaded.set()
             try:
@@ -84,12 +102,13 @@ class KafkaFront(Front):
 
     def _assign(self, reader: Reader) -> dict[object, int]:
         every = range(self.cluster.partitions)
-        rejected = reader.places([Topic.REJECTED], every)
-        places = reader.places([Topic.STATE, Topic.MEMORY], every) + rejected
-        reader.consumer.assign(places)
+        tails = {Topic.REJECTED: REJECTED_SHOWN, Topic.AUDIT: AT_HAND}
+        tails[Topic.HEARTBEAT] = 2 * len(self.sites)
+        reader.consumer.assign(places := reader.places([Topic.STATE, Topic.MEMORY, *tails], every))
         ends = reader.ends(places)
-        for place in rejected:
-            reader.consumer.seek(place, max(ends[place] - REJECTED_SHOWN, 0))
+        for topic, count in tails.items():
+            for place in reader.places([topic], every):
+                reader.consumer.seek(place, max(ends[place] - count, 0))
         return ends
 
     def _take(self, topic: Topic, record: ConsumerRecord) -> None:
@@ -97,11 +116,19 @@ class KafkaFront(Front):
             self._mirror.take_state(record)
         elif topic == Topic.MEMORY:
             self._mirror.take_memory(record)
+        elif topic == Topic.HEARTBEAT:
+            self._mirror.take_beat(record)
+        elif topic == Topic.AUDIT:
+            self._trail.take(record)
         else:
             with suppress(ValueError, RecursionError):
                 received = msgspec.json.decode(record.value or b"", type=Rejected).received
                 insort(self._arriving, (received.timestamp(), record.value), key=lambda r: r[0])
                 del self._arriving[:-REJECTED_SHOWN]
+
+    def _is_unheard(self, site: str) -> bool:
+        name, sent = self._commands.get(site, ("", 0.0))
+        return self.wall() < sent + AWAITED_S and name not in self.memories[site].commands
 
     def _on_its_way(self, site: str) -> Snapshot | None:
         """The last frame sent from here, if the state does not show it yet."""

@@ -10,7 +10,6 @@ from dispatch.site.schema import Site
 from services.api.access import OPEN, Access
 from services.dispatcher.decision import Job
 from services.dispatcher.loop import Dispatcher, site_time_limit
-from services.dispatcher.setpoints import Kind
 from services.fleet import Fleet
 from services.host import Service, hosting
 from services.kafka.cluster import Cluster
@@ -27,7 +26,6 @@ def running(
     prices: Mapping[str, Prices],
     settings: Settings,
     listener: socket.socket,
-    kind: Kind = "advice",
     time_limit: Callable[[Job], float] = site_time_limit,
     *,
     roles: Collection[str] = ("twin", "dispatch", "api"),
@@ -40,7 +38,7 @@ def running(
     desk = KafkaDesk(sites, cluster) if "dispatch" in roles else None
     front = KafkaFront(sites, cluster) if "api" in roles else None
     fleet, parts = front or desk or Fleet(sites), [part for part in (twin, desk, front) if part]
-    dispatcher = None
+    fleet.prices, dispatcher = prices, None
 
     def fault() -> str:
         return next(filter(None, (part.fault() for part in parts)), "")
@@ -61,7 +59,7 @@ def running(
             desk.sites = fleet.sites
             cluster.keep("dispatcher", desk.work)
             metrics.watch("dispatch", lambda: desk.lag, lambda: desk.partitions)
-            dispatcher = Dispatcher(desk, metrics, prices, kind, time_limit)
+            dispatcher = Dispatcher(desk, metrics, prices, time_limit)
         if front:
             cluster.keep("API's reader", front.follow)
         yield stack.enter_context(hosting(fleet, metrics, dispatcher, listener, access, check))

@@ -10,6 +10,7 @@ from kafka.consumer.fetcher import ConsumerRecord
 
 from dispatch.errors import InputError
 from dispatch.site.schema import Site
+from services.api.control import Heartbeat, site_heartbeat
 from services.api.views import SiteBrief, SiteState, site_brief, site_state
 from services.bus import BusError, Topic
 from services.dispatcher.setpoints import Setpoint
@@ -43,6 +44,9 @@ class KafkaLink(KafkaFront):
         self._patiently(self.check_loaded)
         return site_state(self, self._site)
 
+    def heartbeat(self) -> Heartbeat:
+        return site_heartbeat(self, self._site)
+
     def setpoints(self) -> list[Setpoint]:
         return self._patiently(self._running)
 
@@ -64,7 +68,7 @@ class KafkaLink(KafkaFront):
         return [heard[seq] for seq in wanted]
 
     def _assign(self, reader: Reader) -> dict[object, int]:
-        topics = Topic.STATE, Topic.MEMORY, Topic.SETPOINTS
+        topics = Topic.STATE, Topic.MEMORY, Topic.SETPOINTS, Topic.HEARTBEAT
         places = reader.places(topics, [self.cluster.home(self._site)])
         reader.consumer.assign(places)
         return reader.ends(places)

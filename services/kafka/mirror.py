@@ -1,7 +1,9 @@
 """States and memories as read from their topics, where a stale writer's records do not count."""
 
 import logging
+import time
 from collections.abc import Collection
+from contextlib import suppress
 
 import msgspec
 from kafka.consumer.fetcher import ConsumerRecord
@@ -9,7 +11,7 @@ from kafka.consumer.fetcher import ConsumerRecord
 from dispatch.errors import InputError
 from services.dispatcher.decision import Memory
 from services.kafka.clients import Headers, site_of
-from services.messages import Snapshot
+from services.messages import Beat, Snapshot
 
 log = logging.getLogger("clearwell")
 
@@ -24,7 +26,21 @@ class Mirror:
     def __init__(self, sites: Collection[str], partitions: int) -> None:
         self.snapshots: dict[str, Snapshot] = {}
         self.memories = dict.fromkeys(sites, Memory())
+        self.beats: dict[str, Beat] = {}
         self._revisions, self._partitions = dict.fromkeys(sites, 0), partitions
+
+    def now(self, site: str) -> float:
+        """The time on a site's own clock."""
+        snapshot = self.snapshots.get(site)
+        return time.time() + (snapshot.lead_s if snapshot else 0.0)
+
+    def take_beat(self, record: ConsumerRecord) -> None:
+        """A new owner whose clock is behind the last one's must not send `beat` back."""
+        if (site := site_of(record)) in self.memories:
+            with suppress(ValueError, RecursionError):
+                new, old = msgspec.json.decode(record.value or b"", type=Beat), self.beats.get(site)
+                beat = max(new.beat, old.beat + 1) if old else new.beat
+                self.beats[site] = msgspec.structs.replace(new, beat=beat)
 
     def take_state(self, record: ConsumerRecord) -> bool:
         """True if it is now its site's state."""

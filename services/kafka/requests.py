@@ -2,7 +2,7 @@
 
 import time
 from codecs import BOM_UTF8
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import msgspec
@@ -11,8 +11,10 @@ from kafka.consumer.fetcher import ConsumerRecord
 from dispatch.errors import InputError
 from dispatch.site.schema import Site
 from services.bus import Message, Topic
-from services.dispatcher.decision import Command, ask, obey
-from services.fleet import Change, check_command
+from services.dispatcher.authority import carry_out
+from services.dispatcher.checks import check_command, check_until
+from services.dispatcher.decision import Command, Memory, ask
+from services.fleet import Change
 from services.kafka.clients import site_of
 from services.kafka.cluster import Cluster
 from services.messages import rejection
@@ -25,8 +27,14 @@ MOST_LETTERS = 1000
 class Requests:
     """Each record becomes a change of memory, a rejection, or a copy for its site's partition."""
 
-    def __init__(self, sites: Mapping[str, Site], cluster: Cluster) -> None:
-        self._sites, self._cluster = sites, cluster
+    def __init__(
+        self,
+        sites: Mapping[str, Site],
+        cluster: Cluster,
+        now: Callable[[str], float] = lambda _: time.time(),
+    ) -> None:
+        self._sites, self._cluster, self._now = sites, cluster, now
+        self._untimely: list[Message] = []
         self._changes: list[tuple[str, Change]] = []
         self._onward: list[Message] = []
 
@@ -40,19 +48,37 @@ class Requests:
                 raise ValueError(f"its key, {site[:80]!r}, names no site")
             request = _read(self._sites[site], topic, record)
         except (InputError, ValueError, RecursionError) as error:
-            reason = f"no message for the {topic} topic: {str(error)[:200]}"
-            self._onward.append(rejection(site * (site in self._sites), reason, raw, time.time()))
+            self._onward.append(_rejection(topic, site * (site in self._sites), error, raw))
             return
         if record.partition != self._cluster.home(site):
             self._onward.append(Message(topic, site, msgspec.json.encode(request)))
         elif isinstance(request, Command):
-            self._changes.append((site, partial(obey, command=request)))
+            self._changes.append((site, partial(self._carry_out, site, request, raw)))
         else:
             self._changes.append((site, partial(ask, reason=request)))
 
     def drain(self) -> tuple[list[tuple[str, Change]], list[Message]]:
         taken, self._changes, self._onward = (self._changes, self._onward), [], []
         return taken
+
+    def untimely(self) -> list[Message]:
+        """Rejections of commands that the site's clock showed to be bad, once it was known."""
+        taken, self._untimely = self._untimely, []
+        return taken
+
+    def _carry_out(self, name: str, command: Command, raw: bytes, memory: Memory) -> Memory:
+        site, now = self._sites[name], self._now(name)
+        try:
+            if command.id not in memory.commands:
+                check_until(site, command, now)
+        except InputError as error:
+            self._untimely.append(_rejection(Topic.COMMANDS, name, error, raw))
+        return carry_out(site, memory, command, now)
+
+
+def _rejection(topic: Topic, site: str, error: Exception, raw: bytes) -> Message:
+    reason = f"no message for the {topic} topic: {str(error)[:200]}"
+    return rejection(site, reason, raw, time.time())
 
 
 def _read(site: Site, topic: Topic, record: ConsumerRecord) -> Trigger | Command:
@@ -67,7 +93,7 @@ def _read(site: Site, topic: Topic, record: ConsumerRecord) -> Trigger | Command
     check_command(site, command)
     # An id from its place makes a second delivery harmless.
     place = f"{record.partition}-{record.offset}-{record.timestamp}"
-    return msgspec.structs.replace(command, id=command.id or place)
+    return msgspec.structs.replace(command, id=command.id or place, by=command.by or "kafka")
 
 
 def _one_line(text: str) -> str:

@@ -1,14 +1,15 @@
 """A dispatcher's hold on some partitions, from one rebalance to the next.
 
 A change of memory is written, and read back to see that no rival came first. Only then are its
-plan and setpoints sent, and only then are offsets committed. So each `seq` has one meaning, and
-whatever a worker leaves unsent is sent by the next.
+audit entries, plan and setpoints sent, and only then are offsets committed. So each `seq` has one
+meaning, and whatever a worker leaves unsent is sent by the next.
 """
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, wait
+from functools import partial
 
 from kafka import OffsetAndMetadata, TopicPartition
 from kafka.consumer.fetcher import ConsumerRecord
@@ -18,18 +19,23 @@ from msgspec.json import encode
 from dispatch.site.schema import Site
 from services.bus import Message, Topic
 from services.dispatcher.decision import Memory
+from services.dispatcher.modes import tend
 from services.fleet import Change, SiteMovedError, news
 from services.kafka.clients import Reader, Sender, site_of
 from services.kafka.cluster import PATIENCE_MS, Cluster
 from services.kafka.mirror import Mirror
 from services.kafka.requests import Requests
+from services.messages import Beat
 
 READ = (Topic.STATE, Topic.MEMORY, Topic.TRIGGERS, Topic.COMMANDS)
 COMMIT_EVERY_S = 5.0
 
+# A site, a change of its memory, and whoever waits for it to be stored.
+Step = tuple[str, Change, Future[Memory] | None]
+
 
 class Tenure:
-    """Only `amend` may be called from another thread. `check` raises once the group moves on."""
+    """Only `amend` and `beat` are for other threads. `check` raises once the group moves on."""
 
     def __init__(
         self,
@@ -43,9 +49,11 @@ class Tenure:
         self._cluster, self._reader, self._sender, self._check = cluster, reader, sender, check
         self._places, self._partitions = places, {place.partition for place in places}
         self.mirror, self.is_over = Mirror(sites, cluster.partitions), False
-        self._own = {site for site in sites if cluster.home(site) in self._partitions}
-        self._requests, self._committed_at = Requests(sites, cluster), 0.0
-        self._plans: deque[tuple[str, Change, Future[Memory]]] = deque()
+        self.own = {site for site in sites if cluster.home(site) in self._partitions}
+        self._sites, self._committed_at = sites, 0.0
+        self._requests = Requests(sites, cluster, self.mirror.now)
+        self._steps: deque[Step] = deque()
+        self._beats: Sequence[Beat] = ()
         self._committed: dict[TopicPartition, int] = {}
         self._unsent: dict[str, Memory] = {}  # each site's memory as of its last news
         self._accepted: dict[str, int] = {}  # offsets of memories that count, since the last look
@@ -64,7 +72,8 @@ class Tenure:
                 consumer.seek_to_beginning(place)
         self._reader.read_to(self._reader.ends(self._places), self._check)
         self._accepted.clear()
-        self._to_rewrite |= self._own
+        self._to_rewrite |= self.own
+        self._steps += [(site, partial(self._tended, site), None) for site in self.own]
         self._settle()
 
     def turn(self) -> None:
@@ -73,12 +82,21 @@ class Tenure:
         if self._accepted:
             raise SiteMovedError("another dispatcher wrote first")
         is_time = time.monotonic() > self._committed_at + COMMIT_EVERY_S
-        if self._plans or self._requests or self._to_rewrite or is_time:
+        if self._steps or self._requests or self._to_rewrite or is_time:
             self._settle()
+        if self._beats:
+            beats, self._beats = self._beats, ()
+            self._sender.send([Message(Topic.HEARTBEAT, each.site, encode(each)) for each in beats])
+            self.mirror.beats.update({each.site: each for each in beats})
+
+    def beat(self, beats: Sequence[Beat]) -> None:
+        """They go out at the next turn, so there are none while it is stuck or has been ousted."""
+        newest = {each.site: each for each in (*self._beats, *beats) if each.site in self.own}
+        self._beats = list(newest.values())
 
     def amend(self, site: str, change: Change) -> Memory:
         stored: Future[Memory] = Future()
-        self._plans.append((site, change, stored))
+        self._steps.append((site, change, stored))
         while not wait([stored], 0.1).done:
             if self.is_over:
                 raise SiteMovedError("the sites changed hands before it was acknowledged")
@@ -96,7 +114,7 @@ class Tenure:
         site = site_of(record)
         if topic in (Topic.TRIGGERS, Topic.COMMANDS):
             self._requests.take(topic, record)
-        elif site not in self._own or record.partition != self._cluster.home(site):
+        elif site not in self.own or record.partition != self._cluster.home(site):
             return
         elif topic == Topic.STATE:
             if self.mirror.take_state(record):
@@ -115,28 +133,54 @@ class Tenure:
         asked, onward = self._requests.drain()
         if asked:  # the state that raised a trigger was stored before it, but may be fetched later
             self._reader.read_to(self._reader.ends(self._of(Topic.STATE)), self._check)
-        plans = [self._plans.popleft() for _ in range(len(self._plans))]
-        changed = {site: self.mirror.memories[site] for site in self._to_rewrite}
-        self._to_rewrite = set()
-        for site, change in asked:
-            changed[site] = change(changed.get(site) or self.mirror.memories[site])
-        for site, change, stored in plans:
-            try:
-                changed[site] = change(changed.get(site) or self.mirror.memories[site])
-            except Exception as error:
-                stored.set_exception(error)
-        if changed:
-            self._write(changed)
-        unsent, self._unsent = self._unsent, {}
-        for site, before in unsent.items():
-            onward += news(site, before, self.mirror.memories[site])
-        self._sender.send(onward)
-        for site, _, stored in plans:
-            if not stored.done():
-                stored.set_result(changed[site])
+        steps: list[Step] = [(site, change, None) for site, change in asked]
+        steps += [self._steps.popleft() for _ in range(len(self._steps))]
+        while steps := self._round(steps):
+            pass
+        self._sender.send([*onward, *self._requests.untimely()])
         self._asked.update(site for site, _ in asked)
         done |= self._positions(self._of(Topic.MEMORY))
         self._commit({place: at for place, at in done.items() if at != self._committed[place]})
+
+    def _round(self, steps: list[Step]) -> list[Step]:
+        """Store and send what one memory for each site can hold. Returns the steps that are left.
+
+        A memory holds only its newest setpoints and entries, so those go out before more are made.
+        """
+        changed = {site: self.mirror.memories[site] for site in self._to_rewrite}
+        full, taken, left, self._to_rewrite = set(self._unsent), [], [], set()
+        for site, change, stored in steps:
+            if site in full:
+                left.append((site, change, stored))
+                continue
+            before = changed.get(site) or self.mirror.memories[site]
+            try:
+                after = change(before)
+            except Exception as error:
+                if stored is None:
+                    raise
+                stored.set_exception(error)
+                continue
+            taken.append((stored, after))
+            if after is not before:
+                changed[site] = after
+            if (after.seq, after.audited, after.plans) != (
+                before.seq,
+                before.audited,
+                before.plans,
+            ):
+                full.add(site)
+        if changed:
+            self._write(changed)
+        unsent, self._unsent, memories = self._unsent, {}, self.mirror.memories
+        self._sender.send([m for s, old in unsent.items() for m in news(s, old, memories[s])])
+        for stored, memory in taken:
+            if stored:
+                stored.set_result(memory)
+        return left
+
+    def _tended(self, site: str, memory: Memory) -> Memory:
+        return tend(self._sites[site], memory, self.mirror.now(site))
 
     def _write(self, changed: dict[str, Memory]) -> None:
         # The broker refuses a commit from a worker that the group has dropped.

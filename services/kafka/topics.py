@@ -44,6 +44,8 @@ def configs(name: str) -> dict[str, str]:
         }
     else:
         wanted |= {"cleanup.policy": "delete", "retention.ms": _KEPT_DAYS.get(name, 30) * _DAY_MS}
+    if name == Topic.AUDIT:
+        wanted["retention.ms"] = -1
     if name == Topic.TELEMETRY:  # a frame's arrival sets its site's clock
         wanted["message.timestamp.type"] = "LogAppendTime"
     return {key: str(value) for key, value in wanted.items()}

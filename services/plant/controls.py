@@ -8,14 +8,17 @@ from services.dispatcher.setpoints import Setpoint, as_order, in_force
 
 
 class Controls:
-    """Setpoints may come twice or in any order."""
+    """Setpoints may come twice or in any order. With no heartbeat, none is obeyed."""
 
-    def __init__(self) -> None:
+    def __init__(self, orders_only: bool = False) -> None:
+        self.is_heeding, self._orders_only = True, orders_only
         self._setpoints: dict[int, Setpoint] = {}
         self._tripped: dict[str, int] = {}
 
     def receive(self, setpoints: Iterable[Setpoint], now: datetime) -> None:
-        known = self._setpoints | {each.seq: each for each in setpoints}
+        known = self._setpoints | {
+            each.seq: each for each in setpoints if each.kind == "order" or not self._orders_only
+        }
         newest = {each.asset: seq for seq, each in sorted(known.items()) if each.at <= now}
         self._setpoints = {n: each for n, each in known.items() if n >= newest.get(each.asset, 0)}
 
@@ -24,6 +27,7 @@ class Controls:
         told = {
             asset: Switch(0, 0) if self._tripped.get(asset) == each.seq else as_order(each)
             for asset, each in in_force(self._setpoints.values(), now).items()
+            if self.is_heeding
         }
         return Schedule(
             {asset: [order] for asset, order in told.items() if isinstance(order, Switch)},

@@ -12,6 +12,7 @@ import msgspec
 
 from dispatch.errors import InputError
 from dispatch.trace import Trace
+from services.api.control import Heartbeat
 from services.api.views import SiteBrief, SiteState
 from services.client import connection
 from services.dispatcher.setpoints import Setpoint
@@ -22,12 +23,15 @@ T = TypeVar("T")
 
 # Long enough for a service to be restarted.
 PATIENCE_S = 30.0
+REAL_TICK_S = 2
 
 
 class Link(Protocol):
     def brief(self) -> SiteBrief: ...
 
     def state(self) -> SiteState: ...
+
+    def heartbeat(self) -> Heartbeat: ...
 
     def setpoints(self) -> list[Setpoint]:
         """Those of the running plan, and perhaps older ones too."""
@@ -45,6 +49,9 @@ class HttpLink:
 
     def state(self) -> SiteState:
         return self._get("/state", SiteState)
+
+    def heartbeat(self) -> Heartbeat:
+        return self._get("/heartbeat", Heartbeat)
 
     def setpoints(self) -> list[Setpoint]:
         return self._get("/setpoints", list[Setpoint])
@@ -88,25 +95,37 @@ def connect(
 
 
 def ticks(
-    works: Works, link: Link, tick_s: int, seconds: float, speed: float
+    works: Works, link: Link, tick_s: int, seconds: float, speed: float, patient: bool = False
 ) -> Iterator[tuple[SiteBrief, list[Trace]]]:
     """Close the loop for so many seconds, no faster than `speed` times real time.
 
     The plant stands still while the service plans. Otherwise a solve of seconds would last for
-    hours of a fast plant's time.
+    hours of a fast plant's time. A `patient` one runs in real time while a plan awaits approval.
     """
-    began, passed, plan = time.monotonic(), 0, None
+    due, passed, seq = time.monotonic(), 0, 0
     link.send([works.first_frame])
     while passed < seconds:
-        while (brief := link.brief()).planning:
-            time.sleep(0.03)
-        if brief.plan and brief.plan.id != plan:
-            plan = brief.plan.id
+        brief, heartbeat = _answered(link)
+        works.heed(heartbeat.alive)
+        if heartbeat.seq != seq:
+            seq = heartbeat.seq
             works.receive(link.setpoints())
+        is_slow = patient and brief.awaiting_approval
+        tick = REAL_TICK_S if is_slow else tick_s
         # Ticks keep to the clock, so that a frame falls on each hour.
-        step = int(min(tick_s - works.state.time.timestamp() % tick_s, seconds - passed))
+        step = int(min(tick - works.state.time.timestamp() % tick, seconds - passed))
         traces, frames = works.advance(step)
         passed += step
-        time.sleep(max(began + passed / speed - time.monotonic(), 0))
+        due = max(due, time.monotonic()) + step if is_slow else due + step / speed
+        time.sleep(max(due - time.monotonic(), 0))
         link.send(frames)
         yield brief, traces
+
+
+def _answered(link: Link) -> tuple[SiteBrief, Heartbeat]:
+    """Wait for a plan that is due, unless the dispatcher has been heard and has fallen silent."""
+    while True:
+        brief, heartbeat = link.brief(), link.heartbeat()
+        if not brief.planning or (heartbeat.beat and not heartbeat.alive):
+            return brief, heartbeat
+        time.sleep(0.03)

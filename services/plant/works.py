@@ -27,11 +27,11 @@ from telemetry.frames import Frame
 class Works:
     """It is found running under its own controls. A pump that moves no water stops itself."""
 
-    def __init__(self, site: Site, state: State, seed: int = 0) -> None:
+    def __init__(self, site: Site, state: State, seed: int = 0, orders_only: bool = False) -> None:
         self.site, self.state, self.seed, self.origin = site, state, seed, state.time
         self.protective_stops = 0
         self.mishaps: list[Mishap] = []
-        self._controls, self._sensors = Controls(), Sensors(site, seed)
+        self._controls, self._sensors = Controls(orders_only), Sensors(site, seed)
         self._pressures = site.planning.min_pressure
         first_day, found = settled(self.problem(DAY))
         self._pressures = first_day.min_pressure
@@ -55,6 +55,10 @@ class Works:
 
     def receive(self, setpoints: Iterable[Setpoint]) -> None:
         self._controls.receive(setpoints, self.state.time)
+
+    def heed(self, is_alive: bool) -> None:
+        """As a PLC's watchdog: while the dispatcher is not alive, the own controls run."""
+        self._controls.is_heeding = is_alive
 
     def advance(self, seconds: int) -> tuple[list[Trace], list[Frame]]:
         """What really happens in a tick, stretch by stretch, and what the instruments say of it."""

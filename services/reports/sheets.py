@@ -1,6 +1,7 @@
 """Tables for people, and CSV files in which a name stays a name when a spreadsheet opens them."""
 
 import csv
+import io
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -18,8 +19,13 @@ class Table(NamedTuple):
 
 
 def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    with path.open("w", encoding="utf-8", newline="") as file:
-        csv.writer(file).writerows(map(_cell, row) for row in (headings, *rows))
+    path.write_text(csv_text(headings, rows), encoding="utf-8", newline="")
+
+
+def csv_text(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    text = io.StringIO(newline="")
+    csv.writer(text).writerows(map(_cell, row) for row in (headings, *rows))
+    return text.getvalue()
 
 
 def _cell(value: object) -> object:

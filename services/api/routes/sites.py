@@ -44,12 +44,12 @@ def site_routes(front: Front, stopping: Callable[[], bool], bodies: Bodies) -> A
 
     @router.get("/sites/{id}/setpoints", **bodies.of(list[Setpoint]))
     def setpoints(name: str = site) -> Response:
-        """All the setpoints of the running plan, by `seq`."""
+        """The standing setpoints, by `seq`: the running plan's, under any overrides."""
         return reply(front.memories[name].setpoints)
 
     @router.get("/sites/{id}/events", response_class=_EventStream)
     def stream(name: str = site) -> Response:
-        """Events named `state`, `plan` and `setpoints`, with the bodies of those routes."""
+        """`control`, `state`, `plan`, `setpoints` and `heartbeat`, with those routes' bodies."""
         return _EventStream(events(front, name, stopping), headers={"Cache-Control": "no-store"})
 
     return router

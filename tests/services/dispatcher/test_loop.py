@@ -12,7 +12,7 @@ from tests.services.village import message, village
 
 
 def test_a_trip_does_not_wait_for_the_long_solve_of_another_site(tmp_path, monkeypatch):
-    climb, tries = loop.climb, threading.Semaphore(0)
+    climb, tries = loop.answer, threading.Semaphore(0)
 
     def endless_for_the_town(job, prices, limit, run):
         if job.site.id == "town":
@@ -20,7 +20,7 @@ def test_a_trip_does_not_wait_for_the_long_solve_of_another_site(tmp_path, monke
             run(partial(time.sleep, 600), 600)
         return climb(job, prices, limit, run)
 
-    monkeypatch.setattr(loop, "climb", endless_for_the_town)
+    monkeypatch.setattr(loop, "answer", endless_for_the_town)
     running = {"tower.level": 4, "lift.status": 1}
     with closing(SqliteBus(tmp_path)) as bus:
         journal = Journal([village(), village(id="town")], bus)

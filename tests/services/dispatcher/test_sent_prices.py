@@ -60,7 +60,7 @@ def slot(begins, ends, per_kwh=0.1):
         ({"action": "prices", "prices": [slot("01:00:00Z", "02:00:00Z", 1e300)]}, "per_kwh"),
         ({"action": "prices", "prices": [slot("01:00:00Z", "02:00:00Z")] * 2}, "two prices"),
         ({"action": "replan", "prices": [slot("01:00:00Z", "02:00:00Z")]}, "takes no"),
-        ({"action": "restore"}, "needs an `asset`"),
+        ({"action": "restore"}, "needs `asset`"),
     ],
 )
 def test_a_command_that_makes_no_sense_is_refused(command, why):

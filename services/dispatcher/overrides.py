@@ -1,0 +1,112 @@
+"""What operators have overruled: the state of a pump, and the reserve of a tank."""
+
+from collections.abc import Iterable
+from datetime import datetime
+from typing import Literal
+
+from msgspec import Struct
+from msgspec.structs import replace
+
+from dispatch.plan import Plan
+from dispatch.schedule import Schedule, Switch, in_force, tidy
+from dispatch.site.operation import Outage
+from dispatch.site.schema import Site
+from dispatch.state import Forced
+
+PumpState = Literal["on", "off", "out"]
+IDLE = [Switch(0, 0)]
+
+
+class Override(Struct, frozen=True):
+    """With `running`, exactly so many pumps are `on`, or so many may run while others are `out`."""
+
+    asset: str
+    state: PumpState
+    running: int | None
+    until: datetime
+    by: str = ""
+    note: str = ""
+
+    @property
+    def least(self) -> int:
+        return (self.running or 1) if self.state == "on" else 0
+
+    @property
+    def most(self) -> int | None:
+        return self.running if self.state == "on" else self.running or 0
+
+    def allowed(self, wanted: int) -> int:
+        """The number of pumps nearest to that wanted."""
+        return max(self.least, wanted if self.most is None else min(wanted, self.most))
+
+    def fits(self, site: Site) -> bool:
+        return self.asset in site.pumps and (self.running or 0) <= site.pumps[self.asset].count
+
+    def in_words(self, site: Site) -> str:
+        what = {"on": "forced on", "off": "forced off", "out": "out of service"}[self.state]
+        if self.running and site.pumps[self.asset].count > 1:
+            what += f" ({self.running} {'running' if self.state == 'on' else 'left in service'})"
+        return f"pump {self.asset} {what}{_until(site, self.until)}"
+
+
+class Reserve(Struct, frozen=True):
+    """The level that plans keep a tank above, in place of the site file's."""
+
+    asset: str
+    level_m: float
+    until: datetime | None = None
+    by: str = ""
+    note: str = ""
+
+    def fits(self, site: Site) -> bool:
+        tank = site.tanks.get(self.asset)
+        return tank is not None and tank.min_level <= self.level_m < tank.max_level
+
+    def in_words(self, site: Site) -> str:
+        return f"the reserve of tank {self.asset} at {self.level_m:g} m{_until(site, self.until)}"
+
+
+def with_reserves(site: Site, reserves: Iterable[Reserve]) -> Site:
+    changed = {}
+    for each in reserves:
+        if (tank := site.tanks.get(each.asset)) and each.fits(site):
+            share = (each.level_m - tank.min_level) / (tank.max_level - tank.min_level)
+            changed[each.asset] = tank.model_copy(update={"reserve": share})
+    return site.model_copy(update={"tanks": site.tanks | changed}) if changed else site
+
+
+def with_pumps_held_off(site: Site, overrides: Iterable[Override], now: datetime) -> Site:
+    """To a plan, the pumps that must not run are out."""
+    outages = [
+        Outage.model_construct(asset=each.asset, start=now, end=each.until, count=out)
+        for each in overrides
+        if each.most is not None and (out := site.pumps[each.asset].count - each.most)
+    ]
+    return site.model_copy(update={"outages": [*site.outages, *outages]}) if outages else site
+
+
+def forced_on(overrides: Iterable[Override]) -> dict[str, Forced]:
+    return {each.asset: Forced(each.until, each.least) for each in overrides if each.least}
+
+
+def overruled(plan: Plan, schedule: Schedule, overrides: Iterable[Override]) -> Plan:
+    """The plan with that schedule, as the overrides leave it."""
+    switches = dict(schedule.switches)
+    for each in overrides:
+        ends_s = round((each.until - plan.start).total_seconds())
+        switches[each.asset] = painted(switches.get(each.asset, IDLE), each, ends_s, plan.horizon_s)
+    return replace(plan, schedule=replace(schedule, switches=switches))
+
+
+def painted(told: list[Switch], override: Override, ends_s: int, horizon_s: int) -> list[Switch]:
+    def within(switch: Switch) -> Switch:
+        running = override.allowed(switch.running)
+        return switch if running == switch.running else Switch(switch.at_s, running)
+
+    resumed = [replace(in_force(told, ends_s), at_s=max(ends_s, 0))] if ends_s < horizon_s else []
+    held = [within(switch) for switch in told if switch.at_s < ends_s]
+    return tidy([*held, *resumed, *(switch for switch in told if switch.at_s > ends_s)])
+
+
+def _until(site: Site, until: datetime | None) -> str:
+    return f" until {until.astimezone(site.zone_info):%a %d %b %H:%M}" if until else ""
