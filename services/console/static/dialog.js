@@ -67,7 +67,7 @@ export function confirmation(site, dialog, effect, ...actions) {
       }))));
 }
 
-async function send(site, dialog, { command, done }) {
+async function send(site, dialog, { command, done, follow }) {
   // After no answer the very same command goes again, so that it cannot count twice.
   const isRepeat = dialog.unanswered?.action === command.action;
   const id = crypto.getRandomValues(new Uint32Array(4)).join("-");
@@ -77,6 +77,7 @@ async function send(site, dialog, { command, done }) {
   try {
     await post(sitePath(site.id, "/commands"), body);
     report("good", done);
+    follow?.();
     if (store.dialog === dialog) close();
   } catch (error) {
     const isSure = error instanceof Refusal && error.status < 500;

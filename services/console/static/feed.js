@@ -4,8 +4,8 @@ import { Refusal, get, sitePath, stream } from "./api.js";
 import { seconds, zone } from "./clock.js";
 import { redraw, redrawSoon, store } from "./store.js";
 
-// The service sends a heartbeat event every few seconds, so a longer silence is a hung connection.
-const SILENCE_MS = 7000;
+// The service sends a heartbeat event every 1.5 s, so this much silence is a hung connection.
+const SILENCE_MS = 5000;
 const RETRY_MS = 1500;
 const TICK_MS = 250;
 
@@ -28,7 +28,6 @@ export class Feed {
   link = "connecting"; // then "live" or "lost"
   fault = ""; // the service's own reason for a lost link
   heard = Date.now();
-  setpoints = [];
   failed = new Set(); // the routes whose last answer did not come
   #lead = null; // of the site's clock over `ticking`
   #jumps = 0;
@@ -89,7 +88,7 @@ export class Feed {
   }
 
   #take(name, body) {
-    if (!["state", "plan", "setpoints", "control", "heartbeat"].includes(name)) return;
+    if (!["state", "plan", "control", "heartbeat"].includes(name)) return;
     // The service may have come back with another site file.
     if (this.link !== "live") this.#asked.clear();
     Object.assign(this, { [name]: body, link: "live", heard: Date.now() });
@@ -120,6 +119,6 @@ export class Feed {
   // The brief has the last word, unless the stream has brought news since it was asked for.
   #agree(jumps, plan) {
     if (jumps === this.#jumps) this.#lead = seconds(this.brief.time) - ticking();
-    if (!this.brief.plan && plan === this.plan) Object.assign(this, { plan: null, setpoints: [] });
+    if (!this.brief.plan && plan === this.plan) this.plan = null;
   }
 }

@@ -6,8 +6,9 @@ import { h } from "./dom.js";
 import { hindrance, mayAct } from "./health.js";
 import { button, sign, unanswered } from "./parts.js";
 import { approvalDialog, modeDialog, replanDialog } from "./site-dialogs.js";
+import { isSteering, reasonFor, timeOf, upcoming } from "./upcoming.js";
 import { whatIfDialog } from "./what-if.js";
-import { MODES, STATUSES, count, money, number, order, sentence, span } from "./words.js";
+import { MODES, STATUSES, count, money, number, sentence, span } from "./words.js";
 
 export const glance = (site, checks) =>
   h("div.glance", planTile(site, checks.plan), modeTile(site), nextTile(site), todayTile(site));
@@ -30,6 +31,9 @@ function planTile(site, freshness) {
   if (!plan) {
     const words = control.proposal ? "The first one waits for approval." : site.state.time ? "The first one is being made." : "Waiting for telemetry.";
     return tile("Plan", { aside, headline: "No plan yet", lines: clipped(words), actions });
+  }
+  if (control.proposal && plan.status === "fallback" && !isSteering(site)) {
+    return tile("Plan", { aside, headline: "None approved", lines: clipped("The site runs on its own controls."), actions });
   }
   const { name, tone } = STATUSES[plan.status];
   const made = `Made at ${site.zone.when(seconds(plan.start), site.now)}.`;
@@ -55,43 +59,16 @@ function modeTile(site) {
     : { headline: MODES[mode].name, lines: clipped(MODES[mode].means), actions });
 }
 
-/** The setpoints that change something, from now on. Advice that was not taken is due now. */
-export function comingUp({ setpoints, state, outline, now }) {
-  const [last, changes] = [new Map(), []];
-  for (const each of setpoints) {
-    const [before, at] = [last.get(each.asset), seconds(each.at)];
-    const seen = (state.pumps[each.asset] ?? state.valves[each.asset])?.running ?? null;
-    const isSwitch = each.action === "run" || each.action === "valve";
-    const isUnmet = each.kind === "advice" && isSwitch && seen !== null && seen !== each.value && now < seconds(each.valid_until);
-    const isChange = before?.value !== each.value || before.setting !== each.setting;
-    if (at > now ? isChange : isUnmet) {
-      const words = order(each, at > now ? before?.value : seen, outline.pumps[each.asset]?.count);
-      changes.push({ ...each, at, words, isSwitch });
-    }
-    last.set(each.asset, each);
-  }
-  // Flows are trimmed every period, which is news only where nothing is switched.
-  return changes.some((each) => each.isSwitch) ? changes.filter((each) => each.isSwitch) : changes;
-}
-
-export function reasonFor(site, { asset, at }) {
-  const reason = site.why?.switches.find((each) => each.asset === asset && Math.abs(seconds(each.at) - at) < 1);
-  return sentence(reason?.message, site.names);
-}
-
-export const timeOf = (site, { at }) => (at > site.now ? site.zone.when(at, site.now) : "Now");
-
 function nextTile(site) {
-  const [next, ...later] = comingUp(site);
+  const [next, ...later] = upcoming(site);
   if (!next) {
-    const isSteered = site.setpoints.some((each) => each.action !== "release" && seconds(each.valid_until) > site.now);
-    const words = isSteered ? "Everything stays as it is until the plan ends." : "The site runs on its own controls.";
+    const words = isSteering(site) ? "Everything stays as it is until the plan ends." : "The site runs on its own controls.";
     return tile("Next", { headline: "Nothing is scheduled", lines: clipped(words) });
   }
   const together = later.filter((each) => timeOf(site, each) === timeOf(site, next)).length;
   const wait = next.at > site.now ? `in ${span(next.at - site.now)}` : "not yet done";
   return tile("Next", {
-    aside: [next.kind === "advice" && "advice", wait, together && `with ${together} more`].filter(Boolean).join(" · "),
+    aside: [site.control.mode === "advisory" && "advice", wait, together && `with ${together} more`].filter(Boolean).join(" · "),
     headline: [h("time", timeOf(site, next)), ` ${next.words}`],
     lines: clipped(reasonFor(site, next)),
   });
@@ -106,12 +83,12 @@ function todayTile(site) {
   const bar = (kind, label, amount) => [h("span", label),
     h("span.track", h("i", { class: kind, style: { width: `${(100 * Math.max(amount, 0)) / (Math.max(cost, baseline) || 1)}%` } })),
     h("span.value", money(amount, currency))];
-  const percent = baseline > 0 ? Math.round(100 * (cost / baseline - 1)) : null;
-  const verdict = percent === null ? "" : percent ? `${number(Math.abs(percent))} % ${percent < 0 ? "less" : "more"}` : "the same";
+  const percent = Math.round(100 * today.saving);
+  const verdict = percent ? `${number(Math.abs(percent))} % ${percent > 0 ? "less" : "more"} than on own controls` : "As much as on own controls";
   return tile("Today", {
-    aside: unanswered(site, "today") || `since ${site.zone.when(seconds(today.since), site.now)}`,
-    headline: [money(cost, currency), " ", h("small", verdict)],
-    lines: [baseline !== null && h("div.costs.live", bar("run", "Actual", cost), bar("own", "Own controls", baseline)),
-      today.note && h("p.clipped.small", { title: today.note }, sentence(today.note))],
+    aside: unanswered(site, "today") || `${today.complete ? "" : "partial, "}since ${site.zone.when(seconds(today.since), site.now)}`,
+    headline: money(cost, currency),
+    lines: [clipped(today.saving === null ? "Too early to state a saving." : `${verdict}.`),
+      h("div.costs.live", { title: today.note }, bar("run", "Actual", cost), bar("own", "Own controls", baseline))],
   });
 }

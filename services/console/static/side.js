@@ -4,10 +4,10 @@ import { heldWords, liftDialog, restoreDialog } from "./asset-dialogs.js";
 import { hasFailed } from "./assets.js";
 import { open } from "./dialog.js";
 import { h } from "./dom.js";
-import { comingUp, reasonFor, timeOf } from "./glance.js";
 import { hindrance, mayAct } from "./health.js";
 import { button, empty, panel, scroller, sign, unanswered } from "./parts.js";
-import { count, money, number, sentence, span } from "./words.js";
+import { reasonFor, timeOf, upcoming } from "./upcoming.js";
+import { count, number, sentence } from "./words.js";
 
 const SWITCHES_SHOWN = 6;
 
@@ -33,27 +33,18 @@ export function whyPanel(site) {
   const { plan, why } = site;
   if (!plan) return panel("why", "Why", null, empty("Each plan gives its reasons here."));
   const group = (title, lines = []) => lines.length > 0 && [h("h3", title), h("ul.reasons", lines.map((words) => h("li", sentence(words, site.names))))];
-  const coming = comingUp(site).slice(0, SWITCHES_SHOWN);
+  const coming = upcoming(site).slice(0, SWITCHES_SHOWN);
   return panel("why", "Why", unanswered(site, "why"), scroller("The plan's reasons",
-    h("p.summary", sentence(why?.summary, site.names) || outlook(plan)),
-    group("Rationing", rationing(plan)),
+    h("p.summary", why?.summary),
+    group("Who goes short", shortages(plan)),
     group("What triggered this plan", why?.trigger ?? [plan.cause]),
     group("What changed", why?.changes),
     group("Limits that bind", why?.binding.map((each) => each.message)),
     coming.length > 0 && [h("h3", "Coming up"), h("ul.coming", coming.map((each) =>
       h("li", h("time", timeOf(site, each)), h("span", h("b", each.words), h("span.soft", reasonFor(site, each))))))],
-    group("What it assumes", plan.notes)));
+    group("What it assumes", plan.notes),
+    group("How today's cost is counted", [site.today?.note].filter(Boolean))));
 }
 
-const outlook = ({ horizon_s: horizon, cost, baseline_cost: baseline, currency }) =>
-  `The next ${span(horizon)} take ${money(cost, currency)}, against ${money(baseline, currency)} on the site's own controls.`;
-
-function rationing({ rations, outcome }) {
-  const allowance = (m3) => (m3 === null ? "" : `, and may give ${number(m3)} m³ a day`);
-  return [
-    ...Object.entries(rations).map(([name, { band, filled, allowed_m3_day: allowed }]) =>
-      `${name} is ${number(100 * filled)} % full (${band})${allowance(allowed)}`),
-    ...Object.entries(outcome.shortfall_m3).filter(([, m3]) => m3 >= 0.5).map(([zone, m3]) =>
-      `${zone} gets ${number(100 * (1 - m3 / outcome.demand_m3[zone]))} % of its demand`),
-  ];
-}
+const shortages = ({ outcome }) => Object.entries(outcome.shortfall_m3).filter(([, m3]) => m3 >= 0.5)
+  .map(([zone, m3]) => `${zone} gets ${number(100 * (1 - m3 / outcome.demand_m3[zone]))} % of its demand`);

@@ -2,12 +2,13 @@
 
 import { get, sitePath } from "./api.js";
 import { comparison } from "./comparison.js";
-import { choices, confirmation, failure } from "./dialog.js";
+import { choices, confirmation, failure, report } from "./dialog.js";
 import { h } from "./dom.js";
 import { button, empty, notice } from "./parts.js";
 import { redraw } from "./store.js";
 import { MODES, sentence } from "./words.js";
 
+const WATCH_S = 120;
 const EFFECTS = {
   advisory: "Orders stop, and the site runs on its own controls.",
   "approve-first": "Each new plan waits for an operator before it goes to the plant.",
@@ -69,6 +70,17 @@ function approvalView(site, dialog) {
     comparison(site, plan, "Proposed", dialog.seen, h("ul.reasons", reasons.map((words) => h("li", sentence(words, site.names))))),
     confirmation(site, dialog, problem || effect,
       { ...decide("reject"), label: "Reject", done: "The plan is rejected." },
-      { ...decide("approve"), label: "Approve", needsTelemetry: true, done: "The plan is approved." }),
+      { ...decide("approve"), label: "Approve", needsTelemetry: true, done: "Approved. It is being checked against the present levels.", follow: () => watch(site, plan) }),
   ];
+}
+
+// An approved plan is replayed once more, and the audit trail tells whether it was then ordered.
+async function watch(site, plan) {
+  for (let waited = 0; waited < WATCH_S; waited += 1) {
+    await new Promise((resume) => setTimeout(resume, 1000));
+    const entries = await get(sitePath(site.id, "/audit?limit=50")).catch(() => []);
+    const ours = entries.filter((entry) => entry.plan === plan.id);
+    if (ours.some((entry) => entry.action === "order")) return report("good", "The approved plan is now running.");
+    if (ours.at(-1)?.outcome === "refused") return report("alarm", `The approved plan was not ordered: ${ours.at(-1).message}.`);
+  }
 }

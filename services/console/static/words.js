@@ -44,14 +44,3 @@ export const STATUSES = {
 };
 
 export const FORCED = { on: "forced on", off: "forced off", out: "out of service" };
-
-/** What a setpoint asks of an asset that now stands at `before`. */
-export function order({ asset, action, value, setting }, before, pumps) {
-  if (action === "release") return `${asset} to its own controls`;
-  if (action === "flow") return value ? `Set ${asset} to ${flow(value)}` : `Shut ${asset}`;
-  if (action === "valve") return `${value ? "Open" : "Shut"} ${asset}`;
-  if (!value) return `Stop ${asset}`;
-  const many = pumps > 1 ? `, ${count(value, "pump")}` : "";
-  const speed = setting && (setting !== 1 || before) ? ` at ${number(100 * setting)} %` : "";
-  return `${before ? "Run" : "Start"} ${asset}${many}${speed}`;
-}

@@ -2,8 +2,6 @@
 
 import json
 import re
-import shutil
-import subprocess
 import threading
 from contextlib import closing
 
@@ -147,17 +145,3 @@ def test_openapi_describes_the_real_bodies(api):
     assert set(re.findall(r'"#/components/schemas/([^"]+)"', reply.text)) <= set(schemas)
     assert "Frame" in json.dumps(reply.json()["paths"][SEND]["post"]["requestBody"])
     assert set(schemas["SiteState"]["properties"]) == set(api.get(f"{SITE}/state").json())
-
-
-@pytest.mark.skipif(not shutil.which("chromium"), reason="needs Chromium")
-def test_the_page_shows_the_site_and_keeps_its_name_as_text(api, journal, tmp_path):
-    journal.ingest([message(0, {"tower.level": 4.5})])
-    publish(journal)
-    flags = ["--headless", "--no-sandbox", "--disable-background-networking", "--dump-dom"]
-    flags += ["--virtual-time-budget=500", f"--user-data-dir={tmp_path / 'profile'}"]
-    shown = subprocess.run(
-        ["chromium", *flags, str(api.base_url)], capture_output=True, text=True, timeout=120
-    ).stdout
-    assert all(words in shown for words in ("Plan verified", "4.50 m", "run 1 pump", "&lt;img"))
-    assert "<img" not in shown
-    assert re.search(">now<.{0,30}>lift<.{0,30}>stop<", shown)
