@@ -1,6 +1,7 @@
 """The routes that every role serves."""
 
 from collections.abc import Callable
+from typing import Protocol
 
 from fastapi import APIRouter, FastAPI, HTTPException, Response
 from prometheus_client import CONTENT_TYPE_LATEST
@@ -11,11 +12,19 @@ from services.metrics import Metrics
 from services.metrics.replies import CountRefusals
 
 
+class Vitals(Protocol):
+    def text(self) -> bytes:
+        """The metrics, for Prometheus."""
+
+    def fault(self) -> str:
+        """Why the process is not ready, or nothing."""
+
+
 class _PlainText(Response):
     media_type = "text/plain"
 
 
-def health_routes(metrics: Metrics, stopping: Callable[[], bool]) -> APIRouter:
+def health_routes(metrics: Vitals, stopping: Callable[[], bool]) -> APIRouter:
     router = APIRouter()
 
     @router.get("/metrics", response_class=_PlainText)

@@ -16,6 +16,7 @@ from services.cli.demo import demo
 from services.cli.drought import drought
 from services.cli.examples import examples
 from services.cli.forecast import forecast
+from services.cli.gateway import gateway
 from services.cli.init import init
 from services.cli.output import print_json, say
 from services.cli.plan import plan
@@ -44,6 +45,7 @@ for job in (
     check,
 ):
     app.command()(command(job))
+app.add_typer(gateway, name="gateway")
 
 
 def _show_version(asked: bool) -> None:

@@ -1,0 +1,128 @@
+"""`clearwell gateway`: a link between SCADA and a running service."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Option, Typer
+
+from dispatch.errors import InputError
+from services.cli.access import CaFile, LogFormat, TokenFile
+from services.cli.command import Result, command
+from services.cli.options import SiteFile
+from services.cli.output import say
+from services.cli.serve import until_stopped
+
+if TYPE_CHECKING:
+    from dispatch.site.schema import Site
+
+STATE = Path("clearwell-gateway")
+# Each name is that of a command, of an extra, and of a section under `gateways` in the site file.
+ENDS = {
+    "opcua": ("services.gateways.opcua.end:OpcUaEnd", "an OPC UA server"),
+    "mqtt": ("services.gateways.mqtt.end:MqttEnd", "an MQTT broker"),
+}
+
+gateway = Typer(help="Link SCADA to a running service, by OPC UA or MQTT.", rich_markup_mode=None)
+
+
+def _job(protocol: str) -> Callable[..., Result]:
+    variable = f"CLEARWELL_{protocol.upper()}_PASSWORD"
+
+    def run(
+        file: SiteFile,
+        url: Annotated[str, Option(help="The service, such as http://127.0.0.1:8080.")],
+        token_file: TokenFile = None,
+        ca_file: CaFile = None,
+        password_file: Annotated[
+            Path | None,
+            Option(
+                metavar="FILE", help=f"Holds the `user`'s password; by default {variable} does."
+            ),
+        ] = None,
+        state: Annotated[
+            Path, Option(metavar="DIR", help="Where it notes which orders it has given.")
+        ] = STATE,
+        port: Annotated[
+            int | None, Option(min=0, max=65535, help="Serve /metrics and /healthz on 127.0.0.1.")
+        ] = None,
+        log_format: LogFormat = "text",
+    ) -> Result:
+        from services.logs import logging_to
+
+        with until_stopped(), logging_to(log_format):
+            from pkgutil import resolve_name
+
+            from services.client import connection
+            from services.gateways.end import Setup
+            from services.gateways.process import run_gateway
+
+            with _extra(protocol):
+                make_end = resolve_name(ENDS[protocol][0])
+            site, settings = _read(file, protocol)
+            password = _password(settings.user, password_file, variable)
+            end = make_end(settings, Setup(site, file.parent, password))
+            run_gateway(end, site.id, protocol, connection(url, token_file, ca_file), state, port)
+        return Result({"stopped": "on request"})
+
+    run.__doc__ = f"Read the site's tags from {ENDS[protocol][1]}, and give it the orders."
+    return run
+
+
+def certificate(
+    file: SiteFile,
+    days: Annotated[int, Option(min=1, max=36500, help="How long it is valid.")] = 1825,
+) -> Result:
+    """Make the OPC UA gateway's certificate and key, where the site file names them."""
+    with _extra("opcua"):
+        from services.gateways.opcua.certificates import make_certificate, thumbprint
+
+    site, opcua = _read(file, "opcua")
+    if opcua.security == "none":
+        raise InputError("has `security: none`, which uses no certificate", file)
+    own, key = file.parent / opcua.certificate, file.parent / opcua.private_key
+    made = make_certificate(own, key, site.id, days)
+    ends, mark = f"{made.not_valid_after_utc:%Y-%m-%d}", thumbprint(made)
+
+    def show() -> None:
+        say(f"Made {own}, valid until {ends}. Keep its key, {key}, on this machine.")
+        say(f"Have the server trust it. Its thumbprint is {mark}.")
+
+    summary = {"certificate": own, "private_key": key, "valid_until": ends, "thumbprint": mark}
+    return Result(summary, show)
+
+
+for _protocol in ENDS:
+    gateway.command(_protocol)(command(_job(_protocol)))
+gateway.command()(command(certificate))
+
+
+@contextmanager
+def _extra(name: str) -> Iterator[None]:
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        cause = f"this needs {error.name}, which comes with: pip install 'clearwell[{name}]'"
+        raise InputError(cause) from None
+
+
+def _read(file: Path, protocol: str) -> "tuple[Site, Any]":
+    from dispatch.site.load import load_site
+
+    site = load_site(file)
+    if (settings := getattr(site.gateways, protocol)) is None:
+        raise InputError(f"has no `{protocol}` under `gateways`, to say where to connect", file)
+    return site, settings
+
+
+def _password(user: str | None, file: Path | None, variable: str) -> str | None:
+    from dispatch.inputs.text import read_text
+
+    password = read_text(file, 10_000).rstrip("\r\n") if file else os.environ.get(variable, "")
+    if user and not password:
+        raise InputError(f"the user {user!r} needs a password: set {variable} or --password-file")
+    if password and not user:
+        raise InputError("a password is given, but the site file names no `user`", file or variable)
+    return password or None

@@ -1,0 +1,81 @@
+"""How a gateway is doing: what is wrong now, and its metrics. Each fault is logged once."""
+
+import logging
+from typing import Literal, TypeVar, get_args
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, generate_latest
+
+from services.logs import SELDOM
+
+log = logging.getLogger("clearwell")
+
+M = TypeVar("M", Gauge, Counter)
+Kind = Literal["plant", "service", "tag", "write", "buffer", "state"]
+Loss = Literal["overflow", "rejected", "unreadable", "retained"]
+
+
+class Health:
+    def __init__(self, site: str, protocol: str) -> None:
+        self.site, self.registry = site, CollectorRegistry()
+        self._labels = {"site": site, "protocol": protocol}
+        # It is replaced, never edited, so that the thread that serves HTTP may read it.
+        self._faults: dict[tuple[Kind, str], str] = {}
+        self.steering = self._gauge("steering", "1 while it may give orders.")
+        self.buffered = self._gauge("buffered_readings", "Readings that wait for the service.")
+        self.readings = self._counter("readings", "Readings that the service has answered for.")
+        self.hand_backs = self._counter("hand_backs", "Assets handed back to their own controls.")
+        self.heartbeats = self._counter("heartbeats", "Beats sent to the plant.")
+        self.connected = self._gauges("connected", "1 while it answers.", "to", "plant", "service")
+        self.is_linked = False
+        self.connected["plant"].set_function(lambda: self.is_linked)
+        self.writes = self._counters("writes", "Orders given.", "outcome", "done", "refused")
+        self._open = self._gauges("faults", "What is wrong now.", "kind", *get_args(Kind))
+        self._lost = self._counters("dropped_readings", "Readings lost.", "reason", *get_args(Loss))
+
+    def text(self) -> bytes:
+        return generate_latest(self.registry)
+
+    def fault(self) -> str:
+        """Why it is not ready, or nothing."""
+        return "; ".join(self.faults()) or ("" if self.is_linked else "it is not connected yet")
+
+    def faults(self, kind: Kind | None = None) -> list[str]:
+        return [said for (each, _), said in self._faults.items() if kind in (None, each)]
+
+    def fail(self, kind: Kind, subject: str, message: str) -> None:
+        if self._faults.get((kind, subject)) != message:
+            # A value may flicker many times a second.
+            seldom = {SELDOM: (kind, subject)} if kind in ("tag", "buffer") else {}
+            log.error("%s: %s", self.site, message, extra=seldom)
+            self._faults = self._faults | {(kind, subject): message}
+            self._open[kind].set(len(self.faults(kind)))
+
+    def mend(self, kind: Kind, subject: str) -> None:
+        if said := self._faults.get((kind, subject)):
+            seldom = {SELDOM: (kind, subject)} if kind in ("tag", "buffer") else {}
+            log.info("%s: no longer so: %s", self.site, said, extra=seldom)
+            self._faults = {key: v for key, v in self._faults.items() if key != (kind, subject)}
+            self._open[kind].set(len(self.faults(kind)))
+
+    def lose(self, reason: Loss, count: int, message: str, subject: str = "") -> None:
+        """`subject` comes from the site file, and gives each source its own turn in the log."""
+        self._lost[reason].inc(count)
+        log.warning("%s: %s", self.site, message, extra={SELDOM: (reason, subject)})
+
+    def _gauge(self, name: str, text: str) -> Gauge:
+        return self._family(Gauge, name, text).labels(**self._labels)
+
+    def _counter(self, name: str, text: str) -> Counter:
+        return self._family(Counter, name, text).labels(**self._labels)
+
+    def _gauges(self, name: str, text: str, label: str, *values: str) -> dict[str, Gauge]:
+        family = self._family(Gauge, name, text, label)
+        return {each: family.labels(**self._labels, **{label: each}) for each in values}
+
+    def _counters(self, name: str, text: str, label: str, *values: str) -> dict[str, Counter]:
+        family = self._family(Counter, name, text, label)
+        return {each: family.labels(**self._labels, **{label: each}) for each in values}
+
+    def _family(self, kind: type[M], name: str, text: str, *labels: str) -> M:
+        names = [*self._labels, *labels]
+        return kind(f"clearwell_gateway_{name}", text, names, registry=self.registry)

@@ -1,0 +1,1 @@
+"""The OPC UA end of a gateway. It needs the extra `opcua`."""

@@ -1,0 +1,161 @@
+"""The gateway's side of the HTTP API: frames go up, the heartbeat and setpoints come down."""
+
+import asyncio
+import logging
+from collections.abc import Collection
+from contextlib import suppress
+from datetime import UTC, datetime
+from typing import TypeVar
+from urllib.parse import quote
+
+import httpx
+import msgspec
+
+from services.api.control import Heartbeat
+from services.dispatcher.setpoints import Setpoint
+from services.gateways.end import Inlet
+from services.gateways.readings import frames_of
+from services.gateways.steering import Steering
+from services.messages import Receipt
+from telemetry.frames import Frame
+
+log = logging.getLogger("clearwell")
+T = TypeVar("T")
+
+ASK_EVERY_S, SEND_EVERY_S, RETRY_S = 0.5, 0.2, 1.0
+# A slower answer would say little about the time.
+ANSWER_S = 5.0
+BATCH = 2000
+
+
+class ServiceError(Exception):
+    """The service gave no answer that can be used."""
+
+
+class Uplink:
+    def __init__(
+        self, client: httpx.AsyncClient, inlet: Inlet, steering: Steering, assets: Collection[str]
+    ) -> None:
+        self._client, self._inlet, self._steering, self._assets = client, inlet, steering, assets
+        self._health, self._site = inlet.health, inlet.health.site
+        self._path = f"/api/v1/sites/{quote(self._site, safe='')}"
+        self._sent, self._is_anchored = asyncio.Event(), False
+        self._fetched: tuple[int, str] | None = None
+        self._unlisted: set[str] = set()
+
+    async def keep_following(self) -> None:
+        while True:
+            # Frames may have moved the site's clock.
+            with suppress(TimeoutError):
+                async with asyncio.timeout(ASK_EVERY_S):
+                    await self._sent.wait()
+            self._sent.clear()
+            await self.follow()
+
+    async def keep_sending(self) -> None:
+        while True:
+            await asyncio.sleep(SEND_EVERY_S if await self.send() else RETRY_S)
+
+    async def follow(self) -> None:
+        """A heartbeat counts only together with the setpoints that it speaks of."""
+        clock, answers = self._inlet.clock, False
+        try:
+            asked, pulse = clock.tick(), await self._get("/heartbeat", Heartbeat)
+            clock.set(pulse.time.timestamp(), asked)
+            answers = True
+            if (
+                self._assets
+                and pulse.mode != "advisory"
+                and self._fetched != (pulse.seq, pulse.mode)
+            ):
+                await self._fetch(pulse)
+        except ServiceError as error:
+            self._fetched = None
+            self._health.fail("service", "orders", f"{self._name} {error}")
+        else:
+            self._steering.hear(pulse, asked)
+            if pulse.alive:
+                self._health.mend("service", "orders")
+            else:
+                self._health.fail("service", "orders", f"{self._name} has no living dispatcher")
+        self._health.connected["service"].set(answers)
+
+    async def send(self) -> bool:
+        """Send all that waits. False if some must wait on."""
+        buffer = self._inlet.buffer
+        while samples := buffer.take(BATCH):
+            frames = [*self._anchor(), *frames_of(self._site, samples)]
+            try:
+                receipt = await self._post(frames)
+            except BaseException as error:
+                buffer.put_back(samples)
+                if not isinstance(error, ServiceError):
+                    raise
+                self._health.fail("service", "frames", f"readings wait, since {self._name} {error}")
+                return False
+            self._is_anchored |= not frames[0].readings
+            self._account(frames, receipt)
+            self._sent.set()
+            if len(samples) < BATCH:
+                break
+        return True
+
+    @property
+    def _name(self) -> str:
+        return f"the service at {self._client.base_url}"
+
+    async def _fetch(self, pulse: Heartbeat) -> None:
+        running = await self._get("/setpoints", list[Setpoint])
+        newest = max((each.seq for each in running), default=pulse.seq)
+        if not self._steering.follow(running, self._inlet.clock.tick()):
+            raise ServiceError(
+                "has older setpoints than those already given. If its state was reset or "
+                "restored, stop this gateway and delete its file under --state"
+            )
+        if newest < pulse.seq:
+            raise ServiceError("lags behind its dispatcher")
+        self._fetched = pulse.seq, pulse.mode
+        ordered = {each.asset for each in running if each.action != "release"}
+        if unlisted := ordered.difference(self._assets, self._unlisted):
+            self._unlisted |= unlisted
+            names = ", ".join(sorted(unlisted))
+            log.warning("%s: plans also steer %s, which `writes` leaves out", self._site, names)
+
+    def _anchor(self) -> list[Frame]:
+        if self._is_anchored or not self._inlet.needs_anchor:
+            return []
+        time = datetime.fromtimestamp(self._inlet.clock.now(), UTC)
+        return [Frame(site=self._site, time=time, readings={})]
+
+    def _account(self, frames: list[Frame], receipt: Receipt) -> None:
+        health = self._health
+        health.mend("service", "frames")
+        health.mend("buffer", "")
+        health.readings.inc(sum(len(frame.readings) for frame in frames))
+        for refusal in receipt.rejected:
+            lost = len(frames[refusal.index].readings)
+            health.lose("rejected", lost, f"the service rejects a frame: {refusal.reason}")
+        if receipt.unknown_tags:
+            names = ", ".join(receipt.unknown_tags[:10])
+            health.lose("rejected", 0, f"the service does not know the tags {names}", "tags")
+
+    async def _get(self, path: str, kind: type[T]) -> T:
+        return await self._ask("GET", self._path + path, None, kind, ANSWER_S)
+
+    async def _post(self, frames: list[Frame]) -> Receipt:
+        return await self._ask(
+            "POST", "/api/v1/telemetry", msgspec.json.encode(frames), Receipt, 30
+        )
+
+    async def _ask(
+        self, method: str, path: str, body: bytes | None, kind: type[T], seconds: float
+    ) -> T:
+        try:
+            async with asyncio.timeout(seconds):
+                reply = await self._client.request(method, path, content=body)
+        except (httpx.HTTPError, OSError) as error:
+            raise ServiceError(f"does not answer ({str(error) or type(error).__name__})") from None
+        with suppress(ValueError):
+            if reply.is_success or reply.status_code == httpx.codes.UNPROCESSABLE_ENTITY:
+                return msgspec.json.decode(reply.content, type=kind)
+        raise ServiceError(f"answers {reply.status_code}: {reply.text[:200]}")
