@@ -10,7 +10,7 @@ from msgspec.json import encode
 
 from dispatch.errors import InputError
 from dispatch.site.schema import Site
-from services.bus import Bus, BusError, Message, Topic
+from services.bus import ANY_SITE, Bus, BusError, Message, Topic
 from services.dispatcher.audit import AuditEntry
 from services.dispatcher.authority import carry_out
 from services.dispatcher.decision import Command, Memory, ask
@@ -30,6 +30,8 @@ class Journal(Front, Desk):
         super().__init__(sites, wall)
         self.bus, self._fault, self._turn = bus, "", threading.Lock()
         self.snapshots |= self._recall(Topic.STATE, Snapshot)
+        if first := self._recall(Topic.MEMORY, Memory, [ANY_SITE]):
+            self.memories = dict.fromkeys(self.sites, first[ANY_SITE])
         self.memories |= self._recall(Topic.MEMORY, Memory)
         self.beats |= self._recall(Topic.HEARTBEAT, Beat)
 
@@ -98,13 +100,14 @@ class Journal(Front, Desk):
         self.snapshots.update(snapshots or {})
         self.memories.update(memories)
 
-    def _recall(self, topic: Topic, kind: type[T]) -> dict[str, T]:
+    def _recall(self, topic: Topic, kind: type[T], keys: Sequence[str] = ()) -> dict[str, T]:
         try:
             return {
                 site: msgspec.json.decode(value, type=kind)
-                for site in self.sites
+                for site in keys or self.sites
                 for value in self.bus.newest(topic, site)
             }
-        except (BusError, msgspec.DecodeError) as error:
+        except (BusError, ValueError) as error:
             # Starting afresh would send `seq` back, and the plant would ignore us.
-            raise InputError(f"the stored {topic} cannot be read: {error}") from None
+            cause = f"the state folder's {topic} cannot be read ({error})"
+            raise InputError(f"{cause}; see `clearwell restore`") from None

@@ -13,7 +13,7 @@ TELEMETRY = "/api/v1/telemetry"
 READING = ("GET", "HEAD")
 PRICES = re.compile(r"/api/v1/sites/[^/]+/prices")
 
-_PUBLIC = re.compile(r"/(healthz|readyz|favicon\.ico|status\.(css|js)|console/.+)?")
+_PUBLIC = re.compile(r"/(healthz|readyz|favicon\.ico|console/.+)?")
 _GATEWAY_READS = re.compile(
     r"/openapi\.json|/api/v1/(me|sites(/[^/]+(/(state|setpoints|heartbeat|events))?)?)"
 )

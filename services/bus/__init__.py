@@ -20,6 +20,8 @@ class Topic(StrEnum):
 
 # Of these, only each site's newest message is kept, and it is kept for ever.
 COMPACTED = (Topic.STATE, Topic.MEMORY, Topic.HEARTBEAT)
+# The key of the memory that a site begins with, if a restore has left one.
+ANY_SITE = ""
 
 
 class Message(NamedTuple):

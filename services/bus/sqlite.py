@@ -11,15 +11,18 @@ from services.bus import COMPACTED, BusError, Message, Topic
 from services.bus.folder import StateFolder, explained
 
 MB = 2**20
-# How many bytes each topic keeps. Its oldest messages make room for new ones.
-RETENTION = dict.fromkeys(Topic, 32 * MB) | {Topic.TELEMETRY: 256 * MB, Topic.PLANS: 128 * MB}
-USUAL_MB = 512  # of all the topics that `retention_for` scales
+# How many bytes each topic keeps. Its oldest messages make room for new ones. The audit trail is
+# kept whole.
+RETENTION = {Topic.TELEMETRY: 256 * MB, Topic.PLANS: 128 * MB} | dict.fromkeys(
+    (Topic.SETPOINTS, Topic.COMMANDS, Topic.TRIGGERS, Topic.REJECTED), 32 * MB
+)
+USUAL_MB = sum(RETENTION.values()) // MB
 _ROW_BYTES = 64
 _SIZE = f"length(value) + {_ROW_BYTES}"
 
 
 def retention_for(megabytes: int) -> dict[Topic, int]:
-    """The usual shares of another size. The audit trail's is never made smaller."""
+    """The usual shares of another size."""
     return {topic: size * megabytes // USUAL_MB for topic, size in RETENTION.items()}
 
 
@@ -48,7 +51,7 @@ class SqliteBus:
                 with self._db:
                     self._db.executemany("DELETE FROM messages WHERE topic=? AND site=?", replaced)
                     self._db.executemany("INSERT INTO messages VALUES (NULL, ?, ?, ?)", messages)
-                    for topic in {message.topic for message in messages}.difference(COMPACTED):
+                    for topic in {message.topic for message in messages} & set(self._retention):
                         sizes[topic] -= self._drop(topic, sizes[topic] - self._retention[topic])
                 self._folder.confirm()
             except (OSError, sqlite3.Error) as error:
@@ -75,8 +78,8 @@ class SqliteBus:
         sizes = self._db.execute(f"SELECT topic, sum({_SIZE}) FROM messages GROUP BY topic")
         self._sizes.update(dict(sizes.fetchall()))
         with self._db:
-            for topic in set(Topic).difference(COMPACTED):
-                self._sizes[topic] -= self._drop(topic, self._sizes[topic] - self._retention[topic])
+            for topic, kept in self._retention.items():
+                self._sizes[topic] -= self._drop(topic, self._sizes[topic] - kept)
         query = "SELECT * FROM pragma_freelist_count, pragma_page_count"
         ((free, pages),) = self._db.execute(query).fetchall()
         if free > pages / 4:

@@ -10,6 +10,7 @@ import typer
 
 from dispatch.errors import InputError
 from services.cli.backtest import backtest
+from services.cli.backup import backup, restore
 from services.cli.check import check
 from services.cli.command import command
 from services.cli.demo import demo
@@ -34,6 +35,8 @@ for job in (
     serve,
     simulate,
     token,
+    backup,
+    restore,
     replay,
     backtest,
     forecast,

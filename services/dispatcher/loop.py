@@ -168,4 +168,7 @@ class Dispatcher(threading.Thread):
         self._metrics.planned(plan, len(memory.setpoints), time.monotonic() - began)
         level = logging.INFO if plan.status == "verified" else logging.WARNING
         said = "; ".join([plan.cause, *(each.message for each in plan.violations[:1])])
-        log.log(level, "%s: plan %d is %s (%s)", site, memory.plans, plan.status, said)
+        fields = {"plan": (memory.waiting or memory.plan or plan).id, "status": plan.status}
+        log.log(
+            level, "%s: plan %d is %s (%s)", site, memory.plans, plan.status, said, extra=fields
+        )

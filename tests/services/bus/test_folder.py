@@ -13,8 +13,8 @@ import pytest
 
 from dispatch.errors import InputError
 from services.api.app import create_app
+from services.backup import back_up
 from services.bus import BusError, Message, Topic
-from services.bus.backup import back_up
 from services.bus.folder import MOST_LOG_BYTES, connect
 from services.bus.sqlite import MB, SqliteBus, retention_for
 from services.host import listen, serving, url_of
@@ -131,7 +131,7 @@ def test_a_file_in_the_folders_place_is_refused(tmp_path):
 @pytest.mark.parametrize("size", [150, 2100, 30_000])
 def test_the_folder_stays_within_twice_its_retention(tmp_path, size):
     """Messages of just over half a page waste the most."""
-    kept, sizes = dict.fromkeys(Topic, MB // 2), []
+    kept, sizes = {Topic.TELEMETRY: MB // 2}, []
     with closing(SqliteBus(tmp_path, kept)) as bus:
         for _ in range(40):
             bus.publish([Message(Topic.TELEMETRY, "a", bytes(size))] * (100_000 // size))
@@ -141,7 +141,7 @@ def test_the_folder_stays_within_twice_its_retention(tmp_path, size):
 
 
 def test_the_log_shrinks_after_a_long_reader_and_the_file_with_its_retention(tmp_path):
-    large = [Message(Topic.TELEMETRY, "a", bytes(MB))]
+    large = [Message(Topic.TELEMETRY, "a", bytes(MB)), Message(Topic.AUDIT, "a", bytes(60_000))]
     with closing(SqliteBus(tmp_path)) as bus:
         with closing(connect(tmp_path / JOURNAL, "ro")) as reader:
             reader.executescript("BEGIN; SELECT count(*) FROM messages;")
@@ -152,6 +152,7 @@ def test_the_log_shrinks_after_a_long_reader_and_the_file_with_its_retention(tmp
         assert (tmp_path / LOG).stat().st_size <= MOST_LOG_BYTES
     with closing(SqliteBus(tmp_path, retention_for(8))) as bus:
         assert size_of(tmp_path) < 4 * MB and len(bus.newest(Topic.TELEMETRY, count=9)) == 3
+        assert len(bus.newest(Topic.AUDIT, count=-1)) == 12
 
 
 def fills_up_and_recovers(folder, short_of_room):

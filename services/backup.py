@@ -1,0 +1,125 @@
+"""Backing up a state folder, and restoring one so that no old order comes back to life."""
+
+import os
+import sqlite3
+import sys
+import tempfile
+from contextlib import ExitStack, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import NamedTuple
+
+from msgspec.json import decode, encode
+
+from dispatch.errors import InputError
+from services.bus import ANY_SITE, Message, Topic
+from services.bus.copies import copied, opened, seal
+from services.bus.folder import (
+    JOURNAL,
+    LOCK,
+    WITNESS,
+    checked,
+    claimed,
+    explained,
+    is_used,
+    witnessed,
+)
+from services.dispatcher.memory import Memory
+from services.dispatcher.restoring import dropped, restored, seq_at
+from services.fleet import news
+
+
+class Contents(NamedTuple):
+    made: datetime | None  # unknown for a journal that was copied by hand
+    messages: int
+    sites: list[str]
+
+
+class Restored(NamedTuple):
+    contents: Contents
+    dropped: dict[str, list[str]]  # each site's overrides
+    aside: Path | None  # where the folder's earlier journal is now
+
+
+def back_up(folder: Path, file: Path, overwrite: bool = False) -> Contents:
+    """Copy the journal as it is at one moment. A running service does not have to wait."""
+    if not is_used(folder):
+        raise InputError("is not a state folder; name the one that `serve --state` has", folder)
+    if file.resolve().parent == folder.resolve():
+        raise InputError("is inside the state folder, and would be lost with it", file)
+    if file.exists() and not file.is_file():
+        raise InputError("is not a file; name the backup's own file", file)
+    if file.exists() and not overwrite:
+        raise InputError("exists; give another name, or --force to replace it", file)
+    with (
+        explained(folder),
+        checked(folder / JOURNAL, "ro", witnessed(folder)) as journal,
+        copied(journal, file) as copy,
+    ):
+        return Contents(seal(copy), _count(copy), list(_memories(copy, folder / JOURNAL)))
+
+
+def restore(file: Path, folder: Path, overwrite: bool = False) -> Restored:
+    """Make a backup the folder's journal. Until it is whole and checked, nothing is changed."""
+    with ExitStack() as reading:
+        backup, made = reading.enter_context(opened(file))
+        memories, now = _memories(backup, file), datetime.now(UTC)
+        if made and made > now:
+            raise InputError("was made later than this machine's time; set the clock first", file)
+        contents = Contents(made, _count(backup), list(memories))
+        with explained(folder), claimed(folder):
+            if is_used(folder) and not overwrite:
+                cause = "already holds a journal; give --force to set that aside, or a new --state"
+                raise InputError(cause, folder)
+            with copied(backup, incoming := folder / f"{JOURNAL}.restored") as copy:
+                _revise(copy, memories, now, made)
+            reading.close()  # the backup may be the very journal that is set aside
+            aside = _swap(incoming, folder)
+    return Restored(contents, {s: dropped(m) for s, m in memories.items() if dropped(m)}, aside)
+
+
+def _count(db: sqlite3.Connection) -> int:
+    return int(db.execute("SELECT count(*) FROM messages").fetchall()[0][0])
+
+
+def _memories(db: sqlite3.Connection, file: Path) -> dict[str, Memory]:
+    """A site that has had telemetry and no plan yet has an empty one."""
+    query = "SELECT site, value FROM messages WHERE topic=? AND site!=?"
+    memories = {site: Memory() for site, _ in db.execute(query, [Topic.STATE, ANY_SITE])}
+    for site, value in db.execute(query, [Topic.MEMORY, ANY_SITE]).fetchall():
+        try:
+            memories[site] = decode(value, type=Memory)
+        except ValueError as error:
+            raise InputError(f"the memory of {site!r} cannot be read: {error}", file) from None
+    return memories
+
+
+def _revise(
+    db: sqlite3.Connection, memories: dict[str, Memory], now: datetime, made: datetime | None
+) -> None:
+    # A site that was added after the backup has had setpoints too.
+    messages = [Message(Topic.MEMORY, ANY_SITE, encode(Memory(seq=seq_at(now))))]
+    for site, old in memories.items():
+        new = restored(site, old, now, made)
+        messages += [*news(site, old, new), Message(Topic.MEMORY, site, encode(new))]
+    db.execute("DELETE FROM messages WHERE topic IN (?, ?)", [Topic.MEMORY, Topic.HEARTBEAT])
+    db.executemany("INSERT INTO messages VALUES (NULL, ?, ?, ?)", messages)
+
+
+def _swap(incoming: Path, folder: Path) -> Path | None:
+    """The old journal is kept, since it may be the only record of what came after the backup."""
+    (folder / WITNESS).touch()  # so that a folder which is left half done is refused
+    files, aside = [folder / f"{JOURNAL}{end}" for end in ("", "-wal", "-shm")], None
+    if old := list(filter(os.path.lexists, files)):
+        prefix = f"replaced-{datetime.now(UTC):%Y%m%dT%H%M%SZ}-"
+        aside = folder / Path(tempfile.mkdtemp(prefix=prefix, dir=folder)).name
+        for file in old:
+            file.rename(aside / file.name)
+    incoming.replace(folder / JOURNAL)
+    (folder / WITNESS).write_bytes(b"")
+    if sys.platform != "win32":  # what root restores must be writable by the folder's owner
+        owner = folder.stat()
+        for name in (JOURNAL, LOCK, WITNESS):
+            with suppress(PermissionError):
+                os.chown(folder / name, owner.st_uid, owner.st_gid, follow_symlinks=False)
+    return aside
