@@ -5,7 +5,7 @@ from typing import Literal
 
 from msgspec import Struct
 
-from dispatch.schedule import Schedule
+from dispatch.schedule import FlowOrder, Schedule
 
 Status = Literal["verified", "relaxed", "fallback"]
 
@@ -66,6 +66,34 @@ class Outcome(Struct, frozen=True):
     shortfall_m3: dict[str, float] = {}
 
 
+class Band(Struct, frozen=True):
+    """A tank's reserve, the levels that a plan keeps it between where it can, and its end level."""
+
+    reserve: float
+    low: float
+    high: float
+    target: float | None
+
+
+class Tight(Struct, frozen=True):
+    """A limit that a plan goes right up to, and when. `value` is in SI."""
+
+    limit: str
+    asset: str
+    from_s: int
+    until_s: int
+    value: float
+
+
+class Grounds(Struct, frozen=True):
+    """What a plan's explanation rests on, from the same replay as its outcome."""
+
+    bands: dict[str, Band] = {}  # in metres
+    running: dict[str, int] = {}  # just before the plan, where that is known
+    pumped: dict[str, list[FlowOrder]] = {}  # each pump's mean flow from switch to switch
+    tight: list[Tight] = []
+
+
 class Plan(Struct, frozen=True, kw_only=True):
     v: Literal[1] = 1
     id: str
@@ -88,3 +116,4 @@ class Plan(Struct, frozen=True, kw_only=True):
     schedule: Schedule
     outcome: Outcome
     baseline: Outcome
+    grounds: Grounds = Grounds()

@@ -5,6 +5,7 @@ from hashlib import sha256
 
 import msgspec
 
+from dispatch.audit.grounds import grounds
 from dispatch.audit.outcome import outcome
 from dispatch.audit.violations import violations
 from dispatch.draft import Draft
@@ -91,6 +92,7 @@ def describe(draft: Draft, seconds: float) -> Plan:
         schedule=schedule,
         outcome=planned,
         baseline=baseline,
+        grounds=grounds(problem, draft.trace),
     )
 
 

@@ -1,8 +1,9 @@
 """What the model says that each pump and valve passes, for when no meter tells."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ TRICKLE = 1e-5  # m³/s
 
 class _Solved(NamedTuple):
     flows: dict[str, float]  # of the links that carry water
+    powers: dict[str, float]
     seconds: int
 
 
@@ -35,9 +37,14 @@ class Rating(NamedTuple):
     # The switched links beside a pump, such as its bypass, that were open whenever it was rated,
     # or shut whenever it was. While one stands otherwise, the rating does not hold.
     given: tuple[tuple[str, bool], ...] = ()
+    # What a pump draws, as `flows` is keyed. Of several speeds, it is the mean.
+    powers: Mapping[int, float] = {}
 
     def at(self, running: int) -> float:
         return self.flows[min(self.flows, key=lambda known: abs(known - running))]
+
+    def power_at(self, running: int) -> float:
+        return self.powers[min(self.powers, key=lambda known: abs(known - running))]
 
     @property
     def most(self) -> float:
@@ -54,7 +61,8 @@ def ratings(site: Site) -> dict[str, Rating]:
 def _stated(name: str, pump: Pump) -> Rating:
     duties = sorted(pump.duties().items(), key=lambda duty: duty[1])
     flows = {running: flow for (running, _), (flow, _) in duties}
-    return Rating(flows, (name,), len(flows) == len(duties))
+    powers = {n: fmean(w for (running, _), (_, w) in duties if running == n) for n in flows}
+    return Rating(flows, (name,), len(flows) == len(duties), powers=powers)
 
 
 def _simulated(site: Site) -> dict[str, Rating]:
@@ -78,17 +86,19 @@ def _simulated(site: Site) -> dict[str, Rating]:
 def _rating(site: Site, name: str, station: tuple[str, ...], steps: list[_Solved]) -> Rating:
     counts = np.array([len(each.flows.keys() & station) for each in steps])
     flows, seconds = np.array([(each.flows[name], each.seconds) for each in steps]).T
-    means, spread = {}, 0.0
+    drawn = np.array([each.powers[name] for each in steps])
+    means, powers, spread = {}, {}, 0.0
     for count in sorted(set(counts.tolist())):
         some, weights = flows[counts == count], seconds[counts == count]
         mean = means[count] = float(np.average(some, weights=weights))
+        powers[count] = float(np.average(drawn[counts == count], weights=weights))
         deviation = float(np.average((some - mean) ** 2, weights=weights)) ** 0.5
         spread = max(spread, deviation / max(abs(mean), TRICKLE))
     if name not in site.pumps:
         return Rating(means, station, False, spread)
     states = {valve: {valve in each.flows for each in steps} for valve in _beside(site, name)}
     given = tuple((f"{v}.status", any(seen)) for v, seen in states.items() if len(seen) == 1)
-    return Rating(means, station, len(site.pumps[name].speeds) < 2, spread, given)
+    return Rating(means, station, len(site.pumps[name].speeds) < 2, spread, given, powers)
 
 
 def _beside(site: Site, pump: str) -> list[str]:
@@ -118,9 +128,9 @@ def _day(project: Project, links: Collection[str]) -> list[_Solved]:
         project.initH(EN.EN_NOSAVE)
         while seconds:
             project.runH()
-            flows = _flows(project, links)
+            solved = _solved(project, links)
             if seconds := project.nextH():
-                steps.append(_Solved(flows, seconds))
+                steps.append(solved._replace(seconds=seconds))
     project.closeH()
     return steps
 
@@ -135,11 +145,13 @@ def _alone(project: Project, pump: str, stations: dict[str, tuple[str, ...]]) ->
     with suppress(ToolkitError):
         project.initH(EN.EN_NOSAVE)
         project.runH()
-        steps.append(_Solved(_flows(project, stations), 1))
+        steps.append(_solved(project, stations))
     project.closeH()
     return steps
 
 
-def _flows(project: Project, links: Collection[str]) -> dict[str, float]:
+def _solved(project: Project, links: Collection[str]) -> _Solved:
     flows = {n: project.getlinkvalue(project.links[n], EN.EN_FLOW) * project.m3s for n in links}
-    return {name: flow for name, flow in flows.items() if abs(flow) > TRICKLE}
+    flows = {name: flow for name, flow in flows.items() if abs(flow) > TRICKLE}
+    powers = {n: 1e3 * project.getlinkvalue(project.links[n], EN.EN_ENERGY) for n in flows}
+    return _Solved(flows, powers, 1)

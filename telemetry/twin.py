@@ -1,5 +1,6 @@
 """The twin: all that is known of a site, as a pure fold over its frames."""
 
+from collections.abc import Mapping
 from typing import Literal
 
 from msgspec import Struct
@@ -8,13 +9,14 @@ from msgspec.structs import replace
 from dispatch.site.schema import Site
 from telemetry.basins import vessels
 from telemetry.books import Books, close
+from telemetry.diary import Diary, written
 from telemetry.forecast.history import History
 from telemetry.frames import Frame, Quality, Reading
 from telemetry.gauges import is_frozen
 from telemetry.hedging import band_event, inflow_event, stage
 from telemetry.instant import Instant
 from telemetry.pumps import Changes, Trip, with_trips
-from telemetry.quality import Value, frozen, judge, with_moves
+from telemetry.quality import Value, empty, frozen, judge, with_moves
 from telemetry.tags import Point, points
 from telemetry.totals import Totals, opened, power_drawn, with_flow, with_power
 from telemetry.triggers import (
@@ -60,6 +62,7 @@ class Twin(Struct, frozen=True, kw_only=True):
     leap: Leap | None = None
     # The last time that a frame agreed with the wall clock, once another has been caught ahead.
     live_at: float = 0.0
+    diary: Diary | None = None
 
     @property
     def learners(self) -> dict[str, History]:
@@ -67,8 +70,8 @@ class Twin(Struct, frozen=True, kw_only=True):
         return self.books.learners
 
     def with_new_books(self) -> "Twin":
-        """Without its balances and fits. Readings, totals, run history and demands stay."""
-        return replace(self, books=Books(learners=self.learners))
+        """Without its balances, fits and diary. Readings, totals, run history and demands stay."""
+        return replace(self, books=Books(learners=self.learners), diary=None)
 
 
 def prepare(site: Site) -> None:
@@ -109,13 +112,13 @@ class _Turn:
         self.values, self.history, self.books = dict(twin.values), twin.history, twin.books
         self.totals, self.capacities = opened(site, twin.totals, time), twin.capacities
         self.now = Instant(max(time, twin.time), self.values, self.table)
-        self.lost, self.pumps_read = twin.lost, False
+        self.lost, self.pumps_read, self.diary = twin.lost, False, twin.diary
         self.events: list[Event] = []
         self.stale: list[Point] = []
         if time > twin.time:
             self._close(Instant(twin.time, twin.values, self.table))
 
-    def read(self, readings: dict[str, float | bool | Reading]) -> None:
+    def read(self, readings: Mapping[str, float | bool | Reading | None]) -> None:
         time, table, values, lost = self.time, self.table, self.values, self.lost
         for tag, reading in readings.items():
             point = table.get(tag)
@@ -124,8 +127,13 @@ class _Turn:
             quality: Quality = "good"
             if isinstance(reading, Reading):
                 quality, reading = reading.quality, reading.value
-            value, quantity = reading * point.scale + point.offset, point.quantity
-            new = self._judged(point, value, quality, last)
+            if reading is not None:
+                new = self._judged(point, reading * point.scale + point.offset, quality, last)
+            elif last is not None:
+                new = empty(last, time)
+            else:
+                continue  # it has still never been read
+            quantity = point.quantity
             new = values[point.name] = with_moves(new, last) if quantity == "level" else new
             if quantity == "pressure":  # no plan waits on one
                 continue
@@ -150,6 +158,7 @@ class _Turn:
             history=self.history,
             totals=self.totals,
             books=self.books,
+            diary=self.diary,
             lost=self.lost,
             trips=trips,
             capacities=self.capacities,
@@ -170,6 +179,8 @@ class _Turn:
     def _close(self, then: Instant) -> None:
         before = self.books
         self.books = close(self.site, before, self.history, then)
+        gauges, midnight = self.books.gauges, self.totals.day_began
+        self.diary = written(self.site, self.diary, then, self.time, gauges, midnight)
         if self.books.stepped != before.stepped:
             self.events += book_events(self.site, before, self.books)
             levels = (vessel.point for vessel in vessels(self.site).values())

@@ -14,6 +14,7 @@ from services.api.openapi import Bodies, Problem
 from services.api.routes.caller import caller_routes
 from services.api.routes.commands import command_routes
 from services.api.routes.control import control_routes
+from services.api.routes.insight import insight_routes
 from services.api.routes.page import outline_routes, page_routes
 from services.api.routes.sites import site_routes
 from services.api.routes.telemetry import telemetry_routes
@@ -39,6 +40,7 @@ def create_app(
     app.include_router(command_routes(front, bodies), prefix="/api/v1")
     app.include_router(control_routes(front, bodies), prefix="/api/v1")
     app.include_router(what_if_routes(front, stopping, bodies), prefix="/api/v1")
+    app.include_router(insight_routes(front, bodies), prefix="/api/v1")
     app.include_router(caller_routes(bodies), prefix="/api/v1")
     app.include_router(outline_routes(front, bodies), prefix="/api/v1")
     app.include_router(health_routes(metrics, stopping))

@@ -27,6 +27,7 @@ from services.dispatcher.pulse import Pulse
 from services.dispatcher.settling import settle
 from services.dispatcher.worker import START_S, Interrupted, Worker, WorkerError
 from services.fleet import Desk, SiteMovedError
+from services.insight.keeping import new_ledger, with_changes
 from services.metrics import Metrics
 
 log = logging.getLogger("clearwell")
@@ -114,6 +115,8 @@ class Dispatcher(threading.Thread):
             if job := self._desk.due(site):
                 self._answer(hurried(job), term)
                 del self._interruptions[site]
+            else:
+                self._reckon(site, term)
         except Interrupted:
             self._interruptions[site] += 1
             self._desk.agenda.put_first(self._tripped() or site)
@@ -140,6 +143,19 @@ class Dispatcher(threading.Thread):
 
         return answer(job, self._prices.get(site), limit, run)
 
+    def _reckon(self, site: str, term: int) -> None:
+        """With no plan to make, bring today's baseline up to date."""
+
+        def run(task: Callable[[], T], seconds: float) -> T:
+            with self._pulse.waiting(START_S + seconds):
+                return self._worker.run(task, seconds, lambda: self._tripped() is not None)
+
+        desk, prices = self._desk, self._prices.get(site)
+        if snapshot := desk.snapshots.get(site):
+            ledger = new_ledger(desk.sites[site], snapshot.twin, desk.memories[site], prices, run)
+            if ledger and not self._stopping.is_set():
+                desk.amend(site, lambda memory: replace(memory, ledger=ledger), term)
+
     def _tripped(self) -> str | None:
         """A site that waits for an answer to a pump trip."""
         desk = self._desk
@@ -149,9 +165,9 @@ class Dispatcher(threading.Thread):
     def _adopt(self, job: Job, found: Answer, memory: Memory) -> Memory:
         plan, now = found.plan, self._desk.now(job.site.id)
         if not needs_second_look(job, plan, self._time_limit(job)):
-            return settle(memory, job, found, now)
+            return with_changes(job.site, memory, settle(memory, job, found, now))
         found = found._replace(plan=replace(plan, notes=[*plan.notes, IN_HASTE]))
-        return ask(settle(memory, job, found, now), SECOND_LOOK)
+        return ask(with_changes(job.site, memory, settle(memory, job, found, now)), SECOND_LOOK)
 
     def _answer(self, job: Job, term: int) -> None:
         site, began = job.site.id, time.monotonic()

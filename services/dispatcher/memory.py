@@ -14,6 +14,7 @@ from services.dispatcher.commands import Command, Price
 from services.dispatcher.overrides import Override, Reserve
 from services.dispatcher.prices import merged
 from services.dispatcher.setpoints import Setpoint
+from services.insight.ledger import Ledger
 from telemetry.twin import Trigger
 
 COMMANDS_KEPT = 100
@@ -77,8 +78,12 @@ class Memory(Struct, frozen=True, kw_only=True):
     proposal: Proposal | None = None
     rejected: Rejection | None = None
     refusals: dict[str, str] = {}  # why some of `commands` were refused
+    # On Kafka: the offset of the last command that was read, and the latest of their timestamps.
+    read_to: tuple[int, int] = (-1, 0)
     # The newest entries of the audit trail, so that they are stored with what they tell of.
     entries: list[AuditEntry] = []
+    changes: list[str] = []  # how the plan differs from the one before it
+    ledger: Ledger | None = None
 
     @property
     def schedule(self) -> Schedule:

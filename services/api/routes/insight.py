@@ -1,0 +1,64 @@
+"""A site in words and figures: its picture, its past, its reasons, and what needs an operator."""
+
+from typing import Literal
+
+from fastapi import APIRouter, HTTPException, Response
+
+from services.api.exchange import known_site, reply
+from services.api.openapi import Bodies
+from services.fleet import Front
+from services.insight.attention import attention
+from services.insight.changes import changes
+from services.insight.items import Item, Severity
+from services.insight.layout import layout
+from services.insight.picture import Picture
+from services.insight.today import Today, today
+from services.insight.trend import Trend, trend
+from services.insight.why import Why, why
+
+
+def insight_routes(front: Front, bodies: Bodies) -> APIRouter:
+    router, site = APIRouter(), known_site(front)
+
+    @router.get("/sites/{id}/layout", **bodies.of(Picture))
+    def picture(name: str = site) -> Response:
+        """A map where the site's .inp file has coordinates, and else a schematic."""
+        return reply(layout(front.sites[name]))
+
+    @router.get("/sites/{id}/why", **bodies.of(Why))
+    def reasons(name: str = site, plan: Literal["running", "proposal"] = "running") -> Response:
+        """The running plan in plain words, or the one that waits for approval. 404 with none."""
+        memory, place = front.memories[name], front.sites[name]
+        overrides = list(memory.overrides.values())
+        if plan == "running" and memory.plan:
+            return reply(why(place, memory.plan, memory.changes, overrides))
+        if plan == "proposal" and (offer := memory.waiting):
+            return reply(why(place, offer, changes(place, memory.plan, offer), overrides))
+        missing = "there is no plan yet" if plan == "running" else "no plan waits for approval"
+        raise HTTPException(404, missing)
+
+    @router.get("/sites/{id}/trend", **bodies.of(Trend))
+    def past(name: str = site) -> Response:
+        """The last 24 hours on the site's clock."""
+        snapshot, ledger = front.snapshots.get(name), front.memories[name].ledger
+        twin = snapshot.twin if snapshot else None
+        return reply(trend(front.sites[name], twin, ledger, front.now(name)))
+
+    @router.get("/sites/{id}/today", **bodies.of(Today))
+    def cost_today(name: str = site) -> Response:
+        """What has been spent since local midnight, beside the site's own controls."""
+        return reply(today(front, name))
+
+    @router.get("/sites/{id}/attention", **bodies.of(list[Item]))
+    def items(name: str = site) -> Response:
+        """What needs an operator now, worst first."""
+        return reply(attention(front, name))
+
+    @router.get("/attention", **bodies.of(dict[str, Severity | None]))
+    def worst() -> Response:
+        """The worst severity at each site."""
+        front.check_loaded()
+        found = {name: attention(front, name) for name in front.sites}
+        return reply({name: each[0].severity if each else None for name, each in found.items()})
+
+    return router

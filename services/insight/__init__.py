@@ -1,0 +1,1 @@
+"""What the console says of a site, in words and figures. Its routes add nothing to it."""

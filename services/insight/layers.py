@@ -1,0 +1,135 @@
+"""Drawing a directed graph in columns, with few crossings (after Sugiyama)."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from itertools import combinations, pairwise
+from statistics import fmean
+from typing import NamedTuple
+
+Point = tuple[float, float]
+Edge = tuple[str, str]
+Columns = list[list[Hashable]]
+Neighbours = dict[Hashable, list[Hashable]]
+
+SWEEPS, EASINGS = 8, 30
+# A line that only passes through a column needs less room than a node.
+BEND_ROOM = 0.5
+
+
+class Drawing(NamedTuple):
+    """In columns and rows. Nodes in one column are a row apart at least."""
+
+    places: dict[str, Point]
+    bends: list[list[Point]]  # for each edge, from its start to its end
+
+
+def layered(nodes: Sequence[str], edges: Sequence[Edge]) -> Drawing:
+    """Cycles are broken so that the first of `nodes` stay on the left."""
+    order = _flow_order(nodes, edges)
+    onward = [(a, b) if order[a] < order[b] else (b, a) for a, b in edges]
+    ranks = _ranks(order, [(a, b) for a, b in onward if a != b])
+    left: Neighbours = defaultdict(list)
+    right: Neighbours = defaultdict(list)
+    chains: list[list[Hashable]] = [
+        [a, *((n, rank) for rank in range(ranks[a] + 1, ranks[b])), b]
+        for n, (a, b) in enumerate(onward)
+    ]
+    for one, other in (pair for chain in chains for pair in pairwise(chain) if pair[0] != pair[1]):
+        right[one].append(other)
+        left[other].append(one)
+    columns = _untangled(_first_columns(nodes, ranks, left, right), left, right)
+    rows = _rows(columns, left, right)
+    at = {node: (float(x), rows[node]) for x, column in enumerate(columns) for node in column}
+    bends = [[at[bend] for bend in chain[1:-1]] for chain in chains]
+    ways = zip(bends, edges, onward, strict=True)
+    return Drawing({n: at[n] for n in nodes}, [b if e == o else b[::-1] for b, e, o in ways])
+
+
+def _flow_order(nodes: Sequence[str], edges: Sequence[Edge]) -> dict[str, int]:
+    """Reverse postorder: only an edge that closes a cycle runs against it."""
+    after, seen, done = defaultdict(list), set(), []
+    for start, end in edges:
+        after[start].append(end)
+    for root in nodes:
+        stack = [] if root in seen else [(root, iter(after[root]))]
+        seen.add(root)
+        while stack:
+            if (node := next((n for n in stack[-1][1] if n not in seen), None)) is None:
+                done.append(stack.pop()[0])
+            else:
+                seen.add(node)
+                stack.append((node, iter(after[node])))
+    return {node: place for place, node in enumerate(reversed(done))}
+
+
+def _ranks(order: dict[str, int], edges: list[Edge]) -> dict[str, int]:
+    """As far left as may be, but a source stands just before the first node that it feeds."""
+    ranks = dict.fromkeys(order, 0)
+    for start, end in sorted(edges, key=lambda edge: order[edge[0]]):
+        ranks[end] = max(ranks[end], ranks[start] + 1)
+    for node in {start for start, _ in edges} - {end for _, end in edges}:
+        ranks[node] = min(ranks[end] for start, end in edges if start == node) - 1
+    return ranks
+
+
+def _first_columns(
+    nodes: Sequence[str], ranks: dict[str, int], left: Neighbours, right: Neighbours
+) -> Columns:
+    """Depth first, which draws a tree with no crossing and keeps separate systems apart."""
+    columns: Columns = [[] for _ in range(max(ranks.values(), default=0) + 1)]
+    seen: set[Hashable] = set()
+    stack: list[tuple[Hashable, int]] = [(node, ranks[node]) for node in reversed(nodes)]
+    while stack:
+        node, rank = stack.pop()
+        if node not in seen:
+            seen.add(node)
+            columns[rank].append(node)
+            stack += [(other, rank + 1) for other in reversed(right[node])]
+            stack += [(other, rank - 1) for other in reversed(left[node])]
+    return columns
+
+
+def _untangled(columns: Columns, left: Neighbours, right: Neighbours) -> Columns:
+    """Sort each column by where its neighbours stand, to and fro, and keep the best."""
+    tried = [columns]
+    for sweep in range(SWEEPS):
+        columns, towards = [list(column) for column in columns], right if sweep % 2 else left
+        places = {node: float(row) for column in columns for row, node in enumerate(column)}
+        for column in columns[:: -1 if sweep % 2 else 1]:
+            tied = [node for node in column if towards[node]]
+            tied.sort(key=lambda node: fmean(places[other] for other in towards[node]))
+            column[:] = [tied.pop(0) if towards[node] else node for node in column]
+            places |= {node: float(row) for row, node in enumerate(column)}
+        tried.append(columns)
+    return min(tried, key=lambda each: _crossings(each, right))
+
+
+def _crossings(columns: Columns, right: Neighbours) -> int:
+    rows = {node: row for column in columns for row, node in enumerate(column)}
+    lines = ([(rows[a], rows[b]) for a in column for b in right[a]] for column in columns)
+    return sum((a - c) * (b - d) < 0 for each in lines for (a, b), (c, d) in combinations(each, 2))
+
+
+def _rows(columns: Columns, left: Neighbours, right: Neighbours) -> dict[Hashable, float]:
+    """Draw each node towards its neighbours, as far as its column has room."""
+    rows = {node: float(row) for column in columns for row, node in enumerate(column)}
+    for easing in range(EASINGS):
+        for column in columns[:: -1 if easing % 2 else 1]:
+            near = ([*left[node], *right[node]] or [node] for node in column)
+            wanted = [fmean(rows[other] for other in others) for others in near]
+            rows |= zip(column, _spaced(column, wanted), strict=True)
+    return rows
+
+
+def _spaced(column: list[Hashable], wanted: list[float]) -> list[float]:
+    """The nearest rows that keep the order and the room, by pooling neighbours that collide."""
+    least = [0.0]
+    for pair in pairwise(column):
+        least.append(least[-1] + fmean(1.0 if isinstance(n, str) else BEND_ROOM for n in pair))
+    pools: list[list[float]] = []
+    for row, offset in zip(wanted, least, strict=False):
+        pools.append([row - offset])
+        while len(pools) > 1 and fmean(pools[-2]) > fmean(pools[-1]):
+            pools[-2:] = [pools[-2] + pools[-1]]
+    shifts = [mean for pool in pools for mean in [fmean(pool)] * len(pool)]
+    return [shift + offset for shift, offset in zip(shifts, least, strict=False)]

@@ -1,0 +1,90 @@
+"""A site in columns, from its sources on the left to its customers."""
+
+from collections import defaultdict
+
+from dispatch.site.schema import Site
+from services.insight.layers import Edge, Point, layered
+from services.insight.picture import Link, Node, NodeKind, Picture, link_kind, node_kind
+from telemetry.basins import network_of
+from telemetry.zones import site_districts
+
+COLUMN_ROWS = 1.8  # a column is as wide as so many rows are high
+BOW = 0.4  # rows between links with the same ends
+
+
+def schematic(site: Site) -> Picture:
+    kinds, links = _districts(site) if site.network else _written(site)
+    places, bends = layered(list(kinds), list(links.values()))
+    bent = dict(zip(links, bends, strict=True)) | _bows(links, places, bends)
+    xs, ys = zip(*places.values(), *(p for each in bent.values() for p in each), strict=True)
+    top, width, height = min(ys), max(xs), max(ys) - min(ys)
+
+    def scaled(point: Point) -> Point:
+        x = point[0] / width if width else 0.5
+        return round(x, 4), round((point[1] - top) / height if height > 0.01 else 0.5, 4)
+
+    return Picture(
+        "schematic",
+        round(COLUMN_ROWS * (width + 1) / (height + 1), 3),
+        [Node(name, kind, *scaled(places[name])) for name, kind in kinds.items()],
+        [Link(n, link_kind(site, n), *ends, [*map(scaled, bent[n])]) for n, ends in links.items()],
+    )
+
+
+def _written(site: Site) -> tuple[dict[str, NodeKind], dict[str, Edge]]:
+    kinds = {name: node_kind(site, name) for name in site.nodes}
+    return kinds, {name: (link.start, link.end) for name, link in site.links.items()}
+
+
+def _districts(site: Site) -> tuple[dict[str, NodeKind], dict[str, Edge]]:
+    """An .inp file with each district's junctions as one node, which bears the first one's name."""
+    kinds = {name: node_kind(site, name) for name in (*site.sources, *site.tanks)}
+    ends, hubs = network_of(site).links, {}
+    for district in site_districts(site).values():
+        hubs |= dict.fromkeys(district.junctions, district.junctions[0])
+        if district.junctions and district.demands:
+            kinds[district.junctions[0]] = "zone"
+    plain = [pair for name, pair in ends.items() if link_kind(site, name) == "pipe"]
+    _join(hubs, [pair for pair in plain if not any(n in kinds or n in hubs for n in pair)])
+    links, joined = {}, set()
+    for name, (start, end) in ends.items():
+        start, end = hubs.get(start, start), hubs.get(end, end)
+        if link_kind(site, name) == "pipe":
+            if start == end or frozenset((start, end)) in joined:
+                continue
+            joined.add(frozenset((start, end)))
+            # A pipe's direction in the file means nothing.
+            if end in site.sources or (start in site.tanks and end not in site.tanks):
+                start, end = end, start
+        links[name] = start, end
+        kinds |= {node: "junction" for node in (start, end) if node not in kinds}
+    return kinds, links
+
+
+def _join(hubs: dict[str, str], pipes: list[Edge]) -> None:
+    """Give one hub to each group of junctions that these pipes join."""
+    groups: dict[str, list[str]] = {}
+    for start, end in pipes:
+        group = list(dict.fromkeys([*groups.get(start, [start]), *groups.get(end, [end])]))
+        groups |= dict.fromkeys(group, group)
+    hubs |= {junction: group[0] for junction, group in groups.items()}
+
+
+def _bows(
+    links: dict[str, Edge], places: dict[str, Point], bends: list[list[Point]]
+) -> dict[str, list[Point]]:
+    """Straight links with the same ends would hide each other, and a loop would have no length."""
+    alike, bows = defaultdict(list), {}
+    for (name, ends), bent in zip(links.items(), bends, strict=True):
+        if not bent:
+            alike[frozenset(ends)].append(name)
+    for ends, names in alike.items():
+        for n, name in enumerate(names):
+            (x0, y0), (x1, y1) = (places[node] for node in links[name])
+            if len(ends) == 1:
+                y, x = y0 - BOW * (1 + n / 2), max(x0, 0.2)
+                bows[name] = [(x - 0.2, y), (x + 0.2, y)]
+            elif len(names) > 1:
+                off = min(BOW, 2 * BOW * 2 / len(names)) * (n - (len(names) - 1) / 2)
+                bows[name] = [(x0 + s * (x1 - x0), y0 + s * (y1 - y0) + off) for s in (0.3, 0.7)]
+    return bows

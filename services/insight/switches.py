@@ -1,0 +1,190 @@
+"""A sentence or two for each switch of a plan."""
+
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+from itertools import islice
+
+import numpy as np
+from msgspec import Struct
+
+from dispatch.audit.violations import LEVEL_M
+from dispatch.inputs.units import HOUR
+from services.dispatcher.overrides import Override
+from services.insight import reasons
+from services.insight.binding import fills_cheapest
+from services.insight.evidence import SAME_S, Evidence, Move
+from services.insight.need import Need, lifted_m3, need_for
+from services.insight.reasons import Reason
+from services.insight.sides import sides
+from services.insight.words import counted, figure, listed, sentence
+
+# These say where in the day a run lies, which adds nothing once its start has a reason.
+_PLACING = {"cheap", "end_level"}
+
+
+class Explained(Struct, frozen=True):
+    """At a plan's start each asset has one, and `changes` is false if it goes on as it was."""
+
+    asset: str
+    at: datetime
+    running: int
+    message: str
+    changes: bool
+    reasons: list[str]  # their kinds, for programs; empty if none is evident
+
+
+def switches(facts: Evidence, overrides: Sequence[Override] = ()) -> list[Explained]:
+    moves = (m for name, each in facts.moves.items() if name in sides(facts.site) for m in each)
+    return [_explained(facts, m, overrides) for m in sorted(moves, key=lambda move: move.at_s)]
+
+
+def _explained(facts: Evidence, move: Move, overrides: Sequence[Override]) -> Explained:
+    if forced := _forced(facts, move, overrides):
+        found, more = [forced], []
+    elif move.asset not in facts.site.pumps:
+        found, more = list(_of_valve(facts, move)), []
+    elif move.sense > 0 or (move.switch.running and not move.sense):
+        found = _chosen((reasons.for_more if move.sense else reasons.for_running)(facts, move))
+        more = list(_need(facts, move, found))
+    else:
+        found = _chosen(reasons.for_less(facts, move) if move.sense else _kept_off(facts, move))
+        more = list(_rest(facts, move, found))
+    why = _joined([each.words for each in found])
+    said = [sentence(f"{_act(facts, move)}{', ' * bool(why)}{why}"), *(r.words for r in more)]
+    kinds = [each.kind for each in (*found, *more) if each.kind]
+    at, changes = facts.clock.time(move.at_s), bool(move.sense or move.at_s)
+    return Explained(move.asset, at, move.switch.running, " ".join(said), changes, kinds)
+
+
+def _chosen(found: Iterator[Reason]) -> list[Reason]:
+    return [r for n, r in enumerate(islice(found, 2)) if not (n and r.kind in _PLACING)]
+
+
+def _joined(clauses: list[str]) -> str:
+    if len(clauses) == 2 and all(each.startswith("as ") for each in clauses):
+        return f"{clauses[0]} and {clauses[1].removeprefix('as ')}"
+    return ", ".join(clauses)
+
+
+def _act(facts: Evidence, move: Move) -> str:
+    new, old, when = move.switch, move.before, f"at {facts.clock(move.at_s)}"
+    if (pump := facts.site.pumps.get(move.asset)) is None:
+        if move.at_s and old and old.running and new.running:
+            return f"valve {move.asset} takes a new setting {when}"
+        verbs = ("shuts", "opens") if move.sense else ("is shut", "is open")
+        return f"valve {move.asset} {verbs[bool(new.running)]} {when}"
+    name = f"{'station' if pump.count > 1 else 'pump'} {move.asset}"
+    pumps = f" {counted(new.running, 'pump')}" * (pump.count > 1)
+    speed = f"{100 * new.setting:.0f} % speed" if new.setting not in (None, 1) else ""
+    if not new.running:
+        return f"{name} {'stops' if move.sense else 'is off'} {when}"
+    if not move.sense or not (old and old.running):
+        verb = "starts" if move.sense else "is running"
+        return f"{name} {verb}{pumps}{f' on {speed}' * bool(speed)} {when}"
+    duty = (pumps.strip() if new.running != old.running else "", speed)
+    duty_words = " on ".join(filter(None, duty)) or "full speed"
+    return f"{name} goes {'up' if move.sense > 0 else 'down'} to {duty_words} {when}"
+
+
+def _forced(facts: Evidence, move: Move, overrides: Sequence[Override]) -> Reason | None:
+    """Only if the plan bears the override out, and has no choice left."""
+    for each in (each for each in overrides if each.asset == move.asset):
+        ends_s, running = (each.until - facts.plan.start).total_seconds(), move.switch.running
+        if move.at_s and abs(move.at_s - ends_s) <= 1:
+            return Reason("override_ends", "as an operator's override ends")
+        is_held = running == each.most or 0 < running == each.least
+        if move.at_s < ends_s and is_held:
+            what = "took it out of service" if each.state == "out" else f"forced it {each.state}"
+            if each.state != "on" and running:
+                what = f"left only {counted(running, 'pump')} in service"
+            who = f"an operator ({each.by})" if each.by not in ("", "local") else "an operator"
+            return Reason("forced", f"as {who} {what} until {facts.clock(ends_s, move.at_s)}")
+    return None
+
+
+def _of_valve(facts: Evidence, move: Move) -> Iterator[Reason]:
+    """A bypass is a switched link that joins the same ends as a pump, or nearly."""
+    valve = facts.site.valves[move.asset]
+    near = [n for n, p in facts.site.pumps.items() if {p.start, p.end} & {valve.start, valve.end}]
+    for sense, verb in ((1, "start"), (-1, "stop")) if move.sense else ():
+        if pumps := facts.moved(near, move.at_s, sense):
+            yield Reason("pump", f"as {listed(pumps, 'pump')} {verb}{'s' * (len(pumps) == 1)}")
+
+
+def _kept_off(facts: Evidence, move: Move) -> Iterator[Reason]:
+    if out := facts.tight("outage", [move.asset], move.at_s, 0):
+        yield Reason("outage", f"as {reasons.out_words(facts, out[0], move.at_s)}")
+
+
+def _need(facts: Evidence, move: Move, found: list[Reason]) -> Iterator[Reason]:
+    """Why the run is made at all. Where that is not evident, what it does."""
+    ends, tariff, kinds = facts.run_ends(move), facts.tariff(move.asset), {r.kind for r in found}
+    is_step = move.sense and move.before and move.before.running
+    if reasons.is_dear(facts, move):
+        spent = ", but it runs flat out in the cheapest hours already" * fills_cheapest(
+            facts, move.asset
+        )
+        yield Reason(
+            "", f"Energy is dear then ({tariff.words(tariff.at(move.at_s + SAME_S))}){spent}."
+        )
+    if need := need_for(facts, move):
+        if need.mark != "target" or "end_level" not in kinds:
+            what = _fate(facts, need, move.at_s, "tank_low" in kinds)
+            yield Reason(need.mark, f"Without this {'step' if is_step else 'run'}, {what}.")
+    elif not is_step and (lifted := lifted_m3(facts, move, np.array([ends]))) is not None:
+        fed = sides(facts.site)[move.asset].fed
+        where = f" towards {listed(fed, 'tank')}" * bool(fed)
+        until = "the plan ends" if ends == facts.plan.horizon_s else facts.clock(ends, move.at_s)
+        yield Reason("", f"It runs until {until} and lifts {figure(lifted[0])} m³{where}.")
+
+
+def _fate(facts: Evidence, need: Need, now_s: int, is_low: bool) -> str:
+    tanks, when = listed(need.tanks, "tank"), facts.clock.about(need.at_s, now_s)
+    if len(need.tanks) > 1:
+        together = {
+            "reserve": f"would be down to their reserves, taken together, by about {when}",
+            "target": "would together end the plan below their targets",
+            "margin": f"would together be into the margin above their reserves by about {when}",
+        }
+        return f"{tanks} {together[need.mark]}"
+    if need.mark == "target":
+        return f"{tanks} would end the plan below its target"
+    if need.at_s <= now_s + (1 + is_low) * SAME_S:
+        way = "below its reserve" if need.mark == "reserve" else "further into its margin"
+        return f"{tanks} would go {way}"
+    mark = "its reserve" if need.mark == "reserve" else "the margin above its reserve"
+    return f"{tanks} would reach {mark} at about {when}"
+
+
+def _rest(facts: Evidence, move: Move, found: list[Reason]) -> Iterator[Reason]:
+    """Why the pump is not needed, or cannot be used."""
+    if move.switch.running or any(each.kind == "outage" for each in found):
+        return
+    is_last = move.until_s == facts.plan.horizon_s
+    until = (
+        "the plan ends" if is_last else f"the next start at {facts.clock(move.until_s, move.at_s)}"
+    )
+    if not found:
+        fed = facts.known(sides(facts.site)[move.asset].fed)
+        if fed and all(_holds(facts, name, move) for name in fed):
+            stays = "stays above its reserve" if len(fed) == 1 else "stay above their reserves"
+            yield Reason("not_needed", sentence(f"{listed(fed, 'tank')} {stays} until {until}"))
+        else:
+            yield Reason("", f"It rests until {until}.")
+    for spent in facts.tight("max_starts", [move.asset], move.at_s, 0):
+        if spent.value and spent.until_s - move.at_s > HOUR:
+            starts = (
+                "one start for the day is"
+                if spent.value == 1
+                else f"{spent.value:g} starts for the day are"
+            )
+            yield Reason("max_starts", f"Its {starts} used up.")
+
+
+def _holds(facts: Evidence, tank: str, move: Move) -> bool:
+    outcome = facts.plan.outcome
+    times = np.clip(outcome.times_s, move.at_s, move.until_s)
+    lowest = np.interp(times, outcome.times_s, outcome.levels_m[tank]).min()
+    dips = (t for t in facts.plan.grounds.tight if (t.limit, t.asset) == ("reserve", tank))
+    exact = [t.value for t in dips if t.from_s <= move.until_s and move.at_s <= t.until_s]
+    return bool(min([lowest, *exact]) >= facts.plan.grounds.bands[tank].reserve - LEVEL_M)

@@ -1,0 +1,175 @@
+"""The last day by the quarter of an hour, and what has been drawn since midnight."""
+
+import zlib
+from collections.abc import Sequence
+from math import ceil
+from typing import NamedTuple
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from dispatch.series import Array
+from dispatch.site.schema import Site
+from telemetry.accounts import LONGEST_GAP_S
+from telemetry.basins import vessels
+from telemetry.cache import per_site
+from telemetry.draws import draws
+from telemetry.gauges import Gauge
+from telemetry.instant import Instant
+from telemetry.rows import unpacked, with_rows
+from telemetry.tags import STALE_S, points
+
+QUARTER_S = 900
+ROWS = 101  # a day of 25 hours, and both its ends
+# What a row counts in.
+LEVEL_M, POWER_W, FLOW_M3S = 0.01, 10.0, 1e-4
+
+
+class Sums(Struct, frozen=True, array_like=True, gc=False):
+    """Joules and m³ in the order of `Draws`, and the seconds for which each was known."""
+
+    amounts: list[float]
+    seconds: list[float]
+
+    @classmethod
+    def none(cls, count: int) -> "Sums":
+        return cls([0.0] * count, [0.0] * count)
+
+    def plus(self, rates: Sequence[float | None], span: float) -> "Sums":
+        return Sums(
+            [a + r * span if r else a for a, r in zip(self.amounts, rates, strict=True)],
+            [s if r is None else s + span for s, r in zip(self.seconds, rates, strict=True)],
+        )
+
+    def __add__(self, other: "Sums") -> "Sums":
+        return Sums(
+            np.add(self.amounts, other.amounts).round(3).tolist(),
+            np.add(self.seconds, other.seconds).round(3).tolist(),
+        )
+
+
+class Diary(Struct, frozen=True, kw_only=True):
+    """It stands at the twin's newest frame, but knows only the readings before that."""
+
+    shape: int  # changes with the site's tanks, tariffs and meters
+    # The day counts from midnight, or from the first frame after that or after a long silence.
+    since: float
+    opening: list[float | None]  # each tank's level then
+    unseen_s: float = 0.0  # in shorter silences, through which all is taken to have held
+    day: Sums  # up to the last row
+    quarter: Sums  # from there on
+    last: int  # the last row's time, in quarters of an hour
+    rows: bytes = b""
+
+
+class Page(NamedTuple):
+    """The rows in SI, with NaN for the unknown. Powers and flows are means up to each time."""
+
+    times: Array
+    measured: dict[str, Array]
+    estimated: dict[str, Array]
+    powers: dict[str, Array]
+    flows: dict[str, Array]
+
+
+class _Form(NamedTuple):
+    shape: int
+    units: list[float]  # of the columns after the levels
+    usual_gap_s: float
+
+
+def written(
+    site: Site,
+    diary: Diary | None,
+    then: Instant,
+    until: float,
+    gauges: dict[str, Gauge],
+    midnight: float,
+) -> Diary:
+    """Carry it from one frame to the next. `midnight` began the day of the later one."""
+    form, time = _form(site), then.time
+    if diary is None or diary.shape != form.shape or diary.last * QUARTER_S >= time:
+        diary = _opened(site, time, ceil(time / QUARTER_S) - 1)
+    if None in diary.opening and time < diary.since + STALE_S:
+        pairs = zip(diary.opening, _levels(site, then, gauges), strict=True)
+        diary = replace(diary, opening=[new if old is None else old for old, new in pairs])
+    if until - time > max(LONGEST_GAP_S, form.usual_gap_s):
+        return _after_silence(site, diary, then, until)
+    rates, is_unseen = draws(site).at(then), until - time > form.usual_gap_s
+    while (mark := (diary.last + 1) * QUARTER_S) < until:
+        diary = replace(diary, quarter=diary.quarter.plus(rates, mark - time))
+        diary, time = _turned(site, diary, then._replace(time=mark), gauges), mark
+        if diary.since < mark == midnight:
+            fresh, levels = _opened(site, mark, diary.last), _levels(site, then, gauges)
+            diary = replace(fresh, opening=levels, rows=diary.rows)
+    unseen_s = diary.unseen_s + is_unseen * (until - max(then.time, diary.since))
+    return replace(diary, quarter=diary.quarter.plus(rates, until - time), unseen_s=unseen_s)
+
+
+def diary_of(site: Site, diary: Diary | None) -> Diary | None:
+    """None for one that was kept for other assets than the site now has."""
+    return diary if diary and diary.shape == _form(site).shape else None
+
+
+def page(site: Site, diary: Diary) -> Page:
+    units = [LEVEL_M] * 2 * len(site.tanks) + _form(site).units
+    table = unpacked(diary.rows, len(units)) * units
+    times, columns = QUARTER_S * (diary.last + 1.0 + np.arange(-len(table), 0)), iter(table.T)
+    groups = site.tanks, site.tanks, draws(site).tariffs, site.plants
+    measured, estimated, powers, flows = ({n: next(columns) for n in names} for names in groups)
+    return Page(times, measured, estimated, powers, flows)
+
+
+@per_site
+def _form(site: Site) -> _Form:
+    tariffs, flows = draws(site).tariffs, draws(site).flows
+    names = repr([list(site.tanks), tariffs, list(site.plants), flows])
+    stale = [points(site)[vessel.point].stale_s for vessel in vessels(site).values()]
+    units = [POWER_W] * len(tariffs) + [FLOW_M3S] * len(site.plants)
+    return _Form(zlib.crc32(names.encode()), units, max([STALE_S, *stale]))
+
+
+def _opened(site: Site, time: float, last: int) -> Diary:
+    nothing = Sums.none(len(draws(site).tariffs) + len(draws(site).flows))
+    return Diary(
+        shape=_form(site).shape,
+        since=time,
+        opening=[None] * len(site.tanks),
+        day=nothing,
+        quarter=nothing,
+        last=last,
+    )
+
+
+def _levels(site: Site, now: Instant, gauges: dict[str, Gauge]) -> list[float | None]:
+    read = {name: now.usable(vessel.point) for name, vessel in vessels(site).items()}
+    carried = {name: round(gauge.level, 3) for name, gauge in gauges.items()}
+    return [round(value.value, 3) if value else carried.get(name) for name, value in read.items()]
+
+
+def _turned(site: Site, diary: Diary, now: Instant, gauges: dict[str, Gauge]) -> Diary:
+    """With the quarter that ends now as its last row."""
+    quarter, rows = diary.quarter, diary.rows
+    read = [now.usable(vessel.point) for vessel in vessels(site).values()]
+    row = [value and value.value / LEVEL_M for value in read]
+    carried = [None if value else gauges.get(n) for n, value in zip(site.tanks, read, strict=True)]
+    row += [gauge and gauge.level / LEVEL_M for gauge in carried]
+    sums = zip(quarter.amounts, quarter.seconds, _form(site).units, strict=False)
+    row += [amount / seconds / unit if seconds else None for amount, seconds, unit in sums]
+    return replace(
+        diary,
+        day=diary.day + quarter,
+        quarter=Sums.none(len(quarter.amounts)),
+        last=diary.last + 1,
+        rows=with_rows(rows, [row], ROWS) if row else rows,
+    )
+
+
+def _after_silence(site: Site, diary: Diary, then: Instant, until: float) -> Diary:
+    """Nobody knows what was drawn meanwhile, so the day's count begins anew."""
+    last, width = ceil(until / QUARTER_S) - 1, 2 * len(site.tanks) + len(_form(site).units)
+    diary = _turned(site, diary, then, {})
+    blank = [[None] * width] * min(last - diary.last, ROWS)
+    rows = with_rows(diary.rows, blank, ROWS) if width else b""
+    return replace(_opened(site, until, last), rows=rows)
