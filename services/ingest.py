@@ -31,6 +31,7 @@ class Tally:
     arrivals: Counter[tuple[str, str]] = field(default_factory=Counter)  # late or duplicate
     triggers: Counter[tuple[str, str]] = field(default_factory=Counter)  # by kind
     rejected: Counter[Flaw] = field(default_factory=Counter)
+    lag_s: float = 0.0  # from the frames' arrival until they were stored
 
     def add(self, other: "Tally") -> None:
         self.frames.update(other.frames)
@@ -38,6 +39,7 @@ class Tally:
         self.arrivals.update(other.arrivals)
         self.triggers.update(other.triggers)
         self.rejected.update(other.rejected)
+        self.lag_s = max(self.lag_s, other.lag_s)
 
 
 class Intake:

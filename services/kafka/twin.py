@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import msgspec
@@ -57,6 +57,8 @@ class Agent:
             consumer.folded |= {place: offset + 1 for place, offset in offsets.items()}
             for event in events:
                 event.ack()
+            arrivals = [each.received for each in intake.snapshots.values()]
+            intake.tally.lag_s = max([0.0, *(time.time() - each for each in arrivals)])
             self._count(intake.tally, offsets)
 
     async def _in_order(self, records: list[Any]) -> list[Any]:
@@ -84,17 +86,20 @@ class Agent:
         """The table comes last: a frame that it includes is never folded again."""
         states, writes = intake.states(), []
         await self._send([*states, *intake.rejected, *strays])
-        await self._send(intake.alerts())
+        # A trigger bears its frame's time of arrival, from which the wait for setpoints counts.
+        await self._send(intake.alerts(), lambda site: intake.snapshots[site].received)
         for _, site, value in states:
             self._table[site.encode()] = value
             self._decoded[site] = value, intake.snapshots[site]
             writes.append(self._table.last_write)
         await asyncio.gather(*writes)
 
-    async def _send(self, messages: list[Message]) -> None:
-        send, name = self.app.producer.send, self._settings.name
+    async def _send(
+        self, messages: list[Message], stamp: Callable[[str], float | None] = lambda _: None
+    ) -> None:
+        send, name, count = self.app.producer.send, self._settings.name, self._partitions
         sent = [
-            await send(name(topic), site.encode(), value, home(site, self._partitions), None, None)
+            await send(name(topic), site.encode(), value, home(site, count), stamp(site), None)
             for topic, site, value in messages
         ]
         await asyncio.gather(*sent)

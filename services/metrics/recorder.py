@@ -55,6 +55,7 @@ class Metrics:
         )
         self._gap = self._gauge("solve_gap_ratio", "The last proven gap to the optimum.", "site")
         self._lag = self._gauge("lag_messages", "Stored messages that are not read yet.", "role")
+        self._late = self._gauge("lag_seconds", "How long its work waits for a role.", "role")
         self._held = self._gauge("partitions", "Kafka partitions that it works on.", "role")
         self._begin_at_zero(fleet, plans)
 
@@ -62,6 +63,8 @@ class Metrics:
         for reason, count in tally.rejected.items():
             self._rejected.inc(count)
             self._rejections.labels(reason).inc(count)
+        if tally.frames:
+            self._late.labels("twin").set(tally.lag_s)
         for site, frames in tally.frames.items():
             self._frames.labels(site).inc(frames)
             self._readings.labels(site).inc(tally.readings[site])
@@ -97,6 +100,9 @@ class Metrics:
         self._lag.labels(role).set_function(lag)
         if partitions:
             self._held.labels(role).set_function(partitions)
+
+    def watch_waits(self, longest: Callable[[], float]) -> None:
+        self._late.labels("dispatch").set_function(longest)
 
     def worker_starts(self, count: int) -> None:
         self._worker_starts = count
