@@ -4,10 +4,11 @@ from collections.abc import Callable
 from importlib.metadata import version
 
 from fastapi import FastAPI
+from fastapi.exceptions import RequestValidationError
 
 from dispatch.errors import InputError
 from services.api.access import OPEN, Access
-from services.api.exchange import reply
+from services.api.exchange import bad_parameter, reply
 from services.api.guard import Guard
 from services.api.health import health_routes
 from services.api.openapi import Bodies, Problem
@@ -35,6 +36,7 @@ def create_app(
     app.add_middleware(CountRefusals, metrics)
     app.add_exception_handler(BusError, lambda _, error: reply(Problem(str(error)), 503))
     app.add_exception_handler(InputError, lambda _, error: reply(Problem(str(error)), 422))
+    app.add_exception_handler(RequestValidationError, bad_parameter)
     app.include_router(telemetry_routes(front, metrics, bodies), prefix="/api/v1")
     app.include_router(site_routes(front, stopping, bodies), prefix="/api/v1")
     app.include_router(command_routes(front, bodies), prefix="/api/v1")

@@ -7,6 +7,7 @@ import msgspec
 from fastapi import Depends, HTTPException, Request, Response
 from starlette.requests import ClientDisconnect
 
+from services.api.openapi import Problem
 from services.fleet import Front
 
 T = TypeVar("T")
@@ -38,6 +39,12 @@ def decoded(body: bytes, kind: type[T], example: str) -> T:
         return msgspec.json.decode(body.removeprefix(BOM_UTF8), type=kind)
     except (ValueError, RecursionError) as error:
         raise HTTPException(422, f"{error}; the body is like {example}") from None
+
+
+def bad_parameter(_: Request, error: Any) -> Response:
+    """FastAPI's own refusal has a list for its `detail`, where all of ours have text."""
+    causes = (f"`{each['loc'][-1]}`: {each['msg']}" for each in error.errors())
+    return reply(Problem("; ".join(causes)), 422)
 
 
 def reply(value: object, status: int = 200) -> Response:

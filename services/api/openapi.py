@@ -50,6 +50,8 @@ class Bodies:
             for method, operation in operations.items():
                 responses = operation["responses"]
                 responses.setdefault("default", {"description": "Refused", **problem})
+                if "HTTPValidationError" in str(responses.get("422")):
+                    responses["422"] = {"description": "Bad input", **problem}
                 if is_public(method.upper(), path):
                     continue
                 operation["security"] = [{"bearer": []}]
@@ -59,7 +61,8 @@ class Bodies:
                 for status, words in _GUARDED.items():
                     responses.setdefault(status, {"description": words, **problem})
         components = document.setdefault("components", {})
-        components.setdefault("schemas", {}).update(self.schemas)
+        schemas = components.get("schemas", {}) | self.schemas
+        components["schemas"] = {k: v for k, v in schemas.items() if "ValidationError" not in k}
         components["securitySchemes"] = {"bearer": _BEARER}
 
     def _content(self, kind: Any) -> dict[str, Any]:
