@@ -9,9 +9,14 @@ from prometheus_client.core import GaugeMetricFamily, Metric
 
 from dispatch.inputs.units import KWH
 from dispatch.plan import Plan, Status
+from dispatch.site.control import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.memory import Memory
+from services.dispatcher.modes import mode_of
+from services.dispatcher.overrides import with_reserves
 from services.fleet import Fleet, Front
+from services.insight.today import Today, today
+from services.metrics.gauges import GAUGES
 from telemetry.present import levels, out_of_service
 from telemetry.quality import FAULTS
 from telemetry.twin import Twin
@@ -21,36 +26,6 @@ log = logging.getLogger("clearwell")
 # A gauge's name, its value, and its labels after the site.
 Samples = Iterator[tuple[str, float, *tuple[str, ...]]]
 
-_GAUGES = {
-    "site_info": ("1 for each site, with the unit of its costs.", "currency"),
-    "replan_interval_seconds": ("How often the site is planned when nothing happens.",),
-    "tank_reserve_meters": ("The level that plans keep a tank above.", "tank"),
-    "tank_top_meters": ("The level at which a tank is full.", "tank"),
-    "tank_level_meters": ("A tank's newest level, unless it is marked bad.", "tank"),
-    "tank_level_age_seconds": ("The age of that level, on the site's clock.", "tank"),
-    "tank_level_estimate_meters": ("The twin's estimate, while a level is not measured.", "tank"),
-    "tank_level_sigma_meters": ("The doubt in a tank's level; 0 while it is measured.", "tank"),
-    "telemetry_age_seconds": ("How far the twin's newest frame is behind the site's clock.",),
-    "sensor_age_seconds": ("The age of the oldest reading of each quantity.", "quantity"),
-    "faulty_readings": ("Points whose newest reading has a fault.", "fault"),
-    "pumps_running": ("How many of a station's pumps were last seen to run.", "pump"),
-    "pumps_out_of_service": ("Pumps that the twin has seen trip.",),
-    "asset_failed": ("1 for a pump or a plant that has tripped or missed an order.", "asset"),
-    "clock_lead_seconds": ("How far the site's clock is ahead of the wall clock.",),
-    "unknown_tags": ("Tags received that the site does not know, up to 100.",),
-    "plan_status": ("1 for the running plan's status, 0 for the others.", "status"),
-    "plan_age_seconds": ("Time since the running plan began, on the site's clock.",),
-    "plan_cost": ("The running plan's cost over its horizon, in the site's currency.",),
-    "plan_baseline_cost": ("The cost of the site's own controls over the same horizon.",),
-    "plan_energy_joules": ("The running plan's pumping energy over its horizon.",),
-    "plan_baseline_energy_joules": ("That of the site's own controls over the same horizon.",),
-    "plan_violations": ("Limits that the running plan breaks.",),
-    "plan_demand_cubic_meters": ("What a zone wants over the running plan's horizon.", "zone"),
-    "plan_shortfall_cubic_meters": ("How much of that it will not get.", "zone"),
-    "plan_ration_cubic_meters": ("What may be drawn from a reservoir in a day.", "tank"),
-    "drought_stage": ("How many of its bands' limits a reservoir is below.", "tank"),
-}
-
 
 class SiteGauges:
     def __init__(self, fleet: Fleet) -> None:
@@ -59,7 +34,7 @@ class SiteGauges:
     def collect(self) -> Iterator[Metric]:
         gauges = {
             name: GaugeMetricFamily(f"clearwell_{name}", meaning, labels=["site", *labels])
-            for name, (meaning, *labels) in _GAUGES.items()
+            for name, (meaning, *labels) in GAUGES.items()
         }
         for site in self._fleet.sites:
             try:
@@ -73,8 +48,10 @@ class SiteGauges:
         fleet = self._fleet
         site, memory, now = fleet.sites[name], fleet.memories[name], fleet.now(name)
         snapshot = fleet.snapshots.get(name)
-        if isinstance(fleet, Front):  # only the API knows every site
-            yield from _of_site(site, memory)
+        is_api = isinstance(fleet, Front)  # only the API knows every site
+        if is_api:
+            yield from _of_site(with_reserves(site, memory.reserves.values()), memory)
+            yield from _of_control(fleet, site, memory)
         if snapshot:
             yield "unknown_tags", len(fleet.unknown_tags(name))
             yield "clock_lead_seconds", snapshot.lead_s
@@ -83,6 +60,8 @@ class SiteGauges:
             yield from _of_pumps(site, snapshot.twin, memory, now)
         if memory.plan:
             yield from _of_plan(memory.plan, now)
+        if is_api and snapshot:
+            yield from _of_today(today(fleet, name))
 
 
 def _of_site(site: Site, memory: Memory) -> Samples:
@@ -92,6 +71,25 @@ def _of_site(site: Site, memory: Memory) -> Samples:
     for name, tank in site.tanks.items():
         yield "tank_reserve_meters", site.reserve_level(name), name
         yield "tank_top_meters", tank.max_level, name
+
+
+def _of_control(fleet: Fleet, site: Site, memory: Memory) -> Samples:
+    mode = mode_of(site, memory)
+    yield from (("control_mode", each == mode, each) for each in get_args(Mode))
+    yield "proposal_waiting", memory.waiting is not None
+    yield "overrides", len(memory.overrides), "force"
+    yield "overrides", len(memory.reserves), "reserve"
+    yield "heartbeat_alive", fleet.is_alive(site.id)
+    if beat := fleet.beats.get(site.id):
+        yield "heartbeat_age_seconds", fleet.wall() - beat.sent
+
+
+def _of_today(spent: Today) -> Samples:
+    if spent.energy_kwh is not None:
+        yield "today_energy_joules", spent.energy_kwh * KWH
+    if spent.cost is not None and spent.baseline_cost is not None:
+        yield "today_cost", spent.cost
+        yield "today_baseline_cost", spent.baseline_cost
 
 
 def _of_sensors(twin: Twin, now: float) -> Samples:
