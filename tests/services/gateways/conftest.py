@@ -1,6 +1,14 @@
 import pytest
 
 from services.gateways import core, driver, uplink
+from tests.services.gateways.broker import Broker
+
+
+@pytest.fixture
+def broker(program, tmp_path):
+    """It is not yet started."""
+    yield (made := Broker(program("mosquitto"), tmp_path))
+    made.kill()
 
 
 @pytest.fixture(autouse=True)

@@ -34,7 +34,7 @@ class Plc:
         finally:
             await self.server.stop()
 
-    async def start(self, secure=None, users=None):
+    async def start(self, prepare=None, users=None):
         """Each start is a cold one, with every node at zero."""
         self.server = server = Server(user_manager=users)
         await server.init()
@@ -44,13 +44,9 @@ class Plc:
         for name, kind in (INPUTS | OUTPUTS).items():
             await self.add(name, kind)
         server.subscribe_server_callback(CallbackType.PostWrite, self._note)
-        if secure:
-            await secure(server)
+        if prepare:
+            await prepare(server)
         await server.start()
-
-    async def restart(self):
-        await self.server.stop()
-        await self.start()
 
     async def add(self, name, kind):
         zero = {Type.String: "0", Type.Boolean: False}.get(kind, 0)

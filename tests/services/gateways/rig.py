@@ -4,7 +4,7 @@ import asyncio
 import inspect
 import socket
 import time
-from contextlib import asynccontextmanager
+from contextlib import ExitStack, asynccontextmanager
 from datetime import UTC, datetime
 from itertools import count
 
@@ -13,9 +13,11 @@ import msgspec
 
 from services.api.control import Heartbeat
 from services.dispatcher.setpoints import Setpoint
+from services.embedded import running
 from services.gateways.core import Gateway
 from services.gateways.health import Health
 from services.gateways.ledger import open_ledger
+from services.host import listen
 from telemetry.frames import Frame, Reading
 
 
@@ -110,12 +112,12 @@ async def gateway(end, api, folder, crash=False):
     )
     with open_ledger(folder, "village", "test") as ledger:
         async with httpx.AsyncClient(**how, trust_env=False) as client:
-            running = Gateway(end, client, ledger, health)
-            task = asyncio.create_task(running.run())
+            made = Gateway(end, client, ledger, health)
+            task = asyncio.create_task(made.run())
             try:
                 yield health
             finally:
-                (task.cancel if crash else running.stop)()
+                (task.cancel if crash else made.stop)()
                 await asyncio.wait([task])
             assert task.cancelled() if crash else task.result() is None
 
@@ -127,3 +129,33 @@ def metric(health, name, **labels):
 
 def says(health, words):
     return any(words in fault for fault in health.faults())
+
+
+class Service:
+    """The real embedded service, on a port that it keeps when it is started again."""
+
+    def __init__(self, site, folder):
+        self._site, self._folder, self._port = site, folder, free_port()
+        self.url, self._running = f"http://127.0.0.1:{self._port}", ExitStack()
+        self.client = httpx.Client(base_url=f"{self.url}/api/v1", trust_env=False, timeout=30)
+
+    async def start(self):
+        hosted = running([self._site], {}, self._folder, listen(self._port))
+        await asyncio.to_thread(self._running.enter_context, hosted)
+
+    async def stop(self):
+        await asyncio.to_thread(self._running.close)
+
+    def get(self, path=""):
+        return self.client.get(f"/sites/village{path}").json()
+
+
+@asynccontextmanager
+async def service(site, folder):
+    made = Service(site, folder)
+    with made.client:
+        await made.start()
+        try:
+            yield made
+        finally:
+            await made.stop()

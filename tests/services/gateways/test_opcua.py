@@ -11,9 +11,11 @@ from services.gateways.end import Setup
 from services.gateways.opcua import nodes, watch
 from services.gateways.opcua.end import OpcUaEnd
 from services.gateways.opcua.values import beat_in_type, in_type
-from tests.services.gateways.plc import URI, Plc, Type, node
+from tests.services.gateways.plc import OUTPUTS, URI, Plc, Type, node
 from tests.services.gateways.rig import Api, gateway, metric, order, says, until
 from tests.services.village import village
+
+pytestmark = pytest.mark.xdist_group("opcua")
 
 TAGS = {
     "LT": {"measures": "tower.level", "node": f"nsu={URI};s=Level", "stale_after": "1 s"},
@@ -45,6 +47,8 @@ def play(running, tmp_path, monkeypatch):
     monkeypatch.setattr(nodes, "_READ_BACK_WAITS_S", (0, 0.01))
     runner, plc = running
     plc.writes.clear()
+    for name, kind in OUTPUTS.items():
+        runner.run(plc.set(name, False if kind == Type.Boolean else 0))
 
     async def run(scenario, api, tags):
         opcua = {
