@@ -1,8 +1,8 @@
 """The telemetry message, and the reasons for which one is refused."""
 
 import math
-from codecs import BOM_UTF8
-from collections.abc import Container
+from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
+from collections.abc import Container, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
 from typing import Annotated, Literal
@@ -23,17 +23,17 @@ _EARLIEST, _LATEST = datetime(1971, 1, 1, tzinfo=UTC), datetime(3000, 1, 1, tzin
 class Reading(Struct, frozen=True, forbid_unknown_fields=True, gc=False):
     """A value with its source's own opinion of it."""
 
-    value: float | bool
+    value: float | bool | None
     quality: Quality = "good"
 
 
 class Frame(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """Readings of one site at one time, by tag. A bare number is of good quality."""
+    """Readings of one site at one time, by tag. A bare number is good, and null is bad."""
 
     v: Literal[1] = 1
     site: str
     time: Annotated[datetime, Meta(tz=True)]
-    readings: dict[str, float | bool | Reading]
+    readings: Mapping[str, float | bool | Reading | None]
 
 
 class FrameError(Exception):
@@ -52,7 +52,7 @@ class _Tags(Struct):
     readings: dict[str, msgspec.Raw]
 
 
-_reading = msgspec.json.Decoder(float | bool | Reading)
+_reading = msgspec.json.Decoder(float | bool | Reading | None)
 _frame = msgspec.json.Decoder(Frame)
 _list = msgspec.json.Decoder(list[msgspec.Raw])
 
@@ -82,7 +82,7 @@ def read_frame(message: bytes, sites: Container[str]) -> Frame:
         raise FrameError(said, "time")
     for tag, reading in frame.readings.items():
         value = reading.value if isinstance(reading, Reading) else reading
-        if not math.fabs(value) <= LARGEST:
+        if value is not None and not math.fabs(value) <= LARGEST:
             raise FrameError(
                 f"the value {value:g} of {tag[:80]!r} is beyond any instrument", "value"
             )
@@ -95,6 +95,8 @@ def _reason(message: bytes, error: Exception) -> str:
             return f"unknown message version {version}; this release reads version 1"
     except (ValueError, RecursionError):
         pass
+    if message.startswith((BOM_UTF16_LE, BOM_UTF16_BE, b"{\0", b"[\0")):
+        return "not JSON in UTF-8: it is in UTF-16"
     said = str(error)[:200]
     if "timezone component" in said:
         return "the time has no offset; end it with Z, or with an offset such as +01:00"

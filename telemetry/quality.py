@@ -18,7 +18,7 @@ FLAT_S = 6 * HOUR
 MOVES_KEPT, FEWEST_MOVES = 48, 12
 STUCK_REPEATS, STUCK_S = 6, 1800
 
-Fault = Literal["", "flagged", "range", "jump", "flat", "future"]
+Fault = Literal["", "flagged", "range", "jump", "flat", "future", "empty"]
 Trust = Quality | Literal["stale", "missing"]
 USABLE: tuple[Trust, ...] = ("good", "uncertain")
 
@@ -29,6 +29,7 @@ FAULTS: dict[Fault, str] = {
     "jump": "changed faster than it can",
     "flat": "is frozen",
     "future": "was stamped in the future",
+    "empty": "came with no value",
 }
 
 
@@ -74,6 +75,11 @@ def judge(
     if point.flat_s is None and time - since >= FLAT_S:
         return Value(value, time, "uncertain", since, "flat")
     return Value(value, time, quality, since)
+
+
+def empty(last: Value, time: float) -> Value:
+    """A reading of null. As in OPC, the last value stands beside the bad quality."""
+    return Value(last.value, time, "bad", 0.0, "empty", _believed(last))
 
 
 def with_moves(new: Value, last: Value | None) -> Value:

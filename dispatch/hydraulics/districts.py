@@ -1,12 +1,16 @@
 """The demand zones of an .inp site: the parts into which its pumps and valves cut it."""
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
+from pathlib import Path
 
 import numpy as np
 
 from dispatch.clock import pattern_steps
+from dispatch.errors import InputError
+from dispatch.hydraulics.inp_text import rows
 from dispatch.hydraulics.toolkit import EN, Project
 from dispatch.series import Steps
 from dispatch.site.operation import Pattern
@@ -43,11 +47,7 @@ def districts(site: Site) -> dict[str, District]:
 
 def districts_in(project: Project, site: Site) -> dict[str, District]:
     """The same, of a network that is open and still has its own demands."""
-    names = {index: name for name, index in project.nodes.items()}
-    ends = {
-        name: tuple(names[node] for node in project.getlinknodes(link))
-        for name, link in project.links.items()
-    }
+    ends = project.ends
     cuts = {*site.switched, *(n for n, both in ends.items() if site.sources.keys() & both)}
     nodes = [node for node in project.nodes if node not in site.sources]
     parts = _parts(nodes, [both for name, both in ends.items() if name not in cuts])
@@ -56,7 +56,18 @@ def districts_in(project: Project, site: Site) -> dict[str, District]:
     return {each.name: each for each in found if each.tanks or each.demands}
 
 
-def _parts(nodes: list[str], links: list[tuple[str, ...]]) -> list[list[str]]:
+def unsolved(network: Path, said: str) -> InputError:
+    """Where EPANET cannot solve a network, the usual cause is a part that is joined to nothing."""
+    with Project(network) as project:
+        junctions = project.nodes_of(EN.EN_JUNCTION)
+        parts = _parts(list(project.nodes), project.ends.values())
+        first = next((part[0] for part in parts if all(n in junctions for n in part)), None)
+        lines = (n for n, words in rows(project.text.content, "[JUNC") if words[0] == first)
+    cause = f"; no link joins junction {first} to a tank or a reservoir" if first else ""
+    return InputError(said + cause, network, next(lines, None))
+
+
+def _parts(nodes: list[str], links: Iterable[tuple[str, str]]) -> list[list[str]]:
     neighbours = defaultdict(list)
     for start, end in links:
         neighbours[start].append(end)
@@ -75,7 +86,7 @@ def _parts(nodes: list[str], links: list[tuple[str, ...]]) -> list[list[str]]:
 
 
 def _district(
-    project: Project, site: Site, nodes: list[str], cuts: dict[str, tuple[str, ...]]
+    project: Project, site: Site, nodes: list[str], cuts: dict[str, tuple[str, str]]
 ) -> District:
     tanks = sorted(node for node in nodes if node in site.tanks)
     junctions, inside = [node for node in nodes if node not in site.tanks], set(nodes)

@@ -11,6 +11,7 @@ from dispatch.audit.violations import STEP_S
 from dispatch.clock import pattern_time
 from dispatch.forecast import Forecast
 from dispatch.hydraulics.controls import timers
+from dispatch.hydraulics.inp_copy import line_of_rule
 from dispatch.hydraulics.inp_text import cut_before, names_a_file, sections, words_of
 from dispatch.hydraulics.replay import open_network
 from dispatch.hydraulics.toolkit import EN, Project
@@ -44,9 +45,9 @@ def write_inp(site: Site, state: State, plan: Plan, path: Path) -> None:
     problem = Problem(site, state, Forecast(), plan.horizon_s)
     begins, lines = pattern_time(site, state.time), list[str]()
     with open_network(problem, plan.schedule.switches) as project:
-        for name, body in sections(project.text.content):
+        for name, first, body in sections(project.text.content):
             if name == "[RULE":
-                lines += _kept_rules(project, body, begins)
+                lines += _kept_rules(project, first, body, begins)
             else:
                 lines += _edited(project, plan, name, body)
         lines += _added(project, plan, begins)
@@ -79,13 +80,15 @@ def _edited(project: Project, plan: Plan, section: str, lines: list[str]) -> Ite
         yield line
 
 
-def _kept_rules(project: Project, lines: list[str], begins: int) -> Iterator[str]:
+def _kept_rules(project: Project, first: int, lines: list[str], begins: int) -> Iterator[str]:
     """The rules that the plan leaves in charge, with elapsed time counted from its start."""
-    kept = {project.getruleID(rule): rule for rule in project.indices(EN.EN_RULECOUNT)}
-    heading, *rules = cut_before(lines, r"\s*RULE\s")
+    kept = {
+        line_of_rule(project.getruleID(rule)): rule for rule in project.indices(EN.EN_RULECOUNT)
+    }
+    (_, heading), *rules = cut_before(lines, r"\s*RULE", first)
     yield from heading
-    for text in rules:
-        if rule := kept.get(words_of(text[0])[1]):
+    for number, text in rules:
+        if rule := kept.get(number):
             premises = (project.getpremise(rule, n + 1) for n in range(project.getrule(rule)[0]))
             times = (each for each in premises if each[3] == EN.EN_R_TIME)
             for line in text:

@@ -7,7 +7,7 @@ which still serves as an id but as nothing else, and lines that it would misread
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
 
@@ -22,36 +22,69 @@ _MAX_WORD = 100
 _UNREAD = {"[TITL", "[LABE", "[BACK"}
 # With fewer words EPANET skips a link, or makes up a pipe's size.
 _LEAST_WORDS = {"[PIPE": 6, "[PUMP": 3, "[VALV": 5}
-_ODD_WORD = re.compile(r'[^ -~\t]|"|nan|inf|\de\+?\d{3}|0x|:\S*:\S*:', re.IGNORECASE)
-_STAND_IN = re.compile(r"~\d+~")
+_MAY_BE_ODD = re.compile(r'[^ -}\t]|"|nan|inf|\de\+?\d{3}|0x|:\S*:\S*:', re.IGNORECASE)
+_PLAIN = re.compile(r"(?!\[|[-+]?(0x|nan\())[!#-}]+", re.IGNORECASE)
+_STAND_IN = re.compile(r"~r?\d+~")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Copy:
-    """`lines` are the file's own, one for one, with no comments. `words` are by their stand-ins."""
+    """`lines` are the file's own, one for one, with no comments."""
 
-    lines: list[str]
-    words: dict[str, str]
+    lines: list[str] = field(default_factory=list)
+    stand_ins: dict[str, str] = field(default_factory=dict)  # by the file's word
+    words: dict[str, str] = field(default_factory=dict)  # by stand-in
 
     def restored(self, text: str) -> str:
         return _STAND_IN.sub(lambda found: self.words.get(found[0], found[0]), text)
+
+    def add(self, section: str, line: str) -> None:
+        """Raises ValueError with the cause."""
+        data = line.partition(";")[0]
+        is_plain = not _MAY_BE_ODD.search(data)
+        words = data.split() if is_plain else words_of(data)
+        if not words or names_a_file(section, words):
+            self.lines.append("")
+            return
+        _check(section, words)
+        if section == "[RULE" and len(words) == 2 and words[0].upper().startswith("RULE"):
+            # Rules may share a name, so each goes by its line.
+            label = f"~r{len(self.lines) + 1}~"
+            self.words[label], words = words[1], ["RULE", label]
+        elif not is_plain:
+            words = list(map(self._for_epanet, words))
+        if len(copied := " ".join(words)) > _MAX_LINE:
+            raise ValueError(f"EPANET reads only {_MAX_LINE} letters of a line; split it")
+        self.lines.append(copied)
+
+    def _for_epanet(self, word: str) -> str:
+        if _PLAIN.fullmatch(word) and word.count(":") < 3 and _is_finite(word):
+            return word
+        if word not in self.stand_ins:
+            # A stand-in for too long an id is too long as well.
+            number = str(len(self.words)).zfill(MAX_ID * (len(word) > MAX_ID))
+            self.stand_ins[word], self.words[f"~{number}~"] = f"~{number}~", word
+        return self.stand_ins[word]
 
 
 @lru_cache(maxsize=4)
 def copy_of(text: str, path: Path) -> Copy:
     if text.count("\n") > MAX_LINES:
         raise InputError(f"has more than the limit of {MAX_LINES:,} lines", path)
-    lines: list[str] = []
-    stand_ins: dict[str, str] = {}
-    for section, (heading, *body) in sections(text):
-        is_read = section.startswith("[") and section not in _UNREAD
-        lines.append(heading.partition(";")[0].split()[0][:_MAX_WORD] if "[" in section[:1] else "")
+    copy = Copy()
+    for section, _, (heading, *body) in sections(text):
+        is_section = section.startswith("[")
+        copy.lines.append(words_of(heading)[0][:MAX_ID] if is_section else "")
         for line in body:
             try:
-                lines.append(_copied(section, line, stand_ins) if is_read else "")
+                copy.add(section, line if is_section and section not in _UNREAD else "")
             except ValueError as error:
-                raise InputError(f"{error}: {quoted(line)}", path, len(lines) + 1) from None
-    return Copy(lines, {stand_in: word for word, stand_in in stand_ins.items()})
+                raise InputError(f"{error}: {quoted(line)}", path, len(copy.lines) + 1) from None
+    return copy
+
+
+def line_of_rule(label: str) -> int:
+    return int(label.strip("~r"))
 
 
 def quoted(line: str) -> str:
@@ -59,41 +92,19 @@ def quoted(line: str) -> str:
     return words if len(words) <= 200 else f"{words[:200]}…"
 
 
-def _copied(section: str, line: str, stand_ins: dict[str, str]) -> str:
-    data = line.partition(";")[0]
-    is_plain = "~" not in data and not _ODD_WORD.search(data)
-    words = data.split() if is_plain else words_of(data)
-    if not words or names_a_file(section, words):
-        return ""
-    if len(data) > 2 * _MAX_WORDS:
-        _check_length(words)
-    if len(words) < _LEAST_WORDS.get(section, 0) or _lacks_strength(section, words):
-        raise ValueError("a value is missing")
-    if not is_plain:
-        words = [_for_epanet(word, stand_ins) for word in words]
-    if len(copied := " ".join(words)) > _MAX_LINE:
-        raise ValueError(f"EPANET reads only {_MAX_LINE} letters of a line; split it")
-    return copied
-
-
-def _check_length(words: list[str]) -> None:
+def _check(section: str, words: list[str]) -> None:
     if len(words) > _MAX_WORDS:
         raise ValueError(f"EPANET reads only the first {_MAX_WORDS} words of a line; split it")
     if max(map(len, words)) > _MAX_WORD:
         raise ValueError(f"a word has more than {_MAX_WORD} letters")
-
-
-def _lacks_strength(section: str, words: list[str]) -> bool:
-    return section == "[SOUR" and len(words) == 2 and words[1][:1].isalpha()
-
-
-def _for_epanet(word: str, stand_ins: dict[str, str]) -> str:
-    is_plain = re.fullmatch(r"(?!\[|[-+]?(0x|nan\())[!#-}]+", word, re.IGNORECASE)
-    if is_plain and word.count(":") < 3 and _is_finite(word):
-        return word
-    # A stand-in for too long an id is too long as well.
-    number = str(len(stand_ins)).zfill(MAX_ID * (len(word) > MAX_ID))
-    return stand_ins.setdefault(word, f"~{number}~")
+    if section in ("[PATT", "[CURV") and len(words[0]) > MAX_ID:
+        raise ValueError(f"an id may have {MAX_ID} letters")
+    # Where these two lack their number, EPANET crashes.
+    lacks_number = (section == "[SOUR" and len(words) == 2 and words[1][:1].isalpha()) or (
+        section == "[RULE" and len(words) == 1 and words[0].upper().startswith("PRIO")
+    )
+    if lacks_number or len(words) < _LEAST_WORDS.get(section, 0):
+        raise ValueError("a value is missing")
 
 
 def _is_finite(word: str) -> bool:

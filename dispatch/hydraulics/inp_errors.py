@@ -1,15 +1,14 @@
 """EPANET's report of a file that it refuses, turned into the line at fault and its text."""
 
 import re
-from itertools import dropwhile
 from pathlib import Path
 
 from dispatch.errors import InputError
-from dispatch.hydraulics.inp_copy import MAX_ID, Copy, quoted
+from dispatch.hydraulics.inp_copy import MAX_ID, Copy, line_of_rule, quoted
 from dispatch.hydraulics.inp_text import rows
 
 # 200 and 110 only say that there were other errors, and 233 repeats 234.
-_ERROR = re.compile(r"Error (?!200|110|233)(\d+): *(.*?)(?::\n(.*))?$", re.MULTILINE)
+_ERROR = re.compile(r"Error (?!200|110|233)(\d+): *(.*?)(?:[:.]\n(.*))?$", re.MULTILINE)
 # Errors found after reading end with an id, which is defined in one of these sections.
 _DEFINED_IN = {
     "225": ("[TANK", "[RESE"),
@@ -46,9 +45,10 @@ def _line(code: str, said: str, echo: str, copied: str) -> int | None:
         name = said.split()[-1]
         return next((n for n, words in rows(copied, *_DEFINED_IN[code]) if words[0] == name), None)
     # A clause of a rule is repeated without its comment, after the name of the rule.
-    clauses, rule = list(rows(copied, "[RULE")), said.split()[-1:]
-    own = dropwhile(lambda clause: clause[1][1:] != rule, clauses)
-    return next((n for n, words in (*own, *clauses) if words == echo.split()), None)
+    rule = re.search(r"~r\d+~", said)
+    first = line_of_rule(rule[0]) if rule else 0
+    clauses = rows(copied, "[RULE")
+    return next((n for n, words in clauses if n > first and words == echo.split()), None)
 
 
 def _hint(code: str, echo: str) -> str:

@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Iterator
-from itertools import groupby
+from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 from dispatch.errors import InputError
 from dispatch.inputs.files import read_bytes
@@ -12,6 +13,12 @@ from dispatch.inputs.text import Text, decode
 NAME_ENCODING = "save it as UTF-8, or begin it with a line such as `; encoding: cp1251`"
 # As EPANET parts them: by blanks and tabs alone.
 _WORD = re.compile(r'"[^"\n]*"|[^ \t\n]+')
+
+
+class Section(NamedTuple):
+    name: str  # its first five characters, such as `[PUMP`
+    first: int  # the number of its heading's line
+    lines: list[str]  # with the heading
 
 
 def read_inp(path: Path) -> Text:
@@ -28,35 +35,27 @@ def words_of(line: str) -> list[str]:
     return [word.strip('"') for word in _WORD.findall(line.partition(";")[0])]
 
 
-def cut_before(lines: list[str], pattern: str) -> Iterator[list[str]]:
-    """The lines in blocks, a new one beginning at each line that matches."""
-    count, begins = 0, re.compile(pattern, re.IGNORECASE).match
-
-    def block(line: str) -> int:
-        nonlocal count
-        count += bool(begins(line))
-        return count
-
-    return (list(each) for _, each in groupby(lines, block))
+def cut_before(lines: list[str], pattern: str, first: int = 1) -> Iterator[tuple[int, list[str]]]:
+    """Blocks that begin at each line that matches, with that line's number."""
+    begins = re.compile(pattern, re.IGNORECASE).match
+    starts = [0, *(at for at, line in enumerate(lines) if at and begins(line))]
+    return ((first + at, lines[at:end]) for at, end in pairwise([*starts, len(lines)]))
 
 
-def sections(text: str) -> Iterator[tuple[str, list[str]]]:
-    """Each section's first five characters, such as `[PUMP`, and its lines with the heading."""
-    for lines in cut_before(text.split("\n"), r"[ \t]*\["):
-        name = lines[0].strip().upper()[:5]
+def sections(text: str) -> Iterator[Section]:
+    for first, lines in cut_before(text.split("\n"), r"[ \t]*\["):
+        name = lines[0].lstrip(" \t").upper()[:5]
         if name == "[END]":
             return
-        yield name, lines
+        yield Section(name, first, lines)
 
 
 def rows(text: str, *wanted: str) -> Iterator[tuple[int, list[str]]]:
     """The number and the words of each line of data in some sections."""
-    first = 1
-    for name, lines in sections(text):
+    for name, first, lines in sections(text):
         if name in wanted:
             numbered = enumerate(map(words_of, lines[1:]), first + 1)
             yield from ((number, words) for number, words in numbered if words)
-        first += len(lines)
 
 
 def names_a_file(section: str, words: list[str]) -> bool:

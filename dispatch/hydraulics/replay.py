@@ -9,9 +9,9 @@ import numpy as np
 
 from dispatch.audit.violations import STEP_S
 from dispatch.clock import pattern_time
-from dispatch.errors import InputError
 from dispatch.hydraulics import controls
 from dispatch.hydraulics.calibration import scale_districts, scale_pumps
+from dispatch.hydraulics.districts import unsolved
 from dispatch.hydraulics.gauges import Gauges, Readings
 from dispatch.hydraulics.tanks import set_levels, stretch
 from dispatch.hydraulics.toolkit import EN, FIRST_ERROR, Project, ToolkitError
@@ -214,4 +214,5 @@ def blame_file(site: Site) -> Iterator[None]:
     try:
         yield
     except ToolkitError as error:
-        raise InputError(f"EPANET says: {error}", site.network) from error
+        assert site.network
+        raise unsolved(site.network, f"EPANET says: {error}") from error

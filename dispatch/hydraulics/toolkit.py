@@ -93,6 +93,13 @@ class Project:
     def links(self) -> dict[str, int]:
         return {self.getlinkid(i): i for i in self.indices(EN.EN_LINKCOUNT)}
 
+    @cached_property
+    def ends(self) -> dict[str, tuple[str, str]]:
+        """The nodes that each link runs from and to."""
+        names = {index: name for name, index in self.nodes.items()}
+        ends = {name: self.getlinknodes(link) for name, link in self.links.items()}
+        return {name: (names[start], names[end]) for name, (start, end) in ends.items()}
+
     def getnodeid(self, index: int) -> str:
         return self._id("getnodeid", index)
 
@@ -102,12 +109,9 @@ class Project:
     def getpatternid(self, index: int) -> str:
         return self._id("getpatternid", index)
 
-    def getruleID(self, index: int) -> str:  # noqa: N802
-        return self._id("getruleID", index)
-
     def known_as(self, name: str) -> str:
         """What EPANET calls an id of the file."""
-        return next((stand_in for stand_in, own in self._copy.words.items() if own == name), name)
+        return self._copy.stand_ins.get(name, name)
 
     def indices(self, count: int) -> range:
         return range(1, self.getcount(count) + 1)

@@ -15,7 +15,7 @@ _KNOWN = {unit.lower() for units in UNITS.values() for unit in units if unit}
 _KNOWN |= {"hz", "rpm", "kwh", "mwh", "mws", "mca", "mh2o", "mbar", "ntu", "lps", "ppm", "a", "v"}
 _UNIT_LIKE = re.compile(r"[^\s\d/]\S{0,7} ?(?:/| per ) ?(?:\d+ ?)?[^\W\d]\w{0,4}|°\w|[€$£]|R\$")
 _BRACKETS = [re.compile(r"\[([^][]*)\]"), re.compile(r"\(([^()]*)\)")]
-_GAP = re.compile(r",? in |_in_|, |[ _]")
+_GAP = re.compile(r",? in |_in_|, |[ _]", re.IGNORECASE)
 # The units that are known without brackets. Others, such as `A` and `kW`, are often part of a name.
 _FLOWS = [*UNITS["flow"], *(f"{volume}/month" for volume in UNITS["volume"])]
 _BARE_UNITS = ["m", "mm", "cm", "km", "ft", "m3", "hm3", "bar", "psi", "kPa", "%", *_FLOWS]

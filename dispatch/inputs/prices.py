@@ -109,7 +109,7 @@ def _daily(table: Table, timezone: tzinfo, wanted: str | None, unit: str | None)
 def _spot(table: Table, timezone: tzinfo, wanted: str | None, unit: str | None) -> SpotPrices:
     from dispatch.inputs.timeseries import to_series  # a daily profile does not wait for pandas
 
-    series = to_series(table, timezone)
+    series = to_series(table, timezone).without_placeholders()
     names = {h: name for h, name in series.names.items() if series.frame[h].notna().any()}
     heading = _choose(table, names, series.units, wanted)
     values = series.frame[heading].to_numpy()

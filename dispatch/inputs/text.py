@@ -26,8 +26,7 @@ _AS_CP1252 = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or "\x00" for byte in range(128, 256)
 }
 _STRAY = re.compile("[\udc80-\udcff]")
-# No western word has four accented letters in a row, of three kinds. Cyrillic and Chinese do.
-_RUN = re.compile(r"[^\x00-\x7f]{4,40}")
+_RUN = re.compile(r"[^\x00-\x7f]{2,40}")
 
 
 class Text(NamedTuple):
@@ -90,11 +89,16 @@ def _decoded(raw: bytes, code_page: str) -> Text:
     content = held.translate(_AS_CP1252)
     if content.count("\x00") > held.count("\x00"):
         raise UnicodeDecodeError("cp1252", raw, 0, 0, "a byte that it does not define")
-    runs = (run for run in _RUN.finditer(held) if len(set(run[0])) > 2 and _STRAY.search(run[0]))
-    garbled = next(runs, None)
+    garbled = next((run for run in _RUN.finditer(held) if _is_foreign(run[0])), None)
     shown = garbled or _STRAY.search(held)
     assert shown
     return Text(content, "cp1252", _word_at(content, shown.start()), bool(garbled))
+
+
+def _is_foreign(run: str) -> bool:
+    """No western word has four accents in a row, of three kinds. Cyrillic and Chinese ones do."""
+    raw = run.encode(errors="surrogateescape")
+    return len(raw) > 3 and len(set(raw)) > 2 and bool(_STRAY.search(run))
 
 
 def _word_at(content: str, at: int) -> str:

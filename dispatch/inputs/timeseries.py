@@ -46,6 +46,17 @@ class TimeSeries:
         """The column of that name, in any letter case and with or without its unit."""
         return find_heading(wanted, self.names, self.path)
 
+    def without_placeholders(self) -> "TimeSeries":
+        """Loggers write -9999 for no value. It stays in a series that has others near it."""
+        marked = self.frame.isin(_PLACEHOLDERS)
+        marked &= ~(self.frame.mask(marked) < _PLACEHOLDERS[0] / 2).any()
+        warnings = [
+            f"{self.path}: {heading!r} has {count} such as -9999, taken for missing values"
+            for heading, count in marked.sum().items()
+            if count
+        ]
+        return replace(self, frame=self.frame.mask(marked), warnings=self.warnings + warnings)
+
     def intervals(self) -> tuple[Array, Array]:
         """When each row begins and ends, in Unix seconds. A lost row leaves a gap."""
         times = to_seconds(pd.DatetimeIndex(self.frame.index))
@@ -69,7 +80,7 @@ def to_series(table: Table, timezone: tzinfo) -> TimeSeries:
     stamps = read_stamps(table)
     zone = table_zone(table, stamps.columns, timezone)
     warnings = list(table.warnings)
-    tracks = [_without_placeholders(table, each, warnings) for each in find_tracks(table, stamps)]
+    tracks = find_tracks(table, stamps)
     times = unix_times(table, stamps, tracks, zone)
     known = ~np.isnan(times)
     index, firsts = np.unique(times[known], return_index=True)
@@ -89,16 +100,6 @@ def to_series(table: Table, timezone: tzinfo) -> TimeSeries:
         closing=stamps.closing,
         warnings=warnings,
     )
-
-
-def _without_placeholders(table: Table, track: Track, warnings: list[str]) -> Track:
-    """Loggers and gauging services write -9999 for no value. Nothing real comes near it."""
-    marked = np.isin(track.values, _PLACEHOLDERS)
-    if not marked.any() or (track.values[~marked] < _PLACEHOLDERS[0] / 2).any():
-        return track
-    cause = f"{track.heading!r} has {track.values[marked][0]:g} for no value"
-    warnings.append(str(table.error(f"{cause}; {marked.sum()} left out", track.rows[marked][0])))
-    return replace(track, values=np.where(marked, np.nan, track.values))
 
 
 def _ends(times: Array, stated: Array) -> Array:

@@ -14,7 +14,8 @@ from dispatch.inputs.units import DAY, HOUR
 Data = dict[str, Any]
 
 MAX_YEARS, MAX_TRIALS = 50, 100_000
-_TIMES = (EN.EN_DURATION, EN.EN_PATTERNSTEP, EN.EN_PATTERNSTART, EN.EN_REPORTSTART, EN.EN_STARTTIME)
+_TIMES = [EN.EN_DURATION, EN.EN_STARTTIME, EN.EN_PATTERNSTART, EN.EN_REPORTSTART]
+_TIMES += [EN.EN_HYDSTEP, EN.EN_PATTERNSTEP, EN.EN_REPORTSTEP, EN.EN_RULESTEP, EN.EN_QUALSTEP]
 
 
 @dataclass(frozen=True)
@@ -35,13 +36,10 @@ def outline(path: Path) -> Outline:
             "sources": {name: {} for name in project.nodes_of(EN.EN_RESERVOIR)},
             "tanks": {n: _tank(project, i) for n, i in project.nodes_of(EN.EN_TANK).items()},
             "pumps": _pumps(project),
-            "valves": {n: _ends(project, i) for n, i in project.links.items() if i in switched},
+            "valves": {n: _ends(project, n) for n, i in project.links.items() if i in switched},
         }
         data |= _tariffs(project, data["pumps"])
-        names = {index: name for name, index in project.nodes.items()}
-        ends = {name: project.getlinknodes(link) for name, link in project.links.items()}
-        links = {name: (names[start], names[end]) for name, (start, end) in ends.items()}
-        return Outline(data, list(project.nodes), links, list(_remarks(project)))
+        return Outline(data, list(project.nodes), project.ends, list(_remarks(project)))
 
 
 def _check_settings(project: Project) -> None:
@@ -93,10 +91,8 @@ def _tank(project: Project, node: int) -> Data:
     return tank | {"diameter": length(EN.EN_TANKDIAM)}
 
 
-def _ends(project: Project, link: int) -> Data:
-    return dict(
-        zip(("from", "to"), map(project.getnodeid, project.getlinknodes(link)), strict=True)
-    )
+def _ends(project: Project, link: str) -> Data:
+    return dict(zip(("from", "to"), project.ends[link], strict=True))
 
 
 def _pumps(project: Project) -> Data:
@@ -106,7 +102,7 @@ def _pumps(project: Project) -> Data:
         if project.is_pump(link):
             speeds = {told.speed or 1.0 for told in given.get(link, ()) if told.running}
             speeds = speeds or {project.getlinkvalue(link, EN.EN_INITSETTING) or 1.0}
-            pumps[name] = _ends(project, link)
+            pumps[name] = _ends(project, name)
             if speeds != {1.0}:
                 pumps[name]["speeds"] = [str(speed) for speed in sorted(speeds)]
     return pumps

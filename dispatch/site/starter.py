@@ -7,6 +7,7 @@ from pathlib import Path
 
 import yaml
 
+from dispatch.errors import InputError
 from dispatch.site.schema import Site
 
 _HEAD = """\
@@ -42,7 +43,10 @@ _TARIFFS = """\
 def starter(site: Site, folder: Path) -> str:
     """The text of a site file, to be kept in `folder`, over the network of a bare site."""
     assert site.network
-    head = _HEAD.format(id=_name(site.id), network=_name(_path_from(folder, site.network)))
+    network = _path_from(folder, site.network)
+    if re.search("[\udc80-\udcff]", network):
+        raise InputError("is not named in UTF-8, as a site file needs; rename it", network)
+    head = _HEAD.format(id=_name(site.id), network=_name(network))
     state = "The network has no prices. Without a tariff or --prices, plans are for least energy."
     if site.tariffs:
         state = "The network's own prices hold. A tariff here replaces them."

@@ -86,7 +86,7 @@ def forecast_file(
         raise InputError(f"--hours is from 1 to {MOST_HOURS}")
     options = reading.for_table()
     days_off, holiday_note = _holidays(holidays, reading.timezone)
-    series = read_series(history, options=options)
+    series = read_series(history, options=options).without_placeholders()
     if wanted:
         series = replace(series, frame=series.frame[list(dict.fromkeys(map(series.find, wanted)))])
     zone = options.timezone or series.timezone

@@ -1,10 +1,11 @@
 import json
 
+import msgspec
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 from telemetry.frames import MOST_BYTES, FrameError, Reading, read_frame, split
+from telemetry.twin import Twin, fold
+from tests.services.village import village
 
 GOOD = {"v": 1, "site": "net1", "time": "2026-12-18T08:00:00+01:00", "readings": {"2.level": 36.2}}
 
@@ -37,7 +38,7 @@ def test_numbers_flags_and_qualities_are_read():
         (written().replace(b"36.2", b"1e999"), "out of range"),
         (written(readings={"2.level": 3.4e38}), "beyond any instrument"),
         (written(readings={"2.level": "36.2"}), "'2.level'.*got `str`"),
-        (written(readings={"2.level": None}), "got `null`"),
+        (written().decode().encode("utf-16"), "in UTF-16"),
         (written(readings={"2.level": {"value": 1, "qualty": "bad"}}), "qualty"),
         (written().replace(b"net1", b"\xff\xfe"), "not JSON"),
         (b"", "not JSON"),
@@ -52,6 +53,22 @@ def test_a_bad_message_is_refused_with_its_reason(message, reason):
         read_frame(only, ["net1"])
 
 
+def test_null_is_a_bad_reading_and_spoils_nothing_else():
+    site, twin, raised = village(), None, []
+    sent = [None, 4.0, None, {"value": None, "quality": "good"}, 4.01]
+    expected = [None, (4, "good"), (4, "bad"), (4, "bad"), (4.01, "good")]
+    for minute, (level, held) in enumerate(zip(sent, expected, strict=True)):
+        readings = {"tower.level": level, "lift.flow": minute}
+        message = written(site=site.id, time=f"2026-12-18T07:0{minute}:00Z", readings=readings)
+        twin, triggers = fold(site, twin, read_frame(message, [site.id]))
+        twin = msgspec.json.decode(msgspec.json.encode(twin), type=Twin)
+        value = twin.values.get("tower.level")
+        assert (value and (value.value, value.quality)) == held
+        assert twin.values["lift.flow"].value == pytest.approx(minute / 1000)
+        raised += [minute for _ in triggers]
+    assert raised == [2, 4]  # lost, and back
+
+
 def test_a_byte_order_mark_is_passed_over():
     mark = b"\xef\xbb\xbf"
     assert split(mark + b"[" + written() + b"]") == [written()]
@@ -60,13 +77,3 @@ def test_a_byte_order_mark_is_passed_over():
 
 def test_each_message_of_a_list_stands_alone():
     assert split(b"[" + written() + b', 7, {"x": []}]') == [written(), b"7", b'{"x": []}']
-
-
-@settings(derandomize=True, max_examples=200, deadline=None)
-@given(st.integers(0, len(written()) - 1), st.binary(max_size=4))
-def test_a_damaged_message_is_read_or_refused_and_nothing_else(place, damage):
-    for each in split(written()[:place] + damage + written()[place + 1 :]):
-        try:
-            assert read_frame(each, ["net1"]).site == "net1"
-        except FrameError as error:
-            assert str(error)

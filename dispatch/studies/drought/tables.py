@@ -40,7 +40,10 @@ def read_record(
     site: Site, files: dict[str, Path], options: TableOptions, unit: str | None = None
 ) -> tuple[Record, list[str]]:
     """The record, and notes on how it was read."""
-    tables = {file: read_series(file, options=options) for file in dict.fromkeys(files.values())}
+    tables = {
+        file: read_series(file, options=options).without_placeholders()
+        for file in dict.fromkeys(files.values())
+    }
     record, notes = {}, [warning for table in tables.values() for warning in table.warnings]
     readers: dict[tuple[Path, str], str] = {}
     for name, reservoir in site.reservoirs.items():

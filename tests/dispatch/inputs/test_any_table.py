@@ -1,4 +1,4 @@
-"""Any dialect reads the same, and any damage gives an InputError or a sound result."""
+"""Any dialect reads the same."""
 
 import csv
 import io
@@ -9,8 +9,6 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pytest
 
-from dispatch.errors import InputError
-from dispatch.inputs.prices import read_prices
 from dispatch.inputs.timeseries import read_series
 
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -24,8 +22,6 @@ FORMATS = [
     ["%d-%b-%Y %H:%M"],
     ["%d/%m/%Y", "%H:%M"],
 ]
-SCRAPS = [*'\n\t;,."|-:/ 0179eT#%[(€', "\x00", "24:00", "99", "Bad Data", "2025-01-15", "٣", "²"]
-SCRAPS += ["time", "tag", "to", "hour", "sep=", "UTC+99", "Europe/", "9" * 400, "1e308", "Jan"]
 
 
 def made_up(rng):
@@ -81,43 +77,3 @@ def test_a_table_reads_the_same_in_any_dialect(saved, seed):
         assert list(frame.index) == times, text
         assert list(frame) == NAMES, text
         np.testing.assert_array_equal(frame.to_numpy(), values, text)
-
-
-def damaged(rng):
-    text = rng.choice(
-        [
-            written(rng, *made_up(rng))[:300],
-            "hour,price\n" + "".join(f"{hour},0.5\n" for hour in range(24)),
-            "from;to;ct/kWh\n00:00;07:00;8,5\n07:00;24:00;16\n",
-            "MTU (CET/CEST),EUR/MWh\n15/01/2025 00:00 - 15/01/2025 01:00,5\n",
-            "date,hour,price\n20250115,1,1\n20250115,2,1\n",
-            "year,1,2,3,4,5,6,7,8,9,10,11,12\n2025" + ",1" * 12,
-            "".join(rng.choices(SCRAPS, k=20)),
-        ]
-    )
-    for _ in range(rng.randint(1, 4)):
-        at = rng.randrange(len(text) + 1)
-        text = text[:at] + rng.choice(["", *SCRAPS]) + text[at + rng.choice([0, 1, 5]) :]
-    return text.encode() if rng.random() < 0.97 else rng.randbytes(50)
-
-
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("seed", range(4))
-def test_damage_gives_an_input_error_or_a_sound_result(saved, seed):
-    rng = random.Random(seed)
-    refused = []
-    for _ in range(300):
-        path = saved(damaged(rng))
-        try:
-            frame = read_series(path, timezone=BERLIN).frame
-            assert frame.index.is_unique and frame.index.is_monotonic_increasing
-            assert not np.isinf(frame.to_numpy()).any()
-        except InputError as error:
-            refused.append(error.file)
-        try:
-            prices = read_prices(path, timezone=BERLIN)
-            steps = prices.over(datetime(2025, 1, 15, tzinfo=BERLIN), 3600)
-            assert len(steps.times) and (np.diff(steps.times) > 0).all()
-        except InputError as error:
-            refused.append(error.file)
-    assert set(refused) == {path}

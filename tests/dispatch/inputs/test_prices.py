@@ -151,6 +151,8 @@ def test_a_horizon_that_is_not_covered_is_refused(saved, text, start, hole):
         (by_hour([1] * 23 + ["-"]), ":25: 'price' needs a number"),
         (by_hour(["1,"] * 24, "hour,load,price"), "has no prices"),
         (by_hour([1] * 24, "hour,price (EUR/m3)"), "not a price of energy"),
+        (by_hour([1] * 24, "hour,price (EUR/100 kWh)"), "not a price of energy"),
+        ("time,price,unit\n00:00,8,ct/kWh\n07:00,160,EUR/MWh", "in both"),
         ("time,price\n00:00-08:00,1\n07:00-24:00,2", ":2: has two prices from 07:00"),
         ("time,price\n2025-01-15 00:00,1", "how long it holds"),
     ],

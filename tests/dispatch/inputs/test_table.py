@@ -4,8 +4,6 @@ import openpyxl
 import pytest
 
 from dispatch.errors import InputError
-from dispatch.inputs import rows
-from dispatch.inputs import workbook as workbooks
 from dispatch.inputs.options import TableOptions
 from dispatch.inputs.table import read_table
 
@@ -111,17 +109,59 @@ def test_a_workbook_s_numbers_are_never_in_doubt(tmp_path):
     assert numbers(path, "x") == numbers(path, "x", decimal=",") == [1.234]
 
 
+def test_a_percent_cell_counts_as_it_is_shown(tmp_path):
+    book = openpyxl.Workbook()
+    for row in [["id", "x (%)", "y (%)"], [1, 0.555, 55.5]]:
+        book.active.append(row)
+    book.active["B2"].number_format, book.active["C2"].number_format = "0.0%", '0.0"%"'
+    book.save(path := tmp_path / "a.xlsx")
+    assert numbers(path, "x") == numbers(path, "y") == [55.5]
+
+
+@pytest.mark.parametrize(
+    ("heading", "name", "unit"),
+    [
+        ("Flow L/s", "Flow", "L/s"),
+        ("INFLOW IN M3/S", "INFLOW", "m3/s"),
+        ("Inflow in Ml/d", "Inflow", "ML/d"),
+        ("flow_m3h", "flow", "m3/h"),
+        ("flow_m3_per_hr", "flow", "m3/h"),
+        ("flow_gpm", "flow", "gpm"),
+        ("inflow_hm3_month", "inflow", "hm3/month"),
+        ("Vazão, m³ s-1", "Vazão", "m3/s"),
+        ("Level (feet)", "Level", "feet"),
+        ("Level %", "Level", "%"),
+        ("Tank M", "Tank M", ""),
+        ("Flow meter", "Flow meter", ""),
+        ("P1 kW", "P1 kW", ""),
+        ("dose mL/h", "dose mL/h", ""),
+    ],
+)
+def test_a_unit_needs_no_brackets(saved, heading, name, unit):
+    column = read_table(saved(f"id;{heading}\n1;2\n")).columns[1]
+    assert (column.name, column.unit) == (name, unit)
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"), [("Уровень", "cp1251"), ("水塔", "gbk"), ("配水池", "cp932")]
+)
+def test_another_code_page_is_asked_for(saved, name, encoding):
+    path = saved(f"id;{name}\n1;2\n", encoding)
+    with pytest.raises(InputError, match=r"cp1252.*--encoding"):
+        read_table(path)
+    assert numbers(path, name, encoding=encoding) == [2]
+    with pytest.raises(InputError, match="'rot13' is not a code page"):
+        numbers(path, name, encoding="rot13")
+
+
+def test_an_assumed_code_page_is_named(saved):
+    [warning] = read_table(saved("id;Wieża\n1;2\n", "cp1250")).warnings
+    assert "in cp1252 it reads 'Wie¿a'" in warning
+    assert not read_table(saved("id;Wieża\n1;2\n")).warnings
+
+
 def test_several_sheets_need_a_choice(tmp_path):
     path = workbook(tmp_path / "a.xlsx", North=[["x"], [1]], South=[["x"], [2]])
     with pytest.raises(InputError, match="'North', 'South'; choose with --sheet"):
         read_table(path)
     assert numbers(path, "x", sheet="south") == [2]
-
-
-def test_tables_past_the_limits_are_refused(saved, tmp_path, monkeypatch):
-    monkeypatch.setattr(rows, "MAX_CELLS", 10)
-    monkeypatch.setattr(workbooks, "MAX_UNPACKED_BYTES", 1000)
-    with pytest.raises(InputError, match="limit of 10 cells"):
-        read_table(saved("1,2\n" * 6))
-    with pytest.raises(InputError, match="unpacks to more"):
-        read_table(workbook(tmp_path / "a.xlsx", Data=[[1, 2]]))

@@ -178,6 +178,24 @@ def test_a_year_to_a_row(saved):
     assert series.units == {"value": "m³/s"}
 
 
+def test_a_year_to_a_row_may_follow_a_station_s_name(saved):
+    text = "station,year,1,2,3,4,5,6,7,8,9,10,11,12\nRio,2001.0," + ",".join(map(str, range(12)))
+    series = read_series(saved(text))
+    assert (times(series)[1], columns(series)) == ("2001-02-01 00:00", {"value": list(range(12))})
+
+
+def test_opc_quality_codes_mark_bad_values(saved):
+    text = "tag,time,value,quality\nT,2025-01-15,1,192\nT,2025-01-16,0,24\nT,2025-01-17,3,64"
+    assert columns(read_series(saved(text))) == {"T": [1, -1, 3]}
+
+
+def test_placeholders_are_missing_unless_real_values_lie_near(saved):
+    path = saved("time,a,b\n2025-01-15,-9999,-999\n2025-01-16,-3,-850")
+    series = read_series(path).without_placeholders()
+    assert columns(series) == {"a": [-1, -3], "b": [-999, -850]}
+    assert len(series.warnings) == 1
+
+
 def test_a_rare_clash_is_left_out_with_a_warning(saved):
     rows = [f"{moment},1" for moment in pd.date_range("2025-01-15", periods=200, freq="h")]
     series = read_series(saved("\n".join(["time,x", *rows, "2025-01-15 05:00,2"])))

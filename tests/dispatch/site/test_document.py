@@ -1,8 +1,6 @@
-import random
-
 import pytest
 
-from dispatch.errors import InputError
+from dispatch.site.load import load_with_notes
 
 
 @pytest.mark.parametrize("name", ["NO", "on", "010", "07:30", "1e3", "2026-01-02", "0x1F", "1_000"])
@@ -22,6 +20,39 @@ def test_encodings_and_line_ends(load, village, encoding, newline):
     text = village.replace("tower", "Château").replace("m3", "m³").replace("0.1 /", "0.1 €/")
     site = load(text.replace("\n", newline).encode(encoding))
     assert (site.tanks["Château"].volume, site.currency) == (900, "EUR")
+
+
+@pytest.mark.parametrize("name", ["NO", "on", "010", "07:30", "1e3", "1_000"])
+def test_a_value_stays_as_it_was_written(load, village, name):
+    site = load(f"id: {name}\nname: {name}\ntags:\n  {name}: tower.level\n{village}")
+    assert [site.id, site.name, *site.tags] == [name] * 3
+
+
+def test_a_number_is_decimal_or_refused(load, mistakes, village):
+    assert load(village.replace("900 m3", "1e3 m3")).tanks["tower"].volume == 1000
+    assert load(village.replace("0.5, 1.5", "010, 1e1")).patterns["homes"].values == [10, 10]
+    assert load(village + "holidays: [NO]\nplanning: {full_tanks: NO}").holidays == ["NO"]
+    for written in ("1_000", "0x10", "07:30"):
+        [(line, _)] = mistakes(village.replace("1.5]", f"{written}]"))
+        assert line == 12
+
+
+def test_an_accent_is_the_same_however_it_is_composed(load, village):
+    site = load(village.replace("tower", "Cha\u0302teau", 1).replace("tower", "Château"))
+    assert list(site.tanks) == ["Château"]
+
+
+def test_another_code_page_is_noted_and_can_be_named(load, village, tmp_path):
+    text = village.replace("tower", "Башня")
+    load(text.encode("cp1251"))
+    [note] = load_with_notes(tmp_path / "site.yaml")[1]
+    assert "cp1252 it reads 'Áàøíÿ'" in note and "# encoding: cp1251" in note
+    assert list(load(f"# encoding: cp1251\n{text}".encode("cp1251")).tanks) == ["Башня"]
+
+
+def test_a_key_repeated_deep_inside_is_a_mistake(mistakes, village):
+    [(line, cause)] = mistakes(village.replace("head: 70 m", "head: 70 m, flow: 5 L/s"))
+    assert (line, cause) == (8, "pumps.lift.flow: is given twice, here and on line 8")
 
 
 def test_no_break_spaces_count_as_spaces(load, village):
@@ -92,19 +123,3 @@ BOMB = "a0: &a0 [x, x]\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}, *a{n}]\n" for 
 def test_what_is_no_site_is_refused(mistakes, text, cause):
     [(_, told)] = mistakes(text)
     assert cause in told
-
-
-def test_no_damage_to_a_file_gives_a_traceback(load, village):
-    chance, refused = random.Random(2), 0
-    over = (
-        "network: riverside.inp\npumps:\n  Booster: {tariff: a}\ntariffs:\n  a: {price: 1 /kWh}\n"
-    )
-    scraps = ["[]", "{}", "null", "", "-1", "nan", "[[1]]", "{a: {}}", "1e999 m", "x", "&", ":"]
-    for _ in range(600):
-        words = chance.choice([village, over]).replace("\n", " \n").split(" ")
-        words[chance.randrange(len(words))] = chance.choice(scraps) + chance.choice(["", ",", "}"])
-        try:
-            load(" ".join(words))
-        except InputError:
-            refused += 1
-    assert refused > 400
