@@ -1,5 +1,6 @@
 """What a process knows of its sites, and what the API and the dispatcher need of either host."""
 
+import logging
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -19,6 +20,8 @@ from services.ingest import Intake
 from services.messages import Beat, Snapshot
 from telemetry.tags import points
 from telemetry.twin import prepare
+
+log = logging.getLogger("clearwell")
 
 Change = Callable[[Memory], Memory]
 
@@ -124,6 +127,15 @@ class Desk(Fleet, ABC):
         """Adopt a plan that was made in the present term."""
         self.tend(job.site.id)
         return self.amend(job.site.id, lambda memory: adopt(memory, job, plan, kind), self.term)
+
+
+def log_entries(site: str, before: Memory, after: Memory) -> None:
+    """For a change that is stored."""
+    for each in after.entries:
+        if each.number > before.audited:
+            words = " ".join(f"{each.action} by {each.by}, {each.outcome}: {each.message}".split())
+            extra = {"by": each.by, "action": each.action, "asset": each.asset, "plan": each.plan}
+            log.info("%s: %s", site, words, extra=extra)
 
 
 def news(site: str, before: Memory, after: Memory) -> list[Message]:

@@ -14,7 +14,7 @@ from services.bus import ANY_SITE, Bus, BusError, Message, Topic
 from services.dispatcher.audit import AuditEntry
 from services.dispatcher.authority import carry_out
 from services.dispatcher.decision import Command, Memory, ask
-from services.fleet import Change, Desk, Front, news
+from services.fleet import Change, Desk, Front, log_entries, news
 from services.ingest import Intake
 from services.messages import REJECTED_SHOWN, Beat, Snapshot
 
@@ -96,6 +96,8 @@ class Journal(Front, Desk):
             self._fault = str(error)
             raise
         self._fault = ""
+        for site, memory in memories.items():
+            log_entries(site, self.memories[site], memory)
         # In this order, whoever sees a trigger also sees the state that raised it.
         self.snapshots.update(snapshots or {})
         self.memories.update(memories)

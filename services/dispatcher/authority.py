@@ -77,13 +77,14 @@ def _done(site: Site, memory: Memory, command: Command, moment: datetime) -> tup
 
 
 def _judged(memory: Memory, command: Command, moment: datetime) -> tuple[Memory, str]:
-    assert memory.proposal
+    proposal = memory.proposal
+    assert proposal
     if command.action == "reject":
-        plan = memory.proposal.plan
+        plan = proposal.plan
         rejected = Rejection(moment, plan.start, plan.horizon_s, plan.schedule)
         memory = replace(memory, proposal=None, rejected=rejected)
         return ask(memory, Cause("rejection", "", "an operator rejected a plan")), "it is rejected"
-    memory = replace(memory, proposal=replace(memory.proposal, approved=True, by=command.by))
+    memory = replace(memory, proposal=replace(proposal, approved=True, by=command.by))
     words = "it is approved, to be ordered if a replay from the present holds"
     return ask(memory, Cause("approval", "", "an operator approved a plan")), words
 

@@ -76,7 +76,7 @@ def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
     is_settled = memory.plan is None or abs(now - memory.plan.start.timestamp()) >= MERGE_S
     now = _present(site, memory, twin, now)
     overrides, reserves = list(memory.overrides.values()), list(memory.reserves.values())
-    running = _running(memory)
+    running = _running(site, memory, now)
     blind = _blind(site, twin, now)
     watch = watch_orders(site, memory, twin, now)
     events = [*memory.causes, *watch.causes]
@@ -160,9 +160,12 @@ def is_silence(blind: list[str]) -> bool:
     return bool(blind) and blind[0].startswith(_SILENT)
 
 
-def _running(memory: Memory) -> Plan | None:
-    """The plan that steers, as the overrides leave it."""
+def _running(site: Site, memory: Memory, now: float) -> Plan | None:
+    """The plan that steers, as the overrides leave it. An approval ends when its orders lapse."""
     if memory.plan is None or memory.schedule == Schedule():
+        return None
+    has_lapsed = now >= memory.plan.start.timestamp() + site.control.orders_last
+    if has_lapsed and memory.mode == "approve-first":
         return None
     return overruled(memory.plan, memory.schedule, memory.overrides.values())
 

@@ -68,10 +68,14 @@ def _overruled(told: list[Setpoint], override: Override, free: Setpoint) -> list
     held = [_within(each, override) for each in _between(own, free.at, override.until)]
     timeline: list[Setpoint] = []
     for each in [*held, *_between(own, override.until, None)]:
-        if timeline and replace(timeline[-1], at=each.at, valid_until=each.valid_until) == each:
+        if timeline and _says(timeline[-1]) == _says(each):
             each = replace(each, at=timeline.pop().at)
         timeline.append(each)
     return [*(each for each in told if each.asset != override.asset), *timeline]
+
+
+def _says(setpoint: Setpoint) -> tuple[str, float, float | None]:
+    return setpoint.action, setpoint.value, setpoint.setting
 
 
 def _within(setpoint: Setpoint, override: Override) -> Setpoint:

@@ -53,7 +53,7 @@ class Requests:
         if record.partition != self._cluster.home(site):
             self._onward.append(Message(topic, site, msgspec.json.encode(request)))
         elif isinstance(request, Command):
-            self._changes.append((site, partial(self._carry_out, site, request, raw)))
+            self._changes.append((site, partial(self._carry_out, site, request, record)))
         else:
             self._changes.append((site, partial(ask, reason=request)))
 
@@ -66,13 +66,23 @@ class Requests:
         taken, self._untimely = self._untimely, []
         return taken
 
-    def _carry_out(self, name: str, command: Command, raw: bytes, memory: Memory) -> Memory:
-        site, now = self._sites[name], self._now(name)
+    def _carry_out(
+        self, name: str, command: Command, record: ConsumerRecord, memory: Memory
+    ) -> Memory:
+        """A group that has lost its offsets reads old commands again, whose ids are forgotten.
+
+        Offsets alone cannot tell, since they begin again in a topic made anew.
+        """
+        site, now, (offset, stamp) = self._sites[name], self._now(name), memory.read_to
+        if record.offset <= offset and record.timestamp <= stamp:
+            return memory
+        mark = record.offset, max(record.timestamp, stamp)
+        memory = msgspec.structs.replace(memory, read_to=mark)
         try:
             if command.id not in memory.commands:
                 check_until(site, command, now)
         except InputError as error:
-            self._untimely.append(_rejection(Topic.COMMANDS, name, error, raw))
+            self._untimely.append(_rejection(Topic.COMMANDS, name, error, record.value))
         return carry_out(site, memory, command, now)
 
 

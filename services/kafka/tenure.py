@@ -20,7 +20,7 @@ from dispatch.site.schema import Site
 from services.bus import Message, Topic
 from services.dispatcher.decision import Memory
 from services.dispatcher.modes import tend
-from services.fleet import Change, SiteMovedError, news
+from services.fleet import Change, SiteMovedError, log_entries, news
 from services.kafka.clients import Reader, Sender, site_of
 from services.kafka.cluster import PATIENCE_MS, Cluster
 from services.kafka.mirror import Mirror
@@ -174,6 +174,8 @@ class Tenure:
             self._write(changed)
         unsent, self._unsent, memories = self._unsent, {}, self.mirror.memories
         self._sender.send([m for s, old in unsent.items() for m in news(s, old, memories[s])])
+        for site, before in unsent.items():
+            log_entries(site, before, memories[site])
         for stored, memory in taken:
             if stored:
                 stored.set_result(memory)

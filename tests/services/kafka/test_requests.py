@@ -2,6 +2,7 @@ import json
 from types import SimpleNamespace
 
 import pytest
+from msgspec.structs import replace
 
 from services.bus import Topic
 from services.dispatcher.decision import Memory
@@ -17,6 +18,13 @@ def taken(topic, message):
     record = SimpleNamespace(key=b"village", value=value, partition=0, offset=0, timestamp=0)
     requests.take(topic, record)
     return requests.drain()
+
+
+def test_a_command_that_is_read_again_changes_nothing_even_once_its_id_is_forgotten():
+    [(_, change)], _ = taken(Topic.COMMANDS, {"action": "reserve", "asset": "tower", "level_m": 2})
+    assert (memory := change(Memory())).reserves
+    later = replace(memory, reserves={}, commands=[])
+    assert change(later) is later
 
 
 def test_a_triggers_words_cannot_outgrow_the_memory_or_forge_a_log_line():

@@ -1,0 +1,84 @@
+"""A control room with no server and no wall clock, around the village."""
+
+import msgspec
+
+from services.dispatcher.approval import answer
+from services.dispatcher.audit import AuditEntry
+from services.dispatcher.authority import carry_out
+from services.dispatcher.decision import Command, Memory, ask, decide
+from services.dispatcher.modes import tend
+from services.dispatcher.setpoints import Setpoint, in_force
+from services.dispatcher.settling import settle
+from services.fleet import news
+from telemetry.twin import fold
+from tests.services.village import START, at, frame, village
+
+HOUR = 3600
+
+
+def directly(task, seconds):
+    return task()
+
+
+class Room:
+    """`sent` and `trail` are all that a reader of the topics has seen."""
+
+    def __init__(self, mode, site=None, **changes):
+        self.site = site or village(control={"mode": mode}, **changes)
+        self.memory, self.twin, self.seconds, self.run = Memory(), None, 0, directly
+        self.sent, self.trail, self._commands = [], [], 0
+
+    @property
+    def now(self):
+        return START.timestamp() + self.seconds
+
+    def store(self, memory):
+        """Through JSON, so that every step is a restart too."""
+        for topic, _, value in news(self.site.id, self.memory, memory):
+            if topic == "setpoints":
+                self.sent.append(msgspec.json.decode(value, type=Setpoint))
+            elif topic == "audit":
+                self.trail.append(msgspec.json.decode(value, type=AuditEntry))
+        self.memory = msgspec.json.decode(msgspec.json.encode(memory), type=Memory)
+
+    def hear(self, each):
+        self.seconds = round((each.time - START).total_seconds())
+        self.twin, triggers = fold(self.site, self.twin, each)
+        for trigger in triggers:
+            self.memory = ask(self.memory, trigger)
+
+    def sees(self, seconds, level):
+        self.hear(frame(seconds, {"tower.level": level}))
+        return self
+
+    def command(self, action, **keys):
+        """Why it was refused, or nothing."""
+        self._commands += 1
+        command = Command(**{"id": str(self._commands), "action": action, "by": "ana"} | keys)
+        self.store(carry_out(self.site, self.memory, command, self.now))
+        return self.memory.refusals.get(command.id, "")
+
+    def job(self):
+        self.store(tend(self.site, self.memory, self.now))
+        return self.twin and decide(self.site, self.memory, self.twin, self.now)
+
+    def finish(self, job):
+        self.store(settle(self.memory, job, answer(job, None, 0.5, self.run), self.now))
+
+    def turn(self):
+        if job := self.job():
+            self.finish(job)
+        return self.memory.plan
+
+    def approve(self):
+        assert self.command("approve", plan=self.memory.waiting.id) == ""
+        return self.turn()
+
+    def ordered(self, seconds=None):
+        """What a plant that obeys only orders does at a time."""
+        orders = [each for each in self.sent if each.kind == "order"]
+        found = in_force(orders, at(self.seconds if seconds is None else seconds))
+        return {asset: each.value for asset, each in found.items()}
+
+    def actions(self):
+        return [e.action + (" refused" if e.outcome == "refused" else "") for e in self.trail]
