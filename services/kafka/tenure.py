@@ -172,14 +172,17 @@ class Tenure:
                 full.add(site)
         if changed:
             self._write(changed)
-        unsent, self._unsent, memories = self._unsent, {}, self.mirror.memories
-        self._sender.send([m for s, old in unsent.items() for m in news(s, old, memories[s])])
-        for site, before in unsent.items():
-            log_entries(site, before, memories[site])
+        self._send_news()
         for stored, memory in taken:
             if stored:
                 stored.set_result(memory)
         return left
+
+    def _send_news(self) -> None:
+        unsent, self._unsent, memories = self._unsent, {}, self.mirror.memories
+        self._sender.send([m for s, old in unsent.items() for m in news(s, old, memories[s])])
+        for site, before in unsent.items():
+            log_entries(site, before, memories[site])
 
     def _tended(self, site: str, memory: Memory) -> Memory:
         return tend(self._sites[site], memory, self.mirror.now(site))

@@ -22,7 +22,8 @@ def taken(topic, message):
 
 def test_a_command_that_is_read_again_changes_nothing_even_once_its_id_is_forgotten():
     [(_, change)], _ = taken(Topic.COMMANDS, {"action": "reserve", "asset": "tower", "level_m": 2})
-    assert (memory := change(Memory())).reserves
+    memory = change(Memory())
+    assert memory.reserves
     later = replace(memory, reserves={}, commands=[])
     assert change(later) is later
 
