@@ -24,8 +24,8 @@ class Drill:
 
     def solver(self):
         family = self.roles["dispatch"].family()
-        (solver,) = (each for each in family if "spawn_main" in " ".join(each.cmdline()))
-        return solver
+        solvers = (each for each in family if "spawn_main" in " ".join(each.cmdline()))
+        return min(solvers, key=lambda each: each.create_time())  # a spare is the younger
 
     def hold_a_solve(self):
         """Returns once the dispatcher is waiting for a frozen solver."""
