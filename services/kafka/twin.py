@@ -19,7 +19,7 @@ from services.messages import Snapshot
 from telemetry.twin import prepare
 
 # Frames that wait while the last batch is acknowledged share one write for each site.
-MOST_FRAMES = 500
+MOST_FRAMES = 2000
 
 
 class Agent:
