@@ -12,6 +12,7 @@ from dispatch.hydraulics.tables import tabulate
 from dispatch.inputs.units import HOUR
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
+from dispatch.search.forced import with_brims_met
 from dispatch.search.incumbent import Incumbent
 from dispatch.search.kicks import Kicks
 from dispatch.search.team import Mailbox
@@ -37,7 +38,7 @@ class Searcher:
         self.problem, self.mailbox, self.seed = problem, mailbox, seed
         self.rng = np.random.default_rng(seed)
         self.steady = Steady(problem)
-        self.survey = survey(self.steady, own)
+        self.survey = with_brims_met(problem, survey(self.steady, own), own)
         self.judge = Judge(problem, self.survey)
         self.kicks = Kicks(problem, self.survey, self.rng)
         self.best, self._own = Incumbent(self.judge, own), own.schedule

@@ -22,7 +22,7 @@ def forcing(state, pump, seconds, running=1):
 
 
 def test_the_model_pays_for_a_forced_run_and_for_no_more():
-    """A day needs 12 hours of the pump, and only 6 are cheap. So the dear ones move to the front."""
+    """A day needs 12 hours of the pump, and 6 are cheap. So the dear ones move to the front."""
     state = State(at(6 * HOUR), {"tower": 5.5}, history={"lift": [Change(at(0), 0)]})
     free = planner.plan(village(), state, time_limit=2)
     forced = planner.plan(village(), forcing(state, "lift", 6.5 * HOUR), time_limit=2)
@@ -38,6 +38,14 @@ def test_a_forced_start_cuts_a_least_rest_short_and_the_plan_says_so():
     plan = planner.plan(village(planning={"min_rest": "30 min"}), state, time_limit=2)
     assert plan.schedule.switches["lift"][0].running == 1
     assert [(each.limit, each.amount) for each in plan.violations] == [("min_rest", 1200)]
+
+
+def test_water_that_a_full_tank_refuses_is_not_counted_on():
+    """The tank is full after 1.4 h. From 8 m at noon, it needs the pump again to end at 7.5 m."""
+    state = forcing(State(at(0), {"tower": 7.5}), "lift", 12 * HOUR)
+    plan = planner.plan(village(), state, time_limit=2)
+    assert [each.limit for each in plan.violations] == ["dead_head"]
+    assert plan.outcome.levels_m["tower"][-1] == pytest.approx(7.5, abs=0.01)
 
 
 def test_the_audit_names_a_schedule_that_stops_a_forced_pump():

@@ -7,6 +7,7 @@ from dispatch.model.families import (
     demand_charges,
     energy,
     fairness,
+    forced,
     hydraulics,
     idling,
     mains,
@@ -29,7 +30,16 @@ from dispatch.model.families import (
 )
 
 # Those that move water come first, since the rest limit and price what they have moved.
-WATER = (storage.add, reservoirs.add, modes.add, hydraulics.add, demand.add, mains.add, balance.add)
+WATER = (
+    storage.add,
+    reservoirs.add,
+    modes.add,
+    hydraulics.add,
+    demand.add,
+    mains.add,
+    forced.add,
+    balance.add,
+)
 LIMITS = (
     switching.add,
     wear.add,
