@@ -16,6 +16,7 @@ from services.dispatcher.audit import AuditEntry
 from services.dispatcher.decision import Command, Job, Memory, adopt, decide
 from services.dispatcher.modes import tend
 from services.dispatcher.setpoints import Kind
+from services.dispatcher.waits import Waits
 from services.ingest import Intake
 from services.messages import Beat, Snapshot
 from telemetry.tags import points
@@ -102,7 +103,7 @@ class Desk(Fleet, ABC):
 
     def __init__(self, sites: Sequence[Site], wall: Callable[[], float] = time.time) -> None:
         super().__init__(sites, wall)
-        self.agenda = Agenda()
+        self.agenda, self.waits = Agenda(), Waits()
 
     @abstractmethod
     def amend(self, site: str, change: Change, term: int) -> Memory:

@@ -42,6 +42,7 @@ class Journal(Front, Desk):
         return self.bus.newest(Topic.REJECTED, count=REJECTED_SHOWN)
 
     def ingest(self, batch: list[bytes]) -> Intake:
+        arrived = self.wall()
         with self._turn:
             intake, wall = Intake(self.sites, self.snapshots.get), self.wall()
             for raw in batch:
@@ -52,15 +53,18 @@ class Journal(Front, Desk):
                 memory = asked.get(trigger.site) or self.memories[trigger.site]
                 asked[trigger.site] = ask(memory, trigger)
             messages = [*intake.accepted, *intake.rejected, *intake.states(), *intake.alerts()]
-            self._store(messages, asked, intake.snapshots)
+            self._store(messages, asked, intake.snapshots, arrived)
+        intake.tally.lag_s = self.wall() - arrived
         self.agenda.add(asked, urgent=True)
         self.agenda.add(intake.snapshots)
         return intake
 
     def command(self, site: str, command: Command) -> str:
+        arrived = self.wall()
         with self._turn:
             memory = carry_out(self.sites[site], self.memories[site], command, self.now(site))
-            self._store([Message(Topic.COMMANDS, site, encode(command))], {site: memory})
+            stored = Message(Topic.COMMANDS, site, encode(command))
+            self._store([stored], {site: memory}, arrived=arrived)
         self.agenda.add([site], urgent=True)
         return memory.refusals.get(command.id, "")
 
@@ -84,6 +88,7 @@ class Journal(Front, Desk):
         messages: list[Message],
         memories: dict[str, Memory],
         snapshots: dict[str, Snapshot] | None = None,
+        arrived: float | None = None,
     ) -> None:
         for site, memory in memories.items():
             kept = Message(Topic.MEMORY, site, encode(memory))
@@ -98,6 +103,8 @@ class Journal(Front, Desk):
         self._fault = ""
         for site, memory in memories.items():
             log_entries(site, self.memories[site], memory)
+            if arrived is not None:
+                self.waits.asked(site, self.memories[site], memory, arrived)
         # In this order, whoever sees a trigger also sees the state that raised it.
         self.snapshots.update(snapshots or {})
         self.memories.update(memories)

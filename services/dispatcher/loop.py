@@ -59,6 +59,7 @@ class Dispatcher(threading.Thread):
         self._worker = Worker([f"dispatch.search.{search}" for search in sorted(searches)])
         metrics.processes.follow("solver", self._worker.pid)
         metrics.processes.follow("spare_solver", partial(self._worker.pid, spare=True))
+        metrics.watch_waits(lambda: desk.waits.longest(desk.wall()))
         self._stopping = threading.Event()
         self._interruptions: Counter[str] = Counter()
         self._pulse = Pulse(desk, self._stopping)
@@ -171,6 +172,8 @@ class Dispatcher(threading.Thread):
 
     def _answer(self, job: Job, term: int) -> None:
         site, began = job.site.id, time.monotonic()
+        if snapshot := self._desk.snapshots.get(site):
+            self._desk.waits.found(job, snapshot.received)
         found, later = self._solve(job), self._desk.due(site)
         # Once only, or a restless pump could keep every plan from being published.
         if later and overtaken(found.plan, job, later.state):
@@ -181,6 +184,8 @@ class Dispatcher(threading.Thread):
         memory, plan = self._desk.amend(site, partial(self._adopt, job, found), term), found.plan
         if memory.terms != job.terms:  # a command has overtaken it, and asks for another
             return
+        if (arrived := self._desk.waits.answer(job)) is not None:
+            self._metrics.answered(self._desk.wall() - arrived)
         self._metrics.planned(plan, len(memory.setpoints), time.monotonic() - began)
         level = logging.INFO if plan.status == "verified" else logging.WARNING
         said = "; ".join([plan.cause, *(each.message for each in plan.violations[:1])])

@@ -112,7 +112,8 @@ class KafkaDesk(Desk):
             if assignment.places is not places:
                 raise SiteMovedError("the group is rebalancing")
 
-        self._tenure = tenure = Tenure(self.sites, self._cluster, reader, sender, places, check)
+        tenure = Tenure(self.sites, self._cluster, reader, sender, places, check, self.waits)
+        self._tenure = tenure
         try:
             tenure.take_over()
             self.memories, self.snapshots = tenure.mirror.memories, tenure.mirror.snapshots
@@ -130,6 +131,7 @@ class KafkaDesk(Desk):
             self.beats, self.term = {}, self.term + 1
             self._tenure, self._is_serving, self.lag, self.partitions = None, False, 0, 0
             tenure.is_over = True
+            self.waits.clear()
 
     def _take(self, topic: Topic, record: ConsumerRecord) -> None:
         if self._tenure:  # the next tenure reads again whatever comes between two

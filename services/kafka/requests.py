@@ -14,6 +14,7 @@ from services.bus import Message, Topic
 from services.dispatcher.authority import carry_out
 from services.dispatcher.checks import check_command, check_until
 from services.dispatcher.decision import Command, Memory, ask
+from services.dispatcher.waits import Waits
 from services.fleet import Change
 from services.kafka.clients import site_of
 from services.kafka.cluster import Cluster
@@ -32,7 +33,9 @@ class Requests:
         sites: Mapping[str, Site],
         cluster: Cluster,
         now: Callable[[str], float] = lambda _: time.time(),
+        waits: Waits | None = None,
     ) -> None:
+        self._waits = waits or Waits()
         self._sites, self._cluster, self._now = sites, cluster, now
         self._untimely: list[Message] = []
         self._changes: list[tuple[str, Change]] = []
@@ -53,9 +56,9 @@ class Requests:
         if record.partition != self._cluster.home(site):
             self._onward.append(Message(topic, site, msgspec.json.encode(request)))
         elif isinstance(request, Command):
-            self._changes.append((site, partial(self._carry_out, site, request, record)))
+            self._add(site, partial(self._carry_out, site, request, record), record)
         else:
-            self._changes.append((site, partial(ask, reason=request)))
+            self._add(site, partial(ask, reason=request), record)
 
     def drain(self) -> tuple[list[tuple[str, Change]], list[Message]]:
         taken, self._changes, self._onward = (self._changes, self._onward), [], []
@@ -65,6 +68,14 @@ class Requests:
         """Rejections of commands that the site's clock showed to be bad, once it was known."""
         taken, self._untimely = self._untimely, []
         return taken
+
+    def _add(self, site: str, change: Change, record: ConsumerRecord) -> None:
+        def timed(before: Memory) -> Memory:
+            after, stamp = change(before), record.timestamp / 1000
+            self._waits.asked(site, before, after, stamp if stamp > 0 else time.time())
+            return after
+
+        self._changes.append((site, timed))
 
     def _carry_out(
         self, name: str, command: Command, record: ConsumerRecord, memory: Memory

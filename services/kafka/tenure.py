@@ -20,6 +20,7 @@ from dispatch.site.schema import Site
 from services.bus import Message, Topic
 from services.dispatcher.decision import Memory
 from services.dispatcher.modes import tend
+from services.dispatcher.waits import Waits
 from services.fleet import Change, SiteMovedError, log_entries, news
 from services.kafka.clients import Reader, Sender, site_of
 from services.kafka.cluster import PATIENCE_MS, Cluster
@@ -45,13 +46,14 @@ class Tenure:
         sender: Sender,
         places: list[TopicPartition],
         check: Callable[[], None],
+        waits: Waits,
     ) -> None:
         self._cluster, self._reader, self._sender, self._check = cluster, reader, sender, check
         self._places, self._partitions = places, {place.partition for place in places}
         self.mirror, self.is_over = Mirror(sites, cluster.partitions), False
         self.own = {site for site in sites if cluster.home(site) in self._partitions}
         self._sites, self._committed_at = sites, 0.0
-        self._requests = Requests(sites, cluster, self.mirror.now)
+        self._requests = Requests(sites, cluster, self.mirror.now, waits)
         self._steps: deque[Step] = deque()
         self._beats: Sequence[Beat] = ()
         self._committed: dict[TopicPartition, int] = {}
