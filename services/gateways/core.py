@@ -85,9 +85,8 @@ class Gateway:
                 self._health.is_linked = False
 
     def _overflow(self, count: int) -> None:
-        said = "the buffer is full, so its oldest readings are dropped"
-        self._health.fail("buffer", "", said)
-        self._health.lose("overflow", count, said)
+        self._health.fail("buffer", "", "the buffer is full")
+        self._health.lose("overflow", count, "the oldest readings are dropped")
 
 
 async def first_of(*jobs: Coroutine[Any, Any, None]) -> None:

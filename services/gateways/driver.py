@@ -36,7 +36,7 @@ class Driver:
         self._beats, self._idle = count(1), "not begun"
         self._tried: dict[str, Setpoint | None] = {}
         self._given: dict[str, int] = {}
-        self._stuck: set[str] = set()  # held, and beyond our reach
+        self._unsure: set[str] = set()  # assets that may hold something wrong
 
     async def drive(self, link: Link) -> None:
         """Returns when the gateway is stopping and has handed back what it can."""
@@ -63,7 +63,7 @@ class Driver:
             elif is_due or order != self._tried.get(asset):
                 self._tried[asset] = order
                 await self._settle(link, asset, order)
-        if is_due and steers and not self._idle_because() and not self._stuck:
+        if is_due and steers and not self._idle_because() and not self._unsure:
             await self._beat(link)
         health = self.health
         await link.show(Status(steers, health.faults(), bool(health.faults("write"))))
@@ -91,7 +91,7 @@ class Driver:
     async def _settle(self, link: Link, asset: str, order: Setpoint | None) -> None:
         """An asset that cannot be given its order must not stay on the one before."""
         faults = []
-        self._stuck.discard(asset)
+        self._unsure.discard(asset)
         if order:
             try:
                 await self._give(link, order)
@@ -102,7 +102,7 @@ class Driver:
             try:
                 await self._hand_back(link, asset)
             except RefusedError as error:
-                self._stuck.add(asset)
+                self._unsure.add(asset)
                 faults.append(f"cannot be handed back, so the heartbeat stops: {error}")
         if faults:
             self.health.fail("write", asset, f"{asset} {'; it '.join(faults)}")
@@ -118,7 +118,9 @@ class Driver:
             raise RefusedError("it could not be noted first")
         if still():
             await link.order(order, still)
-        if still() and self._given.get(order.asset) != order.seq:
+        if not still():  # it ran out meanwhile, and the next look will settle the asset
+            self._unsure.add(order.asset)
+        elif self._given.get(order.asset) != order.seq:
             self._given[order.asset] = order.seq
             self.health.writes["done"].inc()
             about = {"asset": order.asset, "plan": order.plan}

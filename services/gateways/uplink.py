@@ -17,6 +17,7 @@ from services.gateways.end import Inlet
 from services.gateways.readings import frames_of
 from services.gateways.steering import Steering
 from services.messages import Receipt
+from telemetry.clock import LIVE_S
 from telemetry.frames import Frame
 
 log = logging.getLogger("clearwell")
@@ -39,7 +40,7 @@ class Uplink:
         self._client, self._inlet, self._steering, self._assets = client, inlet, steering, assets
         self._health, self._site = inlet.health, inlet.health.site
         self._path = f"/api/v1/sites/{quote(self._site, safe='')}"
-        self._sent, self._is_anchored = asyncio.Event(), False
+        self._sent, self._is_anchored, self._has_lead = asyncio.Event(), False, False
         self._fetched: tuple[int, str] | None = None
         self._unlisted: set[str] = set()
 
@@ -63,6 +64,7 @@ class Uplink:
             asked, pulse = clock.tick(), await self._get("/heartbeat", Heartbeat)
             clock.set(pulse.time.timestamp(), asked)
             answers = True
+            self._mention_lead(pulse)
             if (
                 self._assets
                 and pulse.mode != "advisory"
@@ -119,7 +121,15 @@ class Uplink:
         if unlisted := ordered.difference(self._assets, self._unlisted):
             self._unlisted |= unlisted
             names = ", ".join(sorted(unlisted))
-            log.warning("%s: plans also steer %s, which `writes` leaves out", self._site, names)
+            log.warning("%s: plans also steer %s, which this gateway does not", self._site, names)
+
+    def _mention_lead(self, pulse: Heartbeat) -> None:
+        """Outside a simulation, it means that the SCADA's clock or this machine's is wrong."""
+        lead = (pulse.time - datetime.now(UTC)).total_seconds()
+        had_lead, self._has_lead = self._has_lead, abs(lead) > LIVE_S
+        if self._has_lead and not had_lead:
+            said = "%s: the site's clock is %+.0f min from this machine's, and orders go by it"
+            log.warning(said, self._site, lead / 60)
 
     def _anchor(self) -> list[Frame]:
         if self._is_anchored or not self._inlet.needs_anchor:

@@ -93,17 +93,10 @@ class MqttLink:
                 health.mend("tag", topic)
 
     async def listen(self) -> None:
-        async for message in self._client.messages:
-            topic = message.topic.value
-            if (topic, message.payload) == self._awaited:
-                self._echo.set()
-            elif topic in self._echoed and message.retain:
-                said = f"something else has retained a message on {topic}; delete it"
-                self._inlet.health.fail("write", topic, said)
-            elif topic in self._echoed and not message.payload:
-                self._inlet.health.mend("write", topic)
-            elif topic not in (*self._echoed, self._status):
-                self._inbox.take(message)
+        with suppress(aiomqtt.MqttError):
+            async for message in self._client.messages:
+                self._take(message)
+        raise ConnectionError("it has gone, or another client has the same `client_id`")
 
     async def order(self, setpoint: Setpoint, still: Callable[[], bool]) -> None:
         left = setpoint.valid_until.timestamp() - self._inlet.clock.now()
@@ -135,6 +128,17 @@ class MqttLink:
             payload = msgspec.json.encode({"v": 1, "site": self._end.site.id} | told)
             await self._client.publish(self._status, payload, qos=1, retain=True)
             self._shown = status
+
+    def _take(self, message: aiomqtt.Message) -> None:
+        topic, health = message.topic.value, self._inlet.health
+        if (topic, message.payload) == self._awaited:
+            self._echo.set()
+        elif topic not in (*self._echoed, self._status):
+            self._inbox.take(message)
+        elif not message.payload:
+            health.mend("write", topic)
+        elif message.retain and topic != self._status:
+            health.fail("write", topic, f"someone has retained a message on {topic}; delete it")
 
     async def _give(self, topic: str, body: dict[str, Any], valid_s: float = math.inf) -> None:
         """It is read back, since a broker acknowledges even what its access rules discard."""

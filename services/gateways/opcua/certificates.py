@@ -16,6 +16,7 @@ from cryptography.hazmat.primitives.serialization import (
     load_der_private_key,
     load_pem_private_key,
 )
+from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from dispatch.errors import InputError
 
@@ -59,12 +60,12 @@ def make_certificate(certificate: Path, key: Path, site: str, days: int) -> x509
             file.write(cert_gen.dump_private_key_as_pem(cert_gen.generate_private_key()))
     host = quote(socket.gethostname())
     names = [x509.UniformResourceIdentifier(f"urn:{host}:clearwell:{quote(site, safe='')}")]
-    made = cert_gen.generate_self_signed_app_certificate(
+    made: x509.Certificate = cert_gen.generate_self_signed_app_certificate(
         _key(key),
         "Clearwell gateway",
         {},
         [*names, x509.DNSName(host)],
-        [x509.ExtendedKeyUsageOID.CLIENT_AUTH],
+        [ExtendedKeyUsageOID.CLIENT_AUTH],
         days,
     )
     form = Encoding.PEM if certificate.suffix.lower() == ".pem" else Encoding.DER

@@ -117,6 +117,20 @@ def test_a_late_subscriber_gets_no_old_order_and_names_stay_text(broker, tmp_pat
     asyncio.run(run())
 
 
+def test_an_order_that_someone_else_retained_is_a_fault_until_it_is_deleted(broker, tmp_path):
+    async def run():
+        await broker.start()
+        with scada(broker) as plant:
+            await plant.publish(topic, {"action": "run", "value": 1}, retain=True)
+            async with gateway(end_of(tmp_path, broker.url), Api(), tmp_path):
+                await until(lambda: topic in str(plant.last("status").get("faults")))
+                await plant.publish(topic, b"", retain=True)
+                await until(lambda: plant.last("status")["faults"] == [])
+
+    topic = "clearwell/village/setpoints/lift"
+    asyncio.run(run())
+
+
 def test_in_advisory_mode_only_its_status_goes_out(broker, tmp_path):
     async def run():
         await broker.start()
