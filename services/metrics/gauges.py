@@ -1,5 +1,14 @@
-"""The gauges that each site has: a name, its meaning, and its labels besides `site`."""
+"""The gauges that each site has, and their text."""
 
+from collections.abc import Iterable
+from functools import cache
+
+# A gauge's name, its value, and the values of its labels besides `site`.
+Sample = tuple[str, float, *tuple[str, ...]]
+
+_ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
+
+# Each one's meaning, and the names of those labels.
 GAUGES = {
     "site_info": ("1 for each site, with the unit of its costs.", "currency"),
     "replan_interval_seconds": ("How often the site is planned when nothing happens.",),
@@ -37,3 +46,23 @@ GAUGES = {
     "heartbeat_alive": ("1 while the dispatcher's last beat has not run out.",),
     "heartbeat_age_seconds": ("Time since that beat.",),
 }
+
+
+def exposition(samples: Iterable[tuple[str, Sample]]) -> bytes:
+    """Prometheus's text format. The client library checks every name of every series anew, which
+    for many sites takes longer than all the rest of a scrape.
+    """
+    lines = {
+        name: [f"# HELP clearwell_{name} {meaning}\n# TYPE clearwell_{name} gauge\n"]
+        for name, (meaning, *_) in GAUGES.items()
+    }
+    for site, (name, value, *labels) in samples:
+        lines[name].append(f"{_series(name, site, *labels)} {float(value)}\n")
+    return "".join(map("".join, lines.values())).encode()
+
+
+@cache
+def _series(name: str, *values: str) -> str:
+    pairs = sorted(zip(("site", *GAUGES[name][1:]), values, strict=True))
+    labels = ",".join(f'{label}="{value.translate(_ESCAPES)}"' for label, value in pairs)
+    return f"clearwell_{name}{{{labels}}}"

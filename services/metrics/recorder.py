@@ -9,8 +9,9 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from dispatch.plan import Plan, Status
 from services.fleet import Fleet
 from services.ingest import Tally
+from services.metrics.gauges import exposition
 from services.metrics.processes import Processes
-from services.metrics.sites import SiteGauges
+from services.metrics.sites import site_samples
 from telemetry.frames import Flaw
 
 MOST_KINDS = 50
@@ -24,11 +25,11 @@ class Metrics:
         self, fleet: Fleet, fault: Callable[[], str] | None = None, plans: bool = True
     ) -> None:
         """`fault` says why the whole process is not ready; by default it is the fleet's."""
-        self._registry, self._worker_starts = CollectorRegistry(), 0
+        self._fleet, self._registry, self._worker_starts = fleet, CollectorRegistry(), 0
         self._kinds: set[str] = set()
         self.fault, self.processes = fault or fleet.fault, Processes()
-        for collector in (self, SiteGauges(fleet), self.processes):
-            self._registry.register(collector)
+        self._registry.register(self)
+        self._registry.register(self.processes)
         self._frames = self._counter("frames", "Frames accepted.", "site")
         self._readings = self._counter("readings", "Readings of known tags accepted.", "site")
         self._rejected = self._counter("rejected", "Messages rejected.")
@@ -108,7 +109,7 @@ class Metrics:
         self._worker_starts = count
 
     def text(self) -> bytes:
-        return generate_latest(self._registry)
+        return generate_latest(self._registry) + exposition(site_samples(self._fleet))
 
     def collect(self) -> Iterator[Metric]:
         failing = bool(self.fault())

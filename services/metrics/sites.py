@@ -5,8 +5,6 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import get_args
 
-from prometheus_client.core import GaugeMetricFamily, Metric
-
 from dispatch.inputs.units import KWH
 from dispatch.plan import Plan, Status
 from dispatch.site.control import Mode
@@ -16,52 +14,41 @@ from services.dispatcher.modes import mode_of
 from services.dispatcher.overrides import with_reserves
 from services.fleet import Fleet, Front
 from services.insight.today import Today, today
-from services.metrics.gauges import GAUGES
+from services.metrics.gauges import Sample
 from telemetry.present import levels, out_of_service
 from telemetry.quality import FAULTS
 from telemetry.twin import Twin
 
 log = logging.getLogger("clearwell")
 
-# A gauge's name, its value, and its labels after the site.
-Samples = Iterator[tuple[str, float, *tuple[str, ...]]]
+Samples = Iterator[Sample]
 
 
-class SiteGauges:
-    def __init__(self, fleet: Fleet) -> None:
-        self._fleet = fleet
+def site_samples(fleet: Fleet) -> Iterator[tuple[str, Sample]]:
+    for site in fleet.sites:
+        try:
+            yield from ((site, sample) for sample in _samples(fleet, site))
+        except Exception:  # one site must not silence the alerts of all the others
+            log.exception("%s: some gauges could not be read", site)
 
-    def collect(self) -> Iterator[Metric]:
-        gauges = {
-            name: GaugeMetricFamily(f"clearwell_{name}", meaning, labels=["site", *labels])
-            for name, (meaning, *labels) in GAUGES.items()
-        }
-        for site in self._fleet.sites:
-            try:
-                for name, value, *labels in self._of(site):
-                    gauges[name].add_metric([site, *labels], value)
-            except Exception:  # one site must not silence the alerts of all the others
-                log.exception("%s: some gauges could not be read", site)
-        yield from gauges.values()
 
-    def _of(self, name: str) -> Samples:
-        fleet = self._fleet
-        site, memory, now = fleet.sites[name], fleet.memories[name], fleet.now(name)
-        snapshot = fleet.snapshots.get(name)
-        is_api = isinstance(fleet, Front)  # only the API knows every site
-        if is_api:
-            yield from _of_site(with_reserves(site, memory.reserves.values()), memory)
-            yield from _of_control(fleet, site, memory)
-        if snapshot:
-            yield "unknown_tags", len(fleet.unknown_tags(name))
-            yield "clock_lead_seconds", snapshot.lead_s
-            yield from _of_sensors(snapshot.twin, now)
-            yield from _of_tanks(site, snapshot.twin, now)
-            yield from _of_pumps(site, snapshot.twin, memory, now)
-        if memory.plan:
-            yield from _of_plan(memory.plan, now)
-        if is_api and snapshot:
-            yield from _of_today(today(fleet, name))
+def _samples(fleet: Fleet, name: str) -> Samples:
+    site, memory, now = fleet.sites[name], fleet.memories[name], fleet.now(name)
+    snapshot = fleet.snapshots.get(name)
+    is_api = isinstance(fleet, Front)  # only the API knows every site
+    if is_api:
+        yield from _of_site(with_reserves(site, memory.reserves.values()), memory)
+        yield from _of_control(fleet, site, memory)
+    if snapshot:
+        yield "unknown_tags", len(fleet.unknown_tags(name))
+        yield "clock_lead_seconds", snapshot.lead_s
+        yield from _of_sensors(snapshot.twin, now)
+        yield from _of_tanks(site, snapshot.twin, now)
+        yield from _of_pumps(site, snapshot.twin, memory, now)
+    if memory.plan:
+        yield from _of_plan(memory.plan, now)
+    if is_api and snapshot:
+        yield from _of_today(today(fleet, name))
 
 
 def _of_site(site: Site, memory: Memory) -> Samples:
