@@ -24,6 +24,7 @@ from services.metrics import Metrics
 from services.tokens import how_to_make
 
 LOOPBACK = "127.0.0.1"
+GRACE_S = 3  # for the requests that are under way when the service stops
 
 
 class Service(NamedTuple):
@@ -112,7 +113,7 @@ def serving(
         access_log=False,
         proxy_headers=False,  # nothing is decided by them, and anyone can send them
         server_header=False,
-        timeout_graceful_shutdown=3,
+        timeout_graceful_shutdown=GRACE_S,
     )
     config.load()
     config.ssl = access.tls

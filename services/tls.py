@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from dispatch.errors import InputError
-from dispatch.inputs.text import read_bytes
+from dispatch.inputs.files import read_bytes
 
 _CAUSES = {
     "KEY_VALUES_MISMATCH": "is not the key of the certificate in {certificate}",

@@ -1,6 +1,7 @@
 """The one door to every route: host and origin, then token and role, then the limits."""
 
 import logging
+from asyncio import CancelledError
 from collections import defaultdict
 from contextlib import ExitStack
 
@@ -56,10 +57,25 @@ class Guard:
                 body = {"detail": refusal.detail}
                 await JSONResponse(body, refusal.status_code, refusal.headers)(scope, receive, send)
                 return
-            try:
-                await self._app(scope, receive, self._until_revoked(send, caller, headers))
-            except* _RevokedError:
-                await send({"type": "http.response.body"})
+            await self._answer(scope, receive, send, headers)
+
+    async def _answer(self, scope: Scope, receive: Receive, send: Send, headers: Headers) -> None:
+        caller, has_begun = scope.get("caller"), False
+
+        async def checked(message: Message) -> None:
+            nonlocal has_begun
+            if caller and message.get("more_body") and self._caller(headers) != caller:
+                raise _RevokedError
+            has_begun = True
+            await send(message)
+
+        try:
+            await self._app(scope, receive, checked)
+        except* _RevokedError:
+            await send({"type": "http.response.body"})
+        except* CancelledError:  # the server has waited long enough for this request to end
+            if not has_begun:
+                await JSONResponse({"detail": "the service is stopping"}, 503)(scope, receive, send)
 
     def _admit(self, scope: Scope, headers: Headers) -> Caller | None:
         """Raises the refusal, if there is one. What is public has no caller."""
@@ -90,14 +106,6 @@ class Guard:
         if "authorization" in headers:
             why = "the token is unknown, or has been revoked"
         return HTTPException(401, why, {"WWW-Authenticate": 'Bearer realm="clearwell"'})
-
-    def _until_revoked(self, send: Send, caller: Caller | None, headers: Headers) -> Send:
-        async def checked(message: Message) -> None:
-            if caller and message.get("more_body") and self._caller(headers) != caller:
-                raise _RevokedError
-            await send(message)
-
-        return checked
 
 
 def _with_headers(send: Send) -> Send:

@@ -67,7 +67,7 @@ def serve(
     prefix: Prefix = None,
     log_format: LogFormat = "text",
 ) -> Result:
-    """Take in telemetry, keep a plan running for each site, and publish it as advice."""
+    """Take in telemetry, keep a plan running for each site, and publish its setpoints."""
     from services.logs import logging_to
 
     failed, roles, folder = False, list(dict.fromkeys(role or Role)), state or STATE

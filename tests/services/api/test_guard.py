@@ -217,6 +217,17 @@ def test_a_slow_body_or_a_silent_client_is_sent_away(new_door, monkeypatch):
         assert raw.recv(1) == b""
 
 
+def test_a_request_that_outlasts_the_service_is_told_so(tmp_path, monkeypatch, caplog):
+    monkeypatch.setattr("services.host.GRACE_S", 0)
+    with ExitStack() as client:
+        with ExitStack() as service:
+            door = Door(tmp_path, service)
+            raw = client.enter_context(door.half_sent("ingest", SEND, 100))
+            assert door.ask("viewer", SITE).is_success
+        assert raw.recv(99).startswith(b"HTTP/1.1 503")
+    assert "Traceback" not in caplog.text
+
+
 def test_a_bucket_gives_a_burst_and_then_its_rate():
     now = 0.0
     bucket = limits.Bucket(2, lambda: now)
