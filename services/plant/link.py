@@ -116,7 +116,8 @@ def ticks(
         step = int(min(tick - works.state.time.timestamp() % tick, seconds - passed))
         traces, frames = works.advance(step)
         passed += step
-        due = max(due, time.monotonic()) + step if is_slow else due + step / speed
+        ahead_s = max((works.state.time - brief.time).total_seconds(), 0) if is_slow else 0
+        due = time.monotonic() + min(ahead_s, step) if is_slow else due + step / speed
         time.sleep(max(due - time.monotonic(), 0))
         link.send(frames)
         yield brief, traces
