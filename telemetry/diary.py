@@ -44,8 +44,8 @@ class Sums(Struct, frozen=True, array_like=True, gc=False):
 
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(
-            np.add(self.amounts, other.amounts).round(3).tolist(),
-            np.add(self.seconds, other.seconds).round(3).tolist(),
+            [round(a + b, 3) for a, b in zip(self.amounts, other.amounts, strict=True)],
+            [round(a + b, 3) for a, b in zip(self.seconds, other.seconds, strict=True)],
         )
 
 
@@ -115,10 +115,10 @@ def diary_of(site: Site, diary: Diary | None) -> Diary | None:
 def page(site: Site, diary: Diary) -> Page:
     units = [LEVEL_M] * 2 * len(site.tanks) + _form(site).units
     table = unpacked(diary.rows, len(units)) * units
-    times, columns = QUARTER_S * (diary.last + 1.0 + np.arange(-len(table), 0)), iter(table.T)
+    times, columns = QUARTER_S * (diary.last + np.arange(1 - len(table), 1)), iter(table.T)
     groups = site.tanks, site.tanks, draws(site).tariffs, site.plants
     measured, estimated, powers, flows = ({n: next(columns) for n in names} for names in groups)
-    return Page(times, measured, estimated, powers, flows)
+    return Page(times.astype(float), measured, estimated, powers, flows)
 
 
 @per_site
@@ -152,9 +152,9 @@ def _turned(site: Site, diary: Diary, now: Instant, gauges: dict[str, Gauge]) ->
     """With the quarter that ends now as its last row."""
     quarter, rows = diary.quarter, diary.rows
     read = [now.usable(vessel.point) for vessel in vessels(site).values()]
-    row = [value and value.value / LEVEL_M for value in read]
+    row = [value.value / LEVEL_M if value else None for value in read]
     carried = [None if value else gauges.get(n) for n, value in zip(site.tanks, read, strict=True)]
-    row += [gauge and gauge.level / LEVEL_M for gauge in carried]
+    row += [gauge.level / LEVEL_M if gauge else None for gauge in carried]
     sums = zip(quarter.amounts, quarter.seconds, _form(site).units, strict=False)
     row += [amount / seconds / unit if seconds else None for amount, seconds, unit in sums]
     return replace(

@@ -11,24 +11,25 @@ from dispatch.audit.violations import LEVEL_M
 from dispatch.inputs.units import HOUR
 from dispatch.plan import Tight
 from services.insight.evidence import Evidence, Move
+from services.insight.picture import link_kind
 from services.insight.words import counted, duration, figure, listed, sentence
 
 # Stretches at one limit that lie closer together than this are told as one.
 GAP_S, _WAVERING = HOUR, ("reserve", "top", "peak", "min_pressure")
 # In the order in which they matter to an operator. A value is in L/s, m³, kW or m.
 _WORDS = {
-    "outage": "{named} is out of service {when}",
+    "outage": "{named} is {out} {when}",
     "min_pressure": "node {asset} is at its least pressure of {value} m {when}",
     "reserve": "{level} ({metres}) {when}",
     "pump_capacity": "{named} runs flat out {when}",
     "capacity": "plant {asset} is at its capacity of {lps} L/s {when}",
     "max_flow": "source {asset} gives all that it can, {lps} L/s, {when}",
-    "daily_yield": "source {asset} gives all that is left of its daily yield, {value} m³, by {end}",
-    "contract": "{named} gives just the {value} m³ below its contract's dearer tier, by {end}",
-    "daily_sum": "limit {asset} is met exactly, at {value} m³ a day",
-    "sum": "limit {asset} is met exactly, at {lps} L/s, {when}",
+    "daily_yield": "source {asset} gives all of its daily yield {when}",
+    "contract": "{named} keeps to the {value} m³ below its contract's dearer tier {when}",
+    "daily_sum": "{named} is met exactly, at {value} m³ a day",
+    "sum": "{named} is met exactly, at {lps} L/s, {when}",
     "peak": "meter {asset} is at the month's peak of {kw} kW {when}",
-    "max_starts": "pump {asset} has used its {starts} for the day by {start}",
+    "max_starts": "pump {asset} has used its {starts} for the day by {starts_at}",
     "top": "{level} ({metres}) {when}",
     "min_run": "pump {asset} runs for just its least run of {lasts}, until {end}",
     "min_rest": "pump {asset} rests for just its least rest of {lasts}, until {end}",
@@ -40,11 +41,11 @@ _WORDS = {
 # So many tanks at one limit at once are told in one sentence.
 CROWD = 3
 _TOGETHER = {
-    "reserve": "{tanks} are down to their lowest working levels at about {when}",
-    "top": "{tanks} are at the top of their working ranges at about {when}",
+    "reserve": "{tanks} are down to their lowest working levels {when}",
+    "top": "{tanks} are at the top of their working ranges {when}",
     "end_level": "{tanks} end the plan at their targets",
 }
-_EACH_ALONE = {"outage", "daily_yield", "contract", "max_starts", "min_run", "min_rest"}
+_EACH_ALONE = {"outage", "contract"}
 
 
 class Binding(Struct, frozen=True):
@@ -72,7 +73,8 @@ def binding(facts: Evidence) -> list[Binding]:
         left = [each for each in met if each.limit == limit]
         while limit in _TOGETHER and len(crowd := _at_once(left)) >= CROWD:
             tanks = listed([each.asset for each in crowd], "tank")
-            said = _TOGETHER[limit].format(tanks=tanks, when=facts.clock.about(_middle(crowd)))
+            common = max(each.from_s for each in crowd), min(each.until_s for each in crowd)
+            said = _TOGETHER[limit].format(tanks=tanks, when=_when(facts, [common]))
             found.append(_binding(facts, crowd, said))
             left = [each for each in left if each not in crowd]
         for asset in dict.fromkeys(each.asset for each in left):
@@ -107,7 +109,9 @@ def _binds(facts: Evidence, tight: Tight) -> bool:
     """How a plan finds a tank is not its doing, and a later release may know more limits."""
     if tight.limit in ("reserve", "top"):
         return tight.until_s > 0 and tight.asset in facts.site.tanks
-    return tight.limit in _WORDS and (tight.limit != "max_starts" or tight.value > 0)
+    if tight.limit == "max_starts":  # late in the day, no more would have been wanted
+        return tight.value > 0 and tight.until_s - tight.from_s > 2 * HOUR
+    return tight.limit in _WORDS
 
 
 def _merged(tight: list[Tight]) -> list[Tight]:
@@ -128,8 +132,10 @@ def _at_once(spans: list[Tight]) -> list[Tight]:
     return max(crowds, key=len, default=[])
 
 
-def _middle(crowd: list[Tight]) -> float:
-    return (max(each.from_s for each in crowd) + min(each.until_s for each in crowd)) / 2
+def _when(facts: Evidence, spans: list[tuple[int, int]]) -> str:
+    if spans == [(0, facts.plan.horizon_s)]:
+        return "all through the plan"
+    return listed([facts.clock.span(*each) for each in spans]).replace(" more", " more times")
 
 
 def _is_utmost(facts: Evidence, move: Move) -> bool:
@@ -165,22 +171,20 @@ def _in_words(facts: Evidence, spans: list[Tight]) -> str:
     clock, limit = facts.clock, spans[0].limit
     tight = (max if limit == "top" else min)(spans, key=lambda each: each.value)
     asset, value, pump = tight.asset, tight.value, facts.site.pumps.get(tight.asset)
-    when = listed([clock.span(each.from_s, each.until_s) for each in spans]).replace(
-        " more", " more times"
-    )
-    if tight.from_s == 0 and tight.until_s >= facts.plan.horizon_s:
-        when = "all through the plan"
-    elif limit == "pump_capacity":
+    when = _when(facts, [(each.from_s, each.until_s) for each in spans])
+    if limit == "pump_capacity" and len(facts.moves[asset]) > 1:
         when = "through all the cheapest hours, and runs in dearer ones too"
+    override = facts.overrides.get(asset)  # to a plan, pumps that must not run are out
     is_part = limit == "outage" and pump is not None and 0 < value < pump.count
     return _WORDS[limit].format(
         asset=asset,
-        named="part of " * is_part + _named(facts, asset),
+        named="part of " * is_part + _named(facts, limit, asset),
+        out="forced off" if override and override.state != "out" else "out of service",
         when=when,
         level=level_words(facts, tight) if limit in ("reserve", "top") else "",
         metres=f"{value:.2f} m",
-        start=clock(tight.from_s),
-        end=clock(tight.until_s),
+        starts_at=listed([clock(each.from_s) for each in spans]),
+        end=listed([clock(each.until_s) for each in spans]),
         value=figure(value),
         lps=figure(1e3 * value),
         kw=figure(value / 1e3),
@@ -189,7 +193,9 @@ def _in_words(facts: Evidence, spans: list[Tight]) -> str:
     )
 
 
-def _named(facts: Evidence, asset: str) -> str:
+def _named(facts: Evidence, limit: str, asset: str) -> str:
     site = facts.site
-    kinds = {"pump": site.pumps, "plant": site.plants, "source": site.sources, "valve": site.valves}
-    return f"{next((kind for kind, names in kinds.items() if asset in names), 'pipe')} {asset}"
+    if limit in ("sum", "daily_sum"):  # a drought's rules add some, such as "ration of X"
+        return f"limit {asset}" if asset in site.limits else f"the {asset}"
+    kind = site.meter(asset).kind
+    return f"{link_kind(site, asset) if kind == 'link' else kind} {asset}"

@@ -1,30 +1,21 @@
 """How a plan differs from the one before it, over the hours that both cover."""
 
 from collections.abc import Iterator
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from dispatch.inputs.units import HOUR
 from dispatch.plan import Plan
-from dispatch.schedule import Switch, in_force
 from dispatch.series import Array, Steps
 from dispatch.site.schema import Site
+from services.insight.moved import MOVED_S, moved_runs
 from services.insight.spending import held_m3
-from services.insight.words import Clock, figure, listed, money, sentence
+from services.insight.words import Clock, duration, figure, listed, money, sentence
 from telemetry.draws import UNPRICED
 
-MOVED_S = 120  # a switch that moves by less has not moved
-SAME_RUN_S = 2 * HOUR  # runs that are further apart are different runs
-MOST_ASSETS, MOST_EACH = 12, 3
+MOST_ASSETS = 12
 VOLUME_SHARE = 0.03
 KEPT = "Nothing changed: the schedule still holds, and is kept."
-
-
-class _Run(NamedTuple):
-    start: int
-    end: int
 
 
 def changes(site: Site, old: Plan | None, new: Plan) -> list[str]:
@@ -41,7 +32,7 @@ def changes(site: Site, old: Plan | None, new: Plan) -> list[str]:
         return ["The last plan has run out, so the whole schedule is new."]
     clock = Clock(new.start, site.zone_info)
     said = [
-        *_switches(site, old, new, passed, shared, clock),
+        *moved_runs(site, old, new, passed, shared, clock),
         *_flows(site, old, new, passed, shared),
     ]
     if not said and new.continues:
@@ -49,92 +40,9 @@ def changes(site: Site, old: Plan | None, new: Plan) -> list[str]:
     if len(said) > MOST_ASSETS:
         said[MOST_ASSETS - 1 :] = [f"{len(said) - MOST_ASSETS + 1} more assets change."]
     said = said or [f"No switch moves before {clock(shared)}."]
-    return [*said, *_cost(site, old, new, passed, shared, clock)]
-
-
-def _switches(
-    site: Site, old: Plan, new: Plan, passed: int, shared: int, clock: Clock
-) -> Iterator[str]:
-    before, after = old.schedule.after(passed).switches, new.schedule.switches
-    for name in dict.fromkeys([*after, *before]):
-        is_pump = name in site.pumps
-        title = f"{'Pump' if is_pump else 'Valve'} {name}"
-        if name not in after:
-            yield f"{title} is left to its own controls."
-        elif name not in before:
-            yield f"{title} is taken over from its own controls."
-        elif said := list(_runs_changed(before[name], after[name], shared, clock, is_pump)):
-            if len(said) > MOST_EACH + 1:
-                said[MOST_EACH:] = [f"and {len(said) - MOST_EACH} more changes"]
-            yield f"{title}: {'; '.join(said)}."
-
-
-def _runs(told: list[Switch], shared: int) -> list[_Run]:
-    """Cut off where the shared hours end."""
-    runs: list[_Run] = []
-    for switch, end in zip(told, [*(each.at_s for each in told[1:]), shared], strict=True):
-        if switch.running and switch.at_s < shared:
-            start = runs.pop().start if runs and runs[-1].end == switch.at_s else switch.at_s
-            runs.append(_Run(start, min(end, shared)))
-    return [run for run in runs if run.end - run.start >= MOVED_S]
-
-
-def _runs_changed(
-    before: list[Switch], after: list[Switch], shared: int, clock: Clock, is_pump: bool
-) -> Iterator[str]:
-    olds, news = _runs(before, shared), _runs(after, shared)
-    run, start, stop = ("run", "start", "stop") if is_pump else ("turn", "opening", "shutting")
-
-    def span(each: _Run) -> str:
-        return f"from {clock(each.start)}" + f" to {clock(each.end, each.start)}" * (
-            each.end < shared
-        )
-
-    said = []
-    for old, new in _paired(olds, news):
-        if old is None or new is None:
-            lone = old or new
-            assert lone
-            words = (
-                f"the {run} {span(lone)} is dropped" if old else f"a {run} is added {span(lone)}"
-            )
-            said.append((lone.start, words))
-            continue
-        moved = [abs(a - b) >= MOVED_S for a, b in zip(old, new, strict=True)]
-        if (
-            all(moved)
-            or (moved[0] and not old.start)
-            or (moved[1] and shared in (old.end, new.end))
-        ):
-            said.append((new.start, f"the {run} {span(old)} is now {span(new)}"))
-        elif any(moved):
-            noun, a, b = (start, old.start, new.start) if moved[0] else (stop, old.end, new.end)
-            said.append((b, f"the {noun} at {clock(a)} moves to {clock(b, a)}"))
-        elif _differ(before, after, max(old.start, new.start), min(old.end, new.end)):
-            how = "other pumps or speeds" if is_pump else "another setting"
-            said.append((new.start, f"the {run} {span(new)} has {how}"))
-    return (words for _, words in sorted(said))
-
-
-def _paired(olds: list[_Run], news: list[_Run]) -> Iterator[tuple[_Run | None, _Run | None]]:
-    """Those that overlap most first, and then those that lie nearest."""
-    olds, news = list(olds), list(news)
-    gaps = ((max(a.start, b.start) - min(a.end, b.end), a, b) for a in olds for b in news)
-    for gap, old, new in sorted(gaps):
-        if gap <= SAME_RUN_S and old in olds and new in news:
-            olds.remove(old)
-            news.remove(new)
-            yield old, new
-    yield from ((old, None) for old in olds)
-    yield from ((None, new) for new in news)
-
-
-def _differ(before: list[Switch], after: list[Switch], start: int, end: int) -> bool:
-    cuts = sorted({start, end, *(s.at_s for s in (*before, *after) if start < s.at_s < end)})
-    pairs = (
-        (in_force(before, a), in_force(after, a)) for a, b in pairwise(cuts) if b - a >= MOVED_S
-    )
-    return any((x.running, x.setting or 1) != (y.running, y.setting or 1) for x, y in pairs)
+    further = [f"The plan is renewed, and looks {duration(new.horizon_s - shared)} further ahead."]
+    further *= new.horizon_s - shared >= HOUR
+    return [*further, *_cost(site, old, new, passed, shared, clock), *said]
 
 
 def _flows(site: Site, old: Plan, new: Plan, passed: int, shared: int) -> Iterator[str]:

@@ -9,6 +9,7 @@ import numpy as np
 from dispatch.plan import Plan, Tight
 from dispatch.schedule import Switch
 from dispatch.site.schema import Site
+from services.dispatcher.overrides import Override
 from services.insight.words import Clock, figure
 from telemetry.draws import UNPRICED
 
@@ -74,7 +75,8 @@ class Tariff:
 
 
 class Evidence:
-    def __init__(self, site: Site, plan: Plan) -> None:
+    def __init__(self, site: Site, plan: Plan, overrides: Iterable[Override] = ()) -> None:
+        self.overrides = {each.asset: each for each in overrides}
         self.site, self.plan, self.clock = site, plan, Clock(plan.start, site.zone_info)
         self.moves = {name: self._moves(name) for name in plan.schedule.switches}
         self._tariffs = {name: Tariff(plan, name) for name in plan.outcome.prices_per_kwh}

@@ -2,7 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from itertools import combinations, pairwise
+from itertools import chain, combinations, pairwise
+from random import Random
 from statistics import fmean
 from typing import NamedTuple
 
@@ -11,7 +12,9 @@ Edge = tuple[str, str]
 Columns = list[list[Hashable]]
 Neighbours = dict[Hashable, list[Hashable]]
 
-SWEEPS, EASINGS = 8, 30
+SWEEPS, EASINGS = 6, 30
+EFFORT = 600  # tries, times nodes
+APART = 1.3  # rows between separate systems
 # A line that only passes through a column needs less room than a node.
 BEND_ROOM = 0.5
 
@@ -24,7 +27,37 @@ class Drawing(NamedTuple):
 
 
 def layered(nodes: Sequence[str], edges: Sequence[Edge]) -> Drawing:
-    """Cycles are broken so that the first of `nodes` stay on the left."""
+    """Separate systems lie one below the other. The first of `nodes` stay on the left."""
+    places: dict[str, Point] = {}
+    bends: dict[int, list[Point]] = {}
+    floors: dict[float, float] = {}
+    for part in parts(nodes, edges):
+        own = {n: edge for n, edge in enumerate(edges) if edge[0] in part}
+        drawn = _connected(part, list(own.values()))
+        points = [*drawn.places.values(), *chain(*drawn.bends)]
+        down = max((floors[x] + APART - y for x, y in points if x in floors), default=0.0)
+        places |= {name: (x, y + down) for name, (x, y) in drawn.places.items()}
+        for n, each in zip(own, drawn.bends, strict=True):
+            bends[n] = [(x, y + down) for x, y in each]
+        floors |= {x: y + down for x, y in sorted(points)}
+    return Drawing(places, [bends[n] for n in range(len(edges))])
+
+
+def parts(nodes: Sequence[str], edges: Sequence[Edge]) -> list[list[str]]:
+    """The groups of nodes that edges join, each in the order of `nodes`."""
+    groups = {node: {node} for node in nodes}
+    for start, end in edges:
+        small, large = sorted((groups[start], groups[end]), key=len)
+        if small is not large:
+            large |= small
+            groups |= dict.fromkeys(small, large)
+    found = defaultdict(list)
+    for node in nodes:
+        found[id(groups[node])].append(node)
+    return list(found.values())
+
+
+def _connected(nodes: Sequence[str], edges: Sequence[Edge]) -> Drawing:
     order = _flow_order(nodes, edges)
     onward = [(a, b) if order[a] < order[b] else (b, a) for a, b in edges]
     ranks = _ranks(order, [(a, b) for a, b in onward if a != b])
@@ -34,13 +67,13 @@ def layered(nodes: Sequence[str], edges: Sequence[Edge]) -> Drawing:
         [a, *((n, rank) for rank in range(ranks[a] + 1, ranks[b])), b]
         for n, (a, b) in enumerate(onward)
     ]
-    for one, other in (pair for chain in chains for pair in pairwise(chain) if pair[0] != pair[1]):
+    for one, other in (pair for way in chains for pair in pairwise(way) if pair[0] != pair[1]):
         right[one].append(other)
         left[other].append(one)
-    columns = _untangled(_first_columns(nodes, ranks, left, right), left, right)
+    columns = _best_columns(nodes, ranks, left, right)
     rows = _rows(columns, left, right)
     at = {node: (float(x), rows[node]) for x, column in enumerate(columns) for node in column}
-    bends = [[at[bend] for bend in chain[1:-1]] for chain in chains]
+    bends = [[at[bend] for bend in way[1:-1]] for way in chains]
     ways = zip(bends, edges, onward, strict=True)
     return Drawing({n: at[n] for n in nodes}, [b if e == o else b[::-1] for b, e, o in ways])
 
@@ -72,10 +105,24 @@ def _ranks(order: dict[str, int], edges: list[Edge]) -> dict[str, int]:
     return ranks
 
 
+def _best_columns(
+    nodes: Sequence[str], ranks: dict[str, int], left: Neighbours, right: Neighbours
+) -> Columns:
+    """Sorting soon gets stuck, so it begins from several orders. The seed keeps it repeatable."""
+    tried, shuffle = [], Random(0).shuffle
+    for _ in range(max(EFFORT // len(nodes), 1)):
+        tried.append(_untangled(_first_columns(nodes, ranks, left, right), left, right))
+        if not _crossings(tried[-1], right):
+            break
+        for neighbours in (*left.values(), *right.values()):
+            shuffle(neighbours)
+    return min(tried, key=lambda each: _crossings(each, right))
+
+
 def _first_columns(
     nodes: Sequence[str], ranks: dict[str, int], left: Neighbours, right: Neighbours
 ) -> Columns:
-    """Depth first, which draws a tree with no crossing and keeps separate systems apart."""
+    """Depth first, which draws a tree with no crossing."""
     columns: Columns = [[] for _ in range(max(ranks.values(), default=0) + 1)]
     seen: set[Hashable] = set()
     stack: list[tuple[Hashable, int]] = [(node, ranks[node]) for node in reversed(nodes)]

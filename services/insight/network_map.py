@@ -94,7 +94,7 @@ def _lines(pipes: list[Link], places: dict[str, Point], stops: Collection[str]) 
     for is_first_round in (True, False):
         for start in unused:
             while unused[start] and (len(unused[start]) % 2 or not is_first_round):
-                name, node, points = next(iter(unused[start])), start, []
+                name, node, points = next(iter(unused[start])), start, list[Point]()
                 while unused[node] and not (points and node in stops):
                     pipe = unused[node].pop(next(iter(unused[node])))
                     is_onward = pipe.start == node

@@ -38,7 +38,8 @@ def key_of(site: Site, twin: Twin, sent: list[Price]) -> tuple[float, int, int] 
     diary = diary_of(site, twin.diary)
     if diary is None or None in diary.opening:
         return None
-    return diary.since, int(twin.time // HOUR), zlib.crc32(encode(sent))
+    # An hour's demand is known once the books have stepped past its end.
+    return diary.since, int(twin.books.stepped // HOUR), zlib.crc32(encode(sent))
 
 
 def drawn_up(

@@ -14,6 +14,7 @@ from services.insight.words import duration, figure, listed
 CHEAP, DEAR = 0.25, 0.75
 # Wear limits and outages end at a set moment.
 SHARP_S = 60
+LATE = 0.75  # of the plan
 
 
 class Reason(NamedTuple):
@@ -58,7 +59,10 @@ def for_running(facts: Evidence, move: Move) -> Iterator[Reason]:
         yield Reason("before_rise", f"{aim}before the price rises to {rise}")
     elif tariff.varies:
         dearest = max(tariff.between(move.at_s, ends))
-        rises = (s for s in tariff.steps if s[0] >= ends and s[2] > max(s[1], dearest))
+        # Only the last run before a rise is placed by it.
+        later = (m.at_s for m in facts.moves[move.asset] if m.at_s > ends and m.sense > 0)
+        again = next(later, facts.plan.horizon_s)
+        rises = (s for s in tariff.steps if ends <= s[0] <= again and s[2] > max(s[1], dearest))
         if dearest == tariff.least:
             yield Reason("cheap", f"at the cheapest rate ({tariff.words(dearest)})")
         elif tariff.rank(dearest) <= CHEAP:
@@ -66,7 +70,8 @@ def for_running(facts: Evidence, move: Move) -> Iterator[Reason]:
         elif step := next(rises, None):
             rise = f"{tariff.words(step[2])} at {facts.clock(step[0], move.at_s)}"
             yield Reason("before_rise", f"before the price rises to {rise}")
-    if ends == facts.plan.horizon_s and (due := facts.tight("end_level", fed, ends)):
+    is_last_run = ends == facts.plan.horizon_s and move.at_s >= LATE * ends
+    if is_last_run and (due := facts.tight("end_level", fed, ends)):
         tanks = listed([each.asset for each in due], "tank")
         yield Reason("end_level", f"to bring {tanks} to the level that the plan must end at")
 

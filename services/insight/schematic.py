@@ -3,7 +3,7 @@
 from collections import defaultdict
 
 from dispatch.site.schema import Site
-from services.insight.layers import Edge, Point, layered
+from services.insight.layers import Edge, Point, layered, parts
 from services.insight.picture import Link, Node, NodeKind, Picture, link_kind, node_kind
 from telemetry.basins import network_of
 from telemetry.zones import site_districts
@@ -39,13 +39,15 @@ def _written(site: Site) -> tuple[dict[str, NodeKind], dict[str, Edge]]:
 def _districts(site: Site) -> tuple[dict[str, NodeKind], dict[str, Edge]]:
     """An .inp file with each district's junctions as one node, which bears the first one's name."""
     kinds = {name: node_kind(site, name) for name in (*site.sources, *site.tanks)}
-    ends, hubs = network_of(site).links, {}
+    ends, hubs = network_of(site).links, dict[str, str]()
     for district in site_districts(site).values():
         hubs |= dict.fromkeys(district.junctions, district.junctions[0])
         if district.junctions and district.demands:
             kinds[district.junctions[0]] = "zone"
-    plain = [pair for name, pair in ends.items() if link_kind(site, name) == "pipe"]
-    _join(hubs, [pair for pair in plain if not any(n in kinds or n in hubs for n in pair)])
+    bare = [node for node in network_of(site).nodes if node not in kinds and node not in hubs]
+    pipes = (pair for name, pair in ends.items() if link_kind(site, name) == "pipe")
+    for part in parts(bare, [pair for pair in pipes if not {*pair} - {*bare}]):
+        hubs |= dict.fromkeys(part, part[0])
     links, joined = {}, set()
     for name, (start, end) in ends.items():
         start, end = hubs.get(start, start), hubs.get(end, end)
@@ -61,15 +63,6 @@ def _districts(site: Site) -> tuple[dict[str, NodeKind], dict[str, Edge]]:
     return kinds, links
 
 
-def _join(hubs: dict[str, str], pipes: list[Edge]) -> None:
-    """Give one hub to each group of junctions that these pipes join."""
-    groups: dict[str, list[str]] = {}
-    for start, end in pipes:
-        group = list(dict.fromkeys([*groups.get(start, [start]), *groups.get(end, [end])]))
-        groups |= dict.fromkeys(group, group)
-    hubs |= {junction: group[0] for junction, group in groups.items()}
-
-
 def _bows(
     links: dict[str, Edge], places: dict[str, Point], bends: list[list[Point]]
 ) -> dict[str, list[Point]]:
@@ -78,10 +71,10 @@ def _bows(
     for (name, ends), bent in zip(links.items(), bends, strict=True):
         if not bent:
             alike[frozenset(ends)].append(name)
-    for ends, names in alike.items():
+    for nodes, names in alike.items():
         for n, name in enumerate(names):
             (x0, y0), (x1, y1) = (places[node] for node in links[name])
-            if len(ends) == 1:
+            if len(nodes) == 1:
                 y, x = y0 - BOW * (1 + n / 2), max(x0, 0.2)
                 bows[name] = [(x - 0.2, y), (x + 0.2, y)]
             elif len(names) > 1:

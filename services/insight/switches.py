@@ -1,6 +1,6 @@
 """A sentence or two for each switch of a plan."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from datetime import datetime
 from itertools import islice
 
@@ -9,7 +9,6 @@ from msgspec import Struct
 
 from dispatch.audit.violations import LEVEL_M
 from dispatch.inputs.units import HOUR
-from services.dispatcher.overrides import Override
 from services.insight import reasons
 from services.insight.binding import fills_cheapest
 from services.insight.evidence import SAME_S, Evidence, Move
@@ -33,16 +32,17 @@ class Explained(Struct, frozen=True):
     reasons: list[str]  # their kinds, for programs; empty if none is evident
 
 
-def switches(facts: Evidence, overrides: Sequence[Override] = ()) -> list[Explained]:
+def switches(facts: Evidence) -> list[Explained]:
     moves = (m for name, each in facts.moves.items() if name in sides(facts.site) for m in each)
-    return [_explained(facts, m, overrides) for m in sorted(moves, key=lambda move: move.at_s)]
+    return [_explained(facts, m) for m in sorted(moves, key=lambda move: move.at_s)]
 
 
-def _explained(facts: Evidence, move: Move, overrides: Sequence[Override]) -> Explained:
-    if forced := _forced(facts, move, overrides):
-        found, more = [forced], []
+def _explained(facts: Evidence, move: Move) -> Explained:
+    more: list[Reason] = []
+    if forced := _forced(facts, move):
+        found = [forced]
     elif move.asset not in facts.site.pumps:
-        found, more = list(_of_valve(facts, move)), []
+        found = list(_of_valve(facts, move))
     elif move.sense > 0 or (move.switch.running and not move.sense):
         found = _chosen((reasons.for_more if move.sense else reasons.for_running)(facts, move))
         more = list(_need(facts, move, found))
@@ -86,9 +86,9 @@ def _act(facts: Evidence, move: Move) -> str:
     return f"{name} goes {'up' if move.sense > 0 else 'down'} to {duty_words} {when}"
 
 
-def _forced(facts: Evidence, move: Move, overrides: Sequence[Override]) -> Reason | None:
+def _forced(facts: Evidence, move: Move) -> Reason | None:
     """Only if the plan bears the override out, and has no choice left."""
-    for each in (each for each in overrides if each.asset == move.asset):
+    if each := facts.overrides.get(move.asset):
         ends_s, running = (each.until - facts.plan.start).total_seconds(), move.switch.running
         if move.at_s and abs(move.at_s - ends_s) <= 1:
             return Reason("override_ends", "as an operator's override ends")

@@ -13,7 +13,7 @@ from services.insight.spending import bought_before, held_m3, water_cost
 from services.insight.words import duration, listed, money
 from services.plant.verdict import MOST_CORRECTION
 from telemetry import present
-from telemetry.diary import QUARTER_S, Diary, diary_of, page
+from telemetry.diary import Diary, diary_of, page
 from telemetry.draws import draws
 from telemetry.instant import Instant
 from telemetry.tags import STALE_S, points
@@ -40,21 +40,9 @@ class Today(Struct, frozen=True, kw_only=True):
     stored_worth: float | None = None  # which is a part of `baseline_cost`
 
 
-_known: dict[str, tuple[tuple[object, ...], tuple[float, bool], Today]] = {}
-
-
 def today(fleet: Fleet, site: str) -> Today:
-    """It is worked out again only after a frame, so a scrape of many sites is cheap."""
-    snapshot, now = fleet.snapshots.get(site), fleet.now(site)
-    twin = snapshot.twin if snapshot else None
-    given = fleet.sites[site], twin, fleet.memories[site].ledger
-    when = now // QUARTER_S, bool(twin and now - twin.time > STALE_S)
-    known = _known.get(site)
-    if not (
-        known and known[1] == when and all(a is b for a, b in zip(known[0], given, strict=True))
-    ):
-        known = _known[site] = given, when, reckoned(*given, now)
-    return known[2]
+    snapshot, ledger = fleet.snapshots.get(site), fleet.memories[site].ledger
+    return reckoned(fleet.sites[site], snapshot.twin if snapshot else None, ledger, fleet.now(site))
 
 
 def reckoned(site: Site, twin: Twin | None, ledger: Ledger | None, now: float) -> Today:

@@ -45,14 +45,14 @@ def trend(site: Site, twin: Twin | None, ledger: Ledger | None, now: float) -> T
     guessed = {name: each[shown] for name, each in rows.estimated.items()}
     # In a silence nobody knows what ran.
     known = [*read.values(), *guessed.values(), *(each[shown] for each in rows.powers.values())]
-    heard = np.isfinite(known).any(axis=0) if known else np.ones(len(times), bool)
+    heard = np.array(np.isfinite(known).any(axis=0) if known else [True] * len(times))
     tariffs = draws(site).tariffs if ledger and ledger.is_priced else []
     return Trend(
         times=[datetime.fromtimestamp(time, UTC) for time in times.tolist()],
         levels_m={name: _listed(np.fmax(read[name], guessed[name]), 3) for name in read},
         estimated={name: np.isfinite(each).tolist() for name, each in guessed.items()},
         running={
-            name: _running(twin.history.get(name, []), times, heard)
+            name: _running(twin.history.get(name, []), times, heard.tolist())
             for name in (*site.pumps, *site.valves)
         },
         flows_lps={name: _listed(1e3 * each[shown], 1) for name, each in rows.flows.items()},
@@ -87,7 +87,7 @@ def _rows(site: Site, twin: Twin, diary: Diary | None) -> Page:
     )
 
 
-def _running(changes: Changes, times: Array, heard: Array) -> list[int | None]:
+def _running(changes: Changes, times: Array, heard: list[bool]) -> list[int | None]:
     # A switch is reported a moment after the time that it was ordered for.
     places = (bisect_right(changes, time + 1, key=lambda change: change[0]) for time in times)
     return [changes[n - 1][1] if n and ok else None for n, ok in zip(places, heard, strict=True)]

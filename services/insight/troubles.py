@@ -101,10 +101,12 @@ def _sensors(site: Site, twin: Twin, now: float) -> Iterator[Item]:
             how = trust(value, now, point.stale_s)
             if how == "bad" or (how == "stale" and value.value and point.quantity not in _STANDING):
                 found[how].append(name)
-    for how, names in found.items():
-        severity: Severity = "warning" if how == "bad" else "note"
+    for fault, names in found.items():
+        severity: Severity = "warning" if fault == "bad" else "note"
         if len(names) > MOST_ALIKE:
-            yield item(severity, "sensor", "", f"{len(names)} readings are {how}: {listed(names)}")
+            yield item(
+                severity, "sensor", "", f"{len(names)} readings are {fault}: {listed(names)}"
+            )
             continue
         for point in (table[name] for name in names):
             why = reason(twin.values[point.name], now, point.stale_s)

@@ -14,6 +14,7 @@ from services.insight.evidence import Evidence
 from services.insight.reasons import CHEAP, DEAR
 from services.insight.spending import held_m3
 from services.insight.switches import Explained, switches
+from services.insight.turns import turns
 from services.insight.words import counted, duration, figure, money, sentence
 
 MOST_RATES = 6
@@ -31,11 +32,12 @@ class Why(Struct, frozen=True):
 def why(
     site: Site, plan: Plan, changes: Sequence[str] = (), overrides: Sequence[Override] = ()
 ) -> Why:
-    facts = Evidence(site, plan)
+    facts = Evidence(site, plan, overrides)
     # Under the site's own controls, a level at a limit is no choice of the plan's.
     limits = [each for each in binding(facts) if each.broken or _steers(plan)]
     said = " ".join(_summary(facts))
-    return Why(plan.id, said, _trigger(site, plan), [*changes], limits, switches(facts, overrides))
+    each = sorted([*switches(facts), *turns(facts)], key=lambda switch: switch.at)
+    return Why(plan.id, said, _trigger(site, plan), [*changes], limits, each)
 
 
 def _steers(plan: Plan) -> bool:
@@ -60,12 +62,13 @@ def _trigger(site: Site, plan: Plan) -> list[str]:
 
 def _summary(facts: Evidence) -> Iterator[str]:
     plan = facts.plan
+    yield from _rations(facts)
     if not _steers(plan):
         yield "No schedule is in force, so the site runs on its own controls."
         return
-    if plan.violations:
-        yield f"This plan breaks {counted(len(plan.violations), 'limit')}."
-    yield from _rations(facts)
+    # Where a site rations, a shortfall is meant.
+    if broken := [v for v in plan.violations if not (v.limit == "demand" and facts.site.rations)]:
+        yield f"This plan breaks {counted(len(broken), 'limit')}."
     yield from _timing(facts)
     if plan.outcome.times_s and (plan.cost or plan.baseline_cost):
         verb = "costs" if plan.objective == "cost" else "takes"
@@ -89,10 +92,15 @@ def _stored(facts: Evidence) -> str:
 
 
 def _rations(facts: Evidence) -> Iterator[str]:
-    for name, ration in facts.plan.rations.items():
-        most = ration.allowed_m3_day
+    if rations := facts.plan.rations:
+        name, ration = min(rations.items(), key=lambda each: each[1].filled)
+        lowest, most = (
+            f", the lowest of {len(rations)}," * (len(rations) > 1),
+            ration.allowed_m3_day,
+        )
         limit = "" if most is None else f", which allows {figure(most)} m³ a day"
-        yield f"Reservoir {name} is {100 * ration.filled:.0f} % full, in band {ration.band}{limit}."
+        filled = f"{100 * ration.filled:.0f} % full"
+        yield f"Reservoir {name}{lowest} is {filled}, in band {ration.band}{limit}."
     outcome = facts.plan.outcome
     wanted, short = sum(outcome.demand_m3.values()), sum(outcome.shortfall_m3.values())
     if short > 0.005 * wanted > 0:

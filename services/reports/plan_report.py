@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from dispatch.inputs.units import DAY
+from services.insight.why import why
 from services.reports import plan_charts
 from services.reports.page import Panel, Panels, write_page
 from services.reports.plan_facts import PlanFacts
@@ -17,6 +18,7 @@ def write_report(path: Path, facts: PlanFacts) -> None:
         facts=facts,
         plan=facts.plan,
         site=facts.site,
+        why=why(facts.site, facts.plan),
         cost_chart=plan_charts.cost_chart(facts),
         run_chart=plan_charts.run_chart(facts) if facts.runs else None,
         run_key=_run_key(facts),

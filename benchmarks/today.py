@@ -1,0 +1,58 @@
+"""Today's cost and baseline as the console shows them, beside the truth of a simulated plant.
+
+Usage: python benchmarks/today.py SITE. It fails if a stated saving is off by three points.
+"""
+
+import sys
+from collections.abc import Callable
+from datetime import UTC, datetime
+from typing import TypeVar
+
+from dispatch.clock import midnights
+from dispatch.site.load import load_site
+from dispatch.state import State
+from services.backtest.loop import Loop
+from services.dispatcher.memory import Memory
+from services.insight.keeping import new_ledger
+from services.insight.today import reckoned
+from services.plant.verdict import joined, judge
+from services.plant.works import Works
+
+T = TypeVar("T")
+DAY, SOLVE_S, MOST_POINTS = datetime(2026, 3, 2, 12, tzinfo=UTC), 1.0, 3.0
+
+
+def here(task: Callable[[], T], _: float) -> T:
+    return task()
+
+
+def main(file: str) -> int:
+    site = load_site(file)
+    start = midnights(site, DAY, 0)[0].astimezone(UTC)
+    works = Works(site, State.initial(site, start))
+    loop, ledger, off = Loop(works, None, SOLVE_S, here), None, 0.0
+    print("hour   cost  (truth)   baseline  (truth)   saving % (truth)")
+    for tick in range(1, 12 * 24):
+        loop.tick()
+        assert loop.twin
+        memory = Memory(ledger=ledger)
+        ledger = new_ledger(site, loop.twin, memory, None, here) or ledger
+        if (tick + 1) % 72 == 0:
+            shown = reckoned(site, loop.twin, ledger, loop.twin.time)
+            truth = judge(works.problem(300 * tick, works.first_state), joined(loop.traces))
+            ours, theirs = truth.dispatched, truth.baseline
+            cost = ours.billed.total - ours.billed.demand_charge
+            baseline = cost + theirs.cost - ours.cost
+            baseline -= theirs.billed.demand_charge - ours.billed.demand_charge
+            assert shown.cost is not None and shown.baseline_cost is not None, shown.note
+            saving, true = 100 * (1 - shown.cost / shown.baseline_cost), 100 * (1 - cost / baseline)
+            off = off if shown.saving is None else max(off, abs(saving - true))
+            print(
+                f"{tick / 12:4.1f} {shown.cost:7.1f} ({cost:7.1f}) {shown.baseline_cost:9.1f} "
+                f"({baseline:7.1f}) {saving:9.1f} ({true:5.1f})  {shown.note}"
+            )
+    return 0 if off <= MOST_POINTS else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1]))
