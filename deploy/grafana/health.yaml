@@ -104,12 +104,12 @@ rows:
       queries:
         "{{status}}": sum by (status) (increase(clearwell_plans_total{site=~"$site"}[1h]))
         faults: sum(increase(clearwell_dispatch_faults_total{site=~"$site"}[1h]))
-    - title: Waiting for a plan
-      about: How long the oldest unanswered trigger or command has waited, for the worst site.
+    - title: Lag
+      about: How long the twin took to store its last frames, and how long a site has waited for a plan.
       width: 8
       unit: s
       queries:
-        wait: max(clearwell_dispatch_lag_seconds{site=~"$site"})
+        "{{role}}": max by (role) (clearwell_lag_seconds)
     - title: Unread messages
       about: The backlog on Kafka. Without Kafka it is 0.
       width: 8

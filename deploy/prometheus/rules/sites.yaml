@@ -86,7 +86,9 @@ groups:
           runbook: docs/runbook.md#clearwellplanstale
 
       - alert: ClearwellPlanFallback
-        expr: max by (site) (clearwell_plan_status{status="fallback"}) == 1
+        expr: |
+          max by (site) (clearwell_plan_status{status="fallback"}) == 1
+          unless on (site) clearwell_proposal_waiting == 1
         for: 10m
         labels: {severity: warning}
         annotations:

@@ -209,6 +209,23 @@ tests:
               summary: "town runs on an old plan, or on its own controls"
               runbook: docs/runbook.md#clearwellplanfallback
 
+  - name: standing by for an approval is no failure
+    interval: 1m
+    input_series:
+      - series: clearwell_plan_status{site="town", status="fallback"}
+        values: 1x40
+      - series: clearwell_proposal_waiting{site="town"}
+        values: 1x20 0x20
+    alert_rule_test:
+      - {alertname: ClearwellPlanFallback, eval_time: 20m, exp_alerts: []}
+      - alertname: ClearwellPlanFallback
+        eval_time: 40m
+        exp_alerts:
+          - exp_labels: {severity: warning, site: town}
+            exp_annotations:
+              summary: "town runs on an old plan, or on its own controls"
+              runbook: docs/runbook.md#clearwellplanfallback
+
   - name: a relaxed plan lasts
     interval: 1m
     input_series:

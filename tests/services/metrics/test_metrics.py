@@ -78,7 +78,8 @@ def test_each_rejection_has_its_reason(journal):
     metrics.ingested(journal.ingest(batch).tally)
     values = scrape(metrics)
     reasons = {key[1]: count for key, count in values.items() if key[0] == "rejections_total"}
-    assert reasons == dict(malformed=2, unknown_site=1, value=1, time=2, too_large=1, twin_fault=0)
+    once = dict.fromkeys(["unknown_site", "value", "too_large"], 1)
+    assert reasons == once | {"malformed": 2, "time": 2, "twin_fault": 0}
     assert values["rejected_total",] == 7
 
 
