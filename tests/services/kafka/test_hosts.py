@@ -21,7 +21,7 @@ from tests.services.kafka.rig import NAMES, SEND, Rig, Role, check_setpoints, fr
 from tests.services.village import at
 
 pytestmark = pytest.mark.xdist_group("kafka hosts")
-SITES = [*NAMES, "yew", "zelkova"]
+SITES = [*NAMES, "larch", "yew", "zelkova"]
 
 
 @contextmanager
@@ -60,6 +60,16 @@ def settled(api, site):
     path = f"/api/v1/sites/{site}"
     until(lambda: (brief := api.get(path).json())["plan"] and not brief["planning"])
     return [api.get(f"{path}/{part}").json() for part in ("state", "plan", "setpoints")]
+
+
+def test_the_day_so_far_is_shown_and_the_plan_explained(api):
+    for seconds in (0, 900, 1800):
+        readings = {"tower.level": 4 + seconds / 1e4, "lift.status": 1}
+        api.post(SEND, content=frame("larch", at(seconds), readings))
+    path = "/api/v1/sites/larch"
+    until(lambda: api.get(f"{path}/today").json()["cost"] == 0.5)  # 5 kWh at 0.1
+    assert api.get(f"{path}/trend").json()["levels_m"] == {"tower": [4.0, 4.09, 4.18]}
+    assert api.get(f"{path}/why").json()["switches"][0]["asset"] == "lift"
 
 
 def test_a_frame_brings_a_plan_and_a_command_brings_one_more(api):
