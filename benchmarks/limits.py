@@ -3,11 +3,10 @@
     python -m benchmarks.limits [CASE ...]
 
 The inputs are made up. Each is measured in a fresh process, after a small one has loaded the
-libraries. Memory is the growth of the process's peak, so this needs Linux or macOS.
+libraries. Memory is the growth of the process's peak, so this needs Linux.
 """
 
 import json
-import resource
 import subprocess
 import sys
 import tempfile
@@ -152,10 +151,14 @@ def measure(case: str, size: int, small: Path, path: Path) -> None:
     prepare = CASES[case][3]
     prepare(small, 4)()
     work = prepare(path, size)
-    peak, began = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.process_time()
+    Path("/proc/self/clear_refs").write_text("5")  # the peak begins anew
+    before, began = megabytes("VmRSS"), time.process_time()
     work()
-    grown = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - peak
-    print(time.process_time() - began, grown / (1e6 if sys.platform == "darwin" else 1e3))
+    print(time.process_time() - began, megabytes("VmHWM") - before)
+
+
+def megabytes(key: str) -> float:
+    return int(Path("/proc/self/status").read_text().partition(f"{key}:")[2].split()[0]) / 1e3
 
 
 def measured(case: str, size: int, folder: Path) -> list[float]:

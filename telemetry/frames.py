@@ -17,6 +17,7 @@ Flaw = Literal["malformed", "too_large", "unknown_site", "time", "value", "twin_
 LARGEST = 1e15
 # A longer message might not fit into a topic, and would then hold up all behind it.
 MOST_BYTES = 8 * 2**20
+MOST_FRAMES = 20_000
 _EARLIEST, _LATEST = datetime(1971, 1, 1, tzinfo=UTC), datetime(3000, 1, 1, tzinfo=UTC)
 
 
@@ -58,10 +59,13 @@ _list = msgspec.json.Decoder(list[msgspec.Raw])
 
 
 def split(body: bytes) -> list[bytes]:
-    """The messages in a list, so that each is judged alone. Anything else is one message."""
+    """The messages in a list, so that each is judged alone. Anything else is one message.
+
+    Of a list that is too long, there is one more than `MOST_FRAMES`.
+    """
     body = body.removeprefix(BOM_UTF8)  # Windows programs write one
     try:
-        return [bytes(each) for each in _list.decode(body)]
+        return [bytes(each) for each in _list.decode(body)[: MOST_FRAMES + 1]]
     except (ValueError, RecursionError):
         return [body]
 

@@ -8,6 +8,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property
+from heapq import heappop, heappush
 from typing import NamedTuple
 
 from dispatch.site.schema import Site
@@ -43,8 +44,7 @@ class Layout:
         self.pumps = {n: self._arc(n, p.start, p.end, None) for n, p in site.pumps.items()}
         # For each node without storage, the arc that balances it and the node at its other end.
         self._balanced_by: dict[Node, tuple[Arc, Node]] = {}
-        while self._attach(feeding=True) or self._attach(feeding=False):
-            pass
+        self._attach()
         following = {arc.name for arc, _ in self._balanced_by.values()}
         self.chosen = [name for name in self.mains if name not in following]
         self.routes = {n: self._route(self.mains[n]) for n in self.chosen}
@@ -149,16 +149,22 @@ class Layout:
     def _arc(self, name: str, start: str, end: str, most: float | None, both: bool = False) -> Arc:
         return Arc(name, Node(start), Node(end, end in self.site.plants), _most(most), both)
 
-    def _attach(self, feeding: bool) -> bool:
-        """Balance one more node, by the widest main that joins it to a node already settled."""
+    def _attach(self) -> None:
+        """Balance node after node, each by the widest main that joins it to one already settled."""
         valves = self.site.valves
-        for arc in sorted(self.mains.values(), key=lambda a: (a.name in valves, -a.capacity)):
-            ends = [(arc.start, arc.end), (arc.end, arc.start)]
-            for known, new in ends if arc.two_way or not feeding else ends[:1]:
-                if self._settled(known) and not self._settled(new):
-                    self._balanced_by[new] = (arc, known)
-                    return True
-        return False
+        mains = sorted(self.mains.values(), key=lambda arc: (arc.name in valves, -arc.capacity))
+        ways: dict[Node, list[tuple[bool, int, Node, Node]]] = defaultdict(list)
+        for rank, arc in enumerate(mains):
+            # A main that feeds a node comes before any that takes water away from one.
+            ways[arc.start].append((False, rank, arc.start, arc.end))
+            ways[arc.end].append((not arc.two_way, rank, arc.end, arc.start))
+        offered = sorted(way for node, own in ways.items() if self._stores(node) for way in own)
+        while offered:
+            _, rank, known, new = heappop(offered)
+            if not self._settled(new):
+                self._balanced_by[new] = (mains[rank], known)
+                for way in ways[new]:
+                    heappush(offered, way)
 
     def _settled(self, node: Node) -> bool:
         return self._stores(node) or node in self._balanced_by

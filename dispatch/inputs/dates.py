@@ -42,11 +42,12 @@ _DATE = "|".join(
 )
 _CLOCK = r"\d\d?(?:[:.h]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?|h)?(?: ?[ap]\.?m\.?| uhr)?"
 _ZONE = r"(?:utc|gmt)?[-+]\d\d?(?::?\d\d)?|[a-z]{1,4}"
+_CLOCK_ZONE = r"z|utc|[a-z]{2,3}t|\+\d\d:?\d\d"  # with a minus, it would be an interval
 _WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? "
 _STAMP = re.compile(
     rf"(?:{_WEEKDAY})?({_DATE})(?:(?:t|,? +| - |_)({_CLOCK})(?: ?\(?({_ZONE})\)?)?)?", re.IGNORECASE
 )
-_TIME = re.compile(rf"(?=.*[:hm])()({_CLOCK})(?: ?\(?(z|utc|[a-z]{{2,3}}t)\)?)?", re.IGNORECASE)
+_TIME = re.compile(rf"(?=.*[:hm])()({_CLOCK})(?: ?\(?({_CLOCK_ZONE})\)?)?", re.IGNORECASE)
 _HOURS = re.compile(rf"({_CLOCK}) ?(?:[-–]|to) ?({_CLOCK})", re.IGNORECASE)
 _UNTIL = re.compile(r" (?:[-–]|to) |/(?=\d{4}-)", re.IGNORECASE)
 

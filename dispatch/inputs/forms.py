@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dispatch.inputs.dates import month_number
-from dispatch.inputs.headings import listed, plain, split_heading
+from dispatch.inputs.headings import UNIT_WORD, listed, plain, unit_in_titles
 from dispatch.inputs.stamps import Stamps, is_dated
 from dispatch.inputs.table import Column, Table
 from dispatch.series import Array
@@ -21,10 +21,13 @@ _TAG = re.compile(
 )
 _VALUE = re.compile(r"value|val|mean|average|avg|media|wert|messwert|valore?|valeur|waarde")
 _QUALITY = re.compile(r"(.+ )?(quality|qualitat|qualita|qualite|status|flag)( code)?")
-_UNIT = re.compile(r"units?|uom|eng ?units|einheit|unita|unite|unidade?")
 _YEAR = re.compile(r"((?:1[89]|2[01])\d\d)(?:[.,]0+)?")
 _OPC_CODES = {str(code): code for code in (*range(32), *range(64, 96), 192, 216)}
-_BAD = re.compile(r"bad|invalid|error|fault|fail", re.IGNORECASE)
+_BAD = re.compile(
+    r"(?<!no )\b(bad|invalid|error|fault|fail|offline|missing|(not |dis)connected|out of service"
+    r"|no data|schlecht|ungültig)",
+    re.IGNORECASE,
+)
 
 
 @dataclass(frozen=True)
@@ -54,8 +57,7 @@ def month_to_a_row(table: Table) -> Table:
     years = [found[1] if (found := _YEAR.fullmatch(cell)) else cell for cell in year.cells]
     dates = [f"{cell}-{month}-1" for cell in years for month in calendar]
     cells = [cell for row in zip(*(month.cells for month in months), strict=True) for cell in row]
-    units = [months[0].unit, year.unit, *(split_heading(title)[1] for title in table.titles)]
-    value = Column("value", "value", next(filter(None, units), ""), cells)
+    value = Column("value", "value", months[0].unit or year.unit, cells)
     lines = [line for line in table.lines for _ in months]
     return replace(table, columns=[Column("month", "month", "", dates), value], lines=lines)
 
@@ -63,7 +65,7 @@ def month_to_a_row(table: Table) -> Table:
 def find_tracks(table: Table, stamps: Stamps) -> list[Track]:
     others = [c for c in table.columns if c not in stamps.columns and not c.time_form]
     flagged = {c: bad for c in _named(others, _QUALITY) if (bad := _bad_rows(c)) is not None}
-    unit = _named(others, _UNIT)
+    unit = _named(others, UNIT_WORD)
     notes = {*flagged, *unit}
     tags = _tag_columns(table, [c for c in others if c not in notes], stamps)
     notes.update(tags)
@@ -73,9 +75,10 @@ def find_tracks(table: Table, stamps: Stamps) -> list[Track]:
         raise table.error(f"has no numbers beside its times; its columns are {headings}")
     values = {column: table.numbers(column) for column in columns}
     before = {after: column for column, after in pairwise(table.columns) if column in values}
+    is_shared = len(columns) == 1 or (tags and len(flagged) == 1)
     for flags, bad in flagged.items():
-        # In long form a quality speaks for its row; in wide form, for the value before it.
-        for column in columns if tags or len(columns) == 1 else filter(None, [before.get(flags)]):
+        # A long form's one quality speaks for its row. Any other, for the value before it.
+        for column in columns if is_shared else filter(None, [before.get(flags)]):
             values[column][bad] = np.nan
     if not tags:
         _refuse_several_clocks(table, columns)
@@ -83,6 +86,7 @@ def find_tracks(table: Table, stamps: Stamps) -> list[Track]:
     tracks, by_tag = [], _rows_by_tag(table, tags)
     if (count := len(by_tag) * len(columns)) > MAX_SERIES:
         raise table.error(f"has {count:,} series, more than the limit of {MAX_SERIES:,}")
+    titled = unit_in_titles(table.titles) if count == 1 else ""
     for tag, rows in by_tag.items():
         for column in columns:
             heading, name = (
@@ -90,7 +94,8 @@ def find_tracks(table: Table, stamps: Stamps) -> list[Track]:
                 for own in (column.heading, column.name)
             )
             stated = _row_unit(table, unit[0], rows) if unit and column in main else ""
-            tracks.append(Track(heading, name, stated or column.unit, rows, values[column][rows]))
+            stated = stated or column.unit or titled
+            tracks.append(Track(heading, name, stated, rows, values[column][rows]))
     return tracks
 
 
@@ -98,7 +103,7 @@ def _bad_rows(column: Column) -> list[bool] | None:
     """The rows that a column of qualities marks as bad, or None if it holds something else."""
     codes = set(column.cells) - {""}
     if not column.has_numbers:
-        return [bool(_BAD.match(cell)) for cell in column.cells] if codes else None
+        return [bool(_BAD.search(cell)) for cell in column.cells] if codes else None
     # In OPC's codes, 192 is good and those below 64 are bad.
     if "192" in codes and "qual" in plain(column.name) and codes <= _OPC_CODES.keys():
         return [_OPC_CODES.get(cell, 192) < 64 for cell in column.cells]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from statistics import median_low
 
 from dispatch.inputs.dates import split_time
-from dispatch.inputs.headings import is_unit, plain, says_time, split_amount
+from dispatch.inputs.headings import UNIT_WORD, is_unit, plain, says_time, split_amount
 from dispatch.inputs.numbers import is_missing, is_number
 from dispatch.inputs.rows import Row
 
@@ -14,6 +14,7 @@ _SUMMARY = re.compile(
     r"(grand )?(totals?|totale|sum|summe|soma|gesamt|mean|average|avg|media|mittel(wert)?"
     r"|m(in|ax)(imum|imo)?|count)"
 )
+_DESCRIPTION = re.compile(r"desc(r|ription|riptor)?|beschreibung|comment|label")
 
 
 @dataclass(frozen=True)
@@ -30,21 +31,31 @@ def find_layout(rows: list[Row]) -> Layout | None:
     start = _first_data(rows)
     if start is None:
         return None
-    head, header, units = rows[:start], None, None
-    for at in range(start - 1, max(start - 4, 0), -1):
-        if _is_units(head[at], head[at - 1]):
-            head, units = head[:at], head[at]
-        # Only a row with nothing over the times, such as a logger's "Avg", may follow the units.
-        if units or head[at].cells[0]:
-            break
-    if head and _is_header(head[-1], rows[start]):
-        header = head.pop()
+    head, units = _without_units(rows[:start])
+    header = head.pop() if head and _is_header(head[-1], rows[start]) else None
+    if header:
+        # A historian's export may have a row for each property of its tags, in any order.
+        like = [row for row in head[-3:] if len(row.cells) == len(header.cells)]
+        units = units or next(filter(_lists_units, like), None)
+        if _DESCRIPTION.fullmatch(plain(header.cells[0])):
+            header = next((row for row in like if says_time(row.cells[0])), header)
     repeats = [row.cells for row in (header, units) if row]
     body = [row for row in rows[start:] if row.cells not in repeats and not _is_comment(row)]
     footnotes: list[Row] = []
     while body and _is_footnote(body[-1]):
         footnotes.append(body.pop())
     return Layout(head, header, units, body, footnotes[::-1]) if body else None
+
+
+def _without_units(head: list[Row]) -> tuple[list[Row], Row | None]:
+    """The rows above the row of units, and that row."""
+    for at in range(len(head) - 1, max(len(head) - 4, 0), -1):
+        if _is_units(head[at], head[at - 1]):
+            return head[:at], head[at]
+        # Only a row with nothing over the times, such as a logger's "Avg", may follow the units.
+        if head[at].cells[0]:
+            break
+    return head, None
 
 
 def _kind(cell: str) -> str:
@@ -92,6 +103,12 @@ def _is_units(row: Row, above: Row) -> bool:
     cells = [cell for cell in row.cells[1:] if not is_missing(cell)]
     units = sum(is_unit(cell) or cell[0] + cell[-1] in ("[]", "()") for cell in cells)
     return 2 * units >= len(cells) and (units > 0 or is_missing(row.cells[0]))
+
+
+def _lists_units(row: Row) -> bool:
+    cells = [cell for cell in row.cells[1:] if not is_missing(cell)]
+    is_labelled = not row.cells[0] or UNIT_WORD.fullmatch(plain(row.cells[0]))
+    return bool(is_labelled and cells) and 2 * sum(map(is_unit, cells)) >= len(cells)
 
 
 def _is_header(row: Row, data: Row) -> bool:

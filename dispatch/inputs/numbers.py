@@ -25,7 +25,9 @@ _PLAIN = {
 _NUMBER_LIKE = re.compile(r"[-+−–(]?\s*(?:R\$|[€$£])?\s*[.,]?\d(?!\.#)")
 _STATES = dict.fromkeys(["on", "true", "open", "running", "yes"], 1.0)
 _STATES |= dict.fromkeys(["off", "false", "closed", "stopped", "no"], 0.0)
-_MISSING = re.compile(r"[-–—?*.]*|nan|n/?[ae]|null|none|bad.*|no data|#[a-z].*", re.IGNORECASE)
+_MISSING = re.compile(
+    r"[-–—?*.]*|nan|n/?[ae]|null|none|(bad|no) (data|input|value)|bad|#[a-z].*", re.IGNORECASE
+)
 
 
 def is_number(cell: str) -> bool:

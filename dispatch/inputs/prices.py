@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dispatch.errors import InputError
-from dispatch.inputs.headings import find_heading, listed, plain
+from dispatch.inputs.headings import UNIT_WORD, find_heading, listed, plain
 from dispatch.inputs.numbers import is_missing
 from dispatch.inputs.options import NO_OPTIONS, TableOptions
 from dispatch.inputs.price_units import price_unit
@@ -20,7 +20,10 @@ from dispatch.inputs.zones import table_zone
 from dispatch.series import Array, Steps
 
 _PRICE_WORD = re.compile(r"price|preis|prix|precio|preco|prezzo|prijs|tarif|\brate\b|\bcost")
-_UNIT_IN_TITLE = re.compile(r"(?:\S{1,12} ?)?(?:/|\bper) ?[kMG]Wh", re.IGNORECASE)
+_UNIT_IN_TITLE = re.compile(
+    r"(?:\S{1,12} ?)?(?:/|\bper) ?[kMG]Wh|\bin (?:cents|pence)", re.IGNORECASE
+)
+_MONEY_PER = re.compile(r"(?:[€$£]|\b(?:EUR|USD|GBP|ct)) ?/.+", re.IGNORECASE)
 # Spot prices above this are more likely by the MWh than by the kWh, so their unit must be stated.
 _MOST_PER_KWH = 3.0
 
@@ -148,10 +151,13 @@ def _scale(table: Table, heading: str, own: str, chosen: str | None) -> tuple[st
     """The currency, and what turns a value into the price of a joule, if the file says."""
     if chosen is not None and (price_unit(chosen).joules is None or re.search(r"\d", chosen)):
         raise InputError(f"--price-unit takes a unit such as EUR/MWh or ct/kWh, not {chosen!r}")
-    is_odd = re.search(r"(/|per) ?\d", own) or ("/" in own and price_unit(own).joules is None)
+    per = own or "".join(_MONEY_PER.findall(heading)[:1])
+    is_odd = re.search(r"(/|per) ?\d", per) or ("/" in per and price_unit(per).joules is None)
     if chosen is None and is_odd:
-        raise table.error(f"{own!r} is not a price of energy; name the unit with --price-unit")
-    beside = [c for c in table.columns if plain(c.name) in ("currency", "unit")]
+        raise table.error(f"{per!r} is not a price of energy; name the unit with --price-unit")
+    beside = [
+        c for c in table.columns if UNIT_WORD.fullmatch(name := plain(c.name)) or name == "currency"
+    ]
     for column in beside if chosen is None and not own else ():
         if len(stated := sorted({c for c in column.cells if not is_missing(c)})) > 1:
             raise table.error(f"has prices in both {listed(stated)}; give them all in one")

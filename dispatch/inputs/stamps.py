@@ -12,12 +12,14 @@ from dispatch.inputs.days import read_days
 from dispatch.inputs.headings import listed, plain, says_time
 from dispatch.inputs.numbers import is_missing
 from dispatch.inputs.table import Column, Table
+from dispatch.inputs.time_parts import add_parts
 from dispatch.inputs.units import DAY
 from dispatch.inputs.zones import offset_seconds
 from dispatch.series import Array
 
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30, tzinfo=UTC)
 _HOUR_WORD = re.compile(r"(hour|hr|he|stunde|heure|hora|ora|uur)( (ending|beginning|of day))?")
+_COMPACT = re.compile(r"([01]\d|2[0-4])([0-5]\d)")
 _END_WORD = re.compile(r"\b(end|ending|he|to|until|bis|ende|fin|fim)\b")
 _YEAR_MONTH_DAY = ["year|jahr|annee|ano|anno|jaar", "month|monat|mois|mese?|maand", "day|jour|dia"]
 
@@ -48,6 +50,7 @@ def read_stamps(table: Table) -> Stamps:
     others = [column for column in table.columns if column not in columns]
     if not any(row[0].clock.strip("0:.") for row in rows):
         rows = _add_clocks(table, rows, others, columns)
+    rows = add_parts(table, rows, columns, has_hours=is_hour(columns[-1]))
     rows = _add_ends(rows, others, columns)
     days = read_days(table, rows, columns[0])
 
@@ -131,6 +134,10 @@ def _add_clocks(
 ) -> list[list[Written]]:
     """Joins dates to times of day in another column."""
     clocks = [c for c in others if (c.time_form and not c.time_form.date) or is_hour(c)]
+    # 0730, as loggers write it.
+    clocks = clocks or [
+        c for c in others if says_time(c.name) and all(map(_COMPACT.fullmatch, c.cells))
+    ]
     if len({row[0].date for row in rows}) == len(rows):
         # With a row a day, 05:30 may be how long a pump ran.
         clocks = [c for c in clocks if says_time(c.name) or is_hour(c) or not table.has_header]
@@ -148,6 +155,7 @@ def _add_clocks(
 
 def times_of_day(cell: str) -> list[Written]:
     """A time of day, a whole hour, or the two ends of an interval."""
+    cell = _COMPACT.sub(r"\1:\2", cell) if len(cell) == 4 else cell
     is_bare = re.fullmatch(r"\d\d?(\.(00?|15|30|45))?", cell)
     ends = [Written("", cell, "")] if is_bare else split_time(cell)
     if not ends or ends[0].date:

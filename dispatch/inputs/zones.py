@@ -39,6 +39,11 @@ def offset_seconds(zone: str) -> float:
     return _HOURS[zone.upper()] * HOUR
 
 
+def is_offset(cell: str) -> bool:
+    """Whether a cell is `+01:00`, `UTC-3` or `CEST`, and not the name of a district."""
+    return cell.upper() in _HOURS or bool(re.fullmatch(r"(UTC|GMT)[-+].+|[-+]\d\d:?\d\d", cell))
+
+
 def table_zone(table: Table, times: list[Column], default: tzinfo) -> tzinfo:
     """The zone of a table's clock: the one it states, else the user's, else the default."""
     chosen = table.options.timezone

@@ -128,7 +128,8 @@ class _Reader:
             first = self.document.lines.setdefault(here, line)
             value = self._value(event, here)
             if key.value == "<<" and not key.style:
-                merged = self._merged(value, key) | merged
+                for name, item in self._merged(value, key).items():
+                    merged.setdefault(name, item)
             elif key.value in own:
                 cause = f"is given twice, here and on line {first}"
                 self.document.mistakes.append(Mistake(here, cause, line=line))

@@ -23,7 +23,7 @@ class Mistake(NamedTuple):
 
     def __str__(self) -> str:
         steps = (f"[{s + 1}]" if isinstance(s, int) else f".{shortened(s)}" for s in self.place)
-        said = self.cause + suggestion(self.missing or "", self.known)
+        said = shortened(self.cause, 1000) + suggestion(self.missing or "", self.known)
         return f"{''.join(steps)[1:]}: {said}" if self.place else said
 
 
@@ -40,8 +40,8 @@ class SiteError(InputError):
         return "\n".join(lines + [f"and {more} more"] * (more > 0))
 
 
-def shortened(text: str) -> str:
-    return text if len(text) <= 100 else f"{text[:100]}…"
+def shortened(text: str, most: int = 100) -> str:
+    return text if len(text) <= most else f"{text[:most]}…"
 
 
 def suggestion(name: str, known: Collection[str]) -> str:

@@ -1,6 +1,7 @@
 """Each name stands for one thing, and each reference finds it."""
 
 from collections.abc import Collection, Iterator
+from itertools import islice
 from typing import TYPE_CHECKING
 
 from dispatch.site.mistakes import Mistake, unknown
@@ -54,7 +55,9 @@ def _references(site: Site, metered: Collection[str]) -> Iterator[Mistake]:
     for name, pump in site.pumps.items():
         yield from unknown(("pumps", name, "tariff"), pump.tariff, "tariff", site.tariffs)
         if pump.tariff is None and len(site.tariffs) > 1:
-            cause = f"needs a `tariff`, as the site has several: {', '.join(site.tariffs)}"
+            cause = (
+                f"needs a `tariff`, as the site has several: {', '.join(islice(site.tariffs, 12))}"
+            )
             yield Mistake(("pumps", name), cause)
         if pump.rule:
             yield from unknown(("pumps", name, "rule", "tank"), pump.rule.tank, "tank", site.tanks)

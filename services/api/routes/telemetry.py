@@ -9,9 +9,8 @@ from services.api.openapi import Bodies
 from services.fleet import Front
 from services.messages import Receipt, Rejected
 from services.metrics import Metrics
-from telemetry.frames import Frame, split
+from telemetry.frames import MOST_FRAMES, Frame, split
 
-MOST_FRAMES = 20_000
 # The rest wait without a thread, so a flood of frames leaves threads and turns for commands.
 AT_ONCE = 4
 

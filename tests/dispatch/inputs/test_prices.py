@@ -84,6 +84,7 @@ def test_a_rate_that_begins_inside_the_repeated_hour_begins_twice(saved):
         ("hour,CT ($/MWh)", 0.05, "$"),
         ("hour,price\nh,€/MWh", 0.05, "EUR"),
         ("Prices in EUR per MWh\nhour,price", 0.05, "EUR"),
+        ("Prices in cents\nhour,price", 0.5, ""),
         ("Hartford CT: 20 MWh a year\nhour,price", 50, ""),
     ],
 )
@@ -91,6 +92,11 @@ def test_units_are_honoured(saved, heading, per_kwh, currency):
     prices = read_prices(saved(by_hour([50] * 24, heading)), timezone=BERLIN)
     assert hourly(prices, hours=1) == [per_kwh]
     assert prices.currency == currency
+
+
+@pytest.mark.parametrize("text", ["Zeit;Preis;Einheit\n00:00;8;ct/kWh", "time,price\n00:00,8 ct"])
+def test_a_unit_may_stand_in_every_row(saved, text):
+    assert hourly(read_prices(saved(text), timezone=BERLIN), hours=1) == [0.08]
 
 
 def test_spot_prices_with_no_unit_are_not_taken_by_the_kwh(saved):
@@ -152,6 +158,7 @@ def test_a_horizon_that_is_not_covered_is_refused(saved, text, start, hole):
         (by_hour(["1,"] * 24, "hour,load,price"), "has no prices"),
         (by_hour([1] * 24, "hour,price (EUR/m3)"), "not a price of energy"),
         (by_hour([1] * 24, "hour,price (EUR/100 kWh)"), "not a price of energy"),
+        (by_hour([1] * 24, "hour,price EUR/MW"), "not a price of energy"),
         ("time,price,unit\n00:00,8,ct/kWh\n07:00,160,EUR/MWh", "in both"),
         ("time,price\n00:00-08:00,1\n07:00-24:00,2", ":2: has two prices from 07:00"),
         ("time,price\n2025-01-15 00:00,1", "how long it holds"),

@@ -55,6 +55,12 @@ def test_forms_of_a_time(saved, stamp):
         "date,hour,x\n2025-01-15,23,1\n2025-01-15,24,2",
         "year,month,day,hour,x\n2025,1,15,23,1\n2025,1,16,0,2",
         "Date;Start;End;x\n15.01.2025;23:00;00:00;1\n15.01.2025;24:00;01:00;2",
+        "Date,Time,AM/PM,x\n2025-01-15,11:00,PM,1\n2025-01-16,12:00,AM,2",
+        "Date,Time,x\n2025-01-15,2300,1\n2025-01-16,0000,2",
+        "Date,Time,x\n2025-01-16,00:00+01:00,1\n2025-01-16,01:00+01:00,2",
+        "time,tz,x\n2025-01-15 18:00,EST,1\n2025-01-15 20:00,EDT,2",
+        "date,hour,minute,offset,x\n2025-01-16,4,30,+05:30,1\n2025-01-16,5,30,+05:30,2",
+        "time,x\n,m\ndescription,north tank\n2025-01-15 23:00,1\n2025-01-16 00:00,2",
         "date time x\n2025-01-15   23:00  1\n2025-01-16   00:00  2",
         "sep=;\ntime;x\n2025-01-16 00:00;2\n2025-01-15 23:00;1\nSource: the works",
         "time,x\n2025-01-15 23:00,1\ntime,x\n2025-01-15 23:00,1\n2025-01-16 00:00,2",
@@ -182,6 +188,27 @@ def test_a_year_to_a_row_may_follow_a_station_s_name(saved):
     text = "station,year,1,2,3,4,5,6,7,8,9,10,11,12\nRio,2001.0," + ",".join(map(str, range(12)))
     series = read_series(saved(text))
     assert (times(series)[1], columns(series)) == ("2001-02-01 00:00", {"value": list(range(12))})
+
+
+@pytest.mark.parametrize(
+    ("head", "unit"),
+    [
+        ("Unit: m3/h\ntime,flow", "m3/h"),
+        ("Flow in m3/h\ntime,flow", "m3/h"),
+        ("Tag,FT1\nUnit,m3/h\ntime,flow", "m3/h"),
+        ("time,flow (1000 m3/d)", "1000 m3/d"),
+        ("time,flow_1000m3_d", "1000m3_d"),
+        ("Main 300 mm\ntime,flow", ""),
+    ],
+)
+def test_a_unit_may_stand_above_the_heading_and_keeps_its_factor(saved, head, unit):
+    assert list(read_series(saved(f"{head}\n2025-01-15,1\n2025-01-16,2")).units.values()) == [unit]
+
+
+def test_bad_is_a_quality_but_may_begin_a_name(saved):
+    rows = "Bad Ems,2025-01-15,1,No fault\nBaden,2025-01-15,2,Good\nBaden,2025-01-16,0,Comm Fail"
+    series = read_series(saved(f"tag,time,value,status\n{rows}"))
+    assert columns(series) == {"Bad Ems": [1, -1], "Baden": [2, -1]}
 
 
 def test_opc_quality_codes_mark_bad_values(saved):

@@ -109,6 +109,7 @@ def test_foreign_pages_and_large_bodies_are_refused(api, journal):
     for header in ({"Origin": "http://a.example"}, {"Sec-Fetch-Site": "cross-site"}):
         assert api.post(SEND, content=body, headers=header).status_code == 403
     assert api.post(SEND, content=iter([body, b" " * MOST_BYTES])).status_code == 413
+    assert "over 20,000 frames" in api.post(SEND, json=[{}] * 30_000).json()["detail"]
     assert not journal.snapshots
     assert api.post(SEND, content=body, headers={"Origin": str(api.base_url)}).is_success
 
