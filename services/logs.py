@@ -28,6 +28,8 @@ SELDOM = "seldom"
 SELDOM_S = 60.0
 MOST_CHARACTERS = 4000
 _FIELDS = ("site", "plan", "status", "asset", "by", "action", "url", "skipped")
+# The service tells of their faults in plain words, which their own would bury in a text log.
+_RETOLD = ("kafka", "aiokafka", "faust", "mode")
 _BREAKS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
@@ -45,6 +47,8 @@ _outlet: Outlet | None = None
 def logging_to(format: str = "text") -> Iterator[None]:
     """Log our records, libraries' warnings, and all that comes from children that `join`."""
     handler = _handler(_Json() if format == "json" else _Text())
+    if format != "json":
+        handler.addFilter(lambda record: record.name.partition(".")[0] not in _RETOLD)
     with ExitStack() as stack:
         stack.callback(log.setLevel, log.level)
         stack.callback(logging.root.removeHandler, handler)
@@ -119,7 +123,8 @@ def _relay(pipe: int, mark: str, handler: logging.Handler) -> None:
             if printed:
                 log.warning("a child process printed: %s", printed, extra={SELDOM: "printed"})
             with suppress(ValueError):
-                handler.handle(logging.makeLogRecord({"name": "", "entry": json.loads(logged)}))
+                entry = json.loads(logged)
+                handler.handle(logging.makeLogRecord({"name": entry["logger"], "entry": entry}))
 
 
 class _Seldom(logging.Filter):
@@ -129,7 +134,8 @@ class _Seldom(logging.Filter):
         self._quiet: dict[object, tuple[float, int]] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
-        if record.name in (log.name, "") and not hasattr(record, SELDOM):
+        is_ours = record.name == log.name and not hasattr(record, SELDOM)
+        if is_ours or hasattr(record, "entry"):  # a child has thinned out its own
             return True
         kind = record.pathname, record.lineno, getattr(record, SELDOM, None)
         until, skipped = self._quiet.get(kind, (0.0, 0))

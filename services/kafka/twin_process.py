@@ -93,7 +93,7 @@ def _main(
     end_with_parent()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the service
     logs.join(outlet)
-    for library in ("faust", "mode", "aiokafka", "asyncio"):  # they log whole messages
+    for library in ("faust", "mode", "aiokafka", "asyncio"):  # silent if there is no log to join
         logging.getLogger(library).addHandler(logging.NullHandler())
 
     async def run() -> None:
@@ -128,4 +128,5 @@ async def _run(agent: "Agent", settings: Settings, pipe: Connection) -> None:
         pipe.send(Report(is_ready, tally, sum(agent.lags.values()), held))
     if starting.done() and not app.rebalancing:
         await app.consumer.commit()
+    logging.disable()  # Faust takes the end of its consumer for a crash
     await app.consumer._thread.call_thread(app.consumer._thread._ensure_consumer().stop)

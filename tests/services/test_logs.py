@@ -41,6 +41,7 @@ def test_each_record_is_one_object_with_its_site_and_plan(capfd):
 def test_users_words_cannot_begin_a_line_of_text(capfd):
     with logs.logging_to("text"):
         log.warning("%s", FORGED, exc_info=ValueError(FORGED))
+        logging.getLogger("kafka.net").error("what the service tells in its own words")
     first, *rest = capfd.readouterr().err.splitlines()
     assert first.endswith('a\\n2026-01-01T00:00:00+0000 b\\r\\x1b[2J\\u2028{"level": "critical"}')
     assert rest and all(line.startswith("    ") and line.isprintable() for line in rest)

@@ -19,6 +19,7 @@ SITE = "/api/v1/sites/village"
 
 SETTINGS = """
 headers = {{ Authorization = "Bearer {operator}" }}
+request-timeout = 120  # a what-if waits for a solver to start
 parameters = {{ "path.id" = "village" }}
 
 # A body that fits the document may still name no pump of the site, or a time that has passed.

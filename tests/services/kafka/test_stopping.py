@@ -49,6 +49,7 @@ def test_every_role_is_guarded_logs_json_and_stops_cleanly(rig, roles):
     assert not [
         each for each in entries if each["level"] == "error" and each["logger"] == "clearwell"
     ]
+    assert not [each for each in entries if "exception" in each]
     assert viewer not in text and "fallback" not in text and "starts again" not in text
 
 
