@@ -7,7 +7,7 @@ from collections.abc import Callable
 from asyncua import Client, Node, ua
 
 from services.gateways.end import RefusedError
-from services.gateways.opcua.values import Type, in_type, node_id, quality_of, raw_value, status_of
+from services.gateways.opcua.values import in_type, node_id, quality_of, raw_value, status_of
 
 # A server that stands between us and the PLC may need a scan to show what was written.
 _READ_BACK_WAITS_S = (0.0, 0.1, 0.3, 0.6)
@@ -21,7 +21,7 @@ class MissingNodeError(RefusedError):
 class Nodes:
     def __init__(self, client: Client, namespaces: list[str]) -> None:
         self._client, self._namespaces = client, namespaces
-        self._types: dict[str, Type] = {}
+        self._types: dict[str, ua.VariantType] = {}
         self._confirmed: dict[str, float] = {}
         # Nodes that did not keep what was written to them, and what was found there instead.
         self.disturbed: dict[str, object] = {}
@@ -32,13 +32,13 @@ class Nodes:
         except RefusedError as error:
             raise MissingNodeError(error) from None
 
-    async def type_of(self, name: str) -> Type:
+    async def type_of(self, name: str) -> ua.VariantType:
         if name not in self._types:
             try:
                 kind = await self.get(name).read_data_type_as_variant_type()
             except (ua.UaStatusCodeError, ValueError) as error:
                 raise _refusal(name, "has no data type that can be read", error) from None
-            if kind == Type.Variant and (held := (await self._read(name)).Value):
+            if kind == ua.VariantType.Variant and (held := (await self._read(name)).Value):
                 kind = held.VariantType  # it is declared as any number
             self._types[name] = kind
         return self._types[name]

@@ -5,12 +5,11 @@ import struct
 from collections.abc import Sequence
 
 from asyncua import ua
+from asyncua.ua import VariantType as Type
 
 from services.gateways.end import RefusedError
 from services.gateways.readings import is_set
 from telemetry.frames import Quality
-
-Type = ua.VariantType
 
 # The server only remembers such a value, so it must be left to age.
 _REMEMBERED = ("UncertainLastUsableValue", "UncertainNoCommunicationLastUsableValue")

@@ -12,6 +12,7 @@ from services.gateways.end import Inlet, RefusedError
 from services.gateways.opcua.nodes import Nodes
 from services.gateways.opcua.values import is_live, quality_of, raw_value, time_of
 from services.gateways.readings import Sample, Unchanged, number
+from telemetry.clock import LIVE_S
 from telemetry.tags import STALE_S
 
 KEEP_ALIVE_S = 5.0
@@ -99,4 +100,5 @@ class Watch:
             clock.saw(time)
         now = clock.stamp()
         sample = Sample(time or now, tag, value or 0.0, "bad" if value is None else quality)
-        self._inlet.add(self._unchanged.changed(sample, is_live(data), now, clock.tick()))
+        add = self._inlet.add_stored if sample.time < now - LIVE_S else self._inlet.add
+        add(self._unchanged.changed(sample, is_live(data), now, clock.tick()))

@@ -98,6 +98,7 @@ def test_a_steady_value_is_fresh_only_while_the_subscription_lives(play, monkeyp
         await plc.set("Level", 4.0, time.time() - 86400)
         await until(lambda: [value for _, value, _ in api.readings("LT")[-3:]] == [4] * 3)
         assert api.readings("LT")[-1][0] == pytest.approx(time.time(), abs=30)
+        assert any(not frame.readings for frame in api.frames)  # it sets a new site's clock
 
         await plc.set("Level", 4.0, status="UncertainLastUsableValue")
         await until(lambda: api.readings("LT")[-1][2] == "uncertain")
