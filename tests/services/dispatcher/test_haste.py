@@ -44,7 +44,7 @@ def tripped(site, pump):
 def test_a_large_site_gets_six_hours_that_rejoin_its_running_plan():
     site = load_site(files("services") / "examples/hillside.yaml")
     job = tripped(site, "summit-lift")
-    plan = climb(job, None, 0.5, here)
+    plan = climb(job, None, 10, here)
 
     assert plan.horizon_s == 6 * 3600 and needs_second_look(job, plan, 20)
     assert "summit-lift" not in plan.schedule.switches
