@@ -1,4 +1,4 @@
-"""What the console needs from a site's file. None of it changes while the service runs."""
+"""What the console needs from a site's file."""
 
 from msgspec import Struct
 
@@ -21,6 +21,8 @@ class Outline(Struct):
     pumps: dict[str, PumpOutline]
     valves: list[str]
     plants: dict[str, PlantOutline]
+    rations: bool
+    horizon_s: float
     replan_every_s: float
     stale_after_s: float
     example: dict[str, float]
@@ -35,6 +37,8 @@ def outline(site: Site) -> Outline:
             name: PlantOutline(None if plant.capacity is None else 1e3 * plant.capacity)
             for name, plant in site.plants.items()
         },
+        rations=site.rations,
+        horizon_s=site.planning.horizon,
         replan_every_s=site.planning.replan_every,
         stale_after_s=max((points(site)[tag].stale_s for tag in levels), default=STALE_S),
         example=levels,

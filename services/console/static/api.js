@@ -11,10 +11,18 @@ export class Refusal extends Error {
   }
 }
 
+const [session, lasting] = ["sessionStorage", "localStorage"].map((name) => {
+  try {
+    return window[name] ?? {};
+  } catch {
+    return {}; // a browser that may store nothing keeps the token until the page is left
+  }
+});
+
 export const token = {
-  read: () => sessionStorage.getItem(KEY) ?? localStorage.getItem(KEY),
-  keep: (text, lasting) => (lasting ? localStorage : sessionStorage).setItem(KEY, text),
-  forget: () => [sessionStorage, localStorage].forEach((storage) => storage.removeItem(KEY)),
+  read: () => session[KEY] ?? lasting[KEY],
+  keep: (text, isLasting) => ((isLasting ? lasting : session)[KEY] = text),
+  forget: () => [session, lasting].forEach((storage) => delete storage[KEY]),
   onRefused: () => {},
 };
 

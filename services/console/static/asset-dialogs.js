@@ -4,12 +4,12 @@ import { hasFailed, switchOf, tankOf } from "./assets.js";
 import { seconds } from "./clock.js";
 import { choices, confirmation, open } from "./dialog.js";
 import { h } from "./dom.js";
-import { levelField, readForce, readReserve, runningField, untilFields, untilValues } from "./forms.js";
+import { levelField, readForce, readReserve, reserveText, runningField, untilFields, untilValues } from "./forms.js";
 import { mayAct } from "./health.js";
 import { levelPlot, levelScale, plannedLevels } from "./levels.js";
 import { button, facts, notice } from "./parts.js";
 import { axis, timeline } from "./plot.js";
-import { FORCED, flow, metres, number, sentence, span } from "./words.js";
+import { flow, forcedWords, metres, number, sentence, span } from "./words.js";
 
 const STATES = [
   { value: "on", words: "On", means: "It runs, whatever the price." },
@@ -21,8 +21,8 @@ const adviceOnly = (site) => (site.control.mode === "advisory" ? " The site is a
 const sensor = ({ quality, age_s: age }) => (age === null ? quality : `${quality}, ${span(age)} old`);
 
 /** An override or a reserve that someone has set. */
-export function heldWords({ zone, now }, held) {
-  const what = held.state ? FORCED[held.state] + (held.state === "on" && held.running > 1 ? ` (${held.running} pumps)` : "") : `reserve ${metres(held.level_m)}`;
+export function heldWords({ zone, now, outline }, held) {
+  const what = held.state ? forcedWords(held, outline.pumps[held.asset]?.count) : `reserve ${metres(held.level_m)}`;
   const until = held.until ? ` until ${zone.when(seconds(held.until), now)}` : "";
   return `${what}${until}, by ${held.by}${held.note ? `: ${held.note}` : ""}`;
 }
@@ -38,7 +38,7 @@ function troubles(site, name, held) {
 }
 
 export const pumpDialog = (site, asset) =>
-  ({ title: `Pump ${asset}`, view: pumpView, asset, state: null, running: "1", ...untilValues(site, "2") });
+  ({ title: `Pump ${asset}`, view: pumpView, asset, state: null, running: "1", out: "all", ...untilValues(site, "2") });
 
 function pumpView(site, dialog) {
   const pump = switchOf(site, dialog.asset);
@@ -49,16 +49,16 @@ function pumpView(site, dialog) {
   return [
     facts([["Now", pump.value], reading("flow") && ["Flow", flow(reading("flow").value)],
       reading("power") && ["Power", `${number(reading("power").value)} kW`], ["Status signal", sensor(pump)]]),
-    next && h("p", h("b", `Next, at ${site.zone.when(seconds(next.at), site.now)}: `), sentence(next.message, site.names)),
+    next && h("p", h("b", "Next: "), sentence(next.message, site.names)),
     troubles(site, pump.name, pump.override),
     mayAct() && [choices(dialog, "state", "Force it", STATES), h("div.fields", runningField(site, dialog), untilFields(site, dialog))],
-    confirmation(site, dialog, problem ?? `${pump.name} will be ${words}, and the rest is planned around it.${adviceOnly(site)}`,
+    confirmation(site, dialog, problem ?? `${pump.name} will be ${words}.${adviceOnly(site)}`,
       { label, command, problem, done: `${pump.name} is ${words}.` }),
   ];
 }
 
 export const tankDialog = (site, asset) =>
-  ({ title: `Tank ${asset}`, view: tankView, asset, level: tankOf(site, asset).reserve.toFixed(2), ...untilValues(site, "ever") });
+  ({ title: `Tank ${asset}`, view: tankView, asset, level: reserveText(site, asset), ...untilValues(site, "ever") });
 
 function tankView(site, dialog) {
   const [tank, time] = [tankOf(site, dialog.asset), timeline(site)];

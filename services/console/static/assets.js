@@ -1,6 +1,6 @@
 // The condition of one tank, pump or valve. Every view takes it from here, so they all agree.
 
-import { FORCED, metres } from "./words.js";
+import { FORCED, flow, metres } from "./words.js";
 
 // Sensors have noise, and plans may run a tank right down to its reserve.
 const NOISE_M = 0.02;
@@ -35,13 +35,16 @@ export function switchOf(site, name) {
   const override = site.control.overrides.find((each) => each.asset === name);
   const running = seen?.running ?? null;
   const on = pump ? (pumps > 1 ? `${running} of ${pumps} on` : "on") : "open";
-  const value = running === null ? "no status" : running ? on : pump ? "off" : "shut";
+  // With no status, a meter still tells whether water passes.
+  const meter = running === null ? site.state.readings[`${name}.flow`] : null;
+  const value = meter ? flow(meter.value) : running === null ? "no status" : running ? on : pump ? "off" : "shut";
+  const look = running === null && !meter ? "unknown" : Math.abs(running ?? meter.value) > 0 ? "on" : "off";
   const [tone, flag] = switchFlag(site, name, seen, override);
-  return { ...seen, name, isPump: Boolean(pump), pumps, override, running, value, tone, flag };
+  return { ...seen, name, isPump: Boolean(pump), pumps, override, running, value, look, tone, flag };
 }
 
 function switchFlag(site, name, seen, override) {
-  if (override?.state === "out") return ["manual", FORCED.out];
+  if (override?.state === "out") return ["manual", override.running ? "partly out" : FORCED.out];
   if (hasFailed(site, name)) return ["alarm", "failed"];
   if (override) return ["manual", FORCED[override.state]];
   return seen && seen.running !== null && !isUsable(seen.quality) ? ["warning", seen.quality] : [];

@@ -7,6 +7,7 @@ import { levelPlot, plannedLevels } from "./levels.js";
 import { legend, notice, sign, table } from "./parts.js";
 import { axis, plot, scale, steps, timeline, within } from "./plot.js";
 import { bars, plannedFlows, plannedRuns, priceRow, pricesOf, switchedNames, tariffShading } from "./runs.js";
+import { steers } from "./upcoming.js";
 import { STATUSES, metres, money, number, sentence, span } from "./words.js";
 
 const total = (amounts) => Object.values(amounts).reduce((sum, each) => sum + each, 0);
@@ -17,7 +18,10 @@ export function comparison(site, rival, name, seen, reasons) {
   const prices = pricesOf(site, rival, time);
   return h("div.comparison",
     h("div.figures", figures(site, rival, name),
-      rival.violations.map((each) => notice("warning", sentence(each.message, site.names))), reasons),
+      site.plan && Math.abs(site.plan.horizon_s - rival.horizon_s) + Math.abs(seconds(site.plan.start) - seconds(rival.start)) > 900
+        && h("p.soft.small", "They cover different hours, so weigh each cost against its own baseline: the site's own controls."),
+      rival.violations.length > 0 && notice("warning", rival.violations.map((each) => h("span.broken", sentence(each.message, site.names)))),
+      reasons),
     h("div.pictures",
       h("div.aside", legend(site.plan && ["run", "running plan"], ["rival", name.toLowerCase()], prices.size > 0 && ["dear", "dearer"])),
       prices.size > 0 && priceRow(site, time, prices, rival),
@@ -31,10 +35,10 @@ function figures(site, rival, name) {
   const plans = [site.plan, rival];
   const row = (label, words) => h("tr", h("th", { scope: "row" }, label), plans.map((plan) => h("td", plan ? words(plan) : "none")));
   return table([h("span.unseen", "Figure"), "Running", name], [
-    row("Status", ({ status }) => [sign(STATUSES[status].tone), ` ${STATUSES[status].name}`]),
+    row("Status", (plan) => (steers(plan) ? [sign(STATUSES[plan.status].tone), ` ${STATUSES[plan.status].name}`] : "On own controls")),
     row("Covers", (plan) => `${span(plan.horizon_s)} from ${site.zone.when(seconds(plan.start), site.now)}`),
     rival.objective === "cost" && row("Cost", (plan) => money(plan.cost, plan.currency)),
-    row("Own controls", (plan) => money(plan.baseline_cost, plan.currency)),
+    row("Baseline", (plan) => money(plan.baseline_cost, plan.currency)),
     row("Energy", (plan) => `${number(plan.outcome.energy_kwh)} kWh`),
     plans.some((plan) => plan && total(plan.outcome.shortfall_m3) >= 0.5) && row("Not supplied", (plan) => `${number(total(plan.outcome.shortfall_m3))} m³`),
     row("Limits broken", (plan) => number(plan.violations.length)),

@@ -7,13 +7,14 @@ import { redraw, redrawSoon, store } from "./store.js";
 // The service sends a heartbeat event every 1.5 s, so this much silence is a hung connection.
 const SILENCE_MS = 5000;
 const RETRY_MS = 1500;
+const SETTLED_S = 3;
 const TICK_MS = 250;
 
 // Each is asked for again after one of its events, though not within `least` seconds of the last
 // time, and in any case after `most`.
 const ROUTES = {
   brief: { path: "", after: ["plan", "control"], least: 1, most: 3 },
-  outline: { after: [], least: 3, most: Infinity },
+  outline: { after: ["state"], least: 2, most: 60 }, // a demo that falls behind plans less often
   layout: { after: [], least: 3, most: Infinity },
   attention: { after: ["state", "plan", "control"], least: 1.5, most: 10 },
   why: { after: ["plan"], least: 1, most: 60 },
@@ -30,7 +31,7 @@ export class Feed {
   heard = Date.now();
   failed = new Set(); // the routes whose last answer did not come
   #lead = null; // of the site's clock over `ticking`
-  #jumps = 0;
+  #jumped = -Infinity;
   #asked = new Map();
   #stopper = null;
   #retryAt = 0;
@@ -94,7 +95,7 @@ export class Feed {
     Object.assign(this, { [name]: body, link: "live", heard: Date.now() });
     if (name === "state" && body.time && this.#lead !== null && seconds(body.time) > this.now + 60) {
       this.#lead = seconds(body.time) - ticking(); // a simulated plant runs ahead of real time
-      this.#jumps += 1;
+      this.#jumped = ticking();
     }
     for (const [route, last] of this.#asked) last.isDue ||= ROUTES[route].after.includes(name);
     redrawSoon();
@@ -102,23 +103,26 @@ export class Feed {
 
   async #ask(name, route) {
     const last = { at: Infinity, isDue: false };
-    const [jumps, plan] = [this.#jumps, this.plan];
+    const [began, plan] = [ticking(), this.plan];
     this.#asked.set(name, last);
     try {
-      this[name] = name === "why" && !plan ? null : await get(sitePath(this.id, route.path ?? `/${name}`));
+      const answer = name === "why" && !plan ? null : await get(sitePath(this.id, route.path ?? `/${name}`));
+      if (this.#asked.get(name) !== last) return; // it was asked before the link was lost
+      this[name] = answer;
       this.failed.delete(name);
-      if (name === "brief") this.#agree(jumps, plan);
+      if (name === "brief") this.#agree(began, plan);
     } catch {
-      this.failed.add(name);
+      if (this.#asked.get(name) === last) this.failed.add(name);
       last.isDue = true;
     }
     last.at = ticking();
     redrawSoon();
   }
 
-  // The brief has the last word, unless the stream has brought news since it was asked for.
-  #agree(jumps, plan) {
-    if (jumps === this.#jumps) this.#lead = seconds(this.brief.time) - ticking();
+  // The brief has the last word, unless the stream has news. A clock that got ahead of a fast
+  // stream would make fresh telemetry look stale.
+  #agree(began, plan) {
+    if (this.#jumped < began - SETTLED_S) this.#lead = seconds(this.brief.time) - ticking();
     if (!this.brief.plan && plan === this.plan) this.plan = null;
   }
 }

@@ -4,7 +4,7 @@
 import { tankOf } from "./assets.js";
 import { HOUR, iso, seconds } from "./clock.js";
 import { field, input, select } from "./dialog.js";
-import { FORCED, count, metres, span } from "./words.js";
+import { forcedWords, metres, number, span } from "./words.js";
 
 const HOURS = [1, 2, 4, 8, 12, 24, 72];
 
@@ -31,20 +31,23 @@ function readUntil({ zone, now }, form) {
 export function runningField(site, form) {
   const pumps = site.outline.pumps[form.asset].count;
   const options = Array.from({ length: pumps }, (_, index) => [`${index + 1}`, `${index + 1} of ${pumps}`]);
-  return form.state === "on" && pumps > 1 && field("Pumps", select(form, "running", options));
+  if (pumps > 1 && form.state === "out") return field("Pumps out", select(form, "out", [["all", `all ${pumps}`], ...options.slice(0, -1)]));
+  return pumps > 1 && form.state === "on" && field("Pumps on", select(form, "running", options));
 }
 
 export function readForce(site, form) {
   const { asset, state } = form;
   const { until, words, problem } = readUntil(site, form);
   const pumps = site.outline.pumps[asset].count;
-  const running = state === "on" && pumps > 1 ? Math.min(form.running, pumps) : undefined;
+  const running = pumps > 1 ? { on: Math.min(form.running, pumps), out: form.out < pumps ? pumps - form.out : undefined }[state] : undefined;
   return {
     command: { action: "force", asset, state, until, running },
-    words: `${FORCED[state]}${running ? ` with ${count(running, "pump")}` : ""} ${words}`,
+    words: `${forcedWords({ state, running }, pumps)} ${words}`,
     problem: state ? problem : "Choose on, off or out of service.",
   };
 }
+
+export const reserveText = (site, tank) => number(tankOf(site, tank).reserve, 2).replace(",", "");
 
 export const levelField = (form) => field("Reserve (m)", input(form, "level", { inputmode: "decimal", size: 6 }));
 

@@ -35,11 +35,13 @@ function planTile(site, freshness) {
   if (control.proposal && plan.status === "fallback" && !isSteering(site)) {
     return tile("Plan", { aside, headline: "None approved", lines: clipped("The site runs on its own controls."), actions });
   }
-  const { name, tone } = STATUSES[plan.status];
+  // Where water is rationed, falling short of demand is the purpose of a plan and no fault.
+  const isRationing = site.outline.rations && plan.status === "relaxed" && plan.violations.every((each) => each.limit === "demand");
+  const { name, tone } = isRationing ? { name: "Rationing", tone: "note" } : STATUSES[plan.status];
   const made = `Made at ${site.zone.when(seconds(plan.start), site.now)}.`;
   const words = {
     verified: `${made} Every limit holds in its replay.`,
-    relaxed: `${made} It breaks ${count(plan.violations.length, "limit")}.`,
+    relaxed: `${made} ${isRationing ? "Only demand is not met" : `It breaks ${count(plan.violations.length, "limit")}`}.`,
     fallback: sentence(plan.cause, site.names),
   }[plan.status];
   return tile("Plan", {
@@ -80,15 +82,17 @@ function todayTile(site) {
     return tile("Today", { aside: unanswered(site, "today"), headline: "No cost yet", lines: clipped(sentence(today?.note)) });
   }
   const { cost, baseline_cost: baseline, currency } = today;
+  if (!cost && !baseline) return tile("Today", { headline: "No cost", lines: clipped("Nothing has been spent today.") });
   const bar = (kind, label, amount) => [h("span", label),
     h("span.track", h("i", { class: kind, style: { width: `${(100 * Math.max(amount, 0)) / (Math.max(cost, baseline) || 1)}%` } })),
     h("span.value", money(amount, currency))];
+  const stored = today.stored_m3 >= 1 ? ": tanks are fuller" : "";
   const percent = Math.round(100 * today.saving);
   const verdict = percent ? `${number(Math.abs(percent))} % ${percent > 0 ? "less" : "more"} than on own controls` : "As much as on own controls";
   return tile("Today", {
     aside: unanswered(site, "today") || `${today.complete ? "" : "partial, "}since ${site.zone.when(seconds(today.since), site.now)}`,
     headline: money(cost, currency),
-    lines: [clipped(today.saving === null ? "Too early to state a saving." : `${verdict}.`),
+    lines: [clipped(today.saving === null ? `Too early to compare${stored}.` : `${verdict}.`),
       h("div.costs.live", { title: today.note }, bar("run", "Actual", cost), bar("own", "Own controls", baseline))],
   });
 }

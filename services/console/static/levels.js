@@ -10,7 +10,7 @@ import { metres } from "./words.js";
 export function levelsPanel(site, time, choose) {
   const tanks = Object.keys(site.state.tanks).map((name) => tankOf(site, name));
   const rows = tanks.length <= 5 ? 1 : tanks.length <= 16 ? 2 : 3;
-  const style = { "--columns": Math.min(Math.max(Math.ceil(tanks.length / rows), 2), 11) };
+  const style = { "--columns": Math.min(Math.ceil(tanks.length / rows), 11) };
   const key = legend(["measured", "measured"], ["estimated", "estimated"], ["planned", "planned"], ["reserve", "reserve"]);
   return panel("levels", "Tank levels", [unanswered(site, "trend"), key], tanks.length
     ? h("div.tanks.scroller", { class: tanks.length > 16 && "dense", style }, tanks.map((tank) =>
@@ -18,8 +18,8 @@ export function levelsPanel(site, time, choose) {
         h("span.name", { title: tank.name }, tank.name),
         h("span.value.live", tank.value),
         h("span.unseen", `, reserve ${metres(tank.reserve)}`),
-        h("span.chart", levelPlot(site, tank, time, site.plan), tank.flag && h("span.tag", { class: tank.tone }, sign(tank.tone), tank.flag)),
-        axis(time, { sparse: true }))))
+        h("span.chart", levelPlot(site, tank, time, site.plan)),
+        tank.flag ? h("span.tag", sign(tank.tone), tank.flag) : axis(time, { sparse: tanks.length > 2 }))))
     : empty("This site has no tanks."));
 }
 

@@ -16,13 +16,13 @@ import { attentionPanel, whyPanel } from "./side.js";
 export function overview(site, checks) {
   const time = timeline(site);
   const choose = (kind, name) => open({ pump: pumpDialog, tank: tankDialog, plant: plantDialog }[kind](site, name));
-  return h("main.overview",
+  const isSmall = site.layout?.kind !== "map" && [site.state.tanks, site.state.pumps, site.outline.valves].every((each) => Object.keys(each).length <= 4);
+  return h("main.overview", { class: isSmall && "small-site" },
     glance(site, checks),
-    attentionPanel(site),
+    h("div.side", attentionPanel(site), whyPanel(site)),
     schematicPanel(site, choose),
     site.state.time ? runsPanel(site, time, choose) : firstSteps(site),
-    levelsPanel(site, time, choose),
-    whyPanel(site));
+    levelsPanel(site, time, choose));
 }
 
 function firstSteps({ id, outline, now }) {

@@ -71,7 +71,7 @@ export function auditPage(site) {
   const save = () => download(sitePath(site.id, "/audit.csv"), `audit-${site.id}.csv`).catch((error) => report("alarm", `No export. ${failure(error)}`));
   const entries = (site.audit ?? []).filter((entry) => matches(...Object.values(entry))).reverse();
   const row = ({ time, by, action, asset, outcome, message, note }) => h("tr",
-    h("td", `${site.zone.day(seconds(time))} ${site.zone.time(seconds(time), true)}`), h("td", by), h("td", action), h("td", asset),
+    h("td", `${site.zone.day(seconds(time))} ${site.zone.time(seconds(time), true)}`), h("td", by === "clearwell" ? by : h("b", by)), h("td", action), h("td", asset),
     h("td", outcome === "refused" && sign("warning"), ` ${outcome}`), h("td.wordy", message), h("td.wordy", note));
   return page("audit", "Audit trail", [unanswered(site, "audit"), finder("Find an entry"), button("Export CSV", save)],
     entries.length

@@ -43,7 +43,7 @@ export const legend = (...entries) =>
   h("span.legend", entries.filter(Boolean).map(([kind, words]) => h("span", h("i.swatch", { class: kind }), words)));
 
 export const facts = (pairs) =>
-  h("dl.facts", pairs.filter(Boolean).map(([name, value]) => h("div", h("dt", name), h("dd", value))));
+  h("dl.facts", pairs.filter(Boolean).map(([name, value]) => h("div", h("dt", name), h("dd.live", value))));
 
 export const table = (heads, rows) =>
   h("table", h("thead", h("tr", heads.map((head) => h("th", { scope: "col" }, head)))), h("tbody", rows));

@@ -1,8 +1,10 @@
 // Where a layout's symbols and labels go in a box of some size, so that none covers another.
 // Lengths are sixteenths of a rem.
 
-const EDGE = { x: 34, y: 22 };
-const HALVES = { tank: [13, 15], plant: [15, 11], pump: [10, 10], valve: [9, 7], source: [8, 8], reservoir: [8, 8], zone: [6, 6] };
+const EDGE = { x: 48, y: 32 };
+const HALVES = { tank: [20, 14], plant: [15, 11], pump: [10, 10], valve: [9, 7], source: [8, 8], reservoir: [8, 8], zone: [6, 6] };
+const [ROW_GAP, WIDEST_ROW] = [0.07, 70]; // in a layout, and on the screen
+const CROWD = 70; // among more symbols than this, only tanks are labelled
 const LINE = 13;
 const LONGEST = 18;
 const ruler = new OffscreenCanvas(1, 1).getContext("2d");
@@ -14,7 +16,7 @@ const shortened = (name) => ([...name].length > LONGEST ? `${[...name].slice(0, 
 /** `kindOf` names a node's or link's symbol, if it has one. The order of HALVES is their rank. */
 export function place(layout, size, kindOf) {
   const isMap = layout.kind === "map";
-  const project = projection(layout.nodes, size, isMap);
+  const project = projection(layout, size, isMap);
   const spots = new Map(layout.nodes.map((node) => [node.id, project(node.x, node.y)]));
   const links = layout.links.map((link) => ({ ...link, route: route(link, spots, project, isMap) }));
   const rank = (symbol) => Object.keys(HALVES).indexOf(symbol.kind);
@@ -22,7 +24,7 @@ export function place(layout, size, kindOf) {
     ...layout.nodes.map((node) => ({ id: node.id, kind: kindOf(node), ...spots.get(node.id) })),
     ...links.map((link) => ({ id: link.id, kind: kindOf(link), ...middle(link.route) })),
   ].filter((symbol) => symbol.kind).sort((a, b) => rank(a) - rank(b));
-  const zoom = Math.min(Math.max(Math.sqrt((size.width * size.height) / symbols.length) / 95, 0.6), 1.5);
+  const zoom = Math.min(Math.max(Math.sqrt((size.width * size.height) / symbols.length) / 95, 0.8), isMap ? 1 : 2);
   const frame = { left: 0, top: 0, right: size.width, bottom: size.height };
   const taken = [];
   const isFree = (box) => box.left >= 0 && box.top >= 0 && box.right <= frame.right && box.bottom <= frame.bottom
@@ -30,19 +32,29 @@ export function place(layout, size, kindOf) {
   for (const symbol of symbols) taken.push(settle(symbol, zoom, isFree));
   const wires = isMap ? [] : links.flatMap((link) => link.route);
   for (const symbol of symbols) {
-    symbol.label = label(symbol, isFree, wires);
-    if (symbol.label) taken.push(symbol.label);
+    symbol.label = (symbol.kind === "tank" || symbols.length <= CROWD) && label(symbol, isFree, wires);
+    if (symbol.label) taken.push({ ...symbol.label, top: symbol.label.top - 2, bottom: symbol.label.bottom + 2 });
   }
   const path = (link) => `M${link.route.map(({ x, y }) => `${x.toFixed(1)} ${y.toFixed(1)}`).join("L")}`;
   return { symbols, zoom, pipes: links.map(path).join("") };
 }
 
-function projection(nodes, { width, height }, isMap) {
-  const range = (axis) => nodes.reduce(([low, high], node) => [Math.min(low, node[axis]), Math.max(high, node[axis])], [1, 0]);
-  const [[left, right], [top, bottom]] = [range("x"), range("y")];
-  let scales = [(width - 2 * EDGE.x) / (right - left || 1), (height - 2 * EDGE.y) / (bottom - top || 1)];
-  if (isMap) scales = scales.map(() => Math.min(...scales));
-  return (x, y) => ({ x: width / 2 + scales[0] * (x - (left + right) / 2), y: height / 2 + scales[1] * (y - (top + bottom) / 2) });
+function projection({ nodes, links }, { width, height }, isMap) {
+  const points = [...nodes.map(({ x, y }) => [x, y]), ...links.flatMap((link) => link.points ?? [])];
+  const sorted = (axis) => [...new Set(points.map((point) => point[axis]))].sort((a, b) => a - b);
+  const [xs, ys] = [sorted(0), sorted(1)];
+  const rowOf = isMap ? (y) => y - ys[0] : closedUp(ys);
+  const [wide, high] = [xs.at(-1) - xs[0], rowOf(ys.at(-1))];
+  let scales = [(width - 2 * EDGE.x) / (wide || 1e-9), (height - 2 * EDGE.y) / (high || 1e-9)];
+  scales = isMap ? scales.map(() => Math.min(...scales)) : [scales[0], Math.min(scales[1], WIDEST_ROW / ROW_GAP)];
+  return (x, y) => ({ x: width / 2 + scales[0] * (x - xs[0] - wide / 2), y: height / 2 + scales[1] * (rowOf(y) - high / 2) });
+}
+
+// An empty band across a schematic is room that its crowded parts need.
+function closedUp(ys) {
+  const rows = new Map([[ys[0], 0]]);
+  ys.slice(1).forEach((y, index) => rows.set(y, rows.get(ys[index]) + Math.min(y - ys[index], ROW_GAP)));
+  return (y) => rows.get(y);
 }
 
 function route(link, spots, project, isMap) {
@@ -79,8 +91,8 @@ function settle(symbol, zoom, isFree) {
 
 function label({ id, kind, x, y, half }, isFree, wires) {
   const name = shortened(id);
-  const lines = kind === "tank" || kind === "plant" ? 2 : 1;
-  ruler.font = `${lines > 1 ? "bold " : ""}11.5px ${getComputedStyle(document.body).fontFamily}`;
+  const lines = kind === "plant" ? 2 : 1;
+  ruler.font = `12px ${getComputedStyle(document.body).fontFamily}`;
   const own = [Math.max(ruler.measureText(name).width, lines > 1 ? 44 : 0) / 2 + 2, (lines * LINE) / 2];
   const [across, down] = [half[0] + own[0] + 2, half[1] + own[1] + 2];
   const slide = Math.max(own[0] - half[0], 0);

@@ -9,7 +9,7 @@ const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
 
 /** The hours on view: the plan's horizon, after `past` seconds of what happened. */
 export function timeline(site, { past = 12 * HOUR, now = site.now } = {}) {
-  const ahead = clamp(site.plan?.horizon_s ?? DAY, 6 * HOUR, 7 * DAY);
+  const ahead = clamp(site.outline.horizon_s, 6 * HOUR, 7 * DAY);
   const minute = now - (now % 60);
   const [from, until] = [minute - past, minute + ahead];
   const x = (time) => +clamp((WIDTH * (time - from)) / (until - from), -WIDTH, 2 * WIDTH).toFixed(1);
@@ -36,12 +36,12 @@ export function plot(time, under, ...over) {
 
 export function axis(time, { sparse = false } = {}) {
   const label = (at, words, kind) => h("span", { key: words + (kind ? "" : at), class: kind, style: { left: `${time.x(at) / 10}%` } }, words);
-  const isNowShown = !sparse && time.now > time.from;
+  const isNowShown = time.now > time.from;
   const fits = ({ time: at, isMajor }) => (isMajor || !sparse)
     && Math.abs(time.x(at) - WIDTH / 2) < (sparse ? 410 : 465)
-    && (!isNowShown || Math.abs(time.x(at) - time.x(time.now)) > 80);
+    && (!isNowShown || Math.abs(time.x(at) - time.x(time.now)) > (sparse ? 220 : 80));
   return h("div.axis", { "aria-hidden": true },
-    time.ticks.filter(fits).map((tick) => label(tick.time, tick.label)), isNowShown && label(time.now, "now", "present"));
+    time.ticks.filter(fits).map((tick) => label(tick.time, tick.label)), isNowShown && label(time.now, "now", sparse ? "now" : "present"));
 }
 
 /** A path through [time, value] points. A null value breaks it. */

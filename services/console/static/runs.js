@@ -6,18 +6,21 @@ import { h } from "./dom.js";
 import { mayAct } from "./health.js";
 import { empty, legend, panel, sign } from "./parts.js";
 import { axis, box, line, plot, scale, spansOf, steps, timesOf, valueAt, within } from "./plot.js";
+import { isSteering } from "./upcoming.js";
 import { flow, price } from "./words.js";
 
 export function runsPanel(site, time, choose) {
   const prices = pricesOf(site, site.plan, time);
   const names = switchedNames(site, site.plan);
   const plants = Object.keys(site.outline.plants);
-  const hasPumps = Object.keys(site.state.pumps).length > 0;
-  const key = legend(["ran", "ran"], ["run", "planned"], prices.size > 0 && ["dear", "dearer"]);
-  const hint = mayAct() && hasPumps && h("span.hint", "Select a pump to force it");
+  const pumps = Object.values(site.state.pumps);
+  const hasPumps = pumps.length > 0;
+  const key = legend(["ran", "ran"], isSteering(site) && ["run", "planned"], prices.size > 0 && ["dear", "dearer"], site.plan && !isSteering(site) && ["own", "on own controls"]);
+  const hint = names.length > 14 && hasPumps ? `${pumps.filter((pump) => pump.running).length} of ${pumps.length} running`
+    : mayAct() && hasPumps && h("span.hint", "Select a pump to force it");
   return panel("runs", hasPumps ? "Pump runs" : "Valves", [hint, key],
     hasPumps && priceRow(site, time, prices),
-    h("div.rows.scroller", { class: names.length > 14 && "dense" },
+    h("div.rows.scroller", { class: names.length > 14 && "dense", style: { "--rows": names.length + 1.6 * plants.length || 1 } },
       names.map((name) => switchRow(site, time, prices, switchOf(site, name), choose)),
       plants.map((name) => plantRow(site, time, name, choose)),
       names.length + plants.length === 0 && empty("There is nothing to switch.")),
@@ -34,8 +37,9 @@ export function pricesOf({ trend }, plan, time) {
   const tariffs = plan?.objective === "cost" ? Object.entries(plan.outcome.prices_per_kwh) : [];
   return new Map(tariffs.map(([tariff, values]) => {
     const start = seconds(plan.start);
-    const past = trend ? spansOf([...timesOf(trend), Infinity], trend.prices_per_kwh[tariff] ?? []) : [];
-    return [tariff, within([...within(past, -Infinity, start), ...spansOf(timesOf(plan), values)], time.from, time.until)];
+    const before = trend ? timesOf(trend).filter((at) => at < start) : [];
+    const past = before.map((_, index) => trend.prices_per_kwh[tariff]?.[index] ?? null);
+    return [tariff, within(spansOf([...before, ...timesOf(plan)], [...past, ...values]), time.from, time.until)];
   }));
 }
 
@@ -58,7 +62,7 @@ export function priceRow(site, time, prices, plan = site.plan) {
   const [low, high] = extremes(all.flat());
   const y = scale(Math.min(low, 0), high + 0.4 * Math.abs(high));
   const present = [...new Set(all.map((spans) => valueAt(spans, time.now)))].filter((value) => value !== undefined);
-  const labelled = all.length === 1 ? all[0].filter((span) => time.x(span.until) - time.x(span.from) > 70) : [];
+  const labelled = all.length === 1 ? all[0].filter((span) => time.x(span.until) - time.x(span.from) > 62) : [];
   return h("div.row.price",
     h("span.label", h("span.name", "Tariff", h("small", `${plan.currency || "price"} per kWh`)),
       h("span.value", present.length === 1 ? price(present[0]) : `${price(low)}–${price(high)}`)),
@@ -98,12 +102,10 @@ export const tariffShading = (site, time, prices, name) =>
 
 function switchRow(site, time, prices, asset, choose) {
   const { spans, isOwn } = plannedRuns(site.plan, asset);
-  const { name, override, isPump } = asset;
-  const meter = site.state.readings[`${name}.flow`];
-  const value = asset.running === null && meter ? flow(meter.value) : asset.value;
+  const { name, override, isPump, value } = asset;
   return h(isPump ? "button.row" : "div.row",
     { key: `switch ${name}`, class: asset.tone, ...(isPump && { type: "button", onclick: () => choose("pump", name) }) },
-    h("span.label", h("i.lamp.live", { class: asset.running === null ? "unknown" : asset.running > 0 && "on" }),
+    h("span.label", h("i.lamp.live", { class: asset.look }),
       h("span.name", { title: name }, name), h("span.value.live", value)),
     h("span.chart",
       plot(time, tariffShading(site, time, prices, name),

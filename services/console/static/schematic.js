@@ -6,7 +6,7 @@ import { h } from "./dom.js";
 import { empty, legend, panel, shape, unanswered } from "./parts.js";
 import { place } from "./placing.js";
 import { redraw } from "./store.js";
-import { flow } from "./words.js";
+import { flow, number } from "./words.js";
 
 const MOST_VALVES = 24;
 let size = null;
@@ -26,7 +26,7 @@ function mounted(node) {
 export function schematicPanel(site, choose) {
   const title = site.layout?.kind === "map" ? "Map" : "Schematic";
   const key = Object.keys(site.state.pumps).length > 0 && legend(["lamp on", "running"], ["lamp", "stopped"]);
-  return panel("schematic", title, [unanswered(site, "layout"), key],
+  return panel("schematic", title, [unanswered(site, "layout"), "Levels in metres", key],
     h("div.canvas", { mounted }, site.layout && size ? drawing(site, choose) : empty("Drawing…")));
 }
 
@@ -52,33 +52,33 @@ function symbol(site, spot, choose) {
   const text = (line, words) => h(line ? "text.value.live" : "text", { x: (label.left + label.right) / 2, y: label.top + 10 + 13 * line }, words);
   return h("g.symbol", { key: `${kind} ${id}`, class: [kind, tone, isChosen && "chosen"].filter(Boolean).join(" "), onclick: isChosen ? () => choose(kind, id) : null },
     h("title", [id, value, flag].filter(Boolean).join(", ")),
-    isChosen && h("circle.reach", { cx: x, cy: y, r: 20 * placed.zoom }),
+    isChosen && h("circle.reach", { cx: x, cy: y, r: 22 * placed.zoom }),
     h("g.glyph", { transform: `translate(${x} ${y}) scale(${placed.zoom})` }, glyph),
-    label && [text(0, label.name), (kind === "tank" || kind === "plant") && text(1, value)],
-    tone && h("g.sign", { class: tone, transform: `translate(${x + half[0] - 7} ${y - half[1] - 6}) scale(0.9)` }, shape(tone)));
+    label && [text(0, label.name), kind === "plant" && text(1, value)],
+    tone && h("g.sign", { class: tone, transform: `translate(${x + half[0] - 4} ${y - half[1] - 3}) scale(0.9)` }, shape(tone)));
 }
 
 const GLYPHS = {
   tank(site, { id }) {
     const tank = tankOf(site, id);
-    const depth = (level) => +(28 * tank.share(level)).toFixed(1);
+    const depth = (level) => +(26 * tank.share(level)).toFixed(1);
     const water = tank.level_m === null ? 0 : depth(tank.level_m);
     return { ...tank, isChosen: true, glyph: [
-      h("rect.hollow", { x: -12, y: -14, width: 24, height: 28 }),
-      h("rect.water.live", { class: tank.isEstimated && "guess", x: -12, y: 14 - water, width: 24, height: water }),
-      h("path.outline", { d: `M-12-14h24v28h-24zM-12 ${14 - depth(tank.reserve)}h6` }),
+      h("rect.hollow", { x: -19, y: -13, width: 38, height: 26 }),
+      h("rect.water.live", { class: tank.isEstimated && "guess", x: -19, y: 13 - water, width: 38, height: water }),
+      h("path.outline", { d: `M-19-13h38v26h-38zM-19 ${13 - depth(tank.reserve)}h4` }),
+      h("text.level.live", { y: 4.5 }, tank.level_m === null ? "?" : `${tank.isEstimated ? "≈" : ""}${number(tank.level_m, tank.level_m < 10 && !tank.isEstimated ? 2 : 1)}`),
     ] };
   },
   pump(site, { id, angle }) {
     const pump = switchOf(site, id);
-    return { ...pump, isChosen: pump.isPump, glyph: h("g.rotor.live", { class: stateOf(pump.running) },
-      h("circle", { r: 9 }), h("path", { d: "M-3.5-5 5.5 0-3.5 5z", transform: `rotate(${angle})` })) };
+    return { ...pump, isChosen: pump.isPump, glyph: h("g.rotor.live", { class: pump.look },
+      h("circle", { r: 9 }), h("path", { d: "M-5-4.5 6.5 0-5 4.5-2.5 0z", transform: `rotate(${angle})` })) };
   },
   valve(site, { id, angle }) {
-    const [valve, meter] = [switchOf(site, id), site.state.readings[`${id}.flow`]];
-    const isMetered = valve.running === null && meter;
-    return { ...valve, value: isMetered ? flow(meter.value) : valve.value, glyph: h("path.gate.live",
-      { class: stateOf(isMetered ? Math.abs(meter.value) : valve.running), d: "M-8-5.5 8 5.5v-11L-8 5.5z", transform: `rotate(${angle})` }) };
+    const valve = switchOf(site, id);
+    return { ...valve, glyph: h("path.gate.live",
+      { class: valve.look, d: "M-8-5.5 8 5.5v-11L-8 5.5z", transform: `rotate(${angle})` }) };
   },
   plant(site, { id }) {
     const meter = site.state.readings[`${id}.flow`];
@@ -93,5 +93,3 @@ const GLYPHS = {
     return { value: zone && flow(zone.demand_lps), tone: zone?.surge_lps > 0 && "warning", glyph: h("path.plain", { d: "M-5 5v-6l5-5 5 5v6z" }) };
   },
 };
-
-const stateOf = (running) => (running === null ? "unknown" : running > 0 && "on");

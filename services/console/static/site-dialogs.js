@@ -6,6 +6,7 @@ import { choices, confirmation, failure, report } from "./dialog.js";
 import { h } from "./dom.js";
 import { button, empty, notice } from "./parts.js";
 import { redraw } from "./store.js";
+import { isSteering } from "./upcoming.js";
 import { MODES, sentence } from "./words.js";
 
 const WATCH_S = 120;
@@ -45,6 +46,7 @@ export function approvalDialog(site) {
 
 async function load(site, dialog) {
   Object.assign(dialog, { plan: null, why: null, fault: "", refusal: null, unanswered: null });
+  redraw();
   try {
     const reasons = get(sitePath(site.id, "/why?plan=proposal")).catch(() => null);
     const [plan, why] = await Promise.all([get(sitePath(site.id, "/proposal")), reasons]);
@@ -58,16 +60,17 @@ async function load(site, dialog) {
 function approvalView(site, dialog) {
   const { plan, why, fault } = dialog;
   const waiting = site.control.proposal;
-  const again = waiting && button("Show the newer plan", () => load(site, dialog).then(redraw));
+  const again = waiting && button("Show the newer plan", () => load(site, dialog));
   if (!plan) return [fault ? h("div.offer", notice("warning", fault), again) : empty("Fetching the plan…"), confirmation(site, dialog, "")];
   const gone = waiting ? "A newer plan has superseded this one." : "This plan no longer waits for approval.";
   const problem = waiting?.id === plan.id || dialog.isBusy ? "" : gone;
-  const reasons = why ? [why.summary, ...why.trigger, ...why.changes] : [plan.cause];
+  const group = (title, lines = []) => lines.length > 0 && [h("h3", title), h("ul.reasons", lines.map((words) => h("li", sentence(words, site.names))))];
+  const reasons = [why && h("p", why.summary), group("What triggered it", why?.trigger ?? [plan.cause]), group("What it changes", why?.changes)];
   const decide = (action) => ({ command: { action, plan: plan.id }, problem });
-  const effect = `Approving sends this plan to the plant as orders. Rejecting leaves ${site.plan ? "the running plan in force" : "the site on its own controls"}.`;
+  const effect = `Approving sends this plan to the plant as orders. Rejecting leaves ${isSteering(site) ? "the running plan in force" : "the site on its own controls"}.`;
   return [
     h("div", { role: "alert" }, problem && h("div.offer", notice("warning", problem), again)),
-    comparison(site, plan, "Proposed", dialog.seen, h("ul.reasons", reasons.map((words) => h("li", sentence(words, site.names))))),
+    comparison(site, plan, "Proposed", dialog.seen, reasons),
     confirmation(site, dialog, problem || effect,
       { ...decide("reject"), label: "Reject", done: "The plan is rejected." },
       { ...decide("approve"), label: "Approve", needsTelemetry: true, done: "Approved. It is being checked against the present levels.", follow: () => watch(site, plan) }),

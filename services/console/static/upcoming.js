@@ -3,8 +3,8 @@
 import { seconds } from "./clock.js";
 import { count, flow, number, sentence } from "./words.js";
 
-export const isSteering = ({ plan, now }) => Boolean(plan && now < seconds(plan.start) + plan.horizon_s
-  && Object.keys({ ...plan.schedule.switches, ...plan.schedule.flows }).length);
+export const steers = ({ schedule }) => Object.keys({ ...schedule.switches, ...schedule.flows }).length > 0;
+export const isSteering = ({ plan, now }) => Boolean(plan) && steers(plan) && now < seconds(plan.start) + plan.horizon_s;
 
 /** Each has an `asset`, a time `at`, and `words`. Advice that was not taken is still due. */
 export function upcoming(site) {

@@ -1,11 +1,10 @@
 // A plan for something that is only supposed. It is shown, and goes nowhere else.
 
 import { post, sitePath } from "./api.js";
-import { tankOf } from "./assets.js";
 import { comparison } from "./comparison.js";
 import { close, failure, field, input, select } from "./dialog.js";
 import { h } from "./dom.js";
-import { levelField, readForce, readReserve, runningField, untilFields, untilValues } from "./forms.js";
+import { levelField, readForce, readReserve, reserveText, runningField, untilFields, untilValues } from "./forms.js";
 import { hindrance } from "./health.js";
 import { button, empty, notice } from "./parts.js";
 import { setting } from "./store.js";
@@ -39,8 +38,8 @@ function suppositions(site, dialog) {
   const asset = (label, change, names) => field(label, select(change, "asset", names.map((name) => [name, name])));
   return [
     h("div.fields", field("Demand, as % of the forecast", input(dialog, "demand", { inputmode: "decimal", size: 6 })),
-      add("Add a pump", pumps, () => ({ state: "out", running: "1", ...untilValues(site, "8") })),
-      add("Add a reserve", tanks, () => ({ level: tankOf(site, tanks[0]).reserve.toFixed(2), ...untilValues(site, "ever") }))),
+      add("Add a pump", pumps, () => ({ state: "out", running: "1", out: "all", ...untilValues(site, "8") })),
+      add("Add a reserve", tanks, () => ({ level: reserveText(site, tanks[0]), ...untilValues(site, "ever") }))),
     dialog.changes.map((change) => h("div.fields", { key: change.key },
       change.state
         ? [asset("Pump", change, pumps), field("Is", select(change, "state", Object.entries(FORCED))), runningField(site, change)]

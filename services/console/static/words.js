@@ -12,7 +12,7 @@ export function number(value, digits = 0) {
 
 export const metres = (level) => (level === null ? "no level" : `${number(level, 2)} m`);
 export const flow = (lps) => `${number(lps, Math.abs(lps) < 10 && lps ? 1 : 0)} L/s`;
-export const price = (perKwh) => number(perKwh, Math.abs(perKwh) < 1 ? 3 : Math.abs(perKwh) < 100 ? 2 : 0);
+export const price = (perKwh) => number(perKwh, 3).replace(/0$/, "");
 export const money = (cost, currency) => `${number(cost, Math.abs(cost) < 100 ? 2 : 0)} ${currency}`.trim();
 export const count = (many, thing) => `${number(many)} ${thing}${many === 1 ? "" : "s"}`;
 
@@ -44,3 +44,9 @@ export const STATUSES = {
 };
 
 export const FORCED = { on: "forced on", off: "forced off", out: "out of service" };
+
+/** With `out`, `running` is how many of a station's pumps stay in service. */
+export function forcedWords({ state, running }, pumps) {
+  if (!running || pumps === 1) return FORCED[state];
+  return state === "on" ? `forced on with ${count(running, "pump")}` : `down to ${count(running, "pump")} in service`;
+}

@@ -1,0 +1,60 @@
+"""Makes console.png: plays the made-up hillside town until the afternoon, then photographs it.
+
+Run it as `python docs/images/screenshot.py`. It needs Chromium, and takes about a minute.
+"""
+
+import shutil
+from datetime import UTC, datetime
+from importlib.resources import files
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from playwright.sync_api import sync_playwright
+
+from dispatch.site.control import Control
+from dispatch.site.load import load_site
+from dispatch.state import State
+from services.embedded import running
+from services.host import listen
+from services.plant.link import connect, ticks
+from services.plant.works import Works
+
+START, PLAYED_S = datetime(2026, 6, 9, tzinfo=UTC), 15 * 3600 + 2400
+FLAGS = [
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-lcd-text",  # grey edges keep the file small
+]
+
+
+def photograph(url: str, file: Path) -> None:
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=FLAGS)
+        page = browser.new_page(viewport={"width": 1920, "height": 1080})
+        page.goto(url)
+        page.set_default_timeout(120_000)
+        for part in (".symbol", ".costs", ".coming", ".measured[d*=L]"):
+            page.wait_for_selector(part, state="attached")
+        page.wait_for_timeout(2000)
+        page.screenshot(path=file)
+
+
+def main() -> None:
+    site = load_site(Path(str(files("services") / "examples" / "hillside.yaml")))
+    site = site.model_copy(update={"control": Control(mode="automatic")})
+    works = Works(site, State(START, {name: tank.level for name, tank in site.tanks.items()}))
+    with (
+        TemporaryDirectory() as folder,
+        running([site], {}, Path(folder), listen(0), time_limit=lambda _: 3.0) as service,
+    ):
+        with connect(service.url, site.id) as link:
+            for _ in ticks(works, link, 300, PLAYED_S, speed=1e6):
+                pass
+        photograph(service.url, Path(__file__).with_name("console.png"))
+
+
+if __name__ == "__main__":
+    main()

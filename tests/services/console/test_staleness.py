@@ -1,0 +1,70 @@
+"""The page says when it cannot be trusted, and recovers by itself."""
+
+import pytest
+from msgspec.structs import replace
+from playwright.sync_api import expect
+
+from tests.services.console.rig import READINGS, Works, cable_to, press, region, select_asset
+
+pytestmark = [pytest.mark.system, pytest.mark.xdist_group("console")]
+
+
+def expect_live(page):
+    expect(page.locator(".checks")).to_contain_text("alive")
+    expect(page.locator(".banner")).to_be_empty()
+    expect(page.locator(".tank .value")).to_have_css("font-style", "normal")
+    expect(page.get_by_role("button", name="Re-plan")).to_be_enabled()
+
+
+@pytest.mark.parametrize("fault", ["cut", "hung"])
+def test_a_connection_that_fails(service, visit, fault):
+    works = Works(service, fault).start()
+    with cable_to(service) as cable:
+        page = visit(works.address(cable.url), may_fail=True)
+        expect_live(page)
+        dialog = select_asset(page, "tower")
+        cable.cut() if fault == "cut" else setattr(cable, "state", "hung")
+        expect(page.locator(".banner")).to_contain_text("No connection to the service")
+        expect(page.locator(".tank .value")).to_have_css("font-style", "italic")
+        expect(dialog.get_by_role("button", name="Set reserve")).to_be_disabled()
+        expect(page.locator(".attention")).not_to_contain_text("Nothing abnormal")
+        works.send(READINGS | {"tower.level": 4.44}, later=60)
+        cable.state = "whole"
+        expect(dialog).to_contain_text("4.44 m")
+        expect(dialog.get_by_role("button", name="Set reserve")).to_be_enabled()
+        press(dialog, "Cancel")
+        expect_live(page)
+        page.close()
+
+
+def test_a_dispatcher_that_falls_silent(service, visit, monkeypatch):
+    page = visit(Works(service, "pulse").start().address())
+    expect_live(page)
+    beat = service.fleet.beat
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            service.fleet, "beat", lambda all: beat([b for b in all if b.site != "pulse"])
+        )
+        expect(page.locator(".banner")).to_contain_text("heartbeat has stopped")
+        expect(page.get_by_role("button", name="Change mode")).to_be_disabled()
+    expect_live(page)
+
+
+def test_telemetry_that_stops_and_a_plan_that_grows_old(service, visit, monkeypatch):
+    works = Works(service, "old-plan").start()
+    page, fleet = visit(works.address()), service.fleet
+    expect_live(page)
+    with monkeypatch.context() as patch:
+        # The site's clock runs on for two hours, in which nothing comes and nothing is planned.
+        patch.setattr(fleet, "due", lambda site: None)
+        snapshot = fleet.snapshots["old-plan"]
+        fleet.snapshots["old-plan"] = replace(snapshot, lead_s=snapshot.lead_s + 7200)
+        expect(page.locator(".banner")).to_contain_text("No telemetry for 2 h")
+        expect(page.locator(".banner")).to_contain_text("The plan is 2 h")
+        expect(region(page, "Plan")).to_contain_text("old")
+        expect(page.locator(".tank .value")).to_have_css("font-style", "italic")
+        expect(page.get_by_role("button", name="Re-plan")).to_be_disabled()
+        expect(page.get_by_role("button", name="Change mode")).to_be_enabled()
+    works.send()
+    expect(region(page, "Plan")).to_contain_text("Made at 09:0")
+    expect_live(page)
