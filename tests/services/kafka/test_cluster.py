@@ -75,9 +75,19 @@ def test_topics_are_created_as_they_should_be(real, rig):
         topic = f"{rig.prefix}.{name}"
         (found,) = done(admin.describe_configs([rd.ConfigResource("topic", topic)]))
         assert configs(name).items() <= {key: each.value for key, each in found.items()}.items()
-        compacted = name in ("state", "memory", "twin-changelog")
+        compacted = name in ("state", "memory", "heartbeat", "twin-changelog")
         assert found["cleanup.policy"].value == ("compact" if compacted else "delete")
         assert len(admin.list_topics(topic, 60).topics[topic].partitions) == 4
+
+
+def test_a_deployment_of_the_first_release_gets_the_topics_that_came_later(real, rig):
+    admin, later = rd.AdminClient(rig.client()), ("heartbeat", "audit")
+    old = [rd.NewTopic(f"{rig.prefix}.{n}", 3, config=configs(n)) for n in NAMES if n not in later]
+    done(admin.create_topics(old))
+    until(lambda: {each.topic for each in old} <= admin.list_topics(timeout=60).topics.keys())
+    assert verdict(rig) == ""
+    for topic in (f"{rig.prefix}.{name}" for name in later):
+        assert len(admin.list_topics(topic, 60).topics[topic].partitions) == 3
 
 
 @pytest.mark.parametrize(
