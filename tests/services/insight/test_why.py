@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace as with_changes
 from datetime import timedelta
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from dispatch import planner
 from dispatch.draft import Draft
 from dispatch.plan import Cause, Grounds
 from dispatch.schedule import FlowOrder, Schedule
+from dispatch.simulation import simulate
 from dispatch.site.load import load_site
 from services.dispatcher.overrides import Override
 from services.insight.changes import changes
@@ -210,3 +212,14 @@ def test_in_epanet_a_tank_reaches_its_reserve_about_when_the_sentence_says(seed)
             assert abs(real - claimed) < timedelta(minutes=20)
             checked += 1
     assert checked
+
+
+def test_a_pressure_binds_when_epanet_shows_it_at_its_least():
+    site = load_site(Path(services.__file__).parent / "examples" / "riverside.inp")
+    node, problem = site.pumps["Booster"].end, replayed(site, Schedule())[0]
+    trace = simulate(with_changes(problem, min_pressure={node: 1e3}), Schedule())
+    lowest, when = trace.pressures[node].min(), trace.times[trace.pressures[node].argmin()]
+    for spare, binds in ((0.1, True), (2.0, False)):
+        draft = Draft(with_changes(problem, min_pressure={node: lowest - spare}), trace, trace)
+        found = [b for b in why(site, planner.describe(draft, 0)).binding if b.asset == node]
+        assert [b.start <= at(when) <= b.until for b in found] == [True] * binds
