@@ -104,6 +104,7 @@ def test_the_plant_gets_a_plan_and_prometheus_sees_it(program, containers, progr
         programs.until(lambda: ask(at["api"], f"{SITE}/plan", token).is_success)
         programs.until(lambda: prometheus.answers_all(queries("hillside")))
         assert prometheus.healthy_rules() == {rule["alert"] for rule in RULES}
+        programs.until(lambda: not prometheus.values("ALERTS"))  # not even one that is pending
         # Two roles report each tank, and the dashboard shows it once.
         assert len(prometheus.values("clearwell_tank_level_meters")) == 2 * 14
         assert len(prometheus.values(queries("hillside")["operations: Levels: A"])) == 14
