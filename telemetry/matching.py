@@ -42,7 +42,11 @@ def match_columns(site: Site, columns: list[Column]) -> list[Match]:
     named = defaultdict(list)
     for point in {point.name: point for point in points(site).values()}.values():
         named[_key(_words(point.asset)), point.quantity].append(point.name)
-    found = [_with_unit(_match(site, column, named), column) for column in columns]
+    cases = Counter(tag.casefold() for tag in site.tags)
+    folded = {
+        name.casefold(): tag for name, tag in site.tags.items() if cases[name.casefold()] == 1
+    }
+    found = [_with_unit(_match(site, column, folded, named), column) for column in columns]
     # Of several columns for one point, only one that the site's tags name can be the right one.
     claims = Counter((m.tag.measures, m.how == "tag") for m in found if m.tag)
     for place, (heading, tag, how) in enumerate(found):
@@ -51,12 +55,16 @@ def match_columns(site: Site, columns: list[Column]) -> list[Match]:
     return found
 
 
-def _match(site: Site, column: Column, named: dict[tuple[str, Quantity], list[str]]) -> Match:
+def _match(
+    site: Site, column: Column, folded: dict[str, Tag], named: dict[tuple[str, Quantity], list[str]]
+) -> Match:
     for text in (column.heading, column.name):
         if text in site.tags:
             return Match(column.heading, site.tags[text], "tag")
         if text in points(site):
             return Match(column.heading, Tag(measures=text), "name")
+    if tag := folded.get(column.heading.casefold()) or folded.get(column.name.casefold()):
+        return Match(column.heading, tag, "tag")
     meant = sorted({name for key in _readings(column.name) for name in named.get(key, [])})
     if column.unit and len(meant) > 1:
         meant = [n for n in meant if _unit(column.unit, n.rpartition(".")[2])] or meant

@@ -11,7 +11,7 @@ from dispatch.audit.violations import STEP_S
 from dispatch.clock import pattern_time
 from dispatch.forecast import Forecast
 from dispatch.hydraulics.controls import timers
-from dispatch.hydraulics.inp_copy import line_of_rule
+from dispatch.hydraulics.inp_copy import MAX_ID, line_of_rule
 from dispatch.hydraulics.inp_text import cut_before, names_a_file, sections, words_of
 from dispatch.hydraulics.replay import open_network
 from dispatch.hydraulics.toolkit import EN, Project
@@ -51,14 +51,15 @@ def write_inp(site: Site, state: State, plan: Plan, path: Path) -> None:
             else:
                 lines += _edited(project, plan, name, body)
         lines += _added(project, plan, begins)
-    path.write_bytes(_encoded("\n".join(lines) + "\n", project.text.code_page))
+    path.write_bytes(_encoded("\n".join(lines) + "\n", project))
 
 
-def _encoded(text: str, code_page: str) -> bytes:
-    """As the user's own file is, since EPANET counts an id's length in bytes."""
+def _encoded(text: str, project: Project) -> bytes:
+    """As the user's own file is. EPANET counts an id's bytes, so a long one may need cp1252."""
+    is_long = any(len(name.encode()) > MAX_ID for name in (*project.nodes, *project.links))
     try:
-        return text.encode(code_page or "utf-8")
-    except UnicodeEncodeError:  # it was in two encodings
+        return text.encode(project.text.code_page or ("cp1252" if is_long else "utf-8"))
+    except UnicodeEncodeError:
         return text.encode()
 
 

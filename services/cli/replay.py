@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
@@ -13,7 +13,7 @@ from dispatch.errors import InputError
 from services.cli.command import Result
 from services.cli.options import Out, PriceOptions, SiteFile, local_moment
 from services.cli.output import progress, say, table
-from services.cli.tables import DatedTableFlags, Decimal, Encoding, Sheet, Zone
+from services.cli.tables import DatedTableFlags
 
 if TYPE_CHECKING:
     from dispatch.inputs.prices import Prices
@@ -26,6 +26,10 @@ if TYPE_CHECKING:
     from services.reports.replay_facts import ReplayFacts
 
 EVENTS_SHOWN = 20
+
+
+def _for_prices(flag: str, metavar: str | None = None) -> Any:
+    return Option(metavar=metavar, help=f"As --{flag}, for the prices.")
 
 
 @dataclass(frozen=True)
@@ -51,13 +55,13 @@ class AdviceOptions:
         str | None, Option(metavar="UNIT", help="Their unit, if the file has none.")
     ] = None
     # The plain flags are the history's.
-    price_decimal: Decimal = None
-    price_sheet: Sheet = None
-    price_encoding: Encoding = None
+    price_decimal: Annotated[Literal[".", ","] | None, _for_prices("decimal")] = None
+    price_sheet: Annotated[str | None, _for_prices("sheet", "NAME")] = None
+    price_encoding: Annotated[str | None, _for_prices("encoding", "NAME")] = None
     price_day_first: Annotated[
-        bool | None, Option("--price-day-first/--price-month-first", help="How to read 01/02/2026.")
+        bool | None, Option("--price-day-first/--price-month-first", help="The same for dates.")
     ] = None
-    price_timezone: Zone = None
+    price_timezone: Annotated[str | None, _for_prices("timezone", "ZONE")] = None
 
     @property
     def pricing(self) -> PriceOptions:

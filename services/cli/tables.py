@@ -10,21 +10,14 @@ from dispatch.errors import InputError
 if TYPE_CHECKING:
     from dispatch.inputs.options import TableOptions
 
-Decimal = Annotated[Literal[".", ","] | None, Option(help="The table's decimal mark.")]
-Sheet = Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")]
-Encoding = Annotated[
-    str | None, Option(metavar="NAME", help="The table's code page, such as cp1251, if not UTF-8.")
-]
-Zone = Annotated[
-    str | None, Option(metavar="ZONE", help="The zone of the table's times, if it states none.")
-]
-
 
 @dataclass(frozen=True)
 class TableFlags:
-    decimal: Decimal = None
-    sheet: Sheet = None
-    encoding: Encoding = None
+    decimal: Annotated[Literal[".", ","] | None, Option(help="The table's decimal mark.")] = None
+    sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")] = None
+    encoding: Annotated[
+        str | None, Option(metavar="NAME", help="The table's code page, such as cp1251.")
+    ] = None
 
     def for_table(self, prefix: str = "--") -> "TableOptions":
         from dispatch.inputs.options import TableOptions
@@ -45,4 +38,6 @@ class DatedTableFlags(TableFlags):
     day_first: Annotated[
         bool | None, Option("--day-first/--month-first", help="How to read 01/02/2026 in a table.")
     ] = None
-    timezone: Zone = None
+    timezone: Annotated[
+        str | None, Option(metavar="ZONE", help="The zone of the table's times, if it states none.")
+    ] = None

@@ -43,3 +43,9 @@ def test_the_sites_tags_settle_it():
     site = village(tags={"LT-1": {"measures": "tower.level", "unit": "cm"}})
     ours, rival = matched("LT-1", "L_tower", site=site, unit="m")
     assert (ours.tag.unit, ours.how, rival.tag) == ("cm", "tag", None)
+
+
+def test_a_tag_is_known_in_any_letter_case_unless_two_differ_only_so():
+    site = village(tags={"LT-1": "tower.level", "xy": "lift.flow", "XY": "lift.status"})
+    level, either = match_columns(site, [Column("lt-1 (CM)", "lt-1", "CM"), Column("Xy", "Xy", "")])
+    assert (level.tag.measures, level.tag.unit, either.tag) == ("tower.level", "cm", None)

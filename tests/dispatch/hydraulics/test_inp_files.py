@@ -213,6 +213,28 @@ def test_rules_are_exported_whatever_their_names(tmp_path):
     assert re.findall("THEN .*", (tmp_path / "p.inp").read_text()) == ["THEN VALVE V SETTING IS 1"]
 
 
+def test_a_long_id_is_exported_in_as_few_bytes_as_epanet_needs(tmp_path):
+    site = load_site(saved(tmp_path, renamed(), "utf-16"))
+    write_inp(site, state_of(site), plan(site, state_of(site), time_limit=0.05), tmp_path / "p.inp")
+    assert f"LINK {PUMP} ".encode("cp1252") in (tmp_path / "p.inp").read_bytes()
+
+
+def test_every_public_network_is_what_plain_epanet_reads(data):
+    networks = sorted((data / "networks").iterdir())
+    assert networks
+    for network in networks:
+        _, heads, flows, _ = run_plain(network, hours=0.01)
+        metres = 0.3048 if re.search(rb"(?i)units\s+GPM", network.read_bytes()) else 1
+        levels = {name: tank.level for name, tank in load_site(network).tanks.items()}
+        assert levels == pytest.approx({n: heads[n][0] * metres for n in levels}, abs=1e-6)
+        with toolkit.Project(network) as project:
+            project.openH()
+            project.initH(0)
+            project.runH()
+            ours = dict(zip(project.links, project.getlinkvalues(toolkit.EN.EN_FLOW), strict=True))
+        assert ours == {name: flow[0] for name, flow in flows.items()}
+
+
 def test_a_forecast_of_districts_opens_the_file_once(tmp_path, monkeypatch):
     site, opened, read = edited(tmp_path), [], toolkit.read_inp
     problem = pose(site, state_of(site), Forecast(demands={"Hill": Steps.constant(0.01)}))
