@@ -8,7 +8,8 @@ import re
 import subprocess
 import sys
 import time
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from importlib.resources import files
 from tempfile import TemporaryDirectory
 from threading import Thread
@@ -28,19 +29,25 @@ def resident_mb(service: psutil.Process) -> float:
     return total / 1e6
 
 
+@contextmanager
+def service_on(site: str, folder: str, *options: str) -> Iterator[tuple[int, str]]:
+    """The process id and the port of a service."""
+    serve = [*CLEARWELL, "serve", site, "--port", "0", "--state", folder, *options]
+    with subprocess.Popen(serve, stderr=subprocess.PIPE, text=True) as service:
+        try:
+            said = service.stderr.readline()
+            if not (port := re.search(r"127\.0\.0\.1:(\d+)", said)):
+                sys.exit(said)
+            # The service would stop at a full pipe.
+            Thread(target=service.stderr.read, daemon=True).start()
+            yield service.pid, port[1]
+        finally:
+            service.terminate()
+
+
 def samples(site: str, hours: str) -> list[float]:
-    with TemporaryDirectory() as folder:
-        serve = [*CLEARWELL, "serve", site, "--port", "0", "--state", folder]
-        with subprocess.Popen(serve, stderr=subprocess.PIPE, text=True) as service:
-            try:
-                said = service.stderr.readline()
-                if not (port := re.search(r"127\.0\.0\.1:(\d+)", said)):
-                    sys.exit(said)
-                # The service would stop at a full pipe.
-                Thread(target=service.stderr.read, daemon=True).start()
-                return while_driven(psutil.Process(service.pid), site, port[1], hours)
-            finally:
-                service.terminate()
+    with TemporaryDirectory() as folder, service_on(site, folder) as (pid, port):
+        return while_driven(psutil.Process(pid), site, port, hours)
 
 
 def while_driven(service: psutil.Process, site: str, port: str, hours: str) -> list[float]:

@@ -15,7 +15,7 @@ from services.messages import Beat, Rejected, Snapshot
 from telemetry.frames import Frame
 from telemetry.twin import Trigger
 
-_TOPICS: dict[Topic, tuple[type, str]] = {
+TOPICS: dict[Topic, tuple[type, str]] = {
     Topic.TELEMETRY: (Frame, "Readings from the plant."),
     Topic.STATE: (Snapshot, "Each site's twin. Ignore one whose offset and arrival are no later."),
     Topic.TRIGGERS: (Trigger, "Events that call for a new plan."),
@@ -32,7 +32,7 @@ _RECEIVED = (Topic.TELEMETRY, Topic.COMMANDS)
 
 def asyncapi() -> dict[str, Any]:
     payloads, schemas = msgspec.json.schema_components(
-        [_TOPICS[topic][0] for topic in Topic], ref_template="#/components/schemas/{name}"
+        [TOPICS[topic][0] for topic in Topic], ref_template="#/components/schemas/{name}"
     )
     return {
         "asyncapi": "3.0.0",
@@ -54,7 +54,7 @@ def _channel(topic: Topic, payload: dict[str, Any]) -> dict[str, Any]:
     key = {"type": "string", "description": "The site's id."}
     return {
         "address": f"{{prefix}}.{topic}",
-        "description": _TOPICS[topic][1],
+        "description": TOPICS[topic][1],
         "parameters": {"prefix": {"default": "clearwell"}},
         "messages": {topic.value: {"payload": payload, "bindings": {"kafka": {"key": key}}}},
     }
