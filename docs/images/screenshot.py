@@ -6,9 +6,11 @@ Run it as `python docs/images/screenshot.py`. It needs Chromium, and takes about
 import shutil
 from datetime import UTC, datetime
 from importlib.resources import files
+from io import BytesIO
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from PIL import Image
 from playwright.sync_api import sync_playwright
 
 from dispatch.site.control import Control
@@ -20,26 +22,26 @@ from services.plant.link import connect, ticks
 from services.plant.works import Works
 
 START, PLAYED_S = datetime(2026, 6, 9, tzinfo=UTC), 15 * 3600 + 2400
-FLAGS = [
+QUIET = [
     "--disable-background-networking",
     "--disable-component-update",
     "--disable-sync",
     "--disable-quic",
     "--no-first-run",
-    "--disable-lcd-text",  # grey edges keep the file small
 ]
 
 
 def photograph(url: str, file: Path) -> None:
     with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=FLAGS)
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
         page = browser.new_page(viewport={"width": 1920, "height": 1080})
         page.goto(url)
         page.set_default_timeout(120_000)
         for part in (".symbol", ".costs", ".coming", ".measured[d*=L]"):
             page.wait_for_selector(part, state="attached")
         page.wait_for_timeout(2000)
-        page.screenshot(path=file)
+        picture = Image.open(BytesIO(page.screenshot())).convert("RGB")
+    picture.quantize(dither=Image.Dither.NONE).save(file, optimize=True)  # a third of the size
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 // The condition of one tank, pump or valve. Every view takes it from here, so they all agree.
 
+import { isSilent } from "./health.js";
 import { FORCED, flow, metres } from "./words.js";
 
 // Sensors have noise, and plans may run a tank right down to its reserve.
@@ -7,23 +8,26 @@ const NOISE_M = 0.02;
 
 export const isUsable = (quality) => quality === "good" || quality === "uncertain";
 
+/** When all telemetry has stopped, the banner says so once, and no flag repeats it. */
+export const isFaulty = (site, { quality }) => !isUsable(quality) && !(quality === "stale" && isSilent(site));
+
 export function tankOf(site, name) {
   const tank = site.state.tanks[name];
   const byHand = site.control.reserves.find((each) => each.asset === name);
   const reserve = byHand?.level_m ?? tank.reserve_level_m;
-  const [tone, flag] = site.state.time ? tankFlag(tank, reserve, byHand) : [];
+  const [tone, flag] = site.state.time ? tankFlag(site, tank, reserve, byHand) : [];
   const isEstimated = tank.source === "estimated";
   const share = (level) => Math.min(Math.max((level - tank.min_level_m) / (tank.max_level_m - tank.min_level_m || 1), 0), 1);
   const value = `${isEstimated ? "≈ " : ""}${metres(tank.level_m)}`;
   return { ...tank, name, reserve, byHand, tone, flag, isEstimated, share, value };
 }
 
-function tankFlag(tank, reserve, byHand) {
+function tankFlag(site, tank, reserve, byHand) {
   if (tank.level_m === null) return ["alarm", "no reading"];
   if (tank.level_m <= tank.min_level_m + NOISE_M && reserve > tank.min_level_m) return ["alarm", "empty"];
   if (tank.level_m > tank.max_level_m + NOISE_M) return ["alarm", "too high"];
   if (tank.level_m < reserve - NOISE_M) return ["warning", "in reserve"];
-  if (!isUsable(tank.quality)) return ["warning", `sensor ${tank.quality}`];
+  if (isFaulty(site, tank)) return ["warning", `sensor ${tank.quality}`];
   if (tank.quality === "uncertain") return ["note", "uncertain"];
   return byHand ? ["manual", "reserve set"] : [];
 }
@@ -47,7 +51,7 @@ function switchFlag(site, name, seen, override) {
   if (override?.state === "out") return ["manual", override.running ? "partly out" : FORCED.out];
   if (hasFailed(site, name)) return ["alarm", "failed"];
   if (override) return ["manual", FORCED[override.state]];
-  return seen && seen.running !== null && !isUsable(seen.quality) ? ["warning", seen.quality] : [];
+  return seen && seen.running !== null && isFaulty(site, seen) ? ["warning", seen.quality] : [];
 }
 
 /** Whether there is anything for `restore` to put back in service. */

@@ -40,9 +40,9 @@ function planTile(site, freshness) {
   const { name, tone } = isRationing ? { name: "Rationing", tone: "note" } : STATUSES[plan.status];
   const made = `Made at ${site.zone.when(seconds(plan.start), site.now)}.`;
   const words = {
-    verified: `${made} Every limit holds in its replay.`,
+    verified: `${made} Every limit holds.`,
     relaxed: `${made} ${isRationing ? "Only demand is not met" : `It breaks ${count(plan.violations.length, "limit")}`}.`,
-    fallback: sentence(plan.cause, site.names),
+    fallback: isSteering(site) ? "The last plan goes on." : "The site runs on its own controls.",
   }[plan.status];
   return tile("Plan", {
     tone: site.link !== "live" ? null : tone === "alarm" ? tone : freshness.tone ?? tone,

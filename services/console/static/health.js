@@ -26,11 +26,14 @@ export function connectionOf(site) {
   return { text: "lost", tone: "alarm", warning: "No connection to the service.", detail };
 }
 
-function telemetryOf({ state, outline, now, zone }) {
+export const isSilent = ({ state, outline, now }) => Boolean(state.time) && now - seconds(state.time) > outline.stale_after_s;
+
+function telemetryOf(site) {
+  const { state, now, zone } = site;
   if (!state.time) return { text: "none yet", tone: "note" };
   const age = now - seconds(state.time);
   const text = `${span(age)} old`;
-  if (age <= outline.stale_after_s) return { text };
+  if (!isSilent(site)) return { text };
   const detail = `The last came at ${zone.when(seconds(state.time), now)}. Levels and pump states are not live.`;
   return { text, tone: "alarm", warning: `No telemetry for ${span(age)}.`, detail };
 }

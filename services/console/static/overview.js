@@ -19,7 +19,7 @@ export function overview(site, checks) {
   const isSmall = site.layout?.kind !== "map" && [site.state.tanks, site.state.pumps, site.outline.valves].every((each) => Object.keys(each).length <= 4);
   return h("main.overview", { class: isSmall && "small-site" },
     glance(site, checks),
-    h("div.side", attentionPanel(site), whyPanel(site)),
+    h("div.side", attentionPanel(site, checks), whyPanel(site)),
     schematicPanel(site, choose),
     site.state.time ? runsPanel(site, time, choose) : firstSteps(site),
     levelsPanel(site, time, choose));

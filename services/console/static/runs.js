@@ -1,6 +1,6 @@
 // Pump runs and valve openings over the tariff, with the plants' flows on the same hours.
 
-import { hasFailed, isUsable, switchOf } from "./assets.js";
+import { hasFailed, isFaulty, switchOf } from "./assets.js";
 import { seconds } from "./clock.js";
 import { h } from "./dom.js";
 import { mayAct } from "./health.js";
@@ -61,7 +61,7 @@ export function priceRow(site, time, prices, plan = site.plan) {
   }
   const [low, high] = extremes(all.flat());
   const y = scale(Math.min(low, 0), high + 0.4 * Math.abs(high));
-  const present = [...new Set(all.map((spans) => valueAt(spans, time.now)))].filter((value) => value !== undefined);
+  const present = [...new Set(all.map((spans) => valueAt(spans, Math.max(time.now, seconds(plan.start)))))].filter((value) => value !== undefined);
   const labelled = all.length === 1 ? all[0].filter((span) => time.x(span.until) - time.x(span.from) > 62) : [];
   return h("div.row.price",
     h("span.label", h("span.name", "Tariff", h("small", `${plan.currency || "price"} per kWh`)),
@@ -125,7 +125,7 @@ function plantRow(site, time, name, choose) {
   const past = (site.trend?.flows_lps[name] ?? []).map((lps, index) => [timesOf(site.trend)[index], lps]);
   const most = Math.max(capacity ?? 0, ...planned.map((span) => span.value), ...past.map(([, lps]) => lps));
   const y = scale(-0.06 * most, 1.1 * most);
-  const [tone, flag] = hasFailed(site, name) ? ["alarm", "short of its order"] : meter && !isUsable(meter.quality) ? ["warning", meter.quality] : [];
+  const [tone, flag] = hasFailed(site, name) ? ["alarm", "short of its order"] : meter && isFaulty(site, meter) ? ["warning", meter.quality] : [];
   return h("button.row.plant", { key: `plant ${name}`, class: tone, type: "button", onclick: () => choose("plant", name) },
     h("span.label", h("span.name", { title: name }, name, h("small", capacity ? `plant, up to ${flow(capacity)}` : "plant")),
       h("span.value.live", meter ? flow(meter.value) : "no meter")),

@@ -10,13 +10,14 @@ import { count, number, sentence } from "./words.js";
 
 const MOST_SWITCHES = 20;
 
-export function attentionPanel(site) {
+export function attentionPanel(site, checks) {
   const held = [...site.control.overrides, ...site.control.reserves];
   const items = (site.attention ?? []).filter((item) => !["override", "reserve_set"].includes(item.kind));
   const tally = ["alarm", "warning"].map((severity) => [severity, items.filter((item) => item.severity === severity).length]).filter(([, many]) => many);
   const isKnown = site.attention && site.state.time && site.link === "live" && !site.failed.has("attention");
-  const headline = tally.map(([severity, many]) => count(many, severity)).join(", ") || (isKnown ? "Nothing abnormal" : "Not known");
-  const tone = tally[0]?.[0] ?? (isKnown && "good");
+  const hasBanner = Object.values(checks).some((check) => check.warning);
+  const headline = tally.map(([severity, many]) => count(many, severity)).join(", ") || (!isKnown ? "Not known" : hasBanner ? "Nothing else" : "Nothing abnormal");
+  const tone = tally[0]?.[0] ?? (isKnown && !hasBanner && "good");
   const offer = (label, asset, dialog) => mayAct() && button(label, () => open(dialog(asset)), { off: hindrance(site), "aria-label": `${label} ${asset}` });
   return panel(`attention ${tone || ""}`, "Attention", unanswered(site, "attention"),
     h("p.headline.live", { role: "status" }, sign(tone), h("span", headline)),
