@@ -22,6 +22,9 @@ headers = {{ Authorization = "Bearer {operator}" }}
 request-timeout = 120  # a what-if waits for a solver to start
 parameters = {{ "path.id" = "village" }}
 
+[checks]
+max_response_time = 120
+
 # A body that fits the document may still name no pump of the site, or a time that has passed.
 [checks.positive_data_acceptance]
 expected-statuses = ["2xx", "404", "409", "422", "429"]
