@@ -1,5 +1,6 @@
 """The parts of a site over which water can be balanced, and the gates between them."""
 
+from collections import Counter
 from typing import NamedTuple
 
 from dispatch.hydraulics.districts import District
@@ -68,8 +69,7 @@ class Basin(NamedTuple):
 def basins(site: Site) -> dict[str, Basin]:
     if site.network:
         return {name: _of_district(site, each) for name, each in site_districts(site).items()}
-    layout = Layout(site)
-    found = {name: _of_tank(site, layout, name) for name in site.tanks}
+    found = _of_tanks(site, Layout(site))
     for zone in site.zones:
         meter = Gate(zone, (f"{zone}.flow",), None, None, False, None)
         found[zone] = Basin(zone, [], [(meter, 1)], [zone], [])
@@ -106,17 +106,21 @@ def _in_line(site: Site, link: str) -> list[str]:
     return [*places[1:], *(name for name, plant in site.plants.items() if plant.at in places)]
 
 
-def _of_tank(site: Site, layout: Layout, tank: str) -> Basin:
-    drawers = [route.origin for route in (*layout.routes.values(), *layout.supplies.values())]
-    gates = []
+def _of_tanks(site: Site, layout: Layout) -> dict[str, Basin]:
+    found = {name: Basin(name, [vessel], [], [], []) for name, vessel in vessels(site).items()}
+    drawers = Counter(way.origin for way in (*layout.routes.values(), *layout.supplies.values()))
     for link, route in layout.routes.items():
-        if sense := (route.destination == tank) - (route.origin == tank):
-            others = layout.stand_ins(link)[1:] if link in layout.chosen else []
-            if route.origin in site.sources and drawers.count(route.origin) == 1:
-                others = [*others, route.origin]
-            gates.append((_gate(site, link, others), sense))
-    zones = [zone for zone, route in layout.supplies.items() if route.origin == tank]
-    return Basin(tank, [vessels(site)[tank]], gates, zones, [f"{z}.pressure" for z in zones])
+        others = [] if link in site.pumps else layout.stand_ins(link)[1:]
+        if route.origin in site.sources and drawers[route.origin] == 1:
+            others = [*others, route.origin]
+        for tank, sense in ((route.destination, 1), (route.origin, -1)):
+            if tank in found and route.origin != route.destination:
+                found[tank].gates.append((_gate(site, link, others), sense))
+    for zone, route in layout.supplies.items():
+        if route.origin in found:
+            found[route.origin].zones.append(zone)
+            found[route.origin].pressures.append(f"{zone}.pressure")
+    return found
 
 
 def _gate(site: Site, link: str, others: list[str]) -> Gate:

@@ -7,7 +7,7 @@ from dispatch.inputs.units import HOUR
 from dispatch.site.links import WATER_WEIGHT
 from dispatch.site.schema import Site
 from dispatch.site.tags import USUAL_UNITS, Quantity, Tag, units_of
-from telemetry.basins import Basin, basins, network_of
+from telemetry.basins import Basin, basins, network_of, vessels
 from telemetry.cache import per_site
 from telemetry.ratings import ratings
 from telemetry.zones import peak_demand, zone_names
@@ -120,11 +120,15 @@ def _most_power(site: Site, pump: str) -> float:
     return WATER_WEIGHT * HIGHEST_M * (rating.most if rating else _whole_flow(site))
 
 
+@per_site
+def _basins_by_tank(site: Site) -> dict[str, Basin]:
+    return {vessel.name: basin for basin in basins(site).values() for vessel in basin.vessels}
+
+
 def _level(site: Site, point: Point) -> Point:
     """A tank can overflow, but not by half its height."""
     tank = site.tanks[point.asset]
-    basin = next(b for b in basins(site).values() if any(v.name == point.asset for v in b.vessels))
-    vessel = next(each for each in basin.vessels if each.name == point.asset)
+    basin, vessel = _basins_by_tank(site)[point.asset], vessels(site)[point.asset]
     rate = min(1.25 * _throughput(site, basin) / vessel.area, vessel.range / 600)
     return replace(
         point,
