@@ -151,6 +151,8 @@ def _read(files: list[Path], options: PriceOptions) -> "tuple[list[Site], dict[s
     priced = {}
     for file in files:
         site, prices = options.read(load_site(file))
+        if "/" in site.id or site.id in (".", ".."):
+            raise InputError(f"the id {site.id!r} cannot be part of a route; choose another", file)
         if site.id in sites:
             raise InputError(f"another site already has the id {site.id!r}", file)
         sites[site.id] = site

@@ -122,3 +122,9 @@ def test_accents_reach_every_file_of_a_plan(capfd, tmp_path, encoding, pump, fol
         assert load_site(folder / "águas.yaml").network == network
     else:
         assert code == 2 and "rename it" in capfd.readouterr().err
+
+
+def test_a_site_that_no_route_could_reach_is_not_served(capfd, tmp_path):
+    (site := tmp_path / "site.yaml").write_text(f"id: a/b\n{village(tmp_path).read_text()}")
+    assert run(["serve", str(site), "--state", str(tmp_path / "state"), "--port", "0"]) == 2
+    assert "cannot be part of a route" in capfd.readouterr().err
