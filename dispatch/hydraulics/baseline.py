@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dispatch.hydraulics.controls import settings_given
+from dispatch.hydraulics.convergence import has_few_trials
 from dispatch.hydraulics.gauges import customers
 from dispatch.hydraulics.replay import Replayer, blame_file
 from dispatch.hydraulics.toolkit import EN, Project
@@ -26,6 +27,7 @@ def settle(problem: Problem) -> tuple[Problem, Trace]:
     with replayer.project, blame_file(site):
         shut_off = _shut_off(replayer.project, site)
         run = replayer.run(Schedule())
+        is_excused = not has_few_trials(replayer.project)
     own = replayer.trace(run)
     unserved = []
     # Where the file runs no pump at all, it has no controls to learn from.
@@ -38,7 +40,7 @@ def settle(problem: Problem) -> tuple[Problem, Trace]:
     if site.planning.end == "own":
         usual = targets.keys() - problem.state.targets.keys()
         targets |= {name: min(targets[name], float(own.levels[name][-1])) for name in usual}
-    unbalanced_s = float(run.unbalanced[:-1] @ np.diff(run.times))
+    unbalanced_s = float(run.unbalanced[:-1] @ np.diff(run.times)) if is_excused else 0.0
     limits = replace(problem, targets=targets, min_pressure=floors, shut_off=shut_off)
     return replace(limits, unserved=unserved, unbalanced_s=unbalanced_s), own
 

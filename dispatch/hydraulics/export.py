@@ -11,6 +11,7 @@ from dispatch.audit.violations import STEP_S
 from dispatch.clock import pattern_time
 from dispatch.forecast import Forecast
 from dispatch.hydraulics.controls import timers
+from dispatch.hydraulics.convergence import option_lines
 from dispatch.hydraulics.inp_copy import MAX_ID, line_of_rule
 from dispatch.hydraulics.inp_text import cut_before, names_a_file, sections, words_of
 from dispatch.hydraulics.replay import open_network
@@ -128,8 +129,7 @@ def _added(project: Project, plan: Plan, begins: int) -> Iterator[str]:
     yield f" Rule Timestep {_hours(project.gettimeparam(EN.EN_RULESTEP))}"
     yield f" Pattern Start {_hours(patterns + begins)}"
     yield f" Start ClockTime {_hours((clock + begins) % DAY)}"
-    yield from (" Report Start 0:00", "", "[OPTIONS]", " Unbalanced Continue 10")
-    yield from (f" DAMPLIMIT {project.getoption(EN.EN_DAMPLIMIT):g}", "", "[END]")
+    yield from (" Report Start 0:00", "", "[OPTIONS]", *option_lines(project), "", "[END]")
 
 
 def _hours(seconds: int) -> str:

@@ -11,6 +11,7 @@ from dispatch.audit.violations import STEP_S
 from dispatch.clock import pattern_time
 from dispatch.hydraulics import controls
 from dispatch.hydraulics.calibration import scale_districts, scale_pumps
+from dispatch.hydraulics.convergence import UNBALANCED, set_solver_options
 from dispatch.hydraulics.districts import unsolved
 from dispatch.hydraulics.gauges import Gauges, Readings
 from dispatch.hydraulics.tanks import set_levels, stretch
@@ -23,7 +24,6 @@ from dispatch.series import Array
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
 
-UNBALANCED = 1  # EPANET's warning that its trials ran out
 # EPANET's states of a link: told to be closed, and open. In any higher one a valve has a setting.
 _SHUT, _OPEN = 2, 3
 
@@ -33,9 +33,7 @@ def open_network(problem: Problem, scheduled: Collection[str]) -> Project:
     site = problem.site
     assert site.network
     project = Project(site.network)
-    # Some real networks never converge without damping, and one bad step should not end a day.
-    project.setoption(EN.EN_UNBALANCED, 10)
-    project.setoption(EN.EN_DAMPLIMIT, project.getoption(EN.EN_DAMPLIMIT) or 0.01)
+    set_solver_options(project)
     controls.release(project, {project.links[name] for name in scheduled})
     found = {name: problem.state.running(name) for name in site.switched if name not in scheduled}
     begins = pattern_time(site, problem.state.time)

@@ -6,8 +6,9 @@ import epanet
 import numpy as np
 
 from dispatch.clock import pattern_time
+from dispatch.hydraulics.convergence import DAMP_LIMIT, UNBALANCED
 from dispatch.hydraulics.gauges import Gauges, Raw
-from dispatch.hydraulics.replay import UNBALANCED, open_network
+from dispatch.hydraulics.replay import open_network
 from dispatch.hydraulics.tanks import depth, spilling, stretch
 from dispatch.hydraulics.toolkit import EN, FIRST_ERROR
 from dispatch.model.network import Setting
@@ -98,7 +99,7 @@ class Steady:
         self._set(question)
         code = epanet.EN_runH(self.project.handle)[0]
         if code == UNBALANCED or code > FIRST_ERROR:
-            self.project.setoption(EN.EN_DAMPLIMIT, 0.01)
+            self.project.setoption(EN.EN_DAMPLIMIT, DAMP_LIMIT)
             self._reset()
             self._set(question)
             code = epanet.EN_runH(self.project.handle)[0]

@@ -7,6 +7,12 @@ from typing import Any
 
 from dispatch.errors import InputError
 from dispatch.hydraulics.controls import decisions, settings_given
+from dispatch.hydraulics.convergence import (
+    LOOSEST_ACCURACY,
+    USUAL_TRIALS,
+    has_few_trials,
+    has_loose_accuracy,
+)
 from dispatch.hydraulics.inp_text import NAME_ENCODING, rows
 from dispatch.hydraulics.toolkit import EN, Project
 from dispatch.inputs.units import DAY, HOUR
@@ -59,6 +65,13 @@ def _remarks(project: Project) -> Iterator[str]:
             f"The .inp file's demand charge of {charge:g} a kW is not counted; "
             "a tariff in a site file can state one."
         )
+    if has_loose_accuracy(project):
+        yield (
+            "The .inp file's Accuracy lets EPANET stop before its flows balance, "
+            f"so plans and plan.inp use {LOOSEST_ACCURACY:g}."
+        )
+    if has_few_trials(project):
+        yield f"The .inp file has under {USUAL_TRIALS} Trials; if a plan is unbalanced, raise them."
     ids = (*project.nodes, *project.links) if project.text.sample else ()
     if accented := next((name for name in ids if not name.isascii()), ""):
         yield f"The .inp file {project.text._replace(sample=accented).assumption(NAME_ENCODING)}."
