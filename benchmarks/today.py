@@ -13,9 +13,10 @@ from dispatch.site.load import load_site
 from dispatch.state import State
 from services.backtest.loop import Loop
 from services.dispatcher.memory import Memory
-from services.insight.keeping import new_ledger
-from services.insight.today import reckoned
-from services.plant.verdict import joined, judge
+from services.insight.today import cost_today
+from services.insight.today.baseline import new_ledger
+from services.plant.stretches import joined
+from services.plant.verdict import judge
 from services.plant.works import Works
 
 T = TypeVar("T")
@@ -38,7 +39,7 @@ def main(file: str) -> int:
         memory = Memory(ledger=ledger)
         ledger = new_ledger(site, loop.twin, memory, None, here) or ledger
         if (tick + 1) % 72 == 0:
-            shown = reckoned(site, loop.twin, ledger, loop.twin.time)
+            shown = cost_today(site, loop.twin, ledger, loop.twin.time)
             truth = judge(works.problem(300 * tick, works.first_state), joined(loop.traces))
             ours, theirs = truth.dispatched, truth.baseline
             cost = ours.billed.total - ours.billed.demand_charge

@@ -19,8 +19,8 @@ from dispatch.inputs.timeseries import read_series
 from dispatch.site.load import load_site
 from dispatch.site.schema import Site
 from services.replay.recording import Recording, record
+from telemetry.estimates import levels
 from telemetry.frames import Frame
-from telemetry.present import levels
 from telemetry.tags import points
 from telemetry.twin import Twin, fold
 

@@ -12,7 +12,8 @@ from services.api.views import SiteBrief
 from services.dispatcher.decision import Job
 from services.fleet import Fleet
 from services.plant.link import Link, ticks
-from services.plant.verdict import Verdict, joined, judge
+from services.plant.stretches import joined
+from services.plant.verdict import Verdict, judge
 from services.plant.works import Works
 
 TICK_S = 300

@@ -13,7 +13,8 @@ from services.bus import Message, Topic
 from services.messages import Receipt, Refusal, Snapshot, rejection
 from telemetry.clock import receive
 from telemetry.frames import Flaw, Frame, FrameError, read_frame
-from telemetry.twin import Trigger, Twin, arrival, unknown_tags
+from telemetry.triggers import Trigger
+from telemetry.twin import Twin, arrival, unknown_tags
 
 log = logging.getLogger("clearwell")
 

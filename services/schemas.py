@@ -13,7 +13,7 @@ from services.dispatcher.decision import Command, Memory
 from services.dispatcher.setpoints import Setpoint
 from services.messages import Beat, Rejected, Snapshot
 from telemetry.frames import Frame
-from telemetry.twin import Trigger
+from telemetry.triggers import Trigger
 
 TOPICS: dict[Topic, tuple[type, str]] = {
     Topic.TELEMETRY: (Frame, "Readings from the plant."),

@@ -10,7 +10,8 @@ from dispatch.site.schema import Site
 from telemetry.frames import Frame, FrameError
 from telemetry.quality import Value
 from telemetry.tags import STALE_S
-from telemetry.twin import Leap, Trigger, Twin, fold
+from telemetry.triggers import Trigger
+from telemetry.twin import Leap, Twin, fold
 
 LIVE_S = 60
 # No simulation leaps further in one frame.

@@ -11,13 +11,13 @@ from msgspec.structs import replace
 
 from dispatch.series import Array
 from dispatch.site.schema import Site
-from telemetry.accounts import LONGEST_GAP_S
-from telemetry.basins import vessels
+from telemetry.balance.accounts import LONGEST_GAP_S
+from telemetry.balance.compartments import vessels
+from telemetry.balance.levels import Gauge
 from telemetry.cache import per_site
-from telemetry.draws import draws
-from telemetry.gauges import Gauge
+from telemetry.consumption import consumption
 from telemetry.instant import Instant
-from telemetry.rows import unpacked, with_rows
+from telemetry.packed_table import unpacked, with_rows
 from telemetry.tags import STALE_S, points
 
 QUARTER_S = 900
@@ -27,7 +27,7 @@ LEVEL_M, POWER_W, FLOW_M3S = 0.01, 10.0, 1e-4
 
 
 class Sums(Struct, frozen=True, array_like=True, gc=False):
-    """Joules and m³ in the order of `Draws`, and the seconds for which each was known."""
+    """Joules and m³ in the order of `Consumption`, and the seconds for which each was known."""
 
     amounts: list[float]
     seconds: list[float]
@@ -63,7 +63,7 @@ class Diary(Struct, frozen=True, kw_only=True):
     rows: bytes = b""
 
 
-class Page(NamedTuple):
+class Rows(NamedTuple):
     """The rows in SI, with NaN for the unknown. Powers and flows are means up to each time."""
 
     times: Array
@@ -79,7 +79,7 @@ class _Form(NamedTuple):
     usual_gap_s: float
 
 
-def written(
+def extend_diary(
     site: Site,
     diary: Diary | None,
     then: Instant,
@@ -90,18 +90,18 @@ def written(
     """Carry it from one frame to the next. `midnight` began the day of the later one."""
     form, time = _form(site), then.time
     if diary is None or diary.shape != form.shape or diary.last * QUARTER_S >= time:
-        diary = _opened(site, time, ceil(time / QUARTER_S) - 1)
+        diary = _blank(site, time, ceil(time / QUARTER_S) - 1)
     if None in diary.opening and time < diary.since + STALE_S:
         pairs = zip(diary.opening, _levels(site, then, gauges), strict=True)
         diary = replace(diary, opening=[new if old is None else old for old, new in pairs])
     if until - time > max(LONGEST_GAP_S, form.usual_gap_s):
         return _after_silence(site, diary, then, until)
-    rates, is_unseen = draws(site).at(then), until - time > form.usual_gap_s
+    rates, is_unseen = consumption(site).at(then), until - time > form.usual_gap_s
     while (mark := (diary.last + 1) * QUARTER_S) < until:
         diary = replace(diary, quarter=diary.quarter.plus(rates, mark - time))
-        diary, time = _turned(site, diary, then._replace(time=mark), gauges), mark
+        diary, time = _with_row(site, diary, then._replace(time=mark), gauges), mark
         if diary.since < mark == midnight:
-            fresh, levels = _opened(site, mark, diary.last), _levels(site, then, gauges)
+            fresh, levels = _blank(site, mark, diary.last), _levels(site, then, gauges)
             diary = replace(fresh, opening=levels, rows=diary.rows)
     unseen_s = diary.unseen_s + is_unseen * (until - max(then.time, diary.since))
     return replace(diary, quarter=diary.quarter.plus(rates, until - time), unseen_s=unseen_s)
@@ -112,26 +112,26 @@ def diary_of(site: Site, diary: Diary | None) -> Diary | None:
     return diary if diary and diary.shape == _form(site).shape else None
 
 
-def page(site: Site, diary: Diary) -> Page:
+def rows_of(site: Site, diary: Diary) -> Rows:
     units = [LEVEL_M] * 2 * len(site.tanks) + _form(site).units
     table = unpacked(diary.rows, len(units)) * units
     times, columns = QUARTER_S * (diary.last + np.arange(1 - len(table), 1)), iter(table.T)
-    groups = site.tanks, site.tanks, draws(site).tariffs, site.plants
+    groups = site.tanks, site.tanks, consumption(site).tariffs, site.plants
     measured, estimated, powers, flows = ({n: next(columns) for n in names} for names in groups)
-    return Page(times.astype(float), measured, estimated, powers, flows)
+    return Rows(times.astype(float), measured, estimated, powers, flows)
 
 
 @per_site
 def _form(site: Site) -> _Form:
-    tariffs, flows = draws(site).tariffs, draws(site).flows
+    tariffs, flows = consumption(site).tariffs, consumption(site).flows
     names = repr([list(site.tanks), tariffs, list(site.plants), flows])
     stale = [points(site)[vessel.point].stale_s for vessel in vessels(site).values()]
     units = [POWER_W] * len(tariffs) + [FLOW_M3S] * len(site.plants)
     return _Form(zlib.crc32(names.encode()), units, max([STALE_S, *stale]))
 
 
-def _opened(site: Site, time: float, last: int) -> Diary:
-    nothing = Sums.none(len(draws(site).tariffs) + len(draws(site).flows))
+def _blank(site: Site, time: float, last: int) -> Diary:
+    nothing = Sums.none(len(consumption(site).tariffs) + len(consumption(site).flows))
     return Diary(
         shape=_form(site).shape,
         since=time,
@@ -148,7 +148,7 @@ def _levels(site: Site, now: Instant, gauges: dict[str, Gauge]) -> list[float | 
     return [round(value.value, 3) if value else carried.get(name) for name, value in read.items()]
 
 
-def _turned(site: Site, diary: Diary, now: Instant, gauges: dict[str, Gauge]) -> Diary:
+def _with_row(site: Site, diary: Diary, now: Instant, gauges: dict[str, Gauge]) -> Diary:
     """With the quarter that ends now as its last row."""
     quarter, rows = diary.quarter, diary.rows
     read = [now.usable(vessel.point) for vessel in vessels(site).values()]
@@ -169,7 +169,7 @@ def _turned(site: Site, diary: Diary, now: Instant, gauges: dict[str, Gauge]) ->
 def _after_silence(site: Site, diary: Diary, then: Instant, until: float) -> Diary:
     """Nobody knows what was drawn meanwhile, so the day's count begins anew."""
     last, width = ceil(until / QUARTER_S) - 1, 2 * len(site.tanks) + len(_form(site).units)
-    diary = _turned(site, diary, then, {})
+    diary = _with_row(site, diary, then, {})
     blank = [[None] * width] * min(last - diary.last, ROWS)
     rows = with_rows(diary.rows, blank, ROWS) if width else b""
-    return replace(_opened(site, until, last), rows=rows)
+    return replace(_blank(site, until, last), rows=rows)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from telemetry.basins import Gate
+from telemetry.balance.compartments import Gate
 from telemetry.quality import Value
 from telemetry.ratings import Rating
 from telemetry.tags import Point
@@ -12,7 +12,7 @@ from telemetry.tags import Point
 METER_ERROR, PUMP_ERROR, GUESS_ERROR = 0.01, 0.08, 0.5
 
 
-class Passing(NamedTuple):
+class GateFlow(NamedTuple):
     """In m³/s. A guess will carry a level, but no demand is inferred from it."""
 
     flow: float
@@ -21,7 +21,7 @@ class Passing(NamedTuple):
     is_modelled: bool = False
 
 
-SHUT = Passing(0.0, 0.0)
+SHUT = GateFlow(0.0, 0.0)
 
 
 class Instant(NamedTuple):
@@ -49,23 +49,23 @@ class Instant(NamedTuple):
         statuses = ((self.status(name), is_open) for name, is_open in rating.given)
         return rating.exact and all(not s or bool(s.value) == is_open for s, is_open in statuses)
 
-    def passing(self, gate: Gate, ratio: float) -> Passing:
+    def flow_through(self, gate: Gate, ratio: float) -> GateFlow:
         """By a meter, or else by the status and the model. `ratio` is real over model flow."""
         status = self.status(gate.status) if gate.status else None
         for name in gate.meters:
             meter = self.usable(name)
             # A meter that was last read before a start or a stop tells of the time before it.
             if meter and not (status and meter.time < status.time and _differ(gate, meter, status)):
-                return Passing(meter.value, METER_ERROR * abs(meter.value))
+                return GateFlow(meter.value, METER_ERROR * abs(meter.value))
         if status and not status.value:
             return SHUT
         if gate.rating and (status or gate.status is None):
             flow = ratio * gate.rating.at(self.running(gate.rating))
             holds = self.holds(gate.rating)
             error = max(PUMP_ERROR, gate.rating.spread) if holds else GUESS_ERROR
-            return Passing(flow, error * abs(flow), not holds, True)
+            return GateFlow(flow, error * abs(flow), not holds, True)
         half = (gate.rating.at(1) if gate.rating else gate.most or 0.0) / 2
-        return Passing(half, abs(half), True)
+        return GateFlow(half, abs(half), True)
 
 
 def _differ(gate: Gate, meter: Value, status: Value) -> bool:

@@ -6,7 +6,7 @@ from msgspec import Struct
 
 from dispatch.inputs.units import HOUR
 from dispatch.site.schema import Site
-from telemetry.basins import Vessel, basins
+from telemetry.balance.compartments import Vessel, compartments
 from telemetry.cache import per_site
 from telemetry.instant import Instant
 from telemetry.ratings import Rating, ratings
@@ -86,7 +86,9 @@ def with_trips(
 
 @per_site
 def _watched(site: Site) -> list[_Watched]:
-    fills = {g.name: b.vessels for b in basins(site).values() for g, way in b.gates if way > 0}
+    fills = {
+        g.name: b.vessels for b in compartments(site).values() for g, way in b.gates if way > 0
+    }
     return [
         _Watched(
             name,

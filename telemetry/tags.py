@@ -7,10 +7,10 @@ from dispatch.inputs.units import HOUR
 from dispatch.site.links import WATER_WEIGHT
 from dispatch.site.schema import Site
 from dispatch.site.tags import USUAL_UNITS, Quantity, Tag, units_of
-from telemetry.basins import Basin, basins, network_of, vessels
+from telemetry.balance.compartments import Compartment, compartments, vessels
 from telemetry.cache import per_site
 from telemetry.ratings import ratings
-from telemetry.zones import peak_demand, zone_names
+from telemetry.zones import network_of, peak_demand, zone_names
 
 STALE_S = 1800
 # Of a tank's range: waves, and the steps of a coarse sensor.
@@ -121,15 +121,19 @@ def _most_power(site: Site, pump: str) -> float:
 
 
 @per_site
-def _basins_by_tank(site: Site) -> dict[str, Basin]:
-    return {vessel.name: basin for basin in basins(site).values() for vessel in basin.vessels}
+def _basins_by_tank(site: Site) -> dict[str, Compartment]:
+    return {
+        vessel.name: compartment
+        for compartment in compartments(site).values()
+        for vessel in compartment.vessels
+    }
 
 
 def _level(site: Site, point: Point) -> Point:
     """A tank can overflow, but not by half its height."""
     tank = site.tanks[point.asset]
-    basin, vessel = _basins_by_tank(site)[point.asset], vessels(site)[point.asset]
-    rate = min(1.25 * _throughput(site, basin) / vessel.area, vessel.range / 600)
+    compartment, vessel = _basins_by_tank(site)[point.asset], vessels(site)[point.asset]
+    rate = min(1.25 * _throughput(site, compartment) / vessel.area, vessel.range / 600)
     return replace(
         point,
         low=-0.5 * tank.max_level,
@@ -139,10 +143,10 @@ def _level(site: Site, point: Point) -> Point:
     )
 
 
-def _throughput(site: Site, basin: Basin) -> float:
-    """The most that can come into a basin, or leave it."""
-    ways = {1: 0.0, -1: sum(peak_demand(site, zone) for zone in basin.zones)}
-    for gate, sense in basin.gates:
+def _throughput(site: Site, compartment: Compartment) -> float:
+    """The most that can come into a compartment, or leave it."""
+    ways = {1: 0.0, -1: sum(peak_demand(site, zone) for zone in compartment.zones)}
+    for gate, sense in compartment.gates:
         for way in (sense,) if gate.is_pump and sense else (1, -1):
             ways[way] += gate.most or math.inf
     return max(ways.values())

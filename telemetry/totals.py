@@ -22,7 +22,7 @@ class Totals(Struct, frozen=True):
     peaks: dict[str, float]
 
 
-def opened(site: Site, totals: Totals | None, time: float) -> Totals:
+def totals_at(site: Site, totals: Totals | None, time: float) -> Totals:
     """The totals with the local day and billing month of `time` begun. They never go back."""
     if totals and time < totals.day_ends:
         return totals

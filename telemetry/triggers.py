@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 
 from dispatch.site.schema import Site
-from telemetry.books import Books
+from telemetry.balance.books import Books
 from telemetry.instant import Instant
 from telemetry.pumps import Trip
 from telemetry.quality import reason
@@ -56,7 +56,7 @@ def trip_events(before: dict[str, Trip], after: dict[str, Trip]) -> Iterator[Eve
             yield Event("pump_back", pump, f"pump {pump} may run again")
 
 
-def book_events(site: Site, before: Books, after: Books) -> Iterator[Event]:
+def drift_and_surge_events(site: Site, before: Books, after: Books) -> Iterator[Event]:
     for pump, ratio in after.ratios.items():
         if ratio.drifts and not (pump in before.ratios and before.ratios[pump].drifts):
             said = f"pump {pump} gives {100 * ratio.value:.0f} % of the model's flow"

@@ -7,29 +7,27 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from dispatch.site.schema import Site
-from telemetry.basins import vessels
-from telemetry.books import Books, close
-from telemetry.diary import Diary, written
+from telemetry.balance.books import Books, close_books
+from telemetry.balance.compartments import vessels
+from telemetry.balance.levels import is_frozen
+from telemetry.diary import Diary, extend_diary
 from telemetry.forecast.history import History
 from telemetry.frames import Frame, Quality, Reading
-from telemetry.gauges import is_frozen
-from telemetry.hedging import band_event, inflow_event, stage
 from telemetry.instant import Instant
 from telemetry.pumps import Changes, Trip, with_trips
 from telemetry.quality import Value, empty, frozen, judge, with_moves
+from telemetry.reservoirs import band_event, inflow_event, stage
 from telemetry.tags import Point, points
-from telemetry.totals import Totals, opened, power_drawn, with_flow, with_power
+from telemetry.totals import Totals, power_drawn, totals_at, with_flow, with_power
 from telemetry.triggers import (
     Event,
     Trigger,
     available,
-    book_events,
     capacity_event,
+    drift_and_surge_events,
     sensor_event,
     trip_events,
 )
-
-__all__ = ["Leap", "Trigger", "Twin", "Value", "arrival", "fold", "prepare", "unknown_tags"]
 
 # Starts are counted by the day. The cap keeps a chattering contact from growing the state.
 HISTORY_S = 2 * 86400
@@ -82,9 +80,9 @@ def prepare(site: Site) -> None:
 def fold(site: Site, twin: Twin | None, frame: Frame) -> tuple[Twin, list[Trigger]]:
     """Take in a frame. A reading no newer than its point's last one changes nothing."""
     time = frame.time.timestamp()
-    turn = _Turn(site, twin or Twin(time=time, totals=opened(site, None, time)), time)
-    turn.read(frame.readings)
-    return turn.result()
+    work = _Fold(site, twin or Twin(time=time, totals=totals_at(site, None, time)), time)
+    work.read(frame.readings)
+    return work.result()
 
 
 def unknown_tags(site: Site, frame: Frame) -> list[str]:
@@ -104,13 +102,13 @@ def arrival(site: Site, twin: Twin | None, frame: Frame) -> Literal["new", "late
     return "late" if time < twin.time else "new"
 
 
-class _Turn:
+class _Fold:
     """One frame's work, on copies of what it changes."""
 
     def __init__(self, site: Site, twin: Twin, time: float) -> None:
         self.site, self.twin, self.time, self.table = site, twin, time, points(site)
         self.values, self.history, self.books = dict(twin.values), twin.history, twin.books
-        self.totals, self.capacities = opened(site, twin.totals, time), twin.capacities
+        self.totals, self.capacities = totals_at(site, twin.totals, time), twin.capacities
         self.now = Instant(max(time, twin.time), self.values, self.table)
         self.lost, self.pumps_read, self.diary = twin.lost, False, twin.diary
         self.events: list[Event] = []
@@ -178,11 +176,11 @@ class _Turn:
 
     def _close(self, then: Instant) -> None:
         before = self.books
-        self.books = close(self.site, before, self.history, then)
+        self.books = close_books(self.site, before, self.history, then)
         gauges, midnight = self.books.gauges, self.totals.day_began
-        self.diary = written(self.site, self.diary, then, self.time, gauges, midnight)
+        self.diary = extend_diary(self.site, self.diary, then, self.time, gauges, midnight)
         if self.books.stepped != before.stepped:
-            self.events += book_events(self.site, before, self.books)
+            self.events += drift_and_surge_events(self.site, before, self.books)
             levels = (vessel.point for vessel in vessels(self.site).values())
             self.stale = [self.table[n] for n in levels if n in then.values and not then.usable(n)]
 

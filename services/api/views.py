@@ -11,9 +11,9 @@ from dispatch.site.schema import Site
 from services.dispatcher.modes import mode_of
 from services.dispatcher.overrides import with_reserves
 from services.fleet import Fleet, Front
-from telemetry import present
-from telemetry.present import Level, Trust, trust
-from telemetry.quality import Value, reason
+from telemetry import estimates
+from telemetry.estimates import Level
+from telemetry.quality import Trust, Value, reason, trust
 from telemetry.tags import TO_SI, Point, points
 from telemetry.twin import Twin
 
@@ -139,8 +139,8 @@ def site_state(fleet: Fleet, name: str) -> SiteState:
     site, now, snapshot = fleet.sites[name], fleet.now(name), fleet.snapshots.get(name)
     twin, table = snapshot.twin if snapshot else None, points(site)
     values = twin.values if twin else {}
-    levels = present.levels(site, twin, now) if twin else {}
-    totals = present.state_at(site, twin, now) if twin else None
+    levels = estimates.levels(site, twin, now) if twin else {}
+    totals = estimates.state_at(site, twin, now) if twin else None
     switches = _switches(site, twin, now)
     held = with_reserves(site, fleet.memories[name].reserves.values())
     return SiteState(
@@ -181,8 +181,8 @@ def _tank(
 
 def _switches(site: Site, twin: Twin | None, now: float) -> dict[str, SwitchState]:
     values, history = (twin.values, twin.history) if twin else ({}, {})
-    out = present.out_of_service(site, twin, now) if twin else {}
-    ratios, found = present.pump_ratios(site, twin) if twin else {}, {}
+    out = estimates.out_of_service(site, twin, now) if twin else {}
+    ratios, found = estimates.pump_ratios(site, twin) if twin else {}, {}
     for asset in dict.fromkeys([*site.pumps, *site.switched]):
         runs = [Run(_utc(time), running) for time, running in history.get(asset, [])]
         tag, running = f"{asset}.status", runs[-1].running if runs else None
@@ -200,10 +200,10 @@ def _switches(site: Site, twin: Twin | None, now: float) -> dict[str, SwitchStat
 
 
 def _zones(site: Site, twin: Twin, now: float) -> dict[str, ZoneState]:
-    surges = present.surges(twin)
+    surges = estimates.surges(twin)
     return {
         zone: ZoneState(each.flow * 1e3, each.source, each.age_s, surges.get(zone, 0.0) * 1e3)
-        for zone, each in present.demands(site, twin, now).items()
+        for zone, each in estimates.demands(site, twin, now).items()
     }
 
 

@@ -18,7 +18,8 @@ from services.backtest.loop import TICK_S, Entry, Loop
 from services.backtest.scenarios import Saboteur, Scenario, first_sign
 from services.dispatcher.review import settled
 from services.plant.mishaps import Kind
-from services.plant.verdict import Verdict, joined, judge
+from services.plant.stretches import joined
+from services.plant.verdict import Verdict, judge
 from services.plant.works import Works
 
 

@@ -18,11 +18,12 @@ from services.dispatcher.limits import in_service, with_faults
 from services.dispatcher.memory import Fault
 from services.dispatcher.overrides import forced_on, with_pumps_held_off, with_reserves
 from services.dispatcher.supply import tanks_drawn
-from telemetry import present
+from telemetry import estimates
 from telemetry.forecast.demand import expect
 from telemetry.forecast.outlook import Outlook
+from telemetry.norms import norm_at
 from telemetry.twin import Twin
-from telemetry.zones import norm_at, usual_demand, zone_names
+from telemetry.zones import usual_demand, zone_names
 
 # A reserve is widened by so many standard deviations of a level that is estimated.
 DEVIATIONS = 2
@@ -61,17 +62,19 @@ def briefed(job: Job, prices: Steps | None) -> Brief:
     # What rationed customers draw is not what they want.
     learnt = () if site.rations else twin.learners
     demands = {zone: each.demand for zone, each in outlooks.items() if zone in learnt}
-    for zone, surge in (surges := present.surges(twin)).items():
+    for zone, surge in (surges := estimates.surges(twin)).items():
         if zone in outlooks:
             flow = norm_at(site, zone, twin.learners.get(zone), int(now // HOUR)).mean + surge
             demands[zone] = _at_least(outlooks[zone].demand, flow, now + SURGE_S)
-    doubted = {n: each for n, each in present.levels(site, twin, now).items() if not each.measured}
+    doubted = {
+        n: each for n, each in estimates.levels(site, twin, now).items() if not each.measured
+    }
     reserves = _errors_m(site, outlooks, now, site.planning.period)
     for name, metres in _burst_m(site, outlooks).items():
         reserves[name] += metres
     for name, level in doubted.items():
         reserves[name] += DEVIATIONS * level.sigma
-    inflows = {n: Steps.constant(flow) for n, flow in present.inflows(site, twin, now).items()}
+    inflows = {n: Steps.constant(flow) for n, flow in estimates.inflows(site, twin, now).items()}
     notes = [
         f"Tank {name} is estimated at {level.value:.2f} ± {DEVIATIONS * level.sigma:.2f} m."
         for name, level in doubted.items()
@@ -87,11 +90,11 @@ def briefed(job: Job, prices: Steps | None) -> Brief:
             demand_factor=None if job.demand_factor == 1 else Steps.constant(job.demand_factor),
             demands=demands,
             inflows=inflows,
-            pump_flows=present.pump_ratios(site, twin),
+            pump_flows=estimates.pump_ratios(site, twin),
         ),
         notes=notes,
         estimated=list(doubted),
-        tripped=list(present.out_of_service(site, twin, now)),
+        tripped=list(estimates.out_of_service(site, twin, now)),
         unseen_m=_errors_m(site, outlooks, now, now - twin.time + site.planning.replan_every),
     )
 
@@ -147,8 +150,8 @@ def _at_least(demand: Steps, flow: float, until: float) -> Steps:
 def _faults(job: Job, twin: Twin) -> dict[str, Fault]:
     """Those that orders showed, and those that telemetry tells."""
     now = job.state.time.timestamp()
-    left = dict.fromkeys(present.out_of_service(job.site, twin, now), 0.0)
-    left |= present.availability(job.site, twin, now)
+    left = dict.fromkeys(estimates.out_of_service(job.site, twin, now), 0.0)
+    left |= estimates.availability(job.site, twin, now)
     told = {name: Fault(now, now, True, each) for name, each in left.items()}
     return told | {n: each for n, each in job.faults.items() if each.left < left.get(n, np.inf)}
 

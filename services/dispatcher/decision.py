@@ -18,8 +18,8 @@ from services.dispatcher.orders import is_lapsing, issue
 from services.dispatcher.overrides import IDLE, Override, Reserve, overruled, with_reserves
 from services.dispatcher.prices import current
 from services.dispatcher.setpoints import Kind
-from telemetry.present import STALE_S, blind_tanks, state_at
-from telemetry.tags import points
+from telemetry.estimates import blind_tanks, state_at
+from telemetry.tags import STALE_S, points
 from telemetry.twin import Twin
 
 __all__ = ["Command", "Job", "Memory", "adopt", "ask", "decide", "obey", "overtaken"]

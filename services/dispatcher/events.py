@@ -11,8 +11,8 @@ from services.dispatcher.limits import band
 from services.dispatcher.memory import Fault, Memory
 from services.dispatcher.setpoints import Setpoint, in_force
 from services.dispatcher.supply import tanks_fed
-from telemetry.present import USABLE, trust
-from telemetry.twin import Twin, Value
+from telemetry.quality import USABLE, Value, trust
+from telemetry.twin import Twin
 
 # For an order to be solved, sent, obeyed and reported.
 GRACE_S = 180

@@ -27,7 +27,8 @@ from services.dispatcher.pulse import Pulse
 from services.dispatcher.settling import settle
 from services.dispatcher.worker import START_S, Interrupted, Worker, WorkerError
 from services.fleet import Desk, SiteMovedError
-from services.insight.keeping import new_ledger, with_changes
+from services.insight.today.baseline import new_ledger
+from services.insight.why.changes import with_changes
 from services.metrics import Metrics
 
 log = logging.getLogger("clearwell")

@@ -15,7 +15,7 @@ from services.dispatcher.overrides import Override, Reserve
 from services.dispatcher.prices import merged
 from services.dispatcher.setpoints import Setpoint
 from services.insight.ledger import Ledger
-from telemetry.twin import Trigger
+from telemetry.triggers import Trigger
 
 COMMANDS_KEPT = 100
 CAUSES_KEPT = 50

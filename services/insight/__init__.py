@@ -1,1 +1,1 @@
-"""What the console says of a site, in words and figures. Its routes add nothing to it."""
+"""What the console says of a site: `why`, `today`, `attention`, `trend` and `layout`."""

@@ -10,12 +10,10 @@ from dispatch.inputs.units import DAY
 from dispatch.series import Array
 from dispatch.site.schema import Site
 from services.insight.ledger import Ledger
-from telemetry import present
-from telemetry.diary import Diary, Page, diary_of, page
-from telemetry.draws import draws
-from telemetry.instant import Instant
+from telemetry import estimates
+from telemetry.consumption import consumption
+from telemetry.diary import Diary, Rows, diary_of, rows_of
 from telemetry.pumps import Changes
-from telemetry.tags import points
 from telemetry.twin import Twin
 
 Series = dict[str, list[float | None]]
@@ -46,7 +44,7 @@ def trend(site: Site, twin: Twin | None, ledger: Ledger | None, now: float) -> T
     # In a silence nobody knows what ran.
     known = [*read.values(), *guessed.values(), *(each[shown] for each in rows.powers.values())]
     heard = np.array(np.isfinite(known).any(axis=0) if known else [True] * len(times))
-    tariffs = draws(site).tariffs if ledger and ledger.is_priced else []
+    tariffs = consumption(site).tariffs if ledger and ledger.is_priced else []
     return Trend(
         times=[datetime.fromtimestamp(time, UTC) for time in times.tolist()],
         levels_m={name: _listed(np.fmax(read[name], guessed[name]), 3) for name in read},
@@ -61,13 +59,13 @@ def trend(site: Site, twin: Twin | None, ledger: Ledger | None, now: float) -> T
     )
 
 
-def _rows(site: Site, twin: Twin, diary: Diary | None) -> Page:
+def _rows(site: Site, twin: Twin, diary: Diary | None) -> Rows:
     """The diary's rows and the newest frame, with each mean at the time that it begins."""
-    old = page(site, diary) if diary else Page(np.empty(0), {}, {}, {}, {})
-    levels = present.levels(site, twin, twin.time)
+    old = rows_of(site, diary) if diary else Rows(np.empty(0), {}, {}, {}, {})
+    levels = estimates.levels(site, twin, twin.time)
     read = {n: each.value if each.measured else np.nan for n, each in levels.items()}
     carried = {n: np.nan if e.measured or e.age_s is None else e.value for n, e in levels.items()}
-    rates = np.array(draws(site).at(Instant(twin.time, twin.values, points(site))), float)
+    rates = np.array(consumption(site).at(estimates.instant_at(site, twin, twin.time)), float)
     sums = zip(diary.quarter.amounts, diary.quarter.seconds, strict=True) if diary else ()
     lately = [amount / seconds if seconds else np.nan for amount, seconds in sums]
 
@@ -77,8 +75,8 @@ def _rows(site: Site, twin: Twin, diary: Diary | None) -> Page:
             for n, name in enumerate(names, first)
         }
 
-    tariffs = draws(site).tariffs
-    return Page(
+    tariffs = consumption(site).tariffs
+    return Rows(
         times=np.append(old.times, twin.time),
         measured={n: np.append(old.measured.get(n, []), level) for n, level in read.items()},
         estimated={n: np.append(old.estimated.get(n, []), level) for n, level in carried.items()},

@@ -19,7 +19,7 @@ from services.fleet import Change
 from services.kafka.clients import site_of
 from services.kafka.cluster import Cluster
 from services.messages import rejection
-from telemetry.twin import Trigger
+from telemetry.triggers import Trigger
 
 # A trigger's words go into the site's memory, which must fit into one message, and into the log.
 MOST_LETTERS = 1000

@@ -15,7 +15,7 @@ from services.dispatcher.overrides import with_reserves
 from services.fleet import Fleet, Front
 from services.insight.today import Today, today
 from services.metrics.gauges import Sample
-from telemetry.present import levels, out_of_service
+from telemetry.estimates import levels, out_of_service
 from telemetry.quality import FAULTS
 from telemetry.twin import Twin
 

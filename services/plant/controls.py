@@ -13,7 +13,7 @@ class Controls:
     def __init__(self, orders_only: bool = False) -> None:
         self.is_heeding, self._orders_only = True, orders_only
         self._setpoints: dict[int, Setpoint] = {}
-        self._tripped: dict[str, int] = {}
+        self._stopped: dict[str, int] = {}
 
     def receive(self, setpoints: Iterable[Setpoint], now: datetime) -> None:
         known = self._setpoints | {
@@ -25,7 +25,7 @@ class Controls:
     def orders(self, now: datetime) -> Schedule:
         """What holds from `now` until the next change."""
         told = {
-            asset: Switch(0, 0) if self._tripped.get(asset) == each.seq else as_order(each)
+            asset: Switch(0, 0) if self._stopped.get(asset) == each.seq else as_order(each)
             for asset, each in in_force(self._setpoints.values(), now).items()
             if self.is_heeding
         }
@@ -38,6 +38,6 @@ class Controls:
         times = [time for each in self._setpoints.values() for time in (each.at, each.valid_until)]
         return min([latest, *(time for time in times if time > now)])
 
-    def trip(self, pump: str, now: datetime) -> None:
-        """Stop a pump until its next setpoint."""
-        self._tripped[pump] = in_force(self._setpoints.values(), now)[pump].seq
+    def stop(self, pump: str, now: datetime) -> None:
+        """Stop a pump until its next setpoint, as its protection does when it moves no water."""
+        self._stopped[pump] = in_force(self._setpoints.values(), now)[pump].seq

@@ -23,7 +23,7 @@ REPORT_DELAY = timedelta(milliseconds=1)
 class Sensors:
     def __init__(self, site: Site, seed: int) -> None:
         self._site, self._random = site, np.random.default_rng([seed, 2])
-        self._last: dict[str, float | Reading] = {}
+        self._last: dict[str, float | Reading | None] = {}
 
     def changes(self, trace: Trace) -> list[Frame]:
         """Statuses and flows as the stretch begins, and whenever something is switched."""

@@ -89,7 +89,7 @@ class Works:
         pump = min(dry, key=dry.__getitem__)
         if dry[pump]:
             trace = simulate(self.problem(dry[pump]), orders)
-        self._controls.trip(pump, now)
+        self._controls.stop(pump, now)
         self.protective_stops += 1
         return trace if dry[pump] else self._stretch(latest)
 

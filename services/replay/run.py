@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from services.replay.advice import Adviser
 from services.replay.recording import Recording
-from telemetry.present import Demand, Level, demands, levels, pump_ratios
+from telemetry.estimates import Demand, Level, demands, levels, pump_ratios
 from telemetry.triggers import Trigger
 from telemetry.twin import Twin, fold
 

@@ -4,7 +4,7 @@ import pytest
 
 from dispatch.hydraulics.districts import districts
 from dispatch.site.load import load_site
-from telemetry.present import pump_ratios
+from telemetry.estimates import pump_ratios
 from telemetry.ratings import ratings
 from tests.telemetry.plant import run
 

@@ -19,7 +19,7 @@ from services.dispatcher.setpoints import in_force
 from services.journal import Journal
 from services.metrics import Metrics
 from services.plant import sensors
-from services.plant.verdict import joined
+from services.plant.stretches import joined
 from services.plant.works import Works
 from telemetry.twin import fold
 from tests.dispatch.model.cases import link

@@ -6,8 +6,8 @@ from benchmarks.twin_accuracy import score
 from dispatch.inputs.timeseries import read_series
 from dispatch.site.load import load_site
 from services.replay.recording import record
-from telemetry.present import blind_tanks, demands, levels, pump_ratios
-from telemetry.regression import Fit
+from telemetry.balance.regression import Fit
+from telemetry.estimates import blind_tanks, demands, levels, pump_ratios
 from telemetry.twin import Twin
 from tests.services.village import village
 from tests.telemetry.plant import DAY, HOUR, SITE, T0, kinds, life, run, without

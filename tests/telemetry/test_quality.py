@@ -2,7 +2,7 @@ import pytest
 
 from dispatch.site.load import load_site
 from dispatch.site.mistakes import SiteError
-from telemetry.present import levels
+from telemetry.estimates import levels
 from telemetry.quality import reason
 from telemetry.tags import as_sent
 from telemetry.twin import arrival

@@ -2,7 +2,7 @@ import random
 
 import pytest
 
-from telemetry.present import availability, out_of_service, surges
+from telemetry.estimates import availability, out_of_service, surges
 from tests.services.village import village
 from tests.telemetry.plant import DAY, HOUR, SITE, T0, kinds, life, run
 

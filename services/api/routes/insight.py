@@ -8,13 +8,13 @@ from services.api.exchange import known_site, reply
 from services.api.openapi import Bodies
 from services.fleet import Front
 from services.insight.attention import attention
-from services.insight.changes import changes
-from services.insight.items import Item, Severity
+from services.insight.attention.items import Item, Severity
 from services.insight.layout import layout
-from services.insight.picture import Picture
+from services.insight.layout.picture import Picture
 from services.insight.today import Today, today
 from services.insight.trend import Trend, trend
 from services.insight.why import Why, why
+from services.insight.why.changes import changes
 
 
 def insight_routes(front: Front, bodies: Bodies) -> APIRouter:

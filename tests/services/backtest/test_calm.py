@@ -17,7 +17,8 @@ from services.bus.sqlite import SqliteBus
 from services.dispatcher.ladder import climb
 from services.journal import Journal
 from services.plant import demand, sensors
-from services.plant.verdict import joined, judge
+from services.plant.stretches import joined
+from services.plant.verdict import judge
 from services.plant.works import Works
 from tests.services.village import START, village
 

@@ -8,10 +8,10 @@ from msgspec.structs import replace
 from services.dispatcher.commands import Price
 from services.dispatcher.memory import Memory
 from services.dispatcher.worker import WorkerError
-from services.insight.keeping import new_ledger
-from services.insight.today import reckoned
+from services.insight.today import cost_today
+from services.insight.today.baseline import new_ledger
 from services.insight.trend import trend
-from telemetry.rows import unpacked, with_rows
+from telemetry.packed_table import unpacked, with_rows
 from telemetry.twin import Twin, fold
 from tests.services.village import at, frame, village
 
@@ -36,7 +36,7 @@ def reckon(site, twin, memory=None):
     memory = memory or Memory()
     ledger = new_ledger(site, twin, memory, None, here)
     memory = decode(encode(replace(memory, ledger=ledger)), type=Memory)
-    return reckoned(site, twin, memory.ledger, twin.time), memory
+    return cost_today(site, twin, memory.ledger, twin.time), memory
 
 
 def test_the_baseline_is_the_own_controls_run_with_the_water_in_the_tanks_made_good():
@@ -105,7 +105,7 @@ def test_a_failed_replay_is_said_and_not_tried_again_at_once():
     site = village()
     twin = lived(site, 1)
     ledger = new_ledger(site, twin, Memory(), None, broken)
-    day = reckoned(site, twin, ledger, twin.time)
+    day = cost_today(site, twin, ledger, twin.time)
     assert day.baseline_cost is None and "the solver died" in day.note
     assert new_ledger(site, twin, Memory(ledger=ledger), None, broken) is None
 
@@ -134,7 +134,7 @@ def test_a_site_file_with_another_tank_does_not_misread_the_old_diary():
     pipes = {"main": {"from": "tower", "to": "homes"}, "feed": {"from": "tower", "to": "new"}}
     site = village(tanks={"new": tank, "tower": tank}, pipes=pipes)
     assert trend(site, twin, None, twin.time).levels_m == {"new": [None], "tower": [4.72]}
-    assert reckoned(site, twin, None, twin.time).cost is None
+    assert cost_today(site, twin, None, twin.time).cost is None
 
 
 def test_packed_rows_come_back_as_they_were():

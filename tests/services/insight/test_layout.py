@@ -9,9 +9,8 @@ from msgspec.json import encode
 
 import services
 from dispatch.site.load import load_site
-from services.insight import network_map
-from services.insight.layers import layered
-from services.insight.layout import layout
+from services.insight.layout import layout, network_map
+from services.insight.layout.layered_graph import layered
 
 EXAMPLES = Path(services.__file__).parent / "examples"
 

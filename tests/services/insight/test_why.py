@@ -15,8 +15,8 @@ from dispatch.schedule import FlowOrder, Schedule
 from dispatch.simulation import simulate
 from dispatch.site.load import load_site
 from services.dispatcher.overrides import Override
-from services.insight.changes import changes
 from services.insight.why import why
+from services.insight.why.changes import changes
 from tests.services.insight.plans import LIFT, by_hand, replayed, told
 from tests.services.village import at, plan_of, village
 

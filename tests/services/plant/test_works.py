@@ -10,7 +10,8 @@ from dispatch.state import State
 from dispatch.trace import Meter
 from services.dispatcher.setpoints import setpoints_of
 from services.plant.demand import demand_factor
-from services.plant.verdict import joined, judge
+from services.plant.stretches import joined
+from services.plant.verdict import judge
 from services.plant.works import Works
 from telemetry.twin import fold, unknown_tags
 from tests.services.village import START, at, plan_of, village
