@@ -35,7 +35,10 @@ async function ask(path, options) {
   if (reply.ok) return reply;
   if (reply.status === 401 && held === token.read()) token.onRefused();
   const { detail } = await reply.json().catch(() => ({}));
-  throw new Refusal(reply.status, typeof detail === "string" ? detail : `the service answers ${reply.status}`);
+  throw new Refusal(
+    reply.status,
+    typeof detail === "string" ? detail : `the service answers ${reply.status}`,
+  );
 }
 
 export async function get(path, patienceMs = PATIENCE_MS) {

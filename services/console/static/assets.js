@@ -9,7 +9,8 @@ const NOISE_M = 0.02;
 export const isUsable = (quality) => quality === "good" || quality === "uncertain";
 
 /** When all telemetry has stopped, the banner says so once, and no flag repeats it. */
-export const isFaulty = (site, { quality }) => !isUsable(quality) && !(quality === "stale" && isSilent(site));
+export const isFaulty = (site, { quality }) =>
+  !isUsable(quality) && !(quality === "stale" && isSilent(site));
 
 export function tankOf(site, name) {
   const tank = site.state.tanks[name];
@@ -17,14 +18,19 @@ export function tankOf(site, name) {
   const reserve = byHand?.level_m ?? tank.reserve_level_m;
   const [tone, flag] = site.state.time ? tankFlag(site, tank, reserve, byHand) : [];
   const isEstimated = tank.source === "estimated";
-  const share = (level) => Math.min(Math.max((level - tank.min_level_m) / (tank.max_level_m - tank.min_level_m || 1), 0), 1);
+  const share = (level) =>
+    Math.min(
+      Math.max((level - tank.min_level_m) / (tank.max_level_m - tank.min_level_m || 1), 0),
+      1,
+    );
   const value = `${isEstimated ? "≈ " : ""}${metres(tank.level_m)}`;
   return { ...tank, name, reserve, byHand, tone, flag, isEstimated, share, value };
 }
 
 function tankFlag(site, tank, reserve, byHand) {
   if (tank.level_m === null) return ["alarm", "no reading"];
-  if (tank.level_m <= tank.min_level_m + NOISE_M && reserve > tank.min_level_m) return ["alarm", "empty"];
+  if (tank.level_m <= tank.min_level_m + NOISE_M && reserve > tank.min_level_m)
+    return ["alarm", "empty"];
   if (tank.level_m > tank.max_level_m + NOISE_M) return ["alarm", "too high"];
   if (tank.level_m < reserve - NOISE_M) return ["warning", "in reserve"];
   if (isFaulty(site, tank)) return ["warning", `sensor ${tank.quality}`];
@@ -41,10 +47,30 @@ export function switchOf(site, name) {
   const on = pump ? (pumps > 1 ? `${running} of ${pumps} on` : "on") : "open";
   // With no status, a meter still tells whether water passes.
   const meter = running === null ? site.state.readings[`${name}.flow`] : null;
-  const value = meter ? flow(meter.value) : running === null ? "no status" : running ? on : pump ? "off" : "shut";
-  const look = running === null && !meter ? "unknown" : Math.abs(running ?? meter.value) > 0 ? "on" : "off";
+  const value = meter
+    ? flow(meter.value)
+    : running === null
+      ? "no status"
+      : running
+        ? on
+        : pump
+          ? "off"
+          : "shut";
+  const look =
+    running === null && !meter ? "unknown" : Math.abs(running ?? meter.value) > 0 ? "on" : "off";
   const [tone, flag] = switchFlag(site, name, seen, override);
-  return { ...seen, name, isPump: Boolean(pump), pumps, override, running, value, look, tone, flag };
+  return {
+    ...seen,
+    name,
+    isPump: Boolean(pump),
+    pumps,
+    override,
+    running,
+    value,
+    look,
+    tone,
+    flag,
+  };
 }
 
 function switchFlag(site, name, seen, override) {
@@ -56,5 +82,7 @@ function switchFlag(site, name, seen, override) {
 
 /** Whether there is anything for `restore` to put back in service. */
 export const hasFailed = (site, name) =>
-  Boolean(site.state.pumps[name]?.out_of_service
-    || site.attention?.some((item) => item.asset === name && item.kind === "out_of_service"));
+  Boolean(
+    site.state.pumps[name]?.out_of_service ||
+    site.attention?.some((item) => item.asset === name && item.kind === "out_of_service"),
+  );

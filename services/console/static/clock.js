@@ -19,7 +19,8 @@ class Zone {
   #format;
 
   constructor(name) {
-    const offsets = (timeZone) => new Intl.DateTimeFormat("en-GB", { timeZone, timeZoneName: "longOffset" });
+    const offsets = (timeZone) =>
+      new Intl.DateTimeFormat("en-GB", { timeZone, timeZoneName: "longOffset" });
     try {
       [this.name, this.#format] = [name, offsets(name)];
     } catch {
@@ -28,7 +29,8 @@ class Zone {
   }
 
   wall(time) {
-    const [, sign, hours, minutes] = this.#format.format(time * 1000).match(/GMT(.)(\d+):(\d+)/) ?? [];
+    const [, sign, hours, minutes] =
+      this.#format.format(time * 1000).match(/GMT(.)(\d+):(\d+)/) ?? [];
     return sign ? time + (sign === "+" ? 1 : -1) * (hours * HOUR + minutes * 60) : time;
   }
 
@@ -44,7 +46,9 @@ class Zone {
   }
 
   time(time, withSeconds = false) {
-    return this.#date(time).toISOString().slice(11, withSeconds ? 19 : 16);
+    return this.#date(time)
+      .toISOString()
+      .slice(11, withSeconds ? 19 : 16);
   }
 
   weekday(time) {

@@ -26,25 +26,54 @@ export function dialogView(site, dialog) {
   const mounted = (node) => (dialog.node = node).showModal();
   const onclose = () => store.dialog === dialog && close();
   const oninput = () => Object.assign(dialog, { unanswered: null, refusal: null });
-  return h("dialog", { key: dialog.key, class: dialog.kind, "aria-labelledby": "dialog-title", mounted, onclose },
-    h("header", h("h2", { id: "dialog-title" }, dialog.title), h("span.soft", site.brief.name),
-      button("×", close, { class: "shut", "aria-label": "Close" })),
-    h("div.content", { onbeforeinput: oninput, onchange: oninput }, dialog.view(site, dialog)));
+  return h(
+    "dialog",
+    { key: dialog.key, class: dialog.kind, "aria-labelledby": "dialog-title", mounted, onclose },
+    h(
+      "header",
+      h("h2", { id: "dialog-title" }, dialog.title),
+      h("span.soft", site.brief.name),
+      button("×", close, { class: "shut", "aria-label": "Close" }),
+    ),
+    h("div.content", { onbeforeinput: oninput, onchange: oninput }, dialog.view(site, dialog)),
+  );
 }
 
 export const field = (label, control) => h("label.field", h("span", label), control);
 
 export const input = (owner, name, props = {}) =>
-  h("input", { autocomplete: "off", ...props, value: owner[name], oninput: setting(owner, ({ value }) => ({ [name]: value })) });
+  h("input", {
+    autocomplete: "off",
+    ...props,
+    value: owner[name],
+    oninput: setting(owner, ({ value }) => ({ [name]: value })),
+  });
 
 export const select = (owner, name, options) =>
-  h("select", { value: owner[name], oninput: setting(owner, ({ value }) => ({ [name]: value })) },
-    options.map(([value, words]) => h("option", { value }, words)));
+  h(
+    "select",
+    { value: owner[name], oninput: setting(owner, ({ value }) => ({ [name]: value })) },
+    options.map(([value, words]) => h("option", { value }, words)),
+  );
 
 export const choices = (owner, name, label, options) =>
-  h("fieldset.choices", h("legend", label), options.map(({ value, words, means, disabled }) =>
-    h("label", h("input", { type: "radio", name, disabled, checked: owner[name] === value, oninput: setting(owner, { [name]: value }) }),
-      h("span", h("b", words), means && h("small", means)))));
+  h(
+    "fieldset.choices",
+    h("legend", label),
+    options.map(({ value, words, means, disabled }) =>
+      h(
+        "label",
+        h("input", {
+          type: "radio",
+          name,
+          disabled,
+          checked: owner[name] === value,
+          oninput: setting(owner, { [name]: value }),
+        }),
+        h("span", h("b", words), means && h("small", means)),
+      ),
+    ),
+  );
 
 /**
  * The foot of a dialog: what will happen, and the buttons that make it so. An action has a `label`,
@@ -52,26 +81,44 @@ export const choices = (owner, name, label, options) =>
  */
 export function confirmation(site, dialog, effect, ...actions) {
   if (!mayAct()) return h("footer", h("div.buttons", button("Close", close)));
-  const offered = actions.filter(Boolean).map((action) => ({ ...action, hindrance: hindrance(site, action.needsTelemetry) }));
+  const offered = actions
+    .filter(Boolean)
+    .map((action) => ({ ...action, hindrance: hindrance(site, action.needsTelemetry) }));
   const hindered = offered.find((action) => action.hindrance)?.hindrance;
-  return h("footer",
+  return h(
+    "footer",
     effect && h("p.effect", effect),
-    h("div", { role: "alert" }, dialog.refusal ? notice("alarm", dialog.refusal) : hindered && notice("warning", hindered)),
-    h("div.buttons",
-      offered.length > 0 && field("Note for the audit trail", input(dialog, "note", { maxlength: 200, placeholder: "optional" })),
+    h(
+      "div",
+      { role: "alert" },
+      dialog.refusal ? notice("alarm", dialog.refusal) : hindered && notice("warning", hindered),
+    ),
+    h(
+      "div.buttons",
+      offered.length > 0 &&
+        field(
+          "Note for the audit trail",
+          input(dialog, "note", { maxlength: 200, placeholder: "optional" }),
+        ),
       button(offered.length ? "Cancel" : "Close", close),
-      offered.map((action, index) => button(action.label, () => send(site, dialog, action), {
-        key: action.command.action,
-        class: index === offered.length - 1 && "primary",
-        off: dialog.isBusy ? "Sending…" : action.hindrance || action.problem,
-      }))));
+      offered.map((action, index) =>
+        button(action.label, () => send(site, dialog, action), {
+          key: action.command.action,
+          class: index === offered.length - 1 && "primary",
+          off: dialog.isBusy ? "Sending…" : action.hindrance || action.problem,
+        }),
+      ),
+    ),
+  );
 }
 
 async function send(site, dialog, { command, done, follow }) {
   // After no answer the very same command goes again, so that it cannot count twice.
   const isRepeat = dialog.unanswered?.action === command.action;
   const id = crypto.getRandomValues(new Uint32Array(4)).join("-");
-  const body = isRepeat ? dialog.unanswered : { ...command, id, ...(dialog.note && { note: dialog.note }) };
+  const body = isRepeat
+    ? dialog.unanswered
+    : { ...command, id, ...(dialog.note && { note: dialog.note }) };
   Object.assign(dialog, { isBusy: true, refusal: null, unanswered: null });
   redraw();
   try {
@@ -82,21 +129,34 @@ async function send(site, dialog, { command, done, follow }) {
   } catch (error) {
     const isSure = error instanceof Refusal && error.status < 500;
     dialog.unanswered = isSure ? null : body;
-    dialog.refusal = isSure ? `Refused: ${error.message}` : `${failure(error)} It may or may not have been taken. Sending it again does no harm.`;
+    dialog.refusal = isSure
+      ? `Refused: ${error.message}`
+      : `${failure(error)} It may or may not have been taken. Sending it again does no harm.`;
     if (store.dialog !== dialog) report("alarm", dialog.refusal);
   }
   dialog.isBusy = false;
   redraw();
 }
 
-export const failure = (error) => (error instanceof Refusal ? sentence(error.message) : "The service did not answer.");
+export const failure = (error) =>
+  error instanceof Refusal ? sentence(error.message) : "The service did not answer.";
 
 /** Says how an action ended. Bad news stays until it is dismissed. */
 export function report(tone, words) {
   const result = (store.result = { tone, words });
-  if (tone === "good") setTimeout(() => store.result === result && setting(store, { result: null })(), RESULT_MS);
+  if (tone === "good")
+    setTimeout(() => store.result === result && setting(store, { result: null })(), RESULT_MS);
   redraw();
 }
 
-export const resultView = (result) => h("div.result", { role: "status" }, result &&
-  h("div", notice(result.tone, result.words), button("×", setting(store, { result: null }), { class: "shut", "aria-label": "Dismiss" })));
+export const resultView = (result) =>
+  h(
+    "div.result",
+    { role: "status" },
+    result &&
+      h(
+        "div",
+        notice(result.tone, result.words),
+        button("×", setting(store, { result: null }), { class: "shut", "aria-label": "Dismiss" }),
+      ),
+  );

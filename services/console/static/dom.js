@@ -68,7 +68,8 @@ function update(node, child, old) {
 function set(node, name, value) {
   if (name === "key" || name === "mounted") return;
   if (name === "style") {
-    for (const [property, text] of Object.entries(value ?? {})) node.style.setProperty(property, text);
+    for (const [property, text] of Object.entries(value ?? {}))
+      node.style.setProperty(property, text);
   } else if (name.startsWith("on") || PROPERTIES.has(name)) {
     if (node[name] !== value) node[name] = value ?? null;
   } else if (value === null || value === undefined || value === false) node.removeAttribute(name);

@@ -36,11 +36,11 @@ export class Feed {
   #stopper = null;
   #retryAt = 0;
   #timer;
+  #isClosed = false;
 
   constructor(id) {
     this.id = id;
-    this.#timer = setInterval(() => this.#tick(), TICK_MS);
-    this.#tick();
+    this.ready = this.#load();
   }
 
   get now() {
@@ -56,32 +56,66 @@ export class Feed {
   }
 
   get names() {
-    return [this.state.tanks, this.state.pumps, this.state.valves, this.state.zones, this.outline.plants]
-      .flatMap(Object.keys);
+    return [
+      this.state.tanks,
+      this.state.pumps,
+      this.state.valves,
+      this.state.zones,
+      this.outline.plants,
+    ].flatMap(Object.keys);
   }
 
   close() {
+    this.#isClosed = true;
     clearInterval(this.#timer);
     this.#stopper?.abort();
   }
 
+  // The first picture comes whole from plain requests, and waits for no timer or stream.
+  async #load() {
+    const [read, ask] = [(name) => get(sitePath(this.id, `/${name}`)), (name) => this.#ask(name)];
+    try {
+      const [state, control, heartbeat] = await Promise.all([
+        ...["state", "control", "heartbeat"].map(read),
+        ...["brief", "outline", "layout", "attention", "today", "trend"].map(ask),
+      ]);
+      this.plan = this.brief?.plan && (await read("plan"));
+      await ask("why");
+      Object.assign(this, { state, control, heartbeat, link: "live", heard: Date.now() });
+    } catch {
+      // The stream brings the same, or says why it cannot.
+    }
+    if (!this.#isClosed) this.#timer = setInterval(() => this.#tick(), TICK_MS);
+    redraw();
+  }
+
   #tick() {
     // A browser has six connections for each service, so a tab out of sight gives its own up.
-    if (document.hidden) return this.#stopper?.abort();
+    if (document.hidden) {
+      this.link = "connecting";
+      return this.#stopper?.abort();
+    }
     if (!this.#stopper && ticking() >= this.#retryAt) this.#listen();
     if (this.link !== "live") return;
     for (const [name, route] of Object.entries(ROUTES)) {
       const last = this.#asked.get(name);
       const wait = last?.isDue ? route.least : route.most;
       const isWanted = (route.page ?? store.page) === store.page;
-      if (isWanted && (!last || ticking() - last.at >= wait)) this.#ask(name, route);
+      if (isWanted && (!last || ticking() - last.at >= wait)) this.#ask(name);
     }
   }
 
   async #listen() {
     this.#stopper = new AbortController();
-    this.fault = await stream(sitePath(this.id, "/events"), this.#take.bind(this), this.#stopper, SILENCE_MS)
-      .then(() => "", (error) => (error instanceof Refusal ? error.message : ""));
+    this.fault = await stream(
+      sitePath(this.id, "/events"),
+      this.#take.bind(this),
+      this.#stopper,
+      SILENCE_MS,
+    ).then(
+      () => "",
+      (error) => (error instanceof Refusal ? error.message : ""),
+    );
     this.link = document.hidden ? "connecting" : "lost";
     this.#retryAt = document.hidden ? 0 : ticking() + RETRY_MS / 1000;
     this.#stopper = null;
@@ -93,7 +127,12 @@ export class Feed {
     // The service may have come back with another site file.
     if (this.link !== "live") this.#asked.clear();
     Object.assign(this, { [name]: body, link: "live", heard: Date.now() });
-    if (name === "state" && body.time && this.#lead !== null && seconds(body.time) > this.now + 60) {
+    if (
+      name === "state" &&
+      body.time &&
+      this.#lead !== null &&
+      seconds(body.time) > this.now + 60
+    ) {
       this.#lead = seconds(body.time) - ticking(); // a simulated plant runs ahead of real time
       this.#jumped = ticking();
     }
@@ -101,12 +140,13 @@ export class Feed {
     redrawSoon();
   }
 
-  async #ask(name, route) {
+  async #ask(name) {
+    const { path = `/${name}` } = ROUTES[name];
     const last = { at: Infinity, isDue: false };
     const [began, plan] = [ticking(), this.plan];
     this.#asked.set(name, last);
     try {
-      const answer = name === "why" && !plan ? null : await get(sitePath(this.id, route.path ?? `/${name}`));
+      const answer = name === "why" && !plan ? null : await get(sitePath(this.id, path));
       if (this.#asked.get(name) !== last) return; // it was asked before the link was lost
       this[name] = answer;
       this.failed.delete(name);

@@ -14,7 +14,12 @@ export function health(site) {
     const unknown = { text: "unknown" };
     return { connection, telemetry: unknown, plan: unknown, dispatcher: unknown };
   }
-  return { connection, telemetry: telemetryOf(site), plan: planOf(site), dispatcher: dispatcherOf(site) };
+  return {
+    connection,
+    telemetry: telemetryOf(site),
+    plan: planOf(site),
+    dispatcher: dispatcherOf(site),
+  };
 }
 
 export function connectionOf(site) {
@@ -26,7 +31,8 @@ export function connectionOf(site) {
   return { text: "lost", tone: "alarm", warning: "No connection to the service.", detail };
 }
 
-export const isSilent = ({ state, outline, now }) => Boolean(state.time) && now - seconds(state.time) > outline.stale_after_s;
+export const isSilent = ({ state, outline, now }) =>
+  Boolean(state.time) && now - seconds(state.time) > outline.stale_after_s;
 
 function telemetryOf(site) {
   const { state, now, zone } = site;
@@ -43,7 +49,12 @@ function planOf({ plan, outline, now }) {
   const age = now - seconds(plan.start);
   const text = `${span(age)} old`;
   if (age >= plan.horizon_s) {
-    return { text: "run out", tone: "alarm", warning: "The plan has run out.", detail: "The site is on its own controls." };
+    return {
+      text: "run out",
+      tone: "alarm",
+      warning: "The plan has run out.",
+      detail: "The site is on its own controls.",
+    };
   }
   if (age <= outline.replan_every_s + PLAN_GRACE_S) return { text };
   const detail = `A new one is due every ${span(outline.replan_every_s)}.`;
@@ -54,7 +65,12 @@ function dispatcherOf({ heartbeat }) {
   if (!heartbeat) return { text: "unknown" };
   if (heartbeat.alive) return { text: "alive" };
   const detail = "No new plans are made, and actions are off. Local control should take over.";
-  return { text: "silent", tone: "alarm", warning: "The dispatcher's heartbeat has stopped.", detail };
+  return {
+    text: "silent",
+    tone: "alarm",
+    warning: "The dispatcher's heartbeat has stopped.",
+    detail,
+  };
 }
 
 export const mayAct = () => store.me?.role === "operator";

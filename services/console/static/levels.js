@@ -11,16 +11,41 @@ export function levelsPanel(site, time, choose) {
   const tanks = Object.keys(site.state.tanks).map((name) => tankOf(site, name));
   const rows = tanks.length <= 5 ? 1 : tanks.length <= 16 ? 2 : 3;
   const style = { "--columns": Math.min(Math.ceil(tanks.length / rows), 11) };
-  const key = legend(["measured", "measured"], ["estimated", "estimated"], ["planned", "planned"], ["reserve", "reserve"]);
-  return panel("levels", "Tank levels", [unanswered(site, "trend"), key], tanks.length
-    ? h("div.tanks.scroller", { class: tanks.length > 16 && "dense", style }, tanks.map((tank) =>
-      h("button.tank", { key: tank.name, class: tank.tone, type: "button", onclick: () => choose("tank", tank.name) },
-        h("span.name", { title: tank.name }, tank.name),
-        h("span.value.live", tank.value),
-        h("span.unseen", `, reserve ${metres(tank.reserve)}`),
-        h("span.chart", levelPlot(site, tank, time, site.plan)),
-        tank.flag ? h("span.tag", sign(tank.tone), tank.flag) : axis(time, { sparse: tanks.length > 2 }))))
-    : empty("This site has no tanks."));
+  const key = legend(
+    ["measured", "measured"],
+    ["estimated", "estimated"],
+    ["planned", "planned"],
+    ["reserve", "reserve"],
+  );
+  return panel(
+    "levels",
+    "Tank levels",
+    [unanswered(site, "trend"), key],
+    tanks.length
+      ? h(
+          "div.tanks.scroller",
+          { class: tanks.length > 16 && "dense", style },
+          tanks.map((tank) =>
+            h(
+              "button.tank",
+              {
+                key: tank.name,
+                class: tank.tone,
+                type: "button",
+                onclick: () => choose("tank", tank.name),
+              },
+              h("span.name", { title: tank.name }, tank.name),
+              h("span.value.live", tank.value),
+              h("span.unseen", `, reserve ${metres(tank.reserve)}`),
+              h("span.chart", levelPlot(site, tank, time, site.plan)),
+              tank.flag
+                ? h("span.tag", sign(tank.tone), tank.flag)
+                : axis(time, { sparse: tanks.length > 2 }),
+            ),
+          ),
+        )
+      : empty("This site has no tanks."),
+  );
 }
 
 export function plannedLevels(plan, name, from) {
@@ -44,19 +69,37 @@ export function levelPlot(site, tank, time, plan, rival) {
   const past = time.now > time.from ? pastLevels(site, tank) : [];
   // A stretch is an estimate if either of its ends is.
   const isGuess = (index) => past[index - 1]?.[2] || past[index][2] || past[index + 1]?.[2];
-  return plot(time,
-    [band("band", y, tank.reserve, tank.max_level_m), band("reserve", y, tank.min_level_m, tank.reserve)],
-    path("estimated", past.map(([at, level], index) => [at, isGuess(index) ? level : null])),
-    path("measured", past.map(([at, level, isEstimated]) => [at, isEstimated ? null : level])),
+  return plot(
+    time,
+    [
+      band("band", y, tank.reserve, tank.max_level_m),
+      band("reserve", y, tank.min_level_m, tank.reserve),
+    ],
+    path(
+      "estimated",
+      past.map(([at, level], index) => [at, isGuess(index) ? level : null]),
+    ),
+    path(
+      "measured",
+      past.map(([at, level, isEstimated]) => [at, isEstimated ? null : level]),
+    ),
     path("planned", plannedLevels(plan, tank.name, time.now)),
     rival && path("rival", plannedLevels(rival, tank.name, time.now)),
-    past.length > 0 && tank.level_m !== null && path("dot", [past.at(-1), past.at(-1)]));
+    past.length > 0 && tank.level_m !== null && path("dot", [past.at(-1), past.at(-1)]),
+  );
 }
 
 function pastLevels({ trend, state, now }, tank) {
   if (!state.time) return [];
-  const newest = [tank.isEstimated || !tank.time ? now - (now % 60) : seconds(tank.time), tank.level_m, tank.isEstimated];
-  const samples = (trend?.levels_m[tank.name] ?? [])
-    .map((level, index) => [timesOf(trend)[index], level, trend.estimated[tank.name]?.[index]]);
+  const newest = [
+    tank.isEstimated || !tank.time ? now - (now % 60) : seconds(tank.time),
+    tank.level_m,
+    tank.isEstimated,
+  ];
+  const samples = (trend?.levels_m[tank.name] ?? []).map((level, index) => [
+    timesOf(trend)[index],
+    level,
+    trend.estimated[tank.name]?.[index],
+  ]);
   return [...samples.filter(([at]) => at < newest[0]), newest];
 }

@@ -12,7 +12,9 @@ import { empty, notice } from "./parts.js";
 import { identify, signInPage } from "./sign-in.js";
 import { drawWith, redraw, redrawSoon, store } from "./store.js";
 
-const PAGES = new Map(Object.entries({ overview, sensors: sensorsPage, audit: auditPage, sites: sitesPage }));
+const PAGES = new Map(
+  Object.entries({ overview, sensors: sensorsPage, audit: auditPage, sites: sitesPage }),
+);
 const LIST_MS = { onView: 2000, aside: 10_000 };
 const root = document.getElementById("console");
 let listTimer = null;
@@ -22,12 +24,25 @@ function view() {
   const { site, page } = store;
   const checks = site && page !== "sites" ? health(site) : { connection: connectionOf(null) };
   if (!store.me || !store.sites) return [banner(checks), empty("Connecting…")];
-  document.title = [Object.values(checks).some((check) => check.warning) && "STALE", site?.brief?.name, "Clearwell"].filter(Boolean).join(" · ");
+  document.title = [
+    Object.values(checks).some((check) => check.warning) && "STALE",
+    site?.brief?.name,
+    "Clearwell",
+  ]
+    .filter(Boolean)
+    .join(" · ");
   const isStale = checks.connection.tone || checks.telemetry?.warning;
-  return h("div.frame", { class: isStale && (checks.connection.tone ? "stale lost" : "stale") },
-    header(site, checks), banner(checks),
-    page === "sites" || site.isLoaded ? PAGES.get(page)(site, checks) : h("main.page", empty("Connecting…")),
-    store.dialog && dialogView(site, store.dialog), resultView(store.result));
+  return h(
+    "div.frame",
+    { class: isStale && (checks.connection.tone ? "stale lost" : "stale") },
+    header(site, checks),
+    banner(checks),
+    page === "sites" || site.isLoaded
+      ? PAGES.get(page)(site, checks)
+      : h("main.page", empty("Connecting…")),
+    store.dialog && dialogView(site, store.dialog),
+    resultView(store.result),
+  );
 }
 
 function draw() {
@@ -35,7 +50,12 @@ function draw() {
     patch(root, [view()]);
   } catch (error) {
     // A page that has stopped drawing must not pass for a live one.
-    patch(root, [notice("alarm", `The console cannot show this site (${error.message}). Try reloading the page.`)]);
+    patch(root, [
+      notice(
+        "alarm",
+        `The console cannot show this site (${error.message}). Try reloading the page.`,
+      ),
+    ]);
     throw error;
   }
 }
@@ -59,7 +79,10 @@ async function keepList() {
     // The service may have come back with other tokens.
     if (!store.signIn && (!store.me || store.listLost)) await identify();
     if (store.signIn) return;
-    const [sites, worst] = await Promise.all([get("sites", LIST_MS.aside / 2), get("attention", LIST_MS.aside / 2)]);
+    const [sites, worst] = await Promise.all([
+      get("sites", LIST_MS.aside / 2),
+      get("attention", LIST_MS.aside / 2),
+    ]);
     if (store.me) Object.assign(store, { sites, worst, listLost: false });
   } catch {
     store.listLost = true;
@@ -67,7 +90,10 @@ async function keepList() {
   follow();
   redraw();
   clearTimeout(listTimer);
-  listTimer = setTimeout(keepList, store.page === "sites" || store.listLost ? LIST_MS.onView : LIST_MS.aside);
+  listTimer = setTimeout(
+    keepList,
+    store.page === "sites" || store.listLost ? LIST_MS.onView : LIST_MS.aside,
+  );
 }
 
 addEventListener("hashchange", () => {
@@ -77,5 +103,15 @@ addEventListener("hashchange", () => {
 });
 drawWith(draw);
 setInterval(() => document.hidden || redrawSoon(), 1000); // ages grow, even if nothing comes
-redraw();
-keepList();
+start();
+
+// An open frame holds the load event back, so whatever photographs a loaded page gets the site.
+async function start() {
+  const latch = document.head.appendChild(document.createElement("iframe"));
+  latch.contentDocument.open();
+  redraw();
+  await keepList();
+  await store.site?.ready;
+  latch.contentDocument.close();
+  latch.remove();
+}

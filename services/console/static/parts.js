@@ -12,11 +12,16 @@ const SIGNS = {
 };
 const SPOKEN = { alarm: "Alarm", warning: "Warning", note: "Note" };
 
-export const shape = (tone) => [h("path.ground", { d: SIGNS[tone][0] }), h("path.figure", { d: SIGNS[tone][1] })];
+export const shape = (tone) => [
+  h("path.ground", { d: SIGNS[tone][0] }),
+  h("path.figure", { d: SIGNS[tone][1] }),
+];
 
 export function sign(tone) {
   if (!tone) return null;
-  const spoken = SPOKEN[tone] ? { role: "img", "aria-label": SPOKEN[tone] } : { "aria-hidden": true };
+  const spoken = SPOKEN[tone]
+    ? { role: "img", "aria-label": SPOKEN[tone] }
+    : { "aria-hidden": true };
   return h("svg.sign", { class: tone, viewBox: "0 0 16 16", ...spoken }, shape(tone));
 }
 
@@ -28,26 +33,52 @@ export function button(label, onclick, { off = "", ...props } = {}) {
 }
 
 export function panel(name, title, aside, ...body) {
-  return h("section.panel", { class: name, "aria-label": title },
-    h("header", h("h2", title), aside && h("div.aside", aside)), body);
+  return h(
+    "section.panel",
+    { class: name, "aria-label": title },
+    h("header", h("h2", title), aside && h("div.aside", aside)),
+    body,
+  );
 }
 
 /** A region that scrolls must take the keyboard too. */
-export const scroller = (label, ...body) => h("div.scroller", { tabindex: 0, role: "group", "aria-label": label }, body);
+export const scroller = (label, ...body) =>
+  h("div.scroller", { tabindex: 0, role: "group", "aria-label": label }, body);
 
 export const empty = (...words) => h("p.empty", words);
 
-export const notice = (tone, ...words) => h("p.notice", { class: tone }, sign(tone), h("span", words));
+export const notice = (tone, ...words) =>
+  h("p.notice", { class: tone }, sign(tone), h("span", words));
 
 export const legend = (...entries) =>
-  h("span.legend", entries.filter(Boolean).map(([kind, words]) => h("span", h("i.swatch", { class: kind }), words)));
+  h(
+    "span.legend",
+    entries
+      .filter(Boolean)
+      .map(([kind, words]) => h("span", h("i.swatch", { class: kind }), words)),
+  );
 
 export const facts = (pairs) =>
-  h("dl.facts", pairs.filter(Boolean).map(([name, value]) => h("div", h("dt", name), h("dd.live", value))));
+  h(
+    "dl.facts",
+    pairs.filter(Boolean).map(([name, value]) => h("div", h("dt", name), h("dd.live", value))),
+  );
 
 export const table = (heads, rows) =>
-  h("table", h("thead", h("tr", heads.map((head) => h("th", { scope: "col" }, head)))), h("tbody", rows));
+  h(
+    "table",
+    h(
+      "thead",
+      h(
+        "tr",
+        heads.map((head) => h("th", { scope: "col" }, head)),
+      ),
+    ),
+    h("tbody", rows),
+  );
 
 /** Says so when a panel's own route has stopped answering. */
 export const unanswered = (site, route) =>
-  site.link === "live" && site.failed.has(route) && h("span.tag.warning", sign("warning"), "not up to date");
+  site.link === "live" &&
+  site.failed.has(route) &&
+  h("span.tag.warning", sign("warning"), "not up to date");

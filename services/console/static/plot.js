@@ -12,54 +12,87 @@ export function timeline(site, { past = 12 * HOUR, now = site.now } = {}) {
   const ahead = clamp(site.outline.horizon_s, 6 * HOUR, 7 * DAY);
   const minute = now - (now % 60);
   const [from, until] = [minute - past, minute + ahead];
-  const x = (time) => +clamp((WIDTH * (time - from)) / (until - from), -WIDTH, 2 * WIDTH).toFixed(1);
+  const x = (time) =>
+    +clamp((WIDTH * (time - from)) / (until - from), -WIDTH, 2 * WIDTH).toFixed(1);
   const step = until - from > 3 * DAY ? DAY : until - from > 40 * HOUR ? 12 * HOUR : 6 * HOUR;
   const ticks = [];
-  for (let wall = Math.ceil(site.zone.wall(from) / step) * step; wall < site.zone.wall(until); wall += step) {
+  for (
+    let wall = Math.ceil(site.zone.wall(from) / step) * step;
+    wall < site.zone.wall(until);
+    wall += step
+  ) {
     const time = site.zone.fromWall(wall);
     const isMajor = step === DAY ? wall % (2 * DAY) === 0 : wall % (2 * step) === 0;
-    if (time !== null) ticks.push({ time, isMajor, label: wall % DAY ? site.zone.time(time) : site.zone.weekday(time) });
+    if (time !== null)
+      ticks.push({
+        time,
+        isMajor,
+        label: wall % DAY ? site.zone.time(time) : site.zone.weekday(time),
+      });
   }
   return { from, until, now: minute, x, ticks };
 }
 
-export const scale = (low, high) => (value) => +(HEIGHT * (1 - (value - low) / (high - low || 1))).toFixed(1);
+export const scale = (low, high) => (value) =>
+  +(HEIGHT * (1 - (value - low) / (high - low || 1))).toFixed(1);
 
 export function plot(time, under, ...over) {
   const upright = (at) => `M${time.x(at)} 0V${HEIGHT}`;
-  return h("svg.plot", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: "none", "aria-hidden": true },
+  return h(
+    "svg.plot",
+    { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, preserveAspectRatio: "none", "aria-hidden": true },
     under,
     h("path.grid", { d: time.ticks.map((tick) => upright(tick.time)).join("") }),
     over,
-    time.now > time.from && h("path.now", { d: upright(time.now) }));
+    time.now > time.from && h("path.now", { d: upright(time.now) }),
+  );
 }
 
 export function axis(time, { sparse = false } = {}) {
-  const label = (at, words, kind) => h("span", { key: words + (kind ? "" : at), class: kind, style: { left: `${time.x(at) / 10}%` } }, words);
+  const label = (at, words, kind) =>
+    h(
+      "span",
+      { key: words + (kind ? "" : at), class: kind, style: { left: `${time.x(at) / 10}%` } },
+      words,
+    );
   const isNowShown = time.now > time.from;
-  const fits = ({ time: at, isMajor }) => (isMajor || !sparse)
-    && Math.abs(time.x(at) - WIDTH / 2) < (sparse ? 410 : 465)
-    && (!isNowShown || Math.abs(time.x(at) - time.x(time.now)) > (sparse ? 220 : 80));
-  return h("div.axis", { "aria-hidden": true },
-    time.ticks.filter(fits).map((tick) => label(tick.time, tick.label)), isNowShown && label(time.now, "now", sparse ? "now" : "present"));
+  const fits = ({ time: at, isMajor }) =>
+    (isMajor || !sparse) &&
+    Math.abs(time.x(at) - WIDTH / 2) < (sparse ? 410 : 465) &&
+    (!isNowShown || Math.abs(time.x(at) - time.x(time.now)) > (sparse ? 220 : 80));
+  return h(
+    "div.axis",
+    { "aria-hidden": true },
+    time.ticks.filter(fits).map((tick) => label(tick.time, tick.label)),
+    isNowShown && label(time.now, "now", sparse ? "now" : "present"),
+  );
 }
 
 /** A path through [time, value] points. A null value breaks it. */
 export function line(time, y, points) {
-  return points.map(([at, value], index) => {
-    if (value === null) return "";
-    return `${index && points[index - 1][1] !== null ? "L" : "M"}${time.x(at)} ${y(value)}`;
-  }).join("");
+  return points
+    .map(([at, value], index) => {
+      if (value === null) return "";
+      return `${index && points[index - 1][1] !== null ? "L" : "M"}${time.x(at)} ${y(value)}`;
+    })
+    .join("");
 }
 
 /** A path along spans, which are { from, until, value }. */
 export function steps(time, y, spans) {
-  return spans.map(({ from, until, value }, index) =>
-    `${spans[index - 1]?.until === from ? "V" : `M${time.x(from)} `}${y(value)}H${time.x(until)}`).join("");
+  return spans
+    .map(
+      ({ from, until, value }, index) =>
+        `${spans[index - 1]?.until === from ? "V" : `M${time.x(from)} `}${y(value)}H${time.x(until)}`,
+    )
+    .join("");
 }
 
 export function box(kind, [left, right], [top, bottom], props = {}, title = "") {
-  const size = { width: Math.max(right - left, 0).toFixed(1), height: Math.max(bottom - top, 0).toFixed(1) };
+  const size = {
+    width: Math.max(right - left, 0).toFixed(1),
+    height: Math.max(bottom - top, 0).toFixed(1),
+  };
   return h("rect", { class: kind, x: left, y: top, ...size, ...props }, title && h("title", title));
 }
 
@@ -77,11 +110,17 @@ export function spansOf(times, values) {
   return spans;
 }
 
-export const within = (spans, from, until) => spans
-  .filter((span) => span.until > from && span.from < until)
-  .map((span) => ({ ...span, from: Math.max(span.from, from), until: Math.min(span.until, until) }));
+export const within = (spans, from, until) =>
+  spans
+    .filter((span) => span.until > from && span.from < until)
+    .map((span) => ({
+      ...span,
+      from: Math.max(span.from, from),
+      until: Math.min(span.until, until),
+    }));
 
-export const valueAt = (spans, time) => spans.find((span) => span.from <= time && time < span.until)?.value;
+export const valueAt = (spans, time) =>
+  spans.find((span) => span.from <= time && time < span.until)?.value;
 
 const parsedTimes = new WeakMap();
 
@@ -89,7 +128,10 @@ const parsedTimes = new WeakMap();
 export function timesOf(owner) {
   if (!parsedTimes.has(owner)) {
     const start = owner.start && seconds(owner.start);
-    parsedTimes.set(owner, owner.times?.map(seconds) ?? owner.outcome.times_s.map((after) => start + after));
+    parsedTimes.set(
+      owner,
+      owner.times?.map(seconds) ?? owner.outcome.times_s.map((after) => start + after),
+    );
   }
   return parsedTimes.get(owner);
 }

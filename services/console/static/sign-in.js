@@ -15,11 +15,19 @@ function ask(refusal) {
 
 export const signOut = () => ask("");
 
-token.onRefused = () => ask(!token.read() ? "" : store.me ? "Your token is no longer valid." : "That token is not known here.");
+token.onRefused = () =>
+  ask(
+    !token.read()
+      ? ""
+      : store.me
+        ? "Your token is no longer valid."
+        : "That token is not known here.",
+  );
 
 export async function identify() {
   const me = await get("me");
-  if (me.role === "ingest") ask("That token is for sending telemetry. The console needs a viewer's or an operator's.");
+  if (me.role === "ingest")
+    ask("That token is for sending telemetry. The console needs a viewer's or an operator's.");
   else Object.assign(store, { me, signIn: null });
 }
 
@@ -40,12 +48,40 @@ export function signInPage(form, onSignedIn) {
     event.preventDefault();
     submit(form, onSignedIn);
   };
-  return h("main.door", h("form.panel", { onsubmit },
-    h("h1", "Clearwell"),
-    field("Token", input(form, "token", { type: "password", required: true, mounted: (node) => node.focus() })),
-    h("label.check", h("input", { type: "checkbox", checked: form.lasting, oninput: setting(form, ({ checked }) => ({ lasting: checked })) }),
-      h("span", "Remember it on this screen", h("small", "For a wall screen, with a viewer's token. Otherwise it is forgotten when this tab closes."))),
-    h("div", { role: "alert" }, form.refusal && notice("alarm", form.refusal)),
-    h("button.button.primary", { type: "submit" }, "Sign in"),
-    h("p.soft.small", "Whoever runs the service makes tokens with ", h("code", "clearwell token"), ".")));
+  return h(
+    "main.door",
+    h(
+      "form.panel",
+      { onsubmit },
+      h("h1", "Clearwell"),
+      field(
+        "Token",
+        input(form, "token", { type: "password", required: true, mounted: (node) => node.focus() }),
+      ),
+      h(
+        "label.check",
+        h("input", {
+          type: "checkbox",
+          checked: form.lasting,
+          oninput: setting(form, ({ checked }) => ({ lasting: checked })),
+        }),
+        h(
+          "span",
+          "Remember it on this screen",
+          h(
+            "small",
+            "For a wall screen, with a viewer's token. Otherwise it is forgotten when this tab closes.",
+          ),
+        ),
+      ),
+      h("div", { role: "alert" }, form.refusal && notice("alarm", form.refusal)),
+      h("button.button.primary", { type: "submit" }, "Sign in"),
+      h(
+        "p.soft.small",
+        "Whoever runs the service makes tokens with ",
+        h("code", "clearwell token"),
+        ".",
+      ),
+    ),
+  );
 }

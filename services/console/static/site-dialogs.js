@@ -16,25 +16,47 @@ const EFFECTS = {
   automatic: "Every new plan goes to the plant as orders, with nobody's approval.",
 };
 
-export const modeDialog = (site) => ({ title: "Change the mode", view: modeView, mode: site.control.mode });
+export const modeDialog = (site) => ({
+  title: "Change the mode",
+  view: modeView,
+  mode: site.control.mode,
+});
 
 function modeView(site, dialog) {
   const highest = Object.keys(MODES).indexOf(site.control.highest_mode);
-  const options = Object.entries(MODES).map(([value, { name, means }], rank) =>
-    ({ value, words: name, means: rank > highest ? "The site's file does not allow it." : means, disabled: rank > highest }));
+  const options = Object.entries(MODES).map(([value, { name, means }], rank) => ({
+    value,
+    words: name,
+    means: rank > highest ? "The site's file does not allow it." : means,
+    disabled: rank > highest,
+  }));
   const { mode } = dialog;
   const problem = mode === site.control.mode ? "That is the mode now." : "";
   return [
     choices(dialog, "mode", "Mode", options),
-    confirmation(site, dialog, problem || EFFECTS[mode],
-      { label: "Change mode", command: { action: "mode", mode }, problem, done: `The mode is now ${MODES[mode].name.toLowerCase()}.` }),
+    confirmation(site, dialog, problem || EFFECTS[mode], {
+      label: "Change mode",
+      command: { action: "mode", mode },
+      problem,
+      done: `The mode is now ${MODES[mode].name.toLowerCase()}.`,
+    }),
   ];
 }
 
 export const replanDialog = () => ({
   title: "Re-plan now",
-  view: (site, dialog) => confirmation(site, dialog, `A new plan is made from the present levels. ${MODES[site.control.mode].means}`,
-    { label: "Re-plan", command: { action: "replan" }, needsTelemetry: true, done: "A new plan was asked for." }),
+  view: (site, dialog) =>
+    confirmation(
+      site,
+      dialog,
+      `A new plan is made from the present levels. ${MODES[site.control.mode].means}`,
+      {
+        label: "Re-plan",
+        command: { action: "replan" },
+        needsTelemetry: true,
+        done: "A new plan was asked for.",
+      },
+    ),
 });
 
 /** It holds on to the plan that it first showed, so that nobody approves one they have not seen. */
@@ -61,19 +83,46 @@ function approvalView(site, dialog) {
   const { plan, why, fault } = dialog;
   const waiting = site.control.proposal;
   const again = waiting && button("Show the newer plan", () => load(site, dialog));
-  if (!plan) return [fault ? h("div.offer", notice("warning", fault), again) : empty("Fetching the plan…"), confirmation(site, dialog, "")];
-  const gone = waiting ? "A newer plan has superseded this one." : "This plan no longer waits for approval.";
+  if (!plan)
+    return [
+      fault ? h("div.offer", notice("warning", fault), again) : empty("Fetching the plan…"),
+      confirmation(site, dialog, ""),
+    ];
+  const gone = waiting
+    ? "A newer plan has superseded this one."
+    : "This plan no longer waits for approval.";
   const problem = waiting?.id === plan.id || dialog.isBusy ? "" : gone;
-  const group = (title, lines = []) => lines.length > 0 && [h("h3", title), h("ul.reasons", lines.map((words) => h("li", sentence(words, site.names))))];
-  const reasons = [why && h("p", why.summary), group("What triggered it", why?.trigger ?? [plan.cause]), group("What it changes", why?.changes)];
+  const group = (title, lines = []) =>
+    lines.length > 0 && [
+      h("h3", title),
+      h(
+        "ul.reasons",
+        lines.map((words) => h("li", sentence(words, site.names))),
+      ),
+    ];
+  const reasons = [
+    why && h("p", why.summary),
+    group("What triggered it", why?.trigger ?? [plan.cause]),
+    group("What it changes", why?.changes),
+  ];
   const decide = (action) => ({ command: { action, plan: plan.id }, problem });
   const effect = `Approving sends this plan to the plant as orders. Rejecting leaves ${isSteering(site) ? "the running plan in force" : "the site on its own controls"}.`;
   return [
     h("div", { role: "alert" }, problem && h("div.offer", notice("warning", problem), again)),
     comparison(site, plan, "Proposed", dialog.seen, reasons),
-    confirmation(site, dialog, problem || effect,
+    confirmation(
+      site,
+      dialog,
+      problem || effect,
       { ...decide("reject"), label: "Reject", done: "The plan is rejected." },
-      { ...decide("approve"), label: "Approve", needsTelemetry: true, done: "Approved. It is being checked against the present levels.", follow: () => watch(site, plan) }),
+      {
+        ...decide("approve"),
+        label: "Approve",
+        needsTelemetry: true,
+        done: "Approved. It is being checked against the present levels.",
+        follow: () => watch(site, plan),
+      },
+    ),
   ];
 }
 
@@ -83,7 +132,9 @@ async function watch(site, plan) {
     await new Promise((resume) => setTimeout(resume, 1000));
     const entries = await get(sitePath(site.id, "/audit?limit=50")).catch(() => []);
     const ours = entries.filter((entry) => entry.plan === plan.id);
-    if (ours.some((entry) => entry.action === "order")) return report("good", "The approved plan is now running.");
-    if (ours.at(-1)?.outcome === "refused") return report("alarm", `The approved plan was not ordered: ${ours.at(-1).message}.`);
+    if (ours.some((entry) => entry.action === "order"))
+      return report("good", "The approved plan is now running.");
+    if (ours.at(-1)?.outcome === "refused")
+      return report("alarm", `The approved plan was not ordered: ${ours.at(-1).message}.`);
   }
 }

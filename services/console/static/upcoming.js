@@ -3,14 +3,19 @@
 import { seconds } from "./clock.js";
 import { count, flow, number, sentence } from "./words.js";
 
-export const steers = ({ schedule }) => Object.keys({ ...schedule.switches, ...schedule.flows }).length > 0;
-export const isSteering = ({ plan, now }) => Boolean(plan) && steers(plan) && now < seconds(plan.start) + plan.horizon_s;
+export const steers = ({ schedule }) =>
+  Object.keys({ ...schedule.switches, ...schedule.flows }).length > 0;
+export const isSteering = ({ plan, now }) =>
+  Boolean(plan) && steers(plan) && now < seconds(plan.start) + plan.horizon_s;
 
 /** Each has an `asset`, a time `at`, and `words`. Advice that was not taken is still due. */
 export function upcoming(site) {
   if (!isSteering(site)) return [];
   const { switches, flows } = site.plan.schedule;
-  const changes = (orders) => Object.entries(orders).flatMap(([asset, each]) => changesOf(site, asset, each)).sort((a, b) => a.at - b.at);
+  const changes = (orders) =>
+    Object.entries(orders)
+      .flatMap(([asset, each]) => changesOf(site, asset, each))
+      .sort((a, b) => a.at - b.at);
   const switched = changes(switches);
   // Flows are trimmed every period, which is news only where nothing is switched.
   return switched.length ? switched : changes(flows);
@@ -22,23 +27,32 @@ function changesOf(site, asset, orders) {
   const timeAt = (index) => seconds(plan.start) + (orders[index]?.at_s ?? plan.horizon_s);
   return orders.flatMap((order, index) => {
     const at = timeAt(index);
-    if (at > now) return index ? [{ asset, at, words: wordsFor(site, asset, order, orders[index - 1]) }] : [];
-    const isUnmet = control.mode === "advisory" && now < timeAt(index + 1) && seen !== null && seen !== (order.running ?? seen);
+    if (at > now)
+      return index ? [{ asset, at, words: wordsFor(site, asset, order, orders[index - 1]) }] : [];
+    const isUnmet =
+      control.mode === "advisory" &&
+      now < timeAt(index + 1) &&
+      seen !== null &&
+      seen !== (order.running ?? seen);
     return isUnmet ? [{ asset, at, words: wordsFor(site, asset, order, { running: seen }) }] : [];
   });
 }
 
 function wordsFor({ outline }, asset, { running, setting, flow_m3s: m3s }, before) {
   if (running === undefined) return m3s ? `Set ${asset} to ${flow(1e3 * m3s)}` : `Shut ${asset}`;
-  if (!outline.pumps[asset]) return `${running ? (before.running ? "Adjust" : "Open") : "Shut"} ${asset}`;
+  if (!outline.pumps[asset])
+    return `${running ? (before.running ? "Adjust" : "Open") : "Shut"} ${asset}`;
   if (!running) return `Stop ${asset}`;
   const many = outline.pumps[asset].count > 1 ? `, ${count(running, "pump")}` : "";
-  const speed = setting && (setting !== 1 || before.running) ? ` at ${number(100 * setting)} %` : "";
+  const speed =
+    setting && (setting !== 1 || before.running) ? ` at ${number(100 * setting)} %` : "";
   return `${before.running ? "Run" : "Start"} ${asset}${many}${speed}`;
 }
 
 export function reasonFor(site, { asset, at }) {
-  const reason = site.why?.switches.find((each) => each.asset === asset && Math.abs(seconds(each.at) - at) < 1);
+  const reason = site.why?.switches.find(
+    (each) => each.asset === asset && Math.abs(seconds(each.at) - at) < 1,
+  );
   return sentence(reason?.message, site.names);
 }
 

@@ -7,13 +7,17 @@ export function number(value, digits = 0) {
     const options = { minimumFractionDigits: digits, maximumFractionDigits: digits };
     formats.set(digits, new Intl.NumberFormat("en-GB", options));
   }
-  return formats.get(digits).format(Math.abs(value) < 0.5 / 10 ** digits ? 0 : value).replace("-", "−");
+  return formats
+    .get(digits)
+    .format(Math.abs(value) < 0.5 / 10 ** digits ? 0 : value)
+    .replace("-", "−");
 }
 
 export const metres = (level) => (level === null ? "no level" : `${number(level, 2)} m`);
 export const flow = (lps) => `${number(lps, Math.abs(lps) < 10 && lps ? 1 : 0)} L/s`;
 export const price = (perKwh) => number(perKwh, 3).replace(/0$/, "");
-export const money = (cost, currency) => `${number(cost, Math.abs(cost) < 100 ? 2 : 0)} ${currency}`.trim();
+export const money = (cost, currency) =>
+  `${number(cost, Math.abs(cost) < 100 ? 2 : 0)} ${currency}`.trim();
 export const count = (many, thing) => `${number(many)} ${thing}${many === 1 ? "" : "s"}`;
 
 export function span(seconds) {
@@ -48,5 +52,7 @@ export const FORCED = { on: "forced on", off: "forced off", out: "out of service
 /** With `out`, `running` is how many of a station's pumps stay in service. */
 export function forcedWords({ state, running }, pumps) {
   if (!running || pumps === 1) return FORCED[state];
-  return state === "on" ? `forced on with ${count(running, "pump")}` : `down to ${count(running, "pump")} in service`;
+  return state === "on"
+    ? `forced on with ${count(running, "pump")}`
+    : `down to ${count(running, "pump")} in service`;
 }

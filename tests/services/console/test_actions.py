@@ -45,6 +45,17 @@ def test_a_pump_is_forced_until_a_time_on_the_sites_clock_and_lifted(service, vi
     assert works.done() == [*[("force", "lift", "done")] * 3, ("lift", "lift", "done")]
 
 
+def test_one_pump_of_a_station_is_taken_out(service, visit):
+    works = Works(service, "station").start()
+    page = visit(works.address())
+    dialog = select_asset(page, "lift")
+    dialog.get_by_role("radio", name="Out of service").check()
+    dialog.get_by_label("Pumps out").select_option(label="1 of 3")
+    press(dialog, "Take out of service")
+    expect(region(page, "Attention")).to_contain_text("down to 2 pumps in service")
+    assert [(e["state"], e["running"]) for e in works.get("/control")["overrides"]] == [("out", 2)]
+
+
 def test_a_reserve_is_set_and_the_audit_trail_shows_and_exports_it(service, visit):
     works = Works(service, "reserve").start()
     page = visit(works.address())

@@ -62,6 +62,14 @@ def test_the_first_glance_agrees_with_the_service(service, visit):
     expect(page.get_by_role("main")).to_contain_text("towr.level")
 
 
+def test_the_page_is_whole_once_it_has_loaded_even_with_no_stream(service, visit):
+    page = visit(Works(service, "loaded").start().address())
+    page.route("**/events", lambda route: None)
+    page.reload()
+    shown = page.inner_text("main")
+    assert all(words in shown for words in ("Verified", "4.50 m", "homes", "first plan"))
+
+
 def test_todays_cost_is_the_one_worked_out_by_hand(service, visit):
     works, running = Works(service, "today"), {"lift.status": 1, "lift.power": 10}
     levels = {START + timedelta(minutes=15 * n): 2 + 0.09 * n for n in range(9)}
