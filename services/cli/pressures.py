@@ -41,6 +41,7 @@ def pressures(
     reading: TableFlags,
 ) -> Result:
     """Choose each house's manifold, restrictor and booster, so that pressures are even."""
+    from dispatch.site.load import site_document
     from dispatch.studies.pressures.load import houses_file, load_village
     from dispatch.studies.pressures.study import study
     from services.reports.folder import prepare
@@ -53,7 +54,7 @@ def pressures(
     if out:
         from services.reports.pressures_files import FILE_NAMES, write_pressures
 
-        prepare(out, FILE_NAMES, [file, houses_file(village.site, file)])
+        prepare(out, FILE_NAMES, [file, houses_file(site_document(file))])
     with progress(f"Designing for {len(village.houses)} houses"):
         outcomes = study(village, goals, time_limit)
     facts = PressuresFacts(next(iter(outcomes.values())), outcomes if len(outcomes) > 1 else {})

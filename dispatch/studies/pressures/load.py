@@ -24,15 +24,15 @@ def load_village(path: Path | str, options: TableOptions = NO_OPTIONS) -> Villag
         cause = "has no `houses`; a pressure study has its own site file (see docs/pressures.md)"
         raise InputError(cause, document.path)
     site = _settings(document)
-    table = read_table(file_beside(document, "houses", ".csv", ".xlsx"), options)
+    table = read_table(houses_file(document), options)
     village = Village(site, houses_in(table, site.supply.manifolds))
     if mistakes := _misfits(village):
         raise document.refusal(mistakes)
     return village
 
 
-def houses_file(site: VillageFile, path: Path) -> Path:
-    return path.parent / site.houses.replace("\\", "/")
+def houses_file(document: Document) -> Path:
+    return file_beside(document, "houses", ".csv", ".xlsx")
 
 
 def _settings(document: Document) -> VillageFile:

@@ -3,6 +3,7 @@ import json
 import shutil
 from collections import Counter
 from pathlib import Path
+from unicodedata import normalize
 
 import pytest
 
@@ -113,3 +114,11 @@ def test_a_bad_option_is_named(ask, option):
 def test_check_sums_it_up(ask):
     code, answer = ask("check", SITE)
     assert (code, answer["houses"], answer["inhabitants"], answer["mistakes"]) == (0, 34, 161, [])
+
+
+def test_a_table_named_as_macos_saves_it_is_found_again_for_a_second_report(ask, tmp_path):
+    shutil.copy(EXAMPLE / "houses.csv", tmp_path / normalize("NFD", "são.csv"))
+    site = tmp_path / "site.yaml"
+    site.write_text(SITE.read_text("utf-8").replace("houses.csv", "são.csv"), "utf-8")
+    arguments = ["pressures", site, "--max-pressure", 4.44, "--out", tmp_path / "out"]
+    assert [ask(*arguments)[0] for _ in range(2)] == [0, 0]
