@@ -80,7 +80,7 @@ def test_a_few_missing_coordinates_are_filled_in_and_many_give_a_schematic(tmp_p
 def test_pipes_joined_into_lines_draw_the_same_map(monkeypatch):
     site = load_site(EXAMPLES / "riverside.inp")
     monkeypatch.setattr(network_map, "MOST_PIPES", 0)
-    joined = network_map.network_map(site)
+    joined = network_map.draw_map(site)
     monkeypatch.undo()
     assert len(joined.links) < len(layout(site).links)
     assert sorted(map(sorted, segments(joined))) == sorted(map(sorted, segments(layout(site))))
