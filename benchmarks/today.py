@@ -3,6 +3,7 @@
 Usage: python benchmarks/today.py SITE. It fails if a stated saving is off by three points.
 """
 
+import math
 import sys
 from collections.abc import Callable
 from datetime import UTC, datetime
@@ -46,7 +47,8 @@ def main(file: str) -> int:
             baseline = cost + theirs.cost - ours.cost
             baseline -= theirs.billed.demand_charge - ours.billed.demand_charge
             assert shown.cost is not None and shown.baseline_cost is not None, shown.note
-            saving, true = 100 * (1 - shown.cost / shown.baseline_cost), 100 * (1 - cost / baseline)
+            true = 100 * (baseline - cost) / (theirs.cost - theirs.billed.demand_charge)
+            saving = math.nan if shown.saving is None else 100 * shown.saving
             off = off if shown.saving is None else max(off, abs(saving - true))
             print(
                 f"{tick / 12:4.1f} {shown.cost:7.1f} ({cost:7.1f}) {shown.baseline_cost:9.1f} "

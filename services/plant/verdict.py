@@ -15,9 +15,8 @@ from dispatch.schedule import Schedule
 from dispatch.simulation import simulate
 from dispatch.trace import Meter, Trace
 from services.dispatcher.review import BY_THE_DAY, settled
+from services.stored_water import Comparison, Spent, added_m3, price_per_m3
 
-# Beyond this share of the own controls' bill, the worth of stored water decides a comparison.
-MOST_CORRECTION = 0.5
 SWAMPED = "The water left in the tanks weighs too much in so short a run to state a saving."
 
 
@@ -40,13 +39,15 @@ class Verdict(Struct):
 
     @property
     def is_swamped(self) -> bool:
-        correction = max(abs(a.cost - a.billed.total) for a in (self.dispatched, self.baseline))
-        return correction > MOST_CORRECTION * abs(self.baseline.billed.total)
+        return self._comparison().is_swamped
 
     @property
     def saving(self) -> float | None:
-        ours, theirs = self.dispatched.cost, self.baseline.cost
-        return 1 - ours / theirs if theirs > 0 and not self.is_swamped else None
+        return self._comparison().saving
+
+    def _comparison(self) -> Comparison:
+        both = self.dispatched, self.baseline
+        return Comparison(*(Spent(a.billed.total, a.billed.total - a.cost) for a in both))
 
 
 def judge(problem: Problem, trace: Trace, baseline: Trace | None = None) -> Verdict:
@@ -62,26 +63,18 @@ def judge(problem: Problem, trace: Trace, baseline: Trace | None = None) -> Verd
 
 
 def _storage_price(problem: Problem, own: Trace) -> float:
-    """What the site's own controls pay, on average, for each m³ that they draw from the sources.
-
-    It is taken over a horizon at least, since in a few hours they may draw nothing. The demand
-    charge is left out, since one m³ more need not raise the peak.
-    """
+    """It is taken over a horizon at least, since in a few hours nothing may be drawn."""
     if problem.seconds < (horizon := round(problem.site.planning.horizon)):
         problem = with_changes(problem, seconds=horizon)
         own = simulate(problem, Schedule())
     costs, seconds = bill(problem, own), np.diff(own.times)
     drawn = sum(float(own.flows[Meter("source", name)] @ seconds) for name in problem.site.sources)
-    return max(costs.total - costs.demand_charge, 0.0) / drawn if drawn > 0 else 0.0
+    return price_per_m3(costs.total - costs.demand_charge, drawn)
 
 
 def _account(problem: Problem, trace: Trace, price: float) -> Account:
     billed, broken = bill(problem, trace), _broken(problem, trace)
-    stored = sum(
-        float(tank.volume_at(trace.levels[name][-1]) - tank.volume_at(trace.levels[name][0]))
-        for name, tank in problem.site.tanks.items()
-        if name not in problem.site.reservoirs
-    )
+    stored = added_m3(problem.site, trace.levels)
     meant = ("reserve", "demand") if problem.site.rations else ("reserve",)
     return Account(
         cost=billed.total - price * stored,

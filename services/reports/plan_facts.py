@@ -12,6 +12,8 @@ from dispatch.schedule import Switch
 from dispatch.site.schema import Site
 from services.reports.charts import Timeline
 from services.reports.sheets import Table
+from services.stored_water import left_more_m3
+from services.words import money
 
 COST_NAMES = {
     "energy": "Energy",
@@ -74,18 +76,14 @@ class PlanFacts:
     @property
     def stored(self) -> str:
         """Water left in the tanks has been paid for, so a fair comparison mentions it."""
-        ours, theirs = self.plan.outcome.levels_m, self.plan.baseline.levels_m
-        more = sum(
-            float(tank.volume_at(ours[name][-1]) - tank.volume_at(theirs[name][-1]))
-            for name, tank in self.site.tanks.items()
-        )
+        more = left_more_m3(self.site, self.plan.outcome, self.plan.baseline)
         if abs(more) < 1:
             return ""
         amount = f"{abs(more):,.0f} m³ {'more' if more > 0 else 'less'}"
         return f"The plan leaves {amount} in the tanks than the site's own controls do."
 
     def money(self, amount: float) -> str:
-        return f"{round(amount, 2) + 0.0:,.2f} {self.plan.currency}".strip()
+        return money(amount, self.plan.currency)
 
     def costs(self) -> dict[str, tuple[float, float]]:
         """Each kind of cost that arises, under the plan and under the site's own controls."""

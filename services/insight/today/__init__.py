@@ -8,10 +8,10 @@ from msgspec import Struct
 from dispatch.inputs.units import KWH
 from dispatch.site.schema import Site
 from services.fleet import Fleet
-from services.insight.ledger import Ledger, OwnDay
+from services.insight.ledger import Ledger
 from services.insight.today import notes
-from services.insight.today.water_cost import bought_before, held_m3, water_cost
-from services.plant.verdict import MOST_CORRECTION
+from services.insight.today.water_cost import bought_before, water_cost
+from services.stored_water import Comparison, Spent, added_m3
 from services.words import listed
 from telemetry import estimates
 from telemetry.consumption import consumption
@@ -34,7 +34,7 @@ class Today(Struct, frozen=True, kw_only=True):
     energy_kwh: float | None = None
     complete: bool = False
     note: str
-    saving: float | None = None  # a share of `baseline_cost`, once it can be told
+    saving: float | None = None  # a share of what they pay for the water supplied, once known
     stored_m3: float | None = None  # how much more has been added to the tanks than they would add
     stored_worth: float | None = None  # which is a part of `baseline_cost`
 
@@ -62,24 +62,26 @@ def cost_today(site: Site, twin: Twin | None, ledger: Ledger | None, now: float)
     water, unmetered = _water_costs(site, twin, diary)
     parts = own.energy_cost, *(own.water_cost.get(name, [0.0] * len(own.times)) for name in water)
     billed = sum(float(np.interp(twin.time, own.times, part)) for part in parts)
-    stored = _stored_more(site, twin, diary, own)
-    cost, worth = spent + sum(water.values()), stored * own.price_per_m3
-    is_swamped = abs(worth) > MOST_CORRECTION * abs(billed) or billed + worth <= 0
+    added = _added_m3(site, twin, diary), float(np.interp(twin.time, own.times, own.stored_m3))
+    cost, stored = spent + sum(water.values()), added[0] - added[1]
+    compared = Comparison(
+        Spent(cost, added[0] * own.price_per_m3), Spent(billed, added[1] * own.price_per_m3)
+    )
     gaps = notes.gaps(site, twin, diary, now, midnight)
     gaps += [f"Water at {listed(unmetered)} is not metered, and is left out."] * bool(unmetered)
-    remarks = [notes.stored_words(stored, worth, currency, is_swamped), *notes.method(site, twin)]
+    remarks = [*notes.stored_water(stored, compared, currency), *notes.method(site, twin)]
     return Today(
         since=since,
         until=until,
         currency=currency,
         cost=round(cost, 3),
-        baseline_cost=round(billed + worth, 3),
+        baseline_cost=round(billed + compared.worth_more, 3),
         energy_kwh=energy,
         complete=not gaps,
-        note=" ".join(filter(None, [*gaps, *remarks])),
-        saving=None if is_swamped else round(1 - cost / (billed + worth), 4),
+        note=" ".join([*gaps, *remarks]),
+        saving=None if compared.saving is None else round(compared.saving, 4),
         stored_m3=round(stored, 1),
-        stored_worth=round(worth, 3),
+        stored_worth=round(compared.worth_more, 3),
     )
 
 
@@ -107,6 +109,7 @@ def _water_costs(site: Site, twin: Twin, diary: Diary) -> tuple[dict[str, float]
         is_metered = seconds >= METERED * passed
         volume = sums.amounts[place] * passed / seconds if seconds and is_metered else 0.0
         before = bought_before(site, twin, name)
+        # A huge volume shows whether the flow has a price at all, whatever its first tiers cost.
         cost, of_any = water_cost(site, name, np.array([volume, 1e9]), np.array([passed]), before)
         if is_metered:
             costs[name] = float(cost)
@@ -115,11 +118,10 @@ def _water_costs(site: Site, twin: Twin, diary: Diary) -> tuple[dict[str, float]
     return costs, unmetered
 
 
-def _stored_more(site: Site, twin: Twin, diary: Diary, own: OwnDay) -> float:
+def _added_m3(site: Site, twin: Twin, diary: Diary) -> float:
     levels = estimates.levels(site, twin, twin.time)
     pairs = zip(site.tanks, diary.opening, strict=True)
-    first, last = held_m3(site, {n: [a or 0.0, levels[n].value] for n, a in pairs}) + np.zeros(2)
-    return float(last - first - np.interp(twin.time, own.times, own.stored_m3))
+    return added_m3(site, {name: [first or 0.0, levels[name].value] for name, first in pairs})
 
 
 def _utc(time: float) -> datetime:

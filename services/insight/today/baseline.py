@@ -29,7 +29,8 @@ from services.dispatcher.memory import Memory
 from services.dispatcher.prices import prices_over
 from services.dispatcher.worker import WorkerError
 from services.insight.ledger import Ledger, OwnDay, Standing
-from services.insight.today.water_cost import bought_before, held_m3, water_cost
+from services.insight.today.water_cost import bought_before, water_cost
+from services.stored_water import held_m3, price_per_m3
 from telemetry import estimates
 from telemetry.consumption import UNPRICED, consumption
 from telemetry.diary import QUARTER_S, ROWS, Diary, diary_of
@@ -174,7 +175,7 @@ def _own_day(problem: Problem, trace: Trace, times: Array, opening: Standing, tw
         energy_cost=energy[:-1].round(3).tolist(),
         water_cost={name: cost[:-1].round(3).tolist() for name, cost in water.items()},
         stored_m3=(held - held[0]).round(1).tolist(),
-        price_per_m3=float(max(paid, 0.0) / drawn) if drawn > 0 else 0.0,
+        price_per_m3=price_per_m3(paid, drawn),
         opening=opening,
         closing=Standing(
             {name: float(level[-1]) for name, level in levels.items()},

@@ -1,9 +1,11 @@
 """What today's figures leave out or assume, in sentences."""
 
+from collections.abc import Iterator
 from datetime import datetime
 
 from dispatch.site.schema import Site
 from services.insight.ledger import Ledger
+from services.stored_water import Comparison
 from services.words import duration, listed, money
 from telemetry import estimates
 from telemetry.diary import Diary
@@ -49,10 +51,17 @@ def method(site: Site, twin: Twin) -> list[str]:
     return [words for words, does in applies.items() if does]
 
 
-def stored_words(stored: float, worth: float, currency: str, is_swamped: bool) -> str:
-    if abs(stored) < 1 or not worth:
-        return ""
-    more, verb = ("more", "includes") if stored > 0 else ("less", "is lowered by")
-    said = f"The baseline {verb} {money(abs(worth), currency)} for {abs(stored):,.0f} m³ {more}"
-    doubt = " That weighs too much to state a saving yet." * is_swamped
-    return f"{said} put in the tanks than the own controls would have.{doubt}"
+def stored_water(more_m3: float, compared: Comparison, currency: str) -> Iterator[str]:
+    if abs(more_m3) >= 1 and compared.worth_more:
+        more, verb = ("more", "includes") if more_m3 > 0 else ("less", "is lowered by")
+        yield (
+            f"The baseline {verb} {money(abs(compared.worth_more), currency)} for "
+            f"{abs(more_m3):,.0f} m³ {more} put in the tanks than the own controls would have."
+        )
+    if compared.is_swamped:
+        yield "The water in the tanks weighs too much to state a saving yet."
+    elif compared.saving is not None and compared.ours.stored_worth:
+        yield (
+            f"The saving is a share of the {money(compared.theirs.cost, currency)} "
+            "that the own controls pay for the water supplied."
+        )

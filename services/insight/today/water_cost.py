@@ -1,9 +1,6 @@
-"""The sums that both sides of today's comparison are billed by."""
-
-from collections.abc import Mapping
+"""What water costs, for both sides of today's comparison."""
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dispatch.audit.bill import tiered
 from dispatch.series import Array
@@ -37,9 +34,3 @@ def bought_before(site: Site, twin: Twin, name: str) -> float:
     if not (seller and seller.contract and seller.contract.per == "month"):
         return 0.0
     return twin.totals.this_month.get(name, 0.0) - twin.totals.today.get(name, 0.0)
-
-
-def held_m3(site: Site, levels: Mapping[str, ArrayLike]) -> Array:
-    """What the tanks hold together. Rivers fill the reservoirs, so they do not count."""
-    tanks = (name for name in site.tanks if name not in site.reservoirs)
-    return np.asarray(sum(site.tanks[name].volume_at(levels[name]) for name in tanks), float)

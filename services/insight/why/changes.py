@@ -11,9 +11,9 @@ from dispatch.plan import Plan
 from dispatch.series import Array, Steps
 from dispatch.site.schema import Site
 from services.dispatcher.memory import Memory
-from services.insight.today.water_cost import held_m3
 from services.insight.why.evidence import steers
 from services.insight.why.run_changes import MOVED_S, run_changes
+from services.stored_water import held_m3
 from services.words import Clock, duration, figure, listed, money, sentence
 from telemetry.consumption import UNPRICED
 

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from services.insight.today.water_cost import held_m3
 from services.insight.why.evidence import Evidence, steers
 from services.insight.why.reasons import CHEAP, DEAR
+from services.stored_water import left_more_m3
 from services.words import counted, duration, figure, money
 
 MOST_RATES = 6
@@ -35,14 +35,7 @@ def summarise(evidence: Evidence) -> Iterator[str]:
 
 def _stored(evidence: Evidence) -> str:
     """Water left in the tanks has been paid for."""
-    ends = (
-        {n: v[-1] for n, v in o.levels_m.items()}
-        for o in (evidence.plan.outcome, evidence.plan.baseline)
-    )
-    held = [
-        held_m3(evidence.site, each) for each in ends if each.keys() == evidence.site.tanks.keys()
-    ]
-    more = float(held[0] - held[1]) if len(held) == 2 else 0.0
+    more = left_more_m3(evidence.site, evidence.plan.outcome, evidence.plan.baseline)
     if abs(more) < 1:
         return ""
     return f", and leaves {abs(more):,.0f} m³ {'more' if more > 0 else 'less'} in the tanks"

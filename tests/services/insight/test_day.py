@@ -5,14 +5,21 @@ import pytest
 from msgspec.json import decode, encode
 from msgspec.structs import replace
 
+from dispatch.forecast import Forecast
+from dispatch.problem import Problem
+from dispatch.schedule import Schedule
+from dispatch.simulation import simulate
+from dispatch.state import Change, State
 from services.dispatcher.commands import Price
 from services.dispatcher.memory import Memory
 from services.dispatcher.worker import WorkerError
 from services.insight.today import cost_today
 from services.insight.today.baseline import new_ledger
 from services.insight.trend import trend
+from services.plant.verdict import judge
 from telemetry.packed_table import unpacked, with_rows
 from telemetry.twin import Twin, fold
+from tests.services.insight.plans import told
 from tests.services.village import at, frame, village
 
 
@@ -20,12 +27,12 @@ def here(task, _):
     return task()
 
 
-def lived(site, hours, twin=None, without=(), since=0):
-    """The pump runs from 00:00 to 06:00 and from 18:00 to 24:00, and draws 12 kW."""
+def lived(site, hours, twin=None, without=(), since=0, power=12):
+    """The pump runs from 00:00 to 06:00 and from 18:00 to 24:00, and draws `power` kW."""
     for seconds in range(round(3600 * since), round(3600 * hours) + 1, 300):
         hour = seconds / 3600 % 24
         on, level = not 6 <= hour < 18, np.interp(hour, [0, 6, 18, 24], [4, 6.16, 1.84, 4])
-        readings = {"lift.status": on, "lift.power": 12 * on, "well.flow": 20 * on}
+        readings = {"lift.status": on, "lift.power": power * on, "well.flow": 20 * on}
         readings = {tag: float(x) for tag, x in (readings | {"tower.level": level}).items()}
         kept = {tag: value for tag, value in readings.items() if tag not in without}
         twin = fold(site, twin, frame(seconds, kept))[0]
@@ -51,6 +58,18 @@ def test_the_baseline_is_the_own_controls_run_with_the_water_in_the_tanks_made_g
     assert day.baseline_cost - day.stored_worth == pytest.approx(billed, rel=0.01)
     assert 0.11 < day.stored_worth / stored < 0.1 + 3 / 72
     assert day.saving is None and "too much" in day.note
+
+
+def test_the_saving_is_that_of_the_demos_verdict():
+    site = village()
+    day, _ = reckon(site, lived(site, 20, power=10))
+    state = replace(State.initial(site, at(0)), history={"lift": [Change(at(0), 1)]})
+    problem = Problem(site, state, Forecast(), 20 * 3600, {}, {})
+    verdict = judge(problem, simulate(problem, Schedule({"lift": told((0, 6), (18, 24))})))
+    assert verdict.dispatched.stored_m3 == pytest.approx(-144, abs=1)
+    assert day.saving == pytest.approx(verdict.saving, abs=0.001)
+    assert abs(1 - day.cost / day.baseline_cost - day.saving) > 0.005
+    assert f"a share of the {int(verdict.baseline.cost)}." in day.note
 
 
 def test_sent_prices_count_for_both_sides_and_show_in_the_trend():
