@@ -24,7 +24,7 @@ _WORDS = {
     "pump_capacity": "{named} runs flat out {when}",
     "capacity": "plant {asset} is at its capacity of {lps} L/s {when}",
     "max_flow": "source {asset} gives all that it can, {lps} L/s, {when}",
-    "daily_yield": "source {asset} gives all of its daily yield {when}",
+    "daily_yield": "source {asset} uses up its daily yield by {end}",
     "contract": "{named} keeps to the {value} m³ below its contract's dearer tier {when}",
     "daily_sum": "{named} is met exactly, at {value} m³ a day",
     "sum": "{named} is met exactly, at {lps} L/s, {when}",
@@ -147,6 +147,8 @@ def _is_utmost(evidence: Evidence, move: Move) -> bool:
 def _flat_out(evidence: Evidence) -> Iterator[Tight]:
     """A station at its utmost all the time, or in all the cheapest hours with more to do."""
     for name in evidence.site.pumps:
+        if name in evidence.overrides:  # its hours are then not the plan's choice
+            continue
         tariff, moves = evidence.tariff(name), evidence.moves.get(name, [])
         runs = [move for move in moves if move.switch.running]
         if len(moves) == 1 and _is_utmost(evidence, moves[0]):

@@ -40,6 +40,12 @@ class Move(NamedTuple):
         return (new > old) - (new < old)
 
 
+class PriceStep(NamedTuple):
+    at_s: int
+    old: float
+    new: float
+
+
 class Tariff:
     """The price of a pump's energy over a plan."""
 
@@ -49,7 +55,9 @@ class Tariff:
         self.least, self.most = min(prices, default=0.0), max(prices, default=0.0)
         self.varies, step = self.most > self.least, TELLING * (self.most - self.least)
         turns = zip(self._times[1:], prices, prices[1:], strict=False)
-        self.steps = [(at_s, old, new) for at_s, old, new in turns if abs(new - old) > step]
+        self.steps = [
+            PriceStep(at_s, old, new) for at_s, old, new in turns if abs(new - old) > step
+        ]
 
     def at(self, at_s: float) -> float:
         step = int(np.searchsorted(self._times, at_s, "right")) - 1
@@ -61,10 +69,10 @@ class Tariff:
         held = [p for a, b, p in spans if min(b, until_s - SAME_S) > max(a, from_s + SAME_S)]
         return held or [self.at((from_s + until_s) / 2)]
 
-    def step_at(self, at_s: float, sense: int) -> tuple[int, float, float] | None:
-        """The rise (1) or fall (-1) that comes at this time: when, from what, and to what."""
-        near = (each for each in self.steps if abs(each[0] - at_s) <= SAME_S)
-        return next((each for each in near if (each[2] - each[1]) * sense > 0), None)
+    def step_at(self, at_s: float, sense: int) -> PriceStep | None:
+        """The rise (1) or fall (-1) that comes at this time."""
+        near = (each for each in self.steps if abs(each.at_s - at_s) <= SAME_S)
+        return next((each for each in near if (each.new - each.old) * sense > 0), None)
 
     def rank(self, price: float) -> float:
         """From 0 for the plan's lowest price to 1 for its highest."""
@@ -80,6 +88,8 @@ def steers(plan: Plan) -> bool:
 
 
 class Evidence:
+    """Times are seconds from the plan's start."""
+
     def __init__(self, site: Site, plan: Plan, overrides: Iterable[Override] = ()) -> None:
         self.overrides = {each.asset: each for each in overrides}
         self.site, self.plan, self.clock = site, plan, Clock(plan.start, site.zone_info)
@@ -117,7 +127,13 @@ class Evidence:
         later = (m for m in self.moves[move.asset] if m.at_s > move.at_s)
         return next((m.at_s for m in later if m.switch.running <= floor), self.plan.horizon_s)
 
+    def until(self, end_s: float, seen_from: float, event: str = "") -> str:
+        """What follows the word "until": a time, and any `event` before it, or the plan's end."""
+        is_last = end_s >= self.plan.horizon_s
+        return "the plan ends" if is_last else event + self.clock(end_s, seen_from)
+
     def known(self, tanks: Iterable[str]) -> list[str]:
+        """Those that the plan has limits and levels for. An old or a bare plan may have none."""
         return [
             n for n in tanks if n in self.plan.grounds.bands and n in self.plan.outcome.levels_m
         ]

@@ -1,12 +1,12 @@
 """Why an asset is switched just then. Each reason is a thing that the plan shows at that time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from dispatch.inputs.units import HOUR
 from dispatch.plan import Tight
 from services.insight.why.binding import level_words
-from services.insight.why.evidence import SAME_S, Evidence, Move
+from services.insight.why.evidence import Evidence, Move
 from services.insight.why.neighbours import neighbours
 from services.words import duration, figure, listed
 
@@ -14,11 +14,13 @@ from services.words import duration, figure, listed
 CHEAP, DEAR = 0.25, 0.75
 # Wear limits and outages end at a set moment.
 SHARP_S = 60
+# A run that ends longer than this before a rise of the price was not placed by it.
+AHEAD_S = 4 * HOUR
 LATE = 0.75  # of the plan
 
 
 class Reason(NamedTuple):
-    """`words` follow "starts at 06:00" or the like."""
+    """Here, `words` follow "starts at 06:00" or the like. One with no `kind` is a mere remark."""
 
     kind: str
     words: str
@@ -27,23 +29,22 @@ class Reason(NamedTuple):
 def for_step_up(evidence: Evidence, move: Move) -> Iterator[Reason]:
     """The most telling first."""
     pump, at_s, side = [move.asset], move.at_s, neighbours(evidence.site)[move.asset]
-    if _ending(evidence, "outage", move):
+    if _ending(evidence, "outage", pump, at_s):
         yield Reason("back_in_service", "as it comes back into service")
     tariff = evidence.tariff(move.asset)
     if step := tariff.step_at(at_s, -1):
-        what = "the cheapest rate begins" if step[2] == tariff.least else "the price falls"
-        yield Reason("price_falls", f"as {what} ({figure(step[1])} to {tariff.words(step[2])})")
+        what = "the cheapest rate begins" if step.new == tariff.least else "the price falls"
+        yield Reason("price_falls", f"as {what} ({figure(step.old)} to {tariff.words(step.new)})")
     if low := _arrived(evidence, "reserve", side.fed, at_s):
         yield Reason("tank_low", f"as {level_words(evidence, low[0])}")
     if full := _arrived(evidence, "top", side.drawn, at_s):
         yield Reason("suction_full", f"as {level_words(evidence, full[0], ', which it draws on,')}")
-    if rest := _ending(evidence, "min_rest", move):
+    if rest := _ending(evidence, "min_rest", pump, at_s):
         yield Reason("min_rest", f"after its least rest of {duration(rest.value)}")
     yield from _with_others(evidence, move, evidence.tight("reserve", side.drawn, at_s))
-    if (low := evidence.tight("min_pressure", evidence.site.planning.min_pressure, at_s)) and any(
-        abs(each.until_s - at_s) <= SHARP_S for each in low
-    ):
-        yield Reason("pressure", f"as node {low[0].asset} is at its least pressure")
+    nodes = evidence.site.planning.min_pressure
+    if relieved := _ending(evidence, "min_pressure", nodes, at_s):
+        yield Reason("pressure", f"as node {relieved.asset} is at its least pressure")
     if not evidence.tight("outage", pump, at_s, -SHARP_S):
         yield from for_running(evidence, move)
 
@@ -53,7 +54,7 @@ def for_running(evidence: Evidence, move: Move) -> Iterator[Reason]:
     tariff, ends = evidence.tariff(move.asset), evidence.run_ends(move)
     fed = neighbours(evidence.site)[move.asset].fed
     if tariff.varies and (step := tariff.step_at(ends, 1)):
-        rise = f"{tariff.words(step[2])} at {evidence.clock(step[0], move.at_s)}"
+        rise = f"{tariff.words(step.new)} at {evidence.clock(step.at_s, move.at_s)}"
         full = [each.asset for each in evidence.tight("top", fed, ends)]
         aim = f"to fill {listed(full, 'tank')} " * bool(full)
         yield Reason("before_rise", f"{aim}before the price rises to {rise}")
@@ -61,14 +62,14 @@ def for_running(evidence: Evidence, move: Move) -> Iterator[Reason]:
         dearest = max(tariff.between(move.at_s, ends))
         # Only the last run before a rise is placed by it.
         later = (m.at_s for m in evidence.moves[move.asset] if m.at_s > ends and m.sense > 0)
-        again = next(later, evidence.plan.horizon_s)
-        rises = (s for s in tariff.steps if ends <= s[0] <= again and s[2] > max(s[1], dearest))
+        again = min(next(later, evidence.plan.horizon_s), ends + AHEAD_S)
+        rises = (s for s in tariff.steps if ends <= s.at_s <= again and s.new > max(s.old, dearest))
         if dearest == tariff.least:
             yield Reason("cheap", f"at the cheapest rate ({tariff.words(dearest)})")
         elif tariff.rank(dearest) <= CHEAP:
             yield Reason("cheap", f"while energy is cheap ({tariff.words(dearest)} at most)")
         elif step := next(rises, None):
-            rise = f"{tariff.words(step[2])} at {evidence.clock(step[0], move.at_s)}"
+            rise = f"{tariff.words(step.new)} at {evidence.clock(step.at_s, move.at_s)}"
             yield Reason("before_rise", f"before the price rises to {rise}")
     is_last_run = ends == evidence.plan.horizon_s and move.at_s >= LATE * ends
     if is_last_run and (due := evidence.tight("end_level", fed, ends)):
@@ -88,11 +89,11 @@ def for_step_down(evidence: Evidence, move: Move) -> Iterator[Reason]:
     if full := _arrived(evidence, "top", side.fed, at_s):
         yield Reason("tank_full", f"as {level_words(evidence, full[0])}")
     if step := tariff.step_at(at_s, 1):
-        what = "the dearest rate begins" if step[2] == tariff.most else "the price rises"
-        yield Reason("price_rises", f"as {what} ({figure(step[1])} to {tariff.words(step[2])})")
+        what = "the dearest rate begins" if step.new == tariff.most else "the price rises"
+        yield Reason("price_rises", f"as {what} ({figure(step.old)} to {tariff.words(step.new)})")
     if low := _arrived(evidence, "reserve", side.drawn, at_s):
         yield Reason("suction_low", f"as {level_words(evidence, low[0], ', which it draws on,')}")
-    if run := _ending(evidence, "min_run", move):
+    if run := _ending(evidence, "min_run", [move.asset], at_s):
         yield Reason("min_run", f"after its least run of {duration(run.value)}")
     yield from _with_others(evidence, move, low)
 
@@ -109,20 +110,15 @@ def out_words(evidence: Evidence, outage: Tight, seen_from: float) -> str:
     return f"{who} out of service" + f" until {evidence.clock(outage.until_s, seen_from)}" * lasts
 
 
-def is_dear(evidence: Evidence, move: Move) -> bool:
-    tariff = evidence.tariff(move.asset)
-    return tariff.varies and tariff.rank(tariff.at(move.at_s + SAME_S)) >= DEAR
-
-
 def _arrived(evidence: Evidence, limit: str, tanks: list[str], at_s: int) -> list[Tight]:
     """One tank of several explains nothing if it has been at its limit for long."""
     found = evidence.tight(limit, tanks, at_s)
     return found if len(found) == len(tanks) else [t for t in found if at_s - t.from_s <= HOUR]
 
 
-def _ending(evidence: Evidence, limit: str, move: Move) -> Tight | None:
-    near = evidence.tight(limit, [move.asset], move.at_s, SHARP_S)
-    return next((each for each in near if abs(each.until_s - move.at_s) <= SHARP_S), None)
+def _ending(evidence: Evidence, limit: str, assets: Iterable[str], at_s: int) -> Tight | None:
+    near = evidence.tight(limit, assets, at_s, SHARP_S)
+    return next((each for each in near if abs(each.until_s - at_s) <= SHARP_S), None)
 
 
 def _with_others(evidence: Evidence, move: Move, low: list[Tight]) -> Iterator[Reason]:

@@ -28,6 +28,7 @@ class _Told(NamedTuple):
     shared: int
     clock: Clock
     is_pump: bool
+    duty: str  # what can change within a run
 
 
 def run_changes(
@@ -38,11 +39,14 @@ def run_changes(
     for name in dict.fromkeys([*after, *before]):
         title = f"{'Pump' if name in site.pumps else 'Valve'} {name}"
         if name not in after:
-            said.append((0, f"{title} is left to its own controls."))
+            is_out = any((t.limit, t.asset) == ("outage", name) for t in new.grounds.tight)
+            state = "out of service, and left" if is_out else "left"
+            said.append((0, f"{title} is {state} to its own controls."))
         elif name not in before:
             said.append((0, f"{title} is taken over from its own controls."))
         else:
-            told = _Told(before[name], after[name], shared, clock, name in site.pumps)
+            is_pump = name in site.pumps
+            told = _Told(before[name], after[name], shared, clock, is_pump, _duty(site, name))
             pairs = _paired(_runs(told.before, shared), _runs(told.after, new.horizon_s))
             if found := sorted(filter(None, (_change(told, *pair) for pair in pairs))):
                 words = [words for _, words in found]
@@ -50,6 +54,18 @@ def run_changes(
                     words[MOST_EACH:] = [f"and {len(words) - MOST_EACH} later changes"]
                 said.append((found[0][0], f"{title}: {'; '.join(words)}."))
     return [words for _, words in sorted(said)]
+
+
+def _duty(site: Site, asset: str) -> str:
+    if (pump := site.pumps.get(asset)) is None:
+        return "setting"
+    return "the pumps used" if pump.count > 1 else "speed"
+
+
+def _is_covered(run: _Run, others: list[_Run]) -> bool:
+    """Whether the other plan runs for most of that time too, so that it is neither new nor gone."""
+    both = sum(max(min(run.end, each.end) - max(run.start, each.start), 0) for each in others)
+    return 2 * both > run.end - run.start
 
 
 def _runs(told: list[Switch], until: int) -> list[_Run]:
@@ -71,9 +87,13 @@ def _change(told: _Told, old: _Run | None, new: _Run | None) -> tuple[int, str] 
         return f"from {begins}" if each.end == shared else f"{begins}–{clock(each.end, each.start)}"
 
     if old is None:
-        return (new.start, f"a {run} {span(new)} is added") if new and new.start < shared else None
+        if new is None or new.start >= shared:
+            return None
+        how = "is split off" if _is_covered(new, _runs(told.before, shared)) else "is added"
+        return new.start, f"a {run} {span(new)} {how}"
     if new is None:
-        return old.start, f"the {run} {span(old)} is dropped"
+        how = "merges with another" if _is_covered(old, _runs(told.after, shared)) else "is dropped"
+        return old.start, f"the {run} {span(old)} {how}"
     starts = abs(new.start - old.start) >= MOVED_S
     stops = abs(new.end - old.end) >= MOVED_S and (old.end < shared or new.end < shared)
     first = min(old.start, new.start) if starts else min(old.end, new.end)
@@ -86,8 +106,7 @@ def _change(told: _Told, old: _Run | None, new: _Run | None) -> tuple[int, str] 
     if stops:
         return first, f"the {stop} at {clock(old.end)} moves to {clock(new.end, old.end)}"
     if _differ(told.before, told.after, max(old.start, new.start), min(old.end, new.end)):
-        what = "another duty" if told.is_pump else "another setting"
-        return new.start, f"the {run} {span(old)} has {what}"
+        return new.start, f"the {run} {span(old)} changes in {told.duty}"
     return None
 
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from services.insight.why.evidence import Evidence, steers
 from services.insight.why.reasons import CHEAP, DEAR
-from services.stored_water import left_more_m3
-from services.words import counted, duration, figure, money
+from services.stored_water import Comparison, Spent, added_m3, left_more_m3, price_per_m3
+from services.words import counted, duration, figure, listed, money
 
 MOST_RATES = 6
 
@@ -18,36 +18,65 @@ def summarise(evidence: Evidence) -> Iterator[str]:
     if not steers(plan):
         yield "No schedule is in force, so the site runs on its own controls."
         return
-    # Where a site rations, a shortfall is meant.
-    if broken := [
-        v for v in plan.violations if not (v.limit == "demand" and evidence.site.rations)
-    ]:
+    meant = {"demand"} if evidence.site.rations else set()  # rationing is a shortfall
+    if broken := [each for each in plan.violations if each.limit not in meant]:
         yield f"This plan breaks {counted(len(broken), 'limit')}."
     yield from _timing(evidence)
     if plan.outcome.times_s and (plan.cost or plan.baseline_cost):
-        verb = "costs" if plan.objective == "cost" else "takes"
-        ours, theirs = (money(each, plan.currency) for each in (plan.cost, plan.baseline_cost))
-        yield (
-            f"Over {duration(plan.horizon_s)} it {verb} {ours}, "
-            f"against {theirs} under the site's own controls{_stored(evidence)}."
-        )
+        yield from _cost(evidence)
 
 
-def _stored(evidence: Evidence) -> str:
-    """Water left in the tanks has been paid for."""
-    more = left_more_m3(evidence.site, evidence.plan.outcome, evidence.plan.baseline)
-    if abs(more) < 1:
-        return ""
-    return f", and leaves {abs(more):,.0f} m³ {'more' if more > 0 else 'less'} in the tanks"
+def _cost(evidence: Evidence) -> Iterator[str]:
+    plan = evidence.plan
+    verb = "costs" if plan.objective == "cost" else "takes"
+    said = f"Over {duration(plan.horizon_s)} the plan {verb} {money(plan.cost, plan.currency)}"
+    if plan.outcome.energy_kwh and not plan.baseline.energy_kwh:
+        yield f"{said}. The site's own controls would run no pump, so they are no yardstick."
+        return
+    theirs = money(plan.baseline_cost, plan.currency)
+    yield f"{said}, against {theirs} under the site's own controls."
+    if unfair := _run_while_out(evidence):
+        yield f"They are replayed as if {listed(unfair, 'pump')} could run."
+    yield from _stored(evidence, is_fair=not (unfair or plan.violations))
+
+
+def _run_while_out(evidence: Evidence) -> list[str]:
+    """The pumps that the baseline uses and the plan may not. EPANET's controls know no outage."""
+    site, own, found = evidence.site, evidence.plan.baseline, []
+    times = np.array(own.times_s)
+    for out in evidence.plan.grounds.tight if site.network else ():
+        if out.limit == "outage" and out.asset in own.power_kw:
+            within = (times[:-1] >= out.from_s) & (times[1:] <= out.until_s)
+            if np.array(own.power_kw[out.asset])[within].any():
+                found.append(out.asset)
+    return list(dict.fromkeys(found))
+
+
+def _stored(evidence: Evidence, is_fair: bool) -> Iterator[str]:
+    """Water left in the tanks has been paid for. With a broken limit, no saving is claimed."""
+    site, plan, own = evidence.site, evidence.plan, evidence.plan.baseline
+    if abs(more := left_more_m3(site, plan.outcome, own)) < 1:
+        return
+    flows = (flow for name, flow in own.flows_m3s.items() if name in site.sources)
+    drawn = sum(float(np.diff(own.times_s) @ flow) for flow in flows)
+    price = price_per_m3(plan.baseline_cost - own.costs.demand_charge, drawn)
+    compared = Comparison(
+        Spent(plan.cost, price * added_m3(site, plan.outcome.levels_m)),
+        Spent(plan.baseline_cost, price * added_m3(site, own.levels_m)),
+    )
+    said = f"It leaves {abs(more):,.0f} m³ {'more' if more > 0 else 'less'} in the tanks"
+    if is_fair and compared.saving is not None:
+        saved = compared.theirs.cost - compared.ours.cost
+        amount = f"about {figure(abs(saved))} {plan.currency}".strip()
+        said += f"; allowing for that, it {'saves' if saved >= 0 else 'loses'} {amount}"
+    yield f"{said}."
 
 
 def _rations(evidence: Evidence) -> Iterator[str]:
     if rations := evidence.plan.rations:
         name, ration = min(rations.items(), key=lambda each: each[1].filled)
-        lowest, most = (
-            f", the lowest of {len(rations)}," * (len(rations) > 1),
-            ration.allowed_m3_day,
-        )
+        lowest = f", the lowest of {len(rations)}," * (len(rations) > 1)
+        most = ration.allowed_m3_day
         limit = "" if most is None else f", which allows {figure(most)} m³ a day"
         filled = f"{100 * ration.filled:.0f} % full"
         yield f"Reservoir {name}{lowest} is {filled}, in band {ration.band}{limit}."

@@ -4,18 +4,13 @@ from collections.abc import Iterator
 from datetime import datetime
 from itertools import islice
 
-import numpy as np
 from msgspec import Struct
 
-from dispatch.audit.violations import LEVEL_M
-from dispatch.inputs.units import HOUR
-from services.insight.why import reasons
-from services.insight.why.binding import fills_cheapest
-from services.insight.why.evidence import SAME_S, Evidence, Move
+from services.insight.why import purpose, reasons
+from services.insight.why.evidence import Evidence, Move
 from services.insight.why.neighbours import neighbours
 from services.insight.why.reasons import Reason
-from services.insight.why.without_run import Need, lifted_m3, need_for
-from services.words import counted, figure, listed, sentence
+from services.words import counted, listed, sentence
 
 # These say where in the day a run lies, which adds nothing once its start has a reason.
 _PLACING = {"cheap", "end_level"}
@@ -28,41 +23,46 @@ class Explained(Struct, frozen=True):
     at: datetime
     running: int
     message: str
+    reason: str  # the message without the asset and the time; it may be empty
     changes: bool
     reasons: list[str]  # their kinds, for programs; empty if none is evident
 
 
 def switch_reasons(evidence: Evidence) -> list[Explained]:
-    moves = (
-        m
-        for name, each in evidence.moves.items()
-        if name in neighbours(evidence.site)
-        for m in each
+    known = neighbours(evidence.site)  # the site file may have changed since the plan was made
+    moves = [move for name, each in evidence.moves.items() if name in known for move in each]
+    return [explained(evidence, m, _act(evidence, m), *_grounds(evidence, m)) for m in moves]
+
+
+def explained(
+    evidence: Evidence, move: Move, act: str, timing: list[Reason], more: list[Reason]
+) -> Explained:
+    """`timing` ends the sentence that `act` begins, and `more` are the sentences after it."""
+    why, rest = _joined([each.words for each in timing]), [each.words for each in more]
+    return Explained(
+        asset=move.asset,
+        at=evidence.clock.time(move.at_s),
+        running=move.switch.running,
+        message=" ".join([sentence(f"{act}, {why}" if why else act), *rest]),
+        reason=" ".join([sentence(why), *rest] if why else rest),
+        changes=bool(move.sense or move.at_s),
+        reasons=[each.kind for each in (*timing, *more) if each.kind],
     )
-    return [_explained(evidence, m) for m in sorted(moves, key=lambda move: move.at_s)]
 
 
-def _explained(evidence: Evidence, move: Move) -> Explained:
-    more: list[Reason] = []
+def _grounds(evidence: Evidence, move: Move) -> tuple[list[Reason], list[Reason]]:
+    """For the time of a switch, and for there being such a run or rest."""
     if forced := _forced(evidence, move):
-        found = [forced]
-    elif move.asset not in evidence.site.pumps:
-        found = list(_of_valve(evidence, move))
-    elif move.sense > 0 or (move.switch.running and not move.sense):
-        found = _chosen(
-            (reasons.for_step_up if move.sense else reasons.for_running)(evidence, move)
-        )
-        more = list(_need(evidence, move, found))
-    else:
-        found = _chosen(
-            reasons.for_step_down(evidence, move) if move.sense else _kept_off(evidence, move)
-        )
-        more = list(_rest(evidence, move, found))
-    why = _joined([each.words for each in found])
-    said = [sentence(f"{_act(evidence, move)}{', ' * bool(why)}{why}"), *(r.words for r in more)]
-    kinds = [each.kind for each in (*found, *more) if each.kind]
-    at, changes = evidence.clock.time(move.at_s), bool(move.sense or move.at_s)
-    return Explained(move.asset, at, move.switch.running, " ".join(said), changes, kinds)
+        return [forced], []
+    if move.asset not in evidence.site.pumps:
+        return list(_of_valve(evidence, move)), []
+    if move.sense > 0 or (move.switch.running and not move.sense):
+        ask = reasons.for_step_up if move.sense else reasons.for_running
+        found = _chosen(ask(evidence, move))
+        return found, list(purpose.of_run(evidence, move, found))
+    ask = reasons.for_step_down if move.sense else _kept_off
+    found = _chosen(ask(evidence, move))
+    return found, list(purpose.of_rest(evidence, move, found))
 
 
 def _chosen(found: Iterator[Reason]) -> list[Reason]:
@@ -125,85 +125,3 @@ def _of_valve(evidence: Evidence, move: Move) -> Iterator[Reason]:
 def _kept_off(evidence: Evidence, move: Move) -> Iterator[Reason]:
     if out := evidence.tight("outage", [move.asset], move.at_s, 0):
         yield Reason("outage", f"as {reasons.out_words(evidence, out[0], move.at_s)}")
-
-
-def _need(evidence: Evidence, move: Move, found: list[Reason]) -> Iterator[Reason]:
-    """Why the run is made at all. Where that is not evident, what it does."""
-    ends, tariff, kinds = (
-        evidence.run_ends(move),
-        evidence.tariff(move.asset),
-        {r.kind for r in found},
-    )
-    is_step = move.sense and move.before and move.before.running
-    if reasons.is_dear(evidence, move):
-        spent = ", but it runs flat out in the cheapest hours already" * fills_cheapest(
-            evidence, move.asset
-        )
-        yield Reason(
-            "", f"Energy is dear then ({tariff.words(tariff.at(move.at_s + SAME_S))}){spent}."
-        )
-    if need := need_for(evidence, move):
-        if need.mark != "target" or "end_level" not in kinds:
-            what = _fate(evidence, need, move.at_s, "tank_low" in kinds)
-            yield Reason(need.mark, f"Without this {'step' if is_step else 'run'}, {what}.")
-    elif not is_step and (lifted := lifted_m3(evidence, move, np.array([ends]))) is not None:
-        fed = neighbours(evidence.site)[move.asset].fed
-        where = f" towards {listed(fed, 'tank')}" * bool(fed)
-        until = (
-            "the plan ends" if ends == evidence.plan.horizon_s else evidence.clock(ends, move.at_s)
-        )
-        yield Reason("", f"It runs until {until} and lifts {figure(lifted[0])} m³{where}.")
-
-
-def _fate(evidence: Evidence, need: Need, now_s: int, is_low: bool) -> str:
-    tanks, when = listed(need.tanks, "tank"), evidence.clock.about(need.at_s, now_s)
-    if len(need.tanks) > 1:
-        together = {
-            "reserve": f"would be down to their reserves, taken together, by about {when}",
-            "target": "would together end the plan below their targets",
-            "margin": f"would together be into the margin above their reserves by about {when}",
-        }
-        return f"{tanks} {together[need.mark]}"
-    if need.mark == "target":
-        return f"{tanks} would end the plan below its target"
-    if need.at_s <= now_s + (1 + is_low) * SAME_S:
-        way = "below its reserve" if need.mark == "reserve" else "further into its margin"
-        return f"{tanks} would go {way}"
-    mark = "its reserve" if need.mark == "reserve" else "the margin above its reserve"
-    return f"{tanks} would reach {mark} at about {when}"
-
-
-def _rest(evidence: Evidence, move: Move, found: list[Reason]) -> Iterator[Reason]:
-    """Why the pump is not needed, or cannot be used."""
-    if move.switch.running or any(each.kind == "outage" for each in found):
-        return
-    is_last = move.until_s == evidence.plan.horizon_s
-    until = (
-        "the plan ends"
-        if is_last
-        else f"the next start at {evidence.clock(move.until_s, move.at_s)}"
-    )
-    if not found:
-        fed = evidence.known(neighbours(evidence.site)[move.asset].fed)
-        if fed and all(_holds(evidence, name, move) for name in fed):
-            stays = "stays above its reserve" if len(fed) == 1 else "stay above their reserves"
-            yield Reason("not_needed", sentence(f"{listed(fed, 'tank')} {stays} until {until}"))
-        else:
-            yield Reason("", f"It rests until {until}.")
-    for spent in evidence.tight("max_starts", [move.asset], move.at_s, 0):
-        if spent.value and spent.until_s - move.at_s > HOUR:
-            starts = (
-                "one start for the day is"
-                if spent.value == 1
-                else f"{spent.value:g} starts for the day are"
-            )
-            yield Reason("max_starts", f"Its {starts} used up.")
-
-
-def _holds(evidence: Evidence, tank: str, move: Move) -> bool:
-    outcome = evidence.plan.outcome
-    times = np.clip(outcome.times_s, move.at_s, move.until_s)
-    lowest = np.interp(times, outcome.times_s, outcome.levels_m[tank]).min()
-    dips = (t for t in evidence.plan.grounds.tight if (t.limit, t.asset) == ("reserve", tank))
-    exact = [t.value for t in dips if t.from_s <= move.until_s and move.at_s <= t.until_s]
-    return bool(min([lowest, *exact]) >= evidence.plan.grounds.bands[tank].reserve - LEVEL_M)

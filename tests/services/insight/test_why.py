@@ -10,16 +10,18 @@ from msgspec.structs import replace
 import services
 from dispatch import planner
 from dispatch.draft import Draft
-from dispatch.plan import Cause, Grounds
+from dispatch.plan import Cause, Grounds, Tight
 from dispatch.schedule import FlowOrder, Schedule
 from dispatch.simulation import simulate
 from dispatch.site.load import load_site
+from dispatch.site.operation import Outage
 from services.dispatcher.overrides import Override
 from services.insight.why import why
 from services.insight.why.changes import changes
 from tests.services.insight.plans import LIFT, by_hand, replayed, told
 from tests.services.village import at, plan_of, village
 
+RIVERSIDE = Path(services.__file__).parent / "examples" / "riverside.inp"
 FLAT = {"grid": {"price": "0.2 /kWh"}}
 
 
@@ -40,8 +42,8 @@ def test_a_cheap_run_is_explained_by_the_tariff_and_by_the_reserve():
         "Without this run, tank tower would reach its reserve at about 08:50.",
         "Pump lift stops at 06:00, as the dearest rate begins (0.1 to 0.3 EUR/kWh).",
         "Pump lift starts at 18:00, to bring tank tower to the level that the plan must end at. "
-        "Energy is dear then (0.3 EUR/kWh), but it runs flat out in the cheapest hours already. "
-        "Without this run, tank tower would reach its reserve at about 20:50.",
+        "Energy is dear then (0.3 EUR/kWh), but the pump runs flat out in the cheapest hours "
+        "already. Without this run, tank tower would reach its reserve at about 20:50.",
     ]
     assert limits(site, plan) == [
         "Pump lift runs flat out through all the cheapest hours, and runs in dearer ones too.",
@@ -49,7 +51,7 @@ def test_a_cheap_run_is_explained_by_the_tariff_and_by_the_reserve():
     ]
     assert why(site, plan).summary.startswith(
         "The plan draws 50 % of its energy at the cheapest rate, and 50 % at the dearest. "
-        "Over 24 h it costs 110.40 EUR"
+        "Over 24 h the plan costs 110.40 EUR"
     )
 
 
@@ -92,7 +94,7 @@ def test_wear_limits():
     _, _, stop, start, last = said(site, plan)
     assert stop == "Pump lift stops at 02:00, after its least run of 1 h."
     assert start.startswith("Pump lift starts at 04:00, after its least rest of 2 h.")
-    assert last.endswith("Its 2 starts for the day are used up.")
+    assert last.endswith("The pump has used its 2 starts for the day.")
     assert "Pump lift has used its 2 starts for the day by 04:00." in limits(site, plan)
 
 
@@ -144,7 +146,7 @@ def test_the_turns_of_a_valve():
     orders = [FlowOrder(0, 0.0), FlowOrder(7200, 0.01), FlowOrder(10800, 0.0)]
     assert said(site, plan_of(0, Schedule({}, {"gate": orders})), pump="gate")[:2] == [
         "Valve gate is shut at 00:00. It opens at 02:00.",
-        "Valve gate opens at 02:00. Towards zone homes it passes 36 m³ until 03:00.",
+        "Valve gate opens at 02:00. It stays open until 03:00, and passes 36 m³ to zone homes.",
     ]
 
 
@@ -193,7 +195,7 @@ def test_a_run_that_moves_past_the_old_plans_end_is_not_called_dropped():
 
 @pytest.mark.parametrize("seed", range(3))
 def test_in_epanet_a_tank_reaches_its_reserve_about_when_the_sentence_says(seed):
-    site = load_site(Path(services.__file__).parent / "examples" / "riverside.inp")
+    site = load_site(RIVERSIDE)
     shift = np.random.default_rng(seed).uniform(0, 0.7)
     runs = [(1 + shift, 5), (9 + shift, 13), (15 + shift, 20)]
     problem, own = replayed(site, Schedule())
@@ -215,7 +217,7 @@ def test_in_epanet_a_tank_reaches_its_reserve_about_when_the_sentence_says(seed)
 
 
 def test_a_pressure_binds_when_epanet_shows_it_at_its_least():
-    site = load_site(Path(services.__file__).parent / "examples" / "riverside.inp")
+    site = load_site(RIVERSIDE)
     node, problem = site.pumps["Booster"].end, replayed(site, Schedule())[0]
     trace = simulate(with_changes(problem, min_pressure={node: 1e3}), Schedule())
     lowest, when = trace.pressures[node].min(), trace.times[trace.pressures[node].argmin()]
@@ -223,3 +225,82 @@ def test_a_pressure_binds_when_epanet_shows_it_at_its_least():
         draft = Draft(with_changes(problem, min_pressure={node: lowest - spare}), trace, trace)
         found = [b for b in why(site, planner.describe(draft, 0)).binding if b.asset == node]
         assert [b.start <= at(when) <= b.until for b in found] == [True] * binds
+
+
+def test_a_start_is_put_down_to_the_node_whose_pressure_it_raises():
+    site = load_site(RIVERSIDE)
+    others = replayed(site, Schedule())[1].schedule.switches
+    schedule, node = Schedule(others | {"Booster": told((8, 16))}), "Orchard"
+    problem = replayed(site, schedule)[0]
+    trace = simulate(with_changes(problem, min_pressure={node: 1e3}), schedule)
+    lowest = trace.pressures[node][trace.times < 8 * 3600].min()
+    for spare, is_named in ((0.1, True), (2.0, False)):
+        floors = {"elsewhere": 10, node: lowest - spare}
+        planning = site.planning.model_copy(update={"min_pressure": floors})
+        site = site.model_copy(update={"planning": planning})
+        draft = Draft(with_changes(problem, min_pressure=floors), trace, trace)
+        plan = planner.describe(draft, 0)
+        # Another node stays at its least pressure, whatever this pump does.
+        tight = [Tight("min_pressure", "elsewhere", 0, 86400, 10), *plan.grounds.tight]
+        plan = replace(plan, grounds=replace(plan.grounds, tight=tight))
+        start = said(site, plan, pump="Booster")[1]
+        assert ("node Orchard is at its least pressure" in start) == is_named
+        assert "elsewhere" not in start
+
+
+def test_a_bypass_that_switches_with_its_pump(tmp_path):
+    site, text = load_site(RIVERSIDE), RIVERSIDE.read_text()
+    ends = f"{site.pumps['Booster'].start} {site.pumps['Booster'].end}"
+    text = text.replace("[PIPES]", f"[PIPES]\nBypass {ends} 500 25 100 0 Closed")
+    text = text.replace("[END]", "") + "\n[CONTROLS]\nLINK Bypass OPEN AT TIME 23\n"
+    (tmp_path / "bypass.inp").write_text(text)
+    site = load_site(tmp_path / "bypass.inp")
+    plan = by_hand(site, Booster=[(2, 6)], Bypass=[(0, 2), (6, 9)])
+    assert said(site, plan, pump="Bypass") == [
+        "Valve Bypass is open at 00:00.",
+        "Valve Bypass shuts at 02:00, as pump Booster starts.",
+        "Valve Bypass opens at 06:00, as pump Booster stops.",
+        "Valve Bypass shuts at 09:00.",
+    ]
+
+
+def test_the_reason_alone_names_neither_asset_nor_time():
+    site = village()
+    found = why(site, by_hand(site, lift=[(0, 6), (7, 8), (9, 24)])).switches
+    assert found[1].reason == "As the dearest rate begins (0.1 to 0.3 EUR/kWh)."
+    assert found[3].reason == "Tank tower stays above its reserve until the next start at 09:00."
+
+
+def test_a_run_that_ends_long_before_a_rise_is_not_put_down_to_it():
+    prices = {"00:00": 0.2, "12:00": 0.3, "23:00": 0.1}
+    rates = [{"from": time, "price": f"{price} /kWh"} for time, price in prices.items()]
+    site = village(tariffs={"grid": {"rates": rates}})
+    for run, is_named in (((1, 3), False), ((8, 10), True)):
+        assert ("before the price rises" in said(site, by_hand(site, lift=[run]))[1]) == is_named
+
+
+def test_runs_that_merge_or_split_are_not_called_dropped_or_added():
+    site = village()
+    two, one = by_hand(site, lift=[(0, 4), (5, 7)]), by_hand(site, lift=[(0, 7)])
+    assert changes(site, two, one)[-1].endswith("; the run 05:00–07:00 merges with another.")
+    assert changes(site, one, two)[-1].endswith("; a run 05:00–07:00 is split off.")
+
+
+def test_the_summary_allows_for_the_water_left_in_the_tanks():
+    # At one price, water costs the same whenever it is lifted, so nothing is saved.
+    site = village(tariffs=FLAT)
+    *_, last = why(site, by_hand(site, lift=[(0, 6), (16, 24)])).summary.split(". ")
+    found = re.fullmatch(r"It leaves \d+ m³ more in the tanks; .* about (.*) EUR\.", last)
+    assert float(found[1]) == pytest.approx(0, abs=0.05)
+    assert "allowing" not in why(site, by_hand(site, lift=[(0, 6)])).summary
+
+
+def test_the_summary_says_when_the_own_controls_are_no_fair_yardstick():
+    site = load_site(RIVERSIDE)
+    outage = Outage.model_construct(asset="Booster", start=at(0), end=at(86400), count=None)
+    out = site.model_copy(update={"outages": [outage]})
+    assert "as if pump Booster could run" in why(out, by_hand(out, Booster=[])).summary
+    assert "as if" not in why(site, by_hand(site, Booster=[])).summary
+    plan = by_hand(site, Booster=[(2, 6)])
+    idle = replace(plan, baseline_cost=0, baseline=replace(plan.baseline, energy_kwh=0))
+    assert why(site, idle).summary.endswith("would run no pump, so they are no yardstick.")
