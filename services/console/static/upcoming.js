@@ -53,7 +53,7 @@ export function reasonFor(site, { asset, at }) {
   const reason = site.why?.switches.find(
     (each) => each.asset === asset && Math.abs(seconds(each.at) - at) < 1,
   );
-  return sentence(reason?.message, site.names);
+  return sentence(reason?.reason, site.names);
 }
 
 export const timeOf = (site, { at }) => (at > site.now ? site.zone.when(at, site.now) : "Now");
