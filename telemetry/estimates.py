@@ -158,6 +158,7 @@ def state_at(site: Site, twin: Twin, now: float) -> State:
 
 
 def instant_at(site: Site, twin: Twin, now: float) -> Instant:
+    """The twin's readings, as old as they are at `now`."""
     return Instant(now, twin.values, points(site))
 
 

@@ -70,7 +70,10 @@ def with_power(site: Site, totals: Totals, drawn: dict[str, float], time: float)
 
 
 def power_drawn(site: Site, values: dict[str, Value]) -> dict[str, float]:
-    """Each station's metered power, or else the least that its running pumps can draw."""
+    """Each station's metered power, or else the least that its running pumps can draw.
+
+    Unlike `consumption`, it never takes a mean: a peak that is too high would stay for the month.
+    """
     drawn = {}
     for name, pump in site.pumps.items():
         power, status = values.get(f"{name}.power"), values.get(f"{name}.status")

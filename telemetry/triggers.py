@@ -81,9 +81,14 @@ def available(asset: str, now: Instant) -> float | None:
     return min((max(each.value, 0.0) for each in told if each), default=None)
 
 
+def stated_capacity(site: Site, asset: str) -> float | None:
+    """Of a source or plant, by the site file."""
+    return site.plants[asset].capacity if asset in site.plants else site.sources[asset].max_flow
+
+
 def capacity_event(site: Site, asset: str, announced: float | None, flow: float) -> Event | None:
-    most = site.plants[asset].capacity if asset in site.plants else site.sources[asset].max_flow
-    if announced is None:
+    most = stated_capacity(site, asset)
+    if announced is None:  # with no stated limit, only a first reading of 0 is a loss
         announced = most if most is not None else (flow or 1.0)
     if most is not None:
         announced, flow = min(announced, most), min(flow, most)

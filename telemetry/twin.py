@@ -175,6 +175,7 @@ class _Fold:
         return stages
 
     def _close(self, then: Instant) -> None:
+        """A later frame shows that all readings of the moment before it are in."""
         before = self.books
         self.books = close_books(self.site, before, self.history, then)
         gauges, midnight = self.books.gauges, self.totals.day_began
@@ -185,7 +186,7 @@ class _Fold:
             self.stale = [self.table[n] for n in levels if n in then.values and not then.usable(n)]
 
     def _judged(self, point: Point, value: float, quality: Quality, last: Value | None) -> Value:
-        if last is None or value != last.value:
+        if last is None or value != last.value:  # only a repeated value can be frozen
             return judge(point, value, self.time, quality, last, may_rest=False)
         if point.quantity != "level":
             rests = point.is_count or not value or point.quantity == "capacity"

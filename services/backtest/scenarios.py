@@ -62,31 +62,31 @@ def read_scenarios(site: Site, written: Sequence[str]) -> list[Scenario]:
     return scenarios
 
 
-class Saboteur:
+class FaultInjector:
     """Spreads scenarios over a run. A trip waits for its pump to run, and a kill for a solve."""
 
     def __init__(self, loop: Loop, scenarios: Sequence[Scenario], seconds: int) -> None:
         self._loop, self._run = loop, loop.run
-        loop.run = self._killing
+        loop.run = self._run_or_kill
         gap = seconds / (len(scenarios) + 2) // TICK_S * TICK_S
         self.waiting = [
             (loop.now + timedelta(seconds=gap * n), each) for n, each in enumerate(scenarios, 1)
         ]
 
-    def strike(self, solving: bool = False) -> None:
-        """Begin whatever is due."""
+    def begin_due(self, solving: bool = False) -> None:
+        """A kill of the solver begins only while `solving`, and all else only between ticks."""
         works, now = self._loop.works, self._loop.now
         for due, scenario in list(self.waiting):
             kind = scenario.kind
             if due > now or solving != (kind == "solver-killed"):
                 continue
-            if (asset := self._victim(scenario)) is not None:
+            if (asset := self._asset_for(scenario)) is not None:
                 flow = _burst_flow(works.site, asset, now) if kind == "burst" else 0.0
                 ends = now + timedelta(hours=HOURS[kind])
                 works.mishaps.append(Mishap(kind, asset, now, ends, flow))
                 self.waiting.remove((due, scenario))
 
-    def _victim(self, scenario: Scenario) -> str | None:
+    def _asset_for(self, scenario: Scenario) -> str | None:
         """The pump that draws most, the largest zone, or the tank that moves most."""
         loop, site = self._loop, self._loop.works.site
         what, names = _assets(site, scenario.kind)
@@ -98,9 +98,9 @@ class Saboteur:
             return max(names, key=lambda zone: _mean_demand(site, zone, loop.now))
         return max(names, key=partial(_travel, site, loop.traces), default="")
 
-    def _killing(self, task: Callable[[], T], seconds: float) -> T:
+    def _run_or_kill(self, task: Callable[[], T], seconds: float) -> T:
         if getattr(task, "func", None) is planner.plan:
-            self.strike(solving=True)
+            self.begin_due(solving=True)
             if under_way(self._loop.works.mishaps, "solver-killed", self._loop.now):
                 return self._run(partial(os._exit, 137), seconds)
         return self._run(task, seconds)

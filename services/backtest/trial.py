@@ -15,7 +15,7 @@ from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.trace import Trace
 from services.backtest.loop import TICK_S, Entry, Loop
-from services.backtest.scenarios import Saboteur, Scenario, first_sign
+from services.backtest.scenarios import FaultInjector, Scenario, first_sign
 from services.dispatcher.review import settled
 from services.plant.mishaps import Kind
 from services.plant.stretches import joined
@@ -61,11 +61,10 @@ def play(
     on_tick: Callable[[Loop], None] = lambda _: None,
 ) -> Trial:
     """To kill the solver, the loop's tasks must run in a process of their own."""
-    works, saboteur = loop.works, Saboteur(loop, scenarios, seconds)
+    works, injector = loop.works, FaultInjector(loop, scenarios, seconds)
     while (left := seconds - round((loop.now - works.origin).total_seconds())) > 0:
-        saboteur.strike()
-        # Ticks keep to the clock, so that a frame falls on each hour.
-        loop.tick(min(TICK_S - round(loop.now.timestamp()) % TICK_S, left))
+        injector.begin_due()
+        loop.tick(min(round(works.rest_of_tick(TICK_S)), left))
         on_tick(loop)
     problem, trace = _what_happened(works, seconds, loop.prices), joined(loop.traces)
     baseline = _own_controls(works, problem)
@@ -74,7 +73,7 @@ def play(
         for m in works.mishaps
         for sign in [first_sign(m, loop.log)]
     ]
-    incidents += [Incident(each.kind, each.asset) for _, each in saboteur.waiting]
+    incidents += [Incident(each.kind, each.asset) for _, each in injector.waiting]
     verdict = judge(problem, trace, baseline)
     return Trial(problem, trace, baseline, verdict, loop.log, incidents, works.protective_stops)
 

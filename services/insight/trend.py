@@ -1,5 +1,6 @@
 """The last 24 hours of a site, as measured."""
 
+import math
 from bisect import bisect_right
 from datetime import UTC, datetime
 
@@ -92,4 +93,4 @@ def _running(changes: Changes, times: Array, heard: list[bool]) -> list[int | No
 
 
 def _listed(values: Array, digits: int) -> list[float | None]:
-    return [None if value != value else value for value in values.round(digits).tolist()]
+    return [None if math.isnan(value) else value for value in values.round(digits).tolist()]

@@ -112,8 +112,7 @@ def ticks(
             works.receive(link.setpoints())
         is_slow = patient and brief.awaiting_approval
         tick = REAL_TICK_S if is_slow else tick_s
-        # Ticks keep to the clock, so that a frame falls on each hour.
-        step = int(min(tick - works.state.time.timestamp() % tick, seconds - passed))
+        step = int(min(works.rest_of_tick(tick), seconds - passed))
         traces, frames = works.advance(step)
         passed += step
         ahead_s = max((works.state.time - brief.time).total_seconds(), 0) if is_slow else 0

@@ -44,7 +44,7 @@ class Sensors:
         working = self._working(trace, min(at_s, trace.times[-1] - 1e-3))
         return self._frame(trace, timedelta(seconds=at_s), levels | working)
 
-    def spoilt(self, frames: list[Frame], mishaps: Sequence[Mishap]) -> list[Frame]:
+    def with_faults(self, frames: list[Frame], mishaps: Sequence[Mishap]) -> list[Frame]:
         """What is left of frames by a broken line, and by sensors that repeat their last value."""
         heard = []
         for frame in frames:

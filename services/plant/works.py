@@ -60,6 +60,10 @@ class Works:
         """As a PLC's watchdog: while the dispatcher is not alive, the own controls run."""
         self._controls.is_heeding = is_alive
 
+    def rest_of_tick(self, tick_s: int) -> float:
+        """Ticks keep to the clock, so that a frame falls on each hour."""
+        return tick_s - self.state.time.timestamp() % tick_s
+
     def advance(self, seconds: int) -> tuple[list[Trace], list[Frame]]:
         """What really happens in a tick, stretch by stretch, and what the instruments say of it."""
         ends, traces = self.state.time + timedelta(seconds=seconds), []
@@ -68,7 +72,7 @@ class Works:
             self.state = _after(self.site, self.state, traces[-1])
         frames = [frame for trace in traces for frame in self._sensors.changes(trace)]
         frames.append(self._sensors.scan(traces[-1], -1))
-        return traces, self._sensors.spoilt(frames, self.mishaps)
+        return traces, self._sensors.with_faults(frames, self.mishaps)
 
     def _stretch(self, latest: datetime) -> Trace:
         """Run on unchanged orders, until they change or a pump must be stopped."""

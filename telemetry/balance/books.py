@@ -1,4 +1,4 @@
-"""The water books: levels carried and demands inferred, in steps of five minutes or more."""
+"""All of a site's water balances: levels carried and demands inferred, every five minutes."""
 
 from msgspec import Struct
 from msgspec.structs import replace
@@ -109,7 +109,7 @@ class _Step:
             self._turn_hour(compartment, account.hour, tally, flows)
             self._learn(account.hour, tally, {zone: norm[0] for zone, norm in norms.items()})
             account = replace(account, hour=tally)
-        elif account.hour.time == tally.time:
+        elif account.hour.time == tally.time:  # a new account's first step
             account = replace(account, hour=tally)
         return account
 

@@ -44,14 +44,14 @@ class Vessel:
 
 
 class Gate(NamedTuple):
-    """A link whose flow is somebody's choice."""
+    """A link on a compartment's boundary, or a switched one inside it."""
 
     name: str
     meters: tuple[str, ...]  # points that read its flow, the best first
     status: str | None  # None for a link that is always open
     rating: Rating | None
     is_pump: bool
-    most: float | None
+    most: float | None  # m³/s, where anything limits it
 
 
 class Compartment(NamedTuple):

@@ -1,5 +1,6 @@
 """A forecast for each column of a user's table. Importing this loads pandas."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import datetime
 
@@ -107,16 +108,14 @@ def _past(table: TimeSeries, heading: str, chosen: _Mask, start: float) -> tuple
     return past, float(np.median(ends - begins))
 
 
-def _cautions(past: Array, step: float, unit: str) -> list[str]:
+def _cautions(past: Array, step: float, unit: str) -> Iterator[str]:
     known = np.flatnonzero(~np.isnan(past))
     silent, minutes = len(past) - 1 - known[-1], f"{step / 60:,.0f} min"
-    applies = {
-        f"has no value in the last {silent:,} hours": silent * HOUR >= DAY,
-        f"has only {len(known)} hours of history, so its forecast and band are rough": len(known)
-        * HOUR
-        < 7 * DAY,
-        f"has a row every {minutes}, so its hourly shape is unknown": step > 1.5 * HOUR,
-        f"is forecast in {unit} per row of {minutes}, not per hour": unit in UNITS["volume"]
-        and abs(step - HOUR) > 60,
-    }
-    return [words for words, does in applies.items() if does]
+    if silent * HOUR >= DAY:
+        yield f"has no value in the last {silent:,} hours"
+    if len(known) * HOUR < 7 * DAY:
+        yield f"has only {len(known)} hours of history, so its forecast and band are rough"
+    if step > 1.5 * HOUR:
+        yield f"has a row every {minutes}, so its hourly shape is unknown"
+    if unit in UNITS["volume"] and abs(step - HOUR) > 60:
+        yield f"is forecast in {unit} per row of {minutes}, not per hour"

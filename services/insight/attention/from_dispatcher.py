@@ -38,9 +38,8 @@ def _plan(site: Site, memory: Memory, now: float) -> Iterator[Item]:
     if waiting:
         age = max(now - waiting.start.timestamp(), 0)
         waits = f"has waited {duration(age)}" if age >= 60 else "waits"
-        idle = "; the site is on its own controls meanwhile" * bool(
-            plan and not plan.continues and plan.status == "fallback"
-        )
+        is_idle = plan is not None and not plan.continues and plan.status == "fallback"
+        idle = "; the site is on its own controls meanwhile" * is_idle
         yield item("warning", "proposal", "", f"a {waiting.status} plan {waits} for approval{idle}")
     if plan is None:
         return
@@ -69,9 +68,8 @@ def _operators(site: Site, memory: Memory, now: float) -> Iterator[Item]:
     moment = moment_of(now)
     for kind, held in (("override", memory.overrides), ("reserve_set", memory.reserves)):
         for each in held.values():
-            if each.asset in (site.pumps | site.tanks) and not (
-                each.until and each.until <= moment
-            ):
+            is_over = each.until is not None and each.until <= moment
+            if each.asset in (site.pumps | site.tanks) and not is_over:
                 who = f", set by {each.by}" * bool(each.by)
                 yield item("note", kind, each.asset, each.in_words(site) + who)
     for outage in site.outages:

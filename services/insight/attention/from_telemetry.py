@@ -12,7 +12,7 @@ from services.words import Clock, duration, figure, listed
 from telemetry import estimates
 from telemetry.quality import reason, trust
 from telemetry.tags import STALE_S, points
-from telemetry.triggers import CAPACITY_STEP
+from telemetry.triggers import CAPACITY_STEP, stated_capacity
 from telemetry.twin import Twin
 
 # These are often sent only when they change, so age is no fault in them.
@@ -53,7 +53,7 @@ def _assets(site: Site, memory: Memory, twin: Twin, now: float) -> Iterator[Item
     for asset in astray if mode_of(site, memory) != "advisory" else ():
         yield item("warning", "order_ignored", asset, f"{asset} does not follow its orders")
     for asset, flow in estimates.availability(site, twin, now).items():
-        most = site.plants[asset].capacity if asset in site.plants else site.sources[asset].max_flow
+        most = stated_capacity(site, asset)
         if most and flow < (1 - CAPACITY_STEP) * most:
             words = f"{asset} can give only {figure(1e3 * flow)} of its {figure(1e3 * most)} L/s"
             yield item("warning", "capacity_lost", asset, words)
@@ -74,10 +74,8 @@ def _silence(site: Site, twin: Twin, now: float) -> Item | None:
 
 def _levels(site: Site, memory: Memory, twin: Twin, now: float) -> Iterator[Item]:
     set_now = [each for each in memory.reserves.values() if each.asset in site.tanks]
-    reserve_of, blind = (
-        with_reserves(site, set_now).reserve_level,
-        estimates.blind_tanks(site, twin, now),
-    )
+    reserve_of = with_reserves(site, set_now).reserve_level
+    blind = estimates.blind_tanks(site, twin, now)
     for name, level in estimates.levels(site, twin, now).items():
         tank, reserve, point = site.tanks[name], reserve_of(name), f"{name}.level"
         if level.why in blind:
