@@ -52,10 +52,7 @@ class Case:
         limits = {
             key: getattr(self, key) for key in ("max_starts", "end", "full_tanks", "min_pressure")
         }
-        planning = site.planning.model_copy(
-            update=limits | {"reserve": 0.0, "horizon": hours * 3600}
-        )
-        site = site.model_copy(update={"planning": planning})
+        site = site.with_planning(**limits, reserve=0.0, horizon=hours * 3600)
         start = week_start(site, datetime.now(UTC))
         if not self.three_rate:
             return site, State.initial(site, start), Forecast()

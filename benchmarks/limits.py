@@ -126,9 +126,8 @@ def plan_for(path: Path, hours: int) -> Callable[[], object]:
     from dispatch.planner import plan
     from dispatch.site.load import load_site
     from dispatch.state import State
-    from services.cli.options import with_planning
 
-    town = with_planning(load_site(path), horizon=3600 * hours)
+    town = load_site(path).with_planning(horizon=3600 * hours)
     return lambda: plan(town, State.initial(town, START), time_limit=120)
 
 

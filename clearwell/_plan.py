@@ -12,8 +12,8 @@ import pandas as pd
 
 from clearwell._table import Tabular, as_table, options_of
 from dispatch.plan import Plan as Made
-from services.cli.options import LimitOptions, PriceOptions
-from services.cli.question import Question, check_time_limit, question
+from services.cli.options import LimitOptions, PriceOptions, check_time_limit
+from services.cli.question import Question, question
 
 
 class Plan:

@@ -49,8 +49,7 @@ class Pace:
         site = self._works.site
         if self._behind() < VERY_LATE_S or fleet.sites[site.id] is not site:
             return False
-        rarer = site.planning.model_copy(update={"replan_every": 2 * site.planning.replan_every})
-        fleet.sites[site.id] = site.model_copy(update={"planning": rarer})
+        fleet.sites[site.id] = site.with_planning(replan_every=2 * site.planning.replan_every)
         return True
 
     def _behind(self) -> float:

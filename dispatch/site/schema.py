@@ -1,7 +1,7 @@
 """A site: one water system, written out or laid over an EPANET file."""
 
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, field_validator
@@ -126,6 +126,10 @@ class Site(Section):
     def switched(self) -> list[str]:
         """The assets that a schedule turns on and off."""
         return [*self.pumps, *(self.valves if self.network else ())]
+
+    def with_planning(self, **values: Any) -> Self:
+        """The site with other values, in SI, under `planning`."""
+        return self.model_copy(update={"planning": self.planning.model_copy(update=values)})
 
     def meter(self, name: str) -> Meter:
         """The flow that a name in a limit or an outage stands for."""

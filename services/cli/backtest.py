@@ -1,7 +1,6 @@
 """`clearwell backtest`: days in closed loop, beside the site's own controls."""
 
 import logging
-import math
 import time
 from contextlib import closing
 from pathlib import Path
@@ -11,7 +10,15 @@ from typer import Context, Option
 
 from dispatch.errors import InputError
 from services.cli.command import Result
-from services.cli.options import Out, PriceOptions, SiteFile, Start, prices_over, start_time
+from services.cli.options import (
+    Out,
+    PriceOptions,
+    SiteFile,
+    Start,
+    check_time_limit,
+    prices_over,
+    start_time,
+)
 from services.cli.output import say, table
 from services.cli.simulate import Seed
 
@@ -58,8 +65,7 @@ def backtest(
 
     if not 1 / 24 <= days <= 366:
         raise InputError("--days must be from an hour (0.042) to a year (366)")
-    if time_limit is not None and not 0 < time_limit < math.inf:
-        raise InputError("--time-limit is a number of seconds above 0")
+    check_time_limit(time_limit)
     site, energy = prices.read(load_site(file))
     scenarios, seconds = read_scenarios(site, scenario or []), round(days * 86400)
     works = Works(site, State.initial(site, start_time(site, start)), seed)

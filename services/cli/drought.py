@@ -11,7 +11,7 @@ from typer import Option
 
 from dispatch.errors import InputError
 from services.cli.command import Result
-from services.cli.options import Out, SiteFile
+from services.cli.options import Out, SiteFile, check_time_limit
 from services.cli.output import progress, say, table
 from services.cli.tables import DatedTableFlags
 
@@ -93,9 +93,9 @@ def drought(
     if not site.drought or not total_demand(site):
         cause = "needs `drought` rules and a zone with a demand; see docs/drought.md"
         raise InputError(cause, file)
-    for flag, value in (("--demand", demand), ("--time-limit", time_limit)):
-        if value is not None and not 0 < value < 1e6:
-            raise InputError(f"{flag} should be above 0 and below a million")
+    if demand is not None and not 0 < demand < 1e6:
+        raise InputError("--demand should be above 0 and below a million")
+    check_time_limit(time_limit, most=1e6)
     site = site if demand is None else with_demand(site, demand)
     record, files, notes = reading.read(site)
     first, months = _span(site, record, start, months)

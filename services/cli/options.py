@@ -113,7 +113,7 @@ class LimitOptions:
             planning["full_tanks"] = False
         if self.min_pressure:
             planning["min_pressure"] = site.planning.min_pressure | _floors(site, self.min_pressure)
-        return with_planning(site, **planning)
+        return site.with_planning(**planning)
 
 
 def prices_over(prices: "Prices", start: datetime, seconds: float) -> "Steps":
@@ -124,9 +124,10 @@ def prices_over(prices: "Prices", start: datetime, seconds: float) -> "Steps":
         raise InputError(f"{error.cause}, or move it with --start", error.file) from None
 
 
-def with_planning(site: "Site", **values: Any) -> "Site":
-    """The site with other values, in SI, under `planning`."""
-    return site.model_copy(update={"planning": site.planning.model_copy(update=values)})
+def check_time_limit(seconds: float | None, most: float = math.inf) -> None:
+    if seconds is not None and not 0 < seconds < most:
+        below = "" if most == math.inf else f" and below {most:,.0f}"
+        raise InputError(f"--time-limit is a number of seconds above 0{below}")
 
 
 def start_time(site: "Site", written: str | None) -> datetime:

@@ -15,6 +15,7 @@ from services.cli.options import (
     PriceOptions,
     SiteFile,
     Start,
+    check_time_limit,
 )
 from services.cli.output import progress, say, table
 
@@ -58,7 +59,7 @@ def plan(
 ) -> Result:
     """Make one plan, and replay it to see that every limit holds."""
     from dispatch.planner import usual_time_limit
-    from services.cli.question import check_time_limit, question
+    from services.cli.question import question
 
     check_time_limit(time_limit)
     asked = question(file, prices, limits, start, hours, free_start=free_start)

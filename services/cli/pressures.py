@@ -9,7 +9,7 @@ from typer import Argument, Option
 from dispatch.errors import InputError
 from dispatch.studies.pressures.goals import WEIGHT_SETS, Goal, Weights
 from services.cli.command import Result
-from services.cli.options import Out
+from services.cli.options import Out, check_time_limit
 from services.cli.output import progress, say, table
 from services.cli.tables import TableFlags
 
@@ -47,8 +47,7 @@ def pressures(
     from services.reports.folder import prepare
     from services.reports.pressures_facts import PressuresFacts
 
-    if not 0 < time_limit < math.inf:
-        raise InputError("--time-limit is a number of seconds above 0")
+    check_time_limit(time_limit)
     goals = _goals(weights, max_pressure)
     village = load_village(file, reading.for_table())
     if out:

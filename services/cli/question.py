@@ -1,6 +1,5 @@
 """From files and options to a single plan, for the command and for the Python function."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,7 +13,7 @@ from dispatch.site.checks import operation
 from dispatch.site.load import load_with_notes
 from dispatch.site.schema import Site
 from dispatch.state import State
-from services.cli.options import LimitOptions, PriceOptions, prices_over, start_time, with_planning
+from services.cli.options import LimitOptions, PriceOptions, prices_over, start_time
 
 _IDLE = "There is nothing to schedule: the site has no pump or switched valve."
 
@@ -54,16 +53,11 @@ def question(
     return Question(site, state, forecast, notes)
 
 
-def check_time_limit(seconds: float | None) -> None:
-    if seconds is not None and not 0 < seconds < math.inf:
-        raise InputError("--time-limit is a number of seconds above 0")
-
-
 def _shaped(site: Site, hours: float | None, free_start: bool) -> Site:
     if free_start:
-        site = with_planning(site, free_start=True)
+        site = site.with_planning(free_start=True)
     if hours is not None:
-        site = with_planning(site, horizon=round(hours * 3600, 0))
+        site = site.with_planning(horizon=round(hours * 3600, 0))
     for mistake in operation.planning(site):
         raise InputError(
             f"{'--hours' if 'horizon' in mistake.place else '--free-start'} {mistake.cause}"

@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 from dispatch.errors import InputError
 from services.cli.command import Result
-from services.cli.options import Out, PriceOptions, SiteFile, local_moment
+from services.cli.options import Out, PriceOptions, SiteFile, check_time_limit, local_moment
 from services.cli.output import progress, say, table
 from services.cli.tables import DatedTableFlags
 
@@ -105,8 +105,7 @@ def replay(
 
     if not advice.advise and advice != AdviceOptions():
         raise InputError("an option is for the dispatcher, which runs only with --advise")
-    if advice.time_limit is not None and not 0 < advice.time_limit < math.inf:
-        raise InputError("--time-limit is a number of seconds above 0")
+    check_time_limit(advice.time_limit)
     site, prices = advice.pricing.read(load_site(file), prefix="--price-")
     span = _time(site, since, "--from", -math.inf), _time(site, until, "--until", math.inf)
     if out:

@@ -10,7 +10,7 @@ from typer import Option
 
 from dispatch.errors import InputError
 from services.cli.command import Result
-from services.cli.options import Out, SiteFile, local_moment
+from services.cli.options import Out, SiteFile, check_time_limit, local_moment
 from services.cli.output import progress, say, table
 
 if TYPE_CHECKING:
@@ -52,8 +52,7 @@ def rota(
         raise InputError("needs a written-out site with zones that want water", file)
     if not 0 <= gap < 1:
         raise InputError("--gap is a share from 0 to 1, such as 0.01")
-    if not 0 < time_limit < 1e6:
-        raise InputError("--time-limit should be above 0 and below a million")
+    check_time_limit(time_limit, most=1e6)
     own = site.rota or Rota()
     shape = Rota(days=days or own.days, shifts=shifts or own.shifts)
     day = local_moment(start, site.zone_info, "--start") if start else datetime.now(site.zone_info)

@@ -8,7 +8,6 @@ from msgspec.structs import replace
 from dispatch.plan import Cause, Plan
 from services.dispatcher.brief import Brief
 from services.dispatcher.decision import Job, Memory
-from services.dispatcher.limits import with_planning
 from services.dispatcher.review import end_leeway
 
 HASTE_S, HASTE_SHARE = 0.5, 1 / 40
@@ -51,7 +50,7 @@ def stopgap(brief: Brief, running: Plan) -> Brief:
     tanks = {name: tank.model_copy(update={"turnover": None}) for name, tank in site.tanks.items()}
     return with_changes(
         brief,
-        site=with_planning(site.model_copy(update={"tanks": tanks}), horizon=seconds),
+        site=site.model_copy(update={"tanks": tanks}).with_planning(horizon=seconds),
         state=replace(brief.state, targets=brief.state.targets | targets, refill_by=None),
     )
 

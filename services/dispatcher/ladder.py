@@ -21,7 +21,7 @@ from services.dispatcher.brief import Brief, briefed
 from services.dispatcher.decision import Job
 from services.dispatcher.fallback import HANDED_BACK, fall_back
 from services.dispatcher.haste import stopgap
-from services.dispatcher.limits import sparing, with_planning
+from services.dispatcher.limits import sparing
 from services.dispatcher.prices import prices_over
 from services.dispatcher.worker import WorkerError
 
@@ -93,7 +93,7 @@ def _best(job: Job, brief: Brief, time_limit: float, run: Run) -> Plan:
         kept = replace(kept, cause=f"{job.cause}; the running plan is kept")
         if not review.may_be_bettered(job, brief, kept):
             return kept
-        site = with_planning(site, horizon=kept.horizon_s)
+        site = site.with_planning(horizon=kept.horizon_s)
     elif job.in_haste and job.running:
         brief = stopgap(brief, job.running)
         site = brief.site

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from datetime import UTC, datetime, timedelta
 from itertools import pairwise
-from typing import Any
 
 from dispatch.clock import midnights
 from dispatch.site.operation import Outage
@@ -54,7 +53,7 @@ def in_service(site: Site, state: State, *, steering: bool) -> Site:
             doubt = min(METER_ERROR * flow / site.planning.period, ramp / 2)
             plants[name] = plants[name].model_copy(update={"ramp": ramp - doubt})
     site = site.model_copy(update={"plants": plants})
-    return with_planning(site, free_start=False, margin=margin(site))
+    return site.with_planning(free_start=False, margin=margin(site))
 
 
 def sparing(site: Site, state: State) -> Site:
@@ -67,10 +66,6 @@ def sparing(site: Site, state: State) -> Site:
         if (pump.max_starts, pump.min_run, pump.min_rest) == (None, None, None)
     }
     return site.model_copy(update={"pumps": site.pumps | spared}) if spared else site
-
-
-def with_planning(site: Site, **values: Any) -> Site:
-    return site.model_copy(update={"planning": site.planning.model_copy(update=values)})
 
 
 def with_faults(site: Site, faults: Mapping[str, Fault], now: datetime) -> Site:

@@ -52,9 +52,9 @@ def by_the_month(site: Site) -> Site:
         for name, each in site.plants.items()
     }
     tariffs = {name: Tariff.model_construct(price=_mean_price(site, name)) for name in site.tariffs}
-    planning = site.planning.model_copy(update={"free_start": False, "full_tanks": True})
     parts = {"sources": sources, "limits": limits, "zones": zones, "plants": plants}
-    return site.model_copy(update=parts | {"tariffs": tariffs, "planning": planning, "outages": []})
+    site = site.model_copy(update=parts | {"tariffs": tariffs, "outages": []})
+    return site.with_planning(free_start=False, full_tanks=True)
 
 
 def mean_demand(site: Site, name: str) -> float:
