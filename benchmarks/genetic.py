@@ -19,11 +19,11 @@ from benchmarks.cases import Case
 from dispatch.audit.bill import bill
 from dispatch.audit.violations import violations
 from dispatch.hydraulics.baseline import settle
-from dispatch.hydraulics.replay import replay, running_at
+from dispatch.hydraulics.replay import replay
 from dispatch.hydraulics.steady import Steady
 from dispatch.hydraulics.survey import survey
 from dispatch.planner import pose
-from dispatch.schedule import Schedule, Switch, tidy
+from dispatch.schedule import Schedule, Switch, running_at, tidy
 from dispatch.tuning.judge import Judge
 
 POPULATION = 50

@@ -33,16 +33,16 @@ def plan(
     began = time.monotonic()
     problem = pose(site, state, forecast or Forecast())
     deadline = began + (usual_time_limit(site) if time_limit is None else time_limit)
-    start = _rest_of(running, state) if running else None
     # Each search brings libraries that the other kind of site should not wait for.
     if site.network:
         from dispatch.search.network import search_network
 
+        start = _rest_of(running, state) if running else None
         draft = search_network(problem, deadline, start, workers)
     else:
         from dispatch.search.written import search_written
 
-        draft = search_written(problem, deadline, start)
+        draft = search_written(problem, deadline)
     return describe(draft, time.monotonic() - began)
 
 

@@ -1,10 +1,23 @@
 """What a plan tells each asset to do. Times are whole seconds from the plan's start."""
 
 from collections.abc import Iterable
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
+import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
+
+from dispatch.series import Array
+
+
+class Setting(NamedTuple):
+    """What an asset is told: how many of its pumps run, or whether it is open, and how far."""
+
+    running: int
+    speed: float | None = None  # for a valve, its setting in file units
+
+
+OFF, ON = Setting(0), Setting(1)
 
 
 class Switch(Struct, frozen=True, omit_defaults=True):
@@ -38,6 +51,13 @@ class Schedule(Struct, frozen=True):
             {name: _after(orders, seconds) for name, orders in self.flows.items()},
         )
 
+    def until(self, seconds: int) -> "Schedule":
+        """Without the orders that fall then or later."""
+        return Schedule(
+            {n: [s for s in each if s.at_s < seconds] for n, each in self.switches.items()},
+            {n: [o for o in each if o.at_s < seconds] for n, each in self.flows.items()},
+        )
+
     def repeated(self, every: int) -> "Schedule":
         """The schedule twice over, for a first guess at the hours beyond its end."""
         return Schedule(
@@ -48,6 +68,26 @@ class Schedule(Struct, frozen=True):
 
 def in_force(orders: list[Order], at_s: float) -> Order:
     return next((order for order in reversed(orders) if order.at_s <= at_s), orders[0])
+
+
+def with_ends(orders: list[Order], horizon: int) -> list[tuple[Order, int]]:
+    """Each order, and the time until which it holds."""
+    return list(zip(orders, [*(order.at_s for order in orders[1:]), horizon], strict=False))
+
+
+def setting_of(switch: Switch) -> Setting:
+    return Setting(switch.running, switch.setting)
+
+
+def settings_at(schedule: Schedule, times: Array) -> list[tuple[Setting, ...]]:
+    """For each time, what every switched asset is told."""
+    timelines = schedule.switches.values()
+    return [tuple(setting_of(in_force(each, time)) for each in timelines) for time in times]
+
+
+def running_at(switches: list[Switch], times: Array) -> Array:
+    index = np.searchsorted([switch.at_s for switch in switches], times, side="right") - 1
+    return np.array([switch.running for switch in switches], dtype=float)[index]
 
 
 def tidy(orders: Iterable[Order]) -> list[Order]:

@@ -9,6 +9,11 @@ from numpy.typing import ArrayLike, NDArray
 Array = NDArray[np.float64]
 
 
+def rounded(values: ArrayLike) -> list[float]:
+    """To six places and with no −0, for JSON."""
+    return [round(value, 6) + 0.0 for value in np.asarray(values).tolist()]
+
+
 @dataclass(frozen=True)
 class Steps:
     """`values[i]` holds from `times[i]`, in Unix seconds. The first and last hold for ever."""

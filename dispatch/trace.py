@@ -9,6 +9,8 @@ import numpy as np
 from dispatch.schedule import Schedule
 from dispatch.series import Array
 
+STEP_S = 300  # the longest step of either simulator
+
 
 class Meter(NamedTuple):
     """A flow that can be priced or limited. EPANET lets a node and a link share an id.

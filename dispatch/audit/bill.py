@@ -78,6 +78,13 @@ def peak_so_far(problem: Problem, tariff: str) -> float:
     return problem.state.peaks.get(tariff, problem.site.tariffs[tariff].peak_so_far)
 
 
+def charged_power(problem: Problem, trace: Trace, tariff: str) -> Array | None:
+    """What the pumps on a tariff draw together, if it has any and charges for their peak."""
+    site = problem.site
+    drawn = [power for pump, power in trace.power.items() if site.tariff_of(pump) == tariff]
+    return np.sum(drawn, axis=0) if drawn and site.tariffs[tariff].demand_charge else None
+
+
 def _windows(problem: Problem, name: str, contract: Contract) -> tuple[Array, float]:
     site, state = problem.site, problem.state
     if contract.per == "period":
@@ -90,11 +97,9 @@ def _windows(problem: Problem, name: str, contract: Contract) -> tuple[Array, fl
 
 def _demand_charge(problem: Problem, trace: Trace, tariff: str) -> float:
     """The charge on raising the month's peak. A new month starts with none."""
-    site = problem.site
-    drawn = [power for pump, power in trace.power.items() if site.tariff_of(pump) == tariff]
-    if not drawn or not site.tariffs[tariff].demand_charge:
+    if (power := charged_power(problem, trace, tariff)) is None:
         return 0.0
-    power, raised = np.sum(drawn, axis=0), 0.0
+    site, raised = problem.site, 0.0
     for begins, ends in pairwise(month_edges(site, trace.start, problem.seconds)):
         within = (trace.times[1:] > begins) & (trace.times[:-1] < ends)
         already = 0.0 if begins else peak_so_far(problem, tariff)

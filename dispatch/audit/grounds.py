@@ -6,14 +6,13 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from dispatch.audit.bill import purchases
+from dispatch.audit.bill import charged_power, peak_so_far, purchases
 from dispatch.audit.flows import flow_bounds
 from dispatch.audit.violations import bound_tolerance
 from dispatch.audit.wear import past_flips, planned_flips, starts_allowed
 from dispatch.plan import Band, Grounds, Tight
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder
-from dispatch.series import Array
 from dispatch.trace import Meter, Trace
 
 # How near a limit is at it: of a tank's range, of a volume or a power, in pressure and in time.
@@ -119,12 +118,9 @@ def _tiers(problem: Problem, trace: Trace) -> Iterator[Tight]:
 
 def _peaks(problem: Problem, trace: Trace) -> Iterator[Tight]:
     """When a meter with a demand charge draws the highest power that the month will have seen."""
-    site = problem.site
-    for name, tariff in site.tariffs.items():
-        drawn = [power for pump, power in trace.power.items() if site.tariff_of(pump) == name]
-        if tariff.demand_charge and drawn:
-            power: Array = np.sum(drawn, axis=0)
-            peak = max(power.max(), problem.state.peaks.get(name, tariff.peak_so_far))
+    for name in problem.site.tariffs:
+        if (power := charged_power(problem, trace, name)) is not None:
+            peak = max(power.max(), peak_so_far(problem, name))
             for first, after in _stretches((power >= (1 - SHARE) * peak) & (power > 0)):
                 yield _tight("peak", name, trace.times[first], trace.times[after], peak)
 

@@ -6,7 +6,7 @@ from dispatch.audit.bill import bill
 from dispatch.inputs.units import DAY, KWH
 from dispatch.plan import Outcome
 from dispatch.problem import Problem
-from dispatch.series import Array
+from dispatch.series import Array, rounded
 from dispatch.trace import Meter, Trace
 
 SAMPLE_S = 900
@@ -21,7 +21,7 @@ def outcome(problem: Problem, trace: Trace) -> Outcome:
     times = np.union1d(np.round(np.arange(first, problem.seconds, step)), [0, problem.seconds])
 
     def means(rate: Array, scale: float = 1.0) -> list[float]:
-        return _rounded(scale * trace.totals(rate, times) / np.diff(times))
+        return rounded(scale * trace.totals(rate, times) / np.diff(times))
 
     def total(rate: Array) -> float:
         return float(rate @ np.diff(trace.times))
@@ -30,11 +30,11 @@ def outcome(problem: Problem, trace: Trace) -> Outcome:
         costs=bill(problem, trace),
         energy_kwh=sum(map(total, trace.power.values())) / KWH,
         times_s=[int(time) for time in times],
-        levels_m={n: _rounded(np.interp(times, trace.times, v)) for n, v in trace.levels.items()},
+        levels_m={n: rounded(np.interp(times, trace.times, v)) for n, v in trace.levels.items()},
         flows_m3s={n: means(trace.flows[site.meter(n)]) for n in (*site.sources, *site.plants)},
         power_kw={name: means(power, 1e-3) for name, power in trace.power.items()},
         prices_per_kwh={
-            tariff or "energy": _rounded(KWH * problem.means(price, times))
+            tariff or "energy": rounded(KWH * problem.means(price, times))
             for tariff, price in problem.prices.items()
         },
         turnover={
@@ -48,7 +48,3 @@ def outcome(problem: Problem, trace: Trace) -> Outcome:
         },
         shortfall_m3={z: round(max(total(short), 0.0), 3) for z, short in trace.shortfall.items()},
     )
-
-
-def _rounded(values: Array) -> list[float]:
-    return [round(value, 6) + 0.0 for value in values.tolist()]

@@ -9,8 +9,9 @@ from dispatch.audit.flows import Bound, flow_bounds
 from dispatch.audit.wear import wear_faults
 from dispatch.plan import Violation
 from dispatch.problem import Problem
+from dispatch.schedule import with_ends
 from dispatch.series import Array
-from dispatch.trace import Trace
+from dispatch.trace import STEP_S, Trace
 
 # What a limit may be missed by and still hold: far less than a sensor or a switch can resolve.
 LEVEL_M = 0.005
@@ -21,8 +22,6 @@ SHORTFALL_SHARE = 1e-4
 TIMING_S = 2
 # EPANET gives a node that is cut off any pressure at all. Water can have no less than this.
 VACUUM_M = -10.0
-# One step of the replay: a pump may meet a shut inlet before it is stopped.
-STEP_S = 300
 
 _WORDS = {
     "reserve": "tank {} falls {} below its reserve",
@@ -141,6 +140,7 @@ def _service(problem: Problem, trace: Trace) -> Iterator[_Breach]:
 
 def _pumps(problem: Problem, trace: Trace) -> Iterator[_Breach]:
     for name, idle in trace.dead_head.items():
+        # A pump may meet a shut inlet for one step, before it is stopped.
         yield from _summed("dead_head", name, trace, idle, STEP_S, "s")
     for name, switches in trace.schedule.switches.items():
         count = problem.site.pumps[name].count if name in problem.site.pumps else 1
@@ -150,9 +150,8 @@ def _pumps(problem: Problem, trace: Trace) -> Iterator[_Breach]:
                     yield _Breach(limit, name, at_s, amount, "starts")
                 elif amount > TIMING_S:
                     yield _Breach(limit, name, at_s, amount, "s")
-        ends = [*(switch.at_s for switch in switches[1:]), problem.seconds]
         for begins, until, out in problem.outages(name):
-            for switch, end in zip(switches, ends, strict=True):
+            for switch, end in with_ends(switches, problem.seconds):
                 overlap = min(end, until) - max(switch.at_s, begins)
                 if overlap > TIMING_S and switch.running > count - (out or count):
                     yield _Breach("outage", name, max(switch.at_s, begins), overlap, "s")
@@ -161,8 +160,7 @@ def _pumps(problem: Problem, trace: Trace) -> Iterator[_Breach]:
 def _forced_runs(problem: Problem, trace: Trace) -> Iterator[_Breach]:
     for name in problem.state.forced:
         switches, (forced_s, least) = trace.schedule.switches.get(name, []), problem.forced(name)
-        ends = [*(switch.at_s for switch in switches[1:]), problem.seconds]
-        for switch, end in zip(switches, ends, strict=False):
+        for switch, end in with_ends(switches, problem.seconds):
             if switch.running < least and (idle_s := min(end, forced_s) - switch.at_s) > TIMING_S:
                 yield _Breach("forced", name, switch.at_s, idle_s, "s")
 

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dispatch.hydraulics.instant import Flows, Instant, Wanted
-from dispatch.hydraulics.layout import Layout, steered
+from dispatch.hydraulics.layout import Layout
 from dispatch.hydraulics.level_rules import Station
 from dispatch.hydraulics.rivers import Rivers
 from dispatch.hydraulics.top_up import TopUp
@@ -15,11 +15,8 @@ from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder, Schedule, in_force, tidy
 from dispatch.series import Array
 from dispatch.site.schema import Site
-from dispatch.trace import Meter, Trace
+from dispatch.trace import STEP_S, Meter, Trace
 
-__all__ = ["run_balance", "steered"]
-
-STEP_S = 300
 DROP = 1e-6  # m³: this near to a wall, a tank is at it
 
 

@@ -7,9 +7,7 @@ from typing import NamedTuple
 from dispatch.hydraulics.inp_text import rows
 from dispatch.hydraulics.toolkit import EN, Project
 from dispatch.inputs.units import DAY
-from dispatch.model.network import Setting
-
-OFF, ON = Setting(0), Setting(1)
+from dispatch.schedule import OFF, ON, Setting
 
 
 class Control(NamedTuple):

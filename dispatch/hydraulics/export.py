@@ -7,7 +7,6 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from dispatch.audit.violations import STEP_S
 from dispatch.clock import pattern_time
 from dispatch.forecast import Forecast
 from dispatch.hydraulics.controls import timers
@@ -17,11 +16,12 @@ from dispatch.hydraulics.inp_text import cut_before, names_a_file, sections, wor
 from dispatch.hydraulics.replay import open_network
 from dispatch.hydraulics.toolkit import EN, Project
 from dispatch.inputs.units import DAY, HOUR
-from dispatch.model.network import Setting
 from dispatch.plan import Plan
 from dispatch.problem import Problem
+from dispatch.schedule import setting_of
 from dispatch.site.schema import Site
 from dispatch.state import State
+from dispatch.trace import STEP_S
 
 _WORD = r'(?:"[^"]*"|[^\s;]+)'
 _SPEED_PATTERN = re.compile(
@@ -110,7 +110,7 @@ def _comparison(relation: int, seconds: int) -> str:
 def _added(project: Project, plan: Plan, begins: int) -> Iterator[str]:
     """Sections that come last, and so overrule what the file said before."""
     orders = [
-        (switch.at_s, name, Setting(switch.running, switch.setting))
+        (switch.at_s, name, setting_of(switch))
         for name, switches in plan.schedule.switches.items()
         for switch in switches
     ]

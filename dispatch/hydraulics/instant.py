@@ -7,10 +7,10 @@ them. That is a least-cost flow, and HiGHS finds it from the last one in a few s
 from collections.abc import Collection
 from typing import NamedTuple
 
-import highspy
 import numpy as np
 from numpy.typing import NDArray
 
+from dispatch.highs import new_solver
 from dispatch.hydraulics.layout import Arc, Layout, Node
 from dispatch.series import Array
 
@@ -43,9 +43,7 @@ class Instant:
         ends = (node for arc in self.arcs for node in (arc.start, arc.end))
         nodes = dict.fromkeys([*map(Node, (*site.tanks, *site.sources, *site.zones)), *ends])
         self._row = {node: k for k, node in enumerate(nodes)}
-        self._highs = highspy.Highs()
-        self._highs.setOptionValue("output_flag", False)
-        self._highs.setOptionValue("presolve", "off")
+        self._highs = new_solver(presolve="off")
         for _ in nodes:
             self._highs.addRow(0.0, 0.0, 0, [], [])
         # Four columns for each arc: as ordered and unordered, forwards and backwards.

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 import epanet
 import numpy as np
 
-from dispatch.audit.violations import STEP_S
 from dispatch.clock import pattern_time
 from dispatch.hydraulics import controls
 from dispatch.hydraulics.calibration import scale_districts, scale_pumps
@@ -17,12 +16,20 @@ from dispatch.hydraulics.gauges import Gauges, Readings
 from dispatch.hydraulics.tanks import set_levels, stretch
 from dispatch.hydraulics.toolkit import EN, FIRST_ERROR, Project, ToolkitError
 from dispatch.inputs.units import HOUR
-from dispatch.model.network import Setting
 from dispatch.problem import Problem
-from dispatch.schedule import Schedule, Switch, in_force, tidy
+from dispatch.schedule import (
+    OFF,
+    ON,
+    Schedule,
+    Setting,
+    Switch,
+    running_at,
+    setting_of,
+    tidy,
+)
 from dispatch.series import Array
 from dispatch.site.schema import Site
-from dispatch.trace import Trace
+from dispatch.trace import STEP_S, Trace
 
 # EPANET's states of a link: told to be closed, and open. In any higher one a valve has a setting.
 _SHUT, _OPEN = 2, 3
@@ -72,7 +79,6 @@ class Replayer:
         self._own = [name for name in problem.site.switched if name not in scheduled]
         self._controls = self.project.getcount(EN.EN_CONTROLCOUNT)
         self._multiplier = self.project.getoption(EN.EN_DEMANDMULT)
-        self._report_step = self.project.gettimeparam(EN.EN_REPORTSTEP)
         self._is_open = False
 
     def watch(self, floors: dict[str, float]) -> None:
@@ -83,12 +89,12 @@ class Replayer:
     def stretch(self, upwards: Collection[str]) -> None:
         stretch(self.project, self.problem.site, upwards)
 
-    def run(self, schedule: Schedule, step: int = STEP_S) -> Run:
+    def run(self, schedule: Schedule) -> Run:
         """Raises ToolkitError if EPANET cannot solve the network at some time."""
         times, raws, warnings = [], [], []
         told: dict[str, list[Switch]] = {name: [] for name in self._own}
         read = self.gauges.read
-        for time, warning in self.steps(schedule, step):
+        for time, warning in self.steps(schedule):
             times.append(time)
             raws.append(read())
             warnings.append(warning)
@@ -103,11 +109,9 @@ class Replayer:
             (np.array(warnings) == UNBALANCED).astype(float),
         )
 
-    def steps(
-        self, schedule: Schedule, step: int = STEP_S, quality: bool = False
-    ) -> Iterator[tuple[int, int]]:
+    def steps(self, schedule: Schedule, quality: bool = False) -> Iterator[tuple[int, int]]:
         """Solve each step in turn, and give its time and warning while its results can be read."""
-        self._impose(schedule, step, quality)
+        self._impose(schedule, quality)
         project, time, seconds = self.project, 0, self.problem.seconds
         handle, factor = project.handle, self.problem.forecast.demand_factor
         start = self.problem.state.time.timestamp()
@@ -120,7 +124,7 @@ class Replayer:
             if quality:
                 project.runQ()
             yield time, code
-            if 0 < seconds - time < step:  # EPANET would step past the end
+            if 0 < seconds - time < STEP_S:  # EPANET would step past the end
                 project.settimeparam(EN.EN_HYDSTEP, seconds - time)
             if not (elapsed := epanet.EN_nextH(handle)[1]):
                 return
@@ -154,17 +158,16 @@ class Replayer:
         named = [watched.index(name) for name in asked if name in watched]
         return {watched[i]: pressures[:, i] for i in (*named, *nearest)}
 
-    def _impose(self, schedule: Schedule, step: int, quality: bool) -> None:
+    def _impose(self, schedule: Schedule, quality: bool) -> None:
         project = self.project
         for control in range(project.getcount(EN.EN_CONTROLCOUNT), self._controls, -1):
             project.deletecontrol(control)
         for name, switches in schedule.switches.items():
             for switch in switches:
                 if switch.at_s < self.problem.seconds:
-                    setting = Setting(switch.running, switch.setting)
-                    controls.order(project, project.links[name], setting, self.begins + switch.at_s)
-        project.settimeparam(EN.EN_REPORTSTEP, self._report_step if step <= STEP_S else HOUR)
-        project.settimeparam(EN.EN_HYDSTEP, step)
+                    time = self.begins + switch.at_s
+                    controls.order(project, project.links[name], setting_of(switch), time)
+        project.settimeparam(EN.EN_HYDSTEP, STEP_S)  # the last run may have shortened it
         if not self._is_open:
             project.openH()
             self._is_open = True
@@ -185,18 +188,8 @@ class Replayer:
         if kind > EN.EN_PUMP and kind != EN.EN_GPV and (value or state > _OPEN):
             return Setting(1, round(value, 6))
         if state == _SHUT:
-            return controls.OFF
-        return Setting(1, round(value, 6)) if kind == EN.EN_PUMP and value != 1 else controls.ON
-
-
-def running_at(switches: list[Switch], times: Array) -> Array:
-    index = np.searchsorted([switch.at_s for switch in switches], times, side="right") - 1
-    return np.array([switch.running for switch in switches], dtype=float)[index]
-
-
-def settings_at(schedule: Schedule, times: Array) -> list[tuple[Setting, ...]]:
-    told = [[in_force(each, time) for each in schedule.switches.values()] for time in times]
-    return [tuple(Setting(switch.running, switch.setting) for switch in row) for row in told]
+            return OFF
+        return Setting(1, round(value, 6)) if kind == EN.EN_PUMP and value != 1 else ON
 
 
 def replay(problem: Problem, schedule: Schedule) -> Trace:

@@ -11,8 +11,8 @@ from dispatch.hydraulics.gauges import Gauges, Raw
 from dispatch.hydraulics.replay import open_network
 from dispatch.hydraulics.tanks import depth, spilling, stretch
 from dispatch.hydraulics.toolkit import EN, FIRST_ERROR
-from dispatch.model.network import Setting
 from dispatch.problem import Problem
+from dispatch.schedule import Setting
 from dispatch.series import Array
 
 # A tank is solved this far below its brim, so that its inlet is open.

@@ -9,10 +9,10 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from dispatch.audit.violations import AT_LIMIT_M
-from dispatch.hydraulics.controls import OFF, ON, settings_given
+from dispatch.hydraulics.controls import settings_given
 from dispatch.hydraulics.steady import Question, Settings, Steady
 from dispatch.hydraulics.toolkit import Project
-from dispatch.model.network import Setting
+from dispatch.schedule import OFF, ON, Setting, setting_of
 from dispatch.series import Array
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
@@ -57,7 +57,7 @@ def survey(steady: Steady, own: Trace) -> Survey:
     site, columns = steady.problem.site, steady.columns
     choices = _choices(site, own)
     fullest = tuple(
-        options[-1] if options else Setting(told[0].running, told[0].setting)
+        options[-1] if options else setting_of(told[0])
         for options, told in zip(choices, own.schedule.switches.values(), strict=True)
     )
     levels = np.array([(tank.min_level + tank.max_level) / 2 for tank in site.tanks.values()])
@@ -98,7 +98,7 @@ def _choices(site: Site, own: Trace) -> list[list[Setting]]:
     with Project(site.network) as project:
         given = settings_given(project)
         for name in site.valves:
-            usual = {Setting(s.running, s.setting) for s in own.schedule.switches[name]}
+            usual = {setting_of(s) for s in own.schedule.switches[name]}
             told = given.get(project.links[name]) or {OFF}
             opened = (told - {OFF}) or (usual - {OFF}) or {ON}
             free = told & {OFF, ON}

@@ -6,12 +6,12 @@ from itertools import product
 import numpy as np
 
 from dispatch.audit.flows import metered
-from dispatch.hydraulics.controls import OFF
-from dispatch.hydraulics.replay import Run, settings_at
+from dispatch.hydraulics.replay import Run
 from dispatch.hydraulics.slopes import level_slopes, turned_away
 from dispatch.hydraulics.steady import Question, Steady
 from dispatch.hydraulics.survey import Survey, switched
-from dispatch.model.network import Effect, Group, Mode, Network, Setting, Slope, TurnAway
+from dispatch.model.network import Effect, Group, Mode, Network, Slope, TurnAway
+from dispatch.schedule import OFF, Setting, settings_at
 from dispatch.series import Array
 
 # A mode may miss a pressure by this much at the reference levels: higher ones can mend it.

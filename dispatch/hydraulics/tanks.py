@@ -4,6 +4,7 @@ import math
 from collections.abc import Collection
 from contextlib import suppress
 
+from dispatch.hydraulics.convergence import EXTRA_TRIALS
 from dispatch.hydraulics.toolkit import EN, Project, ToolkitError
 from dispatch.site.nodes import Tank
 from dispatch.site.schema import Site
@@ -44,7 +45,7 @@ def spilling(site: Site) -> list[str]:
     assert site.network
     with Project(site.network) as project, suppress(ToolkitError):
         hoses = {name: _hose(project, name, tank) for name, tank in site.tanks.items()}
-        project.setoption(EN.EN_UNBALANCED, 10)
+        project.setoption(EN.EN_UNBALANCED, EXTRA_TRIALS)
         project.settimeparam(EN.EN_DURATION, 1)
         project.settimeparam(EN.EN_HYDSTEP, 1)
         project.openH()

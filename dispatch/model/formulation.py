@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from pyomo.core import Any as AnyKey
 from pyomo.core import Binary, ConcreteModel, Constraint, Var, quicksum
 
-from dispatch.model.network import Effect, Network, Setting
+from dispatch.model.network import Effect, Network
 from dispatch.problem import Problem
+from dispatch.schedule import Setting
 from dispatch.series import Array
 from dispatch.trace import Meter
 

@@ -5,18 +5,13 @@ for each period.
 """
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dispatch.schedule import Setting
 from dispatch.series import Array
 from dispatch.trace import Meter
-
-
-class Setting(NamedTuple):
-    running: int
-    speed: float | None = None
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from pyomo.core import Constraint
 from pyomo.repn.standard_repn import generate_standard_repn
 
+from dispatch.highs import new_solver
 from dispatch.model.formulation import Formulation, Rank, Term, total
 from dispatch.series import Array
 
@@ -75,7 +76,7 @@ class Program:
         self.objectives: Array
         self._compile_objectives(m)
 
-        self._highs = _solver()
+        self._highs = new_solver()
         self._highs.addVars(len(self.low), self.low, self.high)
         # The first rows are those by which the ranks are held.
         for weights in self.objectives[: Rank.COST]:
@@ -185,7 +186,7 @@ class Program:
         """The same for any objective, with only some columns whole, and with HiGHS's options."""
         self._aim(weights)
         seconds = min(seconds, self._give_up_at - time.monotonic())
-        highs = _solver(time_limit=max(seconds, 0.01), **options)
+        highs = new_solver(time_limit=max(seconds, 0.01), **options)
         highs.passModel(self._highs.getLp())
         highs.changeObjectiveOffset(offset)
         highs.changeColsIntegrality(len(binaries), binaries, np.ones(len(binaries), np.uint8))
@@ -222,14 +223,6 @@ class Program:
 
 _SOLVED = (highspy.HighsModelStatus.kOptimal, highspy.HighsModelStatus.kModelEmpty)
 _ANSWERS = (*_SOLVED, highspy.HighsModelStatus.kInfeasible)
-
-
-def _solver(**options: float) -> Any:
-    highs = highspy.Highs()
-    # `threads` is left alone: HiGHS fails if two of its users in one process disagree on it.
-    for name, value in {"output_flag": False, "parallel": "off", **options}.items():
-        highs.setOptionValue(name, value)
-    return highs
 
 
 def _sides(pairs: Iterable[tuple[float | None, float | None]]) -> tuple[Array, Array]:

@@ -80,5 +80,11 @@ def hold_at(program: Program, rank: Rank, point: Array) -> None:
     program.hold(rank, 0.0 if score < NONE / 100 else score * (1 + 1e-7) + NONE / 100)
 
 
+def must_exist(point: Array | None) -> Array:
+    if point is None:
+        raise ArithmeticError("HiGHS found no point in a model whose limits are all elastic")
+    return point
+
+
 def _or(point: Array | None, otherwise: Array | None) -> Array | None:
     return otherwise if point is None else point

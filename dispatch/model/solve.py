@@ -103,10 +103,9 @@ class Solver:
             self._offer(self._rounding.at_once(self._relaxed, deadline))
         self._round_again(deadline, gap)
         if self._best is None or (branch and not self.within(gap) and time.monotonic() < deadline):
-            self._branch(
-                deadline if self.has_schedule else max(deadline, time.monotonic() + LAST_CHANCE_S),
-                gap,
-            )
+            if self._best is None:
+                deadline = max(deadline, time.monotonic() + LAST_CHANCE_S)
+            self._branch(deadline, gap)
 
     def within(self, gap: float) -> bool:
         """Whether the best point is proven to be that near the optimum, on every rank."""
@@ -155,6 +154,10 @@ class Solver:
             ],
         )
 
+    def flows(self, names: list[str]) -> dict[str, list[FlowOrder]]:
+        """Orders for mains that would otherwise carry what is drawn."""
+        return flow_orders(self.model, self.program, self._point, names)
+
     @property
     def has_schedule(self) -> bool:
         return self._best is not None
@@ -164,10 +167,7 @@ class Solver:
         return self._relaxed if self._best is None else self._best
 
     def _relax(self, known: Array | None = None) -> Array:
-        point = ranking.relax_in_order(self.program, known)
-        if point is None:
-            raise ArithmeticError("HiGHS found no point in a model whose limits are all elastic")
-        return point
+        return ranking.must_exist(ranking.relax_in_order(self.program, known))
 
     def _round_again(self, deadline: float, gap: float) -> None:
         """Round in turn from the LP, and then a few stations at a time from the best so far."""
@@ -204,7 +204,3 @@ class Solver:
             return False
         self._best = point
         return True
-
-    def flows(self, names: list[str]) -> dict[str, list[FlowOrder]]:
-        """Orders for mains that would otherwise carry what is drawn."""
-        return flow_orders(self.model, self.program, self._point, names)

@@ -5,8 +5,9 @@ import math
 import numpy as np
 
 from dispatch.hydraulics.layout import Layout
-from dispatch.model.network import Effect, Group, Mode, Network, Setting
+from dispatch.model.network import Effect, Group, Mode, Network
 from dispatch.problem import Problem
+from dispatch.schedule import Setting
 from dispatch.site.schema import Site
 from dispatch.trace import Meter
 

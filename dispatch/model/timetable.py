@@ -6,9 +6,8 @@ import numpy as np
 
 from dispatch.hydraulics.layout import steered
 from dispatch.model.formulation import Formulation, Unit
-from dispatch.model.network import Setting
 from dispatch.model.program import Program
-from dispatch.schedule import FlowOrder, Switch, tidy
+from dispatch.schedule import FlowOrder, Setting, Switch, tidy
 from dispatch.series import Array
 
 

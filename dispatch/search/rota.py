@@ -31,12 +31,5 @@ def search_rota(problem: Problem, rota: Rota, deadline: float) -> Draft:
     schedule, lasts = found.schedule, whole.seconds
     while lasts < passed + problem.seconds:
         schedule, lasts = schedule.repeated(lasts), 2 * lasts
-    schedule = _until(schedule.after(passed), problem.seconds)
+    schedule = schedule.after(passed).until(problem.seconds)
     return Draft(problem, run_balance(problem, schedule), run_balance(problem, Schedule()))
-
-
-def _until(schedule: Schedule, seconds: int) -> Schedule:
-    return Schedule(
-        {n: [s for s in each if s.at_s < seconds] for n, each in schedule.switches.items()},
-        {n: [o for o in each if o.at_s < seconds] for n, each in schedule.flows.items()},
-    )

@@ -23,8 +23,8 @@ SMALL, EXACT, EXACT_S = 100, 1e-5, 1.0
 LEAST_ROUNDS, FREE_ROUNDS, MOST_ROUNDS = 2, 8, 16
 
 
-def search_written(problem: Problem, deadline: float, start: Schedule | None = None) -> Draft:
-    """The running schedule is not needed: rounding the LP finds as good a one as quickly."""
+def search_written(problem: Problem, deadline: float) -> Draft:
+    """It needs no running schedule: rounding the LP finds as good a one as quickly."""
     deadline = _share_of(deadline, 0.9)  # the rest is for the last round and the replays
     if not problem.site.rations:
         return _dispatch(problem, deadline)

@@ -5,12 +5,10 @@ from numpy.typing import NDArray
 
 from dispatch.audit.violations import AT_LIMIT_M, LEVEL_M
 from dispatch.inputs.units import HOUR
-from dispatch.problem import Problem
+from dispatch.problem import CLEARANCE_M, Problem
 from dispatch.series import Array
 from dispatch.site.nodes import Tank
 
-# How far inside a tank's floor and brim a plan aims, at the least.
-CLEARANCE_M = 0.01
 AT_BRIM_M = 2e-4
 
 

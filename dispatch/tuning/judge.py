@@ -7,7 +7,7 @@ import numpy as np
 
 from dispatch.audit.bill import bill, peak_so_far, purchases, water_prices
 from dispatch.audit.flows import Bound, flow_bounds
-from dispatch.audit.violations import PRESSURE_M, STEP_S, bound_tolerance
+from dispatch.audit.violations import PRESSURE_M, bound_tolerance
 from dispatch.audit.wear import wear_faults
 from dispatch.hydraulics.replay import Replayer, Run
 from dispatch.hydraulics.steady import WORST_MARGIN_M
@@ -17,7 +17,7 @@ from dispatch.inputs.units import HOUR, KWH
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.series import Array
-from dispatch.trace import Trace
+from dispatch.trace import STEP_S, Trace
 from dispatch.tuning.bands import Bands
 
 MARGIN_LEEWAY_M = 0.02

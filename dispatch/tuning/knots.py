@@ -6,10 +6,9 @@ import numpy as np
 from numpy.random import Generator
 
 from dispatch.audit.flows import flow_bounds
-from dispatch.hydraulics.replay import settings_at
 from dispatch.hydraulics.steady import Settings
 from dispatch.hydraulics.survey import switched
-from dispatch.model.network import Setting
+from dispatch.schedule import setting_of, settings_at
 from dispatch.series import Array
 from dispatch.tuning.bands import AT_BRIM_M
 from dispatch.tuning.judge import Judge, Trial
@@ -41,8 +40,7 @@ def lay_knots(judge: Judge, trial: Trial, rng: Generator) -> list[Knot]:
     for at_s, _, which, place in sorted(moments, key=lambda moment: moment[:2]):
         before = now
         if which is not None:
-            switch = timelines[which][place]
-            now = switched(now, {which: Setting(switch.running, switch.setting)})
+            now = switched(now, {which: setting_of(timelines[which][place])})
         knots.append(Knot(at_s, before, now, which, place))
     return knots
 

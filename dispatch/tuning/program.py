@@ -3,6 +3,7 @@
 import highspy
 import numpy as np
 
+from dispatch.highs import new_solver
 from dispatch.series import Array
 from dispatch.tuning.reach import Reach
 from dispatch.tuning.rows import INSIST, Rows
@@ -21,9 +22,7 @@ class StepProgram:
         self._size = len(low)
         # In units of each column's reach, so that the matrix is well scaled.
         self._unit = unit = np.maximum(np.maximum(high, -low), 1e-9)
-        self._highs = highs = highspy.Highs()
-        for option, value in (("output_flag", False), ("parallel", "off"), ("presolve", "off")):
-            highs.setOptionValue(option, value)
+        self._highs = highs = new_solver(presolve="off")
         highs.addVars(
             2 * self._size, np.zeros(2 * self._size), np.append(high, -low) / np.tile(unit, 2)
         )

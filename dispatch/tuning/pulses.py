@@ -7,9 +7,8 @@ import numpy as np
 from numpy.random import Generator
 
 from dispatch.hydraulics.survey import Survey
-from dispatch.model.network import Setting
 from dispatch.problem import Problem
-from dispatch.schedule import Schedule
+from dispatch.schedule import Schedule, Setting
 from dispatch.series import Array
 from dispatch.tuning.knots import Knot
 from dispatch.tuning.timeline import Spell, paint, spare_starts, spells

@@ -4,10 +4,8 @@ from itertools import pairwise
 from typing import NamedTuple
 
 from dispatch.audit.wear import planned_flips, starts_allowed, wear_faults
-from dispatch.hydraulics.controls import OFF, ON
-from dispatch.model.network import Setting
 from dispatch.problem import Problem
-from dispatch.schedule import Switch, in_force, tidy
+from dispatch.schedule import OFF, ON, Setting, Switch, in_force, setting_of, tidy, with_ends
 
 SLIVER_S = 30
 MOST_REPAIRS = 200
@@ -29,11 +27,7 @@ class Spell(NamedTuple):
 
 
 def spells(switches: list[Switch], horizon: int) -> list[Spell]:
-    ends = [*(switch.at_s for switch in switches[1:]), horizon]
-    return [
-        Spell(s.at_s, end, Setting(s.running, s.setting))
-        for s, end in zip(switches, ends, strict=True)
-    ]
+    return [Spell(s.at_s, end, setting_of(s)) for s, end in with_ends(switches, horizon)]
 
 
 def paint(switches: list[Switch], spell: Spell, horizon: int) -> list[Switch]:

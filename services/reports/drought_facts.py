@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dispatch.series import Array
+from dispatch.series import rounded
 from dispatch.site.scarcity import month_name
 from dispatch.site.schema import Site
 from dispatch.studies.drought.course import Course
@@ -96,16 +96,16 @@ class DroughtFacts:
             "demand_m3s": round(total_demand(site), 6),
             **_measures(site, course),
             "zones": {
-                name: _measures(site, course, name) | {"share": _listed(1 - course.cuts(name))}
+                name: _measures(site, course, name) | {"share": rounded(1 - course.cuts(name))}
                 for name in site.zones
             },
             "reservoirs": {
                 name: {
-                    "storage_hm3": _listed(course.stored[name] / HM3),
+                    "storage_hm3": rounded(course.stored[name] / HM3),
                     "band": bands(site, course, name),
-                    "inflow_m3s": _listed(course.inflow[name] / MONTH_S),
-                    "supply_m3s": _listed(course.drawn[name] / MONTH_S),
-                    "released_m3s": _listed(course.released[name] / MONTH_S),
+                    "inflow_m3s": rounded(course.inflow[name] / MONTH_S),
+                    "supply_m3s": rounded(course.drawn[name] / MONTH_S),
+                    "released_m3s": rounded(course.released[name] / MONTH_S),
                 }
                 for name in site.reservoirs
             },
@@ -195,7 +195,3 @@ def _measured(site: Site, course: Course, zone: str | None = None) -> list[str]:
 
 def _first_supply(course: Course) -> float:
     return round(sum(float(served[0]) for served in course.served.values()) / MONTH_S, 6)
-
-
-def _listed(values: Array) -> list[float]:
-    return [round(value, 6) + 0.0 for value in values.tolist()]

@@ -8,7 +8,7 @@ import numpy as np
 
 from dispatch.inputs.units import DAY, HOUR
 from dispatch.plan import Plan
-from dispatch.schedule import Switch
+from dispatch.schedule import Switch, with_ends
 from dispatch.site.schema import Site
 from services.reports.charts import Timeline
 from services.reports.sheets import Table
@@ -41,11 +41,10 @@ class PlanFacts:
     @cached_property
     def runs(self) -> dict[str, list[Run]]:
         """When each pump runs and each switched link is open."""
-        runs = {}
-        for name, switches in self.plan.schedule.switches.items():
-            ends = [*(switch.at_s for switch in switches[1:]), self.plan.horizon_s]
-            runs[name] = [Run(s, end) for s, end in zip(switches, ends, strict=True) if s.running]
-        return runs
+        return {
+            name: [Run(s, end) for s, end in with_ends(switches, self.plan.horizon_s) if s.running]
+            for name, switches in self.plan.schedule.switches.items()
+        }
 
     @property
     def span(self) -> str:

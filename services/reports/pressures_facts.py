@@ -6,6 +6,7 @@ from statistics import fmean, median
 from typing import Any
 
 from dispatch.inputs.units import HOUR, KWH
+from dispatch.series import rounded
 from dispatch.studies.pressures.equations import TOLERANCE, Design
 from dispatch.studies.pressures.study import Outcome
 from dispatch.studies.pressures.village import VillageFile
@@ -87,7 +88,7 @@ class PressuresFacts:
             {"house": house.name, "manifold": fitting.manifold}
             # A metre of tube can lose hundreds of metres of head, so these are not rounded.
             | {"tube_m": fitting.tube, "boost_m": fitting.boost, "cost": round(cost, 4)}
-            | {"before_m": _rounded(before), "after_m": _rounded(after)}
+            | {"before_m": rounded(before), "after_m": rounded(after)}
             for (house, fitting), cost, before, after in zip(
                 design.fitted, design.costs, self.before, self.after, strict=True
             )
@@ -184,10 +185,6 @@ def _scores(outcome: Outcome) -> dict[str, Any]:
         "booster_flow_m3_h": round(design.booster_flow * HOUR, 6),
         "kwh_per_month": round(design.monthly_energy / KWH, 4),
     }
-
-
-def _rounded(pressures: list[float]) -> list[float]:
-    return [round(each, 6) + 0.0 for each in pressures]
 
 
 def _metres(pressure: float) -> str:

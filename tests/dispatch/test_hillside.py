@@ -7,7 +7,8 @@ import pytest
 
 from dispatch.audit.violations import violations
 from dispatch.forecast import Forecast
-from dispatch.hydraulics.balance import run_balance, steered
+from dispatch.hydraulics.balance import run_balance
+from dispatch.hydraulics.layout import steered
 from dispatch.planner import plan, pose
 from dispatch.schedule import Schedule
 from dispatch.series import Steps

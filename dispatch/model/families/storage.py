@@ -1,9 +1,7 @@
 """Each tank's volume at the edges of the periods: its walls, its reserve and its end target."""
 
 from dispatch.model.formulation import Elastic, Formulation, Rank
-from dispatch.problem import Problem
-
-CLEARANCE_M = 0.01
+from dispatch.problem import CLEARANCE_M, Problem
 
 
 def add(m: Formulation) -> None:

@@ -11,7 +11,7 @@ from dispatch.model.families import STUDY, energy, hedging, rationing
 from dispatch.model.families.demand import serve
 from dispatch.model.formulation import Formulation, Rank, Term, total
 from dispatch.model.program import PLAIN, Program
-from dispatch.model.ranking import MAGNIFY, hold_at
+from dispatch.model.ranking import MAGNIFY, hold_at, must_exist
 from dispatch.model.squares import Squares
 from dispatch.model.stated import stated_network
 from dispatch.series import Array
@@ -84,12 +84,12 @@ class LongPlan:
         if point is None:
             program.hold(Rank.SAFETY, np.inf)
             point = self._held(Rank.SAFETY, None)
-            point = _found(self._cuts.minimise(point, finest=BRANCH_WIDTH))
+            point = must_exist(self._cuts.minimise(point, finest=BRANCH_WIDTH))
         point = self._in_bands(point, time_limit)
         self._cuts.hold(point)
         self._fix_bands(point)
         point = self._held(Rank.EQUIPMENT, point)
-        point = _found(self._lacks.minimise(point))
+        point = must_exist(self._lacks.minimise(point))
         self._lacks.hold(point)
         point = self._held(Rank.COST, self._held(Rank.STORAGE, point))
         return [self._course(m, point) for m in self._models]
@@ -99,15 +99,15 @@ class LongPlan:
         program, cuts = self._program, self._cuts
         self._fix_bands(relaxed)
         point = cuts.minimise(relaxed, finest=BRANCH_WIDTH)
-        if point is relaxed or cuts.at(_found(point)) > (1 + GAP) * cuts.at(relaxed) + 1e-9:
+        if point is relaxed or cuts.at(must_exist(point)) > (1 + GAP) * cuts.at(relaxed) + 1e-9:
             program.free(self._reached)
             weights = cuts.pieces(relaxed[cuts.shares], BRANCH_WIDTH)
             whole, bound = program.branch_on(self._reached, weights, None, time_limit, **OPTIONS)
-            point = _found(point) if whole is None else whole
+            point = must_exist(point) if whole is None else whole
             found = cuts.at(point) if whole is None else float(weights @ whole)
             self._gap = max(1 - max(bound, cuts.at(relaxed)) / found, 0.0) if found > 0 else 0.0
             self._fix_bands(point)
-        return _found(cuts.minimise(point))
+        return must_exist(cuts.minimise(point))
 
     def _fix_bands(self, point: Array) -> None:
         """As high as the storage reaches, so that they cap no more than they must."""
@@ -118,7 +118,7 @@ class LongPlan:
         weights = self._program.objectives[rank]
         if weights.any() or point is None:
             best = self._program.relax(MAGNIFY * weights / (np.abs(weights).max() or 1.0))
-            point = _found(point if best is None else best)
+            point = must_exist(point if best is None else best)
             if rank != Rank.COST:
                 hold_at(self._program, rank, point)
         return point
@@ -195,9 +195,3 @@ def _costs(m: Formulation) -> list[Term]:
 
 def _unit(site: Site) -> float:
     return max(total_demand(site) * MONTH_S / max(len(site.zones), 1), 2.0)
-
-
-def _found(point: Array | None) -> Array:
-    if point is None:
-        raise ArithmeticError("HiGHS found no point in a model whose limits are all elastic")
-    return point

@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.repn.standard_repn import generate_standard_repn
 
+from dispatch.highs import new_solver
 from dispatch.series import Array
 from dispatch.studies.pressures.regions import Region
 from dispatch.studies.pressures.scoring import Counts
@@ -47,7 +48,7 @@ class Assignment:
         column_of = {id(variable): k for k, variable in enumerate(m.serves.values())}
         self._shape, count = (len(people), manifolds), len(column_of)
         self._columns, self._zeros = np.arange(count, dtype=np.int32), np.zeros(count)
-        self._highs = _solver()
+        self._highs = new_solver()
         self._highs.addVars(count, self._zeros, np.ones(count))
         for row in (*m.load_fits.values(), *m.one_manifold.values()):
             linear = generate_standard_repn(row.body)
@@ -68,7 +69,7 @@ class Assignment:
 
     def solve(self, region: Region, scores: Array, seconds: float) -> Answer:
         self._pose(region, scores)
-        highs = _solver(time_limit=max(seconds, 0.01), mip_rel_gap=0.0)
+        highs = new_solver(time_limit=max(seconds, 0.01), mip_rel_gap=0.0)
         highs.passModel(self._highs.getLp())
         count = len(self._columns)
         highs.changeColsIntegrality(count, self._columns, np.ones(count, np.uint8))
@@ -89,10 +90,3 @@ class Assignment:
 
     def _manifolds(self, highs: Any) -> Counts:
         return np.asarray(np.reshape(highs.getSolution().col_value, self._shape).argmax(axis=1))
-
-
-def _solver(**options: float) -> Any:
-    highs = highspy.Highs()
-    for name, value in {"output_flag": False, "parallel": "off", **options}.items():
-        highs.setOptionValue(name, value)
-    return highs

@@ -9,11 +9,11 @@ from dispatch.inputs.units import DAY
 from dispatch.model.families import STUDY, households, shifts
 from dispatch.model.formulation import Formulation, Rank
 from dispatch.model.program import PLAIN, Program
-from dispatch.model.ranking import better
+from dispatch.model.ranking import better, must_exist
 from dispatch.model.stated import stated_network
 from dispatch.model.timetable import flow_orders, switches
 from dispatch.problem import Problem
-from dispatch.schedule import FlowOrder, Schedule, tidy
+from dispatch.schedule import FlowOrder, Schedule, tidy, with_ends
 from dispatch.series import Array
 from dispatch.site.scarcity import Rota
 from dispatch.site.schema import Site
@@ -42,11 +42,8 @@ class Shifts:
 
     def openings(self, valve: str) -> list[tuple[int, int, float]]:
         """From when until when it is open, in seconds, and at what flow."""
-        orders = self.schedule.flows[valve]
-        ends = [*(order.at_s for order in orders[1:]), self.problem.seconds]
-        return [
-            (o.at_s, end, o.flow_m3s) for o, end in zip(orders, ends, strict=True) if o.flow_m3s
-        ]
+        orders = with_ends(self.schedule.flows[valve], self.problem.seconds)
+        return [(order.at_s, end, order.flow_m3s) for order, end in orders if order.flow_m3s]
 
 
 def in_shifts(problem: Problem, rota: Rota) -> Problem:
@@ -75,9 +72,7 @@ class _Search:
         program = self._program = Program(m, unit=max(usual, 2.0))
         self._open = program.columns(on for each in self._valves.values() for on in each.is_open)
         self._ranking = Ranking(program, goals)
-        self._ideal = self._ranking.best()
-        if self._ideal is None:
-            raise ArithmeticError("HiGHS found no point in a model whose limits are all elastic")
+        self._relaxed = must_exist(self._ranking.best())
         self._best: Array | None = None
 
     def guess(self, gap: float) -> None:
@@ -128,11 +123,6 @@ class _Search:
             broken=list(dict.fromkeys(f"{each.limit} of {each.asset}" for each in broken)),
             gap=round(self._ranking.gap(point, self._relaxed), 7),
         )
-
-    @property
-    def _relaxed(self) -> Array:
-        assert self._ideal is not None
-        return self._ideal
 
     @property
     def _point(self) -> Array:

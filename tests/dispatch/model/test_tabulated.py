@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from dispatch.model.network import Effect, Group, Mode, Network, Setting, Slope, TurnAway
+from dispatch.model.network import Effect, Group, Mode, Network, Slope, TurnAway
 from dispatch.model.solve import solve
+from dispatch.schedule import Setting
 from dispatch.trace import Meter
 from tests.dispatch.model.cases import HOUR, history, link, outage, posed, runs, tank
 

@@ -2,10 +2,8 @@ import numpy as np
 import pytest
 
 from dispatch.forecast import Forecast
-from dispatch.hydraulics.controls import OFF, ON
-from dispatch.hydraulics.replay import running_at
 from dispatch.planner import pose
-from dispatch.schedule import Switch, tidy
+from dispatch.schedule import OFF, ON, Switch, running_at, tidy
 from dispatch.tuning.timeline import Spell, mend, paint
 from tests.dispatch.riverside import edited, state_of
 
