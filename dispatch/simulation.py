@@ -12,6 +12,6 @@ def simulate(problem: Problem, schedule: Schedule) -> Trace:
         from dispatch.hydraulics.replay import replay
 
         return replay(problem, schedule)
-    from dispatch.hydraulics.balance import run_balance
+    from dispatch.balance.run import run_balance
 
     return run_balance(problem, schedule)

@@ -1,1 +1,1 @@
-"""What a schedule really does: EPANET for .inp sites, a plain water balance for others."""
+"""What a schedule really does in an .inp site: EPANET's replays and steady solves."""

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from dispatch.hydraulics.layout import Layout
+from dispatch.balance.layout import Layout
 from dispatch.model.network import Effect, Group, Mode, Network
 from dispatch.problem import Problem
 from dispatch.schedule import Setting

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dispatch.hydraulics.layout import steered
+from dispatch.balance.layout import steered
 from dispatch.model.formulation import Formulation, Unit
 from dispatch.model.program import Program
 from dispatch.schedule import FlowOrder, Setting, Switch, tidy

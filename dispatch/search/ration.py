@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispatch.hydraulics.layout import Layout
+from dispatch.balance.layout import Layout
 from dispatch.inputs.units import DAY
 from dispatch.plan import Ration
 from dispatch.problem import Problem

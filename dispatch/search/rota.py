@@ -6,9 +6,9 @@ from datetime import UTC
 
 import msgspec
 
+from dispatch.balance.run import run_balance
 from dispatch.clock import midnights
 from dispatch.draft import Draft
-from dispatch.hydraulics.balance import run_balance
 from dispatch.inputs.units import DAY
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import msgspec
 
+from dispatch.balance.layout import Layout
+from dispatch.balance.run import run_balance
 from dispatch.draft import Draft
-from dispatch.hydraulics.balance import run_balance
-from dispatch.hydraulics.layout import Layout
 from dispatch.model.families.storage import end_targets
 from dispatch.model.solve import Solution, Solver
 from dispatch.model.stated import stated_network

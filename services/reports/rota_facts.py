@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dispatch.hydraulics.layout import Layout
+from dispatch.balance.layout import Layout
 from dispatch.inputs.units import DAY, HOUR
 from dispatch.site.scarcity import Rota
 from dispatch.site.schema import Site

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from dispatch.audit.violations import violations
+from dispatch.balance.layout import steered
+from dispatch.balance.run import run_balance
 from dispatch.forecast import Forecast
-from dispatch.hydraulics.balance import run_balance
-from dispatch.hydraulics.layout import steered
 from dispatch.planner import plan, pose
 from dispatch.schedule import Schedule
 from dispatch.series import Steps

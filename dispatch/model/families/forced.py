@@ -3,7 +3,7 @@
 Without this the model would store that water above the brim, and count on it afterwards.
 """
 
-from dispatch.hydraulics.layout import Layout
+from dispatch.balance.layout import Layout
 from dispatch.model.formulation import Elastic, Formulation, Rank
 
 

@@ -5,7 +5,7 @@ The edges alone would miss that dip and that peak. For other tanks the search fi
 
 import numpy as np
 
-from dispatch.hydraulics.layout import Layout
+from dispatch.balance.layout import Layout
 from dispatch.model.families.margins import working_band
 from dispatch.model.formulation import Formulation, Unit
 

@@ -3,7 +3,7 @@
 Nor may a one-way main be asked to run backwards while the pump is on, or while it is off.
 """
 
-from dispatch.hydraulics.layout import Arc, Layout
+from dispatch.balance.layout import Arc, Layout
 from dispatch.model.families.modes import highest_used
 from dispatch.model.formulation import Elastic, Formulation, Rank
 from dispatch.trace import Meter

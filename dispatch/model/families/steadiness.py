@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dispatch.hydraulics.layout import steered
+from dispatch.balance.layout import steered
 from dispatch.model.formulation import Formulation
 
 

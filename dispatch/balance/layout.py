@@ -44,7 +44,7 @@ class Layout:
         self.pumps = {n: self._arc(n, p.start, p.end, None) for n, p in site.pumps.items()}
         # For each node without storage, the arc that balances it and the node at its other end.
         self._balanced_by: dict[Node, tuple[Arc, Node]] = {}
-        self._attach()
+        self._span_forest()
         following = {arc.name for arc, _ in self._balanced_by.values()}
         self.chosen = [name for name in self.mains if name not in following]
         self.routes = {n: self._route(self.mains[n]) for n in self.chosen}
@@ -141,15 +141,18 @@ class Layout:
     def _mains(self) -> list[Arc]:
         site = self.site
         return [
-            *(Arc(n, Node(n, True), Node(n), _most(p.capacity)) for n, p in site.plants.items()),
+            *(
+                Arc(n, Node(n, True), Node(n), _or_infinite(p.capacity))
+                for n, p in site.plants.items()
+            ),
             *(self._arc(n, v.start, v.end, v.max_flow) for n, v in site.valves.items()),
             *(self._arc(n, p.start, p.end, p.capacity, p.two_way) for n, p in site.pipes.items()),
         ]
 
     def _arc(self, name: str, start: str, end: str, most: float | None, both: bool = False) -> Arc:
-        return Arc(name, Node(start), Node(end, end in self.site.plants), _most(most), both)
+        return Arc(name, Node(start), Node(end, end in self.site.plants), _or_infinite(most), both)
 
-    def _attach(self) -> None:
+    def _span_forest(self) -> None:
         """Balance node after node, each by the widest main that joins it to one already settled."""
         valves = self.site.valves
         mains = sorted(self.mains.values(), key=lambda arc: (arc.name in valves, -arc.capacity))
@@ -190,5 +193,5 @@ def steered(site: Site) -> list[str]:
     return [] if site.network else Layout(site).steered()
 
 
-def _most(capacity: float | None) -> float:
+def _or_infinite(capacity: float | None) -> float:
     return math.inf if capacity is None else capacity

@@ -8,7 +8,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 
 from dispatch.audit.bill import water_prices
-from dispatch.hydraulics.layout import Layout, Route
+from dispatch.balance.layout import Layout, Route
 from dispatch.inputs.units import DAY, HOUR
 from dispatch.problem import Problem
 
@@ -60,10 +60,11 @@ class TopUp:
         for name, order in self._ordered.items():
             self._send(layout.routes[name], scheduled[order] if order else 0.0)
         for name in self._site.plants:
-            self._keep_going(name, since_s)
+            self._send_minimum(name, since_s)
         for route, goal, kept in self._feeds:
             self._send(
-                route, self._throttled(route, min(self._wish(route, goal), self._room(route, kept)))
+                route,
+                self._throttled(route, min(self._wanted(route, goal), self._room(route, kept))),
             )
         self._treated = {name: self._flows[name] for name in self._site.plants}
         return {name: round(self._flows[name], 9) for name in self.steers}
@@ -94,7 +95,7 @@ class TopUp:
         flows = [(weights, flow) for weights, flow, _ in limits if flow is not None]
         return flows + [(weights, day / DAY) for weights, _, day in limits if day is not None]
 
-    def _keep_going(self, name: str, since_s: float) -> None:
+    def _send_minimum(self, name: str, since_s: float) -> None:
         """Send what a plant must treat to its emptiest tanks, and note the most that it may."""
         plant, before = self._site.plants[name], self._treated.get(name)
         routes = [route for route, _, _ in self._feeds if name in route.arcs]
@@ -110,9 +111,11 @@ class TopUp:
         for route in routes:
             self._send(route, max(min(least - self._flows[name], self._room(route, 0.0)), 0.0))
 
-    def _wish(self, route: Route, goal: float) -> float:
+    def _wanted(self, route: Route, goal: float) -> float:
         tank = route.destination or ""
-        return (self._at(tank, goal) - self._volumes[tank]) / CATCH_UP_S - self._net[tank]
+        return (self._volume_at_share(tank, goal) - self._volumes[tank]) / CATCH_UP_S - self._net[
+            tank
+        ]
 
     def _room(self, route: Route, kept: float) -> float:
         """The most that can be added along a route."""
@@ -120,7 +123,10 @@ class TopUp:
             return 0.0
         rooms = []
         if route.origin in self._range:
-            rooms.append((self._volumes[route.origin] - self._at(route.origin, kept)) / (HOUR / 2))
+            rooms.append(
+                (self._volumes[route.origin] - self._volume_at_share(route.origin, kept))
+                / (HOUR / 2)
+            )
         for name, sense in route.arcs.items():
             arc = self._layout.mains[name]
             most = min(arc.capacity, self._most.get(name, math.inf))
@@ -144,7 +150,7 @@ class TopUp:
         for name, sense in route.arcs.items():
             self._flows[name] += sense * flow
 
-    def _at(self, tank: str, share: float) -> float:
+    def _volume_at_share(self, tank: str, share: float) -> float:
         low, high = self._range[tank]
         return float(low + share * (high - low))
 

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispatch.hydraulics.instant import Flows, Instant, Wanted
-from dispatch.hydraulics.layout import Layout
-from dispatch.hydraulics.level_rules import Station
-from dispatch.hydraulics.rivers import Rivers
-from dispatch.hydraulics.top_up import TopUp
+from dispatch.balance.instant import Flows, Instant, Wanted
+from dispatch.balance.layout import Layout
+from dispatch.balance.level_rules import Station
+from dispatch.balance.rivers import Rivers
+from dispatch.balance.top_up import TopUp
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder, Schedule, in_force, tidy
 from dispatch.series import Array
 from dispatch.site.schema import Site
 from dispatch.trace import STEP_S, Meter, Trace
 
-DROP = 1e-6  # m³: this near to a wall, a tank is at it
+AT_WALL_M3 = 1e-6  # this near to a wall, a tank is at it
 
 
 class _Step(NamedTuple):
@@ -103,7 +103,10 @@ class _Run:
         orders |= self._top_up.orders(zones | pumps, orders, volumes, out, since_s)
         sent = {z: max(sum(orders[n] for n in valves), 0.0) for z, valves in self._by_turns.items()}
         wanted = Wanted(zones | sent, pumps, orders, out)
-        empty, full = self._volumes <= self._floor + DROP, self._volumes >= self._brim - DROP
+        empty, full = (
+            self._volumes <= self._floor + AT_WALL_M3,
+            self._volumes >= self._brim - AT_WALL_M3,
+        )
         rivers = self._rivers.inflows(at_s, empty)
         flows = self._instant.flows(wanted, empty, full & ~self._rivers.spills, rivers)
         if self._problem.site.reservoirs:
@@ -115,7 +118,7 @@ class _Run:
         """The millisecond at which a tank meets a wall, or the second it passes a rule's level."""
         rate = np.where(np.abs(step.flows.stored) > 1e-12, step.flows.stored, np.nan)
         room = np.where(rate > 0, self._brim, self._floor) - step.volumes
-        to_wall = np.where(np.abs(room) > DROP, room, np.nan) / rate
+        to_wall = np.where(np.abs(room) > AT_WALL_M3, room, np.nan) / rate
         to_mark = (self._marks - step.volumes[self._marked]) / rate[self._marked]
         times = np.concatenate(
             [

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dispatch.balance.layout import Arc, Layout, Node
 from dispatch.highs import new_solver
-from dispatch.hydraulics.layout import Arc, Layout, Node
 from dispatch.series import Array
 
 # What a unit of flow gains or costs. Only the order of these matters.

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_right
 
 from dispatch.audit.wear import past_flips
-from dispatch.hydraulics.layout import Layout
+from dispatch.balance.layout import Layout
 from dispatch.problem import Problem
 from dispatch.schedule import Switch
 

@@ -7,8 +7,8 @@ import pytest
 from pytest import approx
 
 from dispatch.audit.violations import violations
-from dispatch.hydraulics.balance import run_balance
-from dispatch.hydraulics.layout import steered
+from dispatch.balance.layout import steered
+from dispatch.balance.run import run_balance
 from dispatch.schedule import FlowOrder, Schedule, Switch
 from dispatch.trace import Meter
 from tests.dispatch.model.cases import (
