@@ -18,13 +18,13 @@ from pymoo.termination import get_termination
 from benchmarks.cases import Case
 from dispatch.audit.bill import bill
 from dispatch.audit.violations import violations
-from dispatch.hydraulics.baseline import settle
+from dispatch.hydraulics.baseline import run_baseline
 from dispatch.hydraulics.replay import replay
 from dispatch.hydraulics.steady import Steady
 from dispatch.hydraulics.survey import survey
 from dispatch.planner import pose
 from dispatch.schedule import Schedule, Switch, running_at, tidy
-from dispatch.tuning.judge import Judge
+from dispatch.tuning.scorer import Scorer
 
 POPULATION = 50
 HOURS = np.arange(24) * 3600
@@ -38,8 +38,8 @@ class OutOfTimeError(Exception):
 class Scheduling(ElementwiseProblem):
     def __init__(self, case: Case, budgets: list[float]) -> None:
         self.began, self.case, self.budgets = time.process_time(), case, list(budgets)
-        self.problem, self.own = settle(pose(*case.question()))
-        self.judge = Judge(self.problem, survey(Steady(self.problem), self.own))
+        self.problem, self.own = run_baseline(pose(*case.question()))
+        self.scorer = Scorer(self.problem, survey(Steady(self.problem), self.own))
         self.assets = self.problem.site.switched
         self.best, self.results = None, []
         super().__init__(n_var=24 * len(self.assets), n_ieq_constr=1, xl=0, xu=1, vtype=bool)
@@ -62,7 +62,7 @@ class Scheduling(ElementwiseProblem):
         on = x.reshape(-1, 24).astype(bool)
         starts = (on & ~np.roll(on, 1, axis=1)).sum(axis=1)[: len(self.problem.site.pumps)]
         excess = np.maximum(starts - self.case.max_starts, 0).sum()
-        trial = None if excess else self.judge.trial(self._schedule(on))
+        trial = None if excess else self.scorer.trial(self._schedule(on))
         if trial is None:
             out["F"], out["G"] = HOPELESS, HOPELESS * (1 + excess)
             return

@@ -43,7 +43,7 @@ def plan(
         from dispatch.search.written import search_written
 
         draft = search_written(problem, deadline)
-    return describe(draft, time.monotonic() - began)
+    return assess(draft, time.monotonic() - began)
 
 
 def pose(site: Site, state: State, forecast: Forecast) -> Problem:
@@ -67,8 +67,8 @@ def usual_time_limit(site: Site) -> float:
     return site.planning.time_limit or days * min(1 + 2.5 * max(len(site.pumps), 1), 120.0)
 
 
-def describe(draft: Draft, seconds: float) -> Plan:
-    """Judge a draft by its replay alone."""
+def assess(draft: Draft, seconds: float) -> Plan:
+    """The plan that a draft makes. Its status and its cost come from its replay alone."""
     problem, schedule = draft.problem, draft.trace.schedule
     site, start = problem.site, problem.state.time
     broken = violations(problem, draft.trace)

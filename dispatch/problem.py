@@ -82,12 +82,12 @@ class Problem:
         found = [np.empty(0)]
         for price in self.prices.values():
             times = np.round(price.times[1:] - self.state.time.timestamp())
-            telling = np.abs(np.diff(price.values)) > least * np.ptp(price.values)
-            found.append(times[telling & (times > 0) & (times < self.seconds)])
+            is_large = np.abs(np.diff(price.values)) > least * np.ptp(price.values)
+            found.append(times[is_large & (times > 0) & (times < self.seconds)])
         return np.unique(np.concatenate(found))
 
     @property
-    def keeps_spare(self) -> bool:
+    def keeps_margin(self) -> bool:
         """Whether a plan pays for room beyond its limits, as it does in live service."""
         return bool(self.site.planning.margin or self.state.reserves or self.state.refill_by)
 

@@ -64,8 +64,8 @@ def wear_faults(
             yield "max_starts", starts[int(most)], len(starts) - most
     wear = problem.site.wear(pump)
     # An outage stops a pump however briefly it has run.
-    forced = [round(begins) for begins, _, _ in problem.outages(pump)]
+    outages = [round(begins) for begins, _, _ in problem.outages(pump)]
     for first, second in pairwise(past_flips(problem, pump, unit)[-1:] + planned):
         short = (wear.min_run if first.on else wear.min_rest) - (second.at_s - first.at_s)
-        if short > 0 and not (first.on and second.at_s in forced):
+        if short > 0 and not (first.on and second.at_s in outages):
             yield "min_run" if first.on else "min_rest", second.at_s, short

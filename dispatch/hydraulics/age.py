@@ -4,7 +4,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from dispatch.forecast import Forecast
-from dispatch.hydraulics.replay import Replayer, blame_file
+from dispatch.hydraulics.replay import Replayer, as_input_error
 from dispatch.hydraulics.toolkit import EN
 from dispatch.inputs.units import DAY
 from dispatch.plan import Plan
@@ -32,7 +32,7 @@ def water_age(problem: Problem, schedule: Schedule) -> dict[str, float]:
     One day alone would show nothing, since all the water starts it at age 0.
     """
     replayer = Replayer(problem, schedule.switches)
-    with replayer.project as project, blame_file(problem.site):
+    with replayer.project as project, as_input_error(problem.site):
         project.setqualtype(EN.EN_AGE, "", "", "")
         project.settimeparam(EN.EN_QUALSTEP, 300)
         tanks = [project.nodes[name] - 1 for name in problem.site.tanks]

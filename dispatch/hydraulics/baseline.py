@@ -7,7 +7,7 @@ import numpy as np
 from dispatch.hydraulics.controls import settings_given
 from dispatch.hydraulics.convergence import has_few_trials
 from dispatch.hydraulics.gauges import customers
-from dispatch.hydraulics.replay import Replayer, blame_file
+from dispatch.hydraulics.replay import Replayer, as_input_error
 from dispatch.hydraulics.toolkit import EN, Project
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
@@ -15,7 +15,7 @@ from dispatch.site.schema import Site
 from dispatch.trace import Trace
 
 
-def settle(problem: Problem) -> tuple[Problem, Trace]:
+def run_baseline(problem: Problem) -> tuple[Problem, Trace]:
     """The problem with its limits in full, and the run of the file's own controls.
 
     Every customer keeps a positive pressure, unless those controls already deny it one.
@@ -24,7 +24,7 @@ def settle(problem: Problem) -> tuple[Problem, Trace]:
     replayer = Replayer(problem, ())
     floors = dict.fromkeys(customers(replayer.project), 0.0) | problem.min_pressure
     replayer.watch(floors)
-    with replayer.project, blame_file(site):
+    with replayer.project, as_input_error(site):
         shut_off = _shut_off(replayer.project, site)
         run = replayer.run(Schedule())
         is_excused = not has_few_trials(replayer.project)

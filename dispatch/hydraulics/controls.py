@@ -32,7 +32,7 @@ def settings_given(project: Project) -> dict[int, set[Setting]]:
     return given
 
 
-def decisions(project: Project) -> set[int]:
+def switched_links(project: Project) -> set[int]:
     """The pipes and valves that a plan must switch: those that the file shuts or opens.
 
     A valve whose setting alone changes is managing pressure, and is left to do so, unless its

@@ -141,7 +141,7 @@ class Replayer:
             flows=dict(zip(self.gauges.meters, readings.flows[:-1].T, strict=True)),
             power=dict(zip(site.pumps, readings.power[:-1].T, strict=True)),
             schedule=run.schedule,
-            pressures=self._telling_pressures(readings.pressures),
+            pressures=self._critical_pressures(readings.pressures),
             dead_head={
                 name: dry * running_at(run.schedule.switches[name], run.times[:-1])
                 for name, dry in zip(site.pumps, readings.dry[:-1].T, strict=True)
@@ -149,7 +149,7 @@ class Replayer:
             unbalanced=run.unbalanced[:-1],
         )
 
-    def _telling_pressures(self, pressures: Array) -> dict[str, Array]:
+    def _critical_pressures(self, pressures: Array) -> dict[str, Array]:
         """The nodes that the site names, and each that is ever the nearest to its limit."""
         watched, asked = self.gauges.watched, self.problem.site.planning.min_pressure
         if not watched:
@@ -195,12 +195,12 @@ class Replayer:
 def replay(problem: Problem, schedule: Schedule) -> Trace:
     """One run of a schedule, at a 5-minute step."""
     replayer = Replayer(problem, schedule.switches)
-    with replayer.project, blame_file(problem.site):
+    with replayer.project, as_input_error(problem.site):
         return replayer.trace(replayer.run(schedule))
 
 
 @contextmanager
-def blame_file(site: Site) -> Iterator[None]:
+def as_input_error(site: Site) -> Iterator[None]:
     """Report a run that EPANET cannot finish as a fault of the network's file."""
     try:
         yield

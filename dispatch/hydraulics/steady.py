@@ -9,7 +9,7 @@ from dispatch.clock import pattern_time
 from dispatch.hydraulics.convergence import DAMP_LIMIT, UNBALANCED
 from dispatch.hydraulics.gauges import Gauges, Raw
 from dispatch.hydraulics.replay import open_network
-from dispatch.hydraulics.tanks import depth, spilling, stretch
+from dispatch.hydraulics.tanks import spilling, stretch, stretch_depth
 from dispatch.hydraulics.toolkit import EN, FIRST_ERROR
 from dispatch.problem import Problem
 from dispatch.schedule import Setting
@@ -25,7 +25,9 @@ BATCH = 256  # of solves whose heads at every node are held at once
 Settings = tuple[Setting, ...]  # one for each of `site.switched`
 
 
-class Question(NamedTuple):
+class LoadCase(NamedTuple):
+    """All that one steady solve depends on. The time sets the demands."""
+
     at_s: float
     levels: Array
     settings: Settings
@@ -33,16 +35,18 @@ class Question(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """Where each quantity stands in an answer."""
+    """Where each quantity stands in a result."""
 
     inflows: slice
     flows: slice
     power: slice
-    idle: slice  # 1 for each pump that is on and moves no water
+    dead_head: slice  # 1 for each pump that is on and moves no water
     margin: int  # the least pressure above its floor
 
 
 class Steady:
+    """Keeps a file open with stretched tanks, to solve one load case after another."""
+
     def __init__(self, problem: Problem) -> None:
         site = problem.site
         self.problem, self.project = problem, open_network(problem, site.switched)
@@ -58,7 +62,7 @@ class Steady:
 
         self._links = [project.links[name] for name in site.switched]
         self._tanks = [project.nodes[name] for name in site.tanks]
-        self._depths = np.array([depth(tank) for tank in site.tanks.values()])
+        self._depths = np.array([stretch_depth(tank) for tank in site.tanks.values()])
         self._brims = [project.getnodevalue(node, EN.EN_MAXLEVEL) for node in self._tanks]
         for node, brim in zip(self._tanks, self._brims, strict=True):
             # Set by the same arithmetic as a level, so that a level can equal it exactly.
@@ -77,16 +81,16 @@ class Steady:
         project.openH()
         self._reset()
 
-    def answer(self, questions: list[Question]) -> Array:
-        """A row for each question. One that EPANET cannot solve loses all flow and pressure."""
-        batches = range(0, len(questions), BATCH)
-        return np.vstack([self._answer(questions[first : first + BATCH]) for first in batches])
+    def solve(self, cases: list[LoadCase]) -> Array:
+        """A row for each case. One that EPANET cannot solve loses all flow and pressure."""
+        batches = range(0, len(cases), BATCH)
+        return np.vstack([self._solve_batch(cases[first : first + BATCH]) for first in batches])
 
-    def _answer(self, questions: list[Question]) -> Array:
-        solved = [self._solve(question) for question in questions]
+    def _solve_batch(self, cases: list[LoadCase]) -> Array:
+        solved = [self._solve_case(case) for case in cases]
         readings = self.gauges.convert([raw for raw, _ in solved])
         pumps = len(self.problem.site.pumps)
-        on = np.array([[s.running for s in q.settings[:pumps]] for q in questions], dtype=bool)
+        on = np.array([[s.running for s in q.settings[:pumps]] for q in cases], dtype=bool)
         margin = (readings.pressures - self._floors).min(axis=1, initial=1e3, keepdims=True)
         margin = np.maximum(margin, WORST_MARGIN_M)
         rows = np.hstack([*readings[1:4], readings.dry & on, margin])
@@ -95,13 +99,13 @@ class Steady:
         rows[failed, self.columns.margin] = WORST_MARGIN_M
         return rows
 
-    def _solve(self, question: Question) -> tuple[Raw, bool]:
-        self._set(question)
+    def _solve_case(self, case: LoadCase) -> tuple[Raw, bool]:
+        self._set(case)
         code = epanet.EN_runH(self.project.handle)[0]
         if code == UNBALANCED or code > FIRST_ERROR:
             self.project.setoption(EN.EN_DAMPLIMIT, DAMP_LIMIT)
             self._reset()
-            self._set(question)
+            self._set(case)
             code = epanet.EN_runH(self.project.handle)[0]
             self.project.setoption(EN.EN_DAMPLIMIT, 0.0)
         raw, solved = self.gauges.read(), code != UNBALANCED and code <= FIRST_ERROR
@@ -109,25 +113,25 @@ class Steady:
             self._reset()
         return raw, solved
 
-    def _set(self, question: Question) -> None:
+    def _set(self, case: LoadCase) -> None:
         project, handle = self.project, self.project.handle
-        epanet.EN_settimeparam(handle, EN.EN_HTIME, self._begins + int(question.at_s))
+        epanet.EN_settimeparam(handle, EN.EN_HTIME, self._begins + int(case.at_s))
         if factor := self.problem.forecast.demand_factor:
-            now = float(factor.at(self.problem.state.time.timestamp() + question.at_s))
+            now = float(factor.at(self.problem.state.time.timestamp() + case.at_s))
             project.setoption(EN.EN_DEMANDMULT, self._multiplier * max(now, 1e-6))
-        if question.levels is not self._levels or question.shut:
-            stretched = (question.levels + self._depths) / project.metres
+        if case.levels is not self._levels or case.shut:
+            stretched = (case.levels + self._depths) / project.metres
             levels = np.minimum(np.maximum(stretched, 0.1), self._highest).tolist()
-            for tank in question.shut:
+            for tank in case.shut:
                 levels[tank] = self._brims[tank]
             for node, level in zip(self._tanks, levels, strict=True):
                 epanet.EN_setnodevalue(handle, node, EN.EN_TANKLEVEL, level)
-            self._levels = None if question.shut else question.levels
-        if question.settings != self._settings:
-            for i, setting in enumerate(question.settings):
+            self._levels = None if case.shut else case.levels
+        if case.settings != self._settings:
+            for i, setting in enumerate(case.settings):
                 if not self._settings or setting != self._settings[i]:
                     self._tell(self._links[i], setting)
-            self._settings = question.settings
+            self._settings = case.settings
 
     def _tell(self, link: int, setting: Setting) -> None:
         self.project.setlinkvalue(link, EN.EN_STATUS, float(setting.running))

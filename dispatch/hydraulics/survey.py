@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dispatch.audit.violations import AT_LIMIT_M
 from dispatch.hydraulics.controls import settings_given
-from dispatch.hydraulics.steady import Question, Settings, Steady
+from dispatch.hydraulics.steady import LoadCase, Settings, Steady
 from dispatch.hydraulics.toolkit import Project
 from dispatch.schedule import OFF, ON, Setting, setting_of
 from dispatch.series import Array
@@ -32,7 +32,7 @@ class Survey:
     coupled: NDArray[np.bool_]  # pairs whose effects do not simply add up
     reaches: NDArray[np.bool_]  # by asset and tank: switching the one changes the other's inflow
     groups: list[list[list[int]]]  # of sets of like pumps, whose modes are tabulated together
-    brims: NDArray[np.bool_]  # tanks that must not fill
+    must_not_fill: NDArray[np.bool_]  # by tank
     power: float  # with every pump on
     supply: float  # and what the sources then give
 
@@ -61,28 +61,28 @@ def survey(steady: Steady, own: Trace) -> Survey:
         for options, told in zip(choices, own.schedule.switches.values(), strict=True)
     )
     levels = np.array([(tank.min_level + tank.max_level) / 2 for tank in site.tanks.values()])
-    each_off = [switched(fullest, {asset: OFF}) for asset in range(len(choices))]
-    answers = steady.answer([Question(0, levels, settings) for settings in (fullest, *each_off)])
-    flows = answers[:, columns.flows][:, : len(choices)]
+    each_off = [with_changes(fullest, {asset: OFF}) for asset in range(len(choices))]
+    results = steady.solve([LoadCase(0, levels, settings) for settings in (fullest, *each_off)])
+    flows = results[:, columns.flows][:, : len(choices)]
     # pull[a, b]: how stopping a changes the flow of b.
     pull = (flows[1:] - flows[0]) / np.maximum(np.abs(flows).max(axis=0), 1e-6)
     np.fill_diagonal(pull, 0.0)
     strength = np.maximum(np.abs(pull), np.abs(pull.T))
-    felt = np.abs(answers[1:] - answers[0])[:, columns.inflows]
-    twins = _twins(steady, choices, answers[0] - answers[1:])
+    felt = np.abs(results[1:] - results[0])[:, columns.inflows]
+    like_pumps = _like_pumps(steady, choices, results[0] - results[1:])
     sources = [i for i, meter in enumerate(steady.gauges.meters) if meter.kind == "source"]
     return Survey(
         choices,
         coupled=(strength > STRONG) | _on_one_demand_charge(site),
         reaches=felt > STRONG * felt.max(axis=0),
-        groups=_groups(twins, choices, strength),
-        brims=_brims(steady, own, Question(0, levels, fullest), pull, answers),
-        power=float(answers[0, columns.power].sum()),
-        supply=float(answers[0, columns.flows][sources].sum()),
+        groups=_groups(like_pumps, choices, strength),
+        must_not_fill=_must_not_fill(steady, own, LoadCase(0, levels, fullest), pull, results),
+        power=float(results[0, columns.power].sum()),
+        supply=float(results[0, columns.flows][sources].sum()),
     )
 
 
-def switched(settings: Settings, changes: dict[int, Setting]) -> Settings:
+def with_changes(settings: Settings, changes: dict[int, Setting]) -> Settings:
     changed = list(settings)
     for asset, setting in changes.items():
         changed[asset] = setting
@@ -113,7 +113,7 @@ def _on_one_demand_charge(site: Site) -> NDArray[np.bool_]:
     return np.asarray((meter[:, None] == meter) & (meter > 0) & ~np.eye(len(meter), dtype=bool))
 
 
-def _twins(steady: Steady, choices: list[list[Setting]], effects: Array) -> list[list[int]]:
+def _like_pumps(steady: Steady, choices: list[list[Setting]], effects: Array) -> list[list[int]]:
     """Sets of pumps that do the same for the same money."""
     site, columns = steady.problem.site, steady.columns
     names, inflows = site.switched, effects[:, columns.inflows]
@@ -139,14 +139,14 @@ def _twins(steady: Steady, choices: list[list[Setting]], effects: Array) -> list
 
 
 def _groups(
-    twins: list[list[int]], choices: list[list[Setting]], strength: Array
+    like_pumps: list[list[int]], choices: list[list[Setting]], strength: Array
 ) -> list[list[list[int]]]:
     """Join what interacts most, for as long as a group's modes can be enumerated."""
 
     def modes(group: list[list[int]]) -> int:
         return prod(1 + len(like) * (len(choices[like[0]]) - 1) for like in group)
 
-    groups = [[like] for like in twins]
+    groups = [[like] for like in like_pumps]
     for pair in np.argsort(-strength, axis=None):
         a, b = divmod(int(pair), len(strength))
         if strength[a, b] < WEAK:
@@ -158,26 +158,28 @@ def _groups(
     return groups
 
 
-def _brims(
-    steady: Steady, own: Trace, fullest: Question, pull: Array, answers: Array
+def _must_not_fill(
+    steady: Steady, own: Trace, fullest: LoadCase, pull: Array, results: Array
 ) -> NDArray[np.bool_]:
     """The tanks that would spill or choke a pump if full, unless the file's controls show not."""
     site, columns = steady.problem.site, steady.columns
     if not site.planning.full_tanks:
         return np.ones(len(site.tanks), dtype=bool)
-    brims = np.isin(list(site.tanks), steady.spilling)
+    must_not_fill = np.isin(list(site.tanks), steady.spilling)
     for pump in range(len(site.pumps)):
         rivals = np.flatnonzero(pull[: len(site.pumps), pump] > WEAK)
-        alone = fullest._replace(settings=switched(fullest.settings, dict.fromkeys(rivals, OFF)))
-        fed = (answers[0] - answers[1 + pump])[columns.inflows]
+        alone = fullest._replace(
+            settings=with_changes(fullest.settings, dict.fromkeys(rivals, OFF))
+        )
+        fed = (results[0] - results[1 + pump])[columns.inflows]
         tanks = np.flatnonzero(fed > 0.5 * max(fed.max(initial=0.0), 1e-6))
-        solved = steady.answer(
+        solved = steady.solve(
             [alone, *(alone._replace(shut=frozenset([int(tank)])) for tank in tanks)]
         )
         flow = solved[:, columns.flows][:, pump]
-        brims[tanks] |= flow[1:] < CHOKED * flow[0]
+        must_not_fill[tanks] |= flow[1:] < CHOKED * flow[0]
     idle = np.sum([np.zeros(len(own.times) - 1), *own.dead_head.values()], axis=0) > 0
     for i, (name, tank) in enumerate(site.tanks.items()):
         full = own.levels[name][:-1] >= tank.max_level - AT_LIMIT_M
-        brims[i] &= not full.any() or idle[full].any()
-    return brims
+        must_not_fill[i] &= not full.any() or idle[full].any()
+    return must_not_fill

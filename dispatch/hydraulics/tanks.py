@@ -9,7 +9,7 @@ from dispatch.hydraulics.toolkit import EN, Project, ToolkitError
 from dispatch.site.nodes import Tank
 from dispatch.site.schema import Site
 
-HAIR = 1e-6
+EPSILON = 1e-6  # of a level, in metres or feet
 # EPANET does not stop for a tank that fills in under half a second.
 FULL_WITHIN_M = 5e-4
 
@@ -19,8 +19,11 @@ def set_levels(project: Project, site: Site, levels: dict[str, float]) -> None:
     for name, tank in site.tanks.items():
         node = project.nodes[name]
         # The file's own level is left to the bit, so that any EPANET repeats the run exactly.
-        if abs(project.getnodevalue(node, EN.EN_TANKLEVEL) * project.metres - levels[name]) > HAIR:
-            level = min(max(levels[name], tank.min_level + HAIR), tank.max_level - HAIR)
+        if (
+            abs(project.getnodevalue(node, EN.EN_TANKLEVEL) * project.metres - levels[name])
+            > EPSILON
+        ):
+            level = min(max(levels[name], tank.min_level + EPSILON), tank.max_level - EPSILON)
             project.setnodevalue(node, EN.EN_TANKLEVEL, level / project.metres)
             if level > tank.max_level - FULL_WITHIN_M:
                 _fill(project, node)
@@ -44,7 +47,7 @@ def spilling(site: Site) -> list[str]:
     """
     assert site.network
     with Project(site.network) as project, suppress(ToolkitError):
-        hoses = {name: _hose(project, name, tank) for name, tank in site.tanks.items()}
+        pipes = {name: _add_filling_pipe(project, name, tank) for name, tank in site.tanks.items()}
         project.setoption(EN.EN_UNBALANCED, EXTRA_TRIALS)
         project.settimeparam(EN.EN_DURATION, 1)
         project.settimeparam(EN.EN_HYDSTEP, 1)
@@ -53,22 +56,22 @@ def spilling(site: Site) -> list[str]:
         project.runH()
         project.nextH()
         project.runH()
-        return [name for name, hose in hoses.items() if project.getlinkvalue(hose, EN.EN_FLOW) > 0]
+        return [name for name, pipe in pipes.items() if project.getlinkvalue(pipe, EN.EN_FLOW) > 0]
     return []
 
 
-def _hose(project: Project, name: str, tank: Tank) -> int:
+def _add_filling_pipe(project: Project, name: str, tank: Tank) -> int:
     """Bring a tank to a hair below its brim, and join it to a reservoir high above."""
     node, top = project.getnodeindex(project.known_as(name)), tank.max_level / project.metres
-    project.setnodevalue(node, EN.EN_TANKLEVEL, top - HAIR)
-    head, label = project.getnodevalue(node, EN.EN_ELEVATION) + top + 50, f"~hose{node}"
+    project.setnodevalue(node, EN.EN_TANKLEVEL, top - EPSILON)
+    head, label = project.getnodevalue(node, EN.EN_ELEVATION) + top + 50, f"~fill{node}"
     project.setnodevalue(project.addnode(label, EN.EN_RESERVOIR), EN.EN_ELEVATION, head)
-    hose: int = project.addlink(label, EN.EN_PIPE, label, project.known_as(name))
-    project.setlinkvalue(hose, EN.EN_DIAMETER, 1000 if project.metres == 1 else 40)  # mm or inches
-    return hose
+    pipe: int = project.addlink(label, EN.EN_PIPE, label, project.known_as(name))
+    project.setlinkvalue(pipe, EN.EN_DIAMETER, 1000 if project.metres == 1 else 40)  # mm or inches
+    return pipe
 
 
-def depth(tank: Tank) -> float:
+def stretch_depth(tank: Tank) -> float:
     """How far `stretch` goes on below a tank's floor."""
     return max(2 * (tank.max_level - tank.min_level), 1.0)
 
@@ -81,19 +84,19 @@ def stretch(project: Project, site: Site, upwards: Collection[str] = ()) -> None
     """
     scale = project.metres
     for name, tank in site.tanks.items():
-        node, extra = project.nodes[name], depth(tank) / scale
+        node, extra = project.nodes[name], stretch_depth(tank) / scale
         ground, level, top, diameter = (
             project.getnodevalue(node, key)
             for key in (EN.EN_ELEVATION, EN.EN_TANKLEVEL, EN.EN_MAXLEVEL, EN.EN_TANKDIAM)
         )
         top += extra * (name in upwards)
         curve = _stretched_curve(project, tank, node) if tank.volume_curve else ""
-        level, top = (top if level > top - HAIR else level) + extra, top + extra
+        level, top = (top if level > top - EPSILON else level) + extra, top + extra
         project.settankdata(node, ground - extra, level, 0.0, top, diameter, 0.0, curve)
 
 
 def _stretched_curve(project: Project, tank: Tank, node: int) -> str:
-    name, extra = f"~stretched{node}", depth(tank)
+    name, extra = f"~stretched{node}", stretch_depth(tank)
     known = [level for level, _ in tank.volume_curve or ()]
     levels = [-extra, *known, known[-1] + 2 * extra]
     volumes = tank.volume_at(levels) - tank.volume_at(-extra)

@@ -48,7 +48,7 @@ class Unit(NamedTuple):
 
     asset: str  # its name in the modes
     place: int  # it runs when at least this many do
-    name: str  # its name in the site, which for a twin is its own
+    name: str  # its name in the site, which for one of several like pumps is its own
     number: int  # its place among the pumps that have that name
     on: list[Term]  # at each edge
     starts: list[Term]  # in each period
@@ -143,14 +143,14 @@ class Formulation:
         """A constraint that gives way if it must, and then says by how much."""
         key = (elastic.asset, round(at_s), *key)
         if low is not None:
-            value = value + self.give(elastic, at_s, (*key, "under"))
+            value = value + self.add_slack(elastic, at_s, (*key, "under"))
         if high is not None:
-            value = value - self.give(elastic, at_s, (*key, "over"))
+            value = value - self.add_slack(elastic, at_s, (*key, "over"))
         if low is not None or high is not None:
             self.require(elastic.limit, key, (low, value, high))
 
-    def give(self, elastic: Elastic, at_s: float, key: Key, most: float | None = None) -> Term:
-        """The amount by which a limit gives way."""
+    def add_slack(self, elastic: Elastic, at_s: float, key: Key, most: float | None = None) -> Term:
+        """A variable for the amount by which a limit gives way, which its rank minimises."""
         amount = self.variable(f"{elastic.limit}_slack", key, high=most)
         self.slack.append((elastic, at_s, amount))
         self.minimise(elastic.rank, amount / (elastic.size or 1.0))

@@ -47,7 +47,7 @@ class Slope:
 
 
 @dataclass(frozen=True)
-class TurnAway:
+class InletValve:
     """The effect of each m³/s, up to `most`, that a full tank's inlet valve refuses."""
 
     most: Array
@@ -59,8 +59,8 @@ class Network:
     edges: Array  # of the periods, in seconds from the start
     groups: list[Group]
     # Like pumps of an .inp file are planned as a count, under the first one's name.
-    twins: dict[str, list[str]] = field(default_factory=dict)
+    like_pumps: dict[str, list[str]] = field(default_factory=dict)
     # The rest is what hydraulics add: flows that no mode causes, and their change with levels.
     background: Effect = field(default_factory=Effect)
     slopes: dict[str, Slope] = field(default_factory=dict)
-    turn_away: dict[str, TurnAway] = field(default_factory=dict)
+    inlet_valves: dict[str, InletValve] = field(default_factory=dict)

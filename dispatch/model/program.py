@@ -19,7 +19,7 @@ Columns = NDArray[np.int32]
 # What a start costs, as a share of the largest cost coefficient: enough to break ties.
 TIE_BREAK = 1e-5
 # Options for small models, where HiGHS spends longer on its heuristics than on their trees.
-PLAIN = dict.fromkeys(
+NO_HEURISTICS = dict.fromkeys(
     (
         "mip_heuristic_run_rins",
         "mip_heuristic_run_rens",
@@ -159,7 +159,7 @@ class Program:
 
     def relax(self, weights: Array) -> Array | None:
         """The best point of the LP, if it has one."""
-        self._aim(weights)
+        self._set_objective(weights)
         status = self._run()
         if status not in _ANSWERS:  # a hot start can lose its way where a cold one does not
             self._highs.clearSolver()
@@ -184,7 +184,7 @@ class Program:
         **options: float,
     ) -> tuple[Array | None, float]:
         """The same for any objective, with only some columns whole, and with HiGHS's options."""
-        self._aim(weights)
+        self._set_objective(weights)
         seconds = min(seconds, self._give_up_at - time.monotonic())
         highs = new_solver(time_limit=max(seconds, 0.01), **options)
         highs.passModel(self._highs.getLp())
@@ -217,7 +217,7 @@ class Program:
             raise TimeoutError("the time limit passed before the model was solved")
         return self._highs.getModelStatus()
 
-    def _aim(self, weights: Array) -> None:
+    def _set_objective(self, weights: Array) -> None:
         self._highs.changeColsCost(len(weights), np.arange(len(weights), dtype=np.int32), weights)
 
 

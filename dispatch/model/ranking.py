@@ -10,7 +10,7 @@ from dispatch.series import Array
 
 ELASTIC = list(Rank)[: Rank.COST]
 # Slack is counted in shares of a tank, a limit or a day's demand. Less than this is none.
-NONE = 1e-7
+NO_SLACK = 1e-7
 # The solver's tolerances are absolute, and a share of a large tank is a small number.
 MAGNIFY = 1e4
 
@@ -28,7 +28,7 @@ def relax_in_order(program: Program, point: Array | None = None) -> Array | None
         if point is not None:
             return point
     for rank in ELASTIC:
-        if point is None or program.scores(point)[rank] > NONE:
+        if point is None or program.scores(point)[rank] > NO_SLACK:
             point = _or(program.relax(MAGNIFY * program.objectives[rank]), point)
         if point is None:
             break
@@ -40,32 +40,32 @@ def relax_in_order(program: Program, point: Array | None = None) -> Array | None
 
 
 def branch_in_order(
-    program: Program, best: Array | None, floors: Array, deadline: float, gap: float, seed: int
+    program: Program, best: Array | None, bounds: Array, deadline: float, gap: float, seed: int
 ) -> tuple[Array | None, float]:
-    """Branch on each rank that is not yet at its floor. Returns the bound on cost too."""
-    bound = -np.inf
+    """Branch on each rank that is not yet at its lower bound. Returns that on cost too."""
+    on_cost = -np.inf
     for rank in Rank:
         last = rank == Rank.COST
-        if last or best is None or not near(program.scores(best)[rank], floors[rank], gap):
+        if last or best is None or not near(program.scores(best)[rank], bounds[rank], gap):
             seconds = (deadline - time.monotonic()) / (1 if last else 2)
-            found, bound = program.branch(rank, best, seconds, gap, seed)
+            found, on_cost = program.branch(rank, best, seconds, gap, seed)
             best = _or(found, best)
         if best is None:
             break
         if not last:
             hold_at(program, rank, best)
     release(program)
-    return best, bound
+    return best, on_cost
 
 
-def near(score: float, floor: float, gap: float) -> bool:
-    return score - floor <= gap * abs(score) + NONE
+def near(score: float, bound: float, gap: float) -> bool:
+    return score - bound <= gap * abs(score) + NO_SLACK
 
 
 def better(scores: Array, than: Array) -> bool:
     """Whether the first rank on which two points differ favours the first."""
     for mine, theirs in zip(scores, than, strict=True):
-        if abs(mine - theirs) > NONE + 1e-6 * abs(theirs):
+        if abs(mine - theirs) > NO_SLACK + 1e-6 * abs(theirs):
             return bool(mine < theirs)
     return False
 
@@ -77,7 +77,7 @@ def release(program: Program) -> None:
 
 def hold_at(program: Program, rank: Rank, point: Array) -> None:
     score = program.scores(point)[rank]
-    program.hold(rank, 0.0 if score < NONE / 100 else score * (1 + 1e-7) + NONE / 100)
+    program.hold(rank, 0.0 if score < NO_SLACK / 100 else score * (1 + 1e-7) + NO_SLACK / 100)
 
 
 def must_exist(point: Array | None) -> Array:

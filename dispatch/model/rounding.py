@@ -7,11 +7,11 @@ from itertools import pairwise
 import numpy as np
 
 from dispatch.model.choices import Choices
-from dispatch.model.courses import course_of
 from dispatch.model.formulation import Formulation, Rank
-from dispatch.model.patterns import Taste, follow, packed
+from dispatch.model.on_off import Penalties, best_pattern, packed
+from dispatch.model.on_off_limits import limits_of
 from dispatch.model.program import Program
-from dispatch.model.ranking import ELASTIC, NONE, relax_in_order
+from dispatch.model.ranking import ELASTIC, NO_SLACK, relax_in_order
 from dispatch.series import Array
 
 # While rounding, one blended objective stands in for the ranks. In multiples of the cost:
@@ -23,7 +23,7 @@ BLEND = {
     Rank.STORAGE: 30.0,
     Rank.MARGIN: 3.0,
 }
-USUAL_TASTE = Taste(ahead=0.3, behind=0.3, start=0.02)
+USUAL_PENALTIES = Penalties(ahead=0.3, behind=0.3, start=0.02)
 MOST_SLIDES = 8
 
 
@@ -31,7 +31,7 @@ class Rounding:
     def __init__(self, m: Formulation, program: Program, relaxed: Array, seed: int) -> None:
         self._units, self._program = m.units, program
         self._random, self._vary = np.random.default_rng(seed), seed != 0
-        self._courses = [course_of(m, program, unit) for unit in m.units]
+        self._limits = [limits_of(m, program, unit) for unit in m.units]
         self._on = [program.columns(unit.on) for unit in m.units]
         self._shares = [program.columns(unit.share) for unit in m.units]
         size = max(abs(program.scores(relaxed)[Rank.COST]), program.largest_cost)
@@ -90,10 +90,10 @@ class Rounding:
         before = {k: (point[self._on[k]] > 0.5).tolist() for k in station}
         after: dict[int, list[bool]] = {}
         for k in station:
-            course = self._courses[k]
-            shares = packed(course, point[self._shares[k]].tolist(), early)
-            may_be_on = after.get(k - 1, [True] * len(course.edges))
-            after[k] = follow(course, shares, may_be_on, USUAL_TASTE)
+            limits = self._limits[k]
+            shares = packed(limits, point[self._shares[k]].tolist(), early)
+            may_be_on = after.get(k - 1, [True] * len(limits.edges))
+            after[k] = best_pattern(limits, shares, may_be_on, USUAL_PENALTIES)
         if sum(map(_starts, after.values())) >= sum(map(_starts, before.values())):
             return point
         for k in station:
@@ -106,15 +106,17 @@ class Rounding:
         return point
 
     def _pattern(self, k: int, point: Array, patterns: dict[int, list[bool]]) -> list[bool]:
-        course, taste = self._courses[k], USUAL_TASTE
+        limits, penalties = self._limits[k], USUAL_PENALTIES
         if self._vary:
             ahead, start = (10 ** self._random.uniform(-1, 1, 2)).tolist()
             behind = ahead * 10 ** self._random.uniform(-0.3, 0.7)
-            taste = Taste(ahead * taste.ahead, behind * taste.behind, start * taste.start)
-            noise = self._random.normal(0, 0.1, len(course.prices))
-            course = replace(course, prices=(course.prices + noise).tolist())
-        may_be_on = patterns[k - 1] if self._units[k].place > 1 else [True] * len(course.edges)
-        return follow(course, point[self._shares[k]].tolist(), may_be_on, taste)
+            penalties = Penalties(
+                ahead * penalties.ahead, behind * penalties.behind, start * penalties.start
+            )
+            noise = self._random.normal(0, 0.1, len(limits.prices))
+            limits = replace(limits, prices=(limits.prices + noise).tolist())
+        may_be_on = patterns[k - 1] if self._units[k].place > 1 else [True] * len(limits.edges)
+        return best_pattern(limits, point[self._shares[k]].tolist(), may_be_on, penalties)
 
     def _fix(self, k: int, pattern: list[bool], patterns: dict[int, list[bool]]) -> None:
         patterns[k] = pattern
@@ -127,7 +129,7 @@ class Rounding:
 
     def _in_order(self, point: Array) -> Array | None:
         """Where limits give way, the true ranks replace the blend."""
-        if self._program.scores(point)[: Rank.COST].max() <= NONE:
+        if self._program.scores(point)[: Rank.COST].max() <= NO_SLACK:
             return point
         return relax_in_order(self._program, point)
 
@@ -145,7 +147,7 @@ class Rounding:
                 self._fix(k, pattern, patterns)
             slid = self._program.relax(self._blend)
             gain = -np.inf if slid is None else self._blend @ (point - slid)
-            if slid is None or gain < -NONE * self._program.largest_cost:
+            if slid is None or gain < -NO_SLACK * self._program.largest_cost:
                 break
             idle = 0 if gain > 1e-4 * self._program.largest_cost else idle + 1
             point = slid
@@ -156,7 +158,7 @@ class Rounding:
     def _slid(self, k: int, point: Array) -> list[bool]:
         on: list[bool] = (point[self._on[k]] > 0.5).tolist()
         share = point[self._shares[k]].tolist()
-        repeats = self._courses[k].now is None
+        repeats = self._limits[k].now is None
         for t in range(1, len(share) + repeats):
             after = t % len(share)
             steps = abs(share[t - 1] - share[after]) > 1 - 1e-6

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from dispatch.model import ranking
-from dispatch.model.families import DISPATCH, steadiness
+from dispatch.model.families import DISPATCH, tie_breaks
 from dispatch.model.formulation import Formulation, Rank, Term
 from dispatch.model.network import Network
+from dispatch.model.orders import flow_orders, switches
 from dispatch.model.program import Program
 from dispatch.model.rounding import Rounding
-from dispatch.model.timetable import flow_orders, switches
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder, Schedule
 from dispatch.series import Array
@@ -85,11 +85,11 @@ class Solver:
         for add in DISPATCH:
             add(self.model)
         if seed:
-            steadiness.add_noise(self.model, seed)
+            tie_breaks.add_noise(self.model, seed)
         self.program, self._seed = Program(self.model, give_up_at), seed
         self._relaxed = self._relax()
-        self._floors = self.program.scores(self._relaxed)
-        self._bound = float(self._floors[Rank.COST])
+        self._rank_bounds = self.program.scores(self._relaxed)
+        self._bound = float(self._rank_bounds[Rank.COST])
         self._rounding = Rounding(self.model, self.program, self._relaxed, seed)
         self._best: Array | None = None
         self._tightened, self._outdated = 0, False
@@ -98,7 +98,7 @@ class Solver:
         if self._outdated and not self.within(gap):
             self.program.free(self.program.binaries)
             self._relaxed, self._outdated = self._relax(self._best), False
-            self._floors = self.program.scores(self._relaxed)
+            self._rank_bounds = self.program.scores(self._relaxed)
         if self._best is None:
             self._offer(self._rounding.at_once(self._relaxed, deadline))
         self._round_again(deadline, gap)
@@ -111,11 +111,11 @@ class Solver:
         """Whether the best point is proven to be that near the optimum, on every rank."""
         if self._best is None:
             return False
-        floors = self._floors.copy()
+        bounds = self._rank_bounds.copy()
         if self._tightened:  # a brief dip into a margin is not worth a search
-            floors[Rank.MARGIN] += self.model.site.planning.margin / 2
-        scores = zip(self.program.scores(self._best), floors, strict=True)
-        return all(ranking.near(score, floor, gap) for score, floor in scores)
+            bounds[Rank.MARGIN] += self.model.site.planning.margin / 2
+        scores = zip(self.program.scores(self._best), bounds, strict=True)
+        return all(ranking.near(score, bound, gap) for score, bound in scores)
 
     def drop_starts(self, deadline: float) -> None:
         """Join runs wherever that costs nothing."""
@@ -187,13 +187,13 @@ class Solver:
             return
         program.free(program.binaries)
         found, bound = ranking.branch_in_order(
-            program, self._best, self._floors, deadline, gap, self._seed
+            program, self._best, self._rank_bounds, deadline, gap, self._seed
         )
         if found is not None:
             program.fix(program.binaries, found[program.binaries].round())
             self._offer(ranking.relax_in_order(program, found))
             if np.isfinite(bound):
-                self._floors[Rank.COST] = bound
+                self._rank_bounds[Rank.COST] = bound
                 self._bound = self._bound if self._tightened else bound
 
     def _offer(self, point: Array | None) -> bool:

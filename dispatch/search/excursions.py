@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispatch.model.families.margins import working_band
-from dispatch.model.families.storage import band
+from dispatch.model.families.margins import working_volumes
+from dispatch.model.families.storage import volume_limits
 from dispatch.model.formulation import Term
 from dispatch.model.solve import Solution, Solver
 from dispatch.problem import Problem
@@ -58,7 +58,10 @@ def excursions(problem: Problem, solution: Solution, free: Trace) -> Iterator[Ex
 
 def _limits(problem: Problem, tank: str) -> list[tuple[str, int, float]]:
     """Each by its kind, its side (below is −1) and its volume."""
-    (floor, reserve, ceiling), (low, high) = band(problem, tank), working_band(problem, tank)
+    (floor, reserve, ceiling), (low, high) = (
+        volume_limits(problem, tank),
+        working_volumes(problem, tank),
+    )
     limits = [("tank_walls", -1, floor), ("tank_walls", 1, ceiling)]
     if reserve > floor:
         limits.append(("reserve", -1, reserve))

@@ -3,32 +3,32 @@
 from dispatch.audit.bill import bill
 from dispatch.audit.violations import violations
 from dispatch.trace import Trace
-from dispatch.tuning.judge import Judge, Rank, Trial
+from dispatch.tuning.scorer import Score, Scorer, Trial
 
 
 class Incumbent:
-    def __init__(self, judge: Judge, own: Trace) -> None:
-        self._judge, self.trace = judge, own
-        self.rank: Rank = (True, float("inf"))
-        self._most = float("inf")
+    def __init__(self, scorer: Scorer, own: Trace) -> None:
+        self._scorer, self.trace = scorer, own
+        self.score: Score = (True, float("inf"))
+        self._most_paid = float("inf")
 
     @property
     def holds(self) -> bool:
-        return not self.rank[0]
+        return not self.score[0]
 
     def offer(self, trial: Trial | None) -> bool:
         """Keep a trial if it is better. The audit, not the search, says whether it holds."""
-        trace = self._judge.unstretched(trial) if trial else None
+        trace = self._scorer.unstretched(trial) if trial else None
         if trial is None or trace is None:
             return False
-        problem = self._judge.problem
+        problem = self._scorer.problem
         broken = violations(problem, trace)
-        rank = (True, trial.rank[1]) if broken else (False, self._judge.cost(trace))
+        score = (True, trial.score[1]) if broken else (False, self._scorer.cost(trace))
         paid = bill(problem, trace).total
-        if rank >= self.rank or paid > self._most:
+        if score >= self.score or paid > self._most_paid:
             return False
         # The score prefers few starts, but not at a higher bill than the first schedule to hold.
-        if not (broken or self.holds or problem.keeps_spare):
-            self._most = paid
-        self.rank, self.trace = rank, trace
+        if not (broken or self.holds or problem.keeps_margin):
+            self._most_paid = paid
+        self.score, self.trace = score, trace
         return True

@@ -3,12 +3,12 @@
 import time
 
 from dispatch.draft import Draft
-from dispatch.hydraulics.baseline import settle
+from dispatch.hydraulics.baseline import run_baseline
 from dispatch.inputs.units import DAY
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.search.searcher import Searcher
-from dispatch.search.team import Mailbox, team
+from dispatch.search.workers import Mailbox, helper_processes
 
 # From this many assets times days, one descent takes all the time: a helper would add only memory.
 ALONE_FROM = 200
@@ -24,8 +24,10 @@ def search_network(
     size = len(problem.site.switched) * problem.seconds / DAY
     # A re-plan is over before another process could start.
     helpers = workers - 1 if 0 < size < ALONE_FROM and not start else 0
-    with team(helpers, _help, problem, time.time() + deadline - time.monotonic()) as mailbox:
-        problem, own = settle(problem)
+    with helper_processes(
+        helpers, _search_as_helper, problem, time.time() + deadline - time.monotonic()
+    ) as mailbox:
+        problem, own = run_baseline(problem)
         notes = _excused(problem)
         if not problem.site.switched:
             return Draft(problem, own, own, notes=[NOTHING_TO_SCHEDULE, *notes])
@@ -33,9 +35,9 @@ def search_network(
         return Draft(problem, best, own, notes=notes)
 
 
-def _help(mailbox: Mailbox, seed: int, problem: Problem, until: float) -> None:
+def _search_as_helper(mailbox: Mailbox, seed: int, problem: Problem, until: float) -> None:
     deadline = time.monotonic() + until - time.time()
-    Searcher(*settle(problem), deadline, mailbox, seed).search(None)
+    Searcher(*run_baseline(problem), deadline, mailbox, seed).search(None)
 
 
 def _excused(problem: Problem) -> list[str]:

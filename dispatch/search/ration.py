@@ -15,7 +15,7 @@ from dispatch.site.operation import FlowLimit
 from dispatch.site.schema import Site
 from dispatch.studies.drought.course import Course
 from dispatch.studies.drought.months import MONTH_S, by_the_month, rules
-from dispatch.studies.drought.record import DRY
+from dispatch.studies.drought.record import DEFAULT_SCENARIOS
 from dispatch.studies.drought.solve import Future, LongPlan
 
 # A smaller cut is not worth holding water back for.
@@ -57,7 +57,7 @@ def _months_ahead(problem: Problem, month: int, seconds: float) -> Course:
     """A measured inflow is taken to last the month. This month keeps to its present band too."""
     site, outlook = by_the_month(problem.site), rules(problem.site).outlook
     ahead, futures = (month + np.arange(outlook.months)) % 12, []
-    for label, scenario in (outlook.scenarios or DRY).items():
+    for label, scenario in (outlook.scenarios or DEFAULT_SCENARIOS).items():
         inflows = {
             name: scenario.inflow * np.array(each.inflow)[ahead]
             for name, each in site.reservoirs.items()

@@ -20,6 +20,7 @@ GAP = 0.01
 FIRST_GAP = 0.007
 # A model this small is worth a second more, to be solved outright.
 SMALL, EXACT, EXACT_S = 100, 1e-5, 1.0
+# Rounds of cuts: even when late, in which the runs may still change, and in all.
 LEAST_ROUNDS, FREE_ROUNDS, MOST_ROUNDS = 2, 8, 16
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dispatch.errors import InputError
-from dispatch.hydraulics.controls import decisions, settings_given
+from dispatch.hydraulics.controls import settings_given, switched_links
 from dispatch.hydraulics.convergence import (
     LOOSEST_ACCURACY,
     USUAL_TRIALS,
@@ -35,7 +35,7 @@ class Outline:
 def outline(path: Path) -> Outline:
     with Project(path) as project:
         _check_settings(project)
-        switched = decisions(project)
+        switched = switched_links(project)
         clock = project.gettimeparam(EN.EN_STARTTIME)
         data: Data = {
             "start_clock": f"{clock // HOUR % 24:02}:{clock % HOUR // 60:02}",

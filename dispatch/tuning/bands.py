@@ -19,9 +19,9 @@ def _mean_area(tank: Tank) -> float:
 
 
 class Bands:
-    def __init__(self, problem: Problem, brims: NDArray[np.bool_]) -> None:
+    def __init__(self, problem: Problem, must_not_fill: NDArray[np.bool_]) -> None:
         site, tanks = problem.site, problem.site.tanks
-        self.brims = brims  # tanks that must not fill
+        self.must_not_fill = must_not_fill
         self.checkpoints = problem.checkpoints
         self.floors = np.array([tank.min_level for tank in tanks.values()])
         self.tops = np.array([tank.max_level for tank in tanks.values()])
@@ -31,7 +31,9 @@ class Bands:
         lows, highs = np.array([problem.working_levels(name) for name in tanks]).reshape(-1, 2).T
         self.lows = np.maximum(lows, self.floors + CLEARANCE_M)
         highs = np.maximum(np.minimum(highs, self.tops - CLEARANCE_M), self.targets)
-        self.highs = np.where(brims, np.minimum(highs, self.tops - 3 * AT_LIMIT_M), self.tops)
+        self.highs = np.where(
+            must_not_fill, np.minimum(highs, self.tops - 3 * AT_LIMIT_M), self.tops
+        )
         # A tank that is shut off gets limits that its level cannot meet.
         off = np.isin(list(tanks), problem.shut_off)
         self.floors[off] = self.reserves[off] = self.lows[off] = -1.0
@@ -53,11 +55,11 @@ class Bands:
         """Whether a tank comes to its floor, or to a brim that it must not."""
         empty = levels[1:].min(axis=0) <= self.floors + AT_BRIM_M
         return bool(
-            (empty | (self.brims & (levels[1:].max(axis=0) >= self.tops - AT_BRIM_M))).any()
+            (empty | (self.must_not_fill & (levels[1:].max(axis=0) >= self.tops - AT_BRIM_M))).any()
         )
 
     def faults(self, levels: Array) -> int:
         lowest, highest = levels[1:].min(axis=0), levels[1:].max(axis=0)
         broken = (lowest <= self.floors + 2 * AT_LIMIT_M) | (lowest < self.reserves - LEVEL_M)
-        broken |= self.brims & (highest >= self.tops - 2 * AT_LIMIT_M)
+        broken |= self.must_not_fill & (highest >= self.tops - 2 * AT_LIMIT_M)
         return int(broken.sum() + (self.targets - levels[-1] > LEVEL_M).sum())

@@ -13,7 +13,7 @@ from dispatch.tuning.knots import Knot
 from dispatch.tuning.rows import Rows
 from dispatch.tuning.sensitivity import Sensitivity
 
-HARD = 1e3
+ORDER_PRICE = 1e3  # times the cost of a second's pumping: so high that the rows are all but hard
 
 
 class _Gap(NamedTuple):
@@ -24,20 +24,20 @@ class _Gap(NamedTuple):
     room: float
 
 
-def order_rows(sense: Sensitivity, survey: Survey, radii: Array) -> Rows:
-    knots = [sense.knots[k] for k in sense.switches]
+def order_rows(linear: Sensitivity, survey: Survey, radii: Array) -> Rows:
+    knots = [linear.knots[k] for k in linear.switches]
     gaps = [
         gap
-        for gap in (*_neighbours(knots, survey), *_spells(sense, knots))
+        for gap in (*_neighbours(knots, survey), *_spells(linear, knots))
         if gap.room < radii[gap.second] + (0 if gap.first is None else radii[gap.first])
     ]
-    matrix = np.zeros((len(gaps), len(sense.cost)), dtype=np.float32)
+    matrix = np.zeros((len(gaps), len(linear.cost)), dtype=np.float32)
     for row, gap in enumerate(gaps):
         matrix[row, gap.second] = -1.0
         if gap.first is not None:
             matrix[row, gap.first] = 1.0
     room = np.array([gap.room for gap in gaps], dtype=float)
-    return Rows(matrix, room, np.full(len(gaps), HARD * sense.judge.second))
+    return Rows(matrix, room, np.full(len(gaps), ORDER_PRICE * linear.scorer.cost_per_s))
 
 
 def _neighbours(knots: list[Knot], survey: Survey) -> Iterator[_Gap]:
@@ -49,10 +49,10 @@ def _neighbours(knots: list[Knot], survey: Survey) -> Iterator[_Gap]:
         last[knot.asset] = column
 
 
-def _spells(sense: Sensitivity, knots: list[Knot]) -> Iterator[_Gap]:
-    problem = sense.judge.problem
+def _spells(linear: Sensitivity, knots: list[Knot]) -> Iterator[_Gap]:
+    problem = linear.scorer.problem
     columns = {(knot.asset, float(knot.at_s)): column for column, knot in enumerate(knots)}
-    for asset, (name, switches) in enumerate(sense.trial.schedule.switches.items()):
+    for asset, (name, switches) in enumerate(linear.trial.schedule.switches.items()):
         wear = problem.site.wear(name)
         if not (wear.min_run or wear.min_rest):
             continue

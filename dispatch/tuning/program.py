@@ -5,8 +5,8 @@ import numpy as np
 
 from dispatch.highs import new_solver
 from dispatch.series import Array
-from dispatch.tuning.reach import Reach
-from dispatch.tuning.rows import INSIST, Rows
+from dispatch.tuning.columns import Columns
+from dispatch.tuning.rows import PENALTY_FACTOR, Rows
 
 NEGLIGIBLE = 1e-3
 
@@ -17,8 +17,8 @@ class StepProgram:
     The `kept` rows come first and keep their places. Others that x cannot reach are left out.
     """
 
-    def __init__(self, within: Reach, kept: Rows, others: list[Rows]) -> None:
-        more, less, low, high = within
+    def __init__(self, columns: Columns, kept: Rows, others: list[Rows]) -> None:
+        more, less, low, high = columns
         self._size = len(low)
         # In units of each column's reach, so that the matrix is well scaled.
         self._unit = unit = np.maximum(np.maximum(high, -low), 1e-9)
@@ -26,7 +26,7 @@ class StepProgram:
         highs.addVars(
             2 * self._size, np.zeros(2 * self._size), np.append(high, -low) / np.tile(unit, 2)
         )
-        added = [self._add(kept), *(self._add(_reachable(rows, within)) for rows in others)]
+        added = [self._add(kept), *(self._add(_reachable(rows, columns)) for rows in others)]
         self._room, self._prices = (np.concatenate(parts) for parts in zip(*added, strict=True))
 
         count = len(self._room)
@@ -41,7 +41,7 @@ class StepProgram:
             rows,
             -np.ones(count),
         )
-        costs = np.concatenate([more * unit, less * unit, INSIST * self._prices])
+        costs = np.concatenate([more * unit, less * unit, PENALTY_FACTOR * self._prices])
         sizes = np.abs(costs[: self._size])
         scale = max(float(np.median(sizes)), 1e-3 * sizes.max(), 1e-12)
         highs.changeColsCost(len(costs), np.arange(len(costs)), np.minimum(costs / scale, 1e9))
@@ -91,7 +91,7 @@ class StepProgram:
         self._highs.changeRowBounds(row, self._room[row], self._room[row])
 
 
-def _reachable(rows: Rows, within: Reach) -> Rows:
-    low, high = within.low.astype(np.float32), within.high.astype(np.float32)
+def _reachable(rows: Rows, columns: Columns) -> Rows:
+    low, high = columns.low.astype(np.float32), columns.high.astype(np.float32)
     most = np.maximum(rows.matrix, 0) @ high + np.minimum(rows.matrix, 0) @ low
     return Rows(*(part[most > rows.room] for part in rows))

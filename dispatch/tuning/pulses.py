@@ -11,7 +11,7 @@ from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Setting
 from dispatch.series import Array
 from dispatch.tuning.knots import Knot
-from dispatch.tuning.timeline import Spell, paint, spare_starts, spells
+from dispatch.tuning.timeline import Spell, overwrite, spare_starts, spells
 
 # Shorter than this, a new run or rest is not worth a switch.
 SHORTEST_S = 180
@@ -51,7 +51,7 @@ class Pulses:
         self._spells = [spells(switches, problem.seconds) for _, switches in self._timelines]
         self._spans = [k for k, (a, b) in enumerate(pairwise(knots)) if b.at_s > a.at_s]
         middles = [(knots[k].at_s + knots[k + 1].at_s) / 2 for k in self._spans]
-        self._dearness = _dearness(problem, np.array(middles))
+        self._relative_prices = _relative_prices(problem, np.array(middles))
 
     def sample(self, count: int) -> list[Pulse]:
         found: dict[tuple[int, ...], Pulse] = {}
@@ -72,7 +72,7 @@ class Pulses:
             assets.append(partners[rng.integers(len(partners))])
         now = self._knots[self._spans[span]].after
         changes = {asset: self._survey.another(asset, now[asset], rng) for asset in assets}
-        unlikely = abs(self._dearness[span] - (not changes[assets[0]].running)) - 0.25
+        unlikely = abs(self._relative_prices[span] - (not changes[assets[0]].running)) - 0.25
         if len(assets) == 1 and not at_end and rng.random() < unlikely:
             return None
         knot = self._spans[span] + (not forwards)
@@ -82,11 +82,9 @@ class Pulses:
         return pulse
 
     def _fitted(self, pulse: Pulse, asset: int) -> Pulse:
-        problem, (name, switches), setting = (
-            self._problem,
-            self._timelines[asset],
-            pulse.changes[asset],
-        )
+        """With the lengths that an asset's limits allow. A longest of 0 rules it out."""
+        problem, setting = self._problem, pulse.changes[asset]
+        name, switches = self._timelines[asset]
         around = next(s for s in self._spells[asset] if pulse.at_s + pulse.forwards <= s.ends)
         before, after = pulse.at_s - around.begins, around.ends - pulse.at_s
         behind, ahead = (before, after) if pulse.forwards else (after, before)
@@ -94,7 +92,7 @@ class Pulses:
         if beside_switch and setting.running != around.setting.running:
             return pulse._replace(longest=0)  # moving that switch does as much
         if self._spare[asset] < 1:
-            tried = paint(switches, pulse.spell(asset, 60), problem.seconds)
+            tried = overwrite(switches, pulse.spell(asset, 60), problem.seconds)
             if spare_starts(problem, name, tried) < 0:
                 return pulse._replace(longest=0)
         wear = problem.site.wear(name)
@@ -102,7 +100,7 @@ class Pulses:
         return pulse._replace(shortest=shortest, longest=min(pulse.longest, 0.7 * ahead))
 
 
-def _dearness(problem: Problem, times: Array) -> Array:
+def _relative_prices(problem: Problem, times: Array) -> Array:
     """From 0 at the cheapest of these times to 1 at the dearest."""
     prices = np.zeros(len(times))
     for price in problem.prices.values():

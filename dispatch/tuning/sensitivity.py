@@ -14,14 +14,14 @@ from numpy.typing import NDArray
 from dispatch.audit.bill import purchases, tiered, water_prices
 from dispatch.audit.flows import metered
 from dispatch.hydraulics.slopes import SlopeCache
-from dispatch.hydraulics.steady import Question, Settings
-from dispatch.hydraulics.survey import switched
+from dispatch.hydraulics.steady import LoadCase, Settings
+from dispatch.hydraulics.survey import with_changes
 from dispatch.inputs.units import HOUR
 from dispatch.series import Array
 from dispatch.tuning.bands import AT_BRIM_M
-from dispatch.tuning.judge import Judge, Trial
 from dispatch.tuning.knots import Knot
 from dispatch.tuning.pulses import Pulse
+from dispatch.tuning.scorer import Scorer, Trial
 
 # A tank that peaks this near its brim may be pushed into it.
 NEAR_BRIM_M = 0.02
@@ -46,14 +46,19 @@ class Sensitivity:
     """
 
     def __init__(
-        self, judge: Judge, cache: SlopeCache, trial: Trial, knots: list[Knot], pulses: list[Pulse]
+        self,
+        scorer: Scorer,
+        cache: SlopeCache,
+        trial: Trial,
+        knots: list[Knot],
+        pulses: list[Pulse],
     ) -> None:
-        self.judge, self.trial, self.knots, self.pulses = judge, trial, knots, pulses
+        self.scorer, self.trial, self.knots, self.pulses = scorer, trial, knots, pulses
         self._steady = steady = cache.steady
         self.times = np.array([knot.at_s for knot in knots], dtype=float)
         self.switches = [k for k, knot in enumerate(knots) if knot.asset is not None]
-        self.meters = metered(judge.problem)
-        self._tanks = len(judge.bands.areas)
+        self.meters = metered(scorer.problem)
+        self._tanks = len(scorer.bands.areas)
         first = steady.columns.flows.start
         self._meters = [first + steady.gauges.meters.index(meter) for meter in self.meters]
         self._levels = dict(zip(self.times, trial.run.levels_at(self.times), strict=True))
@@ -68,7 +73,7 @@ class Sensitivity:
             np.vstack([after[self.switches], without]),
         )
         refused = [
-            cache.turned_away(self._ask(r.knot, knots[r.knot].before, -1), r.tank)
+            cache.refusal_effect(self._case(r.knot, knots[r.knot].before, -1), r.tank)
             for r in self.refusals
         ]
         self._jumps = np.vstack([more - less, *refused])
@@ -80,15 +85,17 @@ class Sensitivity:
         self.power = self._jumps[:, steady.columns.power]
         self.cost = self._jumps @ self._worth()
         self.cost[: len(more)] += self._harm(more) - self._harm(less)
-        self.doubtful = np.flatnonzero(self._doubts(more, less))
+        self.unreliable = np.flatnonzero(self._doubts(more, less))
         # For each m³ refused, the harm to the pumps that a full tank leaves with no outlet.
-        self.choking = judge.per_bad_s * self._jumps[len(more) :, steady.columns.idle].sum(axis=1)
+        self.dead_head_cost = scorer.per_bad_s * self._jumps[
+            len(more) :, steady.columns.dead_head
+        ].sum(axis=1)
 
         seconds = np.diff(self.times)
         self._spans = np.flatnonzero(seconds)
         middles = (self.times[:-1] + seconds / 2)[self._spans]
-        asked = map(
-            Question,
+        cases = map(
+            LoadCase,
             middles,
             trial.run.levels_at(middles),
             (knots[k].after for k in self._spans),
@@ -97,12 +104,12 @@ class Sensitivity:
         self.slopes = dict(
             zip(
                 (self._spans + 1).tolist(),
-                cache.slopes(list(asked), seconds[self._spans]),
+                cache.slopes(list(cases), seconds[self._spans]),
                 strict=True,
             )
         )
 
-    def carry(self) -> Iterator[tuple[int, Array]]:
+    def propagate(self) -> Iterator[tuple[int, Array]]:
         """At each knot, the derivatives of the tanks' volumes and then of the meters' totals.
 
         A switch's knot moves with the switch. When the walk ends, `cost` is complete.
@@ -131,13 +138,13 @@ class Sensitivity:
                 column = order.pop()
                 state[:, column] = jumps[:, column]
 
-    def _ask(self, knot: int, settings: Settings, nudge: int = 0) -> Question:
+    def _case(self, knot: int, settings: Settings, nudge: int = 0) -> LoadCase:
         at_s = self.times[knot]
         inside = min(max(at_s + nudge, 0), self.times[-1] - 1)
-        return Question(inside, self._levels[at_s], settings, self._shut[knot])
+        return LoadCase(inside, self._levels[at_s], settings, self._shut[knot])
 
     def _solve(self) -> list[Array]:
-        """Answers before and after each knot, and without and within each pulse."""
+        """Results before and after each knot, and without and within each pulse."""
         knots, pulses = self.knots, self.pulses
         around = [
             (p.knot, knots[p.knot].after if p.forwards else knots[p.knot].before) for p in pulses
@@ -145,40 +152,43 @@ class Sensitivity:
         wanted = [(k, knot.before) for k, knot in enumerate(knots)]
         wanted += [(k, knot.after) for k, knot in enumerate(knots)] + around
         wanted += [
-            (k, switched(now, p.changes)) for (k, now), p in zip(around, pulses, strict=True)
+            (k, with_changes(now, p.changes)) for (k, now), p in zip(around, pulses, strict=True)
         ]
         # In time order, so that each solve starts from flows that are nearly right.
         rows: dict[tuple[int, Settings], int] = {}
-        questions: list[Question] = []
+        cases: list[LoadCase] = []
         found = [0] * len(wanted)
         for index in sorted(range(len(wanted)), key=lambda index: wanted[index][0]):
             k, settings = wanted[index]
             found[index] = rows.setdefault((knots[k].at_s, settings), len(rows))
-            if found[index] == len(questions):
-                questions.append(self._ask(k, settings))
-        answers = self._steady.answer(questions)[found]
-        return np.split(answers, np.cumsum([len(knots), len(knots), len(pulses)]))
+            if found[index] == len(cases):
+                cases.append(self._case(k, settings))
+        results = self._steady.solve(cases)[found]
+        return np.split(results, np.cumsum([len(knots), len(knots), len(pulses)]))
 
     def _sealed(self, times: Array) -> NDArray[np.bool_]:
         """By time and tank: it has stood full, without chatter, for a good while.
 
         Such a tank is solved shut. Open, it would draw the pressure down for all the others.
         """
-        run, bands = self.trial.run, self.judge.bands
+        run, bands = self.trial.run, self.scorer.bands
         lapses = np.cumsum(run.readings.levels < bands.tops - AT_BRIM_M, axis=0)
         since, now = np.searchsorted(run.times, [times - SEALED_S, times]).clip(max=len(lapses) - 1)
-        return np.asarray((lapses[now] == lapses[since]) & (since > 0)[:, None] & ~bands.brims)
+        return np.asarray(
+            (lapses[now] == lapses[since]) & (since > 0)[:, None] & ~bands.must_not_fill
+        )
 
     def _refusals(self) -> Iterator[Refusal]:
-        judge, run = self.judge, self.trial.run
+        scorer, run = self.scorer, self.trial.run
         levels = np.array([self._levels[time] for time in self.times])
-        full = run.readings.levels[:-1] >= judge.bands.tops - AT_BRIM_M
+        full = run.readings.levels[:-1] >= scorer.bands.tops - AT_BRIM_M
         for tank in np.flatnonzero(
-            ~judge.bands.brims & (run.readings.levels.max(axis=0) > judge.bands.tops - NEAR_BRIM_M)
+            ~scorer.bands.must_not_fill
+            & (run.readings.levels.max(axis=0) > scorer.bands.tops - NEAR_BRIM_M)
         ):
             shut = np.append(0.0, self.trial.trace.totals(full[:, tank].astype(float), self.times))
             inflow = self._before[:, tank]
-            near = (levels[:, tank] > judge.bands.tops[tank] - NEAR_BRIM_M) & (inflow > 0)
+            near = (levels[:, tank] > scorer.bands.tops[tank] - NEAR_BRIM_M) & (inflow > 0)
             unsealed = ~(self.sealed[:, tank] & np.roll(self.sealed[:, tank], 1))
             for k in np.flatnonzero(
                 ((shut > 0) | near) & unsealed & (np.diff(self.times, prepend=0) > 0)
@@ -186,8 +196,8 @@ class Sensitivity:
                 yield Refusal(int(k), int(tank), shut[k] * max(inflow[k], 0.0))
 
     def _worth(self) -> Array:
-        """What a second of each answer costs, energy apart. Tiers count at the margin."""
-        problem, columns = self.judge.problem, self._steady.columns
+        """What a second of each result costs, energy apart. Tiers count at the margin."""
+        problem, columns = self.scorer.problem, self._steady.columns
         prices = water_prices(problem)
         for meter, tiers, edges, before in purchases(problem):
             bought = before + self.trial.trace.volumes(meter, edges)[0]
@@ -197,18 +207,24 @@ class Sensitivity:
         worth[self._meters] = [prices.get(meter, 0.0) for meter in self.meters]
         return worth
 
-    def _harm(self, answers: Array) -> Array:
+    def _harm(self, results: Array) -> Array:
         """What a second of these states costs in lost pressure, or in a new peak of power."""
-        judge, columns = self.judge, self._steady.columns
-        caps = judge.caps or judge.peaks(self.trial, PEAK_LEEWAY)
-        harm = judge.starved(answers[:, columns.margin]) + answers[:, columns.idle].sum(axis=1)
-        return np.asarray(judge.per_bad_s * (harm + judge.over(caps, answers[:, columns.power])))
+        scorer, columns = self.scorer, self._steady.columns
+        caps = scorer.caps or scorer.power_caps(self.trial, PEAK_LEEWAY)
+        harm = scorer.pressure_harm(results[:, columns.margin]) + results[:, columns.dead_head].sum(
+            axis=1
+        )
+        return np.asarray(
+            scorer.per_bad_s * (harm + scorer.caps_broken(caps, results[:, columns.power]))
+        )
 
     def _doubts(self, more: Array, less: Array) -> NDArray[np.bool_]:
         """The moves that would seem to end a harm which the run itself does not suffer."""
         run, trace, count = self.trial.run, self.trial.trace, len(self.switches)
-        judge = self.judge
-        harms = judge.starved(self.trial.margins) + judge.over(judge.caps, run.readings.power)
+        scorer = self.scorer
+        harms = scorer.pressure_harm(self.trial.margins) + scorer.caps_broken(
+            scorer.caps, run.readings.power
+        )
         suffers = harms[:-1] + sum(trace.dead_head.values()) > 0
         steps = np.searchsorted(run.times, self.times).clip(1, len(run.times) - 2)
         at = self.column_knots[: len(more)]
@@ -223,7 +239,7 @@ class Sensitivity:
 
     def _advances(self) -> dict[int, Array]:
         """For each span, what a m³ in each tank at its start adds to tanks, meters and cost."""
-        problem, columns, tanks = self.judge.problem, self._steady.columns, self._tanks
+        problem, columns, tanks = self.scorer.problem, self._steady.columns, self._tanks
         slopes, edges = np.array(list(self.slopes.values())), np.unique(self.times)
         seconds, unit = np.diff(edges)[:, None, None], np.eye(tanks)
         # Implicit steps, since tanks that float together even out in minutes.
@@ -233,7 +249,7 @@ class Sensitivity:
         worth = np.tile(self._worth(), (len(slopes), 1))
         for tariff, price in problem.prices.items():
             worth[:, columns.power] += np.outer(
-                problem.means(price, edges), self.judge.on_tariff[tariff]
+                problem.means(price, edges), self.scorer.on_tariff[tariff]
             )
         rates = np.concatenate([slopes[:, self._meters], worth[:, None] @ slopes], axis=1)
         return dict(

@@ -10,13 +10,13 @@ from numpy.random import Generator
 from dispatch.hydraulics.survey import Survey
 from dispatch.schedule import Schedule
 from dispatch.series import Array
+from dispatch.tuning.columns import Columns, step_columns
 from dispatch.tuning.order import order_rows
 from dispatch.tuning.program import StepProgram
-from dispatch.tuning.reach import Reach, reach
-from dispatch.tuning.rows import Rows, limits
+from dispatch.tuning.rows import Rows, limit_rows
 from dispatch.tuning.sensitivity import Sensitivity
-from dispatch.tuning.timeline import Spell, mend, paint, spare_starts
-from dispatch.tuning.trust import Moves, Trust
+from dispatch.tuning.timeline import Spell, enforce_limits, overwrite, spare_starts
+from dispatch.tuning.trust_region import Moves, TrustRegion
 
 MOST_SOLVES = 4
 # A repair aims a little inside the limits, or the solver's noise would undo half of them.
@@ -25,69 +25,73 @@ REPAIR_AIM_M = 0.002
 
 @dataclass(frozen=True)
 class Step:
-    sense: Sensitivity
+    linear: Sensitivity
     x: Array
     gain: float  # in merit, as the LP expects it
     relief: float  # the part of that which is penalty
 
     @property
     def moves(self) -> Moves:
-        knots = (self.sense.knots[k] for k in self.sense.switches)
+        knots = (self.linear.knots[k] for k in self.linear.switches)
         return {(knot.asset, knot.at_s): move for knot, move in zip(knots, self.x, strict=False)}
 
     @property
     def has_pulses(self) -> bool:
-        return bool(self.x[self.sense.pulse_columns].any())
+        return bool(self.x[self.linear.pulse_columns].any())
 
     def schedule(self, share: float) -> Schedule:
         """After a share of the step."""
-        sense, x, problem = self.sense, share * self.x, self.sense.judge.problem
-        timelines = [list(switches) for switches in sense.trial.schedule.switches.values()]
-        for k, move in zip(sense.switches, x, strict=False):
-            at_s, _, _, asset, place = sense.knots[k]
+        linear, x, problem = self.linear, share * self.x, self.linear.scorer.problem
+        timelines = [list(switches) for switches in linear.trial.schedule.switches.values()]
+        for k, move in zip(linear.switches, x, strict=False):
+            at_s, _, _, asset, place = linear.knots[k]
             assert asset is not None
             timelines[asset][place] = replace(timelines[asset][place], at_s=round(at_s + move))
-        for pulse, seconds in zip(sense.pulses, x[sense.pulse_columns], strict=True):
+        for pulse, seconds in zip(linear.pulses, x[linear.pulse_columns], strict=True):
             for asset in pulse.changes:
                 spell = pulse.spell(asset, seconds)
-                timelines[asset] = paint(timelines[asset], spell, problem.seconds)
+                timelines[asset] = overwrite(timelines[asset], spell, problem.seconds)
         named = zip(problem.site.switched, timelines, strict=True)
-        return Schedule({name: mend(problem, name, switches) for name, switches in named})
+        return Schedule({name: enforce_limits(problem, name, switches) for name, switches in named})
 
 
 def best_step(
-    sense: Sensitivity, survey: Survey, trust: Trust, rng: Generator, time_left: Callable[[], float]
+    linear: Sensitivity,
+    survey: Survey,
+    trust: TrustRegion,
+    rng: Generator,
+    time_left: Callable[[], float],
 ) -> Step | None:
     """What is not linear about pulses and refusals is settled by solving again."""
-    if not len(sense.cost):
+    if not len(linear.cost):
         return None
-    brim, others = limits(sense, REPAIR_AIM_M if trust.repairing else 0.0)
-    others.append(order_rows(sense, survey, trust.radii(sense)))
-    room = reach(sense, trust, rng)
-    more, less = (costs + trust.friction(sense, costs, room.high) for costs in room[:2])
-    program = StepProgram(room._replace(more=more, less=less), brim, others)
+    brim, others = limit_rows(linear, REPAIR_AIM_M if trust.repairing else 0.0)
+    others.append(order_rows(linear, survey, trust.radii(linear)))
+    columns = step_columns(linear, trust, rng)
+    more, less = (costs + trust.move_penalty(linear, costs, columns.high) for costs in columns[:2])
+    program = StepProgram(columns._replace(more=more, less=less), brim, others)
     for solves in range(MOST_SOLVES):
         x = program.solve(time_left())
         if x is None:
             return None
-        settled = _settle_refusals(sense, program, brim, x)
+        settled = _settle_refusals(linear, program, brim, x)
         if not solves:
-            busy = _choose_pulses(sense, survey, program, x, room)
-            _keep_clear(sense, survey, program, busy, room)
-            settled &= not x[sense.pulse_columns].any()
+            busy = _choose_pulses(linear, survey, program, x, columns)
+            _keep_clear(linear, survey, program, busy, columns)
+            settled &= not x[linear.pulse_columns].any()
         if settled:
             break
     assert x is not None
-    cost = room.more @ np.maximum(x, 0.0) + room.less @ np.maximum(-x, 0.0)
-    relief = min(program.relief, sense.trial.penalty)
-    return Step(sense, x, relief - float(cost), relief)
+    cost = columns.more @ np.maximum(x, 0.0) + columns.less @ np.maximum(-x, 0.0)
+    relief = min(program.relief, linear.trial.penalty)
+    return Step(linear, x, relief - float(cost), relief)
 
 
-def _settle_refusals(sense: Sensitivity, program: StepProgram, brim: Rows, x: Array) -> bool:
+def _settle_refusals(linear: Sensitivity, program: StepProgram, brim: Rows, x: Array) -> bool:
     """Only a full tank refuses water. True if the solution already respects that."""
-    first, areas, settled = sense.refusal_columns.start, sense.judge.bands.areas, True
+    first, areas, settled = linear.refusal_columns.start, linear.scorer.bands.areas, True
     below = brim.room - brim.matrix @ x > 1e-3
-    for row, refusal in enumerate(sense.refusals):
+    for row, refusal in enumerate(linear.refusals):
         if below[row] and x[first + row] + refusal.volume > 1e-3 * areas[refusal.tank]:
             settled = False
             if refusal.volume:
@@ -98,15 +102,15 @@ def _settle_refusals(sense: Sensitivity, program: StepProgram, brim: Rows, x: Ar
 
 
 def _choose_pulses(
-    sense: Sensitivity, survey: Survey, program: StepProgram, x: Array, room: Reach
+    linear: Sensitivity, survey: Survey, program: StepProgram, x: Array, columns: Columns
 ) -> list[tuple[int, Spell]]:
     """Keep the longest of the pulses that the LP opens, while starts and room last."""
-    problem, names = sense.judge.problem, sense.judge.problem.site.switched
-    timelines = dict(enumerate(sense.trial.schedule.switches.values()))
+    problem, names = linear.scorer.problem, linear.scorer.problem.site.switched
+    timelines = dict(enumerate(linear.trial.schedule.switches.values()))
     busy: list[tuple[int, Spell]] = []
-    columns = enumerate(sense.pulses, sense.pulse_columns.start)
-    for column, pulse in sorted(columns, key=lambda each: -x[each[0]]):
-        longest = min(max(1.5 * x[column], pulse.shortest), room.high[column])
+    pulses = enumerate(linear.pulses, linear.pulse_columns.start)
+    for column, pulse in sorted(pulses, key=lambda each: -x[each[0]]):
+        longest = min(max(1.5 * x[column], pulse.shortest), columns.high[column])
         program.bound(column, 0.0, 0.0)
         if x[column] < pulse.shortest / 2 or longest < pulse.shortest:
             continue
@@ -114,7 +118,7 @@ def _choose_pulses(
         # Each was solved as if it were alone.
         if any(survey.near(a, b) and new[a].overlaps(other) for a in new for b, other in busy):
             continue
-        tried = {a: paint(timelines[a], spell, problem.seconds) for a, spell in new.items()}
+        tried = {a: overwrite(timelines[a], spell, problem.seconds) for a, spell in new.items()}
         if all(spare_starts(problem, names[a], switches) >= 0 for a, switches in tried.items()):
             program.bound(column, pulse.shortest, longest)
             timelines |= tried
@@ -123,17 +127,17 @@ def _choose_pulses(
 
 
 def _keep_clear(
-    sense: Sensitivity,
+    linear: Sensitivity,
     survey: Survey,
     program: StepProgram,
     busy: list[tuple[int, Spell]],
-    room: Reach,
+    columns: Columns,
 ) -> None:
     """No switch moves into a pulse that it acts on."""
-    for column, k in enumerate(sense.switches):
-        at_s, _, _, asset, _ = sense.knots[k]
+    for column, k in enumerate(linear.switches):
+        at_s, _, _, asset, _ = linear.knots[k]
         assert asset is not None
         if near := [spell for other, spell in busy if survey.near(asset, other)]:
-            low = max([room.low[column], *(s.ends - at_s for s in near if s.ends <= at_s)])
-            high = min([room.high[column], *(s.begins - at_s for s in near if s.begins >= at_s)])
+            low = max([columns.low[column], *(s.ends - at_s for s in near if s.ends <= at_s)])
+            high = min([columns.high[column], *(s.begins - at_s for s in near if s.begins >= at_s)])
             program.bound(column, low, high)

@@ -30,7 +30,7 @@ def spells(switches: list[Switch], horizon: int) -> list[Spell]:
     return [Spell(s.at_s, end, setting_of(s)) for s, end in with_ends(switches, horizon)]
 
 
-def paint(switches: list[Switch], spell: Spell, horizon: int) -> list[Switch]:
+def overwrite(switches: list[Switch], spell: Spell, horizon: int) -> list[Switch]:
     """The switches with one stretch of time overwritten."""
     begins, ends = max(spell.begins, 0), min(spell.ends, horizon)
     if begins >= ends:
@@ -55,7 +55,7 @@ def spare_starts(problem: Problem, asset: str, switches: list[Switch]) -> float:
     )
 
 
-def mend(problem: Problem, asset: str, switches: list[Switch]) -> list[Switch]:
+def enforce_limits(problem: Problem, asset: str, switches: list[Switch]) -> list[Switch]:
     """The nearest switches that keep to outages, forced runs and wear limits, by simple edits."""
     horizon = problem.seconds
     lasting = [
@@ -63,28 +63,32 @@ def mend(problem: Problem, asset: str, switches: list[Switch]) -> list[Switch]:
     ]
     if lasting:
         switches = tidy(Switch(s.begins if i else 0, *s.setting) for i, s in enumerate(lasting))
-    switches = _as_bidden(problem, asset, switches)
+    switches = _with_outages_and_forced_runs(problem, asset, switches)
     if not any(problem.site.wear(asset)[1:]) and spare_starts(problem, asset, switches) >= 0:
         return switches
     for _ in range(MOST_REPAIRS):
         fault = next(wear_faults(problem, asset, switches), None)
         if fault is None:
             break
-        mended = _as_bidden(problem, asset, _repair(problem, asset, switches, *fault))
+        mended = _with_outages_and_forced_runs(
+            problem, asset, _repair(problem, asset, switches, *fault)
+        )
         if mended == switches:
             break
         switches = mended
     return switches
 
 
-def _as_bidden(problem: Problem, asset: str, switches: list[Switch]) -> list[Switch]:
+def _with_outages_and_forced_runs(
+    problem: Problem, asset: str, switches: list[Switch]
+) -> list[Switch]:
     forced_s, _ = problem.forced(asset)
     for rest in spells(switches, problem.seconds) if forced_s else ():
         if not rest.setting.running:
             run = Spell(rest.begins, min(rest.ends, forced_s), ON)
-            switches = paint(switches, run, problem.seconds)
+            switches = overwrite(switches, run, problem.seconds)
     for begins, ends, _ in problem.outages(asset):
-        switches = paint(switches, Spell(round(begins), round(ends), OFF), problem.seconds)
+        switches = overwrite(switches, Spell(round(begins), round(ends), OFF), problem.seconds)
     return switches
 
 
@@ -96,7 +100,7 @@ def _repair(
     if limit != "max_starts":
         on = next((s.setting for s in reversed(each) if s.begins <= at and s.setting.running), ON)
         longer = Spell(at, at + int(amount) + 1, on if limit == "min_run" else OFF)
-        return paint(switches, longer, horizon)
+        return overwrite(switches, longer, horizon)
     days, _ = starts_allowed(problem, asset)
     begins, ends = next((a, b) for a, b in pairwise(days) if at < b)
     starts = {flip.at_s for flip in planned_flips(problem, asset, switches) if flip.on}
@@ -110,11 +114,11 @@ def _join(
     """Save a start by sliding a run up to the one before it, wherever that moves least water."""
     joinable = [i for i in counted if i >= 2]
     if not joinable:
-        return paint(switches, each[counted[0]]._replace(setting=OFF), horizon)
+        return overwrite(switches, each[counted[0]]._replace(setting=OFF), horizon)
     i = min(joinable, key=lambda i: each[i - 1].seconds * min(each[i - 2].seconds, each[i].seconds))
     first, rest, second = each[i - 2 : i + 1]
     if first.seconds < second.seconds and first.begins:
         gone, slid = first, Spell(second.begins - first.seconds, second.begins, first.setting)
     else:
         gone, slid = second, Spell(rest.begins, rest.begins + second.seconds, second.setting)
-    return paint(paint(switches, gone._replace(setting=OFF), horizon), slid, horizon)
+    return overwrite(overwrite(switches, gone._replace(setting=OFF), horizon), slid, horizon)

@@ -1,44 +1,47 @@
-"""Successive steps from one schedule to the best that lies near it."""
+"""Successive linear programming, from one schedule to the best that lies near it."""
 
 import time
-from collections.abc import Generator as Steps
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import numpy as np
-from numpy.random import Generator
 
 from dispatch.hydraulics.slopes import SlopeCache
 from dispatch.hydraulics.steady import Steady
 from dispatch.hydraulics.survey import Survey
 from dispatch.inputs.units import DAY, HOUR
-from dispatch.tuning.judge import Judge, Trial
 from dispatch.tuning.knots import lay_knots
 from dispatch.tuning.pulses import Pulses
+from dispatch.tuning.scorer import Scorer, Trial
 from dispatch.tuning.sensitivity import Sensitivity
 from dispatch.tuning.step import Step, best_step
-from dispatch.tuning.trust import Trust
+from dispatch.tuning.trust_region import TrustRegion
 
 # Gains below this share of the cost are not worth another step.
 SMALL_GAIN = 2e-4
 MOST_STEPS = 60
 MOST_REPAIRS = 6
-# A repair that would mend less than this share of what is wrong needs a kick instead.
-HOPELESS = 0.25
+# A repair that would mend less than this share of what is wrong is left to the search.
+LEAST_RELIEF = 0.25
+
+
+# Yields each trial on the way, and returns the one that it ends on.
+_Trials = Generator[Trial, None, Trial]
 
 
 class Tuner:
     def __init__(
         self,
-        judge: Judge,
+        scorer: Scorer,
         steady: Steady,
         survey: Survey,
-        rng: Generator,
+        rng: np.random.Generator,
         deadline: float,
         step_s: float,
     ) -> None:
-        self.judge, self.survey, self.rng, self.deadline = judge, survey, rng, deadline
+        self.scorer, self.survey, self.rng, self.deadline = scorer, survey, rng, deadline
         self._slopes = SlopeCache(steady, survey.reaches)
-        self._pulses = (12 + 2 * len(survey.choices)) * -(-judge.problem.seconds // DAY)
+        # How many to offer at each step, for each day that the horizon touches.
+        self._pulses = (12 + 2 * len(survey.choices)) * -(-scorer.problem.seconds // DAY)
         self.step_s = step_s  # how long a step has lately taken
 
     def time_left(self) -> float:
@@ -49,16 +52,16 @@ class Tuner:
 
     def tune(self, trial: Trial, radius: float, to_beat: float = np.inf) -> Iterator[Trial]:
         """Each trial on the way down. It gives up early on a start that will not beat `to_beat`."""
-        best = yield from self._descend(trial, Trust(radius), to_beat)
+        best = yield from self._descend(trial, TrustRegion(radius), to_beat)
         if best.cost < to_beat:
             yield from self._repair(best, MOST_REPAIRS)
 
-    def _descend(self, best: Trial, trust: Trust, to_beat: float) -> Steps[Trial, None, Trial]:
+    def _descend(self, best: Trial, trust: TrustRegion, to_beat: float) -> _Trials:
         """A step may end a little outside a limit, since the next mends that almost for nothing."""
         failures = fruitless = 0
         for count in range(MOST_STEPS):
             # The last steps before the deadline are kept for getting back within the limits.
-            if not self.has_time(5 if count else 1) or failures > 3 or trust.is_spent:
+            if not self.has_time(5 if count else 1) or failures > 3 or trust.has_collapsed:
                 break
             began, small = time.monotonic(), SMALL_GAIN * abs(best.cost)
             step = self._step(best, trust, pulses=fruitless < 2 and failures < 2)
@@ -80,21 +83,21 @@ class Tuner:
                 yield moved
                 moved = yield from self._repair(moved, 1, moved.penalty > small)
             gained = best.merit - moved.merit if moved else 0.0
-            trust.follow(step.moves if gained > 0 else {}, gained / step.gain)
+            trust.update(step.moves if gained > 0 else {}, gained / step.gain)
             failures = 0 if gained > small else failures + 1
             if moved and gained > 0:
                 yield (best := moved)
         return best
 
-    def _repair(self, trial: Trial, steps: int, wanted: bool = False) -> Steps[Trial, None, Trial]:
+    def _repair(self, trial: Trial, steps: int, wanted: bool = False) -> _Trials:
         """The least moves that bring a trial within its limits."""
-        trust, stuck = Trust(HOUR / 2, repairing=True), False
+        trust, stuck = TrustRegion(HOUR / 2, repairing=True), False
         for _ in range(steps):
             began = time.monotonic()
             if not (trial.faults or wanted) or not self.has_time():
                 break
             step = self._step(trial, trust, pulses=stuck)
-            if step is None or step.relief < HOPELESS * trial.penalty:
+            if step is None or step.relief < LEAST_RELIEF * trial.penalty:
                 if stuck:
                     break
                 stuck = True
@@ -104,24 +107,22 @@ class Tuner:
             if moved and (moved.penalty < 2 * trial.penalty or not moved.faults):
                 yield (trial := moved)
             else:
-                trust.follow({}, 0.0)
+                trust.update({}, 0.0)
         return trial
 
-    def _step(self, trial: Trial, trust: Trust, pulses: bool) -> Step | None:
-        problem, survey, rng = self.judge.problem, self.survey, self.rng
-        knots = lay_knots(self.judge, trial, rng)
-        offered = (
-            Pulses(problem, survey, trial.schedule, knots, rng).sample(self._pulses)
-            if pulses
-            else []
-        )
-        sense = Sensitivity(self.judge, self._slopes, trial, knots, offered)
-        return best_step(sense, survey, trust, rng, self.time_left)
+    def _step(self, trial: Trial, trust: TrustRegion, pulses: bool) -> Step | None:
+        problem, survey, rng = self.scorer.problem, self.survey, self.rng
+        knots = lay_knots(self.scorer, trial, rng)
+        offered = []
+        if pulses:
+            offered = Pulses(problem, survey, trial.schedule, knots, rng).sample(self._pulses)
+        linear = Sensitivity(self.scorer, self._slopes, trial, knots, offered)
+        return best_step(linear, survey, trust, rng, self.time_left)
 
     def _take(self, step: Step, trial: Trial, began: float) -> Trial | None:
         """Where the whole step goes badly wrong, as when EPANET loses its balance, try half."""
         for share in (1.0, 0.5):
-            moved = self.judge.trial(step.schedule(share))
+            moved = self.scorer.trial(step.schedule(share))
             if share == 1:
                 self.step_s = max(time.monotonic() - began, 0.7 * self.step_s)
             if moved and moved.merit < trial.merit + 0.5 * abs(trial.cost) + trial.penalty:

@@ -66,7 +66,7 @@ def _without_end_levels(brief: Brief) -> Problem:
 
 def _handed_back(job: Job, problem: Problem, trouble: str) -> Plan:
     own = simulate(problem, Schedule())
-    plan = planner.describe(Draft(problem, _overruled(job, problem, own), own), 0.0)
+    plan = planner.assess(Draft(problem, _overruled(job, problem, own), own), 0.0)
     guessed = ["Levels that are not known are guessed, so the figures are too."] * bool(job.blind)
     return replace(
         plan,

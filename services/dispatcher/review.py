@@ -88,7 +88,7 @@ def rest_of(
             return Review(None, f"calls on {name}, which is out of service")
     rest, own = settled(rest)
     draft = Draft(rest, simulate(rest, schedule), own, rations=running.rations)
-    plan = planner.describe(draft, 0.0)
+    plan = planner.assess(draft, 0.0)
     by_the_day = (*BY_THE_DAY, "demand") if problem.site.rota else BY_THE_DAY
     broken = [each for each in plan.violations if each.limit not in by_the_day]
     borne = {(each.limit, each.asset): each.amount for each in known}
@@ -139,9 +139,9 @@ def is_safer(plan: Plan, other: Plan) -> bool:
 def settled(problem: Problem) -> tuple[Problem, Trace]:
     """The problem with the pressures that its customers are owed, and its own controls' run."""
     if problem.site.network:
-        from dispatch.hydraulics.baseline import settle
+        from dispatch.hydraulics.baseline import run_baseline
 
-        return settle(problem)
+        return run_baseline(problem)
     return problem, simulate(problem, Schedule())
 
 

@@ -2,26 +2,26 @@
 
 from dispatch.model.families import (
     balance,
-    circles,
     demand,
     demand_charges,
+    dips_and_peaks,
     energy,
     fairness,
     forced,
     hydraulics,
-    idling,
     mains,
     margins,
     modes,
     outages,
     plants,
+    recirculation,
     reservoirs,
     shared_mains,
     sources,
-    steadiness,
     storage,
     sums,
     switching,
+    tie_breaks,
     tiers,
     turnover,
     valves,
@@ -51,10 +51,17 @@ LIMITS = (
     turnover.add,
     sums.add,
     margins.add,
-    idling.add,
+    dips_and_peaks.add,
     fairness.add,
 )
-COSTS = (energy.add, demand_charges.add, water_prices.add, tiers.add, circles.add, steadiness.add)
+COSTS = (
+    energy.add,
+    demand_charges.add,
+    water_prices.add,
+    tiers.add,
+    recirculation.add,
+    tie_breaks.add,
+)
 DISPATCH = (*WATER, *LIMITS, *COSTS)
 
 # A study brings its own kind of demand. In months and shifts, no pump's switching is planned.

@@ -16,7 +16,7 @@ def add(m: Formulation) -> None:
     for name, volumes in wanted.items():
         elastic, shortfall = Elastic("demand", name, Rank.SUPPLY, size), []
         for t, volume in enumerate(volumes):
-            short = m.give(elastic, m.edges[t], (name, t), most=max(volume, 0.0))
+            short = m.add_slack(elastic, m.edges[t], (name, t), most=max(volume, 0.0))
             if not m.site.drought:  # there, valves hold it back evenly
                 m.minimise(Rank.SUPPLY, SOONER * (1 - m.edges[t] / m.edges[-1]) / size * short)
             shortfall.append(short)

@@ -18,6 +18,6 @@ def add(m: Formulation) -> None:
                 # It weighs less than a wall, and less as time goes on: a tank must be full first.
                 size = (1.5 + m.edges[t] / seconds) * m.site.tanks[tank].capacity
                 refusal = Elastic("refused", name, Rank.SAFETY, size)
-                refused = m.give(refusal, m.edges[t], (name, t), most=flow * held_s)
+                refused = m.add_slack(refusal, m.edges[t], (name, t), most=flow * held_s)
                 m.inflow[pump.end][t].append(-refused)
                 m.inflow[pump.start][t].append(refused)

@@ -7,7 +7,7 @@ from dispatch.model.formulation import Formulation, Term, total
 from dispatch.site.scarcity import Reservoir
 
 
-class Step(NamedTuple):
+class Threshold(NamedTuple):
     """A binary that may be 1 only where a reservoir is `filled` to a `limit`, as shares."""
 
     reached: Term
@@ -15,16 +15,17 @@ class Step(NamedTuple):
     limit: float
 
 
-def add(m: Formulation) -> list[Step]:
-    steps: list[Step] = []
+def add(m: Formulation) -> list[Threshold]:
+    """Returns its binaries, which a study rounds by where the storage stands."""
+    thresholds: list[Threshold] = []
     for name, reservoir in m.site.reservoirs.items():
         for t in m.periods:
             share = 1.0
             if reservoir.bands or reservoir.curve:
                 rule = _curve if reservoir.curve else _bands
-                share = rule(m, name, t, reservoir, steps)
+                share = rule(m, name, t, reservoir, thresholds)
             _cap(m, "hedging", name, t, share)
-    return steps
+    return thresholds
 
 
 def add_as_found(m: Formulation) -> None:
@@ -48,7 +49,9 @@ def _cap(m: Formulation, rule: str, name: str, t: int, share: Term) -> None:
         m.require(rule, (name, t), m.drawn(name, t) <= wanted * share)
 
 
-def _bands(m: Formulation, name: str, t: int, reservoir: Reservoir, steps: list[Step]) -> Term:
+def _bands(
+    m: Formulation, name: str, t: int, reservoir: Reservoir, thresholds: list[Threshold]
+) -> Term:
     """From the lowest band up, each limit that is reached allows more."""
     bands, held = reservoir.bands[::-1], filled(m, name, t + 1)
     limits = [0.0, *(band.below[m.month(t)] for band in bands)]
@@ -56,12 +59,16 @@ def _bands(m: Formulation, name: str, t: int, reservoir: Reservoir, steps: list[
     reached = [m.binary("band_reached", (name, t, k)) for k in range(len(bands))]
     for k, (lower, upper) in enumerate(pairwise(reached)):
         m.require("bands_in_order", (name, t, k), upper <= lower)
-    m.require("band_storage", (name, t), held >= _climbed(limits, reached))
-    steps += [Step(each, held, limit) for each, limit in zip(reached, limits[1:], strict=True)]
-    return _climbed(shares, reached)
+    m.require("band_storage", (name, t), held >= _piecewise(limits, reached))
+    thresholds += [
+        Threshold(each, held, limit) for each, limit in zip(reached, limits[1:], strict=True)
+    ]
+    return _piecewise(shares, reached)
 
 
-def _curve(m: Formulation, name: str, t: int, reservoir: Reservoir, steps: list[Step]) -> Term:
+def _curve(
+    m: Formulation, name: str, t: int, reservoir: Reservoir, thresholds: list[Threshold]
+) -> Term:
     """A curve that only flattens fills in order by itself. Any other needs binaries."""
     points, held = reservoir.curve, filled(m, name, t + 1)
     points = [(0.0, points[0][1]), *points] if points[0][0] else points
@@ -73,11 +80,11 @@ def _curve(m: Formulation, name: str, t: int, reservoir: Reservoir, steps: list[
             reached = m.binary("corner_reached", (name, t, k))
             m.require("lower_part_full", (name, t, k), reached <= lower)
             m.require("upper_part_shut", (name, t, k), upper <= reached)
-            steps.append(Step(reached, held, limits[k + 1]))
-    m.require("curve_storage", (name, t), held >= _climbed(limits, parts))
-    return _climbed(shares, parts)
+            thresholds.append(Threshold(reached, held, limits[k + 1]))
+    m.require("curve_storage", (name, t), held >= _piecewise(limits, parts))
+    return _piecewise(shares, parts)
 
 
-def _climbed(heights: list[float], parts: list[Term]) -> Term:
+def _piecewise(heights: list[float], parts: list[Term]) -> Term:
     rises = zip(pairwise(heights), parts, strict=True)
     return heights[0] + total((upper - lower) * part for (lower, upper), part in rises)

@@ -11,9 +11,9 @@ def add(m: Formulation) -> None:
             both = m.volume[name][t] + m.volume[name][t + 1]
             m.require("mean_volume", (name, t), both - 2 * above[t] == 2 * reference)
         m.apply(slope.effect, above)
-    for name, inlet in m.network.turn_away.items():
+    for name, inlet in m.network.inlet_valves.items():
         refused = [
-            m.variable("turned_away", (name, t), high=most) if most > 0 else None
+            m.variable("refused_at_inlet", (name, t), high=most) if most > 0 else None
             for t, most in enumerate(inlet.most.tolist())
         ]
         m.apply(inlet.effect, refused)

@@ -1,6 +1,6 @@
 """The pipes and valves of a written-out site. A two-way main runs one way in each period."""
 
-from dispatch.model.ceilings import most_water
+from dispatch.model.big_m import most_water
 from dispatch.model.formulation import Formulation, Term
 from dispatch.model.stated import outlet_meters
 from dispatch.trace import Meter

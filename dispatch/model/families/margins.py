@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from dispatch.model.families.storage import band, end_targets
+from dispatch.model.families.storage import end_targets, volume_limits
 from dispatch.model.formulation import Elastic, Formulation, Rank
 from dispatch.problem import Problem
 
 
 def add(m: Formulation) -> None:
-    if m.site.network and not m.problem.keeps_spare:
+    if m.site.network and not m.problem.keeps_margin:
         return
     targets = end_targets(m.problem)
     for name, tank in m.site.tanks.items():
-        low, high = working_band(m.problem, name)
+        low, high = working_volumes(m.problem, name)
         target = float(tank.volume_at(targets.get(name, 0.0)))
         elastic = Elastic("margin", name, Rank.MARGIN, tank.capacity)
         for at_s, volume in zip(m.edges, m.volume[name], strict=True):
@@ -26,8 +26,8 @@ def add(m: Formulation) -> None:
             m.keep(elastic, m.edges[edge], volume, min(target, high), key=("refill",))
 
 
-def working_band(problem: Problem, name: str) -> tuple[float, float]:
+def working_volumes(problem: Problem, name: str) -> tuple[float, float]:
     """The volumes between which a tank is planned."""
-    _, reserve, ceiling = band(problem, name)
+    _, reserve, ceiling = volume_limits(problem, name)
     low, high = problem.site.tanks[name].volume_at(problem.working_levels(name)).tolist()
     return max(low, reserve), min(high, ceiling)

@@ -26,10 +26,10 @@ def add(m: Formulation) -> None:
 
 
 def pumps_of(m: Formulation, asset: str) -> list[str]:
-    """Twins in the order in which they run: those forced on, in service, running now first."""
+    """Like pumps in the order in which they run: those forced on, in service, running now first."""
     problem = m.problem
     return sorted(
-        m.network.twins.get(asset, [asset]),
+        m.network.like_pumps.get(asset, [asset]),
         key=lambda pump: (
             -problem.forced(pump)[0],
             bool(problem.outages(pump)),
@@ -70,7 +70,7 @@ def _allowed(m: Formulation, group: Group) -> NDArray[np.bool_]:
 def _in_service(m: Formulation, asset: str) -> NDArray[np.int_]:
     """How many of an asset's units may run in each period."""
     count = m.site.pumps[asset].count if asset in m.site.pumps else 1
-    most = np.full(len(m.periods), max(count, len(m.network.twins.get(asset, ()))))
+    most = np.full(len(m.periods), max(count, len(m.network.like_pumps.get(asset, ()))))
     for before, pump in enumerate(pumps_of(m, asset)):
         for begins, ends, out in m.problem.outages(pump):
             left = before + max(count - (out or count), 0)

@@ -1,6 +1,6 @@
 """A treatment plant's capacity, its minimum flow, and how fast its flow may change."""
 
-from dispatch.model.ceilings import most_passed
+from dispatch.model.big_m import most_passed
 from dispatch.model.formulation import Elastic, Formulation, Rank, Term
 from dispatch.trace import Meter
 

@@ -18,4 +18,4 @@ def add(m: Formulation) -> None:
                 m.keep(owed, m.edges[t], released, low=least)
             if volumes[t] < 0:  # an empty reservoir loses nothing more
                 dry = Elastic("dry", name, Rank.SAFETY, 1.5 * m.site.tanks[name].capacity)
-                m.inflow[name][t].append(m.give(dry, m.edges[t], (name, t), most=-volumes[t]))
+                m.inflow[name][t].append(m.add_slack(dry, m.edges[t], (name, t), most=-volumes[t]))

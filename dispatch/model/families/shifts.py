@@ -6,7 +6,7 @@ from dispatch.inputs.units import DAY
 from dispatch.model.formulation import Formulation, Term
 
 
-class Turns(NamedTuple):
+class ValveShifts(NamedTuple):
     """A valve's shifts. Volumes are those of one shift."""
 
     is_open: list[Term]
@@ -15,7 +15,7 @@ class Turns(NamedTuple):
     most: float
 
 
-def add(m: Formulation) -> dict[str, Turns]:
+def add(m: Formulation) -> dict[str, ValveShifts]:
     """Rate × open is linear, given the most that the rate can be."""
     turns = {}
     for name, valve in m.site.valves.items():
@@ -29,7 +29,7 @@ def add(m: Formulation) -> dict[str, Turns]:
             m.require("at_least_its_rate", (name, t), volume >= rate - most * (1 - on))
             if least:
                 m.require("valve_min_flow", (name, t), volume >= least * on)
-        turns[name] = Turns(is_open, passed, least, most)
+        turns[name] = ValveShifts(is_open, passed, least, most)
     return turns
 
 

@@ -7,7 +7,7 @@ from dispatch.problem import CLEARANCE_M, Problem
 def add(m: Formulation) -> None:
     targets = end_targets(m.problem)
     for name, tank in m.site.tanks.items():
-        floor, reserve, ceiling = band(m.problem, name)
+        floor, reserve, ceiling = volume_limits(m.problem, name)
         now = float(tank.volume_at(m.problem.state.levels[name]))
         first = (min(reserve, ceiling), ceiling) if m.site.planning.free_start else (now, now)
         volume = m.volume[name] = [m.variable("volume", (name, 0), *first)]
@@ -24,7 +24,7 @@ def add(m: Formulation) -> None:
             m.keep(end, m.edges[-1], volume[-1], min(target, ceiling))
 
 
-def band(problem: Problem, name: str) -> tuple[float, float, float]:
+def volume_limits(problem: Problem, name: str) -> tuple[float, float, float]:
     """A tank's lowest volume, that of its reserve, and its highest."""
     site, tank = problem.site, problem.site.tanks[name]
     # EPANET lets an empty tank go on giving water. Any other that is found low may stay so.

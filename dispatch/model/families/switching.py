@@ -21,7 +21,7 @@ def add(m: Formulation) -> None:
 
 def _unit(m: Formulation, asset: str, place: int) -> Unit:
     name, number = (
-        (pumps_of(m, asset)[place - 1], 1) if asset in m.network.twins else (asset, place)
+        (pumps_of(m, asset)[place - 1], 1) if asset in m.network.like_pumps else (asset, place)
     )
     on = [m.binary("on", (asset, place, t + 1)) for t in m.periods]
     now = m.problem.state.running(name)

@@ -3,7 +3,7 @@
 from itertools import pairwise
 
 from dispatch.audit.bill import purchases
-from dispatch.model.ceilings import most_passed
+from dispatch.model.big_m import most_passed
 from dispatch.model.formulation import Formulation, Key, Rank, Term, total
 from dispatch.site.nodes import Tier
 

@@ -83,7 +83,9 @@ def with_links(site: Site, alternative: Alternative) -> Site:
     return site.model_copy(update=links)
 
 
-def posed(site: Site, first: int, levels: dict[str, float], inflows: dict[str, Array]) -> Problem:
+def monthly_problem(
+    site: Site, first: int, levels: dict[str, float], inflows: dict[str, Array]
+) -> Problem:
     """`first` is a month's number, and `inflows` hold a flow for each month from then on."""
     count = len(next(iter(inflows.values())))
     # Months are all of one length, so only the middle of each is sure to lie in its namesake.

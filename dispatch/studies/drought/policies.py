@@ -6,7 +6,7 @@ from typing import Literal
 from dispatch.site.schema import Site
 from dispatch.studies.drought.course import Course, first_months
 from dispatch.studies.drought.months import by_the_month, total_demand, with_demand
-from dispatch.studies.drought.record import Record, came, futures, months_alike
+from dispatch.studies.drought.record import Record, futures, months_alike, observed
 from dispatch.studies.drought.solve import TIME_LIMIT_S, Future, LongPlan, can_serve
 
 Policy = Literal["rule", "foresight", "rolling"]
@@ -34,7 +34,7 @@ class Run:
 
 
 def run(site: Site, study: Study) -> Run:
-    site, inflows = by_the_month(site), came(study.record, study.first, study.months)
+    site, inflows = by_the_month(site), observed(study.record, study.first, study.months)
     levels = {name: tank.level for name, tank in site.tanks.items()}
     if study.policy == "foresight":
         plan = LongPlan(site, study.first, levels, [Future("known", 1.0, inflows)])
@@ -57,7 +57,7 @@ def run(site: Site, study: Study) -> Run:
 
 def firm_yield(site: Site, study: Study) -> float | None:
     """The greatest total demand that is never rationed, with all inflows known. None if endless."""
-    site, inflows = by_the_month(site), came(study.record, study.first, study.months)
+    site, inflows = by_the_month(site), observed(study.record, study.first, study.months)
     levels = {name: tank.level for name, tank in site.tanks.items()}
 
     def is_served(flow: float) -> bool:

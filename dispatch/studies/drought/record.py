@@ -13,7 +13,8 @@ from dispatch.studies.drought.course import Series
 from dispatch.studies.drought.months import rules
 from dispatch.studies.drought.solve import Future
 
-DRY = {"expected": Scenario.model_construct(probability=1.0, inflow=0.7)}
+# Where a site states none, a plan expects a dry year.
+DEFAULT_SCENARIOS = {"expected": Scenario.model_construct(probability=1.0, inflow=0.7)}
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ def stated_record(site: Site, first: int, months: int) -> Record:
     }
 
 
-def came(record: Record, first: int, months: int) -> Series:
+def observed(record: Record, first: int, months: int) -> Series:
     return {
         name: each.known(name, first + np.arange(float(months))) for name, each in record.items()
     }
@@ -63,7 +64,7 @@ def futures(site: Site, record: Record, first: int) -> list[Future]:
     """The months that are known, as far as the record has them, and then each scenario."""
     outlook, found = rules(site).outlook, []
     months = first + np.arange(float(outlook.months))
-    for label, scenario in (outlook.scenarios or DRY).items():
+    for label, scenario in (outlook.scenarios or DEFAULT_SCENARIOS).items():
         inflows = {}
         for name, inflow in record.items():
             usual = inflow.means[months.astype(int) % 12]

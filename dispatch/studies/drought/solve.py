@@ -10,21 +10,21 @@ from dispatch.audit.bill import water_prices
 from dispatch.model.families import STUDY, energy, hedging, rationing
 from dispatch.model.families.demand import serve
 from dispatch.model.formulation import Formulation, Rank, Term, total
-from dispatch.model.program import PLAIN, Program
+from dispatch.model.program import NO_HEURISTICS, Program
 from dispatch.model.ranking import MAGNIFY, hold_at, must_exist
 from dispatch.model.squares import Squares
 from dispatch.model.stated import stated_network
 from dispatch.series import Array
 from dispatch.site.schema import Site
 from dispatch.studies.drought.course import Course, Series
-from dispatch.studies.drought.months import MONTH_S, posed, total_demand
+from dispatch.studies.drought.months import MONTH_S, monthly_problem, total_demand
 
 GAP = 1e-3
 TIME_LIMIT_S = 20.0
 # The width of the pieces of the squares while bands are chosen.
 BRANCH_WIDTH = 0.012
 # The trees are short, so cuts and strong branching cost more than they save.
-OPTIONS = PLAIN | {
+OPTIONS = NO_HEURISTICS | {
     "mip_rel_gap": GAP,
     "mip_pscost_minreliable": 0,
     "mip_pool_soft_limit": 1,
@@ -54,7 +54,7 @@ class LongPlan:
         shared: int = 0,
         bands: Literal["end", "start", "both"] = "end",
     ) -> None:
-        problems = [posed(site, first, levels, future.inflows) for future in futures]
+        problems = [monthly_problem(site, first, levels, future.inflows) for future in futures]
         whole = Formulation(problems[0], stated_network(problems[0]))
         self._first, self._models, self._gap = first, list[Formulation](), 0.0
         cuts, lacks, steps = [], [], []
@@ -70,8 +70,8 @@ class LongPlan:
                 steps += hedging.add(m)
             self._models.append(m)
         for m in self._models[1:]:
-            _decide_alike(self._models[0], m, shared)
-        program = self._program = Program(whole, unit=_unit(site))
+            _non_anticipative(self._models[0], m, shared)
+        program = self._program = Program(whole, unit=_volume_unit(site))
         self._cuts, self._lacks = Squares(program, cuts), Squares(program, lacks)
         self._reached = program.columns(step.reached for step in steps)
         self._above = program.matrix(step.filled - step.limit for step in steps)
@@ -83,15 +83,15 @@ class LongPlan:
         point = self._cuts.minimise(finest=BRANCH_WIDTH)
         if point is None:
             program.hold(Rank.SAFETY, np.inf)
-            point = self._held(Rank.SAFETY, None)
+            point = self._optimise_and_hold(Rank.SAFETY, None)
             point = must_exist(self._cuts.minimise(point, finest=BRANCH_WIDTH))
         point = self._in_bands(point, time_limit)
         self._cuts.hold(point)
         self._fix_bands(point)
-        point = self._held(Rank.EQUIPMENT, point)
+        point = self._optimise_and_hold(Rank.EQUIPMENT, point)
         point = must_exist(self._lacks.minimise(point))
         self._lacks.hold(point)
-        point = self._held(Rank.COST, self._held(Rank.STORAGE, point))
+        point = self._optimise_and_hold(Rank.COST, self._optimise_and_hold(Rank.STORAGE, point))
         return [self._course(m, point) for m in self._models]
 
     def _in_bands(self, relaxed: Array, time_limit: float) -> Array:
@@ -114,7 +114,7 @@ class LongPlan:
         is_reached = (point[self._reached] > 1 - 1e-5) | (self._above.at(point) >= 0)
         self._program.fix(self._reached, is_reached)
 
-    def _held(self, rank: Rank, point: Array | None) -> Array:
+    def _optimise_and_hold(self, rank: Rank, point: Array | None) -> Array:
         weights = self._program.objectives[rank]
         if weights.any() or point is None:
             best = self._program.relax(MAGNIFY * weights / (np.abs(weights).max() or 1.0))
@@ -132,7 +132,7 @@ class LongPlan:
         broken: Series = defaultdict(lambda: np.zeros(len(m.periods)))
         amounts = values(amount for _, _, amount in m.slack)
         for (elastic, at_s, _), amount in zip(m.slack, amounts, strict=True):
-            if elastic.limit not in ("dry", "reserve") and amount > 1e-6 * _unit(site):
+            if elastic.limit not in ("dry", "reserve") and amount > 1e-6 * _volume_unit(site):
                 month = int(at_s // MONTH_S) - (elastic.limit == "tank_walls")
                 broken[f"{elastic.limit} of {elastic.asset}"][month] += amount
         wanted = {name: np.array(volumes) for name, volumes in m.demand.items()}
@@ -156,14 +156,14 @@ class LongPlan:
 
 def can_serve(site: Site, first: int, levels: dict[str, float], inflows: Series) -> bool:
     """Whether every zone can have all that it wants, within the hedging rules."""
-    problem = posed(site, first, levels, inflows)
+    problem = monthly_problem(site, first, levels, inflows)
     m = Formulation(problem, stated_network(problem))
     for zone in site.zones:
         serve(m, zone, [0.0] * len(m.periods))
     for add in (*STUDY, rationing.hold_tanks):
         add(m)
     reached = [step.reached for step in hedging.add(m)]
-    program = Program(m, unit=_unit(site))
+    program = Program(m, unit=_volume_unit(site))
     program.hold(Rank.SAFETY, 0.0)
     anything = np.zeros(len(program.low))
     if program.relax(anything) is None:
@@ -171,7 +171,7 @@ def can_serve(site: Site, first: int, levels: dict[str, float], inflows: Series)
     return program.branch_on(program.columns(reached), anything, None, TIME_LIMIT_S)[0] is not None
 
 
-def _decide_alike(one: Formulation, other: Formulation, months: int) -> None:
+def _non_anticipative(one: Formulation, other: Formulation, months: int) -> None:
     """Until their inflows part, nobody can tell two futures from each other."""
     for t in one.periods[:months]:
         for name in one.site.links:
@@ -193,5 +193,6 @@ def _costs(m: Formulation) -> list[Term]:
     return [total(terms) for terms in paid]
 
 
-def _unit(site: Site) -> float:
+def _volume_unit(site: Site) -> float:
+    """A zone's usual month, in which the solver counts volumes."""
     return max(total_demand(site) * MONTH_S / max(len(site.zones), 1), 2.0)

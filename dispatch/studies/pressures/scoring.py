@@ -19,7 +19,7 @@ Counts = NDArray[np.int64]
 
 SLACK = 1e-9  # m, for rounding errors
 # For a house above the maximum, and again for each metre. Any design within it scores under 2.
-_FINE = 10.0
+_PENALTY = 10.0
 
 
 class Scoring:
@@ -101,5 +101,5 @@ class Scoring:
 
     def _unequal(self, surplus: Array) -> Array:
         excess = surplus - self._window
-        fines = np.where(excess > SLACK, _FINE * (1 + excess), 0.0)
-        return self._per_difference * np.maximum(surplus - self._level, 0) + fines
+        penalties = np.where(excess > SLACK, _PENALTY * (1 + excess), 0.0)
+        return self._per_difference * np.maximum(surplus - self._level, 0) + penalties

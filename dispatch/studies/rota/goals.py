@@ -17,14 +17,14 @@ LEEWAY = 1e-10
 BINDING = 1e-6
 
 
-class Most(NamedTuple):
+class MaxVolume(NamedTuple):
     """A volume to be raised."""
 
     volume: Term
     is_supply: bool = False
 
 
-class Fair(NamedTuple):
+class MaxMin(NamedTuple):
     """Zones whose worst-served is raised first. Each has `level` + `above` − `excused` a head."""
 
     level: Term
@@ -33,10 +33,10 @@ class Fair(NamedTuple):
     excused: list[Term]
 
 
-Goal = Rank | Most | Fair
+Goal = Rank | MaxVolume | MaxMin
 
 
-def heads(site: Site) -> dict[str, float]:
+def populations(site: Site) -> dict[str, float]:
     """A zone that states no people counts as many as would have its demand."""
     known = [zone.demand / zone.people for zone in site.zones.values() if zone.people]
     each = (fmean(known) if known else 0.0) or 1.0
@@ -45,12 +45,14 @@ def heads(site: Site) -> dict[str, float]:
 
 def ranked(m: Formulation, keep_storage: bool) -> list[Goal]:
     """With `keep_storage`, reserves and end levels come before supply, as a rota repeats."""
-    site, goals, people = m.site, list[Goal](), heads(m.site)
+    site, goals, people = m.site, list[Goal](), populations(m.site)
     used = {zone: m.passed_between(Meter("zone", zone), 0, m.edges[-1]) for zone in site.zones}
     for priority in sorted({zone.priority for zone in site.zones.values()}, reverse=True):
         zones = [n for n, zone in site.zones.items() if zone.priority == priority and zone.demand]
         if zones:
-            goals.append(Most(_named(m, "volume", priority, total(used[z] for z in zones)), True))
+            goals.append(
+                MaxVolume(_as_variable(m, "volume", priority, total(used[z] for z in zones)), True)
+            )
             usual = fmean(people[zone] for zone in zones)
             goals.append(_fair(m, priority, {z: used[z] * (usual / people[z]) for z in zones}))
     goals = [Rank.STORAGE, *goals] if keep_storage else [*goals, Rank.STORAGE]
@@ -58,7 +60,7 @@ def ranked(m: Formulation, keep_storage: bool) -> list[Goal]:
     tanks = {name: tank for name, tank in site.tanks.items() if name not in site.reservoirs}
     for priority in sorted({tank.priority for tank in tanks.values()}, reverse=True):
         held = total(m.volume[name][-1] for name in tanks if tanks[name].priority == priority)
-        goals.append(Most(_named(m, "stored", priority, held)))
+        goals.append(MaxVolume(_as_variable(m, "stored", priority, held)))
     homes = [m.volume[zone][-1] for zone in site.zones if zone in m.volume]
     # A rota that repeats cannot tell what households still have, so it sends them no more.
     kept = [-volume for volume in homes] if keep_storage else homes
@@ -67,20 +69,20 @@ def ranked(m: Formulation, keep_storage: bool) -> list[Goal]:
         ("dammed", [m.volume[r][-1] for r in site.reservoirs]),
     ):
         if volumes:
-            goals.append(Most(_named(m, name, 0, total(volumes))))
+            goals.append(MaxVolume(_as_variable(m, name, 0, total(volumes))))
     return goals
 
 
-def _named(m: Formulation, name: str, key: object, term: Term) -> Term:
+def _as_variable(m: Formulation, name: str, key: object, term: Term) -> Term:
     variable = m.variable("goal", (name, key), low=None)
     m.require("goal_is", (name, key), variable == term)
     return variable
 
 
-def _fair(m: Formulation, priority: int, has: dict[str, Term]) -> Fair:
-    fair = Fair(m.variable("level", (priority,)), [], [], [])
+def _fair(m: Formulation, priority: int, has: dict[str, Term]) -> MaxMin:
+    fair = MaxMin(m.variable("level", (priority,)), [], [], [])
     for zone, term in has.items():
-        fair.has.append(_named(m, "has", zone, term))
+        fair.has.append(_as_variable(m, "has", zone, term))
         fair.above.append(m.variable("above_level", (zone,)))
         fair.excused.append(m.variable("excused", (zone,), high=0.0))
         m.require(
@@ -92,12 +94,12 @@ def _fair(m: Formulation, priority: int, has: dict[str, Term]) -> Fair:
 class Ranking:
     def __init__(self, program: Program, goals: list[Goal]) -> None:
         self._program, self.goals = program, goals
-        volumes = [goal.volume for goal in goals if isinstance(goal, Most)]
-        fair = [goal for goal in goals if isinstance(goal, Fair)]
+        volumes = [goal.volume for goal in goals if isinstance(goal, MaxVolume)]
+        fair = [goal for goal in goals if isinstance(goal, MaxMin)]
         self._moved = program.columns(
             [*volumes, *(v for goal in fair for v in (goal.level, *goal.has, *goal.excused))]
         )
-        supplies = [goal.volume for goal in goals if isinstance(goal, Most) and goal.is_supply]
+        supplies = [goal.volume for goal in goals if isinstance(goal, MaxVolume) and goal.is_supply]
         self._supplies = program.columns(supplies)
         self._has = [program.columns(goal.has) for goal in fair]
 
@@ -111,13 +113,13 @@ class Ranking:
         for goal in self.goals:
             if isinstance(goal, Rank) and not self._program.objectives[goal].any():
                 continue
-            found = self._fairest(goal) if isinstance(goal, Fair) else self._raised(goal, enough)
+            found = self._fairest(goal) if isinstance(goal, MaxMin) else self._raised(goal, enough)
             if found is None:
                 break
             point = found
         return point
 
-    def aim(self, goal: Goal) -> Array:
+    def objective(self, goal: Goal) -> Array:
         """The objective of a goal. That of fairness is the worst-served zone's."""
         if isinstance(goal, Rank):
             return np.asarray(MAGNIFY * self._program.objectives[goal])
@@ -139,8 +141,8 @@ class Ranking:
         """Each goal in order, and each zone from the worst-served up. Less is better."""
         scores = [
             -np.sort(point[self._program.columns(goal.has)])
-            if isinstance(goal, Fair)
-            else [self.aim(goal) @ point]
+            if isinstance(goal, MaxMin)
+            else [self.objective(goal) @ point]
             for goal in self.goals
         ]
         return np.concatenate(scores)
@@ -153,22 +155,21 @@ class Ranking:
         )
         return float((1 - mine[most > BINDING] / most[most > BINDING]).max(initial=0.0))
 
-    def _raised(self, goal: Rank | Most, enough: Array | None) -> Array | None:
-        point = self._program.relax(self.aim(goal))
+    def _raised(self, goal: Rank | MaxVolume, enough: Array | None) -> Array | None:
+        point = self._program.relax(self.objective(goal))
         if point is not None:
-            gives_way = enough is not None and isinstance(goal, Most) and goal.is_supply
-            self.hold(
-                goal, np.minimum(point, enough) if enough is not None and gives_way else point
-            )
+            gives_way = isinstance(goal, MaxVolume) and goal.is_supply
+            held = np.minimum(point, enough) if gives_way and enough is not None else point
+            self.hold(goal, held)
         return point
 
-    def _fairest(self, goal: Fair) -> Array | None:
+    def _fairest(self, goal: MaxMin) -> Array | None:
         """Raise a common level. The zones that stop it stay there, and the rest go on."""
         program, point = self._program, None
         has, above, excused = map(program.columns, (goal.has, goal.above, goal.excused))
         rising = np.ones(len(has), dtype=bool)
         while rising.any():
-            if (found := program.relax(self.aim(goal))) is None:
+            if (found := program.relax(self.objective(goal))) is None:
                 break
             point, prices = found, np.where(rising, program.reduced_costs(above), -np.inf)
             stopped = (prices > BINDING) | (prices == prices.max())
@@ -180,5 +181,5 @@ class Ranking:
     def _at_least(self, columns: Columns, values: Array) -> None:
         self._program.bound(columns, values - LEEWAY * (1 + np.abs(values)), np.inf)
 
-    def _column(self, goal: Most | Fair) -> Columns:
-        return self._program.columns([goal.volume if isinstance(goal, Most) else goal.level])
+    def _column(self, goal: MaxVolume | MaxMin) -> Columns:
+        return self._program.columns([goal.volume if isinstance(goal, MaxVolume) else goal.level])

@@ -8,10 +8,10 @@ import numpy as np
 from dispatch.inputs.units import DAY
 from dispatch.model.families import STUDY, households, shifts
 from dispatch.model.formulation import Formulation, Rank
-from dispatch.model.program import PLAIN, Program
+from dispatch.model.orders import flow_orders, switches
+from dispatch.model.program import NO_HEURISTICS, Program
 from dispatch.model.ranking import better, must_exist
 from dispatch.model.stated import stated_network
-from dispatch.model.timetable import flow_orders, switches
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder, Schedule, tidy, with_ends
 from dispatch.series import Array
@@ -134,7 +134,7 @@ class _Search:
         program.free(self._open)
         ranking.release()
         for goal in ranking.goals:
-            weights = ranking.aim(goal)
+            weights = ranking.objective(goal)
             if better(np.array([weights @ self._relaxed]), np.array([weights @ point])):
                 found, _ = program.branch_on(
                     self._open, weights, point, self._left() / 3, mip_rel_gap=gap / 2
@@ -147,7 +147,7 @@ class _Search:
     def _open_more(self, start: Array | None, seconds: float, **options: float) -> None:
         """The most open shifts, with the other goals as they are held."""
         found, _ = self._program.branch_on(
-            self._open, self._opening(), start, seconds, **PLAIN, **options
+            self._open, self._opening(), start, seconds, **NO_HEURISTICS, **options
         )
         if found is not None:
             self._offer(found[self._open].round())

@@ -9,18 +9,18 @@ from collections import defaultdict
 import numpy as np
 from numpy.typing import NDArray
 
-from dispatch.model.families.shifts import Turns
+from dispatch.model.families.shifts import ValveShifts
 from dispatch.model.formulation import Formulation
 
 Pattern = NDArray[np.bool_]
 
 
-def most_shifts(turns: Turns, volume: float, shifts: int) -> int:
+def most_shifts(turns: ValveShifts, volume: float, shifts: int) -> int:
     return min(int(volume / turns.least + 1e-6), shifts) if turns.least else shifts
 
 
 def staggered(
-    m: Formulation, valves: dict[str, Turns], volumes: dict[str, float]
+    m: Formulation, valves: dict[str, ValveShifts], volumes: dict[str, float]
 ) -> dict[str, Pattern]:
     site, leaving = m.site, defaultdict(list)
     for name in sorted(valves):

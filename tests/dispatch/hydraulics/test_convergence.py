@@ -5,7 +5,7 @@ import pytest
 
 from dispatch.audit.violations import violations
 from dispatch.forecast import Forecast
-from dispatch.hydraulics.baseline import settle
+from dispatch.hydraulics.baseline import run_baseline
 from dispatch.hydraulics.export import write_inp
 from dispatch.hydraulics.replay import replay
 from dispatch.hydraulics.toolkit import EN, Project
@@ -43,7 +43,7 @@ def test_the_exported_file_asks_as_much_and_the_user_is_told(tmp_path):
 
 def test_with_few_trials_the_own_controls_excuse_no_unbalanced_time(tmp_path):
     site = with_options(tmp_path, "Trials 1\nAccuracy 0.00001\nDamplimit 10")
-    problem, own = settle(pose(site, state_of(site), Forecast()))
+    problem, own = run_baseline(pose(site, state_of(site), Forecast()))
     assert "unbalanced" in [each.limit for each in violations(problem, own)]
     assert any("Trials" in note for note in load_with_notes(site.network)[1])
 

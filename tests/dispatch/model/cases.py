@@ -8,7 +8,7 @@ import numpy as np
 from dispatch.forecast import Forecast
 from dispatch.model.solve import solve
 from dispatch.model.stated import stated_network
-from dispatch.planner import describe, pose
+from dispatch.planner import assess, pose
 from dispatch.search.written import search_written
 from dispatch.series import Steps
 from dispatch.site.schema import Site
@@ -76,7 +76,7 @@ def drafted(problem):
 
 def planned(problem):
     """The plan, as its replay is judged."""
-    return describe(drafted(problem), 0.0)
+    return assess(drafted(problem), 0.0)
 
 
 def runs(schedule, name="lift"):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from dispatch.planner import describe
+from dispatch.planner import assess
 from dispatch.schedule import in_force
 from tests.dispatch.model.cases import HOUR, drafted, history, link, outage, posed, pump, tank
 
@@ -89,7 +89,7 @@ def each_second(problem, schedule):
 @pytest.mark.parametrize("seed", range(12))
 def test_a_plan_holds_and_costs_what_it_says(seed):
     problem = random_problem(seed)
-    plan = describe(drafted(problem), 0.0)
+    plan = assess(drafted(problem), 0.0)
     assert plan.violations == []
     levels, cost = each_second(problem, plan.schedule)
     assert plan.cost == approx(cost, abs=1e-3)

@@ -5,15 +5,15 @@ import pytest
 from msgspec.structs import replace
 
 from dispatch.forecast import Forecast
-from dispatch.hydraulics.baseline import settle
+from dispatch.hydraulics.baseline import run_baseline
 from dispatch.hydraulics.slopes import SlopeCache
 from dispatch.hydraulics.steady import Steady
 from dispatch.hydraulics.survey import survey
 from dispatch.planner import pose
 from dispatch.schedule import Schedule
 from dispatch.series import Steps
-from dispatch.tuning.judge import Judge
 from dispatch.tuning.knots import lay_knots
+from dispatch.tuning.scorer import Scorer
 from dispatch.tuning.sensitivity import Sensitivity
 from tests.dispatch.riverside import edited, state_of
 
@@ -29,22 +29,24 @@ SECOND_TANK = [
 )
 def test_end_volumes_and_cost_move_as_predicted(changes, tmp_path):
     site = edited(tmp_path, *changes, yaml="sources: {River: {fee: 0.05 /m3}}")
-    problem, own = settle(pose(site, state_of(site), Forecast(Steps.constant(PRICE))))
+    problem, own = run_baseline(pose(site, state_of(site), Forecast(Steps.constant(PRICE))))
     steady = Steady(problem)
     found = survey(steady, own)
-    judge = Judge(problem, found)
-    trial = judge.trial(own.schedule)
-    knots = lay_knots(judge, trial, np.random.default_rng(0))
-    sense = Sensitivity(judge, SlopeCache(steady, found.reaches), trial, knots, [])
-    *_, (_, at_end) = sense.carry()
-    assert len(sense.switches) > 4
-    for column, k in enumerate(sense.switches):
+    scorer = Scorer(problem, found)
+    trial = scorer.trial(own.schedule)
+    knots = lay_knots(scorer, trial, np.random.default_rng(0))
+    linear = Sensitivity(scorer, SlopeCache(steady, found.reaches), trial, knots, [])
+    *_, (_, at_end) = linear.propagate()
+    assert len(linear.switches) > 4
+    for column, k in enumerate(linear.switches):
         name = site.switched[knots[k].asset]
         switches = list(own.schedule.switches[name])
         switches[knots[k].place] = replace(switches[knots[k].place], at_s=knots[k].at_s + DELAY_S)
-        moved = judge.trial(Schedule(own.schedule.switches | {name: switches}))
-        gained = (moved.run.readings.levels[-1] - trial.run.readings.levels[-1]) * judge.bands.areas
+        moved = scorer.trial(Schedule(own.schedule.switches | {name: switches}))
+        gained = (
+            moved.run.readings.levels[-1] - trial.run.readings.levels[-1]
+        ) * scorer.bands.areas
         predicted = DELAY_S * at_end[: len(site.tanks), column]
         assert predicted == pytest.approx(gained, abs=0.1 * np.abs(gained).max())
-        dearer = DELAY_S * (sense.cost[column] + PRICE * sense.power[column].sum())
+        dearer = DELAY_S * (linear.cost[column] + PRICE * linear.power[column].sum())
         assert dearer == pytest.approx(moved.cost - trial.cost, rel=0.15, abs=0.01)

@@ -30,4 +30,4 @@ def replayed(site, schedule, hour=0, **state):
 def by_hand(site, hour=0, flows=None, **runs):
     schedule = Schedule({pump: told(*each) for pump, each in runs.items()}, flows or {})
     problem, trace = replayed(site, schedule, hour)
-    return planner.describe(Draft(problem, trace, simulate(problem, Schedule())), 0.0)
+    return planner.assess(Draft(problem, trace, simulate(problem, Schedule())), 0.0)

@@ -201,7 +201,7 @@ def test_in_epanet_a_tank_reaches_its_reserve_about_when_the_sentence_says(seed)
     problem, own = replayed(site, Schedule())
     others = own.schedule.switches
     _, trace = replayed(site, Schedule(others | {"Booster": told(*runs)}))
-    plan, checked = planner.describe(Draft(problem, trace, own), 0.0), 0
+    plan, checked = planner.assess(Draft(problem, trace, own), 0.0), 0
     starts = [s for s in why(site, plan).switches if s.asset == "Booster" and s.running]
     for run, start in zip(runs, starts, strict=True):
         if claim := re.search(r"Hill would reach its reserve at about (\d+):(\d+)", start.message):
@@ -223,7 +223,7 @@ def test_a_pressure_binds_when_epanet_shows_it_at_its_least():
     lowest, when = trace.pressures[node].min(), trace.times[trace.pressures[node].argmin()]
     for spare, binds in ((0.1, True), (2.0, False)):
         draft = Draft(with_changes(problem, min_pressure={node: lowest - spare}), trace, trace)
-        found = [b for b in why(site, planner.describe(draft, 0)).binding if b.asset == node]
+        found = [b for b in why(site, planner.assess(draft, 0)).binding if b.asset == node]
         assert [b.start <= at(when) <= b.until for b in found] == [True] * binds
 
 
@@ -239,7 +239,7 @@ def test_a_start_is_put_down_to_the_node_whose_pressure_it_raises():
         planning = site.planning.model_copy(update={"min_pressure": floors})
         site = site.model_copy(update={"planning": planning})
         draft = Draft(with_changes(problem, min_pressure=floors), trace, trace)
-        plan = planner.describe(draft, 0)
+        plan = planner.assess(draft, 0)
         # Another node stays at its least pressure, whatever this pump does.
         tight = [Tight("min_pressure", "elsewhere", 0, 86400, 10), *plan.grounds.tight]
         plan = replace(plan, grounds=replace(plan.grounds, tight=tight))

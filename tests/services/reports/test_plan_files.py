@@ -12,7 +12,7 @@ import pytest
 from dispatch.draft import Draft
 from dispatch.forecast import Forecast
 from dispatch.plan import Plan
-from dispatch.planner import describe, pose
+from dispatch.planner import assess, pose
 from dispatch.schedule import Schedule, Switch
 from dispatch.simulation import simulate
 from dispatch.site.schema import Site
@@ -46,7 +46,7 @@ def planned(switches):
     state = State.initial(site, datetime(2026, 1, 4, 23, tzinfo=UTC))
     problem = pose(site, state, Forecast())
     traces = (simulate(problem, each) for each in (Schedule({PUMP: switches}), Schedule()))
-    return site, state, describe(Draft(problem, *traces), 0.0)
+    return site, state, assess(Draft(problem, *traces), 0.0)
 
 
 NIGHT = [Switch(0, 2), Switch(6 * 3600, 0)]

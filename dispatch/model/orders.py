@@ -12,15 +12,15 @@ from dispatch.series import Array
 
 
 def switches(m: Formulation, program: Program, point: Array) -> dict[str, list[Switch]]:
-    """Each switched asset's orders, with twins under their own names."""
+    """Each switched asset's orders, with like pumps under their own names."""
     orders = {}
     for asset in m.settings:
         units = [unit for unit in m.units if unit.asset == asset]
         counted = list(_station(m, program, point, asset, units))
-        if asset not in m.network.twins:
+        if asset not in m.network.like_pumps:
             orders[asset] = tidy(counted)
             continue
-        orders |= {twin: [Switch(0, 0)] for twin in m.network.twins[asset]}
+        orders |= {pump: [Switch(0, 0)] for pump in m.network.like_pumps[asset]}
         for unit in units:
             orders[unit.name] = tidy(
                 Switch(s.at_s, 1, s.setting) if s.running >= unit.place else Switch(s.at_s, 0)

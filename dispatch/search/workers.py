@@ -11,9 +11,9 @@ from queue import SimpleQueue
 
 from dispatch.errors import InputError
 from dispatch.schedule import Schedule
-from dispatch.tuning.judge import Rank
+from dispatch.tuning.scorer import Score
 
-Find = tuple[Rank, Schedule]
+Candidate = tuple[Score, Schedule]
 
 
 class Mailbox:
@@ -21,20 +21,20 @@ class Mailbox:
         self, peers: list[Connection], on_close: Callable[[], object] = lambda: None
     ) -> None:
         self._peers, self._on_close = peers, on_close
-        self._arrived: SimpleQueue[Find] = SimpleQueue()
+        self._arrived: SimpleQueue[Candidate] = SimpleQueue()
         for peer in peers:
             # Always reading, so that two processes can never both be stuck writing.
             threading.Thread(target=self._listen, args=(peer,), daemon=True).start()
 
-    def post(self, find: Find) -> None:
+    def post(self, candidate: Candidate) -> None:
         for peer in self._peers:
             with suppress(OSError):  # it has finished
-                peer.send(find)
+                peer.send(candidate)
 
-    def best(self) -> Find | None:
+    def best(self) -> Candidate | None:
         """The best that has arrived since the last look."""
-        finds = [self._arrived.get() for _ in range(self._arrived.qsize())]
-        return min(finds, key=lambda find: find[0], default=None)
+        candidates = [self._arrived.get() for _ in range(self._arrived.qsize())]
+        return min(candidates, key=lambda candidate: candidate[0], default=None)
 
     def _listen(self, peer: Connection) -> None:
         with suppress(EOFError, OSError):
@@ -44,7 +44,9 @@ class Mailbox:
 
 
 @contextmanager
-def team(helpers: int, job: Callable[..., None], *arguments: object) -> Iterator[Mailbox]:
+def helper_processes(
+    helpers: int, job: Callable[..., None], *arguments: object
+) -> Iterator[Mailbox]:
     """Run `job(mailbox, seed, *arguments)` in so many other processes, until the block ends."""
     # Spawned, because a process forked after a HiGHS solve can hang.
     context, ends, processes = multiprocessing.get_context("spawn"), [], []

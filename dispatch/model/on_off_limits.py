@@ -5,12 +5,12 @@ import numpy as np
 from dispatch.audit.wear import starts_allowed
 from dispatch.model.families.wear import held_until
 from dispatch.model.formulation import Formulation, Rank, Unit
-from dispatch.model.patterns import Course
+from dispatch.model.on_off import UnitLimits
 from dispatch.model.program import Program
 from dispatch.series import Array
 
 
-def course_of(m: Formulation, program: Program, unit: Unit) -> Course:
+def limits_of(m: Formulation, program: Program, unit: Unit) -> UnitLimits:
     period, wear = m.edges[-1] / len(m.periods), m.site.wear(unit.name)
     days, left = starts_allowed(m.problem, unit.name, unit.number)
     firsts = np.searchsorted(m.edges, days[:-1], side="right") - 1
@@ -21,7 +21,7 @@ def course_of(m: Formulation, program: Program, unit: Unit) -> Course:
     if both.any():
         extra = (running[both] - resting[both]) / np.array(m.seconds)[both]
         prices[both] = (extra - extra.mean()) / (np.abs(extra).mean() or 1.0)
-    return Course(
+    return UnitLimits(
         edges=[edge / period for edge in m.edges],
         wear=wear._replace(min_run=wear.min_run / period, min_rest=wear.min_rest / period),
         now=None if now is None else now >= unit.number,

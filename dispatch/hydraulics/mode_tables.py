@@ -7,10 +7,10 @@ import numpy as np
 
 from dispatch.audit.flows import metered
 from dispatch.hydraulics.replay import Run
-from dispatch.hydraulics.slopes import level_slopes, turned_away
-from dispatch.hydraulics.steady import Question, Steady
-from dispatch.hydraulics.survey import Survey, switched
-from dispatch.model.network import Effect, Group, Mode, Network, Slope, TurnAway
+from dispatch.hydraulics.slopes import level_slopes, refusal_effect
+from dispatch.hydraulics.steady import LoadCase, Steady
+from dispatch.hydraulics.survey import Survey, with_changes
+from dispatch.model.network import Effect, Group, InletValve, Mode, Network, Slope
 from dispatch.schedule import OFF, Setting, settings_at
 from dispatch.series import Array
 
@@ -31,24 +31,24 @@ def tabulate(
     levels = reference.levels_at(middles).clip(
         *np.array([(t.min_level, t.max_level) for t in tanks]).reshape(-1, 2).T
     )
-    usual = list(map(Question, middles, levels, settings_at(reference.schedule, middles)))
+    usual = list(map(LoadCase, middles, levels, settings_at(reference.schedule, middles)))
     modes = [_modes(survey, group) for group in survey.groups]
     changes = [{}, *(change for group in modes for change in group)]
-    answers = np.array(
+    results = np.array(
         [
-            steady.answer([q._replace(settings=switched(q.settings, c)) for c in changes])
+            steady.solve([q._replace(settings=with_changes(q.settings, c)) for c in changes])
             for q in usual
         ]
     )
-    base, table = answers[:, 0], _Table(steady, barred)
-    each_group = np.split(answers[:, 1:], np.cumsum([len(group) for group in modes])[:-1], axis=1)
-    slopes = np.array([level_slopes(steady, question) for question in usual])
+    base, table = results[:, 0], _Table(steady, barred)
+    each_group = np.split(results[:, 1:], np.cumsum([len(group) for group in modes])[:-1], axis=1)
+    slopes = np.array([level_slopes(steady, case) for case in usual])
     return Network(
         edges,
         groups=[
             table.group(*each, base) for each in zip(survey.groups, modes, each_group, strict=True)
         ],
-        twins={
+        like_pumps={
             site.switched[like[0]]: [site.switched[pump] for pump in like]
             for group in survey.groups
             for like in group
@@ -59,10 +59,10 @@ def tabulate(
             name: Slope(tank.volume_at(levels[:, i]), table.effect(slopes[:, :, i]))
             for i, (name, tank) in enumerate(site.tanks.items())
         },
-        turn_away={
-            name: TurnAway(most, table.effect(turned_away(steady, usual, i)))
+        inlet_valves={
+            name: InletValve(most, table.effect(refusal_effect(steady, usual, i)))
             for i, name in enumerate(site.tanks)
-            if (most := _refusable(steady, survey, reference, edges, answers, i)).any()
+            if (most := _refusable(steady, survey, reference, edges, results, i)).any()
         },
     )
 
@@ -80,18 +80,18 @@ def _modes(survey: Survey, group: list[list[int]]) -> list[dict[int, Setting]]:
 
 
 def _refusable(
-    steady: Steady, survey: Survey, reference: Run, edges: Array, answers: Array, tank: int
+    steady: Steady, survey: Survey, reference: Run, edges: Array, results: Array, tank: int
 ) -> Array:
     """A tank may refuse water only if the reference fills it, or it would act as a free valve."""
     brim = list(steady.problem.site.tanks.values())[tank].max_level
     full = reference.times[reference.readings.levels[:, tank] >= brim - 1e-3]
-    if survey.brims[tank] or not len(full):
+    if survey.must_not_fill[tank] or not len(full):
         return np.zeros(len(edges) - 1)
-    return np.asarray(np.maximum(answers[:, :, tank].max(axis=1), 0.0))
+    return np.asarray(np.maximum(results[:, :, tank].max(axis=1), 0.0))
 
 
 class _Table:
-    """Turns columns of steady answers, a row a period, into the MILP's terms."""
+    """Turns columns of steady results, a row a period, into the MILP's terms."""
 
     def __init__(self, steady: Steady, barred: Callable[[Array], Array]) -> None:
         self.barred = barred
@@ -100,7 +100,7 @@ class _Table:
         self.meters = {m: i for i, m in enumerate(steady.gauges.meters) if m in needed}
 
     def effect(self, rows: Array) -> Effect:
-        inflows, flows, power = (_telling(rows[:, part]) for part in self.columns[:3])
+        inflows, flows, power = (_without_noise(rows[:, part]) for part in self.columns[:3])
         return Effect(
             {
                 name: column
@@ -116,14 +116,14 @@ class _Table:
         )
 
     def group(
-        self, group: list[list[int]], modes: list[dict[int, Setting]], answers: Array, base: Array
+        self, group: list[list[int]], modes: list[dict[int, Setting]], results: Array, base: Array
     ) -> Group:
         names = self.site.switched
         pumps = [asset for like in group for asset in like if asset < len(self.site.pumps)]
-        margins = answers[:, :, self.columns.margin]
+        margins = results[:, :, self.columns.margin]
         allowed = margins >= np.minimum(margins.max(axis=1, keepdims=True), 0.0) - LEEWAY_M
-        allowed &= ~answers[:, :, self.columns.idle][:, :, pumps].any(axis=2)
-        allowed &= np.array([self.barred(rows[:, self.columns.power]) == 0 for rows in answers])
+        allowed &= ~results[:, :, self.columns.dead_head][:, :, pumps].any(axis=2)
+        allowed &= np.array([self.barred(rows[:, self.columns.power]) == 0 for rows in results])
         allowed[:, 0] |= ~allowed.any(axis=1)
         return Group(
             names[group[0][0]],
@@ -135,7 +135,7 @@ class _Table:
                         )
                         for like in group
                     },
-                    self.effect((answers[:, m] - base) * allowed[:, m, None]),
+                    self.effect((results[:, m] - base) * allowed[:, m, None]),
                     allowed[:, m],
                 )
                 for m, mode in enumerate(modes)
@@ -143,7 +143,7 @@ class _Table:
         )
 
 
-def _telling(rows: Array) -> Array:
+def _without_noise(rows: Array) -> Array:
     """Without the solver's noise, which would only make the MILP dense."""
     largest = np.abs(rows).max(axis=1, keepdims=True, initial=0.0)
     return np.where(np.abs(rows) < NEGLIGIBLE * largest, 0.0, rows)

@@ -6,10 +6,10 @@ The edges alone would miss that dip and that peak. For other tanks the search fi
 import numpy as np
 
 from dispatch.balance.layout import Layout
-from dispatch.model.families.margins import working_band
+from dispatch.model.families.margins import working_volumes
 from dispatch.model.formulation import Formulation, Unit
 
-SAMPLES = 12
+SAMPLES = 12  # of the demand in each period, to find its lowest rate
 
 
 def add(m: Formulation) -> None:
@@ -27,7 +27,7 @@ def add(m: Formulation) -> None:
 def _hold(m: Formulation, tank: str, unit: Unit, drawn: list[float]) -> None:
     """These give way with the tank's margin."""
     volume, slack = m.volume[tank], m.pyomo.margin_slack
-    low, high = working_band(m.problem, tank)
+    low, high = working_volumes(m.problem, tank)
     for t in m.periods:
         waits = unit.starts[t] - unit.share[t]
         rests = waits + unit.on[t] - unit.on[t + 1]

@@ -1,4 +1,4 @@
-"""Volumes that no plan can exceed, for the constraints that a binary turns off."""
+"""Big-M values: volumes that no plan can exceed, for the constraints that a binary turns off."""
 
 from pyomo.repn.standard_repn import generate_standard_repn
 

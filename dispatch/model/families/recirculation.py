@@ -11,7 +11,7 @@ from dispatch.model.families.energy import prices
 from dispatch.model.formulation import Formulation, Term, total
 from dispatch.trace import Meter
 
-DETERRENT = 1.01
+TOLL_FACTOR = 1.01  # above 1, so that a circle loses and does not merely tie
 
 
 def add(m: Formulation) -> None:
@@ -21,13 +21,13 @@ def add(m: Formulation) -> None:
         lifts = [power / flow for flow, power in pump.duties().values() if flow]
         gain = -min(prices(m, name)) * max(lifts, default=0.0)
         if gain > 0:
-            m.tolls += [DETERRENT * gain * volume for volume in _coming_back(m, name)]
+            m.tolls += [TOLL_FACTOR * gain * volume for volume in _coming_back(m, name)]
 
 
 def _coming_back(m: Formulation, name: str) -> list[Term]:
     site, pump, arcs = m.site, m.site.pumps[name], _arcs(m)
-    fed = _spread(pump.end, lambda node: [end for start, end, _ in arcs if start == node])
-    suction = _spread(
+    fed = _reachable(pump.end, lambda node: [end for start, end, _ in arcs if start == node])
+    suction = _reachable(
         pump.start,
         lambda node: [start for start, end, _ in arcs if end == node and end not in site.tanks],
     )
@@ -49,7 +49,7 @@ def _arcs(m: Formulation) -> list[tuple[str, str, Term]]:
     return arcs
 
 
-def _spread(first: str, onwards: Callable[[str], list[str]]) -> set[str]:
+def _reachable(first: str, onwards: Callable[[str], list[str]]) -> set[str]:
     found, waiting = {first}, [first]
     while waiting:
         new = set(onwards(waiting.pop())) - found

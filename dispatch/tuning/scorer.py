@@ -22,14 +22,14 @@ from dispatch.tuning.bands import Bands
 
 MARGIN_LEEWAY_M = 0.02
 # Leaving a tank's band weighs more than ending low: safety ranks above storage.
-SAFETY = 3.0
+SAFETY_WEIGHT = 3.0
 # A start is worth this many seconds of a pump's running: enough to settle ties, and in live
 # service enough that the pumps do not chase every small gain.
 START_S, LIVE_START_S = 8.0, 120.0
 
 
 # (It breaks a limit, its score). Lower is better, so whatever holds beats whatever does not.
-Rank = tuple[bool, float]
+Score = tuple[bool, float]
 
 
 @dataclass(frozen=True)
@@ -51,21 +51,21 @@ class Trial:
         return self.cost + self.penalty
 
     @property
-    def rank(self) -> Rank:
+    def score(self) -> Score:
         if self.faults:
             return True, self.merit + 0.01 * self.faults * abs(self.cost)
         return False, self.cost
 
 
-class Judge:
+class Scorer:
     """Its prices on limits are several times what the dearest hour's pumping could save."""
 
     def __init__(self, problem: Problem, survey: Survey) -> None:
         site, tanks = problem.site, problem.site.tanks
-        self.problem, self.bands = problem, Bands(problem, survey.brims)
+        self.problem, self.bands = problem, Bands(problem, survey.must_not_fill)
         self._replayer = Replayer(problem, site.switched)
         self._stretched = Replayer(problem, site.switched)
-        self._stretched.stretch(list(compress(tanks, survey.brims)))
+        self._stretched.stretch(list(compress(tanks, survey.must_not_fill)))
         self._met_wall = False
         tariffs = [site.tariff_of(pump) for pump in site.pumps]
         self.on_tariff = {
@@ -83,13 +83,13 @@ class Judge:
         water = sum(water_prices(problem).values()) + max(tiers, default=0.0)
         power, supply = max(survey.power, 1e3), max(survey.supply, 1e-3)
         # What a second of running everything costs, at the worst.
-        self.second = float((energy or 1 / KWH) * power + water * supply)
-        self.per_m3 = 5 * self.second / supply
+        self.cost_per_s = float((energy or 1 / KWH) * power + water * supply)
+        self.per_m3 = 5 * self.cost_per_s / supply
         areas = self.bands.areas
         self.per_m = self.per_m3 * np.maximum(areas, 0.3 * areas.sum() / max(len(areas), 1))
-        self.per_bad_s = 5 * self.second
-        start_s = LIVE_START_S if problem.keeps_spare else START_S
-        self.per_start = start_s * self.second / max(len(site.pumps), 1)
+        self.per_bad_s = 5 * self.cost_per_s
+        start_s = LIVE_START_S if problem.keeps_margin else START_S
+        self.per_start = start_s * self.cost_per_s / max(len(site.pumps), 1)
 
     def trial(self, schedule: Schedule) -> Trial | None:
         """None if EPANET cannot solve the network under this schedule."""
@@ -129,12 +129,12 @@ class Judge:
         margin = self.per_m @ (bands.outside(times, levels, MARGIN_LEEWAY_M) + late)
         return float(bill(self.problem, trace).total + self.per_start * switches / 2 + margin / 4)
 
-    def starved(self, margins: Array) -> Array:
+    def pressure_harm(self, margins: Array) -> Array:
         """How bad a second at these margins is: 1 is as bad as a pump that moves no water."""
         short = np.clip(-margins - PRESSURE_M / 2, 0.0, -WORST_MARGIN_M)
         return np.asarray(short + np.minimum(5 * short, 1.0))
 
-    def peaks(self, trial: Trial, share: float) -> dict[str, float]:
+    def power_caps(self, trial: Trial, share: float) -> dict[str, float]:
         """A share of a trial's peak on each tariff that charges for it, or else the month's."""
         power, problem = trial.run.readings.power[:-1], self.problem
         return {
@@ -145,7 +145,7 @@ class Judge:
             if tariff.demand_charge
         }
 
-    def over(self, caps: dict[str, float], power: Array) -> Array:
+    def caps_broken(self, caps: dict[str, float], power: Array) -> Array:
         """How many of the caps each row of pumps' power breaks."""
         broken = [power @ self.on_tariff[name] > cap for name, cap in caps.items()]
         return np.asarray(np.sum([np.zeros(len(power)), *broken], axis=0))
@@ -153,7 +153,9 @@ class Judge:
     def per_unit(self, bound: Bound) -> Array:
         """The price of missing a flow limit by one unit, in each of its windows."""
         seconds = np.diff(bound.edges)
-        return SAFETY * self.per_m3 * (np.ones_like(seconds) if bound.unit == "m3" else seconds)
+        return (
+            SAFETY_WEIGHT * self.per_m3 * (np.ones_like(seconds) if bound.unit == "m3" else seconds)
+        )
 
     def _run(self, schedule: Schedule) -> tuple[Run, bool]:
         """On the file as it is, unless a tank meets a wall: stretched tanks then show how hard."""
@@ -166,9 +168,9 @@ class Judge:
 
     def _levels(self, run: Run) -> tuple[float, int]:
         bands, levels = self.bands, run.readings.levels
-        metres = SAFETY * bands.outside(run.times, levels) + bands.short(run.times, levels).sum(
-            axis=0
-        )
+        metres = SAFETY_WEIGHT * bands.outside(run.times, levels) + bands.short(
+            run.times, levels
+        ).sum(axis=0)
         return float(self.per_m @ metres), bands.faults(levels)
 
     def _service(self, trace: Trace, margins: Array) -> tuple[float, int]:
@@ -176,14 +178,14 @@ class Judge:
         idle = np.array([each @ seconds for each in trace.dead_head.values()])
         unbalanced = 0.0 if trace.unbalanced is None else trace.unbalanced @ seconds
         unbalanced = max(unbalanced - self.problem.unbalanced_s - STEP_S, 0.0)
-        starved = self.starved(margins) @ np.append(seconds, STEP_S)
+        low_pressure = self.pressure_harm(margins) @ np.append(seconds, STEP_S)
         faults = (idle > STEP_S).sum() + (unbalanced > 0) + (margins.min() < -PRESSURE_M)
         # One idle step is often the solver settling after a switch: it must not stall a descent.
         wasted = np.maximum(idle - STEP_S, 0.02 * idle).sum()
-        return float(self.per_bad_s * (wasted + unbalanced + starved)), int(faults)
+        return float(self.per_bad_s * (wasted + unbalanced + low_pressure)), int(faults)
 
     def _peaks(self, run: Run) -> tuple[float, int]:
-        seconds = float(self.over(self.caps, run.readings.power[:-1]) @ np.diff(run.times))
+        seconds = float(self.caps_broken(self.caps, run.readings.power[:-1]) @ np.diff(run.times))
         return self.per_bad_s * seconds, seconds > 0
 
     def _limits(self, trace: Trace) -> tuple[float, int]:

@@ -9,14 +9,14 @@ from dispatch.hydraulics.survey import Survey
 from dispatch.inputs.units import HOUR
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, tidy
-from dispatch.tuning.timeline import Spell, mend, paint, spells
+from dispatch.tuning.timeline import Spell, enforce_limits, overwrite, spells
 
 
-class Kicks:
+class Perturbation:
     def __init__(self, problem: Problem, survey: Survey, rng: Generator) -> None:
         self.problem, self.survey, self.rng = problem, survey, rng
 
-    def kick(self, schedule: Schedule) -> Schedule:
+    def apply(self, schedule: Schedule) -> Schedule:
         timelines = list(schedule.switches.values())
         kinds: list[Callable[[list[list[Switch]], int], None]] = [
             self._drop,
@@ -24,12 +24,14 @@ class Kicks:
             self._move,
             self._insert,
             self._swap,
-            self._shake,
+            self._jitter,
         ]
         for _ in range(self.rng.geometric(1 / (1.3 + len(self.survey.free) / 8))):
             kinds[self.rng.integers(len(kinds))](timelines, int(self.rng.choice(self.survey.free)))
         named = zip(schedule.switches, timelines, strict=True)
-        return Schedule({name: mend(self.problem, name, switches) for name, switches in named})
+        return Schedule(
+            {name: enforce_limits(self.problem, name, switches) for name, switches in named}
+        )
 
     def _drop(self, timelines: list[list[Switch]], asset: int) -> None:
         """Remove a run or a rest, which frees a start."""
@@ -50,7 +52,7 @@ class Kicks:
         for _ in range(10):
             there = self._somewhere(timelines[asset], spell.seconds)
             if there.setting != spell.setting:
-                timelines[asset] = paint(
+                timelines[asset] = overwrite(
                     timelines[asset], there._replace(setting=spell.setting), self.problem.seconds
                 )
                 return
@@ -70,10 +72,10 @@ class Kicks:
         ):
             for spell in giver:
                 part = spell._replace(begins=max(spell.begins, begins), ends=min(spell.ends, ends))
-                timelines[taker] = paint(timelines[taker], part, horizon)
+                timelines[taker] = overwrite(timelines[taker], part, horizon)
         return None
 
-    def _shake(self, timelines: list[list[Switch]], asset: int) -> None:
+    def _jitter(self, timelines: list[list[Switch]], asset: int) -> None:
         first, *others = timelines[asset]
         times = sorted(round(s.at_s + self.rng.normal(0, HOUR)) for s in others)
         moved = [
@@ -97,4 +99,4 @@ class Kicks:
 
     def _flip(self, timelines: list[list[Switch]], asset: int, spell: Spell) -> None:
         flipped = spell._replace(setting=self.survey.another(asset, spell.setting, self.rng))
-        timelines[asset] = paint(timelines[asset], flipped, self.problem.seconds)
+        timelines[asset] = overwrite(timelines[asset], flipped, self.problem.seconds)
