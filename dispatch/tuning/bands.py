@@ -54,9 +54,8 @@ class Bands:
     def meets_a_wall(self, levels: Array) -> bool:
         """Whether a tank comes to its floor, or to a brim that it must not."""
         empty = levels[1:].min(axis=0) <= self.floors + AT_BRIM_M
-        return bool(
-            (empty | (self.must_not_fill & (levels[1:].max(axis=0) >= self.tops - AT_BRIM_M))).any()
-        )
+        full = levels[1:].max(axis=0) >= self.tops - AT_BRIM_M
+        return bool((empty | (self.must_not_fill & full)).any())
 
     def faults(self, levels: Array) -> int:
         lowest, highest = levels[1:].min(axis=0), levels[1:].max(axis=0)

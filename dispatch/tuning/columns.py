@@ -14,7 +14,7 @@ from dispatch.tuning.trust_region import TrustRegion
 PRICE_EDGE = 0.1
 
 
-class Columns(NamedTuple):
+class StepColumns(NamedTuple):
     """For each column, the cost of a unit more and of a unit less, and its bounds."""
 
     more: Array
@@ -23,10 +23,10 @@ class Columns(NamedTuple):
     high: Array
 
 
-def step_columns(linear: Sensitivity, trust: TrustRegion, rng: Generator) -> Columns:
+def step_columns(linear: Sensitivity, trust: TrustRegion, rng: Generator) -> StepColumns:
     ahead, behind = _room(linear, trust)
     after, before = _costs(linear, ahead, behind)
-    more, less, low, high = found = Columns(after, -before, -behind, ahead)
+    more, less, low, high = found = StepColumns(after, -before, -behind, ahead)
 
     # On the wrong side of a price edge both directions seem to gain, but only one can be taken.
     concave = (more + less)[: len(linear.switches)] < -1e-9 * linear.scorer.cost_per_s

@@ -5,7 +5,7 @@ import numpy as np
 
 from dispatch.highs import new_solver
 from dispatch.series import Array
-from dispatch.tuning.columns import Columns
+from dispatch.tuning.columns import StepColumns
 from dispatch.tuning.rows import PENALTY_FACTOR, Rows
 
 NEGLIGIBLE = 1e-3
@@ -17,7 +17,7 @@ class StepProgram:
     The `kept` rows come first and keep their places. Others that x cannot reach are left out.
     """
 
-    def __init__(self, columns: Columns, kept: Rows, others: list[Rows]) -> None:
+    def __init__(self, columns: StepColumns, kept: Rows, others: list[Rows]) -> None:
         more, less, low, high = columns
         self._size = len(low)
         # In units of each column's reach, so that the matrix is well scaled.
@@ -91,7 +91,7 @@ class StepProgram:
         self._highs.changeRowBounds(row, self._room[row], self._room[row])
 
 
-def _reachable(rows: Rows, columns: Columns) -> Rows:
+def _reachable(rows: Rows, columns: StepColumns) -> Rows:
     low, high = columns.low.astype(np.float32), columns.high.astype(np.float32)
     most = np.maximum(rows.matrix, 0) @ high + np.minimum(rows.matrix, 0) @ low
     return Rows(*(part[most > rows.room] for part in rows))

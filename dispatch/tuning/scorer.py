@@ -168,9 +168,8 @@ class Scorer:
 
     def _levels(self, run: Run) -> tuple[float, int]:
         bands, levels = self.bands, run.readings.levels
-        metres = SAFETY_WEIGHT * bands.outside(run.times, levels) + bands.short(
-            run.times, levels
-        ).sum(axis=0)
+        short = bands.short(run.times, levels).sum(axis=0)
+        metres = SAFETY_WEIGHT * bands.outside(run.times, levels) + short
         return float(self.per_m @ metres), bands.faults(levels)
 
     def _service(self, trace: Trace, margins: Array) -> tuple[float, int]:

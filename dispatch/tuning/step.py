@@ -10,7 +10,7 @@ from numpy.random import Generator
 from dispatch.hydraulics.survey import Survey
 from dispatch.schedule import Schedule
 from dispatch.series import Array
-from dispatch.tuning.columns import Columns, step_columns
+from dispatch.tuning.columns import StepColumns, step_columns
 from dispatch.tuning.order import order_rows
 from dispatch.tuning.program import StepProgram
 from dispatch.tuning.rows import Rows, limit_rows
@@ -102,7 +102,7 @@ def _settle_refusals(linear: Sensitivity, program: StepProgram, brim: Rows, x: A
 
 
 def _choose_pulses(
-    linear: Sensitivity, survey: Survey, program: StepProgram, x: Array, columns: Columns
+    linear: Sensitivity, survey: Survey, program: StepProgram, x: Array, columns: StepColumns
 ) -> list[tuple[int, Spell]]:
     """Keep the longest of the pulses that the LP opens, while starts and room last."""
     problem, names = linear.scorer.problem, linear.scorer.problem.site.switched
@@ -131,7 +131,7 @@ def _keep_clear(
     survey: Survey,
     program: StepProgram,
     busy: list[tuple[int, Spell]],
-    columns: Columns,
+    columns: StepColumns,
 ) -> None:
     """No switch moves into a pulse that it acts on."""
     for column, k in enumerate(linear.switches):
