@@ -111,7 +111,7 @@ def _show(facts: "PressuresFacts", out: Path | None) -> None:
     for each in tables:
         table(each.headings, each.rows, words=each.words)
     say()
-    say(facts.shopping())
+    say(facts.parts_in_brief())
     say(" ".join(f"{name}: {value}." for name, value in facts.figures()))
     say(facts.verdict, "bold red" if facts.chosen.unmet else "bold green")
     for note in facts.notes:

@@ -109,7 +109,7 @@ def replay(
     site, prices = advice.pricing.read(load_site(file), prefix="--price-")
     span = _time(site, since, "--from", -math.inf), _time(site, until, "--until", math.inf)
     if out:
-        folder.prepare(out, replay_files.NAMES, (file, history, advice.prices, site.network))
+        folder.prepare(out, replay_files.FILE_NAMES, (file, history, advice.prices, site.network))
     with progress(f"Replaying {history.name}"):
         series = read_series(history, timezone=site.zone_info, options=reading.for_table())
         recording = record(_tagged(site, series, tag or []), series, *span)
@@ -117,7 +117,7 @@ def replay(
             found = run.replay(recording, adviser)
         facts = ReplayFacts(recording, found, adviser.given if adviser else [], series.warnings)
         if out:
-            replay_files.write_replay(out, facts)
+            replay_files.write_replay(facts, out)
     return Result(facts.summary(), lambda: _show(facts, out))
 
 

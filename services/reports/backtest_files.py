@@ -3,16 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from dispatch.inputs.units import HOUR
 from services.reports import charts
 from services.reports.backtest_facts import BacktestFacts
-from services.reports.charts import Part, axis, band, figure
+from services.reports.charts import Part, axis, figure
 from services.reports.folder import publishing
 from services.reports.page import Panel, Panels, write_page
-from services.reports.sheets import Table, write_csv
+from services.reports.sheets import Table, write_csv, write_json
 
 FILE_NAMES = ("backtest.json", "days.csv", "levels.csv", "plans.csv", "report.html")
 
@@ -32,7 +31,7 @@ def write_backtest(facts: BacktestFacts, folder: Path) -> None:
     ]
     with publishing(folder) as scratch:
         json, by_day, by_time, plans, page = (scratch / name for name in FILE_NAMES)
-        json.write_bytes(msgspec.json.encode(facts.summary()) + b"\n")
+        write_json(json, facts.summary())
         write_csv(by_day, list(days[0]), (list(day.values()) for day in days))
         _write_levels(by_time, facts)
         _write_plans(plans, facts)
@@ -76,19 +75,18 @@ def _write_plans(path: Path, facts: BacktestFacts) -> None:
 def _levels(facts: BacktestFacts, name: str) -> Part:
     tank, time = facts.site.tanks[name], facts.timeline
     ours, theirs = (each.levels_m[name] for each in facts.outcomes)
-    reserve, pad = facts.site.reserve_level(name), 0.04 * (tank.max_level - tank.min_level)
+    pad = 0.04 * (tank.max_level - tank.min_level)
     lines = [
         time.line("Own controls", theirs, "m", **_OWN),
         time.line("Clearwell", ours, "m", color=charts.BLUE, width=1.6),
     ]
-    bands = [band(tank.min_level, reserve, "#f8e3df"), band(reserve, tank.max_level, "#ebf4f8")]
     reach = [tank.min_level - pad, tank.max_level + pad]
     return figure(
         lines,
         180,
         xaxis=time.axis(12 if len(facts.site.tanks) <= 3 else 6) | {"showgrid": False},
         yaxis=axis(range=reach, ticksuffix=" m", showgrid=False, nticks=5),
-        shapes=[*bands, *_incidents(facts)],
+        shapes=[*charts.tank_bands(facts.site, name), *_incidents(facts)],
     )
 
 
@@ -98,10 +96,9 @@ def _power(facts: BacktestFacts) -> Part:
     ours, theirs = (np.sum(list(o.power_kw.values()), axis=0).round(2) for o in facts.outcomes)
     top = 1.05 * max(ours.max(), theirs.max(), 1)
     prices = np.mean(list(tariffs.values()), axis=0)
-    ground: Part = {"type": "heatmap", "x": time.hours, "y": [0, top], "z": [prices.tolist()]}
-    ground |= {"colorscale": [[0, "#fffdf8"], [1, charts.SAND]], "showscale": False}
+    ground = charts.price_shading(time.hours, [0, top], [prices.tolist()])
     traces = [
-        *([ground | {"hoverinfo": "skip"}] if np.ptp(prices) else []),
+        *([ground] if np.ptp(prices) else []),
         time.line("Own controls", theirs.tolist(), "kW", **_OWN),
         time.line("Clearwell", ours.tolist(), "kW", color=charts.BLUE, width=1.6),
     ]
@@ -132,8 +129,7 @@ def _plans(facts: BacktestFacts) -> Part:
         },
     }
     names = [kind.replace("_", " ") for kind in kinds]
-    rows = axis(range=[len(kinds) - 0.5, -0.5], tickvals=list(range(len(kinds))), ticktext=names)
-    axes = {"xaxis": facts.timeline.axis(), "yaxis": rows}
+    axes = {"xaxis": facts.timeline.axis(), "yaxis": charts.named_rows(names)}
     return figure([dots], 44 + 24 * len(kinds), shapes=_incidents(facts), **axes)
 
 

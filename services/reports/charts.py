@@ -8,6 +8,7 @@ from html import escape
 from typing import Any
 
 from dispatch.inputs.units import HOUR
+from dispatch.site.schema import Site
 
 Part = dict[str, Any]
 
@@ -45,7 +46,25 @@ def axis(title: str = "", **more: Any) -> Part:
     return usual | {"title": {"text": text(title), "font": {"size": 12}, "standoff": 8}} | more
 
 
-def band(low: float, high: float, fill: str) -> Part:
+def named_rows(names: Sequence[str], **more: Any) -> Part:
+    """An axis with a row for each name, from the top down."""
+    places = {"range": [len(names) - 0.5, -0.5], "tickvals": list(range(len(names)))}
+    return axis(ticktext=[text(name) for name in names], **more) | places
+
+
+def price_shading(hours: Sequence[float], edges: Sequence[float], rows: Sequence[Any]) -> Part:
+    """A ground that is darker where energy is dearer. Each row of prices lies between two edges."""
+    style = {"colorscale": [[0, "#fffdf8"], [1, SAND]], "showscale": False, "hoverinfo": "skip"}
+    return {"type": "heatmap", "x": hours, "y": edges, "z": rows, **style}
+
+
+def tank_bands(site: Site, name: str) -> list[Part]:
+    """A tank's reserve in red, and its working range in blue."""
+    tank, reserve = site.tanks[name], site.reserve_level(name)
+    return [_band(tank.min_level, reserve, "#f8e3df"), _band(reserve, tank.max_level, "#ebf4f8")]
+
+
+def _band(low: float, high: float, fill: str) -> Part:
     """A range of values, shaded from side to side."""
     place = {"type": "rect", "xref": "paper", "x0": 0, "x1": 1, "y0": low, "y1": high}
     return place | {"fillcolor": fill, "line": {"width": 0}, "layer": "below"}

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from dispatch.series import Array
@@ -14,7 +13,7 @@ from services.reports import charts
 from services.reports.drought_facts import HM3, DroughtFacts, bands
 from services.reports.folder import publishing
 from services.reports.page import Panel, Panels, write_page
-from services.reports.sheets import write_csv
+from services.reports.sheets import write_csv, write_json
 
 FILE_NAMES = ("drought.json", "months.csv", "summary.csv", "report.html")
 
@@ -33,7 +32,7 @@ def write_drought(facts: DroughtFacts, folder: Path) -> None:
     )
     with publishing(folder) as scratch:
         json, months, brief, page = (scratch / name for name in FILE_NAMES)
-        json.write_bytes(msgspec.json.encode(summary) + b"\n")
+        write_json(json, summary)
         write_csv(months, ["month", *columns], zip(facts.months, *columns.values(), strict=True))
         write_csv(brief, ["network", "demand_m3s", "deficit_hm3", *keys[1:]], rows)
         write_page(

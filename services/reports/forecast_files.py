@@ -3,7 +3,6 @@
 from datetime import timedelta
 from pathlib import Path
 
-import msgspec
 import numpy as np
 
 from dispatch.inputs.units import HOUR
@@ -11,7 +10,7 @@ from services.reports import charts
 from services.reports.folder import publishing
 from services.reports.forecast_facts import ForecastFacts
 from services.reports.page import Panel, Panels, write_page
-from services.reports.sheets import write_csv
+from services.reports.sheets import write_csv, write_json
 from telemetry.forecast.columns import Column
 
 FILE_NAMES = ("forecast.json", "forecast.csv", "bands.csv", "report.html")
@@ -31,7 +30,7 @@ def write_forecast(facts: ForecastFacts, folder: Path) -> None:
     panels = [Panel(each.name, each.unit, _chart(facts, each, abreast)) for each in facts.columns]
     with publishing(folder) as scratch:
         json, wide, long, page = (scratch / name for name in FILE_NAMES)
-        json.write_bytes(msgspec.json.encode(summary) + b"\n")
+        write_json(json, summary)
         write_csv(wide, ["time", *series], zip(times, *series.values(), strict=True))
         write_csv(long, ["time", "series", "forecast", "low", "high", "unit"], with_bands)
         write_page(page, "forecast.html", facts=facts, panels=Panels(panels, abreast))

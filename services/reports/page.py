@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
-from markupsafe import Markup
 
 _TEMPLATES = Environment(
     loader=FileSystemLoader(Path(__file__).with_name("templates")),
@@ -30,8 +29,7 @@ class Panels(NamedTuple):
 
 
 def write_page(path: Path, template: str, **values: Any) -> None:
-    """Render a template that extends `page.html`."""
-    page = _TEMPLATES.get_template(template).render(plotly_js=Markup(_plotly_js()), **values)
+    page = _TEMPLATES.get_template(template).render(plotly_js=_plotly_js, **values)
     path.write_text(page, encoding="utf-8")
 
 

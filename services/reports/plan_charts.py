@@ -10,12 +10,13 @@ from services.reports.charts import (
     GREY,
     PALE_BLUE,
     RED,
-    SAND,
     Part,
     axis,
-    band,
     colour,
     figure,
+    named_rows,
+    price_shading,
+    tank_bands,
     text,
 )
 from services.reports.plan_facts import PlanFacts, Run
@@ -51,7 +52,6 @@ def cost_chart(facts: PlanFacts) -> Part:
 def level_chart(facts: PlanFacts, name: str, abreast: int) -> Part:
     tank, time = facts.site.tanks[name], facts.timeline
     ours, theirs = facts.plan.outcome.levels_m[name], facts.plan.baseline.levels_m[name]
-    reserve = facts.site.reserve_level(name)
     low, high = min(tank.min_level, *ours, *theirs), max(tank.max_level, *ours, *theirs)
     pad = 0.04 * (high - low)
     return figure(
@@ -62,7 +62,7 @@ def level_chart(facts: PlanFacts, name: str, abreast: int) -> Part:
         150 if abreast > 2 else 200,
         xaxis=time.axis(12 // abreast) | {"showgrid": False},
         yaxis=axis(range=[low - pad, high + pad], ticksuffix=" m", showgrid=False, nticks=5),
-        shapes=[band(tank.min_level, reserve, "#f8e3df"), band(reserve, tank.max_level, "#ebf4f8")],
+        shapes=tank_bands(facts.site, name),
     )
 
 
@@ -83,12 +83,12 @@ def run_chart(facts: PlanFacts) -> Part:
     ]
     rows, top = len(names) * (30 if len(names) <= 12 else 17), 150 * bool(prices)
     return figure(
-        [*_price_shading(facts, prices), _run_bars(facts), *lines],
+        [*_shading(facts, prices), _run_bars(facts), *lines],
         rows + top + 40,
         showlegend=1 < len(lines) <= 8,
         xaxis=time.axis() | {"showticklabels": len(names) > 4 or not prices},
         xaxis2=time.axis() | {"matches": "x", "anchor": "y2", "visible": bool(prices)},
-        yaxis=_named_rows(names) | {"domain": [0, rows / (rows + top)]},
+        yaxis=_asset_rows(names) | {"domain": [0, rows / (rows + top)]},
         yaxis2=axis(unit, domain=[min((rows + 34) / (rows + top), 0.99), 1], rangemode="tozero")
         | {"visible": bool(prices), "nticks": 4},
     )
@@ -150,7 +150,7 @@ def _run_colour(run: Run, is_pump: bool) -> str:
     return PALE_BLUE if (run.switch.setting or 1) < 1 else BLUE
 
 
-def _price_shading(facts: PlanFacts, prices: dict[str, list[float]]) -> list[Part]:
+def _shading(facts: PlanFacts, prices: dict[str, list[float]]) -> list[Part]:
     if len({price for values in prices.values() for price in values}) < 2:
         return []
     site, blank = facts.site, [None] * (len(facts.timeline.hours) - 1)
@@ -158,17 +158,10 @@ def _price_shading(facts: PlanFacts, prices: dict[str, list[float]]) -> list[Par
         prices.get(site.tariff_of(name) or "energy", blank) if name in site.pumps else blank
         for name in facts.runs
     ]
-    place = {"x": facts.timeline.hours, "y": [row - 0.5 for row in range(len(rows) + 1)], "z": rows}
-    style = {"colorscale": [[0, "#fffdf8"], [1, SAND]], "showscale": False, "hoverinfo": "skip"}
-    return [{"type": "heatmap", "ygap": 2} | place | style]
+    edges = [row - 0.5 for row in range(len(rows) + 1)]
+    return [price_shading(facts.timeline.hours, edges, rows) | {"ygap": 2}]
 
 
-def _named_rows(names: list[str]) -> Part:
-    short = (n if len(n) <= _LONGEST_NAME else f"{n[: _LONGEST_NAME - 1]}…" for n in names)
-    return axis(
-        range=[len(names) - 0.5, -0.5],
-        tickvals=list(range(len(names))),
-        ticktext=[text(name) for name in short],
-        showgrid=False,
-        zeroline=False,
-    )
+def _asset_rows(names: list[str]) -> Part:
+    short = [n if len(n) <= _LONGEST_NAME else f"{n[: _LONGEST_NAME - 1]}…" for n in names]
+    return named_rows(short, showgrid=False, zeroline=False)

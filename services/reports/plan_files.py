@@ -3,15 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-import msgspec
-
 from dispatch.plan import Plan
 from dispatch.site.schema import Site
 from dispatch.state import State
 from services.reports.folder import publishing
 from services.reports.plan_facts import PlanFacts
 from services.reports.plan_report import write_report
-from services.reports.sheets import write_csv
+from services.reports.sheets import write_csv, write_json
 
 
 def file_names(site: Site) -> list[str]:
@@ -24,7 +22,7 @@ def write_plan(site: Site, state: State, plan: Plan, folder: Path) -> None:
     # With no plan beside it, a file of that name is the user's own.
     stale = ["plan.inp"] if (folder / "plan.json").exists() and not site.network else []
     with publishing(folder, stale) as scratch:
-        (scratch / "plan.json").write_bytes(msgspec.json.encode(plan) + b"\n")
+        write_json(scratch / "plan.json", plan)
         _write_schedule(scratch / "schedule.csv", site, plan)
         _write_series(scratch / "levels.csv", facts, plan.outcome.levels_m, "m")
         _write_series(scratch / "flows.csv", facts, plan.outcome.flows_m3s, "m3/s")

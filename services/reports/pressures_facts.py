@@ -147,7 +147,7 @@ class PressuresFacts:
         pressures = [f"Before, {end}", "After, 0 h (m)", f"After, {end}"]
         return Table(["House", "Manifold", "Tube (m)", "Booster", "Cost", *pressures], rows)
 
-    def shopping(self) -> str:
+    def parts_in_brief(self) -> str:
         tubes = [each.tube for each in self.design.fittings if each.tube]
         boosted = sum(bool(each.boost) for each in self.design.fittings)
         bore = f"{1000 * self.site.restrictor.tube.diameter:g} mm"

@@ -2,13 +2,11 @@
 
 from pathlib import Path
 
-import msgspec
-
 from services.reports import pressures_charts
 from services.reports.folder import publishing
 from services.reports.page import write_page
 from services.reports.pressures_facts import PressuresFacts
-from services.reports.sheets import write_csv
+from services.reports.sheets import write_csv, write_json
 
 FILE_NAMES = ("pressures.json", "parts.csv", "pressures.csv", "trade-off.csv", "report.html")
 
@@ -31,7 +29,7 @@ def write_pressures(facts: PressuresFacts, folder: Path) -> None:
     ]
     with publishing(folder, stale=["trade-off.csv"]) as scratch:
         json, parts, pressures, trade_off, page = (scratch / name for name in FILE_NAMES)
-        json.write_bytes(msgspec.json.encode(summary) + b"\n")
+        write_json(json, summary)
         write_csv(parts, _PARTS, ([house[key] for key in _PARTS] for house in houses))
         write_csv(pressures, ["house", "hour", "before_m", "after_m"], by_hour)
         if weight_sets:

@@ -4,15 +4,13 @@ from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
 
-import msgspec
-
 from services.reports.charts import BLUE, GREY, RED, SAND, Part, axis, figure
 from services.reports.folder import publishing
 from services.reports.page import Panel, Panels, write_page
 from services.reports.replay_facts import ReplayFacts
-from services.reports.sheets import write_csv
+from services.reports.sheets import write_csv, write_json
 
-NAMES = (
+FILE_NAMES = (
     "replay.json",
     "quality.csv",
     "events.csv",
@@ -26,9 +24,9 @@ MOST_EVENTS = 200
 OPENS_ON_S = 14 * 86400
 
 
-def write_replay(folder: Path, facts: ReplayFacts) -> None:
-    with publishing(folder, stale=NAMES) as scratch:
-        (scratch / "replay.json").write_bytes(msgspec.json.encode(facts.summary()))
+def write_replay(facts: ReplayFacts, folder: Path) -> None:
+    with publishing(folder, stale=FILE_NAMES) as scratch:
+        write_json(scratch / "replay.json", facts.summary())
         for name, headings, rows in _sheets(facts):
             write_csv(scratch / name, headings.split(), rows)
         write_page(

@@ -55,10 +55,10 @@ class RotaFacts:
     def verdict(self) -> str:
         share = self.delivered / self.wanted
         words = f"{1e3 * self.delivered:,.0f} L are delivered, {share:.1%} of what is wanted."
-        heads = [f"{h:,.2f}" for h in sorted(filter(None, map(self.litres, self.site.zones)))]
-        if any(self.litres(zone) == 0 for zone in self.site.zones) or not heads:
+        amounts = [f"{h:,.2f}" for h in sorted(filter(None, map(self.litres, self.site.zones)))]
+        if any(self.litres(zone) == 0 for zone in self.site.zones) or not amounts:
             return words
-        span = heads[0] if heads[0] == heads[-1] else f"from {heads[0]} to {heads[-1]}"
+        span = amounts[0] if amounts[0] == amounts[-1] else f"from {amounts[0]} to {amounts[-1]}"
         return f"{words} Each person gets {span} L a day."
 
     @property
@@ -68,7 +68,7 @@ class RotaFacts:
         return [f"No rota can deliver, or give the worst-served, over {self.rota.gap:.2%} more."]
 
     def litres(self, zone: str) -> float | None:
-        """A head and a day."""
+        """For each person and day."""
         people, used = self.site.zones[zone].people, float(self.rota.used[zone].sum())
         return 1e3 * used / people / self.shape.days if people else None
 
@@ -81,7 +81,7 @@ class RotaFacts:
         return float(self.rota.passed[valve].max()) * 1e3 * HOUR * self.shape.shifts / DAY
 
     @cached_property
-    def water(self) -> dict[str, list[Span]]:
+    def supply_times(self) -> dict[str, list[Span]]:
         """When water comes to each zone, in seconds."""
         site, edges, found = self.site, self.rota.problem.edges.astype(int).tolist(), {}
         for zone, before in Layout(site).valves_before().items():
@@ -103,7 +103,7 @@ class RotaFacts:
         ]
         if today == [(0, DAY)]:
             return "all day"
-        return ", ".join(f"{clock(begins)}–{clock(ends)}" for begins, ends in today) or "none"
+        return ", ".join(f"{hh_mm(begins)}–{hh_mm(ends)}" for begins, ends in today) or "none"
 
     def summary(self) -> dict[str, Any]:
         days = range(self.shape.days)
@@ -116,11 +116,11 @@ class RotaFacts:
             "demand_m3": round(self.wanted, 4),
             "zones": {
                 name: {
-                    "litres_per_person_day": (head := self.litres(name)) and round(head, 4),
+                    "litres_per_person_day": (each := self.litres(name)) and round(each, 4),
                     "delivered_m3": round(float(self.rota.used[name].sum()), 4),
                     "share": round(self.share(name), 6),
                     "priority": zone.priority,
-                    "hours": [self.hours(self.water[name], day) for day in days],
+                    "hours": [self.hours(self.supply_times[name], day) for day in days],
                 }
                 for name, zone in self.site.zones.items()
             },
@@ -148,8 +148,8 @@ class RotaFacts:
                 f"{zone.people:,.0f}" if zone.people else "",
                 f"{1e3 * self.rota.used[name].sum():,.0f}",
                 f"{self.share(name):.1%}",
-                self._a_head(name, 2),
-                f"{sum(b - a for a, b in self.water[name]) / HOUR / self.shape.days:.1f}",
+                self._per_person(name, 2),
+                f"{sum(b - a for a, b in self.supply_times[name]) / HOUR / self.shape.days:.1f}",
             ]
             for name, zone in self.site.zones.items()
         ]
@@ -160,7 +160,11 @@ class RotaFacts:
     def timetable(self, days: range | None = None) -> Table:
         days = days or range(self.shape.days)
         rows = [
-            [name, self._a_head(name, 0), *(self.hours(self.water[name], day) for day in days)]
+            [
+                name,
+                self._per_person(name, 0),
+                *(self.hours(self.supply_times[name], day) for day in days),
+            ]
             for name in self.site.zones
         ]
         headings = ["Neighbourhood", "Litres a head a day", *(self.days[day] for day in days)]
@@ -172,7 +176,7 @@ class RotaFacts:
             marks = np.where(self.rota.passed[name] > TRICKLE_M3, "■", "□")
             shifts = " ".join(map("".join, marks.reshape(self.shape.days, -1)))
             real = self.rate(name) if valve.throttles else 1e3 * HOUR * (valve.max_flow or 0.0)
-            rows.append([name, f"{real:,.0f}", clock(round(60 * self._minutes(name))), shifts])
+            rows.append([name, f"{real:,.0f}", hh_mm(round(60 * self._minutes(name))), shifts])
         return Table(["Valve", "L/h", "For h:min", "Open shifts"], rows, (0, 3))
 
     def _minutes(self, name: str) -> float:
@@ -181,12 +185,12 @@ class RotaFacts:
             return DAY / 60 / self.shape.shifts * (volume > TRICKLE_M3)
         return volume / valve.max_flow / 60
 
-    def _a_head(self, zone: str, decimals: int) -> str:
+    def _per_person(self, zone: str, decimals: int) -> str:
         litres = self.litres(zone)
         return f"{self.share(zone):.0%} of need" if litres is None else f"{litres:,.{decimals}f}"
 
 
-def clock(seconds: int) -> str:
+def hh_mm(seconds: int) -> str:
     return "{:02}:{:02}".format(*divmod(round(seconds / 60), 60))
 
 

@@ -2,14 +2,12 @@
 
 from pathlib import Path
 
-import msgspec
-
 from dispatch.inputs.units import DAY, HOUR
 from services.reports import charts
 from services.reports.folder import publishing
 from services.reports.page import Panel, Panels, write_page
-from services.reports.rota_facts import RotaFacts, clock
-from services.reports.sheets import write_csv
+from services.reports.rota_facts import RotaFacts, hh_mm
+from services.reports.sheets import write_csv, write_json
 
 FILE_NAMES = ("rota.json", "timetable.csv", "valves.csv", "timetable.html", "report.html")
 
@@ -21,8 +19,8 @@ def write_rota(facts: RotaFacts, folder: Path) -> None:
         [
             name,
             facts.days[day],
-            clock(max(begins - day * DAY, 0)),
-            clock(min(ends - day * DAY, DAY)),
+            hh_mm(max(begins - day * DAY, 0)),
+            hh_mm(min(ends - day * DAY, DAY)),
             round(1e3 * HOUR * flow, 1),
         ]
         for name in facts.site.valves
@@ -33,7 +31,7 @@ def write_rota(facts: RotaFacts, folder: Path) -> None:
     tanks = [Panel(name, "m³", _stored(facts, name)) for name in facts.site.tanks]
     with publishing(folder) as scratch:
         json, timetable, orders, poster, page = (scratch / name for name in FILE_NAMES)
-        json.write_bytes(msgspec.json.encode(summary) + b"\n")
+        write_json(json, summary)
         write_csv(timetable, ["zone", "litres_per_person_day", *facts.days], zones)
         write_csv(orders, ["valve", "day", "open", "shut", "flow (L/h)"], valves)
         write_page(poster, "timetable.html", facts=facts, weeks=weeks)
@@ -53,7 +51,7 @@ def _timeline(facts: RotaFacts) -> tuple[charts.Timeline, charts.Part]:
 
 
 def _turns(facts: RotaFacts) -> charts.Part:
-    spans = [(k, *span) for k, each in enumerate(facts.water.values()) for span in each]
+    spans = [(k, *span) for k, each in enumerate(facts.supply_times.values()) for span in each]
     bars = {
         "type": "bar",
         "orientation": "h",
@@ -63,10 +61,11 @@ def _turns(facts: RotaFacts) -> charts.Part:
         "marker": {"color": charts.BLUE},
         "hoverinfo": "skip",
     }
-    count, names = len(facts.water), [charts.text(zone) for zone in facts.water]
-    zones = charts.axis(tickvals=list(range(count)), ticktext=names, range=[count - 0.5, -0.5])
-    axes = {"xaxis": _timeline(facts)[1], "yaxis": zones | {"showgrid": False, "zeroline": False}}
-    return charts.figure([bars], 50 + 24 * count, barmode="overlay", bargap=0.35, **axes)
+    zones = charts.named_rows(list(facts.supply_times), showgrid=False, zeroline=False)
+    axes = {"xaxis": _timeline(facts)[1], "yaxis": zones}
+    return charts.figure(
+        [bars], 50 + 24 * len(facts.supply_times), barmode="overlay", bargap=0.35, **axes
+    )
 
 
 def _stored(facts: RotaFacts, name: str) -> charts.Part:

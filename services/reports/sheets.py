@@ -1,4 +1,4 @@
-"""Tables for people, and CSV files in which a name stays a name when a spreadsheet opens them."""
+"""Tables for people, JSON files, and CSV files in which a name stays a name in a spreadsheet."""
 
 import csv
 import io
@@ -6,6 +6,8 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
+
+import msgspec
 
 # Where commas mark decimals, a spreadsheet begins a new cell after a semicolon, quoted or not.
 _FORMULA = re.compile(r'^(?=[\t\r]|\s*[=+\-@＝＋－＠])|(?<=[;\t\r\n])(?="?[=+\-@＝＋－＠])')
@@ -16,6 +18,10 @@ class Table(NamedTuple):
     headings: Sequence[str]
     rows: list[list[str]]
     words: tuple[int, ...] = (0,)  # the columns that do not hold numbers
+
+
+def write_json(path: Path, value: object) -> None:
+    path.write_bytes(msgspec.json.encode(value) + b"\n")
 
 
 def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
