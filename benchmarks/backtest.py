@@ -1,17 +1,15 @@
 """A week in closed loop on public networks, beside their own controls.
 
-    CLEARWELL_DATA=DIR python benchmarks/backtest.py [--seeds N] [--scenarios] [NETWORK...]
+    CLEARWELL_DATA=DIR python -m benchmarks.backtest [--seeds N] [--scenarios] [NETWORK...]
 
 With --scenarios, three days with every scenario take the place of the week.
 """
 
 import argparse
-import json
-import os
-import subprocess
 import sys
-from pathlib import Path
 from typing import Any, NamedTuple
+
+from benchmarks.common import CLEARWELL, data, json_of
 
 
 class Case(NamedTuple):
@@ -28,19 +26,15 @@ CASES = {
 }
 
 
-def backtest(data: Path, case: Case, *options: str) -> dict[str, Any]:
-    command = [sys.executable, "-m", "services.cli", "backtest", data / "networks" / case.file]
-    command += ["--prices", data / "prices" / case.prices] if case.prices else []
-    done = subprocess.run([*map(str, command), *options, "--json"], capture_output=True, text=True)
-    found: dict[str, Any] = json.loads(done.stdout)
-    if "error" in found:
-        sys.exit(done.stderr)
-    return found
+def backtest(case: Case, *options: str) -> dict[str, Any]:
+    prices = ["--prices", data() / "prices" / case.prices] if case.prices else []
+    network = data() / "networks" / case.file
+    return json_of(*CLEARWELL, "backtest", network, *prices, *options, "--json")
 
 
-def week(data: Path, name: str, seed: int) -> bool:
+def week(name: str, seed: int) -> bool:
     case = CASES[name]
-    found = backtest(data, case, "--days", "7", "--seed", str(seed))
+    found = backtest(case, "--days", "7", "--seed", str(seed))
     starts, own = (sum(found[key].values()) for key in ("starts", "baseline_starts"))
     print(
         f"{name:8} seed {seed}  saves {found['saving']:.1%} (target {case.least_saving:.0%})  "
@@ -52,8 +46,8 @@ def week(data: Path, name: str, seed: int) -> bool:
     return found["saving"] >= case.least_saving and not found["violations"] and is_quick
 
 
-def scenarios(data: Path, name: str, seed: int) -> bool:
-    found = backtest(data, CASES[name], "--days", "3", "--seed", str(seed), "--scenario", "all")
+def scenarios(name: str, seed: int) -> bool:
+    found = backtest(CASES[name], "--days", "3", "--seed", str(seed), "--scenario", "all")
     print(f"{name:8} seed {seed}  empty tanks: {', '.join(found['empty_tanks']) or 'none'}")
     for each in found["scenarios"]:
         print(f"  {each['scenario']:14} {each['cause'] or 'NOT NOTICED'}", flush=True)
@@ -68,11 +62,8 @@ def main() -> int:
     given = parser.parse_args()
     if unknown := set(given.networks) - CASES.keys():
         parser.error(f"no such network: {', '.join(unknown)}")
-    if not (data := os.environ.get("CLEARWELL_DATA")):
-        print("skipped: CLEARWELL_DATA does not name the folder of public data")
-        return 0
     trial, names = scenarios if given.scenarios else week, given.networks or CASES
-    met = [trial(Path(data), name, seed) for name in names for seed in range(given.seeds)]
+    met = [trial(name, seed) for name in names for seed in range(given.seeds)]
     return 0 if all(met) else 1
 
 

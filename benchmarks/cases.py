@@ -1,22 +1,16 @@
 """The public networks, with the options and the time that each is planned with."""
 
-import os
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
 
+from benchmarks.common import data
 from dispatch.clock import week_start
 from dispatch.forecast import Forecast
 from dispatch.inputs.prices import read_prices
 from dispatch.site.load import load_site
 from dispatch.site.schema import Site
 from dispatch.state import State
-
-
-def data() -> Path:
-    if not os.environ.get("CLEARWELL_DATA"):
-        raise SystemExit("Set CLEARWELL_DATA to the folder that holds networks/ and prices/.")
-    return Path(os.environ["CLEARWELL_DATA"]).resolve()
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """How fast, and how near the optimum, the demo site's 24-hour plan is.
 
-    python benchmarks/demo_plan.py [PLANS]
+    python -m benchmarks.demo_plan [PLANS]
 
 Each plan starts at another time of day, from other levels and with other pumps running. Its time
 covers building the model, solving it, replaying the plan and running the baseline.
@@ -9,16 +9,15 @@ covers building the model, solving it, replaying the plan and running the baseli
 import sys
 import time
 from datetime import UTC, datetime, timedelta
-from pathlib import Path
 
 import numpy as np
 
+from benchmarks.common import HILLSIDE
 from dispatch.planner import plan
 from dispatch.site.load import load_site
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
 
-SITE = Path(__file__).parent.parent / "services" / "examples" / "hillside.yaml"
 MONDAY = datetime(2026, 1, 5, tzinfo=UTC)
 MOST_GAP, MOST_SECONDS = 0.01, 2.0
 
@@ -37,7 +36,7 @@ def random_state(site: Site, random: np.random.Generator) -> State:
 
 
 def main(count: int) -> int:
-    site, random = load_site(SITE), np.random.default_rng(0)
+    site, random = load_site(HILLSIDE), np.random.default_rng(0)
     plan(site, State.initial(site, MONDAY))  # warm: imports are not timed
     states = [State.initial(site, MONDAY), *(random_state(site, random) for _ in range(count - 1))]
     rows, verified = [], 0

@@ -7,16 +7,15 @@ forecast covers 24 hours. Origins lie 53 hours apart, so they fall on every week
 forecaster's constants were chosen on the origins before the competition's first day.
 """
 
-import os
 import sys
 import time
 import warnings
 from datetime import datetime, timedelta
-from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from benchmarks.common import data
 from dispatch.inputs.timeseries import read_series
 from dispatch.inputs.units import HOUR
 from dispatch.series import Array
@@ -73,7 +72,7 @@ def report(name: str, times: Array, districts: Array, origins: list[int], days_o
 
 def main() -> int:
     warnings.filterwarnings("ignore", "Mean of empty slice")
-    path = Path(os.environ["CLEARWELL_DATA"]) / "demand" / "bwdf-inflow.xlsx"
+    path = data() / "demand" / "bwdf-inflow.xlsx"
     table = read_series(path, timezone=ROME)
     times, districts = table.intervals()[0], table.frame.to_numpy().T
     starts = [datetime.fromisoformat(day).replace(tzinfo=ROME).timestamp() for day in DAYS]

@@ -14,6 +14,7 @@ from contextlib import suppress
 import psutil
 
 from benchmarks.cases import CASES
+from benchmarks.common import CLEARWELL, resident_mb
 from dispatch.site.load import load_site
 
 RUNS = ["Net1:1:4", "Net1:7:8", "Net3:1:6", "Net3:7:12", "C-Town:1:15", "C-Town:7:30"]
@@ -22,12 +23,12 @@ RUNS += ["Net6:1:60", "Net6:7:240"]
 
 def measure(name: str, days: int, limit: int) -> str:
     case = CASES[name]
-    command = [sys.executable, "-m", "services.cli", "plan", str(case.network), *case.flags()]
+    command = [*CLEARWELL, "plan", str(case.network), *case.flags()]
     command += ["--reserve", "0", "--hours", str(24 * days), "--time-limit", str(limit), "--json"]
     process, peak = psutil.Popen(command, stdout=subprocess.PIPE), 0
     while process.poll() is None:
         with suppress(psutil.Error):
-            peak = max(peak, sum(p.memory_info().rss for p in [process, *process.children()]))
+            peak = max(peak, resident_mb(process))
         time.sleep(0.05)
     result = json.load(process.stdout)
     saving = 1 - result["cost"] / result["baseline_cost"]
@@ -38,7 +39,7 @@ def measure(name: str, days: int, limit: int) -> str:
         result["time_limit"],
         result["seconds"],
     ]
-    return " | ".join(map(str, [*cells, round(peak / 1e6), result["status"], f"{saving:.1%}"]))
+    return " | ".join(map(str, [*cells, round(peak), result["status"], f"{saving:.1%}"]))
 
 
 if __name__ == "__main__":

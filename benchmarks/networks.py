@@ -1,6 +1,6 @@
 """Each public network: its own controls, `clearwell plan`, and a genetic algorithm.
 
-python -m benchmarks.networks [--only clearwell|genetic] [NETWORK ...]
+    python -m benchmarks.networks [--only clearwell|genetic] [NETWORK ...]
 
 The whole table takes about 35 minutes, nearly all of them the genetic algorithm's. Results are
 kept in build/bench, so `--only` redoes one side and prints the other as it was last measured.
@@ -12,12 +12,12 @@ import json
 import multiprocessing
 import os
 import shlex
-import subprocess
 import sys
 import time
 from pathlib import Path
 
 from benchmarks.cases import CASES
+from benchmarks.common import CLEARWELL, json_of
 
 RESULTS = Path("build/bench")
 COLUMNS = "network | own controls | Clearwell | verdict | seconds | limit | GA | GA, 10× the time"
@@ -25,14 +25,14 @@ COLUMNS = "network | own controls | Clearwell | verdict | seconds | limit | GA |
 
 def run_clearwell(name: str) -> None:
     case, out = CASES[name], RESULTS / name
-    command = [sys.executable, "-m", "services.cli", "plan", str(case.network), *case.flags()]
+    command = [*CLEARWELL, "plan", str(case.network), *case.flags()]
     command += ["--reserve", "0", "--time-limit", str(case.seconds), "--out", str(out), "--json"]
     began = time.monotonic()
-    result = _output_of(command)
+    result = json_of(*command)
     result["seconds"] = time.monotonic() - began
     if referee := os.environ.get("CLEARWELL_REFEREE"):
         files = [str(case.network), str(out / "schedule.csv")]
-        verdict = _output_of([*shlex.split(referee), *files, *case.flags()])
+        verdict = json_of(*shlex.split(referee), *files, *case.flags())
         result["status"] += ", holds" if verdict["holds"] else f", {verdict['faults']}"
         result["cost_error"] = result["cost"] / verdict["cost"] - 1
         result["cost"] = verdict["cost"]
@@ -54,10 +54,6 @@ def row(name: str) -> str:
         cells = [own, f"{ours['cost']:,.2f}", ours["status"], f"{ours['seconds']:.1f}"]
     rivals = [f"{cost:,.2f}" if cost else "none holds" for cost in genetic or ()]
     return " | ".join([name, *cells, str(CASES[name].seconds), *(rivals or ["not run"] * 2)])
-
-
-def _output_of(command: list[str]) -> dict:
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=False).stdout)
 
 
 def _keep(name: str, side: str, result: object) -> None:

@@ -1,34 +1,31 @@
 """How fast the pressure study proves Colina Verde, and how it grows.
 
-    python benchmarks/pressures.py [--growth]
+    python -m benchmarks.pressures [--growth]
 
 Colina Verde is timed as a whole command, start-up included. The larger villages are made up: its
 houses drawn at random and moved up or down, with a tank as much larger as the village.
 """
 
-import json
 import os
 import random
-import subprocess
 import sys
 import time
 from dataclasses import replace
-from pathlib import Path
 
+from benchmarks.common import CLEARWELL, EXAMPLES, json_of
 from dispatch.studies.pressures.goals import Goal
 from dispatch.studies.pressures.load import load_village
 from dispatch.studies.pressures.study import study
 from dispatch.studies.pressures.village import Village
 
-SITE = Path(__file__).parent.parent / "examples" / "colina-verde" / "site.yaml"
+SITE = EXAMPLES / "colina-verde" / "site.yaml"
 MOST_COST, MOST_SECONDS = 13.40, 10.0
 SIZES = [(34, 3), (34, 4), (200, 2), (200, 3), (1000, 2), (200, 7)]  # houses, manifolds
 
 
 def command(*options: str) -> tuple[dict, float]:
-    line = [sys.executable, "-m", "services.cli", "pressures", str(SITE), *options, "--json"]
     began, cpu = time.monotonic(), sum(os.times()[2:4])
-    answer = json.loads(subprocess.run(line, capture_output=True, check=True).stdout)
+    answer = json_of(*CLEARWELL, "pressures", SITE, *options, "--json")
     seconds, cpu = time.monotonic() - began, sum(os.times()[2:4]) - cpu
     print(
         f"{' '.join(options) or 'twelve weight sets':20} R$ {answer['cost_per_house']:5.2f}, "

@@ -5,16 +5,15 @@
 Times cover building and solving the model, but not Python's start or the reading of files.
 """
 
-import os
 import sys
 import time
 from collections.abc import Callable, Iterator
 from datetime import UTC, datetime
 from functools import partial
 from itertools import product
-from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks.common import EXAMPLES, data
 from dispatch.forecast import Forecast
 from dispatch.inputs.options import NO_OPTIONS
 from dispatch.problem import Problem
@@ -28,7 +27,6 @@ from dispatch.studies.drought.tables import read_record
 from dispatch.studies.rota.solve import best_rota, in_shifts
 from tests.dispatch.studies.town import town
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
 # The paper's deficit in hm³, and one recomputed apart from Clearwell.
 CAPACITY = {30: (0, 0), 32: (0, 0), 34: (1, 0.6), 36: (19, 18.9), 38: (64, 64.3), 40: (134, 133.8)}
 OPERATION = {"rule": (329, 302.4), "foresight": (137, 143.7), "rolling": (187, 181.2)}
@@ -44,7 +42,7 @@ class Case(NamedTuple):
 
 
 def droughts() -> Iterator[Case]:
-    file = Path(os.environ["CLEARWELL_DATA"]) / "sao-paulo" / "cantareira-monthly-1930-2012.csv"
+    file = data() / "sao-paulo" / "cantareira-monthly-1930-2012.csv"
     one, two = (load_site(EXAMPLES / "cantareira" / f"{n}.yaml") for n in ("capacity", "operation"))
     record, _ = read_record(one, {"cantareira": file}, NO_OPTIONS)
 

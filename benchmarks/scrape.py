@@ -14,6 +14,7 @@ from tempfile import TemporaryDirectory
 from msgspec.json import encode
 from msgspec.structs import replace
 
+from benchmarks.common import EXAMPLES, HILLSIDE
 from dispatch.site.load import load_site
 from dispatch.state import State
 from services.bus.sqlite import SqliteBus
@@ -23,8 +24,7 @@ from services.journal import Journal
 from services.metrics import Metrics
 from services.plant.works import Works
 
-ROOT = Path(__file__).parents[1]
-FILES = [ROOT / "examples/village.yaml", ROOT / "services/examples/hillside.yaml"]
+FILES = [EXAMPLES / "village.yaml", HILLSIDE]
 
 
 def measure(file: Path, count: int, folder: Path) -> str:

@@ -1,6 +1,6 @@
 """The peak memory of the service and its solver process, while a simulated plant drives them.
 
-Run: python benchmarks/service_memory.py [SITE] [--hours 24]
+Run: python -m benchmarks.service_memory [SITE] [--hours 24]
 """
 
 import argparse
@@ -9,24 +9,15 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from importlib.resources import files
+from contextlib import contextmanager
 from tempfile import TemporaryDirectory
 from threading import Thread
 
 import psutil
 
+from benchmarks.common import CLEARWELL, HILLSIDE, resident_mb
+
 TARGET_MB = 500
-CLEARWELL = [sys.executable, "-m", "services.cli"]
-
-
-def resident_mb(service: psutil.Process) -> float:
-    """Pages that the processes share are counted in each, so this errs on the high side."""
-    total = 0
-    for process in (service, *service.children(recursive=True)):
-        with suppress(psutil.NoSuchProcess):
-            total += process.memory_info().rss
-    return total / 1e6
 
 
 @contextmanager
@@ -64,9 +55,7 @@ def while_driven(service: psutil.Process, site: str, port: str, hours: str) -> l
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "site", nargs="?", default=str(files("services") / "examples/hillside.yaml")
-    )
+    parser.add_argument("site", nargs="?", default=str(HILLSIDE))
     parser.add_argument("--hours", default="24")
     options = parser.parse_args()
     taken = samples(options.site, options.hours)

@@ -1,6 +1,6 @@
 """Today's cost and baseline as the console shows them, beside the truth of a simulated plant.
 
-Usage: python benchmarks/today.py SITE. It fails if a stated saving is off by three points.
+Usage: python -m benchmarks.today SITE. It fails if a stated saving is off by three points.
 """
 
 import math

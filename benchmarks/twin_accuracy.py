@@ -1,6 +1,6 @@
 """How well the twin carries a level with no sensor, and how often it alarms on sound data.
 
-    python benchmarks/twin_accuracy.py SITE HISTORY
+    python -m benchmarks.twin_accuracy SITE HISTORY
 
 The history is folded untouched, and every trigger counts as a false alarm. From a moment every 29
 hours, each level in turn is withheld for 6 hours, and its estimates are held against the readings.

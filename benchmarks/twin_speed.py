@@ -1,6 +1,6 @@
 """How many readings a second the twin takes in.
 
-    python benchmarks/twin_speed.py [SECONDS_BETWEEN_FRAMES]
+    python -m benchmarks.twin_speed [SECONDS_BETWEEN_FRAMES]
 
 A made-up site of 20 towers, each with its pump and its zone, sends frames of 100 readings. They
 are folded alone, and then sent as JSON, 100 frames at a time, to the embedded host and its disk.
