@@ -10,6 +10,8 @@ import numpy as np
 from dispatch.errors import InputError
 from dispatch.studies.pressures.equations import Design
 from dispatch.studies.pressures.goals import Goal
+from dispatch.studies.pressures.program import Assignment
+from dispatch.studies.pressures.regions import Region
 from dispatch.studies.pressures.scoring import Counts, Scoring
 from dispatch.studies.pressures.search import PRECISION, search
 from dispatch.studies.pressures.village import Village
@@ -55,8 +57,11 @@ def _renumbered(manifolds: Counts, village: Village) -> Counts:
     today = [house.manifold - 1 for house in village.houses if house.manifold]
     if not today:
         return manifolds
-    from scipy.optimize import linear_sum_assignment  # slow to load
-
-    staying = np.zeros((village.site.supply.manifolds,) * 2)
+    count = village.site.supply.manifolds
+    staying = 1e-3 * np.eye(count)  # where as many stay either way, the numbers stay too
     np.add.at(staying, (manifolds, np.array(today)), 1)
-    return np.asarray(linear_sum_assignment(staying, maximize=True)[1][manifolds])
+    # Numbers go to manifolds as houses of one person would, one to each. That LP's point is whole.
+    one_each = np.ones(count, np.int64)
+    region = Region(one_each, one_each, heads=(0.0, 0.0))
+    numbers = Assignment(one_each, count).relax(region, -staying).manifolds
+    return manifolds if numbers is None else numbers[manifolds]

@@ -3,7 +3,7 @@
 import math
 import random
 from dataclasses import replace
-from itertools import product
+from itertools import permutations, product
 from pathlib import Path
 
 import pytest
@@ -171,3 +171,16 @@ def test_manifolds_keep_the_numbers_with_which_fewest_houses_move():
     houses = [replace(house, manifold=3 - m) for house, m in zip(COLINA.houses, found, strict=True)]
     again = best(Village(COLINA.site, houses), Goal(max_pressure=1)).design
     assert [each.manifold for each in again.fittings] == [house.manifold for house in houses]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_no_other_numbering_of_the_manifolds_moves_fewer_houses(seed):
+    draw = random.Random(seed)
+    houses = [replace(house, manifold=draw.randint(1, 4)) for house in COLINA.houses[:12]]
+    village = changed(Village(COLINA.site, houses), "supply", manifolds=4)
+    fitted = best(village, Goal(), seconds=0).design.fitted
+    staying = [
+        sum(house.manifold == numbers[fitting.manifold - 1] for house, fitting in fitted)
+        for numbers in permutations(range(1, 5))
+    ]
+    assert staying[0] == max(staying)
