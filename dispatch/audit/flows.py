@@ -34,7 +34,7 @@ class Bound(NamedTuple):
 
 
 def flow_bounds(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
-    for family in (_sources, _plants, _outages, _turnover, _sums):
+    for family in _FAMILIES:
         yield from family(problem, volumes)
 
 
@@ -112,3 +112,12 @@ def _sums(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
         if (limit.min_daily, limit.max_daily) != (None, None):
             a_day = daily * DAY / np.diff(days)
             yield Bound("daily_sum", name, "m3", days, a_day, limit.min_daily, limit.max_daily)
+
+
+_FAMILIES = (
+    _sources,
+    _plants,
+    _outages,
+    _turnover,
+    _sums,
+)

@@ -1,0 +1,61 @@
+"""The manual's account of the model, held against the code."""
+
+import json
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.dispatch.model.cases import link
+
+ROOT = Path(__file__).parents[2]
+PLAN_EACH = """
+import json, sys
+from tests.dispatch.model.cases import planned, posed
+for site in json.load(sys.stdin):
+    plan = planned(posed(site))
+    print(json.dumps([plan.cost, [each.message for each in plan.violations]]))
+"""
+
+
+def test_the_model_page_has_every_family_and_no_other():
+    page = (ROOT / "docs/model.md").read_text("utf-8")
+    named = re.findall(r"^(?:\| `(\w+)` \||`(\w+)` (?:gives|limits) )", page, re.MULTILINE)
+    files = {file.stem for file in (ROOT / "dispatch/model/families").glob("[a-z]*.py")}
+    assert sorted(map("".join, named)) == sorted(files)
+
+
+def apply(patch, folder):
+    """Each hunk names its file, and adds lines beside others that stand there only once."""
+    for hunk in patch.strip().split("\n\n"):
+        heading, *lines = hunk.splitlines()
+        file = folder / heading.removeprefix("+++ ")
+        old, new = ("".join(f"{x[1:]}\n" for x in lines if x[0] in kept) for kept in (" ", " +"))
+        text = file.read_text("utf-8") if old else ""
+        assert text.count(old) == 1, heading
+        file.write_text(text.replace(old, new), "utf-8")
+
+
+def test_the_example_of_a_new_constraint_is_planned_for_and_audited(tmp_path):
+    for folder in ("dispatch", "tests/dispatch/model"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    apply(re.search(r"## Adding a constraint.*?```diff\n(.*?)```", page, re.DOTALL)[1], tmp_path)
+    # The town draws 400 m³. The plant may treat 300 at 1 each, and bought water costs 2.
+    alone = {
+        "sources": {"river": {}, "bulk": {"fee": "2 /m3"}},
+        "plants": {"works": {"cost": "1 /m3", "max_daily": "300 m3"}},
+        "zones": {"town": {"demand": "100 m3/h"}},
+        "pipes": {"raw": link("river", "works"), "treated": link("works", "town")},
+    }
+    helped = alone | {"pipes": alone["pipes"] | {"bought": link("bulk", "town")}}
+    sites, command = json.dumps([helped, alone]), [sys.executable, "-c", PLAN_EACH]
+    printed = subprocess.check_output(command, input=sites, cwd=tmp_path, text=True)
+    words = "plant works treats 100 m³ more in a day than its sludge allows (Mon 00:00)"
+    assert [*map(json.loads, printed.splitlines())] == [
+        [pytest.approx(300 + 2 * 100, abs=0.01), []],
+        [pytest.approx(400, abs=0.01), [words]],
+    ]
