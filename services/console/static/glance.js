@@ -138,9 +138,10 @@ function todayTile(site) {
     h("span.value", money(amount, currency)),
   ];
   const stored = today.stored_m3 >= 1 ? ": tanks are fuller" : "";
+  // It is for each m³ supplied, while the bars include the water put in the tanks.
   const percent = Math.round(100 * today.saving);
   const verdict = percent
-    ? `${number(Math.abs(percent))} % ${percent > 0 ? "less" : "more"} than on own controls`
+    ? `${number(Math.abs(percent))} % ${percent > 0 ? "less" : "more"} per m³ than own controls`
     : "As much as on own controls";
   return tile("Today", {
     aside:
