@@ -1,6 +1,6 @@
 """Tabulating a network's modes around a reference run, for the MILP."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import product
 
 import numpy as np
@@ -36,8 +36,8 @@ def tabulate(
     changes = [{}, *(change for group in modes for change in group)]
     results = np.array(
         [
-            steady.solve([q._replace(settings=with_changes(q.settings, c)) for c in changes])
-            for q in usual
+            steady.solve([case._replace(settings=with_changes(case.settings, c)) for c in changes])
+            for case in usual
         ]
     )
     base, table = results[:, 0], _Table(steady, barred)
@@ -101,19 +101,9 @@ class _Table:
 
     def effect(self, rows: Array) -> Effect:
         inflows, flows, power = (_without_noise(rows[:, part]) for part in self.columns[:3])
-        return Effect(
-            {
-                name: column
-                for name, column in zip(self.site.tanks, inflows.T, strict=True)
-                if column.any()
-            },
-            {meter: flows[:, i] for meter, i in self.meters.items()},
-            {
-                name: column
-                for name, column in zip(self.site.pumps, power.T, strict=True)
-                if column.any()
-            },
-        )
+        metered_flows = {meter: flows[:, i] for meter, i in self.meters.items()}
+        tanks, pumps = self.site.tanks, self.site.pumps
+        return Effect(_nonzero(tanks, inflows), metered_flows, _nonzero(pumps, power))
 
     def group(
         self, group: list[list[int]], modes: list[dict[int, Setting]], results: Array, base: Array
@@ -125,22 +115,20 @@ class _Table:
         allowed &= ~results[:, :, self.columns.dead_head][:, :, pumps].any(axis=2)
         allowed &= np.array([self.barred(rows[:, self.columns.power]) == 0 for rows in results])
         allowed[:, 0] |= ~allowed.any(axis=1)
-        return Group(
-            names[group[0][0]],
-            [
-                Mode(
-                    {
-                        names[like[0]]: Setting(
-                            sum(mode[a].running for a in like), mode[like[0]].speed
-                        )
-                        for like in group
-                    },
-                    self.effect((results[:, m] - base) * allowed[:, m, None]),
-                    allowed[:, m],
-                )
-                for m, mode in enumerate(modes)
-            ],
-        )
+        tabulated = []
+        for m, mode in enumerate(modes):
+            counts = {names[like[0]]: _counted(mode, like) for like in group}
+            effect = self.effect((results[:, m] - base) * allowed[:, m, None])
+            tabulated.append(Mode(counts, effect, allowed[:, m]))
+        return Group(names[group[0][0]], tabulated)
+
+
+def _counted(mode: dict[int, Setting], like: list[int]) -> Setting:
+    return Setting(sum(mode[pump].running for pump in like), mode[like[0]].speed)
+
+
+def _nonzero(names: Iterable[str], rows: Array) -> dict[str, Array]:
+    return {name: column for name, column in zip(names, rows.T, strict=True) if column.any()}
 
 
 def _without_noise(rows: Array) -> Array:

@@ -54,7 +54,11 @@ def _conserve(inflows: Array, tank: int) -> None:
 
 def refusal_effect(steady: Steady, cases: list[LoadCase], tank: int) -> Array:
     """The change of each result for each m³/s that a full tank refuses: a row a case."""
-    both = [q._replace(shut=shut) for q in cases for shut in (q.shut - {tank}, q.shut | {tank})]
+    both = [
+        case._replace(shut=shut)
+        for case in cases
+        for shut in (case.shut - {tank}, case.shut | {tank})
+    ]
     results = steady.solve(both)
     change = results[1::2] - results[::2]
     refused = -change[:, tank, None]

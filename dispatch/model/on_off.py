@@ -21,8 +21,8 @@ class UnitLimits:
 
     edges: list[float]
     wear: Wear
-    now: bool | None
-    held_until: float
+    now: bool | None  # whether it runs; with no history, the day repeats
+    held_until: float  # when the run or rest under way may end
     starts_left: dict[int, float]  # by the period in which each day begins
     can_run: list[bool]
     can_rest: list[bool]
@@ -54,9 +54,7 @@ def best_pattern(
 ) -> list[bool]:
     """Whether the pump is on at each edge."""
     firsts = [False, True] if limits.now is None else [limits.now]
-    ends = [
-        path for first in firsts for path in _search(limits, shares, may_be_on, penalties, first)
-    ]
+    ends = [end for on in firsts for end in _search(limits, shares, may_be_on, penalties, on)]
     return list(min(ends, key=lambda path: path.score + _end_cost(limits, path, penalties)).on)
 
 

@@ -9,7 +9,7 @@ from dispatch.hydraulics.survey import Survey
 from dispatch.inputs.units import HOUR
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, tidy
-from dispatch.tuning.timeline import Spell, enforce_limits, overwrite, spells
+from dispatch.tuning.timeline import Spell, overwrite, spells, within_limits
 
 
 class Perturbation:
@@ -20,7 +20,7 @@ class Perturbation:
         timelines = list(schedule.switches.values())
         kinds: list[Callable[[list[list[Switch]], int], None]] = [
             self._drop,
-            self._drop,
+            self._drop,  # twice as likely as each of the others
             self._move,
             self._insert,
             self._swap,
@@ -28,10 +28,7 @@ class Perturbation:
         ]
         for _ in range(self.rng.geometric(1 / (1.3 + len(self.survey.free) / 8))):
             kinds[self.rng.integers(len(kinds))](timelines, int(self.rng.choice(self.survey.free)))
-        named = zip(schedule.switches, timelines, strict=True)
-        return Schedule(
-            {name: enforce_limits(self.problem, name, switches) for name, switches in named}
-        )
+        return within_limits(self.problem, timelines)
 
     def _drop(self, timelines: list[list[Switch]], asset: int) -> None:
         """Remove a run or a rest, which frees a start."""
@@ -39,11 +36,8 @@ class Perturbation:
 
     def _insert(self, timelines: list[list[Switch]], asset: int) -> None:
         """Add a run, or split one."""
-        self._flip(
-            timelines,
-            asset,
-            self._somewhere(timelines[asset], round(self.rng.uniform(0.3, 2) * HOUR)),
-        )
+        seconds = round(self.rng.uniform(0.3, 2) * HOUR)
+        self._flip(timelines, asset, self._somewhere(timelines[asset], seconds))
 
     def _move(self, timelines: list[list[Switch]], asset: int) -> None:
         """Take a run or a rest to another time."""

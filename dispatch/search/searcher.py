@@ -18,7 +18,7 @@ from dispatch.search.perturbation import Perturbation
 from dispatch.search.workers import Mailbox
 from dispatch.trace import Trace
 from dispatch.tuning.scorer import Scorer, Trial
-from dispatch.tuning.timeline import enforce_limits
+from dispatch.tuning.timeline import within_limits
 from dispatch.tuning.tuner import Tuner
 
 # An attempt is fruitless unless it saves this share of the cost.
@@ -88,22 +88,22 @@ class Searcher:
 
     def _vary(self, attempt: int, quickly: bool) -> None:
         """The MILP sees the whole day at once; perturbations find what its tables cannot show."""
-        current, scorer = self.current, self.scorer
-        around = current.schedule if current else self._own
-        if (
-            current
-            and attempt % 3 == 0
-            and (caps := scorer.power_caps(current, self.rng.uniform(0.75, 0.95)))
-        ):
-            scorer.caps = caps
-            self._attempt(
-                self._trial(self._solve_milp(attempt) or around), HOUR / 2, to_the_end=True
-            )
-            scorer.caps = {}
+        around = self.current.schedule if self.current else self._own
+        if self.current and attempt % 3 == 0 and self._shave_peaks(self.current, attempt):
             return
         wanted = not quickly and (attempt < 2 or self.rng.random() < MILP_SHARE)
         proposed = self._solve_milp(attempt) if wanted else None
         self._attempt(self._trial(proposed or self.perturbation.apply(around)), HOUR / 2)
+
+    def _shave_peaks(self, current: Trial, attempt: int) -> bool:
+        """Try under a cap on power, if a tariff charges for it: no small move lowers a peak."""
+        if not (caps := self.scorer.power_caps(current, self.rng.uniform(0.75, 0.95))):
+            return False
+        self.scorer.caps = caps
+        start = self._trial(self._solve_milp(attempt) or current.schedule)
+        self._attempt(start, HOUR / 2, to_the_end=True)
+        self.scorer.caps = {}
+        return True
 
     def _solve_milp(self, attempt: int) -> Schedule | None:
         """The MILP's answer on modes tabulated around the current schedule, if there is time."""
@@ -125,10 +125,8 @@ class Searcher:
         return Schedule(reference.schedule.switches | found.schedule.switches)
 
     def _within_limits(self, schedule: Schedule) -> Schedule:
-        problem, told = self.problem, schedule.switches
-        return Schedule(
-            {name: enforce_limits(problem, name, told[name]) for name in problem.site.switched}
-        )
+        timelines = (schedule.switches[name] for name in self.problem.site.switched)
+        return within_limits(self.problem, timelines)
 
     def _trial(self, schedule: Schedule) -> Trial | None:
         return self.scorer.trial(self._within_limits(schedule))

@@ -28,7 +28,8 @@ SAFETY_WEIGHT = 3.0
 START_S, LIVE_START_S = 8.0, 120.0
 
 
-# (It breaks a limit, its score). Lower is better, so whatever holds beats whatever does not.
+# Whether it breaks a limit, and what it costs.
+# Lower is better, so whatever holds beats whatever does not.
 Score = tuple[bool, float]
 
 
@@ -38,9 +39,9 @@ class Trial:
     trace: Trace
     margins: Array  # the least pressure above its floor, at each step
     cost: float
-    penalty: float
-    faults: int
-    stretched: bool
+    penalty: float  # for how far it misses its limits
+    faults: int  # the limits that it breaks
+    stretched: bool  # it ran on tanks that go on beyond their walls
 
     @property
     def schedule(self) -> Schedule:
@@ -153,9 +154,8 @@ class Scorer:
     def per_unit(self, bound: Bound) -> Array:
         """The price of missing a flow limit by one unit, in each of its windows."""
         seconds = np.diff(bound.edges)
-        return (
-            SAFETY_WEIGHT * self.per_m3 * (np.ones_like(seconds) if bound.unit == "m3" else seconds)
-        )
+        volumes = np.ones_like(seconds) if bound.unit == "m3" else seconds
+        return SAFETY_WEIGHT * self.per_m3 * volumes
 
     def _run(self, schedule: Schedule) -> tuple[Run, bool]:
         """On the file as it is, unless a tank meets a wall: stretched tanks then show how hard."""

@@ -15,7 +15,7 @@ from dispatch.tuning.order import order_rows
 from dispatch.tuning.program import StepProgram
 from dispatch.tuning.rows import Rows, limit_rows
 from dispatch.tuning.sensitivity import Sensitivity
-from dispatch.tuning.timeline import Spell, enforce_limits, overwrite, spare_starts
+from dispatch.tuning.timeline import Spell, overwrite, spare_starts, within_limits
 from dispatch.tuning.trust_region import Moves, TrustRegion
 
 MOST_SOLVES = 4
@@ -51,8 +51,7 @@ class Step:
             for asset in pulse.changes:
                 spell = pulse.spell(asset, seconds)
                 timelines[asset] = overwrite(timelines[asset], spell, problem.seconds)
-        named = zip(problem.site.switched, timelines, strict=True)
-        return Schedule({name: enforce_limits(problem, name, switches) for name, switches in named})
+        return within_limits(problem, timelines)
 
 
 def best_step(

@@ -1,11 +1,22 @@
 """Editing one asset's switches."""
 
+from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
 from dispatch.audit.wear import planned_flips, starts_allowed, wear_faults
 from dispatch.problem import Problem
-from dispatch.schedule import OFF, ON, Setting, Switch, in_force, setting_of, tidy, with_ends
+from dispatch.schedule import (
+    OFF,
+    ON,
+    Schedule,
+    Setting,
+    Switch,
+    in_force,
+    setting_of,
+    tidy,
+    with_ends,
+)
 
 SLIVER_S = 30
 MOST_REPAIRS = 200
@@ -53,6 +64,12 @@ def spare_starts(problem: Problem, asset: str, switches: list[Switch]) -> float:
             for (a, b), most in zip(pairwise(days), left, strict=True)
         )
     )
+
+
+def within_limits(problem: Problem, timelines: Iterable[list[Switch]]) -> Schedule:
+    """A schedule from the switches of each of `site.switched`, with their limits enforced."""
+    named = zip(problem.site.switched, timelines, strict=True)
+    return Schedule({name: enforce_limits(problem, name, switches) for name, switches in named})
 
 
 def enforce_limits(problem: Problem, asset: str, switches: list[Switch]) -> list[Switch]:

@@ -8,7 +8,6 @@ import sys
 
 import numpy as np
 import pytest
-from telemetry.pump import fold
 
 from dispatch.errors import InputError
 from dispatch.forecast import Forecast
@@ -21,6 +20,7 @@ from dispatch.schedule import Schedule, Switch
 from dispatch.series import Steps
 from dispatch.site.load import load_site, load_with_notes
 from telemetry.frames import Frame
+from telemetry.twin import fold
 from tests.dispatch.riverside import MONDAY, TEXT, edited, energy_cost, run_plain, state_of
 
 # 29 letters, which are 34 bytes in UTF-8.
@@ -77,8 +77,8 @@ def test_accents_reach_the_site_and_its_live_tags(tmp_path, encoding):
     site = load_site(saved(folder, renamed().replace("\n", "\r\n"), encoding))
     assert (list(site.tanks), list(site.pumps)[-1]) == (["Town", TANK], PUMP)
     readings = {f"{TANK}.level": 3.0, f"{PUMP}.flow": 25.0}
-    pump, _ = fold(site, None, Frame(site=site.id, time=MONDAY, readings=readings))
-    assert [each.value for each in pump.values.values()] == pytest.approx([3, 0.025])
+    twin, _ = fold(site, None, Frame(site=site.id, time=MONDAY, readings=readings))
+    assert [each.value for each in twin.values.values()] == pytest.approx([3, 0.025])
 
 
 def test_another_code_page_is_noted_and_can_be_named(tmp_path):
