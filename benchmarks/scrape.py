@@ -18,7 +18,7 @@ from benchmarks.common import EXAMPLES, HILLSIDE
 from dispatch.site.load import load_site
 from dispatch.state import State
 from services.bus.sqlite import SqliteBus
-from services.dispatcher.loop import Dispatcher
+from services.dispatcher.runtime.loop import Dispatcher
 from services.insight.today import today
 from services.journal import Journal
 from services.metrics import Metrics

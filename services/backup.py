@@ -24,9 +24,9 @@ from services.bus.folder import (
     is_used,
     witnessed,
 )
+from services.dispatcher.authority.restoring import dropped, restored, seq_at
 from services.dispatcher.memory import Memory
-from services.dispatcher.restoring import dropped, restored, seq_at
-from services.fleet import news
+from services.fleet import outgoing
 
 
 class Contents(NamedTuple):
@@ -101,7 +101,7 @@ def _revise(
     messages = [Message(Topic.MEMORY, ANY_SITE, encode(Memory(seq=seq_at(now))))]
     for site, old in memories.items():
         new = restored(site, old, now, made)
-        messages += [*news(site, old, new), Message(Topic.MEMORY, site, encode(new))]
+        messages += [*outgoing(site, old, new), Message(Topic.MEMORY, site, encode(new))]
     db.execute("DELETE FROM messages WHERE topic IN (?, ?)", [Topic.MEMORY, Topic.HEARTBEAT])
     db.executemany("INSERT INTO messages VALUES (NULL, ?, ?, ?)", messages)
 

@@ -9,7 +9,7 @@ from dispatch.inputs.units import DAY
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
 from services.api.views import SiteBrief
-from services.dispatcher.decision import Job
+from services.dispatcher.job import Job
 from services.fleet import Fleet
 from services.plant.link import Link, ticks
 from services.plant.stretches import joined

@@ -10,8 +10,8 @@ from dispatch.site.schema import Site
 from services.api.access import OPEN, Access
 from services.bus import Topic
 from services.bus.sqlite import RETENTION, SqliteBus
-from services.dispatcher.decision import Job
-from services.dispatcher.loop import Dispatcher, site_time_limit
+from services.dispatcher.job import Job
+from services.dispatcher.runtime.loop import Dispatcher, site_time_limit
 from services.host import Service, hosting
 from services.journal import Journal
 from services.metrics import Metrics

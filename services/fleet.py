@@ -11,12 +11,16 @@ from dispatch.inputs.prices import Prices
 from dispatch.plan import Plan
 from dispatch.site.schema import Site
 from services.bus import BusError, Message, Topic
-from services.dispatcher.agenda import Agenda
 from services.dispatcher.audit import AuditEntry
-from services.dispatcher.decision import Command, Job, Memory, adopt, decide
-from services.dispatcher.modes import tend
+from services.dispatcher.authority.adoption import adopt
+from services.dispatcher.authority.modes import reconcile
+from services.dispatcher.commands import Command
+from services.dispatcher.decision import decide
+from services.dispatcher.job import Job
+from services.dispatcher.memory import Memory
+from services.dispatcher.runtime.agenda import Agenda
+from services.dispatcher.runtime.waits import Waits
 from services.dispatcher.setpoints import Kind
-from services.dispatcher.waits import Waits
 from services.ingest import Intake
 from services.messages import Beat, Snapshot
 from telemetry.tags import points
@@ -50,7 +54,7 @@ class Fleet:
         if snapshot is None:
             return None
         shape, now = self.sites[site], self.wall() + snapshot.lead_s
-        return decide(shape, tend(shape, memory, now), snapshot.twin, now)
+        return decide(shape, reconcile(shape, memory, now), snapshot.twin, now)
 
     def is_alive(self, site: str) -> bool:
         """Whether its dispatcher's last beat is recent. One from far ahead proves nothing."""
@@ -67,7 +71,7 @@ class Fleet:
         return ""
 
 
-class Front(Fleet, ABC):
+class ApiBackend(Fleet, ABC):
     """The API's side. A write is durable on return, or raises BusError."""
 
     @abstractmethod
@@ -96,18 +100,18 @@ class SiteMovedError(BusError):
     """The site may have gone to another dispatcher, so work begun on it is void."""
 
 
-class Desk(Fleet, ABC):
-    """The dispatcher's side. `term` rises whenever sites may have changed hands."""
+class DispatchBackend(Fleet, ABC):
+    """The dispatcher's side. `generation` rises whenever sites may have changed hands."""
 
-    term = 0
+    generation = 0
 
     def __init__(self, sites: Sequence[Site], wall: Callable[[], float] = time.time) -> None:
         super().__init__(sites, wall)
         self.agenda, self.waits = Agenda(), Waits()
 
     @abstractmethod
-    def amend(self, site: str, change: Change, term: int) -> Memory:
-        """Store a change that was decided in `term`, and send its `news`. Raises BusError."""
+    def amend(self, site: str, change: Change, generation: int) -> Memory:
+        """Store a change that was decided in `generation`, and send `outgoing`. Raises BusError."""
 
     @abstractmethod
     def beat(self, beats: Sequence[Beat]) -> None:
@@ -117,17 +121,24 @@ class Desk(Fleet, ABC):
         """The sites that are this dispatcher's."""
         return list(self.sites)
 
-    def tend(self, name: str) -> None:
+    def reconcile(self, name: str) -> None:
         """Store what the site's clock or its file has changed, if anything. Raises BusError."""
-        term, site, now, memory = self.term, self.sites[name], self.now(name), self.memories[name]
-        if tend(site, memory, now) is not memory:
-            self.amend(name, lambda memory: tend(site, memory, now), term)
+        generation, site, now, memory = (
+            self.generation,
+            self.sites[name],
+            self.now(name),
+            self.memories[name],
+        )
+        if reconcile(site, memory, now) is not memory:
+            self.amend(name, lambda memory: reconcile(site, memory, now), generation)
             self.agenda.add([name], urgent=True)
 
     def publish(self, job: Job, plan: Plan, kind: Kind) -> Memory:
         """Adopt a plan that was made in the present term."""
-        self.tend(job.site.id)
-        return self.amend(job.site.id, lambda memory: adopt(memory, job, plan, kind), self.term)
+        self.reconcile(job.site.id)
+        return self.amend(
+            job.site.id, lambda memory: adopt(memory, job, plan, kind), self.generation
+        )
 
 
 def log_entries(site: str, before: Memory, after: Memory) -> None:
@@ -139,7 +150,7 @@ def log_entries(site: str, before: Memory, after: Memory) -> None:
             log.info("%s: %s", site, words, extra=extra)
 
 
-def news(site: str, before: Memory, after: Memory) -> list[Message]:
+def outgoing(site: str, before: Memory, after: Memory) -> list[Message]:
     """The audit entries, the plan and the setpoints that a change of memory brings."""
     is_new = after.plan and after.plan.id != (before.plan and before.plan.id)
     plans = [Message(Topic.PLANS, site, encode(after.plan))] if is_new else []

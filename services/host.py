@@ -18,8 +18,8 @@ from services.api.access import OPEN, Access
 from services.api.app import create_app
 from services.api.connections import impatient_protocol
 from services.api.health import create_health_app
-from services.dispatcher.loop import Dispatcher
-from services.fleet import Fleet, Front
+from services.dispatcher.runtime.loop import Dispatcher
+from services.fleet import ApiBackend, Fleet
 from services.metrics import Metrics
 from services.tokens import how_to_make
 
@@ -79,7 +79,7 @@ def hosting(
     check: Callable[[], None] = lambda: None,
 ) -> Iterator[Service]:
     """Run the dispatcher, if any, and what the fleet can serve. `check` raises a fatal fault."""
-    if isinstance(fleet, Front):
+    if isinstance(fleet, ApiBackend):
         create = partial(create_app, fleet, metrics, access=access)
     else:
         create = partial(create_health_app, metrics, access=access)

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 
 from dispatch.site.schema import Site
 from services.bus import Message, Topic
-from services.messages import Receipt, Refusal, Snapshot, rejection
+from services.messages import Receipt, Refusal, Snapshot, rejected_message
 from telemetry.clock import receive
 from telemetry.frames import Flaw, Frame, FrameError, read_frame
 from telemetry.triggers import Trigger
@@ -89,13 +89,13 @@ class Intake:
 
     def reject(self, site: str, error: FrameError, raw: bytes, wall: float) -> None:
         self.refusals.append(Refusal(self._index, str(error)))
-        self.rejected.append(rejection(site, str(error), raw, wall))
+        self.rejected.append(rejected_message(site, str(error), raw, wall))
         self.tally.rejected[error.flaw] += 1
 
     def states(self) -> list[Message]:
         return [Message(Topic.STATE, site, encode(each)) for site, each in self.snapshots.items()]
 
-    def alerts(self) -> list[Message]:
+    def trigger_messages(self) -> list[Message]:
         return [Message(Topic.TRIGGERS, each.site, encode(each)) for each in self.triggers]
 
     def receipt(self) -> Receipt:

@@ -12,16 +12,17 @@ from dispatch.errors import InputError
 from dispatch.site.schema import Site
 from services.bus import ANY_SITE, Bus, BusError, Message, Topic
 from services.dispatcher.audit import AuditEntry
-from services.dispatcher.authority import carry_out
-from services.dispatcher.decision import Command, Memory, ask
-from services.fleet import Change, Desk, Front, log_entries, news
+from services.dispatcher.authority.execution import carry_out
+from services.dispatcher.commands import Command
+from services.dispatcher.memory import Memory, ask
+from services.fleet import ApiBackend, Change, DispatchBackend, log_entries, outgoing
 from services.ingest import Intake
 from services.messages import REJECTED_SHOWN, Beat, Snapshot
 
 T = TypeVar("T")
 
 
-class Journal(Front, Desk):
+class Journal(ApiBackend, DispatchBackend):
     """Writers take turns, and each write is one transaction."""
 
     def __init__(
@@ -52,7 +53,12 @@ class Journal(Front, Desk):
             for trigger in intake.triggers:
                 memory = asked.get(trigger.site) or self.memories[trigger.site]
                 asked[trigger.site] = ask(memory, trigger)
-            messages = [*intake.accepted, *intake.rejected, *intake.states(), *intake.alerts()]
+            messages = [
+                *intake.accepted,
+                *intake.rejected,
+                *intake.states(),
+                *intake.trigger_messages(),
+            ]
             self._store(messages, asked, intake.snapshots, arrived)
         intake.tally.lag_s = self.wall() - arrived
         self.agenda.add(asked, urgent=True)
@@ -77,7 +83,7 @@ class Journal(Front, Desk):
             self._store([Message(Topic.HEARTBEAT, each.site, encode(each)) for each in beats], {})
         self.beats.update({each.site: each for each in beats})
 
-    def amend(self, site: str, change: Change, term: int) -> Memory:
+    def amend(self, site: str, change: Change, generation: int) -> Memory:
         with self._turn:
             memory = change(self.memories[site])
             self._store([], {site: memory})
@@ -92,7 +98,7 @@ class Journal(Front, Desk):
     ) -> None:
         for site, memory in memories.items():
             kept = Message(Topic.MEMORY, site, encode(memory))
-            messages = [*messages, *news(site, self.memories[site], memory), kept]
+            messages = [*messages, *outgoing(site, self.memories[site], memory), kept]
         if not messages:
             return
         try:

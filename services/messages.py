@@ -70,7 +70,7 @@ class Receipt(Struct, frozen=True):
     unknown_tags: list[str]
 
 
-def rejection(site: str, reason: str, raw: bytes, wall: float) -> Message:
+def rejected_message(site: str, reason: str, raw: bytes, wall: float) -> Message:
     rejected = Rejected(
         site=site,
         received=datetime.fromtimestamp(wall, UTC),

@@ -9,7 +9,8 @@ import msgspec
 from dispatch.plan import Plan
 from services.bus import Topic
 from services.dispatcher.audit import AuditEntry
-from services.dispatcher.decision import Command, Memory
+from services.dispatcher.commands import Command
+from services.dispatcher.memory import Memory
 from services.dispatcher.setpoints import Setpoint
 from services.messages import Beat, Rejected, Snapshot
 from telemetry.frames import Frame

@@ -21,13 +21,13 @@ from services.api.routes.sites import site_routes
 from services.api.routes.telemetry import telemetry_routes
 from services.api.routes.what_if import what_if_routes
 from services.bus import BusError
-from services.fleet import Front
+from services.fleet import ApiBackend
 from services.metrics import Metrics
 from services.metrics.replies import CountRefusals
 
 
 def create_app(
-    front: Front, metrics: Metrics, stopping: Callable[[], bool], access: Access = OPEN
+    backend: ApiBackend, metrics: Metrics, stopping: Callable[[], bool], access: Access = OPEN
 ) -> FastAPI:
     # FastAPI's own documentation pages load their scripts from the internet.
     app = FastAPI(title="Clearwell", version=version("clearwell"), docs_url=None, redoc_url=None)
@@ -37,14 +37,14 @@ def create_app(
     app.add_exception_handler(BusError, lambda _, error: reply(Problem(str(error)), 503))
     app.add_exception_handler(InputError, lambda _, error: reply(Problem(str(error)), 422))
     app.add_exception_handler(RequestValidationError, bad_parameter)
-    app.include_router(telemetry_routes(front, metrics, bodies), prefix="/api/v1")
-    app.include_router(site_routes(front, stopping, bodies), prefix="/api/v1")
-    app.include_router(command_routes(front, bodies), prefix="/api/v1")
-    app.include_router(control_routes(front, bodies), prefix="/api/v1")
-    app.include_router(what_if_routes(front, stopping, bodies), prefix="/api/v1")
-    app.include_router(insight_routes(front, bodies), prefix="/api/v1")
+    app.include_router(telemetry_routes(backend, metrics, bodies), prefix="/api/v1")
+    app.include_router(site_routes(backend, stopping, bodies), prefix="/api/v1")
+    app.include_router(command_routes(backend, bodies), prefix="/api/v1")
+    app.include_router(control_routes(backend, bodies), prefix="/api/v1")
+    app.include_router(what_if_routes(backend, stopping, bodies), prefix="/api/v1")
+    app.include_router(insight_routes(backend, bodies), prefix="/api/v1")
     app.include_router(caller_routes(bodies), prefix="/api/v1")
-    app.include_router(outline_routes(front, bodies), prefix="/api/v1")
+    app.include_router(outline_routes(backend, bodies), prefix="/api/v1")
     app.include_router(health_routes(metrics, stopping))
     app.include_router(page_routes())
     bodies.complete(app.openapi())

@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from dispatch.site.control import Mode
 from services.api.views import PlanBrief, plan_brief
-from services.dispatcher.modes import mode_of
+from services.dispatcher.authority.modes import mode_of
 from services.dispatcher.overrides import Override, Reserve
 from services.fleet import Fleet
 

@@ -8,7 +8,7 @@ from fastapi import Depends, HTTPException, Request, Response
 from starlette.requests import ClientDisconnect
 
 from services.api.openapi import Problem
-from services.fleet import Front
+from services.fleet import ApiBackend
 
 T = TypeVar("T")
 
@@ -24,11 +24,11 @@ async def _read_body(request: Request) -> bytes:
 Body = Annotated[bytes, Depends(_read_body)]
 
 
-def known_site(front: Front) -> Any:
+def known_site(backend: ApiBackend) -> Any:
     def known(id: str) -> str:
-        if id not in front.sites:
+        if id not in backend.sites:
             raise HTTPException(404, f"unknown site {id!r}")
-        front.check_loaded()
+        backend.check_loaded()
         return id
 
     return Depends(known)

@@ -8,9 +8,9 @@ from msgspec import Struct
 from dispatch.plan import Plan, Status
 from dispatch.site.control import Mode
 from dispatch.site.schema import Site
-from services.dispatcher.modes import mode_of
+from services.dispatcher.authority.modes import mode_of
 from services.dispatcher.overrides import with_reserves
-from services.fleet import Fleet, Front
+from services.fleet import ApiBackend, Fleet
 from telemetry import estimates
 from telemetry.estimates import Level
 from telemetry.quality import Trust, Value, reason, trust
@@ -109,7 +109,7 @@ class SiteState(Struct):
     unknown_tags: list[str]
 
 
-def site_brief(fleet: Front, name: str) -> SiteBrief:
+def site_brief(fleet: ApiBackend, name: str) -> SiteBrief:
     # In this order, a site that is not planning is never shown with the plan before its newest.
     planning = fleet.planning(name)
     site, now, memory = fleet.sites[name], fleet.now(name), fleet.memories[name]

@@ -8,8 +8,10 @@ from msgspec import Struct
 from dispatch.inputs.prices import Prices
 from dispatch.plan import Cause, Plan, Status
 from dispatch.trace import Trace
-from services.dispatcher.decision import Memory, adopt, ask, decide
-from services.dispatcher.ladder import Run, climb
+from services.dispatcher.authority.adoption import adopt
+from services.dispatcher.decision import decide
+from services.dispatcher.memory import Memory, ask
+from services.dispatcher.planning.ladder import Run, climb
 from services.plant.works import Works
 from telemetry.frames import Frame
 from telemetry.twin import Twin, fold

@@ -16,7 +16,7 @@ from dispatch.state import State
 from dispatch.trace import Trace
 from services.backtest.loop import TICK_S, Entry, Loop
 from services.backtest.scenarios import FaultInjector, Scenario, first_sign
-from services.dispatcher.review import settled
+from services.dispatcher.planning.review import with_baseline
 from services.plant.mishaps import Kind
 from services.plant.stretches import joined
 from services.plant.verdict import Verdict, judge
@@ -107,7 +107,7 @@ def _what_happened(works: Works, seconds: int, prices: Prices | None) -> Problem
 def _own_controls(works: Works, problem: Problem) -> Trace:
     """They meet the same bursts and trips, but no fault of telemetry or solver touches them."""
     if not any(each.kind == "pump-trip" for each in works.mishaps):
-        return settled(problem)[1]
+        return with_baseline(problem)[1]
     alone = Works(works.site, State(works.origin, works.first_state.levels), works.seed)
     alone.mishaps = works.mishaps
     return joined(alone.advance(problem.seconds)[0])

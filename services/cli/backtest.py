@@ -58,10 +58,10 @@ def backtest(
     from services.backtest.loop import Loop
     from services.backtest.scenarios import read_scenarios
     from services.backtest.trial import play
-    from services.dispatcher.worker import Worker
     from services.plant.works import Works
     from services.reports import backtest_files, folder
     from services.reports.backtest_facts import BacktestFacts
+    from services.worker import Worker
 
     if not 1 / 24 <= days <= 366:
         raise InputError("--days must be from an hour (0.042) to a year (366)")

@@ -20,9 +20,9 @@ if TYPE_CHECKING:
 
 STATE = Path("clearwell-gateway")
 # Each name is that of a command, of an extra, and of a section under `gateways` in the site file.
-ENDS = {
-    "opcua": ("services.gateways.opcua.end:OpcUaEnd", "an OPC UA server"),
-    "mqtt": ("services.gateways.mqtt.end:MqttEnd", "an MQTT broker"),
+CONNECTORS = {
+    "opcua": ("services.gateways.opcua.connector:OpcUaConnector", "an OPC UA server"),
+    "mqtt": ("services.gateways.mqtt.connector:MqttConnector", "an MQTT broker"),
 }
 
 gateway = Typer(help="Link SCADA to a running service, by OPC UA or MQTT.", rich_markup_mode=None)
@@ -56,18 +56,20 @@ def _job(protocol: str) -> Callable[..., Result]:
             from pkgutil import resolve_name
 
             from services.client import connection
-            from services.gateways.end import Setup
+            from services.gateways.connector import Setup
             from services.gateways.process import run_gateway
 
             with _extra(protocol):
-                make_end = resolve_name(ENDS[protocol][0])
+                make_connector = resolve_name(CONNECTORS[protocol][0])
             site, settings = _read(file, protocol)
             password = _password(settings.user, password_file, variable)
-            end = make_end(settings, Setup(site, file.parent, password))
-            run_gateway(end, site.id, protocol, connection(url, token_file, ca_file), state, port)
+            connector = make_connector(settings, Setup(site, file.parent, password))
+            run_gateway(
+                connector, site.id, protocol, connection(url, token_file, ca_file), state, port
+            )
         return Result({"stopped": "on request"})
 
-    run.__doc__ = f"Read the site's tags from {ENDS[protocol][1]}, and give it the orders."
+    run.__doc__ = f"Read the site's tags from {CONNECTORS[protocol][1]}, and give it the orders."
     return run
 
 
@@ -94,7 +96,7 @@ def certificate(
     return Result(summary, show)
 
 
-for _protocol in ENDS:
+for _protocol in CONNECTORS:
     gateway.command(_protocol)(command(_job(_protocol)))
 gateway.command()(command(certificate))
 

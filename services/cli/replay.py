@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from dispatch.inputs.timeseries import TimeSeries
     from dispatch.plan import Plan
     from dispatch.site.schema import Site
-    from services.dispatcher.decision import Job
+    from services.dispatcher.job import Job
     from services.replay.advice import Adviser
     from services.replay.recording import Recording
     from services.reports.replay_facts import ReplayFacts
@@ -150,9 +150,9 @@ def _adviser(
         yield None
         return
     from dispatch.planner import usual_time_limit
-    from services.dispatcher.ladder import climb
-    from services.dispatcher.worker import Worker
+    from services.dispatcher.planning.ladder import climb
     from services.replay.advice import Adviser
+    from services.worker import Worker
 
     site, times, seconds = recording.site, recording.times, options.advise_hours * 3600
     since = _time(site, options.advise_from, "--advise-from", times[-1] + 1 - seconds)

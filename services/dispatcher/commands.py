@@ -44,7 +44,7 @@ class Price(Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError("`until` must be later than `from`")
 
 
-Prices = Annotated[list[Price], Meta(max_length=MOST_PRICES)]
+_Prices = Annotated[list[Price], Meta(max_length=MOST_PRICES)]
 
 
 class PriceList(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -52,7 +52,7 @@ class PriceList(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
     v: Literal[1] = 1
     id: Id = ""
-    prices: Prices
+    prices: _Prices
 
     def __post_init__(self) -> None:
         _check(self.prices)
@@ -73,7 +73,7 @@ class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     id: Id = ""
     action: Action
     asset: Annotated[str, Meta(max_length=200)] = ""
-    prices: Prices = []
+    prices: _Prices = []
     plan: Id = ""
     state: PumpState | None = None
     running: int | None = None

@@ -1,28 +1,23 @@
-"""When to look at the plan again, and what follows from a new one. Pure: time is an argument."""
+"""When to look at the plan again. Pure: time is an argument."""
 
-from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
-from dispatch.plan import Cause, Plan, Violation
+from dispatch.plan import Cause, Plan
 from dispatch.schedule import Schedule, in_force
-from dispatch.site.control import Mode
 from dispatch.site.schema import Site
 from dispatch.state import State
-from services.dispatcher.commands import Command, Price
-from services.dispatcher.events import strayed_levels, watch_orders
+from services.dispatcher.departures import strayed_levels, watch_orders
+from services.dispatcher.job import Job
 from services.dispatcher.limits import METER_ERROR, band, rolling_targets
-from services.dispatcher.memory import Fault, Memory, Proposal, Rejection, ask, obey
-from services.dispatcher.orders import is_lapsing, issue
-from services.dispatcher.overrides import IDLE, Override, Reserve, overruled, with_reserves
+from services.dispatcher.memory import Memory
+from services.dispatcher.orders import is_lapsing
+from services.dispatcher.overrides import overruled, with_reserves
 from services.dispatcher.prices import current
-from services.dispatcher.setpoints import Kind
 from telemetry.estimates import blind_tanks, state_at
 from telemetry.tags import STALE_S, points
 from telemetry.twin import Twin
-
-__all__ = ["Command", "Job", "Memory", "adopt", "ask", "decide", "obey", "overtaken"]
 
 # A frame this recent is the present, so that a plan starts where the readings were taken.
 PRESENT_S = 60
@@ -31,44 +26,10 @@ QUIET_S = 600
 # Events that follow a plan this closely are gathered for the next one.
 MERGE_S = 10
 FIRST_RETRY_S = 10
-CAUSES_TOLD = 4
 
 _SILENT = "no telemetry"
 _URGENT = {"operator", "restore", "prices", "mode", "approval", "rejection"}
 _URGENT |= {"override", "override_ended"}
-
-
-@dataclass(frozen=True)
-class Job:
-    """A plan to be reviewed or made. With blind tanks, it can only be a fallback."""
-
-    site: Site
-    state: State
-    causes: list[Cause]
-    running: Plan | None = None
-    blind: list[str] = field(default_factory=list)
-    asked: int = 0
-    twin: Twin | None = None
-    prices: list[Price] = field(default_factory=list)
-    faults: dict[str, Fault] = field(default_factory=dict)
-    astray: list[str] = field(default_factory=list)
-    solved: float = 0.0
-    refill_by: float = 0.0
-    in_haste: bool = False
-    mode: Mode = "advisory"
-    terms: int = 0
-    overrides: list[Override] = field(default_factory=list)
-    reserves: list[Reserve] = field(default_factory=list)
-    accepted: list[Violation] = field(default_factory=list)
-    proposal: Proposal | None = None
-    rejected: Rejection | None = None
-    demand_factor: float = 1.0
-
-    @property
-    def cause(self) -> str:
-        told = [each.message for each in self.causes[:CAUSES_TOLD]]
-        more = len(self.causes) - len(told)
-        return "; ".join(told) + (f"; and {more} more" if more else "")
 
 
 def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
@@ -78,8 +39,8 @@ def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
     overrides, reserves = list(memory.overrides.values()), list(memory.reserves.values())
     running = _running(site, memory, now)
     blind = _blind(site, twin, now)
-    watch = watch_orders(site, memory, twin, now)
-    events = [*memory.causes, *watch.causes]
+    found = watch_orders(site, memory, twin, now)
+    events = [*memory.causes, *found.causes]
     events += strayed_levels(site, running, twin, now) if running else []
     due = _due(site, memory, twin, blind, now)
     is_urgent = any(each.kind in _URGENT for each in events)
@@ -97,8 +58,8 @@ def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
         asked=memory.asked,
         twin=twin,
         prices=current(memory.prices, now),
-        faults=watch.faults,
-        astray=watch.astray,
+        faults=found.faults,
+        astray=found.astray,
         solved=memory.solved,
         refill_by=_refill_by(site, memory, state),
         mode=memory.mode,
@@ -109,37 +70,6 @@ def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
         proposal=memory.proposal,
         rejected=memory.rejected,
     )
-
-
-def adopt(memory: Memory, job: Job, plan: Plan, kind: Kind, approved: Plan | None = None) -> Memory:
-    """Make a job's plan the running one. The memory's `setpoints` are then the ones to send.
-
-    If the plan is the rest of one that was `approved`, it keeps that one's id.
-    """
-    plan = replace(plan, id=approved.id if approved else f"{plan.id}-{memory.plans + 1}")
-    intended, accepted = plan.schedule, plan.violations
-    if approved:
-        intended, accepted = _intended(plan, approved, approved.schedule), approved.violations
-    elif plan.continues and memory.plan:
-        intended, accepted = _intended(plan, memory.plan, memory.schedule), memory.accepted
-    began, unanswered = plan.start.timestamp(), memory.asked - job.asked
-    memory = replace(
-        memory,
-        plan=plan,
-        intended=None if intended == plan.schedule else intended,
-        accepted=accepted,
-        plans=memory.plans + 1,
-        blind=job.blind,
-        failures=memory.failures + 1 if plan.status == "fallback" and not job.blind else 0,
-        answered=job.asked,
-        causes=memory.causes[-unanswered:] if unanswered > 0 else [],
-        prices=current(memory.prices, began),
-        faults=job.faults,
-        astray=job.astray,
-        solved=began if plan.seconds else memory.solved,
-        refill_by=job.refill_by,
-    )
-    return issue(job.site, memory, plan.start, kind)
 
 
 def overtaken(plan: Plan, job: Job, later: State) -> bool:
@@ -168,12 +98,6 @@ def _running(site: Site, memory: Memory, now: float) -> Plan | None:
     if has_lapsed and memory.mode == "approve-first":
         return None
     return overruled(memory.plan, memory.schedule, memory.overrides.values())
-
-
-def _intended(kept: Plan, before: Plan, schedule: Schedule) -> Schedule:
-    """What is left of a schedule. An override that is lifted must leave no trace in it."""
-    rest = schedule.after(round((kept.start - before.start).total_seconds())).switches
-    return replace(kept.schedule, switches={n: rest.get(n, IDLE) for n in kept.schedule.switches})
 
 
 def _blind(site: Site, twin: Twin, now: float) -> list[str]:

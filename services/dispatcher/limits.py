@@ -56,7 +56,7 @@ def in_service(site: Site, state: State, *, steering: bool) -> Site:
     return site.with_planning(free_start=False, margin=margin(site))
 
 
-def sparing(site: Site, state: State) -> Site:
+def with_default_wear(site: Site, state: State) -> Site:
     """The site with wear limits for each pump that has none, or the very same site."""
     if site.planning.model_fields_set & {"max_starts", "min_run", "min_rest"}:
         return site

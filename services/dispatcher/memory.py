@@ -102,7 +102,7 @@ class Memory(Struct, frozen=True, kw_only=True):
         return self.entries[-1].number if self.entries else 0
 
 
-def noted(memory: Memory, *entries: AuditEntry) -> Memory:
+def with_entries(memory: Memory, *entries: AuditEntry) -> Memory:
     """One change may add several entries, all of one moment. Older ones are sent already."""
     for entry in entries:
         kept = [each for each in memory.entries if each.time == entry.time]
@@ -110,7 +110,7 @@ def noted(memory: Memory, *entries: AuditEntry) -> Memory:
     return memory
 
 
-def heard(memory: Memory, command: str, refusal: str = "") -> Memory:
+def with_command(memory: Memory, command: str, refusal: str = "") -> Memory:
     """Remember a command's id, and any reason for which it was refused."""
     commands = [*memory.commands, command][-COMMANDS_KEPT:]
     refusals = memory.refusals | {command: refusal}
@@ -130,7 +130,7 @@ def obey(memory: Memory, command: Command) -> Memory:
     """Carry out `replan`, `prices` or `restore`, which only call for a plan."""
     if command.id and command.id in memory.commands:
         return memory
-    memory = heard(memory, command.id)
+    memory = with_command(memory, command.id)
     if command.action == "prices":
         prices = merged(memory.prices, command.prices)
         if prices == memory.prices:  # a feed may say the same thing every minute

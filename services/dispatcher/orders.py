@@ -36,7 +36,7 @@ def issue(site: Site, memory: Memory, moment: datetime, kind: Kind) -> Memory:
     return _numbered(memory, told, _still_owed(memory, moment) if kind == "advice" else [])
 
 
-def stand_down(site: Site, memory: Memory, moment: datetime) -> Memory:
+def release_all(site: Site, memory: Memory, moment: datetime) -> Memory:
     """Release all orders, as an order, for whatever obeys nothing else."""
     orders = [each for each in memory.setpoints if each.kind == "order"]
     ends = moment + timedelta(seconds=site.control.orders_last)

@@ -94,11 +94,15 @@ def overruled(plan: Plan, schedule: Schedule, overrides: Iterable[Override]) -> 
     switches = dict(schedule.switches)
     for each in overrides:
         ends_s = round((each.until - plan.start).total_seconds())
-        switches[each.asset] = painted(switches.get(each.asset, IDLE), each, ends_s, plan.horizon_s)
+        switches[each.asset] = under_override(
+            switches.get(each.asset, IDLE), each, ends_s, plan.horizon_s
+        )
     return replace(plan, schedule=replace(schedule, switches=switches))
 
 
-def painted(told: list[Switch], override: Override, ends_s: int, horizon_s: int) -> list[Switch]:
+def under_override(
+    told: list[Switch], override: Override, ends_s: int, horizon_s: int
+) -> list[Switch]:
     def within(switch: Switch) -> Switch:
         running = override.allowed(switch.running)
         return switch if running == switch.running else Switch(switch.at_s, running)

@@ -10,11 +10,11 @@ from typing import Any
 import httpx
 
 from services.gateways.clock import Clock
+from services.gateways.connector import Connector, Inlet
 from services.gateways.driver import Driver
-from services.gateways.end import End, Inlet
 from services.gateways.health import Health
-from services.gateways.ledger import Ledger
 from services.gateways.readings import Buffer
+from services.gateways.state_file import StateFile
 from services.gateways.steering import Steering
 from services.gateways.uplink import Uplink
 
@@ -25,13 +25,15 @@ HAND_BACK_S, LAST_SEND_S = 8.0, 3.0
 
 
 class Gateway:
-    def __init__(self, end: End, client: httpx.AsyncClient, ledger: Ledger, health: Health) -> None:
-        self._end, self._ledger, self._health = end, ledger, health
+    def __init__(
+        self, connector: Connector, client: httpx.AsyncClient, state_file: StateFile, health: Health
+    ) -> None:
+        self._connector, self._state_file, self._health = connector, state_file, health
         self._stopping = asyncio.Event()
-        clock, steering = Clock(), Steering(ledger.reached)
+        clock, steering = Clock(), Steering(state_file.reached)
         self._inlet = Inlet(clock, health, Buffer(self._overflow))
-        self._uplink = Uplink(client, self._inlet, steering, end.assets)
-        self._driver = Driver(end, steering, ledger, clock, health, self._stopping)
+        self._uplink = Uplink(client, self._inlet, steering, connector.assets)
+        self._driver = Driver(connector, steering, state_file, clock, health, self._stopping)
         health.buffered.set_function(self._inlet.buffer.__len__)
 
     def stop(self) -> None:
@@ -40,14 +42,14 @@ class Gateway:
     async def run(self) -> None:
         """Returns after `stop`, once the assets are handed back or that has been given up."""
         site, uplink = self._health.site, self._uplink
-        for asset in sorted(self._ledger.held.difference(self._end.assets)):
+        for asset in sorted(self._state_file.held.difference(self._connector.assets)):
             said = f"{asset} was left with an order, and `writes` no longer lists it"
             self._health.fail("write", asset, f"{said}; list it for one run, to hand it back")
         await uplink.follow()  # so that the first readings find the site's clock known
         await first_of(
             self._keep_linked(), uplink.keep_following(), uplink.keep_sending(), self._time_up()
         )
-        if held := ", ".join(sorted(self._ledger.held)):
+        if held := ", ".join(sorted(self._state_file.held)):
             log.error("%s: %s could not be handed back; the watchdog must do it", site, held)
         with suppress(TimeoutError):
             async with asyncio.timeout(LAST_SEND_S):
@@ -68,16 +70,16 @@ class Gateway:
             except Exception as error:  # each library has errors of its own, and some have no text
                 log.debug("the link failed", exc_info=True)
                 why = str(error) or type(error).__name__
-                self._health.fail("plant", "", f"no link to {self._end.address}: {why}")
+                self._health.fail("plant", "", f"no link to {self._connector.address}: {why}")
             if not self._stopping.is_set():
                 wait = FIRST_WAIT_S if tick() - began > LONGEST_WAIT_S else wait
                 await asyncio.sleep(wait * random.uniform(0.5, 1))
                 wait = min(2 * wait, LONGEST_WAIT_S)
 
     async def _stay_linked(self) -> None:
-        async with self._end.connect(self._inlet) as link:
+        async with self._connector.connect(self._inlet) as link:
             self._health.mend("plant", "")
-            log.info("%s: connected to %s", self._health.site, self._end.address)
+            log.info("%s: connected to %s", self._health.site, self._connector.address)
             self._health.is_linked = True
             try:
                 await first_of(link.listen(), self._driver.drive(link))

@@ -13,9 +13,9 @@ from itertools import count
 
 from services.dispatcher.setpoints import Setpoint
 from services.gateways.clock import Clock
-from services.gateways.end import End, Link, RefusedError, Status
+from services.gateways.connector import Connector, Link, RefusedError, Status
 from services.gateways.health import Health
-from services.gateways.ledger import Ledger
+from services.gateways.state_file import StateFile
 from services.gateways.steering import Steering
 
 log = logging.getLogger("clearwell")
@@ -25,9 +25,9 @@ LOOK_EVERY_S = 0.1
 
 @dataclass
 class Driver:
-    end: End
+    connector: Connector
     steering: Steering
-    ledger: Ledger
+    state_file: StateFile
     clock: Clock
     health: Health
     stopping: asyncio.Event
@@ -46,7 +46,7 @@ class Driver:
                 is_last, was_idle = self.stopping.is_set(), self._idle
                 steers = self._steers()
                 if is_due := self.clock.tick() >= due or self._idle != was_idle:
-                    due = self.clock.tick() + self.end.beat_s
+                    due = self.clock.tick() + self.connector.beat_s
                 await self._round(link, steers, is_due)
                 if is_last:
                     return
@@ -56,13 +56,13 @@ class Driver:
             self._idle = "the link was lost"
 
     async def _round(self, link: Link, steers: bool, is_due: bool) -> None:
-        for asset in self.end.assets:
+        for asset in self.connector.assets:
             order = self._order(asset)
-            if not steers and asset not in self.ledger.held:
+            if not steers and asset not in self.state_file.held:
                 self.health.mend("write", asset)
             elif is_due or order != self._tried.get(asset):
                 self._tried[asset] = order
-                await self._settle(link, asset, order)
+                await self._steer(link, asset, order)
         if is_due and steers and not self._idle_because() and not self._unsure:
             await self._beat(link)
         health = self.health
@@ -71,7 +71,7 @@ class Driver:
     def _idle_because(self) -> str:
         if self.stopping.is_set():
             return "the gateway is stopping"
-        if not self.end.assets:
+        if not self.connector.assets:
             return "the site file lists no `writes`"
         return self.steering.idle_because(self.clock.tick())
 
@@ -88,7 +88,7 @@ class Driver:
             return None
         return self.steering.order(asset, self.clock.now(), self.clock.tick())
 
-    async def _settle(self, link: Link, asset: str, order: Setpoint | None) -> None:
+    async def _steer(self, link: Link, asset: str, order: Setpoint | None) -> None:
         """An asset that cannot be given its order must not stay on the one before."""
         faults = []
         self._unsure.discard(asset)
@@ -128,8 +128,10 @@ class Driver:
             log.info("%s: %s", self.health.site, said, extra=about)
 
     async def _hand_back(self, link: Link, asset: str) -> None:
-        was_ours = asset in self._given or (asset in self.ledger.held and not self._tried[asset])
-        self._note(asset, is_held=asset in self.ledger.held)
+        was_ours = asset in self._given or (
+            asset in self.state_file.held and not self._tried[asset]
+        )
+        self._note(asset, is_held=asset in self.state_file.held)
         await link.hand_back(asset, self.steering.reached.get(asset, 0))
         self._note(asset, is_held=False)
         self._given.pop(asset, None)
@@ -148,9 +150,9 @@ class Driver:
 
     def _note(self, asset: str, is_held: bool) -> bool:
         try:
-            self.ledger.note(asset, self.steering.reached.get(asset, 0), is_held)
+            self.state_file.note(asset, self.steering.reached.get(asset, 0), is_held)
         except sqlite3.Error as error:
-            self.health.fail("state", asset, f"{self.ledger.file} cannot be written: {error}")
+            self.health.fail("state", asset, f"{self.state_file.file} cannot be written: {error}")
             return False
         self.health.mend("state", asset)
         return True

@@ -15,22 +15,27 @@ from fastapi import FastAPI
 from services.api.access import OPEN
 from services.api.guard import Guard
 from services.api.health import health_routes
+from services.gateways.connector import Connector
 from services.gateways.core import Gateway
-from services.gateways.end import End
 from services.gateways.health import Health
-from services.gateways.ledger import Ledger, open_ledger
+from services.gateways.state_file import StateFile, open_state_file
 from services.host import listen, serving, url_of
 
 log = logging.getLogger("clearwell")
 
 
 def run_gateway(
-    end: End, site: str, protocol: str, service: dict[str, Any], state: Path, port: int | None
+    connector: Connector,
+    site: str,
+    protocol: str,
+    service: dict[str, Any],
+    state: Path,
+    port: int | None,
 ) -> None:
     """Run until SIGTERM or Ctrl-C. `service` holds the arguments of an httpx client."""
     health = Health(site, protocol)
     with ExitStack() as stack:
-        ledger = stack.enter_context(open_ledger(state, site, protocol))
+        state_file = stack.enter_context(open_state_file(state, site, protocol))
         if port is not None:
             listener = stack.enter_context(listen(port))
             url = url_of(listener)
@@ -38,7 +43,7 @@ def run_gateway(
             log.info("%s: metrics are at %s/metrics", site, url, extra={"url": url})
         # aiomqtt needs a selector loop, which on Windows is not the default.
         with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-            runner.run(_run(end, service, ledger, health))
+            runner.run(_run(connector, service, state_file, health))
 
 
 def _health_app(health: Health, stopping: Callable[[], bool]) -> FastAPI:
@@ -48,10 +53,12 @@ def _health_app(health: Health, stopping: Callable[[], bool]) -> FastAPI:
     return app
 
 
-async def _run(end: End, service: dict[str, Any], ledger: Ledger, health: Health) -> None:
+async def _run(
+    connector: Connector, service: dict[str, Any], state_file: StateFile, health: Health
+) -> None:
     async with httpx.AsyncClient(**service) as client:
-        gateway = Gateway(end, client, ledger, health)
-        log.info("%s: linking %s to %s", health.site, end.address, client.base_url)
+        gateway = Gateway(connector, client, state_file, health)
+        log.info("%s: linking %s to %s", health.site, connector.address, client.base_url)
         with _stopped_by_signals(gateway):
             await gateway.run()
 

@@ -16,7 +16,7 @@ class Steering:
         self.reached = dict(reached)
         self.newest = 0
         self._known: dict[str, dict[int, Setpoint]] = {}
-        self._pulse: Heartbeat | None = None
+        self._heartbeat: Heartbeat | None = None
         self._until = -math.inf
 
     def receive(self, setpoints: Iterable[Setpoint]) -> None:
@@ -43,19 +43,19 @@ class Steering:
         self.newest = newest
         return True
 
-    def hear(self, pulse: Heartbeat, tick: float) -> None:
+    def hear(self, heartbeat: Heartbeat, tick: float) -> None:
         """A beat that is only repeated says nothing for the dispatcher."""
-        if self._pulse is None or pulse.beat != self._pulse.beat:
-            self._until = tick + pulse.lasts_s
-        self._pulse = pulse
+        if self._heartbeat is None or heartbeat.beat != self._heartbeat.beat:
+            self._until = tick + heartbeat.lasts_s
+        self._heartbeat = heartbeat
 
     def idle_because(self, tick: float) -> str:
         """Why no order may be given now, or nothing."""
-        if self._pulse is None:
+        if self._heartbeat is None:
             return "the dispatcher has not been heard yet"
-        if self._pulse.mode == "advisory":
+        if self._heartbeat.mode == "advisory":
             return "the site is in advisory mode"
-        if not self._pulse.alive or tick >= self._until:
+        if not self._heartbeat.alive or tick >= self._until:
             return "the dispatcher's heartbeat has stopped"
         return ""
 

@@ -13,7 +13,7 @@ import msgspec
 
 from services.api.control import Heartbeat
 from services.dispatcher.setpoints import Setpoint
-from services.gateways.end import Inlet
+from services.gateways.connector import Inlet
 from services.gateways.readings import frames_of
 from services.gateways.steering import Steering
 from services.messages import Receipt
@@ -61,22 +61,22 @@ class Uplink:
         """A heartbeat counts only together with the setpoints that it speaks of."""
         clock, answers = self._inlet.clock, False
         try:
-            asked, pulse = clock.tick(), await self._get("/heartbeat", Heartbeat)
-            clock.set(pulse.time.timestamp(), asked)
+            asked, heartbeat = clock.tick(), await self._get("/heartbeat", Heartbeat)
+            clock.set(heartbeat.time.timestamp(), asked)
             answers = True
-            self._mention_lead(pulse)
+            self._mention_lead(heartbeat)
             if (
                 self._assets
-                and pulse.mode != "advisory"
-                and self._fetched != (pulse.seq, pulse.mode)
+                and heartbeat.mode != "advisory"
+                and self._fetched != (heartbeat.seq, heartbeat.mode)
             ):
-                await self._fetch(pulse)
+                await self._fetch(heartbeat)
         except ServiceError as error:
             self._fetched = None
             self._health.fail("service", "orders", f"{self._name} {error}")
         else:
-            self._steering.hear(pulse, asked)
-            if pulse.alive:
+            self._steering.hear(heartbeat, asked)
+            if heartbeat.alive:
                 self._health.mend("service", "orders")
             else:
                 self._health.fail("service", "orders", f"{self._name} has no living dispatcher")
@@ -106,26 +106,26 @@ class Uplink:
     def _name(self) -> str:
         return f"the service at {self._client.base_url}"
 
-    async def _fetch(self, pulse: Heartbeat) -> None:
+    async def _fetch(self, heartbeat: Heartbeat) -> None:
         running = await self._get("/setpoints", list[Setpoint])
-        newest = max((each.seq for each in running), default=pulse.seq)
+        newest = max((each.seq for each in running), default=heartbeat.seq)
         if not self._steering.follow(running, self._inlet.clock.tick()):
             raise ServiceError(
                 "has older setpoints than those already given. If its state was reset or "
                 "restored, stop this gateway and delete its file under --state"
             )
-        if newest < pulse.seq:
+        if newest < heartbeat.seq:
             raise ServiceError("lags behind its dispatcher")
-        self._fetched = pulse.seq, pulse.mode
+        self._fetched = heartbeat.seq, heartbeat.mode
         ordered = {each.asset for each in running if each.action != "release"}
         if unlisted := ordered.difference(self._assets, self._unlisted):
             self._unlisted |= unlisted
             names = ", ".join(sorted(unlisted))
             log.warning("%s: plans also steer %s, which this gateway does not", self._site, names)
 
-    def _mention_lead(self, pulse: Heartbeat) -> None:
+    def _mention_lead(self, heartbeat: Heartbeat) -> None:
         """Outside a simulation, it means that the SCADA's clock or this machine's is wrong."""
-        lead = (pulse.time - datetime.now(UTC)).total_seconds()
+        lead = (heartbeat.time - datetime.now(UTC)).total_seconds()
         had_lead, self._has_lead = self._has_lead, abs(lead) > LIVE_S
         if self._has_lead and not had_lead:
             said = "%s: the site's clock is %+.0f min from this machine's, and orders go by it"

@@ -8,15 +8,15 @@ from functools import partial
 from dispatch.inputs.prices import Prices
 from dispatch.site.schema import Site
 from services.api.access import OPEN, Access
-from services.dispatcher.decision import Job
-from services.dispatcher.loop import Dispatcher, site_time_limit
+from services.dispatcher.job import Job
+from services.dispatcher.runtime.loop import Dispatcher, site_time_limit
 from services.fleet import Fleet
 from services.host import Service, hosting
+from services.kafka.api_role import ApiRole
 from services.kafka.cluster import Cluster
-from services.kafka.desk import KafkaDesk
-from services.kafka.front import KafkaFront
+from services.kafka.dispatch_role import DispatchRole
 from services.kafka.settings import Settings
-from services.kafka.twin_process import TwinRole
+from services.kafka.twin_role import TwinRole
 from services.metrics import Metrics
 
 
@@ -35,9 +35,9 @@ def running(
     """Run the roles until the block ends. With `scratch`, the topics are then deleted."""
     cluster = Cluster(settings)
     twin = TwinRole(sites, cluster) if "twin" in roles else None
-    desk = KafkaDesk(sites, cluster) if "dispatch" in roles else None
-    front = KafkaFront(sites, cluster) if "api" in roles else None
-    fleet, parts = front or desk or Fleet(sites), [part for part in (twin, desk, front) if part]
+    dispatch = DispatchRole(sites, cluster) if "dispatch" in roles else None
+    api = ApiRole(sites, cluster) if "api" in roles else None
+    fleet, parts = api or dispatch or Fleet(sites), [part for part in (twin, dispatch, api) if part]
     fleet.prices, dispatcher = prices, None
 
     def fault() -> str:
@@ -47,7 +47,7 @@ def running(
         if cluster.fatal:
             raise cluster.fatal
 
-    metrics = Metrics(fleet, fault, plans=desk is not None)
+    metrics = Metrics(fleet, fault, plans=dispatch is not None)
     with listener, ExitStack() as stack:
         if scratch:
             stack.callback(cluster.remove_topics)
@@ -55,11 +55,11 @@ def running(
         if twin:
             cluster.keep("twin", partial(twin.work, metrics))
             metrics.watch("twin", lambda: twin.lag, lambda: twin.partitions)
-        if desk:
-            desk.sites = fleet.sites
-            cluster.keep("dispatcher", desk.work)
-            metrics.watch("dispatch", lambda: desk.lag, lambda: desk.partitions)
-            dispatcher = Dispatcher(desk, metrics, prices, time_limit)
-        if front:
-            cluster.keep("API's reader", front.follow)
+        if dispatch:
+            dispatch.sites = fleet.sites
+            cluster.keep("dispatcher", dispatch.work)
+            metrics.watch("dispatch", lambda: dispatch.lag, lambda: dispatch.partitions)
+            dispatcher = Dispatcher(dispatch, metrics, prices, time_limit)
+        if api:
+            cluster.keep("API's reader", api.follow)
         yield stack.enter_context(hosting(fleet, metrics, dispatcher, listener, access, check))

@@ -14,9 +14,9 @@ from services.api.control import Heartbeat, site_heartbeat
 from services.api.views import SiteBrief, SiteState, site_brief, site_state
 from services.bus import BusError, Topic
 from services.dispatcher.setpoints import Setpoint
+from services.kafka.api_role import ApiRole
 from services.kafka.clients import Reader, site_of
 from services.kafka.cluster import Cluster
-from services.kafka.front import KafkaFront
 from services.kafka.settings import Settings
 from services.plant.link import Link
 from telemetry.frames import Frame
@@ -27,7 +27,7 @@ T = TypeVar("T")
 PATIENCE_S = 60.0
 
 
-class KafkaLink(KafkaFront):
+class KafkaLink(ApiRole):
     """It reads states and memories too, but only to know when the service is planning."""
 
     def __init__(self, site: Site, cluster: Cluster) -> None:

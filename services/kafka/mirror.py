@@ -9,7 +9,7 @@ import msgspec
 from kafka.consumer.fetcher import ConsumerRecord
 
 from dispatch.errors import InputError
-from services.dispatcher.decision import Memory
+from services.dispatcher.memory import Memory
 from services.kafka.clients import Headers, site_of
 from services.messages import Beat, Snapshot
 

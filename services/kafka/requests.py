@@ -11,14 +11,15 @@ from kafka.consumer.fetcher import ConsumerRecord
 from dispatch.errors import InputError
 from dispatch.site.schema import Site
 from services.bus import Message, Topic
-from services.dispatcher.authority import carry_out
-from services.dispatcher.checks import check_command, check_until
-from services.dispatcher.decision import Command, Memory, ask
-from services.dispatcher.waits import Waits
+from services.dispatcher.authority.checks import check_command, check_until
+from services.dispatcher.authority.execution import carry_out
+from services.dispatcher.commands import Command
+from services.dispatcher.memory import Memory, ask
+from services.dispatcher.runtime.waits import Waits
 from services.fleet import Change
 from services.kafka.clients import site_of
 from services.kafka.cluster import Cluster
-from services.messages import rejection
+from services.messages import rejected_message
 from telemetry.triggers import Trigger
 
 # A trigger's words go into the site's memory, which must fit into one message, and into the log.
@@ -99,7 +100,7 @@ class Requests:
 
 def _rejection(topic: Topic, site: str, error: Exception, raw: bytes) -> Message:
     reason = f"no message for the {topic} topic: {str(error)[:200]}"
-    return rejection(site, reason, raw, time.time())
+    return rejected_message(site, reason, raw, time.time())
 
 
 def _read(site: Site, topic: Topic, record: ConsumerRecord) -> Trigger | Command:

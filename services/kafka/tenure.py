@@ -18,10 +18,10 @@ from msgspec.json import encode
 
 from dispatch.site.schema import Site
 from services.bus import Message, Topic
-from services.dispatcher.decision import Memory
-from services.dispatcher.modes import tend
-from services.dispatcher.waits import Waits
-from services.fleet import Change, SiteMovedError, log_entries, news
+from services.dispatcher.authority.modes import reconcile
+from services.dispatcher.memory import Memory
+from services.dispatcher.runtime.waits import Waits
+from services.fleet import Change, SiteMovedError, log_entries, outgoing
 from services.kafka.clients import Reader, Sender, site_of
 from services.kafka.cluster import PATIENCE_MS, Cluster
 from services.kafka.mirror import Mirror
@@ -75,8 +75,8 @@ class Tenure:
         self._reader.read_to(self._reader.ends(self._places), self._check)
         self._accepted.clear()
         self._to_rewrite |= self.own
-        self._steps += [(site, partial(self._tended, site), None) for site in self.own]
-        self._settle()
+        self._steps += [(site, partial(self._reconciled, site), None) for site in self.own]
+        self._flush()
 
     def turn(self) -> None:
         self._reader.poll()
@@ -85,7 +85,7 @@ class Tenure:
             raise SiteMovedError("another dispatcher wrote first")
         is_time = time.monotonic() > self._committed_at + COMMIT_EVERY_S
         if self._steps or self._requests or self._to_rewrite or is_time:
-            self._settle()
+            self._flush()
         if self._beats:
             beats, self._beats = self._beats, ()
             self._sender.send([Message(Topic.HEARTBEAT, each.site, encode(each)) for each in beats])
@@ -130,7 +130,7 @@ class Tenure:
             if record.offset >= self._committed[TopicPartition(record.topic, record.partition)]:
                 self._unsent.setdefault(site, before)
 
-    def _settle(self) -> None:
+    def _flush(self) -> None:
         done = self._positions(self._places)
         asked, onward = self._requests.drain()
         if asked:  # the state that raised a trigger was stored before it, but may be fetched later
@@ -182,12 +182,12 @@ class Tenure:
 
     def _send_news(self) -> None:
         unsent, self._unsent, memories = self._unsent, {}, self.mirror.memories
-        self._sender.send([m for s, old in unsent.items() for m in news(s, old, memories[s])])
+        self._sender.send([m for s, old in unsent.items() for m in outgoing(s, old, memories[s])])
         for site, before in unsent.items():
             log_entries(site, before, memories[site])
 
-    def _tended(self, site: str, memory: Memory) -> Memory:
-        return tend(self._sites[site], memory, self.mirror.now(site))
+    def _reconciled(self, site: str, memory: Memory) -> Memory:
+        return reconcile(self._sites[site], memory, self.mirror.now(site))
 
     def _write(self, changed: dict[str, Memory]) -> None:
         # The broker refuses a commit from a worker that the group has dropped.

@@ -12,7 +12,7 @@ from dispatch.site.schema import Site
 from services.bus import Message, Topic
 from services.ingest import Intake, Tally
 from services.kafka import faust_app
-from services.kafka.places import Places
+from services.kafka.offsets import OffsetGuard
 from services.kafka.settings import Settings
 from services.kafka.topics import home
 from services.messages import Snapshot
@@ -30,7 +30,7 @@ class Agent:
         self._settings, self._partitions = settings, partitions
         self._waiting: asyncio.Queue[Any] = asyncio.Queue(MOST_FRAMES)
         self._decoded: dict[str, tuple[bytes, Snapshot]] = {}
-        self._places = Places()
+        self._guard = OffsetGuard()
         self.tally = Tally()
         self.lags: dict[int, int] = {}
         self._table = faust_app.create(settings, partitions, self._forget)
@@ -63,9 +63,9 @@ class Agent:
 
     async def _in_order(self, records: list[Any]) -> list[Any]:
         """Those that follow on from the last. A partition with a hole is read again."""
-        consumer, places = self.app.consumer, self._places
-        kept = [r for r in records if places.admits(r.tp, r.offset, consumer.committed_at(r.tp))]
-        if seeks := {tp: at for tp, at in places.seeks().items() if tp in consumer.assignment()}:
+        consumer, guard = self.app.consumer, self._guard
+        kept = [r for r in records if guard.admits(r.tp, r.offset, consumer.committed_at(r.tp))]
+        if seeks := {tp: at for tp, at in guard.seeks().items() if tp in consumer.assignment()}:
             await consumer.seek_wait(seeks)
         return kept
 
@@ -87,7 +87,7 @@ class Agent:
         states, writes = intake.states(), []
         await self._send([*states, *intake.rejected, *strays])
         # A trigger bears its frame's time of arrival, from which the wait for setpoints counts.
-        await self._send(intake.alerts(), lambda site: intake.snapshots[site].received)
+        await self._send(intake.trigger_messages(), lambda site: intake.snapshots[site].received)
         for _, site, value in states:
             self._table[site.encode()] = value
             self._decoded[site] = value, intake.snapshots[site]
@@ -121,6 +121,6 @@ class Agent:
             self.lags[place.partition] = max(end - offsets[place] - 1, 0)
 
     def _forget(self) -> None:
-        self._places = Places()
+        self._guard = OffsetGuard()
         self._decoded.clear()
         self.lags.clear()

@@ -9,10 +9,10 @@ from dispatch.inputs.units import KWH
 from dispatch.plan import Plan, Status
 from dispatch.site.control import Mode
 from dispatch.site.schema import Site
+from services.dispatcher.authority.modes import mode_of
 from services.dispatcher.memory import Memory
-from services.dispatcher.modes import mode_of
 from services.dispatcher.overrides import with_reserves
-from services.fleet import Fleet, Front
+from services.fleet import ApiBackend, Fleet
 from services.insight.today import Today, today
 from services.metrics.gauges import Sample
 from telemetry.estimates import levels, out_of_service
@@ -35,7 +35,7 @@ def site_samples(fleet: Fleet) -> Iterator[tuple[str, Sample]]:
 def _samples(fleet: Fleet, name: str) -> Samples:
     site, memory, now = fleet.sites[name], fleet.memories[name], fleet.now(name)
     snapshot = fleet.snapshots.get(name)
-    is_api = isinstance(fleet, Front)  # only the API knows every site
+    is_api = isinstance(fleet, ApiBackend)  # only the API knows every site
     if is_api:
         yield from _of_site(with_reserves(site, memory.reserves.values()), memory)
         yield from _of_control(fleet, site, memory)

@@ -14,7 +14,7 @@ from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.simulation import simulate
 from dispatch.trace import Meter, Trace
-from services.dispatcher.review import BY_THE_DAY, settled
+from services.dispatcher.planning.review import BY_THE_DAY, with_baseline
 from services.stored_water import Comparison, Spent, added_m3, price_per_m3
 
 SWAMPED = "The water left in the tanks weighs too much in so short a run to state a saving."
@@ -55,7 +55,7 @@ def judge(problem: Problem, trace: Trace, baseline: Trace | None = None) -> Verd
 
     `baseline` is the run of the site's own controls, if that is not simply the problem's.
     """
-    problem, own = settled(problem)
+    problem, own = with_baseline(problem)
     price = _storage_price(problem, own)
     return Verdict(
         _account(problem, trace, price), _account(problem, baseline or own, price), price

@@ -15,7 +15,7 @@ from dispatch.simulation import simulate
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
 from dispatch.trace import Trace
-from services.dispatcher.review import settled
+from services.dispatcher.planning.review import with_baseline
 from services.dispatcher.setpoints import Setpoint
 from services.plant.controls import Controls
 from services.plant.demand import burst_demands, demand_factor
@@ -33,7 +33,7 @@ class Works:
         self.mishaps: list[Mishap] = []
         self._controls, self._sensors = Controls(orders_only), Sensors(site, seed)
         self._pressures = site.planning.min_pressure
-        first_day, found = settled(self.problem(DAY))
+        first_day, found = with_baseline(self.problem(DAY))
         self._pressures = first_day.min_pressure
         self.state = replace(
             state,

@@ -9,7 +9,10 @@ from msgspec.structs import replace
 
 from dispatch.plan import Plan
 from dispatch.site.schema import Site
-from services.dispatcher.decision import Job, Memory, adopt, ask, decide
+from services.dispatcher.authority.adoption import adopt
+from services.dispatcher.decision import decide
+from services.dispatcher.job import Job
+from services.dispatcher.memory import Memory, ask
 from services.dispatcher.setpoints import Setpoint
 from telemetry.triggers import Trigger
 from telemetry.twin import Twin

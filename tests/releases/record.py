@@ -21,7 +21,7 @@ from dispatch.state import State
 from services import embedded
 from services.api.app import create_app
 from services.bus.sqlite import SqliteBus
-from services.gateways.ledger import open_ledger
+from services.gateways.state_file import open_state_file
 from services.host import listen, serving, url_of
 from services.journal import Journal
 from services.metrics import Metrics
@@ -116,7 +116,7 @@ def record(release):
     with reopened(release, release / "scratch", wall) as http:
         replies = {part: http.get(SITE + part).raise_for_status().json() for part in STORED}
     shutil.rmtree(release / "scratch")
-    with open_ledger(release / "gateway", "village", "opcua") as ledger:
+    with open_state_file(release / "gateway", "village", "opcua") as ledger:
         ledger.note("borehole", 17, is_held=True)
     make = ["token", "night-shift", "--role", "operator", "--tokens", release / "tokens"]
     token = subprocess.check_output([sys.executable, "-m", "services.cli", *make], text=True)

@@ -13,7 +13,7 @@ from dispatch.site.load import load_site
 from services import embedded
 from services.bus import Topic
 from services.cli.app import run
-from services.gateways.ledger import open_ledger
+from services.gateways.state_file import open_state_file
 from services.host import listen
 from services.schemas import TOPICS
 from services.tokens import Caller, Tokens
@@ -92,7 +92,7 @@ def test_a_service_goes_on_from_a_backup_of_its_state_folder(release, tmp_path):
 def test_its_tokens_and_a_gateway_s_state_open(release, tmp_path):
     token = recorded(release)["made_up_token"]
     assert Tokens(release / "tokens").caller(token) == Caller("night-shift", "operator")
-    with open_ledger(
+    with open_state_file(
         shutil.copytree(release / "gateway", tmp_path / "g"), "village", "opcua"
     ) as it:
         assert (it.reached, it.held) == ({"borehole": 17}, {"borehole"})

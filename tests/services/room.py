@@ -2,14 +2,16 @@
 
 import msgspec
 
-from services.dispatcher.approval import answer
 from services.dispatcher.audit import AuditEntry
-from services.dispatcher.authority import carry_out
-from services.dispatcher.decision import Command, Memory, ask, decide
-from services.dispatcher.modes import tend
+from services.dispatcher.authority.adoption import adopt_answer
+from services.dispatcher.authority.approval import answer
+from services.dispatcher.authority.execution import carry_out
+from services.dispatcher.authority.modes import reconcile
+from services.dispatcher.commands import Command
+from services.dispatcher.decision import decide
+from services.dispatcher.memory import Memory, ask
 from services.dispatcher.setpoints import Setpoint, in_force
-from services.dispatcher.settling import settle
-from services.fleet import news
+from services.fleet import outgoing
 from telemetry.twin import fold
 from tests.services.village import START, at, frame, village
 
@@ -34,7 +36,7 @@ class Room:
 
     def store(self, memory):
         """Through JSON, so that every step is a restart too."""
-        for topic, _, value in news(self.site.id, self.memory, memory):
+        for topic, _, value in outgoing(self.site.id, self.memory, memory):
             if topic == "setpoints":
                 self.sent.append(msgspec.json.decode(value, type=Setpoint))
             elif topic == "audit":
@@ -59,11 +61,11 @@ class Room:
         return self.memory.refusals.get(command.id, "")
 
     def job(self):
-        self.store(tend(self.site, self.memory, self.now))
+        self.store(reconcile(self.site, self.memory, self.now))
         return self.twin and decide(self.site, self.memory, self.twin, self.now)
 
     def finish(self, job):
-        self.store(settle(self.memory, job, answer(job, None, 0.5, self.run), self.now))
+        self.store(adopt_answer(self.memory, job, answer(job, None, 0.5, self.run), self.now))
 
     def turn(self):
         if job := self.job():

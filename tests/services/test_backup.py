@@ -14,8 +14,8 @@ from services.backup import back_up, restore
 from services.bus import Message, Topic
 from services.bus.sqlite import SqliteBus
 from services.cli.app import run
+from services.dispatcher.authority.modes import mode_of
 from services.dispatcher.commands import Command
-from services.dispatcher.modes import mode_of
 from services.dispatcher.setpoints import Setpoint, in_force
 from services.journal import Journal
 from tests.services.village import START, at, message, plan_of, village

@@ -11,7 +11,7 @@ import pytest
 
 from services import logs
 from services.cli.app import run
-from services.dispatcher.worker import Worker
+from services.worker import Worker
 
 log = logging.getLogger("clearwell")
 FORGED = 'a\n2026-01-01T00:00:00+0000 b\r\x1b[2J\u2028{"level": "critical"}'

@@ -14,7 +14,7 @@ from dispatch.site.schema import Site
 from dispatch.state import State
 from services.backtest.loop import Loop
 from services.bus.sqlite import SqliteBus
-from services.dispatcher.ladder import climb
+from services.dispatcher.planning.ladder import climb
 from services.dispatcher.setpoints import in_force
 from services.journal import Journal
 from services.metrics import Metrics

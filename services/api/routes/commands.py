@@ -9,13 +9,13 @@ from fastapi import APIRouter, HTTPException, Response
 from services.api.access import Who
 from services.api.exchange import Body, decoded, known_site, reply
 from services.api.openapi import Bodies
-from services.dispatcher.checks import check_command, check_until
+from services.dispatcher.authority.checks import check_command, check_until
 from services.dispatcher.commands import Command, PriceList
-from services.fleet import Front
+from services.fleet import ApiBackend
 
 
-def command_routes(front: Front, bodies: Bodies) -> APIRouter:
-    router, site = APIRouter(), known_site(front)
+def command_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
+    router, site = APIRouter(), known_site(backend)
 
     @router.post("/sites/{id}/commands", **bodies.of(Command, Command, 202))
     def send_command(body: Body, who: Who, name: str = site) -> Response:
@@ -33,13 +33,13 @@ def command_routes(front: Front, bodies: Bodies) -> APIRouter:
         return store(name, who.name, Command(id=sent.id, action="prices", prices=sent.prices))
 
     def store(name: str, by: str, command: Command) -> Response:
-        now = front.now(name)
-        check_command(front.sites[name], command)
-        if command.id not in front.memories[name].commands:  # it was in time when it first came
-            check_until(front.sites[name], command, now)
+        now = backend.now(name)
+        check_command(backend.sites[name], command)
+        if command.id not in backend.memories[name].commands:  # it was in time when it first came
+            check_until(backend.sites[name], command, now)
         stamp = {"by": by, "time": datetime.fromtimestamp(now, UTC), "refused": ""}
         command = msgspec.structs.replace(command, id=command.id or uuid4().hex, **stamp)
-        if refusal := front.command(name, command):
+        if refusal := backend.command(name, command):
             raise HTTPException(409, refusal)
         return reply(command, 202)
 

@@ -12,7 +12,7 @@ from services.api.exchange import known_site, reply
 from services.api.openapi import Bodies
 from services.dispatcher.audit import AuditEntry
 from services.dispatcher.commands import Time
-from services.fleet import Front
+from services.fleet import ApiBackend
 from services.reports.sheets import csv_text
 
 Since = Annotated[str, Query(description="Only entries from this time on, with its UTC offset.")]
@@ -26,34 +26,34 @@ class _Csv(Response):
     media_type = "text/csv"
 
 
-def control_routes(front: Front, bodies: Bodies) -> APIRouter:
-    router, site = APIRouter(), known_site(front)
+def control_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
+    router, site = APIRouter(), known_site(backend)
 
     @router.get("/sites/{id}/control", **bodies.of(SiteControl))
     def control(name: str = site) -> Response:
-        return reply(site_control(front, name))
+        return reply(site_control(backend, name))
 
     @router.get("/sites/{id}/proposal", **bodies.of(Plan))
     def proposal(name: str = site) -> Response:
         """The plan that waits for approval, or 404."""
-        if plan := front.memories[name].waiting:
+        if plan := backend.memories[name].waiting:
             return reply(plan)
         raise HTTPException(404, "no plan waits for approval")
 
     @router.get("/sites/{id}/heartbeat", **bodies.of(Heartbeat))
     def heartbeat(name: str = site) -> Response:
         """Whatever obeys setpoints must drop them while `alive` is false."""
-        return reply(site_heartbeat(front, name))
+        return reply(site_heartbeat(backend, name))
 
     @router.get("/sites/{id}/audit", **bodies.of(list[AuditEntry]))
     def audit(name: str = site, since: Since = "", limit: Limit = SHOWN) -> Response:
         """Who did what, oldest first."""
-        return reply(_entries(front, name, since, limit))
+        return reply(_entries(backend, name, since, limit))
 
     @router.get("/sites/{id}/audit.csv", response_class=_Csv)
     def audit_sheet(name: str = site, since: Since = "", limit: Limit = None) -> Response:
         """The same for a spreadsheet, and by default all of it."""
-        entries = msgspec.to_builtins(_entries(front, name, since, limit))
+        entries = msgspec.to_builtins(_entries(backend, name, since, limit))
         text = csv_text(_COLUMNS, ([entry[key] for key in _COLUMNS] for entry in entries))
         saved = {"Content-Disposition": 'attachment; filename="audit.csv"'}
         return _Csv(text.encode("utf-8-sig"), headers=saved)
@@ -61,12 +61,12 @@ def control_routes(front: Front, bodies: Bodies) -> APIRouter:
     return router
 
 
-def _entries(front: Front, site: str, since: str, limit: int | None) -> list[AuditEntry]:
+def _entries(backend: ApiBackend, site: str, since: str, limit: int | None) -> list[AuditEntry]:
     if not since:
-        return front.audit(site, limit)
+        return backend.audit(site, limit)
     try:
         # In a query, the + of an offset arrives as a space unless it was escaped.
         first = msgspec.convert(since[:19] + since[19:].replace(" ", "+"), Time)
     except msgspec.ValidationError:
         raise InputError("`since` must be a time like 2026-03-14T07:30:00Z") from None
-    return [entry for entry in front.audit(site, limit) if entry.time >= first]
+    return [entry for entry in backend.audit(site, limit) if entry.time >= first]

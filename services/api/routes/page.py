@@ -9,7 +9,7 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from services.api.exchange import known_site, reply
 from services.api.openapi import Bodies
 from services.console.outline import Outline, outline
-from services.fleet import Front
+from services.fleet import ApiBackend
 
 # With trusted types and no policy, the browser refuses to parse any string as markup or script.
 _POLICY = (
@@ -47,13 +47,13 @@ def page_routes() -> APIRouter:
     return router
 
 
-def outline_routes(front: Front, bodies: Bodies) -> APIRouter:
-    router, site = APIRouter(), known_site(front)
+def outline_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
+    router, site = APIRouter(), known_site(backend)
 
     @router.get("/sites/{id}/outline", **bodies.of(Outline))
     def site_outline(name: str = site) -> Response:
         """The pumps, valves and plants in the site's file, and how soon its data are stale."""
-        return reply(outline(front.sites[name]))
+        return reply(outline(backend.sites[name]))
 
     return router
 

@@ -6,7 +6,7 @@ from fastapi import APIRouter, HTTPException, Response
 
 from services.api.exchange import Body, reply
 from services.api.openapi import Bodies
-from services.fleet import Front
+from services.fleet import ApiBackend
 from services.messages import Receipt, Rejected
 from services.metrics import Metrics
 from telemetry.frames import MOST_FRAMES, Frame, split
@@ -15,7 +15,7 @@ from telemetry.frames import MOST_FRAMES, Frame, split
 AT_ONCE = 4
 
 
-def telemetry_routes(front: Front, metrics: Metrics, bodies: Bodies) -> APIRouter:
+def telemetry_routes(backend: ApiBackend, metrics: Metrics, bodies: Bodies) -> APIRouter:
     router, turns = APIRouter(), CapacityLimiter(AT_ONCE)
 
     @router.post("/telemetry", **bodies.of(Receipt, Frame | list[Frame], 202, refusal=Receipt))
@@ -27,13 +27,13 @@ def telemetry_routes(front: Front, metrics: Metrics, bodies: Bodies) -> APIRoute
         batch = split(body)
         if len(batch) > MOST_FRAMES:
             raise HTTPException(413, f"the list has over {MOST_FRAMES:,} frames; split it")
-        intake = front.ingest(batch)
+        intake = backend.ingest(batch)
         metrics.ingested(intake.tally)
         return reply(intake.receipt(), 422 if intake.refusals else 202)
 
     @router.get("/rejected", **bodies.of(list[Rejected]))
     def rejected() -> Response:
         """The last 100 rejected messages, oldest first."""
-        return reply([msgspec.Raw(each) for each in front.rejected()])
+        return reply([msgspec.Raw(each) for each in backend.rejected()])
 
     return router

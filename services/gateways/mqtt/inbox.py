@@ -3,7 +3,7 @@
 from aiomqtt import Message
 
 from dispatch.site.schema import Site
-from services.gateways.end import Inlet
+from services.gateways.connector import Inlet
 from services.gateways.mqtt.payloads import read_payload
 from services.gateways.readings import Sample, number
 from telemetry.frames import FrameError, Reading, read_frame, split

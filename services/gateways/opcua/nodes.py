@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from asyncua import Client, Node, ua
 
-from services.gateways.end import RefusedError
+from services.gateways.connector import RefusedError
 from services.gateways.opcua.values import in_type, node_id, quality_of, raw_value, status_of
 
 # A server that stands between us and the PLC may need a scan to show what was written.

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from asyncua import ua
 from asyncua.ua import VariantType as Type
 
-from services.gateways.end import RefusedError
+from services.gateways.connector import RefusedError
 from services.gateways.readings import is_set
 from telemetry.frames import Quality
 

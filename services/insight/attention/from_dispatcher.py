@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from dispatch.clock import outage_span
 from dispatch.site.schema import Site
+from services.dispatcher.authority.modes import mode_of, moment_of
 from services.dispatcher.decision import is_silence
 from services.dispatcher.memory import Memory
-from services.dispatcher.modes import mode_of, moment_of
 from services.fleet import Fleet
 from services.insight.attention.items import MOST_ALIKE, Item, Severity, item
 from services.words import Clock, counted, duration, listed

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from dispatch.site.schema import Site
+from services.dispatcher.authority.modes import mode_of, moment_of
 from services.dispatcher.limits import LEAST_BAND_M
 from services.dispatcher.memory import Memory
-from services.dispatcher.modes import mode_of, moment_of
 from services.dispatcher.overrides import with_reserves
 from services.insight.attention.items import MOST_ALIKE, Item, Severity, item
 from services.words import Clock, duration, figure, listed

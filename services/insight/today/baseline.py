@@ -24,13 +24,13 @@ from dispatch.site.schema import Site
 from dispatch.state import Change, State
 from dispatch.trace import Meter, Trace
 from services.dispatcher.commands import Price
-from services.dispatcher.ladder import REPLAY_S, Run
 from services.dispatcher.memory import Memory
+from services.dispatcher.planning.ladder import REPLAY_S, Run
 from services.dispatcher.prices import prices_over
-from services.dispatcher.worker import WorkerError
 from services.insight.ledger import Ledger, OwnDay, Standing
 from services.insight.today.water_cost import bought_before, water_cost
 from services.stored_water import held_m3, price_per_m3
+from services.worker import WorkerError
 from telemetry import estimates
 from telemetry.consumption import UNPRICED, consumption
 from telemetry.diary import QUARTER_S, ROWS, Diary, diary_of

@@ -11,7 +11,7 @@ import httpx
 import psutil
 import pytest
 
-from services.dispatcher import what_if
+from services.dispatcher.runtime import what_if
 from services.embedded import running
 from services.host import listen
 from tests.services.kafka.rig import until

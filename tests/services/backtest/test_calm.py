@@ -14,7 +14,7 @@ from services.backtest.loop import Loop
 from services.backtest.trial import play, starts
 from services.bus import Topic
 from services.bus.sqlite import SqliteBus
-from services.dispatcher.ladder import climb
+from services.dispatcher.planning.ladder import climb
 from services.journal import Journal
 from services.plant import demand, sensors
 from services.plant.stretches import joined

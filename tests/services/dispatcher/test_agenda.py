@@ -1,4 +1,4 @@
-from services.dispatcher.agenda import Agenda
+from services.dispatcher.runtime.agenda import Agenda
 
 
 def test_an_urgent_site_goes_first_but_starves_no_other():

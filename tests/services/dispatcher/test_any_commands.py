@@ -6,9 +6,10 @@ import pytest
 from msgspec.structs import replace
 
 from dispatch.schedule import Schedule, Switch, in_force, tidy
-from services.dispatcher import approval, setpoints
-from services.dispatcher.checks import MODES
-from services.dispatcher.review import Review
+from services.dispatcher import setpoints
+from services.dispatcher.authority import approval
+from services.dispatcher.authority.checks import MODES
+from services.dispatcher.planning.review import Review
 from tests.services.room import HOUR, Room
 from tests.services.village import at, plan_of, village
 

@@ -3,7 +3,7 @@
 from dispatch import planner
 from dispatch.plan import Cause
 from services.dispatcher.memory import ask
-from services.dispatcher.worker import WorkerError
+from services.worker import WorkerError
 from tests.services.room import HOUR, Room
 from tests.services.village import at
 

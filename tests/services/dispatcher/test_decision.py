@@ -3,15 +3,11 @@ import pytest
 from msgspec.structs import replace
 
 from dispatch.schedule import FlowOrder, Schedule, Switch
-from services.dispatcher.decision import (
-    Command,
-    Memory,
-    adopt,
-    decide,
-    obey,
-    overtaken,
-)
+from services.dispatcher.authority.adoption import adopt
+from services.dispatcher.commands import Command
+from services.dispatcher.decision import decide, overtaken
 from services.dispatcher.limits import rolling_targets
+from services.dispatcher.memory import Memory, obey
 from services.dispatcher.setpoints import in_force
 from telemetry.twin import fold
 from tests.services.village import START, at, frame, plan_of, village

@@ -7,11 +7,11 @@ from dispatch.plan import Cause
 from dispatch.schedule import Schedule
 from dispatch.site.load import load_site
 from dispatch.state import State
-from services.dispatcher.decision import Job
-from services.dispatcher.haste import hurried, limit_for, needs_second_look
-from services.dispatcher.ladder import climb
+from services.dispatcher.job import Job
 from services.dispatcher.limits import rolling_targets
 from services.dispatcher.memory import Fault
+from services.dispatcher.planning.haste import hurried, limit_for, needs_second_look
+from services.dispatcher.planning.ladder import climb
 from tests.services.village import START, plan_of, village
 
 TRIP = Cause("pump_trip", "lift", "")

@@ -6,9 +6,11 @@ from dispatch.inputs.prices import read_prices
 from dispatch.plan import Cause
 from dispatch.schedule import Schedule, Switch
 from dispatch.state import State
-from services.dispatcher.decision import Job, Memory, adopt
-from services.dispatcher.ladder import climb
-from services.dispatcher.worker import WorkerError
+from services.dispatcher.authority.adoption import adopt
+from services.dispatcher.job import Job
+from services.dispatcher.memory import Memory
+from services.dispatcher.planning.ladder import climb
+from services.worker import WorkerError
 from telemetry.twin import fold
 from tests.services.village import at, frame, plan_of, village
 
@@ -115,9 +117,9 @@ def test_a_pump_that_shows_a_fault_is_stopped_whatever_the_search_says(fault, to
     assert climb(asked, None, 1, lambda task, seconds: LAST).schedule.switches == {"lift": told}
 
 
-@pytest.mark.parametrize("step", ["prices_over", "briefed", "_best"])
+@pytest.mark.parametrize("step", ["prices_over", "plan_inputs", "_best"])
 def test_a_fault_of_our_own_hands_control_back(step, monkeypatch):
-    monkeypatch.setattr(f"services.dispatcher.ladder.{step}", lambda *_: 1 / 0)
+    monkeypatch.setattr(f"services.dispatcher.planning.ladder.{step}", lambda *_: 1 / 0)
     plan = climb(asked := job(6, 6.16), None, 1, directly)
     assert (plan.status, actions(asked, plan)) == ("fallback", {"release"})
     assert "ZeroDivisionError" in plan.cause and plan.causes == asked.causes

@@ -4,7 +4,7 @@ from contextlib import closing
 from functools import partial
 
 from services.bus.sqlite import SqliteBus
-from services.dispatcher import loop
+from services.dispatcher.runtime import loop
 from services.journal import Journal
 from services.metrics import Metrics
 from tests.services.kafka.rig import until

@@ -4,11 +4,14 @@ from dispatch import planner
 from dispatch.plan import Cause
 from dispatch.schedule import Schedule
 from dispatch.state import State
-from services.dispatcher.brief import briefed
-from services.dispatcher.commands import Price
-from services.dispatcher.decision import Command, Job, Memory, adopt, decide, obey
-from services.dispatcher.ladder import climb
-from services.dispatcher.limits import sparing
+from services.dispatcher.authority.adoption import adopt
+from services.dispatcher.commands import Command, Price
+from services.dispatcher.decision import decide
+from services.dispatcher.job import Job
+from services.dispatcher.limits import with_default_wear
+from services.dispatcher.memory import Memory, obey
+from services.dispatcher.planning.inputs import plan_inputs
+from services.dispatcher.planning.ladder import climb
 from telemetry.twin import fold
 from tests.services.village import START, at, frame, village
 
@@ -79,7 +82,7 @@ def test_an_estimated_level_is_planned_on_with_a_wider_reserve(night):
         twin = seen(twin, seconds, readings)
     job = decide(SITE, memory, twin, T0 + HOUR)
     measured = decide(SITE, memory, seen(night[0], HOUR, {"tower.level": 4.36}), T0 + HOUR)
-    wide, usual = (briefed(each, None).state.reserves["tower"] for each in (job, measured))
+    wide, usual = (plan_inputs(each, None).state.reserves["tower"] for each in (job, measured))
     # An hour draws 0.36 m, give or take about 11 %, and 1.5 hours are kept against a burst.
     assert 0.04 < usual - 1.5 * 0.36 < 0.1 and wide > usual + 0.02
     plan, _ = answer(job)
@@ -88,9 +91,9 @@ def test_an_estimated_level_is_planned_on_with_a_wider_reserve(night):
 
 def test_a_fault_tag_and_a_weak_source_reach_the_plan():
     readings = {"tower.level": 4, "lift.status": 0, "lift.fault": 1, "well.capacity": 15}
-    brief = briefed(decide(SITE, Memory(), seen(None, 0, readings), T0), None)
-    assert [each.asset for each in brief.site.outages] == ["lift"]
-    assert brief.site.sources["well"].max_flow == pytest.approx(0.015)
+    inputs = plan_inputs(decide(SITE, Memory(), seen(None, 0, readings), T0), None)
+    assert [each.asset for each in inputs.site.outages] == ["lift"]
+    assert inputs.site.sources["well"].max_flow == pytest.approx(0.015)
 
 
 def test_with_no_telemetry_the_plan_goes_on_for_a_while(night):
@@ -105,9 +108,9 @@ def test_with_no_telemetry_the_plan_goes_on_for_a_while(night):
 
 def test_a_pump_with_no_wear_limits_gets_some_and_stated_ones_stand():
     state = State(at(0), {"tower": 4})
-    assert sparing(SITE, state).wear("lift") == (4, 900, 900)
+    assert with_default_wear(SITE, state).wear("lift") == (4, 900, 900)
     stated = village(planning={"max_starts": 20})
-    assert sparing(stated, state).wear("lift") == (20, 0, 0)
+    assert with_default_wear(stated, state).wear("lift") == (20, 0, 0)
 
 
 def test_they_give_way_where_a_small_tank_needs_more_starts():

@@ -5,9 +5,9 @@ import pytest
 
 from dispatch.schedule import Schedule
 from services.bus.sqlite import SqliteBus
-from services.dispatcher import loop
-from services.dispatcher.approval import Answer
+from services.dispatcher.authority.approval import Answer
 from services.dispatcher.commands import Command
+from services.dispatcher.runtime import loop
 from services.journal import Journal
 from services.metrics import Metrics
 from tests.services.metrics.scrapes import samples

@@ -16,7 +16,7 @@ from services.dispatcher.setpoints import Setpoint
 from services.embedded import running
 from services.gateways.core import Gateway
 from services.gateways.health import Health
-from services.gateways.ledger import open_ledger
+from services.gateways.state_file import open_state_file
 from services.host import listen
 from telemetry.frames import Frame, Reading
 
@@ -102,7 +102,7 @@ class Api:
 
 
 @asynccontextmanager
-async def gateway(end, api, folder, crash=False):
+async def gateway(connector, api, folder, crash=False):
     """`api` is an `Api`, or the URL of a real service."""
     health, is_real = Health("village", "test"), isinstance(api, str)
     how = (
@@ -110,9 +110,9 @@ async def gateway(end, api, folder, crash=False):
         if is_real
         else {"base_url": "http://api", "transport": httpx.MockTransport(api)}
     )
-    with open_ledger(folder, "village", "test") as ledger:
+    with open_state_file(folder, "village", "test") as state_file:
         async with httpx.AsyncClient(**how, trust_env=False) as client:
-            made = Gateway(end, client, ledger, health)
+            made = Gateway(connector, client, state_file, health)
             task = asyncio.create_task(made.run())
             try:
                 yield health

@@ -78,7 +78,7 @@ def test_other_refusals(refusal):
 
 @pytest.mark.parametrize(("protocol", "library"), [("opcua", "asyncua"), ("mqtt", "aiomqtt")])
 def test_without_its_extra_it_says_what_to_install(refusal, monkeypatch, protocol, library):
-    monkeypatch.delitem(sys.modules, f"services.gateways.{protocol}.end", raising=False)
+    monkeypatch.delitem(sys.modules, f"services.gateways.{protocol}.connector", raising=False)
     monkeypatch.setitem(sys.modules, library, None)
     assert f"pip install 'clearwell[{protocol}]'" in refusal(protocol)
 

@@ -11,9 +11,9 @@ import pytest
 
 from dispatch.errors import InputError
 from services.gateways import core
-from services.gateways.end import RefusedError
-from services.gateways.ledger import Ledger, open_ledger
+from services.gateways.connector import RefusedError
 from services.gateways.readings import Buffer, Sample
+from services.gateways.state_file import StateFile, open_state_file
 from tests.services.gateways.rig import Api, gateway, metric, order, says, setpoint, until
 
 
@@ -186,7 +186,7 @@ def test_an_order_that_cannot_be_noted_is_not_given(tmp_path, monkeypatch):
             await until(lambda: says(health, "disk is full") and plant.told)
 
     plant = Plant()
-    monkeypatch.setattr(Ledger, "note", full)
+    monkeypatch.setattr(StateFile, "note", full)
     asyncio.run(run())
     assert plant.told == [None]
 
@@ -227,18 +227,18 @@ async def test_only_frames_that_the_service_rejects_are_given_up(folder):
 
 def test_the_state_file_is_for_one_gateway_of_this_release(tmp_path):
     def opened():
-        with open_ledger(tmp_path, "../a/b", "mqtt") as ledger:
-            return ledger.reached, ledger.held
+        with open_state_file(tmp_path, "../a/b", "mqtt") as state_file:
+            return state_file.reached, state_file.held
 
-    with open_ledger(tmp_path, "../a/b", "mqtt") as ledger:
-        ledger.note("lift", 2**50, True)
+    with open_state_file(tmp_path, "../a/b", "mqtt") as state_file:
+        state_file.note("lift", 2**50, True)
         with pytest.raises(InputError, match="another gateway"):
             opened()
-    assert opened() == ({"lift": 2**50}, {"lift"}) and ledger.file.parent == tmp_path
-    with closing(sqlite3.connect(ledger.file)) as database:
+    assert opened() == ({"lift": 2**50}, {"lift"}) and state_file.file.parent == tmp_path
+    with closing(sqlite3.connect(state_file.file)) as database:
         database.execute("PRAGMA user_version = 2")
     with pytest.raises(InputError, match="later release"):
         opened()
-    ledger.file.write_text("not a database" * 100)
+    state_file.file.write_text("not a database" * 100)
     with pytest.raises(InputError, match="cannot keep"):
         opened()

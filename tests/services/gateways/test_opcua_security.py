@@ -12,8 +12,8 @@ from cryptography import x509
 
 from dispatch.site.load import load_site
 from services.cli.app import run
-from services.gateways.end import Setup
-from services.gateways.opcua import end
+from services.gateways.connector import Setup
+from services.gateways.opcua import connector
 from tests.services.gateways import keys
 from tests.services.gateways.plc import Plc
 from tests.services.gateways.rig import Api, gateway, order, says, until
@@ -71,7 +71,7 @@ def test_both_sides_must_be_who_they_claim(tmp_path, capsys, caplog, monkeypatch
     def attempt(api, password=keys.PASSWORD, **wrong):
         site = load_site(file)
         settings = site.gateways.opcua.model_copy(update=wrong)
-        return gateway(end.OpcUaEnd(settings, Setup(site, tmp_path, password)), api, tmp_path)
+        return gateway(connector.OpcUaEnd(settings, Setup(site, tmp_path, password)), api, tmp_path)
 
     async def scenario():
         async with plc.running(prepare=secure, users=users):
@@ -87,7 +87,7 @@ def test_both_sides_must_be_who_they_claim(tmp_path, capsys, caplog, monkeypatch
             async with attempt(api := Api(order(1))):
                 await until(lambda: plc["Remote"] and api.readings("LT"))
 
-    monkeypatch.setattr(end, "ANSWER_S", 2)
+    monkeypatch.setattr(connector, "ANSWER_S", 2)
     caplog.set_level("DEBUG")
     asyncio.run(scenario())
     assert keys.PASSWORD not in caplog.text

@@ -12,11 +12,11 @@ from dispatch.simulation import simulate
 from dispatch.state import Change, State
 from services.dispatcher.commands import Price
 from services.dispatcher.memory import Memory
-from services.dispatcher.worker import WorkerError
 from services.insight.today import cost_today
 from services.insight.today.baseline import new_ledger
 from services.insight.trend import trend
 from services.plant.verdict import judge
+from services.worker import WorkerError
 from telemetry.packed_table import unpacked, with_rows
 from telemetry.twin import Twin, fold
 from tests.services.insight.plans import told

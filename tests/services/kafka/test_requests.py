@@ -5,7 +5,7 @@ import pytest
 from msgspec.structs import replace
 
 from services.bus import Topic
-from services.dispatcher.decision import Memory
+from services.dispatcher.memory import Memory
 from services.kafka.requests import MOST_LETTERS, Requests
 from tests.services.village import START, village
 

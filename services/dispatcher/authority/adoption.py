@@ -1,0 +1,112 @@
+"""Taking the answer to a job into a site's memory, on the authority of its mode. Pure."""
+
+from datetime import datetime
+from functools import partial
+
+from msgspec.structs import replace
+
+from dispatch.plan import Plan
+from dispatch.schedule import Schedule
+from services.dispatcher.audit import AuditEntry
+from services.dispatcher.authority.approval import Answer
+from services.dispatcher.authority.modes import kind_of, moment_of
+from services.dispatcher.decision import is_steering
+from services.dispatcher.job import Job
+from services.dispatcher.memory import Memory, Proposal, ask, with_entries
+from services.dispatcher.orders import issue
+from services.dispatcher.overrides import IDLE
+from services.dispatcher.planning.review import NEW_TERMS
+from services.dispatcher.prices import current
+from services.dispatcher.setpoints import Kind
+
+
+def adopt_answer(memory: Memory, job: Job, answer: Answer, now: float) -> Memory:
+    """The very same memory if a command has changed the question since the job began."""
+    if memory.terms != job.terms:
+        return memory
+    before, waiting = memory, memory.proposal
+    if waiting and answer.is_approved:
+        memory = _approved(memory, job, answer.plan, waiting)
+    else:
+        memory = _offered(adopt(memory, job, answer.plan, kind_of(memory.mode)), job, answer)
+    return with_entries(memory, *_entries(before, memory, job, answer, moment_of(now)))
+
+
+def adopt(memory: Memory, job: Job, plan: Plan, kind: Kind, approved: Plan | None = None) -> Memory:
+    """Make a job's plan the running one. The memory's `setpoints` are then the ones to send.
+
+    If the plan is the rest of one that was `approved`, it keeps that one's id.
+    """
+    plan = replace(plan, id=approved.id if approved else f"{plan.id}-{memory.plans + 1}")
+    intended, accepted = plan.schedule, plan.violations
+    if approved:
+        intended, accepted = _intended(plan, approved, approved.schedule), approved.violations
+    elif plan.continues and memory.plan:
+        intended, accepted = _intended(plan, memory.plan, memory.schedule), memory.accepted
+    began, unanswered = plan.start.timestamp(), memory.asked - job.asked
+    memory = replace(
+        memory,
+        plan=plan,
+        intended=None if intended == plan.schedule else intended,
+        accepted=accepted,
+        plans=memory.plans + 1,
+        blind=job.blind,
+        failures=memory.failures + 1 if plan.status == "fallback" and not job.blind else 0,
+        answered=job.asked,
+        causes=memory.causes[-unanswered:] if unanswered > 0 else [],
+        prices=current(memory.prices, began),
+        faults=job.faults,
+        astray=job.astray,
+        solved=began if plan.seconds else memory.solved,
+        refill_by=job.refill_by,
+    )
+    return issue(job.site, memory, plan.start, kind)
+
+
+def _intended(kept: Plan, before: Plan, schedule: Schedule) -> Schedule:
+    """What is left of a schedule. An override that is lifted must leave no trace in it."""
+    rest = schedule.after(round((kept.start - before.start).total_seconds())).switches
+    return replace(kept.schedule, switches={n: rest.get(n, IDLE) for n in kept.schedule.switches})
+
+
+def _approved(memory: Memory, job: Job, rest: Plan, proposal: Proposal) -> Memory:
+    """It keeps the id under which it was approved."""
+    offered = proposal.plan
+    cause = f"{offered.cause}; approved by {proposal.by or 'an operator'}"
+    plan = replace(rest, continues="", cause=cause, causes=offered.causes, seconds=offered.seconds)
+    memory = replace(adopt(memory, job, plan, "order", approved=offered), proposal=None)
+    for each in job.causes:  # a replay does not answer these
+        memory = ask(memory, each) if each.kind in NEW_TERMS else memory
+    return memory
+
+
+def _offered(memory: Memory, job: Job, answer: Answer) -> Memory:
+    if answer.stands_by:  # which is no failure of the solver, and calls for no retry
+        memory = replace(memory, failures=0)
+    if (plan := answer.proposal) is None:
+        return replace(memory, proposal=None)
+    if memory.proposal and not answer.lapsed:
+        return memory
+    plan = replace(plan, id=f"{plan.id}-p{memory.plans}")
+    return replace(memory, proposal=Proposal(plan), rejected=None, solved=plan.start.timestamp())
+
+
+def _entries(
+    before: Memory, after: Memory, job: Job, answer: Answer, moment: datetime
+) -> list[AuditEntry]:
+    """Orders that only renew the running plan are left out, and so is advice."""
+    entry, plan, entries = partial(AuditEntry, time=moment, site=job.site.id), after.plan, []
+    assert plan
+    if (old := before.proposal) and answer.lapsed:
+        told = partial(entry, plan=old.plan.id, message=f"it {answer.lapsed}")
+        refused = told(action="approve", by=old.by, outcome="refused")
+        entries.append(refused if old.approved else told(action="withdraw"))
+    if after.mode != "advisory" and is_steering(plan) and not plan.continues:
+        words = f"a {plan.status} plan is ordered: {plan.cause}"
+        entries.append(entry(action="order", plan=plan.id, message=words))
+    elif after.mode != "advisory" and job.running and not is_steering(plan):
+        entries.append(entry(action="release", plan=plan.id, message=plan.cause))
+    if (new := after.proposal) and new is not before.proposal:
+        words = f"a {new.plan.status} plan waits for approval: {new.plan.cause}"
+        entries.append(entry(action="propose", plan=new.plan.id, message=words))
+    return entries

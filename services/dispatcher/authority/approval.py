@@ -1,0 +1,100 @@
+"""Approve-first: what runs and what is offered. Only an approved plan is ever ordered."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from dispatch.inputs.prices import Prices
+from dispatch.inputs.units import HOUR
+from dispatch.plan import Plan
+from dispatch.schedule import in_force
+from services.dispatcher.decision import is_steering
+from services.dispatcher.job import Job, has_cause
+from services.dispatcher.memory import Proposal, Rejection
+from services.dispatcher.overrides import overruled
+from services.dispatcher.planning.fallback import HANDED_BACK, carry_on, still_holding
+from services.dispatcher.planning.ladder import Run, bare_hand_back, climb, replayed
+from services.dispatcher.planning.review import NEW_TERMS, RENEWAL, Review
+
+# These bring no news that could change the mind of an operator who has just rejected a plan.
+ROUTINE = {"timer", "level_strays", "retry", "rejection"}
+# Two plans are the same to an operator if no asset differs for more than this share of the time.
+ALIKE = 0.05
+
+_WAITING, _REJECTED = "a new plan waits for approval", "the new plan was rejected"
+
+
+class Answer(NamedTuple):
+    """The plan to run, and the one that should wait beside it."""
+
+    plan: Plan
+    proposal: Plan | None = None
+    is_approved: bool = False  # `plan` is the rest of the job's proposal
+    lapsed: str = ""  # why the job's proposal no longer waits
+    stands_by: bool = False  # if `plan` is a fallback, that is for want of an approval
+
+
+def answer(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Answer:
+    if job.mode != "approve-first":
+        return Answer(climb(job, prices, time_limit, run))
+    lapsed, meanwhile = "", partial(_meanwhile, job, prices, run)
+    if job.proposal:
+        rest, lapsed = _rest_of_proposal(job, job.proposal, prices, run)
+        if rest and job.proposal.approved:
+            return Answer(rest, is_approved=True)
+        if rest:
+            return meanwhile(_WAITING)._replace(proposal=job.proposal.plan)
+    rejected = _fresh_rejection(job)
+    if rejected and not (lapsed or job.blind) and all(c.kind in ROUTINE for c in job.causes):
+        quiet = meanwhile(_REJECTED)
+        if is_steering(quiet.plan) or not job.running:  # a plan that stops holding is news
+            return quiet
+    new = climb(job, prices, time_limit, run)
+    if new.continues or not is_steering(new):
+        return Answer(new, lapsed=lapsed)
+    if rejected and _is_alike(new, rejected):
+        return meanwhile(_REJECTED)._replace(lapsed=lapsed)
+    return meanwhile(_WAITING)._replace(proposal=new, lapsed=lapsed)
+
+
+def _rest_of_proposal(job: Job, proposal: Proposal, prices: Prices | None, run: Run) -> Review:
+    """Its replay from the present, or why it will not do. The plant has not followed it so far."""
+    plan = overruled(proposal.plan, proposal.plan.schedule, job.overrides)
+    is_old = (job.state.time - plan.start).total_seconds() >= RENEWAL * job.site.planning.horizon
+    if job.blind:
+        return Review(None, f"cannot be checked: {job.blind[0]}")
+    if not proposal.approved and (is_old or has_cause(job, NEW_TERMS)):
+        return Review(None, "has grown old" if is_old else f"is superseded: {job.cause}")
+    return replayed(job, prices, run, partial(still_holding, plan=plan, accepted=plan.violations))
+
+
+def _meanwhile(job: Job, prices: Prices | None, run: Run, why: str) -> Answer:
+    plan, fault = replayed(job, prices, run, partial(carry_on, why=why))
+    plan = plan or bare_hand_back(job, f"{why}; the last plan {fault}; {HANDED_BACK}")
+    return Answer(plan, stands_by=True)
+
+
+def _fresh_rejection(job: Job) -> Rejection | None:
+    """For a while after one, only news brings an offer, and only of another plan."""
+    if job.rejected is None or has_cause(job, {"operator", "override"}):
+        return None
+    passed = (job.state.time - job.rejected.time).total_seconds()
+    return job.rejected if passed < max(job.site.planning.replan_every, HOUR) else None
+
+
+def _is_alike(new: Plan, old: Rejection) -> bool:
+    passed = (new.start - old.start).total_seconds()
+    times = np.arange(30, min(new.horizon_s, old.horizon_s - passed), 60).tolist()
+    ours, theirs = new.schedule, old.schedule
+    if (ours.switches.keys(), ours.flows.keys()) != (theirs.switches.keys(), theirs.flows.keys()):
+        return False
+    minutes = [
+        sum(in_force(told, t).running != in_force(other, t + passed).running for t in times)
+        for told, other in ((ours.switches[n], theirs.switches[n]) for n in ours.switches)
+    ]
+    for name, flows in ours.flows.items():
+        now = [in_force(flows, t).flow_m3s for t in times]
+        then = [in_force(theirs.flows[name], t + passed).flow_m3s for t in times]
+        minutes.append(int(np.sum(~np.isclose(now, then, rtol=ALIKE))))
+    return max(minutes, default=0) <= ALIKE * len(times)

@@ -1,0 +1,115 @@
+"""Carrying out a command, or refusing it, with its entry in the audit trail. Pure."""
+
+from datetime import UTC, datetime
+
+from msgspec.structs import replace
+
+from dispatch.errors import InputError
+from dispatch.plan import Cause
+from dispatch.site.schema import Site
+from services.dispatcher.audit import AuditEntry
+from services.dispatcher.authority.checks import check_command, check_until
+from services.dispatcher.authority.modes import kind_of, moment_of, reconcile, switch, without
+from services.dispatcher.commands import Command
+from services.dispatcher.memory import Memory, Rejection, ask, obey, with_command, with_entries
+from services.dispatcher.orders import issue
+from services.dispatcher.overrides import Override, Reserve
+
+
+def carry_out(site: Site, memory: Memory, command: Command, now: float) -> Memory:
+    """If the command is refused, the memory's `refusals` say why."""
+    if command.id and command.id in memory.commands:
+        return memory
+    if command.action == "prices":  # data, which a feed may send every minute
+        return obey(memory, command)
+    memory, moment = reconcile(site, memory, now), moment_of(now)
+    if refusal := command.refused or objection(site, memory, command, now):
+        memory, words = with_command(memory, command.id, refusal), refusal
+    else:
+        memory, words = _done(site, memory, command, moment)
+    entry = AuditEntry(
+        time=moment,
+        site=site.id,
+        by=command.by,
+        action=command.action,
+        asset=command.asset,
+        plan=command.plan,
+        outcome="refused" if refusal else "done",
+        message=words,
+        note=command.note,
+    )
+    return with_entries(memory, entry)
+
+
+def objection(site: Site, memory: Memory, command: Command, now: float) -> str:
+    """Why a command cannot be carried out, or nothing."""
+    try:
+        check_command(site, command)
+        check_until(site, command, now)
+    except InputError as error:
+        return str(error)
+    if command.action == "lift" and command.asset not in memory.overrides | memory.reserves:
+        return f"{command.asset} has no override to lift"
+    return _not_waiting(memory, command.plan) if command.plan else ""
+
+
+def _not_waiting(memory: Memory, plan: str) -> str:
+    proposal = memory.proposal
+    if proposal and proposal.plan.id == plan:
+        return f"plan {plan} is already approved" if proposal.approved else ""
+    if proposal:
+        return f"plan {plan} is superseded: {proposal.plan.id} is the one that waits"
+    return f"plan {plan} does not wait for approval, and nor does any other"
+
+
+def _done(site: Site, memory: Memory, command: Command, moment: datetime) -> tuple[Memory, str]:
+    if command.action in ("replan", "restore"):
+        memory = obey(memory, command)
+        return memory, memory.causes[-1].message
+    memory = with_command(memory, command.id)
+    if command.action == "mode":
+        words = f"the mode goes from {memory.mode} to {command.mode}"
+        return switch(site, replace(memory, chosen=command.mode), moment), words
+    memory = replace(memory, terms=memory.terms + 1)
+    if command.plan:
+        return _judged(memory, command, moment)
+    return _overridden(site, memory, command, moment)
+
+
+def _judged(memory: Memory, command: Command, moment: datetime) -> tuple[Memory, str]:
+    proposal = memory.proposal
+    assert proposal
+    if command.action == "reject":
+        plan = proposal.plan
+        rejected = Rejection(moment, plan.start, plan.horizon_s, plan.schedule)
+        memory = replace(memory, proposal=None, rejected=rejected)
+        return ask(memory, Cause("rejection", "", "an operator rejected a plan")), "it is rejected"
+    memory = replace(memory, proposal=replace(proposal, approved=True, by=command.by))
+    words = "it is approved, to be ordered if a replay from the present holds"
+    return ask(memory, Cause("approval", "", "an operator approved a plan")), words
+
+
+def _overridden(
+    site: Site, memory: Memory, command: Command, moment: datetime
+) -> tuple[Memory, str]:
+    asset, who, before = command.asset, (command.by, command.note), memory.overrides
+    until = command.until and command.until.astimezone(UTC).replace(microsecond=0)
+    if command.state and until:
+        override = Override(asset, command.state, command.running, until, *who)
+        memory = replace(memory, overrides=memory.overrides | {asset: override})
+        words = override.in_words(site)
+        if override.least and asset in memory.faults:
+            memory = ask(memory, Cause("restore", asset, f"{asset} is tried again"))
+    elif command.level_m is not None:
+        reserve = Reserve(asset, command.level_m, until, *who)
+        memory = replace(memory, reserves=memory.reserves | {asset: reserve})
+        words = reserve.in_words(site)
+    else:
+        # An .inp file may give a pump and a tank one id.
+        held = [each for each in (before.get(asset), memory.reserves.get(asset)) if each]
+        memory, words = without(memory, *held), f"the override of {asset} is lifted"
+    if memory.proposal and not memory.proposal.approved:  # it answers another question
+        memory = replace(memory, proposal=None)
+    if memory.overrides != before:
+        memory = issue(site, memory, moment, kind_of(memory.mode))
+    return ask(memory, Cause("override", asset, words)), words

@@ -1,0 +1,51 @@
+"""A plan that a site is waiting for, with all that is known when it is asked for."""
+
+from dataclasses import dataclass, field
+
+from dispatch.plan import Cause, Plan, Violation
+from dispatch.site.control import Mode
+from dispatch.site.schema import Site
+from dispatch.state import State
+from services.dispatcher.commands import Price
+from services.dispatcher.memory import Fault, Proposal, Rejection
+from services.dispatcher.overrides import Override, Reserve
+from telemetry.twin import Twin
+
+CAUSES_TOLD = 4
+
+
+@dataclass(frozen=True)
+class Job:
+    """A plan to be reviewed or made. With blind tanks, it can only be a fallback."""
+
+    site: Site
+    state: State
+    causes: list[Cause]
+    running: Plan | None = None
+    blind: list[str] = field(default_factory=list)
+    asked: int = 0
+    twin: Twin | None = None
+    prices: list[Price] = field(default_factory=list)
+    faults: dict[str, Fault] = field(default_factory=dict)
+    astray: list[str] = field(default_factory=list)
+    solved: float = 0.0
+    refill_by: float = 0.0
+    in_haste: bool = False
+    mode: Mode = "advisory"
+    terms: int = 0
+    overrides: list[Override] = field(default_factory=list)
+    reserves: list[Reserve] = field(default_factory=list)
+    accepted: list[Violation] = field(default_factory=list)
+    proposal: Proposal | None = None
+    rejected: Rejection | None = None
+    demand_factor: float = 1.0
+
+    @property
+    def cause(self) -> str:
+        told = [each.message for each in self.causes[:CAUSES_TOLD]]
+        more = len(self.causes) - len(told)
+        return "; ".join(told) + (f"; and {more} more" if more else "")
+
+
+def has_cause(job: Job, kinds: set[str]) -> bool:
+    return any(cause.kind in kinds for cause in job.causes)

@@ -1,0 +1,1 @@
+"""The threads that serve the sites, on either host."""

@@ -1,0 +1,205 @@
+"""The dispatcher of either host: a thread that serves each site in turn with one worker."""
+
+import logging
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import TypeVar
+
+from msgspec.structs import replace
+
+from dispatch.inputs.prices import Prices
+from dispatch.planner import usual_time_limit
+from services.bus import BusError
+from services.dispatcher.authority.adoption import adopt_answer
+from services.dispatcher.authority.approval import Answer, answer
+from services.dispatcher.decision import overtaken
+from services.dispatcher.job import Job
+from services.dispatcher.memory import Memory, ask
+from services.dispatcher.planning.haste import (
+    IN_HASTE,
+    SECOND_LOOK,
+    has_trip,
+    hurried,
+    limit_for,
+    needs_second_look,
+)
+from services.dispatcher.runtime.heartbeat import HeartbeatThread
+from services.fleet import DispatchBackend, SiteMovedError
+from services.insight.today.baseline import new_ledger
+from services.insight.why.changes import with_changes
+from services.metrics import Metrics
+from services.worker import START_S, Interrupted, Worker, WorkerError
+
+log = logging.getLogger("clearwell")
+T = TypeVar("T")
+
+# Every site is looked at this often, news or none, or more rarely where there are many.
+LOOK_EVERY_S, LOOK_EACH_S = 0.5, 0.01
+AFTER_FAULT_S = 5.0
+# How often in a row a site's solve gives way to a pump trip, so that it ends some time.
+MOST_INTERRUPTIONS = 3
+
+
+def site_time_limit(job: Job) -> float:
+    return usual_time_limit(job.site)
+
+
+class Dispatcher(threading.Thread):
+    def __init__(
+        self,
+        backend: DispatchBackend,
+        metrics: Metrics,
+        prices: Mapping[str, Prices],
+        time_limit: Callable[[Job], float] = site_time_limit,
+    ) -> None:
+        super().__init__(name="dispatcher", daemon=True)
+        self._backend, self._metrics, self._prices = backend, metrics, prices
+        self._time_limit = time_limit
+        searches = {"network" if site.network else "written" for site in backend.sites.values()}
+        self._worker = Worker([f"dispatch.search.{search}" for search in sorted(searches)])
+        metrics.processes.follow("solver", self._worker.pid)
+        metrics.processes.follow("spare_solver", partial(self._worker.pid, spare=True))
+        metrics.watch_waits(lambda: backend.waits.longest(backend.wall()))
+        self._stopping = threading.Event()
+        self._interruptions: Counter[str] = Counter()
+        self._heartbeat = HeartbeatThread(backend, self._stopping)
+
+    def __enter__(self) -> "Dispatcher":
+        self.start()
+        self._heartbeat.start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stopping.set()
+        self._worker.close()
+        self.join(2)
+        self._heartbeat.join(2)
+
+    def run(self) -> None:
+        try:
+            self._serve_in_turn()
+        finally:
+            self._stopping.set()  # and so does the pulse
+
+    def _serve_in_turn(self) -> None:
+        agenda, next_round = self._backend.agenda, 0.0
+        resting: dict[str, float] = {}
+        while not self._stopping.is_set():
+            self._warm_up()
+            if (now := time.monotonic()) >= next_round:
+                agenda.add(sites := list(self._backend.snapshots))
+                next_round = now + max(LOOK_EVERY_S, LOOK_EACH_S * len(sites))
+            site = agenda.next(LOOK_EVERY_S / 2)
+            if not site or now < resting.get(site, now):
+                continue
+            if self._serve(site):
+                self._heartbeat.failing.discard(site)
+            else:
+                self._heartbeat.failing.add(site)
+                self._metrics.failed(site)
+                resting[site] = time.monotonic() + AFTER_FAULT_S
+
+    def _warm_up(self) -> None:
+        try:
+            with self._heartbeat.waiting(START_S):
+                self._worker.start()
+        except WorkerError as error:
+            if not self._stopping.wait(AFTER_FAULT_S):
+                log.error("%s", error)
+        self._metrics.worker_starts(self._worker.starts)
+
+    def _serve(self, site: str) -> bool:
+        """Give a site the plan it is waiting for. One site's fault must not stop the others."""
+        try:
+            generation = self._backend.generation
+            self._backend.reconcile(site)
+            if job := self._backend.due(site):
+                self._answer(hurried(job), generation)
+                del self._interruptions[site]
+            else:
+                self._update_ledger(site, generation)
+        except Interrupted:
+            self._interruptions[site] += 1
+            self._backend.agenda.put_first(self._tripped() or site)
+        except SiteMovedError as error:
+            log.warning("%s: a plan was dropped: %s", site, error)
+        except BusError as error:
+            log.error("%s: the plan was not published: %s", site, error)
+            return False
+        except Exception:
+            log.exception("%s: the dispatcher failed", site)
+            return False
+        return True
+
+    def _solve(self, job: Job) -> Answer:
+        site, limit = job.site.id, limit_for(job, self._time_limit(job))
+        may_give_way = not has_trip(job) and self._interruptions[site] < MOST_INTERRUPTIONS
+
+        def gives_way() -> bool:
+            return self._backend.memories[site].terms != job.terms or self._tripped() is not None
+
+        def run(task: Callable[[], T], seconds: float) -> T:
+            with self._heartbeat.waiting(START_S + seconds):
+                return self._worker.run(task, seconds, gives_way if may_give_way else None)
+
+        return answer(job, self._prices.get(site), limit, run)
+
+    def _update_ledger(self, site: str, generation: int) -> None:
+        """With no plan to make, bring today's baseline up to date."""
+
+        def run(task: Callable[[], T], seconds: float) -> T:
+            with self._heartbeat.waiting(START_S + seconds):
+                return self._worker.run(task, seconds, lambda: self._tripped() is not None)
+
+        backend, prices = self._backend, self._prices.get(site)
+        if snapshot := backend.snapshots.get(site):
+            ledger = new_ledger(
+                backend.sites[site], snapshot.twin, backend.memories[site], prices, run
+            )
+            if ledger and not self._stopping.is_set():
+                backend.amend(site, lambda memory: replace(memory, ledger=ledger), generation)
+
+    def _tripped(self) -> str | None:
+        """A site that waits for an answer to a pump trip."""
+        backend = self._backend
+        trips = [site for site in list(backend.snapshots) if has_trip(backend.memories[site])]
+        return next(filter(backend.due, trips), None)
+
+    def _adopt(self, job: Job, found: Answer, memory: Memory) -> Memory:
+        plan, now = found.plan, self._backend.now(job.site.id)
+        if not needs_second_look(job, plan, self._time_limit(job)):
+            return with_changes(job.site, memory, adopt_answer(memory, job, found, now))
+        found = found._replace(plan=replace(plan, notes=[*plan.notes, IN_HASTE]))
+        return ask(
+            with_changes(job.site, memory, adopt_answer(memory, job, found, now)), SECOND_LOOK
+        )
+
+    def _answer(self, job: Job, generation: int) -> None:
+        site, began = job.site.id, time.monotonic()
+        if snapshot := self._backend.snapshots.get(site):
+            self._backend.waits.found(job, snapshot.received)
+        found, later = self._solve(job), self._backend.due(site)
+        # Once only, or a restless pump could keep every plan from being published.
+        if later and overtaken(found.plan, job, later.state):
+            job = hurried(later)
+            found = self._solve(job)
+        if self._stopping.is_set():  # a solve that we cut short ourselves is no cause to fall back
+            return
+        memory, plan = (
+            self._backend.amend(site, partial(self._adopt, job, found), generation),
+            found.plan,
+        )
+        if memory.terms != job.terms:  # a command has overtaken it, and asks for another
+            return
+        if (arrived := self._backend.waits.answer(job)) is not None:
+            self._metrics.answered(self._backend.wall() - arrived)
+        self._metrics.planned(plan, len(memory.setpoints), time.monotonic() - began)
+        level = logging.INFO if plan.status == "verified" else logging.WARNING
+        said = "; ".join([plan.cause, *(each.message for each in plan.violations[:1])])
+        fields = {"plan": (memory.waiting or memory.plan or plan).id, "status": plan.status}
+        log.log(
+            level, "%s: plan %d is %s (%s)", site, memory.plans, plan.status, said, extra=fields
+        )

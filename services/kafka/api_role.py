@@ -1,0 +1,141 @@
+"""The API role: a journal built from the topics, and telemetry and commands sent to them."""
+
+import threading
+from bisect import insort
+from collections.abc import Sequence
+from contextlib import closing, suppress
+
+import msgspec
+from kafka.consumer.fetcher import ConsumerRecord
+
+from dispatch.site.schema import Site
+from services.bus import BusError, Message, Topic
+from services.dispatcher.audit import AuditEntry
+from services.dispatcher.authority.execution import objection
+from services.dispatcher.commands import Command
+from services.fleet import ApiBackend
+from services.ingest import Intake
+from services.kafka.clients import Reader, Sender
+from services.kafka.cluster import Cluster
+from services.kafka.mirror import Mirror
+from services.kafka.trail import AT_HAND, Trail, read_trail
+from services.messages import REJECTED_SHOWN, Rejected, Snapshot
+
+# How long a site counts as planning because what was sent has not come round yet.
+AWAITED_S = 60.0
+FIRST_LOAD_S = 5.0
+
+
+class ApiRole(ApiBackend):
+    """It is in no group: each copy reads every partition, and can answer for every site."""
+
+    def __init__(self, sites: Sequence[Site], cluster: Cluster) -> None:
+        super().__init__(sites)
+        self.cluster, self._sender = cluster, Sender(cluster)
+        self._loaded, self._following = threading.Event(), False
+        self._rejected: list[tuple[float, bytes]] = []
+        self._frames: dict[str, Snapshot] = {}  # each clock as of the last frame sent
+        self._commands: dict[str, tuple[str, float]] = {}
+        self._trail = Trail(self.sites)
+
+    def fault(self) -> str:
+        return self.cluster.fault or ("" if self._following else "the API is reading the topics")
+
+    def check_loaded(self) -> None:
+        if not self._loaded.wait(FIRST_LOAD_S):
+            raise BusError(self.fault())
+
+    def rejected(self) -> list[bytes]:
+        self.check_loaded()
+        return [value for _, value in self._rejected]
+
+    def ingest(self, batch: list[bytes]) -> Intake:
+        """The twin will judge the frames again; here they are judged for the receipt."""
+        self.check_loaded()
+        intake, wall = Intake(self.sites, self._clock), self.wall()
+        for raw in batch:
+            if frame := intake.read(raw, wall):
+                intake.screen(frame, raw, wall)
+        offsets = self._sender.send([*intake.accepted, *intake.rejected])
+        last = {each.site: at for each, at in zip(intake.accepted, offsets, strict=False)}
+        for site, offset in last.items():
+            self._frames[site] = msgspec.structs.replace(intake.snapshots[site], offset=offset)
+        return intake
+
+    def command(self, site: str, command: Command) -> str:
+        """One that is refused is sent too, for the audit trail. The rest are judged again."""
+        memory = self.memories[site]
+        if command.id in memory.commands:
+            return memory.refusals.get(command.id, "")
+        # What it lifts may still be on its way.
+        if not (command.action == "lift" and self._is_unheard(site)):
+            refusal = objection(self.sites[site], memory, command, self.now(site))
+            command = msgspec.structs.replace(command, refused=refusal[:1000])
+        self._sender.send([Message(Topic.COMMANDS, site, msgspec.json.encode(command))])
+        self._commands[site] = command.id, self.wall()
+        return command.refused
+
+    def audit(self, site: str, count: int | None) -> list[AuditEntry]:
+        entries, total = self._trail.newest(site, count), self.memories[site].audited
+        is_whole = entries[0].number == 1 or len(entries) == count if entries else not total
+        return entries if is_whole else read_trail(self.cluster, site, count)
+
+    def planning(self, site: str) -> bool:
+        is_awaited = self._is_unheard(site) or self._on_its_way(site) is not None
+        return is_awaited or super().planning(site)
+
+    def follow(self) -> None:
+        """A session: read the topics from their start, and then keep up."""
+        self._mirror = Mirror(self.sites, self.cluster.partitions)
+        self._arriving: list[tuple[float, bytes]] = []
+        with closing(self._sender), closing(Reader(self.cluster, self._take)) as reader:
+            reader.read_to(self._assign(reader), lambda: None)
+            self.snapshots, self.memories = self._mirror.snapshots, self._mirror.memories
+            self.beats = self._mirror.beats
+            self._rejected, self._following = self._arriving, True
+            self._loaded.set()
+            try:
+                while True:
+                    reader.poll()
+            finally:
+                self._following = False
+
+    def _assign(self, reader: Reader) -> dict[object, int]:
+        every = range(self.cluster.partitions)
+        tails = {Topic.REJECTED: REJECTED_SHOWN, Topic.AUDIT: AT_HAND}
+        tails[Topic.HEARTBEAT] = 2 * len(self.sites)
+        reader.consumer.assign(places := reader.places([Topic.STATE, Topic.MEMORY, *tails], every))
+        ends = reader.ends(places)
+        for topic, count in tails.items():
+            for place in reader.places([topic], every):
+                reader.consumer.seek(place, max(ends[place] - count, 0))
+        return ends
+
+    def _take(self, topic: Topic, record: ConsumerRecord) -> None:
+        if topic == Topic.STATE:
+            self._mirror.take_state(record)
+        elif topic == Topic.MEMORY:
+            self._mirror.take_memory(record)
+        elif topic == Topic.HEARTBEAT:
+            self._mirror.take_beat(record)
+        elif topic == Topic.AUDIT:
+            self._trail.take(record)
+        else:
+            with suppress(ValueError, RecursionError):
+                received = msgspec.json.decode(record.value or b"", type=Rejected).received
+                insort(self._arriving, (received.timestamp(), record.value), key=lambda r: r[0])
+                del self._arriving[:-REJECTED_SHOWN]
+
+    def _is_unheard(self, site: str) -> bool:
+        name, sent = self._commands.get(site, ("", 0.0))
+        return self.wall() < sent + AWAITED_S and name not in self.memories[site].commands
+
+    def _on_its_way(self, site: str) -> Snapshot | None:
+        """The last frame sent from here, if the state does not show it yet."""
+        sent, snapshot = self._frames.get(site), self.snapshots.get(site)
+        if sent is None or self.wall() > sent.received + AWAITED_S:
+            return None
+        return None if snapshot and snapshot.includes(sent.offset, 0.0) else sent
+
+    def _clock(self, site: str) -> Snapshot | None:
+        return self._on_its_way(site) or self.snapshots.get(site)

@@ -1,0 +1,132 @@
+"""The twin role keeps Faust in a process of its own.
+
+Faust stops for good on some broker faults, and cannot be started twice in one process. A new
+process recovers the table from its changelog, just as another worker would.
+"""
+
+import asyncio
+import logging
+import multiprocessing
+import os
+import signal
+import time
+from collections.abc import Sequence
+from multiprocessing.connection import Connection
+from typing import TYPE_CHECKING, NamedTuple
+
+from dispatch.errors import InputError
+from dispatch.site.schema import Site
+from services import logs
+from services.bus import BusError, Topic
+from services.ingest import Tally
+from services.kafka.cluster import Cluster
+from services.kafka.settings import Settings
+from services.worker import end_with_parent
+
+if TYPE_CHECKING:
+    from services.kafka.twin import Agent
+    from services.metrics import Metrics
+
+REPORT_EVERY_S = 0.2
+SILENCE_S = 120.0
+STOP_S = 5.0
+
+
+class Report(NamedTuple):
+    is_ready: bool
+    tally: Tally
+    lag: int
+    partitions: int
+
+
+class TwinRole:
+    def __init__(self, sites: Sequence[Site], cluster: Cluster) -> None:
+        self.lag = self.partitions = 0
+        self._sites, self._cluster, self._is_ready = sites, cluster, False
+
+    def fault(self) -> str:
+        return self._cluster.fault or ("" if self._is_ready else "the twin is recovering its table")
+
+    def work(self, metrics: "Metrics") -> None:
+        """A session: one process, from its start to its end."""
+        spawn, cluster = multiprocessing.get_context("spawn"), self._cluster
+        pipe, theirs = spawn.Pipe(duplex=False)
+        arguments = theirs, self._sites, cluster.settings, cluster.partitions, logs.outlet()
+        process = spawn.Process(target=_main, args=arguments, daemon=True)
+        with pipe:
+            with theirs:
+                process.start()
+            metrics.processes.follow("twin", lambda: process.pid)
+            try:
+                self._listen(pipe, metrics)
+            finally:
+                self._is_ready, self.lag, self.partitions = False, 0, 0
+                if not cluster.fault:  # if it leaves its group, the others need not wait
+                    process.terminate()
+                    process.join(STOP_S)
+                process.kill()
+                process.join()
+
+    def _listen(self, pipe: Connection, metrics: "Metrics") -> None:
+        heard = time.monotonic()
+        while time.monotonic() < heard + SILENCE_S:
+            self._cluster.check()
+            if pipe.poll(REPORT_EVERY_S):
+                try:
+                    report, heard = pipe.recv(), time.monotonic()
+                except (EOFError, OSError):
+                    raise BusError("its process ended") from None
+                if isinstance(report, Exception):
+                    raise report
+                self._is_ready, tally, self.lag, self.partitions = report
+                metrics.ingested(tally)
+        raise BusError("its process is silent")
+
+
+def _main(
+    pipe: Connection,
+    sites: Sequence[Site],
+    settings: Settings,
+    partitions: int,
+    outlet: logs.Outlet | None,
+) -> None:
+    end_with_parent()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the service
+    logs.join(outlet)
+    for library in ("faust", "mode", "aiokafka", "asyncio"):  # silent if there is no log to join
+        logging.getLogger(library).addHandler(logging.NullHandler())
+
+    async def run() -> None:
+        from services.kafka.twin import Agent
+
+        try:
+            await _run(Agent(sites, settings, partitions), settings, pipe)
+        except Exception as error:
+            pipe.send(error if isinstance(error, InputError) else BusError(repr(error)[:300]))
+        finally:
+            os._exit(0)  # Faust's threads may never end
+
+    asyncio.run(run())
+
+
+async def _run(agent: "Agent", settings: Settings, pipe: Connection) -> None:
+    app, stop, loop = agent.app, asyncio.Event(), asyncio.get_running_loop()
+    signal.signal(signal.SIGTERM, lambda *_: loop.call_soon_threadsafe(stop.set))
+    # Only `faust worker` opens Faust's web server on every address; starting the app does not.
+    starting, folding = asyncio.create_task(app.start()), asyncio.create_task(agent.fold())
+    while not stop.is_set():
+        await asyncio.sleep(REPORT_EVERY_S)
+        for task in (starting, folding):
+            if task.done():
+                task.result()
+        if app.crashed or app.should_stop:
+            raise app.crash_reason or BusError("Faust stopped")
+        is_ready = starting.done() and not app.rebalancing
+        topics = [place.topic for place in app.consumer.assignment()] if is_ready else []
+        held = topics.count(settings.name(Topic.TELEMETRY))
+        tally, agent.tally = agent.tally, Tally()
+        pipe.send(Report(is_ready, tally, sum(agent.lags.values()), held))
+    if starting.done() and not app.rebalancing:
+        await app.consumer.commit()
+    logging.disable()  # Faust takes the end of its consumer for a crash
+    await app.consumer._thread.call_thread(app.consumer._thread._ensure_consumer().stop)
