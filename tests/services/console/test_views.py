@@ -48,7 +48,8 @@ def test_the_first_glance_agrees_with_the_service(service, visit):
     at, switch = next((at, each) for at, each in switches.items() if at > works.now())
     verb = "Start" if switch["running"] else "Stop"
     expect(region(page, "Next")).to_contain_text(f"{at:%H:%M} {verb} lift")
-    expect(region(page, "Next")).to_contain_text(switch["message"], ignore_case=True)
+    assert switch["reason"]
+    expect(region(page, "Next")).to_contain_text(switch["reason"], ignore_case=True)
     # The view is 36 hours wide, and now is 12 hours into it.
     bar = page.locator("rect.run").first
     edge = float(bar.get_attribute("x")) + (verb == "Stop") * float(bar.get_attribute("width"))
