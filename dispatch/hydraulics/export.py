@@ -52,7 +52,8 @@ def write_inp(site: Site, state: State, plan: Plan, path: Path) -> None:
             else:
                 lines += _edited(project, plan, name, body)
         lines += _added(project, plan, begins)
-    path.write_bytes(_encoded("\n".join(lines) + "\n", project))
+        content = _encoded("\n".join(lines) + "\n", project)
+    path.write_bytes(content)
 
 
 def _encoded(text: str, project: Project) -> bytes:
