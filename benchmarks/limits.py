@@ -117,7 +117,7 @@ def ingest(path: Path, frames: int) -> Callable[[], object]:
         for raw in split(body):
             if frame := intake.read(raw, wall):
                 intake.fold(frame, raw, wall)
-        assert intake.states() and len(intake.accepted) == frames
+        assert intake.state_messages() and len(intake.accepted) == frames
 
     return take
 

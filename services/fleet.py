@@ -4,25 +4,24 @@ import logging
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 
 from msgspec.json import encode
 
 from dispatch.inputs.prices import Prices
-from dispatch.plan import Plan
 from dispatch.site.schema import Site
 from services.bus import BusError, Message, Topic
 from services.dispatcher.audit import AuditEntry
-from services.dispatcher.authority.adoption import adopt
-from services.dispatcher.authority.modes import reconcile
+from services.dispatcher.authority.reconciling import reconcile, resume
 from services.dispatcher.commands import Command
 from services.dispatcher.decision import decide
 from services.dispatcher.job import Job
 from services.dispatcher.memory import Memory
 from services.dispatcher.runtime.agenda import Agenda
 from services.dispatcher.runtime.waits import Waits
-from services.dispatcher.setpoints import Kind
 from services.ingest import Intake
 from services.messages import Beat, Snapshot
+from telemetry.frames import Flaw
 from telemetry.tags import points
 from telemetry.twin import prepare
 
@@ -48,13 +47,13 @@ class Fleet:
         snapshot = self.snapshots.get(site)
         return self.wall() + (snapshot.lead_s if snapshot else 0.0)
 
-    def due(self, site: str) -> Job | None:
+    def due(self, name: str) -> Job | None:
         """The plan that a site is waiting for, if any."""
-        memory, snapshot = self.memories[site], self.snapshots.get(site)
+        memory, snapshot = self.memories[name], self.snapshots.get(name)
         if snapshot is None:
             return None
-        shape, now = self.sites[site], self.wall() + snapshot.lead_s
-        return decide(shape, reconcile(shape, memory, now), snapshot.twin, now)
+        site, now = self.sites[name], self.wall() + snapshot.lead_s
+        return decide(site, reconcile(site, memory, now), snapshot.twin, now)
 
     def is_alive(self, site: str) -> bool:
         """Whether its dispatcher's last beat is recent. One from far ahead proves nothing."""
@@ -108,6 +107,9 @@ class DispatchBackend(Fleet, ABC):
     def __init__(self, sites: Sequence[Site], wall: Callable[[], float] = time.time) -> None:
         super().__init__(sites, wall)
         self.agenda, self.waits = Agenda(), Waits()
+        # For the metrics.
+        self.on_setpoints: Callable[[str, int], None] = lambda site, count: None
+        self.on_rejection: Callable[[Flaw], None] = lambda reason: None
 
     @abstractmethod
     def amend(self, site: str, change: Change, generation: int) -> Memory:
@@ -123,28 +125,16 @@ class DispatchBackend(Fleet, ABC):
 
     def reconcile(self, name: str) -> None:
         """Store what the site's clock or its file has changed, if anything. Raises BusError."""
-        generation, site, now, memory = (
-            self.generation,
-            self.sites[name],
-            self.now(name),
-            self.memories[name],
-        )
-        if reconcile(site, memory, now) is not memory:
-            self.amend(name, lambda memory: reconcile(site, memory, now), generation)
+        generation, site = self.generation, self.sites[name]
+        change = partial(resume, site, now=self.now(name), is_alive=self.is_alive(name))
+        if change(memory := self.memories[name]) is not memory:
+            self.amend(name, change, generation)
             self.agenda.add([name], urgent=True)
 
-    def publish(self, job: Job, plan: Plan, kind: Kind) -> Memory:
-        """Adopt a plan that was made in the present term."""
-        self.reconcile(job.site.id)
-        return self.amend(
-            job.site.id, lambda memory: adopt(memory, job, plan, kind), self.generation
-        )
-
-
-def log_entries(site: str, before: Memory, after: Memory) -> None:
-    """For a change that is stored."""
-    for each in after.entries:
-        if each.number > before.audited:
+    def report(self, site: str, before: Memory, after: Memory) -> None:
+        """Log and count what a change has sent, once it is stored."""
+        self.on_setpoints(site, sum(each.seq > before.seq for each in after.setpoints))
+        for each in _new_entries(before, after):
             words = " ".join(f"{each.action} by {each.by}, {each.outcome}: {each.message}".split())
             extra = {"by": each.by, "action": each.action, "asset": each.asset, "plan": each.plan}
             log.info("%s: %s", site, words, extra=extra)
@@ -155,9 +145,12 @@ def outgoing(site: str, before: Memory, after: Memory) -> list[Message]:
     is_new = after.plan and after.plan.id != (before.plan and before.plan.id)
     plans = [Message(Topic.PLANS, site, encode(after.plan))] if is_new else []
     setpoints = [each for each in after.setpoints if each.seq > before.seq]
-    entries = [each for each in after.entries if each.number > before.audited]
     return [
-        *(Message(Topic.AUDIT, site, encode(each)) for each in entries),
+        *(Message(Topic.AUDIT, site, encode(each)) for each in _new_entries(before, after)),
         *plans,
         *(Message(Topic.SETPOINTS, site, encode(each)) for each in setpoints),
     ]
+
+
+def _new_entries(before: Memory, after: Memory) -> list[AuditEntry]:
+    return [each for each in after.entries if each.number > before.audited]

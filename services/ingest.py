@@ -92,7 +92,7 @@ class Intake:
         self.rejected.append(rejected_message(site, str(error), raw, wall))
         self.tally.rejected[error.flaw] += 1
 
-    def states(self) -> list[Message]:
+    def state_messages(self) -> list[Message]:
         return [Message(Topic.STATE, site, encode(each)) for site, each in self.snapshots.items()]
 
     def trigger_messages(self) -> list[Message]:

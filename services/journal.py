@@ -15,7 +15,7 @@ from services.dispatcher.audit import AuditEntry
 from services.dispatcher.authority.execution import carry_out
 from services.dispatcher.commands import Command
 from services.dispatcher.memory import Memory, ask
-from services.fleet import ApiBackend, Change, DispatchBackend, log_entries, outgoing
+from services.fleet import ApiBackend, Change, DispatchBackend, outgoing
 from services.ingest import Intake
 from services.messages import REJECTED_SHOWN, Beat, Snapshot
 
@@ -23,13 +23,17 @@ T = TypeVar("T")
 
 
 class Journal(ApiBackend, DispatchBackend):
-    """Writers take turns, and each write is one transaction."""
+    """Each write is one transaction.
+
+    Frames are folded under a lock of their own, so a large batch holds up no command or heartbeat.
+    """
 
     def __init__(
         self, sites: Sequence[Site], bus: Bus, wall: Callable[[], float] = time.time
     ) -> None:
         super().__init__(sites, wall)
         self.bus, self._fault, self._turn = bus, "", threading.Lock()
+        self._folding = threading.Lock()
         self.snapshots |= self._recall(Topic.STATE, Snapshot)
         if first := self._recall(Topic.MEMORY, Memory, [ANY_SITE]):
             self.memories = dict.fromkeys(self.sites, first[ANY_SITE])
@@ -44,22 +48,18 @@ class Journal(ApiBackend, DispatchBackend):
 
     def ingest(self, batch: list[bytes]) -> Intake:
         arrived = self.wall()
-        with self._turn:
+        with self._folding:
             intake, wall = Intake(self.sites, self.snapshots.get), self.wall()
             for raw in batch:
                 if frame := intake.read(raw, wall):
                     intake.fold(frame, raw, wall)
-            asked: dict[str, Memory] = {}
-            for trigger in intake.triggers:
-                memory = asked.get(trigger.site) or self.memories[trigger.site]
-                asked[trigger.site] = ask(memory, trigger)
-            messages = [
-                *intake.accepted,
-                *intake.rejected,
-                *intake.states(),
-                *intake.trigger_messages(),
-            ]
-            self._store(messages, asked, intake.snapshots, arrived)
+            messages = [*intake.accepted, *intake.rejected, *intake.state_messages()]
+            with self._turn:
+                asked: dict[str, Memory] = {}
+                for trigger in intake.triggers:
+                    memory = asked.get(trigger.site) or self.memories[trigger.site]
+                    asked[trigger.site] = ask(memory, trigger)
+                self._store(messages + intake.trigger_messages(), asked, intake.snapshots, arrived)
         intake.tally.lag_s = self.wall() - arrived
         self.agenda.add(asked, urgent=True)
         self.agenda.add(intake.snapshots)
@@ -67,6 +67,7 @@ class Journal(ApiBackend, DispatchBackend):
 
     def command(self, site: str, command: Command) -> str:
         arrived = self.wall()
+        self.reconcile(site)  # by itself, since a memory holds only its newest setpoints
         with self._turn:
             memory = carry_out(self.sites[site], self.memories[site], command, self.now(site))
             stored = Message(Topic.COMMANDS, site, encode(command))
@@ -108,7 +109,7 @@ class Journal(ApiBackend, DispatchBackend):
             raise
         self._fault = ""
         for site, memory in memories.items():
-            log_entries(site, self.memories[site], memory)
+            self.report(site, self.memories[site], memory)
             if arrived is not None:
                 self.waits.asked(site, self.memories[site], memory, arrived)
         # In this order, whoever sees a trigger also sees the state that raised it.

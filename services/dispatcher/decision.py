@@ -1,5 +1,6 @@
 """When to look at the plan again. Pure: time is an argument."""
 
+from dataclasses import replace as with_changes
 from datetime import UTC, datetime
 
 from msgspec.structs import replace
@@ -12,7 +13,7 @@ from services.dispatcher.departures import strayed_levels, watch_orders
 from services.dispatcher.job import Job
 from services.dispatcher.limits import METER_ERROR, band, rolling_targets
 from services.dispatcher.memory import Memory
-from services.dispatcher.orders import is_lapsing
+from services.dispatcher.orders import is_ahead, is_lapsing
 from services.dispatcher.overrides import overruled, with_reserves
 from services.dispatcher.prices import current
 from telemetry.estimates import blind_tanks, state_at
@@ -29,7 +30,7 @@ FIRST_RETRY_S = 10
 
 _SILENT = "no telemetry"
 _URGENT = {"operator", "restore", "prices", "mode", "approval", "rejection"}
-_URGENT |= {"override", "override_ended"}
+_URGENT |= {"override", "override_ended", "site_file", "handed_back"}
 
 
 def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
@@ -49,11 +50,10 @@ def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
     state = replace(
         state_at(site, twin, now), targets=rolling_targets(with_reserves(site, reserves))
     )
-    return Job(
+    job = Job(
         site=site,
         state=_without_meter_error(state, running),
         causes=list(dict.fromkeys([*events, *due])),
-        running=running,
         blind=blind,
         asked=memory.asked,
         twin=twin,
@@ -70,6 +70,7 @@ def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
         proposal=memory.proposal,
         rejected=memory.rejected,
     )
+    return with_changes(job, running=running and overruled(running, job.workable_overrides))
 
 
 def overtaken(plan: Plan, job: Job, later: State) -> bool:
@@ -91,13 +92,13 @@ def is_silence(blind: list[str]) -> bool:
 
 
 def _running(site: Site, memory: Memory, now: float) -> Plan | None:
-    """The plan that steers, as the overrides leave it. An approval ends when its orders lapse."""
+    """The plan that steers, but for the overrides. An approval ends when its orders lapse."""
     if memory.plan is None or memory.schedule == Schedule():
         return None
     has_lapsed = now >= memory.plan.start.timestamp() + site.control.orders_last
     if has_lapsed and memory.mode == "approve-first":
         return None
-    return overruled(memory.plan, memory.schedule, memory.overrides.values())
+    return replace(memory.plan, schedule=memory.schedule)
 
 
 def _blind(site: Site, twin: Twin, now: float) -> list[str]:
@@ -128,7 +129,7 @@ def _due(site: Site, memory: Memory, twin: Twin, blind: list[str], now: float) -
         back = "telemetry is back" if is_silence(memory.blind) else "every level is known again"
         return [Cause("sighted", "", back)]
     began = memory.plan.start.timestamp()
-    if now < began - 2 * PRESENT_S:
+    if is_ahead(began, now):
         return [Cause("clock", "", "the site's clock went back")]
     has_turned = _turn(site, now) > _turn(site, began) and (blind or now - twin.time <= QUIET_S)
     if has_turned or now >= began + memory.plan.horizon_s:

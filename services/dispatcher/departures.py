@@ -9,12 +9,13 @@ from dispatch.plan import Cause, Plan
 from dispatch.site.schema import Site
 from services.dispatcher.limits import band
 from services.dispatcher.memory import Fault, Memory
+from services.dispatcher.orders import is_ahead
 from services.dispatcher.setpoints import Setpoint, in_force
 from services.dispatcher.supply import tanks_fed
 from telemetry.quality import USABLE, Value, trust
 from telemetry.twin import Twin
 
-# For an order to be solved, sent, obeyed and reported.
+# For an order to be sent, obeyed and reported.
 GRACE_S = 180
 # No tag need tell that a fault is mended, so after this long plans may try the asset again.
 RETRY_S = 4 * HOUR
@@ -84,7 +85,7 @@ def _watch_status(
     if not unbidden and _is_old_news(memory, order):
         found.astray.append(asset)
         return
-    is_due = twin.time > given + GRACE_S
+    is_due = _is_overdue(memory, order, twin.time)
     if not (unbidden or is_due):
         return
     found.astray += [asset] * is_due
@@ -110,7 +111,7 @@ def _watch_flow(
         return
     if _is_old_news(memory, order):
         found.astray.append(asset)
-    elif flow.time > order.at.timestamp() + GRACE_S:
+    elif _is_overdue(memory, order, flow.time):
         words = f"plant {asset} gives {1e3 * flow.value:.0f} of {order.value:.0f} L/s"
         found.astray.append(asset)
         found.causes.append(Cause("capacity_lost", asset, words))
@@ -124,11 +125,16 @@ def _lift_faults(site: Site, memory: Memory, twin: Twin, now: float, found: Depa
         seen = _usable(twin, f"{asset}.{'status' if asset in site.pumps else 'flow'}", now)
         if seen and seen.time > fault.since and LEAST_SHARE * seen.value > fault.left + 1e-3:
             found.causes.append(Cause("back_in_service", asset, f"{asset} is working again"))
-        elif now >= fault.retry:
+        elif now >= fault.retry or is_ahead(fault.since, now):
             found.causes.append(Cause("back_in_service", asset, f"{asset} may be tried again"))
         elif asset not in restored and asset in site.pumps | site.plants:
             continue
         del found.faults[asset]
+
+
+def _is_overdue(memory: Memory, order: Setpoint, seen: float) -> bool:
+    """The plant is not to blame for a long solve, or for the time that it had no heartbeat."""
+    return seen > max(order.at.timestamp(), memory.given_at) + GRACE_S
 
 
 def _is_old_news(memory: Memory, order: Setpoint) -> bool:

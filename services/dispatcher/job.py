@@ -1,6 +1,7 @@
 """A plan that a site is waiting for, with all that is known when it is asked for."""
 
 from dataclasses import dataclass, field
+from math import inf
 
 from dispatch.plan import Cause, Plan, Violation
 from dispatch.site.control import Mode
@@ -9,6 +10,7 @@ from dispatch.state import State
 from services.dispatcher.commands import Price
 from services.dispatcher.memory import Fault, Proposal, Rejection
 from services.dispatcher.overrides import Override, Reserve
+from telemetry.estimates import availability, out_of_service
 from telemetry.twin import Twin
 
 CAUSES_TOLD = 4
@@ -45,6 +47,25 @@ class Job:
         told = [each.message for each in self.causes[:CAUSES_TOLD]]
         more = len(self.causes) - len(told)
         return "; ".join(told) + (f"; and {more} more" if more else "")
+
+    @property
+    def all_faults(self) -> dict[str, Fault]:
+        """Those that orders showed, and those that telemetry tells."""
+        if self.twin is None:
+            return self.faults
+        now = self.state.time.timestamp()
+        left = dict.fromkeys(out_of_service(self.site, self.twin, now), 0.0)
+        left |= availability(self.site, self.twin, now)
+        told = {name: Fault(now, now, True, each) for name, each in left.items()}
+        return told | {n: each for n, each in self.faults.items() if each.left < left.get(n, inf)}
+
+    @property
+    def workable_overrides(self) -> list[Override]:
+        """A pump that has failed is still told to run, but no plan may count on it."""
+        faults = self.all_faults if self.overrides else {}
+        return [
+            o for o in self.overrides if o.asset not in faults or o.least <= faults[o.asset].left
+        ]
 
 
 def has_cause(job: Job, kinds: set[str]) -> bool:

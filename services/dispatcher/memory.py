@@ -10,9 +10,8 @@ from dispatch.plan import Cause, Plan, Violation
 from dispatch.schedule import Schedule
 from dispatch.site.control import Mode
 from services.dispatcher.audit import AuditEntry
-from services.dispatcher.commands import Command, Price
+from services.dispatcher.commands import Price
 from services.dispatcher.overrides import Override, Reserve
-from services.dispatcher.prices import merged
 from services.dispatcher.setpoints import Setpoint
 from services.insight.ledger import Ledger
 from telemetry.triggers import Trigger
@@ -54,6 +53,8 @@ class Memory(Struct, frozen=True, kw_only=True):
     plan: Plan | None = None
     setpoints: list[Setpoint] = []
     seq: int = 0
+    given_at: float = 0.0  # the plant could not have obeyed the setpoints before this time
+    site_checksum: int = 0  # of the site that the plan was last replayed on
     plans: int = 0
     blind: list[str] = []  # as it was when the plan was made
     failures: int = 0  # of the solver, in a row
@@ -73,6 +74,9 @@ class Memory(Struct, frozen=True, kw_only=True):
     terms: int = 0
     overrides: dict[str, Override] = {}
     reserves: dict[str, Reserve] = {}
+    # Each asset's last to end by the clock, which may yet go back.
+    ended_overrides: dict[str, Override] = {}
+    ended_reserves: dict[str, Reserve] = {}
     intended: Schedule | None = None  # what may be issued of the plan, if not its own schedule
     accepted: list[Violation] = []  # those of the plan that the running one began as
     proposal: Proposal | None = None
@@ -118,25 +122,27 @@ def with_command(memory: Memory, command: str, refusal: str = "") -> Memory:
     return replace(memory, commands=commands, refusals=kept)
 
 
-def ask(memory: Memory, reason: Trigger | Cause | str) -> Memory:
+def ask(memory: Memory, reason: Trigger | Cause) -> Memory:
     """Note a reason to plan again. Several are answered by one plan."""
-    if isinstance(reason, str):
-        reason = Cause("event", "", reason)
     causes = [*memory.causes, Cause(reason.kind, reason.asset, reason.message)]
     return replace(memory, asked=memory.asked + 1, causes=causes[-CAUSES_KEPT:])
 
 
-def obey(memory: Memory, command: Command) -> Memory:
-    """Carry out `replan`, `prices` or `restore`, which only call for a plan."""
-    if command.id and command.id in memory.commands:
-        return memory
-    memory = with_command(memory, command.id)
-    if command.action == "prices":
-        prices = merged(memory.prices, command.prices)
-        if prices == memory.prices:  # a feed may say the same thing every minute
-            return memory
-        return ask(replace(memory, prices=prices), Cause("prices", "", "new prices arrived"))
-    if command.action == "restore":
-        words = f"an operator put {command.asset} back in service"
-        return ask(memory, Cause("restore", command.asset, words))
-    return ask(memory, Cause("operator", "", "an operator asked for a new plan"))
+def with_override(memory: Memory, held: Override | Reserve) -> Memory:
+    memory = without(memory, held)
+    if isinstance(held, Reserve):
+        return replace(memory, reserves=memory.reserves | {held.asset: held})
+    return replace(memory, overrides=memory.overrides | {held.asset: held})
+
+
+def without(memory: Memory, *held: Override | Reserve) -> Memory:
+    """Those overrides go, and so do any earlier ones of their assets."""
+    pumps = {each.asset for each in held if isinstance(each, Override)}
+    tanks = {each.asset for each in held if isinstance(each, Reserve)}
+    return replace(
+        memory,
+        overrides={n: each for n, each in memory.overrides.items() if n not in pumps},
+        reserves={n: each for n, each in memory.reserves.items() if n not in tanks},
+        ended_overrides={n: each for n, each in memory.ended_overrides.items() if n not in pumps},
+        ended_reserves={n: each for n, each in memory.ended_reserves.items() if n not in tanks},
+    )

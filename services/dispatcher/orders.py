@@ -1,6 +1,6 @@
 """All that the plant is told: the running plan under the overrides, for as long as orders last."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from datetime import datetime, timedelta
 
 from msgspec.structs import replace
@@ -8,7 +8,10 @@ from msgspec.structs import replace
 from dispatch.site.schema import Site
 from services.dispatcher.memory import Memory
 from services.dispatcher.overrides import Override
-from services.dispatcher.setpoints import Kind, Setpoint, setpoints_of
+from services.dispatcher.setpoints import Kind, Setpoint, release, setpoints_of
+
+# Frames move a site's clock to and fro by less than this. More, and it has been set back.
+CLOCK_SLACK_S = 120
 
 
 def issue(site: Site, memory: Memory, moment: datetime, kind: Kind) -> Memory:
@@ -17,7 +20,7 @@ def issue(site: Site, memory: Memory, moment: datetime, kind: Kind) -> Memory:
         seconds=site.control.orders_last if kind == "order" else site.planning.horizon
     )
     plan, told, ends = memory.plan, [], moment + lasts
-    if plan:
+    if plan and not is_ahead(plan.start.timestamp(), moment.timestamp()):
         told = setpoints_of(
             site, replace(plan, schedule=memory.schedule), memory.setpoints, 0, kind
         )
@@ -28,10 +31,10 @@ def issue(site: Site, memory: Memory, moment: datetime, kind: Kind) -> Memory:
     told = list(_between(told, moment, None))
     steered = [each.asset for each in memory.setpoints if each.action != "release"]
     spoken = {each.asset for each in told}
-    told += [_release(site, memory, a, moment, ends, kind) for a in {*steered} - spoken]
+    free = _releaser(site, memory, moment, ends, kind)
+    told += map(free, {*steered} - spoken)
     for override in memory.overrides.values():
-        free = _release(site, memory, override.asset, moment, ends, kind)
-        told = _overruled(told, override, free)
+        told = _overruled(told, override, free(override.asset))
     told.sort(key=lambda each: (each.at, each.asset))
     return _numbered(memory, told, _still_owed(memory, moment) if kind == "advice" else [])
 
@@ -41,13 +44,26 @@ def release_all(site: Site, memory: Memory, moment: datetime) -> Memory:
     orders = [each for each in memory.setpoints if each.kind == "order"]
     ends = moment + timedelta(seconds=site.control.orders_last)
     assets = dict.fromkeys(each.asset for each in orders)
-    return _numbered(memory, [_release(site, memory, a, moment, ends, "order") for a in assets], [])
+    return _numbered(memory, [*map(_releaser(site, memory, moment, ends, "order"), assets)], [])
 
 
 def is_lapsing(site: Site, memory: Memory, since: datetime, now: float) -> bool:
     """Whether orders that were given at `since` have used half of their time."""
     is_ordering = bool(memory.setpoints) and memory.setpoints[-1].kind == "order"
     return is_ordering and now - since.timestamp() >= site.control.orders_last / 2
+
+
+def is_ahead(time: float, now: float) -> bool:
+    """Whether that time is still to come, even if the site's clock wavers."""
+    return time > now + CLOCK_SLACK_S
+
+
+def _releaser(
+    site: Site, memory: Memory, at: datetime, until: datetime, kind: Kind
+) -> Callable[[str], Setpoint]:
+    return lambda asset: release(
+        site.id, asset, at, until, kind, memory.plan.id if memory.plan else ""
+    )
 
 
 def _still_owed(memory: Memory, moment: datetime) -> list[Setpoint]:
@@ -95,20 +111,3 @@ def _between(
         at, until = max(each.at, begins), min(each.valid_until, ends or each.valid_until)
         if at < until:
             yield replace(each, at=at, valid_until=until)
-
-
-def _release(
-    site: Site, memory: Memory, asset: str, at: datetime, until: datetime, kind: Kind
-) -> Setpoint:
-    return Setpoint(
-        site=site.id,
-        plan=memory.plan.id if memory.plan else "",
-        seq=0,
-        asset=asset,
-        action="release",
-        value=0,
-        unit="",
-        at=at,
-        valid_until=until,
-        kind=kind,
-    )

@@ -8,7 +8,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from dispatch.plan import Plan
-from dispatch.schedule import Schedule, Switch, in_force, tidy
+from dispatch.schedule import Switch, in_force, tidy
 from dispatch.site.operation import Outage
 from dispatch.site.schema import Site
 from dispatch.state import Forced
@@ -89,27 +89,28 @@ def forced_on(overrides: Iterable[Override]) -> dict[str, Forced]:
     return {each.asset: Forced(each.until, each.least) for each in overrides if each.least}
 
 
-def overruled(plan: Plan, schedule: Schedule, overrides: Iterable[Override]) -> Plan:
-    """The plan with that schedule, as the overrides leave it."""
-    switches = dict(schedule.switches)
+def overruled(plan: Plan, overrides: Iterable[Override]) -> Plan:
+    """The plan as the overrides leave it."""
+    switches = dict(plan.schedule.switches)
     for each in overrides:
         ends_s = round((each.until - plan.start).total_seconds())
         switches[each.asset] = under_override(
             switches.get(each.asset, IDLE), each, ends_s, plan.horizon_s
         )
-    return replace(plan, schedule=replace(schedule, switches=switches))
+    return replace(plan, schedule=replace(plan.schedule, switches=switches))
 
 
 def under_override(
-    told: list[Switch], override: Override, ends_s: int, horizon_s: int
+    told: list[Switch], override: Override, ends_s: int, horizon_s: int, begins_s: int = 0
 ) -> list[Switch]:
     def within(switch: Switch) -> Switch:
         running = override.allowed(switch.running)
         return switch if running == switch.running else Switch(switch.at_s, running)
 
-    resumed = [replace(in_force(told, ends_s), at_s=max(ends_s, 0))] if ends_s < horizon_s else []
-    held = [within(switch) for switch in told if switch.at_s < ends_s]
-    return tidy([*held, *resumed, *(switch for switch in told if switch.at_s > ends_s)])
+    edges = {max(at_s, 0) for at_s in (begins_s, ends_s) if at_s < horizon_s}
+    times = sorted(edges.union(switch.at_s for switch in told))
+    cut = (replace(in_force(told, at_s), at_s=at_s) for at_s in times)
+    return tidy(within(each) if begins_s <= each.at_s < ends_s else each for each in cut)
 
 
 def _until(site: Site, until: datetime | None) -> str:

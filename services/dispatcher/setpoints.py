@@ -69,6 +69,23 @@ def setpoints_of(
     return setpoints
 
 
+def release(
+    site: str, asset: str, at: datetime, until: datetime, kind: Kind, plan: str = "", seq: int = 0
+) -> Setpoint:
+    return Setpoint(
+        site=site,
+        plan=plan,
+        seq=seq,
+        asset=asset,
+        action="release",
+        value=0,
+        unit="",
+        at=at,
+        valid_until=until,
+        kind=kind,
+    )
+
+
 def in_force(setpoints: Iterable[Setpoint], moment: datetime) -> dict[str, Setpoint]:
     """What each asset must obey. One that is left out follows its own controls."""
     due = sorted((each for each in setpoints if each.at <= moment), key=lambda each: each.seq)

@@ -112,7 +112,7 @@ class DispatchRole(DispatchBackend):
             if assignment.places is not places:
                 raise SiteMovedError("the group is rebalancing")
 
-        tenure = Tenure(self.sites, self._cluster, reader, sender, places, check, self.waits)
+        tenure = Tenure(self, self._cluster, reader, sender, places, check)
         self._tenure = tenure
         try:
             tenure.take_over()

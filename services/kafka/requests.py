@@ -20,6 +20,7 @@ from services.fleet import Change
 from services.kafka.clients import site_of
 from services.kafka.cluster import Cluster
 from services.messages import rejected_message
+from telemetry.frames import Flaw
 from telemetry.triggers import Trigger
 
 # A trigger's words go into the site's memory, which must fit into one message, and into the log.
@@ -33,10 +34,11 @@ class Requests:
         self,
         sites: Mapping[str, Site],
         cluster: Cluster,
-        now: Callable[[str], float] = lambda _: time.time(),
-        waits: Waits | None = None,
+        now: Callable[[str], float],
+        waits: Waits,
+        on_rejection: Callable[[Flaw], None],
     ) -> None:
-        self._waits = waits or Waits()
+        self._waits, self._on_rejection = waits, on_rejection
         self._sites, self._cluster, self._now = sites, cluster, now
         self._untimely: list[Message] = []
         self._changes: list[tuple[str, Change]] = []
@@ -47,12 +49,15 @@ class Requests:
 
     def take(self, topic: Topic, record: ConsumerRecord) -> None:
         site, raw = site_of(record), record.value or b""
+        if site not in self._sites:
+            why = f"its key, {site[:80]!r}, names no site"
+            self._onward.append(self._rejected(topic, "", "unknown_site", why, raw))
+            return
         try:
-            if site not in self._sites:
-                raise ValueError(f"its key, {site[:80]!r}, names no site")
             request = _read(self._sites[site], topic, record)
         except (InputError, ValueError, RecursionError) as error:
-            self._onward.append(_rejection(topic, site * (site in self._sites), error, raw))
+            flaw: Flaw = "value" if isinstance(error, InputError) else "malformed"
+            self._onward.append(self._rejected(topic, site, flaw, str(error), raw))
             return
         if record.partition != self._cluster.home(site):
             self._onward.append(Message(topic, site, msgspec.json.encode(request)))
@@ -94,13 +99,15 @@ class Requests:
             if command.id not in memory.commands:
                 check_until(site, command, now)
         except InputError as error:
-            self._untimely.append(_rejection(Topic.COMMANDS, name, error, record.value))
+            self._untimely.append(
+                self._rejected(Topic.COMMANDS, name, "time", str(error), record.value)
+            )
         return carry_out(site, memory, command, now)
 
-
-def _rejection(topic: Topic, site: str, error: Exception, raw: bytes) -> Message:
-    reason = f"no message for the {topic} topic: {str(error)[:200]}"
-    return rejected_message(site, reason, raw, time.time())
+    def _rejected(self, topic: Topic, site: str, flaw: Flaw, why: str, raw: bytes) -> Message:
+        self._on_rejection(flaw)
+        reason = f"no message for the {topic} topic: {why[:200]}"
+        return rejected_message(site, reason, raw, time.time())
 
 
 def _read(site: Site, topic: Topic, record: ConsumerRecord) -> Trigger | Command:

@@ -7,7 +7,7 @@ meaning, and whatever a worker leaves unsent is sent by the next.
 
 import time
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future, wait
 from functools import partial
 
@@ -16,12 +16,10 @@ from kafka.consumer.fetcher import ConsumerRecord
 from kafka.errors import CommitFailedError, RebalanceInProgressError
 from msgspec.json import encode
 
-from dispatch.site.schema import Site
 from services.bus import Message, Topic
-from services.dispatcher.authority.modes import reconcile
+from services.dispatcher.authority.reconciling import reconcile, resume
 from services.dispatcher.memory import Memory
-from services.dispatcher.runtime.waits import Waits
-from services.fleet import Change, SiteMovedError, log_entries, outgoing
+from services.fleet import Change, DispatchBackend, SiteMovedError, outgoing
 from services.kafka.clients import Reader, Sender, site_of
 from services.kafka.cluster import PATIENCE_MS, Cluster
 from services.kafka.mirror import Mirror
@@ -40,24 +38,26 @@ class Tenure:
 
     def __init__(
         self,
-        sites: Mapping[str, Site],
+        backend: DispatchBackend,
         cluster: Cluster,
         reader: Reader,
         sender: Sender,
         places: list[TopicPartition],
         check: Callable[[], None],
-        waits: Waits,
     ) -> None:
+        self._backend, sites = backend, backend.sites
         self._cluster, self._reader, self._sender, self._check = cluster, reader, sender, check
         self._places, self._partitions = places, {place.partition for place in places}
         self.mirror, self.is_over = Mirror(sites, cluster.partitions), False
         self.own = {site for site in sites if cluster.home(site) in self._partitions}
         self._sites, self._committed_at = sites, 0.0
-        self._requests = Requests(sites, cluster, self.mirror.now, waits)
+        self._requests = Requests(
+            sites, cluster, self.mirror.now, backend.waits, backend.on_rejection
+        )
         self._steps: deque[Step] = deque()
         self._beats: Sequence[Beat] = ()
         self._committed: dict[TopicPartition, int] = {}
-        self._unsent: dict[str, Memory] = {}  # each site's memory as of its last news
+        self._unsent: dict[str, Memory] = {}  # each site's memory as of what was last sent
         self._accepted: dict[str, int] = {}  # offsets of memories that count, since the last look
         self._to_rewrite: set[str] = set()
         self._asked: set[str] = set()
@@ -75,7 +75,7 @@ class Tenure:
         self._reader.read_to(self._reader.ends(self._places), self._check)
         self._accepted.clear()
         self._to_rewrite |= self.own
-        self._steps += [(site, partial(self._reconciled, site), None) for site in self.own]
+        self._steps += [(site, partial(self._resumed, site), None) for site in self.own]
         self._flush()
 
     def turn(self) -> None:
@@ -135,7 +135,9 @@ class Tenure:
         asked, onward = self._requests.drain()
         if asked:  # the state that raised a trigger was stored before it, but may be fetched later
             self._reader.read_to(self._reader.ends(self._of(Topic.STATE)), self._check)
-        steps: list[Step] = [(site, change, None) for site, change in asked]
+        # What the clock or the file has changed goes out first, or a command would replace it.
+        steps: list[Step] = [(s, partial(self._reconciled, s), None) for s in dict(asked)]
+        steps += [(site, change, None) for site, change in asked]
         steps += [self._steps.popleft() for _ in range(len(self._steps))]
         while steps := self._round(steps):
             pass
@@ -166,28 +168,28 @@ class Tenure:
             taken.append((stored, after))
             if after is not before:
                 changed[site] = after
-            if (after.seq, after.audited, after.plans) != (
-                before.seq,
-                before.audited,
-                before.plans,
-            ):
+            if _counts(after) != _counts(before):
                 full.add(site)
         if changed:
             self._write(changed)
-        self._send_news()
+        self._send_outgoing()
         for stored, memory in taken:
             if stored:
                 stored.set_result(memory)
         return left
 
-    def _send_news(self) -> None:
+    def _send_outgoing(self) -> None:
         unsent, self._unsent, memories = self._unsent, {}, self.mirror.memories
         self._sender.send([m for s, old in unsent.items() for m in outgoing(s, old, memories[s])])
         for site, before in unsent.items():
-            log_entries(site, before, memories[site])
+            self._backend.report(site, before, memories[site])
 
     def _reconciled(self, site: str, memory: Memory) -> Memory:
         return reconcile(self._sites[site], memory, self.mirror.now(site))
+
+    def _resumed(self, site: str, memory: Memory) -> Memory:
+        """The last owner's heartbeat may have lapsed."""
+        return resume(self._sites[site], memory, self.mirror.now(site), is_alive=False)
 
     def _write(self, changed: dict[str, Memory]) -> None:
         # The broker refuses a commit from a worker that the group has dropped.
@@ -220,3 +222,7 @@ class Tenure:
 
     def _positions(self, places: Iterable[TopicPartition]) -> dict[TopicPartition, int]:
         return {place: self._reader.position(place) for place in places}
+
+
+def _counts(memory: Memory) -> tuple[int, int, int]:
+    return memory.seq, memory.audited, memory.plans

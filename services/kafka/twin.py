@@ -84,7 +84,7 @@ class Agent:
 
     async def _store(self, intake: Intake, strays: list[Message]) -> None:
         """The table comes last: a frame that it includes is never folded again."""
-        states, writes = intake.states(), []
+        states, writes = intake.state_messages(), []
         await self._send([*states, *intake.rejected, *strays])
         # A trigger bears its frame's time of arrival, from which the wait for setpoints counts.
         await self._send(intake.trigger_messages(), lambda site: intake.snapshots[site].received)

@@ -62,8 +62,7 @@ class Metrics:
 
     def ingested(self, tally: Tally) -> None:
         for reason, count in tally.rejected.items():
-            self._rejected.inc(count)
-            self._rejections.labels(reason).inc(count)
+            self.rejected(reason, count)
         if tally.frames:
             self._late.labels("twin").set(tally.lag_s)
         for site, frames in tally.frames.items():
@@ -73,14 +72,20 @@ class Metrics:
             for labels, count in counts.items():
                 counter.labels(*labels).inc(count)
 
-    def planned(self, plan: Plan, setpoints: int, seconds: float) -> None:
+    def rejected(self, reason: Flaw, count: int = 1) -> None:
+        self._rejected.inc(count)
+        self._rejections.labels(reason).inc(count)
+
+    def issued(self, site: str, setpoints: int) -> None:
+        self._setpoints.labels(site).inc(setpoints)
+
+    def planned(self, plan: Plan, seconds: float) -> None:
         self._plans.labels(plan.site, plan.status).inc()
         for kind in {cause.kind for cause in plan.causes}:
             # Any program may write to the triggers topic, and labels must stay few.
             if len(self._kinds) < MOST_KINDS:
                 self._kinds.add(kind[:40])
             self._causes.labels(plan.site, kind if kind in self._kinds else "other").inc()
-        self._setpoints.labels(plan.site).inc(setpoints)
         self._solves.labels(plan.site).observe(seconds)
         if plan.gap is not None:
             self._gap.labels(plan.site).set(plan.gap)

@@ -3,10 +3,10 @@
 import msgspec
 
 from services.dispatcher.audit import AuditEntry
-from services.dispatcher.authority.adoption import adopt_answer
+from services.dispatcher.authority.adoption import adopt, adopt_answer
 from services.dispatcher.authority.approval import answer
 from services.dispatcher.authority.execution import carry_out
-from services.dispatcher.authority.modes import reconcile
+from services.dispatcher.authority.reconciling import resume
 from services.dispatcher.commands import Command
 from services.dispatcher.decision import decide
 from services.dispatcher.memory import Memory, ask
@@ -22,6 +22,16 @@ def directly(task, seconds):
     return task()
 
 
+def obey(memory, command, site=None):
+    return carry_out(site or village(), memory, command, START.timestamp())
+
+
+def publish(backend, job, plan, kind):
+    """Make a plan the running one, with no dispatcher."""
+    backend.reconcile(job.site.id)
+    return backend.amend(job.site.id, lambda m: adopt(m, job, plan, kind), backend.generation)
+
+
 class Room:
     """`sent` and `trail` are all that a reader of the topics has seen."""
 
@@ -29,6 +39,7 @@ class Room:
         self.site = site or village(control={"mode": mode}, **changes)
         self.memory, self.twin, self.seconds, self.run = Memory(), None, 0, directly
         self.sent, self.trail, self._commands = [], [], 0
+        self.is_alive = True
 
     @property
     def now(self):
@@ -61,7 +72,7 @@ class Room:
         return self.memory.refusals.get(command.id, "")
 
     def job(self):
-        self.store(reconcile(self.site, self.memory, self.now))
+        self.store(resume(self.site, self.memory, self.now, self.is_alive))
         return self.twin and decide(self.site, self.memory, self.twin, self.now)
 
     def finish(self, job):

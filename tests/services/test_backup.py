@@ -18,6 +18,7 @@ from services.dispatcher.authority.modes import mode_of
 from services.dispatcher.commands import Command
 from services.dispatcher.setpoints import Setpoint, in_force
 from services.journal import Journal
+from tests.services.room import publish
 from tests.services.village import START, at, message, plan_of, village
 
 SITES = [village(id=name, control={"mode": "automatic"}) for name in ("village", "hamlet")]
@@ -35,7 +36,7 @@ def order(journal, site="village"):
     journal.tend(site)
     journal.command(site, Command(action="replan"))
     plan = plan_of(0, Schedule({"lift": [Switch(0, 1)]}))
-    return journal.publish(journal.due(site), plan, "order").setpoints
+    return publish(journal, journal.due(site), plan, "order").setpoints
 
 
 @pytest.fixture

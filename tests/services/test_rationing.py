@@ -23,13 +23,10 @@ from services.plant.stretches import joined
 from services.plant.works import Works
 from telemetry.twin import fold
 from tests.dispatch.model.cases import link
+from tests.services.room import directly, publish
 from tests.services.village import START, at, frame, message
 
 HOUR = 3600
-
-
-def directly(task, seconds):
-    return task()
 
 
 def valley(order="ab", level=6, inflow=200, valves=True, **more):
@@ -71,7 +68,7 @@ def test_inflow_falls_the_band_changes_and_like_zones_get_like_shares(order, tmp
             clock[0] = seconds
             journal.ingest([message(seconds, {"lake.level": level, "lake.inflow": inflow})])
             job = journal.due("village")
-            journal.publish(job, climb(job, None, 5, directly), "order")
+            publish(journal, job, climb(job, None, 5, directly), "order")
             memory = journal.memories["village"]
             flows = {n: each.value for n, each in in_force(memory.setpoints, at(seconds)).items()}
             return memory.plan, flows

@@ -1,15 +1,16 @@
 """Taking the answer to a job into a site's memory, on the authority of its mode. Pure."""
 
 from datetime import datetime
-from functools import partial
+from functools import partial, reduce
 
 from msgspec.structs import replace
 
-from dispatch.plan import Plan
+from dispatch.plan import Cause, Plan
 from dispatch.schedule import Schedule
 from services.dispatcher.audit import AuditEntry
 from services.dispatcher.authority.approval import Answer
 from services.dispatcher.authority.modes import kind_of, moment_of
+from services.dispatcher.authority.reconciling import checksum
 from services.dispatcher.decision import is_steering
 from services.dispatcher.job import Job
 from services.dispatcher.memory import Memory, Proposal, ask, with_entries
@@ -18,6 +19,8 @@ from services.dispatcher.overrides import IDLE
 from services.dispatcher.planning.review import NEW_TERMS
 from services.dispatcher.prices import current
 from services.dispatcher.setpoints import Kind
+
+_HANDED_BACK = Cause("handed_back", "", "the approved plan no longer holds")
 
 
 def adopt_answer(memory: Memory, job: Job, answer: Answer, now: float) -> Memory:
@@ -29,6 +32,9 @@ def adopt_answer(memory: Memory, job: Job, answer: Answer, now: float) -> Memory
         memory = _approved(memory, job, answer.plan, waiting)
     else:
         memory = _offered(adopt(memory, job, answer.plan, kind_of(memory.mode)), job, answer)
+    if answer.is_interim:
+        memory = reduce(ask, [*job.causes, _HANDED_BACK], memory)
+    memory = replace(memory, given_at=now)
     return with_entries(memory, *_entries(before, memory, job, answer, moment_of(now)))
 
 
@@ -49,6 +55,7 @@ def adopt(memory: Memory, job: Job, plan: Plan, kind: Kind, approved: Plan | Non
         plan=plan,
         intended=None if intended == plan.schedule else intended,
         accepted=accepted,
+        site_checksum=checksum(job.site),
         plans=memory.plans + 1,
         blind=job.blind,
         failures=memory.failures + 1 if plan.status == "fallback" and not job.blind else 0,
@@ -75,9 +82,8 @@ def _approved(memory: Memory, job: Job, rest: Plan, proposal: Proposal) -> Memor
     cause = f"{offered.cause}; approved by {proposal.by or 'an operator'}"
     plan = replace(rest, continues="", cause=cause, causes=offered.causes, seconds=offered.seconds)
     memory = replace(adopt(memory, job, plan, "order", approved=offered), proposal=None)
-    for each in job.causes:  # a replay does not answer these
-        memory = ask(memory, each) if each.kind in NEW_TERMS else memory
-    return memory
+    unanswered = (each for each in job.causes if each.kind in NEW_TERMS)  # by a mere replay
+    return reduce(ask, unanswered, memory)
 
 
 def _offered(memory: Memory, job: Job, answer: Answer) -> Memory:

@@ -1,5 +1,6 @@
 """Approve-first: what runs and what is offered. Only an approved plan is ever ordered."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from dispatch.schedule import in_force
 from services.dispatcher.decision import is_steering
 from services.dispatcher.job import Job, has_cause
 from services.dispatcher.memory import Proposal, Rejection
+from services.dispatcher.orders import CLOCK_SLACK_S
 from services.dispatcher.overrides import overruled
 from services.dispatcher.planning.fallback import HANDED_BACK, carry_on, still_holding
 from services.dispatcher.planning.ladder import Run, bare_hand_back, climb, replayed
@@ -23,6 +25,7 @@ ROUTINE = {"timer", "level_strays", "retry", "rejection"}
 ALIKE = 0.05
 
 _WAITING, _REJECTED = "a new plan waits for approval", "the new plan was rejected"
+_COMING = "a new plan is being made"
 
 
 class Answer(NamedTuple):
@@ -33,6 +36,7 @@ class Answer(NamedTuple):
     is_approved: bool = False  # `plan` is the rest of the job's proposal
     lapsed: str = ""  # why the job's proposal no longer waits
     stands_by: bool = False  # if `plan` is a fallback, that is for want of an approval
+    is_interim: bool = False  # it only hands the site back, and a solve must follow
 
 
 def answer(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Answer:
@@ -45,22 +49,33 @@ def answer(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Answ
             return Answer(rest, is_approved=True)
         if rest:
             return meanwhile(_WAITING)._replace(proposal=job.proposal.plan)
-    rejected = _fresh_rejection(job)
-    if rejected and not (lapsed or job.blind) and all(c.kind in ROUTINE for c in job.causes):
-        quiet = meanwhile(_REJECTED)
-        if is_steering(quiet.plan) or not job.running:  # a plan that stops holding is news
-            return quiet
+    if early := _without_solving(job, lapsed, meanwhile):
+        return early
     new = climb(job, prices, time_limit, run)
     if new.continues or not is_steering(new):
         return Answer(new, lapsed=lapsed)
-    if rejected and _is_alike(new, rejected):
+    if (rejected := _fresh_rejection(job)) and _is_alike(new, rejected):
         return meanwhile(_REJECTED)._replace(lapsed=lapsed)
     return meanwhile(_WAITING)._replace(proposal=new, lapsed=lapsed)
 
 
+def _without_solving(job: Job, lapsed: str, meanwhile: Callable[[str], Answer]) -> Answer | None:
+    if job.blind:
+        return None
+    if all(cause.kind in ROUTINE for cause in job.causes):
+        if lapsed or not _fresh_rejection(job):
+            return None
+        quiet = meanwhile(_REJECTED)  # but a plan that stops holding is news
+        return quiet if is_steering(quiet.plan) or not job.running else None
+    # After a trip, say, orders that no longer hold must not stand through a long solve.
+    if job.running and not is_steering((interim := meanwhile(_COMING)).plan):
+        return interim._replace(lapsed=lapsed, is_interim=True)
+    return None
+
+
 def _rest_of_proposal(job: Job, proposal: Proposal, prices: Prices | None, run: Run) -> Review:
     """Its replay from the present, or why it will not do. The plant has not followed it so far."""
-    plan = overruled(proposal.plan, proposal.plan.schedule, job.overrides)
+    plan = overruled(proposal.plan, job.workable_overrides)
     is_old = (job.state.time - plan.start).total_seconds() >= RENEWAL * job.site.planning.horizon
     if job.blind:
         return Review(None, f"cannot be checked: {job.blind[0]}")
@@ -80,7 +95,8 @@ def _fresh_rejection(job: Job) -> Rejection | None:
     if job.rejected is None or has_cause(job, {"operator", "override"}):
         return None
     passed = (job.state.time - job.rejected.time).total_seconds()
-    return job.rejected if passed < max(job.site.planning.replan_every, HOUR) else None
+    is_fresh = -CLOCK_SLACK_S <= passed < max(job.site.planning.replan_every, HOUR)
+    return job.rejected if is_fresh else None
 
 
 def _is_alike(new: Plan, old: Rejection) -> bool:

@@ -39,12 +39,18 @@ def check_until(site: Site, command: Command, now: float) -> None:
         raise InputError(f"`until` is in the past: {clock}")
     if left > LONGEST:
         raise InputError(f"`until` is more than {LONGEST.days} days ahead: {clock}")
-    for outage in site.outages if command.state == "on" else ():
-        begins, ends = outage_span(site, outage, moment)
-        if outage.asset == command.asset and begins < left.total_seconds() and ends > 0:
-            count = site.pumps[command.asset].count
-            if (command.running or 1) > count - (outage.count or count):
-                raise InputError(f"the site file has an outage of {command.asset} in that time")
+    if command.state == "on" and meets_outage(
+        site, command.asset, command.running or 1, moment, command.until
+    ):
+        raise InputError(f"the site file has an outage of {command.asset} in that time")
+
+
+def meets_outage(site: Site, pump: str, running: int, start: datetime, end: datetime) -> bool:
+    """Whether the site file leaves fewer than so many pumps in service at some time between."""
+    count = site.pumps[pump].count
+    outages = (o for o in site.outages if o.asset == pump and running > count - (o.count or count))
+    spans = (outage_span(site, outage, start) for outage in outages)
+    return any(begins < (end - start).total_seconds() and ends > 0 for begins, ends in spans)
 
 
 def _check_asset(site: Site, command: Command) -> None:

@@ -9,11 +9,21 @@ from dispatch.plan import Cause
 from dispatch.site.schema import Site
 from services.dispatcher.audit import AuditEntry
 from services.dispatcher.authority.checks import check_command, check_until
-from services.dispatcher.authority.modes import kind_of, moment_of, reconcile, switch, without
-from services.dispatcher.commands import Command
-from services.dispatcher.memory import Memory, Rejection, ask, obey, with_command, with_entries
+from services.dispatcher.authority.modes import kind_of, moment_of, switch
+from services.dispatcher.authority.reconciling import reconcile
+from services.dispatcher.commands import Command, Price
+from services.dispatcher.memory import (
+    Memory,
+    Rejection,
+    ask,
+    with_command,
+    with_entries,
+    with_override,
+    without,
+)
 from services.dispatcher.orders import issue
 from services.dispatcher.overrides import Override, Reserve
+from services.dispatcher.prices import merged
 
 
 def carry_out(site: Site, memory: Memory, command: Command, now: float) -> Memory:
@@ -21,7 +31,7 @@ def carry_out(site: Site, memory: Memory, command: Command, now: float) -> Memor
     if command.id and command.id in memory.commands:
         return memory
     if command.action == "prices":  # data, which a feed may send every minute
-        return obey(memory, command)
+        return _with_prices(with_command(memory, command.id), command.prices)
     memory, moment = reconcile(site, memory, now), moment_of(now)
     if refusal := command.refused or objection(site, memory, command, now):
         memory, words = with_command(memory, command.id, refusal), refusal
@@ -62,11 +72,21 @@ def _not_waiting(memory: Memory, plan: str) -> str:
     return f"plan {plan} does not wait for approval, and nor does any other"
 
 
+def _with_prices(memory: Memory, sent: list[Price]) -> Memory:
+    if (prices := merged(memory.prices, sent)) == memory.prices:
+        return memory
+    return ask(replace(memory, prices=prices), Cause("prices", "", "new prices arrived"))
+
+
 def _done(site: Site, memory: Memory, command: Command, moment: datetime) -> tuple[Memory, str]:
-    if command.action in ("replan", "restore"):
-        memory = obey(memory, command)
-        return memory, memory.causes[-1].message
     memory = with_command(memory, command.id)
+    if command.action in ("replan", "restore"):
+        cause = Cause("operator", "", "an operator asked for a new plan")
+        if command.action == "restore":
+            cause = Cause(
+                "restore", command.asset, f"an operator put {command.asset} back in service"
+            )
+        return ask(memory, cause), cause.message
     if command.action == "mode":
         words = f"the mode goes from {memory.mode} to {command.mode}"
         return switch(site, replace(memory, chosen=command.mode), moment), words
@@ -96,14 +116,12 @@ def _overridden(
     until = command.until and command.until.astimezone(UTC).replace(microsecond=0)
     if command.state and until:
         override = Override(asset, command.state, command.running, until, *who)
-        memory = replace(memory, overrides=memory.overrides | {asset: override})
-        words = override.in_words(site)
+        memory, words = with_override(memory, override), override.in_words(site)
         if override.least and asset in memory.faults:
             memory = ask(memory, Cause("restore", asset, f"{asset} is tried again"))
     elif command.level_m is not None:
         reserve = Reserve(asset, command.level_m, until, *who)
-        memory = replace(memory, reserves=memory.reserves | {asset: reserve})
-        words = reserve.in_words(site)
+        memory, words = with_override(memory, reserve), reserve.in_words(site)
     else:
         # An .inp file may give a pump and a tank one id.
         held = [each for each in (before.get(asset), memory.reserves.get(asset)) if each]

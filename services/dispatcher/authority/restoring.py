@@ -2,11 +2,9 @@
 
 from datetime import datetime, timedelta
 
-from msgspec.structs import replace
-
 from services.dispatcher.audit import AuditEntry
 from services.dispatcher.memory import Memory, with_entries
-from services.dispatcher.setpoints import Setpoint
+from services.dispatcher.setpoints import Setpoint, release
 
 RELEASES_LAST = timedelta(days=1)
 
@@ -50,6 +48,5 @@ def restored(site: str, old: Memory, moment: datetime, made: datetime | None) ->
 
 def _release(order: Setpoint, seq: int, moment: datetime) -> Setpoint:
     """It keeps the order's own beginning, which has come even if the site's clock is behind."""
-    at, until = min(order.at, moment), moment + RELEASES_LAST
-    freed = replace(order, plan="", action="release", value=0, unit="", setting=None)
-    return replace(freed, seq=seq, at=at, valid_until=until)
+    at = min(order.at, moment)
+    return release(order.site, order.asset, at, moment + RELEASES_LAST, "order", seq=seq)

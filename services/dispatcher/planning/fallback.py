@@ -11,14 +11,14 @@ from dispatch.draft import Draft
 from dispatch.inputs.units import HOUR
 from dispatch.plan import Plan, Violation
 from dispatch.problem import Problem
-from dispatch.schedule import Schedule, in_force
+from dispatch.schedule import Schedule, Switch, in_force
 from dispatch.simulation import simulate
 from dispatch.state import Change, State
 from dispatch.trace import Trace
 from services.dispatcher.decision import is_silence
 from services.dispatcher.departures import expected_level
 from services.dispatcher.job import Job
-from services.dispatcher.overrides import under_override
+from services.dispatcher.overrides import Override, under_override
 from services.dispatcher.planning.inputs import RIPPLE_M, PlanInputs
 from services.dispatcher.planning.review import Review, rest_of
 
@@ -79,16 +79,20 @@ def _handed_back(job: Job, problem: Problem, trouble: str) -> Plan:
 
 
 def _overruled(job: Job, problem: Problem, own: Trace) -> Trace:
-    """EPANET's controls know no override, so such a pump replays its own times, but for that."""
-    if not (job.overrides and problem.site.network):
+    """EPANET's controls know no override or outage, so those are laid over a pump's own times."""
+    if not problem.site.network:
         return own
-    told = {}
-    for each in job.overrides:
-        ends_s = round((each.until - problem.state.time).total_seconds())
-        told[each.asset] = under_override(
-            own.schedule.switches[each.asset], each, ends_s, problem.seconds
-        )
-    return simulate(problem, Schedule(told))
+    start, told = problem.state.time, dict[str, list[Switch]]()
+    spans = [
+        (Override(name, "out", None, start + timedelta(seconds=ends)), round(begins))
+        for name in problem.site.pumps
+        for begins, ends, _ in problem.outages(name)
+    ]
+    for each, begins_s in [*spans, *((each, 0) for each in job.workable_overrides)]:
+        times = told.get(each.asset) or own.schedule.switches[each.asset]
+        ends_s = round((each.until - start).total_seconds())
+        told[each.asset] = under_override(times, each, ends_s, problem.seconds, begins_s)
+    return simulate(problem, Schedule(told)) if told else own
 
 
 def _unwatched(inputs: PlanInputs, problem: Problem, running: Plan, silent_s: float) -> Review:

@@ -6,6 +6,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from dispatch.plan import Cause, Plan
+from services.dispatcher.departures import Departures
 from services.dispatcher.job import Job
 from services.dispatcher.memory import Memory
 from services.dispatcher.planning.inputs import PlanInputs
@@ -19,7 +20,7 @@ SECOND_LOOK = Cause("second_look", "", "the last plan was made in haste")
 IN_HASTE = "This plan was made in haste after a pump trip. A fuller one follows."
 
 
-def has_trip(asking: Job | Memory) -> bool:
+def has_trip(asking: Job | Memory | Departures) -> bool:
     return any(cause.kind == "pump_trip" for cause in asking.causes)
 
 

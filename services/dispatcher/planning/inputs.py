@@ -52,10 +52,7 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
     held = with_pumps_held_off(with_reserves(site, job.reserves), job.overrides, job.state.time)
     served = in_service(held, job.state, steering=job.running is not None)
     state = replace(job.state, levels=_without_ripple(job), refill_by=_on_an_edge(job))
-    faults = _faults(job, twin) if twin else job.faults
-    # A pump that has failed is still told to run, but no plan may count on it.
-    able = [o for o in job.overrides if o.asset not in faults or o.least <= faults[o.asset].left]
-    state = replace(state, forced=forced_on(able))
+    faults, state = job.all_faults, replace(state, forced=forced_on(job.workable_overrides))
     if twin is None:
         return PlanInputs(with_faults(served, faults, state.time), state, Forecast(prices))
     outlooks = _outlooks(site, twin, state.time)
@@ -145,15 +142,6 @@ def _without_ripple(job: Job) -> dict[str, float]:
 def _at_least(demand: Steps, flow: float, until: float) -> Steps:
     times = np.union1d(demand.times, [until])
     return Steps(times, np.maximum(demand.at(times), np.where(times < until, flow, -np.inf)))
-
-
-def _faults(job: Job, twin: Twin) -> dict[str, Fault]:
-    """Those that orders showed, and those that telemetry tells."""
-    now = job.state.time.timestamp()
-    left = dict.fromkeys(estimates.out_of_service(job.site, twin, now), 0.0)
-    left |= estimates.availability(job.site, twin, now)
-    told = {name: Fault(now, now, True, each) for name, each in left.items()}
-    return told | {n: each for n, each in job.faults.items() if each.left < left.get(n, np.inf)}
 
 
 def _in_words(site: Site, asset: str, fault: Fault) -> str:

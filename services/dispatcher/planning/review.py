@@ -29,7 +29,7 @@ END_LEEWAY = 0.15
 BY_THE_DAY = ("turnover", "daily_sum")
 # After these a cheaper plan may look quite unlike the running one.
 OPENINGS = {"prices", "restore", "back_in_service", "pump_back", "capacity_back", "second_look"}
-OPENINGS |= {"override_ended"}
+OPENINGS |= {"override_ended", "site_file"}
 # After these the running plan answers another question, however well it holds.
 NEW_TERMS = {"operator", "override", "mode", "band_change", "inflow_change"}
 

@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from services.bus import BusError
 from services.dispatcher.authority.modes import mode_of, moment_of
 from services.fleet import DispatchBackend
+from services.logs import SELDOM
 from services.messages import Beat
 
 log = logging.getLogger("clearwell")
@@ -22,7 +23,7 @@ class HeartbeatThread(threading.Thread):
     """It beats only while the dispatcher keeps its promises to be back, and stores its plans."""
 
     def __init__(self, backend: DispatchBackend, stopping: threading.Event) -> None:
-        super().__init__(name="pulse", daemon=True)
+        super().__init__(name="heartbeat", daemon=True)
         self.failing: set[str] = set()
         self._backend, self._stopping = backend, stopping
         self._due: dict[str, float] = {}
@@ -51,17 +52,27 @@ class HeartbeatThread(threading.Thread):
             self._stopping.wait(ROUND_S)
 
     def round(self) -> None:
-        """Overrides end on time even during a solve, so sites are tended here too."""
+        """Overrides end on time even during a solve, so sites are reconciled here too."""
         backend, now = self._backend, time.monotonic()
         if now > self._back_by:
             return
-        sites = backend.held()
-        for site in sites:
-            backend.reconcile(site)
+        sites = [site for site in backend.held() if self._is_reconciled(site)]
         due = [s for s in sites if s not in self.failing and now >= self._due.get(s, now)]
         backend.beat([self._beat(site) for site in due])
         for site in due:
             self._due[site] = now + backend.sites[site].control.heartbeat_lasts / BEATS_A_LIFE
+
+    def _is_reconciled(self, site: str) -> bool:
+        """One site's fault must not stop the others' heartbeats."""
+        try:
+            self._backend.reconcile(site)
+        except BusError as error:
+            log.debug("%s: no heartbeat: %s", site, error)
+        except Exception:
+            log.exception("%s: no heartbeat", site, extra={SELDOM: ("heartbeat", site)})
+        else:
+            return True
+        return False
 
     def _beat(self, name: str) -> Beat:
         backend, wall = self._backend, self._backend.wall()

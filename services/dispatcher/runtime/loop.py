@@ -11,6 +11,7 @@ from typing import TypeVar
 from msgspec.structs import replace
 
 from dispatch.inputs.prices import Prices
+from dispatch.plan import Plan
 from dispatch.planner import usual_time_limit
 from services.bus import BusError
 from services.dispatcher.authority.adoption import adopt_answer
@@ -27,6 +28,7 @@ from services.dispatcher.planning.haste import (
     needs_second_look,
 )
 from services.dispatcher.runtime.heartbeat import HeartbeatThread
+from services.dispatcher.runtime.trips import Trips
 from services.fleet import DispatchBackend, SiteMovedError
 from services.insight.today.baseline import new_ledger
 from services.insight.why.changes import with_changes
@@ -63,6 +65,8 @@ class Dispatcher(threading.Thread):
         metrics.processes.follow("solver", self._worker.pid)
         metrics.processes.follow("spare_solver", partial(self._worker.pid, spare=True))
         metrics.watch_waits(lambda: backend.waits.longest(backend.wall()))
+        backend.on_setpoints, backend.on_rejection = metrics.issued, metrics.rejected
+        self._trips = Trips(backend)
         self._stopping = threading.Event()
         self._interruptions: Counter[str] = Counter()
         self._heartbeat = HeartbeatThread(backend, self._stopping)
@@ -82,7 +86,7 @@ class Dispatcher(threading.Thread):
         try:
             self._serve_in_turn()
         finally:
-            self._stopping.set()  # and so does the pulse
+            self._stopping.set()  # and so does the heartbeat
 
     def _serve_in_turn(self) -> None:
         agenda, next_round = self._backend.agenda, 0.0
@@ -90,7 +94,7 @@ class Dispatcher(threading.Thread):
         while not self._stopping.is_set():
             self._warm_up()
             if (now := time.monotonic()) >= next_round:
-                agenda.add(sites := list(self._backend.snapshots))
+                agenda.add(sites := [*self._backend.snapshots, *self._heartbeat.failing])
                 next_round = now + max(LOOK_EVERY_S, LOOK_EACH_S * len(sites))
             site = agenda.next(LOOK_EVERY_S / 2)
             if not site or now < resting.get(site, now):
@@ -118,12 +122,12 @@ class Dispatcher(threading.Thread):
             self._backend.reconcile(site)
             if job := self._backend.due(site):
                 self._answer(hurried(job), generation)
-                del self._interruptions[site]
-            else:
+            del self._interruptions[site]
+            if not job:
                 self._update_ledger(site, generation)
         except Interrupted:
             self._interruptions[site] += 1
-            self._backend.agenda.put_first(self._tripped() or site)
+            self._backend.agenda.put_first(self._trips.waiting() or site)
         except SiteMovedError as error:
             log.warning("%s: a plan was dropped: %s", site, error)
         except BusError as error:
@@ -139,43 +143,30 @@ class Dispatcher(threading.Thread):
         may_give_way = not has_trip(job) and self._interruptions[site] < MOST_INTERRUPTIONS
 
         def gives_way() -> bool:
-            return self._backend.memories[site].terms != job.terms or self._tripped() is not None
+            is_void = self._backend.memories[site].terms != job.terms
+            return is_void or (may_give_way and self._trips.waiting() is not None)
 
-        def run(task: Callable[[], T], seconds: float) -> T:
-            with self._heartbeat.waiting(START_S + seconds):
-                return self._worker.run(task, seconds, gives_way if may_give_way else None)
+        return answer(job, self._prices.get(site), limit, partial(self._run, gives_way))
 
-        return answer(job, self._prices.get(site), limit, run)
+    def _run(self, gives_way: Callable[[], bool], task: Callable[[], T], seconds: float) -> T:
+        with self._heartbeat.waiting(START_S + seconds):
+            return self._worker.run(task, seconds, gives_way)
 
-    def _update_ledger(self, site: str, generation: int) -> None:
+    def _update_ledger(self, name: str, generation: int) -> None:
         """With no plan to make, bring today's baseline up to date."""
-
-        def run(task: Callable[[], T], seconds: float) -> T:
-            with self._heartbeat.waiting(START_S + seconds):
-                return self._worker.run(task, seconds, lambda: self._tripped() is not None)
-
-        backend, prices = self._backend, self._prices.get(site)
-        if snapshot := backend.snapshots.get(site):
-            ledger = new_ledger(
-                backend.sites[site], snapshot.twin, backend.memories[site], prices, run
-            )
+        backend, run = self._backend, partial(self._run, lambda: self._trips.waiting() is not None)
+        if snapshot := backend.snapshots.get(name):
+            site, prices = backend.sites[name], self._prices.get(name)
+            ledger = new_ledger(site, snapshot.twin, backend.memories[name], prices, run)
             if ledger and not self._stopping.is_set():
-                backend.amend(site, lambda memory: replace(memory, ledger=ledger), generation)
+                backend.amend(name, lambda memory: replace(memory, ledger=ledger), generation)
 
-    def _tripped(self) -> str | None:
-        """A site that waits for an answer to a pump trip."""
-        backend = self._backend
-        trips = [site for site in list(backend.snapshots) if has_trip(backend.memories[site])]
-        return next(filter(backend.due, trips), None)
-
-    def _adopt(self, job: Job, found: Answer, memory: Memory) -> Memory:
+    def _adopt(self, job: Job, found: Answer, before: Memory) -> Memory:
         plan, now = found.plan, self._backend.now(job.site.id)
-        if not needs_second_look(job, plan, self._time_limit(job)):
-            return with_changes(job.site, memory, adopt_answer(memory, job, found, now))
-        found = found._replace(plan=replace(plan, notes=[*plan.notes, IN_HASTE]))
-        return ask(
-            with_changes(job.site, memory, adopt_answer(memory, job, found, now)), SECOND_LOOK
-        )
+        if is_hasty := needs_second_look(job, plan, self._time_limit(job)):
+            found = found._replace(plan=replace(plan, notes=[*plan.notes, IN_HASTE]))
+        after = with_changes(job.site, before, adopt_answer(before, job, found, now))
+        return ask(after, SECOND_LOOK) if is_hasty else after
 
     def _answer(self, job: Job, generation: int) -> None:
         site, began = job.site.id, time.monotonic()
@@ -188,15 +179,15 @@ class Dispatcher(threading.Thread):
             found = self._solve(job)
         if self._stopping.is_set():  # a solve that we cut short ourselves is no cause to fall back
             return
-        memory, plan = (
-            self._backend.amend(site, partial(self._adopt, job, found), generation),
-            found.plan,
-        )
-        if memory.terms != job.terms:  # a command has overtaken it, and asks for another
-            return
+        memory = self._backend.amend(site, partial(self._adopt, job, found), generation)
+        if memory.terms == job.terms:  # if not, a command has overtaken it, and asks for another
+            self._report(job, found.plan, memory, time.monotonic() - began)
+
+    def _report(self, job: Job, plan: Plan, memory: Memory, seconds: float) -> None:
+        site = job.site.id
         if (arrived := self._backend.waits.answer(job)) is not None:
             self._metrics.answered(self._backend.wall() - arrived)
-        self._metrics.planned(plan, len(memory.setpoints), time.monotonic() - began)
+        self._metrics.planned(plan, seconds)
         level = logging.INFO if plan.status == "verified" else logging.WARNING
         said = "; ".join([plan.cause, *(each.message for each in plan.violations[:1])])
         fields = {"plan": (memory.waiting or memory.plan or plan).id, "status": plan.status}

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 from dispatch.plan import Cause, Plan
 from dispatch.planner import usual_time_limit
 from services.dispatcher.authority.execution import carry_out
-from services.dispatcher.authority.modes import reconcile
+from services.dispatcher.authority.reconciling import reconcile
 from services.dispatcher.commands import Command
 from services.dispatcher.decision import decide
 from services.dispatcher.job import Job

@@ -22,7 +22,7 @@ from paho.mqtt.properties import Properties
 
 from dispatch.errors import InputError
 from dispatch.site.gateways import Mqtt
-from services.dispatcher.setpoints import Setpoint
+from services.dispatcher.setpoints import Setpoint, release
 from services.gateways.connector import Inlet, RefusedError, Setup, Status
 from services.gateways.mqtt.inbox import Inbox
 
@@ -109,19 +109,8 @@ class MqttLink:
 
     async def hand_back(self, asset: str, seq: int) -> None:
         now, site = self._now(), self._connector.site.id
-        release = Setpoint(
-            site=site,
-            plan="",
-            seq=seq,
-            asset=asset,
-            action="release",
-            value=0,
-            unit="",
-            at=now,
-            valid_until=now,
-            kind="order",
-        )
-        await self._give(self._orders[asset], msgspec.to_builtins(release))
+        setpoint = release(site, asset, now, now, "order", seq=seq)
+        await self._give(self._orders[asset], msgspec.to_builtins(setpoint))
 
     async def beat(self, count: int) -> None:
         beat = {

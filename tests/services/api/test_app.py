@@ -18,6 +18,7 @@ from services.host import listen
 from services.journal import Journal
 from services.metrics import Metrics
 from telemetry.frames import MOST_BYTES
+from tests.services.room import publish
 from tests.services.village import START, message, plan_of, village
 
 SEND, SITE = "/api/v1/telemetry", "/api/v1/sites/village"
@@ -44,9 +45,9 @@ def api(journal):
         thread.join()
 
 
-def publish(journal):
+def publish_one(journal):
     schedule = Schedule({"lift": [Switch(0, 0), Switch(7200, 1)]})
-    journal.publish(journal.due("village"), plan_of(0, schedule), "advice")
+    publish(journal, journal.due("village"), plan_of(0, schedule), "advice")
 
 
 def test_a_frame_shows_in_the_state_and_its_plan_follows(api, journal):
@@ -60,7 +61,7 @@ def test_a_frame_shows_in_the_state_and_its_plan_follows(api, journal):
     assert (state["readings"]["lift.flow"]["value"], state["unknown_tags"]) == (20, ["x"])
     assert state["pumps"]["lift"]["reason"] == "has never been read"
     assert api.get(SITE).json()["planning"]
-    publish(journal)
+    publish_one(journal)
     (brief,) = api.get("/api/v1/sites").json()
     assert not brief["planning"] and brief["plan"]["id"] == api.get(f"{SITE}/plan").json()["id"]
     assert [(s["seq"], s["kind"]) for s in api.get(f"{SITE}/setpoints").json()] == [
@@ -93,7 +94,7 @@ def test_what_cannot_be_stored_is_not_acknowledged_and_does_not_count(api, journ
 
 def test_a_command_is_stored_and_makes_a_plan_due(api, journal):
     api.post(SEND, content=message(0, {"tower.level": 4}))
-    publish(journal)
+    publish_one(journal)
     assert api.post(f"{SITE}/commands", json={"action": "dance"}).status_code == 422
     misspelt = api.post(f"{SITE}/commands", json={"action": "restore", "asset": "lfit"})
     assert misspelt.status_code == 422 and "'lfit'" in misspelt.json()["detail"]
@@ -119,7 +120,7 @@ def test_events_bring_the_state_and_then_the_plan(api, journal):
         lines = reply.iter_lines()
         assert next(lines) == "event: state"
         journal.ingest([message(0, {"tower.level": 4})])
-        publish(journal)
+        publish_one(journal)
         assert "event: plan" in lines
         assert json.loads(next(lines).removeprefix("data: "))["status"] == "verified"
 
@@ -127,7 +128,7 @@ def test_events_bring_the_state_and_then_the_plan(api, journal):
 def test_metrics_take_no_label_from_a_message(api, journal):
     api.post(SEND, content=message(0, {"tower.level": 4.5, "stranger": 1}))
     api.post(SEND, content=message(0, {}).replace(b"village", b"stranger"))
-    publish(journal)
+    publish_one(journal)
     text = api.get("/metrics").text
     values = {
         (sample.name, *sample.labels.values()): sample.value

@@ -20,14 +20,11 @@ from services.plant import demand, sensors
 from services.plant.stretches import joined
 from services.plant.verdict import judge
 from services.plant.works import Works
+from tests.services.room import directly, publish
 from tests.services.village import START, village
 
 HOUR, DAY = 3600, 86400
 WEAR = {"min_run": "2 h", "min_rest": "1 h", "time_limit": "0.5 s"}
-
-
-def directly(task, seconds):
-    return task()
 
 
 @pytest.fixture
@@ -47,7 +44,7 @@ def served(site, start, seconds, folder, tick=300, restart_every=10**9):
                 journal.ingest([msgspec.json.encode(frame) for frame in frames])
                 if job := journal.due(site.id):
                     plan = climb(job, None, 0.5, directly)
-                    works.receive(journal.publish(job, plan, "order").setpoints)
+                    works.receive(publish(journal, job, plan, "order").setpoints)
                 happened, frames = works.advance(tick)
                 traces += happened
             stored = bus.newest(Topic.PLANS, site.id, 1000)

@@ -1,11 +1,19 @@
 """Approve-first with the real solver and replay. Power is cheap until 06:00."""
 
+from importlib.resources import files
+
 from dispatch import planner
 from dispatch.plan import Cause
-from services.dispatcher.memory import ask
+from dispatch.site.load import load_site
+from dispatch.state import State
+from services.dispatcher.job import Job
+from services.dispatcher.memory import Fault, ask
+from services.dispatcher.planning.ladder import climb
 from services.worker import WorkerError
-from tests.services.room import HOUR, Room
-from tests.services.village import at
+from tests.dispatch.model.cases import link
+from tests.services.room import HOUR, Room, directly
+from tests.services.test_rationing import valley
+from tests.services.village import START, at, frame
 
 
 def offered():
@@ -145,3 +153,45 @@ def test_an_override_holds_when_the_solver_fails_and_the_site_is_handed_back():
     outcome = plan.outcome
     assert round(outcome.levels_m["tower"][outcome.times_s.index(HOUR)], 3) == 4.36
     assert "forced on" in plan.notes[-1]
+
+
+def test_after_a_trip_the_site_is_handed_back_before_the_solver_begins():
+    room = approved()
+    room.hear(frame(60, {"tower.level": 4, "lift.fault": 1}))
+    room.run = without_solver
+    assert "calls on lift" in room.turn().cause and "solver" not in room.memory.plan.cause
+    assert room.ordered() == {} and room.actions()[-1] == "release"
+    room.run = directly
+    room.turn()
+    assert room.memory.waiting.causes[0].kind == "pump_trip"
+
+
+def test_a_failed_pump_that_is_forced_on_does_not_bar_every_approval():
+    pump = {"from": "well", "to": "tower", "flow": "20 L/s", "power": "10 kW"}
+    room = Room("approve-first", pumps={"a": pump, "b": pump})
+    room.hear(frame(0, {"tower.level": 4, "a.fault": 1}))
+    room.command("force", asset="a", state="on", until=at(9 * HOUR))
+    room.turn()
+    assert room.sees(300, 3.97).approve().status == "verified"
+    assert room.ordered() == {"a": 1, "b": 1}
+    assert room.sees(HOUR, 4.3).turn().continues
+
+
+def test_a_pump_can_be_forced_on_in_a_drought():
+    pumps = {"lift": link("well", "lake", flow="30 L/s", power="10 kW")}
+    site = valley(level=4, sources={"well": {}}, pumps=pumps, control={"mode": "approve-first"})
+    room = Room("", site=site)
+    room.hear(frame(0, {"lake.level": 4}))
+    room.command("force", asset="lift", state="on", until=at(5 * HOUR))
+    room.turn()
+    assert room.approve().schedule.switches["lift"][0].running == 1
+    assert room.ordered()["lift"] == 1
+
+
+def test_a_fallback_on_a_network_does_not_count_on_a_pump_that_has_tripped():
+    site = load_site(files("services") / "examples/riverside.inp")
+    pump = next(iter(site.pumps))
+    faults = {pump: Fault(START.timestamp(), START.timestamp() + HOUR, lasting=True)}
+    job = Job(site, State.initial(site, START), [], faults=faults)
+    plan = climb(job, None, 1, without_solver)
+    assert any(plan.baseline.power_kw[pump]) and not any(plan.outcome.power_kw[pump])

@@ -7,9 +7,10 @@ from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.commands import Command
 from services.dispatcher.decision import decide, overtaken
 from services.dispatcher.limits import rolling_targets
-from services.dispatcher.memory import Memory, obey
+from services.dispatcher.memory import Memory
 from services.dispatcher.setpoints import in_force
 from telemetry.twin import fold
+from tests.services.room import obey
 from tests.services.village import START, at, frame, plan_of, village
 
 SITE, T0, HOUR = village(), START.timestamp(), 3600

@@ -8,9 +8,10 @@ from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.commands import Command
 from services.dispatcher.decision import decide
 from services.dispatcher.departures import expected_level
-from services.dispatcher.memory import Memory, ask, obey
+from services.dispatcher.memory import Memory, ask
 from services.dispatcher.planning.ladder import climb
 from telemetry.twin import fold
+from tests.services.room import obey
 from tests.services.village import START, at, frame, plan_of, village
 
 SITE, T0, HOUR = village(), START.timestamp(), 3600

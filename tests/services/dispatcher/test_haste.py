@@ -12,13 +12,10 @@ from services.dispatcher.limits import rolling_targets
 from services.dispatcher.memory import Fault
 from services.dispatcher.planning.haste import hurried, limit_for, needs_second_look
 from services.dispatcher.planning.ladder import climb
+from tests.services.room import directly
 from tests.services.village import START, plan_of, village
 
 TRIP = Cause("pump_trip", "lift", "")
-
-
-def here(task, _):
-    return task()
 
 
 def test_only_a_trip_cuts_a_solve_short_and_only_a_long_one_needs_a_second_look():
@@ -36,7 +33,7 @@ def test_only_a_trip_cuts_a_solve_short_and_only_a_long_one_needs_a_second_look(
 def tripped(site, pump):
     """The job of a site whose pump fails just as its first plan begins."""
     state = replace(State.initial(site, START), targets=rolling_targets(site))
-    running = climb(Job(site, state, []), None, 1, here)
+    running = climb(Job(site, state, []), None, 1, directly)
     fault = Fault(START.timestamp(), START.timestamp() + 4 * 3600, lasting=True)
     return hurried(Job(site, state, [TRIP], running=running, faults={pump: fault}))
 
@@ -44,7 +41,7 @@ def tripped(site, pump):
 def test_a_large_site_gets_six_hours_that_rejoin_its_running_plan():
     site = load_site(files("services") / "examples/hillside.yaml")
     job = tripped(site, "summit-lift")
-    plan = climb(job, None, 10, here)
+    plan = climb(job, None, 10, directly)
 
     assert plan.horizon_s == 6 * 3600 and needs_second_look(job, plan, 20)
     assert "summit-lift" not in plan.schedule.switches
@@ -57,4 +54,4 @@ def test_a_large_site_gets_six_hours_that_rejoin_its_running_plan():
 
 
 def test_a_small_site_gets_its_whole_day_at_once():
-    assert climb(tripped(village(), "lift"), None, 0.5, here).horizon_s == 86400
+    assert climb(tripped(village(), "lift"), None, 0.5, directly).horizon_s == 86400

@@ -2,7 +2,9 @@
 
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from datetime import UTC, datetime, timedelta
 from functools import partial
 
 import pytest
@@ -11,12 +13,15 @@ from services.api.control import site_heartbeat
 from services.bus import BusError, Topic
 from services.bus.sqlite import SqliteBus
 from services.dispatcher.authority.approval import Answer
+from services.dispatcher.commands import Command
 from services.dispatcher.planning.ladder import bare_hand_back
 from services.dispatcher.runtime import heartbeat, loop
+from services.ingest import Intake
 from services.journal import Journal
 from services.metrics import Metrics
 from services.worker import Worker
 from tests.services.kafka.rig import until
+from tests.services.metrics.scrapes import samples
 from tests.services.village import message, village
 
 BRIEF = village().control.model_copy(update={"heartbeat_lasts": 0.5})
@@ -77,3 +82,44 @@ def test_it_stops_while_plans_cannot_be_stored_even_if_beats_could(journal, monk
         until(lambda: not is_alive(journal))
         monkeypatch.setattr(journal.bus, "publish", publish)
         until(lambda: is_alive(journal) and journal.memories["village"].plan)
+
+
+def test_a_large_batch_holds_up_neither_the_heartbeat_nor_an_override(journal, monkeypatch):
+    folding, done, fold = threading.Event(), threading.Event(), Intake.fold
+
+    def slowly(*arguments):
+        folding.set()
+        done.wait(60)
+        fold(*arguments)
+
+    monkeypatch.setattr(Intake, "fold", slowly)
+    with ThreadPoolExecutor() as pool, loop.Dispatcher(journal, Metrics(journal), {}):
+        batch = pool.submit(journal.ingest, [message(0, {"lift.fault": 1})])
+        assert folding.wait(60)
+        began = time.time()
+        journal.command("village", forced_off())
+        until(lambda: "village" in journal.beats and journal.beats["village"].sent > began)
+        assert not batch.done()
+        done.set()
+        assert batch.result().accepted and journal.memories["village"].overrides
+
+
+def forced_off():
+    return Command(
+        action="force", asset="lift", state="off", until=datetime.now(UTC) + timedelta(1)
+    )
+
+
+def test_the_setpoints_of_a_command_are_counted(journal):
+    loop.Dispatcher(journal, metrics := Metrics(journal), {})
+    journal.command("village", forced_off())
+    counted = samples(metrics.text().decode())["setpoints_total", "village"]
+    assert counted == len(journal.bus.newest(Topic.SETPOINTS, count=-1)) > 0
+
+
+def test_one_sites_fault_stops_only_its_own_heartbeat(tmp_path, monkeypatch):
+    with closing(SqliteBus(tmp_path)) as bus:
+        journal = Journal([village(id="town"), village()], bus)
+        monkeypatch.setattr(journal, "reconcile", lambda site: 1 / (site == "village"))
+        heartbeat.HeartbeatThread(journal, threading.Event()).round()
+    assert list(journal.beats) == ["village"]

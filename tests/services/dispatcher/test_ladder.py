@@ -12,6 +12,7 @@ from services.dispatcher.memory import Memory
 from services.dispatcher.planning.ladder import climb
 from services.worker import WorkerError
 from telemetry.twin import fold
+from tests.services.room import directly
 from tests.services.village import at, frame, plan_of, village
 
 SITE, HOUR = village(), 3600
@@ -23,10 +24,6 @@ def job(hours, level, **more):
     return Job(
         SITE, State(at(hours * HOUR), {"tower": level}), [Cause("timer", "", "timer")], LAST, **more
     )
-
-
-def directly(task, seconds):
-    return task()
 
 
 def without_solver(task, seconds):

@@ -1,14 +1,20 @@
+import json
 import threading
 import time
 from contextlib import closing
 from functools import partial
 
+from dispatch.schedule import Schedule, Switch
+from services.bus import Topic
 from services.bus.sqlite import SqliteBus
+from services.dispatcher.commands import Command
 from services.dispatcher.runtime import loop
+from services.dispatcher.runtime.trips import Trips
 from services.journal import Journal
 from services.metrics import Metrics
 from tests.services.kafka.rig import until
-from tests.services.village import message, village
+from tests.services.room import publish
+from tests.services.village import at, message, plan_of, village
 
 
 def test_a_trip_does_not_wait_for_the_long_solve_of_another_site(tmp_path, monkeypatch):
@@ -34,3 +40,29 @@ def test_a_trip_does_not_wait_for_the_long_solve_of_another_site(tmp_path, monke
             until(lambda: "pump_trip" in [c.kind for c in journal.memories["village"].plan.causes])
             assert tries.acquire(timeout=60), "the town's solve is begun again"
             assert journal.memories["town"].plan is None, "it is no cause for a fallback"
+
+
+def test_a_pump_that_stops_against_its_order_is_a_trip_too(tmp_path):
+    with closing(SqliteBus(tmp_path)) as bus:
+        journal = Journal([village(control={"mode": "automatic"})], bus)
+        journal.ingest([message(0, {"tower.level": 4, "lift.status": 1})])
+        plan, trips = plan_of(0, Schedule({"lift": [Switch(0, 1)]})), Trips(journal)
+        publish(journal, journal.due("village"), plan, "order")
+        assert trips.waiting() is None
+        journal.ingest([message(30, {"lift.status": 0})])
+        assert trips.waiting() == "village"
+
+
+def test_a_command_that_comes_first_after_a_restart_loses_no_release(tmp_path):
+    def journal(mode):
+        return Journal([village(control={"mode": mode})], bus)
+
+    with closing(SqliteBus(tmp_path)) as bus:
+        (before := journal("automatic")).ingest([message(0, {"tower.level": 4})])
+        publish(
+            before, before.due("village"), plan_of(0, Schedule({"lift": [Switch(0, 1)]})), "order"
+        )
+        command = Command(action="force", asset="lift", state="off", until=at(3600))
+        journal("approve-first").command("village", command)
+        sent = [json.loads(each)["seq"] for each in bus.newest(Topic.SETPOINTS, count=-1)]
+    assert sent == list(range(1, len(sent) + 1))

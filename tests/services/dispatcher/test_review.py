@@ -9,10 +9,11 @@ from services.dispatcher.commands import Command, Price
 from services.dispatcher.decision import decide
 from services.dispatcher.job import Job
 from services.dispatcher.limits import with_default_wear
-from services.dispatcher.memory import Memory, obey
+from services.dispatcher.memory import Memory
 from services.dispatcher.planning.inputs import plan_inputs
 from services.dispatcher.planning.ladder import climb
 from telemetry.twin import fold
+from tests.services.room import obey
 from tests.services.village import START, at, frame, village
 
 SITE, T0, HOUR = village(), START.timestamp(), 3600

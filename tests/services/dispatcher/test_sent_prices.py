@@ -4,8 +4,9 @@ import pytest
 
 from dispatch.inputs.prices import read_prices
 from services.dispatcher.commands import Command, Price
-from services.dispatcher.memory import Memory, obey
+from services.dispatcher.memory import Memory
 from services.dispatcher.prices import merged, prices_over
+from tests.services.room import obey
 from tests.services.village import START, at, village
 
 SITE, HOUR, KWH = village(), 3600, 3.6e6

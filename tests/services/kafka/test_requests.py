@@ -6,14 +6,18 @@ from msgspec.structs import replace
 
 from services.bus import Topic
 from services.dispatcher.memory import Memory
+from services.dispatcher.runtime.waits import Waits
 from services.kafka.requests import MOST_LETTERS, Requests
 from tests.services.village import START, village
 
 TRIGGER = {"site": "village", "time": START.isoformat(), "kind": "x", "asset": "", "message": ""}
 
 
-def taken(topic, message):
-    requests = Requests({"village": village()}, SimpleNamespace(home=lambda _: 0))
+def taken(topic, message, counted=lambda _: None):
+    cluster = SimpleNamespace(home=lambda _: 0)
+    requests = Requests(
+        {"village": village()}, cluster, lambda _: START.timestamp(), Waits(), counted
+    )
     value = json.dumps(message).encode()
     record = SimpleNamespace(key=b"village", value=value, partition=0, offset=0, timestamp=0)
     requests.take(topic, record)
@@ -35,12 +39,18 @@ def test_a_triggers_words_cannot_outgrow_the_memory_or_forge_a_log_line():
 
 
 @pytest.mark.parametrize(
-    ("topic", "message", "said"),
+    ("topic", "message", "said", "flaw"),
     [
-        (Topic.TRIGGERS, TRIGGER | {"site": "town"}, "its site 'town'"),
-        (Topic.COMMANDS, {"action": "restore", "asset": "lfit"}, "no pump or plant 'lfit'"),
+        (Topic.TRIGGERS, TRIGGER | {"site": "town"}, "its site 'town'", "malformed"),
+        (
+            Topic.COMMANDS,
+            {"action": "restore", "asset": "lfit"},
+            "no pump or plant 'lfit'",
+            "value",
+        ),
     ],
 )
-def test_a_request_for_something_else_is_rejected(topic, message, said):
-    changes, [rejected] = taken(topic, message)
+def test_a_request_for_something_else_is_rejected(topic, message, said, flaw):
+    changes, [rejected] = taken(topic, message, (counted := []).append)
+    assert counted == [flaw]
     assert not changes and said in json.loads(rejected.value)["reason"]

@@ -58,7 +58,7 @@ def scrape(metrics):
 def test_the_manual_lists_each_metric_with_its_labels(journal):
     metrics, plan = Metrics(journal), plan_of(0, Schedule())
     metrics.ingested(journal.ingest([message(0, {"tower.level": 4})]).tally)
-    metrics.planned(replace(plan, gap=0.1, causes=[Cause("first", "", "")]), 1, 1)
+    metrics.planned(replace(plan, gap=0.1, causes=[Cause("first", "", "")]), 1)
     metrics.watch("twin", lambda: 0, lambda: 4)
     text = metrics.text().decode()
     found = {name: {"site", *labels} for name, (_, *labels) in GAUGES.items()}
@@ -167,7 +167,7 @@ def test_gauges_are_written_as_the_client_library_writes_them(tank):
 
 def test_made_up_causes_cannot_multiply_the_series(journal):
     metrics, causes = Metrics(journal), [Cause(f"kind-{n}", "", "") for n in range(500)]
-    metrics.planned(replace(plan_of(0, Schedule()), causes=causes), 0, 0)
+    metrics.planned(replace(plan_of(0, Schedule()), causes=causes), 0)
     assert Counter(key[0] for key in scrape(metrics))["plan_causes_total"] == MOST_KINDS + 1
 
 

@@ -1,0 +1,142 @@
+"""What the site's clock and its file change, with no command. Pure: time is an argument."""
+
+from datetime import datetime
+from zlib import crc32
+
+from msgspec.structs import replace
+
+from dispatch.plan import Cause
+from dispatch.schedule import Schedule
+from dispatch.site.schema import Site
+from services.dispatcher.audit import AuditEntry
+from services.dispatcher.authority.checks import meets_outage
+from services.dispatcher.authority.modes import kind_of, mode_of, moment_of, switch
+from services.dispatcher.memory import Memory, ask, with_entries, with_override, without
+from services.dispatcher.orders import is_ahead, is_lapsing, issue
+from services.dispatcher.overrides import Override, Reserve
+from telemetry.cache import per_site
+
+# While there is no heartbeat, `given_at` is kept so close to the present.
+RESUME_EVERY_S = 30
+
+_FILE_CHANGED = Cause("site_file", "", "the site file has changed")
+
+
+def reconcile(site: Site, memory: Memory, now: float) -> Memory:
+    """Bring a memory into line with the site's file and clock. If it is so, the very same one."""
+    moment, before = moment_of(now), memory
+    for step in (_end_overrides, _revive_overrides, _drop_misfit_plans):
+        memory = step(site, memory, moment)
+    why = "the site file sets the mode to"
+    # The pump may only have been renamed, with someone at work on it.
+    if before.overrides.keys() - site.pumps.keys() and mode_of(site, memory) == "automatic":
+        memory = replace(memory, chosen="approve-first")
+        why = "a pump with an override has left the site file, so the mode goes to"
+    if (mode := mode_of(site, memory)) != memory.mode:
+        entry = AuditEntry(time=moment, site=site.id, action="mode", message=f"{why} {mode}")
+        return with_entries(switch(site, memory, moment), entry)
+    # With no plan, nothing else would renew the overrides' orders.
+    is_alone = memory.overrides and memory.plan is None and memory.setpoints
+    is_due = is_alone and is_lapsing(site, memory, memory.setpoints[0].at, now)
+    if is_due or memory.overrides != before.overrides or memory.intended is not before.intended:
+        return issue(site, memory, moment, kind_of(mode))
+    return memory
+
+
+def resume(site: Site, memory: Memory, now: float, is_alive: bool) -> Memory:
+    """`reconcile`, and what only the site's dispatcher can judge: its file and its heartbeat."""
+    memory = reconcile(site, memory, now)
+    if memory.site_checksum not in (0, checksum(site)):
+        memory = ask(replace(memory, site_checksum=checksum(site)), _FILE_CHANGED)
+    if is_alive or now < memory.given_at + RESUME_EVERY_S:
+        return memory
+    has_orders = any(each.kind == "order" and each.action != "release" for each in memory.setpoints)
+    return replace(memory, given_at=now) if has_orders else memory
+
+
+@per_site
+def checksum(site: Site) -> int:
+    return crc32(ascii(site).encode())
+
+
+def _end_overrides(site: Site, memory: Memory, moment: datetime) -> Memory:
+    held: list[Override | Reserve] = [*memory.overrides.values(), *memory.reserves.values()]
+    for each in held:
+        if each.until and each.until <= moment and each.fits(site):
+            memory, words = _expired(memory, each), f"time is up for {each.in_words(site)}"
+        elif not _is_allowed(site, each, moment):
+            words = f"the override of {each.asset} no longer fits the site file"
+            memory = without(memory, each)
+        else:
+            continue
+        entry = AuditEntry(
+            time=moment, site=site.id, action="expire", asset=each.asset, message=words
+        )
+        memory = _announced(memory, entry, Cause("override_ended", each.asset, words))
+    return memory
+
+
+def _expired(memory: Memory, held: Override | Reserve) -> Memory:
+    memory = without(memory, held)
+    if isinstance(held, Reserve):
+        return replace(memory, ended_reserves=memory.ended_reserves | {held.asset: held})
+    return replace(memory, ended_overrides=memory.ended_overrides | {held.asset: held})
+
+
+def _revive_overrides(site: Site, memory: Memory, moment: datetime) -> Memory:
+    """One frame that was stamped ahead by mistake must not end an override for good."""
+    ended: list[Override | Reserve]
+    ended = [*memory.ended_overrides.values(), *memory.ended_reserves.values()]
+    for each in ended:
+        is_early = each.until and is_ahead(each.until.timestamp(), moment.timestamp())
+        if is_early and _is_allowed(site, each, moment):
+            words = f"the site's clock went back, so this holds again: {each.in_words(site)}"
+            action = "reserve" if isinstance(each, Reserve) else "force"
+            entry = AuditEntry(
+                time=moment, site=site.id, action=action, asset=each.asset, message=words
+            )
+            memory = _announced(
+                with_override(memory, each), entry, Cause("override", each.asset, words)
+            )
+    return memory
+
+
+def _drop_misfit_plans(site: Site, memory: Memory, moment: datetime) -> Memory:
+    """No order may name an asset, or a number of pumps, that the site no longer has."""
+    words = "it no longer fits the site file"
+    if (proposal := memory.proposal) and not _fits(site, proposal.plan.schedule):
+        entry = AuditEntry(
+            time=moment, site=site.id, action="withdraw", plan=proposal.plan.id, message=words
+        )
+        memory = _announced(replace(memory, proposal=None), entry, _FILE_CHANGED)
+    if memory.plan and not _fits(site, memory.schedule):
+        entry = AuditEntry(
+            time=moment, site=site.id, action="release", plan=memory.plan.id, message=words
+        )
+        memory = _announced(replace(memory, intended=Schedule()), entry, _FILE_CHANGED)
+    return memory
+
+
+def _announced(memory: Memory, entry: AuditEntry, cause: Cause) -> Memory:
+    return with_entries(ask(replace(memory, terms=memory.terms + 1), cause), entry)
+
+
+def _is_allowed(site: Site, held: Override | Reserve, moment: datetime) -> bool:
+    if isinstance(held, Reserve) or not held.fits(site):
+        return held.fits(site)
+    return not meets_outage(site, held.asset, held.least, moment, held.until)
+
+
+def _fits(site: Site, schedule: Schedule) -> bool:
+    most = _most_running(site)
+    return schedule.flows.keys() <= most.keys() and all(
+        name in most and all(switch.running <= most[name] for switch in told)
+        for name, told in schedule.switches.items()
+    )
+
+
+@per_site
+def _most_running(site: Site) -> dict[str, int]:
+    """By each asset that a setpoint may name."""
+    others = dict.fromkeys([*site.plants, *site.valves, *site.pipes], 1)
+    return others | {name: pump.count for name, pump in site.pumps.items()}
