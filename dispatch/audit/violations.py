@@ -82,6 +82,7 @@ def _in_words(problem: Problem, breach: _Breach) -> Violation:
         unit, (amount, unit)
     )
     size = f"{shown:,.0f}" if shown >= 100 else f"{shown:.3g}"
+    shown_unit = "start" if (shown, shown_unit) == (1, "starts") else shown_unit
     what = _WORDS[limit].format(asset, f"{size} {shown_unit.replace('3', '³')}")
     when = time.astimezone(problem.site.zone_info)
     return Violation(limit, asset, time, float(amount), unit, f"{what} ({when:%a %H:%M})")
