@@ -5,6 +5,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from msgspec.structs import replace
 
 from dispatch.inputs.prices import Prices
 from dispatch.inputs.units import HOUR
@@ -15,7 +16,8 @@ from services.dispatcher.job import Job, has_cause
 from services.dispatcher.memory import Proposal, Rejection
 from services.dispatcher.orders import CLOCK_SLACK_S
 from services.dispatcher.overrides import overruled
-from services.dispatcher.planning.fallback import HANDED_BACK, carry_on, still_holding
+from services.dispatcher.planning.fallback import HANDED_BACK
+from services.dispatcher.planning.holding import carry_on, joined_late
 from services.dispatcher.planning.ladder import Run, bare_hand_back, climb, replayed
 from services.dispatcher.planning.review import NEW_TERMS, RENEWAL, Review
 
@@ -56,6 +58,8 @@ def answer(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Answ
         return Answer(new, lapsed=lapsed)
     if (rejected := _fresh_rejection(job)) and _is_alike(new, rejected):
         return meanwhile(_REJECTED)._replace(lapsed=lapsed)
+    if job.proposal and job.proposal.approved:
+        new = replace(new, cause=f"{new.cause}; the approved proposal {lapsed}")
     return meanwhile(_WAITING)._replace(proposal=new, lapsed=lapsed)
 
 
@@ -81,7 +85,7 @@ def _rest_of_proposal(job: Job, proposal: Proposal, prices: Prices | None, run: 
         return Review(None, f"cannot be checked: {job.blind[0]}")
     if not proposal.approved and (is_old or has_cause(job, NEW_TERMS)):
         return Review(None, "has grown old" if is_old else f"is superseded: {job.cause}")
-    return replayed(job, prices, run, partial(still_holding, plan=plan, accepted=plan.violations))
+    return replayed(job, prices, run, partial(joined_late, plan=plan))
 
 
 def _meanwhile(job: Job, prices: Prices | None, run: Run, why: str) -> Answer:

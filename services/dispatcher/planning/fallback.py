@@ -1,6 +1,5 @@
 """The lower rungs of the ladder, for when no new plan can be made."""
 
-import math
 from dataclasses import replace as with_changes
 from datetime import timedelta
 
@@ -9,7 +8,7 @@ from msgspec.structs import replace
 from dispatch import planner
 from dispatch.draft import Draft
 from dispatch.inputs.units import HOUR
-from dispatch.plan import Plan, Violation
+from dispatch.plan import Plan
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, in_force
 from dispatch.simulation import simulate
@@ -19,53 +18,30 @@ from services.dispatcher.decision import is_silence
 from services.dispatcher.departures import expected_level
 from services.dispatcher.job import Job
 from services.dispatcher.overrides import Override, under_override
-from services.dispatcher.planning.inputs import RIPPLE_M, PlanInputs
+from services.dispatcher.planning.inputs import PlanInputs
 from services.dispatcher.planning.review import Review, rest_of
 
 HANDED_BACK = "the site's own controls take over"
 LONGEST_SILENCE_S = 3 * HOUR
-# No two replays agree exactly, so a violation that an operator has accepted may grow by this share.
-DRIFT = 0.1
-_WEAR = ("max_starts", "min_run", "min_rest")
 
 
 def fall_back(job: Job, inputs: PlanInputs, trouble: str) -> Plan:
     """What is left of the running plan if its replay holds, or else the site's own controls."""
-    problem, found = _without_end_levels(inputs), None
+    problem, found = without_end_levels(inputs), None
     if job.running and job.twin and is_silence(job.blind):
         found = _unwatched(inputs, problem, job.running, job.state.time.timestamp() - job.twin.time)
     elif job.running and not job.blind:
         found = rest_of(problem, job.running, known=[])
     if found and found.kept:
         return replace(found.kept, status="fallback", cause=f"{trouble}; the last plan still holds")
-    return _handed_back(job, problem, trouble + (f"; the last plan {found.fault}" if found else ""))
+    return handed_back(job, problem, trouble + (f"; the last plan {found.fault}" if found else ""))
 
 
-def carry_on(job: Job, inputs: PlanInputs, why: str) -> Review:
-    """While no new plan may be ordered: the running one if it holds, or else the own controls."""
-    if job.running:
-        kept, fault = still_holding(job, inputs, job.running, job.accepted)
-        if kept:
-            return Review(replace(kept, cause=f"{job.cause}; {why}; the approved plan goes on"))
-        why += f"; the approved plan {fault}"
-    return Review(_handed_back(job, _without_end_levels(inputs), why))
-
-
-def still_holding(job: Job, inputs: PlanInputs, plan: Plan, accepted: list[Violation]) -> Review:
-    """The rest of a plan, if it breaks only what an operator has seen or brought about."""
-    leeway = {(v.limit, v.asset): DRIFT * v.amount + RIPPLE_M * (v.unit == "m") for v in accepted}
-    leeway |= {(limit, each.asset): math.inf for each in job.overrides for limit in _WEAR}
-    kept, fault = rest_of(_without_end_levels(inputs), plan, accepted, leeway)
-    if kept and (short := [each for each in accepted if each.limit == "end_level"]):
-        kept = replace(kept, status="relaxed", violations=[*kept.violations, *short])
-    return Review(kept, fault)
-
-
-def _without_end_levels(inputs: PlanInputs) -> Problem:
+def without_end_levels(inputs: PlanInputs) -> Problem:
     return with_changes(planner.pose(inputs.site, inputs.state, inputs.forecast), targets={})
 
 
-def _handed_back(job: Job, problem: Problem, trouble: str) -> Plan:
+def handed_back(job: Job, problem: Problem, trouble: str) -> Plan:
     own = simulate(problem, Schedule())
     plan = planner.assess(Draft(problem, _overruled(job, problem, own), own), 0.0)
     guessed = ["Levels that are not known are guessed, so the figures are too."] * bool(job.blind)

@@ -2,8 +2,12 @@
 
 from importlib.resources import files
 
+import pytest
+from msgspec.structs import replace
+
 from dispatch import planner
 from dispatch.plan import Cause
+from dispatch.schedule import FlowOrder, Schedule
 from dispatch.site.load import load_site
 from dispatch.state import State
 from services.dispatcher.job import Job
@@ -195,3 +199,24 @@ def test_a_fallback_on_a_network_does_not_count_on_a_pump_that_has_tripped():
     job = Job(site, State.initial(site, START), [], faults=faults)
     plan = climb(job, None, 1, without_solver)
     assert any(plan.baseline.power_kw[pump]) and not any(plan.outcome.power_kw[pump])
+
+
+def test_a_plant_that_has_gone_its_own_way_ramps_to_the_approved_flows():
+    plants = {"works": {"capacity": "40 L/s", "ramp": "6 L/s/h", "cost": "0.1 /m3"}}
+    pipes = {"raw": link("well", "works"), "clear": link("works", "tower")}
+    room = Room(
+        "approve-first", pumps={}, plants=plants, pipes=pipes | {"main": link("tower", "homes")}
+    )
+    room.hear(frame(0, {"tower.level": 4, "works.flow": 10}))
+    room.turn()
+    room.memory = replace(room.memory, proposal=steady(room.memory.proposal, 0.010))
+    room.hear(frame(HOUR / 2, {"tower.level": 4, "works.flow": 20}))
+    room.approve()
+    # Its ramp is narrowed by 3 % of the 20 L/s, to 5.4 L/s an hour.
+    ordered = [room.ordered(hours * HOUR)["works"] for hours in (0.5, 1, 2)]
+    assert ordered == pytest.approx([17.3, 11.9, 10])
+
+
+def steady(proposal, flow):
+    schedule = Schedule(flows={"works": [FlowOrder(0, flow)]})
+    return replace(proposal, plan=replace(proposal.plan, schedule=schedule))
