@@ -5,7 +5,8 @@ from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Container, Mapping
 from contextlib import suppress
 from datetime import UTC, datetime
-from typing import Annotated, Literal
+from functools import cache
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta, Struct
@@ -65,9 +66,19 @@ def split(body: bytes) -> list[bytes]:
     """
     body = body.removeprefix(BOM_UTF8)  # Windows programs write one
     try:
-        return [bytes(each) for each in _list.decode(body)[: MOST_FRAMES + 1]]
+        if body.count(b",") <= MOST_FRAMES:
+            return [bytes(each) for each in _list.decode(body)]
+        head = msgspec.structs.astuple(_head_of_list().decode(body))
+        return [bytes(each) for each in head if each is not None]
     except (ValueError, RecursionError):
         return [body]
+
+
+@cache
+def _head_of_list() -> "msgspec.json.Decoder[Any]":
+    """A struct skips the items that it has no field for, where a list would hold millions."""
+    fields = [(f"item{number}", msgspec.Raw, None) for number in range(MOST_FRAMES + 1)]
+    return msgspec.json.Decoder(msgspec.defstruct("Head", fields, array_like=True))
 
 
 def read_frame(message: bytes, sites: Container[str]) -> Frame:
@@ -94,11 +105,9 @@ def read_frame(message: bytes, sites: Container[str]) -> Frame:
 
 
 def _reason(message: bytes, error: Exception) -> str:
-    try:
+    with suppress(ValueError, RecursionError):
         if (version := msgspec.json.decode(message, type=_Version).v) != 1:
             return f"unknown message version {version}; this release reads version 1"
-    except (ValueError, RecursionError):
-        pass
     if message.startswith((BOM_UTF16_LE, BOM_UTF16_BE, b"{\0", b"[\0")):
         return "not JSON in UTF-8: it is in UTF-16"
     said = str(error)[:200]

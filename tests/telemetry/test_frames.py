@@ -1,9 +1,10 @@
 import json
+import tracemalloc
 
 import msgspec
 import pytest
 
-from telemetry.frames import MOST_BYTES, FrameError, Reading, read_frame, split
+from telemetry.frames import MOST_BYTES, MOST_FRAMES, FrameError, Reading, read_frame, split
 from telemetry.twin import Twin, fold
 from tests.services.village import village
 
@@ -77,3 +78,20 @@ def test_a_byte_order_mark_is_passed_over():
 
 def test_each_message_of_a_list_stands_alone():
     assert split(b"[" + written() + b', 7, {"x": []}]') == [written(), b"7", b'{"x": []}']
+
+
+def test_a_list_of_millions_is_not_held_in_memory():
+    body = b"[" + b"1," * 4_000_000 + b"1]"
+    tracemalloc.start()
+    batch, peak = split(body), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert batch == [b"1"] * (MOST_FRAMES + 1)
+    assert peak < 20e6
+
+
+def test_a_list_with_many_commas_is_split_like_any_other():
+    messages = [written(), b"null"] * (MOST_FRAMES // 2)
+    body = b"[" + b",".join(messages) + b"]"
+    assert split(body) == messages
+    assert split(body[:-1]) == [body[:-1]]
+    assert split(b'{"x": ' + body + b"}") == [b'{"x": ' + body + b"}"]
