@@ -95,6 +95,32 @@ def test_the_sheets_of_a_workbook_share_one_limit(tmp_path, monkeypatch):
         read_table(tmp_path / "a.xlsx")
 
 
+@pytest.mark.parametrize(
+    ("prefix", "tag", "count", "limit"),
+    [("", "<c>", 20_000_100, "20,000,000 cells"), ("x:", "<x:row>", 5_000_100, "5,000,000 rows")],
+)
+def test_a_workbook_that_is_too_large_is_refused_unread(tmp_path, prefix, tag, count, limit):
+    with zipfile.ZipFile(tmp_path / "a.xlsx", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as book:
+        book.writestr("xl/worksheets/sheet1.xml", f"<{prefix}worksheet>{tag * count}")
+    with pytest.raises(InputError, match=f"limit of {limit}"):  # not "cannot be opened"
+        read_table(tmp_path / "a.xlsx")
+
+
+def test_the_longest_cell(tmp_path):
+    (file := tmp_path / "a.csv").write_text(f"id,remark\n1,{'x' * 131_072}\n")
+    assert len(read_table(file).column("remark").cells[0]) == 131_072
+    file.write_text(f"id,remark\n1,{'x' * 131_073}\n")
+    with pytest.raises(InputError, match=r"a\.csv:2: .*too long a cell.*131072"):
+        read_table(file)
+
+
+def test_too_many_series_at_too_many_times(tmp_path):
+    body = (f"T{n},{1_700_000_000 + n},1" for n in range(10_001))
+    (tmp_path / "a.csv").write_text("\n".join(["tag,time,value", *body]))
+    with pytest.raises(InputError, match=r"10,001 series at 10,001 times, .* of 100,000,000"):
+        read_series(tmp_path / "a.csv")
+
+
 def many(form, count):
     return "".join(form.format(n) for n in range(count))
 
@@ -137,10 +163,11 @@ def test_of_very_many_mistakes_the_first_are_told(tmp_path):
         ("rota", "catende/case-01.yaml", "--shifts", 24),
         ("drought", "cantareira/operation.yaml", "--months", 1200),
         ("forecast", "village.yaml", "--hours", 744),
+        ("replay", "village.yaml", "--advise-hours", 168),
     ],
 )
 def test_an_option_past_its_limit(capfd, command, site, flag, most):
-    more = ["--at", "now"] * (command == "forecast")
+    more = {"forecast": ["--at", "now"], "replay": ["history.csv", "--advise"]}.get(command, [])
     for value in (most + 1, -1, "nan", "inf", "1e308", "9" * 400):
         assert run([command, str(EXAMPLES / site), flag, str(value), *more]) == 2
         assert flag in capfd.readouterr().err

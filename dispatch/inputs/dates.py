@@ -64,6 +64,11 @@ def month_number(name: str) -> int | None:
     return _MONTH_NUMBERS.get(name.lower().rstrip("."))
 
 
+def full_year(year: int) -> int:
+    """Two digits stand for 1969 to 2068."""
+    return year if year >= 100 else year + (2000 if year < 69 else 1900)
+
+
 def split_time(cell: str) -> list[Written]:
     """A cell's time stamp, or the two ends of its interval, or nothing if it holds neither."""
     if len(cell) > MAX_CELL:

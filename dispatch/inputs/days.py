@@ -3,7 +3,7 @@
 import re
 from datetime import date
 
-from dispatch.inputs.dates import Written, date_fields
+from dispatch.inputs.dates import Written, date_fields, full_year
 from dispatch.inputs.table import Column, Table
 from dispatch.inputs.units import DAY
 
@@ -46,8 +46,7 @@ def _day(text: str, day_first: bool) -> date | None:
     year, month, day, swappable = date_fields(text) or (0, 0, 0, False)
     if swappable and not day_first:
         month, day = day, month
-    if year < 100:
-        year += 2000 if year < 69 else 1900
+    year = full_year(year)
     try:
         return date(year, month, day) if year in YEARS else None
     except ValueError:

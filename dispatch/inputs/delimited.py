@@ -20,7 +20,7 @@ def read_delimited(raw: bytes, path: Path | str, options: TableOptions) -> Sheet
     text, budget = decode(raw, path, remedy, options.encoding), Budget(path)
     if text.is_garbled:
         raise InputError(f"is not UTF-8, and in cp1252 it reads {text.sample!r}; {remedy}", path)
-    budget.check(text.content.count("\n"), 0, 0)
+    budget.check(rows=text.content.count("\n"))
     lines = text.content.split("\n")
     if stated := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = stated[1], ""
@@ -28,7 +28,7 @@ def read_delimited(raw: bytes, path: Path | str, options: TableOptions) -> Sheet
         delimiter = _delimiter(lines)
     if delimiter != " ":  # counting takes a moment, and splitting so many cells a minute
         counts = [line.count(delimiter) + 1 for line in lines if line]
-        budget.check(0, max(counts, default=0), sum(counts))
+        budget.check(columns=max(counts, default=0), cells=sum(counts))
     warning = f"{path} {text.assumption(remedy)}" if text.sample else ""
     return Sheet(budget.kept(_split(lines, delimiter, path)), "", delimiter, warning)
 

@@ -1,6 +1,7 @@
 """Energy prices from a user's file: a day that repeats, or dated spot prices."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 from pathlib import Path
@@ -35,6 +36,7 @@ class DailyPrices:
     day: Steps
     timezone: tzinfo
     currency: str
+    warnings: Sequence[str] = ()
 
     @property
     def span(self) -> None:
@@ -53,6 +55,7 @@ class SpotPrices:
     timezone: tzinfo
     currency: str
     path: Path | str
+    warnings: Sequence[str] = ()
 
     @property
     def span(self) -> tuple[datetime, datetime]:
@@ -106,7 +109,7 @@ def _daily(table: Table, timezone: tzinfo, wanted: str | None, unit: str | None)
     currency, scale = _scale(table, column.heading, column.unit, unit)
     values = table.numbers(column, required=True) * (scale or 1 / KWH)
     day = read_profile(table, clocks, values)
-    return DailyPrices(day, table_zone(table, clocks, timezone), currency)
+    return DailyPrices(day, table_zone(table, clocks, timezone), currency, table.warnings)
 
 
 def _spot(table: Table, timezone: tzinfo, wanted: str | None, unit: str | None) -> SpotPrices:
@@ -123,7 +126,7 @@ def _spot(table: Table, timezone: tzinfo, wanted: str | None, unit: str | None) 
         raise table.error(f"{cause}; say which with --price-unit, such as EUR/MWh")
     starts, ends = series.intervals()
     steps = Steps(starts[known], values[known] * (scale or 1 / KWH))
-    return SpotPrices(steps, ends[known], series.timezone, currency, table.path)
+    return SpotPrices(steps, ends[known], series.timezone, currency, table.path, series.warnings)
 
 
 def _choose(table: Table, names: dict[str, str], units: dict[str, str], wanted: str | None) -> str:

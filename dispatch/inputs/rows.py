@@ -1,7 +1,9 @@
 """Rows of cells, and how many of them a file may have."""
 
+import gc
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -41,6 +43,18 @@ def clean(cell: str) -> str:
     return unicodedata.normalize("NFC", cell).translate(_PLAIN).strip()
 
 
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """Rows hold no cycles, yet the garbage collector would search all of them again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
 @dataclass
 class Budget:
     """What a file has used of the limits, in all its sheets."""
@@ -63,7 +77,7 @@ class Budget:
             self.check(self.rows, width, self.cells)
         return kept
 
-    def check(self, rows: int, columns: int, cells: int) -> None:
+    def check(self, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
         if rows > MAX_ROWS:
             raise self._refusal(f"{MAX_ROWS:,} rows")
         if columns > MAX_COLUMNS:

@@ -11,6 +11,7 @@ from dispatch.inputs.dates import Written, clock_seconds, month_number, split_ti
 from dispatch.inputs.days import read_days
 from dispatch.inputs.headings import listed, plain, says_time
 from dispatch.inputs.numbers import is_missing
+from dispatch.inputs.short_months import short_months
 from dispatch.inputs.table import Column, Table
 from dispatch.inputs.time_parts import add_parts
 from dispatch.inputs.units import DAY
@@ -89,6 +90,16 @@ def _find_dates(table: Table) -> tuple[list[Column], list[str]] | None:
     for column in table.columns:
         if says_time(column.name) and _spelt_out(column.cells[0]) != column.cells[0]:
             return [column], list(map(_spelt_out, column.cells))
+    return _dates_in_parts(table) or _months_alone(table)
+
+
+def _months_alone(table: Table) -> tuple[list[Column], list[str]] | None:
+    """Tried last, since `OUT-01` and `GEN-02` may be tags."""
+    found = ((column, short_months(table, column)) for column in table.columns)
+    return next((([column], cells) for column, cells in found if cells), None)
+
+
+def _dates_in_parts(table: Table) -> tuple[list[Column], list[str]] | None:
     parts = [
         next((column for column in table.columns if re.fullmatch(word, plain(column.name))), None)
         for word in _YEAR_MONTH_DAY

@@ -18,7 +18,7 @@ from dispatch.inputs.headings import find_heading, listed, plain, split_amount, 
 from dispatch.inputs.layout import Layout, find_layout
 from dispatch.inputs.numbers import fitting_marks, is_missing, is_number, is_state, to_number
 from dispatch.inputs.options import NO_OPTIONS, TableOptions
-from dispatch.inputs.rows import Row, Sheet
+from dispatch.inputs.rows import Row, Sheet, collector_paused
 from dispatch.series import Array
 
 Cell = TypeVar("Cell")
@@ -115,6 +115,7 @@ def _sure_mark(column: Column) -> str:
     return next((marks for marks in map(fitting_marks, column.cells) if len(marks) == 1), "")
 
 
+@collector_paused()
 def read_table(path: Path | str, options: TableOptions = NO_OPTIONS) -> Table:
     """Reads delimited text or an .xlsx workbook. Raises InputError."""
     sheet, layout = _choose_sheet(_sheets(path, options), path, options)

@@ -12,12 +12,14 @@ from dispatch.inputs.forms import Track, find_tracks, month_to_a_row
 from dispatch.inputs.headings import find_heading
 from dispatch.inputs.local_time import may_be_clock_change, to_moments, to_seconds, unix_times
 from dispatch.inputs.options import NO_OPTIONS, TableOptions
-from dispatch.inputs.rows import MAX_CELLS
+from dispatch.inputs.rows import collector_paused
 from dispatch.inputs.stamps import Stamps, read_stamps
 from dispatch.inputs.table import Table, read_table
 from dispatch.inputs.units import DAY, HOUR
 from dispatch.inputs.zones import ask_zone, table_zone
 from dispatch.series import Array
+
+MAX_VALUES = 100_000_000  # series × distinct times
 
 _PLACEHOLDERS = [-999, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999]
 
@@ -75,6 +77,7 @@ def read_series(
     return to_series(read_table(path, options), timezone)
 
 
+@collector_paused()
 def to_series(table: Table, timezone: tzinfo) -> TimeSeries:
     table = month_to_a_row(table)
     stamps = read_stamps(table)
@@ -84,8 +87,9 @@ def to_series(table: Table, timezone: tzinfo) -> TimeSeries:
     times = unix_times(table, stamps, tracks, zone)
     known = ~np.isnan(times)
     index, firsts = np.unique(times[known], return_index=True)
-    if len(index) * len(tracks) > 5 * MAX_CELLS:
-        raise table.error(f"has {len(tracks):,} series at {len(index):,} times; split it in parts")
+    if len(index) * len(tracks) > MAX_VALUES:
+        cause = f"has {len(tracks):,} series at {len(index):,} times"
+        raise table.error(f"{cause}, more than the limit of {MAX_VALUES:,}; split it in parts")
     columns = {t.heading: _aligned(table, stamps, t, times, index, warnings) for t in tracks}
     moments = to_moments(index).tz_localize(UTC).rename("time")
     lengths = pd.Series(stamps.lengths[known]).groupby(times[known]).min().set_axis(moments)

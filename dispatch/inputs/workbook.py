@@ -18,13 +18,13 @@ from dispatch.inputs.rows import Budget, Row, Sheet, clean
 
 MAX_UNPACKED_BYTES = 500_000_000
 
+_CHUNK_BYTES = 2**22
+_ROOT = re.compile(rb"(<(?:\w+:)?)worksheet\b")  # some programs give every tag a prefix
+
 
 def read_workbook(raw: bytes, path: Path | str) -> list[Sheet]:
     try:
-        parts = zipfile.ZipFile(io.BytesIO(raw)).infolist()
-        if sum(part.file_size for part in parts) > MAX_UNPACKED_BYTES:
-            limit = f"{MAX_UNPACKED_BYTES / 1e6:g} MB"
-            raise InputError(f"unpacks to more than the limit of {limit}", path)
+        _check_size(zipfile.ZipFile(io.BytesIO(raw)), path)
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
             budget = Budget(path)
@@ -34,6 +34,22 @@ def read_workbook(raw: bytes, path: Path | str) -> list[Sheet]:
         raise
     except Exception as error:  # a damaged workbook fails in openpyxl in any number of ways
         raise InputError(f"is not an .xlsx workbook that can be opened ({error})", path) from None
+
+
+def _check_size(archive: zipfile.ZipFile, path: Path | str) -> None:
+    """Counting the tags of too many cells takes seconds, and reading them minutes."""
+    if sum(part.file_size for part in archive.infolist()) > MAX_UNPACKED_BYTES:
+        raise InputError(f"unpacks to more than the limit of {MAX_UNPACKED_BYTES / 1e6:g} MB", path)
+    rows = cells = 0
+    for name in (name for name in archive.namelist() if "worksheets/" in name):
+        with archive.open(name) as part:
+            xml = part.read(_CHUNK_BYTES)
+            opening = root[1] if (root := _ROOT.search(xml)) else b"<"
+            while xml:
+                rows += xml.count(opening + b"row ") + xml.count(opening + b"row>")
+                cells += xml.count(opening + b"c ") + xml.count(opening + b"c>")
+                Budget(path).check(rows=rows, cells=cells)
+                xml = part.read(_CHUNK_BYTES)
 
 
 def _rows(sheet: Any) -> Iterator[Row]:

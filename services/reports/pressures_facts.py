@@ -73,7 +73,7 @@ class PressuresFacts:
 
     @property
     def notes(self) -> list[str]:
-        notes, ceiling = [], self.chosen.goal.max_pressure
+        notes, ceiling = list(self.design.village.warnings), self.chosen.goal.max_pressure
         if ceiling is not None and ceiling < self.site.min_pressure:
             notes.append("--max-pressure is below the site's min_pressure.")
         if self.design.village.houses[0].manifold is None:

@@ -25,7 +25,7 @@ def load_village(path: Path | str, options: TableOptions = NO_OPTIONS) -> Villag
         raise InputError(cause, document.path)
     site = _settings(document)
     table = read_table(houses_file(document), options)
-    village = Village(site, houses_in(table, site.supply.manifolds))
+    village = Village(site, houses_in(table, site.supply.manifolds), tuple(table.warnings))
     if mistakes := _misfits(village):
         raise document.refusal(mistakes)
     return village

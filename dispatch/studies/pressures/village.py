@@ -98,6 +98,7 @@ class House:
 class Village:
     site: VillageFile
     houses: list[House]
+    warnings: tuple[str, ...] = ()  # on how the table was read
 
     @property
     def inhabitants(self) -> int:
