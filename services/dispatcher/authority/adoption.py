@@ -1,5 +1,6 @@
 """Taking the answer to a job into a site's memory, on the authority of its mode. Pure."""
 
+from collections.abc import Collection
 from datetime import datetime
 from functools import partial, reduce
 
@@ -46,9 +47,12 @@ def adopt(memory: Memory, job: Job, plan: Plan, kind: Kind, approved: Plan | Non
     plan = replace(plan, id=approved.id if approved else f"{plan.id}-{memory.plans + 1}")
     intended, accepted = plan.schedule, plan.violations
     if approved:
-        intended, accepted = _intended(plan, approved, approved.schedule), approved.violations
+        # The replay may have eased the other pumps in.
+        held, accepted = {each.asset for each in job.overrides}, approved.violations
+        intended = _intended(plan, approved, approved.schedule, held)
     elif plan.continues and memory.plan:
-        intended, accepted = _intended(plan, memory.plan, memory.schedule), memory.accepted
+        intended = _intended(plan, memory.plan, memory.schedule, plan.schedule.switches)
+        accepted = memory.accepted
     began, unanswered = plan.start.timestamp(), memory.asked - job.asked
     memory = replace(
         memory,
@@ -70,10 +74,13 @@ def adopt(memory: Memory, job: Job, plan: Plan, kind: Kind, approved: Plan | Non
     return issue(job.site, memory, plan.start, kind)
 
 
-def _intended(kept: Plan, before: Plan, schedule: Schedule) -> Schedule:
-    """What is left of a schedule. An override that is lifted must leave no trace in it."""
+def _intended(kept: Plan, before: Plan, schedule: Schedule, assets: Collection[str]) -> Schedule:
+    """Those assets keep to the schedule, so that a lifted override leaves no trace."""
     rest = schedule.after(round((kept.start - before.start).total_seconds())).switches
-    return replace(kept.schedule, switches={n: rest.get(n, IDLE) for n in kept.schedule.switches})
+    switches = kept.schedule.switches
+    return replace(
+        kept.schedule, switches=switches | {n: rest.get(n, IDLE) for n in switches if n in assets}
+    )
 
 
 def _approved(memory: Memory, job: Job, rest: Plan, proposal: Proposal) -> Memory:

@@ -2,13 +2,12 @@
 
 import math
 
-import numpy as np
 from msgspec.structs import replace
 
 from dispatch.plan import Plan, Violation
 from dispatch.problem import Problem
-from dispatch.schedule import FlowOrder, in_force, tidy
 from services.dispatcher.job import Job
+from services.dispatcher.planning.easing import eased_in
 from services.dispatcher.planning.fallback import handed_back, without_end_levels
 from services.dispatcher.planning.inputs import RIPPLE_M, PlanInputs
 from services.dispatcher.planning.review import Review, rest_of
@@ -30,14 +29,10 @@ def carry_on(job: Job, inputs: PlanInputs, why: str) -> Review:
 
 
 def joined_late(job: Job, inputs: PlanInputs, plan: Plan) -> Review:
-    """The rest of a proposal. Its plants have gone their own way, and ramp to its flows."""
-    problem, passed = (
-        without_end_levels(inputs),
-        round((job.state.time - plan.start).total_seconds()),
-    )
-    flows = {n: _ramped(problem, plan, n, passed) for n in plan.schedule.flows}
-    eased = replace(plan, schedule=replace(plan.schedule, flows=flows))
-    return _still_holding(job, problem, eased, plan.violations)
+    """The rest of a proposal, which the plant has not followed so far."""
+    problem = without_end_levels(inputs)
+    overridden = {each.asset for each in job.overrides}
+    return _still_holding(job, problem, eased_in(problem, plan, overridden), plan.violations)
 
 
 def _still_holding(job: Job, problem: Problem, plan: Plan, accepted: list[Violation]) -> Review:
@@ -48,22 +43,3 @@ def _still_holding(job: Job, problem: Problem, plan: Plan, accepted: list[Violat
     if kept and (short := [each for each in accepted if each.limit == "end_level"]):
         kept = replace(kept, status="relaxed", violations=[*kept.violations, *short])
     return Review(kept, fault)
-
-
-def _ramped(problem: Problem, plan: Plan, name: str, passed: int) -> list[FlowOrder]:
-    """An asset's flows, changed only until a plant's ramp has let it catch up with them."""
-    told, plant = plan.schedule.flows[name], problem.site.plants.get(name)
-    if passed < 0 or not (plant and plant.ramp and name in problem.state.flows):
-        return told
-    beyond = sum(v.amount for v in plan.violations if (v.limit, v.asset) == ("ramp", name))
-    flow, steps = problem.state.flows[name], []
-    periods = zip(problem.edges, np.diff(problem.edges), problem.out_of_service(name), strict=False)
-    for begins, seconds, is_out in periods:
-        at_s, most = passed + round(begins), plant.ramp * float(seconds) + beyond
-        wanted = in_force(told, at_s).flow_m3s
-        if is_out or abs(wanted - flow) <= most:
-            steps += [FlowOrder(at_s, wanted), *(each for each in told if each.at_s > at_s)]
-            break
-        flow += math.copysign(most, wanted - flow)
-        steps.append(FlowOrder(at_s, flow))
-    return tidy([*(each for each in told if each.at_s < passed), *steps])

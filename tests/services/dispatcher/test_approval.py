@@ -7,11 +7,11 @@ from msgspec.structs import replace
 
 from dispatch import planner
 from dispatch.plan import Cause
-from dispatch.schedule import FlowOrder, Schedule
+from dispatch.schedule import FlowOrder, Schedule, Switch
 from dispatch.site.load import load_site
 from dispatch.state import State
 from services.dispatcher.job import Job
-from services.dispatcher.memory import Fault, ask
+from services.dispatcher.memory import Fault, Proposal, ask
 from services.dispatcher.planning.ladder import climb
 from services.worker import WorkerError
 from tests.dispatch.model.cases import link
@@ -209,7 +209,7 @@ def test_a_plant_that_has_gone_its_own_way_ramps_to_the_approved_flows():
     )
     room.hear(frame(0, {"tower.level": 4, "works.flow": 10}))
     room.turn()
-    room.memory = replace(room.memory, proposal=steady(room.memory.proposal, 0.010))
+    offer(room, Schedule(flows={"works": [FlowOrder(0, 0.010)]}))
     room.hear(frame(HOUR / 2, {"tower.level": 4, "works.flow": 20}))
     room.approve()
     # Its ramp is narrowed by 3 % of the 20 L/s, to 5.4 L/s an hour.
@@ -217,6 +217,18 @@ def test_a_plant_that_has_gone_its_own_way_ramps_to_the_approved_flows():
     assert ordered == pytest.approx([17.3, 11.9, 10])
 
 
-def steady(proposal, flow):
-    schedule = Schedule(flows={"works": [FlowOrder(0, flow)]})
-    return replace(proposal, plan=replace(proposal.plan, schedule=schedule))
+def test_a_late_start_still_gets_its_least_run():
+    room = Room("approve-first", planning={"min_run": "1 h", "min_rest": "30 min"})
+    room.hear(frame(0, {"tower.level": 4, "lift.status": 0}))
+    room.turn()
+    times = [(0, 1), (HOUR, 0), (5400, 1), (9 * HOUR, 0), (15 * HOUR, 1)]
+    offer(room, Schedule({"lift": [Switch(*each) for each in times]}))
+    room.hear(frame(600, {"tower.level": 3.94, "lift.status": 0}))
+    told = room.approve().schedule.switches["lift"]
+    assert [each.at_s + 600 for each in told] == [600, 4200, 6000, 9 * HOUR, 15 * HOUR]
+    assert [room.ordered(t)["lift"] for t in (4199, 4200, 5999, 6000)] == [1, 0, 0, 1]
+
+
+def offer(room, schedule):
+    proposal = Proposal(replace(room.memory.waiting, schedule=schedule))
+    room.memory = replace(room.memory, proposal=proposal)

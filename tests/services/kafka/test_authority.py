@@ -44,6 +44,7 @@ def test_authority_holds_across_processes_and_the_death_of_a_dispatcher(rig):
     reasons = until(lambda: len(found := rig.messages("rejected")) == 2 and json.dumps(found))
     assert "in the past" in reasons and "no pump 'lfit'" in reasons
     assert {each["action"] for each in rig.messages("setpoints")} == {"release"}
+    assert [dispatcher.metric("rejections_total", reason=r) for r in ("time", "value")] == [1, 1]
 
     assert send(action="approve", plan=second) == 202
     until(lambda: get("plan")["id"] == second)
