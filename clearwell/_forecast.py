@@ -1,14 +1,15 @@
 """A demand forecast, as pandas frames."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from datetime import datetime
-from pathlib import Path
+from datetime import date, datetime
 
 import pandas as pd
 
-from clearwell._table import Tabular, as_table, options_of
+from clearwell._table import Tabular, as_file, heading_of
+from dispatch.series import Array
 from services.cli.forecast import HistoryOptions, forecast_file
+from telemetry.forecast.outlook import Outlook
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,23 +27,35 @@ def forecast(
     *,
     at: datetime | str,
     hours: int = 24,
-    holidays: Sequence[str] | None = None,
+    holidays: Iterable[str | date] | None = None,
     band: float = 0.9,
 ) -> Forecast:
     """Forecast each series from its rows before `at`, as `clearwell forecast` does.
 
     Raises InputError.
     """
-    days_off = [holidays] if isinstance(holidays, str) else holidays
-    days_off = None if days_off is None else [*days_off, "none"]
-    with as_table(history, "history") as table:
-        reading = HistoryOptions(**options_of(table))
-        facts = forecast_file(Path(table.path), reading, str(at), hours, days_off, None, band)
+    with as_file(history, "history") as table:
+        reading, days_off = HistoryOptions(**table.options), _days_off(holidays)
+        facts = forecast_file(table.path, reading, str(at), hours, days_off, None, band)
     index = pd.DatetimeIndex(facts.times, name="time")
-    outlooks = {column.heading: column.outlook for column in facts.columns}
+    # A frame gets its own labels back, so that the two can be subtracted.
+    labels = {heading_of(each): each for each in getattr(history, "columns", ())}
+
+    def frame(part: Callable[[Outlook], Array]) -> pd.DataFrame:
+        columns = {labels.get(c.heading, c.heading): part(c.outlook) for c in facts.columns}
+        return pd.DataFrame(columns, index)
+
     return Forecast(
-        expected=pd.DataFrame({name: each.flows for name, each in outlooks.items()}, index),
-        low=pd.DataFrame({name: each.band(band)[0] for name, each in outlooks.items()}, index),
-        high=pd.DataFrame({name: each.band(band)[1] for name, each in outlooks.items()}, index),
-        notes=facts.notes,
+        expected=frame(lambda outlook: outlook.flows),
+        low=frame(lambda outlook: outlook.band(band)[0]),
+        high=frame(lambda outlook: outlook.band(band)[1]),
+        notes=table.renamed_in(facts.notes),
     )
+
+
+def _days_off(holidays: Iterable[str | date] | None) -> list[str] | None:
+    """As `--holidays` takes them. An empty list means none, and not those of the country."""
+    if holidays is None:
+        return None
+    entries = [holidays] if isinstance(holidays, str | date) else holidays
+    return [*(f"{e:%Y-%m-%d}" if isinstance(e, date) else str(e) for e in entries), "none"]

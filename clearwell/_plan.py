@@ -1,7 +1,7 @@
 """One plan, as pandas frames."""
 
 from collections.abc import Iterable, Mapping
-from contextlib import ExitStack
+from contextlib import nullcontext
 from dataclasses import replace
 from datetime import datetime
 from os import PathLike
@@ -10,9 +10,11 @@ from typing import Literal
 
 import pandas as pd
 
-from clearwell._table import Tabular, as_table, options_of
+from clearwell._arguments import as_number, as_path
+from clearwell._table import Tabular, as_file
 from dispatch.plan import Plan as Made
-from services.cli.options import LimitOptions, PriceOptions, check_time_limit
+from services.cli.options import LimitOptions, check_time_limit
+from services.cli.prices import PriceOptions
 from services.cli.question import Question, question
 
 
@@ -68,16 +70,16 @@ class Plan:
         broken = self._made.violations
         frame = pd.DataFrame([[getattr(v, c) for c in columns] for v in broken], columns=columns)
         seconds = [(each.time - self._made.start).total_seconds() for each in broken]
-        return frame.assign(time=self._times(seconds))
+        return frame.astype({"amount": float}).assign(time=self._times(seconds))
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the files and the report that `clearwell plan --out` writes."""
         from services.reports.folder import prepare
         from services.reports.plan_files import file_names, write_plan
 
-        site = self._asked.site
-        prepare(Path(folder), file_names(site), self._inputs)
-        write_plan(site, self._asked.state, self._made, Path(folder))
+        site, out = self._asked.site, as_path(folder, "folder")
+        prepare(out, file_names(site), self._inputs)
+        write_plan(site, self._asked.state, self._made, out)
 
     def _means(self, series: dict[str, list[float]]) -> pd.DataFrame:
         return pd.DataFrame(series, self._times(self._made.outcome.times_s[:-1]))
@@ -106,14 +108,16 @@ def plan(
 
     Raises InputError. A plan that breaks a limit is returned, with the status "relaxed".
     """
-    check_time_limit(time_limit)
-    floors = [f"{node}={metres}" for node, metres in (min_pressure or {}).items()]
-    limits = LimitOptions(max_starts, floors, no_full_tanks, reserve, end)
-    with ExitStack() as stack:
+    file, hours = as_path(site, "site"), as_number(hours, "hours")
+    check_time_limit(time_limit := as_number(time_limit, "time_limit"))
+    floors = [] if min_pressure is None else [f"{n}={m}" for n, m in min_pressure.items()]
+    limits = LimitOptions(max_starts, floors, no_full_tanks, as_number(reserve, "reserve"), end)
+    with nullcontext() if prices is None else as_file(prices, "prices") as table:
         priced = PriceOptions(price_column=price_column, price_unit=price_unit)
-        if prices is not None:
-            table = stack.enter_context(as_table(prices, "prices"))
-            priced = replace(priced, prices=Path(table.path), **options_of(table))
-        asked = question(Path(site), priced, limits, None if start is None else str(start), hours)
-    inputs = [Path(site), asked.site.network, priced.prices]
+        if table:
+            priced = replace(priced, prices=table.path, **table.options)
+        asked = question(file, priced, limits, None if start is None else str(start), hours)
+    if table:
+        asked = replace(asked, notes=table.renamed_in(asked.notes))
+    inputs = [file, asked.site.network, priced.prices]
     return Plan(asked, asked.answer(time_limit, workers=1), inputs)

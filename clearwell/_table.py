@@ -1,15 +1,16 @@
 """Tables from files or from pandas. Both go through the one table reader."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import KW_ONLY, asdict, dataclass
+from dataclasses import KW_ONLY, dataclass
 from os import PathLike
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import pandas as pd
 
+from clearwell._arguments import as_path
 from dispatch.errors import InputError
 
 
@@ -26,29 +27,46 @@ class Table:
     encoding: str | None = None
 
 
-def options_of(table: Table) -> dict[str, Any]:
-    return {name: value for name, value in asdict(table).items() if name != "path"}
-
-
 Tabular: TypeAlias = "str | PathLike[str] | Table | pd.Series[float] | pd.DataFrame"
 
 
+class TableFile(NamedTuple):
+    """A table as a command takes it. Messages call it by `name`."""
+
+    path: Path
+    options: dict[str, Any]
+    name: str
+
+    def renamed_in(self, notes: Iterable[str]) -> list[str]:
+        return [note.replace(str(self.path), self.name) for note in notes]
+
+
 @contextmanager
-def as_table(given: Tabular, name: str) -> Iterator[Table]:
-    """`name` is the argument's, by which errors call a series or a frame."""
+def as_file(given: Tabular, name: str) -> Iterator[TableFile]:
+    """`name` is the argument's. A series or a frame is in its file until the block ends."""
     if not isinstance(given, pd.Series | pd.DataFrame):
-        yield given if isinstance(given, Table) else Table(given)
+        options = vars(given if isinstance(given, Table) else Table(given)).copy()
+        path = as_path(options.pop("path"), name, "a path, a Table, a Series or a DataFrame")
+        options["timezone"] = options["timezone"] and str(options["timezone"])
+        yield TableFile(path, options, str(path))
         return
     if not isinstance(given.index, pd.DatetimeIndex) or given.index.tz is None:
-        raise InputError("needs an index of times with a time zone; see tz_localize", name)
+        cause = "needs an index of times with a time zone; see set_index and tz_localize"
+        raise InputError(cause, name)
     frame = given.to_frame(given.name or name) if isinstance(given, pd.Series) else given
     with TemporaryDirectory() as folder:
         path = Path(folder, name)
-        frame.to_csv(path, index_label="time")
+        frame.to_csv(path, header=list(map(heading_of, frame.columns)), index_label="time")
+        # Only a zone with a name tells when the clocks will change.
+        options = {"timezone": getattr(given.index.tz, "key", None), "decimal": "."}
         try:
-            # Only a zone with a name tells when the clocks will change.
-            yield Table(path, timezone=getattr(given.index.tz, "key", None), decimal=".")
+            yield TableFile(path, options, name)
         except InputError as error:
             if Path(error.file or "") != path:
                 raise
             raise InputError(error.cause, name) from None
+
+
+def heading_of(label: object) -> str:
+    """A column's label as text. One of several levels is joined with points."""
+    return ".".join(map(str, label)) if isinstance(label, tuple) else str(label)

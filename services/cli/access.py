@@ -17,16 +17,18 @@ LogFormat = Annotated[
 ]
 TokenFile = Annotated[
     Path | None,
-    Option(metavar="FILE", help="A file that holds the token; by default it is CLEARWELL_TOKEN."),
+    Option(metavar="FILE", help="A file that holds the token. By default, CLEARWELL_TOKEN."),
 ]
 CaFile = Annotated[
     Path | None,
-    Option(metavar="FILE", help="The certificates to trust for https; by default the system's."),
+    Option(metavar="FILE", help="The certificates to trust for https. By default, the system's."),
 ]
 
 
 @dataclass(frozen=True)
 class AccessOptions:
+    HEADING = "Access"
+
     host: Annotated[
         str, Option(metavar="ADDRESS", help="Where to listen. All but loopback needs --tokens.")
     ] = "127.0.0.1"

@@ -12,7 +12,7 @@ from dispatch.errors import InputError
 from services.cli.backtest import backtest
 from services.cli.backup import backup, restore
 from services.cli.check import check
-from services.cli.command import command
+from services.cli.command import add_command
 from services.cli.demo import demo
 from services.cli.drought import drought
 from services.cli.examples import examples
@@ -27,6 +27,7 @@ from services.cli.rota import rota
 from services.cli.serve import serve
 from services.cli.simulate import simulate
 from services.cli.token import token
+from services.cli.usage import plain_error
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 for job in (
@@ -47,7 +48,7 @@ for job in (
     init,
     check,
 ):
-    app.command()(command(job))
+    add_command(app, job)
 app.add_typer(gateway, name="gateway")
 
 
@@ -81,7 +82,7 @@ def run(arguments: list[str], began: float | None = None) -> int:
     except InputError as error:
         failure = error
     except typer.TyperException as error:
-        failure = InputError(f"{getattr(error, 'format_message', error.__str__)()} (see --help)")
+        failure = InputError(plain_error(error))
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
         return 1

@@ -10,17 +10,10 @@ from typer import Context, Option
 
 from dispatch.errors import InputError
 from services.cli.command import Result
-from services.cli.options import (
-    Out,
-    PriceOptions,
-    SiteFile,
-    Start,
-    check_time_limit,
-    prices_over,
-    start_time,
-)
-from services.cli.output import say, table
-from services.cli.simulate import Seed
+from services.cli.options import Out, SiteFile, Start, check_time_limit, start_time
+from services.cli.output import say, say_progress, table
+from services.cli.plant import Seed, check_prices, say_broken_limits
+from services.cli.prices import PriceOptions
 
 if TYPE_CHECKING:
     from services.backtest.loop import Loop
@@ -33,7 +26,7 @@ _PROGRESS_S = 6 * 3600
 def backtest(
     context: Context,
     file: SiteFile,
-    days: Annotated[float, Option(help="How many times 24 hours to play.")] = 7,
+    days: Annotated[float, Option(metavar="N", help="How many times 24 hours to play.")] = 7,
     seed: Seed = 0,
     scenario: Annotated[
         list[str] | None,
@@ -45,13 +38,17 @@ def backtest(
     ] = None,
     start: Start = None,
     time_limit: Annotated[
-        float | None, Option(metavar="S", help="Seconds for a solve. [default: as in service]")
+        float | None,
+        Option(metavar="SECONDS", help="Seconds for a solve. By default, as in service."),
     ] = None,
     out: Out = None,
     *,
     prices: PriceOptions,
 ) -> Result:
-    """Run the service against a simulated plant, and compare it with the site's own controls."""
+    """Compare days of dispatch with the site's own controls.
+
+    The service runs against a simulated plant, in which things can be made to go wrong.
+    """
     from dispatch.planner import usual_time_limit
     from dispatch.site.load import load_site
     from dispatch.state import State
@@ -69,13 +66,12 @@ def backtest(
     site, energy = prices.read(load_site(file))
     scenarios, seconds = read_scenarios(site, scenario or []), round(days * 86400)
     works = Works(site, State.initial(site, start_time(site, start)), seed)
-    if energy:  # the last plan looks a whole horizon past the end
-        prices_over(energy, works.origin, seconds + site.planning.horizon)
+    check_prices(energy, works, seconds)
     if out:
         folder.prepare(out, backtest_files.FILE_NAMES, [file, site.network, prices.prices])
 
     logging.getLogger("clearwell").setLevel(logging.ERROR)  # the progress lines tell the rest
-    say(f"Playing {days:g} day(s) of {site.name or site.id}", stderr=True)
+    say_progress(f"Playing {days:g} day(s) of {site.name or site.id}")
     with closing(Worker([f"dispatch.search.{'network' if site.network else 'written'}"])) as worker:
         loop = Loop(works, energy, time_limit or usual_time_limit(site), worker.run)
         trial = play(loop, seconds, scenarios, _Progress(seconds))
@@ -103,23 +99,19 @@ class _Progress:
             if entry.status != "verified" or {each.kind for each in entry.causes} - _ROUTINE:
                 said = "; ".join([entry.cause, *entry.violations[:1]])
                 when = entry.time.astimezone(site.zone_info)
-                say(f"{done}  {when:%a %H:%M}  plan {entry.status}: {said}", stderr=True)
+                say_progress(f"{done}  {when:%a %H:%M}  plan {entry.status}: {said}")
         self._told = len(loop.log)
         if loop.now.timestamp() % _PROGRESS_S == 0:
             when, kept = loop.now.astimezone(site.zone_info), sum(e.kept for e in loop.log)
-            say(f"{done}  {when:%a %H:%M}  {self._told} plans so far, {kept} kept", stderr=True)
+            say_progress(f"{done}  {when:%a %H:%M}  {self._told} plans so far, {kept} kept")
 
 
 def _show(facts: "BacktestFacts", out: Path | None) -> None:
-    ours = facts.trial.verdict.dispatched
-    for headings, rows, words in (facts.cost_table(), facts.incident_table()):
-        table(headings, rows, words=words)
+    table(*facts.cost_table())
+    table(*facts.incident_table())
     say()
     say(facts.verdict, "bold")
     say(facts.effort)
-    for each in ours.violations:
-        say(f"Violation: {each.message}", "red")
-    for each in ours.reserve_dips:
-        say(f"Reserve used: {each.message}")
+    say_broken_limits(facts.trial.verdict)
     if out:
         say(f"Report: {out / 'report.html'}")

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from services.cli.command import Result
 from services.cli.output import progress, say
-from services.cli.serve import STATE
+from services.cli.service import STATE
 
 File = Annotated[Path, Argument(metavar="FILE", help="The backup.")]
 Folder = Annotated[Path, Option(metavar="DIR", help="The service's state folder.")]
@@ -35,7 +35,10 @@ def restore(
         bool, Option("--force", help="Set aside a journal that the folder already holds.")
     ] = False,
 ) -> Result:
-    """Check a backup and make it the state of a stopped service, with every site in advisory."""
+    """Make a backup the state of a stopped service.
+
+    The backup is checked first. Every site comes back in advisory mode.
+    """
     from services.backup import restore as put_back
 
     with progress("Checking the backup"):

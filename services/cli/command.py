@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from services.cli.output import only_json_on_stdout, print_json
+from services.cli.usage import PlainHelp
 
 _JSON = inspect.Parameter(
     "as_json",
@@ -27,8 +28,15 @@ class Result:
     acceptable: bool = True  # if not, the exit code is 1
 
 
-def command(job: Callable[..., Result]) -> Callable[..., None]:
-    """Give a job `--json`, and an option for each field of any dataclass that it takes."""
+def add_command(app: typer.Typer, job: Callable[..., Result], name: str | None = None) -> None:
+    app.command(name, cls=PlainHelp)(_as_command(job))
+
+
+def _as_command(job: Callable[..., Result]) -> Callable[..., None]:
+    """Give a job `--json`, and an option for each field of any dataclass that it takes.
+
+    In the help, those stand under the dataclass's `HEADING`.
+    """
     own = inspect.signature(job).parameters
     groups: dict[str, Any] = {n: p.annotation for n, p in own.items() if is_dataclass(p.annotation)}
     members = {name: inspect.signature(group).parameters for name, group in groups.items()}
@@ -49,4 +57,5 @@ def command(job: Callable[..., Result]) -> Callable[..., None]:
     parameters = [each.replace(kind=each.KEYWORD_ONLY) for each in (*flat, _JSON)]
     run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {each.name: each.annotation for each in parameters}
+    vars(run)["headings"] = {key: groups[name].HEADING for name in groups for key in members[name]}
     return run

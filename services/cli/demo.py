@@ -5,11 +5,9 @@ import math
 import secrets
 import time
 from collections import Counter
-from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
-from importlib.resources import files
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated, Any
@@ -18,10 +16,19 @@ from typer import Argument, Option
 
 from dispatch.errors import InputError
 from services.cli.command import Result
-from services.cli.options import PriceOptions, Start, prices_over, start_time
-from services.cli.output import say, table
-from services.cli.serve import PORT, Kafka, Prefix, kafka_settings, until_stopped
-from services.cli.simulate import Seed, duration, link_to, progress_line
+from services.cli.examples import EXAMPLES
+from services.cli.options import Start, start_time
+from services.cli.output import say, say_progress, table
+from services.cli.plant import (
+    Seed,
+    check_prices,
+    link_to,
+    say_broken_limits,
+    seconds_to_play,
+    status_line,
+)
+from services.cli.prices import PriceOptions
+from services.cli.service import PORT, Kafka, Prefix, kafka_settings, until_stopped
 
 if TYPE_CHECKING:
     from services.api.views import SiteBrief
@@ -37,12 +44,19 @@ def demo(
     prices: PriceOptions,
     file: Annotated[
         Path | None,
-        Argument(metavar="[SITE]", help="A site or .inp file; by default a made-up hillside town."),
+        Argument(metavar="SITE", help="A site or .inp file. By default, a made-up hillside town."),
     ] = None,
-    hours: Annotated[float, Option(help="How long to play, in the plant's time.")] = 24,
+    hours: Annotated[
+        float, Option(metavar="H", help="How long to play, in the plant's time.")
+    ] = 24,
     port: Annotated[
         int | None,
-        Option(min=0, max=65535, help=f"The port on 127.0.0.1; by default {PORT}, or a free one."),
+        Option(
+            min=0,
+            max=65535,
+            metavar="N",
+            help=f"The port on 127.0.0.1. By default {PORT}, or a free one.",
+        ),
     ] = None,
     keep_running: Annotated[
         bool, Option("--keep-running", help="After the result, go on until Ctrl-C.")
@@ -52,8 +66,11 @@ def demo(
     kafka: Kafka = None,
     prefix: Prefix = None,
 ) -> Result:
-    """Play a day in about a minute, and set its cost beside that of the site's own controls."""
-    began, seconds = time.monotonic(), duration(hours)
+    """Play a day on a simulated plant, in about a minute.
+
+    Watch it in the console. Its cost is set beside that of the site's own controls.
+    """
+    began, seconds = time.monotonic(), seconds_to_play(hours)
     settings = kafka_settings(kafka, prefix)
     if settings and prefix is None:  # its orders and its clock must not reach a real site's topics
         settings = replace(settings, prefix=settings.name(f"demo-{secrets.token_hex(4)}"))
@@ -66,10 +83,9 @@ def demo(
     from services.plant.link import ticks
     from services.plant.works import Works
 
-    site, energy = prices.read(automatic(load_site(file or _hillside())))
+    site, energy = prices.read(automatic(load_site(file or EXAMPLES / "hillside.yaml")))
     works = Works(site, State.initial(site, start_time(site, start)), seed)
-    if energy:  # the last plan looks a whole horizon past the end
-        prices_over(energy, works.origin, seconds + site.planning.horizon)
+    check_prices(energy, works, seconds)
     priced = {site.id: energy} if energy else {}
     unit = site.currency if energy or Forecast().is_priced(site) else "kWh"
     statuses: dict[str, str] = {}
@@ -125,15 +141,11 @@ def _tell(
 ) -> None:
     if brief.plan and brief.plan.id not in statuses:
         statuses[brief.plan.id] = brief.plan.status
-        say(progress_line(works, brief), stderr=True)
+        say_progress(status_line(works, brief))
     if pace.see(brief):
         say("A plan waits for approval. Until then, the plant runs in real time.", stderr=True)
     if pace.ease(fleet):
         say("The demo is running late, so from here it plans half as often.", stderr=True)
-
-
-def _hillside() -> Path:
-    return Path(str(files("services") / "examples" / "hillside.yaml"))
 
 
 def _result(summary: dict[str, Any], verdict: "Verdict") -> Result:
@@ -144,10 +156,10 @@ def _result(summary: dict[str, Any], verdict: "Verdict") -> Result:
         "violations": len(ours.violations),
         "details": verdict,
     }
-    return Result(summary, _shown(summary, verdict), acceptable=not ours.violations)
+    return Result(summary, partial(_show, summary, verdict), acceptable=not ours.violations)
 
 
-def _shown(summary: dict[str, Any], verdict: "Verdict") -> Callable[[], None]:
+def _show(summary: dict[str, Any], verdict: "Verdict") -> None:
     from services.plant.verdict import SWAMPED
 
     ours, theirs = both = verdict.dispatched, verdict.baseline
@@ -155,28 +167,21 @@ def _shown(summary: dict[str, Any], verdict: "Verdict") -> Callable[[], None]:
     rows["water taken from the tanks"] = [each.cost - each.billed.total for each in both]
     rows = {name: pair for name, pair in rows.items() if any(pair)}
     rows["total"] = [ours.cost, theirs.cost]
-
-    def show() -> None:
-        cells = [[name, *(f"{cost:,.2f}" for cost in pair)] for name, pair in rows.items()]
-        cells.append(["violations", *(str(len(each.violations)) for each in both)])
-        table([summary["currency"], "Clearwell", "own controls"], cells)
-        served = [[zone, f"{share:.1%}"] for zone, share in ours.shares_served.items()]
-        table(["zone", "demand served"], served)
-        say()
-        if verdict.is_swamped and not served:
-            say(SWAMPED, "bold")
-        elif (saving := verdict.saving) is not None and not served:
-            words = f"{abs(saving):.1%} {'less' if saving >= 0 else 'more'}"
-            say(f"Clearwell cost {words} than the site's own controls on the same demands.", "bold")
-        say(
-            f"{summary['plans']} plans, {summary['setpoints']:,} setpoints. Water taken from or "
-            f"added to the tanks counts at {verdict.storage_price_per_m3:.3g} for each m³."
-        )
-        for each in ours.violations:
-            say(f"Violation: {each.message}", "red")
-        for each in ours.reserve_dips:
-            say(f"Reserve used: {each.message}")
-        if stops := summary["protective_stops"]:
-            say(f"A pump stopped itself at a full tank {stops} time(s).")
-
-    return show
+    cells = [[name, *(f"{cost:,.2f}" for cost in pair)] for name, pair in rows.items()]
+    cells.append(["violations", *(str(len(each.violations)) for each in both)])
+    table([summary["currency"], "Clearwell", "own controls"], cells)
+    served = [[zone, f"{share:.1%}"] for zone, share in ours.shares_served.items()]
+    table(["zone", "demand served"], served)
+    say()
+    if verdict.is_swamped and not served:
+        say(SWAMPED, "bold")
+    elif (saving := verdict.saving) is not None and not served:
+        words = f"{abs(saving):.1%} {'less' if saving >= 0 else 'more'}"
+        say(f"Clearwell cost {words} than the site's own controls on the same demands.", "bold")
+    say(
+        f"{summary['plans']} plans, {summary['setpoints']:,} setpoints. Water taken from or "
+        f"added to the tanks counts at {verdict.storage_price_per_m3:.3g} for each m³."
+    )
+    say_broken_limits(verdict)
+    if stops := summary["protective_stops"]:
+        say(f"A pump stopped itself at a full tank {stops} time(s).")

@@ -12,7 +12,7 @@ from typer import Option
 from dispatch.errors import InputError
 from services.cli.command import Result
 from services.cli.options import Out, SiteFile, check_time_limit
-from services.cli.output import progress, say, table
+from services.cli.output import progress, say, say_notes, table
 from services.cli.tables import DatedTableFlags
 
 if TYPE_CHECKING:
@@ -25,6 +25,8 @@ _MOST_MONTHS, _MOST_DEMANDS = 1200, 50
 
 @dataclass(frozen=True)
 class _InflowFiles:
+    """A base of its own, so that these come first in the help."""
+
     inflows: Annotated[
         list[str] | None,
         Option(
@@ -40,6 +42,8 @@ class _InflowFiles:
 
 @dataclass(frozen=True)
 class InflowOptions(DatedTableFlags, _InflowFiles):
+    HEADING = "Inflows"
+
     def read(self, site: "Site") -> "tuple[Record, list[Path], list[str]]":
         """The record, its files, and notes on it. All are empty if no file is named."""
         if not self.inflows:
@@ -81,7 +85,7 @@ def drought(
     ] = 20.0,
     out: Out = None,
 ) -> Result:
-    """Ration a system's reservoirs through a drought, month by month."""
+    """Ration reservoirs through a drought, month by month."""
     from dispatch.site.load import load_site
     from dispatch.studies.drought.months import rules, total_demand, with_demand, with_links
     from dispatch.studies.drought.policies import Study, firm_yield, run
@@ -97,7 +101,8 @@ def drought(
         raise InputError("--demand should be above 0 and below a million")
     check_time_limit(time_limit, most=1e6)
     site = site if demand is None else with_demand(site, demand)
-    record, files, notes = reading.read(site)
+    with progress("Reading the inflows"):
+        record, files, notes = reading.read(site)
     first, months = _span(site, record, start, months)
     if not record:
         record = stated_record(site, first, months)
@@ -158,12 +163,11 @@ def _show(facts: "DroughtFacts", out: Path | None) -> None:
     say(f"{facts.title}: {facts.span}", "bold")
     say(facts.verdict)
     for _, content in facts.tables():
-        table(content.headings, content.rows, words=content.words)
+        table(*content)
     say()
     if facts.sweep:
         say(facts.yield_in_words, "bold")
     for limit in facts.broken:
         say(f"Broken: {limit}", "red")
-    for note in facts.notes:
-        say(f"Note: {note}")
+    say_notes(facts.notes)
     say(f"Wrote {out / 'report.html'}" if out else "--out DIR writes every month, with plots.")

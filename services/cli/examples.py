@@ -9,14 +9,19 @@ from dispatch.errors import InputError
 from services.cli.command import Result
 from services.cli.output import say
 
-FOLDER = Path(__file__).parents[1] / "examples"
+EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def examples(
-    folder: Annotated[Path, Argument(metavar="[DIR]", help="Where to put them.")] = Path(),
+    folder: Annotated[
+        Path, Argument(metavar="DIR", help="Where to put them. By default, here.")
+    ] = Path(),
 ) -> Result:
-    """Write made-up sites to try: a written-out town, and a small EPANET network."""
-    contents = {folder / each.name: each.read_bytes() for each in sorted(FOLDER.iterdir())}
+    """Write made-up sites to try.
+
+    They are a written-out town, a small EPANET network, and a day's prices.
+    """
+    contents = {folder / each.name: each.read_bytes() for each in sorted(EXAMPLES.iterdir())}
     for path, content in contents.items():
         if path.exists() and path.read_bytes() != content:
             raise InputError("is there already, and differs; name another folder", path)

@@ -11,7 +11,7 @@ from typer import Argument, Option
 from dispatch.errors import InputError
 from services.cli.command import Result
 from services.cli.options import Out, local_moment
-from services.cli.output import progress, say, table
+from services.cli.output import progress, say, say_notes, table
 from services.cli.tables import DatedTableFlags
 
 if TYPE_CHECKING:
@@ -37,7 +37,7 @@ def forecast(
         str, Option(metavar="TIME", help="When to begin: 2026-03-14, 2026-03-14T06:00, or now.")
     ],
     reading: HistoryOptions,
-    hours: Annotated[int, Option(metavar="N", help="How far to look.")] = 24,
+    hours: Annotated[int, Option(metavar="N", help="How far ahead to look.")] = 24,
     holidays: Annotated[
         list[str] | None,
         Option(
@@ -54,7 +54,10 @@ def forecast(
     ] = 0.9,
     out: Out = None,
 ) -> Result:
-    """Forecast each series of a table, hour by hour, from its history before a time."""
+    """Forecast demand, hour by hour, from a table of its history.
+
+    Each series gets its own forecast and band, from its rows before --at.
+    """
     from services.reports.folder import prepare
     from services.reports.forecast_files import FILE_NAMES, write_forecast
 
@@ -82,8 +85,8 @@ def forecast_file(
 
     if not 0 < band < 1:
         raise InputError("--band is a share between 0 and 1, such as 0.9")
-    if not 1 <= hours <= MOST_HOURS:
-        raise InputError(f"--hours is from 1 to {MOST_HOURS}")
+    if hours not in range(1, MOST_HOURS + 1):
+        raise InputError(f"--hours is a whole number from 1 to {MOST_HOURS}")
     options = reading.for_table()
     days_off, holiday_note = _holidays(holidays, reading.timezone)
     series = read_series(history, options=options).without_placeholders()
@@ -117,9 +120,7 @@ def _show(facts: "ForecastFacts", out: Path | None) -> None:
     say(f"Forecast for {facts.span}", "bold")
     if len(facts.columns) <= _MOST_COLUMNS_SHOWN and facts.hours <= _MOST_HOURS_SHOWN:
         table(*facts.hour_table()[:2])
-    overview = facts.overview()
-    table(overview.headings, overview.rows, words=overview.words)
+    table(*facts.overview())
     say()
-    for note in facts.notes:
-        say(f"Note: {note}")
+    say_notes(facts.notes)
     say(f"Wrote {out / 'report.html'}" if out else "--out DIR writes every hour with its band.")

@@ -10,10 +10,10 @@ from typer import Option, Typer
 
 from dispatch.errors import InputError
 from services.cli.access import CaFile, LogFormat, TokenFile
-from services.cli.command import Result, command
+from services.cli.command import Result, add_command
 from services.cli.options import SiteFile
 from services.cli.output import say
-from services.cli.serve import until_stopped
+from services.cli.service import until_stopped
 
 if TYPE_CHECKING:
     from dispatch.site.schema import Site
@@ -33,20 +33,29 @@ def _job(protocol: str) -> Callable[..., Result]:
 
     def run(
         file: SiteFile,
-        url: Annotated[str, Option(help="The service, such as http://127.0.0.1:8080.")],
+        url: Annotated[
+            str, Option("--url", metavar="URL", help="The service, such as http://127.0.0.1:8080.")
+        ],
         token_file: TokenFile = None,
         ca_file: CaFile = None,
         password_file: Annotated[
             Path | None,
             Option(
-                metavar="FILE", help=f"Holds the `user`'s password; by default {variable} does."
+                metavar="FILE",
+                help=f"A file that holds the user's password. By default, {variable}.",
             ),
         ] = None,
         state: Annotated[
             Path, Option(metavar="DIR", help="Where it notes which orders it has given.")
         ] = STATE,
         port: Annotated[
-            int | None, Option(min=0, max=65535, help="Serve /metrics and /healthz on 127.0.0.1.")
+            int | None,
+            Option(
+                min=0,
+                max=65535,
+                metavar="N",
+                help="Serve /metrics and /healthz on this port of 127.0.0.1.",
+            ),
         ] = None,
         log_format: LogFormat = "text",
     ) -> Result:
@@ -69,15 +78,20 @@ def _job(protocol: str) -> Callable[..., Result]:
             )
         return Result({"stopped": "on request"})
 
-    run.__doc__ = f"Read the site's tags from {CONNECTORS[protocol][1]}, and give it the orders."
+    run.__doc__ = f"Read tags from {CONNECTORS[protocol][1]}, and give it the orders."
     return run
 
 
 def certificate(
     file: SiteFile,
-    days: Annotated[int, Option(min=1, max=36500, help="How long it is valid.")] = 1825,
+    days: Annotated[
+        int, Option(min=1, max=36500, metavar="N", help="How long it is valid.")
+    ] = 1825,
 ) -> Result:
-    """Make the OPC UA gateway's certificate and key, where the site file names them."""
+    """Make the OPC UA gateway's certificate and key.
+
+    They are written where the site file says.
+    """
     with _extra("opcua"):
         from services.gateways.opcua.certificates import make_certificate, thumbprint
 
@@ -97,8 +111,8 @@ def certificate(
 
 
 for _protocol in CONNECTORS:
-    gateway.command(_protocol)(command(_job(_protocol)))
-gateway.command()(command(certificate))
+    add_command(gateway, _job(_protocol), _protocol)
+add_command(gateway, certificate)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ def init(
     network: Annotated[Path, Argument(metavar="NETWORK.inp", help="An EPANET file.")],
     out: Annotated[
         Path | None,
-        Option(metavar="FILE", help="The site file, or its folder. [default: NETWORK.yaml, here]"),
+        Option(metavar="FILE", help="The site file, or its folder. By default, NETWORK.yaml here."),
     ] = None,
     force: Annotated[bool, Option("--force", help="Replace the file if it exists.")] = False,
 ) -> Result:

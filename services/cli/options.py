@@ -9,11 +9,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Option
 
 from dispatch.errors import InputError
-from services.cli.tables import DatedTableFlags
 
 if TYPE_CHECKING:
-    from dispatch.inputs.prices import Prices
-    from dispatch.series import Steps
     from dispatch.site.schema import Site
 
 SiteFile = Annotated[Path, Argument(metavar="SITE", help="A site file, or an EPANET .inp file.")]
@@ -29,46 +26,9 @@ Start = Annotated[
 
 
 @dataclass(frozen=True)
-class _PriceFile:
-    prices: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Energy prices, by clock hour or by date, for every pump."),
-    ] = None
-    price_column: Annotated[
-        str | None, Option(metavar="NAME", help="The column of prices, if there are several.")
-    ] = None
-    price_unit: Annotated[
-        str | None,
-        Option(metavar="UNIT", help="Their unit, such as EUR/MWh, if the file has none."),
-    ] = None
-
-
-@dataclass(frozen=True)
-class PriceOptions(DatedTableFlags, _PriceFile):
-    def read(self, site: "Site", prefix: str = "--") -> "tuple[Site, Prices | None]":
-        """The prices, if any were given, and the site in their currency."""
-        if self.prices is None:
-            if self != PriceOptions():
-                raise InputError("an option describes a file of prices, but --prices names none")
-            return site, None
-        from dispatch.inputs.prices import read_prices
-        from dispatch.inputs.units import same_currency
-
-        prices = read_prices(
-            self.prices,
-            timezone=site.zone_info,
-            column=self.price_column,
-            unit=self.price_unit,
-            options=self.for_table(prefix),
-        )
-        if site.currency and prices.currency and not same_currency(site.currency, prices.currency):
-            cause = f"the prices are in {prices.currency}, but the site counts in {site.currency}"
-            raise InputError(cause, self.prices)
-        return site.model_copy(update={"currency": site.currency or prices.currency}), prices
-
-
-@dataclass(frozen=True)
 class LimitOptions:
+    HEADING = "Limits"
+
     max_starts: Annotated[
         int | None, Option(min=0, metavar="N", help="The most starts of each pump in a day.")
     ] = None
@@ -86,8 +46,8 @@ class LimitOptions:
     end: Annotated[
         Literal["start", "own"] | None,
         Option(
-            help="Tanks end no lower than they start; with 'own', no lower than that or than "
-            "the site's own controls leave them, whichever is less."
+            help="With start, tanks end no lower than they start. With own, they may end as low "
+            "as the site's own controls leave them."
         ),
     ] = None
 
@@ -114,14 +74,6 @@ class LimitOptions:
         if self.min_pressure:
             planning["min_pressure"] = site.planning.min_pressure | _floors(site, self.min_pressure)
         return site.with_planning(**planning)
-
-
-def prices_over(prices: "Prices", start: datetime, seconds: float) -> "Steps":
-    """For a command that has `--start`. Raises InputError unless every moment has a price."""
-    try:
-        return prices.over(start, seconds)
-    except InputError as error:
-        raise InputError(f"{error.cause}, or move it with --start", error.file) from None
 
 
 def check_time_limit(seconds: float | None, most: float = math.inf) -> None:

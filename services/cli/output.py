@@ -26,8 +26,19 @@ def say(text: str = "", style: str | None = None, *, stderr: bool = False) -> No
     console(stderr=stderr).print(_printable(text), style=style, soft_wrap=True)
 
 
+def say_notes(notes: Iterable[str], *, stderr: bool = False) -> None:
+    for note in notes:
+        say(f"Note: {note}", stderr=stderr)
+
+
+def say_progress(text: str) -> None:
+    """A line on how far long work has come, on a terminal only."""
+    if sys.stderr.isatty():
+        say(text, stderr=True)
+
+
 def table(
-    headings: Sequence[str], rows: Iterable[Sequence[str]], *, words: Sequence[int] = (0,)
+    headings: Sequence[str], rows: Iterable[Sequence[str]], words: Sequence[int] = (0,)
 ) -> None:
     """`words` are the columns that do not hold numbers."""
     from rich.table import Table

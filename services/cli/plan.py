@@ -9,15 +9,9 @@ from typer import Context, Option
 
 from dispatch.errors import InputError
 from services.cli.command import Result
-from services.cli.options import (
-    LimitOptions,
-    Out,
-    PriceOptions,
-    SiteFile,
-    Start,
-    check_time_limit,
-)
-from services.cli.output import progress, say, table
+from services.cli.options import LimitOptions, Out, SiteFile, Start, check_time_limit
+from services.cli.output import progress, say, say_notes, table
+from services.cli.prices import PriceOptions
 
 if TYPE_CHECKING:
     from dispatch.plan import Plan
@@ -36,12 +30,14 @@ def plan(
     out: Out = None,
     hours: Annotated[
         float | None,
-        Option(metavar="H", help="How far ahead to plan. [default: the site's, or 24]"),
+        Option(metavar="H", help="How far ahead to plan. By default, the site's horizon, or 24."),
     ] = None,
     start: Start = None,
     time_limit: Annotated[
         float | None,
-        Option(metavar="S", help="Seconds for the whole command. [default: by the site's size]"),
+        Option(
+            metavar="SECONDS", help="Seconds for the whole command. By default, by the site's size."
+        ),
     ] = None,
     *,
     limits: LimitOptions,
@@ -53,7 +49,12 @@ def plan(
     ] = False,
     workers: Annotated[
         int | None,
-        Option(min=1, max=64, metavar="N", help="Processes that search. [default: 2, if it can]"),
+        Option(
+            min=1,
+            max=64,
+            metavar="N",
+            help="Processes that search. By default 2, if there are two cores.",
+        ),
     ] = None,
     prices: PriceOptions,
 ) -> Result:
@@ -62,7 +63,8 @@ def plan(
     from services.cli.question import question
 
     check_time_limit(time_limit)
-    asked = question(file, prices, limits, start, hours, free_start=free_start)
+    with progress(f"Reading {file.name}"):
+        asked = question(file, prices, limits, start, hours, free_start=free_start)
     site = asked.site
     if water_age and not site.network:
         raise InputError("--water-age needs a site with an .inp file")
@@ -133,10 +135,9 @@ def _show(site: "Site", made: "Plan", seconds: float, out: Path | None) -> None:
     facts, holds = PlanFacts(site, made), made.status == "verified"
     say(f"{site.name or site.id}: {facts.span}", "bold")
     for content in (facts.run_table(), facts.tank_table(), facts.cost_table()):
-        table(content.headings, content.rows, words=content.words)
+        table(*content)
     say()
-    for note in filter(None, (*made.notes, facts.stored)):
-        say(f"Note: {note}")
+    say_notes(filter(None, (*made.notes, facts.stored)))
     say(f"{made.status.capitalize()}. {facts.verdict}", "bold green" if holds else "bold red")
     for violation in made.violations:
         say(f"  {violation.message}", "red")

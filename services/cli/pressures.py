@@ -10,7 +10,7 @@ from dispatch.errors import InputError
 from dispatch.studies.pressures.goals import WEIGHT_SETS, Goal, Weights
 from services.cli.command import Result
 from services.cli.options import Out, check_time_limit
-from services.cli.output import progress, say, table
+from services.cli.output import progress, say, say_notes, table
 from services.cli.tables import TableFlags
 
 if TYPE_CHECKING:
@@ -40,7 +40,10 @@ def pressures(
     *,
     reading: TableFlags,
 ) -> Result:
-    """Choose each house's manifold, restrictor and booster, so that pressures are even."""
+    """Even out the pressures in a village.
+
+    It chooses each house's manifold, restrictor and booster.
+    """
     from dispatch.site.load import site_document
     from dispatch.studies.pressures.load import houses_file, load_village
     from dispatch.studies.pressures.study import study
@@ -60,22 +63,6 @@ def pressures(
     if out:
         write_pressures(facts, out)
     return Result(facts.summary(), lambda: _show(facts, out), acceptable=not facts.chosen.unmet)
-
-
-def check_village(file: Path, reading: TableFlags) -> Result:
-    """`clearwell check`, for the site of a pressure study."""
-    from dispatch.studies.pressures.load import load_village
-
-    village = load_village(file, reading.for_table())
-    name, manifolds = village.site.name, village.site.supply.manifolds
-    counts = {"houses": len(village.houses), "inhabitants": village.inhabitants}
-    counts["manifolds"] = manifolds
-
-    def show() -> None:
-        say(f"{file} is a valid site for `clearwell pressures`: {name}", "bold green")
-        say(", ".join(f"{n} {kind[:-1] if n == 1 else kind}" for kind, n in counts.items()))
-
-    return Result({"site": name, "mistakes": [], "notes": []} | counts, show)
 
 
 def _goals(weights: str | None, max_pressure: float | None) -> dict[str, Goal]:
@@ -109,11 +96,10 @@ def _show(facts: "PressuresFacts", out: Path | None) -> None:
     if len(facts.design.fittings) <= _MOST_HOUSES_SHOWN:
         tables.insert(0, facts.parts())
     for each in tables:
-        table(each.headings, each.rows, words=each.words)
+        table(*each)
     say()
     say(facts.parts_in_brief())
     say(" ".join(f"{name}: {value}." for name, value in facts.figures()))
     say(facts.verdict, "bold red" if facts.chosen.unmet else "bold green")
-    for note in facts.notes:
-        say(f"Note: {note}")
+    say_notes(facts.notes)
     say(f"Wrote {out / 'report.html'}" if out else "--out DIR writes the parts list and a report.")

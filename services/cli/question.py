@@ -13,7 +13,8 @@ from dispatch.site.checks import operation
 from dispatch.site.load import load_with_notes
 from dispatch.site.schema import Site
 from dispatch.state import State
-from services.cli.options import LimitOptions, PriceOptions, prices_over, start_time
+from services.cli.options import LimitOptions, start_time
+from services.cli.prices import PriceOptions, prices_over
 
 _IDLE = "There is nothing to schedule: the site has no pump or switched valve."
 
@@ -23,7 +24,7 @@ class Question:
     site: Site
     state: State
     forecast: Forecast
-    notes: list[str]  # on the site's file
+    notes: list[str]  # on how its files were read
 
     def answer(self, time_limit: float | None, workers: int) -> Plan:
         made = planner.plan(
@@ -50,7 +51,7 @@ def question(
     state = State.initial(site, start_time(site, start))
     horizon = site.planning.horizon
     forecast = Forecast(prices_over(price_list, state.time, horizon) if price_list else None)
-    return Question(site, state, forecast, notes)
+    return Question(site, state, forecast, [*notes, *(price_list.warnings if price_list else ())])
 
 
 def _shaped(site: Site, hours: float | None, free_start: bool) -> Site:

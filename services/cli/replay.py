@@ -11,8 +11,9 @@ from typer import Argument, Option
 
 from dispatch.errors import InputError
 from services.cli.command import Result
-from services.cli.options import Out, PriceOptions, SiteFile, check_time_limit, local_moment
-from services.cli.output import progress, say, table
+from services.cli.options import Out, SiteFile, check_time_limit, local_moment
+from services.cli.output import progress, say, say_progress, table
+from services.cli.prices import PriceColumn, PriceFile, PriceOptions, PriceUnit
 from services.cli.tables import DatedTableFlags
 
 if TYPE_CHECKING:
@@ -28,38 +29,37 @@ if TYPE_CHECKING:
 EVENTS_SHOWN = 20
 
 
-def _for_prices(flag: str, metavar: str | None = None) -> Any:
+def _for_prices(flag: str, metavar: str) -> Any:
     return Option(metavar=metavar, help=f"As --{flag}, for the prices.")
 
 
 @dataclass(frozen=True)
 class AdviceOptions:
+    HEADING = "Advice"
+
     advise: Annotated[
         bool, Option("--advise", help="Run the dispatcher too, over some hours of the rows.")
     ] = False
     advise_from: Annotated[
-        str | None, Option(metavar="TIME", help="Where they begin. [default: so as to end last]")
+        str | None, Option(metavar="TIME", help="Where they begin. By default, they are the last.")
     ] = None
-    advise_hours: Annotated[int, Option(min=1, max=168, metavar="H", help="How many.")] = 6
+    advise_hours: Annotated[
+        int, Option(min=1, max=168, metavar="H", help="How many hours, up to 168.")
+    ] = 6
     time_limit: Annotated[
         float | None,
-        Option(metavar="S", help="Seconds for each plan. [default: by the site's size]"),
+        Option(metavar="SECONDS", help="Seconds for each plan. By default, by the site's size."),
     ] = None
-    prices: Annotated[
-        Path | None, Option(metavar="FILE", help="Energy prices, by clock hour or by date.")
-    ] = None
-    price_column: Annotated[
-        str | None, Option(metavar="NAME", help="The column of prices, if there are several.")
-    ] = None
-    price_unit: Annotated[
-        str | None, Option(metavar="UNIT", help="Their unit, if the file has none.")
-    ] = None
+    prices: PriceFile = None
+    price_column: PriceColumn = None
+    price_unit: PriceUnit = None
     # The plain flags are the history's.
-    price_decimal: Annotated[Literal[".", ","] | None, _for_prices("decimal")] = None
+    price_decimal: Annotated[Literal[".", ","] | None, _for_prices("decimal", "MARK")] = None
     price_sheet: Annotated[str | None, _for_prices("sheet", "NAME")] = None
     price_encoding: Annotated[str | None, _for_prices("encoding", "NAME")] = None
     price_day_first: Annotated[
-        bool | None, Option("--price-day-first/--price-month-first", help="The same for dates.")
+        bool | None,
+        Option("--price-day-first/--price-month-first", help="As --day-first, for the prices."),
     ] = None
     price_timezone: Annotated[str | None, _for_prices("timezone", "ZONE")] = None
 
@@ -95,7 +95,10 @@ def replay(
     advice: AdviceOptions,
     reading: DatedTableFlags,
 ) -> Result:
-    """Run a historian's export through the twin, and report its quality and events."""
+    """Run a historian's export through the twin.
+
+    It reports the quality of the readings and the events, and on request the advice.
+    """
     from dispatch.inputs.timeseries import read_series
     from dispatch.site.load import load_site
     from services.replay import run
@@ -115,7 +118,8 @@ def replay(
         recording = record(_tagged(site, series, tag or []), series, *span)
         with _adviser(recording, advice, prices) as adviser:
             found = run.replay(recording, adviser)
-        facts = ReplayFacts(recording, found, adviser.given if adviser else [], series.warnings)
+        warnings = [*series.warnings, *(prices.warnings if prices else ())]
+        facts = ReplayFacts(recording, found, adviser.given if adviser else [], warnings)
         if out:
             replay_files.write_replay(facts, out)
     return Result(facts.summary(), lambda: _show(facts, out))
@@ -160,7 +164,7 @@ def _adviser(
         raise InputError("--advise-from: no row falls in the hours from then")
 
     def solve(job: "Job") -> "Plan":
-        say(f"Planning at {job.state.time.astimezone(site.zone_info):%Y-%m-%d %H:%M}", stderr=True)
+        say_progress(f"Planning at {job.state.time.astimezone(site.zone_info):%Y-%m-%d %H:%M}")
         return climb(job, prices, options.time_limit or usual_time_limit(site), worker.run)
 
     with closing(Worker()) as worker:
@@ -176,7 +180,7 @@ def _show(facts: "ReplayFacts", out: Path | None) -> None:
         facts.event_table(EVENTS_SHOWN),
         facts.advice_table(),
     ):
-        table(each.headings, each.rows, words=each.words)
+        table(*each)
     say()
     for note in facts.notes:
         say(note, "yellow")

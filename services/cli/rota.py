@@ -11,7 +11,7 @@ from typer import Option
 from dispatch.errors import InputError
 from services.cli.command import Result
 from services.cli.options import Out, SiteFile, check_time_limit, local_moment
-from services.cli.output import progress, say, table
+from services.cli.output import progress, say, say_notes, table
 
 if TYPE_CHECKING:
     from services.reports.rota_facts import RotaFacts
@@ -22,10 +22,10 @@ _MOST_DAYS_SHOWN = 3
 def rota(
     file: SiteFile,
     days: Annotated[
-        int | None, Option(min=1, max=31, metavar="N", help="How many days it covers.")
+        int | None, Option(min=1, max=31, metavar="N", help="How many days it covers, up to 31.")
     ] = None,
     shifts: Annotated[
-        int | None, Option(min=1, max=24, metavar="N", help="How many shifts a day has.")
+        int | None, Option(min=1, max=24, metavar="N", help="How many shifts a day has, up to 24.")
     ] = None,
     start: Annotated[
         str | None, Option(metavar="DATE", help="The first day, for the timetable's dates.")
@@ -79,12 +79,11 @@ def _show(facts: "RotaFacts", out: Path | None) -> None:
     say(facts.verdict)
     is_short = facts.shape.days <= _MOST_DAYS_SHOWN
     for content in (facts.timetable() if is_short else facts.zones(), facts.valves()):
-        table(content.headings, content.rows, words=content.words)
+        table(*content)
     say()
     for limit in facts.rota.broken:
         say(f"Broken: {limit}", "red")
-    for note in facts.notes:
-        say(f"Note: {note}")
+    say_notes(facts.notes)
     say(
         f"Wrote {out / 'timetable.html'} and its report"
         if out

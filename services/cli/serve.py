@@ -1,11 +1,10 @@
 """`clearwell serve`: the service."""
 
 import logging
-import signal
 import socket
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Sequence
+from contextlib import ExitStack
 from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -15,26 +14,17 @@ from typer import Argument, Option
 from dispatch.errors import InputError
 from services.cli.access import AccessOptions, LogFormat
 from services.cli.command import Result
-from services.cli.options import PriceOptions
+from services.cli.prices import PriceOptions
+from services.cli.service import PORT, STATE, Kafka, Prefix, kafka_settings, until_stopped
 
 if TYPE_CHECKING:
     from dispatch.inputs.prices import Prices
     from dispatch.site.schema import Site
     from services.api.access import Access
-    from services.kafka.settings import Settings
 
 log = logging.getLogger("clearwell")
 
-PORT = 8080
-STATE = Path("clearwell-state")
 _WORKER_PORTS = {"twin": 8081, "dispatch": 8082}
-
-Kafka = Annotated[
-    str | None, Option(metavar="HOST:PORT", help="Work through this Kafka cluster's topics.")
-]
-Prefix = Annotated[
-    str | None, Option(metavar="NAME", help="With --kafka: what the topics' names begin with.")
-]
 
 
 class Role(StrEnum):
@@ -44,20 +34,23 @@ class Role(StrEnum):
 
 
 def serve(
-    files: Annotated[list[Path], Argument(metavar="SITE...", help="Site files, or .inp files.")],
+    files: Annotated[list[Path], Argument(metavar="SITE", help="Site files, or .inp files.")],
     prices: PriceOptions,
-    terms: AccessOptions,
+    access_options: AccessOptions,
     port: Annotated[
-        int | None, Option(min=0, max=65535, help=f"The port; by default {PORT}. 0 takes any.")
+        int | None,
+        Option(min=0, max=65535, metavar="N", help=f"The port; 0 takes any. By default {PORT}."),
     ] = None,
     state: Annotated[
         Path | None,
-        Option(metavar="DIR", help=f"Where all is kept without --kafka; by default {STATE}."),
+        Option(metavar="DIR", help=f"Where all is kept without --kafka. By default {STATE}."),
     ] = None,
     journal_size: Annotated[
         int | None,
         Option(
-            metavar="MIB", min=8, help="How much of past messages to keep there; by default 512."
+            metavar="MIB",
+            min=8,
+            help="How much of past messages to keep there, 8 or more. By default 512.",
         ),
     ] = None,
     kafka: Kafka = None,
@@ -67,18 +60,21 @@ def serve(
     prefix: Prefix = None,
     log_format: LogFormat = "text",
 ) -> Result:
-    """Take in telemetry, keep a plan running for each site, and publish its setpoints."""
+    """Run the service, with its API and its console.
+
+    It takes in telemetry, keeps a plan running for each site, and publishes its setpoints.
+    """
     from services.logs import logging_to
 
     failed, roles, folder = False, list(dict.fromkeys(role or Role)), state or STATE
     with logging_to(log_format), until_stopped(), ExitStack() as stack:
-        settings, access = kafka_settings(kafka, prefix), terms.read()
+        settings, access = kafka_settings(kafka, prefix), access_options.read()
         if role and not settings:
             raise InputError("--role needs --kafka; without it, one process does everything")
         if journal_size and settings:
             raise InputError("--journal-size is not for --kafka, whose topics have their own")
         sites, priced = _read(files, prices)
-        listener = stack.enter_context(_listener(terms.host, port, roles, access))
+        listener = stack.enter_context(_listener(access_options.host, port, roles, access))
         if settings:
             from services.kafka.host import running as on_kafka
 
@@ -114,14 +110,6 @@ def _announce(sites: "list[Site]", url: str, how: str, address: str, access: "Ac
         )
 
 
-def kafka_settings(address: str | None, prefix: str | None) -> "Settings | None":
-    from services.kafka.settings import read_settings
-
-    if address is None and prefix is not None:
-        raise InputError("--prefix needs --kafka")
-    return None if address is None else read_settings(address, prefix)
-
-
 def _listener(
     host: str, port: int | None, roles: Sequence[Role], access: "Access"
 ) -> socket.socket:
@@ -131,17 +119,6 @@ def _listener(
     if port is None and Role.API not in roles:
         return listen_or_any(_WORKER_PORTS[roles[0]], host, access)
     return listen(PORT if port is None else port, host, access)
-
-
-@contextmanager
-def until_stopped() -> Iterator[None]:
-    """Ctrl-C or SIGTERM leaves the block, through all its clean-up."""
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        with suppress(KeyboardInterrupt):
-            yield
-    finally:
-        signal.signal(signal.SIGTERM, before)
 
 
 def _read(files: list[Path], options: PriceOptions) -> "tuple[list[Site], dict[str, Prices]]":
@@ -158,4 +135,6 @@ def _read(files: list[Path], options: PriceOptions) -> "tuple[list[Site], dict[s
         sites[site.id] = site
         if prices:
             priced[site.id] = prices
+            for warning in prices.warnings:
+                log.warning("%s: %s", site.id, warning)
     return list(sites.values()), priced

@@ -13,7 +13,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class TableFlags:
-    decimal: Annotated[Literal[".", ","] | None, Option(help="The table's decimal mark.")] = None
+    HEADING = "If the table is ambiguous"
+
+    decimal: Annotated[
+        Literal[".", ","] | None, Option(metavar="MARK", help="The table's decimal mark: . or ,")
+    ] = None
     sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")] = None
     encoding: Annotated[
         str | None, Option(metavar="NAME", help="The table's code page, such as cp1251.")

@@ -21,7 +21,10 @@ def token(
         bool, Option("--revoke", help="Remove this name's tokens. With --role, make a new one.")
     ] = False,
 ) -> Result:
-    """Make a token and print it, once: the file keeps only its hash. Or revoke one."""
+    """Make or revoke a token.
+
+    A new token is printed once. The file keeps only its hash.
+    """
     from services import tokens as file
 
     if not (role or revoke):

@@ -79,6 +79,8 @@ def test_a_file_and_a_series_in_other_units_cost_the_same(site, tmp_path):
         ({"prices": pd.Series(0.1, HOURS.tz_localize(None))}, "^prices: needs an index of times"),
         ({"prices": pd.Series(90.0, HOURS)}, "kWh or the MWh"),
         ({"prices": "nowhere.csv"}, "^nowhere.csv: "),
+        ({"prices": [0.1] * 24}, "^prices: should be a path, a Table, .* not list"),
+        ({"hours": pd.Timedelta("6h")}, "^hours: should be a number"),
         ({"max_starts": -1}, "max-starts"),
         ({"max_starts": 1.5}, "max-starts"),
         ({"end": "soon"}, "start or own"),
@@ -103,6 +105,25 @@ def test_a_day_that_always_repeats_is_forecast_through_a_change_of_the_clocks():
     assert (made.expected <= made.high).all(axis=None)
 
 
+def test_numpys_numbers_can_be_saved_and_notes_name_the_argument(site, tmp_path):
+    prices = pd.Series([0.1] * 23 + [-9999], HOURS)
+    numbers = {"hours": np.int64(3), "reserve": np.float32(0.25), "time_limit": np.float64(9)}
+    plan = clearwell.plan(site, prices=prices, start=START, **numbers)
+    plan.save(tmp_path / "out")
+    assert json.loads((tmp_path / "out/plan.json").read_text())["horizon_s"] == 3 * 3600
+    assert plan.notes[-1].startswith("prices: 'prices' has 1 such as -9999")
+
+
+@pytest.mark.parametrize("labels", [[1, 2], pd.MultiIndex.from_product([["north"], ["a", "b"]])])
+def test_a_forecast_has_the_labels_of_its_frame_and_takes_dates_as_holidays(labels):
+    times = pd.date_range("2026-02-01", "2026-03-01", freq="h", tz="UTC")
+    history = pd.DataFrame([[5.0, 7.0]] * len(times), times, labels)
+    made = clearwell.forecast(history, at=times[-1], holidays=times[-1:])
+    assert list(made.expected) == list(history)
+    assert made.expected.iloc[0].tolist() == pytest.approx([5, 7])
+    assert "Holidays: 2026-03-01." in made.notes
+
+
 def test_the_highest_seq_that_is_due_is_in_force():
     def setpoint(seq, at, until):
         times = {"at": f"2026-03-02T{at}:00:00Z", "valid_until": f"2026-03-02T{until}:00:00Z"}
@@ -116,6 +137,10 @@ def test_the_highest_seq_that_is_due_is_in_force():
         {"lift": told[0]},
         {},
     ]
+    with pytest.raises(clearwell.InputError, match="a list of dictionaries"):
+        clearwell.in_force(told[0], at[0])
+    with pytest.raises(clearwell.InputError, match="a datetime with a time zone"):
+        clearwell.in_force(told, "2026-03-02T05:00Z")
     with pytest.raises(clearwell.InputError, match="several sites"):
         clearwell.in_force([*told, told[0] | {"site": "town"}], at[0])
 

@@ -136,3 +136,18 @@ def test_houses_are_settled(capfd, tmp_path):
     house = load_village(site, TableOptions(decimal=",", encoding="cp1251")).houses[0]
     assert (house.name, house.elevation, house.pipe_length) == ("Улица 0", 200, 1200)
     assert house.pipe_diameter == pytest.approx(0.015)
+
+
+def test_prices_and_houses_say_that_cp1252_was_assumed(capfd, tmp_path):
+    (site := tmp_path / "village.yaml").write_text(TEXT)
+    rows = ["hour,preço (EUR/kWh)", *(f"{hour},0.1" for hour in range(24))]
+    (prices := tmp_path / "prices.csv").write_text("\n".join(rows), "cp1252")
+    assert run(["plan", str(site), "--prices", str(prices), "--hours", "2"]) == 0
+    assert "in cp1252 it reads 'preço'" in capfd.readouterr().out
+
+    folder = shutil.copytree(EXAMPLES / "colina-verde", tmp_path / "town")
+    houses = folder / "houses.csv"
+    houses.write_text("# Conceição\n" + houses.read_text("utf-8"), "cp1252")
+    for command in (["check"], ["pressures", "--weights", "residents", "--time-limit", "0.2"]):
+        run([*command, str(folder / "site.yaml")])
+        assert "in cp1252 it reads 'Conceição'" in capfd.readouterr().out
