@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from dispatch.inputs.dates import month_number
 from dispatch.inputs.headings import UNIT_WORD, listed, plain, unit_in_titles
+from dispatch.inputs.numbers import is_missing, is_number
 from dispatch.inputs.stamps import Stamps, is_dated
 from dispatch.inputs.table import Column, Table
 from dispatch.series import Array
@@ -119,14 +120,21 @@ def _tag_columns(table: Table, columns: list[Column], stamps: Stamps) -> list[Co
     count = len(table.lines)
     # A column of numbers that all differ counts the rows, and the last column holds values.
     named = [c for c in _named(columns, _TAG) if not c.has_numbers or len(set(c.cells)) < count]
+    repeats = len(np.unique(stamps.walls)) < 0.75 * count
+    if not repeats and not _named(columns, _VALUE):  # `meter` may as well head a series
+        named = [column for column in named if not _has_decimals(column)]
     if named := [column for column in named if len(columns) > 1 and not column.is_empty]:
         return named
     words = [c for c in columns if not c.has_numbers and not c.is_empty and len(set(c.cells)) > 1]
-    repeats = len(np.unique(stamps.walls)) < 0.75 * count
     if repeats or not table.has_header:
         return [column for column in words if repeats or column is columns[0]]
     # Tags that are each read at their own times show by the plain heading over their values.
     return words[:1] if _named(columns[1:2], _VALUE) and columns[0] in words else []
+
+
+def _has_decimals(column: Column) -> bool:
+    cells = [cell for cell in set(column.cells) if not is_missing(cell)]
+    return all(map(is_number, cells)) and any("." in cell or "," in cell for cell in cells)
 
 
 def _rows_by_tag(table: Table, tags: list[Column]) -> dict[str, NDArray[np.intp]]:

@@ -250,3 +250,10 @@ def test_a_rare_clash_is_left_out_with_a_warning(saved):
 def test_faults_are_named(saved, text, message):
     with pytest.raises(InputError, match=message):
         read_series(saved(text))
+
+
+def test_a_series_named_like_a_column_of_tags_stays_a_series(tmp_path):
+    rows = [f"2025-01-15 0{hour}:00,{hour % 2}.5,{hour}" for hour in range(4)]
+    (file := tmp_path / "wide.csv").write_text("\n".join(["time,station,north", *rows]))
+    found = read_series(file).frame.to_dict("list")
+    assert found == {"station": [0.5, 1.5, 0.5, 1.5], "north": [0, 1, 2, 3]}
