@@ -60,10 +60,8 @@ def expected_level(plan: Plan, tank: str, at_s: float) -> tuple[float, float]:
 
 
 def watch_orders(site: Site, memory: Memory, twin: Twin, now: float) -> Departures:
-    found, moment = (
-        Departures(dict(memory.faults)),
-        datetime.fromtimestamp(min(twin.time, now), UTC),
-    )
+    found = Departures(dict(memory.faults))
+    moment = datetime.fromtimestamp(min(twin.time, now), UTC)
     _lift_faults(site, memory, twin, now, found)
     for asset, order in in_force(memory.setpoints, moment).items():
         if order.action == "flow":
@@ -133,8 +131,8 @@ def _lift_faults(site: Site, memory: Memory, twin: Twin, now: float, found: Depa
 
 
 def _is_overdue(memory: Memory, order: Setpoint, seen: float) -> bool:
-    """The plant is not to blame for a long solve, or for the time that it had no heartbeat."""
-    return seen > max(order.at.timestamp(), memory.given_at) + GRACE_S
+    """The plant is not to blame for a long solve, a lapsed heartbeat, or a link that was down."""
+    return not memory.blind and seen > max(order.at.timestamp(), memory.given_at) + GRACE_S
 
 
 def _is_old_news(memory: Memory, order: Setpoint) -> bool:

@@ -74,7 +74,7 @@ class Memory(Struct, frozen=True, kw_only=True):
     terms: int = 0
     overrides: dict[str, Override] = {}
     reserves: dict[str, Reserve] = {}
-    # Each asset's last to end by the clock, which may yet go back.
+    # Each asset's last override whose time ran out, since the clock may yet go back.
     ended_overrides: dict[str, Override] = {}
     ended_reserves: dict[str, Reserve] = {}
     intended: Schedule | None = None  # what may be issued of the plan, if not its own schedule

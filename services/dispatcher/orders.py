@@ -61,9 +61,8 @@ def is_ahead(time: float, now: float) -> bool:
 def _releaser(
     site: Site, memory: Memory, at: datetime, until: datetime, kind: Kind
 ) -> Callable[[str], Setpoint]:
-    return lambda asset: release(
-        site.id, asset, at, until, kind, memory.plan.id if memory.plan else ""
-    )
+    plan = memory.plan.id if memory.plan else ""
+    return lambda asset: release(site.id, asset, at, until, kind, plan)
 
 
 def _still_owed(memory: Memory, moment: datetime) -> list[Setpoint]:

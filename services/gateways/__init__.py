@@ -1,1 +1,1 @@
-"""Links between SCADA and the HTTP API: one core, and a thin end for each protocol."""
+"""Links between SCADA and the HTTP API: one core, and a thin connector for each protocol."""

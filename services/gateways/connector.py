@@ -14,7 +14,7 @@ from services.gateways.readings import Buffer, Sample
 
 
 class Setup(NamedTuple):
-    """What an end is made from. It raises InputError if that will not do."""
+    """What a connector is made from. It raises InputError if that will not do."""
 
     site: Site
     folder: Path  # of the site file
@@ -33,7 +33,7 @@ class Status(NamedTuple):
 
 @dataclass
 class Inlet:
-    """Where an end puts what it reads, and what it finds wrong."""
+    """Where a connector puts what it reads, and what it finds wrong."""
 
     clock: Clock
     health: Health

@@ -1,4 +1,4 @@
-"""A whole gateway: the uplink, and an end that is connected again whenever its link is lost."""
+"""A whole gateway: the uplink, and a connector that links again whenever its link is lost."""
 
 import asyncio
 import logging

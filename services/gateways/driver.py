@@ -118,7 +118,7 @@ class Driver:
             raise RefusedError("it could not be noted first")
         if still():
             await link.order(order, still)
-        if not still():  # it ran out meanwhile, and the next look will settle the asset
+        if not still():  # it ran out meanwhile, and the next look will steer the asset
             self._unsure.add(order.asset)
         elif self._given.get(order.asset) != order.seq:
             self._given[order.asset] = order.seq
@@ -128,10 +128,9 @@ class Driver:
             log.info("%s: %s", self.health.site, said, extra=about)
 
     async def _hand_back(self, link: Link, asset: str) -> None:
-        was_ours = asset in self._given or (
-            asset in self.state_file.held and not self._tried[asset]
-        )
-        self._note(asset, is_held=asset in self.state_file.held)
+        is_held = asset in self.state_file.held
+        was_ours = asset in self._given or (is_held and not self._tried[asset])
+        self._note(asset, is_held)
         await link.hand_back(asset, self.steering.reached.get(asset, 0))
         self._note(asset, is_held=False)
         self._given.pop(asset, None)

@@ -126,7 +126,7 @@ class DispatchRole(DispatchBackend):
                 if time.monotonic() > looked + LOOK_AT_LAG_S:
                     self.lag, looked = reader.lag(), time.monotonic()
         finally:
-            # In this order, no job of the old snapshots can bear the new term.
+            # In this order, no job of the old snapshots can bear the new generation.
             self.snapshots, self.memories = {}, dict.fromkeys(self.sites, Memory())
             self.beats, self.generation = {}, self.generation + 1
             self._tenure, self._is_serving, self.lag, self.partitions = None, False, 0, 0

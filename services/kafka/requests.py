@@ -99,9 +99,8 @@ class Requests:
             if command.id not in memory.commands:
                 check_until(site, command, now)
         except InputError as error:
-            self._untimely.append(
-                self._rejected(Topic.COMMANDS, name, "time", str(error), record.value)
-            )
+            rejected = self._rejected(Topic.COMMANDS, name, "time", str(error), record.value)
+            self._untimely.append(rejected)
         return carry_out(site, memory, command, now)
 
     def _rejected(self, topic: Topic, site: str, flaw: Flaw, why: str, raw: bytes) -> Message:

@@ -33,7 +33,7 @@ def service(folder):
 def order(journal, site="village"):
     """Have a plan run the pump, and return what the plant is told."""
     journal.ingest([message(0, {"tower.level": 4}).replace(b"village", site.encode())])
-    journal.tend(site)
+    journal.reconcile(site)
     journal.command(site, Command(action="replan"))
     plan = plan_of(0, Schedule({"lift": [Switch(0, 1)]}))
     return publish(journal, journal.due(site), plan, "order").setpoints
@@ -64,7 +64,7 @@ def test_after_a_restore_no_old_order_or_override_lives_and_seq_passes_all(folde
     assert said["dropped"] == {"village": ["lift forced on"]} and said["sites"] == ["village"]
 
     with service(folder) as journal:
-        journal.tend("village")
+        journal.reconcile("village")
         memory = journal.memories["village"]
         assert (memory.plan, memory.overrides, mode_of(SITES[0], memory)) == (None, {}, "advisory")
         assert in_force(lost["village"], at(60))

@@ -39,9 +39,8 @@ def check_until(site: Site, command: Command, now: float) -> None:
         raise InputError(f"`until` is in the past: {clock}")
     if left > LONGEST:
         raise InputError(f"`until` is more than {LONGEST.days} days ahead: {clock}")
-    if command.state == "on" and meets_outage(
-        site, command.asset, command.running or 1, moment, command.until
-    ):
+    running = (command.running or 1) if command.state == "on" else 0
+    if running and meets_outage(site, command.asset, running, moment, command.until):
         raise InputError(f"the site file has an outage of {command.asset} in that time")
 
 

@@ -25,6 +25,8 @@ from services.dispatcher.orders import issue
 from services.dispatcher.overrides import Override, Reserve
 from services.dispatcher.prices import merged
 
+_REPLAN = Cause("operator", "", "an operator asked for a new plan")
+
 
 def carry_out(site: Site, memory: Memory, command: Command, now: float) -> Memory:
     """If the command is refused, the memory's `refusals` say why."""
@@ -81,11 +83,9 @@ def _with_prices(memory: Memory, sent: list[Price]) -> Memory:
 def _done(site: Site, memory: Memory, command: Command, moment: datetime) -> tuple[Memory, str]:
     memory = with_command(memory, command.id)
     if command.action in ("replan", "restore"):
-        cause = Cause("operator", "", "an operator asked for a new plan")
-        if command.action == "restore":
-            cause = Cause(
-                "restore", command.asset, f"an operator put {command.asset} back in service"
-            )
+        cause = _REPLAN
+        if asset := command.asset:
+            cause = Cause("restore", asset, f"an operator put {asset} back in service")
         return ask(memory, cause), cause.message
     if command.action == "mode":
         words = f"the mode goes from {memory.mode} to {command.mode}"

@@ -33,7 +33,7 @@ def reconcile(site: Site, memory: Memory, now: float) -> Memory:
         memory = replace(memory, chosen="approve-first")
         why = "a pump with an override has left the site file, so the mode goes to"
     if (mode := mode_of(site, memory)) != memory.mode:
-        entry = AuditEntry(time=moment, site=site.id, action="mode", message=f"{why} {mode}")
+        entry = _entry(site, moment, "mode", f"{why} {mode}")
         return with_entries(switch(site, memory, moment), entry)
     # With no plan, nothing else would renew the overrides' orders.
     is_alone = memory.overrides and memory.plan is None and memory.setpoints
@@ -69,9 +69,7 @@ def _end_overrides(site: Site, memory: Memory, moment: datetime) -> Memory:
             memory = without(memory, each)
         else:
             continue
-        entry = AuditEntry(
-            time=moment, site=site.id, action="expire", asset=each.asset, message=words
-        )
+        entry = _entry(site, moment, "expire", words, asset=each.asset)
         memory = _announced(memory, entry, Cause("override_ended", each.asset, words))
     return memory
 
@@ -92,12 +90,9 @@ def _revive_overrides(site: Site, memory: Memory, moment: datetime) -> Memory:
         if is_early and _is_allowed(site, each, moment):
             words = f"the site's clock went back, so this holds again: {each.in_words(site)}"
             action = "reserve" if isinstance(each, Reserve) else "force"
-            entry = AuditEntry(
-                time=moment, site=site.id, action=action, asset=each.asset, message=words
-            )
-            memory = _announced(
-                with_override(memory, each), entry, Cause("override", each.asset, words)
-            )
+            entry = _entry(site, moment, action, words, asset=each.asset)
+            cause = Cause("override", each.asset, words)
+            memory = _announced(with_override(memory, each), entry, cause)
     return memory
 
 
@@ -105,16 +100,20 @@ def _drop_misfit_plans(site: Site, memory: Memory, moment: datetime) -> Memory:
     """No order may name an asset, or a number of pumps, that the site no longer has."""
     words = "it no longer fits the site file"
     if (proposal := memory.proposal) and not _fits(site, proposal.plan.schedule):
-        entry = AuditEntry(
-            time=moment, site=site.id, action="withdraw", plan=proposal.plan.id, message=words
-        )
+        entry = _entry(site, moment, "withdraw", words, plan=proposal.plan.id)
         memory = _announced(replace(memory, proposal=None), entry, _FILE_CHANGED)
     if memory.plan and not _fits(site, memory.schedule):
-        entry = AuditEntry(
-            time=moment, site=site.id, action="release", plan=memory.plan.id, message=words
-        )
+        entry = _entry(site, moment, "release", words, plan=memory.plan.id)
         memory = _announced(replace(memory, intended=Schedule()), entry, _FILE_CHANGED)
     return memory
+
+
+def _entry(
+    site: Site, moment: datetime, action: str, words: str, asset: str = "", plan: str = ""
+) -> AuditEntry:
+    return AuditEntry(
+        time=moment, site=site.id, action=action, asset=asset, plan=plan, message=words
+    )
 
 
 def _announced(memory: Memory, entry: AuditEntry, cause: Cause) -> Memory:

@@ -23,17 +23,14 @@ def eased_in(problem: Problem, plan: Plan, overridden: Collection[str]) -> Plan:
     problem = with_changes(problem, seconds=left)
     broken = {(each.limit, each.asset): each.amount for each in plan.violations}
     exempt = {*overridden, *(name for limit, name in broken if limit in ("min_run", "min_rest"))}
-    schedule = Schedule(
-        {
-            n: told if n in exempt else _put_off(problem, n, told)
-            for n, told in rest.switches.items()
-        },
-        {
-            n: _ramped(problem, n, told, broken.get(("ramp", n), 0))
-            for n, told in rest.flows.items()
-        },
+    switches, flows = dict(rest.switches), {}
+    for name in switches.keys() - exempt:
+        switches[name] = _put_off(problem, name, switches[name])
+    for name, told in rest.flows.items():
+        flows[name] = _ramped(problem, name, told, broken.get(("ramp", name), 0.0))
+    return replace(
+        plan, start=problem.state.time, horizon_s=left, schedule=Schedule(switches, flows)
     )
-    return replace(plan, start=problem.state.time, horizon_s=left, schedule=schedule)
 
 
 def _ramped(problem: Problem, name: str, told: list[FlowOrder], beyond: float) -> list[FlowOrder]:

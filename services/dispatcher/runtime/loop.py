@@ -189,7 +189,9 @@ class Dispatcher(threading.Thread):
             self._metrics.answered(self._backend.wall() - arrived)
         self._metrics.planned(plan, seconds)
         level = logging.INFO if plan.status == "verified" else logging.WARNING
-        said = "; ".join([plan.cause, *(each.message for each in plan.violations[:1])])
+        said = "; ".join(
+            [(memory.plan or plan).cause, *(each.message for each in plan.violations[:1])]
+        )
         fields = {"plan": (memory.waiting or memory.plan or plan).id, "status": plan.status}
         log.log(
             level, "%s: plan %d is %s (%s)", site, memory.plans, plan.status, said, extra=fields

@@ -14,23 +14,19 @@ class Trips:
         self._sound: dict[str, tuple[float, float]] = {}  # each site's last state that showed none
 
     def waiting(self) -> str | None:
-        fleet = self._fleet
-        for site, snapshot in list(fleet.snapshots.items()):
-            if (has_trip(fleet.memories[site]) or self._shows_one(site, snapshot)) and fleet.due(
-                site
-            ):
-                return site
-        return None
+        snapshots = list(self._fleet.snapshots.values())
+        tripped = (each.site for each in snapshots if self._has_trip(each))
+        return next(filter(self._fleet.due, tripped), None)
 
-    def _shows_one(self, site: str, snapshot: Snapshot) -> bool:
-        fleet, state = self._fleet, (snapshot.received, snapshot.twin.time)
-        if self._sound.get(site) == state:
-            return False
-        memory = fleet.memories[site]
-        # Nobody need take advice, so a pump that stops against it is no emergency.
-        if memory.mode != "advisory" and has_trip(
-            watch_orders(fleet.sites[site], memory, snapshot.twin, fleet.now(site))
-        ):
+    def _has_trip(self, snapshot: Snapshot) -> bool:
+        fleet, name = self._fleet, snapshot.site
+        memory, state = fleet.memories[name], (snapshot.received, snapshot.twin.time)
+        if has_trip(memory):
             return True
-        self._sound[site] = state
+        # Nobody need take advice, so a pump that stops against it is no emergency.
+        if memory.mode == "advisory" or self._sound.get(name) == state:
+            return False
+        if has_trip(watch_orders(fleet.sites[name], memory, snapshot.twin, fleet.now(name))):
+            return True
+        self._sound[name] = state
         return False

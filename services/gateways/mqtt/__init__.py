@@ -1,1 +1,1 @@
-"""The MQTT end of a gateway. It needs the extra `mqtt`."""
+"""The MQTT connector of a gateway. It needs the extra `mqtt`."""

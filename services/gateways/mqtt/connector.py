@@ -80,10 +80,8 @@ class MqttLink:
         self._orders = {
             asset: f"{connector.prefix}/setpoints/{level(asset)}" for asset in connector.assets
         }
-        self._heartbeat, self._status = (
-            f"{connector.prefix}/heartbeat",
-            f"{connector.prefix}/status",
-        )
+        self._heartbeat = f"{connector.prefix}/heartbeat"
+        self._status = f"{connector.prefix}/status"
         self._echoed = [*self._orders.values(), self._heartbeat] if connector.assets else []
         self._awaited, self._echo = ("", b""), asyncio.Event()
         self._shown: Status | None = None

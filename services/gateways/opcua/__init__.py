@@ -1,1 +1,1 @@
-"""The OPC UA end of a gateway. It needs the extra `opcua`."""
+"""The OPC UA connector of a gateway. It needs the extra `opcua`."""

@@ -83,13 +83,8 @@ class OpcUaLink:
     def __init__(
         self, settings: OpcUa, client: Client, nodes: Nodes, subscriber: Subscriber, inlet: Inlet
     ) -> None:
-        self._settings, self._client, self._nodes, self._subscriber = (
-            settings,
-            client,
-            nodes,
-            subscriber,
-        )
-        self._health = inlet.health
+        self._settings, self._client, self._nodes = settings, client, nodes
+        self._subscriber, self._health = subscriber, inlet.health
         self._alarm: bool | None = None
 
     async def listen(self) -> None:

@@ -127,3 +127,12 @@ def test_nor_for_the_time_that_its_order_took_to_solve():
     room.finish(job)
     assert room.ordered() == {"lift": 1} and idle(room, 210) is None
     assert list(idle(room, 381).faults) == ["lift"]
+
+
+def test_nor_for_an_order_that_came_while_its_link_was_down():
+    room = Room("automatic")
+    room.finish(idle(room, 0))
+    room.seconds = 2400
+    assert "the last plan still holds" in room.turn().cause and room.ordered() == {"lift": 1}
+    job = idle(room, 3000)
+    assert job.cause.endswith("telemetry is back") and job.faults == {}
