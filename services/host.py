@@ -16,7 +16,7 @@ from fastapi import FastAPI
 from dispatch.errors import InputError
 from services.api.access import OPEN, Access
 from services.api.app import create_app
-from services.api.connections import impatient_protocol
+from services.api.connections import protocol_with_timeouts
 from services.api.health import create_health_app
 from services.dispatcher.runtime.loop import Dispatcher
 from services.fleet import ApiBackend, Fleet
@@ -106,7 +106,7 @@ def serving(
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     config = uvicorn.Config(
         create(lambda: server.should_exit),
-        http=impatient_protocol(),
+        http=protocol_with_timeouts(),
         ws="none",
         lifespan="off",
         log_config=None,

@@ -21,8 +21,6 @@ HERE = Path(__file__).parent
 SOURCE = model.DataSourceRef(type_val="prometheus", uid="clearwell-prometheus")
 CALM = "#8e8e8e"  # colour is kept for what is abnormal
 
-Spec = dict[str, Any]
-
 
 def render(source: Path) -> str:
     spec, ids = yaml.safe_load(source.read_text("utf-8")), count(1)

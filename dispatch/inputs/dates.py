@@ -4,7 +4,7 @@ import re
 from functools import lru_cache
 from typing import NamedTuple
 
-from dispatch.inputs.numbers import MAX_CELL
+from dispatch.inputs.numbers import LONGEST_VALUE
 from dispatch.inputs.units import DAY, HOUR
 
 # English, German, French, Spanish, Portuguese, Italian and Dutch.
@@ -71,7 +71,7 @@ def full_year(year: int) -> int:
 
 def split_time(cell: str) -> list[Written]:
     """A cell's time stamp, or the two ends of its interval, or nothing if it holds neither."""
-    if len(cell) > MAX_CELL:
+    if len(cell) > LONGEST_VALUE:
         return []
     ends = [_point(part) for part in _UNTIL.split(cell)]
     start, end = ends[0], ends[-1]

@@ -7,7 +7,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from dispatch.errors import InputError
-from dispatch.inputs.numbers import MAX_CELL, is_number
+from dispatch.inputs.numbers import LONGEST_VALUE, is_number
 from dispatch.inputs.spellings import spelt_as
 from dispatch.inputs.units import UNITS
 
@@ -76,7 +76,7 @@ def unit_in_titles(titles: list[str]) -> str:
 
 def split_amount(cell: str) -> tuple[str, str]:
     """The number and the unit in `$0.08` or `2,5 bar`. Any other cell comes back as it is."""
-    match = _AMOUNT.fullmatch(cell) if len(cell) <= MAX_CELL else None
+    match = _AMOUNT.fullmatch(cell) if len(cell) <= LONGEST_VALUE else None
     if match and is_unit(unit := match[2] + match[4]) and is_number(match[1] + match[3]):
         return match[1] + match[3], unit
     return cell, ""
@@ -106,4 +106,4 @@ def find_heading(wanted: str, names: Mapping[str, str], path: Path | str) -> str
 
 def listed(names: list[str], most: int = 30) -> str:
     more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(repr(name[:MAX_CELL]) for name in names[:most]) + more
+    return ", ".join(repr(name[:LONGEST_VALUE]) for name in names[:most]) + more

@@ -4,7 +4,7 @@ import math
 import re
 
 # Longer text is never a number or a time, and patterns are not tried on it.
-MAX_CELL = 100
+LONGEST_VALUE = 100
 
 
 class Stored(str):
@@ -31,7 +31,7 @@ _MISSING = re.compile(
 
 
 def is_number(cell: str) -> bool:
-    return len(cell) <= MAX_CELL and any(form.fullmatch(cell) for form in _NUMBER.values())
+    return len(cell) <= LONGEST_VALUE and any(form.fullmatch(cell) for form in _NUMBER.values())
 
 
 def is_state(cell: str) -> bool:
@@ -60,9 +60,9 @@ def to_number(cell: str, decimal: str) -> float:
     elif is_number(cell):
         raise ValueError(f"{cell!r} is not a number where the decimal mark is {decimal!r}")
     elif _NUMBER_LIKE.match(cell):
-        raise ValueError(f"{cell[:MAX_CELL]!r} is not a number")
+        raise ValueError(f"{cell[:LONGEST_VALUE]!r} is not a number")
     else:
         return _STATES.get(cell.lower(), math.nan)
     if not math.isfinite(value):
-        raise ValueError(f"{cell[:MAX_CELL]!r} is too large a number")
+        raise ValueError(f"{cell[:LONGEST_VALUE]!r} is too large a number")
     return value

@@ -66,13 +66,10 @@ def moment(written: object) -> datetime:
     text = written.isoformat() if isinstance(written, datetime) else written
     if not isinstance(text, str) or not re.match(r"\d{4}-\d\d-\d\d", text):
         raise ValueError(f"{written!r} is not a date and time, such as 2026-03-14 07:30")
-    if (
-        not 1970
-        < (moment := datetime.fromisoformat(re.sub(r"[ T](\d:)", r" 0\1", text))).year
-        < 3000
-    ):
-        raise ValueError(f"the year {moment.year} is out of range")
-    return moment
+    read = datetime.fromisoformat(re.sub(r"[ T](\d:)", r" 0\1", text))
+    if not 1970 < read.year < 3000:
+        raise ValueError(f"the year {read.year} is out of range")
+    return read
 
 
 Number = Annotated[float, _written_as("number")]

@@ -18,6 +18,8 @@ from dispatch.site.scarcity import Drought, Reservoir, Rota
 from dispatch.site.tags import Tag
 from dispatch.trace import Meter
 
+ASSET_SECTIONS = ("sources", "plants", "tanks", "junctions", "zones", "pipes", "pumps", "valves")
+
 
 class Wear(NamedTuple):
     """The limits that spare each pump of a station."""

@@ -9,36 +9,54 @@ HEADERS_S = 20.0
 MOST_WAITING = 500
 
 
-def impatient_protocol() -> type[H11Protocol]:
-    """For one server. It hangs up on those that have waited too long, or the longest of many."""
-    waiting: dict[H11Protocol, asyncio.TimerHandle] = {}
+class _Waiting:
+    """The connections that owe headers. It hangs up on the slow, and on the oldest of too many."""
 
-    def forget(connection: H11Protocol) -> None:
-        if timer := waiting.pop(connection, None):
+    def __init__(self) -> None:
+        self._timers: dict[H11Protocol, asyncio.TimerHandle] = {}
+
+    def add(self, connection: H11Protocol) -> None:
+        self.forget(connection)
+        self._timers[connection] = connection.loop.call_later(HEADERS_S, self._hang_up, connection)
+        if len(self._timers) > MOST_WAITING:
+            self._hang_up(next(iter(self._timers)))
+
+    def forget(self, connection: H11Protocol) -> None:
+        if timer := self._timers.pop(connection, None):
             timer.cancel()
 
-    def hang_up(connection: H11Protocol) -> None:
-        forget(connection)
-        if connection.cycle is None or connection.cycle.response_complete:
+    def _hang_up(self, connection: H11Protocol) -> None:
+        self.forget(connection)
+        if _is_idle(connection):
             connection.transport.close()
 
-    def wait_for(connection: H11Protocol) -> None:
-        forget(connection)
-        waiting[connection] = connection.loop.call_later(HEADERS_S, hang_up, connection)
-        if len(waiting) > MOST_WAITING:
-            hang_up(next(iter(waiting)))
 
-    class Impatient(H11Protocol):
+def protocol_with_timeouts() -> type[H11Protocol]:
+    """For one server."""
+    waiting = _Waiting()
+
+    class WithTimeouts(H11Protocol):
         def connection_made(self, transport: Any) -> None:
             super().connection_made(transport)
-            wait_for(self)
+            waiting.add(self)
 
         def on_response_complete(self) -> None:
             super().on_response_complete()
-            wait_for(self)
+            waiting.add(self)
 
         def connection_lost(self, exc: Exception | None) -> None:
-            forget(self)
+            waiting.forget(self)
             super().connection_lost(exc)
 
-    return Impatient
+        def shutdown(self) -> None:
+            # Closing TLS waits for the client's answer, which an idle client never sends.
+            if self.scheme == "https" and _is_idle(self):
+                self.transport.abort()
+            else:
+                super().shutdown()
+
+    return WithTimeouts
+
+
+def _is_idle(connection: H11Protocol) -> bool:
+    return connection.cycle is None or connection.cycle.response_complete

@@ -1,4 +1,4 @@
-"""Server-sent events: what there is to know of a site, at first and whenever they change."""
+"""Server-sent events: what there is to know of a site, at first and whenever it changes."""
 
 import asyncio
 import time

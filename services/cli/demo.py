@@ -28,7 +28,7 @@ from services.cli.plant import (
     status_line,
 )
 from services.cli.prices import PriceOptions
-from services.cli.service import PORT, Kafka, Prefix, kafka_settings, until_stopped
+from services.cli.service import PORT, Kafka, Prefix, check_id, kafka_settings, until_stopped
 
 if TYPE_CHECKING:
     from services.api.views import SiteBrief
@@ -84,6 +84,7 @@ def demo(
     from services.plant.works import Works
 
     site, energy = prices.read(automatic(load_site(file or EXAMPLES / "hillside.yaml")))
+    check_id(site.id, file)
     works = Works(site, State.initial(site, start_time(site, start)), seed)
     check_prices(energy, works, seconds)
     priced = {site.id: energy} if energy else {}

@@ -15,7 +15,7 @@ from dispatch.errors import InputError
 from services.cli.access import AccessOptions, LogFormat
 from services.cli.command import Result
 from services.cli.prices import PriceOptions
-from services.cli.service import PORT, STATE, Kafka, Prefix, kafka_settings, until_stopped
+from services.cli.service import PORT, STATE, Kafka, Prefix, check_id, kafka_settings, until_stopped
 
 if TYPE_CHECKING:
     from dispatch.inputs.prices import Prices
@@ -128,8 +128,7 @@ def _read(files: list[Path], options: PriceOptions) -> "tuple[list[Site], dict[s
     priced = {}
     for file in files:
         site, prices = options.read(load_site(file))
-        if "/" in site.id or site.id in (".", ".."):
-            raise InputError(f"the id {site.id!r} cannot be part of a route; choose another", file)
+        check_id(site.id, file)
         if site.id in sites:
             raise InputError(f"another site already has the id {site.id!r}", file)
         sites[site.id] = site

@@ -24,6 +24,11 @@ Prefix = Annotated[
 ]
 
 
+def check_id(site: str, file: Path | None) -> None:
+    if "/" in site or site in (".", ".."):
+        raise InputError(f"the id {site!r} cannot be part of a route; choose another", file)
+
+
 def kafka_settings(address: str | None, prefix: str | None) -> "Settings | None":
     from services.kafka.settings import read_settings
 

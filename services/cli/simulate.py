@@ -65,12 +65,12 @@ def simulate(
         raise InputError(f"give --url or {'--port' if port else '--kafka'}, not both")
     site, settings = load_site(file), kafka_settings(kafka, prefix)
     url = f"http://127.0.0.1:{port or PORT}" if url is None else url
-    where = f"on the Kafka topics {settings.name('*')}" if settings else f"at {url}"
+    where = f"it uses the Kafka topics {settings.name('*')}" if settings else f"watch it at {url}"
     tick_s = 5 if speed < 10 else 60 if speed < 300 else 300
     plans, shown = set(), None
     with link_to(site, url, settings, token_file, ca_file) as link:
         works = Works(site, _where_it_left_off(site, link), seed, orders_only)
-        say(f"Simulating {site.id} at {speed:g} times real time; watch it {where}", stderr=True)
+        say(f"Simulating {site.id} at {speed:g} times real time; {where}", stderr=True)
         with until_stopped():
             for brief, _ in ticks(works, link, tick_s, seconds, speed):
                 if brief.plan and brief.plan.id != shown:

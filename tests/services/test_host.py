@@ -121,6 +121,14 @@ def test_a_client_that_trusts_the_certificate_is_served_over_tls(files, names):
             link.brief()
 
 
+def test_an_idle_tls_connection_does_not_hold_up_a_stop(files, caplog):
+    access = AccessOptions(tokens=files / "tokens", tls_cert=files / "both").read()
+    with ExitStack() as client, ExitStack() as server:
+        arguments = connection(served(server, access), files / "token", files / "cert")
+        assert client.enter_context(httpx.Client(**arguments)).get("/healthz").is_success
+    assert "timeout graceful shutdown exceeded" not in caplog.text
+
+
 @pytest.mark.parametrize(
     ("options", "said"),
     [

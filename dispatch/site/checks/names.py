@@ -5,7 +5,7 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from dispatch.site.mistakes import Mistake, unknown
-from dispatch.site.schema import Site
+from dispatch.site.schema import ASSET_SECTIONS, Site
 from dispatch.site.tags import Tag, units_of
 
 if TYPE_CHECKING:
@@ -23,7 +23,7 @@ def mistakes(site: Site, outline: "Outline | None") -> Iterator[Mistake]:
 
 def _used_twice(site: Site) -> Iterator[Mistake]:
     seen: dict[str, str] = {}
-    for section in ("sources", "plants", "tanks", "junctions", "zones", "pipes", "pumps", "valves"):
+    for section in ASSET_SECTIONS:
         for position, name in enumerate(getattr(site, section)):
             place = (section, position if section == "junctions" else name)
             if not name.strip():

@@ -4,17 +4,16 @@ from collections.abc import Iterator
 from typing import Any
 
 from dispatch.site.mistakes import Mistake
+from dispatch.site.schema import ASSET_SECTIONS
 
 MAX_ASSETS = 10_000
 MAX_TAGS = 50_000
 MAX_NAME = 200
 
-_ASSETS = ("sources", "plants", "tanks", "junctions", "zones", "pipes", "pumps", "valves")
-
 
 def mistakes(data: dict[str, Any]) -> Iterator[Mistake]:
     sections = {key: names for key, names in data.items() if isinstance(names, dict | list)}
-    if (count := sum(len(sections.get(key, ())) for key in _ASSETS)) > MAX_ASSETS:
+    if (count := sum(len(sections.get(key, ())) for key in ASSET_SECTIONS)) > MAX_ASSETS:
         yield Mistake((), f"has {count:,} assets, more than the limit of {MAX_ASSETS:,}")
     if (count := len(sections.get("tags", ()))) > MAX_TAGS:
         yield Mistake(("tags",), f"there are {count:,}, more than the limit of {MAX_TAGS:,}")

@@ -10,6 +10,7 @@ import pytest
 from dispatch.site.load import load_site
 from services.cli.app import run
 from services.cli.output import only_json_on_stdout
+from tests.services.village import TEXT
 
 ROOT = Path(__file__).parents[3]
 
@@ -71,3 +72,10 @@ def test_init_writes_a_valid_site_and_never_overwrites_unasked(capfd, tmp_path, 
     assert run(["init", "Town.INP", "--force"]) == 0
     assert load_site("town.yaml").id == "town"
     assert run(["init", "Town.INP", "--force", "--out", "Town.INP"]) == 2
+
+
+@pytest.mark.parametrize("command", ["serve", "demo"])
+def test_an_id_that_no_route_can_hold_is_refused(capfd, tmp_path, command):
+    (file := tmp_path / "site.yaml").write_text(TEXT.replace("id: village", "id: north/south"))
+    assert run([command, str(file), "--port", "0"]) == 2
+    assert "'north/south' cannot be part of a route" in capfd.readouterr().err
