@@ -2,7 +2,8 @@
 
 import { hasFailed, switchOf, tankOf } from "./assets.js";
 import { seconds } from "./clock.js";
-import { choices, confirmation, open } from "./dialog.js";
+import { choices } from "./controls.js";
+import { confirmation, open } from "./dialog.js";
 import { h } from "./dom.js";
 import {
   levelField,

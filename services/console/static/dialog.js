@@ -2,10 +2,11 @@
 // a `view(site, dialog)`, and the values of its own fields.
 
 import { Refusal, post, sitePath } from "./api.js";
+import { field, input } from "./controls.js";
 import { h } from "./dom.js";
 import { hindrance, mayAct } from "./health.js";
 import { button, notice } from "./parts.js";
-import { redraw, setting, store } from "./store.js";
+import { redraw, setter, store } from "./store.js";
 import { sentence } from "./words.js";
 
 const RESULT_MS = 15_000;
@@ -38,42 +39,6 @@ export function dialogView(site, dialog) {
     h("div.content", { onbeforeinput: oninput, onchange: oninput }, dialog.view(site, dialog)),
   );
 }
-
-export const field = (label, control) => h("label.field", h("span", label), control);
-
-export const input = (owner, name, props = {}) =>
-  h("input", {
-    autocomplete: "off",
-    ...props,
-    value: owner[name],
-    oninput: setting(owner, ({ value }) => ({ [name]: value })),
-  });
-
-export const select = (owner, name, options) =>
-  h(
-    "select",
-    { value: owner[name], oninput: setting(owner, ({ value }) => ({ [name]: value })) },
-    options.map(([value, words]) => h("option", { value }, words)),
-  );
-
-export const choices = (owner, name, label, options) =>
-  h(
-    "fieldset.choices",
-    h("legend", label),
-    options.map(({ value, words, means, disabled }) =>
-      h(
-        "label",
-        h("input", {
-          type: "radio",
-          name,
-          disabled,
-          checked: owner[name] === value,
-          oninput: setting(owner, { [name]: value }),
-        }),
-        h("span", h("b", words), means && h("small", means)),
-      ),
-    ),
-  );
 
 /**
  * The foot of a dialog: what will happen, and the buttons that make it so. An action has a `label`,
@@ -145,7 +110,7 @@ export const failure = (error) =>
 export function report(tone, words) {
   const result = (store.result = { tone, words });
   if (tone === "good")
-    setTimeout(() => store.result === result && setting(store, { result: null })(), RESULT_MS);
+    setTimeout(() => store.result === result && setter(store, { result: null })(), RESULT_MS);
   redraw();
 }
 
@@ -157,6 +122,6 @@ export const resultView = (result) =>
       h(
         "div",
         notice(result.tone, result.words),
-        button("×", setting(store, { result: null }), { class: "shut", "aria-label": "Dismiss" }),
+        button("×", setter(store, { result: null }), { class: "shut", "aria-label": "Dismiss" }),
       ),
   );

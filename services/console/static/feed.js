@@ -30,6 +30,7 @@ export class Feed {
   fault = ""; // the service's own reason for a lost link
   heard = Date.now();
   failed = new Set(); // the routes whose last answer did not come
+  outlineAt = null; // the site's time when the outline was asked for
   #lead = null; // of the site's clock over `ticking`
   #jumped = -Infinity;
   #asked = new Map();
@@ -79,6 +80,7 @@ export class Feed {
         ...["state", "control", "heartbeat"].map(read),
         ...["brief", "outline", "layout", "attention", "today", "trend"].map(ask),
       ]);
+      this.outlineAt = this.now; // the site's clock is known only now
       this.plan = this.brief?.plan && (await read("plan"));
       await ask("why");
       Object.assign(this, { state, control, heartbeat, link: "live", heard: Date.now() });
@@ -143,13 +145,14 @@ export class Feed {
   async #ask(name) {
     const { path = `/${name}` } = ROUTES[name];
     const last = { at: Infinity, isDue: false };
-    const [began, plan] = [ticking(), this.plan];
+    const [began, siteTime, plan] = [ticking(), this.now, this.plan];
     this.#asked.set(name, last);
     try {
       const answer = name === "why" && !plan ? null : await get(sitePath(this.id, path));
       if (this.#asked.get(name) !== last) return; // it was asked before the link was lost
       this[name] = answer;
       this.failed.delete(name);
+      if (name === "outline") this.outlineAt = siteTime;
       if (name === "brief") this.#agree(began, plan);
     } catch {
       if (this.#asked.get(name) === last) this.failed.add(name);

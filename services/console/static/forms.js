@@ -3,7 +3,7 @@
 
 import { tankOf } from "./assets.js";
 import { HOUR, iso, seconds } from "./clock.js";
-import { field, input, select } from "./dialog.js";
+import { field, input, select } from "./controls.js";
 import { forcedWords, metres, number, span } from "./words.js";
 
 const HOURS = [1, 2, 4, 8, 12, 24, 72];

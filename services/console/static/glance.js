@@ -137,6 +137,8 @@ function todayTile(site) {
     ),
     h("span.value", money(amount, currency)),
   ];
+  // In the first minutes, noise in the levels can put the baseline below zero.
+  const isNoise = today.saving === null && baseline < 0 && cost >= 0;
   const stored = today.stored_m3 >= 1 ? ": tanks are fuller" : "";
   // It is for each m³ supplied, while the bars include the water put in the tanks.
   const percent = Math.round(100 * today.saving);
@@ -150,12 +152,13 @@ function todayTile(site) {
     headline: money(cost, currency),
     lines: [
       clipped(today.saving === null ? `Too early to compare${stored}.` : `${verdict}.`),
-      h(
-        "div.costs.live",
-        { title: today.note },
-        bar("run", "Actual", cost),
-        bar("own", "Own controls", baseline),
-      ),
+      !isNoise &&
+        h(
+          "div.costs.live",
+          { title: today.note },
+          bar("run", "Actual", cost),
+          bar("own", "Own controls", baseline),
+        ),
     ],
   });
 }

@@ -44,7 +44,7 @@ function telemetryOf(site) {
   return { text, tone: "alarm", warning: `No telemetry for ${span(age)}.`, detail };
 }
 
-function planOf({ plan, outline, now }) {
+function planOf({ plan, outline, outlineAt, failed, now }) {
   if (!plan) return { text: "none yet", tone: "note" };
   const age = now - seconds(plan.start);
   const text = `${span(age)} old`;
@@ -56,7 +56,9 @@ function planOf({ plan, outline, now }) {
       detail: "The site is on its own controls.",
     };
   }
-  if (age <= outline.replan_every_s + PLAN_GRACE_S) return { text };
+  // The interval may have changed since it was read, so the plan is judged as of then.
+  const judgedAt = failed.has("outline") ? now : Math.min(now, outlineAt);
+  if (judgedAt - seconds(plan.start) <= outline.replan_every_s + PLAN_GRACE_S) return { text };
   const detail = `A new one is due every ${span(outline.replan_every_s)}.`;
   return { text, tone: "warning", warning: `The plan is ${text}.`, detail };
 }
@@ -64,6 +66,10 @@ function planOf({ plan, outline, now }) {
 function dispatcherOf({ heartbeat }) {
   if (!heartbeat) return { text: "unknown" };
   if (heartbeat.alive) return { text: "alive" };
+  if (!heartbeat.beat) {
+    const detail = "It may still be starting. Until then no plans are made, and actions are off.";
+    return { text: "none yet", tone: "alarm", warning: "No dispatcher has been heard.", detail };
+  }
   const detail = "No new plans are made, and actions are off. Local control should take over.";
   return {
     text: "silent",

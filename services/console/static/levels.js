@@ -52,7 +52,8 @@ export function plannedLevels(plan, name, from) {
   const [times, levels] = [plan ? timesOf(plan) : [], plan?.outcome.levels_m[name] ?? []];
   const points = levels.map((level, index) => [times[index], level]);
   const next = points.findIndex(([at]) => at > from);
-  if (next <= 0) return next ? [] : points;
+  if (next === -1) return [];
+  if (next === 0) return points;
   const [[before, low], [after, high]] = points.slice(next - 1);
   return [[from, low + ((high - low) * (from - before)) / (after - before)], ...points.slice(next)];
 }

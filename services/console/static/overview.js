@@ -2,6 +2,7 @@
 
 import { token } from "./api.js";
 import { plantDialog, pumpDialog, tankDialog } from "./asset-dialogs.js";
+import { attentionPanel } from "./attention.js";
 import { iso } from "./clock.js";
 import { open } from "./dialog.js";
 import { h } from "./dom.js";
@@ -11,7 +12,7 @@ import { panel, scroller } from "./parts.js";
 import { timeline } from "./plot.js";
 import { runsPanel } from "./runs.js";
 import { schematicPanel } from "./schematic.js";
-import { attentionPanel, whyPanel } from "./side.js";
+import { whyPanel } from "./why.js";
 
 export function overview(site, checks) {
   const time = timeline(site);
@@ -61,6 +62,13 @@ function firstSteps({ id, outline, now }) {
         ", or try a simulated plant:",
       ),
       h("pre", `clearwell simulate SITE_FILE --url ${url.slice(0, -1)}`),
+      bearer &&
+        h(
+          "p",
+          "Each needs a token with the role ingest, in ",
+          h("code", "CLEARWELL_TOKEN"),
+          ". Yours cannot send telemetry.",
+        ),
     ),
   );
 }

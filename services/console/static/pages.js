@@ -3,7 +3,8 @@
 import { download, sitePath } from "./api.js";
 import { isUsable } from "./assets.js";
 import { seconds } from "./clock.js";
-import { failure, field, input, report } from "./dialog.js";
+import { field, input } from "./controls.js";
+import { failure, report } from "./dialog.js";
 import { h } from "./dom.js";
 import { button, empty, notice, panel, scroller, sign, table, unanswered } from "./parts.js";
 import { address, store } from "./store.js";

@@ -17,7 +17,7 @@ export function runsPanel(site, time, choose) {
   const pumps = Object.values(site.state.pumps);
   const hasPumps = pumps.length > 0;
   const key = legend(
-    ["ran", "ran"],
+    ["ran", hasPumps ? "ran" : "was open"],
     isSteering(site) && ["run", "planned"],
     prices.size > 0 && ["dear", "dearer"],
     site.plan && !isSteering(site) && ["own", "on own controls"],

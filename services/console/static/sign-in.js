@@ -1,16 +1,17 @@
 // Who is looking. Without tokens the service knows everyone as its local operator.
 
 import { Refusal, get, token } from "./api.js";
-import { failure, field, input } from "./dialog.js";
+import { field, input } from "./controls.js";
+import { failure } from "./dialog.js";
 import { h } from "./dom.js";
 import { notice } from "./parts.js";
-import { redraw, setting, store } from "./store.js";
+import { redraw, setter, store } from "./store.js";
 
 function ask(refusal) {
   token.forget();
   store.site?.close();
   const signIn = Object.assign(store.signIn ?? { token: "", lasting: false }, { refusal });
-  setting(store, { me: null, site: null, sites: null, dialog: null, result: null, signIn })();
+  setter(store, { me: null, site: null, sites: null, dialog: null, result: null, signIn })();
 }
 
 export const signOut = () => ask("");
@@ -63,7 +64,7 @@ export function signInPage(form, onSignedIn) {
         h("input", {
           type: "checkbox",
           checked: form.lasting,
-          oninput: setting(form, ({ checked }) => ({ lasting: checked })),
+          oninput: setter(form, ({ checked }) => ({ lasting: checked })),
         }),
         h(
           "span",

@@ -2,11 +2,13 @@
 
 import { get, sitePath } from "./api.js";
 import { comparison } from "./comparison.js";
-import { choices, confirmation, failure, report } from "./dialog.js";
+import { choices } from "./controls.js";
+import { confirmation, failure, report } from "./dialog.js";
 import { h } from "./dom.js";
 import { button, empty, notice } from "./parts.js";
 import { redraw } from "./store.js";
 import { isSteering } from "./upcoming.js";
+import { group } from "./why.js";
 import { MODES, sentence } from "./words.js";
 
 const WATCH_S = 120;
@@ -92,18 +94,11 @@ function approvalView(site, dialog) {
     ? "A newer plan has superseded this one."
     : "This plan no longer waits for approval.";
   const problem = waiting?.id === plan.id || dialog.isBusy ? "" : gone;
-  const group = (title, lines = []) =>
-    lines.length > 0 && [
-      h("h3", title),
-      h(
-        "ul.reasons",
-        lines.map((words) => h("li", sentence(words, site.names))),
-      ),
-    ];
+  const said = (lines = []) => lines.map((words) => sentence(words, site.names));
   const reasons = [
     why && h("p", why.summary),
-    group("What triggered it", why?.trigger ?? [plan.cause]),
-    group("What it changes", why?.changes),
+    group("What triggered it", said(why?.trigger ?? [plan.cause])),
+    group("What it changes", said(why?.changes)),
   ];
   const decide = (action) => ({ command: { action, plan: plan.id }, problem });
   const effect = `Approving sends this plan to the plant as orders. Rejecting leaves ${isSteering(site) ? "the running plan in force" : "the site on its own controls"}.`;

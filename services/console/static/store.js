@@ -33,7 +33,7 @@ export function redrawSoon() {
 }
 
 /** An event handler that sets some of an object's fields. */
-export const setting = (object, fields) => (event) => {
+export const setter = (object, fields) => (event) => {
   Object.assign(object, typeof fields === "function" ? fields(event.target) : fields);
   redraw();
 };

@@ -2,7 +2,8 @@
 
 import { post, sitePath } from "./api.js";
 import { comparison } from "./comparison.js";
-import { close, failure, field, input, select } from "./dialog.js";
+import { field, input, select } from "./controls.js";
+import { close, failure } from "./dialog.js";
 import { h } from "./dom.js";
 import {
   levelField,
@@ -15,7 +16,7 @@ import {
 } from "./forms.js";
 import { hindrance } from "./health.js";
 import { button, empty, notice } from "./parts.js";
-import { setting } from "./store.js";
+import { setter } from "./store.js";
 import { FORCED } from "./words.js";
 
 const PATIENCE_MS = 600_000;
@@ -74,7 +75,7 @@ function suppositions(site, dialog) {
     names.length > 0 &&
     button(
       label,
-      setting(dialog, () => ({
+      setter(dialog, () => ({
         changes: [...dialog.changes, { key: performance.now(), asset: names[0], ...values() }],
       })),
     );
@@ -119,7 +120,7 @@ function suppositions(site, dialog) {
         untilFields(site, change, !change.state),
         button(
           "Remove",
-          setting(dialog, () => ({ changes: dialog.changes.filter((each) => each !== change) })),
+          setter(dialog, () => ({ changes: dialog.changes.filter((each) => each !== change) })),
         ),
       ),
     ),
@@ -145,7 +146,7 @@ function read(site, { demand, changes }) {
 }
 
 async function solve(site, dialog, { body, words }) {
-  setting(dialog, { isBusy: true, refusal: null, result: null })();
+  setter(dialog, { isBusy: true, refusal: null, result: null })();
   try {
     dialog.result = {
       plan: await post(sitePath(site.id, "/what-if"), body, PATIENCE_MS),
@@ -155,5 +156,5 @@ async function solve(site, dialog, { body, words }) {
   } catch (error) {
     dialog.refusal = `No result. ${failure(error)}`;
   }
-  setting(dialog, { isBusy: false })();
+  setter(dialog, { isBusy: false })();
 }

@@ -23,11 +23,13 @@ def _example(name, **changes):
 SITES = [
     *map(made_up, ["glance", "reserve", "mode", "restore", "what-if", "steady", "keys"]),
     *map(made_up, ["cut", "hung", "old-plan", "unanswered", "fallback", "new", "today", "loaded"]),
+    made_up("eased"),
     made_up("force", timezone="Asia/Kathmandu"),
     made_up("station", pumps={"lift": {"from": "well", "to": "tower", "count": 3} | _LIFT}),
     made_up("advice", "advisory"),
     made_up("approve", "approve-first"),
     made_up("superseded", "approve-first"),
+    made_up("lapsed", "approve-first"),
     made_up("no-tariff", tariffs={}),
     made_up("pulse", control={"mode": "automatic", "heartbeat_lasts": "5 s"}),
     made_up(

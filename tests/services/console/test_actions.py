@@ -152,6 +152,21 @@ def test_only_the_plan_on_view_can_be_approved(service, visit):
     assert approvals == [(first, "refused"), (second, "done")]
 
 
+def test_an_approved_plan_that_fails_its_last_replay_is_not_ordered(service, visit, monkeypatch):
+    works = Works(service, "lapsed").start()
+    page = visit(works.address())
+    press(page, "Review plan")
+    with monkeypatch.context() as patch:
+        # The pump trips, and the approval comes before the dispatcher has looked.
+        patch.setattr(service.fleet, "due", lambda site: None)
+        works.send({"tower.level": 4.5, "lift.status": 0, "lift.fault": 1}, later=5)
+        press(page.get_by_role("dialog"), "Approve")
+        expect(page.locator(".result")).to_contain_text("It is being checked")
+    expect(page.locator(".result")).to_contain_text("The approved plan was not ordered: it ")
+    expect(page.locator(".result")).to_contain_text("lift")
+    assert all(each["action"] == "release" for each in works.get("/setpoints"))
+
+
 def test_a_what_if_is_shown_beside_the_plan_and_changes_nothing(service, visit):
     works = Works(service, "what-if").start()
     page = visit(works.address())

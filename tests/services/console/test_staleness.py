@@ -47,6 +47,8 @@ def test_a_dispatcher_that_falls_silent(service, visit, monkeypatch):
         )
         expect(page.locator(".banner")).to_contain_text("heartbeat has stopped")
         expect(page.get_by_role("button", name="Change mode")).to_be_disabled()
+        patch.delitem(service.fleet.beats, "pulse")  # as on Kafka, before a dispatcher has joined
+        expect(page.locator(".banner")).to_contain_text("No dispatcher has been heard")
     expect_live(page)
 
 
@@ -68,3 +70,17 @@ def test_telemetry_that_stops_and_a_plan_that_grows_old(service, visit, monkeypa
     works.send()
     expect(region(page, "Plan")).to_contain_text("Made at 09:0")
     expect_live(page)
+
+
+def test_a_plan_is_not_called_old_by_an_interval_that_has_changed(service, visit, monkeypatch):
+    """A demo that falls behind plans less often, and plays an hour before the page asks again."""
+    works, fleet = Works(service, "eased").start(), service.fleet
+    page = visit(works.address())
+    expect_live(page)
+    page.route("**/outline", lambda route: None)  # the answer is still on its way
+    monkeypatch.setitem(fleet.sites, "eased", fleet.sites["eased"].with_planning(replan_every=7200))
+    monkeypatch.setattr(fleet, "due", lambda site: None)
+    works.send(later=80 * 60)
+    expect(page.locator(".checks")).to_contain_text("1 h 2")
+    assert page.locator(".banner").inner_text() == ""
+    page.close()
