@@ -1,6 +1,5 @@
 """`clearwell backtest`: days in closed loop, beside the site's own controls."""
 
-import logging
 import time
 from contextlib import closing
 from pathlib import Path
@@ -12,7 +11,7 @@ from dispatch.errors import InputError
 from services.cli.command import Result
 from services.cli.options import Out, SiteFile, Start, check_time_limit, start_time
 from services.cli.output import say, say_progress, table
-from services.cli.plant import Seed, check_prices, say_broken_limits
+from services.cli.plant import Seed, check_prices, only_errors_logged, say_broken_limits
 from services.cli.prices import PriceOptions
 
 if TYPE_CHECKING:
@@ -70,9 +69,10 @@ def backtest(
     if out:
         folder.prepare(out, backtest_files.FILE_NAMES, [file, site.network, prices.prices])
 
-    logging.getLogger("clearwell").setLevel(logging.ERROR)  # the progress lines tell the rest
-    say_progress(f"Playing {days:g} day(s) of {site.name or site.id}")
-    with closing(Worker([f"dispatch.search.{'network' if site.network else 'written'}"])) as worker:
+    title = f"{days:g} day(s) of {site.name or site.id}"
+    say_progress(f"Playing {title}")
+    searcher = f"dispatch.search.{'network' if site.network else 'written'}"
+    with only_errors_logged(), closing(Worker([searcher])) as worker:
         loop = Loop(works, energy, time_limit or usual_time_limit(site), worker.run)
         trial = play(loop, seconds, scenarios, _Progress(seconds))
     facts = BacktestFacts(trial, seed, time.monotonic() - context.obj)
@@ -81,7 +81,7 @@ def backtest(
     files = [out / name for name in backtest_files.FILE_NAMES] if out else []
     return Result(
         facts.summary() | {"files": files},
-        lambda: _show(facts, out),
+        lambda: _show(title, facts, out),
         acceptable=not trial.verdict.dispatched.violations,
     )
 
@@ -106,7 +106,8 @@ class _Progress:
             say_progress(f"{done}  {when:%a %H:%M}  {self._told} plans so far, {kept} kept")
 
 
-def _show(facts: "BacktestFacts", out: Path | None) -> None:
+def _show(title: str, facts: "BacktestFacts", out: Path | None) -> None:
+    say(title, "bold")
     table(*facts.cost_table())
     table(*facts.incident_table())
     say()

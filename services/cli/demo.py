@@ -1,6 +1,5 @@
 """`clearwell demo`: the whole loop on a simulated plant."""
 
-import logging
 import math
 import secrets
 import time
@@ -23,6 +22,7 @@ from services.cli.plant import (
     Seed,
     check_prices,
     link_to,
+    only_errors_logged,
     say_broken_limits,
     seconds_to_play,
     status_line,
@@ -93,8 +93,7 @@ def demo(
     pace = Pace(works, began)
 
     result = Result({"error": "stopped before the end"}, lambda: say("Stopped."), acceptable=False)
-    logging.getLogger("clearwell").setLevel(logging.ERROR)  # the progress lines tell the rest
-    with until_stopped(), ExitStack() as stack:
+    with only_errors_logged(), until_stopped(), ExitStack() as stack:
         listener = listen_or_any(PORT) if port is None else listen(port)
         if settings:
             from services.kafka.host import running as on_kafka

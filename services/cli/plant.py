@@ -1,6 +1,8 @@
 """What the commands that run a simulated plant share."""
 
-from contextlib import AbstractContextManager
+import logging
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -29,6 +31,18 @@ def check_prices(prices: "Prices | None", works: "Works", seconds: int) -> None:
     if prices:
         prices_over(prices, works.origin, seconds + works.site.planning.horizon)
         say_notes(prices.warnings, stderr=True)
+
+
+@contextmanager
+def only_errors_logged() -> Iterator[None]:
+    """The progress and the result tell the rest."""
+    log = logging.getLogger("clearwell")
+    before = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(before)
 
 
 def link_to(

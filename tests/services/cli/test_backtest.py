@@ -14,7 +14,10 @@ def site(tmp_path):
     return str(file)
 
 
-def test_every_scenario_shows_its_cause_and_leaves_no_tank_empty(site, tmp_path, capfd):
+def test_every_scenario_shows_its_cause_and_leaves_no_tank_empty(
+    site, tmp_path, capfd, monkeypatch
+):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)  # progress is for terminals
     arguments = [
         "--days",
         "2",
