@@ -1,7 +1,7 @@
 """`clearwell demo`: the whole loop on a simulated plant."""
 
 import math
-import secrets
+import os
 import time
 from collections import Counter
 from contextlib import ExitStack
@@ -73,7 +73,7 @@ def demo(
     began, seconds = time.monotonic(), seconds_to_play(hours)
     settings = kafka_settings(kafka, prefix)
     if settings and prefix is None:  # its orders and its clock must not reach a real site's topics
-        settings = replace(settings, prefix=settings.name(f"demo-{secrets.token_hex(4)}"))
+        settings = replace(settings, prefix=settings.name(f"demo-{os.urandom(4).hex()}"))
 
     from dispatch.forecast import Forecast
     from dispatch.site.load import load_site
