@@ -120,7 +120,7 @@ def _extra(name: str) -> Iterator[None]:
     try:
         yield
     except ModuleNotFoundError as error:
-        cause = f"this needs {error.name}, which comes with: pip install 'clearwell[{name}]'"
+        cause = f"this needs {error.name}; in Clearwell's folder, run: pip install '.[{name}]'"
         raise InputError(cause) from None
 
 

@@ -80,7 +80,7 @@ def test_other_refusals(refusal):
 def test_without_its_extra_it_says_what_to_install(refusal, monkeypatch, protocol, library):
     monkeypatch.delitem(sys.modules, f"services.gateways.{protocol}.connector", raising=False)
     monkeypatch.setitem(sys.modules, library, None)
-    assert f"pip install 'clearwell[{protocol}]'" in refusal(protocol)
+    assert f"pip install '.[{protocol}]'" in refusal(protocol)
 
 
 def test_help_needs_neither_extra():
