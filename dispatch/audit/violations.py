@@ -7,6 +7,7 @@ import numpy as np
 
 from dispatch.audit.flows import Bound, flow_bounds
 from dispatch.audit.wear import wear_faults
+from dispatch.inputs.units import HOUR
 from dispatch.plan import Violation
 from dispatch.problem import Problem
 from dispatch.schedule import with_ends
@@ -78,9 +79,8 @@ def bound_tolerance(bound: Bound) -> float:
 def _in_words(problem: Problem, breach: _Breach) -> Violation:
     limit, asset, at_s, amount, unit = breach
     time = problem.time_at(at_s)
-    shown, shown_unit = {"s": (amount / 60, "min"), "m3/s": (amount * 1e3, "L/s")}.get(
-        unit, (amount, unit)
-    )
+    duration = (amount / 60, "min") if amount < 3 * HOUR else (amount / HOUR, "h")
+    shown, shown_unit = {"s": duration, "m3/s": (amount * 1e3, "L/s")}.get(unit, (amount, unit))
     size = f"{shown:,.0f}" if shown >= 100 else f"{shown:.3g}"
     shown_unit = "start" if (shown, shown_unit) == (1, "starts") else shown_unit
     what = _WORDS[limit].format(asset, f"{size} {shown_unit.replace('3', '³')}")

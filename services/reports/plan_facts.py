@@ -117,7 +117,8 @@ class PlanFacts:
         words = f"{start:%a\N{NO-BREAK SPACE}%H:%M}–" if is_long else f"{start:%H:%M}–"
         if is_long and start.date() != end.date():
             words += f"{end:%a}\N{NO-BREAK SPACE}"
-        details = [words + f"{end:%H:%M}"]
+        is_whole = run.until_s - run.switch.at_s >= self.plan.horizon_s
+        details = ["throughout" if is_whole else words + f"{end:%H:%M}"]
         pump, setting = self.site.pumps.get(name), run.switch.setting
         if pump and pump.count > 1:
             details.append(f"×{run.switch.running}")

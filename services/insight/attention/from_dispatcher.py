@@ -60,7 +60,8 @@ def _plan(site: Site, memory: Memory, now: float) -> Iterator[Item]:
             yield item("warning", "relaxed", each.asset, f"as planned, {each.message}")
     if rest := broken[MOST_ALIKE:]:
         is_meant = site.rations and all(each.limit == "demand" for each in rest)
-        words = f"the plan breaks {counted(len(rest), 'more limit')}"
+        rationed = f"the plan rations {counted(len(rest), 'more zone')}"
+        words = rationed if is_meant else f"the plan breaks {counted(len(rest), 'more limit')}"
         yield item("note" if is_meant else "warning", "relaxed", "", words)
 
 

@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import numpy as np
 from msgspec import Struct
 
-from dispatch.inputs.units import KWH
+from dispatch.inputs.units import HOUR, KWH
 from dispatch.site.schema import Site
 from services.fleet import Fleet
 from services.insight.ledger import Ledger
@@ -21,6 +21,8 @@ from telemetry.twin import Twin
 
 # A meter that was read for this share of the time is taken to have gone on alike in the rest.
 METERED = 0.8
+# Any sooner, a saving only tells whose pumps happen to be running.
+SAVING_AFTER_S = 3 * HOUR
 
 
 class Today(Struct, frozen=True, kw_only=True):
@@ -70,6 +72,7 @@ def cost_today(site: Site, twin: Twin | None, ledger: Ledger | None, now: float)
     gaps = notes.gaps(site, twin, diary, now, midnight)
     gaps += [f"Water at {listed(unmetered)} is not metered, and is left out."] * bool(unmetered)
     remarks = [*notes.stored_water(stored, compared, currency), *notes.method(site, twin)]
+    saving = compared.saving if twin.time - diary.since >= SAVING_AFTER_S else None
     return Today(
         since=since,
         until=until,
@@ -79,7 +82,7 @@ def cost_today(site: Site, twin: Twin | None, ledger: Ledger | None, now: float)
         energy_kwh=energy,
         complete=not gaps,
         note=" ".join([*gaps, *remarks]),
-        saving=None if compared.saving is None else round(compared.saving, 4),
+        saving=None if saving is None else round(saving, 4),
         stored_m3=round(stored, 1),
         stored_worth=round(compared.worth_more, 3),
     )
