@@ -32,10 +32,10 @@ TAGS = {
 }
 
 
-def end_of(folder, url, password=None, **settings):
+def connector_to(folder, url, password=None, **settings):
     mqtt = {"broker": url, "frames": ["scada/+", "clearwell/village/#"], "writes": ["lift"]}
     site = village(tags=TAGS, gateways={"mqtt": mqtt | {"heartbeat_every": "0.1 s"} | settings})
-    return connector.MqttEnd(site.gateways.mqtt, Setup(site, folder, password))
+    return connector.MqttConnector(site.gateways.mqtt, Setup(site, folder, password))
 
 
 def frame(at, readings, site="village"):
@@ -48,7 +48,7 @@ def test_bad_payloads_are_reported_and_the_stream_goes_on(protocol, broker, tmp_
         await broker.start()
         with scada(broker) as plant:
             async with gateway(
-                end_of(tmp_path, broker.url, protocol=protocol), api, tmp_path
+                connector_to(tmp_path, broker.url, protocol=protocol), api, tmp_path
             ) as up:
                 await until(lambda: plant.heard("heartbeat"))
                 for topic, payload in [
@@ -82,7 +82,7 @@ def test_a_retained_reading_is_not_taken_for_fresh_even_as_a_sites_first(broker,
             await plant.publish("scada/a", frame(time.time() - 600, {"lift.flow": 20}), retain=True)
         async with (
             service(village(tags=TAGS), tmp_path / "state") as api,
-            gateway(end_of(tmp_path, broker.url), api.url, tmp_path) as health,
+            gateway(connector_to(tmp_path, broker.url), api.url, tmp_path) as health,
         ):
             await until(lambda: len(api.get("/state")["readings"]) == 3)
             assert metric(health, "dropped_readings_total", reason="retained") == 1
@@ -99,7 +99,9 @@ def test_a_late_subscriber_gets_no_old_order_and_names_stay_text(broker, tmp_pat
         api = Api(order(1, asset=name))
         with scada(broker, "sleeper") as sleeper:
             await until(lambda: sleeper.is_ready)
-        async with gateway(end_of(tmp_path, broker.url, writes=[name]), api, tmp_path) as health:
+        async with gateway(
+            connector_to(tmp_path, broker.url, writes=[name]), api, tmp_path
+        ) as health:
             await until(lambda: metric(health, "heartbeats_total"))
             with scada(broker) as late:
                 await until(lambda: late.heard(topic))
@@ -122,7 +124,7 @@ def test_an_order_that_someone_else_retained_is_a_fault_until_it_is_deleted(brok
         await broker.start()
         with scada(broker) as plant:
             await plant.publish(topic, {"action": "run", "value": 1}, retain=True)
-            async with gateway(end_of(tmp_path, broker.url), Api(), tmp_path):
+            async with gateway(connector_to(tmp_path, broker.url), Api(), tmp_path):
                 await until(lambda: topic in str(plant.last("status").get("faults")))
                 await plant.publish(topic, b"", retain=True)
                 await until(lambda: plant.last("status")["faults"] == [])
@@ -136,7 +138,7 @@ def test_in_advisory_mode_only_its_status_goes_out(broker, tmp_path):
         await broker.start()
         with scada(broker) as plant:
             await until(lambda: plant.is_ready)
-            async with gateway(end_of(tmp_path, broker.url), api, tmp_path):
+            async with gateway(connector_to(tmp_path, broker.url), api, tmp_path):
                 await until(lambda: plant.heard("status"))
                 await api.asked_again(5)
             await until(lambda: not plant.last("status")["online"])
@@ -162,7 +164,7 @@ def test_tls_passwords_and_access_rules(broker, program, tmp_path, monkeypatch, 
     right |= {"ca_file": "ca.pem", "certificate": "own.pem", "private_key": "own.key"}
 
     async def attempt(words, **wrong):
-        made = end_of(tmp_path, **right | wrong)
+        made = connector_to(tmp_path, **right | wrong)
         async with gateway(made, Api(order(1)), tmp_path, crash=bool(wrong)) as health:
             await until(
                 lambda: says(health, words) if wrong else metric(health, "heartbeats_total")

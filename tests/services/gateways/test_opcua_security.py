@@ -71,7 +71,9 @@ def test_both_sides_must_be_who_they_claim(tmp_path, capsys, caplog, monkeypatch
     def attempt(api, password=keys.PASSWORD, **wrong):
         site = load_site(file)
         settings = site.gateways.opcua.model_copy(update=wrong)
-        return gateway(connector.OpcUaEnd(settings, Setup(site, tmp_path, password)), api, tmp_path)
+        return gateway(
+            connector.OpcUaConnector(settings, Setup(site, tmp_path, password)), api, tmp_path
+        )
 
     async def scenario():
         async with plc.running(prepare=secure, users=users):
