@@ -13,6 +13,8 @@ from dispatch.site.load import load_site
 from services.reports.plan_files import write_plan
 from tests.dispatch.riverside import state_of
 
+pytestmark = pytest.mark.system
+
 
 @pytest.mark.parametrize(
     ("name", "seconds", "most"),

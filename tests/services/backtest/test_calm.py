@@ -53,6 +53,7 @@ def served(site, start, seconds, folder, tick=300, restart_every=10**9):
     return trace, plans, judge(problem, trace)
 
 
+@pytest.mark.system
 def test_noise_and_restarts_add_no_start_and_cut_no_run(true_forecast, monkeypatch, tmp_path):
     def run(name, every, **more):
         site = village(planning=WEAR | {"replan_every": every})
@@ -70,6 +71,7 @@ def test_noise_and_restarts_add_no_start_and_cut_no_run(true_forecast, monkeypat
     assert all(b.at_s - a.at_s >= 2 * HOUR - 2 for a, b in pairwise(switches[1:]) if a.running)
 
 
+@pytest.mark.system
 def test_a_refill_that_is_always_cheaper_tomorrow_is_still_made_each_day(true_forecast):
     falling = {"step": "1 h", "values": [2 - hour / 168 for hour in range(168)]}
     site = village(

@@ -14,6 +14,7 @@ def site(tmp_path):
     return str(file)
 
 
+@pytest.mark.system
 def test_every_scenario_shows_its_cause_and_leaves_no_tank_empty(
     site, tmp_path, capfd, monkeypatch
 ):
