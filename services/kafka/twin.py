@@ -18,8 +18,21 @@ from services.kafka.topics import home
 from services.messages import Snapshot
 from telemetry.twin import prepare
 
-# Frames that wait while the last batch is acknowledged share one write for each site.
+# The frames of a batch share one write for each site.
 MOST_FRAMES = 2000
+NAP_S, MOST_NAPS = 0.05, 10
+
+
+async def batch(waiting: asyncio.Queue[Any], behind: int) -> list[Any]:
+    """Faust hands on a backlog a frame at a time, so wait for the `behind` that are due."""
+    first = await waiting.get()
+    for _ in range(MOST_NAPS):
+        if (size := waiting.qsize()) + 1 >= min(behind, MOST_FRAMES):
+            break
+        await asyncio.sleep(NAP_S)
+        if waiting.qsize() == size:  # not every offset is a frame
+            break
+    return [first, *(waiting.get_nowait() for _ in range(waiting.qsize()))]
 
 
 class Agent:
@@ -47,8 +60,7 @@ class Agent:
     async def fold(self) -> None:
         """Runs until a write fails. The table is then ahead of Kafka, and must be thrown away."""
         while True:
-            events = [await self._waiting.get()]
-            events += [self._waiting.get_nowait() for _ in range(self._waiting.qsize())]
+            events = await batch(self._waiting, sum(self.lags.values()))
             consumer, intake = self.app.consumer, Intake(self._sites, self._stored)
             records = await self._in_order([event.message for event in events])
             strays = [stray for record in records if (stray := self._take(intake, record))]
