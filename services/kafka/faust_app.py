@@ -1,5 +1,6 @@
 """Faust, set up for the twin. It reaches into Faust's classes, so pyproject.toml pins a range."""
 
+import asyncio
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -19,6 +20,9 @@ class _Thread(driver.AIOKafkaConsumerThread):  # type: ignore[misc]
         consumer._fetch_max_wait_ms = FETCH_WAIT_MS  # Faust has no setting for its 1.5 s
         return consumer
 
+    def verify_event_path(self, now: float, tp: Any) -> None:
+        """It would call a stream that acknowledges by hand idle. The lag metric tells the truth."""
+
 
 class _NothingRead(dict[Any, int]):
     def __getitem__(self, _: Any) -> Any:
@@ -32,6 +36,16 @@ class _Consumer(driver.Consumer):  # type: ignore[misc]
         super().__init__(*arguments, **options)
         self._read_offset = _NothingRead()
         self.folded: dict[Any, int] = {}  # the offset after the last whose effects are stored
+        self._fetching = asyncio.Lock()
+
+    async def _getmany(self, *arguments: Any, **options: Any) -> Any:
+        async with self._fetching:
+            return await super()._getmany(*arguments, **options)
+
+    async def seek_wait(self, partitions: Any) -> None:
+        """A fetch from before a rebalance would take the changelog's start, and throw it away."""
+        async with self._fetching:
+            await super().seek_wait(partitions)
 
     def committed_at(self, partition: Any) -> int:
         return self._committed_offset.get(partition) or 0

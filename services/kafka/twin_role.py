@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 REPORT_EVERY_S = 0.2
 SILENCE_S = 120.0
 STOP_S = 5.0
+# Beyond the session, and longer than any of Faust's own time-outs.
+STANDSTILL_S = 45.0
 
 
 class Report(NamedTuple):
@@ -37,6 +39,21 @@ class Report(NamedTuple):
     tally: Tally
     lag: int
     partitions: int
+
+
+class Standstill:
+    """Faust can give up a recovery without a word. Only a new process then helps."""
+
+    def __init__(self, most_s: float) -> None:
+        self._most_s, self._since = most_s, 0.0
+        self._progress: object = None
+
+    def check(self, progress: object, now: float) -> None:
+        """`progress` is None unless a recovery is due, and changes while it gets on."""
+        if progress is None or progress != self._progress:
+            self._progress, self._since = progress, now
+        elif now > self._since + self._most_s:
+            raise BusError("the recovery of its table stands still")
 
 
 class TwinRole:
@@ -114,6 +131,7 @@ async def _run(agent: "Agent", settings: Settings, pipe: Connection) -> None:
     signal.signal(signal.SIGTERM, lambda *_: loop.call_soon_threadsafe(stop.set))
     # Only `faust worker` opens Faust's web server on every address; starting the app does not.
     starting, folding = asyncio.create_task(app.start()), asyncio.create_task(agent.fold())
+    standstill = Standstill(settings.session_s + STANDSTILL_S)
     while not stop.is_set():
         await asyncio.sleep(REPORT_EVERY_S)
         for task in (starting, folding):
@@ -122,6 +140,8 @@ async def _run(agent: "Agent", settings: Settings, pipe: Connection) -> None:
         if app.crashed or app.should_stop:
             raise app.crash_reason or BusError("Faust stopped")
         is_ready = starting.done() and not app.rebalancing
+        progress = app.consumer_generation_id, dict(app.tables.recovery.active_offsets)
+        standstill.check(None if is_ready else progress, time.monotonic())
         topics = [place.topic for place in app.consumer.assignment()] if is_ready else []
         held = topics.count(settings.name(Topic.TELEMETRY))
         tally, agent.tally = agent.tally, Tally()
