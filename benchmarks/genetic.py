@@ -16,15 +16,15 @@ from pymoo.optimize import minimize
 from pymoo.termination import get_termination
 
 from benchmarks.cases import Case
-from dispatch.audit.bill import bill
-from dispatch.audit.violations import violations
-from dispatch.hydraulics.baseline import run_baseline
-from dispatch.hydraulics.replay import replay
-from dispatch.hydraulics.steady import Steady
-from dispatch.hydraulics.survey import survey
+from dispatch.evaluation.bill import bill
+from dispatch.limits import violations
 from dispatch.planner import pose
 from dispatch.schedule import Schedule, Switch, running_at, tidy
-from dispatch.tuning.scorer import Scorer
+from dispatch.search.scoring import Scorer
+from dispatch.search.survey import survey
+from dispatch.simulation.epanet.baseline import run_baseline
+from dispatch.simulation.epanet.replay import replay
+from dispatch.simulation.epanet.steady import Steady
 
 POPULATION = 50
 HOURS = np.arange(24) * 3600

@@ -5,12 +5,11 @@ from hashlib import sha256
 
 import msgspec
 
-from dispatch.audit.grounds import grounds
-from dispatch.audit.outcome import outcome
-from dispatch.audit.violations import violations
 from dispatch.draft import Draft
+from dispatch.evaluation.outcome import grounds, outcome
 from dispatch.forecast import Forecast
 from dispatch.inputs.units import DAY
+from dispatch.limits import violations
 from dispatch.plan import Plan
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
@@ -35,12 +34,12 @@ def plan(
     deadline = began + (usual_time_limit(site) if time_limit is None else time_limit)
     # Each search brings libraries that the other kind of site should not wait for.
     if site.network:
-        from dispatch.search.network import search_network
+        from dispatch.search.local_search import search_network
 
         start = _rest_of(running, state) if running else None
         draft = search_network(problem, deadline, start, workers)
     else:
-        from dispatch.search.written import search_written
+        from dispatch.search.milp import search_written
 
         draft = search_written(problem, deadline)
     return assess(draft, time.monotonic() - began)

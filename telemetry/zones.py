@@ -3,8 +3,8 @@
 from datetime import datetime
 
 from dispatch.forecast import Forecast
-from dispatch.hydraulics.districts import District, districts
 from dispatch.series import Steps
+from dispatch.simulation.epanet.districts import District, districts
 from dispatch.site.epanet_import import Outline, outline
 from dispatch.site.schema import Site
 from telemetry.cache import per_site

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dispatch.audit.wear import starts_allowed
+from dispatch.evaluation.wear import starts_allowed
 from dispatch.model.families.wear import held_until
 from dispatch.model.formulation import Formulation, Rank, Unit
 from dispatch.model.on_off import UnitLimits

@@ -4,11 +4,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dispatch.balance.layout import steered
 from dispatch.model.formulation import Formulation, Unit
 from dispatch.model.program import Program
 from dispatch.schedule import FlowOrder, Setting, Switch, tidy
 from dispatch.series import Array
+from dispatch.simulation.mass_balance.layout import steered
 
 
 def switches(m: Formulation, program: Program, point: Array) -> dict[str, list[Switch]]:

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from dispatch.balance.layout import Layout
 from dispatch.model.network import Effect, Group, Mode, Network
 from dispatch.problem import Problem
 from dispatch.schedule import Setting
+from dispatch.simulation.mass_balance.layout import Layout
 from dispatch.site.schema import Site
 from dispatch.trace import Meter
 

@@ -11,7 +11,7 @@ from queue import SimpleQueue
 
 from dispatch.errors import InputError
 from dispatch.schedule import Schedule
-from dispatch.tuning.scorer import Score
+from dispatch.search.scoring import Score
 
 Candidate = tuple[Score, Schedule]
 

@@ -91,6 +91,10 @@ class Pump(Link):
     """The ways in which the station can run, in place of one flow."""
     speeds: list[Ratio] = []
     """On an .inp file, the shares of full speed that it may run at."""
+    min_flow: Flow | None = None
+    """On an .inp file, the lowest flow of its operating range."""
+    max_flow: Flow | None = None
+    """On an .inp file, the highest flow of its operating range."""
     tariff: str | None = None
     """Its electricity meter. Needed where the site has several."""
     max_starts: int | None = Field(default=None, ge=0)

@@ -93,6 +93,15 @@ class FlowLimit(Section):
     """The greatest volume in 24 hours."""
 
 
+class Interlock(Section):
+    """Pumps or switched links whose states depend on each other."""
+
+    links: list[str] = Field(min_length=2)
+    """Their names."""
+    rule: Literal["together", "opposite", "exclusive", "independent"]
+    """All on or all off; one on while the other is off; at most one on; or no interlock."""
+
+
 class Planning(Section):
     """The shape of a plan, and the limits that hold wherever an asset sets none of its own."""
 
@@ -122,5 +131,13 @@ class Planning(Section):
     """The least time from a pump's start to its stop."""
     min_rest: Duration = 0.0
     """The least time from a pump's stop to its start."""
+    service_pressure: Pressure = Field(default=14.0, ge=0)
+    """The pressure that each customer of an .inp file keeps, unless local control gives less."""
+    max_pressure_rise: Pressure = Field(default=20.0, ge=0)
+    """How far a customer's pressure may rise above its highest under local control."""
     min_pressure: dict[str, Pressure] = {}
-    """The least pressure at junctions of an .inp file."""
+    """The minimum pressure at single junctions, in place of `service_pressure`."""
+    max_pressure: dict[str, Pressure] = {}
+    """The maximum pressure at single junctions, in place of `max_pressure_rise`."""
+    allow: list[str] = []
+    """Links and sources of an .inp file that plans may use, although local control never does."""

@@ -12,7 +12,7 @@ from dispatch.site.holidays import Holidays
 from dispatch.site.links import Link, Pipe, Pump, Valve
 from dispatch.site.mistakes import suggestion
 from dispatch.site.nodes import Plant, Source, Tank, Zone
-from dispatch.site.operation import FlowLimit, Outage, Pattern, Planning, Tariff, Weekday
+from dispatch.site.operation import FlowLimit, Interlock, Outage, Pattern, Planning, Tariff, Weekday
 from dispatch.site.quantities import ClockTime, Section
 from dispatch.site.scarcity import Drought, Reservoir, Rota
 from dispatch.site.tags import Tag
@@ -79,6 +79,8 @@ class Site(Section):
     outages: list[Outage] = []
     limits: dict[str, FlowLimit] = {}
     """Bounds on sums of flows, by name."""
+    interlocks: list[Interlock] = []
+    """In addition to the links that an .inp file always switches together."""
     planning: Planning = Planning()
     control: Control = Control()
     drought: Drought | None = None

@@ -71,7 +71,7 @@ def backtest(
 
     title = f"{days:g} day(s) of {site.name or site.id}"
     say_progress(f"Playing {title}")
-    searcher = f"dispatch.search.{'network' if site.network else 'written'}"
+    searcher = f"dispatch.search.{'local_search' if site.network else 'milp'}"
     with only_errors_logged(), closing(Worker([searcher])) as worker:
         loop = Loop(works, energy, time_limit or usual_time_limit(site), worker.run)
         trial = play(loop, seconds, scenarios, _Progress(seconds))

@@ -79,7 +79,7 @@ def plan(
         left = max(deadline - time.monotonic(), 0.05)
         made = asked.answer(left, workers or _cores())
         if water_age:
-            from dispatch.hydraulics.age import with_water_age
+            from dispatch.simulation.epanet.water_age import with_water_age
 
             made = with_water_age(site, asked.state, asked.forecast, made)
         if out:

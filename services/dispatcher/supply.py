@@ -1,6 +1,6 @@
 """Which tanks a pump fills, and which a zone draws on."""
 
-from dispatch.balance.layout import Layout
+from dispatch.simulation.mass_balance.layout import Layout
 from dispatch.site.schema import Site
 from telemetry.cache import per_site
 from telemetry.zones import site_districts

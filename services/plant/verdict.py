@@ -5,10 +5,9 @@ from dataclasses import replace as with_changes
 import numpy as np
 from msgspec import Struct
 
-from dispatch.audit.bill import bill
-from dispatch.audit.flows import flow_bounds
-from dispatch.audit.violations import bound_tolerance, violations
+from dispatch.evaluation.bill import bill
 from dispatch.inputs.units import DAY
+from dispatch.limits import bound_tolerance, flow_bounds, violations
 from dispatch.plan import Costs, Violation
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule

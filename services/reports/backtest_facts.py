@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dispatch.audit.outcome import outcome
+from dispatch.evaluation.outcome import outcome
 from dispatch.inputs.units import DAY, KWH
 from dispatch.plan import Outcome
 from dispatch.site.schema import Site

@@ -28,7 +28,7 @@ def write_plan(site: Site, state: State, plan: Plan, folder: Path) -> None:
         _write_series(scratch / "flows.csv", facts, plan.outcome.flows_m3s, "m3/s")
         write_report(scratch / "report.html", facts)
         if site.network:
-            from dispatch.hydraulics.export import write_inp
+            from dispatch.simulation.epanet.export import write_inp
 
             write_inp(site, state, plan, scratch / "plan.inp")
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dispatch.balance.layout import Layout
 from dispatch.inputs.units import DAY, HOUR
+from dispatch.simulation.mass_balance.layout import Layout
 from dispatch.site.scarcity import Rota
 from dispatch.site.schema import Site
 from dispatch.studies.rota.solve import TRICKLE_M3, Shifts

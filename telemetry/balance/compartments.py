@@ -3,8 +3,8 @@
 from collections import Counter
 from typing import NamedTuple
 
-from dispatch.balance.layout import Layout
-from dispatch.hydraulics.districts import District
+from dispatch.simulation.epanet.districts import District
+from dispatch.simulation.mass_balance.layout import Layout
 from dispatch.site.nodes import Tank
 from dispatch.site.schema import Site
 from telemetry.cache import per_site

@@ -5,13 +5,13 @@ from importlib.resources import files
 import numpy as np
 import pytest
 
-from dispatch.audit.violations import violations
-from dispatch.balance.layout import steered
-from dispatch.balance.run import run_balance
 from dispatch.forecast import Forecast
+from dispatch.limits import violations
 from dispatch.planner import plan, pose
 from dispatch.schedule import Schedule
 from dispatch.series import Steps
+from dispatch.simulation.mass_balance.layout import steered
+from dispatch.simulation.mass_balance.replay import run_balance
 from dispatch.site.load import load_site
 from dispatch.state import State
 from tests.dispatch.model.cases import HOUR, MIDNIGHT

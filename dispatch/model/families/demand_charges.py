@@ -4,8 +4,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from dispatch.audit.bill import peak_so_far
 from dispatch.clock import month_edges
+from dispatch.evaluation.bill import peak_so_far
 from dispatch.model.families.modes import highest_used
 from dispatch.model.formulation import Formulation, Rank, Term
 from dispatch.model.network import Effect

@@ -5,9 +5,9 @@ The edges alone would miss that dip and that peak. For other tanks the search fi
 
 import numpy as np
 
-from dispatch.balance.layout import Layout
 from dispatch.model.families.margins import working_volumes
 from dispatch.model.formulation import Formulation, Unit
+from dispatch.simulation.mass_balance.layout import Layout
 
 SAMPLES = 12  # of the demand in each period, to find its lowest rate
 

@@ -3,8 +3,8 @@
 Without this the model would store that water above the brim, and count on it afterwards.
 """
 
-from dispatch.balance.layout import Layout
 from dispatch.model.formulation import Elastic, Formulation, Rank
+from dispatch.simulation.mass_balance.layout import Layout
 
 
 def add(m: Formulation) -> None:

@@ -3,9 +3,9 @@
 Nor may a one-way main be asked to run backwards while the pump is on, or while it is off.
 """
 
-from dispatch.balance.layout import Arc, Layout
 from dispatch.model.families.modes import highest_used
 from dispatch.model.formulation import Elastic, Formulation, Rank
+from dispatch.simulation.mass_balance.layout import Arc, Layout
 from dispatch.trace import Meter
 
 

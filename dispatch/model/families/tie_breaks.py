@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from dispatch.balance.layout import steered
 from dispatch.model.formulation import Formulation
+from dispatch.simulation.mass_balance.layout import steered
 
 
 def add(m: Formulation) -> None:

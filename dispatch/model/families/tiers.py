@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 
-from dispatch.audit.bill import purchases
+from dispatch.evaluation.bill import purchases
 from dispatch.model.big_m import most_passed
 from dispatch.model.formulation import Formulation, Key, Rank, Term, total
 from dispatch.site.nodes import Tier

@@ -1,6 +1,6 @@
 """Flat prices by the m³: raw-water fees, treatment and conveyance."""
 
-from dispatch.audit.bill import water_prices
+from dispatch.evaluation.bill import water_prices
 from dispatch.model.formulation import Formulation, Rank, total
 
 

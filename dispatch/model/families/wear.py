@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from itertools import pairwise
 
-from dispatch.audit.wear import past_flips, starts_allowed
+from dispatch.evaluation.wear import past_flips, starts_allowed
 from dispatch.model.formulation import Elastic, Formulation, Rank, Unit, total
 
 

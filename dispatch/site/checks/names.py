@@ -43,8 +43,12 @@ def _on_the_network(site: Site, nodes: list[str], links: list[str]) -> Iterator[
             yield Mistake(("plants", name), "needs `at`: the reservoir or link that it treats")
         yield from unknown(("plants", name, "at"), plant.at, "reservoir or link", treatable)
     junctions = dict.fromkeys(n for n in nodes if n not in site.tanks and n not in site.sources)
-    for node in site.planning.min_pressure:
-        yield from unknown(("planning", "min_pressure", node), node, "junction", junctions)
+    for key in ("min_pressure", "max_pressure"):
+        for node in getattr(site.planning, key):
+            yield from unknown(("planning", key, node), node, "junction", junctions)
+    usable = dict.fromkeys([*site.switched, *site.sources])
+    for position, name in enumerate(site.planning.allow):
+        yield from unknown(("planning", "allow", position), name, "switched link or source", usable)
 
 
 def _references(site: Site, metered: Collection[str]) -> Iterator[Mistake]:

@@ -1,10 +1,11 @@
 """Tariffs, outages, limits and the shape of a plan make sense."""
 
 from collections.abc import Iterator
+from itertools import combinations
 
 from dispatch.inputs.units import DAY
 from dispatch.site.checks.assets import above
-from dispatch.site.mistakes import Mistake, Place
+from dispatch.site.mistakes import Mistake, Place, unknown
 from dispatch.site.operation import Tariff
 from dispatch.site.schema import Site
 
@@ -19,7 +20,13 @@ def mistakes(site: Site) -> Iterator[Mistake]:
     for name, pump in site.pumps.items():
         if not all(0 < speed <= 2 for speed in pump.speeds):
             yield Mistake(("pumps", name, "speeds"), "are shares of full speed, such as 0.9 or 90%")
+        yield from above(("pumps", name), pump, "min_flow", "max_flow")
+        for key in ("min_flow", "max_flow"):
+            if getattr(pump, key) is not None and not site.network:
+                yield Mistake(("pumps", name, key), "is for the pumps of an .inp file")
     yield from _outages(site)
+    yield from _interlocks(site)
+    yield from _network_limits(site)
     for name, limit in site.limits.items():
         if {limit.min_flow, limit.max_flow, limit.min_daily, limit.max_daily} == {None}:
             cause = "needs a bound: `min_flow`, `max_flow`, `min_daily` or `max_daily`"
@@ -68,3 +75,29 @@ def _outages(site: Site) -> Iterator[Mistake]:
         if (outage.count or 1) > most:
             cause = f"is more than the {most} that {outage.asset} has"
             yield Mistake(("outages", position, "count"), cause, outage.asset)
+
+
+def _interlocks(site: Site) -> Iterator[Mistake]:
+    stated: set[frozenset[str]] = set()
+    for position, interlock in enumerate(site.interlocks):
+        place, links = ("interlocks", position, "links"), interlock.links
+        for name in links:
+            yield from unknown(place, name, "pump or switched link", site.switched)
+        pairs = set(map(frozenset, combinations(links, 2)))
+        if len(set(links)) < len(links):
+            yield Mistake(place, "names a link twice")
+        elif interlock.rule == "opposite" and len(links) > 2:
+            yield Mistake(place, "should be two links, since the rule is `opposite`")
+        elif twice := sorted(map(sorted, pairs & stated)):
+            yield Mistake(place, f"an earlier interlock already joins {' and '.join(twice[0])}")
+        stated |= pairs
+
+
+def _network_limits(site: Site) -> Iterator[Mistake]:
+    shape = site.planning
+    for key in ("max_pressure", "allow"):
+        if getattr(shape, key) and not site.network:
+            yield Mistake(("planning", key), "is for sites with an .inp file")
+    for node, highest in shape.max_pressure.items():
+        if highest <= shape.min_pressure.get(node, 0.0):
+            yield Mistake(("planning", "max_pressure", node), "should be above the node's minimum")

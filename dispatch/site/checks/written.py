@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from dispatch.balance.layout import Layout
+from dispatch.simulation.mass_balance.layout import Layout
 from dispatch.site.checks.assets import above
 from dispatch.site.links import Link, Pipe, Pump
 from dispatch.site.mistakes import Mistake, Place, unknown

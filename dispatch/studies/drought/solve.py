@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from dispatch.audit.bill import water_prices
+from dispatch.evaluation.bill import water_prices
 from dispatch.model.families import STUDY, energy, hedging, rationing
 from dispatch.model.families.demand import serve
 from dispatch.model.formulation import Formulation, Rank, Term, total

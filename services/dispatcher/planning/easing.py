@@ -7,11 +7,11 @@ from dataclasses import replace as with_changes
 import numpy as np
 from msgspec.structs import replace
 
-from dispatch.audit.wear import wear_faults
+from dispatch.evaluation.wear import wear_faults
 from dispatch.plan import Plan
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder, Schedule, Switch, in_force, setting_of, tidy
-from dispatch.tuning.timeline import Spell, overwrite
+from dispatch.search.edits import Spell, overwrite
 
 
 def eased_in(problem: Problem, plan: Plan, overridden: Collection[str]) -> Plan:

@@ -9,8 +9,8 @@ import numpy as np
 from msgspec.structs import replace
 
 from dispatch import planner
-from dispatch.audit.violations import TIMING_S
 from dispatch.draft import Draft
+from dispatch.limits import TIMING_S
 from dispatch.plan import Plan, Violation
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch
@@ -135,7 +135,7 @@ def is_safer(plan: Plan, other: Plan) -> bool:
 def with_baseline(problem: Problem) -> tuple[Problem, Trace]:
     """The problem with the pressures that its customers are owed, and its own controls' run."""
     if problem.site.network:
-        from dispatch.hydraulics.baseline import run_baseline
+        from dispatch.simulation.epanet.baseline import run_baseline
 
         return run_baseline(problem)
     return problem, simulate(problem, Schedule())

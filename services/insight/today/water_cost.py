@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dispatch.audit.bill import tiered
+from dispatch.evaluation.bill import tiered
 from dispatch.series import Array
 from dispatch.site.schema import Site
 from telemetry.twin import Twin

@@ -6,9 +6,9 @@ from datetime import datetime
 from msgspec import Struct, field
 from msgspec.structs import replace
 
-from dispatch.audit.grounds import RANGE_SHARE
-from dispatch.audit.violations import LEVEL_M
+from dispatch.evaluation.outcome import RANGE_SHARE
 from dispatch.inputs.units import HOUR
+from dispatch.limits import LEVEL_M
 from dispatch.plan import Tight
 from services.insight.layout.picture import link_kind
 from services.insight.why.evidence import Evidence, Move

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from dispatch.balance.layout import Layout
+from dispatch.simulation.mass_balance.layout import Layout
 from dispatch.site.schema import Site
 from telemetry.cache import per_site
 from telemetry.ratings import ratings

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dispatch.audit.violations import LEVEL_M
+from dispatch.limits import LEVEL_M
 from dispatch.schedule import in_force
 from dispatch.series import Array
 from services.insight.why.evidence import Evidence, Move

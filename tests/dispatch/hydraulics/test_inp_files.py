@@ -12,12 +12,12 @@ import pytest
 from dispatch.errors import InputError
 from dispatch.forecast import Forecast
 from dispatch.hydraulics import toolkit
-from dispatch.hydraulics.districts import districts
-from dispatch.hydraulics.export import write_inp
-from dispatch.hydraulics.replay import open_network, replay
 from dispatch.planner import plan, pose
 from dispatch.schedule import Schedule, Switch
 from dispatch.series import Steps
+from dispatch.simulation.epanet.districts import districts
+from dispatch.simulation.epanet.export import write_inp
+from dispatch.simulation.epanet.replay import open_network, replay
 from dispatch.site.load import load_site, load_with_notes
 from telemetry.frames import Frame
 from telemetry.twin import fold

@@ -9,7 +9,7 @@ from dispatch.forecast import Forecast
 from dispatch.model.solve import solve
 from dispatch.model.stated import stated_network
 from dispatch.planner import assess, pose
-from dispatch.search.written import search_written
+from dispatch.search.milp import search_written
 from dispatch.series import Steps
 from dispatch.site.schema import Site
 from dispatch.state import Change, State

@@ -3,7 +3,7 @@
 from pytest import approx
 
 from dispatch.model.solve import Slack
-from dispatch.search.written import search_written
+from dispatch.search.milp import search_written
 from tests.dispatch.model.cases import (
     broken,
     history,

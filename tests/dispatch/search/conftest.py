@@ -2,7 +2,7 @@ import time
 
 import pytest
 
-from dispatch.hydraulics.replay import Replayer
+from dispatch.simulation.epanet.replay import Replayer
 
 REPLAY_S = 0.015
 

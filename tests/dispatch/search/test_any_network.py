@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from dispatch.hydraulics.export import write_inp
 from dispatch.planner import plan
+from dispatch.simulation.epanet.export import write_inp
 from tests.dispatch.riverside import edited, energy_cost, run_plain, state_of
 
 NO_CONTROLS = (r"^LINK .*\n", "")

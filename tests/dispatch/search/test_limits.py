@@ -8,9 +8,9 @@ import pytest
 from msgspec.structs import replace
 
 from dispatch.forecast import Forecast
-from dispatch.hydraulics.export import write_inp
 from dispatch.planner import plan
 from dispatch.series import Steps
+from dispatch.simulation.epanet.export import write_inp
 from dispatch.state import Change, State
 from tests.dispatch.riverside import edited, run_plain, state_of
 

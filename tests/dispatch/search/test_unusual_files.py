@@ -5,10 +5,10 @@ import pytest
 
 from dispatch.errors import InputError
 from dispatch.forecast import Forecast
-from dispatch.hydraulics.export import write_inp
-from dispatch.hydraulics.replay import replay
 from dispatch.planner import plan, pose
 from dispatch.schedule import Schedule, Switch
+from dispatch.simulation.epanet.export import write_inp
+from dispatch.simulation.epanet.replay import replay
 from dispatch.trace import Meter
 from tests.dispatch.riverside import edited, energy_cost, run_plain, state_of
 

@@ -1,0 +1,1 @@
+"""Reading EPANET .inp files."""

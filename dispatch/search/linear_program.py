@@ -1,0 +1,553 @@
+"""LP."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import highspy
+import numpy as np
+from msgspec.structs import replace
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from dispatch.evaluation.bill import purchases
+from dispatch.evaluation.wear import past_flips, planned_flips, starts_allowed
+from dispatch.highs import new_solver
+from dispatch.inputs.units import HOUR
+from dispatch.limits import PRESSURE_M, flow_bounds
+from dispatch.schedule import Schedule
+from dispatch.search.edits import Spell, overwrite, spare_starts, within_limits
+from dispatch.search.scoring import SAFETY_WEIGHT
+from dispatch.search.sensitivity import Knot, Sensitivity
+from dispatch.search.survey import Survey
+from dispatch.series import Array, Steps
+from dispatch.trace import Meter
+
+SHORTEST_S = 10.0
+# At the widest radius, a move must gain this share of the cost that it shifts.
+MOVE_PENALTY = 0.02
+
+Moves = dict[tuple[int | None, int], float]  # seconds, by asset and the time of its switch
+
+
+class TrustRegion:
+    """How far each switch may go: further while it keeps its direction, less when it turns back."""
+
+    def __init__(self, radius: float, repairing: bool = False) -> None:
+        self.radius, self.repairing = radius, repairing
+        self._known: dict[tuple[int | None, int], tuple[float, float]] = {}
+
+    @property
+    def has_collapsed(self) -> bool:
+        return self.radius < SHORTEST_S
+
+    def radii(self, linear: Sensitivity) -> Array:
+        knots = (linear.knots[k] for k in linear.switches)
+        factors = [self._known.get((knot.asset, knot.at_s), (1.0, 0.0))[0] for knot in knots]
+        return np.clip(self.radius * np.array(factors), 2.0, 1.5 * HOUR)
+
+    def move_penalty(self, linear: Sensitivity, costs: Array, high: Array) -> Array:
+        """What is added to each move's cost, since each adds error. A repair seeks no gain."""
+        start, per_s = (
+            linear.scorer.per_start,
+            linear.scorer.cost_per_s / len(linear.knots[0].after),
+        )
+        added = MOVE_PENALTY * self.radius / HOUR * np.abs(costs) + 1e-3 * per_s
+        if self.repairing:
+            added += np.maximum(-costs, 0.0) + 0.4 * per_s
+        added[linear.pulse_columns] += 2 * start / np.maximum(high[linear.pulse_columns], 1.0)
+        added[linear.refusal_columns] = 0.0
+        return np.asarray(added)
+
+    def update(self, moves: Moves, gain_ratio: float) -> None:
+        """Learn from a step that gained this share of what the LP expected."""
+        known = {}
+        for (asset, at_s), move in moves.items():
+            factor, last = self._known.get((asset, at_s), (1.0, 0.0))
+            if move * last < 0:
+                factor *= 0.5
+            elif move * last > 0 and abs(move) > 0.9 * factor * self.radius:
+                factor = min(1.6 * factor, 8.0)
+            known[asset, round(at_s + move)] = factor, move if abs(move) >= 1 else last
+        self._known = known or self._known
+        growth = np.interp(gain_ratio, [0.0, 0.01, 0.4, 0.9], [0.35, 0.6, 1.0, 1.4])
+        self.radius = min(self.radius * float(growth), HOUR)
+
+
+# A step stops at a change of price that is this share of the prices' range, to land on it exactly.
+PRICE_EDGE = 0.1
+
+
+class StepColumns(NamedTuple):
+    """For each column, the cost of a unit more and of a unit less, and its bounds."""
+
+    more: Array
+    less: Array
+    low: Array
+    high: Array
+
+
+def step_columns(linear: Sensitivity, trust: TrustRegion, rng: Generator) -> StepColumns:
+    ahead, behind = _room(linear, trust)
+    after, before = _costs(linear, ahead, behind)
+    more, less, low, high = found = StepColumns(after, -before, -behind, ahead)
+
+    # On the wrong side of a price edge both directions seem to gain, but only one can be taken.
+    concave = (more + less)[: len(linear.switches)] < -1e-9 * linear.scorer.cost_per_s
+    for column in np.flatnonzero(concave):
+        (low if rng.random() < 0.5 else high)[column] = 0.0
+
+    # A pulse's column is its length, whichever way it grows.
+    first = linear.pulse_columns.start
+    back = [first + n for n, pulse in enumerate(linear.pulses) if not pulse.forwards]
+    more[back], high[back], low[back] = before[back], behind[back], 0.0
+
+    refusals, areas = linear.refusal_columns, linear.scorer.bands.areas
+    more[refusals] = before[refusals] + linear.dead_head_cost
+    if any(idle.any() for idle in linear.trial.trace.dead_head.values()):
+        less[refusals] -= linear.dead_head_cost
+    low[refusals] = [-each.volume for each in linear.refusals]
+    high[refusals] = [each.volume + 0.5 * areas[each.tank] for each in linear.refusals]
+
+    low[linear.unreliable] = high[linear.unreliable] = 0.0
+    return found
+
+
+def _room(linear: Sensitivity, trust: TrustRegion) -> tuple[Array, Array]:
+    """The seconds that each column may reach ahead of its knot, and behind it."""
+    problem, times = linear.scorer.problem, linear.times[linear.column_knots]
+    ahead, behind = np.zeros((2, len(times)))
+    ahead[: len(linear.switches)] = behind[: len(linear.switches)] = trust.radii(linear)
+    for column, pulse in enumerate(linear.pulses, linear.pulse_columns.start):
+        length = min(max(trust.radius, 1.5 * pulse.shortest), pulse.longest)
+        (ahead if pulse.forwards else behind)[column] = length
+    edges = np.array([0.0, *problem.price_changes(PRICE_EDGE), problem.seconds])
+    following = edges[np.searchsorted(edges, times, "right").clip(max=len(edges) - 1)]
+    preceding = edges[(np.searchsorted(edges, times) - 1).clip(min=0)]
+    ahead, behind = np.minimum(ahead, following - times), np.minimum(behind, times - preceding)
+    _keep_to_calendar(linear, ahead, behind)
+    return ahead, behind
+
+
+def _costs(linear: Sensitivity, ahead: Array, behind: Array) -> tuple[Array, Array]:
+    """Each column's cost at the prices ahead of its knot, and at those behind."""
+    problem = linear.scorer.problem
+    now = problem.state.time.timestamp() + linear.times[linear.column_knots]
+    after, before = linear.cost.copy(), linear.cost.copy()
+    for tariff, price in problem.prices.items():
+        power = linear.power @ linear.scorer.on_tariff[tariff]
+        after += power * _mean(price, now, now + np.maximum(ahead, 1.0))
+        before += power * _mean(price, now - np.maximum(behind, 1.0), now)
+    return after, before
+
+
+def _keep_to_calendar(linear: Sensitivity, ahead: Array, behind: Array) -> None:
+    """No switch moves into an outage or a forced run, and no start to a day that has none left."""
+    problem = linear.scorer.problem
+    outages, spent = [], []
+    for name, switches in linear.trial.schedule.switches.items():
+        forced = [(0.0, float(problem.forced(name)[0]))] * (name in problem.state.forced)
+        outages.append([span[:2] for span in problem.outages(name)] + forced)
+        days, left = starts_allowed(problem, name)
+        starts = [flip.at_s for flip in planned_flips(problem, name, switches) if flip.on]
+        full = np.flatnonzero(np.histogram(starts, days)[0] >= left) if len(left) > 1 else ()
+        spent.append([(days[day] - 1, days[day + 1]) for day in full])
+    for column, k in enumerate(linear.switches):
+        at_s, _, after, asset, _ = linear.knots[k]
+        assert asset is not None
+        for begins, ends in outages[asset] + (spent[asset] if after[asset].running else []):
+            if begins >= at_s:
+                ahead[column] = min(ahead[column], begins - at_s)
+            elif ends <= at_s:
+                behind[column] = min(behind[column], at_s - ends)
+
+
+def _mean(price: Steps, begins: Array, ends: Array) -> Array:
+    edges = np.union1d(begins, ends)
+    paid = np.append(0.0, np.cumsum(price.means(edges) * np.diff(edges)))
+    return np.asarray(
+        (np.interp(ends, edges, paid) - np.interp(begins, edges, paid)) / (ends - begins)
+    )
+
+
+# Pressures further than this from their floor are out of a step's reach, or beyond its help.
+PRESSURE_REACH_M = 1.5
+# Meeting a limit may cost more than its price, such as a level that rises only with its neighbours.
+PENALTY_FACTOR = 10
+
+
+class Rows(NamedTuple):
+    """`matrix @ x <= room`, or else pay `price` for each unit over."""
+
+    matrix: NDArray[np.floating]
+    room: Array
+    price: Array
+
+
+def limit_rows(linear: Sensitivity, aim: float) -> tuple[Rows, list[Rows]]:
+    """The rows that hold each refusing tank at its brim, and all the others."""
+    scorer, bands = linear.scorer, linear.scorer.bands
+    levels = linear.trial.run.levels_at(linear.times)
+    lowest, highest = _extremes(linear, levels), -_extremes(linear, -levels, -1.0)
+    # Masks by knot and tank: a level gets a row where it turns, or runs along a limit.
+    fixed = np.array([knot.asset is None for knot in linear.knots])[:, None]
+    near = 0.1 * (bands.tops - bands.floors)
+    refusing, turned = np.zeros(levels.shape, dtype=bool), np.zeros_like(levels)
+    for knot, tank, volume in linear.refusals:
+        refusing[knot, tank], turned[knot, tank] = True, volume
+    low = _dips(lowest) | (fixed & (lowest < bands.lows + near))
+    high = (_dips(-highest) | (fixed & (highest > bands.highs - near))) & ~refusing & ~linear.sealed
+    low[0] = high[0] = False
+    due = fixed & np.isin(linear.times, bands.checkpoints)[:, None] & np.isfinite(bands.targets)
+    wanted = low | high | refusing | due
+    rises, others = _propagated(linear, wanted)
+    place = np.cumsum(wanted).reshape(wanted.shape) - 1
+
+    def rows(where: NDArray[np.bool_], sign: float, room: Array, price: Array) -> Rows:
+        """Tank by tank, as refusals are listed."""
+        prices = np.broadcast_to(price, room.shape)
+        return Rows(sign * rises[place.T[where.T]], room.T[where.T], prices.T[where.T])
+
+    safety = SAFETY_WEIGHT * scorer.per_m
+    # Water sent to a tank that may fill is merely lost; only a choking one must be kept from it.
+    overfill = np.where(bands.must_not_fill, safety, scorer.per_m3 * bands.areas / 3)
+    others += [
+        rows(low, -1.0, lowest - bands.lows, safety),
+        rows(high, 1.0, bands.highs - highest, overfill),
+        rows(due, -1.0, levels - bands.targets - aim, scorer.per_m),
+    ]
+    return rows(refusing, 1.0, np.where(turned > 0, 0.0, bands.tops - levels), safety), others
+
+
+def _propagated(linear: Sensitivity, wanted: NDArray[np.bool_]) -> tuple[Array, list[Rows]]:
+    """One walk through the day: the wanted levels' derivatives, and the pressure and flow rows."""
+    areas, tight = linear.scorer.bands.areas, _tight_pressures(linear)
+    rises, pressures, totals = [], [], {}
+    for k, state in linear.propagate():
+        volumes, meters = state[: len(areas)], state[len(areas) :]
+        rises.append((volumes[wanted[k]] / areas[wanted[k], None]).astype(np.float32))
+        pressures += [(-slope @ volumes, room, price) for slope, room, price in tight[k]]
+        if linear.meters and linear.knots[k].asset is None:
+            totals[linear.knots[k].at_s] = meters.copy()
+    rows = [Rows(*map(np.array, zip(*pressures, strict=True)))] if pressures else []
+    return np.vstack(rises), rows + _flow_rows(linear, totals)
+
+
+def _extremes(linear: Sensitivity, levels: Array, sign: float = 1.0) -> Array:
+    """Each knot's level, or the lower one that the tank passes on its way there."""
+    run = linear.trial.run
+    steps = np.minimum(np.searchsorted(run.times, linear.times), len(run.times) - 1)
+    between = np.minimum.reduceat(sign * run.readings.levels, steps)[:-1]
+    inside = between < np.minimum(levels[:-1], levels[1:])
+    return np.vstack([levels[:1], np.where(inside, between, levels[1:])])
+
+
+def _dips(levels: Array) -> NDArray[np.bool_]:
+    """Where a series is no higher than on either side."""
+    padded = np.pad(levels, ((1, 1), (0, 0)), constant_values=np.inf)
+    return np.asarray((levels <= padded[:-2]) & (levels <= padded[2:]))
+
+
+def _tight_pressures(linear: Sensitivity) -> dict[int, list[tuple[Array, float, float]]]:
+    """By knot: the slope, room and price of each nearby pressure that is close to its floor."""
+    margins, times = linear.trial.margins, linear.trial.run.times
+    found = defaultdict(list)
+    if margins.min() < PRESSURE_REACH_M:
+        steps = np.searchsorted(times, linear.times)
+        for k, slopes in linear.slopes.items():
+            span = margins[steps[k - 1] : steps[k] + (k == len(steps) - 1)]
+            price = linear.scorer.per_bad_s * 3 * max(linear.times[k] - linear.times[k - 1], 900)
+            half = len(span) // 2
+            for knot, part in ((k - 1, span[: half + 1]), (k, span[half:])):
+                if len(part) and abs(part.min()) < PRESSURE_REACH_M:
+                    found[knot].append((slopes[-1], part.min() + PRESSURE_M / 4, price))
+    return found
+
+
+def _flow_rows(linear: Sensitivity, totals: dict[int, Array]) -> list[Rows]:
+    def volumes(meter: Meter, edges: Array) -> Array:
+        so_far = np.array([totals[round(edge)][linear.meters.index(meter)] for edge in edges])
+        return np.vstack([linear.trial.trace.volumes(meter, edges), np.diff(so_far, axis=0).T])
+
+    found = []
+    for bound in flow_bounds(linear.scorer.problem, volumes):
+        value, matrix, price = bound.value[0], bound.value[1:].T, linear.scorer.per_unit(bound)
+        if bound.high is not None:
+            found.append(Rows(matrix, bound.high - value, price))
+        if bound.low is not None:
+            found.append(Rows(-matrix, value - bound.low, price))
+    # Cost is linearised at the present tier's price. These rows add the rise beyond either end.
+    for meter, tiers, edges, before in purchases(linear.scorer.problem):
+        bought = volumes(meter, edges)
+        for tier, following in pairwise(tiers):
+            if tier.up_to is not None and following.price > tier.price:
+                room = tier.up_to - before - bought[0]
+                side = np.where(room > 0.5, 1.0, -1.0)
+                rise = np.full(len(room), (following.price - tier.price) / PENALTY_FACTOR)
+                found.append(Rows(side[:, None] * bought[1:].T, np.abs(room), rise))
+    return found
+
+
+ORDER_PRICE = 1e3  # times the cost of a second's pumping: so high that the rows are all but hard
+
+
+class _Gap(NamedTuple):
+    """The seconds that two switches may come closer. With no `first`, that one is in the past."""
+
+    first: int | None
+    second: int
+    room: float
+
+
+def order_rows(linear: Sensitivity, survey: Survey, radii: Array) -> Rows:
+    knots = [linear.knots[k] for k in linear.switches]
+    gaps = [
+        gap
+        for gap in (*_neighbours(knots, survey), *_spells(linear, knots))
+        if gap.room < radii[gap.second] + (0 if gap.first is None else radii[gap.first])
+    ]
+    matrix = np.zeros((len(gaps), len(linear.cost)), dtype=np.float32)
+    for row, gap in enumerate(gaps):
+        matrix[row, gap.second] = -1.0
+        if gap.first is not None:
+            matrix[row, gap.first] = 1.0
+    room = np.array([gap.room for gap in gaps], dtype=float)
+    return Rows(matrix, room, np.full(len(gaps), ORDER_PRICE * linear.scorer.cost_per_s))
+
+
+def _neighbours(knots: list[Knot], survey: Survey) -> Iterator[_Gap]:
+    last: dict[int, int] = {}
+    for column, knot in enumerate(knots):
+        assert knot.asset is not None
+        for other in last.keys() & {knot.asset, *survey.partners(knot.asset)}:
+            yield _Gap(last[other], column, knot.at_s - knots[last[other]].at_s)
+        last[knot.asset] = column
+
+
+def _spells(linear: Sensitivity, knots: list[Knot]) -> Iterator[_Gap]:
+    problem = linear.scorer.problem
+    columns = {(knot.asset, float(knot.at_s)): column for column, knot in enumerate(knots)}
+    for asset, (name, switches) in enumerate(linear.trial.schedule.switches.items()):
+        wear = problem.site.wear(name)
+        if not (wear.min_run or wear.min_rest):
+            continue
+        flips = past_flips(problem, name)[-1:] + planned_flips(problem, name, switches)
+        for first, second in pairwise(flips):
+            room = second.at_s - first.at_s - (wear.min_run if first.on else wear.min_rest)
+            if (column := columns.get((asset, second.at_s))) is not None:
+                yield _Gap(columns.get((asset, first.at_s)), column, max(room - 1, 0))
+
+
+NEGLIGIBLE = 1e-3
+
+
+class StepProgram:
+    """Minimise the cost of x within its reach, which includes 0, and the price of rows overrun.
+
+    The `kept` rows come first and keep their places. Others that x cannot reach are left out.
+    """
+
+    def __init__(self, columns: StepColumns, kept: Rows, others: list[Rows]) -> None:
+        more, less, low, high = columns
+        self._size = len(low)
+        # In units of each column's reach, so that the matrix is well scaled.
+        self._unit = unit = np.maximum(np.maximum(high, -low), 1e-9)
+        self._highs = highs = new_solver(presolve="off")
+        highs.addVars(
+            2 * self._size, np.zeros(2 * self._size), np.append(high, -low) / np.tile(unit, 2)
+        )
+        added = [self._add(kept), *(self._add(_reachable(rows, columns)) for rows in others)]
+        self._room, self._prices = (np.concatenate(parts) for parts in zip(*added, strict=True))
+
+        count = len(self._room)
+        rows = np.arange(count)
+        highs.addCols(
+            count,
+            np.zeros(count),
+            np.zeros(count),
+            np.full(count, np.inf),
+            count,
+            rows,
+            rows,
+            -np.ones(count),
+        )
+        costs = np.concatenate([more * unit, less * unit, PENALTY_FACTOR * self._prices])
+        sizes = np.abs(costs[: self._size])
+        scale = max(float(np.median(sizes)), 1e-3 * sizes.max(), 1e-12)
+        highs.changeColsCost(len(costs), np.arange(len(costs)), np.minimum(costs / scale, 1e9))
+
+    def _add(self, rows: Rows) -> tuple[Array, Array]:
+        """Each row is scaled to a largest entry of 1. Gives its room and price on that scale."""
+        matrix = rows.matrix * self._unit.astype(np.float32)
+        sizes = np.abs(matrix)
+        largest = np.maximum(sizes.max(axis=1), 1e-9)
+        row, column = np.nonzero(sizes > NEGLIGIBLE * largest[:, None])
+        values, room = matrix[row, column] / largest[row], rows.room / largest
+        # Every x is two columns: its part above 0, and its part below.
+        self._highs.addRows(
+            len(room),
+            np.full(len(room), -np.inf),
+            room,
+            2 * len(values),
+            2 * np.searchsorted(row, np.arange(len(room))),
+            np.column_stack([column, column + self._size]).ravel(),
+            np.column_stack([values, -values]).ravel(),
+        )
+        return room, rows.price * largest
+
+    def solve(self, seconds: float) -> Array | None:
+        self._highs.setOptionValue("time_limit", self._highs.getRunTime() + max(seconds, 0.01))
+        self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        found, size = np.array(self._highs.getSolution().col_value), self._size
+        return np.asarray((found[:size] - found[size : 2 * size]) * self._unit)
+
+    @property
+    def relief(self) -> float:
+        """The price of the overruns that the solution ends, less that of those it begins."""
+        overruns = self._highs.getSolution().col_value[2 * self._size :]
+        return float(self._prices @ (np.maximum(-self._room, 0.0) - overruns))
+
+    def bound(self, column: int, low: float, high: float) -> None:
+        unit = self._unit[column]
+        self._highs.changeColBounds(column, max(low, 0.0) / unit, max(high, 0.0) / unit)
+        self._highs.changeColBounds(
+            self._size + column, max(-high, 0.0) / unit, max(-low, 0.0) / unit
+        )
+
+    def pin(self, row: int) -> None:
+        """Keep one of the first rows at its limit."""
+        self._highs.changeRowBounds(row, self._room[row], self._room[row])
+
+
+def _reachable(rows: Rows, columns: StepColumns) -> Rows:
+    low, high = columns.low.astype(np.float32), columns.high.astype(np.float32)
+    most = np.maximum(rows.matrix, 0) @ high + np.minimum(rows.matrix, 0) @ low
+    return Rows(*(part[most > rows.room] for part in rows))
+
+
+MOST_SOLVES = 4
+# A repair aims a little inside the limits, or the solver's noise would undo half of them.
+REPAIR_AIM_M = 0.002
+
+
+@dataclass(frozen=True)
+class Step:
+    linear: Sensitivity
+    x: Array
+    gain: float  # in merit, as the LP expects it
+    relief: float  # the part of that which is penalty
+
+    @property
+    def moves(self) -> Moves:
+        knots = (self.linear.knots[k] for k in self.linear.switches)
+        return {(knot.asset, knot.at_s): move for knot, move in zip(knots, self.x, strict=False)}
+
+    @property
+    def has_pulses(self) -> bool:
+        return bool(self.x[self.linear.pulse_columns].any())
+
+    def schedule(self, share: float) -> Schedule:
+        """After a share of the step."""
+        linear, x, problem = self.linear, share * self.x, self.linear.scorer.problem
+        timelines = [list(switches) for switches in linear.trial.schedule.switches.values()]
+        for k, move in zip(linear.switches, x, strict=False):
+            at_s, _, _, asset, place = linear.knots[k]
+            assert asset is not None
+            timelines[asset][place] = replace(timelines[asset][place], at_s=round(at_s + move))
+        for pulse, seconds in zip(linear.pulses, x[linear.pulse_columns], strict=True):
+            for asset in pulse.changes:
+                spell = pulse.spell(asset, seconds)
+                timelines[asset] = overwrite(timelines[asset], spell, problem.seconds)
+        return within_limits(problem, timelines)
+
+
+def best_step(
+    linear: Sensitivity,
+    survey: Survey,
+    trust: TrustRegion,
+    rng: Generator,
+    time_left: Callable[[], float],
+) -> Step | None:
+    """What is not linear about pulses and refusals is settled by solving again."""
+    if not len(linear.cost):
+        return None
+    brim, others = limit_rows(linear, REPAIR_AIM_M if trust.repairing else 0.0)
+    others.append(order_rows(linear, survey, trust.radii(linear)))
+    columns = step_columns(linear, trust, rng)
+    more, less = (costs + trust.move_penalty(linear, costs, columns.high) for costs in columns[:2])
+    program = StepProgram(columns._replace(more=more, less=less), brim, others)
+    for solves in range(MOST_SOLVES):
+        x = program.solve(time_left())
+        if x is None:
+            return None
+        settled = _settle_refusals(linear, program, brim, x)
+        if not solves:
+            busy = _choose_pulses(linear, survey, program, x, columns)
+            _keep_clear(linear, survey, program, busy, columns)
+            settled &= not x[linear.pulse_columns].any()
+        if settled:
+            break
+    assert x is not None
+    cost = columns.more @ np.maximum(x, 0.0) + columns.less @ np.maximum(-x, 0.0)
+    relief = min(program.relief, linear.trial.penalty)
+    return Step(linear, x, relief - float(cost), relief)
+
+
+def _settle_refusals(linear: Sensitivity, program: StepProgram, brim: Rows, x: Array) -> bool:
+    """Only a full tank refuses water. True if the solution already respects that."""
+    first, areas, settled = linear.refusal_columns.start, linear.scorer.bands.areas, True
+    below = brim.room - brim.matrix @ x > 1e-3
+    for row, refusal in enumerate(linear.refusals):
+        if below[row] and x[first + row] + refusal.volume > 1e-3 * areas[refusal.tank]:
+            settled = False
+            if refusal.volume:
+                program.pin(row)
+            else:
+                program.bound(first + row, 0.0, 0.0)
+    return settled
+
+
+def _choose_pulses(
+    linear: Sensitivity, survey: Survey, program: StepProgram, x: Array, columns: StepColumns
+) -> list[tuple[int, Spell]]:
+    """Keep the longest of the pulses that the LP opens, while starts and room last."""
+    problem, names = linear.scorer.problem, linear.scorer.problem.site.switched
+    timelines = dict(enumerate(linear.trial.schedule.switches.values()))
+    busy: list[tuple[int, Spell]] = []
+    pulses = enumerate(linear.pulses, linear.pulse_columns.start)
+    for column, pulse in sorted(pulses, key=lambda each: -x[each[0]]):
+        longest = min(max(1.5 * x[column], pulse.shortest), columns.high[column])
+        program.bound(column, 0.0, 0.0)
+        if x[column] < pulse.shortest / 2 or longest < pulse.shortest:
+            continue
+        new = {asset: pulse.spell(asset, longest) for asset in pulse.changes}
+        # Each was solved as if it were alone.
+        if any(survey.near(a, b) and new[a].overlaps(other) for a in new for b, other in busy):
+            continue
+        tried = {a: overwrite(timelines[a], spell, problem.seconds) for a, spell in new.items()}
+        if all(spare_starts(problem, names[a], switches) >= 0 for a, switches in tried.items()):
+            program.bound(column, pulse.shortest, longest)
+            timelines |= tried
+            busy += new.items()
+    return busy
+
+
+def _keep_clear(
+    linear: Sensitivity,
+    survey: Survey,
+    program: StepProgram,
+    busy: list[tuple[int, Spell]],
+    columns: StepColumns,
+) -> None:
+    """No switch moves into a pulse that it acts on."""
+    for column, k in enumerate(linear.switches):
+        at_s, _, _, asset, _ = linear.knots[k]
+        assert asset is not None
+        if near := [spell for other, spell in busy if survey.near(asset, other)]:
+            low = max([columns.low[column], *(s.ends - at_s for s in near if s.ends <= at_s)])
+            high = min([columns.high[column], *(s.begins - at_s for s in near if s.begins >= at_s)])
+            program.bound(column, low, high)

@@ -1,0 +1,216 @@
+"""Planning a written-out site: its stated modes, the MILP, and a replay in the water balance."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from dispatch.draft import Draft
+from dispatch.model.families.margins import working_volumes
+from dispatch.model.families.storage import end_targets, volume_limits
+from dispatch.model.formulation import Term
+from dispatch.model.solve import Solution, Solver
+from dispatch.model.stated import stated_network
+from dispatch.problem import Problem
+from dispatch.schedule import Schedule
+from dispatch.simulation.mass_balance.layout import Layout
+from dispatch.simulation.mass_balance.replay import run_balance
+from dispatch.trace import Trace
+
+GAP = 0.01
+# Backing off from the limits will cost a little, so the first solve aims nearer.
+FIRST_GAP = 0.007
+# A model this small is worth a second more, to be solved outright.
+SMALL, EXACT, EXACT_S = 100, 1e-5, 1.0
+# Rounds of cuts: even when late, in which the runs may still change, and in all.
+LEAST_ROUNDS, FREE_ROUNDS, MOST_ROUNDS = 2, 8, 16
+
+
+def search_written(problem: Problem, deadline: float) -> Draft:
+    """It needs no running schedule: rounding the LP finds as good a one as quickly."""
+    deadline = _share_of(deadline, 0.9)  # the rest is for the last round and the replays
+    if not problem.site.rations:
+        return _dispatch(problem, deadline)
+    # Most sites need neither study, and should not wait for them to load.
+    from dispatch.search.rationing import Rationed, rationed, search_rota
+
+    site = problem.site
+    problem, rations, notes = (
+        rationed(problem, deadline) if site.drought else Rationed(problem, {}, [])
+    )
+    draft = search_rota(problem, site.rota, deadline) if site.rota else _dispatch(problem, deadline)
+    return replace(draft, rations=rations, notes=[*draft.notes, *notes])
+
+
+def _dispatch(problem: Problem, deadline: float) -> Draft:
+    solver = Solver(problem, stated_network(problem))
+    _optimise(solver, _share_of(deadline, 0.5), FIRST_GAP)
+    solver.drop_starts(_share_of(deadline, 0.2))
+    solution = _held_between_edges(problem, solver, deadline)
+    problem = _as_settled(problem, solution)
+    trace, baseline = run_balance(problem, solution.schedule), run_balance(problem, Schedule())
+    # Where a limit gives way, the bound is for plans that may break another amount of it.
+    holds = all(each.limit == "margin" for each in solution.slack)
+    return Draft(problem, trace, baseline, solution.gap if holds else None)
+
+
+def _optimise(solver: Solver, deadline: float, gap: float) -> None:
+    solver.search(_share_of(deadline, 0.5), gap, branch=False)
+    if len(solver.program.binaries) <= SMALL:
+        solver.search(min(deadline, time.monotonic() + EXACT_S), EXACT, branch=True)
+    if not solver.within(GAP):
+        solver.search(deadline, gap, branch=True)
+
+
+def _held_between_edges(problem: Problem, solver: Solver, deadline: float) -> Solution:
+    """The MILP sees tanks only at the edges. Where one strays in between, hold it there too."""
+    cuts, solution = Cuts(solver), _solution(solver)
+    for done in range(MOST_ROUNDS):
+        free = run_balance(_as_settled(problem, solution), solution.schedule, walls=False)
+        new = cuts.against(excursions(problem, solution, free))
+        if not new or (done >= LEAST_ROUNDS and time.monotonic() > deadline):
+            break
+        solver.tighten("between_edges", new, deadline)
+        # New runs may stray anew, so the last rounds keep those that there are.
+        if done < FREE_ROUNDS and time.monotonic() < deadline:
+            _optimise(solver, _share_of(deadline, 0.5), GAP)
+        solution = _solution(solver)
+    return solution
+
+
+def _solution(solver: Solver) -> Solution:
+    """Under drought rules, the valves before a zone that goes short are set to its share."""
+    solution, site = solver.solution(), solver.model.site
+    if not site.drought:
+        return solution
+    short = {each.asset for each in solution.slack if each.limit == "demand"}
+    valves = [n for zone, own in Layout(site).valves_before().items() if zone in short for n in own]
+    flows = solution.schedule.flows | solver.flows(valves)
+    return replace(solution, schedule=Schedule(solution.schedule.switches, flows))
+
+
+def _as_settled(problem: Problem, solution: Solution) -> Problem:
+    """The problem with the starting levels that the solver chose, if it was free to."""
+    if not problem.site.planning.free_start:
+        return problem
+    tanks = problem.site.tanks
+    levels = {name: float(tanks[name].level_at(v[0])) for name, v in solution.volumes.items()}
+    state = msgspec.structs.replace(problem.state, levels=levels)
+    return replace(problem, state=state, targets=end_targets(problem))
+
+
+def _share_of(deadline: float, share: float) -> float:
+    """The moment at which a share of the time that is left will have passed."""
+    now = time.monotonic()
+    return now + share * (deadline - now)
+
+
+# Switching on whole seconds moves a level by about this much.
+NOISE_M = 0.001
+# Forecast errors need the margin, but a brief dip may use this much of it.
+MARGIN_USED = 0.25
+# Where a tank strays again and again, each cut goes this much further than the last.
+GROWTH, MOST_TRIES = 1.5, 6
+
+
+class Excursion(NamedTuple):
+    kind: str  # the constraint that holds this limit at the edges
+    tank: str
+    period: int
+    at_s: float
+    volume: float
+    limit: float
+
+    @property
+    def side(self) -> int:
+        return 1 if self.volume > self.limit else -1
+
+
+def excursions(problem: Problem, solution: Solution, free: Trace) -> Iterator[Excursion]:
+    """The worst on each side in each period. `free` is a replay in tanks without walls."""
+    edges = problem.edges
+    spans = list(pairwise(np.searchsorted(free.times, edges).tolist()))
+    for name, volumes in solution.volumes.items():
+        tank = problem.site.tanks[name]
+        # The replay's bends on the plan's straight lines, since a planned shortfall parts the two.
+        replayed = tank.volume_at(free.levels[name])
+        drift = np.interp(edges, free.times, replayed) - volumes
+        course = replayed - np.interp(free.times, edges, drift)
+        noise = NOISE_M * tank.capacity / (tank.max_level - tank.min_level)
+        for kind, side, allowed in _limits(problem, name):
+            for t, (first, last) in enumerate(spans):
+                # What the edges already break is the MILP's to answer for.
+                limit = max(side * allowed, side * volumes[t], side * volumes[t + 1])
+                k = first + int(np.argmax(side * course[first:last]))
+                if side * course[k] > limit + noise:
+                    at_s, volume = float(free.times[k]), float(course[k])
+                    yield Excursion(kind, name, t, at_s, volume, float(side * limit))
+
+
+def _limits(problem: Problem, tank: str) -> list[tuple[str, int, float]]:
+    """Each by its kind, its side (below is −1) and its volume."""
+    (floor, reserve, ceiling), (low, high) = (
+        volume_limits(problem, tank),
+        working_volumes(problem, tank),
+    )
+    limits = [("tank_walls", -1, floor), ("tank_walls", 1, ceiling)]
+    if reserve > floor:
+        limits.append(("reserve", -1, reserve))
+    if problem.site.planning.margin:
+        limits.append(("margin", -1, low + MARGIN_USED * (reserve - low)))
+        limits.append(("margin", 1, high + MARGIN_USED * (ceiling - high)))
+    return limits
+
+
+class Cuts:
+    def __init__(self, solver: Solver) -> None:
+        self._solver, self._model = solver, solver.model
+        self._tries: Counter[tuple[str, str, int, int]] = Counter()
+
+    def against(self, found: Iterable[Excursion]) -> list[Term]:
+        """A cut for each, unless several have failed there: then the tank cannot be held."""
+        cuts = []
+        for each in found:
+            place = (each.kind, each.tank, each.period, each.side)
+            if self._tries[place] < (2 if each.kind == "margin" else MOST_TRIES):
+                cuts.append(self._cut(each, self._tries[place]))
+            self._tries[place] += 1
+        return cuts
+
+    def _cut(self, found: Excursion, tries: int) -> Term:
+        """It gives way with the same limit at the period's end."""
+        m, side, kind = self._model, found.side, found.kind
+        volume = self._at_switch(found) if tries < 2 else None
+        if volume is None:
+            further = (GROWTH ** max(tries - 1, 0) - 1) * (found.volume - found.limit)
+            volume = self._on_chord(found) + further
+            # The first edge cannot move, so this may be out of reach, and must not loosen a wall.
+            kind = kind if found.period else "margin"
+        key = (found.tank, round(m.edges[found.period + 1]), "over" if side > 0 else "under")
+        return side * volume - getattr(m.pyomo, f"{kind}_slack")[key] <= side * found.limit
+
+    def _at_switch(self, found: Excursion) -> Term:
+        """If a pump starts or stops there, the tank strays in step with the time that it idles."""
+        m, value, t = self._model, self._solver.value, found.period
+        for unit in m.units:
+            starts = value(unit.on[t + 1]) > 0.5
+            idle = 1 - value(unit.share[t])
+            at_s = m.edges[t] + m.seconds[t] * (idle if starts else 1 - idle)
+            if starts != (value(unit.on[t]) > 0.5) and idle and abs(at_s - found.at_s) <= 1:
+                switch = unit.starts[t] if starts else unit.starts[t] + unit.on[t] - unit.on[t + 1]
+                edge = m.volume[found.tank][t if starts else t + 1]
+                return edge + (found.volume - value(edge)) / idle * (switch - unit.share[t])
+        return None
+
+    def _on_chord(self, found: Excursion) -> Term:
+        """Otherwise it strays as far from the line between the edges as it did."""
+        m, value, t = self._model, self._solver.value, found.period
+        before, after = m.volume[found.tank][t : t + 2]
+        part = (found.at_s - m.edges[t]) / m.seconds[t]
+        moved = (1 - part) * (before - value(before)) + part * (after - value(after))
+        return found.volume + moved

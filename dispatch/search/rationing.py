@@ -1,0 +1,133 @@
+"""Drought rules in a day's plan: the plan of months sets the water that the day may use."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import UTC
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from dispatch.clock import midnights
+from dispatch.draft import Draft
+from dispatch.inputs.units import DAY
+from dispatch.plan import Ration
+from dispatch.problem import Problem
+from dispatch.schedule import Schedule
+from dispatch.simulation.mass_balance.layout import Layout
+from dispatch.simulation.mass_balance.replay import run_balance
+from dispatch.site.operation import FlowLimit
+from dispatch.site.scarcity import Rota
+from dispatch.site.schema import Site
+from dispatch.studies.drought.course import Course
+from dispatch.studies.drought.months import MONTH_S, by_the_month, rules
+from dispatch.studies.drought.record import DEFAULT_SCENARIOS
+from dispatch.studies.drought.solve import Future, LongPlan
+from dispatch.studies.rota.solve import best_rota, in_shifts
+
+# A smaller cut is not worth holding water back for.
+LEAST_CUT = 1e-3
+LEAST_FLOW = 1e-5
+
+
+class Rationed(NamedTuple):
+    problem: Problem
+    rations: dict[str, Ration]
+    notes: list[str]
+
+
+def rationed(problem: Problem, deadline: float) -> Rationed:
+    """The problem with a daily limit on each reservoir, and a cut for each zone."""
+    site, now = problem.site, problem.state.time.astimezone(problem.site.zone_info)
+    month = 12 * now.year + now.month - 1
+    long = _months_ahead(problem, month, (deadline - time.monotonic()) / 3)
+    cuts = {zone: cut for zone in site.zones if (cut := float(long.cuts(zone)[0])) > LEAST_CUT}
+    rations = {name: _ration(problem, name, month, long, bool(cuts)) for name in site.reservoirs}
+    limits = {
+        f"ration of {name}": FlowLimit.model_construct(flows=flows, max_daily=each.allowed_m3_day)
+        for name, each in rations.items()
+        if each.allowed_m3_day is not None and (flows := _outlets(site, name))
+    }
+    limits |= dict(_refills(site, long))
+    held = [zone for zone, valves in Layout(site).valves_before().items() if valves]
+    notes = [_in_words(name, each) for name, each in rations.items()]
+    notes += [
+        f"Zone {z} has no valve, so its water cannot be held back." for z in cuts if z not in held
+    ]
+    site = site.model_copy(update={"limits": site.limits | limits})
+    return Rationed(
+        replace(problem, site=site, cuts={z: cuts[z] for z in cuts if z in held}), rations, notes
+    )
+
+
+def _months_ahead(problem: Problem, month: int, seconds: float) -> Course:
+    """A measured inflow is taken to last the month. This month keeps to its present band too."""
+    site, outlook = by_the_month(problem.site), rules(problem.site).outlook
+    ahead, futures = (month + np.arange(outlook.months)) % 12, []
+    for label, scenario in (outlook.scenarios or DEFAULT_SCENARIOS).items():
+        inflows = {
+            name: scenario.inflow * np.array(each.inflow)[ahead]
+            for name, each in site.reservoirs.items()
+        }
+        for name, flows in inflows.items():
+            if told := problem.forecast.inflows.get(name):
+                flows[0] = told.at(problem.state.time.timestamp())
+        futures.append(Future(label, scenario.probability, inflows))
+    plan = LongPlan(site, month, problem.state.levels, futures, shared=1, bands="both")
+    return plan.solve(seconds)[0]
+
+
+def _ration(problem: Problem, name: str, month: int, long: Course, is_cut: bool) -> Ration:
+    """While nobody need go short, the only limit is the band's."""
+    reservoir = problem.site.reservoirs[name]
+    filled = problem.site.tanks[name].filled(problem.state.levels[name])
+    share, most = reservoir.allowed(filled, month), reservoir.max_supply
+    if is_cut:
+        flow: float | None = float(long.drawn[name][0]) / MONTH_S
+    elif most is None and share < 1:
+        flow = share * sum(float(wanted[0]) for wanted in long.wanted.values()) / MONTH_S
+    else:
+        flow = most and share * most
+    band = reservoir.stage_name(reservoir.stage(filled, month))
+    return Ration(band, round(filled, 6), None if flow is None else round(flow * DAY, 3))
+
+
+def _refills(site: Site, long: Course) -> Iterator[tuple[str, FlowLimit]]:
+    """The long plan counts on water that is moved into reservoirs, which no day would pay for."""
+    for name in site.reservoirs:
+        inlets = [n for n, link in site.links.items() if link.end == name]
+        inlets = [n for n in inlets if n not in _outlets(site, name)]
+        if (flow := sum(float(long.carried[n][0]) for n in inlets) / MONTH_S) > LEAST_FLOW:
+            flows = dict.fromkeys(inlets, 1.0)
+            yield f"refill of {name}", FlowLimit.model_construct(flows=flows, min_daily=flow * DAY)
+
+
+def _outlets(site: Site, name: str) -> dict[str, float]:
+    backwards = {n: -1.0 for n, pipe in site.pipes.items() if pipe.two_way and pipe.end == name}
+    return {n: 1.0 for n, link in site.links.items() if link.start == name} | backwards
+
+
+def _in_words(name: str, ration: Ration) -> str:
+    most = ration.allowed_m3_day
+    limit = "" if most is None else f", and may give {most:,.0f} m³ a day"
+    return f"Reservoir {name} is {100 * ration.filled:.1f} % full ({ration.band}){limit}."
+
+
+def search_rota(problem: Problem, rota: Rota, deadline: float) -> Draft:
+    """Each plan is of the whole rota from its first day, so that no new one puts a turn off."""
+    site, state = problem.site, problem.state
+    today = midnights(site, state.time, 0)[0]
+    passed = round(state.time.timestamp() - today.timestamp())
+    if state.forced or any(problem.outages(o.asset) for o in site.outages):  # those do not repeat
+        passed %= DAY // rota.shifts
+    else:
+        passed += today.toordinal() % rota.days * DAY
+    first = msgspec.structs.replace(state, time=problem.time_at(-passed).astimezone(UTC), today={})
+    whole = in_shifts(replace(problem, state=first), rota)
+    found = best_rota(whole, deadline - time.monotonic(), repeats=True)
+    schedule, lasts = found.schedule, whole.seconds
+    while lasts < passed + problem.seconds:
+        schedule, lasts = schedule.repeated(lasts), 2 * lasts
+    schedule = schedule.after(passed).until(problem.seconds)
+    return Draft(problem, run_balance(problem, schedule), run_balance(problem, Schedule()))

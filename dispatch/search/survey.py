@@ -1,0 +1,185 @@
+"""What a few steady solves tell of a network: which pumps act on each other, and on which tanks."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import prod
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+
+from dispatch.hydraulics.toolkit import Project
+from dispatch.inp.controls import settings_given
+from dispatch.limits import AT_LIMIT_M
+from dispatch.schedule import OFF, ON, Setting, setting_of
+from dispatch.series import Array
+from dispatch.simulation.epanet.steady import LoadCase, Settings, Steady
+from dispatch.site.schema import Site
+from dispatch.trace import Trace
+
+# Shares of a link's flow that switching another changes.
+STRONG, WEAK = 0.1, 0.02
+# A pump left with this share of its flow by a full tank has nowhere else to send water.
+CHOKED = 0.1
+MOST_MODES = 16
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Assets go by their place in `site.switched`, and tanks by theirs in `site.tanks`."""
+
+    choices: list[list[Setting]]  # what a plan may tell each asset; none if it must be left alone
+    coupled: NDArray[np.bool_]  # pairs whose effects do not simply add up
+    reaches: NDArray[np.bool_]  # by asset and tank: switching the one changes the other's inflow
+    groups: list[list[list[int]]]  # of sets of like pumps, whose modes are tabulated together
+    must_not_fill: NDArray[np.bool_]  # by tank
+    power: float  # with every pump on
+    supply: float  # and what the sources then give
+
+    @cached_property
+    def free(self) -> list[int]:
+        return [asset for asset, choices in enumerate(self.choices) if choices]
+
+    def partners(self, asset: int) -> list[int]:
+        return [
+            other for other in np.flatnonzero(self.coupled[asset]).tolist() if self.choices[other]
+        ]
+
+    def near(self, one: int, other: int) -> bool:
+        return one == other or bool(self.coupled[one, other])
+
+    def another(self, asset: int, now: Setting, rng: Generator) -> Setting:
+        others = [choice for choice in self.choices[asset] if choice != now]
+        return others[rng.integers(len(others))]
+
+
+def survey(steady: Steady, own: Trace) -> Survey:
+    site, columns = steady.problem.site, steady.columns
+    choices = _choices(site, own)
+    fullest = tuple(
+        options[-1] if options else setting_of(told[0])
+        for options, told in zip(choices, own.schedule.switches.values(), strict=True)
+    )
+    levels = np.array([(tank.min_level + tank.max_level) / 2 for tank in site.tanks.values()])
+    each_off = [with_changes(fullest, {asset: OFF}) for asset in range(len(choices))]
+    results = steady.solve([LoadCase(0, levels, settings) for settings in (fullest, *each_off)])
+    flows = results[:, columns.flows][:, : len(choices)]
+    # pull[a, b]: how stopping a changes the flow of b.
+    pull = (flows[1:] - flows[0]) / np.maximum(np.abs(flows).max(axis=0), 1e-6)
+    np.fill_diagonal(pull, 0.0)
+    strength = np.maximum(np.abs(pull), np.abs(pull.T))
+    felt = np.abs(results[1:] - results[0])[:, columns.inflows]
+    like_pumps = _like_pumps(steady, choices, results[0] - results[1:])
+    sources = [i for i, meter in enumerate(steady.gauges.meters) if meter.kind == "source"]
+    return Survey(
+        choices,
+        coupled=(strength > STRONG) | _on_one_demand_charge(site),
+        reaches=felt > STRONG * felt.max(axis=0),
+        groups=_groups(like_pumps, choices, strength),
+        must_not_fill=_must_not_fill(steady, own, LoadCase(0, levels, fullest), pull, results),
+        power=float(results[0, columns.power].sum()),
+        supply=float(results[0, columns.flows][sources].sum()),
+    )
+
+
+def with_changes(settings: Settings, changes: dict[int, Setting]) -> Settings:
+    changed = list(settings)
+    for asset, setting in changes.items():
+        changed[asset] = setting
+    return tuple(changed)
+
+
+def _choices(site: Site, own: Trace) -> list[list[Setting]]:
+    choices = [
+        [OFF, *(ON if speed == 1 else Setting(1, speed) for speed in sorted(pump.speeds or [1]))]
+        for pump in site.pumps.values()
+    ]
+    assert site.network
+    with Project(site.network) as project:
+        given = settings_given(project)
+        for name in site.valves:
+            usual = {setting_of(s) for s in own.schedule.switches[name]}
+            told = given.get(project.links[name]) or {OFF}
+            opened = (told - {OFF}) or (usual - {OFF}) or {ON}
+            free = told & {OFF, ON}
+            choices.append([OFF, *sorted(opened, key=lambda s: s.speed or np.inf)] if free else [])
+    return choices
+
+
+def _on_one_demand_charge(site: Site) -> NDArray[np.bool_]:
+    charged = {name: n for n, (name, t) in enumerate(site.tariffs.items(), 1) if t.demand_charge}
+    meters = [charged.get(site.tariff_of(name) or "", 0) for name in site.pumps]
+    meter = np.array(meters + [0] * len(site.valves))
+    return np.asarray((meter[:, None] == meter) & (meter > 0) & ~np.eye(len(meter), dtype=bool))
+
+
+def _like_pumps(steady: Steady, choices: list[list[Setting]], effects: Array) -> list[list[int]]:
+    """Sets of pumps that do the same for the same money."""
+    site, columns = steady.problem.site, steady.columns
+    names, inflows = site.switched, effects[:, columns.inflows]
+    power = effects[:, columns.power].sum(axis=1)
+    singled_out = {name for limit in site.limits.values() for name in limit.flows}
+    singled_out |= {plant.at or "" for plant in site.plants.values()} | site.valves.keys()
+
+    def alike(a: int, b: int) -> bool:
+        return (
+            not singled_out & {names[a], names[b]}
+            and choices[a] == choices[b]
+            and site.tariff_of(names[a]) == site.tariff_of(names[b])
+            and np.abs(inflows[a] - inflows[b]).sum() < 0.01 * np.abs(inflows[a]).sum()
+            and abs(power[a] - power[b]) < 0.01 * abs(power[a])
+        )
+
+    sets: list[list[int]] = []
+    for asset in range(len(names)):
+        if choices[asset]:
+            like = next((each for each in sets if alike(each[0], asset)), None)
+            sets.append([asset]) if like is None else like.append(asset)
+    return sets
+
+
+def _groups(
+    like_pumps: list[list[int]], choices: list[list[Setting]], strength: Array
+) -> list[list[list[int]]]:
+    """Join what interacts most, for as long as a group's modes can be enumerated."""
+
+    def modes(group: list[list[int]]) -> int:
+        return prod(1 + len(like) * (len(choices[like[0]]) - 1) for like in group)
+
+    groups = [[like] for like in like_pumps]
+    for pair in np.argsort(-strength, axis=None):
+        a, b = divmod(int(pair), len(strength))
+        if strength[a, b] < WEAK:
+            break
+        joining = [g for g in groups if any(a in like or b in like for like in g)]
+        if len(joining) == 2 and modes(joining[0] + joining[1]) <= MOST_MODES:
+            joining[0] += joining[1]
+            groups.remove(joining[1])
+    return groups
+
+
+def _must_not_fill(
+    steady: Steady, own: Trace, fullest: LoadCase, pull: Array, results: Array
+) -> NDArray[np.bool_]:
+    """The tanks that would spill or choke a pump if full, unless the file's controls show not."""
+    site, columns = steady.problem.site, steady.columns
+    if not site.planning.full_tanks:
+        return np.ones(len(site.tanks), dtype=bool)
+    must_not_fill = np.isin(list(site.tanks), steady.spilling)
+    for pump in range(len(site.pumps)):
+        rivals = np.flatnonzero(pull[: len(site.pumps), pump] > WEAK)
+        alone = fullest._replace(
+            settings=with_changes(fullest.settings, dict.fromkeys(rivals, OFF))
+        )
+        fed = (results[0] - results[1 + pump])[columns.inflows]
+        tanks = np.flatnonzero(fed > 0.5 * max(fed.max(initial=0.0), 1e-6))
+        solved = steady.solve(
+            [alone, *(alone._replace(shut=frozenset([int(tank)])) for tank in tanks)]
+        )
+        flow = solved[:, columns.flows][:, pump]
+        must_not_fill[tanks] |= flow[1:] < CHOKED * flow[0]
+    idle = np.sum([np.zeros(len(own.times) - 1), *own.dead_head.values()], axis=0) > 0
+    for i, (name, tank) in enumerate(site.tanks.items()):
+        full = own.levels[name][:-1] >= tank.max_level - AT_LIMIT_M
+        must_not_fill[i] &= not full.any() or idle[full].any()
+    return must_not_fill

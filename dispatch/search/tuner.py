@@ -1,0 +1,128 @@
+"""Successive linear programming, from one schedule to the best that lies near it."""
+
+import time
+from collections.abc import Generator, Iterator
+
+import numpy as np
+
+from dispatch.inputs.units import DAY, HOUR
+from dispatch.search.linear_program import Step, TrustRegion, best_step
+from dispatch.search.scoring import Scorer, Trial
+from dispatch.search.sensitivity import Pulses, Sensitivity, lay_knots
+from dispatch.search.survey import Survey
+from dispatch.simulation.epanet.steady import SlopeCache, Steady
+
+# Gains below this share of the cost are not worth another step.
+SMALL_GAIN = 2e-4
+MOST_STEPS = 60
+MOST_REPAIRS = 6
+# A repair that would mend less than this share of what is wrong is left to the search.
+LEAST_RELIEF = 0.25
+
+
+# Yields each trial on the way, and returns the one that it ends on.
+_Trials = Generator[Trial, None, Trial]
+
+
+class Tuner:
+    def __init__(
+        self,
+        scorer: Scorer,
+        steady: Steady,
+        survey: Survey,
+        rng: np.random.Generator,
+        deadline: float,
+        step_s: float,
+    ) -> None:
+        self.scorer, self.survey, self.rng, self.deadline = scorer, survey, rng, deadline
+        self._slopes = SlopeCache(steady, survey.reaches)
+        # How many to offer at each step, for each day that the horizon touches.
+        self._pulses = (12 + 2 * len(survey.choices)) * -(-scorer.problem.seconds // DAY)
+        self.step_s = step_s  # how long a step has lately taken
+
+    def time_left(self) -> float:
+        return self.deadline - time.monotonic()
+
+    def has_time(self, steps: int = 1) -> bool:
+        return self.time_left() > 1.2 * steps * self.step_s
+
+    def tune(self, trial: Trial, radius: float, to_beat: float = np.inf) -> Iterator[Trial]:
+        """Each trial on the way down. It gives up early on a start that will not beat `to_beat`."""
+        best = yield from self._descend(trial, TrustRegion(radius), to_beat)
+        if best.cost < to_beat:
+            yield from self._repair(best, MOST_REPAIRS)
+
+    def _descend(self, best: Trial, trust: TrustRegion, to_beat: float) -> _Trials:
+        """A step may end a little outside a limit, since the next mends that almost for nothing."""
+        failures = fruitless = 0
+        for count in range(MOST_STEPS):
+            # The last steps before the deadline are kept for getting back within the limits.
+            if not self.has_time(5 if count else 1) or failures > 3 or trust.has_collapsed:
+                break
+            began, small = time.monotonic(), SMALL_GAIN * abs(best.cost)
+            step = self._step(best, trust, pulses=fruitless < 2 and failures < 2)
+            if step is None:
+                break
+            fruitless = 0 if step.has_pulses else fruitless + 1
+            if step.gain < small + 0.05 * best.penalty * bool(best.faults):
+                if fruitless > 1:
+                    break
+                continue
+            if count >= 2 and best.merit - (3 if count < 5 else 1.5) * step.gain > to_beat:
+                break
+            moved = self._take(step, best, began)
+            if (
+                moved
+                and moved.merit > best.merit - 0.2 * step.gain
+                and moved.cost < best.merit - small
+            ):
+                yield moved
+                moved = yield from self._repair(moved, 1, moved.penalty > small)
+            gained = best.merit - moved.merit if moved else 0.0
+            trust.update(step.moves if gained > 0 else {}, gained / step.gain)
+            failures = 0 if gained > small else failures + 1
+            if moved and gained > 0:
+                yield (best := moved)
+        return best
+
+    def _repair(self, trial: Trial, steps: int, wanted: bool = False) -> _Trials:
+        """The least moves that bring a trial within its limits."""
+        trust, stuck = TrustRegion(HOUR / 2, repairing=True), False
+        for _ in range(steps):
+            began = time.monotonic()
+            if not (trial.faults or wanted) or not self.has_time():
+                break
+            step = self._step(trial, trust, pulses=stuck)
+            if step is None or step.relief < LEAST_RELIEF * trial.penalty:
+                if stuck:
+                    break
+                stuck = True
+                continue
+            moved = self._take(step, trial, began)
+            stuck = not moved or moved.penalty > trial.penalty / 2
+            if moved and (moved.penalty < 2 * trial.penalty or not moved.faults):
+                yield (trial := moved)
+            else:
+                trust.update({}, 0.0)
+        return trial
+
+    def _step(self, trial: Trial, trust: TrustRegion, pulses: bool) -> Step | None:
+        problem, survey, rng = self.scorer.problem, self.survey, self.rng
+        knots = lay_knots(self.scorer, trial, rng)
+        offered = []
+        if pulses:
+            offered = Pulses(problem, survey, trial.schedule, knots, rng).sample(self._pulses)
+        linear = Sensitivity(self.scorer, self._slopes, trial, knots, offered)
+        return best_step(linear, survey, trust, rng, self.time_left)
+
+    def _take(self, step: Step, trial: Trial, began: float) -> Trial | None:
+        """Where the whole step goes badly wrong, as when EPANET loses its balance, try half."""
+        for share in (1.0, 0.5):
+            moved = self.scorer.trial(step.schedule(share))
+            if share == 1:
+                self.step_s = max(time.monotonic() - began, 0.7 * self.step_s)
+            if moved and moved.merit < trial.merit + 0.5 * abs(trial.cost) + trial.penalty:
+                return moved
+            if not self.has_time():
+                break
+        return None

@@ -1,0 +1,137 @@
+"""A plan as an .inp file that EPANET runs by itself.
+
+The user's text is edited, since EPANET's own writer rounds every number to four places.
+"""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from dispatch.clock import pattern_time
+from dispatch.forecast import Forecast
+from dispatch.hydraulics.inp_copy import MAX_ID, line_of_rule
+from dispatch.hydraulics.inp_text import cut_before, names_a_file, sections, words_of
+from dispatch.hydraulics.toolkit import EN, Project
+from dispatch.inp.controls import timers
+from dispatch.inp.solver_options import option_lines
+from dispatch.inputs.units import DAY, HOUR
+from dispatch.plan import Plan
+from dispatch.problem import Problem
+from dispatch.schedule import setting_of
+from dispatch.simulation.epanet.replay import open_network
+from dispatch.site.schema import Site
+from dispatch.state import State
+from dispatch.trace import STEP_S
+
+_WORD = r'(?:"[^"]*"|[^\s;]+)'
+_SPEED_PATTERN = re.compile(
+    rf"^((?:\s*{_WORD}\s){{3}}(?:\s*{_WORD}\s+{_WORD}\s)*?)\s*PATT\w*\s+{_WORD}", re.IGNORECASE
+)
+_TANK_LEVEL = re.compile(rf"^(\s*{_WORD}\s+\S+\s+)\S+")
+_TIME_PREMISE = re.compile(r"\s*(?:IF|AND|OR)\s+SYST\w*\s+TIME\b", re.IGNORECASE)
+_RELATIONS = {
+    EN.EN_R_EQ: "=",
+    EN.EN_R_NE: "<>",
+    EN.EN_R_LE: "<=",
+    EN.EN_R_GE: ">=",
+    EN.EN_R_LT: "<",
+    EN.EN_R_GT: ">",
+}
+# After a quoted id EPANET reads on past the end of the line, so it must find blanks there.
+_BLANKS = " ;" + " " * 40
+
+
+def write_inp(site: Site, state: State, plan: Plan, path: Path) -> None:
+    """The site's network from the plan's start, with timed controls in place of its own."""
+    problem = Problem(site, state, Forecast(), plan.horizon_s)
+    begins, lines = pattern_time(site, state.time), list[str]()
+    with open_network(problem, plan.schedule.switches) as project:
+        for name, first, body in sections(project.text.content):
+            if name == "[RULE":
+                lines += _kept_rules(project, first, body, begins)
+            else:
+                lines += _edited(project, plan, name, body)
+        lines += _added(project, plan, begins)
+        content = _encoded("\n".join(lines) + "\n", project)
+    path.write_bytes(content)
+
+
+def _encoded(text: str, project: Project) -> bytes:
+    """As the user's own file is. EPANET counts an id's bytes, so a long one may need cp1252."""
+    is_long = any(len(name.encode()) > MAX_ID for name in (*project.nodes, *project.links))
+    try:
+        return text.encode(project.text.code_page or ("cp1252" if is_long else "utf-8"))
+    except UnicodeEncodeError:
+        return text.encode()
+
+
+def _edited(project: Project, plan: Plan, section: str, lines: list[str]) -> Iterator[str]:
+    yield lines[0]
+    for line in lines[1:]:
+        words = words_of(line)
+        if names_a_file(section, words):
+            continue
+        if words and section == "[CONT":
+            if words[1] in plan.schedule.switches or words[4].upper().startswith("TIME"):
+                continue
+        elif words and section == "[PUMP":
+            line = _SPEED_PATTERN.sub(r"\1", line)
+        elif len(words) > 5 and section == "[TANK":
+            level = project.getnodevalue(project.nodes[words[0]], EN.EN_TANKLEVEL)
+            if abs(level - float(words[2])) > 1e-9:
+                line = _TANK_LEVEL.sub(rf"\g<1>{level:.7f}", line)
+        yield line
+
+
+def _kept_rules(project: Project, first: int, lines: list[str], begins: int) -> Iterator[str]:
+    """The rules that the plan leaves in charge, with elapsed time counted from its start."""
+    kept = {
+        line_of_rule(project.getruleID(rule)): rule for rule in project.indices(EN.EN_RULECOUNT)
+    }
+    (_, heading), *rules = cut_before(lines, r"\s*RULE", first)
+    yield from heading
+    for number, text in rules:
+        if rule := kept.get(number):
+            premises = (project.getpremise(rule, n + 1) for n in range(project.getrule(rule)[0]))
+            times = (each for each in premises if each[3] == EN.EN_R_TIME)
+            for line in text:
+                if begins and (found := _TIME_PREMISE.match(line)):
+                    *_, relation, _, seconds = next(times)
+                    line = f"{found[0]} {_comparison(relation, round(seconds) - begins)}"
+                yield line
+
+
+def _comparison(relation: int, seconds: int) -> str:
+    """EPANET takes no negative time, so one that has passed becomes always true, or never."""
+    if seconds >= 0:
+        return f"{_RELATIONS[relation]} {_hours(seconds)}"
+    return ">= 0" if relation in (EN.EN_R_NE, EN.EN_R_GE, EN.EN_R_GT) else "< 0"
+
+
+def _added(project: Project, plan: Plan, begins: int) -> Iterator[str]:
+    """Sections that come last, and so overrule what the file said before."""
+    orders = [
+        (switch.at_s, name, setting_of(switch))
+        for name, switches in plan.schedule.switches.items()
+        for switch in switches
+    ]
+    orders += [(time - begins, name, setting) for time, name, setting in timers(project)]
+    yield from ("[CONTROLS]", f"; Clearwell plan {plan.id}")
+    for at_s, name, (running, value) in orders:
+        if 0 <= at_s < plan.horizon_s:
+            told = "CLOSED" if not running else "OPEN" if value is None else value
+            link, end = (f'"{name}"', _BLANKS) if " " in name else (name, "")
+            # EPANET truncates to whole seconds, so each time is written a little late.
+            yield f" LINK {link} {told} AT TIME {(at_s + 0.1) / HOUR if at_s else 0:.6f}{end}"
+    clock, patterns = map(project.gettimeparam, (EN.EN_STARTTIME, EN.EN_PATTERNSTART))
+    yield from ("", "[TIMES]")
+    yield f" Duration {_hours(plan.horizon_s)}"
+    yield f" Hydraulic Timestep {_hours(STEP_S)}"
+    yield f" Rule Timestep {_hours(project.gettimeparam(EN.EN_RULESTEP))}"
+    yield f" Pattern Start {_hours(patterns + begins)}"
+    yield f" Start ClockTime {_hours((clock + begins) % DAY)}"
+    yield from (" Report Start 0:00", "", "[OPTIONS]", *option_lines(project), "", "[END]")
+
+
+def _hours(seconds: int) -> str:
+    return f"{seconds // HOUR}:{seconds % HOUR // 60:02}:{seconds % 60:02}"

@@ -1,0 +1,189 @@
+"""An open EPANET project, set to a problem's state."""
+
+import math
+from collections.abc import Collection
+from contextlib import suppress
+
+import numpy as np
+
+from dispatch.clock import pattern_time
+from dispatch.hydraulics.toolkit import EN, Project, ToolkitError
+from dispatch.inp.controls import release
+from dispatch.inp.solver_options import EXTRA_TRIALS
+from dispatch.problem import Problem
+from dispatch.simulation.epanet.districts import districts_in
+from dispatch.site.nodes import Tank
+from dispatch.site.schema import Site
+
+EPSILON = 1e-6  # of a level, in metres or feet
+# EPANET does not stop for a tank that fills in under half a second.
+FULL_WITHIN_M = 5e-4
+
+
+def set_levels(project: Project, site: Site, levels: dict[str, float]) -> None:
+    """Start from measured levels, held within what EPANET accepts."""
+    for name, tank in site.tanks.items():
+        node = project.nodes[name]
+        # The file's own level is left to the bit, so that any EPANET repeats the run exactly.
+        if (
+            abs(project.getnodevalue(node, EN.EN_TANKLEVEL) * project.metres - levels[name])
+            > EPSILON
+        ):
+            level = min(max(levels[name], tank.min_level + EPSILON), tank.max_level - EPSILON)
+            project.setnodevalue(node, EN.EN_TANKLEVEL, level / project.metres)
+            if level > tank.max_level - FULL_WITHIN_M:
+                _fill(project, node)
+
+
+def _fill(project: Project, node: int) -> None:
+    """Only a head that equals the brim's to the bit shuts the inlet; a lower one spills."""
+    top = project.getnodevalue(node, EN.EN_MAXLEVEL)
+    bit = math.ulp(project.getnodevalue(node, EN.EN_ELEVATION) + top)
+    for bits in range(8, -9, -1):
+        with suppress(ToolkitError):  # above the brim
+            project.setnodevalue(node, EN.EN_TANKLEVEL, top + bits * bit / 4)
+            return
+
+
+def spilling(site: Site) -> list[str]:
+    """The tanks that go on taking water when full, and lose it.
+
+    Some are meant to overflow. In others, rounding leaves EPANET's head a hair below the brim, so
+    that it never shuts the inlet. Only filling them shows which.
+    """
+    assert site.network
+    with Project(site.network) as project, suppress(ToolkitError):
+        pipes = {name: _add_filling_pipe(project, name, tank) for name, tank in site.tanks.items()}
+        project.setoption(EN.EN_UNBALANCED, EXTRA_TRIALS)
+        project.settimeparam(EN.EN_DURATION, 1)
+        project.settimeparam(EN.EN_HYDSTEP, 1)
+        project.openH()
+        project.initH(EN.EN_NOSAVE)
+        project.runH()
+        project.nextH()
+        project.runH()
+        return [name for name, pipe in pipes.items() if project.getlinkvalue(pipe, EN.EN_FLOW) > 0]
+    return []
+
+
+def _add_filling_pipe(project: Project, name: str, tank: Tank) -> int:
+    """Bring a tank to a hair below its brim, and join it to a reservoir high above."""
+    node, top = project.getnodeindex(project.known_as(name)), tank.max_level / project.metres
+    project.setnodevalue(node, EN.EN_TANKLEVEL, top - EPSILON)
+    head, label = project.getnodevalue(node, EN.EN_ELEVATION) + top + 50, f"~fill{node}"
+    project.setnodevalue(project.addnode(label, EN.EN_RESERVOIR), EN.EN_ELEVATION, head)
+    pipe: int = project.addlink(label, EN.EN_PIPE, label, project.known_as(name))
+    project.setlinkvalue(pipe, EN.EN_DIAMETER, 1000 if project.metres == 1 else 40)  # mm or inches
+    return pipe
+
+
+def stretch_depth(tank: Tank) -> float:
+    """How far `stretch` goes on below a tank's floor."""
+    return max(2 * (tank.max_level - tank.min_level), 1.0)
+
+
+def stretch(project: Project, site: Site, upwards: Collection[str] = ()) -> None:
+    """Let every tank go on below its floor, and some above their brim, at the same heads.
+
+    A tank held at a limit hides how far a schedule misses it, and which way is better. Within
+    the real limits nothing changes.
+    """
+    scale = project.metres
+    for name, tank in site.tanks.items():
+        node, extra = project.nodes[name], stretch_depth(tank) / scale
+        ground, level, top, diameter = (
+            project.getnodevalue(node, key)
+            for key in (EN.EN_ELEVATION, EN.EN_TANKLEVEL, EN.EN_MAXLEVEL, EN.EN_TANKDIAM)
+        )
+        top += extra * (name in upwards)
+        curve = _stretched_curve(project, tank, node) if tank.volume_curve else ""
+        level, top = (top if level > top - EPSILON else level) + extra, top + extra
+        project.settankdata(node, ground - extra, level, 0.0, top, diameter, 0.0, curve)
+
+
+def _stretched_curve(project: Project, tank: Tank, node: int) -> str:
+    name, extra = f"~stretched{node}", stretch_depth(tank)
+    known = [level for level, _ in tank.volume_curve or ()]
+    levels = [-extra, *known, known[-1] + 2 * extra]
+    volumes = tank.volume_at(levels) - tank.volume_at(-extra)
+    scale = project.metres
+    points = zip(levels, volumes.tolist(), strict=True)
+    project.add_curve(name, [((h + extra) / scale, volume / scale**3) for h, volume in points])
+    return name
+
+
+def scale_pumps(project: Project, problem: Problem) -> None:
+    """A worn pump gives a share of its flow, at that share of its efficiency."""
+    for name, stretch in _curve_stretches(problem).items():
+        pump, share = project.links[name], problem.forecast.pump_flows[name]
+        _stretch_curve(project, pump, stretch)
+        known = project.getlinkvalue(pump, EN.EN_PUMP_ECURVE)
+        usual = project.curve(known) if known else [(1.0, project.getoption(EN.EN_GLOBALEFFIC))]
+        points = [(share * flow, share * percent) for flow, percent in usual]
+        project.setlinkvalue(pump, EN.EN_PUMP_ECURVE, project.add_curve(f"~loss{pump}", points))
+
+
+def _stretch_curve(project: Project, pump: int, stretch: float) -> None:
+    if head := project.getlinkvalue(pump, EN.EN_PUMP_HCURVE):
+        points = [(stretch * flow, metres) for flow, metres in project.curve(head)]
+        project.setlinkvalue(pump, EN.EN_PUMP_HCURVE, project.add_curve(f"~head{pump}", points))
+    else:
+        power = project.getlinkvalue(pump, EN.EN_PUMP_POWER)
+        project.setlinkvalue(pump, EN.EN_PUMP_POWER, stretch * power)
+
+
+def _curve_stretches(problem: Problem) -> dict[str, float]:
+    """A weaker pump meets less friction, so its curve must shrink by more than its flow does."""
+    shares, network = problem.forecast.pump_flows, problem.site.network
+    if not shares or not network:
+        return {}
+    stretches = dict(shares)
+    with Project(network) as project, suppress(ToolkitError):
+        release(project, {project.links[name] for name in shares})
+        for name, share in shares.items():
+            pump = project.links[name]
+            new = _flow_when_on(project, pump)
+            _stretch_curve(project, pump, share)
+            worn = _flow_when_on(project, pump)
+            if share != 1 and min(new, worn) > 0:
+                response = np.clip(np.log(worn / new) / np.log(share), 0.3, 1.0)
+                stretches[name] = float(share ** (1 / response))
+    return stretches
+
+
+def _flow_when_on(project: Project, pump: int) -> float:
+    project.openH()
+    project.initH(EN.EN_INITFLOW)
+    project.setlinkvalue(pump, EN.EN_STATUS, 1.0)
+    project.runH()
+    flow: float = project.getlinkvalue(pump, EN.EN_FLOW)
+    project.closeH()
+    return flow
+
+
+def scale_districts(project: Project, problem: Problem) -> None:
+    """Give each forecast district's demands patterns of their own, which add up to the forecast."""
+    if not problem.forecast.demands:
+        return
+    site, start = problem.site, problem.state.time
+    step, shift = map(project.gettimeparam, (EN.EN_PATTERNSTEP, EN.EN_PATTERNSTART))
+    begins = pattern_time(site, start) + shift
+    periods = np.arange(begins // step, (begins + problem.seconds) // step + 1)
+    edges = np.maximum(np.append(periods, periods[-1] + 1) * step - begins, 0.0)
+    known = districts_in(project, site)
+    for name, demand in problem.forecast.demands.items():
+        district = known[name]
+        usual = problem.means(district.demand(site, start, problem.seconds + step), edges)
+        ratios = np.divide(
+            problem.means(demand, edges), usual, np.ones_like(usual), where=usual > 0
+        )
+        scaled: dict[int, int] = {}
+        for node in (project.nodes[junction] for junction in district.junctions):
+            for n in range(1, project.getnumdemands(node) + 1):
+                old = project.getdemandpattern(node, n) or project.getoption(EN.EN_DEMANDPATTERN)
+                if old not in scaled:
+                    values = np.array(project.pattern(old) if old else [1.0])
+                    # EPANET counts a pattern's periods from the file's time 0, round and round.
+                    new = np.roll(values[periods % len(values)] * ratios, periods[0])
+                    scaled[old] = project.add_pattern(f"~demand{node}-{n}", new.tolist())
+                project.setdemandpattern(node, n, scaled[old])
