@@ -11,7 +11,7 @@ import psutil
 from dispatch.site.load import load_site
 from dispatch.state import State
 from services.dispatcher.setpoints import Setpoint
-from services.plant.works import Works
+from services.simulator.plant import Works
 from tests.services.kafka.broker import apache_kafka
 from tests.services.kafka.rig import Rig
 from tests.services.village import at

@@ -12,7 +12,7 @@ from datetime import timedelta
 import numpy as np
 
 from benchmarks.kafka_rig import HILLSIDE, hear, plant, rig_on_kafka, send
-from services.plant.link import HttpLink, ticks
+from services.simulator.link import HttpLink, ticks
 from telemetry.frames import Frame
 from tests.services.kafka.rig import until
 

@@ -14,8 +14,8 @@ import psutil
 from benchmarks.service_memory import resident_mb, service_on
 from dispatch.site.load import load_site
 from dispatch.state import State
-from services.plant.link import HttpLink, ticks
-from services.plant.works import Works
+from services.simulator.link import HttpLink, ticks
+from services.simulator.plant import Works
 from tests.services.village import START
 
 MOST_GROWTH = 0.05

@@ -22,7 +22,7 @@ from services.dispatcher.runtime.loop import Dispatcher
 from services.insight.today import today
 from services.journal import Journal
 from services.metrics import Metrics
-from services.plant.works import Works
+from services.simulator.plant import Works
 
 FILES = [EXAMPLES / "village.yaml", HILLSIDE]
 

@@ -12,13 +12,12 @@ from typing import TypeVar
 from dispatch.clock import midnights
 from dispatch.site.load import load_site
 from dispatch.state import State
-from services.backtest.loop import Loop
 from services.dispatcher.memory import Memory
 from services.insight.today import cost_today
 from services.insight.today.baseline import new_ledger
-from services.plant.stretches import joined
-from services.plant.verdict import judge
-from services.plant.works import Works
+from services.simulator.backtest import Loop
+from services.simulator.plant import Works
+from services.simulator.scoring import joined, judge
 
 T = TypeVar("T")
 DAY, SOLVE_S, MOST_POINTS = datetime(2026, 3, 2, 12, tzinfo=UTC), 1.0, 3.0

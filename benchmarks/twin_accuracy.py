@@ -18,7 +18,7 @@ from msgspec.structs import replace
 from dispatch.inputs.timeseries import read_series
 from dispatch.site.load import load_site
 from dispatch.site.schema import Site
-from services.replay.recording import Recording, record
+from services.simulator.replay import Recording, record
 from telemetry.estimates import levels
 from telemetry.frames import Frame
 from telemetry.tags import points

@@ -74,8 +74,8 @@ class Plan:
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the files and the report that `clearwell plan --out` writes."""
-        from services.reports.folder import prepare
-        from services.reports.plan_files import file_names, write_plan
+        from services.reports.files import prepare
+        from services.reports.plan import file_names, write_plan
 
         site, out = self._asked.site, as_path(folder, "folder")
         prepare(out, file_names(site), self._inputs)

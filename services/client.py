@@ -11,7 +11,7 @@ import httpx
 
 from dispatch.errors import InputError
 from dispatch.inputs.text import read_text
-from services.api.origins import is_loopback
+from services.api.access import is_loopback
 
 log = logging.getLogger("clearwell")
 

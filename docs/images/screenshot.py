@@ -18,8 +18,8 @@ from dispatch.site.load import load_site
 from dispatch.state import State
 from services.embedded import running
 from services.host import listen
-from services.plant.link import connect, ticks
-from services.plant.works import Works
+from services.simulator.link import connect, ticks
+from services.simulator.plant import Works
 
 START, PLAYED_S = datetime(2026, 6, 9, tzinfo=UTC), 15 * 3600 + 2400
 QUIET = [

@@ -8,18 +8,18 @@ from fastapi.exceptions import RequestValidationError
 
 from dispatch.errors import InputError
 from services.api.access import OPEN, Access
-from services.api.exchange import bad_parameter, reply
+from services.api.bodies import Bodies, Problem, bad_parameter, reply
+from services.api.console import page_routes
 from services.api.guard import Guard
 from services.api.health import health_routes
-from services.api.openapi import Bodies, Problem
-from services.api.routes.caller import caller_routes
-from services.api.routes.commands import command_routes
-from services.api.routes.control import control_routes
-from services.api.routes.insight import insight_routes
-from services.api.routes.page import outline_routes, page_routes
-from services.api.routes.sites import site_routes
-from services.api.routes.telemetry import telemetry_routes
-from services.api.routes.what_if import what_if_routes
+from services.api.read_routes import (
+    caller_routes,
+    control_routes,
+    insight_routes,
+    outline_routes,
+    site_routes,
+)
+from services.api.write_routes import command_routes, telemetry_routes, what_if_routes
 from services.bus import BusError
 from services.fleet import ApiBackend
 from services.metrics import Metrics

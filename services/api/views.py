@@ -9,12 +9,12 @@ from dispatch.plan import Plan, Status
 from dispatch.site.control import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.authority.modes import mode_of
-from services.dispatcher.overrides import with_reserves
+from services.dispatcher.overrides import Override, Reserve, with_reserves
 from services.fleet import ApiBackend, Fleet
 from telemetry import estimates
 from telemetry.estimates import Level
 from telemetry.quality import Trust, Value, reason, trust
-from telemetry.tags import TO_SI, Point, points
+from telemetry.tags import STALE_S, TO_SI, Point, points
 from telemetry.twin import Twin
 
 
@@ -219,3 +219,87 @@ def _reading(point: Point, read: Value, now: float) -> ReadingState:
 
 def _utc(time: float) -> datetime:
     return datetime.fromtimestamp(time, UTC)
+
+
+class SiteControl(Struct):
+    mode: Mode
+    highest_mode: Mode
+    proposal: PlanBrief | None
+    overrides: list[Override]
+    reserves: list[Reserve]
+
+
+class Heartbeat(Struct, kw_only=True):
+    """`beat` (0 before the first) and `alive` are the dispatcher's. The rest is as of now."""
+
+    v: Literal[1] = 1
+    site: str
+    beat: int
+    time: datetime
+    mode: Mode
+    seq: int
+    alive: bool
+    lasts_s: float
+
+
+def site_control(fleet: Fleet, name: str) -> SiteControl:
+    site, memory = fleet.sites[name], fleet.memories[name]
+    return SiteControl(
+        mode=mode_of(site, memory),
+        highest_mode=site.control.mode,
+        proposal=plan_brief(memory.waiting, fleet.now(name)),
+        overrides=list(memory.overrides.values()),
+        reserves=list(memory.reserves.values()),
+    )
+
+
+def site_heartbeat(fleet: Fleet, name: str) -> Heartbeat:
+    site, memory, last = fleet.sites[name], fleet.memories[name], fleet.beats.get(name)
+    return Heartbeat(
+        site=name,
+        beat=last.beat if last else 0,
+        time=datetime.fromtimestamp(fleet.now(name), UTC),
+        mode=mode_of(site, memory),
+        seq=memory.seq,
+        alive=fleet.is_alive(name),
+        lasts_s=last.lasts_s if last else site.control.heartbeat_lasts,
+    )
+
+
+class PumpOutline(Struct):
+    count: int
+    tariff: str | None
+
+
+class PlantOutline(Struct):
+    capacity_lps: float | None
+
+
+class Outline(Struct):
+    """Telemetry is stale after `stale_after_s` of silence. `example` has a tag for each level."""
+
+    pumps: dict[str, PumpOutline]
+    valves: list[str]
+    plants: dict[str, PlantOutline]
+    rations: bool
+    horizon_s: float
+    replan_every_s: float
+    stale_after_s: float
+    example: dict[str, float]
+
+
+def outline(site: Site) -> Outline:
+    levels = {f"{name}.level": round(tank.level, 2) for name, tank in site.tanks.items()}
+    return Outline(
+        pumps={n: PumpOutline(pump.count, site.tariff_of(n)) for n, pump in site.pumps.items()},
+        valves=list(site.valves),
+        plants={
+            name: PlantOutline(None if plant.capacity is None else 1e3 * plant.capacity)
+            for name, plant in site.plants.items()
+        },
+        rations=site.rations,
+        horizon_s=site.planning.horizon,
+        replan_every_s=site.planning.replan_every,
+        stale_after_s=max((points(site)[tag].stale_s for tag in levels), default=STALE_S),
+        example=levels,
+    )

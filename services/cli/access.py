@@ -52,8 +52,7 @@ class AccessOptions:
     ] = 200
 
     def read(self) -> "Access":
-        from services.api.access import Access
-        from services.api.origins import name_in
+        from services.api.access import Access, name_in
         from services.tls import server_context
         from services.tokens import Tokens, how_to_make
 
@@ -77,7 +76,7 @@ class AccessOptions:
 
 
 def _host_name(given: str) -> str:
-    from services.api.origins import address_of, name_in
+    from services.api.access import address_of, name_in
 
     try:
         name = given.lower() if address_of(given) else name_in(given.encode("idna").decode())

@@ -15,8 +15,8 @@ from services.cli.plant import Seed, check_prices, only_errors_logged, say_broke
 from services.cli.prices import PriceOptions
 
 if TYPE_CHECKING:
-    from services.backtest.loop import Loop
-    from services.reports.backtest_facts import BacktestFacts
+    from services.reports.backtest import BacktestFacts
+    from services.simulator.backtest import Loop
 
 _ROUTINE = {"timer", "level_strays"}
 _PROGRESS_S = 6 * 3600
@@ -51,12 +51,11 @@ def backtest(
     from dispatch.planner import usual_time_limit
     from dispatch.site.load import load_site
     from dispatch.state import State
-    from services.backtest.loop import Loop
-    from services.backtest.scenarios import read_scenarios
-    from services.backtest.trial import play
-    from services.plant.works import Works
-    from services.reports import backtest_files, folder
-    from services.reports.backtest_facts import BacktestFacts
+    from services.reports import backtest as backtest_files
+    from services.reports import files as folder
+    from services.reports.backtest import BacktestFacts
+    from services.simulator.backtest import Loop, play, read_scenarios
+    from services.simulator.plant import Works
     from services.worker import Worker
 
     if not 1 / 24 <= days <= 366:

@@ -32,10 +32,10 @@ from services.cli.service import PORT, Kafka, Prefix, check_id, kafka_settings, 
 
 if TYPE_CHECKING:
     from services.api.views import SiteBrief
-    from services.demo import Pace
     from services.fleet import Fleet
-    from services.plant.verdict import Verdict
-    from services.plant.works import Works
+    from services.simulator.demo import Pace
+    from services.simulator.plant import Works
+    from services.simulator.scoring import Verdict
 
 _PARTS = ("energy", "demand_charge", "water", "treatment", "conveyance")
 
@@ -78,10 +78,10 @@ def demo(
     from dispatch.forecast import Forecast
     from dispatch.site.load import load_site
     from dispatch.state import State
-    from services.demo import Pace, automatic, play
     from services.host import listen, listen_or_any
-    from services.plant.link import ticks
-    from services.plant.works import Works
+    from services.simulator.demo import Pace, automatic, play
+    from services.simulator.link import ticks
+    from services.simulator.plant import Works
 
     site, energy = prices.read(automatic(load_site(file or EXAMPLES / "hillside.yaml")))
     check_id(site.id, file)
@@ -160,7 +160,7 @@ def _result(summary: dict[str, Any], verdict: "Verdict") -> Result:
 
 
 def _show(summary: dict[str, Any], verdict: "Verdict") -> None:
-    from services.plant.verdict import SWAMPED
+    from services.simulator.scoring import SWAMPED
 
     ours, theirs = both = verdict.dispatched, verdict.baseline
     rows = {part.replace("_", " "): [getattr(a.billed, part) for a in both] for part in _PARTS}

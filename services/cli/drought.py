@@ -18,7 +18,7 @@ from services.cli.tables import DatedTableFlags
 if TYPE_CHECKING:
     from dispatch.site.schema import Site
     from dispatch.studies.drought.record import Record
-    from services.reports.drought_facts import DroughtFacts
+    from services.reports.drought import DroughtFacts
 
 _MOST_MONTHS, _MOST_DEMANDS = 1200, 50
 
@@ -90,8 +90,8 @@ def drought(
     from dispatch.studies.drought.months import rules, total_demand, with_demand, with_links
     from dispatch.studies.drought.policies import Study, firm_yield, run
     from dispatch.studies.drought.record import stated_record
-    from services.reports.drought_facts import DroughtFacts
-    from services.reports.folder import prepare
+    from services.reports.drought import DroughtFacts
+    from services.reports.files import prepare
 
     site, demands = load_site(file), _demands(sweep)
     if not site.drought or not total_demand(site):
@@ -108,7 +108,7 @@ def drought(
         record = stated_record(site, first, months)
         notes.append("The inflows are the site file's own series; --inflows takes a record.")
     if out:
-        from services.reports.drought_files import FILE_NAMES, write_drought
+        from services.reports.drought import FILE_NAMES, write_drought
 
         prepare(out, FILE_NAMES, [file, *files])
     study, began = Study(record, first, months, policy, time_limit), time.monotonic()

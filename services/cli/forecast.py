@@ -15,7 +15,7 @@ from services.cli.output import progress, say, say_notes, table
 from services.cli.tables import DatedTableFlags
 
 if TYPE_CHECKING:
-    from services.reports.forecast_facts import ForecastFacts
+    from services.reports.forecast import ForecastFacts
 
 MOST_HOURS = 744
 _MOST_COLUMNS_SHOWN, _MOST_HOURS_SHOWN = 10, 49
@@ -58,8 +58,8 @@ def forecast(
 
     Each series gets its own forecast and band, from its rows before --at.
     """
-    from services.reports.folder import prepare
-    from services.reports.forecast_files import FILE_NAMES, write_forecast
+    from services.reports.files import prepare
+    from services.reports.forecast import FILE_NAMES, write_forecast
 
     with progress(f"Forecasting from {history.name}"):
         facts = forecast_file(history, reading, at, hours, holidays, column, band)
@@ -79,7 +79,7 @@ def forecast_file(
     band: float,
 ) -> "ForecastFacts":
     from dispatch.inputs.timeseries import read_series
-    from services.reports.forecast_facts import ForecastFacts
+    from services.reports.forecast import ForecastFacts
     from telemetry.forecast.calendar import Calendar
     from telemetry.forecast.columns import forecast_columns
 

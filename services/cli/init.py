@@ -21,7 +21,7 @@ def init(
     """Write a site file over an EPANET network, ready to edit."""
     from dispatch.site.load import load_site
     from dispatch.site.starter import starter
-    from services.reports.folder import publishing
+    from services.reports.files import publishing
 
     if network.suffix.lower() != ".inp":
         raise InputError("is not an .inp file; EPANET writes one with File > Export", network)

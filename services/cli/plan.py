@@ -69,7 +69,8 @@ def plan(
     if water_age and not site.network:
         raise InputError("--water-age needs a site with an .inp file")
     if out:
-        from services.reports import folder, plan_files
+        from services.reports import files as folder
+        from services.reports import plan as plan_files
 
         folder.prepare(out, plan_files.file_names(site), [file, site.network, prices.prices])
 
@@ -130,7 +131,7 @@ def _summary(made: "Plan") -> dict[str, Any]:
 
 
 def _show(site: "Site", made: "Plan", seconds: float, out: Path | None) -> None:
-    from services.reports.plan_facts import PlanFacts
+    from services.reports.plan import PlanFacts
 
     facts, holds = PlanFacts(site, made), made.status == "verified"
     say(f"{site.name or site.id}: {facts.span}", "bold")

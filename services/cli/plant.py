@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from dispatch.site.schema import Site
     from services.api.views import SiteBrief
     from services.kafka.settings import Settings
-    from services.plant.link import Link
-    from services.plant.verdict import Verdict
-    from services.plant.works import Works
+    from services.simulator.link import Link
+    from services.simulator.plant import Works
+    from services.simulator.scoring import Verdict
 
 Seed = Annotated[
     int, Option(min=0, metavar="N", help="Chooses the demand error and the sensors' noise.")
@@ -56,7 +56,7 @@ def link_to(
         from services.kafka.link import connect as through_topics
 
         return through_topics(kafka, site)
-    from services.plant.link import connect
+    from services.simulator.link import connect
 
     return connect(url, site.id, token_file, ca_file)
 

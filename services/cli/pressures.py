@@ -14,7 +14,7 @@ from services.cli.output import progress, say, say_notes, table
 from services.cli.tables import TableFlags
 
 if TYPE_CHECKING:
-    from services.reports.pressures_facts import PressuresFacts
+    from services.reports.pressures import PressuresFacts
 
 _MOST_HOUSES_SHOWN = 100
 
@@ -47,14 +47,14 @@ def pressures(
     from dispatch.site.load import site_document
     from dispatch.studies.pressures.load import houses_file, load_village
     from dispatch.studies.pressures.study import study
-    from services.reports.folder import prepare
-    from services.reports.pressures_facts import PressuresFacts
+    from services.reports.files import prepare
+    from services.reports.pressures import PressuresFacts
 
     check_time_limit(time_limit)
     goals = _goals(weights, max_pressure)
     village = load_village(file, reading.for_table())
     if out:
-        from services.reports.pressures_files import FILE_NAMES, write_pressures
+        from services.reports.pressures import FILE_NAMES, write_pressures
 
         prepare(out, FILE_NAMES, [file, houses_file(site_document(file))])
     with progress(f"Designing for {len(village.houses)} houses"):

@@ -22,9 +22,8 @@ if TYPE_CHECKING:
     from dispatch.plan import Plan
     from dispatch.site.schema import Site
     from services.dispatcher.job import Job
-    from services.replay.advice import Adviser
-    from services.replay.recording import Recording
-    from services.reports.replay_facts import ReplayFacts
+    from services.reports.replay import ReplayFacts
+    from services.simulator.replay import Adviser, Recording
 
 EVENTS_SHOWN = 20
 
@@ -101,10 +100,11 @@ def replay(
     """
     from dispatch.inputs.timeseries import read_series
     from dispatch.site.load import load_site
-    from services.replay import run
-    from services.replay.recording import record
-    from services.reports import folder, replay_files
-    from services.reports.replay_facts import ReplayFacts
+    from services.reports import files as folder
+    from services.reports import replay as replay_files
+    from services.reports.replay import ReplayFacts
+    from services.simulator.replay import record
+    from services.simulator.replay import replay as run_replay
 
     if not advice.advise and advice != AdviceOptions():
         raise InputError("an option is for the dispatcher, which runs only with --advise")
@@ -117,7 +117,7 @@ def replay(
         series = read_series(history, timezone=site.zone_info, options=reading.for_table())
         recording = record(_tagged(site, series, tag or []), series, *span)
         with _adviser(recording, advice, prices) as adviser:
-            found = run.replay(recording, adviser)
+            found = run_replay(recording, adviser)
         warnings = [*series.warnings, *(prices.warnings if prices else ())]
         facts = ReplayFacts(recording, found, adviser.given if adviser else [], warnings)
         if out:
@@ -155,7 +155,7 @@ def _adviser(
         return
     from dispatch.planner import usual_time_limit
     from services.dispatcher.planning.ladder import climb
-    from services.replay.advice import Adviser
+    from services.simulator.replay import Adviser
     from services.worker import Worker
 
     site, times, seconds = recording.site, recording.times, options.advise_hours * 3600

@@ -14,7 +14,7 @@ from services.cli.options import Out, SiteFile, check_time_limit, local_moment
 from services.cli.output import progress, say, say_notes, table
 
 if TYPE_CHECKING:
-    from services.reports.rota_facts import RotaFacts
+    from services.reports.rota import RotaFacts
 
 _MOST_DAYS_SHOWN = 3
 
@@ -44,8 +44,8 @@ def rota(
     from dispatch.site.scarcity import Rota
     from dispatch.state import State
     from dispatch.studies.rota.solve import best_rota, in_shifts
-    from services.reports.folder import prepare
-    from services.reports.rota_facts import RotaFacts
+    from services.reports.files import prepare
+    from services.reports.rota import RotaFacts
 
     site = load_site(file)
     if site.network or not any(zone.demand for zone in site.zones.values()):
@@ -57,7 +57,7 @@ def rota(
     shape = Rota(days=days or own.days, shifts=shifts or own.shifts)
     day = local_moment(start, site.zone_info, "--start") if start else datetime.now(site.zone_info)
     if out:
-        from services.reports.rota_files import FILE_NAMES, write_rota
+        from services.reports.rota import FILE_NAMES, write_rota
 
         prepare(out, FILE_NAMES, [file])
     began, first = time.monotonic(), midnights(site, day, 0)[0]

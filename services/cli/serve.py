@@ -98,7 +98,7 @@ def serve(
 
 
 def _announce(sites: "list[Site]", url: str, how: str, address: str, access: "Access") -> None:
-    from services.api.origins import is_loopback
+    from services.api.access import is_loopback
 
     names = ", ".join(site.id for site in sites) if len(sites) <= 10 else f"{len(sites)} sites"
     log.info("Serving %s at %s, %s", names, url, how, extra={"url": url})

@@ -16,7 +16,7 @@ from services.cli.service import PORT, Kafka, Prefix, kafka_settings, until_stop
 if TYPE_CHECKING:
     from dispatch.site.schema import Site
     from dispatch.state import State
-    from services.plant.link import Link
+    from services.simulator.link import Link
 
 
 def simulate(
@@ -55,8 +55,8 @@ def simulate(
     It sends telemetry to `clearwell serve`, obeys its setpoints, and logs each new plan.
     """
     from dispatch.site.load import load_site
-    from services.plant.link import ticks
-    from services.plant.works import Works
+    from services.simulator.link import ticks
+    from services.simulator.plant import Works
 
     seconds = math.inf if hours is None else seconds_to_play(hours)
     if not speed >= 1:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 
-from services.api.control import Heartbeat
+from services.api.views import Heartbeat
 from services.dispatcher.setpoints import Setpoint, in_force
 
 

@@ -11,7 +11,7 @@ from urllib.parse import quote
 import httpx
 import msgspec
 
-from services.api.control import Heartbeat
+from services.api.views import Heartbeat
 from services.dispatcher.setpoints import Setpoint
 from services.gateways.connector import Inlet
 from services.gateways.readings import frames_of

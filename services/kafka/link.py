@@ -10,15 +10,21 @@ from kafka.consumer.fetcher import ConsumerRecord
 
 from dispatch.errors import InputError
 from dispatch.site.schema import Site
-from services.api.control import Heartbeat, site_heartbeat
-from services.api.views import SiteBrief, SiteState, site_brief, site_state
+from services.api.views import (
+    Heartbeat,
+    SiteBrief,
+    SiteState,
+    site_brief,
+    site_heartbeat,
+    site_state,
+)
 from services.bus import BusError, Topic
 from services.dispatcher.setpoints import Setpoint
 from services.kafka.api_role import ApiRole
 from services.kafka.clients import Reader, site_of
 from services.kafka.cluster import Cluster
 from services.kafka.settings import Settings
-from services.plant.link import Link
+from services.simulator.link import Link
 from telemetry.frames import Frame
 
 T = TypeVar("T")

@@ -13,7 +13,7 @@ from dispatch.inputs.prices import read_prices
 from dispatch.site.document import read_document
 from dispatch.site.load import load_site
 from dispatch.studies.pressures.load import load_village
-from services.api.control import Heartbeat
+from services.api.views import Heartbeat
 from services.cli.app import run
 from services.gateways.mqtt.payloads import read_payload
 from services.messages import Receipt

@@ -25,8 +25,8 @@ from services.gateways.state_file import open_state_file
 from services.host import listen, serving, url_of
 from services.journal import Journal
 from services.metrics import Metrics
-from services.plant.link import HttpLink, ticks
-from services.plant.works import Works
+from services.simulator.link import HttpLink, ticks
+from services.simulator.plant import Works
 from tests.releases.interface import promises
 from tests.services.kafka.rig import until
 from tests.services.village import START

@@ -22,7 +22,7 @@ from services.client import connection
 from services.fleet import Fleet
 from services.host import listen, serving, url_of
 from services.metrics import Metrics
-from services.plant.link import connect
+from services.simulator.link import connect
 from services.tokens import Caller, issue
 from tests.services.village import TEXT
 

@@ -12,15 +12,15 @@ from dispatch.planner import plan
 from dispatch.site.load import load_site
 from dispatch.site.schema import Site
 from dispatch.state import State
-from services.backtest.loop import Loop
 from services.bus.sqlite import SqliteBus
 from services.dispatcher.planning.ladder import climb
 from services.dispatcher.setpoints import in_force
 from services.journal import Journal
 from services.metrics import Metrics
-from services.plant import sensors
-from services.plant.stretches import joined
-from services.plant.works import Works
+from services.simulator import plant as plant_module
+from services.simulator.backtest import Loop
+from services.simulator.plant import Works
+from services.simulator.scoring import joined
 from telemetry.twin import fold
 from tests.dispatch.model.cases import link
 from tests.services.room import directly, publish
@@ -96,7 +96,7 @@ def test_inflow_falls_the_band_changes_and_like_zones_get_like_shares(order, tmp
 
 
 def test_the_plant_drains_its_lake_into_the_band_and_is_rationed(monkeypatch):
-    monkeypatch.setattr(sensors, "LEVEL_M", 0.0)
+    monkeypatch.setattr(plant_module, "LEVEL_M", 0.0)
     site = valley(level=5.002, inflow=0)
     loop = Loop(Works(site, State.initial(site, START)), None, 5, directly)
     for _ in range(10):

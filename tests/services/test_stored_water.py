@@ -1,6 +1,6 @@
 import pytest
 
-from services.reports.plan_facts import PlanFacts
+from services.reports.plan import PlanFacts
 from services.stored_water import Comparison, Spent, left_more_m3
 from tests.services.insight.plans import by_hand
 from tests.services.village import village

@@ -5,7 +5,7 @@ import pytest
 from benchmarks.twin_accuracy import score
 from dispatch.inputs.timeseries import read_series
 from dispatch.site.load import load_site
-from services.replay.recording import record
+from services.simulator.replay import record
 from telemetry.balance.regression import Fit
 from telemetry.estimates import blind_tanks, demands, levels, pump_ratios
 from telemetry.twin import Twin

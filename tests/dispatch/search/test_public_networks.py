@@ -10,7 +10,7 @@ import pytest
 from benchmarks.cases import CASES
 from dispatch.planner import plan
 from dispatch.site.load import load_site
-from services.reports.plan_files import write_plan
+from services.reports.plan import write_plan
 from tests.dispatch.riverside import state_of
 
 pytestmark = pytest.mark.system

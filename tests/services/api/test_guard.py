@@ -12,11 +12,10 @@ import httpx
 import pytest
 from starlette.datastructures import Headers
 
-from services.api import connections, limits
-from services.api.access import Access
+from services.api import connections, guard
+from services.api.access import Access, foreign
 from services.api.app import create_app
 from services.api.health import create_health_app
-from services.api.origins import foreign
 from services.bus.sqlite import SqliteBus
 from services.host import listen, serving, url_of
 from services.journal import Journal
@@ -205,7 +204,7 @@ def test_a_large_body_is_refused_before_it_is_sent(door):
 
 def test_a_slow_body_or_a_silent_client_is_sent_away(new_door, monkeypatch):
     door = new_door()
-    monkeypatch.setattr(limits, "BODY_S", 0.05)
+    monkeypatch.setattr(guard, "BODY_S", 0.05)
     with door.half_sent("ingest", SEND, 100) as raw:
         assert raw.makefile("rb").read().startswith(b"HTTP/1.1 408")
     monkeypatch.setattr(connections, "MOST_WAITING", 3)
@@ -230,7 +229,7 @@ def test_a_request_that_outlasts_the_service_is_told_so(tmp_path, monkeypatch, c
 
 def test_a_bucket_gives_a_burst_and_then_its_rate():
     now = 0.0
-    bucket = limits.Bucket(2, lambda: now)
+    bucket = guard.Bucket(2, lambda: now)
     assert [bucket.take() for _ in range(21)] == [0] * 20 + [0.5]
     now += 1
     assert [bucket.take() for _ in range(3)] == [0, 0, 0.5]
@@ -239,7 +238,7 @@ def test_a_bucket_gives_a_burst_and_then_its_rate():
 
 
 def test_a_flood_of_frames_or_of_wrong_tokens_leaves_the_operator_alone(new_door, monkeypatch):
-    monkeypatch.setattr(limits, "Bucket", partial(limits.Bucket, clock=lambda: 0))
+    monkeypatch.setattr(guard, "Bucket", partial(guard.Bucket, clock=lambda: 0))
     door = new_door(rate=1)
     replies = [door.ask("ingest", SEND, FRAME) for _ in range(11)]
     assert [each.status_code for each in replies] == [202] * 10 + [429]

@@ -10,7 +10,7 @@ import pytest
 
 from dispatch.site.load import load_site
 from services.cli.app import run
-from services.reports.sheets import write_csv
+from services.reports.files import write_csv
 from tests.dispatch.hydraulics.test_inp_files import PUMP, TANK, renamed, saved
 from tests.dispatch.riverside import run_plain
 

@@ -9,7 +9,7 @@ from functools import partial
 
 import pytest
 
-from services.api.control import site_heartbeat
+from services.api.views import site_heartbeat
 from services.bus import BusError, Topic
 from services.bus.sqlite import SqliteBus
 from services.dispatcher.authority.approval import Answer

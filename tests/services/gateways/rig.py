@@ -11,7 +11,7 @@ from itertools import count
 import httpx
 import msgspec
 
-from services.api.control import Heartbeat
+from services.api.views import Heartbeat
 from services.dispatcher.setpoints import Setpoint
 from services.embedded import running
 from services.gateways.core import Gateway

@@ -19,7 +19,7 @@ import yaml
 from dispatch.site.load import load_site
 from dispatch.state import State
 from services.dispatcher.setpoints import Setpoint, in_force
-from services.plant.works import Works
+from services.simulator.plant import Works
 from tests.services.gateways.broker import scada
 from tests.services.gateways.plc import Plc, node
 from tests.services.gateways.rig import free_port, service, setpoint, until

@@ -1,0 +1,245 @@
+"""Reading a site: its state, its plan and its setpoints."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator, Callable
+from typing import Annotated, Literal
+
+import msgspec
+from fastapi import APIRouter, HTTPException, Query, Response
+from fastapi.responses import StreamingResponse
+from msgspec.json import encode
+
+from dispatch.errors import InputError
+from dispatch.plan import Plan
+from services.api.access import Who
+from services.api.bodies import Bodies, known_site, reply
+from services.api.spreadsheet import csv_text
+from services.api.views import (
+    Heartbeat,
+    Outline,
+    SiteBrief,
+    SiteControl,
+    SiteState,
+    outline,
+    site_brief,
+    site_control,
+    site_heartbeat,
+    site_state,
+)
+from services.dispatcher.audit import AuditEntry
+from services.dispatcher.commands import Time
+from services.dispatcher.setpoints import Setpoint
+from services.fleet import ApiBackend, Fleet
+from services.insight.attention import attention
+from services.insight.attention.items import Item, Severity
+from services.insight.layout import layout
+from services.insight.layout.picture import Picture
+from services.insight.today import Today, today
+from services.insight.trend import Trend, trend
+from services.insight.why import Why, why
+from services.insight.why.changes import changes
+from services.tokens import Role
+
+LOOK_EVERY_S = 0.2
+# The state is sent again even if no frame came, since its readings age.
+REPEAT_S = 10.0
+# The heartbeat is sent again even if it has stopped, which shows that the stream has not.
+HEARTBEAT_S = 1.5
+Since = Annotated[str, Query(description="Only entries from this time on, with its UTC offset.")]
+Limit = Annotated[int | None, Query(ge=1, le=10**9, description="Only the newest so many.")]
+SHOWN = 1000
+_COLUMNS = ("number", "time", "site", "by", "action", "asset", "plan", "outcome", "message", "note")
+
+
+class _EventStream(StreamingResponse):
+    media_type = "text/event-stream"
+
+
+def site_routes(backend: ApiBackend, stopping: Callable[[], bool], bodies: Bodies) -> APIRouter:
+    router, site = APIRouter(), known_site(backend)
+
+    @router.get("/sites", **bodies.of(list[SiteBrief]))
+    def sites() -> Response:
+        backend.check_loaded()
+        return reply([site_brief(backend, name) for name in backend.sites])
+
+    @router.get("/sites/{id}", **bodies.of(SiteBrief))
+    def brief(name: str = site) -> Response:
+        return reply(site_brief(backend, name))
+
+    @router.get("/sites/{id}/state", **bodies.of(SiteState))
+    def state(name: str = site) -> Response:
+        return reply(site_state(backend, name))
+
+    @router.get("/sites/{id}/plan", **bodies.of(Plan))
+    def plan(name: str = site) -> Response:
+        """The running plan. There is none (404) until one has followed the first frame."""
+        if running := backend.memories[name].plan:
+            return reply(running)
+        why = "it is being made" if name in backend.snapshots else "no telemetry has come"
+        raise HTTPException(404, f"there is no plan yet: {why}")
+
+    @router.get("/sites/{id}/setpoints", **bodies.of(list[Setpoint]))
+    def setpoints(name: str = site) -> Response:
+        """The standing setpoints, by `seq`: the running plan's, under any overrides."""
+        return reply(backend.memories[name].setpoints)
+
+    @router.get("/sites/{id}/events", response_class=_EventStream)
+    def stream(name: str = site) -> Response:
+        """`control`, `state`, `plan`, `setpoints` and `heartbeat`, with those routes' bodies."""
+        return _EventStream(events(backend, name, stopping), headers={"Cache-Control": "no-store"})
+
+    return router
+
+
+def outline_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
+    router, site = APIRouter(), known_site(backend)
+
+    @router.get("/sites/{id}/outline", **bodies.of(Outline))
+    def site_outline(name: str = site) -> Response:
+        """The pumps, valves and plants in the site's file, and how soon its data are stale."""
+        return reply(outline(backend.sites[name]))
+
+    return router
+
+
+async def events(fleet: Fleet, site: str, stopping: Callable[[], bool]) -> AsyncIterator[bytes]:
+    """Each event holds the newest value, so a slow reader skips ahead and nothing queues up."""
+    snapshot, plan, seq, control, repeat_at, beat_at = None, None, 0, None, 0.0, 0.0
+    while not stopping():
+        newest, memory = fleet.snapshots.get(site), fleet.memories[site]
+        steering = memory.mode, memory.terms, memory.waiting and memory.waiting.id
+        if newest is not snapshot or steering != control or time.monotonic() >= repeat_at:
+            snapshot, repeat_at = newest, time.monotonic() + REPEAT_S
+            yield _event(b"state", site_state(fleet, site))
+        if steering != control:
+            control = steering
+            yield _event(b"control", site_control(fleet, site))
+        if memory.plan and memory.plan.id != plan:
+            plan = memory.plan.id
+            yield _event(b"plan", memory.plan)
+        if memory.seq != seq:
+            seq = memory.seq
+            yield _event(b"setpoints", memory.setpoints)
+        if time.monotonic() >= beat_at:
+            beat_at = time.monotonic() + HEARTBEAT_S
+            yield _event(b"heartbeat", site_heartbeat(fleet, site))
+        await asyncio.sleep(LOOK_EVERY_S)
+
+
+def _event(name: bytes, data: object) -> bytes:
+    return b"event: %s\ndata: %s\n\n" % (name, encode(data))
+
+
+class _Csv(Response):
+    media_type = "text/csv"
+
+
+def control_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
+    router, site = APIRouter(), known_site(backend)
+
+    @router.get("/sites/{id}/control", **bodies.of(SiteControl))
+    def control(name: str = site) -> Response:
+        return reply(site_control(backend, name))
+
+    @router.get("/sites/{id}/proposal", **bodies.of(Plan))
+    def proposal(name: str = site) -> Response:
+        """The plan that waits for approval, or 404."""
+        if plan := backend.memories[name].waiting:
+            return reply(plan)
+        raise HTTPException(404, "no plan waits for approval")
+
+    @router.get("/sites/{id}/heartbeat", **bodies.of(Heartbeat))
+    def heartbeat(name: str = site) -> Response:
+        """Whatever obeys setpoints must drop them while `alive` is false."""
+        return reply(site_heartbeat(backend, name))
+
+    @router.get("/sites/{id}/audit", **bodies.of(list[AuditEntry]))
+    def audit(name: str = site, since: Since = "", limit: Limit = SHOWN) -> Response:
+        """Who did what, oldest first."""
+        return reply(_entries(backend, name, since, limit))
+
+    @router.get("/sites/{id}/audit.csv", response_class=_Csv)
+    def audit_sheet(name: str = site, since: Since = "", limit: Limit = None) -> Response:
+        """The same for a spreadsheet, and by default all of it."""
+        entries = msgspec.to_builtins(_entries(backend, name, since, limit))
+        text = csv_text(_COLUMNS, ([entry[key] for key in _COLUMNS] for entry in entries))
+        saved = {"Content-Disposition": 'attachment; filename="audit.csv"'}
+        return _Csv(text.encode("utf-8-sig"), headers=saved)
+
+    return router
+
+
+def _entries(backend: ApiBackend, site: str, since: str, limit: int | None) -> list[AuditEntry]:
+    if not since:
+        return backend.audit(site, limit)
+    try:
+        # In a query, the + of an offset arrives as a space unless it was escaped.
+        first = msgspec.convert(since[:19] + since[19:].replace(" ", "+"), Time)
+    except msgspec.ValidationError:
+        raise InputError("`since` must be a time like 2026-03-14T07:30:00Z") from None
+    return [entry for entry in backend.audit(site, limit) if entry.time >= first]
+
+
+def insight_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
+    router, site = APIRouter(), known_site(backend)
+
+    @router.get("/sites/{id}/layout", **bodies.of(Picture))
+    def picture(name: str = site) -> Response:
+        """A map where the site's .inp file has coordinates, and else a schematic."""
+        return reply(layout(backend.sites[name]))
+
+    @router.get("/sites/{id}/why", **bodies.of(Why))
+    def reasons(name: str = site, plan: Literal["running", "proposal"] = "running") -> Response:
+        """The running plan in plain words, or the one that waits for approval. 404 with none."""
+        memory, place = backend.memories[name], backend.sites[name]
+        overrides = list(memory.overrides.values())
+        if plan == "running" and memory.plan:
+            return reply(why(place, memory.plan, memory.changes, overrides))
+        if plan == "proposal" and (offer := memory.waiting):
+            return reply(why(place, offer, changes(place, memory.plan, offer), overrides))
+        missing = "there is no plan yet" if plan == "running" else "no plan waits for approval"
+        raise HTTPException(404, missing)
+
+    @router.get("/sites/{id}/trend", **bodies.of(Trend))
+    def past(name: str = site) -> Response:
+        """The last 24 hours on the site's clock."""
+        snapshot, ledger = backend.snapshots.get(name), backend.memories[name].ledger
+        twin = snapshot.twin if snapshot else None
+        return reply(trend(backend.sites[name], twin, ledger, backend.now(name)))
+
+    @router.get("/sites/{id}/today", **bodies.of(Today))
+    def cost_today(name: str = site) -> Response:
+        """What has been spent since local midnight, beside the site's own controls."""
+        return reply(today(backend, name))
+
+    @router.get("/sites/{id}/attention", **bodies.of(list[Item]))
+    def items(name: str = site) -> Response:
+        """What needs an operator now, worst first."""
+        return reply(attention(backend, name))
+
+    @router.get("/attention", **bodies.of(dict[str, Severity | None]))
+    def worst() -> Response:
+        """The worst severity at each site."""
+        backend.check_loaded()
+        found = {name: attention(backend, name) for name in backend.sites}
+        return reply({name: each[0].severity if each else None for name, each in found.items()})
+
+    return router
+
+
+class Me(msgspec.Struct):
+    name: str
+    role: Role
+
+
+def caller_routes(bodies: Bodies) -> APIRouter:
+    router = APIRouter()
+
+    @router.get("/me", **bodies.of(Me))
+    async def me(caller: Who) -> Response:
+        """The token's name and role. Where the service has no tokens: `local`, an operator."""
+        return reply(Me(*caller))
+
+    return router

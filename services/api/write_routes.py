@@ -1,0 +1,118 @@
+"""Taking in frames."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import closing
+from datetime import UTC, datetime
+from uuid import uuid4
+
+import msgspec
+from anyio import CapacityLimiter, to_thread
+from fastapi import APIRouter, HTTPException, Request, Response
+
+from dispatch.plan import Plan
+from services.api.access import Who
+from services.api.bodies import Bodies, Body, decoded, known_site, reply
+from services.dispatcher.authority.checks import check_command, check_until
+from services.dispatcher.commands import Command, PriceList, WhatIf
+from services.fleet import ApiBackend
+from services.messages import Receipt, Rejected
+from services.metrics import Metrics
+from services.worker import Worker, WorkerError
+from telemetry.frames import MOST_FRAMES, Frame, split
+
+# The rest wait without a thread, so a flood of frames leaves threads and turns for commands.
+AT_ONCE = 4
+LOOK_EVERY_S = 0.2
+
+
+def telemetry_routes(backend: ApiBackend, metrics: Metrics, bodies: Bodies) -> APIRouter:
+    router, turns = APIRouter(), CapacityLimiter(AT_ONCE)
+
+    @router.post("/telemetry", **bodies.of(Receipt, Frame | list[Frame], 202, refusal=Receipt))
+    async def send_telemetry(body: Body) -> Response:
+        """Store a frame or a list of them. If any is rejected: 422, and the rest are kept."""
+        return await to_thread.run_sync(store, body, limiter=turns)
+
+    def store(body: bytes) -> Response:
+        batch = split(body)
+        if len(batch) > MOST_FRAMES:
+            raise HTTPException(413, f"the list has over {MOST_FRAMES:,} frames; split it")
+        intake = backend.ingest(batch)
+        metrics.ingested(intake.tally)
+        return reply(intake.receipt(), 422 if intake.refusals else 202)
+
+    @router.get("/rejected", **bodies.of(list[Rejected]))
+    def rejected() -> Response:
+        """The last 100 rejected messages, oldest first."""
+        return reply([msgspec.Raw(each) for each in backend.rejected()])
+
+    return router
+
+
+def command_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
+    router, site = APIRouter(), known_site(backend)
+
+    @router.post("/sites/{id}/commands", **bodies.of(Command, Command, 202))
+    def send_command(body: Body, who: Who, name: str = site) -> Response:
+        """Store a command, and answer with it. One with no `id` is given one.
+
+        It gets 409 if the plan that it names does not wait, or if there is nothing to lift.
+        """
+        return store(name, who.name, decoded(body, Command, '{"action": "replan"}'))
+
+    @router.post("/sites/{id}/prices", **bodies.of(Command, PriceList, 202))
+    def send_prices(body: Body, who: Who, name: str = site) -> Response:
+        """Store new energy prices, as a `prices` command."""
+        example = '{"prices": [{"from": TIME, "until": TIME, "per_kwh": 0.12}]}'
+        sent = decoded(body, PriceList, example)
+        return store(name, who.name, Command(id=sent.id, action="prices", prices=sent.prices))
+
+    def store(name: str, by: str, command: Command) -> Response:
+        now = backend.now(name)
+        check_command(backend.sites[name], command)
+        if command.id not in backend.memories[name].commands:  # it was in time when it first came
+            check_until(backend.sites[name], command, now)
+        stamp = {"by": by, "time": datetime.fromtimestamp(now, UTC), "refused": ""}
+        command = msgspec.structs.replace(command, id=command.id or uuid4().hex, **stamp)
+        if refusal := backend.command(name, command):
+            raise HTTPException(409, refusal)
+        return reply(command, 202)
+
+    return router
+
+
+def what_if_routes(backend: ApiBackend, stopping: Callable[[], bool], bodies: Bodies) -> APIRouter:
+    router, site, turn = APIRouter(), known_site(backend), asyncio.Lock()
+
+    @router.post("/sites/{id}/what-if", **bodies.of(Plan, WhatIf))
+    async def what_if(request: Request, body: Body, name: str = site) -> Response:
+        """The plan that would follow these commands. It changes nothing, and is not kept."""
+        asked = decoded(body, WhatIf, '{"commands": [], "demand_factor": 1.2}')
+        for command in asked.commands:
+            check_command(backend.sites[name], command)
+            check_until(backend.sites[name], command, backend.now(name))
+        if name not in backend.snapshots:
+            raise HTTPException(409, "there is nothing to plan from: no telemetry has come")
+        if turn.locked():
+            raise HTTPException(429, "another what-if is being solved", {"Retry-After": "5"})
+        async with turn:
+            with closing(Worker()) as worker:
+                solving = asyncio.create_task(
+                    asyncio.to_thread(_solve, backend, name, asked, worker)
+                )
+                while not (await asyncio.wait([solving], timeout=LOOK_EVERY_S))[0]:
+                    if stopping() or await request.is_disconnected():
+                        worker.close()
+                return reply(solving.result())
+
+    return router
+
+
+def _solve(backend: ApiBackend, site: str, asked: WhatIf, worker: Worker) -> Plan:
+    from services.dispatcher.runtime.what_if import solve, supposing  # an idle API needs no planner
+
+    try:
+        return solve(backend, supposing(backend, site, asked.commands, asked.demand_factor), worker)
+    except WorkerError as error:
+        raise HTTPException(503, str(error)) from None

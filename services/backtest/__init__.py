@@ -1,1 +1,0 @@
-"""Days in closed loop against the simulated plant, beside the site's own controls."""

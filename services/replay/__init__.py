@@ -1,1 +1,0 @@
-"""A historian's export, run through the twin and the dispatcher as if it were live."""

@@ -1,0 +1,320 @@
+"""What a pressure study says, for programs and for people."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from statistics import fmean, median
+from typing import Any
+
+from dispatch.inputs.units import HOUR, KWH
+from dispatch.series import rounded
+from dispatch.studies.pressures.equations import TOLERANCE, Design
+from dispatch.studies.pressures.study import Outcome
+from dispatch.studies.pressures.village import VillageFile
+from services.reports import charts
+from services.reports.files import (
+    Panel,
+    Panels,
+    Table,
+    publishing,
+    write_csv,
+    write_json,
+    write_page,
+)
+
+_ELAPSED = (0, 0.25, 0.5, 0.75, 1)
+FILE_NAMES = ("pressures.json", "parts.csv", "pressures.csv", "trade-off.csv", "report.html")
+_PARTS = ("house", "manifold", "tube_m", "boost_m", "cost")
+_WEIGHTS = ("cost_weight", "differences_weight", "energy_weight")
+_FIGURES = ("cost_per_house", "mean_pressure_m", "highest_pressure_m", "kwh_per_month", "gap")
+
+
+@dataclass(frozen=True)
+class PressuresFacts:
+    chosen: Outcome
+    trade_off: dict[str, Outcome]
+
+    @property
+    def design(self) -> Design:
+        return self.chosen.design
+
+    @property
+    def site(self) -> VillageFile:
+        return self.design.village.site
+
+    @property
+    def hours(self) -> list[float]:
+        return [round(share * self.site.supply.duration / HOUR, 4) for share in _ELAPSED]
+
+    @cached_property
+    def before(self) -> list[list[float]]:
+        """Each house's pressures through its supply. Below zero, no water comes."""
+        today = Design.today(self.design.village)
+        return [[max(each, 0.0) for each in house] for house in _pressure_series(today)]
+
+    @cached_property
+    def after(self) -> list[list[float]]:
+        return _pressure_series(self.design)
+
+    @property
+    def status(self) -> str:
+        if self.chosen.unmet:
+            return "not found" if self.chosen.gap else "impossible"
+        return "feasible" if self.chosen.gap else "optimal"
+
+    @property
+    def aim(self) -> str:
+        weights, ceiling = self.chosen.goal
+        aim = "Least cost"
+        if weights:
+            aim = "Weights of {:g} on cost, {:g} on differences and {:g} on energy".format(*weights)
+        limit = "or more" if ceiling is None else f"to {ceiling:g} m"
+        return f"{aim}, for {self.site.min_pressure:g} m {limit} at hour {self.hours[-1]:g}."
+
+    @property
+    def verdict(self) -> str:
+        if unmet := self.chosen.unmet:
+            houses = ", ".join(f"{name} ({pressure:.3f} m)" for name, pressure in unmet.items())
+            cause = (
+                "The time ran out before any design met" if self.chosen.gap else "No design meets"
+            )
+            left = "house" if len(unmet) == 1 else "houses"
+            return f"{cause} the limits. The nearest leaves out {left} {houses}."
+        proof = "No design is better."
+        if self.chosen.gap:
+            proof = f"The time ran out; a design may be up to {self.chosen.gap:.2%} better."
+        return f"Recomputed with the plain equations, every house is within the limits. {proof}"
+
+    @property
+    def notes(self) -> list[str]:
+        notes, ceiling = list(self.design.village.warnings), self.chosen.goal.max_pressure
+        if ceiling is not None and ceiling < self.site.min_pressure:
+            notes.append("--max-pressure is below the site's min_pressure.")
+        if self.design.village.houses[0].manifold is None:
+            notes.append("The table has no manifold column, so 'before' deals the houses in turn.")
+        if any(each.gap for each in self.trade_off.values()):
+            notes.append("Not every weight set is proven; --time-limit gives them longer.")
+        return notes
+
+    def summary(self) -> dict[str, Any]:
+        design = self.design
+        houses = [
+            {"house": house.name, "manifold": fitting.manifold}
+            # A metre of tube can lose hundreds of metres of head, so these are not rounded.
+            | {"tube_m": fitting.tube, "boost_m": fitting.boost, "cost": round(cost, 4)}
+            | {"before_m": rounded(before), "after_m": rounded(after)}
+            for (house, fitting), cost, before, after in zip(
+                design.fitted, design.costs, self.before, self.after, strict=True
+            )
+        ]
+        return {
+            "v": 1,
+            "site": self.site.name,
+            "status": self.status,
+            "currency": self.site.currency,
+            "min_pressure_m": self.site.min_pressure,
+            "max_pressure_m": self.chosen.goal.max_pressure,
+            **_scores(self.chosen),
+            "unmet": list(self.chosen.unmet),
+            "hours": self.hours,
+            "houses": houses,
+            "trade_off": [{"name": name} | _scores(each) for name, each in self.trade_off.items()],
+            "notes": self.notes,
+        }
+
+    def figures(self) -> list[tuple[str, str]]:
+        design, currency = self.design, self.site.currency
+        booster = f"{design.head:.2f} m, {design.booster_flow * HOUR:.2f} m³/h"
+        return [
+            ("Cost a house", f"{design.cost_per_house:,.2f} {currency}".strip()),
+            ("In all", f"{sum(design.costs):,.2f} {currency}".strip()),
+            ("Booster", booster if design.head else "none"),
+            ("Energy a month", f"{design.monthly_energy / KWH:,.2f} kWh"),
+        ]
+
+    def comparison(self) -> Table:
+        rows = []
+        for name, houses in (("Before", self.before), ("After", self.after)):
+            ends = [each[-1] for each in houses]
+            short = sum(end < self.site.min_pressure - TOLERANCE for end in ends)
+            figures = (_metres(figure(ends)) for figure in (min, median, fmean, max))
+            rows.append([name, *figures, str(short)])
+        headings = ["Lowest", "Median", "Mean", "Highest", "Houses short"]
+        return Table([f"Metres at hour {self.hours[-1]:g}", *headings], rows)
+
+    def parts(self) -> Table:
+        design = self.design
+        rows = [
+            [
+                house.name,
+                _moved(house.manifold, fitting.manifold),
+                f"{fitting.tube:.3f}" if fitting.tube else "–",
+                "yes" if fitting.boost else "–",
+                f"{cost:,.2f}",
+                *map(_metres, (before[-1], after[0], after[-1])),
+            ]
+            for (house, fitting), cost, before, after in zip(
+                design.fitted, design.costs, self.before, self.after, strict=True
+            )
+        ]
+        end = f"{self.hours[-1]:g} h (m)"
+        pressures = [f"Before, {end}", "After, 0 h (m)", f"After, {end}"]
+        return Table(["House", "Manifold", "Tube (m)", "Booster", "Cost", *pressures], rows)
+
+    def parts_in_brief(self) -> str:
+        tubes = [each.tube for each in self.design.fittings if each.tube]
+        boosted = sum(bool(each.boost) for each in self.design.fittings)
+        bore = f"{1000 * self.site.restrictor.tube.diameter:g} mm"
+        return (
+            f"Restrictors: {len(tubes)}, with {sum(tubes):,.2f} m of {bore} tube. "
+            f"Booster connections: {boosted}."
+        )
+
+    def weight_sets(self) -> Table:
+        rows = []
+        for name, outcome in self.trade_off.items():
+            design, ends = outcome.design, outcome.design.pressures()
+            weights = " / ".join(f"{each:g}" for each in outcome.goal.weights or ())
+            figures = design.cost_per_house, fmean(ends), max(ends), design.monthly_energy / KWH
+            gap = f"{outcome.gap:.2%}" if outcome.gap else "proven"
+            rows.append([name, weights, *(f"{each:,.2f}" for each in figures), gap])
+        headings = ["Cost a house", "Mean (m)", "Highest (m)", "kWh a month", "Gap"]
+        return Table(["Weight set", "Cost / differences / energy", *headings], rows, (0, 1))
+
+
+def _pressure_series(design: Design) -> list[list[float]]:
+    return [list(house) for house in zip(*map(design.pressures, _ELAPSED), strict=True)]
+
+
+def _scores(outcome: Outcome) -> dict[str, Any]:
+    design, weights, ends = outcome.design, outcome.goal.weights, outcome.design.pressures()
+    return {
+        "weights": weights._asdict() if weights else None,
+        "gap": outcome.gap,
+        "cost": round(sum(design.costs), 2),
+        "cost_per_house": round(design.cost_per_house, 2),
+        "mean_pressure_m": round(fmean(ends), 6),
+        "highest_pressure_m": round(max(ends), 6),
+        "booster_head_m": design.head,
+        "booster_flow_m3_h": round(design.booster_flow * HOUR, 6),
+        "kwh_per_month": round(design.monthly_energy / KWH, 4),
+    }
+
+
+def _metres(pressure: float) -> str:
+    return f"{pressure:z.2f}"
+
+
+def _moved(today: int | None, manifold: int) -> str:
+    return str(manifold) if today in (None, manifold) else f"{today} → {manifold}"
+
+
+def write_pressures(facts: PressuresFacts, folder: Path) -> None:
+    summary = facts.summary()
+    houses = summary["houses"]
+    by_hour = (
+        (house["house"], *values)
+        for house in houses
+        for values in zip(facts.hours, house["before_m"], house["after_m"], strict=True)
+    )
+    weight_sets = [
+        (each["name"], *each["weights"].values(), *(each[key] for key in _FIGURES))
+        for each in summary["trade_off"]
+    ]
+    with publishing(folder, stale=["trade-off.csv"]) as scratch:
+        json, parts, pressures, trade_off, page = (scratch / name for name in FILE_NAMES)
+        write_json(json, summary)
+        write_csv(parts, _PARTS, ([house[key] for key in _PARTS] for house in houses))
+        write_csv(pressures, ["house", "hour", "before_m", "after_m"], by_hour)
+        if weight_sets:
+            write_csv(trade_off, ["name", *_WEIGHTS, *_FIGURES], weight_sets)
+        write_page(
+            page,
+            "pressures.html",
+            facts=facts,
+            by_house=_by_house(facts),
+            through_supply=_through_supply(facts),
+            trade_off=_trade_off(facts) if facts.trade_off else None,
+        )
+
+
+def _by_house(facts: PressuresFacts) -> charts.Part:
+    """Bars at the end of the supply, from the lowest ground to the highest."""
+    houses = facts.design.village.houses
+    order = sorted(range(len(houses)), key=lambda k: houses[k].elevation)
+    traces = [
+        {
+            "type": "bar",
+            "name": name,
+            "x": [charts.text(houses[k].name) for k in order],
+            "y": [round(pressures[k][-1], 3) for k in order],
+            "marker": {"color": colour},
+            "hovertemplate": "House %{x}: %{y:.2f} m",
+        }
+        for name, pressures, colour in (
+            ("Before", facts.before, charts.SAND),
+            ("After", facts.after, charts.BLUE),
+        )
+    ]
+    return charts.figure(
+        traces,
+        320,
+        xaxis=charts.axis("House, from the lowest ground to the highest", type="category"),
+        yaxis=charts.axis("Pressure (m)"),
+        shapes=[_minimum(facts)],
+        showlegend=True,
+    )
+
+
+def _through_supply(facts: PressuresFacts) -> Panels:
+    """A line for each house, on one scale."""
+    top = 1.05 * max(house[0] for house in facts.before + facts.after)
+    names = [charts.text(house.name) for house in facts.design.village.houses]
+
+    def panel(title: str, pressures: list[list[float]], colour: str) -> Panel:
+        line = {"type": "scatter", "mode": "lines", "x": facts.hours, "opacity": 0.6}
+        line |= {"line": {"color": colour, "width": 1.4}, "hovertemplate": "%{y:.2f} m at %{x} h"}
+        traces = [
+            line | {"name": name, "y": [round(each, 3) for each in house]}
+            for name, house in zip(names, pressures, strict=True)
+        ]
+        x_axis = charts.axis("Hours since the manifold opened", tickvals=facts.hours)
+        y_axis = charts.axis(range=[0, top])
+        chart = charts.figure(traces, 300, xaxis=x_axis, yaxis=y_axis, shapes=[_minimum(facts)])
+        return Panel(title, "pressure (m)", chart)
+
+    before = panel("Before", facts.before, charts.colour(1))
+    return Panels([before, panel("After", facts.after, charts.BLUE)], 2)
+
+
+def _trade_off(facts: PressuresFacts) -> Panels:
+    """Weight sets that come to the same figures share a point."""
+    points: dict[tuple[float, ...], list[str]] = {}
+    for name, outcome in facts.trade_off.items():
+        design = outcome.design
+        figures = design.cost_per_house, fmean(design.pressures()), design.monthly_energy / KWH
+        points.setdefault(tuple(round(each, 3) for each in figures), []).append(name)
+    chosen = [any(facts.trade_off[n] is facts.chosen for n in names) for names in points.values()]
+    currency = facts.site.currency and f" ({facts.site.currency})"
+    x_axis = charts.axis(f"Cost a house{currency}", rangemode="tozero")
+
+    def panel(title: str, unit: str, figure: int) -> Panel:
+        trace = {
+            "type": "scatter",
+            "mode": "markers",
+            "x": [point[0] for point in points],
+            "y": [point[figure] for point in points],
+            "text": [", ".join(names) for names in points.values()],
+            "marker": {"size": 10, "color": [charts.BLUE if c else charts.GREY for c in chosen]},
+            "hovertemplate": "%{text}: %{x:.2f} a house, %{y:.2f} " + unit + "<extra></extra>",
+        }
+        y_axis = charts.axis(rangemode="tozero")
+        return Panel(title, unit, charts.figure([trace], 280, xaxis=x_axis, yaxis=y_axis))
+
+    return Panels([panel("Mean pressure", "m", 1), panel("Energy", "kWh a month", 2)], 2)
+
+
+def _minimum(facts: PressuresFacts) -> charts.Part:
+    level = facts.site.min_pressure
+    place = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": level, "y1": level}
+    return place | {"line": {"color": charts.RED, "width": 1, "dash": "dot"}}

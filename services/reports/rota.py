@@ -1,0 +1,282 @@
+"""What a rota says, for programs and for people."""
+
+from dataclasses import dataclass
+from datetime import timedelta
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dispatch.inputs.units import DAY, HOUR
+from dispatch.simulation.mass_balance.layout import Layout
+from dispatch.site.scarcity import Rota
+from dispatch.site.schema import Site
+from dispatch.studies.rota.solve import TRICKLE_M3, Shifts
+from services.reports import charts
+from services.reports.files import (
+    Panel,
+    Panels,
+    Table,
+    publishing,
+    write_csv,
+    write_json,
+    write_page,
+)
+
+Span = tuple[int, int]
+FILE_NAMES = ("rota.json", "timetable.csv", "valves.csv", "timetable.html", "report.html")
+
+
+@dataclass(frozen=True)
+class RotaFacts:
+    rota: Shifts
+    shape: Rota
+    is_dated: bool
+    seconds: float
+
+    @property
+    def site(self) -> Site:
+        return self.rota.problem.site
+
+    @property
+    def title(self) -> str:
+        return self.site.name or self.site.id
+
+    @property
+    def span(self) -> str:
+        days, shifts = self.shape.days, self.shape.shifts
+        return f"{days} day{'s' * (days > 1)} of {shifts} shift{'s' * (shifts > 1)}"
+
+    @cached_property
+    def days(self) -> list[str]:
+        first = self.rota.problem.state.time.astimezone(self.site.zone_info).date()
+        dates = (first + timedelta(days=k) for k in range(self.shape.days))
+        return [f"{d:%a %d %b}" if self.is_dated else f"Day {k + 1}" for k, d in enumerate(dates)]
+
+    @property
+    def delivered(self) -> float:
+        return sum(float(used.sum()) for used in self.rota.used.values())
+
+    @property
+    def wanted(self) -> float:
+        return sum(float(wanted.sum()) for wanted in self.rota.wanted.values())
+
+    @property
+    def verdict(self) -> str:
+        share = self.delivered / self.wanted
+        words = f"{1e3 * self.delivered:,.0f} L are delivered, {share:.1%} of what is wanted."
+        amounts = [f"{h:,.2f}" for h in sorted(filter(None, map(self.litres, self.site.zones)))]
+        if any(self.litres(zone) == 0 for zone in self.site.zones) or not amounts:
+            return words
+        span = amounts[0] if amounts[0] == amounts[-1] else f"from {amounts[0]} to {amounts[-1]}"
+        return f"{words} Each person gets {span} L a day."
+
+    @property
+    def notes(self) -> list[str]:
+        if self.rota.gap < 1e-5:
+            return []
+        return [f"No rota can deliver, or give the worst-served, over {self.rota.gap:.2%} more."]
+
+    def litres(self, zone: str) -> float | None:
+        """For each person and day."""
+        people, used = self.site.zones[zone].people, float(self.rota.used[zone].sum())
+        return 1e3 * used / people / self.shape.days if people else None
+
+    def share(self, zone: str) -> float:
+        wanted = self.rota.wanted[zone].sum()
+        return float(self.rota.used[zone].sum() / wanted) if wanted else 1.0
+
+    def rate(self, valve: str) -> float:
+        """In L/h, if it ran for the whole of each open shift."""
+        return float(self.rota.passed[valve].max()) * 1e3 * HOUR * self.shape.shifts / DAY
+
+    @cached_property
+    def supply_times(self) -> dict[str, list[Span]]:
+        """When water comes to each zone, in seconds."""
+        site, edges, found = self.site, self.rota.problem.edges.astype(int).tolist(), {}
+        for zone, before in Layout(site).valves_before().items():
+            spans: list[Span] = []
+            for name, link in site.links.items():
+                inflow = self.rota.passed[name] * ((link.end == zone) - (link.start == zone))
+                # A pipe behind a valve runs for as long as that is open.
+                valve = name if name in site.valves else next(iter(before), None)
+                for t in np.flatnonzero(inflow > TRICKLE_M3):
+                    opened = [span[:2] for span in self.rota.openings(valve)] if valve else []
+                    within = _within(opened, edges[t], edges[t + 1])
+                    spans += within or [(edges[t], edges[t + 1])]
+            found[zone] = _joined(spans)
+        return found
+
+    def hours(self, spans: list[Span], day: int) -> str:
+        today = [
+            (a - day * DAY, b - day * DAY) for a, b in _within(spans, day * DAY, (day + 1) * DAY)
+        ]
+        if today == [(0, DAY)]:
+            return "all day"
+        return ", ".join(f"{hh_mm(begins)}–{hh_mm(ends)}" for begins, ends in today) or "none"
+
+    def summary(self) -> dict[str, Any]:
+        days = range(self.shape.days)
+        return {
+            "v": 1,
+            "site": self.site.id,
+            "days": self.shape.days,
+            "shifts": self.shape.shifts,
+            "delivered_m3": round(self.delivered, 4),
+            "demand_m3": round(self.wanted, 4),
+            "zones": {
+                name: {
+                    "litres_per_person_day": (each := self.litres(name)) and round(each, 4),
+                    "delivered_m3": round(float(self.rota.used[name].sum()), 4),
+                    "share": round(self.share(name), 6),
+                    "priority": zone.priority,
+                    "hours": [self.hours(self.supply_times[name], day) for day in days],
+                }
+                for name, zone in self.site.zones.items()
+            },
+            "valves": {
+                name: {
+                    "rate_l_per_h": round(self.rate(name), 3),
+                    "open": (self.rota.passed[name] > TRICKLE_M3).tolist(),
+                    "open_minutes_a_shift": round(self._minutes(name), 2),
+                }
+                for name in self.site.valves
+            },
+            "stored_m3": {
+                name: round(float(v[-1]), 3) + 0.0 for name, v in self.rota.stored.items()
+            },
+            "gap": self.rota.gap,
+            "broken": self.rota.broken,
+            "notes": self.notes,
+            "seconds": self.seconds,
+        }
+
+    def zones(self) -> Table:
+        rows = [
+            [
+                name,
+                f"{zone.people:,.0f}" if zone.people else "",
+                f"{1e3 * self.rota.used[name].sum():,.0f}",
+                f"{self.share(name):.1%}",
+                self._per_person(name, 2),
+                f"{sum(b - a for a, b in self.supply_times[name]) / HOUR / self.shape.days:.1f}",
+            ]
+            for name, zone in self.site.zones.items()
+        ]
+        return Table(
+            ["Zone", "People", "Litres", "Of demand", "L a head a day", "Hours a day"], rows
+        )
+
+    def timetable(self, days: range | None = None) -> Table:
+        days = days or range(self.shape.days)
+        rows = [
+            [
+                name,
+                self._per_person(name, 0),
+                *(self.hours(self.supply_times[name], day) for day in days),
+            ]
+            for name in self.site.zones
+        ]
+        headings = ["Neighbourhood", "Litres a head a day", *(self.days[day] for day in days)]
+        return Table(headings, rows, (0, *range(2, len(headings))))
+
+    def valves(self) -> Table:
+        rows = []
+        for name, valve in self.site.valves.items():
+            marks = np.where(self.rota.passed[name] > TRICKLE_M3, "■", "□")
+            shifts = " ".join(map("".join, marks.reshape(self.shape.days, -1)))
+            real = self.rate(name) if valve.throttles else 1e3 * HOUR * (valve.max_flow or 0.0)
+            rows.append([name, f"{real:,.0f}", hh_mm(round(60 * self._minutes(name))), shifts])
+        return Table(["Valve", "L/h", "For h:min", "Open shifts"], rows, (0, 3))
+
+    def _minutes(self, name: str) -> float:
+        valve, volume = self.site.valves[name], float(self.rota.passed[name].max())
+        if valve.throttles or not valve.max_flow:
+            return DAY / 60 / self.shape.shifts * (volume > TRICKLE_M3)
+        return volume / valve.max_flow / 60
+
+    def _per_person(self, zone: str, decimals: int) -> str:
+        litres = self.litres(zone)
+        return f"{self.share(zone):.0%} of need" if litres is None else f"{litres:,.{decimals}f}"
+
+
+def hh_mm(seconds: int) -> str:
+    return "{:02}:{:02}".format(*divmod(round(seconds / 60), 60))
+
+
+def _within(spans: list[Span], begins: int, ends: int) -> list[Span]:
+    return [(max(a, begins), min(b, ends)) for a, b in spans if a < ends and b > begins]
+
+
+def _joined(spans: list[Span]) -> list[Span]:
+    joined: list[Span] = []
+    for begins, ends in sorted(spans):
+        if joined and begins <= joined[-1][1]:
+            begins, ends = joined[-1][0], max(joined.pop()[1], ends)
+        joined.append((begins, ends))
+    return joined
+
+
+def write_rota(facts: RotaFacts, folder: Path) -> None:
+    summary, days = facts.summary(), facts.shape.days
+    zones = ([n, z["litres_per_person_day"], *z["hours"]] for n, z in summary["zones"].items())
+    valves = (
+        [
+            name,
+            facts.days[day],
+            hh_mm(max(begins - day * DAY, 0)),
+            hh_mm(min(ends - day * DAY, DAY)),
+            round(1e3 * HOUR * flow, 1),
+        ]
+        for name in facts.site.valves
+        for begins, ends, flow in facts.rota.openings(name)
+        for day in range(begins // DAY, (ends - 1) // DAY + 1)
+    )
+    weeks = [facts.timetable(range(first, min(first + 7, days))) for first in range(0, days, 7)]
+    tanks = [Panel(name, "m³", _stored(facts, name)) for name in facts.site.tanks]
+    with publishing(folder) as scratch:
+        json, timetable, orders, poster, page = (scratch / name for name in FILE_NAMES)
+        write_json(json, summary)
+        write_csv(timetable, ["zone", "litres_per_person_day", *facts.days], zones)
+        write_csv(orders, ["valve", "day", "open", "shut", "flow (L/h)"], valves)
+        write_page(poster, "timetable.html", facts=facts, weeks=weeks)
+        write_page(page, "rota.html", facts=facts, turns=_turns(facts), tanks=Panels(tanks, 2))
+
+
+def _timeline(facts: RotaFacts) -> tuple[charts.Timeline, charts.Part]:
+    problem, days = facts.rota.problem, facts.days
+    timeline = charts.Timeline(
+        problem.state.time, facts.site.zone_info, problem.edges.astype(int).tolist()
+    )
+    if len(days) == 1:
+        return timeline, timeline.axis(8)
+    every = 1 + len(days) // 8
+    ticks = {"tickvals": list(range(0, 24 * len(days), 24 * every)), "ticktext": days[::every]}
+    return timeline, timeline.axis() | ticks
+
+
+def _turns(facts: RotaFacts) -> charts.Part:
+    spans = [(k, *span) for k, each in enumerate(facts.supply_times.values()) for span in each]
+    bars = {
+        "type": "bar",
+        "orientation": "h",
+        "y": [k for k, _, _ in spans],
+        "base": [begins / HOUR for _, begins, _ in spans],
+        "x": [(ends - begins) / HOUR for _, begins, ends in spans],
+        "marker": {"color": charts.BLUE},
+        "hoverinfo": "skip",
+    }
+    zones = charts.named_rows(list(facts.supply_times), showgrid=False, zeroline=False)
+    axes = {"xaxis": _timeline(facts)[1], "yaxis": zones}
+    return charts.figure(
+        [bars], 50 + 24 * len(facts.supply_times), barmode="overlay", bargap=0.35, **axes
+    )
+
+
+def _stored(facts: RotaFacts, name: str) -> charts.Part:
+    (timeline, x_axis), tank = _timeline(facts), facts.site.tanks[name]
+    volumes = [float(tank.volume_at(tank.level)), *facts.rota.stored[name].round(2).tolist()]
+    trace = timeline.line(name, volumes, "m³", color=charts.BLUE)
+    y_axis = charts.axis(range=[0, 1.05 * max(*volumes, 1.0)])
+    return charts.figure([trace], 150, xaxis=x_axis, yaxis=y_axis)

@@ -1,0 +1,155 @@
+"""A historian's export as frames of a site."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from dataclasses import replace as with_changes
+from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
+
+import numpy as np
+from msgspec.structs import replace
+
+from dispatch.errors import InputError
+from dispatch.inputs.local_time import to_seconds
+from dispatch.inputs.timeseries import TimeSeries
+from dispatch.plan import Plan
+from dispatch.series import Array
+from dispatch.site.schema import Site
+from dispatch.site.tags import Tag
+from services.dispatcher.authority.adoption import adopt
+from services.dispatcher.decision import decide
+from services.dispatcher.job import Job
+from services.dispatcher.memory import Memory, ask
+from services.dispatcher.setpoints import Setpoint
+from telemetry.estimates import Demand, Level, demands, levels, pump_ratios
+from telemetry.frames import LARGEST, Frame, Reading
+from telemetry.matching import Column, Match, match_columns
+from telemetry.tags import STALE_S
+from telemetry.triggers import Trigger
+from telemetry.twin import Twin, fold
+
+# A column is stale once it is this many of its usual steps late.
+STALE_STEPS = 1.5
+# Levels and demands are noted about so many times at most, which keeps a report small.
+MOST_SAMPLES = 9000
+
+
+@dataclass(frozen=True)
+class Recording:
+    site: Site  # with a tag for each matched column
+    matches: list[Match]
+    times: Array
+    columns: dict[str, Array]  # the matched ones, with NaN where a row has no value
+
+    def frames(self) -> Iterator[Frame]:
+        rows = np.clip(np.column_stack(list(self.columns.values())), -LARGEST, LARGEST)
+        for time, row in zip(self.times.tolist(), rows, strict=True):
+            cells = zip(self.columns, row.tolist(), strict=True)
+            readings: dict[str, float | Reading] = {t: x for t, x in cells if not math.isnan(x)}
+            yield Frame(
+                site=self.site.id, time=datetime.fromtimestamp(time, UTC), readings=readings
+            )
+
+
+def record(
+    site: Site, series: TimeSeries, since: float = -math.inf, until: float = math.inf
+) -> Recording:
+    """The rows from `since` to before `until`. Raises InputError if nothing can be replayed."""
+    headings = [Column(name, series.names[name], series.units[name]) for name in series.names]
+    matches = match_columns(site, headings)
+    if not any(each.tag for each in matches):
+        said = "; ".join(f"{each.heading!r} {each.how}" for each in matches[:3])
+        advice = "name one with --tag COLUMN=ASSET.QUANTITY, or under `tags` in a site file"
+        raise InputError(f"no column is matched to the site: {said}; {advice}", series.path)
+    times = to_seconds(series.frame.index)  # type: ignore[arg-type]
+    rows = (times >= since) & (times < until)
+    if not rows.any():
+        first, last = (datetime.fromtimestamp(t, site.zone_info) for t in (times[0], times[-1]))
+        span = f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}"
+        raise InputError(f"has no row in the span asked for; it runs from {span}", series.path)
+    columns = {m.heading: series.frame[m.heading].to_numpy(float) for m in matches if m.tag}
+    tags = {m.heading: _paced(m.tag, times, columns[m.heading]) for m in matches if m.tag}
+    kept = {heading: values[rows] for heading, values in columns.items()}
+    return Recording(site.model_copy(update={"tags": tags}), matches, times[rows], kept)
+
+
+def _paced(tag: Tag, times: Array, values: Array) -> Tag:
+    """An export is often thinner than the live feed, and that makes no reading stale."""
+    steps = np.diff(times[~np.isnan(values)])
+    usual = STALE_STEPS * float(np.median(steps)) if len(steps) else 0.0
+    return tag.model_copy(update={"stale_after": max(tag.stale_after or STALE_S, usual)})
+
+
+class Advice(NamedTuple):
+    plan: Plan
+    setpoints: list[Setpoint]
+    running: dict[str, int | None]  # in the recording, as the plan was made
+
+
+@dataclass
+class Adviser:
+    site: Site
+    since: float
+    until: float
+    solve: Callable[[Job], Plan]
+    given: list[Advice] = field(default_factory=list)
+    _memory: Memory = field(default_factory=Memory)
+
+    def see(self, twin: Twin, triggers: list[Trigger]) -> None:
+        if not self.since <= twin.time < self.until:
+            return
+        for trigger in triggers:
+            self._memory = ask(self._memory, trigger)
+        job = decide(self.site, self._memory, twin, twin.time)
+        # Levels stray from every plan here, and would call for a new one at each row.
+        causes = [each for each in job.causes if each.kind != "level_strays"] if job else []
+        if job is None or not causes:
+            return
+        job = with_changes(job, causes=causes)
+        memory = adopt(self._memory, job, self.solve(job), "advice")
+        # Nor has a pump failed that does not do as it is told.
+        self._memory = replace(memory, setpoints=[])
+        assert memory.plan
+        running = {name: job.state.running(name) for name in self.site.switched}
+        self.given.append(Advice(memory.plan, memory.setpoints, running))
+
+
+@dataclass
+class Findings:
+    # By column: how many of its readings were "good", "uncertain", or bad by each kind of fault.
+    verdicts: dict[str, Counter[str]]
+    triggers: list[Trigger] = field(default_factory=list)
+    times: list[float] = field(default_factory=list)
+    levels: list[dict[str, Level]] = field(default_factory=list)
+    demands: list[dict[str, Demand]] = field(default_factory=list)
+    pump_ratios: dict[str, float] = field(default_factory=dict)
+
+
+def replay(recording: Recording, adviser: Adviser | None = None) -> Findings:
+    site, twin = recording.site, None
+    found = Findings({heading: Counter() for heading in recording.columns})
+    names = {heading: tag.measures for heading, tag in site.tags.items()}
+    apart = (recording.times[-1] - recording.times[0]) / MOST_SAMPLES
+    for frame in recording.frames():
+        twin, triggers = fold(site, twin, frame)
+        found.triggers += triggers
+        for heading in frame.readings:
+            value = twin.values[names[heading]]
+            found.verdicts[heading][value.fault if value.quality == "bad" else value.quality] += 1
+        if triggers or not found.times or twin.time - found.times[-1] >= apart:
+            _sample(found, recording, twin)
+        if adviser:
+            adviser.see(twin, triggers)
+    # The books of a moment are closed by the next one.
+    twin, triggers = fold(site, twin, replace(frame, time=frame.time + timedelta(seconds=1)))
+    found.triggers += [replace(t, time=frame.time) for t in triggers if t.kind.startswith("demand")]
+    found.pump_ratios = pump_ratios(site, twin)
+    return found
+
+
+def _sample(found: Findings, recording: Recording, twin: Twin) -> None:
+    found.times.append(twin.time)
+    found.levels.append(levels(recording.site, twin, twin.time))
+    found.demands.append(demands(recording.site, twin, twin.time))

@@ -1,0 +1,107 @@
+from importlib.resources import files
+
+import numpy as np
+import pytest
+
+from dispatch.schedule import Schedule, Switch
+from dispatch.simulation import simulate
+from dispatch.site.load import load_site
+from dispatch.state import State
+from dispatch.trace import Meter
+from services.dispatcher.setpoints import setpoints_of
+from services.simulator.plant import Works, demand_factor
+from services.simulator.scoring import joined, judge
+from telemetry.twin import fold, unknown_tags
+from tests.services.village import START, at, plan_of, village
+
+SITE, HOUR, DAY = village(), 3600, 86400
+RIVERSIDE = files("services") / "examples" / "riverside.inp"
+
+
+def told(site, switches, seed=0):
+    works = Works(site, State.initial(site, START), seed)
+    works.receive(setpoints_of(site, plan_of(0, Schedule(switches)), [], 0, "order"))
+    return works
+
+
+def run(works, hours, tick=1800):
+    ticks = [works.advance(tick) for _ in range(hours * HOUR // tick)]
+    return joined([t for traces, _ in ticks for t in traces]), [f for _, fs in ticks for f in fs]
+
+
+def test_demand_strays_by_the_hour_and_by_the_day_however_it_is_asked_for():
+    factors = demand_factor(1, START, START, 100 * DAY - 1).values.reshape(100, 24)
+    assert factors.mean() == pytest.approx(1, abs=0.02)
+    assert factors.std(axis=1).mean() == pytest.approx(0.10, abs=0.01)
+    assert factors.mean(axis=1).std() == pytest.approx(np.hypot(0.05, 0.1 / 24**0.5), abs=0.012)
+    assert demand_factor(1, START, at(30.5 * HOUR), 60).values[0] == factors[1, 6]
+
+
+def test_it_obeys_to_the_second_and_the_twin_learns_what_happened():
+    works = told(SITE, {"lift": [Switch(0, 0), Switch(1000, 1), Switch(4600, 0)]})
+    _, frames = run(works, 2)
+    used = 36 * demand_factor(0, START, START, 2 * HOUR - 1).values.sum()
+    assert works.state.levels["tower"] == pytest.approx(4 + (72 - used) / 100, abs=1e-4)
+    twin = None
+    for frame in frames:
+        twin, _ = fold(SITE, twin, frame)
+        assert not unknown_tags(SITE, frame)
+    changes = [(round(time - START.timestamp()), on) for time, on in twin.history["lift"]]
+    assert changes == [(0, 0), (1000, 1), (4600, 0)]
+    assert twin.totals.today["well"] == pytest.approx(72, rel=0.02)
+    assert 0 < abs(twin.values["tower.level"].value - works.state.levels["tower"]) < 0.05
+
+
+def test_an_expired_setpoint_hands_the_pump_back():
+    works = told(SITE, {"lift": [Switch(0, 0)]})
+    trace, _ = run(works, 25, HOUR)
+    assert trace.schedule.switches["lift"] == [Switch(0, 0), Switch(DAY, 1)]
+
+
+@pytest.mark.parametrize("site", [SITE, load_site(RIVERSIDE)], ids=["written", "inp"])
+def test_left_alone_it_follows_its_own_controls_as_one_long_run_does(site):
+    works = told(site, {})
+    whole = simulate(works.problem(DAY), Schedule())
+    trace, _ = run(works, 24)
+    for name, level in whole.levels.items():
+        assert np.interp(whole.times, trace.times, trace.levels[name]) == pytest.approx(
+            level, abs=0.05
+        )
+
+
+def test_a_pump_stops_itself_at_a_full_tank():
+    site = load_site(RIVERSIDE)
+    works = told(site, {name: [Switch(0, 1)] for name in site.pumps})
+    problem = works.problem(DAY)
+    trace, _ = run(works, 24)
+    assert "dead_head" not in [each.limit for each in judge(problem, trace).dispatched.violations]
+    assert max(trace.levels[n].max() - tank.max_level for n, tank in site.tanks.items()) < 0.005
+
+
+def test_draining_the_tank_is_no_saving_and_a_dip_is_no_violation():
+    works = told(SITE, {"lift": [Switch(0, 0)]})
+    problem, (trace, _) = works.problem(10 * HOUR), run(works, 10)
+    verdict = judge(problem, trace)
+    ours, used = verdict.dispatched, 36 * demand_factor(0, START, START, 10 * HOUR - 1).values.sum()
+    # A m³ costs 0.1 at the well, and 10 kWh / 72 m³ at 0.1 to 0.3 to lift.
+    assert 0.1 + 1 / 72 < verdict.storage_price_per_m3 < 0.1 + 3 / 72
+    assert (ours.billed.total, ours.stored_m3) == (0, pytest.approx(-used))
+    assert ours.cost == pytest.approx(used * verdict.storage_price_per_m3)
+    assert (ours.violations, [each.asset for each in ours.reserve_dips]) == ([], ["tower"])
+
+
+def test_customers_left_dry_are_a_violation():
+    works = told(SITE, {"lift": [Switch(0, 0)]})
+    problem, (trace, _) = works.problem(16 * HOUR), run(works, 16)
+    assert [(v.limit, v.asset) for v in judge(problem, trace).dispatched.violations] == [
+        ("demand", "homes")
+    ]
+
+
+def test_a_full_tank_loses_no_water_from_one_tick_to_the_next():
+    site = load_site(RIVERSIDE)
+    levels = {"Town": 3.0, "Hill": site.tanks["Hill"].max_level}
+    works = Works(site, State(START, levels))
+    trace = simulate(works.problem(300), Schedule({"Booster": [Switch(0, 1)]}))
+    # The hill draws about 6 L/s at midnight. With its tank open, the booster would lift 25.
+    assert trace.flows[Meter("link", "Booster")][0] < 0.01
