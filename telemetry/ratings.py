@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispatch.hydraulics.toolkit import EN, Project, ToolkitError
 from dispatch.inp.controls import release
+from dispatch.inp.toolkit import EN, Project, ToolkitError
 from dispatch.inputs.units import DAY
 from dispatch.site.links import Pump
 from dispatch.site.schema import Site

@@ -34,7 +34,7 @@ from dispatch.studies.pressures.houses import houses_in
 from dispatch.studies.pressures.load import load_village
 from telemetry.frames import FrameError, read_frame, split
 from telemetry.twin import Twin, fold
-from tests.dispatch.hydraulics.test_inp_files import own_run
+from tests.dispatch.inp.test_inp_files import own_run
 from tests.dispatch.inputs.test_any_table import made_up, written
 from tests.dispatch.riverside import TEXT
 from tests.services.village import village

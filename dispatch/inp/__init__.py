@@ -1,1 +1,1 @@
-"""Reading EPANET .inp files."""
+"""The reader of EPANET .inp files: their text, and the open toolkit project."""

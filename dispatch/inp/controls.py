@@ -4,8 +4,8 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
-from dispatch.hydraulics.inp_text import rows
-from dispatch.hydraulics.toolkit import EN, Project
+from dispatch.inp.text import rows
+from dispatch.inp.toolkit import EN, Project
 from dispatch.inputs.units import DAY
 from dispatch.schedule import OFF, ON, Setting
 

@@ -4,7 +4,7 @@ EPANET warns only when it misses the file's own `ACCURACY`, and the bindings can
 that is left. A loose `ACCURACY` is therefore overruled, here and in plan.inp.
 """
 
-from dispatch.hydraulics.toolkit import EN, Project
+from dispatch.inp.toolkit import EN, Project
 
 UNBALANCED = 1  # EPANET's warning that its trials ran out
 LOOSEST_ACCURACY = 0.01

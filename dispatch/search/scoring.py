@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from dispatch.evaluation.bill import bill, peak_so_far, purchases, water_prices
 from dispatch.evaluation.wear import wear_faults
-from dispatch.hydraulics.toolkit import ToolkitError
+from dispatch.inp.toolkit import ToolkitError
 from dispatch.inputs.units import HOUR, KWH
 from dispatch.limits import AT_LIMIT_M, LEVEL_M, PRESSURE_M, Bound, bound_tolerance, flow_bounds
 from dispatch.problem import CLEARANCE_M, Problem

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from dispatch.hydraulics.toolkit import Project
 from dispatch.inp.controls import settings_given
+from dispatch.inp.toolkit import Project
 from dispatch.limits import AT_LIMIT_M
 from dispatch.schedule import OFF, ON, Setting, setting_of
 from dispatch.series import Array

@@ -6,8 +6,6 @@ from pathlib import Path
 from typing import Any
 
 from dispatch.errors import InputError
-from dispatch.hydraulics.inp_text import NAME_ENCODING, rows
-from dispatch.hydraulics.toolkit import EN, Project
 from dispatch.inp.controls import settings_given, switched_links
 from dispatch.inp.solver_options import (
     LOOSEST_ACCURACY,
@@ -15,6 +13,8 @@ from dispatch.inp.solver_options import (
     has_few_trials,
     has_loose_accuracy,
 )
+from dispatch.inp.text import NAME_ENCODING, rows
+from dispatch.inp.toolkit import EN, Project
 from dispatch.inputs.units import DAY, HOUR
 
 Data = dict[str, Any]

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from dispatch.hydraulics.toolkit import EN, Project
 from dispatch.inp.controls import settings_given
 from dispatch.inp.solver_options import has_few_trials
+from dispatch.inp.toolkit import EN, Project
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.simulation.epanet.replay import Replayer, as_input_error, customers

@@ -10,8 +10,8 @@ import numpy as np
 
 from dispatch.clock import pattern_steps
 from dispatch.errors import InputError
-from dispatch.hydraulics.inp_text import rows
-from dispatch.hydraulics.toolkit import EN, Project
+from dispatch.inp.text import rows
+from dispatch.inp.toolkit import EN, Project
 from dispatch.series import Steps
 from dispatch.site.operation import Pattern
 from dispatch.site.schema import Site

@@ -9,11 +9,11 @@ from pathlib import Path
 
 from dispatch.clock import pattern_time
 from dispatch.forecast import Forecast
-from dispatch.hydraulics.inp_copy import MAX_ID, line_of_rule
-from dispatch.hydraulics.inp_text import cut_before, names_a_file, sections, words_of
-from dispatch.hydraulics.toolkit import EN, Project
 from dispatch.inp.controls import timers
+from dispatch.inp.safe_copy import MAX_ID, line_of_rule
 from dispatch.inp.solver_options import option_lines
+from dispatch.inp.text import cut_before, names_a_file, sections, words_of
+from dispatch.inp.toolkit import EN, Project
 from dispatch.inputs.units import DAY, HOUR
 from dispatch.plan import Plan
 from dispatch.problem import Problem

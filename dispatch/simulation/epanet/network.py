@@ -7,9 +7,9 @@ from contextlib import suppress
 import numpy as np
 
 from dispatch.clock import pattern_time
-from dispatch.hydraulics.toolkit import EN, Project, ToolkitError
 from dispatch.inp.controls import release
 from dispatch.inp.solver_options import EXTRA_TRIALS
+from dispatch.inp.toolkit import EN, Project, ToolkitError
 from dispatch.problem import Problem
 from dispatch.simulation.epanet.districts import districts_in
 from dispatch.site.nodes import Tank

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dispatch.clock import pattern_time
-from dispatch.hydraulics.toolkit import EN, FIRST_ERROR, Project, ToolkitError
 from dispatch.inp import controls
 from dispatch.inp.solver_options import UNBALANCED, set_solver_options
+from dispatch.inp.toolkit import EN, FIRST_ERROR, Project, ToolkitError
 from dispatch.inputs.units import HOUR
 from dispatch.problem import Problem
 from dispatch.schedule import (

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dispatch.clock import pattern_time
-from dispatch.hydraulics.toolkit import EN, FIRST_ERROR
 from dispatch.inp.solver_options import DAMP_LIMIT, UNBALANCED
+from dispatch.inp.toolkit import EN, FIRST_ERROR
 from dispatch.inputs.units import HOUR
 from dispatch.problem import Problem
 from dispatch.schedule import Setting

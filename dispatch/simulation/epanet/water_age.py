@@ -4,7 +4,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from dispatch.forecast import Forecast
-from dispatch.hydraulics.toolkit import EN
+from dispatch.inp.toolkit import EN
 from dispatch.inputs.units import DAY
 from dispatch.plan import Plan
 from dispatch.problem import Problem

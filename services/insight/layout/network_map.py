@@ -5,7 +5,7 @@ from collections.abc import Callable, Collection, Iterator
 from math import dist, isfinite
 from statistics import fmean
 
-from dispatch.hydraulics.inp_text import rows
+from dispatch.inp.text import rows
 from dispatch.inputs.text import read_text
 from dispatch.site.schema import Site
 from services.insight.layout.layered_graph import Edge, Point

@@ -5,7 +5,7 @@ import pytest
 from dispatch.errors import InputError
 from dispatch.evaluation.bill import bill
 from dispatch.forecast import Forecast
-from dispatch.hydraulics.toolkit import Project
+from dispatch.inp.toolkit import Project
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch
 from dispatch.series import Steps

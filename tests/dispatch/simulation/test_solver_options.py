@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from dispatch.forecast import Forecast
-from dispatch.hydraulics.toolkit import EN, Project
+from dispatch.inp.toolkit import EN, Project
 from dispatch.limits import violations
 from dispatch.planner import plan, pose
 from dispatch.schedule import Schedule

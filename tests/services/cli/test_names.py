@@ -11,7 +11,7 @@ import pytest
 from dispatch.site.load import load_site
 from services.cli.app import run
 from services.reports.files import write_csv
-from tests.dispatch.hydraulics.test_inp_files import PUMP, TANK, renamed, saved
+from tests.dispatch.inp.test_inp_files import PUMP, TANK, renamed, saved
 from tests.dispatch.riverside import run_plain
 
 EXAMPLES = Path(__file__).parents[3] / "examples"

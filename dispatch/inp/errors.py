@@ -4,8 +4,8 @@ import re
 from pathlib import Path
 
 from dispatch.errors import InputError
-from dispatch.hydraulics.inp_copy import MAX_ID, Copy, line_of_rule, quoted
-from dispatch.hydraulics.inp_text import rows
+from dispatch.inp.safe_copy import MAX_ID, Copy, line_of_rule, quoted
+from dispatch.inp.text import rows
 
 # 200 and 110 only say that there were other errors, and 233 repeats 234.
 _ERROR = re.compile(r"Error (?!200|110|233)(\d+): *(.*?)(?:[:.]\n(.*))?$", re.MULTILINE)

@@ -11,7 +11,7 @@ import pytest
 
 from dispatch.errors import InputError
 from dispatch.forecast import Forecast
-from dispatch.hydraulics import toolkit
+from dispatch.inp import toolkit
 from dispatch.planner import plan, pose
 from dispatch.schedule import Schedule, Switch
 from dispatch.series import Steps

@@ -10,9 +10,9 @@ import epanet
 from epanet_plus import EpanetConstants as EN  # noqa: N814
 
 from dispatch.errors import InputError
-from dispatch.hydraulics.inp_copy import copy_of
-from dispatch.hydraulics.inp_errors import numbered, refusal
-from dispatch.hydraulics.inp_text import read_inp
+from dispatch.inp.errors import numbered, refusal
+from dispatch.inp.safe_copy import copy_of
+from dispatch.inp.text import read_inp
 from dispatch.inputs.units import DAY, FOOT, GALLON, HOUR
 
 __all__ = ["EN", "Project", "ToolkitError"]

@@ -12,7 +12,7 @@ from functools import lru_cache
 from pathlib import Path
 
 from dispatch.errors import InputError
-from dispatch.hydraulics.inp_text import names_a_file, sections, words_of
+from dispatch.inp.text import names_a_file, sections, words_of
 
 MAX_LINES = 2_000_000
 # EPANET's own limits: letters of an id, and words and bytes of a line.
