@@ -32,7 +32,7 @@ bench: $(INSTALLED)
 
 schema: $(INSTALLED)
 	$(BIN)/python -m dispatch.site.json_schema > docs/site.schema.json
-	$(BIN)/python -m services.schemas > docs/asyncapi.json
+	$(BIN)/python -m services.runtime.asyncapi > docs/asyncapi.json
 
 dashboards: $(INSTALLED)
 	$(BIN)/python deploy/grafana/build.py

@@ -101,7 +101,7 @@ def refuse_site(path: Path, _: int) -> Callable[[], object]:
 
 def ingest(path: Path, frames: int) -> Callable[[], object]:
     from dispatch.site.load import load_site
-    from services.ingest import Intake
+    from services.runtime.ingest import Intake
     from telemetry.frames import split
 
     town = load_site(path)

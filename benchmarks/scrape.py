@@ -17,11 +17,11 @@ from msgspec.structs import replace
 from benchmarks.common import EXAMPLES, HILLSIDE
 from dispatch.site.load import load_site
 from dispatch.state import State
-from services.bus.sqlite import SqliteBus
-from services.dispatcher.runtime.loop import Dispatcher
+from services.embedded.host import Journal
+from services.embedded.state_folder import SqliteBus
 from services.insight.today import today
-from services.journal import Journal
-from services.metrics import Metrics
+from services.runtime.loop import Dispatcher
+from services.runtime.metrics import Metrics
 from services.simulator.plant import Works
 
 FILES = [EXAMPLES / "village.yaml", HILLSIDE]

@@ -18,8 +18,8 @@ from pathlib import Path
 from msgspec.json import encode
 
 from dispatch.site.schema import Site
-from services.bus.sqlite import SqliteBus
-from services.journal import Journal
+from services.embedded.host import Journal
+from services.embedded.state_folder import SqliteBus
 from telemetry.frames import Frame
 from telemetry.twin import fold, prepare
 

@@ -16,8 +16,8 @@ from playwright.sync_api import sync_playwright
 from dispatch.site.control import Control
 from dispatch.site.load import load_site
 from dispatch.state import State
-from services.embedded import running
-from services.host import listen
+from services.api.server import listen
+from services.embedded.host import running
 from services.simulator.link import connect, ticks
 from services.simulator.plant import Works
 

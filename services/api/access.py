@@ -9,7 +9,7 @@ from typing import Annotated
 from fastapi import Depends, Request
 from starlette.datastructures import Headers
 
-from services.tokens import LOCAL, Caller, Tokens
+from services.api.tokens import LOCAL, Caller, Tokens
 
 TELEMETRY = "/api/v1/telemetry"
 READING = ("GET", "HEAD")

@@ -20,10 +20,9 @@ from services.api.read_routes import (
     site_routes,
 )
 from services.api.write_routes import command_routes, telemetry_routes, what_if_routes
-from services.bus import BusError
-from services.fleet import ApiBackend
-from services.metrics import Metrics
-from services.metrics.replies import CountRefusals
+from services.runtime.fleet import ApiBackend
+from services.runtime.messages import BusError
+from services.runtime.metrics import CountRefusals, Metrics
 
 
 def create_app(

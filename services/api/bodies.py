@@ -8,8 +8,8 @@ from fastapi import Depends, HTTPException, Request, Response
 from starlette.requests import ClientDisconnect
 
 from services.api.access import is_public, may
-from services.fleet import ApiBackend
-from services.tokens import ROLES, Caller
+from services.api.tokens import ROLES, Caller
+from services.runtime.fleet import ApiBackend
 
 T = TypeVar("T")
 _BEARER = {

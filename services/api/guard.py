@@ -15,8 +15,8 @@ from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from services.api.access import OPEN, PRICES, READING, TELEMETRY, Access, foreign, is_public, may
-from services.logs import SELDOM
-from services.tokens import LOCAL, Caller
+from services.api.tokens import LOCAL, Caller
+from services.runtime.logs import SELDOM
 from telemetry.frames import MOST_BYTES
 
 log = logging.getLogger("clearwell")

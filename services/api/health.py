@@ -8,8 +8,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 from services.api.access import OPEN, Access
 from services.api.guard import Guard
-from services.metrics import Metrics
-from services.metrics.replies import CountRefusals
+from services.runtime.metrics import CountRefusals, Metrics
 
 
 class Vitals(Protocol):

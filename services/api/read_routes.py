@@ -15,6 +15,7 @@ from dispatch.plan import Plan
 from services.api.access import Who
 from services.api.bodies import Bodies, known_site, reply
 from services.api.spreadsheet import csv_text
+from services.api.tokens import Role
 from services.api.views import (
     Heartbeat,
     Outline,
@@ -30,7 +31,6 @@ from services.api.views import (
 from services.dispatcher.audit import AuditEntry
 from services.dispatcher.commands import Time
 from services.dispatcher.setpoints import Setpoint
-from services.fleet import ApiBackend, Fleet
 from services.insight.attention import attention
 from services.insight.attention.items import Item, Severity
 from services.insight.layout import layout
@@ -39,7 +39,7 @@ from services.insight.today import Today, today
 from services.insight.trend import Trend, trend
 from services.insight.why import Why, why
 from services.insight.why.changes import changes
-from services.tokens import Role
+from services.runtime.fleet import ApiBackend, Fleet
 
 LOOK_EVERY_S = 0.2
 # The state is sent again even if no frame came, since its readings age.

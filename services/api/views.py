@@ -10,7 +10,7 @@ from dispatch.site.control import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.authority.modes import mode_of
 from services.dispatcher.overrides import Override, Reserve, with_reserves
-from services.fleet import ApiBackend, Fleet
+from services.runtime.fleet import ApiBackend, Fleet
 from telemetry import estimates
 from telemetry.estimates import Level
 from telemetry.quality import Trust, Value, reason, trust

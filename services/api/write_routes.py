@@ -15,10 +15,10 @@ from services.api.access import Who
 from services.api.bodies import Bodies, Body, decoded, known_site, reply
 from services.dispatcher.authority.checks import check_command, check_until
 from services.dispatcher.commands import Command, PriceList, WhatIf
-from services.fleet import ApiBackend
-from services.messages import Receipt, Rejected
-from services.metrics import Metrics
-from services.worker import Worker, WorkerError
+from services.runtime.fleet import ApiBackend
+from services.runtime.messages import Receipt, Rejected
+from services.runtime.metrics import Metrics
+from services.runtime.worker import Worker, WorkerError
 from telemetry.frames import MOST_FRAMES, Frame, split
 
 # The rest wait without a thread, so a flood of frames leaves threads and turns for commands.
@@ -110,7 +110,10 @@ def what_if_routes(backend: ApiBackend, stopping: Callable[[], bool], bodies: Bo
 
 
 def _solve(backend: ApiBackend, site: str, asked: WhatIf, worker: Worker) -> Plan:
-    from services.dispatcher.runtime.what_if import solve, supposing  # an idle API needs no planner
+    from services.runtime.what_if import (
+        solve,
+        supposing,  # an idle API needs no planner
+    )
 
     try:
         return solve(backend, supposing(backend, site, asked.commands, asked.demand_factor), worker)

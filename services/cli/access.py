@@ -53,8 +53,8 @@ class AccessOptions:
 
     def read(self) -> "Access":
         from services.api.access import Access, name_in
-        from services.tls import server_context
-        from services.tokens import Tokens, how_to_make
+        from services.api.server import server_context
+        from services.api.tokens import Tokens, how_to_make
 
         if self.tls_key and not self.tls_cert:
             raise InputError("--tls-key needs --tls-cert")

@@ -54,9 +54,9 @@ def backtest(
     from services.reports import backtest as backtest_files
     from services.reports import files as folder
     from services.reports.backtest import BacktestFacts
+    from services.runtime.worker import Worker
     from services.simulator.backtest import Loop, play, read_scenarios
     from services.simulator.plant import Works
-    from services.worker import Worker
 
     if not 1 / 24 <= days <= 366:
         raise InputError("--days must be from an hour (0.042) to a year (366)")

@@ -19,7 +19,7 @@ def backup(
     force: Annotated[bool, Option("--force", help="Replace FILE if it exists.")] = False,
 ) -> Result:
     """Copy the state folder into one file. The service may be running."""
-    from services.backup import back_up
+    from services.embedded.backup import back_up
 
     with progress("Copying the journal"):
         contents = back_up(state, file, force)
@@ -39,7 +39,7 @@ def restore(
 
     The backup is checked first. Every site comes back in advisory mode.
     """
-    from services.backup import restore as put_back
+    from services.embedded.backup import restore as put_back
 
     with progress("Checking the backup"):
         contents, dropped, aside = put_back(file, state, force)

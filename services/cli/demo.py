@@ -32,7 +32,7 @@ from services.cli.service import PORT, Kafka, Prefix, check_id, kafka_settings, 
 
 if TYPE_CHECKING:
     from services.api.views import SiteBrief
-    from services.fleet import Fleet
+    from services.runtime.fleet import Fleet
     from services.simulator.demo import Pace
     from services.simulator.plant import Works
     from services.simulator.scoring import Verdict
@@ -78,7 +78,7 @@ def demo(
     from dispatch.forecast import Forecast
     from dispatch.site.load import load_site
     from dispatch.state import State
-    from services.host import listen, listen_or_any
+    from services.api.server import listen, listen_or_any
     from services.simulator.demo import Pace, automatic, play
     from services.simulator.link import ticks
     from services.simulator.plant import Works
@@ -103,7 +103,7 @@ def demo(
                 [site], priced, settings, listener, pace.time_limit, scratch=prefix is None
             )
         else:
-            from services.embedded import running
+            from services.embedded.host import running
 
             folder = Path(stack.enter_context(TemporaryDirectory(prefix="clearwell-demo-")))
             hosting = running([site], priced, folder, listener, pace.time_limit)

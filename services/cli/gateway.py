@@ -59,12 +59,12 @@ def _job(protocol: str) -> Callable[..., Result]:
         ] = None,
         log_format: LogFormat = "text",
     ) -> Result:
-        from services.logs import logging_to
+        from services.runtime.logs import logging_to
 
         with until_stopped(), logging_to(log_format):
             from pkgutil import resolve_name
 
-            from services.client import connection
+            from services.api.client import connection
             from services.gateways.connector import Setup
             from services.gateways.process import run_gateway
 

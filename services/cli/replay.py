@@ -155,8 +155,8 @@ def _adviser(
         return
     from dispatch.planner import usual_time_limit
     from services.dispatcher.planning.ladder import climb
+    from services.runtime.worker import Worker
     from services.simulator.replay import Adviser
-    from services.worker import Worker
 
     site, times, seconds = recording.site, recording.times, options.advise_hours * 3600
     since = _time(site, options.advise_from, "--advise-from", times[-1] + 1 - seconds)

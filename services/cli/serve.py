@@ -64,7 +64,7 @@ def serve(
 
     It takes in telemetry, keeps a plan running for each site, and publishes its setpoints.
     """
-    from services.logs import logging_to
+    from services.runtime.logs import logging_to
 
     failed, roles, folder = False, list(dict.fromkeys(role or Role)), state or STATE
     with logging_to(log_format), until_stopped(), ExitStack() as stack:
@@ -82,8 +82,8 @@ def serve(
             how = f"as {', '.join(roles)} on the Kafka topics {settings.name('*')}"
             how += f", which leaves {state} unused" if state else ""
         else:
-            from services.bus.sqlite import USUAL_MB, retention_for
-            from services.embedded import running
+            from services.embedded.host import running
+            from services.embedded.state_folder import USUAL_MB, retention_for
 
             kept = retention_for(journal_size or USUAL_MB)
             hosting = running(sites, priced, folder, listener, access=access, retention=kept)
@@ -114,7 +114,7 @@ def _listener(
     host: str, port: int | None, roles: Sequence[Role], access: "Access"
 ) -> socket.socket:
     """Several workers may share a machine, so theirs is any port if the usual one is taken."""
-    from services.host import listen, listen_or_any
+    from services.api.server import listen, listen_or_any
 
     if port is None and Role.API not in roles:
         return listen_or_any(_WORKER_PORTS[roles[0]], host, access)

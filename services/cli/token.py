@@ -25,7 +25,7 @@ def token(
 
     A new token is printed once. The file keeps only its hash.
     """
-    from services import tokens as file
+    from services.api import tokens as file
 
     if not (role or revoke):
         raise InputError("give --role viewer, operator or ingest; or --revoke")

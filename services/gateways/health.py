@@ -5,7 +5,7 @@ from typing import Literal, TypeVar, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, generate_latest
 
-from services.logs import SELDOM
+from services.runtime.logs import SELDOM
 
 log = logging.getLogger("clearwell")
 

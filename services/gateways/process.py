@@ -15,11 +15,11 @@ from fastapi import FastAPI
 from services.api.access import OPEN
 from services.api.guard import Guard
 from services.api.health import health_routes
+from services.api.server import listen, serving, url_of
 from services.gateways.connector import Connector
 from services.gateways.core import Gateway
 from services.gateways.health import Health
 from services.gateways.state_file import StateFile, open_state_file
-from services.host import listen, serving, url_of
 
 log = logging.getLogger("clearwell")
 

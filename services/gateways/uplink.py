@@ -16,7 +16,7 @@ from services.dispatcher.setpoints import Setpoint
 from services.gateways.connector import Inlet
 from services.gateways.readings import frames_of
 from services.gateways.steering import Steering
-from services.messages import Receipt
+from services.runtime.messages import Receipt
 from telemetry.clock import LIVE_S
 from telemetry.frames import Frame
 

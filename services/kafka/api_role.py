@@ -9,17 +9,16 @@ import msgspec
 from kafka.consumer.fetcher import ConsumerRecord
 
 from dispatch.site.schema import Site
-from services.bus import BusError, Message, Topic
 from services.dispatcher.audit import AuditEntry
 from services.dispatcher.authority.execution import objection
 from services.dispatcher.commands import Command
-from services.fleet import ApiBackend
-from services.ingest import Intake
 from services.kafka.clients import Reader, Sender
 from services.kafka.cluster import Cluster
 from services.kafka.mirror import Mirror
 from services.kafka.trail import AT_HAND, Trail, read_trail
-from services.messages import REJECTED_SHOWN, Rejected, Snapshot
+from services.runtime.fleet import ApiBackend
+from services.runtime.ingest import Intake
+from services.runtime.messages import REJECTED_SHOWN, BusError, Message, Rejected, Snapshot, Topic
 
 # How long a site counts as planning because what was sent has not come round yet.
 AWAITED_S = 60.0

@@ -9,9 +9,9 @@ from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.consumer.fetcher import ConsumerRecord
 from kafka.errors import KafkaError, MessageSizeTooLargeError
 
-from services.bus import BusError, Message, Topic
 from services.kafka.cluster import PATIENCE_MS, Cluster
 from services.kafka.topics import MOST_BYTES
+from services.runtime.messages import BusError, Message, Topic
 
 # A fetch that waits for one partition holds up the rest, so this bounds each hop's delay.
 FETCH_WAIT_MS = 50

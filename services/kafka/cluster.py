@@ -10,9 +10,9 @@ from kafka import KafkaAdminClient, KafkaProducer
 from kafka.errors import KafkaError, KafkaProtocolError, KafkaTimeoutError, RequestTimedOutError
 
 from dispatch.errors import InputError
-from services.bus import BusError
 from services.kafka import topics
 from services.kafka.settings import Settings
+from services.runtime.messages import BusError
 
 log = logging.getLogger("clearwell")
 

@@ -9,14 +9,13 @@ from kafka.consumer.fetcher import ConsumerRecord
 from kafka.coordinator.assignors.range import RangePartitionAssignor
 
 from dispatch.site.schema import Site
-from services.bus import BusError, Topic
 from services.dispatcher.memory import Memory
-from services.fleet import Change, DispatchBackend, SiteMovedError
 from services.kafka.clients import Reader, Sender
 from services.kafka.cluster import PATIENCE_MS, Cluster
 from services.kafka.mirror import check_partitions
 from services.kafka.tenure import READ, Tenure
-from services.messages import Beat
+from services.runtime.fleet import Change, DispatchBackend, SiteMovedError
+from services.runtime.messages import Beat, BusError, Topic
 
 LOOK_AT_LAG_S = 1.0
 REBALANCE_MS = 60_000

@@ -11,7 +11,7 @@ from faust.transport.drivers import aiokafka as driver
 from services.kafka.clients import FETCH_WAIT_MS
 from services.kafka.settings import Settings
 from services.kafka.topics import CHANGELOG, MOST_BYTES, home
-from services.messages import Snapshot
+from services.runtime.messages import Snapshot
 
 
 class _Thread(driver.AIOKafkaConsumerThread):  # type: ignore[misc]

@@ -8,16 +8,16 @@ from functools import partial
 from dispatch.inputs.prices import Prices
 from dispatch.site.schema import Site
 from services.api.access import OPEN, Access
+from services.api.server import Service, hosting
 from services.dispatcher.job import Job
-from services.dispatcher.runtime.loop import Dispatcher, site_time_limit
-from services.fleet import Fleet
-from services.host import Service, hosting
 from services.kafka.api_role import ApiRole
 from services.kafka.cluster import Cluster
 from services.kafka.dispatch_role import DispatchRole
 from services.kafka.settings import Settings
 from services.kafka.twin_role import TwinRole
-from services.metrics import Metrics
+from services.runtime.fleet import Fleet
+from services.runtime.loop import Dispatcher, site_time_limit
+from services.runtime.metrics import Metrics
 
 
 @contextmanager

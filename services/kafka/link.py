@@ -18,12 +18,12 @@ from services.api.views import (
     site_heartbeat,
     site_state,
 )
-from services.bus import BusError, Topic
 from services.dispatcher.setpoints import Setpoint
 from services.kafka.api_role import ApiRole
 from services.kafka.clients import Reader, site_of
 from services.kafka.cluster import Cluster
 from services.kafka.settings import Settings
+from services.runtime.messages import BusError, Topic
 from services.simulator.link import Link
 from telemetry.frames import Frame
 

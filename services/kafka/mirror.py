@@ -11,7 +11,7 @@ from kafka.consumer.fetcher import ConsumerRecord
 from dispatch.errors import InputError
 from services.dispatcher.memory import Memory
 from services.kafka.clients import Headers, site_of
-from services.messages import Beat, Snapshot
+from services.runtime.messages import Beat, Snapshot
 
 log = logging.getLogger("clearwell")
 

@@ -10,16 +10,15 @@ from kafka.consumer.fetcher import ConsumerRecord
 
 from dispatch.errors import InputError
 from dispatch.site.schema import Site
-from services.bus import Message, Topic
 from services.dispatcher.authority.checks import check_command, check_until
 from services.dispatcher.authority.execution import carry_out
 from services.dispatcher.commands import Command
 from services.dispatcher.memory import Memory, ask
-from services.dispatcher.runtime.waits import Waits
-from services.fleet import Change
 from services.kafka.clients import site_of
 from services.kafka.cluster import Cluster
-from services.messages import rejected_message
+from services.runtime.fleet import Change
+from services.runtime.messages import Message, Topic, rejected_message
+from services.runtime.work_queue import Waits
 from telemetry.frames import Flaw
 from telemetry.triggers import Trigger
 

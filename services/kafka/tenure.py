@@ -16,15 +16,14 @@ from kafka.consumer.fetcher import ConsumerRecord
 from kafka.errors import CommitFailedError, RebalanceInProgressError
 from msgspec.json import encode
 
-from services.bus import Message, Topic
 from services.dispatcher.authority.reconciling import reconcile, resume
 from services.dispatcher.memory import Memory
-from services.fleet import Change, DispatchBackend, SiteMovedError, outgoing
 from services.kafka.clients import Reader, Sender, site_of
 from services.kafka.cluster import PATIENCE_MS, Cluster
 from services.kafka.mirror import Mirror
 from services.kafka.requests import Requests
-from services.messages import Beat
+from services.runtime.fleet import Change, DispatchBackend, SiteMovedError, outgoing
+from services.runtime.messages import Beat, Message, Topic
 
 READ = (Topic.STATE, Topic.MEMORY, Topic.TRIGGERS, Topic.COMMANDS)
 COMMIT_EVERY_S = 5.0

@@ -8,8 +8,8 @@ from kafka.admin import ConfigResource
 from kafka.partitioner.default import murmur2
 
 from dispatch.errors import InputError
-from services.bus import COMPACTED, BusError, Topic
 from services.kafka.settings import Settings
+from services.runtime.messages import COMPACTED, BusError, Topic
 
 log = logging.getLogger("clearwell")
 

@@ -7,10 +7,10 @@ import msgspec
 from kafka.consumer.fetcher import ConsumerRecord
 from kafka.errors import KafkaError
 
-from services.bus import BusError, Topic
 from services.dispatcher.audit import AuditEntry
 from services.kafka.clients import Reader, site_of
 from services.kafka.cluster import Cluster
+from services.runtime.messages import BusError, Topic
 
 AT_HAND = 1000
 

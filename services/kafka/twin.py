@@ -9,13 +9,12 @@ import msgspec
 
 from dispatch.errors import InputError
 from dispatch.site.schema import Site
-from services.bus import Message, Topic
-from services.ingest import Intake, Tally
 from services.kafka import faust_app
 from services.kafka.offsets import OffsetGuard
 from services.kafka.settings import Settings
 from services.kafka.topics import home
-from services.messages import Snapshot
+from services.runtime.ingest import Intake, Tally
+from services.runtime.messages import Message, Snapshot, Topic
 from telemetry.twin import prepare
 
 # The frames of a batch share one write for each site.

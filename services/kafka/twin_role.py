@@ -16,16 +16,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from dispatch.errors import InputError
 from dispatch.site.schema import Site
-from services import logs
-from services.bus import BusError, Topic
-from services.ingest import Tally
 from services.kafka.cluster import Cluster
 from services.kafka.settings import Settings
-from services.worker import end_with_parent
+from services.runtime import logs
+from services.runtime.ingest import Tally
+from services.runtime.messages import BusError, Topic
+from services.runtime.worker import end_with_parent
 
 if TYPE_CHECKING:
     from services.kafka.twin import Agent
-    from services.metrics import Metrics
+    from services.runtime.metrics import Metrics
 
 REPORT_EVERY_S = 0.2
 SILENCE_S = 120.0

@@ -13,7 +13,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from dispatch.errors import InputError
 from services.api.spreadsheet import csv_text
-from services.files import locked
+from services.runtime.files import locked
 
 _TEMPLATES = Environment(
     loader=FileSystemLoader(Path(__file__).with_name("templates")),

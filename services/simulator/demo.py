@@ -10,7 +10,7 @@ from dispatch.site.schema import Site
 from dispatch.trace import Trace
 from services.api.views import SiteBrief
 from services.dispatcher.job import Job
-from services.fleet import Fleet
+from services.runtime.fleet import Fleet
 from services.simulator.link import Link, ticks
 from services.simulator.plant import Works
 from services.simulator.scoring import Verdict, joined, judge

@@ -12,8 +12,8 @@ import msgspec
 
 from dispatch.errors import InputError
 from dispatch.trace import Trace
+from services.api.client import connection
 from services.api.views import Heartbeat, SiteBrief, SiteState
-from services.client import connection
 from services.dispatcher.setpoints import Setpoint
 from services.simulator.plant import Works
 from telemetry.frames import Frame

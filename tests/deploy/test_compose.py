@@ -18,7 +18,7 @@ from tests.deploy.running import PATH, Prometheus, ask
 from tests.services.kafka.broker import JAVA, fetch, mock_cluster
 from tests.services.kafka.conftest import IS_REAL
 from tests.services.kafka.rig import Rig
-from tests.services.metrics.scrapes import samples
+from tests.services.runtime.scrapes import samples
 
 pytestmark = pytest.mark.system
 

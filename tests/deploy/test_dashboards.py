@@ -8,7 +8,7 @@ import yaml
 
 from deploy.grafana.build import render
 from tests.deploy.files import COMPOSE, DASHBOARDS, DEPLOY, RULES, queries
-from tests.services.metrics.scrapes import documented
+from tests.services.runtime.scrapes import documented
 
 each_dashboard = pytest.mark.parametrize("name", ["operations", "health"])
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from services.tokens import Caller, issue
+from services.api.tokens import Caller, issue
 from tests.deploy.files import DEPLOY, RULES, settings
 from tests.deploy.running import ask
 from tests.services.kafka.broker import free_ports, mock_cluster

@@ -16,8 +16,8 @@ from dispatch.studies.pressures.load import load_village
 from services.api.views import Heartbeat
 from services.cli.app import run
 from services.gateways.mqtt.payloads import read_payload
-from services.messages import Receipt
-from services.schemas import TOPICS
+from services.runtime.asyncapi import TOPICS
+from services.runtime.messages import Receipt
 from tests.docs.pages import PAGES, ROOT, blocks, prose
 from tests.docs.standins import LAKE, STANDINS, TOWN, VILLAGE
 

@@ -20,11 +20,11 @@ from dispatch.site.load import load_site
 from dispatch.state import State
 from services import embedded
 from services.api.app import create_app
-from services.bus.sqlite import SqliteBus
+from services.api.server import listen, serving, url_of
+from services.embedded.host import Journal
+from services.embedded.state_folder import SqliteBus
 from services.gateways.state_file import open_state_file
-from services.host import listen, serving, url_of
-from services.journal import Journal
-from services.metrics import Metrics
+from services.runtime.metrics import Metrics
 from services.simulator.link import HttpLink, ticks
 from services.simulator.plant import Works
 from tests.releases.interface import promises

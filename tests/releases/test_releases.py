@@ -11,12 +11,12 @@ import pytest
 
 from dispatch.site.load import load_site
 from services import embedded
-from services.bus import Topic
+from services.api.server import listen
+from services.api.tokens import Caller, Tokens
 from services.cli.app import run
 from services.gateways.state_file import open_state_file
-from services.host import listen
-from services.schemas import TOPICS
-from services.tokens import Caller, Tokens
+from services.runtime.asyncapi import TOPICS
+from services.runtime.messages import Topic
 from tests.releases.interface import promises
 from tests.releases.record import SITE, reopened
 

@@ -11,7 +11,7 @@ from services.dispatcher.commands import Command
 from services.dispatcher.decision import decide
 from services.dispatcher.memory import Memory, ask
 from services.dispatcher.setpoints import Setpoint, in_force
-from services.fleet import outgoing
+from services.runtime.fleet import outgoing
 from telemetry.twin import fold
 from tests.services.village import START, at, frame, village
 

@@ -12,11 +12,11 @@ from dispatch.planner import plan
 from dispatch.site.load import load_site
 from dispatch.site.schema import Site
 from dispatch.state import State
-from services.bus.sqlite import SqliteBus
 from services.dispatcher.planning.ladder import climb
 from services.dispatcher.setpoints import in_force
-from services.journal import Journal
-from services.metrics import Metrics
+from services.embedded.host import Journal
+from services.embedded.state_folder import SqliteBus
+from services.runtime.metrics import Metrics
 from services.simulator import plant as plant_module
 from services.simulator.backtest import Loop
 from services.simulator.plant import Works

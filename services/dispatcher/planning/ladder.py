@@ -23,7 +23,7 @@ from services.dispatcher.planning.haste import stopgap
 from services.dispatcher.planning.inputs import PlanInputs, plan_inputs
 from services.dispatcher.planning.override_notes import with_override_notes
 from services.dispatcher.prices import prices_over
-from services.worker import WorkerError
+from services.runtime.worker import WorkerError
 
 T = TypeVar("T")
 

@@ -2,10 +2,10 @@
 
 from typing import get_args
 
-from services.fleet import Fleet
 from services.insight.attention.from_dispatcher import dispatcher_items
 from services.insight.attention.from_telemetry import telemetry_items
 from services.insight.attention.items import Item, Severity, item
+from services.runtime.fleet import Fleet
 
 
 def attention(fleet: Fleet, name: str) -> list[Item]:

@@ -7,8 +7,8 @@ from dispatch.site.schema import Site
 from services.dispatcher.authority.modes import mode_of, moment_of
 from services.dispatcher.decision import is_silence
 from services.dispatcher.memory import Memory
-from services.fleet import Fleet
 from services.insight.attention.items import MOST_ALIKE, Item, Severity, item
+from services.runtime.fleet import Fleet
 from services.words import Clock, counted, duration, listed
 
 

@@ -7,10 +7,10 @@ from msgspec import Struct
 
 from dispatch.inputs.units import HOUR, KWH
 from dispatch.site.schema import Site
-from services.fleet import Fleet
 from services.insight.ledger import Ledger
 from services.insight.today import notes
 from services.insight.today.water_cost import bought_before, water_cost
+from services.runtime.fleet import Fleet
 from services.stored_water import Comparison, Spent, added_m3
 from services.words import listed
 from telemetry import estimates

@@ -29,8 +29,8 @@ from services.dispatcher.planning.ladder import REPLAY_S, Run
 from services.dispatcher.prices import prices_over
 from services.insight.ledger import Ledger, OwnDay, Standing
 from services.insight.today.water_cost import bought_before, water_cost
+from services.runtime.worker import WorkerError
 from services.stored_water import held_m3, price_per_m3
-from services.worker import WorkerError
 from telemetry import estimates
 from telemetry.consumption import UNPRICED, consumption
 from telemetry.diary import QUARTER_S, ROWS, Diary, diary_of

@@ -12,11 +12,11 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from dispatch.schedule import Schedule, Switch
 from services.api.app import create_app
-from services.bus import Topic
-from services.bus.sqlite import SqliteBus
-from services.host import listen
-from services.journal import Journal
-from services.metrics import Metrics
+from services.api.server import listen
+from services.embedded.host import Journal
+from services.embedded.state_folder import SqliteBus
+from services.runtime.messages import Topic
+from services.runtime.metrics import Metrics
 from telemetry.frames import MOST_BYTES
 from tests.services.room import publish
 from tests.services.village import START, message, plan_of, village

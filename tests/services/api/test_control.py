@@ -11,9 +11,9 @@ import httpx
 import psutil
 import pytest
 
-from services.dispatcher.runtime import what_if
-from services.embedded import running
-from services.host import listen
+from services.api.server import listen
+from services.embedded.host import running
+from services.runtime import what_if
 from tests.services.kafka.rig import until
 from tests.services.village import at, message, village
 

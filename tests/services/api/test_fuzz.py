@@ -8,7 +8,7 @@ from itertools import product
 
 import pytest
 
-from services.tokens import Caller, issue
+from services.api.tokens import Caller, issue
 from tests.services.kafka.rig import SEND, Role, until
 from tests.services.village import TEXT, message
 

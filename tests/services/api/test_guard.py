@@ -16,11 +16,11 @@ from services.api import connections, guard
 from services.api.access import Access, foreign
 from services.api.app import create_app
 from services.api.health import create_health_app
-from services.bus.sqlite import SqliteBus
-from services.host import listen, serving, url_of
-from services.journal import Journal
-from services.metrics import Metrics
-from services.tokens import ROLES, Caller, Tokens, issue, revoke
+from services.api.server import listen, serving, url_of
+from services.api.tokens import ROLES, Caller, Tokens, issue, revoke
+from services.embedded.host import Journal
+from services.embedded.state_folder import SqliteBus
+from services.runtime.metrics import Metrics
 from tests.services.village import START, message, village
 
 SEND, SITE = "/api/v1/telemetry", "/api/v1/sites/village"
@@ -217,7 +217,7 @@ def test_a_slow_body_or_a_silent_client_is_sent_away(new_door, monkeypatch):
 
 
 def test_a_request_that_outlasts_the_service_is_told_so(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr("services.host.GRACE_S", 0)
+    monkeypatch.setattr("services.api.server.GRACE_S", 0)
     with ExitStack() as client:
         with ExitStack() as service:
             door = Door(tmp_path, service)

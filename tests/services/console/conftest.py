@@ -1,8 +1,8 @@
 import pytest
 from playwright.sync_api import expect, sync_playwright
 
-from services.embedded import running
-from services.host import listen
+from services.api.server import listen
+from services.embedded.host import running
 from tests.services.console.rig import PATIENCE_S, QUIET
 from tests.services.console.sites import SITES
 

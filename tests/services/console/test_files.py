@@ -7,10 +7,10 @@ import httpx
 import pytest
 
 from services.api.app import create_app
-from services.bus.sqlite import SqliteBus
-from services.host import listen, serving, url_of
-from services.journal import Journal
-from services.metrics import Metrics
+from services.api.server import listen, serving, url_of
+from services.embedded.host import Journal
+from services.embedded.state_folder import SqliteBus
+from services.runtime.metrics import Metrics
 from tests.services.village import village
 
 

@@ -4,9 +4,9 @@ import pytest
 from playwright.sync_api import expect
 
 from services.api.access import Access
-from services.embedded import running
-from services.host import listen
-from services.tokens import Caller, Tokens, issue, revoke
+from services.api.server import listen
+from services.api.tokens import Caller, Tokens, issue, revoke
+from services.embedded.host import running
 from tests.services.console.rig import Works, made_up, press, region, select_asset
 
 pytestmark = [pytest.mark.system, pytest.mark.xdist_group("console")]

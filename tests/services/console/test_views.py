@@ -10,10 +10,10 @@ import pytest
 from playwright.sync_api import expect
 
 from services.api.app import create_app
-from services.bus.sqlite import SqliteBus
-from services.host import listen, serving, url_of
-from services.journal import Journal
-from services.metrics import Metrics
+from services.api.server import listen, serving, url_of
+from services.embedded.host import Journal
+from services.embedded.state_folder import SqliteBus
+from services.runtime.metrics import Metrics
 from tests.services.console import sites
 from tests.services.console.rig import START, Works, made_up, press, region, select_asset
 

@@ -13,7 +13,7 @@ from dispatch.state import State
 from services.dispatcher.job import Job
 from services.dispatcher.memory import Fault, Proposal, ask
 from services.dispatcher.planning.ladder import climb
-from services.worker import WorkerError
+from services.runtime.worker import WorkerError
 from tests.dispatch.model.cases import link
 from tests.services.room import HOUR, Room, directly
 from tests.services.test_rationing import valley

@@ -10,7 +10,7 @@ from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.job import Job
 from services.dispatcher.memory import Memory
 from services.dispatcher.planning.ladder import climb
-from services.worker import WorkerError
+from services.runtime.worker import WorkerError
 from telemetry.twin import fold
 from tests.services.room import directly
 from tests.services.village import at, frame, plan_of, village

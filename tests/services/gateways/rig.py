@@ -11,13 +11,13 @@ from itertools import count
 import httpx
 import msgspec
 
+from services.api.server import listen
 from services.api.views import Heartbeat
 from services.dispatcher.setpoints import Setpoint
-from services.embedded import running
+from services.embedded.host import running
 from services.gateways.core import Gateway
 from services.gateways.health import Health
 from services.gateways.state_file import open_state_file
-from services.host import listen
 from telemetry.frames import Frame, Reading
 
 

@@ -11,8 +11,8 @@ import httpx
 import pytest
 import yaml
 
-from services.client import connection
-from services.tokens import Caller, issue
+from services.api.client import connection
+from services.api.tokens import Caller, issue
 from tests.services.gateways import keys
 from tests.services.gateways.plc import Plc, node
 from tests.services.gateways.rig import until

@@ -4,11 +4,11 @@ import pytest
 from msgspec.structs import replace
 
 from dispatch.schedule import Schedule
-from services.bus.sqlite import SqliteBus
 from services.dispatcher.memory import Fault, Proposal
 from services.dispatcher.overrides import Override, Reserve
+from services.embedded.host import Journal
+from services.embedded.state_folder import SqliteBus
 from services.insight.attention import attention
-from services.journal import Journal
 from tests.services.insight.plans import by_hand
 from tests.services.village import START, at, message, plan_of, village
 

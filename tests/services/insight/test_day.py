@@ -15,8 +15,8 @@ from services.dispatcher.memory import Memory
 from services.insight.today import cost_today
 from services.insight.today.baseline import new_ledger
 from services.insight.trend import trend
+from services.runtime.worker import WorkerError
 from services.simulator.scoring import judge
-from services.worker import WorkerError
 from telemetry.packed_table import unpacked, with_rows
 from telemetry.twin import Twin, fold
 from tests.services.insight.plans import told

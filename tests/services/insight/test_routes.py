@@ -4,9 +4,9 @@ from contextlib import contextmanager
 
 import httpx
 
-from services.embedded import running
-from services.host import listen
-from tests.services.test_live import until
+from services.api.server import listen
+from services.embedded.host import running
+from tests.services.embedded.test_live import until
 from tests.services.village import message, village
 
 ROUTES = ("why", "trend", "today", "layout")

@@ -9,7 +9,7 @@ import httpx
 import msgspec
 
 from dispatch.site.load import load_site
-from services.ingest import Intake
+from services.runtime.ingest import Intake
 from tests.services.kafka.rig import NAMES, SEND, check_setpoints, frame, until
 from tests.services.village import at
 

@@ -8,11 +8,11 @@ from dispatch.schedule import Schedule, Switch
 from dispatch.state import State
 from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.job import Job
-from services.fleet import SiteMovedError
 from services.kafka.clients import Sender
 from services.kafka.cluster import Cluster
 from services.kafka.dispatch_role import DispatchRole
 from services.kafka.settings import read_settings
+from services.runtime.fleet import SiteMovedError
 from tests.services.kafka.rig import check_setpoints, until
 from tests.services.village import START, plan_of, village
 

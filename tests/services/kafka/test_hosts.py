@@ -13,10 +13,10 @@ import msgspec
 import pytest
 
 from dispatch.site.load import load_site
-from services.bus import Topic
-from services.bus.sqlite import SqliteBus
-from services.journal import Journal
-from services.schemas import asyncapi
+from services.embedded.host import Journal
+from services.embedded.state_folder import SqliteBus
+from services.runtime.asyncapi import asyncapi
+from services.runtime.messages import Topic
 from tests.services.kafka.rig import NAMES, SEND, Rig, Role, check_setpoints, frame, until
 from tests.services.village import at
 

@@ -6,10 +6,10 @@ from types import SimpleNamespace
 import pytest
 from faust.types import TP
 
-from services.bus import BusError
 from services.kafka import faust_app
 from services.kafka.settings import read_settings
 from services.kafka.twin_role import Standstill
+from services.runtime.messages import BusError
 
 
 def test_a_seek_waits_for_the_fetch_that_is_under_way():

@@ -4,10 +4,10 @@ from types import SimpleNamespace
 import pytest
 from msgspec.structs import replace
 
-from services.bus import Topic
 from services.dispatcher.memory import Memory
-from services.dispatcher.runtime.waits import Waits
 from services.kafka.requests import MOST_LETTERS, Requests
+from services.runtime.messages import Topic
+from services.runtime.work_queue import Waits
 from tests.services.village import START, village
 
 TRIGGER = {"site": "village", "time": START.isoformat(), "kind": "x", "asset": "", "message": ""}

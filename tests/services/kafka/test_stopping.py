@@ -8,7 +8,7 @@ from contextlib import ExitStack
 import psutil
 import pytest
 
-from services.tokens import Caller, issue
+from services.api.tokens import Caller, issue
 from tests.services.kafka.rig import SEND, Role, frame, until
 from tests.services.village import at
 

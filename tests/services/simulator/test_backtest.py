@@ -10,10 +10,10 @@ import pytest
 
 from dispatch.plan import Plan
 from dispatch.state import State
-from services.bus import Topic
-from services.bus.sqlite import SqliteBus
 from services.dispatcher.planning.ladder import climb
-from services.journal import Journal
+from services.embedded.host import Journal
+from services.embedded.state_folder import SqliteBus
+from services.runtime.messages import Topic
 from services.simulator import plant as plant_module
 from services.simulator.backtest import Loop, play, starts
 from services.simulator.plant import Works

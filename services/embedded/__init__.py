@@ -1,0 +1,1 @@
+"""The embedded host: the whole service in one process, with SQLite as its store."""

@@ -1,0 +1,170 @@
+"""The embedded host: bus, twin, dispatcher and API in one process, with a worker for solves."""
+
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+import msgspec
+from msgspec.json import encode
+
+from dispatch.errors import InputError
+from dispatch.inputs.prices import Prices
+from dispatch.site.schema import Site
+from services.api.access import OPEN, Access
+from services.api.server import Service, hosting
+from services.dispatcher.audit import AuditEntry
+from services.dispatcher.authority.execution import carry_out
+from services.dispatcher.commands import Command
+from services.dispatcher.job import Job
+from services.dispatcher.memory import Memory, ask
+from services.embedded.state_folder import RETENTION, SqliteBus
+from services.runtime.fleet import ApiBackend, Change, DispatchBackend, outgoing
+from services.runtime.ingest import Intake
+from services.runtime.loop import Dispatcher, site_time_limit
+from services.runtime.messages import (
+    ANY_SITE,
+    REJECTED_SHOWN,
+    Beat,
+    Bus,
+    BusError,
+    Message,
+    Snapshot,
+    Topic,
+)
+from services.runtime.metrics import Metrics
+
+
+@contextmanager
+def running(
+    sites: Sequence[Site],
+    prices: Mapping[str, Prices],
+    folder: Path,
+    listener: socket.socket,
+    time_limit: Callable[[Job], float] = site_time_limit,
+    *,
+    access: Access = OPEN,
+    retention: Mapping[Topic, int] = RETENTION,
+) -> Iterator[Service]:
+    """Run the service in threads until the block ends."""
+    with listener, closing(SqliteBus(folder, retention)) as bus:
+        journal = Journal(sites, bus)
+        journal.prices, metrics = prices, Metrics(journal)
+        for role in ("twin", "dispatch"):  # the journal acts on a message as it stores it
+            metrics.watch(role, lag=lambda: 0)
+        dispatcher = Dispatcher(journal, metrics, prices, time_limit)
+        with hosting(journal, metrics, dispatcher, listener, access) as service:
+            yield service
+
+
+T = TypeVar("T")
+
+
+class Journal(ApiBackend, DispatchBackend):
+    """Each write is one transaction.
+
+    Frames are folded under a lock of their own, so a large batch holds up no command or heartbeat.
+    """
+
+    def __init__(
+        self, sites: Sequence[Site], bus: Bus, wall: Callable[[], float] = time.time
+    ) -> None:
+        super().__init__(sites, wall)
+        self.bus, self._fault, self._turn = bus, "", threading.Lock()
+        self._folding = threading.Lock()
+        self.snapshots |= self._recall(Topic.STATE, Snapshot)
+        if first := self._recall(Topic.MEMORY, Memory, [ANY_SITE]):
+            self.memories = dict.fromkeys(self.sites, first[ANY_SITE])
+        self.memories |= self._recall(Topic.MEMORY, Memory)
+        self.beats |= self._recall(Topic.HEARTBEAT, Beat)
+
+    def fault(self) -> str:
+        return self._fault
+
+    def rejected(self) -> list[bytes]:
+        return self.bus.newest(Topic.REJECTED, count=REJECTED_SHOWN)
+
+    def ingest(self, batch: list[bytes]) -> Intake:
+        arrived = self.wall()
+        with self._folding:
+            intake, wall = Intake(self.sites, self.snapshots.get), self.wall()
+            for raw in batch:
+                if frame := intake.read(raw, wall):
+                    intake.fold(frame, raw, wall)
+            messages = [*intake.accepted, *intake.rejected, *intake.state_messages()]
+            with self._turn:
+                asked: dict[str, Memory] = {}
+                for trigger in intake.triggers:
+                    memory = asked.get(trigger.site) or self.memories[trigger.site]
+                    asked[trigger.site] = ask(memory, trigger)
+                self._store(messages + intake.trigger_messages(), asked, intake.snapshots, arrived)
+        intake.tally.lag_s = self.wall() - arrived
+        self.agenda.add(asked, urgent=True)
+        self.agenda.add(intake.snapshots)
+        return intake
+
+    def command(self, site: str, command: Command) -> str:
+        arrived = self.wall()
+        self.reconcile(site)  # by itself, since a memory holds only its newest setpoints
+        with self._turn:
+            memory = carry_out(self.sites[site], self.memories[site], command, self.now(site))
+            stored = Message(Topic.COMMANDS, site, encode(command))
+            self._store([stored], {site: memory}, arrived=arrived)
+        self.agenda.add([site], urgent=True)
+        return memory.refusals.get(command.id, "")
+
+    def audit(self, site: str, count: int | None) -> list[AuditEntry]:
+        stored = self.bus.newest(Topic.AUDIT, site, count or -1)
+        return [msgspec.json.decode(each, type=AuditEntry) for each in stored]
+
+    def beat(self, beats: Sequence[Beat]) -> None:
+        with self._turn:
+            self._store([Message(Topic.HEARTBEAT, each.site, encode(each)) for each in beats], {})
+        self.beats.update({each.site: each for each in beats})
+
+    def amend(self, site: str, change: Change, generation: int) -> Memory:
+        with self._turn:
+            memory = change(self.memories[site])
+            self._store([], {site: memory})
+        return memory
+
+    def _store(
+        self,
+        messages: list[Message],
+        memories: dict[str, Memory],
+        snapshots: dict[str, Snapshot] | None = None,
+        arrived: float | None = None,
+    ) -> None:
+        for site, memory in memories.items():
+            kept = Message(Topic.MEMORY, site, encode(memory))
+            messages = [*messages, *outgoing(site, self.memories[site], memory), kept]
+        if not messages:
+            return
+        try:
+            self.bus.publish(messages)
+        except BusError as error:
+            self._fault = str(error)
+            raise
+        self._fault = ""
+        for site, memory in memories.items():
+            self.report(site, self.memories[site], memory)
+            if arrived is not None:
+                self.waits.asked(site, self.memories[site], memory, arrived)
+        # In this order, whoever sees a trigger also sees the state that raised it.
+        self.snapshots.update(snapshots or {})
+        self.memories.update(memories)
+
+    def _recall(self, topic: Topic, kind: type[T], keys: Sequence[str] = ()) -> dict[str, T]:
+        try:
+            return {
+                site: msgspec.json.decode(value, type=kind)
+                for site in keys or self.sites
+                for value in self.bus.newest(topic, site)
+            }
+        except (BusError, ValueError) as error:
+            # Starting afresh would send `seq` back, and the plant would ignore us.
+            cause = f"the state folder's {topic} cannot be read ({error})"
+            raise InputError(f"{cause}; see `clearwell restore`") from None

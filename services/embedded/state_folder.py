@@ -1,0 +1,248 @@
+"""Opening a state folder: one service at a time, and never a fresh start in place of a lost one."""
+
+import os
+import sqlite3
+import threading
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from pathlib import Path
+
+from dispatch.errors import InputError
+from services.runtime.files import replacing
+from services.runtime.messages import COMPACTED, BusError, Message, Topic
+
+VERSION = 1
+JOURNAL, LOCK = "journal.sqlite", "lock"
+# The last position that was acknowledged. SQLite cannot tell that its log has lost its end.
+WITNESS = "acknowledged"
+MOST_LOG_BYTES = 8 * 2**20
+
+_SCHEMA = f"""
+CREATE TABLE messages (
+    position INTEGER PRIMARY KEY AUTOINCREMENT,
+    topic TEXT NOT NULL,
+    site TEXT NOT NULL,
+    value BLOB NOT NULL
+);
+CREATE INDEX by_topic ON messages (topic);
+CREATE INDEX by_site ON messages (topic, site);
+PRAGMA user_version = {VERSION};
+"""
+_REMEDY = "put a backup in its place with `clearwell restore`, or start afresh in a new folder"
+
+
+class DamageError(Exception):
+    """What is wrong with a journal, in words that follow its name."""
+
+
+class StateFolder:
+    """An open journal that has been checked, and that no other service can open."""
+
+    def __init__(self, folder: Path) -> None:
+        with explained(folder), ExitStack() as opened:
+            opened.enter_context(claimed(folder))
+            if not is_used(folder):
+                with replacing(folder / JOURNAL) as draft, closing(connect(draft)) as new:
+                    new.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
+            self.db = opened.enter_context(checked(folder / JOURNAL, "rw", witnessed(folder)))
+            self.db.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
+                f"PRAGMA journal_size_limit = {MOST_LOG_BYTES}; BEGIN IMMEDIATE; COMMIT;"
+            )
+            (folder / WITNESS).touch()
+            self._witness = opened.enter_context((folder / WITNESS).open("r+b", buffering=0))
+            files = [folder / name for name in (JOURNAL, f"{JOURNAL}-wal", LOCK)]
+            self._files = {file.absolute(): file.stat() for file in files}
+            self.confirm()
+            self.close = opened.pop_all().close
+
+    def confirm(self) -> None:
+        """Follow a commit. A write to a file that has been deleted succeeds, and is lost."""
+        for file, opened in self._files.items():
+            if not (file.exists() and os.path.samestat(opened, file.stat())):
+                raise OSError(f"{file.name} was deleted or replaced; restart the service")
+        with suppress(OSError):  # the commit stands all the same
+            self._witness.seek(0)
+            self._witness.write(b"%020d\n" % _last_position(self.db))
+
+
+@contextmanager
+def explained(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except DamageError as error:
+        raise InputError(f"{error}; {_REMEDY}", folder / JOURNAL) from None
+    except (OSError, sqlite3.Error) as error:
+        cause = getattr(error, "strerror", None) or str(error)
+        if isinstance(error, FileExistsError):
+            cause = "it is a file"
+        elif "unable to open" in cause or "readonly" in cause:
+            cause = "it, or a file in it, is read-only or belongs to another user"
+        raise InputError(f"cannot be used as a state folder: {cause}", folder) from None
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Hold a lock that works on every system, and that ends with the process however it ends."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with closing(sqlite3.connect(folder / LOCK, timeout=0, check_same_thread=False)) as lock:
+        try:
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.DatabaseError as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+                raise InputError("another service is using this state folder", folder) from None
+            if error.sqlite_errorcode == sqlite3.SQLITE_NOTADB:
+                raise InputError("should be an empty file; delete it", folder / LOCK) from None
+            raise
+        yield
+
+
+def is_used(folder: Path) -> bool:
+    return any(os.path.lexists(folder / name) for name in (JOURNAL, f"{JOURNAL}-wal", WITNESS))
+
+
+def witnessed(folder: Path) -> int:
+    """The witness is not synced, so a power cut may leave it behind or blank, but never ahead."""
+    with suppress(FileNotFoundError, ValueError):
+        return int((folder / WITNESS).read_bytes())
+    return 0
+
+
+def connect(file: Path, mode: str = "rw") -> sqlite3.Connection:
+    uri = f"{file.absolute().as_uri()}?mode={mode}"
+    return sqlite3.connect(uri, uri=True, timeout=2, check_same_thread=False)
+
+
+@contextmanager
+def checked(file: Path, mode: str, acknowledged: int = 0) -> Iterator[sqlite3.Connection]:
+    """Open a journal or a backup. Raises DamageError."""
+    # SQLite would take an empty file for a new one, and delete its log.
+    if not file.is_file() or not file.stat().st_size:
+        raise DamageError("is empty" if file.is_file() else "is missing, or is not a file")
+    with closing(connect(file, mode)) as db:
+        try:
+            _check(db, file, acknowledged)
+        except sqlite3.DatabaseError as error:
+            if isinstance(error, sqlite3.OperationalError) and "SQLITE_ERROR" not in _name(error):
+                raise
+            raise DamageError(f"is damaged ({error})") from None
+        except UnicodeDecodeError:  # of SQLite's own message, which quotes the damage
+            raise DamageError("is damaged (its list of tables is unreadable)") from None
+        yield db
+
+
+def _check(db: sqlite3.Connection, file: Path, acknowledged: int) -> None:
+    (version,) = db.execute("PRAGMA user_version").fetchone()
+    if version > VERSION:
+        raise InputError(f"a later release wrote it (format {version}, not {VERSION})", file)
+    if version < 1:
+        raise DamageError("is not a journal of Clearwell's")
+    db.execute("SELECT position, topic, site, value FROM messages LIMIT 0")
+    # The quick check would not see that an index has lost a site's newest message.
+    (verdict,) = db.execute("PRAGMA integrity_check(1)").fetchone()
+    if verdict != "ok":
+        raise DamageError(f"is damaged ({verdict.splitlines()[-1]})")
+    if (lost := acknowledged - _last_position(db)) > 0:
+        raise DamageError(f"has lost its last {lost:,} message(s), or is an older copy")
+
+
+def _name(error: sqlite3.Error) -> str:
+    return str(getattr(error, "sqlite_errorname", "SQLITE_ERROR"))
+
+
+def _last_position(db: sqlite3.Connection) -> int:
+    query = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'messages'"
+    return int(db.execute(query).fetchall()[0][0])
+
+
+MB = 2**20
+# How many bytes each topic keeps. Its oldest messages make room for new ones. The audit trail is
+# kept whole.
+RETENTION = {Topic.TELEMETRY: 256 * MB, Topic.PLANS: 128 * MB} | dict.fromkeys(
+    (Topic.SETPOINTS, Topic.COMMANDS, Topic.TRIGGERS, Topic.REJECTED), 32 * MB
+)
+USUAL_MB = sum(RETENTION.values()) // MB
+_ROW_BYTES = 64
+_SIZE = f"length(value) + {_ROW_BYTES}"
+
+
+def retention_for(megabytes: int) -> dict[Topic, int]:
+    """The usual shares of another size."""
+    return {topic: size * megabytes // USUAL_MB for topic, size in RETENTION.items()}
+
+
+class SqliteBus:
+    """Each `publish` is one transaction, synced to the disk: all of it is stored, or none."""
+
+    def __init__(self, folder: Path, retention: Mapping[Topic, int] = RETENTION) -> None:
+        self._retention, self._turn = retention, threading.Lock()
+        self._sizes: Counter[str] = Counter()
+        self._folder = StateFolder(folder)
+        self._db = self._folder.db
+        try:
+            with explained(folder):
+                self._fit()
+        except BaseException:
+            self._folder.close()
+            raise
+
+    def publish(self, messages: Sequence[Message]) -> None:
+        replaced = {message[:2] for message in messages if message.topic in COMPACTED}
+        with self._turn:
+            sizes = self._sizes.copy()
+            for topic, _, value in messages:
+                sizes[topic] += len(value) + _ROW_BYTES
+            try:
+                with self._db:
+                    self._db.executemany("DELETE FROM messages WHERE topic=? AND site=?", replaced)
+                    self._db.executemany("INSERT INTO messages VALUES (NULL, ?, ?, ?)", messages)
+                    for topic in {message.topic for message in messages} & set(self._retention):
+                        sizes[topic] -= self._drop(topic, sizes[topic] - self._retention[topic])
+                self._folder.confirm()
+            except (OSError, sqlite3.Error) as error:
+                raise BusError(f"the state folder cannot be written: {error}") from error
+            self._sizes = sizes
+
+    def newest(self, topic: Topic, site: str | None = None, count: int = 1) -> list[bytes]:
+        where, keys = (
+            ("topic=?", [topic]) if site is None else ("topic=? AND site=?", [topic, site])
+        )
+        query = f"SELECT value FROM messages WHERE {where} ORDER BY position DESC LIMIT ?"
+        with self._turn:
+            try:
+                return [value for (value,) in self._db.execute(query, [*keys, count])][::-1]
+            except sqlite3.Error as error:
+                raise BusError(f"the state folder cannot be read: {error}") from error
+
+    def close(self) -> None:
+        with self._turn:
+            self._folder.close()
+
+    def _fit(self) -> None:
+        """Count what is stored. If the retention has been lowered, give the space back."""
+        sizes = self._db.execute(f"SELECT topic, sum({_SIZE}) FROM messages GROUP BY topic")
+        self._sizes.update(dict(sizes.fetchall()))
+        with self._db:
+            for topic, kept in self._retention.items():
+                self._sizes[topic] -= self._drop(topic, self._sizes[topic] - kept)
+        query = "SELECT * FROM pragma_freelist_count, pragma_page_count"
+        ((free, pages),) = self._db.execute(query).fetchall()
+        if free > pages / 4:
+            with suppress(sqlite3.OperationalError):  # it needs room for a copy
+                self._db.executescript("VACUUM; PRAGMA wal_checkpoint(TRUNCATE);")
+
+    def _drop(self, topic: Topic, excess: int) -> int:
+        """Delete a topic's oldest messages to free `excess` bytes. Returns the bytes freed."""
+        if excess <= 0:
+            return 0
+        freed = last = 0
+        query = f"SELECT position, {_SIZE} FROM messages WHERE topic=? ORDER BY position"
+        with closing(self._db.execute(query, [topic])) as oldest:
+            for position, size in oldest:
+                freed, last = freed + size, position
+                if freed >= excess:
+                    break
+        self._db.execute("DELETE FROM messages WHERE topic=? AND position<=?", [topic, last])
+        return freed

@@ -1,0 +1,154 @@
+"""What a process knows of its sites, and what the API and the dispatcher need of either host."""
+
+import logging
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+
+from msgspec.json import encode
+
+from dispatch.inputs.prices import Prices
+from dispatch.site.schema import Site
+from services.dispatcher.audit import AuditEntry
+from services.dispatcher.authority.reconciling import reconcile, resume
+from services.dispatcher.commands import Command
+from services.dispatcher.decision import decide
+from services.dispatcher.job import Job
+from services.dispatcher.memory import Memory
+from services.runtime.ingest import Intake
+from services.runtime.messages import Beat, BusError, Message, Snapshot, Topic
+from services.runtime.work_queue import Agenda, Waits
+from telemetry.frames import Flaw
+from telemetry.tags import points
+from telemetry.twin import prepare
+
+log = logging.getLogger("clearwell")
+
+Change = Callable[[Memory], Memory]
+
+
+class Fleet:
+    """Any thread may read it, since each site's values are replaced, never edited."""
+
+    def __init__(self, sites: Sequence[Site], wall: Callable[[], float] = time.time) -> None:
+        self.sites, self.wall = {site.id: site for site in sites}, wall
+        for site in sites:
+            prepare(site)
+        self.snapshots: dict[str, Snapshot] = {}
+        self.memories = dict.fromkeys(self.sites, Memory())
+        self.beats: dict[str, Beat] = {}
+        self.prices: Mapping[str, Prices] = {}  # those given at the start
+
+    def now(self, site: str) -> float:
+        """The time on a site's own clock."""
+        snapshot = self.snapshots.get(site)
+        return self.wall() + (snapshot.lead_s if snapshot else 0.0)
+
+    def due(self, name: str) -> Job | None:
+        """The plan that a site is waiting for, if any."""
+        memory, snapshot = self.memories[name], self.snapshots.get(name)
+        if snapshot is None:
+            return None
+        site, now = self.sites[name], self.wall() + snapshot.lead_s
+        return decide(site, reconcile(site, memory, now), snapshot.twin, now)
+
+    def is_alive(self, site: str) -> bool:
+        """Whether its dispatcher's last beat is recent. One from far ahead proves nothing."""
+        last = self.beats.get(site)
+        return last is not None and abs(self.wall() - last.sent) < last.lasts_s
+
+    def unknown_tags(self, site: str) -> list[str]:
+        """Tags that have come, and that the site's file still does not know."""
+        snapshot, known = self.snapshots.get(site), points(self.sites[site])
+        return [tag for tag in snapshot.unknown_tags if tag not in known] if snapshot else []
+
+    def fault(self) -> str:
+        """Why the service is not ready, or nothing."""
+        return ""
+
+
+class ApiBackend(Fleet, ABC):
+    """The API's side. A write is durable on return, or raises BusError."""
+
+    @abstractmethod
+    def ingest(self, batch: list[bytes]) -> Intake: ...
+
+    @abstractmethod
+    def command(self, site: str, command: Command) -> str:
+        """Store it. Returns the reason if it is known to be refused, or else nothing."""
+
+    @abstractmethod
+    def audit(self, site: str, count: int | None) -> list[AuditEntry]:
+        """The newest entries of a site's audit trail, or all of them, oldest first."""
+
+    @abstractmethod
+    def rejected(self) -> list[bytes]:
+        """The last rejected messages, oldest first."""
+
+    def check_loaded(self) -> None:
+        """Raise BusError while an empty answer would only mean that nothing is read yet."""
+
+    def planning(self, site: str) -> bool:
+        return self.due(site) is not None
+
+
+class SiteMovedError(BusError):
+    """The site may have gone to another dispatcher, so work begun on it is void."""
+
+
+class DispatchBackend(Fleet, ABC):
+    """The dispatcher's side. `generation` rises whenever sites may have changed hands."""
+
+    generation = 0
+
+    def __init__(self, sites: Sequence[Site], wall: Callable[[], float] = time.time) -> None:
+        super().__init__(sites, wall)
+        self.agenda, self.waits = Agenda(), Waits()
+        # For the metrics.
+        self.on_setpoints: Callable[[str, int], None] = lambda site, count: None
+        self.on_rejection: Callable[[Flaw], None] = lambda reason: None
+
+    @abstractmethod
+    def amend(self, site: str, change: Change, generation: int) -> Memory:
+        """Store a change that was decided in `generation`, and send `outgoing`. Raises BusError."""
+
+    @abstractmethod
+    def beat(self, beats: Sequence[Beat]) -> None:
+        """Send heartbeats by the way that setpoints go. Raises BusError."""
+
+    def held(self) -> list[str]:
+        """The sites that are this dispatcher's."""
+        return list(self.sites)
+
+    def reconcile(self, name: str) -> None:
+        """Store what the site's clock or its file has changed, if anything. Raises BusError."""
+        generation, site = self.generation, self.sites[name]
+        change = partial(resume, site, now=self.now(name), is_alive=self.is_alive(name))
+        if change(memory := self.memories[name]) is not memory:
+            self.amend(name, change, generation)
+            self.agenda.add([name], urgent=True)
+
+    def report(self, site: str, before: Memory, after: Memory) -> None:
+        """Log and count what a change has sent, once it is stored."""
+        self.on_setpoints(site, sum(each.seq > before.seq for each in after.setpoints))
+        for each in _new_entries(before, after):
+            words = " ".join(f"{each.action} by {each.by}, {each.outcome}: {each.message}".split())
+            extra = {"by": each.by, "action": each.action, "asset": each.asset, "plan": each.plan}
+            log.info("%s: %s", site, words, extra=extra)
+
+
+def outgoing(site: str, before: Memory, after: Memory) -> list[Message]:
+    """The audit entries, the plan and the setpoints that a change of memory brings."""
+    is_new = after.plan and after.plan.id != (before.plan and before.plan.id)
+    plans = [Message(Topic.PLANS, site, encode(after.plan))] if is_new else []
+    setpoints = [each for each in after.setpoints if each.seq > before.seq]
+    return [
+        *(Message(Topic.AUDIT, site, encode(each)) for each in _new_entries(before, after)),
+        *plans,
+        *(Message(Topic.SETPOINTS, site, encode(each)) for each in setpoints),
+    ]
+
+
+def _new_entries(before: Memory, after: Memory) -> list[AuditEntry]:
+    return [each for each in after.entries if each.number > before.audited]

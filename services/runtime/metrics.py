@@ -1,0 +1,206 @@
+"""What the service counts as it works, and the registry that a scrape reads."""
+
+import os
+import platform
+from collections.abc import Callable, Iterator
+from importlib.metadata import version
+from typing import get_args
+
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    generate_latest,
+)
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from dispatch.plan import Plan, Status
+from services.runtime.fleet import Fleet
+from services.runtime.ingest import Tally
+from services.runtime.site_gauges import exposition, site_samples
+from telemetry.frames import Flaw
+
+MOST_KINDS = 50
+REFUSALS = ("400", "401", "403", "404", "409", "413", "422", "429", "500", "503", "other")
+_SOLVE_BUCKETS = (0.25, 0.5, 1, 2, 5, 10, 20, 60, 120, 300)
+_LATENCY_BUCKETS = (0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300)
+
+
+class Metrics:
+    def __init__(
+        self, fleet: Fleet, fault: Callable[[], str] | None = None, plans: bool = True
+    ) -> None:
+        """`fault` says why the whole process is not ready; by default it is the fleet's."""
+        self._fleet, self._registry, self._worker_starts = fleet, CollectorRegistry(), 0
+        self._kinds: set[str] = set()
+        self.fault, self.processes = fault or fleet.fault, Processes()
+        self._registry.register(self)
+        self._registry.register(self.processes)
+        self._frames = self._counter("frames", "Frames accepted.", "site")
+        self._readings = self._counter("readings", "Readings of known tags accepted.", "site")
+        self._rejected = self._counter("rejected", "Messages rejected.")
+        self._rejections = self._counter("rejections", "Messages rejected, and why.", "reason")
+        self._refused = self._counter("refused_requests", "HTTP replies of 400 and up.", "code")
+        self._arrivals = self._counter("old_frames", "Late or duplicate frames.", "site", "kind")
+        self._triggers = self._counter("triggers", "Events that the twin saw.", "site", "kind")
+        self._causes = self._counter("plan_causes", "Why plans were made.", "site", "kind")
+        self._plans = self._counter("plans", "Plans published.", "site", "status")
+        self._setpoints = self._counter("setpoints", "Setpoints published.", "site")
+        self._faults = self._counter("dispatch_faults", "Turns that ended in a fault.", "site")
+        self._solves = Histogram(
+            "clearwell_solve_seconds",
+            "Time from deciding to plan until the plan is stored.",
+            ["site"],
+            buckets=_SOLVE_BUCKETS,
+            registry=self._registry,
+        )
+        self._latency = Histogram(
+            "clearwell_setpoint_latency_seconds",
+            "Time from the arrival of a frame or a command until its setpoints are stored.",
+            buckets=_LATENCY_BUCKETS,
+            registry=self._registry,
+        )
+        self._gap = self._gauge("solve_gap_ratio", "The last proven gap to the optimum.", "site")
+        self._lag = self._gauge("lag_messages", "Stored messages that are not read yet.", "role")
+        self._late = self._gauge("lag_seconds", "How long its work waits for a role.", "role")
+        self._held = self._gauge("partitions", "Kafka partitions that it works on.", "role")
+        self._begin_at_zero(fleet, plans)
+
+    def ingested(self, tally: Tally) -> None:
+        for reason, count in tally.rejected.items():
+            self.rejected(reason, count)
+        if tally.frames:
+            self._late.labels("twin").set(tally.lag_s)
+        for site, frames in tally.frames.items():
+            self._frames.labels(site).inc(frames)
+            self._readings.labels(site).inc(tally.readings[site])
+        for counter, counts in ((self._arrivals, tally.arrivals), (self._triggers, tally.triggers)):
+            for labels, count in counts.items():
+                counter.labels(*labels).inc(count)
+
+    def rejected(self, reason: Flaw, count: int = 1) -> None:
+        self._rejected.inc(count)
+        self._rejections.labels(reason).inc(count)
+
+    def issued(self, site: str, setpoints: int) -> None:
+        self._setpoints.labels(site).inc(setpoints)
+
+    def planned(self, plan: Plan, seconds: float) -> None:
+        self._plans.labels(plan.site, plan.status).inc()
+        for kind in {cause.kind for cause in plan.causes}:
+            # Any program may write to the triggers topic, and labels must stay few.
+            if len(self._kinds) < MOST_KINDS:
+                self._kinds.add(kind[:40])
+            self._causes.labels(plan.site, kind if kind in self._kinds else "other").inc()
+        self._solves.labels(plan.site).observe(seconds)
+        if plan.gap is not None:
+            self._gap.labels(plan.site).set(plan.gap)
+
+    def answered(self, seconds: float) -> None:
+        """Setpoints are stored, so long after the frame or the command that called for them."""
+        self._latency.observe(max(seconds, 0.0))  # two machines' clocks may differ
+
+    def failed(self, site: str) -> None:
+        self._faults.labels(site).inc()
+
+    def refused(self, status: int) -> None:
+        self._refused.labels(status if str(status) in REFUSALS else "other").inc()
+
+    def watch(
+        self, role: str, lag: Callable[[], int], partitions: Callable[[], int] | None = None
+    ) -> None:
+        self._lag.labels(role).set_function(lag)
+        if partitions:
+            self._held.labels(role).set_function(partitions)
+
+    def watch_waits(self, longest: Callable[[], float]) -> None:
+        self._late.labels("dispatch").set_function(longest)
+
+    def worker_starts(self, count: int) -> None:
+        self._worker_starts = count
+
+    def text(self) -> bytes:
+        return generate_latest(self._registry) + exposition(site_samples(self._fleet))
+
+    def collect(self) -> Iterator[Metric]:
+        failing = bool(self.fault())
+        yield GaugeMetricFamily("clearwell_storage_failing", "1 while it is not ready.", failing)
+        starts = self._worker_starts
+        yield CounterMetricFamily("clearwell_worker_starts", "Solver processes started.", starts)
+
+    def _begin_at_zero(self, fleet: Fleet, plans: bool) -> None:
+        """Without a 0 before it, rate() cannot see a series' first rise."""
+        for reason in get_args(Flaw):
+            self._rejections.labels(reason)
+        for code in REFUSALS:
+            self._refused.labels(code)
+        for site in fleet.sites:
+            self._frames.labels(site)
+            self._readings.labels(site)
+            self._arrivals.labels(site, "late")
+            self._arrivals.labels(site, "duplicate")
+            self._triggers.labels(site, "pump_trip")
+            self._triggers.labels(site, "demand_surge")
+        for site in fleet.sites if plans else ():
+            self._setpoints.labels(site)
+            self._faults.labels(site)
+            self._solves.labels(site)
+            for status in get_args(Status):
+                self._plans.labels(site, status)
+
+    def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
+        return Gauge(f"clearwell_{name}", meaning, labels, registry=self._registry)
+
+    def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
+        return Counter(f"clearwell_{name}", meaning, labels, registry=self._registry)
+
+
+_KEPT = ("resident_memory_bytes", "cpu_seconds", "start_time_seconds")
+
+
+class Processes:
+    """Most work is done outside the main process, where the usual collector does not look."""
+
+    def __init__(self) -> None:
+        self._build = {"version": version("clearwell"), "python": platform.python_version()}
+        self._collectors: dict[str, ProcessCollector] = {}
+        self.follow("main", os.getpid)
+
+    def follow(self, name: str, pid: Callable[[], int | None]) -> None:
+        """While `pid` gives no living process, there are no series of that name."""
+        collector = ProcessCollector("clearwell", lambda: pid() or 0, registry=None)
+        self._collectors = self._collectors | {name: collector}
+
+    def collect(self) -> Iterator[Metric]:
+        yield InfoMetricFamily("clearwell_build", "The release that is running.", self._build)
+        merged: dict[str, Metric] = {}
+        for name, collector in self._collectors.items():
+            for own in collector.collect():
+                if own.name.endswith(_KEPT):
+                    family = Metric(own.name, own.documentation, own.type)
+                    samples = [each._replace(labels={"process": name}) for each in own.samples]
+                    merged.setdefault(own.name, family).samples += samples
+        yield from merged.values()
+
+
+class CountRefusals:
+    """Add it last, so that it is outside the guards."""
+
+    def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
+        self._app, self._metrics = app, metrics
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def counted(message: Message) -> None:
+            # A 503 from /readyz is an answer, and has a gauge of its own.
+            if message.get("status", 0) >= 400 and scope["path"] != "/readyz":
+                self._metrics.refused(message["status"])
+            await send(message)
+
+        try:
+            await self._app(scope, receive, counted)
+        except Exception:  # Starlette sends its 500 from further out
+            self._metrics.refused(500)
+            raise

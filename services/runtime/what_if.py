@@ -1,0 +1,46 @@
+"""A plan for a question of the operator's, which is published nowhere."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace as with_changes
+from functools import partial
+
+from msgspec.structs import replace
+
+from dispatch.plan import Cause, Plan
+from dispatch.planner import usual_time_limit
+from services.dispatcher.authority.execution import carry_out
+from services.dispatcher.authority.reconciling import reconcile
+from services.dispatcher.commands import Command
+from services.dispatcher.decision import decide
+from services.dispatcher.job import Job
+from services.dispatcher.memory import ask
+from services.dispatcher.planning.ladder import climb
+from services.runtime.fleet import Fleet
+from services.runtime.worker import START_S, Worker
+
+# Somebody is waiting for it.
+LONGEST_S = 20.0
+_ASKED = Cause("operator", "", "what-if")
+
+
+def supposing(fleet: Fleet, name: str, commands: Sequence[Command], factor: float) -> Job:
+    """The job that the dispatcher would have after these commands. The site needs telemetry."""
+    site, now = fleet.sites[name], fleet.now(name)
+    memory = reconcile(site, fleet.memories[name], now)
+    for command in commands:
+        memory = carry_out(site, memory, replace(command, id="", refused=""), now)
+    job = decide(site, ask(memory, _ASKED), fleet.snapshots[name].twin, now)
+    assert job
+    return with_changes(job, causes=[_ASKED], demand_factor=factor)
+
+
+def solve(fleet: Fleet, job: Job, worker: Worker) -> Plan:
+    """At the lowest priority, so that it gets only the time that real work leaves."""
+    if hasattr(os, "nice"):
+        worker.run(partial(os.nice, 19), START_S)
+    limit = min(usual_time_limit(job.site), LONGEST_S)
+    plan = climb(job, fleet.prices.get(job.site.id), limit, worker.run)
+    factor = job.demand_factor
+    notes = [f"Demand is taken to be {100 * factor:g} % of its forecast."] * (factor != 1)
+    return replace(plan, id=f"{plan.id}-what-if", notes=[*plan.notes, *notes])

@@ -1,0 +1,80 @@
+"""The sites that the dispatcher should look at next."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Iterable
+
+from services.dispatcher.job import Job
+from services.dispatcher.memory import Memory
+
+
+class Agenda:
+    """Urgent and routine sites take turns.
+
+    So a pump trip need not wait behind a round of timed plans, and a restless site starves none.
+    """
+
+    def __init__(self) -> None:
+        self._routine: OrderedDict[str, None] = OrderedDict()
+        self._urgent: OrderedDict[str, None] = OrderedDict()
+        self._added, self._was_urgent = threading.Condition(), False
+
+    def add(self, sites: Iterable[str], urgent: bool = False) -> None:
+        with self._added:
+            (self._urgent if urgent else self._routine).update(dict.fromkeys(sites))
+            self._added.notify()
+
+    def put_first(self, site: str) -> None:
+        with self._added:
+            self._urgent[site], self._was_urgent = None, False
+            self._urgent.move_to_end(site, last=False)
+            self._added.notify()
+
+    def next(self, patience_s: float) -> str | None:
+        with self._added:
+            if not self._added.wait_for(lambda: self._urgent or self._routine, patience_s):
+                return None
+            self._was_urgent = bool(self._urgent) and not (self._was_urgent and self._routine)
+            return (self._urgent if self._was_urgent else self._routine).popitem(last=False)[0]
+
+
+MOST_KEPT = 50
+# Causes that the dispatcher itself reads from a frame, with no trigger before them.
+_FROM_FRAMES = {"first", "sighted", "level_strays", "order_ignored"}
+_FROM_FRAMES |= {"pump_trip", "pump_stops", "capacity_lost"}
+
+
+class Waits:
+    """Each arrival is kept with the site's count of requests, which tells when it is answered."""
+
+    def __init__(self) -> None:
+        self._arrivals: dict[str, list[tuple[int, float]]] = {}
+        self._turn = threading.Lock()
+
+    def asked(self, site: str, before: Memory, after: Memory, arrived: float) -> None:
+        """A trigger or a command has changed the memory so. Not all of them ask for a plan."""
+        if after.asked > before.asked:
+            self._add(site, after.asked, arrived)
+
+    def found(self, job: Job, newest_arrived: float) -> None:
+        if any(cause.kind in _FROM_FRAMES for cause in job.causes):
+            self._add(job.site.id, job.asked, newest_arrived)
+
+    def answer(self, job: Job) -> float | None:
+        """The first arrival of those that the job's plan answers, if any. They are forgotten."""
+        with self._turn:
+            arrivals = self._arrivals.get(job.site.id, [])
+            self._arrivals[job.site.id] = [each for each in arrivals if each[0] > job.asked]
+        return min((time for asked, time in arrivals if asked <= job.asked), default=None)
+
+    def longest(self, wall: float) -> float:
+        with self._turn:
+            return max([0.0, *(wall - at for each in self._arrivals.values() for _, at in each)])
+
+    def clear(self) -> None:
+        with self._turn:
+            self._arrivals = {}
+
+    def _add(self, site: str, asked: int, arrived: float) -> None:
+        with self._turn:
+            self._arrivals[site] = [*self._arrivals.get(site, []), (asked, arrived)][:MOST_KEPT]
