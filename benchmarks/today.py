@@ -12,7 +12,7 @@ from typing import TypeVar
 from dispatch.clock import midnights
 from dispatch.site.load import load_site
 from dispatch.state import State
-from services.dispatcher.memory import Memory
+from services.dispatcher.controller_state import ControllerState
 from services.insight.today import cost_today
 from services.insight.today.baseline import new_ledger
 from services.simulator.backtest import Loop
@@ -36,7 +36,7 @@ def main(file: str) -> int:
     for tick in range(1, 12 * 24):
         loop.tick()
         assert loop.twin
-        memory = Memory(ledger=ledger)
+        memory = ControllerState(ledger=ledger)
         ledger = new_ledger(site, loop.twin, memory, None, here) or ledger
         if (tick + 1) % 72 == 0:
             shown = cost_today(site, loop.twin, ledger, loop.twin.time)

@@ -21,8 +21,8 @@ class Violation(Struct, frozen=True):
     message: str
 
 
-class Cause(Struct, frozen=True):
-    """Something that led to a plan: the timer, an operator, or an event on an asset."""
+class Event(Struct, frozen=True):
+    """A reason to plan again, such as the timer, an operator's command or a pump trip."""
 
     kind: str
     asset: str
@@ -102,7 +102,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     horizon_s: int
     status: Status
     cause: str = ""  # why it was made, or why it is a fallback
-    causes: list[Cause] = []
+    causes: list[Event] = []
     continues: str = ""  # the id of the plan whose schedule it keeps
     objective: Literal["cost", "energy"]  # with no tariff, `cost` counts kWh
     currency: str

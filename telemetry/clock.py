@@ -7,10 +7,10 @@ Between frames the clock runs on, so silence makes readings stale in either case
 from msgspec.structs import replace
 
 from dispatch.site.schema import Site
+from telemetry.events import EventMessage
 from telemetry.frames import Frame, FrameError
 from telemetry.quality import Value
 from telemetry.tags import STALE_S
-from telemetry.triggers import Trigger
 from telemetry.twin import Leap, Twin, fold
 
 LIVE_S = 60
@@ -24,7 +24,7 @@ SLIP_FRAMES = 3
 
 def receive(
     site: Site, lead: float | None, twin: Twin | None, frame: Frame, wall: float
-) -> tuple[float, Twin, list[Trigger]]:
+) -> tuple[float, Twin, list[EventMessage]]:
     """Fold a frame that came at `wall`, and give the clock's new lead too. Raises FrameError.
 
     A frame from the future cannot be told from a fast simulation's when it comes. It is taken in,

@@ -11,13 +11,13 @@ from telemetry.balance.accounts import unmetered, unseen_doubt
 from telemetry.balance.books import close_books, expected_draw
 from telemetry.balance.compartments import Vessel, compartments, vessels
 from telemetry.balance.levels import Gauge, carry
+from telemetry.events import available
 from telemetry.instant import Instant
 from telemetry.norms import norm_at, normal_volumes
 from telemetry.pumps import RETRY_S
 from telemetry.quality import reason
 from telemetry.tags import STALE_S, points
 from telemetry.totals import totals_at, with_flow
-from telemetry.triggers import available
 from telemetry.twin import Twin
 from telemetry.zones import zone_names
 

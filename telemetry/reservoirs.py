@@ -2,9 +2,10 @@
 
 from datetime import datetime
 
+from dispatch.plan import Event
 from dispatch.site.schema import Site
+from telemetry.events import EventKind
 from telemetry.instant import Instant
-from telemetry.triggers import Event
 
 # A reservoir is out of a band only this far above it, so that waves on the limit say nothing.
 CLEAR = 0.005
@@ -27,11 +28,17 @@ def stage(site: Site, name: str, announced: int | None, now: Instant) -> int | N
 def band_event(site: Site, name: str, before: int, after: int) -> Event:
     reservoir = site.reservoirs[name]
     way = "fallen" if after > before else "risen"
-    return Event("band_change", name, f"reservoir {name} has {way}: {reservoir.stage_name(after)}")
+    return Event(
+        EventKind.DROUGHT_BAND_CHANGED,
+        name,
+        f"reservoir {name} has {way}: {reservoir.stage_name(after)}",
+    )
 
 
 def inflow_event(site: Site, name: str, announced: float | None, flow: float) -> Event | None:
     usual = abs(sum(site.reservoirs[name].inflow)) / 12
     if announced is None or abs(flow - announced) <= INFLOW_STEP * max(usual, abs(announced)):
         return None
-    return Event("inflow_change", name, f"the inflow of reservoir {name} is {1e3 * flow:,.0f} L/s")
+    return Event(
+        EventKind.INFLOW_CHANGED, name, f"the inflow of reservoir {name} is {1e3 * flow:,.0f} L/s"
+    )

@@ -6,11 +6,21 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
+from dispatch.plan import Event
 from dispatch.site.schema import Site
 from telemetry.balance.books import Books, close_books
 from telemetry.balance.compartments import vessels
 from telemetry.balance.levels import is_frozen
 from telemetry.diary import Diary, extend_diary
+from telemetry.events import (
+    EventMessage,
+    as_message,
+    available,
+    capacity_event,
+    drift_and_surge_events,
+    sensor_event,
+    trip_events,
+)
 from telemetry.forecast.history import History
 from telemetry.frames import Frame, Quality, Reading
 from telemetry.instant import Instant
@@ -19,15 +29,6 @@ from telemetry.quality import Value, empty, frozen, judge, with_moves
 from telemetry.reservoirs import band_event, inflow_event, stage
 from telemetry.tags import Point, points
 from telemetry.totals import Totals, power_drawn, totals_at, with_flow, with_power
-from telemetry.triggers import (
-    Event,
-    Trigger,
-    available,
-    capacity_event,
-    drift_and_surge_events,
-    sensor_event,
-    trip_events,
-)
 
 # Starts are counted by the day. The cap keeps a chattering contact from growing the state.
 HISTORY_S = 2 * 86400
@@ -77,7 +78,7 @@ def prepare(site: Site) -> None:
     points(site)
 
 
-def fold(site: Site, twin: Twin | None, frame: Frame) -> tuple[Twin, list[Trigger]]:
+def fold(site: Site, twin: Twin | None, frame: Frame) -> tuple[Twin, list[EventMessage]]:
     """Take in a frame. A reading no newer than its point's last one changes nothing."""
     time = frame.time.timestamp()
     work = _Fold(site, twin or Twin(time=time, totals=totals_at(site, None, time)), time)
@@ -140,7 +141,7 @@ class _Fold:
             if quantity != "level":
                 self._count(point, last, new)
 
-    def result(self) -> tuple[Twin, list[Trigger]]:
+    def result(self) -> tuple[Twin, list[EventMessage]]:
         site, twin, trips = self.site, self.twin, self.twin.trips
         for point in self.stale:
             if self.now.usable(point.name) is None and point.name not in self.lost:
@@ -162,7 +163,7 @@ class _Fold:
             capacities=self.capacities,
             stages=self._stages() if site.drought else twin.stages,
         )
-        return twin, [event.at(site, twin.time) for event in self.events]
+        return twin, [as_message(event, site, twin.time) for event in self.events]
 
     def _stages(self) -> dict[str, int]:
         stages = {}

@@ -28,8 +28,8 @@ from services.api.views import (
     site_heartbeat,
     site_state,
 )
-from services.dispatcher.audit import AuditEntry
 from services.dispatcher.commands import Time
+from services.dispatcher.controller_state import AuditEntry
 from services.dispatcher.setpoints import Setpoint
 from services.insight.attention import attention
 from services.insight.attention.items import Item, Severity
@@ -109,7 +109,7 @@ async def events(fleet: Fleet, site: str, stopping: Callable[[], bool]) -> Async
     snapshot, plan, seq, control, repeat_at, beat_at = None, None, 0, None, 0.0, 0.0
     while not stopping():
         newest, memory = fleet.snapshots.get(site), fleet.memories[site]
-        steering = memory.mode, memory.terms, memory.waiting and memory.waiting.id
+        steering = memory.mode, memory.problem_version, memory.waiting and memory.waiting.id
         if newest is not snapshot or steering != control or time.monotonic() >= repeat_at:
             snapshot, repeat_at = newest, time.monotonic() + REPEAT_S
             yield _event(b"state", site_state(fleet, site))

@@ -5,18 +5,19 @@ from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
-from dispatch.plan import Cause, Plan
+from dispatch.plan import Event, Plan
 from dispatch.schedule import Schedule, in_force
 from dispatch.site.schema import Site
 from dispatch.state import State
+from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.departures import strayed_levels, watch_orders
 from services.dispatcher.job import Job
 from services.dispatcher.limits import METER_ERROR, band, rolling_targets
-from services.dispatcher.memory import Memory
 from services.dispatcher.orders import is_ahead, is_lapsing
 from services.dispatcher.overrides import overruled, with_reserves
 from services.dispatcher.prices import current
 from telemetry.estimates import blind_tanks, state_at
+from telemetry.events import Effect, EventKind, effect_of
 from telemetry.tags import STALE_S, points
 from telemetry.twin import Twin
 
@@ -29,11 +30,9 @@ MERGE_S = 10
 FIRST_RETRY_S = 10
 
 _SILENT = "no telemetry"
-_URGENT = {"operator", "restore", "prices", "mode", "approval", "rejection"}
-_URGENT |= {"override", "override_ended", "site_file", "handed_back"}
 
 
-def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
+def decide(site: Site, memory: ControllerState, twin: Twin, now: float) -> Job | None:
     """The job to do at `now` on the site's clock, or None to leave the running plan alone."""
     is_settled = memory.plan is None or abs(now - memory.plan.start.timestamp()) >= MERGE_S
     now = _present(site, memory, twin, now)
@@ -41,10 +40,10 @@ def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
     running = _running(site, memory, now)
     blind = _blind(site, twin, now)
     found = watch_orders(site, memory, twin, now)
-    events = [*memory.causes, *found.causes]
+    events = [*memory.events, *found.events]
     events += strayed_levels(site, running, twin, now) if running else []
     due = _due(site, memory, twin, blind, now)
-    is_urgent = any(each.kind in _URGENT for each in events)
+    is_urgent = Effect.URGENT in effect_of(*events)
     if not (due or is_urgent or (events and is_settled)):
         return None
     state = replace(
@@ -53,22 +52,22 @@ def decide(site: Site, memory: Memory, twin: Twin, now: float) -> Job | None:
     job = Job(
         site=site,
         state=_without_meter_error(state, running),
-        causes=list(dict.fromkeys([*events, *due])),
-        blind=blind,
-        asked=memory.asked,
+        events=list(dict.fromkeys([*events, *due])),
+        unobservable=blind,
+        requested=memory.requested,
         twin=twin,
         prices=current(memory.prices, now),
         faults=found.faults,
-        astray=found.astray,
-        solved=memory.solved,
+        non_compliant=found.non_compliant,
+        solved_at=memory.solved_at,
         refill_by=_refill_by(site, memory, state),
         mode=memory.mode,
-        terms=memory.terms,
+        problem_version=memory.problem_version,
         overrides=overrides,
         reserves=reserves,
-        accepted=memory.accepted,
+        accepted_violations=memory.accepted_violations,
         proposal=memory.proposal,
-        rejected=memory.rejected,
+        rejection=memory.rejection,
     )
     return with_changes(job, running=running and overruled(running, job.workable_overrides))
 
@@ -91,7 +90,7 @@ def is_silence(blind: list[str]) -> bool:
     return bool(blind) and blind[0].startswith(_SILENT)
 
 
-def _running(site: Site, memory: Memory, now: float) -> Plan | None:
+def _running(site: Site, memory: ControllerState, now: float) -> Plan | None:
     """The plan that steers, but for the overrides. An approval ends when its orders lapse."""
     if memory.plan is None or memory.schedule == Schedule():
         return None
@@ -109,35 +108,39 @@ def _blind(site: Site, twin: Twin, now: float) -> list[str]:
     return blind_tanks(site, twin, now)
 
 
-def _present(site: Site, memory: Memory, twin: Twin, now: float) -> float:
+def _present(site: Site, memory: ControllerState, twin: Twin, now: float) -> float:
     """The time of the newest frame if that is recent, but never before the running plan began."""
     if now - twin.time > min(PRESENT_S, site.planning.replan_every):
         return now
     began = memory.plan.start.timestamp() if memory.plan else twin.time
-    if memory.failures and twin.time < began + 1:  # another try must not wait for a frame
+    if memory.solver_failures and twin.time < began + 1:  # another try must not wait for a frame
         return now
     return max(twin.time, min(began, now))
 
 
-def _due(site: Site, memory: Memory, twin: Twin, blind: list[str], now: float) -> list[Cause]:
+def _due(
+    site: Site, memory: ControllerState, twin: Twin, blind: list[str], now: float
+) -> list[Event]:
     """The reasons that are no event of the plant's."""
     if memory.plan is None:
-        return [Cause("first", "", "first plan")]
-    if blind != memory.blind:
+        return [Event(EventKind.FIRST_PLAN, "", "first plan")]
+    if blind != memory.unobservable:
         if blind:
-            return [Cause("blind", "", each) for each in blind]
-        back = "telemetry is back" if is_silence(memory.blind) else "every level is known again"
-        return [Cause("sighted", "", back)]
+            return [Event(EventKind.UNOBSERVABLE, "", each) for each in blind]
+        back = (
+            "telemetry is back" if is_silence(memory.unobservable) else "every level is known again"
+        )
+        return [Event(EventKind.OBSERVABLE, "", back)]
     began = memory.plan.start.timestamp()
     if is_ahead(began, now):
-        return [Cause("clock", "", "the site's clock went back")]
+        return [Event(EventKind.CLOCK_SET_BACK, "", "the site's clock went back")]
     has_turned = _turn(site, now) > _turn(site, began) and (blind or now - twin.time <= QUIET_S)
     if has_turned or now >= began + memory.plan.horizon_s:
-        return [Cause("timer", "", "timer")]
+        return [Event(EventKind.TIMER, "", "timer")]
     if is_lapsing(site, memory, memory.plan.start, now):
-        return [Cause("timer", "", "the orders are due for renewal")]
-    if memory.failures and now - began >= FIRST_RETRY_S * 4 ** (memory.failures - 1):
-        return [Cause("retry", "", "another try after a fallback")]
+        return [Event(EventKind.TIMER, "", "the orders are due for renewal")]
+    if memory.solver_failures and now - began >= FIRST_RETRY_S * 4 ** (memory.solver_failures - 1):
+        return [Event(EventKind.RETRY, "", "another try after a fallback")]
     return []
 
 
@@ -148,7 +151,7 @@ def _turn(site: Site, time: float) -> float:
     return (time + minutes) // max(site.planning.replan_every, 1)
 
 
-def _refill_by(site: Site, memory: Memory, state: State) -> float:
+def _refill_by(site: Site, memory: ControllerState, state: State) -> float:
     """A horizon after the tanks last held their targets together. It does not roll with plans."""
     now, lacking = state.time.timestamp(), 0.0
     for name in site.tanks.keys() - site.reservoirs.keys():

@@ -5,13 +5,14 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 from dispatch.inputs.units import HOUR
-from dispatch.plan import Cause, Plan
+from dispatch.plan import Event, Plan
 from dispatch.site.schema import Site
+from services.dispatcher.controller_state import ControllerState, Fault
 from services.dispatcher.limits import band
-from services.dispatcher.memory import Fault, Memory
 from services.dispatcher.orders import is_ahead
 from services.dispatcher.setpoints import Setpoint, in_force
 from services.dispatcher.supply import tanks_fed
+from telemetry.events import EventKind
 from telemetry.quality import USABLE, Value, trust
 from telemetry.twin import Twin
 
@@ -30,11 +31,11 @@ class Departures:
     """What is new, and what to remember of it."""
 
     faults: dict[str, Fault]
-    astray: list[str] = field(default_factory=list)
-    causes: list[Cause] = field(default_factory=list)
+    non_compliant: list[str] = field(default_factory=list)
+    events: list[Event] = field(default_factory=list)
 
 
-def strayed_levels(site: Site, plan: Plan, twin: Twin, now: float) -> list[Cause]:
+def strayed_levels(site: Site, plan: Plan, twin: Twin, now: float) -> list[Event]:
     """Only readings count, and only those since the plan began."""
     causes, began = [], plan.start.timestamp()
     for name in site.tanks.keys() & plan.outcome.levels_m.keys():
@@ -44,7 +45,7 @@ def strayed_levels(site: Site, plan: Plan, twin: Twin, now: float) -> list[Cause
         expected, doubt = expected_level(plan, name, level.time - began)
         if abs(off := level.value - expected) > band(site, name) + doubt:
             words = f"tank {name} is {abs(off):.2f} m {'above' if off > 0 else 'below'} its plan"
-            causes.append(Cause("level_strays", name, words))
+            causes.append(Event(EventKind.LEVEL_DEVIATION, name, words))
     return sorted(causes, key=lambda cause: cause.asset)
 
 
@@ -59,7 +60,7 @@ def expected_level(plan: Plan, tank: str, at_s: float) -> tuple[float, float]:
     return levels[k] + slopes[k] * passed, bend * min(passed, times[k + 1] - times[k] - passed)
 
 
-def watch_orders(site: Site, memory: Memory, twin: Twin, now: float) -> Departures:
+def watch_orders(site: Site, memory: ControllerState, twin: Twin, now: float) -> Departures:
     found = Departures(dict(memory.faults))
     moment = datetime.fromtimestamp(min(twin.time, now), UTC)
     _lift_faults(site, memory, twin, now, found)
@@ -72,7 +73,7 @@ def watch_orders(site: Site, memory: Memory, twin: Twin, now: float) -> Departur
 
 
 def _watch_status(
-    site: Site, memory: Memory, order: Setpoint, twin: Twin, now: float, found: Departures
+    site: Site, memory: ControllerState, order: Setpoint, twin: Twin, now: float, found: Departures
 ) -> None:
     asset, given = order.asset, order.at.timestamp()
     changed, running = twin.history[asset][-1]
@@ -81,19 +82,23 @@ def _watch_status(
         return
     unbidden = changed >= given + 1 and len(twin.history[asset]) > 1
     if not unbidden and _is_old_news(memory, order):
-        found.astray.append(asset)
+        found.non_compliant.append(asset)
         return
     is_due = _is_overdue(memory, order, twin.time)
     if not (unbidden or is_due):
         return
-    found.astray += [asset] * is_due
+    found.non_compliant += [asset] * is_due
     if asset not in site.pumps or running > order.value:
-        found.causes.append(_ignored(site, order))
+        found.events.append(_ignored(site, order))
     elif full := _full_tank(site, twin, asset, now):
-        found.causes.append(Cause("pump_stops", asset, f"pump {asset} stopped at full tank {full}"))
+        found.events.append(
+            Event(
+                EventKind.STOPPED_AT_FULL_TANK, asset, f"pump {asset} stopped at full tank {full}"
+            )
+        )
     else:
         words = "stopped by itself" if unbidden else "did not start"
-        found.causes.append(Cause("pump_trip", asset, f"pump {asset} {words}"))
+        found.events.append(Event(EventKind.PUMP_TRIP, asset, f"pump {asset} {words}"))
         # Nobody need take advice, so only an order that fails shows a lasting fault.
         if is_due and order.kind == "order":
             found.faults[asset] = Fault(now, now + RETRY_S, True, running)
@@ -102,48 +107,61 @@ def _watch_status(
 
 
 def _watch_flow(
-    site: Site, memory: Memory, order: Setpoint, flow: Value | None, found: Departures
+    site: Site, memory: ControllerState, order: Setpoint, flow: Value | None, found: Departures
 ) -> None:
     asset, wanted = order.asset, order.value / 1e3
     if asset not in site.plants or flow is None or flow.value >= LEAST_SHARE * wanted - 1e-3:
         return
     if _is_old_news(memory, order):
-        found.astray.append(asset)
+        found.non_compliant.append(asset)
     elif _is_overdue(memory, order, flow.time):
         words = f"plant {asset} gives {1e3 * flow.value:.0f} of {order.value:.0f} L/s"
-        found.astray.append(asset)
-        found.causes.append(Cause("capacity_lost", asset, words))
+        found.non_compliant.append(asset)
+        found.events.append(Event(EventKind.CAPACITY_LOST, asset, words))
         if order.kind == "order":
             found.faults[asset] = Fault(flow.time, flow.time + RETRY_S, True, max(flow.value, 0))
 
 
-def _lift_faults(site: Site, memory: Memory, twin: Twin, now: float, found: Departures) -> None:
-    restored = {cause.asset for cause in memory.causes if cause.kind == "restore"}
+def _lift_faults(
+    site: Site, memory: ControllerState, twin: Twin, now: float, found: Departures
+) -> None:
+    restored = {cause.asset for cause in memory.events if cause.kind == "restore"}
     for asset, fault in memory.faults.items():
         seen = _usable(twin, f"{asset}.{'status' if asset in site.pumps else 'flow'}", now)
         if seen and seen.time > fault.since and LEAST_SHARE * seen.value > fault.left + 1e-3:
-            found.causes.append(Cause("back_in_service", asset, f"{asset} is working again"))
+            found.events.append(
+                Event(EventKind.BACK_IN_SERVICE, asset, f"{asset} is working again")
+            )
         elif now >= fault.retry or is_ahead(fault.since, now):
-            found.causes.append(Cause("back_in_service", asset, f"{asset} may be tried again"))
+            found.events.append(
+                Event(EventKind.BACK_IN_SERVICE, asset, f"{asset} may be tried again")
+            )
         elif asset not in restored and asset in site.pumps | site.plants:
             continue
         del found.faults[asset]
 
 
-def _is_overdue(memory: Memory, order: Setpoint, seen: float) -> bool:
+def _is_overdue(memory: ControllerState, order: Setpoint, seen: float) -> bool:
     """The plant is not to blame for a long solve, a lapsed heartbeat, or a link that was down."""
-    return not memory.blind and seen > max(order.at.timestamp(), memory.given_at) + GRACE_S
+    return (
+        not memory.unobservable
+        and seen > max(order.at.timestamp(), memory.effective_since) + GRACE_S
+    )
 
 
-def _is_old_news(memory: Memory, order: Setpoint) -> bool:
+def _is_old_news(memory: ControllerState, order: Setpoint) -> bool:
     """Whether the running plan was made in the knowledge that this order is not being met."""
-    return order.asset in memory.astray and bool(memory.plan and order.at <= memory.plan.start)
+    return order.asset in memory.non_compliant and bool(
+        memory.plan and order.at <= memory.plan.start
+    )
 
 
-def _ignored(site: Site, order: Setpoint) -> Cause:
+def _ignored(site: Site, order: Setpoint) -> Event:
     what = "pump" if order.asset in site.pumps else "valve"
     told = "its order" if order.kind == "order" else "the advice"
-    return Cause("order_ignored", order.asset, f"{what} {order.asset} does not follow {told}")
+    return Event(
+        EventKind.ORDER_IGNORED, order.asset, f"{what} {order.asset} does not follow {told}"
+    )
 
 
 def _full_tank(site: Site, twin: Twin, pump: str, now: float) -> str | None:

@@ -3,14 +3,15 @@
 from dataclasses import dataclass, field
 from math import inf
 
-from dispatch.plan import Cause, Plan, Violation
+from dispatch.plan import Event, Plan, Violation
 from dispatch.site.control import Mode
 from dispatch.site.schema import Site
 from dispatch.state import State
 from services.dispatcher.commands import Price
-from services.dispatcher.memory import Fault, Proposal, Rejection
+from services.dispatcher.controller_state import Fault, Proposal, Rejection
 from services.dispatcher.overrides import Override, Reserve
 from telemetry.estimates import availability, out_of_service
+from telemetry.events import Effect, effect_of
 from telemetry.twin import Twin
 
 CAUSES_TOLD = 4
@@ -22,30 +23,34 @@ class Job:
 
     site: Site
     state: State
-    causes: list[Cause]
+    events: list[Event]
     running: Plan | None = None
-    blind: list[str] = field(default_factory=list)
-    asked: int = 0
+    unobservable: list[str] = field(default_factory=list)
+    requested: int = 0
     twin: Twin | None = None
     prices: list[Price] = field(default_factory=list)
     faults: dict[str, Fault] = field(default_factory=dict)
-    astray: list[str] = field(default_factory=list)
-    solved: float = 0.0
+    non_compliant: list[str] = field(default_factory=list)
+    solved_at: float = 0.0
     refill_by: float = 0.0
     in_haste: bool = False
     mode: Mode = "advisory"
-    terms: int = 0
+    problem_version: int = 0
     overrides: list[Override] = field(default_factory=list)
     reserves: list[Reserve] = field(default_factory=list)
-    accepted: list[Violation] = field(default_factory=list)
+    accepted_violations: list[Violation] = field(default_factory=list)
     proposal: Proposal | None = None
-    rejected: Rejection | None = None
+    rejection: Rejection | None = None
     demand_factor: float = 1.0
 
     @property
+    def effect(self) -> Effect:
+        return effect_of(*self.events)
+
+    @property
     def cause(self) -> str:
-        told = [each.message for each in self.causes[:CAUSES_TOLD]]
-        more = len(self.causes) - len(told)
+        told = [each.message for each in self.events[:CAUSES_TOLD]]
+        more = len(self.events) - len(told)
         return "; ".join(told) + (f"; and {more} more" if more else "")
 
     @property
@@ -66,7 +71,3 @@ class Job:
         return [
             o for o in self.overrides if o.asset not in faults or o.least <= faults[o.asset].left
         ]
-
-
-def has_cause(job: Job, kinds: set[str]) -> bool:
-    return any(cause.kind in kinds for cause in job.causes)

@@ -8,7 +8,7 @@ from dispatch.clock import midnights
 from dispatch.site.operation import Outage
 from dispatch.site.schema import Site
 from dispatch.state import State
-from services.dispatcher.memory import Fault
+from services.dispatcher.controller_state import Fault
 
 # Of each tank's range, unless the site says otherwise.
 MARGIN = 0.05

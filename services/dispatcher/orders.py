@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 from msgspec.structs import replace
 
 from dispatch.site.schema import Site
-from services.dispatcher.memory import Memory
+from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.overrides import Override
 from services.dispatcher.setpoints import Kind, Setpoint, release, setpoints_of
 
@@ -14,7 +14,7 @@ from services.dispatcher.setpoints import Kind, Setpoint, release, setpoints_of
 CLOCK_SLACK_S = 120
 
 
-def issue(site: Site, memory: Memory, moment: datetime, kind: Kind) -> Memory:
+def issue(site: Site, memory: ControllerState, moment: datetime, kind: Kind) -> ControllerState:
     """Tell every asset anew what to do from `moment` on. It supersedes all that was told before."""
     lasts = timedelta(
         seconds=site.control.orders_last if kind == "order" else site.planning.horizon
@@ -39,7 +39,7 @@ def issue(site: Site, memory: Memory, moment: datetime, kind: Kind) -> Memory:
     return _numbered(memory, told, _still_owed(memory, moment) if kind == "advice" else [])
 
 
-def release_all(site: Site, memory: Memory, moment: datetime) -> Memory:
+def release_all(site: Site, memory: ControllerState, moment: datetime) -> ControllerState:
     """Release all orders, as an order, for whatever obeys nothing else."""
     orders = [each for each in memory.setpoints if each.kind == "order"]
     ends = moment + timedelta(seconds=site.control.orders_last)
@@ -47,7 +47,7 @@ def release_all(site: Site, memory: Memory, moment: datetime) -> Memory:
     return _numbered(memory, [*map(_releaser(site, memory, moment, ends, "order"), assets)], [])
 
 
-def is_lapsing(site: Site, memory: Memory, since: datetime, now: float) -> bool:
+def is_lapsing(site: Site, memory: ControllerState, since: datetime, now: float) -> bool:
     """Whether orders that were given at `since` have used half of their time."""
     is_ordering = bool(memory.setpoints) and memory.setpoints[-1].kind == "order"
     return is_ordering and now - since.timestamp() >= site.control.orders_last / 2
@@ -59,19 +59,21 @@ def is_ahead(time: float, now: float) -> bool:
 
 
 def _releaser(
-    site: Site, memory: Memory, at: datetime, until: datetime, kind: Kind
+    site: Site, memory: ControllerState, at: datetime, until: datetime, kind: Kind
 ) -> Callable[[str], Setpoint]:
     plan = memory.plan.id if memory.plan else ""
     return lambda asset: release(site.id, asset, at, until, kind, plan)
 
 
-def _still_owed(memory: Memory, moment: datetime) -> list[Setpoint]:
+def _still_owed(memory: ControllerState, moment: datetime) -> list[Setpoint]:
     """A reader that polls must find the releases for as long as the orders could have lasted."""
     releases = (s for s in memory.setpoints if (s.kind, s.action) == ("order", "release"))
     return [each for each in releases if each.valid_until > moment]
 
 
-def _numbered(memory: Memory, told: list[Setpoint], kept: list[Setpoint]) -> Memory:
+def _numbered(
+    memory: ControllerState, told: list[Setpoint], kept: list[Setpoint]
+) -> ControllerState:
     new = [replace(each, seq=seq) for seq, each in enumerate(told, memory.seq + 1)]
     return replace(memory, setpoints=[*kept, *new], seq=memory.seq + len(new))
 

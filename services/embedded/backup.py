@@ -15,7 +15,7 @@ from msgspec.json import decode, encode
 
 from dispatch.errors import InputError
 from services.dispatcher.authority.restoring import dropped, restored, seq_at
-from services.dispatcher.memory import Memory
+from services.dispatcher.controller_state import ControllerState
 from services.embedded.state_folder import (
     JOURNAL,
     LOCK,
@@ -86,23 +86,26 @@ def _count(db: sqlite3.Connection) -> int:
     return int(db.execute("SELECT count(*) FROM messages").fetchall()[0][0])
 
 
-def _memories(db: sqlite3.Connection, file: Path) -> dict[str, Memory]:
+def _memories(db: sqlite3.Connection, file: Path) -> dict[str, ControllerState]:
     """A site that has had telemetry and no plan yet has an empty one."""
     query = "SELECT site, value FROM messages WHERE topic=? AND site!=?"
-    memories = {site: Memory() for site, _ in db.execute(query, [Topic.STATE, ANY_SITE])}
+    memories = {site: ControllerState() for site, _ in db.execute(query, [Topic.STATE, ANY_SITE])}
     for site, value in db.execute(query, [Topic.MEMORY, ANY_SITE]).fetchall():
         try:
-            memories[site] = decode(value, type=Memory)
+            memories[site] = decode(value, type=ControllerState)
         except ValueError as error:
             raise InputError(f"the memory of {site!r} cannot be read: {error}", file) from None
     return memories
 
 
 def _revise(
-    db: sqlite3.Connection, memories: dict[str, Memory], now: datetime, made: datetime | None
+    db: sqlite3.Connection,
+    memories: dict[str, ControllerState],
+    now: datetime,
+    made: datetime | None,
 ) -> None:
     # A site that was added after the backup has had setpoints too.
-    messages = [Message(Topic.MEMORY, ANY_SITE, encode(Memory(seq=seq_at(now))))]
+    messages = [Message(Topic.MEMORY, ANY_SITE, encode(ControllerState(seq=seq_at(now))))]
     for site, old in memories.items():
         new = restored(site, old, now, made)
         messages += [*outgoing(site, old, new), Message(Topic.MEMORY, site, encode(new))]

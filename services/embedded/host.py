@@ -16,11 +16,10 @@ from dispatch.inputs.prices import Prices
 from dispatch.site.schema import Site
 from services.api.access import OPEN, Access
 from services.api.server import Service, hosting
-from services.dispatcher.audit import AuditEntry
 from services.dispatcher.authority.execution import carry_out
 from services.dispatcher.commands import Command
+from services.dispatcher.controller_state import AuditEntry, ControllerState, request_plan
 from services.dispatcher.job import Job
-from services.dispatcher.memory import Memory, ask
 from services.embedded.state_folder import RETENTION, SqliteBus
 from services.runtime.fleet import ApiBackend, Change, DispatchBackend, outgoing
 from services.runtime.ingest import Intake
@@ -76,9 +75,9 @@ class Journal(ApiBackend, DispatchBackend):
         self.bus, self._fault, self._turn = bus, "", threading.Lock()
         self._folding = threading.Lock()
         self.snapshots |= self._recall(Topic.STATE, Snapshot)
-        if first := self._recall(Topic.MEMORY, Memory, [ANY_SITE]):
+        if first := self._recall(Topic.MEMORY, ControllerState, [ANY_SITE]):
             self.memories = dict.fromkeys(self.sites, first[ANY_SITE])
-        self.memories |= self._recall(Topic.MEMORY, Memory)
+        self.memories |= self._recall(Topic.MEMORY, ControllerState)
         self.beats |= self._recall(Topic.HEARTBEAT, Beat)
 
     def fault(self) -> str:
@@ -96,10 +95,10 @@ class Journal(ApiBackend, DispatchBackend):
                     intake.fold(frame, raw, wall)
             messages = [*intake.accepted, *intake.rejected, *intake.state_messages()]
             with self._turn:
-                asked: dict[str, Memory] = {}
+                asked: dict[str, ControllerState] = {}
                 for trigger in intake.triggers:
                     memory = asked.get(trigger.site) or self.memories[trigger.site]
-                    asked[trigger.site] = ask(memory, trigger)
+                    asked[trigger.site] = request_plan(memory, trigger)
                 self._store(messages + intake.trigger_messages(), asked, intake.snapshots, arrived)
         intake.tally.lag_s = self.wall() - arrived
         self.agenda.add(asked, urgent=True)
@@ -125,7 +124,7 @@ class Journal(ApiBackend, DispatchBackend):
             self._store([Message(Topic.HEARTBEAT, each.site, encode(each)) for each in beats], {})
         self.beats.update({each.site: each for each in beats})
 
-    def amend(self, site: str, change: Change, generation: int) -> Memory:
+    def amend(self, site: str, change: Change, generation: int) -> ControllerState:
         with self._turn:
             memory = change(self.memories[site])
             self._store([], {site: memory})
@@ -134,7 +133,7 @@ class Journal(ApiBackend, DispatchBackend):
     def _store(
         self,
         messages: list[Message],
-        memories: dict[str, Memory],
+        memories: dict[str, ControllerState],
         snapshots: dict[str, Snapshot] | None = None,
         arrived: float | None = None,
     ) -> None:

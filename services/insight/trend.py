@@ -10,7 +10,7 @@ from msgspec import Struct
 from dispatch.inputs.units import DAY
 from dispatch.series import Array
 from dispatch.site.schema import Site
-from services.insight.ledger import Ledger
+from services.dispatcher.ledger import Ledger
 from telemetry import estimates
 from telemetry.consumption import consumption
 from telemetry.diary import Diary, Rows, diary_of, rows_of

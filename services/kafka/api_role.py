@@ -9,9 +9,9 @@ import msgspec
 from kafka.consumer.fetcher import ConsumerRecord
 
 from dispatch.site.schema import Site
-from services.dispatcher.audit import AuditEntry
 from services.dispatcher.authority.execution import objection
 from services.dispatcher.commands import Command
+from services.dispatcher.controller_state import AuditEntry
 from services.kafka.clients import Reader, Sender
 from services.kafka.cluster import Cluster
 from services.kafka.mirror import Mirror

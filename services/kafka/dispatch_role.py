@@ -9,7 +9,7 @@ from kafka.consumer.fetcher import ConsumerRecord
 from kafka.coordinator.assignors.range import RangePartitionAssignor
 
 from dispatch.site.schema import Site
-from services.dispatcher.memory import Memory
+from services.dispatcher.controller_state import ControllerState
 from services.kafka.clients import Reader, Sender
 from services.kafka.cluster import PATIENCE_MS, Cluster
 from services.kafka.mirror import check_partitions
@@ -58,7 +58,7 @@ class DispatchRole(DispatchBackend):
         joining = "" if self._is_serving else "the dispatcher is taking over its sites"
         return self._cluster.fault or joining
 
-    def amend(self, site: str, change: Change, generation: int) -> Memory:
+    def amend(self, site: str, change: Change, generation: int) -> ControllerState:
         tenure = self._tenure
         if tenure is None or generation != self.generation or site not in tenure.own:
             raise SiteMovedError("the sites changed hands while it was being made")
@@ -126,7 +126,7 @@ class DispatchRole(DispatchBackend):
                     self.lag, looked = reader.lag(), time.monotonic()
         finally:
             # In this order, no job of the old snapshots can bear the new generation.
-            self.snapshots, self.memories = {}, dict.fromkeys(self.sites, Memory())
+            self.snapshots, self.memories = {}, dict.fromkeys(self.sites, ControllerState())
             self.beats, self.generation = {}, self.generation + 1
             self._tenure, self._is_serving, self.lag, self.partitions = None, False, 0, 0
             tenure.is_over = True

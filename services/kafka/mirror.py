@@ -9,7 +9,7 @@ import msgspec
 from kafka.consumer.fetcher import ConsumerRecord
 
 from dispatch.errors import InputError
-from services.dispatcher.memory import Memory
+from services.dispatcher.controller_state import ControllerState
 from services.kafka.clients import Headers, site_of
 from services.runtime.messages import Beat, Snapshot
 
@@ -25,7 +25,7 @@ class Mirror:
 
     def __init__(self, sites: Collection[str], partitions: int) -> None:
         self.snapshots: dict[str, Snapshot] = {}
-        self.memories = dict.fromkeys(sites, Memory())
+        self.memories = dict.fromkeys(sites, ControllerState())
         self.beats: dict[str, Beat] = {}
         self._revisions, self._partitions = dict.fromkeys(sites, 0), partitions
 
@@ -62,7 +62,7 @@ class Mirror:
         if site not in self.memories or revision <= self._revisions[site]:
             return False
         try:
-            self.memories[site] = msgspec.json.decode(record.value or b"", type=Memory)
+            self.memories[site] = msgspec.json.decode(record.value or b"", type=ControllerState)
         except (ValueError, RecursionError) as error:
             # Starting afresh would send `seq` back, and the plant would ignore us.
             raise InputError(f"the stored memory of {site} cannot be read: {error}") from None

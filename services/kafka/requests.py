@@ -13,14 +13,14 @@ from dispatch.site.schema import Site
 from services.dispatcher.authority.checks import check_command, check_until
 from services.dispatcher.authority.execution import carry_out
 from services.dispatcher.commands import Command
-from services.dispatcher.memory import Memory, ask
+from services.dispatcher.controller_state import ControllerState, request_plan
 from services.kafka.clients import site_of
 from services.kafka.cluster import Cluster
 from services.runtime.fleet import Change
 from services.runtime.messages import Message, Topic, rejected_message
 from services.runtime.work_queue import Waits
+from telemetry.events import EventMessage
 from telemetry.frames import Flaw
-from telemetry.triggers import Trigger
 
 # A trigger's words go into the site's memory, which must fit into one message, and into the log.
 MOST_LETTERS = 1000
@@ -63,7 +63,7 @@ class Requests:
         elif isinstance(request, Command):
             self._add(site, partial(self._carry_out, site, request, record), record)
         else:
-            self._add(site, partial(ask, reason=request), record)
+            self._add(site, partial(request_plan, event=request), record)
 
     def drain(self) -> tuple[list[tuple[str, Change]], list[Message]]:
         taken, self._changes, self._onward = (self._changes, self._onward), [], []
@@ -75,7 +75,7 @@ class Requests:
         return taken
 
     def _add(self, site: str, change: Change, record: ConsumerRecord) -> None:
-        def timed(before: Memory) -> Memory:
+        def timed(before: ControllerState) -> ControllerState:
             after, stamp = change(before), record.timestamp / 1000
             self._waits.asked(site, before, after, stamp if stamp > 0 else time.time())
             return after
@@ -83,8 +83,8 @@ class Requests:
         self._changes.append((site, timed))
 
     def _carry_out(
-        self, name: str, command: Command, record: ConsumerRecord, memory: Memory
-    ) -> Memory:
+        self, name: str, command: Command, record: ConsumerRecord, memory: ControllerState
+    ) -> ControllerState:
         """A group that has lost its offsets reads old commands again, whose ids are forgotten.
 
         Offsets alone cannot tell, since they begin again in a topic made anew.
@@ -108,10 +108,10 @@ class Requests:
         return rejected_message(site, reason, raw, time.time())
 
 
-def _read(site: Site, topic: Topic, record: ConsumerRecord) -> Trigger | Command:
+def _read(site: Site, topic: Topic, record: ConsumerRecord) -> EventMessage | Command:
     raw = (record.value or b"").removeprefix(BOM_UTF8)
     if topic == Topic.TRIGGERS:
-        trigger = msgspec.json.decode(raw, type=Trigger)
+        trigger = msgspec.json.decode(raw, type=EventMessage)
         if trigger.site != site.id:
             raise ValueError(f"its key is {site.id!r}, and its site {trigger.site[:80]!r}")
         words = {part: _one_line(getattr(trigger, part)) for part in ("kind", "asset", "message")}

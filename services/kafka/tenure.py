@@ -17,7 +17,7 @@ from kafka.errors import CommitFailedError, RebalanceInProgressError
 from msgspec.json import encode
 
 from services.dispatcher.authority.reconciling import reconcile, resume
-from services.dispatcher.memory import Memory
+from services.dispatcher.controller_state import ControllerState
 from services.kafka.clients import Reader, Sender, site_of
 from services.kafka.cluster import PATIENCE_MS, Cluster
 from services.kafka.mirror import Mirror
@@ -29,7 +29,7 @@ READ = (Topic.STATE, Topic.MEMORY, Topic.TRIGGERS, Topic.COMMANDS)
 COMMIT_EVERY_S = 5.0
 
 # A site, a change of its memory, and whoever waits for it to be stored.
-Step = tuple[str, Change, Future[Memory] | None]
+Step = tuple[str, Change, Future[ControllerState] | None]
 
 
 class Tenure:
@@ -56,7 +56,7 @@ class Tenure:
         self._steps: deque[Step] = deque()
         self._beats: Sequence[Beat] = ()
         self._committed: dict[TopicPartition, int] = {}
-        self._unsent: dict[str, Memory] = {}  # each site's memory as of what was last sent
+        self._unsent: dict[str, ControllerState] = {}  # each site's memory as of what was last sent
         self._accepted: dict[str, int] = {}  # offsets of memories that count, since the last look
         self._to_rewrite: set[str] = set()
         self._asked: set[str] = set()
@@ -95,8 +95,8 @@ class Tenure:
         newest = {each.site: each for each in (*self._beats, *beats) if each.site in self.own}
         self._beats = list(newest.values())
 
-    def amend(self, site: str, change: Change) -> Memory:
-        stored: Future[Memory] = Future()
+    def amend(self, site: str, change: Change) -> ControllerState:
+        stored: Future[ControllerState] = Future()
         self._steps.append((site, change, stored))
         while not wait([stored], 0.1).done:
             if self.is_over:
@@ -183,14 +183,14 @@ class Tenure:
         for site, before in unsent.items():
             self._backend.report(site, before, memories[site])
 
-    def _reconciled(self, site: str, memory: Memory) -> Memory:
+    def _reconciled(self, site: str, memory: ControllerState) -> ControllerState:
         return reconcile(self._sites[site], memory, self.mirror.now(site))
 
-    def _resumed(self, site: str, memory: Memory) -> Memory:
+    def _resumed(self, site: str, memory: ControllerState) -> ControllerState:
         """The last owner's heartbeat may have lapsed."""
         return resume(self._sites[site], memory, self.mirror.now(site), is_alive=False)
 
-    def _write(self, changed: dict[str, Memory]) -> None:
+    def _write(self, changed: dict[str, ControllerState]) -> None:
         # The broker refuses a commit from a worker that the group has dropped.
         self._commit({self._places[0]: self._committed[self._places[0]]})
         if self._accepted:
@@ -223,5 +223,5 @@ class Tenure:
         return {place: self._reader.position(place) for place in places}
 
 
-def _counts(memory: Memory) -> tuple[int, int, int]:
+def _counts(memory: ControllerState) -> tuple[int, int, int]:
     return memory.seq, memory.audited, memory.plans

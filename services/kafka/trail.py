@@ -7,7 +7,7 @@ import msgspec
 from kafka.consumer.fetcher import ConsumerRecord
 from kafka.errors import KafkaError
 
-from services.dispatcher.audit import AuditEntry
+from services.dispatcher.controller_state import AuditEntry
 from services.kafka.clients import Reader, site_of
 from services.kafka.cluster import Cluster
 from services.runtime.messages import BusError, Topic

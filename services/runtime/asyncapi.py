@@ -7,23 +7,25 @@ from typing import Any
 import msgspec
 
 from dispatch.plan import Plan
-from services.dispatcher.audit import AuditEntry
 from services.dispatcher.commands import Command
-from services.dispatcher.memory import Memory
+from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.dispatcher.setpoints import Setpoint
 from services.runtime.messages import Beat, Rejected, Snapshot, Topic
+from telemetry.events import EventMessage
 from telemetry.frames import Frame
-from telemetry.triggers import Trigger
 
 TOPICS: dict[Topic, tuple[type, str]] = {
     Topic.TELEMETRY: (Frame, "Readings from the plant."),
     Topic.STATE: (Snapshot, "Each site's twin. Ignore one whose offset and arrival are no later."),
-    Topic.TRIGGERS: (Trigger, "Events that call for a new plan."),
+    Topic.TRIGGERS: (EventMessage, "Events that call for a new plan."),
     Topic.COMMANDS: (Command, "Requests to the dispatcher. The key names the site."),
     Topic.PLANS: (Plan, "Every plan that has run."),
     Topic.SETPOINTS: (Setpoint, "What each asset is to do. The highest seq that is due holds."),
     Topic.REJECTED: (Rejected, "Messages that could not be used, with the reason."),
-    Topic.MEMORY: (Memory, "The dispatcher's own. Of two with one revision, the first counts."),
+    Topic.MEMORY: (
+        ControllerState,
+        "The dispatcher's own. Of two with one revision, the first counts.",
+    ),
     Topic.HEARTBEAT: (Beat, "The dispatcher's pulse. Drop its orders when `beat` stops rising."),
     Topic.AUDIT: (AuditEntry, "Who did what. Two entries of a site with one number are the same."),
 }

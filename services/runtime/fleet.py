@@ -10,12 +10,11 @@ from msgspec.json import encode
 
 from dispatch.inputs.prices import Prices
 from dispatch.site.schema import Site
-from services.dispatcher.audit import AuditEntry
 from services.dispatcher.authority.reconciling import reconcile, resume
 from services.dispatcher.commands import Command
+from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.dispatcher.decision import decide
 from services.dispatcher.job import Job
-from services.dispatcher.memory import Memory
 from services.runtime.ingest import Intake
 from services.runtime.messages import Beat, BusError, Message, Snapshot, Topic
 from services.runtime.work_queue import Agenda, Waits
@@ -25,7 +24,7 @@ from telemetry.twin import prepare
 
 log = logging.getLogger("clearwell")
 
-Change = Callable[[Memory], Memory]
+Change = Callable[[ControllerState], ControllerState]
 
 
 class Fleet:
@@ -36,7 +35,7 @@ class Fleet:
         for site in sites:
             prepare(site)
         self.snapshots: dict[str, Snapshot] = {}
-        self.memories = dict.fromkeys(self.sites, Memory())
+        self.memories = dict.fromkeys(self.sites, ControllerState())
         self.beats: dict[str, Beat] = {}
         self.prices: Mapping[str, Prices] = {}  # those given at the start
 
@@ -110,7 +109,7 @@ class DispatchBackend(Fleet, ABC):
         self.on_rejection: Callable[[Flaw], None] = lambda reason: None
 
     @abstractmethod
-    def amend(self, site: str, change: Change, generation: int) -> Memory:
+    def amend(self, site: str, change: Change, generation: int) -> ControllerState:
         """Store a change that was decided in `generation`, and send `outgoing`. Raises BusError."""
 
     @abstractmethod
@@ -129,7 +128,7 @@ class DispatchBackend(Fleet, ABC):
             self.amend(name, change, generation)
             self.agenda.add([name], urgent=True)
 
-    def report(self, site: str, before: Memory, after: Memory) -> None:
+    def report(self, site: str, before: ControllerState, after: ControllerState) -> None:
         """Log and count what a change has sent, once it is stored."""
         self.on_setpoints(site, sum(each.seq > before.seq for each in after.setpoints))
         for each in _new_entries(before, after):
@@ -138,7 +137,7 @@ class DispatchBackend(Fleet, ABC):
             log.info("%s: %s", site, words, extra=extra)
 
 
-def outgoing(site: str, before: Memory, after: Memory) -> list[Message]:
+def outgoing(site: str, before: ControllerState, after: ControllerState) -> list[Message]:
     """The audit entries, the plan and the setpoints that a change of memory brings."""
     is_new = after.plan and after.plan.id != (before.plan and before.plan.id)
     plans = [Message(Topic.PLANS, site, encode(after.plan))] if is_new else []
@@ -150,5 +149,5 @@ def outgoing(site: str, before: Memory, after: Memory) -> list[Message]:
     ]
 
 
-def _new_entries(before: Memory, after: Memory) -> list[AuditEntry]:
+def _new_entries(before: ControllerState, after: ControllerState) -> list[AuditEntry]:
     return [each for each in after.entries if each.number > before.audited]

@@ -11,8 +11,8 @@ from msgspec.structs import replace
 from dispatch.site.schema import Site
 from services.runtime.messages import Message, Receipt, Refusal, Snapshot, Topic, rejected_message
 from telemetry.clock import receive
+from telemetry.events import EventMessage
 from telemetry.frames import Flaw, Frame, FrameError, read_frame
-from telemetry.triggers import Trigger
 from telemetry.twin import Twin, arrival, unknown_tags
 
 log = logging.getLogger("clearwell")
@@ -48,7 +48,7 @@ class Intake:
     def __init__(self, sites: Mapping[str, Site], before: Callable[[str], Snapshot | None]) -> None:
         self._sites, self._before, self._index = sites, before, -1
         self.snapshots: dict[str, Snapshot] = {}
-        self.triggers: list[Trigger] = []
+        self.triggers: list[EventMessage] = []
         self.accepted: list[Message] = []
         self.rejected: list[Message] = []
         self.refusals: list[Refusal] = []
@@ -137,7 +137,7 @@ class Intake:
 
 def _receive(
     site: Site, lead: float | None, twin: Twin | None, frame: Frame, wall: float
-) -> tuple[float, Twin, list[Trigger]]:
+) -> tuple[float, Twin, list[EventMessage]]:
     """Each frame first closes the books, so books that cannot be closed would refuse them all."""
     try:
         return receive(site, lead, twin, frame, wall)

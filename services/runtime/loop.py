@@ -15,14 +15,13 @@ from dispatch.plan import Plan
 from dispatch.planner import usual_time_limit
 from services.dispatcher.authority.adoption import adopt_answer
 from services.dispatcher.authority.approval import Answer, answer
+from services.dispatcher.controller_state import ControllerState, request_plan
 from services.dispatcher.decision import overtaken
 from services.dispatcher.departures import watch_orders
 from services.dispatcher.job import Job
-from services.dispatcher.memory import Memory, ask
 from services.dispatcher.planning.haste import (
     IN_HASTE,
     SECOND_LOOK,
-    has_trip,
     hurried,
     limit_for,
     needs_second_look,
@@ -34,6 +33,7 @@ from services.runtime.heartbeat import HeartbeatThread
 from services.runtime.messages import BusError, Snapshot
 from services.runtime.metrics import Metrics
 from services.runtime.worker import START_S, Interrupted, Worker, WorkerError
+from telemetry.events import has_trip
 
 log = logging.getLogger("clearwell")
 T = TypeVar("T")
@@ -140,10 +140,10 @@ class Dispatcher(threading.Thread):
 
     def _solve(self, job: Job) -> Answer:
         site, limit = job.site.id, limit_for(job, self._time_limit(job))
-        may_give_way = not has_trip(job) and self._interruptions[site] < MOST_INTERRUPTIONS
+        may_give_way = not has_trip(job.events) and self._interruptions[site] < MOST_INTERRUPTIONS
 
         def gives_way() -> bool:
-            is_void = self._backend.memories[site].terms != job.terms
+            is_void = self._backend.memories[site].problem_version != job.problem_version
             return is_void or (may_give_way and self._trips.waiting() is not None)
 
         return answer(job, self._prices.get(site), limit, partial(self._run, gives_way))
@@ -161,12 +161,12 @@ class Dispatcher(threading.Thread):
             if ledger and not self._stopping.is_set():
                 backend.amend(name, lambda memory: replace(memory, ledger=ledger), generation)
 
-    def _adopt(self, job: Job, found: Answer, before: Memory) -> Memory:
+    def _adopt(self, job: Job, found: Answer, before: ControllerState) -> ControllerState:
         plan, now = found.plan, self._backend.now(job.site.id)
         if is_hasty := needs_second_look(job, plan, self._time_limit(job)):
             found = found._replace(plan=replace(plan, notes=[*plan.notes, IN_HASTE]))
         after = with_changes(job.site, before, adopt_answer(before, job, found, now))
-        return ask(after, SECOND_LOOK) if is_hasty else after
+        return request_plan(after, SECOND_LOOK) if is_hasty else after
 
     def _answer(self, job: Job, generation: int) -> None:
         site, began = job.site.id, time.monotonic()
@@ -180,10 +180,12 @@ class Dispatcher(threading.Thread):
         if self._stopping.is_set():  # a solve that we cut short ourselves is no cause to fall back
             return
         memory = self._backend.amend(site, partial(self._adopt, job, found), generation)
-        if memory.terms == job.terms:  # if not, a command has overtaken it, and asks for another
+        if (
+            memory.problem_version == job.problem_version
+        ):  # if not, a command has overtaken it, and asks for another
             self._report(job, found.plan, memory, time.monotonic() - began)
 
-    def _report(self, job: Job, plan: Plan, memory: Memory, seconds: float) -> None:
+    def _report(self, job: Job, plan: Plan, memory: ControllerState, seconds: float) -> None:
         site = job.site.id
         if (arrived := self._backend.waits.answer(job)) is not None:
             self._metrics.answered(self._backend.wall() - arrived)
@@ -213,12 +215,12 @@ class Trips:
     def _has_trip(self, snapshot: Snapshot) -> bool:
         fleet, name = self._fleet, snapshot.site
         memory, state = fleet.memories[name], (snapshot.received, snapshot.twin.time)
-        if has_trip(memory):
+        if has_trip(memory.events):
             return True
         # Nobody need take advice, so a pump that stops against it is no emergency.
         if memory.mode == "advisory" or self._sound.get(name) == state:
             return False
-        if has_trip(watch_orders(fleet.sites[name], memory, snapshot.twin, fleet.now(name))):
+        if has_trip(watch_orders(fleet.sites[name], memory, snapshot.twin, fleet.now(name)).events):
             return True
         self._sound[name] = state
         return False

@@ -11,7 +11,7 @@ from dispatch.plan import Plan, Status
 from dispatch.site.control import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.authority.modes import mode_of
-from services.dispatcher.memory import Memory
+from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.overrides import with_reserves
 from services.insight.today import Today, today
 from services.runtime.fleet import ApiBackend, Fleet
@@ -116,7 +116,7 @@ def _samples(fleet: Fleet, name: str) -> Samples:
         yield from _of_today(today(fleet, name))
 
 
-def _of_site(site: Site, memory: Memory) -> Samples:
+def _of_site(site: Site, memory: ControllerState) -> Samples:
     has_no_tariff = memory.plan and memory.plan.objective == "energy"
     yield "site_info", 1, "kWh" if has_no_tariff else site.currency
     yield "replan_interval_seconds", site.planning.replan_every
@@ -125,7 +125,7 @@ def _of_site(site: Site, memory: Memory) -> Samples:
         yield "tank_top_meters", tank.max_level, name
 
 
-def _of_control(fleet: Fleet, site: Site, memory: Memory) -> Samples:
+def _of_control(fleet: Fleet, site: Site, memory: ControllerState) -> Samples:
     mode = mode_of(site, memory)
     yield from (("control_mode", each == mode, each) for each in get_args(Mode))
     yield "proposal_waiting", memory.waiting is not None
@@ -167,7 +167,7 @@ def _of_tanks(site: Site, twin: Twin, now: float) -> Samples:
             yield "tank_level_age_seconds", now - level.time, tank
 
 
-def _of_pumps(site: Site, twin: Twin, memory: Memory, now: float) -> Samples:
+def _of_pumps(site: Site, twin: Twin, memory: ControllerState, now: float) -> Samples:
     tripped = out_of_service(site, twin, now)
     yield "pumps_out_of_service", len(tripped)
     for pump in site.pumps:

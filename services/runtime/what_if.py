@@ -7,21 +7,22 @@ from functools import partial
 
 from msgspec.structs import replace
 
-from dispatch.plan import Cause, Plan
+from dispatch.plan import Event, Plan
 from dispatch.planner import usual_time_limit
 from services.dispatcher.authority.execution import carry_out
 from services.dispatcher.authority.reconciling import reconcile
 from services.dispatcher.commands import Command
+from services.dispatcher.controller_state import request_plan
 from services.dispatcher.decision import decide
 from services.dispatcher.job import Job
-from services.dispatcher.memory import ask
 from services.dispatcher.planning.ladder import climb
 from services.runtime.fleet import Fleet
 from services.runtime.worker import START_S, Worker
+from telemetry.events import EventKind
 
 # Somebody is waiting for it.
 LONGEST_S = 20.0
-_ASKED = Cause("operator", "", "what-if")
+_ASKED = Event(EventKind.REPLAN_COMMAND, "", "what-if")
 
 
 def supposing(fleet: Fleet, name: str, commands: Sequence[Command], factor: float) -> Job:
@@ -30,9 +31,9 @@ def supposing(fleet: Fleet, name: str, commands: Sequence[Command], factor: floa
     memory = reconcile(site, fleet.memories[name], now)
     for command in commands:
         memory = carry_out(site, memory, replace(command, id="", refused=""), now)
-    job = decide(site, ask(memory, _ASKED), fleet.snapshots[name].twin, now)
+    job = decide(site, request_plan(memory, _ASKED), fleet.snapshots[name].twin, now)
     assert job
-    return with_changes(job, causes=[_ASKED], demand_factor=factor)
+    return with_changes(job, events=[_ASKED], demand_factor=factor)
 
 
 def solve(fleet: Fleet, job: Job, worker: Worker) -> Plan:

@@ -4,8 +4,9 @@ import threading
 from collections import OrderedDict
 from collections.abc import Iterable
 
+from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.job import Job
-from services.dispatcher.memory import Memory
+from telemetry.events import Effect
 
 
 class Agenda:
@@ -39,9 +40,6 @@ class Agenda:
 
 
 MOST_KEPT = 50
-# Causes that the dispatcher itself reads from a frame, with no trigger before them.
-_FROM_FRAMES = {"first", "sighted", "level_strays", "order_ignored"}
-_FROM_FRAMES |= {"pump_trip", "pump_stops", "capacity_lost"}
 
 
 class Waits:
@@ -51,21 +49,23 @@ class Waits:
         self._arrivals: dict[str, list[tuple[int, float]]] = {}
         self._turn = threading.Lock()
 
-    def asked(self, site: str, before: Memory, after: Memory, arrived: float) -> None:
+    def asked(
+        self, site: str, before: ControllerState, after: ControllerState, arrived: float
+    ) -> None:
         """A trigger or a command has changed the memory so. Not all of them ask for a plan."""
-        if after.asked > before.asked:
-            self._add(site, after.asked, arrived)
+        if after.requested > before.requested:
+            self._add(site, after.requested, arrived)
 
     def found(self, job: Job, newest_arrived: float) -> None:
-        if any(cause.kind in _FROM_FRAMES for cause in job.causes):
-            self._add(job.site.id, job.asked, newest_arrived)
+        if Effect.FROM_FRAME in job.effect:
+            self._add(job.site.id, job.requested, newest_arrived)
 
     def answer(self, job: Job) -> float | None:
         """The first arrival of those that the job's plan answers, if any. They are forgotten."""
         with self._turn:
             arrivals = self._arrivals.get(job.site.id, [])
-            self._arrivals[job.site.id] = [each for each in arrivals if each[0] > job.asked]
-        return min((time for asked, time in arrivals if asked <= job.asked), default=None)
+            self._arrivals[job.site.id] = [each for each in arrivals if each[0] > job.requested]
+        return min((time for asked, time in arrivals if asked <= job.requested), default=None)
 
     def longest(self, wall: float) -> float:
         with self._turn:

@@ -16,7 +16,7 @@ from dispatch import planner
 from dispatch.errors import InputError
 from dispatch.inputs.prices import Prices
 from dispatch.inputs.units import DAY, HOUR
-from dispatch.plan import Cause, Plan, Status
+from dispatch.plan import Event, Plan, Status
 from dispatch.problem import Problem
 from dispatch.site.mistakes import suggestion
 from dispatch.site.operation import Outage
@@ -24,8 +24,8 @@ from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.trace import Trace
 from services.dispatcher.authority.adoption import adopt
+from services.dispatcher.controller_state import ControllerState, request_plan
 from services.dispatcher.decision import decide
-from services.dispatcher.memory import Memory, ask
 from services.dispatcher.planning.ladder import Run, climb
 from services.dispatcher.planning.review import with_baseline
 from services.simulator.plant import Kind, Mishap, Works, under_way
@@ -57,7 +57,7 @@ class Entry(Struct, frozen=True):
     kept: bool  # it goes on with the schedule of the one before
     solve_seconds: float
     cause: str
-    causes: list[Cause]
+    causes: list[Event]
     violations: list[str]
 
     @classmethod
@@ -73,7 +73,7 @@ class Loop:
     def __init__(self, works: Works, prices: Prices | None, time_limit: float, run: Run) -> None:
         self.works, self.prices, self.time_limit, self.run = works, prices, time_limit, run
         self.twin: Twin | None = None
-        self.memory = Memory()
+        self.memory = ControllerState()
         self.log: list[Entry] = []
         self.traces: list[Trace] = []
         self._hear([works.first_frame])
@@ -98,7 +98,7 @@ class Loop:
         for frame in frames:
             self.twin, triggers = fold(self.works.site, self.twin, frame)
             for trigger in triggers:
-                self.memory = ask(self.memory, trigger)
+                self.memory = request_plan(self.memory, trigger)
 
 
 @dataclass(frozen=True)

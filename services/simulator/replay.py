@@ -19,15 +19,15 @@ from dispatch.series import Array
 from dispatch.site.schema import Site
 from dispatch.site.tags import Tag
 from services.dispatcher.authority.adoption import adopt
+from services.dispatcher.controller_state import ControllerState, request_plan
 from services.dispatcher.decision import decide
 from services.dispatcher.job import Job
-from services.dispatcher.memory import Memory, ask
 from services.dispatcher.setpoints import Setpoint
 from telemetry.estimates import Demand, Level, demands, levels, pump_ratios
+from telemetry.events import EventMessage
 from telemetry.frames import LARGEST, Frame, Reading
 from telemetry.matching import Column, Match, match_columns
 from telemetry.tags import STALE_S
-from telemetry.triggers import Trigger
 from telemetry.twin import Twin, fold
 
 # A column is stale once it is this many of its usual steps late.
@@ -95,19 +95,19 @@ class Adviser:
     until: float
     solve: Callable[[Job], Plan]
     given: list[Advice] = field(default_factory=list)
-    _memory: Memory = field(default_factory=Memory)
+    _memory: ControllerState = field(default_factory=ControllerState)
 
-    def see(self, twin: Twin, triggers: list[Trigger]) -> None:
+    def see(self, twin: Twin, triggers: list[EventMessage]) -> None:
         if not self.since <= twin.time < self.until:
             return
         for trigger in triggers:
-            self._memory = ask(self._memory, trigger)
+            self._memory = request_plan(self._memory, trigger)
         job = decide(self.site, self._memory, twin, twin.time)
         # Levels stray from every plan here, and would call for a new one at each row.
-        causes = [each for each in job.causes if each.kind != "level_strays"] if job else []
+        causes = [each for each in job.events if each.kind != "level_strays"] if job else []
         if job is None or not causes:
             return
-        job = with_changes(job, causes=causes)
+        job = with_changes(job, events=causes)
         memory = adopt(self._memory, job, self.solve(job), "advice")
         # Nor has a pump failed that does not do as it is told.
         self._memory = replace(memory, setpoints=[])
@@ -120,7 +120,7 @@ class Adviser:
 class Findings:
     # By column: how many of its readings were "good", "uncertain", or bad by each kind of fault.
     verdicts: dict[str, Counter[str]]
-    triggers: list[Trigger] = field(default_factory=list)
+    triggers: list[EventMessage] = field(default_factory=list)
     times: list[float] = field(default_factory=list)
     levels: list[dict[str, Level]] = field(default_factory=list)
     demands: list[dict[str, Demand]] = field(default_factory=list)

@@ -2,14 +2,13 @@
 
 import msgspec
 
-from services.dispatcher.audit import AuditEntry
 from services.dispatcher.authority.adoption import adopt, adopt_answer
 from services.dispatcher.authority.approval import answer
 from services.dispatcher.authority.execution import carry_out
 from services.dispatcher.authority.reconciling import resume
 from services.dispatcher.commands import Command
+from services.dispatcher.controller_state import AuditEntry, ControllerState, request_plan
 from services.dispatcher.decision import decide
-from services.dispatcher.memory import Memory, ask
 from services.dispatcher.setpoints import Setpoint, in_force
 from services.runtime.fleet import outgoing
 from telemetry.twin import fold
@@ -37,7 +36,7 @@ class Room:
 
     def __init__(self, mode, site=None, **changes):
         self.site = site or village(control={"mode": mode}, **changes)
-        self.memory, self.twin, self.seconds, self.run = Memory(), None, 0, directly
+        self.memory, self.twin, self.seconds, self.run = ControllerState(), None, 0, directly
         self.sent, self.trail, self._commands = [], [], 0
         self.is_alive = True
 
@@ -52,13 +51,13 @@ class Room:
                 self.sent.append(msgspec.json.decode(value, type=Setpoint))
             elif topic == "audit":
                 self.trail.append(msgspec.json.decode(value, type=AuditEntry))
-        self.memory = msgspec.json.decode(msgspec.json.encode(memory), type=Memory)
+        self.memory = msgspec.json.decode(msgspec.json.encode(memory), type=ControllerState)
 
     def hear(self, each):
         self.seconds = round((each.time - START).total_seconds())
         self.twin, triggers = fold(self.site, self.twin, each)
         for trigger in triggers:
-            self.memory = ask(self.memory, trigger)
+            self.memory = request_plan(self.memory, trigger)
 
     def sees(self, seconds, level):
         self.hear(frame(seconds, {"tower.level": level}))

@@ -11,18 +11,17 @@ from dispatch.inputs.prices import Prices
 from dispatch.inputs.units import HOUR
 from dispatch.plan import Plan
 from dispatch.schedule import in_force
+from services.dispatcher.controller_state import Proposal, Rejection
 from services.dispatcher.decision import is_steering
-from services.dispatcher.job import Job, has_cause
-from services.dispatcher.memory import Proposal, Rejection
+from services.dispatcher.job import Job
 from services.dispatcher.orders import CLOCK_SLACK_S
 from services.dispatcher.overrides import overruled
 from services.dispatcher.planning.fallback import HANDED_BACK
 from services.dispatcher.planning.holding import carry_on, joined_late
 from services.dispatcher.planning.ladder import Run, bare_hand_back, climb, replayed
-from services.dispatcher.planning.review import NEW_TERMS, RENEWAL, Review
+from services.dispatcher.planning.review import RENEWAL, Review
+from telemetry.events import Effect, effect_of
 
-# These bring no news that could change the mind of an operator who has just rejected a plan.
-ROUTINE = {"timer", "level_strays", "retry", "rejection"}
 # Two plans are the same to an operator if no asset differs for more than this share of the time.
 ALIKE = 0.05
 
@@ -64,9 +63,9 @@ def answer(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Answ
 
 
 def _without_solving(job: Job, lapsed: str, meanwhile: Callable[[str], Answer]) -> Answer | None:
-    if job.blind:
+    if job.unobservable:
         return None
-    if all(cause.kind in ROUTINE for cause in job.causes):
+    if all(Effect.ROUTINE in effect_of(cause) for cause in job.events):
         if lapsed or not _fresh_rejection(job):
             return None
         quiet = meanwhile(_REJECTED)  # but a plan that stops holding is news
@@ -81,9 +80,9 @@ def _rest_of_proposal(job: Job, proposal: Proposal, prices: Prices | None, run: 
     """Its replay from the present, or why it will not do. The plant has not followed it so far."""
     plan = overruled(proposal.plan, job.workable_overrides)
     is_old = (job.state.time - plan.start).total_seconds() >= RENEWAL * job.site.planning.horizon
-    if job.blind:
-        return Review(None, f"cannot be checked: {job.blind[0]}")
-    if not proposal.approved and (is_old or has_cause(job, NEW_TERMS)):
+    if job.unobservable:
+        return Review(None, f"cannot be checked: {job.unobservable[0]}")
+    if not proposal.approved and (is_old or Effect.NEW_PROBLEM in job.effect):
         return Review(None, "has grown old" if is_old else f"is superseded: {job.cause}")
     return replayed(job, prices, run, partial(joined_late, plan=plan))
 
@@ -96,11 +95,11 @@ def _meanwhile(job: Job, prices: Prices | None, run: Run, why: str) -> Answer:
 
 def _fresh_rejection(job: Job) -> Rejection | None:
     """For a while after one, only news brings an offer, and only of another plan."""
-    if job.rejected is None or has_cause(job, {"operator", "override"}):
+    if job.rejection is None or Effect.CANCELS_REJECTION in job.effect:
         return None
-    passed = (job.state.time - job.rejected.time).total_seconds()
+    passed = (job.state.time - job.rejection.time).total_seconds()
     is_fresh = -CLOCK_SLACK_S <= passed < max(job.site.planning.replan_every, HOUR)
-    return job.rejected if is_fresh else None
+    return job.rejection if is_fresh else None
 
 
 def _is_alike(new: Plan, old: Rejection) -> bool:

@@ -4,19 +4,20 @@ from datetime import UTC, datetime
 
 from msgspec.structs import replace
 
-from dispatch.plan import Cause
+from dispatch.plan import Event
 from dispatch.schedule import Schedule
 from dispatch.site.control import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.authority.checks import MODES
-from services.dispatcher.memory import Memory, ask
+from services.dispatcher.controller_state import ControllerState, request_plan
 from services.dispatcher.orders import issue, release_all
 from services.dispatcher.setpoints import Kind
+from telemetry.events import EventKind
 
 
-def mode_of(site: Site, memory: Memory) -> Mode:
+def mode_of(site: Site, memory: ControllerState) -> Mode:
     """The operator's choice, but never above the site file's."""
-    return min(memory.chosen or site.control.mode, site.control.mode, key=MODES.index)
+    return min(memory.chosen_mode or site.control.mode, site.control.mode, key=MODES.index)
 
 
 def kind_of(mode: Mode) -> Kind:
@@ -27,16 +28,18 @@ def moment_of(now: float) -> datetime:
     return datetime.fromtimestamp(now // 1, UTC)
 
 
-def switch(site: Site, memory: Memory, moment: datetime) -> Memory:
+def switch(site: Site, memory: ControllerState, moment: datetime) -> ControllerState:
     """Take up the mode that is due. A plan is never ordered on the authority of another mode."""
     old, new = memory.mode, mode_of(site, memory)
     if new == old:
         return memory
-    memory = replace(memory, mode=new, proposal=None, rejected=None, terms=memory.terms + 1)
+    memory = replace(
+        memory, mode=new, proposal=None, rejection=None, problem_version=memory.problem_version + 1
+    )
     if new == "advisory":
         memory = release_all(site, memory, moment)
     elif new == "approve-first" or old == "advisory":
-        memory = replace(memory, intended=Schedule())
+        memory = replace(memory, intended_schedule=Schedule())
     if memory.plan:
-        memory = ask(memory, Cause("mode", "", f"the mode is now {new}"))
+        memory = request_plan(memory, Event(EventKind.MODE_CHANGED, "", f"the mode is now {new}"))
     return issue(site, memory, moment, kind_of(new))

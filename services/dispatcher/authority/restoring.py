@@ -2,8 +2,7 @@
 
 from datetime import datetime, timedelta
 
-from services.dispatcher.audit import AuditEntry
-from services.dispatcher.memory import Memory, with_entries
+from services.dispatcher.controller_state import AuditEntry, ControllerState, with_entries
 from services.dispatcher.setpoints import Setpoint, release
 
 RELEASES_LAST = timedelta(days=1)
@@ -17,22 +16,24 @@ def seq_at(moment: datetime) -> int:
     return int(moment.timestamp() * 1000)
 
 
-def dropped(memory: Memory) -> list[str]:
+def dropped(memory: ControllerState) -> list[str]:
     """The operators' wishes that a restore forgets, since they may have been lifted."""
     forced = [f"{each.asset} forced {each.state}" for each in memory.overrides.values()]
     reserves = [f"{each.asset} kept above {each.level_m:g} m" for each in memory.reserves.values()]
     return forced + reserves
 
 
-def restored(site: str, old: Memory, moment: datetime, made: datetime | None) -> Memory:
+def restored(
+    site: str, old: ControllerState, moment: datetime, made: datetime | None
+) -> ControllerState:
     """Nothing is ordered, but for releases, until an operator chooses a mode again."""
     seq = max(old.seq, seq_at(moment))
     ordered = {each.asset: each for each in reversed(old.setpoints) if each.kind == "order"}
     releases = [_release(each, n, moment) for n, each in enumerate(ordered.values(), seq + 1)]
-    memory = Memory(
+    memory = ControllerState(
         setpoints=releases,
         seq=seq + len(releases),
-        chosen="advisory",
+        chosen_mode="advisory",
         plans=old.plans,
         prices=old.prices,
         commands=old.commands,

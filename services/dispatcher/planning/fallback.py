@@ -28,9 +28,9 @@ LONGEST_SILENCE_S = 3 * HOUR
 def fall_back(job: Job, inputs: PlanInputs, trouble: str) -> Plan:
     """What is left of the running plan if its replay holds, or else the site's own controls."""
     problem, found = without_end_levels(inputs), None
-    if job.running and job.twin and is_silence(job.blind):
+    if job.running and job.twin and is_silence(job.unobservable):
         found = _unwatched(inputs, problem, job.running, job.state.time.timestamp() - job.twin.time)
-    elif job.running and not job.blind:
+    elif job.running and not job.unobservable:
         found = rest_of(problem, job.running, known=[])
     if found and found.kept:
         return replace(found.kept, status="fallback", cause=f"{trouble}; the last plan still holds")
@@ -44,7 +44,9 @@ def without_end_levels(inputs: PlanInputs) -> Problem:
 def handed_back(job: Job, problem: Problem, trouble: str) -> Plan:
     own = simulate(problem, Schedule())
     plan = planner.assess(Draft(problem, _overruled(job, problem, own), own), 0.0)
-    guessed = ["Levels that are not known are guessed, so the figures are too."] * bool(job.blind)
+    guessed = ["Levels that are not known are guessed, so the figures are too."] * bool(
+        job.unobservable
+    )
     return replace(
         plan,
         status="fallback",

@@ -5,28 +5,25 @@ from dataclasses import replace as with_changes
 import numpy as np
 from msgspec.structs import replace
 
-from dispatch.plan import Cause, Plan
-from services.dispatcher.departures import Departures
+from dispatch.plan import Event, Plan
 from services.dispatcher.job import Job
-from services.dispatcher.memory import Memory
 from services.dispatcher.planning.inputs import PlanInputs
 from services.dispatcher.planning.review import end_leeway
+from telemetry.events import EventKind, has_trip
 
 HASTE_S, HASTE_SHARE = 0.5, 1 / 40
 # A model of more pump-periods than this cannot be built, solved and replayed in that time.
 MOST_PUMP_PERIODS = 100
 STOPGAP_SHARE = 0.25
-SECOND_LOOK = Cause("second_look", "", "the last plan was made in haste")
+SECOND_LOOK = Event(EventKind.REOPTIMISE, "", "the last plan was made in haste")
 IN_HASTE = "This plan was made in haste after a pump trip. A fuller one follows."
-
-
-def has_trip(asking: Job | Memory | Departures) -> bool:
-    return any(cause.kind == "pump_trip" for cause in asking.causes)
 
 
 def hurried(job: Job) -> Job:
     """An EPANET search may have no schedule at all so soon, and a ration is shared over days."""
-    is_wanted = has_trip(job) and job.mode != "approve-first"  # an operator should judge one plan
+    is_wanted = (
+        has_trip(job.events) and job.mode != "approve-first"
+    )  # an operator should judge one plan
     return with_changes(job, in_haste=is_wanted and not (job.site.network or job.site.rations))
 
 

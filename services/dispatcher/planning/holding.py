@@ -21,7 +21,7 @@ def carry_on(job: Job, inputs: PlanInputs, why: str) -> Review:
     """While no new plan may be ordered: the running one if it holds, or else the own controls."""
     problem = without_end_levels(inputs)
     if job.running:
-        kept, fault = _still_holding(job, problem, job.running, job.accepted)
+        kept, fault = _still_holding(job, problem, job.running, job.accepted_violations)
         if kept:
             return Review(replace(kept, cause=f"{job.cause}; {why}; the approved plan goes on"))
         why += f"; the approved plan {fault}"

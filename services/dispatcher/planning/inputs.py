@@ -13,9 +13,9 @@ from dispatch.inputs.units import HOUR
 from dispatch.series import Steps
 from dispatch.site.schema import Site
 from dispatch.state import State
+from services.dispatcher.controller_state import Fault
 from services.dispatcher.job import Job
 from services.dispatcher.limits import in_service, with_faults
-from services.dispatcher.memory import Fault
 from services.dispatcher.overrides import forced_on, with_pumps_held_off, with_reserves
 from services.dispatcher.supply import tanks_drawn
 from telemetry import estimates
@@ -75,7 +75,7 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
     notes = [
         f"Tank {name} is estimated at {level.value:.2f} ± {DEVIATIONS * level.sigma:.2f} m."
         for name, level in doubted.items()
-        if not job.blind
+        if not job.unobservable
     ]
     notes += [f"Zone {z} is taken to draw {1e3 * q:.3g} L/s more." for z, q in surges.items()]
     notes += [_in_words(site, name, fault) for name, fault in faults.items()]

@@ -15,7 +15,7 @@ from dispatch.inputs.prices import Prices
 from dispatch.plan import Costs, Outcome, Plan
 from dispatch.schedule import Schedule, Switch
 from dispatch.site.schema import Site
-from services.dispatcher.job import Job, has_cause
+from services.dispatcher.job import Job
 from services.dispatcher.limits import with_default_wear
 from services.dispatcher.planning import review
 from services.dispatcher.planning.fallback import HANDED_BACK, fall_back
@@ -24,6 +24,7 @@ from services.dispatcher.planning.inputs import PlanInputs, plan_inputs
 from services.dispatcher.planning.override_notes import with_override_notes
 from services.dispatcher.prices import prices_over
 from services.runtime.worker import WorkerError
+from telemetry.events import Effect
 
 T = TypeVar("T")
 
@@ -47,7 +48,7 @@ def climb(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Plan:
         plan = bare_hand_back(
             job, f"planning failed ({type(error).__name__}: {error}); {HANDED_BACK}"
         )
-        return replace(plan, causes=job.causes)
+        return replace(plan, causes=job.events)
 
 
 def replayed(
@@ -68,7 +69,7 @@ def replayed(
 
 
 def _climbed(job: Job, prices: Prices | None, time_limit: float, run: Run) -> Plan:
-    site, steps, trouble = job.site, None, "; ".join(job.blind)
+    site, steps, trouble = job.site, None, "; ".join(job.unobservable)
     try:
         steps = prices_over(site, job.prices, prices, job.state.time, site.planning.horizon)
     except InputError as error:
@@ -100,7 +101,7 @@ def _best(job: Job, inputs: PlanInputs, time_limit: float, run: Run) -> Plan:
         inputs = stopgap(inputs, job.running)
         site = inputs.site
     # A search that starts from the running plan is quick, but stays near it.
-    near = None if has_cause(job, review.OPENINGS) else job.running
+    near = None if Effect.FULL_SOLVE in job.effect else job.running
     new = _solved(site, inputs, near, time_limit, run)
     if kept is None:
         return replace(new, cause=job.cause + (f"; the last plan {fault}" if fault else ""))
@@ -137,7 +138,7 @@ def _finished(job: Job, inputs: PlanInputs, plan: Plan) -> Plan:
     plan = with_override_notes(job, plan)
     return replace(
         plan,
-        causes=job.causes,
+        causes=job.events,
         notes=[*plan.notes, *inputs.notes],
         schedule=replace(plan.schedule, switches=switches),
     )

@@ -17,9 +17,10 @@ from dispatch.schedule import Schedule, Switch
 from dispatch.simulation import simulate
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
-from services.dispatcher.job import Job, has_cause
+from services.dispatcher.job import Job
 from services.dispatcher.limits import band
 from services.dispatcher.planning.inputs import PlanInputs
+from telemetry.events import Effect
 
 # A plan is renewed once this share of its horizon has passed.
 RENEWAL = 0.25
@@ -27,11 +28,6 @@ RENEWAL = 0.25
 END_LEEWAY = 0.15
 # These are owed over a whole day, so the end of one cannot be judged alone.
 BY_THE_DAY = ("turnover", "daily_sum")
-# After these a cheaper plan may look quite unlike the running one.
-OPENINGS = {"prices", "restore", "back_in_service", "pump_back", "capacity_back", "second_look"}
-OPENINGS |= {"override_ended", "site_file"}
-# After these the running plan answers another question, however well it holds.
-NEW_TERMS = {"operator", "override", "mode", "band_change", "inflow_change"}
 
 
 class Review(NamedTuple):
@@ -44,7 +40,7 @@ class Review(NamedTuple):
 def is_spent(job: Job) -> bool:
     """Whether a plan must be made, however well the running one may hold."""
     running = job.running
-    if running is None or running.status == "fallback" or has_cause(job, NEW_TERMS):
+    if running is None or running.status == "fallback" or Effect.NEW_PROBLEM in job.effect:
         return True
     left = running.horizon_s - _passed(running, job.state.time.timestamp())
     return left <= (1 - RENEWAL) * job.site.planning.horizon
@@ -101,13 +97,13 @@ def rest_of(
 
 def may_be_bettered(job: Job, inputs: PlanInputs, kept: Plan) -> bool:
     """A replay is far cheaper than a solve, so a plan that holds is challenged only with reason."""
-    if has_cause(job, OPENINGS):
+    if Effect.FULL_SOLVE in job.effect:
         return True
     if job.site.rations:  # its shortfall is meant, and its customers count on their turns
         return False
     planning = job.site.planning
     pause = planning.period if kept.violations else RENEWAL / 2 * planning.horizon
-    if job.state.time.timestamp() - job.solved < pause:
+    if job.state.time.timestamp() - job.solved_at < pause:
         return False
     outcome, spare = kept.outcome, 0.0
     for name, tank in inputs.site.tanks.items():

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dispatch.clock import outage_span
 from dispatch.site.schema import Site
 from services.dispatcher.authority.modes import mode_of, moment_of
+from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import is_silence
-from services.dispatcher.memory import Memory
 from services.insight.attention.items import MOST_ALIKE, Item, Severity, item
 from services.runtime.fleet import Fleet
 from services.words import Clock, counted, duration, listed
@@ -17,7 +17,7 @@ def dispatcher_items(fleet: Fleet, name: str) -> list[Item]:
     return [*_service(fleet, name), *_plan(site, memory, now), *_operators(site, memory, now)]
 
 
-def _grave(site: Site, memory: Memory) -> Severity:
+def _grave(site: Site, memory: ControllerState) -> Severity:
     """Losing advice matters less than losing orders."""
     return "warning" if mode_of(site, memory) == "advisory" else "alarm"
 
@@ -33,7 +33,7 @@ def _service(fleet: Fleet, name: str) -> Iterator[Item]:
         yield item("note", "unknown_tags", "", words)
 
 
-def _plan(site: Site, memory: Memory, now: float) -> Iterator[Item]:
+def _plan(site: Site, memory: ControllerState, now: float) -> Iterator[Item]:
     plan, waiting = memory.plan, memory.waiting
     if waiting:
         age = max(now - waiting.start.timestamp(), 0)
@@ -46,12 +46,14 @@ def _plan(site: Site, memory: Memory, now: float) -> Iterator[Item]:
     if now > plan.start.timestamp() + plan.horizon_s:
         yield item(_grave(site, memory), "plan_expired", "", "the plan has run out")
         return
-    if plan.status == "fallback" and not memory.proposal and not is_silence(memory.blind):
-        is_chosen = memory.rejected is not None and "rejected" in plan.cause
+    if plan.status == "fallback" and not memory.proposal and not is_silence(memory.unobservable):
+        is_chosen = memory.rejection is not None and "rejected" in plan.cause
         severity = "warning" if is_chosen else _grave(site, memory)
         yield item(severity, "fallback", "", f"fallback: {plan.cause}")
     # What the own controls would break on guessed levels is no knowledge.
-    broken = [] if memory.blind else sorted(plan.violations, key=lambda v: v.limit != "demand")
+    broken = (
+        [] if memory.unobservable else sorted(plan.violations, key=lambda v: v.limit != "demand")
+    )
     for each in broken[:MOST_ALIKE]:
         if each.limit == "demand":
             severity = "note" if site.rations else "alarm"
@@ -65,7 +67,7 @@ def _plan(site: Site, memory: Memory, now: float) -> Iterator[Item]:
         yield item("note" if is_meant else "warning", "relaxed", "", words)
 
 
-def _operators(site: Site, memory: Memory, now: float) -> Iterator[Item]:
+def _operators(site: Site, memory: ControllerState, now: float) -> Iterator[Item]:
     moment = moment_of(now)
     for kind, held in (("override", memory.overrides), ("reserve_set", memory.reserves)):
         for each in held.values():

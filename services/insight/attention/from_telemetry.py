@@ -4,22 +4,22 @@ from collections.abc import Iterator
 
 from dispatch.site.schema import Site
 from services.dispatcher.authority.modes import mode_of, moment_of
+from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.limits import LEAST_BAND_M
-from services.dispatcher.memory import Memory
 from services.dispatcher.overrides import with_reserves
 from services.insight.attention.items import MOST_ALIKE, Item, Severity, item
 from services.words import Clock, duration, figure, listed
 from telemetry import estimates
+from telemetry.events import CAPACITY_STEP, stated_capacity
 from telemetry.quality import reason, trust
 from telemetry.tags import STALE_S, points
-from telemetry.triggers import CAPACITY_STEP, stated_capacity
 from telemetry.twin import Twin
 
 # These are often sent only when they change, so age is no fault in them.
 _STANDING = ("status", "fault", "capacity")
 
 
-def telemetry_items(site: Site, memory: Memory, twin: Twin, now: float) -> Iterator[Item]:
+def telemetry_items(site: Site, memory: ControllerState, twin: Twin, now: float) -> Iterator[Item]:
     yield from _assets(site, memory, twin, now)
     # In a silence every sensor is stale, and every level a guess.
     if silence := _silence(site, twin, now):
@@ -29,7 +29,7 @@ def telemetry_items(site: Site, memory: Memory, twin: Twin, now: float) -> Itera
         yield from _sensors(site, twin, now)
 
 
-def _assets(site: Site, memory: Memory, twin: Twin, now: float) -> Iterator[Item]:
+def _assets(site: Site, memory: ControllerState, twin: Twin, now: float) -> Iterator[Item]:
     clock, tripped = (
         Clock(moment_of(now), site.zone_info),
         estimates.out_of_service(site, twin, now),
@@ -49,7 +49,7 @@ def _assets(site: Site, memory: Memory, twin: Twin, now: float) -> Iterator[Item
             since_s, retry_s = fault.since - now, fault.retry - now
             words = f"{what} at {clock(since_s)}; plans try it again at {clock(retry_s)}"
             yield item("alarm" if fault.lasting else "warning", "out_of_service", asset, words)
-    astray = [asset for asset in memory.astray if asset not in tripped | memory.faults]
+    astray = [asset for asset in memory.non_compliant if asset not in tripped | memory.faults]
     for asset in astray if mode_of(site, memory) != "advisory" else ():
         yield item("warning", "order_ignored", asset, f"{asset} does not follow its orders")
     for asset, flow in estimates.availability(site, twin, now).items():
@@ -72,7 +72,7 @@ def _silence(site: Site, twin: Twin, now: float) -> Item | None:
     return item("alarm", "stale", "", f"no telemetry has come for {duration(age)}")
 
 
-def _levels(site: Site, memory: Memory, twin: Twin, now: float) -> Iterator[Item]:
+def _levels(site: Site, memory: ControllerState, twin: Twin, now: float) -> Iterator[Item]:
     set_now = [each for each in memory.reserves.values() if each.asset in site.tanks]
     reserve_of = with_reserves(site, set_now).reserve_level
     blind = estimates.blind_tanks(site, twin, now)

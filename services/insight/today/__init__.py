@@ -7,7 +7,7 @@ from msgspec import Struct
 
 from dispatch.inputs.units import HOUR, KWH
 from dispatch.site.schema import Site
-from services.insight.ledger import Ledger
+from services.dispatcher.ledger import Ledger
 from services.insight.today import notes
 from services.insight.today.water_cost import bought_before, water_cost
 from services.runtime.fleet import Fleet
@@ -57,10 +57,10 @@ def cost_today(site: Site, twin: Twin | None, ledger: Ledger | None, now: float)
     since, until, sums = _utc(diary.since), _utc(twin.time), diary.day + diary.quarter
     energy = round(sum(sums.amounts[: len(consumption(site).tariffs)]) / KWH, 3)
     spent = _energy_cost(site, twin, diary, ledger) if ledger else np.nan
-    if ledger is None or ledger.own is None or ledger.key[0] != diary.since or np.isnan(spent):
+    if ledger is None or ledger.baseline is None or ledger.key[0] != diary.since or np.isnan(spent):
         said = notes.why_not(site, diary, ledger)
         return Today(since=since, until=until, currency=site.currency, energy_kwh=energy, note=said)
-    own, currency = ledger.own, site.currency if ledger.is_priced else "kWh"
+    own, currency = ledger.baseline, site.currency if ledger.is_priced else "kWh"
     water, unmetered = _water_costs(site, twin, diary)
     parts = own.energy_cost, *(own.water_cost.get(name, [0.0] * len(own.times)) for name in water)
     billed = sum(float(np.interp(twin.time, own.times, part)) for part in parts)

@@ -24,10 +24,10 @@ from dispatch.site.schema import Site
 from dispatch.state import Change, State
 from dispatch.trace import Meter, Trace
 from services.dispatcher.commands import Price
-from services.dispatcher.memory import Memory
+from services.dispatcher.controller_state import ControllerState
+from services.dispatcher.ledger import BaselineDay, BaselineState, Ledger
 from services.dispatcher.planning.ladder import REPLAY_S, Run
 from services.dispatcher.prices import prices_over
-from services.insight.ledger import Ledger, OwnDay, Standing
 from services.insight.today.water_cost import bought_before, water_cost
 from services.runtime.worker import WorkerError
 from services.stored_water import held_m3, price_per_m3
@@ -41,7 +41,7 @@ log = logging.getLogger("clearwell")
 
 
 def new_ledger(
-    site: Site, twin: Twin, memory: Memory, prices: Prices | None, run: Run
+    site: Site, twin: Twin, memory: ControllerState, prices: Prices | None, run: Run
 ) -> Ledger | None:
     """None while the stored one will do. It raises nothing, so that no fault here stops plans."""
     old, key = memory.ledger, _key(site, twin, memory.prices)
@@ -92,24 +92,24 @@ def _replayed(
         is_priced=forecast.is_priced(site),
         first=int(quarters[0]) - ROWS,
         prices_per_kwh=_prices(problem, times, old),
-        own=_own_day(problem, trace, times, opening, twin),
+        baseline=_own_day(problem, trace, times, opening, twin),
     )
 
 
 def _failed(key: tuple[float, int, int], old: Ledger | None, fault: str) -> Ledger:
     """The last replay still serves, if it is of the same day."""
-    if old and old.key[0] == key[0] and old.own:
+    if old and old.key[0] == key[0] and old.baseline:
         return replace(old, key=key)
-    return replace(old or Ledger(key=key), key=key, own=None, fault=fault)
+    return replace(old or Ledger(key=key), key=key, baseline=None, fault=fault)
 
 
-def _opening(site: Site, twin: Twin, diary: Diary, old: Ledger | None) -> Standing:
+def _opening(site: Site, twin: Twin, diary: Diary, old: Ledger | None) -> BaselineState:
     """They go on from their own yesterday: from our levels they would profit by our plans."""
-    if old and old.own and old.own.opening.levels.keys() == site.tanks.keys():
+    if old and old.baseline and old.baseline.opening.levels.keys() == site.tanks.keys():
         if old.key[0] == diary.since:
-            return old.own.opening
-        if old.own.times[-1] == diary.since:
-            return old.own.closing
+            return old.baseline.opening
+        if old.baseline.times[-1] == diary.since:
+            return old.baseline.closing
     levels = {
         name: min(max(level or 0.0, tank.min_level), tank.max_level)
         for (name, tank), level in zip(site.tanks.items(), diary.opening, strict=True)
@@ -119,7 +119,7 @@ def _opening(site: Site, twin: Twin, diary: Diary, old: Ledger | None) -> Standi
         for name in site.switched
         if (changes := twin.history.get(name))
     }
-    return Standing(levels, running)
+    return BaselineState(levels, running)
 
 
 def _demands(site: Site, twin: Twin, start: datetime, seconds: int) -> dict[str, Steps]:
@@ -150,7 +150,9 @@ def _prices(problem: Problem, times: Array, old: Ledger | None) -> dict[str, lis
     return found
 
 
-def _own_day(problem: Problem, trace: Trace, times: Array, opening: Standing, twin: Twin) -> OwnDay:
+def _own_day(
+    problem: Problem, trace: Trace, times: Array, opening: BaselineState, twin: Twin
+) -> BaselineDay:
     site = problem.site
     edges = np.append(times - times[0], problem.seconds)  # the last is for the price of water
 
@@ -170,14 +172,14 @@ def _own_day(problem: Problem, trace: Trace, times: Array, opening: Standing, tw
     levels = {name: np.interp(edges[:-1], trace.times, v) for name, v in trace.levels.items()}
     held = held_m3(site, levels) + np.zeros(len(times))
     told = trace.schedule.switches
-    return OwnDay(
+    return BaselineDay(
         times=times.tolist(),
         energy_cost=energy[:-1].round(3).tolist(),
         water_cost={name: cost[:-1].round(3).tolist() for name, cost in water.items()},
         stored_m3=(held - held[0]).round(1).tolist(),
         price_per_m3=price_per_m3(paid, drawn),
         opening=opening,
-        closing=Standing(
+        closing=BaselineState(
             {name: float(level[-1]) for name, level in levels.items()},
             {name: in_force(each, edges[-2] - 1).running for name, each in told.items()},
         ),

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from datetime import datetime
 
 from dispatch.site.schema import Site
-from services.insight.ledger import Ledger
+from services.dispatcher.ledger import Ledger
 from services.stored_water import Comparison
 from services.words import duration, listed, money
 from telemetry import estimates

@@ -10,7 +10,7 @@ from dispatch.inputs.units import HOUR
 from dispatch.plan import Plan
 from dispatch.series import Array, Steps
 from dispatch.site.schema import Site
-from services.dispatcher.memory import Memory
+from services.dispatcher.controller_state import ControllerState
 from services.insight.why.evidence import steers
 from services.insight.why.run_changes import MOVED_S, run_changes
 from services.stored_water import held_m3
@@ -24,7 +24,7 @@ VOLUME_SHARE = 0.03
 KEPT = "Nothing changed: the schedule still holds, and is kept."
 
 
-def with_changes(site: Site, before: Memory, after: Memory) -> Memory:
+def with_changes(site: Site, before: ControllerState, after: ControllerState) -> ControllerState:
     """The last plan is about to be forgotten, so this is the moment to compare."""
     if after.plan is None or after.plans == before.plans:
         return after

@@ -6,12 +6,12 @@ import pytest
 from msgspec.structs import replace
 
 from dispatch import planner
-from dispatch.plan import Cause
+from dispatch.plan import Event
 from dispatch.schedule import FlowOrder, Schedule, Switch
 from dispatch.site.load import load_site
 from dispatch.state import State
+from services.dispatcher.controller_state import Fault, Proposal, request_plan
 from services.dispatcher.job import Job
-from services.dispatcher.memory import Fault, Proposal, ask
 from services.dispatcher.planning.ladder import climb
 from services.runtime.worker import WorkerError
 from tests.dispatch.model.cases import link
@@ -109,7 +109,7 @@ def test_a_rejected_plan_is_not_offered_again_for_an_hour_unless_asked_for():
     room.sees(2 * HOUR, 4).turn()
 
     room.command("reject", plan=room.memory.waiting.id)
-    room.memory = ask(room.memory, Cause("prices", "", "news that changes nothing"))
+    room.memory = request_plan(room.memory, Event("prices", "", "news that changes nothing"))
     room.turn()
     assert room.memory.waiting is None
     room.command("replan")

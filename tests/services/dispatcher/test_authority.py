@@ -7,7 +7,7 @@ from dispatch.schedule import Schedule, Switch
 from services.dispatcher.authority.adoption import adopt_answer
 from services.dispatcher.authority.approval import Answer
 from services.dispatcher.commands import Command
-from services.dispatcher.memory import Memory
+from services.dispatcher.controller_state import ControllerState
 from tests.services.room import HOUR, Room
 from tests.services.village import at, plan_of, village
 
@@ -83,7 +83,7 @@ def test_overrides_end_on_the_sites_clock_and_call_for_a_plan():
     assert room.sees(599, 4).job().reserves
     job = room.sees(600, 4).job()
     assert (job.overrides, job.reserves, room.actions()[-2:]) == ([], [], ["expire", "expire"])
-    assert [cause.kind for cause in job.causes].count("override_ended") == 2
+    assert [cause.kind for cause in job.events].count("override_ended") == 2
 
 
 def test_a_plan_that_a_command_has_overtaken_is_not_published():
@@ -155,6 +155,6 @@ def test_what_the_first_release_stored_still_opens():
     keys = "v plan setpoints seq plans blind failures asked answered causes commands prices faults"
     stored = msgspec.to_builtins(steering("advisory").memory)
     room = Room("advisory").sees(60, 4)
-    room.memory = msgspec.convert({key: stored[key] for key in keys.split()}, Memory)
+    room.memory = msgspec.convert({key: stored[key] for key in keys.split()}, ControllerState)
     assert room.job() is None and (room.sent, room.trail) == ([], [])
     assert room.memory.schedule == PLAN.schedule

@@ -5,9 +5,9 @@ from msgspec.structs import replace
 from dispatch.schedule import FlowOrder, Schedule, Switch
 from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.commands import Command
+from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import decide, overtaken
 from services.dispatcher.limits import rolling_targets
-from services.dispatcher.memory import Memory
 from services.dispatcher.setpoints import in_force
 from telemetry.twin import fold
 from tests.services.room import obey
@@ -22,13 +22,13 @@ def seen(seconds, readings=None, site=SITE):
 
 
 def planned(seconds=0, schedule=DAWN, memory=None, site=SITE, **changes):
-    memory = memory or Memory()
+    memory = memory or ControllerState()
     job = decide(site, memory, seen(seconds, site=site), T0 + seconds)
     return adopt(memory, job, replace(plan_of(seconds, schedule), **changes), "advice")
 
 
 def test_the_first_plan_starts_where_the_readings_were_taken():
-    job = decide(SITE, Memory(), seen(10.5), T0 + 14)
+    job = decide(SITE, ControllerState(), seen(10.5), T0 + 14)
     assert (job.cause, job.state.time, job.running) == ("first plan", at(10), None)
 
 
@@ -47,11 +47,11 @@ def test_the_timer_keeps_to_the_local_hour():
 def test_silence_makes_the_tank_blind_once_and_a_reading_ends_that():
     memory = planned()
     job = decide(SITE, memory, seen(0), T0 + 1900)
-    assert job.blind == ["no telemetry for over 30 minutes"]
+    assert job.unobservable == ["no telemetry for over 30 minutes"]
     memory = adopt(memory, job, replace(plan_of(1900, Schedule()), status="fallback"), "advice")
     assert decide(SITE, memory, seen(0), T0 + 3000) is None
     job = decide(SITE, memory, seen(3000), T0 + 3000)
-    assert (job.cause, job.blind, job.running) == ("telemetry is back", [], None)
+    assert (job.cause, job.unobservable, job.running) == ("telemetry is back", [], None)
 
 
 def test_a_failed_solve_is_tried_again_ever_less_often():
@@ -77,8 +77,11 @@ def test_a_command_counts_once_and_is_not_lost_during_a_solve():
 
 
 def test_a_plan_is_overtaken_by_a_start_that_it_would_undo():
-    job = decide(SITE, Memory(), seen(0), T0)
-    same, started = job.state, decide(SITE, Memory(), seen(3, {"lift.status": 1}), T0 + 3).state
+    job = decide(SITE, ControllerState(), seen(0), T0)
+    same, started = (
+        job.state,
+        decide(SITE, ControllerState(), seen(3, {"lift.status": 1}), T0 + 3).state,
+    )
     assert overtaken(plan_of(0, DAWN), job, started)
     assert not overtaken(plan_of(0, DAWN), job, same)
     assert not overtaken(plan_of(0, Schedule({"lift": [Switch(0, 1)]})), job, started)
@@ -116,7 +119,7 @@ def test_setpoints_cover_the_plan_without_gaps():
 
 def test_a_newer_plan_supersedes_an_older_ones_future_in_any_order_of_delivery():
     old = planned(0, Schedule(DAWN.switches, {"main": [FlowOrder(0, 0.01)]}))
-    stored = msgspec.json.decode(msgspec.json.encode(old), type=Memory)
+    stored = msgspec.json.decode(msgspec.json.encode(old), type=ControllerState)
     new = planned(HOUR, Schedule({"lift": [Switch(0, 0)]}), stored)
     assert min(s.seq for s in new.setpoints) > max(s.seq for s in old.setpoints)
     assert in_force(old.setpoints, at(3 * HOUR))["lift"].value == 1

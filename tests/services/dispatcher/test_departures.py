@@ -2,13 +2,13 @@ import msgspec
 import pytest
 from msgspec.structs import replace
 
-from dispatch.plan import Cause
+from dispatch.plan import Event
 from dispatch.schedule import FlowOrder, Schedule, Switch
 from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.commands import Command
+from services.dispatcher.controller_state import ControllerState, request_plan
 from services.dispatcher.decision import decide
 from services.dispatcher.departures import expected_level
-from services.dispatcher.memory import Memory, ask
 from services.dispatcher.planning.ladder import climb
 from telemetry.twin import fold
 from tests.services.room import obey
@@ -24,7 +24,7 @@ class Room:
     """A dispatcher that has heard a first frame and given a plan."""
 
     def __init__(self, schedule, readings, kind="order", site=SITE, levels=None):
-        self.site, self.kind, self.twin, self.memory = site, kind, None, Memory()
+        self.site, self.kind, self.twin, self.memory = site, kind, None, ControllerState()
         plan = plan_of(0, schedule)
         if levels:
             outcome = replace(
@@ -40,7 +40,7 @@ class Room:
     def answers(self, job):
         plan = climb(job, None, 0.3, lambda task, _: task())
         stored = msgspec.json.encode(adopt(self.memory, job, plan, self.kind))
-        self.memory = msgspec.json.decode(stored, type=Memory)
+        self.memory = msgspec.json.decode(stored, type=ControllerState)
         return plan
 
 
@@ -49,7 +49,7 @@ def tower(level, running):
 
 
 def said(job):
-    return job and [(each.kind, each.message) for each in job.causes]
+    return job and [(each.kind, each.message) for each in job.events]
 
 
 def tripped(kind="order"):
@@ -81,9 +81,9 @@ def test_a_switch_between_two_samples_is_no_straying(switch_s):
 
 def test_a_burst_of_triggers_is_answered_by_one_plan_that_names_each_once():
     room = Room(NIGHT, tower(4, 1))
-    causes = [Cause("demand_surge", f"z{n}", f"zone z{n} surges") for n in range(6)]
+    causes = [Event("demand_surge", f"z{n}", f"zone z{n} surges") for n in range(6)]
     for second, cause in enumerate([*causes, causes[0]], 1):
-        room.memory = ask(room.memory, cause)
+        room.memory = request_plan(room.memory, cause)
         assert room.hears(second, tower(4, 1)) is None
     plan = room.answers(decide(SITE, room.memory, room.twin, T0 + 10))
     assert plan.causes == causes and "zone z3 surges; and 2 more" in plan.cause

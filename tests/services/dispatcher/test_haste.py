@@ -3,24 +3,24 @@ from importlib.resources import files
 import numpy as np
 from msgspec.structs import replace
 
-from dispatch.plan import Cause
+from dispatch.plan import Event
 from dispatch.schedule import Schedule
 from dispatch.site.load import load_site
 from dispatch.state import State
+from services.dispatcher.controller_state import Fault
 from services.dispatcher.job import Job
 from services.dispatcher.limits import rolling_targets
-from services.dispatcher.memory import Fault
 from services.dispatcher.planning.haste import hurried, limit_for, needs_second_look
 from services.dispatcher.planning.ladder import climb
 from tests.services.room import directly
 from tests.services.village import START, plan_of, village
 
-TRIP = Cause("pump_trip", "lift", "")
+TRIP = Event("pump_trip", "lift", "")
 
 
 def test_only_a_trip_cuts_a_solve_short_and_only_a_long_one_needs_a_second_look():
     trip, timer = (
-        hurried(Job(village(), State(START, {"tower": 4.0}), [Cause(kind, "lift", "")]))
+        hurried(Job(village(), State(START, {"tower": 4.0}), [Event(kind, "lift", "")]))
         for kind in ("pump_trip", "timer")
     )
     assert [limit_for(trip, usual) for usual in (0.2, 10, 120)] == [0.2, 0.5, 3]

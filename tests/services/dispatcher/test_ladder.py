@@ -3,12 +3,12 @@ from msgspec.structs import replace
 
 from dispatch import planner
 from dispatch.inputs.prices import read_prices
-from dispatch.plan import Cause
+from dispatch.plan import Event
 from dispatch.schedule import Schedule, Switch
 from dispatch.state import State
 from services.dispatcher.authority.adoption import adopt
+from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.job import Job
-from services.dispatcher.memory import Memory
 from services.dispatcher.planning.ladder import climb
 from services.runtime.worker import WorkerError
 from telemetry.twin import fold
@@ -22,7 +22,7 @@ LAST = plan_of(0, Schedule({"lift": [Switch(0, 1), Switch(6 * HOUR, 0), Switch(1
 
 def job(hours, level, **more):
     return Job(
-        SITE, State(at(hours * HOUR), {"tower": level}), [Cause("timer", "", "timer")], LAST, **more
+        SITE, State(at(hours * HOUR), {"tower": level}), [Event("timer", "", "timer")], LAST, **more
     )
 
 
@@ -37,7 +37,7 @@ def without_worker(task, seconds):
 
 
 def actions(job, plan):
-    return {each.action for each in adopt(Memory(), job, plan, "advice").setpoints}
+    return {each.action for each in adopt(ControllerState(), job, plan, "advice").setpoints}
 
 
 def test_a_new_plan_carries_its_cause():
@@ -65,7 +65,7 @@ def test_otherwise_control_is_handed_back(hours, level, why):
 
 
 def test_nothing_is_planned_on_a_level_that_is_not_known():
-    blind = job(6, 6.16, blind=["tank tower has no level reading"])
+    blind = job(6, 6.16, unobservable=["tank tower has no level reading"])
     plan = climb(blind, None, 1, directly)
     assert plan.cause == "tank tower has no level reading; the site's own controls take over"
     assert (plan.status, actions(blind, plan)) == ("fallback", {"release"})
@@ -89,7 +89,7 @@ def test_a_live_plan_leaves_room_for_demand_and_meter_error():
     def posed(site, running):
         sites = []
         state = State(at(0), {"tower": 4}, flows={"works": 0.1})
-        asked = Job(site, state, [Cause("operator", "", "")], running)
+        asked = Job(site, state, [Event("operator", "", "")], running)
         climb(asked, None, 1, lambda task, _: sites.append(task.args[0]) or LAST)
         return sites[0].planning.margin, sites[0].plants["works"].ramp * 1e3 * HOUR
 
@@ -110,7 +110,7 @@ def test_prices_that_have_run_out_are_a_cause_to_fall_back(tmp_path):
 )
 def test_a_pump_that_shows_a_fault_is_stopped_whatever_the_search_says(fault, told):
     twin, _ = fold(SITE, None, frame(0, {"tower.level": 4, "lift.status": 0, "lift.fault": fault}))
-    asked = Job(SITE, State(at(0), {"tower": 4}), [Cause("first", "", "first plan")], twin=twin)
+    asked = Job(SITE, State(at(0), {"tower": 4}), [Event("first", "", "first plan")], twin=twin)
     assert climb(asked, None, 1, lambda task, seconds: LAST).schedule.switches == {"lift": told}
 
 
@@ -119,4 +119,4 @@ def test_a_fault_of_our_own_hands_control_back(step, monkeypatch):
     monkeypatch.setattr(f"services.dispatcher.planning.ladder.{step}", lambda *_: 1 / 0)
     plan = climb(asked := job(6, 6.16), None, 1, directly)
     assert (plan.status, actions(asked, plan)) == ("fallback", {"release"})
-    assert "ZeroDivisionError" in plan.cause and plan.causes == asked.causes
+    assert "ZeroDivisionError" in plan.cause and plan.causes == asked.events

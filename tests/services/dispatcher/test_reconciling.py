@@ -8,7 +8,7 @@ import yaml
 from msgspec.structs import replace
 
 from services.dispatcher.authority.reconciling import checksum
-from services.dispatcher.memory import Fault
+from services.dispatcher.controller_state import Fault
 from tests.services.dispatcher.test_authority import STATION, steering
 from tests.services.room import HOUR, Room
 from tests.services.village import TEXT, at, frame, village

@@ -1,15 +1,15 @@
 import pytest
 
 from dispatch import planner
-from dispatch.plan import Cause
+from dispatch.plan import Event
 from dispatch.schedule import Schedule
 from dispatch.state import State
 from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.commands import Command, Price
+from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import decide
 from services.dispatcher.job import Job
 from services.dispatcher.limits import with_default_wear
-from services.dispatcher.memory import Memory
 from services.dispatcher.planning.inputs import plan_inputs
 from services.dispatcher.planning.ladder import climb
 from telemetry.twin import fold
@@ -34,8 +34,8 @@ def answer(job):
 def night():
     """The pump runs through the cheap hours, and the level rises by 0.36 m an hour from 4 m."""
     twin = seen(None, 0, {"tower.level": 4, "lift.status": 1})
-    job = decide(SITE, Memory(), twin, T0)
-    return twin, adopt(Memory(), job, answer(job)[0], "order")
+    job = decide(SITE, ControllerState(), twin, T0)
+    return twin, adopt(ControllerState(), job, answer(job)[0], "order")
 
 
 def an_hour_on(night, level=4.36, *commands):
@@ -56,7 +56,7 @@ def test_a_plan_that_holds_is_kept_to_the_second_with_no_solve(night):
 
 def test_one_that_no_longer_holds_is_replaced_and_the_cause_says_why(night):
     state = State(at(HOUR), {"tower": 2.5}, targets={"tower": 4})
-    plan, solves = answer(Job(SITE, state, [Cause("timer", "", "timer")], night[1].plan))
+    plan, solves = answer(Job(SITE, state, [Event("timer", "", "timer")], night[1].plan))
     assert (solves, plan.status, plan.continues, plan.horizon_s) == (1, "verified", "", 24 * HOUR)
     assert plan.cause.startswith("timer; the last plan no longer holds: tank tower ")
 
@@ -92,7 +92,7 @@ def test_an_estimated_level_is_planned_on_with_a_wider_reserve(night):
 
 def test_a_fault_tag_and_a_weak_source_reach_the_plan():
     readings = {"tower.level": 4, "lift.status": 0, "lift.fault": 1, "well.capacity": 15}
-    inputs = plan_inputs(decide(SITE, Memory(), seen(None, 0, readings), T0), None)
+    inputs = plan_inputs(decide(SITE, ControllerState(), seen(None, 0, readings), T0), None)
     assert [each.asset for each in inputs.site.outages] == ["lift"]
     assert inputs.site.sources["well"].max_flow == pytest.approx(0.015)
 
@@ -123,5 +123,5 @@ def test_they_give_way_where_a_small_tank_needs_more_starts():
 def test_a_plan_is_renewed_before_its_horizon_runs_short(night):
     running = night[1].plan
     state = State(at(6 * HOUR), {"tower": 6.16}, targets={"tower": 4})
-    plan, _ = answer(Job(SITE, state, [Cause("timer", "", "timer")], running))
+    plan, _ = answer(Job(SITE, state, [Event("timer", "", "timer")], running))
     assert (plan.continues, plan.horizon_s) == ("", 24 * HOUR)

@@ -4,7 +4,7 @@ import pytest
 
 from dispatch.inputs.prices import read_prices
 from services.dispatcher.commands import Command, Price
-from services.dispatcher.memory import Memory
+from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.prices import merged, prices_over
 from tests.services.room import obey
 from tests.services.village import START, at, village
@@ -43,9 +43,9 @@ def test_prices_from_a_file_fill_in_as_far_as_they_go(tmp_path):
 
 
 def test_the_same_prices_again_ask_for_no_plan():
-    memory = obey(Memory(), Command(id="a", action="prices", prices=[price(0, 1, 0.2)]))
+    memory = obey(ControllerState(), Command(id="a", action="prices", prices=[price(0, 1, 0.2)]))
     again = obey(memory, Command(id="b", action="prices", prices=[price(0, 1, 0.2)]))
-    assert (memory.asked, again.asked) == (1, 1)
+    assert (memory.requested, again.requested) == (1, 1)
 
 
 def slot(begins, ends, per_kwh=0.1):

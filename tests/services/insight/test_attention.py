@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 
 from dispatch.schedule import Schedule
-from services.dispatcher.memory import Fault, Proposal
+from services.dispatcher.controller_state import Fault, Proposal
 from services.dispatcher.overrides import Override, Reserve
 from services.embedded.host import Journal
 from services.embedded.state_folder import SqliteBus
@@ -52,7 +52,9 @@ def test_what_telemetry_shows(fleet, readings, items):
 def test_a_silence_is_one_alarm_and_not_one_for_each_sensor(fleet):
     shown(fleet, {"lift.flow": 3}, plan=replace(plan_of(0, Schedule()), status="fallback"))
     fleet.wall = at(2700).timestamp
-    assert shown(fleet, blind=["no telemetry for over 30 minutes"]) == [("alarm", "stale", "")]
+    assert shown(fleet, unobservable=["no telemetry for over 30 minutes"]) == [
+        ("alarm", "stale", "")
+    ]
     assert attention(fleet, "village")[0].message == "No telemetry has come for 45 min."
 
 

@@ -11,7 +11,7 @@ from dispatch.schedule import Schedule
 from dispatch.simulation import simulate
 from dispatch.state import Change, State
 from services.dispatcher.commands import Price
-from services.dispatcher.memory import Memory
+from services.dispatcher.controller_state import ControllerState
 from services.insight.today import cost_today
 from services.insight.today.baseline import new_ledger
 from services.insight.trend import trend
@@ -40,9 +40,9 @@ def lived(site, hours, twin=None, without=(), since=0, power=12):
 
 
 def reckon(site, twin, memory=None):
-    memory = memory or Memory()
+    memory = memory or ControllerState()
     ledger = new_ledger(site, twin, memory, None, here)
-    memory = decode(encode(replace(memory, ledger=ledger)), type=Memory)
+    memory = decode(encode(replace(memory, ledger=ledger)), type=ControllerState)
     return cost_today(site, twin, memory.ledger, twin.time), memory
 
 
@@ -73,7 +73,7 @@ def test_the_saving_is_that_of_the_demos_verdict():
 
 
 def test_sent_prices_count_for_both_sides_and_show_in_the_trend():
-    site, dear = village(), Memory(prices=[Price(at(3600), at(7200), 1.1)])
+    site, dear = village(), ControllerState(prices=[Price(at(3600), at(7200), 1.1)])
     twin = lived(site, 8)
     (plain, memory), (priced, repriced) = reckon(site, twin), reckon(site, twin, dear)
     assert priced.cost - plain.cost == pytest.approx(12)
@@ -100,7 +100,7 @@ def test_at_local_midnight_the_count_begins_anew_and_the_own_controls_go_on():
     day, night = reckon(site, twin, evening)
     assert (day.since, day.energy_kwh, day.complete) == (at(3 * 3600), pytest.approx(24), True)
     # They stopped at 5 m after 2 h 47 min, while we went on to 5.08 m.
-    assert night.ledger.own.opening.levels["tower"] == pytest.approx(4.92, abs=0.01)
+    assert night.ledger.baseline.opening.levels["tower"] == pytest.approx(4.92, abs=0.01)
     prices = trend(site, twin, night.ledger, twin.time).prices_per_kwh["grid"]
     assert prices == [0.3] * 12 + [0.1] * 9
 
@@ -123,10 +123,10 @@ def test_a_failed_replay_is_said_and_not_tried_again_at_once():
 
     site = village()
     twin = lived(site, 1)
-    ledger = new_ledger(site, twin, Memory(), None, broken)
+    ledger = new_ledger(site, twin, ControllerState(), None, broken)
     day = cost_today(site, twin, ledger, twin.time)
     assert day.baseline_cost is None and "the solver died" in day.note
-    assert new_ledger(site, twin, Memory(ledger=ledger), None, broken) is None
+    assert new_ledger(site, twin, ControllerState(ledger=ledger), None, broken) is None
 
 
 def test_the_trend_is_the_last_day_and_the_state_stops_growing():

@@ -10,7 +10,7 @@ from msgspec.structs import replace
 import services
 from dispatch import planner
 from dispatch.draft import Draft
-from dispatch.plan import Cause, Grounds, Tight
+from dispatch.plan import Event, Grounds, Tight
 from dispatch.schedule import FlowOrder, Schedule
 from dispatch.simulation import simulate
 from dispatch.site.load import load_site
@@ -159,7 +159,7 @@ def test_a_plan_stored_without_grounds_gets_only_the_reasons_that_it_shows():
 
 
 def test_the_trigger_tells_each_cause_once():
-    causes = [Cause("timer", "", "timer"), Cause("pump_trip", "lift", "pump lift did not start")]
+    causes = [Event("timer", "", "timer"), Event("pump_trip", "lift", "pump lift did not start")]
     cause = "timer; pump lift did not start; the last plan has run out"
     plan = replace(plan_of(0, Schedule()), causes=causes, cause=cause)
     assert why(village(), plan).trigger == [

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 from msgspec.structs import replace
 
-from services.dispatcher.memory import Memory
+from services.dispatcher.controller_state import ControllerState
 from services.kafka.requests import MOST_LETTERS, Requests
 from services.runtime.messages import Topic
 from services.runtime.work_queue import Waits
@@ -26,7 +26,7 @@ def taken(topic, message, counted=lambda _: None):
 
 def test_a_command_that_is_read_again_changes_nothing_even_once_its_id_is_forgotten():
     [(_, change)], _ = taken(Topic.COMMANDS, {"action": "reserve", "asset": "tower", "level_m": 2})
-    memory = change(Memory())
+    memory = change(ControllerState())
     assert memory.reserves
     later = replace(memory, reserves={}, commands=[])
     assert change(later) is later
@@ -34,7 +34,7 @@ def test_a_command_that_is_read_again_changes_nothing_even_once_its_id_is_forgot
 
 def test_a_triggers_words_cannot_outgrow_the_memory_or_forge_a_log_line():
     [(_, change)], _ = taken(Topic.TRIGGERS, TRIGGER | {"message": "a\nb" + "c" * 10**6})
-    (cause,) = change(Memory()).causes
+    (cause,) = change(ControllerState()).events
     assert cause.message.startswith("a bc") and len(cause.message) == MOST_LETTERS
 
 

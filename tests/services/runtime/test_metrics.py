@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from prometheus_client import CollectorRegistry, Gauge, generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
-from dispatch.plan import Cause
+from dispatch.plan import Event
 from dispatch.schedule import Schedule
 from services.api.access import Access
 from services.api.app import create_app
@@ -57,7 +57,7 @@ def scrape(metrics):
 def test_the_manual_lists_each_metric_with_its_labels(journal):
     metrics, plan = Metrics(journal), plan_of(0, Schedule())
     metrics.ingested(journal.ingest([message(0, {"tower.level": 4})]).tally)
-    metrics.planned(replace(plan, gap=0.1, causes=[Cause("first", "", "")]), 1)
+    metrics.planned(replace(plan, gap=0.1, causes=[Event("first", "", "")]), 1)
     metrics.watch("twin", lambda: 0, lambda: 4)
     text = metrics.text().decode()
     found = {name: {"site", *labels} for name, (_, *labels) in GAUGES.items()}
@@ -165,7 +165,7 @@ def test_gauges_are_written_as_the_client_library_writes_them(tank):
 
 
 def test_made_up_causes_cannot_multiply_the_series(journal):
-    metrics, causes = Metrics(journal), [Cause(f"kind-{n}", "", "") for n in range(500)]
+    metrics, causes = Metrics(journal), [Event(f"kind-{n}", "", "") for n in range(500)]
     metrics.planned(replace(plan_of(0, Schedule()), causes=causes), 0)
     assert Counter(key[0] for key in scrape(metrics))["plan_causes_total"] == MOST_KINDS + 1
 

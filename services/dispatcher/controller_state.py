@@ -1,0 +1,198 @@
+"""The controller state: all that the dispatcher stores about one site.
+
+It is immutable. Every step of the dispatcher takes a state and returns the next one, and the host
+stores that in one write. So another process can take over a site from this state alone.
+"""
+
+from datetime import datetime
+from typing import Literal
+
+from msgspec import Struct, field
+from msgspec.structs import replace
+
+from dispatch.plan import Event, Plan, Violation
+from dispatch.schedule import Schedule
+from dispatch.site.control import Mode
+from services.dispatcher.commands import Price
+from services.dispatcher.ledger import Ledger
+from services.dispatcher.overrides import Override, Reserve
+from services.dispatcher.setpoints import Setpoint
+from telemetry.events import EventMessage
+
+COMMANDS_KEPT = 100
+EVENTS_KEPT = 50
+# The author of an audit entry that no command caused.
+SERVICE = "clearwell"
+
+
+class AuditEntry(Struct, frozen=True, kw_only=True):
+    """Who did what, and when.
+
+    `time` is on the site's clock. `number` counts 1, 2, 3 within a site, so a gap would show.
+    """
+
+    v: Literal[1] = 1
+    number: int = 0
+    time: datetime
+    site: str
+    by: str = SERVICE
+    action: str
+    asset: str = ""
+    plan: str = ""
+    outcome: Literal["done", "refused"] = "done"
+    message: str
+    note: str = ""
+
+
+class Fault(Struct, frozen=True):
+    """An asset that gives less than its setpoint. Times are Unix seconds on the site's clock."""
+
+    since: float
+    retry: float  # when plans may use it again
+    lasting: bool  # if False, plans assume that it is back at `retry`
+    left: float = 0.0  # the pumps of a station that still run, or the flow that a plant gives
+
+
+class Proposal(Struct, frozen=True):
+    """A plan that is not ordered yet. Once it is approved, it waits only for a simulation."""
+
+    plan: Plan
+    approved: bool = False
+    by: str = ""
+
+
+class Rejection(Struct, frozen=True):
+    """When a plan was rejected, and enough of the plan to recognise a similar one."""
+
+    time: datetime
+    start: datetime
+    horizon_s: int
+    schedule: Schedule
+
+
+class ControllerState(Struct, frozen=True, kw_only=True):
+    """All that a dispatcher needs to take over a site. Times are on the site's clock."""
+
+    v: Literal[1] = 1
+
+    # --- The running plan ---
+    plan: Plan | None = None
+    plans: int = 0  # how many there have been
+    # What may be issued of the plan, if that is not the plan's own schedule. See `schedule`.
+    intended_schedule: Schedule | None = field(default=None, name="intended")
+    # Those that the plan showed when it was first made. Keeping the plan does not change them.
+    accepted_violations: list[Violation] = field(default_factory=list, name="accepted")
+    site_checksum: int = 0  # of the site on which the plan was last simulated
+    solved_at: float = field(default=0.0, name="solved")  # when the solver last ran
+    solver_failures: int = field(default=0, name="failures")  # in a row
+    refill_by: float = 0.0  # when the tanks must be back at their target levels
+
+    # --- The setpoints that were sent ---
+    setpoints: list[Setpoint] = []
+    seq: int = 0  # that of the last one
+    # The plant could not have obeyed them before this time.
+    effective_since: float = field(default=0.0, name="given_at")
+
+    # --- What was known of the plant when the plan was made ---
+    # A sentence for each reason why some level could be neither read nor estimated.
+    unobservable: list[str] = field(default_factory=list, name="blind")
+    faults: dict[str, Fault] = {}
+    # The assets that did not follow their setpoints.
+    non_compliant: list[str] = field(default_factory=list, name="astray")
+
+    # --- Inputs for the next plan ---
+    events: list[Event] = field(default_factory=list, name="causes")  # not yet answered
+    # Requests for a plan are counted, so that one that comes during a solve is not lost.
+    requested: int = field(default=0, name="asked")
+    answered: int = 0
+    # It rises when a command or the clock changes the problem. A solve under way is then void.
+    problem_version: int = field(default=0, name="terms")
+    prices: list[Price] = []  # those that were sent by command
+
+    # --- Authority: the mode and approvals ---
+    mode: Mode = "advisory"  # in which the setpoints were issued
+    chosen_mode: Mode | None = field(default=None, name="chosen")  # by an operator
+    proposal: Proposal | None = None
+    rejection: Rejection | None = field(default=None, name="rejected")
+
+    # --- Authority: operators' overrides, by asset ---
+    overrides: dict[str, Override] = {}
+    reserves: dict[str, Reserve] = {}
+    # The last one of each asset that expired. It applies again if the site's clock goes back.
+    ended_overrides: dict[str, Override] = {}
+    ended_reserves: dict[str, Reserve] = {}
+
+    # --- Cursors: how far commands have been read, and the audit trail written ---
+    commands: list[str] = []  # the ids of the last commands, so that a repeat changes nothing
+    refusals: dict[str, str] = {}  # why some of `commands` were refused
+    # On Kafka: the offset of the last command that was read, and the latest timestamp so far.
+    read_to: tuple[int, int] = (-1, 0)
+    # The newest audit entries. They are stored in the same write as the change that they record.
+    entries: list[AuditEntry] = []
+
+    # --- For the console only ---
+    changes: list[str] = []  # how the plan differs from the one before it
+    ledger: Ledger | None = None
+
+    @property
+    def schedule(self) -> Schedule:
+        """The running plan's schedule, without the overrides that came after it."""
+        if self.intended_schedule is not None:
+            return self.intended_schedule
+        return self.plan.schedule if self.plan else Schedule()
+
+    @property
+    def waiting(self) -> Plan | None:
+        """The plan that waits for an operator's approval."""
+        return self.proposal.plan if self.proposal and not self.proposal.approved else None
+
+    @property
+    def audited(self) -> int:
+        """The number of the last audit entry."""
+        return self.entries[-1].number if self.entries else 0
+
+
+def request_plan(controller: ControllerState, event: Event | EventMessage) -> ControllerState:
+    """Record an event. The next plan answers all the events that are recorded before it."""
+    events = [*controller.events, Event(event.kind, event.asset, event.message)]
+    return replace(controller, requested=controller.requested + 1, events=events[-EVENTS_KEPT:])
+
+
+def with_new_problem(controller: ControllerState) -> ControllerState:
+    """Make void any solve that is under way."""
+    return replace(controller, problem_version=controller.problem_version + 1)
+
+
+def with_entries(controller: ControllerState, *entries: AuditEntry) -> ControllerState:
+    """Number and add audit entries. Those of an earlier time have been sent, and are dropped."""
+    for entry in entries:
+        kept = [each for each in controller.entries if each.time == entry.time]
+        numbered = replace(entry, number=controller.audited + 1)
+        controller = replace(controller, entries=[*kept, numbered])
+    return controller
+
+
+def with_command(controller: ControllerState, command: str, refusal: str = "") -> ControllerState:
+    """Record a command's id, and the reason if it was refused."""
+    commands = [*controller.commands, command][-COMMANDS_KEPT:]
+    refusals = controller.refusals | {command: refusal}
+    kept = {each: why for each, why in refusals.items() if why and each in commands}
+    return replace(controller, commands=commands, refusals=kept)
+
+
+def with_override(controller: ControllerState, override: Override | Reserve) -> ControllerState:
+    """An asset has one override, so a new one replaces the last."""
+    controller = without_override(controller, override)
+    if isinstance(override, Reserve):
+        return replace(controller, reserves=controller.reserves | {override.asset: override})
+    return replace(controller, overrides=controller.overrides | {override.asset: override})
+
+
+def without_override(controller: ControllerState, override: Override | Reserve) -> ControllerState:
+    """Remove an override, and any expired one of the same asset."""
+    name = "reserves" if isinstance(override, Reserve) else "overrides"
+    kept = {
+        key: {asset: o for asset, o in getattr(controller, key).items() if asset != override.asset}
+        for key in (name, f"ended_{name}")
+    }
+    return replace(controller, **kept)

@@ -1,0 +1,197 @@
+"""Events: the reasons for which a site is planned again.
+
+`EventKind` lists every kind, with its effect on planning. The twin raises the events that readings
+alone can show, with the functions below. The dispatcher raises the others.
+"""
+
+from collections.abc import Iterable, Iterator
+from datetime import UTC, datetime
+from enum import Flag, StrEnum, auto
+from typing import Literal
+
+from msgspec import Struct
+
+from dispatch.plan import Event
+from dispatch.site.schema import Site
+from telemetry.balance.books import Books
+from telemetry.instant import Instant
+from telemetry.pumps import Trip
+from telemetry.quality import reason
+from telemetry.tags import Point
+
+# A capacity is announced again when it has changed by this share since it was last announced.
+CAPACITY_STEP = 0.1
+
+
+class Effect(Flag):
+    """What a kind of event means for planning, beyond a review of the running plan."""
+
+    NONE = 0
+    # It is answered at once. Other events that closely follow a plan wait for the next one.
+    URGENT = auto()
+    # A cheaper plan may be very unlike the running one, so the solver runs, with no warm start.
+    FULL_SOLVE = auto()
+    # The problem itself has changed. The running plan is replaced, even if it still holds.
+    NEW_PROBLEM = auto()
+    # It is nothing new to an operator who has just rejected a plan, so no new plan is offered.
+    ROUTINE = auto()
+    # The next plan is offered even if it is like one that an operator has just rejected.
+    CANCELS_REJECTION = auto()
+    # The dispatcher may find it in a frame by itself. Response time then counts from that frame.
+    FROM_FRAME = auto()
+
+
+class EventKind(StrEnum):
+    """The values are stored and published, so they never change.
+
+    Messages hold a kind as a plain string, so that a kind from a later release can still be read.
+    """
+
+    effect: Effect
+
+    def __new__(cls, value: str, effect: Effect = Effect.NONE) -> "EventKind":
+        kind = str.__new__(cls, value)
+        kind._value_, kind.effect = value, effect
+        return kind
+
+    # The clock, and the dispatcher's own work.
+    FIRST_PLAN = "first", Effect.FROM_FRAME
+    TIMER = "timer", Effect.ROUTINE
+    RETRY = "retry", Effect.ROUTINE
+    CLOCK_SET_BACK = "clock"
+    REOPTIMISE = "second_look", Effect.FULL_SOLVE  # after a fast re-plan
+    APPROVED_PLAN_FAILED = "handed_back", Effect.URGENT
+    SITE_FILE_CHANGED = "site_file", Effect.URGENT | Effect.FULL_SOLVE
+
+    # Commands.
+    REPLAN_COMMAND = "operator", Effect.URGENT | Effect.NEW_PROBLEM | Effect.CANCELS_REJECTION
+    OVERRIDE = "override", Effect.URGENT | Effect.NEW_PROBLEM | Effect.CANCELS_REJECTION
+    OVERRIDE_ENDED = "override_ended", Effect.URGENT | Effect.FULL_SOLVE
+    MODE_CHANGED = "mode", Effect.URGENT | Effect.NEW_PROBLEM
+    NEW_PRICES = "prices", Effect.URGENT | Effect.FULL_SOLVE
+    ASSET_RESTORED = "restore", Effect.URGENT | Effect.FULL_SOLVE
+    APPROVAL = "approval", Effect.URGENT
+    REJECTION = "rejection", Effect.URGENT | Effect.ROUTINE
+
+    # Deviations from the running plan.
+    LEVEL_DEVIATION = "level_strays", Effect.ROUTINE | Effect.FROM_FRAME
+    ORDER_IGNORED = "order_ignored", Effect.FROM_FRAME
+    STOPPED_AT_FULL_TANK = "pump_stops", Effect.FROM_FRAME
+
+    # Equipment.
+    PUMP_TRIP = "pump_trip", Effect.FROM_FRAME
+    PUMP_BACK = "pump_back", Effect.FULL_SOLVE
+    PUMP_DRIFT = "pump_drift"
+    CAPACITY_LOST = "capacity_lost", Effect.FROM_FRAME
+    CAPACITY_BACK = "capacity_back", Effect.FULL_SOLVE
+    BACK_IN_SERVICE = "back_in_service", Effect.FULL_SOLVE
+
+    # Sensors. A site is unobservable while some level can be neither read nor estimated.
+    LEVEL_LOST = "level_lost"
+    LEVEL_BACK = "level_back"
+    SENSOR_LOST = "sensor_lost"
+    SENSOR_BACK = "sensor_back"
+    UNOBSERVABLE = "blind"
+    OBSERVABLE = "sighted", Effect.FROM_FRAME
+
+    # Demand and supply.
+    DEMAND_SURGE = "demand_surge"
+    DEMAND_NORMAL = "demand_normal"
+    DROUGHT_BAND_CHANGED = "band_change", Effect.NEW_PROBLEM
+    INFLOW_CHANGED = "inflow_change", Effect.NEW_PROBLEM
+
+
+_EFFECTS = {kind.value: kind.effect for kind in EventKind}
+
+
+def effect_of(*events: Event) -> Effect:
+    """The effects of these events together. A kind that this release does not know has none."""
+    effect = Effect.NONE
+    for event in events:
+        effect |= _EFFECTS.get(event.kind, Effect.NONE)
+    return effect
+
+
+def has_trip(events: Iterable[Event]) -> bool:
+    return any(event.kind == EventKind.PUMP_TRIP for event in events)
+
+
+class EventMessage(Struct, frozen=True, kw_only=True):
+    """An event of the twin's, with its site and time. It calls for a review of the plan."""
+
+    v: Literal[1] = 1
+    site: str
+    time: datetime
+    kind: str
+    asset: str
+    message: str
+
+
+def as_message(event: Event, site: Site, time: float) -> EventMessage:
+    moment = datetime.fromtimestamp(time, UTC)
+    return EventMessage(
+        site=site.id, time=moment, kind=event.kind, asset=event.asset, message=event.message
+    )
+
+
+def sensor_event(point: Point, now: Instant, lost: bool) -> Event:
+    why = reason(now.values.get(point.name), now.time, point.stale_s) if lost else "is known again"
+    if point.quantity == "level":
+        kind, name = EventKind.LEVEL_LOST if lost else EventKind.LEVEL_BACK, f"tank {point.asset}"
+    else:
+        kind, name = EventKind.SENSOR_LOST if lost else EventKind.SENSOR_BACK, point.asset
+    return Event(kind, point.asset, f"the {point.quantity} of {name} {why}")
+
+
+def trip_events(before: dict[str, Trip], after: dict[str, Trip]) -> Iterator[Event]:
+    for pump, trip in after.items():
+        if pump not in before:
+            sign = "signals a fault" if trip.signalled else "runs and moves no water"
+            yield Event(EventKind.PUMP_TRIP, pump, f"pump {pump} {sign}")
+    for pump in before:
+        if pump not in after:
+            yield Event(EventKind.PUMP_BACK, pump, f"pump {pump} may run again")
+
+
+def drift_and_surge_events(site: Site, before: Books, after: Books) -> Iterator[Event]:
+    for pump, ratio in after.ratios.items():
+        if ratio.drifts and not (pump in before.ratios and before.ratios[pump].drifts):
+            said = f"pump {pump} gives {100 * ratio.value:.0f} % of the model's flow"
+            yield Event(EventKind.PUMP_DRIFT, pump, said)
+    for name, account in after.accounts.items():
+        old, new = before.accounts[name].excess if name in before.accounts else None, account.excess
+        if new and new.is_surge and not (old and old.is_surge):
+            zones, began = ", ".join(new.zones), datetime.fromtimestamp(new.since, site.zone_info)
+            said = f"has been {1e3 * new.flow:,.1f} L/s above normal since {began:%H:%M}"
+            yield Event(EventKind.DEMAND_SURGE, zones, f"the demand of {zones} {said}")
+        elif old and new and new.announced > old.announced:
+            zones, said = ", ".join(new.zones), f"{1e3 * new.flow:,.1f} L/s above normal"
+            yield Event(EventKind.DEMAND_SURGE, zones, f"the demand of {zones} has grown to {said}")
+        elif old and old.is_surge and not (new and new.is_surge):
+            zones = ", ".join(old.zones)
+            yield Event(
+                EventKind.DEMAND_NORMAL, zones, f"the surge in the demand of {zones} is over"
+            )
+
+
+def available(asset: str, now: Instant) -> float | None:
+    """What a source or plant can give. A capacity reading is valid until the next one."""
+    told = (now.status(f"{asset}.capacity"), now.usable(f"{asset}.inflow"))
+    return min((max(each.value, 0.0) for each in told if each), default=None)
+
+
+def stated_capacity(site: Site, asset: str) -> float | None:
+    """The capacity of a source or plant, as the site file states it."""
+    return site.plants[asset].capacity if asset in site.plants else site.sources[asset].max_flow
+
+
+def capacity_event(site: Site, asset: str, announced: float | None, flow: float) -> Event | None:
+    most = stated_capacity(site, asset)
+    if announced is None:  # with no stated limit, only a first reading of 0 is a loss
+        announced = most if most is not None else (flow or 1.0)
+    if most is not None:
+        announced, flow = min(announced, most), min(flow, most)
+    if abs(flow - announced) <= CAPACITY_STEP * announced:
+        return None
+    kind = EventKind.CAPACITY_LOST if flow < announced else EventKind.CAPACITY_BACK
+    return Event(kind, asset, f"{asset} can give {1e3 * flow:.4g} L/s")
