@@ -101,7 +101,7 @@ def refuse_site(path: Path, _: int) -> Callable[[], object]:
 
 def ingest(path: Path, frames: int) -> Callable[[], object]:
     from dispatch.site.load import load_site
-    from services.runtime.ingest import Intake
+    from services.runtime.ingest import IngestBatch
     from telemetry.frames import split
 
     town = load_site(path)
@@ -113,10 +113,10 @@ def ingest(path: Path, frames: int) -> Callable[[], object]:
     ).encode()
 
     def take() -> None:
-        intake, wall = Intake({town.id: town}, lambda _: None), START.timestamp() + 60 * frames
+        intake, wall = IngestBatch({town.id: town}, lambda _: None), START.timestamp() + 60 * frames
         for raw in split(body):
             if frame := intake.read(raw, wall):
-                intake.fold(frame, raw, wall)
+                intake.apply(frame, raw, wall)
         assert intake.state_messages() and len(intake.accepted) == frames
 
     return take

@@ -38,7 +38,7 @@ def measure(file: Path, count: int, folder: Path) -> str:
         with Dispatcher(journal, metrics, {}, lambda _: 2.0):
             while today(journal, site.id).cost is None:
                 time.sleep(0.1)
-        journal.memories = dict.fromkeys(journal.sites, journal.memories[site.id])
+        journal.controller_states = dict.fromkeys(journal.sites, journal.controller_states[site.id])
         for _ in range(6):
             journal.ingest([*map(encode, works.advance(60)[1])])
             newest = journal.snapshots[site.id]

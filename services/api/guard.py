@@ -16,7 +16,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from services.api.access import OPEN, PRICES, READING, TELEMETRY, Access, foreign, is_public, may
 from services.api.tokens import LOCAL, Caller
-from services.runtime.logs import SELDOM
+from services.runtime.logs import THROTTLE
 from telemetry.frames import MOST_BYTES
 
 log = logging.getLogger("clearwell")
@@ -134,7 +134,7 @@ def _note(scope: Scope, refusal: HTTPException) -> None:
     address, caller = (scope.get("client") or ("",))[0], scope.get("caller")
     who = f"{caller.name} at {address}" if caller else address
     said = refusal.status_code, who, refusal.detail
-    log.warning("answered %d to %s: %s", *said, extra={SELDOM: refusal.status_code})
+    log.warning("answered %d to %s: %s", *said, extra={THROTTLE: refusal.status_code})
 
 
 def too_many(what: str, wait_s: float = 1) -> HTTPException:

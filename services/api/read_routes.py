@@ -75,7 +75,7 @@ def site_routes(backend: ApiBackend, stopping: Callable[[], bool], bodies: Bodie
     @router.get("/sites/{id}/plan", **bodies.of(Plan))
     def plan(name: str = site) -> Response:
         """The running plan. There is none (404) until one has followed the first frame."""
-        if running := backend.memories[name].plan:
+        if running := backend.controller_states[name].plan:
             return reply(running)
         why = "it is being made" if name in backend.snapshots else "no telemetry has come"
         raise HTTPException(404, f"there is no plan yet: {why}")
@@ -83,7 +83,7 @@ def site_routes(backend: ApiBackend, stopping: Callable[[], bool], bodies: Bodie
     @router.get("/sites/{id}/setpoints", **bodies.of(list[Setpoint]))
     def setpoints(name: str = site) -> Response:
         """The standing setpoints, by `seq`: the running plan's, under any overrides."""
-        return reply(backend.memories[name].setpoints)
+        return reply(backend.controller_states[name].setpoints)
 
     @router.get("/sites/{id}/events", response_class=_EventStream)
     def stream(name: str = site) -> Response:
@@ -108,7 +108,7 @@ async def events(fleet: Fleet, site: str, stopping: Callable[[], bool]) -> Async
     """Each event holds the newest value, so a slow reader skips ahead and nothing queues up."""
     snapshot, plan, seq, control, repeat_at, beat_at = None, None, 0, None, 0.0, 0.0
     while not stopping():
-        newest, memory = fleet.snapshots.get(site), fleet.memories[site]
+        newest, memory = fleet.snapshots.get(site), fleet.controller_states[site]
         steering = memory.mode, memory.problem_version, memory.waiting and memory.waiting.id
         if newest is not snapshot or steering != control or time.monotonic() >= repeat_at:
             snapshot, repeat_at = newest, time.monotonic() + REPEAT_S
@@ -146,7 +146,7 @@ def control_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
     @router.get("/sites/{id}/proposal", **bodies.of(Plan))
     def proposal(name: str = site) -> Response:
         """The plan that waits for approval, or 404."""
-        if plan := backend.memories[name].waiting:
+        if plan := backend.controller_states[name].waiting:
             return reply(plan)
         raise HTTPException(404, "no plan waits for approval")
 
@@ -193,7 +193,7 @@ def insight_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
     @router.get("/sites/{id}/why", **bodies.of(Why))
     def reasons(name: str = site, plan: Literal["running", "proposal"] = "running") -> Response:
         """The running plan in plain words, or the one that waits for approval. 404 with none."""
-        memory, place = backend.memories[name], backend.sites[name]
+        memory, place = backend.controller_states[name], backend.sites[name]
         overrides = list(memory.overrides.values())
         if plan == "running" and memory.plan:
             return reply(why(place, memory.plan, memory.changes, overrides))
@@ -205,7 +205,7 @@ def insight_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
     @router.get("/sites/{id}/trend", **bodies.of(Trend))
     def past(name: str = site) -> Response:
         """The last 24 hours on the site's clock."""
-        snapshot, ledger = backend.snapshots.get(name), backend.memories[name].ledger
+        snapshot, ledger = backend.snapshots.get(name), backend.controller_states[name].ledger
         twin = snapshot.twin if snapshot else None
         return reply(trend(backend.sites[name], twin, ledger, backend.now(name)))
 

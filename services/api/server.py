@@ -28,7 +28,7 @@ from services.runtime.loop import Dispatcher
 from services.runtime.metrics import Metrics
 
 LOOPBACK = "127.0.0.1"
-GRACE_S = 3  # for the requests that are under way when the service stops
+SHUTDOWN_GRACE_S = 3  # for the requests that are under way when the service stops
 
 
 class Service(NamedTuple):
@@ -117,7 +117,7 @@ def serving(
         access_log=False,
         proxy_headers=False,  # nothing is decided by them, and anyone can send them
         server_header=False,
-        timeout_graceful_shutdown=GRACE_S,
+        timeout_graceful_shutdown=SHUTDOWN_GRACE_S,
     )
     config.load()
     config.ssl = access.tls

@@ -17,7 +17,7 @@ log = logging.getLogger("clearwell")
 Role = Literal["viewer", "operator", "ingest"]
 ROLES: tuple[Role, ...] = get_args(Role)
 VERSION = 1
-MOST_BYTES = 2_000_000
+MAX_TOKENS_FILE_BYTES = 2_000_000
 
 _HEAD = f"# Clearwell's tokens: role, hash, name. Delete a line to revoke it.\nversion {VERSION}\n"
 _VERSION = re.compile(r"version\s+(\d{1,9})", re.IGNORECASE)
@@ -33,7 +33,7 @@ class Caller(NamedTuple):
 LOCAL = Caller("local", "operator")
 
 
-class Entry(NamedTuple):
+class TokenEntry(NamedTuple):
     caller: Caller
     digest: bytes
     line: int
@@ -59,7 +59,9 @@ class Tokens:
     def _read_again(self) -> None:
         """A slip in one line must neither lock everyone out nor undo a revocation."""
         try:
-            self._entries, mistakes = _parse(read_text(self._file, MOST_BYTES), self._file)
+            self._entries, mistakes = _parse(
+                read_text(self._file, MAX_TOKENS_FILE_BYTES), self._file
+            )
         except InputError as error:
             if self.fault != str(error):
                 log.error("no token is accepted until the file is mended: %s", error)
@@ -75,8 +77,8 @@ def how_to_make(file: Path | str = "FILE") -> str:
     return f"make one with `clearwell token NAME --role operator --tokens {file}`"
 
 
-def read_entries(file: Path) -> list[Entry]:
-    return _strictly(read_text(file, MOST_BYTES), file)
+def read_entries(file: Path) -> list[TokenEntry]:
+    return _strictly(read_text(file, MAX_TOKENS_FILE_BYTES), file)
 
 
 def issue(file: Path, caller: Caller) -> str:
@@ -85,7 +87,9 @@ def issue(file: Path, caller: Caller) -> str:
         raise InputError(fault)
     token = f"cw_{secrets.token_urlsafe(32)}"
     with locked(file.resolve().parent):
-        text = (read_text(file, MOST_BYTES).rstrip() if file.exists() else "") or _HEAD.rstrip()
+        text = (
+            read_text(file, MAX_TOKENS_FILE_BYTES).rstrip() if file.exists() else ""
+        ) or _HEAD.rstrip()
         _strictly(text, file)
         _write(file, f"{text}\n{caller.role:8} sha256:{_digest(token).hex()} {caller.name}\n")
     return token
@@ -94,7 +98,7 @@ def issue(file: Path, caller: Caller) -> str:
 def revoke(file: Path, name: str) -> int:
     """Remove all of a name's tokens, and return their number."""
     with locked(file.resolve().parent):
-        text = read_text(file, MOST_BYTES)
+        text = read_text(file, MAX_TOKENS_FILE_BYTES)
         gone = {each.line for each in _parse(text, file)[0] if each.caller.name == name}
         if not gone:
             raise InputError(f"holds no token of {name!r}", file)
@@ -108,14 +112,14 @@ def _write(file: Path, text: str) -> None:
         draft.write_text(text, encoding="utf-8")
 
 
-def _strictly(text: str, file: Path) -> list[Entry]:
+def _strictly(text: str, file: Path) -> list[TokenEntry]:
     entries, mistakes = _parse(text, file)
     if mistakes:
         raise mistakes[0]
     return entries
 
 
-def _parse(text: str, file: Path) -> tuple[list[Entry], list[InputError]]:
+def _parse(text: str, file: Path) -> tuple[list[TokenEntry], list[InputError]]:
     """No message quotes a line, since someone may have pasted a token there."""
     stripped = enumerate((line.strip() for line in text.split("\n")), 1)
     lines = [(number, line) for number, line in stripped if line and not line.startswith("#")]
@@ -124,7 +128,7 @@ def _parse(text: str, file: Path) -> tuple[list[Entry], list[InputError]]:
         raise InputError(cause, file)
     if int(version[1]) > VERSION:
         raise InputError(f"a later release wrote it (format {version[1]}, not {VERSION})", file)
-    entries: dict[bytes, Entry] = {}
+    entries: dict[bytes, TokenEntry] = {}
     mistakes = []
     for number, line in lines[1:]:
         try:
@@ -136,7 +140,7 @@ def _parse(text: str, file: Path) -> tuple[list[Entry], list[InputError]]:
     return list(entries.values()), mistakes
 
 
-def _entry(line: str, number: int) -> Entry:
+def _entry(line: str, number: int) -> TokenEntry:
     if not (parts := _ENTRY.fullmatch(line)):
         raise ValueError("a line is a role, `sha256:` with 64 hex digits, and a name")
     role = next((each for each in ROLES if each == parts[1].lower()), None)
@@ -144,7 +148,7 @@ def _entry(line: str, number: int) -> Entry:
         raise ValueError(f"the role must be one of {', '.join(ROLES)}")
     if fault := _name_fault(parts[3]):
         raise ValueError(fault)
-    return Entry(Caller(parts[3], role), bytes.fromhex(parts[2]), number)
+    return TokenEntry(Caller(parts[3], role), bytes.fromhex(parts[2]), number)
 
 
 def _name_fault(name: str) -> str:

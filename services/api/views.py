@@ -112,7 +112,7 @@ class SiteState(Struct):
 def site_brief(fleet: ApiBackend, name: str) -> SiteBrief:
     # In this order, a site that is not planning is never shown with the plan before its newest.
     planning = fleet.planning(name)
-    site, now, memory = fleet.sites[name], fleet.now(name), fleet.memories[name]
+    site, now, memory = fleet.sites[name], fleet.now(name), fleet.controller_states[name]
     return SiteBrief(
         id=name,
         name=site.name or name,
@@ -142,7 +142,7 @@ def site_state(fleet: Fleet, name: str) -> SiteState:
     levels = estimates.levels(site, twin, now) if twin else {}
     totals = estimates.state_at(site, twin, now) if twin else None
     switches = _switches(site, twin, now)
-    held = with_reserves(site, fleet.memories[name].reserves.values())
+    held = with_reserves(site, fleet.controller_states[name].reserves.values())
     return SiteState(
         site=name,
         time=_utc(twin.time) if twin else None,
@@ -243,7 +243,7 @@ class Heartbeat(Struct, kw_only=True):
 
 
 def site_control(fleet: Fleet, name: str) -> SiteControl:
-    site, memory = fleet.sites[name], fleet.memories[name]
+    site, memory = fleet.sites[name], fleet.controller_states[name]
     return SiteControl(
         mode=mode_of(site, memory),
         highest_mode=site.control.mode,
@@ -254,7 +254,7 @@ def site_control(fleet: Fleet, name: str) -> SiteControl:
 
 
 def site_heartbeat(fleet: Fleet, name: str) -> Heartbeat:
-    site, memory, last = fleet.sites[name], fleet.memories[name], fleet.beats.get(name)
+    site, memory, last = fleet.sites[name], fleet.controller_states[name], fleet.beats.get(name)
     return Heartbeat(
         site=name,
         beat=last.beat if last else 0,

@@ -39,7 +39,7 @@ def telemetry_routes(backend: ApiBackend, metrics: Metrics, bodies: Bodies) -> A
         if len(batch) > MOST_FRAMES:
             raise HTTPException(413, f"the list has over {MOST_FRAMES:,} frames; split it")
         intake = backend.ingest(batch)
-        metrics.ingested(intake.tally)
+        metrics.ingested(intake.counts)
         return reply(intake.receipt(), 422 if intake.refusals else 202)
 
     @router.get("/rejected", **bodies.of(list[Rejected]))
@@ -71,7 +71,9 @@ def command_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
     def store(name: str, by: str, command: Command) -> Response:
         now = backend.now(name)
         check_command(backend.sites[name], command)
-        if command.id not in backend.memories[name].commands:  # it was in time when it first came
+        if (
+            command.id not in backend.controller_states[name].commands
+        ):  # it was in time when it first came
             check_until(backend.sites[name], command, now)
         stamp = {"by": by, "time": datetime.fromtimestamp(now, UTC), "refused": ""}
         command = msgspec.structs.replace(command, id=command.id or uuid4().hex, **stamp)

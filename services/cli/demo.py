@@ -121,7 +121,7 @@ def demo(
             "hours": hours,
             "plans": len(statuses),
             "plans_by_status": dict(Counter(statuses.values())),
-            "setpoints": service.fleet.memories[site.id].seq,
+            "setpoints": service.fleet.controller_states[site.id].seq,
             "protective_stops": works.protective_stops,
             "currency": unit,
             "seconds": round(time.monotonic() - began, 1),

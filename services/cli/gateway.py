@@ -22,7 +22,7 @@ STATE = Path("clearwell-gateway")
 # Each name is that of a command, of an extra, and of a section under `gateways` in the site file.
 CONNECTORS = {
     "opcua": ("services.gateways.opcua.connector:OpcUaConnector", "an OPC UA server"),
-    "mqtt": ("services.gateways.mqtt.connector:MqttConnector", "an MQTT broker"),
+    "mqtt": ("services.gateways.mqtt:MqttConnector", "an MQTT broker"),
 }
 
 gateway = Typer(help="Link SCADA to a running service, by OPC UA or MQTT.", rich_markup_mode=None)
@@ -65,14 +65,14 @@ def _job(protocol: str) -> Callable[..., Result]:
             from pkgutil import resolve_name
 
             from services.api.client import connection
-            from services.gateways.connector import Setup
+            from services.gateways.connector import ConnectorSetup
             from services.gateways.process import run_gateway
 
             with _extra(protocol):
                 make_connector = resolve_name(CONNECTORS[protocol][0])
             site, settings = _read(file, protocol)
             password = _password(settings.user, password_file, variable)
-            connector = make_connector(settings, Setup(site, file.parent, password))
+            connector = make_connector(settings, ConnectorSetup(site, file.parent, password))
             run_gateway(
                 connector, site.id, protocol, connection(url, token_file, ca_file), state, port
             )

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from dispatch.inputs.prices import Prices
     from dispatch.site.schema import Site
     from services.api.views import SiteBrief
-    from services.kafka.settings import Settings
+    from services.kafka.settings import KafkaSettings
     from services.simulator.link import Link
     from services.simulator.plant import Works
     from services.simulator.scoring import Verdict
@@ -48,7 +48,7 @@ def only_errors_logged() -> Iterator[None]:
 def link_to(
     site: "Site",
     url: str,
-    kafka: "Settings | None",
+    kafka: "KafkaSettings | None",
     token_file: Path | None = None,
     ca_file: Path | None = None,
 ) -> "AbstractContextManager[Link]":

@@ -83,9 +83,9 @@ def serve(
             how += f", which leaves {state} unused" if state else ""
         else:
             from services.embedded.host import running
-            from services.embedded.state_folder import USUAL_MB, retention_for
+            from services.embedded.state_folder import DEFAULT_JOURNAL_MB, retention_for
 
-            kept = retention_for(journal_size or USUAL_MB)
+            kept = retention_for(journal_size or DEFAULT_JOURNAL_MB)
             hosting = running(sites, priced, folder, listener, access=access, retention=kept)
             how = f"with its state in {folder}"
         address, service = listener.getsockname()[0], stack.enter_context(hosting)

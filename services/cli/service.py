@@ -11,7 +11,7 @@ from typer import Option
 from dispatch.errors import InputError
 
 if TYPE_CHECKING:
-    from services.kafka.settings import Settings
+    from services.kafka.settings import KafkaSettings
 
 PORT = 8080
 STATE = Path("clearwell-state")
@@ -29,7 +29,7 @@ def check_id(site: str, file: Path | None) -> None:
         raise InputError(f"the id {site!r} cannot be part of a route; choose another", file)
 
 
-def kafka_settings(address: str | None, prefix: str | None) -> "Settings | None":
+def kafka_settings(address: str | None, prefix: str | None) -> "KafkaSettings | None":
     from services.kafka.settings import read_settings
 
     if address is None and prefix is not None:

@@ -17,19 +17,19 @@ from dispatch.errors import InputError
 from services.dispatcher.authority.restoring import dropped, restored, seq_at
 from services.dispatcher.controller_state import ControllerState
 from services.embedded.state_folder import (
+    ACKNOWLEDGED,
     JOURNAL,
     LOCK,
-    WITNESS,
     DamageError,
-    checked,
-    claimed,
+    acknowledged_position,
+    as_input_error,
     connect,
-    explained,
+    folder_lock,
     is_used,
-    witnessed,
+    open_checked,
 )
 from services.runtime.files import replacing
-from services.runtime.fleet import outgoing
+from services.runtime.fleet import messages_to_publish
 from services.runtime.messages import ANY_SITE, Message, Topic
 
 
@@ -56,8 +56,8 @@ def back_up(folder: Path, file: Path, overwrite: bool = False) -> Contents:
     if file.exists() and not overwrite:
         raise InputError("exists; give another name, or --force to replace it", file)
     with (
-        explained(folder),
-        checked(folder / JOURNAL, "ro", witnessed(folder)) as journal,
+        as_input_error(folder),
+        open_checked(folder / JOURNAL, "ro", acknowledged_position(folder)) as journal,
         copied(journal, file) as copy,
     ):
         return Contents(seal(copy), _count(copy), list(_memories(copy, folder / JOURNAL)))
@@ -71,7 +71,7 @@ def restore(file: Path, folder: Path, overwrite: bool = False) -> Restored:
         if made and made > now:
             raise InputError("was made later than this machine's time; set the clock first", file)
         contents = Contents(made, _count(backup), list(memories))
-        with explained(folder), claimed(folder):
+        with as_input_error(folder), folder_lock(folder):
             if is_used(folder) and not overwrite:
                 cause = "already holds a journal; give --force to set that aside, or a new --state"
                 raise InputError(cause, folder)
@@ -108,14 +108,14 @@ def _revise(
     messages = [Message(Topic.MEMORY, ANY_SITE, encode(ControllerState(seq=seq_at(now))))]
     for site, old in memories.items():
         new = restored(site, old, now, made)
-        messages += [*outgoing(site, old, new), Message(Topic.MEMORY, site, encode(new))]
+        messages += [*messages_to_publish(site, old, new), Message(Topic.MEMORY, site, encode(new))]
     db.execute("DELETE FROM messages WHERE topic IN (?, ?)", [Topic.MEMORY, Topic.HEARTBEAT])
     db.executemany("INSERT INTO messages VALUES (NULL, ?, ?, ?)", messages)
 
 
 def _swap(incoming: Path, folder: Path) -> Path | None:
     """The old journal is kept, since it may be the only record of what came after the backup."""
-    (folder / WITNESS).touch()  # so that a folder which is left half done is refused
+    (folder / ACKNOWLEDGED).touch()  # so that a folder which is left half done is refused
     files, aside = [folder / f"{JOURNAL}{end}" for end in ("", "-wal", "-shm")], None
     if old := list(filter(os.path.lexists, files)):
         prefix = f"replaced-{datetime.now(UTC):%Y%m%dT%H%M%SZ}-"
@@ -123,10 +123,10 @@ def _swap(incoming: Path, folder: Path) -> Path | None:
         for file in old:
             file.rename(aside / file.name)
     incoming.replace(folder / JOURNAL)
-    (folder / WITNESS).write_bytes(b"")
+    (folder / ACKNOWLEDGED).write_bytes(b"")
     if sys.platform != "win32":  # what root restores must be writable by the folder's owner
         owner = folder.stat()
-        for name in (JOURNAL, LOCK, WITNESS):
+        for name in (JOURNAL, LOCK, ACKNOWLEDGED):
             with suppress(PermissionError):
                 os.chown(folder / name, owner.st_uid, owner.st_gid, follow_symlinks=False)
     return aside
@@ -156,7 +156,7 @@ def seal(copy: sqlite3.Connection) -> datetime:
 def opened(file: Path) -> Iterator[tuple[sqlite3.Connection, datetime | None]]:
     """A checked backup and its time; or a bare journal, which has none."""
     try:
-        with checked(file, "ro") as backup:
+        with open_checked(file, "ro") as backup:
             yield backup, _made(backup)
     except DamageError as error:
         raise InputError(f"{error}; nothing was restored", file) from None

@@ -21,15 +21,15 @@ from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry, ControllerState, request_plan
 from services.dispatcher.job import Job
 from services.embedded.state_folder import RETENTION, SqliteBus
-from services.runtime.fleet import ApiBackend, Change, DispatchBackend, outgoing
-from services.runtime.ingest import Intake
+from services.runtime.fleet import ApiBackend, DispatchBackend, StateUpdate, messages_to_publish
+from services.runtime.ingest import IngestBatch
 from services.runtime.loop import Dispatcher, site_time_limit
 from services.runtime.messages import (
     ANY_SITE,
     REJECTED_SHOWN,
-    Beat,
     Bus,
     BusError,
+    HeartbeatMessage,
     Message,
     Snapshot,
     Topic,
@@ -72,13 +72,13 @@ class Journal(ApiBackend, DispatchBackend):
         self, sites: Sequence[Site], bus: Bus, wall: Callable[[], float] = time.time
     ) -> None:
         super().__init__(sites, wall)
-        self.bus, self._fault, self._turn = bus, "", threading.Lock()
+        self.bus, self._fault, self._lock = bus, "", threading.Lock()
         self._folding = threading.Lock()
         self.snapshots |= self._recall(Topic.STATE, Snapshot)
         if first := self._recall(Topic.MEMORY, ControllerState, [ANY_SITE]):
-            self.memories = dict.fromkeys(self.sites, first[ANY_SITE])
-        self.memories |= self._recall(Topic.MEMORY, ControllerState)
-        self.beats |= self._recall(Topic.HEARTBEAT, Beat)
+            self.controller_states = dict.fromkeys(self.sites, first[ANY_SITE])
+        self.controller_states |= self._recall(Topic.MEMORY, ControllerState)
+        self.beats |= self._recall(Topic.HEARTBEAT, HeartbeatMessage)
 
     def fault(self) -> str:
         return self._fault
@@ -86,47 +86,49 @@ class Journal(ApiBackend, DispatchBackend):
     def rejected(self) -> list[bytes]:
         return self.bus.newest(Topic.REJECTED, count=REJECTED_SHOWN)
 
-    def ingest(self, batch: list[bytes]) -> Intake:
+    def ingest(self, frames: list[bytes]) -> IngestBatch:
         arrived = self.wall()
         with self._folding:
-            intake, wall = Intake(self.sites, self.snapshots.get), self.wall()
-            for raw in batch:
-                if frame := intake.read(raw, wall):
-                    intake.fold(frame, raw, wall)
-            messages = [*intake.accepted, *intake.rejected, *intake.state_messages()]
-            with self._turn:
+            batch, wall = IngestBatch(self.sites, self.snapshots.get), self.wall()
+            for raw in frames:
+                if frame := batch.read(raw, wall):
+                    batch.apply(frame, raw, wall)
+            messages = [*batch.accepted, *batch.rejected, *batch.state_messages()]
+            with self._lock:
                 asked: dict[str, ControllerState] = {}
-                for trigger in intake.triggers:
-                    memory = asked.get(trigger.site) or self.memories[trigger.site]
+                for trigger in batch.triggers:
+                    memory = asked.get(trigger.site) or self.controller_states[trigger.site]
                     asked[trigger.site] = request_plan(memory, trigger)
-                self._store(messages + intake.trigger_messages(), asked, intake.snapshots, arrived)
-        intake.tally.lag_s = self.wall() - arrived
-        self.agenda.add(asked, urgent=True)
-        self.agenda.add(intake.snapshots)
-        return intake
+                self._store(messages + batch.trigger_messages(), asked, batch.snapshots, arrived)
+        batch.counts.lag_s = self.wall() - arrived
+        self.queue.add(asked, urgent=True)
+        self.queue.add(batch.snapshots)
+        return batch
 
     def command(self, site: str, command: Command) -> str:
         arrived = self.wall()
         self.reconcile(site)  # by itself, since a memory holds only its newest setpoints
-        with self._turn:
-            memory = carry_out(self.sites[site], self.memories[site], command, self.now(site))
+        with self._lock:
+            memory = carry_out(
+                self.sites[site], self.controller_states[site], command, self.now(site)
+            )
             stored = Message(Topic.COMMANDS, site, encode(command))
             self._store([stored], {site: memory}, arrived=arrived)
-        self.agenda.add([site], urgent=True)
+        self.queue.add([site], urgent=True)
         return memory.refusals.get(command.id, "")
 
     def audit(self, site: str, count: int | None) -> list[AuditEntry]:
         stored = self.bus.newest(Topic.AUDIT, site, count or -1)
         return [msgspec.json.decode(each, type=AuditEntry) for each in stored]
 
-    def beat(self, beats: Sequence[Beat]) -> None:
-        with self._turn:
+    def beat(self, beats: Sequence[HeartbeatMessage]) -> None:
+        with self._lock:
             self._store([Message(Topic.HEARTBEAT, each.site, encode(each)) for each in beats], {})
         self.beats.update({each.site: each for each in beats})
 
-    def amend(self, site: str, change: Change, generation: int) -> ControllerState:
-        with self._turn:
-            memory = change(self.memories[site])
+    def update(self, site: str, change: StateUpdate, generation: int) -> ControllerState:
+        with self._lock:
+            memory = change(self.controller_states[site])
             self._store([], {site: memory})
         return memory
 
@@ -139,7 +141,11 @@ class Journal(ApiBackend, DispatchBackend):
     ) -> None:
         for site, memory in memories.items():
             kept = Message(Topic.MEMORY, site, encode(memory))
-            messages = [*messages, *outgoing(site, self.memories[site], memory), kept]
+            messages = [
+                *messages,
+                *messages_to_publish(site, self.controller_states[site], memory),
+                kept,
+            ]
         if not messages:
             return
         try:
@@ -149,12 +155,12 @@ class Journal(ApiBackend, DispatchBackend):
             raise
         self._fault = ""
         for site, memory in memories.items():
-            self.report(site, self.memories[site], memory)
+            self.report(site, self.controller_states[site], memory)
             if arrived is not None:
-                self.waits.asked(site, self.memories[site], memory, arrived)
+                self.latency.asked(site, self.controller_states[site], memory, arrived)
         # In this order, whoever sees a trigger also sees the state that raised it.
         self.snapshots.update(snapshots or {})
-        self.memories.update(memories)
+        self.controller_states.update(memories)
 
     def _recall(self, topic: Topic, kind: type[T], keys: Sequence[str] = ()) -> dict[str, T]:
         try:

@@ -15,8 +15,8 @@ from services.runtime.messages import COMPACTED, BusError, Message, Topic
 VERSION = 1
 JOURNAL, LOCK = "journal.sqlite", "lock"
 # The last position that was acknowledged. SQLite cannot tell that its log has lost its end.
-WITNESS = "acknowledged"
-MOST_LOG_BYTES = 8 * 2**20
+ACKNOWLEDGED = "acknowledged"
+MAX_WAL_BYTES = 8 * 2**20
 
 _SCHEMA = f"""
 CREATE TABLE messages (
@@ -37,21 +37,23 @@ class DamageError(Exception):
 
 
 class StateFolder:
-    """An open journal that has been checked, and that no other service can open."""
+    """An open journal that has been open_checked, and that no other service can open."""
 
     def __init__(self, folder: Path) -> None:
-        with explained(folder), ExitStack() as opened:
-            opened.enter_context(claimed(folder))
+        with as_input_error(folder), ExitStack() as opened:
+            opened.enter_context(folder_lock(folder))
             if not is_used(folder):
                 with replacing(folder / JOURNAL) as draft, closing(connect(draft)) as new:
                     new.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
-            self.db = opened.enter_context(checked(folder / JOURNAL, "rw", witnessed(folder)))
+            self.db = opened.enter_context(
+                open_checked(folder / JOURNAL, "rw", acknowledged_position(folder))
+            )
             self.db.executescript(
                 "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
-                f"PRAGMA journal_size_limit = {MOST_LOG_BYTES}; BEGIN IMMEDIATE; COMMIT;"
+                f"PRAGMA journal_size_limit = {MAX_WAL_BYTES}; BEGIN IMMEDIATE; COMMIT;"
             )
-            (folder / WITNESS).touch()
-            self._witness = opened.enter_context((folder / WITNESS).open("r+b", buffering=0))
+            (folder / ACKNOWLEDGED).touch()
+            self._witness = opened.enter_context((folder / ACKNOWLEDGED).open("r+b", buffering=0))
             files = [folder / name for name in (JOURNAL, f"{JOURNAL}-wal", LOCK)]
             self._files = {file.absolute(): file.stat() for file in files}
             self.confirm()
@@ -68,7 +70,7 @@ class StateFolder:
 
 
 @contextmanager
-def explained(folder: Path) -> Iterator[None]:
+def as_input_error(folder: Path) -> Iterator[None]:
     try:
         yield
     except DamageError as error:
@@ -83,7 +85,7 @@ def explained(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def claimed(folder: Path) -> Iterator[None]:
+def folder_lock(folder: Path) -> Iterator[None]:
     """Hold a lock that works on every system, and that ends with the process however it ends."""
     folder.mkdir(parents=True, exist_ok=True)
     with closing(sqlite3.connect(folder / LOCK, timeout=0, check_same_thread=False)) as lock:
@@ -100,13 +102,13 @@ def claimed(folder: Path) -> Iterator[None]:
 
 
 def is_used(folder: Path) -> bool:
-    return any(os.path.lexists(folder / name) for name in (JOURNAL, f"{JOURNAL}-wal", WITNESS))
+    return any(os.path.lexists(folder / name) for name in (JOURNAL, f"{JOURNAL}-wal", ACKNOWLEDGED))
 
 
-def witnessed(folder: Path) -> int:
+def acknowledged_position(folder: Path) -> int:
     """The witness is not synced, so a power cut may leave it behind or blank, but never ahead."""
     with suppress(FileNotFoundError, ValueError):
-        return int((folder / WITNESS).read_bytes())
+        return int((folder / ACKNOWLEDGED).read_bytes())
     return 0
 
 
@@ -116,7 +118,7 @@ def connect(file: Path, mode: str = "rw") -> sqlite3.Connection:
 
 
 @contextmanager
-def checked(file: Path, mode: str, acknowledged: int = 0) -> Iterator[sqlite3.Connection]:
+def open_checked(file: Path, mode: str, acknowledged: int = 0) -> Iterator[sqlite3.Connection]:
     """Open a journal or a backup. Raises DamageError."""
     # SQLite would take an empty file for a new one, and delete its log.
     if not file.is_file() or not file.stat().st_size:
@@ -163,26 +165,26 @@ MB = 2**20
 RETENTION = {Topic.TELEMETRY: 256 * MB, Topic.PLANS: 128 * MB} | dict.fromkeys(
     (Topic.SETPOINTS, Topic.COMMANDS, Topic.TRIGGERS, Topic.REJECTED), 32 * MB
 )
-USUAL_MB = sum(RETENTION.values()) // MB
+DEFAULT_JOURNAL_MB = sum(RETENTION.values()) // MB
 _ROW_BYTES = 64
 _SIZE = f"length(value) + {_ROW_BYTES}"
 
 
 def retention_for(megabytes: int) -> dict[Topic, int]:
     """The usual shares of another size."""
-    return {topic: size * megabytes // USUAL_MB for topic, size in RETENTION.items()}
+    return {topic: size * megabytes // DEFAULT_JOURNAL_MB for topic, size in RETENTION.items()}
 
 
 class SqliteBus:
     """Each `publish` is one transaction, synced to the disk: all of it is stored, or none."""
 
     def __init__(self, folder: Path, retention: Mapping[Topic, int] = RETENTION) -> None:
-        self._retention, self._turn = retention, threading.Lock()
+        self._retention, self._lock = retention, threading.Lock()
         self._sizes: Counter[str] = Counter()
         self._folder = StateFolder(folder)
         self._db = self._folder.db
         try:
-            with explained(folder):
+            with as_input_error(folder):
                 self._fit()
         except BaseException:
             self._folder.close()
@@ -190,7 +192,7 @@ class SqliteBus:
 
     def publish(self, messages: Sequence[Message]) -> None:
         replaced = {message[:2] for message in messages if message.topic in COMPACTED}
-        with self._turn:
+        with self._lock:
             sizes = self._sizes.copy()
             for topic, _, value in messages:
                 sizes[topic] += len(value) + _ROW_BYTES
@@ -210,14 +212,14 @@ class SqliteBus:
             ("topic=?", [topic]) if site is None else ("topic=? AND site=?", [topic, site])
         )
         query = f"SELECT value FROM messages WHERE {where} ORDER BY position DESC LIMIT ?"
-        with self._turn:
+        with self._lock:
             try:
                 return [value for (value,) in self._db.execute(query, [*keys, count])][::-1]
             except sqlite3.Error as error:
                 raise BusError(f"the state folder cannot be read: {error}") from error
 
     def close(self) -> None:
-        with self._turn:
+        with self._lock:
             self._folder.close()
 
     def _fit(self) -> None:

@@ -5,13 +5,13 @@ from typing import Literal, TypeVar, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, generate_latest
 
-from services.runtime.logs import SELDOM
+from services.runtime.logs import THROTTLE
 
 log = logging.getLogger("clearwell")
 
 M = TypeVar("M", Gauge, Counter)
-Kind = Literal["plant", "service", "tag", "write", "buffer", "state"]
-Loss = Literal["overflow", "rejected", "unreadable", "retained"]
+FaultKind = Literal["plant", "service", "tag", "write", "buffer", "state"]
+DropReason = Literal["overflow", "rejected", "unreadable", "retained"]
 
 
 class Health:
@@ -19,7 +19,7 @@ class Health:
         self.site, self.registry = site, CollectorRegistry()
         self._labels = {"site": site, "protocol": protocol}
         # It is replaced, never edited, so that the thread that serves HTTP may read it.
-        self._faults: dict[tuple[Kind, str], str] = {}
+        self._faults: dict[tuple[FaultKind, str], str] = {}
         self.steering = self._gauge("steering", "1 while it may give orders.")
         self.buffered = self._gauge("buffered_readings", "Readings that wait for the service.")
         self.readings = self._counter("readings", "Readings that the service has answered for.")
@@ -29,8 +29,10 @@ class Health:
         self.is_linked = False
         self.connected["plant"].set_function(lambda: self.is_linked)
         self.writes = self._counters("writes", "Orders given.", "outcome", "done", "refused")
-        self._open = self._gauges("faults", "What is wrong now.", "kind", *get_args(Kind))
-        self._lost = self._counters("dropped_readings", "Readings lost.", "reason", *get_args(Loss))
+        self._open = self._gauges("faults", "What is wrong now.", "kind", *get_args(FaultKind))
+        self._lost = self._counters(
+            "dropped_readings", "Readings lost.", "reason", *get_args(DropReason)
+        )
 
     def text(self) -> bytes:
         return generate_latest(self.registry)
@@ -39,28 +41,30 @@ class Health:
         """Why it is not ready, or nothing."""
         return "; ".join(self.faults()) or ("" if self.is_linked else "it is not connected yet")
 
-    def faults(self, kind: Kind | None = None) -> list[str]:
-        return [said for (each, _), said in self._faults.items() if kind in (None, each)]
+    def faults(self, kind: FaultKind | None = None) -> list[str]:
+        return [message for (each, _), message in self._faults.items() if kind in (None, each)]
 
-    def fail(self, kind: Kind, subject: str, message: str) -> None:
+    def set_fault(self, kind: FaultKind, subject: str, message: str) -> None:
         if self._faults.get((kind, subject)) != message:
             # A value may flicker many times a second.
-            seldom = {SELDOM: (kind, subject)} if kind in ("tag", "buffer") else {}
-            log.error("%s: %s", self.site, message, extra=seldom)
+            throttle = {THROTTLE: (kind, subject)} if kind in ("tag", "buffer") else {}
+            log.error("%s: %s", self.site, message, extra=throttle)
             self._faults = self._faults | {(kind, subject): message}
             self._open[kind].set(len(self.faults(kind)))
 
-    def mend(self, kind: Kind, subject: str) -> None:
-        if said := self._faults.get((kind, subject)):
-            seldom = {SELDOM: (kind, subject)} if kind in ("tag", "buffer") else {}
-            log.info("%s: no longer so: %s", self.site, said, extra=seldom)
+    def clear_fault(self, kind: FaultKind, subject: str) -> None:
+        if message := self._faults.get((kind, subject)):
+            throttle = {THROTTLE: (kind, subject)} if kind in ("tag", "buffer") else {}
+            log.info("%s: no longer so: %s", self.site, message, extra=throttle)
             self._faults = {key: v for key, v in self._faults.items() if key != (kind, subject)}
             self._open[kind].set(len(self.faults(kind)))
 
-    def lose(self, reason: Loss, count: int, message: str, subject: str = "") -> None:
+    def count_dropped(
+        self, reason: DropReason, count: int, message: str, subject: str = ""
+    ) -> None:
         """`subject` comes from the site file, and gives each source its own turn in the log."""
         self._lost[reason].inc(count)
-        log.warning("%s: %s", self.site, message, extra={SELDOM: (reason, subject)})
+        log.warning("%s: %s", self.site, message, extra={THROTTLE: (reason, subject)})
 
     def _gauge(self, name: str, text: str) -> Gauge:
         return self._family(Gauge, name, text).labels(**self._labels)

@@ -1,10 +1,11 @@
-"""A gateway as a process: its state file, its port for metrics, and the signals that stop it."""
+"""A whole gateway: the uplink, and a connector that links again whenever its link is lost."""
 
 import asyncio
 import logging
+import random
 import signal
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Coroutine, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,12 +17,100 @@ from services.api.access import OPEN
 from services.api.guard import Guard
 from services.api.health import health_routes
 from services.api.server import listen, serving, url_of
-from services.gateways.connector import Connector
-from services.gateways.core import Gateway
+from services.gateways.connector import Connector, ReadingSink
 from services.gateways.health import Health
-from services.gateways.state_file import StateFile, open_state_file
+from services.gateways.orders import OrderSelector, OrderWriter, StateFile, open_state_file
+from services.gateways.readings import GatewayClock, ReadingBuffer
+from services.gateways.uplink import Uplink
 
 log = logging.getLogger("clearwell")
+
+FIRST_WAIT_S, LONGEST_WAIT_S = 0.5, 15.0
+HAND_BACK_S, LAST_SEND_S = 8.0, 3.0
+
+
+class GatewayRunner:
+    def __init__(
+        self, connector: Connector, client: httpx.AsyncClient, state_file: StateFile, health: Health
+    ) -> None:
+        self._connector, self._state_file, self._health = connector, state_file, health
+        self._stopping = asyncio.Event()
+        clock, selector = GatewayClock(), OrderSelector(state_file.reached)
+        self._sink = ReadingSink(clock, health, ReadingBuffer(self._overflow))
+        self._uplink = Uplink(client, self._sink, selector, connector.assets)
+        self._writer = OrderWriter(connector, selector, state_file, clock, health, self._stopping)
+        health.buffered.set_function(self._sink.buffer.__len__)
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    async def run(self) -> None:
+        """Returns after `stop`, once the assets are handed back or that has been given up."""
+        site, uplink = self._health.site, self._uplink
+        for asset in sorted(self._state_file.held.difference(self._connector.assets)):
+            message = f"{asset} was left with an order, and `writes` no longer lists it"
+            self._health.set_fault(
+                "write", asset, f"{message}; list it for one run, to hand it back"
+            )
+        await uplink.follow()  # so that the first readings find the site's clock known
+        await first_of(
+            self._keep_linked(), uplink.keep_following(), uplink.keep_sending(), self._time_up()
+        )
+        if held := ", ".join(sorted(self._state_file.held)):
+            log.error("%s: %s could not be handed back; the watchdog must do it", site, held)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(LAST_SEND_S):
+                await uplink.send()
+        if waiting := len(self._sink.buffer):
+            log.error("%s: %d readings never reached the service", site, waiting)
+
+    async def _time_up(self) -> None:
+        await self._stopping.wait()
+        await asyncio.sleep(HAND_BACK_S if self._health.is_linked else 0)
+
+    async def _keep_linked(self) -> None:
+        wait, tick = FIRST_WAIT_S, self._sink.clock.tick
+        while not self._stopping.is_set():
+            began = tick()
+            try:
+                await self._stay_linked()
+            except Exception as error:  # each library has errors of its own, and some have no text
+                log.debug("the link failed", exc_info=True)
+                why = str(error) or type(error).__name__
+                self._health.set_fault("plant", "", f"no link to {self._connector.address}: {why}")
+            if not self._stopping.is_set():
+                wait = FIRST_WAIT_S if tick() - began > LONGEST_WAIT_S else wait
+                await asyncio.sleep(wait * random.uniform(0.5, 1))
+                wait = min(2 * wait, LONGEST_WAIT_S)
+
+    async def _stay_linked(self) -> None:
+        async with self._connector.connect(self._sink) as link:
+            self._health.clear_fault("plant", "")
+            log.info("%s: connected to %s", self._health.site, self._connector.address)
+            self._health.is_linked = True
+            try:
+                await first_of(link.listen(), self._writer.drive(link))
+            finally:
+                self._health.is_linked = False
+
+    def _overflow(self, count: int) -> None:
+        self._health.set_fault("buffer", "", "the buffer is full")
+        self._health.count_dropped("overflow", count, "the oldest readings are dropped")
+
+
+async def first_of(*jobs: Coroutine[Any, Any, None]) -> None:
+    """Run until one job ends or raises, and end the others."""
+    tasks = [asyncio.create_task(job) for job in jobs]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        # Before Python 3.12, `wait_for` in a library can swallow a cancellation.
+        while running := [task for task in tasks if task.cancel()]:
+            await asyncio.wait(running, timeout=1)
+        for task in tasks:
+            _ = task.cancelled() or task.exception()  # or asyncio logs it as never retrieved
+    for task in done:
+        task.result()
 
 
 def run_gateway(
@@ -57,14 +146,14 @@ async def _run(
     connector: Connector, service: dict[str, Any], state_file: StateFile, health: Health
 ) -> None:
     async with httpx.AsyncClient(**service) as client:
-        gateway = Gateway(connector, client, state_file, health)
+        gateway = GatewayRunner(connector, client, state_file, health)
         log.info("%s: linking %s to %s", health.site, connector.address, client.base_url)
         with _stopped_by_signals(gateway):
             await gateway.run()
 
 
 @contextmanager
-def _stopped_by_signals(gateway: Gateway) -> Iterator[None]:
+def _stopped_by_signals(gateway: GatewayRunner) -> Iterator[None]:
     loop = asyncio.get_running_loop()
     with ExitStack() as stack:
         for each in (signal.SIGTERM, signal.SIGINT):

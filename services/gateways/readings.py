@@ -1,21 +1,24 @@
 """Readings on their way to the service: what counts as one, and how they wait and become frames."""
 
+import math
 import re
+import time
 from collections import deque
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from telemetry.clock import LIVE_S
 from telemetry.frames import LARGEST, Frame, Quality, Reading
 
-MOST_WAITING = 500_000
-REPEAT_S = 60.0
+MAX_BUFFERED_READINGS = 500_000
+REPEAT_VALUE_S = 60.0
 # The twin ignores a reading that is no newer than its tag's last.
 _JUST_AFTER_S = 1e-3
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
 
 
-class Sample(NamedTuple):
+class TagSample(NamedTuple):
     time: float  # in Unix seconds
     tag: str
     value: float
@@ -30,40 +33,40 @@ def number(raw: object) -> float | None:
     return float(raw) if isinstance(raw, int | float) and abs(raw) <= LARGEST else None
 
 
-def is_set(time: float) -> bool:
+def is_clock_set(seconds: float) -> bool:
     """Whether a time comes from a clock that has been set: from 2000 to 2999."""
-    return 946_684_800 <= time < 32_503_680_000
+    return 946_684_800 <= seconds < 32_503_680_000
 
 
-def frames_of(site: str, samples: Iterable[Sample]) -> list[Frame]:
+def frames_of(site: str, samples: Iterable[TagSample]) -> list[Frame]:
     """A frame for each source time, oldest first."""
     by_time: dict[float, dict[str, float | bool | Reading]] = {}
-    for time, tag, value, quality in samples:
-        by_time.setdefault(time, {})[tag] = value if quality == "good" else Reading(value, quality)
+    for at, tag, value, quality in samples:
+        by_time.setdefault(at, {})[tag] = value if quality == "good" else Reading(value, quality)
     return [
-        Frame(site=site, time=datetime.fromtimestamp(time, UTC), readings=by_time[time])
-        for time in sorted(by_time)
+        Frame(site=site, time=datetime.fromtimestamp(at, UTC), readings=by_time[at])
+        for at in sorted(by_time)
     ]
 
 
-class Buffer:
+class ReadingBuffer:
     """What the service has not yet stored. When it is full, the oldest readings go."""
 
-    def __init__(self, dropped: Callable[[int], None], size: int = MOST_WAITING) -> None:
+    def __init__(self, dropped: Callable[[int], None], size: int = MAX_BUFFERED_READINGS) -> None:
         self._dropped, self._size = dropped, size
-        self._waiting: deque[Sample] = deque()
+        self._waiting: deque[TagSample] = deque()
 
     def __len__(self) -> int:
         return len(self._waiting)
 
-    def add(self, sample: Sample) -> None:
+    def add(self, sample: TagSample) -> None:
         self._waiting.append(sample)
         self._trim()
 
-    def take(self, most: int) -> list[Sample]:
+    def take(self, most: int) -> list[TagSample]:
         return [self._waiting.popleft() for _ in range(min(most, len(self)))]
 
-    def put_back(self, samples: list[Sample]) -> None:
+    def put_back(self, samples: list[TagSample]) -> None:
         self._waiting.extendleft(reversed(samples))
         self._trim()
 
@@ -73,35 +76,73 @@ class Buffer:
 
 
 class _Last(NamedTuple):
-    sample: Sample
+    sample: TagSample
     sent: float  # on the monotonic clock
     is_live: bool
 
 
-class Unchanged:
+class ValueRepeater:
     """Keeps values from going stale where a source reports only changes.
 
     `now` is the time that a new reading would be stamped with, and `tick` is monotonic.
     """
 
     def __init__(self, stale_s: dict[str, float]) -> None:
-        self._every_s = {tag: min(REPEAT_S, each / 3) for tag, each in stale_s.items()}
+        self._every_s = {tag: min(REPEAT_VALUE_S, each / 3) for tag, each in stale_s.items()}
         self._last: dict[str, _Last] = {}
 
-    def changed(self, sample: Sample, is_live: bool, now: float, tick: float) -> Sample:
+    def changed(self, sample: TagSample, is_live: bool, now: float, tick: float) -> TagSample:
         """The newest value must count, even if a repeat overtook it or its time stood still."""
         last = self._last.get(sample.tag)
-        if last and sample.time <= last.sample.time <= now + REPEAT_S:
+        if last and sample.time <= last.sample.time <= now + REPEAT_VALUE_S:
             sample = sample._replace(time=last.sample.time + _JUST_AFTER_S)
         self._last[sample.tag] = _Last(sample, tick, is_live)
         return sample
 
-    def repeats(self, now: float, tick: float) -> list[Sample]:
+    def repeats(self, now: float, tick: float) -> list[TagSample]:
         """What to send again, given proof that the source would have told of any change."""
         due = [
             sample._replace(time=now)
             for tag, (sample, sent, is_live) in self._last.items()
-            if is_live and max(now - sample.time, tick - sent) >= self._every_s.get(tag, REPEAT_S)
+            if is_live
+            and max(now - sample.time, tick - sent) >= self._every_s.get(tag, REPEAT_VALUE_S)
         ]
         self._last |= {sample.tag: _Last(sample, tick, True) for sample in due}
         return due
+
+
+# A smaller step back is only a slow reply, and must not revive an order that has expired.
+_JITTER_S = 10.0
+_SIMULATED_FOR_S = 300.0
+
+
+class GatewayClock:
+    def __init__(
+        self, wall: Callable[[], float] = time.time, tick: Callable[[], float] = time.monotonic
+    ) -> None:
+        self.tick, self._wall = tick, wall
+        self.uncertainty_s = 0.0  # how much later than `now` it may be
+        self._offset: float | None = None
+        self._simulated_until = -math.inf
+
+    def set(self, site_time: float, asked: float) -> None:
+        """Take the time in a reply that has just come to a request made at the tick `asked`."""
+        tick = self.tick()
+        offset, self.uncertainty_s = site_time - tick, tick - asked
+        if self._offset is None or not offset < self._offset < offset + _JITTER_S:
+            self._offset = offset
+
+    def now(self) -> float:
+        return self._wall() if self._offset is None else self.tick() + self._offset
+
+    def observe(self, source_time: float) -> None:
+        if abs(source_time - self._wall()) > LIVE_S:
+            self._simulated_until = self.tick() + _SIMULATED_FOR_S
+
+    def stamp(self) -> float:
+        """The time for a reading that has none.
+
+        A simulation needs the site's clock. A live plant gets the wall's: frames set the site's
+        clock, so stamps that followed it would keep up any error in it for ever.
+        """
+        return self.now() if self.tick() < self._simulated_until else self._wall()

@@ -13,9 +13,9 @@ import msgspec
 
 from services.api.views import Heartbeat
 from services.dispatcher.setpoints import Setpoint
-from services.gateways.connector import Inlet
+from services.gateways.connector import ReadingSink
+from services.gateways.orders import OrderSelector
 from services.gateways.readings import frames_of
-from services.gateways.steering import Steering
 from services.runtime.messages import Receipt
 from telemetry.clock import LIVE_S
 from telemetry.frames import Frame
@@ -23,10 +23,10 @@ from telemetry.frames import Frame
 log = logging.getLogger("clearwell")
 T = TypeVar("T")
 
-ASK_EVERY_S, SEND_EVERY_S, RETRY_S = 0.5, 0.2, 1.0
+POLL_EVERY_S, SEND_EVERY_S, RESEND_AFTER_S = 0.5, 0.2, 1.0
 # A slower answer would say little about the time.
 ANSWER_S = 5.0
-BATCH = 2000
+READINGS_PER_REQUEST = 2000
 
 
 class ServiceError(Exception):
@@ -35,10 +35,14 @@ class ServiceError(Exception):
 
 class Uplink:
     def __init__(
-        self, client: httpx.AsyncClient, inlet: Inlet, steering: Steering, assets: Collection[str]
+        self,
+        client: httpx.AsyncClient,
+        sink: ReadingSink,
+        selector: OrderSelector,
+        assets: Collection[str],
     ) -> None:
-        self._client, self._inlet, self._steering, self._assets = client, inlet, steering, assets
-        self._health, self._site = inlet.health, inlet.health.site
+        self._client, self._sink, self._selector, self._assets = client, sink, selector, assets
+        self._health, self._site = sink.health, sink.health.site
         self._path = f"/api/v1/sites/{quote(self._site, safe='')}"
         self._sent, self._is_anchored, self._has_lead = asyncio.Event(), False, False
         self._fetched: tuple[int, str] | None = None
@@ -48,18 +52,18 @@ class Uplink:
         while True:
             # Frames may have moved the site's clock.
             with suppress(TimeoutError):
-                async with asyncio.timeout(ASK_EVERY_S):
+                async with asyncio.timeout(POLL_EVERY_S):
                     await self._sent.wait()
             self._sent.clear()
             await self.follow()
 
     async def keep_sending(self) -> None:
         while True:
-            await asyncio.sleep(SEND_EVERY_S if await self.send() else RETRY_S)
+            await asyncio.sleep(SEND_EVERY_S if await self.send() else RESEND_AFTER_S)
 
     async def follow(self) -> None:
         """A heartbeat counts only together with the setpoints that it speaks of."""
-        clock, answers = self._inlet.clock, False
+        clock, answers = self._sink.clock, False
         try:
             asked, heartbeat = clock.tick(), await self._get("/heartbeat", Heartbeat)
             clock.set(heartbeat.time.timestamp(), asked)
@@ -73,19 +77,21 @@ class Uplink:
                 await self._fetch(heartbeat)
         except ServiceError as error:
             self._fetched = None
-            self._health.fail("service", "orders", f"{self._name} {error}")
+            self._health.set_fault("service", "orders", f"{self._name} {error}")
         else:
-            self._steering.hear(heartbeat, asked)
+            self._selector.take_heartbeat(heartbeat, asked)
             if heartbeat.alive:
-                self._health.mend("service", "orders")
+                self._health.clear_fault("service", "orders")
             else:
-                self._health.fail("service", "orders", f"{self._name} has no living dispatcher")
+                self._health.set_fault(
+                    "service", "orders", f"{self._name} has no living dispatcher"
+                )
         self._health.connected["service"].set(answers)
 
     async def send(self) -> bool:
         """Send all that waits. False if some must wait on."""
-        buffer = self._inlet.buffer
-        while samples := buffer.take(BATCH):
+        buffer = self._sink.buffer
+        while samples := buffer.take(READINGS_PER_REQUEST):
             frames = [*self._anchor(), *frames_of(self._site, samples)]
             try:
                 receipt = await self._post(frames)
@@ -93,12 +99,14 @@ class Uplink:
                 buffer.put_back(samples)
                 if not isinstance(error, ServiceError):
                     raise
-                self._health.fail("service", "frames", f"readings wait, since {self._name} {error}")
+                self._health.set_fault(
+                    "service", "frames", f"readings wait, since {self._name} {error}"
+                )
                 return False
             self._is_anchored |= not frames[0].readings
             self._account(frames, receipt)
             self._sent.set()
-            if len(samples) < BATCH:
+            if len(samples) < READINGS_PER_REQUEST:
                 break
         return True
 
@@ -109,7 +117,7 @@ class Uplink:
     async def _fetch(self, heartbeat: Heartbeat) -> None:
         running = await self._get("/setpoints", list[Setpoint])
         newest = max((each.seq for each in running), default=heartbeat.seq)
-        if not self._steering.follow(running, self._inlet.clock.tick()):
+        if not self._selector.follow(running, self._sink.clock.tick()):
             raise ServiceError(
                 "has older setpoints than those already given. If its state was reset or "
                 "restored, stop this gateway and delete its file under --state"
@@ -128,26 +136,28 @@ class Uplink:
         lead = (heartbeat.time - datetime.now(UTC)).total_seconds()
         had_lead, self._has_lead = self._has_lead, abs(lead) > LIVE_S
         if self._has_lead and not had_lead:
-            said = "%s: the site's clock is %+.0f min from this machine's, and orders go by it"
-            log.warning(said, self._site, lead / 60)
+            message = "%s: the site's clock is %+.0f min from this machine's, and orders go by it"
+            log.warning(message, self._site, lead / 60)
 
     def _anchor(self) -> list[Frame]:
-        if self._is_anchored or not self._inlet.needs_anchor:
+        if self._is_anchored or not self._sink.needs_anchor:
             return []
-        time = datetime.fromtimestamp(self._inlet.clock.now(), UTC)
+        time = datetime.fromtimestamp(self._sink.clock.now(), UTC)
         return [Frame(site=self._site, time=time, readings={})]
 
     def _account(self, frames: list[Frame], receipt: Receipt) -> None:
         health = self._health
-        health.mend("service", "frames")
-        health.mend("buffer", "")
+        health.clear_fault("service", "frames")
+        health.clear_fault("buffer", "")
         health.readings.inc(sum(len(frame.readings) for frame in frames))
         for refusal in receipt.rejected:
             lost = len(frames[refusal.index].readings)
-            health.lose("rejected", lost, f"the service rejects a frame: {refusal.reason}")
+            health.count_dropped("rejected", lost, f"the service rejects a frame: {refusal.reason}")
         if receipt.unknown_tags:
             names = ", ".join(receipt.unknown_tags[:10])
-            health.lose("rejected", 0, f"the service does not know the tags {names}", "tags")
+            health.count_dropped(
+                "rejected", 0, f"the service does not know the tags {names}", "tags"
+            )
 
     async def _get(self, path: str, kind: type[T]) -> T:
         return await self._ask("GET", self._path + path, None, kind, ANSWER_S)

@@ -14,10 +14,9 @@ from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry
 from services.kafka.clients import Reader, Sender
 from services.kafka.cluster import Cluster
-from services.kafka.mirror import Mirror
-from services.kafka.trail import AT_HAND, Trail, read_trail
+from services.kafka.replica import AUDIT_ENTRIES_CACHED, AuditCache, Replica, read_audit_trail
 from services.runtime.fleet import ApiBackend
-from services.runtime.ingest import Intake
+from services.runtime.ingest import IngestBatch
 from services.runtime.messages import REJECTED_SHOWN, BusError, Message, Rejected, Snapshot, Topic
 
 # How long a site counts as planning because what was sent has not come round yet.
@@ -35,7 +34,7 @@ class ApiRole(ApiBackend):
         self._rejected: list[tuple[float, bytes]] = []
         self._frames: dict[str, Snapshot] = {}  # each clock as of the last frame sent
         self._commands: dict[str, tuple[str, float]] = {}
-        self._trail = Trail(self.sites)
+        self._trail = AuditCache(self.sites)
 
     def fault(self) -> str:
         return self.cluster.fault or ("" if self._following else "the API is reading the topics")
@@ -48,22 +47,22 @@ class ApiRole(ApiBackend):
         self.check_loaded()
         return [value for _, value in self._rejected]
 
-    def ingest(self, batch: list[bytes]) -> Intake:
+    def ingest(self, frames: list[bytes]) -> IngestBatch:
         """The twin will judge the frames again; here they are judged for the receipt."""
         self.check_loaded()
-        intake, wall = Intake(self.sites, self._clock), self.wall()
-        for raw in batch:
-            if frame := intake.read(raw, wall):
-                intake.screen(frame, raw, wall)
-        offsets = self._sender.send([*intake.accepted, *intake.rejected])
-        last = {each.site: at for each, at in zip(intake.accepted, offsets, strict=False)}
+        batch, wall = IngestBatch(self.sites, self._clock), self.wall()
+        for raw in frames:
+            if frame := batch.read(raw, wall):
+                batch.screen(frame, raw, wall)
+        offsets = self._sender.send([*batch.accepted, *batch.rejected])
+        last = {each.site: at for each, at in zip(batch.accepted, offsets, strict=False)}
         for site, offset in last.items():
-            self._frames[site] = msgspec.structs.replace(intake.snapshots[site], offset=offset)
-        return intake
+            self._frames[site] = msgspec.structs.replace(batch.snapshots[site], offset=offset)
+        return batch
 
     def command(self, site: str, command: Command) -> str:
         """One that is refused is sent too, for the audit trail. The rest are judged again."""
-        memory = self.memories[site]
+        memory = self.controller_states[site]
         if command.id in memory.commands:
             return memory.refusals.get(command.id, "")
         # What it lifts may still be on its way.
@@ -75,9 +74,9 @@ class ApiRole(ApiBackend):
         return command.refused
 
     def audit(self, site: str, count: int | None) -> list[AuditEntry]:
-        entries, total = self._trail.newest(site, count), self.memories[site].audited
+        entries, total = self._trail.newest(site, count), self.controller_states[site].audited
         is_whole = entries[0].number == 1 or len(entries) == count if entries else not total
-        return entries if is_whole else read_trail(self.cluster, site, count)
+        return entries if is_whole else read_audit_trail(self.cluster, site, count)
 
     def planning(self, site: str) -> bool:
         is_awaited = self._is_unheard(site) or self._on_its_way(site) is not None
@@ -85,12 +84,15 @@ class ApiRole(ApiBackend):
 
     def follow(self) -> None:
         """A session: read the topics from their start, and then keep up."""
-        self._mirror = Mirror(self.sites, self.cluster.partitions)
+        self._replica = Replica(self.sites, self.cluster.partitions)
         self._arriving: list[tuple[float, bytes]] = []
         with closing(self._sender), closing(Reader(self.cluster, self._take)) as reader:
             reader.read_to(self._assign(reader), lambda: None)
-            self.snapshots, self.memories = self._mirror.snapshots, self._mirror.memories
-            self.beats = self._mirror.beats
+            self.snapshots, self.controller_states = (
+                self._replica.snapshots,
+                self._replica.controller_states,
+            )
+            self.beats = self._replica.beats
             self._rejected, self._following = self._arriving, True
             self._loaded.set()
             try:
@@ -101,22 +103,24 @@ class ApiRole(ApiBackend):
 
     def _assign(self, reader: Reader) -> dict[object, int]:
         every = range(self.cluster.partitions)
-        tails = {Topic.REJECTED: REJECTED_SHOWN, Topic.AUDIT: AT_HAND}
+        tails = {Topic.REJECTED: REJECTED_SHOWN, Topic.AUDIT: AUDIT_ENTRIES_CACHED}
         tails[Topic.HEARTBEAT] = 2 * len(self.sites)
-        reader.consumer.assign(places := reader.places([Topic.STATE, Topic.MEMORY, *tails], every))
-        ends = reader.ends(places)
+        reader.consumer.assign(
+            tps := reader.topic_partitions([Topic.STATE, Topic.MEMORY, *tails], every)
+        )
+        ends = reader.end_offsets(tps)
         for topic, count in tails.items():
-            for place in reader.places([topic], every):
-                reader.consumer.seek(place, max(ends[place] - count, 0))
+            for tp in reader.topic_partitions([topic], every):
+                reader.consumer.seek(tp, max(ends[tp] - count, 0))
         return ends
 
     def _take(self, topic: Topic, record: ConsumerRecord) -> None:
         if topic == Topic.STATE:
-            self._mirror.take_state(record)
+            self._replica.take_state(record)
         elif topic == Topic.MEMORY:
-            self._mirror.take_memory(record)
+            self._replica.take_memory(record)
         elif topic == Topic.HEARTBEAT:
-            self._mirror.take_beat(record)
+            self._replica.take_beat(record)
         elif topic == Topic.AUDIT:
             self._trail.take(record)
         else:
@@ -127,7 +131,7 @@ class ApiRole(ApiBackend):
 
     def _is_unheard(self, site: str) -> bool:
         name, sent = self._commands.get(site, ("", 0.0))
-        return self.wall() < sent + AWAITED_S and name not in self.memories[site].commands
+        return self.wall() < sent + AWAITED_S and name not in self.controller_states[site].commands
 
     def _on_its_way(self, site: str) -> Snapshot | None:
         """The last frame sent from here, if the state does not show it yet."""

@@ -9,8 +9,7 @@ from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.consumer.fetcher import ConsumerRecord
 from kafka.errors import KafkaError, MessageSizeTooLargeError
 
-from services.kafka.cluster import PATIENCE_MS, Cluster
-from services.kafka.topics import MOST_BYTES
+from services.kafka.cluster import MAX_MESSAGE_BYTES, REQUEST_TIMEOUT_MS, Cluster
 from services.runtime.messages import BusError, Message, Topic
 
 # A fetch that waits for one partition holds up the rest, so this bounds each hop's delay.
@@ -23,22 +22,23 @@ class Sender:
     """May be used from any thread."""
 
     def __init__(self, cluster: Cluster) -> None:
-        self._cluster, self._turn = cluster, threading.Lock()
+        self._cluster, self._lock = cluster, threading.Lock()
         self._producer: KafkaProducer | None = None
 
     def send(self, messages: Sequence[Message], headers: Sequence[Headers] = ()) -> list[int]:
         """Each message's offset, once every in-sync replica has it. Raises BusError."""
         self._cluster.check()
-        name, home, producer = self._cluster.settings.name, self._cluster.home, None
+        name, partition_of = self._cluster.settings.name, self._cluster.partition_of
+        producer = None
         try:
             producer = self._connected()
             sent = [
-                producer.send(name(topic), value, site.encode(), extra, home(site))
+                producer.send(name(topic), value, site.encode(), extra, partition_of(site))
                 for (topic, site, value), extra in zip(
                     messages, headers or [[]] * len(messages), strict=True
                 )
             ]
-            return [each.get(2 * PATIENCE_MS / 1000).offset for each in sent]
+            return [each.get(2 * REQUEST_TIMEOUT_MS / 1000).offset for each in sent]
         except KafkaError as error:
             if not isinstance(error, MessageSizeTooLargeError):
                 self._drop(producer)  # after a gap in its sequence, it may never send again
@@ -48,22 +48,22 @@ class Sender:
         self._drop(self._producer)
 
     def _connected(self) -> KafkaProducer:
-        with self._turn:
+        with self._lock:
             self._producer = self._producer or KafkaProducer(
                 **self._cluster.client(),
                 acks="all",
                 enable_idempotence=True,
                 allow_auto_create_topics=False,
                 batch_size=2**18,
-                max_request_size=MOST_BYTES,
-                max_block_ms=PATIENCE_MS,
-                delivery_timeout_ms=PATIENCE_MS + 1000,
+                max_request_size=MAX_MESSAGE_BYTES,
+                max_block_ms=REQUEST_TIMEOUT_MS,
+                delivery_timeout_ms=REQUEST_TIMEOUT_MS + 1000,
                 metrics_enabled=False,
             )
             return self._producer
 
     def _drop(self, producer: KafkaProducer | None) -> None:
-        with self._turn:
+        with self._lock:
             if is_current := producer is self._producer:
                 self._producer = None
         if producer is None or not is_current:
@@ -93,42 +93,44 @@ class Reader:
             metrics_enabled=False,
         )
 
-    def places(self, topics: Iterable[Topic], partitions: Iterable[int]) -> list[TopicPartition]:
+    def topic_partitions(
+        self, topics: Iterable[Topic], partitions: Iterable[int]
+    ) -> list[TopicPartition]:
         names = [self._cluster.settings.name(topic) for topic in topics]
         return [TopicPartition(name, number) for number in partitions for name in names]
 
     def poll(self) -> None:
         self._cluster.check()
-        for place, records in self.consumer.poll(FETCH_WAIT_MS).items():
+        for tp, records in self.consumer.poll(FETCH_WAIT_MS).items():
             for record in records:
-                self._take(self._topics[place.topic], record)
+                self._take(self._topics[tp.topic], record)
 
-    def ends(self, places: list[TopicPartition]) -> dict[TopicPartition, int]:
-        ends = dict(self.consumer.end_offsets(places, PATIENCE_MS)) if places else {}
-        if len(ends) < len(places):
+    def end_offsets(self, tps: list[TopicPartition]) -> dict[TopicPartition, int]:
+        ends = dict(self.consumer.end_offsets(tps, REQUEST_TIMEOUT_MS)) if tps else {}
+        if len(ends) < len(tps):
             raise BusError("a partition has no leader")
         return ends
 
-    def position(self, place: TopicPartition) -> int:
-        if (position := self.consumer.position(place, PATIENCE_MS)) is None:
-            raise BusError(f"Kafka does not say where {place.topic} begins")
+    def position(self, tp: TopicPartition) -> int:
+        if (position := self.consumer.position(tp, REQUEST_TIMEOUT_MS)) is None:
+            raise BusError(f"Kafka does not say where {tp.topic} begins")
         return int(position)
 
     def read_to(self, ends: Mapping[TopicPartition, int], check: Callable[[], None]) -> None:
         """Poll until these offsets are reached. `check` may raise to give up."""
         left, since = None, time.monotonic()
-        while now_left := sum(max(end - self.position(place), 0) for place, end in ends.items()):
+        while now_left := sum(max(end - self.position(tp), 0) for tp, end in ends.items()):
             if now_left != left:
                 left, since = now_left, time.monotonic()
-            elif time.monotonic() - since > 4 * PATIENCE_MS / 1000:
+            elif time.monotonic() - since > 4 * REQUEST_TIMEOUT_MS / 1000:
                 raise BusError("Kafka sends nothing more")
             self.poll()
             check()
 
     def lag(self) -> int:
         """Records that the broker had, at the last fetch, and that are not read yet."""
-        ends = {place: self.consumer.highwater(place) for place in self.consumer.assignment()}
-        return sum(max(end - self.position(place), 0) for place, end in ends.items() if end)
+        ends = {tp: self.consumer.highwater(tp) for tp in self.consumer.assignment()}
+        return sum(max(end - self.position(tp), 0) for tp, end in ends.items() if end)
 
     def close(self) -> None:
         self.consumer.close(autocommit=False, timeout_ms=2000)

@@ -1,22 +1,139 @@
-"""A process's tie to Kafka: it prepares the topics, watches the brokers, and restarts sessions."""
+"""The topics: what each must be like, their creation and checks, and where a site's key goes."""
 
 import logging
 import threading
 from collections.abc import Callable
 from contextlib import closing, suppress
+from functools import lru_cache
 from typing import Any
 
-from kafka import KafkaAdminClient, KafkaProducer
+from kafka import KafkaAdminClient, KafkaProducer, errors
+from kafka.admin import ConfigResource
 from kafka.errors import KafkaError, KafkaProtocolError, KafkaTimeoutError, RequestTimedOutError
+from kafka.partitioner.default import murmur2
 
 from dispatch.errors import InputError
-from services.kafka import topics
-from services.kafka.settings import Settings
-from services.runtime.messages import BusError
+from services.kafka.settings import KafkaSettings
+from services.runtime.messages import COMPACTED, BusError, Topic
 
 log = logging.getLogger("clearwell")
 
-PATIENCE_MS = 15_000
+CHANGELOG = "twin-changelog"
+TOPIC_NAMES = (*Topic, CHANGELOG)
+# Room for the largest body that the API takes.
+MAX_MESSAGE_BYTES = 16 * 2**20
+_DAY_MS, _TEN_MINUTES_MS = 86_400_000, 600_000
+_KEPT_DAYS: dict[str, int] = {Topic.TELEMETRY: 7, Topic.TRIGGERS: 7, Topic.PLANS: 7}
+
+
+@lru_cache(2**16)
+def partition_of(site: str, partitions: int) -> int:
+    """A site's partition in every topic. It is the choice of Kafka's Java client too."""
+    return int(murmur2(site.encode()) & 0x7FFFFFFF) % partitions
+
+
+def is_compacted(name: str) -> bool:
+    return name in (*COMPACTED, CHANGELOG)
+
+
+def configs(name: str) -> dict[str, str]:
+    wanted: dict[str, object] = {"max.message.bytes": MAX_MESSAGE_BYTES}
+    if is_compacted(name):
+        wanted |= {
+            "cleanup.policy": "compact",
+            # A worker that takes over reads all that is not compacted yet.
+            "segment.ms": _TEN_MINUTES_MS,
+            "min.cleanable.dirty.ratio": 0.2,
+            # A stale write must not replace the true one before its owner has written again.
+            "min.compaction.lag.ms": _TEN_MINUTES_MS,
+        }
+    else:
+        wanted |= {"cleanup.policy": "delete", "retention.ms": _KEPT_DAYS.get(name, 30) * _DAY_MS}
+    if name == Topic.AUDIT:
+        wanted["retention.ms"] = -1
+    if name == Topic.TELEMETRY:  # a frame's arrival sets its site's clock
+        wanted["message.timestamp.type"] = "LogAppendTime"
+    return {key: str(value) for key, value in wanted.items()}
+
+
+def partition_counts(admin: KafkaAdminClient, settings: KafkaSettings) -> dict[str, int]:
+    """Of the topics that exist."""
+    found = {t["name"]: t for t in admin.describe_topics([settings.name(n) for n in TOPIC_NAMES])}
+    for topic in found.values():
+        if topic["error_code"] == errors.TopicAuthorizationFailedError.errno:
+            raise InputError(f"Kafka does not let this user see the topic {topic['name']}")
+    counts = {name: len(found[settings.name(name)]["partitions"]) for name in TOPIC_NAMES}
+    return {name: count for name, count in counts.items() if count}
+
+
+def create_missing(admin: KafkaAdminClient, settings: KafkaSettings, brokers: int) -> None:
+    present = partition_counts(admin, settings)
+    partitions = next(iter(present.values()), settings.partitions)
+    replicas = settings.replicas or min(brokers, 3)
+    missing = {
+        settings.name(name): {
+            "num_partitions": partitions,
+            "replication_factor": replicas,
+            "configs": configs(name) | {"min.insync.replicas": str(replicas // 2 + 1)},
+        }
+        for name in TOPIC_NAMES
+        if name not in present
+    }
+    if not missing:
+        return
+    refused = []
+    for answer in admin.create_topics(missing, raise_errors=False)["topics"]:
+        error = errors.for_code(answer["error_code"])
+        if error in (errors.RequestTimedOutError, errors.NotControllerError):
+            raise BusError("the topics are being created")
+        if error not in (errors.NoError, errors.TopicAlreadyExistsError):
+            refused.append((answer["name"], answer["error_message"] or error.__name__))
+    if refused:
+        lines = [
+            f"Kafka refuses to create topics: {refused[0][1]}",
+            f"Have these created, with {partitions} partitions each:",
+            *(f"  {name}: {_in_words(name.rpartition('.')[2])}" for name, _ in refused),
+        ]
+        raise InputError("\n".join(lines))
+
+
+def common_partitions(admin: KafkaAdminClient, settings: KafkaSettings) -> int:
+    counts = partition_counts(admin, settings)
+    if len(counts) < len(TOPIC_NAMES):
+        raise BusError("the topics are being created")
+    if len(set(counts.values())) > 1:
+        found = ", ".join(f"{settings.name(name)} has {count}" for name, count in counts.items())
+        raise InputError(f"every topic needs the same number of partitions, but {found}")
+    return counts[Topic.TELEMETRY]
+
+
+def check_configs(admin: KafkaAdminClient, settings: KafkaSettings) -> None:
+    """A wrong cleanup policy loses data, so it is refused. Retention is the owner's choice."""
+    resources = [ConfigResource("topic", settings.name(name)) for name in TOPIC_NAMES]
+    found = admin.describe_configs(resources, config_filter="all").get("topic", {})
+    wrong, unseen = [], []
+    for name in TOPIC_NAMES:
+        topic, wanted = settings.name(name), configs(name)
+        actual = {key: each["value"] for key, each in found.get(topic, {}).items()}
+        if not actual:
+            unseen.append(topic)
+            continue
+        if (policy := actual["cleanup.policy"]) != wanted["cleanup.policy"]:
+            wrong.append(f"{topic} needs cleanup.policy={wanted['cleanup.policy']}, not {policy}")
+        for key in wanted.keys() & {"max.message.bytes", "min.compaction.lag.ms"}:
+            if int(actual.get(key) or 0) < int(wanted[key]):
+                log.warning("%s should have %s=%s or more", topic, key, wanted[key])
+    if unseen:
+        log.warning("Kafka does not show the settings of %s; they are unchecked", ", ".join(unseen))
+    if wrong:
+        raise InputError("; ".join(wrong))
+
+
+def _in_words(name: str) -> str:
+    return " ".join(f"{key}={value}" for key, value in configs(name).items())
+
+
+REQUEST_TIMEOUT_MS = 15_000
 PROBE_EVERY_S = 1.0
 # librdkafka's mock cluster garbles its answer to a newer version request than this.
 _PLAIN_VERSION = (2, 3)
@@ -25,13 +142,13 @@ _PLAIN_VERSION = (2, 3)
 class Cluster:
     """`fault` says why Kafka cannot be used now. `fatal` is a fault that waiting will not mend."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: KafkaSettings) -> None:
         self.settings, self.partitions = settings, 0
         self.fault, self.stopping = "connecting to Kafka", threading.Event()
         self.fatal: Exception | None = None
         self._version: tuple[int, int] | None = None
         self._threads: list[threading.Thread] = []
-        self._cause = _Cause()
+        self._cause = _LoggedCause()
 
     def __enter__(self) -> "Cluster":
         logging.getLogger("kafka.net.manager").addHandler(self._cause)
@@ -49,23 +166,23 @@ class Cluster:
         return self.settings.for_kafka_python() | {
             "client_id": self.settings.prefix,
             "api_version": self._version,
-            "request_timeout_ms": PATIENCE_MS,
-            "bootstrap_timeout_ms": PATIENCE_MS,
+            "request_timeout_ms": REQUEST_TIMEOUT_MS,
+            "bootstrap_timeout_ms": REQUEST_TIMEOUT_MS,
             "reconnect_backoff_max_ms": 1000,
         }
 
-    def home(self, site: str) -> int:
-        return topics.home(site, self.partitions)
+    def partition_of(self, site: str) -> int:
+        return partition_of(site, self.partitions)
 
     def check(self) -> None:
         """Raise BusError if a session should end."""
         if fault := "the service is stopping" if self.stopping.is_set() else self.fault:
             raise BusError(fault)
 
-    def keep(self, name: str, session: Callable[[], None]) -> None:
+    def supervise(self, name: str, session: Callable[[], None]) -> None:
         """Run a session whenever Kafka is there. Each begins afresh from what Kafka holds."""
 
-        def again_and_again() -> None:
+        def restart_until_stopped() -> None:
             while not self.stopping.wait(0.05):
                 if self.fault:
                     continue
@@ -75,14 +192,14 @@ class Cluster:
                     if not self.stopping.wait(PROBE_EVERY_S) and not self.fault:
                         log.warning("the %s starts again: %s", name, error)
 
-        self._start(name, again_and_again)
+        self._start(name, restart_until_stopped)
 
     def remove_topics(self) -> None:
         if self.fault:
             return
         with suppress(KafkaError), closing(KafkaAdminClient(**self.client())) as admin:
             if _has_controller(admin.describe_cluster()):
-                admin.delete_topics([self.settings.name(name) for name in topics.NAMES])
+                admin.delete_topics([self.settings.name(name) for name in TOPIC_NAMES])
 
     def _start(self, name: str, job: Callable[[], None]) -> None:
         def guarded() -> None:
@@ -112,31 +229,31 @@ class Cluster:
                     self._version = _PLAIN_VERSION
                     continue
                 if not (was_brief or isinstance(error, BusError)):
-                    self._report(f"Kafka at {','.join(self.settings.servers)}: {_told(cause)}")
+                    self._report(f"Kafka at {','.join(self.settings.servers)}: {_with_hint(cause)}")
                 self.stopping.wait(0.2)
 
     def _probe(self, admin: KafkaAdminClient) -> None:
         if not self.partitions:
             self._prepare(admin)
         while not self.stopping.is_set():
-            counts = topics.partition_counts(admin, self.settings)
+            counts = partition_counts(admin, self.settings)
             if set(counts.values()) - {self.partitions}:
                 raise InputError("a topic's number of partitions has changed; see docs/kafka.md")
-            missing = [self.settings.name(name) for name in topics.NAMES if name not in counts]
+            missing = [self.settings.name(name) for name in TOPIC_NAMES if name not in counts]
             self._report(f"the topic {missing[0]} is missing" if missing else "")
             self.stopping.wait(PROBE_EVERY_S)
 
     def _prepare(self, admin: KafkaAdminClient) -> None:
         cluster = admin.describe_cluster()
         if administered := _has_controller(cluster):
-            topics.create_missing(admin, self.settings, len(cluster["brokers"]))
+            create_missing(admin, self.settings, len(cluster["brokers"]))
         else:  # a mock, which makes a topic when a client first asks for it
             with closing(KafkaProducer(**self.client())) as producer:
-                for name in topics.NAMES:
+                for name in TOPIC_NAMES:
                     producer.partitions_for(self.settings.name(name))
-        partitions = topics.common_partitions(admin, self.settings)
+        partitions = common_partitions(admin, self.settings)
         if administered:
-            topics.check_configs(admin, self.settings)
+            check_configs(admin, self.settings)
         self.partitions = partitions
 
     def _report(self, fault: str) -> None:
@@ -149,7 +266,7 @@ def _has_controller(cluster: dict[str, Any]) -> bool:
     return cluster["controller_id"] in [broker["broker_id"] for broker in cluster["brokers"]]
 
 
-def _told(cause: Exception) -> str:
+def _with_hint(cause: Exception) -> str:
     """A broker that refuses a client may hang up before its reason is read."""
     hint = "; if it is running, check the security protocol, the user and the password"
     return f"{cause}{hint if 'disconnected' in str(cause) else ''}"
@@ -159,7 +276,7 @@ def _is_timeout(error: Exception) -> bool:
     return isinstance(error, KafkaTimeoutError | RequestTimedOutError)
 
 
-class _Cause(logging.Handler):
+class _LoggedCause(logging.Handler):
     """kafka-python raises only a time-out. The reason, such as a wrong password, is in its log."""
 
     last: Exception | None = None

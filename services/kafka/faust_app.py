@@ -9,8 +9,8 @@ import msgspec
 from faust.transport.drivers import aiokafka as driver
 
 from services.kafka.clients import FETCH_WAIT_MS
-from services.kafka.settings import Settings
-from services.kafka.topics import CHANGELOG, MOST_BYTES, home
+from services.kafka.cluster import CHANGELOG, MAX_MESSAGE_BYTES, partition_of
+from services.kafka.settings import KafkaSettings
 from services.runtime.messages import Snapshot
 
 
@@ -75,7 +75,7 @@ class Twins(faust.Table):  # type: ignore[misc]
     """Each site's snapshot, as JSON. It is written a batch at a time, outside stream iteration."""
 
     def partition_for_key(self, key: bytes) -> int:
-        return home(key.decode(), self.partitions)
+        return partition_of(key.decode(), self.partitions)
 
     def send_changelog(self, *arguments: Any, **options: Any) -> Any:
         # Faust commits offsets whether or not this is acknowledged, so the twin waits for it.
@@ -103,7 +103,7 @@ def _is_stale(new: bytes, old: bytes | None) -> bool:
     return Snapshot.includes(ours, theirs.offset, theirs.received)  # type: ignore[arg-type]
 
 
-def create(settings: Settings, partitions: int, on_rebalance: Callable[[], None]) -> Twins:
+def create(settings: KafkaSettings, partitions: int, on_rebalance: Callable[[], None]) -> Twins:
     """The table, whose `app` is not started yet."""
     app = _App(
         settings.name("twin"),
@@ -116,7 +116,7 @@ def create(settings: Settings, partitions: int, on_rebalance: Callable[[], None]
         broker_rebalance_timeout=settings.session_s + 20,
         broker_commit_interval=1.0,
         producer_acks=-1,
-        producer_max_request_size=MOST_BYTES,
+        producer_max_request_size=MAX_MESSAGE_BYTES,
         producer_max_batch_size=2**18,
         producer_request_timeout=30,
         store="memory://",
@@ -145,7 +145,7 @@ def create(settings: Settings, partitions: int, on_rebalance: Callable[[], None]
     return table
 
 
-def _credentials(settings: Settings) -> Any:
+def _credentials(settings: KafkaSettings) -> Any:
     if settings.username:
         return faust.SASLCredentials(
             username=settings.username,

@@ -13,7 +13,7 @@ from services.dispatcher.job import Job
 from services.kafka.api_role import ApiRole
 from services.kafka.cluster import Cluster
 from services.kafka.dispatch_role import DispatchRole
-from services.kafka.settings import Settings
+from services.kafka.settings import KafkaSettings
 from services.kafka.twin_role import TwinRole
 from services.runtime.fleet import Fleet
 from services.runtime.loop import Dispatcher, site_time_limit
@@ -24,7 +24,7 @@ from services.runtime.metrics import Metrics
 def running(
     sites: Sequence[Site],
     prices: Mapping[str, Prices],
-    settings: Settings,
+    settings: KafkaSettings,
     listener: socket.socket,
     time_limit: Callable[[Job], float] = site_time_limit,
     *,
@@ -53,13 +53,13 @@ def running(
             stack.callback(cluster.remove_topics)
         stack.enter_context(cluster)
         if twin:
-            cluster.keep("twin", partial(twin.work, metrics))
+            cluster.supervise("twin", partial(twin.work, metrics))
             metrics.watch("twin", lambda: twin.lag, lambda: twin.partitions)
         if dispatch:
             dispatch.sites = fleet.sites
-            cluster.keep("dispatcher", dispatch.work)
+            cluster.supervise("dispatcher", dispatch.work)
             metrics.watch("dispatch", lambda: dispatch.lag, lambda: dispatch.partitions)
             dispatcher = Dispatcher(dispatch, metrics, prices, time_limit)
         if api:
-            cluster.keep("API's reader", api.follow)
+            cluster.supervise("API's reader", api.follow)
         yield stack.enter_context(hosting(fleet, metrics, dispatcher, listener, access, check))

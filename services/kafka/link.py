@@ -22,15 +22,14 @@ from services.dispatcher.setpoints import Setpoint
 from services.kafka.api_role import ApiRole
 from services.kafka.clients import Reader, site_of
 from services.kafka.cluster import Cluster
-from services.kafka.settings import Settings
+from services.kafka.settings import KafkaSettings
 from services.runtime.messages import BusError, Topic
-from services.simulator.link import Link
 from telemetry.frames import Frame
 
 T = TypeVar("T")
 
 # Long enough for a broker to be restarted, or for a worker's sites to be taken over.
-PATIENCE_S = 60.0
+KAFKA_RETRY_S = 60.0
 
 
 class KafkaLink(ApiRole):
@@ -68,21 +67,26 @@ class KafkaLink(ApiRole):
             raise BusError(self.cluster.fault or f"no twin takes in the frames; {hint}")
 
     def _running(self) -> list[Setpoint]:
-        heard, wanted = self._heard, [each.seq for each in self.memories[self._site].setpoints]
+        heard, wanted = (
+            self._heard,
+            [each.seq for each in self.controller_states[self._site].setpoints],
+        )
         if not all(seq in heard for seq in wanted):
             raise BusError("the plan's setpoints do not come")
         return [heard[seq] for seq in wanted]
 
     def _assign(self, reader: Reader) -> dict[object, int]:
         topics = Topic.STATE, Topic.MEMORY, Topic.SETPOINTS, Topic.HEARTBEAT
-        places = reader.places(topics, [self.cluster.home(self._site)])
-        reader.consumer.assign(places)
-        return reader.ends(places)
+        tps = reader.topic_partitions(topics, [self.cluster.partition_of(self._site)])
+        reader.consumer.assign(tps)
+        return reader.end_offsets(tps)
 
     def _take(self, topic: Topic, record: ConsumerRecord) -> None:
         if topic != Topic.SETPOINTS:
             super()._take(topic, record)
-            if topic == Topic.MEMORY and (running := self._mirror.memories[self._site].setpoints):
+            if topic == Topic.MEMORY and (
+                running := self._replica.controller_states[self._site].setpoints
+            ):
                 self._heard = {n: s for n, s in self._heard.items() if n >= running[0].seq}
         elif site_of(record) == self._site:
             with suppress(ValueError, RecursionError):
@@ -90,7 +94,7 @@ class KafkaLink(ApiRole):
                 self._heard.setdefault(setpoint.seq, setpoint)
 
     def _patiently(self, attempt: Callable[[], T]) -> T:
-        give_up = time.monotonic() + PATIENCE_S
+        give_up = time.monotonic() + KAFKA_RETRY_S
         while True:
             if self.cluster.fatal:
                 raise self.cluster.fatal
@@ -103,8 +107,8 @@ class KafkaLink(ApiRole):
 
 
 @contextmanager
-def connect(settings: Settings, site: Site) -> Iterator[Link]:
+def connect(settings: KafkaSettings, site: Site) -> Iterator[KafkaLink]:
     with Cluster(settings) as cluster:
         link = KafkaLink(site, cluster)
-        cluster.keep("plant's reader", link.follow)
+        cluster.supervise("plant's reader", link.follow)
         yield link

@@ -16,17 +16,17 @@ from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import ControllerState, request_plan
 from services.kafka.clients import site_of
 from services.kafka.cluster import Cluster
-from services.runtime.fleet import Change
+from services.runtime.fleet import StateUpdate
 from services.runtime.messages import Message, Topic, rejected_message
-from services.runtime.work_queue import Waits
+from services.runtime.work_queue import LatencyTracker
 from telemetry.events import EventMessage
 from telemetry.frames import Flaw
 
 # A trigger's words go into the site's memory, which must fit into one message, and into the log.
-MOST_LETTERS = 1000
+MAX_EVENT_TEXT = 1000
 
 
-class Requests:
+class RequestInbox:
     """Each record becomes a change of memory, a rejection, or a copy for its site's partition."""
 
     def __init__(
@@ -34,13 +34,13 @@ class Requests:
         sites: Mapping[str, Site],
         cluster: Cluster,
         now: Callable[[str], float],
-        waits: Waits,
+        waits: LatencyTracker,
         on_rejection: Callable[[Flaw], None],
     ) -> None:
         self._waits, self._on_rejection = waits, on_rejection
         self._sites, self._cluster, self._now = sites, cluster, now
         self._untimely: list[Message] = []
-        self._changes: list[tuple[str, Change]] = []
+        self._changes: list[tuple[str, StateUpdate]] = []
         self._onward: list[Message] = []
 
     def __bool__(self) -> bool:
@@ -58,14 +58,14 @@ class Requests:
             flaw: Flaw = "value" if isinstance(error, InputError) else "malformed"
             self._onward.append(self._rejected(topic, site, flaw, str(error), raw))
             return
-        if record.partition != self._cluster.home(site):
+        if record.partition != self._cluster.partition_of(site):
             self._onward.append(Message(topic, site, msgspec.json.encode(request)))
         elif isinstance(request, Command):
             self._add(site, partial(self._carry_out, site, request, record), record)
         else:
             self._add(site, partial(request_plan, event=request), record)
 
-    def drain(self) -> tuple[list[tuple[str, Change]], list[Message]]:
+    def drain(self) -> tuple[list[tuple[str, StateUpdate]], list[Message]]:
         taken, self._changes, self._onward = (self._changes, self._onward), [], []
         return taken
 
@@ -74,7 +74,7 @@ class Requests:
         taken, self._untimely = self._untimely, []
         return taken
 
-    def _add(self, site: str, change: Change, record: ConsumerRecord) -> None:
+    def _add(self, site: str, change: StateUpdate, record: ConsumerRecord) -> None:
         def timed(before: ControllerState) -> ControllerState:
             after, stamp = change(before), record.timestamp / 1000
             self._waits.asked(site, before, after, stamp if stamp > 0 else time.time())
@@ -119,9 +119,9 @@ def _read(site: Site, topic: Topic, record: ConsumerRecord) -> EventMessage | Co
     command = msgspec.json.decode(raw, type=Command)
     check_command(site, command)
     # An id from its place makes a second delivery harmless.
-    place = f"{record.partition}-{record.offset}-{record.timestamp}"
-    return msgspec.structs.replace(command, id=command.id or place, by=command.by or "kafka")
+    tp = f"{record.partition}-{record.offset}-{record.timestamp}"
+    return msgspec.structs.replace(command, id=command.id or tp, by=command.by or "kafka")
 
 
 def _one_line(text: str) -> str:
-    return " ".join(text[:MOST_LETTERS].splitlines())
+    return " ".join(text[:MAX_EVENT_TEXT].splitlines())

@@ -22,7 +22,7 @@ _ADDRESS = re.compile(r"([\w.-]+|\[[\da-fA-F:]+\]):(\d{1,5})", re.ASCII)
 
 
 @dataclass(frozen=True)
-class Settings:
+class KafkaSettings:
     servers: tuple[str, ...]
     prefix: str = PREFIX
     partitions: int = 12
@@ -70,16 +70,16 @@ class Settings:
 
 def read_settings(
     address: str, prefix: str | None = None, environment: Mapping[str, str] = os.environ
-) -> Settings:
+) -> KafkaSettings:
     given = {k.removeprefix(ENV): v for k, v in environment.items() if k.startswith(ENV) and v}
     protocol = _choice(given, "SECURITY_PROTOCOL", PROTOCOLS)
     _refuse_unused(given, protocol)
-    settings = Settings(
+    settings = KafkaSettings(
         servers=_servers(address),
         prefix=given.get("PREFIX", PREFIX) if prefix is None else prefix,
-        partitions=_count(given, "PARTITIONS") or Settings.partitions,
+        partitions=_count(given, "PARTITIONS") or KafkaSettings.partitions,
         replicas=_count(given, "REPLICAS"),
-        session_s=_count(given, "SESSION_SECONDS") or Settings.session_s,
+        session_s=_count(given, "SESSION_SECONDS") or KafkaSettings.session_s,
         protocol=protocol,
         mechanism=_choice(given, "SASL_MECHANISM", MECHANISMS),
         username=given.get("USERNAME", ""),

@@ -17,31 +17,31 @@ from typing import TYPE_CHECKING, NamedTuple
 from dispatch.errors import InputError
 from dispatch.site.schema import Site
 from services.kafka.cluster import Cluster
-from services.kafka.settings import Settings
+from services.kafka.settings import KafkaSettings
 from services.runtime import logs
-from services.runtime.ingest import Tally
+from services.runtime.ingest import IngestCounts
 from services.runtime.messages import BusError, Topic
 from services.runtime.worker import end_with_parent
 
 if TYPE_CHECKING:
-    from services.kafka.twin import Agent
+    from services.kafka.twin_agent import TwinAgent
     from services.runtime.metrics import Metrics
 
 REPORT_EVERY_S = 0.2
 SILENCE_S = 120.0
 STOP_S = 5.0
 # Beyond the session, and longer than any of Faust's own time-outs.
-STANDSTILL_S = 45.0
+RECOVERY_STALL_S = 45.0
 
 
-class Report(NamedTuple):
+class _TwinReport(NamedTuple):
     is_ready: bool
-    tally: Tally
+    counts: IngestCounts
     lag: int
     partitions: int
 
 
-class Standstill:
+class RecoveryWatchdog:
     """Faust can give up a recovery without a word. Only a new process then helps."""
 
     def __init__(self, most_s: float) -> None:
@@ -95,17 +95,17 @@ class TwinRole:
                     raise BusError("its process ended") from None
                 if isinstance(report, Exception):
                     raise report
-                self._is_ready, tally, self.lag, self.partitions = report
-                metrics.ingested(tally)
+                self._is_ready, counts, self.lag, self.partitions = report
+                metrics.ingested(counts)
         raise BusError("its process is silent")
 
 
 def _main(
     pipe: Connection,
     sites: Sequence[Site],
-    settings: Settings,
+    settings: KafkaSettings,
     partitions: int,
-    outlet: logs.Outlet | None,
+    outlet: logs.LogPipe | None,
 ) -> None:
     end_with_parent()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the service
@@ -114,10 +114,10 @@ def _main(
         logging.getLogger(library).addHandler(logging.NullHandler())
 
     async def run() -> None:
-        from services.kafka.twin import Agent
+        from services.kafka.twin_agent import TwinAgent
 
         try:
-            await _run(Agent(sites, settings, partitions), settings, pipe)
+            await _run(TwinAgent(sites, settings, partitions), settings, pipe)
         except Exception as error:
             pipe.send(error if isinstance(error, InputError) else BusError(repr(error)[:300]))
         finally:
@@ -126,12 +126,12 @@ def _main(
     asyncio.run(run())
 
 
-async def _run(agent: "Agent", settings: Settings, pipe: Connection) -> None:
+async def _run(agent: "TwinAgent", settings: KafkaSettings, pipe: Connection) -> None:
     app, stop, loop = agent.app, asyncio.Event(), asyncio.get_running_loop()
     signal.signal(signal.SIGTERM, lambda *_: loop.call_soon_threadsafe(stop.set))
     # Only `faust worker` opens Faust's web server on every address; starting the app does not.
     starting, folding = asyncio.create_task(app.start()), asyncio.create_task(agent.fold())
-    standstill = Standstill(settings.session_s + STANDSTILL_S)
+    watchdog = RecoveryWatchdog(settings.session_s + RECOVERY_STALL_S)
     while not stop.is_set():
         await asyncio.sleep(REPORT_EVERY_S)
         for task in (starting, folding):
@@ -141,11 +141,11 @@ async def _run(agent: "Agent", settings: Settings, pipe: Connection) -> None:
             raise app.crash_reason or BusError("Faust stopped")
         is_ready = starting.done() and not app.rebalancing
         progress = app.consumer_generation_id, dict(app.tables.recovery.active_offsets)
-        standstill.check(None if is_ready else progress, time.monotonic())
-        topics = [place.topic for place in app.consumer.assignment()] if is_ready else []
+        watchdog.check(None if is_ready else progress, time.monotonic())
+        topics = [tp.topic for tp in app.consumer.assignment()] if is_ready else []
         held = topics.count(settings.name(Topic.TELEMETRY))
-        tally, agent.tally = agent.tally, Tally()
-        pipe.send(Report(is_ready, tally, sum(agent.lags.values()), held))
+        counts, agent.counts = agent.counts, IngestCounts()
+        pipe.send(_TwinReport(is_ready, counts, sum(agent.lags.values()), held))
     if starting.done() and not app.rebalancing:
         await app.consumer.commit()
     logging.disable()  # Faust takes the end of its consumer for a crash

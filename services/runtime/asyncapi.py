@@ -10,7 +10,7 @@ from dispatch.plan import Plan
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.dispatcher.setpoints import Setpoint
-from services.runtime.messages import Beat, Rejected, Snapshot, Topic
+from services.runtime.messages import HeartbeatMessage, Rejected, Snapshot, Topic
 from telemetry.events import EventMessage
 from telemetry.frames import Frame
 
@@ -26,7 +26,10 @@ TOPICS: dict[Topic, tuple[type, str]] = {
         ControllerState,
         "The dispatcher's own. Of two with one revision, the first counts.",
     ),
-    Topic.HEARTBEAT: (Beat, "The dispatcher's pulse. Drop its orders when `beat` stops rising."),
+    Topic.HEARTBEAT: (
+        HeartbeatMessage,
+        "The dispatcher's pulse. Drop its orders when `beat` stops rising.",
+    ),
     Topic.AUDIT: (AuditEntry, "Who did what. Two entries of a site with one number are the same."),
 }
 _RECEIVED = (Topic.TELEMETRY, Topic.COMMANDS)

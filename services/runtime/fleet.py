@@ -15,16 +15,16 @@ from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.dispatcher.decision import decide
 from services.dispatcher.job import Job
-from services.runtime.ingest import Intake
-from services.runtime.messages import Beat, BusError, Message, Snapshot, Topic
-from services.runtime.work_queue import Agenda, Waits
+from services.runtime.ingest import IngestBatch
+from services.runtime.messages import BusError, HeartbeatMessage, Message, Snapshot, Topic
+from services.runtime.work_queue import LatencyTracker, WorkQueue
 from telemetry.frames import Flaw
 from telemetry.tags import points
 from telemetry.twin import prepare
 
 log = logging.getLogger("clearwell")
 
-Change = Callable[[ControllerState], ControllerState]
+StateUpdate = Callable[[ControllerState], ControllerState]
 
 
 class Fleet:
@@ -35,8 +35,8 @@ class Fleet:
         for site in sites:
             prepare(site)
         self.snapshots: dict[str, Snapshot] = {}
-        self.memories = dict.fromkeys(self.sites, ControllerState())
-        self.beats: dict[str, Beat] = {}
+        self.controller_states = dict.fromkeys(self.sites, ControllerState())
+        self.beats: dict[str, HeartbeatMessage] = {}
         self.prices: Mapping[str, Prices] = {}  # those given at the start
 
     def now(self, site: str) -> float:
@@ -46,7 +46,7 @@ class Fleet:
 
     def due(self, name: str) -> Job | None:
         """The plan that a site is waiting for, if any."""
-        memory, snapshot = self.memories[name], self.snapshots.get(name)
+        memory, snapshot = self.controller_states[name], self.snapshots.get(name)
         if snapshot is None:
             return None
         site, now = self.sites[name], self.wall() + snapshot.lead_s
@@ -71,7 +71,7 @@ class ApiBackend(Fleet, ABC):
     """The API's side. A write is durable on return, or raises BusError."""
 
     @abstractmethod
-    def ingest(self, batch: list[bytes]) -> Intake: ...
+    def ingest(self, frames: list[bytes]) -> IngestBatch: ...
 
     @abstractmethod
     def command(self, site: str, command: Command) -> str:
@@ -103,20 +103,23 @@ class DispatchBackend(Fleet, ABC):
 
     def __init__(self, sites: Sequence[Site], wall: Callable[[], float] = time.time) -> None:
         super().__init__(sites, wall)
-        self.agenda, self.waits = Agenda(), Waits()
+        self.queue, self.latency = WorkQueue(), LatencyTracker()
         # For the metrics.
         self.on_setpoints: Callable[[str, int], None] = lambda site, count: None
         self.on_rejection: Callable[[Flaw], None] = lambda reason: None
 
     @abstractmethod
-    def amend(self, site: str, change: Change, generation: int) -> ControllerState:
-        """Store a change that was decided in `generation`, and send `outgoing`. Raises BusError."""
+    def update(self, site: str, change: StateUpdate, generation: int) -> ControllerState:
+        """Apply `change` to a site's controller state, store it, and publish what it brings.
+
+        `generation` is the one in which the work began. Raises BusError.
+        """
 
     @abstractmethod
-    def beat(self, beats: Sequence[Beat]) -> None:
+    def beat(self, beats: Sequence[HeartbeatMessage]) -> None:
         """Send heartbeats by the way that setpoints go. Raises BusError."""
 
-    def held(self) -> list[str]:
+    def owned_sites(self) -> list[str]:
         """The sites that are this dispatcher's."""
         return list(self.sites)
 
@@ -124,9 +127,9 @@ class DispatchBackend(Fleet, ABC):
         """Store what the site's clock or its file has changed, if anything. Raises BusError."""
         generation, site = self.generation, self.sites[name]
         change = partial(resume, site, now=self.now(name), is_alive=self.is_alive(name))
-        if change(memory := self.memories[name]) is not memory:
-            self.amend(name, change, generation)
-            self.agenda.add([name], urgent=True)
+        if change(memory := self.controller_states[name]) is not memory:
+            self.update(name, change, generation)
+            self.queue.add([name], urgent=True)
 
     def report(self, site: str, before: ControllerState, after: ControllerState) -> None:
         """Log and count what a change has sent, once it is stored."""
@@ -137,7 +140,9 @@ class DispatchBackend(Fleet, ABC):
             log.info("%s: %s", site, words, extra=extra)
 
 
-def outgoing(site: str, before: ControllerState, after: ControllerState) -> list[Message]:
+def messages_to_publish(
+    site: str, before: ControllerState, after: ControllerState
+) -> list[Message]:
     """The audit entries, the plan and the setpoints that a change of memory brings."""
     is_new = after.plan and after.plan.id != (before.plan and before.plan.id)
     plans = [Message(Topic.PLANS, site, encode(after.plan))] if is_new else []

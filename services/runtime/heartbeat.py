@@ -8,14 +8,14 @@ from contextlib import contextmanager
 
 from services.dispatcher.authority.modes import mode_of, moment_of
 from services.runtime.fleet import DispatchBackend
-from services.runtime.logs import SELDOM
-from services.runtime.messages import Beat, BusError
+from services.runtime.logs import THROTTLE
+from services.runtime.messages import BusError, HeartbeatMessage
 
 log = logging.getLogger("clearwell")
 
-ROUND_S, BEATS_A_LIFE = 1.0, 10
+HEARTBEAT_ROUND_S, BEATS_PER_TIMEOUT = 1.0, 10
 # The longest that the dispatcher may take over any step but a task of its worker.
-STEP_S = 15.0
+WATCHDOG_S = 15.0
 
 
 class HeartbeatThread(threading.Thread):
@@ -29,7 +29,7 @@ class HeartbeatThread(threading.Thread):
         self.promise()
 
     def promise(self, seconds: float = 0.0) -> None:
-        self._back_by = time.monotonic() + seconds + STEP_S
+        self._back_by = time.monotonic() + seconds + WATCHDOG_S
 
     @contextmanager
     def waiting(self, seconds: float) -> Iterator[None]:
@@ -48,18 +48,18 @@ class HeartbeatThread(threading.Thread):
                 log.debug("no heartbeat: %s", error)  # readiness and the dispatcher tell of it
             except Exception:
                 log.exception("no heartbeat")
-            self._stopping.wait(ROUND_S)
+            self._stopping.wait(HEARTBEAT_ROUND_S)
 
     def round(self) -> None:
         """Overrides end on time even during a solve, so sites are reconciled here too."""
         backend, now = self._backend, time.monotonic()
         if now > self._back_by:
             return
-        sites = [site for site in backend.held() if self._is_reconciled(site)]
+        sites = [site for site in backend.owned_sites() if self._is_reconciled(site)]
         due = [s for s in sites if s not in self.failing and now >= self._due.get(s, now)]
         backend.beat([self._beat(site) for site in due])
         for site in due:
-            self._due[site] = now + backend.sites[site].control.heartbeat_lasts / BEATS_A_LIFE
+            self._due[site] = now + backend.sites[site].control.heartbeat_lasts / BEATS_PER_TIMEOUT
 
     def _is_reconciled(self, site: str) -> bool:
         """One site's fault must not stop the others' heartbeats."""
@@ -68,15 +68,19 @@ class HeartbeatThread(threading.Thread):
         except BusError as error:
             log.debug("%s: no heartbeat: %s", site, error)
         except Exception:
-            log.exception("%s: no heartbeat", site, extra={SELDOM: ("heartbeat", site)})
+            log.exception("%s: no heartbeat", site, extra={THROTTLE: ("heartbeat", site)})
         else:
             return True
         return False
 
-    def _beat(self, name: str) -> Beat:
+    def _beat(self, name: str) -> HeartbeatMessage:
         backend, wall = self._backend, self._backend.wall()
-        site, memory, last = backend.sites[name], backend.memories[name], backend.beats.get(name)
-        return Beat(
+        site, memory, last = (
+            backend.sites[name],
+            backend.controller_states[name],
+            backend.beats.get(name),
+        )
+        return HeartbeatMessage(
             site=name,
             # Counted from the wall clock, it goes on rising where the last owner left off.
             beat=max(int(wall), last.beat + 1 if last else 0),

@@ -9,7 +9,14 @@ from msgspec.json import encode
 from msgspec.structs import replace
 
 from dispatch.site.schema import Site
-from services.runtime.messages import Message, Receipt, Refusal, Snapshot, Topic, rejected_message
+from services.runtime.messages import (
+    Message,
+    Receipt,
+    RejectedItem,
+    Snapshot,
+    Topic,
+    rejected_message,
+)
 from telemetry.clock import receive
 from telemetry.events import EventMessage
 from telemetry.frames import Flaw, Frame, FrameError, read_frame
@@ -17,13 +24,13 @@ from telemetry.twin import Twin, arrival, unknown_tags
 
 log = logging.getLogger("clearwell")
 
-TAGS_NAMED = 100
+MAX_UNKNOWN_TAGS = 100
 # Once no unknown tag has come for this long, their sender has been put right.
-TAGS_NAMED_S = 86400
+UNKNOWN_TAGS_KEPT_S = 86400
 
 
 @dataclass
-class Tally:
+class IngestCounts:
     """What the metrics count, by site."""
 
     frames: Counter[str] = field(default_factory=Counter)
@@ -33,7 +40,7 @@ class Tally:
     rejected: Counter[Flaw] = field(default_factory=Counter)
     lag_s: float = 0.0  # from the frames' arrival until they were stored
 
-    def add(self, other: "Tally") -> None:
+    def add(self, other: "IngestCounts") -> None:
         self.frames.update(other.frames)
         self.readings.update(other.readings)
         self.arrivals.update(other.arrivals)
@@ -42,7 +49,7 @@ class Tally:
         self.lag_s = max(self.lag_s, other.lag_s)
 
 
-class Intake:
+class IngestBatch:
     """The effect of one batch. None of it counts until its messages are stored."""
 
     def __init__(self, sites: Mapping[str, Site], before: Callable[[str], Snapshot | None]) -> None:
@@ -51,8 +58,8 @@ class Intake:
         self.triggers: list[EventMessage] = []
         self.accepted: list[Message] = []
         self.rejected: list[Message] = []
-        self.refusals: list[Refusal] = []
-        self.tally = Tally()
+        self.refusals: list[RejectedItem] = []
+        self.counts = IngestCounts()
         self._unknown: set[str] = set()
 
     def read(self, raw: bytes, wall: float) -> Frame | None:
@@ -67,29 +74,29 @@ class Intake:
     def newest(self, site: str) -> Snapshot | None:
         return self.snapshots.get(site) or self._before(site)
 
-    def fold(self, frame: Frame, raw: bytes, wall: float, offset: int | None = None) -> None:
+    def apply(self, frame: Frame, raw: bytes, wall: float, offset: int | None = None) -> None:
         """Take a frame that arrived at `wall` into its site's state, or reject it."""
         last, raised = self.newest(frame.site), len(self.triggers)
         if self._advance(frame, raw, wall, offset):
             if (
                 how := arrival(self._sites[frame.site], last.twin if last else None, frame)
             ) != "new":
-                self.tally.arrivals[frame.site, how] += 1
+                self.counts.arrivals[frame.site, how] += 1
             for trigger in self.triggers[raised:]:
-                self.tally.triggers[frame.site, trigger.kind] += 1
+                self.counts.triggers[frame.site, trigger.kind] += 1
             unknown = self._accept(frame, raw)
-            self.tally.frames[frame.site] += 1
-            self.tally.readings[frame.site] += len(frame.readings) - len(unknown)
+            self.counts.frames[frame.site] += 1
+            self.counts.readings[frame.site] += len(frame.readings) - len(unknown)
 
     def screen(self, frame: Frame, raw: bytes, wall: float) -> None:
-        """Judge a frame as `fold` would, but move only the site's clock, which is cheap."""
+        """Judge a frame as `apply` would, but move only the site's clock, which is cheap."""
         if self._advance(replace(frame, readings={}), raw, wall, None):
             self._accept(frame, raw)
 
     def reject(self, site: str, error: FrameError, raw: bytes, wall: float) -> None:
-        self.refusals.append(Refusal(self._index, str(error)))
+        self.refusals.append(RejectedItem(self._index, str(error)))
         self.rejected.append(rejected_message(site, str(error), raw, wall))
-        self.tally.rejected[error.flaw] += 1
+        self.counts.rejected[error.flaw] += 1
 
     def state_messages(self) -> list[Message]:
         return [Message(Topic.STATE, site, encode(each)) for site, each in self.snapshots.items()]
@@ -98,7 +105,7 @@ class Intake:
         return [Message(Topic.TRIGGERS, each.site, encode(each)) for each in self.triggers]
 
     def receipt(self) -> Receipt:
-        return Receipt(len(self.accepted), self.refusals, sorted(self._unknown)[:TAGS_NAMED])
+        return Receipt(len(self.accepted), self.refusals, sorted(self._unknown)[:MAX_UNKNOWN_TAGS])
 
     def _advance(self, frame: Frame, raw: bytes, wall: float, offset: int | None) -> bool:
         site, last = self._sites[frame.site], self.newest(frame.site)
@@ -114,7 +121,7 @@ class Intake:
             self.reject(site.id, failure, raw, wall)
             return False
         last = last or Snapshot(site=site.id, lead_s=lead, twin=twin)
-        named = last.unknown_tags if wall < last.unknown_at + TAGS_NAMED_S else []
+        named = last.unknown_tags if wall < last.unknown_at + UNKNOWN_TAGS_KEPT_S else []
         latest = max(last.received, wall)
         self.snapshots[site.id] = replace(
             last, lead_s=lead, twin=twin, unknown_tags=named, received=latest, offset=offset
@@ -130,7 +137,7 @@ class Intake:
             snapshot = self.snapshots[frame.site]
             named = sorted({tag[:200] for tag in unknown}.union(snapshot.unknown_tags))
             self.snapshots[frame.site] = replace(
-                snapshot, unknown_tags=named[:TAGS_NAMED], unknown_at=snapshot.received
+                snapshot, unknown_tags=named[:MAX_UNKNOWN_TAGS], unknown_at=snapshot.received
             )
         return unknown
 

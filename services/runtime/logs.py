@@ -24,23 +24,23 @@ if TYPE_CHECKING:
 log = logging.getLogger("clearwell")
 
 # Given as `extra`, it names a kind of record that outsiders can cause as often as they like.
-SELDOM = "seldom"
-SELDOM_S = 60.0
-MOST_CHARACTERS = 4000
+THROTTLE = "seldom"
+THROTTLE_S = 60.0
+MAX_LOG_CHARACTERS = 4000
 _FIELDS = ("site", "plan", "status", "asset", "by", "action", "url", "skipped")
 # The service tells of their faults in plain words, which their own would bury in a text log.
-_RETOLD = ("kafka", "aiokafka", "faust", "mode")
+_KAFKA_LOGGERS = ("kafka", "aiokafka", "faust", "mode")
 _BREAKS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
-class Outlet(NamedTuple):
+class LogPipe(NamedTuple):
     """A child's way into its parent's log. The mark tells its records from what it prints."""
 
     pipe: "Connection"
     mark: str
 
 
-_outlet: Outlet | None = None
+_outlet: LogPipe | None = None
 
 
 @contextmanager
@@ -48,7 +48,7 @@ def logging_to(format: str = "text") -> Iterator[None]:
     """Log our records, libraries' warnings, and all that comes from children that `join`."""
     handler = _handler(_Json() if format == "json" else _Text())
     if format != "json":
-        handler.addFilter(lambda record: record.name.partition(".")[0] not in _RETOLD)
+        handler.addFilter(lambda record: record.name.partition(".")[0] not in _KAFKA_LOGGERS)
     with ExitStack() as stack:
         stack.callback(log.setLevel, log.level)
         stack.callback(logging.root.removeHandler, handler)
@@ -69,12 +69,12 @@ def logging_to(format: str = "text") -> Iterator[None]:
             raise
 
 
-def outlet() -> Outlet | None:
+def outlet() -> LogPipe | None:
     """What a child process needs in order to `join`."""
     return _outlet
 
 
-def join(outlet: Outlet | None) -> None:
+def join(outlet: LogPipe | None) -> None:
     """Begin a child process. Nothing that it prints may get into the output of --json."""
     if outlet:
         os.dup2(outlet.pipe.fileno(), 2)
@@ -92,7 +92,7 @@ def _install(handler: logging.Handler) -> None:
 def _handler(formatter: logging.Formatter) -> logging.Handler:
     handler = logging.StreamHandler()
     handler.setFormatter(formatter)
-    handler.addFilter(_Seldom())
+    handler.addFilter(_Throttle())
     return handler
 
 
@@ -105,7 +105,7 @@ def _relaying(handler: logging.Handler) -> Iterator[None]:
     from multiprocessing.connection import Connection
 
     reading, writing = os.pipe()
-    _outlet = ours = Outlet(Connection(writing, readable=False), secrets.token_hex(8))
+    _outlet = ours = LogPipe(Connection(writing, readable=False), secrets.token_hex(8))
     relay = threading.Thread(target=_relay, args=(reading, ours.mark, handler), daemon=True)
     relay.start()
     try:
@@ -121,28 +121,28 @@ def _relay(pipe: int, mark: str, handler: logging.Handler) -> None:
         while line := lines.readline(2**20):
             printed, _, logged = line.rstrip().partition(mark)
             if printed:
-                log.warning("a child process printed: %s", printed, extra={SELDOM: "printed"})
+                log.warning("a child process printed: %s", printed, extra={THROTTLE: "printed"})
             with suppress(ValueError):
                 entry = json.loads(logged)
                 handler.handle(logging.makeLogRecord({"name": entry["logger"], "entry": entry}))
 
 
-class _Seldom(logging.Filter):
+class _Throttle(logging.Filter):
     """Lets each of a library's complaints through once a minute, and counts the rest."""
 
     def __init__(self) -> None:
         self._quiet: dict[object, tuple[float, int]] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
-        is_ours = record.name == log.name and not hasattr(record, SELDOM)
+        is_ours = record.name == log.name and not hasattr(record, THROTTLE)
         if is_ours or hasattr(record, "entry"):  # a child has thinned out its own
             return True
-        kind = record.pathname, record.lineno, getattr(record, SELDOM, None)
+        kind = record.pathname, record.lineno, getattr(record, THROTTLE, None)
         until, skipped = self._quiet.get(kind, (0.0, 0))
-        if until - SELDOM_S <= record.created < until:
+        if until - THROTTLE_S <= record.created < until:
             self._quiet[kind] = until, skipped + 1
             return False
-        self._quiet[kind], record.skipped = (record.created + SELDOM_S, 0), skipped or None
+        self._quiet[kind], record.skipped = (record.created + THROTTLE_S, 0), skipped or None
         return True
 
 
@@ -173,7 +173,7 @@ def _entry(record: logging.LogRecord) -> dict[str, Any]:
         "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
         "level": record.levelname.lower(),
         "logger": record.name,
-        "message": record.getMessage()[:MOST_CHARACTERS],
+        "message": record.getMessage()[:MAX_LOG_CHARACTERS],
         "pid": record.process,
     }
     is_ours = record.name == log.name and isinstance(record.args, tuple)

@@ -32,17 +32,17 @@ from services.runtime.fleet import DispatchBackend, Fleet, SiteMovedError
 from services.runtime.heartbeat import HeartbeatThread
 from services.runtime.messages import BusError, Snapshot
 from services.runtime.metrics import Metrics
-from services.runtime.worker import START_S, Interrupted, Worker, WorkerError
+from services.runtime.worker import WORKER_START_S, Preempted, Worker, WorkerError
 from telemetry.events import has_trip
 
 log = logging.getLogger("clearwell")
 T = TypeVar("T")
 
 # Every site is looked at this often, news or none, or more rarely where there are many.
-LOOK_EVERY_S, LOOK_EACH_S = 0.5, 0.01
+SCAN_EVERY_S, SCAN_S_PER_SITE = 0.5, 0.01
 AFTER_FAULT_S = 5.0
 # How often in a row a site's solve gives way to a pump trip, so that it ends some time.
-MOST_INTERRUPTIONS = 3
+MAX_PREEMPTIONS = 3
 
 
 def site_time_limit(job: Job) -> float:
@@ -64,11 +64,11 @@ class Dispatcher(threading.Thread):
         self._worker = Worker([f"dispatch.search.{search}" for search in sorted(searches)])
         metrics.processes.follow("solver", self._worker.pid)
         metrics.processes.follow("spare_solver", partial(self._worker.pid, spare=True))
-        metrics.watch_waits(lambda: backend.waits.longest(backend.wall()))
+        metrics.watch_waits(lambda: backend.latency.longest(backend.wall()))
         backend.on_setpoints, backend.on_rejection = metrics.issued, metrics.rejected
-        self._trips = Trips(backend)
+        self._trips = _TripDetector(backend)
         self._stopping = threading.Event()
-        self._interruptions: Counter[str] = Counter()
+        self._preemptions: Counter[str] = Counter()
         self._heartbeat = HeartbeatThread(backend, self._stopping)
 
     def __enter__(self) -> "Dispatcher":
@@ -89,14 +89,14 @@ class Dispatcher(threading.Thread):
             self._stopping.set()  # and so does the heartbeat
 
     def _serve_in_turn(self) -> None:
-        agenda, next_round = self._backend.agenda, 0.0
+        queue, next_round = self._backend.queue, 0.0
         resting: dict[str, float] = {}
         while not self._stopping.is_set():
             self._warm_up()
             if (now := time.monotonic()) >= next_round:
-                agenda.add(sites := [*self._backend.snapshots, *self._heartbeat.failing])
-                next_round = now + max(LOOK_EVERY_S, LOOK_EACH_S * len(sites))
-            site = agenda.next(LOOK_EVERY_S / 2)
+                queue.add(sites := [*self._backend.snapshots, *self._heartbeat.failing])
+                next_round = now + max(SCAN_EVERY_S, SCAN_S_PER_SITE * len(sites))
+            site = queue.next(SCAN_EVERY_S / 2)
             if not site or now < resting.get(site, now):
                 continue
             if self._serve(site):
@@ -108,7 +108,7 @@ class Dispatcher(threading.Thread):
 
     def _warm_up(self) -> None:
         try:
-            with self._heartbeat.waiting(START_S):
+            with self._heartbeat.waiting(WORKER_START_S):
                 self._worker.start()
         except WorkerError as error:
             if not self._stopping.wait(AFTER_FAULT_S):
@@ -122,12 +122,12 @@ class Dispatcher(threading.Thread):
             self._backend.reconcile(site)
             if job := self._backend.due(site):
                 self._answer(hurried(job), generation)
-            del self._interruptions[site]
+            del self._preemptions[site]
             if not job:
                 self._update_ledger(site, generation)
-        except Interrupted:
-            self._interruptions[site] += 1
-            self._backend.agenda.put_first(self._trips.waiting() or site)
+        except Preempted:
+            self._preemptions[site] += 1
+            self._backend.queue.put_first(self._trips.waiting() or site)
         except SiteMovedError as error:
             log.warning("%s: a plan was dropped: %s", site, error)
         except BusError as error:
@@ -140,26 +140,26 @@ class Dispatcher(threading.Thread):
 
     def _solve(self, job: Job) -> Answer:
         site, limit = job.site.id, limit_for(job, self._time_limit(job))
-        may_give_way = not has_trip(job.events) and self._interruptions[site] < MOST_INTERRUPTIONS
+        is_preemptible = not has_trip(job.events) and self._preemptions[site] < MAX_PREEMPTIONS
 
-        def gives_way() -> bool:
-            is_void = self._backend.memories[site].problem_version != job.problem_version
-            return is_void or (may_give_way and self._trips.waiting() is not None)
+        def should_preempt() -> bool:
+            is_void = self._backend.controller_states[site].problem_version != job.problem_version
+            return is_void or (is_preemptible and self._trips.waiting() is not None)
 
-        return answer(job, self._prices.get(site), limit, partial(self._run, gives_way))
+        return answer(job, self._prices.get(site), limit, partial(self._run, should_preempt))
 
-    def _run(self, gives_way: Callable[[], bool], task: Callable[[], T], seconds: float) -> T:
-        with self._heartbeat.waiting(START_S + seconds):
-            return self._worker.run(task, seconds, gives_way)
+    def _run(self, should_preempt: Callable[[], bool], task: Callable[[], T], seconds: float) -> T:
+        with self._heartbeat.waiting(WORKER_START_S + seconds):
+            return self._worker.run(task, seconds, should_preempt)
 
     def _update_ledger(self, name: str, generation: int) -> None:
         """With no plan to make, bring today's baseline up to date."""
         backend, run = self._backend, partial(self._run, lambda: self._trips.waiting() is not None)
         if snapshot := backend.snapshots.get(name):
             site, prices = backend.sites[name], self._prices.get(name)
-            ledger = new_ledger(site, snapshot.twin, backend.memories[name], prices, run)
+            ledger = new_ledger(site, snapshot.twin, backend.controller_states[name], prices, run)
             if ledger and not self._stopping.is_set():
-                backend.amend(name, lambda memory: replace(memory, ledger=ledger), generation)
+                backend.update(name, lambda memory: replace(memory, ledger=ledger), generation)
 
     def _adopt(self, job: Job, found: Answer, before: ControllerState) -> ControllerState:
         plan, now = found.plan, self._backend.now(job.site.id)
@@ -171,7 +171,7 @@ class Dispatcher(threading.Thread):
     def _answer(self, job: Job, generation: int) -> None:
         site, began = job.site.id, time.monotonic()
         if snapshot := self._backend.snapshots.get(site):
-            self._backend.waits.found(job, snapshot.received)
+            self._backend.latency.found(job, snapshot.received)
         found, later = self._solve(job), self._backend.due(site)
         # Once only, or a restless pump could keep every plan from being published.
         if later and overtaken(found.plan, job, later.state):
@@ -179,7 +179,7 @@ class Dispatcher(threading.Thread):
             found = self._solve(job)
         if self._stopping.is_set():  # a solve that we cut short ourselves is no cause to fall back
             return
-        memory = self._backend.amend(site, partial(self._adopt, job, found), generation)
+        memory = self._backend.update(site, partial(self._adopt, job, found), generation)
         if (
             memory.problem_version == job.problem_version
         ):  # if not, a command has overtaken it, and asks for another
@@ -187,7 +187,7 @@ class Dispatcher(threading.Thread):
 
     def _report(self, job: Job, plan: Plan, memory: ControllerState, seconds: float) -> None:
         site = job.site.id
-        if (arrived := self._backend.waits.answer(job)) is not None:
+        if (arrived := self._backend.latency.answer(job)) is not None:
             self._metrics.answered(self._backend.wall() - arrived)
         self._metrics.planned(plan, seconds)
         level = logging.INFO if plan.status == "verified" else logging.WARNING
@@ -200,7 +200,7 @@ class Dispatcher(threading.Thread):
         )
 
 
-class Trips:
+class _TripDetector:
     """The twin tells of a fault tag. That a pump has merely stopped shows only beside its order."""
 
     def __init__(self, fleet: Fleet) -> None:
@@ -214,7 +214,7 @@ class Trips:
 
     def _has_trip(self, snapshot: Snapshot) -> bool:
         fleet, name = self._fleet, snapshot.site
-        memory, state = fleet.memories[name], (snapshot.received, snapshot.twin.time)
+        memory, state = fleet.controller_states[name], (snapshot.received, snapshot.twin.time)
         if has_trip(memory.events):
             return True
         # Nobody need take advice, so a pump that stops against it is no emergency.

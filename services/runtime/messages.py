@@ -49,7 +49,7 @@ class Bus(Protocol):
         """The last messages of a topic, for one site or for all, oldest first; -1 is all."""
 
 
-KEPT_BYTES = 2**16
+REJECTED_BYTES_KEPT = 2**16
 REJECTED_SHOWN = 100
 
 
@@ -73,7 +73,7 @@ class Snapshot(Struct, frozen=True, kw_only=True):
         return offset <= self.offset and received <= self.received
 
 
-class Beat(Struct, frozen=True, kw_only=True):
+class HeartbeatMessage(Struct, frozen=True, kw_only=True):
     """The message of the heartbeat topic. `time` is the site's clock, and `sent` is Unix time."""
 
     v: Literal[1] = 1
@@ -96,7 +96,7 @@ class Rejected(Struct, frozen=True, kw_only=True):
     message: str  # its beginning, if it was long
 
 
-class Refusal(Struct, frozen=True):
+class RejectedItem(Struct, frozen=True):
     index: int  # in the list that was sent
     reason: str
 
@@ -105,7 +105,7 @@ class Receipt(Struct, frozen=True):
     """What became of the frames of one request. Those accepted are stored."""
 
     accepted: int
-    rejected: list[Refusal]
+    rejected: list[RejectedItem]
     unknown_tags: list[str]
 
 
@@ -114,6 +114,6 @@ def rejected_message(site: str, reason: str, raw: bytes, wall: float) -> Message
         site=site,
         received=datetime.fromtimestamp(wall, UTC),
         reason=reason,
-        message=raw[:KEPT_BYTES].decode(errors="backslashreplace"),
+        message=raw[:REJECTED_BYTES_KEPT].decode(errors="backslashreplace"),
     )
     return Message(Topic.REJECTED, site, encode(rejected))

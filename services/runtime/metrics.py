@@ -19,11 +19,11 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from dispatch.plan import Plan, Status
 from services.runtime.fleet import Fleet
-from services.runtime.ingest import Tally
+from services.runtime.ingest import IngestCounts
 from services.runtime.site_gauges import exposition, site_samples
 from telemetry.frames import Flaw
 
-MOST_KINDS = 50
+MAX_EVENT_LABELS = 50
 REFUSALS = ("400", "401", "403", "404", "409", "413", "422", "429", "500", "503", "other")
 _SOLVE_BUCKETS = (0.25, 0.5, 1, 2, 5, 10, 20, 60, 120, 300)
 _LATENCY_BUCKETS = (0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300)
@@ -36,7 +36,7 @@ class Metrics:
         """`fault` says why the whole process is not ready; by default it is the fleet's."""
         self._fleet, self._registry, self._worker_starts = fleet, CollectorRegistry(), 0
         self._kinds: set[str] = set()
-        self.fault, self.processes = fault or fleet.fault, Processes()
+        self.fault, self.processes = fault or fleet.fault, _ProcessMetrics()
         self._registry.register(self)
         self._registry.register(self.processes)
         self._frames = self._counter("frames", "Frames accepted.", "site")
@@ -69,17 +69,18 @@ class Metrics:
         self._held = self._gauge("partitions", "Kafka partitions that it works on.", "role")
         self._begin_at_zero(fleet, plans)
 
-    def ingested(self, tally: Tally) -> None:
-        for reason, count in tally.rejected.items():
+    def ingested(self, counts: IngestCounts) -> None:
+        for reason, count in counts.rejected.items():
             self.rejected(reason, count)
-        if tally.frames:
-            self._late.labels("twin").set(tally.lag_s)
-        for site, frames in tally.frames.items():
+        if counts.frames:
+            self._late.labels("twin").set(counts.lag_s)
+        for site, frames in counts.frames.items():
             self._frames.labels(site).inc(frames)
-            self._readings.labels(site).inc(tally.readings[site])
-        for counter, counts in ((self._arrivals, tally.arrivals), (self._triggers, tally.triggers)):
-            for labels, count in counts.items():
-                counter.labels(*labels).inc(count)
+            self._readings.labels(site).inc(counts.readings[site])
+        for labels, count in counts.arrivals.items():
+            self._arrivals.labels(*labels).inc(count)
+        for labels, count in counts.triggers.items():
+            self._triggers.labels(*labels).inc(count)
 
     def rejected(self, reason: Flaw, count: int = 1) -> None:
         self._rejected.inc(count)
@@ -92,7 +93,7 @@ class Metrics:
         self._plans.labels(plan.site, plan.status).inc()
         for kind in {cause.kind for cause in plan.causes}:
             # Any program may write to the triggers topic, and labels must stay few.
-            if len(self._kinds) < MOST_KINDS:
+            if len(self._kinds) < MAX_EVENT_LABELS:
                 self._kinds.add(kind[:40])
             self._causes.labels(plan.site, kind if kind in self._kinds else "other").inc()
         self._solves.labels(plan.site).observe(seconds)
@@ -161,7 +162,7 @@ class Metrics:
 _KEPT = ("resident_memory_bytes", "cpu_seconds", "start_time_seconds")
 
 
-class Processes:
+class _ProcessMetrics:
     """Most work is done outside the main process, where the usual collector does not look."""
 
     def __init__(self) -> None:

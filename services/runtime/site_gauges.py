@@ -20,7 +20,7 @@ from telemetry.quality import FAULTS
 from telemetry.twin import Twin
 
 # A gauge's name, its value, and the values of its labels besides `site`.
-Sample = tuple[str, float, *tuple[str, ...]]
+_GaugeSample = tuple[str, float, *tuple[str, ...]]
 
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 
@@ -64,7 +64,7 @@ GAUGES = {
 }
 
 
-def exposition(samples: Iterable[tuple[str, Sample]]) -> bytes:
+def exposition(samples: Iterable[tuple[str, _GaugeSample]]) -> bytes:
     """Prometheus's text format. The client library checks every name of every series anew, which
     for many sites takes longer than all the rest of a scrape.
     """
@@ -86,10 +86,10 @@ def _series(name: str, *values: str) -> str:
 
 log = logging.getLogger("clearwell")
 
-Samples = Iterator[Sample]
+_Samples = Iterator[_GaugeSample]
 
 
-def site_samples(fleet: Fleet) -> Iterator[tuple[str, Sample]]:
+def site_samples(fleet: Fleet) -> Iterator[tuple[str, _GaugeSample]]:
     for site in fleet.sites:
         try:
             yield from ((site, sample) for sample in _samples(fleet, site))
@@ -97,8 +97,8 @@ def site_samples(fleet: Fleet) -> Iterator[tuple[str, Sample]]:
             log.exception("%s: some gauges could not be read", site)
 
 
-def _samples(fleet: Fleet, name: str) -> Samples:
-    site, memory, now = fleet.sites[name], fleet.memories[name], fleet.now(name)
+def _samples(fleet: Fleet, name: str) -> _Samples:
+    site, memory, now = fleet.sites[name], fleet.controller_states[name], fleet.now(name)
     snapshot = fleet.snapshots.get(name)
     is_api = isinstance(fleet, ApiBackend)  # only the API knows every site
     if is_api:
@@ -116,7 +116,7 @@ def _samples(fleet: Fleet, name: str) -> Samples:
         yield from _of_today(today(fleet, name))
 
 
-def _of_site(site: Site, memory: ControllerState) -> Samples:
+def _of_site(site: Site, memory: ControllerState) -> _Samples:
     has_no_tariff = memory.plan and memory.plan.objective == "energy"
     yield "site_info", 1, "kWh" if has_no_tariff else site.currency
     yield "replan_interval_seconds", site.planning.replan_every
@@ -125,7 +125,7 @@ def _of_site(site: Site, memory: ControllerState) -> Samples:
         yield "tank_top_meters", tank.max_level, name
 
 
-def _of_control(fleet: Fleet, site: Site, memory: ControllerState) -> Samples:
+def _of_control(fleet: Fleet, site: Site, memory: ControllerState) -> _Samples:
     mode = mode_of(site, memory)
     yield from (("control_mode", each == mode, each) for each in get_args(Mode))
     yield "proposal_waiting", memory.waiting is not None
@@ -136,7 +136,7 @@ def _of_control(fleet: Fleet, site: Site, memory: ControllerState) -> Samples:
         yield "heartbeat_age_seconds", fleet.wall() - beat.sent
 
 
-def _of_today(spent: Today) -> Samples:
+def _of_today(spent: Today) -> _Samples:
     if spent.energy_kwh is not None:
         yield "today_energy_joules", spent.energy_kwh * KWH
     if spent.cost is not None and spent.baseline_cost is not None:
@@ -144,7 +144,7 @@ def _of_today(spent: Today) -> Samples:
         yield "today_baseline_cost", spent.baseline_cost
 
 
-def _of_sensors(twin: Twin, now: float) -> Samples:
+def _of_sensors(twin: Twin, now: float) -> _Samples:
     yield "telemetry_age_seconds", max(now - twin.time, 0.0)
     ages: dict[str, float] = {}
     for point, value in twin.values.items():
@@ -155,7 +155,7 @@ def _of_sensors(twin: Twin, now: float) -> Samples:
     yield from (("faulty_readings", faults[fault], fault) for fault in FAULTS if fault)
 
 
-def _of_tanks(site: Site, twin: Twin, now: float) -> Samples:
+def _of_tanks(site: Site, twin: Twin, now: float) -> _Samples:
     yield from (("drought_stage", stage, tank) for tank, stage in twin.stages.items())
     for tank, known in levels(site, twin, now).items():
         yield "tank_level_sigma_meters", known.sigma, tank
@@ -167,7 +167,7 @@ def _of_tanks(site: Site, twin: Twin, now: float) -> Samples:
             yield "tank_level_age_seconds", now - level.time, tank
 
 
-def _of_pumps(site: Site, twin: Twin, memory: ControllerState, now: float) -> Samples:
+def _of_pumps(site: Site, twin: Twin, memory: ControllerState, now: float) -> _Samples:
     tripped = out_of_service(site, twin, now)
     yield "pumps_out_of_service", len(tripped)
     for pump in site.pumps:
@@ -179,7 +179,7 @@ def _of_pumps(site: Site, twin: Twin, memory: ControllerState, now: float) -> Sa
         yield "asset_failed", asset in tripped or asset in missed, asset
 
 
-def _of_plan(plan: Plan, now: float) -> Samples:
+def _of_plan(plan: Plan, now: float) -> _Samples:
     for status in get_args(Status):
         yield "plan_status", plan.status == status, status
     yield "plan_age_seconds", now - plan.start.timestamp()

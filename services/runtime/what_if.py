@@ -17,18 +17,18 @@ from services.dispatcher.decision import decide
 from services.dispatcher.job import Job
 from services.dispatcher.planning.ladder import climb
 from services.runtime.fleet import Fleet
-from services.runtime.worker import START_S, Worker
+from services.runtime.worker import WORKER_START_S, Worker
 from telemetry.events import EventKind
 
 # Somebody is waiting for it.
-LONGEST_S = 20.0
+WHAT_IF_LIMIT_S = 20.0
 _ASKED = Event(EventKind.REPLAN_COMMAND, "", "what-if")
 
 
 def supposing(fleet: Fleet, name: str, commands: Sequence[Command], factor: float) -> Job:
     """The job that the dispatcher would have after these commands. The site needs telemetry."""
     site, now = fleet.sites[name], fleet.now(name)
-    memory = reconcile(site, fleet.memories[name], now)
+    memory = reconcile(site, fleet.controller_states[name], now)
     for command in commands:
         memory = carry_out(site, memory, replace(command, id="", refused=""), now)
     job = decide(site, request_plan(memory, _ASKED), fleet.snapshots[name].twin, now)
@@ -39,8 +39,8 @@ def supposing(fleet: Fleet, name: str, commands: Sequence[Command], factor: floa
 def solve(fleet: Fleet, job: Job, worker: Worker) -> Plan:
     """At the lowest priority, so that it gets only the time that real work leaves."""
     if hasattr(os, "nice"):
-        worker.run(partial(os.nice, 19), START_S)
-    limit = min(usual_time_limit(job.site), LONGEST_S)
+        worker.run(partial(os.nice, 19), WORKER_START_S)
+    limit = min(usual_time_limit(job.site), WHAT_IF_LIMIT_S)
     plan = climb(job, fleet.prices.get(job.site.id), limit, worker.run)
     factor = job.demand_factor
     notes = [f"Demand is taken to be {100 * factor:g} % of its forecast."] * (factor != 1)

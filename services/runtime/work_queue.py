@@ -9,7 +9,7 @@ from services.dispatcher.job import Job
 from telemetry.events import Effect
 
 
-class Agenda:
+class WorkQueue:
     """Urgent and routine sites take turns.
 
     So a pump trip need not wait behind a round of timed plans, and a restless site starves none.
@@ -31,23 +31,23 @@ class Agenda:
             self._urgent.move_to_end(site, last=False)
             self._added.notify()
 
-    def next(self, patience_s: float) -> str | None:
+    def next(self, timeout_s: float) -> str | None:
         with self._added:
-            if not self._added.wait_for(lambda: self._urgent or self._routine, patience_s):
+            if not self._added.wait_for(lambda: self._urgent or self._routine, timeout_s):
                 return None
             self._was_urgent = bool(self._urgent) and not (self._was_urgent and self._routine)
             return (self._urgent if self._was_urgent else self._routine).popitem(last=False)[0]
 
 
-MOST_KEPT = 50
+MAX_ARRIVALS_KEPT = 50
 
 
-class Waits:
+class LatencyTracker:
     """Each arrival is kept with the site's count of requests, which tells when it is answered."""
 
     def __init__(self) -> None:
         self._arrivals: dict[str, list[tuple[int, float]]] = {}
-        self._turn = threading.Lock()
+        self._lock = threading.Lock()
 
     def asked(
         self, site: str, before: ControllerState, after: ControllerState, arrived: float
@@ -62,19 +62,21 @@ class Waits:
 
     def answer(self, job: Job) -> float | None:
         """The first arrival of those that the job's plan answers, if any. They are forgotten."""
-        with self._turn:
+        with self._lock:
             arrivals = self._arrivals.get(job.site.id, [])
             self._arrivals[job.site.id] = [each for each in arrivals if each[0] > job.requested]
         return min((time for asked, time in arrivals if asked <= job.requested), default=None)
 
     def longest(self, wall: float) -> float:
-        with self._turn:
+        with self._lock:
             return max([0.0, *(wall - at for each in self._arrivals.values() for _, at in each)])
 
     def clear(self) -> None:
-        with self._turn:
+        with self._lock:
             self._arrivals = {}
 
     def _add(self, site: str, asked: int, arrived: float) -> None:
-        with self._turn:
-            self._arrivals[site] = [*self._arrivals.get(site, []), (asked, arrived)][:MOST_KEPT]
+        with self._lock:
+            self._arrivals[site] = [*self._arrivals.get(site, []), (asked, arrived)][
+                :MAX_ARRIVALS_KEPT
+            ]

@@ -22,8 +22,8 @@ from services.runtime import logs
 log = logging.getLogger("clearwell")
 T = TypeVar("T")
 
-START_S = 120.0
-LONG_S, WATCH_EVERY_S = 0.75, 0.05
+WORKER_START_S = 120.0
+SPARE_AFTER_S, PREEMPT_CHECK_S = 0.75, 0.05
 _PR_SET_PDEATHSIG = 1
 
 
@@ -31,7 +31,7 @@ class WorkerError(Exception):
     """A task gave no answer. The message says why, in an operator's words."""
 
 
-class Interrupted(BaseException):
+class Preempted(BaseException):
     """A task gave way to a more urgent one. That is no fault, so no fallback may catch it."""
 
 
@@ -52,7 +52,7 @@ class Worker:
 
     def __init__(self, warm: Sequence[str] = ()) -> None:
         self.starts = 0
-        self._warm, self._closed, self._turn = warm, False, threading.Lock()
+        self._warm, self._closed, self._lock = warm, False, threading.Lock()
         self._child: _Child | None = None
         self._spare: _Child | None = None
 
@@ -62,17 +62,20 @@ class Worker:
             return
         self._replace()
         self.starts += 1
-        self._exchange(os.getpid, START_S)
+        self._exchange(os.getpid, WORKER_START_S)
 
     def run(
-        self, task: Callable[[], T], seconds: float, gives_way: Callable[[], bool] | None = None
+        self,
+        task: Callable[[], T],
+        seconds: float,
+        should_preempt: Callable[[], bool] | None = None,
     ) -> T:
         """The result of a task that can be pickled. Raises WorkerError.
 
-        It raises Interrupted once `gives_way` is true, unless tasks are too short to need that.
+        It raises Preempted once `should_preempt` is true, unless tasks are too short to need that.
         """
         self.start()
-        result: T = self._exchange(task, seconds, gives_way)
+        result: T = self._exchange(task, seconds, should_preempt)
         return result
 
     def pid(self, spare: bool = False) -> int | None:
@@ -80,13 +83,13 @@ class Worker:
         return child.process.pid if child else None
 
     def close(self) -> None:
-        with self._turn:
+        with self._lock:
             self._closed = True
             for child in filter(None, (self._child, self._spare)):
                 child.end()
 
     def _replace(self) -> None:
-        with self._turn:
+        with self._lock:
             if self._child:
                 self._child.end()
             spare, self._spare = self._spare, None
@@ -111,7 +114,7 @@ class Worker:
         self,
         task: Callable[[], object],
         seconds: float,
-        gives_way: Callable[[], bool] | None = None,
+        should_preempt: Callable[[], bool] | None = None,
     ) -> Any:
         child, late = self._child, threading.Event()
         assert child
@@ -124,11 +127,11 @@ class Worker:
         deadline.start()
         try:
             child.pipe.send(task)
-            if gives_way:
-                self._watch(child.pipe, gives_way)
+            if should_preempt:
+                self._watch(child.pipe, should_preempt)
             result, fault, details = child.pipe.recv()
         except (EOFError, OSError):
-            with self._turn:
+            with self._lock:
                 child.end()
             if late.is_set():
                 raise WorkerError(f"the solver was stopped after {seconds:g} s") from None
@@ -141,19 +144,19 @@ class Worker:
             raise WorkerError(fault)
         return result
 
-    def _watch(self, pipe: Connection, gives_way: Callable[[], bool]) -> None:
+    def _watch(self, pipe: Connection, should_preempt: Callable[[], bool]) -> None:
         """Wait for an answer. A long task gets a spare process, so that it can be dropped."""
-        long_at = time.monotonic() + LONG_S
-        while not pipe.poll(WATCH_EVERY_S):
+        long_at = time.monotonic() + SPARE_AFTER_S
+        while not pipe.poll(PREEMPT_CHECK_S):
             if self._spare is None and time.monotonic() > long_at:
-                with self._turn, suppress(WorkerError):  # the task in hand needs no spare
+                with self._lock, suppress(WorkerError):  # the task in hand needs no spare
                     self._spare = self._spawn()
-            if self._spare and gives_way():
+            if self._spare and should_preempt():
                 self._replace()
-                raise Interrupted
+                raise Preempted
 
 
-def _serve(pipe: Connection, warm: Sequence[str], outlet: logs.Outlet | None) -> None:
+def _serve(pipe: Connection, warm: Sequence[str], outlet: logs.LogPipe | None) -> None:
     end_with_parent()
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the service
     logs.join(outlet)

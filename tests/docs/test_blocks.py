@@ -15,7 +15,7 @@ from dispatch.site.load import load_site
 from dispatch.studies.pressures.load import load_village
 from services.api.views import Heartbeat
 from services.cli.app import run
-from services.gateways.mqtt.payloads import read_payload
+from services.gateways.mqtt import read_payload
 from services.runtime.asyncapi import TOPICS
 from services.runtime.messages import Receipt
 from tests.docs.pages import PAGES, ROOT, blocks, prose

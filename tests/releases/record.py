@@ -18,12 +18,12 @@ import httpx
 
 from dispatch.site.load import load_site
 from dispatch.state import State
-from services import embedded
 from services.api.app import create_app
 from services.api.server import listen, serving, url_of
+from services.embedded import host as embedded
 from services.embedded.host import Journal
 from services.embedded.state_folder import SqliteBus
-from services.gateways.state_file import open_state_file
+from services.gateways.orders import open_state_file
 from services.runtime.metrics import Metrics
 from services.simulator.link import HttpLink, ticks
 from services.simulator.plant import Works

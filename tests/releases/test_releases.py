@@ -10,11 +10,11 @@ import msgspec
 import pytest
 
 from dispatch.site.load import load_site
-from services import embedded
 from services.api.server import listen
 from services.api.tokens import Caller, Tokens
 from services.cli.app import run
-from services.gateways.state_file import open_state_file
+from services.embedded import host as embedded
+from services.gateways.orders import open_state_file
 from services.runtime.asyncapi import TOPICS
 from services.runtime.messages import Topic
 from tests.releases.interface import promises

@@ -10,7 +10,7 @@ from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry, ControllerState, request_plan
 from services.dispatcher.decision import decide
 from services.dispatcher.setpoints import Setpoint, in_force
-from services.runtime.fleet import outgoing
+from services.runtime.fleet import messages_to_publish
 from telemetry.twin import fold
 from tests.services.village import START, at, frame, village
 
@@ -28,7 +28,7 @@ def obey(memory, command, site=None):
 def publish(backend, job, plan, kind):
     """Make a plan the running one, with no dispatcher."""
     backend.reconcile(job.site.id)
-    return backend.amend(job.site.id, lambda m: adopt(m, job, plan, kind), backend.generation)
+    return backend.update(job.site.id, lambda m: adopt(m, job, plan, kind), backend.generation)
 
 
 class Room:
@@ -46,7 +46,7 @@ class Room:
 
     def store(self, memory):
         """Through JSON, so that every step is a restart too."""
-        for topic, _, value in outgoing(self.site.id, self.memory, memory):
+        for topic, _, value in messages_to_publish(self.site.id, self.memory, memory):
             if topic == "setpoints":
                 self.sent.append(msgspec.json.decode(value, type=Setpoint))
             elif topic == "audit":

@@ -69,7 +69,7 @@ def test_inflow_falls_the_band_changes_and_like_zones_get_like_shares(order, tmp
             journal.ingest([message(seconds, {"lake.level": level, "lake.inflow": inflow})])
             job = journal.due("village")
             publish(journal, job, climb(job, None, 5, directly), "order")
-            memory = journal.memories["village"]
+            memory = journal.controller_states["village"]
             flows = {n: each.value for n, each in in_force(memory.setpoints, at(seconds)).items()}
             return memory.plan, flows
 

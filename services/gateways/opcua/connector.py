@@ -1,31 +1,44 @@
 """An OPC UA server as the plant's end of a gateway."""
 
+import asyncio
 import logging
+import math
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 from urllib.parse import urlsplit
 
 from asyncua import Client, ua
+from asyncua.common.subscription import DataChangeEvent, OverflowPolicy, SubEvent, Subscription
 from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 from asyncua.crypto.uacrypto import CertProperties, der_from_x509, pem_from_key
 
 from dispatch.inputs.units import UNITS
 from dispatch.site.gateways import OpcUa, Outputs
+from dispatch.site.schema import Site
 from services.dispatcher.setpoints import Setpoint
-from services.gateways.connector import Inlet, RefusedError, Setup, Status
+from services.gateways.connector import ConnectorSetup, GatewayStatus, ReadingSink, RefusedError
 from services.gateways.opcua.certificates import Credentials, out_of_date, read_credentials
-from services.gateways.opcua.nodes import MissingNodeError, Nodes
-from services.gateways.opcua.subscriber import Subscriber
-from services.gateways.opcua.values import beat_in_type
+from services.gateways.opcua.nodes import (
+    MissingNodeError,
+    Nodes,
+    beat_in_type,
+    is_live,
+    quality_of,
+    raw_value,
+    time_of,
+)
+from services.gateways.readings import TagSample, ValueRepeater, number
+from telemetry.clock import LIVE_S
+from telemetry.tags import STALE_S
 
-PORT = 4840
+OPCUA_PORT = 4840
 ANSWER_S = 5.0
 # PLCs have few sessions, and one that a crash leaves behind must soon be free again.
 SESSION_S = 30
 
 
 class OpcUaConnector:
-    def __init__(self, settings: OpcUa, setup: Setup) -> None:
+    def __init__(self, settings: OpcUa, setup: ConnectorSetup) -> None:
         self.address, self.assets = settings.endpoint, settings.writes
         self.beat_s = settings.heartbeat_every
         self._settings, self._setup = settings, setup
@@ -36,9 +49,9 @@ class OpcUaConnector:
         logging.getLogger("asyncua").setLevel(logging.CRITICAL)
 
     @asynccontextmanager
-    async def connect(self, inlet: Inlet) -> AsyncIterator["OpcUaLink"]:
+    async def connect(self, sink: ReadingSink) -> AsyncIterator["OpcUaConnection"]:
         url = urlsplit(self.address)
-        url = url if url.port else url._replace(netloc=f"{url.netloc}:{PORT}")
+        url = url if url.port else url._replace(netloc=f"{url.netloc}:{OPCUA_PORT}")
         client = Client(url.geturl(), ANSWER_S, watchdog_intervall=ANSWER_S)
         client.name = client.description = "Clearwell gateway"
         client.application_uri = client.product_uri = "urn:clearwell"
@@ -51,8 +64,8 @@ class OpcUaConnector:
             raise ConnectionError(f"{str(error) or 'no session'}; {self._advice}") from None
         try:
             nodes = Nodes(client, await client.get_namespace_array())
-            subscriber = Subscriber(self._setup.site, nodes, inlet, self._settings.sampling)
-            yield OpcUaLink(self._settings, client, nodes, subscriber, inlet)
+            subscriber = Subscriber(self._setup.site, nodes, sink, self._settings.sampling)
+            yield OpcUaConnection(self._settings, client, nodes, subscriber, sink)
         finally:
             await client.disconnect()
 
@@ -79,55 +92,145 @@ class OpcUaConnector:
             client.set_password(self._setup.password)
 
 
-class OpcUaLink:
+class Subscriber:
+    def __init__(self, site: Site, nodes: Nodes, sink: ReadingSink, sampling_s: float) -> None:
+        self._nodes, self._sink, self._sampling_s = nodes, sink, sampling_s
+        self._missing = {name: tag.node for name, tag in site.tags.items() if tag.node}
+        self._named = dict(self._missing)
+        self._tags: dict[ua.NodeId, list[str]] = {}
+        self._repeater = ValueRepeater({n: t.stale_after or STALE_S for n, t in site.tags.items()})
+
+    async def run(self, client: Client) -> None:
+        subscription = await self._open(client)
+        first_id, clock = subscription.subscription_id, self._sink.clock
+        heard, retry_at = None, -math.inf
+        while True:
+            if self._missing and clock.tick() >= retry_at:
+                await self._subscribe(subscription)
+                retry_at = clock.tick() + RETRY_MISSING_S
+            while event := await subscription.next_event(timeout=0.01):
+                self._take(event)
+            await client.check_connection()
+            if subscription.subscription_id != first_id:  # the library made it anew, in silence
+                raise ConnectionError("the subscription has stopped")
+            if heard != (heard := subscription.last_publish_at):
+                for sample in self._repeater.repeats(clock.stamp(), clock.tick()):
+                    self._sink.add(sample)
+            await asyncio.sleep(SUBSCRIPTION_POLL_S)
+
+    async def _open(self, client: Client) -> Subscription:
+        keep_alive = math.ceil(SUBSCRIPTION_KEEP_ALIVE_S / self._sampling_s)
+        wanted = ua.CreateSubscriptionParameters(
+            RequestedPublishingInterval=1000 * self._sampling_s,
+            RequestedMaxKeepAliveCount=keep_alive,
+            RequestedLifetimeCount=12 * keep_alive,
+            PublishingEnabled=True,
+        )
+        # A change that was lost would be hidden by repeats of the value before it.
+        subscription = await client.create_subscription(
+            wanted, queue_maxsize=100_000, overflow=OverflowPolicy.DISCONNECT
+        )
+        with suppress(ua.UaStatusCodeError):
+            await subscription.subscribe_data_change(client.nodes.server_state)
+        return subscription
+
+    async def _subscribe(self, subscription: Subscription) -> None:
+        for tag, name in list(self._missing.items()):
+            try:
+                node = self._nodes.get(name)
+                self._tags[node.nodeid] = sorted({tag, *self._tags.get(node.nodeid, ())})
+                await subscription.subscribe_data_change(
+                    node, queuesize=10, sampling_interval=1000 * self._sampling_s
+                )
+            except (RefusedError, ua.UaStatusCodeError) as error:
+                why = (
+                    error if isinstance(error, RefusedError) else f"{name}: {type(error).__name__}"
+                )
+                self._sink.health.set_fault(
+                    "tag", tag, f"the tag {tag!r} cannot be read from {why}"
+                )
+                self._sink.add(TagSample(self._sink.clock.stamp(), tag, 0.0, "bad"))
+            else:
+                del self._missing[tag]
+
+    def _take(self, event: SubEvent) -> None:
+        if not isinstance(event, DataChangeEvent):
+            raise ConnectionError("the server has ended the subscription, or does not answer")
+        if event.node.nodeid == _SERVER_STATE and event.value != ua.ServerState.Running:
+            raise ConnectionError(f"the server is not running; its state is {event.value}")
+        for tag in self._tags.get(event.node.nodeid, ()):
+            self._change(tag, event.data.monitored_item.Value)
+
+    def _change(self, tag: str, data: ua.DataValue) -> None:
+        clock, health = self._sink.clock, self._sink.health
+        value, quality, time = number(raw_value(data)), quality_of(data), time_of(data)
+        if value is None and quality != "bad":
+            shown = f"{self._named[tag]} holds {repr(raw_value(data))[:80]}"
+            health.set_fault("tag", tag, f"the tag {tag!r} is not a number: {shown}")
+        else:
+            health.clear_fault("tag", tag)
+        if time:
+            clock.observe(time)
+        now = clock.stamp()
+        sample = TagSample(time or now, tag, value or 0.0, "bad" if value is None else quality)
+        add = self._sink.add_stored if sample.time < now - LIVE_S else self._sink.add
+        add(self._repeater.changed(sample, is_live(data), now, clock.tick()))
+
+
+class OpcUaConnection:
     def __init__(
-        self, settings: OpcUa, client: Client, nodes: Nodes, subscriber: Subscriber, inlet: Inlet
+        self,
+        settings: OpcUa,
+        client: Client,
+        nodes: Nodes,
+        subscriber: Subscriber,
+        sink: ReadingSink,
     ) -> None:
         self._settings, self._client, self._nodes = settings, client, nodes
-        self._subscriber, self._health = subscriber, inlet.health
+        self._subscriber, self._health = subscriber, sink.health
         self._alarm: bool | None = None
 
     async def listen(self) -> None:
         await self._subscriber.run(self._client)
 
-    async def order(self, setpoint: Setpoint, still: Callable[[], bool]) -> None:
+    async def order(self, setpoint: Setpoint, is_valid: Callable[[], bool]) -> None:
         """`remote` goes last, so that the PLC never obeys a value that did not read back."""
         outputs = self._settings.writes[setpoint.asset]
         for node, value in {**_values(setpoint, outputs), outputs.remote: 1.0}.items():
-            await self._keep(node, value, still)
+            await self._ensure(node, value, is_valid)
 
     async def hand_back(self, asset: str, seq: int) -> None:
         outputs = self._settings.writes[asset]
         for node in (outputs.value, outputs.setting):
-            self._health.mend("write", f"node {node}")
+            self._health.clear_fault("write", f"node {node}")
         with suppress(MissingNodeError):  # what is not there holds nothing
-            await self._keep(outputs.remote, 0)
+            await self._ensure(outputs.remote, 0)
 
     async def beat(self, count: int) -> None:
         if node := self._settings.heartbeat:
-            await self._nodes.keep(node, beat_in_type(count, await self._nodes.type_of(node)))
+            await self._nodes.ensure(node, beat_in_type(count, await self._nodes.type_of(node)))
 
-    async def show(self, status: Status) -> None:
+    async def show(self, status: GatewayStatus) -> None:
         node, has_begun = self._settings.alarm, status.steering or self._alarm is not None
         if node and (has_begun or status.write_fails) and status.write_fails != self._alarm:
             self._alarm = status.write_fails
             try:
-                await self._nodes.keep(node, status.write_fails)
+                await self._nodes.ensure(node, status.write_fails)
             except RefusedError as error:
-                self._health.fail("plant", "alarm", f"the alarm cannot be set: {error}")
+                self._health.set_fault("plant", "alarm", f"the alarm cannot be set: {error}")
             else:
-                self._health.mend("plant", "alarm")
+                self._health.clear_fault("plant", "alarm")
 
-    async def _keep(
-        self, node: str, value: float, still: Callable[[], bool] = lambda: True
+    async def _ensure(
+        self, node: str, value: float, is_valid: Callable[[], bool] = lambda: True
     ) -> None:
-        await self._nodes.keep(node, value, still)
+        await self._nodes.ensure(node, value, is_valid)
         if node in self._nodes.disturbed:
             found = repr(self._nodes.disturbed[node])[:80]
-            said = f"something else changed {node} to {found}, and it was written again"
-            self._health.fail("write", f"node {node}", said)
+            message = f"something else changed {node} to {found}, and it was written again"
+            self._health.set_fault("write", f"node {node}", message)
         else:
-            self._health.mend("write", f"node {node}")
+            self._health.clear_fault("write", f"node {node}")
 
 
 def _values(setpoint: Setpoint, outputs: Outputs) -> dict[str, float]:
@@ -144,3 +247,9 @@ def _values(setpoint: Setpoint, outputs: Outputs) -> dict[str, float]:
     if setting != full_speed:
         raise RefusedError("the site file gives it no `setting` node")
     return {outputs.value: value}
+
+
+SUBSCRIPTION_KEEP_ALIVE_S = 5.0
+RETRY_MISSING_S = 30.0
+SUBSCRIPTION_POLL_S = 0.1
+_SERVER_STATE = ua.NodeId(ua.Int32(ua.ObjectIds.Server_ServerStatus_State))

@@ -10,7 +10,7 @@ from services.runtime.fleet import Fleet
 
 def attention(fleet: Fleet, name: str) -> list[Item]:
     """Worst first."""
-    site, memory, now = fleet.sites[name], fleet.memories[name], fleet.now(name)
+    site, memory, now = fleet.sites[name], fleet.controller_states[name], fleet.now(name)
     items = dispatcher_items(fleet, name)
     if (snapshot := fleet.snapshots.get(name)) is None:
         items.append(item("note", "no_telemetry", "", "no telemetry has come yet"))

@@ -13,7 +13,7 @@ from services.words import Clock, counted, duration, listed
 
 
 def dispatcher_items(fleet: Fleet, name: str) -> list[Item]:
-    site, memory, now = fleet.sites[name], fleet.memories[name], fleet.now(name)
+    site, memory, now = fleet.sites[name], fleet.controller_states[name], fleet.now(name)
     return [*_service(fleet, name), *_plan(site, memory, now), *_operators(site, memory, now)]
 
 
@@ -23,7 +23,7 @@ def _grave(site: Site, memory: ControllerState) -> Severity:
 
 
 def _service(fleet: Fleet, name: str) -> Iterator[Item]:
-    last, grave = fleet.beats.get(name), _grave(fleet.sites[name], fleet.memories[name])
+    last, grave = fleet.beats.get(name), _grave(fleet.sites[name], fleet.controller_states[name])
     if not fleet.is_alive(name) and (last or name in fleet.snapshots):
         since = f"for {duration(fleet.wall() - last.sent)}" if last else "yet"
         words = f"the dispatcher has given no heartbeat {since}, so its setpoints do not count"

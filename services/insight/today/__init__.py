@@ -42,7 +42,7 @@ class Today(Struct, frozen=True, kw_only=True):
 
 
 def today(fleet: Fleet, site: str) -> Today:
-    snapshot, ledger = fleet.snapshots.get(site), fleet.memories[site].ledger
+    snapshot, ledger = fleet.snapshots.get(site), fleet.controller_states[site].ledger
     return cost_today(
         fleet.sites[site], snapshot.twin if snapshot else None, ledger, fleet.now(site)
     )

@@ -217,7 +217,7 @@ def test_a_slow_body_or_a_silent_client_is_sent_away(new_door, monkeypatch):
 
 
 def test_a_request_that_outlasts_the_service_is_told_so(tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr("services.api.server.GRACE_S", 0)
+    monkeypatch.setattr("services.api.server.SHUTDOWN_GRACE_S", 0)
     with ExitStack() as client:
         with ExitStack() as service:
             door = Door(tmp_path, service)

@@ -65,7 +65,7 @@ def test_after_a_restore_no_old_order_or_override_lives_and_seq_passes_all(folde
 
     with service(folder) as journal:
         journal.reconcile("village")
-        memory = journal.memories["village"]
+        memory = journal.controller_states["village"]
         assert (memory.plan, memory.overrides, mode_of(SITES[0], memory)) == (None, {}, "advisory")
         assert in_force(lost["village"], at(60))
         assert not in_force(lost["village"] + memory.setpoints, at(60))
@@ -82,9 +82,9 @@ def test_after_a_restore_no_old_order_or_override_lives_and_seq_passes_all(folde
     time.sleep(0.02)
     restore(file, folder, overwrite=True)
     with service(folder) as journal:
-        assert journal.memories["village"].setpoints[0].seq > again["village"][-1].seq
+        assert journal.controller_states["village"].setpoints[0].seq > again["village"][-1].seq
     with service(folder / said["replaced"]) as journal:
-        assert journal.memories["hamlet"].setpoints == lost["hamlet"]
+        assert journal.controller_states["hamlet"].setpoints == lost["hamlet"]
 
 
 def test_a_backup_of_a_busy_service_is_one_moment_of_it(tmp_path):

@@ -16,7 +16,7 @@ from services.api.app import create_app
 from services.api.server import listen, serving, url_of
 from services.embedded.backup import back_up
 from services.embedded.host import Journal
-from services.embedded.state_folder import MB, MOST_LOG_BYTES, SqliteBus, connect, retention_for
+from services.embedded.state_folder import MAX_WAL_BYTES, MB, SqliteBus, connect, retention_for
 from services.runtime.messages import BusError, Message, Topic
 from services.runtime.metrics import Metrics
 from tests.services.village import START, message, village
@@ -135,7 +135,7 @@ def test_the_folder_stays_within_twice_its_retention(tmp_path, size):
         for _ in range(40):
             bus.publish([Message(Topic.TELEMETRY, "a", bytes(size))] * (100_000 // size))
             sizes.append(bus._db.execute("PRAGMA page_count").fetchone()[0] * PAGE)
-        assert (tmp_path / LOG).stat().st_size < MOST_LOG_BYTES
+        assert (tmp_path / LOG).stat().st_size < MAX_WAL_BYTES
     assert sizes[-1] <= 1.05 * sizes[15] and size_of(tmp_path) < 2 * (MB // 2 + 100_000)
 
 
@@ -146,9 +146,9 @@ def test_the_log_shrinks_after_a_long_reader_and_the_file_with_its_retention(tmp
             reader.executescript("BEGIN; SELECT count(*) FROM messages;")
             for _ in range(12):
                 bus.publish(large)
-        assert (tmp_path / LOG).stat().st_size > MOST_LOG_BYTES
+        assert (tmp_path / LOG).stat().st_size > MAX_WAL_BYTES
         fill(bus, 2)
-        assert (tmp_path / LOG).stat().st_size <= MOST_LOG_BYTES
+        assert (tmp_path / LOG).stat().st_size <= MAX_WAL_BYTES
     with closing(SqliteBus(tmp_path, retention_for(8))) as bus:
         assert size_of(tmp_path) < 4 * MB and len(bus.newest(Topic.TELEMETRY, count=9)) == 3
         assert len(bus.newest(Topic.AUDIT, count=-1)) == 12

@@ -1,6 +1,6 @@
 import pytest
 
-from services.gateways import core, driver, uplink
+from services.gateways import orders, process, uplink
 from tests.services.gateways.broker import Broker
 
 
@@ -14,10 +14,10 @@ def broker(program, tmp_path):
 @pytest.fixture(autouse=True)
 def brisk(monkeypatch):
     """A gateway inside the test's own process waits less."""
-    for name in ("ASK_EVERY_S", "SEND_EVERY_S", "RETRY_S"):
+    for name in ("POLL_EVERY_S", "SEND_EVERY_S", "RESEND_AFTER_S"):
         monkeypatch.setattr(uplink, name, 0.03)
-    monkeypatch.setattr(driver, "LOOK_EVERY_S", 0.01)
-    monkeypatch.setattr(core, "FIRST_WAIT_S", 0.05)
-    monkeypatch.setattr(core, "LONGEST_WAIT_S", 0.5)
+    monkeypatch.setattr(orders, "ORDER_SCAN_S", 0.01)
+    monkeypatch.setattr(process, "FIRST_WAIT_S", 0.05)
+    monkeypatch.setattr(process, "LONGEST_WAIT_S", 0.5)
     for name in ("CLEARWELL_OPCUA_PASSWORD", "CLEARWELL_MQTT_PASSWORD", "CLEARWELL_TOKEN"):
         monkeypatch.delenv(name, raising=False)

@@ -15,9 +15,9 @@ from services.api.server import listen
 from services.api.views import Heartbeat
 from services.dispatcher.setpoints import Setpoint
 from services.embedded.host import running
-from services.gateways.core import Gateway
 from services.gateways.health import Health
-from services.gateways.state_file import open_state_file
+from services.gateways.orders import open_state_file
+from services.gateways.process import GatewayRunner
 from telemetry.frames import Frame, Reading
 
 
@@ -112,7 +112,7 @@ async def gateway(connector, api, folder, crash=False):
     )
     with open_state_file(folder, "village", "test") as state_file:
         async with httpx.AsyncClient(**how, trust_env=False) as client:
-            made = Gateway(connector, client, state_file, health)
+            made = GatewayRunner(connector, client, state_file, health)
             task = asyncio.create_task(made.run())
             try:
                 yield health

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from services.cli.app import run
+from services.cli.gateway import CONNECTORS
 from tests.services.gateways import keys
 from tests.services.gateways.rig import free_port
 
@@ -78,7 +79,7 @@ def test_other_refusals(refusal):
 
 @pytest.mark.parametrize(("protocol", "library"), [("opcua", "asyncua"), ("mqtt", "aiomqtt")])
 def test_without_its_extra_it_says_what_to_install(refusal, monkeypatch, protocol, library):
-    monkeypatch.delitem(sys.modules, f"services.gateways.{protocol}.connector", raising=False)
+    monkeypatch.delitem(sys.modules, CONNECTORS[protocol][0].partition(":")[0], raising=False)
     monkeypatch.setitem(sys.modules, library, None)
     assert f"pip install '.[{protocol}]'" in refusal(protocol)
 

@@ -10,10 +10,10 @@ import httpx
 import pytest
 
 from dispatch.errors import InputError
-from services.gateways import core
+from services.gateways import process
 from services.gateways.connector import RefusedError
-from services.gateways.readings import Buffer, Sample
-from services.gateways.state_file import StateFile, open_state_file
+from services.gateways.orders import StateFile, open_state_file
+from services.gateways.readings import ReadingBuffer, TagSample
 from tests.services.gateways.rig import Api, gateway, metric, order, says, setpoint, until
 
 
@@ -25,8 +25,8 @@ class Plant:
         self.told, self.holds, self.beats, self.wait = [], {}, 0, None
 
     @asynccontextmanager
-    async def connect(self, inlet):
-        self.inlet = inlet
+    async def connect(self, sink):
+        self.sink = sink
         self._check("connect")
         yield self
 
@@ -34,10 +34,10 @@ class Plant:
         await until(lambda: not self.is_up)
         self._check("listen")
 
-    async def order(self, setpoint, still):
+    async def order(self, setpoint, is_valid):
         if self.wait:
             await self.wait()
-        if still():
+        if is_valid():
             self._check(setpoint.seq)
             self._hold(setpoint.asset, setpoint.seq)
 
@@ -197,16 +197,16 @@ def test_readings_wait_for_the_service_and_the_oldest_go_loudly(tmp_path, monkey
         async with gateway(plant, api, tmp_path) as health:
             await until(lambda: health.is_linked)
             for n in range(5):
-                plant.inlet.add(Sample(1e9 + n, "a", n))
+                plant.sink.add(TagSample(1e9 + n, "a", n))
             await until(lambda: says(health, "readings wait"))
             assert metric(health, "dropped_readings_total", reason="overflow") == 2
             assert metric(health, "buffered_readings") == 3 and says(health, "buffer is full")
             api.is_up = True
             await until(lambda: not health.faults())
-            plant.inlet.add(Sample(1e9 + 5, "a", 5))
+            plant.sink.add(TagSample(1e9 + 5, "a", 5))
 
     api, plant = Api(), Plant()
-    monkeypatch.setattr(core, "Buffer", partial(Buffer, size=3))
+    monkeypatch.setattr(process, "ReadingBuffer", partial(ReadingBuffer, size=3))
     asyncio.run(run())
     assert [value for _, value, _ in api.readings("a")] == [2, 3, 4, 5]
     assert "oldest readings are dropped" in caplog.text
@@ -220,7 +220,7 @@ async def test_only_frames_that_the_service_rejects_are_given_up(folder):
     api, plant = Api(), Plant()
     async with gateway(plant, lambda r: replies.pop(0) if r.content else api(r), folder) as health:
         await until(lambda: health.is_linked)
-        plant.inlet.add(Sample(1e9, "a", 1))
+        plant.sink.add(TagSample(1e9, "a", 1))
         await until(lambda: metric(health, "dropped_readings_total", reason="rejected") == 1)
         assert (replies, metric(health, "buffered_readings")) == ([], 0)
 

@@ -6,8 +6,8 @@ import time
 
 import pytest
 
-from services.gateways.connector import Setup
-from services.gateways.mqtt import connector
+from services.gateways import mqtt
+from services.gateways.connector import ConnectorSetup
 from tests.services.gateways import keys
 from tests.services.gateways.broker import scada
 from tests.services.gateways.rig import (
@@ -35,7 +35,7 @@ TAGS = {
 def connector_to(folder, url, password=None, **settings):
     mqtt = {"broker": url, "frames": ["scada/+", "clearwell/village/#"], "writes": ["lift"]}
     site = village(tags=TAGS, gateways={"mqtt": mqtt | {"heartbeat_every": "0.1 s"} | settings})
-    return connector.MqttConnector(site.gateways.mqtt, Setup(site, folder, password))
+    return mqtt.MqttConnector(site.gateways.mqtt, ConnectorSetup(site, folder, password))
 
 
 def frame(at, readings, site="village"):
@@ -149,7 +149,7 @@ def test_in_advisory_mode_only_its_status_goes_out(broker, tmp_path):
 
 
 def test_tls_passwords_and_access_rules(broker, program, tmp_path, monkeypatch, caplog):
-    monkeypatch.setattr(connector, "ANSWER_S", 2)
+    monkeypatch.setattr(mqtt, "ANSWER_S", 2)
     signer, port, users = keys.authority(tmp_path, "ca"), free_port(), tmp_path / "users"
     for name, by in (("broker", signer), ("own", signer), ("stranger", None)):
         keys.issue(tmp_path, name, by)

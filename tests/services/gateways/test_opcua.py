@@ -7,10 +7,10 @@ import time
 import pytest
 from asyncua import ua
 
-from services.gateways.connector import Setup
-from services.gateways.opcua import nodes, subscriber
+from services.gateways.connector import ConnectorSetup
+from services.gateways.opcua import connector, nodes
 from services.gateways.opcua.connector import OpcUaConnector
-from services.gateways.opcua.values import beat_in_type, in_type
+from services.gateways.opcua.nodes import beat_in_type, in_type
 from tests.services.gateways.plc import OUTPUTS, URI, Plc, Type, node
 from tests.services.gateways.rig import Api, gateway, metric, order, says, until
 from tests.services.village import village
@@ -42,8 +42,8 @@ def running():
 
 @pytest.fixture
 def play(running, tmp_path, monkeypatch):
-    monkeypatch.setattr(subscriber, "RETRY_MISSING_S", 0.2)
-    monkeypatch.setattr(subscriber, "LOOK_EVERY_S", 0.01)
+    monkeypatch.setattr(connector, "RETRY_MISSING_S", 0.2)
+    monkeypatch.setattr(connector, "SUBSCRIPTION_POLL_S", 0.01)
     monkeypatch.setattr(nodes, "_READ_BACK_WAITS_S", (0, 0.01))
     runner, plc = running
     plc.writes.clear()
@@ -59,7 +59,7 @@ def play(running, tmp_path, monkeypatch):
         }
         opcua |= {"heartbeat": node("Beat"), "alarm": node("Alarm"), "heartbeat_every": "0.1 s"}
         site = village(tags=tags, gateways={"opcua": opcua})
-        connector = OpcUaConnector(site.gateways.opcua, Setup(site, tmp_path, None))
+        connector = OpcUaConnector(site.gateways.opcua, ConnectorSetup(site, tmp_path, None))
         async with gateway(connector, api, tmp_path) as health:
             await scenario(plc, api, health)
 
@@ -115,7 +115,7 @@ def test_a_steady_value_is_fresh_only_while_the_subscription_lives(play, monkeyp
         await until(lambda: api.readings("LT")[-1][1] == 6)
         assert max(at for at, value, _ in api.readings("LT") if value == 5) < changed + 0.3
 
-    monkeypatch.setattr(subscriber, "KEEP_ALIVE_S", 0.1)
+    monkeypatch.setattr(connector, "SUBSCRIPTION_KEEP_ALIVE_S", 0.1)
     play(scenario, Api(mode="advisory"), {"LT": TAGS["LT"]})
 
 

@@ -12,7 +12,7 @@ from cryptography import x509
 
 from dispatch.site.load import load_site
 from services.cli.app import run
-from services.gateways.connector import Setup
+from services.gateways.connector import ConnectorSetup
 from services.gateways.opcua import connector
 from tests.services.gateways import keys
 from tests.services.gateways.plc import Plc
@@ -72,7 +72,9 @@ def test_both_sides_must_be_who_they_claim(tmp_path, capsys, caplog, monkeypatch
         site = load_site(file)
         settings = site.gateways.opcua.model_copy(update=wrong)
         return gateway(
-            connector.OpcUaConnector(settings, Setup(site, tmp_path, password)), api, tmp_path
+            connector.OpcUaConnector(settings, ConnectorSetup(site, tmp_path, password)),
+            api,
+            tmp_path,
         )
 
     async def scenario():

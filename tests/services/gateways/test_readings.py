@@ -2,9 +2,15 @@ import math
 
 import pytest
 
-from services.gateways.clock import Clock
-from services.gateways.mqtt.payloads import read_payload
-from services.gateways.readings import Buffer, Sample, Unchanged, frames_of, number
+from services.gateways.mqtt import read_payload
+from services.gateways.readings import (
+    GatewayClock,
+    ReadingBuffer,
+    TagSample,
+    ValueRepeater,
+    frames_of,
+    number,
+)
 from telemetry.frames import Reading
 
 NOON = 1772452800  # 2026-03-02T12:00Z
@@ -23,7 +29,7 @@ def test_what_counts_as_a_number(raw, value):
 
 
 def test_readings_become_a_frame_for_each_source_time():
-    samples = [Sample(NOON + 1, "a", 2), Sample(NOON, "a", 1), Sample(NOON, "b", 0, "bad")]
+    samples = [TagSample(NOON + 1, "a", 2), TagSample(NOON, "a", 1), TagSample(NOON, "b", 0, "bad")]
     assert [(f.time.isoformat(), f.readings) for f in frames_of("village", samples)] == [
         ("2026-03-02T12:00:00+00:00", {"a": 1, "b": Reading(0, "bad")}),
         ("2026-03-02T12:00:01+00:00", {"a": 2}),
@@ -32,7 +38,7 @@ def test_readings_become_a_frame_for_each_source_time():
 
 def test_a_full_buffer_drops_its_oldest_even_while_a_batch_is_out():
     dropped = []
-    buffer = Buffer(dropped.append, 3)
+    buffer = ReadingBuffer(dropped.append, 3)
     for n in range(4):
         buffer.add(n)
     batch = buffer.take(2)
@@ -42,35 +48,35 @@ def test_a_full_buffer_drops_its_oldest_even_while_a_batch_is_out():
 
 
 def test_an_unchanged_value_is_repeated_well_before_it_would_go_stale():
-    kept = Unchanged({"quick": 30, "usual": 1800})
+    kept = ValueRepeater({"quick": 30, "usual": 1800})
     for tag in ("quick", "usual", "remembered"):
-        kept.changed(Sample(100, tag, 1), tag != "remembered", 100, 0)
+        kept.changed(TagSample(100, tag, 1), tag != "remembered", 100, 0)
     assert kept.repeats(109, 9) == []
-    assert kept.repeats(110, 10) == [Sample(110, "quick", 1)]
+    assert kept.repeats(110, 10) == [TagSample(110, "quick", 1)]
     assert [each.tag for each in kept.repeats(160, 60)] == ["quick", "usual"]
 
 
 def test_a_change_that_a_repeat_overtook_still_counts():
-    kept = Unchanged({})
-    kept.changed(Sample(0, "a", 1), True, 100, 0)
-    assert kept.repeats(100, 0) == [Sample(100, "a", 1)]
-    assert kept.changed(Sample(99.5, "a", 0), True, 101, 1) == Sample(100.001, "a", 0)
+    kept = ValueRepeater({})
+    kept.changed(TagSample(0, "a", 1), True, 100, 0)
+    assert kept.repeats(100, 0) == [TagSample(100, "a", 1)]
+    assert kept.changed(TagSample(99.5, "a", 0), True, 101, 1) == TagSample(100.001, "a", 0)
 
 
 def test_one_time_from_the_future_does_not_drag_later_ones_along():
-    kept = Unchanged({})
-    kept.changed(Sample(9e4, "a", 1), True, 100, 0)
-    assert kept.changed(Sample(101, "a", 2), True, 101, 1).time == 101
+    kept = ValueRepeater({})
+    kept.changed(TagSample(9e4, "a", 1), True, 100, 0)
+    assert kept.changed(TagSample(101, "a", 2), True, 101, 1).time == 101
 
 
 def test_the_clock_follows_the_site_but_stamps_a_live_plant_by_the_wall():
     ticks = [0]
-    clock = Clock(lambda: NOON + ticks[0], lambda: ticks[0])
+    clock = GatewayClock(lambda: NOON + ticks[0], lambda: ticks[0])
     clock.set(NOON + 7200, asked=0)
     ticks[0] = 5
     clock.set(NOON + 7203, asked=3)  # a slow reply
-    assert (clock.now(), clock.doubt_s, clock.stamp()) == (NOON + 7205, 2, NOON + 5)
-    clock.saw(NOON + 7200)
+    assert (clock.now(), clock.uncertainty_s, clock.stamp()) == (NOON + 7205, 2, NOON + 5)
+    clock.observe(NOON + 7200)
     assert clock.stamp() == NOON + 7205
     ticks[0] = 400
     assert clock.stamp() == NOON + 400

@@ -3,16 +3,16 @@ from itertools import pairwise
 
 import pytest
 
-from services.gateways.steering import Steering
+from services.gateways.orders import OrderSelector
 from tests.services.gateways.rig import pulse, setpoint
 
 DAY = [setpoint(1, 0, 100), setpoint(2, 100, 200, 0), setpoint(3, 200, 300)]
 
 
 def steering(setpoints=DAY, reached=None, **heartbeat):
-    made = Steering(reached or {})
+    made = OrderSelector(reached or {})
     made.receive(setpoints)
-    made.hear(pulse(**heartbeat), 0)
+    made.take_heartbeat(pulse(**heartbeat), 0)
     return made
 
 
@@ -56,9 +56,9 @@ def test_no_orders_without_authority(heartbeat, why):
 
 def test_only_a_new_beat_keeps_orders_alive():
     made = steering(lasts_s=30)
-    made.hear(pulse(beat=1), 20)
+    made.take_heartbeat(pulse(beat=1), 20)
     assert [seq(made, 1, tick) for tick in (29, 30)] == [1, None]
-    made.hear(pulse(beat=2), 31)
+    made.take_heartbeat(pulse(beat=2), 31)
     assert seq(made, 1, 60) == 1
 
 
@@ -75,7 +75,7 @@ def test_an_older_plan_is_refused_until_it_passes_all_that_was_given():
     assert not made.follow([setpoint(20, 0, 100)], 1)
     assert not made.follow([setpoint(9, 0, 100)], 99)
     assert made.follow([setpoint(20, 0, 300)], 99)
-    made.hear(pulse(beat=2), 99)
+    made.take_heartbeat(pulse(beat=2), 99)
     assert seq(made, 150, 99) == 20
 
 

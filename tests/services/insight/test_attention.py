@@ -25,7 +25,7 @@ def fleet(tmp_path, monkeypatch):
 
 def shown(fleet, readings=None, **memory):
     fleet.ingest([message(0, WELL | (readings or {}))])
-    fleet.memories["village"] = replace(fleet.memories["village"], **memory)
+    fleet.controller_states["village"] = replace(fleet.controller_states["village"], **memory)
     return [(each.severity, each.kind, each.asset) for each in attention(fleet, "village")]
 
 

@@ -9,7 +9,7 @@ import httpx
 import msgspec
 
 from dispatch.site.load import load_site
-from services.runtime.ingest import Intake
+from services.runtime.ingest import IngestBatch
 from tests.services.kafka.rig import NAMES, SEND, check_setpoints, frame, until
 from tests.services.village import at
 
@@ -83,9 +83,9 @@ class Stream(threading.Thread):
 
     def _folded(self, records):
         """Each record exactly once and in order, as the embedded host would take it."""
-        intake = Intake({file.stem: load_site(file) for file in self.rig.files}, {}.get)
+        intake = IngestBatch({file.stem: load_site(file) for file in self.rig.files}, {}.get)
         for record in records:
             arrived = record.timestamp()[1] / 1000
             if read := intake.read(record.value(), arrived):
-                intake.fold(read, record.value(), arrived)
+                intake.apply(read, record.value(), arrived)
         return {n: json.loads(msgspec.json.encode(s.twin)) for n, s in intake.snapshots.items()}

@@ -4,7 +4,7 @@ import asyncio
 
 import pytest
 
-from services.kafka import twin
+from services.kafka import twin_agent
 
 
 @pytest.mark.parametrize(
@@ -25,7 +25,7 @@ def test_a_batch(behind, coming, taken, naps, monkeypatch):
             waiting.put_nowait(next(numbers))
         napped.append(seconds)
 
-    monkeypatch.setattr(twin.asyncio, "sleep", nap)
+    monkeypatch.setattr(twin_agent.asyncio, "sleep", nap)
     waiting.put_nowait(next(numbers))
-    assert asyncio.run(twin.batch(waiting, behind)) == [*range(taken)]
+    assert asyncio.run(twin_agent.next_batch(waiting, behind)) == [*range(taken)]
     assert len(napped) == naps

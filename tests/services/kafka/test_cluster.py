@@ -9,9 +9,8 @@ from confluent_kafka import admin as rd
 
 from dispatch.errors import InputError
 from services.cli.app import run
-from services.kafka.cluster import Cluster
+from services.kafka.cluster import TOPIC_NAMES, Cluster, configs
 from services.kafka.settings import ENV, read_settings
-from services.kafka.topics import NAMES, configs
 from tests.services.kafka.broker import free_ports
 from tests.services.kafka.rig import CLEARWELL, SEND, frame, until
 from tests.services.kafka.secured import KEY_PASSWORD, PASSWORD
@@ -71,7 +70,7 @@ def test_with_no_broker_it_waits_and_acknowledges_nothing(rig):
 def test_topics_are_created_as_they_should_be(real, rig):
     assert verdict(rig) == ""
     admin = rd.AdminClient(rig.client())
-    for name in NAMES:
+    for name in TOPIC_NAMES:
         topic = f"{rig.prefix}.{name}"
         (found,) = done(admin.describe_configs([rd.ConfigResource("topic", topic)]))
         assert configs(name).items() <= {key: each.value for key, each in found.items()}.items()
@@ -82,7 +81,11 @@ def test_topics_are_created_as_they_should_be(real, rig):
 
 def test_a_deployment_of_the_first_release_gets_the_topics_that_came_later(real, rig):
     admin, later = rd.AdminClient(rig.client()), ("heartbeat", "audit")
-    old = [rd.NewTopic(f"{rig.prefix}.{n}", 3, config=configs(n)) for n in NAMES if n not in later]
+    old = [
+        rd.NewTopic(f"{rig.prefix}.{n}", 3, config=configs(n))
+        for n in TOPIC_NAMES
+        if n not in later
+    ]
     done(admin.create_topics(old))
     until(lambda: {each.topic for each in old} <= admin.list_topics(timeout=60).topics.keys())
     assert verdict(rig) == ""

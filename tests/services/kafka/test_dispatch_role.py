@@ -30,7 +30,7 @@ def cluster_of(rig):
 
 def serving(cluster):
     role = DispatchRole([JOB.site], cluster)
-    cluster.keep("dispatcher", role.work)
+    cluster.supervise("dispatcher", role.work)
     until(lambda: cluster.fatal or not role.fault())
     return role
 
@@ -47,13 +47,13 @@ def rival_writes(rig, memory, number):
 def test_of_two_dispatchers_only_the_first_to_write_is_heard(rig, monkeypatch):
     with cluster_of(rig) as cluster:
         role = serving(cluster)
-        first = role.amend("village", planned(1), role.generation)
-        second = role.amend("village", planned(1), role.generation)
+        first = role.update("village", planned(1), role.generation)
+        second = role.update("village", planned(1), role.generation)
 
         # A worker that lost the site wakes up and writes. Its record must not stay the last.
         rival_writes(rig, planned(0)(first), stale := revision(rig))
         until(lambda: revision(rig) == stale + 1)
-        assert role.memories["village"] == second
+        assert role.controller_states["village"] == second
         assert rig.messages("memory")[-1]["setpoints"][0]["value"] == 1
 
         # Now we are the one that is too late, by less than any check of membership can see.
@@ -67,13 +67,13 @@ def test_of_two_dispatchers_only_the_first_to_write_is_heard(rig, monkeypatch):
 
         monkeypatch.setattr(Sender, "send", overtaken)
         with pytest.raises(SiteMovedError):
-            role.amend("village", planned(0), generation)
+            role.update("village", planned(0), generation)
 
         # The rival died before it sent its setpoints, so they are sent for it.
         until(lambda: len(rig.messages("setpoints")) >= 3 and not role.fault())
         with pytest.raises(SiteMovedError):
-            role.amend("village", planned(0), generation)
-        role.amend("village", planned(1), role.generation)
+            role.update("village", planned(0), generation)
+        role.update("village", planned(1), role.generation)
         heard = check_setpoints(rig.messages("setpoints"))["village"]
         assert {seq: each["value"] for seq, each in heard.items()} == {1: 1, 2: 1, 3: 1, 4: 1}
 
@@ -82,7 +82,7 @@ def test_a_new_owner_goes_on_from_the_last_seq_and_repeats_nothing(real, rig):
     for seq in (1, 2):
         with cluster_of(rig) as cluster:
             role = serving(cluster)
-            assert role.amend("village", planned(1), role.generation).seq == seq
+            assert role.update("village", planned(1), role.generation).seq == seq
             until(lambda: rig.lag("dispatch", "memory") == 0)
     assert [each["seq"] for each in rig.messages("setpoints")] == [1, 2]
 

@@ -1,4 +1,4 @@
-from services.kafka.offsets import OffsetGuard
+from services.kafka.twin_agent import OffsetGuard
 
 
 def admitted(guard, offsets, committed=5):

@@ -8,7 +8,7 @@ from faust.types import TP
 
 from services.kafka import faust_app
 from services.kafka.settings import read_settings
-from services.kafka.twin_role import Standstill
+from services.kafka.twin_role import RecoveryWatchdog
 from services.runtime.messages import BusError
 
 
@@ -38,7 +38,7 @@ def test_a_seek_waits_for_the_fetch_that_is_under_way():
 
 
 def test_only_a_recovery_that_gets_nowhere_is_given_up():
-    standstill = Standstill(60)
+    standstill = RecoveryWatchdog(60)
     for now, progress in [(0, None), (500, None), (510, 1), (560, 2), (610, 3), (670, 3)]:
         standstill.check(progress, now)
     with pytest.raises(BusError, match="stands still"):

@@ -5,18 +5,18 @@ import pytest
 from msgspec.structs import replace
 
 from services.dispatcher.controller_state import ControllerState
-from services.kafka.requests import MOST_LETTERS, Requests
+from services.kafka.requests import MAX_EVENT_TEXT, RequestInbox
 from services.runtime.messages import Topic
-from services.runtime.work_queue import Waits
+from services.runtime.work_queue import LatencyTracker
 from tests.services.village import START, village
 
 TRIGGER = {"site": "village", "time": START.isoformat(), "kind": "x", "asset": "", "message": ""}
 
 
 def taken(topic, message, counted=lambda _: None):
-    cluster = SimpleNamespace(home=lambda _: 0)
-    requests = Requests(
-        {"village": village()}, cluster, lambda _: START.timestamp(), Waits(), counted
+    cluster = SimpleNamespace(partition_of=lambda _: 0)
+    requests = RequestInbox(
+        {"village": village()}, cluster, lambda _: START.timestamp(), LatencyTracker(), counted
     )
     value = json.dumps(message).encode()
     record = SimpleNamespace(key=b"village", value=value, partition=0, offset=0, timestamp=0)
@@ -35,7 +35,7 @@ def test_a_command_that_is_read_again_changes_nothing_even_once_its_id_is_forgot
 def test_a_triggers_words_cannot_outgrow_the_memory_or_forge_a_log_line():
     [(_, change)], _ = taken(Topic.TRIGGERS, TRIGGER | {"message": "a\nb" + "c" * 10**6})
     (cause,) = change(ControllerState()).events
-    assert cause.message.startswith("a bc") and len(cause.message) == MOST_LETTERS
+    assert cause.message.startswith("a bc") and len(cause.message) == MAX_EVENT_TEXT
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from services.dispatcher.planning.ladder import bare_hand_back
 from services.embedded.host import Journal
 from services.embedded.state_folder import SqliteBus
 from services.runtime import heartbeat, loop
-from services.runtime.ingest import Intake
+from services.runtime.ingest import IngestBatch
 from services.runtime.messages import BusError, Topic
 from services.runtime.metrics import Metrics
 from services.runtime.worker import Worker
@@ -29,8 +29,8 @@ BRIEF = village().control.model_copy(update={"heartbeat_lasts": 0.5})
 
 @pytest.fixture
 def journal(tmp_path, monkeypatch):
-    monkeypatch.setattr(heartbeat, "ROUND_S", 0.02)
-    monkeypatch.setattr(heartbeat, "STEP_S", 0.5)
+    monkeypatch.setattr(heartbeat, "HEARTBEAT_ROUND_S", 0.02)
+    monkeypatch.setattr(heartbeat, "WATCHDOG_S", 0.5)
     # The worker's own deadline has its tests; here a task simply takes its time.
     monkeypatch.setattr(Worker, "start", lambda _: None)
     monkeypatch.setattr(Worker, "run", lambda _, task, *__: task())
@@ -81,18 +81,18 @@ def test_it_stops_while_plans_cannot_be_stored_even_if_beats_could(journal, monk
         journal.ingest([message(0, {"tower.level": 4})])
         until(lambda: not is_alive(journal))
         monkeypatch.setattr(journal.bus, "publish", publish)
-        until(lambda: is_alive(journal) and journal.memories["village"].plan)
+        until(lambda: is_alive(journal) and journal.controller_states["village"].plan)
 
 
 def test_a_large_batch_holds_up_neither_the_heartbeat_nor_an_override(journal, monkeypatch):
-    folding, done, fold = threading.Event(), threading.Event(), Intake.fold
+    folding, done, fold = threading.Event(), threading.Event(), IngestBatch.apply
 
     def slowly(*arguments):
         folding.set()
         done.wait(60)
         fold(*arguments)
 
-    monkeypatch.setattr(Intake, "fold", slowly)
+    monkeypatch.setattr(IngestBatch, "apply", slowly)
     with ThreadPoolExecutor() as pool, loop.Dispatcher(journal, Metrics(journal), {}):
         batch = pool.submit(journal.ingest, [message(0, {"lift.fault": 1})])
         assert folding.wait(60)
@@ -101,7 +101,7 @@ def test_a_large_batch_holds_up_neither_the_heartbeat_nor_an_override(journal, m
         until(lambda: "village" in journal.beats and journal.beats["village"].sent > began)
         assert not batch.done()
         done.set()
-        assert batch.result().accepted and journal.memories["village"].overrides
+        assert batch.result().accepted and journal.controller_states["village"].overrides
 
 
 def forced_off():

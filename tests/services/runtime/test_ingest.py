@@ -1,15 +1,15 @@
 from msgspec.structs import replace
 
-from services.runtime.ingest import Intake
+from services.runtime.ingest import IngestBatch
 from tests.services.village import START, message, village
 
 SITES = {"village": village()}
 
 
 def taken(snapshot, seconds, readings):
-    intake, raw = Intake(SITES, lambda _: snapshot), message(seconds, readings)
+    intake, raw = IngestBatch(SITES, lambda _: snapshot), message(seconds, readings)
     wall = START.timestamp() + seconds
-    intake.fold(intake.read(raw, wall), raw, wall)
+    intake.apply(intake.read(raw, wall), raw, wall)
     assert not intake.refusals
     return intake.snapshots["village"]
 

@@ -9,7 +9,7 @@ from services.dispatcher.commands import Command
 from services.embedded.host import Journal
 from services.embedded.state_folder import SqliteBus
 from services.runtime import loop
-from services.runtime.loop import Trips
+from services.runtime.loop import _TripDetector
 from services.runtime.messages import Topic
 from services.runtime.metrics import Metrics
 from tests.services.kafka.rig import until
@@ -32,21 +32,26 @@ def test_a_trip_does_not_wait_for_the_long_solve_of_another_site(tmp_path, monke
         journal = Journal([village(), village(id="town")], bus)
         with loop.Dispatcher(journal, Metrics(journal), {}):
             journal.ingest([message(0, running)])
-            until(lambda: journal.memories["village"].plan)
+            until(lambda: journal.controller_states["village"].plan)
             journal.ingest([message(0, running).replace(b"village", b"town")])
             assert tries.acquire(timeout=60)
 
             journal.ingest([message(30, {"lift.fault": 1, "lift.status": 0})])
-            until(lambda: "pump_trip" in [c.kind for c in journal.memories["village"].plan.causes])
+            until(
+                lambda: (
+                    "pump_trip"
+                    in [c.kind for c in journal.controller_states["village"].plan.causes]
+                )
+            )
             assert tries.acquire(timeout=60), "the town's solve is begun again"
-            assert journal.memories["town"].plan is None, "it is no cause for a fallback"
+            assert journal.controller_states["town"].plan is None, "it is no cause for a fallback"
 
 
 def test_a_pump_that_stops_against_its_order_is_a_trip_too(tmp_path):
     with closing(SqliteBus(tmp_path)) as bus:
         journal = Journal([village(control={"mode": "automatic"})], bus)
         journal.ingest([message(0, {"tower.level": 4, "lift.status": 1})])
-        plan, trips = plan_of(0, Schedule({"lift": [Switch(0, 1)]})), Trips(journal)
+        plan, trips = plan_of(0, Schedule({"lift": [Switch(0, 1)]})), _TripDetector(journal)
         publish(journal, journal.due("village"), plan, "order")
         assert trips.waiting() is None
         journal.ingest([message(30, {"lift.status": 0})])

@@ -21,8 +21,8 @@ from services.dispatcher.commands import Command
 from services.embedded.host import Journal
 from services.embedded.state_folder import SqliteBus
 from services.runtime.fleet import Fleet
-from services.runtime.messages import Beat
-from services.runtime.metrics import MOST_KINDS, Metrics
+from services.runtime.messages import HeartbeatMessage
+from services.runtime.metrics import MAX_EVENT_LABELS, Metrics
 from services.runtime.site_gauges import GAUGES, exposition
 from tests.services.runtime.scrapes import documented, samples
 from tests.services.village import START, at, message, plan_of, village
@@ -56,7 +56,7 @@ def scrape(metrics):
 
 def test_the_manual_lists_each_metric_with_its_labels(journal):
     metrics, plan = Metrics(journal), plan_of(0, Schedule())
-    metrics.ingested(journal.ingest([message(0, {"tower.level": 4})]).tally)
+    metrics.ingested(journal.ingest([message(0, {"tower.level": 4})]).counts)
     metrics.planned(replace(plan, gap=0.1, causes=[Event("first", "", "")]), 1)
     metrics.watch("twin", lambda: 0, lambda: 4)
     text = metrics.text().decode()
@@ -74,7 +74,7 @@ def test_each_rejection_has_its_reason(journal):
     good, metrics = message(0, {"tower.level": 4}), Metrics(journal)
     batch = [good, b"{", b"[]", good.replace(b"village", b"hamlet"), message(0, {"x": 1e300})]
     batch += [message(3 * 86400, {}), good.replace(b"2026", b"1970"), good + b" " * 2**23]
-    metrics.ingested(journal.ingest(batch).tally)
+    metrics.ingested(journal.ingest(batch).counts)
     values = scrape(metrics)
     reasons = {key[1]: count for key, count in values.items() if key[0] == "rejections_total"}
     once = dict.fromkeys(["unknown_site", "value", "too_large"], 1)
@@ -88,7 +88,7 @@ def test_ages_grow_and_a_level_is_estimated_when_nothing_comes(journal, clock):
     journal.ingest([message(60, {"lift.status": 1})])
     journal.beat(
         [
-            Beat(
+            HeartbeatMessage(
                 site="village",
                 beat=1,
                 time=at(60),
@@ -151,7 +151,7 @@ def test_a_worker_says_nothing_of_a_site_that_is_not_its_own():
 def test_one_sites_fault_does_not_spoil_the_scrape(tmp_path, caplog):
     with closing(SqliteBus(tmp_path)) as bus:
         journal = Journal([village(id="broken"), village()], bus)
-        journal.memories["broken"] = None
+        journal.controller_states["broken"] = None
         assert scrape(Metrics(journal))["tank_top_meters", "village", "tower"] == 8
     assert "broken: some gauges" in caplog.text
 
@@ -167,7 +167,7 @@ def test_gauges_are_written_as_the_client_library_writes_them(tank):
 def test_made_up_causes_cannot_multiply_the_series(journal):
     metrics, causes = Metrics(journal), [Event(f"kind-{n}", "", "") for n in range(500)]
     metrics.planned(replace(plan_of(0, Schedule()), causes=causes), 0)
-    assert Counter(key[0] for key in scrape(metrics))["plan_causes_total"] == MOST_KINDS + 1
+    assert Counter(key[0] for key in scrape(metrics))["plan_causes_total"] == MAX_EVENT_LABELS + 1
 
 
 def test_the_process_is_measured_and_one_that_is_gone_is_left_out(journal):

@@ -1,11 +1,11 @@
-from services.runtime.work_queue import Agenda
+from services.runtime.work_queue import WorkQueue
 
 
 def test_an_urgent_site_goes_first_but_starves_no_other():
-    agenda, served = Agenda(), []
-    agenda.add("abca")
+    queue, served = WorkQueue(), []
+    queue.add("abca")
     for _ in range(6):
-        agenda.add("x", urgent=True)
-        served.append(agenda.next(0))
+        queue.add("x", urgent=True)
+        served.append(queue.next(0))
     assert served == list("xaxbxc")
-    assert [agenda.next(0), agenda.next(0)] == ["x", None]
+    assert [queue.next(0), queue.next(0)] == ["x", None]

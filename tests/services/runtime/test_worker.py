@@ -9,7 +9,7 @@ from functools import partial
 import psutil
 import pytest
 
-from services.runtime.worker import Interrupted, Worker, WorkerError
+from services.runtime.worker import Preempted, Worker, WorkerError
 
 
 @pytest.fixture
@@ -63,8 +63,8 @@ def test_a_busy_worker_does_not_outlive_its_service():
 
 def test_a_long_task_gives_way_and_that_is_no_fault(worker):
     first = worker.run(os.getpid, 30)
-    with pytest.raises(Interrupted):
-        worker.run(partial(time.sleep, 600), 60, gives_way=lambda: True)
+    with pytest.raises(Preempted):
+        worker.run(partial(time.sleep, 600), 60, should_preempt=lambda: True)
     assert not psutil.pid_exists(first)
     assert worker.run(os.getpid, 60) != first
     assert worker.starts == 1

@@ -3,20 +3,22 @@
 import logging
 import time
 from collections.abc import Collection
-from contextlib import suppress
+from contextlib import closing, suppress
 
 import msgspec
 from kafka.consumer.fetcher import ConsumerRecord
+from kafka.errors import KafkaError
 
 from dispatch.errors import InputError
-from services.dispatcher.controller_state import ControllerState
-from services.kafka.clients import Headers, site_of
-from services.runtime.messages import Beat, Snapshot
+from services.dispatcher.controller_state import AuditEntry, ControllerState
+from services.kafka.clients import Headers, Reader, site_of
+from services.kafka.cluster import Cluster
+from services.runtime.messages import BusError, HeartbeatMessage, Snapshot, Topic
 
 log = logging.getLogger("clearwell")
 
 
-class Mirror:
+class Replica:
     """The memory topic decides between rival dispatchers.
 
     Each record bears its site's next revision, and of two with one revision the first counts.
@@ -25,8 +27,8 @@ class Mirror:
 
     def __init__(self, sites: Collection[str], partitions: int) -> None:
         self.snapshots: dict[str, Snapshot] = {}
-        self.memories = dict.fromkeys(sites, ControllerState())
-        self.beats: dict[str, Beat] = {}
+        self.controller_states = dict.fromkeys(sites, ControllerState())
+        self.beats: dict[str, HeartbeatMessage] = {}
         self._revisions, self._partitions = dict.fromkeys(sites, 0), partitions
 
     def now(self, site: str) -> float:
@@ -36,15 +38,18 @@ class Mirror:
 
     def take_beat(self, record: ConsumerRecord) -> None:
         """A new owner whose clock is behind the last one's must not send `beat` back."""
-        if (site := site_of(record)) in self.memories:
+        if (site := site_of(record)) in self.controller_states:
             with suppress(ValueError, RecursionError):
-                new, old = msgspec.json.decode(record.value or b"", type=Beat), self.beats.get(site)
+                new, old = (
+                    msgspec.json.decode(record.value or b"", type=HeartbeatMessage),
+                    self.beats.get(site),
+                )
                 beat = max(new.beat, old.beat + 1) if old else new.beat
                 self.beats[site] = msgspec.structs.replace(new, beat=beat)
 
     def take_state(self, record: ConsumerRecord) -> bool:
         """True if it is now its site's state."""
-        if (site := site_of(record)) not in self.memories:
+        if (site := site_of(record)) not in self.controller_states:
             return False
         try:
             new = msgspec.json.decode(record.value or b"", type=Snapshot)
@@ -59,10 +64,12 @@ class Mirror:
     def take_memory(self, record: ConsumerRecord) -> bool:
         """True if it is now its site's memory."""
         site, revision = site_of(record), _number(record, "revision")
-        if site not in self.memories or revision <= self._revisions[site]:
+        if site not in self.controller_states or revision <= self._revisions[site]:
             return False
         try:
-            self.memories[site] = msgspec.json.decode(record.value or b"", type=ControllerState)
+            self.controller_states[site] = msgspec.json.decode(
+                record.value or b"", type=ControllerState
+            )
         except (ValueError, RecursionError) as error:
             # Starting afresh would send `seq` back, and the plant would ignore us.
             raise InputError(f"the stored memory of {site} cannot be read: {error}") from None
@@ -86,3 +93,40 @@ def check_partitions(record: ConsumerRecord, partitions: int) -> None:
 def _number(record: ConsumerRecord, header: str) -> int:
     value = dict(record.headers).get(header) or b""
     return int(value) if value.isdigit() and len(value) < 20 else 0
+
+
+AUDIT_ENTRIES_CACHED = 1000
+
+
+class AuditCache:
+    """An entry may come twice, so entries are kept by their numbers."""
+
+    def __init__(self, sites: Collection[str], most: int | None = AUDIT_ENTRIES_CACHED) -> None:
+        self._entries: dict[str, dict[int, AuditEntry]] = {site: {} for site in sites}
+        self._most = most
+
+    def take(self, record: ConsumerRecord) -> None:
+        if (entries := self._entries.get(site_of(record))) is None:
+            return
+        with suppress(ValueError, RecursionError):
+            entry = msgspec.json.decode(record.value or b"", type=AuditEntry)
+            entries.setdefault(entry.number, entry)
+        if self._most and len(entries) > self._most:
+            del entries[min(entries)]
+
+    def newest(self, site: str, count: int | None) -> list[AuditEntry]:
+        entries = self._entries[site].copy()
+        return [entries[number] for number in sorted(entries)[-count if count else 0 :]]
+
+
+def read_audit_trail(cluster: Cluster, site: str, count: int | None) -> list[AuditEntry]:
+    trail = AuditCache([site], most=None)
+    try:
+        with closing(Reader(cluster, lambda _, record: trail.take(record))) as reader:
+            reader.consumer.assign(
+                tps := reader.topic_partitions([Topic.AUDIT], [cluster.partition_of(site)])
+            )
+            reader.read_to(reader.end_offsets(tps), lambda: None)
+    except KafkaError as error:
+        raise BusError(f"the audit trail cannot be read: {error}") from error
+    return trail.newest(site, count)

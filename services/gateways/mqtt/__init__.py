@@ -1,1 +1,0 @@
-"""The MQTT connector of a gateway. It needs the extra `mqtt`."""
