@@ -11,7 +11,7 @@ import psutil
 from dispatch.site.load import load_site
 from dispatch.state import State
 from services.dispatcher.setpoints import Setpoint
-from services.simulator.plant import Works
+from services.simulator.plant import SimulatedPlant
 from tests.services.kafka.broker import apache_kafka
 from tests.services.kafka.rig import Rig
 from tests.services.village import at
@@ -33,7 +33,7 @@ def rig_on_kafka():
 
 def plant(file, seconds=0, seed=0):
     site = load_site(file)
-    return Works(site, State.initial(site, at(seconds)), seed)
+    return SimulatedPlant(site, State.initial(site, at(seconds)), seed)
 
 
 def send(rig, frames):

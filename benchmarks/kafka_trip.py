@@ -12,7 +12,7 @@ from datetime import timedelta
 import numpy as np
 
 from benchmarks.kafka_rig import HILLSIDE, hear, plant, rig_on_kafka, send
-from services.simulator.link import HttpLink, ticks
+from services.simulator.link import HttpLink, run_against_service
 from telemetry.frames import Frame
 from tests.services.kafka.rig import until
 
@@ -22,7 +22,7 @@ TARGET_S = 2.0
 def trip(rig, api, consumer, works, number):
     """The seconds in all, and those of the solve."""
     link = HttpLink(api.http, works.site.id)
-    for _ in ticks(works, link, 60, 120, 1e6):
+    for _ in run_against_service(works, link, 60, 120, 1e6):
         pass
     until(lambda: not link.brief().planning)
     seq, pumps = link.setpoints()[-1].seq, list(works.site.pumps)

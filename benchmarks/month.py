@@ -14,8 +14,8 @@ import psutil
 from benchmarks.service_memory import resident_mb, service_on
 from dispatch.site.load import load_site
 from dispatch.state import State
-from services.simulator.link import HttpLink, ticks
-from services.simulator.plant import Works
+from services.simulator.link import HttpLink, run_against_service
+from services.simulator.plant import SimulatedPlant
 from tests.services.village import START
 
 MOST_GROWTH = 0.05
@@ -26,9 +26,11 @@ CONSOLE = ("/state", "/plan", "/why", "/trend", "/today", "/attention", "/contro
 
 def by_day(site, days, url, service, folder):
     """The MB of the service, of all its processes and of its folder, with a console looking on."""
-    works = Works(site, State.initial(site, START), 0)
+    works = SimulatedPlant(site, State.initial(site, START), 0)
     with httpx.Client(base_url=url, trust_env=False, timeout=60) as http:
-        for hour, _ in enumerate(ticks(works, HttpLink(http, site.id), 3600, days * 86400, 1e9), 1):
+        for hour, _ in enumerate(
+            run_against_service(works, HttpLink(http, site.id), 3600, days * 86400, 1e9), 1
+        ):
             for path in ("/metrics", *(f"/api/v1/sites/{site.id}{part}" for part in CONSOLE)):
                 http.get(path).raise_for_status()
             if hour % 24 == 0:

@@ -22,14 +22,14 @@ from services.embedded.state_folder import SqliteBus
 from services.insight.today import today
 from services.runtime.loop import Dispatcher
 from services.runtime.metrics import Metrics
-from services.simulator.plant import Works
+from services.simulator.plant import SimulatedPlant
 
 FILES = [EXAMPLES / "village.yaml", HILLSIDE]
 
 
 def measure(file: Path, count: int, folder: Path) -> str:
     site = load_site(file)
-    works = Works(site, State.initial(site, datetime(2026, 3, 2, tzinfo=UTC)), 0)
+    works = SimulatedPlant(site, State.initial(site, datetime(2026, 3, 2, tzinfo=UTC)), 0)
     sites = [site, *(site.model_copy(update={"id": f"copy-{n}"}) for n in range(count - 1))]
     with closing(SqliteBus(folder)) as bus:
         journal = Journal(sites, bus, lambda: works.state.time.timestamp())

@@ -15,9 +15,9 @@ from dispatch.state import State
 from services.dispatcher.controller_state import ControllerState
 from services.insight.today import cost_today
 from services.insight.today.baseline import new_ledger
-from services.simulator.backtest import Loop
-from services.simulator.plant import Works
-from services.simulator.scoring import joined, judge
+from services.simulator.backtest import ClosedLoop
+from services.simulator.plant import SimulatedPlant
+from services.simulator.scoring import join_traces, score_run
 
 T = TypeVar("T")
 DAY, SOLVE_S, MOST_POINTS = datetime(2026, 3, 2, 12, tzinfo=UTC), 1.0, 3.0
@@ -30,8 +30,8 @@ def here(task: Callable[[], T], _: float) -> T:
 def main(file: str) -> int:
     site = load_site(file)
     start = midnights(site, DAY, 0)[0].astimezone(UTC)
-    works = Works(site, State.initial(site, start))
-    loop, ledger, off = Loop(works, None, SOLVE_S, here), None, 0.0
+    works = SimulatedPlant(site, State.initial(site, start))
+    loop, ledger, off = ClosedLoop(works, None, SOLVE_S, here), None, 0.0
     print("hour   cost  (truth)   baseline  (truth)   saving % (truth)")
     for tick in range(1, 12 * 24):
         loop.tick()
@@ -40,7 +40,9 @@ def main(file: str) -> int:
         ledger = new_ledger(site, loop.twin, memory, None, here) or ledger
         if (tick + 1) % 72 == 0:
             shown = cost_today(site, loop.twin, ledger, loop.twin.time)
-            truth = judge(works.problem(300 * tick, works.first_state), joined(loop.traces))
+            truth = score_run(
+                works.problem(300 * tick, works.first_state), join_traces(loop.traces)
+            )
             ours, theirs = truth.dispatched, truth.baseline
             cost = ours.billed.total - ours.billed.demand_charge
             baseline = cost + theirs.cost - ours.cost

@@ -18,7 +18,7 @@ from msgspec.structs import replace
 from dispatch.inputs.timeseries import read_series
 from dispatch.site.load import load_site
 from dispatch.site.schema import Site
-from services.simulator.replay import Recording, record
+from services.simulator.replay import Recording, to_recording
 from telemetry.estimates import levels
 from telemetry.frames import Frame
 from telemetry.tags import points
@@ -68,7 +68,7 @@ def _hidden(site: Site, twin: Twin, frames: list[Frame], tag: str) -> Iterator[l
 
 def main(site_file: Path, history: Path) -> int:
     site = load_site(site_file)
-    found, worst = score(record(site, read_series(history, timezone=site.zone_info))), 0.0
+    found, worst = score(to_recording(site, read_series(history, timezone=site.zone_info))), 0.0
     print("tank   estimate   holding   ratio   within 2 sigma")
     for tank, rows in (found.errors | {"all": np.vstack(list(found.errors.values()))}).items():
         ours, held, _ = rows.mean(axis=0)

@@ -8,7 +8,8 @@ import pandas as pd
 
 from clearwell._table import Tabular, as_file, heading_of
 from dispatch.series import Array
-from services.cli.forecast import HistoryOptions, forecast_file
+from services.usecases.forecast import forecast_history
+from services.usecases.inputs import table_options
 from telemetry.forecast.outlook import Outlook
 
 
@@ -35,21 +36,21 @@ def forecast(
     Raises InputError.
     """
     with as_file(history, "history") as table:
-        reading, days_off = HistoryOptions(**table.options), _days_off(holidays)
-        facts = forecast_file(table.path, reading, str(at), hours, days_off, None, band)
-    index = pd.DatetimeIndex(facts.times, name="time")
+        options, days_off = table_options(**table.options), _days_off(holidays)
+        report = forecast_history(table.path, options, str(at), hours, days_off, band)
+    index = pd.DatetimeIndex(report.times, name="time")
     # A frame gets its own labels back, so that the two can be subtracted.
     labels = {heading_of(each): each for each in getattr(history, "columns", ())}
 
     def frame(part: Callable[[Outlook], Array]) -> pd.DataFrame:
-        columns = {labels.get(c.heading, c.heading): part(c.outlook) for c in facts.columns}
+        columns = {labels.get(c.heading, c.heading): part(c.outlook) for c in report.columns}
         return pd.DataFrame(columns, index)
 
     return Forecast(
         expected=frame(lambda outlook: outlook.flows),
         low=frame(lambda outlook: outlook.band(band)[0]),
         high=frame(lambda outlook: outlook.band(band)[1]),
-        notes=table.renamed_in(facts.notes),
+        notes=table.renamed_in(report.notes),
     )
 
 

@@ -5,7 +5,6 @@ from contextlib import nullcontext
 from dataclasses import replace
 from datetime import datetime
 from os import PathLike
-from pathlib import Path
 from typing import Literal
 
 import pandas as pd
@@ -13,16 +12,15 @@ import pandas as pd
 from clearwell._arguments import as_number, as_path
 from clearwell._table import Tabular, as_file
 from dispatch.plan import Plan as Made
-from services.cli.options import LimitOptions, check_time_limit
-from services.cli.prices import PriceOptions
-from services.cli.question import Question, question
+from services.usecases.inputs import LimitOverrides, PriceSource, check_time_limit, table_options
+from services.usecases.plan import PlanInputs, read_plan_inputs
 
 
 class Plan:
     """What `plan` returns. Times are in the site's zone."""
 
-    def __init__(self, asked: Question, made: Made, inputs: list[Path | None]) -> None:
-        self._asked, self._made, self._inputs = asked, made, inputs
+    def __init__(self, asked: PlanInputs, made: Made) -> None:
+        self._asked, self._made = asked, made
         self.status: str = made.status
         self.cost: float = made.cost
         self.baseline_cost: float = made.baseline_cost
@@ -74,11 +72,11 @@ class Plan:
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the files and the report that `clearwell plan --out` writes."""
-        from services.reports.files import prepare
+        from services.reports.files import prepare_folder
         from services.reports.plan import file_names, write_plan
 
         site, out = self._asked.site, as_path(folder, "folder")
-        prepare(out, file_names(site), self._inputs)
+        prepare_folder(out, file_names(site), self._asked.files)
         write_plan(site, self._asked.state, self._made, out)
 
     def _means(self, series: dict[str, list[float]]) -> pd.DataFrame:
@@ -111,13 +109,12 @@ def plan(
     file, hours = as_path(site, "site"), as_number(hours, "hours")
     check_time_limit(time_limit := as_number(time_limit, "time_limit"))
     floors = [] if min_pressure is None else [f"{n}={m}" for n, m in min_pressure.items()]
-    limits = LimitOptions(max_starts, floors, no_full_tanks, as_number(reserve, "reserve"), end)
+    limits = LimitOverrides(max_starts, floors, no_full_tanks, as_number(reserve, "reserve"), end)
     with nullcontext() if prices is None else as_file(prices, "prices") as table:
-        priced = PriceOptions(price_column=price_column, price_unit=price_unit)
+        priced = PriceSource(column=price_column, unit=price_unit)
         if table:
-            priced = replace(priced, prices=table.path, **table.options)
-        asked = question(file, priced, limits, None if start is None else str(start), hours)
+            priced = replace(priced, table=table.path, options=table_options(**table.options))
+        asked = read_plan_inputs(file, priced, limits, None if start is None else str(start), hours)
     if table:
         asked = replace(asked, notes=table.renamed_in(asked.notes))
-    inputs = [file, asked.site.network, priced.prices]
-    return Plan(asked, asked.answer(time_limit, workers=1), inputs)
+    return Plan(asked, asked.solve(time_limit, workers=1))

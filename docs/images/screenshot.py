@@ -18,8 +18,8 @@ from dispatch.site.load import load_site
 from dispatch.state import State
 from services.api.server import listen
 from services.embedded.host import running
-from services.simulator.link import connect, ticks
-from services.simulator.plant import Works
+from services.simulator.link import connect, run_against_service
+from services.simulator.plant import SimulatedPlant
 
 START, PLAYED_S = datetime(2026, 6, 9, tzinfo=UTC), 15 * 3600 + 2400
 QUIET = [
@@ -47,13 +47,15 @@ def photograph(url: str, file: Path) -> None:
 def main() -> None:
     site = load_site(Path(str(files("services") / "examples" / "hillside.yaml")))
     site = site.model_copy(update={"control": Control(mode="automatic")})
-    works = Works(site, State(START, {name: tank.level for name, tank in site.tanks.items()}))
+    works = SimulatedPlant(
+        site, State(START, {name: tank.level for name, tank in site.tanks.items()})
+    )
     with (
         TemporaryDirectory() as folder,
         running([site], {}, Path(folder), listen(0), time_limit=lambda _: 3.0) as service,
     ):
         with connect(service.url, site.id) as link:
-            for _ in ticks(works, link, 300, PLAYED_S, speed=1e6):
+            for _ in run_against_service(works, link, 300, PLAYED_S, speed=1e6):
                 pass
         photograph(service.url, Path(__file__).with_name("console.png"))
 

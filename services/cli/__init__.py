@@ -7,12 +7,12 @@ import time
 
 
 def main() -> None:
-    # So far the process has done nothing but compute, so its CPU time is its age.
+    # The process has not waited for anything yet, so its CPU time equals its age.
     began = time.monotonic() - time.process_time()
-    # Our matrices are small, and a pool of threads would only take a core from the search.
+    # The matrices are small, so a thread pool would only take a core from the search.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     from services.cli.app import run
 
     code = run(sys.argv[1:], began)
-    gc.freeze()  # or the exit waits for a last search for garbage
+    gc.freeze()  # skips a slow garbage collection at exit
     sys.exit(code)

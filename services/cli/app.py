@@ -9,28 +9,20 @@ from typing import Annotated
 import typer
 
 from dispatch.errors import InputError
-from services.cli.backtest import backtest
-from services.cli.backup import backup, restore
-from services.cli.check import check
-from services.cli.command import add_command
-from services.cli.demo import demo
-from services.cli.drought import drought
-from services.cli.examples import examples
+from services.cli.admin import backup, restore, token
+from services.cli.command import add_command, plain_error
 from services.cli.forecast import forecast
 from services.cli.gateway import gateway
-from services.cli.init import init
 from services.cli.output import print_json, say
 from services.cli.plan import plan
-from services.cli.pressures import pressures
 from services.cli.replay import replay
-from services.cli.rota import rota
 from services.cli.serve import serve
-from services.cli.simulate import simulate
-from services.cli.token import token
-from services.cli.usage import plain_error
+from services.cli.simulation import backtest, demo, simulate
+from services.cli.sites import check, examples, init
+from services.cli.studies import drought, pressures, rota
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-for job in (
+for command in (
     demo,
     plan,
     serve,
@@ -48,7 +40,7 @@ for job in (
     init,
     check,
 ):
-    add_command(app, job)
+    add_command(app, command)
 app.add_typer(gateway, name="gateway")
 
 
@@ -97,7 +89,7 @@ def run(arguments: list[str], began: float | None = None) -> int:
 
 
 def _report(failure: InputError, as_json: bool) -> None:
-    if not getattr(failure, "logged", False):  # as JSON, among which it must not stand as text
+    if not getattr(failure, "logged", False):  # a JSON log has it already, and must hold no text
         say(str(failure), "red", stderr=True)
     if as_json:
         mistakes = [

@@ -1,4 +1,4 @@
-"""`clearwell gateway`: a link between SCADA and a running service."""
+"""`clearwell gateway`: connects SCADA to a running service."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -9,11 +9,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option, Typer
 
 from dispatch.errors import InputError
-from services.cli.access import CaFile, LogFormat, TokenFile
-from services.cli.command import Result, add_command
+from services.cli.command import CommandResult, add_command
 from services.cli.options import SiteFile
 from services.cli.output import say
-from services.cli.service import until_stopped
+from services.cli.serve import CaFile, LogFormat, TokenFile, until_stopped
 
 if TYPE_CHECKING:
     from dispatch.site.schema import Site
@@ -25,10 +24,12 @@ CONNECTORS = {
     "mqtt": ("services.gateways.mqtt:MqttConnector", "an MQTT broker"),
 }
 
-gateway = Typer(help="Link SCADA to a running service, by OPC UA or MQTT.", rich_markup_mode=None)
+gateway = Typer(
+    help="Connect SCADA to a running service, by OPC UA or MQTT.", rich_markup_mode=None
+)
 
 
-def _job(protocol: str) -> Callable[..., Result]:
+def _command_for(protocol: str) -> Callable[..., CommandResult]:
     variable = f"CLEARWELL_{protocol.upper()}_PASSWORD"
 
     def run(
@@ -46,7 +47,7 @@ def _job(protocol: str) -> Callable[..., Result]:
             ),
         ] = None,
         state: Annotated[
-            Path, Option(metavar="DIR", help="Where it notes which orders it has given.")
+            Path, Option(metavar="DIR", help="Where it records the orders that it has sent.")
         ] = STATE,
         port: Annotated[
             int | None,
@@ -58,7 +59,7 @@ def _job(protocol: str) -> Callable[..., Result]:
             ),
         ] = None,
         log_format: LogFormat = "text",
-    ) -> Result:
+    ) -> CommandResult:
         from services.runtime.logs import logging_to
 
         with until_stopped(), logging_to(log_format):
@@ -68,17 +69,17 @@ def _job(protocol: str) -> Callable[..., Result]:
             from services.gateways.connector import ConnectorSetup
             from services.gateways.process import run_gateway
 
-            with _extra(protocol):
+            with _needs_extra(protocol):
                 make_connector = resolve_name(CONNECTORS[protocol][0])
-            site, settings = _read(file, protocol)
+            site, settings = _read_settings(file, protocol)
             password = _password(settings.user, password_file, variable)
             connector = make_connector(settings, ConnectorSetup(site, file.parent, password))
             run_gateway(
                 connector, site.id, protocol, connection(url, token_file, ca_file), state, port
             )
-        return Result({"stopped": "on request"})
+        return CommandResult({"stopped": "on request"})
 
-    run.__doc__ = f"Read tags from {CONNECTORS[protocol][1]}, and give it the orders."
+    run.__doc__ = f"Read tags from {CONNECTORS[protocol][1]}, and send it the orders."
     return run
 
 
@@ -87,15 +88,15 @@ def certificate(
     days: Annotated[
         int, Option(min=1, max=36500, metavar="N", help="How long it is valid.")
     ] = 1825,
-) -> Result:
+) -> CommandResult:
     """Make the OPC UA gateway's certificate and key.
 
     They are written where the site file says.
     """
-    with _extra("opcua"):
+    with _needs_extra("opcua"):
         from services.gateways.opcua.certificates import make_certificate, thumbprint
 
-    site, opcua = _read(file, "opcua")
+    site, opcua = _read_settings(file, "opcua")
     if opcua.security == "none":
         raise InputError("has `security: none`, which uses no certificate", file)
     own, key = file.parent / opcua.certificate, file.parent / opcua.private_key
@@ -107,16 +108,17 @@ def certificate(
         say(f"Have the server trust it. Its thumbprint is {mark}.")
 
     summary = {"certificate": own, "private_key": key, "valid_until": ends, "thumbprint": mark}
-    return Result(summary, show)
+    return CommandResult(summary, show)
 
 
 for _protocol in CONNECTORS:
-    add_command(gateway, _job(_protocol), _protocol)
+    add_command(gateway, _command_for(_protocol), _protocol)
 add_command(gateway, certificate)
 
 
 @contextmanager
-def _extra(name: str) -> Iterator[None]:
+def _needs_extra(name: str) -> Iterator[None]:
+    """Turn a missing optional library into advice on how to install it."""
     try:
         yield
     except ModuleNotFoundError as error:
@@ -124,7 +126,7 @@ def _extra(name: str) -> Iterator[None]:
         raise InputError(cause) from None
 
 
-def _read(file: Path, protocol: str) -> "tuple[Site, Any]":
+def _read_settings(file: Path, protocol: str) -> "tuple[Site, Any]":
     from dispatch.site.load import load_site
 
     site = load_site(file)

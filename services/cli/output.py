@@ -1,4 +1,4 @@
-"""Printing, for people and for programs. Nothing that a user wrote is read as markup."""
+"""Terminal output. Text from a user's file is never interpreted as markup."""
 
 import os
 import re
@@ -13,17 +13,17 @@ if TYPE_CHECKING:
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
-def console(*, stderr: bool = False) -> "Console":
+def _console(*, stderr: bool = False) -> "Console":
     from rich.console import Console
 
     stream = sys.stderr if stderr else sys.stdout
-    # A file or a pipe has no edge to wrap at.
+    # A file or a pipe has no width of its own.
     width = None if stream.isatty() else 120
     return Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
 
 
 def say(text: str = "", style: str | None = None, *, stderr: bool = False) -> None:
-    console(stderr=stderr).print(_printable(text), style=style, soft_wrap=True)
+    _console(stderr=stderr).print(_printable(text), style=style, soft_wrap=True)
 
 
 def say_notes(notes: Iterable[str], *, stderr: bool = False) -> None:
@@ -32,25 +32,25 @@ def say_notes(notes: Iterable[str], *, stderr: bool = False) -> None:
 
 
 def say_progress(text: str) -> None:
-    """A line on how far long work has come, on a terminal only."""
+    """Print a progress line, but only on a terminal."""
     if sys.stderr.isatty():
         say(text, stderr=True)
 
 
 def table(
-    headings: Sequence[str], rows: Iterable[Sequence[str]], words: Sequence[int] = (0,)
+    headings: Sequence[str], rows: Iterable[Sequence[str]], text_columns: Sequence[int] = (0,)
 ) -> None:
-    """`words` are the columns that do not hold numbers."""
+    """Print a table, if it has rows. All but the `text_columns` are aligned as numbers."""
     from rich.table import Table
 
     grid = Table(box=None, pad_edge=False, header_style="bold")
     for column, heading in enumerate(headings):
-        side: Literal["left", "right"] = "left" if column in words else "right"
+        side: Literal["left", "right"] = "left" if column in text_columns else "right"
         grid.add_column(_printable(heading), justify=side, overflow="fold")
     for row in rows:
         grid.add_row(*map(_printable, row))
     if grid.rows:
-        console().print("", grid)
+        _console().print("", grid)
 
 
 def print_json(summary: dict[str, Any]) -> None:
@@ -64,7 +64,7 @@ def print_json(summary: dict[str, Any]) -> None:
 
 @contextmanager
 def only_json_on_stdout(as_json: bool) -> Iterator[None]:
-    """Send whatever else is printed to standard error, be it by a C library or a child."""
+    """Redirect all other output to standard error, even from C libraries and children."""
     if not as_json:
         yield
         return
@@ -89,12 +89,12 @@ def progress(doing: str) -> Iterator[None]:
 
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
     with Progress(
-        *columns, console=console(stderr=True), transient=True, refresh_per_second=4
+        *columns, console=_console(stderr=True), transient=True, refresh_per_second=4
     ) as shown:
         shown.add_task(_printable(doing))
         yield
 
 
 def _printable(text: str) -> str:
-    """A terminal obeys control characters, so they are shown as escapes."""
+    """Escape control characters, which a terminal would otherwise execute."""
     return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)

@@ -1,4 +1,4 @@
-"""`clearwell replay`: a historian's export through the twin, and on request the dispatcher."""
+"""`clearwell replay`: runs recorded history through the twin and, if asked, the dispatcher."""
 
 import math
 from collections.abc import Iterator
@@ -10,11 +10,17 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Option
 
 from dispatch.errors import InputError
-from services.cli.command import Result
-from services.cli.options import Out, SiteFile, check_time_limit, local_moment
+from services.cli.command import CommandResult
+from services.cli.options import (
+    DatedTableFlags,
+    Out,
+    PriceColumn,
+    PriceFile,
+    PriceFlags,
+    PriceUnit,
+    SiteFile,
+)
 from services.cli.output import progress, say, say_progress, table
-from services.cli.prices import PriceColumn, PriceFile, PriceOptions, PriceUnit
-from services.cli.tables import DatedTableFlags
 
 if TYPE_CHECKING:
     from dispatch.inputs.prices import Prices
@@ -22,10 +28,10 @@ if TYPE_CHECKING:
     from dispatch.plan import Plan
     from dispatch.site.schema import Site
     from services.dispatcher.job import Job
-    from services.reports.replay import ReplayFacts
+    from services.reports.replay import ReplayReport
     from services.simulator.replay import Adviser, Recording
 
-EVENTS_SHOWN = 20
+_MAX_EVENTS_SHOWN = 20
 
 
 def _for_prices(flag: str, metavar: str) -> Any:
@@ -33,26 +39,27 @@ def _for_prices(flag: str, metavar: str) -> Any:
 
 
 @dataclass(frozen=True)
-class AdviceOptions:
+class AdviceFlags:
     HEADING = "Advice"
 
     advise: Annotated[
-        bool, Option("--advise", help="Run the dispatcher too, over some hours of the rows.")
+        bool, Option("--advise", help="Also run the dispatcher, on some hours of the history.")
     ] = False
     advise_from: Annotated[
-        str | None, Option(metavar="TIME", help="Where they begin. By default, they are the last.")
+        str | None,
+        Option(metavar="TIME", help="When those hours begin. By default, the last hours."),
     ] = None
     advise_hours: Annotated[
         int, Option(min=1, max=168, metavar="H", help="How many hours, up to 168.")
     ] = 6
     time_limit: Annotated[
         float | None,
-        Option(metavar="SECONDS", help="Seconds for each plan. By default, by the site's size."),
+        Option(metavar="SECONDS", help="Seconds for each plan. The default grows with the site."),
     ] = None
     prices: PriceFile = None
     price_column: PriceColumn = None
     price_unit: PriceUnit = None
-    # The plain flags are the history's.
+    # The flags without `price-` apply to the history.
     price_decimal: Annotated[Literal[".", ","] | None, _for_prices("decimal", "MARK")] = None
     price_sheet: Annotated[str | None, _for_prices("sheet", "NAME")] = None
     price_encoding: Annotated[str | None, _for_prices("encoding", "NAME")] = None
@@ -63,8 +70,8 @@ class AdviceOptions:
     price_timezone: Annotated[str | None, _for_prices("timezone", "ZONE")] = None
 
     @property
-    def pricing(self) -> PriceOptions:
-        return PriceOptions(
+    def price_flags(self) -> PriceFlags:
+        return PriceFlags(
             prices=self.prices,
             price_column=self.price_column,
             price_unit=self.price_unit,
@@ -91,45 +98,49 @@ def replay(
     ] = None,
     until: Annotated[str | None, Option(metavar="TIME", help="Stop before this time.")] = None,
     *,
-    advice: AdviceOptions,
-    reading: DatedTableFlags,
-) -> Result:
-    """Run a historian's export through the twin.
+    advice: AdviceFlags,
+    table_flags: DatedTableFlags,
+) -> CommandResult:
+    """Run a historian's export through the digital twin.
 
-    It reports the quality of the readings and the events, and on request the advice.
+    It reports data quality and events. With --advise, it also shows what would have been advised.
     """
     from dispatch.inputs.timeseries import read_series
     from dispatch.site.load import load_site
-    from services.reports import files as folder
-    from services.reports import replay as replay_files
-    from services.reports.replay import ReplayFacts
-    from services.simulator.replay import record
-    from services.simulator.replay import replay as run_replay
+    from services.reports.files import prepare_folder
+    from services.reports.replay import FILE_NAMES, ReplayReport, write_replay
+    from services.simulator.replay import replay_history, to_recording
+    from services.usecases.inputs import check_time_limit
 
-    if not advice.advise and advice != AdviceOptions():
+    if not advice.advise and advice != AdviceFlags():
         raise InputError("an option is for the dispatcher, which runs only with --advise")
     check_time_limit(advice.time_limit)
-    site, prices = advice.pricing.read(load_site(file), prefix="--price-")
-    span = _time(site, since, "--from", -math.inf), _time(site, until, "--until", math.inf)
+    site, prices = advice.price_flags.source("--price-").read(load_site(file))
+    span = (
+        _timestamp(site, since, "--from", -math.inf),
+        _timestamp(site, until, "--until", math.inf),
+    )
     if out:
-        folder.prepare(out, replay_files.FILE_NAMES, (file, history, advice.prices, site.network))
+        prepare_folder(out, FILE_NAMES, (file, history, advice.prices, site.network))
     with progress(f"Replaying {history.name}"):
-        series = read_series(history, timezone=site.zone_info, options=reading.for_table())
-        recording = record(_tagged(site, series, tag or []), series, *span)
+        series = read_series(history, timezone=site.zone_info, options=table_flags.options())
+        recording = to_recording(_with_tags(site, series, tag or []), series, *span)
         with _adviser(recording, advice, prices) as adviser:
-            found = run_replay(recording, adviser)
+            result = replay_history(recording, adviser)
         warnings = [*series.warnings, *(prices.warnings if prices else ())]
-        facts = ReplayFacts(recording, found, adviser.given if adviser else [], warnings)
+        report = ReplayReport(recording, result, adviser.given if adviser else [], warnings)
         if out:
-            replay_files.write_replay(facts, out)
-    return Result(facts.summary(), lambda: _show(facts, out))
+            write_replay(report, out)
+    return CommandResult(report.summary(), lambda: _show(report, out))
 
 
-def _time(site: "Site", written: str | None, flag: str, default: float) -> float:
-    return default if written is None else local_moment(written, site.zone_info, flag).timestamp()
+def _timestamp(site: "Site", text: str | None, flag: str, default: float) -> float:
+    from services.usecases.inputs import parse_local_time
+
+    return default if text is None else parse_local_time(text, site.zone_info, flag).timestamp()
 
 
-def _tagged(site: "Site", series: "TimeSeries", pairs: list[str]) -> "Site":
+def _with_tags(site: "Site", series: "TimeSeries", pairs: list[str]) -> "Site":
     from dispatch.site.mistakes import unknown
     from dispatch.site.tags import Tag
     from telemetry.tags import points
@@ -148,7 +159,7 @@ def _tagged(site: "Site", series: "TimeSeries", pairs: list[str]) -> "Site":
 
 @contextmanager
 def _adviser(
-    recording: "Recording", options: AdviceOptions, prices: "Prices | None"
+    recording: "Recording", options: AdviceFlags, prices: "Prices | None"
 ) -> Iterator["Adviser | None"]:
     if not options.advise:
         yield None
@@ -159,7 +170,7 @@ def _adviser(
     from services.simulator.replay import Adviser
 
     site, times, seconds = recording.site, recording.times, options.advise_hours * 3600
-    since = _time(site, options.advise_from, "--advise-from", times[-1] + 1 - seconds)
+    since = _timestamp(site, options.advise_from, "--advise-from", times[-1] + 1 - seconds)
     if not ((times >= since) & (times < since + seconds)).any():
         raise InputError("--advise-from: no row falls in the hours from then")
 
@@ -171,20 +182,20 @@ def _adviser(
         yield Adviser(site, since, since + seconds, solve)
 
 
-def _show(facts: "ReplayFacts", out: Path | None) -> None:
-    say(f"{facts.site.name or facts.site.id}: {facts.span}", "bold")
+def _show(report: "ReplayReport", out: Path | None) -> None:
+    say(f"{report.site.name or report.site.id}: {report.span}", "bold")
     for each in (
-        facts.quality_table(),
-        facts.unmatched_table(),
-        facts.zone_table(),
-        facts.event_table(EVENTS_SHOWN),
-        facts.advice_table(),
+        report.quality_table(),
+        report.unmatched_table(),
+        report.zone_table(),
+        report.event_table(_MAX_EVENTS_SHOWN),
+        report.advice_table(),
     ):
         table(*each)
     say()
-    for note in facts.notes:
+    for note in report.notes:
         say(note, "yellow")
-    counts = f"{facts.counts.total():,}. Not believed: {facts.bad:,}"
-    say(f"Readings: {counts}. Events: {len(facts.found.triggers):,}.")
+    counts = f"{report.counts.total():,}. Rejected: {report.bad:,}"
+    say(f"Readings: {counts}. Events: {len(report.result.triggers):,}.")
     if out:
         say(f"Wrote {out / 'report.html'}")

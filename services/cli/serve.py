@@ -1,30 +1,102 @@
-"""`clearwell serve`: the service."""
+"""`clearwell serve`, and the flags and helpers of every command that runs or calls a service."""
 
 import logging
+import math
+import signal
 import socket
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
 from dispatch.errors import InputError
-from services.cli.access import AccessOptions, LogFormat
-from services.cli.command import Result
-from services.cli.prices import PriceOptions
-from services.cli.service import PORT, STATE, Kafka, Prefix, check_id, kafka_settings, until_stopped
+from services.cli.command import CommandResult
+from services.cli.options import PriceFlags
 
 if TYPE_CHECKING:
     from dispatch.inputs.prices import Prices
     from dispatch.site.schema import Site
     from services.api.access import Access
+    from services.kafka.settings import KafkaSettings
 
 log = logging.getLogger("clearwell")
 
 _WORKER_PORTS = {"twin": 8081, "dispatch": 8082}
+LogFormat = Annotated[
+    Literal["text", "json"], Option(help="The log on standard error; json is one object a line.")
+]
+TokenFile = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="A file that holds the token. By default, CLEARWELL_TOKEN."),
+]
+CaFile = Annotated[
+    Path | None,
+    Option(metavar="FILE", help="The certificates to trust for https. By default, the system's."),
+]
+PORT = 8080
+STATE = Path("clearwell-state")
+Kafka = Annotated[
+    str | None, Option(metavar="HOST:PORT", help="Work through this Kafka cluster's topics.")
+]
+Prefix = Annotated[
+    str | None, Option(metavar="NAME", help="With --kafka: what the topics' names begin with.")
+]
+
+
+@dataclass(frozen=True)
+class AccessFlags:
+    HEADING = "Access"
+
+    host: Annotated[
+        str,
+        Option(metavar="ADDRESS", help="Where to listen. Any address but loopback needs --tokens."),
+    ] = "127.0.0.1"
+    tokens: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Accept only these tokens; see `clearwell token`."),
+    ] = None
+    allow_host: Annotated[
+        list[str] | None,
+        Option(metavar="NAME", help="A name that clients use for the service. May be repeated."),
+    ] = None
+    tls_cert: Annotated[
+        Path | None, Option(metavar="FILE", help="Serve https with this PEM certificate.")
+    ] = None
+    tls_key: Annotated[Path | None, Option(metavar="FILE", help="Its private key.")] = None
+    rate_limit: Annotated[
+        float, Option(metavar="N", help="Requests a second for each caller; 0 is no limit.")
+    ] = 2000
+    max_streams: Annotated[
+        int, Option(metavar="N", min=1, help="Open event streams for each caller.")
+    ] = 200
+
+    def read(self) -> "Access":
+        from services.api.access import Access, name_in
+        from services.api.server import server_context
+        from services.api.tokens import Tokens, how_to_make
+
+        if self.tls_key and not self.tls_cert:
+            raise InputError("--tls-key needs --tls-cert")
+        if self.allow_host and not self.tokens:
+            cause = "--allow-host lets other machines in by a proxy, so it needs --tokens FILE"
+            raise InputError(f"{cause}; {how_to_make()}")
+        if not (self.rate_limit == 0 or 1 <= self.rate_limit < math.inf):
+            raise InputError("--rate-limit must be 1 or more, or 0 for no limit")
+        if self.tokens and not self.tokens.exists():
+            raise InputError(f"there is no such file; {how_to_make(self.tokens)}", self.tokens)
+        names = {name_in(self.host), *map(_host_name, self.allow_host or ())} - {""}
+        return Access(
+            tokens=Tokens(self.tokens) if self.tokens else None,
+            hosts=frozenset(names - {"localhost", "127.0.0.1"} if self.tokens else ()),
+            tls=server_context(self.tls_cert, self.tls_key) if self.tls_cert else None,
+            rate=self.rate_limit,
+            streams=self.max_streams,
+        )
 
 
 class Role(StrEnum):
@@ -35,15 +107,15 @@ class Role(StrEnum):
 
 def serve(
     files: Annotated[list[Path], Argument(metavar="SITE", help="Site files, or .inp files.")],
-    prices: PriceOptions,
-    access_options: AccessOptions,
+    prices: PriceFlags,
+    access_flags: AccessFlags,
     port: Annotated[
         int | None,
         Option(min=0, max=65535, metavar="N", help=f"The port; 0 takes any. By default {PORT}."),
     ] = None,
     state: Annotated[
         Path | None,
-        Option(metavar="DIR", help=f"Where all is kept without --kafka. By default {STATE}."),
+        Option(metavar="DIR", help=f"The state folder, without --kafka. By default {STATE}."),
     ] = None,
     journal_size: Annotated[
         int | None,
@@ -59,22 +131,22 @@ def serve(
     ] = None,
     prefix: Prefix = None,
     log_format: LogFormat = "text",
-) -> Result:
+) -> CommandResult:
     """Run the service, with its API and its console.
 
-    It takes in telemetry, keeps a plan running for each site, and publishes its setpoints.
+    It receives telemetry, re-plans each site on a receding horizon, and publishes setpoints.
     """
     from services.runtime.logs import logging_to
 
     failed, roles, folder = False, list(dict.fromkeys(role or Role)), state or STATE
     with logging_to(log_format), until_stopped(), ExitStack() as stack:
-        settings, access = kafka_settings(kafka, prefix), access_options.read()
+        settings, access = kafka_settings(kafka, prefix), access_flags.read()
         if role and not settings:
             raise InputError("--role needs --kafka; without it, one process does everything")
         if journal_size and settings:
             raise InputError("--journal-size is not for --kafka, whose topics have their own")
-        sites, priced = _read(files, prices)
-        listener = stack.enter_context(_listener(access_options.host, port, roles, access))
+        sites, priced = _read_sites(files, prices)
+        listener = stack.enter_context(_listener(access_flags.host, port, roles, access))
         if settings:
             from services.kafka.host import running as on_kafka
 
@@ -94,7 +166,9 @@ def serve(
         while service.is_alive():
             time.sleep(0.2)
         failed = True
-    return Result({"stopped": "by a fault" if failed else "on request"}, acceptable=not failed)
+    return CommandResult(
+        {"stopped": "by a fault" if failed else "on request"}, acceptable=not failed
+    )
 
 
 def _announce(sites: "list[Site]", url: str, how: str, address: str, access: "Access") -> None:
@@ -113,7 +187,7 @@ def _announce(sites: "list[Site]", url: str, how: str, address: str, access: "Ac
 def _listener(
     host: str, port: int | None, roles: Sequence[Role], access: "Access"
 ) -> socket.socket:
-    """Several workers may share a machine, so theirs is any port if the usual one is taken."""
+    """Workers may share a machine, so a worker takes any port if its usual one is in use."""
     from services.api.server import listen, listen_or_any
 
     if port is None and Role.API not in roles:
@@ -121,13 +195,15 @@ def _listener(
     return listen(PORT if port is None else port, host, access)
 
 
-def _read(files: list[Path], options: PriceOptions) -> "tuple[list[Site], dict[str, Prices]]":
+def _read_sites(
+    files: list[Path], price_flags: PriceFlags
+) -> "tuple[list[Site], dict[str, Prices]]":
     from dispatch.site.load import load_site
 
     sites: dict[str, Site] = {}
     priced = {}
     for file in files:
-        site, prices = options.read(load_site(file))
+        site, prices = price_flags.source().read(load_site(file))
         check_id(site.id, file)
         if site.id in sites:
             raise InputError(f"another site already has the id {site.id!r}", file)
@@ -137,3 +213,39 @@ def _read(files: list[Path], options: PriceOptions) -> "tuple[list[Site], dict[s
             for warning in prices.warnings:
                 log.warning("%s: %s", site.id, warning)
     return list(sites.values()), priced
+
+
+def _host_name(given: str) -> str:
+    from services.api.access import address_of, name_in
+
+    try:
+        name = given.lower() if address_of(given) else name_in(given.encode("idna").decode())
+    except UnicodeError:
+        name = ""
+    if not name:
+        raise InputError(f"--allow-host takes one name, such as scada.example, not {given!r}")
+    return name
+
+
+def check_id(site: str, file: Path | None) -> None:
+    if "/" in site or site in (".", ".."):
+        raise InputError(f"the id {site!r} cannot be part of a route; choose another", file)
+
+
+def kafka_settings(address: str | None, prefix: str | None) -> "KafkaSettings | None":
+    from services.kafka.settings import read_settings
+
+    if address is None and prefix is not None:
+        raise InputError("--prefix needs --kafka")
+    return None if address is None else read_settings(address, prefix)
+
+
+@contextmanager
+def until_stopped() -> Iterator[None]:
+    """Make Ctrl-C or SIGTERM leave the block normally, so that its clean-up runs."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with suppress(KeyboardInterrupt):
+            yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

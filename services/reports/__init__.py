@@ -1,1 +1,5 @@
-"""What `--out` writes: JSON, CSV files and a page that needs no internet."""
+"""The result of each command, for programs and for people: one module for each kind of report.
+
+Each has a report class, which gives the `--json` summary, the sentences and the tables, and a
+`write_` function for the files of `--out`.
+"""

@@ -1,4 +1,4 @@
-"""The pieces of a plotly figure, as plain dicts in the reports' style."""
+"""Parts of plotly figures, as plain dicts in the style of the reports."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,15 +10,17 @@ from typing import Any
 from dispatch.inputs.units import HOUR
 from dispatch.site.schema import Site
 
-Part = dict[str, Any]
+ChartSpec = dict[str, Any]
 
 INK, GREY, GRID = "#1d2b36", "#8a97a1", "#e8ecef"
 BLUE, PALE_BLUE, SAND, RED = "#14678f", "#62aed0", "#f0cf94", "#b3392f"
 PALETTE = (BLUE, "#d08a1d", "#3f9277", "#8a5fa8", "#c2593f", PALE_BLUE, "#7d8a2e", "#b8598a")
+# The line of the baseline, which is local control.
+BASELINE_STYLE: ChartSpec = {"color": GREY, "width": 1.3, "dash": "dot"}
 
 
 def text(name: str) -> str:
-    """A user's words as a label, in which plotly would otherwise follow tags and links."""
+    """Escape a user's text, in which plotly would otherwise follow tags and links."""
     return escape(name, quote=False)
 
 
@@ -26,7 +28,7 @@ def colour(position: int) -> str:
     return PALETTE[position % len(PALETTE)]
 
 
-def figure(traces: list[Part], height: int, **layout: Any) -> Part:
+def figure(traces: list[ChartSpec], height: int, **layout: Any) -> ChartSpec:
     usual = {
         "height": height,
         "margin": {"l": 48, "r": 22, "t": 8, "b": 26},
@@ -40,39 +42,42 @@ def figure(traces: list[Part], height: int, **layout: Any) -> Part:
     return {"data": traces, "layout": usual | layout}
 
 
-def axis(title: str = "", **more: Any) -> Part:
+def axis(title: str = "", **more: Any) -> ChartSpec:
     usual = {"gridcolor": GRID, "zerolinecolor": GRID, "automargin": True, "fixedrange": True}
     usual |= {"ticklabelstandoff": 5, "ticks": ""}
     return usual | {"title": {"text": text(title), "font": {"size": 12}, "standoff": 8}} | more
 
 
-def named_rows(names: Sequence[str], **more: Any) -> Part:
+def named_rows(names: Sequence[str], **more: Any) -> ChartSpec:
     """An axis with a row for each name, from the top down."""
     places = {"range": [len(names) - 0.5, -0.5], "tickvals": list(range(len(names)))}
     return axis(ticktext=[text(name) for name in names], **more) | places
 
 
-def price_shading(hours: Sequence[float], edges: Sequence[float], rows: Sequence[Any]) -> Part:
-    """A ground that is darker where energy is dearer. Each row of prices lies between two edges."""
+def price_shading(hours: Sequence[float], edges: Sequence[float], rows: Sequence[Any]) -> ChartSpec:
+    """A background that is darker where energy is more expensive.
+
+    Each row of prices lies between two of the `edges` on the y axis.
+    """
     style = {"colorscale": [[0, "#fffdf8"], [1, SAND]], "showscale": False, "hoverinfo": "skip"}
     return {"type": "heatmap", "x": hours, "y": edges, "z": rows, **style}
 
 
-def tank_bands(site: Site, name: str) -> list[Part]:
+def tank_bands(site: Site, name: str) -> list[ChartSpec]:
     """A tank's reserve in red, and its working range in blue."""
     tank, reserve = site.tanks[name], site.reserve_level(name)
     return [_band(tank.min_level, reserve, "#f8e3df"), _band(reserve, tank.max_level, "#ebf4f8")]
 
 
-def _band(low: float, high: float, fill: str) -> Part:
-    """A range of values, shaded from side to side."""
+def _band(low: float, high: float, fill: str) -> ChartSpec:
+    """Shade a range of y values across the whole chart."""
     place = {"type": "rect", "xref": "paper", "x0": 0, "x1": 1, "y0": low, "y1": high}
     return place | {"fillcolor": fill, "line": {"width": 0}, "layer": "below"}
 
 
 @dataclass(frozen=True)
 class Timeline:
-    """Hours from a start, named in local time, so that a change of the clocks folds nothing."""
+    """A time axis in elapsed hours with local labels, so that a clock change overlaps nothing."""
 
     start: datetime
     zone: tzinfo
@@ -89,7 +94,7 @@ class Timeline:
     def local(self, seconds: float) -> datetime:
         return datetime.fromtimestamp(self.start.timestamp() + seconds, self.zone)
 
-    def axis(self, most_ticks: int = 12) -> Part:
+    def axis(self, most_ticks: int = 12) -> ChartSpec:
         span = self.times_s[-1] / HOUR
         step = next((h for h in (1, 2, 3, 6, 12) if span / h <= most_ticks), 24)
         first = -(self.local(0).minute * 60 + self.local(0).second) % HOUR
@@ -104,8 +109,8 @@ class Timeline:
             ticktext=[f"{t:%a %d}" if span > 24 and not t.hour else f"{t:%H:%M}" for _, t in ticks],
         )
 
-    def line(self, name: str, values: Sequence[float], unit: str, **style: Any) -> Part:
-        """Values at each time; or, if one fewer, means between the times, drawn as steps."""
+    def line(self, name: str, values: Sequence[float], unit: str, **style: Any) -> ChartSpec:
+        """A line through a value at each time. With one value fewer, steps of interval means."""
         are_means = len(values) < len(self.times_s)
         return {
             "type": "scatter",

@@ -1,4 +1,4 @@
-"""What a drought study says, for programs and for people."""
+"""The report of a drought study: rationing, storage and firm yield, month by month."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -17,22 +17,22 @@ from dispatch.studies.drought.solve import GAP
 from services.reports import charts
 from services.reports.files import (
     Panel,
-    Panels,
-    Table,
-    publishing,
+    PanelGrid,
+    TextTable,
+    atomic_write,
     write_csv,
     write_json,
     write_page,
 )
 
-HM3 = 1e6
-# A smaller cut is no rationing.
-NOTICED = 1e-4
+_HM3 = 1e6
+# A smaller cut, as a share of demand, does not count as rationing.
+_MIN_CUT = 1e-4
 
 _POLICIES = {
     "rule": "by the band in which each month begins",
     "foresight": "with all inflows known",
-    "rolling": "planned anew each month",
+    "rolling": "planned again each month",
 }
 _MEASURES = ["Deficit, hm³", "Shortfall, hm³", "Months rationed", "Deepest cut"]
 FILE_NAMES = ("drought.json", "months.csv", "summary.csv", "report.html")
@@ -40,7 +40,7 @@ _BAND_FILL = "rgba(208, 138, 29, 0.16)"
 
 
 @dataclass(frozen=True)
-class DroughtFacts:
+class DroughtReport:
     study: Study
     run: Run
     alternatives: dict[str, Run]
@@ -68,9 +68,9 @@ class DroughtFacts:
 
     @property
     def verdict(self) -> str:
-        deficit, shortfall, months, deepest = _measured(self.site, self.run.course)
+        deficit, shortfall, months, deepest = _measures_as_text(self.site, self.run.course)
         if months == "0":
-            return "Every zone gets all that it wants in every month."
+            return "Every zone gets its full demand in every month."
         return (
             f"Water is rationed in {months} of {len(self.months)} months, by {deepest} at most. "
             f"The shortfall is {shortfall} hm³, and the quadratic deficit {deficit} hm³."
@@ -79,13 +79,13 @@ class DroughtFacts:
     @property
     def yield_in_words(self) -> str:
         if self.firm_yield is None:
-            return "No demand is too great: a source has no limit."
+            return "The firm yield is unlimited, because a source has no limit."
         return f"The firm yield over these months is {self.firm_yield:.4g} m³/s."
 
     @property
     def broken(self) -> list[str]:
         return [
-            f"{limit.replace('_', ' ', 1)}, by {amounts.sum() / HM3:.3g} hm³ "
+            f"{limit.replace('_', ' ', 1)}, by {amounts.sum() / _HM3:.3g} hm³ "
             f"from {self.months[int(np.argmax(amounts > 0))]}"
             for limit, amounts in self.run.course.broken.items()
             if amounts.any()
@@ -114,8 +114,8 @@ class DroughtFacts:
             },
             "reservoirs": {
                 name: {
-                    "storage_hm3": rounded(course.stored[name] / HM3),
-                    "band": bands(site, course, name),
+                    "storage_hm3": rounded(course.stored[name] / _HM3),
+                    "band": _band_names(site, course, name),
                     "inflow_m3s": rounded(course.inflow[name] / MONTH_S),
                     "supply_m3s": rounded(course.drawn[name] / MONTH_S),
                     "released_m3s": rounded(course.released[name] / MONTH_S),
@@ -137,30 +137,42 @@ class DroughtFacts:
             "seconds": self.seconds,
         }
 
-    def tables(self) -> list[tuple[str, Table]]:
+    def tables(self) -> list[tuple[str, TextTable]]:
         site, course = self.site, self.run.course
-        zones = [[name, *_measured(site, course, name)] for name in site.zones]
-        found = [("Zones", Table(["Zone", *_MEASURES], zones)), ("Reservoirs", self._reservoirs())]
+        zones = [[name, *_measures_as_text(site, course, name)] for name in site.zones]
+        found = [
+            ("Zones", TextTable(["Zone", *_MEASURES], zones)),
+            ("Reservoirs", self._reservoirs()),
+        ]
         if len(self.run.outlook) > 1:
             rows = [
-                [name, f"{probability:.0%}", f"{_first_supply(each):.4g}", *_measured(site, each)]
+                [
+                    name,
+                    f"{probability:.0%}",
+                    f"{_first_supply(each):.4g}",
+                    *_measures_as_text(site, each),
+                ]
                 for name, (probability, each) in self.run.outlook.items()
             ]
             headings = ["Scenario", "Probability", "First month, m³/s", *_MEASURES]
-            found.append(("The first plan's scenarios", Table(headings, rows)))
+            found.append(("The first plan's scenarios", TextTable(headings, rows)))
         if self.alternatives:
             runs = [("as it is", self.run), *self.alternatives.items()]
             rows = [
-                [n, *_measured(r.site, r.course), f"{r.course.costs.sum():,.0f}"] for n, r in runs
+                [n, *_measures_as_text(r.site, r.course), f"{r.course.costs.sum():,.0f}"]
+                for n, r in runs
             ]
             headings = ["Network", *_MEASURES, f"Cost {site.currency}".strip()]
-            found.append(("Alternatives", Table(headings, rows)))
+            found.append(("Alternatives", TextTable(headings, rows)))
         if self.sweep:
-            rows = [[f"{flow:g}", *_measured(r.site, r.course)] for flow, r in self.sweep.items()]
-            found.append(("Other demands", Table(["Demand, m³/s", *_MEASURES], rows)))
+            rows = [
+                [f"{flow:g}", *_measures_as_text(r.site, r.course)]
+                for flow, r in self.sweep.items()
+            ]
+            found.append(("Other demands", TextTable(["Demand, m³/s", *_MEASURES], rows)))
         return found
 
-    def _reservoirs(self) -> Table:
+    def _reservoirs(self) -> TextTable:
         course, rows = self.run.course, []
         for name in self.site.reservoirs:
             filled = course.stored[name] / self.site.tanks[name].capacity
@@ -171,10 +183,10 @@ class DroughtFacts:
             lowest = [f"{filled.min():.1%}", self.months[int(filled.argmin())]]
             rows.append([name, *(f"{flow:,.2f}" for flow in flows), *lowest, f"{filled[-1]:.1%}"])
         flows_named = [f"{what}, m³/s" for what in ("Inflow", "Supply", "Released")]
-        return Table(["Reservoir", *flows_named, "Lowest", "In", "At the end"], rows)
+        return TextTable(["Reservoir", *flows_named, "Lowest", "In", "At the end"], rows)
 
 
-def bands(site: Site, course: Course, name: str) -> list[str]:
+def _band_names(site: Site, course: Course, name: str) -> list[str]:
     """The band in which each month ends."""
     reservoir, filled = site.reservoirs[name], course.stored[name] / site.tanks[name].capacity
     return [
@@ -184,21 +196,21 @@ def bands(site: Site, course: Course, name: str) -> list[str]:
 
 
 def _measures(site: Site, course: Course, zone: str | None = None) -> dict[str, Any]:
-    """Of one zone, or of all. `deficit` is in hm³."""
+    """The rationing of one zone, or of all zones together. `deficit` is in hm³."""
     names = list(site.zones) if zone is None else [zone]
     cuts = np.array([course.cuts(name) for name in names])
     shortfall = sum(float((course.wanted[n] - course.served[n]).sum()) for n in names)
     measures = {
-        "deficit": round(course.deficit(site, names) / HM3, 6),
-        "shortfall_hm3": round(shortfall / HM3, 6),
-        "months_rationed": int((cuts > NOTICED).any(axis=0).sum()),
+        "deficit": round(course.deficit(site, names) / _HM3, 6),
+        "shortfall_hm3": round(shortfall / _HM3, 6),
+        "months_rationed": int((cuts > _MIN_CUT).any(axis=0).sum()),
         "deepest_cut": round(float(cuts.max()), 6),
     }
     whole = {"cost": round(float(course.costs.sum()), 2), "gap": round(float(course.gaps.max()), 6)}
     return measures | (whole if zone is None else {})
 
 
-def _measured(site: Site, course: Course, zone: str | None = None) -> list[str]:
+def _measures_as_text(site: Site, course: Course, zone: str | None = None) -> list[str]:
     found = _measures(site, course, zone)
     # A small system's volumes need more decimals than a city's.
     decimals = 1 if total_demand(site) >= 5 else 3
@@ -210,9 +222,9 @@ def _first_supply(course: Course) -> float:
     return round(sum(float(served[0]) for served in course.served.values()) / MONTH_S, 6)
 
 
-def write_drought(facts: DroughtFacts, folder: Path) -> None:
-    summary, site = facts.summary(), facts.site
-    columns = dict(_columns(facts.run))
+def write_drought(report: DroughtReport, folder: Path) -> None:
+    summary, site = report.summary(), report.site
+    columns = dict(_columns(report.run))
     keys = ["deficit", "shortfall_hm3", "months_rationed", "deepest_cut", "cost"]
     cases = [("as it is", summary), *summary["alternatives"].items()]
     cases += [("as it is", each) for each in summary["sweep"]]
@@ -220,19 +232,25 @@ def write_drought(facts: DroughtFacts, folder: Path) -> None:
         [name, each.get("demand_m3s", summary["demand_m3s"]), *(each[key] for key in keys)]
         for name, each in cases
     )
-    with publishing(folder) as scratch:
+    with atomic_write(folder) as scratch:
         json, months, brief, page = (scratch / name for name in FILE_NAMES)
         write_json(json, summary)
-        write_csv(months, ["month", *columns], zip(facts.months, *columns.values(), strict=True))
+        write_csv(months, ["month", *columns], zip(report.months, *columns.values(), strict=True))
         write_csv(brief, ["network", "demand_m3s", "deficit_hm3", *keys[1:]], rows)
         write_page(
             page,
             "drought.html",
-            facts=facts,
-            storage=_abreast([Panel(n, "% full", _storage(facts, n)) for n in site.reservoirs]),
-            supply=_abreast([Panel(n, "% of demand", _supply(facts, n)) for n in site.zones]),
-            inflow=_abreast([Panel(n, "m³/s", _inflow(facts, n)) for n in site.reservoirs]),
-            sweep=_sweep(facts),
+            report=report,
+            storage=_two_columns(
+                [Panel(n, "% full", _storage_chart(report, n)) for n in site.reservoirs]
+            ),
+            supply=_two_columns(
+                [Panel(n, "% of demand", _supply_chart(report, n)) for n in site.zones]
+            ),
+            inflow=_two_columns(
+                [Panel(n, "m³/s", _inflow_chart(report, n)) for n in site.reservoirs]
+            ),
+            sweep=_sweep_chart(report),
         )
 
 
@@ -249,72 +267,72 @@ def _columns(run: Run) -> Iterator[tuple[str, list[Any]]]:
         yield f"{name} inflow (m3/s)", flows(course.inflow[name])
         yield f"{name} supply (m3/s)", flows(course.drawn[name])
         yield f"{name} released (m3/s)", flows(course.released[name])
-        yield f"{name} storage (hm3)", (course.stored[name] / HM3).round(6).tolist()
-        yield f"{name} band", bands(run.site, course, name)
+        yield f"{name} storage (hm3)", (course.stored[name] / _HM3).round(6).tolist()
+        yield f"{name} band", _band_names(run.site, course, name)
     for name, volumes in course.carried.items():
         yield f"{name} flow (m3/s)", flows(volumes)
 
 
-def _abreast(panels: list[Panel]) -> Panels:
-    return Panels(panels, min(len(panels), 2))
+def _two_columns(panels: list[Panel]) -> PanelGrid:
+    return PanelGrid(panels, min(len(panels), 2))
 
 
-def _runs(facts: DroughtFacts) -> Iterator[tuple[str, Run, charts.Part]]:
-    """The first is drawn wide, so that it shows where the others lie on it."""
-    for k, (name, run) in enumerate([("as it is", facts.run), *facts.alternatives.items()]):
+def _runs(report: DroughtReport) -> Iterator[tuple[str, Run, charts.ChartSpec]]:
+    """Each run with its name and line style. The first is wide, to show under the others."""
+    for k, (name, run) in enumerate([("as it is", report.run), *report.alternatives.items()]):
         yield (
             name,
             run,
-            {"color": charts.colour(k), "width": 5 if facts.alternatives and not k else 2},
+            {"color": charts.colour(k), "width": 5 if report.alternatives and not k else 2},
         )
 
 
-def _line(facts: DroughtFacts, name: str, values: Array, **style: Any) -> charts.Part:
+def _line(report: DroughtReport, name: str, values: Array, **style: Any) -> charts.ChartSpec:
     trace = {"type": "scatter", "mode": "lines" if len(values) > 1 else "markers"}
     trace["name"] = charts.text(name)
-    return trace | {"x": facts.months, "y": values.round(3).tolist(), "line": {"width": 2} | style}
+    return trace | {"x": report.months, "y": values.round(3).tolist(), "line": {"width": 2} | style}
 
 
-def _figure(traces: list[charts.Part], legend: bool, **y_axis: Any) -> charts.Part:
+def _figure(traces: list[charts.ChartSpec], legend: bool, **y_axis: Any) -> charts.ChartSpec:
     x_axis = charts.axis(type="date", hoverformat="%Y-%m", fixedrange=False)
     return charts.figure(traces, 230, xaxis=x_axis, yaxis=charts.axis(**y_axis), showlegend=legend)
 
 
-def _storage(facts: DroughtFacts, name: str) -> charts.Part:
-    reservoir, months = facts.site.reservoirs[name], np.array(facts.run.course.months) % 12
+def _storage_chart(report: DroughtReport, name: str) -> charts.ChartSpec:
+    reservoir, months = report.site.reservoirs[name], np.array(report.run.course.months) % 12
     limits = [(band.name or "band", band.below) for band in reservoir.bands]
     limits += [("hedging", [at] * 12) for at, _ in reservoir.curve[-1:]]
     traces = [
-        _line(facts, label, 100 * np.array(below)[months], width=0)
+        _line(report, label, 100 * np.array(below)[months], width=0)
         | {"fill": "tozeroy", "fillcolor": _BAND_FILL, "showlegend": False}
         for label, below in limits
     ]
     traces += [
-        _line(facts, label, 100 * run.course.stored[name] / run.site.tanks[name].capacity, **ink)
-        for label, run, ink in _runs(facts)
+        _line(report, label, 100 * run.course.stored[name] / run.site.tanks[name].capacity, **style)
+        for label, run, style in _runs(report)
     ]
-    return _figure(traces, bool(facts.alternatives), range=[0, 103])
+    return _figure(traces, bool(report.alternatives), range=[0, 103])
 
 
-def _supply(facts: DroughtFacts, zone: str) -> charts.Part:
+def _supply_chart(report: DroughtReport, zone: str) -> charts.ChartSpec:
     traces = [
-        _line(facts, label, 100 * (1 - run.course.cuts(zone)), shape="hvh", **ink)
-        for label, run, ink in _runs(facts)
+        _line(report, label, 100 * (1 - run.course.cuts(zone)), shape="hvh", **style)
+        for label, run, style in _runs(report)
     ]
-    return _figure(traces, bool(facts.alternatives), range=[0, 103])
+    return _figure(traces, bool(report.alternatives), range=[0, 103])
 
 
-def _inflow(facts: DroughtFacts, name: str) -> charts.Part:
-    course = facts.run.course
+def _inflow_chart(report: DroughtReport, name: str) -> charts.ChartSpec:
+    course = report.run.course
     traces = [
-        _line(facts, "inflow", course.inflow[name] / MONTH_S, color=charts.PALE_BLUE),
-        _line(facts, "supply", course.drawn[name] / MONTH_S, color=charts.INK, shape="hvh"),
+        _line(report, "inflow", course.inflow[name] / MONTH_S, color=charts.PALE_BLUE),
+        _line(report, "supply", course.drawn[name] / MONTH_S, color=charts.INK, shape="hvh"),
     ]
     return _figure(traces, True, rangemode="tozero")
 
 
-def _sweep(facts: DroughtFacts) -> charts.Part:
-    deficits = [round(run.course.deficit(run.site) / HM3, 3) for run in facts.sweep.values()]
-    trace = {"type": "scatter", "mode": "lines+markers", "x": list(facts.sweep), "y": deficits}
+def _sweep_chart(report: DroughtReport) -> charts.ChartSpec:
+    deficits = [round(run.course.deficit(run.site) / _HM3, 3) for run in report.sweep.values()]
+    trace = {"type": "scatter", "mode": "lines+markers", "x": list(report.sweep), "y": deficits}
     axes = {"xaxis": charts.axis("demand, m³/s"), "yaxis": charts.axis("deficit, hm³")}
     return charts.figure([trace | {"line": {"color": charts.BLUE}}], 260, **axes)

@@ -1,4 +1,4 @@
-"""Tables for people, JSON files, and CSV files in which a name stays a name in a spreadsheet."""
+"""Writes a report's files: JSON, CSV, and an HTML page that needs no internet."""
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
@@ -24,10 +24,12 @@ _TEMPLATES = Environment(
 )
 
 
-class Table(NamedTuple):
+class TextTable(NamedTuple):
+    """A table for people, shown both on the terminal and in the report."""
+
     headings: Sequence[str]
     rows: list[list[str]]
-    words: tuple[int, ...] = (0,)  # the columns that do not hold numbers
+    text_columns: tuple[int, ...] = (0,)  # the others hold numbers
 
 
 def write_json(path: Path, value: object) -> None:
@@ -44,27 +46,31 @@ class Panel(NamedTuple):
     chart: dict[str, Any]
 
 
-class Panels(NamedTuple):
-    """Small charts in rows, one for each asset."""
+class PanelGrid(NamedTuple):
+    """Small charts in a grid, usually one for each asset."""
 
-    each: list[Panel]
-    abreast: int
+    panels: list[Panel]
+    columns: int
 
 
 def write_page(path: Path, template: str, **values: Any) -> None:
+    """Render a template as one file that contains its styles, its data and plotly.js."""
     page = _TEMPLATES.get_template(template).render(plotly_js=_plotly_js, **values)
     path.write_text(page, encoding="utf-8")
 
 
 def _plotly_js() -> str:
-    """Read from the wheel, as importing plotly takes longer than all the rest of a report."""
+    """Read the script from plotly's files, because importing plotly is slow."""
     spec = find_spec("plotly")
     assert spec and spec.origin
     return (Path(spec.origin).parent / "package_data" / "plotly.min.js").read_text("utf-8")
 
 
-def prepare(folder: Path, names: Iterable[str], inputs: Iterable[Path | None] = ()) -> None:
-    """Refuse, before any long work, a folder that is unfit or where an input would be lost."""
+def prepare_folder(folder: Path, names: Iterable[str], inputs: Iterable[Path | None] = ()) -> None:
+    """Create the folder before any long work, and check that it is writable.
+
+    Raises InputError if writing one of the `names` would overwrite one of the `inputs`.
+    """
     if folder.exists() and not folder.is_dir():
         raise InputError("is a file, and --out needs a folder", folder)
     given = [each for each in inputs if each]
@@ -79,10 +85,11 @@ def prepare(folder: Path, names: Iterable[str], inputs: Iterable[Path | None] = 
 
 
 @contextmanager
-def publishing(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
-    """A scratch folder, whose files move into `folder` once all are written.
+def atomic_write(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
+    """Yield a scratch folder, and move its files into `folder` once all are written.
 
-    `stale` names the files of an earlier set that must not stay beside this one.
+    A lock keeps two writers from mixing their files. `stale` names files of an earlier run to
+    delete.
     """
     folder.mkdir(parents=True, exist_ok=True)
     with TemporaryDirectory(prefix=".writing-", dir=folder) as name:

@@ -1,4 +1,4 @@
-"""What a forecast says, for programs and for people."""
+"""The report of a demand forecast, with its prediction bands."""
 
 import math
 from dataclasses import dataclass
@@ -14,9 +14,9 @@ from dispatch.series import Array
 from services.reports import charts
 from services.reports.files import (
     Panel,
-    Panels,
-    Table,
-    publishing,
+    PanelGrid,
+    TextTable,
+    atomic_write,
     write_csv,
     write_json,
     write_page,
@@ -28,7 +28,7 @@ _BAND_FILL = "rgba(98, 174, 208, 0.3)"
 
 
 @dataclass(frozen=True)
-class ForecastFacts:
+class ForecastReport:
     source: str
     start: datetime
     zone: tzinfo
@@ -38,7 +38,7 @@ class ForecastFacts:
 
     @cached_property
     def times(self) -> list[datetime]:
-        """When each hour begins, by the local clock."""
+        """The local time at which each hour begins."""
         edges = self.columns[0].outlook.edges
         return [datetime.fromtimestamp(edge, self.zone) for edge in edges[:-1]]
 
@@ -71,72 +71,76 @@ class ForecastFacts:
             "notes": self.notes,
         }
 
-    def hour_table(self) -> Table:
-        changes = len({time.utcoffset() for time in self.times}) > 1
-        clock = [f"{time:%a %H:%M %Z}" if changes else f"{time:%a %H:%M}" for time in self.times]
-        cells = [_written(each, each.outlook.flows) for each in self.columns]
+    def hour_table(self) -> TextTable:
+        has_clock_change = len({time.utcoffset() for time in self.times}) > 1
+        clock = [
+            f"{time:%a %H:%M %Z}" if has_clock_change else f"{time:%a %H:%M}" for time in self.times
+        ]
+        cells = [_formatted(each, each.outlook.flows) for each in self.columns]
         rows = [list(row) for row in zip(clock, *cells, strict=True)]
-        return Table(["From", *(each.name for each in self.columns)], rows)
+        return TextTable(["From", *(each.name for each in self.columns)], rows)
 
-    def overview(self) -> Table:
-        """A row for each series, with the forecast's error if the file goes on past its start."""
-        headings = ["Series", "Unit", "Mean", "Least", "Peak", self.band_name]
+    def overview(self) -> TextTable:
+        """A row for each series. It has the error if the file has rows after the start."""
+        headings = ["Series", "Unit", "Mean", "Minimum", "Peak", self.band_name]
         rows = [self._overview_row(each) for each in self.columns]
         if any(row[-1] for row in rows):
-            return Table([*headings, "Mean miss"], rows, (0, 1))
-        return Table(headings, [row[:-1] for row in rows], (0, 1))
+            return TextTable([*headings, "Mean error"], rows, (0, 1))
+        return TextTable(headings, [row[:-1] for row in rows], (0, 1))
 
     def _overview_row(self, column: Column) -> list[str]:
         flows = column.outlook.flows
-        reach = (column.outlook.band(self.coverage)[1] - flows).mean()
-        misses = np.abs(column.after - flows)[~np.isnan(column.after)]
-        *usual, band = _written(column, np.array([flows.mean(), flows.min(), flows.max(), reach]))
-        miss = _written(column, misses.mean(keepdims=True))[0] if len(misses) else ""
-        return [column.name, column.unit, *usual, f"± {band}", miss]
+        half_width = (column.outlook.band(self.coverage)[1] - flows).mean()
+        errors = np.abs(column.after - flows)[~np.isnan(column.after)]
+        *usual, band = _formatted(
+            column, np.array([flows.mean(), flows.min(), flows.max(), half_width])
+        )
+        error = _formatted(column, errors.mean(keepdims=True))[0] if len(errors) else ""
+        return [column.name, column.unit, *usual, f"± {band}", error]
 
 
 def _rounded(values: Array) -> list[float]:
     return [float(f"{value:.6g}") for value in values]
 
 
-def _written(column: Column, values: Array) -> list[str]:
-    """With the decimals that give the column's mean three figures."""
+def _formatted(column: Column, values: Array) -> list[str]:
+    """Format values with the decimals that give the column's mean three significant figures."""
     mean = float(np.abs(column.outlook.flows).mean()) or 1.0
     decimals = min(max(2 - math.floor(math.log10(mean)), 0), 9)
     return [f"{value:,.{decimals}f}" for value in values]
 
 
-def write_forecast(facts: ForecastFacts, folder: Path) -> None:
-    summary = facts.summary()
+def write_forecast(report: ForecastReport, folder: Path) -> None:
+    summary = report.summary()
     times, series, bands = summary["times"], summary["series"], summary["bands"]
     with_bands = (
         (time, heading, *values, summary["units"][heading])
         for heading, band in bands.items()
         for time, *values in zip(times, series[heading], band["low"], band["high"], strict=True)
     )
-    abreast = 2 if len(facts.columns) > 1 and facts.hours <= 48 else 1
-    panels = [Panel(each.name, each.unit, _chart(facts, each, abreast)) for each in facts.columns]
-    with publishing(folder) as scratch:
+    columns = 2 if len(report.columns) > 1 and report.hours <= 48 else 1
+    panels = [Panel(each.name, each.unit, _chart(report, each, columns)) for each in report.columns]
+    with atomic_write(folder) as scratch:
         json, wide, long, page = (scratch / name for name in FILE_NAMES)
         write_json(json, summary)
         write_csv(wide, ["time", *series], zip(times, *series.values(), strict=True))
         write_csv(long, ["time", "series", "forecast", "low", "high", "unit"], with_bands)
-        write_page(page, "forecast.html", facts=facts, panels=Panels(panels, abreast))
+        write_page(page, "forecast.html", report=report, panels=PanelGrid(panels, columns))
 
 
-def _chart(facts: ForecastFacts, column: Column, abreast: int) -> charts.Part:
+def _chart(report: ForecastReport, column: Column, columns: int) -> charts.ChartSpec:
     """The last days as measured, and then the forecast in its band."""
-    back = max(facts.hours, 48)
-    seconds = range(0, (back + facts.hours) * HOUR, HOUR)
-    timeline = charts.Timeline(facts.start - timedelta(hours=back), facts.zone, seconds)
+    back = max(report.hours, 48)
+    seconds = range(0, (back + report.hours) * HOUR, HOUR)
+    timeline = charts.Timeline(report.start - timedelta(hours=back), report.zone, seconds)
 
-    def line(name: str, values: list[float], **style: object) -> charts.Part:
+    def line(name: str, values: list[float], **style: object) -> charts.ChartSpec:
         """Values that end with the horizon."""
         padded = [np.nan] * (len(seconds) - len(values)) + values
         trace = timeline.line(name, padded, column.unit, **style)
         return trace | {"y": [None if np.isnan(y) else float(f"{y:.5g}") for y in padded]}
 
-    low, high = column.outlook.band(facts.coverage)
+    low, high = column.outlook.band(report.coverage)
     traces = [
         line("Low", list(low), width=0, color=charts.PALE_BLUE),
         line("High", list(high), width=0, color=charts.PALE_BLUE)
@@ -146,5 +150,5 @@ def _chart(facts: ForecastFacts, column: Column, abreast: int) -> charts.Part:
     ]
     start = {"type": "line", "x0": back, "x1": back, "yref": "paper", "y0": 0, "y1": 1}
     start["line"] = {"color": charts.GREY, "width": 1, "dash": "dot"}
-    x_axis = timeline.axis(most_ticks=14 // abreast)
+    x_axis = timeline.axis(most_ticks=14 // columns)
     return charts.figure(traces, 220, xaxis=x_axis, yaxis=charts.axis(), shapes=[start])

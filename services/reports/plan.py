@@ -1,4 +1,4 @@
-"""A plan in words and tables, the same on the terminal and in the report."""
+"""The report of one plan. Everything is compared with the baseline, which is local control."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,26 +13,13 @@ from dispatch.schedule import Switch, with_ends
 from dispatch.site.schema import Site
 from dispatch.state import State
 from services.insight.why import why
-from services.reports.charts import (
-    BLUE,
-    GREY,
-    PALE_BLUE,
-    RED,
-    Part,
-    Timeline,
-    axis,
-    colour,
-    figure,
-    named_rows,
-    price_shading,
-    tank_bands,
-    text,
-)
+from services.reports import charts
+from services.reports.charts import BASELINE_STYLE, BLUE, ChartSpec, Timeline, axis, figure
 from services.reports.files import (
     Panel,
-    Panels,
-    Table,
-    publishing,
+    PanelGrid,
+    TextTable,
+    atomic_write,
     write_csv,
     write_json,
     write_page,
@@ -40,6 +27,7 @@ from services.reports.files import (
 from services.stored_water import left_more_m3
 from services.words import money
 
+STATUS_LABELS = {"verified": "Verified", "relaxed": "Limits broken", "fallback": "Fallback"}
 COST_NAMES = {
     "energy": "Energy",
     "demand_charge": "Demand charge",
@@ -47,17 +35,18 @@ COST_NAMES = {
     "treatment": "Treatment",
     "conveyance": "Conveyance",
 }
-_OWN: dict[str, Any] = {"color": GREY, "width": 1.3, "dash": "dot"}
-_LONGEST_NAME = 24
+_MAX_NAME_LENGTH = 24
 
 
-class Run(NamedTuple):
+class PumpRun(NamedTuple):
     switch: Switch
     until_s: int
 
 
 @dataclass(frozen=True)
-class PlanFacts:
+class PlanReport:
+    """A plan as a summary, sentences and tables, for the terminal and for report.html."""
+
     site: Site
     plan: Plan
 
@@ -66,10 +55,12 @@ class PlanFacts:
         return Timeline(self.plan.start, self.site.zone_info, self.plan.outcome.times_s)
 
     @cached_property
-    def runs(self) -> dict[str, list[Run]]:
+    def runs(self) -> dict[str, list[PumpRun]]:
         """When each pump runs and each switched link is open."""
         return {
-            name: [Run(s, end) for s, end in with_ends(switches, self.plan.horizon_s) if s.running]
+            name: [
+                PumpRun(s, end) for s, end in with_ends(switches, self.plan.horizon_s) if s.running
+            ]
             for name, switches in self.plan.schedule.switches.items()
         }
 
@@ -81,17 +72,19 @@ class PlanFacts:
         )
 
     @property
+    def status(self) -> str:
+        return STATUS_LABELS[self.plan.status]
+
+    @property
     def verdict(self) -> str:
-        replay = "EPANET" if self.site.network else "a water balance"
-        if not (broken := len(self.plan.violations)):
-            return f"Replayed in {replay}, every limit holds."
-        return (
-            f"Replayed in {replay}, {broken} {'limit breaks' if broken == 1 else 'limits break'}."
-        )
+        model = "EPANET" if self.site.network else "the mass-balance model"
+        broken = len(self.plan.violations)
+        counts = {0: "every limit holds", 1: "1 limit is broken"}
+        return f"Simulated in {model}, {counts.get(broken, f'{broken} limits are broken')}."
 
     @property
     def saving(self) -> str:
-        """How the cost compares with that of the site's own controls, if a share can tell."""
+        """The cost relative to the baseline, such as "8.0 % less", or empty if undefined."""
         if self.plan.baseline_cost <= 0:
             return ""
         share = 1 - self.plan.cost / self.plan.baseline_cost
@@ -100,52 +93,79 @@ class PlanFacts:
         return f"{abs(share) * 100:.1f} % {'less' if share > 0 else 'more'}"
 
     @property
-    def stored(self) -> str:
+    def storage_note(self) -> str:
         """Water left in the tanks has been paid for, so a fair comparison mentions it."""
         more = left_more_m3(self.site, self.plan.outcome, self.plan.baseline)
         if abs(more) < 1:
             return ""
         amount = f"{abs(more):,.0f} m³ {'more' if more > 0 else 'less'}"
-        return f"The plan leaves {amount} in the tanks than the site's own controls do."
+        return f"The plan leaves {amount} in the tanks than local control does."
+
+    def summary(self) -> dict[str, Any]:
+        """The result of `--json`. The full plan is in plan.json."""
+        keys = ["status", "cost", "baseline_cost", "currency", "objective", "gap", "violations"]
+        keys += ["notes", "site", "id", "start", "horizon_s"]
+        planned, baseline = self.plan.outcome, self.plan.baseline
+        tanks = {
+            name: {
+                "start_m": levels[0],
+                "lowest_m": min(levels),
+                "highest_m": max(levels),
+                "end_m": levels[-1],
+                "turnover": planned.turnover.get(name),
+                "baseline_turnover": baseline.turnover.get(name),
+                "water_age_h": planned.water_age_h.get(name),
+                "baseline_water_age_h": baseline.water_age_h.get(name),
+            }
+            for name, levels in planned.levels_m.items()
+        }
+        return {key: getattr(self.plan, key) for key in keys} | {
+            "costs": planned.costs,
+            "energy_kwh": planned.energy_kwh,
+            "baseline_energy_kwh": baseline.energy_kwh,
+            "tanks": tanks,
+        }
 
     def money(self, amount: float) -> str:
         return money(amount, self.plan.currency)
 
     def costs(self) -> dict[str, tuple[float, float]]:
-        """Each kind of cost that arises, under the plan and under the site's own controls."""
-        ours, theirs = self.plan.outcome.costs, self.plan.baseline.costs
-        pairs = {name: (getattr(ours, k), getattr(theirs, k)) for k, name in COST_NAMES.items()}
+        """Each kind of cost that is not zero: in the plan, and in the baseline."""
+        planned, baseline = self.plan.outcome.costs, self.plan.baseline.costs
+        pairs = {
+            name: (getattr(planned, k), getattr(baseline, k)) for k, name in COST_NAMES.items()
+        }
         return {name: pair for name, pair in pairs.items() if any(pair)}
 
-    def cost_table(self) -> Table:
+    def cost_table(self) -> TextTable:
         costs = self.costs() if len(self.costs()) > 1 else {}
         costs["Total"] = self.plan.cost, self.plan.baseline_cost
         rows = [[name, *map(self.money, pair)] for name, pair in costs.items()]
         if self.plan.objective == "cost":
             used = (f"{o.energy_kwh:,.0f} kWh" for o in (self.plan.outcome, self.plan.baseline))
             rows.append(["Energy used", *used])
-        return Table(["Cost", "Plan", "Own controls"], rows)
+        return TextTable(["Cost", "Plan", "Local control"], rows)
 
-    def run_table(self) -> Table:
+    def run_table(self) -> TextTable:
         hours, rows = np.diff(self.plan.outcome.times_s) / HOUR, []
         for name, runs in self.runs.items():
             power = self.plan.outcome.power_kw.get(name)
             on_s = sum(run.until_s - run.switch.at_s for run in runs)
-            words = ", ".join(self.run_words(name, run) for run in runs)
+            words = ", ".join(self.describe_run(name, run) for run in runs)
             energy = "" if power is None else f"{hours @ power:,.0f}"
-            idle = "off" if name in self.site.pumps else "shut"
+            idle = "off" if name in self.site.pumps else "closed"
             rows.append([name, f"{on_s / HOUR:.1f}", energy, words or idle])
         kind = "Pump" if self.runs.keys() <= self.site.pumps.keys() else "Pump or valve"
-        return Table([kind, "Hours", "kWh", "Runs"], rows, (0, 3))
+        return TextTable([kind, "Hours", "kWh", "Runs"], rows, (0, 3))
 
-    def run_words(self, name: str, run: Run) -> str:
+    def describe_run(self, name: str, run: PumpRun) -> str:
         start, end = self.timeline.local(run.switch.at_s), self.timeline.local(run.until_s)
         is_long = self.plan.horizon_s > DAY
         words = f"{start:%a\N{NO-BREAK SPACE}%H:%M}–" if is_long else f"{start:%H:%M}–"
         if is_long and start.date() != end.date():
             words += f"{end:%a}\N{NO-BREAK SPACE}"
         is_whole = run.until_s - run.switch.at_s >= self.plan.horizon_s
-        details = ["throughout" if is_whole else words + f"{end:%H:%M}"]
+        details = ["all the time" if is_whole else words + f"{end:%H:%M}"]
         pump, setting = self.site.pumps.get(name), run.switch.setting
         if pump and pump.count > 1:
             details.append(f"×{run.switch.running}")
@@ -153,22 +173,30 @@ class PlanFacts:
             details += ["at", f"{setting:.0%}" if pump else f"{setting:g}"]
         return "\N{NO-BREAK SPACE}".join(details)
 
-    def tank_table(self) -> Table:
-        ours, theirs = self.plan.outcome, self.plan.baseline
-        headings = ["Tank", "Start m", "Low m", "High m", "End m", "Turnover a day (own)"]
+    def tank_table(self) -> TextTable:
+        planned, baseline = self.plan.outcome, self.plan.baseline
+        headings = ["Tank", "Start m", "Low m", "High m", "End m", "Daily turnover (local control)"]
         rows = []
-        for name, levels in ours.levels_m.items():
+        for name, levels in planned.levels_m.items():
             marks = levels[0], min(levels), max(levels), levels[-1]
             row = [name, *(f"{level:.2f}" for level in marks)]
-            row.append(_beside(ours.turnover.get(name), theirs.turnover.get(name), ".0%"))
-            if ours.water_age_h:
-                row.append(_beside(ours.water_age_h.get(name), theirs.water_age_h.get(name), ".1f"))
+            row.append(
+                _with_baseline(planned.turnover.get(name), baseline.turnover.get(name), ".0%")
+            )
+            if planned.water_age_h:
+                row.append(
+                    _with_baseline(
+                        planned.water_age_h.get(name), baseline.water_age_h.get(name), ".1f"
+                    )
+                )
             rows.append(row)
-        return Table(headings + ["Water age h (own)"] * bool(ours.water_age_h), rows)
+        return TextTable(
+            headings + ["Water age h (local control)"] * bool(planned.water_age_h), rows
+        )
 
 
-def _beside(ours: float | None, theirs: float | None, form: str) -> str:
-    return "" if ours is None or theirs is None else f"{ours:{form}} ({theirs:{form}})"
+def _with_baseline(planned: float | None, baseline: float | None, form: str) -> str:
+    return "" if planned is None or baseline is None else f"{planned:{form}} ({baseline:{form}})"
 
 
 def file_names(site: Site) -> list[str]:
@@ -177,15 +205,16 @@ def file_names(site: Site) -> list[str]:
 
 
 def write_plan(site: Site, state: State, plan: Plan, folder: Path) -> None:
-    facts = PlanFacts(site, plan)
-    # With no plan beside it, a file of that name is the user's own.
+    """Write the files that `file_names` lists. `state` is the one that the plan starts from."""
+    report = PlanReport(site, plan)
+    # A plan.inp with no plan.json beside it belongs to the user, and is not deleted.
     stale = ["plan.inp"] if (folder / "plan.json").exists() and not site.network else []
-    with publishing(folder, stale) as scratch:
+    with atomic_write(folder, stale) as scratch:
         write_json(scratch / "plan.json", plan)
         _write_schedule(scratch / "schedule.csv", site, plan)
-        _write_series(scratch / "levels.csv", facts, plan.outcome.levels_m, "m")
-        _write_series(scratch / "flows.csv", facts, plan.outcome.flows_m3s, "m3/s")
-        write_report(scratch / "report.html", facts)
+        _write_series(scratch / "levels.csv", report, plan.outcome.levels_m, "m")
+        _write_series(scratch / "flows.csv", report, plan.outcome.flows_m3s, "m3/s")
+        _write_page(scratch / "report.html", report)
         if site.network:
             from dispatch.simulation.epanet.export import write_inp
 
@@ -193,120 +222,111 @@ def write_plan(site: Site, state: State, plan: Plan, folder: Path) -> None:
 
 
 def _write_schedule(path: Path, site: Site, plan: Plan) -> None:
-    rows: list[tuple[Any, ...]] = [
-        (
-            s.at_s,
-            name,
-            "on" if s.running else "off",
-            s.setting if s.running else None,
-            s.running,
-            "",
-        )
-        for name, switches in plan.schedule.switches.items()
-        for s in switches
-    ]
-    rows += [
-        (
-            order.at_s,
-            name,
-            "on" if (flow := round(order.flow_m3s, 9) + 0.0) else "off",
-            "",
-            "",
-            flow,
-        )
-        for name, orders in plan.schedule.flows.items()
-        for order in orders
-    ]
+    rows: list[tuple[Any, ...]] = []
+    for name, switches in plan.schedule.switches.items():
+        for each in switches:
+            status, setting = ("on", each.setting) if each.running else ("off", None)
+            rows.append((each.at_s, name, status, setting, each.running, ""))
+    for name, orders in plan.schedule.flows.items():
+        for order in orders:
+            flow = round(order.flow_m3s, 9) + 0.0  # adding zero turns -0.0 into 0.0
+            rows.append((order.at_s, name, "on" if flow else "off", "", "", flow))
     headings = ["time_s", "link", "status", "setting"]
     headings += [] if site.network else ["running", "flow_m3s"]
     rows.sort(key=lambda row: row[0])
     write_csv(path, headings, (row[: len(headings)] for row in rows))
 
 
-def _write_series(path: Path, facts: PlanFacts, series: dict[str, list[float]], unit: str) -> None:
-    times = facts.plan.outcome.times_s
-    stamps = [facts.timeline.local(seconds).isoformat() for seconds in times]
-    # A mean holds from its row's time to the next, so flows have no row for the last.
+def _write_series(
+    path: Path, report: PlanReport, series: dict[str, list[float]], unit: str
+) -> None:
+    times = report.plan.outcome.times_s
+    stamps = [report.timeline.local(seconds).isoformat() for seconds in times]
+    # A flow is the mean from its row's time to the next, so the last time has no row.
     rows = zip(times, stamps, *series.values(), strict=False)
     write_csv(path, ["time_s", "time", *(f"{name} ({unit})" for name in series)], rows)
 
 
-def write_report(path: Path, facts: PlanFacts) -> None:
+def _write_page(path: Path, report: PlanReport) -> None:
     write_page(
         path,
         "plan.html",
-        facts=facts,
-        plan=facts.plan,
-        site=facts.site,
-        why=why(facts.site, facts.plan),
-        cost_chart=cost_chart(facts),
-        run_chart=run_chart(facts) if facts.runs else None,
-        run_key=_run_key(facts),
-        power_chart=power_chart(facts) if facts.plan.outcome.power_kw else None,
-        levels=_levels(facts),
-        flows=_flows(facts),
+        report=report,
+        plan=report.plan,
+        site=report.site,
+        why=why(report.site, report.plan),
+        cost_chart=_cost_chart(report),
+        run_chart=_run_chart(report) if report.runs else None,
+        run_legend=_run_legend(report),
+        power_chart=_power_chart(report) if report.plan.outcome.power_kw else None,
+        levels=_level_panels(report),
+        flows=_flow_panels(report),
     )
 
 
-def _run_key(facts: PlanFacts) -> str:
-    """How to read the chart of runs, as far as it applies to this plan."""
-    pumps, prices = facts.site.pumps, facts.plan.outcome.prices_per_kwh
-    speeds = [run.switch.setting or 1 for name in pumps for run in facts.runs.get(name, [])]
+def _run_legend(report: PlanReport) -> str:
+    """The sentences that explain the chart of runs. Only those that apply are given."""
+    pumps, prices = report.site.pumps, report.plan.outcome.prices_per_kwh
+    speeds = [run.switch.setting or 1 for name in pumps for run in report.runs.get(name, [])]
     applies = {
         "Each bar is a run.": True,
-        "A thin one is part of a station.": any(pump.count > 1 for pump in pumps.values()),
-        "A pale one is below full speed.": min(speeds, default=1) < 1,
-        "A green one is an open valve or pipe.": facts.runs.keys() - pumps.keys(),
-        "The darker the ground, the dearer the energy.": len(set().union(*prices.values())) > 1,
+        "A thin bar means that only some of a station's pumps run.": any(
+            pump.count > 1 for pump in pumps.values()
+        ),
+        "A pale bar is below full speed.": min(speeds, default=1) < 1,
+        "A green bar is an open valve or pipe.": report.runs.keys() - pumps.keys(),
+        "A darker background means more expensive energy.": len(set().union(*prices.values())) > 1,
     }
     return " ".join(words for words, does in applies.items() if does)
 
 
-def _levels(facts: PlanFacts) -> Panels:
-    tanks, broken = facts.site.tanks, broken_tanks(facts)
-    abreast, panels = _abreast(facts, len(tanks)), []
+def _level_panels(report: PlanReport) -> PanelGrid:
+    tanks, broken = report.site.tanks, _broken_tanks(report)
+    columns, panels = _grid_columns(report, len(tanks)), []
     for name in sorted(tanks, key=lambda name: name not in broken):
         remark = "breaks a limit" if name in broken else f"{tanks[name].capacity:,.0f} m³"
-        panels.append(Panel(_title("Tank", name), remark, level_chart(facts, name, abreast)))
-    return Panels(panels, abreast)
+        panels.append(Panel(_title("Tank", name), remark, _level_chart(report, name, columns)))
+    return PanelGrid(panels, columns)
 
 
-def _flows(facts: PlanFacts) -> Panels:
-    ours, theirs = facts.plan.outcome, facts.plan.baseline
-    abreast, panels = _abreast(facts, len(ours.flows_m3s)), []
-    for name in ours.flows_m3s:
-        planned, own = (np.diff(each.times_s) @ each.flows_m3s[name] for each in (ours, theirs))
-        remark = f"{planned:,.0f} m³ (own {own:,.0f})"
-        title = _title("Plant" if name in facts.site.plants else "Source", name)
-        panels.append(Panel(title, remark, flow_chart(facts, name, abreast)))
-    return Panels(panels, abreast)
+def _flow_panels(report: PlanReport) -> PanelGrid:
+    planned, baseline = report.plan.outcome, report.plan.baseline
+    columns, panels = _grid_columns(report, len(planned.flows_m3s)), []
+    for name in planned.flows_m3s:
+        planned_m3, baseline_m3 = (
+            np.diff(each.times_s) @ each.flows_m3s[name] for each in (planned, baseline)
+        )
+        remark = f"{planned_m3:,.0f} m³ (local control {baseline_m3:,.0f})"
+        title = _title("Plant" if name in report.site.plants else "Source", name)
+        panels.append(Panel(title, remark, _flow_chart(report, name, columns)))
+    return PanelGrid(panels, columns)
 
 
 def _title(kind: str, name: str) -> str:
-    """A bare number beside an axis would not read as a name."""
+    """Add the kind to a numeric name, which would otherwise look like part of the axis."""
     return f"{kind} {name}" if name.isdigit() else name
 
 
-def _abreast(facts: PlanFacts, panels: int) -> int:
+def _grid_columns(report: PlanReport, panels: int) -> int:
     if panels == 1:
         return 1
-    return 2 if panels in (2, 4) or facts.plan.horizon_s > 2 * DAY else 3
+    return 2 if panels in (2, 4) or report.plan.horizon_s > 2 * DAY else 3
 
 
-def cost_chart(facts: PlanFacts) -> Part:
+def _cost_chart(report: PlanReport) -> ChartSpec:
     bars = [
         {
             "type": "bar",
             "orientation": "h",
             "name": name,
-            "y": ["Plan", "Own controls"],
+            "y": ["Plan", "Local control"],
             "x": pair,
-            "marker": {"color": colour(position)},
+            "marker": {"color": charts.colour(position)},
             "hovertemplate": "%{x:,.2f}",
         }
-        for position, (name, pair) in enumerate(facts.costs().items())
+        for position, (name, pair) in enumerate(report.costs().items())
     ]
-    axes = {"xaxis": axis(facts.plan.currency), "yaxis": axis(autorange="reversed")}
+    axes = {"xaxis": axis(report.plan.currency), "yaxis": axis(autorange="reversed")}
     return figure(
         bars,
         210 if len(bars) > 1 else 140,
@@ -317,41 +337,43 @@ def cost_chart(facts: PlanFacts) -> Part:
     )
 
 
-def level_chart(facts: PlanFacts, name: str, abreast: int) -> Part:
-    tank, time = facts.site.tanks[name], facts.timeline
-    ours, theirs = facts.plan.outcome.levels_m[name], facts.plan.baseline.levels_m[name]
-    low, high = min(tank.min_level, *ours, *theirs), max(tank.max_level, *ours, *theirs)
+def _level_chart(report: PlanReport, name: str, columns: int) -> ChartSpec:
+    tank, time = report.site.tanks[name], report.timeline
+    planned, baseline = report.plan.outcome.levels_m[name], report.plan.baseline.levels_m[name]
+    low, high = min(tank.min_level, *planned, *baseline), max(tank.max_level, *planned, *baseline)
     pad = 0.04 * (high - low)
     return figure(
         [
-            time.line("Own controls", theirs, "m", **_OWN),
-            time.line("Plan", ours, "m", color=RED if name in broken_tanks(facts) else BLUE),
+            time.line("Local control", baseline, "m", **BASELINE_STYLE),
+            time.line(
+                "Plan", planned, "m", color=charts.RED if name in _broken_tanks(report) else BLUE
+            ),
         ],
-        150 if abreast > 2 else 200,
-        xaxis=time.axis(12 // abreast) | {"showgrid": False},
+        150 if columns > 2 else 200,
+        xaxis=time.axis(12 // columns) | {"showgrid": False},
         yaxis=axis(range=[low - pad, high + pad], ticksuffix=" m", showgrid=False, nticks=5),
-        shapes=tank_bands(facts.site, name),
+        shapes=charts.tank_bands(report.site, name),
     )
 
 
-def broken_tanks(facts: PlanFacts) -> set[str]:
+def _broken_tanks(report: PlanReport) -> set[str]:
     limits = {"reserve", "empty", "full", "max_level", "end_level", "turnover"}
-    return {each.asset for each in facts.plan.violations if each.limit in limits}
+    return {each.asset for each in report.plan.violations if each.limit in limits}
 
 
-def run_chart(facts: PlanFacts) -> Part:
-    """A row for each pump, shaded by its own price, under the prices themselves."""
-    names, time = list(facts.runs), facts.timeline
-    prices = facts.plan.outcome.prices_per_kwh if facts.plan.objective == "cost" else {}
-    unit = f"{facts.plan.currency or 'price'}/kWh"
+def _run_chart(report: PlanReport) -> ChartSpec:
+    """A Gantt chart with a row for each pump, shaded by its tariff, below the prices."""
+    names, time = list(report.runs), report.timeline
+    prices = report.plan.outcome.prices_per_kwh if report.plan.objective == "cost" else {}
+    unit = f"{report.plan.currency or 'price'}/kWh"
     lines = [
-        time.line(tariff, values, unit, color=colour(n + 1), width=1.6)
+        time.line(tariff, values, unit, color=charts.colour(n + 1), width=1.6)
         | {"xaxis": "x2", "yaxis": "y2"}
         for n, (tariff, values) in enumerate(prices.items())
     ]
     rows, top = len(names) * (30 if len(names) <= 12 else 17), 150 * bool(prices)
     return figure(
-        [*_shading(facts, prices), _run_bars(facts), *lines],
+        [*_shading(report, prices), _run_bars(report), *lines],
         rows + top + 40,
         showlegend=1 < len(lines) <= 8,
         xaxis=time.axis() | {"showticklabels": len(names) > 4 or not prices},
@@ -362,41 +384,41 @@ def run_chart(facts: PlanFacts) -> Part:
     )
 
 
-def power_chart(facts: PlanFacts) -> Part:
-    time = facts.timeline
-    ours, theirs = (
+def _power_chart(report: PlanReport) -> ChartSpec:
+    time = report.timeline
+    planned, baseline = (
         np.sum(list(outcome.power_kw.values()), axis=0).round(3).tolist()
-        for outcome in (facts.plan.outcome, facts.plan.baseline)
+        for outcome in (report.plan.outcome, report.plan.baseline)
     )
     lines = [
-        time.line("Own controls", theirs, "kW", **_OWN),
-        time.line("Plan", ours, "kW", color=BLUE),
+        time.line("Local control", baseline, "kW", **BASELINE_STYLE),
+        time.line("Plan", planned, "kW", color=BLUE),
     ]
     return figure(
         lines, 200, showlegend=True, xaxis=time.axis(), yaxis=axis("kW", rangemode="tozero")
     )
 
 
-def flow_chart(facts: PlanFacts, name: str, abreast: int) -> Part:
-    time = facts.timeline
-    ours, theirs = (
+def _flow_chart(report: PlanReport, name: str, columns: int) -> ChartSpec:
+    time = report.timeline
+    planned, baseline = (
         [round(1e3 * flow, 3) for flow in outcome.flows_m3s[name]]
-        for outcome in (facts.plan.outcome, facts.plan.baseline)
+        for outcome in (report.plan.outcome, report.plan.baseline)
     )
     return figure(
         [
-            time.line("Own controls", theirs, "L/s", **_OWN),
-            time.line("Plan", ours, "L/s", color=BLUE),
+            time.line("Local control", baseline, "L/s", **BASELINE_STYLE),
+            time.line("Plan", planned, "L/s", color=BLUE),
         ],
         150,
-        xaxis=time.axis(12 // abreast) | {"showgrid": False},
+        xaxis=time.axis(12 // columns) | {"showgrid": False},
         yaxis=axis("L/s", rangemode="tozero", nticks=4),
     )
 
 
-def _run_bars(facts: PlanFacts) -> Part:
-    runs = [(row, name, run) for row, name in enumerate(facts.runs) for run in facts.runs[name]]
-    counts = {name: pump.count for name, pump in facts.site.pumps.items()}
+def _run_bars(report: PlanReport) -> ChartSpec:
+    runs = [(row, name, run) for row, name in enumerate(report.runs) for run in report.runs[name]]
+    counts = {name: pump.count for name, pump in report.site.pumps.items()}
     return {
         "type": "bar",
         "orientation": "h",
@@ -407,29 +429,31 @@ def _run_bars(facts: PlanFacts) -> Part:
         # A bar is as thick as the share of its station that runs.
         "width": [0.6 * run.switch.running / counts.get(name, 1) for _, name, run in runs],
         "marker": {"color": [_run_colour(run, name in counts) for _, name, run in runs]},
-        "hovertext": [text(f"{name}: {facts.run_words(name, run)}") for _, name, run in runs],
+        "hovertext": [
+            charts.text(f"{name}: {report.describe_run(name, run)}") for _, name, run in runs
+        ],
         "hoverinfo": "text",
     }
 
 
-def _run_colour(run: Run, is_pump: bool) -> str:
+def _run_colour(run: PumpRun, is_pump: bool) -> str:
     if not is_pump:
-        return colour(2)
-    return PALE_BLUE if (run.switch.setting or 1) < 1 else BLUE
+        return charts.colour(2)
+    return charts.PALE_BLUE if (run.switch.setting or 1) < 1 else BLUE
 
 
-def _shading(facts: PlanFacts, prices: dict[str, list[float]]) -> list[Part]:
+def _shading(report: PlanReport, prices: dict[str, list[float]]) -> list[ChartSpec]:
     if len({price for values in prices.values() for price in values}) < 2:
         return []
-    site, blank = facts.site, [None] * (len(facts.timeline.hours) - 1)
+    site, blank = report.site, [None] * (len(report.timeline.hours) - 1)
     rows = [
         prices.get(site.tariff_of(name) or "energy", blank) if name in site.pumps else blank
-        for name in facts.runs
+        for name in report.runs
     ]
     edges = [row - 0.5 for row in range(len(rows) + 1)]
-    return [price_shading(facts.timeline.hours, edges, rows) | {"ygap": 2}]
+    return [charts.price_shading(report.timeline.hours, edges, rows) | {"ygap": 2}]
 
 
-def _asset_rows(names: list[str]) -> Part:
-    short = [n if len(n) <= _LONGEST_NAME else f"{n[: _LONGEST_NAME - 1]}…" for n in names]
-    return named_rows(short, showgrid=False, zeroline=False)
+def _asset_rows(names: list[str]) -> ChartSpec:
+    short = [n if len(n) <= _MAX_NAME_LENGTH else f"{n[: _MAX_NAME_LENGTH - 1]}…" for n in names]
+    return charts.named_rows(short, showgrid=False, zeroline=False)

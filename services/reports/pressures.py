@@ -1,4 +1,4 @@
-"""What a pressure study says, for programs and for people."""
+"""The report of a pressure study: the parts for each house, and pressures before and after."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,15 +14,15 @@ from dispatch.studies.pressures.village import VillageFile
 from services.reports import charts
 from services.reports.files import (
     Panel,
-    Panels,
-    Table,
-    publishing,
+    PanelGrid,
+    TextTable,
+    atomic_write,
     write_csv,
     write_json,
     write_page,
 )
 
-_ELAPSED = (0, 0.25, 0.5, 0.75, 1)
+_SUPPLY_FRACTIONS = (0, 0.25, 0.5, 0.75, 1)
 FILE_NAMES = ("pressures.json", "parts.csv", "pressures.csv", "trade-off.csv", "report.html")
 _PARTS = ("house", "manifold", "tube_m", "boost_m", "cost")
 _WEIGHTS = ("cost_weight", "differences_weight", "energy_weight")
@@ -30,7 +30,7 @@ _FIGURES = ("cost_per_house", "mean_pressure_m", "highest_pressure_m", "kwh_per_
 
 
 @dataclass(frozen=True)
-class PressuresFacts:
+class PressuresReport:
     chosen: Outcome
     trade_off: dict[str, Outcome]
 
@@ -44,11 +44,11 @@ class PressuresFacts:
 
     @property
     def hours(self) -> list[float]:
-        return [round(share * self.site.supply.duration / HOUR, 4) for share in _ELAPSED]
+        return [round(share * self.site.supply.duration / HOUR, 4) for share in _SUPPLY_FRACTIONS]
 
     @cached_property
     def before(self) -> list[list[float]]:
-        """Each house's pressures through its supply. Below zero, no water comes."""
+        """Each house's pressures during its supply today. Zero means no water."""
         today = Design.today(self.design.village)
         return [[max(each, 0.0) for each in house] for house in _pressure_series(today)]
 
@@ -79,11 +79,11 @@ class PressuresFacts:
                 "The time ran out before any design met" if self.chosen.gap else "No design meets"
             )
             left = "house" if len(unmet) == 1 else "houses"
-            return f"{cause} the limits. The nearest leaves out {left} {houses}."
+            return f"{cause} the limits. The closest one fails at {left} {houses}."
         proof = "No design is better."
         if self.chosen.gap:
             proof = f"The time ran out; a design may be up to {self.chosen.gap:.2%} better."
-        return f"Recomputed with the plain equations, every house is within the limits. {proof}"
+        return f"Checked with the hydraulic equations, every house is within the limits. {proof}"
 
     @property
     def notes(self) -> list[str]:
@@ -91,9 +91,11 @@ class PressuresFacts:
         if ceiling is not None and ceiling < self.site.min_pressure:
             notes.append("--max-pressure is below the site's min_pressure.")
         if self.design.village.houses[0].manifold is None:
-            notes.append("The table has no manifold column, so 'before' deals the houses in turn.")
+            notes.append(
+                "The table has no manifold column, so 'before' assigns the houses in turn."
+            )
         if any(each.gap for each in self.trade_off.values()):
-            notes.append("Not every weight set is proven; --time-limit gives them longer.")
+            notes.append("Some weight sets are not proven optimal; raise --time-limit.")
         return notes
 
     def summary(self) -> dict[str, Any]:
@@ -126,13 +128,13 @@ class PressuresFacts:
         design, currency = self.design, self.site.currency
         booster = f"{design.head:.2f} m, {design.booster_flow * HOUR:.2f} m³/h"
         return [
-            ("Cost a house", f"{design.cost_per_house:,.2f} {currency}".strip()),
-            ("In all", f"{sum(design.costs):,.2f} {currency}".strip()),
+            ("Cost per house", f"{design.cost_per_house:,.2f} {currency}".strip()),
+            ("Total cost", f"{sum(design.costs):,.2f} {currency}".strip()),
             ("Booster", booster if design.head else "none"),
-            ("Energy a month", f"{design.monthly_energy / KWH:,.2f} kWh"),
+            ("Energy per month", f"{design.monthly_energy / KWH:,.2f} kWh"),
         ]
 
-    def comparison(self) -> Table:
+    def comparison(self) -> TextTable:
         rows = []
         for name, houses in (("Before", self.before), ("After", self.after)):
             ends = [each[-1] for each in houses]
@@ -140,9 +142,9 @@ class PressuresFacts:
             figures = (_metres(figure(ends)) for figure in (min, median, fmean, max))
             rows.append([name, *figures, str(short)])
         headings = ["Lowest", "Median", "Mean", "Highest", "Houses short"]
-        return Table([f"Metres at hour {self.hours[-1]:g}", *headings], rows)
+        return TextTable([f"Metres at hour {self.hours[-1]:g}", *headings], rows)
 
-    def parts(self) -> Table:
+    def parts(self) -> TextTable:
         design = self.design
         rows = [
             [
@@ -159,7 +161,7 @@ class PressuresFacts:
         ]
         end = f"{self.hours[-1]:g} h (m)"
         pressures = [f"Before, {end}", "After, 0 h (m)", f"After, {end}"]
-        return Table(["House", "Manifold", "Tube (m)", "Booster", "Cost", *pressures], rows)
+        return TextTable(["House", "Manifold", "Tube (m)", "Booster", "Cost", *pressures], rows)
 
     def parts_in_brief(self) -> str:
         tubes = [each.tube for each in self.design.fittings if each.tube]
@@ -170,7 +172,7 @@ class PressuresFacts:
             f"Booster connections: {boosted}."
         )
 
-    def weight_sets(self) -> Table:
+    def weight_sets(self) -> TextTable:
         rows = []
         for name, outcome in self.trade_off.items():
             design, ends = outcome.design, outcome.design.pressures()
@@ -178,12 +180,12 @@ class PressuresFacts:
             figures = design.cost_per_house, fmean(ends), max(ends), design.monthly_energy / KWH
             gap = f"{outcome.gap:.2%}" if outcome.gap else "proven"
             rows.append([name, weights, *(f"{each:,.2f}" for each in figures), gap])
-        headings = ["Cost a house", "Mean (m)", "Highest (m)", "kWh a month", "Gap"]
-        return Table(["Weight set", "Cost / differences / energy", *headings], rows, (0, 1))
+        headings = ["Cost per house", "Mean (m)", "Highest (m)", "kWh per month", "Gap"]
+        return TextTable(["Weight set", "Cost / differences / energy", *headings], rows, (0, 1))
 
 
 def _pressure_series(design: Design) -> list[list[float]]:
-    return [list(house) for house in zip(*map(design.pressures, _ELAPSED), strict=True)]
+    return [list(house) for house in zip(*map(design.pressures, _SUPPLY_FRACTIONS), strict=True)]
 
 
 def _scores(outcome: Outcome) -> dict[str, Any]:
@@ -209,19 +211,19 @@ def _moved(today: int | None, manifold: int) -> str:
     return str(manifold) if today in (None, manifold) else f"{today} → {manifold}"
 
 
-def write_pressures(facts: PressuresFacts, folder: Path) -> None:
-    summary = facts.summary()
+def write_pressures(report: PressuresReport, folder: Path) -> None:
+    summary = report.summary()
     houses = summary["houses"]
     by_hour = (
         (house["house"], *values)
         for house in houses
-        for values in zip(facts.hours, house["before_m"], house["after_m"], strict=True)
+        for values in zip(report.hours, house["before_m"], house["after_m"], strict=True)
     )
     weight_sets = [
         (each["name"], *each["weights"].values(), *(each[key] for key in _FIGURES))
         for each in summary["trade_off"]
     ]
-    with publishing(folder, stale=["trade-off.csv"]) as scratch:
+    with atomic_write(folder, stale=["trade-off.csv"]) as scratch:
         json, parts, pressures, trade_off, page = (scratch / name for name in FILE_NAMES)
         write_json(json, summary)
         write_csv(parts, _PARTS, ([house[key] for key in _PARTS] for house in houses))
@@ -231,16 +233,16 @@ def write_pressures(facts: PressuresFacts, folder: Path) -> None:
         write_page(
             page,
             "pressures.html",
-            facts=facts,
-            by_house=_by_house(facts),
-            through_supply=_through_supply(facts),
-            trade_off=_trade_off(facts) if facts.trade_off else None,
+            report=report,
+            by_house=_by_house(report),
+            through_supply=_through_supply(report),
+            trade_off=_trade_off(report) if report.trade_off else None,
         )
 
 
-def _by_house(facts: PressuresFacts) -> charts.Part:
-    """Bars at the end of the supply, from the lowest ground to the highest."""
-    houses = facts.design.village.houses
+def _by_house(report: PressuresReport) -> charts.ChartSpec:
+    """The pressure at the end of the supply, with the houses in order of elevation."""
+    houses = report.design.village.houses
     order = sorted(range(len(houses)), key=lambda k: houses[k].elevation)
     traces = [
         {
@@ -252,8 +254,8 @@ def _by_house(facts: PressuresFacts) -> charts.Part:
             "hovertemplate": "House %{x}: %{y:.2f} m",
         }
         for name, pressures, colour in (
-            ("Before", facts.before, charts.SAND),
-            ("After", facts.after, charts.BLUE),
+            ("Before", report.before, charts.SAND),
+            ("After", report.after, charts.BLUE),
         )
     ]
     return charts.figure(
@@ -261,42 +263,42 @@ def _by_house(facts: PressuresFacts) -> charts.Part:
         320,
         xaxis=charts.axis("House, from the lowest ground to the highest", type="category"),
         yaxis=charts.axis("Pressure (m)"),
-        shapes=[_minimum(facts)],
+        shapes=[_minimum(report)],
         showlegend=True,
     )
 
 
-def _through_supply(facts: PressuresFacts) -> Panels:
-    """A line for each house, on one scale."""
-    top = 1.05 * max(house[0] for house in facts.before + facts.after)
-    names = [charts.text(house.name) for house in facts.design.village.houses]
+def _through_supply(report: PressuresReport) -> PanelGrid:
+    """The pressures during the supply, before and after, with a line for each house."""
+    top = 1.05 * max(house[0] for house in report.before + report.after)
+    names = [charts.text(house.name) for house in report.design.village.houses]
 
     def panel(title: str, pressures: list[list[float]], colour: str) -> Panel:
-        line = {"type": "scatter", "mode": "lines", "x": facts.hours, "opacity": 0.6}
+        line = {"type": "scatter", "mode": "lines", "x": report.hours, "opacity": 0.6}
         line |= {"line": {"color": colour, "width": 1.4}, "hovertemplate": "%{y:.2f} m at %{x} h"}
         traces = [
             line | {"name": name, "y": [round(each, 3) for each in house]}
             for name, house in zip(names, pressures, strict=True)
         ]
-        x_axis = charts.axis("Hours since the manifold opened", tickvals=facts.hours)
+        x_axis = charts.axis("Hours since the manifold opened", tickvals=report.hours)
         y_axis = charts.axis(range=[0, top])
-        chart = charts.figure(traces, 300, xaxis=x_axis, yaxis=y_axis, shapes=[_minimum(facts)])
+        chart = charts.figure(traces, 300, xaxis=x_axis, yaxis=y_axis, shapes=[_minimum(report)])
         return Panel(title, "pressure (m)", chart)
 
-    before = panel("Before", facts.before, charts.colour(1))
-    return Panels([before, panel("After", facts.after, charts.BLUE)], 2)
+    before = panel("Before", report.before, charts.colour(1))
+    return PanelGrid([before, panel("After", report.after, charts.BLUE)], 2)
 
 
-def _trade_off(facts: PressuresFacts) -> Panels:
-    """Weight sets that come to the same figures share a point."""
+def _trade_off(report: PressuresReport) -> PanelGrid:
+    """Cost against pressure and energy. Weight sets with the same result share a point."""
     points: dict[tuple[float, ...], list[str]] = {}
-    for name, outcome in facts.trade_off.items():
+    for name, outcome in report.trade_off.items():
         design = outcome.design
         figures = design.cost_per_house, fmean(design.pressures()), design.monthly_energy / KWH
         points.setdefault(tuple(round(each, 3) for each in figures), []).append(name)
-    chosen = [any(facts.trade_off[n] is facts.chosen for n in names) for names in points.values()]
-    currency = facts.site.currency and f" ({facts.site.currency})"
-    x_axis = charts.axis(f"Cost a house{currency}", rangemode="tozero")
+    chosen = [any(report.trade_off[n] is report.chosen for n in names) for names in points.values()]
+    currency = report.site.currency and f" ({report.site.currency})"
+    x_axis = charts.axis(f"Cost per house{currency}", rangemode="tozero")
 
     def panel(title: str, unit: str, figure: int) -> Panel:
         trace = {
@@ -306,15 +308,15 @@ def _trade_off(facts: PressuresFacts) -> Panels:
             "y": [point[figure] for point in points],
             "text": [", ".join(names) for names in points.values()],
             "marker": {"size": 10, "color": [charts.BLUE if c else charts.GREY for c in chosen]},
-            "hovertemplate": "%{text}: %{x:.2f} a house, %{y:.2f} " + unit + "<extra></extra>",
+            "hovertemplate": "%{text}: %{x:.2f} per house, %{y:.2f} " + unit + "<extra></extra>",
         }
         y_axis = charts.axis(rangemode="tozero")
         return Panel(title, unit, charts.figure([trace], 280, xaxis=x_axis, yaxis=y_axis))
 
-    return Panels([panel("Mean pressure", "m", 1), panel("Energy", "kWh a month", 2)], 2)
+    return PanelGrid([panel("Mean pressure", "m", 1), panel("Energy", "kWh per month", 2)], 2)
 
 
-def _minimum(facts: PressuresFacts) -> charts.Part:
-    level = facts.site.min_pressure
+def _minimum(report: PressuresReport) -> charts.ChartSpec:
+    level = report.site.min_pressure
     place = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": level, "y1": level}
     return place | {"line": {"color": charts.RED, "width": 1, "dash": "dot"}}

@@ -1,4 +1,4 @@
-"""What a rota says, for programs and for people."""
+"""The report of a rota for intermittent supply, with a timetable for customers."""
 
 from dataclasses import dataclass
 from datetime import timedelta
@@ -16,9 +16,9 @@ from dispatch.studies.rota.solve import TRICKLE_M3, Shifts
 from services.reports import charts
 from services.reports.files import (
     Panel,
-    Panels,
-    Table,
-    publishing,
+    PanelGrid,
+    TextTable,
+    atomic_write,
     write_csv,
     write_json,
     write_page,
@@ -29,7 +29,7 @@ FILE_NAMES = ("rota.json", "timetable.csv", "valves.csv", "timetable.html", "rep
 
 
 @dataclass(frozen=True)
-class RotaFacts:
+class RotaReport:
     rota: Shifts
     shape: Rota
     is_dated: bool
@@ -65,7 +65,7 @@ class RotaFacts:
     @property
     def verdict(self) -> str:
         share = self.delivered / self.wanted
-        words = f"{1e3 * self.delivered:,.0f} L are delivered, {share:.1%} of what is wanted."
+        words = f"{1e3 * self.delivered:,.0f} L are delivered, {share:.1%} of the demand."
         amounts = [f"{h:,.2f}" for h in sorted(filter(None, map(self.litres, self.site.zones)))]
         if any(self.litres(zone) == 0 for zone in self.site.zones) or not amounts:
             return words
@@ -76,10 +76,10 @@ class RotaFacts:
     def notes(self) -> list[str]:
         if self.rota.gap < 1e-5:
             return []
-        return [f"No rota can deliver, or give the worst-served, over {self.rota.gap:.2%} more."]
+        return [f"The total and the smallest share are within {self.rota.gap:.2%} of optimal."]
 
     def litres(self, zone: str) -> float | None:
-        """For each person and day."""
+        """Litres per person per day, if the zone's population is known."""
         people, used = self.site.zones[zone].people, float(self.rota.used[zone].sum())
         return 1e3 * used / people / self.shape.days if people else None
 
@@ -88,12 +88,12 @@ class RotaFacts:
         return float(self.rota.used[zone].sum() / wanted) if wanted else 1.0
 
     def rate(self, valve: str) -> float:
-        """In L/h, if it ran for the whole of each open shift."""
+        """The valve's flow in L/h, if it were open for the whole of each open shift."""
         return float(self.rota.passed[valve].max()) * 1e3 * HOUR * self.shape.shifts / DAY
 
     @cached_property
     def supply_times(self) -> dict[str, list[Span]]:
-        """When water comes to each zone, in seconds."""
+        """The periods in which each zone is supplied, in seconds from the start."""
         site, edges, found = self.site, self.rota.problem.edges.astype(int).tolist(), {}
         for zone, before in Layout(site).valves_before().items():
             spans: list[Span] = []
@@ -103,18 +103,19 @@ class RotaFacts:
                 valve = name if name in site.valves else next(iter(before), None)
                 for t in np.flatnonzero(inflow > TRICKLE_M3):
                     opened = [span[:2] for span in self.rota.openings(valve)] if valve else []
-                    within = _within(opened, edges[t], edges[t + 1])
+                    within = _clip_spans(opened, edges[t], edges[t + 1])
                     spans += within or [(edges[t], edges[t + 1])]
-            found[zone] = _joined(spans)
+            found[zone] = _merge_spans(spans)
         return found
 
     def hours(self, spans: list[Span], day: int) -> str:
         today = [
-            (a - day * DAY, b - day * DAY) for a, b in _within(spans, day * DAY, (day + 1) * DAY)
+            (a - day * DAY, b - day * DAY)
+            for a, b in _clip_spans(spans, day * DAY, (day + 1) * DAY)
         ]
         if today == [(0, DAY)]:
             return "all day"
-        return ", ".join(f"{hh_mm(begins)}–{hh_mm(ends)}" for begins, ends in today) or "none"
+        return ", ".join(f"{_hh_mm(begins)}–{_hh_mm(ends)}" for begins, ends in today) or "none"
 
     def summary(self) -> dict[str, Any]:
         days = range(self.shape.days)
@@ -152,7 +153,7 @@ class RotaFacts:
             "seconds": self.seconds,
         }
 
-    def zones(self) -> Table:
+    def zones(self) -> TextTable:
         rows = [
             [
                 name,
@@ -164,11 +165,11 @@ class RotaFacts:
             ]
             for name, zone in self.site.zones.items()
         ]
-        return Table(
-            ["Zone", "People", "Litres", "Of demand", "L a head a day", "Hours a day"], rows
+        return TextTable(
+            ["Zone", "People", "Litres", "Of demand", "L per person a day", "Hours a day"], rows
         )
 
-    def timetable(self, days: range | None = None) -> Table:
+    def timetable(self, days: range | None = None) -> TextTable:
         days = days or range(self.shape.days)
         rows = [
             [
@@ -178,17 +179,17 @@ class RotaFacts:
             ]
             for name in self.site.zones
         ]
-        headings = ["Neighbourhood", "Litres a head a day", *(self.days[day] for day in days)]
-        return Table(headings, rows, (0, *range(2, len(headings))))
+        headings = ["Neighbourhood", "Litres per person a day", *(self.days[day] for day in days)]
+        return TextTable(headings, rows, (0, *range(2, len(headings))))
 
-    def valves(self) -> Table:
+    def valves(self) -> TextTable:
         rows = []
         for name, valve in self.site.valves.items():
             marks = np.where(self.rota.passed[name] > TRICKLE_M3, "■", "□")
             shifts = " ".join(map("".join, marks.reshape(self.shape.days, -1)))
             real = self.rate(name) if valve.throttles else 1e3 * HOUR * (valve.max_flow or 0.0)
-            rows.append([name, f"{real:,.0f}", hh_mm(round(60 * self._minutes(name))), shifts])
-        return Table(["Valve", "L/h", "For h:min", "Open shifts"], rows, (0, 3))
+            rows.append([name, f"{real:,.0f}", _hh_mm(round(60 * self._minutes(name))), shifts])
+        return TextTable(["Valve", "L/h", "For h:min", "Open shifts"], rows, (0, 3))
 
     def _minutes(self, name: str) -> float:
         valve, volume = self.site.valves[name], float(self.rota.passed[name].max())
@@ -198,18 +199,18 @@ class RotaFacts:
 
     def _per_person(self, zone: str, decimals: int) -> str:
         litres = self.litres(zone)
-        return f"{self.share(zone):.0%} of need" if litres is None else f"{litres:,.{decimals}f}"
+        return f"{self.share(zone):.0%} of demand" if litres is None else f"{litres:,.{decimals}f}"
 
 
-def hh_mm(seconds: int) -> str:
+def _hh_mm(seconds: int) -> str:
     return "{:02}:{:02}".format(*divmod(round(seconds / 60), 60))
 
 
-def _within(spans: list[Span], begins: int, ends: int) -> list[Span]:
+def _clip_spans(spans: list[Span], begins: int, ends: int) -> list[Span]:
     return [(max(a, begins), min(b, ends)) for a, b in spans if a < ends and b > begins]
 
 
-def _joined(spans: list[Span]) -> list[Span]:
+def _merge_spans(spans: list[Span]) -> list[Span]:
     joined: list[Span] = []
     for begins, ends in sorted(spans):
         if joined and begins <= joined[-1][1]:
@@ -218,36 +219,38 @@ def _joined(spans: list[Span]) -> list[Span]:
     return joined
 
 
-def write_rota(facts: RotaFacts, folder: Path) -> None:
-    summary, days = facts.summary(), facts.shape.days
+def write_rota(report: RotaReport, folder: Path) -> None:
+    summary, days = report.summary(), report.shape.days
     zones = ([n, z["litres_per_person_day"], *z["hours"]] for n, z in summary["zones"].items())
     valves = (
         [
             name,
-            facts.days[day],
-            hh_mm(max(begins - day * DAY, 0)),
-            hh_mm(min(ends - day * DAY, DAY)),
+            report.days[day],
+            _hh_mm(max(begins - day * DAY, 0)),
+            _hh_mm(min(ends - day * DAY, DAY)),
             round(1e3 * HOUR * flow, 1),
         ]
-        for name in facts.site.valves
-        for begins, ends, flow in facts.rota.openings(name)
+        for name in report.site.valves
+        for begins, ends, flow in report.rota.openings(name)
         for day in range(begins // DAY, (ends - 1) // DAY + 1)
     )
-    weeks = [facts.timetable(range(first, min(first + 7, days))) for first in range(0, days, 7)]
-    tanks = [Panel(name, "m³", _stored(facts, name)) for name in facts.site.tanks]
-    with publishing(folder) as scratch:
+    weeks = [report.timetable(range(first, min(first + 7, days))) for first in range(0, days, 7)]
+    tanks = [Panel(name, "m³", _storage_chart(report, name)) for name in report.site.tanks]
+    with atomic_write(folder) as scratch:
         json, timetable, orders, poster, page = (scratch / name for name in FILE_NAMES)
         write_json(json, summary)
-        write_csv(timetable, ["zone", "litres_per_person_day", *facts.days], zones)
+        write_csv(timetable, ["zone", "litres_per_person_day", *report.days], zones)
         write_csv(orders, ["valve", "day", "open", "shut", "flow (L/h)"], valves)
-        write_page(poster, "timetable.html", facts=facts, weeks=weeks)
-        write_page(page, "rota.html", facts=facts, turns=_turns(facts), tanks=Panels(tanks, 2))
+        write_page(poster, "timetable.html", report=report, weeks=weeks)
+        write_page(
+            page, "rota.html", report=report, turns=_supply_chart(report), tanks=PanelGrid(tanks, 2)
+        )
 
 
-def _timeline(facts: RotaFacts) -> tuple[charts.Timeline, charts.Part]:
-    problem, days = facts.rota.problem, facts.days
+def _timeline(report: RotaReport) -> tuple[charts.Timeline, charts.ChartSpec]:
+    problem, days = report.rota.problem, report.days
     timeline = charts.Timeline(
-        problem.state.time, facts.site.zone_info, problem.edges.astype(int).tolist()
+        problem.state.time, report.site.zone_info, problem.edges.astype(int).tolist()
     )
     if len(days) == 1:
         return timeline, timeline.axis(8)
@@ -256,8 +259,8 @@ def _timeline(facts: RotaFacts) -> tuple[charts.Timeline, charts.Part]:
     return timeline, timeline.axis() | ticks
 
 
-def _turns(facts: RotaFacts) -> charts.Part:
-    spans = [(k, *span) for k, each in enumerate(facts.supply_times.values()) for span in each]
+def _supply_chart(report: RotaReport) -> charts.ChartSpec:
+    spans = [(k, *span) for k, each in enumerate(report.supply_times.values()) for span in each]
     bars = {
         "type": "bar",
         "orientation": "h",
@@ -267,16 +270,16 @@ def _turns(facts: RotaFacts) -> charts.Part:
         "marker": {"color": charts.BLUE},
         "hoverinfo": "skip",
     }
-    zones = charts.named_rows(list(facts.supply_times), showgrid=False, zeroline=False)
-    axes = {"xaxis": _timeline(facts)[1], "yaxis": zones}
+    zones = charts.named_rows(list(report.supply_times), showgrid=False, zeroline=False)
+    axes = {"xaxis": _timeline(report)[1], "yaxis": zones}
     return charts.figure(
-        [bars], 50 + 24 * len(facts.supply_times), barmode="overlay", bargap=0.35, **axes
+        [bars], 50 + 24 * len(report.supply_times), barmode="overlay", bargap=0.35, **axes
     )
 
 
-def _stored(facts: RotaFacts, name: str) -> charts.Part:
-    (timeline, x_axis), tank = _timeline(facts), facts.site.tanks[name]
-    volumes = [float(tank.volume_at(tank.level)), *facts.rota.stored[name].round(2).tolist()]
+def _storage_chart(report: RotaReport, name: str) -> charts.ChartSpec:
+    (timeline, x_axis), tank = _timeline(report), report.site.tanks[name]
+    volumes = [float(tank.volume_at(tank.level)), *report.rota.stored[name].round(2).tolist()]
     trace = timeline.line(name, volumes, "m³", color=charts.BLUE)
     y_axis = charts.axis(range=[0, 1.05 * max(*volumes, 1.0)])
     return charts.figure([trace], 150, xaxis=x_axis, yaxis=y_axis)

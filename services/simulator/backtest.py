@@ -1,4 +1,8 @@
-"""The service's own decisions and the simulated plant, joined with no server and no wall clock."""
+"""A backtest: the twin and the dispatcher in closed loop with the simulated plant.
+
+It runs the service's own decision code, with no server and no wall clock. Scenarios inject faults.
+The result is scored against local control.
+"""
 
 import os
 from collections import Counter
@@ -28,20 +32,19 @@ from services.dispatcher.controller_state import ControllerState, request_plan
 from services.dispatcher.decision import decide
 from services.dispatcher.planning.ladder import Run, climb
 from services.dispatcher.planning.review import with_baseline
-from services.simulator.plant import Kind, Mishap, Works, under_way
-from services.simulator.scoring import Verdict, joined, judge
+from services.simulator.plant import TICK_S, FaultKind, InjectedFault, SimulatedPlant, active_faults
+from services.simulator.scoring import Scorecard, join_traces, score_run
 from telemetry.frames import Frame
 from telemetry.twin import Twin, fold
 from telemetry.zones import usual_demand, zone_names
 
-TICK_S = 300
 T = TypeVar("T")
-KINDS: tuple[Kind, ...] = get_args(Kind)
-HOURS: dict[Kind, int] = dict.fromkeys(KINDS, 6) | {"silence": 2}
-# A burst loses as much as its zone draws, but in all no more than this share of the site's storage.
-BURST_SHARE = 0.25
-# The causes of a plan that show a mishap, the most telling first.
-_SIGNS: dict[Kind, tuple[str, ...]] = {
+_KINDS: tuple[FaultKind, ...] = get_args(FaultKind)
+_FAULT_HOURS: dict[FaultKind, int] = dict.fromkeys(_KINDS, 6) | {"silence": 2}
+# A burst doubles its zone's mean demand, but loses at most this share of the site's storage.
+_MAX_BURST_SHARE = 0.25
+# The events that show that a fault was detected, with the most specific first.
+_DETECTED_BY: dict[FaultKind, tuple[str, ...]] = {
     "pump-trip": ("pump_trip",),
     "burst": ("demand_surge", "level_strays"),
     "frozen-sensor": ("level_lost",),
@@ -49,135 +52,146 @@ _SIGNS: dict[Kind, tuple[str, ...]] = {
 }
 
 
-class Entry(Struct, frozen=True):
-    """A plan as the log shows it."""
+class PlanRecord(Struct, frozen=True):
+    """What the backtest keeps of each plan."""
 
     time: datetime
     status: Status
-    kept: bool  # it goes on with the schedule of the one before
+    kept: bool  # it continues the previous plan's schedule
     solve_seconds: float
     cause: str
     causes: list[Event]
     violations: list[str]
 
     @classmethod
-    def of(cls, plan: Plan) -> "Entry":
+    def of(cls, plan: Plan) -> "PlanRecord":
         broken = [each.message for each in plan.violations]
         kept = bool(plan.continues)
         return cls(plan.start, plan.status, kept, plan.seconds, plan.cause, plan.causes, broken)
 
 
-class Loop:
-    """The plant stands still while the dispatcher thinks."""
+class ClosedLoop:
+    """Receding-horizon control of the simulated plant. The plant pauses during a solve."""
 
-    def __init__(self, works: Works, prices: Prices | None, time_limit: float, run: Run) -> None:
-        self.works, self.prices, self.time_limit, self.run = works, prices, time_limit, run
+    def __init__(
+        self, plant: SimulatedPlant, prices: Prices | None, time_limit: float, run: Run
+    ) -> None:
+        self.plant, self.prices, self.time_limit, self.run = plant, prices, time_limit, run
         self.twin: Twin | None = None
         self.memory = ControllerState()
-        self.log: list[Entry] = []
+        self.log: list[PlanRecord] = []
         self.traces: list[Trace] = []
-        self._hear([works.first_frame])
+        self._update_twin([plant.first_frame])
 
     def tick(self, seconds: int = TICK_S) -> None:
-        """Give the site any plan that it is waiting for, and then let so much time pass."""
+        """Make a plan if one is due, advance the plant, and pass its frames to the twin."""
         assert self.twin
-        if job := decide(self.works.site, self.memory, self.twin, self.now.timestamp()):
+        if job := decide(self.plant.site, self.memory, self.twin, self.now.timestamp()):
             plan = climb(job, self.prices, self.time_limit, self.run)
             self.memory = adopt(self.memory, job, plan, "order")
-            self.works.receive(self.memory.setpoints)
-            self.log.append(Entry.of(plan))
-        traces, frames = self.works.advance(seconds)
+            self.plant.receive(self.memory.setpoints)
+            self.log.append(PlanRecord.of(plan))
+        traces, frames = self.plant.advance(seconds)
         self.traces += traces
-        self._hear(frames)
+        self._update_twin(frames)
 
     @property
     def now(self) -> datetime:
-        return self.works.state.time
+        return self.plant.state.time
 
-    def _hear(self, frames: Iterable[Frame]) -> None:
+    def _update_twin(self, frames: Iterable[Frame]) -> None:
         for frame in frames:
-            self.twin, triggers = fold(self.works.site, self.twin, frame)
+            self.twin, triggers = fold(self.plant.site, self.twin, frame)
             for trigger in triggers:
                 self.memory = request_plan(self.memory, trigger)
 
 
 @dataclass(frozen=True)
 class Scenario:
-    kind: Kind
+    """A fault that the user asked for."""
+
+    kind: FaultKind
     asset: str = ""  # if not named, it is chosen when the time comes
 
 
 class Incident(Struct, frozen=True):
-    """A scenario as it played out. With no `start`, its moment never came."""
+    """A scenario as it happened. `start` is None if its conditions were never met."""
 
-    scenario: Kind
+    scenario: FaultKind
     asset: str
     start: datetime | None = None
     end: datetime | None = None
     noticed: datetime | None = None
-    cause: str = ""  # of the plan that noticed it
+    cause: str = ""  # of the plan that detected it
 
 
 @dataclass(frozen=True)
-class Trial:
+class BacktestResult:
     problem: Problem  # the first state, the true demands and the prices
     trace: Trace
     baseline: Trace
-    verdict: Verdict
-    log: list[Entry]
+    scorecard: Scorecard
+    log: list[PlanRecord]
     incidents: list[Incident]
     protective_stops: int
 
-    @property
-    def saving(self) -> float | None:
-        return self.verdict.saving
-
     def causes(self) -> dict[str, int]:
-        """How many plans each kind of cause had a part in."""
+        """The number of plans that each kind of event caused."""
         kinds = (kind for entry in self.log for kind in {cause.kind for cause in entry.causes})
         return dict(Counter(kinds).most_common())
 
 
-def play(
-    loop: Loop,
+def run_backtest(
+    loop: ClosedLoop,
     seconds: int,
     scenarios: Sequence[Scenario] = (),
-    on_tick: Callable[[Loop], None] = lambda _: None,
-) -> Trial:
-    """To kill the solver, the loop's tasks must run in a process of their own."""
-    works, injector = loop.works, FaultInjector(loop, scenarios, seconds)
-    while (left := seconds - round((loop.now - works.origin).total_seconds())) > 0:
+    on_tick: Callable[[ClosedLoop], None] = lambda _: None,
+) -> BacktestResult:
+    """Run the loop for `seconds` with the scenarios, and score it against local control.
+
+    For `solver-killed`, the loop must run its solves in a separate process.
+    """
+    plant, injector = loop.plant, _FaultInjector(loop, scenarios, seconds)
+    while (left := seconds - round((loop.now - plant.origin).total_seconds())) > 0:
         injector.begin_due()
-        loop.tick(min(round(works.rest_of_tick(TICK_S)), left))
+        loop.tick(min(round(plant.seconds_to_tick(TICK_S)), left))
         on_tick(loop)
-    problem, trace = _what_happened(works, seconds, loop.prices), joined(loop.traces)
-    baseline = _own_controls(works, problem)
+    problem, trace = _true_problem(plant, seconds, loop.prices), join_traces(loop.traces)
+    baseline = _simulate_baseline(plant, problem)
     incidents = [
-        Incident(m.kind, m.asset, m.start, m.end, *((sign.time, sign.cause) if sign else ()))
-        for m in works.mishaps
-        for sign in [first_sign(m, loop.log)]
+        Incident(
+            m.kind,
+            m.asset,
+            m.start,
+            m.end,
+            *((detection.time, detection.cause) if detection else ()),
+        )
+        for m in plant.faults
+        for detection in [_first_detection(m, loop.log)]
     ]
     incidents += [Incident(each.kind, each.asset) for _, each in injector.waiting]
-    verdict = judge(problem, trace, baseline)
-    return Trial(problem, trace, baseline, verdict, loop.log, incidents, works.protective_stops)
+    scorecard = score_run(problem, trace, baseline)
+    return BacktestResult(
+        problem, trace, baseline, scorecard, loop.log, incidents, plant.protective_stops
+    )
 
 
-def starts(site: Site, trace: Trace) -> dict[str, int]:
-    """Of all the pumps of each station."""
+def count_starts(site: Site, trace: Trace) -> dict[str, int]:
+    """The number of starts at each station, over all its pumps."""
     return {
         name: sum(max(b.running - a.running, 0) for a, b in pairwise(trace.schedule.switches[name]))
         for name in site.pumps
     }
 
 
-def _what_happened(works: Works, seconds: int, prices: Prices | None) -> Problem:
-    """A trip counts as an outage, so nobody is blamed for the run that it cut short."""
-    site, reach = works.site, max(seconds, round(works.site.planning.horizon))
-    problem = works.problem(reach, works.first_state)
-    paid = prices.over(works.origin, reach) if prices else None
+def _true_problem(plant: SimulatedPlant, seconds: int, prices: Prices | None) -> Problem:
+    """The problem as it happened. A trip is an outage, so it breaks no minimum run time."""
+    site, reach = plant.site, max(seconds, round(plant.site.planning.horizon))
+    problem = plant.problem(reach, plant.first_state)
+    paid = prices.over(plant.origin, reach) if prices else None
     trips = [
         Outage.model_construct(asset=each.asset, start=each.start, end=each.end, count=None)
-        for each in works.mishaps
+        for each in plant.faults
         if each.kind == "pump-trip"
     ]
     return replace(
@@ -188,23 +202,23 @@ def _what_happened(works: Works, seconds: int, prices: Prices | None) -> Problem
     )
 
 
-def _own_controls(works: Works, problem: Problem) -> Trace:
-    """They meet the same bursts and trips, but no fault of telemetry or solver touches them."""
-    if not any(each.kind == "pump-trip" for each in works.mishaps):
+def _simulate_baseline(plant: SimulatedPlant, problem: Problem) -> Trace:
+    """Local control has the same bursts and trips. Other faults do not affect it."""
+    if not any(each.kind == "pump-trip" for each in plant.faults):
         return with_baseline(problem)[1]
-    alone = Works(works.site, State(works.origin, works.first_state.levels), works.seed)
-    alone.mishaps = works.mishaps
-    return joined(alone.advance(problem.seconds)[0])
+    local = SimulatedPlant(plant.site, State(plant.origin, plant.first_state.levels), plant.seed)
+    local.faults = plant.faults
+    return join_traces(local.advance(problem.seconds)[0])
 
 
-def read_scenarios(site: Site, written: Sequence[str]) -> list[Scenario]:
+def read_scenarios(site: Site, texts: Sequence[str]) -> list[Scenario]:
     """Each is `KIND`, `KIND=ASSET` or `all`. Raises InputError."""
     scenarios = []
-    for text in written:
+    for text in texts:
         name, _, asset = text.partition("=")
-        kinds = [kind for kind in KINDS if kind == name or text == "all"]
+        kinds = [kind for kind in _KINDS if kind == name or text == "all"]
         if not kinds:
-            raise InputError(f"--scenario takes {', '.join(KINDS)} or all, not {text!r}")
+            raise InputError(f"--scenario takes {', '.join(_KINDS)} or all, not {text!r}")
         for kind in kinds:
             what, names = _assets(site, kind)
             if asset and not what:
@@ -219,10 +233,10 @@ def read_scenarios(site: Site, written: Sequence[str]) -> list[Scenario]:
     return scenarios
 
 
-class FaultInjector:
-    """Spreads scenarios over a run. A trip waits for its pump to run, and a kill for a solve."""
+class _FaultInjector:
+    """Spreads scenarios over a run. A trip waits for a running pump, a kill for a solve."""
 
-    def __init__(self, loop: Loop, scenarios: Sequence[Scenario], seconds: int) -> None:
+    def __init__(self, loop: ClosedLoop, scenarios: Sequence[Scenario], seconds: int) -> None:
         self._loop, self._run = loop, loop.run
         loop.run = self._run_or_kill
         gap = seconds / (len(scenarios) + 2) // TICK_S * TICK_S
@@ -231,21 +245,21 @@ class FaultInjector:
         ]
 
     def begin_due(self, solving: bool = False) -> None:
-        """A kill of the solver begins only while `solving`, and all else only between ticks."""
-        works, now = self._loop.works, self._loop.now
+        """Start the faults that are due: a kill while `solving`, all others between ticks."""
+        plant, now = self._loop.plant, self._loop.now
         for due, scenario in list(self.waiting):
             kind = scenario.kind
             if due > now or solving != (kind == "solver-killed"):
                 continue
             if (asset := self._asset_for(scenario)) is not None:
-                flow = _burst_flow(works.site, asset, now) if kind == "burst" else 0.0
-                ends = now + timedelta(hours=HOURS[kind])
-                works.mishaps.append(Mishap(kind, asset, now, ends, flow))
+                flow = _burst_flow(plant.site, asset, now) if kind == "burst" else 0.0
+                ends = now + timedelta(hours=_FAULT_HOURS[kind])
+                plant.faults.append(InjectedFault(kind, asset, now, ends, flow))
                 self.waiting.remove((due, scenario))
 
     def _asset_for(self, scenario: Scenario) -> str | None:
         """The pump that draws most, the largest zone, or the tank that moves most."""
-        loop, site = self._loop, self._loop.works.site
+        loop, site = self._loop, self._loop.plant.site
         what, names = _assets(site, scenario.kind)
         names = [scenario.asset] if scenario.asset else names
         if what == "pump":
@@ -253,31 +267,32 @@ class FaultInjector:
             return max((n for n in power if power[n] > 0), key=power.__getitem__, default=None)
         if what == "zone":
             return max(names, key=lambda zone: _mean_demand(site, zone, loop.now))
-        return max(names, key=partial(_travel, site, loop.traces), default="")
+        return max(names, key=partial(_level_movement, site, loop.traces), default="")
 
     def _run_or_kill(self, task: Callable[[], T], seconds: float) -> T:
         if getattr(task, "func", None) is planner.plan:
             self.begin_due(solving=True)
-            if under_way(self._loop.works.mishaps, "solver-killed", self._loop.now):
+            if active_faults(self._loop.plant.faults, "solver-killed", self._loop.now):
                 return self._run(partial(os._exit, 137), seconds)
         return self._run(task, seconds)
 
 
-def first_sign(mishap: Mishap, log: Sequence[Entry]) -> Entry | None:
-    """The first plan whose cause shows a mishap."""
-    during = [entry for entry in log if mishap.start <= entry.time < mishap.end]
-    if mishap.kind == "solver-killed":
+def _first_detection(fault: InjectedFault, log: Sequence[PlanRecord]) -> PlanRecord | None:
+    """The first plan whose cause shows that the fault was detected."""
+    during = [entry for entry in log if fault.start <= entry.time < fault.end]
+    if fault.kind == "solver-killed":
         return next((entry for entry in during if entry.status == "fallback"), None)
-    places = {mishap.asset, *mishap.asset.split("+")}
-    for kind in _SIGNS[mishap.kind]:
+    places = {fault.asset, *fault.asset.split("+")}
+    for kind in _DETECTED_BY[fault.kind]:
         for entry in during:
             assets = {cause.asset for cause in entry.causes if cause.kind == kind}
-            if assets and (assets & places or mishap.kind == "burst"):
+            if assets and (assets & places or fault.kind == "burst"):
                 return entry
     return None
 
 
-def _assets(site: Site, kind: Kind) -> tuple[str, list[str]]:
+def _assets(site: Site, kind: FaultKind) -> tuple[str, list[str]]:
+    """The kind of asset that a fault affects, and the site's assets of that kind."""
     if kind == "burst":
         return "zone", zone_names(site)
     among = {"pump-trip": ("pump", list(site.pumps)), "frozen-sensor": ("tank", list(site.tanks))}
@@ -286,7 +301,9 @@ def _assets(site: Site, kind: Kind) -> tuple[str, list[str]]:
 
 def _burst_flow(site: Site, zone: str, start: datetime) -> float:
     storage = sum(tank.capacity for tank in site.tanks.values()) or np.inf
-    return min(_mean_demand(site, zone, start), BURST_SHARE * storage / (HOURS["burst"] * HOUR))
+    return min(
+        _mean_demand(site, zone, start), _MAX_BURST_SHARE * storage / (_FAULT_HOURS["burst"] * HOUR)
+    )
 
 
 def _mean_demand(site: Site, zone: str, start: datetime) -> float:
@@ -294,7 +311,7 @@ def _mean_demand(site: Site, zone: str, start: datetime) -> float:
     return float(usual_demand(site, zone, start, DAY).means(day)[0])
 
 
-def _travel(site: Site, traces: Sequence[Trace], name: str) -> float:
+def _level_movement(site: Site, traces: Sequence[Trace], name: str) -> float:
     tank = site.tanks[name]
     moved = sum(abs(each.levels[name][-1] - each.levels[name][0]) for each in traces)
     return float(moved / (tank.max_level - tank.min_level))

@@ -1,4 +1,4 @@
-"""The whole loop in one process: the real service, and a simulated plant that talks to it."""
+"""The demo: the real service and a simulated plant, in closed loop in one process."""
 
 import time
 from collections.abc import Callable
@@ -11,72 +11,73 @@ from dispatch.trace import Trace
 from services.api.views import SiteBrief
 from services.dispatcher.job import Job
 from services.runtime.fleet import Fleet
-from services.simulator.link import Link, ticks
-from services.simulator.plant import Works
-from services.simulator.scoring import Verdict, joined, judge
+from services.simulator.link import ServiceLink, run_against_service
+from services.simulator.plant import TICK_S, SimulatedPlant
+from services.simulator.scoring import Scorecard, join_traces, score_run
 
-TICK_S = 300
-DAY_IN_S = 55
+DAY_IN_S = 55  # wall-clock seconds for a simulated day
 FIRST_SOLVE_S = 5.0
 SOLVE_S = 1.5
 SHORTEST_SOLVE_S = 0.3
-# How far the demo may fall behind its pace before solves are cut short, and then made rarer.
+# When the demo is this late, solves get shorter. When it is very late, they also get rarer.
 LATE_S, VERY_LATE_S = 15, 30
 
 
-class Pace:
+class DemoPace:
     """Keeps a day to about a minute, and to under two on a slow machine."""
 
-    def __init__(self, works: Works, began: float) -> None:
-        self._works, self._began = works, began
+    def __init__(self, plant: SimulatedPlant, began: float) -> None:
+        self._works, self._began = plant, began
         self._waited = 0.0
 
     def time_limit(self, job: Job) -> float:
         if job.running is None:
             return FIRST_SOLVE_S
-        return SOLVE_S if self._behind() < LATE_S else SHORTEST_SOLVE_S
+        return SOLVE_S if self._seconds_late() < LATE_S else SHORTEST_SOLVE_S
 
-    def see(self, brief: SiteBrief) -> bool:
-        """Time spent on an operator is no lateness. True when the wait for one begins."""
+    def pause_for_approval(self, brief: SiteBrief) -> bool:
+        """Do not count the wait for an operator as lateness. True when a wait begins."""
         now, since = time.monotonic(), self._waited
         self._began += now - since if since else 0.0
         self._waited = now if brief.awaiting_approval else 0.0
         return brief.awaiting_approval and not since
 
-    def ease(self, fleet: Fleet) -> bool:
-        """When far behind, have the service plan half as often from now on. True if it did so."""
+    def replan_less_often(self, fleet: Fleet) -> bool:
+        """If the demo is very late, double the re-plan interval once. True if it did."""
         site = self._works.site
-        if self._behind() < VERY_LATE_S or fleet.sites[site.id] is not site:
+        if self._seconds_late() < VERY_LATE_S or fleet.sites[site.id] is not site:
             return False
         fleet.sites[site.id] = site.with_planning(replan_every=2 * site.planning.replan_every)
         return True
 
-    def _behind(self) -> float:
-        played = (self._works.state.time - self._works.origin).total_seconds()
-        return time.monotonic() - self._began - DAY_IN_S * played / DAY
+    def _seconds_late(self) -> float:
+        simulated = (self._works.state.time - self._works.origin).total_seconds()
+        return time.monotonic() - self._began - DAY_IN_S * simulated / DAY
 
 
-def automatic(site: Site) -> Site:
-    """The site with the authority to steer, whatever its file says. Its plant is not real."""
+def in_automatic_mode(site: Site) -> Site:
+    """The site in automatic mode, whatever its file says, because its plant is not real."""
     control = site.control.model_copy(update={"mode": "automatic"})
     return site.model_copy(update={"control": control})
 
 
-def play(
-    works: Works,
-    link: Link,
+def run_demo(
+    plant: SimulatedPlant,
+    link: ServiceLink,
     seconds: int,
     prices: Prices | None,
     on_tick: Callable[[SiteBrief], None],
-) -> Verdict:
-    """Close the loop for so many seconds, and judge what really happened."""
-    foreseen = works.problem(seconds + round(works.site.planning.horizon))
-    problem = replace(foreseen, seconds=seconds)
+) -> Scorecard:
+    """Run the closed loop for `seconds`, and score it against local control."""
+    extended = plant.problem(seconds + round(plant.site.planning.horizon))
+    problem = replace(extended, seconds=seconds)
     if prices:
-        priced = replace(problem.forecast, prices=prices.over(works.origin, foreseen.seconds))
+        priced = replace(problem.forecast, prices=prices.over(plant.origin, extended.seconds))
         problem = replace(problem, forecast=priced)
-    happened: list[Trace] = []
-    for brief, traces in ticks(works, link, TICK_S, seconds, DAY / DAY_IN_S, patient=True):
-        happened += traces
+    history: list[Trace] = []
+    for brief, traces in run_against_service(
+        plant, link, TICK_S, seconds, DAY / DAY_IN_S, wait_for_approval=True
+    ):
+        history += traces
         on_tick(brief)
-    return judge(problem, joined(happened))
+    return score_run(problem, join_traces(history))

@@ -1,4 +1,4 @@
-"""The plant's connection to a running service."""
+"""Connects the simulated plant to a running service, and closes the loop between them."""
 
 import time
 from collections.abc import Iterator, Sequence
@@ -15,17 +15,19 @@ from dispatch.trace import Trace
 from services.api.client import connection
 from services.api.views import Heartbeat, SiteBrief, SiteState
 from services.dispatcher.setpoints import Setpoint
-from services.simulator.plant import Works
+from services.simulator.plant import SimulatedPlant
 from telemetry.frames import Frame
 
 T = TypeVar("T")
 
 # Long enough for a service to be restarted.
-PATIENCE_S = 30.0
-REAL_TICK_S = 2
+_RETRY_FOR_S = 30.0
+_REAL_TIME_TICK_S = 2
 
 
-class Link(Protocol):
+class ServiceLink(Protocol):
+    """What the plant needs from a service, over HTTP or over Kafka."""
+
     def brief(self) -> SiteBrief: ...
 
     def state(self) -> SiteState: ...
@@ -41,7 +43,7 @@ class Link(Protocol):
 class HttpLink:
     def __init__(self, client: httpx.Client, site: str) -> None:
         self._client, self._path = client, f"/api/v1/sites/{quote(site, safe='')}"
-        self._patience_s = 5.0  # a service that has never answered is probably not there
+        self._retry_for_s = 5.0  # a service that has never answered is probably not there
 
     def brief(self) -> SiteBrief:
         return self._get("", SiteBrief)
@@ -56,23 +58,23 @@ class HttpLink:
         return self._get("/setpoints", list[Setpoint])
 
     def send(self, frames: Sequence[Frame]) -> None:
-        self._ask("POST", "/api/v1/telemetry", msgspec.json.encode(frames))
+        self._request("POST", "/api/v1/telemetry", msgspec.json.encode(frames))
 
     def _get(self, path: str, kind: type[T]) -> T:
         try:
-            return msgspec.json.decode(self._ask("GET", self._path + path), type=kind)
+            return msgspec.json.decode(self._request("GET", self._path + path), type=kind)
         except msgspec.DecodeError as error:
             raise InputError(f"{self._client.base_url} is no Clearwell service: {error}") from None
 
-    def _ask(self, method: str, path: str, body: bytes | None = None) -> bytes:
-        """Try until the service answers. Sending frames twice does no harm."""
-        url, give_up = self._client.base_url, time.monotonic() + self._patience_s
+    def _request(self, method: str, path: str, body: bytes | None = None) -> bytes:
+        """Retry until the service answers. Sending a frame twice is harmless."""
+        url, give_up = self._client.base_url, time.monotonic() + self._retry_for_s
         while True:
             try:
                 reply = self._client.request(method, path, content=body)
                 fault = reply.text[:300]
                 if reply.is_success:
-                    self._patience_s = PATIENCE_S
+                    self._retry_for_s = _RETRY_FOR_S
                     return reply.content
                 if not reply.is_server_error and reply.status_code != 429:
                     raise InputError(f"the service at {url} answers {reply.status_code}: {fault}")
@@ -88,41 +90,47 @@ class HttpLink:
 @contextmanager
 def connect(
     url: str, site: str, token_file: Path | None = None, ca_file: Path | None = None
-) -> Iterator[Link]:
+) -> Iterator[ServiceLink]:
     with httpx.Client(**connection(url, token_file, ca_file)) as client:
         yield HttpLink(client, site)
 
 
-def ticks(
-    works: Works, link: Link, tick_s: int, seconds: float, speed: float, patient: bool = False
+def run_against_service(
+    plant: SimulatedPlant,
+    link: ServiceLink,
+    tick_s: int,
+    seconds: float,
+    speed: float,
+    wait_for_approval: bool = False,
 ) -> Iterator[tuple[SiteBrief, list[Trace]]]:
-    """Close the loop for so many seconds, no faster than `speed` times real time.
+    """Run the closed loop for `seconds`, at most `speed` times faster than real time.
 
-    The plant stands still while the service plans. Otherwise a solve of seconds would last for
-    hours of a fast plant's time. A `patient` one runs in real time while a plan awaits approval.
+    Yields the site's status and the true traces after each tick. The plant pauses while the service
+    plans; otherwise a solve of seconds would take hours of simulated time. With
+    `wait_for_approval`, it runs in real time while a plan waits for approval.
     """
-    due, passed, seq = time.monotonic(), 0, 0
-    link.send([works.first_frame])
-    while passed < seconds:
-        brief, heartbeat = _answered(link)
-        works.heed(heartbeat.alive)
+    due, elapsed, seq = time.monotonic(), 0, 0
+    link.send([plant.first_frame])
+    while elapsed < seconds:
+        brief, heartbeat = _wait_for_plan(link)
+        plant.set_heartbeat(heartbeat.alive)
         if heartbeat.seq != seq:
             seq = heartbeat.seq
-            works.receive(link.setpoints())
-        is_slow = patient and brief.awaiting_approval
-        tick = REAL_TICK_S if is_slow else tick_s
-        step = int(min(works.rest_of_tick(tick), seconds - passed))
-        traces, frames = works.advance(step)
-        passed += step
-        ahead_s = max((works.state.time - brief.time).total_seconds(), 0) if is_slow else 0
-        due = time.monotonic() + min(ahead_s, step) if is_slow else due + step / speed
+            plant.receive(link.setpoints())
+        in_real_time = wait_for_approval and brief.awaiting_approval
+        tick = _REAL_TIME_TICK_S if in_real_time else tick_s
+        step = int(min(plant.seconds_to_tick(tick), seconds - elapsed))
+        traces, frames = plant.advance(step)
+        elapsed += step
+        ahead_s = max((plant.state.time - brief.time).total_seconds(), 0) if in_real_time else 0
+        due = time.monotonic() + min(ahead_s, step) if in_real_time else due + step / speed
         time.sleep(max(due - time.monotonic(), 0))
         link.send(frames)
         yield brief, traces
 
 
-def _answered(link: Link) -> tuple[SiteBrief, Heartbeat]:
-    """Wait for a plan that is due, unless the dispatcher has been heard and has fallen silent."""
+def _wait_for_plan(link: ServiceLink) -> tuple[SiteBrief, Heartbeat]:
+    """Wait while a plan is due, unless the dispatcher's heartbeat has stopped."""
     while True:
         brief, heartbeat = link.brief(), link.heartbeat()
         if not brief.planning or (heartbeat.beat and not heartbeat.alive):

@@ -1,4 +1,8 @@
-"""What can go wrong with the simulated plant and its instruments."""
+"""A simulated water system that obeys setpoints and sends telemetry.
+
+It has a PLC, noisy sensors, demand that differs from the forecast, and injected faults. Its
+hydraulics come from EPANET or the mass-balance model, never from the MILP.
+"""
 
 from collections.abc import Iterable, Sequence
 from datetime import datetime, timedelta
@@ -25,106 +29,113 @@ from telemetry.frames import Frame, Reading
 from telemetry.tags import as_sent
 from telemetry.zones import usual_demand
 
-Kind = Literal["pump-trip", "silence", "frozen-sensor", "burst", "solver-killed"]
-# Standard deviations, as shares of the forecast.
-BY_THE_HOUR = 0.10
-BY_THE_DAY = 0.05
-# Standard deviations.
-LEVEL_M = 0.01
-METER_SHARE = 0.005
-# What a setpoint changes is reported just after it, since a frame for that second has been sent.
-REPORT_DELAY = timedelta(milliseconds=1)
+FaultKind = Literal["pump-trip", "silence", "frozen-sensor", "burst", "solver-killed"]
+TICK_S = 300  # between frames, in a backtest and in the demo
+# Standard deviations of the demand error, as shares of the forecast.
+HOURLY_DEMAND_SIGMA = 0.10
+DAILY_DEMAND_SIGMA = 0.05
+# Standard deviations of the sensor noise: in metres, and as a share of a flow or a power.
+LEVEL_SIGMA_M = 0.01
+METER_SIGMA = 0.005
+# A change is reported just after its setpoint, because a frame for that second is already sent.
+_REPORT_DELAY = timedelta(milliseconds=1)
 
 
-class Mishap(Struct, frozen=True):
+class InjectedFault(Struct, frozen=True):
     """`asset` is the pump that trips, the zone that bursts, or the tank whose sensor freezes."""
 
-    kind: Kind
+    kind: FaultKind
     asset: str
     start: datetime
     end: datetime
-    flow_m3s: float = 0.0  # what a burst loses
+    flow_m3s: float = 0.0  # the flow that a burst loses
 
 
-def under_way(mishaps: Iterable[Mishap], kind: Kind, moment: datetime) -> list[Mishap]:
-    return [each for each in mishaps if each.kind == kind and each.start <= moment < each.end]
+def active_faults(
+    faults: Iterable[InjectedFault], kind: FaultKind, moment: datetime
+) -> list[InjectedFault]:
+    return [each for each in faults if each.kind == kind and each.start <= moment < each.end]
 
 
-class Works:
-    """It is found running under its own controls. A pump that moves no water stops itself."""
+class SimulatedPlant:
+    """The true state of the system. It starts under local control."""
 
     def __init__(self, site: Site, state: State, seed: int = 0, orders_only: bool = False) -> None:
         self.site, self.state, self.seed, self.origin = site, state, seed, state.time
         self.protective_stops = 0
-        self.mishaps: list[Mishap] = []
-        self._controls, self._sensors = Controls(orders_only), Sensors(site, seed)
+        self.faults: list[InjectedFault] = []
+        self._plc, self._sensors = Plc(orders_only), Sensors(site, seed)
         self._pressures = site.planning.min_pressure
-        first_day, found = with_baseline(self.problem(DAY))
+        first_day, baseline = with_baseline(self.problem(DAY))
         self._pressures = first_day.min_pressure
         self.state = replace(
             state,
             history={
-                n: [Change(state.time, s[0].running)] for n, s in found.schedule.switches.items()
+                n: [Change(state.time, s[0].running)] for n, s in baseline.schedule.switches.items()
             },
-            flows={name: float(found.flows[site.meter(name)][0]) for name in site.plants},
+            flows={name: float(baseline.flows[site.meter(name)][0]) for name in site.plants},
         )
-        self.first_state, self.first_frame = self.state, self._sensors.scan(found, 0)
+        self.first_state, self.first_frame = self.state, self._sensors.scan(baseline, 0)
 
     def problem(self, seconds: int, state: State | None = None) -> Problem:
-        """A stretch from a state, by default the present one, with the demand that really comes."""
+        """The problem with the true demand, from `state` or else from the present state."""
         state = state or self.state
         forecast = Forecast(
             demand_factor=demand_factor(self.seed, self.origin, state.time, seconds),
-            demands=burst_demands(self.site, self.mishaps, state.time, seconds),
+            demands=_burst_demands(self.site, self.faults, state.time, seconds),
         )
         return Problem(self.site, state, forecast, seconds, {}, self._pressures)
 
     def receive(self, setpoints: Iterable[Setpoint]) -> None:
-        self._controls.receive(setpoints, self.state.time)
+        self._plc.receive(setpoints, self.state.time)
 
-    def heed(self, is_alive: bool) -> None:
-        """As a PLC's watchdog: while the dispatcher is not alive, the own controls run."""
-        self._controls.is_heeding = is_alive
+    def set_heartbeat(self, is_alive: bool) -> None:
+        """Act as a PLC's watchdog: without a heartbeat, fall back to local control."""
+        self._plc.has_heartbeat = is_alive
 
-    def rest_of_tick(self, tick_s: int) -> float:
-        """Ticks keep to the clock, so that a frame falls on each hour."""
+    def seconds_to_tick(self, tick_s: int) -> float:
+        """Ticks are aligned with the clock, so that a frame falls on each hour."""
         return tick_s - self.state.time.timestamp() % tick_s
 
     def advance(self, seconds: int) -> tuple[list[Trace], list[Frame]]:
-        """What really happens in a tick, stretch by stretch, and what the instruments say of it."""
+        """Simulate `seconds`. Return the true traces, and the frames that the sensors send."""
         ends, traces = self.state.time + timedelta(seconds=seconds), []
         while self.state.time < ends:
-            traces.append(self._stretch(ends))
-            self.state = _after(self.site, self.state, traces[-1])
+            traces.append(self._simulate_interval(ends))
+            self.state = _next_state(self.site, self.state, traces[-1])
         frames = [frame for trace in traces for frame in self._sensors.changes(trace)]
         frames.append(self._sensors.scan(traces[-1], -1))
-        return traces, self._sensors.with_faults(frames, self.mishaps)
+        return traces, self._sensors.with_faults(frames, self.faults)
 
-    def _stretch(self, latest: datetime) -> Trace:
-        """Run on unchanged orders, until they change or a pump must be stopped."""
+    def _simulate_interval(self, latest: datetime) -> Trace:
+        """Simulate until an order or a fault changes, or a dead-headed pump must stop."""
         now = self.state.time
-        turns = [time for each in self.mishaps for time in (each.start, each.end) if time > now]
-        ends = self._controls.next_change(now, min(latest, midnights(self.site, now, 0)[1], *turns))
-        orders = self._controls.orders(now)
-        for trip in under_way(self.mishaps, "pump-trip", now):
+        fault_times = [
+            time for each in self.faults for time in (each.start, each.end) if time > now
+        ]
+        ends = self._plc.next_change(
+            now, min(latest, midnights(self.site, now, 0)[1], *fault_times)
+        )
+        orders = self._plc.orders(now)
+        for trip in active_faults(self.faults, "pump-trip", now):
             orders.switches[trip.asset] = [Switch(0, 0)]
         trace = simulate(self.problem(max(round(ends.timestamp() - now.timestamp()), 1)), orders)
-        dry = {
+        dead_headed = {
             name: int(np.ceil(trace.times[np.argmax(idle > 0)]))
             for name, idle in trace.dead_head.items()
             if name in orders.switches and idle.any()
         }
-        if not dry:
+        if not dead_headed:
             return trace
-        pump = min(dry, key=dry.__getitem__)
-        if dry[pump]:
-            trace = simulate(self.problem(dry[pump]), orders)
-        self._controls.stop(pump, now)
+        pump = min(dead_headed, key=dead_headed.__getitem__)
+        if dead_headed[pump]:
+            trace = simulate(self.problem(dead_headed[pump]), orders)
+        self._plc.stop(pump, now)
         self.protective_stops += 1
-        return trace if dry[pump] else self._stretch(latest)
+        return trace if dead_headed[pump] else self._simulate_interval(latest)
 
 
-def _after(site: Site, state: State, trace: Trace) -> State:
+def _next_state(site: Site, state: State, trace: Trace) -> State:
     time, history = state.time + timedelta(seconds=trace.times[-1]), dict(state.history)
     for name, switches in trace.schedule.switches.items():
         for switch in switches:
@@ -144,11 +155,11 @@ def _after(site: Site, state: State, trace: Trace) -> State:
     )
 
 
-class Controls:
-    """Setpoints may come twice or in any order. With no heartbeat, none is obeyed."""
+class Plc:
+    """Applies setpoints, which may come twice or in any order. It needs a heartbeat to obey."""
 
     def __init__(self, orders_only: bool = False) -> None:
-        self.is_heeding, self._orders_only = True, orders_only
+        self.has_heartbeat, self._orders_only = True, orders_only
         self._setpoints: dict[int, Setpoint] = {}
         self._stopped: dict[str, int] = {}
 
@@ -160,15 +171,15 @@ class Controls:
         self._setpoints = {n: each for n, each in known.items() if n >= newest.get(each.asset, 0)}
 
     def orders(self, now: datetime) -> Schedule:
-        """What holds from `now` until the next change."""
-        told = {
+        """The orders in force from `now` until `next_change`."""
+        orders = {
             asset: Switch(0, 0) if self._stopped.get(asset) == each.seq else as_order(each)
             for asset, each in in_force(self._setpoints.values(), now).items()
-            if self.is_heeding
+            if self.has_heartbeat
         }
         return Schedule(
-            {asset: [order] for asset, order in told.items() if isinstance(order, Switch)},
-            {asset: [order] for asset, order in told.items() if isinstance(order, FlowOrder)},
+            {asset: [order] for asset, order in orders.items() if isinstance(order, Switch)},
+            {asset: [order] for asset, order in orders.items() if isinstance(order, FlowOrder)},
         )
 
     def next_change(self, now: datetime, latest: datetime) -> datetime:
@@ -176,27 +187,31 @@ class Controls:
         return min([latest, *(time for time in times if time > now)])
 
     def stop(self, pump: str, now: datetime) -> None:
-        """Stop a pump until its next setpoint, as its protection does when it moves no water."""
+        """Stop a pump until its next setpoint, as its no-flow protection would."""
         self._stopped[pump] = in_force(self._setpoints.values(), now)[pump].seq
 
 
 def demand_factor(seed: int, origin: datetime, start: datetime, seconds: float) -> Steps:
-    """What multiplies every demand. A seed gives the same hours after `origin`, however asked."""
+    """The true demand as a multiple of the forecast: an hourly times a daily random factor.
+
+    Each factor depends only on the seed and the time since `origin`, so every call agrees.
+    """
     passed = (start - origin).total_seconds()
     hours = range(int(passed // HOUR), int((passed + seconds) // HOUR) + 1)
     factors = [
-        _stray(BY_THE_HOUR, seed, 0, hour) * _stray(BY_THE_DAY, seed, 1, hour * HOUR // DAY)
+        _random_factor(HOURLY_DEMAND_SIGMA, seed, 0, hour)
+        * _random_factor(DAILY_DEMAND_SIGMA, seed, 1, hour * HOUR // DAY)
         for hour in hours
     ]
     return Steps(origin.timestamp() + HOUR * np.array(hours, dtype=float), np.array(factors))
 
 
-def burst_demands(
-    site: Site, mishaps: Iterable[Mishap], start: datetime, seconds: float
+def _burst_demands(
+    site: Site, faults: Iterable[InjectedFault], start: datetime, seconds: float
 ) -> dict[str, Steps]:
-    """The demand of each zone that has a burst within a stretch, with what the burst loses."""
+    """The demand, including the loss, of each zone that has a burst in the period."""
     demands: dict[str, Steps] = {}
-    for burst in mishaps:
+    for burst in faults:
         begins, ends = burst.start.timestamp(), burst.end.timestamp()
         if burst.kind == "burst" and begins - seconds < start.timestamp() < ends:
             usual = demands.get(burst.asset) or usual_demand(site, burst.asset, start, seconds)
@@ -206,60 +221,66 @@ def burst_demands(
     return demands
 
 
-def _stray(deviation: float, *key: int) -> float:
-    return max(float(np.random.default_rng(key).normal(1.0, deviation)), 0.0)
+def _random_factor(sigma: float, *key: int) -> float:
+    return max(float(np.random.default_rng(key).normal(1.0, sigma)), 0.0)
 
 
 class Sensors:
+    """Turns true traces into frames, with Gaussian noise."""
+
     def __init__(self, site: Site, seed: int) -> None:
         self._site, self._random = site, np.random.default_rng([seed, 2])
         self._last: dict[str, float | Reading | None] = {}
 
     def changes(self, trace: Trace) -> list[Frame]:
-        """Statuses and flows as the stretch begins, and whenever something is switched."""
-        times = {0, *(each.at_s for told in trace.schedule.switches.values() for each in told)}
+        """Frames of statuses and flows at the start of the trace, and at each switch."""
+        times = {0, *(each.at_s for orders in trace.schedule.switches.values() for each in orders)}
         return [
-            self._frame(trace, timedelta(seconds=at_s) + REPORT_DELAY, self._working(trace, at_s))
+            self._frame(
+                trace,
+                timedelta(seconds=at_s) + _REPORT_DELAY,
+                self._equipment_readings(trace, at_s),
+            )
             for at_s in sorted(times)
             if at_s < trace.times[-1]
         ]
 
     def scan(self, trace: Trace, index: int) -> Frame:
-        """Every instrument, at one of the trace's times."""
+        """A frame with every instrument, at one of the trace's times."""
         at_s = float(trace.times[index])
         levels = {
-            f"{name}.level": level[index] + self._random.normal(0, LEVEL_M)
+            f"{name}.level": level[index] + self._random.normal(0, LEVEL_SIGMA_M)
             for name, level in trace.levels.items()
         }
-        working = self._working(trace, min(at_s, trace.times[-1] - 1e-3))
+        working = self._equipment_readings(trace, min(at_s, trace.times[-1] - 1e-3))
         return self._frame(trace, timedelta(seconds=at_s), levels | working)
 
-    def with_faults(self, frames: list[Frame], mishaps: Sequence[Mishap]) -> list[Frame]:
-        """What is left of frames by a broken line, and by sensors that repeat their last value."""
-        heard = []
+    def with_faults(self, frames: list[Frame], faults: Sequence[InjectedFault]) -> list[Frame]:
+        """Repeat the last value of a stuck sensor, and drop frames during a silence."""
+        received = []
         for frame in frames:
             readings = dict(frame.readings)
-            for frozen in under_way(mishaps, "frozen-sensor", frame.time):
+            for frozen in active_faults(faults, "frozen-sensor", frame.time):
                 tag, _ = as_sent(self._site, f"{frozen.asset}.level", 0.0)
                 if tag in readings:
                     readings[tag] = self._last.get(tag, readings[tag])
             self._last |= readings
-            if not under_way(mishaps, "silence", frame.time):
-                heard.append(replace(frame, readings=readings))
-        return heard
+            if not active_faults(faults, "silence", frame.time):
+                received.append(replace(frame, readings=readings))
+        return received
 
-    def _working(self, trace: Trace, at_s: float) -> dict[str, float]:
+    def _equipment_readings(self, trace: Trace, at_s: float) -> dict[str, float]:
         site, step = self._site, np.searchsorted(trace.times, at_s, side="right") - 1
         metered = (*site.sources, *site.plants, *site.pumps, *site.valves, *site.pipes)
         meters = {name: site.meter(name) for name in metered}
         exact = {f"{n}.flow": trace.flows[m][step] for n, m in meters.items() if m in trace.flows}
         exact |= {f"{name}.power": power[step] for name, power in trace.power.items()}
         readings = {
-            tag: value * self._random.normal(1, METER_SHARE) for tag, value in exact.items()
+            tag: value * self._random.normal(1, METER_SIGMA) for tag, value in exact.items()
         }
-        told = trace.schedule.switches
+        orders = trace.schedule.switches
         return readings | {
-            f"{name}.status": switch_in_force(told[name], at_s).running for name in told
+            f"{name}.status": switch_in_force(orders[name], at_s).running for name in orders
         }
 
     def _frame(self, trace: Trace, after: timedelta, values: dict[str, float]) -> Frame:

@@ -1,4 +1,7 @@
-"""A historian's export as frames of a site."""
+"""Runs a historian's export through the twin, and optionally the dispatcher, as if it were live.
+
+This is open loop: unlike a plant, a recording does not follow the advice.
+"""
 
 import math
 from collections import Counter
@@ -31,13 +34,15 @@ from telemetry.tags import STALE_S
 from telemetry.twin import Twin, fold
 
 # A column is stale once it is this many of its usual steps late.
-STALE_STEPS = 1.5
-# Levels and demands are noted about so many times at most, which keeps a report small.
-MOST_SAMPLES = 9000
+_STALE_STEPS = 1.5
+# Levels and demands are sampled about this many times at most, to keep the report small.
+_MAX_SAMPLES = 9000
 
 
 @dataclass(frozen=True)
 class Recording:
+    """The columns of an export that match the site's tags."""
+
     site: Site  # with a tag for each matched column
     matches: list[Match]
     times: Array
@@ -53,7 +58,7 @@ class Recording:
             )
 
 
-def record(
+def to_recording(
     site: Site, series: TimeSeries, since: float = -math.inf, until: float = math.inf
 ) -> Recording:
     """The rows from `since` to before `until`. Raises InputError if nothing can be replayed."""
@@ -70,15 +75,15 @@ def record(
         span = f"{first:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}"
         raise InputError(f"has no row in the span asked for; it runs from {span}", series.path)
     columns = {m.heading: series.frame[m.heading].to_numpy(float) for m in matches if m.tag}
-    tags = {m.heading: _paced(m.tag, times, columns[m.heading]) for m in matches if m.tag}
+    tags = {m.heading: _with_stale_time(m.tag, times, columns[m.heading]) for m in matches if m.tag}
     kept = {heading: values[rows] for heading, values in columns.items()}
     return Recording(site.model_copy(update={"tags": tags}), matches, times[rows], kept)
 
 
-def _paced(tag: Tag, times: Array, values: Array) -> Tag:
-    """An export is often thinner than the live feed, and that makes no reading stale."""
+def _with_stale_time(tag: Tag, times: Array, values: Array) -> Tag:
+    """Lengthen a tag's stale time, because exports are often sparser than live data."""
     steps = np.diff(times[~np.isnan(values)])
-    usual = STALE_STEPS * float(np.median(steps)) if len(steps) else 0.0
+    usual = _STALE_STEPS * float(np.median(steps)) if len(steps) else 0.0
     return tag.model_copy(update={"stale_after": max(tag.stale_after or STALE_S, usual)})
 
 
@@ -90,6 +95,8 @@ class Advice(NamedTuple):
 
 @dataclass
 class Adviser:
+    """Collects what the dispatcher would have advised between `since` and `until`."""
+
     site: Site
     since: float
     until: float
@@ -97,19 +104,19 @@ class Adviser:
     given: list[Advice] = field(default_factory=list)
     _memory: ControllerState = field(default_factory=ControllerState)
 
-    def see(self, twin: Twin, triggers: list[EventMessage]) -> None:
+    def observe(self, twin: Twin, triggers: list[EventMessage]) -> None:
         if not self.since <= twin.time < self.until:
             return
         for trigger in triggers:
             self._memory = request_plan(self._memory, trigger)
         job = decide(self.site, self._memory, twin, twin.time)
-        # Levels stray from every plan here, and would call for a new one at each row.
+        # The recorded levels deviate from every plan, which would cause a re-plan at each row.
         causes = [each for each in job.events if each.kind != "level_strays"] if job else []
         if job is None or not causes:
             return
         job = with_changes(job, events=causes)
         memory = adopt(self._memory, job, self.solve(job), "advice")
-        # Nor has a pump failed that does not do as it is told.
+        # Forget the setpoints, so that a pump that ignores them is not taken to have tripped.
         self._memory = replace(memory, setpoints=[])
         assert memory.plan
         running = {name: job.state.running(name) for name in self.site.switched}
@@ -117,9 +124,9 @@ class Adviser:
 
 
 @dataclass
-class Findings:
+class ReplayResult:
     # By column: how many of its readings were "good", "uncertain", or bad by each kind of fault.
-    verdicts: dict[str, Counter[str]]
+    quality_counts: dict[str, Counter[str]]
     triggers: list[EventMessage] = field(default_factory=list)
     times: list[float] = field(default_factory=list)
     levels: list[dict[str, Level]] = field(default_factory=list)
@@ -127,29 +134,34 @@ class Findings:
     pump_ratios: dict[str, float] = field(default_factory=dict)
 
 
-def replay(recording: Recording, adviser: Adviser | None = None) -> Findings:
+def replay_history(recording: Recording, adviser: Adviser | None = None) -> ReplayResult:
+    """Pass every frame to the twin. Return data quality, events and sampled estimates."""
     site, twin = recording.site, None
-    found = Findings({heading: Counter() for heading in recording.columns})
+    result = ReplayResult({heading: Counter() for heading in recording.columns})
     names = {heading: tag.measures for heading, tag in site.tags.items()}
-    apart = (recording.times[-1] - recording.times[0]) / MOST_SAMPLES
+    sample_interval = (recording.times[-1] - recording.times[0]) / _MAX_SAMPLES
     for frame in recording.frames():
         twin, triggers = fold(site, twin, frame)
-        found.triggers += triggers
+        result.triggers += triggers
         for heading in frame.readings:
             value = twin.values[names[heading]]
-            found.verdicts[heading][value.fault if value.quality == "bad" else value.quality] += 1
-        if triggers or not found.times or twin.time - found.times[-1] >= apart:
-            _sample(found, recording, twin)
+            result.quality_counts[heading][
+                value.fault if value.quality == "bad" else value.quality
+            ] += 1
+        if triggers or not result.times or twin.time - result.times[-1] >= sample_interval:
+            _sample(result, recording, twin)
         if adviser:
-            adviser.see(twin, triggers)
-    # The books of a moment are closed by the next one.
+            adviser.observe(twin, triggers)
+    # The estimator completes a time step only when a later frame arrives.
     twin, triggers = fold(site, twin, replace(frame, time=frame.time + timedelta(seconds=1)))
-    found.triggers += [replace(t, time=frame.time) for t in triggers if t.kind.startswith("demand")]
-    found.pump_ratios = pump_ratios(site, twin)
-    return found
+    result.triggers += [
+        replace(t, time=frame.time) for t in triggers if t.kind.startswith("demand")
+    ]
+    result.pump_ratios = pump_ratios(site, twin)
+    return result
 
 
-def _sample(found: Findings, recording: Recording, twin: Twin) -> None:
-    found.times.append(twin.time)
-    found.levels.append(levels(recording.site, twin, twin.time))
-    found.demands.append(demands(recording.site, twin, twin.time))
+def _sample(result: ReplayResult, recording: Recording, twin: Twin) -> None:
+    result.times.append(twin.time)
+    result.levels.append(levels(recording.site, twin, twin.time))
+    result.demands.append(demands(recording.site, twin, twin.time))

@@ -1,4 +1,9 @@
-"""How a closed loop did, beside the site's own controls on the same demands."""
+"""Scores a closed-loop run against local control, with the same demands and prices.
+
+A run that ends with fuller tanks has paid for water that it has not supplied yet, so
+
+    cost = bill − storage price × (final volume − initial volume)
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace as with_changes
@@ -20,29 +25,30 @@ from dispatch.trace import Meter, Trace
 from services.dispatcher.planning.review import BY_THE_DAY, with_baseline
 from services.stored_water import Comparison, Spent, added_m3, price_per_m3
 
-SWAMPED = "The water left in the tanks weighs too much in so short a run to state a saving."
+NO_SAVING_STATED = "No saving is stated: in so short a run, the stored water decides the cost."
 Key = TypeVar("Key")
 
 
-class Account(Struct):
-    """One run. `cost` is its bill, less the worth of the water that it added to the tanks."""
+class RunScore(Struct):
+    """The result of one run. `cost` is its bill minus the value of the water that it stored."""
 
     cost: float
     billed: Costs
     stored_m3: float
     violations: list[Violation]
-    reserve_dips: list[Violation]  # reserves are there to take up errors of the forecast
-    # On a site that rations, where a shortfall is meant and is no violation.
+    reserve_dips: list[Violation]  # not violations: a reserve exists to absorb forecast errors
+    # Only for a site that rations. Its shortfall is intended, and is not a violation.
     shares_served: dict[str, float] = {}
 
 
-class Verdict(Struct):
-    dispatched: Account
-    baseline: Account
+class Scorecard(Struct):
+    dispatched: RunScore
+    baseline: RunScore
     storage_price_per_m3: float
 
     @property
-    def is_swamped(self) -> bool:
+    def storage_dominates(self) -> bool:
+        """Whether the value of stored water is too large to state a saving."""
         return self._comparison().is_swamped
 
     @property
@@ -54,43 +60,49 @@ class Verdict(Struct):
         return Comparison(*(Spent(a.billed.total, a.billed.total - a.cost) for a in both))
 
 
-def judge(problem: Problem, trace: Trace, baseline: Trace | None = None) -> Verdict:
-    """`problem` has the plant's first state, the true demands and the prices, and no targets.
+def score_run(problem: Problem, trace: Trace, baseline: Trace | None = None) -> Scorecard:
+    """Score `trace`, and the baseline under local control.
 
-    `baseline` is the run of the site's own controls, if that is not simply the problem's.
+    `problem` has the initial state, the true demands and the prices, and no end targets. The
+    baseline is simulated from it unless `baseline` is given.
     """
-    problem, own = with_baseline(problem)
-    price = _storage_price(problem, own)
-    return Verdict(
-        _account(problem, trace, price), _account(problem, baseline or own, price), price
+    problem, local = with_baseline(problem)
+    price = _storage_price(problem, local)
+    return Scorecard(
+        _score(problem, trace, price), _score(problem, baseline or local, price), price
     )
 
 
-def _storage_price(problem: Problem, own: Trace) -> float:
-    """It is taken over a horizon at least, since in a few hours nothing may be drawn."""
+def _storage_price(problem: Problem, local: Trace) -> float:
+    """Local control's mean cost per m³ drawn from the sources.
+
+    It is taken over at least one horizon, because a few hours may draw nothing.
+    """
     if problem.seconds < (horizon := round(problem.site.planning.horizon)):
         problem = with_changes(problem, seconds=horizon)
-        own = simulate(problem, Schedule())
-    costs, seconds = bill(problem, own), np.diff(own.times)
-    drawn = sum(float(own.flows[Meter("source", name)] @ seconds) for name in problem.site.sources)
+        local = simulate(problem, Schedule())
+    costs, seconds = bill(problem, local), np.diff(local.times)
+    drawn = sum(
+        float(local.flows[Meter("source", name)] @ seconds) for name in problem.site.sources
+    )
     return price_per_m3(costs.total - costs.demand_charge, drawn)
 
 
-def _account(problem: Problem, trace: Trace, price: float) -> Account:
-    billed, broken = bill(problem, trace), _broken(problem, trace)
+def _score(problem: Problem, trace: Trace, price: float) -> RunScore:
+    billed, broken = bill(problem, trace), _violations(problem, trace)
     stored = added_m3(problem.site, trace.levels)
-    meant = ("reserve", "demand") if problem.site.rations else ("reserve",)
-    return Account(
+    intended = ("reserve", "demand") if problem.site.rations else ("reserve",)
+    return RunScore(
         cost=billed.total - price * stored,
         billed=billed,
         stored_m3=stored,
-        violations=[each for each in broken if each.limit not in meant],
+        violations=[each for each in broken if each.limit not in intended],
         reserve_dips=[each for each in broken if each.limit == "reserve"],
         shares_served=_shares_served(trace) if problem.site.rations else {},
     )
 
 
-def _broken(problem: Problem, trace: Trace) -> list[Violation]:
+def _violations(problem: Problem, trace: Trace) -> list[Violation]:
     """A daily limit counts only if a whole day breaks it."""
     missed = set()
     for bound in flow_bounds(problem, trace.volumes):
@@ -114,19 +126,19 @@ def _shares_served(trace: Trace) -> dict[str, float]:
     return shares
 
 
-def joined(traces: Sequence[Trace]) -> Trace:
-    """Stretches that follow each other, as one."""
+def join_traces(traces: Sequence[Trace]) -> Trace:
+    """Join consecutive traces into one."""
     first = traces[0]
     offsets = [round((trace.start - first.start).total_seconds()) for trace in traces]
     switches: dict[str, list[Switch]] = {}
     for offset, trace in zip(offsets, traces, strict=True):
-        for name, told in trace.schedule.switches.items():
-            switches.setdefault(name, []).extend(replace(s, at_s=s.at_s + offset) for s in told)
+        for name, orders in trace.schedule.switches.items():
+            switches.setdefault(name, []).extend(replace(s, at_s=s.at_s + offset) for s in orders)
 
     def series(
         of: Callable[[Trace], Mapping[Key, Array]], missing: float = 0.0, at_end: bool = False
     ) -> dict[Key, Array]:
-        """Each stretch's last instant is the next one's first, so only the very last is kept."""
+        """Each trace's last instant is the next one's first, so it is kept only once."""
         sizes = [len(trace.times) - 1 for trace in traces]
         sizes[-1] += at_end
         parts = list(zip(map(of, traces), sizes, strict=True))
@@ -143,7 +155,7 @@ def joined(traces: Sequence[Trace]) -> Trace:
         levels=series(lambda t: t.levels, at_end=True),
         flows=series(lambda t: t.flows),
         power=series(lambda t: t.power),
-        schedule=Schedule({name: tidy(told) for name, told in switches.items()}),
+        schedule=Schedule({name: tidy(orders) for name, orders in switches.items()}),
         shortfall=series(lambda t: t.shortfall),
         pressures=series(lambda t: t.pressures, missing=np.inf, at_end=True),
         dead_head=series(lambda t: t.dead_head),

@@ -25,8 +25,8 @@ from services.embedded.host import Journal
 from services.embedded.state_folder import SqliteBus
 from services.gateways.orders import open_state_file
 from services.runtime.metrics import Metrics
-from services.simulator.link import HttpLink, ticks
-from services.simulator.plant import Works
+from services.simulator.link import HttpLink, run_against_service
+from services.simulator.plant import SimulatedPlant
 from tests.releases.interface import promises
 from tests.services.kafka.rig import until
 from tests.services.village import START
@@ -70,8 +70,8 @@ def write_sites(folder):
 
 def live_a_little(site, http):
     """Leave something in every topic: orders, prices, overrides, a proposal and a rejection."""
-    works, link = Works(site, State.initial(site, START), 0), HttpLink(http, site.id)
-    for _ in ticks(works, link, 900, 2 * 3600, 1e6):
+    works, link = SimulatedPlant(site, State.initial(site, START), 0), HttpLink(http, site.id)
+    for _ in run_against_service(works, link, 900, 2 * 3600, 1e6):
         pass
     now = works.state.time
     soon, later = (str(now + timedelta(hours=hours)).replace(" ", "T") for hours in (1, 9))

@@ -18,9 +18,9 @@ from services.embedded.host import Journal
 from services.embedded.state_folder import SqliteBus
 from services.runtime.metrics import Metrics
 from services.simulator import plant as plant_module
-from services.simulator.backtest import Loop
-from services.simulator.plant import Works
-from services.simulator.scoring import joined
+from services.simulator.backtest import ClosedLoop
+from services.simulator.plant import SimulatedPlant
+from services.simulator.scoring import join_traces
 from telemetry.twin import fold
 from tests.dispatch.model.cases import link
 from tests.services.room import directly, publish
@@ -49,7 +49,7 @@ def valley(order="ab", level=6, inflow=200, valves=True, **more):
 
 
 def served(traces):
-    trace = joined(traces)
+    trace = join_traces(traces)
     whole = trace.times[[0, -1]]
     return {
         m.name: trace.totals(q, whole)[0] / whole[1]
@@ -96,9 +96,9 @@ def test_inflow_falls_the_band_changes_and_like_zones_get_like_shares(order, tmp
 
 
 def test_the_plant_drains_its_lake_into_the_band_and_is_rationed(monkeypatch):
-    monkeypatch.setattr(plant_module, "LEVEL_M", 0.0)
+    monkeypatch.setattr(plant_module, "LEVEL_SIGMA_M", 0.0)
     site = valley(level=5.002, inflow=0)
-    loop = Loop(Works(site, State.initial(site, START)), None, 5, directly)
+    loop = ClosedLoop(SimulatedPlant(site, State.initial(site, START)), None, 5, directly)
     for _ in range(10):
         loop.tick(HOUR // 2)
     assert sum(cause.kind == "band_change" for each in loop.log for cause in each.causes) == 1
@@ -152,7 +152,7 @@ def test_the_day_buys_the_water_that_the_long_plan_counts_on():
 def test_catende_runs_its_rota_through_every_new_plan():
     site = load_site(Path(__file__).parents[2] / "examples/catende/case-23.yaml")
     site = site.model_copy(update={"rota": site.rota.model_copy(update={"days": 1})})
-    loop = Loop(Works(site, State.initial(site, at(3 * HOUR))), None, 5, directly)
+    loop = ClosedLoop(SimulatedPlant(site, State.initial(site, at(3 * HOUR))), None, 5, directly)
     for _ in range(12):
         loop.tick(2 * HOUR)
     assert sum(not each.kept for each in loop.log) >= 4

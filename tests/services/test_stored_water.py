@@ -1,6 +1,6 @@
 import pytest
 
-from services.reports.plan import PlanFacts
+from services.reports.plan import PlanReport
 from services.stored_water import Comparison, Spent, left_more_m3
 from tests.services.insight.plans import by_hand
 from tests.services.village import village
@@ -26,6 +26,6 @@ def test_water_in_a_reservoir_is_not_counted_as_stored():
     plan = by_hand(site, lift=[(0, 6), (18, 24)])
     more = 100 * (4 - plan.baseline.levels_m["tower"][-1])
     assert left_more_m3(site, plan.outcome, plan.baseline) == pytest.approx(more, abs=0.1)
-    assert f"{abs(more):.0f} m³" in PlanFacts(site, plan).stored
+    assert f"{abs(more):.0f} m³" in PlanReport(site, plan).storage_note
     lake = village(drought={"reservoirs": {"tower": {"inflow": "0 L/s"}}})
-    assert PlanFacts(lake, plan).stored == ""
+    assert PlanReport(lake, plan).storage_note == ""

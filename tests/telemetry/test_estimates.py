@@ -5,7 +5,7 @@ import pytest
 from benchmarks.twin_accuracy import score
 from dispatch.inputs.timeseries import read_series
 from dispatch.site.load import load_site
-from services.simulator.replay import record
+from services.simulator.replay import to_recording
 from telemetry.balance.regression import Fit
 from telemetry.estimates import blind_tanks, demands, levels, pump_ratios
 from telemetry.twin import Twin
@@ -106,7 +106,7 @@ def test_the_fit_agrees_with_least_squares():
 def test_hidden_levels_and_false_alarms_over_six_weeks_of_c_town(data):
     site = load_site(data / "networks" / "CTOWN.INP")
     series = read_series(data / "telemetry" / "ctown-year.csv")
-    found = score(record(site, series, until=series.frame.index[6 * 168].timestamp()))
+    found = score(to_recording(site, series, until=series.frame.index[6 * 168].timestamp()))
     ours, held, _ = np.vstack(list(found.errors.values())).mean(axis=0)
     assert len(found.errors) == 7 and ours <= held / 2
     assert found.alarms.total() < found.weeks

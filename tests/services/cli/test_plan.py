@@ -11,7 +11,7 @@ import pytest
 from dispatch import planner
 from dispatch.site.load import load_site
 from services.cli.app import run
-from services.cli.options import LimitOptions, start_time
+from services.usecases.inputs import LimitOverrides, start_time
 
 ROOT = Path(__file__).parents[3]
 VILLAGE, RIVERSIDE = ROOT / "examples/village.yaml", ROOT / "examples/riverside.yaml"
@@ -52,7 +52,7 @@ def test_a_relaxed_plan_is_written_and_exits_1(capfd, tmp_path):
     site.write_text(VILLAGE.read_text().replace("demand: 12 L/s", "demand: 26 L/s"))
     assert run(["plan", str(site), "--out", str(tmp_path / "out"), "--time-limit", "60"]) == 1
     out = capfd.readouterr().out
-    assert "Relaxed" in out
+    assert "Limits broken" in out
     assert "tank tower ends" in out
     assert json.loads((tmp_path / "out/plan.json").read_text())["status"] == "relaxed"
 
@@ -108,7 +108,7 @@ def test_prices_in_another_currency_are_refused(capfd, tmp_path):
 
 
 def test_options_override_single_assets():
-    limits = LimitOptions(max_starts=7, reserve=0, min_pressure=["Mill=30"], no_full_tanks=True)
+    limits = LimitOverrides(max_starts=7, reserve=0, min_pressure=["Mill=30"], no_full_tanks=True)
     site = limits.apply(load_site(RIVERSIDE))
     assert (site.wear("WellPump").max_starts, site.planning.full_tanks) == (7, False)
     assert site.reserve_level("Hill") == site.tanks["Hill"].min_level

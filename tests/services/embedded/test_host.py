@@ -18,9 +18,8 @@ from services.api.client import connection
 from services.api.health import create_health_app
 from services.api.server import listen, serving, url_of
 from services.api.tokens import Caller, issue
-from services.cli.access import AccessOptions
 from services.cli.app import run
-from services.cli.serve import _announce
+from services.cli.serve import AccessFlags, _announce
 from services.runtime.fleet import Fleet
 from services.runtime.metrics import Metrics
 from services.simulator.link import connect
@@ -112,7 +111,7 @@ def test_it_serves_on_the_loopback_of_ipv6():
 @pytest.mark.parametrize("names", [("cert", "key"), ("both", None)])
 def test_a_client_that_trusts_the_certificate_is_served_over_tls(files, names):
     certificate, key = (name and files / name for name in names)
-    access = AccessOptions(tokens=files / "tokens", tls_cert=certificate, tls_key=key).read()
+    access = AccessFlags(tokens=files / "tokens", tls_cert=certificate, tls_key=key).read()
     with ExitStack() as stack:
         url = served(stack, access)
         with httpx.Client(**connection(url, files / "token", files / "cert")) as http:
@@ -122,7 +121,7 @@ def test_a_client_that_trusts_the_certificate_is_served_over_tls(files, names):
 
 
 def test_an_idle_tls_connection_does_not_hold_up_a_stop(files, caplog):
-    access = AccessOptions(tokens=files / "tokens", tls_cert=files / "both").read()
+    access = AccessFlags(tokens=files / "tokens", tls_cert=files / "both").read()
     with ExitStack() as client, ExitStack() as server:
         arguments = connection(served(server, access), files / "token", files / "cert")
         assert client.enter_context(httpx.Client(**arguments)).get("/healthz").is_success

@@ -19,7 +19,7 @@ import yaml
 from dispatch.site.load import load_site
 from dispatch.state import State
 from services.dispatcher.setpoints import Setpoint, in_force
-from services.simulator.plant import Works
+from services.simulator.plant import SimulatedPlant
 from tests.services.gateways.broker import scada
 from tests.services.gateways.plc import Plc, node
 from tests.services.gateways.rig import free_port, service, setpoint, until
@@ -116,7 +116,7 @@ def site_file(folder, way, start):
 class Loop:
     def __init__(self, way, api, file, start, stack):
         self.way, self.api, self.file, self.stack, self.port = way, api, file, stack, free_port()
-        self.works, self.ran = Works(load_site(file), State(start, {"tower": 4.0})), []
+        self.works, self.ran = SimulatedPlant(load_site(file), State(start, {"tower": 4.0})), []
 
     async def start_gateway(self):
         command = [sys.executable, "-m", "services.cli", "gateway", self.way.protocol, self.file]

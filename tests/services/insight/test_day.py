@@ -16,7 +16,7 @@ from services.insight.today import cost_today
 from services.insight.today.baseline import new_ledger
 from services.insight.trend import trend
 from services.runtime.worker import WorkerError
-from services.simulator.scoring import judge
+from services.simulator.scoring import score_run
 from telemetry.packed_table import unpacked, with_rows
 from telemetry.twin import Twin, fold
 from tests.services.insight.plans import told
@@ -65,7 +65,7 @@ def test_the_saving_is_that_of_the_demos_verdict():
     day, _ = reckon(site, lived(site, 20, power=10))
     state = replace(State.initial(site, at(0)), history={"lift": [Change(at(0), 1)]})
     problem = Problem(site, state, Forecast(), 20 * 3600, {}, {})
-    verdict = judge(problem, simulate(problem, Schedule({"lift": told((0, 6), (18, 24))})))
+    verdict = score_run(problem, simulate(problem, Schedule({"lift": told((0, 6), (18, 24))})))
     assert verdict.dispatched.stored_m3 == pytest.approx(-144, abs=1)
     assert day.saving == pytest.approx(verdict.saving, abs=0.001)
     assert abs(1 - day.cost / day.baseline_cost - day.saving) > 0.005

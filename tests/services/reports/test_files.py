@@ -7,7 +7,7 @@ from threading import Barrier
 import pytest
 
 from dispatch.errors import InputError
-from services.reports.files import prepare, publishing, write_csv
+from services.reports.files import atomic_write, prepare_folder, write_csv
 
 
 def contents(folder):
@@ -23,7 +23,7 @@ def test_two_writers_leave_one_whole_set(tmp_path, monkeypatch):
         return replace(file, target)
 
     def write(text):
-        with publishing(tmp_path) as scratch:
+        with atomic_write(tmp_path) as scratch:
             for name in "ab":
                 (scratch / name).write_text(text)
             ready.wait()
@@ -36,7 +36,7 @@ def test_two_writers_leave_one_whole_set(tmp_path, monkeypatch):
 
 def test_a_full_disk_leaves_the_earlier_files(tmp_path):
     (tmp_path / "a").write_text("old")
-    with pytest.raises(InputError, match="No space"), publishing(tmp_path, ["a"]) as scratch:
+    with pytest.raises(InputError, match="No space"), atomic_write(tmp_path, ["a"]) as scratch:
         (scratch / "a").write_text("new")
         raise OSError(errno.ENOSPC, "No space left on device")
     assert contents(tmp_path) == {"a": "old"}
@@ -45,7 +45,7 @@ def test_a_full_disk_leaves_the_earlier_files(tmp_path):
 def test_an_input_is_never_overwritten(tmp_path):
     (tmp_path / "plan.inp").write_text("mine")
     with pytest.raises(InputError, match="is an input"):
-        prepare(tmp_path, ["plan.inp"], [tmp_path / "plan.inp"])
+        prepare_folder(tmp_path, ["plan.inp"], [tmp_path / "plan.inp"])
 
 
 def test_formulas_stay_text_and_ordinary_ids_stay_as_they_are(tmp_path):

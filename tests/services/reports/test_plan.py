@@ -18,7 +18,7 @@ from dispatch.simulation import simulate
 from dispatch.site.schema import Site
 from dispatch.state import State
 from services.reports.charts import Timeline
-from services.reports.plan import PlanFacts, write_plan
+from services.reports.plan import PlanReport, write_plan
 
 TANK, PUMP, SOURCE = '</script><img src=x onerror="document.title=1">', "=1+1", "<b>well</b>"
 TARIFF = "<a href='https://example.org'>grid</a>"
@@ -90,7 +90,7 @@ def test_the_files_hold_the_plan(folder):
 
 def test_the_tables_agree_with_a_hand_calculation():
     site, _, plan = planned(NIGHT)
-    facts = PlanFacts(site, plan)
+    facts = PlanReport(site, plan)
     assert facts.run_table().rows == [[PUMP, "6.0", "120", "00:00–06:00\N{NO-BREAK SPACE}×2"]]
     assert facts.tank_table().rows[0][1:5] == ["5.00", "5.00", "8.24", "5.00"]
     assert facts.cost_table().rows[0][:2] == ["Total", "12.00 EUR"]
@@ -105,7 +105,7 @@ def test_the_page_needs_nothing_else_and_names_stay_text(folder):
 def test_a_relaxed_plan_says_what_breaks(tmp_path):
     write_plan(*planned([Switch(0, 2), Switch(5 * 3600, 0)]), tmp_path)
     words = Page((tmp_path / "report.html").read_text("utf-8")).words
-    assert "Relaxed" in words
+    assert "Limits broken" in words
     assert f"tank {TANK} ends 0.72 m below its target" in words
 
 

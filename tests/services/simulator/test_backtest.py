@@ -15,9 +15,9 @@ from services.embedded.host import Journal
 from services.embedded.state_folder import SqliteBus
 from services.runtime.messages import Topic
 from services.simulator import plant as plant_module
-from services.simulator.backtest import Loop, play, starts
-from services.simulator.plant import Works
-from services.simulator.scoring import joined, judge
+from services.simulator.backtest import ClosedLoop, count_starts, run_backtest
+from services.simulator.plant import SimulatedPlant
+from services.simulator.scoring import join_traces, score_run
 from tests.services.room import directly, publish
 from tests.services.village import START, village
 
@@ -27,13 +27,13 @@ WEAR = {"min_run": "2 h", "min_rest": "1 h", "time_limit": "0.5 s"}
 
 @pytest.fixture
 def true_forecast(monkeypatch):
-    monkeypatch.setattr(plant_module, "BY_THE_HOUR", 0.0)
-    monkeypatch.setattr(plant_module, "BY_THE_DAY", 0.0)
+    monkeypatch.setattr(plant_module, "HOURLY_DEMAND_SIGMA", 0.0)
+    monkeypatch.setattr(plant_module, "DAILY_DEMAND_SIGMA", 0.0)
 
 
 def served(site, start, seconds, folder, tick=300, restart_every=10**9):
     """The plant under a journal on disk, which is now and then closed and opened anew."""
-    works, traces = Works(site, State.initial(site, start), seed=1), []
+    works, traces = SimulatedPlant(site, State.initial(site, start), seed=1), []
     frames, problem = [works.first_frame], works.problem(seconds)
     for began in range(0, seconds, restart_every):
         with closing(SqliteBus(folder)) as bus:
@@ -47,8 +47,8 @@ def served(site, start, seconds, folder, tick=300, restart_every=10**9):
                 traces += happened
             stored = bus.newest(Topic.PLANS, site.id, 1000)
     plans = sorted((msgspec.json.decode(each, type=Plan) for each in stored), key=lambda p: p.start)
-    trace = joined(traces)
-    return trace, plans, judge(problem, trace)
+    trace = join_traces(traces)
+    return trace, plans, score_run(problem, trace)
 
 
 @pytest.mark.system
@@ -57,12 +57,12 @@ def test_noise_and_restarts_add_no_start_and_cut_no_run(true_forecast, monkeypat
         site = village(planning=WEAR | {"replan_every": every})
         trace, plans, verdict = served(site, evening, 12 * HOUR, tmp_path / name, **more)
         assert verdict.dispatched.violations == []
-        return starts(site, trace)["lift"], plans, trace.schedule.switches["lift"]
+        return count_starts(site, trace)["lift"], plans, trace.schedule.switches["lift"]
 
     evening = START + timedelta(hours=19)
-    assert plant_module.LEVEL_M == 0.01
+    assert plant_module.LEVEL_SIGMA_M == 0.01
     noisy, plans, switches = run("noisy", "5 min", restart_every=35 * 60)
-    monkeypatch.setattr(plant_module, "LEVEL_M", 0.0)
+    monkeypatch.setattr(plant_module, "LEVEL_SIGMA_M", 0.0)
     quiet, _, _ = run("quiet", "1 h")
     assert len(plans) == 144 and sum(not plan.continues for plan in plans) <= 3
     assert noisy == quiet > 0
@@ -77,10 +77,10 @@ def test_a_refill_that_is_always_cheaper_tomorrow_is_still_made_each_day(true_fo
         patterns={"falling": falling},
         planning={"replan_every": "3 h"},
     )
-    loop = Loop(Works(site, State.initial(site, START)), None, 0.5, directly)
+    loop = ClosedLoop(SimulatedPlant(site, State.initial(site, START)), None, 0.5, directly)
     for _ in range(4 * 48):
         loop.tick(1800)
-    trace = joined(loop.traces)
+    trace = join_traces(loop.traces)
     level = np.interp(np.arange(0, 4 * DAY, 900), trace.times, trace.levels["tower"])
     assert level.min() > site.reserve_level("tower")
     for first in range(12, len(level) - 108, 12):  # any 27 hours
@@ -108,7 +108,11 @@ def test_a_day_on_which_the_clocks_change(midnight, hours, true_forecast, tmp_pa
 
 def test_a_pump_with_no_wear_limits_does_not_chatter():
     site = village(tanks={"tower": {"area": "40 m2", "max_level": "8 m", "level": "4 m"}})
-    trial = play(Loop(Works(site, State.initial(site, START), 3), None, 0.5, directly), DAY)
+    trial = run_backtest(
+        ClosedLoop(SimulatedPlant(site, State.initial(site, START), 3), None, 0.5, directly), DAY
+    )
     switches = trial.trace.schedule.switches["lift"]
-    assert starts(site, trial.trace)["lift"] <= 6 and not trial.verdict.dispatched.violations
+    assert (
+        count_starts(site, trial.trace)["lift"] <= 6 and not trial.scorecard.dispatched.violations
+    )
     assert min(b.at_s - a.at_s for a, b in pairwise(switches[1:])) >= 898

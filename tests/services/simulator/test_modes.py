@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import pytest
 
 from dispatch.state import State
-from services.simulator.link import ticks
-from services.simulator.plant import Works
+from services.simulator.link import run_against_service
+from services.simulator.plant import SimulatedPlant
 from tests.services.room import HOUR, Room
 from tests.services.village import START, at
 
@@ -17,18 +17,20 @@ from tests.services.village import START, at
 class Loop(Room):
     def __init__(self, mode, orders_only=True):
         super().__init__(mode)
-        self.works = Works(self.site, State.initial(self.site, START), orders_only=orders_only)
-        self.hear(self.works.first_frame)
+        self.plant = SimulatedPlant(
+            self.site, State.initial(self.site, START), orders_only=orders_only
+        )
+        self.hear(self.plant.first_frame)
 
     def play(self, seconds):
         """How far the level has moved."""
-        before = self.works.state.levels["tower"]
+        before = self.plant.state.levels["tower"]
         for _ in range(round(seconds) // 600):
             self.turn()
-            self.works.receive(self.memory.setpoints)
-            for frame in self.works.advance(600)[1]:
+            self.plant.receive(self.memory.setpoints)
+            for frame in self.plant.advance(600)[1]:
                 self.hear(frame)
-        return self.works.state.levels["tower"] - before
+        return self.plant.state.levels["tower"] - before
 
 
 RISES, FALLS = pytest.approx(0.18, abs=0.06), pytest.approx(-0.18, abs=0.06)
@@ -54,7 +56,7 @@ def test_automatic_steers_gives_way_to_an_override_and_hands_back():
     assert not loop.memory.faults and not loop.memory.overrides
 
     loop.play(3 * HOUR)
-    assert loop.works.state.levels["tower"] > 5 and loop.works.state.running("lift")
+    assert loop.plant.state.levels["tower"] > 5 and loop.plant.state.running("lift")
     loop.command("mode", mode="advisory")
     assert loop.play(HOUR / 2) == FALLS, "its rule stops the pump above 5 m"
 
@@ -69,9 +71,9 @@ def test_the_plant_drops_its_orders_when_the_heartbeat_stops_and_waits_for_no_pl
         setpoints=lambda: loop.memory.setpoints,
         send=lambda frames: None,
     )
-    loop.works = works = Works(loop.site, State(START, {"tower": 3.05}))
+    loop.plant = plant = SimulatedPlant(loop.site, State(START, {"tower": 3.05}))
     running = []
-    for _ in ticks(works, link, 1800, HOUR, speed=1e9):
-        running.append(works.state.running("lift"))
+    for _ in run_against_service(plant, link, 1800, HOUR, speed=1e9):
+        running.append(plant.state.running("lift"))
         heartbeat.alive = False
     assert running == [0, 1]

@@ -9,8 +9,8 @@ from dispatch.site.load import load_site
 from dispatch.state import State
 from dispatch.trace import Meter
 from services.dispatcher.setpoints import setpoints_of
-from services.simulator.plant import Works, demand_factor
-from services.simulator.scoring import joined, judge
+from services.simulator.plant import SimulatedPlant, demand_factor
+from services.simulator.scoring import join_traces, score_run
 from telemetry.twin import fold, unknown_tags
 from tests.services.village import START, at, plan_of, village
 
@@ -19,14 +19,16 @@ RIVERSIDE = files("services") / "examples" / "riverside.inp"
 
 
 def told(site, switches, seed=0):
-    works = Works(site, State.initial(site, START), seed)
+    works = SimulatedPlant(site, State.initial(site, START), seed)
     works.receive(setpoints_of(site, plan_of(0, Schedule(switches)), [], 0, "order"))
     return works
 
 
 def run(works, hours, tick=1800):
     ticks = [works.advance(tick) for _ in range(hours * HOUR // tick)]
-    return joined([t for traces, _ in ticks for t in traces]), [f for _, fs in ticks for f in fs]
+    return join_traces([t for traces, _ in ticks for t in traces]), [
+        f for _, fs in ticks for f in fs
+    ]
 
 
 def test_demand_strays_by_the_hour_and_by_the_day_however_it_is_asked_for():
@@ -74,14 +76,16 @@ def test_a_pump_stops_itself_at_a_full_tank():
     works = told(site, {name: [Switch(0, 1)] for name in site.pumps})
     problem = works.problem(DAY)
     trace, _ = run(works, 24)
-    assert "dead_head" not in [each.limit for each in judge(problem, trace).dispatched.violations]
+    assert "dead_head" not in [
+        each.limit for each in score_run(problem, trace).dispatched.violations
+    ]
     assert max(trace.levels[n].max() - tank.max_level for n, tank in site.tanks.items()) < 0.005
 
 
 def test_draining_the_tank_is_no_saving_and_a_dip_is_no_violation():
     works = told(SITE, {"lift": [Switch(0, 0)]})
     problem, (trace, _) = works.problem(10 * HOUR), run(works, 10)
-    verdict = judge(problem, trace)
+    verdict = score_run(problem, trace)
     ours, used = verdict.dispatched, 36 * demand_factor(0, START, START, 10 * HOUR - 1).values.sum()
     # A m³ costs 0.1 at the well, and 10 kWh / 72 m³ at 0.1 to 0.3 to lift.
     assert 0.1 + 1 / 72 < verdict.storage_price_per_m3 < 0.1 + 3 / 72
@@ -93,7 +97,7 @@ def test_draining_the_tank_is_no_saving_and_a_dip_is_no_violation():
 def test_customers_left_dry_are_a_violation():
     works = told(SITE, {"lift": [Switch(0, 0)]})
     problem, (trace, _) = works.problem(16 * HOUR), run(works, 16)
-    assert [(v.limit, v.asset) for v in judge(problem, trace).dispatched.violations] == [
+    assert [(v.limit, v.asset) for v in score_run(problem, trace).dispatched.violations] == [
         ("demand", "homes")
     ]
 
@@ -101,7 +105,7 @@ def test_customers_left_dry_are_a_violation():
 def test_a_full_tank_loses_no_water_from_one_tick_to_the_next():
     site = load_site(RIVERSIDE)
     levels = {"Town": 3.0, "Hill": site.tanks["Hill"].max_level}
-    works = Works(site, State(START, levels))
+    works = SimulatedPlant(site, State(START, levels))
     trace = simulate(works.problem(300), Schedule({"Booster": [Switch(0, 1)]}))
     # The hill draws about 6 L/s at midnight. With its tank open, the booster would lift 25.
     assert trace.flows[Meter("link", "Booster")][0] < 0.01

@@ -4,8 +4,8 @@ from dispatch.plan import Costs
 from dispatch.schedule import Schedule
 from dispatch.simulation import simulate
 from dispatch.state import State
-from services.simulator.plant import Works
-from services.simulator.scoring import Account, Verdict, judge
+from services.simulator.plant import SimulatedPlant
+from services.simulator.scoring import RunScore, Scorecard, score_run
 from tests.services.village import at, village
 
 
@@ -17,13 +17,13 @@ def test_a_daily_limit_is_judged_on_whole_days(start, hours, broken):
     site = village(
         tanks={"tower": {"area": "200 m2", "max_level": "8 m", "level": "4 m", "turnover": 1}}
     )
-    works = Works(site, State.initial(site, at(start * 3600)), 0)
+    works = SimulatedPlant(site, State.initial(site, at(start * 3600)), 0)
     problem = works.problem(hours * 3600, works.first_state)
-    found = judge(problem, simulate(problem, Schedule())).dispatched.violations
+    found = score_run(problem, simulate(problem, Schedule())).dispatched.violations
     assert [each.limit for each in found].count("turnover") == broken
 
 
 @pytest.mark.parametrize(("cost", "saving"), [(100, 0.2), (80, 0), (10, None), (200, None)])
 def test_no_saving_is_stated_where_the_correction_swamps_it(cost, saving):
-    ours, theirs = (Account(c, Costs(energy=e), 0, [], []) for c, e in ((80, 80), (cost, 100)))
-    assert Verdict(ours, theirs, 1).saving == pytest.approx(saving)
+    ours, theirs = (RunScore(c, Costs(energy=e), 0, [], []) for c, e in ((80, 80), (cost, 100)))
+    assert Scorecard(ours, theirs, 1).saving == pytest.approx(saving)

@@ -1,0 +1,447 @@
+"""The commands that run a simulated plant: `clearwell demo`, `simulate` and `backtest`."""
+
+import logging
+import math
+import os
+import time
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Context, Option
+
+from dispatch.errors import InputError
+from services.cli.command import CommandResult
+from services.cli.options import Out, PriceFlags, SiteFile, Start
+from services.cli.output import say, say_notes, say_progress, table
+from services.cli.serve import (
+    PORT,
+    CaFile,
+    Kafka,
+    Prefix,
+    TokenFile,
+    check_id,
+    kafka_settings,
+    until_stopped,
+)
+from services.cli.sites import EXAMPLES
+
+if TYPE_CHECKING:
+    from dispatch.inputs.prices import Prices
+    from dispatch.site.schema import Site
+    from dispatch.state import State
+    from services.api.views import SiteBrief
+    from services.kafka.settings import KafkaSettings
+    from services.reports.backtest import BacktestReport
+    from services.runtime.fleet import Fleet
+    from services.simulator.backtest import ClosedLoop
+    from services.simulator.demo import DemoPace
+    from services.simulator.link import ServiceLink
+    from services.simulator.plant import SimulatedPlant
+    from services.simulator.scoring import Scorecard
+_ROUTINE_EVENTS = {"timer", "level_strays"}
+_PROGRESS_S = 6 * 3600
+Seed = Annotated[
+    int,
+    Option(min=0, metavar="N", help="The random seed of the demand error and the sensor noise."),
+]
+
+
+def demo(
+    prices: PriceFlags,
+    file: Annotated[
+        Path | None,
+        Argument(metavar="SITE", help="A site or .inp file. By default, a made-up hillside town."),
+    ] = None,
+    hours: Annotated[float, Option(metavar="H", help="How long to run, in simulated time.")] = 24,
+    port: Annotated[
+        int | None,
+        Option(
+            min=0,
+            max=65535,
+            metavar="N",
+            help=f"The port on 127.0.0.1. By default {PORT}, or a free one.",
+        ),
+    ] = None,
+    keep_running: Annotated[
+        bool, Option("--keep-running", help="After the result, go on until Ctrl-C.")
+    ] = False,
+    start: Start = None,
+    seed: Seed = 0,
+    kafka: Kafka = None,
+    prefix: Prefix = None,
+) -> CommandResult:
+    """Run a day on a simulated plant, in about a minute.
+
+    Watch it in the console. Its cost is compared with that of local control.
+    """
+    began, seconds = time.monotonic(), _simulated_seconds(hours)
+    settings = kafka_settings(kafka, prefix)
+    if settings and prefix is None:  # keep the demo's messages off a real site's topics
+        settings = replace(settings, prefix=settings.name(f"demo-{os.urandom(4).hex()}"))
+
+    from dispatch.forecast import Forecast
+    from dispatch.site.load import load_site
+    from dispatch.state import State
+    from services.api.server import listen, listen_or_any
+    from services.simulator.demo import DemoPace, in_automatic_mode, run_demo
+    from services.simulator.link import run_against_service
+    from services.simulator.plant import SimulatedPlant
+    from services.usecases.inputs import start_time
+
+    site, energy_prices = prices.source().read(
+        in_automatic_mode(load_site(file or EXAMPLES / "hillside.yaml"))
+    )
+    check_id(site.id, file)
+    plant = SimulatedPlant(site, State.initial(site, start_time(site, start)), seed)
+    _check_prices(energy_prices, plant, seconds)
+    priced = {site.id: energy_prices} if energy_prices else {}
+    unit = site.currency if energy_prices or Forecast().is_priced(site) else "kWh"
+    statuses: dict[str, str] = {}
+    pace = DemoPace(plant, began)
+
+    result = CommandResult(
+        {"error": "stopped before the end"}, lambda: say("Stopped."), acceptable=False
+    )
+    with _only_errors_logged(), until_stopped(), ExitStack() as stack:
+        listener = listen_or_any(PORT) if port is None else listen(port)
+        if settings:
+            from services.kafka.host import running as on_kafka
+
+            say(f"Using the Kafka topics {settings.name('*')}", stderr=True)
+            hosting = on_kafka(
+                [site], priced, settings, listener, pace.time_limit, scratch=prefix is None
+            )
+        else:
+            from services.embedded.host import running
+
+            folder = Path(stack.enter_context(TemporaryDirectory(prefix="clearwell-demo-")))
+            hosting = running([site], priced, folder, listener, pace.time_limit)
+        service = stack.enter_context(hosting)
+        link = stack.enter_context(_connect(site, service.url, settings))
+        if settings and link.state().time:
+            raise InputError(f"the topics {settings.name('*')} already hold {site.id!r}")
+        say(
+            f"Simulating {hours:g} h of {site.name or site.id}; watch it at {service.url}",
+            stderr=True,
+        )
+        on_tick = partial(_on_demo_tick, plant, pace, service.fleet, statuses)
+        scorecard = run_demo(plant, link, seconds, energy_prices, on_tick)
+        summary = {
+            "site": site.id,
+            "hours": hours,
+            "plans": len(statuses),
+            "plans_by_status": dict(Counter(statuses.values())),
+            "setpoints": service.fleet.controller_states[site.id].seq,
+            "protective_stops": plant.protective_stops,
+            "currency": unit,
+            "seconds": round(time.monotonic() - began, 1),
+        }
+        result = _demo_result(summary, scorecard)
+        if keep_running:
+            result.show()
+            result = CommandResult(result.summary, acceptable=result.acceptable)
+            say(f"Still running at {service.url}; Ctrl-C stops it.", stderr=True)
+            for _ in run_against_service(
+                plant, link, 60, math.inf, speed=60, wait_for_approval=True
+            ):
+                pass
+    return result
+
+
+def _on_demo_tick(
+    plant: "SimulatedPlant",
+    pace: "DemoPace",
+    fleet: "Fleet",
+    statuses: dict[str, str],
+    brief: "SiteBrief",
+) -> None:
+    if brief.plan and brief.plan.id not in statuses:
+        statuses[brief.plan.id] = brief.plan.status
+        say_progress(_status_line(plant, brief))
+    if pace.pause_for_approval(brief):
+        say("A plan waits for approval. Until then, the plant runs in real time.", stderr=True)
+    if pace.replan_less_often(fleet):
+        say("The demo is running late, so from here it plans half as often.", stderr=True)
+
+
+def _demo_result(summary: dict[str, Any], scorecard: "Scorecard") -> CommandResult:
+    dispatched, baseline = scorecard.dispatched, scorecard.baseline
+    summary = summary | {
+        "cost": dispatched.cost,
+        "baseline_cost": baseline.cost,
+        "violations": len(dispatched.violations),
+        "details": scorecard,
+    }
+    return CommandResult(
+        summary, partial(_show_demo, summary, scorecard), acceptable=not dispatched.violations
+    )
+
+
+def _show_demo(summary: dict[str, Any], scorecard: "Scorecard") -> None:
+    from services.reports.backtest import comparison_table, storage_note
+    from services.simulator.scoring import NO_SAVING_STATED
+
+    table(*comparison_table(scorecard, summary["currency"]))
+    served = [[zone, f"{share:.1%}"] for zone, share in scorecard.dispatched.shares_served.items()]
+    table(["Zone", "Demand served"], served)
+    say()
+    if scorecard.storage_dominates and not served:
+        say(NO_SAVING_STATED, "bold")
+    elif (saving := scorecard.saving) is not None and not served:
+        words = f"{abs(saving):.1%} {'less' if saving >= 0 else 'more'}"
+        say(f"Clearwell cost {words} than local control, with the same demands.", "bold")
+    say(f"{summary['plans']} plans, {summary['setpoints']:,} setpoints. {storage_note(scorecard)}")
+    _say_broken_limits(scorecard)
+    if stops := summary["protective_stops"]:
+        say(f"A pump stopped itself at a full tank {stops} time(s).")
+
+
+def simulate(
+    file: SiteFile,
+    port: Annotated[
+        int | None,
+        Option(
+            min=1,
+            max=65535,
+            metavar="N",
+            help=f"The service's port on 127.0.0.1. By default {PORT}.",
+        ),
+    ] = None,
+    url: Annotated[
+        str | None,
+        Option("--url", metavar="URL", help="The service's address, if it is elsewhere."),
+    ] = None,
+    token_file: TokenFile = None,
+    ca_file: CaFile = None,
+    hours: Annotated[
+        float | None,
+        Option(metavar="H", help="How long to run, in simulated time. By default, until stopped."),
+    ] = None,
+    speed: Annotated[
+        float, Option(metavar="N", help="How many times faster than real time to run.")
+    ] = 60,
+    seed: Seed = 0,
+    orders_only: Annotated[
+        bool, Option("--orders-only", help="Ignore advice, as a real PLC would.")
+    ] = False,
+    kafka: Kafka = None,
+    prefix: Prefix = None,
+) -> CommandResult:
+    """Run a simulated plant against a running service.
+
+    It sends telemetry to `clearwell serve`, obeys its setpoints, and logs each new plan.
+    """
+    from dispatch.site.load import load_site
+    from services.simulator.link import run_against_service
+    from services.simulator.plant import SimulatedPlant
+
+    seconds = math.inf if hours is None else _simulated_seconds(hours)
+    if not speed >= 1:
+        raise InputError("--speed must be 1 or more")
+    if url is not None and (port or kafka):
+        raise InputError(f"give --url or {'--port' if port else '--kafka'}, not both")
+    site, settings = load_site(file), kafka_settings(kafka, prefix)
+    url = f"http://127.0.0.1:{port or PORT}" if url is None else url
+    where = f"it uses the Kafka topics {settings.name('*')}" if settings else f"watch it at {url}"
+    tick_s = 5 if speed < 10 else 60 if speed < 300 else 300
+    plans, shown = set(), None
+    with _connect(site, url, settings, token_file, ca_file) as link:
+        plant = SimulatedPlant(site, _resumed_state(site, link), seed, orders_only)
+        say(f"Simulating {site.id} at {speed:g} times real time; {where}", stderr=True)
+        with until_stopped():
+            for brief, _ in run_against_service(plant, link, tick_s, seconds, speed):
+                if brief.plan and brief.plan.id != shown:
+                    plans.add(shown := brief.plan.id)
+                    say(_status_line(plant, brief), stderr=True)
+    ran = (plant.state.time - plant.origin).total_seconds() / 3600
+    summary = {"site": site.id, "hours": ran, "plans": len(plans), "levels_m": plant.state.levels}
+    return CommandResult(summary, lambda: say(f"Ran for {ran:.1f} h, on {len(plans)} plan(s)."))
+
+
+def _resumed_state(site: "Site", link: "ServiceLink") -> "State":
+    """Start from the service's time and levels, because it ignores older readings."""
+    from dispatch.state import State
+
+    known, now = link.state(), link.brief().time
+    now = max(now, datetime.now(UTC)).replace(microsecond=0) + timedelta(seconds=1)
+    levels = {}
+    for name, tank in site.tanks.items():
+        seen = known.tanks.get(name)
+        level = seen.level_m if seen and seen.quality != "bad" else None
+        levels[name] = min(
+            max(tank.level if level is None else level, tank.min_level), tank.max_level
+        )
+    return State(now, levels)
+
+
+def backtest(
+    context: Context,
+    file: SiteFile,
+    days: Annotated[float, Option(metavar="N", help="How many days of 24 hours to simulate.")] = 7,
+    seed: Seed = 0,
+    scenario: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KIND[=ASSET]",
+            help="Inject a fault: pump-trip, burst, frozen-sensor, silence, "
+            "solver-killed, or all. May be repeated.",
+        ),
+    ] = None,
+    start: Start = None,
+    time_limit: Annotated[
+        float | None,
+        Option(metavar="SECONDS", help="Seconds for a solve. By default, as in service."),
+    ] = None,
+    out: Out = None,
+    *,
+    prices: PriceFlags,
+) -> CommandResult:
+    """Compare days of dispatch with local control.
+
+    The dispatcher runs in closed loop with a simulated plant, into which faults can be injected.
+    """
+    from dispatch.planner import usual_time_limit
+    from dispatch.site.load import load_site
+    from dispatch.state import State
+    from services.reports.backtest import FILE_NAMES, BacktestReport, write_backtest
+    from services.reports.files import prepare_folder
+    from services.runtime.worker import Worker
+    from services.simulator.backtest import ClosedLoop, read_scenarios, run_backtest
+    from services.simulator.plant import SimulatedPlant
+    from services.usecases.inputs import check_time_limit, start_time
+
+    if not 1 / 24 <= days <= 366:
+        raise InputError("--days must be from an hour (0.042) to a year (366)")
+    check_time_limit(time_limit)
+    site, energy_prices = prices.source().read(load_site(file))
+    scenarios, seconds = read_scenarios(site, scenario or []), round(days * 86400)
+    plant = SimulatedPlant(site, State.initial(site, start_time(site, start)), seed)
+    _check_prices(energy_prices, plant, seconds)
+    if out:
+        prepare_folder(out, FILE_NAMES, [file, site.network, prices.prices])
+
+    title = f"{days:g} day(s) of {site.name or site.id}"
+    say_progress(f"Simulating {title}")
+    searcher = f"dispatch.search.{'local_search' if site.network else 'milp'}"
+    with _only_errors_logged(), closing(Worker([searcher])) as worker:
+        loop = ClosedLoop(plant, energy_prices, time_limit or usual_time_limit(site), worker.run)
+        result = run_backtest(loop, seconds, scenarios, _BacktestProgress(seconds))
+    report = BacktestReport(result, seed, time.monotonic() - context.obj)
+    if out:
+        write_backtest(report, out)
+    files = [out / name for name in FILE_NAMES] if out else []
+    return CommandResult(
+        report.summary() | {"files": files},
+        lambda: _show_backtest(title, report, out),
+        acceptable=not result.scorecard.dispatched.violations,
+    )
+
+
+class _BacktestProgress:
+    """Prints a line every six simulated hours, and one for each unusual plan."""
+
+    def __init__(self, seconds: int) -> None:
+        self._seconds, self._reported = seconds, 0
+
+    def __call__(self, loop: "ClosedLoop") -> None:
+        from services.reports.plan import STATUS_LABELS
+
+        site, passed = loop.plant.site, (loop.now - loop.plant.origin).total_seconds()
+        done = f"{passed / self._seconds:4.0%}"
+        for entry in loop.log[self._reported :]:
+            if entry.status != "verified" or {each.kind for each in entry.causes} - _ROUTINE_EVENTS:
+                said = "; ".join([entry.cause, *entry.violations[:1]])
+                when = entry.time.astimezone(site.zone_info)
+                say_progress(f"{done}  {when:%a %H:%M}  {STATUS_LABELS[entry.status]}: {said}")
+        self._reported = len(loop.log)
+        if loop.now.timestamp() % _PROGRESS_S == 0:
+            when, kept = loop.now.astimezone(site.zone_info), sum(e.kept for e in loop.log)
+            say_progress(f"{done}  {when:%a %H:%M}  {self._reported} plans so far, {kept} kept")
+
+
+def _show_backtest(title: str, report: "BacktestReport", out: Path | None) -> None:
+    say(title, "bold")
+    table(*report.cost_table())
+    table(*report.incident_table())
+    say()
+    say(report.verdict, "bold")
+    say(report.effort)
+    _say_broken_limits(report.result.scorecard)
+    if out:
+        say(f"Report: {out / 'report.html'}")
+
+
+def _check_prices(prices: "Prices | None", plant: "SimulatedPlant", seconds: int) -> None:
+    """The prices must also cover the horizon of the last plan."""
+    from services.usecases.inputs import prices_over
+
+    if prices:
+        prices_over(prices, plant.origin, seconds + plant.site.planning.horizon)
+        say_notes(prices.warnings, stderr=True)
+
+
+@contextmanager
+def _only_errors_logged() -> Iterator[None]:
+    """Hide the service's log, which would repeat the progress lines and the result."""
+    log = logging.getLogger("clearwell")
+    before = log.level
+    log.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        log.setLevel(before)
+
+
+def _connect(
+    site: "Site",
+    url: str,
+    kafka: "KafkaSettings | None",
+    token_file: Path | None = None,
+    ca_file: Path | None = None,
+) -> "AbstractContextManager[ServiceLink]":
+    if kafka:
+        from services.kafka.link import connect as connect_to_topics
+
+        return connect_to_topics(kafka, site)
+    from services.simulator.link import connect
+
+    return connect(url, site.id, token_file, ca_file)
+
+
+def _simulated_seconds(hours: float) -> int:
+    if not 1 / 60 <= hours <= 24 * 366:
+        raise InputError("--hours must be from a minute (0.02) to a year (8784)")
+    return round(hours * 3600)
+
+
+def _status_line(plant: "SimulatedPlant", brief: "SiteBrief") -> str:
+    from services.reports.plan import STATUS_LABELS
+
+    site, state, plan = plant.site, plant.state, brief.plan
+    held = sum(
+        float(tank.volume_at(state.levels[name]) - tank.volume_at(tank.min_level))
+        for name, tank in site.tanks.items()
+    )
+    share = held / (sum(tank.capacity for tank in site.tanks.values()) or 1)
+    pumps = sum(state.running(name) or 0 for name in site.pumps)
+    line = (
+        f"{brief.time.astimezone(site.zone_info):%a %H:%M}  tanks {share:4.0%}  pumps on {pumps:2}"
+    )
+    if plan is None:
+        return line
+    why = {"fallback": [plan.cause], "relaxed": plan.violations[:1]}.get(plan.status, [])
+    return ": ".join([f"{line}  {STATUS_LABELS[plan.status]}", *why])
+
+
+def _say_broken_limits(scorecard: "Scorecard") -> None:
+    for each in scorecard.dispatched.violations:
+        say(f"Limit broken: {each.message}", "red")
+    for each in scorecard.dispatched.reserve_dips:
+        say(f"Reserve used: {each.message}")

@@ -1,0 +1,69 @@
+"""Makes one plan from a site file and a user's options."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from dispatch import planner
+from dispatch.errors import InputError
+from dispatch.forecast import Forecast
+from dispatch.plan import Plan
+from dispatch.site.checks import operation
+from dispatch.site.load import load_with_notes
+from dispatch.site.schema import Site
+from dispatch.state import State
+from services.usecases.inputs import LimitOverrides, PriceSource, prices_over, start_time
+
+_NOTHING_TO_SCHEDULE = "There is nothing to schedule: the site has no pump or switched valve."
+
+
+@dataclass(frozen=True)
+class PlanInputs:
+    """Everything that the planner needs, read and checked."""
+
+    site: Site
+    state: State
+    forecast: Forecast
+    notes: list[str]  # on how the files were read
+    files: list[Path | None]  # that were read, and that no output may overwrite
+
+    def solve(self, time_limit: float | None, workers: int) -> Plan:
+        """Return the best plan that `workers` processes find in `time_limit` seconds."""
+        plan = planner.plan(
+            self.site, self.state, self.forecast, time_limit=time_limit, workers=workers
+        )
+        notes = [*plan.notes, *self.notes]
+        is_empty = not (plan.schedule.switches or plan.schedule.flows)
+        if is_empty and not any("nothing to schedule" in note.lower() for note in notes):
+            notes.insert(0, _NOTHING_TO_SCHEDULE)
+        return replace(plan, notes=list(dict.fromkeys(notes)))
+
+
+def read_plan_inputs(
+    file: Path,
+    price_source: PriceSource,
+    limits: LimitOverrides,
+    start: str | None,
+    hours: float | None,
+    *,
+    free_start: bool = False,
+) -> PlanInputs:
+    """Read the site and the prices, and apply the options. Raises InputError."""
+    site, notes = load_with_notes(file)
+    site, prices = price_source.read(_with_horizon(limits.apply(site), hours, free_start))
+    state = State.initial(site, start_time(site, start))
+    forecast = Forecast(prices_over(prices, state.time, site.planning.horizon) if prices else None)
+    notes = [*notes, *(prices.warnings if prices else ())]
+    return PlanInputs(site, state, forecast, notes, [file, site.network, price_source.table])
+
+
+def _with_horizon(site: Site, hours: float | None, free_start: bool) -> Site:
+    if free_start:
+        site = site.with_planning(free_start=True)
+    if hours is not None:
+        site = site.with_planning(horizon=round(hours * 3600, 0))
+    for mistake in operation.planning(site):
+        flag = "--hours" if "horizon" in mistake.place else "--free-start"
+        raise InputError(f"{flag} {mistake.cause}")
+    return site
