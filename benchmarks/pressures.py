@@ -15,7 +15,7 @@ from dataclasses import replace
 from benchmarks.common import CLEARWELL, EXAMPLES, json_of
 from dispatch.studies.pressures.goals import Goal
 from dispatch.studies.pressures.load import load_village
-from dispatch.studies.pressures.study import study
+from dispatch.studies.pressures.search import study
 from dispatch.studies.pressures.village import Village
 
 SITE = EXAMPLES / "colina-verde" / "site.yaml"

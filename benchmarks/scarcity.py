@@ -21,10 +21,10 @@ from dispatch.site.load import load_site
 from dispatch.site.scarcity import Rota, month_number
 from dispatch.site.schema import Site
 from dispatch.state import State
-from dispatch.studies.drought.months import with_demand
-from dispatch.studies.drought.policies import Study, run
+from dispatch.studies.drought.monthly import with_demand
+from dispatch.studies.drought.policies import DroughtStudy, run
 from dispatch.studies.drought.tables import read_record
-from dispatch.studies.rota.solve import best_rota, in_shifts
+from dispatch.studies.rota import best_rota, in_shifts
 from tests.dispatch.studies.town import town
 
 # The paper's deficit in hm³, and one recomputed apart from Clearwell.
@@ -47,7 +47,7 @@ def droughts() -> Iterator[Case]:
     record, _ = read_record(one, {"cantareira": file}, NO_OPTIONS)
 
     def deficit(site: Site, policy: str) -> float:
-        study = Study(record, month_number("1950-10"), 120, policy)
+        study = DroughtStudy(record, month_number("1950-10"), 120, policy)
         return run(site, study).course.deficit(site) / 1e6
 
     for flow, (paper, right) in CAPACITY.items():

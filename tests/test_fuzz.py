@@ -30,8 +30,7 @@ from dispatch.inputs.table import read_table
 from dispatch.inputs.timeseries import read_series
 from dispatch.inputs.units import UNITS, to_si
 from dispatch.site.load import load_site
-from dispatch.studies.pressures.houses import houses_in
-from dispatch.studies.pressures.load import load_village
+from dispatch.studies.pressures.load import houses_in, load_village
 from telemetry.frames import FrameError, read_frame, split
 from telemetry.twin import Twin, fold
 from tests.dispatch.inp.test_inp_files import own_run

@@ -1,1 +1,1 @@
-"""The dispatch MILP, a constraint family a file."""
+"""The dispatch MILP, written in Pyomo. Start at `build.py`; docs/model.md has the notation."""

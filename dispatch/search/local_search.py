@@ -198,7 +198,7 @@ class Searcher:
         tuner, reference = self.tuner, self.current
         if reference is None or tuner.time_left() < self._milp_s + 12 * tuner.step_s:
             return None
-        from dispatch.model.solve import solve  # Pyomo is slow to import
+        from dispatch.solver.milp import solve  # Pyomo is slow to import
 
         began, seed = time.monotonic(), int(self.rng.integers(1, 1 << 30)) if attempt else 0
         barred = partial(self.scorer.caps_broken, self.scorer.caps)

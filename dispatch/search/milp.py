@@ -11,15 +11,14 @@ import msgspec
 import numpy as np
 
 from dispatch.draft import Draft
-from dispatch.model.families.margins import working_volumes
-from dispatch.model.families.storage import end_targets, volume_limits
 from dispatch.model.formulation import Term
-from dispatch.model.solve import Solution, Solver
-from dispatch.model.stated import stated_network
+from dispatch.model.network import mass_balance_network
+from dispatch.model.water import end_targets, volume_limits, working_volumes
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.simulation.mass_balance.layout import Layout
 from dispatch.simulation.mass_balance.replay import run_balance
+from dispatch.solver.milp import Solution, Solver
 from dispatch.trace import Trace
 
 GAP = 0.01
@@ -48,7 +47,7 @@ def search_written(problem: Problem, deadline: float) -> Draft:
 
 
 def _dispatch(problem: Problem, deadline: float) -> Draft:
-    solver = Solver(problem, stated_network(problem))
+    solver = Solver(problem, mass_balance_network(problem))
     _optimise(solver, _share_of(deadline, 0.5), FIRST_GAP)
     solver.drop_starts(_share_of(deadline, 0.2))
     solution = _held_between_edges(problem, solver, deadline)

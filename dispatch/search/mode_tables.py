@@ -47,7 +47,7 @@ def tabulate(
         groups=[
             table.group(*each, base) for each in zip(survey.groups, modes, each_group, strict=True)
         ],
-        like_pumps={
+        identical_pumps={
             site.switched[like[0]]: [site.switched[pump] for pump in like]
             for group in survey.groups
             for like in group

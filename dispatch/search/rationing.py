@@ -20,11 +20,16 @@ from dispatch.simulation.mass_balance.replay import run_balance
 from dispatch.site.operation import FlowLimit
 from dispatch.site.scarcity import Rota
 from dispatch.site.schema import Site
-from dispatch.studies.drought.course import Course
-from dispatch.studies.drought.months import MONTH_S, by_the_month, rules
-from dispatch.studies.drought.record import DEFAULT_SCENARIOS
-from dispatch.studies.drought.solve import Future, LongPlan
-from dispatch.studies.rota.solve import best_rota, in_shifts
+from dispatch.studies.drought.monthly import (
+    MONTH_S,
+    InflowScenario,
+    MonthlyModel,
+    Trajectory,
+    by_the_month,
+    rules,
+)
+from dispatch.studies.drought.policies import DEFAULT_SCENARIOS
+from dispatch.studies.rota import best_rota, in_shifts
 
 # A smaller cut is not worth holding water back for.
 LEAST_CUT = 1e-3
@@ -61,7 +66,7 @@ def rationed(problem: Problem, deadline: float) -> Rationed:
     )
 
 
-def _months_ahead(problem: Problem, month: int, seconds: float) -> Course:
+def _months_ahead(problem: Problem, month: int, seconds: float) -> Trajectory:
     """A measured inflow is taken to last the month. This month keeps to its present band too."""
     site, outlook = by_the_month(problem.site), rules(problem.site).outlook
     ahead, futures = (month + np.arange(outlook.months)) % 12, []
@@ -73,12 +78,12 @@ def _months_ahead(problem: Problem, month: int, seconds: float) -> Course:
         for name, flows in inflows.items():
             if told := problem.forecast.inflows.get(name):
                 flows[0] = told.at(problem.state.time.timestamp())
-        futures.append(Future(label, scenario.probability, inflows))
-    plan = LongPlan(site, month, problem.state.levels, futures, shared=1, bands="both")
+        futures.append(InflowScenario(label, scenario.probability, inflows))
+    plan = MonthlyModel(site, month, problem.state.levels, futures, shared=1, bands="both")
     return plan.solve(seconds)[0]
 
 
-def _ration(problem: Problem, name: str, month: int, long: Course, is_cut: bool) -> Ration:
+def _ration(problem: Problem, name: str, month: int, long: Trajectory, is_cut: bool) -> Ration:
     """While nobody need go short, the only limit is the band's."""
     reservoir = problem.site.reservoirs[name]
     filled = problem.site.tanks[name].filled(problem.state.levels[name])
@@ -93,7 +98,7 @@ def _ration(problem: Problem, name: str, month: int, long: Course, is_cut: bool)
     return Ration(band, round(filled, 6), None if flow is None else round(flow * DAY, 3))
 
 
-def _refills(site: Site, long: Course) -> Iterator[tuple[str, FlowLimit]]:
+def _refills(site: Site, long: Trajectory) -> Iterator[tuple[str, FlowLimit]]:
     """The long plan counts on water that is moved into reservoirs, which no day would pay for."""
     for name in site.reservoirs:
         inlets = [n for n, link in site.links.items() if link.end == name]

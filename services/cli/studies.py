@@ -17,7 +17,7 @@ from services.cli.output import progress, say, say_notes, table
 
 if TYPE_CHECKING:
     from dispatch.site.schema import Site
-    from dispatch.studies.drought.record import Record
+    from dispatch.studies.drought.policies import Record
     from services.reports.drought import DroughtReport
     from services.reports.pressures import PressuresReport
     from services.reports.rota import RotaReport
@@ -94,9 +94,8 @@ def drought(
 ) -> CommandResult:
     """Ration reservoirs through a drought, month by month."""
     from dispatch.site.load import load_site
-    from dispatch.studies.drought.months import rules, total_demand, with_demand, with_links
-    from dispatch.studies.drought.policies import Study, firm_yield, run
-    from dispatch.studies.drought.record import stated_record
+    from dispatch.studies.drought.monthly import rules, total_demand, with_demand, with_links
+    from dispatch.studies.drought.policies import DroughtStudy, firm_yield, run, stated_record
     from services.reports.drought import FILE_NAMES, DroughtReport, write_drought
     from services.reports.files import prepare_folder
     from services.usecases.inputs import check_time_limit
@@ -117,7 +116,7 @@ def drought(
         notes.append("The inflows are the site file's own series; --inflows takes a record.")
     if out:
         prepare_folder(out, FILE_NAMES, [file, *files])
-    study, began = Study(record, first, months, policy, time_limit), time.monotonic()
+    study, began = DroughtStudy(record, first, months, policy, time_limit), time.monotonic()
     alternatives = rules(site).alternatives if compare else {}
     with progress(f"Planning {months} months"):
         report = DroughtReport(
@@ -155,7 +154,7 @@ def _study_period(
 ) -> tuple[int, int]:
     """Return the first month and the length: from the flags, the site or the inflows."""
     from dispatch.site.scarcity import month_number
-    from dispatch.studies.drought.months import rules
+    from dispatch.studies.drought.monthly import rules
 
     own, today = rules(site), datetime.now(site.zone_info)
     try:
@@ -207,7 +206,7 @@ def rota(
     from dispatch.site.load import load_site
     from dispatch.site.scarcity import Rota
     from dispatch.state import State
-    from dispatch.studies.rota.solve import best_rota, in_shifts
+    from dispatch.studies.rota import best_rota, in_shifts
     from services.reports.files import prepare_folder
     from services.reports.rota import FILE_NAMES, RotaReport, write_rota
     from services.usecases.inputs import check_time_limit, parse_local_time
@@ -291,7 +290,7 @@ def pressures(
     """
     from dispatch.site.load import site_document
     from dispatch.studies.pressures.load import houses_file, load_village
-    from dispatch.studies.pressures.study import study
+    from dispatch.studies.pressures.search import study
     from services.reports.files import prepare_folder
     from services.reports.pressures import FILE_NAMES, PressuresReport, write_pressures
     from services.usecases.inputs import check_time_limit

@@ -10,10 +10,8 @@ import numpy as np
 from dispatch.series import Array, rounded
 from dispatch.site.scarcity import month_name
 from dispatch.site.schema import Site
-from dispatch.studies.drought.course import Course
-from dispatch.studies.drought.months import MONTH_S, total_demand
-from dispatch.studies.drought.policies import Run, Study
-from dispatch.studies.drought.solve import GAP
+from dispatch.studies.drought.monthly import BAND_GAP, MONTH_S, Trajectory, total_demand
+from dispatch.studies.drought.policies import DroughtRun, DroughtStudy
 from services.reports import charts
 from services.reports.files import (
     Panel,
@@ -41,10 +39,10 @@ _BAND_FILL = "rgba(208, 138, 29, 0.16)"
 
 @dataclass(frozen=True)
 class DroughtReport:
-    study: Study
-    run: Run
-    alternatives: dict[str, Run]
-    sweep: dict[float, Run]
+    study: DroughtStudy
+    run: DroughtRun
+    alternatives: dict[str, DroughtRun]
+    sweep: dict[float, DroughtRun]
     firm_yield: float | None
     remarks: list[str]
     seconds: float
@@ -96,7 +94,7 @@ class DroughtReport:
         runs = (self.run, *self.alternatives.values(), *self.sweep.values())
         gap = max(each.course.gaps.max() for each in runs)
         late = f"Time ran out; a better choice of bands may lower a deficit by up to {gap:.1%}."
-        return [*self.remarks, *([late] if gap > 2 * GAP else [])]
+        return [*self.remarks, *([late] if gap > 2 * BAND_GAP else [])]
 
     def summary(self) -> dict[str, Any]:
         site, course = self.site, self.run.course
@@ -186,7 +184,7 @@ class DroughtReport:
         return TextTable(["Reservoir", *flows_named, "Lowest", "In", "At the end"], rows)
 
 
-def _band_names(site: Site, course: Course, name: str) -> list[str]:
+def _band_names(site: Site, course: Trajectory, name: str) -> list[str]:
     """The band in which each month ends."""
     reservoir, filled = site.reservoirs[name], course.stored[name] / site.tanks[name].capacity
     return [
@@ -195,7 +193,7 @@ def _band_names(site: Site, course: Course, name: str) -> list[str]:
     ]
 
 
-def _measures(site: Site, course: Course, zone: str | None = None) -> dict[str, Any]:
+def _measures(site: Site, course: Trajectory, zone: str | None = None) -> dict[str, Any]:
     """The rationing of one zone, or of all zones together. `deficit` is in hm³."""
     names = list(site.zones) if zone is None else [zone]
     cuts = np.array([course.cuts(name) for name in names])
@@ -210,7 +208,7 @@ def _measures(site: Site, course: Course, zone: str | None = None) -> dict[str, 
     return measures | (whole if zone is None else {})
 
 
-def _measures_as_text(site: Site, course: Course, zone: str | None = None) -> list[str]:
+def _measures_as_text(site: Site, course: Trajectory, zone: str | None = None) -> list[str]:
     found = _measures(site, course, zone)
     # A small system's volumes need more decimals than a city's.
     decimals = 1 if total_demand(site) >= 5 else 3
@@ -218,7 +216,7 @@ def _measures_as_text(site: Site, course: Course, zone: str | None = None) -> li
     return [*volumes, str(found["months_rationed"]), f"{found['deepest_cut']:.1%}"]
 
 
-def _first_supply(course: Course) -> float:
+def _first_supply(course: Trajectory) -> float:
     return round(sum(float(served[0]) for served in course.served.values()) / MONTH_S, 6)
 
 
@@ -254,7 +252,7 @@ def write_drought(report: DroughtReport, folder: Path) -> None:
         )
 
 
-def _columns(run: Run) -> Iterator[tuple[str, list[Any]]]:
+def _columns(run: DroughtRun) -> Iterator[tuple[str, list[Any]]]:
     course = run.course
 
     def flows(volumes: Array) -> list[float]:
@@ -277,7 +275,7 @@ def _two_columns(panels: list[Panel]) -> PanelGrid:
     return PanelGrid(panels, min(len(panels), 2))
 
 
-def _runs(report: DroughtReport) -> Iterator[tuple[str, Run, charts.ChartSpec]]:
+def _runs(report: DroughtReport) -> Iterator[tuple[str, DroughtRun, charts.ChartSpec]]:
     """Each run with its name and line style. The first is wide, to show under the others."""
     for k, (name, run) in enumerate([("as it is", report.run), *report.alternatives.items()]):
         yield (

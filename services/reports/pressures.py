@@ -8,9 +8,8 @@ from typing import Any
 
 from dispatch.inputs.units import HOUR, KWH
 from dispatch.series import rounded
-from dispatch.studies.pressures.equations import TOLERANCE, Design
-from dispatch.studies.pressures.study import Outcome
-from dispatch.studies.pressures.village import VillageFile
+from dispatch.studies.pressures.search import BestDesign
+from dispatch.studies.pressures.village import PRESSURE_TOLERANCE_M, Design, VillageFile
 from services.reports import charts
 from services.reports.files import (
     Panel,
@@ -31,8 +30,8 @@ _FIGURES = ("cost_per_house", "mean_pressure_m", "highest_pressure_m", "kwh_per_
 
 @dataclass(frozen=True)
 class PressuresReport:
-    chosen: Outcome
-    trade_off: dict[str, Outcome]
+    chosen: BestDesign
+    trade_off: dict[str, BestDesign]
 
     @property
     def design(self) -> Design:
@@ -138,7 +137,7 @@ class PressuresReport:
         rows = []
         for name, houses in (("Before", self.before), ("After", self.after)):
             ends = [each[-1] for each in houses]
-            short = sum(end < self.site.min_pressure - TOLERANCE for end in ends)
+            short = sum(end < self.site.min_pressure - PRESSURE_TOLERANCE_M for end in ends)
             figures = (_metres(figure(ends)) for figure in (min, median, fmean, max))
             rows.append([name, *figures, str(short)])
         headings = ["Lowest", "Median", "Mean", "Highest", "Houses short"]
@@ -188,7 +187,7 @@ def _pressure_series(design: Design) -> list[list[float]]:
     return [list(house) for house in zip(*map(design.pressures, _SUPPLY_FRACTIONS), strict=True)]
 
 
-def _scores(outcome: Outcome) -> dict[str, Any]:
+def _scores(outcome: BestDesign) -> dict[str, Any]:
     design, weights, ends = outcome.design, outcome.goal.weights, outcome.design.pressures()
     return {
         "weights": weights._asdict() if weights else None,

@@ -12,7 +12,7 @@ from dispatch.inputs.units import DAY, HOUR
 from dispatch.simulation.mass_balance.layout import Layout
 from dispatch.site.scarcity import Rota
 from dispatch.site.schema import Site
-from dispatch.studies.rota.solve import TRICKLE_M3, Shifts
+from dispatch.studies.rota import TRICKLE_M3, RotaPlan
 from services.reports import charts
 from services.reports.files import (
     Panel,
@@ -30,7 +30,7 @@ FILE_NAMES = ("rota.json", "timetable.csv", "valves.csv", "timetable.html", "rep
 
 @dataclass(frozen=True)
 class RotaReport:
-    rota: Shifts
+    rota: RotaPlan
     shape: Rota
     is_dated: bool
     seconds: float

@@ -21,13 +21,6 @@ for site in json.load(sys.stdin):
 """
 
 
-def test_the_model_page_has_every_family_and_no_other():
-    page = (ROOT / "docs/model.md").read_text("utf-8")
-    named = re.findall(r"^(?:\| `(\w+)` \||`(\w+)` (?:gives|limits) )", page, re.MULTILINE)
-    files = {file.stem for file in (ROOT / "dispatch/model/families").glob("[a-z]*.py")}
-    assert sorted(map("".join, named)) == sorted(files)
-
-
 def apply(patch, folder):
     """Each hunk names its file, and adds lines beside others that stand there only once."""
     for hunk in patch.strip().split("\n\n"):

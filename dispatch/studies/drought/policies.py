@@ -1,76 +1,178 @@
-"""Three ways to run a drought, and the most that a system can give without one."""
+"""Running a drought over a record of inflows under one of three policies, and the firm yield.
 
-from dataclasses import dataclass, field
-from typing import Literal
+rule       Each month follows the hedging rule for its initial storage.
+foresight  One plan knows every inflow. No real operation can do better.
+rolling    A receding horizon: plan each month on scenarios, and carry out the first month.
+"""
 
+from dataclasses import dataclass, field, fields
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from dispatch.errors import InputError
+from dispatch.series import Array
+from dispatch.site.scarcity import Scenario, month_name
 from dispatch.site.schema import Site
-from dispatch.studies.drought.course import Course, first_months
-from dispatch.studies.drought.months import by_the_month, total_demand, with_demand
-from dispatch.studies.drought.record import Record, futures, months_alike, observed
-from dispatch.studies.drought.solve import TIME_LIMIT_S, Future, LongPlan, can_serve
+from dispatch.studies.drought.monthly import (
+    BAND_TIME_LIMIT_S,
+    InflowScenario,
+    Monthly,
+    MonthlyModel,
+    Trajectory,
+    by_the_month,
+    can_serve,
+    rules,
+    total_demand,
+    with_demand,
+)
 
-Policy = Literal["rule", "foresight", "rolling"]
-
+# If a site states no scenarios, a plan expects a dry year.
+DEFAULT_SCENARIOS = {"expected": Scenario.model_construct(probability=1.0, inflow=0.7)}
 # The firm yield is found to this share of itself.
-PRECISION = 2e-4
-MOST_DOUBLINGS = 12
+_YIELD_PRECISION = 2e-4
+# A demand that is still served after so many doublings counts as unlimited.
+_MOST_DOUBLINGS = 12
 
 
 @dataclass(frozen=True)
-class Study:
+class Inflow:
+    """A reservoir's natural inflow in m³/s, from the month `first` on. A missing month is NaN."""
+
+    first: int
+    flows: Array
+    means: Array  # from January to December
+    source: Path | str
+
+    def at(self, months: Array) -> Array:
+        places = months.astype(int) - self.first
+        inside = (places >= 0) & (places < len(self.flows))
+        return np.where(inside, np.append(self.flows, np.nan)[np.where(inside, places, -1)], np.nan)
+
+    def known(self, name: str, months: Array) -> Array:
+        """The same as `at`, but raises InputError if a month is missing."""
+        flows = self.at(months)
+        if np.isnan(flows).any():
+            missing = month_name(int(months[np.isnan(flows)][0]))
+            span = f"{month_name(self.first)} to {month_name(self.first + len(self.flows) - 1)}"
+            raise InputError(f"has no inflow of {name} for {missing}; it runs {span}", self.source)
+        return flows
+
+
+Record = dict[str, Inflow]  # by reservoir
+
+
+@dataclass(frozen=True)
+class DroughtStudy:
     record: Record
     first: int
     months: int
-    policy: Policy = "foresight"
-    time_limit: float = TIME_LIMIT_S  # for each solve
+    policy: Literal["rule", "foresight", "rolling"] = "foresight"
+    time_limit: float = BAND_TIME_LIMIT_S  # for each solve
+
+    def inflows(self) -> Monthly:
+        months = self.first + np.arange(float(self.months))
+        return {name: each.known(name, months) for name, each in self.record.items()}
 
 
 @dataclass(frozen=True)
-class Run:
+class DroughtRun:
     site: Site
-    course: Course
-    # Of a rolling policy's first plan: each scenario's probability and course.
-    outlook: dict[str, tuple[float, Course]] = field(default_factory=dict)
+    course: Trajectory
+    # For the first plan of the rolling policy: each scenario's probability and trajectory.
+    outlook: dict[str, tuple[float, Trajectory]] = field(default_factory=dict)
 
 
-def run(site: Site, study: Study) -> Run:
-    site, inflows = by_the_month(site), observed(study.record, study.first, study.months)
+def stated_record(site: Site, first: int, months: int) -> Record:
+    """The site file's monthly means, times its share for each year. Those shares repeat."""
+    ahead, years = np.arange(months), np.array(rules(site).years or [1.0])
+    shares = years[ahead // 12 % len(years)]
+    means = {name: np.array(each.inflow) for name, each in site.reservoirs.items()}
+    return {
+        name: Inflow(first, mean[(first + ahead) % 12] * shares, mean, "the site's own series")
+        for name, mean in means.items()
+    }
+
+
+def run(site: Site, study: DroughtStudy) -> DroughtRun:
+    """What happens in each month of a study under its policy."""
+    site, inflows = by_the_month(site), study.inflows()
     levels = {name: tank.level for name, tank in site.tanks.items()}
     if study.policy == "foresight":
-        plan = LongPlan(site, study.first, levels, [Future("known", 1.0, inflows)])
-        return Run(site, plan.solve(study.time_limit)[0])
-    courses, outlook = [], dict[str, tuple[float, Course]]()
+        model = MonthlyModel(site, study.first, levels, [InflowScenario("known", 1.0, inflows)])
+        return DroughtRun(site, model.solve(study.time_limit)[0])
+    plans, outlook = [], dict[str, tuple[float, Trajectory]]()
     for k, month in enumerate(range(study.first, study.first + study.months)):
         if study.policy == "rule":
-            now = Future("known", 1.0, {name: flows[k : k + 1] for name, flows in inflows.items()})
-            planned = LongPlan(site, month, levels, [now], bands="start").solve()
+            now = InflowScenario("known", 1.0, {n: q[k : k + 1] for n, q in inflows.items()})
+            planned = MonthlyModel(site, month, levels, [now], bands="start").solve()
         else:
-            ahead = futures(site, study.record, month)
-            plan = LongPlan(site, month, levels, ahead, months_alike(ahead))
-            planned = plan.solve(study.time_limit)
-            pairs = zip(ahead, planned, strict=True)
-            outlook = outlook or {each.name: (each.probability, course) for each, course in pairs}
-        courses.append(planned[0])
+            scenarios = _scenarios(site, study.record, month)
+            model = MonthlyModel(site, month, levels, scenarios, _shared_months(scenarios))
+            planned = model.solve(study.time_limit)
+            pairs = zip(scenarios, planned, strict=True)
+            outlook = outlook or {each.name: (each.probability, plan) for each, plan in pairs}
+        plans.append(planned[0])
         levels = planned[0].levels(site, 0)
-    return Run(site, first_months(courses), outlook)
+    return DroughtRun(site, _first_months(plans), outlook)
 
 
-def firm_yield(site: Site, study: Study) -> float | None:
-    """The greatest total demand that is never rationed, with all inflows known. None if endless."""
-    site, inflows = by_the_month(site), observed(study.record, study.first, study.months)
+def firm_yield(site: Site, study: DroughtStudy) -> float | None:
+    """The greatest total demand, in m³/s, that is never rationed when all inflows are known.
+
+    It is found by bisection, and is None if there is no limit.
+    """
+    site, inflows = by_the_month(site), study.inflows()
     levels = {name: tank.level for name, tank in site.tanks.items()}
 
     def is_served(flow: float) -> bool:
         return can_serve(with_demand(site, flow), study.first, levels, inflows)
 
     low, high = 0.0, total_demand(site)
-    for _ in range(MOST_DOUBLINGS):
+    for _ in range(_MOST_DOUBLINGS):
         if not is_served(high):
             break
         low, high = high, 2 * high
     else:
         return None
-    while high - low > PRECISION * max(low, total_demand(site) / 100):
+    while high - low > _YIELD_PRECISION * max(low, total_demand(site) / 100):
         middle = (low + high) / 2
         low, high = (middle, high) if is_served(middle) else (low, middle)
     return low
+
+
+def _scenarios(site: Site, record: Record, first: int) -> list[InflowScenario]:
+    """Each scenario of the outlook. Its known months come from the record, where that has them."""
+    outlook, found = rules(site).outlook, []
+    months = first + np.arange(float(outlook.months))
+    for label, scenario in (outlook.scenarios or DEFAULT_SCENARIOS).items():
+        inflows = {}
+        for name, inflow in record.items():
+            usual = inflow.means[months.astype(int) % 12]
+            if scenario.like is not None:
+                usual = inflow.known(name, months + 12 * (scenario.like - first // 12))
+            real = np.where(months < first + outlook.known, inflow.at(months), np.nan)
+            inflows[name] = np.where(np.isnan(real), scenario.inflow * usual, real)
+        found.append(InflowScenario(label, scenario.probability, inflows))
+    return found
+
+
+def _shared_months(scenarios: list[InflowScenario]) -> int:
+    """For how many months the scenarios have the same inflows. The first is always shared."""
+    flows = np.array([list(scenario.inflows.values()) for scenario in scenarios])
+    differ = (flows != flows[0]).any(axis=(0, 1))
+    return max(int(np.argmax(differ)) if differ.any() else len(differ), 1)
+
+
+def _first_months(plans: list[Trajectory]) -> Trajectory:
+    """The trajectory that is made of the first month of each plan."""
+
+    def joined(parts: list[Any]) -> Any:
+        if not isinstance(parts[0], dict):
+            return np.array([part[0] for part in parts])
+        names = dict.fromkeys(name for part in parts for name in part)
+        return {name: joined([part.get(name, [0.0]) for part in parts]) for name in names}
+
+    series = (joined([getattr(each, f.name) for each in plans]) for f in fields(Trajectory)[1:])
+    return Trajectory(plans[0].first, *series)

@@ -12,11 +12,11 @@ from dispatch.inputs.spellings import spelt_as
 from dispatch.inputs.timeseries import TimeSeries, read_series
 from dispatch.inputs.units import DAY, UNITS
 from dispatch.site.schema import Site
-from dispatch.studies.drought.months import MONTH_S
-from dispatch.studies.drought.record import Inflow, Record
+from dispatch.studies.drought.monthly import MONTH_S
+from dispatch.studies.drought.policies import Inflow, Record
 
 # A month's mean needs readings on this share of its days.
-COVERED = 0.8
+_LEAST_COVERAGE = 0.8
 _FLOWS = UNITS["flow"] | {f"{unit}/month": size / MONTH_S for unit, size in UNITS["volume"].items()}
 
 
@@ -107,7 +107,7 @@ def _monthly(table: TimeSeries, heading: str, size: float) -> Inflow:
     )
     if step_days < 27:
         days = pd.Series(local.day).groupby(months).nunique()
-        means = means.where(days >= np.floor(COVERED * 28 / max(step_days, 1)))
+        means = means.where(days >= np.floor(_LEAST_COVERAGE * 28 / max(step_days, 1)))
     first = int(months.min())
     flows = means.reindex(range(first, int(months.max()) + 1))
     usual = flows.groupby(flows.index % 12).mean().reindex(range(12)).fillna(flows.mean())

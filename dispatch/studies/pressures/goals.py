@@ -1,4 +1,4 @@
-"""What a design is judged by: three objectives, each a share of the most that it could be."""
+"""The three objectives of a design, and their weights. The command line imports this at start."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ WEIGHT_SETS = {
     "cw-10": Weights(0.33, 0.33, 0.33),
 }
 
-_TIE_BREAK = 1e-4
+_LEAST_WEIGHT = 1e-4
 
 
 class Goal(NamedTuple):
@@ -36,7 +36,7 @@ class Goal(NamedTuple):
 
     @property
     def shares(self) -> Weights:
-        """An objective with no weight still breaks ties, so that nothing is bought in vain."""
+        """The weights as shares. A weight of 0 still breaks ties, so no needless part is bought."""
         if self.weights is None:
             return LEAST_COST
-        return Weights(*(max(each / sum(self.weights), _TIE_BREAK) for each in self.weights))
+        return Weights(*(max(each / sum(self.weights), _LEAST_WEIGHT) for each in self.weights))

@@ -1,95 +1,259 @@
-"""Branch and bound on what the houses share, with the assignment MILP inside each region.
+"""The best design for a village, by spatial branch and bound.
 
-One MILP over everything needs big-M rows for load × manifold and head × booster, and its bound is
-weak. Within a narrow region both products are all but constants, and the bound is all but exact.
+Houses affect each other only through each manifold's load and the booster's head, so the search
+branches on ranges of those. Inside such a region, an assignment MILP puts each house on a manifold.
+
+One MILP for everything would need big-M rows for load × manifold and head × booster, and its bound
+would be weak. In a narrow region both products are nearly constant, and the bound is nearly exact.
 """
 
 import heapq
 import math
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 from itertools import count
 from typing import NamedTuple
 
 import numpy as np
+from pyomo.core import Binary, ConcreteModel, Constraint, RangeSet, Var
 
-from dispatch.studies.pressures.program import Answer, Assignment
-from dispatch.studies.pressures.regions import Region, halves, whole
-from dispatch.studies.pressures.scoring import Counts, Scoring
+from dispatch.errors import InputError
+from dispatch.series import Array
+from dispatch.solver.program import Program
+from dispatch.studies.pressures.goals import Goal
+from dispatch.studies.pressures.scoring import ROUNDING_M, Counts, Scoring
+from dispatch.studies.pressures.village import Design, Village
 
-PRECISION = 1e-8  # of a score
-_DIVE_EVERY = 100  # regions; a dive finds good designs long before the best bound gets to them
+_SCORE_PRECISION = 1e-8
+# Scores are multiplied by this for HiGHS, whose tolerances are absolute.
+_SCORE_SCALE = 1e5
+# After this many regions, the search goes depth first once. That finds good designs early.
+_DIVE_EVERY = 100
+# The head affects only the boosted houses, so a metre of it matters less than a metre of fall.
+_HEAD_WEIGHT = 0.5
 
 
-class Found(NamedTuple):
-    manifolds: Counts
-    score: float  # infinite if the tank runs dry
-    bound: float
+@dataclass(frozen=True)
+class BestDesign:
+    goal: Goal
+    design: Design
+    gap: float  # the share of its objective by which a better design might exist; 0 if proven
+
+    @property
+    def unmet(self) -> dict[str, float]:
+        """The houses that are outside the limits, and their pressures."""
+        return self.design.outside(self.goal.max_pressure)
 
 
-class _Open(NamedTuple):
+def study(village: Village, goals: Mapping[str, Goal], seconds: float) -> dict[str, BestDesign]:
+    """The best design for each goal. Each gets an equal share of the time that is left."""
+    deadline = time.monotonic() + seconds
+    scorings = {name: Scoring(village, goal) for name, goal in goals.items()}
+    designs: list[Counts] = []
+    bounds = {}
+    for name, scoring in scorings.items():
+        share = (deadline - time.monotonic()) / (len(goals) - len(designs))
+        search = _BranchAndBound(scoring, designs, time.monotonic() + share)
+        bounds[name] = search.run()
+        designs.append(search.best)
+    outcomes = {}
+    for name, scoring in scorings.items():
+        # A search that ran out of time may be beaten by the design for another goal.
+        best = min(designs, key=scoring.score)
+        if math.isinf(score := scoring.score(best)):
+            raise InputError("the tank runs dry in each way found to share out the houses")
+        gap = 1 - bounds[name] / score if score - bounds[name] > 10 * _SCORE_PRECISION else 0.0
+        design = Design(village, scoring.fittings(_renumbered(best, village)))
+        outcomes[name] = BestDesign(goals[name], design, gap)
+    return outcomes
+
+
+def _renumbered(manifolds: Counts, village: Village) -> Counts:
+    """Manifolds are identical, so number them in the way that moves the fewest houses."""
+    today = [house.manifold - 1 for house in village.houses if house.manifold]
+    if not today:
+        return manifolds
+    count = village.site.supply.manifolds
+    staying = 1e-3 * np.eye(count)  # in a tie, a manifold keeps its number
+    np.add.at(staying, (manifolds, np.array(today)), 1)
+    # This is an assignment of one-person houses, one to each manifold. Its LP optimum is integer.
+    one_each = np.ones(count, np.int64)
+    region = _Region(one_each, one_each, heads=(0.0, 0.0))
+    numbers = _HouseAssignment(one_each, count).relax(region, -staying).manifolds
+    return manifolds if numbers is None else numbers[manifolds]
+
+
+class _Region(NamedTuple):
+    """Ranges of each manifold's load, in people, and of the head. Manifolds are sorted by load."""
+
+    low: Counts
+    high: Counts
+    heads: tuple[float, float]
+
+    @property
+    def is_point(self) -> bool:
+        return (
+            bool((self.low == self.high).all()) and self.heads[1] - self.heads[0] < ROUNDING_M / 2
+        )
+
+
+def _everything(scoring: Scoring) -> list[_Region]:
+    none = np.zeros(scoring.manifolds, np.int64)
+    heads = (0.0, scoring.most_head + ROUNDING_M)
+    return _narrowed(_Region(none, none + scoring.most_served, heads), scoring)
+
+
+def _halves(region: _Region, scoring: Scoring) -> list[_Region]:
+    """Split a region across its widest range."""
+    low, high, (least, most) = region
+    widest = int((high - low).argmax())
+    if scoring.fall * (high - low)[widest] > _HEAD_WEIGHT * (most - least):
+        below, above = high.copy(), low.copy()
+        below[widest] = (low[widest] + high[widest]) // 2
+        above[widest] = below[widest] + 1
+        parts = region._replace(high=below), region._replace(low=above)
+    else:
+        middle = (least + most) / 2
+        upper = math.nextafter(middle, math.inf), most
+        parts = region._replace(heads=(least, middle)), region._replace(heads=upper)
+    return [each for part in parts for each in _narrowed(part, scoring)]
+
+
+def _narrowed(region: _Region, scoring: Scoring) -> list[_Region]:
+    """Bound tightening: the part of a region in which a design can lie, if there is any."""
+    low, high, (least, most) = region
+    everyone, rank = int(scoring.people.sum()), np.arange(len(low))
+    while True:
+        # No manifold has more than an even share of what the lighter ones leave, and vice versa.
+        room = (everyone - low.cumsum() + low) // (len(low) - rank)
+        need = -((high.sum() - high.cumsum() - everyone) // (rank + 1))
+        room = np.minimum.reduce([high, room, everyone - low.sum() + low])
+        need = np.maximum.reduce([low, need, everyone - high.sum() + high])
+        room, need = np.minimum.accumulate(room[::-1])[::-1], np.maximum.accumulate(need)
+        if (need > room).any():
+            return []
+        if (need == low).all() and (room == high).all():
+            break
+        low, high = need, room
+    # The head is 0, or the pressure deficit of some house on some manifold.
+    starts = np.maximum(scoring.fall * low - scoring.spare, least)
+    ends = np.clip(scoring.fall * high - scoring.spare, 0, most)
+    if not (possible := starts <= ends).any():
+        return []
+    return [_Region(low, high, (float(starts[possible].min()), float(ends[possible].max())))]
+
+
+class _RegionResult(NamedTuple):
+    bound: float  # no design in the region scores less
+    manifolds: Counts | None = None  # a design to try
+
+
+class _HouseAssignment:
+    """The MILP of a region. It is compiled once, and each region is a hot start.
+
+    minimise Σ score[h, k] · serves[h, k]
+    Σₖ serves[h, k] = 1,   low[k] ≤ Σₕ people[h] · serves[h, k] ≤ high[k]
+    """
+
+    def __init__(self, people: Counts, manifolds: int) -> None:
+        m = ConcreteModel()
+        m.HOUSES, m.MANIFOLDS = RangeSet(0, len(people) - 1), RangeSet(0, manifolds - 1)
+        m.serves = Var(m.HOUSES, m.MANIFOLDS, domain=Binary)
+        m.load_fits, m.one_manifold = Constraint(m.MANIFOLDS), Constraint(m.HOUSES)
+        for k in m.MANIFOLDS:
+            load = sum(int(people[h]) * m.serves[h, k] for h in m.HOUSES)
+            m.load_fits[k] = (0, load, int(people.sum()))
+        for h in m.HOUSES:
+            m.one_manifold[h] = sum(m.serves[h, k] for k in m.MANIFOLDS) == 1
+        self._program = Program(list(m.serves.values()))
+        self._loads = self._program.add(m.load_fits.values())
+        self._program.add(m.one_manifold.values())
+
+    def relax(self, region: _Region, scores: Array) -> _RegionResult:
+        """The LP's bound, and its point rounded. It splits no more houses than manifolds."""
+        weights = self._restrict(region, scores)
+        if (point := self._program.relax(weights)) is None:
+            is_empty = self._program.is_infeasible
+            return _RegionResult(math.inf if is_empty else float(scores.min(axis=1).sum()))
+        bound = float(weights @ point) / _SCORE_SCALE
+        return _RegionResult(bound, point.reshape(scores.shape).argmax(axis=1))
+
+    def solve(self, region: _Region, scores: Array, seconds: float) -> _RegionResult:
+        program, weights = self._program, self._restrict(region, scores)
+        point, bound = program.branch(program.binaries, weights, None, seconds, mip_rel_gap=0.0)
+        manifolds = None if point is None else point.reshape(scores.shape).argmax(axis=1)
+        return _RegionResult(bound / _SCORE_SCALE, manifolds)
+
+    def _restrict(self, region: _Region, scores: Array) -> Array:
+        """Set the bounds of a region, and return its objective. An infinite score is forbidden."""
+        allowed = np.isfinite(scores).ravel()
+        self._program.bound(self._program.binaries, 0.0, allowed)
+        for row, low, high in zip(self._loads, region.low, region.high, strict=True):
+            self._program.bound_row(row, low, high)
+        return np.where(allowed, _SCORE_SCALE * scores.ravel(), 0.0)
+
+
+class _OpenRegion(NamedTuple):
     bound: float
     order: int
-    region: Region
+    region: _Region
 
 
-def search(scoring: Scoring, starts: Iterable[Counts], deadline: float) -> Found:
-    """The best design by a monotonic time. It is proven if its bound reaches its score."""
-    return _Search(scoring, starts, deadline).run()
+class _BranchAndBound:
+    """A best-first search from some known designs, until a time on the monotonic clock."""
 
-
-class _Search:
     def __init__(self, scoring: Scoring, starts: Iterable[Counts], deadline: float) -> None:
         self.scoring, self.deadline = scoring, deadline
-        self.program = Assignment(scoring.people, scoring.manifolds)
-        self.best = min([_even(scoring), *starts], key=scoring.score)
+        self.program = _HouseAssignment(scoring.people, scoring.manifolds)
+        self.best = min([_balanced(scoring), *starts], key=scoring.score)
         self.score = scoring.score(self.best)
         self.order = count(0, -1)  # among equal bounds, the newest region goes first
-        self.unsettled = math.inf  # the least bound of a MILP
-        self.heap = self._bounded(whole(scoring), 0.0)
+        self.leaf_bound = math.inf  # the least bound of the regions that a MILP has solved
+        self.heap = self._bounded(_everything(scoring), 0.0)
 
-    def run(self) -> Found:
+    def run(self) -> float:
+        """Improve `self.best`, and return the proven lower bound on its score."""
         turns = count()
-        while self.heap and self._is_worth(self.heap[0]):
+        while self.heap and self._is_promising(self.heap[0]):
             self._explore(heapq.heappop(self.heap), dive=next(turns) % _DIVE_EVERY == 0)
-        bound = min([self.score, self.unsettled, *(each.bound for each in self.heap[:1])])
-        return Found(self.best, self.score, bound)
+        return min([self.score, self.leaf_bound, *(each.bound for each in self.heap[:1])])
 
-    def _is_worth(self, node: _Open) -> bool:
-        return node.bound < self.score - PRECISION and time.monotonic() < self.deadline
+    def _is_promising(self, node: _OpenRegion) -> bool:
+        return node.bound < self.score - _SCORE_PRECISION and time.monotonic() < self.deadline
 
-    def _explore(self, node: _Open, dive: bool) -> None:
+    def _explore(self, node: _OpenRegion, dive: bool) -> None:
         while not node.region.is_point:
-            parts = sorted(self._bounded(halves(node.region, self.scoring), node.bound))
-            deeper = parts.pop(0) if dive and parts and self._is_worth(parts[0]) else None
+            parts = sorted(self._bounded(_halves(node.region, self.scoring), node.bound))
+            deeper = parts.pop(0) if dive and parts and self._is_promising(parts[0]) else None
             for part in parts:
                 heapq.heappush(self.heap, part)
             if deeper is None:
                 return
             node = deeper
         scores, left = self.scoring.least(*node.region), self.deadline - time.monotonic()
-        answer = self._offer(self.program.solve(node.region, scores, left))
-        self.unsettled = min(self.unsettled, max(answer.bound, node.bound))
+        result = self._offer(self.program.solve(node.region, scores, left))
+        self.leaf_bound = min(self.leaf_bound, max(result.bound, node.bound))
 
-    def _bounded(self, regions: list[Region], floor: float) -> list[_Open]:
-        """Those that may hold a better design than the best so far."""
+    def _bounded(self, regions: list[_Region], floor: float) -> list[_OpenRegion]:
+        """The regions that may hold a better design than the best so far."""
         kept = []
         for region in regions:
             scores = self.scoring.least(*region)
-            if scores.min(axis=1).sum() < self.score - PRECISION:
+            if scores.min(axis=1).sum() < self.score - _SCORE_PRECISION:
                 bound = max(self._offer(self.program.relax(region, scores)).bound, floor)
-                if bound < self.score - PRECISION:
-                    kept.append(_Open(bound, next(self.order), region))
+                if bound < self.score - _SCORE_PRECISION:
+                    kept.append(_OpenRegion(bound, next(self.order), region))
         return kept
 
-    def _offer(self, answer: Answer) -> Answer:
-        manifolds = answer.manifolds
+    def _offer(self, result: _RegionResult) -> _RegionResult:
+        manifolds = result.manifolds
         if manifolds is not None and (score := self.scoring.score(manifolds)) < self.score:
             self.best, self.score = manifolds, score
-        return answer
+        return result
 
 
-def _even(scoring: Scoring) -> Counts:
+def _balanced(scoring: Scoring) -> Counts:
     """Each house, from the largest down, on the manifold that has the fewest people so far."""
     loads, manifolds = np.zeros(scoring.manifolds), np.zeros_like(scoring.people)
     for house in np.argsort(-scoring.people, kind="stable"):

@@ -1,7 +1,12 @@
-"""A village: its site file, and its houses."""
+"""A village: its site file, its houses, and the equations of its pressures.
 
+Every design is recomputed with these equations, independently of the search that found it.
+"""
+
+from collections import Counter
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from functools import cached_property
+from typing import Annotated, Literal, NamedTuple
 
 from pydantic import AfterValidator, Field
 
@@ -19,9 +24,15 @@ from dispatch.site.quantities import (
     Share,
 )
 
+BLASIUS = 7.779e-4  # the Darcy-Weisbach factor for water in a smooth pipe, in SI units
+ROUND_TANK = 1.273  # 4/π, as the paper rounds it
+WATER_WEIGHT = 9810.0  # N/m³
+BILLED_DAYS = 30  # in the month for which the booster's energy is reported
+PRESSURE_TOLERANCE_M = 1e-6
+
 
 def _within(low: float, high: float, words: str) -> AfterValidator:
-    """A range wide enough for any real system, which catches a slip of the unit."""
+    """A range wide enough for any real system, which catches a wrong unit."""
 
     def check(value: float) -> float:
         if not low <= value <= high:
@@ -34,7 +45,7 @@ def _within(low: float, high: float, words: str) -> AfterValidator:
 Peak = Annotated[Number, _within(1, 10, "1 to 10")]
 
 
-class Tank(Section):
+class VillageTank(Section):
     """An upright cylinder, which is filled again before each supply and not during one."""
 
     elevation: Annotated[Height, _within(-500, 9000, "-500 m to 9000 m")]
@@ -49,7 +60,7 @@ class Supply(Section):
     """The days of use that a house draws in one supply."""
 
 
-class Demand(Section):
+class VillageDemand(Section):
     per_person: Annotated[Flow, _within(1e-3 / DAY, 5 / DAY, "1 L/d to 5000 L/d")]
     peak_day: Peak = 1.0
     peak_hour: Peak = 1.0
@@ -77,9 +88,9 @@ class VillageFile(Section):
     currency: str = ""
     houses: str
     min_pressure: Annotated[Pressure, _within(0, 200, "0 m to 200 m")]
-    tank: Tank
+    tank: VillageTank
     supply: Supply
-    demand: Demand
+    demand: VillageDemand
     restrictor: Restrictor
     booster: Booster
 
@@ -103,3 +114,120 @@ class Village:
     @property
     def inhabitants(self) -> int:
         return sum(house.inhabitants for house in self.houses)
+
+
+def flow(site: VillageFile, people: int) -> float:
+    """The steady flow, in m³/s, that some people draw while their manifold is open."""
+    demand, supply = site.demand, site.supply
+    daily = demand.peak_day * demand.peak_hour * people * demand.per_person * DAY
+    return daily * supply.days_between / supply.duration
+
+
+def friction(flow: float, diameter: float) -> float:
+    """The head loss in a metre of pipe, by the Blasius equation."""
+    return float(BLASIUS * flow**1.75 / diameter**4.75)
+
+
+def fall(site: VillageFile, people: int) -> float:
+    """How far the tank's level falls during one supply to some people."""
+    return ROUND_TANK * flow(site, people) * site.supply.duration / site.tank.diameter**2
+
+
+def most_served(site: VillageFile) -> int:
+    """The most people on one manifold for whom the tank does not run dry."""
+    return int(site.tank.level / fall(site, 1))
+
+
+def opening_pressure(site: VillageFile, house: House) -> float:
+    """The pressure at a house with nothing fitted, while the tank is full."""
+    lost = friction(flow(site, house.inhabitants), house.pipe_diameter) * house.pipe_length
+    return site.tank.elevation + site.tank.level - house.elevation - lost
+
+
+class Fitting(NamedTuple):
+    """The manifold and the parts of one house."""
+
+    manifold: int  # counted from 1
+    tube: float = 0.0  # the length of its restrictor's tube, if it has one
+    boost: float = 0.0  # the booster's head, if it is connected
+
+
+@dataclass(frozen=True)
+class Design:
+    """A fitting for each house, and all that follows from them."""
+
+    village: Village
+    fittings: list[Fitting]
+
+    @classmethod
+    def today(cls, village: Village) -> "Design":
+        """Nothing fitted. Houses whose manifold is not known are assigned to each in rotation."""
+        count = village.site.supply.manifolds
+        manifolds = (house.manifold or k % count + 1 for k, house in enumerate(village.houses))
+        return cls(village, [Fitting(manifold) for manifold in manifolds])
+
+    @cached_property
+    def fitted(self) -> list[tuple[House, Fitting]]:
+        return list(zip(self.village.houses, self.fittings, strict=True))
+
+    @cached_property
+    def loads(self) -> Counter[int]:
+        """The people on each manifold."""
+        loads = Counter[int]()
+        for house, fitting in self.fitted:
+            loads[fitting.manifold] += house.inhabitants
+        return loads
+
+    def pressures(self, elapsed: float = 1.0) -> list[float]:
+        """The pressure at each house when a share of its supply has passed. It falls with time.
+
+        pressure = opening pressure − elapsed · fall − head loss in the restrictor + boost
+        """
+        site = self.village.site
+        bore = site.restrictor.tube.diameter
+        return [
+            opening_pressure(site, house)
+            - elapsed * fall(site, self.loads[fitting.manifold])
+            - friction(flow(site, house.inhabitants), bore) * fitting.tube
+            + fitting.boost
+            for house, fitting in self.fitted
+        ]
+
+    @cached_property
+    def costs(self) -> list[float]:
+        restrictor, booster = self.village.site.restrictor, self.village.site.booster
+        return [
+            (restrictor.price + restrictor.tube.price * each.tube if each.tube else 0.0)
+            + (booster.price if each.boost else 0.0)
+            for each in self.fittings
+        ]
+
+    @property
+    def cost_per_house(self) -> float:
+        return sum(self.costs) / len(self.costs)
+
+    @property
+    def head(self) -> float:
+        return max(each.boost for each in self.fittings)
+
+    @property
+    def booster_flow(self) -> float:
+        """The highest flow through the booster, which is for the busiest manifold."""
+        people = Counter[int]()
+        for house, fitting in self.fitted:
+            people[fitting.manifold] += house.inhabitants if fitting.boost else 0
+        return flow(self.village.site, max(people.values()))
+
+    @property
+    def monthly_energy(self) -> float:
+        site = self.village.site
+        lifted = sum(flow(site, house.inhabitants) * each.boost for house, each in self.fitted)
+        running = site.supply.duration * BILLED_DAYS / site.supply.days_between
+        return WATER_WEIGHT * lifted / site.booster.efficiency * running
+
+    def outside(self, max_pressure: float | None = None) -> dict[str, float]:
+        """The final pressures of the houses that are below the minimum or above a maximum."""
+        low = self.village.site.min_pressure - PRESSURE_TOLERANCE_M
+        high = float("inf") if max_pressure is None else max_pressure + PRESSURE_TOLERANCE_M
+        ends = zip(self.village.houses, self.pressures(), strict=True)
+        return {house.name: pressure for house, pressure in ends if not low <= pressure <= high}

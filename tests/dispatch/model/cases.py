@@ -6,12 +6,12 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from dispatch.forecast import Forecast
-from dispatch.model.solve import solve
-from dispatch.model.stated import stated_network
+from dispatch.model.network import mass_balance_network
 from dispatch.planner import assess, pose
 from dispatch.search.milp import search_written
 from dispatch.series import Steps
 from dispatch.site.schema import Site
+from dispatch.solver.milp import solve
 from dispatch.state import Change, State
 
 MIDNIGHT = datetime(2026, 1, 5, tzinfo=UTC)
@@ -67,7 +67,7 @@ def posed(site, prices=(1, 1, 1, 1), at=0, **state):
 
 def solved(problem):
     """The MILP's optimum."""
-    return solve(problem, stated_network(problem), time_limit=60, gap=0)
+    return solve(problem, mass_balance_network(problem), time_limit=60, gap=0)
 
 
 def drafted(problem):

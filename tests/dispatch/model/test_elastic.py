@@ -2,8 +2,8 @@
 
 from pytest import approx
 
-from dispatch.model.solve import Slack
 from dispatch.search.milp import search_written
+from dispatch.solver.milp import Slack
 from tests.dispatch.model.cases import (
     broken,
     history,

@@ -8,9 +8,8 @@ from pytest import approx
 
 from dispatch.site.checks import check
 from dispatch.site.schema import Site
-from dispatch.studies.drought.months import MONTH_S, with_links
-from dispatch.studies.drought.policies import Study, firm_yield, run
-from dispatch.studies.drought.record import Inflow
+from dispatch.studies.drought.monthly import MONTH_S, with_links
+from dispatch.studies.drought.policies import DroughtStudy, Inflow, firm_yield, run
 from tests.dispatch.model.cases import link
 
 JANUARY = 12 * 2020
@@ -37,7 +36,7 @@ def posed(written, inflows, policy="foresight", mean=0.0, months=None):
     record = {
         n: Inflow(JANUARY, np.array(q, float), np.full(12, mean), "") for n, q in inflows.items()
     }
-    return site, Study(record, JANUARY, months or len(next(iter(inflows.values()))), policy)
+    return site, DroughtStudy(record, JANUARY, months or len(next(iter(inflows.values()))), policy)
 
 
 def course(*arguments, **options):

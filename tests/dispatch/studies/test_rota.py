@@ -10,7 +10,7 @@ from dispatch.site.load import load_site
 from dispatch.site.scarcity import Rota
 from dispatch.site.schema import Site
 from dispatch.state import State
-from dispatch.studies.rota.solve import best_rota, in_shifts
+from dispatch.studies.rota import best_rota, in_shifts
 from tests.dispatch.model.cases import MIDNIGHT, link
 from tests.dispatch.studies.town import town
 

@@ -9,11 +9,10 @@ from pathlib import Path
 import pytest
 
 from dispatch.errors import InputError
-from dispatch.studies.pressures.equations import Design, Fitting
 from dispatch.studies.pressures.goals import WEIGHT_SETS, Goal
 from dispatch.studies.pressures.load import load_village
-from dispatch.studies.pressures.study import study
-from dispatch.studies.pressures.village import House, Village
+from dispatch.studies.pressures.search import study
+from dispatch.studies.pressures.village import Design, Fitting, House, Village
 
 COLINA = load_village(Path(__file__).parents[4] / "examples/colina-verde/site.yaml")
 HOURLY = 1.2 * 1.5 * 0.057 * 2 / 8  # m3/h for a person

@@ -1,0 +1,1 @@
+"""Solving Pyomo models with HiGHS: hot starts, lexicographic ranks and rounding. See `milp.py`."""

@@ -1,0 +1,465 @@
+"""A rota for intermittent supply: which valves open in which shifts, and at what rate.
+
+It follows Fraga, Candido, Tahimi and Henrique, but ranks the goals (lexicographic goal programming)
+where the paper weights them. Fairness is lexicographic max-min of the volume for each person.
+
+1. The LP relaxation, in which a valve may change its rate, gives the ideal value of each goal.
+2. A heuristic chooses the open shifts, and an LP sets the rates.
+3. HiGHS branches if the rota is small, or if it is not within the gap of the ideal.
+"""
+
+import time
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from statistics import fmean
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dispatch.inputs.units import DAY
+from dispatch.model.build import define_study_families
+from dispatch.model.formulation import Formulation, Rank, Term, total
+from dispatch.model.network import mass_balance_network
+from dispatch.model.scarcity import ValveShifts, define_households, define_valve_shifts
+from dispatch.problem import Problem
+from dispatch.schedule import FlowOrder, Schedule, tidy, with_ends
+from dispatch.series import Array
+from dispatch.site.scarcity import Rota
+from dispatch.site.schema import Site
+from dispatch.solver.lexicographic import RANK_SCALE, RankedProgram, better, must_exist
+from dispatch.solver.milp import flow_orders, switches
+from dispatch.solver.program import NO_HEURISTICS, Indices
+from dispatch.trace import Meter
+
+ROTA_GAP, ROTA_TIME_LIMIT_S = 0.01, 25.0
+# With up to this many valves × shifts, a short search for the exact optimum is worthwhile.
+SMALL_ROTA, EXACT_ROTA_S = 300, 0.5
+# A smaller volume in a shift is numerical noise, and the valve stays shut.
+TRICKLE_M3 = 1e-4
+# A goal is held this share below its optimum, so that the next LP stays feasible.
+_GOAL_TOLERANCE = 1e-10
+# A smaller volume or reduced cost counts as zero.
+_NEARLY_ZERO = 1e-6
+
+_OpenShifts = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class RotaPlan:
+    """A solved rota. Each array has a volume in m³ for each shift."""
+
+    problem: Problem
+    passed: dict[str, Array]  # by link
+    used: dict[str, Array]  # by zone
+    wanted: dict[str, Array]  # by zone
+    stored: dict[str, Array]  # at the end of the shift, by tank, or by zone for its households
+    schedule: Schedule
+    broken: list[str]  # the limits, in words
+    gap: float
+
+    def openings(self, valve: str) -> list[tuple[int, int, float]]:
+        """From when until when a valve is open, in seconds, and at what flow."""
+        orders = with_ends(self.schedule.flows[valve], self.problem.seconds)
+        return [(order.at_s, end, order.flow_m3s) for order, end in orders if order.flow_m3s]
+
+
+def in_shifts(problem: Problem, rota: Rota) -> Problem:
+    """The problem with the rota's days as its horizon, and the shifts as its periods."""
+    edges = np.linspace(0, rota.days * DAY, rota.days * rota.shifts + 1).round()
+    return replace(problem, seconds=rota.days * DAY, periods=tuple(edges.tolist()))
+
+
+def best_rota(
+    problem: Problem,
+    time_limit: float = ROTA_TIME_LIMIT_S,
+    gap: float = ROTA_GAP,
+    *,
+    repeats: bool = False,
+) -> RotaPlan:
+    """Solve a problem from `in_shifts`. A rota that `repeats` ends with the tanks at target."""
+    search = _RotaSearch(problem, repeats, time.monotonic() + time_limit)
+    search.guess(gap)
+    search.branch(gap)
+    return search.result()
+
+
+# The goals. Each is a variable of the model, so that its bounds can hold it.
+
+
+class _MaxVolume(NamedTuple):
+    volume: Term
+    is_supply: bool = False
+
+
+class _MaxMin(NamedTuple):
+    """Zones whose worst-served is raised first. For each, received = level + above − excused."""
+
+    level: Term
+    received: list[Term]  # in proportion to the volume for each person
+    above: list[Term]
+    excused: list[Term]  # 0 until the zone can get no more
+
+
+_Goal = Rank | _MaxVolume | _MaxMin
+
+
+def _define_goals(m: Formulation, repeats: bool) -> list[_Goal]:
+    """The goals in order. If the rota repeats, reserves and end levels come before supply."""
+    site, goals, people = m.site, list[_Goal](), _populations(m.site)
+    used = {zone: m.passed_between(Meter("zone", zone), 0, m.edges[-1]) for zone in site.zones}
+    for priority in sorted({zone.priority for zone in site.zones.values()}, reverse=True):
+        zones = [n for n, zone in site.zones.items() if zone.priority == priority and zone.demand]
+        if zones:
+            supplied = _named_sum(m, "supplied", [used[z] for z in zones], priority_level=priority)
+            usual = fmean(people[zone] for zone in zones)
+            received = {zone: used[zone] * (usual / people[zone]) for zone in zones}
+            goals += [_MaxVolume(supplied, is_supply=True), _max_min(m, priority, received)]
+    goals = [Rank.STORAGE, *goals] if repeats else [*goals, Rank.STORAGE]
+    goals = [Rank.SAFETY, *goals, Rank.EQUIPMENT]
+    tanks = {name: tank for name, tank in site.tanks.items() if name not in site.reservoirs}
+    for priority in sorted({tank.priority for tank in tanks.values()}, reverse=True):
+        held = [m.volume[name][-1] for name in tanks if tanks[name].priority == priority]
+        goals.append(_MaxVolume(_named_sum(m, "in_tanks", held, priority_level=priority)))
+    homes = [m.volume[zone][-1] for zone in site.zones if zone in m.volume]
+    for name, volumes in (
+        # Household tanks are not measured, so a rota that repeats keeps them as low as it can.
+        ("in_households", [-volume for volume in homes] if repeats else homes),
+        ("in_reservoirs", [m.volume[name][-1] for name in site.reservoirs]),
+    ):
+        if volumes:
+            goals.append(_MaxVolume(_named_sum(m, name, volumes, edge=len(m.periods))))
+    return goals
+
+
+def _populations(site: Site) -> dict[str, float]:
+    """A zone that states no `people` gets them from its demand, at the mean use of the others."""
+    known = [zone.demand / zone.people for zone in site.zones.values() if zone.people]
+    each = (fmean(known) if known else 0.0) or 1.0
+    return {name: zone.people or zone.demand / each for name, zone in site.zones.items()}
+
+
+def _named_sum(m: Formulation, name: str, terms: list[Term], **index: Any) -> Term:
+    variable = m.variable(name, low=None, **index)
+    m.require(f"{name}_defined", variable == total(terms), **index)
+    return variable
+
+
+def _max_min(m: Formulation, priority: int, received: dict[str, Term]) -> _MaxMin:
+    goal = _MaxMin(m.variable("fair_level", priority_level=priority), [], [], [])
+    for zone, term in received.items():
+        goal.received.append(_named_sum(m, "received", [term], zone=zone))
+        goal.above.append(m.variable("above_level", zone=zone))
+        goal.excused.append(m.variable("excused", high=0.0, zone=zone))
+        parts = goal.level + goal.above[-1] - goal.excused[-1]
+        m.require("level_of_zone", goal.received[-1] == parts, zone=zone)
+    return goal
+
+
+class _GoalProgram:
+    """Solves the LP for one goal after another, and holds each at its optimum."""
+
+    def __init__(self, program: RankedProgram, goals: list[_Goal]) -> None:
+        self._program, self.goals = program, goals
+        volumes = [goal for goal in goals if isinstance(goal, _MaxVolume)]
+        fair = [goal for goal in goals if isinstance(goal, _MaxMin)]
+        held = [each for goal in fair for each in (goal.level, *goal.received, *goal.excused)]
+        self._held = program.columns([*(goal.volume for goal in volumes), *held])
+        self._supplies = program.columns(goal.volume for goal in volumes if goal.is_supply)
+        self._received = [program.columns(goal.received) for goal in fair]
+
+    def best(self, enough: Array | None = None) -> Array | None:
+        """The lexicographic optimum of the LP. Every goal stays held afterwards.
+
+        The supply is held no higher than at the point `enough`, which leaves room for fairness.
+        """
+        self.release()
+        point = None
+        for goal in self.goals:
+            if isinstance(goal, Rank) and not self._program.objectives[goal].any():
+                continue
+            found = self._fairest(goal) if isinstance(goal, _MaxMin) else self._best(goal, enough)
+            if found is None:
+                break
+            point = found
+        return point
+
+    def objective(self, goal: _Goal) -> Array:
+        """The weights that a goal minimises. For fairness, only the worst-served zone counts."""
+        if isinstance(goal, Rank):
+            return np.asarray(RANK_SCALE * self._program.objectives[goal])
+        weights = np.zeros(self._program.width)
+        weights[self._column(goal)] = -1.0
+        return weights
+
+    def hold(self, goal: _Goal, point: Array) -> None:
+        if isinstance(goal, Rank):
+            self._program.hold_at(goal, point)
+        else:
+            self._at_least(self._column(goal), point[self._column(goal)])
+
+    def release(self) -> None:
+        self._program.release()
+        self._program.free(self._held)
+
+    def score(self, point: Array) -> Array:
+        """Each goal in order, with the zones from the worst-served up. Less is better."""
+        scores = [
+            -np.sort(point[self._program.columns(goal.received)])
+            if isinstance(goal, _MaxMin)
+            else [self.objective(goal) @ point]
+            for goal in self.goals
+        ]
+        return np.concatenate(scores)
+
+    def gap(self, point: Array, ideal: Array) -> float:
+        """The largest share by which the supply, or the worst-served zone, is below the ideal."""
+        found, most = (
+            np.array([*each[self._supplies], *(each[zones].min() for zones in self._received)])
+            for each in (point, ideal)
+        )
+        counts = most > _NEARLY_ZERO
+        return float((1 - found[counts] / most[counts]).max(initial=0.0))
+
+    def _best(self, goal: Rank | _MaxVolume, enough: Array | None) -> Array | None:
+        point = self._program.relax(self.objective(goal))
+        if point is not None:
+            is_capped = isinstance(goal, _MaxVolume) and goal.is_supply
+            self.hold(
+                goal, np.minimum(point, enough) if is_capped and enough is not None else point
+            )
+        return point
+
+    def _fairest(self, goal: _MaxMin) -> Array | None:
+        """Progressive filling: raise a common level, hold the zones that limit it, and repeat."""
+        program, point = self._program, None
+        received, above, excused = map(program.columns, (goal.received, goal.above, goal.excused))
+        rising = np.ones(len(received), dtype=bool)
+        while rising.any():
+            if (found := program.relax(self.objective(goal))) is None:
+                break
+            point, prices = found, np.where(rising, program.reduced_costs(above), -np.inf)
+            binding = (prices > _NEARLY_ZERO) | (prices == prices.max())
+            level = point[self._column(goal)]
+            self._at_least(received[binding], np.minimum(point[received[binding]], level))
+            program.bound(excused[binding], 0.0, np.inf)
+            rising &= ~binding
+        return point
+
+    def _at_least(self, columns: Indices, values: Array) -> None:
+        self._program.bound(columns, values - _GOAL_TOLERANCE * (1 + np.abs(values)), np.inf)
+
+    def _column(self, goal: _MaxVolume | _MaxMin) -> Indices:
+        return self._program.columns([goal.volume if isinstance(goal, _MaxVolume) else goal.level])
+
+
+# The search
+
+
+class _RotaSearch:
+    def __init__(self, problem: Problem, repeats: bool, deadline: float) -> None:
+        m = self._model = Formulation(problem, mass_balance_network(problem))
+        define_households(m)
+        define_study_families(m)
+        self._valves, self._deadline = define_valve_shifts(m), deadline
+        goals = _define_goals(m, repeats)
+        m.define_objectives()
+        usual = float(np.mean(list(m.demand.values()))) if m.demand else 0.0
+        program = self._program = RankedProgram(m, unit=max(usual, 2.0))
+        self._open = program.columns(on for each in self._valves.values() for on in each.is_open)
+        self._is_small = len(self._open) <= SMALL_ROTA
+        self._opening = np.zeros(program.width)  # the last objective: the most open shifts
+        self._opening[self._open] = -1.0
+        self._goals = _GoalProgram(program, goals)
+        self._ideal = must_exist(self._goals.best())
+        self._best: Array | None = None
+
+    def guess(self, gap: float) -> None:
+        shifts = _staggered(self._model, self._valves, self._volumes(self._ideal))
+        pattern = np.array([shifts[name] for name in self._valves]).ravel()
+        self._offer(pattern, None if self._is_small else (1 - gap / 2) * self._ideal)
+        if self._best is None:  # with every valve shut, no hard constraint can be broken
+            self._offer(np.zeros(len(self._open)))
+
+    def branch(self, gap: float) -> None:
+        if self._is_small and not (self._is_ideal() and self._opens_most()):
+            self._open_more_at_ideal(self._point if self._is_ideal() else None, EXACT_ROTA_S)
+            if not self._is_ideal():
+                self._open_more_at_ideal(None, self._time_left() / 3, mip_max_improving_sols=1)
+        gap = 0.0 if self._is_small else gap
+        is_safe = not better(*(self._program.scores(p)[:1] for p in (self._ideal, self._point)))
+        is_near = gap and is_safe and self._goals.gap(self._point, self._ideal) <= gap
+        if not (self._is_ideal() or is_near):
+            self._branch_goal_by_goal(gap)
+
+    def result(self) -> RotaPlan:
+        m, program, site = self._model, self._program, self._model.site
+        point = self._cheapest()
+
+        def passed(meter: Meter) -> Array:
+            return program.values((m.passed(meter, t) for t in m.periods), point).round(6) + 0.0
+
+        links = {name: passed(site.meter(name)) for name in site.links}
+        flows = flow_orders(m, program, point)
+        flows |= {name: _valve_orders(site, name, m.edges, links[name]) for name in site.valves}
+        amounts = program.values((amount for _, _, amount in m.slack), point)
+        broken = (soft for (soft, _, _), m3 in zip(m.slack, amounts, strict=True) if m3 > 1e-3)
+        return RotaPlan(
+            problem=m.problem,
+            passed=links,
+            used={name: passed(Meter("zone", name)) for name in site.zones},
+            wanted={name: np.array(volumes) for name, volumes in m.demand.items()},
+            stored={n: program.values(v[1:], point).round(6) + 0.0 for n, v in m.volume.items()},
+            schedule=Schedule(switches(m, program, point), flows),
+            broken=list(dict.fromkeys(f"{soft.limit} of {soft.asset}" for soft in broken)),
+            gap=round(self._goals.gap(point, self._ideal), 7),
+        )
+
+    @property
+    def _point(self) -> Array:
+        assert self._best is not None
+        return self._best
+
+    def _branch_goal_by_goal(self, gap: float) -> None:
+        program, goals, point = self._program, self._goals, self._point
+        program.free(self._open)
+        goals.release()
+        for goal in goals.goals:
+            weights = goals.objective(goal)
+            if better(np.array([weights @ self._ideal]), np.array([weights @ point])):
+                seconds = self._time_left() / 3
+                found, _ = program.branch(self._open, weights, point, seconds, mip_rel_gap=gap / 2)
+                point = point if found is None else found
+            # A point from branching is feasible only within the tolerances of HiGHS.
+            goals.hold(goal, point if isinstance(goal, Rank) else point - 1e-7 * np.abs(point))
+        self._open_more(point, EXACT_ROTA_S)
+        self._offer(point[self._open].round())
+
+    def _open_more_at_ideal(self, start: Array | None, seconds: float, **options: float) -> None:
+        self._program.free(self._open)
+        self._goals.best()
+        self._open_more(start, seconds, **options)
+
+    def _open_more(self, start: Array | None, seconds: float, **options: float) -> None:
+        """Branch for the most open shifts, with the goals held as they are."""
+        found, _ = self._program.branch(
+            self._open, self._opening, start, seconds, **NO_HEURISTICS, **options
+        )
+        if found is not None:
+            self._offer(found[self._open].round())
+
+    def _offer(self, pattern: Array, enough: Array | None = None) -> None:
+        """Set the rates for a pattern of open shifts, and keep the rota if it is the best."""
+        self._program.fix(self._open, pattern)
+        self._program.start_cold()
+        point = self._goals.best(enough)
+        if point is not None and (
+            self._best is None or better(self._score(point), self._score(self._best))
+        ):
+            self._best = point
+
+    def _cheapest(self) -> Array:
+        """The best rota's shifts, with the flows that cost least while every goal is held."""
+        program, point = self._program, self._point
+        if not program.objectives[Rank.COST].any():
+            return point
+        program.fix(self._open, point[self._open].round())
+        self._goals.best(point)
+        cheapest = program.relax(program.objectives[Rank.COST] / program.largest_cost)
+        return point if cheapest is None else cheapest
+
+    def _score(self, point: Array) -> Array:
+        return np.append(self._goals.score(point), self._opening @ point)
+
+    def _is_ideal(self) -> bool:
+        return not better(self._goals.score(self._ideal), self._goals.score(self._point))
+
+    def _opens_most(self) -> bool:
+        volumes, count = self._volumes(self._point), len(self._model.periods)
+        most = sum(_most_shifts(each, volumes[name], count) for name, each in self._valves.items())
+        return bool(self._point[self._open].sum() > most - 0.5)
+
+    def _volumes(self, point: Array) -> dict[str, float]:
+        """The total through each valve."""
+        values = self._program.values
+        return {n: float(values(each.passed, point).sum()) for n, each in self._valves.items()}
+
+    def _time_left(self) -> float:
+        return self._deadline - time.monotonic()
+
+
+def _valve_orders(site: Site, name: str, edges: list[float], volumes: Array) -> list[FlowOrder]:
+    """A valve that cannot throttle passes its full flow, and shuts when the volume has passed."""
+    valve, orders = site.valves[name], []
+    for begins, ends, volume in zip(edges, edges[1:], volumes.tolist(), strict=False):
+        if volume < TRICKLE_M3:
+            orders.append(FlowOrder(round(begins), 0.0))
+        elif valve.throttles or not valve.max_flow:
+            flow = float(volumes.max()) / (ends - begins)
+            orders.append(FlowOrder(round(begins), round(flow, 10)))
+        else:
+            orders.append(FlowOrder(round(begins), valve.max_flow))
+            orders.append(FlowOrder(round(min(begins + volume / valve.max_flow, ends)), 0.0))
+    return [order for order in tidy(orders) if order.at_s < edges[-1]]
+
+
+# The first guess
+
+
+def _staggered(
+    m: Formulation, valves: dict[str, ValveShifts], volumes: dict[str, float]
+) -> dict[str, _OpenShifts]:
+    """The shifts in which each valve opens, given the volume that it should pass.
+
+    Each opens as often as its minimum flow allows, at even intervals. Nodes are taken from upstream
+    to downstream, and a valve opens only in shifts in which its node is supplied.
+    """
+    site, leaving = m.site, defaultdict(list)
+    for name in sorted(valves):
+        leaving[site.valves[name].start].append(name)
+    patterns: dict[str, _OpenShifts] = {}
+    while leaving:
+        feeds = {n: [name for name, link in site.links.items() if link.end == n] for n in leaving}
+        unknown = {n: sum(f in valves and f not in patterns for f in feeds[n]) for n in leaving}
+        node = min(unknown, key=unknown.__getitem__)
+        fed = [patterns.get(feed, np.True_) for feed in feeds[node]] or [np.True_]
+        supplied = np.logical_or.reduce(np.broadcast_arrays(np.zeros(len(m.periods), bool), *fed))
+        supplied = supplied if supplied.any() else ~supplied
+        shifts = int(supplied.sum())
+        counts = {
+            name: max(_most_shifts(valves[name], volumes[name], shifts), 1)
+            if volumes[name] > valves[name].least / 2
+            else 0
+            for name in leaving.pop(node)
+        }
+        for name, pattern in _interleaved(counts, volumes, shifts).items():
+            patterns[name] = supplied.copy()
+            patterns[name][supplied] = pattern
+            patterns[name] &= ~m.out_of_service(name)
+    return patterns
+
+
+def _most_shifts(valve: ValveShifts, volume: float, shifts: int) -> int:
+    return min(int(volume / valve.least + 1e-6), shifts) if valve.least else shifts
+
+
+def _interleaved(
+    counts: dict[str, int], volumes: dict[str, float], shifts: int
+) -> dict[str, _OpenShifts]:
+    """Open each valve of a node `counts` times, so that together they draw at a steady rate.
+
+    Each shift opens the most overdue valves, as far as a steady supply has brought water for them.
+    """
+    patterns = {name: np.zeros(shifts, dtype=bool) for name in counts}
+    left, spare = dict(counts), 0.0
+    for t in range(shifts):
+        spare += sum(volumes[name] for name in counts if counts[name]) / shifts
+        waiting = [name for name in counts if left[name]]
+        due = {n: (left[n] < shifts - t, (counts[n] - left[n] + 0.5) / counts[n]) for n in waiting}
+        for name in sorted(waiting, key=lambda n: (due[n], -volumes[n])):
+            per_shift = volumes[name] / counts[name]
+            is_due = counts[name] - left[name] < counts[name] * (t + 1) / shifts
+            if left[name] >= shifts - t or (is_due and per_shift <= spare * (1 + 1e-9)):
+                patterns[name][t], spare = True, spare - per_shift
+                left[name] -= 1
+    return patterns

@@ -1,1 +1,0 @@
-"""Supply by turns, after Fraga, Candido, Tahimi and Henrique."""
