@@ -7,10 +7,10 @@ from pathlib import Path
 from benchmarks.common import data
 from dispatch.clock import week_start
 from dispatch.forecast import Forecast
-from dispatch.inputs.prices import read_prices
 from dispatch.site.load import load_site
 from dispatch.site.schema import Site
 from dispatch.state import State
+from dispatch.tables.prices import read_prices
 
 
 @dataclass(frozen=True)

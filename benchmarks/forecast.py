@@ -16,13 +16,13 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from benchmarks.common import data
-from dispatch.inputs.timeseries import read_series
-from dispatch.inputs.units import HOUR
 from dispatch.series import Array
 from dispatch.site.holidays import holiday_dates
-from telemetry.forecast.calendar import Calendar
+from dispatch.tables.timeseries import read_series
+from dispatch.units import HOUR
 from telemetry.forecast.demand import forecast
 from telemetry.forecast.history import MEMORY_HOURS
+from telemetry.forecast.profile import Calendar
 
 ROME = ZoneInfo("Europe/Rome")
 DAYS = ("2022-07-25", "2022-10-31", "2023-01-16", "2023-03-06")

@@ -78,7 +78,7 @@ def workbook(path: Path, rows: int) -> None:
 
 
 def read_history(path: Path, _: int) -> Callable[[], object]:
-    from dispatch.inputs.timeseries import read_series
+    from dispatch.tables.timeseries import read_series
 
     return lambda: read_series(path)
 

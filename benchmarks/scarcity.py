@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 from benchmarks.common import EXAMPLES, data
 from dispatch.forecast import Forecast
-from dispatch.inputs.options import NO_OPTIONS
 from dispatch.problem import Problem
 from dispatch.site.load import load_site
 from dispatch.site.scarcity import Rota, month_number
@@ -25,6 +24,7 @@ from dispatch.studies.drought.monthly import with_demand
 from dispatch.studies.drought.policies import DroughtStudy, run
 from dispatch.studies.drought.tables import read_record
 from dispatch.studies.rota import best_rota, in_shifts
+from dispatch.tables.options import NO_OPTIONS
 from tests.dispatch.studies.town import town
 
 # The paper's deficit in hm³, and one recomputed apart from Clearwell.

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from dispatch.inputs.timeseries import read_series
 from dispatch.site.load import load_site
 from dispatch.site.schema import Site
+from dispatch.tables.timeseries import read_series
 from services.simulator.replay import Recording, to_recording
 from telemetry.estimates import levels
 from telemetry.frames import Frame

@@ -10,7 +10,7 @@ from clearwell._table import Tabular, as_file, heading_of
 from dispatch.series import Array
 from services.usecases.forecast import forecast_history
 from services.usecases.inputs import table_options
-from telemetry.forecast.outlook import Outlook
+from telemetry.forecast.demand import Outlook
 
 
 @dataclass(frozen=True, eq=False)

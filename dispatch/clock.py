@@ -7,10 +7,10 @@ from typing import get_args
 
 import numpy as np
 
-from dispatch.inputs.units import DAY
 from dispatch.series import Array, Steps
 from dispatch.site.operation import Outage, Pattern, Weekday
 from dispatch.site.schema import Site
+from dispatch.units import DAY
 
 WEEKDAYS: tuple[Weekday, ...] = get_args(Weekday)
 

@@ -6,10 +6,10 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from dispatch.clock import WEEKDAYS, midnights, pattern_steps, rising_steps
-from dispatch.inputs.units import DAY, KWH
 from dispatch.series import Steps
 from dispatch.site.operation import Tariff
 from dispatch.site.schema import Site
+from dispatch.units import DAY, KWH
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,12 @@ import numpy as np
 from dispatch.clock import whole_days
 from dispatch.evaluation.bill import purchases, water_prices
 from dispatch.evaluation.wear import wear_faults
-from dispatch.inputs.units import DAY, HOUR
 from dispatch.plan import Violation
 from dispatch.problem import Problem
 from dispatch.schedule import with_ends
 from dispatch.series import Array
 from dispatch.trace import STEP_S, Meter, Trace
+from dispatch.units import DAY, HOUR
 
 # The volume through a meter between edges. Any rows after the first are its derivatives.
 Volumes = Callable[[Meter, Array], Array]

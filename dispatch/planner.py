@@ -8,13 +8,13 @@ import msgspec
 from dispatch.draft import Draft
 from dispatch.evaluation.outcome import grounds, outcome
 from dispatch.forecast import Forecast
-from dispatch.inputs.units import DAY
 from dispatch.limits import violations
 from dispatch.plan import Plan
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.site.schema import Site
 from dispatch.state import State
+from dispatch.units import DAY
 
 LEAST_ENERGY = "The site has no tariff, so the plan is for least energy and its cost counts kWh."
 

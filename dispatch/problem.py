@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from dispatch.clock import day_edges, outage_span, period_edges
 from dispatch.forecast import Forecast
-from dispatch.inputs.units import DAY
 from dispatch.series import Array, Steps
 from dispatch.site.schema import Site
 from dispatch.state import State
+from dispatch.units import DAY
 
 # A day with more changes of price inside its periods than this is planned at their means.
 MOST_PRICE_CUTS = 8

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
-from dispatch.inputs.units import DAY, HOUR
+from dispatch.units import DAY, HOUR
 
 MOST_NAMED = 4
 

@@ -9,9 +9,9 @@ from msgspec.structs import replace
 from dispatch.site.schema import Site
 from telemetry.events import EventMessage
 from telemetry.frames import Frame, FrameError
-from telemetry.quality import Value
 from telemetry.tags import STALE_S
 from telemetry.twin import Leap, Twin, fold
+from telemetry.validation import Value
 
 LIVE_S = 60
 # No simulation leaps further in one frame.

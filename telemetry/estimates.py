@@ -4,22 +4,21 @@ from datetime import UTC, datetime
 from math import isfinite
 from typing import Literal, NamedTuple
 
-from dispatch.inputs.units import HOUR
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
-from telemetry.balance.accounts import unmetered, unseen_doubt
-from telemetry.balance.books import close_books, expected_draw
-from telemetry.balance.compartments import Vessel, compartments, vessels
-from telemetry.balance.levels import Gauge, carry
+from dispatch.units import HOUR
+from telemetry.estimation.demand import norm_at, normal_volumes
+from telemetry.estimation.estimator import close_books, expected_draw
+from telemetry.estimation.levels import Gauge, carry
+from telemetry.estimation.pumps import RETRY_S
+from telemetry.estimation.water_balance import unmetered, unseen_doubt
 from telemetry.events import available
-from telemetry.instant import Instant
-from telemetry.norms import norm_at, normal_volumes
-from telemetry.pumps import RETRY_S
-from telemetry.quality import reason
+from telemetry.history.totals import totals_at, with_flow
+from telemetry.site_model.compartments import Vessel, compartments, vessels
+from telemetry.site_model.zones import zone_names
 from telemetry.tags import STALE_S, points
-from telemetry.totals import totals_at, with_flow
 from telemetry.twin import Twin
-from telemetry.zones import zone_names
+from telemetry.validation import Instant, reason
 
 # Ripple on a full or an empty tank, which is not a level out of bounds.
 RIPPLE_M = 0.05

@@ -13,11 +13,10 @@ from msgspec import Struct
 
 from dispatch.plan import Event
 from dispatch.site.schema import Site
-from telemetry.balance.books import Books
-from telemetry.instant import Instant
-from telemetry.pumps import Trip
-from telemetry.quality import reason
+from telemetry.estimation.estimator import Books
+from telemetry.estimation.pumps import Trip
 from telemetry.tags import Point
+from telemetry.validation import Instant, reason
 
 # A capacity is announced again when it has changed by this share since it was last announced.
 CAPACITY_STEP = 0.1
@@ -195,3 +194,40 @@ def capacity_event(site: Site, asset: str, announced: float | None, flow: float)
         return None
     kind = EventKind.CAPACITY_LOST if flow < announced else EventKind.CAPACITY_BACK
     return Event(kind, asset, f"{asset} can give {1e3 * flow:.4g} L/s")
+
+
+# A reservoir is out of a band only this far above it, so that waves on the limit say nothing.
+CLEAR = 0.005
+# An inflow is announced again once it has moved by this share of the year's mean.
+INFLOW_STEP = 0.2
+
+
+def stage(site: Site, name: str, announced: int | None, now: Instant) -> int | None:
+    """The stage of rationing to announce. It stays as it was while the level is not known."""
+    if (level := now.usable(f"{name}.level")) is None:
+        return announced
+    reservoir, filled = site.reservoirs[name], site.tanks[name].filled(level.value)
+    month = datetime.fromtimestamp(now.time, site.zone_info).month - 1
+    found = reservoir.stage(filled, month)
+    if announced is None or found >= announced:
+        return found
+    return min(reservoir.stage(filled - CLEAR, month), announced)
+
+
+def band_event(site: Site, name: str, before: int, after: int) -> Event:
+    reservoir = site.reservoirs[name]
+    way = "fallen" if after > before else "risen"
+    return Event(
+        EventKind.DROUGHT_BAND_CHANGED,
+        name,
+        f"reservoir {name} has {way}: {reservoir.stage_name(after)}",
+    )
+
+
+def inflow_event(site: Site, name: str, announced: float | None, flow: float) -> Event | None:
+    usual = abs(sum(site.reservoirs[name].inflow)) / 12
+    if announced is None or abs(flow - announced) <= INFLOW_STEP * max(usual, abs(announced)):
+        return None
+    return Event(
+        EventKind.INFLOW_CHANGED, name, f"the inflow of reservoir {name} is {1e3 * flow:,.0f} L/s"
+    )

@@ -3,14 +3,13 @@
 import math
 from dataclasses import dataclass, replace
 
-from dispatch.inputs.units import HOUR
 from dispatch.site.links import WATER_WEIGHT
-from dispatch.site.schema import Site
-from dispatch.site.tags import USUAL_UNITS, Quantity, Tag, units_of
-from telemetry.balance.compartments import Compartment, compartments, vessels
-from telemetry.cache import per_site
-from telemetry.ratings import ratings
-from telemetry.zones import network_of, peak_demand, zone_names
+from dispatch.site.scada import USUAL_UNITS, Quantity, Tag, units_of
+from dispatch.site.schema import Site, per_site
+from dispatch.units import HOUR
+from telemetry.site_model.compartments import Compartment, compartments, vessels
+from telemetry.site_model.ratings import ratings
+from telemetry.site_model.zones import network_of, peak_demand, zone_names
 
 STALE_S = 1800
 # Of a tank's range: waves, and the steps of a coarse sensor.

@@ -8,27 +8,28 @@ from msgspec.structs import replace
 
 from dispatch.plan import Event
 from dispatch.site.schema import Site
-from telemetry.balance.books import Books, close_books
-from telemetry.balance.compartments import vessels
-from telemetry.balance.levels import is_frozen
-from telemetry.diary import Diary, extend_diary
+from telemetry.estimation.estimator import Books, close_books
+from telemetry.estimation.levels import is_frozen
+from telemetry.estimation.pumps import Changes, Trip, with_trips
 from telemetry.events import (
     EventMessage,
     as_message,
     available,
+    band_event,
     capacity_event,
     drift_and_surge_events,
+    inflow_event,
     sensor_event,
+    stage,
     trip_events,
 )
 from telemetry.forecast.history import History
 from telemetry.frames import Frame, Quality, Reading
-from telemetry.instant import Instant
-from telemetry.pumps import Changes, Trip, with_trips
-from telemetry.quality import Value, empty, frozen, judge, with_moves
-from telemetry.reservoirs import band_event, inflow_event, stage
+from telemetry.history.totals import Totals, power_drawn, totals_at, with_flow, with_power
+from telemetry.history.trend import Diary, extend_diary
+from telemetry.site_model.compartments import vessels
 from telemetry.tags import Point, points
-from telemetry.totals import Totals, power_drawn, totals_at, with_flow, with_power
+from telemetry.validation import Instant, Value, empty, frozen, judge, with_moves
 
 # Starts are counted by the day. The cap keeps a chattering contact from growing the state.
 HISTORY_S = 2 * 86400

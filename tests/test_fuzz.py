@@ -23,19 +23,18 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dispatch.errors import InputError
-from dispatch.inputs.dates import clock_seconds, split_time
-from dispatch.inputs.numbers import to_number
-from dispatch.inputs.prices import read_prices
-from dispatch.inputs.table import read_table
-from dispatch.inputs.timeseries import read_series
-from dispatch.inputs.units import UNITS, to_si
 from dispatch.site.load import load_site
 from dispatch.studies.pressures.load import houses_in, load_village
+from dispatch.tables.cells import clock_seconds, split_time, to_number
+from dispatch.tables.prices import read_prices
+from dispatch.tables.table import read_table
+from dispatch.tables.timeseries import read_series
+from dispatch.units import UNITS, to_si
 from telemetry.frames import FrameError, read_frame, split
 from telemetry.twin import Twin, fold
 from tests.dispatch.inp.test_inp_files import own_run
-from tests.dispatch.inputs.test_any_table import made_up, written
 from tests.dispatch.riverside import TEXT
+from tests.dispatch.tables.test_any_table import made_up, written
 from tests.services.village import village
 
 ROOT, BERLIN = Path(__file__).parents[1], ZoneInfo("Europe/Berlin")

@@ -7,11 +7,12 @@ from pathlib import Path
 import openpyxl
 import pytest
 
+from dispatch import text_files
 from dispatch.errors import InputError
-from dispatch.inputs import files, rows
-from dispatch.inputs.table import read_table
-from dispatch.inputs.timeseries import read_series
 from dispatch.site.load import load_site
+from dispatch.tables import sheets
+from dispatch.tables.table import read_table
+from dispatch.tables.timeseries import read_series
 from services.cli.app import run
 from tests.dispatch.riverside import TEXT
 from tests.services import village
@@ -35,7 +36,7 @@ def test_a_file_that_is_too_large(tmp_path, name, read, megabytes):
 def test_a_device_or_a_pipe_that_never_ends(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="limit of 5 MB"):
         load_site("/dev/zero")
-    monkeypatch.setattr(files, "MAX_WAIT_S", 0.05)
+    monkeypatch.setattr(text_files, "MAX_WAIT_S", 0.05)
     os.mkfifo(pipe := tmp_path / "a.inp")
     with pytest.raises(InputError, match="did not end in"):
         read_table(pipe)
@@ -86,7 +87,7 @@ def test_a_workbook_that_unpacks_hugely(tmp_path):
 
 
 def test_the_sheets_of_a_workbook_share_one_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(rows, "MAX_CELLS", 10)
+    monkeypatch.setattr(sheets, "MAX_CELLS", 10)
     book = openpyxl.Workbook()
     for name in "ab":
         book.create_sheet(name).append([1] * 6)

@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 from dispatch.evaluation.bill import bill, charged_power, peak_so_far, purchases
 from dispatch.evaluation.wear import past_flips, planned_flips, starts_allowed
-from dispatch.inputs.units import DAY, KWH
 from dispatch.limits import bound_tolerance, flow_bounds
 from dispatch.plan import Band, Grounds, Outcome, Tight
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder
 from dispatch.series import Array, rounded
 from dispatch.trace import Meter, Trace
+from dispatch.units import DAY, KWH
 
 SAMPLE_S = 900
 MOST_SAMPLES = 700

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 from dispatch.inp.text import rows
 from dispatch.inp.toolkit import EN, Project
-from dispatch.inputs.units import DAY
 from dispatch.schedule import OFF, ON, Setting
+from dispatch.units import DAY
 
 
 class Control(NamedTuple):

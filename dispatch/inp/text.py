@@ -7,8 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dispatch.errors import InputError
-from dispatch.inputs.files import read_bytes
-from dispatch.inputs.text import Text, decode
+from dispatch.text_files import Text, decode, read_bytes
 
 NAME_ENCODING = "save it as UTF-8, or begin it with a line such as `; encoding: cp1251`"
 # As EPANET parts them: by blanks and tabs alone.

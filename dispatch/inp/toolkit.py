@@ -13,7 +13,7 @@ from dispatch.errors import InputError
 from dispatch.inp.errors import numbered, refusal
 from dispatch.inp.safe_copy import copy_of
 from dispatch.inp.text import read_inp
-from dispatch.inputs.units import DAY, FOOT, GALLON, HOUR
+from dispatch.units import DAY, FOOT, GALLON, HOUR
 
 __all__ = ["EN", "Project", "ToolkitError"]
 

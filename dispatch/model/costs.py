@@ -14,7 +14,7 @@ from dispatch.model.formulation import Formulation, Index, Rank, Term, total
 from dispatch.model.network import Effect
 from dispatch.model.pumps import highest_used
 from dispatch.series import Array
-from dispatch.simulation.mass_balance.layout import steered
+from dispatch.site.layout import steered
 from dispatch.site.nodes import Tier
 from dispatch.trace import Meter
 

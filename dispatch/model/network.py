@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from dispatch.problem import Problem
 from dispatch.schedule import Setting
 from dispatch.series import Array
-from dispatch.simulation.mass_balance.layout import Layout
+from dispatch.site.layout import Layout
 from dispatch.site.schema import Site
 from dispatch.trace import Meter
 

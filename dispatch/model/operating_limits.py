@@ -11,12 +11,12 @@ from itertools import pairwise
 import numpy as np
 
 from dispatch.clock import whole_days
-from dispatch.inputs.units import DAY
 from dispatch.model.formulation import Formulation, SoftConstraint, Unit, total
 from dispatch.model.pumps import highest_used
 from dispatch.model.water import end_targets, working_volumes
-from dispatch.simulation.mass_balance.layout import Arc, Layout
+from dispatch.site.layout import Arc, Layout
 from dispatch.trace import Meter
+from dispatch.units import DAY
 
 Family = Callable[[Formulation], None]
 

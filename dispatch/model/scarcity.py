@@ -7,11 +7,11 @@ from itertools import combinations, pairwise
 from typing import NamedTuple
 
 from dispatch.clock import whole_days
-from dispatch.inputs.units import DAY
 from dispatch.model.formulation import Formulation, Index, Rank, Term, total
 from dispatch.model.water import serve
 from dispatch.site.scarcity import Reservoir
 from dispatch.trace import Meter
+from dispatch.units import DAY
 
 # The weight of a zone's deepest cut. An even cut is better than no water for some hours.
 UNEVEN_CUT_WEIGHT = 0.1

@@ -7,7 +7,7 @@ edge t, and Δ[t] is the length of period t.
 from dispatch.model.formulation import Formulation, SoftConstraint, Term, total
 from dispatch.model.network import outlet_meters
 from dispatch.problem import CLEARANCE_M, Problem
-from dispatch.simulation.mass_balance.layout import Layout
+from dispatch.site.layout import Layout
 from dispatch.trace import Meter
 
 # Customers draw water until the tank is empty, so an early shortfall weighs this much more.

@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from dispatch.evaluation.bill import purchases
 from dispatch.evaluation.wear import past_flips, planned_flips, starts_allowed
 from dispatch.highs import new_solver
-from dispatch.inputs.units import HOUR
 from dispatch.limits import PRESSURE_M, flow_bounds
 from dispatch.schedule import Schedule
 from dispatch.search.edits import Spell, overwrite, spare_starts, within_limits
@@ -24,6 +23,7 @@ from dispatch.search.sensitivity import Knot, Sensitivity
 from dispatch.search.survey import Survey
 from dispatch.series import Array, Steps
 from dispatch.trace import Meter
+from dispatch.units import HOUR
 
 SHORTEST_S = 10.0
 # At the widest radius, a move must gain this share of the cost that it shifts.

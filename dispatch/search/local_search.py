@@ -10,7 +10,6 @@ from numpy.random import Generator
 
 from dispatch.draft import Draft
 from dispatch.evaluation.bill import bill
-from dispatch.inputs.units import DAY, HOUR
 from dispatch.limits import LEVEL_M, violations
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, tidy
@@ -24,6 +23,7 @@ from dispatch.simulation.epanet.baseline import run_baseline
 from dispatch.simulation.epanet.replay import replay
 from dispatch.simulation.epanet.steady import Steady
 from dispatch.trace import Trace
+from dispatch.units import DAY, HOUR
 
 # From this many assets times days, one descent takes all the time: a helper would add only memory.
 ALONE_FROM = 200

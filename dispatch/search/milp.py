@@ -16,8 +16,8 @@ from dispatch.model.network import mass_balance_network
 from dispatch.model.water import end_targets, volume_limits, working_volumes
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
-from dispatch.simulation.mass_balance.layout import Layout
 from dispatch.simulation.mass_balance.replay import run_balance
+from dispatch.site.layout import Layout
 from dispatch.solver.milp import Solution, Solver
 from dispatch.trace import Trace
 

@@ -11,12 +11,11 @@ import numpy as np
 
 from dispatch.clock import midnights
 from dispatch.draft import Draft
-from dispatch.inputs.units import DAY
 from dispatch.plan import Ration
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
-from dispatch.simulation.mass_balance.layout import Layout
 from dispatch.simulation.mass_balance.replay import run_balance
+from dispatch.site.layout import Layout
 from dispatch.site.operation import FlowLimit
 from dispatch.site.scarcity import Rota
 from dispatch.site.schema import Site
@@ -30,6 +29,7 @@ from dispatch.studies.drought.monthly import (
 )
 from dispatch.studies.drought.policies import DEFAULT_SCENARIOS
 from dispatch.studies.rota import best_rota, in_shifts
+from dispatch.units import DAY
 
 # A smaller cut is not worth holding water back for.
 LEAST_CUT = 1e-3

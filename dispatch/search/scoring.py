@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from dispatch.evaluation.bill import bill, peak_so_far, purchases, water_prices
 from dispatch.evaluation.wear import wear_faults
 from dispatch.inp.toolkit import ToolkitError
-from dispatch.inputs.units import HOUR, KWH
 from dispatch.limits import AT_LIMIT_M, LEVEL_M, PRESSURE_M, Bound, bound_tolerance, flow_bounds
 from dispatch.problem import CLEARANCE_M, Problem
 from dispatch.schedule import Schedule
@@ -19,6 +18,7 @@ from dispatch.simulation.epanet.replay import Replayer, Run
 from dispatch.simulation.epanet.steady import WORST_MARGIN_M
 from dispatch.site.nodes import Tank
 from dispatch.trace import STEP_S, Trace
+from dispatch.units import HOUR, KWH
 
 AT_BRIM_M = 2e-4
 

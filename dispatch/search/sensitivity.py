@@ -9,7 +9,6 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from dispatch.evaluation.bill import purchases, tiered, water_prices
-from dispatch.inputs.units import HOUR
 from dispatch.limits import flow_bounds, metered
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Setting, setting_of, settings_at
@@ -19,6 +18,7 @@ from dispatch.search.survey import Survey, with_changes
 from dispatch.series import Array
 from dispatch.simulation.epanet.replay import Run
 from dispatch.simulation.epanet.steady import Columns, LoadCase, Settings, SlopeCache
+from dispatch.units import HOUR
 
 CHATTER_S = 900  # a tank that is back at its brim within this time has not left it
 

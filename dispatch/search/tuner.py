@@ -5,12 +5,12 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
-from dispatch.inputs.units import DAY, HOUR
 from dispatch.search.linear_program import Step, TrustRegion, best_step
 from dispatch.search.scoring import Scorer, Trial
 from dispatch.search.sensitivity import Pulses, Sensitivity, lay_knots
 from dispatch.search.survey import Survey
 from dispatch.simulation.epanet.steady import SlopeCache, Steady
+from dispatch.units import DAY, HOUR
 
 # Gains below this share of the cost are not worth another step.
 SMALL_GAIN = 2e-4

@@ -13,9 +13,8 @@ from typing import Any
 import yaml
 
 from dispatch.errors import InputError
-from dispatch.inputs.files import read_bytes
-from dispatch.inputs.text import decode
 from dispatch.site.mistakes import MOST_LISTED, Mistake, Place, SiteError
+from dispatch.text_files import decode, read_bytes
 
 MAX_BYTES = 5_000_000
 MAX_DEPTH = 20

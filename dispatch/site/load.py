@@ -1,22 +1,28 @@
 """From a file to a site that has passed every check."""
 
 import os
+from collections.abc import Iterator
 from contextlib import suppress
+from copy import copy
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from types import UnionType
+from typing import TYPE_CHECKING, Annotated, Any, Literal, NamedTuple, Union, get_args, get_origin
 from unicodedata import normalize
 
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
 from dispatch.errors import InputError
-from dispatch.inputs.text import decode
-from dispatch.site.checks import check, sizes
-from dispatch.site.currency import settle_currency
+from dispatch.site.checks import check
 from dispatch.site.document import Document, read_document
-from dispatch.site.mistakes import Mistake, Place
-from dispatch.site.schema import Site
-from dispatch.site.validation import validate
+from dispatch.site.mistakes import Mistake, Place, suggestion
+from dispatch.site.quantities import Section
+from dispatch.site.schema import ASSET_SECTIONS, Site
+from dispatch.text_files import decode
+from dispatch.units import currency_code, currency_of, same_currency
 
 if TYPE_CHECKING:
-    from dispatch.site.epanet_import import Outline
+    from dispatch.site.network_file import Outline
 
 _FORMS: tuple[Literal["NFC", "NFD"], ...] = ("NFC", "NFD")
 
@@ -48,7 +54,7 @@ def site_in(document: Document) -> tuple[Site, list[str]]:
         cause = "is the site of a pressure study, which `clearwell pressures` runs"
         raise InputError(cause, document.path)
     data, mistakes, outline = _with_network(document)
-    if excess := list(sizes.mistakes(data)):
+    if excess := list(_check_sizes(data)):
         raise document.refusal(excess)
     currency, conflicts = settle_currency(document.data)
     site, invalid, dropped = validate({"id": stem_of(document.path).lower()} | data | currency)
@@ -95,8 +101,7 @@ def _with_network(document: Document) -> tuple[dict[str, Any], list[Mistake], "O
     if document.data.get("network") is None:
         return document.data, [], None
     # A written-out site should not wait for EPANET to load.
-    from dispatch.site.epanet_import import outline
-    from dispatch.site.overlay import lay_over
+    from dispatch.site.network_file import lay_over, outline
 
     network = file_beside(document, "network", ".inp") if document.lines else document.path
     found = outline(network)
@@ -112,3 +117,135 @@ def _names_at(places: set[Place], data: dict[str, Any]) -> set[object]:
         inside = name or (held if isinstance(held, dict | list) else [])
         names.update(each for each in inside if isinstance(each, str))
     return names
+
+
+_PRICES = {"price", "fee", "cost", "demand_charge"}
+
+
+def settle_currency(data: dict[str, Any]) -> tuple[dict[str, str], list[Mistake]]:
+    """The site's `currency` key, if anything states one, and the prices that conflict with it."""
+    stated = data.get("currency") or ""
+    if not isinstance(stated, str):
+        return {}, []
+    currency, whose, mistakes = currency_code(stated), "the site's currency is", []
+    for place, found in _stated(data, ()):
+        if not currency:
+            currency, whose = found, f"{'.'.join(map(str, place[:2]))} is priced in"
+        elif not same_currency(found, currency):
+            mistakes.append(Mistake(place, f"is in {found}, but {whose} {currency}"))
+        elif currency == "$":
+            currency = found
+    return {"currency": currency} if currency else {}, mistakes
+
+
+def _stated(value: object, place: Place) -> Iterator[tuple[Place, str]]:
+    # Aliases can nest deeper than the file does, but no price lies deeper than a tier's.
+    if isinstance(value, dict | list) and len(place) < 6:
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from _stated(item, (*place, key))
+    elif isinstance(value, str) and place[-1] in _PRICES and (found := currency_of(value)):
+        yield place, found
+
+
+_CAUSES = {
+    "missing": "is missing",
+    "dict_type": "should be `name: value` lines",
+    "model_type": "should be `key: value` lines",
+    "list_type": "should be a list, such as [a, b]",
+    "tuple_type": "should be a pair, such as [1 m, 250 m3]",
+    "string_type": "should be one name or text",
+    "path_type": "should be the name of a file",
+    "too_short": "should not be empty",
+    "int_parsing": "{input!r} is not a whole number",
+    "int_type": "should be a whole number",
+    "bool_parsing": "{input!r} is neither true nor false",
+    "bool_type": "should be true or false",
+}
+
+
+class Validated(NamedTuple):
+    """The site without its faulty parts, so that the rest can be checked too."""
+
+    site: Site | None
+    mistakes: list[Mistake]
+    dropped: set[Place]
+
+
+def validate(data: dict[str, Any]) -> Validated:
+    try:
+        return Validated(Site.model_validate(data), [], set())
+    except ValidationError as failure:
+        errors = failure.errors(include_url=False)
+    dropped = {_faulty_part(data, error["loc"]) for error in errors}
+    rest = {key: copy(value) for key, value in data.items() if (key,) not in dropped}
+    for section, *name in dropped:
+        if name and section in rest:
+            rest[str(section)].pop(name[0], None)
+    try:
+        site = Site.model_validate({"id": "site"} | rest)
+    except ValidationError:
+        site = None
+    return Validated(site, in_users_terms(errors, Site), dropped)
+
+
+def _faulty_part(data: dict[str, Any], place: Place) -> Place:
+    return place[:2] if isinstance(data.get(str(place[0])), dict) else place[:1]
+
+
+def in_users_terms(errors: list[ErrorDetails], schema: type[Section]) -> list[Mistake]:
+    found = [Mistake(error["loc"], _cause(error, schema)) for error in errors]
+    # A misspelt key is one mistake, though it leaves the right key missing too.
+    meant = {(*m.place[:-1], m.cause.rpartition("did you mean ")[2][1:-2]) for m in found}
+    return [m for m in found if not (m.cause == _CAUSES["missing"] and m.place in meant)]
+
+
+def _cause(error: ErrorDetails, schema: type[Section]) -> str:
+    kind, written, context = error["type"], error["input"], error.get("ctx", {})
+    if kind == "extra_forbidden":
+        key = str(error["loc"][-1])
+        return f"unknown key {key!r}{suggestion(key, _keys_at(error['loc'][:-1], schema))}"
+    if kind == "value_error":
+        return str(context["error"])
+    if written in ("", None):
+        return "has no value"
+    if kind == "literal_error":
+        return f"should be {context['expected']}, not {written!r}"
+    if kind == "too_long":
+        return f"should have {context['max_length']} values at most"
+    if kind == "greater_than_equal" and context["ge"] == 0:
+        return "should not be negative"
+    if kind == "less_than_equal" and context["le"] == 1:
+        return "is a share, at most 1 or 100%"
+    if kind in _CAUSES:
+        return _CAUSES[kind].format(input=written)
+    return error["msg"].removeprefix("Input ")
+
+
+def _keys_at(place: Place, schema: type[Section]) -> list[str]:
+    """The keys that the schema allows in the mapping at a place."""
+    kind: Any = schema
+    for step in place:
+        if isinstance(kind, type) and issubclass(kind, Section):
+            kind = kind.model_fields[str(step)].annotation
+        else:
+            kind = get_args(kind)[-1]
+        while get_origin(kind) in (Annotated, Union, UnionType):
+            kind = get_args(kind)[0]
+    return [field.alias or name for name, field in kind.model_fields.items()]
+
+
+MAX_ASSETS = 10_000
+MAX_TAGS = 50_000
+MAX_NAME = 200
+
+
+def _check_sizes(data: dict[str, Any]) -> Iterator[Mistake]:
+    sections = {key: names for key, names in data.items() if isinstance(names, dict | list)}
+    if (count := sum(len(sections.get(key, ())) for key in ASSET_SECTIONS)) > MAX_ASSETS:
+        yield Mistake((), f"has {count:,} assets, more than the limit of {MAX_ASSETS:,}")
+    if (count := len(sections.get("tags", ()))) > MAX_TAGS:
+        yield Mistake(("tags",), f"there are {count:,}, more than the limit of {MAX_TAGS:,}")
+    for key, names in sections.items():
+        for name in names:
+            if isinstance(name, str) and len(name) > MAX_NAME:
+                yield Mistake((key, name), f"a name may have {MAX_NAME} letters at most")

@@ -4,7 +4,6 @@ from typing import Any, Literal
 
 from pydantic import Field, model_validator
 
-from dispatch.inputs.units import DAY, HOUR
 from dispatch.site.quantities import (
     ClockTime,
     Duration,
@@ -19,6 +18,7 @@ from dispatch.site.quantities import (
     SignedFlow,
     Volume,
 )
+from dispatch.units import DAY, HOUR
 
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 
@@ -141,3 +141,18 @@ class Planning(Section):
     """The maximum pressure at single junctions, in place of `max_pressure_rise`."""
     allow: list[str] = []
     """Links and sources of an .inp file that plans may use, although local control never does."""
+
+
+# From the least authority to the most.
+Mode = Literal["advisory", "approve-first", "automatic"]
+
+
+class Control(Section):
+    """The authority of the running service."""
+
+    mode: Mode = "advisory"
+    """The mode at the start, and the highest that an operator may choose."""
+    orders_last: Duration = Field(default=3 * HOUR, ge=600)
+    """How long orders stay valid unless the dispatcher renews them."""
+    heartbeat_lasts: Duration = Field(default=30.0, ge=3, le=HOUR)
+    """How long after its last beat the dispatcher counts as dead."""

@@ -15,7 +15,7 @@ from pydantic import (
 )
 from pydantic_core.core_schema import no_info_before_validator_function
 
-from dispatch.inputs.units import HOUR, UNITS, to_si
+from dispatch.units import HOUR, UNITS, to_si
 
 
 class Section(BaseModel):

@@ -1,21 +1,31 @@
 """A site: one water system, written out or laid over an EPANET file."""
 
+import weakref
+from collections.abc import Callable
+from functools import wraps
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, Self
+from typing import Any, Literal, NamedTuple, Self, TypeVar
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, field_validator
 
-from dispatch.site.control import Control
-from dispatch.site.gateways import Gateways
 from dispatch.site.holidays import Holidays
 from dispatch.site.links import Link, Pipe, Pump, Valve
 from dispatch.site.mistakes import suggestion
 from dispatch.site.nodes import Plant, Source, Tank, Zone
-from dispatch.site.operation import FlowLimit, Interlock, Outage, Pattern, Planning, Tariff, Weekday
+from dispatch.site.operation import (
+    Control,
+    FlowLimit,
+    Interlock,
+    Outage,
+    Pattern,
+    Planning,
+    Tariff,
+    Weekday,
+)
 from dispatch.site.quantities import ClockTime, Section
+from dispatch.site.scada import Gateways, Tag
 from dispatch.site.scarcity import Drought, Reservoir, Rota
-from dispatch.site.tags import Tag
 from dispatch.trace import Meter
 
 ASSET_SECTIONS = ("sources", "plants", "tanks", "junctions", "zones", "pipes", "pumps", "valves")
@@ -168,3 +178,20 @@ class Site(Section):
         """The meter that a pump is on: the one it names, or the site's only one."""
         only = next(iter(self.tariffs)) if len(self.tariffs) == 1 else None
         return self.pumps[pump].tariff or only
+
+
+T = TypeVar("T")
+
+
+def per_site(derive: Callable[[Site], T]) -> Callable[[Site], T]:
+    """Like `functools.cache`, for sites, which cannot be hashed. Results must not hold the site."""
+    results: dict[int, T] = {}
+
+    @wraps(derive)
+    def cached(site: Site) -> T:
+        if id(site) not in results:
+            results[id(site)] = derive(site)
+            weakref.finalize(site, results.pop, id(site), None)
+        return results[id(site)]
+
+    return cached

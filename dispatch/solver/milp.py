@@ -18,7 +18,7 @@ from dispatch.model.network import Network
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder, Schedule, Setting, Switch, tidy
 from dispatch.series import Array
-from dispatch.simulation.mass_balance.layout import steered
+from dispatch.site.layout import steered
 from dispatch.solver.lexicographic import SOFT_RANKS, RankedProgram, better, must_exist, near
 from dispatch.solver.program import Program
 from dispatch.solver.rounding import Rounding

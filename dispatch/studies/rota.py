@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dispatch.inputs.units import DAY
 from dispatch.model.build import define_study_families
 from dispatch.model.formulation import Formulation, Rank, Term, total
 from dispatch.model.network import mass_balance_network
@@ -31,6 +30,7 @@ from dispatch.solver.lexicographic import RANK_SCALE, RankedProgram, better, mus
 from dispatch.solver.milp import flow_orders, switches
 from dispatch.solver.program import NO_HEURISTICS, Indices
 from dispatch.trace import Meter
+from dispatch.units import DAY
 
 ROTA_GAP, ROTA_TIME_LIMIT_S = 0.01, 25.0
 # With up to this many valves × shifts, a short search for the exact optimum is worthwhile.

@@ -13,8 +13,8 @@ from tempfile import TemporaryDirectory
 from PIL import Image
 from playwright.sync_api import sync_playwright
 
-from dispatch.site.control import Control
 from dispatch.site.load import load_site
+from dispatch.site.operation import Control
 from dispatch.state import State
 from services.api.server import listen
 from services.embedded.host import running

@@ -10,7 +10,7 @@ from typing import Any
 import httpx
 
 from dispatch.errors import InputError
-from dispatch.inputs.text import read_text
+from dispatch.text_files import read_text
 from services.api.access import is_loopback
 
 log = logging.getLogger("clearwell")

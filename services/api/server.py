@@ -17,7 +17,7 @@ import uvicorn
 from fastapi import FastAPI
 
 from dispatch.errors import InputError
-from dispatch.inputs.files import read_bytes
+from dispatch.text_files import read_bytes
 from services.api.access import OPEN, Access
 from services.api.app import create_app
 from services.api.connections import protocol_with_timeouts

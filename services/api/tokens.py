@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Literal, NamedTuple, get_args
 
 from dispatch.errors import InputError
-from dispatch.inputs.text import read_text
+from dispatch.text_files import read_text
 from services.runtime.files import locked, replacing
 
 log = logging.getLogger("clearwell")

@@ -6,16 +6,16 @@ from typing import Literal
 from msgspec import Struct
 
 from dispatch.plan import Plan, Status
-from dispatch.site.control import Mode
+from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.authority.modes import mode_of
 from services.dispatcher.overrides import Override, Reserve, with_reserves
 from services.runtime.fleet import ApiBackend, Fleet
 from telemetry import estimates
 from telemetry.estimates import Level
-from telemetry.quality import Trust, Value, reason, trust
 from telemetry.tags import STALE_S, TO_SI, Point, points
 from telemetry.twin import Twin
+from telemetry.validation import Trust, Value, reason, trust
 
 
 class PlanBrief(Struct):

@@ -136,7 +136,7 @@ def _read_settings(file: Path, protocol: str) -> "tuple[Site, Any]":
 
 
 def _password(user: str | None, file: Path | None, variable: str) -> str | None:
-    from dispatch.inputs.text import read_text
+    from dispatch.text_files import read_text
 
     password = read_text(file, 10_000).rstrip("\r\n") if file else os.environ.get(variable, "")
     if user and not password:

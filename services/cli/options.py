@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Argument, Option
 
 if TYPE_CHECKING:
-    from dispatch.inputs.options import TableOptions
+    from dispatch.tables.options import TableOptions
     from services.usecases.inputs import PriceSource
 
 SiteFile = Annotated[Path, Argument(metavar="SITE", help="A site file, or an EPANET .inp file.")]

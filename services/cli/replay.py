@@ -23,10 +23,10 @@ from services.cli.options import (
 from services.cli.output import progress, say, say_progress, table
 
 if TYPE_CHECKING:
-    from dispatch.inputs.prices import Prices
-    from dispatch.inputs.timeseries import TimeSeries
     from dispatch.plan import Plan
     from dispatch.site.schema import Site
+    from dispatch.tables.prices import Prices
+    from dispatch.tables.timeseries import TimeSeries
     from services.dispatcher.job import Job
     from services.reports.replay import ReplayReport
     from services.simulator.replay import Adviser, Recording
@@ -105,8 +105,8 @@ def replay(
 
     It reports data quality and events. With --advise, it also shows what would have been advised.
     """
-    from dispatch.inputs.timeseries import read_series
     from dispatch.site.load import load_site
+    from dispatch.tables.timeseries import read_series
     from services.reports.files import prepare_folder
     from services.reports.replay import FILE_NAMES, ReplayReport, write_replay
     from services.simulator.replay import replay_history, to_recording
@@ -142,7 +142,7 @@ def _timestamp(site: "Site", text: str | None, flag: str, default: float) -> flo
 
 def _with_tags(site: "Site", series: "TimeSeries", pairs: list[str]) -> "Site":
     from dispatch.site.mistakes import unknown
-    from dispatch.site.tags import Tag
+    from dispatch.site.scada import Tag
     from telemetry.tags import points
 
     tags = dict(site.tags)

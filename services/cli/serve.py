@@ -19,8 +19,8 @@ from services.cli.command import CommandResult
 from services.cli.options import PriceFlags
 
 if TYPE_CHECKING:
-    from dispatch.inputs.prices import Prices
     from dispatch.site.schema import Site
+    from dispatch.tables.prices import Prices
     from services.api.access import Access
     from services.kafka.settings import KafkaSettings
 

@@ -33,9 +33,9 @@ from services.cli.serve import (
 from services.cli.sites import EXAMPLES
 
 if TYPE_CHECKING:
-    from dispatch.inputs.prices import Prices
     from dispatch.site.schema import Site
     from dispatch.state import State
+    from dispatch.tables.prices import Prices
     from services.api.views import SiteBrief
     from services.kafka.settings import KafkaSettings
     from services.reports.backtest import BacktestReport

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
-from dispatch.site.control import Mode
+from dispatch.site.operation import Mode
 from services.dispatcher.overrides import PumpState
 
 Id = Annotated[str, Meta(max_length=100)]

@@ -12,7 +12,7 @@ from msgspec.structs import replace
 
 from dispatch.plan import Event, Plan, Violation
 from dispatch.schedule import Schedule
-from dispatch.site.control import Mode
+from dispatch.site.operation import Mode
 from services.dispatcher.commands import Price
 from services.dispatcher.ledger import Ledger
 from services.dispatcher.overrides import Override, Reserve

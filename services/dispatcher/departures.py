@@ -4,17 +4,17 @@ from bisect import bisect_right
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
-from dispatch.inputs.units import HOUR
 from dispatch.plan import Event, Plan
 from dispatch.site.schema import Site
+from dispatch.units import HOUR
 from services.dispatcher.controller_state import ControllerState, Fault
 from services.dispatcher.limits import band
 from services.dispatcher.orders import is_ahead
 from services.dispatcher.setpoints import Setpoint, in_force
 from services.dispatcher.supply import tanks_fed
 from telemetry.events import EventKind
-from telemetry.quality import USABLE, Value, trust
 from telemetry.twin import Twin
+from telemetry.validation import USABLE, Value, trust
 
 # For an order to be sent, obeyed and reported.
 GRACE_S = 180

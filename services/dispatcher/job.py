@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from math import inf
 
 from dispatch.plan import Event, Plan, Violation
-from dispatch.site.control import Mode
+from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
 from dispatch.state import State
 from services.dispatcher.commands import Price

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec import Struct, field
 
 from dispatch.series import Array
-from telemetry.diary import QUARTER_S
+from telemetry.history.trend import QUARTER_S
 
 
 class BaselineState(Struct, frozen=True):

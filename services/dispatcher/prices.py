@@ -9,10 +9,10 @@ from msgspec.structs import replace
 
 from dispatch.errors import InputError
 from dispatch.forecast import Forecast
-from dispatch.inputs.prices import Prices
-from dispatch.inputs.units import DAY, KWH
 from dispatch.series import Steps
 from dispatch.site.schema import Site
+from dispatch.tables.prices import Prices
+from dispatch.units import DAY, KWH
 from services.dispatcher.commands import Price
 
 # Tomorrow's prices come at about noon, so until then a plan reaches into hours that have none.

@@ -1,9 +1,8 @@
 """Which tanks a pump fills, and which a zone draws on."""
 
-from dispatch.simulation.mass_balance.layout import Layout
-from dispatch.site.schema import Site
-from telemetry.cache import per_site
-from telemetry.zones import site_districts
+from dispatch.site.layout import Layout
+from dispatch.site.schema import Site, per_site
+from telemetry.site_model.zones import site_districts
 
 
 def tanks_fed(site: Site, pump: str) -> list[str]:

@@ -12,8 +12,8 @@ import msgspec
 from msgspec.json import encode
 
 from dispatch.errors import InputError
-from dispatch.inputs.prices import Prices
 from dispatch.site.schema import Site
+from dispatch.tables.prices import Prices
 from services.api.access import OPEN, Access
 from services.api.server import Service, hosting
 from services.dispatcher.authority.execution import carry_out

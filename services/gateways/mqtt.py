@@ -24,7 +24,7 @@ from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
 from dispatch.errors import InputError
-from dispatch.site.gateways import Mqtt
+from dispatch.site.scada import Mqtt
 from dispatch.site.schema import Site
 from services.dispatcher.setpoints import Setpoint, release
 from services.gateways.connector import ConnectorSetup, GatewayStatus, ReadingSink, RefusedError

@@ -7,14 +7,13 @@ from datetime import UTC, datetime
 import numpy as np
 from msgspec import Struct
 
-from dispatch.inputs.units import DAY
 from dispatch.series import Array
 from dispatch.site.schema import Site
+from dispatch.units import DAY
 from services.dispatcher.ledger import Ledger
 from telemetry import estimates
-from telemetry.consumption import consumption
-from telemetry.diary import Diary, Rows, diary_of, rows_of
-from telemetry.pumps import Changes
+from telemetry.estimation.pumps import Changes
+from telemetry.history.trend import Diary, Rows, consumption, diary_of, rows_of
 from telemetry.twin import Twin
 
 Series = dict[str, list[float | None]]

@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 
-from dispatch.inputs.prices import Prices
 from dispatch.site.schema import Site
+from dispatch.tables.prices import Prices
 from services.api.access import OPEN, Access
 from services.api.server import Service, hosting
 from services.dispatcher.job import Job

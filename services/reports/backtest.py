@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from dispatch.evaluation.outcome import outcome
-from dispatch.inputs.units import DAY, HOUR, KWH
 from dispatch.plan import Outcome
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
+from dispatch.units import DAY, HOUR, KWH
 from services.reports import charts
 from services.reports.charts import BASELINE_STYLE, ChartSpec, Timeline, axis, figure
 from services.reports.files import (

@@ -7,8 +7,8 @@ from functools import cached_property
 from html import escape
 from typing import Any
 
-from dispatch.inputs.units import HOUR
 from dispatch.site.schema import Site
+from dispatch.units import HOUR
 
 ChartSpec = dict[str, Any]
 

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from dispatch.inputs.units import HOUR
 from dispatch.series import Array
+from dispatch.units import HOUR
 from services.reports import charts
 from services.reports.files import (
     Panel,

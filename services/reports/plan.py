@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dispatch.inputs.units import DAY, HOUR
 from dispatch.plan import Plan
 from dispatch.schedule import Switch, with_ends
 from dispatch.site.schema import Site
 from dispatch.state import State
+from dispatch.units import DAY, HOUR
 from services.insight.why import why
 from services.reports import charts
 from services.reports.charts import BASELINE_STYLE, BLUE, ChartSpec, Timeline, axis, figure

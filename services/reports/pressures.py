@@ -6,10 +6,10 @@ from pathlib import Path
 from statistics import fmean, median
 from typing import Any
 
-from dispatch.inputs.units import HOUR, KWH
 from dispatch.series import rounded
 from dispatch.studies.pressures.search import BestDesign
 from dispatch.studies.pressures.village import PRESSURE_TOLERANCE_M, Design, VillageFile
+from dispatch.units import HOUR, KWH
 from services.reports import charts
 from services.reports.files import (
     Panel,

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from dispatch.inputs.units import HOUR
+from dispatch.site.scada import USUAL_UNITS, Tag
 from dispatch.site.schema import Site
-from dispatch.site.tags import USUAL_UNITS, Tag
+from dispatch.units import HOUR
 from services.dispatcher.setpoints import in_force
 from services.reports.charts import BLUE, GREY, RED, SAND, ChartSpec, axis, figure
 from services.reports.files import (

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from dispatch.inputs.units import DAY, HOUR
-from dispatch.simulation.mass_balance.layout import Layout
+from dispatch.site.layout import Layout
 from dispatch.site.scarcity import Rota
 from dispatch.site.schema import Site
 from dispatch.studies.rota import TRICKLE_M3, RotaPlan
+from dispatch.units import DAY, HOUR
 from services.reports import charts
 from services.reports.files import (
     Panel,

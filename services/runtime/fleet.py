@@ -8,8 +8,8 @@ from functools import partial
 
 from msgspec.json import encode
 
-from dispatch.inputs.prices import Prices
 from dispatch.site.schema import Site
+from dispatch.tables.prices import Prices
 from services.dispatcher.authority.reconciling import reconcile, resume
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry, ControllerState

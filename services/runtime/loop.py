@@ -10,9 +10,9 @@ from typing import TypeVar
 
 from msgspec.structs import replace
 
-from dispatch.inputs.prices import Prices
 from dispatch.plan import Plan
 from dispatch.planner import usual_time_limit
+from dispatch.tables.prices import Prices
 from services.dispatcher.authority.adoption import adopt_answer
 from services.dispatcher.authority.approval import Answer, answer
 from services.dispatcher.controller_state import ControllerState, request_plan

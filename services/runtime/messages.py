@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, Protocol
 from msgspec import Struct
 from msgspec.json import encode
 
-from dispatch.site.control import Mode
+from dispatch.site.operation import Mode
 from telemetry.twin import Twin
 
 

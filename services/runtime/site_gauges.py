@@ -6,18 +6,18 @@ from collections.abc import Iterable, Iterator
 from functools import cache
 from typing import get_args
 
-from dispatch.inputs.units import KWH
 from dispatch.plan import Plan, Status
-from dispatch.site.control import Mode
+from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
+from dispatch.units import KWH
 from services.dispatcher.authority.modes import mode_of
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.overrides import with_reserves
 from services.insight.today import Today, today
 from services.runtime.fleet import ApiBackend, Fleet
 from telemetry.estimates import levels, out_of_service
-from telemetry.quality import FAULTS
 from telemetry.twin import Twin
+from telemetry.validation import FAULTS
 
 # A gauge's name, its value, and the values of its labels besides `site`.
 _GaugeSample = tuple[str, float, *tuple[str, ...]]

@@ -18,15 +18,15 @@ from msgspec import Struct
 
 from dispatch import planner
 from dispatch.errors import InputError
-from dispatch.inputs.prices import Prices
-from dispatch.inputs.units import DAY, HOUR
 from dispatch.plan import Event, Plan, Status
 from dispatch.problem import Problem
 from dispatch.site.mistakes import suggestion
 from dispatch.site.operation import Outage
 from dispatch.site.schema import Site
 from dispatch.state import State
+from dispatch.tables.prices import Prices
 from dispatch.trace import Trace
+from dispatch.units import DAY, HOUR
 from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.controller_state import ControllerState, request_plan
 from services.dispatcher.decision import decide
@@ -35,8 +35,8 @@ from services.dispatcher.planning.review import with_baseline
 from services.simulator.plant import TICK_S, FaultKind, InjectedFault, SimulatedPlant, active_faults
 from services.simulator.scoring import Scorecard, join_traces, score_run
 from telemetry.frames import Frame
+from telemetry.site_model.zones import usual_demand, zone_names
 from telemetry.twin import Twin, fold
-from telemetry.zones import usual_demand, zone_names
 
 T = TypeVar("T")
 _KINDS: tuple[FaultKind, ...] = get_args(FaultKind)

@@ -4,10 +4,10 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from dispatch.inputs.prices import Prices
-from dispatch.inputs.units import DAY
 from dispatch.site.schema import Site
+from dispatch.tables.prices import Prices
 from dispatch.trace import Trace
+from dispatch.units import DAY
 from services.api.views import SiteBrief
 from services.dispatcher.job import Job
 from services.runtime.fleet import Fleet

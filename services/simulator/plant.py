@@ -14,7 +14,6 @@ from msgspec.structs import replace
 
 from dispatch.clock import midnights
 from dispatch.forecast import Forecast
-from dispatch.inputs.units import DAY, HOUR
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder, Schedule, Switch
 from dispatch.schedule import in_force as switch_in_force
@@ -23,11 +22,12 @@ from dispatch.simulation import simulate
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
 from dispatch.trace import Trace
+from dispatch.units import DAY, HOUR
 from services.dispatcher.planning.review import with_baseline
 from services.dispatcher.setpoints import Setpoint, as_order, in_force
 from telemetry.frames import Frame, Reading
+from telemetry.site_model.zones import usual_demand
 from telemetry.tags import as_sent
-from telemetry.zones import usual_demand
 
 FaultKind = Literal["pump-trip", "silence", "frozen-sensor", "burst", "solver-killed"]
 TICK_S = 300  # between frames, in a backtest and in the demo

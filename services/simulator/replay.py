@@ -15,12 +15,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from dispatch.errors import InputError
-from dispatch.inputs.local_time import to_seconds
-from dispatch.inputs.timeseries import TimeSeries
 from dispatch.plan import Plan
 from dispatch.series import Array
+from dispatch.site.scada import Tag
 from dispatch.site.schema import Site
-from dispatch.site.tags import Tag
+from dispatch.tables.timeseries import TimeSeries, to_seconds
 from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.controller_state import ControllerState, request_plan
 from services.dispatcher.decision import decide
@@ -29,7 +28,7 @@ from services.dispatcher.setpoints import Setpoint
 from telemetry.estimates import Demand, Level, demands, levels, pump_ratios
 from telemetry.events import EventMessage
 from telemetry.frames import LARGEST, Frame, Reading
-from telemetry.matching import Column, Match, match_columns
+from telemetry.history.matching import Column, Match, match_columns
 from telemetry.tags import STALE_S
 from telemetry.twin import Twin, fold
 

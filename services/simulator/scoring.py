@@ -14,7 +14,6 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from dispatch.evaluation.bill import bill
-from dispatch.inputs.units import DAY
 from dispatch.limits import bound_tolerance, flow_bounds, violations
 from dispatch.plan import Costs, Violation
 from dispatch.problem import Problem
@@ -22,6 +21,7 @@ from dispatch.schedule import Schedule, Switch, tidy
 from dispatch.series import Array
 from dispatch.simulation import simulate
 from dispatch.trace import Meter, Trace
+from dispatch.units import DAY
 from services.dispatcher.planning.review import BY_THE_DAY, with_baseline
 from services.stored_water import Comparison, Spent, added_m3, price_per_m3
 

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from dispatch.errors import InputError
-from dispatch.inputs.options import NO_OPTIONS, TableOptions
 from dispatch.site.load import is_village, site_document, site_in
 from dispatch.site.schema import Site
+from dispatch.tables.options import NO_OPTIONS, TableOptions
 
 _COUNTED = ("sources", "plants", "tanks", "zones", "pipes", "pumps", "valves", "tariffs", "tags")
 

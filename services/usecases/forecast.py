@@ -6,13 +6,13 @@ from datetime import date
 from pathlib import Path
 
 from dispatch.errors import InputError
-from dispatch.inputs.options import TableOptions
-from dispatch.inputs.timeseries import read_series
 from dispatch.site.holidays import country_of, holiday_dates
+from dispatch.tables.options import TableOptions
+from dispatch.tables.timeseries import read_series
 from services.reports.forecast import ForecastReport
 from services.usecases.inputs import parse_local_time
-from telemetry.forecast.calendar import Calendar
 from telemetry.forecast.columns import forecast_columns
+from telemetry.forecast.profile import Calendar
 
 _MAX_HOURS = 31 * 24
 

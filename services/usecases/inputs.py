@@ -11,14 +11,14 @@ from typing import Any, Literal
 
 from dispatch.clock import week_start
 from dispatch.errors import InputError
-from dispatch.inputs.options import NO_OPTIONS, TableOptions
-from dispatch.inputs.prices import Prices, read_prices
-from dispatch.inputs.units import same_currency
 from dispatch.series import Steps
-from dispatch.site.epanet_import import outline
 from dispatch.site.mistakes import unknown
+from dispatch.site.network_file import outline
 from dispatch.site.quantities import moment
 from dispatch.site.schema import Site, time_zone
+from dispatch.tables.options import NO_OPTIONS, TableOptions
+from dispatch.tables.prices import Prices, read_prices
+from dispatch.units import same_currency
 
 
 @dataclass(frozen=True)

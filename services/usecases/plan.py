@@ -9,7 +9,7 @@ from dispatch import planner
 from dispatch.errors import InputError
 from dispatch.forecast import Forecast
 from dispatch.plan import Plan
-from dispatch.site.checks import operation
+from dispatch.site.checks import values
 from dispatch.site.load import load_with_notes
 from dispatch.site.schema import Site
 from dispatch.state import State
@@ -63,7 +63,7 @@ def _with_horizon(site: Site, hours: float | None, free_start: bool) -> Site:
         site = site.with_planning(free_start=True)
     if hours is not None:
         site = site.with_planning(horizon=round(hours * 3600, 0))
-    for mistake in operation.planning(site):
+    for mistake in values.planning(site):
         flag = "--hours" if "horizon" in mistake.place else "--free-start"
         raise InputError(f"{flag} {mistake.cause}")
     return site

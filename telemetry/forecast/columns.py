@@ -8,13 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dispatch.errors import InputError
-from dispatch.inputs.timeseries import TimeSeries
-from dispatch.inputs.units import DAY, HOUR, UNITS
 from dispatch.series import Array
-from telemetry.forecast.calendar import Calendar
-from telemetry.forecast.demand import forecast
+from dispatch.tables.timeseries import TimeSeries
+from dispatch.units import DAY, HOUR, UNITS
+from telemetry.forecast.demand import Outlook, forecast
 from telemetry.forecast.history import MEMORY_HOURS
-from telemetry.forecast.outlook import Outlook
+from telemetry.forecast.profile import Calendar
 
 _Mask = NDArray[np.bool_]
 

@@ -1,22 +1,59 @@
-"""The forecaster: a profile of the week, blended with the site's pattern, and then corrected."""
+"""A forecast of one flow, and how far to trust it."""
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from datetime import UTC, datetime
+from statistics import NormalDist
 
 import numpy as np
 
-from dispatch.inputs.units import HOUR
 from dispatch.series import Array, Steps
 from dispatch.site.holidays import holiday_dates
 from dispatch.site.schema import Site
-from telemetry.forecast.calendar import Calendar
-from telemetry.forecast.correction import correct
+from dispatch.units import HOUR
 from telemetry.forecast.history import MEMORY_HOURS, History
-from telemetry.forecast.outlook import Outlook
-from telemetry.forecast.pattern import blend
-from telemetry.forecast.profile import profile
-from telemetry.forecast.spread import sizes
+from telemetry.forecast.profile import Calendar, blend, profile
+from telemetry.forecast.residuals import correct, sizes
+
+# Real errors have heavier tails than normal ones: a normal score z becomes sinh(TAIL z) / TAIL.
+TAIL = 0.5
+_VARIANCE = (np.exp(2 * TAIL**2) - 1) / (2 * TAIL**2)
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """Flows are in the unit of the history, which for a site is m3/s."""
+
+    edges: Array  # of the hours, in Unix seconds
+    flows: Array  # the mean of each hour
+    covariance: Array  # of the errors of those means
+    demand: Steps  # the flows, with any steps that the pattern has inside an hour
+    usual: Steps  # the site's own pattern
+
+    @property
+    def spread(self) -> Array:
+        """The standard deviation of each hour's error."""
+        return np.sqrt(np.maximum(np.diag(self.covariance), 0))
+
+    def band(self, coverage: float = 0.9) -> tuple[Array, Array]:
+        """The flows between which that share of hours should fall."""
+        reach = _deviations((1 + coverage) / 2) * self.spread
+        low = self.flows - reach
+        return np.where(self.flows < 0, low, np.maximum(low, 0)), self.flows + reach
+
+    def volume_error(self, start: float, seconds: float) -> float:
+        """The standard deviation of the volume drawn over a stretch of the horizon."""
+        within = np.diff(np.clip(self.edges, start, start + seconds))
+        return float(np.sqrt(max(float(within @ self.covariance @ within), 0.0)))
+
+    def volume_margin(self, start: float, seconds: float, confidence: float = 0.95) -> float:
+        """The volume beyond the forecast that the stretch, with that confidence, will not draw."""
+        return _deviations(confidence) * self.volume_error(start, seconds)
+
+
+def _deviations(probability: float) -> float:
+    return float(np.sinh(TAIL * NormalDist().inv_cdf(probability)) / TAIL / np.sqrt(_VARIANCE))
 
 
 def expect(

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from msgspec import Struct
 
-from dispatch.inputs.units import HOUR
 from dispatch.series import Array
+from dispatch.units import HOUR
 
 MEMORY_HOURS = 8 * 7 * 24
 

@@ -1,13 +1,63 @@
-"""The usual demand of each hour, as the days before it would have foretold it.
+"""Where each hour falls in people's week, which follows the local clock and the holidays."""
 
-Arrays have a row for each day and a column for each hour. No day is part of its own profile, so
-what the profile missed in the past is a fair sample of what it will miss.
-"""
+from collections.abc import Container
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta, tzinfo
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dispatch.series import Array
-from telemetry.forecast.calendar import SATURDAY, SUNDAY, Indexes, Slots
+from dispatch.units import DAY, HOUR
+
+Indexes = NDArray[np.intp]
+
+SATURDAY, SUNDAY = 5, 6
+_EPOCH = date(1970, 1, 1)
+
+
+class Slots(NamedTuple):
+    """Hours laid out with a row for each local day, and a column for each hour of the clock."""
+
+    rows: Indexes
+    columns: Indexes
+    days: Indexes  # of each row, counted from 1970
+    weekdays: Indexes  # of each row; a holiday counts as a Sunday
+
+    def grid(self, values: Array) -> Array:
+        """Values of the first hours, by row and column. The rest is NaN."""
+        grid = np.full((len(self.days), 24), np.nan)
+        known = np.flatnonzero(~np.isnan(values))
+        grid[self.rows[known], self.columns[known]] = values[known]
+        return grid
+
+
+@dataclass(frozen=True)
+class Calendar:
+    zone: tzinfo = UTC
+    holidays: Container[date] = ()
+
+    def slots(self, hours: Array) -> Slots:
+        """The places of the hours that begin at these rising Unix times."""
+        middles = hours + HOUR / 2
+        day, second = np.divmod((middles + self._offsets(middles)).astype(np.intp), DAY)
+        days, rows = np.unique(day, return_inverse=True)
+        dates = (_EPOCH + timedelta(days=each) for each in days.tolist())
+        weekdays = [SUNDAY if each in self.holidays else each.weekday() for each in dates]
+        return Slots(rows, second // HOUR, days, np.array(weekdays))
+
+    def _offsets(self, times: Array) -> Array:
+        """Seconds ahead of UTC. Halving finds a change of the clocks with few look-ups."""
+        first, last = (
+            datetime.fromtimestamp(time, self.zone).utcoffset() or timedelta()
+            for time in (times[0], times[-1])
+        )
+        if first == last and times[-1] - times[0] < 21 * DAY:
+            return np.full(len(times), first.total_seconds())
+        half = len(times) // 2
+        return np.concatenate([self._offsets(times[:half]), self._offsets(times[half:])])
+
 
 SHAPE_DAYS = 25.0  # in which a day's weight in the shape falls by a factor of e
 LEVEL_DAYS = 4.0  # and in the level
@@ -94,3 +144,40 @@ def _as_they_behaved(
     hours = known.sum(axis=1)
     was_off = (hours >= 9) & (weekdays < SATURDAY) & (sunday + least * hours < AS_SUNDAY * own)
     return np.where(was_off, SUNDAY, weekdays)
+
+
+_LEVEL_WORTH_HOURS = 12  # of history, against which the pattern's stated level is weighed
+# The share of the pattern's misses that is taken to repeat, until history shows it.
+_DOUBT, _DOUBT_WORTH_HOURS = 0.15, 12
+
+
+def blend(
+    past: Array, learnt: Array, support: Array, stated: Array, *, is_stated: bool
+) -> tuple[Array, Array]:
+    """The flow to expect of each hour, past and to come, and the pattern's share in it."""
+    known = ~np.isnan(past)
+    if not is_stated or not known.any():
+        kept = (support == 0).astype(np.float64)
+        return np.where(kept, stated, learnt), kept
+    before = stated[: len(past)]
+    worth = _LEVEL_WORTH_HOURS * np.abs(stated).mean()
+    total = np.abs(before[known]).sum() + worth
+    gap = (past - before)[known].sum()
+    scaled = stated + (np.abs(stated) * gap / total if total else gap / known.sum())
+    days = _worth_days(past - scaled[: len(past)])
+    kept = days / (days + support)
+    return kept * scaled + (1 - kept) * learnt, kept
+
+
+def _worth_days(misses: Array) -> float:
+    """The days of history that the pattern is worth: few, if it misses alike from day to day."""
+    doubt = _DOUBT
+    for lag in (24, 168):
+        now, then = misses[lag:], misses[:-lag]
+        both = ~np.isnan(now + then)
+        now, then = now[both], then[both]
+        alike = 2 * float(now @ then) / (float(now @ now + then @ then) or 1.0)
+        seen = (alike * len(now) + _DOUBT * _DOUBT_WORTH_HOURS) / (len(now) + _DOUBT_WORTH_HOURS)
+        doubt = seen if lag == 24 or (len(now) >= 168 and seen > doubt) else doubt
+    doubt = float(np.clip(doubt, 0.02, 0.999))
+    return (1 - doubt) / doubt

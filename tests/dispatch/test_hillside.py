@@ -10,8 +10,8 @@ from dispatch.limits import violations
 from dispatch.planner import plan, pose
 from dispatch.schedule import Schedule
 from dispatch.series import Steps
-from dispatch.simulation.mass_balance.layout import steered
 from dispatch.simulation.mass_balance.replay import run_balance
+from dispatch.site.layout import steered
 from dispatch.site.load import load_site
 from dispatch.state import State
 from tests.dispatch.model.cases import HOUR, MIDNIGHT

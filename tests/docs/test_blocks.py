@@ -9,10 +9,10 @@ import pytest
 import yaml
 
 from dispatch.errors import InputError
-from dispatch.inputs.prices import read_prices
 from dispatch.site.document import read_document
 from dispatch.site.load import load_site
 from dispatch.studies.pressures.load import load_village
+from dispatch.tables.prices import read_prices
 from services.api.views import Heartbeat
 from services.cli.app import run
 from services.gateways.mqtt import read_payload

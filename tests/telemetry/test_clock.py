@@ -3,7 +3,7 @@ from msgspec.structs import replace
 
 from telemetry.clock import lead_after, receive
 from telemetry.frames import FrameError
-from telemetry.quality import Value
+from telemetry.validation import Value
 from tests.services.village import frame
 from tests.telemetry.plant import SITE, T0
 

@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 
 from benchmarks.twin_accuracy import score
-from dispatch.inputs.timeseries import read_series
 from dispatch.site.load import load_site
+from dispatch.tables.timeseries import read_series
 from services.simulator.replay import to_recording
-from telemetry.balance.regression import Fit
 from telemetry.estimates import blind_tanks, demands, levels, pump_ratios
+from telemetry.estimation.residual_model import Fit
 from telemetry.twin import Twin
 from tests.services.village import village
 from tests.telemetry.plant import DAY, HOUR, SITE, T0, kinds, life, run, without

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from dispatch.site.load import load_site
 from dispatch.state import Change
 from telemetry.estimates import blind_tanks, state_at
-from telemetry.quality import Value
 from telemetry.tags import points
 from telemetry.twin import MOST_CHANGES, Twin, fold, unknown_tags
+from telemetry.validation import Value
 from tests.services.village import START, at, frame, village
 
 SITE, T0, HOUR, DAY = village(), START.timestamp(), 3600, 86400

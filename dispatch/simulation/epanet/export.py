@@ -14,7 +14,6 @@ from dispatch.inp.safe_copy import MAX_ID, line_of_rule
 from dispatch.inp.solver_options import option_lines
 from dispatch.inp.text import cut_before, names_a_file, sections, words_of
 from dispatch.inp.toolkit import EN, Project
-from dispatch.inputs.units import DAY, HOUR
 from dispatch.plan import Plan
 from dispatch.problem import Problem
 from dispatch.schedule import setting_of
@@ -22,6 +21,7 @@ from dispatch.simulation.epanet.replay import open_network
 from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.trace import STEP_S
+from dispatch.units import DAY, HOUR
 
 _WORD = r'(?:"[^"]*"|[^\s;]+)'
 _SPEED_PATTERN = re.compile(

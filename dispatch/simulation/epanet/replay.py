@@ -14,7 +14,6 @@ from dispatch.clock import pattern_time
 from dispatch.inp import controls
 from dispatch.inp.solver_options import UNBALANCED, set_solver_options
 from dispatch.inp.toolkit import EN, FIRST_ERROR, Project, ToolkitError
-from dispatch.inputs.units import HOUR
 from dispatch.problem import Problem
 from dispatch.schedule import (
     OFF,
@@ -31,6 +30,7 @@ from dispatch.simulation.epanet.districts import unsolved
 from dispatch.simulation.epanet.network import scale_districts, scale_pumps, set_levels, stretch
 from dispatch.site.schema import Site
 from dispatch.trace import STEP_S, Meter, Trace
+from dispatch.units import HOUR
 
 # A pump that is on and passes less than this share of its usual flow is only heating the water.
 DEAD_HEAD_SHARE = 0.01

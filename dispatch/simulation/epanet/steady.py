@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from dispatch.clock import pattern_time
 from dispatch.inp.solver_options import DAMP_LIMIT, UNBALANCED
 from dispatch.inp.toolkit import EN, FIRST_ERROR
-from dispatch.inputs.units import HOUR
 from dispatch.problem import Problem
 from dispatch.schedule import Setting
 from dispatch.series import Array
 from dispatch.simulation.epanet.network import spilling, stretch, stretch_depth
 from dispatch.simulation.epanet.replay import Gauges, Raw, open_network
+from dispatch.units import HOUR
 
 # A tank is solved this far below its brim, so that its inlet is open.
 BELOW_BRIM_M = 0.01

@@ -5,13 +5,13 @@ from msgspec.structs import replace
 
 from dispatch.forecast import Forecast
 from dispatch.inp.toolkit import EN
-from dispatch.inputs.units import DAY
 from dispatch.plan import Plan
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.simulation.epanet.replay import Replayer, as_input_error
 from dispatch.site.schema import Site
 from dispatch.state import State
+from dispatch.units import DAY
 
 MOST_DAYS = 60
 SETTLED = 0.003

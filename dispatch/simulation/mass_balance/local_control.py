@@ -7,10 +7,10 @@ from collections.abc import Collection, Iterator
 
 from dispatch.evaluation.bill import water_prices
 from dispatch.evaluation.wear import past_flips
-from dispatch.inputs.units import DAY, HOUR
 from dispatch.problem import Problem
 from dispatch.schedule import Switch
-from dispatch.simulation.mass_balance.layout import Layout, Route
+from dispatch.site.layout import Layout, Route
+from dispatch.units import DAY, HOUR
 
 # Shares of the range above the reserve, for a station that has no rule of its own.
 ON_BELOW, OFF_ABOVE = 0.4, 0.9

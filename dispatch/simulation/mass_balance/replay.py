@@ -10,8 +10,8 @@ from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder, Schedule, in_force, tidy
 from dispatch.series import Array
 from dispatch.simulation.mass_balance.flows import Flows, Instant, Rivers, Wanted
-from dispatch.simulation.mass_balance.layout import Layout
 from dispatch.simulation.mass_balance.local_control import Station, TopUp
+from dispatch.site.layout import Layout
 from dispatch.site.schema import Site
 from dispatch.trace import STEP_S, Meter, Trace
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterator
 
-from dispatch.inputs.units import UNITS
-from dispatch.site.gateways import Gateway, Mqtt, OpcUa, Outputs
 from dispatch.site.mistakes import Mistake, Place, unknown
+from dispatch.site.scada import Gateway, Mqtt, OpcUa, Outputs
 from dispatch.site.schema import Site
+from dispatch.units import UNITS
 
 _KIND = "pump, valve, pipe or plant"
 

@@ -5,11 +5,11 @@ from itertools import islice
 from typing import TYPE_CHECKING
 
 from dispatch.site.mistakes import Mistake, unknown
+from dispatch.site.scada import Tag, units_of
 from dispatch.site.schema import ASSET_SECTIONS, Site
-from dispatch.site.tags import Tag, units_of
 
 if TYPE_CHECKING:
-    from dispatch.site.epanet_import import Outline
+    from dispatch.site.network_file import Outline
 
 
 def mistakes(site: Site, outline: "Outline | None") -> Iterator[Mistake]:

@@ -14,7 +14,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dispatch.forecast import Forecast
-from dispatch.inputs.units import DAY
 from dispatch.model import costs, scarcity
 from dispatch.model.build import define_study_families
 from dispatch.model.formulation import Formulation, Rank, Term
@@ -30,6 +29,7 @@ from dispatch.solver.program import NO_HEURISTICS
 from dispatch.solver.squares import SumOfSquares
 from dispatch.state import State
 from dispatch.trace import Meter
+from dispatch.units import DAY
 
 MONTH_S = round(30.4375 * DAY)
 # The gap and the time limit for choosing the bands of the hedging rules.

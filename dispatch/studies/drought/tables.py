@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from dispatch.errors import InputError
-from dispatch.inputs.options import TableOptions
-from dispatch.inputs.spellings import spelt_as
-from dispatch.inputs.timeseries import TimeSeries, read_series
-from dispatch.inputs.units import DAY, UNITS
 from dispatch.site.schema import Site
 from dispatch.studies.drought.monthly import MONTH_S
 from dispatch.studies.drought.policies import Inflow, Record
+from dispatch.tables.options import TableOptions
+from dispatch.tables.timeseries import TimeSeries, read_series
+from dispatch.units import DAY, UNITS, spelt_as
 
 # A month's mean needs readings on this share of its days.
 _LEAST_COVERAGE = 0.8

@@ -6,17 +6,21 @@ import numpy as np
 from pydantic import ValidationError
 
 from dispatch.errors import InputError
-from dispatch.inputs.headings import listed, plain
-from dispatch.inputs.options import NO_OPTIONS, TableOptions
-from dispatch.inputs.spellings import spelt_as
-from dispatch.inputs.table import Table, read_table
-from dispatch.inputs.units import UNITS
-from dispatch.site.currency import settle_currency
 from dispatch.site.document import Document
-from dispatch.site.load import file_beside, is_village, site_document, stem_of
+from dispatch.site.load import (
+    file_beside,
+    in_users_terms,
+    is_village,
+    settle_currency,
+    site_document,
+    stem_of,
+)
 from dispatch.site.mistakes import Mistake, suggestion
-from dispatch.site.validation import in_users_terms
 from dispatch.studies.pressures.village import House, Village, VillageFile, most_served
+from dispatch.tables.headings import listed, plain
+from dispatch.tables.options import NO_OPTIONS, TableOptions
+from dispatch.tables.table import Table, read_table
+from dispatch.units import UNITS, spelt_as
 
 _MOST_INHABITANTS = 100_000
 

@@ -10,7 +10,6 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import AfterValidator, Field
 
-from dispatch.inputs.units import DAY
 from dispatch.site.quantities import (
     Duration,
     Flow,
@@ -23,6 +22,7 @@ from dispatch.site.quantities import (
     Section,
     Share,
 )
+from dispatch.units import DAY
 
 BLASIUS = 7.779e-4  # the Darcy-Weisbach factor for water in a smooth pipe, in SI units
 ROUND_TANK = 1.273  # 4/π, as the paper rounds it

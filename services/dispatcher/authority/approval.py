@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
-from dispatch.inputs.prices import Prices
-from dispatch.inputs.units import HOUR
 from dispatch.plan import Plan
 from dispatch.schedule import in_force
+from dispatch.tables.prices import Prices
+from dispatch.units import HOUR
 from services.dispatcher.controller_state import Proposal, Rejection
 from services.dispatcher.decision import is_steering
 from services.dispatcher.job import Job

@@ -5,8 +5,8 @@ from typing import get_args
 
 from dispatch.clock import outage_span
 from dispatch.errors import InputError
-from dispatch.site.control import Mode
 from dispatch.site.mistakes import suggestion
+from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.commands import Command
 

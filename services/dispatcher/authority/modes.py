@@ -6,7 +6,7 @@ from msgspec.structs import replace
 
 from dispatch.plan import Event
 from dispatch.schedule import Schedule
-from dispatch.site.control import Mode
+from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.authority.checks import MODES
 from services.dispatcher.controller_state import ControllerState, request_plan

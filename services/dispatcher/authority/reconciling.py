@@ -7,7 +7,7 @@ from msgspec.structs import replace
 
 from dispatch.plan import Event
 from dispatch.schedule import Schedule
-from dispatch.site.schema import Site
+from dispatch.site.schema import Site, per_site
 from services.dispatcher.authority.checks import meets_outage
 from services.dispatcher.authority.modes import kind_of, mode_of, moment_of, switch
 from services.dispatcher.controller_state import (
@@ -20,7 +20,6 @@ from services.dispatcher.controller_state import (
 )
 from services.dispatcher.orders import is_ahead, is_lapsing, issue
 from services.dispatcher.overrides import Override, Reserve
-from telemetry.cache import per_site
 from telemetry.events import EventKind
 
 # While there is no heartbeat, `given_at` is kept so close to the present.

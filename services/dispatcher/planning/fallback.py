@@ -7,13 +7,13 @@ from msgspec.structs import replace
 
 from dispatch import planner
 from dispatch.draft import Draft
-from dispatch.inputs.units import HOUR
 from dispatch.plan import Plan
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, in_force
 from dispatch.simulation import simulate
 from dispatch.state import Change, State
 from dispatch.trace import Trace
+from dispatch.units import HOUR
 from services.dispatcher.decision import is_silence
 from services.dispatcher.departures import expected_level
 from services.dispatcher.job import Job

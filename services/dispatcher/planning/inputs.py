@@ -9,21 +9,20 @@ from msgspec.structs import replace
 
 from dispatch.clock import period_edges
 from dispatch.forecast import Forecast
-from dispatch.inputs.units import HOUR
 from dispatch.series import Steps
 from dispatch.site.schema import Site
 from dispatch.state import State
+from dispatch.units import HOUR
 from services.dispatcher.controller_state import Fault
 from services.dispatcher.job import Job
 from services.dispatcher.limits import in_service, with_faults
 from services.dispatcher.overrides import forced_on, with_pumps_held_off, with_reserves
 from services.dispatcher.supply import tanks_drawn
 from telemetry import estimates
-from telemetry.forecast.demand import expect
-from telemetry.forecast.outlook import Outlook
-from telemetry.norms import norm_at
+from telemetry.estimation.demand import norm_at
+from telemetry.forecast.demand import Outlook, expect
+from telemetry.site_model.zones import usual_demand, zone_names
 from telemetry.twin import Twin
-from telemetry.zones import usual_demand, zone_names
 
 # A reserve is widened by so many standard deviations of a level that is estimated.
 DEVIATIONS = 2

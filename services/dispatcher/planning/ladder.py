@@ -11,10 +11,10 @@ from msgspec.structs import replace
 
 from dispatch import planner
 from dispatch.errors import InputError
-from dispatch.inputs.prices import Prices
 from dispatch.plan import Costs, Outcome, Plan
 from dispatch.schedule import Schedule, Switch
 from dispatch.site.schema import Site
+from dispatch.tables.prices import Prices
 from services.dispatcher.job import Job
 from services.dispatcher.limits import with_default_wear
 from services.dispatcher.planning import review

@@ -12,9 +12,9 @@ from asyncua.common.subscription import DataChangeEvent, OverflowPolicy, SubEven
 from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 from asyncua.crypto.uacrypto import CertProperties, der_from_x509, pem_from_key
 
-from dispatch.inputs.units import UNITS
-from dispatch.site.gateways import OpcUa, Outputs
+from dispatch.site.scada import OpcUa, Outputs
 from dispatch.site.schema import Site
+from dispatch.units import UNITS
 from services.dispatcher.setpoints import Setpoint
 from services.gateways.connector import ConnectorSetup, GatewayStatus, ReadingSink, RefusedError
 from services.gateways.opcua.certificates import Credentials, out_of_date, read_credentials

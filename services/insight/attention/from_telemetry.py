@@ -11,9 +11,9 @@ from services.insight.attention.items import MOST_ALIKE, Item, Severity, item
 from services.words import Clock, duration, figure, listed
 from telemetry import estimates
 from telemetry.events import CAPACITY_STEP, stated_capacity
-from telemetry.quality import reason, trust
 from telemetry.tags import STALE_S, points
 from telemetry.twin import Twin
+from telemetry.validation import reason, trust
 
 # These are often sent only when they change, so age is no fault in them.
 _STANDING = ("status", "fault", "capacity")

@@ -1,10 +1,9 @@
 """The picture of a site: a map where its file has coordinates, and else a schematic."""
 
-from dispatch.site.schema import Site
+from dispatch.site.schema import Site, per_site
 from services.insight.layout.network_map import draw_map
 from services.insight.layout.picture import Picture
 from services.insight.layout.schematic import draw_schematic
-from telemetry.cache import per_site
 
 
 @per_site

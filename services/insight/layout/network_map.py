@@ -6,11 +6,11 @@ from math import dist, isfinite
 from statistics import fmean
 
 from dispatch.inp.text import rows
-from dispatch.inputs.text import read_text
 from dispatch.site.schema import Site
+from dispatch.text_files import read_text
 from services.insight.layout.layered_graph import Edge, Point
 from services.insight.layout.picture import Link, Node, Picture, link_kind, node_kind
-from telemetry.zones import network_of
+from telemetry.site_model.zones import network_of
 
 # With coordinates for a smaller share of its nodes, a map would be mostly made up.
 PLACED = 0.5

@@ -5,7 +5,7 @@ from collections import defaultdict
 from dispatch.site.schema import Site
 from services.insight.layout.layered_graph import Edge, Point, layered, parts
 from services.insight.layout.picture import Link, Node, NodeKind, Picture, link_kind, node_kind
-from telemetry.zones import network_of, site_districts
+from telemetry.site_model.zones import network_of, site_districts
 
 COLUMN_ROWS = 1.8  # a column is as wide as so many rows are high
 BOW = 0.4  # rows between links with the same ends

@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 import numpy as np
 from msgspec import Struct
 
-from dispatch.inputs.units import HOUR, KWH
 from dispatch.site.schema import Site
+from dispatch.units import HOUR, KWH
 from services.dispatcher.ledger import Ledger
 from services.insight.today import notes
 from services.insight.today.water_cost import bought_before, water_cost
@@ -14,9 +14,8 @@ from services.runtime.fleet import Fleet
 from services.stored_water import Comparison, Spent, added_m3
 from services.words import listed
 from telemetry import estimates
-from telemetry.consumption import consumption
-from telemetry.diary import Diary, diary_of, rows_of
-from telemetry.totals import totals_at
+from telemetry.history.totals import totals_at
+from telemetry.history.trend import Diary, consumption, diary_of, rows_of
 from telemetry.twin import Twin
 
 # A meter that was read for this share of the time is taken to have gone on alike in the rest.

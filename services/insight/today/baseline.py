@@ -14,15 +14,15 @@ from dispatch import planner
 from dispatch.clock import midnights
 from dispatch.errors import InputError
 from dispatch.forecast import Forecast
-from dispatch.inputs.prices import Prices
-from dispatch.inputs.units import DAY, HOUR, KWH
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, in_force
 from dispatch.series import Array, Steps
 from dispatch.simulation import simulate
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
+from dispatch.tables.prices import Prices
 from dispatch.trace import Meter, Trace
+from dispatch.units import DAY, HOUR, KWH
 from services.dispatcher.commands import Price
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.ledger import BaselineDay, BaselineState, Ledger
@@ -32,10 +32,9 @@ from services.insight.today.water_cost import bought_before, water_cost
 from services.runtime.worker import WorkerError
 from services.stored_water import held_m3, price_per_m3
 from telemetry import estimates
-from telemetry.consumption import UNPRICED, consumption
-from telemetry.diary import QUARTER_S, ROWS, Diary, diary_of
+from telemetry.history.trend import QUARTER_S, ROWS, UNPRICED, Diary, consumption, diary_of
+from telemetry.site_model.zones import usual_demand, zone_names
 from telemetry.twin import Twin
-from telemetry.zones import usual_demand, zone_names
 
 log = logging.getLogger("clearwell")
 

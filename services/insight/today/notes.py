@@ -8,7 +8,7 @@ from services.dispatcher.ledger import Ledger
 from services.stored_water import Comparison
 from services.words import duration, listed, money
 from telemetry import estimates
-from telemetry.diary import Diary
+from telemetry.history.trend import Diary
 from telemetry.tags import STALE_S
 from telemetry.twin import Twin
 

@@ -7,9 +7,9 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from dispatch.evaluation.outcome import RANGE_SHARE
-from dispatch.inputs.units import HOUR
 from dispatch.limits import LEVEL_M
 from dispatch.plan import Tight
+from dispatch.units import HOUR
 from services.insight.layout.picture import link_kind
 from services.insight.why.evidence import Evidence, Move
 from services.words import counted, duration, figure, listed, sentence

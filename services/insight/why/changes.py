@@ -6,16 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 from msgspec.structs import replace
 
-from dispatch.inputs.units import HOUR
 from dispatch.plan import Plan
 from dispatch.series import Array, Steps
 from dispatch.site.schema import Site
+from dispatch.units import HOUR
 from services.dispatcher.controller_state import ControllerState
 from services.insight.why.evidence import steers
 from services.insight.why.run_changes import MOVED_S, run_changes
 from services.stored_water import held_m3
 from services.words import Clock, duration, figure, listed, money, sentence
-from telemetry.consumption import UNPRICED
+from telemetry.history.trend import UNPRICED
 
 log = logging.getLogger("clearwell")
 

@@ -11,7 +11,7 @@ from dispatch.schedule import Switch
 from dispatch.site.schema import Site
 from services.dispatcher.overrides import Override
 from services.words import Clock, figure
-from telemetry.consumption import UNPRICED
+from telemetry.history.trend import UNPRICED
 
 # Two things that happen this close together happen at the same time.
 SAME_S = 300

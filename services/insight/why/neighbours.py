@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-from dispatch.simulation.mass_balance.layout import Layout
-from dispatch.site.schema import Site
-from telemetry.cache import per_site
-from telemetry.ratings import ratings
-from telemetry.zones import site_districts
+from dispatch.site.layout import Layout
+from dispatch.site.schema import Site, per_site
+from telemetry.site_model.ratings import ratings
+from telemetry.site_model.zones import site_districts
 
 
 class Neighbours(NamedTuple):

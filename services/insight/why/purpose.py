@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dispatch.inputs.units import HOUR
 from dispatch.limits import LEVEL_M
+from dispatch.units import HOUR
 from services.insight.why.binding import fills_cheapest
 from services.insight.why.evidence import SAME_S, Evidence, Move
 from services.insight.why.neighbours import neighbours

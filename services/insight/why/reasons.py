@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from dispatch.inputs.units import HOUR
 from dispatch.plan import Tight
+from dispatch.units import HOUR
 from services.insight.why.binding import level_words
 from services.insight.why.evidence import Evidence, Move
 from services.insight.why.neighbours import neighbours

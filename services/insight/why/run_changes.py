@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
-from dispatch.inputs.units import HOUR
 from dispatch.plan import Plan
 from dispatch.schedule import Switch, in_force
 from dispatch.site.schema import Site
+from dispatch.units import HOUR
 from services.words import Clock
 
 MOVED_S = 120  # a switch that moves by less has not moved

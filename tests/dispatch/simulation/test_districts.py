@@ -5,7 +5,7 @@ import pytest
 from dispatch.simulation.epanet.districts import districts
 from dispatch.site.load import load_site
 from telemetry.estimates import pump_ratios
-from telemetry.ratings import ratings
+from telemetry.site_model.ratings import ratings
 from tests.telemetry.plant import run
 
 # Each pump's one-point curve gives 20 L/s at the 30 m from the lake to the tower's surface.

@@ -8,8 +8,8 @@ from pytest import approx
 
 from dispatch.limits import violations
 from dispatch.schedule import FlowOrder, Schedule, Switch
-from dispatch.simulation.mass_balance.layout import steered
 from dispatch.simulation.mass_balance.replay import run_balance
+from dispatch.site.layout import steered
 from dispatch.trace import Meter
 from tests.dispatch.model.cases import (
     HOUR,

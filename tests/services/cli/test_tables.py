@@ -10,10 +10,10 @@ import openpyxl
 import pytest
 import typer
 
-from dispatch.inputs.options import TableOptions
 from dispatch.site.load import load_site
 from dispatch.studies.drought.tables import read_record
 from dispatch.studies.pressures.load import load_village
+from dispatch.tables.options import TableOptions
 from services.cli.app import app, run
 from tests.services.village import TEXT
 

@@ -2,10 +2,10 @@ import pytest
 from msgspec.structs import replace
 
 from dispatch import planner
-from dispatch.inputs.prices import read_prices
 from dispatch.plan import Event
 from dispatch.schedule import Schedule, Switch
 from dispatch.state import State
+from dispatch.tables.prices import read_prices
 from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.job import Job

@@ -2,7 +2,7 @@ import msgspec
 import numpy as np
 import pytest
 
-from dispatch.inputs.prices import read_prices
+from dispatch.tables.prices import read_prices
 from services.dispatcher.commands import Command, Price
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.prices import merged, prices_over

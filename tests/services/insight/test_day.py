@@ -17,7 +17,7 @@ from services.insight.today.baseline import new_ledger
 from services.insight.trend import trend
 from services.runtime.worker import WorkerError
 from services.simulator.scoring import score_run
-from telemetry.packed_table import unpacked, with_rows
+from telemetry.history.trend import unpacked, with_rows
 from telemetry.twin import Twin, fold
 from tests.services.insight.plans import told
 from tests.services.village import at, frame, village

@@ -10,9 +10,9 @@ from pydantic import ValidationError
 
 from dispatch.forecast import Forecast
 from dispatch.site.schema import Site
-from telemetry.forecast.calendar import Calendar
 from telemetry.forecast.demand import expect, forecast
 from telemetry.forecast.history import learn
+from telemetry.forecast.profile import Calendar
 
 ROME, WEEKS = ZoneInfo("Europe/Rome"), 6 * 168
 MONDAY = datetime(2026, 2, 16, tzinfo=ROME)

@@ -1,0 +1,218 @@
+"""What an .inp file says about a site, in the form of a site file."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from dispatch.errors import InputError
+from dispatch.inp.controls import settings_given, switched_links
+from dispatch.inp.solver_options import (
+    LOOSEST_ACCURACY,
+    USUAL_TRIALS,
+    has_few_trials,
+    has_loose_accuracy,
+)
+from dispatch.inp.text import NAME_ENCODING, rows
+from dispatch.inp.toolkit import EN, Project
+from dispatch.site.mistakes import Mistake, Place, unknown
+from dispatch.units import DAY, HOUR
+
+Data = dict[str, Any]
+
+MAX_YEARS, MAX_TRIALS = 50, 100_000
+_TIMES = [EN.EN_DURATION, EN.EN_STARTTIME, EN.EN_PATTERNSTART, EN.EN_REPORTSTART]
+_TIMES += [EN.EN_HYDSTEP, EN.EN_PATTERNSTEP, EN.EN_REPORTSTEP, EN.EN_RULESTEP, EN.EN_QUALSTEP]
+
+
+@dataclass(frozen=True)
+class Outline:
+    data: Data
+    nodes: list[str]
+    links: dict[str, tuple[str, str]]
+    notes: list[str]
+
+
+def outline(path: Path) -> Outline:
+    with Project(path) as project:
+        _check_settings(project)
+        switched = switched_links(project)
+        clock = project.gettimeparam(EN.EN_STARTTIME)
+        data: Data = {
+            "start_clock": f"{clock // HOUR % 24:02}:{clock % HOUR // 60:02}",
+            "sources": {name: {} for name in project.nodes_of(EN.EN_RESERVOIR)},
+            "tanks": {n: _tank(project, i) for n, i in project.nodes_of(EN.EN_TANK).items()},
+            "pumps": _pumps(project),
+            "valves": {n: _ends(project, n) for n, i in project.links.items() if i in switched},
+        }
+        data |= _tariffs(project, data["pumps"])
+        return Outline(data, list(project.nodes), project.ends, list(_remarks(project)))
+
+
+def _check_settings(project: Project) -> None:
+    """EPANET takes these as they come, and then overflows or does not end."""
+    if not all(0 <= project.gettimeparam(key) <= MAX_YEARS * 366 * DAY for key in _TIMES):
+        raise InputError(
+            f"a time under [TIMES] is negative or over {MAX_YEARS} years", project.path
+        )
+    if not 0 < project.getoption(EN.EN_TRIALS) <= MAX_TRIALS:
+        raise InputError(f"Trials under [OPTIONS] is from 1 to {MAX_TRIALS:,}", project.path)
+
+
+def _remarks(project: Project) -> Iterator[str]:
+    """What a plan does not take from the file, and what had to be assumed."""
+    if charge := project.getoption(EN.EN_DEMANDCHARGE):
+        yield (
+            f"The .inp file's demand charge of {charge:g} a kW is not counted; "
+            "a tariff in a site file can state one."
+        )
+    if has_loose_accuracy(project):
+        yield (
+            "The .inp file's Accuracy lets EPANET stop before its flows balance, "
+            f"so plans and plan.inp use {LOOSEST_ACCURACY:g}."
+        )
+    if has_few_trials(project):
+        yield f"The .inp file has under {USUAL_TRIALS} Trials; if a plan is unbalanced, raise them."
+    ids = (*project.nodes, *project.links) if project.text.sample else ()
+    if accented := next((name for name in ids if not name.isascii()), ""):
+        yield f"The .inp file {project.text._replace(sample=accented).assumption(NAME_ENCODING)}."
+    options = {words[0][:4].upper(): words[1:2] for _, words in rows(project.text.content, "[OPTI")}
+    if not options.get("UNIT"):
+        yield "The .inp file states no Units under [OPTIONS], so it is read in GPM and feet."
+    # EPANET's own editor writes `Pattern 1` whether there is one or not.
+    for name in options.get("PATT", []):
+        if name != "1" and not project.getoption(EN.EN_DEMANDPATTERN):
+            yield f"The default pattern {name} is not defined, so demands with none stay constant."
+
+
+def _tank(project: Project, node: int) -> Data:
+    def length(key: int) -> str:
+        return f"{max(project.getnodevalue(node, key), 0.0) * project.metres:.9f} m"
+
+    if project.getnodevalue(node, EN.EN_MAXLEVEL) < 1e-6:
+        cause = "has a highest level of 0; give it a height, or make it a reservoir"
+        raise InputError(f"tank {project.getnodeid(node)} {cause}", project.path)
+    tank: Data = {
+        "min_level": length(EN.EN_MINLEVEL),
+        "max_level": length(EN.EN_MAXLEVEL),
+        "level": length(EN.EN_TANKLEVEL),
+    }
+    if curve := project.getnodevalue(node, EN.EN_VOLCURVE):
+        scale, points = project.metres, project.curve(curve)
+        return tank | {
+            "volume_curve": [[f"{x * scale} m", f"{y * scale**3} m3"] for x, y in points]
+        }
+    return tank | {"diameter": length(EN.EN_TANKDIAM)}
+
+
+def _ends(project: Project, link: str) -> Data:
+    return dict(zip(("from", "to"), project.ends[link], strict=True))
+
+
+def _pumps(project: Project) -> Data:
+    """Each pump may run at the speeds that the file runs it at."""
+    given, pumps = settings_given(project), {}
+    for name, link in project.links.items():
+        if project.is_pump(link):
+            speeds = {told.speed or 1.0 for told in given.get(link, ()) if told.running}
+            speeds = speeds or {project.getlinkvalue(link, EN.EN_INITSETTING) or 1.0}
+            pumps[name] = _ends(project, name)
+            if speeds != {1.0}:
+                pumps[name]["speeds"] = [str(speed) for speed in sorted(speeds)]
+    return pumps
+
+
+def _tariffs(project: Project, pumps: Data) -> Data:
+    """A tariff for each pair of a price and a pattern. With no price at all, none."""
+    terms = {
+        name: (
+            project.getlinkvalue(project.links[name], EN.EN_PUMP_ECOST)
+            or project.getoption(EN.EN_GLOBALPRICE),
+            project.getlinkvalue(project.links[name], EN.EN_PUMP_EPAT)
+            or project.getoption(EN.EN_GLOBALPATTERN),
+        )
+        for name in pumps
+    }
+    if not any(price for price, _ in terms.values()):
+        return {}
+    tariffs: Data = {}
+    patterns: Data = {}
+    for name, (price, pattern) in terms.items():
+        tariff, title = {"price": f"{price} /kWh"}, "flat"
+        if pattern:
+            title = tariff["pattern"] = project.getpatternid(int(pattern))
+            patterns[title] = {
+                "values": project.pattern(pattern),
+                "step": f"{project.gettimeparam(EN.EN_PATTERNSTEP)} s",
+                "shift": f"{project.gettimeparam(EN.EN_PATTERNSTART)} s",
+            }
+        if tariffs.setdefault(title, tariff) != tariff:
+            title = f"{title} at {price:g}"
+            tariffs[title] = tariff
+        pumps[name]["tariff"] = title
+    return {"tariffs": tariffs, "patterns": patterns}
+
+
+_ASSETS = {"sources": "reservoir", "tanks": "tank", "pumps": "pump", "valves": "pipe or valve"}
+_FROM_THE_FILE = {
+    "tanks": {"min_level", "max_level", "area", "diameter", "volume", "volume_curve"},
+    "pumps": {"from", "to", "count", "flow", "head", "power", "efficiency", "modes", "rule"},
+    "valves": {"from", "to", "min_flow", "max_flow"},
+}
+_SECTIONS_FROM_THE_FILE = ("junctions", "zones", "pipes", "start_clock")
+
+
+def lay_over(own: dict[str, Any], outline: Outline) -> tuple[dict[str, Any], list[Mistake]]:
+    """The merged site, without whatever the mistakes are about."""
+    merged, mistakes = dict(outline.data), []
+    for key, value in own.items():
+        if value in ("", None) and key in (*_ASSETS, "patterns", "tariffs"):
+            continue
+        if key in _SECTIONS_FROM_THE_FILE:
+            mistakes.append(_not_yours((key,)))
+        elif key in _ASSETS and isinstance(value, dict):
+            merged[key] = dict(outline.data.get(key, {}))
+            mistakes += _lay_assets(key, value, merged[key], outline)
+        elif key == "patterns" and isinstance(value, dict):
+            theirs = outline.data.get(key, {})
+            cause = "the network file has a pattern of this name; choose another"
+            mistakes += [Mistake((key, name), cause) for name in value if name in theirs]
+            merged[key] = value | theirs
+        else:
+            merged[key] = value
+    if own.get("tariffs") not in ("", None) and isinstance(merged.get("pumps"), dict):
+        merged["pumps"] = _off_the_files_tariffs(merged["pumps"], own.get("pumps") or {})
+    return merged, mistakes
+
+
+def _lay_assets(
+    section: str, own: dict[str, Any], assets: dict[str, Any], outline: Outline
+) -> Iterator[Mistake]:
+    known: Mapping[str, Any] = dict(assets)
+    if section == "valves":
+        pumps = outline.data.get("pumps", {})
+        links = {n: ends for n, ends in outline.links.items() if n not in pumps}
+        known = {n: {"from": start, "to": end} for n, (start, end) in links.items()} | assets
+    fixed = _FROM_THE_FILE.get(section, set())
+    for name, keys in own.items():
+        if name not in known:
+            for mistake in unknown((section, name), name, _ASSETS[section], known):
+                yield mistake._replace(cause=mistake.cause.replace("there is", "the network has"))
+        elif isinstance(keys := keys or {}, dict):
+            yield from (_not_yours((section, name, key)) for key in keys if key in fixed)
+            assets[name] = (known[name] or {}) | {k: v for k, v in keys.items() if k not in fixed}
+        else:
+            assets[name] = keys
+
+
+def _off_the_files_tariffs(pumps: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    return {
+        name: pump | {"tariff": (own.get(name) or {}).get("tariff")}
+        if isinstance(pump, dict)
+        else pump
+        for name, pump in pumps.items()
+    }
+
+
+def _not_yours(place: Place) -> Mistake:
+    return Mistake(place, "comes from the network file; change it there")

@@ -1,0 +1,306 @@
+"""Energy prices from a user's file: a day that repeats, or dated spot prices."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime, time, timedelta, tzinfo
+from pathlib import Path
+
+import numpy as np
+
+from dispatch.errors import InputError
+from dispatch.series import Array, Steps
+from dispatch.tables.cells import clock_seconds, is_missing
+from dispatch.tables.headings import UNIT_WORD, find_heading, listed, plain
+from dispatch.tables.options import NO_OPTIONS, TableOptions
+from dispatch.tables.table import Column, Table, read_table
+from dispatch.tables.time_zones import table_zone
+from dispatch.tables.timestamps import is_dated, is_hour, says_end, times_of_day
+from dispatch.units import DAY, HOUR, KWH
+
+_PRICE_WORD = re.compile(r"price|preis|prix|precio|preco|prezzo|prijs|tarif|\brate\b|\bcost")
+_UNIT_IN_TITLE = re.compile(
+    r"(?:\S{1,12} ?)?(?:/|\bper) ?[kMG]Wh|\bin (?:cents|pence)", re.IGNORECASE
+)
+_MONEY_PER = re.compile(r"(?:[€$£]|\b(?:EUR|USD|GBP|ct)) ?/.+", re.IGNORECASE)
+# Spot prices above this are more likely by the MWh than by the kWh, so their unit must be stated.
+_MOST_PER_KWH = 3.0
+
+
+@dataclass(frozen=True)
+class DailyPrices:
+    """The price of a joule by seconds since local midnight."""
+
+    day: Steps
+    timezone: tzinfo
+    currency: str
+    warnings: Sequence[str] = ()
+
+    @property
+    def span(self) -> None:
+        """A day that repeats covers all time."""
+
+    def over(self, start: datetime, seconds: float) -> Steps:
+        return repeat_daily(self.day, self.timezone, start, seconds)
+
+
+@dataclass(frozen=True)
+class SpotPrices:
+    """The price of a joule from each of `steps.times` to each of `ends`, in Unix seconds."""
+
+    steps: Steps
+    ends: Array
+    timezone: tzinfo
+    currency: str
+    path: Path | str
+    warnings: Sequence[str] = ()
+
+    @property
+    def span(self) -> tuple[datetime, datetime]:
+        """From the first price to the end of the last. There may be gaps between."""
+        first, end = self.steps.times[0], self.ends[-1]
+        return datetime.fromtimestamp(first, UTC), datetime.fromtimestamp(end, UTC)
+
+    def over(self, start: datetime, seconds: float) -> Steps:
+        """Raises InputError unless every moment of the stretch has a price."""
+        times, begins = self.steps.times, start.timestamp()
+        gap_starts, gap_ends = np.append(-np.inf, self.ends), np.append(times, np.inf)
+        lows, highs = np.maximum(gap_starts, begins), np.minimum(gap_ends, begins + seconds)
+        if (lows < highs).any():
+            at = int((lows < highs).argmax())
+            raise InputError(
+                f"has no prices from {self._stretch(lows[at], highs[at])}; its prices run from "
+                f"{self._stretch(times[0], self.ends[-1])}. Give prices for the whole horizon",
+                self.path,
+            )
+        kept = (self.ends > begins) & (times <= begins + seconds)
+        return Steps(times[kept], self.steps.values[kept])
+
+    def _stretch(self, *ends: float) -> str:
+        local = (datetime.fromtimestamp(end, self.timezone) for end in ends)
+        return " to ".join(moment.isoformat(timespec="minutes") for moment in local)
+
+
+Prices = DailyPrices | SpotPrices
+
+
+def read_prices(
+    path: Path | str,
+    *,
+    timezone: tzinfo,
+    column: str | None = None,
+    unit: str | None = None,
+    options: TableOptions = NO_OPTIONS,
+) -> Prices:
+    """`timezone` holds where neither the file nor the options name one. Raises InputError."""
+    table = read_table(path, options)
+    read = _spot if is_dated(table) else _daily
+    return read(table, timezone, column, unit)
+
+
+def _daily(table: Table, timezone: tzinfo, wanted: str | None, unit: str | None) -> DailyPrices:
+    clocks = clock_columns(table)
+    columns = {c.heading: c for c in table.columns if c not in clocks}
+    names = {heading: column.name for heading, column in columns.items() if column.has_numbers}
+    units = {heading: column.unit for heading, column in columns.items()}
+    column = columns[_choose(table, names, units, wanted)]
+    currency, scale = _scale(table, column.heading, column.unit, unit)
+    values = table.numbers(column, required=True) * (scale or 1 / KWH)
+    day = read_profile(table, clocks, values)
+    return DailyPrices(day, table_zone(table, clocks, timezone), currency, table.warnings)
+
+
+def _spot(table: Table, timezone: tzinfo, wanted: str | None, unit: str | None) -> SpotPrices:
+    from dispatch.tables.timeseries import to_series  # a daily profile does not wait for pandas
+
+    series = to_series(table, timezone).without_placeholders()
+    names = {h: name for h, name in series.names.items() if series.frame[h].notna().any()}
+    heading = _choose(table, names, series.units, wanted)
+    values = series.frame[heading].to_numpy()
+    known = ~np.isnan(values)
+    currency, scale = _scale(table, heading, series.units[heading], unit)
+    if scale is None and (usual := np.median(np.abs(values[known]))) > _MOST_PER_KWH:
+        cause = f"does not say whether prices such as {usual:g} are by the kWh or the MWh"
+        raise table.error(f"{cause}; say which with --price-unit, such as EUR/MWh")
+    starts, ends = series.intervals()
+    steps = Steps(starts[known], values[known] * (scale or 1 / KWH))
+    return SpotPrices(steps, ends[known], series.timezone, currency, table.path, series.warnings)
+
+
+def _choose(table: Table, names: dict[str, str], units: dict[str, str], wanted: str | None) -> str:
+    """`names` holds the columns that have numbers, and `units` the empty ones too."""
+    if wanted is not None and names:
+        return find_heading(wanted, names, table.path)
+    likely = [heading for heading, unit in units.items() if _is_price(f"{heading} {unit}")]
+    likely = [heading for heading in likely or names if heading in names]
+    if not likely:
+        headings = listed([column.heading for column in table.columns])
+        raise table.error(f"has no prices; its columns are {headings}")
+    if len(likely) > 1:
+        short = [names[heading] for heading in likely]
+        choices = listed(short if len(set(short)) == len(short) else likely)
+        raise table.error(f"has several columns of prices; choose with --price-column: {choices}")
+    return likely[0]
+
+
+def _is_price(heading: str) -> bool:
+    unit = price_unit(heading)
+    return bool(_PRICE_WORD.search(plain(heading)) or unit.currency or unit.worth != 1)
+
+
+def _scale(table: Table, heading: str, own: str, chosen: str | None) -> tuple[str, float | None]:
+    """The currency, and what turns a value into the price of a joule, if the file says."""
+    if chosen is not None and (price_unit(chosen).joules is None or re.search(r"\d", chosen)):
+        raise InputError(f"--price-unit takes a unit such as EUR/MWh or ct/kWh, not {chosen!r}")
+    per = own or "".join(_MONEY_PER.findall(heading)[:1])
+    is_odd = re.search(r"(/|per) ?\d", per) or ("/" in per and price_unit(per).joules is None)
+    if chosen is None and is_odd:
+        raise table.error(f"{per!r} is not a price of energy; name the unit with --price-unit")
+    beside = [
+        c for c in table.columns if UNIT_WORD.fullmatch(name := plain(c.name)) or name == "currency"
+    ]
+    for column in beside if chosen is None and not own else ():
+        if len(stated := sorted({c for c in column.cells if not is_missing(c)})) > 1:
+            raise table.error(f"has prices in both {listed(stated)}; give them all in one")
+    texts = [chosen or "", f"({own})", heading, *(max(c.cells, key=len) for c in beside)]
+    texts += _UNIT_IN_TITLE.findall(" ".join(table.titles))
+    units = [price_unit(text) for text in texts]
+    currency = next((unit.currency for unit in units if unit.currency), "")
+    joules = next((unit.joules for unit in units if unit.joules), None)
+    # The nearest text that names any money says whether it is in cents.
+    money = (unit for unit in units if unit.currency or unit.worth != 1 or unit.joules)
+    worth = next((unit.worth for unit in money), 1.0)
+    return currency, worth / (joules or KWH) if joules or worth != 1 else None
+
+
+_JOULES = {"kwh": KWH, "mwh": 1e3 * KWH, "gwh": 1e6 * KWH, "gj": 1e9}
+_CODES = "eur usd gbp chf brl cad aud nzd sek nok dkk pln czk huf ron zar inr jpy cny mxn clp"
+_CURRENCIES = {code: code.upper() for code in _CODES.split()}
+_CURRENCIES |= {"euro": "EUR", "euros": "EUR", "€": "EUR", "£": "GBP", "r$": "BRL", "$": "$"}
+# Hundredths, and the currency that each implies.
+_CENTS = dict.fromkeys(["c", "¢", "ct", "cts", "cent", "cents", "centavos", "centimes"], "")
+_CENTS |= dict.fromkeys(["öre", "øre", "ore", "snt"], "")
+_CENTS |= dict.fromkeys(["c€", "€c", "ceur", "eurocent", "eurocents"], "EUR")
+_CENTS |= {"p": "GBP", "pence": "GBP", "rp": "CHF", "rappen": "CHF"}
+_WORDS = re.compile(r"[kmg]wh|c€|€c\b|r\$|[€$£¢]|(?:(?![kmg]wh)[^\W\d_])+")
+
+
+@dataclass(frozen=True)
+class PriceUnit:
+    currency: str
+    # What 1 is worth in the currency: a hundredth for cents.
+    worth: float
+    # None if the text names no energy.
+    joules: float | None
+
+
+def price_unit(text: str) -> PriceUnit:
+    """As much as a heading, a title or a unit says."""
+    found = _WORDS.findall(re.sub(r"([kmg])[ _.·-]?w[ _.·-]?h", r"\1wh", text.lower()))
+    words = [word for word in found if word not in ("per", "pro", "por")]
+    energy = next((at for at, word in enumerate(words) if word in _JOULES), None)
+    # One letter stands for cents only right before the energy, or alone in brackets.
+    money = words[energy - 1 : energy] if energy else re.findall(r"[(\[]([cp])[)\]]", text)
+    cents = [word for word in words if word in _CENTS and (word in money or word not in ("c", "p"))]
+    currencies = [_CURRENCIES[word] for word in money + words if word in _CURRENCIES]
+    currencies += [_CENTS[word] for word in cents]
+    joules = None if energy is None else _JOULES[words[energy]]
+    return PriceUnit(next(iter(currencies), ""), 0.01 if cents else 1.0, joules)
+
+
+# With this many rows at even steps, a longer step is a lost row and not a longer rate.
+_GRID_ROWS = 8
+
+
+def clock_columns(table: Table) -> list[Column]:
+    """The column of times of day, and that of their ends if there is one."""
+    clocks = [column for column in table.columns if column.time_form or is_hour(column)]
+    start = min(clocks, key=says_end) if clocks else table.columns[0]
+    ends = [
+        c for c in table.columns if c is not start and says_end(c) and (c.time_form or not clocks)
+    ]
+    if len(table.columns) == 1:
+        raise table.error(f"has only {listed([start.heading])}; a day's prices need hour and price")
+    return [start, *(ends or [column for column in clocks if column is not start])[:1]]
+
+
+def read_profile(table: Table, clocks: list[Column], values: Array) -> Steps:
+    """The values by seconds since local midnight. Every moment of the day must have one."""
+    times = np.column_stack([_seconds(table, column) for column in clocks])
+    starts, rows = times[:, 0], np.arange(len(values))
+    if times.shape[1] == 1:
+        # Hours 1 to 24 are named for their ends.
+        if says_end(clocks[0]) or starts.max() == starts.min() * len(starts) == DAY:
+            starts = np.roll(np.sort(starts), 1)[starts.argsort().argsort()]
+        elif np.ptp(starts) == DAY and values[starts.argmax()] == values[starts.argmin()]:
+            rows = np.delete(rows, starts.argmax())
+    starts = starts % DAY
+    rows = rows[np.argsort(starts[rows], kind="stable")]
+    starts = starts[rows]
+    gaps = np.diff(starts, append=starts[0] + DAY)
+    if not gaps.all():
+        at = int(gaps.argmin())
+        raise table.error(f"has a second row for {_clock(starts[at])}", rows[at + 1])
+    if times.shape[1] > 1:
+        lengths = (times[rows, 1] - starts - 1) % DAY + 1
+    else:
+        lengths = _usual_lengths(gaps, is_hours=not clocks[0].time_form)
+    _check_cover(table, rows.tolist(), starts, lengths, gaps)
+    # The last rate of the day runs on past midnight.
+    return Steps(np.append(starts[-1] - DAY, starts), values[np.append(rows[-1], rows)])
+
+
+def repeat_daily(day: Steps, zone: tzinfo, start: datetime, seconds: float) -> Steps:
+    """A day's profile over a stretch. An hour that the clocks repeat has its value twice."""
+    begins, first = start.timestamp(), start.astimezone(zone).date()
+    changes = [
+        (datetime.combine(first, time(), zone) + timedelta(days, clock)).replace(fold=fold)
+        for days in range(int(seconds // DAY) + 2)
+        for clock in day.times[1:]
+        for fold in (0, 1)
+    ]
+    # The clocks themselves change on a quarter of an hour.
+    quarters = np.arange(begins - begins % 900, begins + seconds + 900, 900)
+    times = np.union1d(quarters, [change.timestamp() for change in changes])
+    walls = (datetime.fromtimestamp(moment, zone) for moment in times)
+    values = day.at([wall.hour * HOUR + wall.minute * 60 + wall.second for wall in walls])
+    changed = np.append(True, np.diff(values) != 0)
+    return Steps(times[changed], values[changed])
+
+
+def _seconds(table: Table, column: Column) -> Array:
+    if not column.time_form and column.has_numbers:
+        hours = table.numbers(column, required=True)
+        if (outside := (hours < 0) | (hours > 24)).any():
+            row = int(outside.argmax())
+            raise table.error(f"{column.cells[row]!r} is not an hour from 0 to 24, or a date", row)
+        return np.round(hours * HOUR)
+    rows = table.each(
+        column.cells, lambda cell: [clock_seconds(t.clock) for t in times_of_day(cell)]
+    )
+    for row, ends in enumerate(rows):
+        if len(ends) != len(rows[0]):
+            raise table.error("mixes times of day with intervals", row)
+    return np.round(rows)
+
+
+def _usual_lengths(gaps: Array, is_hours: bool) -> Array:
+    step = gaps.min()
+    if is_hours:
+        return np.full(len(gaps), min(step, HOUR))
+    is_grid = len(gaps) >= _GRID_ROWS and np.mean(gaps == step) >= 0.75
+    return np.full(len(gaps), step) if is_grid else gaps
+
+
+def _check_cover(table: Table, rows: list[int], starts: Array, lengths: Array, gaps: Array) -> None:
+    for row, start, length, gap in zip(rows, starts, lengths, gaps, strict=True):
+        if length > gap:
+            raise table.error(f"has two prices from {_clock(start + gap)}", row)
+        if length < gap - 60:  # an interval may end at 06:59
+            hole = f"{_clock(start + length)} to {_clock(start + gap)}"
+            hint = "give every step of the day, or intervals such as 07:00-17:00"
+            raise table.error(f"has no price from {hole}; {hint}", row)
+
+
+def _clock(seconds: float) -> str:
+    return f"{int(seconds % DAY // HOUR):02}:{int(seconds % HOUR // 60):02}"

@@ -1,0 +1,208 @@
+"""The one reader of users' tables: named columns of cells, with their units and lines."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import zip_longest
+from pathlib import Path
+from typing import TypeVar
+
+import numpy as np
+
+from dispatch.errors import InputError
+from dispatch.series import Array
+from dispatch.tables.cells import (
+    Written,
+    fitting_marks,
+    is_missing,
+    is_number,
+    is_state,
+    split_time,
+    to_number,
+)
+from dispatch.tables.headings import find_heading, listed, plain, split_amount, split_heading
+from dispatch.tables.layout import Layout, find_layout
+from dispatch.tables.options import NO_OPTIONS, TableOptions
+from dispatch.tables.sheets import Row, Sheet, collector_paused, read_delimited
+from dispatch.text_files import read_bytes
+
+Cell = TypeVar("Cell")
+Value = TypeVar("Value")
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """`heading` is as written, and unique in its table. `name` is the heading less its unit."""
+
+    heading: str
+    name: str
+    unit: str
+    cells: Sequence[str]
+    written: Sequence[str] = ()  # the cells with their units, as a name such as `12A` seems to have
+
+    @cached_property
+    def is_empty(self) -> bool:
+        return all(map(is_missing, self.cells))
+
+    @cached_property
+    def has_numbers(self) -> bool:
+        return any(is_number(cell) or is_state(cell) for cell in dict.fromkeys(self.cells))
+
+    @cached_property
+    def time_form(self) -> Written | None:
+        """The first time stamp, if that is what most of the first cells hold."""
+        cells = [cell for cell in self.cells[:20] if not is_missing(cell)]
+        stamps = [ends[0] for ends in map(split_time, cells) if ends]
+        return stamps[0] if stamps and 2 * len(stamps) >= len(cells) else None
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path | str
+    columns: list[Column]
+    lines: list[int]
+    titles: list[str]
+    has_header: bool
+    delimiter: str
+    options: TableOptions
+    footnotes: Sequence[Row] = ()  # the closing totals and notes, which are left out
+    warnings: Sequence[str] = ()
+
+    def column(self, wanted: str) -> Column:
+        """The column of that name, in any letter case and with or without its unit."""
+        names = {column.heading: column.name for column in self.columns}
+        return self.columns[list(names).index(find_heading(wanted, names, self.path))]
+
+    def numbers(self, column: Column, *, required: bool = False) -> Array:
+        """A column's values in its own unit, with NaN where it has words or nothing."""
+        mark = self.options.decimal or self._decimal_mark(column)
+        values = np.array(self.each(column.cells, lambda cell: to_number(cell, mark)), dtype=float)
+        if required and np.isnan(values).any():
+            row = int(np.isnan(values).argmax())
+            found = listed([column.cells[row]])
+            raise self.error(f"{column.heading!r} needs a number, and has {found}", row)
+        return values
+
+    def each(self, cells: Sequence[Cell], parse: Callable[[Cell], Value]) -> list[Value]:
+        """Parses something of every row, and gives a ValueError its line."""
+        values: list[Value] = []
+        try:
+            for cell in cells:
+                values.append(parse(cell))
+        except ValueError as error:
+            raise self.error(str(error), len(values)) from None
+        return values
+
+    def error(self, cause: str, row: int | None = None) -> InputError:
+        return InputError(cause, self.path, None if row is None else self.lines[row])
+
+    def _decimal_mark(self, column: Column) -> str:
+        if mark := _sure_mark(column):
+            return mark
+        row = next((row for row, cell in enumerate(column.cells) if fitting_marks(cell)), None)
+        if row is None:
+            return "."
+        if len(self._sure_marks) == 1:
+            return min(self._sure_marks)
+        # Programs that write decimal commas set cells apart with something else.
+        if self.delimiter == "," and not any("," in cell for cell in column.cells):
+            return "."
+        cause = f"the mark in {column.cells[row]!r} could set apart decimals or thousands"
+        flag = self.options.flag("decimal")
+        raise self.error(f"{cause}; name the decimal mark with {flag} . or {flag} ,", row)
+
+    @cached_property
+    def _sure_marks(self) -> set[str]:
+        return set(map(_sure_mark, self.columns)) - {""}
+
+
+def _sure_mark(column: Column) -> str:
+    return next((marks for marks in map(fitting_marks, column.cells) if len(marks) == 1), "")
+
+
+@collector_paused()
+def read_table(path: Path | str, options: TableOptions = NO_OPTIONS) -> Table:
+    """Reads delimited text or an .xlsx workbook. Raises InputError."""
+    sheet, layout = _choose_sheet(_sheets(path, options), path, options)
+    headings = layout.header.cells if layout.header else []
+    width = len(headings) or Counter(len(row.cells) for row in layout.body).most_common(1)[0][0]
+    for line, cells in layout.body:
+        if any(cells[width:]):
+            cause = f"has {len(cells)} cells in a table of {width} columns"
+            hint = "; a number with a comma needs quotation marks" if sheet.delimiter == "," else ""
+            raise InputError(cause + hint, path, line)
+    lines = [row.line for row in layout.body]
+    titles = [" ".join(row.filled) for row in layout.titles]
+    return Table(
+        path=path,
+        columns=_columns(layout),
+        lines=lines,
+        titles=titles,
+        has_header=bool(headings),
+        delimiter=sheet.delimiter,
+        options=options,
+        footnotes=layout.footnotes,
+        warnings=[sheet.warning] if sheet.warning else [],
+    )
+
+
+def _sheets(path: Path | str, options: TableOptions) -> list[Sheet]:
+    raw = read_bytes(path)
+    if raw.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("is an old or locked Excel workbook; save it as .xlsx or CSV", path)
+    if not raw.startswith(b"PK\x03\x04"):
+        return [read_delimited(raw, path, options)]
+    from dispatch.tables.workbook import read_workbook  # slow to load, and most tables are text
+
+    return read_workbook(raw, path)
+
+
+def _choose_sheet(
+    sheets: list[Sheet], path: Path | str, options: TableOptions
+) -> tuple[Sheet, Layout]:
+    name, names = options.sheet, [sheet.name for sheet in sheets]
+    if name is not None and any(names):
+        sheets = [sheet for sheet in sheets if plain(sheet.name) == plain(name)]
+        if not sheets:
+            raise InputError(f"has no sheet {name!r}; it has {listed(names)}", path)
+    found = [(sheet, layout) for sheet in sheets if (layout := find_layout(sheet.rows))]
+    if len(found) > 1:
+        cause = f"has tables on the sheets {listed([sheet.name for sheet, _ in found])}"
+        raise InputError(f"{cause}; choose with {options.flag('sheet')}", path)
+    if found:
+        return found[0]
+    rows = [row for sheet in sheets for row in sheet.rows]
+    if not rows:
+        raise InputError("is empty", path)
+    # An export that failed ends with the reason.
+    ending = listed([" ".join(rows[-1].filled)])
+    raise InputError(f"has no rows of numbers or times; it ends with {ending}", path, rows[-1].line)
+
+
+def _columns(layout: Layout) -> list[Column]:
+    top = [row.cells if row else [] for row in (layout.header, layout.units)]
+    grid = zip_longest(*top, *(row.cells for row in layout.body), fillvalue="")
+    columns, seen = [], Counter[str]()
+    for number, (heading, unit, *cells) in enumerate(grid, 1):
+        if not heading and not any(cells):
+            continue
+        heading = heading.removeprefix("# ") or f"column {number}"
+        name, own_unit = split_heading(heading)
+        while seen[heading]:
+            seen[heading] += 1
+            heading = f"{heading} #{seen[heading]}"
+        seen[heading] = 1
+        bare, cell_unit = _without_unit(cells)
+        unit = "" if is_missing(unit) else unit.strip("[]()")
+        columns.append(Column(heading, name, unit or own_unit or cell_unit, bare, cells))
+    return columns
+
+
+def _without_unit(cells: list[str]) -> tuple[list[str], str]:
+    """Takes off the unit that a spreadsheet's number format puts in every cell."""
+    unit = split_amount(next((cell for cell in cells if not is_missing(cell)), ""))[1]
+    if not unit:
+        return cells, ""
+    amounts = zip(cells, map(split_amount, cells), strict=True)
+    return [number if own == unit else cell for cell, (number, own) in amounts], unit

@@ -1,0 +1,1 @@
+"""What has happened so far: running totals, the trend buffer, and historians' exports."""

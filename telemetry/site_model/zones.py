@@ -1,0 +1,45 @@
+"""A site's districts and demand zones, and what its own patterns say that they draw."""
+
+from datetime import datetime
+
+from dispatch.forecast import Forecast
+from dispatch.series import Steps
+from dispatch.simulation.epanet.districts import District, districts
+from dispatch.site.network_file import Outline, outline
+from dispatch.site.schema import Site, per_site
+
+# How far demand goes above its norm with nothing amiss: given a pattern, and given only a mean.
+ABOVE_PATTERN, ABOVE_MEAN = 1.35, 1.75
+
+
+@per_site
+def network_of(site: Site) -> Outline:
+    assert site.network
+    return outline(site.network)
+
+
+@per_site
+def site_districts(site: Site) -> dict[str, District]:
+    return districts(site) if site.network else {}
+
+
+def zone_names(site: Site) -> list[str]:
+    """A written-out site's zones, or the districts of an .inp file that have a demand."""
+    return [*site.zones, *(name for name, each in site_districts(site).items() if each.demands)]
+
+
+def usual_demand(site: Site, zone: str, start: datetime, seconds: float) -> Steps:
+    """A zone's demand by the site's own patterns."""
+    if zone in site.zones:
+        return Forecast().demand(site, zone, start, seconds)
+    return site_districts(site)[zone].demand(site, start, seconds)
+
+
+def peak_demand(site: Site, zone: str) -> float:
+    """The most that a zone draws by the site's own patterns."""
+    if zone not in site.zones:
+        return sum(abs(q) * max(each.values) for q, each in site_districts(site)[zone].demands)
+    usual = site.zones[zone]
+    return usual.demand * (
+        max(site.patterns[usual.pattern].values) if usual.pattern else ABOVE_MEAN
+    )
