@@ -1,4 +1,7 @@
-"""Who may do what. A route that is not named here needs a viewer to read, an operator to write."""
+"""Access rules: which role may use which route, and which hosts and origins are accepted.
+
+A route that is not named here needs a viewer to read it, and an operator to write to it.
+"""
 
 import re
 import ssl
@@ -11,9 +14,9 @@ from starlette.datastructures import Headers
 
 from services.api.tokens import LOCAL, Caller, Tokens
 
-TELEMETRY = "/api/v1/telemetry"
-READING = ("GET", "HEAD")
-PRICES = re.compile(r"/api/v1/sites/[^/]+/prices")
+TELEMETRY_PATH = "/api/v1/telemetry"
+READ_METHODS = ("GET", "HEAD")
+PRICES_PATH = re.compile(r"/api/v1/sites/[^/]+/prices")
 
 _PUBLIC = re.compile(r"/(healthz|readyz|favicon\.ico|console/.+)?")
 _GATEWAY_READS = re.compile(
@@ -24,7 +27,7 @@ _AUTHORITY = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9._-]+))(?::(\d{1,5}))?")
 
 @dataclass(frozen=True)
 class Access:
-    """The terms on which a service answers. By default: to this machine, with no tokens."""
+    """A service's access settings. By default it answers this machine only, with no tokens."""
 
     tokens: Tokens | None = None
     hosts: frozenset[str] = frozenset()  # its names, besides localhost
@@ -45,20 +48,22 @@ Who = Annotated[Caller, Depends(_who)]
 
 
 def is_public(method: str, path: str) -> bool:
-    return method in READING and bool(_PUBLIC.fullmatch(path))
+    return method in READ_METHODS and bool(_PUBLIC.fullmatch(path))
 
 
-def may(caller: Caller, method: str, path: str) -> bool:
+def is_allowed(caller: Caller, method: str, path: str) -> bool:
     if caller is LOCAL:
         return True
-    if method in READING:
+    if method in READ_METHODS:
         return caller.role != "ingest" or bool(_GATEWAY_READS.fullmatch(path))
-    if path == TELEMETRY:
+    if path == TELEMETRY_PATH:
         return caller.role == "ingest"
-    return caller.role == "operator" or (caller.role == "ingest" and bool(PRICES.fullmatch(path)))
+    return caller.role == "operator" or (
+        caller.role == "ingest" and bool(PRICES_PATH.fullmatch(path))
+    )
 
 
-def name_in(authority: str) -> str:
+def host_name(authority: str) -> str:
     """The host of `host[:port]`, or nothing if it is malformed."""
     parts = _AUTHORITY.fullmatch(authority.lower())
     return (parts[1] or parts[2].removesuffix(".")) if parts else ""
@@ -76,30 +81,36 @@ def is_loopback(name: str) -> bool:
     return address.is_loopback if address else name == "localhost"
 
 
-def foreign(method: str, scheme: str, headers: Headers, access: Access) -> str:
-    """Why a request is not meant for this service, or comes from another site's page."""
+def origin_refusal(method: str, scheme: str, headers: Headers, access: Access) -> str:
+    """Why a request's host or origin is refused, or an empty string if it is accepted.
+
+    Listening on loopback keeps other machines out, but not another website's page in the user's
+    browser. These checks stop cross-site request forgery and DNS rebinding.
+    """
     host = headers.get("host", "").lower()
-    if not _is_ours(name_in(host), access):
+    if not _is_our_host(host_name(host), access):
         return "this service does not answer to that host name; see `serve --allow-host`"
-    elsewhere = headers.get("sec-fetch-site", "none") not in ("none", "same-origin")
-    if method in READING:
-        # Such a page could not read the answer, but it could use up the streams and the rate.
+    is_cross_site = headers.get("sec-fetch-site", "none") not in ("none", "same-origin")
+    if method in READ_METHODS:
+        # A cross-site page cannot read the answer, but it could use up the rate and stream limits.
         is_link = headers.get("sec-fetch-dest", "document") == "document"
-        return "a page from another site may not use this service" * (elsewhere and not is_link)
+        return "a page from another site may not use this service" * (is_cross_site and not is_link)
     origin = headers.get("origin")
-    if elsewhere or (origin is not None and not _is_own_page(origin.lower(), scheme, host, access)):
+    if is_cross_site or (
+        origin is not None and not _is_our_origin(origin.lower(), scheme, host, access)
+    ):
         return "a page from another site may not write to this service"
     return ""
 
 
-def _is_ours(name: str, access: Access) -> bool:
-    """Another site can point a name of its own at us, but not an address."""
+def _is_our_host(name: str, access: Access) -> bool:
+    """DNS rebinding needs a host name, so a numeric address is safe."""
     return is_loopback(name) or name in access.hosts or bool(access.tokens and address_of(name))
 
 
-def _is_own_page(origin: str, scheme: str, host: str, access: Access) -> bool:
-    """A proxy may end TLS, and may change the Host header or drop its port."""
+def _is_our_origin(origin: str, scheme: str, host: str, access: Access) -> bool:
+    """A proxy may terminate TLS, and may change the Host header or drop its port."""
     its_scheme, _, authority = origin.partition("://")
     return its_scheme in (scheme, "https") and (
-        authority == host or name_in(authority) in access.hosts
+        authority == host or host_name(authority) in access.hosts
     )

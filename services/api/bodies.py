@@ -1,4 +1,7 @@
-"""What every route does: read a body, name a site, and reply in JSON."""
+"""Request and response bodies: decoding, encoding, and their schemas for OpenAPI.
+
+The bodies are msgspec structs, which FastAPI can neither encode nor describe by itself.
+"""
 
 from codecs import BOM_UTF8
 from typing import Annotated, Any, TypeVar
@@ -7,7 +10,7 @@ import msgspec
 from fastapi import Depends, HTTPException, Request, Response
 from starlette.requests import ClientDisconnect
 
-from services.api.access import is_public, may
+from services.api.access import is_allowed, is_public
 from services.api.tokens import ROLES, Caller
 from services.runtime.fleet import ApiBackend
 
@@ -17,7 +20,7 @@ _BEARER = {
     "scheme": "bearer",
     "description": "A token from `clearwell token`. A service on loopback may need none.",
 }
-_GUARDED = {
+_GUARD_RESPONSES = {
     "401": "No token, or one that is unknown or revoked",
     "403": "The token's role may not do this, or the host name or the origin is foreign",
     "429": "Too many requests; `Retry-After` says how many seconds to wait",
@@ -25,7 +28,7 @@ _GUARDED = {
 
 
 async def _read_body(request: Request) -> bytes:
-    """The guard limits its size, and the time that it may take."""
+    """The guard has already limited the body's size and duration."""
     try:
         return await request.body()
     except ClientDisconnect:
@@ -36,6 +39,8 @@ Body = Annotated[bytes, Depends(_read_body)]
 
 
 def known_site(backend: ApiBackend) -> Any:
+    """A dependency that gives the site id of the path, or answers 404."""
+
     def known(id: str) -> str:
         if id not in backend.sites:
             raise HTTPException(404, f"unknown site {id!r}")
@@ -45,7 +50,7 @@ def known_site(backend: ApiBackend) -> Any:
     return Depends(known)
 
 
-def decoded(body: bytes, kind: type[T], example: str) -> T:
+def decode_body(body: bytes, kind: type[T], example: str) -> T:
     try:
         return msgspec.json.decode(body.removeprefix(BOM_UTF8), type=kind)
     except (ValueError, RecursionError) as error:
@@ -53,42 +58,42 @@ def decoded(body: bytes, kind: type[T], example: str) -> T:
 
 
 def bad_parameter(_: Request, error: Any) -> Response:
-    """FastAPI's own refusal has a list for its `detail`, where all of ours have text."""
+    """Give `detail` as text, like our other errors. FastAPI's own is a list."""
     causes = (f"`{each['loc'][-1]}`: {each['msg']}" for each in error.errors())
-    return reply(Problem("; ".join(causes)), 422)
+    return reply(ErrorBody("; ".join(causes)), 422)
 
 
 def reply(value: object, status: int = 200) -> Response:
     return Response(msgspec.json.encode(value), status, media_type="application/json")
 
 
-class Problem(msgspec.Struct):
+class ErrorBody(msgspec.Struct):
     """Why a request was refused."""
 
     detail: str
 
 
-class Bodies:
+class BodySchemas:
     """Collects the schemas that routes refer to."""
 
     def __init__(self) -> None:
         self.schemas: dict[str, Any] = {}
 
     def of(
-        self, answer: Any, request: Any = None, status: int = 200, refusal: Any = Problem
+        self, answer: Any, request: Any = None, status: int = 200, refusal: Any = ErrorBody
     ) -> dict[str, Any]:
-        """A route's keyword arguments."""
+        """The keyword arguments that document a route's response and request."""
         responses = {
             status: {"description": "Done", **self._content(answer)},
             422: {"description": "Bad input", **self._content(refusal)},
-            "default": {"description": "Refused", **self._content(Problem)},
+            "default": {"description": "Refused", **self._content(ErrorBody)},
         }
         extra = {"requestBody": {"required": True, **self._content(request)}} if request else None
         return {"status_code": status, "responses": responses, "openapi_extra": extra}
 
     def complete(self, document: dict[str, Any]) -> None:
-        """Add the schemas to FastAPI's document, and what the guard does before every route."""
-        problem = self._content(Problem)
+        """Add the schemas, and the guard's security and errors, to the OpenAPI document."""
+        problem = self._content(ErrorBody)
         for path, operations in document["paths"].items():
             for method, operation in operations.items():
                 responses = operation["responses"]
@@ -99,9 +104,9 @@ class Bodies:
                     continue
                 operation["security"] = [{"bearer": []}]
                 operation["x-roles"] = [
-                    r for r in ROLES if may(Caller("", r), method.upper(), path)
+                    r for r in ROLES if is_allowed(Caller("", r), method.upper(), path)
                 ]
-                for status, words in _GUARDED.items():
+                for status, words in _GUARD_RESPONSES.items():
                     responses.setdefault(status, {"description": words, **problem})
         components = document.setdefault("components", {})
         schemas = components.get("schemas", {}) | self.schemas

@@ -1,4 +1,4 @@
-"""uvicorn waits for a request's headers for ever, so silent clients could take every socket."""
+"""A timeout for request headers. uvicorn has none, so silent clients could take every socket."""
 
 import asyncio
 from typing import Any
@@ -6,34 +6,34 @@ from typing import Any
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 HEADERS_S = 20.0
-MOST_WAITING = 500
+MAX_WAITING = 500
 
 
-class _Waiting:
-    """The connections that owe headers. It hangs up on the slow, and on the oldest of too many."""
+class _AwaitingHeaders:
+    """Closes a connection whose headers are late, and the oldest if too many are waiting."""
 
     def __init__(self) -> None:
         self._timers: dict[H11Protocol, asyncio.TimerHandle] = {}
 
     def add(self, connection: H11Protocol) -> None:
         self.forget(connection)
-        self._timers[connection] = connection.loop.call_later(HEADERS_S, self._hang_up, connection)
-        if len(self._timers) > MOST_WAITING:
-            self._hang_up(next(iter(self._timers)))
+        self._timers[connection] = connection.loop.call_later(HEADERS_S, self._close, connection)
+        if len(self._timers) > MAX_WAITING:
+            self._close(next(iter(self._timers)))
 
     def forget(self, connection: H11Protocol) -> None:
         if timer := self._timers.pop(connection, None):
             timer.cancel()
 
-    def _hang_up(self, connection: H11Protocol) -> None:
+    def _close(self, connection: H11Protocol) -> None:
         self.forget(connection)
         if _is_idle(connection):
             connection.transport.close()
 
 
 def protocol_with_timeouts() -> type[H11Protocol]:
-    """For one server."""
-    waiting = _Waiting()
+    """Make the protocol class for one server."""
+    waiting = _AwaitingHeaders()
 
     class WithTimeouts(H11Protocol):
         def connection_made(self, transport: Any) -> None:

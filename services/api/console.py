@@ -1,4 +1,4 @@
-"""The console at `/`: its files, and the one route that is there for it alone."""
+"""Serves the console's static files at `/`."""
 
 from hashlib import sha256
 from importlib.resources import files
@@ -43,7 +43,7 @@ def page_routes() -> APIRouter:
 
 
 def _file(request: Request, content: bytes, kind: str) -> Response:
-    """Browsers ask each time, so that modules of two releases are never mixed."""
+    """Browsers must revalidate each time, so that files of two releases are never mixed."""
     headers = {
         "Content-Security-Policy": _POLICY,
         "X-Content-Type-Options": "nosniff",

@@ -1,4 +1,7 @@
-"""The one door to every route: host and origin, then token and role, then the limits."""
+"""The middleware in front of every route.
+
+It checks the host and origin, then the token and role, and then the caller's rate and size limits.
+"""
 
 import asyncio
 import logging
@@ -14,7 +17,16 @@ from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from services.api.access import OPEN, PRICES, READING, TELEMETRY, Access, foreign, is_public, may
+from services.api.access import (
+    OPEN,
+    PRICES_PATH,
+    READ_METHODS,
+    TELEMETRY_PATH,
+    Access,
+    is_allowed,
+    is_public,
+    origin_refusal,
+)
 from services.api.tokens import LOCAL, Caller
 from services.runtime.logs import THROTTLE
 from telemetry.frames import MOST_BYTES
@@ -22,7 +34,7 @@ from telemetry.frames import MOST_BYTES
 log = logging.getLogger("clearwell")
 
 # A route may set any of these itself.
-_HEADERS = {
+_SECURITY_HEADERS = {
     "Cache-Control": "no-store",
     "Content-Security-Policy": "default-src 'none'; frame-ancestors 'none'",
     "Cross-Origin-Opener-Policy": "same-origin",
@@ -31,39 +43,37 @@ _HEADERS = {
     "X-Content-Type-Options": "nosniff",
     "X-Frame-Options": "DENY",
 }
-MIB = 2**20
-MOST_COMMAND_BYTES = MIB
-MOST_HELD_BYTES = 256 * MIB  # of one caller's telemetry that is not yet answered
-BURST_S = 10.0
-COMMANDS_SHARE = 0.01
-# A body may take this long, and longer while it keeps to this speed.
+_MIB = 2**20
+MAX_COMMAND_BYTES = _MIB
+MAX_PENDING_BYTES = 256 * _MIB  # of one caller's telemetry that is not yet answered
+BURST_S = 10.0  # a burst may hold this many seconds of requests
+COMMANDS_SHARE = 0.01  # of the rate limit, because each command may start a solve
+# A body may take this long to arrive, plus the time that its size needs at this speed.
 BODY_S, SLOWEST_BYTES_S = 30.0, 1000
 
 
 class _RevokedError(Exception):
-    """The token of an open stream is no longer good."""
+    """The token of an open stream has been revoked."""
 
 
 class Guard:
     def __init__(self, app: ASGIApp, access: Access = OPEN) -> None:
         self._app, self._access = app, access
-        # Only a good token makes an entry, so strangers cannot make it grow.
-        self._allowances: dict[Caller, Allowance] = defaultdict(lambda: Allowance(access))
+        # Only a valid token adds an entry, so unknown callers cannot make this grow.
+        self._quotas: dict[Caller, _Quota] = defaultdict(lambda: _Quota(access))
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             return
-        headers, send = Headers(scope=scope), _with_headers(send)
+        headers, send = Headers(scope=scope), _with_security_headers(send)
         with ExitStack() as counted:
             try:
                 if caller := self._admit(scope, headers):
-                    receive = bounded(receive, scope["path"], headers)
-                    allowance = self._allowances[caller]
-                    counted.enter_context(
-                        allowance.request(scope["method"], scope["path"], headers)
-                    )
+                    receive = _limit_body(receive, scope["path"], headers)
+                    quota = self._quotas[caller]
+                    counted.enter_context(quota.request(scope["method"], scope["path"], headers))
             except HTTPException as refusal:
-                _note(scope, refusal)
+                _log_refusal(scope, refusal)
                 body = {"detail": refusal.detail}
                 await JSONResponse(body, refusal.status_code, refusal.headers)(scope, receive, send)
                 return
@@ -88,18 +98,18 @@ class Guard:
                 await JSONResponse({"detail": "the service is stopping"}, 503)(scope, receive, send)
 
     def _admit(self, scope: Scope, headers: Headers) -> Caller | None:
-        """Raises the refusal, if there is one. What is public has no caller."""
+        """Return the caller, or None for a public route. Raises HTTPException to refuse."""
         method, path = scope["method"], scope["path"]
-        if fault := foreign(method, scope["scheme"], headers, self._access):
+        if fault := origin_refusal(method, scope["scheme"], headers, self._access):
             raise HTTPException(403, fault)
-        if path.endswith("\n"):  # the router would ignore it, and the rules of the roles do not
+        if path.endswith("\n"):  # the router ignores a final newline, but the access rules do not
             raise HTTPException(404, "Not Found")
         if is_public(method, path):
             return None
         if not (caller := self._caller(headers)):
-            raise self._stranger(headers)
+            raise self._unauthenticated(headers)
         scope["caller"] = caller
-        if not may(caller, method, path):
+        if not is_allowed(caller, method, path):
             raise HTTPException(403, f"a token with the role {caller.role} may not do this")
         return caller
 
@@ -109,7 +119,7 @@ class Guard:
         scheme, _, token = headers.get("authorization", "").partition(" ")
         return self._access.tokens.caller(token.strip() if scheme.lower() == "bearer" else "")
 
-    def _stranger(self, headers: Headers) -> HTTPException:
+    def _unauthenticated(self, headers: Headers) -> HTTPException:
         if self._access.tokens and self._access.tokens.fault:
             return HTTPException(503, "the service cannot read its tokens file; its log says why")
         why = "a token is needed, as `Authorization: Bearer TOKEN`"
@@ -118,18 +128,18 @@ class Guard:
         return HTTPException(401, why, {"WWW-Authenticate": 'Bearer realm="clearwell"'})
 
 
-def _with_headers(send: Send) -> Send:
+def _with_security_headers(send: Send) -> Send:
     async def secured(message: Message) -> None:
         if message["type"] == "http.response.start":
             headers = MutableHeaders(scope=message)
-            for name, value in _HEADERS.items():
+            for name, value in _SECURITY_HEADERS.items():
                 headers.setdefault(name, value)
         await send(message)
 
     return secured
 
 
-def _note(scope: Scope, refusal: HTTPException) -> None:
+def _log_refusal(scope: Scope, refusal: HTTPException) -> None:
     """Neither the path nor a header is logged, since a token may have been put in either."""
     address, caller = (scope.get("client") or ("",))[0], scope.get("caller")
     who = f"{caller.name} at {address}" if caller else address
@@ -137,12 +147,12 @@ def _note(scope: Scope, refusal: HTTPException) -> None:
     log.warning("answered %d to %s: %s", *said, extra={THROTTLE: refusal.status_code})
 
 
-def too_many(what: str, wait_s: float = 1) -> HTTPException:
+def _too_many(what: str, wait_s: float = 1) -> HTTPException:
     return HTTPException(429, what, {"Retry-After": str(math.ceil(wait_s))})
 
 
-class Bucket:
-    """Lets `rate` requests a second through, and a burst after a quiet time."""
+class TokenBucket:
+    """A token-bucket rate limiter: `rate` requests a second, with bursts after a pause."""
 
     def __init__(self, rate: float, clock: Callable[[], float] = time.monotonic) -> None:
         self.rate, self._clock, self._size = rate, clock, max(rate * BURST_S, 1)
@@ -158,38 +168,41 @@ class Bucket:
         return 0
 
 
-class Allowance:
-    """One caller's. Feeds, reads and commands count apart, for a caller that sends all three."""
+class _Quota:
+    """One caller's limits, which no other caller can use up.
+
+    Feeds, reads and commands are counted separately, so that one kind cannot block another.
+    """
 
     def __init__(self, access: Access) -> None:
         commands = max(access.rate * COMMANDS_SHARE, 1)
         rates = {"feeds": access.rate, "reads": access.rate, "commands": commands}
-        self._buckets = {kind: Bucket(rate) for kind, rate in rates.items() if access.rate}
-        self._most_streams, self._streams, self._held = access.streams, 0, 0
+        self._buckets = {kind: TokenBucket(rate) for kind, rate in rates.items() if access.rate}
+        self._max_streams, self._streams, self._pending = access.streams, 0, 0
 
     @contextmanager
     def request(self, method: str, path: str, headers: Headers) -> Iterator[None]:
-        is_stream = method in READING and path.endswith("/events")
-        held = _stated_size(headers, MOST_BYTES) if path == TELEMETRY else 0
+        is_stream = method in READ_METHODS and path.endswith("/events")
+        pending = _stated_size(headers, MOST_BYTES) if path == TELEMETRY_PATH else 0
         bucket = self._buckets.get(kind := _kind(method, path))
         if bucket and (wait_s := bucket.take()):
-            raise too_many(f"over {bucket.rate:g} requests a second ({kind}); slow down", wait_s)
-        if self._streams + is_stream > self._most_streams:
-            raise too_many(f"{self._streams} event streams are open; close one first", 5)
-        if self._held + held > MOST_HELD_BYTES:
-            raise too_many("too much telemetry is waiting to be stored; send less at once")
-        self._streams, self._held = self._streams + is_stream, self._held + held
+            raise _too_many(f"over {bucket.rate:g} requests a second ({kind}); slow down", wait_s)
+        if self._streams + is_stream > self._max_streams:
+            raise _too_many(f"{self._streams} event streams are open; close one first", 5)
+        if self._pending + pending > MAX_PENDING_BYTES:
+            raise _too_many("too much telemetry is waiting to be stored; send less at once")
+        self._streams, self._pending = self._streams + is_stream, self._pending + pending
         try:
             yield
         finally:
-            self._streams, self._held = self._streams - is_stream, self._held - held
+            self._streams, self._pending = self._streams - is_stream, self._pending - pending
 
 
-def bounded(receive: Receive, path: str, headers: Headers) -> Receive:
-    """Refuses a body that is too large, before it is read if its size is stated, or too slow."""
-    most = MOST_BYTES if path == TELEMETRY else MOST_COMMAND_BYTES
-    too_large = HTTPException(413, f"the body is over {most // MIB} MiB; split it")
-    if _stated_size(headers, most) > most:
+def _limit_body(receive: Receive, path: str, headers: Headers) -> Receive:
+    """Refuse a body that is too slow or too large. A stated size is checked before reading."""
+    limit = MOST_BYTES if path == TELEMETRY_PATH else MAX_COMMAND_BYTES
+    too_large = HTTPException(413, f"the body is over {limit // _MIB} MiB; split it")
+    if _stated_size(headers, limit) > limit:
         raise too_large
     began, size, is_whole = time.monotonic(), 0, False
 
@@ -203,7 +216,7 @@ def bounded(receive: Receive, path: str, headers: Headers) -> Receive:
         except TimeoutError:
             raise HTTPException(408, "the body came too slowly", {"Connection": "close"}) from None
         size, is_whole = size + len(part.get("body", b"")), not part.get("more_body")
-        if size > most:
+        if size > limit:
             raise too_large
         return part
 
@@ -215,6 +228,6 @@ def _stated_size(headers: Headers, unknown: int) -> int:
 
 
 def _kind(method: str, path: str) -> str:
-    if method in READING:
+    if method in READ_METHODS:
         return "reads"
-    return "feeds" if path == TELEMETRY or PRICES.fullmatch(path) else "commands"
+    return "feeds" if path == TELEMETRY_PATH or PRICES_PATH.fullmatch(path) else "commands"

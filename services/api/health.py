@@ -1,4 +1,4 @@
-"""The routes that every role serves."""
+"""The health, readiness and metrics routes, which every kind of process serves."""
 
 from collections.abc import Callable
 from typing import Protocol

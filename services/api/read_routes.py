@@ -1,4 +1,4 @@
-"""Reading a site: its state, its plan and its setpoints."""
+"""The routes that read: a site's state and plan, who controls it, and the explanations."""
 
 import asyncio
 import time
@@ -13,7 +13,7 @@ from msgspec.json import encode
 from dispatch.errors import InputError
 from dispatch.plan import Plan
 from services.api.access import Who
-from services.api.bodies import Bodies, known_site, reply
+from services.api.bodies import BodySchemas, known_site, reply
 from services.api.spreadsheet import csv_text
 from services.api.tokens import Role
 from services.api.views import (
@@ -41,22 +41,45 @@ from services.insight.why import Why, why
 from services.insight.why.changes import changes
 from services.runtime.fleet import ApiBackend, Fleet
 
-LOOK_EVERY_S = 0.2
-# The state is sent again even if no frame came, since its readings age.
-REPEAT_S = 10.0
-# The heartbeat is sent again even if it has stopped, which shows that the stream has not.
-HEARTBEAT_S = 1.5
+_POLL_S = 0.2
+# The state is repeated even without a new frame, because its readings get older.
+_STATE_REPEAT_S = 10.0
+# The heartbeat is repeated even if it has stopped, to show that the stream is still open.
+_HEARTBEAT_REPEAT_S = 1.5
 Since = Annotated[str, Query(description="Only entries from this time on, with its UTC offset.")]
-Limit = Annotated[int | None, Query(ge=1, le=10**9, description="Only the newest so many.")]
-SHOWN = 1000
-_COLUMNS = ("number", "time", "site", "by", "action", "asset", "plan", "outcome", "message", "note")
+Limit = Annotated[int | None, Query(ge=1, le=10**9, description="Only this many of the newest.")]
+_DEFAULT_AUDIT_ENTRIES = 1000
+_AUDIT_COLUMNS = (
+    "number",
+    "time",
+    "site",
+    "by",
+    "action",
+    "asset",
+    "plan",
+    "outcome",
+    "message",
+    "note",
+)
+
+
+class Me(msgspec.Struct):
+    name: str
+    role: Role
+
+
+class _Csv(Response):
+    media_type = "text/csv"
 
 
 class _EventStream(StreamingResponse):
     media_type = "text/event-stream"
 
 
-def site_routes(backend: ApiBackend, stopping: Callable[[], bool], bodies: Bodies) -> APIRouter:
+def site_routes(
+    backend: ApiBackend, stopping: Callable[[], bool], bodies: BodySchemas
+) -> APIRouter:
+    """The state, plan and setpoints of each site, singly and as an event stream."""
     router, site = APIRouter(), known_site(backend)
 
     @router.get("/sites", **bodies.of(list[SiteBrief]))
@@ -77,67 +100,74 @@ def site_routes(backend: ApiBackend, stopping: Callable[[], bool], bodies: Bodie
         """The running plan. There is none (404) until one has followed the first frame."""
         if running := backend.controller_states[name].plan:
             return reply(running)
-        why = "it is being made" if name in backend.snapshots else "no telemetry has come"
-        raise HTTPException(404, f"there is no plan yet: {why}")
+        reason = "it is being made" if name in backend.snapshots else "no telemetry has come"
+        raise HTTPException(404, f"there is no plan yet: {reason}")
 
     @router.get("/sites/{id}/setpoints", **bodies.of(list[Setpoint]))
     def setpoints(name: str = site) -> Response:
-        """The standing setpoints, by `seq`: the running plan's, under any overrides."""
+        """The current setpoints in order of `seq`: the running plan's, with any overrides."""
         return reply(backend.controller_states[name].setpoints)
-
-    @router.get("/sites/{id}/events", response_class=_EventStream)
-    def stream(name: str = site) -> Response:
-        """`control`, `state`, `plan`, `setpoints` and `heartbeat`, with those routes' bodies."""
-        return _EventStream(events(backend, name, stopping), headers={"Cache-Control": "no-store"})
-
-    return router
-
-
-def outline_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
-    router, site = APIRouter(), known_site(backend)
 
     @router.get("/sites/{id}/outline", **bodies.of(Outline))
     def site_outline(name: str = site) -> Response:
         """The pumps, valves and plants in the site's file, and how soon its data are stale."""
         return reply(outline(backend.sites[name]))
 
+    @router.get("/sites/{id}/events", response_class=_EventStream)
+    def stream(name: str = site) -> Response:
+        """`control`, `state`, `plan`, `setpoints` and `heartbeat`, with those routes' bodies."""
+        return _EventStream(
+            _event_stream(backend, name, stopping), headers={"Cache-Control": "no-store"}
+        )
+
     return router
 
 
-async def events(fleet: Fleet, site: str, stopping: Callable[[], bool]) -> AsyncIterator[bytes]:
-    """Each event holds the newest value, so a slow reader skips ahead and nothing queues up."""
+async def _event_stream(
+    fleet: Fleet, site: str, stopping: Callable[[], bool]
+) -> AsyncIterator[bytes]:
+    """Server-sent events: everything at first, and then each value when it changes.
+
+    Each event holds the newest value, so a slow reader skips ahead and no queue builds up.
+    """
     snapshot, plan, seq, control, repeat_at, beat_at = None, None, 0, None, 0.0, 0.0
     while not stopping():
-        newest, memory = fleet.snapshots.get(site), fleet.controller_states[site]
-        steering = memory.mode, memory.problem_version, memory.waiting and memory.waiting.id
-        if newest is not snapshot or steering != control or time.monotonic() >= repeat_at:
-            snapshot, repeat_at = newest, time.monotonic() + REPEAT_S
+        newest, controller = fleet.snapshots.get(site), fleet.controller_states[site]
+        authority = (
+            controller.mode,
+            controller.problem_version,
+            controller.waiting and controller.waiting.id,
+        )
+        if newest is not snapshot or authority != control or time.monotonic() >= repeat_at:
+            snapshot, repeat_at = newest, time.monotonic() + _STATE_REPEAT_S
             yield _event(b"state", site_state(fleet, site))
-        if steering != control:
-            control = steering
+        if authority != control:
+            control = authority
             yield _event(b"control", site_control(fleet, site))
-        if memory.plan and memory.plan.id != plan:
-            plan = memory.plan.id
-            yield _event(b"plan", memory.plan)
-        if memory.seq != seq:
-            seq = memory.seq
-            yield _event(b"setpoints", memory.setpoints)
+        if controller.plan and controller.plan.id != plan:
+            plan = controller.plan.id
+            yield _event(b"plan", controller.plan)
+        if controller.seq != seq:
+            seq = controller.seq
+            yield _event(b"setpoints", controller.setpoints)
         if time.monotonic() >= beat_at:
-            beat_at = time.monotonic() + HEARTBEAT_S
+            beat_at = time.monotonic() + _HEARTBEAT_REPEAT_S
             yield _event(b"heartbeat", site_heartbeat(fleet, site))
-        await asyncio.sleep(LOOK_EVERY_S)
+        await asyncio.sleep(_POLL_S)
 
 
 def _event(name: bytes, data: object) -> bytes:
     return b"event: %s\ndata: %s\n\n" % (name, encode(data))
 
 
-class _Csv(Response):
-    media_type = "text/csv"
-
-
-def control_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
+def control_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
+    """Who controls a site: the caller, mode, overrides, heartbeat and audit trail."""
     router, site = APIRouter(), known_site(backend)
+
+    @router.get("/me", **bodies.of(Me))
+    async def me(caller: Who) -> Response:
+        """The token's name and role. Where the service has no tokens: `local`, an operator."""
+        return reply(Me(*caller))
 
     @router.get("/sites/{id}/control", **bodies.of(SiteControl))
     def control(name: str = site) -> Response:
@@ -152,26 +182,32 @@ def control_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
 
     @router.get("/sites/{id}/heartbeat", **bodies.of(Heartbeat))
     def heartbeat(name: str = site) -> Response:
-        """Whatever obeys setpoints must drop them while `alive` is false."""
+        """A controller must ignore the setpoints while `alive` is false."""
         return reply(site_heartbeat(backend, name))
 
     @router.get("/sites/{id}/audit", **bodies.of(list[AuditEntry]))
-    def audit(name: str = site, since: Since = "", limit: Limit = SHOWN) -> Response:
+    def audit(
+        name: str = site, since: Since = "", limit: Limit = _DEFAULT_AUDIT_ENTRIES
+    ) -> Response:
         """Who did what, oldest first."""
-        return reply(_entries(backend, name, since, limit))
+        return reply(_audit_entries(backend, name, since, limit))
 
     @router.get("/sites/{id}/audit.csv", response_class=_Csv)
     def audit_sheet(name: str = site, since: Since = "", limit: Limit = None) -> Response:
         """The same for a spreadsheet, and by default all of it."""
-        entries = msgspec.to_builtins(_entries(backend, name, since, limit))
-        text = csv_text(_COLUMNS, ([entry[key] for key in _COLUMNS] for entry in entries))
+        entries = msgspec.to_builtins(_audit_entries(backend, name, since, limit))
+        text = csv_text(
+            _AUDIT_COLUMNS, ([entry[key] for key in _AUDIT_COLUMNS] for entry in entries)
+        )
         saved = {"Content-Disposition": 'attachment; filename="audit.csv"'}
         return _Csv(text.encode("utf-8-sig"), headers=saved)
 
     return router
 
 
-def _entries(backend: ApiBackend, site: str, since: str, limit: int | None) -> list[AuditEntry]:
+def _audit_entries(
+    backend: ApiBackend, site: str, since: str, limit: int | None
+) -> list[AuditEntry]:
     if not since:
         return backend.audit(site, limit)
     try:
@@ -182,7 +218,8 @@ def _entries(backend: ApiBackend, site: str, since: str, limit: int | None) -> l
     return [entry for entry in backend.audit(site, limit) if entry.time >= first]
 
 
-def insight_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
+def explain_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
+    """The site explained: its layout, trend, reasons, cost and what needs attention."""
     router, site = APIRouter(), known_site(backend)
 
     @router.get("/sites/{id}/layout", **bodies.of(Picture))
@@ -193,12 +230,19 @@ def insight_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
     @router.get("/sites/{id}/why", **bodies.of(Why))
     def reasons(name: str = site, plan: Literal["running", "proposal"] = "running") -> Response:
         """The running plan in plain words, or the one that waits for approval. 404 with none."""
-        memory, place = backend.controller_states[name], backend.sites[name]
-        overrides = list(memory.overrides.values())
-        if plan == "running" and memory.plan:
-            return reply(why(place, memory.plan, memory.changes, overrides))
-        if plan == "proposal" and (offer := memory.waiting):
-            return reply(why(place, offer, changes(place, memory.plan, offer), overrides))
+        controller, description = backend.controller_states[name], backend.sites[name]
+        overrides = list(controller.overrides.values())
+        if plan == "running" and controller.plan:
+            return reply(why(description, controller.plan, controller.changes, overrides))
+        if plan == "proposal" and (proposed := controller.waiting):
+            return reply(
+                why(
+                    description,
+                    proposed,
+                    changes(description, controller.plan, proposed),
+                    overrides,
+                )
+            )
         missing = "there is no plan yet" if plan == "running" else "no plan waits for approval"
         raise HTTPException(404, missing)
 
@@ -211,7 +255,7 @@ def insight_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
 
     @router.get("/sites/{id}/today", **bodies.of(Today))
     def cost_today(name: str = site) -> Response:
-        """What has been spent since local midnight, beside the site's own controls."""
+        """What has been spent since local midnight, compared with local control."""
         return reply(today(backend, name))
 
     @router.get("/sites/{id}/attention", **bodies.of(list[Item]))
@@ -225,21 +269,5 @@ def insight_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
         backend.check_loaded()
         found = {name: attention(backend, name) for name in backend.sites}
         return reply({name: each[0].severity if each else None for name, each in found.items()})
-
-    return router
-
-
-class Me(msgspec.Struct):
-    name: str
-    role: Role
-
-
-def caller_routes(bodies: Bodies) -> APIRouter:
-    router = APIRouter()
-
-    @router.get("/me", **bodies.of(Me))
-    async def me(caller: Who) -> Response:
-        """The token's name and role. Where the service has no tokens: `local`, an operator."""
-        return reply(Me(*caller))
 
     return router

@@ -1,4 +1,7 @@
-"""A site as the API shows it. Keys carry their units."""
+"""What the API returns for a site, built from the twin and the dispatcher's state.
+
+Each key ends in its unit.
+"""
 
 from datetime import UTC, datetime
 from typing import Literal
@@ -58,8 +61,8 @@ class TankState(Struct):
     reason: str
 
 
-class Run(Struct):
-    """From `time` on, so many pumps ran, or a valve was open (1) or shut (0)."""
+class StatusChange(Struct):
+    """From `time` on, this many pumps ran, or a valve was open (1) or closed (0)."""
 
     time: datetime
     running: int
@@ -70,7 +73,7 @@ class SwitchState(Struct):
     quality: Trust
     age_s: float | None
     reason: str
-    history: list[Run]
+    history: list[StatusChange]
     out_of_service: bool
     flow_ratio: float | None  # real flow over the model's, for a pump that has drifted
 
@@ -110,9 +113,9 @@ class SiteState(Struct):
 
 
 def site_brief(fleet: ApiBackend, name: str) -> SiteBrief:
-    # In this order, a site that is not planning is never shown with the plan before its newest.
+    # Read this first, so that `planning` is never false beside a plan that is out of date.
     planning = fleet.planning(name)
-    site, now, memory = fleet.sites[name], fleet.now(name), fleet.controller_states[name]
+    site, now, controller = fleet.sites[name], fleet.now(name), fleet.controller_states[name]
     return SiteBrief(
         id=name,
         name=site.name or name,
@@ -120,9 +123,9 @@ def site_brief(fleet: ApiBackend, name: str) -> SiteBrief:
         time=_utc(now),
         lead_s=round(now - fleet.wall(), 1) + 0.0,
         planning=planning,
-        plan=plan_brief(memory.plan, now),
-        mode=mode_of(site, memory),
-        awaiting_approval=memory.waiting is not None,
+        plan=plan_brief(controller.plan, now),
+        mode=mode_of(site, controller),
+        awaiting_approval=controller.waiting is not None,
     )
 
 
@@ -142,12 +145,14 @@ def site_state(fleet: Fleet, name: str) -> SiteState:
     levels = estimates.levels(site, twin, now) if twin else {}
     totals = estimates.state_at(site, twin, now) if twin else None
     switches = _switches(site, twin, now)
-    held = with_reserves(site, fleet.controller_states[name].reserves.values())
+    reserved = with_reserves(site, fleet.controller_states[name].reserves.values())
     return SiteState(
         site=name,
         time=_utc(twin.time) if twin else None,
         tanks={
-            n: _tank(site, n, held.reserve_level(n), values.get(f"{n}.level"), levels.get(n), now)
+            n: _tank(
+                site, n, reserved.reserve_level(n), values.get(f"{n}.level"), levels.get(n), now
+            )
             for n in site.tanks
         },
         pumps={asset: switches[asset] for asset in site.pumps},
@@ -184,7 +189,7 @@ def _switches(site: Site, twin: Twin | None, now: float) -> dict[str, SwitchStat
     out = estimates.out_of_service(site, twin, now) if twin else {}
     ratios, found = estimates.pump_ratios(site, twin) if twin else {}, {}
     for asset in dict.fromkeys([*site.pumps, *site.switched]):
-        runs = [Run(_utc(time), running) for time, running in history.get(asset, [])]
+        runs = [StatusChange(_utc(time), running) for time, running in history.get(asset, [])]
         tag, running = f"{asset}.status", runs[-1].running if runs else None
         read, stale_s = values.get(tag), points(site)[tag].stale_s
         found[asset] = SwitchState(
@@ -230,7 +235,7 @@ class SiteControl(Struct):
 
 
 class Heartbeat(Struct, kw_only=True):
-    """`beat` (0 before the first) and `alive` are the dispatcher's. The rest is as of now."""
+    """`beat` (0 before the first) and `alive` come from the dispatcher. The rest is current."""
 
     v: Literal[1] = 1
     site: str
@@ -243,24 +248,24 @@ class Heartbeat(Struct, kw_only=True):
 
 
 def site_control(fleet: Fleet, name: str) -> SiteControl:
-    site, memory = fleet.sites[name], fleet.controller_states[name]
+    site, controller = fleet.sites[name], fleet.controller_states[name]
     return SiteControl(
-        mode=mode_of(site, memory),
+        mode=mode_of(site, controller),
         highest_mode=site.control.mode,
-        proposal=plan_brief(memory.waiting, fleet.now(name)),
-        overrides=list(memory.overrides.values()),
-        reserves=list(memory.reserves.values()),
+        proposal=plan_brief(controller.waiting, fleet.now(name)),
+        overrides=list(controller.overrides.values()),
+        reserves=list(controller.reserves.values()),
     )
 
 
 def site_heartbeat(fleet: Fleet, name: str) -> Heartbeat:
-    site, memory, last = fleet.sites[name], fleet.controller_states[name], fleet.beats.get(name)
+    site, controller, last = fleet.sites[name], fleet.controller_states[name], fleet.beats.get(name)
     return Heartbeat(
         site=name,
         beat=last.beat if last else 0,
         time=datetime.fromtimestamp(fleet.now(name), UTC),
-        mode=mode_of(site, memory),
-        seq=memory.seq,
+        mode=mode_of(site, controller),
+        seq=controller.seq,
         alive=fleet.is_alive(name),
         lasts_s=last.lasts_s if last else site.control.heartbeat_lasts,
     )
@@ -276,7 +281,10 @@ class PlantOutline(Struct):
 
 
 class Outline(Struct):
-    """Telemetry is stale after `stale_after_s` of silence. `example` has a tag for each level."""
+    """What the console needs from the site file.
+
+    Telemetry is stale after `stale_after_s` without a frame. `example` has a tag for each level.
+    """
 
     pumps: dict[str, PumpOutline]
     valves: list[str]

@@ -1,4 +1,4 @@
-"""Taking in frames."""
+"""The routes that take input: telemetry, commands, prices and what-if requests."""
 
 import asyncio
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from fastapi import APIRouter, HTTPException, Request, Response
 
 from dispatch.plan import Plan
 from services.api.access import Who
-from services.api.bodies import Bodies, Body, decoded, known_site, reply
+from services.api.bodies import Body, BodySchemas, decode_body, known_site, reply
 from services.dispatcher.authority.checks import check_command, check_until
 from services.dispatcher.commands import Command, PriceList, WhatIf
 from services.runtime.fleet import ApiBackend
@@ -21,18 +21,18 @@ from services.runtime.metrics import Metrics
 from services.runtime.worker import Worker, WorkerError
 from telemetry.frames import MOST_FRAMES, Frame, split
 
-# The rest wait without a thread, so a flood of frames leaves threads and turns for commands.
-AT_ONCE = 4
-LOOK_EVERY_S = 0.2
+# Other telemetry requests wait without a thread, so a flood of frames cannot block commands.
+_INGEST_THREADS = 4
+_POLL_S = 0.2
 
 
-def telemetry_routes(backend: ApiBackend, metrics: Metrics, bodies: Bodies) -> APIRouter:
-    router, turns = APIRouter(), CapacityLimiter(AT_ONCE)
+def telemetry_routes(backend: ApiBackend, metrics: Metrics, bodies: BodySchemas) -> APIRouter:
+    router, limiter = APIRouter(), CapacityLimiter(_INGEST_THREADS)
 
     @router.post("/telemetry", **bodies.of(Receipt, Frame | list[Frame], 202, refusal=Receipt))
     async def send_telemetry(body: Body) -> Response:
         """Store a frame or a list of them. If any is rejected: 422, and the rest are kept."""
-        return await to_thread.run_sync(store, body, limiter=turns)
+        return await to_thread.run_sync(store, body, limiter=limiter)
 
     def store(body: bytes) -> Response:
         batch = split(body)
@@ -50,22 +50,22 @@ def telemetry_routes(backend: ApiBackend, metrics: Metrics, bodies: Bodies) -> A
     return router
 
 
-def command_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
+def command_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
     router, site = APIRouter(), known_site(backend)
 
     @router.post("/sites/{id}/commands", **bodies.of(Command, Command, 202))
     def send_command(body: Body, who: Who, name: str = site) -> Response:
         """Store a command, and answer with it. One with no `id` is given one.
 
-        It gets 409 if the plan that it names does not wait, or if there is nothing to lift.
+        It gets 409 if its plan is not waiting for approval, or there is no override to remove.
         """
-        return store(name, who.name, decoded(body, Command, '{"action": "replan"}'))
+        return store(name, who.name, decode_body(body, Command, '{"action": "replan"}'))
 
     @router.post("/sites/{id}/prices", **bodies.of(Command, PriceList, 202))
     def send_prices(body: Body, who: Who, name: str = site) -> Response:
         """Store new energy prices, as a `prices` command."""
         example = '{"prices": [{"from": TIME, "until": TIME, "per_kwh": 0.12}]}'
-        sent = decoded(body, PriceList, example)
+        sent = decode_body(body, PriceList, example)
         return store(name, who.name, Command(id=sent.id, action="prices", prices=sent.prices))
 
     def store(name: str, by: str, command: Command) -> Response:
@@ -73,7 +73,7 @@ def command_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
         check_command(backend.sites[name], command)
         if (
             command.id not in backend.controller_states[name].commands
-        ):  # it was in time when it first came
+        ):  # a repeat was checked earlier
             check_until(backend.sites[name], command, now)
         stamp = {"by": by, "time": datetime.fromtimestamp(now, UTC), "refused": ""}
         command = msgspec.structs.replace(command, id=command.id or uuid4().hex, **stamp)
@@ -84,26 +84,29 @@ def command_routes(backend: ApiBackend, bodies: Bodies) -> APIRouter:
     return router
 
 
-def what_if_routes(backend: ApiBackend, stopping: Callable[[], bool], bodies: Bodies) -> APIRouter:
-    router, site, turn = APIRouter(), known_site(backend), asyncio.Lock()
+def what_if_routes(
+    backend: ApiBackend, stopping: Callable[[], bool], bodies: BodySchemas
+) -> APIRouter:
+    """Each what-if gets its own solver process, which ends with the request."""
+    router, site, one_at_a_time = APIRouter(), known_site(backend), asyncio.Lock()
 
     @router.post("/sites/{id}/what-if", **bodies.of(Plan, WhatIf))
     async def what_if(request: Request, body: Body, name: str = site) -> Response:
         """The plan that would follow these commands. It changes nothing, and is not kept."""
-        asked = decoded(body, WhatIf, '{"commands": [], "demand_factor": 1.2}')
-        for command in asked.commands:
+        scenario = decode_body(body, WhatIf, '{"commands": [], "demand_factor": 1.2}')
+        for command in scenario.commands:
             check_command(backend.sites[name], command)
             check_until(backend.sites[name], command, backend.now(name))
         if name not in backend.snapshots:
             raise HTTPException(409, "there is nothing to plan from: no telemetry has come")
-        if turn.locked():
+        if one_at_a_time.locked():
             raise HTTPException(429, "another what-if is being solved", {"Retry-After": "5"})
-        async with turn:
+        async with one_at_a_time:
             with closing(Worker()) as worker:
                 solving = asyncio.create_task(
-                    asyncio.to_thread(_solve, backend, name, asked, worker)
+                    asyncio.to_thread(_solve, backend, name, scenario, worker)
                 )
-                while not (await asyncio.wait([solving], timeout=LOOK_EVERY_S))[0]:
+                while not (await asyncio.wait([solving], timeout=_POLL_S))[0]:
                     if stopping() or await request.is_disconnected():
                         worker.close()
                 return reply(solving.result())
@@ -111,13 +114,15 @@ def what_if_routes(backend: ApiBackend, stopping: Callable[[], bool], bodies: Bo
     return router
 
 
-def _solve(backend: ApiBackend, site: str, asked: WhatIf, worker: Worker) -> Plan:
+def _solve(backend: ApiBackend, site: str, scenario: WhatIf, worker: Worker) -> Plan:
     from services.runtime.what_if import (
         solve,
         supposing,  # an idle API needs no planner
     )
 
     try:
-        return solve(backend, supposing(backend, site, asked.commands, asked.demand_factor), worker)
+        return solve(
+            backend, supposing(backend, site, scenario.commands, scenario.demand_factor), worker
+        )
     except WorkerError as error:
         raise HTTPException(503, str(error)) from None

@@ -76,7 +76,7 @@ class AccessFlags:
     ] = 200
 
     def read(self) -> "Access":
-        from services.api.access import Access, name_in
+        from services.api.access import Access, host_name
         from services.api.server import server_context
         from services.api.tokens import Tokens, how_to_make
 
@@ -89,7 +89,7 @@ class AccessFlags:
             raise InputError("--rate-limit must be 1 or more, or 0 for no limit")
         if self.tokens and not self.tokens.exists():
             raise InputError(f"there is no such file; {how_to_make(self.tokens)}", self.tokens)
-        names = {name_in(self.host), *map(_host_name, self.allow_host or ())} - {""}
+        names = {host_name(self.host), *map(_allowed_host, self.allow_host or ())} - {""}
         return Access(
             tokens=Tokens(self.tokens) if self.tokens else None,
             hosts=frozenset(names - {"localhost", "127.0.0.1"} if self.tokens else ()),
@@ -215,11 +215,11 @@ def _read_sites(
     return list(sites.values()), priced
 
 
-def _host_name(given: str) -> str:
-    from services.api.access import address_of, name_in
+def _allowed_host(given: str) -> str:
+    from services.api.access import address_of, host_name
 
     try:
-        name = given.lower() if address_of(given) else name_in(given.encode("idna").decode())
+        name = given.lower() if address_of(given) else host_name(given.encode("idna").decode())
     except UnicodeError:
         name = ""
     if not name:

@@ -1,1 +1,1 @@
-"""The operators' console: static files, and the little that it needs to know of a site."""
+"""The operators' console: the static files that `services.api.console` serves."""

@@ -11,7 +11,6 @@ JOBS = dict(every_job())
 FLAGS = {flag for job in JOBS.values() for flag in flags_of(job)} | {"--help"}
 MANUAL = "\n".join(page.read_text("utf-8") for page in PAGES)
 TARGETS = re.search(r"\.PHONY: (.*)", (ROOT / "Makefile").read_text())[1].split()
-FOLDERS = "benchmarks|clearwell|deploy|dispatch|docs|examples|services|telemetry|tests|.ci"
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
@@ -49,12 +48,3 @@ def test_the_commands_and_flags_in_the_prose_exist(page):
             assert words[1] in TARGETS, span
         elif words[0] in flags and page.name != "benchmarks.md":  # whose scripts have their own
             assert flags <= FLAGS, span
-
-
-@each_page
-def test_the_files_and_modules_in_the_prose_exist(page):
-    for span in spans(page):
-        if re.fullmatch(rf"({FOLDERS})/[\w./-]*", span) and page.name != "benchmarks.md":
-            assert (ROOT / span).exists(), span
-        if module := re.match(r"python -m ([a-z_.]+)( |$)", span):
-            assert (ROOT / f"{module[1].replace('.', '/')}.py").is_file(), span

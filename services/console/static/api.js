@@ -1,9 +1,9 @@
 // The service's routes. The token travels in a header, so event streams are read through fetch.
 
 const KEY = "clearwell-token";
-const PATIENCE_MS = 15_000;
+const TIMEOUT_MS = 15_000;
 
-/** The service answered, and said no. Any other error means that it did not answer. */
+/** The service refused the request. Any other error means that it did not answer. */
 export class Refusal extends Error {
   constructor(status, detail) {
     super(detail);
@@ -41,22 +41,22 @@ async function ask(path, options) {
   );
 }
 
-export async function get(path, patienceMs = PATIENCE_MS) {
-  return parsed(await (await ask(path, { signal: AbortSignal.timeout(patienceMs) })).text());
+export async function get(path, timeoutMs = TIMEOUT_MS) {
+  return parsed(await (await ask(path, { signal: AbortSignal.timeout(timeoutMs) })).text());
 }
 
-export async function post(path, body, patienceMs = PATIENCE_MS) {
+export async function post(path, body, timeoutMs = TIMEOUT_MS) {
   const reply = await ask(path, {
     method: "POST",
     body: JSON.stringify(body),
     headers: { "Content-Type": "application/json" },
-    signal: AbortSignal.timeout(patienceMs),
+    signal: AbortSignal.timeout(timeoutMs),
   });
   return parsed(await reply.text());
 }
 
 export async function download(path, name) {
-  const reply = await ask(path, { signal: AbortSignal.timeout(4 * PATIENCE_MS) });
+  const reply = await ask(path, { signal: AbortSignal.timeout(4 * TIMEOUT_MS) });
   const href = URL.createObjectURL(await reply.blob());
   Object.assign(document.createElement("a"), { href, download: name }).click();
   setTimeout(() => URL.revokeObjectURL(href), 60_000);
@@ -86,7 +86,7 @@ export async function stream(path, onEvent, stopper, silenceMs) {
   }
 }
 
-// Users name the keys, so objects lose their prototype: `constructor` is a fair name for a tank.
+// Users name the keys, so objects get no prototype: `constructor` is a valid name for a tank.
 function parsed(text) {
   const bare = (value) => {
     if (typeof value !== "object" || value === null) return value;

@@ -1,28 +1,18 @@
-// A pump, a tank or a plant: how it stands, and what an operator can do about it.
+// The dialogs of a pump, a tank and a plant: its state, and the operator's overrides.
 
 import { hasFailed, switchOf, tankOf } from "./assets.js";
-import { seconds } from "./clock.js";
-import { choices } from "./controls.js";
+import { HOUR, iso, seconds } from "./clock.js";
 import { confirmation, open } from "./dialog.js";
 import { h } from "./dom.js";
-import {
-  levelField,
-  readForce,
-  readReserve,
-  reserveText,
-  runningField,
-  untilFields,
-  untilValues,
-} from "./forms.js";
 import { mayAct } from "./health.js";
 import { levelPlot, levelScale, plannedLevels } from "./levels.js";
-import { button, facts, notice } from "./parts.js";
+import { button, choices, facts, field, input, notice, select } from "./parts.js";
 import { axis, timeline } from "./plot.js";
 import { flow, forcedWords, metres, number, sentence, span } from "./words.js";
 
 const STATES = [
   { value: "on", words: "On", means: "It runs, whatever the price." },
-  { value: "off", words: "Off", means: "It stands still." },
+  { value: "off", words: "Off", means: "It stays stopped." },
   { value: "out", words: "Out of service", means: "It is not available." },
 ];
 
@@ -32,7 +22,7 @@ const sensor = ({ quality, age_s: age }) =>
   age === null ? quality : `${quality}, ${span(age)} old`;
 
 /** An override or a reserve that someone has set. */
-export function heldWords({ zone, now, outline }, held) {
+export function overrideWords({ zone, now, outline }, held) {
   const what = held.state
     ? forcedWords(held, outline.pumps[held.asset]?.count)
     : `reserve ${metres(held.level_m)}`;
@@ -40,7 +30,7 @@ export function heldWords({ zone, now, outline }, held) {
   return `${what}${until}, by ${held.by}${held.note ? `: ${held.note}` : ""}`;
 }
 
-function troubles(site, name, held) {
+function assetNotices(site, name, held) {
   const items = (site.attention ?? []).filter(
     (item) => item.asset === name && item.severity !== "note",
   );
@@ -48,11 +38,15 @@ function troubles(site, name, held) {
   return [
     items.map((item) => notice(item.severity, sentence(item.message, site.names))),
     held &&
-      h("div.offer", notice("manual", sentence(heldWords(site, held))), offer("Lift…", liftDialog)),
+      h(
+        "div.offer",
+        notice("manual", sentence(overrideWords(site, held))),
+        offer("Remove override…", removeOverrideDialog),
+      ),
     hasFailed(site, name) &&
       h(
         "div.offer",
-        h("p", "Plans do without it for now."),
+        h("p", "Plans do not use it for now."),
         offer("Put back in service…", restoreDialog),
       ),
   ];
@@ -85,9 +79,9 @@ function pumpView(site, dialog) {
       ["Status signal", sensor(pump)],
     ]),
     next && h("p", h("b", "Next: "), sentence(next.message, site.names)),
-    troubles(site, pump.name, pump.override),
+    assetNotices(site, pump.name, pump.override),
     mayAct() && [
-      choices(dialog, "state", "Force it", STATES),
+      choices(dialog, "state", "Override", STATES),
       h("div.fields", runningField(site, dialog), untilFields(site, dialog)),
     ],
     confirmation(site, dialog, problem ?? `${pump.name} will be ${words}.${adviceOnly(site)}`, {
@@ -130,7 +124,7 @@ function tankView(site, dialog) {
       h("span"),
       axis(time),
     ),
-    troubles(site, tank.name, tank.byHand),
+    assetNotices(site, tank.name, tank.manualReserve),
     mayAct() && h("div.fields", levelField(dialog), untilFields(site, dialog, true)),
     confirmation(site, dialog, problem ?? `Plans will keep ${tank.name} above ${words}.`, {
       label: "Set reserve",
@@ -155,30 +149,30 @@ export const plantDialog = (_, name) => ({
         meter && ["Today", `${number(site.state.today_m3[name] ?? 0)} m³`],
         meter && ["Meter", sensor(meter)],
       ]),
-      troubles(site, name),
+      assetNotices(site, name),
       confirmation(site, dialog, ""),
     ];
   },
 });
 
-export const liftDialog = (asset) => ({
-  title: `Lift what is set on ${asset}`,
+export const removeOverrideDialog = (asset) => ({
+  title: `Remove the override on ${asset}`,
   view(site, dialog) {
     const held = [...site.control.overrides, ...site.control.reserves].filter(
       (each) => each.asset === asset,
     );
     const after = (each) =>
       each.state
-        ? `Plans will run ${asset} as they see fit.`
+        ? `Plans will control ${asset} again.`
         : `${asset} goes back to the reserve in the site's file.`;
-    const problem = held.length ? "" : `Nothing is set on ${asset} any more.`;
+    const problem = held.length ? "" : `There is no override on ${asset} now.`;
     return [
-      held.map((each) => notice("manual", sentence(heldWords(site, each)))),
+      held.map((each) => notice("manual", sentence(overrideWords(site, each)))),
       confirmation(site, dialog, problem || held.map(after).join(" "), {
-        label: "Lift",
+        label: "Remove override",
         command: { action: "lift", asset },
         problem,
-        done: `Lifted: ${asset} is planned as usual.`,
+        done: `Override removed. Plans control ${asset} again.`,
       }),
     ];
   },
@@ -190,11 +184,106 @@ export const restoreDialog = (asset) => ({
     confirmation(
       site,
       dialog,
-      `Plans will count on ${asset} again. A fault that its telemetry still shows is not lifted.`,
+      `Plans will use ${asset} again, unless its telemetry still shows a fault.`,
       {
         label: "Put back in service",
         command: { action: "restore", asset },
-        done: `Plans may call on ${asset} again.`,
+        done: `Plans may use ${asset} again.`,
       },
     ),
 });
+
+// The fields of an override or a reserve, for real or in a what-if. Each `read…` gives the
+// `command` and its `words`, or else the `problem`.
+
+const HOURS = [1, 2, 4, 8, 12, 24, 72];
+
+export const untilValues = (site, lasts) => ({
+  lasts,
+  until: site.zone.field(site.now + 4 * HOUR),
+});
+
+export function untilFields(site, form, allowsNoEnd) {
+  const options = [
+    ...HOURS.map((hours) => [`${hours}`, `for ${span(hours * HOUR)}`]),
+    ["time", "until a time…"],
+  ];
+  return [
+    field(
+      "How long",
+      select(form, "lasts", allowsNoEnd ? [["ever", "until it is removed"], ...options] : options),
+    ),
+    form.lasts === "time" &&
+      field(
+        `Until (${site.zone.name})`,
+        input(form, "until", { type: "datetime-local", max: "9999-12-31T23:59" }),
+      ),
+  ];
+}
+
+function readUntil({ zone, now }, form) {
+  if (form.lasts === "ever") return { words: "until it is removed" };
+  const wall = seconds(`${form.until}Z`);
+  if (form.lasts === "time" && Number.isNaN(wall))
+    return { problem: "Give a complete date and time." };
+  const time =
+    form.lasts === "time" ? zone.fromWall(wall) : Math.ceil(now / 60) * 60 + form.lasts * HOUR;
+  if (time === null) return { problem: "The site's clocks skip that time." };
+  if (time <= now)
+    return {
+      problem: `That time has passed: it is ${zone.day(now)} ${zone.time(now)} at the site.`,
+    };
+  return { until: iso(time), words: `until ${zone.when(time, now)}` };
+}
+
+export function runningField(site, form) {
+  const pumps = site.outline.pumps[form.asset].count;
+  const options = Array.from({ length: pumps }, (_, index) => [
+    `${index + 1}`,
+    `${index + 1} of ${pumps}`,
+  ]);
+  if (pumps > 1 && form.state === "out")
+    return field(
+      "Pumps out",
+      select(form, "out", [["all", `all ${pumps}`], ...options.slice(0, -1)]),
+    );
+  return pumps > 1 && form.state === "on" && field("Pumps on", select(form, "running", options));
+}
+
+export function readForce(site, form) {
+  const { asset, state } = form;
+  const { until, words, problem } = readUntil(site, form);
+  const pumps = site.outline.pumps[asset].count;
+  const running =
+    pumps > 1
+      ? { on: Math.min(form.running, pumps), out: form.out < pumps ? pumps - form.out : undefined }[
+          state
+        ]
+      : undefined;
+  return {
+    command: { action: "force", asset, state, until, running },
+    words: `${forcedWords({ state, running }, pumps)} ${words}`,
+    problem: state ? problem : "Choose on, off or out of service.",
+  };
+}
+
+export const reserveText = (site, tank) => number(tankOf(site, tank).reserve, 2).replace(",", "");
+
+export const levelField = (form) =>
+  field("Reserve (m)", input(form, "level", { inputmode: "decimal", size: 6 }));
+
+export function readReserve(site, form) {
+  const { min_level_m: low, max_level_m: high } = tankOf(site, form.asset);
+  const { until, words, problem } = readUntil(site, form);
+  const level = /^\d+([.,]\d+)?$/.test(form.level.trim())
+    ? Number(form.level.replace(",", "."))
+    : NaN;
+  return {
+    command: { action: "reserve", asset: form.asset, level_m: level, until },
+    words: `${metres(level)} ${words}`,
+    problem:
+      level >= low && level < high
+        ? problem
+        : `Give a level from ${metres(low)} to below ${metres(high)}.`,
+  };
+}

@@ -14,9 +14,9 @@ export const isFaulty = (site, { quality }) =>
 
 export function tankOf(site, name) {
   const tank = site.state.tanks[name];
-  const byHand = site.control.reserves.find((each) => each.asset === name);
-  const reserve = byHand?.level_m ?? tank.reserve_level_m;
-  const [tone, flag] = site.state.time ? tankFlag(site, tank, reserve, byHand) : [];
+  const manualReserve = site.control.reserves.find((each) => each.asset === name);
+  const reserve = manualReserve?.level_m ?? tank.reserve_level_m;
+  const [tone, flag] = site.state.time ? tankFlag(site, tank, reserve, manualReserve) : [];
   const isEstimated = tank.source === "estimated";
   const share = (level) =>
     Math.min(
@@ -24,18 +24,18 @@ export function tankOf(site, name) {
       1,
     );
   const value = `${isEstimated ? "≈ " : ""}${metres(tank.level_m)}`;
-  return { ...tank, name, reserve, byHand, tone, flag, isEstimated, share, value };
+  return { ...tank, name, reserve, manualReserve, tone, flag, isEstimated, share, value };
 }
 
-function tankFlag(site, tank, reserve, byHand) {
+function tankFlag(site, tank, reserve, manualReserve) {
   if (tank.level_m === null) return ["alarm", "no reading"];
   if (tank.level_m <= tank.min_level_m + NOISE_M && reserve > tank.min_level_m)
     return ["alarm", "empty"];
   if (tank.level_m > tank.max_level_m + NOISE_M) return ["alarm", "too high"];
-  if (tank.level_m < reserve - NOISE_M) return ["warning", "in reserve"];
+  if (tank.level_m < reserve - NOISE_M) return ["warning", "below reserve"];
   if (isFaulty(site, tank)) return ["warning", `sensor ${tank.quality}`];
   if (tank.quality === "uncertain") return ["note", "uncertain"];
-  return byHand ? ["manual", "reserve set"] : [];
+  return manualReserve ? ["manual", "reserve set"] : [];
 }
 
 export function switchOf(site, name) {
@@ -55,7 +55,7 @@ export function switchOf(site, name) {
         ? on
         : pump
           ? "off"
-          : "shut";
+          : "closed";
   const look =
     running === null && !meter ? "unknown" : Math.abs(running ?? meter.value) > 0 ? "on" : "off";
   const [tone, flag] = switchFlag(site, name, seen, override);
@@ -74,7 +74,8 @@ export function switchOf(site, name) {
 }
 
 function switchFlag(site, name, seen, override) {
-  if (override?.state === "out") return ["manual", override.running ? "partly out" : FORCED.out];
+  if (override?.state === "out")
+    return ["manual", override.running ? "partly out of service" : FORCED.out];
   if (hasFailed(site, name)) return ["alarm", "failed"];
   if (override) return ["manual", FORCED[override.state]];
   return seen && seen.running !== null && isFaulty(site, seen) ? ["warning", seen.quality] : [];

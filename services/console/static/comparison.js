@@ -1,4 +1,4 @@
-// A proposed or supposed plan, beside the running one.
+// A candidate plan (a proposal or a what-if), compared with the running plan.
 
 import { switchOf, tankOf } from "./assets.js";
 import { seconds } from "./clock.js";
@@ -6,34 +6,41 @@ import { h } from "./dom.js";
 import { levelPlot, plannedLevels } from "./levels.js";
 import { legend, notice, sign, table } from "./parts.js";
 import { axis, plot, scale, steps, timeline, within } from "./plot.js";
-import { bars, plannedFlows, plannedRuns, switchedNames } from "./runs.js";
-import { priceRow, pricesOf, tariffShading } from "./tariff.js";
-import { steers } from "./upcoming.js";
+import {
+  bars,
+  plannedFlows,
+  plannedRuns,
+  priceRow,
+  pricesOf,
+  switchedNames,
+  tariffShading,
+} from "./runs.js";
+import { hasOrders } from "./upcoming.js";
 import { STATUSES, metres, money, number, sentence, span } from "./words.js";
 
 const total = (amounts) => Object.values(amounts).reduce((sum, each) => sum + each, 0);
 
-/** The hours begin at `seen`, so that the picture stands still while it is read. */
-export function comparison(site, rival, name, seen, reasons) {
+/** The hours begin at `seen`, so that the charts do not move while they are read. */
+export function comparison(site, candidate, name, seen, reasons) {
   const time = timeline(site, { past: 0, now: seen });
-  const prices = pricesOf(site, rival, time);
+  const prices = pricesOf(site, candidate, time);
   return h(
     "div.comparison",
     h(
       "div.figures",
-      figures(site, rival, name),
+      figures(site, candidate, name),
       site.plan &&
-        Math.abs(site.plan.horizon_s - rival.horizon_s) +
-          Math.abs(seconds(site.plan.start) - seconds(rival.start)) >
+        Math.abs(site.plan.horizon_s - candidate.horizon_s) +
+          Math.abs(seconds(site.plan.start) - seconds(candidate.start)) >
           900 &&
         h(
           "p.soft.small",
-          "They cover different hours, so weigh each cost against its own baseline: the site's own controls.",
+          "The plans cover different hours. Compare each cost with its baseline, local control.",
         ),
-      rival.violations.length > 0 &&
+      candidate.violations.length > 0 &&
         notice(
           "warning",
-          rival.violations.map((each) => h("span.broken", sentence(each.message, site.names))),
+          candidate.violations.map((each) => h("span.broken", sentence(each.message, site.names))),
         ),
       reasons,
     ),
@@ -43,26 +50,28 @@ export function comparison(site, rival, name, seen, reasons) {
         "div.aside",
         legend(
           site.plan && ["run", "running plan"],
-          ["rival", name.toLowerCase()],
-          prices.size > 0 && ["dear", "dearer"],
+          ["candidate", name.toLowerCase()],
+          prices.size > 0 && ["expensive", "higher price"],
         ),
       ),
-      prices.size > 0 && priceRow(site, time, prices, rival),
-      switchedNames(site, site.plan, rival).map((asset) =>
-        runsRow(site, time, prices, switchOf(site, asset), rival),
+      prices.size > 0 && priceRow(site, time, prices, candidate),
+      switchedNames(site, site.plan, candidate).map((asset) =>
+        runsRow(site, time, prices, switchOf(site, asset), candidate),
       ),
-      Object.keys(site.outline.plants).map((plant) => flowsRow(site, time, plant, rival)),
+      Object.keys(site.outline.plants).map((plant) => flowsRow(site, time, plant, candidate)),
       h("div.row.hours", h("span"), axis(time)),
       h(
         "div.tanks",
-        Object.keys(site.state.tanks).map((tank) => levels(site, time, tankOf(site, tank), rival)),
+        Object.keys(site.state.tanks).map((tank) =>
+          levels(site, time, tankOf(site, tank), candidate),
+        ),
       ),
     ),
   );
 }
 
-function figures(site, rival, name) {
-  const plans = [site.plan, rival];
+function figures(site, candidate, name) {
+  const plans = [site.plan, candidate];
   const row = (label, words) =>
     h(
       "tr",
@@ -73,20 +82,20 @@ function figures(site, rival, name) {
     [h("span.unseen", "Figure"), "Running", name],
     [
       row("Status", (plan) =>
-        steers(plan)
+        hasOrders(plan)
           ? [sign(STATUSES[plan.status].tone), ` ${STATUSES[plan.status].name}`]
-          : "On own controls",
+          : "Local control",
       ),
       row(
         "Covers",
         (plan) => `${span(plan.horizon_s)} from ${site.zone.when(seconds(plan.start), site.now)}`,
       ),
-      rival.objective === "cost" && row("Cost", (plan) => money(plan.cost, plan.currency)),
+      candidate.objective === "cost" && row("Cost", (plan) => money(plan.cost, plan.currency)),
       row("Baseline", (plan) => money(plan.baseline_cost, plan.currency)),
       row("Energy", (plan) => `${number(plan.outcome.energy_kwh)} kWh`),
       plans.some((plan) => plan && total(plan.outcome.shortfall_m3) >= 0.5) &&
         row("Not supplied", (plan) => `${number(total(plan.outcome.shortfall_m3))} m³`),
-      row("Limits broken", (plan) => number(plan.violations.length)),
+      row("Number of broken limits", (plan) => number(plan.violations.length)),
     ],
   );
 }
@@ -99,7 +108,7 @@ const row = (key, name, chart) =>
     h("span.chart", chart),
   );
 
-function runsRow(site, time, prices, asset, rival) {
+function runsRow(site, time, prices, asset, candidate) {
   const runs = (kind, plan, lane) =>
     bars(site, time, kind, within(plannedRuns(plan, asset).spans, time.from, time.until), lane);
   return row(
@@ -109,13 +118,13 @@ function runsRow(site, time, prices, asset, rival) {
       time,
       tariffShading(site, time, prices, asset.name),
       runs("run", site.plan, [12, 46]),
-      runs("rival", rival, [52, 88]),
+      runs("candidate", candidate, [52, 88]),
     ),
   );
 }
 
-function flowsRow(site, time, name, rival) {
-  const [running, other] = [site.plan, rival].map((plan) => plannedFlows(plan, name));
+function flowsRow(site, time, name, candidate) {
+  const [running, other] = [site.plan, candidate].map((plan) => plannedFlows(plan, name));
   const most = Math.max(...[...running, ...other].map((each) => each.value), 1);
   const y = scale(-0.1 * most, 1.15 * most);
   return row(
@@ -125,18 +134,18 @@ function flowsRow(site, time, name, rival) {
       time,
       null,
       h("path.planned", { d: steps(time, y, running) }),
-      h("path.rival", { d: steps(time, y, other) }),
+      h("path.candidate", { d: steps(time, y, other) }),
     ),
   );
 }
 
-function levels(site, time, tank, rival) {
-  const planned = plannedLevels(rival, tank.name, time.from).map(([, level]) => level);
+function levels(site, time, tank, candidate) {
+  const planned = plannedLevels(candidate, tank.name, time.from).map(([, level]) => level);
   return h(
     "div.tank",
     { key: tank.name },
-    h("span.name", { title: tank.name }, tank.name),
-    h("span.value", planned.length > 0 && `low ${metres(Math.min(...planned))}`),
-    h("span.chart", levelPlot(site, tank, time, site.plan, rival)),
+    h("span.name", { title: tank.name }, `Tank ${tank.name}:`),
+    h("span.value", planned.length > 0 && `lowest ${metres(Math.min(...planned))}`),
+    h("span.chart", levelPlot(site, tank, time, site.plan, candidate)),
   );
 }

@@ -2,10 +2,9 @@
 // a `view(site, dialog)`, and the values of its own fields.
 
 import { Refusal, post, sitePath } from "./api.js";
-import { field, input } from "./controls.js";
 import { h } from "./dom.js";
-import { hindrance, mayAct } from "./health.js";
-import { button, notice } from "./parts.js";
+import { blockedReason, mayAct } from "./health.js";
+import { button, field, input, notice } from "./parts.js";
 import { redraw, setter, store } from "./store.js";
 import { sentence } from "./words.js";
 
@@ -34,29 +33,29 @@ export function dialogView(site, dialog) {
       "header",
       h("h2", { id: "dialog-title" }, dialog.title),
       h("span.soft", site.brief.name),
-      button("×", close, { class: "shut", "aria-label": "Close" }),
+      button("×", close, { class: "close", "aria-label": "Close" }),
     ),
     h("div.content", { onbeforeinput: oninput, onchange: oninput }, dialog.view(site, dialog)),
   );
 }
 
 /**
- * The foot of a dialog: what will happen, and the buttons that make it so. An action has a `label`,
- * a `command`, the words for when it is `done`, and perhaps a `problem` that keeps it off.
+ * The footer of a dialog: what will happen, and the buttons. An action has a `label`, a `command`,
+ * a message for when it is `done`, and perhaps a `problem` that disables it.
  */
 export function confirmation(site, dialog, effect, ...actions) {
   if (!mayAct()) return h("footer", h("div.buttons", button("Close", close)));
   const offered = actions
     .filter(Boolean)
-    .map((action) => ({ ...action, hindrance: hindrance(site, action.needsTelemetry) }));
-  const hindered = offered.find((action) => action.hindrance)?.hindrance;
+    .map((action) => ({ ...action, blockedReason: blockedReason(site, action.needsTelemetry) }));
+  const blocked = offered.find((action) => action.blockedReason)?.blockedReason;
   return h(
     "footer",
     effect && h("p.effect", effect),
     h(
       "div",
       { role: "alert" },
-      dialog.refusal ? notice("alarm", dialog.refusal) : hindered && notice("warning", hindered),
+      dialog.refusal ? notice("alarm", dialog.refusal) : blocked && notice("warning", blocked),
     ),
     h(
       "div.buttons",
@@ -70,7 +69,7 @@ export function confirmation(site, dialog, effect, ...actions) {
         button(action.label, () => send(site, dialog, action), {
           key: action.command.action,
           class: index === offered.length - 1 && "primary",
-          off: dialog.isBusy ? "Sending…" : action.hindrance || action.problem,
+          off: dialog.isBusy ? "Sending…" : action.blockedReason || action.problem,
         }),
       ),
     ),
@@ -78,7 +77,7 @@ export function confirmation(site, dialog, effect, ...actions) {
 }
 
 async function send(site, dialog, { command, done, follow }) {
-  // After no answer the very same command goes again, so that it cannot count twice.
+  // If there was no answer, the command is repeated with the same id, so it cannot count twice.
   const isRepeat = dialog.unanswered?.action === command.action;
   const id = crypto.getRandomValues(new Uint32Array(4)).join("-");
   const body = isRepeat
@@ -96,7 +95,7 @@ async function send(site, dialog, { command, done, follow }) {
     dialog.unanswered = isSure ? null : body;
     dialog.refusal = isSure
       ? `Refused: ${error.message}`
-      : `${failure(error)} It may or may not have been taken. Sending it again does no harm.`;
+      : `${failure(error)} The command may not have arrived. It is safe to send it again.`;
     if (store.dialog !== dialog) report("alarm", dialog.refusal);
   }
   dialog.isBusy = false;
@@ -106,7 +105,7 @@ async function send(site, dialog, { command, done, follow }) {
 export const failure = (error) =>
   error instanceof Refusal ? sentence(error.message) : "The service did not answer.";
 
-/** Says how an action ended. Bad news stays until it is dismissed. */
+/** Says how an action ended. An error stays until it is dismissed. */
 export function report(tone, words) {
   const result = (store.result = { tone, words });
   if (tone === "good")
@@ -122,6 +121,6 @@ export const resultView = (result) =>
       h(
         "div",
         notice(result.tone, result.words),
-        button("×", setter(store, { result: null }), { class: "shut", "aria-label": "Dismiss" }),
+        button("×", setter(store, { result: null }), { class: "close", "aria-label": "Dismiss" }),
       ),
   );

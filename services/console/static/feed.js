@@ -10,20 +10,26 @@ const RETRY_MS = 1500;
 const SETTLED_S = 3;
 const TICK_MS = 250;
 
-// Each is asked for again after one of its events, though not within `least` seconds of the last
-// time, and in any case after `most`.
+// Each route is fetched again `after` one of its events, but at least `minWait` seconds after the
+// last time. Without an event, it is fetched after `maxWait` seconds.
 const ROUTES = {
-  brief: { path: "", after: ["plan", "control"], least: 1, most: 3 },
-  outline: { after: ["state"], least: 2, most: 60 }, // a demo that falls behind plans less often
-  layout: { after: [], least: 3, most: Infinity },
-  attention: { after: ["state", "plan", "control"], least: 1.5, most: 10 },
-  why: { after: ["plan"], least: 1, most: 60 },
-  today: { after: ["state", "plan"], least: 3, most: 60 },
-  trend: { after: ["state"], least: 3, most: 60 },
-  audit: { path: "/audit?limit=500", page: "audit", after: ["control", "plan"], least: 1, most: 3 },
+  brief: { path: "", after: ["plan", "control"], minWait: 1, maxWait: 3 },
+  outline: { after: ["state"], minWait: 2, maxWait: 60 }, // a late demo plans less often
+  layout: { after: [], minWait: 3, maxWait: Infinity },
+  attention: { after: ["state", "plan", "control"], minWait: 1.5, maxWait: 10 },
+  why: { after: ["plan"], minWait: 1, maxWait: 60 },
+  today: { after: ["state", "plan"], minWait: 3, maxWait: 60 },
+  trend: { after: ["state"], minWait: 3, maxWait: 60 },
+  audit: {
+    path: "/audit?limit=500",
+    page: "audit",
+    after: ["control", "plan"],
+    minWait: 1,
+    maxWait: 3,
+  },
 };
 
-const ticking = () => performance.now() / 1000;
+const monotonicSeconds = () => performance.now() / 1000;
 
 export class Feed {
   link = "connecting"; // then "live" or "lost"
@@ -31,7 +37,7 @@ export class Feed {
   heard = Date.now();
   failed = new Set(); // the routes whose last answer did not come
   outlineAt = null; // the site's time when the outline was asked for
-  #lead = null; // of the site's clock over `ticking`
+  #lead = null; // of the site's clock over `monotonicSeconds`
   #jumped = -Infinity;
   #asked = new Map();
   #stopper = null;
@@ -45,7 +51,7 @@ export class Feed {
   }
 
   get now() {
-    return ticking() + this.#lead;
+    return monotonicSeconds() + this.#lead;
   }
 
   get zone() {
@@ -72,9 +78,9 @@ export class Feed {
     this.#stopper?.abort();
   }
 
-  // The first picture comes whole from plain requests, and waits for no timer or stream.
+  // The first view is loaded by plain requests, so it waits for no timer or stream.
   async #load() {
-    const [read, ask] = [(name) => get(sitePath(this.id, `/${name}`)), (name) => this.#ask(name)];
+    const [read, ask] = [(name) => get(sitePath(this.id, `/${name}`)), (name) => this.#fetch(name)];
     try {
       const [state, control, heartbeat] = await Promise.all([
         ...["state", "control", "heartbeat"].map(read),
@@ -92,18 +98,18 @@ export class Feed {
   }
 
   #tick() {
-    // A browser has six connections for each service, so a tab out of sight gives its own up.
+    // A browser has six connections for each service, so a hidden tab closes its stream.
     if (document.hidden) {
       this.link = "connecting";
       return this.#stopper?.abort();
     }
-    if (!this.#stopper && ticking() >= this.#retryAt) this.#listen();
+    if (!this.#stopper && monotonicSeconds() >= this.#retryAt) this.#listen();
     if (this.link !== "live") return;
     for (const [name, route] of Object.entries(ROUTES)) {
       const last = this.#asked.get(name);
-      const wait = last?.isDue ? route.least : route.most;
+      const wait = last?.isDue ? route.minWait : route.maxWait;
       const isWanted = (route.page ?? store.page) === store.page;
-      if (isWanted && (!last || ticking() - last.at >= wait)) this.#ask(name);
+      if (isWanted && (!last || monotonicSeconds() - last.at >= wait)) this.#fetch(name);
     }
   }
 
@@ -111,7 +117,7 @@ export class Feed {
     this.#stopper = new AbortController();
     this.fault = await stream(
       sitePath(this.id, "/events"),
-      this.#take.bind(this),
+      this.#onEvent.bind(this),
       this.#stopper,
       SILENCE_MS,
     ).then(
@@ -119,12 +125,12 @@ export class Feed {
       (error) => (error instanceof Refusal ? error.message : ""),
     );
     this.link = document.hidden ? "connecting" : "lost";
-    this.#retryAt = document.hidden ? 0 : ticking() + RETRY_MS / 1000;
+    this.#retryAt = document.hidden ? 0 : monotonicSeconds() + RETRY_MS / 1000;
     this.#stopper = null;
     redraw();
   }
 
-  #take(name, body) {
+  #onEvent(name, body) {
     if (!["state", "plan", "control", "heartbeat"].includes(name)) return;
     // The service may have come back with another site file.
     if (this.link !== "live") this.#asked.clear();
@@ -135,17 +141,17 @@ export class Feed {
       this.#lead !== null &&
       seconds(body.time) > this.now + 60
     ) {
-      this.#lead = seconds(body.time) - ticking(); // a simulated plant runs ahead of real time
-      this.#jumped = ticking();
+      this.#lead = seconds(body.time) - monotonicSeconds(); // a simulated plant runs fast
+      this.#jumped = monotonicSeconds();
     }
     for (const [route, last] of this.#asked) last.isDue ||= ROUTES[route].after.includes(name);
     redrawSoon();
   }
 
-  async #ask(name) {
+  async #fetch(name) {
     const { path = `/${name}` } = ROUTES[name];
     const last = { at: Infinity, isDue: false };
-    const [began, siteTime, plan] = [ticking(), this.now, this.plan];
+    const [began, siteTime, plan] = [monotonicSeconds(), this.now, this.plan];
     this.#asked.set(name, last);
     try {
       const answer = name === "why" && !plan ? null : await get(sitePath(this.id, path));
@@ -153,19 +159,20 @@ export class Feed {
       this[name] = answer;
       this.failed.delete(name);
       if (name === "outline") this.outlineAt = siteTime;
-      if (name === "brief") this.#agree(began, plan);
+      if (name === "brief") this.#syncClock(began, plan);
     } catch {
       if (this.#asked.get(name) === last) this.failed.add(name);
       last.isDue = true;
     }
-    last.at = ticking();
+    last.at = monotonicSeconds();
     redrawSoon();
   }
 
-  // The brief has the last word, unless the stream has news. A clock that got ahead of a fast
-  // stream would make fresh telemetry look stale.
-  #agree(began, plan) {
-    if (this.#jumped < began - SETTLED_S) this.#lead = seconds(this.brief.time) - ticking();
+  // The brief sets the site's clock, unless the stream has just moved it. A clock that got ahead
+  // of a fast stream would make fresh telemetry look stale.
+  #syncClock(began, plan) {
+    if (this.#jumped < began - SETTLED_S)
+      this.#lead = seconds(this.brief.time) - monotonicSeconds();
     if (!this.brief.plan && plan === this.plan) this.plan = null;
   }
 }

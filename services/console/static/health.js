@@ -26,7 +26,9 @@ export function connectionOf(site) {
   const silent = site ? (Date.now() - site.heard) / 1000 : 0;
   const link = site?.link ?? (store.listLost ? "lost" : store.sites ? "live" : "connecting");
   if (link !== "lost") return { text: link, tone: link === "live" ? null : "note" };
-  const old = site?.isLoaded ? ` What you see is ${span(silent)} old, and actions are off.` : "";
+  const old = site?.isLoaded
+    ? ` What you see is ${span(silent)} old, and actions are disabled.`
+    : "";
   const detail = `${sentence(site?.fault)}${old} Trying again…`.trim();
   return { text: "lost", tone: "alarm", warning: "No connection to the service.", detail };
 }
@@ -50,10 +52,10 @@ function planOf({ plan, outline, outlineAt, failed, now }) {
   const text = `${span(age)} old`;
   if (age >= plan.horizon_s) {
     return {
-      text: "run out",
+      text: "expired",
       tone: "alarm",
-      warning: "The plan has run out.",
-      detail: "The site is on its own controls.",
+      warning: "The plan has expired.",
+      detail: "The site is under local control.",
     };
   }
   // The interval may have changed since it was read, so the plan is judged as of then.
@@ -67,12 +69,18 @@ function dispatcherOf({ heartbeat }) {
   if (!heartbeat) return { text: "unknown" };
   if (heartbeat.alive) return { text: "alive" };
   if (!heartbeat.beat) {
-    const detail = "It may still be starting. Until then no plans are made, and actions are off.";
-    return { text: "none yet", tone: "alarm", warning: "No dispatcher has been heard.", detail };
+    const detail =
+      "It may still be starting. Until then no plans are made, and actions are disabled.";
+    return {
+      text: "none yet",
+      tone: "alarm",
+      warning: "No heartbeat from the dispatcher yet.",
+      detail,
+    };
   }
-  const detail = "No new plans are made, and actions are off. Local control should take over.";
+  const detail = "No new plans are made, and actions are disabled. Local control should take over.";
   return {
-    text: "silent",
+    text: "no heartbeat",
     tone: "alarm",
     warning: "The dispatcher's heartbeat has stopped.",
     detail,
@@ -81,10 +89,10 @@ function dispatcherOf({ heartbeat }) {
 
 export const mayAct = () => store.me?.role === "operator";
 
-/** Why an action is off just now, or "". Taking control by hand does not need live telemetry. */
-export function hindrance(site, needsTelemetry = false) {
+/** Why an action is disabled now, or "". A manual override does not need live telemetry. */
+export function blockedReason(site, needsTelemetry = false) {
   const { connection, dispatcher, telemetry } = health(site);
   if (connection.tone) return "There is no connection to the service.";
-  if (dispatcher.tone) return "The dispatcher is silent.";
+  if (dispatcher.tone) return "The dispatcher is not responding.";
   return needsTelemetry && telemetry.tone ? "This needs live telemetry." : "";
 }

@@ -34,7 +34,7 @@ export function levelsPanel(site, time, choose) {
                 type: "button",
                 onclick: () => choose("tank", tank.name),
               },
-              h("span.name", { title: tank.name }, tank.name),
+              h("span.name", { title: tank.name }, `Tank ${tank.name}:`),
               h("span.value.live", tank.value),
               h("span.unseen", `, reserve ${metres(tank.reserve)}`),
               h("span.chart", levelPlot(site, tank, time, site.plan)),
@@ -63,13 +63,13 @@ export function levelScale(tank) {
   return scale(tank.min_level_m - room, tank.max_level_m + room);
 }
 
-/** With a `rival`, its levels are drawn over those of the plan. */
-export function levelPlot(site, tank, time, plan, rival) {
+/** With a `candidate`, its levels are drawn over those of the plan. */
+export function levelPlot(site, tank, time, plan, candidate) {
   const y = levelScale(tank);
   const path = (kind, points) => h("path", { class: kind, d: line(time, y, points) });
   const past = time.now > time.from ? pastLevels(site, tank) : [];
   // A stretch is an estimate if either of its ends is.
-  const isGuess = (index) => past[index - 1]?.[2] || past[index][2] || past[index + 1]?.[2];
+  const isEstimate = (index) => past[index - 1]?.[2] || past[index][2] || past[index + 1]?.[2];
   return plot(
     time,
     [
@@ -78,14 +78,14 @@ export function levelPlot(site, tank, time, plan, rival) {
     ],
     path(
       "estimated",
-      past.map(([at, level], index) => [at, isGuess(index) ? level : null]),
+      past.map(([at, level], index) => [at, isEstimate(index) ? level : null]),
     ),
     path(
       "measured",
       past.map(([at, level, isEstimated]) => [at, isEstimated ? null : level]),
     ),
     path("planned", plannedLevels(plan, tank.name, time.now)),
-    rival && path("rival", plannedLevels(rival, tank.name, time.now)),
+    candidate && path("candidate", plannedLevels(candidate, tank.name, time.now)),
     past.length > 0 && tank.level_m !== null && path("dot", [past.at(-1), past.at(-1)]),
   );
 }

@@ -1,16 +1,16 @@
 // Starts the console, follows its address, and draws the page.
 
-import { get } from "./api.js";
+import { get, token } from "./api.js";
 import { dialogView, resultView } from "./dialog.js";
 import { h, patch } from "./dom.js";
 import { Feed } from "./feed.js";
-import { banner, header } from "./header.js";
-import { connectionOf, health } from "./health.js";
+import { connectionOf, health, mayAct } from "./health.js";
 import { overview } from "./overview.js";
-import { auditPage, sensorsPage, sitesPage } from "./pages.js";
-import { empty, notice } from "./parts.js";
-import { identify, signInPage } from "./sign-in.js";
-import { drawWith, redraw, redrawSoon, store } from "./store.js";
+import { auditPage, sensorsOf, sensorsPage, siteTone, sitesPage } from "./pages.js";
+import { button, empty, notice, sign } from "./parts.js";
+import { identify, signInPage, signOut } from "./sign-in.js";
+import { address, drawWith, redraw, redrawSoon, store } from "./store.js";
+import { span } from "./words.js";
 
 const PAGES = new Map(
   Object.entries({ overview, sensors: sensorsPage, audit: auditPage, sites: sitesPage }),
@@ -20,7 +20,7 @@ const root = document.getElementById("console");
 let listTimer = null;
 
 function view() {
-  if (store.signIn) return signInPage(store.signIn, keepList);
+  if (store.signIn) return signInPage(store.signIn, refreshSites);
   const { site, page } = store;
   const checks = site && page !== "sites" ? health(site) : { connection: connectionOf(null) };
   if (!store.me || !store.sites) return [banner(checks), empty("Connecting…")];
@@ -49,7 +49,7 @@ function draw() {
   try {
     patch(root, [view()]);
   } catch (error) {
-    // A page that has stopped drawing must not pass for a live one.
+    // A page that has stopped updating must not look live.
     patch(root, [
       notice(
         "alarm",
@@ -73,7 +73,7 @@ function follow() {
   }
 }
 
-async function keepList() {
+async function refreshSites() {
   clearTimeout(listTimer);
   try {
     // The service may have come back with other tokens.
@@ -91,27 +91,122 @@ async function keepList() {
   redraw();
   clearTimeout(listTimer);
   listTimer = setTimeout(
-    keepList,
+    refreshSites,
     store.page === "sites" || store.listLost ? LIST_MS.onView : LIST_MS.aside,
+  );
+}
+
+// An open iframe delays the load event, so a screenshot taken on load shows the site's data.
+async function start() {
+  const latch = document.head.appendChild(document.createElement("iframe"));
+  latch.contentDocument.open();
+  redraw();
+  await refreshSites();
+  await store.site?.ready;
+  latch.contentDocument.close();
+  latch.remove();
+}
+
+// The bar across the top, and the banner that says when the page cannot be trusted.
+
+const CHECKS = {
+  connection: "Connection",
+  telemetry: "Telemetry",
+  plan: "Plan",
+  dispatcher: "Dispatcher",
+};
+
+function header(site, checks) {
+  return h(
+    "header.top",
+    h(
+      "div.place",
+      h("span.brand", "Clearwell"),
+      h("h1.name", site ? (site.brief?.name ?? site.id) : "Sites"),
+    ),
+    tabs(site),
+    h(
+      "ul.checks",
+      { "aria-label": "Freshness" },
+      Object.entries(checks).map(([name, { tone, text }]) =>
+        h("li", { class: tone }, sign(tone), h("span", h("small", CHECKS[name]), " ", text)),
+      ),
+    ),
+    site?.brief && clock(site),
+    h(
+      "div.who",
+      h("span.name", h("small", mayAct() ? "Operator" : "View only"), " ", store.me.name),
+      token.read() && button("Sign out", signOut),
+    ),
+  );
+}
+
+function tabs(site) {
+  const tab = (page, label, tone, many) =>
+    h(
+      "a",
+      { href: address(site?.id, page), "aria-current": store.page === page && "page" },
+      label,
+      many > 0 && h("span.badge", sign(tone), many),
+    );
+  const suspect = site?.state?.time
+    ? sensorsOf(site).filter(([, { quality }]) => quality !== "good").length
+    : 0;
+  const others = (store.sites ?? [])
+    .filter((brief) => brief.id !== site?.id)
+    .map(siteTone)
+    .filter(Boolean);
+  return h(
+    "nav",
+    { "aria-label": "Pages" },
+    site && [
+      tab("overview", "Overview"),
+      tab("sensors", "Sensors", "warning", suspect),
+      tab("audit", "Audit"),
+    ],
+    tab(
+      "sites",
+      "Sites",
+      ["alarm", "warning", "decide"].find((tone) => others.includes(tone)),
+      others.length,
+    ),
+  );
+}
+
+function clock({ zone, now, brief }) {
+  const lead =
+    Math.abs(brief.lead_s) >= 120 &&
+    `This site's clock is ${span(Math.abs(brief.lead_s))} ${brief.lead_s < 0 ? "behind" : "ahead of"} real time.`;
+  return h(
+    "div.clock",
+    { title: lead },
+    h("time.live", zone.time(now)),
+    h("span", h("small", zone.day(now)), " ", h("small", zone.name, lead && " · not real time")),
+  );
+}
+
+/** Only the first words are announced, since the rest counts the seconds. */
+function banner(checks) {
+  const failing = Object.entries(checks).filter(([, check]) => check.warning);
+  return h(
+    "div.banner",
+    { role: "alert", "aria-atomic": "false" },
+    failing.map(([key, { tone, warning, detail }]) =>
+      h(
+        "p",
+        { key, class: tone },
+        sign(tone),
+        h("span", h("b", warning), " ", h("span", { "aria-live": "off" }, detail)),
+      ),
+    ),
   );
 }
 
 addEventListener("hashchange", () => {
   follow();
   redraw();
-  if (store.page === "sites") keepList();
+  if (store.page === "sites") refreshSites();
 });
 drawWith(draw);
 setInterval(() => document.hidden || redrawSoon(), 1000); // ages grow, even if nothing comes
 start();
-
-// An open frame holds the load event back, so whatever photographs a loaded page gets the site.
-async function start() {
-  const latch = document.head.appendChild(document.createElement("iframe"));
-  latch.contentDocument.open();
-  redraw();
-  await keepList();
-  await store.site?.ready;
-  latch.contentDocument.close();
-  latch.remove();
-}

@@ -1,18 +1,26 @@
 // The main view of a site.
 
 import { token } from "./api.js";
-import { plantDialog, pumpDialog, tankDialog } from "./asset-dialogs.js";
-import { attentionPanel } from "./attention.js";
-import { iso } from "./clock.js";
+import {
+  overrideWords,
+  removeOverrideDialog,
+  plantDialog,
+  pumpDialog,
+  restoreDialog,
+  tankDialog,
+} from "./asset-dialogs.js";
+import { iso, seconds } from "./clock.js";
 import { open } from "./dialog.js";
 import { h } from "./dom.js";
-import { glance } from "./glance.js";
+import { blockedReason, mayAct } from "./health.js";
 import { levelsPanel } from "./levels.js";
-import { panel, scroller } from "./parts.js";
+import { button, empty, group, panel, scroller, sign, unanswered } from "./parts.js";
 import { timeline } from "./plot.js";
 import { runsPanel } from "./runs.js";
 import { schematicPanel } from "./schematic.js";
-import { whyPanel } from "./why.js";
+import { approvalDialog, modeDialog, replanDialog, whatIfDialog } from "./site-dialogs.js";
+import { isPlanInControl, reasonFor, timeOf, upcoming } from "./upcoming.js";
+import { MODES, STATUSES, count, money, number, sentence, span } from "./words.js";
 
 export function overview(site, checks) {
   const time = timeline(site);
@@ -26,7 +34,7 @@ export function overview(site, checks) {
   return h(
     "main.overview",
     { class: isSmall && "small-site" },
-    glance(site, checks),
+    summaryTiles(site, checks),
     h("div.side", attentionPanel(site, checks), whyPanel(site)),
     schematicPanel(site, choose),
     site.state.time ? runsPanel(site, time, choose) : firstSteps(site),
@@ -72,3 +80,266 @@ function firstSteps({ id, outline, now }) {
     ),
   );
 }
+
+// The four answers that an operator wants first: the plan, the mode, what comes next, today's cost.
+
+const summaryTiles = (site, checks) =>
+  h(
+    "div.summary-tiles",
+    planTile(site, checks.plan),
+    modeTile(site),
+    nextTile(site),
+    todayTile(site),
+  );
+
+function tile(title, { tone, aside, headline, lines, actions }) {
+  return h(
+    "section.tile",
+    { class: [title.toLowerCase(), tone].join(" "), "aria-label": title },
+    h("header", h("h2", title), h("span.aside", aside)),
+    h("p.headline.live", sign(tone), h("span", headline)),
+    h("div.lines", lines),
+    actions && h("div.buttons", actions),
+  );
+}
+
+const clipped = (words) => h("p.clipped", { title: words }, words);
+
+function planTile(site, freshness) {
+  const { plan, brief, control } = site;
+  const off = blockedReason(site, true);
+  const actions = mayAct() && [
+    button("Re-plan", () => open(replanDialog()), { off }),
+    button("What if…", () => open(whatIfDialog()), { off }),
+  ];
+  const aside = brief.planning && site.link === "live" && "planning…";
+  if (!plan) {
+    const words = control.proposal
+      ? "The first one waits for approval."
+      : site.state.time
+        ? "The first one is being made."
+        : "Waiting for telemetry.";
+    return tile("Plan", { aside, headline: "No plan yet", lines: clipped(words), actions });
+  }
+  if (control.proposal && plan.status === "fallback" && !isPlanInControl(site)) {
+    return tile("Plan", {
+      aside,
+      headline: "None approved",
+      lines: clipped("The site is under local control."),
+      actions,
+    });
+  }
+  // On a site that rations, unmet demand is intended and is not a fault.
+  const isRationing =
+    site.outline.rations &&
+    plan.status === "relaxed" &&
+    plan.violations.every((each) => each.limit === "demand");
+  const { name, tone } = isRationing ? { name: "Rationing", tone: "note" } : STATUSES[plan.status];
+  const made = `Made at ${site.zone.when(seconds(plan.start), site.now)}.`;
+  const words = {
+    verified: `${made} Every limit holds.`,
+    relaxed: `${made} ${isRationing ? "Only demand is not met" : `It breaks ${count(plan.violations.length, "limit")}`}.`,
+    fallback: isPlanInControl(site)
+      ? "The previous plan continues."
+      : "The site is under local control.",
+  }[plan.status];
+  return tile("Plan", {
+    tone: site.link !== "live" ? null : tone === "alarm" ? tone : (freshness.tone ?? tone),
+    aside,
+    headline: freshness.warning ? `${name} (${freshness.text})` : name,
+    lines: clipped(words),
+    actions,
+  });
+}
+
+function modeTile(site) {
+  const { mode, proposal } = site.control;
+  const actions = [
+    proposal &&
+      button("Review plan", () => open(approvalDialog(site)), {
+        class: "primary",
+        off: site.link === "live" ? "" : blockedReason(site),
+      }),
+    mayAct() && button("Change mode", () => open(modeDialog(site)), { off: blockedReason(site) }),
+  ];
+  return tile(
+    "Mode",
+    proposal
+      ? {
+          tone: "decide",
+          aside: MODES[mode].name,
+          headline: "Approval needed",
+          lines: clipped(`A plan is waiting: ${STATUSES[proposal.status].name.toLowerCase()}.`),
+          actions,
+        }
+      : { headline: MODES[mode].name, lines: clipped(MODES[mode].means), actions },
+  );
+}
+
+function nextTile(site) {
+  const [next, ...later] = upcoming(site);
+  if (!next) {
+    const words = isPlanInControl(site)
+      ? "Everything stays as it is until the plan ends."
+      : "The site is under local control.";
+    return tile("Next", { headline: "Nothing is scheduled", lines: clipped(words) });
+  }
+  const together = later.filter((each) => timeOf(site, each) === timeOf(site, next)).length;
+  const wait = next.at > site.now ? `in ${span(next.at - site.now)}` : "not yet done";
+  return tile("Next", {
+    aside: [site.control.mode === "advisory" && "advice", wait, together && `with ${together} more`]
+      .filter(Boolean)
+      .join(" · "),
+    headline: [h("time", timeOf(site, next)), ` ${next.words}`],
+    lines: clipped(reasonFor(site, next)),
+  });
+}
+
+function todayTile(site) {
+  const { today } = site;
+  if (!today || today.cost === null || !site.state.time) {
+    return tile("Today", {
+      aside: unanswered(site, "today"),
+      headline: "No cost yet",
+      lines: clipped(sentence(today?.note)),
+    });
+  }
+  const { cost, baseline_cost: baseline, currency } = today;
+  if (!cost && !baseline)
+    return tile("Today", { headline: "No cost", lines: clipped("Nothing has been spent today.") });
+  const bar = (kind, label, amount) => [
+    h("span", label),
+    h(
+      "span.track",
+      h("i", {
+        class: kind,
+        style: { width: `${(100 * Math.max(amount, 0)) / (Math.max(cost, baseline) || 1)}%` },
+      }),
+    ),
+    h("span.value", money(amount, currency)),
+  ];
+  // In the first minutes, noise in the levels can put the baseline below zero.
+  const isNoise = today.saving === null && baseline < 0 && cost >= 0;
+  const stored = today.stored_m3 >= 1 ? ": tanks are fuller" : "";
+  // It is for each m³ supplied, while the bars include the water put in the tanks.
+  const percent = Math.round(100 * today.saving);
+  const verdict = percent
+    ? `${number(Math.abs(percent))} % ${percent > 0 ? "less" : "more"} per m³ than local control`
+    : "The same as local control";
+  return tile("Today", {
+    aside:
+      unanswered(site, "today") ||
+      `${today.complete ? "" : "partial, "}since ${site.zone.when(seconds(today.since), site.now)}`,
+    headline: money(cost, currency),
+    lines: [
+      clipped(today.saving === null ? `Too early to compare${stored}.` : `${verdict}.`),
+      !isNoise &&
+        h(
+          "div.costs.live",
+          { title: today.note },
+          bar("run", "Actual", cost),
+          bar("local", "Local control", baseline),
+        ),
+    ],
+  });
+}
+
+// What needs attention, and what operators have set.
+
+function attentionPanel(site, checks) {
+  const held = [...site.control.overrides, ...site.control.reserves];
+  const items = (site.attention ?? []).filter(
+    (item) => !["override", "reserve_set"].includes(item.kind),
+  );
+  const tally = ["alarm", "warning"]
+    .map((severity) => [severity, items.filter((item) => item.severity === severity).length])
+    .filter(([, many]) => many);
+  const isKnown =
+    site.attention && site.state.time && site.link === "live" && !site.failed.has("attention");
+  const hasBanner = Object.values(checks).some((check) => check.warning);
+  const headline =
+    tally.map(([severity, many]) => count(many, severity)).join(", ") ||
+    (!isKnown ? "Not known" : hasBanner ? "Nothing else" : "Nothing abnormal");
+  const tone = tally[0]?.[0] ?? (isKnown && !hasBanner && "good");
+  const offer = (label, asset, dialog) =>
+    mayAct() &&
+    button(label, () => open(dialog(asset)), {
+      off: blockedReason(site),
+      "aria-label": `${label} ${asset}`,
+    });
+  return panel(
+    `attention ${tone || ""}`,
+    "Attention",
+    unanswered(site, "attention"),
+    h("p.headline.live", { role: "status" }, sign(tone), h("span", headline)),
+    scroller(
+      "What needs attention",
+      h(
+        "ul.items",
+        items
+          .filter((item) => item.severity !== "note")
+          .map((item) =>
+            h(
+              "li",
+              sign(item.severity),
+              h("span", sentence(item.message, site.names)),
+              item.kind === "out_of_service" && offer("Restore", item.asset, restoreDialog),
+            ),
+          ),
+        held.map((each) =>
+          h(
+            "li",
+            { key: `${each.state} ${each.asset}` },
+            sign("manual"),
+            h("span", h("b", each.asset), ` ${overrideWords(site, each)}`),
+            offer("Remove override", each.asset, removeOverrideDialog),
+          ),
+        ),
+        items
+          .filter((item) => item.severity === "note")
+          .map((item) => h("li.soft", sign("note"), h("span", sentence(item.message, site.names)))),
+      ),
+    ),
+  );
+}
+
+// Why the plan is as it is.
+
+const MAX_SWITCHES = 20;
+
+function whyPanel(site) {
+  const { plan, why } = site;
+  if (!plan) return panel("why", "Why", null, empty("Each plan gives its reasons here."));
+  const said = (lines = []) => lines.map((words) => sentence(words, site.names));
+  const coming = upcoming(site)
+    .slice(1, MAX_SWITCHES)
+    .map((each) => [
+      h("time", timeOf(site, each)),
+      h("span", h("b", each.words), h("span.soft", reasonFor(site, each))),
+    ]);
+  return panel(
+    "why",
+    "Why",
+    unanswered(site, "why"),
+    scroller(
+      "The plan's reasons",
+      h("p.summary", why?.summary),
+      group("Forecast shortages", said(shortages(plan)), 3),
+      group("What triggered this plan", said(why?.trigger ?? [plan.cause]), 3),
+      group("What changed", said(why?.changes), 3),
+      group("Binding constraints", said(why?.binding.map((each) => each.message)), 3),
+      group("After the next switch", coming, 2, "coming"),
+      group("Assumptions", said(plan.notes), 2),
+      site.today?.note &&
+        h("details", h("summary", "How today's cost is calculated"), site.today.note),
+    ),
+  );
+}
+
+const shortages = ({ outcome }) =>
+  Object.entries(outcome.shortfall_m3)
+    .filter(([, m3]) => m3 >= 0.5)
+    .map(
+      ([zone, m3]) =>
+        `Zone ${zone} gets ${number(100 * (1 - m3 / outcome.demand_m3[zone]))} % of its demand`,
+    );

@@ -3,14 +3,24 @@
 import { download, sitePath } from "./api.js";
 import { isUsable } from "./assets.js";
 import { seconds } from "./clock.js";
-import { field, input } from "./controls.js";
 import { failure, report } from "./dialog.js";
 import { h } from "./dom.js";
-import { button, empty, notice, panel, scroller, sign, table, unanswered } from "./parts.js";
+import {
+  button,
+  empty,
+  field,
+  input,
+  notice,
+  panel,
+  scroller,
+  sign,
+  table,
+  unanswered,
+} from "./parts.js";
 import { address, store } from "./store.js";
 import { MODES, STATUSES, count, number, span } from "./words.js";
 
-const MOST_ROWS = 500;
+const MAX_ROWS = 500;
 const UNITS = {
   level: "m",
   pressure: "m",
@@ -93,10 +103,10 @@ export function sensorsPage(site) {
       "Sensors",
       table(
         ["Point", "Value", "Quality", "Age", "Remark"],
-        shown.slice(0, MOST_ROWS).map((each) => sensorRow(site, ...each)),
+        shown.slice(0, MAX_ROWS).map((each) => sensorRow(site, ...each)),
       ),
-      shown.length > MOST_ROWS &&
-        empty(`Narrow the search to see the other ${number(shown.length - MOST_ROWS)}.`),
+      shown.length > MAX_ROWS &&
+        empty(`Narrow the search to see the other ${number(shown.length - MAX_ROWS)}.`),
     ),
   );
 }
@@ -129,7 +139,7 @@ export function auditPage(site) {
       "tr",
       h("td", `${site.zone.day(seconds(time))} ${site.zone.time(seconds(time), true)}`),
       h("td", by === "clearwell" ? by : h("b", by)),
-      h("td", action),
+      h("td", action === "lift" ? "remove override" : action),
       h("td", asset),
       h("td", outcome === "refused" && sign("warning"), ` ${outcome}`),
       h("td.wordy", message),
@@ -154,14 +164,14 @@ export function auditPage(site) {
             ],
             entries.map(row),
           ),
-          site.audit.length >= MOST_ROWS && empty("The export has the older entries too."),
+          site.audit.length >= MAX_ROWS && empty("The export has the older entries too."),
         )
       : empty(
           !site.audit
-            ? "Fetching the trail…"
+            ? "Loading the audit trail…"
             : site.audit.length
               ? "No entry has those words."
-              : "Nobody has done anything here yet.",
+              : "There are no entries yet.",
         ),
   );
 }

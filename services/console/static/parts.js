@@ -1,6 +1,7 @@
-// Small pieces that every view uses. Each tone has a shape of its own, so colour is never alone.
+// The small pieces that every view uses. Each tone has its own shape, as well as its colour.
 
 import { h } from "./dom.js";
+import { setter } from "./store.js";
 
 const SIGNS = {
   alarm: ["M5 .5h6L15.5 5v6L11 15.5H5L.5 11V5z", "M5.4 5.4l5.2 5.2m0-5.2-5.2 5.2"],
@@ -25,7 +26,7 @@ export function sign(tone) {
   return h("svg.sign", { class: tone, viewBox: "0 0 16 16", ...spoken }, shape(tone));
 }
 
-/** A button that is off keeps its focus, and says why it is off. */
+/** A disabled button keeps its focus. `off` is the reason, and is shown as its title. */
 export function button(label, onclick, { off = "", ...props } = {}) {
   const state = { "aria-disabled": Boolean(off), title: off || null };
   const click = (event) => (off ? event.preventDefault() : onclick?.(event));
@@ -41,7 +42,7 @@ export function panel(name, title, aside, ...body) {
   );
 }
 
-/** A region that scrolls must take the keyboard too. */
+/** A scrolling region, which can also be reached by keyboard. */
 export const scroller = (label, ...body) =>
   h("div.scroller", { tabindex: 0, role: "group", "aria-label": label }, body);
 
@@ -82,3 +83,59 @@ export const unanswered = (site, route) =>
   site.link === "live" &&
   site.failed.has(route) &&
   h("span.tag.warning", sign("warning"), "not up to date");
+
+/** Lines under a title. Those after the first `shown` are folded away. */
+export function group(title, lines, shown = Infinity, kind = "reasons") {
+  const list = (some) =>
+    h(
+      "ul",
+      { class: kind },
+      some.map((line) => h("li", line)),
+    );
+  const rest = lines.slice(shown);
+  return (
+    lines.length > 0 && [
+      h("h3", title),
+      list(lines.slice(0, shown)),
+      rest.length > 0 && h("details", h("summary", "More"), list(rest)),
+    ]
+  );
+}
+
+// Form controls. Each shows, and sets, the field `name` of its `owner`.
+
+export const field = (label, control) => h("label.field", h("span", label), control);
+
+export const input = (owner, name, props = {}) =>
+  h("input", {
+    autocomplete: "off",
+    ...props,
+    value: owner[name],
+    oninput: setter(owner, ({ value }) => ({ [name]: value })),
+  });
+
+export const select = (owner, name, options) =>
+  h(
+    "select",
+    { value: owner[name], oninput: setter(owner, ({ value }) => ({ [name]: value })) },
+    options.map(([value, words]) => h("option", { value }, words)),
+  );
+
+export const choices = (owner, name, label, options) =>
+  h(
+    "fieldset.choices",
+    h("legend", label),
+    options.map(({ value, words, means, disabled }) =>
+      h(
+        "label",
+        h("input", {
+          type: "radio",
+          name,
+          disabled,
+          checked: owner[name] === value,
+          oninput: setter(owner, { [name]: value }),
+        }),
+        h("span", h("b", words), means && h("small", means)),
+      ),
+    ),
+  );

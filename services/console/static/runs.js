@@ -5,10 +5,9 @@ import { seconds } from "./clock.js";
 import { h } from "./dom.js";
 import { mayAct } from "./health.js";
 import { empty, legend, panel, sign } from "./parts.js";
-import { axis, box, line, plot, scale, spansOf, steps, timesOf, within } from "./plot.js";
-import { priceRow, pricesOf, tariffShading } from "./tariff.js";
-import { isSteering } from "./upcoming.js";
-import { flow } from "./words.js";
+import { axis, box, line, plot, scale, spansOf, steps, timesOf, valueAt, within } from "./plot.js";
+import { isPlanInControl } from "./upcoming.js";
+import { flow, price } from "./words.js";
 
 export function runsPanel(site, time, choose) {
   const prices = pricesOf(site, site.plan, time);
@@ -18,14 +17,14 @@ export function runsPanel(site, time, choose) {
   const hasPumps = pumps.length > 0;
   const key = legend(
     ["ran", hasPumps ? "ran" : "was open"],
-    isSteering(site) && ["run", "planned"],
-    prices.size > 0 && ["dear", "dearer"],
-    site.plan && !isSteering(site) && ["own", "on own controls"],
+    isPlanInControl(site) && ["run", "planned"],
+    prices.size > 0 && ["expensive", "higher price"],
+    site.plan && !isPlanInControl(site) && ["local", "local control"],
   );
   const hint =
     names.length > 14 && hasPumps
       ? `${pumps.filter((pump) => pump.running).length} of ${pumps.length} running`
-      : mayAct() && hasPumps && h("span.hint", "Select a pump to force it");
+      : mayAct() && hasPumps && h("span.hint", "Select a pump to override it");
   return panel(
     "runs",
     hasPumps ? "Pump runs" : "Valves",
@@ -56,13 +55,13 @@ export function switchedNames({ state, outline }, ...plans) {
   ];
 }
 
-/** What a plan has an asset do, as shares of its most. With no orders, it is on its own controls. */
+/** An asset's planned output, as shares of its maximum. No orders means local control. */
 export function plannedRuns(plan, { name, pumps }) {
   if (!plan) return { spans: [] };
   const orders = plan.schedule.switches[name] ?? plan.schedule.flows[name];
   if (!orders)
     return {
-      isOwn: true,
+      isLocal: true,
       spans: spansOf(
         timesOf(plan),
         (plan.outcome.power_kw[name] ?? []).map((kw) => +(kw > 0)),
@@ -110,7 +109,7 @@ export function bars(site, time, kind, spans, [top, bottom] = [20, 80]) {
 }
 
 function switchRow(site, time, prices, asset, choose) {
-  const { spans, isOwn } = plannedRuns(site.plan, asset);
+  const { spans, isLocal } = plannedRuns(site.plan, asset);
   const { name, override, isPump, value } = asset;
   return h(
     isPump ? "button.row" : "div.row",
@@ -131,8 +130,8 @@ function switchRow(site, time, prices, asset, choose) {
         time,
         tariffShading(site, time, prices, name),
         bars(site, time, "ran", within(pastRuns(site, asset), time.from, time.now)),
-        bars(site, time, isOwn ? "own" : "run", within(spans, time.now, time.until)),
-        override && box("held", [time.x(time.now), time.x(seconds(override.until))], [6, 94]),
+        bars(site, time, isLocal ? "local" : "run", within(spans, time.now, time.until)),
+        override && box("override", [time.x(time.now), time.x(seconds(override.until))], [6, 94]),
       ),
       asset.flag && h("span.tag", { class: asset.tone }, sign(asset.tone), asset.flag),
     ),
@@ -162,7 +161,7 @@ function plantRow(site, time, name, choose) {
   );
   const y = scale(-0.06 * most, 1.1 * most);
   const [tone, flag] = hasFailed(site, name)
-    ? ["alarm", "short of its order"]
+    ? ["alarm", "below its setpoint"]
     : meter && isFaulty(site, meter)
       ? ["warning", meter.quality]
       : [];
@@ -191,3 +190,89 @@ function plantRow(site, time, name, choose) {
     ),
   );
 }
+
+// Energy prices over time: as a line, and as shading that is darker where energy is more expensive.
+
+/** Each tariff's prices as spans: those that were, then those that the plan counts on. */
+export function pricesOf({ trend }, plan, time) {
+  const tariffs = plan?.objective === "cost" ? Object.entries(plan.outcome.prices_per_kwh) : [];
+  return new Map(
+    tariffs.map(([tariff, values]) => {
+      const start = seconds(plan.start);
+      const before = trend ? timesOf(trend).filter((at) => at < start) : [];
+      const past = before.map((_, index) => trend.prices_per_kwh[tariff]?.[index] ?? null);
+      return [
+        tariff,
+        within(spansOf([...before, ...timesOf(plan)], [...past, ...values]), time.from, time.until),
+      ];
+    }),
+  );
+}
+
+function extremes(spans) {
+  const values = spans.map((span) => span.value);
+  return [Math.min(...values), Math.max(...values)];
+}
+
+function shading(time, spans = []) {
+  const [low, high] = extremes(spans);
+  return spans
+    .filter((span) => span.value > low)
+    .map(({ from, until, value }) =>
+      box("expensive", [time.x(from), time.x(until)], [0, 100], {
+        opacity: ((value - low) / (high - low)).toFixed(2),
+      }),
+    );
+}
+
+export function priceRow(site, time, prices, plan = site.plan) {
+  const all = [...prices.values()];
+  if (!all.flat().length) {
+    return (
+      plan?.objective === "energy" &&
+      h("p.soft.small", "No tariff: pumps are planned for the least energy.")
+    );
+  }
+  const [low, high] = extremes(all.flat());
+  const y = scale(Math.min(low, 0), high + 0.4 * Math.abs(high));
+  const present = [
+    ...new Set(all.map((spans) => valueAt(spans, Math.max(time.now, seconds(plan.start))))),
+  ].filter((value) => value !== undefined);
+  const labelled =
+    all.length === 1 ? all[0].filter((span) => time.x(span.until) - time.x(span.from) > 62) : [];
+  return h(
+    "div.row.price",
+    h(
+      "span.label",
+      h("span.name", "Tariff", h("small", `${plan.currency || "price"} per kWh`)),
+      h("span.value", present.length === 1 ? price(present[0]) : `${price(low)}–${price(high)}`),
+    ),
+    h(
+      "span.chart",
+      plot(
+        time,
+        shading(time, all.length === 1 ? all[0] : []),
+        all.map((spans) => h("path.tariff", { d: steps(time, y, spans) })),
+      ),
+      labelled.map(({ from, until, value }) =>
+        h(
+          "span.mark",
+          {
+            style: {
+              left: `${(time.x(from) + time.x(until)) / 20}%`,
+              bottom: `${100 - y(value)}%`,
+            },
+          },
+          price(value),
+        ),
+      ),
+    ),
+  );
+}
+
+export const tariffShading = (site, time, prices, name) =>
+  shading(
+    time,
+    site.outline.pumps[name] &&
+      (prices.get(site.outline.pumps[name].tariff) ?? prices.get("energy")),
+  );

@@ -1,10 +1,9 @@
-// Who is looking. Without tokens the service knows everyone as its local operator.
+// Signing in. A service without tokens treats everyone as its local operator.
 
 import { Refusal, get, token } from "./api.js";
-import { field, input } from "./controls.js";
 import { failure } from "./dialog.js";
 import { h } from "./dom.js";
-import { notice } from "./parts.js";
+import { field, input, notice } from "./parts.js";
 import { redraw, setter, store } from "./store.js";
 
 function ask(refusal) {
@@ -50,7 +49,7 @@ export function signInPage(form, onSignedIn) {
     submit(form, onSignedIn);
   };
   return h(
-    "main.door",
+    "main.sign-in",
     h(
       "form.panel",
       { onsubmit },

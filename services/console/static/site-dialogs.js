@@ -1,21 +1,29 @@
-// Actions on the whole site: its mode, a new plan, and the approval of one.
+// The dialogs for the whole site: mode, re-plan, approval and what-if.
 
-import { get, sitePath } from "./api.js";
+import { get, post, sitePath } from "./api.js";
+import {
+  levelField,
+  readForce,
+  readReserve,
+  reserveText,
+  runningField,
+  untilFields,
+  untilValues,
+} from "./asset-dialogs.js";
 import { comparison } from "./comparison.js";
-import { choices } from "./controls.js";
-import { confirmation, failure, report } from "./dialog.js";
+import { close, confirmation, failure, report } from "./dialog.js";
 import { h } from "./dom.js";
-import { button, empty, notice } from "./parts.js";
-import { redraw } from "./store.js";
-import { isSteering } from "./upcoming.js";
-import { group } from "./why.js";
-import { MODES, sentence } from "./words.js";
+import { blockedReason } from "./health.js";
+import { button, choices, empty, field, group, input, notice, select } from "./parts.js";
+import { redraw, setter } from "./store.js";
+import { isPlanInControl } from "./upcoming.js";
+import { FORCED, MODES, sentence } from "./words.js";
 
 const WATCH_S = 120;
 const EFFECTS = {
-  advisory: "Orders stop, and the site runs on its own controls.",
+  advisory: "Orders stop, and the site returns to local control.",
   "approve-first": "Each new plan waits for an operator before it goes to the plant.",
-  automatic: "Every new plan goes to the plant as orders, with nobody's approval.",
+  automatic: "Every new plan goes to the plant as orders, without approval.",
 };
 
 export const modeDialog = (site) => ({
@@ -56,12 +64,12 @@ export const replanDialog = () => ({
         label: "Re-plan",
         command: { action: "replan" },
         needsTelemetry: true,
-        done: "A new plan was asked for.",
+        done: "A new plan is requested.",
       },
     ),
 });
 
-/** It holds on to the plan that it first showed, so that nobody approves one they have not seen. */
+/** It keeps the plan that it first showed, so that nobody approves one they have not seen. */
 export function approvalDialog(site) {
   const dialog = { title: "Review the proposed plan", kind: "wide", view: approvalView };
   load(site, dialog);
@@ -101,7 +109,7 @@ function approvalView(site, dialog) {
     group("What it changes", said(why?.changes)),
   ];
   const decide = (action) => ({ command: { action, plan: plan.id }, problem });
-  const effect = `Approving sends this plan to the plant as orders. Rejecting leaves ${isSteering(site) ? "the running plan in force" : "the site on its own controls"}.`;
+  const effect = `Approving sends this plan to the plant as orders. Rejecting leaves ${isPlanInControl(site) ? "the running plan in force" : "the site under local control"}.`;
   return [
     h("div", { role: "alert" }, problem && h("div.offer", notice("warning", problem), again)),
     comparison(site, plan, "Proposed", dialog.seen, reasons),
@@ -121,7 +129,7 @@ function approvalView(site, dialog) {
   ];
 }
 
-// An approved plan is replayed once more, and the audit trail tells whether it was then ordered.
+// An approved plan is simulated once more, and the audit trail tells whether it was then ordered.
 async function watch(site, plan) {
   for (let waited = 0; waited < WATCH_S; waited += 1) {
     await new Promise((resume) => setTimeout(resume, 1000));
@@ -132,4 +140,146 @@ async function watch(site, plan) {
     if (ours.at(-1)?.outcome === "refused")
       return report("alarm", `The approved plan was not ordered: ${ours.at(-1).message}.`);
   }
+}
+
+// A what-if: a plan for an assumed scenario. It is shown, but never sent to the plant.
+
+const WHAT_IF_TIMEOUT_MS = 600_000;
+
+export const whatIfDialog = () => ({
+  title: "What if…",
+  kind: "wide",
+  view: whatIfView,
+  demand: "100",
+  changes: [],
+  result: null,
+});
+
+function whatIfView(site, dialog) {
+  const { problem, ...question } = readScenario(site, dialog);
+  const { result, isBusy, refusal } = dialog;
+  const blocked = blockedReason(site, true);
+  return [
+    scenarioFields(site, dialog),
+    h(
+      "div",
+      { role: "status" },
+      isBusy && empty("Solving…"),
+      result &&
+        h(
+          "p.unpublished",
+          h("b", "What-if, not published. "),
+          `Nothing goes to the plant. Assumed: ${result.words}.`,
+        ),
+    ),
+    result && comparison(site, result.plan, "What-if", result.seen),
+    h(
+      "footer",
+      h(
+        "div",
+        { role: "alert" },
+        refusal
+          ? notice("alarm", refusal)
+          : (blocked || problem) && notice("warning", blocked || problem),
+      ),
+      h(
+        "div.buttons",
+        button("Close", close),
+        button("Try it", () => solve(site, dialog, question), {
+          class: "primary",
+          off: isBusy ? "Solving…" : blocked || problem,
+        }),
+      ),
+    ),
+  ];
+}
+
+function scenarioFields(site, dialog) {
+  const [pumps, tanks] = [site.outline.pumps, site.state.tanks].map(Object.keys);
+  const add = (label, names, values) =>
+    names.length > 0 &&
+    button(
+      label,
+      setter(dialog, () => ({
+        changes: [...dialog.changes, { key: performance.now(), asset: names[0], ...values() }],
+      })),
+    );
+  const asset = (label, change, names) =>
+    field(
+      label,
+      select(
+        change,
+        "asset",
+        names.map((name) => [name, name]),
+      ),
+    );
+  return [
+    h(
+      "div.fields",
+      field(
+        "Demand, as % of the forecast",
+        input(dialog, "demand", { inputmode: "decimal", size: 6 }),
+      ),
+      add("Add a pump", pumps, () => ({
+        state: "out",
+        running: "1",
+        out: "all",
+        ...untilValues(site, "8"),
+      })),
+      add("Add a reserve", tanks, () => ({
+        level: reserveText(site, tanks[0]),
+        ...untilValues(site, "ever"),
+      })),
+    ),
+    dialog.changes.map((change) =>
+      h(
+        "div.fields",
+        { key: change.key },
+        change.state
+          ? [
+              asset("Pump", change, pumps),
+              field("Is", select(change, "state", Object.entries(FORCED))),
+              runningField(site, change),
+            ]
+          : [asset("Tank", change, tanks), levelField(change)],
+        untilFields(site, change, !change.state),
+        button(
+          "Remove",
+          setter(dialog, () => ({ changes: dialog.changes.filter((each) => each !== change) })),
+        ),
+      ),
+    ),
+  ];
+}
+
+function readScenario(site, { demand, changes }) {
+  const parts = changes.map((change) => (change.state ? readForce : readReserve)(site, change));
+  const percent = /^\d+([.,]\d{1,2})?$/.test(demand.trim())
+    ? Number(demand.replace(",", "."))
+    : NaN;
+  const assumed = parts.map(
+    ({ command, words }) => `${command.asset} ${command.state ? "" : "above "}${words}`,
+  );
+  return {
+    body: { commands: parts.map((part) => part.command), demand_factor: percent / 100 },
+    words: [`demand at ${percent} % of the forecast`, ...assumed].join("; "),
+    problem:
+      percent > 0
+        ? parts.find((part) => part.problem)?.problem
+        : "Give the demand as a percentage, such as 120.",
+  };
+}
+
+async function solve(site, dialog, { body, words }) {
+  setter(dialog, { isBusy: true, refusal: null, result: null })();
+  try {
+    dialog.result = {
+      plan: await post(sitePath(site.id, "/what-if"), body, WHAT_IF_TIMEOUT_MS),
+      words,
+      seen: site.now,
+    };
+  } catch (error) {
+    dialog.refusal = `No result. ${failure(error)}`;
+  }
+  setter(dialog, { isBusy: false })();
 }

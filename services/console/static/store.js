@@ -1,6 +1,6 @@
-// What the page knows. Whoever changes it calls `redraw`, or `redrawSoon` for news from the service.
+// The page's state. After a change, call `redraw`, or `redrawSoon` for data from the service.
 
-const CALM_MS = 400;
+const REDRAW_DELAY_MS = 400;
 
 export const store = {
   me: null, // { name, role }
@@ -29,7 +29,7 @@ export function redraw() {
 }
 
 export function redrawSoon() {
-  timer ??= setTimeout(redraw, CALM_MS);
+  timer ??= setTimeout(redraw, REDRAW_DELAY_MS);
 }
 
 /** An event handler that sets some of an object's fields. */

@@ -1,23 +1,23 @@
 // What the plan switches next. It comes from the schedule, since orders reach only hours ahead.
 
 import { seconds } from "./clock.js";
-import { count, flow, number, sentence } from "./words.js";
+import { assetLabel, count, flow, number, sentence } from "./words.js";
 
-export const steers = ({ schedule }) =>
+export const hasOrders = ({ schedule }) =>
   Object.keys({ ...schedule.switches, ...schedule.flows }).length > 0;
-export const isSteering = ({ plan, now }) =>
-  Boolean(plan) && steers(plan) && now < seconds(plan.start) + plan.horizon_s;
+export const isPlanInControl = ({ plan, now }) =>
+  Boolean(plan) && hasOrders(plan) && now < seconds(plan.start) + plan.horizon_s;
 
 /** Each has an `asset`, a time `at`, and `words`. Advice that was not taken is still due. */
 export function upcoming(site) {
-  if (!isSteering(site)) return [];
+  if (!isPlanInControl(site)) return [];
   const { switches, flows } = site.plan.schedule;
   const changes = (orders) =>
     Object.entries(orders)
       .flatMap(([asset, each]) => changesOf(site, asset, each))
       .sort((a, b) => a.at - b.at);
   const switched = changes(switches);
-  // Flows are trimmed every period, which is news only where nothing is switched.
+  // Flows change in every period, so they are listed only if nothing is switched.
   return switched.length ? switched : changes(flows);
 }
 
@@ -39,14 +39,18 @@ function changesOf(site, asset, orders) {
 }
 
 function wordsFor({ outline }, asset, { running, setting, flow_m3s: m3s }, before) {
-  if (running === undefined) return m3s ? `Set ${asset} to ${flow(1e3 * m3s)}` : `Shut ${asset}`;
+  const name = assetLabel(outline, asset);
+  if (running === undefined) {
+    if (m3s) return `Set ${name} to ${flow(1e3 * m3s)}`;
+    return `${outline.plants[asset] ? "Stop" : "Close"} ${name}`;
+  }
   if (!outline.pumps[asset])
-    return `${running ? (before.running ? "Adjust" : "Open") : "Shut"} ${asset}`;
-  if (!running) return `Stop ${asset}`;
+    return `${running ? (before.running ? "Adjust" : "Open") : "Close"} ${name}`;
+  if (!running) return `Stop ${name}`;
   const many = outline.pumps[asset].count > 1 ? `, ${count(running, "pump")}` : "";
   const speed =
     setting && (setting !== 1 || before.running) ? ` at ${number(100 * setting)} %` : "";
-  return `${before.running ? "Run" : "Start"} ${asset}${many}${speed}`;
+  return `${before.running ? "Run" : "Start"} ${name}${many}${speed}`;
 }
 
 export function reasonFor(site, { asset, at }) {

@@ -1,4 +1,4 @@
-// Numbers, spans of time and orders, as people say them.
+// Formats numbers, durations, assets and statuses for people.
 
 const formats = new Map();
 
@@ -35,6 +35,12 @@ export function sentence(text, names = []) {
   return `${isName ? text : text[0].toUpperCase() + text.slice(1)}${/[.!?]$/.test(text) ? "" : "."}`;
 }
 
+/** An asset with its kind, as in "pump 335", because a name alone may be just a number. */
+export function assetLabel({ pumps, plants, valves }, name) {
+  const kind = pumps[name] ? "pump" : plants[name] ? "plant" : valves.includes(name) && "valve";
+  return kind ? `${kind} ${name}` : name;
+}
+
 export const MODES = {
   advisory: { name: "Advisory", means: "Plans are advice. Nothing is ordered." },
   "approve-first": { name: "Approve first", means: "A plan is ordered once it is approved." },
@@ -43,7 +49,7 @@ export const MODES = {
 
 export const STATUSES = {
   verified: { name: "Verified", tone: "good" },
-  relaxed: { name: "Relaxed", tone: "warning" },
+  relaxed: { name: "Limits broken", tone: "warning" },
   fallback: { name: "Fallback", tone: "alarm" },
 };
 

@@ -13,7 +13,7 @@ import pytest
 from starlette.datastructures import Headers
 
 from services.api import connections, guard
-from services.api.access import Access, foreign
+from services.api.access import Access, origin_refusal
 from services.api.app import create_app
 from services.api.health import create_health_app
 from services.api.server import listen, serving, url_of
@@ -157,7 +157,9 @@ def test_a_workers_metrics_are_guarded_too(new_door):
 )
 def test_only_its_own_names_are_answered(host, open_, with_tokens):
     named = Access(tokens=object(), hosts=frozenset({"scada.example"}))
-    answers = [not foreign("GET", "http", Headers({"host": host}), a) for a in (Access(), named)]
+    answers = [
+        not origin_refusal("GET", "http", Headers({"host": host}), a) for a in (Access(), named)
+    ]
     assert answers == [open_, with_tokens]
 
 
@@ -179,7 +181,7 @@ def test_only_its_own_names_are_answered(host, open_, with_tokens):
 def test_only_its_own_pages_may_write(scheme, host, origin, site, allowed):
     headers = Headers({"host": host, "origin": origin} | ({"sec-fetch-site": site} if site else {}))
     access = Access(tokens=object(), hosts=frozenset({"scada.example"}))
-    assert (not foreign("POST", scheme, headers, access)) == allowed
+    assert (not origin_refusal("POST", scheme, headers, access)) == allowed
 
 
 def test_another_site_may_link_to_the_console_but_not_use_or_frame_it(door):
@@ -207,7 +209,7 @@ def test_a_slow_body_or_a_silent_client_is_sent_away(new_door, monkeypatch):
     monkeypatch.setattr(guard, "BODY_S", 0.05)
     with door.half_sent("ingest", SEND, 100) as raw:
         assert raw.makefile("rb").read().startswith(b"HTTP/1.1 408")
-    monkeypatch.setattr(connections, "MOST_WAITING", 3)
+    monkeypatch.setattr(connections, "MAX_WAITING", 3)
     with ExitStack() as stack:
         silent = [stack.enter_context(socket.create_connection(door.address, 15)) for _ in range(4)]
         assert silent[0].recv(1) == b"" and door.ask("operator", SITE).is_success
@@ -229,7 +231,7 @@ def test_a_request_that_outlasts_the_service_is_told_so(tmp_path, monkeypatch, c
 
 def test_a_bucket_gives_a_burst_and_then_its_rate():
     now = 0.0
-    bucket = guard.Bucket(2, lambda: now)
+    bucket = guard.TokenBucket(2, lambda: now)
     assert [bucket.take() for _ in range(21)] == [0] * 20 + [0.5]
     now += 1
     assert [bucket.take() for _ in range(3)] == [0, 0, 0.5]
@@ -238,7 +240,7 @@ def test_a_bucket_gives_a_burst_and_then_its_rate():
 
 
 def test_a_flood_of_frames_or_of_wrong_tokens_leaves_the_operator_alone(new_door, monkeypatch):
-    monkeypatch.setattr(guard, "Bucket", partial(guard.Bucket, clock=lambda: 0))
+    monkeypatch.setattr(guard, "TokenBucket", partial(guard.TokenBucket, clock=lambda: 0))
     door = new_door(rate=1)
     replies = [door.ask("ingest", SEND, FRAME) for _ in range(11)]
     assert [each.status_code for each in replies] == [202] * 10 + [429]

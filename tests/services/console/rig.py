@@ -36,7 +36,7 @@ def until(condition):
     return found
 
 
-class Works:
+class SiteDriver:
     """One site of a running service, as its SCADA and a second operator see it."""
 
     def __init__(self, service, name, token=None):

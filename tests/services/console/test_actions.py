@@ -7,14 +7,14 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from playwright.sync_api import expect
 
-from tests.services.console.rig import READINGS, Works, press, region, select_asset, until
+from tests.services.console.rig import READINGS, SiteDriver, press, region, select_asset, until
 
 pytestmark = [pytest.mark.system, pytest.mark.xdist_group("console")]
 
 
-def test_a_pump_is_forced_until_a_time_on_the_sites_clock_and_lifted(service, visit):
-    works = Works(service, "force").start()
-    page = visit(works.address())
+def test_a_pump_is_forced_until_a_time_on_the_sites_clock_and_released(service, visit):
+    driver = SiteDriver(service, "force").start()
+    page = visit(driver.address())
     expect(page.locator(".clock")).to_contain_text(re.compile(r"12:4\d.*Mon 2 Mar.*Kat"))
     dialog = select_asset(page, "lift")
     expect(dialog.get_by_role("button", name="Force")).to_be_disabled()
@@ -27,7 +27,7 @@ def test_a_pump_is_forced_until_a_time_on_the_sites_clock_and_lifted(service, vi
     dialog.get_by_label("Note").fill("new seal")
     press(dialog, "Take out of service")
     expect(page.locator(".result")).to_contain_text("lift is out of service until 15:45")
-    (held,) = works.get("/control")["overrides"]
+    (held,) = driver.get("/control")["overrides"]
     assert (held["state"], held["note"], held["by"]) == ("out", "new seal", "local")
     assert datetime.fromisoformat(held["until"]) == datetime(2026, 3, 2, 10, tzinfo=UTC)
 
@@ -35,30 +35,30 @@ def test_a_pump_is_forced_until_a_time_on_the_sites_clock_and_lifted(service, vi
         select_asset(page, "lift").get_by_role("radio", name=re.compile(f"^{state}")).check()
         press(dialog, f"Force {state.lower()}")
         expect(region(page, "Pump runs")).to_contain_text(f"forced {state.lower()}")
-        (held,) = works.get("/control")["overrides"]
-        left = datetime.fromisoformat(held["until"]) - works.now()
+        (held,) = driver.get("/control")["overrides"]
+        left = datetime.fromisoformat(held["until"]) - driver.now()
         assert held["state"] == state.lower() and abs(left / timedelta(hours=2) - 1) < 0.05
 
-    press(page, "Lift lift")
-    press(dialog, "Lift")
+    press(page, "Remove override lift")
+    press(dialog, "Remove override")
     expect(region(page, "Pump runs")).not_to_contain_text("forced")
-    assert works.done() == [*[("force", "lift", "done")] * 3, ("lift", "lift", "done")]
+    assert driver.done() == [*[("force", "lift", "done")] * 3, ("lift", "lift", "done")]
 
 
 def test_one_pump_of_a_station_is_taken_out(service, visit):
-    works = Works(service, "station").start()
-    page = visit(works.address())
+    driver = SiteDriver(service, "station").start()
+    page = visit(driver.address())
     dialog = select_asset(page, "lift")
     dialog.get_by_role("radio", name="Out of service").check()
     dialog.get_by_label("Pumps out").select_option(label="1 of 3")
     press(dialog, "Take out of service")
     expect(region(page, "Attention")).to_contain_text("down to 2 pumps in service")
-    assert [(e["state"], e["running"]) for e in works.get("/control")["overrides"]] == [("out", 2)]
+    assert [(e["state"], e["running"]) for e in driver.get("/control")["overrides"]] == [("out", 2)]
 
 
 def test_a_reserve_is_set_and_the_audit_trail_shows_and_exports_it(service, visit):
-    works = Works(service, "reserve").start()
-    page = visit(works.address())
+    driver = SiteDriver(service, "reserve").start()
+    page = visit(driver.address())
     dialog = select_asset(page, "tower")
     for wrong in ("8", "2 m", "", "1e0"):
         dialog.get_by_label("Reserve (m)").fill(wrong)
@@ -67,7 +67,7 @@ def test_a_reserve_is_set_and_the_audit_trail_shows_and_exports_it(service, visi
     dialog.get_by_label("Note").fill("fire risk")
     press(dialog, "Set reserve")
     expect(region(page, "Tank levels")).to_contain_text("reserve 2.50 m")
-    assert [(e["level_m"], e["until"]) for e in works.get("/control")["reserves"]] == [(2.5, None)]
+    assert [(e["level_m"], e["until"]) for e in driver.get("/control")["reserves"]] == [(2.5, None)]
     page.get_by_role("link", name="Audit").click()
     expect(page.get_by_role("row").filter(has_text="fire risk")).to_contain_text("local")
     with page.expect_download() as saving:
@@ -77,65 +77,65 @@ def test_a_reserve_is_set_and_the_audit_trail_shows_and_exports_it(service, visi
 
 
 def test_the_mode_is_changed_and_a_new_plan_asked_for(service, visit):
-    works = Works(service, "mode").start()
-    page = visit(works.address())
-    dialog, first = page.get_by_role("dialog"), works.get("/plan")["id"]
+    driver = SiteDriver(service, "mode").start()
+    page = visit(driver.address())
+    dialog, first = page.get_by_role("dialog"), driver.get("/plan")["id"]
     press(page, "Re-plan")
     press(dialog, "Cancel")
-    assert works.done() == []
+    assert driver.done() == []
     press(page, "Re-plan")
     press(dialog, "Re-plan")
-    until(lambda: works.get("/plan")["id"] != first)
+    until(lambda: driver.get("/plan")["id"] != first)
     press(page, "Change mode")
     dialog.get_by_role("radio", name="Advisory").check()
     press(dialog, "Change mode")
     expect(region(page, "Mode")).to_contain_text("Advisory")
-    assert works.get("/control")["mode"] == "advisory"
-    assert works.done() == [("replan", "", "done"), ("mode", "", "done")]
+    assert driver.get("/control")["mode"] == "advisory"
+    assert driver.done() == [("replan", "", "done"), ("mode", "", "done")]
 
 
 def test_a_pump_that_tripped_is_put_back_in_service(service, visit):
-    works = Works(service, "restore").start({"tower.level": 0.9, "lift.status": 1})
-    works.send({"tower.level": 0.9, "lift.status": 1}, later=300)
-    works.send({"tower.level": 0.9, "lift.status": 0}, later=60)
-    page = visit(works.address())
+    driver = SiteDriver(service, "restore").start({"tower.level": 0.9, "lift.status": 1})
+    driver.send({"tower.level": 0.9, "lift.status": 1}, later=300)
+    driver.send({"tower.level": 0.9, "lift.status": 0}, later=60)
+    page = visit(driver.address())
     expect(region(page, "Pump runs")).to_contain_text("failed")
     expect(region(page, "Attention").get_by_role("img", name="Alarm").first).to_be_visible()
     press(page, "Restore lift")
     press(page.get_by_role("dialog"), "Put back in service")
     expect(region(page, "Pump runs")).not_to_contain_text("failed")
-    assert works.done() == [("restore", "lift", "done")]
+    assert driver.done() == [("restore", "lift", "done")]
 
 
 def test_a_plan_is_rejected_and_the_next_approved(service, visit):
-    works = Works(service, "approve").start()
-    page = visit(works.address())
+    driver = SiteDriver(service, "approve").start()
+    page = visit(driver.address())
     dialog = page.get_by_role("dialog")
     press(page, "Review plan")
     press(dialog, "Reject")
     expect(region(page, "Mode")).not_to_contain_text("Approval needed")
-    assert all(each["action"] == "release" for each in works.get("/setpoints"))
-    works.command(action="replan")
+    assert all(each["action"] == "release" for each in driver.get("/setpoints"))
+    driver.command(action="replan")
     press(page, "Review plan")
-    proposal = works.get("/proposal")
+    proposal = driver.get("/proposal")
     shown = dialog.get_by_role("row", name="Cost").get_by_role("cell").last.inner_text()
     assert float(shown.removesuffix(" EUR")) == pytest.approx(proposal["cost"], abs=0.5)
     press(dialog, "Approve")
     expect(region(page, "Plan")).to_contain_text("Verified")
-    assert ("run", "order") in {(each["action"], each["kind"]) for each in works.get("/setpoints")}
-    approvals = [e["plan"] for e in works.get("/audit") if e["action"] == "approve"]
+    assert ("run", "order") in {(each["action"], each["kind"]) for each in driver.get("/setpoints")}
+    approvals = [e["plan"] for e in driver.get("/audit") if e["action"] == "approve"]
     assert approvals == [proposal["id"]]
 
 
 def test_only_the_plan_on_view_can_be_approved(service, visit):
-    works = Works(service, "superseded").start()
-    page = visit(works.address(), may_fail=True)
-    dialog, first = page.get_by_role("dialog"), works.get("/proposal")["id"]
+    driver = SiteDriver(service, "superseded").start()
+    page = visit(driver.address(), may_fail=True)
+    dialog, first = page.get_by_role("dialog"), driver.get("/proposal")["id"]
     press(page, "Review plan")
 
     def overtake(route):
-        works.command(action="reserve", asset="tower", level_m=3)
-        until(lambda: works.get("/control")["proposal"])
+        driver.command(action="reserve", asset="tower", level_m=3)
+        until(lambda: driver.get("/control")["proposal"])
         route.continue_()
 
     page.route("**/commands", overtake, times=1)
@@ -143,34 +143,36 @@ def test_only_the_plan_on_view_can_be_approved(service, visit):
     expect(dialog).to_contain_text(f"Refused: plan {first} is superseded")
     expect(dialog).to_contain_text("A newer plan has superseded this one")
     expect(dialog.get_by_role("button", name="Approve")).to_be_disabled()
-    assert all(each["action"] == "release" for each in works.get("/setpoints"))
-    second = works.get("/proposal")["id"]
+    assert all(each["action"] == "release" for each in driver.get("/setpoints"))
+    second = driver.get("/proposal")["id"]
     press(dialog, "Show the newer plan")
     press(dialog, "Approve")
     expect(page.locator(".result")).to_contain_text("The approved plan is now running")
-    approvals = [(e["plan"], e["outcome"]) for e in works.get("/audit") if e["action"] == "approve"]
+    approvals = [
+        (e["plan"], e["outcome"]) for e in driver.get("/audit") if e["action"] == "approve"
+    ]
     assert approvals == [(first, "refused"), (second, "done")]
 
 
 def test_an_approved_plan_that_fails_its_last_replay_is_not_ordered(service, visit, monkeypatch):
-    works = Works(service, "lapsed").start()
-    page = visit(works.address())
+    driver = SiteDriver(service, "lapsed").start()
+    page = visit(driver.address())
     press(page, "Review plan")
     with monkeypatch.context() as patch:
         # The pump trips, and the approval comes before the dispatcher has looked.
         patch.setattr(service.fleet, "due", lambda site: None)
-        works.send({"tower.level": 4.5, "lift.status": 0, "lift.fault": 1}, later=5)
+        driver.send({"tower.level": 4.5, "lift.status": 0, "lift.fault": 1}, later=5)
         press(page.get_by_role("dialog"), "Approve")
         expect(page.locator(".result")).to_contain_text("It is being checked")
     expect(page.locator(".result")).to_contain_text("The approved plan was not ordered: it ")
     expect(page.locator(".result")).to_contain_text("lift")
-    assert all(each["action"] == "release" for each in works.get("/setpoints"))
+    assert all(each["action"] == "release" for each in driver.get("/setpoints"))
 
 
 def test_a_what_if_is_shown_beside_the_plan_and_changes_nothing(service, visit):
-    works = Works(service, "what-if").start()
-    page = visit(works.address())
-    dialog, before = page.get_by_role("dialog"), works.get("/setpoints")
+    driver = SiteDriver(service, "what-if").start()
+    page = visit(driver.address())
+    dialog, before = page.get_by_role("dialog"), driver.get("/setpoints")
     press(page, "What if…")
     dialog.get_by_label("Demand").fill("150")
     press(dialog, "Add a pump")
@@ -179,32 +181,34 @@ def test_a_what_if_is_shown_beside_the_plan_and_changes_nothing(service, visit):
     expect(dialog).to_contain_text("What-if, not published")
     expect(dialog).to_contain_text("demand at 150 % of the forecast; lift out of service until")
     expect(dialog.get_by_role("row", name="Energy").get_by_role("cell").last).to_have_text("0 kWh")
-    expect(dialog.get_by_role("row", name="Status")).to_have_text(re.compile("Verified.*Relaxed"))
-    assert works.get("/setpoints") == before and works.get("/control")["overrides"] == []
+    expect(dialog.get_by_role("row", name="Status")).to_have_text(
+        re.compile("Verified.*Limits broken")
+    )
+    assert driver.get("/setpoints") == before and driver.get("/control")["overrides"] == []
 
 
 def test_a_command_whose_answer_was_lost_counts_once(service, visit):
-    works = Works(service, "unanswered").start()
-    page = visit(works.address(), may_fail=True)
+    driver = SiteDriver(service, "unanswered").start()
+    page = visit(driver.address(), may_fail=True)
     page.route("**/commands", lambda route: (route.fetch(), route.abort()), times=1)
     dialog = page.get_by_role("dialog")
     press(page, "Re-plan")
     press(dialog, "Re-plan")
-    expect(dialog).to_contain_text("It may or may not have been taken")
+    expect(dialog).to_contain_text("The command may not have arrived")
     press(dialog, "Re-plan")
     expect(dialog).to_have_count(0)
-    assert works.done() == [("replan", "", "done")]
+    assert driver.done() == [("replan", "", "done")]
 
 
 def test_a_half_filled_dialog_outlasts_new_plans_and_frames(service, visit):
-    works = Works(service, "steady").start()
-    page = visit(works.address())
+    driver = SiteDriver(service, "steady").start()
+    page = visit(driver.address())
     dialog = select_asset(page, "tower")
     page.evaluate("for (const each of document.querySelectorAll('section, input')) each.old = true")
     dialog.get_by_label("Reserve (m)").fill("3.")
     for level in (4.3, 4.1):
-        works.send(READINGS | {"tower.level": level}, later=3600)
-        works.settle()
+        driver.send(READINGS | {"tower.level": level}, later=3600)
+        driver.settle()
         expect(dialog).to_contain_text(f"{level:.2f} m")
     expect(region(page, "Plan")).to_contain_text("Made at 09:0")
     page.keyboard.type("25")
@@ -213,8 +217,8 @@ def test_a_half_filled_dialog_outlasts_new_plans_and_frames(service, visit):
 
 
 def test_a_pump_is_forced_by_keyboard_alone(service, visit):
-    works = Works(service, "keys").start()
-    page = visit(works.address())
+    driver = SiteDriver(service, "keys").start()
+    page = visit(driver.address())
     row = region(page, "Pump runs").get_by_role("button", name="lift")
     row.wait_for()
     until(lambda: page.keyboard.press("Tab") or row.evaluate("(e) => e === document.activeElement"))
@@ -226,4 +230,4 @@ def test_a_pump_is_forced_by_keyboard_alone(service, visit):
         page.keyboard.press(key)
     expect(row).to_contain_text("forced off")
     expect(row).to_be_focused()
-    assert works.done() == [("force", "lift", "done")]
+    assert driver.done() == [("force", "lift", "done")]

@@ -4,7 +4,7 @@ import pytest
 from msgspec.structs import replace
 from playwright.sync_api import expect
 
-from tests.services.console.rig import READINGS, Works, cable_to, press, region, select_asset
+from tests.services.console.rig import READINGS, SiteDriver, cable_to, press, region, select_asset
 
 pytestmark = [pytest.mark.system, pytest.mark.xdist_group("console")]
 
@@ -18,9 +18,9 @@ def expect_live(page):
 
 @pytest.mark.parametrize("fault", ["cut", "hung"])
 def test_a_connection_that_fails(service, visit, fault):
-    works = Works(service, fault).start()
+    driver = SiteDriver(service, fault).start()
     with cable_to(service) as cable:
-        page = visit(works.address(cable.url), may_fail=True)
+        page = visit(driver.address(cable.url), may_fail=True)
         expect_live(page)
         dialog = select_asset(page, "tower")
         cable.cut() if fault == "cut" else setattr(cable, "state", "hung")
@@ -28,7 +28,7 @@ def test_a_connection_that_fails(service, visit, fault):
         expect(page.locator(".tank .value")).to_have_css("font-style", "italic")
         expect(dialog.get_by_role("button", name="Set reserve")).to_be_disabled()
         expect(page.locator(".attention")).not_to_contain_text("Nothing abnormal")
-        works.send(READINGS | {"tower.level": 4.44}, later=60)
+        driver.send(READINGS | {"tower.level": 4.44}, later=60)
         cable.state = "whole"
         expect(dialog).to_contain_text("4.44 m")
         expect(dialog.get_by_role("button", name="Set reserve")).to_be_enabled()
@@ -38,7 +38,7 @@ def test_a_connection_that_fails(service, visit, fault):
 
 
 def test_a_dispatcher_that_falls_silent(service, visit, monkeypatch):
-    page = visit(Works(service, "pulse").start().address())
+    page = visit(SiteDriver(service, "pulse").start().address())
     expect_live(page)
     beat = service.fleet.beat
     with monkeypatch.context() as patch:
@@ -48,13 +48,13 @@ def test_a_dispatcher_that_falls_silent(service, visit, monkeypatch):
         expect(page.locator(".banner")).to_contain_text("heartbeat has stopped")
         expect(page.get_by_role("button", name="Change mode")).to_be_disabled()
         patch.delitem(service.fleet.beats, "pulse")  # as on Kafka, before a dispatcher has joined
-        expect(page.locator(".banner")).to_contain_text("No dispatcher has been heard")
+        expect(page.locator(".banner")).to_contain_text("No heartbeat from the dispatcher yet")
     expect_live(page)
 
 
 def test_telemetry_that_stops_and_a_plan_that_grows_old(service, visit, monkeypatch):
-    works = Works(service, "old-plan").start()
-    page, fleet = visit(works.address()), service.fleet
+    driver = SiteDriver(service, "old-plan").start()
+    page, fleet = visit(driver.address()), service.fleet
     expect_live(page)
     with monkeypatch.context() as patch:
         # The site's clock runs on for two hours, in which nothing comes and nothing is planned.
@@ -67,20 +67,20 @@ def test_telemetry_that_stops_and_a_plan_that_grows_old(service, visit, monkeypa
         expect(page.locator(".tank .value")).to_have_css("font-style", "italic")
         expect(page.get_by_role("button", name="Re-plan")).to_be_disabled()
         expect(page.get_by_role("button", name="Change mode")).to_be_enabled()
-    works.send()
+    driver.send()
     expect(region(page, "Plan")).to_contain_text("Made at 09:0")
     expect_live(page)
 
 
 def test_a_plan_is_not_called_old_by_an_interval_that_has_changed(service, visit, monkeypatch):
     """A demo that falls behind plans less often, and plays an hour before the page asks again."""
-    works, fleet = Works(service, "eased").start(), service.fleet
-    page = visit(works.address())
+    driver, fleet = SiteDriver(service, "eased").start(), service.fleet
+    page = visit(driver.address())
     expect_live(page)
     page.route("**/outline", lambda route: None)  # the answer is still on its way
     monkeypatch.setitem(fleet.sites, "eased", fleet.sites["eased"].with_planning(replan_every=7200))
     monkeypatch.setattr(fleet, "due", lambda site: None)
-    works.send(later=80 * 60)
+    driver.send(later=80 * 60)
     expect(page.locator(".checks")).to_contain_text("1 h 2")
     assert page.locator(".banner").inner_text() == ""
     page.close()

@@ -7,7 +7,7 @@ from services.api.access import Access
 from services.api.server import listen
 from services.api.tokens import Caller, Tokens, issue, revoke
 from services.embedded.host import running
-from tests.services.console.rig import Works, made_up, press, region, select_asset
+from tests.services.console.rig import SiteDriver, made_up, press, region, select_asset
 
 pytestmark = [pytest.mark.system, pytest.mark.xdist_group("console")]
 
@@ -21,8 +21,8 @@ def guarded(browser, tmp_path_factory):
     tokens = {role: issue(file, Caller(name, role)) for role, name in names.items()}
     sites, access = [made_up("village", "approve-first")], Access(tokens=Tokens(file))
     with running(sites, {}, folder / "state", listen(0), access=access) as service:
-        Works(service, "village", tokens["ingest"]).start()
-        yield Works(service, "village", tokens["viewer"]), tokens, file
+        SiteDriver(service, "village", tokens["ingest"]).start()
+        yield SiteDriver(service, "village", tokens["viewer"]), tokens, file
 
 
 def sign_in(page, token):
@@ -31,8 +31,8 @@ def sign_in(page, token):
 
 
 def test_a_viewer_has_no_controls_and_can_be_remembered(guarded, visit):
-    works, tokens, _ = guarded
-    page = visit(f"{works.service.url}/", may_fail=True)
+    driver, tokens, _ = guarded
+    page = visit(f"{driver.service.url}/", may_fail=True)
     for wrong, words in (("x", "not known"), ("é", "not a token"), (tokens["ingest"], "telemetry")):
         sign_in(page, wrong)
         expect(page.get_by_role("alert")).to_contain_text(words)
@@ -41,7 +41,7 @@ def test_a_viewer_has_no_controls_and_can_be_remembered(guarded, visit):
     sign_in(page, tokens["viewer"])
     expect(page.locator("main .button")).to_have_text(["Review plan"])
     page.close()
-    page = visit(f"{works.service.url}/")
+    page = visit(f"{driver.service.url}/")
     press(page, "Review plan")
     expect(page.get_by_role("dialog")).to_contain_text("Proposed")
     expect(page.locator("dialog .content button")).to_have_text(["Close"])
@@ -55,14 +55,14 @@ def test_a_viewer_has_no_controls_and_can_be_remembered(guarded, visit):
 
 
 def test_an_operator_acts_by_name_until_the_token_is_revoked(guarded, visit):
-    works, tokens, file = guarded
-    page, asked = visit(works.address(), may_fail=True), []
+    driver, tokens, file = guarded
+    page, asked = visit(driver.address(), may_fail=True), []
     page.on("request", lambda request: asked.append(request.url))
     sign_in(page, tokens["operator"])
     press(page, "Re-plan")
     press(page.get_by_role("dialog"), "Re-plan")
     expect(page.locator(".result")).to_contain_text("new plan")
-    assert [each["by"] for each in works.get("/audit") if each["action"] == "replan"] == ["desk"]
+    assert [each["by"] for each in driver.get("/audit") if each["action"] == "replan"] == ["desk"]
     assert page.evaluate(KEPT) == [1, 0] and not any(tokens["operator"] in url for url in asked)
     page.reload()
     expect(region(page, "Tank levels")).to_contain_text("4.50 m")

@@ -15,7 +15,7 @@ from services.embedded.host import Journal
 from services.embedded.state_folder import SqliteBus
 from services.runtime.metrics import Metrics
 from tests.services.console import sites
-from tests.services.console.rig import START, Works, made_up, press, region, select_asset
+from tests.services.console.rig import START, SiteDriver, made_up, press, region, select_asset
 
 pytestmark = [pytest.mark.system, pytest.mark.xdist_group("console")]
 
@@ -28,35 +28,35 @@ SMALL = """[...document.querySelectorAll('button, a, select, input:not([type=rad
 
 
 def start_as_in_its_file(service, name):
-    works = Works(service, name)
-    outline = works.get("/outline")
-    return works.start(outline["example"] | {f"{pump}.status": 0 for pump in outline["pumps"]})
+    driver = SiteDriver(service, name)
+    outline = driver.get("/outline")
+    return driver.start(outline["example"] | {f"{pump}.status": 0 for pump in outline["pumps"]})
 
 
 def test_the_first_glance_agrees_with_the_service(service, visit):
-    works = Works(service, "glance")
+    driver = SiteDriver(service, "glance")
     levels = {START + timedelta(minutes=15 * n): 4.5 - 0.09 * n for n in range(3)}
-    works.send_all({at: {"tower.level": level, "lift.status": 0} for at, level in levels.items()})
-    works.settle()
-    page = visit(works.address())
+    driver.send_all({at: {"tower.level": level, "lift.status": 0} for at, level in levels.items()})
+    driver.settle()
+    page = visit(driver.address())
     expect(region(page, "Plan")).to_contain_text("Verified")
     expect(region(page, "Mode")).to_contain_text("Automatic")
-    expect(region(page, "Tank levels")).to_contain_text("4.32 m")
+    expect(region(page, "Tank levels")).to_contain_text(re.compile(r"Tank tower:\s*4.32 m"))
     expect(region(page, "Schematic")).to_contain_text("4.32")
     expect(region(page, "Pump runs")).to_contain_text("0.30")
-    switches = {datetime.fromisoformat(e["at"]): e for e in works.get("/why")["switches"]}
-    at, switch = next((at, each) for at, each in switches.items() if at > works.now())
+    switches = {datetime.fromisoformat(e["at"]): e for e in driver.get("/why")["switches"]}
+    at, switch = next((at, each) for at, each in switches.items() if at > driver.now())
     verb = "Start" if switch["running"] else "Stop"
-    expect(region(page, "Next")).to_contain_text(f"{at:%H:%M} {verb} lift")
+    expect(region(page, "Next")).to_contain_text(f"{at:%H:%M} {verb} pump lift")
     assert switch["reason"]
     expect(region(page, "Next")).to_contain_text(switch["reason"], ignore_case=True)
     # The view is 36 hours wide, and now is 12 hours into it.
     bar = page.locator("rect.run").first
     edge = float(bar.get_attribute("x")) + (verb == "Stop") * float(bar.get_attribute("width"))
-    hours = (at - works.now()) / timedelta(hours=1)
+    hours = (at - driver.now()) / timedelta(hours=1)
     assert edge / 1000 * 36 - 12 == pytest.approx(hours, abs=0.05)
 
-    works.send({"tower.level": {"value": 0, "quality": "bad"}, "towr.level": 1}, later=60)
+    driver.send({"tower.level": {"value": 0, "quality": "bad"}, "towr.level": 1}, later=60)
     expect(region(page, "Tank levels")).to_contain_text(re.compile("≈ 4.*sensor bad"))
     page.get_by_role("link", name="Sensors").click()
     expect(page.get_by_role("row").nth(1)).to_contain_text(re.compile("tower.level.*bad"))
@@ -64,7 +64,7 @@ def test_the_first_glance_agrees_with_the_service(service, visit):
 
 
 def test_the_page_is_whole_once_it_has_loaded_even_with_no_stream(service, visit):
-    page = visit(Works(service, "loaded").start().address())
+    page = visit(SiteDriver(service, "loaded").start().address())
     page.route("**/events", lambda route: None)
     page.reload()
     shown = page.inner_text("main")
@@ -72,36 +72,38 @@ def test_the_page_is_whole_once_it_has_loaded_even_with_no_stream(service, visit
 
 
 def test_todays_cost_is_the_one_worked_out_by_hand(service, visit):
-    works, running = Works(service, "today"), {"lift.status": 1, "lift.power": 10}
+    driver, running = SiteDriver(service, "today"), {"lift.status": 1, "lift.power": 10}
     levels = {START + timedelta(minutes=15 * n): 2 + 0.09 * n for n in range(9)}
-    works.send_all({at: {"tower.level": level} | running for at, level in levels.items()})
-    today = region(visit(works.address()), "Today")
+    driver.send_all({at: {"tower.level": level} | running for at, level in levels.items()})
+    today = region(visit(driver.address()), "Today")
     expect(today).to_contain_text(re.compile(r"Actual\s*6.00 EUR"))  # 10 kW for 2 h at 0.30
-    baseline = works.get("/today")["baseline_cost"]
-    expect(today).to_contain_text(re.compile(rf"Own controls\s*{baseline:.2f} EUR"))
+    baseline = driver.get("/today")["baseline_cost"]
+    expect(today).to_contain_text(re.compile(rf"Local control\s*{baseline:.2f} EUR"))
     expect(today).to_contain_text("partial, since 07:00")
 
 
 def test_a_new_site_says_how_to_send_telemetry_and_that_works(service, visit):
-    works = Works(service, "new")
-    page = visit(works.address())
+    driver = SiteDriver(service, "new")
+    page = visit(driver.address())
     expect(region(page, "Plan")).to_contain_text("No plan yet")
     _, url, *_, frame = shlex.split(page.locator("pre").first.inner_text())
     assert url == f"{service.url}/api/v1/telemetry"
-    assert works.client.post(url, json=json.loads(frame)).status_code == 202
+    assert driver.client.post(url, json=json.loads(frame)).status_code == 202
     expect(region(page, "Plan")).to_contain_text("Verified")
 
 
 def test_advice_a_fallback_and_no_tariff(service, visit):
-    page = visit(Works(service, "advice").start({"tower.level": 0.9, "lift.status": 0}).address())
-    expect(region(page, "Next")).to_contain_text("Now Start lift")
+    page = visit(
+        SiteDriver(service, "advice").start({"tower.level": 0.9, "lift.status": 0}).address()
+    )
+    expect(region(page, "Next")).to_contain_text("Now Start pump lift")
     press(page, "Change mode")
     expect(page.get_by_role("radio", name="Automatic")).to_be_disabled()
-    page.goto(Works(service, "fallback").start({"lift.status": 0}).address())
+    page.goto(SiteDriver(service, "fallback").start({"lift.status": 0}).address())
     expect(region(page, "Plan")).to_contain_text("Fallback")
-    expect(region(page, "Next")).to_contain_text("own controls")
+    expect(region(page, "Next")).to_contain_text("local control")
     expect(region(page, "Tank levels")).to_contain_text("no reading")
-    page.goto(Works(service, "no-tariff").start().address())
+    page.goto(SiteDriver(service, "no-tariff").start().address())
     expect(region(page, "Pump runs")).to_contain_text("No tariff")
 
 
@@ -117,7 +119,7 @@ def test_a_network_has_a_map_and_a_rota_has_valves(service, visit):
 
 
 def test_hostile_names_stay_text_and_work(service, visit):
-    works = start_as_in_its_file(service, sites.HOSTILE_ID)
+    driver = start_as_in_its_file(service, sites.HOSTILE_ID)
     page = visit(f"{service.url}/")
     page.get_by_role("link", name=sites.HOSTILE_ID).click()
     for name in (sites.TANK, sites.OTHER_TANK, sites.PUMP, sites.OTHER_PUMP, sites.PLANT):
@@ -130,7 +132,7 @@ def test_hostile_names_stay_text_and_work(service, visit):
     select_asset(page, sites.TANK).get_by_label("Reserve (m)").fill("2")
     press(dialog, "Set reserve")
     expect(region(page, "Attention")).to_contain_text(f"{sites.TANK} reserve 2.00 m")
-    assert works.done() == [("force", sites.PUMP, "done"), ("reserve", sites.TANK, "done")]
+    assert driver.done() == [("force", sites.PUMP, "done"), ("reserve", sites.TANK, "done")]
     for tab, words in (
         ("Overview", "</td>"),
         ("Sensors", f"{sites.TANK}.level"),
