@@ -11,7 +11,7 @@ from msgspec import Struct
 from dispatch.plan import Plan, Status
 from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
-from services.dispatcher.authority.modes import mode_of
+from services.dispatcher.authority.reconcile import mode_of
 from services.dispatcher.overrides import Override, Reserve, with_reserves
 from services.runtime.fleet import ApiBackend, Fleet
 from telemetry import estimates

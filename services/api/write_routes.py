@@ -13,12 +13,12 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from dispatch.plan import Plan
 from services.api.access import Who
 from services.api.bodies import Body, BodySchemas, decode_body, known_site, reply
-from services.dispatcher.authority.checks import check_command, check_until
-from services.dispatcher.commands import Command, PriceList, WhatIf
+from services.dispatcher.commands import Command, PriceList, WhatIf, check_command, check_until
+from services.dispatcher.tasks import WorkerError
 from services.runtime.fleet import ApiBackend
 from services.runtime.messages import Receipt, Rejected
 from services.runtime.metrics import Metrics
-from services.runtime.worker import Worker, WorkerError
+from services.runtime.worker import Worker
 from telemetry.frames import MOST_FRAMES, Frame, split
 
 # Other telemetry requests wait without a thread, so a flood of frames cannot block commands.

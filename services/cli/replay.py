@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from dispatch.site.schema import Site
     from dispatch.tables.prices import Prices
     from dispatch.tables.timeseries import TimeSeries
-    from services.dispatcher.job import Job
+    from services.dispatcher.decision import Job
     from services.reports.replay import ReplayReport
     from services.simulator.replay import Adviser, Recording
 
@@ -165,7 +165,7 @@ def _adviser(
         yield None
         return
     from dispatch.planner import usual_time_limit
-    from services.dispatcher.planning.ladder import climb
+    from services.dispatcher.planning.mpc import plan_with_fallback
     from services.runtime.worker import Worker
     from services.simulator.replay import Adviser
 
@@ -176,7 +176,9 @@ def _adviser(
 
     def solve(job: "Job") -> "Plan":
         say_progress(f"Planning at {job.state.time.astimezone(site.zone_info):%Y-%m-%d %H:%M}")
-        return climb(job, prices, options.time_limit or usual_time_limit(site), worker.run)
+        return plan_with_fallback(
+            job, prices, options.time_limit or usual_time_limit(site), worker.run
+        )
 
     with closing(Worker()) as worker:
         yield Adviser(site, since, since + seconds, solve)

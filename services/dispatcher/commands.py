@@ -1,12 +1,19 @@
-"""What operators and other programs may ask of the dispatcher."""
+"""The commands that operators and other programs send to the dispatcher, and their checks.
 
-from datetime import datetime
+These checks find bad input, and need only the site. `authority.execution` carries commands out.
+"""
+
+from datetime import UTC, datetime, timedelta
 from itertools import pairwise
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 from msgspec import Meta, Struct, field
 
+from dispatch.clock import outage_span
+from dispatch.errors import InputError
+from dispatch.site.mistakes import suggestion
 from dispatch.site.operation import Mode
+from dispatch.site.schema import Site
 from services.dispatcher.overrides import PumpState
 
 Id = Annotated[str, Meta(max_length=100)]
@@ -16,7 +23,10 @@ Action = Literal[
     "replan", "prices", "restore", "approve", "reject", "force", "reserve", "lift", "mode"
 ]
 
-MOST_PRICES = 2000
+MODES: tuple[Mode, ...] = get_args(Mode)  # from the least authority to the most
+MAX_PRICES_SENT = 2000
+# A longer override belongs in the site file, or is a typing mistake.
+LONGEST_OVERRIDE = timedelta(days=90)
 # For each action, the keys that it needs, and those that it may have.
 _KEYS: dict[Action, tuple[set[str], set[str]]] = {
     "replan": (set(), set()),
@@ -44,7 +54,7 @@ class Price(Struct, frozen=True, forbid_unknown_fields=True):
             raise ValueError("`until` must be later than `from`")
 
 
-_Prices = Annotated[list[Price], Meta(max_length=MOST_PRICES)]
+_Prices = Annotated[list[Price], Meta(max_length=MAX_PRICES_SENT)]
 
 
 class PriceList(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -55,7 +65,7 @@ class PriceList(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     prices: _Prices
 
     def __post_init__(self) -> None:
-        _check(self.prices)
+        _check_prices(self.prices)
 
 
 class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
@@ -66,7 +76,7 @@ class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     holds a pump in a `state` `until` a time, `reserve` gives a tank's reserve a `level_m`, and
     `lift` ends either. `mode` chooses the site's mode.
 
-    The API sets `by`, `time`, and `refused`, which is the reason if it has turned a command down.
+    The API sets `by`, `time`, and `refused`, which is the reason if it has refused the command.
     """
 
     v: Literal[1] = 1
@@ -94,11 +104,11 @@ class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             if is_given and key not in needs | may:
                 raise ValueError(f"`{self.action}` takes no `{key}`")
         if self.action == "prices":
-            _check(self.prices)
+            _check_prices(self.prices)
 
 
 class WhatIf(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """Overrides to suppose beside those in force, and a factor on every demand."""
+    """Overrides to add to those in force, and a factor on every demand."""
 
     v: Literal[1] = 1
     commands: Annotated[list[Command], Meta(max_length=100)] = []
@@ -109,9 +119,70 @@ class WhatIf(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
             raise ValueError("a what-if takes only `force`, `reserve` and `lift` commands")
 
 
-def _check(prices: list[Price]) -> None:
+def _check_prices(prices: list[Price]) -> None:
     if not prices:
         raise ValueError("`prices` is empty")
     for first, second in pairwise(sorted(prices, key=lambda each: each.start)):
         if second.start < first.end:
             raise ValueError(f"there are two prices for {second.start.isoformat()}")
+
+
+# --- Checks against the site ---
+
+
+def check_command(site: Site, command: Command) -> None:
+    """Raise InputError if a command does not fit the site, as when a name is misspelt."""
+    _check_asset(site, command)
+    if command.running is not None:
+        _check_running(site.pumps[command.asset].count, command)
+    if command.level_m is not None:
+        tank = site.tanks[command.asset]
+        if not tank.min_level <= command.level_m < tank.max_level:
+            span = f"from {tank.min_level:g} m to below {tank.max_level:g} m"
+            raise InputError(f"the reserve of {command.asset} must be {span}")
+    if command.mode and MODES.index(command.mode) > MODES.index(site.control.mode):
+        raise InputError(f"the file of {site.id} allows no mode above {site.control.mode}")
+
+
+def check_until(site: Site, command: Command, now: float) -> None:
+    """Raise InputError if the command's `until` is not valid at `now` on the site's clock."""
+    if command.until is None:
+        return
+    moment = datetime.fromtimestamp(now, UTC)
+    left, clock = command.until - moment, f"the site's clock says {moment:%Y-%m-%dT%H:%M:%SZ}"
+    if left < timedelta(seconds=1):
+        raise InputError(f"`until` is in the past: {clock}")
+    if left > LONGEST_OVERRIDE:
+        raise InputError(f"`until` is more than {LONGEST_OVERRIDE.days} days ahead: {clock}")
+    running = (command.running or 1) if command.state == "on" else 0
+    if running and meets_outage(site, command.asset, running, moment, command.until):
+        raise InputError(f"the site file has an outage of {command.asset} in that time")
+
+
+def meets_outage(site: Site, pump: str, running: int, start: datetime, end: datetime) -> bool:
+    """Whether the site file leaves fewer than `running` pumps in service at some time."""
+    count = site.pumps[pump].count
+    outages = (o for o in site.outages if o.asset == pump and running > count - (o.count or count))
+    spans = (outage_span(site, outage, start) for outage in outages)
+    return any(begins < (end - start).total_seconds() and ends > 0 for begins, ends in spans)
+
+
+def _check_asset(site: Site, command: Command) -> None:
+    kinds = {
+        "restore": ("pump or plant", [*site.pumps, *site.plants]),
+        "force": ("pump", [*site.pumps]),
+        "reserve": ("tank", [*site.tanks]),
+        "lift": ("pump or tank", [*site.pumps, *site.tanks]),
+    }
+    kind, names = kinds.get(command.action, ("", [""]))
+    if command.asset not in names:
+        hint = suggestion(command.asset, names)
+        raise InputError(f"{site.id} has no {kind} {command.asset!r}{hint}")
+
+
+def _check_running(count: int, command: Command) -> None:
+    least, most = {"on": (1, count), "out": (0, count - 1)}.get(command.state or "", (0, 0))
+    if not least <= (command.running or 0) <= most:
+        span = f"from {least} to {most}" if least < most else least
+        has = f"{command.asset} has {count} pump{'s' * (count > 1)}"
+        raise InputError(f"{has}, so with `{command.state}`, `running` must be {span}")

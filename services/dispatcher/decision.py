@@ -1,174 +1,270 @@
-"""When to look at the plan again. Pure: time is an argument."""
+"""When to plan: the trigger of the receding horizon, on a timer and on events.
 
+`decide` looks at the twin and the controller state. If a plan is due, it returns a `Job` that holds
+all that planning needs. It is cheap, so the service can call it for every site many times a minute.
+"""
+
+from dataclasses import dataclass, field
 from dataclasses import replace as with_changes
 from datetime import UTC, datetime
+from math import inf
 
 from msgspec.structs import replace
 
-from dispatch.plan import Event, Plan
+from dispatch.plan import Event, Plan, Violation
 from dispatch.schedule import Schedule, in_force
+from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
 from dispatch.state import State
-from services.dispatcher.controller_state import ControllerState
-from services.dispatcher.departures import strayed_levels, watch_orders
-from services.dispatcher.job import Job
-from services.dispatcher.limits import METER_ERROR, band, rolling_targets
-from services.dispatcher.orders import is_ahead, is_lapsing
-from services.dispatcher.overrides import overruled, with_reserves
-from services.dispatcher.prices import current
-from telemetry.estimates import blind_tanks, state_at
+from services.dispatcher.commands import Price
+from services.dispatcher.controller_state import ControllerState, Fault, Proposal, Rejection
+from services.dispatcher.deviations import Compliance, deadband, level_deviations
+from services.dispatcher.orders import is_in_future, needs_renewal
+from services.dispatcher.overrides import Override, Reserve, plan_under_overrides, with_reserves
+from services.dispatcher.prices import usable_prices
+from telemetry.estimates import availability, blind_tanks, out_of_service, state_at
 from telemetry.events import Effect, EventKind, effect_of
 from telemetry.tags import STALE_S, points
 from telemetry.twin import Twin
 
-# A frame this recent is the present, so that a plan starts where the readings were taken.
-PRESENT_S = 60
-# With no frame for this long, the timer waits: the running plan knows more than the twin.
-QUIET_S = 600
-# Events that follow a plan this closely are gathered for the next one.
-MERGE_S = 10
+# A frame that is this recent counts as the present, so that a plan starts at its readings' time.
+RECENT_FRAME_S = 60
+# With no frame for this long, the timer waits: the running plan then knows more than the twin.
+TIMER_PAUSE_S = 600
+# Events that are not urgent wait until the plan is this old, so that one plan answers several.
+DEBOUNCE_S = 10
+# After a failed solve. Each further failure makes the wait four times as long.
 FIRST_RETRY_S = 10
+# A plant meets its setpoint if its flow meter is within this share of it.
+SETPOINT_TOLERANCE = 0.03
+# A plan's `cause` names so many events.
+EVENTS_NAMED = 4
 
-_SILENT = "no telemetry"
+_NO_TELEMETRY = "no telemetry"  # it begins a stored sentence, which `is_silence` reads
 
 
-def decide(site: Site, memory: ControllerState, twin: Twin, now: float) -> Job | None:
-    """The job to do at `now` on the site's clock, or None to leave the running plan alone."""
-    is_settled = memory.plan is None or abs(now - memory.plan.start.timestamp()) >= MERGE_S
-    now = _present(site, memory, twin, now)
-    overrides, reserves = list(memory.overrides.values()), list(memory.reserves.values())
-    running = _running(site, memory, now)
-    blind = _blind(site, twin, now)
-    found = watch_orders(site, memory, twin, now)
-    events = [*memory.events, *found.events]
-    events += strayed_levels(site, running, twin, now) if running else []
-    due = _due(site, memory, twin, blind, now)
-    is_urgent = Effect.URGENT in effect_of(*events)
-    if not (due or is_urgent or (events and is_settled)):
+@dataclass(frozen=True)
+class Job:
+    """A plan that is due, with all that is known at that time.
+
+    Fields with the names of `ControllerState`'s have the same meaning. If the site is
+    unobservable, the plan can only be a fallback.
+    """
+
+    site: Site
+    state: State  # the twin's estimate, at the time when the plan starts
+    events: list[Event]
+    running: Plan | None = None  # the plan in force, under the overrides
+    twin: Twin | None = None
+    unobservable: list[str] = field(default_factory=list)
+    faults: dict[str, Fault] = field(default_factory=dict)
+    non_compliant: list[str] = field(default_factory=list)
+    prices: list[Price] = field(default_factory=list)
+    requested: int = 0
+    problem_version: int = 0
+    solved_at: float = 0.0
+    refill_by: float = 0.0
+    mode: Mode = "advisory"
+    overrides: list[Override] = field(default_factory=list)
+    reserves: list[Reserve] = field(default_factory=list)
+    accepted_violations: list[Violation] = field(default_factory=list)
+    proposal: Proposal | None = None
+    rejection: Rejection | None = None
+    is_fast: bool = False  # a fast re-plan after a pump trip
+    demand_factor: float = 1.0  # for a what-if
+
+    @property
+    def effect(self) -> Effect:
+        return effect_of(*self.events)
+
+    @property
+    def cause(self) -> str:
+        """The events in words."""
+        named = [each.message for each in self.events[:EVENTS_NAMED]]
+        more = len(self.events) - len(named)
+        return "; ".join(named) + (f"; and {more} more" if more else "")
+
+    @property
+    def all_faults(self) -> dict[str, Fault]:
+        """The faults that missed setpoints showed, and those that telemetry reports."""
+        if self.twin is None:
+            return self.faults
+        now = self.state.time.timestamp()
+        left = dict.fromkeys(out_of_service(self.site, self.twin, now), 0.0)
+        left |= availability(self.site, self.twin, now)
+        reported = {name: Fault(now, now, True, each) for name, each in left.items()}
+        return reported | {n: f for n, f in self.faults.items() if f.left < left.get(n, inf)}
+
+    @property
+    def feasible_overrides(self) -> list[Override]:
+        """A failed pump that is forced on is still told to run, but no plan may rely on it."""
+        faults = self.all_faults if self.overrides else {}
+        return [
+            o for o in self.overrides if o.asset not in faults or o.least <= faults[o.asset].left
+        ]
+
+
+def decide(site: Site, controller: ControllerState, twin: Twin, now: float) -> Job | None:
+    """The job that is due at `now` on the site's clock, or None if the running plan can go on."""
+    plan = controller.plan
+    is_debounced = plan is None or abs(now - plan.start.timestamp()) >= DEBOUNCE_S
+    now = _start_time(site, controller, twin, now)
+    running = _running_plan(site, controller, now)
+    unobservable = _unobservable(site, twin, now)
+    compliance = Compliance(site, controller, twin, now)
+    events = [*controller.events, *compliance.events]
+    events += level_deviations(site, running, twin, now) if running else []
+    timed = _timed_events(site, controller, twin, unobservable, now)
+    if not (timed or Effect.URGENT in effect_of(*events) or (events and is_debounced)):
         return None
-    state = replace(
-        state_at(site, twin, now), targets=rolling_targets(with_reserves(site, reserves))
-    )
+    reserves = list(controller.reserves.values())
+    targets = terminal_levels(with_reserves(site, reserves))
+    state = replace(state_at(site, twin, now), targets=targets)
     job = Job(
         site=site,
         state=_without_meter_error(state, running),
-        events=list(dict.fromkeys([*events, *due])),
-        unobservable=blind,
-        requested=memory.requested,
+        events=list(dict.fromkeys([*events, *timed])),
         twin=twin,
-        prices=current(memory.prices, now),
-        faults=found.faults,
-        non_compliant=found.non_compliant,
-        solved_at=memory.solved_at,
-        refill_by=_refill_by(site, memory, state),
-        mode=memory.mode,
-        problem_version=memory.problem_version,
-        overrides=overrides,
+        unobservable=unobservable,
+        faults=compliance.faults,
+        non_compliant=compliance.non_compliant,
+        prices=usable_prices(controller.prices, now),
+        requested=controller.requested,
+        problem_version=controller.problem_version,
+        solved_at=controller.solved_at,
+        refill_by=_refill_by(site, controller, state),
+        mode=controller.mode,
+        overrides=list(controller.overrides.values()),
         reserves=reserves,
-        accepted_violations=memory.accepted_violations,
-        proposal=memory.proposal,
-        rejection=memory.rejection,
+        accepted_violations=controller.accepted_violations,
+        proposal=controller.proposal,
+        rejection=controller.rejection,
     )
-    return with_changes(job, running=running and overruled(running, job.workable_overrides))
+    running = running and plan_under_overrides(running, job.feasible_overrides)
+    return with_changes(job, running=running)
 
 
-def overtaken(plan: Plan, job: Job, later: State) -> bool:
-    """Whether a plan would undo a start or a stop that came while it was being made."""
+def is_outdated(plan: Plan, job: Job, later: State) -> bool:
+    """Whether a plan would undo a start or a stop that happened while it was being made."""
     passed = (later.time - plan.start).total_seconds()
     return any(
-        later.running(name) not in (job.state.running(name), in_force(told, passed).running)
-        for name, told in plan.schedule.switches.items()
+        later.running(name) not in (job.state.running(name), in_force(switches, passed).running)
+        for name, switches in plan.schedule.switches.items()
     )
 
 
-def is_steering(plan: Plan) -> bool:
-    """False for a plan that leaves everything to the site's own controls."""
-    return bool(plan.schedule.switches or plan.schedule.flows)
+# --- Whether a plan is due ---
 
 
-def is_silence(blind: list[str]) -> bool:
-    return bool(blind) and blind[0].startswith(_SILENT)
-
-
-def _running(site: Site, memory: ControllerState, now: float) -> Plan | None:
-    """The plan that steers, but for the overrides. An approval ends when its orders lapse."""
-    if memory.plan is None or memory.schedule == Schedule():
-        return None
-    has_lapsed = now >= memory.plan.start.timestamp() + site.control.orders_last
-    if has_lapsed and memory.mode == "approve-first":
-        return None
-    return replace(memory.plan, schedule=memory.schedule)
-
-
-def _blind(site: Site, twin: Twin, now: float) -> list[str]:
-    """In silence the twin cannot know what the plan has switched, so its estimates do not count."""
-    longest = max((points(site)[f"{name}.level"].stale_s for name in site.tanks), default=STALE_S)
-    if now - twin.time > longest:
-        return [f"{_SILENT} for over {longest / 60:.0f} minutes"]
-    return blind_tanks(site, twin, now)
-
-
-def _present(site: Site, memory: ControllerState, twin: Twin, now: float) -> float:
-    """The time of the newest frame if that is recent, but never before the running plan began."""
-    if now - twin.time > min(PRESENT_S, site.planning.replan_every):
-        return now
-    began = memory.plan.start.timestamp() if memory.plan else twin.time
-    if memory.solver_failures and twin.time < began + 1:  # another try must not wait for a frame
-        return now
-    return max(twin.time, min(began, now))
-
-
-def _due(
-    site: Site, memory: ControllerState, twin: Twin, blind: list[str], now: float
+def _timed_events(
+    site: Site, controller: ControllerState, twin: Twin, unobservable: list[str], now: float
 ) -> list[Event]:
-    """The reasons that are no event of the plant's."""
-    if memory.plan is None:
+    """The events that come from the passing of time, and not from a reading or a command."""
+    if (plan := controller.plan) is None:
         return [Event(EventKind.FIRST_PLAN, "", "first plan")]
-    if blind != memory.unobservable:
-        if blind:
-            return [Event(EventKind.UNOBSERVABLE, "", each) for each in blind]
-        back = (
-            "telemetry is back" if is_silence(memory.unobservable) else "every level is known again"
-        )
-        return [Event(EventKind.OBSERVABLE, "", back)]
-    began = memory.plan.start.timestamp()
-    if is_ahead(began, now):
+    if unobservable != controller.unobservable:
+        if unobservable:
+            return [Event(EventKind.UNOBSERVABLE, "", each) for each in unobservable]
+        was_silent = is_silence(controller.unobservable)
+        words = "telemetry is back" if was_silent else "every level is known again"
+        return [Event(EventKind.OBSERVABLE, "", words)]
+    began = plan.start.timestamp()
+    if is_in_future(began, now):
         return [Event(EventKind.CLOCK_SET_BACK, "", "the site's clock went back")]
-    has_turned = _turn(site, now) > _turn(site, began) and (blind or now - twin.time <= QUIET_S)
-    if has_turned or now >= began + memory.plan.horizon_s:
+    is_timer_on = unobservable or now - twin.time <= TIMER_PAUSE_S
+    if (is_timer_on and _tick(site, now) > _tick(site, began)) or now >= began + plan.horizon_s:
         return [Event(EventKind.TIMER, "", "timer")]
-    if is_lapsing(site, memory, memory.plan.start, now):
+    if needs_renewal(site, controller, plan.start, now):
         return [Event(EventKind.TIMER, "", "the orders are due for renewal")]
-    if memory.solver_failures and now - began >= FIRST_RETRY_S * 4 ** (memory.solver_failures - 1):
+    failures = controller.solver_failures
+    if failures and now - began >= FIRST_RETRY_S * 4 ** (failures - 1):
         return [Event(EventKind.RETRY, "", "another try after a fallback")]
     return []
 
 
-def _turn(site: Site, time: float) -> float:
-    """Which turn of the timer it is. Turns keep to the local clock's hours, as periods do."""
+def _tick(site: Site, time: float) -> float:
+    """The number of the timer's interval. They follow the local clock's hours, like periods."""
     offset = datetime.fromtimestamp(time, UTC).astimezone(site.zone_info).utcoffset()
-    minutes = offset.total_seconds() % 3600 if offset else 0
-    return (time + minutes) // max(site.planning.replan_every, 1)
+    part_hour_s = offset.total_seconds() % 3600 if offset else 0
+    return (time + part_hour_s) // max(site.planning.replan_every, 1)
 
 
-def _refill_by(site: Site, memory: ControllerState, state: State) -> float:
-    """A horizon after the tanks last held their targets together. It does not roll with plans."""
-    now, lacking = state.time.timestamp(), 0.0
-    for name in site.tanks.keys() - site.reservoirs.keys():
-        tank = site.tanks[name]
-        wanted = state.targets[name] - band(site, name)
-        lacking += float(tank.volume_at(wanted) - tank.volume_at(state.levels[name]))
-    latest = now + site.planning.horizon
-    return memory.refill_by if lacking > 0 and now < memory.refill_by < latest else latest
+def silence_limit_s(site: Site) -> float:
+    """With no frame for longer than this, every level reading is stale."""
+    return max((points(site)[f"{name}.level"].stale_s for name in site.tanks), default=STALE_S)
+
+
+def is_silence(unobservable: list[str]) -> bool:
+    """Whether the site is unobservable because no telemetry comes at all."""
+    return bool(unobservable) and unobservable[0].startswith(_NO_TELEMETRY)
+
+
+def _unobservable(site: Site, twin: Twin, now: float) -> list[str]:
+    """With no telemetry, the twin does not see the pumps switch, so its estimates are not used."""
+    if now - twin.time > (limit := silence_limit_s(site)):
+        return [f"{_NO_TELEMETRY} for over {limit / 60:.0f} minutes"]
+    return blind_tanks(site, twin, now)
+
+
+# --- Where the horizon starts and ends ---
+
+
+def _start_time(site: Site, controller: ControllerState, twin: Twin, now: float) -> float:
+    """The time of the newest frame if that is recent, but never before the running plan began."""
+    if now - twin.time > min(RECENT_FRAME_S, site.planning.replan_every):
+        return now
+    began = controller.plan.start.timestamp() if controller.plan else twin.time
+    if controller.solver_failures and twin.time < began + 1:  # a retry must not wait for a frame
+        return now
+    return max(twin.time, min(began, now))
+
+
+def _running_plan(site: Site, controller: ControllerState, now: float) -> Plan | None:
+    """The plan in force, without the overrides. An approval ends when its orders expire."""
+    if controller.plan is None or controller.schedule == Schedule():
+        return None
+    has_expired = now >= controller.plan.start.timestamp() + site.control.orders_last
+    if has_expired and controller.mode == "approve-first":
+        return None
+    return replace(controller.plan, schedule=controller.schedule)
 
 
 def _without_meter_error(state: State, running: Plan | None) -> State:
-    """Ramps count from the flow that a plant was given, where its meter agrees."""
+    """A plant's ramp starts from its setpoint, if its meter agrees with that."""
     if running is None:
         return state
     just_before, flows = (state.time - running.start).total_seconds() - 1, dict(state.flows)
     for name in flows.keys() & running.schedule.flows.keys():
-        given = in_force(running.schedule.flows[name], just_before).flow_m3s
-        if abs(flows[name] - given) <= METER_ERROR * given:
-            flows[name] = given
+        setpoint = in_force(running.schedule.flows[name], just_before).flow_m3s
+        if abs(flows[name] - setpoint) <= SETPOINT_TOLERANCE * setpoint:
+            flows[name] = setpoint
     return replace(state, flows=flows)
+
+
+def terminal_levels(site: Site) -> dict[str, float]:
+    """The terminal constraint of MPC: each tank's target level at the end of the horizon.
+
+    It is the tank's `end_level`. Without one it is the level in the site file, kept between the
+    reserve and half way from there to the top, which leaves room to fill when energy is cheap.
+    It must not follow the measured level, or errors would add up from day to day.
+    """
+    targets = {}
+    for name, tank in site.tanks.items():
+        low = site.reserve_level(name)
+        usual = min(max(tank.level, low), (low + tank.max_level) / 2)
+        targets[name] = usual if tank.end_level is None else tank.end_level
+    return targets
+
+
+def _refill_by(site: Site, controller: ControllerState, state: State) -> float:
+    """The deadline for a refill: one horizon after the tanks together last held their targets.
+
+    It does not recede with the horizon. If it did, each plan could put the refill off again.
+    """
+    now, lacking = state.time.timestamp(), 0.0
+    for name in site.tanks.keys() - site.reservoirs.keys():
+        tank = site.tanks[name]
+        wanted = state.targets[name] - deadband(site, name)
+        lacking += float(tank.volume_at(wanted) - tank.volume_at(state.levels[name]))
+    latest = now + site.planning.horizon
+    return controller.refill_by if lacking > 0 and now < controller.refill_by < latest else latest

@@ -1,4 +1,4 @@
-"""What operators have overruled: the state of a pump, and the reserve of a tank."""
+"""Operators' overrides of a pump's state and of a tank's reserve, and how plans follow them."""
 
 from collections.abc import Iterable
 from datetime import datetime
@@ -18,7 +18,10 @@ IDLE = [Switch(0, 0)]
 
 
 class Override(Struct, frozen=True):
-    """With `running`, exactly so many pumps are `on`, or so many may run while others are `out`."""
+    """A pump or station that is forced `on` or `off`, or is `out` of service.
+
+    With `running`, exactly so many pumps are `on`, or so many stay in service while it is `out`.
+    """
 
     asset: str
     state: PumpState
@@ -36,7 +39,7 @@ class Override(Struct, frozen=True):
         return self.running if self.state == "on" else self.running or 0
 
     def allowed(self, wanted: int) -> int:
-        """The number of pumps nearest to that wanted."""
+        """The number of running pumps from `least` to `most` that is nearest to `wanted`."""
         return max(self.least, wanted if self.most is None else min(wanted, self.most))
 
     def fits(self, site: Site) -> bool:
@@ -76,7 +79,7 @@ def with_reserves(site: Site, reserves: Iterable[Reserve]) -> Site:
 
 
 def with_pumps_held_off(site: Site, overrides: Iterable[Override], now: datetime) -> Site:
-    """To a plan, the pumps that must not run are out."""
+    """For the planner, a pump that must not run has an outage."""
     outages = [
         Outage.model_construct(asset=each.asset, start=now, end=each.until, count=out)
         for each in overrides
@@ -89,27 +92,27 @@ def forced_on(overrides: Iterable[Override]) -> dict[str, Forced]:
     return {each.asset: Forced(each.until, each.least) for each in overrides if each.least}
 
 
-def overruled(plan: Plan, overrides: Iterable[Override]) -> Plan:
-    """The plan as the overrides leave it."""
+def plan_under_overrides(plan: Plan, overrides: Iterable[Override]) -> Plan:
     switches = dict(plan.schedule.switches)
     for each in overrides:
-        ends_s = round((each.until - plan.start).total_seconds())
-        switches[each.asset] = under_override(
-            switches.get(each.asset, IDLE), each, ends_s, plan.horizon_s
-        )
+        planned = switches.get(each.asset, IDLE)
+        switches[each.asset] = switches_under_override(planned, each, plan.start, plan.horizon_s)
     return replace(plan, schedule=replace(plan.schedule, switches=switches))
 
 
-def under_override(
-    told: list[Switch], override: Override, ends_s: int, horizon_s: int, begins_s: int = 0
+def switches_under_override(
+    switches: list[Switch], override: Override, start: datetime, horizon_s: int, begins_s: int = 0
 ) -> list[Switch]:
+    """Switch times count from `start`. The override applies from `begins_s` until it ends."""
+    ends_s = round((override.until - start).total_seconds())
+
     def within(switch: Switch) -> Switch:
         running = override.allowed(switch.running)
         return switch if running == switch.running else Switch(switch.at_s, running)
 
     edges = {max(at_s, 0) for at_s in (begins_s, ends_s) if at_s < horizon_s}
-    times = sorted(edges.union(switch.at_s for switch in told))
-    cut = (replace(in_force(told, at_s), at_s=at_s) for at_s in times)
+    times = sorted(edges.union(switch.at_s for switch in switches))
+    cut = (replace(in_force(switches, at_s), at_s=at_s) for at_s in times)
     return tidy(within(each) if begins_s <= each.at_s < ends_s else each for each in cut)
 
 

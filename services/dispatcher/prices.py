@@ -1,4 +1,4 @@
-"""The prices that a plan is made with, when some were sent to the running service."""
+"""The energy prices for a plan, when some were sent to the running service by command."""
 
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -15,13 +15,14 @@ from dispatch.tables.prices import Prices
 from dispatch.units import DAY, KWH
 from services.dispatcher.commands import Price
 
-# Tomorrow's prices come at about noon, so until then a plan reaches into hours that have none.
+# Tomorrow's prices come at about noon, so until then the horizon includes hours with no price.
+# Those hours repeat a price from up to so many days earlier.
 REPEAT_DAYS = 2
-MOST_KEPT = 4000
+MAX_PRICES_KEPT = 4000
 
 
-def merged(known: list[Price], new: list[Price]) -> list[Price]:
-    """In time order, with the old ones cut back to the times that the new ones leave."""
+def merged_prices(known: list[Price], new: list[Price]) -> list[Price]:
+    """All prices in time order. Where they overlap, the new ones replace the known ones."""
     new = sorted(new, key=lambda each: each.start)
     edges = [None, *(time for each in new for time in (each.start, each.end)), None]
     gaps = [(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if a != b]
@@ -31,10 +32,10 @@ def merged(known: list[Price], new: list[Price]) -> list[Price]:
         for a, b in gaps
         if (a is None or a < old.end) and (b is None or old.start < b)
     ]
-    return sorted([*left, *new], key=lambda each: each.start)[:MOST_KEPT]
+    return sorted([*left, *new], key=lambda each: each.start)[:MAX_PRICES_KEPT]
 
 
-def current(sent: list[Price], now: float) -> list[Price]:
+def usable_prices(sent: list[Price], now: float) -> list[Price]:
     """Those that a plan may still use."""
     return [each for each in sent if each.end.timestamp() > now - REPEAT_DAYS * DAY]
 
@@ -42,10 +43,11 @@ def current(sent: list[Price], now: float) -> list[Price]:
 def prices_over(
     site: Site, sent: list[Price], given: Prices | None, start: datetime, seconds: float
 ) -> Steps | None:
-    """None leaves each pump on its own tariff. Raises InputError if `given` alone falls short.
+    """The price for all pumps over a horizon, or None if each pump keeps its own tariff.
 
-    Each moment takes the first of: the price sent for it, the one `given` at the start, the one
-    sent for a day or two earlier, and the mean of the pumps' tariffs.
+    Each moment takes the first that exists of: the price `sent` for it, the price `given` at the
+    start of the service, the price sent for a day or two earlier, and the mean of the tariffs.
+    Raises InputError if no sent price applies, and `given` does not cover the horizon.
     """
     begins, ends = start.timestamp(), start.timestamp() + seconds
     slots = np.array([(p.start.timestamp(), p.end.timestamp(), p.per_kwh / KWH) for p in sent])
@@ -55,11 +57,13 @@ def prices_over(
     if given and given.span:
         cuts = np.append(cuts, [time.timestamp() for time in given.span])
     cuts = np.union1d([begins, ends], cuts[(begins < cuts) & (cuts < ends)])
-    parts = [_part(site, slots, given, a, b) for a, b in pairwise(cuts.tolist())]
+    parts = [_price_between(site, slots, given, a, b) for a, b in pairwise(cuts.tolist())]
     return Steps(*np.concatenate([[part.times, part.values] for part in parts], axis=1))
 
 
-def _part(site: Site, slots: np.ndarray, given: Prices | None, begins: float, ends: float) -> Steps:
+def _price_between(
+    site: Site, slots: np.ndarray, given: Prices | None, begins: float, ends: float
+) -> Steps:
     start = datetime.fromtimestamp(begins, UTC)
     for days in range(REPEAT_DAYS + 1):
         then = begins - days * DAY
@@ -68,7 +72,7 @@ def _part(site: Site, slots: np.ndarray, given: Prices | None, begins: float, en
         with suppress(InputError):
             if given:
                 return _mean([given.over(start, ends - begins)], begins, ends)
-    if not site.tariffs:  # a kWh would count as 1, which is no price
+    if not site.tariffs:  # a site with no tariff counts 1 for a kWh, which is not a real price
         return _mean([Steps.constant(float(slots[:, 2].mean()))], begins, ends)
     tariffs = [site.tariff_of(pump) for pump in site.pumps] or [None]
     return _mean([Forecast().price(site, t, start, ends - begins) for t in tariffs], begins, ends)

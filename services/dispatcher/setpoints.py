@@ -1,8 +1,8 @@
 """A plan as messages to the plant, and the one rule by which they are obeyed.
 
 Of an asset's setpoints whose `at` has come, the one with the highest `seq` is in force. If that is
-a `release`, or its `valid_until` has passed, the asset follows its own controls. A plan speaks to
-each asset from its start, so it supersedes all that older plans had scheduled.
+a `release`, or its `valid_until` has passed, the asset is under local control. A plan gives
+each asset a setpoint at its start, so it supersedes all that older plans had scheduled.
 """
 
 from collections.abc import Iterable, Iterator
@@ -37,10 +37,15 @@ class Setpoint(Struct, frozen=True, kw_only=True):
     kind: Kind
 
 
+def is_steering(plan: Plan) -> bool:
+    """False for a plan that leaves the whole site to local control."""
+    return bool(plan.schedule.switches or plan.schedule.flows)
+
+
 def setpoints_of(
     site: Site, plan: Plan, before: Iterable[Setpoint], seq: int, kind: Kind
 ) -> list[Setpoint]:
-    """A plan's setpoints in time order, numbered after `seq`. What it leaves out is released."""
+    """A plan's setpoints in time order, numbered after `seq`. Other assets are released."""
     orders: dict[str, list[Switch] | list[FlowOrder]] = {
         **plan.schedule.flows,
         **plan.schedule.switches,
@@ -87,7 +92,7 @@ def release(
 
 
 def in_force(setpoints: Iterable[Setpoint], moment: datetime) -> dict[str, Setpoint]:
-    """What each asset must obey. One that is left out follows its own controls."""
+    """What each asset must obey. One that is left out is under local control."""
     due = sorted((each for each in setpoints if each.at <= moment), key=lambda each: each.seq)
     newest = {each.asset: each for each in due}
     return {

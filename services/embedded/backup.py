@@ -14,7 +14,7 @@ from typing import NamedTuple
 from msgspec.json import decode, encode
 
 from dispatch.errors import InputError
-from services.dispatcher.authority.restoring import dropped, restored, seq_at
+from services.dispatcher.authority.restore import dropped_overrides, restored_state, seq_at
 from services.dispatcher.controller_state import ControllerState
 from services.embedded.state_folder import (
     ACKNOWLEDGED,
@@ -79,7 +79,11 @@ def restore(file: Path, folder: Path, overwrite: bool = False) -> Restored:
                 _revise(copy, memories, now, made)
             reading.close()  # the backup may be the very journal that is set aside
             aside = _swap(incoming, folder)
-    return Restored(contents, {s: dropped(m) for s, m in memories.items() if dropped(m)}, aside)
+    return Restored(
+        contents,
+        {s: dropped_overrides(m) for s, m in memories.items() if dropped_overrides(m)},
+        aside,
+    )
 
 
 def _count(db: sqlite3.Connection) -> int:
@@ -107,7 +111,7 @@ def _revise(
     # A site that was added after the backup has had setpoints too.
     messages = [Message(Topic.MEMORY, ANY_SITE, encode(ControllerState(seq=seq_at(now))))]
     for site, old in memories.items():
-        new = restored(site, old, now, made)
+        new = restored_state(site, old, now, made)
         messages += [*messages_to_publish(site, old, new), Message(Topic.MEMORY, site, encode(new))]
     db.execute("DELETE FROM messages WHERE topic IN (?, ?)", [Topic.MEMORY, Topic.HEARTBEAT])
     db.executemany("INSERT INTO messages VALUES (NULL, ?, ?, ?)", messages)

@@ -19,7 +19,7 @@ from services.api.server import Service, hosting
 from services.dispatcher.authority.execution import carry_out
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry, ControllerState, request_plan
-from services.dispatcher.job import Job
+from services.dispatcher.decision import Job
 from services.embedded.state_folder import RETENTION, SqliteBus
 from services.runtime.fleet import ApiBackend, DispatchBackend, StateUpdate, messages_to_publish
 from services.runtime.ingest import IngestBatch

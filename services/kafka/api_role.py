@@ -9,7 +9,7 @@ import msgspec
 from kafka.consumer.fetcher import ConsumerRecord
 
 from dispatch.site.schema import Site
-from services.dispatcher.authority.execution import objection
+from services.dispatcher.authority.execution import refusal_of
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry
 from services.kafka.clients import Reader, Sender
@@ -67,7 +67,7 @@ class ApiRole(ApiBackend):
             return memory.refusals.get(command.id, "")
         # What it lifts may still be on its way.
         if not (command.action == "lift" and self._is_unheard(site)):
-            refusal = objection(self.sites[site], memory, command, self.now(site))
+            refusal = refusal_of(self.sites[site], memory, command, self.now(site))
             command = msgspec.structs.replace(command, refused=refusal[:1000])
         self._sender.send([Message(Topic.COMMANDS, site, msgspec.json.encode(command))])
         self._commands[site] = command.id, self.wall()

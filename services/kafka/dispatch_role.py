@@ -14,7 +14,7 @@ from kafka.errors import CommitFailedError, RebalanceInProgressError
 from msgspec.json import encode
 
 from dispatch.site.schema import Site
-from services.dispatcher.authority.reconciling import reconcile, resume
+from services.dispatcher.authority.reconcile import reconcile, resume
 from services.dispatcher.controller_state import ControllerState
 from services.kafka.clients import Reader, Sender, site_of
 from services.kafka.cluster import REQUEST_TIMEOUT_MS, Cluster

@@ -9,7 +9,7 @@ from dispatch.site.schema import Site
 from dispatch.tables.prices import Prices
 from services.api.access import OPEN, Access
 from services.api.server import Service, hosting
-from services.dispatcher.job import Job
+from services.dispatcher.decision import Job
 from services.kafka.api_role import ApiRole
 from services.kafka.cluster import Cluster
 from services.kafka.dispatch_role import DispatchRole

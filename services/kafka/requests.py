@@ -10,9 +10,8 @@ from kafka.consumer.fetcher import ConsumerRecord
 
 from dispatch.errors import InputError
 from dispatch.site.schema import Site
-from services.dispatcher.authority.checks import check_command, check_until
 from services.dispatcher.authority.execution import carry_out
-from services.dispatcher.commands import Command
+from services.dispatcher.commands import Command, check_command, check_until
 from services.dispatcher.controller_state import ControllerState, request_plan
 from services.kafka.clients import site_of
 from services.kafka.cluster import Cluster

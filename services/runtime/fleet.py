@@ -10,11 +10,10 @@ from msgspec.json import encode
 
 from dispatch.site.schema import Site
 from dispatch.tables.prices import Prices
-from services.dispatcher.authority.reconciling import reconcile, resume
+from services.dispatcher.authority.reconcile import reconcile, resume
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry, ControllerState
-from services.dispatcher.decision import decide
-from services.dispatcher.job import Job
+from services.dispatcher.decision import Job, decide
 from services.runtime.ingest import IngestBatch
 from services.runtime.messages import BusError, HeartbeatMessage, Message, Snapshot, Topic
 from services.runtime.work_queue import LatencyTracker, WorkQueue

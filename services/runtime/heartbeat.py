@@ -6,7 +6,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from services.dispatcher.authority.modes import mode_of, moment_of
+from services.dispatcher.authority.reconcile import mode_of
+from services.dispatcher.orders import moment_of
 from services.runtime.fleet import DispatchBackend
 from services.runtime.logs import THROTTLE
 from services.runtime.messages import BusError, HeartbeatMessage

@@ -13,26 +13,26 @@ from msgspec.structs import replace
 from dispatch.plan import Plan
 from dispatch.planner import usual_time_limit
 from dispatch.tables.prices import Prices
-from services.dispatcher.authority.adoption import adopt_answer
-from services.dispatcher.authority.approval import Answer, answer
+from services.dispatcher.authority.adoption import adopt_result
+from services.dispatcher.authority.approval import JobResult, run_job
 from services.dispatcher.controller_state import ControllerState, request_plan
-from services.dispatcher.decision import overtaken
-from services.dispatcher.departures import watch_orders
-from services.dispatcher.job import Job
-from services.dispatcher.planning.haste import (
-    IN_HASTE,
-    SECOND_LOOK,
-    hurried,
-    limit_for,
-    needs_second_look,
+from services.dispatcher.decision import Job, is_outdated
+from services.dispatcher.deviations import Compliance
+from services.dispatcher.planning.mpc import (
+    FAST_PLAN_NOTE,
+    REOPTIMISE,
+    fast_if_tripped,
+    needs_reoptimising,
+    time_limit_for,
 )
+from services.dispatcher.tasks import WorkerError
 from services.insight.today.baseline import new_ledger
 from services.insight.why.changes import with_changes
 from services.runtime.fleet import DispatchBackend, Fleet, SiteMovedError
 from services.runtime.heartbeat import HeartbeatThread
 from services.runtime.messages import BusError, Snapshot
 from services.runtime.metrics import Metrics
-from services.runtime.worker import WORKER_START_S, Preempted, Worker, WorkerError
+from services.runtime.worker import WORKER_START_S, Preempted, Worker
 from telemetry.events import has_trip
 
 log = logging.getLogger("clearwell")
@@ -121,7 +121,7 @@ class Dispatcher(threading.Thread):
             generation = self._backend.generation
             self._backend.reconcile(site)
             if job := self._backend.due(site):
-                self._answer(hurried(job), generation)
+                self._answer(fast_if_tripped(job), generation)
             del self._preemptions[site]
             if not job:
                 self._update_ledger(site, generation)
@@ -138,15 +138,15 @@ class Dispatcher(threading.Thread):
             return False
         return True
 
-    def _solve(self, job: Job) -> Answer:
-        site, limit = job.site.id, limit_for(job, self._time_limit(job))
+    def _solve(self, job: Job) -> JobResult:
+        site, limit = job.site.id, time_limit_for(job, self._time_limit(job))
         is_preemptible = not has_trip(job.events) and self._preemptions[site] < MAX_PREEMPTIONS
 
         def should_preempt() -> bool:
             is_void = self._backend.controller_states[site].problem_version != job.problem_version
             return is_void or (is_preemptible and self._trips.waiting() is not None)
 
-        return answer(job, self._prices.get(site), limit, partial(self._run, should_preempt))
+        return run_job(job, self._prices.get(site), limit, partial(self._run, should_preempt))
 
     def _run(self, should_preempt: Callable[[], bool], task: Callable[[], T], seconds: float) -> T:
         with self._heartbeat.waiting(WORKER_START_S + seconds):
@@ -161,12 +161,12 @@ class Dispatcher(threading.Thread):
             if ledger and not self._stopping.is_set():
                 backend.update(name, lambda memory: replace(memory, ledger=ledger), generation)
 
-    def _adopt(self, job: Job, found: Answer, before: ControllerState) -> ControllerState:
+    def _adopt(self, job: Job, found: JobResult, before: ControllerState) -> ControllerState:
         plan, now = found.plan, self._backend.now(job.site.id)
-        if is_hasty := needs_second_look(job, plan, self._time_limit(job)):
-            found = found._replace(plan=replace(plan, notes=[*plan.notes, IN_HASTE]))
-        after = with_changes(job.site, before, adopt_answer(before, job, found, now))
-        return request_plan(after, SECOND_LOOK) if is_hasty else after
+        if is_hasty := needs_reoptimising(job, plan, self._time_limit(job)):
+            found = found._replace(plan=replace(plan, notes=[*plan.notes, FAST_PLAN_NOTE]))
+        after = with_changes(job.site, before, adopt_result(before, job, found, now))
+        return request_plan(after, REOPTIMISE) if is_hasty else after
 
     def _answer(self, job: Job, generation: int) -> None:
         site, began = job.site.id, time.monotonic()
@@ -174,8 +174,8 @@ class Dispatcher(threading.Thread):
             self._backend.latency.found(job, snapshot.received)
         found, later = self._solve(job), self._backend.due(site)
         # Once only, or a restless pump could keep every plan from being published.
-        if later and overtaken(found.plan, job, later.state):
-            job = hurried(later)
+        if later and is_outdated(found.plan, job, later.state):
+            job = fast_if_tripped(later)
             found = self._solve(job)
         if self._stopping.is_set():  # a solve that we cut short ourselves is no cause to fall back
             return
@@ -220,7 +220,7 @@ class _TripDetector:
         # Nobody need take advice, so a pump that stops against it is no emergency.
         if memory.mode == "advisory" or self._sound.get(name) == state:
             return False
-        if has_trip(watch_orders(fleet.sites[name], memory, snapshot.twin, fleet.now(name)).events):
+        if has_trip(Compliance(fleet.sites[name], memory, snapshot.twin, fleet.now(name)).events):
             return True
         self._sound[name] = state
         return False

@@ -10,7 +10,7 @@ from dispatch.plan import Plan, Status
 from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
 from dispatch.units import KWH
-from services.dispatcher.authority.modes import mode_of
+from services.dispatcher.authority.reconcile import mode_of
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.overrides import with_reserves
 from services.insight.today import Today, today

@@ -10,12 +10,11 @@ from msgspec.structs import replace
 from dispatch.plan import Event, Plan
 from dispatch.planner import usual_time_limit
 from services.dispatcher.authority.execution import carry_out
-from services.dispatcher.authority.reconciling import reconcile
+from services.dispatcher.authority.reconcile import reconcile
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import request_plan
-from services.dispatcher.decision import decide
-from services.dispatcher.job import Job
-from services.dispatcher.planning.ladder import climb
+from services.dispatcher.decision import Job, decide
+from services.dispatcher.planning.mpc import plan_with_fallback
 from services.runtime.fleet import Fleet
 from services.runtime.worker import WORKER_START_S, Worker
 from telemetry.events import EventKind
@@ -41,7 +40,7 @@ def solve(fleet: Fleet, job: Job, worker: Worker) -> Plan:
     if hasattr(os, "nice"):
         worker.run(partial(os.nice, 19), WORKER_START_S)
     limit = min(usual_time_limit(job.site), WHAT_IF_LIMIT_S)
-    plan = climb(job, fleet.prices.get(job.site.id), limit, worker.run)
+    plan = plan_with_fallback(job, fleet.prices.get(job.site.id), limit, worker.run)
     factor = job.demand_factor
     notes = [f"Demand is taken to be {100 * factor:g} % of its forecast."] * (factor != 1)
     return replace(plan, id=f"{plan.id}-what-if", notes=[*plan.notes, *notes])

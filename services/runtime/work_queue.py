@@ -5,7 +5,7 @@ from collections import OrderedDict
 from collections.abc import Iterable
 
 from services.dispatcher.controller_state import ControllerState
-from services.dispatcher.job import Job
+from services.dispatcher.decision import Job
 from telemetry.events import Effect
 
 

@@ -17,6 +17,7 @@ from multiprocessing.process import BaseProcess
 from typing import Any, NamedTuple, TypeVar
 
 from dispatch.errors import InputError
+from services.dispatcher.tasks import WorkerError
 from services.runtime import logs
 
 log = logging.getLogger("clearwell")
@@ -25,10 +26,6 @@ T = TypeVar("T")
 WORKER_START_S = 120.0
 SPARE_AFTER_S, PREEMPT_CHECK_S = 0.75, 0.05
 _PR_SET_PDEATHSIG = 1
-
-
-class WorkerError(Exception):
-    """A task gave no answer. The message says why, in an operator's words."""
 
 
 class Preempted(BaseException):

@@ -30,8 +30,9 @@ from dispatch.units import DAY, HOUR
 from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.controller_state import ControllerState, request_plan
 from services.dispatcher.decision import decide
-from services.dispatcher.planning.ladder import Run, climb
+from services.dispatcher.planning.mpc import plan_with_fallback
 from services.dispatcher.planning.review import with_baseline
+from services.dispatcher.tasks import Runner
 from services.simulator.plant import TICK_S, FaultKind, InjectedFault, SimulatedPlant, active_faults
 from services.simulator.scoring import Scorecard, join_traces, score_run
 from telemetry.frames import Frame
@@ -74,7 +75,7 @@ class ClosedLoop:
     """Receding-horizon control of the simulated plant. The plant pauses during a solve."""
 
     def __init__(
-        self, plant: SimulatedPlant, prices: Prices | None, time_limit: float, run: Run
+        self, plant: SimulatedPlant, prices: Prices | None, time_limit: float, run: Runner
     ) -> None:
         self.plant, self.prices, self.time_limit, self.run = plant, prices, time_limit, run
         self.twin: Twin | None = None
@@ -87,7 +88,7 @@ class ClosedLoop:
         """Make a plan if one is due, advance the plant, and pass its frames to the twin."""
         assert self.twin
         if job := decide(self.plant.site, self.memory, self.twin, self.now.timestamp()):
-            plan = climb(job, self.prices, self.time_limit, self.run)
+            plan = plan_with_fallback(job, self.prices, self.time_limit, self.run)
             self.memory = adopt(self.memory, job, plan, "order")
             self.plant.receive(self.memory.setpoints)
             self.log.append(PlanRecord.of(plan))

@@ -9,7 +9,7 @@ from dispatch.tables.prices import Prices
 from dispatch.trace import Trace
 from dispatch.units import DAY
 from services.api.views import SiteBrief
-from services.dispatcher.job import Job
+from services.dispatcher.decision import Job
 from services.runtime.fleet import Fleet
 from services.simulator.link import ServiceLink, run_against_service
 from services.simulator.plant import TICK_S, SimulatedPlant

@@ -22,8 +22,7 @@ from dispatch.site.schema import Site
 from dispatch.tables.timeseries import TimeSeries, to_seconds
 from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.controller_state import ControllerState, request_plan
-from services.dispatcher.decision import decide
-from services.dispatcher.job import Job
+from services.dispatcher.decision import Job, decide
 from services.dispatcher.setpoints import Setpoint
 from telemetry.estimates import Demand, Level, demands, levels, pump_ratios
 from telemetry.events import EventMessage

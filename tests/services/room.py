@@ -2,10 +2,10 @@
 
 import msgspec
 
-from services.dispatcher.authority.adoption import adopt, adopt_answer
-from services.dispatcher.authority.approval import answer
+from services.dispatcher.authority.adoption import adopt, adopt_result
+from services.dispatcher.authority.approval import run_job
 from services.dispatcher.authority.execution import carry_out
-from services.dispatcher.authority.reconciling import resume
+from services.dispatcher.authority.reconcile import resume
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry, ControllerState, request_plan
 from services.dispatcher.decision import decide
@@ -75,7 +75,7 @@ class Room:
         return self.twin and decide(self.site, self.memory, self.twin, self.now)
 
     def finish(self, job):
-        self.store(adopt_answer(self.memory, job, answer(job, None, 0.5, self.run), self.now))
+        self.store(adopt_result(self.memory, job, run_job(job, None, 0.5, self.run), self.now))
 
     def turn(self):
         if job := self.job():

@@ -12,7 +12,7 @@ from dispatch.planner import plan
 from dispatch.site.load import load_site
 from dispatch.site.schema import Site
 from dispatch.state import State
-from services.dispatcher.planning.ladder import climb
+from services.dispatcher.planning.mpc import plan_with_fallback
 from services.dispatcher.setpoints import in_force
 from services.embedded.host import Journal
 from services.embedded.state_folder import SqliteBus
@@ -68,7 +68,7 @@ def test_inflow_falls_the_band_changes_and_like_zones_get_like_shares(order, tmp
             clock[0] = seconds
             journal.ingest([message(seconds, {"lake.level": level, "lake.inflow": inflow})])
             job = journal.due("village")
-            publish(journal, job, climb(job, None, 5, directly), "order")
+            publish(journal, job, plan_with_fallback(job, None, 5, directly), "order")
             memory = journal.controller_states["village"]
             flows = {n: each.value for n, each in in_force(memory.setpoints, at(seconds)).items()}
             return memory.plan, flows

@@ -1,1 +1,1 @@
-"""Who may order what: modes, commands and approval. All of it is pure."""
+"""Who may order what: modes, commands, approval and the audit trail."""

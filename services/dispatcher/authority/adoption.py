@@ -1,6 +1,6 @@
-"""Taking the answer to a job into a site's memory, on the authority of its mode. Pure."""
+"""Adopting a job's result: its plan becomes the running plan, and its setpoints are issued."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from datetime import datetime
 from functools import partial, reduce
 
@@ -8,9 +8,8 @@ from msgspec.structs import replace
 
 from dispatch.plan import Event, Plan
 from dispatch.schedule import Schedule
-from services.dispatcher.authority.approval import Answer
-from services.dispatcher.authority.modes import kind_of, moment_of
-from services.dispatcher.authority.reconciling import checksum
+from services.dispatcher.authority.approval import JobResult
+from services.dispatcher.authority.reconcile import checksum
 from services.dispatcher.controller_state import (
     AuditEntry,
     ControllerState,
@@ -18,121 +17,118 @@ from services.dispatcher.controller_state import (
     request_plan,
     with_entries,
 )
-from services.dispatcher.decision import is_steering
-from services.dispatcher.job import Job
-from services.dispatcher.orders import issue
+from services.dispatcher.decision import Job
+from services.dispatcher.orders import issue, kind_of, moment_of
 from services.dispatcher.overrides import IDLE
-from services.dispatcher.prices import current
-from services.dispatcher.setpoints import Kind
+from services.dispatcher.planning.review import running_for
+from services.dispatcher.prices import usable_prices
+from services.dispatcher.setpoints import Kind, is_steering
 from telemetry.events import Effect, EventKind, effect_of
 
-_HANDED_BACK = Event(EventKind.APPROVED_PLAN_FAILED, "", "the approved plan no longer holds")
+_PLAN_FAILED = Event(EventKind.APPROVED_PLAN_FAILED, "", "the approved plan no longer holds")
 
 
-def adopt_answer(memory: ControllerState, job: Job, answer: Answer, now: float) -> ControllerState:
-    """The very same memory if a command has changed the question since the job began."""
-    if memory.problem_version != job.problem_version:
-        return memory
-    before, waiting = memory, memory.proposal
-    if waiting and answer.is_approved:
-        memory = _approved(memory, job, answer.plan, waiting)
+def adopt_result(
+    before: ControllerState, job: Job, result: JobResult, now: float
+) -> ControllerState:
+    """The next state. If the problem has changed since the job began, the same object."""
+    if before.problem_version != job.problem_version:
+        return before
+    if before.proposal and result.is_approved:
+        after = _adopt_approved(before, job, result.plan, before.proposal)
     else:
-        memory = _offered(adopt(memory, job, answer.plan, kind_of(memory.mode)), job, answer)
-    if answer.is_interim:
-        memory = reduce(request_plan, [*job.events, _HANDED_BACK], memory)
-    memory = replace(memory, effective_since=now)
-    return with_entries(memory, *_entries(before, memory, job, answer, moment_of(now)))
+        after = _with_proposal(adopt(before, job, result.plan, kind_of(before.mode)), result)
+    if result.is_interim:
+        after = reduce(request_plan, [*job.events, _PLAN_FAILED], after)
+    after = replace(after, effective_since=now)
+    return with_entries(after, *_audit_entries(before, after, job, result, moment_of(now)))
 
 
 def adopt(
-    memory: ControllerState, job: Job, plan: Plan, kind: Kind, approved: Plan | None = None
+    controller: ControllerState, job: Job, plan: Plan, kind: Kind, approved: Plan | None = None
 ) -> ControllerState:
-    """Make a job's plan the running one. The memory's `setpoints` are then the ones to send.
+    """Make a job's plan the running one. The new state's `setpoints` are the ones to send.
 
-    If the plan is the rest of one that was `approved`, it keeps that one's id.
+    If the plan is the remaining part of one that was `approved`, it keeps the id of that one.
     """
-    plan = replace(plan, id=approved.id if approved else f"{plan.id}-{memory.plans + 1}")
+    plan = replace(plan, id=approved.id if approved else f"{plan.id}-{controller.plans + 1}")
     intended, accepted = plan.schedule, plan.violations
     if approved:
-        # The replay may have eased the other pumps in.
-        held, accepted = {each.asset for each in job.overrides}, approved.violations
-        intended = _intended(plan, approved, approved.schedule, held)
-    elif plan.continues and memory.plan:
-        intended = _intended(plan, memory.plan, memory.schedule, plan.schedule.switches)
-        accepted = memory.accepted_violations
-    began, unanswered = plan.start.timestamp(), memory.requested - job.requested
-    memory = replace(
-        memory,
+        # Only for overridden pumps. The others keep the changes of the bumpless transfer.
+        overridden, accepted = {each.asset for each in job.overrides}, approved.violations
+        intended = _before_overrides(plan, approved, approved.schedule, overridden)
+    elif plan.continues and controller.plan:
+        assets, accepted = plan.schedule.switches, controller.accepted_violations
+        intended = _before_overrides(plan, controller.plan, controller.schedule, assets)
+    began, unanswered = plan.start.timestamp(), controller.requested - job.requested
+    has_failed = plan.status == "fallback" and not job.unobservable
+    controller = replace(
+        controller,
         plan=plan,
+        plans=controller.plans + 1,
         intended_schedule=None if intended == plan.schedule else intended,
         accepted_violations=accepted,
         site_checksum=checksum(job.site),
-        plans=memory.plans + 1,
+        solved_at=began if plan.seconds else controller.solved_at,
+        solver_failures=controller.solver_failures + 1 if has_failed else 0,
+        refill_by=job.refill_by,
         unobservable=job.unobservable,
-        solver_failures=memory.solver_failures + 1
-        if plan.status == "fallback" and not job.unobservable
-        else 0,
-        answered=job.requested,
-        events=memory.events[-unanswered:] if unanswered > 0 else [],
-        prices=current(memory.prices, began),
         faults=job.faults,
         non_compliant=job.non_compliant,
-        solved_at=began if plan.seconds else memory.solved_at,
-        refill_by=job.refill_by,
+        events=controller.events[-unanswered:] if unanswered > 0 else [],
+        answered=job.requested,
+        prices=usable_prices(controller.prices, began),
     )
-    return issue(job.site, memory, plan.start, kind)
+    return issue(job.site, controller, plan.start, kind)
 
 
-def _intended(kept: Plan, before: Plan, schedule: Schedule, assets: Collection[str]) -> Schedule:
-    """Those assets keep to the schedule, so that a lifted override leaves no trace."""
-    rest = schedule.after(round((kept.start - before.start).total_seconds())).switches
-    switches = kept.schedule.switches
-    return replace(
-        kept.schedule, switches=switches | {n: rest.get(n, IDLE) for n in switches if n in assets}
-    )
+def _before_overrides(
+    kept: Plan, old: Plan, original: Schedule, assets: Collection[str]
+) -> Schedule:
+    """These assets get their original switches, to which they return if an override is removed."""
+    rest, switches = original.after(running_for(old, kept.start)).switches, kept.schedule.switches
+    restored = {name: rest.get(name, IDLE) for name in switches if name in assets}
+    return replace(kept.schedule, switches=switches | restored)
 
 
-def _approved(memory: ControllerState, job: Job, rest: Plan, proposal: Proposal) -> ControllerState:
-    """It keeps the id under which it was approved."""
+def _adopt_approved(
+    controller: ControllerState, job: Job, rest: Plan, proposal: Proposal
+) -> ControllerState:
     offered = proposal.plan
     cause = f"{offered.cause}; approved by {proposal.by or 'an operator'}"
     plan = replace(rest, continues="", cause=cause, causes=offered.causes, seconds=offered.seconds)
-    memory = replace(adopt(memory, job, plan, "order", approved=offered), proposal=None)
-    unanswered = (
-        each for each in job.events if Effect.NEW_PROBLEM in effect_of(each)
-    )  # by a mere replay
-    return reduce(request_plan, unanswered, memory)
+    controller = replace(adopt(controller, job, plan, "order", approved=offered), proposal=None)
+    # A simulation of the proposal does not answer these. They still need a solve.
+    unanswered = (each for each in job.events if Effect.NEW_PROBLEM in effect_of(each))
+    return reduce(request_plan, unanswered, controller)
 
 
-def _offered(memory: ControllerState, job: Job, answer: Answer) -> ControllerState:
-    if answer.stands_by:  # which is no failure of the solver, and calls for no retry
-        memory = replace(memory, solver_failures=0)
-    if (plan := answer.proposal) is None:
-        return replace(memory, proposal=None)
-    if memory.proposal and not answer.lapsed:
-        return memory
-    plan = replace(plan, id=f"{plan.id}-p{memory.plans}")
-    return replace(
-        memory, proposal=Proposal(plan), rejection=None, solved_at=plan.start.timestamp()
-    )
+def _with_proposal(controller: ControllerState, result: JobResult) -> ControllerState:
+    if result.lacks_approval:  # the solver has not failed, so no retry is needed
+        controller = replace(controller, solver_failures=0)
+    if (plan := result.proposal) is None:
+        return replace(controller, proposal=None)
+    if controller.proposal and not result.withdrawn:
+        return controller
+    proposal = Proposal(replace(plan, id=f"{plan.id}-p{controller.plans}"))
+    return replace(controller, proposal=proposal, rejection=None, solved_at=plan.start.timestamp())
 
 
-def _entries(
-    before: ControllerState, after: ControllerState, job: Job, answer: Answer, moment: datetime
-) -> list[AuditEntry]:
-    """Orders that only renew the running plan are left out, and so is advice."""
-    entry, plan, entries = partial(AuditEntry, time=moment, site=job.site.id), after.plan, []
+def _audit_entries(
+    before: ControllerState, after: ControllerState, job: Job, result: JobResult, moment: datetime
+) -> Iterator[AuditEntry]:
+    """Advice is not recorded, and nor are orders that only renew the running plan."""
+    entry, plan = partial(AuditEntry, time=moment, site=job.site.id), after.plan
     assert plan
-    if (old := before.proposal) and answer.lapsed:
-        told = partial(entry, plan=old.plan.id, message=f"it {answer.lapsed}")
-        refused = told(action="approve", by=old.by, outcome="refused")
-        entries.append(refused if old.approved else told(action="withdraw"))
+    if (old := before.proposal) and result.withdrawn:
+        ended = partial(entry, plan=old.plan.id, message=f"it {result.withdrawn}")
+        refused = ended(action="approve", by=old.by, outcome="refused")
+        yield refused if old.approved else ended(action="withdraw")
     if after.mode != "advisory" and is_steering(plan) and not plan.continues:
         words = f"a {plan.status} plan is ordered: {plan.cause}"
-        entries.append(entry(action="order", plan=plan.id, message=words))
+        yield entry(action="order", plan=plan.id, message=words)
     elif after.mode != "advisory" and job.running and not is_steering(plan):
-        entries.append(entry(action="release", plan=plan.id, message=plan.cause))
+        yield entry(action="release", plan=plan.id, message=plan.cause)
     if (new := after.proposal) and new is not before.proposal:
         words = f"a {new.plan.status} plan waits for approval: {new.plan.cause}"
-        entries.append(entry(action="propose", plan=new.plan.id, message=words))
-    return entries
+        yield entry(action="propose", plan=new.plan.id, message=words)

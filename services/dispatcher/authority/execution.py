@@ -1,4 +1,4 @@
-"""Carrying out a command, or refusing it, with its entry in the audit trail. Pure."""
+"""Carrying out a command, or refusing it, with its entry in the audit trail."""
 
 from datetime import UTC, datetime
 from functools import reduce
@@ -8,10 +8,8 @@ from msgspec.structs import replace
 from dispatch.errors import InputError
 from dispatch.plan import Event
 from dispatch.site.schema import Site
-from services.dispatcher.authority.checks import check_command, check_until
-from services.dispatcher.authority.modes import kind_of, moment_of, switch
-from services.dispatcher.authority.reconciling import reconcile
-from services.dispatcher.commands import Command, Price
+from services.dispatcher.authority.reconcile import reconcile, switch_mode
+from services.dispatcher.commands import Command, Price, check_command, check_until
 from services.dispatcher.controller_state import (
     AuditEntry,
     ControllerState,
@@ -19,28 +17,32 @@ from services.dispatcher.controller_state import (
     request_plan,
     with_command,
     with_entries,
+    with_new_problem,
     with_override,
     without_override,
 )
-from services.dispatcher.orders import issue
+from services.dispatcher.orders import issue, kind_of, moment_of
 from services.dispatcher.overrides import Override, Reserve
-from services.dispatcher.prices import merged
+from services.dispatcher.prices import merged_prices
 from telemetry.events import EventKind
 
-_REPLAN = Event(EventKind.REPLAN_COMMAND, "", "an operator asked for a new plan")
+# The next state, and the words for the audit trail.
+_Done = tuple[ControllerState, str]
 
 
-def carry_out(site: Site, memory: ControllerState, command: Command, now: float) -> ControllerState:
-    """If the command is refused, the memory's `refusals` say why."""
-    if command.id and command.id in memory.commands:
-        return memory
-    if command.action == "prices":  # data, which a feed may send every minute
-        return _with_prices(with_command(memory, command.id), command.prices)
-    memory, moment = reconcile(site, memory, now), moment_of(now)
-    if refusal := command.refused or objection(site, memory, command, now):
-        memory, words = with_command(memory, command.id, refusal), refusal
-    else:
-        memory, words = _done(site, memory, command, moment)
+def carry_out(
+    site: Site, controller: ControllerState, command: Command, now: float
+) -> ControllerState:
+    """The state after a command. If the command is refused, the state's `refusals` say why."""
+    if command.id and command.id in controller.commands:
+        return controller
+    if command.action == "prices":  # not audited, since a feed may send them every minute
+        return _with_prices(with_command(controller, command.id), command.prices)
+    controller, moment = reconcile(site, controller, now), moment_of(now)
+    words = refusal = command.refused or refusal_of(site, controller, command, now)
+    controller = with_command(controller, command.id, refusal)
+    if not refusal:
+        controller, words = _apply(site, controller, command, moment)
     entry = AuditEntry(
         time=moment,
         site=site.id,
@@ -52,96 +54,86 @@ def carry_out(site: Site, memory: ControllerState, command: Command, now: float)
         message=words,
         note=command.note,
     )
-    return with_entries(memory, entry)
+    return with_entries(controller, entry)
 
 
-def objection(site: Site, memory: ControllerState, command: Command, now: float) -> str:
-    """Why a command cannot be carried out, or nothing."""
+def refusal_of(site: Site, controller: ControllerState, command: Command, now: float) -> str:
+    """Why a command cannot be carried out. Empty if it can."""
     try:
         check_command(site, command)
         check_until(site, command, now)
     except InputError as error:
         return str(error)
-    if command.action == "lift" and command.asset not in memory.overrides | memory.reserves:
-        return f"{command.asset} has no override to lift"
-    return _not_waiting(memory, command.plan) if command.plan else ""
-
-
-def _not_waiting(memory: ControllerState, plan: str) -> str:
-    proposal = memory.proposal
-    if proposal and proposal.plan.id == plan:
-        return f"plan {plan} is already approved" if proposal.approved else ""
-    if proposal:
+    if command.action == "lift" and command.asset not in controller.overrides | controller.reserves:
+        return f"{command.asset} has no override to remove"
+    if not (plan := command.plan):
+        return ""
+    if (proposal := controller.proposal) is None:
+        return f"plan {plan} does not wait for approval, and nor does any other"
+    if proposal.plan.id != plan:
         return f"plan {plan} is superseded: {proposal.plan.id} is the one that waits"
-    return f"plan {plan} does not wait for approval, and nor does any other"
+    return f"plan {plan} is already approved" if proposal.approved else ""
 
 
-def _with_prices(memory: ControllerState, sent: list[Price]) -> ControllerState:
-    if (prices := merged(memory.prices, sent)) == memory.prices:
-        return memory
-    return request_plan(
-        replace(memory, prices=prices), Event(EventKind.NEW_PRICES, "", "new prices arrived")
-    )
+def _with_prices(controller: ControllerState, sent: list[Price]) -> ControllerState:
+    if (prices := merged_prices(controller.prices, sent)) == controller.prices:
+        return controller
+    event = Event(EventKind.NEW_PRICES, "", "new prices arrived")
+    return request_plan(replace(controller, prices=prices), event)
 
 
-def _done(
-    site: Site, memory: ControllerState, command: Command, moment: datetime
-) -> tuple[ControllerState, str]:
-    memory = with_command(memory, command.id)
-    if command.action in ("replan", "restore"):
-        cause = _REPLAN
-        if asset := command.asset:
-            cause = Event(
-                EventKind.ASSET_RESTORED, asset, f"an operator put {asset} back in service"
-            )
-        return request_plan(memory, cause), cause.message
-    if command.action == "mode":
-        words = f"the mode goes from {memory.mode} to {command.mode}"
-        return switch(site, replace(memory, chosen_mode=command.mode), moment), words
-    memory = replace(memory, problem_version=memory.problem_version + 1)
-    if command.plan:
-        return _judged(memory, command, moment)
-    return _overridden(site, memory, command, moment)
+def _apply(site: Site, controller: ControllerState, command: Command, moment: datetime) -> _Done:
+    match command.action:
+        case "replan":
+            event = Event(EventKind.REPLAN_COMMAND, "", "an operator asked for a new plan")
+        case "restore":
+            words = f"an operator put {command.asset} back in service"
+            event = Event(EventKind.ASSET_RESTORED, command.asset, words)
+        case "mode":
+            words = f"the mode goes from {controller.mode} to {command.mode}"
+            return switch_mode(site, replace(controller, chosen_mode=command.mode), moment), words
+        case "approve" | "reject":
+            return _approve_or_reject(with_new_problem(controller), command, moment)
+        case _:
+            return _override(site, with_new_problem(controller), command, moment)
+    return request_plan(controller, event), event.message
 
 
-def _judged(
-    memory: ControllerState, command: Command, moment: datetime
-) -> tuple[ControllerState, str]:
-    proposal = memory.proposal
+def _approve_or_reject(controller: ControllerState, command: Command, moment: datetime) -> _Done:
+    proposal = controller.proposal
     assert proposal
     if command.action == "reject":
         plan = proposal.plan
-        rejected = Rejection(moment, plan.start, plan.horizon_s, plan.schedule)
-        memory = replace(memory, proposal=None, rejection=rejected)
-        return request_plan(
-            memory, Event(EventKind.REJECTION, "", "an operator rejected a plan")
-        ), "it is rejected"
-    memory = replace(memory, proposal=replace(proposal, approved=True, by=command.by))
-    words = "it is approved, to be ordered if a replay from the present holds"
-    return request_plan(memory, Event(EventKind.APPROVAL, "", "an operator approved a plan")), words
+        rejection = Rejection(moment, plan.start, plan.horizon_s, plan.schedule)
+        controller = replace(controller, proposal=None, rejection=rejection)
+        event = Event(EventKind.REJECTION, "", "an operator rejected a plan")
+        return request_plan(controller, event), "it is rejected"
+    controller = replace(controller, proposal=replace(proposal, approved=True, by=command.by))
+    event = Event(EventKind.APPROVAL, "", "an operator approved a plan")
+    words = "it is approved, and will be ordered if a simulation shows that it still holds"
+    return request_plan(controller, event), words
 
 
-def _overridden(
-    site: Site, memory: ControllerState, command: Command, moment: datetime
-) -> tuple[ControllerState, str]:
-    asset, who, before = command.asset, (command.by, command.note), memory.overrides
+def _override(site: Site, controller: ControllerState, command: Command, moment: datetime) -> _Done:
+    """`force`, `reserve` or `lift`. A pump's setpoints change at once, with no solve."""
+    asset, who, before = command.asset, (command.by, command.note), controller.overrides
     until = command.until and command.until.astimezone(UTC).replace(microsecond=0)
     if command.state and until:
         override = Override(asset, command.state, command.running, until, *who)
-        memory, words = with_override(memory, override), override.in_words(site)
-        if override.least and asset in memory.faults:
-            memory = request_plan(
-                memory, Event(EventKind.ASSET_RESTORED, asset, f"{asset} is tried again")
-            )
+        controller, words = with_override(controller, override), override.in_words(site)
+        if override.least and asset in controller.faults:
+            event = Event(EventKind.ASSET_RESTORED, asset, f"{asset} is tried again")
+            controller = request_plan(controller, event)
     elif command.level_m is not None:
         reserve = Reserve(asset, command.level_m, until, *who)
-        memory, words = with_override(memory, reserve), reserve.in_words(site)
+        controller, words = with_override(controller, reserve), reserve.in_words(site)
     else:
-        # An .inp file may give a pump and a tank one id.
-        held = [each for each in (before.get(asset), memory.reserves.get(asset)) if each]
-        memory, words = reduce(without_override, held, memory), f"the override of {asset} is lifted"
-    if memory.proposal and not memory.proposal.approved:  # it answers another question
-        memory = replace(memory, proposal=None)
-    if memory.overrides != before:
-        memory = issue(site, memory, moment, kind_of(memory.mode))
-    return request_plan(memory, Event(EventKind.OVERRIDE, asset, words)), words
+        # An .inp file may give the same id to a pump and a tank.
+        found = [each for each in (before.get(asset), controller.reserves.get(asset)) if each]
+        controller = reduce(without_override, found, controller)
+        words = f"the override of {asset} is removed"
+    if controller.waiting:  # it was made for the old problem
+        controller = replace(controller, proposal=None)
+    if controller.overrides != before:
+        controller = issue(site, controller, moment, kind_of(controller.mode))
+    return request_plan(controller, Event(EventKind.OVERRIDE, asset, words)), words

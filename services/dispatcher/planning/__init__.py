@@ -1,1 +1,1 @@
-"""Making, keeping or giving up a site's plan. It knows nothing of who may order one."""
+"""Keeping, replacing or giving up the plan of a site. It does not know who may order a plan."""

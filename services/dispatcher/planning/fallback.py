@@ -1,4 +1,4 @@
-"""The lower rungs of the ladder, for when no new plan can be made."""
+"""The fallbacks for when no new plan can be made: the last plan, and then local control."""
 
 from dataclasses import replace as with_changes
 from datetime import timedelta
@@ -7,102 +7,130 @@ from msgspec.structs import replace
 
 from dispatch import planner
 from dispatch.draft import Draft
-from dispatch.plan import Plan
+from dispatch.plan import Costs, Outcome, Plan
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, in_force
 from dispatch.simulation import simulate
 from dispatch.state import Change, State
 from dispatch.trace import Trace
 from dispatch.units import HOUR
-from services.dispatcher.decision import is_silence
-from services.dispatcher.departures import expected_level
-from services.dispatcher.job import Job
-from services.dispatcher.overrides import Override, under_override
+from services.dispatcher.decision import Job, is_silence
+from services.dispatcher.deviations import planned_level
+from services.dispatcher.overrides import Override, switches_under_override
 from services.dispatcher.planning.inputs import PlanInputs
-from services.dispatcher.planning.review import Review, rest_of
+from services.dispatcher.planning.review import Review, running_for, simulate_rest
 
-HANDED_BACK = "the site's own controls take over"
-LONGEST_SILENCE_S = 3 * HOUR
+# With no telemetry the plan runs in open loop, and its errors grow unseen. So it stops after this.
+MAX_OPEN_LOOP_S = 3 * HOUR
+
+_HANDED_BACK = "local control takes over"
 
 
-def fall_back(job: Job, inputs: PlanInputs, trouble: str) -> Plan:
-    """What is left of the running plan if its replay holds, or else the site's own controls."""
-    problem, found = without_end_levels(inputs), None
+def fall_back(job: Job, inputs: PlanInputs, reason: str) -> Plan:
+    """The rest of the running plan if it holds, or else local control."""
+    problem, found = without_targets(inputs), None
     if job.running and job.twin and is_silence(job.unobservable):
-        found = _unwatched(inputs, problem, job.running, job.state.time.timestamp() - job.twin.time)
+        silent_s = job.state.time.timestamp() - job.twin.time
+        found = _in_open_loop(inputs, problem, job.running, silent_s)
     elif job.running and not job.unobservable:
-        found = rest_of(problem, job.running, known=[])
+        found = simulate_rest(problem, job.running, known=[])
     if found and found.kept:
-        return replace(found.kept, status="fallback", cause=f"{trouble}; the last plan still holds")
-    return handed_back(job, problem, trouble + (f"; the last plan {found.fault}" if found else ""))
+        return replace(found.kept, status="fallback", cause=f"{reason}; the last plan still holds")
+    return hand_back(job, problem, reason + (f"; the last plan {found.failure}" if found else ""))
 
 
-def without_end_levels(inputs: PlanInputs) -> Problem:
-    return with_changes(planner.pose(inputs.site, inputs.state, inputs.forecast), targets={})
+def without_targets(inputs: PlanInputs) -> Problem:
+    """A plan that only bridges a gap need not reach the target levels."""
+    return with_changes(inputs.problem(), targets={})
 
 
-def handed_back(job: Job, problem: Problem, trouble: str) -> Plan:
-    own = simulate(problem, Schedule())
-    plan = planner.assess(Draft(problem, _overruled(job, problem, own), own), 0.0)
-    guessed = ["Levels that are not known are guessed, so the figures are too."] * bool(
-        job.unobservable
+def _in_open_loop(inputs: PlanInputs, problem: Problem, running: Plan, silent_s: float) -> Review:
+    """With no telemetry, a plan goes on while forecast errors cannot use half of any reserve."""
+    site = problem.site
+    if silent_s > MAX_OPEN_LOOP_S or running.outcome.levels_m.keys() != site.tanks.keys():
+        return Review(None, "has run for too long without telemetry")
+    problem = with_changes(problem, state=_planned_state(problem.state, running))
+    found = simulate_rest(problem, running, known=[])
+    if found.kept:
+        outcome = found.kept.outcome
+        until_timer = sum(time <= site.planning.replan_every for time in outcome.times_s) + 1
+        for name, error in inputs.unseen_fall_m.items():
+            halfway = (site.tanks[name].min_level + site.reserve_level(name)) / 2
+            if min(outcome.levels_m[name][:until_timer]) - error < halfway:
+                return Review(None, f"may drain tank {name} while there is no telemetry")
+    return found
+
+
+def _planned_state(state: State, plan: Plan) -> State:
+    """The present state, if the plant has followed the plan exactly."""
+    passed, history, flows = running_for(plan, state.time), {}, plan.schedule.flows
+    for name, switches in plan.schedule.switches.items():
+        history[name] = [Change(plan.start, switches[0].running)] + [
+            Change(plan.start + timedelta(seconds=each.at_s), each.running)
+            for each in switches[1:]
+            if each.at_s <= passed
+        ]
+    return replace(
+        state,
+        levels={name: planned_level(plan, name, passed)[0] for name in state.levels},
+        history=state.history | history,
+        flows={n: in_force(flows[n], passed - 1).flow_m3s for n in state.flows if n in flows},
     )
+
+
+# --- Handing the site back to local control ---
+
+
+def hand_back(job: Job, problem: Problem, reason: str) -> Plan:
+    """A plan with an empty schedule. Its levels and costs are those of local control."""
+    baseline = simulate(problem, Schedule())
+    plan = planner.assess(Draft(problem, _with_overrides(job, problem, baseline), baseline), 0.0)
+    guessed = ["Some levels are not known, so these figures are a guess."] * bool(job.unobservable)
     return replace(
         plan,
         status="fallback",
-        cause=f"{trouble}; {HANDED_BACK}",
+        cause=f"{reason}; {_HANDED_BACK}",
         schedule=Schedule(),
         notes=[*plan.notes, *guessed],
     )
 
 
-def _overruled(job: Job, problem: Problem, own: Trace) -> Trace:
-    """EPANET's controls know no override or outage, so those are laid over a pump's own times."""
+def _with_overrides(job: Job, problem: Problem, baseline: Trace) -> Trace:
+    """EPANET's controls ignore overrides and outages, so apply those to the controls' switches."""
     if not problem.site.network:
-        return own
-    start, told = problem.state.time, dict[str, list[Switch]]()
-    spans = [
+        return baseline
+    start, switches = problem.state.time, dict[str, list[Switch]]()
+    outages = [
         (Override(name, "out", None, start + timedelta(seconds=ends)), round(begins))
         for name in problem.site.pumps
         for begins, ends, _ in problem.outages(name)
     ]
-    for each, begins_s in [*spans, *((each, 0) for each in job.workable_overrides)]:
-        times = told.get(each.asset) or own.schedule.switches[each.asset]
-        ends_s = round((each.until - start).total_seconds())
-        told[each.asset] = under_override(times, each, ends_s, problem.seconds, begins_s)
-    return simulate(problem, Schedule(told)) if told else own
+    for each, begins_s in [*outages, *((each, 0) for each in job.feasible_overrides)]:
+        so_far = switches.get(each.asset) or baseline.schedule.switches[each.asset]
+        switches[each.asset] = switches_under_override(
+            so_far, each, start, problem.seconds, begins_s
+        )
+    return simulate(problem, Schedule(switches)) if switches else baseline
 
 
-def _unwatched(inputs: PlanInputs, problem: Problem, running: Plan, silent_s: float) -> Review:
-    """With no telemetry a plan goes on while errors of the forecast cannot drain any reserve."""
-    site = problem.site
-    if silent_s > LONGEST_SILENCE_S or running.outcome.levels_m.keys() != site.tanks.keys():
-        return Review(None, "has gone unwatched for too long")
-    problem = with_changes(problem, state=_foreseen(problem.state, running))
-    found = rest_of(problem, running, known=[])
-    if found.kept:
-        outcome, ahead = found.kept.outcome, site.planning.replan_every
-        soon = sum(time <= ahead for time in outcome.times_s) + 1
-        for name, error in inputs.unseen_m.items():
-            halfway = (site.tanks[name].min_level + site.reserve_level(name)) / 2
-            if min(outcome.levels_m[name][:soon]) - error < halfway:
-                return Review(None, f"may drain tank {name} unseen")
-    return found
-
-
-def _foreseen(state: State, plan: Plan) -> State:
-    """The state if the plant has done as it was told."""
-    passed, history = round((state.time - plan.start).total_seconds()), {}
-    for name, told in plan.schedule.switches.items():
-        history[name] = [Change(plan.start, told[0].running)] + [
-            Change(plan.start + timedelta(seconds=each.at_s), each.running)
-            for each in told[1:]
-            if each.at_s <= passed
-        ]
-    flows = plan.schedule.flows
-    return replace(
-        state,
-        levels={name: expected_level(plan, name, passed)[0] for name in state.levels},
-        history=state.history | history,
-        flows={n: in_force(flows[n], passed - 1).flow_m3s for n in state.flows if n in flows},
+def bare_hand_back(job: Job, reason: str) -> Plan:
+    """The last resort: `hand_back` with no simulation, so that it cannot fail."""
+    nothing = Outcome(Costs(), 0.0, [], {}, {}, {}, {}, {})
+    return Plan(
+        id=f"{job.state.time:%Y%m%dT%H%M%S}-unseen",
+        site=job.site.id,
+        start=job.state.time,
+        horizon_s=round(job.site.planning.horizon),
+        status="fallback",
+        cause=f"{reason}; {_HANDED_BACK}",
+        objective="cost",
+        currency=job.site.currency,
+        cost=0.0,
+        baseline_cost=0.0,
+        seconds=0.0,
+        violations=[],
+        notes=["Nothing could be simulated, so this plan has no costs or levels."],
+        schedule=Schedule(),
+        outcome=nothing,
+        baseline=nothing,
     )

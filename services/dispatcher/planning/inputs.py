@@ -1,37 +1,50 @@
-"""All that the twin knows, put as a question to the planner."""
+"""The planner's inputs for one step of MPC: the site, the initial state and the forecast.
 
+A live plan differs from that of `clearwell plan`. It leaves out failed assets, follows operators'
+overrides, and keeps safety margins against uncertain demand and levels (constraint tightening).
+"""
+
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 from msgspec.structs import replace
 
-from dispatch.clock import period_edges
+from dispatch import planner
+from dispatch.clock import midnights, period_edges
 from dispatch.forecast import Forecast
+from dispatch.problem import Problem
 from dispatch.series import Steps
+from dispatch.site.operation import Outage
 from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.units import HOUR
 from services.dispatcher.controller_state import Fault
-from services.dispatcher.job import Job
-from services.dispatcher.limits import in_service, with_faults
+from services.dispatcher.decision import SETPOINT_TOLERANCE, Job
+from services.dispatcher.deviations import margin
 from services.dispatcher.overrides import forced_on, with_pumps_held_off, with_reserves
-from services.dispatcher.supply import tanks_drawn
+from services.dispatcher.topology import tanks_drawn
 from telemetry import estimates
 from telemetry.estimation.demand import norm_at
 from telemetry.forecast.demand import Outlook, expect
 from telemetry.site_model.zones import usual_demand, zone_names
 from telemetry.twin import Twin
 
-# A reserve is widened by so many standard deviations of a level that is estimated.
-DEVIATIONS = 2
-# Nobody knows when a surge will end, so each plan expects it to last this much longer.
+# The reserve of a tank whose level is estimated is raised by so many standard deviations.
+RESERVE_SIGMAS = 2
+# Nobody knows when a demand surge will end, so each plan assumes that it lasts this much longer.
 SURGE_S = 6 * HOUR
-# Plans keep so long a time's mean demand in hand: a burst of half of it, for twice as long.
+# Plans keep the mean demand of this time in store. That covers a burst of half the mean demand
+# for twice this time.
 BURST_S = 1.5 * HOUR
-# A level that reads this little below its reserve may well be at it.
-RIPPLE_M = 0.03
+# A level that reads this little below its reserve may really be at the reserve.
+LEVEL_TOLERANCE_M = 0.03
+# The limits for a pump that has no wear limit at all. Later plans of the same day may add the
+# spare starts, to correct errors of the forecast.
+DEFAULT_RUN_AND_OFF_S, DEFAULT_STARTS, SPARE_STARTS = 900.0, 4, 2
 
 
 @dataclass(frozen=True)
@@ -39,47 +52,56 @@ class PlanInputs:
     site: Site
     state: State
     forecast: Forecast
-    notes: list[str] = field(default_factory=list)
-    estimated: list[str] = field(default_factory=list)  # tanks
-    tripped: list[str] = field(default_factory=list)  # pumps, as telemetry tells
+    notes: list[str] = field(default_factory=list)  # the assumptions, for the plan's notes
+    estimated: list[str] = field(default_factory=list)  # tanks whose levels are not measured
+    tripped: list[str] = field(default_factory=list)  # pumps that telemetry shows to be faulty
     # How far demand may take each tank below its plan between the last frame and the next timer.
-    unseen_m: dict[str, float] = field(default_factory=dict)
+    unseen_fall_m: dict[str, float] = field(default_factory=dict)
+
+    def problem(self) -> Problem:
+        return planner.pose(self.site, self.state, self.forecast)
 
 
 def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
-    site, twin, now = job.site, job.twin, job.state.time.timestamp()
-    held = with_pumps_held_off(with_reserves(site, job.reserves), job.overrides, job.state.time)
-    served = in_service(held, job.state, steering=job.running is not None)
-    state = replace(job.state, levels=_without_ripple(job), refill_by=_on_an_edge(job))
-    faults, state = job.all_faults, replace(state, forced=forced_on(job.workable_overrides))
+    """The inputs for a job. `prices` are for all pumps, or None for the site's tariffs.
+
+    Each tank's reserve is raised by: forecast error over a period + a burst + 2 sigma of its level.
+    """
+    site, twin, now, faults = job.site, job.twin, job.state.time.timestamp(), job.all_faults
+    live_site = _with_faults(_with_margins(job), faults, job.state.time)
+    state = replace(
+        job.state,
+        levels=_snapped_levels(job),
+        refill_by=_refill_deadline(job),
+        forced=forced_on(job.feasible_overrides),
+    )
     if twin is None:
-        return PlanInputs(with_faults(served, faults, state.time), state, Forecast(prices))
-    outlooks = _outlooks(site, twin, state.time)
-    # What rationed customers draw is not what they want.
+        return PlanInputs(live_site, state, Forecast(prices))
+    outlooks, surges = _outlooks(site, twin, state.time), estimates.surges(twin)
+    # Under rationing, measured consumption is less than demand, so nothing can be learnt from it.
     learnt = () if site.rations else twin.learners
     demands = {zone: each.demand for zone, each in outlooks.items() if zone in learnt}
-    for zone, surge in (surges := estimates.surges(twin)).items():
+    for zone, surge in surges.items():
         if zone in outlooks:
             flow = norm_at(site, zone, twin.learners.get(zone), int(now // HOUR)).mean + surge
             demands[zone] = _at_least(outlooks[zone].demand, flow, now + SURGE_S)
-    doubted = {
-        n: each for n, each in estimates.levels(site, twin, now).items() if not each.measured
-    }
-    reserves = _errors_m(site, outlooks, now, site.planning.period)
+    estimated = {n: e for n, e in estimates.levels(site, twin, now).items() if not e.measured}
+    reserves = _forecast_error_m(site, outlooks, now, site.planning.period)
     for name, metres in _burst_m(site, outlooks).items():
         reserves[name] += metres
-    for name, level in doubted.items():
-        reserves[name] += DEVIATIONS * level.sigma
+    for name, level in estimated.items():
+        reserves[name] += RESERVE_SIGMAS * level.sigma
     inflows = {n: Steps.constant(flow) for n, flow in estimates.inflows(site, twin, now).items()}
     notes = [
-        f"Tank {name} is estimated at {level.value:.2f} ± {DEVIATIONS * level.sigma:.2f} m."
-        for name, level in doubted.items()
+        f"Tank {name} is estimated at {level.value:.2f} ± {RESERVE_SIGMAS * level.sigma:.2f} m."
+        for name, level in estimated.items()
         if not job.unobservable
     ]
-    notes += [f"Zone {z} is taken to draw {1e3 * q:.3g} L/s more." for z, q in surges.items()]
-    notes += [_in_words(site, name, fault) for name, fault in faults.items()]
+    notes += [f"Zone {z} is assumed to draw {1e3 * q:.3g} L/s more." for z, q in surges.items()]
+    notes += [_fault_note(site, name, fault) for name, fault in faults.items()]
+    unseen_s = now - twin.time + site.planning.replan_every
     return PlanInputs(
-        site=with_faults(served, faults, state.time),
+        site=live_site,
         state=replace(state, reserves=reserves),
         forecast=Forecast(
             prices,
@@ -89,10 +111,102 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
             pump_flows=estimates.pump_ratios(site, twin),
         ),
         notes=notes,
-        estimated=list(doubted),
+        estimated=list(estimated),
         tripped=list(estimates.out_of_service(site, twin, now)),
-        unseen_m=_errors_m(site, outlooks, now, now - twin.time + site.planning.replan_every),
+        unseen_fall_m=_forecast_error_m(site, outlooks, now, unseen_s),
     )
+
+
+# --- The site ---
+
+
+def _with_margins(job: Job) -> Site:
+    """The site under the overrides, with a margin on its levels and a fixed initial state."""
+    site = with_pumps_held_off(with_reserves(job.site, job.reserves), job.overrides, job.state.time)
+    plants = dict(site.plants)
+    # With no running plan, a ramp starts from a meter's reading, and must allow for its error.
+    for name, flow in ({} if job.running else job.state.flows).items():
+        if ramp := plants[name].ramp:
+            error = min(SETPOINT_TOLERANCE * flow / site.planning.period, ramp / 2)
+            plants[name] = plants[name].model_copy(update={"ramp": ramp - error})
+    site = site.model_copy(update={"plants": plants})
+    return site.with_planning(free_start=False, margin=margin(site))
+
+
+def _with_faults(site: Site, faults: Mapping[str, Fault], now: datetime) -> Site:
+    """A failed pump gets an outage. A failed plant or source gets a lower capacity."""
+    plants, sources, outages = dict(site.plants), dict(site.sources), list(site.outages)
+    for name, fault in faults.items():
+        if name in site.pumps:
+            end = now + timedelta(seconds=2 * site.planning.horizon)
+            end = end if fault.lasting else datetime.fromtimestamp(fault.retry // 1, UTC)
+            out = site.pumps[name].count - round(fault.left) if fault.left else None
+            outages.append(Outage.model_construct(asset=name, start=now, end=end, count=out))
+        elif name in plants:
+            most = _lower(plants[name].capacity, fault.left)
+            lower = {"capacity": most, "min_flow": min(plants[name].min_flow, most)}
+            plants[name] = plants[name].model_copy(update=lower)
+        elif name in sources:
+            most = _lower(sources[name].max_flow, fault.left)
+            sources[name] = sources[name].model_copy(update={"max_flow": most})
+    return site.model_copy(update={"plants": plants, "sources": sources, "outages": outages})
+
+
+def _lower(stated: float | None, found: float) -> float:
+    return found if stated is None else min(stated, found)
+
+
+def _fault_note(site: Site, asset: str, fault: Fault) -> str:
+    if asset not in site.pumps:
+        return f"{asset} is assumed to give {1e3 * fault.left:.4g} L/s at most."
+    back = datetime.fromtimestamp(fault.retry, site.zone_info)
+    until = "" if fault.lasting else f" until {back:%H:%M}"
+    if fault.left:
+        return f"Only {fault.left:g} of station {asset}'s pumps are in service{until}."
+    return f"Pump {asset} is assumed to be out of service{until}."
+
+
+def with_default_wear(site: Site, state: State) -> Site:
+    """The site with wear limits for each pump that has none. If all have, the same object."""
+    if site.planning.model_fields_set & {"max_starts", "min_run", "min_rest"}:
+        return site
+    limited = {
+        name: pump.model_copy(update=_default_wear(site, state, name))
+        for name, pump in site.pumps.items()
+        if (pump.max_starts, pump.min_run, pump.min_rest) == (None, None, None)
+    }
+    return site.model_copy(update={"pumps": site.pumps | limited}) if limited else site
+
+
+def _default_wear(site: Site, state: State, pump: str) -> dict[str, float]:
+    today = midnights(site, state.time, 0)[0]
+    changes = pairwise(state.history.get(pump, []))
+    started = sum(now.running > before.running and now.time >= today for before, now in changes)
+    most = min(max(DEFAULT_STARTS, started + 1), DEFAULT_STARTS + SPARE_STARTS)
+    return {"max_starts": most, "min_run": DEFAULT_RUN_AND_OFF_S, "min_rest": DEFAULT_RUN_AND_OFF_S}
+
+
+# --- The initial state ---
+
+
+def _snapped_levels(job: Job) -> dict[str, float]:
+    """A level that is within sensor noise of its reserve is set to the reserve."""
+    levels, reserve = job.state.levels, with_reserves(job.site, job.reserves).reserve_level
+    # A rota shares out all water above the reserve, so it must not count noise as water.
+    above = 2 * LEVEL_TOLERANCE_M if job.site.rota else 0.0
+    near = (n for n in levels if -LEVEL_TOLERANCE_M <= levels[n] - reserve(n) <= above)
+    return levels | {name: reserve(name) for name in near}
+
+
+def _refill_deadline(job: Job) -> datetime | None:
+    """`refill_by`, moved to the end of its period. None if that is the end of the horizon."""
+    site, start = job.site, job.state.time
+    edges = start.timestamp() + period_edges(site, start, site.planning.horizon)[1:-1]
+    later = edges[edges >= job.refill_by]
+    return datetime.fromtimestamp(later[0], UTC) if job.refill_by and len(later) else None
+
+
+# --- Demand, and the reserves against its uncertainty ---
 
 
 def _outlooks(site: Site, twin: Twin, start: datetime) -> dict[str, Outlook]:
@@ -103,58 +217,31 @@ def _outlooks(site: Site, twin: Twin, start: datetime) -> dict[str, Outlook]:
     }
 
 
-def _errors_m(
-    site: Site, outlooks: dict[str, Outlook], now: float, seconds: float
-) -> dict[str, float]:
-    """How far so long a time's demand may take each tank below its plan, one time in twenty."""
-    return _spread(site, {z: each.volume_margin(now, seconds) for z, each in outlooks.items()})
-
-
-def _burst_m(site: Site, outlooks: dict[str, Outlook]) -> dict[str, float]:
-    """What a burst would take from each tank before a plan could answer it."""
-    if site.rations:  # there is no water to keep back
-        return {}
-    return _spread(site, {z: BURST_S * float(each.flows.mean()) for z, each in outlooks.items()})
-
-
-def _spread(site: Site, volumes: dict[str, float]) -> dict[str, float]:
-    """The fall of each tank when zones draw these volumes."""
-    tanks, falls = site.tanks, dict.fromkeys(site.tanks, 0.0)
-    for zone, names in tanks_drawn(site).items():
-        if zone in volumes and (held := sum(tanks[name].capacity for name in names)):
-            for name in names:
-                falls[name] += (
-                    volumes[zone] / held * (tanks[name].max_level - tanks[name].min_level)
-                )
-    return falls
-
-
-def _without_ripple(job: Job) -> dict[str, float]:
-    levels, reserve = job.state.levels, with_reserves(job.site, job.reserves).reserve_level
-    if job.site.rota:  # it shares out every drop, and must not count on a ripple
-        levels = levels | {
-            n: reserve(n) for n in levels if 0 < levels[n] - reserve(n) <= 2 * RIPPLE_M
-        }
-    return levels | {n: reserve(n) for n in levels if 0 < reserve(n) - levels[n] <= RIPPLE_M}
-
-
 def _at_least(demand: Steps, flow: float, until: float) -> Steps:
     times = np.union1d(demand.times, [until])
     return Steps(times, np.maximum(demand.at(times), np.where(times < until, flow, -np.inf)))
 
 
-def _in_words(site: Site, asset: str, fault: Fault) -> str:
-    if asset not in site.pumps:
-        return f"{asset} is taken to give {1e3 * fault.left:.4g} L/s at most."
-    what = f"Only {fault.left:g} of station {asset}'s pumps are in" if fault.left else ""
-    back = datetime.fromtimestamp(fault.retry, site.zone_info)
-    until = "" if fault.lasting else f" until {back:%H:%M}"
-    return f"{what or f'Pump {asset} is taken to be out of'} service{until}."
+def _forecast_error_m(
+    site: Site, outlooks: dict[str, Outlook], now: float, seconds: float
+) -> dict[str, float]:
+    """How far demand may take each tank below its plan within `seconds`: the 95th percentile."""
+    return _fall_m(site, {z: each.volume_margin(now, seconds) for z, each in outlooks.items()})
 
 
-def _on_an_edge(job: Job) -> datetime | None:
-    """The time to refill by, at the end of its period, unless that is the horizon's own end."""
-    site, start = job.site, job.state.time
-    edges = start.timestamp() + period_edges(site, start, site.planning.horizon)[1:-1]
-    later = edges[edges >= job.refill_by]
-    return datetime.fromtimestamp(later[0], UTC) if job.refill_by and len(later) else None
+def _burst_m(site: Site, outlooks: dict[str, Outlook]) -> dict[str, float]:
+    """How far a burst would lower each tank before a new plan could make up for it."""
+    if site.rations:  # there is no water to keep back
+        return {}
+    return _fall_m(site, {z: BURST_S * float(each.flows.mean()) for z, each in outlooks.items()})
+
+
+def _fall_m(site: Site, volumes: dict[str, float]) -> dict[str, float]:
+    """The fall of each tank when zones draw these volumes. A zone's tanks share by capacity."""
+    tanks, falls = site.tanks, dict.fromkeys(site.tanks, 0.0)
+    for zone, names in tanks_drawn(site).items():
+        if zone in volumes and (capacity := sum(tanks[name].capacity for name in names)):
+            share = volumes[zone] / capacity
+            for name in names:
+                falls[name] += share * (tanks[name].max_level - tanks[name].min_level)
+    return falls

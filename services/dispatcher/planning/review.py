@@ -1,7 +1,13 @@
-"""Whether to keep the running plan: it must hold, and no new one may save a set margin."""
+"""The review of the running plan: whether it still holds, and whether a new plan is better.
+
+A plan holds if a simulation of its remaining part, from the present state, breaks no new limit.
+A plan that holds is kept unless a new one is safer or saves `planning.min_saving`. This hysteresis
+keeps the schedule steady for operators, and saves most of the solves.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace as with_changes
+from datetime import datetime
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,76 +23,83 @@ from dispatch.schedule import Schedule, Switch
 from dispatch.simulation import simulate
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
-from services.dispatcher.job import Job
-from services.dispatcher.limits import band
+from services.dispatcher.decision import Job
+from services.dispatcher.deviations import deadband
+from services.dispatcher.overrides import IDLE
 from services.dispatcher.planning.inputs import PlanInputs
 from telemetry.events import Effect
 
-# A plan is renewed once this share of its horizon has passed.
-RENEWAL = 0.25
-# Of a tank's range. A plan is renewed long before its end, so only a stated end level is strict.
-END_LEEWAY = 0.15
-# These are owed over a whole day, so the end of one cannot be judged alone.
+# The horizon recedes: a plan is replaced once this share of its horizon has passed.
+RENEWAL_SHARE = 0.25
+# A kept plan may end this share of a tank's range below its target, since it is replaced long
+# before its end. It does not apply to an `end_level` that the site file states.
+END_TOLERANCE_SHARE = 0.15
+# A plan with the same violations is safer if they are on average below this share of the other's.
+SAFER_SHARE = 0.9
+# These apply to a whole day, so the remaining part of a day cannot be judged alone.
 BY_THE_DAY = ("turnover", "daily_sum")
 
 
 class Review(NamedTuple):
-    """The rest of the running plan, replayed from the present; or why it will not do."""
+    """The remaining part of a plan, simulated from the present; or the reason why it fails."""
 
     kept: Plan | None
-    fault: str = ""
+    failure: str = ""  # it completes a sentence that begins with "the plan"
 
 
-def is_spent(job: Job) -> bool:
-    """Whether a plan must be made, however well the running one may hold."""
-    running = job.running
-    if running is None or running.status == "fallback" or Effect.NEW_PROBLEM in job.effect:
+def must_be_replaced(job: Job, running: Plan) -> bool:
+    """Whether a new plan is needed even if the running one holds."""
+    if running.status == "fallback" or Effect.NEW_PROBLEM in job.effect:
         return True
-    left = running.horizon_s - _passed(running, job.state.time.timestamp())
-    return left <= (1 - RENEWAL) * job.site.planning.horizon
+    left = running.horizon_s - running_for(running, job.state.time)
+    return left <= (1 - RENEWAL_SHARE) * job.site.planning.horizon
 
 
 def review(inputs: PlanInputs, running: Plan) -> Review:
-    """It must keep its limits, half of its margin, and its end levels or nearly."""
-    site, problem = inputs.site, planner.pose(inputs.site, inputs.state, inputs.forecast)
-    targets = {name: level - end_leeway(site, name) for name, level in problem.targets.items()}
+    """The plan must keep its limits and half of its margins, and end near its target levels."""
+    site, problem = inputs.site, inputs.problem()
+    targets = {name: level - end_tolerance(site, name) for name, level in problem.targets.items()}
     problem = with_changes(problem, targets=targets)
-    found = rest_of(problem, running, known=running.violations)
+    found = simulate_rest(problem, running, known=running.violations)
     if found.kept:
         for name in site.tanks:
-            if side := _eroded(problem, name, running, found.kept, name in inputs.estimated):
+            if side := _lost_margin(problem, name, running, found.kept, name in inputs.estimated):
                 return Review(None, f"would take tank {name} too near its {side}")
     return found
 
 
-def rest_of(
+def simulate_rest(
     problem: Problem,
     running: Plan,
     known: list[Violation],
-    leeway: Mapping[tuple[str, str], float] | None = None,
+    tolerance: Mapping[tuple[str, str], float] | None = None,
 ) -> Review:
-    """`known` violations may stay, if they are no worse. `leeway` is more, by limit and asset."""
-    passed = _passed(running, problem.state.time.timestamp())
+    """Simulate what remains of a plan from the problem's state.
+
+    It holds if each violation is one of those `known`, and is no larger than before. `tolerance`
+    allows a violation to be larger, by limit and asset.
+    """
+    passed = running_for(running, problem.state.time)
     planning, left = problem.site.planning, running.horizon_s - passed
-    # It must last until the next try.
+    # It must last until the next review.
     if passed < 0 or left < max(min(planning.replan_every, planning.period), 1):
         return Review(None, "has run out")
     schedule = running.schedule.after(passed)
-    idle = {name: [Switch(0, 0)] for name in problem.site.pumps}  # those that it left out
+    idle = dict.fromkeys(problem.site.pumps, IDLE)  # for the pumps that the plan left out
     schedule = replace(schedule, switches=idle | schedule.switches)
     rest = with_changes(problem, seconds=left)
-    for name, told in schedule.switches.items():
-        if _is_called_on(rest, name, told):
-            return Review(None, f"calls on {name}, which is out of service")
-    rest, own = with_baseline(rest)
-    draft = Draft(rest, simulate(rest, schedule), own, rations=running.rations)
+    for name, switches in schedule.switches.items():
+        if _runs_in_outage(rest, name, switches):
+            return Review(None, f"needs {name}, which is out of service")
+    rest, baseline = with_baseline(rest)
+    draft = Draft(rest, simulate(rest, schedule), baseline, rations=running.rations)
     plan = planner.assess(draft, 0.0)
     by_the_day = (*BY_THE_DAY, "demand") if problem.site.rota else BY_THE_DAY
     broken = [each for each in plan.violations if each.limit not in by_the_day]
-    borne = {(each.limit, each.asset): each.amount for each in known}
+    allowed = _amounts(known)
     for each in broken:
         key = each.limit, each.asset
-        if each.amount > borne.get(key, 0.0) + (leeway or {}).get(key, 0.0):
+        if each.amount > allowed.get(key, 0.0) + (tolerance or {}).get(key, 0.0):
             return Review(None, f"no longer holds: {each.message}")
     broken += [each for each in known if each.limit in by_the_day]
     status = "relaxed" if broken else "verified"
@@ -95,41 +108,8 @@ def rest_of(
     )
 
 
-def may_be_bettered(job: Job, inputs: PlanInputs, kept: Plan) -> bool:
-    """A replay is far cheaper than a solve, so a plan that holds is challenged only with reason."""
-    if Effect.FULL_SOLVE in job.effect:
-        return True
-    if job.site.rations:  # its shortfall is meant, and its customers count on their turns
-        return False
-    planning = job.site.planning
-    pause = planning.period if kept.violations else RENEWAL / 2 * planning.horizon
-    if job.state.time.timestamp() - job.solved_at < pause:
-        return False
-    outcome, spare = kept.outcome, 0.0
-    for name, tank in inputs.site.tanks.items():
-        enough = inputs.state.targets.get(name, tank.level) + band(inputs.site, name)
-        spare += max(float(tank.volume_at(outcome.levels_m[name][-1]) - tank.volume_at(enough)), 0)
-    drawn = sum(np.diff(outcome.times_s) @ outcome.flows_m3s[name] for name in job.site.sources)
-    return bool(kept.violations or spare > planning.min_saving * drawn)
-
-
-def betters(new: Plan, kept: Plan, min_saving: float) -> bool:
-    """Both must cover the same hours."""
-    if is_safer(new, kept) or is_safer(kept, new):
-        return is_safer(new, kept)
-    return new.cost < kept.cost - min_saving * abs(kept.cost)
-
-
-def is_safer(plan: Plan, other: Plan) -> bool:
-    """Whether it breaks fewer limits, or the same ones by clearly less."""
-    ours, theirs = ({(v.limit, v.asset): v.amount for v in p.violations} for p in (plan, other))
-    if not ours or ours.keys() != theirs.keys():
-        return len(ours) < len(theirs)
-    return sum(ours[key] / theirs[key] for key in ours) / len(ours) < 0.9
-
-
 def with_baseline(problem: Problem) -> tuple[Problem, Trace]:
-    """The problem with the pressures that its customers are owed, and its own controls' run."""
+    """The problem with its minimum pressures, and its simulation under local control."""
     if problem.site.network:
         from dispatch.simulation.epanet.baseline import run_baseline
 
@@ -137,37 +117,81 @@ def with_baseline(problem: Problem) -> tuple[Problem, Trace]:
     return problem, simulate(problem, Schedule())
 
 
-def _passed(plan: Plan, now: float) -> int:
-    return round(now - plan.start.timestamp())
+def running_for(plan: Plan, now: datetime) -> int:
+    """The seconds since a plan began."""
+    return round((now - plan.start).total_seconds())
 
 
-def _is_called_on(problem: Problem, asset: str, told: list[Switch]) -> bool:
-    """During an outage. The water balance would leave it out, and find no fault."""
+def end_tolerance(site: Site, name: str) -> float:
+    """How far below its target a tank may be at the end of a kept plan, in metres."""
+    tank = site.tanks[name]
+    share = END_TOLERANCE_SHARE if tank.end_level is None else 0.0
+    return max(deadband(site, name), share * (tank.max_level - tank.min_level))
+
+
+def _runs_in_outage(problem: Problem, asset: str, switches: list[Switch]) -> bool:
+    """A mass-balance model would just leave the asset off, and report no violation for it."""
     count = problem.site.pumps[asset].count if asset in problem.site.pumps else 1
-    ends = [*(switch.at_s for switch in told[1:]), problem.seconds]
+    ends = [*(switch.at_s for switch in switches[1:]), problem.seconds]
     return any(
         min(end, until) - max(switch.at_s, begins) > TIMING_S
         for begins, until, out in problem.outages(asset)
-        for switch, end in zip(told, ends, strict=True)
+        for switch, end in zip(switches, ends, strict=True)
         if switch.running > count - (out or count)
     )
 
 
-def end_leeway(site: Site, name: str) -> float:
-    tank = site.tanks[name]
-    share = END_LEEWAY if tank.end_level is None else 0.0
-    return max(band(site, name), share * (tank.max_level - tank.min_level))
-
-
-def _eroded(problem: Problem, tank: str, running: Plan, kept: Plan, is_estimated: bool) -> str:
-    """The limit whose margin a tank would now use up. One that it used up before does not count."""
-    (low, high), leeway = problem.working_levels(tank), band(problem.site, tank)
-    passed, before = _passed(running, kept.start.timestamp()), running.outcome
-    foreseen = np.array(before.levels_m.get(tank, []))[np.array(before.times_s) >= passed]
+def _lost_margin(problem: Problem, tank: str, running: Plan, kept: Plan, is_estimated: bool) -> str:
+    """The limit at which a tank would now use over half of its margin, unless that was planned."""
+    (low, high), band = problem.working_levels(tank), deadband(problem.site, tank)
+    low, high, before = low - band, high + band, running.outcome
+    is_ahead = np.array(before.times_s) >= running_for(running, kept.start)
+    planned = np.array(before.levels_m.get(tank, []))[is_ahead][1:]
     steps = list(pairwise(kept.outcome.levels_m[tank]))
-    was_clear = is_estimated or all(foreseen[1:] >= low - leeway)  # an estimate's reserve grows
-    if was_clear and any(b < a and b < low - leeway for a, b in steps):
+    # The reserve of an estimated level grows with time, so the old plan cannot be compared with it.
+    if (is_estimated or all(planned >= low)) and any(b < a and b < low for a, b in steps):
         return "reserve"
-    if any(b > a and b > high + leeway for a, b in steps) and all(foreseen[1:] <= high + leeway):
+    if all(planned <= high) and any(b > a and b > high for a, b in steps):
         return "top"
     return ""
+
+
+# --- Comparing a plan that holds with a new one ---
+
+
+def is_worth_solving(job: Job, inputs: PlanInputs, kept: Plan) -> bool:
+    """Whether a new plan might be better. A solve takes far longer than a simulation."""
+    if Effect.FULL_SOLVE in job.effect:
+        return True
+    if job.site.rations:  # its shortfall is intended, and customers rely on their supply times
+        return False
+    planning = job.site.planning
+    pause = planning.period if kept.violations else RENEWAL_SHARE / 2 * planning.horizon
+    if job.state.time.timestamp() - job.solved_at < pause:
+        return False
+    # A plan that ends with spare water pumps more than it needs to.
+    outcome, spare = kept.outcome, 0.0
+    for name, tank in inputs.site.tanks.items():
+        enough = inputs.state.targets.get(name, tank.level) + deadband(inputs.site, name)
+        spare += max(float(tank.volume_at(outcome.levels_m[name][-1]) - tank.volume_at(enough)), 0)
+    drawn = sum(np.diff(outcome.times_s) @ outcome.flows_m3s[name] for name in job.site.sources)
+    return bool(kept.violations or spare > planning.min_saving * drawn)
+
+
+def is_better(new: Plan, kept: Plan, min_saving: float) -> bool:
+    """Safety first, then cost. Both plans must cover the same hours."""
+    if is_safer(new, kept) or is_safer(kept, new):
+        return is_safer(new, kept)
+    return new.cost < kept.cost - min_saving * abs(kept.cost)
+
+
+def is_safer(plan: Plan, other: Plan) -> bool:
+    """Whether it breaks fewer limits, or the same ones by clearly less."""
+    ours, theirs = _amounts(plan.violations), _amounts(other.violations)
+    if not ours or ours.keys() != theirs.keys():
+        return len(ours) < len(theirs)
+    return sum(ours[key] / theirs[key] for key in ours) / len(ours) < SAFER_SHARE
+
+
+def _amounts(violations: list[Violation]) -> dict[tuple[str, str], float]:
+    return {(each.limit, each.asset): each.amount for each in violations}

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 from dispatch.clock import outage_span
 from dispatch.site.schema import Site
-from services.dispatcher.authority.modes import mode_of, moment_of
+from services.dispatcher.authority.reconcile import mode_of
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import is_silence
+from services.dispatcher.orders import moment_of
 from services.insight.attention.items import MOST_ALIKE, Item, Severity, item
 from services.runtime.fleet import Fleet
 from services.words import Clock, counted, duration, listed

@@ -3,9 +3,10 @@
 from collections.abc import Iterator
 
 from dispatch.site.schema import Site
-from services.dispatcher.authority.modes import mode_of, moment_of
+from services.dispatcher.authority.reconcile import mode_of
 from services.dispatcher.controller_state import ControllerState
-from services.dispatcher.limits import LEAST_BAND_M
+from services.dispatcher.deviations import MIN_DEADBAND_M
+from services.dispatcher.orders import moment_of
 from services.dispatcher.overrides import with_reserves
 from services.insight.attention.items import MOST_ALIKE, Item, Severity, item
 from services.words import Clock, duration, figure, listed
@@ -85,11 +86,11 @@ def _levels(site: Site, memory: ControllerState, twin: Twin, now: float) -> Iter
             guess = f"; it is estimated at {level.value:.2f} m" * (not level.measured)
             yield item("warning", "sensor", name, level.why + guess)
         stands = f"tank {name} is at {'' if level.measured else 'about '}{level.value:.2f} m"
-        if level.value < reserve - LEAST_BAND_M:
+        if level.value < reserve - MIN_DEADBAND_M:
             is_grave = level.value < (tank.min_level + reserve) / 2
             words = f"{stands}, below its reserve of {reserve:.2f} m"
             yield item("alarm" if is_grave else "warning", "below_reserve", name, words)
-        elif level.value > tank.max_level + LEAST_BAND_M and name not in site.reservoirs:
+        elif level.value > tank.max_level + MIN_DEADBAND_M and name not in site.reservoirs:
             words = f"{stands}, above its highest level of {tank.max_level:.2f} m"
             yield item("alarm", "overflow", name, words)
 

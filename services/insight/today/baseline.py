@@ -26,10 +26,9 @@ from dispatch.units import DAY, HOUR, KWH
 from services.dispatcher.commands import Price
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.ledger import BaselineDay, BaselineState, Ledger
-from services.dispatcher.planning.ladder import REPLAY_S, Run
 from services.dispatcher.prices import prices_over
+from services.dispatcher.tasks import SIMULATION_TIMEOUT_S, Runner, WorkerError
 from services.insight.today.water_cost import bought_before, water_cost
-from services.runtime.worker import WorkerError
 from services.stored_water import held_m3, price_per_m3
 from telemetry import estimates
 from telemetry.history.trend import QUARTER_S, ROWS, UNPRICED, Diary, consumption, diary_of
@@ -40,7 +39,7 @@ log = logging.getLogger("clearwell")
 
 
 def new_ledger(
-    site: Site, twin: Twin, memory: ControllerState, prices: Prices | None, run: Run
+    site: Site, twin: Twin, memory: ControllerState, prices: Prices | None, run: Runner
 ) -> Ledger | None:
     """None while the stored one will do. It raises nothing, so that no fault here stops plans."""
     old, key = memory.ledger, _key(site, twin, memory.prices)
@@ -65,7 +64,7 @@ def _key(site: Site, twin: Twin, sent: list[Price]) -> tuple[float, int, int] | 
 
 
 def _replayed(
-    site: Site, twin: Twin, sent: list[Price], given: Prices | None, old: Ledger | None, run: Run
+    site: Site, twin: Twin, sent: list[Price], given: Prices | None, old: Ledger | None, run: Runner
 ) -> Ledger:
     """`run` has the day simulated, as by the worker. Raises InputError or WorkerError."""
     key, diary = _key(site, twin, sent), twin.diary
@@ -83,7 +82,7 @@ def _replayed(
     )
     problem = planner.pose(site, State(start, opening.levels, history), forecast)
     problem = with_changes(problem, seconds=seconds, targets={})
-    trace = run(partial(simulate, problem, Schedule()), REPLAY_S)
+    trace = run(partial(simulate, problem, Schedule()), SIMULATION_TIMEOUT_S)
     quarters = np.arange(diary.since // QUARTER_S, ends // QUARTER_S + 1)
     times = np.maximum(QUARTER_S * quarters, start.timestamp())
     return Ledger(

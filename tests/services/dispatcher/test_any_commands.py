@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from dispatch.schedule import Schedule, Switch, in_force, tidy
 from services.dispatcher import setpoints
 from services.dispatcher.authority import approval
-from services.dispatcher.authority.checks import MODES
+from services.dispatcher.commands import MODES
 from services.dispatcher.planning.review import Review
 from tests.services.room import HOUR, Room
 from tests.services.village import at, plan_of, village
@@ -32,18 +32,18 @@ def dice_for_a_solver(monkeypatch, rng):
     def kept_or_handed_back(job):
         return (job.running and rest(job, job.running)) or replace(made(job, {}), status="fallback")
 
-    def climb(job, *_):
+    def planned(job, *_):
         if rng.random() < 0.3:
             return kept_or_handed_back(job)
         times = range(0, 8 * HOUR, 1200)
         return made(job, {n: tidy(Switch(t, rng.randrange(2)) for t in times) for n in PUMPS})
 
-    def replayed(job, prices, run, task):
+    def reviewed(job, prices, run, task):
         waiting = task.keywords.get("plan")
         return Review(rest(job, waiting) if waiting else kept_or_handed_back(job), "does not hold")
 
-    monkeypatch.setattr(approval, "climb", climb)
-    monkeypatch.setattr(approval, "replayed", replayed)
+    monkeypatch.setattr(approval, "plan_with_fallback", planned)
+    monkeypatch.setattr(approval, "run_review", reviewed)
 
 
 class Watcher:

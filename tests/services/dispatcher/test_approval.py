@@ -11,9 +11,9 @@ from dispatch.schedule import FlowOrder, Schedule, Switch
 from dispatch.site.load import load_site
 from dispatch.state import State
 from services.dispatcher.controller_state import Fault, Proposal, request_plan
-from services.dispatcher.job import Job
-from services.dispatcher.planning.ladder import climb
-from services.runtime.worker import WorkerError
+from services.dispatcher.decision import Job
+from services.dispatcher.planning.mpc import plan_with_fallback
+from services.dispatcher.tasks import WorkerError
 from tests.dispatch.model.cases import link
 from tests.services.room import HOUR, Room, directly
 from tests.services.test_rationing import valley
@@ -117,7 +117,7 @@ def test_a_rejected_plan_is_not_offered_again_for_an_hour_unless_asked_for():
     assert room.memory.waiting and room.ordered() == {}
 
 
-def test_an_override_needs_no_approval_and_leaves_no_trace_once_lifted():
+def test_an_override_needs_no_approval_and_leaves_no_trace_once_removed():
     room = approved()
     room.command("force", asset="lift", state="off", until=at(HOUR))
     assert room.ordered() == {"lift": 0}
@@ -138,7 +138,7 @@ def test_a_plan_with_a_violation_that_the_operator_has_seen_can_be_approved():
     assert room.sees(300, 3.94).approve().status == "relaxed" and room.ordered() == {"lift": 1}
 
 
-def test_an_approval_that_cannot_be_replayed_orders_nothing():
+def test_an_approval_that_cannot_be_simulated_orders_nothing():
     def dead(task, seconds):
         raise WorkerError("the solver's process died")
 
@@ -163,7 +163,7 @@ def test_after_a_trip_the_site_is_handed_back_before_the_solver_begins():
     room = approved()
     room.hear(frame(60, {"tower.level": 4, "lift.fault": 1}))
     room.run = without_solver
-    assert "calls on lift" in room.turn().cause and "solver" not in room.memory.plan.cause
+    assert "needs lift" in room.turn().cause and "solver" not in room.memory.plan.cause
     assert room.ordered() == {} and room.actions()[-1] == "release"
     room.run = directly
     room.turn()
@@ -197,7 +197,7 @@ def test_a_fallback_on_a_network_does_not_count_on_a_pump_that_has_tripped():
     pump = next(iter(site.pumps))
     faults = {pump: Fault(START.timestamp(), START.timestamp() + HOUR, lasting=True)}
     job = Job(site, State.initial(site, START), [], faults=faults)
-    plan = climb(job, None, 1, without_solver)
+    plan = plan_with_fallback(job, None, 1, without_solver)
     assert any(plan.baseline.power_kw[pump]) and not any(plan.outcome.power_kw[pump])
 
 
@@ -217,7 +217,7 @@ def test_a_plant_that_has_gone_its_own_way_ramps_to_the_approved_flows():
     assert ordered == pytest.approx([17.3, 11.9, 10])
 
 
-def test_a_late_start_still_gets_its_least_run():
+def test_a_late_start_still_gets_its_minimum_run_time():
     room = Room("approve-first", planning={"min_run": "1 h", "min_rest": "30 min"})
     room.hear(frame(0, {"tower.level": 4, "lift.status": 0}))
     room.turn()

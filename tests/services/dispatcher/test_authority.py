@@ -4,8 +4,8 @@ import msgspec
 import pytest
 
 from dispatch.schedule import Schedule, Switch
-from services.dispatcher.authority.adoption import adopt_answer
-from services.dispatcher.authority.approval import Answer
+from services.dispatcher.authority.adoption import adopt_result
+from services.dispatcher.authority.approval import JobResult
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import ControllerState
 from tests.services.room import HOUR, Room
@@ -19,7 +19,7 @@ STATION = {"lift": {"from": "well", "to": "tower", "flow": "8 L/s", "power": "4 
 def steering(mode="automatic", plan=PLAN, **changes):
     room = Room(mode, **changes).sees(0, 4)
     job = room.job()
-    room.store(adopt_answer(room.memory, job, Answer(plan), room.now))
+    room.store(adopt_result(room.memory, job, JobResult(plan), room.now))
     return room
 
 
@@ -90,7 +90,7 @@ def test_a_plan_that_a_command_has_overtaken_is_not_published():
     room = Room("automatic").sees(0, 4)
     job = room.job()
     room.command("mode", mode="approve-first")
-    assert adopt_answer(room.memory, job, Answer(PLAN), room.now) is room.memory
+    assert adopt_result(room.memory, job, JobResult(PLAN), room.now) is room.memory
     assert room.job().mode == "approve-first"
 
 
@@ -99,7 +99,7 @@ def test_going_down_to_advisory_releases_orders_even_for_a_reader_that_looks_lat
     room.command("mode", mode="advisory")
     assert room.ordered() == room.ordered(2 * HOUR) == {}
     job = room.sees(HOUR, 4.36).job()
-    room.store(adopt_answer(room.memory, job, Answer(plan_of(HOUR, PLAN.schedule)), room.now))
+    room.store(adopt_result(room.memory, job, JobResult(plan_of(HOUR, PLAN.schedule)), room.now))
     release, *advice = room.memory.setpoints
     assert (release.kind, release.action) == ("order", "release")
     assert {each.kind for each in advice} == {"advice"}
@@ -113,7 +113,7 @@ def test_no_plan_is_ordered_on_the_authority_of_another_mode(before, after):
     room = Room("automatic").sees(0, 4)
     room.command("mode", mode=before)
     job = room.job()
-    room.store(adopt_answer(room.memory, job, Answer(PLAN), room.now))
+    room.store(adopt_result(room.memory, job, JobResult(PLAN), room.now))
     room.command("mode", mode=after)
     assert room.ordered() == {} and room.job().running is None
 

@@ -6,8 +6,7 @@ from dispatch.schedule import FlowOrder, Schedule, Switch
 from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import ControllerState
-from services.dispatcher.decision import decide, overtaken
-from services.dispatcher.limits import rolling_targets
+from services.dispatcher.decision import decide, is_outdated, terminal_levels
 from services.dispatcher.setpoints import in_force
 from telemetry.twin import fold
 from tests.services.room import obey
@@ -44,7 +43,7 @@ def test_the_timer_keeps_to_the_local_hour():
     assert decide(site, planned(site=site), seen(1800), T0 + 1800).cause == "timer"
 
 
-def test_silence_makes_the_tank_blind_once_and_a_reading_ends_that():
+def test_silence_makes_the_site_unobservable_once_and_a_reading_ends_that():
     memory = planned()
     job = decide(SITE, memory, seen(0), T0 + 1900)
     assert job.unobservable == ["no telemetry for over 30 minutes"]
@@ -82,9 +81,9 @@ def test_a_plan_is_overtaken_by_a_start_that_it_would_undo():
         job.state,
         decide(SITE, ControllerState(), seen(3, {"lift.status": 1}), T0 + 3).state,
     )
-    assert overtaken(plan_of(0, DAWN), job, started)
-    assert not overtaken(plan_of(0, DAWN), job, same)
-    assert not overtaken(plan_of(0, Schedule({"lift": [Switch(0, 1)]})), job, started)
+    assert is_outdated(plan_of(0, DAWN), job, started)
+    assert not is_outdated(plan_of(0, DAWN), job, same)
+    assert not is_outdated(plan_of(0, Schedule({"lift": [Switch(0, 1)]})), job, started)
 
 
 @pytest.mark.parametrize(
@@ -97,7 +96,7 @@ def test_a_plan_is_overtaken_by_a_start_that_it_would_undo():
 )
 def test_targets_stay_within_the_band_unless_the_file_sets_them(tank, target):
     site = village(tanks={"tower": {"area": "100 m2", "max_level": "8 m"} | tank})
-    assert rolling_targets(site) == {"tower": pytest.approx(target)}
+    assert terminal_levels(site) == {"tower": pytest.approx(target)}
 
 
 @pytest.mark.parametrize(("metered", "counted"), [(50.4, 0.05), (30, 0.03)])

@@ -7,11 +7,9 @@ from dispatch.state import State
 from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.commands import Command, Price
 from services.dispatcher.controller_state import ControllerState
-from services.dispatcher.decision import decide
-from services.dispatcher.job import Job
-from services.dispatcher.limits import with_default_wear
-from services.dispatcher.planning.inputs import plan_inputs
-from services.dispatcher.planning.ladder import climb
+from services.dispatcher.decision import Job, decide
+from services.dispatcher.planning.inputs import plan_inputs, with_default_wear
+from services.dispatcher.planning.mpc import plan_with_fallback
 from telemetry.twin import fold
 from tests.services.room import obey
 from tests.services.village import START, at, frame, village
@@ -26,7 +24,7 @@ def seen(twin, seconds, readings, site=SITE):
 def answer(job):
     """The plan, and how many solves it took."""
     tasks = []
-    plan = climb(job, None, 0.5, lambda task, _: tasks.append(task.func) or task())
+    plan = plan_with_fallback(job, None, 0.5, lambda task, _: tasks.append(task.func) or task())
     return plan, tasks.count(planner.plan)
 
 
@@ -66,14 +64,14 @@ def test_an_operator_gets_a_new_plan(night):
     assert (solves, plan.continues, plan.causes[0].kind) == (1, "", "operator")
 
 
-@pytest.mark.parametrize(("dear", "is_kept"), [(0.301, True), (3.0, False)])
-def test_new_prices_change_the_plan_only_for_the_set_saving(night, dear, is_kept):
-    prices = [Price(at(0), at(2 * HOUR), dear), Price(at(2 * HOUR), at(6 * HOUR), 0.1)]
+@pytest.mark.parametrize(("expensive", "is_kept"), [(0.301, True), (3.0, False)])
+def test_new_prices_change_the_plan_only_for_the_set_saving(night, expensive, is_kept):
+    prices = [Price(at(0), at(2 * HOUR), expensive), Price(at(2 * HOUR), at(6 * HOUR), 0.1)]
     prices.append(Price(at(6 * HOUR), at(48 * HOUR), 0.3))
     plan, solves = an_hour_on(night, 4.36, Command(action="prices", prices=prices))
     assert (solves, bool(plan.continues), plan.causes[0].kind) == (1, is_kept, "prices")
     assert plan.schedule.switches["lift"][0].running == is_kept
-    assert plan.outcome.prices_per_kwh["grid"][0] == dear
+    assert plan.outcome.prices_per_kwh["grid"][0] == expensive
 
 
 def test_an_estimated_level_is_planned_on_with_a_wider_reserve(night):
@@ -104,7 +102,7 @@ def test_with_no_telemetry_the_plan_goes_on_for_a_while(night):
     assert (solves, plan.status) == (0, "fallback")
     assert plan.outcome.levels_m["tower"][0] == pytest.approx(4.36)
     plan, _ = answer(decide(SITE, memory, twin, T0 + 4 * HOUR))
-    assert plan.schedule == Schedule() and "unwatched for too long" in plan.cause
+    assert plan.schedule == Schedule() and "too long without telemetry" in plan.cause
 
 
 def test_a_pump_with_no_wear_limits_gets_some_and_stated_ones_stand():

@@ -5,7 +5,7 @@ import pytest
 from dispatch.tables.prices import read_prices
 from services.dispatcher.commands import Command, Price
 from services.dispatcher.controller_state import ControllerState
-from services.dispatcher.prices import merged, prices_over
+from services.dispatcher.prices import merged_prices, prices_over
 from tests.services.room import obey
 from tests.services.village import START, at, village
 
@@ -24,7 +24,7 @@ def hourly(sent, first, hours, given=None):
 
 def test_new_prices_replace_old_ones_for_their_own_times_only():
     new = [price(3, 4, 3), price(1, 2, 2)]
-    assert merged([price(0, 5, 1)], new) == [
+    assert merged_prices([price(0, 5, 1)], new) == [
         price(n, n + 1, value) for n, value in enumerate([1, 2, 1, 3, 1])
     ]
 

@@ -11,7 +11,7 @@ import pytest
 from dispatch.errors import InputError
 from dispatch.schedule import Schedule, Switch
 from services.cli.app import run
-from services.dispatcher.authority.modes import mode_of
+from services.dispatcher.authority.reconcile import mode_of
 from services.dispatcher.commands import Command
 from services.dispatcher.setpoints import Setpoint, in_force
 from services.embedded.backup import back_up, restore

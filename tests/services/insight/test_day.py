@@ -12,10 +12,10 @@ from dispatch.simulation import simulate
 from dispatch.state import Change, State
 from services.dispatcher.commands import Price
 from services.dispatcher.controller_state import ControllerState
+from services.dispatcher.tasks import WorkerError
 from services.insight.today import cost_today
 from services.insight.today.baseline import new_ledger
 from services.insight.trend import trend
-from services.runtime.worker import WorkerError
 from services.simulator.scoring import score_run
 from telemetry.history.trend import unpacked, with_rows
 from telemetry.twin import Twin, fold

@@ -7,7 +7,7 @@ from confluent_kafka import admin as rd
 from dispatch.schedule import Schedule, Switch
 from dispatch.state import State
 from services.dispatcher.authority.adoption import adopt
-from services.dispatcher.job import Job
+from services.dispatcher.decision import Job
 from services.kafka.clients import Sender
 from services.kafka.cluster import Cluster
 from services.kafka.dispatch_role import DispatchRole

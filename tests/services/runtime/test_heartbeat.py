@@ -10,9 +10,9 @@ from functools import partial
 import pytest
 
 from services.api.views import site_heartbeat
-from services.dispatcher.authority.approval import Answer
+from services.dispatcher.authority.approval import JobResult
 from services.dispatcher.commands import Command
-from services.dispatcher.planning.ladder import bare_hand_back
+from services.dispatcher.planning.fallback import bare_hand_back
 from services.embedded.host import Journal
 from services.embedded.state_folder import SqliteBus
 from services.runtime import heartbeat, loop
@@ -49,9 +49,9 @@ def test_it_beats_through_a_long_solve_but_not_while_the_dispatcher_hangs(journa
         solving.set()
         run(partial(solved.wait, 60), 60)
         freed.wait(60)
-        return Answer(bare_hand_back(job, ""))
+        return JobResult(bare_hand_back(job, ""))
 
-    monkeypatch.setattr(loop, "answer", answer)
+    monkeypatch.setattr(loop, "run_job", answer)
     assert site_heartbeat(journal, "village").beat == 0 and not is_alive(journal)
     with loop.Dispatcher(journal, Metrics(journal), {}):
         journal.ingest([message(0, {"tower.level": 4})])
@@ -74,7 +74,7 @@ def test_it_stops_while_plans_cannot_be_stored_even_if_beats_could(journal, monk
         publish(messages)
 
     monkeypatch.setattr(journal.bus, "publish", nearly_full)
-    monkeypatch.setattr(loop, "answer", lambda job, *_: Answer(bare_hand_back(job, "")))
+    monkeypatch.setattr(loop, "run_job", lambda job, *_: JobResult(bare_hand_back(job, "")))
     monkeypatch.setattr(loop, "AFTER_FAULT_S", 0.1)
     with loop.Dispatcher(journal, Metrics(journal), {}):
         until(lambda: is_alive(journal))

@@ -18,15 +18,15 @@ from tests.services.village import at, message, plan_of, village
 
 
 def test_a_trip_does_not_wait_for_the_long_solve_of_another_site(tmp_path, monkeypatch):
-    climb, tries = loop.answer, threading.Semaphore(0)
+    run_job, tries = loop.run_job, threading.Semaphore(0)
 
     def endless_for_the_town(job, prices, limit, run):
         if job.site.id == "town":
             tries.release()
             run(partial(time.sleep, 600), 600)
-        return climb(job, prices, limit, run)
+        return run_job(job, prices, limit, run)
 
-    monkeypatch.setattr(loop, "answer", endless_for_the_town)
+    monkeypatch.setattr(loop, "run_job", endless_for_the_town)
     running = {"tower.level": 4, "lift.status": 1}
     with closing(SqliteBus(tmp_path)) as bus:
         journal = Journal([village(), village(id="town")], bus)

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import pytest
 
 from dispatch.schedule import Schedule
-from services.dispatcher.authority.approval import Answer
+from services.dispatcher.authority.approval import JobResult
 from services.dispatcher.commands import Command
 from services.embedded.host import Journal
 from services.embedded.state_folder import SqliteBus
@@ -22,7 +22,7 @@ def rig(tmp_path, monkeypatch):
         rig.s += 2
         rig.meanwhile()
         rig.s += 3
-        return Answer(plan_of(job.state.time.timestamp() - START.timestamp(), Schedule()))
+        return JobResult(plan_of(job.state.time.timestamp() - START.timestamp(), Schedule()))
 
     def turn():
         """The latency that the turn adds, if any."""
@@ -40,7 +40,7 @@ def rig(tmp_path, monkeypatch):
         return samples(metrics.text().decode())
 
     keys = "setpoint_latency_seconds_count", "setpoint_latency_seconds_sum"
-    monkeypatch.setattr(loop, "answer", solve)
+    monkeypatch.setattr(loop, "run_job", solve)
     rig = SimpleNamespace(s=0, meanwhile=lambda: None, turn=turn, read=read)
     with closing(SqliteBus(tmp_path)) as bus:
         rig.journal = Journal([village()], bus, lambda: START.timestamp() + rig.s)

@@ -9,7 +9,8 @@ from functools import partial
 import psutil
 import pytest
 
-from services.runtime.worker import Preempted, Worker, WorkerError
+from services.dispatcher.tasks import WorkerError
+from services.runtime.worker import Preempted, Worker
 
 
 @pytest.fixture

@@ -10,7 +10,7 @@ import pytest
 
 from dispatch.plan import Plan
 from dispatch.state import State
-from services.dispatcher.planning.ladder import climb
+from services.dispatcher.planning.mpc import plan_with_fallback
 from services.embedded.host import Journal
 from services.embedded.state_folder import SqliteBus
 from services.runtime.messages import Topic
@@ -41,7 +41,7 @@ def served(site, start, seconds, folder, tick=300, restart_every=10**9):
             for _ in range(min(restart_every, seconds - began) // tick):
                 journal.ingest([msgspec.json.encode(frame) for frame in frames])
                 if job := journal.due(site.id):
-                    plan = climb(job, None, 0.5, directly)
+                    plan = plan_with_fallback(job, None, 0.5, directly)
                     works.receive(publish(journal, job, plan, "order").setpoints)
                 happened, frames = works.advance(tick)
                 traces += happened

@@ -7,7 +7,7 @@ import pytest
 import yaml
 from msgspec.structs import replace
 
-from services.dispatcher.authority.reconciling import checksum
+from services.dispatcher.authority.reconcile import checksum
 from services.dispatcher.controller_state import Fault
 from tests.services.dispatcher.test_authority import STATION, steering
 from tests.services.room import HOUR, Room
@@ -68,7 +68,7 @@ def test_a_new_outage_does_not_wait_for_the_timer_and_ends_a_forced_run():
 
 
 def test_every_process_finds_the_same_checksum():
-    script = "from tests.services.dispatcher.test_reconciling import *; print(checksum(village()))"
+    script = "from tests.services.dispatcher.test_reconcile import *; print(checksum(village()))"
     assert int(subprocess.check_output([sys.executable, "-c", script])) == checksum(village())
 
 

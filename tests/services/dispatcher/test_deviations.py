@@ -8,8 +8,8 @@ from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import ControllerState, request_plan
 from services.dispatcher.decision import decide
-from services.dispatcher.departures import expected_level
-from services.dispatcher.planning.ladder import climb
+from services.dispatcher.deviations import planned_level
+from services.dispatcher.planning.mpc import plan_with_fallback
 from telemetry.twin import fold
 from tests.services.room import obey
 from tests.services.village import START, at, frame, plan_of, village
@@ -38,7 +38,7 @@ class Room:
         return decide(self.site, self.memory, self.twin, T0 + seconds)
 
     def answers(self, job):
-        plan = climb(job, None, 0.3, lambda task, _: task())
+        plan = plan_with_fallback(job, None, 0.3, lambda task, _: task())
         stored = msgspec.json.encode(adopt(self.memory, job, plan, self.kind))
         self.memory = msgspec.json.decode(stored, type=ControllerState)
         return plan
@@ -61,21 +61,21 @@ def tripped(kind="order"):
     ("level", "words"),
     [(4.36, None), (4.0, None), (3.96, "0.22 m below"), (4.39, "0.21 m above")],
 )
-def test_a_level_may_stray_by_half_the_margin(level, words):
+def test_a_level_may_deviate_by_half_the_margin(level, words):
     room = Room(NIGHT, tower(4, 1), levels={0: 4, 900: 4.09, 1800: 4.18, 2700: 4.27})
     job = room.hears(1800, tower(level, 1))
     assert said(job) == (words and [("level_strays", f"tank tower is {words} its plan")])
 
 
 @pytest.mark.parametrize("switch_s", [950, 1200, 1350, 1750])
-def test_a_switch_between_two_samples_is_no_straying(switch_s):
+def test_a_switch_between_two_samples_is_no_deviation(switch_s):
     def level(at_s):
         return 4 + 1e-3 * (switch_s - abs(at_s - switch_s))
 
     times, plan = list(range(0, 3601, 900)), plan_of(0, NIGHT)
     outcome = replace(plan.outcome, times_s=times, levels_m={"tower": [*map(level, times)]})
     for at_s in range(0, 3600, 50):
-        expected, doubt = expected_level(replace(plan, outcome=outcome), "tower", at_s)
+        expected, doubt = planned_level(replace(plan, outcome=outcome), "tower", at_s)
         assert abs(expected - level(at_s)) <= doubt + 1e-9
 
 
@@ -90,12 +90,12 @@ def test_a_burst_of_triggers_is_answered_by_one_plan_that_names_each_once():
     assert room.hears(60, tower(4, 1)) is None
 
 
-def test_a_tripped_pump_is_planned_without_and_left_to_its_own_controls():
+def test_a_tripped_pump_is_planned_without_and_left_to_local_control():
     room, job = tripped()
     assert said(job) == [("pump_trip", "pump lift stopped by itself")]
     plan = room.answers(job)
     assert (plan.status, plan.outcome.energy_kwh) == ("relaxed", 0)
-    assert "Pump lift is taken to be out of service." in plan.notes
+    assert "Pump lift is assumed to be out of service." in plan.notes
     assert [each.action for each in room.memory.setpoints] == ["release"]
     assert room.hears(1200, tower(4.06, 0)) is None
 
@@ -114,7 +114,7 @@ def test_it_is_back_when_seen_running_or_restored_or_after_some_hours():
     assert room.answers(later).status == "verified"
 
 
-def test_advice_that_is_not_taken_is_news_once_and_no_fault():
+def test_advice_that_is_not_taken_triggers_one_replan_and_is_no_fault():
     room = Room(DAWN, tower(4, 0), "advice")
     job = room.hears(900, tower(3.91, 0))
     assert (said(job), job.faults) == ([("pump_trip", "pump lift did not start")], {})
@@ -135,7 +135,7 @@ def test_an_order_has_three_minutes_to_be_met():
     assert room.hears(790, tower(3.92, 0)).faults.keys() == {"lift"}
 
 
-def test_a_pump_that_runs_unbidden_is_news_but_not_out_of_service():
+def test_a_pump_that_runs_by_itself_is_reported_but_not_out_of_service():
     job = Room(DAWN, tower(4, 0)).hears(300, tower(3.97, 1))
     assert said(job) == [("order_ignored", "pump lift does not follow its order")]
     assert not job.faults

@@ -1,4 +1,7 @@
-"""What may be believed of a memory from a backup. Much may have happened since it was made."""
+"""The controller state after a restore from a backup.
+
+Much may have happened since the backup was made, so its plan, mode and overrides are not used.
+"""
 
 from datetime import datetime, timedelta
 
@@ -9,28 +12,30 @@ RELEASES_LAST = timedelta(days=1)
 
 
 def seq_at(moment: datetime) -> int:
-    """Above any `seq` so far, since no site issues a setpoint each millisecond for long.
+    """A `seq` above all that were issued so far: the Unix time in milliseconds.
 
-    Being the clock's, it also passes those that followed an earlier restore.
+    No site issues a setpoint every millisecond for long, so this also holds after a restore.
     """
     return int(moment.timestamp() * 1000)
 
 
-def dropped(memory: ControllerState) -> list[str]:
-    """The operators' wishes that a restore forgets, since they may have been lifted."""
-    forced = [f"{each.asset} forced {each.state}" for each in memory.overrides.values()]
-    reserves = [f"{each.asset} kept above {each.level_m:g} m" for each in memory.reserves.values()]
+def dropped_overrides(controller: ControllerState) -> list[str]:
+    """The overrides that a restore drops, since operators may have removed them meanwhile."""
+    forced = [f"{each.asset} forced {each.state}" for each in controller.overrides.values()]
+    reserves = [
+        f"{each.asset} kept above {each.level_m:g} m" for each in controller.reserves.values()
+    ]
     return forced + reserves
 
 
-def restored(
+def restored_state(
     site: str, old: ControllerState, moment: datetime, made: datetime | None
 ) -> ControllerState:
-    """Nothing is ordered, but for releases, until an operator chooses a mode again."""
+    """Only releases are ordered, until an operator chooses a mode again."""
     seq = max(old.seq, seq_at(moment))
     ordered = {each.asset: each for each in reversed(old.setpoints) if each.kind == "order"}
     releases = [_release(each, n, moment) for n, each in enumerate(ordered.values(), seq + 1)]
-    memory = ControllerState(
+    controller = ControllerState(
         setpoints=releases,
         seq=seq + len(releases),
         chosen_mode="advisory",
@@ -42,12 +47,12 @@ def restored(
     )
     source = f"the backup of {made:%Y-%m-%d %H:%M} UTC" if made else "a copy of the journal"
     words = [f"the state is restored from {source}", "the mode is advisory"]
-    words += [f"dropped: {each}" for each in dropped(old)]
+    words += [f"dropped: {each}" for each in dropped_overrides(old)]
     entry = AuditEntry(time=moment, site=site, action="restore_backup", message="; ".join(words))
-    return with_entries(memory, entry)
+    return with_entries(controller, entry)
 
 
 def _release(order: Setpoint, seq: int, moment: datetime) -> Setpoint:
-    """It keeps the order's own beginning, which has come even if the site's clock is behind."""
+    """It starts when the order did. That time has passed even if the site's clock is behind."""
     at = min(order.at, moment)
     return release(order.site, order.asset, at, moment + RELEASES_LAST, "order", seq=seq)

@@ -8,9 +8,9 @@ from dispatch.state import State
 from dispatch.tables.prices import read_prices
 from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.controller_state import ControllerState
-from services.dispatcher.job import Job
-from services.dispatcher.planning.ladder import climb
-from services.runtime.worker import WorkerError
+from services.dispatcher.decision import Job
+from services.dispatcher.planning.mpc import plan_with_fallback
+from services.dispatcher.tasks import WorkerError
 from telemetry.twin import fold
 from tests.services.room import directly
 from tests.services.village import at, frame, plan_of, village
@@ -41,12 +41,12 @@ def actions(job, plan):
 
 
 def test_a_new_plan_carries_its_cause():
-    plan = climb(job(6, 6.16), None, 1, directly)
+    plan = plan_with_fallback(job(6, 6.16), None, 1, directly)
     assert (plan.status, plan.cause, plan.start) == ("verified", "timer", at(6 * HOUR))
 
 
-def test_the_last_plan_goes_on_while_its_replay_holds():
-    plan = climb(job(6, 6.0), None, 1, without_solver)
+def test_the_last_plan_goes_on_while_its_simulation_holds():
+    plan = plan_with_fallback(job(6, 6.0), None, 1, without_solver)
     assert plan.status == "fallback"
     assert plan.cause == "no new plan: the solver was stopped; the last plan still holds"
     assert plan.schedule.switches == {"lift": [Switch(0, 0), Switch(12 * HOUR, 1)]}
@@ -58,7 +58,7 @@ def test_the_last_plan_goes_on_while_its_replay_holds():
     ("hours", "level", "why"), [(6, 4.8, "below its reserve"), (23.5, 4, "has run out")]
 )
 def test_otherwise_control_is_handed_back(hours, level, why):
-    plan = climb(job(hours, level), None, 1, without_solver)
+    plan = plan_with_fallback(job(hours, level), None, 1, without_solver)
     assert plan.status == "fallback" and why in plan.cause
     assert actions(job(hours, level), plan) == {"release"}
     assert plan.cost == plan.baseline_cost > 0
@@ -66,13 +66,13 @@ def test_otherwise_control_is_handed_back(hours, level, why):
 
 def test_nothing_is_planned_on_a_level_that_is_not_known():
     blind = job(6, 6.16, unobservable=["tank tower has no level reading"])
-    plan = climb(blind, None, 1, directly)
-    assert plan.cause == "tank tower has no level reading; the site's own controls take over"
+    plan = plan_with_fallback(blind, None, 1, directly)
+    assert plan.cause == "tank tower has no level reading; local control takes over"
     assert (plan.status, actions(blind, plan)) == ("fallback", {"release"})
 
 
 def test_control_is_handed_back_even_with_no_worker_at_all():
-    plan = climb(job(6, 6.16), None, 1, without_worker)
+    plan = plan_with_fallback(job(6, 6.16), None, 1, without_worker)
     assert "died" in plan.cause
     assert (plan.status, actions(job(6, 6.16), plan)) == ("fallback", {"release"})
 
@@ -81,7 +81,7 @@ def test_a_plan_that_could_not_be_read_back_is_never_published():
     def spoilt(task, seconds):
         return replace(LAST, cost=float("nan")) if task.func is planner.plan else task()
 
-    plan = climb(job(6, 6.16), None, 1, spoilt)
+    plan = plan_with_fallback(job(6, 6.16), None, 1, spoilt)
     assert plan.status == "fallback" and "not a finite number" in plan.cause
 
 
@@ -90,7 +90,7 @@ def test_a_live_plan_leaves_room_for_demand_and_meter_error():
         sites = []
         state = State(at(0), {"tower": 4}, flows={"works": 0.1})
         asked = Job(site, state, [Event("operator", "", "")], running)
-        climb(asked, None, 1, lambda task, _: sites.append(task.args[0]) or LAST)
+        plan_with_fallback(asked, None, 1, lambda task, _: sites.append(task.args[0]) or LAST)
         return sites[0].planning.margin, sites[0].plants["works"].ramp * 1e3 * HOUR
 
     plants = {"works": {"ramp": "20 L/s/h"}}
@@ -101,7 +101,7 @@ def test_a_live_plan_leaves_room_for_demand_and_meter_error():
 def test_prices_that_have_run_out_are_a_cause_to_fall_back(tmp_path):
     rows = [f"2020-01-01T{hour:02}:00Z,50" for hour in range(24)]
     (file := tmp_path / "spot.csv").write_text("\n".join(["time,price EUR/MWh", *rows]))
-    plan = climb(job(6, 6.16), read_prices(file, timezone=SITE.zone_info), 1, directly)
+    plan = plan_with_fallback(job(6, 6.16), read_prices(file, timezone=SITE.zone_info), 1, directly)
     assert plan.status == "fallback" and "spot.csv" in plan.cause
 
 
@@ -111,12 +111,14 @@ def test_prices_that_have_run_out_are_a_cause_to_fall_back(tmp_path):
 def test_a_pump_that_shows_a_fault_is_stopped_whatever_the_search_says(fault, told):
     twin, _ = fold(SITE, None, frame(0, {"tower.level": 4, "lift.status": 0, "lift.fault": fault}))
     asked = Job(SITE, State(at(0), {"tower": 4}), [Event("first", "", "first plan")], twin=twin)
-    assert climb(asked, None, 1, lambda task, seconds: LAST).schedule.switches == {"lift": told}
+    assert plan_with_fallback(asked, None, 1, lambda task, seconds: LAST).schedule.switches == {
+        "lift": told
+    }
 
 
-@pytest.mark.parametrize("step", ["prices_over", "plan_inputs", "_best"])
+@pytest.mark.parametrize("step", ["prices_over", "plan_inputs", "_keep_or_solve"])
 def test_a_fault_of_our_own_hands_control_back(step, monkeypatch):
-    monkeypatch.setattr(f"services.dispatcher.planning.ladder.{step}", lambda *_: 1 / 0)
-    plan = climb(asked := job(6, 6.16), None, 1, directly)
+    monkeypatch.setattr(f"services.dispatcher.planning.mpc.{step}", lambda *_: 1 / 0)
+    plan = plan_with_fallback(asked := job(6, 6.16), None, 1, directly)
     assert (plan.status, actions(asked, plan)) == ("fallback", {"release"})
     assert "ZeroDivisionError" in plan.cause and plan.causes == asked.events

@@ -1,0 +1,246 @@
+"""One step of model predictive control (MPC), with its chain of fallbacks.
+
+From the estimated state at time t, the planner finds the cheapest schedule for [t, t + horizon]
+that keeps the limits and ends at the target levels. The next step starts from a new estimate, and
+so the horizon recedes. `plan_with_fallback` returns the first of these that it can:
+
+1. The running plan, if it still holds and no new plan is better (see `review`).
+2. A new plan.
+3. The rest of the running plan as a fallback, if the solve fails and that plan is still safe.
+4. Local control.
+"""
+
+import logging
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace as with_changes
+from functools import partial
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from dispatch import planner
+from dispatch.errors import InputError
+from dispatch.plan import Event, Plan
+from dispatch.site.schema import Site
+from dispatch.tables.prices import Prices
+from services.dispatcher.decision import Job
+from services.dispatcher.overrides import IDLE, Override, Reserve
+from services.dispatcher.planning import review
+from services.dispatcher.planning.fallback import bare_hand_back, fall_back
+from services.dispatcher.planning.inputs import PlanInputs, plan_inputs, with_default_wear
+from services.dispatcher.planning.review import Review
+from services.dispatcher.prices import prices_over
+from services.dispatcher.tasks import SIMULATION_TIMEOUT_S, Runner, WorkerError
+from services.dispatcher.topology import tanks_drawn, tanks_fed
+from telemetry.events import Effect, EventKind, has_trip
+
+log = logging.getLogger("clearwell")
+
+# A solve is stopped after twice its time limit plus this. It must also build its model, and
+# simulate its result.
+SOLVE_OVERHEAD_S = 20.0
+# A fast re-plan gets this share of the usual time limit, but at least this time.
+FAST_TIME_SHARE, FAST_MIN_S = 1 / 40, 0.5
+# A model with more pumps × periods than this cannot be built, solved and simulated in that time.
+# Its fast re-plan covers only a share of the horizon.
+FAST_MAX_PUMP_PERIODS, FAST_HORIZON_SHARE = 100, 0.25
+
+REOPTIMISE = Event(EventKind.REOPTIMISE, "", "the last plan was a fast re-plan")
+FAST_PLAN_NOTE = "This is a fast re-plan after a pump trip. A fully optimised plan follows."
+
+
+def plan_with_fallback(job: Job, prices: Prices | None, time_limit: float, run: Runner) -> Plan:
+    """The plan for a job. There always is one: a failure gives a plan with the status `fallback`.
+
+    `prices` are those given at the start of the service. `time_limit` is the solver's, in seconds.
+    """
+    try:
+        return _plan_or_fall_back(job, prices, time_limit, run)
+    except Exception as error:  # a bug must not leave old orders in force
+        log.exception("%s: planning failed", job.site.id)
+        plan = bare_hand_back(job, f"planning failed ({type(error).__name__}: {error})")
+        return replace(plan, causes=job.events)
+
+
+def _plan_or_fall_back(job: Job, prices: Prices | None, time_limit: float, run: Runner) -> Plan:
+    site, steps, failure = job.site, None, "; ".join(job.unobservable)
+    try:
+        steps = prices_over(site, job.prices, prices, job.state.time, site.planning.horizon)
+    except InputError as error:
+        failure = failure or f"no new plan: {error}"
+    inputs = plan_inputs(job, steps)
+    if not failure:
+        try:
+            return _finished(job, inputs, _storable(_keep_or_solve(job, inputs, time_limit, run)))
+        except (InputError, WorkerError) as error:
+            failure = f"no new plan: {error}"
+    try:
+        plan = _storable(run(partial(fall_back, job, inputs, failure), SIMULATION_TIMEOUT_S))
+    except (InputError, WorkerError) as error:
+        plan = bare_hand_back(job, f"{failure}; no simulation: {error}")
+    return _finished(job, inputs, plan)
+
+
+def _keep_or_solve(job: Job, inputs: PlanInputs, time_limit: float, run: Runner) -> Plan:
+    """The running plan if it holds and no new plan is better, or else a new one."""
+    kept, failure, site = None, "", inputs.site
+    if job.running and not review.must_be_replaced(job, job.running):
+        kept, failure = run(partial(review.review, inputs, job.running), SIMULATION_TIMEOUT_S)
+    if kept:
+        kept = replace(kept, cause=f"{job.cause}; the running plan is kept")
+        if not review.is_worth_solving(job, inputs, kept):
+            return kept
+        site = site.with_planning(horizon=kept.horizon_s)  # so that the costs can be compared
+    elif job.is_fast and job.running:
+        inputs = _with_short_horizon(inputs, job.running)
+        site = inputs.site
+    # A warm start from the running plan is quick, but its result stays near that plan.
+    warm_start = None if Effect.FULL_SOLVE in job.effect else job.running
+    new = _solve(site, inputs, warm_start, time_limit, run)
+    if kept is None:
+        return replace(new, cause=job.cause + (f"; the last plan {failure}" if failure else ""))
+    if not review.is_better(new, kept, site.planning.min_saving):
+        return replace(kept, seconds=new.seconds)
+    gain = f"saves {kept.cost - new.cost:,.2f} {new.currency}".strip()
+    gain = "is safer" if review.is_safer(new, kept) else gain
+    return replace(new, cause=f"{job.cause}; a new plan {gain}")
+
+
+def _solve(
+    site: Site, inputs: PlanInputs, warm_start: Plan | None, time_limit: float, run: Runner
+) -> Plan:
+    """Solve with the default wear limits. If the plan breaks a limit, try again without them."""
+
+    def solve(site: Site, warm_start: Plan | None) -> Plan:
+        arguments = site, inputs.state, inputs.forecast
+        task = partial(planner.plan, *arguments, time_limit=time_limit, running=warm_start)
+        return run(task, 2 * time_limit + SOLVE_OVERHEAD_S)
+
+    limited = with_default_wear(site, inputs.state)
+    first = solve(limited, warm_start)
+    if limited is site or not first.violations:
+        return first
+    second = solve(site, first)
+    best = second if review.is_safer(second, first) else first
+    return replace(best, seconds=first.seconds + second.seconds)
+
+
+def run_review(
+    job: Job, prices: Prices | None, run: Runner, task: Callable[[Job, PlanInputs], Review]
+) -> Review:
+    """Run a task that only simulates. A plan that cannot be simulated does not hold."""
+    site, steps = job.site, None
+    try:
+        with suppress(InputError):  # costs are then shown at the site's tariffs
+            steps = prices_over(site, job.prices, prices, job.state.time, site.planning.horizon)
+        inputs = plan_inputs(job, steps)
+        plan, failure = run(partial(task, job, inputs), SIMULATION_TIMEOUT_S)
+        return Review(plan and _finished(job, inputs, _storable(plan)), failure)
+    except (InputError, WorkerError) as error:
+        return Review(None, f"could not be simulated: {error}")
+    except Exception as error:  # a bug must not leave old orders in force
+        log.exception("%s: a simulation failed", site.id)
+        return Review(None, f"could not be simulated ({type(error).__name__}: {error})")
+
+
+# --- The fast re-plan: after a pump trip, solve quickly, then optimise again ---
+
+
+def fast_if_tripped(job: Job) -> Job:
+    """Mark a job as a fast re-plan, if it answers a pump trip and the site allows that.
+
+    The search on an .inp site may find no schedule so quickly. Rationing needs a horizon of days.
+    In approve-first mode, an operator should have only one plan to judge.
+    """
+    is_excluded = job.site.network or job.site.rations or job.mode == "approve-first"
+    return with_changes(job, is_fast=has_trip(job.events) and not is_excluded)
+
+
+def time_limit_for(job: Job, usual_s: float) -> float:
+    return min(usual_s, max(FAST_MIN_S, FAST_TIME_SHARE * usual_s)) if job.is_fast else usual_s
+
+
+def needs_reoptimising(job: Job, plan: Plan, usual_s: float) -> bool:
+    """Whether a fast re-plan was cut short, in its horizon or in its solve."""
+    if not job.is_fast or plan.status == "fallback":  # a fallback is tried again anyway
+        return False
+    limit = time_limit_for(job, usual_s)
+    is_short = not plan.continues and plan.horizon_s <= job.site.planning.horizon / 2
+    return is_short or (limit < usual_s and plan.seconds > limit / 2)
+
+
+def _with_short_horizon(inputs: PlanInputs, running: Plan) -> PlanInputs:
+    """For a large site: only the next few hours, ending near the running plan's levels."""
+    site, planning = inputs.site, inputs.site.planning
+    seconds = max(FAST_HORIZON_SHARE * planning.horizon // planning.period, 1) * planning.period
+    ends_s = (inputs.state.time - running.start).total_seconds() + seconds
+    is_small = len(site.pumps) * planning.horizon / planning.period <= FAST_MAX_PUMP_PERIODS
+    if is_small or ends_s > running.horizon_s:
+        return inputs
+    planned = running.outcome
+    targets = {
+        name: float(np.interp(ends_s, planned.times_s, levels)) - review.end_tolerance(site, name)
+        for name, levels in planned.levels_m.items()
+        if name in site.tanks
+    }
+    # Turnover applies to a whole day, and need not happen within these hours.
+    tanks = {name: tank.model_copy(update={"turnover": None}) for name, tank in site.tanks.items()}
+    return with_changes(
+        inputs,
+        site=site.model_copy(update={"tanks": tanks}).with_planning(horizon=seconds),
+        state=replace(inputs.state, targets=inputs.state.targets | targets, refill_by=None),
+    )
+
+
+# --- Finishing a plan ---
+
+
+def _storable(plan: Plan) -> Plan:
+    """JSON has no NaN, so a plan with one could be stored but never read back."""
+    try:
+        return msgspec.json.decode(msgspec.json.encode(plan), type=Plan)
+    except (msgspec.ValidationError, TypeError) as error:
+        raise WorkerError(f"the plan holds a value that is not a finite number ({error})") from None
+
+
+def _finished(job: Job, inputs: PlanInputs, plan: Plan) -> Plan:
+    """Add the events and the notes, and set what failed pumps are told."""
+    # A pump that missed its order is left to local control, which runs it once it is repaired.
+    failed = {name for name, fault in job.faults.items() if fault.lasting and not fault.left}
+    switches = {name: each for name, each in plan.schedule.switches.items() if name not in failed}
+    # A pump that telemetry shows to be faulty is told to stop, whatever the search returned.
+    switches |= {name: IDLE for name in inputs.tripped if name in switches}
+    plan = _with_override_notes(job, plan)
+    return replace(
+        plan,
+        causes=job.events,
+        notes=[*plan.notes, *inputs.notes],
+        schedule=replace(plan.schedule, switches=switches),
+    )
+
+
+def _with_override_notes(job: Job, plan: Plan) -> Plan:
+    """Name each override in the notes, and in each violation that it may have caused."""
+    overrides: list[Override | Reserve] = [*job.overrides, *job.reserves]
+    affected = {each.in_words(job.site): _affected_by(job.site, each) for each in overrides}
+    violations = []
+    for each in plan.violations:
+        # A pressure may depend on any pump.
+        near = [w for w, on in affected.items() if each.asset in on or each.limit == "min_pressure"]
+        more = f", under an override: {' and '.join(near)}" if near else ""
+        violations.append(replace(each, message=each.message + more * (more not in each.message)))
+    notes = [f"The plan follows an override: {words}." for words in affected]
+    return replace(plan, violations=violations, notes=[*plan.notes, *notes])
+
+
+def _affected_by(site: Site, override: Override | Reserve) -> set[str]:
+    """The asset itself. For a pump, also its two ends and all tanks and zones downstream."""
+    if isinstance(override, Reserve):
+        return {override.asset}
+    pump, found = site.pumps[override.asset], {override.asset, *tanks_fed(site, override.asset)}
+    for _ in site.pumps:
+        found |= {t for n, p in site.pumps.items() if p.start in found for t in tanks_fed(site, n)}
+    zones = {zone for zone, tanks in tanks_drawn(site).items() if found.intersection(tanks)}
+    return found | zones | {pump.start, pump.end}
