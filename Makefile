@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+# These run on a mock broker in `test-system`, and on a real one in `test-kafka`.
+KAFKA_TESTS := tests/services/kafka tests/deploy/test_compose.py
 
 .PHONY: demo install test test-system test-kafka lint bench schema dashboards pins
 
@@ -13,12 +15,14 @@ test: $(INSTALLED)
 	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not system"
 
 # On Chromium, Mosquitto and Prometheus. A test is skipped if its program is not installed.
+# WITHOUT_KAFKA=1 leaves out the tests that `test-kafka` runs.
 test-system: $(INSTALLED)
-	$(BIN)/python -m pytest -n 2 --dist loadgroup -m system
+	$(BIN)/python -m pytest -n 2 --dist loadgroup -m system \
+		$(if $(WITHOUT_KAFKA),$(addprefix --ignore=,$(KAFKA_TESTS)))
 
 # Needs Java 17 and Maven, which fetches Apache Kafka into build/kafka.
 test-kafka: $(INSTALLED)
-	CLEARWELL_TEST_BROKER=apache $(BIN)/python -m pytest tests/services/kafka tests/deploy/test_compose.py
+	CLEARWELL_TEST_BROKER=apache $(BIN)/python -m pytest $(KAFKA_TESTS)
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

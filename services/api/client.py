@@ -1,4 +1,4 @@
-"""How a program reaches the service: its address, a token, and whom to trust for TLS."""
+"""How a program connects to the service: its URL, a token, and the certificates to trust."""
 
 import logging
 import os
@@ -57,7 +57,7 @@ def _token(file: Path | None) -> str:
 
 
 def _trust(ca_file: Path | None) -> ssl.SSLContext:
-    """Without a file it is the system's authorities, where a utility installs its own."""
+    """With no file, trust the system's certificate authorities, which may include a utility's."""
     if ca_file is None:
         return ssl.create_default_context()
     try:

@@ -1,4 +1,4 @@
-"""What both hosts share: a port, and the API and the dispatcher behind it."""
+"""The HTTP server of both hosts: its port, its TLS certificate, and its threads."""
 
 import os
 import re
@@ -40,7 +40,7 @@ class Service(NamedTuple):
 
 
 def listen(port: int, host: str = LOOPBACK, access: Access = OPEN) -> socket.socket:
-    """Take a port; 0 takes any that is free. Only loopback can be had without tokens."""
+    """Open a port; 0 means any free port. Without tokens, only loopback is allowed."""
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     except (OSError, UnicodeError):
@@ -82,7 +82,10 @@ def hosting(
     access: Access,
     check: Callable[[], None] = lambda: None,
 ) -> Iterator[Service]:
-    """Run the dispatcher, if any, and what the fleet can serve. `check` raises a fatal fault."""
+    """Run the dispatcher, if any, and the HTTP server. `check` raises any fatal fault.
+
+    A process without the API role serves only its health and its metrics.
+    """
     if isinstance(fleet, ApiBackend):
         create = partial(create_app, fleet, metrics, access=access)
     else:
@@ -91,7 +94,7 @@ def hosting(
     with ExitStack() as stack:
         threads: list[threading.Thread] = [stack.enter_context(dispatcher)] if dispatcher else []
         threads.append(stack.enter_context(serving(create, listener, access)))
-        if dispatcher:  # it stops first, or a signal that also ended its solver means a fallback
+        if dispatcher:  # stop it first: a signal that killed its solver must not cause a fallback
             stack.push(dispatcher)
 
         def is_alive() -> bool:
@@ -105,7 +108,7 @@ def hosting(
 def serving(
     create: Callable[[Callable[[], bool]], FastAPI], listener: socket.socket, access: Access = OPEN
 ) -> Iterator[threading.Thread]:
-    """Serve an app until the block ends. `create` is given a way to ask if that has come."""
+    """Serve an app until the block ends. `create` gets a function that says if it is stopping."""
     # Without this, a small reply waits 40 ms for the acknowledgement of its headers.
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     config = uvicorn.Config(
@@ -115,7 +118,7 @@ def serving(
         lifespan="off",
         log_config=None,
         access_log=False,
-        proxy_headers=False,  # nothing is decided by them, and anyone can send them
+        proxy_headers=False,  # any client can forge them
         server_header=False,
         timeout_graceful_shutdown=SHUTDOWN_GRACE_S,
     )
@@ -141,7 +144,7 @@ _CAUSES = {
 
 
 def server_context(certificate: Path, key: Path | None) -> ssl.SSLContext:
-    """With no `key`, the certificate's file holds it."""
+    """Load the certificate and its key. With no `key`, both are in the certificate's file."""
     _check_holds(certificate, "certificate", "")
     hint = "" if key else "; name its file with --tls-key"
     _check_holds(key := key or certificate, "private key", hint)

@@ -29,7 +29,7 @@ class Caller(NamedTuple):
     role: Role
 
 
-# Whoever calls a service that has no tokens. It may do everything.
+# The caller of a service that has no tokens. It may do everything.
 LOCAL = Caller("local", "operator")
 
 
@@ -40,7 +40,7 @@ class TokenEntry(NamedTuple):
 
 
 class Tokens:
-    """Follows its file, so that a token is good or revoked from the next request on."""
+    """The valid tokens. The file is read again when it changes, so no restart is needed."""
 
     def __init__(self, file: Path) -> None:
         self._file, self._stamp = file, _stamp(file)
@@ -57,14 +57,14 @@ class Tokens:
         return found[0] if found else None
 
     def _read_again(self) -> None:
-        """A slip in one line must neither lock everyone out nor undo a revocation."""
+        """Skip invalid lines: one mistake must not lock everyone out, or undo a revocation."""
         try:
             self._entries, mistakes = _parse(
                 read_text(self._file, MAX_TOKENS_FILE_BYTES), self._file
             )
         except InputError as error:
             if self.fault != str(error):
-                log.error("no token is accepted until the file is mended: %s", error)
+                log.error("no token is accepted until the file is corrected: %s", error)
             self._entries, self.fault = [], str(error)
             return
         self.fault = ""

@@ -1,4 +1,7 @@
-"""Backing up a state folder, and restoring one so that no old order comes back to life."""
+"""Back up a state folder, and restore it so that no old order becomes valid again.
+
+A backup is a copy of the journal with one more table, which holds its time and its checksum.
+"""
 
 import hashlib
 import os
@@ -58,30 +61,37 @@ def back_up(folder: Path, file: Path, overwrite: bool = False) -> Contents:
     with (
         as_input_error(folder),
         open_checked(folder / JOURNAL, "ro", acknowledged_position(folder)) as journal,
-        copied(journal, file) as copy,
+        _copy(journal, file) as copy,
     ):
-        return Contents(seal(copy), _count(copy), list(_memories(copy, folder / JOURNAL)))
+        return Contents(
+            _add_checksum(copy), _count(copy), list(_controller_states(copy, folder / JOURNAL))
+        )
 
 
 def restore(file: Path, folder: Path, overwrite: bool = False) -> Restored:
-    """Make a backup the folder's journal. Until it is whole and checked, nothing is changed."""
+    """Make a backup the folder's journal.
+
+    1. Check the backup, and lock the folder.
+    2. Copy it into the folder, and reset the controller states in the copy.
+    3. Move the old journal aside, and put the copy in its place. Nothing changes before this step.
+    """
     with ExitStack() as reading:
-        backup, made = reading.enter_context(opened(file))
-        memories, now = _memories(backup, file), datetime.now(UTC)
+        backup, made = reading.enter_context(_open_backup(file))
+        states, now = _controller_states(backup, file), datetime.now(UTC)
         if made and made > now:
             raise InputError("was made later than this machine's time; set the clock first", file)
-        contents = Contents(made, _count(backup), list(memories))
+        contents = Contents(made, _count(backup), list(states))
         with as_input_error(folder), folder_lock(folder):
             if is_used(folder) and not overwrite:
                 cause = "already holds a journal; give --force to set that aside, or a new --state"
                 raise InputError(cause, folder)
-            with copied(backup, incoming := folder / f"{JOURNAL}.restored") as copy:
-                _revise(copy, memories, now, made)
-            reading.close()  # the backup may be the very journal that is set aside
+            with _copy(backup, incoming := folder / f"{JOURNAL}.restored") as copy:
+                _reset_controllers(copy, states, now, made)
+            reading.close()  # the backup may be the journal that is moved aside
             aside = _swap(incoming, folder)
     return Restored(
         contents,
-        {s: dropped_overrides(m) for s, m in memories.items() if dropped_overrides(m)},
+        {s: dropped_overrides(m) for s, m in states.items() if dropped_overrides(m)},
         aside,
     )
 
@@ -90,27 +100,28 @@ def _count(db: sqlite3.Connection) -> int:
     return int(db.execute("SELECT count(*) FROM messages").fetchall()[0][0])
 
 
-def _memories(db: sqlite3.Connection, file: Path) -> dict[str, ControllerState]:
-    """A site that has had telemetry and no plan yet has an empty one."""
+def _controller_states(db: sqlite3.Connection, file: Path) -> dict[str, ControllerState]:
+    """Each site's controller state. A site that has telemetry but no plan gets an empty one."""
     query = "SELECT site, value FROM messages WHERE topic=? AND site!=?"
-    memories = {site: ControllerState() for site, _ in db.execute(query, [Topic.STATE, ANY_SITE])}
+    states = {site: ControllerState() for site, _ in db.execute(query, [Topic.STATE, ANY_SITE])}
     for site, value in db.execute(query, [Topic.MEMORY, ANY_SITE]).fetchall():
         try:
-            memories[site] = decode(value, type=ControllerState)
+            states[site] = decode(value, type=ControllerState)
         except ValueError as error:
-            raise InputError(f"the memory of {site!r} cannot be read: {error}", file) from None
-    return memories
+            cause = f"the controller state of {site!r} cannot be read: {error}"
+            raise InputError(cause, file) from None
+    return states
 
 
-def _revise(
+def _reset_controllers(
     db: sqlite3.Connection,
-    memories: dict[str, ControllerState],
+    states: dict[str, ControllerState],
     now: datetime,
     made: datetime | None,
 ) -> None:
     # A site that was added after the backup has had setpoints too.
     messages = [Message(Topic.MEMORY, ANY_SITE, encode(ControllerState(seq=seq_at(now))))]
-    for site, old in memories.items():
+    for site, old in states.items():
         new = restored_state(site, old, now, made)
         messages += [*messages_to_publish(site, old, new), Message(Topic.MEMORY, site, encode(new))]
     db.execute("DELETE FROM messages WHERE topic IN (?, ?)", [Topic.MEMORY, Topic.HEARTBEAT])
@@ -118,8 +129,8 @@ def _revise(
 
 
 def _swap(incoming: Path, folder: Path) -> Path | None:
-    """The old journal is kept, since it may be the only record of what came after the backup."""
-    (folder / ACKNOWLEDGED).touch()  # so that a folder which is left half done is refused
+    """Install the new journal. Keep the old: it may be the only record since the backup."""
+    (folder / ACKNOWLEDGED).touch()  # so that the folder is refused if this is interrupted
     files, aside = [folder / f"{JOURNAL}{end}" for end in ("", "-wal", "-shm")], None
     if old := list(filter(os.path.lexists, files)):
         prefix = f"replaced-{datetime.now(UTC):%Y%m%dT%H%M%SZ}-"
@@ -137,8 +148,8 @@ def _swap(incoming: Path, folder: Path) -> Path | None:
 
 
 @contextmanager
-def copied(source: sqlite3.Connection, file: Path) -> Iterator[sqlite3.Connection]:
-    """An unsealed copy, to be edited. It becomes `file` if the block ends well."""
+def _copy(source: sqlite3.Connection, file: Path) -> Iterator[sqlite3.Connection]:
+    """Yield a copy without a checksum, to edit. It becomes `file` if the block succeeds."""
     try:
         with replacing(file) as draft:
             source.execute("VACUUM INTO ?", [draft.as_uri()])
@@ -149,7 +160,7 @@ def copied(source: sqlite3.Connection, file: Path) -> Iterator[sqlite3.Connectio
         raise InputError(f"cannot be written: {error}", file) from None
 
 
-def seal(copy: sqlite3.Connection) -> datetime:
+def _add_checksum(copy: sqlite3.Connection) -> datetime:
     made = datetime.now(UTC).replace(microsecond=0)
     copy.execute("CREATE TABLE backup (made TEXT, sha256 TEXT)")
     copy.execute("INSERT INTO backup VALUES (?, ?)", [made.isoformat(), _digest(copy)])
@@ -157,8 +168,8 @@ def seal(copy: sqlite3.Connection) -> datetime:
 
 
 @contextmanager
-def opened(file: Path) -> Iterator[tuple[sqlite3.Connection, datetime | None]]:
-    """A checked backup and its time; or a bare journal, which has none."""
+def _open_backup(file: Path) -> Iterator[tuple[sqlite3.Connection, datetime | None]]:
+    """Yield a checked backup and its time. A plain journal is accepted too, and has no time."""
     try:
         with open_checked(file, "ro") as backup:
             yield backup, _made(backup)

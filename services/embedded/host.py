@@ -1,4 +1,4 @@
-"""The embedded host: bus, twin, dispatcher and API in one process, with a worker for solves."""
+"""The embedded host: the twin, the dispatcher and the API in one process, with a solver process."""
 
 import socket
 import threading
@@ -27,7 +27,6 @@ from services.runtime.loop import Dispatcher, site_time_limit
 from services.runtime.messages import (
     ANY_SITE,
     REJECTED_SHOWN,
-    Bus,
     BusError,
     HeartbeatMessage,
     Message,
@@ -36,49 +35,27 @@ from services.runtime.messages import (
 )
 from services.runtime.metrics import Metrics
 
-
-@contextmanager
-def running(
-    sites: Sequence[Site],
-    prices: Mapping[str, Prices],
-    folder: Path,
-    listener: socket.socket,
-    time_limit: Callable[[Job], float] = site_time_limit,
-    *,
-    access: Access = OPEN,
-    retention: Mapping[Topic, int] = RETENTION,
-) -> Iterator[Service]:
-    """Run the service in threads until the block ends."""
-    with listener, closing(SqliteBus(folder, retention)) as bus:
-        journal = Journal(sites, bus)
-        journal.prices, metrics = prices, Metrics(journal)
-        for role in ("twin", "dispatch"):  # the journal acts on a message as it stores it
-            metrics.watch(role, lag=lambda: 0)
-        dispatcher = Dispatcher(journal, metrics, prices, time_limit)
-        with hosting(journal, metrics, dispatcher, listener, access) as service:
-            yield service
-
-
 T = TypeVar("T")
 
 
 class Journal(ApiBackend, DispatchBackend):
-    """Each write is one transaction.
+    """The state of all sites, backed by SQLite. It changes only after a write has been stored.
 
-    Frames are folded under a lock of their own, so a large batch holds up no command or heartbeat.
+    Each write is one transaction. Frames are applied under a separate lock, so a large batch does
+    not delay commands or heartbeats.
     """
 
     def __init__(
-        self, sites: Sequence[Site], bus: Bus, wall: Callable[[], float] = time.time
+        self, sites: Sequence[Site], bus: SqliteBus, wall: Callable[[], float] = time.time
     ) -> None:
         super().__init__(sites, wall)
         self.bus, self._fault, self._lock = bus, "", threading.Lock()
-        self._folding = threading.Lock()
-        self.snapshots |= self._recall(Topic.STATE, Snapshot)
-        if first := self._recall(Topic.MEMORY, ControllerState, [ANY_SITE]):
+        self._ingest_lock = threading.Lock()
+        self.snapshots |= self._load(Topic.STATE, Snapshot)
+        if first := self._load(Topic.MEMORY, ControllerState, [ANY_SITE]):
             self.controller_states = dict.fromkeys(self.sites, first[ANY_SITE])
-        self.controller_states |= self._recall(Topic.MEMORY, ControllerState)
-        self.beats |= self._recall(Topic.HEARTBEAT, HeartbeatMessage)
+        self.controller_states |= self._load(Topic.MEMORY, ControllerState)
+        self.beats |= self._load(Topic.HEARTBEAT, HeartbeatMessage)
 
     def fault(self) -> str:
         return self._fault
@@ -88,7 +65,7 @@ class Journal(ApiBackend, DispatchBackend):
 
     def ingest(self, frames: list[bytes]) -> IngestBatch:
         arrived = self.wall()
-        with self._folding:
+        with self._ingest_lock:
             batch, wall = IngestBatch(self.sites, self.snapshots.get), self.wall()
             for raw in frames:
                 if frame := batch.read(raw, wall):
@@ -107,7 +84,7 @@ class Journal(ApiBackend, DispatchBackend):
 
     def command(self, site: str, command: Command) -> str:
         arrived = self.wall()
-        self.reconcile(site)  # by itself, since a memory holds only its newest setpoints
+        self.reconcile(site)  # a separate write: the state holds only its newest setpoints
         with self._lock:
             memory = carry_out(
                 self.sites[site], self.controller_states[site], command, self.now(site)
@@ -135,11 +112,11 @@ class Journal(ApiBackend, DispatchBackend):
     def _store(
         self,
         messages: list[Message],
-        memories: dict[str, ControllerState],
+        states: dict[str, ControllerState],
         snapshots: dict[str, Snapshot] | None = None,
         arrived: float | None = None,
     ) -> None:
-        for site, memory in memories.items():
+        for site, memory in states.items():
             kept = Message(Topic.MEMORY, site, encode(memory))
             messages = [
                 *messages,
@@ -154,15 +131,15 @@ class Journal(ApiBackend, DispatchBackend):
             self._fault = str(error)
             raise
         self._fault = ""
-        for site, memory in memories.items():
+        for site, memory in states.items():
             self.report(site, self.controller_states[site], memory)
             if arrived is not None:
                 self.latency.asked(site, self.controller_states[site], memory, arrived)
-        # In this order, whoever sees a trigger also sees the state that raised it.
+        # In this order, a thread that sees an event also sees the twin that raised it.
         self.snapshots.update(snapshots or {})
-        self.controller_states.update(memories)
+        self.controller_states.update(states)
 
-    def _recall(self, topic: Topic, kind: type[T], keys: Sequence[str] = ()) -> dict[str, T]:
+    def _load(self, topic: Topic, kind: type[T], keys: Sequence[str] = ()) -> dict[str, T]:
         try:
             return {
                 site: msgspec.json.decode(value, type=kind)
@@ -170,6 +147,28 @@ class Journal(ApiBackend, DispatchBackend):
                 for value in self.bus.newest(topic, site)
             }
         except (BusError, ValueError) as error:
-            # Starting afresh would send `seq` back, and the plant would ignore us.
+            # An empty state would restart `seq`, and the plant would ignore new setpoints.
             cause = f"the state folder's {topic} cannot be read ({error})"
             raise InputError(f"{cause}; see `clearwell restore`") from None
+
+
+@contextmanager
+def running(
+    sites: Sequence[Site],
+    prices: Mapping[str, Prices],
+    folder: Path,
+    listener: socket.socket,
+    time_limit: Callable[[Job], float] = site_time_limit,
+    *,
+    access: Access = OPEN,
+    retention: Mapping[Topic, int] = RETENTION,
+) -> Iterator[Service]:
+    """Run the service in threads until the block ends."""
+    with listener, closing(SqliteBus(folder, retention)) as bus:
+        journal = Journal(sites, bus)
+        journal.prices, metrics = prices, Metrics(journal)
+        for role in ("twin", "dispatch"):  # the journal handles each message as it stores it
+            metrics.watch(role, lag=lambda: 0)
+        dispatcher = Dispatcher(journal, metrics, prices, time_limit)
+        with hosting(journal, metrics, dispatcher, listener, access) as service:
+            yield service

@@ -1,4 +1,8 @@
-"""Opening a state folder: one service at a time, and never a fresh start in place of a lost one."""
+"""The state folder: the embedded host's topics in one SQLite file, which is called the journal.
+
+Only one service can open a folder. A journal that is lost or damaged is refused, and never replaced
+by an empty one, because that would restart `seq`.
+"""
 
 import os
 import sqlite3
@@ -14,9 +18,17 @@ from services.runtime.messages import COMPACTED, BusError, Message, Topic
 
 VERSION = 1
 JOURNAL, LOCK = "journal.sqlite", "lock"
-# The last position that was acknowledged. SQLite cannot tell that its log has lost its end.
+# This file holds the last acknowledged position. SQLite cannot detect a truncated write-ahead log.
 ACKNOWLEDGED = "acknowledged"
-MAX_WAL_BYTES = 8 * 2**20
+MB = 2**20
+MAX_WAL_BYTES = 8 * MB
+# The bytes that each topic keeps; its oldest messages are deleted. The audit trail has no limit.
+RETENTION = {Topic.TELEMETRY: 256 * MB, Topic.PLANS: 128 * MB} | dict.fromkeys(
+    (Topic.SETPOINTS, Topic.COMMANDS, Topic.TRIGGERS, Topic.REJECTED), 32 * MB
+)
+DEFAULT_JOURNAL_MB = sum(RETENTION.values()) // MB
+_ROW_BYTES = 64  # SQLite's overhead for a row and its index entries
+_SIZE = f"length(value) + {_ROW_BYTES}"
 
 _SCHEMA = f"""
 CREATE TABLE messages (
@@ -33,145 +45,11 @@ _REMEDY = "put a backup in its place with `clearwell restore`, or start afresh i
 
 
 class DamageError(Exception):
-    """What is wrong with a journal, in words that follow its name."""
-
-
-class StateFolder:
-    """An open journal that has been open_checked, and that no other service can open."""
-
-    def __init__(self, folder: Path) -> None:
-        with as_input_error(folder), ExitStack() as opened:
-            opened.enter_context(folder_lock(folder))
-            if not is_used(folder):
-                with replacing(folder / JOURNAL) as draft, closing(connect(draft)) as new:
-                    new.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
-            self.db = opened.enter_context(
-                open_checked(folder / JOURNAL, "rw", acknowledged_position(folder))
-            )
-            self.db.executescript(
-                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
-                f"PRAGMA journal_size_limit = {MAX_WAL_BYTES}; BEGIN IMMEDIATE; COMMIT;"
-            )
-            (folder / ACKNOWLEDGED).touch()
-            self._witness = opened.enter_context((folder / ACKNOWLEDGED).open("r+b", buffering=0))
-            files = [folder / name for name in (JOURNAL, f"{JOURNAL}-wal", LOCK)]
-            self._files = {file.absolute(): file.stat() for file in files}
-            self.confirm()
-            self.close = opened.pop_all().close
-
-    def confirm(self) -> None:
-        """Follow a commit. A write to a file that has been deleted succeeds, and is lost."""
-        for file, opened in self._files.items():
-            if not (file.exists() and os.path.samestat(opened, file.stat())):
-                raise OSError(f"{file.name} was deleted or replaced; restart the service")
-        with suppress(OSError):  # the commit stands all the same
-            self._witness.seek(0)
-            self._witness.write(b"%020d\n" % _last_position(self.db))
-
-
-@contextmanager
-def as_input_error(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except DamageError as error:
-        raise InputError(f"{error}; {_REMEDY}", folder / JOURNAL) from None
-    except (OSError, sqlite3.Error) as error:
-        cause = getattr(error, "strerror", None) or str(error)
-        if isinstance(error, FileExistsError):
-            cause = "it is a file"
-        elif "unable to open" in cause or "readonly" in cause:
-            cause = "it, or a file in it, is read-only or belongs to another user"
-        raise InputError(f"cannot be used as a state folder: {cause}", folder) from None
-
-
-@contextmanager
-def folder_lock(folder: Path) -> Iterator[None]:
-    """Hold a lock that works on every system, and that ends with the process however it ends."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with closing(sqlite3.connect(folder / LOCK, timeout=0, check_same_thread=False)) as lock:
-        try:
-            lock.execute("PRAGMA journal_mode = OFF")
-            lock.execute("BEGIN EXCLUSIVE")
-        except sqlite3.DatabaseError as error:
-            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
-                raise InputError("another service is using this state folder", folder) from None
-            if error.sqlite_errorcode == sqlite3.SQLITE_NOTADB:
-                raise InputError("should be an empty file; delete it", folder / LOCK) from None
-            raise
-        yield
-
-
-def is_used(folder: Path) -> bool:
-    return any(os.path.lexists(folder / name) for name in (JOURNAL, f"{JOURNAL}-wal", ACKNOWLEDGED))
-
-
-def acknowledged_position(folder: Path) -> int:
-    """The witness is not synced, so a power cut may leave it behind or blank, but never ahead."""
-    with suppress(FileNotFoundError, ValueError):
-        return int((folder / ACKNOWLEDGED).read_bytes())
-    return 0
-
-
-def connect(file: Path, mode: str = "rw") -> sqlite3.Connection:
-    uri = f"{file.absolute().as_uri()}?mode={mode}"
-    return sqlite3.connect(uri, uri=True, timeout=2, check_same_thread=False)
-
-
-@contextmanager
-def open_checked(file: Path, mode: str, acknowledged: int = 0) -> Iterator[sqlite3.Connection]:
-    """Open a journal or a backup. Raises DamageError."""
-    # SQLite would take an empty file for a new one, and delete its log.
-    if not file.is_file() or not file.stat().st_size:
-        raise DamageError("is empty" if file.is_file() else "is missing, or is not a file")
-    with closing(connect(file, mode)) as db:
-        try:
-            _check(db, file, acknowledged)
-        except sqlite3.DatabaseError as error:
-            if isinstance(error, sqlite3.OperationalError) and "SQLITE_ERROR" not in _name(error):
-                raise
-            raise DamageError(f"is damaged ({error})") from None
-        except UnicodeDecodeError:  # of SQLite's own message, which quotes the damage
-            raise DamageError("is damaged (its list of tables is unreadable)") from None
-        yield db
-
-
-def _check(db: sqlite3.Connection, file: Path, acknowledged: int) -> None:
-    (version,) = db.execute("PRAGMA user_version").fetchone()
-    if version > VERSION:
-        raise InputError(f"a later release wrote it (format {version}, not {VERSION})", file)
-    if version < 1:
-        raise DamageError("is not a journal of Clearwell's")
-    db.execute("SELECT position, topic, site, value FROM messages LIMIT 0")
-    # The quick check would not see that an index has lost a site's newest message.
-    (verdict,) = db.execute("PRAGMA integrity_check(1)").fetchone()
-    if verdict != "ok":
-        raise DamageError(f"is damaged ({verdict.splitlines()[-1]})")
-    if (lost := acknowledged - _last_position(db)) > 0:
-        raise DamageError(f"has lost its last {lost:,} message(s), or is an older copy")
-
-
-def _name(error: sqlite3.Error) -> str:
-    return str(getattr(error, "sqlite_errorname", "SQLITE_ERROR"))
-
-
-def _last_position(db: sqlite3.Connection) -> int:
-    query = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'messages'"
-    return int(db.execute(query).fetchall()[0][0])
-
-
-MB = 2**20
-# How many bytes each topic keeps. Its oldest messages make room for new ones. The audit trail is
-# kept whole.
-RETENTION = {Topic.TELEMETRY: 256 * MB, Topic.PLANS: 128 * MB} | dict.fromkeys(
-    (Topic.SETPOINTS, Topic.COMMANDS, Topic.TRIGGERS, Topic.REJECTED), 32 * MB
-)
-DEFAULT_JOURNAL_MB = sum(RETENTION.values()) // MB
-_ROW_BYTES = 64
-_SIZE = f"length(value) + {_ROW_BYTES}"
+    """A journal is damaged. The message is printed after the file's name."""
 
 
 def retention_for(megabytes: int) -> dict[Topic, int]:
-    """The usual shares of another size."""
+    """Share a journal size between the topics, in the default proportions."""
     return {topic: size * megabytes // DEFAULT_JOURNAL_MB for topic, size in RETENTION.items()}
 
 
@@ -185,12 +63,13 @@ class SqliteBus:
         self._db = self._folder.db
         try:
             with as_input_error(folder):
-                self._fit()
+                self._apply_retention()
         except BaseException:
             self._folder.close()
             raise
 
     def publish(self, messages: Sequence[Message]) -> None:
+        """Store the messages in order. They are durable on return. Raises BusError."""
         replaced = {message[:2] for message in messages if message.topic in COMPACTED}
         with self._lock:
             sizes = self._sizes.copy()
@@ -208,6 +87,7 @@ class SqliteBus:
             self._sizes = sizes
 
     def newest(self, topic: Topic, site: str | None = None, count: int = 1) -> list[bytes]:
+        """The last `count` messages (-1 for all) of one site or of all sites, oldest first."""
         where, keys = (
             ("topic=?", [topic]) if site is None else ("topic=? AND site=?", [topic, site])
         )
@@ -222,7 +102,7 @@ class SqliteBus:
         with self._lock:
             self._folder.close()
 
-    def _fit(self) -> None:
+    def _apply_retention(self) -> None:
         """Count what is stored. If the retention has been lowered, give the space back."""
         sizes = self._db.execute(f"SELECT topic, sum({_SIZE}) FROM messages GROUP BY topic")
         self._sizes.update(dict(sizes.fetchall()))
@@ -248,3 +128,125 @@ class SqliteBus:
                     break
         self._db.execute("DELETE FROM messages WHERE topic=? AND position<=?", [topic, last])
         return freed
+
+
+class StateFolder:
+    """An open journal that has been open_checked, and that no other service can open."""
+
+    def __init__(self, folder: Path) -> None:
+        with as_input_error(folder), ExitStack() as opened:
+            opened.enter_context(folder_lock(folder))
+            if not is_used(folder):
+                with replacing(folder / JOURNAL) as draft, closing(connect(draft)) as new:
+                    new.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
+            self.db = opened.enter_context(
+                open_checked(folder / JOURNAL, "rw", acknowledged_position(folder))
+            )
+            self.db.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
+                f"PRAGMA journal_size_limit = {MAX_WAL_BYTES}; BEGIN IMMEDIATE; COMMIT;"
+            )
+            (folder / ACKNOWLEDGED).touch()
+            self._acknowledged = opened.enter_context(
+                (folder / ACKNOWLEDGED).open("r+b", buffering=0)
+            )
+            files = [folder / name for name in (JOURNAL, f"{JOURNAL}-wal", LOCK)]
+            self._files = {file.absolute(): file.stat() for file in files}
+            self.confirm()
+            self.close = opened.pop_all().close
+
+    def confirm(self) -> None:
+        """Call after each commit. A write to a deleted file succeeds, but its data is lost."""
+        for file, opened in self._files.items():
+            if not (file.exists() and os.path.samestat(opened, file.stat())):
+                raise OSError(f"{file.name} was deleted or replaced; restart the service")
+        with suppress(OSError):  # the commit is valid without it
+            self._acknowledged.seek(0)
+            self._acknowledged.write(b"%020d\n" % _last_position(self.db))
+
+
+@contextmanager
+def as_input_error(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except DamageError as error:
+        raise InputError(f"{error}; {_REMEDY}", folder / JOURNAL) from None
+    except (OSError, sqlite3.Error) as error:
+        cause = getattr(error, "strerror", None) or str(error)
+        if isinstance(error, FileExistsError):
+            cause = "it is a file"
+        elif "unable to open" in cause or "readonly" in cause:
+            cause = "it, or a file in it, is read-only or belongs to another user"
+        raise InputError(f"cannot be used as a state folder: {cause}", folder) from None
+
+
+@contextmanager
+def folder_lock(folder: Path) -> Iterator[None]:
+    """Lock the folder. An SQLite lock works on every system, and ends with its process."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with closing(sqlite3.connect(folder / LOCK, timeout=0, check_same_thread=False)) as lock:
+        try:
+            lock.execute("PRAGMA journal_mode = OFF")
+            lock.execute("BEGIN EXCLUSIVE")
+        except sqlite3.DatabaseError as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_BUSY:
+                raise InputError("another service is using this state folder", folder) from None
+            if error.sqlite_errorcode == sqlite3.SQLITE_NOTADB:
+                raise InputError("should be an empty file; delete it", folder / LOCK) from None
+            raise
+        yield
+
+
+def is_used(folder: Path) -> bool:
+    return any(os.path.lexists(folder / name) for name in (JOURNAL, f"{JOURNAL}-wal", ACKNOWLEDGED))
+
+
+def acknowledged_position(folder: Path) -> int:
+    """The file is not synced, so after a power cut it may be behind or empty, but never ahead."""
+    with suppress(FileNotFoundError, ValueError):
+        return int((folder / ACKNOWLEDGED).read_bytes())
+    return 0
+
+
+def connect(file: Path, mode: str = "rw") -> sqlite3.Connection:
+    uri = f"{file.absolute().as_uri()}?mode={mode}"
+    return sqlite3.connect(uri, uri=True, timeout=2, check_same_thread=False)
+
+
+@contextmanager
+def open_checked(file: Path, mode: str, acknowledged: int = 0) -> Iterator[sqlite3.Connection]:
+    """Open a journal or a backup. Raises DamageError."""
+    # SQLite would take an empty file for a new one, and delete its log.
+    if not file.is_file() or not file.stat().st_size:
+        raise DamageError("is empty" if file.is_file() else "is missing, or is not a file")
+    with closing(connect(file, mode)) as db:
+        try:
+            _check(db, file, acknowledged)
+        except sqlite3.DatabaseError as error:
+            name = getattr(error, "sqlite_errorname", "SQLITE_ERROR")
+            if isinstance(error, sqlite3.OperationalError) and "SQLITE_ERROR" not in name:
+                raise
+            raise DamageError(f"is damaged ({error})") from None
+        except UnicodeDecodeError:  # SQLite's error message quotes the damaged bytes
+            raise DamageError("is damaged (its list of tables is unreadable)") from None
+        yield db
+
+
+def _check(db: sqlite3.Connection, file: Path, acknowledged: int) -> None:
+    (version,) = db.execute("PRAGMA user_version").fetchone()
+    if version > VERSION:
+        raise InputError(f"a later release wrote it (format {version}, not {VERSION})", file)
+    if version < 1:
+        raise DamageError("is not a journal of Clearwell's")
+    db.execute("SELECT position, topic, site, value FROM messages LIMIT 0")
+    # The quick check would not see that an index has lost a site's newest message.
+    (verdict,) = db.execute("PRAGMA integrity_check(1)").fetchone()
+    if verdict != "ok":
+        raise DamageError(f"is damaged ({verdict.splitlines()[-1]})")
+    if (lost := acknowledged - _last_position(db)) > 0:
+        raise DamageError(f"has lost its last {lost:,} message(s), or is an older copy")
+
+
+def _last_position(db: sqlite3.Connection) -> int:
+    query = "SELECT coalesce(max(seq), 0) FROM sqlite_sequence WHERE name = 'messages'"
+    return int(db.execute(query).fetchall()[0][0])

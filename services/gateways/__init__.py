@@ -1,1 +1,5 @@
-"""Links between SCADA and the HTTP API: one core, and a thin connector for each protocol."""
+"""Gateways between a site's SCADA and the HTTP API, with one connector for each protocol.
+
+Readings go from a `connector` through `readings` and `uplink` to the service. Setpoints come back
+through `uplink` and `orders` to the connector. `process` runs both directions.
+"""

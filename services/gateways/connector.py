@@ -1,4 +1,4 @@
-"""What a protocol must provide, and what the core gives it."""
+"""The interface that each protocol implements, and what the gateway provides to it."""
 
 from collections.abc import Callable, Collection
 from contextlib import AbstractAsyncContextManager
@@ -13,7 +13,7 @@ from services.gateways.readings import GatewayClock, ReadingBuffer, TagSample
 
 
 class ConnectorSetup(NamedTuple):
-    """What a connector is made from. It raises InputError if that will not do."""
+    """The arguments of a connector. Its constructor raises InputError if they are invalid."""
 
     site: Site
     folder: Path  # of the site file
@@ -21,7 +21,7 @@ class ConnectorSetup(NamedTuple):
 
 
 class RefusedError(Exception):
-    """The link stands, but one write did not take. Any other error counts as a lost link."""
+    """One write failed, but the connection works. Any other error means a lost connection."""
 
 
 class GatewayStatus(NamedTuple):
@@ -32,42 +32,42 @@ class GatewayStatus(NamedTuple):
 
 @dataclass
 class ReadingSink:
-    """Where a connector puts what it reads, and what it finds wrong."""
+    """Where a connector puts its readings and reports its faults."""
 
     clock: GatewayClock
     health: Health
     buffer: ReadingBuffer
-    needs_anchor: bool = False  # an empty frame, of the present time, ahead of the others
+    needs_anchor: bool = False  # whether to send an empty frame of the present time first
 
     def add(self, sample: TagSample) -> None:
         self.buffer.add(sample)
 
     def add_stored(self, sample: TagSample) -> None:
-        """A site's first frame sets its clock, so an old reading alone would pass for fresh."""
+        """Add an old reading. It must not be in the first frame, which sets the site's clock."""
         self.needs_anchor = True
         self.buffer.add(sample)
 
 
 class PlantConnection(Protocol):
-    """One connection. It keeps no write for later: each is made at once, or fails."""
+    """One connection to the plant. Writes are never queued: each is made at once, or fails."""
 
     async def listen(self) -> None:
-        """Put readings into the sink, and raise once the link is lost."""
+        """Put readings into the sink, and raise when the connection is lost."""
 
     async def order(self, setpoint: Setpoint, is_valid: Callable[[], bool]) -> None:
-        """See that this order stands. It is called again at each beat.
+        """Make sure that the plant has this order. It is called again at each heartbeat.
 
         After any wait, write only if `is_valid()`. Raises RefusedError.
         """
 
     async def hand_back(self, asset: str, seq: int) -> None:
-        """See that the asset follows its own controls. Raises RefusedError."""
+        """Return the asset to local control. Raises RefusedError."""
 
     async def beat(self, count: int) -> None:
-        """Feed the plant's watchdog. Raises RefusedError."""
+        """Reset the plant's watchdog. Raises RefusedError."""
 
     async def show(self, status: GatewayStatus) -> None:
-        """Tell the control room how the gateway is doing, where the protocol has a way."""
+        """Show the gateway's status to the control room, if the protocol allows it."""
 
 
 class Connector(Protocol):

@@ -1,4 +1,4 @@
-"""How a gateway is doing: what is wrong now, and its metrics. Each fault is logged once."""
+"""A gateway's present faults and its metrics. A fault is logged when it begins and ends."""
 
 import logging
 from typing import Literal, TypeVar, get_args
@@ -23,7 +23,7 @@ class Health:
         self.steering = self._gauge("steering", "1 while it may give orders.")
         self.buffered = self._gauge("buffered_readings", "Readings that wait for the service.")
         self.readings = self._counter("readings", "Readings that the service has answered for.")
-        self.hand_backs = self._counter("hand_backs", "Assets handed back to their own controls.")
+        self.hand_backs = self._counter("hand_backs", "Assets handed back to local control.")
         self.heartbeats = self._counter("heartbeats", "Beats sent to the plant.")
         self.connected = self._gauges("connected", "1 while it answers.", "to", "plant", "service")
         self.is_linked = False
@@ -38,7 +38,7 @@ class Health:
         return generate_latest(self.registry)
 
     def fault(self) -> str:
-        """Why it is not ready, or nothing."""
+        """Why the gateway is not ready, or an empty string."""
         return "; ".join(self.faults()) or ("" if self.is_linked else "it is not connected yet")
 
     def faults(self, kind: FaultKind | None = None) -> list[str]:
@@ -55,14 +55,16 @@ class Health:
     def clear_fault(self, kind: FaultKind, subject: str) -> None:
         if message := self._faults.get((kind, subject)):
             throttle = {THROTTLE: (kind, subject)} if kind in ("tag", "buffer") else {}
-            log.info("%s: no longer so: %s", self.site, message, extra=throttle)
+            log.info("%s: fault cleared: %s", self.site, message, extra=throttle)
             self._faults = {key: v for key, v in self._faults.items() if key != (kind, subject)}
             self._open[kind].set(len(self.faults(kind)))
 
     def count_dropped(
         self, reason: DropReason, count: int, message: str, subject: str = ""
     ) -> None:
-        """`subject` comes from the site file, and gives each source its own turn in the log."""
+        """Count and log lost readings. Each `subject`, a name from the site file, is throttled
+        apart.
+        """
         self._lost[reason].inc(count)
         log.warning("%s: %s", self.site, message, extra={THROTTLE: (reason, subject)})
 

@@ -1,8 +1,8 @@
-"""An MQTT broker as the plant's end of a gateway.
+"""The MQTT connector. It needs the extra `mqtt`.
 
-Orders are never retained, and expire in the broker, since a late subscriber would obey them long
-after they were withdrawn. It gets the present ones at the next beat. The gateway's own session is
-clean, so that neither its old orders nor readings with no time are delivered after an outage.
+Orders are never retained, and they expire in the broker, so a late subscriber cannot obey an old
+order. It gets the present orders at the next heartbeat. The gateway uses a clean session, so
+neither old orders nor readings without a timestamp are delivered after an outage.
 """
 
 import asyncio
@@ -33,11 +33,15 @@ from telemetry.frames import FrameError, Quality, Reading, read_frame, split
 
 ANSWER_S = 5.0
 MQTT_KEEP_ALIVE_S = 10
+LONGEST_TAG = 200
+MAX_PAYLOAD_BYTES = 2**16
+_TIME_KEYS = ("time", "timestamp", "ts")
+_QUALITIES: dict[str, Quality] = {"good": "good", "uncertain": "uncertain", "bad": "bad"}
 _VERSIONS = {"v5": aiomqtt.ProtocolVersion.V5, "v3.1.1": aiomqtt.ProtocolVersion.V311}
 
 
-def level(name: str) -> str:
-    """A name as one level of a topic, whatever it holds."""
+def _level(name: str) -> str:
+    """Percent-encode a name, so that it is one level of a topic."""
     return quote(name, safe="")
 
 
@@ -45,7 +49,7 @@ class MqttConnector:
     def __init__(self, settings: Mqtt, setup: ConnectorSetup) -> None:
         self.address, self.assets = settings.broker, dict.fromkeys(settings.writes)
         self.beat_s, self.settings, self.site = settings.heartbeat_every, settings, setup.site
-        self.prefix = (settings.prefix or f"clearwell/{level(self.site.id)}").removesuffix("/")
+        self.prefix = (settings.prefix or f"clearwell/{_level(self.site.id)}").removesuffix("/")
         self._password = setup.password
         self._tls = _tls(settings, setup) if settings.is_secure else None
 
@@ -59,7 +63,7 @@ class MqttConnector:
             url.port or (8883 if self._tls else 1883),
             username=settings.user,
             password=self._password,
-            identifier=settings.client_id or f"clearwell-{level(self.site.id)}",
+            identifier=settings.client_id or f"clearwell-{_level(self.site.id)}",
             protocol=_VERSIONS[settings.protocol],
             will=will,
             timeout=ANSWER_S,
@@ -73,7 +77,7 @@ class MqttConnector:
                 await link.subscribe()
                 yield link
             finally:
-                # A broker sends no will for a client that takes its leave.
+                # The broker does not send the last will after a normal disconnection.
                 with suppress(aiomqtt.MqttError):
                     await client.publish(will.topic, offline, qos=1, retain=True, timeout=2)
 
@@ -81,9 +85,9 @@ class MqttConnector:
 class MqttConnection:
     def __init__(self, connector: MqttConnector, client: aiomqtt.Client, sink: ReadingSink) -> None:
         self._connector, self._client, self._sink = connector, client, sink
-        self._inbox = _MessageReader(connector.site, connector.settings.frames, sink)
+        self._reader = _MessageReader(connector.site, connector.settings.frames, sink)
         self._orders = {
-            asset: f"{connector.prefix}/setpoints/{level(asset)}" for asset in connector.assets
+            asset: f"{connector.prefix}/setpoints/{_level(asset)}" for asset in connector.assets
         }
         self._heartbeat = f"{connector.prefix}/heartbeat"
         self._status = f"{connector.prefix}/status"
@@ -93,7 +97,7 @@ class MqttConnection:
 
     async def subscribe(self) -> None:
         health = self._sink.health
-        for topic in [*self._echoed, *self._inbox.topics]:
+        for topic in [*self._echoed, *self._reader.topics]:
             [granted] = await self._client.subscribe(topic, qos=1)
             if getattr(granted, "is_failure", False):
                 health.set_fault("tag", topic, f"the broker refuses a subscription to {topic}")
@@ -108,12 +112,12 @@ class MqttConnection:
 
     async def order(self, setpoint: Setpoint, is_valid: Callable[[], bool]) -> None:
         left = setpoint.valid_until.timestamp() - self._sink.clock.now()
-        await self._give(self._orders[setpoint.asset], msgspec.to_builtins(setpoint), left)
+        await self._publish(self._orders[setpoint.asset], msgspec.to_builtins(setpoint), left)
 
     async def hand_back(self, asset: str, seq: int) -> None:
         now, site = self._now(), self._connector.site.id
         setpoint = release(site, asset, now, now, "order", seq=seq)
-        await self._give(self._orders[asset], msgspec.to_builtins(setpoint))
+        await self._publish(self._orders[asset], msgspec.to_builtins(setpoint))
 
     async def beat(self, count: int) -> None:
         beat = {
@@ -122,12 +126,12 @@ class MqttConnection:
             "beat": count,
             "every_s": self._connector.beat_s,
         }
-        await self._give(self._heartbeat, beat)
+        await self._publish(self._heartbeat, beat)
 
     async def show(self, status: GatewayStatus) -> None:
         if status != self._shown:
-            told = {"online": True, "steering": status.steering, "faults": status.faults}
-            payload = msgspec.json.encode({"v": 1, "site": self._connector.site.id} | told)
+            body = {"online": True, "steering": status.steering, "faults": status.faults}
+            payload = msgspec.json.encode({"v": 1, "site": self._connector.site.id} | body)
             await self._client.publish(self._status, payload, qos=1, retain=True)
             self._shown = status
 
@@ -136,7 +140,7 @@ class MqttConnection:
         if (topic, message.payload) == self._awaited:
             self._echo.set()
         elif topic not in (*self._echoed, self._status):
-            self._inbox.take(message)
+            self._reader.take(message)
         elif not message.payload:
             health.clear_fault("write", topic)
         elif message.retain and topic != self._status:
@@ -144,8 +148,8 @@ class MqttConnection:
                 "write", topic, f"someone has retained a message on {topic}; delete it"
             )
 
-    async def _give(self, topic: str, body: dict[str, Any], valid_s: float = math.inf) -> None:
-        """It is read back, since a broker acknowledges even what its access rules discard."""
+    async def _publish(self, topic: str, body: dict[str, Any], valid_s: float = math.inf) -> None:
+        """Publish and read back. A broker also acknowledges messages that its ACL discards."""
         payload, expiry = msgspec.json.encode(body | {"sent": self._now()}), None
         if self._connector.settings.protocol == "v5":
             expiry = Properties(PacketTypes.PUBLISH)  # type: ignore[no-untyped-call]
@@ -183,10 +187,9 @@ def _tls(settings: Mqtt, setup: ConnectorSetup) -> ssl.SSLContext:
     return context
 
 
-LONGEST_TAG = 200
-
-
 class _MessageReader:
+    """Turns the broker's messages into readings. An invalid message is counted and skipped."""
+
     def __init__(self, site: Site, frames: list[str], sink: ReadingSink) -> None:
         self._site, self._frames, self._sink = site, frames, sink
         self._tags: dict[str, list[str]] = {}
@@ -229,7 +232,7 @@ class _MessageReader:
             return
         for tag, each in frame.readings.items():
             reading = each if isinstance(each, Reading) else Reading(each)
-            # A name that long is no tag of the site's, and a batch of them would be too large.
+            # Shorten unknown names, or a batch could become too large for the service.
             name = tag if tag in self._site.tags else tag[:LONGEST_TAG]
             value, time = number(reading.value), frame.time.timestamp()
             sample = TagSample(
@@ -242,11 +245,6 @@ class _MessageReader:
         (self._sink.add_stored if message.retain else self._sink.add)(sample)
 
 
-MAX_PAYLOAD_BYTES = 2**16
-_TIME_KEYS = ("time", "timestamp", "ts")
-_QUALITIES: dict[str, Quality] = {"good": "good", "uncertain": "uncertain", "bad": "bad"}
-
-
 class TagPayload(NamedTuple):
     value: float
     quality: Quality
@@ -254,21 +252,21 @@ class TagPayload(NamedTuple):
 
 
 def read_payload(payload: bytes, field: str | None) -> TagPayload:
-    """Raises ValueError with the cause."""
+    """Parse a plain JSON value, or an object with a time and a quality. Raises ValueError."""
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise ValueError(f"it is over {MAX_PAYLOAD_BYTES // 1024} KiB")
     try:
         # Unlike msgspec, it reads the NaN with which devices report a failed sensor.
-        told = json.loads(payload.removeprefix(BOM_UTF8).decode())
+        body = json.loads(payload.removeprefix(BOM_UTF8).decode())
     except (ValueError, RecursionError):
         raise ValueError(f"it is not JSON: {payload[:60]!r}") from None
-    if not isinstance(told, dict) and field is None:
-        told = {"value": told}
-    if not isinstance(told, dict) or (key := field or "value") not in told:
+    if not isinstance(body, dict) and field is None:
+        body = {"value": body}
+    if not isinstance(body, dict) or (key := field or "value") not in body:
         raise ValueError(f"it has no key {field or 'value'!r}")
-    # A time or a quality that was overlooked would make any reading fresh and good.
-    beside = {name.lower(): each for name, each in told.items() if name != key}
-    raw, quality, time = told[key], _quality(beside.get("quality", "good")), _time(beside)
+    # Ignore the case of keys. A missed time or quality would make a reading look fresh and good.
+    beside = {name.lower(): each for name, each in body.items() if name != key}
+    raw, quality, time = body[key], _quality(beside.get("quality", "good")), _time(beside)
     if (value := number(raw)) is not None:
         return TagPayload(value, quality, time)
     if raw is None or isinstance(raw, int | float) or quality == "bad":
@@ -282,8 +280,8 @@ def _quality(written: object) -> Quality:
     raise ValueError(f"the quality {repr(written)[:60]} is not good, uncertain or bad")
 
 
-def _time(told: dict[str, Any]) -> float | None:
-    written = next((told[key] for key in _TIME_KEYS if told.get(key) is not None), None)
+def _time(body: dict[str, Any]) -> float | None:
+    written = next((body[key] for key in _TIME_KEYS if body.get(key) is not None), None)
     if written is None:
         return None
     time = number(written) or 0.0

@@ -1,4 +1,8 @@
-"""What each asset must be told at this moment. It is pure: both clocks are arguments."""
+"""From the service's setpoints to writes at the plant.
+
+`OrderSelector` chooses each asset's order, `StateFile` records it on the disk, and `OrderWriter`
+writes it. An asset without a valid order is handed back to local control.
+"""
 
 import asyncio
 import logging
@@ -19,12 +23,21 @@ from services.gateways.connector import Connector, GatewayStatus, PlantConnectio
 from services.gateways.health import Health
 from services.gateways.readings import GatewayClock
 
+log = logging.getLogger("clearwell")
+
+ORDER_SCAN_S = 0.1
+VERSION = 1  # of the state file
+_TABLE = "CREATE TABLE IF NOT EXISTS assets (name TEXT PRIMARY KEY, seq INTEGER, is_held INTEGER)"
+
 
 class OrderSelector:
-    """`now` is the site's clock in Unix seconds, and `tick` is monotonic."""
+    """Chooses the order that each asset must have now. It reads no clock itself.
+
+    `now` is the site's clock in Unix seconds, and `tick` is the monotonic clock.
+    """
 
     def __init__(self, reached: Mapping[str, int]) -> None:
-        # Of each asset, the highest seq that has come due. Nothing lower is ever given again.
+        # Each asset's highest seq that has become due. A lower one is never given again.
         self.reached = dict(reached)
         self.newest = 0
         self._known: dict[str, dict[int, Setpoint]] = {}
@@ -32,14 +45,14 @@ class OrderSelector:
         self._until = -math.inf
 
     def receive(self, setpoints: Iterable[Setpoint]) -> None:
-        """They may come late, twice and in any order."""
+        """Add setpoints. They may arrive late, twice or in any order."""
         for each in setpoints:
             if each.seq >= self.reached.get(each.asset, 0):
                 self._known.setdefault(each.asset, {})[each.seq] = each
                 self.newest = max(self.newest, each.seq)
 
     def follow(self, running: Sequence[Setpoint], tick: float) -> bool:
-        """Take all the setpoints of the running plan. False if it is older than one seen before."""
+        """Take the setpoints of the running plan. Return False if a newer plan was seen before."""
         seen = max([*self.reached.values(), self.newest if tick < self._until else 0])
         newest = max((each.seq for each in running), default=seen)
         if newest < seen:
@@ -56,13 +69,13 @@ class OrderSelector:
         return True
 
     def take_heartbeat(self, heartbeat: Heartbeat, tick: float) -> None:
-        """A beat that is only repeated says nothing for the dispatcher."""
+        """Restart the heartbeat timeout, but only if the count has changed."""
         if self._heartbeat is None or heartbeat.beat != self._heartbeat.beat:
             self._until = tick + heartbeat.lasts_s
         self._heartbeat = heartbeat
 
     def idle_because(self, tick: float) -> str:
-        """Why no order may be given now, or nothing."""
+        """Why no order may be given now, or an empty string."""
         if self._heartbeat is None:
             return "the dispatcher has not been heard yet"
         if self._heartbeat.mode == "advisory":
@@ -72,7 +85,7 @@ class OrderSelector:
         return ""
 
     def order(self, asset: str, now: float, tick: float) -> Setpoint | None:
-        """None means that the asset follows its own controls."""
+        """The asset's order, or None for local control."""
         if self.idle_because(tick):
             return None
         moment, reached = datetime.fromtimestamp(now, UTC), self.reached.get(asset, 0)
@@ -86,11 +99,9 @@ class OrderSelector:
         return found if found and found.kind == "order" else None
 
 
-VERSION = 1
-_TABLE = "CREATE TABLE IF NOT EXISTS assets (name TEXT PRIMARY KEY, seq INTEGER, is_held INTEGER)"
-
-
 class StateFile:
+    """What must survive a crash: each asset's highest seq, and whether it may hold an order."""
+
     def __init__(self, database: sqlite3.Connection, file: Path) -> None:
         self._database, self.file = database, file
         rows = database.execute("SELECT name, seq, is_held FROM assets")
@@ -106,7 +117,7 @@ class StateFile:
         return {asset for asset, (_, is_held) in self._entries.items() if is_held}
 
     def note(self, asset: str, seq: int, is_held: bool) -> None:
-        """It is on the disk on return. Raises sqlite3.Error."""
+        """Record an asset's entry. It is on the disk on return. Raises sqlite3.Error."""
         if self._entries.get(asset, (0, False)) != (seq, is_held):
             with self._database:
                 self._database.execute(
@@ -117,7 +128,7 @@ class StateFile:
 
 @contextmanager
 def open_state_file(folder: Path, site: str, protocol: str) -> Iterator[StateFile]:
-    """It stays locked, so that a second gateway cannot write against the first."""
+    """Open and lock the file, so that two gateways cannot write to the same assets."""
     file = folder / f"{protocol}-{quote(site, safe='')}.sqlite"
     with ExitStack() as stack:
         try:
@@ -142,13 +153,19 @@ def _prepare(database: sqlite3.Connection, file: Path) -> None:
         database.execute(f"PRAGMA user_version = {VERSION}")
 
 
-log = logging.getLogger("clearwell")
-
-ORDER_SCAN_S = 0.1
-
-
 @dataclass
 class OrderWriter:
+    """Writes the orders over one connection. Each write is decided just before it is made.
+
+    Each round has these steps:
+
+    1. Record each asset's order in the state file, so that a restart can hand the asset back.
+    2. Write the order. The connector reads it back.
+    3. Hand back each asset that has no order, or that refused its order.
+    4. Send the heartbeat, but only if every asset is confirmed. So a PLC that sees the heartbeat
+       never obeys an old order.
+    """
+
     connector: Connector
     selector: OrderSelector
     state_file: StateFile
@@ -160,7 +177,7 @@ class OrderWriter:
         self._beats, self._idle = count(1), "not begun"
         self._tried: dict[str, Setpoint | None] = {}
         self._given: dict[str, int] = {}
-        self._unconfirmed: set[str] = set()  # assets that may hold something wrong
+        self._unconfirmed: set[str] = set()  # assets that may hold a wrong order
 
     async def drive(self, link: PlantConnection) -> None:
         """Returns when the gateway is stopping and has handed back what it can."""
@@ -186,7 +203,7 @@ class OrderWriter:
                 self.health.clear_fault("write", asset)
             elif is_due or order != self._tried.get(asset):
                 self._tried[asset] = order
-                await self._steer(link, asset, order)
+                await self._write_asset(link, asset, order)
         if is_due and steers and not self._idle_because() and not self._unconfirmed:
             await self._beat(link)
         health = self.health
@@ -212,13 +229,13 @@ class OrderWriter:
             return None
         return self.selector.order(asset, self.clock.now(), self.clock.tick())
 
-    async def _steer(self, link: PlantConnection, asset: str, order: Setpoint | None) -> None:
-        """An asset that cannot be given its order must not stay on the one before."""
+    async def _write_asset(self, link: PlantConnection, asset: str, order: Setpoint | None) -> None:
+        """Steps 1 to 3 for one asset. If its order fails, it must not keep the order before."""
         faults = []
         self._unconfirmed.discard(asset)
         if order:
             try:
-                await self._give(link, order)
+                await self._write_order(link, order)
             except RefusedError as error:
                 self.health.writes["refused"].inc()
                 faults.append(f"did not take order {order.seq} ({_in_words(order)}): {error}")
@@ -233,7 +250,7 @@ class OrderWriter:
         else:
             self.health.clear_fault("write", asset)
 
-    async def _give(self, link: PlantConnection, order: Setpoint) -> None:
+    async def _write_order(self, link: PlantConnection, order: Setpoint) -> None:
         def is_valid() -> bool:
             latest = self.clock.now() + self.clock.uncertainty_s
             return self._order(order.asset) == order and latest < order.valid_until.timestamp()
@@ -242,7 +259,7 @@ class OrderWriter:
             raise RefusedError("it could not be noted first")
         if is_valid():
             await link.order(order, is_valid)
-        if not is_valid():  # it ran out meanwhile, and the next look will steer the asset
+        if not is_valid():  # it expired meanwhile; the next round corrects the asset
             self._unconfirmed.add(order.asset)
         elif self._given.get(order.asset) != order.seq:
             self._given[order.asset] = order.seq

@@ -1,11 +1,11 @@
-"""A whole gateway: the uplink, and a connector that links again whenever its link is lost."""
+"""Run a gateway: its tasks, its reconnection with exponential backoff, its port and its signals."""
 
 import asyncio
 import logging
 import random
 import signal
-from collections.abc import Callable, Coroutine, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Coroutine
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,7 @@ from services.gateways.uplink import Uplink
 log = logging.getLogger("clearwell")
 
 FIRST_WAIT_S, LONGEST_WAIT_S = 0.5, 15.0
+# At shutdown: the time to hand back the assets, and the time to send the last readings.
 HAND_BACK_S, LAST_SEND_S = 8.0, 3.0
 
 
@@ -52,7 +53,7 @@ class GatewayRunner:
             self._health.set_fault(
                 "write", asset, f"{message}; list it for one run, to hand it back"
             )
-        await uplink.follow()  # so that the first readings find the site's clock known
+        await uplink.follow()  # the first readings need the site's clock
         await first_of(
             self._keep_linked(), uplink.keep_following(), uplink.keep_sending(), self._time_up()
         )
@@ -145,18 +146,12 @@ def _health_app(health: Health, stopping: Callable[[], bool]) -> FastAPI:
 async def _run(
     connector: Connector, service: dict[str, Any], state_file: StateFile, health: Health
 ) -> None:
+    loop = asyncio.get_running_loop()
     async with httpx.AsyncClient(**service) as client:
         gateway = GatewayRunner(connector, client, state_file, health)
         log.info("%s: linking %s to %s", health.site, connector.address, client.base_url)
-        with _stopped_by_signals(gateway):
+        with ExitStack() as stack:
+            for each in (signal.SIGTERM, signal.SIGINT):
+                before = signal.signal(each, lambda *_: loop.call_soon_threadsafe(gateway.stop))
+                stack.callback(signal.signal, each, before)
             await gateway.run()
-
-
-@contextmanager
-def _stopped_by_signals(gateway: GatewayRunner) -> Iterator[None]:
-    loop = asyncio.get_running_loop()
-    with ExitStack() as stack:
-        for each in (signal.SIGTERM, signal.SIGINT):
-            before = signal.signal(each, lambda *_: loop.call_soon_threadsafe(gateway.stop))
-            stack.callback(signal.signal, each, before)
-        yield

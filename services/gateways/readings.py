@@ -1,4 +1,4 @@
-"""Readings on their way to the service: what counts as one, and how they wait and become frames."""
+"""Readings on their way to the service: their values, their timestamps, and their buffer."""
 
 import math
 import re
@@ -12,9 +12,14 @@ from telemetry.clock import LIVE_S
 from telemetry.frames import LARGEST, Frame, Quality, Reading
 
 MAX_BUFFERED_READINGS = 500_000
+# An unchanged value is sent again this often, or three times within its tag's `stale_after`.
 REPEAT_VALUE_S = 60.0
 # The twin ignores a reading that is no newer than its tag's last.
 _JUST_AFTER_S = 1e-3
+# A smaller step back of the site's clock is only a slow reply. It must not revive an expired order.
+_JITTER_S = 10.0
+# The plant counts as simulated for this long after a timestamp that is far from the wall clock.
+_SIMULATED_FOR_S = 300.0
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.ASCII)
 
 
@@ -50,7 +55,7 @@ def frames_of(site: str, samples: Iterable[TagSample]) -> list[Frame]:
 
 
 class ReadingBuffer:
-    """What the service has not yet stored. When it is full, the oldest readings go."""
+    """A store-and-forward buffer. When it is full, the oldest readings are dropped."""
 
     def __init__(self, dropped: Callable[[int], None], size: int = MAX_BUFFERED_READINGS) -> None:
         self._dropped, self._size = dropped, size
@@ -82,9 +87,9 @@ class _Last(NamedTuple):
 
 
 class ValueRepeater:
-    """Keeps values from going stale where a source reports only changes.
+    """Repeats unchanged values from a source that reports by exception, so they stay fresh.
 
-    `now` is the time that a new reading would be stamped with, and `tick` is monotonic.
+    `now` is the timestamp that a new reading would get, and `tick` is the monotonic clock.
     """
 
     def __init__(self, stale_s: dict[str, float]) -> None:
@@ -92,7 +97,7 @@ class ValueRepeater:
         self._last: dict[str, _Last] = {}
 
     def changed(self, sample: TagSample, is_live: bool, now: float, tick: float) -> TagSample:
-        """The newest value must count, even if a repeat overtook it or its time stood still."""
+        """Record a new value. Move its time after the tag's last, or the twin would ignore it."""
         last = self._last.get(sample.tag)
         if last and sample.time <= last.sample.time <= now + REPEAT_VALUE_S:
             sample = sample._replace(time=last.sample.time + _JUST_AFTER_S)
@@ -100,7 +105,7 @@ class ValueRepeater:
         return sample
 
     def repeats(self, now: float, tick: float) -> list[TagSample]:
-        """What to send again, given proof that the source would have told of any change."""
+        """The values to send again. Call it only after a keep-alive from the source."""
         due = [
             sample._replace(time=now)
             for tag, (sample, sent, is_live) in self._last.items()
@@ -111,22 +116,19 @@ class ValueRepeater:
         return due
 
 
-# A smaller step back is only a slow reply, and must not revive an order that has expired.
-_JITTER_S = 10.0
-_SIMULATED_FOR_S = 300.0
-
-
 class GatewayClock:
+    """The site's clock: the time that the service last gave, plus the time that has passed."""
+
     def __init__(
         self, wall: Callable[[], float] = time.time, tick: Callable[[], float] = time.monotonic
     ) -> None:
         self.tick, self._wall = tick, wall
-        self.uncertainty_s = 0.0  # how much later than `now` it may be
+        self.uncertainty_s = 0.0  # the true time may be this much later than `now`
         self._offset: float | None = None
         self._simulated_until = -math.inf
 
     def set(self, site_time: float, asked: float) -> None:
-        """Take the time in a reply that has just come to a request made at the tick `asked`."""
+        """Set the clock from a reply. `asked` is the monotonic time of its request."""
         tick = self.tick()
         offset, self.uncertainty_s = site_time - tick, tick - asked
         if self._offset is None or not offset < self._offset < offset + _JITTER_S:
@@ -140,9 +142,9 @@ class GatewayClock:
             self._simulated_until = self.tick() + _SIMULATED_FOR_S
 
     def stamp(self) -> float:
-        """The time for a reading that has none.
+        """The timestamp for a reading that has none.
 
-        A simulation needs the site's clock. A live plant gets the wall's: frames set the site's
-        clock, so stamps that followed it would keep up any error in it for ever.
+        A simulated plant needs the site's clock. A live plant gets the wall clock: frames set the
+        site's clock, so timestamps taken from that clock would preserve any error in it.
         """
         return self.now() if self.tick() < self._simulated_until else self._wall()

@@ -1,4 +1,4 @@
-"""The gateway's side of the HTTP API: frames go up, the heartbeat and setpoints come down."""
+"""The gateway's HTTP client: it sends frames, and polls the heartbeat and the setpoints."""
 
 import asyncio
 import logging
@@ -24,7 +24,7 @@ log = logging.getLogger("clearwell")
 T = TypeVar("T")
 
 POLL_EVERY_S, SEND_EVERY_S, RESEND_AFTER_S = 0.5, 0.2, 1.0
-# A slower answer would say little about the time.
+# A slower reply is too imprecise to set the site's clock.
 ANSWER_S = 5.0
 READINGS_PER_REQUEST = 2000
 
@@ -62,13 +62,13 @@ class Uplink:
             await asyncio.sleep(SEND_EVERY_S if await self.send() else RESEND_AFTER_S)
 
     async def follow(self) -> None:
-        """A heartbeat counts only together with the setpoints that it speaks of."""
+        """Poll once. A heartbeat is accepted only after the setpoints that it refers to."""
         clock, answers = self._sink.clock, False
         try:
             asked, heartbeat = clock.tick(), await self._get("/heartbeat", Heartbeat)
             clock.set(heartbeat.time.timestamp(), asked)
             answers = True
-            self._mention_lead(heartbeat)
+            self._warn_of_clock_offset(heartbeat)
             if (
                 self._assets
                 and heartbeat.mode != "advisory"
@@ -89,7 +89,7 @@ class Uplink:
         self._health.connected["service"].set(answers)
 
     async def send(self) -> bool:
-        """Send all that waits. False if some must wait on."""
+        """Send the buffered readings. Return False if the service did not take them."""
         buffer = self._sink.buffer
         while samples := buffer.take(READINGS_PER_REQUEST):
             frames = [*self._anchor(), *frames_of(self._site, samples)]
@@ -104,7 +104,7 @@ class Uplink:
                 )
                 return False
             self._is_anchored |= not frames[0].readings
-            self._account(frames, receipt)
+            self._count(frames, receipt)
             self._sent.set()
             if len(samples) < READINGS_PER_REQUEST:
                 break
@@ -131,8 +131,8 @@ class Uplink:
             names = ", ".join(sorted(unlisted))
             log.warning("%s: plans also steer %s, which this gateway does not", self._site, names)
 
-    def _mention_lead(self, heartbeat: Heartbeat) -> None:
-        """Outside a simulation, it means that the SCADA's clock or this machine's is wrong."""
+    def _warn_of_clock_offset(self, heartbeat: Heartbeat) -> None:
+        """Warn of a clock offset. Outside a simulation, the SCADA's clock or ours is wrong."""
         lead = (heartbeat.time - datetime.now(UTC)).total_seconds()
         had_lead, self._has_lead = self._has_lead, abs(lead) > LIVE_S
         if self._has_lead and not had_lead:
@@ -140,12 +140,13 @@ class Uplink:
             log.warning(message, self._site, lead / 60)
 
     def _anchor(self) -> list[Frame]:
+        """An empty frame that sets the site's clock, so that old readings do not look fresh."""
         if self._is_anchored or not self._sink.needs_anchor:
             return []
         time = datetime.fromtimestamp(self._sink.clock.now(), UTC)
         return [Frame(site=self._site, time=time, readings={})]
 
-    def _account(self, frames: list[Frame], receipt: Receipt) -> None:
+    def _count(self, frames: list[Frame], receipt: Receipt) -> None:
         health = self._health
         health.clear_fault("service", "frames")
         health.clear_fault("buffer", "")

@@ -1,9 +1,9 @@
-"""The API role: a journal built from the topics, and telemetry and commands sent to them."""
+"""The API role: it reads the sites' states from the topics, and publishes frames and commands."""
 
 import threading
 from bisect import insort
 from collections.abc import Sequence
-from contextlib import closing, suppress
+from contextlib import closing
 
 import msgspec
 from kafka.consumer.fetcher import ConsumerRecord
@@ -12,29 +12,30 @@ from dispatch.site.schema import Site
 from services.dispatcher.authority.execution import refusal_of
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry
-from services.kafka.clients import Reader, Sender
+from services.kafka.clients import Reader, Sender, decoded
 from services.kafka.cluster import Cluster
 from services.kafka.replica import AUDIT_ENTRIES_CACHED, AuditCache, Replica, read_audit_trail
 from services.runtime.fleet import ApiBackend
 from services.runtime.ingest import IngestBatch
 from services.runtime.messages import REJECTED_SHOWN, BusError, Message, Rejected, Snapshot, Topic
 
-# How long a site counts as planning because what was sent has not come round yet.
+# A site counts as planning for at most this long, while a frame or a command that was sent from
+# here does not yet show in its state.
 AWAITED_S = 60.0
 FIRST_LOAD_S = 5.0
 
 
 class ApiRole(ApiBackend):
-    """It is in no group: each copy reads every partition, and can answer for every site."""
+    """It is in no consumer group: each copy reads every partition, and answers for every site."""
 
     def __init__(self, sites: Sequence[Site], cluster: Cluster) -> None:
         super().__init__(sites)
         self.cluster, self._sender = cluster, Sender(cluster)
         self._loaded, self._following = threading.Event(), False
         self._rejected: list[tuple[float, bytes]] = []
-        self._frames: dict[str, Snapshot] = {}  # each clock as of the last frame sent
+        self._frames: dict[str, Snapshot] = {}  # each site's clock after the last frame sent
         self._commands: dict[str, tuple[str, float]] = {}
-        self._trail = AuditCache(self.sites)
+        self._audit = AuditCache(self.sites)
 
     def fault(self) -> str:
         return self.cluster.fault or ("" if self._following else "the API is reading the topics")
@@ -48,7 +49,7 @@ class ApiRole(ApiBackend):
         return [value for _, value in self._rejected]
 
     def ingest(self, frames: list[bytes]) -> IngestBatch:
-        """The twin will judge the frames again; here they are judged for the receipt."""
+        """Publish frames. They are checked here for the receipt, and again by the twin."""
         self.check_loaded()
         batch, wall = IngestBatch(self.sites, self._clock), self.wall()
         for raw in frames:
@@ -61,12 +62,12 @@ class ApiRole(ApiBackend):
         return batch
 
     def command(self, site: str, command: Command) -> str:
-        """One that is refused is sent too, for the audit trail. The rest are judged again."""
+        """Publish a command, even a refused one, for the audit trail. The dispatcher decides."""
         memory = self.controller_states[site]
         if command.id in memory.commands:
             return memory.refusals.get(command.id, "")
-        # What it lifts may still be on its way.
-        if not (command.action == "lift" and self._is_unheard(site)):
+        # The override that it removes may not have reached the dispatcher yet.
+        if not (command.action == "lift" and self._has_command_in_flight(site)):
             refusal = refusal_of(self.sites[site], memory, command, self.now(site))
             command = msgspec.structs.replace(command, refused=refusal[:1000])
         self._sender.send([Message(Topic.COMMANDS, site, msgspec.json.encode(command))])
@@ -74,25 +75,22 @@ class ApiRole(ApiBackend):
         return command.refused
 
     def audit(self, site: str, count: int | None) -> list[AuditEntry]:
-        entries, total = self._trail.newest(site, count), self.controller_states[site].audited
+        entries, total = self._audit.newest(site, count), self.controller_states[site].audited
         is_whole = entries[0].number == 1 or len(entries) == count if entries else not total
         return entries if is_whole else read_audit_trail(self.cluster, site, count)
 
     def planning(self, site: str) -> bool:
-        is_awaited = self._is_unheard(site) or self._on_its_way(site) is not None
+        is_awaited = self._has_command_in_flight(site) or self._frame_in_flight(site) is not None
         return is_awaited or super().planning(site)
 
     def follow(self) -> None:
-        """A session: read the topics from their start, and then keep up."""
+        """Run one session: read the topics to their end, and then follow new records."""
         self._replica = Replica(self.sites, self.cluster.partitions)
         self._arriving: list[tuple[float, bytes]] = []
         with closing(self._sender), closing(Reader(self.cluster, self._take)) as reader:
-            reader.read_to(self._assign(reader), lambda: None)
-            self.snapshots, self.controller_states = (
-                self._replica.snapshots,
-                self._replica.controller_states,
-            )
-            self.beats = self._replica.beats
+            reader.read_to(self._assign(reader))
+            self.snapshots, self.beats = self._replica.snapshots, self._replica.beats
+            self.controller_states = self._replica.controller_states
             self._rejected, self._following = self._arriving, True
             self._loaded.set()
             try:
@@ -105,10 +103,7 @@ class ApiRole(ApiBackend):
         every = range(self.cluster.partitions)
         tails = {Topic.REJECTED: REJECTED_SHOWN, Topic.AUDIT: AUDIT_ENTRIES_CACHED}
         tails[Topic.HEARTBEAT] = 2 * len(self.sites)
-        reader.consumer.assign(
-            tps := reader.topic_partitions([Topic.STATE, Topic.MEMORY, *tails], every)
-        )
-        ends = reader.end_offsets(tps)
+        ends = reader.assign([Topic.STATE, Topic.MEMORY, *tails], every)
         for topic, count in tails.items():
             for tp in reader.topic_partitions([topic], every):
                 reader.consumer.seek(tp, max(ends[tp] - count, 0))
@@ -116,24 +111,23 @@ class ApiRole(ApiBackend):
 
     def _take(self, topic: Topic, record: ConsumerRecord) -> None:
         if topic == Topic.STATE:
-            self._replica.take_state(record)
+            self._replica.take_snapshot(record)
         elif topic == Topic.MEMORY:
-            self._replica.take_memory(record)
+            self._replica.take_controller_state(record)
         elif topic == Topic.HEARTBEAT:
             self._replica.take_beat(record)
         elif topic == Topic.AUDIT:
-            self._trail.take(record)
-        else:
-            with suppress(ValueError, RecursionError):
-                received = msgspec.json.decode(record.value or b"", type=Rejected).received
-                insort(self._arriving, (received.timestamp(), record.value), key=lambda r: r[0])
-                del self._arriving[:-REJECTED_SHOWN]
+            self._audit.take(record)
+        elif rejected := decoded(record, Rejected):
+            received = rejected.received.timestamp()
+            insort(self._arriving, (received, record.value), key=lambda each: each[0])
+            del self._arriving[:-REJECTED_SHOWN]
 
-    def _is_unheard(self, site: str) -> bool:
+    def _has_command_in_flight(self, site: str) -> bool:
         name, sent = self._commands.get(site, ("", 0.0))
         return self.wall() < sent + AWAITED_S and name not in self.controller_states[site].commands
 
-    def _on_its_way(self, site: str) -> Snapshot | None:
+    def _frame_in_flight(self, site: str) -> Snapshot | None:
         """The last frame sent from here, if the state does not show it yet."""
         sent, snapshot = self._frames.get(site), self.snapshots.get(site)
         if sent is None or self.wall() > sent.received + AWAITED_S:
@@ -141,4 +135,4 @@ class ApiRole(ApiBackend):
         return None if snapshot and snapshot.includes(sent.offset, 0.0) else sent
 
     def _clock(self, site: str) -> Snapshot | None:
-        return self._on_its_way(site) or self.snapshots.get(site)
+        return self._frame_in_flight(site) or self.snapshots.get(site)

@@ -1,10 +1,14 @@
-"""kafka-python's producer and consumer, set up to lose nothing."""
+"""kafka-python's producer and consumer, configured for at-least-once delivery.
+
+Every use of kafka-python's private names is in this module.
+"""
 
 import threading
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
+import msgspec
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.consumer.fetcher import ConsumerRecord
 from kafka.errors import KafkaError, MessageSizeTooLargeError
@@ -12,21 +16,24 @@ from kafka.errors import KafkaError, MessageSizeTooLargeError
 from services.kafka.cluster import MAX_MESSAGE_BYTES, REQUEST_TIMEOUT_MS, Cluster
 from services.runtime.messages import BusError, Message, Topic
 
-# A fetch that waits for one partition holds up the rest, so this bounds each hop's delay.
+# A fetch that waits on one partition delays the others, so this bounds the latency of each hop.
 FETCH_WAIT_MS = 50
 
+REBALANCE_MS = 60_000
+
+T = TypeVar("T")
 Headers = list[tuple[str, bytes]]
 
 
 class Sender:
-    """May be used from any thread."""
+    """An idempotent producer that any thread may use."""
 
     def __init__(self, cluster: Cluster) -> None:
         self._cluster, self._lock = cluster, threading.Lock()
         self._producer: KafkaProducer | None = None
 
     def send(self, messages: Sequence[Message], headers: Sequence[Headers] = ()) -> list[int]:
-        """Each message's offset, once every in-sync replica has it. Raises BusError."""
+        """Return each message's offset once every in-sync replica has it. Raises BusError."""
         self._cluster.check()
         name, partition_of = self._cluster.settings.name, self._cluster.partition_of
         producer = None
@@ -70,12 +77,12 @@ class Sender:
             return
         try:
             producer.close(timeout=0.1)
-        except KafkaError:  # it would not close with messages unsent
+        except KafkaError:  # it refuses to close while messages are unsent
             producer._sender.force_close()
 
 
 class Reader:
-    """Hands each record to `take`. For one thread only."""
+    """A consumer that passes each record to `take`. Use it from one thread only."""
 
     def __init__(
         self, cluster: Cluster, take: Callable[[Topic, ConsumerRecord], None], **group: Any
@@ -99,6 +106,24 @@ class Reader:
         names = [self._cluster.settings.name(topic) for topic in topics]
         return [TopicPartition(name, number) for number in partitions for name in names]
 
+    def assign(
+        self, topics: Iterable[Topic], partitions: Iterable[int]
+    ) -> dict[TopicPartition, int]:
+        """Read these partitions outside any group. Return their end offsets."""
+        self.consumer.assign(tps := self.topic_partitions(topics, partitions))
+        return self.end_offsets(tps)
+
+    def block_while_joining(self) -> None:
+        """If a group join ends between two polls, kafka-python 3.0 loses the assignment."""
+        join = self.consumer._coordinator.ensure_active_group
+
+        def join_to_the_end(timeout_ms: float | None = None) -> bool:
+            if not join(REBALANCE_MS + REQUEST_TIMEOUT_MS):
+                raise BusError("the group does not form")
+            return True
+
+        self.consumer._coordinator.ensure_active_group = join_to_the_end
+
     def poll(self) -> None:
         self._cluster.check()
         for tp, records in self.consumer.poll(FETCH_WAIT_MS).items():
@@ -116,7 +141,9 @@ class Reader:
             raise BusError(f"Kafka does not say where {tp.topic} begins")
         return int(position)
 
-    def read_to(self, ends: Mapping[TopicPartition, int], check: Callable[[], None]) -> None:
+    def read_to(
+        self, ends: Mapping[TopicPartition, int], check: Callable[[], None] = lambda: None
+    ) -> None:
         """Poll until these offsets are reached. `check` may raise to give up."""
         left, since = None, time.monotonic()
         while now_left := sum(max(end - self.position(tp), 0) for tp, end in ends.items()):
@@ -134,6 +161,14 @@ class Reader:
 
     def close(self) -> None:
         self.consumer.close(autocommit=False, timeout_ms=2000)
+
+
+def decoded(record: ConsumerRecord, kind: type[T]) -> T | None:
+    """The record's message, or None if it is invalid. Any program can write to a topic."""
+    try:
+        return msgspec.json.decode(record.value or b"", type=kind)
+    except (ValueError, RecursionError):
+        return None
 
 
 def site_of(record: ConsumerRecord) -> str:

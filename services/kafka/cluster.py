@@ -1,4 +1,4 @@
-"""The topics: what each must be like, their creation and checks, and where a site's key goes."""
+"""The Kafka cluster: its topics, their creation and checks, and the supervision of sessions."""
 
 import logging
 import threading
@@ -18,6 +18,11 @@ from services.runtime.messages import COMPACTED, BusError, Topic
 
 log = logging.getLogger("clearwell")
 
+REQUEST_TIMEOUT_MS = 15_000
+PROBE_EVERY_S = 1.0
+# librdkafka's mock cluster gives a corrupt answer to a version request that is newer than this.
+_PLAIN_VERSION = (2, 3)
+
 CHANGELOG = "twin-changelog"
 TOPIC_NAMES = (*Topic, CHANGELOG)
 # Room for the largest body that the API takes.
@@ -28,23 +33,20 @@ _KEPT_DAYS: dict[str, int] = {Topic.TELEMETRY: 7, Topic.TRIGGERS: 7, Topic.PLANS
 
 @lru_cache(2**16)
 def partition_of(site: str, partitions: int) -> int:
-    """A site's partition in every topic. It is the choice of Kafka's Java client too."""
+    """A site's partition in every topic: the murmur2 hash of its id, as in Kafka's Java client."""
     return int(murmur2(site.encode()) & 0x7FFFFFFF) % partitions
 
 
-def is_compacted(name: str) -> bool:
-    return name in (*COMPACTED, CHANGELOG)
-
-
 def configs(name: str) -> dict[str, str]:
+    """The settings that a topic should have."""
     wanted: dict[str, object] = {"max.message.bytes": MAX_MESSAGE_BYTES}
-    if is_compacted(name):
+    if name in (*COMPACTED, CHANGELOG):
         wanted |= {
             "cleanup.policy": "compact",
-            # A worker that takes over reads all that is not compacted yet.
+            # Compact soon, because a new owner must read all records that are not yet compacted.
             "segment.ms": _TEN_MINUTES_MS,
             "min.cleanable.dirty.ratio": 0.2,
-            # A stale write must not replace the true one before its owner has written again.
+            # Give the owner time to write again, so that compaction never keeps a stale record.
             "min.compaction.lag.ms": _TEN_MINUTES_MS,
         }
     else:
@@ -56,8 +58,8 @@ def configs(name: str) -> dict[str, str]:
     return {key: str(value) for key, value in wanted.items()}
 
 
-def partition_counts(admin: KafkaAdminClient, settings: KafkaSettings) -> dict[str, int]:
-    """Of the topics that exist."""
+def _partition_counts(admin: KafkaAdminClient, settings: KafkaSettings) -> dict[str, int]:
+    """The number of partitions of each topic that exists."""
     found = {t["name"]: t for t in admin.describe_topics([settings.name(n) for n in TOPIC_NAMES])}
     for topic in found.values():
         if topic["error_code"] == errors.TopicAuthorizationFailedError.errno:
@@ -66,8 +68,8 @@ def partition_counts(admin: KafkaAdminClient, settings: KafkaSettings) -> dict[s
     return {name: count for name, count in counts.items() if count}
 
 
-def create_missing(admin: KafkaAdminClient, settings: KafkaSettings, brokers: int) -> None:
-    present = partition_counts(admin, settings)
+def _create_missing(admin: KafkaAdminClient, settings: KafkaSettings, brokers: int) -> None:
+    present = _partition_counts(admin, settings)
     partitions = next(iter(present.values()), settings.partitions)
     replicas = settings.replicas or min(brokers, 3)
     missing = {
@@ -97,8 +99,8 @@ def create_missing(admin: KafkaAdminClient, settings: KafkaSettings, brokers: in
         raise InputError("\n".join(lines))
 
 
-def common_partitions(admin: KafkaAdminClient, settings: KafkaSettings) -> int:
-    counts = partition_counts(admin, settings)
+def _common_partitions(admin: KafkaAdminClient, settings: KafkaSettings) -> int:
+    counts = _partition_counts(admin, settings)
     if len(counts) < len(TOPIC_NAMES):
         raise BusError("the topics are being created")
     if len(set(counts.values())) > 1:
@@ -107,7 +109,7 @@ def common_partitions(admin: KafkaAdminClient, settings: KafkaSettings) -> int:
     return counts[Topic.TELEMETRY]
 
 
-def check_configs(admin: KafkaAdminClient, settings: KafkaSettings) -> None:
+def _check_configs(admin: KafkaAdminClient, settings: KafkaSettings) -> None:
     """A wrong cleanup policy loses data, so it is refused. Retention is the owner's choice."""
     resources = [ConfigResource("topic", settings.name(name)) for name in TOPIC_NAMES]
     found = admin.describe_configs(resources, config_filter="all").get("topic", {})
@@ -133,14 +135,11 @@ def _in_words(name: str) -> str:
     return " ".join(f"{key}={value}" for key, value in configs(name).items())
 
 
-REQUEST_TIMEOUT_MS = 15_000
-PROBE_EVERY_S = 1.0
-# librdkafka's mock cluster garbles its answer to a newer version request than this.
-_PLAIN_VERSION = (2, 3)
-
-
 class Cluster:
-    """`fault` says why Kafka cannot be used now. `fatal` is a fault that waiting will not mend."""
+    """Prepares the topics, watches the brokers, and restarts the sessions of one process.
+
+    `fault` says why Kafka cannot be used now. `fatal` is an error that a retry cannot cure.
+    """
 
     def __init__(self, settings: KafkaSettings) -> None:
         self.settings, self.partitions = settings, 0
@@ -158,11 +157,11 @@ class Cluster:
     def __exit__(self, *_: object) -> None:
         self.stopping.set()
         for thread in reversed(self._threads):
-            thread.join(0.1 if self.fault else 10)  # a call to a dead broker cannot be cut short
+            thread.join(0.1 if self.fault else 10)  # a call to a dead broker cannot be cancelled
         logging.getLogger("kafka.net.manager").removeHandler(self._cause)
 
     def client(self) -> dict[str, Any]:
-        """What every kafka-python client is given."""
+        """The arguments that all kafka-python clients share."""
         return self.settings.for_kafka_python() | {
             "client_id": self.settings.prefix,
             "api_version": self._version,
@@ -180,7 +179,7 @@ class Cluster:
             raise BusError(fault)
 
     def supervise(self, name: str, session: Callable[[], None]) -> None:
-        """Run a session whenever Kafka is there. Each begins afresh from what Kafka holds."""
+        """Run `session` in a thread whenever Kafka is available, and restart it after a fault."""
 
         def restart_until_stopped() -> None:
             while not self.stopping.wait(0.05):
@@ -222,7 +221,7 @@ class Cluster:
                     self._probe(admin)
             except (KafkaError, BusError) as error:
                 cause = self._cause.last or error
-                # The first tries are brief, so that a plain cause is told soon.
+                # The first attempts are short, so that a cause such as a bad password shows soon.
                 was_brief = not self.partitions and bootstrap_ms < 8000 and _is_timeout(cause)
                 bootstrap_ms = min(2 * bootstrap_ms, 8000)
                 if isinstance(cause, KafkaProtocolError) and not self._version:
@@ -236,7 +235,7 @@ class Cluster:
         if not self.partitions:
             self._prepare(admin)
         while not self.stopping.is_set():
-            counts = partition_counts(admin, self.settings)
+            counts = _partition_counts(admin, self.settings)
             if set(counts.values()) - {self.partitions}:
                 raise InputError("a topic's number of partitions has changed; see docs/kafka.md")
             missing = [self.settings.name(name) for name in TOPIC_NAMES if name not in counts]
@@ -246,14 +245,14 @@ class Cluster:
     def _prepare(self, admin: KafkaAdminClient) -> None:
         cluster = admin.describe_cluster()
         if administered := _has_controller(cluster):
-            create_missing(admin, self.settings, len(cluster["brokers"]))
+            _create_missing(admin, self.settings, len(cluster["brokers"]))
         else:  # a mock, which makes a topic when a client first asks for it
             with closing(KafkaProducer(**self.client())) as producer:
                 for name in TOPIC_NAMES:
                     producer.partitions_for(self.settings.name(name))
-        partitions = common_partitions(admin, self.settings)
+        partitions = _common_partitions(admin, self.settings)
         if administered:
-            check_configs(admin, self.settings)
+            _check_configs(admin, self.settings)
         self.partitions = partitions
 
     def _report(self, fault: str) -> None:
@@ -267,7 +266,7 @@ def _has_controller(cluster: dict[str, Any]) -> bool:
 
 
 def _with_hint(cause: Exception) -> str:
-    """A broker that refuses a client may hang up before its reason is read."""
+    """A broker that refuses a client may disconnect before the client has read the reason."""
     hint = "; if it is running, check the security protocol, the user and the password"
     return f"{cause}{hint if 'disconnected' in str(cause) else ''}"
 
@@ -283,6 +282,6 @@ class _LoggedCause(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         for each in record.args or ():
-            # The last attempt is always cut short by the deadline, which explains nothing.
+            # The last attempt always ends in a time-out, which must not hide an earlier cause.
             if isinstance(each, Exception) and not (self.last and _is_timeout(each)):
                 self.last = each

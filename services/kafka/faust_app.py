@@ -1,4 +1,8 @@
-"""Faust, set up for the twin. It reaches into Faust's classes, so pyproject.toml pins a range."""
+"""Faust, configured for the twin. No other module imports Faust or aiokafka.
+
+Every use of their private names is here. So pyproject.toml bounds both versions, and
+tests/services/kafka/test_private_names.py fails if an upgrade moves one of these names.
+"""
 
 import asyncio
 from collections.abc import Callable, Iterable
@@ -17,25 +21,27 @@ from services.runtime.messages import Snapshot
 class _Thread(driver.AIOKafkaConsumerThread):  # type: ignore[misc]
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
-        consumer._fetch_max_wait_ms = FETCH_WAIT_MS  # Faust has no setting for its 1.5 s
+        consumer._fetch_max_wait_ms = FETCH_WAIT_MS  # Faust fixes it at 1.5 s
         return consumer
 
     def verify_event_path(self, now: float, tp: Any) -> None:
-        """It would call a stream that acknowledges by hand idle. The lag metric tells the truth."""
+        """Disabled: it reports a stream with manual acknowledgements as idle."""
 
 
 class _NothingRead(dict[Any, int]):
+    """Replaces Faust's read offsets, so that it never drops a record as already read."""
+
     def __getitem__(self, _: Any) -> Any:
         return None
 
 
 class _Consumer(driver.Consumer):  # type: ignore[misc]
-    """Faust's own offsets can pass over a record, so it hands on all and commits the twin's."""
+    """Delivers every record, and commits the twin's offsets. Faust's own can skip a record."""
 
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         self._read_offset = _NothingRead()
-        self.folded: dict[Any, int] = {}  # the offset after the last whose effects are stored
+        self.stored_offsets: dict[Any, int] = {}  # to commit: all earlier frames are fully stored
         self._fetching = asyncio.Lock()
 
     async def _getmany(self, *arguments: Any, **options: Any) -> Any:
@@ -43,7 +49,7 @@ class _Consumer(driver.Consumer):  # type: ignore[misc]
             return await super()._getmany(*arguments, **options)
 
     async def seek_wait(self, partitions: Any) -> None:
-        """A fetch from before a rebalance would take the changelog's start, and throw it away."""
+        """Wait for a running fetch, which would otherwise discard the start of the changelog."""
         async with self._fetching:
             await super().seek_wait(partitions)
 
@@ -53,7 +59,7 @@ class _Consumer(driver.Consumer):  # type: ignore[misc]
     def _new_offset(self, tp: Any) -> int | None:
         self._acked[tp].clear()
         self._acked_index[tp].clear()
-        return self.folded.get(tp)
+        return self.stored_offsets.get(tp)
 
     def _new_consumer_thread(self) -> _Thread:
         return _Thread(self, loop=self.loop, beacon=self.beacon)
@@ -70,15 +76,24 @@ class _App(faust.App):  # type: ignore[misc]
     def _create_directories(self) -> None:
         """The table is in memory, so nothing goes on the disk."""
 
+    def recovery_progress(self) -> object:
+        """A value that changes while the table is being recovered from its changelog."""
+        return self.consumer_generation_id, dict(self.tables.recovery.active_offsets)
 
-class Twins(faust.Table):  # type: ignore[misc]
+    async def leave_group(self) -> None:
+        """Stop only the Kafka consumer, so that the other workers need not wait for a time-out."""
+        thread = self.consumer._thread
+        await thread.call_thread(thread._ensure_consumer().stop)
+
+
+class TwinTable(faust.Table):  # type: ignore[misc]
     """Each site's snapshot, as JSON. It is written a batch at a time, outside stream iteration."""
 
     def partition_for_key(self, key: bytes) -> int:
         return partition_of(key.decode(), self.partitions)
 
     def send_changelog(self, *arguments: Any, **options: Any) -> Any:
-        # Faust commits offsets whether or not this is acknowledged, so the twin waits for it.
+        # Faust does not wait for this write before it commits offsets, so the twin does.
         self.last_write = super().send_changelog(*arguments, **options)
         return self.last_write
 
@@ -90,21 +105,21 @@ class Twins(faust.Table):  # type: ignore[misc]
                 super().apply_changelog_batch([event])
 
 
-class _Place(msgspec.Struct):
+class _Position(msgspec.Struct):
     received: float = 0.0
     offset: int | None = None
 
 
 def _is_stale(new: bytes, old: bytes | None) -> bool:
     try:
-        ours, theirs = (msgspec.json.decode(each or b"", type=_Place) for each in (old, new))
+        ours, theirs = (msgspec.json.decode(each or b"", type=_Position) for each in (old, new))
     except ValueError:
         return False
     return Snapshot.includes(ours, theirs.offset, theirs.received)  # type: ignore[arg-type]
 
 
-def create(settings: KafkaSettings, partitions: int, on_rebalance: Callable[[], None]) -> Twins:
-    """The table, whose `app` is not started yet."""
+def create(settings: KafkaSettings, partitions: int, on_rebalance: Callable[[], None]) -> TwinTable:
+    """Create the table of twins. Its `app` is not started yet."""
     app = _App(
         settings.name("twin"),
         broker=[f"kafka://{server}" for server in settings.servers],
@@ -128,18 +143,18 @@ def create(settings: KafkaSettings, partitions: int, on_rebalance: Callable[[], 
         topic_disable_leader=True,
         topic_partitions=partitions,
         web_enabled=False,
-        Table=Twins,
+        Table=TwinTable,
     )
 
     async def rewind(*_: object, **__: object) -> None:
-        # Faust resumes before it seeks, and would hand on later frames ahead of earlier ones.
+        # Faust resumes before it seeks, and would deliver later frames before earlier ones.
         on_rebalance()
         if app.consumer.assignment():
             await app.consumer.perform_seek()
 
     app.on_rebalance_complete.connect(rewind)
     changelog = app.topic(settings.name(CHANGELOG), acks=False, internal=True, allow_empty=True)
-    table: Twins = app.Table(
+    table: TwinTable = app.Table(
         "twins", partitions=partitions, changelog_topic=changelog, key_type=bytes, value_type=bytes
     )
     return table

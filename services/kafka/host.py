@@ -1,4 +1,4 @@
-"""The Kafka host: any of the three roles in one process, with one port between them."""
+"""Run any of the three Kafka roles in one process. They share one HTTP port."""
 
 import socket
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence

@@ -1,8 +1,8 @@
-"""The simulated plant on Kafka: it sends frames to one topic, and obeys what comes on another."""
+"""The simulated plant's link to Kafka: it publishes frames, and reads setpoints."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import TypeVar
 
 import msgspec
@@ -20,7 +20,7 @@ from services.api.views import (
 )
 from services.dispatcher.setpoints import Setpoint
 from services.kafka.api_role import ApiRole
-from services.kafka.clients import Reader, site_of
+from services.kafka.clients import Reader, decoded, site_of
 from services.kafka.cluster import Cluster
 from services.kafka.settings import KafkaSettings
 from services.runtime.messages import BusError, Topic
@@ -28,36 +28,36 @@ from telemetry.frames import Frame
 
 T = TypeVar("T")
 
-# Long enough for a broker to be restarted, or for a worker's sites to be taken over.
+# Long enough for a broker to restart, or for another worker to take over the site.
 KAFKA_RETRY_S = 60.0
 
 
 class KafkaLink(ApiRole):
-    """It reads states and memories too, but only to know when the service is planning."""
+    """It reads the site's states too, but only to know when the service is planning."""
 
     def __init__(self, site: Site, cluster: Cluster) -> None:
         super().__init__([site], cluster)
         self._site = site.id
-        self._heard: dict[int, Setpoint] = {}
+        self._received: dict[int, Setpoint] = {}
 
     def brief(self) -> SiteBrief:
-        self._patiently(self.check_loaded)
-        self._patiently(self._check_answered)
+        self._with_retries(self.check_loaded)
+        self._with_retries(self._check_answered)
         return site_brief(self, self._site)
 
     def state(self) -> SiteState:
-        self._patiently(self.check_loaded)
+        self._with_retries(self.check_loaded)
         return site_state(self, self._site)
 
     def heartbeat(self) -> Heartbeat:
         return site_heartbeat(self, self._site)
 
     def setpoints(self) -> list[Setpoint]:
-        return self._patiently(self._running)
+        return self._with_retries(self._running)
 
     def send(self, frames: Sequence[Frame]) -> None:
         batch = [msgspec.json.encode(frame) for frame in frames]
-        for refusal in self._patiently(lambda: self.ingest(batch)).refusals:
+        for refusal in self._with_retries(lambda: self.ingest(batch)).refusals:
             raise InputError(f"a frame was rejected: {refusal.reason}")
 
     def _check_answered(self) -> None:
@@ -68,7 +68,7 @@ class KafkaLink(ApiRole):
 
     def _running(self) -> list[Setpoint]:
         heard, wanted = (
-            self._heard,
+            self._received,
             [each.seq for each in self.controller_states[self._site].setpoints],
         )
         if not all(seq in heard for seq in wanted):
@@ -77,23 +77,18 @@ class KafkaLink(ApiRole):
 
     def _assign(self, reader: Reader) -> dict[object, int]:
         topics = Topic.STATE, Topic.MEMORY, Topic.SETPOINTS, Topic.HEARTBEAT
-        tps = reader.topic_partitions(topics, [self.cluster.partition_of(self._site)])
-        reader.consumer.assign(tps)
-        return reader.end_offsets(tps)
+        return reader.assign(topics, [self.cluster.partition_of(self._site)])
 
     def _take(self, topic: Topic, record: ConsumerRecord) -> None:
         if topic != Topic.SETPOINTS:
             super()._take(topic, record)
-            if topic == Topic.MEMORY and (
-                running := self._replica.controller_states[self._site].setpoints
-            ):
-                self._heard = {n: s for n, s in self._heard.items() if n >= running[0].seq}
-        elif site_of(record) == self._site:
-            with suppress(ValueError, RecursionError):
-                setpoint = msgspec.json.decode(record.value or b"", type=Setpoint)
-                self._heard.setdefault(setpoint.seq, setpoint)
+            running = self._replica.controller_states[self._site].setpoints
+            if topic == Topic.MEMORY and running:
+                self._received = {n: s for n, s in self._received.items() if n >= running[0].seq}
+        elif site_of(record) == self._site and (setpoint := decoded(record, Setpoint)):
+            self._received.setdefault(setpoint.seq, setpoint)
 
-    def _patiently(self, attempt: Callable[[], T]) -> T:
+    def _with_retries(self, attempt: Callable[[], T]) -> T:
         give_up = time.monotonic() + KAFKA_RETRY_S
         while True:
             if self.cluster.fatal:

@@ -1,9 +1,9 @@
-"""States and memories as read from their topics, where a stale writer's records do not count."""
+"""In-memory copies of the topics. Duplicates, and the records of a stale writer, are ignored."""
 
 import logging
 import time
 from collections.abc import Collection
-from contextlib import closing, suppress
+from contextlib import closing
 
 import msgspec
 from kafka.consumer.fetcher import ConsumerRecord
@@ -11,7 +11,7 @@ from kafka.errors import KafkaError
 
 from dispatch.errors import InputError
 from services.dispatcher.controller_state import AuditEntry, ControllerState
-from services.kafka.clients import Headers, Reader, site_of
+from services.kafka.clients import Headers, Reader, decoded, site_of
 from services.kafka.cluster import Cluster
 from services.runtime.messages import BusError, HeartbeatMessage, Snapshot, Topic
 
@@ -19,10 +19,10 @@ log = logging.getLogger("clearwell")
 
 
 class Replica:
-    """The memory topic decides between rival dispatchers.
+    """Each site's newest snapshot, controller state and heartbeat.
 
-    Each record bears its site's next revision, and of two with one revision the first counts.
-    Every reader sees the same order, so all agree on which that was.
+    Each controller state has a revision number, and only the first record of a revision counts. All
+    readers see the records in the same order, so they agree on which dispatcher wrote first.
     """
 
     def __init__(self, sites: Collection[str], partitions: int) -> None:
@@ -37,18 +37,14 @@ class Replica:
         return time.time() + (snapshot.lead_s if snapshot else 0.0)
 
     def take_beat(self, record: ConsumerRecord) -> None:
-        """A new owner whose clock is behind the last one's must not send `beat` back."""
-        if (site := site_of(record)) in self.controller_states:
-            with suppress(ValueError, RecursionError):
-                new, old = (
-                    msgspec.json.decode(record.value or b"", type=HeartbeatMessage),
-                    self.beats.get(site),
-                )
-                beat = max(new.beat, old.beat + 1) if old else new.beat
-                self.beats[site] = msgspec.structs.replace(new, beat=beat)
+        """Keep `beat` rising, even if a new owner's clock is behind that of the last owner."""
+        site = site_of(record)
+        if site in self.controller_states and (new := decoded(record, HeartbeatMessage)):
+            beat = max(new.beat, old.beat + 1) if (old := self.beats.get(site)) else new.beat
+            self.beats[site] = msgspec.structs.replace(new, beat=beat)
 
-    def take_state(self, record: ConsumerRecord) -> bool:
-        """True if it is now its site's state."""
+    def take_snapshot(self, record: ConsumerRecord) -> bool:
+        """Return whether the record has become its site's snapshot."""
         if (site := site_of(record)) not in self.controller_states:
             return False
         try:
@@ -61,8 +57,8 @@ class Replica:
         self.snapshots[site] = new
         return True
 
-    def take_memory(self, record: ConsumerRecord) -> bool:
-        """True if it is now its site's memory."""
+    def take_controller_state(self, record: ConsumerRecord) -> bool:
+        """Return whether the record has become its site's controller state."""
         site, revision = site_of(record), _number(record, "revision")
         if site not in self.controller_states or revision <= self._revisions[site]:
             return False
@@ -71,8 +67,9 @@ class Replica:
                 record.value or b"", type=ControllerState
             )
         except (ValueError, RecursionError) as error:
-            # Starting afresh would send `seq` back, and the plant would ignore us.
-            raise InputError(f"the stored memory of {site} cannot be read: {error}") from None
+            # An empty state would restart `seq`, and the plant would ignore new setpoints.
+            cause = f"the stored controller state of {site} cannot be read: {error}"
+            raise InputError(cause) from None
         self._revisions[site] = revision
         return True
 
@@ -82,7 +79,7 @@ class Replica:
 
 
 def check_partitions(record: ConsumerRecord, partitions: int) -> None:
-    """More partitions move sites away from their memories."""
+    """Refuse a changed partition count: sites would move away from their stored states."""
     if (before := _number(record, "partitions")) not in (0, partitions):
         raise InputError(
             f"the topics had {before} partitions and now have {partitions}, which would part "
@@ -99,7 +96,7 @@ AUDIT_ENTRIES_CACHED = 1000
 
 
 class AuditCache:
-    """An entry may come twice, so entries are kept by their numbers."""
+    """The newest audit entries of each site, by number, because an entry may arrive twice."""
 
     def __init__(self, sites: Collection[str], most: int | None = AUDIT_ENTRIES_CACHED) -> None:
         self._entries: dict[str, dict[int, AuditEntry]] = {site: {} for site in sites}
@@ -108,8 +105,7 @@ class AuditCache:
     def take(self, record: ConsumerRecord) -> None:
         if (entries := self._entries.get(site_of(record))) is None:
             return
-        with suppress(ValueError, RecursionError):
-            entry = msgspec.json.decode(record.value or b"", type=AuditEntry)
+        if entry := decoded(record, AuditEntry):
             entries.setdefault(entry.number, entry)
         if self._most and len(entries) > self._most:
             del entries[min(entries)]
@@ -120,13 +116,11 @@ class AuditCache:
 
 
 def read_audit_trail(cluster: Cluster, site: str, count: int | None) -> list[AuditEntry]:
+    """Read a site's entries from the broker, when the cache does not hold enough."""
     trail = AuditCache([site], most=None)
     try:
         with closing(Reader(cluster, lambda _, record: trail.take(record))) as reader:
-            reader.consumer.assign(
-                tps := reader.topic_partitions([Topic.AUDIT], [cluster.partition_of(site)])
-            )
-            reader.read_to(reader.end_offsets(tps), lambda: None)
+            reader.read_to(reader.assign([Topic.AUDIT], [cluster.partition_of(site)]))
     except KafkaError as error:
         raise BusError(f"the audit trail cannot be read: {error}") from error
     return trail.newest(site, count)

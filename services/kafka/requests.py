@@ -1,4 +1,4 @@
-"""Triggers and commands as the dispatcher reads them. Any program may have written them."""
+"""Validate the events and commands that the dispatch role reads. Any program may write them."""
 
 import time
 from codecs import BOM_UTF8
@@ -21,12 +21,12 @@ from services.runtime.work_queue import LatencyTracker
 from telemetry.events import EventMessage
 from telemetry.frames import Flaw
 
-# A trigger's words go into the site's memory, which must fit into one message, and into the log.
+# An event's text is logged, and is kept in the controller state, which must fit in one message.
 MAX_EVENT_TEXT = 1000
 
 
 class RequestInbox:
-    """Each record becomes a change of memory, a rejection, or a copy for its site's partition."""
+    """Turns each record into a state update, a rejection, or a copy for the right partition."""
 
     def __init__(
         self,
@@ -40,36 +40,37 @@ class RequestInbox:
         self._sites, self._cluster, self._now = sites, cluster, now
         self._untimely: list[Message] = []
         self._changes: list[tuple[str, StateUpdate]] = []
-        self._onward: list[Message] = []
+        self._to_publish: list[Message] = []
 
     def __bool__(self) -> bool:
-        return bool(self._changes or self._onward)
+        return bool(self._changes or self._to_publish)
 
     def take(self, topic: Topic, record: ConsumerRecord) -> None:
         site, raw = site_of(record), record.value or b""
         if site not in self._sites:
             why = f"its key, {site[:80]!r}, names no site"
-            self._onward.append(self._rejected(topic, "", "unknown_site", why, raw))
+            self._to_publish.append(self._rejected(topic, "", "unknown_site", why, raw))
             return
         try:
             request = _read(self._sites[site], topic, record)
         except (InputError, ValueError, RecursionError) as error:
             flaw: Flaw = "value" if isinstance(error, InputError) else "malformed"
-            self._onward.append(self._rejected(topic, site, flaw, str(error), raw))
+            self._to_publish.append(self._rejected(topic, site, flaw, str(error), raw))
             return
         if record.partition != self._cluster.partition_of(site):
-            self._onward.append(Message(topic, site, msgspec.json.encode(request)))
+            self._to_publish.append(Message(topic, site, msgspec.json.encode(request)))
         elif isinstance(request, Command):
             self._add(site, partial(self._carry_out, site, request, record), record)
         else:
             self._add(site, partial(request_plan, event=request), record)
 
     def drain(self) -> tuple[list[tuple[str, StateUpdate]], list[Message]]:
-        taken, self._changes, self._onward = (self._changes, self._onward), [], []
+        """Remove and return the state updates, and the messages to publish."""
+        taken, self._changes, self._to_publish = (self._changes, self._to_publish), [], []
         return taken
 
     def untimely(self) -> list[Message]:
-        """Rejections of commands that the site's clock showed to be bad, once it was known."""
+        """Remove and return the rejections of commands whose end time is invalid."""
         taken, self._untimely = self._untimely, []
         return taken
 
@@ -84,9 +85,11 @@ class RequestInbox:
     def _carry_out(
         self, name: str, command: Command, record: ConsumerRecord, memory: ControllerState
     ) -> ControllerState:
-        """A group that has lost its offsets reads old commands again, whose ids are forgotten.
+        """Execute a command, unless it was executed before.
 
-        Offsets alone cannot tell, since they begin again in a topic made anew.
+        A group that has lost its offsets reads old commands again, after their ids are forgotten.
+        So compare the offset, and also the timestamp, because offsets restart if a topic is
+        recreated.
         """
         site, now, (offset, stamp) = self._sites[name], self._now(name), memory.read_to
         if record.offset <= offset and record.timestamp <= stamp:
@@ -117,9 +120,9 @@ def _read(site: Site, topic: Topic, record: ConsumerRecord) -> EventMessage | Co
         return msgspec.structs.replace(trigger, **words)
     command = msgspec.json.decode(raw, type=Command)
     check_command(site, command)
-    # An id from its place makes a second delivery harmless.
-    tp = f"{record.partition}-{record.offset}-{record.timestamp}"
-    return msgspec.structs.replace(command, id=command.id or tp, by=command.by or "kafka")
+    # An id made from the record's position makes a second delivery harmless.
+    position = f"{record.partition}-{record.offset}-{record.timestamp}"
+    return msgspec.structs.replace(command, id=command.id or position, by=command.by or "kafka")
 
 
 def _one_line(text: str) -> str:

@@ -109,7 +109,7 @@ def _servers(address: str) -> tuple[str, ...]:
 
 
 def _refuse_unused(given: Mapping[str, str], protocol: str) -> None:
-    """A setting that was quietly ignored could leave a connection unprotected."""
+    """Refuse a setting that has no effect: ignoring it could leave a connection unprotected."""
     used = _OTHERS + _OF_SASL * protocol.startswith("SASL") + _OF_TLS * protocol.endswith("SSL")
     for name in sorted(given.keys() - used):
         if name in _OF_SASL + _OF_TLS:

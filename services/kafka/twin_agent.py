@@ -1,4 +1,4 @@
-"""The twin as a Faust agent. A frame's offset is committed only once all its effects are stored."""
+"""The twin as a Faust agent. It applies each frame exactly once; `TwinAgent.run` says how."""
 
 import asyncio
 import time
@@ -19,10 +19,11 @@ from telemetry.twin import prepare
 # The frames of a batch share one write for each site.
 MAX_BATCH_FRAMES = 2000
 BATCH_WAIT_S, MAX_BATCH_WAITS = 0.05, 10
+SEEK_AGAIN_S = 1.0
 
 
 async def next_batch(waiting: asyncio.Queue[Any], behind: int) -> list[Any]:
-    """Faust hands on a backlog a frame at a time, so wait for the `behind` that are due."""
+    """Take the waiting frames. Faust delivers a backlog one by one, so wait for `behind` frames."""
     first = await waiting.get()
     for _ in range(MAX_BATCH_WAITS):
         if (size := waiting.qsize()) + 1 >= min(behind, MAX_BATCH_FRAMES):
@@ -55,16 +56,25 @@ class TwinAgent:
 
         self.app.agent(telemetry, name="twin")(receive)
 
-    async def fold(self) -> None:
-        """Runs until a write fails. The table is then ahead of Kafka, and must be thrown away."""
+    async def run(self) -> None:
+        """Process batches until a write fails. The table is then ahead of Kafka, and unusable.
+
+        1. Take the waiting frames. If Faust has dropped one, read its partition again.
+        2. Apply each frame that its site's snapshot does not already include.
+        3. Publish the snapshots and the rejections, and then the events.
+        4. Write the snapshots to the table. From now on, these frames are skipped in step 2.
+        5. Let Faust commit the offsets.
+
+        After a crash before step 4, the next worker repeats the batch with the same result.
+        """
         while True:
             events = await next_batch(self._waiting, sum(self.lags.values()))
             consumer, batch = self.app.consumer, IngestBatch(self._sites, self._stored)
             records = await self._in_order([event.message for event in events])
-            strays = [stray for record in records if (stray := self._take(batch, record))]
-            await self._store(batch, strays)
+            misplaced = [stray for record in records if (stray := self._take(batch, record))]
+            await self._store(batch, misplaced)
             offsets = {record.tp: record.offset for record in records}
-            consumer.folded |= {tp: offset + 1 for tp, offset in offsets.items()}
+            consumer.stored_offsets |= {tp: offset + 1 for tp, offset in offsets.items()}
             for event in events:
                 event.ack()
             arrivals = [each.received for each in batch.snapshots.values()]
@@ -72,7 +82,7 @@ class TwinAgent:
             self._count(batch.counts, offsets)
 
     async def _in_order(self, records: list[Any]) -> list[Any]:
-        """Those that follow on from the last. A partition with a hole is read again."""
+        """The records that follow without a gap. A partition with a gap is read again."""
         consumer, guard = self.app.consumer, self._guard
         kept = [r for r in records if guard.admits(r.tp, r.offset, consumer.committed_at(r.tp))]
         if seeks := {tp: at for tp, at in guard.seeks().items() if tp in consumer.assignment()}:
@@ -80,9 +90,9 @@ class TwinAgent:
         return kept
 
     def _take(self, batch: IngestBatch, record: Any) -> Message | None:
-        """Returns a frame that came with no key, or by another partitioner, to be sent on."""
+        """Apply one record. Return it for forwarding if it is on the wrong partition."""
         raw, now = record.value or b"", time.time()
-        # Kafka's own stamp makes a second reading of the topic give the same state as the first.
+        # Kafka's timestamp is the time of arrival, so a second reading gives the same state.
         arrived = record.timestamp if 0 < (record.timestamp or 0) < now + 60 else now
         if frame := batch.read(raw, arrived):
             if record.partition != partition_of(frame.site, self._partitions):
@@ -92,11 +102,11 @@ class TwinAgent:
                 batch.apply(frame, raw, arrived, record.offset)
         return None
 
-    async def _store(self, batch: IngestBatch, strays: list[Message]) -> None:
-        """The table comes last: a frame that it includes is never folded again."""
+    async def _store(self, batch: IngestBatch, misplaced: list[Message]) -> None:
+        """Steps 3 and 4."""
         states, writes = batch.state_messages(), []
-        await self._send([*states, *batch.rejected, *strays])
-        # A trigger bears its frame's time of arrival, from which the wait for setpoints counts.
+        await self._send([*states, *batch.rejected, *misplaced])
+        # An event carries its frame's time of arrival, from which the latency is measured.
         await self._send(batch.trigger_messages(), lambda site: batch.snapshots[site].received)
         for _, site, value in states:
             self._table[site.encode()] = value
@@ -138,36 +148,33 @@ class TwinAgent:
         self.lags.clear()
 
 
-SEEK_AGAIN_S = 1.0
-
-
 class OffsetGuard:
-    """The offset due next in each partition.
+    """Detects gaps in the offsets, because Faust drops some records during a rebalance.
 
-    A hole may be real, as after retention or a transaction's marker. So it is read again from its
-    start, and believed only if the same record follows it the second time.
+    A gap may be real, as after retention or a transaction marker. So the partition is read again
+    from the start of the gap, and the gap is accepted only if it appears a second time.
     """
 
     def __init__(self) -> None:
         self._due: dict[Hashable, int] = {}
-        self._holes: dict[Hashable, tuple[int, float]] = {}  # the record after it; the last seek
+        self._gaps: dict[Hashable, tuple[int, float]] = {}  # the record after it; the last seek
         self._seeks: dict[Hashable, int] = {}
 
     def admits(self, partition: Hashable, offset: int, committed: int) -> bool:
         due = max(self._due.get(partition, 0), committed)
-        after, sought = self._holes.get(partition, (-1, -SEEK_AGAIN_S))
+        after, sought = self._gaps.get(partition, (-1, -SEEK_AGAIN_S))
         if offset <= due or offset == after:
             if offset >= due:
-                self._holes.pop(partition, None)
+                self._gaps.pop(partition, None)
             self._due[partition] = max(due, offset + 1)
             return True
         now = time.monotonic()
         if after < 0 or offset < after or now > sought + SEEK_AGAIN_S:
-            self._holes[partition] = offset if after < 0 else min(offset, after), now
+            self._gaps[partition] = offset if after < 0 else min(offset, after), now
             self._seeks[partition] = due
         return False
 
     def seeks(self) -> dict[Hashable, int]:
-        """Where to read again from, once."""
+        """Remove and return the offsets from which partitions must be read again."""
         seeks, self._seeks = self._seeks, {}
         return seeks

@@ -1,7 +1,7 @@
-"""The twin role keeps Faust in a process of its own.
+"""The twin role, which runs Faust in a child process and supervises it.
 
-Faust stops for good on some broker faults, and cannot be started twice in one process. A new
-process recovers the table from its changelog, just as another worker would.
+Faust stops permanently on some broker faults, and cannot be started twice in one process. A new
+process recovers the table from its changelog, as another worker would.
 """
 
 import asyncio
@@ -21,16 +21,17 @@ from services.kafka.settings import KafkaSettings
 from services.runtime import logs
 from services.runtime.ingest import IngestCounts
 from services.runtime.messages import BusError, Topic
-from services.runtime.worker import end_with_parent
+from services.runtime.worker import init_child
 
 if TYPE_CHECKING:
     from services.kafka.twin_agent import TwinAgent
     from services.runtime.metrics import Metrics
 
 REPORT_EVERY_S = 0.2
+# A child that sends no report for this long is replaced. This includes its time to start.
 SILENCE_S = 120.0
 STOP_S = 5.0
-# Beyond the session, and longer than any of Faust's own time-outs.
+# Added to the session time-out. It is longer than any of Faust's own time-outs.
 RECOVERY_STALL_S = 45.0
 
 
@@ -42,14 +43,14 @@ class _TwinReport(NamedTuple):
 
 
 class RecoveryWatchdog:
-    """Faust can give up a recovery without a word. Only a new process then helps."""
+    """Faust can abandon the recovery of its table silently. Only a new process helps then."""
 
     def __init__(self, most_s: float) -> None:
         self._most_s, self._since = most_s, 0.0
         self._progress: object = None
 
     def check(self, progress: object, now: float) -> None:
-        """`progress` is None unless a recovery is due, and changes while it gets on."""
+        """`progress` is None outside a recovery, and changes while a recovery advances."""
         if progress is None or progress != self._progress:
             self._progress, self._since = progress, now
         elif now > self._since + self._most_s:
@@ -65,10 +66,10 @@ class TwinRole:
         return self._cluster.fault or ("" if self._is_ready else "the twin is recovering its table")
 
     def work(self, metrics: "Metrics") -> None:
-        """A session: one process, from its start to its end."""
+        """Run one session, which is the life of one child process."""
         spawn, cluster = multiprocessing.get_context("spawn"), self._cluster
         pipe, theirs = spawn.Pipe(duplex=False)
-        arguments = theirs, self._sites, cluster.settings, cluster.partitions, logs.outlet()
+        arguments = theirs, self._sites, cluster.settings, cluster.partitions, logs.log_pipe()
         process = spawn.Process(target=_main, args=arguments, daemon=True)
         with pipe:
             with theirs:
@@ -105,11 +106,9 @@ def _main(
     sites: Sequence[Site],
     settings: KafkaSettings,
     partitions: int,
-    outlet: logs.LogPipe | None,
+    parent_log: logs.LogPipe | None,
 ) -> None:
-    end_with_parent()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the service
-    logs.join(outlet)
+    init_child(parent_log)
     for library in ("faust", "mode", "aiokafka", "asyncio"):  # silent if there is no log to join
         logging.getLogger(library).addHandler(logging.NullHandler())
 
@@ -130,23 +129,22 @@ async def _run(agent: "TwinAgent", settings: KafkaSettings, pipe: Connection) ->
     app, stop, loop = agent.app, asyncio.Event(), asyncio.get_running_loop()
     signal.signal(signal.SIGTERM, lambda *_: loop.call_soon_threadsafe(stop.set))
     # Only `faust worker` opens Faust's web server on every address; starting the app does not.
-    starting, folding = asyncio.create_task(app.start()), asyncio.create_task(agent.fold())
+    starting, running = asyncio.create_task(app.start()), asyncio.create_task(agent.run())
     watchdog = RecoveryWatchdog(settings.session_s + RECOVERY_STALL_S)
     while not stop.is_set():
         await asyncio.sleep(REPORT_EVERY_S)
-        for task in (starting, folding):
+        for task in (starting, running):
             if task.done():
                 task.result()
         if app.crashed or app.should_stop:
             raise app.crash_reason or BusError("Faust stopped")
         is_ready = starting.done() and not app.rebalancing
-        progress = app.consumer_generation_id, dict(app.tables.recovery.active_offsets)
-        watchdog.check(None if is_ready else progress, time.monotonic())
+        watchdog.check(None if is_ready else app.recovery_progress(), time.monotonic())
         topics = [tp.topic for tp in app.consumer.assignment()] if is_ready else []
         held = topics.count(settings.name(Topic.TELEMETRY))
         counts, agent.counts = agent.counts, IngestCounts()
         pipe.send(_TwinReport(is_ready, counts, sum(agent.lags.values()), held))
     if starting.done() and not app.rebalancing:
         await app.consumer.commit()
-    logging.disable()  # Faust takes the end of its consumer for a crash
-    await app.consumer._thread.call_thread(app.consumer._thread._ensure_consumer().stop)
+    logging.disable()  # Faust logs the end of its consumer as a crash
+    await app.leave_group()

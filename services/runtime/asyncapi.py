@@ -16,21 +16,24 @@ from telemetry.frames import Frame
 
 TOPICS: dict[Topic, tuple[type, str]] = {
     Topic.TELEMETRY: (Frame, "Readings from the plant."),
-    Topic.STATE: (Snapshot, "Each site's twin. Ignore one whose offset and arrival are no later."),
+    Topic.STATE: (
+        Snapshot,
+        "Each site's twin. Ignore one if neither `offset` nor `received` rose.",
+    ),
     Topic.TRIGGERS: (EventMessage, "Events that call for a new plan."),
     Topic.COMMANDS: (Command, "Requests to the dispatcher. The key names the site."),
-    Topic.PLANS: (Plan, "Every plan that has run."),
+    Topic.PLANS: (Plan, "Every plan that was published."),
     Topic.SETPOINTS: (Setpoint, "What each asset is to do. The highest seq that is due holds."),
     Topic.REJECTED: (Rejected, "Messages that could not be used, with the reason."),
     Topic.MEMORY: (
         ControllerState,
-        "The dispatcher's own. Of two with one revision, the first counts.",
+        "Each site's controller state. The first of each revision counts.",
     ),
     Topic.HEARTBEAT: (
         HeartbeatMessage,
-        "The dispatcher's pulse. Drop its orders when `beat` stops rising.",
+        "The dispatcher's heartbeat. Drop its orders when `beat` stops rising.",
     ),
-    Topic.AUDIT: (AuditEntry, "Who did what. Two entries of a site with one number are the same."),
+    Topic.AUDIT: (AuditEntry, "Who did what. A repeated `number` within a site is a duplicate."),
 }
 _RECEIVED = (Topic.TELEMETRY, Topic.COMMANDS)
 

@@ -1,4 +1,4 @@
-"""Writing files so that nobody sees half of one."""
+"""Atomic file replacement, and a lock between processes."""
 
 import os
 import shutil
@@ -13,9 +13,9 @@ from dispatch.errors import InputError
 
 @contextmanager
 def replacing(file: Path) -> Iterator[Path]:
-    """An empty draft, which takes the file's place once it is whole and on the disk.
+    """Yield an empty draft file, which replaces `file` once it is complete and on the disk.
 
-    It keeps the file's owner and permissions. A new file is for its owner alone.
+    The owner and permissions are kept. A new file can be read by its owner only.
     """
     target = file.resolve()
     try:
@@ -34,7 +34,7 @@ def replacing(file: Path) -> Iterator[Path]:
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Take turns with other processes. The system drops either lock when its process dies."""
+    """Lock a folder against other processes. The lock ends when its process ends."""
     if sys.platform == "win32":
         import msvcrt
 

@@ -1,4 +1,9 @@
-"""What a process knows of its sites, and what the API and the dispatcher need of either host."""
+"""The interface between a host and its users, which are the API and the dispatcher.
+
+`Fleet` holds what a process knows of its sites. `ApiBackend` and `DispatchBackend` add the writes
+that each user needs. The embedded host implements both in one class, and the Kafka host has a role
+for each.
+"""
 
 import logging
 import time
@@ -27,7 +32,7 @@ StateUpdate = Callable[[ControllerState], ControllerState]
 
 
 class Fleet:
-    """Any thread may read it, since each site's values are replaced, never edited."""
+    """The sites and their newest states. Values are immutable, so any thread may read them."""
 
     def __init__(self, sites: Sequence[Site], wall: Callable[[], float] = time.time) -> None:
         self.sites, self.wall = {site.id: site for site in sites}, wall
@@ -36,7 +41,7 @@ class Fleet:
         self.snapshots: dict[str, Snapshot] = {}
         self.controller_states = dict.fromkeys(self.sites, ControllerState())
         self.beats: dict[str, HeartbeatMessage] = {}
-        self.prices: Mapping[str, Prices] = {}  # those given at the start
+        self.prices: Mapping[str, Prices] = {}  # from --prices
 
     def now(self, site: str) -> float:
         """The time on a site's own clock."""
@@ -52,29 +57,29 @@ class Fleet:
         return decide(site, reconcile(site, memory, now), snapshot.twin, now)
 
     def is_alive(self, site: str) -> bool:
-        """Whether its dispatcher's last beat is recent. One from far ahead proves nothing."""
+        """Whether the site's last heartbeat is recent. A time far in the future does not count."""
         last = self.beats.get(site)
         return last is not None and abs(self.wall() - last.sent) < last.lasts_s
 
     def unknown_tags(self, site: str) -> list[str]:
-        """Tags that have come, and that the site's file still does not know."""
+        """Tags that were received, and that the site file still does not define."""
         snapshot, known = self.snapshots.get(site), points(self.sites[site])
         return [tag for tag in snapshot.unknown_tags if tag not in known] if snapshot else []
 
     def fault(self) -> str:
-        """Why the service is not ready, or nothing."""
+        """Why the service is not ready, or an empty string."""
         return ""
 
 
 class ApiBackend(Fleet, ABC):
-    """The API's side. A write is durable on return, or raises BusError."""
+    """What the API needs. A write is durable when it returns; otherwise it raises BusError."""
 
     @abstractmethod
     def ingest(self, frames: list[bytes]) -> IngestBatch: ...
 
     @abstractmethod
     def command(self, site: str, command: Command) -> str:
-        """Store it. Returns the reason if it is known to be refused, or else nothing."""
+        """Store a command. Return the reason if it is known to be refused, or an empty string."""
 
     @abstractmethod
     def audit(self, site: str, count: int | None) -> list[AuditEntry]:
@@ -85,18 +90,21 @@ class ApiBackend(Fleet, ABC):
         """The last rejected messages, oldest first."""
 
     def check_loaded(self) -> None:
-        """Raise BusError while an empty answer would only mean that nothing is read yet."""
+        """Raise BusError until the stored messages have been read."""
 
     def planning(self, site: str) -> bool:
         return self.due(site) is not None
 
 
 class SiteMovedError(BusError):
-    """The site may have gone to another dispatcher, so work begun on it is void."""
+    """Another dispatcher may own the site now, so the work on it must be dropped."""
 
 
 class DispatchBackend(Fleet, ABC):
-    """The dispatcher's side. `generation` rises whenever sites may have changed hands."""
+    """What the dispatcher needs.
+
+    `generation` is a fencing token: it rises whenever sites may have moved to another dispatcher.
+    """
 
     generation = 0
 
@@ -116,14 +124,14 @@ class DispatchBackend(Fleet, ABC):
 
     @abstractmethod
     def beat(self, beats: Sequence[HeartbeatMessage]) -> None:
-        """Send heartbeats by the way that setpoints go. Raises BusError."""
+        """Publish heartbeats on the same path as setpoints. Raises BusError."""
 
     def owned_sites(self) -> list[str]:
-        """The sites that are this dispatcher's."""
+        """The sites that this dispatcher controls."""
         return list(self.sites)
 
     def reconcile(self, name: str) -> None:
-        """Store what the site's clock or its file has changed, if anything. Raises BusError."""
+        """Store any change that is due to the time or to a new site file. Raises BusError."""
         generation, site = self.generation, self.sites[name]
         change = partial(resume, site, now=self.now(name), is_alive=self.is_alive(name))
         if change(memory := self.controller_states[name]) is not memory:
@@ -131,7 +139,7 @@ class DispatchBackend(Fleet, ABC):
             self.queue.add([name], urgent=True)
 
     def report(self, site: str, before: ControllerState, after: ControllerState) -> None:
-        """Log and count what a change has sent, once it is stored."""
+        """Count the setpoints and log the audit entries of a change that has been stored."""
         self.on_setpoints(site, sum(each.seq > before.seq for each in after.setpoints))
         for each in _new_entries(before, after):
             words = " ".join(f"{each.action} by {each.by}, {each.outcome}: {each.message}".split())
@@ -142,7 +150,7 @@ class DispatchBackend(Fleet, ABC):
 def messages_to_publish(
     site: str, before: ControllerState, after: ControllerState
 ) -> list[Message]:
-    """The audit entries, the plan and the setpoints that a change of memory brings."""
+    """The new audit entries, plan and setpoints between two controller states."""
     is_new = after.plan and after.plan.id != (before.plan and before.plan.id)
     plans = [Message(Topic.PLANS, site, encode(after.plan))] if is_new else []
     setpoints = [each for each in after.setpoints if each.seq > before.seq]

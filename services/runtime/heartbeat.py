@@ -1,4 +1,4 @@
-"""The dispatcher's heartbeat. A thread of its own keeps it up through a long solve."""
+"""The dispatcher's heartbeat. It has its own thread, so that it continues during a long solve."""
 
 import logging
 import threading
@@ -14,47 +14,51 @@ from services.runtime.messages import BusError, HeartbeatMessage
 
 log = logging.getLogger("clearwell")
 
+# Several beats fit in a site's heartbeat timeout, so one lost beat does no harm.
 HEARTBEAT_ROUND_S, BEATS_PER_TIMEOUT = 1.0, 10
-# The longest that the dispatcher may take over any step but a task of its worker.
+# The longest time that the dispatcher may need for a step, apart from a task in its worker.
 WATCHDOG_S = 15.0
 
 
 class HeartbeatThread(threading.Thread):
-    """It beats only while the dispatcher keeps its promises to be back, and stores its plans."""
+    """A watchdog: the beats stop if the dispatcher thread hangs.
+
+    A site in `failing` gets no beat either, because its plans are not being stored.
+    """
 
     def __init__(self, backend: DispatchBackend, stopping: threading.Event) -> None:
         super().__init__(name="heartbeat", daemon=True)
         self.failing: set[str] = set()
         self._backend, self._stopping = backend, stopping
         self._due: dict[str, float] = {}
-        self.promise()
+        self._reset_watchdog()
 
-    def promise(self, seconds: float = 0.0) -> None:
-        self._back_by = time.monotonic() + seconds + WATCHDOG_S
+    def _reset_watchdog(self, seconds: float = 0.0) -> None:
+        self._deadline = time.monotonic() + seconds + WATCHDOG_S
 
     @contextmanager
     def waiting(self, seconds: float) -> Iterator[None]:
-        """For a task that is killed after so long."""
-        self.promise(seconds)
+        """Extend the watchdog's deadline during a task that is killed after `seconds`."""
+        self._reset_watchdog(seconds)
         try:
             yield
         finally:
-            self.promise()
+            self._reset_watchdog()
 
     def run(self) -> None:
         while not self._stopping.is_set():
             try:
                 self.round()
             except BusError as error:
-                log.debug("no heartbeat: %s", error)  # readiness and the dispatcher tell of it
+                log.debug("no heartbeat: %s", error)  # /readyz and the dispatcher report it
             except Exception:
                 log.exception("no heartbeat")
             self._stopping.wait(HEARTBEAT_ROUND_S)
 
     def round(self) -> None:
-        """Overrides end on time even during a solve, so sites are reconciled here too."""
+        """Send the beats that are due. Reconcile first, so overrides end on time during a solve."""
         backend, now = self._backend, time.monotonic()
-        if now > self._back_by:
+        if now > self._deadline:
             return
         sites = [site for site in backend.owned_sites() if self._is_reconciled(site)]
         due = [s for s in sites if s not in self.failing and now >= self._due.get(s, now)]
@@ -83,7 +87,7 @@ class HeartbeatThread(threading.Thread):
         )
         return HeartbeatMessage(
             site=name,
-            # Counted from the wall clock, it goes on rising where the last owner left off.
+            # The count starts from the wall clock, so it still rises after a change of owner.
             beat=max(int(wall), last.beat + 1 if last else 0),
             time=moment_of(backend.now(name)),
             mode=mode_of(site, memory),

@@ -1,4 +1,4 @@
-"""From raw messages to new states and what must be stored with them. Both hosts use it."""
+"""Apply a batch of raw frames to the twins, and collect the messages that the host must store."""
 
 import logging
 from collections import Counter
@@ -25,7 +25,7 @@ from telemetry.twin import Twin, arrival, unknown_tags
 log = logging.getLogger("clearwell")
 
 MAX_UNKNOWN_TAGS = 100
-# Once no unknown tag has come for this long, their sender has been put right.
+# The list of unknown tags is cleared after a day without one: the sender has been corrected.
 UNKNOWN_TAGS_KEPT_S = 86400
 
 
@@ -50,7 +50,11 @@ class IngestCounts:
 
 
 class IngestBatch:
-    """The effect of one batch. None of it counts until its messages are stored."""
+    """The result of one batch. It takes effect only when the host has stored its messages.
+
+    `before` gives a site's stored snapshot. Call `read` for each message, and then `apply` or
+    `screen`.
+    """
 
     def __init__(self, sites: Mapping[str, Site], before: Callable[[str], Snapshot | None]) -> None:
         self._sites, self._before, self._index = sites, before, -1
@@ -63,7 +67,7 @@ class IngestBatch:
         self._unknown: set[str] = set()
 
     def read(self, raw: bytes, wall: float) -> Frame | None:
-        """The batch's next message as a frame. If it is none, it is rejected."""
+        """Parse the next message of the batch. If it is not a valid frame, reject it."""
         self._index += 1
         try:
             return read_frame(raw, self._sites)
@@ -75,12 +79,11 @@ class IngestBatch:
         return self.snapshots.get(site) or self._before(site)
 
     def apply(self, frame: Frame, raw: bytes, wall: float, offset: int | None = None) -> None:
-        """Take a frame that arrived at `wall` into its site's state, or reject it."""
+        """Update the site's twin with a frame that arrived at `wall`, or reject the frame."""
         last, raised = self.newest(frame.site), len(self.triggers)
         if self._advance(frame, raw, wall, offset):
-            if (
-                how := arrival(self._sites[frame.site], last.twin if last else None, frame)
-            ) != "new":
+            how = arrival(self._sites[frame.site], last.twin if last else None, frame)
+            if how != "new":
                 self.counts.arrivals[frame.site, how] += 1
             for trigger in self.triggers[raised:]:
                 self.counts.triggers[frame.site, trigger.kind] += 1
@@ -89,7 +92,7 @@ class IngestBatch:
             self.counts.readings[frame.site] += len(frame.readings) - len(unknown)
 
     def screen(self, frame: Frame, raw: bytes, wall: float) -> None:
-        """Judge a frame as `apply` would, but move only the site's clock, which is cheap."""
+        """Accept or reject a frame as `apply` does, but update only the site's clock."""
         if self._advance(replace(frame, readings={}), raw, wall, None):
             self._accept(frame, raw)
 
@@ -115,7 +118,7 @@ class IngestBatch:
         except FrameError as error:
             self.reject(site.id, error, raw, wall)
             return False
-        except Exception as error:  # or one frame would stop its partition for good
+        except Exception as error:  # one bad frame must not block its partition for ever
             log.exception("%s: the twin failed on a frame", site.id)
             failure = FrameError(f"the twin failed on it: {error!r}", "twin_fault")
             self.reject(site.id, failure, raw, wall)
@@ -145,12 +148,12 @@ class IngestBatch:
 def _receive(
     site: Site, lead: float | None, twin: Twin | None, frame: Frame, wall: float
 ) -> tuple[float, Twin, list[EventMessage]]:
-    """Each frame first closes the books, so books that cannot be closed would refuse them all."""
+    """Update the twin. Reset a failed estimator, so that it cannot reject every frame."""
     try:
         return receive(site, lead, twin, frame, wall)
     except Exception as error:
         if twin is None or isinstance(error, FrameError):
             raise
         taken = receive(site, lead, twin.with_new_books(), frame, wall)
-        log.exception("%s: the twin's water balances failed, and begin anew", site.id)
+        log.exception("%s: the twin's state estimator failed, and was reset", site.id)
         return taken

@@ -1,7 +1,7 @@
 """The log, on standard error: one line for each record, as text or as JSON.
 
-A message of ours that begins with "%s: " is about the site that fills that place. Other fields,
-such as `plan`, are given as `extra`.
+If one of our messages begins with "%s: ", its first argument is the site. Other fields, such as
+`plan`, are given as `extra`. Child processes log through a pipe to their parent.
 """
 
 import json
@@ -23,29 +23,29 @@ if TYPE_CHECKING:
 
 log = logging.getLogger("clearwell")
 
-# Given as `extra`, it names a kind of record that outsiders can cause as often as they like.
+# An `extra` key that limits the rate of a kind of record, if outsiders can cause it at will.
 THROTTLE = "seldom"
 THROTTLE_S = 60.0
 MAX_LOG_CHARACTERS = 4000
 _FIELDS = ("site", "plan", "status", "asset", "by", "action", "url", "skipped")
-# The service tells of their faults in plain words, which their own would bury in a text log.
+# A text log omits these libraries. The service reports their faults itself, more briefly.
 _KAFKA_LOGGERS = ("kafka", "aiokafka", "faust", "mode")
 _BREAKS = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
 class LogPipe(NamedTuple):
-    """A child's way into its parent's log. The mark tells its records from what it prints."""
+    """A child's pipe to its parent's log. `mark` separates its records from what it prints."""
 
     pipe: "Connection"
     mark: str
 
 
-_outlet: LogPipe | None = None
+_log_pipe: LogPipe | None = None
 
 
 @contextmanager
 def logging_to(format: str = "text") -> Iterator[None]:
-    """Log our records, libraries' warnings, and all that comes from children that `join`."""
+    """Log our records, the warnings of libraries, and all output of children that call `join`."""
     handler = _handler(_Json() if format == "json" else _Text())
     if format != "json":
         handler.addFilter(lambda record: record.name.partition(".")[0] not in _KAFKA_LOGGERS)
@@ -69,16 +69,16 @@ def logging_to(format: str = "text") -> Iterator[None]:
             raise
 
 
-def outlet() -> LogPipe | None:
+def log_pipe() -> LogPipe | None:
     """What a child process needs in order to `join`."""
-    return _outlet
+    return _log_pipe
 
 
-def join(outlet: LogPipe | None) -> None:
-    """Begin a child process. Nothing that it prints may get into the output of --json."""
-    if outlet:
-        os.dup2(outlet.pipe.fileno(), 2)
-        _install(_handler(_Json(outlet.mark)))
+def join(parent_log: LogPipe | None) -> None:
+    """Send a child's log and output to its parent, so that it cannot spoil the output of --json."""
+    if parent_log:
+        os.dup2(parent_log.pipe.fileno(), 2)
+        _install(_handler(_Json(parent_log.mark)))
     os.dup2(2, 1)
 
 
@@ -98,20 +98,20 @@ def _handler(formatter: logging.Formatter) -> logging.Handler:
 
 @contextmanager
 def _relaying(handler: logging.Handler) -> Iterator[None]:
-    global _outlet
-    if sys.platform == "win32":  # where a pipe cannot be made a child's standard error this way
+    global _log_pipe
+    if sys.platform == "win32":  # there, this pipe cannot become a child's standard error
         yield
         return
     from multiprocessing.connection import Connection
 
     reading, writing = os.pipe()
-    _outlet = ours = LogPipe(Connection(writing, readable=False), secrets.token_hex(8))
+    _log_pipe = ours = LogPipe(Connection(writing, readable=False), secrets.token_hex(8))
     relay = threading.Thread(target=_relay, args=(reading, ours.mark, handler), daemon=True)
     relay.start()
     try:
         yield
     finally:
-        _outlet = None
+        _log_pipe = None
         ours.pipe.close()
         relay.join(1)
 
@@ -128,14 +128,14 @@ def _relay(pipe: int, mark: str, handler: logging.Handler) -> None:
 
 
 class _Throttle(logging.Filter):
-    """Lets each of a library's complaints through once a minute, and counts the rest."""
+    """Pass each kind of library record, or of throttled record, once a minute. Count the rest."""
 
     def __init__(self) -> None:
         self._quiet: dict[object, tuple[float, int]] = {}
 
     def filter(self, record: logging.LogRecord) -> bool:
         is_ours = record.name == log.name and not hasattr(record, THROTTLE)
-        if is_ours or hasattr(record, "entry"):  # a child has thinned out its own
+        if is_ours or hasattr(record, "entry"):  # a child has its own throttle
             return True
         kind = record.pathname, record.lineno, getattr(record, THROTTLE, None)
         until, skipped = self._quiet.get(kind, (0.0, 0))

@@ -1,4 +1,14 @@
-"""The dispatcher of either host: a thread that serves each site in turn with one worker."""
+"""The control loop of both hosts: receding-horizon (model predictive) control of each site.
+
+One thread serves all sites with one worker process. `services.dispatcher` makes the decisions; this
+module adds the time, the worker and the storage. For each site from the work queue:
+
+1. Store what the time has changed, such as an override that has ended.
+2. Ask whether a plan is due. If not, update today's baseline instead.
+3. Solve in the worker. A pump trip at any site may preempt the solve.
+4. If a pump changed state during the solve and the plan would undo that, solve once more.
+5. Adopt the plan: the host stores the controller state, and then publishes the setpoints.
+"""
 
 import logging
 import threading
@@ -38,10 +48,11 @@ from telemetry.events import has_trip
 log = logging.getLogger("clearwell")
 T = TypeVar("T")
 
-# Every site is looked at this often, news or none, or more rarely where there are many.
+# Every site is checked this often, even without an event. A large fleet is checked less often.
 SCAN_EVERY_S, SCAN_S_PER_SITE = 0.5, 0.01
+# The pause before a site or the worker is tried again after a fault.
 AFTER_FAULT_S = 5.0
-# How often in a row a site's solve gives way to a pump trip, so that it ends some time.
+# A site's solve is preempted at most this many times in a row, so that it finishes.
 MAX_PREEMPTIONS = 3
 
 
@@ -64,7 +75,7 @@ class Dispatcher(threading.Thread):
         self._worker = Worker([f"dispatch.search.{search}" for search in sorted(searches)])
         metrics.processes.follow("solver", self._worker.pid)
         metrics.processes.follow("spare_solver", partial(self._worker.pid, spare=True))
-        metrics.watch_waits(lambda: backend.latency.longest(backend.wall()))
+        metrics.watch_latency(lambda: backend.latency.longest(backend.wall()))
         backend.on_setpoints, backend.on_rejection = metrics.issued, metrics.rejected
         self._trips = _TripDetector(backend)
         self._stopping = threading.Event()
@@ -84,39 +95,39 @@ class Dispatcher(threading.Thread):
 
     def run(self) -> None:
         try:
-            self._serve_in_turn()
+            self._serve_sites()
         finally:
-            self._stopping.set()  # and so does the heartbeat
+            self._stopping.set()  # this stops the heartbeat too
 
-    def _serve_in_turn(self) -> None:
+    def _serve_sites(self) -> None:
         queue, next_round = self._backend.queue, 0.0
-        resting: dict[str, float] = {}
+        paused_until: dict[str, float] = {}
         while not self._stopping.is_set():
-            self._warm_up()
+            self._start_worker()
             if (now := time.monotonic()) >= next_round:
                 queue.add(sites := [*self._backend.snapshots, *self._heartbeat.failing])
                 next_round = now + max(SCAN_EVERY_S, SCAN_S_PER_SITE * len(sites))
             site = queue.next(SCAN_EVERY_S / 2)
-            if not site or now < resting.get(site, now):
+            if not site or now < paused_until.get(site, now):
                 continue
             if self._serve(site):
                 self._heartbeat.failing.discard(site)
             else:
                 self._heartbeat.failing.add(site)
                 self._metrics.failed(site)
-                resting[site] = time.monotonic() + AFTER_FAULT_S
+                paused_until[site] = time.monotonic() + AFTER_FAULT_S
 
-    def _warm_up(self) -> None:
+    def _start_worker(self) -> None:
         try:
             with self._heartbeat.waiting(WORKER_START_S):
                 self._worker.start()
         except WorkerError as error:
             if not self._stopping.wait(AFTER_FAULT_S):
                 log.error("%s", error)
-        self._metrics.worker_starts(self._worker.starts)
+        self._metrics.worker_starts = self._worker.starts
 
     def _serve(self, site: str) -> bool:
-        """Give a site the plan it is waiting for. One site's fault must not stop the others."""
+        """Do steps 1 to 5 for a site. Return False on a fault, which must not stop other sites."""
         try:
             generation = self._backend.generation
             self._backend.reconcile(site)
@@ -143,8 +154,10 @@ class Dispatcher(threading.Thread):
         is_preemptible = not has_trip(job.events) and self._preemptions[site] < MAX_PREEMPTIONS
 
         def should_preempt() -> bool:
-            is_void = self._backend.controller_states[site].problem_version != job.problem_version
-            return is_void or (is_preemptible and self._trips.waiting() is not None)
+            is_outdated = (
+                self._backend.controller_states[site].problem_version != job.problem_version
+            )
+            return is_outdated or (is_preemptible and self._trips.waiting() is not None)
 
         return run_job(job, self._prices.get(site), limit, partial(self._run, should_preempt))
 
@@ -153,7 +166,7 @@ class Dispatcher(threading.Thread):
             return self._worker.run(task, seconds, should_preempt)
 
     def _update_ledger(self, name: str, generation: int) -> None:
-        """With no plan to make, bring today's baseline up to date."""
+        """Bring today's baseline up to date."""
         backend, run = self._backend, partial(self._run, lambda: self._trips.waiting() is not None)
         if snapshot := backend.snapshots.get(name):
             site, prices = backend.sites[name], self._prices.get(name)
@@ -173,16 +186,15 @@ class Dispatcher(threading.Thread):
         if snapshot := self._backend.snapshots.get(site):
             self._backend.latency.found(job, snapshot.received)
         found, later = self._solve(job), self._backend.due(site)
-        # Once only, or a restless pump could keep every plan from being published.
+        # Only once: a pump that switches often must not block every plan.
         if later and is_outdated(found.plan, job, later.state):
             job = fast_if_tripped(later)
             found = self._solve(job)
-        if self._stopping.is_set():  # a solve that we cut short ourselves is no cause to fall back
+        if self._stopping.is_set():  # a solve that the shutdown ended must not cause a fallback
             return
         memory = self._backend.update(site, partial(self._adopt, job, found), generation)
-        if (
-            memory.problem_version == job.problem_version
-        ):  # if not, a command has overtaken it, and asks for another
+        # Otherwise a command changed the problem during the solve, and has requested a new plan.
+        if memory.problem_version == job.problem_version:
             self._report(job, found.plan, memory, time.monotonic() - began)
 
     def _report(self, job: Job, plan: Plan, memory: ControllerState, seconds: float) -> None:
@@ -191,21 +203,25 @@ class Dispatcher(threading.Thread):
             self._metrics.answered(self._backend.wall() - arrived)
         self._metrics.planned(plan, seconds)
         level = logging.INFO if plan.status == "verified" else logging.WARNING
-        said = "; ".join(
+        reason = "; ".join(
             [(memory.plan or plan).cause, *(each.message for each in plan.violations[:1])]
         )
         fields = {"plan": (memory.waiting or memory.plan or plan).id, "status": plan.status}
         log.log(
-            level, "%s: plan %d is %s (%s)", site, memory.plans, plan.status, said, extra=fields
+            level, "%s: plan %d is %s (%s)", site, memory.plans, plan.status, reason, extra=fields
         )
 
 
 class _TripDetector:
-    """The twin tells of a fault tag. That a pump has merely stopped shows only beside its order."""
+    """Finds a site whose pump trip is not yet answered. It is fast enough to poll during a solve.
+
+    The twin raises an event for a fault tag. A pump that has only stopped is found by comparing its
+    status with its order.
+    """
 
     def __init__(self, fleet: Fleet) -> None:
         self._fleet = fleet
-        self._sound: dict[str, tuple[float, float]] = {}  # each site's last state that showed none
+        self._checked: dict[str, tuple[float, float]] = {}  # each site's last state without a trip
 
     def waiting(self) -> str | None:
         snapshots = list(self._fleet.snapshots.values())
@@ -217,10 +233,10 @@ class _TripDetector:
         memory, state = fleet.controller_states[name], (snapshot.received, snapshot.twin.time)
         if has_trip(memory.events):
             return True
-        # Nobody need take advice, so a pump that stops against it is no emergency.
-        if memory.mode == "advisory" or self._sound.get(name) == state:
+        # Advice is not binding, so a pump that stops against advice has not tripped.
+        if memory.mode == "advisory" or self._checked.get(name) == state:
             return False
         if has_trip(Compliance(fleet.sites[name], memory, snapshot.twin, fleet.now(name)).events):
             return True
-        self._sound[name] = state
+        self._checked[name] = state
         return False

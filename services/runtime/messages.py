@@ -1,9 +1,11 @@
-"""The bus: topics of JSON messages, keyed by site."""
+"""The topics of both hosts, and the messages that the service itself defines.
 
-from collections.abc import Sequence
+Every message is JSON, and its key is the site's id. `asyncapi` lists the type of each topic.
+"""
+
 from datetime import UTC, datetime
 from enum import StrEnum
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple
 
 from msgspec import Struct
 from msgspec.json import encode
@@ -20,15 +22,17 @@ class Topic(StrEnum):
     PLANS = "plans"
     SETPOINTS = "setpoints"
     REJECTED = "rejected"
-    MEMORY = "memory"  # the dispatcher's own
+    MEMORY = "memory"  # each site's ControllerState
     HEARTBEAT = "heartbeat"
     AUDIT = "audit"
 
 
-# Of these, only each site's newest message is kept, and it is kept for ever.
+# These topics keep only the newest message of each site, and keep it for ever.
 COMPACTED = (Topic.STATE, Topic.MEMORY, Topic.HEARTBEAT)
-# The key of the memory that a site begins with, if a restore has left one.
+# A restore stores a controller state under this key, for sites that are not in the backup.
 ANY_SITE = ""
+REJECTED_BYTES_KEPT = 2**16
+REJECTED_SHOWN = 100
 
 
 class Message(NamedTuple):
@@ -38,19 +42,7 @@ class Message(NamedTuple):
 
 
 class BusError(Exception):
-    """The bus could not store or read. Nothing may be acknowledged."""
-
-
-class Bus(Protocol):
-    def publish(self, messages: Sequence[Message]) -> None:
-        """Store messages in order. They are durable on return; if not, raises BusError."""
-
-    def newest(self, topic: Topic, site: str | None = None, count: int = 1) -> list[bytes]:
-        """The last messages of a topic, for one site or for all, oldest first; -1 is all."""
-
-
-REJECTED_BYTES_KEPT = 2**16
-REJECTED_SHOWN = 100
+    """The host could not store or read messages. The request must not be acknowledged."""
 
 
 class Snapshot(Struct, frozen=True, kw_only=True):
@@ -58,16 +50,16 @@ class Snapshot(Struct, frozen=True, kw_only=True):
 
     v: Literal[1] = 1
     site: str
-    lead_s: float  # of the site's clock over the wall clock
+    lead_s: float  # the site's clock minus the wall clock
     twin: Twin
     unknown_tags: list[str] = []
     unknown_at: float = 0.0  # when the last of them came
-    # Of the last frame taken in: its arrival, and on Kafka its place in the telemetry topic.
+    # When the last applied frame arrived, and on Kafka its offset in the telemetry topic.
     received: float = 0.0
     offset: int | None = None
 
     def includes(self, offset: int | None, received: float) -> bool:
-        """Whether that frame is taken in. Offsets alone begin again in a topic made anew."""
+        """Whether that frame is already applied. Offsets restart if a topic is recreated."""
         if offset is None or self.offset is None:
             return False
         return offset <= self.offset and received <= self.received
@@ -90,7 +82,7 @@ class Rejected(Struct, frozen=True, kw_only=True):
     """The message of the rejected topic."""
 
     v: Literal[1] = 1
-    site: str  # empty where the message is no frame of ours
+    site: str  # empty if the message names no known site
     received: datetime
     reason: str
     message: str  # its beginning, if it was long
@@ -102,7 +94,7 @@ class RejectedItem(Struct, frozen=True):
 
 
 class Receipt(Struct, frozen=True):
-    """What became of the frames of one request. Those accepted are stored."""
+    """The result of one telemetry request. The accepted frames are stored."""
 
     accepted: int
     rejected: list[RejectedItem]

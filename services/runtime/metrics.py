@@ -1,4 +1,7 @@
-"""What the service counts as it works, and the registry that a scrape reads."""
+"""Prometheus metrics of the service: counters, histograms, and the use of memory and CPU.
+
+Label values come from the site files or from fixed lists, so the number of series is bounded.
+"""
 
 import os
 import platform
@@ -25,6 +28,7 @@ from telemetry.frames import Flaw
 
 MAX_EVENT_LABELS = 50
 REFUSALS = ("400", "401", "403", "404", "409", "413", "422", "429", "500", "503", "other")
+_PROCESS_METRICS = ("resident_memory_bytes", "cpu_seconds", "start_time_seconds")
 _SOLVE_BUCKETS = (0.25, 0.5, 1, 2, 5, 10, 20, 60, 120, 300)
 _LATENCY_BUCKETS = (0.05, 0.1, 0.25, 0.5, 1, 2, 5, 10, 20, 30, 60, 120, 300)
 
@@ -34,7 +38,7 @@ class Metrics:
         self, fleet: Fleet, fault: Callable[[], str] | None = None, plans: bool = True
     ) -> None:
         """`fault` says why the whole process is not ready; by default it is the fleet's."""
-        self._fleet, self._registry, self._worker_starts = fleet, CollectorRegistry(), 0
+        self._fleet, self._registry, self.worker_starts = fleet, CollectorRegistry(), 0
         self._kinds: set[str] = set()
         self.fault, self.processes = fault or fleet.fault, _ProcessMetrics()
         self._registry.register(self)
@@ -49,7 +53,7 @@ class Metrics:
         self._causes = self._counter("plan_causes", "Why plans were made.", "site", "kind")
         self._plans = self._counter("plans", "Plans published.", "site", "status")
         self._setpoints = self._counter("setpoints", "Setpoints published.", "site")
-        self._faults = self._counter("dispatch_faults", "Turns that ended in a fault.", "site")
+        self._faults = self._counter("dispatch_faults", "Faults in the control loop.", "site")
         self._solves = Histogram(
             "clearwell_solve_seconds",
             "Time from deciding to plan until the plan is stored.",
@@ -101,7 +105,7 @@ class Metrics:
             self._gap.labels(plan.site).set(plan.gap)
 
     def answered(self, seconds: float) -> None:
-        """Setpoints are stored, so long after the frame or the command that called for them."""
+        """Record the time from a frame or a command until its setpoints were stored."""
         self._latency.observe(max(seconds, 0.0))  # two machines' clocks may differ
 
     def failed(self, site: str) -> None:
@@ -117,11 +121,8 @@ class Metrics:
         if partitions:
             self._held.labels(role).set_function(partitions)
 
-    def watch_waits(self, longest: Callable[[], float]) -> None:
+    def watch_latency(self, longest: Callable[[], float]) -> None:
         self._late.labels("dispatch").set_function(longest)
-
-    def worker_starts(self, count: int) -> None:
-        self._worker_starts = count
 
     def text(self) -> bytes:
         return generate_latest(self._registry) + exposition(site_samples(self._fleet))
@@ -129,11 +130,11 @@ class Metrics:
     def collect(self) -> Iterator[Metric]:
         failing = bool(self.fault())
         yield GaugeMetricFamily("clearwell_storage_failing", "1 while it is not ready.", failing)
-        starts = self._worker_starts
+        starts = self.worker_starts
         yield CounterMetricFamily("clearwell_worker_starts", "Solver processes started.", starts)
 
     def _begin_at_zero(self, fleet: Fleet, plans: bool) -> None:
-        """Without a 0 before it, rate() cannot see a series' first rise."""
+        """Create each series at 0. Otherwise Prometheus's rate() misses its first increase."""
         for reason in get_args(Flaw):
             self._rejections.labels(reason)
         for code in REFUSALS:
@@ -159,11 +160,8 @@ class Metrics:
         return Counter(f"clearwell_{name}", meaning, labels, registry=self._registry)
 
 
-_KEPT = ("resident_memory_bytes", "cpu_seconds", "start_time_seconds")
-
-
 class _ProcessMetrics:
-    """Most work is done outside the main process, where the usual collector does not look."""
+    """The version, and the memory and CPU of each process. The usual collector sees only one."""
 
     def __init__(self) -> None:
         self._build = {"version": version("clearwell"), "python": platform.python_version()}
@@ -171,7 +169,7 @@ class _ProcessMetrics:
         self.follow("main", os.getpid)
 
     def follow(self, name: str, pid: Callable[[], int | None]) -> None:
-        """While `pid` gives no living process, there are no series of that name."""
+        """Report a process under `name`, whenever `pid()` is a running process."""
         collector = ProcessCollector("clearwell", lambda: pid() or 0, registry=None)
         self._collectors = self._collectors | {name: collector}
 
@@ -180,7 +178,7 @@ class _ProcessMetrics:
         merged: dict[str, Metric] = {}
         for name, collector in self._collectors.items():
             for own in collector.collect():
-                if own.name.endswith(_KEPT):
+                if own.name.endswith(_PROCESS_METRICS):
                     family = Metric(own.name, own.documentation, own.type)
                     samples = [each._replace(labels={"process": name}) for each in own.samples]
                     merged.setdefault(own.name, family).samples += samples
@@ -188,7 +186,7 @@ class _ProcessMetrics:
 
 
 class CountRefusals:
-    """Add it last, so that it is outside the guards."""
+    """ASGI middleware that counts error replies. Add it last, so that it wraps the guards."""
 
     def __init__(self, app: ASGIApp, metrics: Metrics) -> None:
         self._app, self._metrics = app, metrics

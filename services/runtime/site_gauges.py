@@ -1,8 +1,11 @@
-"""The gauges that each site has, and their text."""
+"""The Prometheus gauges of each site.
+
+They are computed at each scrape, so the ages keep growing even if the rest of the service stops.
+"""
 
 import logging
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from functools import cache
 from typing import get_args
 
@@ -19,12 +22,15 @@ from telemetry.estimates import levels, out_of_service
 from telemetry.twin import Twin
 from telemetry.validation import FAULTS
 
+log = logging.getLogger("clearwell")
+
 # A gauge's name, its value, and the values of its labels besides `site`.
 _GaugeSample = tuple[str, float, *tuple[str, ...]]
+_Samples = Iterator[_GaugeSample]
 
 _ESCAPES = str.maketrans({"\\": r"\\", '"': r"\"", "\n": r"\n"})
 
-# Each one's meaning, and the names of those labels.
+# Each gauge's help text, and the names of its labels besides `site`.
 GAUGES = {
     "site_info": ("1 for each site, with the unit of its costs.", "currency"),
     "replan_interval_seconds": ("How often the site is planned when nothing happens.",),
@@ -33,7 +39,7 @@ GAUGES = {
     "tank_level_meters": ("A tank's newest level, unless it is marked bad.", "tank"),
     "tank_level_age_seconds": ("The age of that level, on the site's clock.", "tank"),
     "tank_level_estimate_meters": ("The twin's estimate, while a level is not measured.", "tank"),
-    "tank_level_sigma_meters": ("The doubt in a tank's level; 0 while it is measured.", "tank"),
+    "tank_level_sigma_meters": ("Standard deviation of a level estimate; 0 if measured.", "tank"),
     "telemetry_age_seconds": ("How far the twin's newest frame is behind the site's clock.",),
     "sensor_age_seconds": ("The age of the oldest reading of each quantity.", "quantity"),
     "faulty_readings": ("Points whose newest reading has a fault.", "fault"),
@@ -45,16 +51,16 @@ GAUGES = {
     "plan_status": ("1 for the running plan's status, 0 for the others.", "status"),
     "plan_age_seconds": ("Time since the running plan began, on the site's clock.",),
     "plan_cost": ("The running plan's cost over its horizon, in the site's currency.",),
-    "plan_baseline_cost": ("The cost of the site's own controls over the same horizon.",),
+    "plan_baseline_cost": ("The cost of local control over the same horizon.",),
     "plan_energy_joules": ("The running plan's pumping energy over its horizon.",),
-    "plan_baseline_energy_joules": ("That of the site's own controls over the same horizon.",),
+    "plan_baseline_energy_joules": ("The energy of local control over the same horizon.",),
     "plan_violations": ("Limits that the running plan breaks.",),
-    "plan_demand_cubic_meters": ("What a zone wants over the running plan's horizon.", "zone"),
-    "plan_shortfall_cubic_meters": ("How much of that it will not get.", "zone"),
+    "plan_demand_cubic_meters": ("A zone's demand over the running plan's horizon.", "zone"),
+    "plan_shortfall_cubic_meters": ("The part of that demand that is not supplied.", "zone"),
     "plan_ration_cubic_meters": ("What may be drawn from a reservoir in a day.", "tank"),
     "drought_stage": ("How many of its bands' limits a reservoir is below.", "tank"),
     "today_cost": ("What the site has spent since local midnight.",),
-    "today_baseline_cost": ("What its own controls would have spent.",),
+    "today_baseline_cost": ("What local control would have spent.",),
     "today_energy_joules": ("Its pumping energy since local midnight.",),
     "control_mode": ("1 for the site's mode, 0 for the others.", "mode"),
     "proposal_waiting": ("1 while a plan waits for approval.",),
@@ -64,10 +70,16 @@ GAUGES = {
 }
 
 
-def exposition(samples: Iterable[tuple[str, _GaugeSample]]) -> bytes:
-    """Prometheus's text format. The client library checks every name of every series anew, which
-    for many sites takes longer than all the rest of a scrape.
-    """
+def site_samples(fleet: Fleet) -> Iterator[tuple[str, _GaugeSample]]:
+    for site in fleet.sites:
+        try:
+            yield from ((site, sample) for sample in _samples(fleet, site))
+        except Exception:  # one site must not silence the alerts of all the others
+            log.exception("%s: some gauges could not be read", site)
+
+
+def exposition(samples: Iterator[tuple[str, _GaugeSample]]) -> bytes:
+    """The samples in Prometheus's text format. The client library is too slow for many sites."""
     lines = {
         name: [f"# HELP clearwell_{name} {meaning}\n# TYPE clearwell_{name} gauge\n"]
         for name, (meaning, *_) in GAUGES.items()
@@ -82,19 +94,6 @@ def _series(name: str, *values: str) -> str:
     pairs = sorted(zip(("site", *GAUGES[name][1:]), values, strict=True))
     labels = ",".join(f'{label}="{value.translate(_ESCAPES)}"' for label, value in pairs)
     return f"clearwell_{name}{{{labels}}}"
-
-
-log = logging.getLogger("clearwell")
-
-_Samples = Iterator[_GaugeSample]
-
-
-def site_samples(fleet: Fleet) -> Iterator[tuple[str, _GaugeSample]]:
-    for site in fleet.sites:
-        try:
-            yield from ((site, sample) for sample in _samples(fleet, site))
-        except Exception:  # one site must not silence the alerts of all the others
-            log.exception("%s: some gauges could not be read", site)
 
 
 def _samples(fleet: Fleet, name: str) -> _Samples:
@@ -173,7 +172,7 @@ def _of_pumps(site: Site, twin: Twin, memory: ControllerState, now: float) -> _S
     for pump in site.pumps:
         if changes := twin.history.get(pump):
             yield "pumps_running", changes[-1][1], pump
-    # A pump that stops against mere advice has not failed.
+    # A pump that stops against advice has not failed.
     missed = {asset for asset, fault in memory.faults.items() if fault.lasting}
     for asset in site.pumps | site.plants:
         yield "asset_failed", asset in tripped or asset in missed, asset

@@ -1,4 +1,4 @@
-"""A plan for a question of the operator's, which is published nowhere."""
+"""What-if plans: they answer an operator's question, and are never published."""
 
 import os
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from services.runtime.fleet import Fleet
 from services.runtime.worker import WORKER_START_S, Worker
 from telemetry.events import EventKind
 
-# Somebody is waiting for it.
+# An operator is waiting for the answer, so the solve is short.
 WHAT_IF_LIMIT_S = 20.0
 _ASKED = Event(EventKind.REPLAN_COMMAND, "", "what-if")
 
@@ -36,7 +36,7 @@ def supposing(fleet: Fleet, name: str, commands: Sequence[Command], factor: floa
 
 
 def solve(fleet: Fleet, job: Job, worker: Worker) -> Plan:
-    """At the lowest priority, so that it gets only the time that real work leaves."""
+    """Solve at the lowest process priority, so that real plans are not delayed."""
     if hasattr(os, "nice"):
         worker.run(partial(os.nice, 19), WORKER_START_S)
     limit = min(usual_time_limit(job.site), WHAT_IF_LIMIT_S)

@@ -1,4 +1,4 @@
-"""The sites that the dispatcher should look at next."""
+"""The sites that wait for the dispatcher: the order of service, and the waiting times."""
 
 import threading
 from collections import OrderedDict
@@ -8,11 +8,14 @@ from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import Job
 from telemetry.events import Effect
 
+MAX_ARRIVALS_KEPT = 50
+
 
 class WorkQueue:
-    """Urgent and routine sites take turns.
+    """A queue of site ids, in which urgent and routine sites alternate.
 
-    So a pump trip need not wait behind a round of timed plans, and a restless site starves none.
+    A pump trip does not wait behind all timed plans, and a site with many events cannot starve the
+    others.
     """
 
     def __init__(self) -> None:
@@ -39,11 +42,12 @@ class WorkQueue:
             return (self._urgent if self._was_urgent else self._routine).popitem(last=False)[0]
 
 
-MAX_ARRIVALS_KEPT = 50
-
-
 class LatencyTracker:
-    """Each arrival is kept with the site's count of requests, which tells when it is answered."""
+    """Measures the time from a frame or a command to its setpoints, for the metrics.
+
+    Each arrival time is kept with the site's count of plan requests. A job answers all requests up
+    to its own count.
+    """
 
     def __init__(self) -> None:
         self._arrivals: dict[str, list[tuple[int, float]]] = {}
@@ -52,16 +56,17 @@ class LatencyTracker:
     def asked(
         self, site: str, before: ControllerState, after: ControllerState, arrived: float
     ) -> None:
-        """A trigger or a command has changed the memory so. Not all of them ask for a plan."""
+        """Note the arrival of an event or a command, if it has requested a plan."""
         if after.requested > before.requested:
             self._add(site, after.requested, arrived)
 
     def found(self, job: Job, newest_arrived: float) -> None:
+        """Note the newest frame's arrival, if the dispatcher itself found an event in it."""
         if Effect.FROM_FRAME in job.effect:
             self._add(job.site.id, job.requested, newest_arrived)
 
     def answer(self, job: Job) -> float | None:
-        """The first arrival of those that the job's plan answers, if any. They are forgotten."""
+        """Remove the arrivals that the job answers, and return the earliest, if any."""
         with self._lock:
             arrivals = self._arrivals.get(job.site.id, [])
             self._arrivals[job.site.id] = [each for each in arrivals if each[0] > job.requested]
@@ -77,6 +82,5 @@ class LatencyTracker:
 
     def _add(self, site: str, asked: int, arrived: float) -> None:
         with self._lock:
-            self._arrivals[site] = [*self._arrivals.get(site, []), (asked, arrived)][
-                :MAX_ARRIVALS_KEPT
-            ]
+            if len(arrivals := self._arrivals.setdefault(site, [])) < MAX_ARRIVALS_KEPT:
+                arrivals.append((asked, arrived))

@@ -1,4 +1,8 @@
-"""A process for solves. HiGHS can overrun its limit or crash, and only a process can be killed."""
+"""A child process for solves.
+
+HiGHS can overrun its time limit or crash, and only a process can be killed. A task can also be
+preempted: its process is killed, and a spare process that is already started takes its place.
+"""
 
 import ctypes
 import logging
@@ -23,13 +27,15 @@ from services.runtime import logs
 log = logging.getLogger("clearwell")
 T = TypeVar("T")
 
+# The time allowed for a new process to import the solver on a busy machine.
 WORKER_START_S = 120.0
+# A spare process costs memory, so it is started only once a task has run this long.
 SPARE_AFTER_S, PREEMPT_CHECK_S = 0.75, 0.05
 _PR_SET_PDEATHSIG = 1
 
 
 class Preempted(BaseException):
-    """A task gave way to a more urgent one. That is no fault, so no fallback may catch it."""
+    """A task was dropped for a more urgent one. This is no fault, so no fallback may catch it."""
 
 
 class _Child(NamedTuple):
@@ -47,14 +53,14 @@ class Worker:
     `starts` counts the first process, and each that replaced one which died or overran.
     """
 
-    def __init__(self, warm: Sequence[str] = ()) -> None:
+    def __init__(self, preload: Sequence[str] = ()) -> None:
         self.starts = 0
-        self._warm, self._closed, self._lock = warm, False, threading.Lock()
+        self._preload, self._closed, self._lock = preload, False, threading.Lock()
         self._child: _Child | None = None
         self._spare: _Child | None = None
 
     def start(self) -> None:
-        """See that a process is alive, and has imported the modules that keep it warm."""
+        """Make sure that a process is running, and has imported the `preload` modules."""
         if self._child and self._child.process.is_alive():
             return
         self._replace()
@@ -67,9 +73,10 @@ class Worker:
         seconds: float,
         should_preempt: Callable[[], bool] | None = None,
     ) -> T:
-        """The result of a task that can be pickled. Raises WorkerError.
+        """Run a task that can be pickled, and return its result. Kill it after `seconds`.
 
-        It raises Preempted once `should_preempt` is true, unless tasks are too short to need that.
+        Raises WorkerError if there is no result. Raises Preempted when `should_preempt()` is true
+        and a spare process exists.
         """
         self.start()
         result: T = self._exchange(task, seconds, should_preempt)
@@ -100,7 +107,7 @@ class Worker:
         try:
             ours, theirs = spawn.Pipe()
             with theirs:
-                arguments = theirs, self._warm, logs.outlet()
+                arguments = theirs, self._preload, logs.log_pipe()
                 process = spawn.Process(target=_serve, args=arguments, daemon=True)
                 process.start()
         except OSError as error:
@@ -118,7 +125,7 @@ class Worker:
 
         def give_up() -> None:
             late.set()
-            child.process.kill()  # which also frees a send that a frozen process never reads
+            child.process.kill()  # this also unblocks a send to a frozen process
 
         deadline = threading.Timer(seconds, give_up)
         deadline.start()
@@ -142,25 +149,23 @@ class Worker:
         return result
 
     def _watch(self, pipe: Connection, should_preempt: Callable[[], bool]) -> None:
-        """Wait for an answer. A long task gets a spare process, so that it can be dropped."""
+        """Wait for the result. Start a spare process for a long task, and preempt it on demand."""
         long_at = time.monotonic() + SPARE_AFTER_S
         while not pipe.poll(PREEMPT_CHECK_S):
             if self._spare is None and time.monotonic() > long_at:
-                with self._lock, suppress(WorkerError):  # the task in hand needs no spare
+                with self._lock, suppress(WorkerError):  # the task can go on without a spare
                     self._spare = self._spawn()
             if self._spare and should_preempt():
                 self._replace()
                 raise Preempted
 
 
-def _serve(pipe: Connection, warm: Sequence[str], outlet: logs.LogPipe | None) -> None:
-    end_with_parent()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the service
-    logs.join(outlet)
-    # Nothing is forked here, but under "spawn" a lock of Pyomo's would outlast a kill.
+def _serve(pipe: Connection, preload: Sequence[str], parent_log: logs.LogPipe | None) -> None:
+    init_child(parent_log)
+    # Nothing is forked here. But with "spawn", Pyomo makes a named lock that a kill would leak.
     if "fork" in multiprocessing.get_all_start_methods():
         multiprocessing.set_start_method("fork", force=True)
-    for module in warm:
+    for module in preload:
         import_module(module)
     try:
         while True:
@@ -178,8 +183,9 @@ def _attempt(task: Callable[[], object]) -> tuple[object, str, str]:
         return None, f"the solver failed ({type(error).__name__}: {error})", traceback.format_exc()
 
 
-def end_with_parent() -> None:
-    # The kernel's way works even while a solver holds the interpreter; the thread works anywhere.
+def init_child(parent_log: logs.LogPipe | None) -> None:
+    """Make a child process end with its parent, ignore Ctrl-C, and use its parent's log."""
+    # prctl works even while a solver holds the interpreter lock. The thread works on any system.
     if sys.platform == "linux":
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
 
@@ -189,3 +195,5 @@ def end_with_parent() -> None:
             os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    logs.join(parent_log)

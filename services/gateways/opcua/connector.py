@@ -1,4 +1,4 @@
-"""An OPC UA server as the plant's end of a gateway."""
+"""The OPC UA connector: a session, a subscription to the tags, and the writing of orders."""
 
 import asyncio
 import logging
@@ -35,6 +35,10 @@ OPCUA_PORT = 4840
 ANSWER_S = 5.0
 # PLCs have few sessions, and one that a crash leaves behind must soon be free again.
 SESSION_S = 30
+SUBSCRIPTION_KEEP_ALIVE_S = 5.0
+SUBSCRIPTION_POLL_S = 0.1
+RETRY_MISSING_S = 30.0
+_SERVER_STATE = ua.NodeId(ua.Int32(ua.ObjectIds.Server_ServerStatus_State))
 
 
 class OpcUaConnector:
@@ -45,7 +49,7 @@ class OpcUaConnector:
         files = settings.certificate, settings.private_key, settings.server_certificate
         given = [setup.folder / file for file in files if file]
         self._credentials = read_credentials(*given) if settings.security != "none" else None
-        # It logs tracebacks of what it then raises, and we report that once, in plain words.
+        # asyncua logs a traceback for each error that it raises. The gateway reports it once.
         logging.getLogger("asyncua").setLevel(logging.CRITICAL)
 
     @asynccontextmanager
@@ -64,7 +68,7 @@ class OpcUaConnector:
             raise ConnectionError(f"{str(error) or 'no session'}; {self._advice}") from None
         try:
             nodes = Nodes(client, await client.get_namespace_array())
-            subscriber = Subscriber(self._setup.site, nodes, sink, self._settings.sampling)
+            subscriber = _Subscriber(self._setup.site, nodes, sink, self._settings.sampling)
             yield OpcUaConnection(self._settings, client, nodes, subscriber, sink)
         finally:
             await client.disconnect()
@@ -92,7 +96,9 @@ class OpcUaConnector:
             client.set_password(self._setup.password)
 
 
-class Subscriber:
+class _Subscriber:
+    """Reports each change of a tag, and repeats unchanged values while keep-alives arrive."""
+
     def __init__(self, site: Site, nodes: Nodes, sink: ReadingSink, sampling_s: float) -> None:
         self._nodes, self._sink, self._sampling_s = nodes, sink, sampling_s
         self._missing = {name: tag.node for name, tag in site.tags.items() if tag.node}
@@ -111,7 +117,7 @@ class Subscriber:
             while event := await subscription.next_event(timeout=0.01):
                 self._take(event)
             await client.check_connection()
-            if subscription.subscription_id != first_id:  # the library made it anew, in silence
+            if subscription.subscription_id != first_id:  # the library recreated it silently
                 raise ConnectionError("the subscription has stopped")
             if heard != (heard := subscription.last_publish_at):
                 for sample in self._repeater.repeats(clock.stamp(), clock.tick()):
@@ -126,7 +132,7 @@ class Subscriber:
             RequestedLifetimeCount=12 * keep_alive,
             PublishingEnabled=True,
         )
-        # A change that was lost would be hidden by repeats of the value before it.
+        # Disconnect on overflow. After a lost change, the old value would be repeated as fresh.
         subscription = await client.create_subscription(
             wanted, queue_maxsize=100_000, overflow=OverflowPolicy.DISCONNECT
         )
@@ -183,7 +189,7 @@ class OpcUaConnection:
         settings: OpcUa,
         client: Client,
         nodes: Nodes,
-        subscriber: Subscriber,
+        subscriber: _Subscriber,
         sink: ReadingSink,
     ) -> None:
         self._settings, self._client, self._nodes = settings, client, nodes
@@ -203,7 +209,7 @@ class OpcUaConnection:
         outputs = self._settings.writes[asset]
         for node in (outputs.value, outputs.setting):
             self._health.clear_fault("write", f"node {node}")
-        with suppress(MissingNodeError):  # what is not there holds nothing
+        with suppress(MissingNodeError):  # a node that does not exist holds no order
             await self._ensure(outputs.remote, 0)
 
     async def beat(self, count: int) -> None:
@@ -247,9 +253,3 @@ def _values(setpoint: Setpoint, outputs: Outputs) -> dict[str, float]:
     if setting != full_speed:
         raise RefusedError("the site file gives it no `setting` node")
     return {outputs.value: value}
-
-
-SUBSCRIPTION_KEEP_ALIVE_S = 5.0
-RETRY_MISSING_S = 30.0
-SUBSCRIPTION_POLL_S = 0.1
-_SERVER_STATE = ua.NodeId(ua.Int32(ua.ObjectIds.Server_ServerStatus_State))

@@ -1,4 +1,4 @@
-"""Writing to the listed nodes, each in its own data type, and reading each back."""
+"""OPC UA nodes: ids, status codes, data types, and writes that are verified by reading back."""
 
 import asyncio
 import math
@@ -12,9 +12,25 @@ from services.gateways.connector import RefusedError
 from services.gateways.readings import is_clock_set
 from telemetry.frames import Quality
 
-# A server that stands between us and the PLC may need a scan to show what was written.
+# A server in front of the PLC may need one scan before it shows a written value.
 _READ_BACK_WAITS_S = (0.0, 0.1, 0.3, 0.6)
 _ABSENT = (ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadNodeIdInvalid)
+# With these status codes the server has lost its source, so the value must not be repeated.
+_REMEMBERED = ("UncertainLastUsableValue", "UncertainNoCommunicationLastUsableValue")
+_PACKED = {
+    Type.SByte: "b",
+    Type.Byte: "B",
+    Type.Int16: "h",
+    Type.UInt16: "H",
+    Type.Int32: "i",
+    Type.UInt32: "I",
+    Type.Int64: "q",
+    Type.UInt64: "Q",
+    Type.Float: "f",
+    Type.Double: "d",
+}
+# An order is refused if the node's type would round it by more than this share.
+_ROUNDING = 0.05
 
 
 class MissingNodeError(RefusedError):
@@ -49,7 +65,7 @@ class Nodes:
     async def ensure(
         self, name: str, value: float, is_valid: Callable[[], bool] = lambda: True
     ) -> None:
-        """See that a node holds a value. It is written only if it does not, and `is_valid()`."""
+        """Make sure that a node holds a value. Write only if it differs and `is_valid()`."""
         kind = await self.type_of(name)
         try:
             wanted = in_type(value, kind)
@@ -87,7 +103,7 @@ class Nodes:
 
 
 def _holds(data: ua.DataValue, wanted: float) -> bool:
-    """A Double may be kept in a PLC's 32 bits."""
+    """Compare with a tolerance, because a PLC may store a Double in 32 bits."""
     value = raw_value(data)
     if not isinstance(value, int | float) or quality_of(data) == "bad":
         return False
@@ -100,26 +116,8 @@ def _refusal(name: str, what: str, error: Exception) -> RefusedError:
     return RefusedError(f"{name} {what} ({type(error).__name__})")
 
 
-# The server only remembers such a value, so it must be left to age.
-_REMEMBERED = ("UncertainLastUsableValue", "UncertainNoCommunicationLastUsableValue")
-_PACKED = {
-    Type.SByte: "b",
-    Type.Byte: "B",
-    Type.Int16: "h",
-    Type.UInt16: "H",
-    Type.Int32: "i",
-    Type.UInt32: "I",
-    Type.Int64: "q",
-    Type.UInt64: "Q",
-    Type.Float: "f",
-    Type.Double: "d",
-}
-# Rounding that changes an order by more than this gives another order.
-_ROUNDING = 0.05
-
-
 def status_of(data: ua.DataValue) -> ua.StatusCode:
-    """Without its low bits, which only tell of limits and overflows."""
+    """The status code without its low bits, which only flag limits and overflows."""
     return ua.StatusCode(ua.UInt32(data.StatusCode.value & 0xFFFF0000 if data.StatusCode else 0))
 
 

@@ -166,11 +166,13 @@ def test_a_journal_that_has_lost_its_end_can_be_restored_from_itself(folder):
 
 
 @pytest.mark.parametrize("value", [b'{"seq": 1', b'{"blind": ["\xff"]}', b'{"v": 2}'])
-def test_a_memory_that_cannot_be_read_stops_the_start_and_the_backup(folder, value, tmp_path):
+def test_a_controller_state_that_cannot_be_read_stops_the_start_and_the_backup(
+    folder, value, tmp_path
+):
     with closing(SqliteBus(folder)) as bus:
         bus.publish([Message(Topic.MEMORY, "village", value)])
     with pytest.raises(InputError, match=r"cannot be read.*clearwell restore"), service(folder):
         pass
-    with pytest.raises(InputError, match="memory of 'village' cannot be read"):
+    with pytest.raises(InputError, match="controller state of 'village' cannot be read"):
         back_up(folder, tmp_path / "copy")
     assert not (tmp_path / "copy").exists()

@@ -20,7 +20,7 @@ def test_books_that_cannot_be_closed_do_not_stop_the_stream(caplog):
     broken = replace(last.twin, books=replace(last.twin.books, accounts=accounts))
     twin = taken(replace(last, twin=broken), 600, {"tower.level": 4.03}).twin
     assert (twin.values["tower.level"].value, twin.history) == (4.03, broken.history)
-    assert "begin anew" in caplog.text
+    assert "was reset" in caplog.text
 
 
 def test_a_misspelt_tag_is_named_until_a_day_after_it_was_put_right():
