@@ -3,13 +3,13 @@
 In the equations, q[t] is the volume through an asset in period t.
 """
 
-from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
 
 from dispatch.clock import month_edges
 from dispatch.evaluation.bill import peak_so_far, purchases, water_prices
+from dispatch.graph import adjacency, reachable
 from dispatch.model.formulation import Formulation, Index, Rank, Term, total
 from dispatch.model.network import Effect
 from dispatch.model.pumps import highest_used
@@ -151,11 +151,10 @@ def define_recirculation_penalty(m: Formulation) -> None:
 def _returning(m: Formulation, name: str) -> list[Term]:
     """The volumes that flow from anywhere that a pump feeds back to its suction side."""
     site, pump, arcs = m.site, m.site.pumps[name], _arcs(m)
-    fed = _reachable(pump.end, lambda node: [end for start, end, _ in arcs if start == node])
-    suction = _reachable(
-        pump.start,
-        lambda node: [start for start, end, _ in arcs if end == node and end not in site.tanks],
-    )
+    forwards = [(start, end) for start, end, _ in arcs]
+    backwards = [(end, start) for start, end in forwards if end not in site.tanks]
+    fed = reachable([pump.end], adjacency(forwards, directed=True)).keys()
+    suction = reachable([pump.start], adjacency(backwards, directed=True)).keys()
     if pump.end in suction:  # there is a bypass around the pump itself
         return [volume for start, end, volume in arcs if start == pump.end and end in suction]
     return [volume for start, end, volume in arcs if start in fed - suction and end in suction]
@@ -172,15 +171,6 @@ def _arcs(m: Formulation) -> list[tuple[str, str, Term]]:
         link = site.pipes.get(name) or site.valves[name]
         arcs.append((start, link.end if start == link.start else link.start, total(volumes)))
     return arcs
-
-
-def _reachable(first: str, onwards: Callable[[str], list[str]]) -> set[str]:
-    found, waiting = {first}, [first]
-    while waiting:
-        new = set(onwards(waiting.pop())) - found
-        found |= new
-        waiting += new
-    return found
 
 
 def define_tie_breaks(m: Formulation, seed: int) -> None:

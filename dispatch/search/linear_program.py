@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from dispatch.evaluation.bill import purchases
 from dispatch.evaluation.wear import past_flips, planned_flips, starts_allowed
-from dispatch.highs import new_solver
 from dispatch.limits import PRESSURE_M, flow_bounds
 from dispatch.schedule import Schedule
 from dispatch.search.edits import Spell, overwrite, spare_starts, within_limits
@@ -22,6 +21,7 @@ from dispatch.search.scoring import SAFETY_WEIGHT
 from dispatch.search.sensitivity import Knot, Sensitivity
 from dispatch.search.survey import Survey
 from dispatch.series import Array, Steps
+from dispatch.solver.highs import new_solver
 from dispatch.trace import Meter
 from dispatch.units import HOUR
 

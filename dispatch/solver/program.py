@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from pyomo.repn.standard_repn import generate_standard_repn
 
-from dispatch.highs import new_solver
 from dispatch.model.formulation import Term
 from dispatch.series import Array
+from dispatch.solver.highs import new_solver
 
 Indices = NDArray[np.int32]  # of columns or rows
 

@@ -21,6 +21,7 @@ _EXIT_S = 0.08
 _WRITING_S = 0.15
 _WRITING_S_PER_ASSET_DAY = 0.002
 _WATER_AGE_SHARE = 0.2  # of the time limit, for the water age simulation
+_MODEL_FILE_SHARE = 0.25  # of the time limit, for --write-model
 
 
 def plan(
@@ -47,6 +48,10 @@ def plan(
     water_age: Annotated[
         bool, Option("--water-age", help="Add each tank's water age, from EPANET.")
     ] = False,
+    write_model: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Write the MILP as FILE.mps or FILE.lp, for another solver."),
+    ] = None,
     workers: Annotated[
         int | None,
         Option(
@@ -76,11 +81,19 @@ def plan(
         raise InputError("--water-age needs a site with an .inp file")
     if out:
         prepare_folder(out, file_names(site), inputs.files)
+    if write_model:
+        from dispatch.model_file import check_model_file
+
+        check_model_file(site, write_model)
 
     began, limit = context.obj, time_limit or usual_time_limit(site)
     deadline = began + limit - _seconds_after_search(site, limit, out is not None, water_age)
+    model_s = _MODEL_FILE_SHARE * limit if write_model else 0.0
     with progress(f"Planning {site.name or site.id}, for {limit:g} s at most"):
-        best = inputs.solve(max(deadline - time.monotonic(), 0.05), workers or _default_workers())
+        left = max(deadline - model_s - time.monotonic(), 0.05)
+        best = inputs.solve(left, workers or _default_workers())
+        if write_model:  # half of its time is for the higher ranks, and the rest for writing
+            best = inputs.write_model(best, write_model, (deadline - time.monotonic()) / 2)
         if water_age:
             from dispatch.simulation.epanet.water_age import with_water_age
 
@@ -89,9 +102,10 @@ def plan(
             write_plan(site, inputs.state, best, out)
     report, seconds = PlanReport(site, best), round(time.monotonic() - began, 2)
     files = [out / name for name in file_names(site)] if out else []
+    files += [write_model] if write_model else []
     return CommandResult(
         report.summary() | {"seconds": seconds, "time_limit": limit, "files": files},
-        lambda: _show(report, seconds, out),
+        lambda: _show(report, seconds, out, write_model),
         acceptable=best.status == "verified",
     )
 
@@ -107,7 +121,7 @@ def _default_workers() -> int:
     return min(cores or 1, 2)
 
 
-def _show(report: "PlanReport", seconds: float, out: Path | None) -> None:
+def _show(report: "PlanReport", seconds: float, out: Path | None, model: Path | None) -> None:
     site, best = report.site, report.plan
     say(f"{site.name or site.id}: {report.span}", "bold")
     for content in (report.run_table(), report.tank_table(), report.cost_table()):
@@ -120,5 +134,7 @@ def _show(report: "PlanReport", seconds: float, out: Path | None) -> None:
         say(f"  {violation.message}", "red")
     baseline = f"{report.money(best.baseline_cost)} under local control"
     say(f"{report.money(best.cost)} against {baseline}{report.saving and ': '}{report.saving}.")
+    if model:
+        say(f"Wrote the model to {model}")
     hint = f"See {out / 'report.html'}" if out else "Add --out DIR to write its files and report."
     say(f"Planned in {seconds:.1f} s. {hint}", "dim")

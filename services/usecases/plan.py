@@ -39,6 +39,14 @@ class PlanInputs:
             notes.insert(0, _NOTHING_TO_SCHEDULE)
         return replace(plan, notes=list(dict.fromkeys(notes)))
 
+    def write_model(self, plan: Plan, path: Path, seconds: float) -> Plan:
+        """Write the MILP behind a plan, and return the plan with any notes on that file."""
+        from dispatch.model_file import write_model  # Pyomo is slow to import
+
+        problem = planner.pose(self.site, self.state, self.forecast)
+        notes = write_model(problem, plan.schedule, path, seconds)
+        return replace(plan, notes=[*plan.notes, *notes])
+
 
 def read_plan_inputs(
     file: Path,

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dispatch.highs import new_solver
 from dispatch.problem import Problem
 from dispatch.series import Array
 from dispatch.site.layout import Arc, Layout, Node
+from dispatch.solver.highs import new_solver
 
 # What a unit of flow gains or costs. Only the order of these matters.
 SERVED, PUMPED, BEYOND_ORDER, ORDERED, FOLLOWING = -1e4, -1e3, 1e2, -1.0, 1e-3
