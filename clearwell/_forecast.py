@@ -6,10 +6,9 @@ from datetime import date, datetime
 
 import pandas as pd
 
-from clearwell._table import Tabular, as_file, heading_of
+from clearwell._arguments import Tabular, as_table, heading_of
 from dispatch.series import Array
 from services.usecases.forecast import forecast_history
-from services.usecases.inputs import table_options
 from telemetry.forecast.demand import Outlook
 
 
@@ -35,11 +34,10 @@ def forecast(
 
     Raises InputError.
     """
-    with as_file(history, "history") as table:
-        options, days_off = table_options(**table.options), _days_off(holidays)
-        report = forecast_history(table.path, options, str(at), hours, days_off, band)
+    with as_table(history, "history") as (table, options):
+        report = forecast_history(table, options, str(at), hours, _holiday_entries(holidays), band)
     index = pd.DatetimeIndex(report.times, name="time")
-    # A frame gets its own labels back, so that the two can be subtracted.
+    # Keep the history's own column labels, so that the two frames can be subtracted.
     labels = {heading_of(each): each for each in getattr(history, "columns", ())}
 
     def frame(part: Callable[[Outlook], Array]) -> pd.DataFrame:
@@ -50,11 +48,11 @@ def forecast(
         expected=frame(lambda outlook: outlook.flows),
         low=frame(lambda outlook: outlook.band(band)[0]),
         high=frame(lambda outlook: outlook.band(band)[1]),
-        notes=table.renamed_in(report.notes),
+        notes=report.notes,
     )
 
 
-def _days_off(holidays: Iterable[str | date] | None) -> list[str] | None:
+def _holiday_entries(holidays: Iterable[str | date] | None) -> list[str] | None:
     """As `--holidays` takes them. An empty list means none, and not those of the country."""
     if holidays is None:
         return None

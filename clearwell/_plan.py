@@ -2,39 +2,38 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import nullcontext
-from dataclasses import replace
 from datetime import datetime
 from os import PathLike
 from typing import Literal
 
 import pandas as pd
 
-from clearwell._arguments import as_number, as_path
-from clearwell._table import Tabular, as_file
-from dispatch.plan import Plan as Made
-from services.usecases.inputs import LimitOverrides, PriceSource, check_time_limit, table_options
+from clearwell._arguments import Tabular, as_number, as_path, as_table
+from dispatch.plan import Plan as PlanMessage
+from dispatch.tables.options import NO_OPTIONS
+from services.usecases.inputs import LimitOverrides, PriceSource, check_time_limit
 from services.usecases.plan import PlanInputs, read_plan_inputs
 
 
 class Plan:
     """What `plan` returns. Times are in the site's zone."""
 
-    def __init__(self, asked: PlanInputs, made: Made) -> None:
-        self._asked, self._made = asked, made
-        self.status: str = made.status
-        self.cost: float = made.cost
-        self.baseline_cost: float = made.baseline_cost
-        self.currency: str = made.currency
-        self.notes: list[str] = list(made.notes)
+    def __init__(self, inputs: PlanInputs, message: PlanMessage) -> None:
+        self._inputs, self._plan = inputs, message
+        self.status: str = message.status
+        self.cost: float = message.cost
+        self.baseline_cost: float = message.baseline_cost
+        self.currency: str = message.currency
+        self.notes: list[str] = list(message.notes)
 
     def __repr__(self) -> str:
         costs = f"{self.cost:,.2f} against {self.baseline_cost:,.2f} {self.currency}".strip()
-        return f"<Plan for {self._made.site}: {self.status}, {costs}>"
+        return f"<Plan for {self._plan.site}: {self.status}, {costs}>"
 
     @property
     def schedule(self) -> pd.DataFrame:
         """A row for each order: `time`, `asset`, and `running` with `setting`, or `flow_m3s`."""
-        schedule = self._made.schedule
+        schedule = self._plan.schedule
         rows: list[tuple[int, str, int | None, float | None, float | None]] = []
         for name, switches in schedule.switches.items():
             rows += [(each.at_s, name, each.running, each.setting, None) for each in switches]
@@ -47,27 +46,27 @@ class Plan:
 
     @property
     def levels_m(self) -> pd.DataFrame:
-        """Each tank's level, as replayed."""
-        outcome = self._made.outcome
+        """Each tank's level, as simulated."""
+        outcome = self._plan.outcome
         return pd.DataFrame(outcome.levels_m, self._times(outcome.times_s))
 
     @property
     def flows_m3s(self) -> pd.DataFrame:
         """Each source's and plant's mean flow, from a row's time to the next."""
-        return self._means(self._made.outcome.flows_m3s)
+        return self._means(self._plan.outcome.flows_m3s)
 
     @property
     def power_kw(self) -> pd.DataFrame:
         """Each pump's mean power, from a row's time to the next."""
-        return self._means(self._made.outcome.power_kw)
+        return self._means(self._plan.outcome.power_kw)
 
     @property
     def violations(self) -> pd.DataFrame:
         """A row for each limit that does not hold. A verified plan has none."""
         columns = ["time", "limit", "asset", "amount", "unit", "message"]
-        broken = self._made.violations
+        broken = self._plan.violations
         frame = pd.DataFrame([[getattr(v, c) for c in columns] for v in broken], columns=columns)
-        seconds = [(each.time - self._made.start).total_seconds() for each in broken]
+        seconds = [(each.time - self._plan.start).total_seconds() for each in broken]
         return frame.astype({"amount": float}).assign(time=self._times(seconds))
 
     def save(self, folder: str | PathLike[str]) -> None:
@@ -75,16 +74,16 @@ class Plan:
         from services.reports.files import prepare_folder
         from services.reports.plan import file_names, write_plan
 
-        site, out = self._asked.site, as_path(folder, "folder")
-        prepare_folder(out, file_names(site), self._asked.files)
-        write_plan(site, self._asked.state, self._made, out)
+        site, out = self._inputs.site, as_path(folder, "folder")
+        prepare_folder(out, file_names(site), self._inputs.files)
+        write_plan(site, self._inputs.state, self._plan, out)
 
     def _means(self, series: dict[str, list[float]]) -> pd.DataFrame:
-        return pd.DataFrame(series, self._times(self._made.outcome.times_s[:-1]))
+        return pd.DataFrame(series, self._times(self._plan.outcome.times_s[:-1]))
 
     def _times(self, seconds: Iterable[float]) -> pd.DatetimeIndex:
-        times = pd.Timestamp(self._made.start) + pd.to_timedelta(list(seconds), unit="s")
-        return times.tz_convert(self._asked.site.zone_info).rename("time")
+        times = pd.Timestamp(self._plan.start) + pd.to_timedelta(list(seconds), unit="s")
+        return times.tz_convert(self._inputs.site.zone_info).rename("time")
 
 
 def plan(
@@ -108,13 +107,11 @@ def plan(
     """
     file, hours = as_path(site, "site"), as_number(hours, "hours")
     check_time_limit(time_limit := as_number(time_limit, "time_limit"))
-    floors = [] if min_pressure is None else [f"{n}={m}" for n, m in min_pressure.items()]
-    limits = LimitOverrides(max_starts, floors, no_full_tanks, as_number(reserve, "reserve"), end)
-    with nullcontext() if prices is None else as_file(prices, "prices") as table:
-        priced = PriceSource(column=price_column, unit=price_unit)
-        if table:
-            priced = replace(priced, table=table.path, options=table_options(**table.options))
-        asked = read_plan_inputs(file, priced, limits, None if start is None else str(start), hours)
-    if table:
-        asked = replace(asked, notes=table.renamed_in(asked.notes))
-    return Plan(asked, asked.solve(time_limit, workers=1))
+    pressures = [] if min_pressure is None else [f"{n}={m}" for n, m in min_pressure.items()]
+    reserve, begins = as_number(reserve, "reserve"), None if start is None else str(start)
+    limits = LimitOverrides(max_starts, pressures, no_full_tanks, reserve, end)
+    no_table = nullcontext((None, NO_OPTIONS))
+    with no_table if prices is None else as_table(prices, "prices") as (table, options):
+        source = PriceSource(table, price_column, price_unit, options)
+        inputs = read_plan_inputs(file, source, limits, begins, hours)
+    return Plan(inputs, inputs.solve(time_limit, workers=1))

@@ -1,4 +1,4 @@
-"""The rule by which setpoints are obeyed, for programs that consume them."""
+"""The rule that says which setpoint is in force, for programs that consume setpoints."""
 
 from collections.abc import Iterable, Mapping
 from datetime import datetime
@@ -15,7 +15,7 @@ Message = TypeVar("Message", bound=Mapping[str, Any])
 def in_force(setpoints: Iterable[Message], at: datetime) -> dict[str, Message]:
     """Of one site's setpoint messages, the one that each asset must obey at a moment.
 
-    An asset that is left out follows its own controls. Order and duplicates do not matter.
+    An asset that is left out is under local control. Order and duplicates do not matter.
     """
     messages = list(setpoints)
     if not all(isinstance(message, Mapping) for message in messages):

@@ -13,7 +13,7 @@ from dispatch.series import Array, Steps
 from dispatch.tables.cells import clock_seconds, is_missing
 from dispatch.tables.headings import UNIT_WORD, find_heading, listed, plain
 from dispatch.tables.options import NO_OPTIONS, TableOptions
-from dispatch.tables.table import Column, Table, read_table
+from dispatch.tables.table import Column, Table, TableSource, read_table
 from dispatch.tables.time_zones import table_zone
 from dispatch.tables.timestamps import is_dated, is_hour, says_end, times_of_day
 from dispatch.units import DAY, HOUR, KWH
@@ -85,7 +85,7 @@ Prices = DailyPrices | SpotPrices
 
 
 def read_prices(
-    path: Path | str,
+    source: TableSource,
     *,
     timezone: tzinfo,
     column: str | None = None,
@@ -93,7 +93,7 @@ def read_prices(
     options: TableOptions = NO_OPTIONS,
 ) -> Prices:
     """`timezone` holds where neither the file nor the options name one. Raises InputError."""
-    table = read_table(path, options)
+    table = read_table(source, options)
     read = _spot if is_dated(table) else _daily
     return read(table, timezone, column, unit)
 

@@ -24,11 +24,26 @@ from dispatch.tables.cells import (
 from dispatch.tables.headings import find_heading, listed, plain, split_amount, split_heading
 from dispatch.tables.layout import Layout, find_layout
 from dispatch.tables.options import NO_OPTIONS, TableOptions
-from dispatch.tables.sheets import Row, Sheet, collector_paused, read_delimited
+from dispatch.tables.sheets import Budget, Row, Sheet, clean, collector_paused, read_delimited
 from dispatch.text_files import read_bytes
 
 Cell = TypeVar("Cell")
 Value = TypeVar("Value")
+
+
+@dataclass(frozen=True)
+class MemoryTable:
+    """A table that is not in a file, such as a data frame. Messages call it by `name`."""
+
+    name: str
+    rows: Sequence[Sequence[str]]  # the headings come first
+
+    def sheet(self) -> Sheet:
+        rows = (Row(line, list(map(clean, cells))) for line, cells in enumerate(self.rows, 1))
+        return Sheet(Budget(self.name).kept(rows))
+
+
+TableSource = Path | str | MemoryTable
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,9 +137,11 @@ def _sure_mark(column: Column) -> str:
 
 
 @collector_paused()
-def read_table(path: Path | str, options: TableOptions = NO_OPTIONS) -> Table:
-    """Reads delimited text or an .xlsx workbook. Raises InputError."""
-    sheet, layout = _choose_sheet(_sheets(path, options), path, options)
+def read_table(source: TableSource, options: TableOptions = NO_OPTIONS) -> Table:
+    """Read delimited text, an .xlsx workbook or rows in memory. Raises InputError."""
+    path = source.name if isinstance(source, MemoryTable) else source
+    sheets = [source.sheet()] if isinstance(source, MemoryTable) else _sheets(source, options)
+    sheet, layout = _choose_sheet(sheets, path, options)
     headings = layout.header.cells if layout.header else []
     width = len(headings) or Counter(len(row.cells) for row in layout.body).most_common(1)[0][0]
     for line, cells in layout.body:

@@ -14,7 +14,7 @@ from dispatch.tables.forms import Track, find_tracks, month_to_a_row
 from dispatch.tables.headings import find_heading
 from dispatch.tables.options import NO_OPTIONS, TableOptions
 from dispatch.tables.sheets import collector_paused
-from dispatch.tables.table import Table, read_table
+from dispatch.tables.table import Table, TableSource, read_table
 from dispatch.tables.time_zones import ask_zone, table_zone
 from dispatch.tables.timestamps import Stamps, read_stamps
 from dispatch.units import DAY, HOUR
@@ -71,10 +71,10 @@ class TimeSeries:
 
 
 def read_series(
-    path: Path | str, *, timezone: tzinfo = UTC, options: TableOptions = NO_OPTIONS
+    source: TableSource, *, timezone: tzinfo = UTC, options: TableOptions = NO_OPTIONS
 ) -> TimeSeries:
     """`timezone` holds where neither the file nor the options name one. Raises InputError."""
-    return to_series(read_table(path, options), timezone)
+    return to_series(read_table(source, options), timezone)
 
 
 @collector_paused()

@@ -174,10 +174,10 @@ def _adviser(
     if not ((times >= since) & (times < since + seconds)).any():
         raise InputError("--advise-from: no row falls in the hours from then")
 
-    def solve(job: "Job") -> "Plan":
-        say_progress(f"Planning at {job.state.time.astimezone(site.zone_info):%Y-%m-%d %H:%M}")
+    def solve(request: "Job") -> "Plan":
+        say_progress(f"Planning at {request.state.time.astimezone(site.zone_info):%Y-%m-%d %H:%M}")
         return plan_with_fallback(
-            job, prices, options.time_limit or usual_time_limit(site), worker.run
+            request, prices, options.time_limit or usual_time_limit(site), worker.run
         )
 
     with closing(Worker()) as worker:
@@ -198,6 +198,6 @@ def _show(report: "ReplayReport", out: Path | None) -> None:
     for note in report.notes:
         say(note, "yellow")
     counts = f"{report.counts.total():,}. Rejected: {report.bad:,}"
-    say(f"Readings: {counts}. Events: {len(report.result.triggers):,}.")
+    say(f"Readings: {counts}. Events: {len(report.result.events):,}.")
     if out:
         say(f"Wrote {out / 'report.html'}")

@@ -45,6 +45,7 @@ if TYPE_CHECKING:
     from services.simulator.link import ServiceLink
     from services.simulator.plant import SimulatedPlant
     from services.simulator.scoring import Scorecard
+
 _ROUTINE_EVENTS = {"timer", "level_strays"}
 _PROGRESS_S = 6 * 3600
 Seed = Annotated[

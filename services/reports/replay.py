@@ -119,7 +119,7 @@ class ReplayReport:
             "bad_readings": self.bad,
             "columns": self.columns,
             "unmatched": self.unmatched,
-            "events": self.result.triggers,
+            "events": self.result.events,
             "zones": self.zones,
             "pump_flow_ratios": self.result.pump_ratios,
             "plans": [_brief(each) for each in self.advice],
@@ -170,7 +170,7 @@ class ReplayReport:
         return TextTable(["zone", "mean L/s", "peak L/s", "of the time"], rows)
 
     def event_table(self, most: int) -> TextTable:
-        events = self.result.triggers
+        events = self.result.events
         rows = [[self.local(each.time.timestamp()), each.message] for each in events[:most]]
         rows += [["", f"and {len(events) - most:,} more"]] * (len(events) > most)
         return TextTable(["time", "event"], rows, (0, 1))
@@ -250,7 +250,7 @@ def _csv_files(report: ReplayReport) -> Iterator[tuple[str, str, list[Sequence[o
     times = [datetime.fromtimestamp(time, UTC).isoformat() for time in result.times]
     yield "quality.csv", " ".join(report.columns[0]), [[*each.values()] for each in report.columns]
     events: list[Sequence[object]] = [
-        (each.time.isoformat(), each.kind, each.asset, each.message) for each in result.triggers
+        (each.time.isoformat(), each.kind, each.asset, each.message) for each in result.events
     ]
     yield "events.csv", "time kind asset message", events
     levels: list[Sequence[object]] = [
@@ -329,7 +329,7 @@ def _chart(
 ) -> ChartSpec:
     times = report.result.times
     shown = [report.local(max(times[0], times[-1] - _INITIAL_VIEW_S)), report.local(times[-1] + 60)]
-    events = [e for e in report.result.triggers if asset in e.asset.split(", ")]
+    events = [e for e in report.result.events if asset in e.asset.split(", ")]
     rule = {"type": "line", "yref": "paper", "y0": 0, "y1": 1}
     rule |= {"line": {"color": GREY, "width": 1, "dash": "dot"}}
     at = [report.local(each.time.timestamp()) for each in events[-_MAX_EVENTS:]]

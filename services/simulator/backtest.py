@@ -79,7 +79,7 @@ class ClosedLoop:
     ) -> None:
         self.plant, self.prices, self.time_limit, self.run = plant, prices, time_limit, run
         self.twin: Twin | None = None
-        self.memory = ControllerState()
+        self.controller = ControllerState()
         self.log: list[PlanRecord] = []
         self.traces: list[Trace] = []
         self._update_twin([plant.first_frame])
@@ -87,10 +87,10 @@ class ClosedLoop:
     def tick(self, seconds: int = TICK_S) -> None:
         """Make a plan if one is due, advance the plant, and pass its frames to the twin."""
         assert self.twin
-        if job := decide(self.plant.site, self.memory, self.twin, self.now.timestamp()):
-            plan = plan_with_fallback(job, self.prices, self.time_limit, self.run)
-            self.memory = adopt(self.memory, job, plan, "order")
-            self.plant.receive(self.memory.setpoints)
+        if request := decide(self.plant.site, self.controller, self.twin, self.now.timestamp()):
+            plan = plan_with_fallback(request, self.prices, self.time_limit, self.run)
+            self.controller = adopt(self.controller, request, plan, "order")
+            self.plant.receive(self.controller.setpoints)
             self.log.append(PlanRecord.of(plan))
         traces, frames = self.plant.advance(seconds)
         self.traces += traces
@@ -102,9 +102,9 @@ class ClosedLoop:
 
     def _update_twin(self, frames: Iterable[Frame]) -> None:
         for frame in frames:
-            self.twin, triggers = fold(self.plant.site, self.twin, frame)
-            for trigger in triggers:
-                self.memory = request_plan(self.memory, trigger)
+            self.twin, events = fold(self.plant.site, self.twin, frame)
+            for event in events:
+                self.controller = request_plan(self.controller, event)
 
 
 @dataclass(frozen=True)
@@ -159,17 +159,11 @@ def run_backtest(
         on_tick(loop)
     problem, trace = _true_problem(plant, seconds, loop.prices), join_traces(loop.traces)
     baseline = _simulate_baseline(plant, problem)
-    incidents = [
-        Incident(
-            m.kind,
-            m.asset,
-            m.start,
-            m.end,
-            *((detection.time, detection.cause) if detection else ()),
-        )
-        for m in plant.faults
-        for detection in [_first_detection(m, loop.log)]
-    ]
+    incidents = []
+    for fault in plant.faults:
+        plan = _first_detection(fault, loop.log)
+        time, cause = (plan.time, plan.cause) if plan else (None, "")
+        incidents.append(Incident(fault.kind, fault.asset, fault.start, fault.end, time, cause))
     incidents += [Incident(each.kind, each.asset) for _, each in injector.waiting]
     scorecard = score_run(problem, trace, baseline)
     return BacktestResult(
@@ -187,9 +181,9 @@ def count_starts(site: Site, trace: Trace) -> dict[str, int]:
 
 def _true_problem(plant: SimulatedPlant, seconds: int, prices: Prices | None) -> Problem:
     """The problem as it happened. A trip is an outage, so it breaks no minimum run time."""
-    site, reach = plant.site, max(seconds, round(plant.site.planning.horizon))
-    problem = plant.problem(reach, plant.first_state)
-    paid = prices.over(plant.origin, reach) if prices else None
+    site, period = plant.site, max(seconds, round(plant.site.planning.horizon))
+    problem = plant.problem(period, plant.first_state)
+    paid = prices.over(plant.origin, period) if prices else None
     trips = [
         Outage.model_construct(asset=each.asset, start=each.start, end=each.end, count=None)
         for each in plant.faults

@@ -30,8 +30,8 @@ class DemoPace:
         self._works, self._began = plant, began
         self._waited = 0.0
 
-    def time_limit(self, job: Job) -> float:
-        if job.running is None:
+    def time_limit(self, request: Job) -> float:
+        if request.running is None:
             return FIRST_SOLVE_S
         return SOLVE_S if self._seconds_late() < LATE_S else SHORTEST_SOLVE_S
 

@@ -100,32 +100,32 @@ class Adviser:
     until: float
     solve: Callable[[Job], Plan]
     given: list[Advice] = field(default_factory=list)
-    _memory: ControllerState = field(default_factory=ControllerState)
+    _controller: ControllerState = field(default_factory=ControllerState)
 
-    def observe(self, twin: Twin, triggers: list[EventMessage]) -> None:
+    def observe(self, twin: Twin, events: list[EventMessage]) -> None:
         if not self.since <= twin.time < self.until:
             return
-        for trigger in triggers:
-            self._memory = request_plan(self._memory, trigger)
-        job = decide(self.site, self._memory, twin, twin.time)
+        for event in events:
+            self._controller = request_plan(self._controller, event)
+        request = decide(self.site, self._controller, twin, twin.time)
         # The recorded levels deviate from every plan, which would cause a re-plan at each row.
-        causes = [each for each in job.events if each.kind != "level_strays"] if job else []
-        if job is None or not causes:
+        causes = [each for each in request.events if each.kind != "level_strays"] if request else []
+        if request is None or not causes:
             return
-        job = with_changes(job, events=causes)
-        memory = adopt(self._memory, job, self.solve(job), "advice")
+        request = with_changes(request, events=causes)
+        controller = adopt(self._controller, request, self.solve(request), "advice")
         # Forget the setpoints, so that a pump that ignores them is not taken to have tripped.
-        self._memory = replace(memory, setpoints=[])
-        assert memory.plan
-        running = {name: job.state.running(name) for name in self.site.switched}
-        self.given.append(Advice(memory.plan, memory.setpoints, running))
+        self._controller = replace(controller, setpoints=[])
+        assert controller.plan
+        running = {name: request.state.running(name) for name in self.site.switched}
+        self.given.append(Advice(controller.plan, controller.setpoints, running))
 
 
 @dataclass
 class ReplayResult:
     # By column: how many of its readings were "good", "uncertain", or bad by each kind of fault.
     quality_counts: dict[str, Counter[str]]
-    triggers: list[EventMessage] = field(default_factory=list)
+    events: list[EventMessage] = field(default_factory=list)
     times: list[float] = field(default_factory=list)
     levels: list[dict[str, Level]] = field(default_factory=list)
     demands: list[dict[str, Demand]] = field(default_factory=list)
@@ -139,22 +139,19 @@ def replay_history(recording: Recording, adviser: Adviser | None = None) -> Repl
     names = {heading: tag.measures for heading, tag in site.tags.items()}
     sample_interval = (recording.times[-1] - recording.times[0]) / _MAX_SAMPLES
     for frame in recording.frames():
-        twin, triggers = fold(site, twin, frame)
-        result.triggers += triggers
+        twin, events = fold(site, twin, frame)
+        result.events += events
         for heading in frame.readings:
             value = twin.values[names[heading]]
-            result.quality_counts[heading][
-                value.fault if value.quality == "bad" else value.quality
-            ] += 1
-        if triggers or not result.times or twin.time - result.times[-1] >= sample_interval:
+            quality = value.fault if value.quality == "bad" else value.quality
+            result.quality_counts[heading][quality] += 1
+        if events or not result.times or twin.time - result.times[-1] >= sample_interval:
             _sample(result, recording, twin)
         if adviser:
-            adviser.observe(twin, triggers)
+            adviser.observe(twin, events)
     # The estimator completes a time step only when a later frame arrives.
-    twin, triggers = fold(site, twin, replace(frame, time=frame.time + timedelta(seconds=1)))
-    result.triggers += [
-        replace(t, time=frame.time) for t in triggers if t.kind.startswith("demand")
-    ]
+    twin, events = fold(site, twin, replace(frame, time=frame.time + timedelta(seconds=1)))
+    result.events += [replace(t, time=frame.time) for t in events if t.kind.startswith("demand")]
     result.pump_ratios = pump_ratios(site, twin)
     return result
 

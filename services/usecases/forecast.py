@@ -8,6 +8,7 @@ from pathlib import Path
 from dispatch.errors import InputError
 from dispatch.site.holidays import country_of, holiday_dates
 from dispatch.tables.options import TableOptions
+from dispatch.tables.table import MemoryTable
 from dispatch.tables.timeseries import read_series
 from services.reports.forecast import ForecastReport
 from services.usecases.inputs import parse_local_time
@@ -18,7 +19,7 @@ _MAX_HOURS = 31 * 24
 
 
 def forecast_history(
-    history: Path,
+    history: Path | MemoryTable,
     options: TableOptions,
     at: str,
     hours: int,

@@ -18,6 +18,7 @@ from dispatch.site.quantities import moment
 from dispatch.site.schema import Site, time_zone
 from dispatch.tables.options import NO_OPTIONS, TableOptions
 from dispatch.tables.prices import Prices, read_prices
+from dispatch.tables.table import MemoryTable
 from dispatch.units import same_currency
 
 
@@ -123,10 +124,14 @@ def table_options(prefix: str = "--", **given: Any) -> TableOptions:
 class PriceSource:
     """A table of energy prices, if the user gave one, and how to read it."""
 
-    table: Path | None = None
+    table: Path | MemoryTable | None = None
     column: str | None = None
     unit: str | None = None
     options: TableOptions = NO_OPTIONS
+
+    @property
+    def file(self) -> Path | None:
+        return self.table if isinstance(self.table, Path) else None
 
     def read(self, site: Site) -> tuple[Site, Prices | None]:
         """Return the site, in the currency of the prices, and the prices."""
@@ -143,7 +148,7 @@ class PriceSource:
         )
         if site.currency and prices.currency and not same_currency(site.currency, prices.currency):
             cause = f"the prices are in {prices.currency}, but the site counts in {site.currency}"
-            raise InputError(cause, self.table)
+            raise InputError(cause, self.file or self.table.name)
         return site.model_copy(update={"currency": site.currency or prices.currency}), prices
 
 

@@ -63,7 +63,7 @@ def read_plan_inputs(
     state = State.initial(site, start_time(site, start))
     forecast = Forecast(prices_over(prices, state.time, site.planning.horizon) if prices else None)
     notes = [*notes, *(prices.warnings if prices else ())]
-    return PlanInputs(site, state, forecast, notes, [file, site.network, price_source.table])
+    return PlanInputs(site, state, forecast, notes, [file, site.network, price_source.file])
 
 
 def _with_horizon(site: Site, hours: float | None, free_start: bool) -> Site:

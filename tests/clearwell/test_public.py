@@ -149,3 +149,14 @@ def test_the_example_runs_and_more_starts_cost_less():
     study = runpy.run_path(str(Path(__file__).parents[2] / "examples/price_study.py"))["study"]
     assert set(study.status) == {"verified"}
     assert study.cost.is_monotonic_decreasing and study.cost.iloc[0] > study.cost.iloc[-1]
+
+
+def test_a_frame_is_read_without_a_file_whatever_its_types(monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", "/no/such/folder")
+    times = pd.date_range("2026-02-01", "2026-03-01", freq="h", tz="UTC")
+    history = pd.DataFrame({"north, upper": 5, "south": np.float32(7.1), "east": 1e-5}, times)
+    history = history.astype({"north, upper": "Int64"})
+    history.iloc[3] = None
+    made = clearwell.forecast(history, at=times[-1])
+    assert list(made.expected) == list(history)
+    assert made.expected.iloc[0].tolist() == pytest.approx([5, 7.1, 1e-5])
