@@ -30,7 +30,7 @@ rows:
       queries:
         age: max(clearwell_heartbeat_age_seconds{site=~"$site"})
     - title: Sites on a fallback
-      about: Sites that run on an old plan, or on their own controls.
+      about: Sites that run on an old plan, or on local control.
       kind: number
       width: 4
       colours: {1: orange}
@@ -98,7 +98,7 @@ rows:
       queries:
         "{{site}}": topk(10, max by (site) (clearwell_solve_gap_ratio{site=~"$site"}))
     - title: Plans
-      about: Plans in the hour before each point, and turns in which not even a fallback was stored.
+      about: Plans in the hour before each point, and faults in which not even a fallback was stored.
       width: 8
       decimals: 0
       queries:

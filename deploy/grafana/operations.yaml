@@ -97,23 +97,23 @@ rows:
 
   Cost and energy:
     - title: Cost today
-      about: Since local midnight, in the site's currency, beside what its own controls would cost.
+      about: Since local midnight, in the site's currency, beside what local control would cost.
       width: 8
       decimals: 0
       queries:
         Clearwell ({{currency}}): |
           max(clearwell_today_cost{site="$site"})
           * on () group_right max by (currency) (clearwell_site_info{site="$site"})
-        own controls: max(clearwell_today_baseline_cost{site="$site"})
+        local control: max(clearwell_today_baseline_cost{site="$site"})
     - title: Cost of the plan
-      about: Over the running plan's horizon, beside the site's own controls from the same state.
+      about: Over the running plan's horizon, beside local control from the same state.
       width: 8
       decimals: 0
       queries:
         plan ({{currency}}): |
           max(clearwell_plan_cost{site="$site"})
           * on () group_right max by (currency) (clearwell_site_info{site="$site"})
-        own controls: max(clearwell_plan_baseline_cost{site="$site"})
+        local control: max(clearwell_plan_baseline_cost{site="$site"})
     - title: Energy
       about: Pumping since local midnight, and over the running plan's horizon.
       width: 8
@@ -121,7 +121,7 @@ rows:
       queries:
         today: max(clearwell_today_energy_joules{site="$site"}) / 3.6e6
         plan: max(clearwell_plan_energy_joules{site="$site"}) / 3.6e6
-        own controls: max(clearwell_plan_baseline_energy_joules{site="$site"}) / 3.6e6
+        local control: max(clearwell_plan_baseline_energy_joules{site="$site"}) / 3.6e6
 
   Supply and planning:
     - title: Planned shortfall
@@ -151,7 +151,7 @@ rows:
       queries:
         "{{quantity}}": max by (quantity) (clearwell_sensor_age_seconds{site="$site"})
     - title: Faulty readings
-      about: Points whose newest reading is not believed, and tags that the site file lacks.
+      about: Points whose newest reading is not trusted, and tags that the site file lacks.
       width: 8
       decimals: 0
       queries:

@@ -74,8 +74,8 @@ class Journal(ApiBackend, DispatchBackend):
             with self._lock:
                 asked: dict[str, ControllerState] = {}
                 for trigger in batch.triggers:
-                    memory = asked.get(trigger.site) or self.controller_states[trigger.site]
-                    asked[trigger.site] = request_plan(memory, trigger)
+                    controller = asked.get(trigger.site) or self.controller_states[trigger.site]
+                    asked[trigger.site] = request_plan(controller, trigger)
                 self._store(messages + batch.trigger_messages(), asked, batch.snapshots, arrived)
         batch.counts.lag_s = self.wall() - arrived
         self.queue.add(asked, urgent=True)
@@ -86,13 +86,13 @@ class Journal(ApiBackend, DispatchBackend):
         arrived = self.wall()
         self.reconcile(site)  # a separate write: the state holds only its newest setpoints
         with self._lock:
-            memory = carry_out(
+            controller = carry_out(
                 self.sites[site], self.controller_states[site], command, self.now(site)
             )
             stored = Message(Topic.COMMANDS, site, encode(command))
-            self._store([stored], {site: memory}, arrived=arrived)
+            self._store([stored], {site: controller}, arrived=arrived)
         self.queue.add([site], urgent=True)
-        return memory.refusals.get(command.id, "")
+        return controller.refusals.get(command.id, "")
 
     def audit(self, site: str, count: int | None) -> list[AuditEntry]:
         stored = self.bus.newest(Topic.AUDIT, site, count or -1)
@@ -105,9 +105,9 @@ class Journal(ApiBackend, DispatchBackend):
 
     def update(self, site: str, change: StateUpdate, generation: int) -> ControllerState:
         with self._lock:
-            memory = change(self.controller_states[site])
-            self._store([], {site: memory})
-        return memory
+            controller = change(self.controller_states[site])
+            self._store([], {site: controller})
+        return controller
 
     def _store(
         self,
@@ -116,11 +116,11 @@ class Journal(ApiBackend, DispatchBackend):
         snapshots: dict[str, Snapshot] | None = None,
         arrived: float | None = None,
     ) -> None:
-        for site, memory in states.items():
-            kept = Message(Topic.MEMORY, site, encode(memory))
+        for site, controller in states.items():
+            kept = Message(Topic.MEMORY, site, encode(controller))
             messages = [
                 *messages,
-                *messages_to_publish(site, self.controller_states[site], memory),
+                *messages_to_publish(site, self.controller_states[site], controller),
                 kept,
             ]
         if not messages:
@@ -131,10 +131,10 @@ class Journal(ApiBackend, DispatchBackend):
             self._fault = str(error)
             raise
         self._fault = ""
-        for site, memory in states.items():
-            self.report(site, self.controller_states[site], memory)
+        for site, controller in states.items():
+            self.report(site, self.controller_states[site], controller)
             if arrived is not None:
-                self.latency.asked(site, self.controller_states[site], memory, arrived)
+                self.latency.asked(site, self.controller_states[site], controller, arrived)
         # In this order, a thread that sees an event also sees the twin that raised it.
         self.snapshots.update(snapshots or {})
         self.controller_states.update(states)

@@ -1,6 +1,7 @@
 """A gateway's present faults and its metrics. A fault is logged when it begins and ends."""
 
 import logging
+from functools import partial
 from typing import Literal, TypeVar, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, generate_latest
@@ -10,7 +11,7 @@ from services.runtime.logs import THROTTLE
 log = logging.getLogger("clearwell")
 
 M = TypeVar("M", Gauge, Counter)
-FaultKind = Literal["plant", "service", "tag", "write", "buffer", "state"]
+GatewayFault = Literal["plant", "service", "tag", "write", "buffer", "state"]
 DropReason = Literal["overflow", "rejected", "unreadable", "retained"]
 
 
@@ -18,21 +19,21 @@ class Health:
     def __init__(self, site: str, protocol: str) -> None:
         self.site, self.registry = site, CollectorRegistry()
         self._labels = {"site": site, "protocol": protocol}
+        gauge, counter = partial(self._one, Gauge), partial(self._one, Counter)
+        gauges, counters = partial(self._each, Gauge), partial(self._each, Counter)
         # It is replaced, never edited, so that the thread that serves HTTP may read it.
-        self._faults: dict[tuple[FaultKind, str], str] = {}
-        self.steering = self._gauge("steering", "1 while it may give orders.")
-        self.buffered = self._gauge("buffered_readings", "Readings that wait for the service.")
-        self.readings = self._counter("readings", "Readings that the service has answered for.")
-        self.hand_backs = self._counter("hand_backs", "Assets handed back to local control.")
-        self.heartbeats = self._counter("heartbeats", "Beats sent to the plant.")
-        self.connected = self._gauges("connected", "1 while it answers.", "to", "plant", "service")
+        self._faults: dict[tuple[GatewayFault, str], str] = {}
+        self.steering = gauge("steering", "1 while it may give orders.")
+        self.buffered = gauge("buffered_readings", "Readings that wait for the service.")
+        self.readings = counter("readings", "Readings that the service has answered for.")
+        self.hand_backs = counter("hand_backs", "Assets handed back to local control.")
+        self.heartbeats = counter("heartbeats", "Beats sent to the plant.")
+        self.connected = gauges("connected", "1 while it answers.", "to", "plant", "service")
         self.is_linked = False
         self.connected["plant"].set_function(lambda: self.is_linked)
-        self.writes = self._counters("writes", "Orders given.", "outcome", "done", "refused")
-        self._open = self._gauges("faults", "What is wrong now.", "kind", *get_args(FaultKind))
-        self._lost = self._counters(
-            "dropped_readings", "Readings lost.", "reason", *get_args(DropReason)
-        )
+        self.writes = counters("writes", "Orders given.", "outcome", "done", "refused")
+        self._open = gauges("faults", "What is wrong now.", "kind", *get_args(GatewayFault))
+        self._lost = counters("dropped_readings", "Readings lost.", "reason", *get_args(DropReason))
 
     def text(self) -> bytes:
         return generate_latest(self.registry)
@@ -41,10 +42,10 @@ class Health:
         """Why the gateway is not ready, or an empty string."""
         return "; ".join(self.faults()) or ("" if self.is_linked else "it is not connected yet")
 
-    def faults(self, kind: FaultKind | None = None) -> list[str]:
+    def faults(self, kind: GatewayFault | None = None) -> list[str]:
         return [message for (each, _), message in self._faults.items() if kind in (None, each)]
 
-    def set_fault(self, kind: FaultKind, subject: str, message: str) -> None:
+    def set_fault(self, kind: GatewayFault, subject: str, message: str) -> None:
         if self._faults.get((kind, subject)) != message:
             # A value may flicker many times a second.
             throttle = {THROTTLE: (kind, subject)} if kind in ("tag", "buffer") else {}
@@ -52,7 +53,7 @@ class Health:
             self._faults = self._faults | {(kind, subject): message}
             self._open[kind].set(len(self.faults(kind)))
 
-    def clear_fault(self, kind: FaultKind, subject: str) -> None:
+    def clear_fault(self, kind: GatewayFault, subject: str) -> None:
         if message := self._faults.get((kind, subject)):
             throttle = {THROTTLE: (kind, subject)} if kind in ("tag", "buffer") else {}
             log.info("%s: fault cleared: %s", self.site, message, extra=throttle)
@@ -68,20 +69,12 @@ class Health:
         self._lost[reason].inc(count)
         log.warning("%s: %s", self.site, message, extra={THROTTLE: (reason, subject)})
 
-    def _gauge(self, name: str, text: str) -> Gauge:
-        return self._family(Gauge, name, text).labels(**self._labels)
+    def _one(self, kind: type[M], name: str, text: str) -> M:
+        family = kind(f"clearwell_gateway_{name}", text, self._labels, registry=self.registry)
+        return family.labels(**self._labels)
 
-    def _counter(self, name: str, text: str) -> Counter:
-        return self._family(Counter, name, text).labels(**self._labels)
-
-    def _gauges(self, name: str, text: str, label: str, *values: str) -> dict[str, Gauge]:
-        family = self._family(Gauge, name, text, label)
-        return {each: family.labels(**self._labels, **{label: each}) for each in values}
-
-    def _counters(self, name: str, text: str, label: str, *values: str) -> dict[str, Counter]:
-        family = self._family(Counter, name, text, label)
-        return {each: family.labels(**self._labels, **{label: each}) for each in values}
-
-    def _family(self, kind: type[M], name: str, text: str, *labels: str) -> M:
-        names = [*self._labels, *labels]
-        return kind(f"clearwell_gateway_{name}", text, names, registry=self.registry)
+    def _each(self, kind: type[M], name: str, text: str, label: str, *values: str) -> dict[str, M]:
+        """One series for each value of `label`."""
+        labels = [*self._labels, label]
+        family = kind(f"clearwell_gateway_{name}", text, labels, registry=self.registry)
+        return {each: family.labels(*self._labels.values(), each) for each in values}

@@ -9,7 +9,7 @@ from typing import TypeVar
 from urllib.parse import quote
 
 import httpx
-import msgspec
+from msgspec.json import decode, encode
 
 from services.api.views import Heartbeat
 from services.dispatcher.setpoints import Setpoint
@@ -26,6 +26,7 @@ T = TypeVar("T")
 POLL_EVERY_S, SEND_EVERY_S, RESEND_AFTER_S = 0.5, 0.2, 1.0
 # A slower reply is too imprecise to set the site's clock.
 ANSWER_S = 5.0
+POST_TIMEOUT_S = 30.0
 READINGS_PER_REQUEST = 2000
 
 
@@ -65,7 +66,10 @@ class Uplink:
         """Poll once. A heartbeat is accepted only after the setpoints that it refers to."""
         clock, answers = self._sink.clock, False
         try:
-            asked, heartbeat = clock.tick(), await self._get("/heartbeat", Heartbeat)
+            asked, heartbeat = (
+                clock.tick(),
+                await self._request(f"{self._path}/heartbeat", Heartbeat),
+            )
             clock.set(heartbeat.time.timestamp(), asked)
             answers = True
             self._warn_of_clock_offset(heartbeat)
@@ -84,7 +88,7 @@ class Uplink:
                 self._health.clear_fault("service", "orders")
             else:
                 self._health.set_fault(
-                    "service", "orders", f"{self._name} has no living dispatcher"
+                    "service", "orders", f"{self._name} has no running dispatcher"
                 )
         self._health.connected["service"].set(answers)
 
@@ -94,7 +98,7 @@ class Uplink:
         while samples := buffer.take(READINGS_PER_REQUEST):
             frames = [*self._anchor(), *frames_of(self._site, samples)]
             try:
-                receipt = await self._post(frames)
+                receipt = await self._request("/api/v1/telemetry", Receipt, encode(frames))
             except BaseException as error:
                 buffer.put_back(samples)
                 if not isinstance(error, ServiceError):
@@ -115,7 +119,7 @@ class Uplink:
         return f"the service at {self._client.base_url}"
 
     async def _fetch(self, heartbeat: Heartbeat) -> None:
-        running = await self._get("/setpoints", list[Setpoint])
+        running = await self._request(f"{self._path}/setpoints", list[Setpoint])
         newest = max((each.seq for each in running), default=heartbeat.seq)
         if not self._selector.follow(running, self._sink.clock.tick()):
             raise ServiceError(
@@ -160,17 +164,8 @@ class Uplink:
                 "rejected", 0, f"the service does not know the tags {names}", "tags"
             )
 
-    async def _get(self, path: str, kind: type[T]) -> T:
-        return await self._ask("GET", self._path + path, None, kind, ANSWER_S)
-
-    async def _post(self, frames: list[Frame]) -> Receipt:
-        return await self._ask(
-            "POST", "/api/v1/telemetry", msgspec.json.encode(frames), Receipt, 30
-        )
-
-    async def _ask(
-        self, method: str, path: str, body: bytes | None, kind: type[T], seconds: float
-    ) -> T:
+    async def _request(self, path: str, kind: type[T], body: bytes | None = None) -> T:
+        method, seconds = ("POST", POST_TIMEOUT_S) if body else ("GET", ANSWER_S)
         try:
             async with asyncio.timeout(seconds):
                 reply = await self._client.request(method, path, content=body)
@@ -178,5 +173,5 @@ class Uplink:
             raise ServiceError(f"does not answer ({str(error) or type(error).__name__})") from None
         with suppress(ValueError):
             if reply.is_success or reply.status_code == httpx.codes.UNPROCESSABLE_ENTITY:
-                return msgspec.json.decode(reply.content, type=kind)
+                return decode(reply.content, type=kind)
         raise ServiceError(f"answers {reply.status_code}: {reply.text[:200]}")

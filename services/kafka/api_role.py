@@ -63,12 +63,12 @@ class ApiRole(ApiBackend):
 
     def command(self, site: str, command: Command) -> str:
         """Publish a command, even a refused one, for the audit trail. The dispatcher decides."""
-        memory = self.controller_states[site]
-        if command.id in memory.commands:
-            return memory.refusals.get(command.id, "")
+        controller = self.controller_states[site]
+        if command.id in controller.commands:
+            return controller.refusals.get(command.id, "")
         # The override that it removes may not have reached the dispatcher yet.
         if not (command.action == "lift" and self._has_command_in_flight(site)):
-            refusal = refusal_of(self.sites[site], memory, command, self.now(site))
+            refusal = refusal_of(self.sites[site], controller, command, self.now(site))
             command = msgspec.structs.replace(command, refused=refusal[:1000])
         self._sender.send([Message(Topic.COMMANDS, site, msgspec.json.encode(command))])
         self._commands[site] = command.id, self.wall()

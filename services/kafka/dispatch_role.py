@@ -313,9 +313,9 @@ class PartitionOwner:
         if changed:
             self._write(changed)
         self._publish()
-        for stored, memory in taken:
+        for stored, controller in taken:
             if stored:
-                stored.set_result(memory)
+                stored.set_result(controller)
         return left
 
     def _write(self, changed: dict[str, ControllerState]) -> None:
@@ -344,12 +344,12 @@ class PartitionOwner:
         for change in changes:
             self._backend.report(*change)
 
-    def _reconciled(self, site: str, memory: ControllerState) -> ControllerState:
-        return reconcile(self._sites[site], memory, self.replica.now(site))
+    def _reconciled(self, site: str, controller: ControllerState) -> ControllerState:
+        return reconcile(self._sites[site], controller, self.replica.now(site))
 
-    def _resumed(self, site: str, memory: ControllerState) -> ControllerState:
+    def _resumed(self, site: str, controller: ControllerState) -> ControllerState:
         """The last owner's heartbeat may have timed out."""
-        return resume(self._sites[site], memory, self.replica.now(site), is_alive=False)
+        return resume(self._sites[site], controller, self.replica.now(site), is_alive=False)
 
     def _commit(self, offsets: dict[TopicPartition, int]) -> None:
         self._committed_at = time.monotonic()
@@ -368,5 +368,5 @@ class PartitionOwner:
         return {tp: self._reader.position(tp) for tp in tps}
 
 
-def _counts(memory: ControllerState) -> tuple[int, int, int]:
-    return memory.seq, memory.audited, memory.plans
+def _counts(controller: ControllerState) -> tuple[int, int, int]:
+    return controller.seq, controller.audited, controller.plans

@@ -83,7 +83,7 @@ class RequestInbox:
         self._changes.append((site, timed))
 
     def _carry_out(
-        self, name: str, command: Command, record: ConsumerRecord, memory: ControllerState
+        self, name: str, command: Command, record: ConsumerRecord, controller: ControllerState
     ) -> ControllerState:
         """Execute a command, unless it was executed before.
 
@@ -91,18 +91,18 @@ class RequestInbox:
         So compare the offset, and also the timestamp, because offsets restart if a topic is
         recreated.
         """
-        site, now, (offset, stamp) = self._sites[name], self._now(name), memory.read_to
+        site, now, (offset, stamp) = self._sites[name], self._now(name), controller.read_to
         if record.offset <= offset and record.timestamp <= stamp:
-            return memory
+            return controller
         mark = record.offset, max(record.timestamp, stamp)
-        memory = msgspec.structs.replace(memory, read_to=mark)
+        controller = msgspec.structs.replace(controller, read_to=mark)
         try:
-            if command.id not in memory.commands:
+            if command.id not in controller.commands:
                 check_until(site, command, now)
         except InputError as error:
             rejected = self._rejected(Topic.COMMANDS, name, "time", str(error), record.value)
             self._untimely.append(rejected)
-        return carry_out(site, memory, command, now)
+        return carry_out(site, controller, command, now)
 
     def _rejected(self, topic: Topic, site: str, flaw: Flaw, why: str, raw: bytes) -> Message:
         self._on_rejection(flaw)

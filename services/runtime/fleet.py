@@ -50,11 +50,11 @@ class Fleet:
 
     def due(self, name: str) -> Job | None:
         """The plan that a site is waiting for, if any."""
-        memory, snapshot = self.controller_states[name], self.snapshots.get(name)
+        controller, snapshot = self.controller_states[name], self.snapshots.get(name)
         if snapshot is None:
             return None
         site, now = self.sites[name], self.wall() + snapshot.lead_s
-        return decide(site, reconcile(site, memory, now), snapshot.twin, now)
+        return decide(site, reconcile(site, controller, now), snapshot.twin, now)
 
     def is_alive(self, site: str) -> bool:
         """Whether the site's last heartbeat is recent. A time far in the future does not count."""
@@ -134,7 +134,7 @@ class DispatchBackend(Fleet, ABC):
         """Store any change that is due to the time or to a new site file. Raises BusError."""
         generation, site = self.generation, self.sites[name]
         change = partial(resume, site, now=self.now(name), is_alive=self.is_alive(name))
-        if change(memory := self.controller_states[name]) is not memory:
+        if change(controller := self.controller_states[name]) is not controller:
             self.update(name, change, generation)
             self.queue.add([name], urgent=True)
 

@@ -80,7 +80,7 @@ class HeartbeatThread(threading.Thread):
 
     def _beat(self, name: str) -> HeartbeatMessage:
         backend, wall = self._backend, self._backend.wall()
-        site, memory, last = (
+        site, controller, last = (
             backend.sites[name],
             backend.controller_states[name],
             backend.beats.get(name),
@@ -90,8 +90,8 @@ class HeartbeatThread(threading.Thread):
             # The count starts from the wall clock, so it still rises after a change of owner.
             beat=max(int(wall), last.beat + 1 if last else 0),
             time=moment_of(backend.now(name)),
-            mode=mode_of(site, memory),
-            seq=memory.seq,
+            mode=mode_of(site, controller),
+            seq=controller.seq,
             lasts_s=site.control.heartbeat_lasts,
             sent=wall,
         )

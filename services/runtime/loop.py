@@ -172,7 +172,9 @@ class Dispatcher(threading.Thread):
             site, prices = backend.sites[name], self._prices.get(name)
             ledger = new_ledger(site, snapshot.twin, backend.controller_states[name], prices, run)
             if ledger and not self._stopping.is_set():
-                backend.update(name, lambda memory: replace(memory, ledger=ledger), generation)
+                backend.update(
+                    name, lambda controller: replace(controller, ledger=ledger), generation
+                )
 
     def _adopt(self, job: Job, found: JobResult, before: ControllerState) -> ControllerState:
         plan, now = found.plan, self._backend.now(job.site.id)
@@ -192,23 +194,29 @@ class Dispatcher(threading.Thread):
             found = self._solve(job)
         if self._stopping.is_set():  # a solve that the shutdown ended must not cause a fallback
             return
-        memory = self._backend.update(site, partial(self._adopt, job, found), generation)
+        controller = self._backend.update(site, partial(self._adopt, job, found), generation)
         # Otherwise a command changed the problem during the solve, and has requested a new plan.
-        if memory.problem_version == job.problem_version:
-            self._report(job, found.plan, memory, time.monotonic() - began)
+        if controller.problem_version == job.problem_version:
+            self._report(job, found.plan, controller, time.monotonic() - began)
 
-    def _report(self, job: Job, plan: Plan, memory: ControllerState, seconds: float) -> None:
+    def _report(self, job: Job, plan: Plan, controller: ControllerState, seconds: float) -> None:
         site = job.site.id
         if (arrived := self._backend.latency.answer(job)) is not None:
             self._metrics.answered(self._backend.wall() - arrived)
         self._metrics.planned(plan, seconds)
         level = logging.INFO if plan.status == "verified" else logging.WARNING
         reason = "; ".join(
-            [(memory.plan or plan).cause, *(each.message for each in plan.violations[:1])]
+            [(controller.plan or plan).cause, *(each.message for each in plan.violations[:1])]
         )
-        fields = {"plan": (memory.waiting or memory.plan or plan).id, "status": plan.status}
+        fields = {"plan": (controller.waiting or controller.plan or plan).id, "status": plan.status}
         log.log(
-            level, "%s: plan %d is %s (%s)", site, memory.plans, plan.status, reason, extra=fields
+            level,
+            "%s: plan %d is %s (%s)",
+            site,
+            controller.plans,
+            plan.status,
+            reason,
+            extra=fields,
         )
 
 
@@ -230,13 +238,15 @@ class _TripDetector:
 
     def _has_trip(self, snapshot: Snapshot) -> bool:
         fleet, name = self._fleet, snapshot.site
-        memory, state = fleet.controller_states[name], (snapshot.received, snapshot.twin.time)
-        if has_trip(memory.events):
+        controller, state = fleet.controller_states[name], (snapshot.received, snapshot.twin.time)
+        if has_trip(controller.events):
             return True
         # Advice is not binding, so a pump that stops against advice has not tripped.
-        if memory.mode == "advisory" or self._checked.get(name) == state:
+        if controller.mode == "advisory" or self._checked.get(name) == state:
             return False
-        if has_trip(Compliance(fleet.sites[name], memory, snapshot.twin, fleet.now(name)).events):
+        if has_trip(
+            Compliance(fleet.sites[name], controller, snapshot.twin, fleet.now(name)).events
+        ):
             return True
         self._checked[name] = state
         return False

@@ -97,26 +97,26 @@ def _series(name: str, *values: str) -> str:
 
 
 def _samples(fleet: Fleet, name: str) -> _Samples:
-    site, memory, now = fleet.sites[name], fleet.controller_states[name], fleet.now(name)
+    site, controller, now = fleet.sites[name], fleet.controller_states[name], fleet.now(name)
     snapshot = fleet.snapshots.get(name)
     is_api = isinstance(fleet, ApiBackend)  # only the API knows every site
     if is_api:
-        yield from _of_site(with_reserves(site, memory.reserves.values()), memory)
-        yield from _of_control(fleet, site, memory)
+        yield from _of_site(with_reserves(site, controller.reserves.values()), controller)
+        yield from _of_control(fleet, site, controller)
     if snapshot:
         yield "unknown_tags", len(fleet.unknown_tags(name))
         yield "clock_lead_seconds", snapshot.lead_s
         yield from _of_sensors(snapshot.twin, now)
         yield from _of_tanks(site, snapshot.twin, now)
-        yield from _of_pumps(site, snapshot.twin, memory, now)
-    if memory.plan:
-        yield from _of_plan(memory.plan, now)
+        yield from _of_pumps(site, snapshot.twin, controller, now)
+    if controller.plan:
+        yield from _of_plan(controller.plan, now)
     if is_api and snapshot:
         yield from _of_today(today(fleet, name))
 
 
-def _of_site(site: Site, memory: ControllerState) -> _Samples:
-    has_no_tariff = memory.plan and memory.plan.objective == "energy"
+def _of_site(site: Site, controller: ControllerState) -> _Samples:
+    has_no_tariff = controller.plan and controller.plan.objective == "energy"
     yield "site_info", 1, "kWh" if has_no_tariff else site.currency
     yield "replan_interval_seconds", site.planning.replan_every
     for name, tank in site.tanks.items():
@@ -124,12 +124,12 @@ def _of_site(site: Site, memory: ControllerState) -> _Samples:
         yield "tank_top_meters", tank.max_level, name
 
 
-def _of_control(fleet: Fleet, site: Site, memory: ControllerState) -> _Samples:
-    mode = mode_of(site, memory)
+def _of_control(fleet: Fleet, site: Site, controller: ControllerState) -> _Samples:
+    mode = mode_of(site, controller)
     yield from (("control_mode", each == mode, each) for each in get_args(Mode))
-    yield "proposal_waiting", memory.waiting is not None
-    yield "overrides", len(memory.overrides), "force"
-    yield "overrides", len(memory.reserves), "reserve"
+    yield "proposal_waiting", controller.waiting is not None
+    yield "overrides", len(controller.overrides), "force"
+    yield "overrides", len(controller.reserves), "reserve"
     yield "heartbeat_alive", fleet.is_alive(site.id)
     if beat := fleet.beats.get(site.id):
         yield "heartbeat_age_seconds", fleet.wall() - beat.sent
@@ -166,14 +166,14 @@ def _of_tanks(site: Site, twin: Twin, now: float) -> _Samples:
             yield "tank_level_age_seconds", now - level.time, tank
 
 
-def _of_pumps(site: Site, twin: Twin, memory: ControllerState, now: float) -> _Samples:
+def _of_pumps(site: Site, twin: Twin, controller: ControllerState, now: float) -> _Samples:
     tripped = out_of_service(site, twin, now)
     yield "pumps_out_of_service", len(tripped)
     for pump in site.pumps:
         if changes := twin.history.get(pump):
             yield "pumps_running", changes[-1][1], pump
     # A pump that stops against advice has not failed.
-    missed = {asset for asset, fault in memory.faults.items() if fault.lasting}
+    missed = {asset for asset, fault in controller.faults.items() if fault.lasting}
     for asset in site.pumps | site.plants:
         yield "asset_failed", asset in tripped or asset in missed, asset
 

@@ -27,10 +27,10 @@ _ASKED = Event(EventKind.REPLAN_COMMAND, "", "what-if")
 def supposing(fleet: Fleet, name: str, commands: Sequence[Command], factor: float) -> Job:
     """The job that the dispatcher would have after these commands. The site needs telemetry."""
     site, now = fleet.sites[name], fleet.now(name)
-    memory = reconcile(site, fleet.controller_states[name], now)
+    controller = reconcile(site, fleet.controller_states[name], now)
     for command in commands:
-        memory = carry_out(site, memory, replace(command, id="", refused=""), now)
-    job = decide(site, request_plan(memory, _ASKED), fleet.snapshots[name].twin, now)
+        controller = carry_out(site, controller, replace(command, id="", refused=""), now)
+    job = decide(site, request_plan(controller, _ASKED), fleet.snapshots[name].twin, now)
     assert job
     return with_changes(job, events=[_ASKED], demand_factor=factor)
 

@@ -92,7 +92,7 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.site }} runs on an old plan, or on its own controls"
+          summary: "{{ $labels.site }} runs on an old plan, or on local control"
           runbook: docs/runbook.md#clearwellplanfallback
 
       - alert: ClearwellPlanBreaksLimits

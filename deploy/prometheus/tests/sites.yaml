@@ -206,7 +206,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, site: town}
             exp_annotations:
-              summary: "town runs on an old plan, or on its own controls"
+              summary: "town runs on an old plan, or on local control"
               runbook: docs/runbook.md#clearwellplanfallback
 
   - name: standing by for an approval is no failure
@@ -223,7 +223,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, site: town}
             exp_annotations:
-              summary: "town runs on an old plan, or on its own controls"
+              summary: "town runs on an old plan, or on local control"
               runbook: docs/runbook.md#clearwellplanfallback
 
   - name: a relaxed plan lasts
