@@ -38,7 +38,7 @@ def test_energy_follows_from_head_and_efficiency():
     costs(posed(lift(station=station)), 200 * 1000 * 9.81 * 36 / 0.5 / 3.6e6)
 
 
-def test_a_second_pump_joins_in_while_that_beats_a_dearer_hour():
+def test_a_second_pump_joins_in_while_that_beats_a_more_expensive_hour():
     modes = [
         {"running": 1, "flow": "100 m3/h", "power": "10 kW"},
         {"running": 2, "flow": "150 m3/h", "power": "20 kW"},

@@ -49,14 +49,14 @@ def test_with_no_history_a_run_through_the_end_of_the_day_is_one_start():
     assert runs(plan.schedule) == [(0, 1), (1, 0), (3, 1)]
 
 
-def test_least_run():
+def test_minimum_run_time():
     # 100 m³ would do, but a run lasts 90 minutes.
     site = lift(demand=25, station={"min_run": "90 min"})
     plan = verified(posed(site, [3, 1, 2, 9], history=RESTING), 10 + 10)
     assert runs(plan.schedule) == [(0, 0), (1, 1), (2.5, 0)]
 
 
-def test_least_rest():
+def test_minimum_off_time():
     site = lift(station={"min_rest": "90 min"})
     plan = verified(posed(site, [1, 5, 1, 2], history=RESTING), 10 + 5 + 10)
     assert runs(plan.schedule) == [(0, 1), (1, 0), (2.5, 1), (3.5, 0)]
@@ -68,7 +68,7 @@ def test_a_run_under_way_is_finished():
     assert runs(plan.schedule)[:2] == [(0, 1), (1.5, 0)]
 
 
-def test_a_rest_under_way_is_finished():
+def test_a_minimum_off_time_that_has_begun_is_completed():
     site, past = lift(station={"min_rest": "2 h"}), {"lift": history((-9, 1), (-0.5, 0))}
     plan = verified(posed(site, [1, 1, 2, 3], history=past), 5 + 20 + 15)
     assert runs(plan.schedule) == [(0, 0), (1.5, 1), (3.5, 0)]
@@ -86,7 +86,7 @@ def test_an_outage_takes_some_pumps_or_all(count, cost):
     verified(posed(site, [1, 2, 3, 4]), cost)
 
 
-def test_a_reserve_forces_pumping_in_a_dear_hour():
+def test_a_reserve_forces_pumping_in_an_expensive_hour():
     # The tower may give 50 m³ of the 100 that are drawn before power is cheap.
     plan = verified(posed(lift(tower={"reserve": "45%"}), [8, 9, 1, 2]), 40 + 10 + 10)
     assert min(plan.outcome.levels_m["tower"]) == approx(4.5, abs=0.005)
@@ -113,7 +113,7 @@ def test_no_full_tanks_keeps_a_centimetre_clear():
 
 
 def works(plant=None, **more):
-    """A cheap plant and dear bulk water feed a tank, whose town draws 400 m³ in four hours."""
+    """A cheap plant and expensive bulk water feed a tank, whose town draws 400 m³ in four hours."""
     return {
         "sources": {"river": {}, "bulk": {"fee": "2 /m3"}},
         "plants": {"works": {"cost": "1 /m3"} | (plant or {})},
@@ -137,7 +137,7 @@ def test_plant_capacity():
 
 
 @pytest.mark.parametrize(("may_stop", "cost"), [(False, 3 * 120 + 2 * 280), (True, 2 * 400)])
-def test_a_dear_plant_keeps_its_minimum_flow_unless_it_may_stop(may_stop, cost):
+def test_an_expensive_plant_keeps_its_minimum_flow_unless_it_may_stop(may_stop, cost):
     verified(posed(works({"cost": "3 /m3", "min_flow": "30 m3/h", "may_stop": may_stop})), cost)
 
 

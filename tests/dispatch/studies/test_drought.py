@@ -59,7 +59,7 @@ def test_water_that_is_yet_to_come_cannot_be_drawn():
 
 
 @pytest.mark.parametrize("order", ["abc", "cba", "bca"])
-def test_like_zones_get_like_shares_in_any_order_and_twice_the_weight_halves_a_cut(order):
+def test_equal_zones_get_equal_shares_in_any_order_and_twice_the_weight_halves_a_cut(order):
     zones = {name: {"demand": "10 m3/s", "weight": 2 if name == "c" else 1} for name in order}
     found = course(system(held=47, zones=zones), [0, 0])
     assert [found.cuts(name)[0] for name in "abc"] == approx([0.26, 0.26, 0.13], abs=1e-6)

@@ -1,4 +1,4 @@
-"""When limits cannot all hold, there is still a plan, and it says what gave way."""
+"""When limits cannot all hold, there is still a plan, and it says which are broken."""
 
 from pytest import approx
 
