@@ -19,7 +19,6 @@ from dispatch.site.load import load_site
 from dispatch.state import State
 from services.embedded.host import Journal
 from services.embedded.state_folder import SqliteBus
-from services.insight.today import today
 from services.runtime.loop import Dispatcher
 from services.runtime.metrics import Metrics
 from services.simulator.plant import SimulatedPlant
@@ -36,7 +35,7 @@ def measure(file: Path, count: int, folder: Path) -> str:
         metrics, seconds = Metrics(journal), []
         journal.ingest([encode(works.first_frame), *map(encode, works.advance(1800)[1])])
         with Dispatcher(journal, metrics, {}, lambda _: 2.0):
-            while today(journal, site.id).cost is None:
+            while journal.today(site.id).cost is None:
                 time.sleep(0.1)
         journal.controller_states = dict.fromkeys(journal.sites, journal.controller_states[site.id])
         for _ in range(6):

@@ -13,8 +13,8 @@ from dispatch.clock import midnights
 from dispatch.site.load import load_site
 from dispatch.state import State
 from services.dispatcher.controller_state import ControllerState
-from services.insight.today import cost_today
-from services.insight.today.baseline import new_ledger
+from services.explain.baseline import new_ledger
+from services.explain.savings import cost_today
 from services.simulator.backtest import ClosedLoop
 from services.simulator.plant import SimulatedPlant
 from services.simulator.scoring import join_traces, score_run

@@ -31,14 +31,12 @@ from services.api.views import (
 from services.dispatcher.commands import Time
 from services.dispatcher.controller_state import AuditEntry
 from services.dispatcher.setpoints import Setpoint
-from services.insight.attention import attention
-from services.insight.attention.items import Item, Severity
-from services.insight.layout import layout
-from services.insight.layout.picture import Picture
-from services.insight.today import Today, today
-from services.insight.trend import Trend, trend
-from services.insight.why import Why, why
-from services.insight.why.changes import changes
+from services.explain.alarms import AttentionItem, Severity
+from services.explain.layout import Picture, layout
+from services.explain.reasons.changes import plan_changes
+from services.explain.reasons.explanation import Explanation, explain_plan
+from services.explain.savings import Today
+from services.explain.trend import Trend, trend
 from services.runtime.fleet import ApiBackend, Fleet
 
 _POLL_S = 0.2
@@ -227,19 +225,19 @@ def explain_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
         """A map where the site's .inp file has coordinates, and else a schematic."""
         return reply(layout(backend.sites[name]))
 
-    @router.get("/sites/{id}/why", **bodies.of(Why))
+    @router.get("/sites/{id}/why", **bodies.of(Explanation))
     def reasons(name: str = site, plan: Literal["running", "proposal"] = "running") -> Response:
         """The running plan in plain words, or the one that waits for approval. 404 with none."""
         controller, description = backend.controller_states[name], backend.sites[name]
         overrides = list(controller.overrides.values())
         if plan == "running" and controller.plan:
-            return reply(why(description, controller.plan, controller.changes, overrides))
+            return reply(explain_plan(description, controller.plan, controller.changes, overrides))
         if plan == "proposal" and (proposed := controller.waiting):
             return reply(
-                why(
+                explain_plan(
                     description,
                     proposed,
-                    changes(description, controller.plan, proposed),
+                    plan_changes(description, controller.plan, proposed),
                     overrides,
                 )
             )
@@ -256,18 +254,18 @@ def explain_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
     @router.get("/sites/{id}/today", **bodies.of(Today))
     def cost_today(name: str = site) -> Response:
         """What has been spent since local midnight, compared with local control."""
-        return reply(today(backend, name))
+        return reply(backend.today(name))
 
-    @router.get("/sites/{id}/attention", **bodies.of(list[Item]))
+    @router.get("/sites/{id}/attention", **bodies.of(list[AttentionItem]))
     def items(name: str = site) -> Response:
         """What needs an operator now, worst first."""
-        return reply(attention(backend, name))
+        return reply(backend.alarms(name))
 
     @router.get("/attention", **bodies.of(dict[str, Severity | None]))
     def worst() -> Response:
         """The worst severity at each site."""
         backend.check_loaded()
-        found = {name: attention(backend, name) for name in backend.sites}
+        found = {name: backend.alarms(name) for name in backend.sites}
         return reply({name: each[0].severity if each else None for name, each in found.items()})
 
     return router

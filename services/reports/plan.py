@@ -12,7 +12,9 @@ from dispatch.schedule import Switch, with_ends
 from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.units import DAY, HOUR
-from services.insight.why import why
+from services.explain.reasons.explanation import explain_plan
+from services.explain.stored_water import left_more_m3
+from services.explain.words import money
 from services.reports import charts
 from services.reports.charts import BASELINE_STYLE, BLUE, ChartSpec, Timeline, axis, figure
 from services.reports.files import (
@@ -24,8 +26,6 @@ from services.reports.files import (
     write_json,
     write_page,
 )
-from services.stored_water import left_more_m3
-from services.words import money
 
 STATUS_LABELS = {"verified": "Verified", "relaxed": "Limits broken", "fallback": "Fallback"}
 COST_NAMES = {
@@ -254,7 +254,7 @@ def _write_page(path: Path, report: PlanReport) -> None:
         report=report,
         plan=report.plan,
         site=report.site,
-        why=why(report.site, report.plan),
+        why=explain_plan(report.site, report.plan),
         cost_chart=_cost_chart(report),
         run_chart=_run_chart(report) if report.runs else None,
         run_legend=_run_legend(report),

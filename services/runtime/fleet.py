@@ -19,12 +19,14 @@ from services.dispatcher.authority.reconcile import reconcile, resume
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.dispatcher.decision import Job, decide
+from services.explain.alarms import AttentionItem, ServiceStatus, alarm_list
+from services.explain.savings import Today, cost_today
 from services.runtime.ingest import IngestBatch
 from services.runtime.messages import BusError, HeartbeatMessage, Message, Snapshot, Topic
 from services.runtime.work_queue import LatencyTracker, WorkQueue
 from telemetry.frames import Flaw
 from telemetry.tags import points
-from telemetry.twin import prepare
+from telemetry.twin import Twin, prepare
 
 log = logging.getLogger("clearwell")
 
@@ -65,6 +67,22 @@ class Fleet:
         """Tags that were received, and that the site file still does not define."""
         snapshot, known = self.snapshots.get(site), points(self.sites[site])
         return [tag for tag in snapshot.unknown_tags if tag not in known] if snapshot else []
+
+    def alarms(self, name: str) -> list[AttentionItem]:
+        """What needs an operator's attention at a site, the worst first."""
+        beat = self.beats.get(name)
+        age_s = self.wall() - beat.sent if beat else None
+        status = ServiceStatus(self.is_alive(name), age_s, self.unknown_tags(name))
+        site, controller = self.sites[name], self.controller_states[name]
+        return alarm_list(site, controller, self.twin(name), status, self.now(name))
+
+    def today(self, name: str) -> Today:
+        ledger = self.controller_states[name].ledger
+        return cost_today(self.sites[name], self.twin(name), ledger, self.now(name))
+
+    def twin(self, name: str) -> Twin | None:
+        snapshot = self.snapshots.get(name)
+        return snapshot.twin if snapshot else None
 
     def fault(self) -> str:
         """Why the service is not ready, or an empty string."""

@@ -36,8 +36,8 @@ from services.dispatcher.planning.mpc import (
     time_limit_for,
 )
 from services.dispatcher.tasks import WorkerError
-from services.insight.today.baseline import new_ledger
-from services.insight.why.changes import with_changes
+from services.explain.baseline import new_ledger
+from services.explain.reasons.changes import with_plan_changes
 from services.runtime.fleet import DispatchBackend, Fleet, SiteMovedError
 from services.runtime.heartbeat import HeartbeatThread
 from services.runtime.messages import BusError, Snapshot
@@ -180,7 +180,7 @@ class Dispatcher(threading.Thread):
         plan, now = found.plan, self._backend.now(job.site.id)
         if is_hasty := needs_reoptimising(job, plan, self._time_limit(job)):
             found = found._replace(plan=replace(plan, notes=[*plan.notes, FAST_PLAN_NOTE]))
-        after = with_changes(job.site, before, adopt_result(before, job, found, now))
+        after = with_plan_changes(job.site, before, adopt_result(before, job, found, now))
         return request_plan(after, REOPTIMISE) if is_hasty else after
 
     def _answer(self, job: Job, generation: int) -> None:

@@ -16,7 +16,7 @@ from dispatch.units import KWH
 from services.dispatcher.authority.reconcile import mode_of
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.overrides import with_reserves
-from services.insight.today import Today, today
+from services.explain.savings import Today
 from services.runtime.fleet import ApiBackend, Fleet
 from telemetry.estimates import levels, out_of_service
 from telemetry.twin import Twin
@@ -112,7 +112,7 @@ def _samples(fleet: Fleet, name: str) -> _Samples:
     if controller.plan:
         yield from _of_plan(controller.plan, now)
     if is_api and snapshot:
-        yield from _of_today(today(fleet, name))
+        yield from _of_today(fleet.today(name))
 
 
 def _of_site(site: Site, controller: ControllerState) -> _Samples:

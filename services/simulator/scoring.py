@@ -23,7 +23,7 @@ from dispatch.simulation import simulate
 from dispatch.trace import Meter, Trace
 from dispatch.units import DAY
 from services.dispatcher.planning.review import BY_THE_DAY, with_baseline
-from services.stored_water import Comparison, Spent, added_m3, price_per_m3
+from services.explain.stored_water import Comparison, RunCost, added_m3, price_per_m3
 
 NO_SAVING_STATED = "No saving is stated: in so short a run, the stored water decides the cost."
 Key = TypeVar("Key")
@@ -49,7 +49,7 @@ class Scorecard(Struct):
     @property
     def storage_dominates(self) -> bool:
         """Whether the value of stored water is too large to state a saving."""
-        return self._comparison().is_swamped
+        return self._comparison().is_inconclusive
 
     @property
     def saving(self) -> float | None:
@@ -57,7 +57,7 @@ class Scorecard(Struct):
 
     def _comparison(self) -> Comparison:
         both = self.dispatched, self.baseline
-        return Comparison(*(Spent(a.billed.total, a.billed.total - a.cost) for a in both))
+        return Comparison(*(RunCost(a.billed.total, a.billed.total - a.cost) for a in both))
 
 
 def score_run(problem: Problem, trace: Trace, baseline: Trace | None = None) -> Scorecard:

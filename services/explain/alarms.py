@@ -1,0 +1,241 @@
+"""The alarm list: what needs an operator's attention now.
+
+One cause gives one item, and many similar items are grouped, so that there is no alarm flood.
+"""
+
+from collections.abc import Iterator
+from typing import Literal, NamedTuple, get_args
+
+from msgspec import Struct
+
+from dispatch.clock import outage_span
+from dispatch.plan import Plan
+from dispatch.site.schema import Site
+from services.dispatcher.authority.reconcile import mode_of
+from services.dispatcher.controller_state import ControllerState
+from services.dispatcher.decision import is_silence, silence_limit_s
+from services.dispatcher.deviations import MIN_DEADBAND_M
+from services.dispatcher.orders import moment_of
+from services.dispatcher.overrides import with_reserves
+from services.explain.words import LocalTimes, counted, duration, figure, listed, sentence
+from telemetry import estimates
+from telemetry.events import CAPACITY_STEP, stated_capacity
+from telemetry.tags import points
+from telemetry.twin import Twin
+from telemetry.validation import reason, trust
+
+Severity = Literal["alarm", "warning", "note"]  # the worst first
+# More items of one kind than this are grouped into one.
+MAX_SIMILAR = 3
+# These are often sent only when they change, so an old reading is not a fault.
+_SENT_ON_CHANGE = ("status", "fault", "capacity")
+
+
+class AttentionItem(Struct, frozen=True):
+    severity: Severity
+    kind: str
+    asset: str
+    message: str
+
+
+class ServiceStatus(NamedTuple):
+    """What the host knows of a site, beyond its twin and its controller state."""
+
+    is_alive: bool
+    heartbeat_age_s: float | None  # None before the first heartbeat
+    unknown_tags: list[str]
+
+
+def alarm_list(
+    site: Site, controller: ControllerState, twin: Twin | None, status: ServiceStatus, now: float
+) -> list[AttentionItem]:
+    """All items at `now` on the site's clock, the worst first."""
+    # Losing advice matters less than losing orders.
+    loss: Severity = "warning" if mode_of(site, controller) == "advisory" else "alarm"
+    items = [
+        *_service(status, twin is not None, loss),
+        *_plan(site, controller, now, loss),
+        *_overrides_and_outages(site, controller, now),
+        *_telemetry(site, controller, twin, now),
+    ]
+    return sorted(items, key=lambda each: get_args(Severity).index(each.severity))
+
+
+def _item(severity: Severity, kind: str, asset: str, words: str) -> AttentionItem:
+    return AttentionItem(severity, kind, asset, sentence(words))
+
+
+# --- The dispatcher and its plan ---
+
+
+def _service(status: ServiceStatus, has_twin: bool, loss: Severity) -> Iterator[AttentionItem]:
+    age_s = status.heartbeat_age_s
+    if not status.is_alive and (age_s is not None or has_twin):
+        since = "yet" if age_s is None else f"for {duration(age_s)}"
+        words = f"the dispatcher has sent no heartbeat {since}, so its setpoints are not valid"
+        yield _item(loss, "no_heartbeat", "", words)
+    if tags := status.unknown_tags:
+        words = f"the site does not know {listed(tags, 'the tag')}, whose readings are ignored"
+        yield _item("note", "unknown_tags", "", words)
+
+
+def _plan(
+    site: Site, controller: ControllerState, now: float, loss: Severity
+) -> Iterator[AttentionItem]:
+    plan = controller.plan
+    if waiting := controller.waiting:
+        age = max(now - waiting.start.timestamp(), 0)
+        waits = f"has waited {duration(age)}" if age >= 60 else "waits"
+        words = f"a {waiting.status} plan {waits} for approval"
+        if plan and not plan.continues and plan.status == "fallback":
+            words += "; the site is under local control meanwhile"
+        yield _item("warning", "proposal", "", words)
+    if plan is None:
+        return
+    if now > plan.start.timestamp() + plan.horizon_s:
+        yield _item(loss, "plan_expired", "", "the plan has expired")
+        return
+    has_other_item = controller.proposal or is_silence(controller.unobservable)
+    if plan.status == "fallback" and not has_other_item:
+        is_chosen = controller.rejection is not None and "rejected" in plan.cause
+        yield _item("warning" if is_chosen else loss, "fallback", "", f"fallback: {plan.cause}")
+    if not controller.unobservable:  # violations that come from guessed levels mean nothing
+        yield from _violations(site, plan, now)
+
+
+def _violations(site: Site, plan: Plan, now: float) -> Iterator[AttentionItem]:
+    broken = sorted(plan.violations, key=lambda each: each.limit != "demand")
+    for each in broken[:MAX_SIMILAR]:
+        if each.limit != "demand":
+            yield _item("warning", "relaxed", each.asset, f"forecast: {each.message}")
+            continue
+        begins = _clock(site, now)(each.time.timestamp() - now // 1)
+        what = "is rationed" if site.rations else "has no water"
+        words = f"forecast: zone {each.asset} {what} from {begins} ({figure(each.amount)} m³ short)"
+        words += "".join(each.message.partition(", under an override")[1:])
+        yield _item("note" if site.rations else "alarm", "shortfall", each.asset, words)
+    if not (rest := broken[MAX_SIMILAR:]):
+        return
+    if site.rations and all(each.limit == "demand" for each in rest):
+        yield _item("note", "relaxed", "", f"the plan rations {counted(len(rest), 'more zone')}")
+    else:
+        yield _item("warning", "relaxed", "", f"the plan breaks {counted(len(rest), 'more limit')}")
+
+
+def _overrides_and_outages(
+    site: Site, controller: ControllerState, now: float
+) -> Iterator[AttentionItem]:
+    moment = moment_of(now)
+    for kind, active in (("override", controller.overrides), ("reserve_set", controller.reserves)):
+        for each in active.values():
+            is_over = each.until is not None and each.until <= moment
+            if each.asset in (site.pumps | site.tanks) and not is_over:
+                who = f", set by {each.by}" * bool(each.by)
+                yield _item("note", kind, each.asset, each.in_words(site) + who)
+    for outage in site.outages:
+        begins, ends = outage_span(site, outage, moment)
+        if begins <= 0 < ends:
+            words = f"a planned outage of {outage.asset} lasts until {_clock(site, now)(ends)}"
+            yield _item("note", "outage", outage.asset, words)
+
+
+def _clock(site: Site, now: float) -> LocalTimes:
+    return LocalTimes(moment_of(now), site.zone_info)
+
+
+# --- Equipment, levels and sensors ---
+
+
+def _telemetry(
+    site: Site, controller: ControllerState, twin: Twin | None, now: float
+) -> Iterator[AttentionItem]:
+    if twin is None:
+        yield _item("note", "no_telemetry", "", "no telemetry has come yet")
+        return
+    yield from _failures(site, controller, twin, now)
+    yield from _flows(site, twin, now)
+    # With no telemetry every sensor is stale and every level is a guess, so one item is enough.
+    if (age := now - twin.time) > silence_limit_s(site):
+        yield _item("alarm", "stale", "", f"no telemetry has come for {duration(age)}")
+    else:
+        yield from _levels(site, controller, twin, now)
+        yield from _sensors(site, twin, now)
+
+
+def _failures(
+    site: Site, controller: ControllerState, twin: Twin, now: float
+) -> Iterator[AttentionItem]:
+    clock, tripped = _clock(site, now), estimates.out_of_service(site, twin, now)
+    for pump, since in tripped.items():
+        sign = "has signalled a fault" if twin.trips[pump].signalled else "has moved no water"
+        words = f"pump {pump} {sign} since {clock(since - now)}"
+        yield _item("alarm", "out_of_service", pump, words)
+    for asset, fault in controller.faults.items():
+        if asset not in tripped:
+            fell = f"plant {asset} fell to {figure(1e3 * fault.left)} L/s"
+            what = f"pump {asset} failed to run" if asset in site.pumps else fell
+            failed, retry = clock(fault.since - now), clock(fault.retry - now)
+            words = f"{what} at {failed}; plans try it again at {retry}"
+            yield _item("alarm" if fault.lasting else "warning", "out_of_service", asset, words)
+    for asset in controller.non_compliant if mode_of(site, controller) != "advisory" else ():
+        if asset not in tripped | controller.faults:
+            yield _item("warning", "order_ignored", asset, f"{asset} does not follow its orders")
+
+
+def _flows(site: Site, twin: Twin, now: float) -> Iterator[AttentionItem]:
+    for asset, flow in estimates.availability(site, twin, now).items():
+        most = stated_capacity(site, asset)
+        if most and flow < (1 - CAPACITY_STEP) * most:
+            words = f"{asset} can give only {figure(1e3 * flow)} of its {figure(1e3 * most)} L/s"
+            yield _item("warning", "capacity_lost", asset, words)
+    for zone, flow in estimates.surges(twin).items():
+        words = f"zone {zone} draws {figure(1e3 * flow)} L/s more than is normal"
+        yield _item("warning", "demand_surge", zone, words)
+    for pump, ratio in estimates.pump_ratios(site, twin).items():
+        words = f"pump {pump} gives {100 * ratio:.0f} % of the model's flow"
+        yield _item("note", "pump_drift", pump, words)
+
+
+def _levels(
+    site: Site, controller: ControllerState, twin: Twin, now: float
+) -> Iterator[AttentionItem]:
+    reserve_of = with_reserves(site, controller.reserves.values()).reserve_level
+    unobservable = estimates.blind_tanks(site, twin, now)
+    for name, level in estimates.levels(site, twin, now).items():
+        tank, reserve, point = site.tanks[name], reserve_of(name), f"{name}.level"
+        if level.why in unobservable:
+            words = f"{level.why}; the level cannot be estimated"
+            yield _item("alarm", "level_unknown", name, words)
+            continue
+        if reason(twin.values.get(point), now, points(site)[point].stale_s):
+            estimate = f"; the level is estimated at {level.value:.2f} m" * (not level.measured)
+            yield _item("warning", "sensor", name, level.why + estimate)
+        stands = f"tank {name} is at {'' if level.measured else 'about '}{level.value:.2f} m"
+        if level.value < reserve - MIN_DEADBAND_M:
+            is_severe = level.value < (tank.min_level + reserve) / 2
+            words = f"{stands}, below its reserve of {reserve:.2f} m"
+            yield _item("alarm" if is_severe else "warning", "below_reserve", name, words)
+        elif level.value > tank.max_level + MIN_DEADBAND_M and name not in site.reservoirs:
+            words = f"{stands}, above its maximum level of {tank.max_level:.2f} m"
+            yield _item("alarm", "overflow", name, words)
+
+
+def _sensors(site: Site, twin: Twin, now: float) -> Iterator[AttentionItem]:
+    """All but level sensors. Planning goes on without them, so a stale one is only a note."""
+    table, found = points(site), dict[str, list[str]](bad=[], stale=[])
+    for name, value in twin.values.items():
+        if (point := table.get(name)) and point.quantity != "level":
+            quality = trust(value, now, point.stale_s)
+            is_expected = value.value and point.quantity not in _SENT_ON_CHANGE
+            if quality == "bad" or (quality == "stale" and is_expected):
+                found[quality].append(name)
+    for fault, names in found.items():
+        severity: Severity = "warning" if fault == "bad" else "note"
+        if len(names) > MAX_SIMILAR:
+            words = f"{len(names)} readings are {fault}: {listed(names)}"
+            yield _item(severity, "sensor", "", words)
+            continue
+        for point in (table[name] for name in names):
+            why = reason(twin.values[point.name], now, point.stale_s)
+            words = f"the {point.quantity} of {point.asset} {why}"
+            yield _item(severity, "sensor", point.asset, words)

@@ -1,0 +1,188 @@
+"""Today's baseline: a simulation of the day under local control, with the real demands.
+
+It is made again each hour, when no plan is due. The plans' own baselines cannot be added up
+instead, since each of them starts from levels that earlier plans brought about.
+"""
+
+import logging
+import zlib
+from dataclasses import replace as with_changes
+from datetime import UTC, datetime
+from functools import partial
+
+import numpy as np
+from msgspec.json import encode
+from msgspec.structs import replace
+
+from dispatch import planner
+from dispatch.clock import midnights
+from dispatch.errors import InputError
+from dispatch.forecast import Forecast
+from dispatch.problem import Problem
+from dispatch.schedule import Schedule, in_force
+from dispatch.series import Array, Steps
+from dispatch.simulation import simulate
+from dispatch.site.schema import Site
+from dispatch.state import Change, State
+from dispatch.tables.prices import Prices
+from dispatch.trace import Meter, Trace
+from dispatch.units import DAY, HOUR, KWH
+from services.dispatcher.commands import Price
+from services.dispatcher.controller_state import ControllerState
+from services.dispatcher.ledger import BaselineDay, BaselineState, Ledger
+from services.dispatcher.prices import prices_over
+from services.dispatcher.tasks import SIMULATION_TIMEOUT_S, Runner, WorkerError
+from services.explain.savings import bought_before, water_cost
+from services.explain.stored_water import held_m3, price_per_m3
+from telemetry import estimates
+from telemetry.history.trend import QUARTER_S, ROWS, UNPRICED, Diary, consumption, diary_of
+from telemetry.site_model.zones import usual_demand, zone_names
+from telemetry.twin import Twin
+
+log = logging.getLogger("clearwell")
+
+
+def new_ledger(
+    site: Site, twin: Twin, controller: ControllerState, prices: Prices | None, run: Runner
+) -> Ledger | None:
+    """None while the stored ledger is up to date. It never raises, so it cannot stop planning."""
+    old, key = controller.ledger, _key(site, twin, controller.prices)
+    if key is None or (old and old.key == key):
+        return None
+    try:
+        return _simulated(site, twin, controller.prices, prices, old, run)
+    except (InputError, WorkerError) as error:
+        return _failed(key, old, str(error))
+    except Exception as error:
+        log.exception("%s: the day could not be simulated under local control", site.id)
+        return _failed(key, old, f"the simulation failed ({type(error).__name__})")
+
+
+def _key(site: Site, twin: Twin, sent: list[Price]) -> tuple[float, int, int] | None:
+    """A ledger with another key is out of date. None until the levels to start from are known."""
+    diary = diary_of(site, twin.diary)
+    if diary is None or None in diary.opening:
+        return None
+    # An hour's demand is known once the estimator has stepped past its end.
+    return diary.since, int(twin.books.stepped // HOUR), zlib.crc32(encode(sent))
+
+
+def _simulated(
+    site: Site, twin: Twin, sent: list[Price], given: Prices | None, old: Ledger | None, run: Runner
+) -> Ledger:
+    """Simulate the day with `run`. Raises InputError or WorkerError."""
+    key, diary = _key(site, twin, sent), twin.diary
+    assert key and diary
+    start = datetime.fromtimestamp(diary.since // 1, UTC)
+    ends = midnights(site, start, 0)[1].timestamp()
+    # The price of water is taken over a whole day, since in a few hours none may be drawn.
+    seconds = round(max(ends - start.timestamp(), DAY))
+    opening = _opening(site, twin, diary, old)
+    history = {name: [Change(start, running)] for name, running in opening.running.items()}
+    forecast = Forecast(
+        prices_over(site, sent, given, start, seconds),
+        demands=_demands(site, twin, start, seconds),
+        pump_flows=estimates.pump_ratios(site, twin),
+    )
+    problem = planner.pose(site, State(start, opening.levels, history), forecast)
+    problem = with_changes(problem, seconds=seconds, targets={})
+    trace = run(partial(simulate, problem, Schedule()), SIMULATION_TIMEOUT_S)
+    quarters = np.arange(diary.since // QUARTER_S, ends // QUARTER_S + 1)
+    times = np.maximum(QUARTER_S * quarters, start.timestamp())
+    return Ledger(
+        key=key,
+        is_priced=forecast.is_priced(site),
+        first=int(quarters[0]) - ROWS,
+        prices_per_kwh=_prices(problem, times, old),
+        baseline=_baseline_day(problem, trace, times, opening, twin),
+    )
+
+
+def _failed(key: tuple[float, int, int], old: Ledger | None, fault: str) -> Ledger:
+    """Keep the last baseline, if it is of the same day."""
+    if old and old.key[0] == key[0] and old.baseline:
+        return replace(old, key=key)
+    return replace(old or Ledger(key=key), key=key, baseline=None, fault=fault)
+
+
+def _opening(site: Site, twin: Twin, diary: Diary, old: Ledger | None) -> BaselineState:
+    """The baseline goes on from its own last state, or it would gain from yesterday's plans."""
+    if old and old.baseline and old.baseline.opening.levels.keys() == site.tanks.keys():
+        if old.key[0] == diary.since:
+            return old.baseline.opening
+        if old.baseline.times[-1] == diary.since:
+            return old.baseline.closing
+    levels = {
+        name: min(max(level or 0.0, tank.min_level), tank.max_level)
+        for (name, tank), level in zip(site.tanks.items(), diary.opening, strict=True)
+    }
+    running = {
+        name: next((on for time, on in reversed(changes) if time <= diary.since), changes[0][1])
+        for name in site.switched
+        if (changes := twin.history.get(name))
+    }
+    return BaselineState(levels, running)
+
+
+def _demands(site: Site, twin: Twin, start: datetime, seconds: int) -> dict[str, Steps]:
+    """Each zone's pattern, scaled in each hour to the demand that the twin found."""
+    found, hours = {}, np.arange(start.timestamp() // HOUR, (start.timestamp() + seconds) / HOUR)
+    edges = HOUR * np.append(hours, hours[-1] + 1)
+    # Under rationing, measured consumption is less than demand.
+    for zone in [] if site.rations else twin.learners.keys() & zone_names(site):
+        history = twin.learners[zone]
+        usual = usual_demand(site, zone, datetime.fromtimestamp(edges[0], UTC), seconds + 2 * HOUR)
+        flows = np.append(history.flows, np.nan)
+        places = (hours - history.end // HOUR).astype(int) + len(flows) - 1
+        drawn = flows[np.where((places >= 0) & (places < len(flows)), places, -1)]
+        means = usual.means(edges)
+        shares = np.divide(drawn, means, out=np.ones(len(means)), where=(means > 0) & (drawn >= 0))
+        found[zone] = usual * Steps(edges[:-1], shares)
+    return found
+
+
+def _prices(problem: Problem, times: Array, old: Ledger | None) -> dict[str, list[float | None]]:
+    """Yesterday's prices from the last ledger, and then today's."""
+    earlier, found = QUARTER_S * (times[0] // QUARTER_S + np.arange(-ROWS, 0)), {}
+    for tariff, price in problem.prices.items():
+        before = old.prices(tariff or UNPRICED, earlier) if old else np.full(ROWS, np.nan)
+        # The next day's first price is used until that day's ledger is made.
+        known = [*before, *KWH * price.means(times), KWH * price.at(times[-1])]
+        found[tariff or UNPRICED] = [None if np.isnan(p) else round(float(p), 6) for p in known]
+    return found
+
+
+def _baseline_day(
+    problem: Problem, trace: Trace, times: Array, opening: BaselineState, twin: Twin
+) -> BaselineDay:
+    site = problem.site
+    edges = np.append(times - times[0], problem.seconds)  # the last is for the price of water
+
+    def so_far(rate: Array) -> Array:
+        return np.append(0.0, np.cumsum(trace.totals(rate, edges)))
+
+    prices = {tariff: problem.means(price, trace.times) for tariff, price in problem.prices.items()}
+    energy = so_far(
+        sum((power * prices[site.tariff_of(n)] for n, power in trace.power.items()), np.zeros(1))
+    )
+    water = {}
+    for name in consumption(site).flows:
+        volumes = so_far(np.abs(trace.flows[site.meter(name)]))
+        water[name] = water_cost(site, name, volumes, edges, bought_before(site, twin, name))
+    drawn = sum(so_far(trace.flows[Meter("source", name)])[-1] for name in site.sources)
+    paid = energy[-1] + sum(cost[-1] for cost in water.values())
+    levels = {name: np.interp(edges[:-1], trace.times, v) for name, v in trace.levels.items()}
+    held = held_m3(site, levels) + np.zeros(len(times))
+    switches = trace.schedule.switches
+    return BaselineDay(
+        times=times.tolist(),
+        energy_cost=energy[:-1].round(3).tolist(),
+        water_cost={name: cost[:-1].round(3).tolist() for name, cost in water.items()},
+        stored_m3=(held - held[0]).round(1).tolist(),
+        price_per_m3=price_per_m3(paid, drawn),
+        opening=opening,
+        closing=BaselineState(
+            {name: float(level[-1]) for name, level in levels.items()},
+            {name: in_force(each, edges[-2] - 1).running for name, each in switches.items()},
+        ),
+    )

@@ -1,1 +1,0 @@
-"""What the console says of a site: `why`, `today`, `attention`, `trend` and `layout`."""
