@@ -1,100 +1,151 @@
-"""The copy of an .inp file that EPANET is given.
+"""The copy of an .inp file that EPANET is given, and EPANET's errors traced back to the file.
 
-Its parser cuts long lines, takes `−5` for 0 and `nan` for a number, counts an id's length in bytes,
-and overruns its memory on some lines. So each word that it might mistake gets a plain stand-in,
-which still serves as an id but as nothing else, and lines that it would misread are refused.
+EPANET's parser cuts long lines, takes `−5` for 0 and `nan` for a number, counts an id's length in
+bytes, and overruns its memory on some lines. So each word that it might misread is replaced by an
+alias, which is valid as an id and as nothing else, and lines that it would misread are refused.
 """
 
 import math
 import re
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
 
 from dispatch.errors import InputError
-from dispatch.inp.text import names_a_file, sections, words_of
+from dispatch.inp.text import (
+    MAX_ID,
+    MAX_LINE,
+    MAX_WORDS,
+    UNREAD_SECTIONS,
+    error_at,
+    names_a_file,
+    quoted,
+    rows,
+    words_of,
+)
+from dispatch.inp.upgrade import upgraded
+from dispatch.inp.value_checks import bad_values
 
-MAX_LINES = 2_000_000
-# EPANET's own limits: letters of an id, and words and bytes of a line.
-MAX_ID, _MAX_WORDS, _MAX_LINE = 31, 40, 1000
-_MAX_WORD = 100
-
-_UNREAD = {"[TITL", "[LABE", "[BACK"}
+_MAX_WORD = 100  # letters
 # With fewer words EPANET skips a link, or makes up a pipe's size.
-_LEAST_WORDS = {"[PIPE": 6, "[PUMP": 3, "[VALV": 5}
-_MAY_BE_ODD = re.compile(r'[^ -}\t]|"|nan|inf|\de\+?\d{3}|0x|:\S*:\S*:', re.IGNORECASE)
+_MIN_WORDS = {"[PIPE": 6, "[PUMP": 3, "[VALV": 5}
+_MAY_NEED_ALIAS = re.compile(r'[^ -}\t]|"|nan|inf|\de\+?\d{3}|0x|:\S*:\S*:', re.IGNORECASE)
 _PLAIN = re.compile(r"(?!\[|[-+]?(0x|nan\())[!#-}]+", re.IGNORECASE)
-_STAND_IN = re.compile(r"~r?\d+~")
+_ALIAS = re.compile(r"~r?\d+~")
+
+# 200 and 110 only say that there were other errors, and 233 repeats 234.
+_ERROR = re.compile(r"Error (?!200|110|233)(\d+): *(.*?)(?:[:.]\n(.*))?$", re.MULTILINE)
+# Errors found after reading end with an id, which is defined in one of these sections.
+_DEFINED_IN = {
+    "225": ("[TANK", "[RESE"),
+    "226": ("[PUMP",),
+    "227": ("[PUMP",),
+    "230": ("[CURV",),
+    "231": ("[CURV",),
+    "232": ("[PATT",),
+    "234": ("[JUNC", "[TANK", "[RESE"),
+}
 
 
-@dataclass
-class Copy:
-    """`lines` are the file's own, one for one, with no comments."""
+class SafeCopy:
+    """The upgraded file with no comments. Raises InputError for a line that must not be run."""
 
-    lines: list[str] = field(default_factory=list)
-    stand_ins: dict[str, str] = field(default_factory=dict)  # by the file's word
-    words: dict[str, str] = field(default_factory=dict)  # by stand-in
+    def __init__(self, text: str, path: Path) -> None:
+        self._text, self._path = text, path
+        self.lines: list[str] = []
+        self._numbers: list[int] = []  # of the user's line that each line stands for
+        self.aliases: dict[str, str] = {}  # by the file's word
+        self.originals: dict[str, str] = {}  # by alias
+        sections = upgraded(text, path)
+        for section, lines in sections:
+            if section.startswith("["):
+                self._append(lines[0][0], words_of(lines[0][1])[0][:MAX_ID])
+                for number, line in lines[1:] if section not in UNREAD_SECTIONS else ():
+                    try:
+                        self._append(number, self._copied(section, number, line))
+                    except ValueError as error:
+                        raise error_at(str(error), text, path, number) from None
+        if bad := next(bad_values(sections), None):
+            raise error_at(bad.cause, text, path, bad.line)
 
-    def restored(self, text: str) -> str:
-        return _STAND_IN.sub(lambda found: self.words.get(found[0], found[0]), text)
+    def numbered(self) -> str:
+        """EPANET repeats a line that it refuses, and with it a comment that gives its number."""
+        return "".join(f"{line} ;{n}\n" for n, line in zip(self._numbers, self.lines, strict=True))
 
-    def add(self, section: str, line: str) -> None:
+    def error(self, report: str, default: str) -> InputError:
+        """The first error in EPANET's report on the `numbered` copy, with the user's line."""
+        errors = _ERROR.findall(report)
+        code, message, echo = errors[0] if errors else ("", default, "")
+        number = self._line_at_fault(code, message, echo)
+        message = _ALIAS.sub(lambda alias: self.originals.get(alias[0], alias[0]), message)
+        cause = f"EPANET says: {' '.join(message.split())}"
+        if number:
+            cause += f": {quoted(self._text, number)}"
+        if len(errors) > 1:
+            cause += f" (and {len(errors) - 1} more)"
+        if code == "252":
+            cause += f"; an id may have {MAX_ID} letters"
+        elif code in ("202", "213") and re.search(r"\d,\d", echo):
+            cause += "; write decimals with a point, and no thousands marks"
+        return InputError(cause, self._path, number)
+
+    def _append(self, number: int, line: str) -> None:
+        if line:
+            self.lines.append(line)
+            self._numbers.append(number)
+
+    def _copied(self, section: str, number: int, line: str) -> str:
         """Raises ValueError with the cause."""
         data = line.partition(";")[0]
-        is_plain = not _MAY_BE_ODD.search(data)
+        is_plain = not _MAY_NEED_ALIAS.search(data)
         words = data.split() if is_plain else words_of(data)
         if not words or names_a_file(section, words):
-            self.lines.append("")
-            return
-        _check(section, words)
+            return ""
+        _check_words(section, words)
         if section == "[RULE" and len(words) == 2 and words[0].upper().startswith("RULE"):
-            # Rules may share a name, so each goes by its line.
-            label = f"~r{len(self.lines) + 1}~"
-            self.words[label], words = words[1], ["RULE", label]
+            # Rules may share a name, so each is named by its line.
+            self.originals[f"~r{number}~"], words = words[1], ["RULE", f"~r{number}~"]
         elif not is_plain:
-            words = list(map(self._for_epanet, words))
-        if len(copied := " ".join(words)) > _MAX_LINE:
-            raise ValueError(f"EPANET reads only {_MAX_LINE} letters of a line; split it")
-        self.lines.append(copied)
+            words = list(map(self._safe_word, words))
+        if len(copied := " ".join(words)) > MAX_LINE:
+            raise ValueError(f"EPANET reads only {MAX_LINE} letters of a line; split it")
+        return copied
 
-    def _for_epanet(self, word: str) -> str:
+    def _safe_word(self, word: str) -> str:
         if _PLAIN.fullmatch(word) and word.count(":") < 3 and _is_finite(word):
             return word
-        if word not in self.stand_ins:
-            # A stand-in for too long an id is too long as well.
-            number = str(len(self.words)).zfill(MAX_ID * (len(word) > MAX_ID))
-            self.stand_ins[word], self.words[f"~{number}~"] = f"~{number}~", word
-        return self.stand_ins[word]
+        if word not in self.aliases:
+            # An id that is too long gets an alias that is too long, so that EPANET refuses it.
+            number = str(len(self.originals)).zfill(MAX_ID * (len(word) > MAX_ID))
+            self.aliases[word], self.originals[f"~{number}~"] = f"~{number}~", word
+        return self.aliases[word]
+
+    def _line_at_fault(self, code: str, message: str, echo: str) -> int | None:
+        if marked := re.search(r";(\d+)$", echo):
+            return int(marked[1])
+        if code in _DEFINED_IN:
+            name = message.split()[-1]
+            return next((n for n, w in self._rows(*_DEFINED_IN[code]) if w[0] == name), None)
+        # A clause of a rule is repeated without its comment, after the name of the rule.
+        rule = re.search(r"~r\d+~", message)
+        first = line_of_rule(rule[0]) if rule else 0
+        return next((n for n, w in self._rows("[RULE") if n > first and w == echo.split()), None)
+
+    def _rows(self, *sections: str) -> Iterator[tuple[int, list[str]]]:
+        found = rows("\n".join(self.lines), *sections)
+        return ((self._numbers[number - 1], words) for number, words in found)
 
 
-@lru_cache(maxsize=4)
-def copy_of(text: str, path: Path) -> Copy:
-    if text.count("\n") > MAX_LINES:
-        raise InputError(f"has more than the limit of {MAX_LINES:,} lines", path)
-    copy = Copy()
-    for section, _, (heading, *body) in sections(text):
-        is_section = section.startswith("[")
-        copy.lines.append(words_of(heading)[0][:MAX_ID] if is_section else "")
-        for line in body:
-            try:
-                copy.add(section, line if is_section and section not in _UNREAD else "")
-            except ValueError as error:
-                raise InputError(f"{error}: {quoted(line)}", path, len(copy.lines) + 1) from None
-    return copy
+safe_copy = lru_cache(maxsize=4)(SafeCopy)
 
 
-def line_of_rule(label: str) -> int:
-    return int(label.strip("~r"))
+def line_of_rule(alias: str) -> int:
+    return int(alias.strip("~r"))
 
 
-def quoted(line: str) -> str:
-    words = " ".join(line.split())
-    return words if len(words) <= 200 else f"{words[:200]}…"
-
-
-def _check(section: str, words: list[str]) -> None:
-    if len(words) > _MAX_WORDS:
-        raise ValueError(f"EPANET reads only the first {_MAX_WORDS} words of a line; split it")
+def _check_words(section: str, words: list[str]) -> None:
+    if len(words) > MAX_WORDS:
+        raise ValueError(f"EPANET reads only the first {MAX_WORDS} words of a line; split it")
     if max(map(len, words)) > _MAX_WORD:
         raise ValueError(f"a word has more than {_MAX_WORD} letters")
     if section in ("[PATT", "[CURV") and len(words[0]) > MAX_ID:
@@ -103,7 +154,7 @@ def _check(section: str, words: list[str]) -> None:
     lacks_number = (section == "[SOUR" and len(words) == 2 and words[1][:1].isalpha()) or (
         section == "[RULE" and len(words) == 1 and words[0].upper().startswith("PRIO")
     )
-    if lacks_number or len(words) < _LEAST_WORDS.get(section, 0):
+    if lacks_number or len(words) < _MIN_WORDS.get(section, 0):
         raise ValueError("a value is missing")
 
 

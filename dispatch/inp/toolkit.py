@@ -10,14 +10,13 @@ import epanet
 from epanet_plus import EpanetConstants as EN  # noqa: N814
 
 from dispatch.errors import InputError
-from dispatch.inp.errors import numbered, refusal
-from dispatch.inp.safe_copy import copy_of
+from dispatch.inp.safe_copy import safe_copy
 from dispatch.inp.text import read_inp
 from dispatch.units import DAY, FOOT, GALLON, HOUR
 
 __all__ = ["EN", "Project", "ToolkitError"]
 
-FIRST_ERROR = 100  # lower codes are warnings, which the replay judges for itself
+FIRST_ERROR = 100  # lower codes are warnings, which each simulation judges for itself
 _US_FLOWS = {
     EN.EN_CFS: FOOT**3,
     EN.EN_GPM: GALLON / 60,
@@ -43,19 +42,19 @@ class Project:
     """`project.getcount(EN.EN_NODECOUNT)` calls `EN_getcount`, and so for the whole toolkit.
 
     Values are in the file's units: multiply by `metres` and `m3s` for SI. EPANET knows some ids
-    only by their stand-ins, so look them up in `nodes` and `links`, or ask `known_as`.
+    only by their aliases, so look them up in `nodes` and `links`, or ask `known_as`.
     """
 
     def __init__(self, path: Path) -> None:
         self.path, self.handle = path, None
         self.text = read_inp(path)
-        self._copy = copy_of(self.text.content, path)
+        self._copy = safe_copy(self.text.content, path)
         self.handle = epanet.EN_createproject()[1]
         with tempfile.TemporaryDirectory() as scratch:
             file = Path(scratch, "network.inp")
             file.write_text("\n".join([*self._copy.lines, ""]), encoding="utf-8")
             if self._open(file, os.devnull) > FIRST_ERROR:
-                raise self._refusal(file)
+                raise self._input_error(file)
         self.closeH()
         self.setstatusreport(0)
         self.setreport("MESSAGES NO")
@@ -111,7 +110,7 @@ class Project:
 
     def known_as(self, name: str) -> str:
         """What EPANET calls an id of the file."""
-        return self._copy.stand_ins.get(name, name)
+        return self._copy.aliases.get(name, name)
 
     def indices(self, count: int) -> range:
         return range(1, self.getcount(count) + 1)
@@ -144,18 +143,18 @@ class Project:
 
     def _id(self, getter: str, index: int) -> str:
         name: str = self.__getattr__(getter)(index)
-        return self._copy.words.get(name, name)
+        return self._copy.originals.get(name, name)
 
     def _open(self, file: Path, report: str) -> int:
         code: int = epanet.EN_open(self.handle, str(file), report, "")[0]
         return code if code > FIRST_ERROR else epanet.EN_openH(self.handle)[0]
 
-    def _refusal(self, file: Path) -> InputError:
-        """EPANET's code says only that something is wrong. Its report says what."""
+    def _input_error(self, file: Path) -> InputError:
+        """The error code has no details, so open the file again and read EPANET's report."""
         epanet.EN_close(self.handle)
         report = file.with_name("report")
-        file.write_text(numbered(self._copy), encoding="utf-8")
+        file.write_text(self._copy.numbered(), encoding="utf-8")
         code = self._open(file, str(report))
         epanet.EN_close(self.handle)
-        said = report.read_text(encoding="utf-8", errors="replace")
-        return refusal(said, epanet.EN_geterror(code)[1], self.text.content, self._copy, self.path)
+        text = report.read_text(encoding="utf-8", errors="replace")
+        return self._copy.error(text, epanet.EN_geterror(code)[1])

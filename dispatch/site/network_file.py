@@ -13,7 +13,7 @@ from dispatch.inp.solver_options import (
     has_few_trials,
     has_loose_accuracy,
 )
-from dispatch.inp.text import NAME_ENCODING, rows
+from dispatch.inp.text import NAME_ENCODING, error_at, rows
 from dispatch.inp.toolkit import EN, Project
 from dispatch.site.mistakes import Mistake, Place, unknown
 from dispatch.units import DAY, HOUR
@@ -21,8 +21,18 @@ from dispatch.units import DAY, HOUR
 Data = dict[str, Any]
 
 MAX_YEARS, MAX_TRIALS = 50, 100_000
-_TIMES = [EN.EN_DURATION, EN.EN_STARTTIME, EN.EN_PATTERNSTART, EN.EN_REPORTSTART]
-_TIMES += [EN.EN_HYDSTEP, EN.EN_PATTERNSTEP, EN.EN_REPORTSTEP, EN.EN_RULESTEP, EN.EN_QUALSTEP]
+# Each time option, and how its line begins.
+_TIMES = {
+    EN.EN_DURATION: "DURA",
+    EN.EN_STARTTIME: "STAR",
+    EN.EN_PATTERNSTART: "PATT STAR",
+    EN.EN_REPORTSTART: "REPO STAR",
+    EN.EN_PATTERNSTEP: "PATT TIME",
+    EN.EN_REPORTSTEP: "REPO TIME",
+    EN.EN_HYDSTEP: "HYDR",
+    EN.EN_RULESTEP: "RULE",
+    EN.EN_QUALSTEP: "QUAL",
+}
 
 
 @dataclass(frozen=True)
@@ -50,13 +60,23 @@ def outline(path: Path) -> Outline:
 
 
 def _check_settings(project: Project) -> None:
-    """EPANET takes these as they come, and then overflows or does not end."""
-    if not all(0 <= project.gettimeparam(key) <= MAX_YEARS * 366 * DAY for key in _TIMES):
-        raise InputError(
-            f"a time under [TIMES] is negative or over {MAX_YEARS} years", project.path
-        )
+    """EPANET accepts any value for these, and then overflows or does not end."""
+    for key, keywords in _TIMES.items():
+        if not 0 <= project.gettimeparam(key) <= MAX_YEARS * 366 * DAY:
+            cause = f"a time under [TIMES] is negative or over {MAX_YEARS} years"
+            raise _setting_error(project, "[TIME", keywords, cause)
     if not 0 < project.getoption(EN.EN_TRIALS) <= MAX_TRIALS:
-        raise InputError(f"Trials under [OPTIONS] is from 1 to {MAX_TRIALS:,}", project.path)
+        cause = f"Trials under [OPTIONS] is from 1 to {MAX_TRIALS:,}"
+        raise _setting_error(project, "[OPTI", "TRIA", cause)
+
+
+def _setting_error(project: Project, section: str, keywords: str, cause: str) -> InputError:
+    """At the last line that begins with the keywords, since that is the one that counts."""
+    text = project.text.content
+    for number, words in reversed(list(rows(text, section))):
+        if " ".join(word[:4] for word in words).upper().startswith(keywords):
+            return error_at(cause, text, project.path, number)
+    return InputError(cause, project.path)
 
 
 def _remarks(project: Project) -> Iterator[str]:
@@ -81,7 +101,7 @@ def _remarks(project: Project) -> Iterator[str]:
         yield "The .inp file states no Units under [OPTIONS], so it is read in GPM and feet."
     # EPANET's own editor writes `Pattern 1` whether there is one or not.
     for name in options.get("PATT", []):
-        if name != "1" and not project.getoption(EN.EN_DEMANDPATTERN):
+        if name not in ("1", "") and not project.getoption(EN.EN_DEMANDPATTERN):
             yield f"The default pattern {name} is not defined, so demands with none stay constant."
 
 
@@ -89,9 +109,6 @@ def _tank(project: Project, node: int) -> Data:
     def length(key: int) -> str:
         return f"{max(project.getnodevalue(node, key), 0.0) * project.metres:.9f} m"
 
-    if project.getnodevalue(node, EN.EN_MAXLEVEL) < 1e-6:
-        cause = "has a highest level of 0; give it a height, or make it a reservoir"
-        raise InputError(f"tank {project.getnodeid(node)} {cause}", project.path)
     tank: Data = {
         "min_level": length(EN.EN_MINLEVEL),
         "max_level": length(EN.EN_MAXLEVEL),

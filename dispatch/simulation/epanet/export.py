@@ -10,10 +10,11 @@ from pathlib import Path
 from dispatch.clock import pattern_time
 from dispatch.forecast import Forecast
 from dispatch.inp.controls import timers
-from dispatch.inp.safe_copy import MAX_ID, line_of_rule
+from dispatch.inp.safe_copy import line_of_rule
 from dispatch.inp.solver_options import option_lines
-from dispatch.inp.text import cut_before, names_a_file, sections, words_of
+from dispatch.inp.text import MAX_ID, cut_before, line_of, names_a_file, words_of
 from dispatch.inp.toolkit import EN, Project
+from dispatch.inp.upgrade import upgraded
 from dispatch.plan import Plan
 from dispatch.problem import Problem
 from dispatch.schedule import setting_of
@@ -37,8 +38,6 @@ _RELATIONS = {
     EN.EN_R_LT: "<",
     EN.EN_R_GT: ">",
 }
-# After a quoted id EPANET reads on past the end of the line, so it must find blanks there.
-_BLANKS = " ;" + " " * 40
 
 
 def write_inp(site: Site, state: State, plan: Plan, path: Path) -> None:
@@ -46,7 +45,8 @@ def write_inp(site: Site, state: State, plan: Plan, path: Path) -> None:
     problem = Problem(site, state, Forecast(), plan.horizon_s)
     begins, lines = pattern_time(site, state.time), list[str]()
     with open_network(problem, plan.schedule.switches) as project:
-        for name, first, body in sections(project.text.content):
+        for name, numbered in upgraded(project.text.content, project.path):
+            first, body = numbered[0][0], [line for _, line in numbered]
             if name == "[RULE":
                 lines += _kept_rules(project, first, body, begins)
             else:
@@ -120,9 +120,9 @@ def _added(project: Project, plan: Plan, begins: int) -> Iterator[str]:
     for at_s, name, (running, value) in orders:
         if 0 <= at_s < plan.horizon_s:
             told = "CLOSED" if not running else "OPEN" if value is None else value
-            link, end = (f'"{name}"', _BLANKS) if " " in name else (name, "")
             # EPANET truncates to whole seconds, so each time is written a little late.
-            yield f" LINK {link} {told} AT TIME {(at_s + 0.1) / HOUR if at_s else 0:.6f}{end}"
+            hours = (at_s + 0.1) / HOUR if at_s else 0
+            yield line_of(["LINK", name, str(told), "AT", "TIME", f"{hours:.6f}"])
     clock, patterns = map(project.gettimeparam, (EN.EN_STARTTIME, EN.EN_PATTERNSTART))
     yield from ("", "[TIMES]")
     yield f" Duration {_hours(plan.horizon_s)}"

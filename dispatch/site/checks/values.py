@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from itertools import combinations, pairwise
 
+from dispatch.inp.value_checks import MAX_SPEED
 from dispatch.site.mistakes import Mistake, Place, unknown
 from dispatch.site.nodes import Contract, Tank
 from dispatch.site.operation import Tariff
@@ -85,7 +86,7 @@ def operation(site: Site) -> Iterator[Mistake]:
     for name, tariff in site.tariffs.items():
         yield from _tariff(("tariffs", name), tariff)
     for name, pump in site.pumps.items():
-        if not all(0 < speed <= 2 for speed in pump.speeds):
+        if not all(0 < speed <= MAX_SPEED for speed in pump.speeds):
             yield Mistake(("pumps", name, "speeds"), "are shares of full speed, such as 0.9 or 90%")
         yield from above(("pumps", name), pump, "min_flow", "max_flow")
         for key in ("min_flow", "max_flow"):

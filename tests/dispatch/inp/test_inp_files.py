@@ -182,10 +182,13 @@ RULES = "[RULES]\nRULE a\nIF SYSTEM TIME > 1\nTHEN PIPE P6 STATUS IS OPEN\nRULE 
         ("[END]", RULES[:-7] + "PRIORITY", "a value is missing"),
         ("[END]", "[SOURCES]\nRiver CONCEN", "a value is missing"),
         ("[END]", "[PIPES]\nP12 Mill Foot 100", "a value is missing"),
-        ("[END]", "[PATTERNS]\nHalves" + " 1" * 48, "only the first 40 words"),
+        ("[END]", "[CURVES]\nMany" + " 1" * 48, "only the first 40 words"),
+        ("[END]", "[PATTERNS]\nHalves" + " 1" * 48 + " 0,5", "illegal numeric value 0,5"),
+        ("[END]", "[TIMES]\nPattern Start 1e9", "negative or over 50 years"),
+        ("[END]", "[OPTIONS]\nTrials 1e6", "Trials .* is from 1 to"),
         ("[END]", "[STATUS]\n" + "x" * 900 + " Open", "more than 100 letters"),
     ],
-    ids=range(21),
+    ids=range(24),
 )
 def test_an_error_comes_with_its_line_and_its_text(tmp_path, old, new, cause):
     text = TEXT.replace(old, new)
