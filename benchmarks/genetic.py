@@ -20,6 +20,7 @@ from dispatch.evaluation.bill import bill
 from dispatch.limits import violations
 from dispatch.planner import pose
 from dispatch.schedule import Schedule, Switch, running_at, tidy
+from dispatch.search.edits import within_limits
 from dispatch.search.scoring import Scorer
 from dispatch.search.survey import survey
 from dispatch.simulation.epanet.baseline import run_baseline
@@ -71,8 +72,8 @@ class Scheduling(ElementwiseProblem):
             self.best = trial
 
     def _schedule(self, on: np.ndarray) -> Schedule:
-        rows = zip(self.assets, on.astype(int).tolist(), strict=True)
-        return Schedule({name: tidy(map(Switch, HOURS.tolist(), row)) for name, row in rows})
+        rows = (tidy(map(Switch, HOURS.tolist(), row)) for row in on.astype(int).tolist())
+        return within_limits(self.problem, rows)
 
     def _verified_cost(self) -> float | None:
         if self.best is None:

@@ -1,7 +1,15 @@
-"""Limits."""
+"""The registry of limits: each kind with its rank, its wording and its check.
 
-from collections.abc import Callable, Iterator
-from typing import NamedTuple
+A check turns a simulated run into `Bound`s. The verdict, the search of an .inp site and the
+console's reasons all read them from here, and the MILP takes its ranks from here. So a new kind of
+limit needs one function in this file, and one in `dispatch/model`.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from enum import IntEnum
+from itertools import combinations
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,35 +18,153 @@ from dispatch.evaluation.bill import purchases, water_prices
 from dispatch.evaluation.wear import wear_faults
 from dispatch.plan import Violation
 from dispatch.problem import Problem
-from dispatch.schedule import with_ends
+from dispatch.schedule import running_at, setting_of, with_ends
 from dispatch.series import Array
-from dispatch.trace import STEP_S, Meter, Trace
+from dispatch.trace import STEP_S, Meter, Rate, Trace
 from dispatch.units import DAY, HOUR
 
-# The volume through a meter between edges. Any rows after the first are its derivatives.
-Volumes = Callable[[Meter, Array], Array]
+# A limit may be missed by this much and still hold. No sensor or switch can resolve less.
+LEVEL_M = 0.005
+AT_LIMIT_M = 0.001
+PRESSURE_M = 0.05
+FLOW_SHARE = 0.002
+SHORTFALL_SHARE = 1e-4
+UNDELIVERED_SHARE = 0.004
+IMBALANCE_SHARE = 0.005
+TIMING_S = 2
+# EPANET gives any pressure at all to a node that is cut off. Water cannot have less than this.
+VACUUM_M = -10.0
+# Neighbours fail together, so only the worst nodes are reported.
+MOST_NODES = 10
+CLEARLY_LESS = 0.9
+
+
+class Rank(IntEnum):
+    """The lexicographic objectives. A limit gives way before any limit of a lower number does."""
+
+    SAFETY = 0
+    SUPPLY = 1
+    FAIRNESS = 2
+    EQUIPMENT = 3
+    STORAGE = 4
+    MARGIN = 5
+    COST = 6
 
 
 class Bound(NamedTuple):
-    """In each window between `edges`, the first row of `value` lies from `low` to `high`."""
+    """In each window that begins at one of `edges`, `value[0]` lies from `low` to `high`.
 
-    limit: str
+    In a limit on flows, the other rows of `value` are its derivatives.
+    """
+
     asset: str
     unit: str
     edges: Array
     value: Array
     low: Array | float | None = None
     high: Array | float | None = None
+    slack: float | None = None  # by default, a small share of the limit
 
     def excess(self) -> Array:
         over = -np.inf if self.high is None else self.value[0] - self.high
         under = -np.inf if self.low is None else self.low - self.value[0]
         return np.asarray(np.maximum(over, under))
 
+    @property
+    def tolerance(self) -> float:
+        if self.slack is not None:
+            return self.slack
+        limits = np.abs(np.hstack([side for side in (self.low, self.high) if side is not None]))
+        size = limits[np.isfinite(limits)].max(initial=0.0)
+        return float(max(FLOW_SHARE * size, 0.5 if self.unit == "m3" else 1e-5))
+
+
+# The volume through a meter between edges, as the first row. Other rows are its derivatives.
+Volumes = Callable[[Meter, Array], Array]
+Check = TypeVar("Check", bound=Callable[[Problem, Any], Iterable[Bound]])
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A kind of limit. Its `name` is published, in each violation and binding constraint."""
+
+    name: str
+    rank: Rank
+    broken: str  # with {asset} and {amount}
+    binding: str  # with {asset}, {when}, {end}, and the limit as {value}, {lps} or {lasts}
+    check: Callable[[Problem, Any], Iterable[Bound]]
+    on_flows: bool  # the check takes `Volumes` and is linear in them; else it takes a `Trace`
+    daily: bool  # it is owed over a whole day, so the rest of a day cannot be judged alone
+
+    def bounds(self, problem: Problem, trace: Trace) -> Iterable[Bound]:
+        return self.check(problem, trace.volumes if self.on_flows else trace)
+
+
+CHECKS: list[Limit] = []  # a kind may have more than one
+LIMITS: dict[str, Limit] = {}  # by name
+
+
+def limit(
+    name: str,
+    rank: Rank,
+    broken: str,
+    binding: str = "{asset} is at its limit of {value} {when}",
+    *,
+    on_flows: bool = False,
+    daily: bool = False,
+) -> Callable[[Check], Check]:
+    """Register the function below as the check of a kind of limit."""
+
+    def register(check: Check) -> Check:
+        CHECKS.append(Limit(name, rank, broken, binding, check, on_flows, daily))
+        LIMITS.setdefault(name, CHECKS[-1])
+        return check
+
+    return register
+
+
+def violations(problem: Problem, trace: Trace) -> list[Violation]:
+    """One for each broken limit and asset, with its first time and its worst amount."""
+    worst: dict[tuple[str, str], tuple[float, float, str]] = {}
+    for kind in CHECKS:
+        for bound in kind.bounds(problem, trace):
+            excess = bound.excess()
+            if (is_broken := excess > bound.tolerance).any():
+                at_s, amount = bound.edges[is_broken.argmax()], excess.max()
+                first, most, _ = worst.get((kind.name, bound.asset), (at_s, amount, ""))
+                worst[kind.name, bound.asset] = min(first, at_s), max(most, amount), bound.unit
+    in_order = sorted(worst, key=lambda key: worst[key][0])
+    return [_violation(problem, name, asset, *worst[name, asset]) for name, asset in in_order]
+
+
+def rank_of(violation: Violation) -> Rank:
+    """A stored plan of a later release may name a kind that this one does not know."""
+    return LIMITS[violation.limit].rank if violation.limit in LIMITS else Rank.SAFETY
+
+
+def is_safer(ours: list[Violation], theirs: list[Violation]) -> bool:
+    """Whether the first run breaks fewer limits than the second, or the same ones by clearly less.
+
+    Safety and supply decide. The other limits count only between runs that are equal in those.
+    """
+    for is_vital in (True, False):
+        one, other = (
+            {(v.limit, v.asset): v.amount for v in each if (rank_of(v) <= Rank.SUPPLY) == is_vital}
+            for each in (ours, theirs)
+        )
+        if len(one) != len(other):
+            return len(one) < len(other)
+        if one and one.keys() == other.keys():
+            ratio = sum(one[key] / other[key] for key in one) / len(one)
+            if not CLEARLY_LESS <= ratio <= 1 / CLEARLY_LESS:
+                return ratio < 1
+    return False
+
 
 def flow_bounds(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
-    for family in _FAMILIES:
-        yield from family(problem, volumes)
+    for kind in CHECKS:
+        if kind.on_flows:
+            yield from kind.check(problem, volumes)
 
 
 def metered(problem: Problem) -> list[Meter]:
@@ -50,235 +176,463 @@ def metered(problem: Problem) -> list[Meter]:
         return np.zeros((1, len(edges) - 1))
 
     list(flow_bounds(problem, note))
-    return list(dict.fromkeys(asked))
+    return list(dict.fromkeys([*asked, *problem.envelope.emergency]))
 
 
-def _sources(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
-    edges = problem.edges
-    for name, source in problem.site.sources.items():
-        meter = Meter("source", name)
-        if source.max_flow is not None:
-            flow = volumes(meter, edges) / np.diff(edges)
-            yield Bound("max_flow", name, "m3/s", edges, flow, high=source.max_flow)
-        if source.daily_yield is not None:
-            days = problem.days
-            left = np.full(len(days) - 1, source.daily_yield)
-            left[0] = max(left[0] - problem.state.today.get(name, 0.0), 0.0)
-            yield Bound("daily_yield", name, "m3", days, volumes(meter, days), high=left)
+def _violation(
+    problem: Problem, name: str, asset: str, at_s: float, amount: float, unit: str
+) -> Violation:
+    time = problem.time_at(at_s)
+    what = LIMITS[name].broken.format(asset=asset, amount=quantity(amount, unit))
+    when = time.astimezone(problem.site.zone_info)
+    return Violation(name, asset, time, float(amount), unit, f"{what} ({when:%a %H:%M})")
 
 
-def _plants(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
-    edges, seconds = problem.edges, np.diff(problem.edges)
-    for name, plant in problem.site.plants.items():
-        flow = volumes(Meter("plant", name), edges) / seconds
-        out = problem.out_of_service(name)
-        if plant.capacity is not None:
-            yield Bound("capacity", name, "m3/s", edges, flow, high=plant.capacity)
-        if plant.min_flow:
-            stopped = out | (plant.may_stop & (flow[0] < 0.01 * plant.min_flow))
-            yield Bound("min_flow", name, "m3/s", edges, flow, low=plant.min_flow * ~stopped)
-        if plant.ramp:
-            before = np.zeros((len(flow), 1))
-            before[0] = problem.state.flows.get(name, 0.0)
-            most = np.where(out, np.inf, plant.ramp * seconds)
-            if name not in problem.state.flows:
-                most[0] = np.inf
-            yield Bound("ramp", name, "m3/s", edges, np.diff(flow, prepend=before), -most, most)
+def quantity(amount: float, unit: str) -> str:
+    """An amount in SI, as people read it."""
+    duration = (amount / 60, "min") if amount < 3 * HOUR else (amount / HOUR, "h")
+    amount, unit = {"s": duration, "m3/s": (amount * 1e3, "L/s")}.get(unit, (amount, unit))
+    unit = "start" if (amount, unit) == (1, "starts") else unit.replace("3", "³")
+    return f"{amount:,.0f} {unit}" if amount >= 100 else f"{amount:.3g} {unit}"
 
 
-def _outages(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
+def _excess(asset: str, unit: str, times: Array, excess: Array, slack: float) -> Bound:
+    """A limit that is given by how far it is missed at each time."""
+    return Bound(asset, unit, times, excess[None], high=0.0, slack=slack)
+
+
+def _total(
+    asset: str, unit: str, trace: Trace, rate: Rate, slack: float, allowed: float = 0.0
+) -> Bound:
+    """A limit on the integral of a rate. For a state that is 1 or 0, that is its duration."""
+    so_far = np.cumsum(rate * np.diff(trace.times))
+    return _excess(asset, unit, trace.times, so_far - allowed, slack)
+
+
+def _event(asset: str, unit: str, at_s: float, amount: float, slack: float = TIMING_S) -> Bound:
+    return _excess(asset, unit, np.array([at_s]), np.array([amount]), slack)
+
+
+# Tanks
+
+
+def _levels(problem: Problem, trace: Trace) -> Iterator[tuple[str, Array]]:
+    for name in problem.site.tanks:
+        if name not in problem.envelope.isolated:
+            # A simulator starts a tank at its limit if the measured level is beyond it.
+            yield name, np.append(problem.state.levels[name], trace.levels[name][1:])
+
+
+@limit("reserve", Rank.STORAGE, "tank {asset} falls {amount} below its reserve")
+def _reserve(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    for name, level in _levels(problem, trace):
+        yield _excess(name, "m", trace.times, problem.site.reserve_level(name) - level, LEVEL_M)
+
+
+@limit("max_level", Rank.SAFETY, "tank {asset} stands {amount} above its highest level")
+def _max_level(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    for name, level in _levels(problem, trace):
+        yield _excess(name, "m", trace.times, level - problem.site.tanks[name].max_level, LEVEL_M)
+
+
+@limit(
+    "end_level",
+    Rank.STORAGE,
+    "tank {asset} ends {amount} below its target",
+    "tank {asset} ends the plan at its target of {value} m",
+)
+def _end_level(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    for name, level in _levels(problem, trace):
+        if name in problem.targets:
+            yield _event(name, "m", trace.times[-1], problem.targets[name] - level[-1], LEVEL_M)
+
+
+@limit("empty", Rank.SUPPLY, "tank {asset} is empty for {amount}")
+def _empty(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    """In EPANET an empty tank can go on giving water that it does not have."""
+    for name, level in _levels(problem, trace) if problem.site.network else ():
+        is_empty = level[1:] <= problem.site.tanks[name].min_level + AT_LIMIT_M
+        yield _total(name, "s", trace, is_empty, 0.0)
+
+
+@limit("full", Rank.STORAGE, "tank {asset} is full for {amount}")
+def _full(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    for name, level in () if problem.site.planning.full_tanks else _levels(problem, trace):
+        top = problem.site.tanks[name].max_level - AT_LIMIT_M
+        yield _total(name, "s", trace, np.maximum(level[:-1], level[1:]) >= top, 0.0)
+
+
+@limit(
+    "turnover",
+    Rank.STORAGE,
+    "tank {asset} passes {amount} less than its daily turnover",
+    "tank {asset} passes only its minimum daily turnover, {value} m³",
+    on_flows=True,
+    daily=True,
+)
+def _turnover(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
+    for name, tank in problem.site.tanks.items():
+        if tank.turnover:
+            days = whole_days(problem.seconds)
+            least = tank.turnover * tank.capacity * np.diff(days) / DAY
+            yield Bound(name, "m3", days, volumes(Meter("tank", name), days), least)
+
+
+# Customers
+
+
+@limit("demand", Rank.SUPPLY, "zone {asset} lacks {amount} of water")
+def _demand(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    for name, short in trace.shortfall.items():
+        slack = max(SHORTFALL_SHARE * problem.site.zones[name].demand * problem.seconds, 1e-3)
+        # Households that fill their own tanks make up in one shift what they lack in another.
+        so_far = np.cumsum(short * np.diff(trace.times))
+        yield _excess(name, "m3", trace.times, np.minimum(so_far, so_far[-1]), slack)
+
+
+def _worst_nodes(problem: Problem, excess: Array, slack: float) -> Iterator[tuple[int, str]]:
+    for i in np.argsort(-excess)[: min((excess > slack).sum(), MOST_NODES)].tolist():
+        yield i, problem.envelope.pressures.nodes[i]
+
+
+@limit(
+    "min_pressure",
+    Rank.SUPPLY,
+    "node {asset} falls {amount} below its minimum pressure",
+    "node {asset} is at its minimum pressure of {value} m {when}",
+)
+def _min_pressure(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    limits = problem.envelope.pressures
+    if trace.pressures is not None:
+        worst = limits.low - np.maximum(trace.pressures.min(axis=0), VACUUM_M)
+        for i, node in _worst_nodes(problem, worst * (limits.low_s == 0), PRESSURE_M):
+            short = limits.low[i] - np.maximum(trace.pressures[:, i], VACUUM_M)
+            yield _excess(node, "m", trace.times, short, PRESSURE_M)
+
+
+@limit(
+    "no_pressure",
+    Rank.SUPPLY,
+    "node {asset} lacks pressure for {amount} longer than under local control",
+)
+def _no_pressure(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    """For the customers whom local control leaves dry at times. It counts while they draw water."""
+    limits = problem.envelope.pressures
+    if trace.pressures is not None and trace.demands is not None and limits.low_s.any():
+        is_low = (trace.pressures[:-1] < limits.low - PRESSURE_M) & (trace.demands > 0)
+        longer = (np.diff(trace.times) @ is_low - limits.low_s) * (limits.low_s > 0)
+        for i, node in _worst_nodes(problem, longer, STEP_S):
+            yield _total(node, "s", trace, is_low[:, i], STEP_S, limits.low_s[i])
+
+
+@limit(
+    "supply",
+    Rank.SUPPLY,
+    "node {asset} gets {amount} less water than under local control",
+)
+def _supply(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    """Under pressure-driven demand, a customer with low pressure gets less than it asks for."""
+    if trace.demands is not None and trace.deficits is not None:
+        seconds, usual = np.diff(trace.times), problem.envelope.pressures.undelivered
+        asked = np.maximum(seconds @ np.maximum(trace.demands, 0.0), 1e-9)
+        more = seconds @ trace.deficits / asked - usual
+        for i, node in _worst_nodes(problem, more, UNDELIVERED_SHARE):
+            slack, allowed = UNDELIVERED_SHARE * asked[i], usual[i] * asked[i]
+            yield _total(node, "m3", trace, trace.deficits[:, i], slack, allowed)
+
+
+@limit(
+    "max_pressure",
+    Rank.EQUIPMENT,
+    "node {asset} rises {amount} above its maximum pressure",
+    "node {asset} is at its maximum pressure of {value} m {when}",
+)
+def _max_pressure(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    high = problem.envelope.pressures.high
+    if trace.pressures is not None:
+        for i, node in _worst_nodes(problem, trace.pressures.max(axis=0) - high, 0.0):
+            yield _excess(node, "m", trace.times, trace.pressures[:, i] - high[i], 0.0)
+
+
+# The soundness of an EPANET run
+
+
+@limit("unbalanced", Rank.SAFETY, "EPANET finds no balanced flows in {asset} for {amount}")
+def _unbalanced(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    if trace.unbalanced is not None:
+        allowed = problem.envelope.unbalanced_s + STEP_S
+        yield _total(problem.site.id, "s", trace, trace.unbalanced, allowed)
+
+
+@limit("mass_balance", Rank.SAFETY, "{amount} of water appears or vanishes in tank {asset}")
+def _mass_balance(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    """EPANET can fill a full tank or draw on an empty one, and gives no warning."""
+    if trace.imbalance:
+        seconds = np.diff(trace.times)
+        moved = sum(flow @ seconds for meter, flow in trace.flows.items() if meter.kind == "source")
+        slack = max(IMBALANCE_SHARE * float(moved), 1.0)
+        for name, rate in trace.imbalance.items():
+            yield _excess(name, "m3", trace.times, np.abs(np.cumsum(rate * seconds)), slack)
+
+
+# Pumps. Each may be off its curve for one step, as when it meets a shut inlet before it stops.
+
+
+@limit("dead_head", Rank.EQUIPMENT, "pump {asset} runs for {amount} and moves no water")
+def _dead_head(_: Problem, trace: Trace) -> Iterator[Bound]:
+    for name, is_idle in trace.dead_head.items():
+        if is_idle.any():
+            yield _total(name, "s", trace, is_idle, STEP_S)
+
+
+@limit("no_head", Rank.EQUIPMENT, "pump {asset} runs against no head for {amount}")
+def _no_head(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    for name, is_racing in trace.no_head.items():
+        if is_racing.any():
+            usual_s = problem.envelope.no_head_s.get(name, 0.0)
+            yield _total(name, "s", trace, is_racing, STEP_S, usual_s)
+
+
+@limit(
+    "operating_range",
+    Rank.EQUIPMENT,
+    "pump {asset} runs outside its operating range for {amount}",
+)
+def _operating_range(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    for name, pump in problem.site.pumps.items():
+        if pump.min_flow is not None or pump.max_flow is not None:
+            flow = trace.flows[Meter("link", name)]
+            is_on = running_at(trace.schedule.switches[name], trace.times[:-1])
+            yield _total(name, "s", trace, is_on * pump.is_out_of_range(flow), STEP_S)
+
+
+def _wear(problem: Problem, trace: Trace, kind: str, unit: str, slack: float) -> Iterator[Bound]:
+    for name, pump in problem.site.pumps.items():
+        switches, stated = trace.schedule.switches.get(name), getattr(problem.site.wear(name), kind)
+        if switches and (stated is not None if kind == "max_starts" else stated):
+            for place in range(1, pump.count + 1):
+                for broken, at_s, amount in wear_faults(problem, name, switches, place):
+                    if broken == kind:
+                        yield _event(name, unit, at_s, amount, slack)
+
+
+@limit("max_starts", Rank.EQUIPMENT, "pump {asset} makes {amount} more than it may in a day")
+def _max_starts(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    return _wear(problem, trace, "max_starts", "starts", 0)
+
+
+@limit(
+    "min_run",
+    Rank.EQUIPMENT,
+    "pump {asset} stops {amount} short of its minimum run time",
+    "pump {asset} runs for only its minimum run time of {lasts}, until {end}",
+)
+def _min_run(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    return _wear(problem, trace, "min_run", "s", TIMING_S)
+
+
+@limit(
+    "min_rest",
+    Rank.EQUIPMENT,
+    "pump {asset} starts {amount} short of its minimum off time",
+    "pump {asset} is off for only its minimum off time of {lasts}, until {end}",
+)
+def _min_rest(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    return _wear(problem, trace, "min_rest", "s", TIMING_S)
+
+
+@limit("forced", Rank.SAFETY, "pump {asset} is forced on, but stands still for {amount}")
+def _forced(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    for name in problem.state.forced:
+        forced_s, least = problem.forced(name)
+        for switch, end in with_ends(trace.schedule.switches.get(name, []), problem.seconds):
+            if switch.running < least:
+                yield _event(name, "s", switch.at_s, min(end, forced_s) - switch.at_s)
+
+
+# Valves and links
+
+
+@limit("outage", Rank.SAFETY, "{asset} is used during its outage, by {amount}", on_flows=True)
+def _outage(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
+    """Of a source, a plant or a pipe. A switched asset is judged by what it is told, below."""
     site = problem.site
     for name in dict.fromkeys(o.asset for o in site.outages if o.asset not in site.switched):
         for begins, ends, _ in problem.outages(name):
             span = np.array([begins, ends])
-            yield Bound("outage", name, "m3", span, volumes(site.meter(name), span), 0.0, 0.0)
+            yield Bound(name, "m3", span, volumes(site.meter(name), span), 0.0, 0.0)
 
 
-def _turnover(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
-    days = whole_days(problem.seconds)
-    for name, tank in problem.site.tanks.items():
-        if tank.turnover:
-            least = tank.turnover * tank.capacity * np.diff(days) / DAY
-            yield Bound("turnover", name, "m3", days, volumes(Meter("tank", name), days), least)
-
-
-def _sums(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
-    edges, days = problem.edges, whole_days(problem.seconds)
-    for name, limit in problem.site.limits.items():
-        hourly, daily = (
-            np.sum([w * volumes(problem.site.meter(n), cuts) for n, w in limit.flows.items()], 0)
-            for cuts in (edges, days)
-        )
-        if (limit.min_flow, limit.max_flow) != (None, None):
-            flow = hourly / np.diff(edges)
-            yield Bound("sum", name, "m3/s", edges, flow, limit.min_flow, limit.max_flow)
-        if (limit.min_daily, limit.max_daily) != (None, None):
-            a_day = daily * DAY / np.diff(days)
-            yield Bound("daily_sum", name, "m3", days, a_day, limit.min_daily, limit.max_daily)
-
-
-_FAMILIES = (
-    _sources,
-    _plants,
-    _outages,
-    _turnover,
-    _sums,
-)
-
-
-# What a limit may be missed by and still hold: far less than a sensor or a switch can resolve.
-LEVEL_M = 0.005
-AT_LIMIT_M = 0.001
-PRESSURE_M = 0.05
-FLOW_SHARE = 0.002
-SHORTFALL_SHARE = 1e-4
-TIMING_S = 2
-# EPANET gives a node that is cut off any pressure at all. Water can have no less than this.
-VACUUM_M = -10.0
-
-_WORDS = {
-    "reserve": "tank {} falls {} below its reserve",
-    "empty": "tank {} is empty for {}",
-    "full": "tank {} is full for {}",
-    "max_level": "tank {} stands {} above its highest level",
-    "end_level": "tank {} ends {} below its target",
-    "demand": "zone {} goes {} short",
-    "min_pressure": "node {} falls {} below its least pressure",
-    "dead_head": "pump {} runs for {} and moves no water",
-    "unbalanced": "EPANET finds no balanced flows in {} for {}",
-    "max_starts": "pump {} makes {} more than it may in a day",
-    "min_run": "pump {} stops {} short of its least run",
-    "min_rest": "pump {} starts {} short of its least rest",
-    "outage": "{} is used during its outage, by {}",
-    "forced": "pump {} is forced on, but stands still for {}",
-    "max_flow": "source {} gives {} more than it can",
-    "daily_yield": "source {} gives {} more than its daily yield",
-    "capacity": "plant {} treats {} more than its capacity",
-    "min_flow": "plant {} treats {} less than its minimum",
-    "ramp": "plant {} changes its flow by {} more than its ramp allows",
-    "turnover": "tank {} passes {} less than its daily turnover",
-    "sum": "limit {} is missed by {}",
-    "daily_sum": "limit {} is missed by {} in a day",
-}
-
-
-class _Breach(NamedTuple):
-    limit: str
-    asset: str
-    at_s: float
-    amount: float
-    unit: str
-
-
-def violations(problem: Problem, trace: Trace) -> list[Violation]:
-    """One for each limit and asset, with the time it is first broken and the worst amount."""
-    worst: dict[tuple[str, str], _Breach] = {}
-    for family in (_levels, _service, _pumps, _forced_runs, _flows):
-        for breach in family(problem, trace):
-            known = worst.setdefault(breach[:2], breach)
-            worst[breach[:2]] = breach._replace(
-                at_s=min(known.at_s, breach.at_s), amount=max(known.amount, breach.amount)
-            )
-    return [_in_words(problem, b) for b in sorted(worst.values(), key=lambda b: b.at_s)]
-
-
-def bound_tolerance(bound: Bound) -> float:
-    limits = np.abs(np.hstack([side for side in (bound.low, bound.high) if side is not None]))
-    size = limits[np.isfinite(limits)].max(initial=0.0)
-    return float(max(FLOW_SHARE * size, 0.5 if bound.unit == "m3" else 1e-5))
-
-
-def _in_words(problem: Problem, breach: _Breach) -> Violation:
-    limit, asset, at_s, amount, unit = breach
-    time = problem.time_at(at_s)
-    duration = (amount / 60, "min") if amount < 3 * HOUR else (amount / HOUR, "h")
-    shown, shown_unit = {"s": duration, "m3/s": (amount * 1e3, "L/s")}.get(unit, (amount, unit))
-    size = f"{shown:,.0f}" if shown >= 100 else f"{shown:.3g}"
-    shown_unit = "start" if (shown, shown_unit) == (1, "starts") else shown_unit
-    what = _WORDS[limit].format(asset, f"{size} {shown_unit.replace('3', '³')}")
-    when = time.astimezone(problem.site.zone_info)
-    return Violation(limit, asset, time, float(amount), unit, f"{what} ({when:%a %H:%M})")
-
-
-def _beyond(
-    limit: str, asset: str, times: Array, excess: Array, tolerance: float, unit: str
-) -> Iterator[_Breach]:
-    if excess.max() > tolerance:
-        yield _Breach(limit, asset, times[np.argmax(excess > tolerance)], excess.max(), unit)
-
-
-def _summed(
-    limit: str, asset: str, trace: Trace, rate: Array, tolerance: float, unit: str
-) -> Iterator[_Breach]:
-    so_far = np.cumsum(rate * np.diff(trace.times))
-    yield from _beyond(limit, asset, trace.times, so_far, tolerance, unit)
-
-
-def _levels(problem: Problem, trace: Trace) -> Iterator[_Breach]:
-    site, times = problem.site, trace.times
-    for name, tank in site.tanks.items():
-        if name in problem.shut_off:
-            continue
-        # A simulator may have had to start a tank at a limit that it is really beyond.
-        level = np.append(problem.state.levels[name], trace.levels[name][1:])
-        yield from _beyond("reserve", name, times, site.reserve_level(name) - level, LEVEL_M, "m")
-        yield from _beyond("max_level", name, times, level - tank.max_level, LEVEL_M, "m")
-        if name in problem.targets:
-            short = problem.targets[name] - level[-1:]
-            yield from _beyond("end_level", name, times[-1:], short, LEVEL_M, "m")
-        if site.network:  # there, an empty tank can go on giving water that it does not have
-            empty = level[1:] <= tank.min_level + AT_LIMIT_M
-            yield from _summed("empty", name, trace, empty.astype(float), 0, "s")
-        if not site.planning.full_tanks:
-            full = np.maximum(level[:-1], level[1:]) >= tank.max_level - AT_LIMIT_M
-            yield from _summed("full", name, trace, full.astype(float), 0, "s")
-
-
-def _service(problem: Problem, trace: Trace) -> Iterator[_Breach]:
-    site = problem.site
-    for name, short in trace.shortfall.items():
-        tolerance = max(SHORTFALL_SHARE * site.zones[name].demand * problem.seconds, 1e-3)
-        # Households that fill their own tanks make up in one shift what they lack in another.
-        if (lacking := float(short @ np.diff(trace.times))) > tolerance:
-            for breach in _summed("demand", name, trace, short, tolerance, "m3"):
-                yield breach._replace(amount=lacking)
-    for name, pressure in trace.pressures.items():
-        if name in problem.min_pressure:
-            short = problem.min_pressure[name] - np.maximum(pressure, VACUUM_M)
-            yield from _beyond("min_pressure", name, trace.times, short, PRESSURE_M, "m")
-    if trace.unbalanced is not None:
-        allowed = problem.unbalanced_s + STEP_S
-        yield from _summed("unbalanced", site.id, trace, trace.unbalanced, allowed, "s")
-
-
-def _pumps(problem: Problem, trace: Trace) -> Iterator[_Breach]:
-    for name, idle in trace.dead_head.items():
-        # A pump may meet a shut inlet for one step, before it is stopped.
-        yield from _summed("dead_head", name, trace, idle, STEP_S, "s")
-    for name, switches in trace.schedule.switches.items():
-        count = problem.site.pumps[name].count if name in problem.site.pumps else 1
-        for unit in range(1, count + 1):
-            for limit, at_s, amount in wear_faults(problem, name, switches, unit):
-                if limit == "max_starts":
-                    yield _Breach(limit, name, at_s, amount, "starts")
-                elif amount > TIMING_S:
-                    yield _Breach(limit, name, at_s, amount, "s")
+@limit("outage", Rank.SAFETY, LIMITS["outage"].broken)
+def _switched_outage(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    pumps = problem.site.pumps
+    for name, switches in trace.schedule.switches.items() if problem.site.outages else ():
+        count = pumps[name].count if name in pumps else 1
         for begins, until, out in problem.outages(name):
             for switch, end in with_ends(switches, problem.seconds):
-                overlap = min(end, until) - max(switch.at_s, begins)
-                if overlap > TIMING_S and switch.running > count - (out or count):
-                    yield _Breach("outage", name, max(switch.at_s, begins), overlap, "s")
+                if switch.running > count - (out or count):
+                    first = max(switch.at_s, begins)
+                    yield _event(name, "s", first, min(end, until) - first)
 
 
-def _forced_runs(problem: Problem, trace: Trace) -> Iterator[_Breach]:
-    for name in problem.state.forced:
-        switches, (forced_s, least) = trace.schedule.switches.get(name, []), problem.forced(name)
-        for switch, end in with_ends(switches, problem.seconds):
-            if switch.running < least and (idle_s := min(end, forced_s) - switch.at_s) > TIMING_S:
-                yield _Breach("forced", name, switch.at_s, idle_s, "s")
+@limit(
+    "valve_setting",
+    Rank.SAFETY,
+    "{asset} has a setting that local control never gives it, for {amount}",
+)
+def _valve_setting(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    for name in problem.envelope.settings:
+        allowed = problem.envelope.choices(name)
+        for switch, end in with_ends(trace.schedule.switches[name], problem.seconds):
+            if setting_of(switch) not in allowed and (switch.running or not problem.outages(name)):
+                yield _event(name, "s", switch.at_s, end - switch.at_s)
 
 
-def _flows(problem: Problem, trace: Trace) -> Iterator[_Breach]:
-    for bound in flow_bounds(problem, trace.volumes):
-        tolerance = bound_tolerance(bound)
-        yield from _beyond(*bound[:2], bound.edges, bound.excess(), tolerance, bound.unit)
+@limit(
+    "emergency_supply",
+    Rank.EQUIPMENT,
+    "source {asset} gives {amount}, although local control never uses it",
+    on_flows=True,
+)
+def _emergency_supply(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
+    """A tie is held shut by its setting, but a source can also feed through a check valve."""
+    for meter in () if problem.envelope.emergency_allowed else problem.envelope.emergency:
+        if meter.kind == "source":
+            whole = np.array([0.0, problem.seconds])
+            yield Bound(meter.name, "m3", whole, volumes(meter, whole), high=0.0)
+
+
+@limit("interlock", Rank.EQUIPMENT, "the interlock of {asset} is broken for {amount}")
+def _interlock(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    """It does not hold for a link that is out of service, whose partners must carry on."""
+    middles, told = (trace.times[:-1] + trace.times[1:]) / 2, trace.schedule.switches
+    for interlock in problem.site.interlocks:
+        for pair in combinations([name for name in interlock.links if name in told], 2):
+            is_broken = interlock.is_broken(*(running_at(told[name], middles) > 0 for name in pair))
+            for begins, ends, _ in (span for name in pair for span in problem.outages(name)):
+                is_broken &= (middles < begins) | (middles > ends)
+            yield _total(" and ".join(pair), "s", trace, is_broken, TIMING_S)
+
+
+# Sources, plants and sums of flows
+
+
+@limit(
+    "max_flow",
+    Rank.SAFETY,
+    "source {asset} gives {amount} more than it can",
+    "source {asset} gives all that it can, {lps} L/s, {when}",
+    on_flows=True,
+)
+def _max_flow(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
+    for name, source in problem.site.sources.items():
+        if source.max_flow is not None:
+            flow = _mean_flow(problem, volumes, Meter("source", name))
+            yield Bound(name, "m3/s", problem.edges, flow, high=source.max_flow)
+
+
+@limit(
+    "daily_yield",
+    Rank.SAFETY,
+    "source {asset} gives {amount} more than its daily yield",
+    "source {asset} uses up its daily yield by {end}",
+    on_flows=True,
+)
+def _daily_yield(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
+    for name, source in problem.site.sources.items():
+        if source.daily_yield is not None:
+            days = problem.days
+            left = np.full(len(days) - 1, source.daily_yield)
+            left[0] = max(left[0] - problem.state.today.get(name, 0.0), 0.0)
+            yield Bound(name, "m3", days, volumes(Meter("source", name), days), high=left)
+
+
+@limit(
+    "capacity",
+    Rank.SAFETY,
+    "plant {asset} treats {amount} more than its capacity",
+    "plant {asset} is at its capacity of {lps} L/s {when}",
+    on_flows=True,
+)
+def _capacity(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
+    for name, plant in problem.site.plants.items():
+        if plant.capacity is not None:
+            flow = _mean_flow(problem, volumes, Meter("plant", name))
+            yield Bound(name, "m3/s", problem.edges, flow, high=plant.capacity)
+
+
+@limit(
+    "min_flow",
+    Rank.EQUIPMENT,
+    "plant {asset} treats {amount} less than its minimum",
+    "plant {asset} is at its minimum flow of {lps} L/s {when}",
+    on_flows=True,
+)
+def _min_flow(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
+    for name, plant in problem.site.plants.items():
+        if plant.min_flow:
+            flow = _mean_flow(problem, volumes, Meter("plant", name))
+            is_stopped = plant.may_stop & (flow[0] < 0.01 * plant.min_flow)
+            is_stopped |= problem.out_of_service(name)
+            yield Bound(name, "m3/s", problem.edges, flow, low=plant.min_flow * ~is_stopped)
+
+
+@limit(
+    "ramp",
+    Rank.EQUIPMENT,
+    "plant {asset} changes its flow by {amount} more than its ramp allows",
+    "plant {asset} changes its flow as fast as it may {when}",
+    on_flows=True,
+)
+def _ramp(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
+    for name, plant in problem.site.plants.items():
+        if plant.ramp:
+            flow = _mean_flow(problem, volumes, Meter("plant", name))
+            before = np.zeros((len(flow), 1))
+            before[0] = problem.state.flows.get(name, 0.0)
+            most = plant.ramp * np.diff(problem.edges)
+            most[problem.out_of_service(name)] = np.inf
+            if name not in problem.state.flows:
+                most[0] = np.inf
+            yield Bound(name, "m3/s", problem.edges, np.diff(flow, prepend=before), -most, most)
+
+
+@limit(
+    "sum",
+    Rank.SAFETY,
+    "limit {asset} is missed by {amount}",
+    "limit {asset} is met exactly, at {lps} L/s, {when}",
+    on_flows=True,
+)
+def _sum(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
+    for name, stated in problem.site.limits.items():
+        if (stated.min_flow, stated.max_flow) != (None, None):
+            flow = _weighted_flow(problem, volumes, stated.flows, problem.edges)
+            yield Bound(name, "m3/s", problem.edges, flow, stated.min_flow, stated.max_flow)
+
+
+@limit(
+    "daily_sum",
+    Rank.SAFETY,
+    "limit {asset} is missed by {amount} in a day",
+    "limit {asset} is met exactly, at {value} m³ a day",
+    on_flows=True,
+    daily=True,
+)
+def _daily_sum(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
+    for name, stated in problem.site.limits.items():
+        if (stated.min_daily, stated.max_daily) != (None, None):
+            days = whole_days(problem.seconds)
+            a_day = DAY * _weighted_flow(problem, volumes, stated.flows, days)
+            yield Bound(name, "m3", days, a_day, stated.min_daily, stated.max_daily)
+
+
+def _mean_flow(problem: Problem, volumes: Volumes, meter: Meter) -> Array:
+    return volumes(meter, problem.edges) / np.diff(problem.edges)
+
+
+def _weighted_flow(
+    problem: Problem, volumes: Volumes, weights: dict[str, float], edges: Array
+) -> Array:
+    parts = [weight * volumes(problem.site.meter(name), edges) for name, weight in weights.items()]
+    return np.asarray(np.sum(parts, axis=0) / np.diff(edges))

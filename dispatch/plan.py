@@ -64,6 +64,9 @@ class Outcome(Struct, frozen=True):
     # Over the horizon, for each zone of a written-out site.
     demand_m3: dict[str, float] = {}
     shortfall_m3: dict[str, float] = {}
+    # At the nodes nearest to their limits: the pressure nearest to a limit between two samples.
+    pressures_m: dict[str, list[float]] = {}
+    unsound: str = ""  # why this run cannot be trusted
 
 
 class Band(Struct, frozen=True):
@@ -92,6 +95,7 @@ class Grounds(Struct, frozen=True):
     running: dict[str, int] = {}  # just before the plan, where that is known
     pumped: dict[str, list[FlowOrder]] = {}  # each pump's mean flow from switch to switch
     tight: list[Tight] = []
+    pressure_limits_m: dict[str, tuple[float | None, float | None]] = {}  # lowest and highest
 
 
 class Plan(Struct, frozen=True, kw_only=True):
@@ -113,6 +117,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     violations: list[Violation]
     notes: list[str] = []
     rations: dict[str, Ration] = {}
+    emergency_supplies: list[str] = []  # ties and sources that it uses because supply needs them
     schedule: Schedule
     outcome: Outcome
     baseline: Outcome

@@ -6,7 +6,7 @@ from hashlib import sha256
 import msgspec
 
 from dispatch.draft import Draft
-from dispatch.evaluation.outcome import grounds, outcome
+from dispatch.evaluation.outcome import emergency_supplies, grounds, notes, outcome, tightest_nodes
 from dispatch.forecast import Forecast
 from dispatch.limits import violations
 from dispatch.plan import Plan
@@ -56,8 +56,7 @@ def pose(site: Site, state: State, forecast: Forecast) -> Problem:
     }
     # Where a reservoir should stand is for the plan of months to say.
     targets = {n: each for n, each in (targets | state.targets).items() if n not in site.reservoirs}
-    seconds, pressures = round(site.planning.horizon), site.planning.min_pressure
-    return Problem(site, state, forecast, seconds, targets, pressures)
+    return Problem(site, state, forecast, round(site.planning.horizon), targets)
 
 
 def usual_time_limit(site: Site) -> float:
@@ -71,7 +70,9 @@ def assess(draft: Draft, seconds: float) -> Plan:
     problem, schedule = draft.problem, draft.trace.schedule
     site, start = problem.site, problem.state.time
     broken = violations(problem, draft.trace)
-    planned, baseline = outcome(problem, draft.trace), outcome(problem, draft.baseline)
+    nodes = tightest_nodes(problem, draft.trace)
+    planned, baseline = (outcome(problem, run, nodes) for run in (draft.trace, draft.baseline))
+    used = emergency_supplies(problem, draft.trace) if problem.envelope.emergency_allowed else []
     priced = problem.forecast.is_priced(site)
     return Plan(
         id=f"{start:%Y%m%dT%H%M%S}-{_fingerprint(schedule)}",
@@ -86,7 +87,12 @@ def assess(draft: Draft, seconds: float) -> Plan:
         seconds=round(seconds, 3),
         gap=draft.gap,
         violations=broken,
-        notes=[*([] if priced or not site.pumps else [LEAST_ENERGY]), *draft.notes],
+        notes=[
+            *([] if priced or not site.pumps else [LEAST_ENERGY]),
+            *draft.notes,
+            *notes(problem, draft.trace, draft.baseline),
+        ],
+        emergency_supplies=[meter.name for meter in used],
         rations=draft.rations,
         schedule=schedule,
         outcome=planned,

@@ -1,4 +1,4 @@
-"""One question to the planner, with the limits that follow from it."""
+"""One planning problem: a site, its state, a forecast and a horizon."""
 
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dispatch.clock import day_edges, outage_span, period_edges
+from dispatch.envelope import Envelope
 from dispatch.forecast import Forecast
 from dispatch.series import Array, Steps
 from dispatch.site.schema import Site
@@ -28,14 +29,8 @@ class Problem:
     seconds: int
     # The level at or above which each tank must end. A tank left out may end anywhere.
     targets: dict[str, float] = field(default_factory=dict)
-    # The pressure that each node of an .inp file must keep.
-    min_pressure: dict[str, float] = field(default_factory=dict)
-    # What already goes wrong under the file's own controls, which no plan is blamed for: customers
-    # with no pressure, and time for which EPANET finds no balance.
-    unserved: list[str] = field(default_factory=list)
-    unbalanced_s: float = 0.0
-    # Tanks behind links that stay closed, whose levels no plan can change.
-    shut_off: list[str] = field(default_factory=list)
+    # The limits that follow from the local control of an .inp site.
+    envelope: Envelope = field(default_factory=Envelope)
     # The edges of a study's months or shifts, in place of the site's periods.
     periods: tuple[float, ...] = ()
     # The share of its demand that a drought plan holds back from each zone.
@@ -89,7 +84,8 @@ class Problem:
     @property
     def keeps_margin(self) -> bool:
         """Whether a plan pays for room beyond its limits, as it does in live service."""
-        return bool(self.site.planning.margin or self.state.reserves or self.state.refill_by)
+        state = self.state
+        return bool(state.live or self.site.planning.margin or state.reserves or state.refill_by)
 
     def working_levels(self, name: str) -> tuple[float, float]:
         """The levels that a plan keeps a tank between where it can, with room for error."""

@@ -101,6 +101,36 @@ def tidy(orders: Iterable[Order]) -> list[Order]:
     return kept
 
 
+class Spell(NamedTuple):
+    """A run or a rest."""
+
+    begins: int
+    ends: int
+    setting: Setting
+
+    @property
+    def seconds(self) -> int:
+        return self.ends - self.begins
+
+    def overlaps(self, other: "Spell") -> bool:
+        return self.begins < other.ends and other.begins < self.ends
+
+
+def spells(switches: list[Switch], horizon: int) -> list[Spell]:
+    return [Spell(s.at_s, end, setting_of(s)) for s, end in with_ends(switches, horizon)]
+
+
+def overwrite(switches: list[Switch], spell: Spell, horizon: int) -> list[Switch]:
+    """The switches with one stretch of time overwritten."""
+    begins, ends = max(spell.begins, 0), min(spell.ends, horizon)
+    if begins >= ends:
+        return switches
+    resumed = in_force(switches, ends)
+    rest = [Switch(ends, resumed.running, resumed.setting), *(s for s in switches if s.at_s > ends)]
+    before = [switch for switch in switches if switch.at_s < begins]
+    return tidy([*before, Switch(begins, *spell.setting), *(rest if ends < horizon else ())])
+
+
 def _after(orders: list[Order], seconds: int) -> list[Order]:
     return tidy(replace(order, at_s=max(order.at_s - seconds, 0)) for order in orders)
 

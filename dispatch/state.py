@@ -46,6 +46,8 @@ class State(Struct, frozen=True):
     reserves: dict[str, float] = {}
     # Pumps that an operator has forced on. Those forced off have an outage.
     forced: dict[str, Forced] = {}
+    # In live service the state is the result of earlier plans, so it does not show what is normal.
+    live: bool = False
 
     @classmethod
     def initial(cls, site: Site, time: datetime) -> Self:

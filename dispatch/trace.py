@@ -5,11 +5,13 @@ from datetime import datetime
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dispatch.schedule import Schedule
 from dispatch.series import Array
 
 STEP_S = 300  # the longest step of either simulator
+Rate = Array | NDArray[np.bool_]  # of a state that is true or false, the integral is its duration
 
 
 class Meter(NamedTuple):
@@ -34,16 +36,24 @@ class Trace:
     power: dict[str, Array]
     # What each switched asset was told, by a schedule or by its own controls.
     schedule: Schedule
-    # Demand that a written-out zone did not get. It is negative while households fill tanks.
+    # Demand that a zone did not get. It is negative while households fill their tanks.
     shortfall: dict[str, Array] = field(default_factory=dict)
-    # Pressure, for the nodes that have a least pressure and came near it or were asked for.
-    pressures: dict[str, Array] = field(default_factory=dict)
-    # 1 while a pump is on and moves no water.
+    # 1 while a pump is on and moves no water, and while it moves water but adds no head.
     dead_head: dict[str, Array] = field(default_factory=dict)
-    # 1 while EPANET finds no balanced solution.
-    unbalanced: Array | None = None
+    no_head: dict[str, Array] = field(default_factory=dict)
+    # The rest comes from EPANET alone. Columns are the nodes of the envelope's pressure limits.
+    pressures: Array | None = None  # at each of `times`
+    demands: Array | None = None  # read only where a limit needs them
+    deficits: Array | None = None  # what pressure-driven demand does not deliver
+    unbalanced: Array | None = None  # 1 while EPANET finds no balanced solution
+    imbalance: dict[str, Array] = field(default_factory=dict)  # inflow that a tank does not store
+    stalled: list[str] = field(default_factory=list)  # constant-power pumps that lost their flow
 
-    def totals(self, rate: Array, edges: Array) -> Array:
+    def total(self, rate: Rate) -> float:
+        """The integral of a flow or a power over the whole run."""
+        return float(rate @ np.diff(self.times))
+
+    def totals(self, rate: Rate, edges: Array) -> Array:
         """A flow or a power summed over time between edges, in seconds from the start."""
         so_far = np.concatenate([[0.0], np.cumsum(rate * np.diff(self.times))])
         return np.diff(np.interp(edges, self.times, so_far))

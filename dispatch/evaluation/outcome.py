@@ -1,14 +1,14 @@
 """A run in brief, as a plan shows it."""
 
-from collections.abc import Iterator
-from itertools import pairwise
+from collections.abc import Iterator, Sequence
+from itertools import compress, pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dispatch.evaluation.bill import bill, charged_power, peak_so_far, purchases
 from dispatch.evaluation.wear import past_flips, planned_flips, starts_allowed
-from dispatch.limits import bound_tolerance, flow_bounds
+from dispatch.limits import CHECKS, LIMITS, VACUUM_M, quantity
 from dispatch.plan import Band, Grounds, Outcome, Tight
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder
@@ -18,9 +18,11 @@ from dispatch.units import DAY, KWH
 
 SAMPLE_S = 900
 MOST_SAMPLES = 700
+UNSOUND_S = 600
 
 
-def outcome(problem: Problem, trace: Trace) -> Outcome:
+def outcome(problem: Problem, trace: Trace, nodes: Sequence[int] = ()) -> Outcome:
+    """A run in samples, with the pressures at those `nodes` of the envelope."""
     site = problem.site
     step = SAMPLE_S * np.ceil(problem.seconds / SAMPLE_S / MOST_SAMPLES)
     # Samples keep to the clock, so that each has one price.
@@ -30,9 +32,18 @@ def outcome(problem: Problem, trace: Trace) -> Outcome:
     def means(rate: Array, scale: float = 1.0) -> list[float]:
         return rounded(scale * trace.totals(rate, times) / np.diff(times))
 
-    def total(rate: Array) -> float:
-        return float(rate @ np.diff(trace.times))
+    def extreme(node: int) -> list[float]:
+        """The pressure that is nearest to a limit between samples, since a mean would hide it."""
+        assert trace.pressures is not None
+        pressure = np.maximum(trace.pressures[:, node], VACUUM_M)
+        first = np.searchsorted(trace.times, times[:-1], side="right") - 1
+        last = np.searchsorted(trace.times, times[1:])
+        spans = [pressure[a:b] for a, b in zip(first, last, strict=True)]
+        low, high = np.array([(each.min(), each.max()) for each in spans], dtype=float).T
+        is_low = low - limits.low[node] < limits.high[node] - high
+        return rounded(np.where(is_low, low, high).round(2))
 
+    total, limits = trace.total, problem.envelope.pressures
     return Outcome(
         costs=bill(problem, trace),
         energy_kwh=sum(map(total, trace.power.values())) / KWH,
@@ -54,24 +65,56 @@ def outcome(problem: Problem, trace: Trace) -> Outcome:
             for zone, short in trace.shortfall.items()
         },
         shortfall_m3={z: round(max(total(short), 0.0), 3) for z, short in trace.shortfall.items()},
+        pressures_m={limits.nodes[node]: extreme(node) for node in nodes},
+        unsound=why_unsound(problem, trace),
     )
+
+
+def tightest_nodes(problem: Problem, trace: Trace) -> list[int]:
+    """The nodes that come nearest to a pressure limit: first one for each district and side."""
+    limits = problem.envelope.pressures
+    if trace.pressures is None or not limits.nodes:
+        return []
+    spare = [trace.pressures.min(axis=0) - limits.low, limits.high - trace.pressures.max(axis=0)]
+    spans = list(pairwise([*limits.district_starts.tolist(), len(limits.nodes)]))
+    worst = [(each[i], i) for each in spare for a, b in spans for i in [a + each[a:b].argmin()]]
+    return list(dict.fromkeys(int(i) for room, i in sorted(worst) if room < np.inf))[:MOST_NODES]
+
+
+def why_unsound(problem: Problem, trace: Trace) -> str:
+    """Why the energy and the levels of a run cannot be trusted, or nothing if they can."""
+    reasons = [f"EPANET loses the flow of constant-power pump {name}" for name in trace.stalled]
+    for bound in LIMITS["mass_balance"].bounds(problem, trace):
+        if (lost := bound.excess().max()) > bound.tolerance:
+            verb = "vanishes in" if trace.total(trace.imbalance[bound.asset]) > 0 else "appears in"
+            reasons.append(f"{quantity(lost, 'm3')} of water {verb} tank {bound.asset}")
+    if trace.unbalanced is not None and (seconds := trace.total(trace.unbalanced)) > UNSOUND_S:
+        reasons.append(f"EPANET finds no balanced flows for {quantity(seconds, 's')}")
+    if trace.pressures is not None and trace.demands is not None and trace.demands.size:
+        cut_off = np.diff(trace.times) @ ((trace.pressures[:-1] < VACUUM_M) & (trace.demands > 0))
+        if cut_off.max() > UNSOUND_S:
+            node, long = problem.envelope.pressures.nodes[cut_off.argmax()], cut_off.max()
+            reasons.append(
+                f"node {node} draws water that cannot reach it for {quantity(long, 's')}"
+            )
+    return "; ".join(reasons[:3])
 
 
 # How near a limit is at it: of a tank's range, of a volume or a power, in pressure and in time.
 RANGE_SHARE, SHARE, PRESSURE_M, TIMING_S = 0.02, 0.01, 0.3, 60
-MOST_NODES = 3
+MOST_NODES, MOST_NAMES = 4, 8
 
 
 def grounds(problem: Problem, trace: Trace) -> Grounds:
-    site, state = problem.site, problem.state
+    site, state, limits = problem.site, problem.state, problem.envelope.pressures
     bands = {
         name: Band(
             site.reserve_level(name), *problem.working_levels(name), problem.targets.get(name)
         )
         for name in site.tanks
-        if name not in problem.shut_off
+        if name not in problem.envelope.isolated
     }
-    families = _wear, _outages, _flows, _tiers, _peaks, _pressures
+    families = _wear, _outages, _bounds, _tiers, _peaks, _pressures
     tight = [*_levels(problem, trace, bands), *(t for f in families for t in f(problem, trace))]
     return Grounds(
         bands=bands,
@@ -79,8 +122,16 @@ def grounds(problem: Problem, trace: Trace) -> Grounds:
         pumped={
             name: _pumped(trace, name) for name in site.pumps if name in trace.schedule.switches
         },
+        pressure_limits_m={
+            limits.nodes[i]: (_finite(limits.low[i]), _finite(limits.high[i]))
+            for i in tightest_nodes(problem, trace)
+        },
         tight=sorted(tight, key=lambda each: each.from_s),
     )
+
+
+def _finite(value: float) -> float | None:
+    return round(float(value), 2) if np.isfinite(value) else None
 
 
 def _tight(limit: str, asset: str, from_s: float, until_s: float, value: float) -> Tight:
@@ -138,14 +189,16 @@ def _outages(problem: Problem, _: Trace) -> Iterator[Tight]:
             yield _tight("outage", name, begins, ends, count or 0)
 
 
-def _flows(problem: Problem, trace: Trace) -> Iterator[Tight]:
-    for bound in flow_bounds(problem, trace.volumes):
-        for side in (bound.low, bound.high) if bound.limit != "outage" else ():
-            limits = np.broadcast_to(0.0 if side is None else side, bound.value[0].shape)
-            is_met = np.abs(bound.value[0] - limits) <= 2 * bound_tolerance(bound)
-            for first, after in _stretches(is_met & (limits != 0)):
-                span = bound.edges[first], bound.edges[after]
-                yield _tight(bound.limit, bound.asset, *span, limits[first])
+def _bounds(problem: Problem, trace: Trace) -> Iterator[Tight]:
+    """Wherever a check of the registry gives a value at its limit, and that limit is not 0."""
+    for kind in CHECKS:
+        for bound in kind.bounds(problem, trace):
+            for side in (bound.low, bound.high):
+                limits = np.broadcast_to(0.0 if side is None else side, bound.value[0].shape)
+                is_met = np.abs(bound.value[0] - limits) <= 2 * bound.tolerance
+                for first, after in _stretches(is_met & (limits != 0)):
+                    span = bound.edges[first], bound.edges[min(after, len(bound.edges) - 1)]
+                    yield _tight(kind.name, bound.asset, *span, limits[first])
 
 
 def _tiers(problem: Problem, trace: Trace) -> Iterator[Tight]:
@@ -168,10 +221,49 @@ def _peaks(problem: Problem, trace: Trace) -> Iterator[Tight]:
 
 
 def _pressures(problem: Problem, trace: Trace) -> Iterator[Tight]:
-    """Only the tightest nodes, since their neighbours tell the same."""
-    floors = problem.min_pressure
-    spare = {n: pressure - floors[n] for n, pressure in trace.pressures.items() if n in floors}
-    for node in sorted(spare, key=lambda node: spare[node].min())[:MOST_NODES]:
-        for first, after in _stretches(np.abs(spare[node]) <= PRESSURE_M):
-            span = trace.times[first], trace.times[min(after, len(trace.times) - 1)]
-            yield _tight("min_pressure", node, *span, floors[node])
+    """Only at the tightest nodes, since their neighbours tell the same."""
+    limits, times = problem.envelope.pressures, trace.times
+    for i in tightest_nodes(problem, trace):
+        assert trace.pressures is not None
+        for kind, limit in (("min_pressure", limits.low[i]), ("max_pressure", limits.high[i])):
+            for first, after in _stretches(np.abs(trace.pressures[:, i] - limit) <= PRESSURE_M):
+                span = times[first], times[min(after, len(times) - 1)]
+                yield _tight(kind, limits.nodes[i], *span, round(limit, 2))
+
+
+def emergency_supplies(problem: Problem, trace: Trace) -> list[Meter]:
+    """The ties and sources that a run uses, although local control never does."""
+    return [m for m in problem.envelope.emergency if trace.total(np.abs(trace.flows[m])) > 0.5]
+
+
+def notes(problem: Problem, trace: Trace, baseline: Trace) -> Iterator[str]:
+    """What a reader must know of a plan on an .inp site, beside its verdict."""
+    envelope, limits = problem.envelope, problem.envelope.pressures
+    used = emergency_supplies(problem, trace)
+    standby = [name for name in envelope.standby if trace.power[name].any()]
+    sentences = {
+        "The plan uses {}, which local control never uses, because supply needs it.": [
+            f"{m.kind} {m.name} ({quantity(trace.total(np.abs(trace.flows[m])), 'm3')})"
+            for m in used
+        ]
+        * envelope.emergency_allowed,
+        "The plan does not use {}, because local control never does. `allow` changes that.": [
+            f"{meter.kind} {meter.name}" for meter in envelope.emergency if meter not in used
+        ],
+        "The plan runs standby pumps, which local control leaves off: {}.": standby,
+        "Local control leaves {} without pressure at times. A plan may not make that longer.": [
+            *compress(limits.nodes, limits.low_s > 1)
+        ],
+        "Local control does not meet the demand at {}. A plan may not deliver less.": [
+            f"{node} ({share:.0%} short)"
+            for share, node in sorted(zip(limits.undelivered, limits.nodes, strict=True))[::-1]
+            if share >= 0.005
+        ],
+        "Levels are not checked in {}: every link there stays closed.": envelope.isolated,
+    }
+    for sentence, names in sentences.items():
+        if names:
+            more = f" and {len(names) - MOST_NAMES} more" * (len(names) > MOST_NAMES)
+            yield sentence.format(", ".join(names[:MOST_NAMES]) + more)
+    if reason := why_unsound(problem, baseline):
+        yield f"The simulation of local control is unsound: {reason}."

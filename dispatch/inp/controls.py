@@ -1,7 +1,7 @@
-"""An .inp file's own controls, rules and pump patterns, and taking links away from them."""
+"""An .inp file's local control: its controls, rules and speed patterns."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Hashable, Iterator
 from typing import NamedTuple
 
 from dispatch.inp.text import rows
@@ -21,14 +21,8 @@ class Control(NamedTuple):
 def settings_given(project: Project) -> dict[int, set[Setting]]:
     """For each link that the file acts on, all that it is ever told."""
     given = defaultdict(set)
-    for control in _controls(project):
-        given[control.link].add(_setting(project, control.link, control.value))
-    for rule in _rules(project):
-        for link, setting in _actions(project, rule):
-            given[link].add(setting)
-    for link in filter(project.is_pump, project.links.values()):
-        if pattern := project.getlinkvalue(link, EN.EN_LINKPATTERN):
-            given[link] |= {_setting(project, link, speed) for speed in project.pattern(pattern)}
+    for link, _, setting in _orders(project):
+        given[link].add(setting)
     return given
 
 
@@ -40,10 +34,32 @@ def switched_links(project: Project) -> set[int]:
     """
     given = settings_given(project)
     taken = {link for link, told in given.items() if told & {OFF, ON} or project.is_pump(link)}
-    rules = [{link for link, _ in _actions(project, r)} for r in _rules(project)]
+    rules = [{link for link, *_ in _actions(project, r)} for r in _rules(project)]
     while more := {link for links in rules if links & taken for link in links} - taken:
         taken |= more
     return {link for link in taken if not project.is_pump(link)}
+
+
+def open_setting(project: Project, link: int) -> Setting:
+    """How a link stands when it is not shut. A control valve has the setting of its own line."""
+    if project.getlinktype(link) <= EN.EN_PUMP or project.getlinktype(link) == EN.EN_GPV:
+        return ON
+    return Setting(1, round(project.getlinkvalue(link, EN.EN_INITSETTING), 6))
+
+
+def switched_together(project: Project) -> Iterator[tuple[str, str, bool]]:
+    """The pairs of links that the same conditions switch, and whether they switch the same way."""
+    orders: dict[int, set[tuple[Hashable, bool]]] = defaultdict(set)
+    for link, condition, setting in _orders(project):
+        orders[link].add((condition, bool(setting.running)))
+    first: dict[frozenset[tuple[Hashable, bool]], str] = {}
+    for link, told in sorted(orders.items(), key=lambda each: not project.is_pump(each[0])):
+        if len({is_on for _, is_on in told}) == 2:
+            name, inverse = project.getlinkid(link), frozenset((c, not on) for c, on in told)
+            if partner := first.get(frozenset(told)) or first.get(inverse):
+                yield partner, name, frozenset(told) in first
+            else:
+                first[frozenset(told)] = name
 
 
 def release(project: Project, links: Collection[int]) -> None:
@@ -52,7 +68,7 @@ def release(project: Project, links: Collection[int]) -> None:
         if Control(*project.getcontrol(index)).link in links:
             project.deletecontrol(index)
     for rule in reversed(project.indices(EN.EN_RULECOUNT)):
-        if any(link in links for link, _ in _actions(project, rule)):
+        if any(link in links for link, *_ in _actions(project, rule)):
             project.deleterule(rule)
     for link in filter(project.is_pump, links):
         project.setlinkvalue(link, EN.EN_LINKPATTERN, 0)
@@ -105,6 +121,21 @@ def timers(project: Project) -> list[tuple[int, str, Setting]]:
     ]
 
 
+def _orders(project: Project) -> Iterator[tuple[int, Hashable, Setting]]:
+    """Each link that a control, a rule or a speed pattern acts on, when it does, and how."""
+    for c in _controls(project):
+        yield c.link, (c.kind, c.node, round(c.level, 6)), _setting(project, c.link, c.value)
+    for rule in _rules(project):
+        count, *_ = project.getrule(rule)
+        premises = tuple(tuple(project.getpremise(rule, n + 1)) for n in range(count))
+        for link, setting, is_else in _actions(project, rule):
+            yield link, (premises, is_else), setting
+    for link in filter(project.is_pump, project.links.values()):
+        if pattern := project.getlinkvalue(link, EN.EN_LINKPATTERN):
+            for period, speed in enumerate(project.pattern(pattern)):
+                yield link, period, _setting(project, link, speed)
+
+
 def _controls(project: Project) -> list[Control]:
     """Those that are not disabled, in the file's order."""
     controls = []
@@ -132,16 +163,17 @@ def _rules(project: Project) -> list[int]:
     return list(filter(project.getruleenabled, project.indices(EN.EN_RULECOUNT)))
 
 
-def _actions(project: Project, rule: int) -> Iterator[tuple[int, Setting]]:
+def _actions(project: Project, rule: int) -> Iterator[tuple[int, Setting, bool]]:
+    """Each link, its setting, and whether the action is under ELSE."""
     _, thens, elses, _ = project.getrule(rule)
     actions = [project.getthenaction(rule, n + 1) for n in range(thens)]
     actions += [project.getelseaction(rule, n + 1) for n in range(elses)]
-    for link, status, value in actions:
+    for place, (link, status, value) in enumerate(actions):
         named = {EN.EN_R_IS_OPEN: ON, EN.EN_R_IS_CLOSED: OFF}
         if status in named:
-            yield link, named[status]
+            yield link, named[status], place >= thens
         elif value != EN.EN_MISSING:
-            yield link, _setting(project, link, value)
+            yield link, _setting(project, link, value), place >= thens
 
 
 def _setting(project: Project, link: int, value: float) -> Setting:

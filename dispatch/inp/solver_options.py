@@ -11,7 +11,7 @@ LOOSEST_ACCURACY = 0.01
 USUAL_TRIALS = 40
 # One bad step should not end a day.
 EXTRA_TRIALS = 10
-# Some real networks never converge without damping.
+# Some real networks never converge without damping. `Replayer.settled` says when it is left out.
 DAMP_LIMIT = 0.01
 
 
@@ -20,14 +20,13 @@ def has_loose_accuracy(project: Project) -> bool:
 
 
 def has_few_trials(project: Project) -> bool:
-    """Near misses then raise as many warnings as wild flows do, so one cannot excuse the other."""
+    """EPANET then warns of small errors too, so a warning under local control excuses nothing."""
     return bool(project.getoption(EN.EN_TRIALS) < USUAL_TRIALS)
 
 
 def set_solver_options(project: Project) -> None:
     project.setoption(EN.EN_ACCURACY, min(project.getoption(EN.EN_ACCURACY), LOOSEST_ACCURACY))
     project.setoption(EN.EN_UNBALANCED, EXTRA_TRIALS)
-    project.setoption(EN.EN_DAMPLIMIT, project.getoption(EN.EN_DAMPLIMIT) or DAMP_LIMIT)
 
 
 def option_lines(project: Project) -> list[str]:

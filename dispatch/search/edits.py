@@ -1,55 +1,31 @@
-"""Editing one asset's switches."""
+"""Edits of a schedule: those that bring it within its limits, and random ones."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import pairwise
-from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
 
 from dispatch.evaluation.wear import planned_flips, starts_allowed, wear_faults
+from dispatch.interlocks import Interlocks
 from dispatch.problem import Problem
 from dispatch.schedule import (
     OFF,
     ON,
     Schedule,
     Setting,
+    Spell,
     Switch,
-    in_force,
+    overwrite,
     setting_of,
+    spells,
     tidy,
-    with_ends,
 )
+from dispatch.search.survey import Survey
+from dispatch.units import HOUR
 
 SLIVER_S = 30
 MOST_REPAIRS = 200
-
-
-class Spell(NamedTuple):
-    """A run or a rest."""
-
-    begins: int
-    ends: int
-    setting: Setting
-
-    @property
-    def seconds(self) -> int:
-        return self.ends - self.begins
-
-    def overlaps(self, other: "Spell") -> bool:
-        return self.begins < other.ends and other.begins < self.ends
-
-
-def spells(switches: list[Switch], horizon: int) -> list[Spell]:
-    return [Spell(s.at_s, end, setting_of(s)) for s, end in with_ends(switches, horizon)]
-
-
-def overwrite(switches: list[Switch], spell: Spell, horizon: int) -> list[Switch]:
-    """The switches with one stretch of time overwritten."""
-    begins, ends = max(spell.begins, 0), min(spell.ends, horizon)
-    if begins >= ends:
-        return switches
-    resumed = in_force(switches, ends)
-    rest = [Switch(ends, resumed.running, resumed.setting), *(s for s in switches if s.at_s > ends)]
-    before = [switch for switch in switches if switch.at_s < begins]
-    return tidy([*before, Switch(begins, *spell.setting), *(rest if ends < horizon else ())])
 
 
 def spare_starts(problem: Problem, asset: str, switches: list[Switch]) -> float:
@@ -68,13 +44,21 @@ def spare_starts(problem: Problem, asset: str, switches: list[Switch]) -> float:
 
 def within_limits(problem: Problem, timelines: Iterable[list[Switch]]) -> Schedule:
     """A schedule from the switches of each of `site.switched`, with their limits enforced."""
-    named = zip(problem.site.switched, timelines, strict=True)
-    return Schedule({name: enforce_limits(problem, name, switches) for name, switches in named})
+    site, interlocks = problem.site, Interlocks(problem)
+    told = dict(zip(site.switched, timelines, strict=True))
+    for asset, (leader, inverted) in interlocks.followers.items():
+        name, led_by = site.switched[asset], site.switched[leader]
+        if name in site.pumps and not (inverted or problem.outages(name)):
+            told[led_by] = enforce_limits(problem, name, told[led_by])
+    told = {name: enforce_limits(problem, name, switches) for name, switches in told.items()}
+    return interlocks.enforce(Schedule(told))
 
 
 def enforce_limits(problem: Problem, asset: str, switches: list[Switch]) -> list[Switch]:
     """The nearest switches that keep to outages, forced runs and wear limits, by simple edits."""
     horizon = problem.seconds
+    if asset in problem.envelope.settings:
+        switches = _with_settings(switches, problem.envelope.choices(asset))
     lasting = [
         s for s in spells(tidy(switches), horizon) if min(s.ends, horizon) - s.begins >= SLIVER_S
     ]
@@ -94,6 +78,12 @@ def enforce_limits(problem: Problem, asset: str, switches: list[Switch]) -> list
             break
         switches = mended
     return switches
+
+
+def _with_settings(switches: list[Switch], allowed: list[Setting]) -> list[Switch]:
+    """A setting that is not allowed becomes the one that is least open, but open if it can be."""
+    usual = next((each for each in allowed if each.running), OFF)
+    return [s if setting_of(s) in allowed else Switch(s.at_s, *usual) for s in switches]
 
 
 def _with_outages_and_forced_runs(
@@ -139,3 +129,89 @@ def _join(
     else:
         gone, slid = second, Spell(rest.begins, rest.begins + second.seconds, second.setting)
     return overwrite(overwrite(switches, gone._replace(setting=OFF), horizon), slid, horizon)
+
+
+class Perturbation:
+    """Random changes to a schedule's runs, which the tuning of its times cannot make."""
+
+    def __init__(self, problem: Problem, survey: Survey, rng: Generator) -> None:
+        self.problem, self.survey, self.rng = problem, survey, rng
+
+    def apply(self, schedule: Schedule) -> Schedule:
+        timelines = list(schedule.switches.values())
+        kinds: list[Callable[[list[list[Switch]], int], None]] = [
+            self._drop,
+            self._drop,  # twice as likely as each of the others
+            self._move,
+            self._insert,
+            self._swap,
+            self._jitter,
+        ]
+        for _ in range(self.rng.geometric(1 / (1.3 + len(self.survey.free) / 8))):
+            kinds[self.rng.integers(len(kinds))](timelines, int(self.rng.choice(self.survey.free)))
+        return within_limits(self.problem, timelines)
+
+    def _drop(self, timelines: list[list[Switch]], asset: int) -> None:
+        """Remove a run or a rest, which frees a start."""
+        self._flip(timelines, asset, self._short_spell(timelines[asset]))
+
+    def _insert(self, timelines: list[list[Switch]], asset: int) -> None:
+        """Add a run, or split one."""
+        seconds = round(self.rng.uniform(0.3, 2) * HOUR)
+        self._flip(timelines, asset, self._somewhere(timelines[asset], seconds))
+
+    def _move(self, timelines: list[list[Switch]], asset: int) -> None:
+        """Take a run or a rest to another time."""
+        spell = self._short_spell(timelines[asset])
+        self._flip(timelines, asset, spell)
+        for _ in range(10):
+            there = self._somewhere(timelines[asset], spell.seconds)
+            if there.setting != spell.setting:
+                timelines[asset] = overwrite(
+                    timelines[asset], there._replace(setting=spell.setting), self.problem.seconds
+                )
+                return
+
+    def _swap(self, timelines: list[list[Switch]], asset: int) -> None:
+        """Let two pumps that act on each other change roles, from one of their switches on."""
+        choices = self.survey.choices
+        others = [a for a in self.survey.partners(asset) if choices[a] == choices[asset]]
+        if not others:
+            return self._move(timelines, asset)
+        other, horizon = int(self.rng.choice(others)), self.problem.seconds
+        times = sorted({horizon, *(s.at_s for s in timelines[asset] + timelines[other])})
+        begins, ends = sorted(self.rng.choice(times, 2, replace=False).tolist())
+        for giver, taker in (
+            (spells(timelines[asset], horizon), other),
+            (spells(timelines[other], horizon), asset),
+        ):
+            for spell in giver:
+                part = spell._replace(begins=max(spell.begins, begins), ends=min(spell.ends, ends))
+                timelines[taker] = overwrite(timelines[taker], part, horizon)
+        return None
+
+    def _jitter(self, timelines: list[list[Switch]], asset: int) -> None:
+        first, *others = timelines[asset]
+        times = sorted(round(s.at_s + self.rng.normal(0, HOUR)) for s in others)
+        moved = [
+            Switch(max(t, 0), s.running, s.setting) for t, s in zip(times, others, strict=True)
+        ]
+        timelines[asset] = tidy([first, *moved])
+
+    def _short_spell(self, switches: list[Switch]) -> Spell:
+        each = spells(switches, self.problem.seconds)
+        odds = 1 / (np.array([max(spell.seconds, 0) for spell in each]) + HOUR)
+        return each[self.rng.choice(len(each), p=odds / odds.sum())]
+
+    def _somewhere(self, switches: list[Switch], seconds: int) -> Spell:
+        """A stretch that begins or ends with a period, and what the asset does in its middle."""
+        horizon = self.problem.seconds
+        begins = int(self.rng.choice(self.problem.edges)) - seconds * int(self.rng.integers(2))
+        begins = max(min(begins, horizon - seconds), 0)
+        middle = min(begins + seconds // 2, horizon - 1)
+        now = next(spell for spell in spells(switches, horizon) if middle < spell.ends)
+        return Spell(begins, begins + seconds, now.setting)
+
+    def _flip(self, timelines: list[list[Switch]], asset: int, spell: Spell) -> None:
+        flipped = spell._replace(setting=self.survey.another(asset, spell.setting, self.rng))
+        timelines[asset] = overwrite(timelines[asset], flipped, self.problem.seconds)

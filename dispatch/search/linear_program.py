@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from dispatch.evaluation.bill import purchases
 from dispatch.evaluation.wear import past_flips, planned_flips, starts_allowed
-from dispatch.limits import PRESSURE_M, flow_bounds
-from dispatch.schedule import Schedule
-from dispatch.search.edits import Spell, overwrite, spare_starts, within_limits
+from dispatch.limits import PRESSURE_M, UNDELIVERED_SHARE, flow_bounds
+from dispatch.schedule import Schedule, Spell, overwrite
+from dispatch.search.edits import spare_starts, within_limits
 from dispatch.search.scoring import SAFETY_WEIGHT
 from dispatch.search.sensitivity import Knot, Sensitivity
 from dispatch.search.survey import Survey
@@ -174,6 +174,8 @@ def _mean(price: Steps, begins: Array, ends: Array) -> Array:
 
 # Pressures further than this from their floor are out of a step's reach, or beyond its help.
 PRESSURE_REACH_M = 1.5
+# A margin gets a row where it has a local minimum, and wherever it is smaller than this.
+PRESSURE_AT_LIMIT_M = 0.15
 # Meeting a limit may cost more than its price, such as a level that rises only with its neighbours.
 PENALTY_FACTOR = 10
 
@@ -229,17 +231,17 @@ def _propagated(linear: Sensitivity, wanted: NDArray[np.bool_]) -> tuple[Array, 
         volumes, meters = state[: len(areas)], state[len(areas) :]
         rises.append((volumes[wanted[k]] / areas[wanted[k], None]).astype(np.float32))
         pressures += [(-slope @ volumes, room, price) for slope, room, price in tight[k]]
-        if linear.meters and linear.knots[k].asset is None:
+        if len(meters) and linear.knots[k].asset is None:
             totals[linear.knots[k].at_s] = meters.copy()
     rows = [Rows(*map(np.array, zip(*pressures, strict=True)))] if pressures else []
-    return np.vstack(rises), rows + _flow_rows(linear, totals)
+    return np.vstack(rises), rows + _flow_rows(linear, totals) + _supply_rows(linear, totals)
 
 
 def _extremes(linear: Sensitivity, levels: Array, sign: float = 1.0) -> Array:
     """Each knot's level, or the lower one that the tank passes on its way there."""
     run = linear.trial.run
     steps = np.minimum(np.searchsorted(run.times, linear.times), len(run.times) - 1)
-    between = np.minimum.reduceat(sign * run.readings.levels, steps)[:-1]
+    between = np.minimum.reduceat(sign * run.results.levels, steps)[:-1]
     inside = between < np.minimum(levels[:-1], levels[1:])
     return np.vstack([levels[:1], np.where(inside, between, levels[1:])])
 
@@ -251,19 +253,45 @@ def _dips(levels: Array) -> NDArray[np.bool_]:
 
 
 def _tight_pressures(linear: Sensitivity) -> dict[int, list[tuple[Array, float, float]]]:
-    """By knot: the slope, room and price of each nearby pressure that is close to its floor."""
+    """By knot: the slope, room and price of each pressure margin that a step could use up."""
     margins, times = linear.trial.margins, linear.trial.run.times
-    found = defaultdict(list)
-    if margins.min() < PRESSURE_REACH_M:
-        steps = np.searchsorted(times, linear.times)
-        for k, slopes in linear.slopes.items():
-            span = margins[steps[k - 1] : steps[k] + (k == len(steps) - 1)]
-            price = linear.scorer.per_bad_s * 3 * max(linear.times[k] - linear.times[k - 1], 900)
-            half = len(span) // 2
-            for knot, part in ((k - 1, span[: half + 1]), (k, span[half:])):
-                if len(part) and abs(part.min()) < PRESSURE_REACH_M:
-                    found[knot].append((slopes[-1], part.min() + PRESSURE_M / 4, price))
+    found: dict[int, list[tuple[Array, float, float]]] = defaultdict(list)
+    near = np.flatnonzero(np.abs(margins).min(axis=0) < PRESSURE_REACH_M)
+    if not len(near):
+        return found
+    # Each span has two halves, and each half belongs to the knot at its outer end.
+    steps, halves, least = np.searchsorted(times, linear.times), [], []
+    for k in linear.slopes:
+        span = margins[steps[k - 1] : steps[k] + (k == len(steps) - 1), near]
+        for knot, part in ((k - 1, span[: len(span) // 2 + 1]), (k, span[len(span) // 2 :])):
+            if len(part):
+                halves.append((k, knot))
+                least.append(part.min(axis=0))
+    room = np.array(least)
+    is_tight = (np.abs(room) < PRESSURE_REACH_M) & (_dips(room) | (room < PRESSURE_AT_LIMIT_M))
+    for half, column in zip(*np.nonzero(is_tight), strict=True):
+        k, knot = halves[half]
+        price = linear.scorer.per_bad_s * 3 * max(linear.times[k] - linear.times[k - 1], 900)
+        slope = linear.slopes[k][near[column] - margins.shape[1]]
+        found[knot].append((slope, room[half, column] + PRESSURE_M / 4, price))
     return found
+
+
+def _supply_rows(linear: Sensitivity, totals: dict[int, Array]) -> list[Rows]:
+    """A district's deficit may grow until its worst-served customer reaches the limit."""
+    problem, trace = linear.scorer.problem, linear.trial.trace
+    limits, seconds = problem.envelope.pressures, np.diff(trace.times)
+    if trace.demands is None or trace.deficits is None or not limits.undelivered.any():
+        return []
+    asked = np.maximum(seconds @ np.maximum(trace.demands, 0.0), 1e-9)
+    missed = seconds @ trace.deficits / asked
+    is_short = np.maximum(missed, limits.undelivered) > 1e-4
+    spare = np.where(is_short, limits.undelivered + UNDELIVERED_SHARE / 4 - missed, 1.0)
+    volumes = np.add.reduceat(asked * is_short, limits.district_starts)
+    room = np.minimum.reduceat(spare, limits.district_starts) * volumes
+    matrix, price = totals[problem.seconds][len(linear.meters) :], linear.scorer.per_m3
+    short = np.flatnonzero(volumes)
+    return [Rows(matrix[short], room[short], np.full(len(short), SAFETY_WEIGHT * price))]
 
 
 def _flow_rows(linear: Sensitivity, totals: dict[int, Array]) -> list[Rows]:

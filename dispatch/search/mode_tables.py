@@ -10,16 +10,21 @@ from dispatch.model.network import Effect, Group, InletValve, Mode, Network, Slo
 from dispatch.schedule import OFF, Setting, settings_at
 from dispatch.search.survey import Survey, with_changes
 from dispatch.series import Array
-from dispatch.simulation.epanet.replay import Run
+from dispatch.simulation.epanet.replay import Replay
 from dispatch.simulation.epanet.steady import LoadCase, Steady, level_slopes, refusal_effect
 
 # A mode may miss a pressure by this much at the reference levels: higher ones can mend it.
 LEEWAY_M = 0.5
 NEGLIGIBLE = 2e-3
+LEAST_FLOW = 1e-5
 
 
 def tabulate(
-    steady: Steady, survey: Survey, reference: Run, edges: Array, barred: Callable[[Array], Array]
+    steady: Steady,
+    survey: Survey,
+    reference: Replay,
+    edges: Array,
+    barred: Callable[[Array], Array],
 ) -> Network:
     """Each group's modes as changes from what the reference does in the middle of each period.
 
@@ -79,11 +84,11 @@ def _modes(survey: Survey, group: list[list[int]]) -> list[dict[int, Setting]]:
 
 
 def _refusable(
-    steady: Steady, survey: Survey, reference: Run, edges: Array, results: Array, tank: int
+    steady: Steady, survey: Survey, reference: Replay, edges: Array, results: Array, tank: int
 ) -> Array:
     """A tank may refuse water only if the reference fills it, or it would act as a free valve."""
     brim = list(steady.problem.site.tanks.values())[tank].max_level
-    full = reference.times[reference.readings.levels[:, tank] >= brim - 1e-3]
+    full = reference.times[reference.results.levels[:, tank] >= brim - 1e-3]
     if survey.must_not_fill[tank] or not len(full):
         return np.zeros(len(edges) - 1)
     return np.asarray(np.maximum(results[:, :, tank].max(axis=1), 0.0))
@@ -96,7 +101,10 @@ class _Table:
         self.barred = barred
         self.site, self.columns = steady.problem.site, steady.columns
         needed = metered(steady.problem)
-        self.meters = {m: i for i, m in enumerate(steady.gauges.meters) if m in needed}
+        self.meters = {m: i for i, m in enumerate(steady.sampler.meters) if m in needed}
+        envelope = steady.problem.envelope
+        shut = [] if envelope.emergency_allowed else envelope.emergency
+        self.shut_sources = [self.meters[meter] for meter in shut if meter.kind == "source"]
 
     def effect(self, rows: Array) -> Effect:
         inflows, flows, power = (_without_noise(rows[:, part]) for part in self.columns[:3])
@@ -109,9 +117,14 @@ class _Table:
     ) -> Group:
         names = self.site.switched
         pumps = [asset for like in group for asset in like if asset < len(self.site.pumps)]
-        margins = results[:, :, self.columns.margin]
-        allowed = margins >= np.minimum(margins.max(axis=1, keepdims=True), 0.0) - LEEWAY_M
-        allowed &= ~results[:, :, self.columns.dead_head][:, :, pumps].any(axis=2)
+        lack = np.minimum(results[:, :, self.columns.margins], 0.0).sum(axis=2)
+        allowed = lack >= lack.max(axis=1, keepdims=True) - LEEWAY_M
+        # A mode answers for its own pumps, and for any other that it takes off its curve.
+        off_curve = results[:, :, self.columns.off_curve]
+        allowed &= ~off_curve[:, :, pumps].any(axis=2)
+        allowed &= ~(off_curve > base[:, None, self.columns.off_curve]).any(axis=2)
+        drawn = (results - base[:, None])[:, :, self.columns.flows][:, :, self.shut_sources]
+        allowed &= ~(drawn > LEAST_FLOW).any(axis=2)
         allowed &= np.array([self.barred(rows[:, self.columns.power]) == 0 for rows in results])
         allowed[:, 0] |= ~allowed.any(axis=1)
         tabulated = []

@@ -1,23 +1,27 @@
-"""Scoring."""
+"""The merit function of the local search: a schedule's cost in EPANET, plus exact penalties.
 
+merit = bill + a price on starts + a price on each limit that is missed, by how far it is missed
+"""
+
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from enum import IntEnum
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dispatch.evaluation.bill import bill, peak_so_far, purchases, water_prices
-from dispatch.evaluation.wear import wear_faults
 from dispatch.inp.toolkit import ToolkitError
-from dispatch.limits import AT_LIMIT_M, LEVEL_M, PRESSURE_M, Bound, bound_tolerance, flow_bounds
+from dispatch.limits import AT_LIMIT_M, CHECKS, LEVEL_M, PRESSURE_M, Bound, Rank
 from dispatch.problem import CLEARANCE_M, Problem
 from dispatch.schedule import Schedule
 from dispatch.search.survey import Survey
 from dispatch.series import Array
-from dispatch.simulation.epanet.replay import Replayer, Run
-from dispatch.simulation.epanet.steady import WORST_MARGIN_M
+from dispatch.simulation.epanet.replay import Replay, Replayer
 from dispatch.site.nodes import Tank
-from dispatch.trace import STEP_S, Trace
+from dispatch.trace import STEP_S, Meter, Trace
 from dispatch.units import HOUR, KWH
 
 AT_BRIM_M = 2e-4
@@ -30,6 +34,8 @@ def _mean_area(tank: Tank) -> float:
 
 
 class Bands:
+    """The levels that tanks must keep, and those that tuning aims for: a value for each tank."""
+
     def __init__(self, problem: Problem, must_not_fill: NDArray[np.bool_]) -> None:
         site, tanks = problem.site, problem.site.tanks
         self.must_not_fill = must_not_fill
@@ -45,8 +51,8 @@ class Bands:
         self.highs = np.where(
             must_not_fill, np.minimum(highs, self.tops - 3 * AT_LIMIT_M), self.tops
         )
-        # A tank that is shut off gets limits that its level cannot meet.
-        off = np.isin(list(tanks), problem.shut_off)
+        # A tank that is isolated gets limits that its level cannot meet.
+        off = np.isin(list(tanks), problem.envelope.isolated)
         self.floors[off] = self.reserves[off] = self.lows[off] = -1.0
         self.tops[off] = self.highs[off] = self.tops[off] + 1.0
         self.targets[off] = -np.inf
@@ -62,7 +68,7 @@ class Bands:
         steps = np.searchsorted(times, self.checkpoints).clip(max=len(times) - 1)
         return np.asarray(np.maximum(self.targets - levels[steps] - leeway, 0.0))
 
-    def meets_a_wall(self, levels: Array) -> bool:
+    def reaches_a_limit(self, levels: Array) -> bool:
         """Whether a tank comes to its floor, or to a brim that it must not."""
         empty = levels[1:].min(axis=0) <= self.floors + AT_BRIM_M
         full = levels[1:].max(axis=0) >= self.tops - AT_BRIM_M
@@ -70,33 +76,60 @@ class Bands:
 
     def faults(self, levels: Array) -> int:
         lowest, highest = levels[1:].min(axis=0), levels[1:].max(axis=0)
-        broken = (lowest <= self.floors + 2 * AT_LIMIT_M) | (lowest < self.reserves - LEVEL_M)
+        broken = lowest < self.reserves - LEVEL_M
         broken |= self.must_not_fill & (highest >= self.tops - 2 * AT_LIMIT_M)
         return int(broken.sum() + (self.targets - levels[-1] > LEVEL_M).sum())
 
 
 MARGIN_LEEWAY_M = 0.02
-# Leaving a tank's band weighs more than ending low: safety ranks above storage.
+# Leaving a tank's band weighs more than ending low, since safety ranks above storage.
 SAFETY_WEIGHT = 3.0
+# Among schedules that cannot supply everyone, the lack of supply decides.
+SUPPLY_WEIGHT = 100.0
 # A start is worth this many seconds of a pump's running: enough to settle ties, and in live
-# service enough that the pumps do not chase every small gain.
+# service enough that the pumps do not follow every small gain.
 START_S, LIVE_START_S = 8.0, 120.0
+# An emergency supply costs more than any pumping, and less than an empty tank.
+EMERGENCY_SHARE = 0.4
+# These kinds are priced from the levels and from the pressure margins, which have derivatives.
+_ON_LEVELS = {"reserve", "max_level", "end_level", "empty", "full"}
+_ON_PRESSURES = {"min_pressure", "max_pressure"}
 
 
-# Whether it breaks a limit, and what it costs.
-# Lower is better, so whatever holds beats whatever does not.
-Score = tuple[bool, float]
+class Grade(IntEnum):
+    HOLDS = 0
+    RELAXED = 1
+    UNSAFE = 2  # it breaks a limit of safety or supply
+
+    @classmethod
+    def of(cls, broken: Iterable[Rank]) -> "Grade":
+        worst = min(broken, default=None)
+        return cls.HOLDS if worst is None else cls.UNSAFE if worst <= Rank.SUPPLY else cls.RELAXED
+
+
+# Lower is better, so any schedule of a better grade wins, whatever it costs.
+Score = tuple[Grade, float]
+
+
+class _Miss(NamedTuple):
+    rank: Rank
+    penalty: float
+    faults: int
 
 
 @dataclass(frozen=True)
 class Trial:
-    run: Run
+    """A schedule that has been replayed and priced."""
+
+    run: Replay
     trace: Trace
-    margins: Array  # the least pressure above its floor, at each step
+    margins: Array  # of the pressures, at each step
     cost: float
-    penalty: float  # for how far it misses its limits
-    faults: int  # the limits that it breaks
-    stretched: bool  # it ran on tanks that go on beyond their walls
+    penalty: float  # for how far it misses its limits and its aims
+    supply_penalty: float  # the part of that which is for safety and supply
+    faults: int  # the number of limits that it breaks
+    grade: Grade
+    stretched: bool  # it ran on tanks that go on beyond their real limits
 
     @property
     def schedule(self) -> Schedule:
@@ -108,13 +141,16 @@ class Trial:
 
     @property
     def score(self) -> Score:
-        if self.faults:
-            return True, self.merit + 0.01 * self.faults * abs(self.cost)
-        return False, self.cost
+        return self.grade, self.value(self.grade) if self.faults else self.cost
+
+    def value(self, grade: Grade) -> float:
+        """What compares it with other trials that break limits of the same grade."""
+        lack = SUPPLY_WEIGHT * self.supply_penalty * (grade == Grade.UNSAFE)
+        return self.merit + lack + 0.01 * self.faults * abs(self.cost)
 
 
 class Scorer:
-    """Its prices on limits are several times what the dearest hour's pumping could save."""
+    """Its prices on limits are several times what the most expensive hour's pumping could save."""
 
     def __init__(self, problem: Problem, survey: Survey) -> None:
         site, tanks = problem.site, problem.site.tanks
@@ -122,7 +158,7 @@ class Scorer:
         self._replayer = Replayer(problem, site.switched)
         self._stretched = Replayer(problem, site.switched)
         self._stretched.stretch(list(compress(tanks, survey.must_not_fill)))
-        self._met_wall = False
+        self._was_at_limit = False
         tariffs = [site.tariff_of(pump) for pump in site.pumps]
         self.on_tariff = {
             name: np.array([each == name for each in tariffs], dtype=float)
@@ -144,6 +180,8 @@ class Scorer:
         areas = self.bands.areas
         self.per_m = self.per_m3 * np.maximum(areas, 0.3 * areas.sum() / max(len(areas), 1))
         self.per_bad_s = 5 * self.cost_per_s
+        needed = problem.envelope.emergency if problem.envelope.emergency_allowed else []
+        self.tolls: dict[Meter, float] = dict.fromkeys(needed, EMERGENCY_SHARE * self.per_m3)
         start_s = LIVE_START_S if problem.keeps_margin else START_S
         self.per_start = start_s * self.cost_per_s / max(len(site.pumps), 1)
 
@@ -154,45 +192,54 @@ class Scorer:
         except ToolkitError:
             return None
         trace = self._replayer.trace(run)
-        margins = (run.readings.pressures - self._replayer.floors).min(axis=1, initial=1e3)
-        cost = self.cost(trace)
-        misses = [
-            self._levels(run),
-            self._service(trace, margins),
-            self._peaks(run),
-            self._limits(trace),
-        ]
-        penalty, faults = np.sum(misses, axis=0)
+        margins = self._margins(trace)
+        cost = self.cost(trace, margins)
+        misses = [*self._levels(run), *self._pressures(trace, margins), *self._limits(trace)]
+        misses.append(self._peaks(run))
+        penalty = sum(each.penalty for each in misses)
         if not np.isfinite(cost + penalty):
             return None
-        return Trial(run, trace, margins, cost, float(penalty), int(faults), stretched)
+        return Trial(
+            run,
+            trace,
+            margins,
+            cost,
+            penalty,
+            supply_penalty=sum(each.penalty for each in misses if each.rank <= Rank.SUPPLY),
+            faults=sum(each.faults for each in misses),
+            grade=Grade.of(each.rank for each in misses if each.faults),
+            stretched=stretched,
+        )
 
-    def unstretched(self, trial: Trial) -> Trace | None:
+    def settled(self, trial: Trial) -> Trace | None:
         """What a trial's schedule does in the file as it is."""
-        if not trial.stretched:
-            return trial.trace
         try:
-            return self._replayer.trace(self._replayer.run(trial.schedule))
+            run = self._replayer.settled(trial.schedule, None if trial.stretched else trial.run)
         except ToolkitError:
             return None
+        return trial.trace if run is trial.run else self._replayer.trace(run)
 
-    def cost(self, trace: Trace) -> float:
-        """The bill, and what breaks no limit but is still worth avoiding: starts, lost margin."""
+    def cost(self, trace: Trace, margins: Array | None = None) -> float:
+        """The bill, and what breaks no limit but is worth avoiding: starts and lost margins."""
         switches = sum(len(each) - 1 for each in trace.schedule.switches.values())
         levels = np.array(list(trace.levels.values())).reshape(-1, len(trace.times)).T
         bands, times = self.bands, trace.times
         late = bands.short(times, levels, MARGIN_LEEWAY_M)[:-1].sum(axis=0)
-        margin = self.per_m @ (bands.outside(times, levels, MARGIN_LEEWAY_M) + late)
-        return float(bill(self.problem, trace).total + self.per_start * switches / 2 + margin / 4)
+        lost = self.per_m @ (bands.outside(times, levels, MARGIN_LEEWAY_M) + late)
+        margins = self._margins(trace) if margins is None else margins
+        lost += self.per_bad_s * trace.total(self.pressure_penalty(margins[:-1] + PRESSURE_M))
+        tolls = sum(toll * trace.total(np.abs(trace.flows[m])) for m, toll in self.tolls.items())
+        starts = self.per_start * switches / 2
+        return float(bill(self.problem, trace).total + starts + lost / 4 + tolls)
 
-    def pressure_harm(self, margins: Array) -> Array:
-        """How bad a second at these margins is: 1 is as bad as a pump that moves no water."""
-        short = np.clip(-margins - PRESSURE_M / 2, 0.0, -WORST_MARGIN_M)
-        return np.asarray(short + np.minimum(5 * short, 1.0))
+    def pressure_penalty(self, margins: Array) -> Array:
+        """How bad a second at each row of margins is. 1 is as bad as a pump that moves no water."""
+        short = np.maximum(-margins - PRESSURE_M / 2, 0.0)
+        return np.asarray((short + np.minimum(5 * short, 1.0)).sum(axis=-1))
 
     def power_caps(self, trial: Trial, share: float) -> dict[str, float]:
         """A share of a trial's peak on each tariff that charges for it, or else the month's."""
-        power, problem = trial.run.readings.power[:-1], self.problem
+        power, problem = trial.run.results.power[:-1], self.problem
         return {
             name: max(
                 share * float((power @ self.on_tariff[name]).max()), peak_so_far(problem, name)
@@ -212,44 +259,49 @@ class Scorer:
         volumes = np.ones_like(seconds) if bound.unit == "m3" else seconds
         return SAFETY_WEIGHT * self.per_m3 * volumes
 
-    def _run(self, schedule: Schedule) -> tuple[Run, bool]:
-        """On the file as it is, unless a tank meets a wall: stretched tanks then show how hard."""
-        for stretched in (self._met_wall, not self._met_wall):
+    def _run(self, schedule: Schedule) -> tuple[Replay, bool]:
+        """On the file as it is. If a tank is empty or overfull, stretched ones show how far."""
+        for stretched in (self._was_at_limit, not self._was_at_limit):
             run = (self._stretched if stretched else self._replayer).run(schedule)
-            self._met_wall = self.bands.meets_a_wall(run.readings.levels)
-            if stretched == self._met_wall:
+            self._was_at_limit = self.bands.reaches_a_limit(run.results.levels)
+            if stretched == self._was_at_limit:
                 break
         return run, stretched
 
-    def _levels(self, run: Run) -> tuple[float, int]:
-        bands, levels = self.bands, run.readings.levels
+    def _margins(self, trace: Trace) -> Array:
+        assert trace.pressures is not None
+        return self.problem.envelope.pressures.margins(trace.times, trace.pressures)
+
+    def _levels(self, run: Replay) -> Iterator[_Miss]:
+        bands, levels = self.bands, run.results.levels
         short = bands.short(run.times, levels).sum(axis=0)
         metres = SAFETY_WEIGHT * bands.outside(run.times, levels) + short
-        return float(self.per_m @ metres), bands.faults(levels)
+        lacking = SAFETY_WEIGHT * np.maximum(bands.floors - levels[1:].min(axis=0), 0.0)
+        empty = int((levels[1:].min(axis=0) <= bands.floors + 2 * AT_LIMIT_M).sum())
+        yield _Miss(Rank.SUPPLY, float(self.per_m @ lacking), empty)
+        yield _Miss(Rank.STORAGE, float(self.per_m @ (metres - lacking)), bands.faults(levels))
 
-    def _service(self, trace: Trace, margins: Array) -> tuple[float, int]:
-        seconds = np.diff(trace.times)
-        idle = np.array([each @ seconds for each in trace.dead_head.values()])
-        unbalanced = 0.0 if trace.unbalanced is None else trace.unbalanced @ seconds
-        unbalanced = max(unbalanced - self.problem.unbalanced_s - STEP_S, 0.0)
-        low_pressure = self.pressure_harm(margins) @ np.append(seconds, STEP_S)
-        faults = (idle > STEP_S).sum() + (unbalanced > 0) + (margins.min() < -PRESSURE_M)
-        # One idle step is often the solver settling after a switch: it must not stall a descent.
-        wasted = np.maximum(idle - STEP_S, 0.02 * idle).sum()
-        return float(self.per_bad_s * (wasted + unbalanced + low_pressure)), int(faults)
+    def _pressures(self, trace: Trace, margins: Array) -> Iterator[_Miss]:
+        seconds = np.append(np.diff(trace.times), STEP_S)
+        for rank, side in zip((Rank.SUPPLY, Rank.EQUIPMENT), np.hsplit(margins, 2), strict=True):
+            yield _Miss(rank, self.per_bad_s * float(self.pressure_penalty(side) @ seconds), 0)
 
-    def _peaks(self, run: Run) -> tuple[float, int]:
-        seconds = float(self.caps_broken(self.caps, run.readings.power[:-1]) @ np.diff(run.times))
-        return self.per_bad_s * seconds, seconds > 0
+    def _peaks(self, run: Replay) -> _Miss:
+        seconds = float(self.caps_broken(self.caps, run.results.power[:-1]) @ np.diff(run.times))
+        return _Miss(Rank.COST, self.per_bad_s * seconds, seconds > 0)
 
-    def _limits(self, trace: Trace) -> tuple[float, int]:
-        problem, penalty, faults = self.problem, 0.0, 0
-        for bound in flow_bounds(problem, trace.volumes):
-            excess = np.maximum(bound.excess(), 0.0)
-            penalty += float(self.per_unit(bound) @ excess)
-            faults += bool(excess.max() > bound_tolerance(bound))
-        for name, switches in trace.schedule.switches.items():
-            if problem.site.wear(name) != (None, 0, 0):
-                broken = len(list(wear_faults(problem, name, switches)))
-                penalty, faults = penalty + broken * HOUR * self.per_bad_s, faults + broken
-        return penalty, faults
+    def _limits(self, trace: Trace) -> Iterator[_Miss]:
+        """Every other kind in the registry, priced by its unit."""
+        for kind in CHECKS:
+            for bound in () if kind.name in _ON_LEVELS else kind.bounds(self.problem, trace):
+                excess = np.maximum(bound.excess(), 0.0)
+                worst = float(excess.max())
+                if kind.on_flows:
+                    penalty = float(self.per_unit(bound) @ excess)
+                else:
+                    # Within its tolerance it is often the solver settling after a switch.
+                    amount = max(worst - bound.tolerance, 0.02 * worst)
+                    prices = {"s": self.per_bad_s, "m3": SAFETY_WEIGHT * self.per_m3}
+                    price = prices.get(bound.unit, HOUR * self.per_bad_s)
+                    penalty = amount * price * (kind.name not in _ON_PRESSURES)
+                yield _Miss(kind.rank, penalty, worst > bound.tolerance)

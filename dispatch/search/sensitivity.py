@@ -9,15 +9,17 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from dispatch.evaluation.bill import purchases, tiered, water_prices
+from dispatch.interlocks import Interlocks
 from dispatch.limits import flow_bounds, metered
 from dispatch.problem import Problem
-from dispatch.schedule import Schedule, Setting, setting_of, settings_at
-from dispatch.search.edits import Spell, overwrite, spare_starts, spells
+from dispatch.schedule import Schedule, Setting, Spell, overwrite, setting_of, settings_at, spells
+from dispatch.search.edits import spare_starts
 from dispatch.search.scoring import AT_BRIM_M, Bands, Scorer, Trial
 from dispatch.search.survey import Survey, with_changes
 from dispatch.series import Array
-from dispatch.simulation.epanet.replay import Run
+from dispatch.simulation.epanet.replay import Replay
 from dispatch.simulation.epanet.steady import Columns, LoadCase, Settings, SlopeCache
+from dispatch.trace import Meter
 from dispatch.units import HOUR
 
 CHATTER_S = 900  # a tank that is back at its brim within this time has not left it
@@ -42,9 +44,10 @@ def lay_knots(scorer: Scorer, trial: Trial, rng: Generator) -> list[Knot]:
         ).round()
     )
     moments: list[tuple[int, float, int | None, int]] = [(int(t), -1.0, None, 0) for t in fixed]
-    timelines = list(schedule.switches.values())
+    timelines, followers = list(schedule.switches.values()), Interlocks(problem).followers
     for asset, switches in enumerate(timelines):
-        moments += [(s.at_s, rng.random(), asset, i) for i, s in enumerate(switches) if i]
+        if asset not in followers:
+            moments += [(s.at_s, rng.random(), asset, i) for i, s in enumerate(switches) if i]
     knots, now = [], settings_at(schedule, np.zeros(1))[0]
     for at_s, _, which, place in sorted(moments, key=lambda moment: moment[:2]):
         before = now
@@ -56,7 +59,7 @@ def lay_knots(scorer: Scorer, trial: Trial, rng: Generator) -> list[Knot]:
 
 def _leaving_brims(scorer: Scorer, trial: Trial) -> Array:
     """When each stay of a tank at its brim ends, however its inlet chatters meanwhile."""
-    times, full = trial.run.times, trial.run.readings.levels >= scorer.bands.tops - AT_BRIM_M
+    times, full = trial.run.times, trial.run.results.levels >= scorer.bands.tops - AT_BRIM_M
     ends = [np.empty(0)]
     for column in full.T[~scorer.bands.must_not_fill & full.any(axis=0)]:
         steps = np.flatnonzero(column[:-1])
@@ -179,7 +182,7 @@ def sealed_tanks(bands: Bands, trial: Trial, times: Array) -> NDArray[np.bool_]:
     Such a tank is solved shut. Open, it would draw the pressure down for all the others.
     """
     run = trial.run
-    lapses = np.cumsum(run.readings.levels < bands.tops - AT_BRIM_M, axis=0)
+    lapses = np.cumsum(run.results.levels < bands.tops - AT_BRIM_M, axis=0)
     since, now = np.searchsorted(run.times, [times - SEALED_S, times]).clip(max=len(lapses) - 1)
     stayed_full = (lapses[now] == lapses[since]) & (since > 0)[:, None]
     return np.asarray(stayed_full & ~bands.must_not_fill)
@@ -189,7 +192,7 @@ def refusals(
     bands: Bands, trial: Trial, times: Array, sealed: NDArray[np.bool_], inflows: Array
 ) -> Iterator[Refusal]:
     """Tank by tank. `inflows` are what each would take just before each knot, by its column."""
-    levels, at_knots = trial.run.readings.levels, trial.run.levels_at(times)
+    levels, at_knots = trial.run.results.levels, trial.run.levels_at(times)
     full, near_brim = levels[:-1] >= bands.tops - AT_BRIM_M, bands.tops - NEAR_BRIM_M
     ends_a_span = np.diff(times, prepend=0) > 0
     for tank in np.flatnonzero(~bands.must_not_fill & (levels.max(axis=0) > near_brim)):
@@ -205,7 +208,7 @@ class LoadCases:
     """Each is at the levels of a run, with the `sealed` tanks shut."""
 
     def __init__(
-        self, cache: SlopeCache, run: Run, knots: list[Knot], sealed: NDArray[np.bool_]
+        self, cache: SlopeCache, run: Replay, knots: list[Knot], sealed: NDArray[np.bool_]
     ) -> None:
         self._cache, self._run, self._knots = cache, run, knots
         self._times = np.array([knot.at_s for knot in knots], dtype=float)
@@ -265,8 +268,8 @@ PEAK_LEEWAY = 1.05
 def harm(scorer: Scorer, trial: Trial, columns: Columns, results: Array) -> Array:
     """The price of a second of each result."""
     caps = scorer.caps or scorer.power_caps(trial, PEAK_LEEWAY)
-    pressure = scorer.pressure_harm(results[:, columns.margin])
-    dead_head = results[:, columns.dead_head].sum(axis=1)
+    pressure = scorer.pressure_penalty(results[:, columns.margins])
+    dead_head = results[:, columns.off_curve].sum(axis=1)
     peaks = scorer.caps_broken(caps, results[:, columns.power])
     return np.asarray(scorer.per_bad_s * (pressure + dead_head + peaks))
 
@@ -280,9 +283,16 @@ def false_harms(
     so many are `switches`, and the rest are pulses.
     """
     run = trial.run
-    peaks = scorer.caps_broken(scorer.caps, run.readings.power)
-    harms = scorer.pressure_harm(trial.margins) + peaks
-    suffers = harms[:-1] + sum(trial.trace.dead_head.values()) > 0
+    peaks = scorer.caps_broken(scorer.caps, run.results.power)
+    harms = scorer.pressure_penalty(trial.margins) + peaks
+    trace, pumps = trial.trace, scorer.problem.site.pumps
+    off_curve = [*trace.dead_head.values(), *trace.no_head.values()]
+    off_curve += [
+        pump.is_out_of_range(trace.flows[Meter("link", name)]) * (trace.power[name] > 0)
+        for name, pump in pumps.items()
+        if pump.min_flow is not None or pump.max_flow is not None
+    ]
+    suffers = harms[:-1] + sum(off_curve) > 0
     steps = np.searchsorted(run.times, times).clip(1, len(run.times) - 2)
     calm = ~(suffers[steps - 1] | suffers[steps])
     # Between two switches at one time there is a state that never runs.
@@ -313,8 +323,9 @@ class Sensitivity:
         self.switches = [k for k, knot in enumerate(knots) if knot.asset is not None]
         self.meters = metered(scorer.problem)
         self._tanks = len(scorer.bands.areas)
-        gauged = cache.steady.gauges.meters
+        gauged = cache.steady.sampler.meters
         self._meters = [columns.flows.start + gauged.index(meter) for meter in self.meters]
+        self._meters += range(columns.deficits.start, columns.deficits.stop)
 
         self.sealed = sealed_tanks(scorer.bands, trial, self.times)
         cases = LoadCases(cache, trial.run, knots, self.sealed)
@@ -340,10 +351,10 @@ class Sensitivity:
         moved_at = self.times[self.column_knots[:moves]]
         self.unreliable = false_harms(scorer, trial, moved_at, switches, *harms)
         # For each m³ refused, the harm to the pumps that a full tank leaves with no outlet.
-        self.dead_head_cost = scorer.per_bad_s * self._jumps[moves:, columns.dead_head].sum(axis=1)
+        self.dead_head_cost = scorer.per_bad_s * self._jumps[moves:, columns.off_curve].sum(axis=1)
 
     def propagate(self) -> Iterator[tuple[int, Array]]:
-        """At each knot, the derivatives of the tanks' volumes and then of the meters' totals.
+        """At each knot, the derivatives of the tanks' volumes, meters' totals and deficits.
 
         A switch's knot moves with the switch. When the walk ends, `cost` is complete.
         """
@@ -379,8 +390,11 @@ class Sensitivity:
             bought = before + self.trial.trace.volumes(meter, edges)[0]
             margin = np.mean(tiered(tiers, bought + 1.0) - tiered(tiers, bought))
             prices[meter] = prices.get(meter, 0.0) + float(margin)
-        worth = np.zeros(columns.margin + 1)
-        worth[self._meters] = [prices.get(meter, 0.0) for meter in self.meters]
+        for meter, toll in self.scorer.tolls.items():
+            is_reverse = self.trial.trace.total(self.trial.trace.flows[meter]) < 0
+            prices[meter] = prices.get(meter, 0.0) + (-toll if is_reverse else toll)
+        worth = np.zeros(columns.margins.stop)
+        worth[self._meters[: len(self.meters)]] = [prices.get(meter, 0.0) for meter in self.meters]
         return worth
 
     def _transitions(self) -> dict[int, Array]:

@@ -8,10 +8,8 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from dispatch.inp.controls import settings_given
-from dispatch.inp.toolkit import Project
 from dispatch.limits import AT_LIMIT_M
-from dispatch.schedule import OFF, ON, Setting, setting_of
+from dispatch.schedule import OFF, ON, Setting
 from dispatch.series import Array
 from dispatch.simulation.epanet.steady import LoadCase, Settings, Steady
 from dispatch.site.schema import Site
@@ -22,6 +20,7 @@ STRONG, WEAK = 0.1, 0.02
 # A pump left with this share of its flow by a full tank has nowhere else to send water.
 CHOKED = 0.1
 MOST_MODES = 16
+LOST_M3 = 1.0
 
 
 @dataclass(frozen=True)
@@ -55,10 +54,11 @@ class Survey:
 
 def survey(steady: Steady, own: Trace) -> Survey:
     site, columns = steady.problem.site, steady.columns
-    choices = _choices(site, own)
+    choices = _choices(steady)
+    fixed = {name: allowed[-1] for name, allowed in steady.problem.envelope.settings.items()}
     fullest = tuple(
-        options[-1] if options else setting_of(told[0])
-        for options, told in zip(choices, own.schedule.switches.values(), strict=True)
+        options[-1] if options else fixed.get(name, ON)
+        for options, name in zip(choices, site.switched, strict=True)
     )
     levels = np.array([(tank.min_level + tank.max_level) / 2 for tank in site.tanks.values()])
     each_off = [with_changes(fullest, {asset: OFF}) for asset in range(len(choices))]
@@ -70,11 +70,11 @@ def survey(steady: Steady, own: Trace) -> Survey:
     strength = np.maximum(np.abs(pull), np.abs(pull.T))
     felt = np.abs(results[1:] - results[0])[:, columns.inflows]
     like_pumps = _like_pumps(steady, choices, results[0] - results[1:])
-    sources = [i for i, meter in enumerate(steady.gauges.meters) if meter.kind == "source"]
+    sources = [i for i, meter in enumerate(steady.sampler.meters) if meter.kind == "source"]
     return Survey(
         choices,
         coupled=(strength > STRONG) | _on_one_demand_charge(site),
-        reaches=felt > STRONG * felt.max(axis=0),
+        reaches=felt > STRONG * felt.max(axis=0, initial=0.0),
         groups=_groups(like_pumps, choices, strength),
         must_not_fill=_must_not_fill(steady, own, LoadCase(0, levels, fullest), pull, results),
         power=float(results[0, columns.power].sum()),
@@ -89,21 +89,16 @@ def with_changes(settings: Settings, changes: dict[int, Setting]) -> Settings:
     return tuple(changed)
 
 
-def _choices(site: Site, own: Trace) -> list[list[Setting]]:
+def _choices(steady: Steady) -> list[list[Setting]]:
+    site, envelope = steady.problem.site, steady.problem.envelope
     choices = [
         [OFF, *(ON if speed == 1 else Setting(1, speed) for speed in sorted(pump.speeds or [1]))]
         for pump in site.pumps.values()
     ]
-    assert site.network
-    with Project(site.network) as project:
-        given = settings_given(project)
-        for name in site.valves:
-            usual = {setting_of(s) for s in own.schedule.switches[name]}
-            told = given.get(project.links[name]) or {OFF}
-            opened = (told - {OFF}) or (usual - {OFF}) or {ON}
-            free = told & {OFF, ON}
-            choices.append([OFF, *sorted(opened, key=lambda s: s.speed or np.inf)] if free else [])
-    return choices
+    # A valve that never shuts keeps the times at which local control changes its setting.
+    for allowed in map(envelope.choices, site.valves):
+        choices.append(allowed if OFF in allowed and len(allowed) > 1 else [])
+    return [[] if asset in steady.interlocks.followers else c for asset, c in enumerate(choices)]
 
 
 def _on_one_demand_charge(site: Site) -> NDArray[np.bool_]:
@@ -120,6 +115,8 @@ def _like_pumps(steady: Steady, choices: list[list[Setting]], effects: Array) ->
     power = effects[:, columns.power].sum(axis=1)
     singled_out = {name for limit in site.limits.values() for name in limit.flows}
     singled_out |= {plant.at or "" for plant in site.plants.values()} | site.valves.keys()
+    singled_out |= {name for interlock in site.interlocks for name in interlock.links}
+    singled_out |= {n for n, pump in site.pumps.items() if pump.min_flow or pump.max_flow}
 
     def alike(a: int, b: int) -> bool:
         return (
@@ -161,7 +158,7 @@ def _groups(
 def _must_not_fill(
     steady: Steady, own: Trace, fullest: LoadCase, pull: Array, results: Array
 ) -> NDArray[np.bool_]:
-    """The tanks that would spill or choke a pump if full, unless the file's controls show not."""
+    """The tanks that spill or choke a pump when full, unless local control fills them safely."""
     site, columns = steady.problem.site, steady.columns
     if not site.planning.full_tanks:
         return np.ones(len(site.tanks), dtype=bool)
@@ -181,5 +178,6 @@ def _must_not_fill(
     idle = np.sum([np.zeros(len(own.times) - 1), *own.dead_head.values()], axis=0) > 0
     for i, (name, tank) in enumerate(site.tanks.items()):
         full = own.levels[name][:-1] >= tank.max_level - AT_LIMIT_M
-        must_not_fill[i] &= not full.any() or idle[full].any()
+        vanishes = name in own.imbalance and own.total(own.imbalance[name] * full) > LOST_M3
+        must_not_fill[i] &= not full.any() or idle[full].any() or vanishes
     return must_not_fill

@@ -64,7 +64,7 @@ class Tuner:
             if step is None:
                 break
             fruitless = 0 if step.has_pulses else fruitless + 1
-            if step.gain < small + 0.05 * best.penalty * bool(best.faults):
+            if step.gain <= small + 0.05 * best.penalty * bool(best.faults):
                 if fruitless > 1:
                     break
                 continue

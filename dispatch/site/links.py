@@ -1,7 +1,9 @@
 """What carries water from one node to another."""
 
+import numpy as np
 from pydantic import Field
 
+from dispatch.series import Array
 from dispatch.site.quantities import (
     Duration,
     Flow,
@@ -112,6 +114,11 @@ class Pump(Link):
             return {(m.running, m.speed): (m.flow, self._power_of(m)) for m in self.modes}
         flow, power = self.flow or 0.0, self._power_of(self)
         return {(n, None): (n * flow, n * power) for n in range(1, self.count + 1)}
+
+    def is_out_of_range(self, flow: Array) -> Array:
+        """1 for each flow that is outside its operating range, and 0 for the others."""
+        is_high = flow > (np.inf if self.max_flow is None else self.max_flow)
+        return (is_high | (flow < (self.min_flow or -np.inf))).astype(float)
 
     def delivering(self, share: float) -> "Pump":
         """The station if it gives only a share of its stated flows, for the same power."""

@@ -65,7 +65,11 @@ def site_in(document: Document) -> tuple[Site, list[str]]:
         mistakes += [m for m in check(site, outline, whole=not dropped) if m.missing not in gone]
     if site is None or mistakes:
         raise document.refusal(mistakes)
-    return site, [*document.notes, *(outline.notes if outline else [])]
+    if outline is None:
+        return site, document.notes
+    from dispatch.site.network_file import with_interlocks
+
+    return with_interlocks(site, outline), [*document.notes, *outline.notes]
 
 
 def is_village(document: Document) -> bool:

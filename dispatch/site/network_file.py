@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from dispatch.errors import InputError
-from dispatch.inp.controls import settings_given, switched_links
+from dispatch.inp.controls import settings_given, switched_links, switched_together
 from dispatch.inp.solver_options import (
     LOOSEST_ACCURACY,
     USUAL_TRIALS,
@@ -16,6 +16,8 @@ from dispatch.inp.solver_options import (
 from dispatch.inp.text import NAME_ENCODING, error_at, rows
 from dispatch.inp.toolkit import EN, Project
 from dispatch.site.mistakes import Mistake, Place, unknown
+from dispatch.site.operation import Interlock
+from dispatch.site.schema import Site
 from dispatch.units import DAY, HOUR
 
 Data = dict[str, Any]
@@ -41,6 +43,7 @@ class Outline:
     nodes: list[str]
     links: dict[str, tuple[str, str]]
     notes: list[str]
+    interlocks: list[tuple[str, str, bool]]  # links that it switches together, and the same way
 
 
 def outline(path: Path) -> Outline:
@@ -56,7 +59,19 @@ def outline(path: Path) -> Outline:
             "valves": {n: _ends(project, n) for n, i in project.links.items() if i in switched},
         }
         data |= _tariffs(project, data["pumps"])
-        return Outline(data, list(project.nodes), project.ends, list(_remarks(project)))
+        notes, pairs = list(_remarks(project)), list(switched_together(project))
+        return Outline(data, list(project.nodes), project.ends, notes, pairs)
+
+
+def with_interlocks(site: Site, outline: Outline) -> Site:
+    """Add the .inp file's interlocks, except between links for which the site file states one."""
+    found = [
+        Interlock(links=[one, other], rule="together" if is_same else "opposite")
+        for one, other, is_same in outline.interlocks
+        if {one, other} <= set(site.switched)
+        and not any({one, other} <= set(each.links) for each in site.interlocks)
+    ]
+    return site.model_copy(update={"interlocks": [*site.interlocks, *found]})
 
 
 def _check_settings(project: Project) -> None:

@@ -2,6 +2,8 @@
 
 from typing import Any, Literal
 
+import numpy as np
+from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from dispatch.site.quantities import (
@@ -100,6 +102,11 @@ class Interlock(Section):
     """Their names."""
     rule: Literal["together", "opposite", "exclusive", "independent"]
     """All on or all off; one on while the other is off; at most one on; or no interlock."""
+
+    def is_broken(self, one: NDArray[np.bool_], other: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """When two of its links, each on or off, do not keep the rule."""
+        breaks = {"together": one != other, "opposite": one == other, "exclusive": one & other}
+        return np.asarray(breaks.get(self.rule, np.zeros_like(one)))
 
 
 class Planning(Section):

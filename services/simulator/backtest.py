@@ -20,6 +20,7 @@ from dispatch import planner
 from dispatch.errors import InputError
 from dispatch.plan import Event, Plan, Status
 from dispatch.problem import Problem
+from dispatch.simulation import with_baseline
 from dispatch.site.mistakes import suggestion
 from dispatch.site.operation import Outage
 from dispatch.site.schema import Site
@@ -31,7 +32,6 @@ from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.controller_state import ControllerState, request_plan
 from services.dispatcher.decision import decide
 from services.dispatcher.planning.mpc import plan_with_fallback
-from services.dispatcher.planning.review import with_baseline
 from services.dispatcher.tasks import Runner
 from services.simulator.plant import TICK_S, FaultKind, InjectedFault, SimulatedPlant, active_faults
 from services.simulator.scoring import Scorecard, join_traces, score_run

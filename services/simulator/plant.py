@@ -13,17 +13,17 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from dispatch.clock import midnights
+from dispatch.envelope import Envelope
 from dispatch.forecast import Forecast
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder, Schedule, Switch
 from dispatch.schedule import in_force as switch_in_force
 from dispatch.series import Steps
-from dispatch.simulation import simulate
+from dispatch.simulation import simulate, with_baseline
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
 from dispatch.trace import Trace
 from dispatch.units import DAY, HOUR
-from services.dispatcher.planning.review import with_baseline
 from services.dispatcher.setpoints import Setpoint, as_order, in_force
 from telemetry.frames import Frame, Reading
 from telemetry.site_model.zones import usual_demand
@@ -65,9 +65,9 @@ class SimulatedPlant:
         self.protective_stops = 0
         self.faults: list[InjectedFault] = []
         self._plc, self._sensors = Plc(orders_only), Sensors(site, seed)
-        self._pressures = site.planning.min_pressure
-        first_day, baseline = with_baseline(self.problem(DAY))
-        self._pressures = first_day.min_pressure
+        self._envelope = Envelope()
+        first_day, baseline = with_baseline(self.problem(DAY, replace(state, live=True)))
+        self._envelope = first_day.envelope
         self.state = replace(
             state,
             history={
@@ -84,7 +84,7 @@ class SimulatedPlant:
             demand_factor=demand_factor(self.seed, self.origin, state.time, seconds),
             demands=_burst_demands(self.site, self.faults, state.time, seconds),
         )
-        return Problem(self.site, state, forecast, seconds, {}, self._pressures)
+        return Problem(self.site, state, forecast, seconds, {}, self._envelope)
 
     def receive(self, setpoints: Iterable[Setpoint]) -> None:
         self._plc.receive(setpoints, self.state.time)

@@ -14,15 +14,14 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from dispatch.evaluation.bill import bill
-from dispatch.limits import bound_tolerance, flow_bounds, violations
+from dispatch.limits import CHECKS, violations
 from dispatch.plan import Costs, Violation
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, tidy
 from dispatch.series import Array
-from dispatch.simulation import simulate
+from dispatch.simulation import simulate, with_baseline
 from dispatch.trace import Meter, Trace
 from dispatch.units import DAY
-from services.dispatcher.planning.review import BY_THE_DAY, with_baseline
 from services.explain.stored_water import Comparison, RunCost, added_m3, price_per_m3
 
 NO_SAVING_STATED = "No saving is stated: in so short a run, the stored water decides the cost."
@@ -66,7 +65,8 @@ def score_run(problem: Problem, trace: Trace, baseline: Trace | None = None) -> 
     `problem` has the initial state, the true demands and the prices, and no end targets. The
     baseline is simulated from it unless `baseline` is given.
     """
-    problem, local = with_baseline(problem)
+    # The run is held to the limits that its plans were made for.
+    problem, local = with_baseline(with_changes(problem, state=replace(problem.state, live=True)))
     price = _storage_price(problem, local)
     return Scorecard(
         _score(problem, trace, price), _score(problem, baseline or local, price), price
@@ -104,17 +104,12 @@ def _score(problem: Problem, trace: Trace, price: float) -> RunScore:
 
 def _violations(problem: Problem, trace: Trace) -> list[Violation]:
     """A daily limit counts only if a whole day breaks it."""
-    missed = set()
-    for bound in flow_bounds(problem, trace.volumes):
-        if bound.limit in BY_THE_DAY:
-            whole = np.diff(bound.edges) >= DAY
-            if (bound.excess()[whole] > bound_tolerance(bound)).any():
-                missed.add(bound[:2])
-    return [
-        each
-        for each in violations(problem, trace)
-        if each.limit not in BY_THE_DAY or (each.limit, each.asset) in missed
-    ]
+    unproven = set()
+    for kind in (each for each in CHECKS if each.daily):
+        for bound in kind.bounds(problem, trace):
+            if not (bound.excess()[np.diff(bound.edges) >= DAY] > bound.tolerance).any():
+                unproven.add((kind.name, bound.asset))
+    return [each for each in violations(problem, trace) if (each.limit, each.asset) not in unproven]
 
 
 def _shares_served(trace: Trace) -> dict[str, float]:
@@ -136,19 +131,21 @@ def join_traces(traces: Sequence[Trace]) -> Trace:
             switches.setdefault(name, []).extend(replace(s, at_s=s.at_s + offset) for s in orders)
 
     def series(
-        of: Callable[[Trace], Mapping[Key, Array]], missing: float = 0.0, at_end: bool = False
+        of: Callable[[Trace], Mapping[Key, Array]], at_end: bool = False
     ) -> dict[Key, Array]:
         """Each trace's last instant is the next one's first, so it is kept only once."""
         sizes = [len(trace.times) - 1 for trace in traces]
         sizes[-1] += at_end
         parts = list(zip(map(of, traces), sizes, strict=True))
         return {
-            key: np.concatenate([p[key][:n] if key in p else np.full(n, missing) for p, n in parts])
+            key: np.concatenate([p[key][:n] if key in p else np.zeros(n) for p, n in parts])
             for key in dict.fromkeys(key for part, _ in parts for key in part)
         }
 
+    def rows(of: Callable[[Trace], Array | None], at_end: bool = False) -> Array | None:
+        return series(lambda t: {} if (each := of(t)) is None else {"": each}, at_end).get("")
+
     times = [offset + trace.times[1:] for offset, trace in zip(offsets, traces, strict=True)]
-    unbalanced = series(lambda t: {} if t.unbalanced is None else {"": t.unbalanced})
     return Trace(
         start=first.start,
         times=np.concatenate([[0.0], *times]),
@@ -157,7 +154,11 @@ def join_traces(traces: Sequence[Trace]) -> Trace:
         power=series(lambda t: t.power),
         schedule=Schedule({name: tidy(orders) for name, orders in switches.items()}),
         shortfall=series(lambda t: t.shortfall),
-        pressures=series(lambda t: t.pressures, missing=np.inf, at_end=True),
         dead_head=series(lambda t: t.dead_head),
-        unbalanced=unbalanced.get(""),
+        no_head=series(lambda t: t.no_head),
+        pressures=rows(lambda t: t.pressures, at_end=True),
+        demands=rows(lambda t: t.demands),
+        deficits=rows(lambda t: t.deficits),
+        unbalanced=rows(lambda t: t.unbalanced),
+        imbalance=series(lambda t: t.imbalance),
     )

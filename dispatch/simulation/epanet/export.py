@@ -15,10 +15,11 @@ from dispatch.inp.solver_options import option_lines
 from dispatch.inp.text import MAX_ID, cut_before, line_of, names_a_file, words_of
 from dispatch.inp.toolkit import EN, Project
 from dispatch.inp.upgrade import upgraded
+from dispatch.limits import AT_LIMIT_M
 from dispatch.plan import Plan
 from dispatch.problem import Problem
 from dispatch.schedule import setting_of
-from dispatch.simulation.epanet.replay import open_network
+from dispatch.simulation.epanet.replay import Replayer
 from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.trace import STEP_S
@@ -44,7 +45,11 @@ def write_inp(site: Site, state: State, plan: Plan, path: Path) -> None:
     """The site's network from the plan's start, with timed controls in place of its own."""
     problem = Problem(site, state, Forecast(), plan.horizon_s)
     begins, lines = pattern_time(site, state.time), list[str]()
-    with open_network(problem, plan.schedule.switches) as project:
+    replayer = Replayer(problem, plan.schedule.switches)
+    with replayer.project as project:
+        lowest = (min(plan.outcome.levels_m[n]) - t.min_level for n, t in site.tanks.items())
+        if plan.violations or min(lowest, default=1.0) <= AT_LIMIT_M:
+            replayer.settled(plan.schedule)  # which chooses the damping
         for name, numbered in upgraded(project.text.content, project.path):
             first, body = numbered[0][0], [line for _, line in numbered]
             if name == "[RULE":

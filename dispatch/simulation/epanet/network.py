@@ -1,4 +1,4 @@
-"""An open EPANET project, set to a problem's state."""
+"""An open EPANET project, set to a problem's state: its levels, pump wear and demands."""
 
 import math
 from collections.abc import Collection
@@ -7,20 +7,60 @@ from contextlib import suppress
 import numpy as np
 
 from dispatch.clock import pattern_time
-from dispatch.inp.controls import release
-from dispatch.inp.solver_options import EXTRA_TRIALS
+from dispatch.inp import controls
+from dispatch.inp.solver_options import EXTRA_TRIALS, set_solver_options
 from dispatch.inp.toolkit import EN, Project, ToolkitError
 from dispatch.problem import Problem
 from dispatch.simulation.epanet.districts import districts_in
 from dispatch.site.nodes import Tank
 from dispatch.site.schema import Site
+from dispatch.trace import STEP_S
+from dispatch.units import FOOT
 
 EPSILON = 1e-6  # of a level, in metres or feet
 # EPANET does not stop for a tank that fills in under half a second.
 FULL_WITHIN_M = 5e-4
 
 
-def set_levels(project: Project, site: Site, levels: dict[str, float]) -> None:
+def open_network(problem: Problem, scheduled: Collection[str]) -> Project:
+    """The site's file at the problem's state, with some links taken from local control."""
+    site = problem.site
+    assert site.network
+    project = Project(site.network)
+    set_solver_options(project)
+    controls.release(project, {project.links[name] for name in scheduled})
+    found = {name: problem.state.running(name) for name in site.switched if name not in scheduled}
+    begins = pattern_time(site, problem.state.time)
+    known = {project.links[name]: on for name, on in found.items() if on is not None}
+    controls.resume(project, begins, begins + problem.seconds, known)
+    project.settimeparam(EN.EN_DURATION, begins + problem.seconds)
+    project.settimeparam(EN.EN_HYDSTEP, STEP_S)
+    _set_levels(project, site, problem.state.levels)
+    _scale_pumps(project, problem)
+    _scale_districts(project, problem)
+    return project
+
+
+def customers(project: Project) -> list[str]:
+    """The junctions that draw water."""
+    return [
+        name
+        for name, node in project.nodes_of(EN.EN_JUNCTION).items()
+        if any(project.getbasedemand(node, n + 1) > 0 for n in range(project.getnumdemands(node)))
+    ]
+
+
+def required_pressure(project: Project) -> float:
+    """The pressure at which pressure-driven demand is met in full, or −∞ for fixed demands."""
+    model, _, required, _ = project.getdemandmodel()
+    if model != EN.EN_PDA:
+        return -math.inf
+    units, gravity = int(project.getoption(EN.EN_PRESS_UNITS)), project.getoption(EN.EN_SP_GRAVITY)
+    # EPANET's pressure units, in order: psi, kPa, metres, bar and feet.
+    return float(required * (0.7034 / gravity, 0.102 / gravity, 1.0, 10.2 / gravity, FOOT)[units])
+
+
+def _set_levels(project: Project, site: Site, levels: dict[str, float]) -> None:
     """Start from measured levels, held within what EPANET accepts."""
     for name, tank in site.tanks.items():
         node = project.nodes[name]
@@ -112,7 +152,7 @@ def _stretched_curve(project: Project, tank: Tank, node: int) -> str:
     return name
 
 
-def scale_pumps(project: Project, problem: Problem) -> None:
+def _scale_pumps(project: Project, problem: Problem) -> None:
     """A worn pump gives a share of its flow, at that share of its efficiency."""
     for name, stretch in _curve_stretches(problem).items():
         pump, share = project.links[name], problem.forecast.pump_flows[name]
@@ -139,7 +179,7 @@ def _curve_stretches(problem: Problem) -> dict[str, float]:
         return {}
     stretches = dict(shares)
     with Project(network) as project, suppress(ToolkitError):
-        release(project, {project.links[name] for name in shares})
+        controls.release(project, {project.links[name] for name in shares})
         for name, share in shares.items():
             pump = project.links[name]
             new = _flow_when_on(project, pump)
@@ -161,8 +201,12 @@ def _flow_when_on(project: Project, pump: int) -> float:
     return flow
 
 
-def scale_districts(project: Project, problem: Problem) -> None:
-    """Give each forecast district's demands patterns of their own, which add up to the forecast."""
+def _scale_districts(project: Project, problem: Problem) -> None:
+    """Give each forecast district's demands patterns of their own, which add up to the forecast.
+
+    A forecast is of all the water that a district uses. EPANET adds the leaks itself, so the
+    demands get only the rest.
+    """
     if not problem.forecast.demands:
         return
     site, start = problem.site, problem.state.time
@@ -174,9 +218,10 @@ def scale_districts(project: Project, problem: Problem) -> None:
     for name, demand in problem.forecast.demands.items():
         district = known[name]
         usual = problem.means(district.demand(site, start, problem.seconds + step), edges)
-        ratios = np.divide(
-            problem.means(demand, edges), usual, np.ones_like(usual), where=usual > 0
-        )
+        usual -= district.leakage
+        drawn = problem.means(demand, edges) - district.leakage
+        drawn = np.maximum(drawn, 0.0) if district.leakage else drawn
+        ratios = np.divide(drawn, usual, np.ones_like(usual), where=usual > 1e-12)
         scaled: dict[int, int] = {}
         for node in (project.nodes[junction] for junction in district.junctions):
             for n in range(1, project.getnumdemands(node) + 1):

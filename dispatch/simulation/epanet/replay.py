@@ -2,9 +2,10 @@
 
 from array import array
 from collections.abc import Collection, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from itertools import compress, takewhile
+from typing import Any, NamedTuple
 
 import epanet
 import numpy as np
@@ -12,8 +13,9 @@ from numpy.typing import NDArray
 
 from dispatch.clock import pattern_time
 from dispatch.inp import controls
-from dispatch.inp.solver_options import UNBALANCED, set_solver_options
+from dispatch.inp.solver_options import DAMP_LIMIT, UNBALANCED
 from dispatch.inp.toolkit import EN, FIRST_ERROR, Project, ToolkitError
+from dispatch.limits import AT_LIMIT_M, VACUUM_M
 from dispatch.problem import Problem
 from dispatch.schedule import (
     OFF,
@@ -27,39 +29,58 @@ from dispatch.schedule import (
 )
 from dispatch.series import Array
 from dispatch.simulation.epanet.districts import unsolved
-from dispatch.simulation.epanet.network import scale_districts, scale_pumps, set_levels, stretch
+from dispatch.simulation.epanet.network import (
+    open_network,
+    required_pressure,
+    stretch,
+)
 from dispatch.site.schema import Site
 from dispatch.trace import STEP_S, Meter, Trace
-from dispatch.units import HOUR
+from dispatch.units import DAY, HOUR
 
-# A pump that is on and passes less than this share of its usual flow is only heating the water.
+# A pump that is on and passes less than this share of its design flow only heats the water.
 DEAD_HEAD_SHARE = 0.01
 DEAD_HEAD_W = 1.0
+# One that adds less than this share of its design head is far beyond the end of its curve.
+NO_HEAD_SHARE = 0.05
 _HEAD, _FLOW, _POWER = EN.EN_HEAD, EN.EN_FLOW, EN.EN_ENERGY
+# EPANET's states of a link: told to be closed, and open. In any higher one a valve has a setting.
+_SHUT, _OPEN = 2, 3
 
 
-class Readings(NamedTuple):
-    """A row for each solve."""
+class Results(NamedTuple):
+    """Hydraulic results in SI, with a row for each solve."""
 
     levels: Array  # by tank
     inflows: Array  # by tank
     flows: Array  # by meter
     power: Array  # by pump
-    dry: NDArray[np.bool_]  # by pump: it moves no water
+    no_flow: NDArray[np.bool_]  # by pump
+    no_head: NDArray[np.bool_]  # by pump
     pressures: Array  # by watched node
+    demands: Array | None = None
+    deficits: Array | None = None
 
 
-Raw = tuple["array[float]", list[float], list[float]]
+# The values at every node for each quantity in turn, the flows of links, and the power of pumps.
+Sample = tuple["array[float]", list[float], list[float]]
 
 
-class Gauges:
-    def __init__(self, project: Project, site: Site, watched: Iterable[str]) -> None:
-        self.project, self.watched = project, list(watched)
-        self._tanks = len(site.tanks)
-        self._nodes = np.array([project.nodes[n] - 1 for n in (*site.tanks, *self.watched)], int)
+class Sampler:
+    """Reads EPANET's results after each solve, and converts them to SI in bulk."""
+
+    def __init__(self, project: Project, site: Site, watched: Iterable[str], demands: bool) -> None:
+        self.project, self._tanks = project, len(site.tanks)
+        self._nodes = np.array([project.nodes[n] - 1 for n in (*site.tanks, *watched)], int)
         self._ground = np.array(project.getnodevalues(EN.EN_ELEVATION))[self._nodes]
+        self._extra = [EN.EN_FULLDEMAND] * demands
+        self._extra += [EN.EN_DEMANDDEFICIT] * (demands and required_pressure(project) > -np.inf)
         self._pumps = [project.links[name] for name in site.pumps]
-        self._trickle = DEAD_HEAD_SHARE * np.array([self._usual_flow(i) for i in self._pumps])
+        ends = np.array([project.getlinknodes(pump) for pump in self._pumps], int).reshape(-1, 2)
+        self._suction, self._outlet = ends.T - 1
+        design = np.array([self._design_point(pump) for pump in self._pumps]).reshape(-1, 2)
+        self._least_flow, self._least_head = (design * [DEAD_HEAD_SHARE, NO_HEAD_SHARE]).T
+        self.has_constant_power = design[:, 1] == 0
 
         leaving = self._leaving([*site.tanks, *site.sources])
         terms = {Meter("link", name): {project.links[name]: 1.0} for name in _metered_links(site)}
@@ -67,27 +88,31 @@ class Gauges:
         terms |= {Meter("plant", n): terms[site.meter(p.at or n)] for n, p in site.plants.items()}
         terms |= {Meter("tank", name): leaving[name] for name in site.tanks}
         self.meters = list(terms)
-        links = list(dict.fromkeys(link for signs in terms.values() for link in signs))
-        self._links = links
-        signs = [[each.get(link, 0.0) for each in terms.values()] for link in links]
-        self._signs = np.array(signs).reshape(len(links), len(terms))
+        self._links = list(dict.fromkeys(link for signs in terms.values() for link in signs))
+        signs = [[each.get(link, 0.0) for each in terms.values()] for link in self._links]
+        self._signs = np.array(signs).reshape(len(self._links), len(terms))
         self._one_way = np.array([meter.kind != "link" for meter in self.meters])
         self._first_tank = len(terms) - self._tanks
 
-    def read(self) -> Raw:
-        """The hot path, so it calls the bindings directly. These getters cannot fail."""
-        # Not the bindings' NumPy getters: they never free the arrays that they return.
+    def read(self) -> Sample:
+        """This is the hot path, so it calls the bindings directly. These getters cannot fail."""
+        # The bindings' NumPy getters are not used, because they never free their arrays.
         handle, of_link = self.project.handle, epanet.EN_getlinkvalue
+        at_nodes = array("d", epanet.EN_getnodevalues(handle, _HEAD)[1])
+        for key in self._extra:
+            at_nodes.extend(epanet.EN_getnodevalues(handle, key)[1])
         return (
-            array("d", epanet.EN_getnodevalues(handle, _HEAD)[1]),
+            at_nodes,
             [of_link(handle, link, _FLOW)[1] for link in self._links],
             [of_link(handle, pump, _POWER)[1] for pump in self._pumps],
         )
 
-    def convert(self, raws: list[Raw]) -> Readings:
-        heads, *others = zip(*raws, strict=True)
+    def convert(self, samples: list[Sample]) -> Results:
+        at_nodes, *others = zip(*samples, strict=True)
         link_flows, kilowatts = map(np.array, others)
-        above_ground = np.frombuffer(b"".join(heads)).reshape(len(raws), -1)[:, self._nodes]
+        shape = len(samples), 1 + len(self._extra), -1
+        heads, *extra = np.frombuffer(b"".join(at_nodes)).reshape(shape).swapaxes(0, 1)
+        above_ground = heads[:, self._nodes]
         above_ground -= self._ground
         above_ground *= self.project.metres
         link_flows, power = link_flows * self.project.m3s, 1e3 * kilowatts
@@ -97,10 +122,17 @@ class Gauges:
         # What leaves a tank by one main counts, even while another fills it.
         flows[:, self._first_tank :] = (np.abs(link_flows) @ np.abs(tank_signs) - inflows) / 2
         np.maximum(flows, 0.0, out=flows, where=self._one_way)
-        dry = (power < DEAD_HEAD_W) | (flows[:, : len(self._pumps)] < self._trickle)
+        pumped, lift = (
+            flows[:, : len(self._pumps)],
+            heads[:, self._outlet] - heads[:, self._suction],
+        )
+        no_flow = (power < DEAD_HEAD_W) | (pumped < self._least_flow)
+        no_head = (pumped > 0) & (lift < self._least_head)
         levels, pressures = np.hsplit(above_ground, [self._tanks])
-        # A week of a large network's pressures is most of a run's memory.
-        return Readings(levels.copy(), inflows, flows, power, dry, pressures.astype(np.float32))
+        watched = self._nodes[self._tanks :]
+        drawn = [each[:, watched] * self.project.m3s for each in extra]
+        pumps = power, no_flow, no_head
+        return Results(levels.copy(), inflows, flows, *pumps, *map(_single, (pressures, *drawn)))
 
     def _leaving(self, nodes: list[str]) -> dict[str, dict[int, float]]:
         """The links at each node, with the sign of a flow that leaves it."""
@@ -112,10 +144,17 @@ class Gauges:
                     signs[node][link] = sign
         return {name: signs[self.project.nodes[name]] for name in nodes}
 
-    def _usual_flow(self, pump: int) -> float:
+    def _design_point(self, pump: int) -> tuple[float, float]:
+        """The middle of its curve, in m³/s and in the file's heads. With no curve, zeros."""
         curve = self.project.getlinkvalue(pump, EN.EN_PUMP_HCURVE)
-        flows = [flow for flow, _ in self.project.curve(curve)] if curve else [0.0]
-        return float(np.median(flows) * self.project.m3s)
+        points = self.project.curve(curve) if curve else [(0.0, 0.0)]
+        flow = np.median([flow for flow, _ in points]) * self.project.m3s
+        return float(flow), points[len(points) // 2][1]
+
+
+def _single(values: Array) -> Any:
+    """Single precision, since a week of a large network's pressures is most of a run's memory."""
+    return values.astype(np.float32)
 
 
 def _metered_links(site: Site) -> list[str]:
@@ -127,50 +166,22 @@ def _metered_links(site: Site) -> list[str]:
     return list(dict.fromkeys([*site.switched, *links]))
 
 
-def customers(project: Project) -> list[str]:
-    """The junctions that draw water."""
-    return [
-        name
-        for name, node in project.nodes_of(EN.EN_JUNCTION).items()
-        if any(project.getbasedemand(node, n + 1) > 0 for n in range(project.getnumdemands(node)))
-    ]
-
-
-# EPANET's states of a link: told to be closed, and open. In any higher one a valve has a setting.
-_SHUT, _OPEN = 2, 3
-
-
-def open_network(problem: Problem, scheduled: Collection[str]) -> Project:
-    """The site's file at the problem's state, with some links taken from their own controls."""
-    site = problem.site
-    assert site.network
-    project = Project(site.network)
-    set_solver_options(project)
-    controls.release(project, {project.links[name] for name in scheduled})
-    found = {name: problem.state.running(name) for name in site.switched if name not in scheduled}
-    begins = pattern_time(site, problem.state.time)
-    known = {project.links[name]: on for name, on in found.items() if on is not None}
-    controls.resume(project, begins, begins + problem.seconds, known)
-    project.settimeparam(EN.EN_DURATION, begins + problem.seconds)
-    project.settimeparam(EN.EN_HYDSTEP, STEP_S)
-    set_levels(project, site, problem.state.levels)
-    scale_pumps(project, problem)
-    scale_districts(project, problem)
-    return project
-
-
 @dataclass(frozen=True)
-class Run:
-    """A replay's readings at each of `times`, the last being the end of the horizon."""
+class Replay:
+    """The results of an extended-period simulation at each of `times`, up to the horizon's end."""
 
     schedule: Schedule
     times: Array
-    readings: Readings
+    results: Results
     unbalanced: Array
+
+    @property
+    def unbalanced_s(self) -> float:
+        return float(self.unbalanced[:-1] @ np.diff(self.times))
 
     def levels_at(self, times: Array) -> Array:
         """A row for each time."""
-        columns = [np.interp(times, self.times, level) for level in self.readings.levels.T]
+        columns = [np.interp(times, self.times, level) for level in self.results.levels.T]
         return np.array(columns).reshape(-1, len(times)).T
 
 
@@ -178,41 +189,80 @@ class Replayer:
     """Keeps a file open, to run many schedules for the same links."""
 
     def __init__(self, problem: Problem, scheduled: Collection[str]) -> None:
+        site, limits = problem.site, problem.envelope.pressures
         self.problem, self.project = problem, open_network(problem, scheduled)
-        self.watch(problem.min_pressure)
-        self.begins = pattern_time(problem.site, problem.state.time)
-        self._own = [name for name in problem.site.switched if name not in scheduled]
-        self._controls = self.project.getcount(EN.EN_CONTROLCOUNT)
-        self._multiplier = self.project.getoption(EN.EN_DEMANDMULT)
+        project = self.project
+        self.watch(limits.nodes, bool(limits.low_s.any() or required_pressure(project) > -np.inf))
+        self.begins = pattern_time(site, problem.state.time)
+        self._own = [name for name in site.switched if name not in scheduled]
+        self._controls = project.getcount(EN.EN_CONTROLCOUNT)
+        self._multiplier = project.getoption(EN.EN_DEMANDMULT)
+        self._written_damping = project.getoption(EN.EN_DAMPLIMIT)
+        self._floors = np.array([tank.min_level + AT_LIMIT_M for tank in site.tanks.values()])
+        self._overflows = {
+            n for n in site.tanks if project.getnodevalue(project.nodes[n], EN.EN_CANOVERFLOW)
+        }
         self._is_open = False
+        self._damp(True)
 
-    def watch(self, floors: dict[str, float]) -> None:
-        """Read the pressure at these nodes, which should stay above these floors."""
-        self.floors = np.array(list(floors.values()))
-        self.gauges = Gauges(self.project, self.problem.site, floors)
+    def watch(self, nodes: Iterable[str], demands: bool) -> None:
+        """Read the pressure at these nodes, and perhaps their demands."""
+        self.sampler = Sampler(self.project, self.problem.site, nodes, demands)
 
     def stretch(self, upwards: Collection[str]) -> None:
         stretch(self.project, self.problem.site, upwards)
 
-    def run(self, schedule: Schedule) -> Run:
+    def run(self, schedule: Schedule, damped: bool = True) -> Replay:
         """Raises ToolkitError if EPANET cannot solve the network at some time."""
-        times, raws, warnings = [], [], []
+        self._damp(damped)
+        times, samples, warnings = [], [], []
         told: dict[str, list[Switch]] = {name: [] for name in self._own}
-        read = self.gauges.read
+        read = self.sampler.read
         for time, warning in self.steps(schedule):
             times.append(time)
-            raws.append(read())
+            samples.append(read())
             warnings.append(warning)
             if time < self.problem.seconds:
                 for name, switches in told.items():
                     switches.append(Switch(time, *self._told(self.project.links[name])))
         done = schedule.switches | {name: tidy(switches) for name, switches in told.items()}
-        return Run(
+        return Replay(
             Schedule({name: done[name] for name in self.problem.site.switched}),
             np.array(times, dtype=float),
-            self.gauges.convert(raws),
+            self.sampler.convert(samples),
             (np.array(warnings) == UNBALANCED).astype(float),
         )
+
+    def settled(self, schedule: Schedule, damped: Replay | None = None) -> Replay:
+        """The run that counts, after which the project keeps the damping of that run.
+
+        Damping helps some networks to converge, and changes others only within their accuracy.
+        But it can keep an emptied tank from refilling. Such a run is repeated as the file is
+        written, and that one counts unless it converges worse.
+        """
+        try:
+            damped = damped or self.run(schedule)
+        except ToolkitError:
+            return self.run(schedule, damped=False)
+        if not self._written_damping and (damped.results.levels <= self._floors).any():
+            with suppress(ToolkitError):
+                if (plain := self.run(schedule, damped=False)).unbalanced_s <= damped.unbalanced_s:
+                    return plain
+        self._damp(True)
+        return damped
+
+    def pressure_drop(self, schedule: Schedule, more: float) -> Array:
+        """The most pressure that each watched node loses, in a day, to a share more demand."""
+        usual, raised = [], []
+        for time, _ in takewhile(lambda step: step[0] <= DAY, self.steps(schedule)):
+            if time % HOUR == 0:
+                usual.append(self.sampler.read())
+                for factor in (1 + more, 1.0):
+                    self.project.setoption(EN.EN_DEMANDMULT, factor * self._multiplier)
+                    self.project.runH()
+                    raised += [self.sampler.read()] if factor > 1 else []
+        before, after = (self.sampler.convert(each).pressures for each in (usual, raised))
+        return np.asarray(np.where(after > VACUUM_M, before - after, 0.0).max(axis=0), dtype=float)
 
     def steps(self, schedule: Schedule, quality: bool = False) -> Iterator[tuple[int, int]]:
         """Solve each step in turn, and give its time and warning while its results can be read."""
@@ -237,31 +287,42 @@ class Replayer:
                 project.nextQ()
             time += elapsed
 
-    def trace(self, run: Run) -> Trace:
-        site, readings = self.problem.site, run.readings
+    def trace(self, run: Replay) -> Trace:
+        site, results, times = self.problem.site, run.results, run.times
+        dead_head = {
+            name: no_flow * running_at(run.schedule.switches[name], times[:-1])
+            for name, no_flow in zip(site.pumps, results.no_flow[:-1].T, strict=True)
+        }
+        imbalance = {
+            name: inflow - np.diff(tank.volume_at(level)) / np.diff(times)
+            for (name, tank), inflow, level in zip(
+                site.tanks.items(), results.inflows[:-1].T, results.levels.T, strict=True
+            )
+            if name not in self._overflows
+        }
         return Trace(
             start=self.problem.state.time,
-            times=run.times,
-            levels=dict(zip(site.tanks, readings.levels.T, strict=True)),
-            flows=dict(zip(self.gauges.meters, readings.flows[:-1].T, strict=True)),
-            power=dict(zip(site.pumps, readings.power[:-1].T, strict=True)),
+            times=times,
+            levels=dict(zip(site.tanks, results.levels.T, strict=True)),
+            flows=dict(zip(self.sampler.meters, results.flows[:-1].T, strict=True)),
+            power=dict(zip(site.pumps, results.power[:-1].T, strict=True)),
             schedule=run.schedule,
-            pressures=self._critical_pressures(readings.pressures),
-            dead_head={
-                name: dry * running_at(run.schedule.switches[name], run.times[:-1])
-                for name, dry in zip(site.pumps, readings.dry[:-1].T, strict=True)
-            },
+            dead_head=dead_head,
+            no_head=dict(zip(site.pumps, results.no_head[:-1].T.astype(float), strict=True)),
+            pressures=results.pressures,
+            demands=None if results.demands is None else results.demands[:-1],
+            deficits=None if results.deficits is None else results.deficits[:-1],
             unbalanced=run.unbalanced[:-1],
+            imbalance=imbalance,
+            stalled=[
+                name
+                for name in compress(site.pumps, self.sampler.has_constant_power)
+                if dead_head[name] @ np.diff(times) > 2 * STEP_S
+            ],
         )
 
-    def _critical_pressures(self, pressures: Array) -> dict[str, Array]:
-        """The nodes that the site names, and each that is ever the nearest to its limit."""
-        watched, asked = self.gauges.watched, self.problem.site.planning.min_pressure
-        if not watched:
-            return {}
-        nearest = np.unique((pressures - self.floors).argmin(axis=1))
-        named = [watched.index(name) for name in asked if name in watched]
-        return {watched[i]: pressures[:, i] for i in (*named, *nearest)}
+    def _damp(self, damped: bool) -> None:
+        self.project.setoption(EN.EN_DAMPLIMIT, self._written_damping or DAMP_LIMIT * damped)
 
     def _impose(self, schedule: Schedule, quality: bool) -> None:
         project = self.project
@@ -285,7 +346,7 @@ class Replayer:
         project.settimeparam(EN.EN_HTIME, self.begins)
 
     def _told(self, link: int) -> Setting:
-        """What a link's own controls tell it now, whatever the water does."""
+        """What local control tells a link now, whatever the water does."""
         handle = self.project.handle
         kind = epanet.EN_getlinktype(handle, link)[1]
         value = epanet.EN_getlinkvalue(handle, link, EN.EN_SETTING)[1]
@@ -301,7 +362,7 @@ def replay(problem: Problem, schedule: Schedule) -> Trace:
     """One run of a schedule, at a 5-minute step."""
     replayer = Replayer(problem, schedule.switches)
     with replayer.project, as_input_error(problem.site):
-        return replayer.trace(replayer.run(schedule))
+        return replayer.trace(replayer.settled(schedule))
 
 
 @contextmanager

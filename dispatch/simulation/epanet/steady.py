@@ -1,6 +1,6 @@
-"""Single steady-state solves: what would flow at some time, levels and settings."""
+"""Steady-state solves in EPANET, and their derivatives by the volumes in the tanks."""
 
-from itertools import compress
+from itertools import accumulate, compress, pairwise, starmap
 from typing import NamedTuple
 
 import epanet
@@ -8,19 +8,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dispatch.clock import pattern_time
+from dispatch.envelope import WORST_MARGIN_M
 from dispatch.inp.solver_options import DAMP_LIMIT, UNBALANCED
 from dispatch.inp.toolkit import EN, FIRST_ERROR
+from dispatch.interlocks import Interlocks
 from dispatch.problem import Problem
 from dispatch.schedule import Setting
 from dispatch.series import Array
-from dispatch.simulation.epanet.network import spilling, stretch, stretch_depth
-from dispatch.simulation.epanet.replay import Gauges, Raw, open_network
+from dispatch.simulation.epanet.network import open_network, spilling, stretch, stretch_depth
+from dispatch.simulation.epanet.replay import Sample, Sampler
+from dispatch.trace import STEP_S
 from dispatch.units import HOUR
 
 # A tank is solved this far below its brim, so that its inlet is open.
 BELOW_BRIM_M = 0.01
-# Pressure is lost altogether long before EPANET's −10⁸ m.
-WORST_MARGIN_M = -5.0
 ACCURACY = 3e-4
 BATCH = 256  # of solves whose heads at every node are held at once
 
@@ -42,8 +43,9 @@ class Columns(NamedTuple):
     inflows: slice
     flows: slice
     power: slice
-    dead_head: slice  # 1 for each pump that is on and moves no water
-    margin: int  # the least pressure above its floor
+    off_curve: slice  # 1 for each pump that runs with no flow, no head, or outside its range
+    deficits: slice  # of each district, if local control does not meet every demand in full
+    margins: slice  # of the pressures; see `PressureLimits.margins`
 
 
 class Steady:
@@ -57,10 +59,15 @@ class Steady:
         stretch(project, site)
         for name in self.spilling:
             project.setnodevalue(project.nodes[name], EN.EN_CANOVERFLOW, 1)
-        self.gauges = Gauges(project, site, problem.min_pressure)
-        sizes = np.cumsum([0, len(site.tanks), len(self.gauges.meters), *[len(site.pumps)] * 2])
-        a, b, c, d, e = map(int, sizes)
-        self.columns = Columns(slice(a, b), slice(b, c), slice(c, d), slice(d, e), e)
+        limits, pumps = problem.envelope.pressures, len(site.pumps)
+        is_short, districts = bool(limits.undelivered.any()), len(limits.district_starts)
+        self.sampler = Sampler(project, site, limits.nodes, demands=is_short)
+        sizes = [len(site.tanks), len(self.sampler.meters), pumps, pumps]
+        sizes += [districts * is_short, 2 * districts]
+        self.columns = Columns(*starmap(slice, pairwise(accumulate(sizes, initial=0))))
+        self.interlocks = Interlocks(problem)
+        usual_s = problem.envelope.no_head_s
+        self._may_race = np.array([usual_s.get(name, 0.0) > STEP_S for name in site.pumps], bool)
 
         self._links = [project.links[name] for name in site.switched]
         self._tanks = [project.nodes[name] for name in site.tanks]
@@ -71,7 +78,6 @@ class Steady:
             project.setnodevalue(node, EN.EN_TANKLEVEL, brim / 2)
             project.setnodevalue(node, EN.EN_MAXLEVEL, brim)
         self._highest = np.array(self._brims) - BELOW_BRIM_M / project.metres
-        self._floors = np.array(list(problem.min_pressure.values()))
         self._begins = pattern_time(site, problem.state.time)
         self._multiplier = project.getoption(EN.EN_DEMANDMULT)
         # Differences of solves need more accuracy than a run does, which damping makes slow.
@@ -89,19 +95,28 @@ class Steady:
         return np.vstack([self._solve_batch(cases[first : first + BATCH]) for first in batches])
 
     def _solve_batch(self, cases: list[LoadCase]) -> Array:
+        site, apply = self.problem.site, self.interlocks.apply
+        cases = [case._replace(settings=apply(case.settings, case.at_s)) for case in cases]
         solved = [self._solve_case(case) for case in cases]
-        readings = self.gauges.convert([raw for raw, _ in solved])
-        pumps = len(self.problem.site.pumps)
-        on = np.array([[s.running for s in q.settings[:pumps]] for q in cases], dtype=bool)
-        margin = (readings.pressures - self._floors).min(axis=1, initial=1e3, keepdims=True)
-        margin = np.maximum(margin, WORST_MARGIN_M)
-        rows = np.hstack([*readings[1:4], readings.dry & on, margin])
+        results = self.sampler.convert([sample for sample, _ in solved])
+        on = np.array([[s.running for s in q.settings[: len(site.pumps)]] for q in cases], bool)
+        off_curve = results.no_flow | (results.no_head & ~self._may_race)
+        for i, pump in enumerate(site.pumps.values()):
+            if pump.min_flow is not None or pump.max_flow is not None:
+                off_curve[:, i] |= pump.is_out_of_range(results.flows[:, i]) > 0
+        times = np.array([case.at_s for case in cases])
+        limits = self.problem.envelope.pressures
+        margins = limits.margins(times, results.pressures)
+        parts = [results.inflows, results.flows, results.power, off_curve & on]
+        if results.deficits is not None:
+            parts.append(np.add.reduceat(results.deficits, limits.district_starts, axis=1))
+        rows = np.hstack([*parts, margins])
         failed = np.array([not ok for _, ok in solved]) | ~np.isfinite(rows).all(axis=1)
         rows[failed] = 0.0
-        rows[failed, self.columns.margin] = WORST_MARGIN_M
+        rows[failed, self.columns.margins] = WORST_MARGIN_M
         return rows
 
-    def _solve_case(self, case: LoadCase) -> tuple[Raw, bool]:
+    def _solve_case(self, case: LoadCase) -> tuple[Sample, bool]:
         self._set(case)
         code = epanet.EN_runH(self.project.handle)[0]
         if code == UNBALANCED or code > FIRST_ERROR:
@@ -110,7 +125,7 @@ class Steady:
             self._set(case)
             code = epanet.EN_runH(self.project.handle)[0]
             self.project.setoption(EN.EN_DAMPLIMIT, 0.0)
-        raw, solved = self.gauges.read(), code != UNBALANCED and code <= FIRST_ERROR
+        raw, solved = self.sampler.read(), code != UNBALANCED and code <= FIRST_ERROR
         if not solved:
             self._reset()
         return raw, solved
@@ -171,7 +186,7 @@ def level_slopes(steady: Steady, case: LoadCase) -> Array:
     results = steady.solve([case, case, *nudged])[1:]
     # Where a volume curve is flat there is no water to have a slope against.
     slopes = (results[1:] - results[0]).T / np.where(volumes, volumes, np.inf)
-    slopes[steady.columns.dead_head] = 0.0
+    slopes[steady.columns.off_curve] = 0.0
     for tank, column in enumerate(slopes.T):
         _conserve(column[: len(tanks)], tank)
     return np.asarray(slopes)
@@ -200,14 +215,14 @@ def refusal_effect(steady: Steady, cases: list[LoadCase], tank: int) -> Array:
     refused = -change[:, tank, None]
     per_flow = np.where(refused > 1e-4, change / np.maximum(refused, 1e-4), 0.0)
     per_flow[:, tank] = -1.0
-    per_flow[:, steady.columns.dead_head] = np.maximum(per_flow[:, steady.columns.dead_head], 0.0)
+    per_flow[:, steady.columns.off_curve] = np.maximum(per_flow[:, steady.columns.off_curve], 0.0)
     for row in per_flow:
         _conserve(row[steady.columns.inflows], tank)
     return per_flow
 
 
 class SlopeCache:
-    """Slopes cost a solve a tank and change slowly, so like moments share them."""
+    """Slopes take one solve for each tank and change slowly, so similar moments share them."""
 
     def __init__(self, steady: Steady, reaches: NDArray[np.bool_]) -> None:
         self.steady, self._reaches = steady, reaches
@@ -225,7 +240,7 @@ class SlopeCache:
         return self._refusals[key]
 
     def slopes(self, cases: list[LoadCase], weights: Array) -> list[Array]:
-        """Solves the weightiest that are missing or stale. The rest borrow from the most alike."""
+        """Solve the longest cases that are missing or stale. Others use the most similar one."""
         budget = SOLVES_A_TIME / (1 + len(self.steady.problem.site.tanks))
         found: dict[int, Array] = {}
         for index in np.argsort(-weights).tolist():

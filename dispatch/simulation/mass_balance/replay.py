@@ -27,6 +27,16 @@ class _Step(NamedTuple):
     demands: dict[str, float]
 
 
+class MassBalanceSimulator:
+    name = "a mass balance"
+
+    def run(self, problem: Problem, schedule: Schedule) -> Trace:
+        return run_balance(problem, schedule)
+
+    def baseline(self, problem: Problem) -> tuple[Problem, Trace]:
+        return problem, run_balance(problem, Schedule())
+
+
 def run_balance(problem: Problem, schedule: Schedule, *, walls: bool = True) -> Trace:
     """What the schedule leaves out follows local control. With no `walls`, tanks have no limits."""
     run = _Run(problem, schedule, walls)

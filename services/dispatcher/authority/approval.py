@@ -17,8 +17,16 @@ from msgspec.structs import replace
 from dispatch.evaluation.wear import wear_faults
 from dispatch.plan import Plan, Violation
 from dispatch.problem import Problem
-from dispatch.schedule import FlowOrder, Schedule, Switch, in_force, setting_of, tidy
-from dispatch.search.edits import Spell, overwrite
+from dispatch.schedule import (
+    FlowOrder,
+    Schedule,
+    Spell,
+    Switch,
+    in_force,
+    overwrite,
+    setting_of,
+    tidy,
+)
 from dispatch.tables.prices import Prices
 from dispatch.units import HOUR
 from services.dispatcher.controller_state import Proposal, Rejection

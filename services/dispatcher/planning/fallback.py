@@ -10,7 +10,7 @@ from dispatch.draft import Draft
 from dispatch.plan import Costs, Outcome, Plan
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, in_force
-from dispatch.simulation import simulate
+from dispatch.simulation import simulate, with_baseline
 from dispatch.state import Change, State
 from dispatch.trace import Trace
 from dispatch.units import HOUR
@@ -83,7 +83,7 @@ def _planned_state(state: State, plan: Plan) -> State:
 
 def hand_back(job: Job, problem: Problem, reason: str) -> Plan:
     """A plan with an empty schedule. Its levels and costs are those of local control."""
-    baseline = simulate(problem, Schedule())
+    problem, baseline = with_baseline(problem)
     plan = planner.assess(Draft(problem, _with_overrides(job, problem, baseline), baseline), 0.0)
     guessed = ["Some levels are not known, so these figures are a guess."] * bool(job.unobservable)
     return replace(

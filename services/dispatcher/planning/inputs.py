@@ -74,6 +74,7 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
         levels=_snapped_levels(job),
         refill_by=_refill_deadline(job),
         forced=forced_on(job.feasible_overrides),
+        live=True,
     )
     if twin is None:
         return PlanInputs(live_site, state, Forecast(prices))

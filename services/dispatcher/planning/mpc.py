@@ -22,6 +22,7 @@ from msgspec.structs import replace
 
 from dispatch import planner
 from dispatch.errors import InputError
+from dispatch.limits import is_safer
 from dispatch.plan import Event, Plan
 from dispatch.site.schema import Site
 from dispatch.tables.prices import Prices
@@ -46,6 +47,8 @@ FAST_TIME_SHARE, FAST_MIN_S = 1 / 40, 0.5
 # A model with more pumps × periods than this cannot be built, solved and simulated in that time.
 # Its fast re-plan covers only a share of the horizon.
 FAST_MAX_PUMP_PERIODS, FAST_HORIZON_SHARE = 100, 0.25
+
+_AT_NODES = {"min_pressure", "max_pressure", "no_pressure", "supply"}
 
 REOPTIMISE = Event(EventKind.REOPTIMISE, "", "the last plan was a fast re-plan")
 FAST_PLAN_NOTE = "This is a fast re-plan after a pump trip. A fully optimised plan follows."
@@ -104,7 +107,7 @@ def _keep_or_solve(job: Job, inputs: PlanInputs, time_limit: float, run: Runner)
     if not review.is_better(new, kept, site.planning.min_saving):
         return replace(kept, seconds=new.seconds)
     gain = f"saves {kept.cost - new.cost:,.2f} {new.currency}".strip()
-    gain = "is safer" if review.is_safer(new, kept) else gain
+    gain = "is safer" if is_safer(new.violations, kept.violations) else gain
     return replace(new, cause=f"{job.cause}; a new plan {gain}")
 
 
@@ -123,7 +126,7 @@ def _solve(
     if limited is site or not first.violations:
         return first
     second = solve(site, first)
-    best = second if review.is_safer(second, first) else first
+    best = second if is_safer(second.violations, first.violations) else first
     return replace(best, seconds=first.seconds + second.seconds)
 
 
@@ -228,7 +231,7 @@ def _with_override_notes(job: Job, plan: Plan) -> Plan:
     violations = []
     for each in plan.violations:
         # A pressure may depend on any pump.
-        near = [w for w, on in affected.items() if each.asset in on or each.limit == "min_pressure"]
+        near = [w for w, on in affected.items() if each.asset in on or each.limit in _AT_NODES]
         more = f", under an override: {' and '.join(near)}" if near else ""
         violations.append(replace(each, message=each.message + more * (more not in each.message)))
     notes = [f"The plan follows an override: {words}." for words in affected]

@@ -16,13 +16,12 @@ from msgspec.structs import replace
 
 from dispatch import planner
 from dispatch.draft import Draft
-from dispatch.limits import TIMING_S
+from dispatch.limits import LIMITS, TIMING_S, is_safer
 from dispatch.plan import Plan, Violation
 from dispatch.problem import Problem
-from dispatch.schedule import Schedule, Switch
-from dispatch.simulation import simulate
+from dispatch.schedule import Switch
+from dispatch.simulation import simulate, with_baseline
 from dispatch.site.schema import Site
-from dispatch.trace import Trace
 from services.dispatcher.decision import Job
 from services.dispatcher.deviations import deadband
 from services.dispatcher.overrides import IDLE
@@ -34,10 +33,6 @@ RENEWAL_SHARE = 0.25
 # A kept plan may end this share of a tank's range below its target, since it is replaced long
 # before its end. It does not apply to an `end_level` that the site file states.
 END_TOLERANCE_SHARE = 0.15
-# A plan with the same violations is safer if they are on average below this share of the other's.
-SAFER_SHARE = 0.9
-# These apply to a whole day, so the remaining part of a day cannot be judged alone.
-BY_THE_DAY = ("turnover", "daily_sum")
 
 
 class Review(NamedTuple):
@@ -92,9 +87,12 @@ def simulate_rest(
         if _runs_in_outage(rest, name, switches):
             return Review(None, f"needs {name}, which is out of service")
     rest, baseline = with_baseline(rest)
+    if running.emergency_supplies:  # the next new plan asks again whether supply needs them
+        rest = with_changes(rest, envelope=with_changes(rest.envelope, emergency_allowed=True))
     draft = Draft(rest, simulate(rest, schedule), baseline, rations=running.rations)
     plan = planner.assess(draft, 0.0)
-    by_the_day = (*BY_THE_DAY, "demand") if problem.site.rota else BY_THE_DAY
+    by_the_day = [name for name, kind in LIMITS.items() if kind.daily]
+    by_the_day += ["demand"] if problem.site.rota else []
     broken = [each for each in plan.violations if each.limit not in by_the_day]
     allowed = _amounts(known)
     for each in broken:
@@ -106,15 +104,6 @@ def simulate_rest(
     return Review(
         replace(plan, status=status, violations=broken, schedule=schedule, continues=running.id)
     )
-
-
-def with_baseline(problem: Problem) -> tuple[Problem, Trace]:
-    """The problem with its minimum pressures, and its simulation under local control."""
-    if problem.site.network:
-        from dispatch.simulation.epanet.baseline import run_baseline
-
-        return run_baseline(problem)
-    return problem, simulate(problem, Schedule())
 
 
 def running_for(plan: Plan, now: datetime) -> int:
@@ -180,17 +169,10 @@ def is_worth_solving(job: Job, inputs: PlanInputs, kept: Plan) -> bool:
 
 def is_better(new: Plan, kept: Plan, min_saving: float) -> bool:
     """Safety first, then cost. Both plans must cover the same hours."""
-    if is_safer(new, kept) or is_safer(kept, new):
-        return is_safer(new, kept)
-    return new.cost < kept.cost - min_saving * abs(kept.cost)
-
-
-def is_safer(plan: Plan, other: Plan) -> bool:
-    """Whether it breaks fewer limits, or the same ones by clearly less."""
-    ours, theirs = _amounts(plan.violations), _amounts(other.violations)
-    if not ours or ours.keys() != theirs.keys():
-        return len(ours) < len(theirs)
-    return sum(ours[key] / theirs[key] for key in ours) / len(ours) < SAFER_SHARE
+    if is_safer(kept.violations, new.violations):
+        return False
+    is_cheaper = new.cost < kept.cost - min_saving * abs(kept.cost)
+    return is_cheaper or is_safer(new.violations, kept.violations)
 
 
 def _amounts(violations: list[Violation]) -> dict[tuple[str, str], float]:

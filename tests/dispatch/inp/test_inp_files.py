@@ -17,7 +17,8 @@ from dispatch.schedule import Schedule, Switch
 from dispatch.series import Steps
 from dispatch.simulation.epanet.districts import districts
 from dispatch.simulation.epanet.export import write_inp
-from dispatch.simulation.epanet.replay import open_network, replay
+from dispatch.simulation.epanet.network import open_network
+from dispatch.simulation.epanet.replay import replay
 from dispatch.site.load import load_site, load_with_notes
 from telemetry.frames import Frame
 from telemetry.twin import fold

@@ -22,9 +22,9 @@ def work_clock(monkeypatch, request):
         now[0] += 1e-4
         return now[0]
 
-    def counted(*arguments):
+    def counted(*arguments, **options):
         now[0] += REPLAY_S
-        return run(*arguments)
+        return run(*arguments, **options)
 
     monkeypatch.setattr(time, "monotonic", clock)
     monkeypatch.setattr(Replayer, "run", counted)

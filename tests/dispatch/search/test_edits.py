@@ -3,8 +3,8 @@ import pytest
 
 from dispatch.forecast import Forecast
 from dispatch.planner import pose
-from dispatch.schedule import OFF, ON, Switch, running_at, tidy
-from dispatch.search.edits import Spell, enforce_limits, overwrite
+from dispatch.schedule import OFF, ON, Spell, Switch, overwrite, running_at, tidy
+from dispatch.search.edits import enforce_limits
 from tests.dispatch.riverside import edited, state_of
 
 MINUTES = np.arange(0, 86400, 60.0)

@@ -16,7 +16,7 @@ from tests.dispatch.riverside import edited, run_plain, state_of
 
 
 def planned(folder, yaml, state=state_of, forecast=None, status="verified"):
-    site = edited(folder, yaml=yaml)
+    site = edited(folder, yaml=yaml).with_planning(allow=["Well"])
     made = plan(site, state(site), forecast, time_limit=2)
     assert made.status == status, made.violations
     write_inp(site, state(site), made, folder / "plan.inp")

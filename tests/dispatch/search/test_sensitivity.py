@@ -41,9 +41,7 @@ def test_end_volumes_and_cost_move_as_predicted(changes, tmp_path):
         switches = list(own.schedule.switches[name])
         switches[knots[k].place] = replace(switches[knots[k].place], at_s=knots[k].at_s + DELAY_S)
         moved = scorer.trial(Schedule(own.schedule.switches | {name: switches}))
-        gained = (
-            moved.run.readings.levels[-1] - trial.run.readings.levels[-1]
-        ) * scorer.bands.areas
+        gained = (moved.run.results.levels[-1] - trial.run.results.levels[-1]) * scorer.bands.areas
         predicted = DELAY_S * at_end[: len(site.tanks), column]
         assert predicted == pytest.approx(gained, abs=0.1 * np.abs(gained).max())
         dearer = DELAY_S * (linear.cost[column] + PRICE * linear.power[column].sum())

@@ -126,6 +126,6 @@ def test_an_empty_tank_is_excused_only_if_nothing_can_open_it(tmp_path):
     made = plan(site, state_of(site), time_limit=0.4)
     assert made.status == "verified"
     assert made.cost < 0.9 * made.baseline_cost
-    assert made.notes == ["Levels are not checked in Old: every link there stays closed."]
+    assert "Levels are not checked in Old: every link there stays closed." in made.notes
     site = edited(tmp_path, extra=old + "[CONTROLS]\nLINK ToOld OPEN AT TIME 5")
     assert plan(site, state_of(site), time_limit=0.1).status == "relaxed"

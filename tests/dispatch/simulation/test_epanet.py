@@ -89,7 +89,7 @@ def test_stretched_tanks_change_nothing_within_their_limits(curve, tmp_path):
     problem, own = own_run(edited(tmp_path, (r"^(Hill .*)", rf"\1{curve}"), extra=cone))
     stretched = Replayer(problem, problem.site.switched)
     stretched.stretch(["Hill"])
-    levels = stretched.run(own.schedule).readings.levels[-1]
+    levels = stretched.run(own.schedule).results.levels[-1]
     assert levels == pytest.approx([own.levels[name][-1] for name in own.levels], abs=0.005)
 
 

@@ -12,7 +12,7 @@ from dispatch import planner
 from dispatch.draft import Draft
 from dispatch.plan import Event, Grounds, Tight
 from dispatch.schedule import FlowOrder, Schedule
-from dispatch.simulation import simulate
+from dispatch.simulation import simulate, with_baseline
 from dispatch.site.load import load_site
 from dispatch.site.operation import Outage
 from services.dispatcher.overrides import Override
@@ -219,13 +219,21 @@ def test_in_epanet_a_tank_reaches_its_reserve_about_when_the_sentence_says(seed)
     assert checked
 
 
+def with_floor(problem, schedule, node, metres):
+    """The problem with a minimum pressure at a node, the schedule's run, and that pressure."""
+    site = problem.site.with_planning(min_pressure={node: float(metres)})
+    problem, _ = with_baseline(with_changes(problem, site=site))
+    trace = simulate(problem, schedule)
+    return problem, trace, trace.pressures[:, problem.envelope.pressures.nodes.index(node)]
+
+
 def test_a_pressure_binds_when_epanet_shows_it_at_its_least():
     site = load_site(RIVERSIDE)
     node, problem = site.pumps["Booster"].end, replayed(site, Schedule())[0]
-    trace = simulate(with_changes(problem, min_pressure={node: 1e3}), Schedule())
-    lowest, when = trace.pressures[node].min(), trace.times[trace.pressures[node].argmin()]
+    _, trace, pressure = with_floor(problem, Schedule(), node, 0)
+    lowest, when = pressure.min(), trace.times[pressure.argmin()]
     for spare, binds in ((0.1, True), (2.0, False)):
-        draft = Draft(with_changes(problem, min_pressure={node: lowest - spare}), trace, trace)
+        draft = Draft(with_floor(problem, Schedule(), node, lowest - spare)[0], trace, trace)
         found = [b for b in explain_plan(site, planner.assess(draft, 0)).binding if b.asset == node]
         assert [b.start <= at(when) <= b.until for b in found] == [True] * binds
 
@@ -235,13 +243,13 @@ def test_a_start_is_put_down_to_the_node_whose_pressure_it_raises():
     others = replayed(site, Schedule())[1].schedule.switches
     schedule, node = Schedule(others | {"Booster": told((8, 16))}), "Orchard"
     problem = replayed(site, schedule)[0]
-    trace = simulate(with_changes(problem, min_pressure={node: 1e3}), schedule)
-    lowest = trace.pressures[node][trace.times < 8 * 3600].min()
+    _, trace, pressure = with_floor(problem, schedule, node, 0)
+    lowest = pressure[trace.times < 8 * 3600].min()
     for spare, is_named in ((0.1, True), (2.0, False)):
         floors = {"elsewhere": 10, node: lowest - spare}
         planning = site.planning.model_copy(update={"min_pressure": floors})
         site = site.model_copy(update={"planning": planning})
-        draft = Draft(with_changes(problem, min_pressure=floors), trace, trace)
+        draft = Draft(with_floor(problem, schedule, node, floors[node])[0], trace, trace)
         plan = planner.assess(draft, 0)
         # Another node stays at its minimum pressure, whatever this pump does.
         tight = [Tight("min_pressure", "elsewhere", 0, 86400, 10), *plan.grounds.tight]
