@@ -203,13 +203,15 @@ def _levels(
     unobservable = estimates.blind_tanks(site, twin, now)
     for name, level in estimates.levels(site, twin, now).items():
         tank, reserve, point = site.tanks[name], reserve_of(name), f"{name}.level"
+        value, fault = twin.values.get(point), level.why
+        if value and (value.fault, value.quality) == ("flat", "bad"):
+            fault = f"level sensor of tank {name} is stuck"
         if level.why in unobservable:
-            words = f"{level.why}; the level cannot be estimated"
-            yield _item("alarm", "level_unknown", name, words)
+            yield _item("alarm", "level_unknown", name, f"{fault}; the level cannot be estimated")
             continue
-        if reason(twin.values.get(point), now, points(site)[point].stale_s):
+        if reason(value, now, points(site)[point].stale_s):
             estimate = f"; the level is estimated at {level.value:.2f} m" * (not level.measured)
-            yield _item("warning", "sensor", name, level.why + estimate)
+            yield _item("warning", "sensor", name, fault + estimate)
         stands = f"tank {name} is at {'' if level.measured else 'about '}{level.value:.2f} m"
         if level.value < reserve - MIN_DEADBAND_M:
             is_severe = level.value < (tank.min_level + reserve) / 2

@@ -1,4 +1,8 @@
-"""The limits that a plan goes right up to, or breaks."""
+"""The limits that a plan breaks, and its binding constraints: the limits that it just reaches.
+
+A binding constraint shows where the plan has no room. It does not prove that a wider limit would
+save money. Every kind is shown, even one that this module has no special words for.
+"""
 
 from collections.abc import Iterator
 from datetime import datetime
@@ -14,38 +18,46 @@ from services.explain.layout import link_kind
 from services.explain.reasons.evidence import Evidence
 from services.explain.words import counted, duration, figure, listed, sentence
 
-# Stretches at one limit that lie closer together than this are told as one.
-GAP_S, _WAVERING = HOUR, ("reserve", "top", "peak", "min_pressure")
-# In the order in which they matter to an operator. A value is in L/s, m³, kW or m.
+# The kinds in the order in which they matter to an operator. Any other kind follows them.
+_ORDER = (
+    *("outage", "min_pressure", "reserve", "pump_capacity", "capacity", "max_flow", "daily_yield"),
+    *("contract", "daily_sum", "sum", "peak", "max_starts", "top", "min_run", "min_rest"),
+    *("min_flow", "ramp", "turnover", "end_level"),
+)
 _WORDS = {
     "outage": "{named} is {out} {when}",
-    "min_pressure": "node {asset} is at its minimum pressure of {value} m {when}",
     "reserve": "{level} ({metres}) {when}",
+    "top": "{level} ({metres}) {when}",
+    "end_level": "tank {asset} ends the plan at its target of {metres}",
     "pump_capacity": "{named} runs at full capacity {when}",
-    "capacity": "plant {asset} is at its capacity of {lps} L/s {when}",
-    "max_flow": "source {asset} gives all that it can, {lps} L/s, {when}",
-    "daily_yield": "source {asset} uses up its daily yield by {end}",
     "contract": "{named} keeps to the {value} m³ below its contract's more expensive tier {when}",
     "daily_sum": "{named} is met exactly, at {value} m³ a day",
     "sum": "{named} is met exactly, at {lps} L/s, {when}",
     "peak": "meter {asset} is at the month's peak of {kw} kW {when}",
     "max_starts": "pump {asset} has used its {starts} for the day by {starts_at}",
-    "top": "{level} ({metres}) {when}",
-    "min_run": "pump {asset} runs for just its minimum run time of {lasts}, until {end}",
-    "min_rest": "pump {asset} is off for just its minimum off time of {lasts}, until {end}",
+    "min_pressure": "node {asset} is at its minimum pressure of {value} m {when}",
+    "capacity": "plant {asset} is at its capacity of {lps} L/s {when}",
+    "max_flow": "source {asset} gives all that it can, {lps} L/s, {when}",
+    "daily_yield": "source {asset} uses up its daily yield by {end}",
+    "min_run": "pump {asset} runs for only its minimum run time of {lasts}, until {end}",
+    "min_rest": "pump {asset} is off for only its minimum off time of {lasts}, until {end}",
     "min_flow": "plant {asset} is at its minimum flow of {lps} L/s {when}",
     "ramp": "plant {asset} changes its flow as fast as it may {when}",
-    "turnover": "tank {asset} passes just its minimum daily turnover, {value} m³",
-    "end_level": "tank {asset} ends the plan at its target of {metres}",
+    "turnover": "tank {asset} passes only its minimum daily turnover, {value} m³",
 }
-# So many tanks at one limit at once are told in one sentence.
-CROWD = 3
-_TOGETHER = {
+# For a plan that a later release has stored.
+_UNKNOWN_WORDS = "{asset} is at its limit {limit} {when}"
+# At least so many tanks that are at one limit at the same time share one sentence.
+MIN_GROUP = 3
+_GROUP_WORDS = {
     "reserve": "{tanks} are down to their lowest working levels {when}",
     "top": "{tanks} are at the top of their working ranges {when}",
     "end_level": "{tanks} end the plan at their targets",
 }
-_EACH_ALONE = {"outage", "contract"}
+# These quantities leave a limit and return to it often. Spans with a shorter gap are merged.
+_FLUCTUATING, MERGE_GAP_S = ("reserve", "top", "peak", "min_pressure"), HOUR
+# Each span of these has its own value, and so its own sentence.
+_SENTENCE_PER_SPAN = {"outage", "contract"}
 
 
 class LimitExplanation(Struct, frozen=True):
@@ -61,56 +73,24 @@ class LimitExplanation(Struct, frozen=True):
 
 
 def explain_limits(evidence: Evidence) -> list[LimitExplanation]:
-    """Broken limits first, and then the others by kind and time."""
+    """Broken limits first, and then the binding ones by kind and time."""
     broken = {(each.limit, each.asset): each for each in evidence.plan.violations}
     found = [
         LimitExplanation(*key, each.time, each.time, sentence(each.message), [each.asset], True)
         for key, each in broken.items()
     ]
-    met = [each for each in _merged(evidence.plan.grounds.tight) if _binds(evidence, each)]
-    met = [each for each in (*met, *_flat_out(evidence)) if (each.limit, each.asset) not in broken]
-    for limit in _WORDS:
-        left = [each for each in met if each.limit == limit]
-        while limit in _TOGETHER and len(crowd := _at_once(left)) >= CROWD:
-            tanks = listed([each.asset for each in crowd], "tank")
-            common = max(each.from_s for each in crowd), min(each.until_s for each in crowd)
-            said = _TOGETHER[limit].format(tanks=tanks, when=_when(evidence, [common]))
-            found.append(_binding(evidence, crowd, said))
-            left = [each for each in left if each not in crowd]
-        for asset in dict.fromkeys(each.asset for each in left):
-            spans = [each for each in left if each.asset == asset]
-            for alike in [[each] for each in spans] if limit in _EACH_ALONE else [spans]:
-                found.append(_binding(evidence, alike, _in_words(evidence, alike)))
+    met = [each for each in _merged(evidence.plan.grounds.tight) if _matters(evidence, each)]
+    met = [t for t in (*met, *_at_full_capacity(evidence)) if (t.limit, t.asset) not in broken]
+    for limit in dict.fromkeys([*_ORDER, *(each.limit for each in met)]):
+        found += _of_one_kind(evidence, limit, [each for each in met if each.limit == limit])
     return found
 
 
-def level_words(evidence: Evidence, tight: Tight, aside: str = "") -> str:
-    """A plan keeps a margin from a reserve and a top, so those are named only when it is used."""
-    tank, band = evidence.site.tanks[tight.asset], evidence.plan.grounds.bands[tight.asset]
-    name, near = f"tank {tight.asset}{aside}", RANGE_SHARE * (tank.max_level - tank.min_level)
-    if tight.limit == "top":
-        is_full = tight.value >= tank.max_level - near
-        return f"{name} is {'full' if is_full else 'at the top of its working range'}"
-    if tight.value < band.reserve - LEVEL_M:
-        return f"{name} is at or below its reserve"
-    is_at_reserve = tight.value <= band.reserve + near
-    return f"{name} is down to {'its reserve' if is_at_reserve else 'the margin above its reserve'}"
-
-
-def _binds(evidence: Evidence, tight: Tight) -> bool:
-    """How a plan finds a tank is not its doing, and a later release may know more limits."""
-    if tight.limit in ("reserve", "top"):
-        return tight.until_s > 0 and tight.asset in evidence.site.tanks
-    if tight.limit == "max_starts":  # late in the day, no more would have been wanted
-        return tight.value > 0 and tight.until_s - tight.from_s > 2 * HOUR
-    return tight.limit in _WORDS
-
-
-def _merged(tight: list[Tight]) -> list[Tight]:
+def _merged(binding: list[Tight]) -> list[Tight]:
     spans: dict[tuple[str, str], list[Tight]] = {}
-    for each in tight:
+    for each in binding:
         same = spans.setdefault((each.limit, each.asset), [])
-        if same and each.limit in _WAVERING and each.from_s - same[-1].until_s < GAP_S:
+        if same and each.limit in _FLUCTUATING and each.from_s - same[-1].until_s < MERGE_GAP_S:
             worst = (max if each.limit == "top" else min)(each.value, same[-1].value)
             same[-1] = replace(same[-1], until_s=each.until_s, value=worst)
         else:
@@ -118,37 +98,51 @@ def _merged(tight: list[Tight]) -> list[Tight]:
     return [each for same in spans.values() for each in same]
 
 
-def _at_once(spans: list[Tight]) -> list[Tight]:
-    """The most that hold at one moment."""
-    crowds = ([t for t in spans if t.from_s <= each.from_s <= t.until_s] for each in spans)
-    return max(crowds, key=len, default=[])
+def _matters(evidence: Evidence, span: Tight) -> bool:
+    if span.limit in ("reserve", "top"):  # a tank's initial level is not the plan's choice
+        return span.until_s > 0 and span.asset in evidence.site.tanks
+    if span.limit == "max_starts":  # late in the day, no further start would be needed
+        return span.value > 0 and span.until_s - span.from_s > 2 * HOUR
+    return True
 
 
-def _when(evidence: Evidence, spans: list[tuple[int, int]]) -> str:
-    if spans == [(0, evidence.plan.horizon_s)]:
-        return "all through the plan"
-    return listed([evidence.clock.span(*each) for each in spans]).replace(" more", " more times")
-
-
-def _flat_out(evidence: Evidence) -> Iterator[Tight]:
-    """A station at its utmost all the time, or in all the cheapest hours with more to do."""
+def _at_full_capacity(evidence: Evidence) -> Iterator[Tight]:
+    """A station that runs fully all the time, or in all the cheapest hours and in others too."""
     for name in evidence.site.pumps:
         if name in evidence.overrides:  # its hours are then not the plan's choice
             continue
-        tariff, moves = evidence.prices(name), evidence.transitions.get(name, [])
-        runs = [move for move in moves if move.switch.running]
-        if len(moves) == 1 and evidence.is_at_full_capacity(moves[0]):
+        prices, changes = evidence.prices(name), evidence.transitions.get(name, [])
+        if len(changes) == 1 and evidence.is_at_full_capacity(changes[0]):
             yield Tight("pump_capacity", name, 0, evidence.plan.horizon_s, 0.0)
         elif evidence.fills_cheapest_hours(name):
-            prices = [tariff.between(move.at_s, move.until_s) for move in runs]
-            if any(max(each) > tariff.lowest for each in prices):
-                cheap = (
-                    m for m, each in zip(runs, prices, strict=True) if min(each) == tariff.lowest
-                )
-                yield from (Tight("pump_capacity", name, m.at_s, m.until_s, 0.0) for m in cheap)
+            runs = [(t, prices.between(t.at_s, t.until_s)) for t in changes if t.switch.running]
+            if any(max(paid) > prices.lowest for _, paid in runs):
+                cheap = (run for run, paid in runs if min(paid) == prices.lowest)
+                yield from (Tight("pump_capacity", name, t.at_s, t.until_s, 0.0) for t in cheap)
 
 
-def _binding(evidence: Evidence, spans: list[Tight], words: str) -> LimitExplanation:
+# --- Sentences ---
+
+
+def _of_one_kind(evidence: Evidence, limit: str, left: list[Tight]) -> Iterator[LimitExplanation]:
+    while limit in _GROUP_WORDS and len(group := _largest_overlap(left)) >= MIN_GROUP:
+        tanks = listed([each.asset for each in group], "tank")
+        common = max(each.from_s for each in group), min(each.until_s for each in group)
+        words = _GROUP_WORDS[limit].format(tanks=tanks, when=_when(evidence, [common]))
+        yield _explanation(evidence, group, words)
+        left = [each for each in left if each not in group]
+    for asset in dict.fromkeys(each.asset for each in left):
+        spans = [each for each in left if each.asset == asset]
+        for part in [[each] for each in spans] if limit in _SENTENCE_PER_SPAN else [spans]:
+            yield _explanation(evidence, part, _in_words(evidence, part))
+
+
+def _largest_overlap(spans: list[Tight]) -> list[Tight]:
+    groups = ([t for t in spans if t.from_s <= each.from_s <= t.until_s] for each in spans)
+    return max(groups, key=len, default=[])
+
+
+def _explanation(evidence: Evidence, spans: list[Tight], words: str) -> LimitExplanation:
     assets = list(dict.fromkeys(each.asset for each in spans))
     times = min(each.from_s for each in spans), max(each.until_s for each in spans)
     start, until = map(evidence.clock.time, times)
@@ -157,19 +151,21 @@ def _binding(evidence: Evidence, spans: list[Tight], words: str) -> LimitExplana
 
 def _in_words(evidence: Evidence, spans: list[Tight]) -> str:
     clock, limit = evidence.clock, spans[0].limit
-    tight = (max if limit == "top" else min)(spans, key=lambda each: each.value)
-    asset, value, pump = tight.asset, tight.value, evidence.site.pumps.get(tight.asset)
+    worst = (max if limit == "top" else min)(spans, key=lambda each: each.value)
+    asset, value, pump = worst.asset, worst.value, evidence.site.pumps.get(worst.asset)
     when = _when(evidence, [(each.from_s, each.until_s) for each in spans])
     if limit == "pump_capacity" and len(evidence.transitions[asset]) > 1:
         when = "through all the cheapest hours, and runs in more expensive ones too"
-    override = evidence.overrides.get(asset)  # to a plan, pumps that must not run are out
+    override = evidence.overrides.get(asset)  # for the planner, a pump that is forced off is out
     is_part = limit == "outage" and pump is not None and 0 < value < pump.count
-    return _WORDS[limit].format(
+    words = _WORDS.get(limit, _UNKNOWN_WORDS)
+    return words.format(
+        limit=limit,
         asset=asset,
         named="part of " * is_part + _named(evidence, limit, asset),
         out="forced off" if override and override.state != "out" else "out of service",
         when=when,
-        level=level_words(evidence, tight) if limit in ("reserve", "top") else "",
+        level=level_words(evidence, worst) if limit in ("reserve", "top") else "",
         metres=f"{value:.2f} m",
         starts_at=listed([clock(each.from_s) for each in spans]),
         end=listed([clock(each.until_s) for each in spans]),
@@ -181,9 +177,28 @@ def _in_words(evidence: Evidence, spans: list[Tight]) -> str:
     )
 
 
+def level_words(evidence: Evidence, span: Tight, aside: str = "") -> str:
+    """A tank at a working level. It is called full, or at its reserve, only if it really is."""
+    tank, band = evidence.site.tanks[span.asset], evidence.plan.grounds.bands[span.asset]
+    name, near = f"tank {span.asset}{aside}", RANGE_SHARE * (tank.max_level - tank.min_level)
+    if span.limit == "top":
+        is_full = span.value >= tank.max_level - near
+        return f"{name} is {'full' if is_full else 'at the top of its working range'}"
+    if span.value < band.reserve - LEVEL_M:
+        return f"{name} is at or below its reserve"
+    is_at_reserve = span.value <= band.reserve + near
+    return f"{name} is down to {'its reserve' if is_at_reserve else 'the margin above its reserve'}"
+
+
+def _when(evidence: Evidence, spans: list[tuple[int, int]]) -> str:
+    if spans == [(0, evidence.plan.horizon_s)]:
+        return "all through the plan"
+    return listed([evidence.clock.span(*each) for each in spans]).replace(" more", " more times")
+
+
 def _named(evidence: Evidence, limit: str, asset: str) -> str:
     site = evidence.site
-    if limit in ("sum", "daily_sum"):  # a drought's rules add some, such as "ration of X"
+    if limit in ("sum", "daily_sum"):  # drought rules add some, such as "ration of X"
         return f"limit {asset}" if asset in site.limits else f"the {asset}"
     kind = site.meter(asset).kind
     return f"{link_kind(site, asset) if kind == 'link' else kind} {asset}"

@@ -1,3 +1,4 @@
+import re
 from contextlib import closing
 
 import pytest
@@ -91,3 +92,20 @@ def test_a_failed_pump_and_a_stopped_dispatcher(fleet, monkeypatch):
     assert fleet.alarms("village")[1].message == (
         "Pump lift failed to run at Sun 23:50; plans try it again at 01:00."
     )
+
+
+def test_a_shortfall_says_when_the_zone_has_no_water(fleet):
+    # The tower holds 400 m³ and gives 36 m³ an hour, until the pump starts at 20:00.
+    shown(fleet, plan=by_hand(village(), lift=[(20, 24)]))
+    words = r"Forecast: zone homes has no water from 11:0\d \(320 m³ short\)\."
+    assert re.fullmatch(words, fleet.alarms("village")[0].message)
+
+
+def test_a_stuck_level_sensor_is_called_so(fleet):
+    shown(fleet)
+    snapshot = fleet.snapshots["village"]
+    values = snapshot.twin.values
+    stuck = {"tower.level": replace(values["tower.level"], quality="bad", fault="flat")}
+    twin = replace(snapshot.twin, values=values | stuck)
+    fleet.snapshots["village"] = replace(snapshot, twin=twin)
+    assert fleet.alarms("village")[0].message.startswith("Level sensor of tank tower is stuck")

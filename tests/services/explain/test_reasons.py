@@ -317,3 +317,11 @@ def test_the_summary_says_when_local_control_is_no_fair_baseline():
     assert explain_plan(site, idle).summary.endswith(
         "would run no pump, so the costs cannot be compared."
     )
+
+
+def test_a_binding_limit_of_an_unknown_kind_is_still_shown():
+    site = village()
+    plan = by_hand(site, lift=[(0, 6), (18, 24)])
+    grounds = replace(plan.grounds, tight=[Tight("noise", "lift", 0, 7200, 55.0)])
+    last = limits(site, replace(plan, grounds=grounds))[-1]
+    assert last == "Lift is at its limit noise from 00:00 to 02:00."
