@@ -10,7 +10,6 @@ a member when a family first uses it, so a new family needs no declaration.
 
 from collections import defaultdict
 from collections.abc import Iterable
-from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -19,6 +18,7 @@ from numpy.typing import NDArray
 from pyomo.core import Binary, ConcreteModel, Constraint, Expression, Objective, Set, Var, quicksum
 from pyomo.repn.standard_repn import generate_standard_repn
 
+from dispatch.limits import LIMITS, Rank
 from dispatch.model.network import Effect, Network
 from dispatch.problem import Problem
 from dispatch.schedule import Setting
@@ -31,32 +31,14 @@ PeriodTerms: TypeAlias = list[list[Term]]  # for each period, the terms of a sum
 
 # The weight of a tie-break, as a share of the largest cost coefficient.
 TIE_BREAK = 1e-5
-
-
-class Rank(IntEnum):
-    """The objectives. Each is held at its best while the next is optimised."""
-
-    SAFETY = 0
-    SUPPLY = 1
-    FAIRNESS = 2
-    EQUIPMENT = 3
-    STORAGE = 4
-    MARGIN = 5
-    COST = 6
-
-
-_RANKS = {
+# The ranks of the soft constraints that only the model has. The others are in `dispatch/limits.py`.
+_MODEL_ONLY_RANKS = {
     "tank_walls": Rank.SAFETY,
     "min_release": Rank.SAFETY,
     "dry": Rank.SAFETY,
     "refused": Rank.SAFETY,
     "shared_main": Rank.SAFETY,
     "margin": Rank.MARGIN,
-    **dict.fromkeys(["outage", "max_flow", "daily_yield", "capacity"], Rank.SAFETY),
-    **dict.fromkeys(["sum", "daily_sum"], Rank.SAFETY),
-    "demand": Rank.SUPPLY,
-    **dict.fromkeys(["max_starts", "min_run", "min_rest", "min_flow", "ramp"], Rank.EQUIPMENT),
-    **dict.fromkeys(["reserve", "end_level", "turnover"], Rank.STORAGE),
 }
 
 
@@ -70,7 +52,7 @@ class SoftConstraint(NamedTuple):
 
     @property
     def rank(self) -> Rank:
-        return _RANKS[self.limit]
+        return LIMITS[self.limit].rank if self.limit in LIMITS else _MODEL_ONLY_RANKS[self.limit]
 
 
 class Unit(NamedTuple):

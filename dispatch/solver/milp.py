@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dispatch.limits import Rank
 from dispatch.model.build import dispatch_model
-from dispatch.model.formulation import Formulation, Rank, Term, Unit
+from dispatch.model.formulation import Formulation, Term, Unit
 from dispatch.model.network import Network
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder, Schedule, Setting, Switch, tidy

@@ -10,7 +10,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from dispatch.model.formulation import Formulation, Rank
+from dispatch.limits import Rank
+from dispatch.model.formulation import Formulation
 from dispatch.series import Array
 from dispatch.solver.lexicographic import NO_VIOLATION, SOFT_RANKS, RankedProgram, better
 from dispatch.solver.patterns import Penalties, best_pattern, limits_of, packed

@@ -17,8 +17,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from dispatch.limits import Rank
 from dispatch.model.build import define_study_families
-from dispatch.model.formulation import Formulation, Rank, Term, total
+from dispatch.model.formulation import Formulation, Term, total
 from dispatch.model.network import mass_balance_network
 from dispatch.model.scarcity import ValveShifts, define_households, define_valve_shifts
 from dispatch.problem import Problem

@@ -11,8 +11,8 @@ from pyomo.environ import Constraint, SolverFactory, Var, value
 from pytest import approx
 
 from dispatch import planner
+from dispatch.limits import Rank
 from dispatch.model.build import dispatch_model
-from dispatch.model.formulation import Rank
 from dispatch.model.network import mass_balance_network
 from dispatch.model_file import write_model
 from dispatch.schedule import Schedule

@@ -14,9 +14,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from dispatch.forecast import Forecast
+from dispatch.limits import Rank
 from dispatch.model import costs, scarcity
 from dispatch.model.build import define_study_families
-from dispatch.model.formulation import Formulation, Rank, Term
+from dispatch.model.formulation import Formulation, Term
 from dispatch.model.network import mass_balance_network
 from dispatch.model.water import serve
 from dispatch.problem import Problem

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from pyomo.core import Binary, ConcreteModel, Constraint, Var, sqrt
 
-from dispatch.model.formulation import Formulation, Rank
+from dispatch.limits import Rank
+from dispatch.model.formulation import Formulation
 from dispatch.model.network import mass_balance_network
 from dispatch.solver.lexicographic import RankedProgram
 from dispatch.solver.program import Program
