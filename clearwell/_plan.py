@@ -12,13 +12,13 @@ from clearwell._arguments import Tabular, as_number, as_path, as_table
 from dispatch.plan import Plan as PlanMessage
 from dispatch.tables.options import NO_OPTIONS
 from services.usecases.inputs import LimitOverrides, PriceSource, check_time_limit
-from services.usecases.plan import PlanInputs, read_plan_inputs
+from services.usecases.plan import PlanSetup, read_plan_inputs
 
 
 class Plan:
     """What `plan` returns. Times are in the site's zone."""
 
-    def __init__(self, inputs: PlanInputs, message: PlanMessage) -> None:
+    def __init__(self, inputs: PlanSetup, message: PlanMessage) -> None:
         self._inputs, self._plan = inputs, message
         self.status: str = message.status
         self.cost: float = message.cost
@@ -71,11 +71,10 @@ class Plan:
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write the files and the report that `clearwell plan --out` writes."""
-        from services.reports.files import prepare_folder
-        from services.reports.plan import file_names, write_plan
+        from services.reports.plan import prepare_plan_folder, write_plan
 
         site, out = self._inputs.site, as_path(folder, "folder")
-        prepare_folder(out, file_names(site), self._inputs.files)
+        prepare_plan_folder(site, out, self._inputs.files)
         write_plan(site, self._inputs.state, self._plan, out)
 
     def _means(self, series: dict[str, list[float]]) -> pd.DataFrame:

@@ -18,9 +18,9 @@ from services.api.spreadsheet import csv_text
 from services.api.tokens import Role
 from services.api.views import (
     Heartbeat,
-    Outline,
     SiteBrief,
     SiteControl,
+    SiteOutline,
     SiteState,
     outline,
     site_brief,
@@ -106,7 +106,7 @@ def site_routes(
         """The current setpoints in order of `seq`: the running plan's, with any overrides."""
         return reply(backend.controller_states[name].setpoints)
 
-    @router.get("/sites/{id}/outline", **bodies.of(Outline))
+    @router.get("/sites/{id}/outline", **bodies.of(SiteOutline))
     def site_outline(name: str = site) -> Response:
         """The pumps, valves and plants in the site's file, and how soon its data are stale."""
         return reply(outline(backend.sites[name]))

@@ -280,7 +280,7 @@ class PlantOutline(Struct):
     capacity_lps: float | None
 
 
-class Outline(Struct):
+class SiteOutline(Struct):
     """What the console needs from the site file.
 
     Telemetry is stale after `stale_after_s` without a frame. `example` has a tag for each level.
@@ -296,9 +296,9 @@ class Outline(Struct):
     example: dict[str, float]
 
 
-def outline(site: Site) -> Outline:
+def outline(site: Site) -> SiteOutline:
     levels = {f"{name}.level": round(tank.level, 2) for name, tank in site.tanks.items()}
-    return Outline(
+    return SiteOutline(
         pumps={n: PumpOutline(pump.count, site.tariff_of(n)) for n, pump in site.pumps.items()},
         valves=list(site.valves),
         plants={

@@ -7,16 +7,17 @@ from typer import Argument, Option
 
 from dispatch.errors import InputError
 from services.cli.command import CommandResult
+from services.cli.options import flag
 from services.cli.output import progress, say
 from services.cli.serve import STATE
 
 BackupFile = Annotated[Path, Argument(metavar="FILE", help="The backup.")]
-StateFolder = Annotated[Path, Option(metavar="DIR", help="The service's state folder.")]
+StateFolder = Annotated[Path, flag("DIR", "The service's state folder.")]
 
 
 def token(
     name: Annotated[str, Argument(metavar="NAME", help="The owner's name, for the audit trail.")],
-    tokens: Annotated[Path, Option(metavar="FILE", help="The file that `serve --tokens` reads.")],
+    tokens: Annotated[Path, flag("FILE", "The file that `serve --tokens` reads.")],
     role: Annotated[
         Literal["viewer", "operator", "ingest"] | None,
         Option(help="A viewer reads, an operator commands too, and ingest sends telemetry."),

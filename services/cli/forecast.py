@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-from typer import Argument, Option
+from typer import Argument
 
 from services.cli.command import CommandResult
-from services.cli.options import DatedTableFlags, Out
+from services.cli.options import DatedTableFlags, Out, flag
 from services.cli.output import progress, say, say_notes, table
 
 if TYPE_CHECKING:
@@ -19,8 +19,7 @@ _MAX_COLUMNS_SHOWN, _MAX_HOURS_SHOWN = 10, 49
 @dataclass(frozen=True)
 class HistoryFlags(DatedTableFlags):
     timezone: Annotated[
-        str | None,
-        Option(metavar="ZONE", help="The customers' time zone, if the file does not state it."),
+        str | None, flag("ZONE", "The customers' time zone, if the file does not state it.")
     ] = None
 
 
@@ -28,25 +27,20 @@ def forecast(
     history: Annotated[
         Path, Argument(metavar="HISTORY", help="A table of past flows: CSV or .xlsx.")
     ],
-    at: Annotated[
-        str, Option(metavar="TIME", help="When to begin: 2026-03-14, 2026-03-14T06:00, or now.")
-    ],
+    at: Annotated[str, flag("TIME", "When to begin: 2026-03-14, 2026-03-14T06:00, or now.")],
     table_flags: HistoryFlags,
-    hours: Annotated[int, Option(metavar="N", help="How far ahead to look.")] = 24,
+    hours: Annotated[int, flag("N", "How far ahead to look.")] = 24,
     holidays: Annotated[
         list[str] | None,
-        Option(
-            metavar="DAYS",
-            help="Dates and countries, as in IT,2026-11-03, or none. "
+        flag(
+            "DAYS",
+            "Dates and countries, as in IT,2026-11-03, or none. "
             "By default, those of the country of --timezone.",
         ),
     ] = None,
-    column: Annotated[
-        list[str] | None, Option(metavar="NAME", help="Only this column. May be repeated.")
-    ] = None,
+    column: Annotated[list[str] | None, flag("NAME", "Only this column. May be repeated.")] = None,
     band: Annotated[
-        float,
-        Option(metavar="SHARE", help="The share of hours that the prediction band should cover."),
+        float, flag("SHARE", "The share of hours that the prediction band should cover.")
     ] = 0.9,
     out: Out = None,
 ) -> CommandResult:

@@ -6,18 +6,18 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option, Typer
+from typer import Typer
 
 from dispatch.errors import InputError
 from services.cli.command import CommandResult, add_command
-from services.cli.options import SiteFile
+from services.cli.options import SiteFile, flag
 from services.cli.output import say
 from services.cli.serve import CaFile, LogFormat, TokenFile, until_stopped
 
 if TYPE_CHECKING:
     from dispatch.site.schema import Site
 
-STATE = Path("clearwell-gateway")
+_GATEWAY_STATE = Path("clearwell-gateway")
 # Each name is that of a command, of an extra, and of a section under `gateways` in the site file.
 CONNECTORS = {
     "opcua": ("services.gateways.opcua.connector:OpcUaConnector", "an OPC UA server"),
@@ -34,29 +34,19 @@ def _command_for(protocol: str) -> Callable[..., CommandResult]:
 
     def run(
         file: SiteFile,
-        url: Annotated[
-            str, Option("--url", metavar="URL", help="The service, such as http://127.0.0.1:8080.")
-        ],
+        url: Annotated[str, flag("URL", "The service, such as http://127.0.0.1:8080.", "--url")],
         token_file: TokenFile = None,
         ca_file: CaFile = None,
         password_file: Annotated[
             Path | None,
-            Option(
-                metavar="FILE",
-                help=f"A file that holds the user's password. By default, {variable}.",
-            ),
+            flag("FILE", f"A file that holds the user's password. By default, {variable}."),
         ] = None,
         state: Annotated[
-            Path, Option(metavar="DIR", help="Where it records the orders that it has sent.")
-        ] = STATE,
+            Path, flag("DIR", "Where it records the orders that it has sent.")
+        ] = _GATEWAY_STATE,
         port: Annotated[
             int | None,
-            Option(
-                min=0,
-                max=65535,
-                metavar="N",
-                help="Serve /metrics and /healthz on this port of 127.0.0.1.",
-            ),
+            flag("N", "Serve /metrics and /healthz on this port of 127.0.0.1.", min=0, max=65535),
         ] = None,
         log_format: LogFormat = "text",
     ) -> CommandResult:
@@ -85,9 +75,7 @@ def _command_for(protocol: str) -> Callable[..., CommandResult]:
 
 def certificate(
     file: SiteFile,
-    days: Annotated[
-        int, Option(min=1, max=36500, metavar="N", help="How long it is valid.")
-    ] = 1825,
+    days: Annotated[int, flag("N", "How long it is valid.", min=1, max=36500)] = 1825,
 ) -> CommandResult:
     """Make the OPC UA gateway's certificate and key.
 

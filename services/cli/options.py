@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
@@ -10,25 +10,23 @@ if TYPE_CHECKING:
     from dispatch.tables.options import TableOptions
     from services.usecases.inputs import PriceSource
 
+
+def flag(metavar: str, text: str, *names: str, **limits: Any) -> Any:
+    """A flag that takes a value. The help shows `metavar` for the value, and then `text`."""
+    return Option(*names, metavar=metavar, help=text, **limits)
+
+
 SiteFile = Annotated[Path, Argument(metavar="SITE", help="A site file, or an EPANET .inp file.")]
-Out = Annotated[
-    Path | None, Option(metavar="DIR", help="Write JSON, CSV files and report.html here.")
-]
+Out = Annotated[Path | None, flag("DIR", "Write JSON, CSV files and report.html here.")]
 Start = Annotated[
-    str | None,
-    Option(
-        metavar="TIME", help="When to begin, in the site's local time: 2026-03-14T06:00, or now."
-    ),
+    str | None, flag("TIME", "When to begin, in the site's local time: 2026-03-14T06:00, or now.")
 ]
 PriceFile = Annotated[
-    Path | None,
-    Option(metavar="FILE", help="Energy prices, by clock hour or by date, for every pump."),
+    Path | None, flag("FILE", "Energy prices, by clock hour or by date, for every pump.")
 ]
-PriceColumn = Annotated[
-    str | None, Option(metavar="NAME", help="The column of prices, if there are several.")
-]
+PriceColumn = Annotated[str | None, flag("NAME", "The column of prices, if there are several.")]
 PriceUnit = Annotated[
-    str | None, Option(metavar="UNIT", help="Their unit, such as EUR/MWh, if the file has none.")
+    str | None, flag("UNIT", "Their unit, such as EUR/MWh, if the file has none.")
 ]
 
 
@@ -39,18 +37,16 @@ class LimitFlags:
     HEADING = "Limits"
 
     max_starts: Annotated[
-        int | None, Option(min=0, metavar="N", help="The maximum starts of each pump in a day.")
+        int | None, flag("N", "The maximum starts of each pump in a day.", min=0)
     ] = None
     min_pressure: Annotated[
-        list[str] | None,
-        Option(metavar="NODE=M", help="A node's minimum pressure, in metres. May be repeated."),
+        list[str] | None, flag("NODE=M", "A node's minimum pressure, in metres. May be repeated.")
     ] = None
     no_full_tanks: Annotated[
         bool, Option("--no-full-tanks", help="Keep every tank below its maximum level.")
     ] = False
     reserve: Annotated[
-        float | None,
-        Option(metavar="SHARE", help="The share of each tank's range to keep in reserve, 0 to 1."),
+        float | None, flag("SHARE", "The share of each tank's range to keep in reserve, 0 to 1.")
     ] = None
     end: Annotated[
         Literal["start", "own"] | None,
@@ -66,12 +62,10 @@ class TableFlags:
     HEADING = "If the table is ambiguous"
 
     decimal: Annotated[
-        Literal[".", ","] | None, Option(metavar="MARK", help="The table's decimal mark: . or ,")
+        Literal[".", ","] | None, flag("MARK", "The table's decimal mark: . or ,")
     ] = None
-    sheet: Annotated[str | None, Option(metavar="NAME", help="The workbook's sheet.")] = None
-    encoding: Annotated[
-        str | None, Option(metavar="NAME", help="The table's code page, such as cp1251.")
-    ] = None
+    sheet: Annotated[str | None, flag("NAME", "The workbook's sheet.")] = None
+    encoding: Annotated[str | None, flag("NAME", "The table's code page, such as cp1251.")] = None
 
     def options(self, prefix: str = "--") -> "TableOptions":
         from services.usecases.inputs import table_options
@@ -86,7 +80,7 @@ class DatedTableFlags(TableFlags):
         bool | None, Option("--day-first/--month-first", help="How to read 01/02/2026 in a table.")
     ] = None
     timezone: Annotated[
-        str | None, Option(metavar="ZONE", help="The time zone of the table, if it states none.")
+        str | None, flag("ZONE", "The time zone of the table, if it states none.")
     ] = None
 
 

@@ -9,7 +9,7 @@ from typer import Context, Option
 
 from dispatch.errors import InputError
 from services.cli.command import CommandResult
-from services.cli.options import LimitFlags, Out, PriceFlags, SiteFile, Start
+from services.cli.options import LimitFlags, Out, PriceFlags, SiteFile, Start, flag
 from services.cli.output import progress, say, say_notes, table
 
 if TYPE_CHECKING:
@@ -29,16 +29,12 @@ def plan(
     file: SiteFile,
     out: Out = None,
     hours: Annotated[
-        float | None,
-        Option(metavar="H", help="How far ahead to plan. By default, the site's horizon, or 24."),
+        float | None, flag("H", "How far ahead to plan. By default, the site's horizon, or 24.")
     ] = None,
     start: Start = None,
     time_limit: Annotated[
         float | None,
-        Option(
-            metavar="SECONDS",
-            help="Seconds for the whole command. The default grows with the site.",
-        ),
+        flag("SECONDS", "Seconds for the whole command. The default grows with the site."),
     ] = None,
     *,
     limits: LimitFlags,
@@ -49,24 +45,17 @@ def plan(
         bool, Option("--water-age", help="Add each tank's water age, from EPANET.")
     ] = False,
     write_model: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Write the MILP as FILE.mps or FILE.lp, for another solver."),
+        Path | None, flag("FILE", "Write the MILP as FILE.mps or FILE.lp, for another solver.")
     ] = None,
     workers: Annotated[
         int | None,
-        Option(
-            min=1,
-            max=64,
-            metavar="N",
-            help="Processes that search. By default 2, if there are two cores.",
-        ),
+        flag("N", "Processes that search. By default 2, if there are two cores.", min=1, max=64),
     ] = None,
     prices: PriceFlags,
 ) -> CommandResult:
     """Make one plan, and simulate it to check every limit."""
     from dispatch.planner import usual_time_limit
-    from services.reports.files import prepare_folder
-    from services.reports.plan import PlanReport, file_names, write_plan
+    from services.reports.plan import PlanReport, file_names, prepare_plan_folder, write_plan
     from services.usecases.inputs import LimitOverrides, check_time_limit
     from services.usecases.plan import read_plan_inputs
 
@@ -80,7 +69,7 @@ def plan(
     if water_age and not site.network:
         raise InputError("--water-age needs a site with an .inp file")
     if out:
-        prepare_folder(out, file_names(site), inputs.files)
+        prepare_plan_folder(site, out, inputs.files)
     if write_model:
         from dispatch.model_file import check_model_file
 

@@ -19,6 +19,7 @@ from services.cli.options import (
     PriceFlags,
     PriceUnit,
     SiteFile,
+    flag,
 )
 from services.cli.output import progress, say, say_progress, table
 
@@ -34,8 +35,8 @@ if TYPE_CHECKING:
 _MAX_EVENTS_SHOWN = 20
 
 
-def _for_prices(flag: str, metavar: str) -> Any:
-    return Option(metavar=metavar, help=f"As --{flag}, for the prices.")
+def _for_prices(name: str, metavar: str) -> Any:
+    return flag(metavar, f"As --{name}, for the prices.")
 
 
 @dataclass(frozen=True)
@@ -46,15 +47,11 @@ class AdviceFlags:
         bool, Option("--advise", help="Also run the dispatcher, on some hours of the history.")
     ] = False
     advise_from: Annotated[
-        str | None,
-        Option(metavar="TIME", help="When those hours begin. By default, the last hours."),
+        str | None, flag("TIME", "When those hours begin. By default, the last hours.")
     ] = None
-    advise_hours: Annotated[
-        int, Option(min=1, max=168, metavar="H", help="How many hours, up to 168.")
-    ] = 6
+    advise_hours: Annotated[int, flag("H", "How many hours, up to 168.", min=1, max=168)] = 6
     time_limit: Annotated[
-        float | None,
-        Option(metavar="SECONDS", help="Seconds for each plan. The default grows with the site."),
+        float | None, flag("SECONDS", "Seconds for each plan. The default grows with the site.")
     ] = None
     prices: PriceFile = None
     price_column: PriceColumn = None
@@ -90,13 +87,10 @@ def replay(
     ],
     out: Out = None,
     tag: Annotated[
-        list[str] | None,
-        Option(metavar="COLUMN=POINT", help="What a column holds, as in LT1=tower.level."),
+        list[str] | None, flag("COLUMN=POINT", "What a column holds, as in LT1=tower.level.")
     ] = None,
-    since: Annotated[
-        str | None, Option("--from", metavar="TIME", help="Leave out earlier rows.")
-    ] = None,
-    until: Annotated[str | None, Option(metavar="TIME", help="Stop before this time.")] = None,
+    since: Annotated[str | None, flag("TIME", "Leave out earlier rows.", "--from")] = None,
+    until: Annotated[str | None, flag("TIME", "Stop before this time.")] = None,
     *,
     advice: AdviceFlags,
     table_flags: DatedTableFlags,

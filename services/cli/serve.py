@@ -16,7 +16,7 @@ from typer import Argument, Option
 
 from dispatch.errors import InputError
 from services.cli.command import CommandResult
-from services.cli.options import PriceFlags
+from services.cli.options import PriceFlags, flag
 
 if TYPE_CHECKING:
     from dispatch.site.schema import Site
@@ -31,21 +31,15 @@ LogFormat = Annotated[
     Literal["text", "json"], Option(help="The log on standard error; json is one object a line.")
 ]
 TokenFile = Annotated[
-    Path | None,
-    Option(metavar="FILE", help="A file that holds the token. By default, CLEARWELL_TOKEN."),
+    Path | None, flag("FILE", "A file that holds the token. By default, CLEARWELL_TOKEN.")
 ]
 CaFile = Annotated[
-    Path | None,
-    Option(metavar="FILE", help="The certificates to trust for https. By default, the system's."),
+    Path | None, flag("FILE", "The certificates to trust for https. By default, the system's.")
 ]
 PORT = 8080
 STATE = Path("clearwell-state")
-Kafka = Annotated[
-    str | None, Option(metavar="HOST:PORT", help="Work through this Kafka cluster's topics.")
-]
-Prefix = Annotated[
-    str | None, Option(metavar="NAME", help="With --kafka: what the topics' names begin with.")
-]
+Kafka = Annotated[str | None, flag("HOST:PORT", "Work through this Kafka cluster's topics.")]
+Prefix = Annotated[str | None, flag("NAME", "With --kafka: what the topics' names begin with.")]
 
 
 @dataclass(frozen=True)
@@ -53,27 +47,20 @@ class AccessFlags:
     HEADING = "Access"
 
     host: Annotated[
-        str,
-        Option(metavar="ADDRESS", help="Where to listen. Any address but loopback needs --tokens."),
+        str, flag("ADDRESS", "Where to listen. Any address but loopback needs --tokens.")
     ] = "127.0.0.1"
     tokens: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="Accept only these tokens; see `clearwell token`."),
+        Path | None, flag("FILE", "Accept only these tokens; see `clearwell token`.")
     ] = None
     allow_host: Annotated[
-        list[str] | None,
-        Option(metavar="NAME", help="A name that clients use for the service. May be repeated."),
+        list[str] | None, flag("NAME", "A name that clients use for the service. May be repeated.")
     ] = None
-    tls_cert: Annotated[
-        Path | None, Option(metavar="FILE", help="Serve https with this PEM certificate.")
-    ] = None
-    tls_key: Annotated[Path | None, Option(metavar="FILE", help="Its private key.")] = None
-    rate_limit: Annotated[
-        float, Option(metavar="N", help="Requests a second for each caller; 0 is no limit.")
-    ] = 2000
-    max_streams: Annotated[
-        int, Option(metavar="N", min=1, help="Open event streams for each caller.")
-    ] = 200
+    tls_cert: Annotated[Path | None, flag("FILE", "Serve https with this PEM certificate.")] = None
+    tls_key: Annotated[Path | None, flag("FILE", "Its private key.")] = None
+    rate_limit: Annotated[float, flag("N", "Requests a second for each caller; 0 is no limit.")] = (
+        2000
+    )
+    max_streams: Annotated[int, flag("N", "Open event streams for each caller.", min=1)] = 200
 
     def read(self) -> "Access":
         from services.api.access import Access, host_name
@@ -110,20 +97,14 @@ def serve(
     prices: PriceFlags,
     access_flags: AccessFlags,
     port: Annotated[
-        int | None,
-        Option(min=0, max=65535, metavar="N", help=f"The port; 0 takes any. By default {PORT}."),
+        int | None, flag("N", f"The port; 0 takes any. By default {PORT}.", min=0, max=65535)
     ] = None,
     state: Annotated[
-        Path | None,
-        Option(metavar="DIR", help=f"The state folder, without --kafka. By default {STATE}."),
+        Path | None, flag("DIR", f"The state folder, without --kafka. By default {STATE}.")
     ] = None,
     journal_size: Annotated[
         int | None,
-        Option(
-            metavar="MIB",
-            min=8,
-            help="How much of past messages to keep there, 8 or more. By default 512.",
-        ),
+        flag("MIB", "How much of past messages to keep there, 8 or more. By default 512.", min=8),
     ] = None,
     kafka: Kafka = None,
     role: Annotated[

@@ -18,7 +18,7 @@ from typer import Argument, Context, Option
 
 from dispatch.errors import InputError
 from services.cli.command import CommandResult
-from services.cli.options import Out, PriceFlags, SiteFile, Start
+from services.cli.options import Out, PriceFlags, SiteFile, Start, flag
 from services.cli.output import say, say_notes, say_progress, table
 from services.cli.serve import (
     PORT,
@@ -46,12 +46,8 @@ if TYPE_CHECKING:
     from services.simulator.plant import SimulatedPlant
     from services.simulator.scoring import Scorecard
 
-_ROUTINE_EVENTS = {"timer", "level_strays"}
 _PROGRESS_S = 6 * 3600
-Seed = Annotated[
-    int,
-    Option(min=0, metavar="N", help="The random seed of the demand error and the sensor noise."),
-]
+Seed = Annotated[int, flag("N", "The random seed of the demand error and the sensor noise.", min=0)]
 
 
 def demo(
@@ -60,15 +56,10 @@ def demo(
         Path | None,
         Argument(metavar="SITE", help="A site or .inp file. By default, a made-up hillside town."),
     ] = None,
-    hours: Annotated[float, Option(metavar="H", help="How long to run, in simulated time.")] = 24,
+    hours: Annotated[float, flag("H", "How long to run, in simulated time.")] = 24,
     port: Annotated[
         int | None,
-        Option(
-            min=0,
-            max=65535,
-            metavar="N",
-            help=f"The port on 127.0.0.1. By default {PORT}, or a free one.",
-        ),
+        flag("N", f"The port on 127.0.0.1. By default {PORT}, or a free one.", min=0, max=65535),
     ] = None,
     keep_running: Annotated[
         bool, Option("--keep-running", help="After the result, go on until Ctrl-C.")
@@ -89,19 +80,15 @@ def demo(
 
     from dispatch.forecast import Forecast
     from dispatch.site.load import load_site
-    from dispatch.state import State
     from services.api.server import listen, listen_or_any
     from services.simulator.demo import DemoPace, in_automatic_mode, run_demo
     from services.simulator.link import run_against_service
-    from services.simulator.plant import SimulatedPlant
-    from services.usecases.inputs import start_time
 
     site, energy_prices = prices.source().read(
         in_automatic_mode(load_site(file or EXAMPLES / "hillside.yaml"))
     )
     check_id(site.id, file)
-    plant = SimulatedPlant(site, State.initial(site, start_time(site, start)), seed)
-    _check_prices(energy_prices, plant, seconds)
+    plant = _new_plant(site, energy_prices, start, seed, seconds)
     priced = {site.id: energy_prices} if energy_prices else {}
     unit = site.currency if energy_prices or Forecast().is_priced(site) else "kWh"
     statuses: dict[str, str] = {}
@@ -208,26 +195,17 @@ def simulate(
     file: SiteFile,
     port: Annotated[
         int | None,
-        Option(
-            min=1,
-            max=65535,
-            metavar="N",
-            help=f"The service's port on 127.0.0.1. By default {PORT}.",
-        ),
+        flag("N", f"The service's port on 127.0.0.1. By default {PORT}.", min=1, max=65535),
     ] = None,
     url: Annotated[
-        str | None,
-        Option("--url", metavar="URL", help="The service's address, if it is elsewhere."),
+        str | None, flag("URL", "The service's address, if it is elsewhere.", "--url")
     ] = None,
     token_file: TokenFile = None,
     ca_file: CaFile = None,
     hours: Annotated[
-        float | None,
-        Option(metavar="H", help="How long to run, in simulated time. By default, until stopped."),
+        float | None, flag("H", "How long to run, in simulated time. By default, until stopped.")
     ] = None,
-    speed: Annotated[
-        float, Option(metavar="N", help="How many times faster than real time to run.")
-    ] = 60,
+    speed: Annotated[float, flag("N", "How many times faster than real time to run.")] = 60,
     seed: Seed = 0,
     orders_only: Annotated[
         bool, Option("--orders-only", help="Ignore advice, as a real PLC would.")
@@ -285,20 +263,19 @@ def _resumed_state(site: "Site", link: "ServiceLink") -> "State":
 def backtest(
     context: Context,
     file: SiteFile,
-    days: Annotated[float, Option(metavar="N", help="How many days of 24 hours to simulate.")] = 7,
+    days: Annotated[float, flag("N", "How many days of 24 hours to simulate.")] = 7,
     seed: Seed = 0,
     scenario: Annotated[
         list[str] | None,
-        Option(
-            metavar="KIND[=ASSET]",
-            help="Inject a fault: pump-trip, burst, frozen-sensor, silence, "
+        flag(
+            "KIND[=ASSET]",
+            "Inject a fault: pump-trip, burst, frozen-sensor, silence, "
             "solver-killed, or all. May be repeated.",
         ),
     ] = None,
     start: Start = None,
     time_limit: Annotated[
-        float | None,
-        Option(metavar="SECONDS", help="Seconds for a solve. By default, as in service."),
+        float | None, flag("SECONDS", "Seconds for a solve. By default, as in service.")
     ] = None,
     out: Out = None,
     *,
@@ -310,21 +287,18 @@ def backtest(
     """
     from dispatch.planner import usual_time_limit
     from dispatch.site.load import load_site
-    from dispatch.state import State
     from services.reports.backtest import FILE_NAMES, BacktestReport, write_backtest
     from services.reports.files import prepare_folder
     from services.runtime.worker import Worker
     from services.simulator.backtest import ClosedLoop, read_scenarios, run_backtest
-    from services.simulator.plant import SimulatedPlant
-    from services.usecases.inputs import check_time_limit, start_time
+    from services.usecases.inputs import check_time_limit
 
     if not 1 / 24 <= days <= 366:
         raise InputError("--days must be from an hour (0.042) to a year (366)")
     check_time_limit(time_limit)
     site, energy_prices = prices.source().read(load_site(file))
     scenarios, seconds = read_scenarios(site, scenario or []), round(days * 86400)
-    plant = SimulatedPlant(site, State.initial(site, start_time(site, start)), seed)
-    _check_prices(energy_prices, plant, seconds)
+    plant = _new_plant(site, energy_prices, start, seed, seconds)
     if out:
         prepare_folder(out, FILE_NAMES, [file, site.network, prices.prices])
 
@@ -353,11 +327,13 @@ class _BacktestProgress:
 
     def __call__(self, loop: "ClosedLoop") -> None:
         from services.reports.plan import STATUS_LABELS
+        from telemetry.events import EventKind
 
+        routine = {EventKind.TIMER, EventKind.LEVEL_DEVIATION}
         site, passed = loop.plant.site, (loop.now - loop.plant.origin).total_seconds()
         done = f"{passed / self._seconds:4.0%}"
         for entry in loop.log[self._reported :]:
-            if entry.status != "verified" or {each.kind for each in entry.causes} - _ROUTINE_EVENTS:
+            if entry.status != "verified" or {each.kind for each in entry.causes} - routine:
                 said = "; ".join([entry.cause, *entry.violations[:1]])
                 when = entry.time.astimezone(site.zone_info)
                 say_progress(f"{done}  {when:%a %H:%M}  {STATUS_LABELS[entry.status]}: {said}")
@@ -379,13 +355,19 @@ def _show_backtest(title: str, report: "BacktestReport", out: Path | None) -> No
         say(f"Report: {out / 'report.html'}")
 
 
-def _check_prices(prices: "Prices | None", plant: "SimulatedPlant", seconds: int) -> None:
-    """The prices must also cover the horizon of the last plan."""
-    from services.usecases.inputs import prices_over
+def _new_plant(
+    site: "Site", prices: "Prices | None", start: str | None, seed: int, seconds: int
+) -> "SimulatedPlant":
+    """A plant at `--start`. The prices must cover its run, and the horizon of the last plan."""
+    from dispatch.state import State
+    from services.simulator.plant import SimulatedPlant
+    from services.usecases.inputs import prices_over, start_time
 
+    plant = SimulatedPlant(site, State.initial(site, start_time(site, start)), seed)
     if prices:
-        prices_over(prices, plant.origin, seconds + plant.site.planning.horizon)
+        prices_over(prices, plant.origin, seconds + site.planning.horizon)
         say_notes(prices.warnings, stderr=True)
+    return plant
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 from dispatch.errors import InputError
 from services.cli.command import CommandResult
-from services.cli.options import SiteFile, TableFlags
+from services.cli.options import SiteFile, TableFlags, flag
 from services.cli.output import progress, say, say_notes
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
@@ -32,8 +32,7 @@ def check(file: SiteFile, table_flags: TableFlags) -> CommandResult:
 def init(
     network: Annotated[Path, Argument(metavar="NETWORK.inp", help="An EPANET file.")],
     out: Annotated[
-        Path | None,
-        Option(metavar="FILE", help="The site file, or its folder. By default, NETWORK.yaml here."),
+        Path | None, flag("FILE", "The site file, or its folder. By default, NETWORK.yaml here.")
     ] = None,
     force: Annotated[bool, Option("--force", help="Replace the file if it exists.")] = False,
 ) -> CommandResult:

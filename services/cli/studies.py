@@ -12,7 +12,7 @@ from typer import Argument, Option
 from dispatch.errors import InputError
 from dispatch.studies.pressures.goals import WEIGHT_SETS, Goal, Weights
 from services.cli.command import CommandResult
-from services.cli.options import DatedTableFlags, Out, SiteFile, TableFlags
+from services.cli.options import DatedTableFlags, Out, SiteFile, TableFlags, flag
 from services.cli.output import progress, say, say_notes, table
 
 if TYPE_CHECKING:
@@ -33,15 +33,15 @@ class _InflowFileFlags:
 
     inflows: Annotated[
         list[str] | None,
-        Option(
-            metavar="FILE",
-            help="Natural inflows by day or month: a table, a folder of one for each reservoir, "
+        flag(
+            "FILE",
+            "Natural inflows by day or month: a table, a folder of one for each reservoir, "
             "or RESERVOIR=FILE repeated.",
         ),
     ] = None
-    inflow_unit: Annotated[
-        str | None, Option(metavar="UNIT", help="Their unit, such as m3/s or hm3/month.")
-    ] = None
+    inflow_unit: Annotated[str | None, flag("UNIT", "Their unit, such as m3/s or hm3/month.")] = (
+        None
+    )
 
 
 @dataclass(frozen=True)
@@ -64,15 +64,9 @@ class InflowFlags(DatedTableFlags, _InflowFileFlags):
 def drought(
     file: SiteFile,
     table_flags: InflowFlags,
-    start: Annotated[
-        str | None, Option("--from", metavar="YYYY-MM", help="The first month.")
-    ] = None,
-    months: Annotated[
-        int | None, Option(min=1, max=_MAX_MONTHS, metavar="N", help="How many months.")
-    ] = None,
-    demand: Annotated[
-        float | None, Option(metavar="M3/S", help="The mean demand of all zones together.")
-    ] = None,
+    start: Annotated[str | None, flag("YYYY-MM", "The first month.", "--from")] = None,
+    months: Annotated[int | None, flag("N", "How many months.", min=1, max=_MAX_MONTHS)] = None,
+    demand: Annotated[float | None, flag("M3/S", "The mean demand of all zones together.")] = None,
     policy: Annotated[
         Literal["rule", "foresight", "rolling"],
         Option(
@@ -80,15 +74,13 @@ def drought(
         ),
     ] = "foresight",
     sweep: Annotated[
-        str | None,
-        Option(metavar="FROM:TO:STEP", help="Try these demands too, and find the firm yield."),
+        str | None, flag("FROM:TO:STEP", "Try these demands too, and find the firm yield.")
     ] = None,
     compare: Annotated[
         bool, Option("--compare/--no-compare", help="Run the site's alternatives too.")
     ] = True,
     time_limit: Annotated[
-        float,
-        Option(metavar="SECONDS", help="Seconds for choosing the storage bands of each plan."),
+        float, flag("SECONDS", "Seconds for choosing the storage bands of each plan.")
     ] = 20.0,
     out: Out = None,
 ) -> CommandResult:
@@ -185,18 +177,14 @@ def _show_drought(report: "DroughtReport", out: Path | None) -> None:
 def rota(
     file: SiteFile,
     days: Annotated[
-        int | None, Option(min=1, max=31, metavar="N", help="How many days it covers, up to 31.")
+        int | None, flag("N", "How many days it covers, up to 31.", min=1, max=31)
     ] = None,
     shifts: Annotated[
-        int | None, Option(min=1, max=24, metavar="N", help="How many shifts a day has, up to 24.")
+        int | None, flag("N", "How many shifts a day has, up to 24.", min=1, max=24)
     ] = None,
-    start: Annotated[
-        str | None, Option(metavar="DATE", help="The first day, for the timetable's dates.")
-    ] = None,
-    gap: Annotated[
-        float, Option(metavar="SHARE", help="The optimality gap at which the search may stop.")
-    ] = 0.01,
-    time_limit: Annotated[float, Option(metavar="SECONDS", help="Seconds for the search.")] = 25.0,
+    start: Annotated[str | None, flag("DATE", "The first day, for the timetable's dates.")] = None,
+    gap: Annotated[float, flag("SHARE", "The optimality gap at which the search may stop.")] = 0.01,
+    time_limit: Annotated[float, flag("SECONDS", "Seconds for the search.")] = 25.0,
     out: Out = None,
 ) -> CommandResult:
     """Plan an intermittent supply, with a public timetable."""
@@ -263,23 +251,18 @@ def pressures(
     file: Annotated[Path, Argument(metavar="SITE", help="The site file of a pressure study.")],
     max_pressure: Annotated[
         float | None,
-        Option(
-            metavar="M",
-            help="Find the cheapest design with no house above this at the end of supply.",
-        ),
+        flag("M", "Find the cheapest design with no house above this at the end of supply."),
     ] = None,
     weights: Annotated[
         str | None,
-        Option(
-            metavar="SET",
-            help="Weights on cost, pressure differences and energy, as in 0.2,0.7,0.1; or "
+        flag(
+            "SET",
+            "Weights on cost, pressure differences and energy, as in 0.2,0.7,0.1; or "
             "residents, engineers, cw-1 to cw-10. "
             "With no option, all twelve are compared and the first is shown.",
         ),
     ] = None,
-    time_limit: Annotated[
-        float, Option(metavar="SECONDS", help="Seconds for all searches together.")
-    ] = 30,
+    time_limit: Annotated[float, flag("SECONDS", "Seconds for all searches together.")] = 30,
     out: Out = None,
     *,
     table_flags: TableFlags,

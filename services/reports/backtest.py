@@ -15,7 +15,7 @@ from dispatch.site.schema import Site
 from dispatch.trace import Trace
 from dispatch.units import DAY, HOUR, KWH
 from services.reports import charts
-from services.reports.charts import BASELINE_STYLE, ChartSpec, Timeline, axis, figure
+from services.reports.charts import ChartSpec, Timeline, axis, figure
 from services.reports.files import (
     Panel,
     PanelGrid,
@@ -28,6 +28,7 @@ from services.reports.files import (
 from services.reports.plan import COST_NAMES, STATUS_LABELS
 from services.simulator.backtest import BacktestResult, Incident, count_starts
 from services.simulator.scoring import NO_SAVING_STATED, Scorecard
+from telemetry.events import EventKind
 
 FILE_NAMES = ("backtest.json", "days.csv", "levels.csv", "plans.csv", "report.html")
 _MAX_CAUSES_SHOWN = 12
@@ -258,10 +259,7 @@ def _level_chart(report: BacktestReport, name: str) -> ChartSpec:
     tank, time = report.site.tanks[name], report.timeline
     planned, baseline = (each.levels_m[name] for each in report.outcomes)
     pad = 0.04 * (tank.max_level - tank.min_level)
-    lines = [
-        time.line("Local control", baseline, "m", **BASELINE_STYLE),
-        time.line("Clearwell", planned, "m", color=charts.BLUE, width=1.6),
-    ]
+    lines = time.comparison("Clearwell", planned, baseline, "m", width=1.6)
     reach = [tank.min_level - pad, tank.max_level + pad]
     return figure(
         lines,
@@ -283,8 +281,7 @@ def _power_chart(report: BacktestReport) -> ChartSpec:
     ground = charts.price_shading(time.hours, [0, top], [prices.tolist()])
     traces = [
         *([ground] if np.ptp(prices) else []),
-        time.line("Local control", baseline.tolist(), "kW", **BASELINE_STYLE),
-        time.line("Clearwell", planned.tolist(), "kW", color=charts.BLUE, width=1.6),
+        *time.comparison("Clearwell", planned.tolist(), baseline.tolist(), "kW", width=1.6),
     ]
     return figure(traces, 230, showlegend=True, xaxis=time.axis(), yaxis=axis("kW", range=[0, top]))
 
@@ -312,7 +309,7 @@ def _plan_chart(report: BacktestReport) -> ChartSpec:
             "symbol": ["circle-open" if entry.kept else "circle" for entry, _ in marks],
         },
     }
-    names = [kind.replace("_", " ") for kind in kinds]
+    names = [EventKind(kind).name.lower().replace("_", " ") for kind in kinds]
     axes = {"xaxis": report.timeline.axis(), "yaxis": charts.named_rows(names)}
     return figure([dots], 44 + 24 * len(kinds), shapes=_incident_shading(report), **axes)
 

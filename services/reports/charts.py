@@ -15,8 +15,6 @@ ChartSpec = dict[str, Any]
 INK, GREY, GRID = "#1d2b36", "#8a97a1", "#e8ecef"
 BLUE, PALE_BLUE, SAND, RED = "#14678f", "#62aed0", "#f0cf94", "#b3392f"
 PALETTE = (BLUE, "#d08a1d", "#3f9277", "#8a5fa8", "#c2593f", PALE_BLUE, "#7d8a2e", "#b8598a")
-# The line of the baseline, which is local control.
-BASELINE_STYLE: ChartSpec = {"color": GREY, "width": 1.3, "dash": "dot"}
 
 
 def text(name: str) -> str:
@@ -123,3 +121,12 @@ class Timeline:
             "hovertemplate": "%{text}: %{y:,.4~r} %{meta}",
             "line": {"shape": "hv" if are_means else "linear", "width": 2} | style,
         }
+
+    def comparison(
+        self, name: str, values: Sequence[float], baseline: Sequence[float], unit: str, **style: Any
+    ) -> list[ChartSpec]:
+        """A line, over the dotted line of its baseline under local control."""
+        return [
+            self.line("Local control", baseline, unit, color=GREY, width=1.3, dash="dot"),
+            self.line(name, values, unit, **{"color": BLUE} | style),
+        ]

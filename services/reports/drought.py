@@ -34,7 +34,7 @@ _POLICIES = {
 }
 _MEASURES = ["Deficit, hm³", "Shortfall, hm³", "Months rationed", "Deepest cut"]
 FILE_NAMES = ("drought.json", "months.csv", "summary.csv", "report.html")
-_BAND_FILL = "rgba(208, 138, 29, 0.16)"
+_STORAGE_BAND_FILL = "rgba(208, 138, 29, 0.16)"
 
 
 @dataclass(frozen=True)
@@ -302,7 +302,7 @@ def _storage_chart(report: DroughtReport, name: str) -> charts.ChartSpec:
     limits += [("hedging", [at] * 12) for at, _ in reservoir.curve[-1:]]
     traces = [
         _line(report, label, 100 * np.array(below)[months], width=0)
-        | {"fill": "tozeroy", "fillcolor": _BAND_FILL, "showlegend": False}
+        | {"fill": "tozeroy", "fillcolor": _STORAGE_BAND_FILL, "showlegend": False}
         for label, below in limits
     ]
     traces += [

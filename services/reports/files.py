@@ -3,25 +3,20 @@
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from dispatch.errors import InputError
 from services.api.spreadsheet import csv_text
 from services.runtime.files import locked
 
-_TEMPLATES = Environment(
-    loader=FileSystemLoader(Path(__file__).with_name("templates")),
-    autoescape=True,
-    undefined=StrictUndefined,
-    trim_blocks=True,
-    lstrip_blocks=True,
-)
+if TYPE_CHECKING:
+    from jinja2 import Environment
 
 
 class TextTable(NamedTuple):
@@ -55,8 +50,21 @@ class PanelGrid(NamedTuple):
 
 def write_page(path: Path, template: str, **values: Any) -> None:
     """Render a template as one file that contains its styles, its data and plotly.js."""
-    page = _TEMPLATES.get_template(template).render(plotly_js=_plotly_js, **values)
+    page = _templates().get_template(template).render(plotly_js=_plotly_js, **values)
     path.write_text(page, encoding="utf-8")
+
+
+@cache
+def _templates() -> "Environment":
+    from jinja2 import Environment, FileSystemLoader, StrictUndefined  # only --out needs it
+
+    return Environment(
+        loader=FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
 
 
 def _plotly_js() -> str:

@@ -24,7 +24,7 @@ from services.reports.files import (
 from telemetry.forecast.columns import Column
 
 FILE_NAMES = ("forecast.json", "forecast.csv", "bands.csv", "report.html")
-_BAND_FILL = "rgba(98, 174, 208, 0.3)"
+_PREDICTION_BAND_FILL = "rgba(98, 174, 208, 0.3)"
 
 
 @dataclass(frozen=True)
@@ -144,7 +144,7 @@ def _chart(report: ForecastReport, column: Column, columns: int) -> charts.Chart
     traces = [
         line("Low", list(low), width=0, color=charts.PALE_BLUE),
         line("High", list(high), width=0, color=charts.PALE_BLUE)
-        | {"fill": "tonexty", "fillcolor": _BAND_FILL},
+        | {"fill": "tonexty", "fillcolor": _PREDICTION_BAND_FILL},
         line("Measured", [*column.before[-back:], *column.after], width=1.2, color=charts.INK),
         line("Forecast", list(column.outlook.flows), width=2.2, color=charts.BLUE),
     ]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,16 +13,16 @@ from dispatch.schedule import Switch, with_ends
 from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.units import DAY, HOUR
-from services.explain.reasons.explanation import explain_plan
 from services.explain.stored_water import left_more_m3
 from services.explain.words import money
 from services.reports import charts
-from services.reports.charts import BASELINE_STYLE, BLUE, ChartSpec, Timeline, axis, figure
+from services.reports.charts import BLUE, ChartSpec, Timeline, axis, figure
 from services.reports.files import (
     Panel,
     PanelGrid,
     TextTable,
     atomic_write,
+    prepare_folder,
     write_csv,
     write_json,
     write_page,
@@ -204,6 +205,13 @@ def file_names(site: Site) -> list[str]:
     return [*names, "plan.inp"] if site.network else names
 
 
+def prepare_plan_folder(site: Site, folder: Path, inputs: list[Path | None]) -> None:
+    """Check the folder, and load the page's libraries before the search uses up the time limit."""
+    prepare_folder(folder, file_names(site), inputs)
+    for module in ("jinja2", "services.explain.reasons.explanation"):
+        import_module(module)
+
+
 def write_plan(site: Site, state: State, plan: Plan, folder: Path) -> None:
     """Write the files that `file_names` lists. `state` is the one that the plan starts from."""
     report = PlanReport(site, plan)
@@ -248,6 +256,8 @@ def _write_series(
 
 
 def _write_page(path: Path, report: PlanReport) -> None:
+    from services.explain.reasons.explanation import explain_plan
+
     write_page(
         path,
         "plan.html",
@@ -341,14 +351,9 @@ def _level_chart(report: PlanReport, name: str, columns: int) -> ChartSpec:
     tank, time = report.site.tanks[name], report.timeline
     planned, baseline = report.plan.outcome.levels_m[name], report.plan.baseline.levels_m[name]
     low, high = min(tank.min_level, *planned, *baseline), max(tank.max_level, *planned, *baseline)
-    pad = 0.04 * (high - low)
+    pad, colour = 0.04 * (high - low), charts.RED if name in _broken_tanks(report) else BLUE
     return figure(
-        [
-            time.line("Local control", baseline, "m", **BASELINE_STYLE),
-            time.line(
-                "Plan", planned, "m", color=charts.RED if name in _broken_tanks(report) else BLUE
-            ),
-        ],
+        time.comparison("Plan", planned, baseline, "m", color=colour),
         150 if columns > 2 else 200,
         xaxis=time.axis(12 // columns) | {"showgrid": False},
         yaxis=axis(range=[low - pad, high + pad], ticksuffix=" m", showgrid=False, nticks=5),
@@ -390,10 +395,7 @@ def _power_chart(report: PlanReport) -> ChartSpec:
         np.sum(list(outcome.power_kw.values()), axis=0).round(3).tolist()
         for outcome in (report.plan.outcome, report.plan.baseline)
     )
-    lines = [
-        time.line("Local control", baseline, "kW", **BASELINE_STYLE),
-        time.line("Plan", planned, "kW", color=BLUE),
-    ]
+    lines = time.comparison("Plan", planned, baseline, "kW")
     return figure(
         lines, 200, showlegend=True, xaxis=time.axis(), yaxis=axis("kW", rangemode="tozero")
     )
@@ -406,10 +408,7 @@ def _flow_chart(report: PlanReport, name: str, columns: int) -> ChartSpec:
         for outcome in (report.plan.outcome, report.plan.baseline)
     )
     return figure(
-        [
-            time.line("Local control", baseline, "L/s", **BASELINE_STYLE),
-            time.line("Plan", planned, "L/s", color=BLUE),
-        ],
+        time.comparison("Plan", planned, baseline, "L/s"),
         150,
         xaxis=time.axis(12 // columns) | {"showgrid": False},
         yaxis=axis("L/s", rangemode="tozero", nticks=4),

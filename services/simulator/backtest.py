@@ -35,6 +35,7 @@ from services.dispatcher.planning.mpc import plan_with_fallback
 from services.dispatcher.tasks import Runner
 from services.simulator.plant import TICK_S, FaultKind, InjectedFault, SimulatedPlant, active_faults
 from services.simulator.scoring import Scorecard, join_traces, score_run
+from telemetry.events import EventKind
 from telemetry.frames import Frame
 from telemetry.site_model.zones import usual_demand, zone_names
 from telemetry.twin import Twin, fold
@@ -45,11 +46,11 @@ _FAULT_HOURS: dict[FaultKind, int] = dict.fromkeys(_KINDS, 6) | {"silence": 2}
 # A burst doubles its zone's mean demand, but loses at most this share of the site's storage.
 _MAX_BURST_SHARE = 0.25
 # The events that show that a fault was detected, with the most specific first.
-_DETECTED_BY: dict[FaultKind, tuple[str, ...]] = {
-    "pump-trip": ("pump_trip",),
-    "burst": ("demand_surge", "level_strays"),
-    "frozen-sensor": ("level_lost",),
-    "silence": ("blind",),
+_DETECTED_BY: dict[FaultKind, tuple[EventKind, ...]] = {
+    "pump-trip": (EventKind.PUMP_TRIP,),
+    "burst": (EventKind.DEMAND_SURGE, EventKind.LEVEL_DEVIATION),
+    "frozen-sensor": (EventKind.LEVEL_LOST,),
+    "silence": (EventKind.UNOBSERVABLE,),
 }
 
 
@@ -108,7 +109,7 @@ class ClosedLoop:
 
 
 @dataclass(frozen=True)
-class Scenario:
+class FaultScenario:
     """A fault that the user asked for."""
 
     kind: FaultKind
@@ -145,7 +146,7 @@ class BacktestResult:
 def run_backtest(
     loop: ClosedLoop,
     seconds: int,
-    scenarios: Sequence[Scenario] = (),
+    scenarios: Sequence[FaultScenario] = (),
     on_tick: Callable[[ClosedLoop], None] = lambda _: None,
 ) -> BacktestResult:
     """Run the loop for `seconds` with the scenarios, and score it against local control.
@@ -206,7 +207,7 @@ def _simulate_baseline(plant: SimulatedPlant, problem: Problem) -> Trace:
     return join_traces(local.advance(problem.seconds)[0])
 
 
-def read_scenarios(site: Site, texts: Sequence[str]) -> list[Scenario]:
+def read_scenarios(site: Site, texts: Sequence[str]) -> list[FaultScenario]:
     """Each is `KIND`, `KIND=ASSET` or `all`. Raises InputError."""
     scenarios = []
     for text in texts:
@@ -222,7 +223,7 @@ def read_scenarios(site: Site, texts: Sequence[str]) -> list[Scenario]:
                 advice = suggestion(asset, names)
                 raise InputError(f"--scenario {kind}: there is no {what} {asset!r}{advice}")
             if names or not what:
-                scenarios.append(Scenario(kind, asset))
+                scenarios.append(FaultScenario(kind, asset))
             elif text != "all":
                 raise InputError(f"--scenario {kind}: the site has no {what}")
     return scenarios
@@ -231,7 +232,7 @@ def read_scenarios(site: Site, texts: Sequence[str]) -> list[Scenario]:
 class _FaultInjector:
     """Spreads scenarios over a run. A trip waits for a running pump, a kill for a solve."""
 
-    def __init__(self, loop: ClosedLoop, scenarios: Sequence[Scenario], seconds: int) -> None:
+    def __init__(self, loop: ClosedLoop, scenarios: Sequence[FaultScenario], seconds: int) -> None:
         self._loop, self._run = loop, loop.run
         loop.run = self._run_or_kill
         gap = seconds / (len(scenarios) + 2) // TICK_S * TICK_S
@@ -252,7 +253,7 @@ class _FaultInjector:
                 plant.faults.append(InjectedFault(kind, asset, now, ends, flow))
                 self.waiting.remove((due, scenario))
 
-    def _asset_for(self, scenario: Scenario) -> str | None:
+    def _asset_for(self, scenario: FaultScenario) -> str | None:
         """The pump that draws most, the largest zone, or the tank that moves most."""
         loop, site = self._loop, self._loop.plant.site
         what, names = _assets(site, scenario.kind)

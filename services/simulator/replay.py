@@ -25,7 +25,7 @@ from services.dispatcher.controller_state import ControllerState, request_plan
 from services.dispatcher.decision import Job, decide
 from services.dispatcher.setpoints import Setpoint
 from telemetry.estimates import Demand, Level, demands, levels, pump_ratios
-from telemetry.events import EventMessage
+from telemetry.events import EventKind, EventMessage
 from telemetry.frames import LARGEST, Frame, Reading
 from telemetry.history.matching import Column, Match, match_columns
 from telemetry.tags import STALE_S
@@ -109,7 +109,8 @@ class Adviser:
             self._controller = request_plan(self._controller, event)
         request = decide(self.site, self._controller, twin, twin.time)
         # The recorded levels deviate from every plan, which would cause a re-plan at each row.
-        causes = [each for each in request.events if each.kind != "level_strays"] if request else []
+        pending = request.events if request else []
+        causes = [each for each in pending if each.kind != EventKind.LEVEL_DEVIATION]
         if request is None or not causes:
             return
         request = with_changes(request, events=causes)
@@ -151,7 +152,8 @@ def replay_history(recording: Recording, adviser: Adviser | None = None) -> Repl
             adviser.observe(twin, events)
     # The estimator completes a time step only when a later frame arrives.
     twin, events = fold(site, twin, replace(frame, time=frame.time + timedelta(seconds=1)))
-    result.events += [replace(t, time=frame.time) for t in events if t.kind.startswith("demand")]
+    of_demand = (EventKind.DEMAND_SURGE, EventKind.DEMAND_NORMAL)
+    result.events += [replace(each, time=frame.time) for each in events if each.kind in of_demand]
     result.pump_ratios = pump_ratios(site, twin)
     return result
 

@@ -19,7 +19,7 @@ _NOTHING_TO_SCHEDULE = "There is nothing to schedule: the site has no pump or sw
 
 
 @dataclass(frozen=True)
-class PlanInputs:
+class PlanSetup:
     """Everything that the planner needs, read and checked."""
 
     site: Site
@@ -56,14 +56,14 @@ def read_plan_inputs(
     hours: float | None,
     *,
     free_start: bool = False,
-) -> PlanInputs:
+) -> PlanSetup:
     """Read the site and the prices, and apply the options. Raises InputError."""
     site, notes = load_with_notes(file)
     site, prices = price_source.read(_with_horizon(limits.apply(site), hours, free_start))
     state = State.initial(site, start_time(site, start))
     forecast = Forecast(prices_over(prices, state.time, site.planning.horizon) if prices else None)
     notes = [*notes, *(prices.warnings if prices else ())]
-    return PlanInputs(site, state, forecast, notes, [file, site.network, price_source.file])
+    return PlanSetup(site, state, forecast, notes, [file, site.network, price_source.file])
 
 
 def _with_horizon(site: Site, hours: float | None, free_start: bool) -> Site:

@@ -11,6 +11,8 @@ export function levelsPanel(site, time, choose) {
   const tanks = Object.keys(site.state.tanks).map((name) => tankOf(site, name));
   const rows = tanks.length <= 5 ? 1 : tanks.length <= 16 ? 2 : 3;
   const style = { "--columns": Math.min(Math.ceil(tanks.length / rows), 11) };
+  // Among many charts there is no room for the word beside a long name.
+  const kind = rows === 1 || tanks.every(({ name }) => name.length <= 8) ? "Tank " : "";
   const key = legend(
     ["measured", "measured"],
     ["estimated", "estimated"],
@@ -34,7 +36,7 @@ export function levelsPanel(site, time, choose) {
                 type: "button",
                 onclick: () => choose("tank", tank.name),
               },
-              h("span.name", { title: tank.name }, `Tank ${tank.name}:`),
+              h("span.name", { title: tank.name }, `${kind}${tank.name}:`),
               h("span.value.live", tank.value),
               h("span.unseen", `, reserve ${metres(tank.reserve)}`),
               h("span.chart", levelPlot(site, tank, time, site.plan)),

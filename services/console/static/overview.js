@@ -190,7 +190,10 @@ function nextTile(site) {
     aside: [site.control.mode === "advisory" && "advice", wait, together && `with ${together} more`]
       .filter(Boolean)
       .join(" · "),
-    headline: [h("time", timeOf(site, next)), ` ${next.words}`],
+    headline: [
+      h("time", timeOf(site, next)),
+      h("span", { class: next.words.length > 20 && "long", title: next.words }, ` ${next.words}`),
+    ],
     lines: clipped(reasonFor(site, next)),
   });
 }
