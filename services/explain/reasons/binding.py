@@ -11,7 +11,7 @@ from msgspec import Struct, field
 from msgspec.structs import replace
 
 from dispatch.evaluation.outcome import RANGE_SHARE
-from dispatch.limits import LEVEL_M
+from dispatch.limits import LEVEL_M, LIMITS
 from dispatch.plan import Tight
 from dispatch.units import HOUR
 from services.explain.layout import link_kind
@@ -24,6 +24,7 @@ _ORDER = (
     *("contract", "daily_sum", "sum", "peak", "max_starts", "top", "min_run", "min_rest"),
     *("min_flow", "ramp", "turnover", "end_level"),
 )
+# A kind takes its words from the registry of limits, unless it needs more than the registry knows.
 _WORDS = {
     "outage": "{named} is {out} {when}",
     "reserve": "{level} ({metres}) {when}",
@@ -35,15 +36,6 @@ _WORDS = {
     "sum": "{named} is met exactly, at {lps} L/s, {when}",
     "peak": "meter {asset} is at the month's peak of {kw} kW {when}",
     "max_starts": "pump {asset} has used its {starts} for the day by {starts_at}",
-    "min_pressure": "node {asset} is at its minimum pressure of {value} m {when}",
-    "capacity": "plant {asset} is at its capacity of {lps} L/s {when}",
-    "max_flow": "source {asset} gives all that it can, {lps} L/s, {when}",
-    "daily_yield": "source {asset} uses up its daily yield by {end}",
-    "min_run": "pump {asset} runs for only its minimum run time of {lasts}, until {end}",
-    "min_rest": "pump {asset} is off for only its minimum off time of {lasts}, until {end}",
-    "min_flow": "plant {asset} is at its minimum flow of {lps} L/s {when}",
-    "ramp": "plant {asset} changes its flow as fast as it may {when}",
-    "turnover": "tank {asset} passes only its minimum daily turnover, {value} m³",
 }
 # For a plan that a later release has stored.
 _UNKNOWN_WORDS = "{asset} is at its limit {limit} {when}"
@@ -158,7 +150,7 @@ def _in_words(evidence: Evidence, spans: list[Tight]) -> str:
         when = "through all the cheapest hours, and runs in more expensive ones too"
     override = evidence.overrides.get(asset)  # for the planner, a pump that is forced off is out
     is_part = limit == "outage" and pump is not None and 0 < value < pump.count
-    words = _WORDS.get(limit, _UNKNOWN_WORDS)
+    words = _WORDS.get(limit) or (LIMITS[limit].binding if limit in LIMITS else _UNKNOWN_WORDS)
     return words.format(
         limit=limit,
         asset=asset,

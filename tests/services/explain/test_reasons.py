@@ -10,6 +10,7 @@ from msgspec.structs import replace
 import services
 from dispatch import planner
 from dispatch.draft import Draft
+from dispatch.limits import LIMITS
 from dispatch.plan import Event, Grounds, Tight
 from dispatch.schedule import FlowOrder, Schedule
 from dispatch.simulation import simulate, with_baseline
@@ -325,3 +326,13 @@ def test_a_binding_limit_of_an_unknown_kind_is_still_shown():
     grounds = replace(plan.grounds, tight=[Tight("noise", "lift", 0, 7200, 55.0)])
     last = limits(site, replace(plan, grounds=grounds))[-1]
     assert last == "Lift is at its limit noise from 00:00 to 02:00."
+
+
+@pytest.mark.parametrize("kind", sorted(LIMITS.keys() - {"reserve", "max_starts"}))
+def test_each_kind_in_the_registry_can_be_put_in_words(kind):
+    site = village()
+    plan = by_hand(site, lift=[(0, 6), (18, 24)])
+    grounds = replace(plan.grounds, tight=[Tight(kind, "lift", 0, 7200, 5.0)])
+    found = explain_plan(site, replace(plan, grounds=grounds)).binding
+    (message,) = [each.message for each in found if each.limit == kind]
+    assert "lift" in message.lower()

@@ -64,7 +64,7 @@ def test_the_saving_is_that_of_the_demos_verdict():
     site = village()
     day, _ = reckon(site, lived(site, 20, power=10))
     state = replace(State.initial(site, at(0)), history={"lift": [Change(at(0), 1)]})
-    problem = Problem(site, state, Forecast(), 20 * 3600, {}, {})
+    problem = Problem(site, state, Forecast(), 20 * 3600)
     verdict = score_run(problem, simulate(problem, Schedule({"lift": told((0, 6), (18, 24))})))
     assert verdict.dispatched.stored_m3 == pytest.approx(-144, abs=1)
     assert day.saving == pytest.approx(verdict.saving, abs=0.001)
