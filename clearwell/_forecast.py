@@ -9,7 +9,7 @@ import pandas as pd
 from clearwell._arguments import Tabular, as_table, heading_of
 from dispatch.series import Array
 from services.usecases.forecast import forecast_history
-from telemetry.forecast.demand import Outlook
+from telemetry.forecast.demand import DemandForecast
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ def forecast(
     # Keep the history's own column labels, so that the two frames can be subtracted.
     labels = {heading_of(each): each for each in getattr(history, "columns", ())}
 
-    def frame(part: Callable[[Outlook], Array]) -> pd.DataFrame:
+    def frame(part: Callable[[DemandForecast], Array]) -> pd.DataFrame:
         columns = {labels.get(c.heading, c.heading): part(c.outlook) for c in report.columns}
         return pd.DataFrame(columns, index)
 

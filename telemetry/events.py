@@ -13,13 +13,17 @@ from msgspec import Struct
 
 from dispatch.plan import Event
 from dispatch.site.schema import Site
-from telemetry.estimation.estimator import Books
+from telemetry.estimation.estimator import EstimatorState
 from telemetry.estimation.pumps import Trip
 from telemetry.tags import Point
-from telemetry.validation import Instant, reason
+from telemetry.validation import LatestReadings, describe_fault
 
 # A capacity is announced again when it has changed by this share since it was last announced.
 CAPACITY_STEP = 0.1
+# A reservoir leaves a drought band only this share above it, so that waves raise no events.
+BAND_DEADBAND = 0.005
+# An inflow is announced again once it has moved by this share of the year's mean.
+INFLOW_STEP = 0.2
 
 
 class Effect(Flag):
@@ -133,8 +137,12 @@ def as_message(event: Event, site: Site, time: float) -> EventMessage:
     )
 
 
-def sensor_event(point: Point, now: Instant, lost: bool) -> Event:
-    why = reason(now.values.get(point.name), now.time, point.stale_s) if lost else "is known again"
+def sensor_event(point: Point, now: LatestReadings, lost: bool) -> Event:
+    why = (
+        describe_fault(now.values.get(point.name), now.time, point.stale_s)
+        if lost
+        else "is known again"
+    )
     if point.quantity == "level":
         kind, name = EventKind.LEVEL_LOST if lost else EventKind.LEVEL_BACK, f"tank {point.asset}"
     else:
@@ -152,13 +160,15 @@ def trip_events(before: dict[str, Trip], after: dict[str, Trip]) -> Iterator[Eve
             yield Event(EventKind.PUMP_BACK, pump, f"pump {pump} may run again")
 
 
-def drift_and_surge_events(site: Site, before: Books, after: Books) -> Iterator[Event]:
+def drift_and_surge_events(
+    site: Site, before: EstimatorState, after: EstimatorState
+) -> Iterator[Event]:
     for pump, ratio in after.ratios.items():
         if ratio.drifts and not (pump in before.ratios and before.ratios[pump].drifts):
             said = f"pump {pump} gives {100 * ratio.value:.0f} % of the model's flow"
             yield Event(EventKind.PUMP_DRIFT, pump, said)
-    for name, account in after.accounts.items():
-        old, new = before.accounts[name].excess if name in before.accounts else None, account.excess
+    for name, balance in after.balances.items():
+        old, new = before.balances[name].cusum if name in before.balances else None, balance.cusum
         if new and new.is_surge and not (old and old.is_surge):
             zones, began = ", ".join(new.zones), datetime.fromtimestamp(new.since, site.zone_info)
             said = f"has been {1e3 * new.flow:,.1f} L/s above normal since {began:%H:%M}"
@@ -173,7 +183,7 @@ def drift_and_surge_events(site: Site, before: Books, after: Books) -> Iterator[
             )
 
 
-def available(asset: str, now: Instant) -> float | None:
+def available(asset: str, now: LatestReadings) -> float | None:
     """What a source or plant can give. A capacity reading is valid until the next one."""
     told = (now.status(f"{asset}.capacity"), now.usable(f"{asset}.inflow"))
     return min((max(each.value, 0.0) for each in told if each), default=None)
@@ -196,13 +206,7 @@ def capacity_event(site: Site, asset: str, announced: float | None, flow: float)
     return Event(kind, asset, f"{asset} can give {1e3 * flow:.4g} L/s")
 
 
-# A reservoir is out of a band only this far above it, so that waves on the limit say nothing.
-CLEAR = 0.005
-# An inflow is announced again once it has moved by this share of the year's mean.
-INFLOW_STEP = 0.2
-
-
-def stage(site: Site, name: str, announced: int | None, now: Instant) -> int | None:
+def drought_stage(site: Site, name: str, announced: int | None, now: LatestReadings) -> int | None:
     """The stage of rationing to announce. It stays as it was while the level is not known."""
     if (level := now.usable(f"{name}.level")) is None:
         return announced
@@ -211,7 +215,7 @@ def stage(site: Site, name: str, announced: int | None, now: Instant) -> int | N
     found = reservoir.stage(filled, month)
     if announced is None or found >= announced:
         return found
-    return min(reservoir.stage(filled - CLEAR, month), announced)
+    return min(reservoir.stage(filled - BAND_DEADBAND, month), announced)
 
 
 def band_event(site: Site, name: str, before: int, after: int) -> Event:

@@ -1,4 +1,4 @@
-"""The telemetry message, and the reasons for which one is refused."""
+"""The telemetry message (a frame), and the reasons for which one is rejected."""
 
 import math
 from codecs import BOM_UTF8, BOM_UTF16_BE, BOM_UTF16_LE
@@ -12,18 +12,18 @@ import msgspec
 from msgspec import Meta, Struct
 
 Quality = Literal["good", "uncertain", "bad"]
-Flaw = Literal["malformed", "too_large", "unknown_site", "time", "value", "twin_fault"]
+RejectionKind = Literal["malformed", "too_large", "unknown_site", "time", "value", "twin_fault"]
 
-# No instrument reads more. Sums of larger values could overflow and spoil the twin for good.
-LARGEST = 1e15
-# A longer message might not fit into a topic, and would then hold up all behind it.
-MOST_BYTES = 8 * 2**20
-MOST_FRAMES = 20_000
+# No instrument reads more. Sums of larger values could overflow and corrupt the twin.
+MAX_READING = 1e15
+# A longer message might not fit into a topic, and would then block all later ones.
+MAX_MESSAGE_BYTES = 8 * 2**20
+MAX_FRAMES = 20_000
 _EARLIEST, _LATEST = datetime(1971, 1, 1, tzinfo=UTC), datetime(3000, 1, 1, tzinfo=UTC)
 
 
 class Reading(Struct, frozen=True, forbid_unknown_fields=True, gc=False):
-    """A value with its source's own opinion of it."""
+    """A value with the quality that its source gave it."""
 
     value: float | bool | None
     quality: Quality = "good"
@@ -39,9 +39,9 @@ class Frame(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
 
 class FrameError(Exception):
-    """Why a message cannot be taken as a frame."""
+    """A message is rejected. `flaw` is the kind of reason, which metrics count."""
 
-    def __init__(self, reason: str, flaw: Flaw = "malformed") -> None:
+    def __init__(self, reason: str, flaw: RejectionKind = "malformed") -> None:
         super().__init__(reason)
         self.flaw = flaw
 
@@ -60,13 +60,13 @@ _list = msgspec.json.Decoder(list[msgspec.Raw])
 
 
 def split(body: bytes) -> list[bytes]:
-    """The messages in a list, so that each is judged alone. Anything else is one message.
+    """The messages in a JSON list, so that each is checked alone. Anything else is one message.
 
-    Of a list that is too long, there is one more than `MOST_FRAMES`.
+    Of a list that is too long, `MAX_FRAMES + 1` are returned, so that the caller can tell.
     """
     body = body.removeprefix(BOM_UTF8)  # Windows programs write one
     try:
-        if body.count(b",") <= MOST_FRAMES:
+        if body.count(b",") <= MAX_FRAMES:
             return [bytes(each) for each in _list.decode(body)]
         head = msgspec.structs.astuple(_head_of_list().decode(body))
         return [bytes(each) for each in head if each is not None]
@@ -76,15 +76,15 @@ def split(body: bytes) -> list[bytes]:
 
 @cache
 def _head_of_list() -> "msgspec.json.Decoder[Any]":
-    """A struct skips the items that it has no field for, where a list would hold millions."""
-    fields = [(f"item{number}", msgspec.Raw, None) for number in range(MOST_FRAMES + 1)]
+    """Decodes the first items of a list. A struct skips the rest, which may be millions."""
+    fields = [(f"item{number}", msgspec.Raw, None) for number in range(MAX_FRAMES + 1)]
     return msgspec.json.Decoder(msgspec.defstruct("Head", fields, array_like=True))
 
 
 def read_frame(message: bytes, sites: Container[str]) -> Frame:
     """Decode a frame for one of `sites`. Raises FrameError with the reason."""
-    if len(message) > MOST_BYTES:
-        raise FrameError(f"the message is over {MOST_BYTES // 2**20} MiB", "too_large")
+    if len(message) > MAX_MESSAGE_BYTES:
+        raise FrameError(f"the message is over {MAX_MESSAGE_BYTES // 2**20} MiB", "too_large")
     message = message.removeprefix(BOM_UTF8)
     try:
         frame = _frame.decode(message)
@@ -93,11 +93,11 @@ def read_frame(message: bytes, sites: Container[str]) -> Frame:
     if frame.site not in sites:
         raise FrameError(f"unknown site {frame.site[:80]!r}", "unknown_site")
     if not _EARLIEST <= frame.time < _LATEST:
-        said = f"the time {frame.time.isoformat()} comes from a clock that is not set"
-        raise FrameError(said, "time")
+        text = f"the time {frame.time.isoformat()} comes from a clock that is not set"
+        raise FrameError(text, "time")
     for tag, reading in frame.readings.items():
         value = reading.value if isinstance(reading, Reading) else reading
-        if value is not None and not math.fabs(value) <= LARGEST:
+        if value is not None and not math.fabs(value) <= MAX_READING:
             raise FrameError(
                 f"the value {value:g} of {tag[:80]!r} is beyond any instrument", "value"
             )
@@ -110,18 +110,18 @@ def _reason(message: bytes, error: Exception) -> str:
             return f"unknown message version {version}; this release reads version 1"
     if message.startswith((BOM_UTF16_LE, BOM_UTF16_BE, b"{\0", b"[\0")):
         return "not JSON in UTF-8: it is in UTF-16"
-    said = str(error)[:200]
-    if "timezone component" in said:
+    text = str(error)[:200]
+    if "timezone component" in text:
         return "the time has no offset; end it with Z, or with an offset such as +01:00"
     if isinstance(error, msgspec.ValidationError):
-        return f"not a frame: {_bad_reading(message) or said}"
+        return f"not a frame: {_bad_reading(message) or text}"
     if b"NaN" in message or b"Infinity" in message:
-        return f"a value is not a finite number: {said}"
-    return f"not JSON: {said}"
+        return f"a value is not a finite number: {text}"
+    return f"not JSON: {text}"
 
 
 def _bad_reading(message: bytes) -> str:
-    """msgspec does not say which of a dictionary's values it refuses."""
+    """The reading that msgspec refused. Its own message does not name the key."""
     with suppress(ValueError, RecursionError):
         for tag, raw in msgspec.json.decode(message, type=_Tags).readings.items():
             try:

@@ -1,4 +1,4 @@
-"""What each of a site's tags measures, and which of its readings can be true."""
+"""The points of a site: what each SCADA tag measures, its scaling and its plausible range."""
 
 import math
 from dataclasses import dataclass, replace
@@ -7,17 +7,18 @@ from dispatch.site.links import WATER_WEIGHT
 from dispatch.site.scada import USUAL_UNITS, Quantity, Tag, units_of
 from dispatch.site.schema import Site, per_site
 from dispatch.units import HOUR
-from telemetry.site_model.compartments import Compartment, compartments, vessels
+from telemetry.site_model.compartments import Compartment, compartments, tank_geometries
 from telemetry.site_model.ratings import ratings
 from telemetry.site_model.zones import network_of, peak_demand, zone_names
 
+# A reading is stale after this time, unless its tag says otherwise.
 STALE_S = 1800
-# Of a tank's range: waves, and the steps of a coarse sensor.
+# A level may step by this share of the tank's range, because of waves or a coarse sensor.
 LEVEL_SLACK = 0.05
-# A flow or a power this many times what the site can do is a sentinel such as 65535. If it were
-# believed, it would stay in the month's volumes and peaks.
-BEYOND = 5
-HIGHEST_M = 2000.0  # more than any main bears
+# A flow or a power this many times what the site can do is an error code such as 65535. If it were
+# accepted, it would stay in the month's volumes and peaks.
+RANGE_FACTOR = 5
+MAX_PRESSURE_M = 2000.0  # more than any main can withstand
 
 TO_SI = {name: units_of(name)[unit] for name, unit in USUAL_UNITS.items()}
 
@@ -33,26 +34,26 @@ class Point:
     offset: float = 0.0
     low: float = -math.inf
     high: float = math.inf
-    # Between readings it changes by `slack` and `rate` a second at most.
+    # Between two readings it changes by at most slack + rate × seconds.
     rate: float = math.inf
     slack: float = 0.0
     stale_s: float = STALE_S
-    flat_s: float | None = None
+    flat_s: float | None = None  # the time after which a constant value counts as stuck
     is_count: bool = False
 
 
 @per_site
 def points(site: Site) -> dict[str, Point]:
-    """Every tag that a site answers to: each point's own name, and those of its `tags`."""
-    own = _own(site)
+    """The point of each tag that a site accepts: `<asset>.<quantity>`, and the names in `tags`."""
+    defaults = _default_points(site)
     mapped = {
-        name: _mapped(site, own[tag.measures], tag)
+        name: _tagged_point(site, defaults[tag.measures], tag)
         for name, tag in site.tags.items()
-        if tag.measures in own
+        if tag.measures in defaults
     }
-    # Under its own name a point keeps its tag's limits, but comes in the usual unit.
+    # Sent under its default name, a point keeps its tag's limits but has the default unit.
     limited = {p.name: replace(p, scale=TO_SI[p.quantity], offset=0.0) for p in mapped.values()}
-    return own | limited | mapped
+    return defaults | limited | mapped
 
 
 def as_sent(site: Site, name: str, value: float) -> tuple[str, float]:
@@ -62,7 +63,7 @@ def as_sent(site: Site, name: str, value: float) -> tuple[str, float]:
     return tag, (value - point.offset) / point.scale
 
 
-def _own(site: Site) -> dict[str, Point]:
+def _default_points(site: Site) -> dict[str, Point]:
     nodes, links = site.nodes, [*site.pipes, *site.pumps, *site.valves]
     if site.network:  # a site holds only the assets that plans name; the file has the rest
         network = network_of(site)
@@ -86,72 +87,76 @@ def _point(site: Site, asset: str, quantity: Quantity) -> Point:
     if quantity == "level":
         return _level(site, point)
     if quantity in ("status", "fault"):
-        most = site.pumps[asset].count if asset in site.pumps else 1
-        return replace(point, low=0, high=most, is_count=True)
+        limit = site.pumps[asset].count if asset in site.pumps else 1
+        return replace(point, low=0, high=limit, is_count=True)
     if quantity == "flow":
         return _flow(site, point)
-    if quantity == "pressure":  # from a vacuum
-        return replace(point, low=-11.0, high=HIGHEST_M)
+    if quantity == "pressure":  # the lower limit is a vacuum
+        return replace(point, low=-11.0, high=MAX_PRESSURE_M)
     if quantity == "power":  # an idle pump's meter may read a little under zero
-        return replace(point, low=-1e3, high=_most_power(site, asset) or math.inf)
+        return replace(point, low=-1e3, high=_max_power(site, asset) or math.inf)
     return replace(point, low=0.0) if quantity == "capacity" else point
 
 
 def _flow(site: Site, point: Point) -> Point:
     if point.asset in site.pumps and (rating := ratings(site).get(point.asset)):
-        return replace(point, low=-rating.most, high=BEYOND * rating.most)
-    most = BEYOND * _whole_flow(site) or math.inf
-    return replace(point, low=-most, high=most)
+        return replace(point, low=-rating.max_flow, high=RANGE_FACTOR * rating.max_flow)
+    limit = RANGE_FACTOR * _site_flow_scale(site) or math.inf
+    return replace(point, low=-limit, high=limit)
 
 
 @per_site
-def _whole_flow(site: Site) -> float:
-    """All pumps, all zones at their peaks, and all tanks emptied in an hour."""
-    pumped = sum(rating.most for rating in ratings(site).values())
+def _site_flow_scale(site: Site) -> float:
+    """An upper bound on any flow: all pumps, all peak demands and all tanks emptied in an hour."""
+    pumped = sum(rating.max_flow for rating in ratings(site).values())
     drawn = sum(peak_demand(site, zone) for zone in zone_names(site))
     return pumped + drawn + sum(tank.capacity for tank in site.tanks.values()) / HOUR
 
 
-def _most_power(site: Site, pump: str) -> float:
+def _max_power(site: Site, pump: str) -> float:
     if not site.network:
-        return BEYOND * max(power for _, power in site.pumps[pump].duties().values())
+        return RANGE_FACTOR * max(power for _, power in site.pumps[pump].duties().values())
     rating = ratings(site).get(pump)
-    return WATER_WEIGHT * HIGHEST_M * (rating.most if rating else _whole_flow(site))
+    return WATER_WEIGHT * MAX_PRESSURE_M * (rating.max_flow if rating else _site_flow_scale(site))
 
 
 @per_site
-def _basins_by_tank(site: Site) -> dict[str, Compartment]:
+def _compartment_by_tank(site: Site) -> dict[str, Compartment]:
     return {
-        vessel.name: compartment
+        tank.name: compartment
         for compartment in compartments(site).values()
-        for vessel in compartment.vessels
+        for tank in compartment.tanks
     }
 
 
 def _level(site: Site, point: Point) -> Point:
-    """A tank can overflow, but not by half its height."""
-    tank = site.tanks[point.asset]
-    compartment, vessel = _basins_by_tank(site)[point.asset], vessels(site)[point.asset]
-    rate = min(1.25 * _throughput(site, compartment) / vessel.area, vessel.range / 600)
+    """The range and the rate limit of a level.
+
+    A tank can overflow, but not by half its height. The rate follows from the flows that can reach
+    it, with a margin of 25 %, and lies between one range in 4 hours and one range in 10 minutes.
+    """
+    top = site.tanks[point.asset].max_level
+    compartment, tank = _compartment_by_tank(site)[point.asset], tank_geometries(site)[point.asset]
+    rate = min(1.25 * _max_throughput(site, compartment) / tank.area, tank.range / 600)
     return replace(
         point,
-        low=-0.5 * tank.max_level,
-        high=1.5 * tank.max_level,
-        rate=max(rate, vessel.range / (4 * HOUR)),
-        slack=LEVEL_SLACK * vessel.range,
+        low=-0.5 * top,
+        high=1.5 * top,
+        rate=max(rate, tank.range / (4 * HOUR)),
+        slack=LEVEL_SLACK * tank.range,
     )
 
 
-def _throughput(site: Site, compartment: Compartment) -> float:
-    """The most that can come into a compartment, or leave it."""
+def _max_throughput(site: Site, compartment: Compartment) -> float:
+    """The highest flow that can enter a compartment, or leave it."""
     ways = {1: 0.0, -1: sum(peak_demand(site, zone) for zone in compartment.zones)}
-    for gate, sense in compartment.gates:
-        for way in (sense,) if gate.is_pump and sense else (1, -1):
-            ways[way] += gate.most or math.inf
+    for link, sense in compartment.links:
+        for way in (sense,) if link.is_pump and sense else (1, -1):
+            ways[way] += link.max_flow or math.inf
     return max(ways.values())
 
 
-def _mapped(site: Site, point: Point, tag: Tag) -> Point:
+def _tagged_point(site: Site, point: Point, tag: Tag) -> Point:
     unit = units_of(point.quantity)[tag.unit or USUAL_UNITS[point.quantity]]
     if tag.unit == "%":
         unit *= site.tanks[point.asset].max_level

@@ -1,16 +1,16 @@
-"""The twin: all that is known of a site, as a pure fold over its frames."""
+"""The twin: all that is known about a site, as a pure fold over its frames."""
 
 from collections.abc import Mapping
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 from msgspec.structs import replace
 
 from dispatch.plan import Event
 from dispatch.site.schema import Site
-from telemetry.estimation.estimator import Books, close_books
-from telemetry.estimation.levels import is_frozen
-from telemetry.estimation.pumps import Changes, Trip, with_trips
+from telemetry.estimation.estimator import EstimatorState, update_estimator
+from telemetry.estimation.levels import is_stuck
+from telemetry.estimation.pumps import StatusChanges, Trip, detect_trips
 from telemetry.events import (
     EventMessage,
     as_message,
@@ -18,69 +18,85 @@ from telemetry.events import (
     band_event,
     capacity_event,
     drift_and_surge_events,
+    drought_stage,
     inflow_event,
     sensor_event,
-    stage,
     trip_events,
 )
-from telemetry.forecast.history import History
+from telemetry.forecast.history import DemandHistory
 from telemetry.frames import Frame, Quality, Reading
 from telemetry.history.totals import Totals, power_drawn, totals_at, with_flow, with_power
-from telemetry.history.trend import Diary, extend_diary
-from telemetry.site_model.compartments import vessels
+from telemetry.history.trend import TrendBuffer, extend_trend
+from telemetry.site_model.compartments import tank_geometries
 from telemetry.tags import Point, points
-from telemetry.validation import Instant, Value, empty, frozen, judge, with_moves
+from telemetry.validation import (
+    LatestReadings,
+    PointValue,
+    as_stuck,
+    check_noise,
+    empty_reading,
+    validate_reading,
+)
 
 # Starts are counted by the day. The cap keeps a chattering contact from growing the state.
 HISTORY_S = 2 * 86400
-MOST_CHANGES = 200
+MAX_STATUS_CHANGES = 200
 
 
-class Leap(Struct, frozen=True):
-    """The site's clock jumped ahead of the wall's, from `since` to `to`, perhaps by mistake."""
+class ClockJump(Struct, frozen=True):
+    """The site's clock jumped ahead of the wall clock, from `since` to `to`, perhaps by mistake."""
 
     since: float
     to: float
     frames: int
-    before: "Twin | None"  # kept for a few frames only
+    before: "Twin | None"  # the twin before the jump; kept for a few frames only
 
 
 class Twin(Struct, frozen=True, kw_only=True):
     v: Literal[1] = 1
     time: float  # of the newest frame
-    values: dict[str, Value] = {}
+    values: dict[str, PointValue] = {}
     # When each switched asset changed, and how many pumps ran from then on.
-    history: dict[str, Changes] = {}
+    history: dict[str, StatusChanges] = {}
     totals: Totals
-    # They stand one moment behind, since more frames may come with the newest one's time.
-    books: Books = Books()
-    # What triggers have announced: points that are lost, pumps that are out, and capacities.
+    # It is one frame behind, since more frames may come with the same time as the newest.
+    estimator: EstimatorState = field(default=EstimatorState(), name="books")
+    # What events have announced: lost points, tripped pumps and capacities.
     lost: tuple[str, ...] = ()
     trips: dict[str, Trip] = {}
     capacities: dict[str, float] = {}
     stages: dict[str, int] = {}  # of rationing, by reservoir
-    leap: Leap | None = None
-    # The last time that a frame agreed with the wall clock, once another has been caught ahead.
+    clock_jump: ClockJump | None = field(default=None, name="leap")
+    # The last time that a frame agreed with the wall clock, after a clock jump was undone.
     live_at: float = 0.0
-    diary: Diary | None = None
+    trend: TrendBuffer | None = field(default=None, name="diary")
 
     @property
-    def learners(self) -> dict[str, History]:
+    def demand_histories(self) -> dict[str, DemandHistory]:
         """Each zone's hourly demands so far."""
-        return self.books.learners
+        return self.estimator.demand_histories
 
-    def with_new_books(self) -> "Twin":
-        """Without its balances, fits and diary. Readings, totals, run history and demands stay."""
-        return replace(self, books=Books(learners=self.learners), diary=None)
+    def with_reset_estimator(self) -> "Twin":
+        """Without its balances, models and trend. Readings, totals, statuses and demands stay."""
+        return replace(
+            self, estimator=EstimatorState(demand_histories=self.demand_histories), trend=None
+        )
 
 
 def prepare(site: Site) -> None:
-    """Read the site's files now, so that no frame waits for them or misses them."""
+    """Read the site's files now, so that no frame has to wait for them."""
     points(site)
 
 
 def fold(site: Site, twin: Twin | None, frame: Frame) -> tuple[Twin, list[EventMessage]]:
-    """Take in a frame. A reading no newer than its point's last one changes nothing."""
+    """The twin after a frame, and the events that the frame raises. `twin` is None at first.
+
+    1. If the frame is later than the twin, the estimator and the trend advance to the frame before.
+    2. Each reading is scaled to SI, validated and stored. One that is no newer than the last value
+       of its point is ignored, so duplicates and late frames do no harm.
+    3. Flows and powers are added to the totals, and statuses to the history.
+    4. Lost sensors, trips and changes of capacity or of drought stage become events.
+    """
     time = frame.time.timestamp()
     work = _Fold(site, twin or Twin(time=time, totals=totals_at(site, None, time)), time)
     work.read(frame.readings)
@@ -88,13 +104,13 @@ def fold(site: Site, twin: Twin | None, frame: Frame) -> tuple[Twin, list[EventM
 
 
 def unknown_tags(site: Site, frame: Frame) -> list[str]:
-    """The tags of a frame that the fold can make nothing of."""
+    """The tags of a frame that the site does not know."""
     table = points(site)
     return [tag for tag in frame.readings if tag not in table]
 
 
 def arrival(site: Site, twin: Twin | None, frame: Frame) -> Literal["new", "late", "duplicate"]:
-    """How a frame stands to those before it. An old duplicate cannot be told from a late frame."""
+    """How a frame relates to earlier ones. An old duplicate cannot be told from a late frame."""
     time, table = frame.time.timestamp(), points(site)
     if twin is None or time > twin.time:
         return "new"
@@ -105,18 +121,18 @@ def arrival(site: Site, twin: Twin | None, frame: Frame) -> Literal["new", "late
 
 
 class _Fold:
-    """One frame's work, on copies of what it changes."""
+    """The work on one frame. It changes only copies."""
 
     def __init__(self, site: Site, twin: Twin, time: float) -> None:
         self.site, self.twin, self.time, self.table = site, twin, time, points(site)
-        self.values, self.history, self.books = dict(twin.values), twin.history, twin.books
+        self.values, self.history, self.estimator = dict(twin.values), twin.history, twin.estimator
         self.totals, self.capacities = totals_at(site, twin.totals, time), twin.capacities
-        self.now = Instant(max(time, twin.time), self.values, self.table)
-        self.lost, self.pumps_read, self.diary = twin.lost, False, twin.diary
+        self.now = LatestReadings(max(time, twin.time), self.values, self.table)
+        self.lost, self.pumps_read, self.trend = twin.lost, False, twin.trend
         self.events: list[Event] = []
         self.stale: list[Point] = []
         if time > twin.time:
-            self._close(Instant(twin.time, twin.values, self.table))
+            self._advance_estimator(LatestReadings(twin.time, twin.values, self.table))
 
     def read(self, readings: Mapping[str, float | bool | Reading | None]) -> None:
         time, table, values, lost = self.time, self.table, self.values, self.lost
@@ -128,28 +144,28 @@ class _Fold:
             if isinstance(reading, Reading):
                 quality, reading = reading.quality, reading.value
             if reading is not None:
-                new = self._judged(point, reading * point.scale + point.offset, quality, last)
+                new = self._validated(point, reading * point.scale + point.offset, quality, last)
             elif last is not None:
-                new = empty(last, time)
+                new = empty_reading(last, time)
             else:
-                continue  # it has still never been read
+                continue  # the point still has no value
             quantity = point.quantity
-            new = values[point.name] = with_moves(new, last) if quantity == "level" else new
-            if quantity == "pressure":  # no plan waits on one
+            new = values[point.name] = check_noise(new, last) if quantity == "level" else new
+            if quantity == "pressure":  # no plan depends on a pressure reading
                 continue
             if (new.quality == "bad") != (point.name in lost):
-                self._sensor(point, new.quality == "bad", announce=last is not None)
+                self._set_sensor_lost(point, new.quality == "bad", announce=last is not None)
             if quantity != "level":
-                self._count(point, last, new)
+                self._accumulate(point, last, new)
 
     def result(self) -> tuple[Twin, list[EventMessage]]:
         site, twin, trips = self.site, self.twin, self.twin.trips
         for point in self.stale:
             if self.now.usable(point.name) is None and point.name not in self.lost:
-                self._sensor(point, lost=True)
+                self._set_sensor_lost(point, lost=True)
         if self.pumps_read:
             self.totals = with_power(site, self.totals, power_drawn(site, self.values), self.time)
-            trips = with_trips(site, trips, self.history, self.now)
+            trips = detect_trips(site, trips, self.history, self.now)
             self.events += trip_events(twin.trips, trips)
         twin = replace(
             twin,
@@ -157,54 +173,56 @@ class _Fold:
             values=self.values,
             history=self.history,
             totals=self.totals,
-            books=self.books,
-            diary=self.diary,
+            estimator=self.estimator,
+            trend=self.trend,
             lost=self.lost,
             trips=trips,
             capacities=self.capacities,
-            stages=self._stages() if site.drought else twin.stages,
+            stages=self._drought_stages() if site.drought else twin.stages,
         )
         return twin, [as_message(event, site, twin.time) for event in self.events]
 
-    def _stages(self) -> dict[str, int]:
+    def _drought_stages(self) -> dict[str, int]:
         stages = {}
         for name in self.site.reservoirs:
             before = self.twin.stages.get(name)
-            if (after := stage(self.site, name, before, self.now)) is not None:
+            if (after := drought_stage(self.site, name, before, self.now)) is not None:
                 stages[name] = after
                 if before is not None and before != after:
                     self.events.append(band_event(self.site, name, before, after))
         return stages
 
-    def _close(self, then: Instant) -> None:
-        """A later frame shows that all readings of the moment before it are in."""
-        before = self.books
-        self.books = close_books(self.site, before, self.history, then)
-        gauges, midnight = self.books.gauges, self.totals.day_began
-        self.diary = extend_diary(self.site, self.diary, then, self.time, gauges, midnight)
-        if self.books.stepped != before.stepped:
-            self.events += drift_and_surge_events(self.site, before, self.books)
-            levels = (vessel.point for vessel in vessels(self.site).values())
+    def _advance_estimator(self, then: LatestReadings) -> None:
+        """A later frame shows that all readings of the moment `then` have arrived."""
+        before = self.estimator
+        self.estimator = update_estimator(self.site, before, self.history, then)
+        estimates, midnight = self.estimator.estimates, self.totals.day_began
+        self.trend = extend_trend(self.site, self.trend, then, self.time, estimates, midnight)
+        if self.estimator.stepped != before.stepped:
+            self.events += drift_and_surge_events(self.site, before, self.estimator)
+            levels = (tank.point for tank in tank_geometries(self.site).values())
             self.stale = [self.table[n] for n in levels if n in then.values and not then.usable(n)]
 
-    def _judged(self, point: Point, value: float, quality: Quality, last: Value | None) -> Value:
-        if last is None or value != last.value:  # only a repeated value can be frozen
-            return judge(point, value, self.time, quality, last, may_rest=False)
+    def _validated(
+        self, point: Point, value: float, quality: Quality, last: PointValue | None
+    ) -> PointValue:
+        if last is None or value != last.value:  # only a repeated value can be stuck
+            return validate_reading(point, value, self.time, quality, last, may_rest=False)
         if point.quantity != "level":
             rests = point.is_count or not value or point.quantity == "capacity"
-            return judge(point, value, self.time, quality, last, rests)
-        vessel = vessels(self.site)[point.asset]
-        new = judge(point, value, self.time, quality, last, vessel.is_at_limit(value))
-        if new.flat_since and is_frozen(vessel, self.books.gauges.get(point.asset), new):
-            return frozen(new)
+            return validate_reading(point, value, self.time, quality, last, rests)
+        tank = tank_geometries(self.site)[point.asset]
+        new = validate_reading(point, value, self.time, quality, last, tank.is_at_limit(value))
+        if new.flat_since and is_stuck(tank, self.estimator.estimates.get(point.asset), new):
+            return as_stuck(new)
         return new
 
-    def _sensor(self, point: Point, lost: bool, announce: bool = True) -> None:
+    def _set_sensor_lost(self, point: Point, lost: bool, announce: bool = True) -> None:
         self.lost = (*(name for name in self.lost if name != point.name), *[point.name] * lost)
         if announce:
             self.events.append(sensor_event(point, self.now, lost))
 
-    def _count(self, point: Point, last: Value | None, new: Value) -> None:
+    def _accumulate(self, point: Point, last: PointValue | None, new: PointValue) -> None:
         site, asset, quantity = self.site, point.asset, point.quantity
         self.pumps_read = self.pumps_read or asset in site.pumps
         if quantity == "flow":
@@ -216,18 +234,20 @@ class _Fold:
         elif (
             quantity in ("capacity", "inflow") and (flow := available(asset, self.now)) is not None
         ):
-            tell = inflow_event if asset in site.reservoirs else capacity_event
-            event = tell(site, asset, self.capacities.get(asset), flow)
+            make_event = inflow_event if asset in site.reservoirs else capacity_event
+            event = make_event(site, asset, self.capacities.get(asset), flow)
             if event or asset not in self.capacities:
                 self.capacities = self.capacities | {asset: flow}
             self.events += [event] if event else []
 
 
-def _with_status(history: dict[str, Changes], asset: str, status: Value) -> dict[str, Changes]:
+def _with_status(
+    history: dict[str, StatusChanges], asset: str, status: PointValue
+) -> dict[str, StatusChanges]:
     changes = history.get(asset, [])
     if changes and changes[-1][1] == status.value:
         return history
-    # The last of the old changes stays, to tell how the asset stood before the first recent one.
+    # The last of the old changes is kept, to give the state before the first recent one.
     old = sum(time < status.time - HISTORY_S for time, _ in changes)
     kept = [*changes[max(old - 1, 0) :], (status.time, int(status.value))]
-    return history | {asset: kept[-MOST_CHANGES:]}
+    return history | {asset: kept[-MAX_STATUS_CHANGES:]}

@@ -1,4 +1,7 @@
-"""Whether a reading can be believed, and if not, why."""
+"""Validation of readings: range check, rate-of-change check and detection of stuck sensors.
+
+A bad value is stored and shown, but never used. An uncertain value is used.
+"""
 
 import math
 from collections.abc import Mapping
@@ -9,84 +12,139 @@ from msgspec.structs import replace
 
 from dispatch.units import HOUR
 from telemetry.frames import Quality
-from telemetry.site_model.compartments import Gate
 from telemetry.site_model.ratings import Rating
 from telemetry.tags import STALE_S, Point
 
-# So many readings in a row that agree with each other outweigh the one before a jump.
-AGREEING = 3
-# A steady value proves no fault, but after so long it is doubtful.
+# A jump is accepted as real when so many readings in a row agree with each other.
+CONFIRMATIONS = 3
+# A constant value does not prove a fault, but after this time it is marked uncertain.
 FLAT_S = 6 * HOUR
-# A noisy sensor is known by its last moves, and is stuck after so many repeats over so long.
-MOVES_KEPT, FEWEST_MOVES = 48, 12
+# So many of its last moves show whether a level sensor is noisy.
+MOVES_KEPT, MIN_MOVES = 48, 12
+# A noisy sensor is stuck when it repeats its value so many times, over at least this time.
 STUCK_REPEATS, STUCK_S = 6, 1800
 
-Fault = Literal["", "flagged", "range", "jump", "flat", "future", "empty"]
-Trust = Quality | Literal["stale", "missing"]
-USABLE: tuple[Trust, ...] = ("good", "uncertain")
+ReadingFault = Literal["", "flagged", "range", "jump", "flat", "future", "empty"]
+CurrentQuality = Quality | Literal["stale", "missing"]
+USABLE: tuple[CurrentQuality, ...] = ("good", "uncertain")
 
-FAULTS: dict[Fault, str] = {
+FAULTS: dict[ReadingFault, str] = {
     "": "",
     "flagged": "is marked bad",
     "range": "is out of range",
-    "jump": "changed faster than it can",
-    "flat": "is frozen",
+    "jump": "changed faster than is possible",
+    "flat": "is stuck at one value",
     "future": "was stamped in the future",
     "empty": "came with no value",
 }
 
 
-class Believed(Struct, frozen=True, array_like=True, gc=False):
-    """The last reading that was believed, and how many in a row have agreed against it."""
+class LastAccepted(Struct, frozen=True, array_like=True, gc=False):
+    """The last reading that was accepted, and how many readings in a row confirm a jump from it."""
 
     value: float
     time: float
-    against: int = 0
+    confirmations: int = 0
 
 
-class Value(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
+class PointValue(Struct, frozen=True, array_like=True, omit_defaults=True, gc=False):
     """The newest reading of a point, in SI and Unix seconds."""
 
     value: float
     time: float
     quality: Quality
     flat_since: float = 0.0  # 0 if it differs from the reading before
-    fault: Fault = ""
-    believed: Believed | None = None
-    # Of a level: its last moves (+ up, - down, 0 a rest), and how often it has repeated since.
+    fault: ReadingFault = ""
+    accepted: LastAccepted | None = None
+    # Of a level: its last moves (+ up, - down, 0 no change), and the repeats since the last one.
     moves: str = ""
     repeats: int = 0
-    # It has been seen to zigzag. A level that moves fast hides its noise for many hours.
+    # Noise has been seen. This is kept, since a level that moves fast hides its noise for hours.
     zigzags: bool = False
 
 
-def judge(
-    point: Point, value: float, time: float, quality: Quality, last: Value | None, may_rest: bool
-) -> Value:
-    """`quality` is the source's own. A value that `may_rest`, like zero flow, is never frozen."""
+class LatestReadings(NamedTuple):
+    """The newest value of each point, as seen at `time`."""
+
+    time: float
+    values: Mapping[str, PointValue]
+    points: Mapping[str, Point]
+
+    def usable(self, name: str) -> PointValue | None:
+        """The value, unless it is missing, bad or stale."""
+        value = self.values.get(name)
+        if value is None or value.quality == "bad":
+            return None
+        return value if self.time - value.time <= self.points[name].stale_s else None
+
+    def status(self, name: str) -> PointValue | None:
+        """The value, however old: many statuses are sent only when they change."""
+        value = self.values.get(name)
+        return value if value and value.quality != "bad" else None
+
+    def running(self, rating: Rating) -> int:
+        """The number of running pumps in a rating's station."""
+        statuses = (self.status(f"{pump}.status") for pump in rating.station)
+        return sum(int(status.value) for status in statuses if status)
+
+    def rating_applies(self, rating: Rating) -> bool:
+        """Whether a rating gives the flow, with the links beside its pump as they are now."""
+        statuses = ((self.status(name), is_open) for name, is_open in rating.given)
+        return rating.exact and all(not s or bool(s.value) == is_open for s, is_open in statuses)
+
+
+def validate_reading(
+    point: Point,
+    value: float,
+    time: float,
+    quality: Quality,
+    last: PointValue | None,
+    may_rest: bool,
+) -> PointValue:
+    """A new reading with its quality and fault, given the point's `last` value.
+
+    `quality` is what the source said. A value that `may_rest`, such as zero flow, is never stuck.
+    """
     if quality == "bad":
-        return Value(value, time, "bad", 0.0, "flagged", _believed(last))
+        return PointValue(value, time, "bad", 0.0, "flagged", _last_accepted(last))
     if not point.low <= value <= point.high or (point.is_count and value % 1):
-        return Value(value, time, "bad", 0.0, "range", _believed(last))
-    if last and point.rate < math.inf and (held := _against(point, last, value, time)):
-        return Value(value, time, "bad", 0.0, "jump", held)
+        return PointValue(value, time, "bad", 0.0, "range", _last_accepted(last))
+    if last and point.rate < math.inf and (held := _jump_from(point, last, value, time)):
+        return PointValue(value, time, "bad", 0.0, "jump", held)
     if last is None or value != last.value or may_rest:
-        return Value(value, time, quality)
+        return PointValue(value, time, quality)
     since = last.flat_since or last.time
     if (last.fault, last.quality) == ("flat", "bad") or time - since >= (point.flat_s or math.inf):
-        return frozen(Value(value, time, quality, since))
+        return as_stuck(PointValue(value, time, quality, since))
     if point.flat_s is None and time - since >= FLAT_S:
-        return Value(value, time, "uncertain", since, "flat")
-    return Value(value, time, quality, since)
+        return PointValue(value, time, "uncertain", since, "flat")
+    return PointValue(value, time, quality, since)
 
 
-def empty(last: Value, time: float) -> Value:
-    """A reading of null. As in OPC, the last value stands beside the bad quality."""
-    return Value(last.value, time, "bad", 0.0, "empty", _believed(last))
+def _jump_from(point: Point, last: PointValue, value: float, time: float) -> LastAccepted | None:
+    """The accepted reading from which `value` is a jump. None if it is plausible or confirmed."""
+    before = _last_accepted(last)
+    if before is None or _can_follow(point, before, value, time):
+        return None
+    # A tank that drains faster than was thought possible must not be rejected all the way down.
+    goes_on = (value - last.value) * (last.value - before.value) > 0
+    agrees = last.fault == "jump" and (goes_on or _can_follow(point, last, value, time))
+    count = before.confirmations + 1 if agrees else 1
+    return LastAccepted(before.value, before.time, count) if count < CONFIRMATIONS else None
 
 
-def with_moves(new: Value, last: Value | None) -> Value:
-    """A sensor that shows noise cannot repeat itself for long, whatever the water does."""
+def _can_follow(point: Point, before: LastAccepted | PointValue, value: float, time: float) -> bool:
+    return abs(value - before.value) <= point.slack + point.rate * (time - before.time)
+
+
+def _last_accepted(last: PointValue | None) -> LastAccepted | None:
+    if last is None or last.fault == "future":
+        return None
+    return last.accepted if last.quality == "bad" else LastAccepted(last.value, last.time)
+
+
+def check_noise(new: PointValue, last: PointValue | None) -> PointValue:
+    """Record how a level moves. A sensor that shows noise and then repeats itself is stuck."""
     if last is None:
         return new
     moves, repeats = last.moves, last.repeats + 1 if new.flat_since else 0
@@ -94,120 +152,42 @@ def with_moves(new: Value, last: Value | None) -> Value:
         move = "+" if new.value > last.value else "-"
         moves = (moves + "0" * bool(last.repeats) + move)[-MOVES_KEPT:]
     zigzags = last.zigzags or moves.endswith(("+-+", "-+-"))
-    stuck = repeats >= STUCK_REPEATS and new.time - new.flat_since >= STUCK_S
-    if stuck and zigzags and _seldom_rests(moves):
-        new = frozen(new)
+    is_repeating = repeats >= STUCK_REPEATS and new.time - new.flat_since >= STUCK_S
+    if is_repeating and zigzags and _seldom_repeats(moves):
+        new = as_stuck(new)
     return replace(new, moves=moves, repeats=repeats, zigzags=zigzags)
 
 
-def _seldom_rests(moves: str) -> bool:
+def _seldom_repeats(moves: str) -> bool:
     """A coarse sensor repeats itself often, and that is no fault."""
-    return len(moves) >= FEWEST_MOVES and moves.count("0") <= len(moves) / 8
+    return len(moves) >= MIN_MOVES and moves.count("0") <= len(moves) / 8
 
 
-def frozen(value: Value) -> Value:
-    return Value(value.value, value.time, "bad", value.flat_since, "flat")
+def as_stuck(value: PointValue) -> PointValue:
+    return PointValue(value.value, value.time, "bad", value.flat_since, "flat")
 
 
-def trust(value: Value | None, now: float, stale_s: float = STALE_S) -> Trust:
+def empty_reading(last: PointValue, time: float) -> PointValue:
+    """A reading of null. As in OPC, the last value is kept, with bad quality."""
+    return PointValue(last.value, time, "bad", 0.0, "empty", _last_accepted(last))
+
+
+def current_quality(
+    value: PointValue | None, now: float, stale_s: float = STALE_S
+) -> CurrentQuality:
+    """The quality of a value at `now`, by which time it may be stale."""
     if value is None:
         return "missing"
     return "stale" if value.quality != "bad" and now - value.time > stale_s else value.quality
 
 
-def reason(value: Value | None, now: float, stale_s: float = STALE_S) -> str:
+def describe_fault(value: PointValue | None, now: float, stale_s: float = STALE_S) -> str:
     """What is wrong with a value, as the end of a sentence about it. Empty if nothing is."""
-    how = trust(value, now, stale_s)
+    quality = current_quality(value, now, stale_s)
     if value is None:
         return "has never been read"
-    if how == "stale":
+    if quality == "stale":
         return f"is over {stale_s / 60:g} minutes old"
-    if how == "uncertain" and value.fault != "future":
+    if quality == "uncertain" and value.fault != "future":
         return "has not changed for hours" if value.fault else "is marked uncertain"
-    return FAULTS[value.fault or ("flagged" if how == "bad" else "")]
-
-
-def _believed(last: Value | None) -> Believed | None:
-    if last is None or last.fault == "future":
-        return None
-    return last.believed if last.quality == "bad" else Believed(last.value, last.time)
-
-
-def _against(point: Point, last: Value, value: float, time: float) -> Believed | None:
-    """The reading that shows a new one to be a jump, unless enough others bear the new one out."""
-    before = _believed(last)
-    if before is None or _can_follow(point, before, value, time):
-        return None
-    # A tank that drains faster than was thought possible must not be doubted all the way down.
-    goes_on = (value - last.value) * (last.value - before.value) > 0
-    agrees = last.fault == "jump" and (goes_on or _can_follow(point, last, value, time))
-    count = before.against + 1 if agrees else 1
-    return Believed(before.value, before.time, count) if count < AGREEING else None
-
-
-def _can_follow(point: Point, before: Believed | Value, value: float, time: float) -> bool:
-    return abs(value - before.value) <= point.slack + point.rate * (time - before.time)
-
-
-# Standard deviations, as shares of the flow.
-METER_ERROR, PUMP_ERROR, GUESS_ERROR = 0.01, 0.08, 0.5
-
-
-class GateFlow(NamedTuple):
-    """In m³/s. A guess will carry a level, but no demand is inferred from it."""
-
-    flow: float
-    sigma: float
-    is_guess: bool = False
-    is_modelled: bool = False
-
-
-SHUT = GateFlow(0.0, 0.0)
-
-
-class Instant(NamedTuple):
-    time: float
-    values: Mapping[str, Value]
-    points: Mapping[str, Point]
-
-    def usable(self, name: str) -> Value | None:
-        value = self.values.get(name)
-        if value is None or value.quality == "bad":
-            return None
-        return value if self.time - value.time <= self.points[name].stale_s else None
-
-    def status(self, name: str) -> Value | None:
-        """A status stands until the next, as many are sent only when they change."""
-        value = self.values.get(name)
-        return value if value and value.quality != "bad" else None
-
-    def running(self, rating: Rating) -> int:
-        statuses = (self.status(f"{pump}.status") for pump in rating.station)
-        return sum(int(status.value) for status in statuses if status)
-
-    def holds(self, rating: Rating) -> bool:
-        """Whether a rating settles the flow, as the links beside its pump stand now."""
-        statuses = ((self.status(name), is_open) for name, is_open in rating.given)
-        return rating.exact and all(not s or bool(s.value) == is_open for s, is_open in statuses)
-
-    def flow_through(self, gate: Gate, ratio: float) -> GateFlow:
-        """By a meter, or else by the status and the model. `ratio` is real over model flow."""
-        status = self.status(gate.status) if gate.status else None
-        for name in gate.meters:
-            meter = self.usable(name)
-            # A meter that was last read before a start or a stop tells of the time before it.
-            if meter and not (status and meter.time < status.time and _differ(gate, meter, status)):
-                return GateFlow(meter.value, METER_ERROR * abs(meter.value))
-        if status and not status.value:
-            return SHUT
-        if gate.rating and (status or gate.status is None):
-            flow = ratio * gate.rating.at(self.running(gate.rating))
-            holds = self.holds(gate.rating)
-            error = max(PUMP_ERROR, gate.rating.spread) if holds else GUESS_ERROR
-            return GateFlow(flow, error * abs(flow), not holds, True)
-        half = (gate.rating.at(1) if gate.rating else gate.most or 0.0) / 2
-        return GateFlow(half, abs(half), True)
-
-
-def _differ(gate: Gate, meter: Value, status: Value) -> bool:
-    return (abs(meter.value) > 0.05 * (gate.most or 0.0)) != bool(status.value)
+    return FAULTS[value.fault or ("flagged" if quality == "bad" else "")]

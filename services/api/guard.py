@@ -29,7 +29,7 @@ from services.api.access import (
 )
 from services.api.tokens import LOCAL, Caller
 from services.runtime.logs import THROTTLE
-from telemetry.frames import MOST_BYTES
+from telemetry.frames import MAX_MESSAGE_BYTES
 
 log = logging.getLogger("clearwell")
 
@@ -183,7 +183,7 @@ class _Quota:
     @contextmanager
     def request(self, method: str, path: str, headers: Headers) -> Iterator[None]:
         is_stream = method in READ_METHODS and path.endswith("/events")
-        pending = _stated_size(headers, MOST_BYTES) if path == TELEMETRY_PATH else 0
+        pending = _stated_size(headers, MAX_MESSAGE_BYTES) if path == TELEMETRY_PATH else 0
         bucket = self._buckets.get(kind := _kind(method, path))
         if bucket and (wait_s := bucket.take()):
             raise _too_many(f"over {bucket.rate:g} requests a second ({kind}); slow down", wait_s)
@@ -200,7 +200,7 @@ class _Quota:
 
 def _limit_body(receive: Receive, path: str, headers: Headers) -> Receive:
     """Refuse a body that is too slow or too large. A stated size is checked before reading."""
-    limit = MOST_BYTES if path == TELEMETRY_PATH else MAX_COMMAND_BYTES
+    limit = MAX_MESSAGE_BYTES if path == TELEMETRY_PATH else MAX_COMMAND_BYTES
     too_large = HTTPException(413, f"the body is over {limit // _MIB} MiB; split it")
     if _stated_size(headers, limit) > limit:
         raise too_large

@@ -15,10 +15,10 @@ from services.dispatcher.authority.reconcile import mode_of
 from services.dispatcher.overrides import Override, Reserve, with_reserves
 from services.runtime.fleet import ApiBackend, Fleet
 from telemetry import estimates
-from telemetry.estimates import Level
+from telemetry.estimates import TankLevel
 from telemetry.tags import STALE_S, TO_SI, Point, points
 from telemetry.twin import Twin
-from telemetry.validation import Trust, Value, reason, trust
+from telemetry.validation import CurrentQuality, PointValue, current_quality, describe_fault
 
 
 class PlanBrief(Struct):
@@ -50,7 +50,7 @@ class TankState(Struct):
     """`quality` and `time` are the sensor's. With no usable reading, `level_m` is an estimate."""
 
     level_m: float | None
-    quality: Trust
+    quality: CurrentQuality
     time: datetime | None
     min_level_m: float
     reserve_level_m: float
@@ -70,7 +70,7 @@ class StatusChange(Struct):
 
 class SwitchState(Struct):
     running: int | None
-    quality: Trust
+    quality: CurrentQuality
     age_s: float | None
     reason: str
     history: list[StatusChange]
@@ -89,7 +89,7 @@ class ReadingState(Struct):
     """In metres, L/s or kW."""
 
     value: float
-    quality: Trust
+    quality: CurrentQuality
     time: datetime
     age_s: float
     reason: str
@@ -167,12 +167,17 @@ def site_state(fleet: Fleet, name: str) -> SiteState:
 
 
 def _tank(
-    site: Site, name: str, reserve: float, read: Value | None, level: Level | None, now: float
+    site: Site,
+    name: str,
+    reserve: float,
+    read: PointValue | None,
+    level: TankLevel | None,
+    now: float,
 ) -> TankState:
     known = level if level and level.age_s is not None else None
     return TankState(
         level_m=known.value if known else None,
-        quality=trust(read, now, points(site)[f"{name}.level"].stale_s),
+        quality=current_quality(read, now, points(site)[f"{name}.level"].stale_s),
         time=_utc(read.time) if read else None,
         min_level_m=site.tanks[name].min_level,
         reserve_level_m=reserve,
@@ -194,9 +199,9 @@ def _switches(site: Site, twin: Twin | None, now: float) -> dict[str, SwitchStat
         read, stale_s = values.get(tag), points(site)[tag].stale_s
         found[asset] = SwitchState(
             running=running,
-            quality=trust(read, now, stale_s),
+            quality=current_quality(read, now, stale_s),
             age_s=max(now - read.time, 0.0) if read else None,
-            reason=reason(read, now, stale_s),
+            reason=describe_fault(read, now, stale_s),
             history=runs,
             out_of_service=asset in out,
             flow_ratio=ratios.get(asset),
@@ -212,13 +217,13 @@ def _zones(site: Site, twin: Twin, now: float) -> dict[str, ZoneState]:
     }
 
 
-def _reading(point: Point, read: Value, now: float) -> ReadingState:
+def _reading(point: Point, read: PointValue, now: float) -> ReadingState:
     return ReadingState(
         value=round(read.value / TO_SI[point.quantity], 9),
-        quality=trust(read, now, point.stale_s),
+        quality=current_quality(read, now, point.stale_s),
         time=_utc(read.time),
         age_s=max(now - read.time, 0.0),
-        reason=reason(read, now, point.stale_s),
+        reason=describe_fault(read, now, point.stale_s),
     )
 
 

@@ -19,7 +19,7 @@ from services.runtime.fleet import ApiBackend
 from services.runtime.messages import Receipt, Rejected
 from services.runtime.metrics import Metrics
 from services.runtime.worker import Worker
-from telemetry.frames import MOST_FRAMES, Frame, split
+from telemetry.frames import MAX_FRAMES, Frame, split
 
 # Other telemetry requests wait without a thread, so a flood of frames cannot block commands.
 _INGEST_THREADS = 4
@@ -36,8 +36,8 @@ def telemetry_routes(backend: ApiBackend, metrics: Metrics, bodies: BodySchemas)
 
     def store(body: bytes) -> Response:
         batch = split(body)
-        if len(batch) > MOST_FRAMES:
-            raise HTTPException(413, f"the list has over {MOST_FRAMES:,} frames; split it")
+        if len(batch) > MAX_FRAMES:
+            raise HTTPException(413, f"the list has over {MAX_FRAMES:,} frames; split it")
         intake = backend.ingest(batch)
         metrics.ingested(intake.counts)
         return reply(intake.receipt(), 422 if intake.refusals else 202)

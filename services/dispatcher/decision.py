@@ -22,7 +22,7 @@ from services.dispatcher.deviations import Compliance, deadband, level_deviation
 from services.dispatcher.orders import is_in_future, needs_renewal
 from services.dispatcher.overrides import Override, Reserve, plan_under_overrides, with_reserves
 from services.dispatcher.prices import usable_prices
-from telemetry.estimates import availability, blind_tanks, out_of_service, state_at
+from telemetry.estimates import availability, out_of_service, state_at, unobservable_tanks
 from telemetry.events import Effect, EventKind, effect_of
 from telemetry.tags import STALE_S, points
 from telemetry.twin import Twin
@@ -203,7 +203,7 @@ def _unobservable(site: Site, twin: Twin, now: float) -> list[str]:
     """With no telemetry, the twin does not see the pumps switch, so its estimates are not used."""
     if now - twin.time > (limit := silence_limit_s(site)):
         return [f"{_NO_TELEMETRY} for over {limit / 60:.0f} minutes"]
-    return blind_tanks(site, twin, now)
+    return unobservable_tanks(site, twin, now)
 
 
 # --- Where the horizon starts and ends ---

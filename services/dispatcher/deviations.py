@@ -17,7 +17,7 @@ from services.dispatcher.setpoints import Setpoint, in_force
 from services.dispatcher.topology import tanks_fed
 from telemetry.events import EventKind
 from telemetry.twin import Twin
-from telemetry.validation import USABLE, Value, trust
+from telemetry.validation import USABLE, PointValue, current_quality
 
 # Plans keep this share of a tank's range away from its reserve and its top, unless the site file
 # sets `planning.margin`. It absorbs errors of the demand forecast.
@@ -171,13 +171,13 @@ class Compliance:
                 return name
         return None
 
-    def _reading(self, asset: str, quantity: str) -> Value | None:
+    def _reading(self, asset: str, quantity: str) -> PointValue | None:
         return _usable(self._twin, f"{asset}.{quantity}", self._now)
 
     def _raise(self, kind: EventKind, asset: str, message: str) -> None:
         self.events.append(Event(kind, asset, message))
 
 
-def _usable(twin: Twin, point: str, now: float) -> Value | None:
+def _usable(twin: Twin, point: str, now: float) -> PointValue | None:
     value = twin.values.get(point)
-    return value if trust(value, now) in USABLE else None
+    return value if current_quality(value, now) in USABLE else None

@@ -22,7 +22,7 @@ from telemetry import estimates
 from telemetry.events import CAPACITY_STEP, stated_capacity
 from telemetry.tags import points
 from telemetry.twin import Twin
-from telemetry.validation import reason, trust
+from telemetry.validation import current_quality, describe_fault
 
 Severity = Literal["alarm", "warning", "note"]  # the worst first
 # More items of one kind than this are grouped into one.
@@ -200,7 +200,7 @@ def _levels(
     site: Site, controller: ControllerState, twin: Twin, now: float
 ) -> Iterator[AttentionItem]:
     reserve_of = with_reserves(site, controller.reserves.values()).reserve_level
-    unobservable = estimates.blind_tanks(site, twin, now)
+    unobservable = estimates.unobservable_tanks(site, twin, now)
     for name, level in estimates.levels(site, twin, now).items():
         tank, reserve, point = site.tanks[name], reserve_of(name), f"{name}.level"
         value, fault = twin.values.get(point), level.why
@@ -209,7 +209,7 @@ def _levels(
         if level.why in unobservable:
             yield _item("alarm", "level_unknown", name, f"{fault}; the level cannot be estimated")
             continue
-        if reason(value, now, points(site)[point].stale_s):
+        if describe_fault(value, now, points(site)[point].stale_s):
             estimate = f"; the level is estimated at {level.value:.2f} m" * (not level.measured)
             yield _item("warning", "sensor", name, fault + estimate)
         stands = f"tank {name} is at {'' if level.measured else 'about '}{level.value:.2f} m"
@@ -227,7 +227,7 @@ def _sensors(site: Site, twin: Twin, now: float) -> Iterator[AttentionItem]:
     table, found = points(site), dict[str, list[str]](bad=[], stale=[])
     for name, value in twin.values.items():
         if (point := table.get(name)) and point.quantity != "level":
-            quality = trust(value, now, point.stale_s)
+            quality = current_quality(value, now, point.stale_s)
             is_expected = value.value and point.quantity not in _SENT_ON_CHANGE
             if quality == "bad" or (quality == "stale" and is_expected):
                 found[quality].append(name)
@@ -238,6 +238,6 @@ def _sensors(site: Site, twin: Twin, now: float) -> Iterator[AttentionItem]:
             yield _item(severity, "sensor", "", words)
             continue
         for point in (table[name] for name in names):
-            why = reason(twin.values[point.name], now, point.stale_s)
+            why = describe_fault(twin.values[point.name], now, point.stale_s)
             words = f"the {point.quantity} of {point.asset} {why}"
             yield _item(severity, "sensor", point.asset, words)

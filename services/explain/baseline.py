@@ -35,8 +35,8 @@ from services.dispatcher.tasks import SIMULATION_TIMEOUT_S, Runner, WorkerError
 from services.explain.savings import bought_before, water_cost
 from services.explain.stored_water import held_m3, price_per_m3
 from telemetry import estimates
-from telemetry.history.trend import QUARTER_S, ROWS, UNPRICED, Diary, consumption, diary_of
-from telemetry.site_model.zones import usual_demand, zone_names
+from telemetry.history.trend import QUARTER_S, ROWS, UNPRICED, TrendBuffer, consumption, valid_trend
+from telemetry.site_model.zones import pattern_demand, zone_names
 from telemetry.twin import Twin
 
 log = logging.getLogger("clearwell")
@@ -60,18 +60,18 @@ def new_ledger(
 
 def _key(site: Site, twin: Twin, sent: list[Price]) -> tuple[float, int, int] | None:
     """A ledger with another key is out of date. None until the levels to start from are known."""
-    diary = diary_of(site, twin.diary)
+    diary = valid_trend(site, twin.trend)
     if diary is None or None in diary.opening:
         return None
     # An hour's demand is known once the estimator has stepped past its end.
-    return diary.since, int(twin.books.stepped // HOUR), zlib.crc32(encode(sent))
+    return diary.since, int(twin.estimator.stepped // HOUR), zlib.crc32(encode(sent))
 
 
 def _simulated(
     site: Site, twin: Twin, sent: list[Price], given: Prices | None, old: Ledger | None, run: Runner
 ) -> Ledger:
     """Simulate the day with `run`. Raises InputError or WorkerError."""
-    key, diary = _key(site, twin, sent), twin.diary
+    key, diary = _key(site, twin, sent), twin.trend
     assert key and diary
     start = datetime.fromtimestamp(diary.since // 1, UTC)
     ends = midnights(site, start, 0)[1].timestamp()
@@ -105,7 +105,7 @@ def _failed(key: tuple[float, int, int], old: Ledger | None, fault: str) -> Ledg
     return replace(old or Ledger(key=key), key=key, baseline=None, fault=fault)
 
 
-def _opening(site: Site, twin: Twin, diary: Diary, old: Ledger | None) -> BaselineState:
+def _opening(site: Site, twin: Twin, diary: TrendBuffer, old: Ledger | None) -> BaselineState:
     """The baseline goes on from its own last state, or it would gain from yesterday's plans."""
     if old and old.baseline and old.baseline.opening.levels.keys() == site.tanks.keys():
         if old.key[0] == diary.since:
@@ -129,9 +129,11 @@ def _demands(site: Site, twin: Twin, start: datetime, seconds: int) -> dict[str,
     found, hours = {}, np.arange(start.timestamp() // HOUR, (start.timestamp() + seconds) / HOUR)
     edges = HOUR * np.append(hours, hours[-1] + 1)
     # Under rationing, measured consumption is less than demand.
-    for zone in [] if site.rations else twin.learners.keys() & zone_names(site):
-        history = twin.learners[zone]
-        usual = usual_demand(site, zone, datetime.fromtimestamp(edges[0], UTC), seconds + 2 * HOUR)
+    for zone in [] if site.rations else twin.demand_histories.keys() & zone_names(site):
+        history = twin.demand_histories[zone]
+        usual = pattern_demand(
+            site, zone, datetime.fromtimestamp(edges[0], UTC), seconds + 2 * HOUR
+        )
         flows = np.append(history.flows, np.nan)
         places = (hours - history.end // HOUR).astype(int) + len(flows) - 1
         drawn = flows[np.where((places >= 0) & (places < len(flows)), places, -1)]

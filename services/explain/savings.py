@@ -19,7 +19,7 @@ from services.explain.stored_water import Comparison, RunCost, added_m3
 from services.explain.words import duration, listed, money
 from telemetry import estimates
 from telemetry.history.totals import totals_at
-from telemetry.history.trend import Diary, consumption, diary_of, rows_of
+from telemetry.history.trend import TrendBuffer, consumption, trend_rows, valid_trend
 from telemetry.tags import STALE_S
 from telemetry.twin import Twin
 
@@ -47,7 +47,7 @@ class Today(Struct, frozen=True, kw_only=True):
 
 def cost_today(site: Site, twin: Twin | None, ledger: Ledger | None, now: float) -> Today:
     midnight = totals_at(site, twin.totals if twin else None, now).day_began
-    diary = diary_of(site, twin.diary) if twin else None
+    diary = valid_trend(site, twin.trend) if twin else None
     if twin is None or diary is None or diary.since < midnight:
         note = "Too little telemetry has come today."
         return Today(since=_utc(midnight), until=_utc(midnight), currency=site.currency, note=note)
@@ -92,9 +92,9 @@ def cost_today(site: Site, twin: Twin | None, ledger: Ledger | None, now: float)
     )
 
 
-def _energy_cost(site: Site, twin: Twin, diary: Diary, ledger: Ledger) -> float:
+def _energy_cost(site: Site, twin: Twin, diary: TrendBuffer, ledger: Ledger) -> float:
     """Each quarter of an hour at its own price. NaN if a price is not known."""
-    rows, cost = rows_of(site, diary), 0.0
+    rows, cost = trend_rows(site, diary), 0.0
     within = rows.times > diary.since
     edges = np.append(diary.since, rows.times[within])
     for (tariff, powers), rest in zip(rows.powers.items(), diary.quarter.amounts, strict=False):
@@ -103,7 +103,7 @@ def _energy_cost(site: Site, twin: Twin, diary: Diary, ledger: Ledger) -> float:
     return cost
 
 
-def _water_costs(site: Site, twin: Twin, diary: Diary) -> tuple[dict[str, float], list[str]]:
+def _water_costs(site: Site, twin: Twin, diary: TrendBuffer) -> tuple[dict[str, float], list[str]]:
     """The cost of each metered flow, and the priced flows that have no meter."""
     sums, passed = diary.day + diary.quarter, twin.time - diary.since
     costs, unmetered = {}, []
@@ -121,7 +121,7 @@ def _water_costs(site: Site, twin: Twin, diary: Diary) -> tuple[dict[str, float]
     return costs, unmetered
 
 
-def _added_m3(site: Site, twin: Twin, diary: Diary) -> float:
+def _added_m3(site: Site, twin: Twin, diary: TrendBuffer) -> float:
     levels = estimates.levels(site, twin, twin.time)
     pairs = zip(site.tanks, diary.opening, strict=True)
     return added_m3(site, {name: [first or 0.0, levels[name].value] for name, first in pairs})
@@ -165,7 +165,7 @@ def bought_before(site: Site, twin: Twin, name: str) -> float:
 # --- Notes on what the figures leave out or assume ---
 
 
-def _why_no_comparison(site: Site, diary: Diary, ledger: Ledger | None) -> str:
+def _why_no_comparison(site: Site, diary: TrendBuffer, ledger: Ledger | None) -> str:
     if unread := [n for n, level in zip(site.tanks, diary.opening, strict=True) if level is None]:
         return (
             f"There is no comparison: the count began with no level for {listed(unread, 'tank')}."
@@ -175,7 +175,9 @@ def _why_no_comparison(site: Site, diary: Diary, ledger: Ledger | None) -> str:
     return "The day under local control has not been simulated yet."
 
 
-def _gap_notes(site: Site, twin: Twin, diary: Diary, now: float, midnight: float) -> list[str]:
+def _gap_notes(
+    site: Site, twin: Twin, diary: TrendBuffer, now: float, midnight: float
+) -> list[str]:
     def clock(time: float) -> str:
         return f"{datetime.fromtimestamp(time, site.zone_info):%H:%M}"
 
@@ -192,7 +194,7 @@ def _gap_notes(site: Site, twin: Twin, diary: Diary, now: float, midnight: float
 
 
 def _method_notes(site: Site, twin: Twin) -> list[str]:
-    now = estimates.instant_at(site, twin, twin.time)
+    now = estimates.readings_at(site, twin, twin.time)
     modelled = [n for n in site.pumps if now.status(f"{n}.status") and not now.usable(f"{n}.power")]
     charged = any(tariff.demand_charge for tariff in site.tariffs.values())
     applies = {

@@ -12,8 +12,8 @@ from dispatch.site.schema import Site
 from dispatch.units import DAY
 from services.dispatcher.ledger import Ledger
 from telemetry import estimates
-from telemetry.estimation.pumps import Changes
-from telemetry.history.trend import Diary, Rows, consumption, diary_of, rows_of
+from telemetry.estimation.pumps import StatusChanges
+from telemetry.history.trend import TrendBuffer, TrendRows, consumption, trend_rows, valid_trend
 from telemetry.twin import Twin
 
 Series = dict[str, list[float | None]]
@@ -37,7 +37,7 @@ class Trend(Struct, frozen=True):
 def trend(site: Site, twin: Twin | None, ledger: Ledger | None, now: float) -> Trend:
     if twin is None or twin.time < now - DAY:
         return Trend()
-    rows = _rows(site, twin, diary_of(site, twin.diary))
+    rows = _rows(site, twin, valid_trend(site, twin.trend))
     shown = rows.times >= now - DAY
     times, read = rows.times[shown], {name: each[shown] for name, each in rows.measured.items()}
     estimated = {name: each[shown] for name, each in rows.estimated.items()}
@@ -59,13 +59,13 @@ def trend(site: Site, twin: Twin | None, ledger: Ledger | None, now: float) -> T
     )
 
 
-def _rows(site: Site, twin: Twin, diary: Diary | None) -> Rows:
+def _rows(site: Site, twin: Twin, diary: TrendBuffer | None) -> TrendRows:
     """The stored rows and the newest frame, with each mean at the time that it begins."""
-    old = rows_of(site, diary) if diary else Rows(np.empty(0), {}, {}, {}, {})
+    old = trend_rows(site, diary) if diary else TrendRows(np.empty(0), {}, {}, {}, {})
     levels = estimates.levels(site, twin, twin.time)
     read = {n: each.value if each.measured else np.nan for n, each in levels.items()}
     predicted = {n: np.nan if e.measured or e.age_s is None else e.value for n, e in levels.items()}
-    rates = np.array(consumption(site).at(estimates.instant_at(site, twin, twin.time)), float)
+    rates = np.array(consumption(site).at(estimates.readings_at(site, twin, twin.time)), float)
     sums = zip(diary.quarter.amounts, diary.quarter.seconds, strict=True) if diary else ()
     recent = [amount / seconds if seconds else np.nan for amount, seconds in sums]
 
@@ -76,7 +76,7 @@ def _rows(site: Site, twin: Twin, diary: Diary | None) -> Rows:
         }
 
     tariffs = consumption(site).tariffs
-    return Rows(
+    return TrendRows(
         times=np.append(old.times, twin.time),
         measured={n: np.append(old.measured.get(n, []), level) for n, level in read.items()},
         estimated={n: np.append(old.estimated.get(n, []), level) for n, level in predicted.items()},
@@ -85,7 +85,7 @@ def _rows(site: Site, twin: Twin, diary: Diary | None) -> Rows:
     )
 
 
-def _running(changes: Changes, times: Array, has_data: list[bool]) -> list[int | None]:
+def _running(changes: StatusChanges, times: Array, has_data: list[bool]) -> list[int | None]:
     # A switch is reported up to a second after the time of its setpoint.
     places = (bisect_right(changes, time + 1, key=lambda change: change[0]) for time in times)
     return [changes[n - 1][1] if n and ok else None for n, ok in zip(places, has_data, strict=True)]

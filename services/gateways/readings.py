@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from typing import NamedTuple
 
 from telemetry.clock import LIVE_S
-from telemetry.frames import LARGEST, Frame, Quality, Reading
+from telemetry.frames import MAX_READING, Frame, Quality, Reading
 
 MAX_BUFFERED_READINGS = 500_000
 # An unchanged value is sent again this often, or three times within its tag's `stale_after`.
@@ -35,7 +35,7 @@ def number(raw: object) -> float | None:
     if isinstance(raw, str):
         text = raw.strip().lower()
         raw = float(text) if _NUMBER.fullmatch(text) else {"true": 1, "false": 0}.get(text)
-    return float(raw) if isinstance(raw, int | float) and abs(raw) <= LARGEST else None
+    return float(raw) if isinstance(raw, int | float) and abs(raw) <= MAX_READING else None
 
 
 def is_clock_set(seconds: float) -> bool:

@@ -19,7 +19,7 @@ from services.runtime.fleet import StateUpdate
 from services.runtime.messages import Message, Topic, rejected_message
 from services.runtime.work_queue import LatencyTracker
 from telemetry.events import EventMessage
-from telemetry.frames import Flaw
+from telemetry.frames import RejectionKind
 
 # An event's text is logged, and is kept in the controller state, which must fit in one message.
 MAX_EVENT_TEXT = 1000
@@ -34,7 +34,7 @@ class RequestInbox:
         cluster: Cluster,
         now: Callable[[str], float],
         waits: LatencyTracker,
-        on_rejection: Callable[[Flaw], None],
+        on_rejection: Callable[[RejectionKind], None],
     ) -> None:
         self._waits, self._on_rejection = waits, on_rejection
         self._sites, self._cluster, self._now = sites, cluster, now
@@ -54,7 +54,7 @@ class RequestInbox:
         try:
             request = _read(self._sites[site], topic, record)
         except (InputError, ValueError, RecursionError) as error:
-            flaw: Flaw = "value" if isinstance(error, InputError) else "malformed"
+            flaw: RejectionKind = "value" if isinstance(error, InputError) else "malformed"
             self._to_publish.append(self._rejected(topic, site, flaw, str(error), raw))
             return
         if record.partition != self._cluster.partition_of(site):
@@ -104,7 +104,9 @@ class RequestInbox:
             self._untimely.append(rejected)
         return carry_out(site, controller, command, now)
 
-    def _rejected(self, topic: Topic, site: str, flaw: Flaw, why: str, raw: bytes) -> Message:
+    def _rejected(
+        self, topic: Topic, site: str, flaw: RejectionKind, why: str, raw: bytes
+    ) -> Message:
         self._on_rejection(flaw)
         reason = f"no message for the {topic} topic: {why[:200]}"
         return rejected_message(site, reason, raw, time.time())

@@ -21,7 +21,7 @@ from services.reports.files import (
     write_json,
     write_page,
 )
-from telemetry.forecast.columns import Column
+from telemetry.forecast.columns import ColumnForecast
 
 FILE_NAMES = ("forecast.json", "forecast.csv", "bands.csv", "report.html")
 _PREDICTION_BAND_FILL = "rgba(98, 174, 208, 0.3)"
@@ -32,7 +32,7 @@ class ForecastReport:
     source: str
     start: datetime
     zone: tzinfo
-    columns: list[Column]
+    columns: list[ColumnForecast]
     coverage: float
     notes: list[str]
 
@@ -88,7 +88,7 @@ class ForecastReport:
             return TextTable([*headings, "Mean error"], rows, (0, 1))
         return TextTable(headings, [row[:-1] for row in rows], (0, 1))
 
-    def _overview_row(self, column: Column) -> list[str]:
+    def _overview_row(self, column: ColumnForecast) -> list[str]:
         flows = column.outlook.flows
         half_width = (column.outlook.band(self.coverage)[1] - flows).mean()
         errors = np.abs(column.after - flows)[~np.isnan(column.after)]
@@ -103,7 +103,7 @@ def _rounded(values: Array) -> list[float]:
     return [float(f"{value:.6g}") for value in values]
 
 
-def _formatted(column: Column, values: Array) -> list[str]:
+def _formatted(column: ColumnForecast, values: Array) -> list[str]:
     """Format values with the decimals that give the column's mean three significant figures."""
     mean = float(np.abs(column.outlook.flows).mean()) or 1.0
     decimals = min(max(2 - math.floor(math.log10(mean)), 0), 9)
@@ -128,7 +128,7 @@ def write_forecast(report: ForecastReport, folder: Path) -> None:
         write_page(page, "forecast.html", report=report, panels=PanelGrid(panels, columns))
 
 
-def _chart(report: ForecastReport, column: Column, columns: int) -> charts.ChartSpec:
+def _chart(report: ForecastReport, column: ColumnForecast, columns: int) -> charts.ChartSpec:
     """The last days as measured, and then the forecast in its band."""
     back = max(report.hours, 48)
     seconds = range(0, (back + report.hours) * HOUR, HOUR)

@@ -24,7 +24,7 @@ from services.explain.savings import Today, cost_today
 from services.runtime.ingest import IngestBatch
 from services.runtime.messages import BusError, HeartbeatMessage, Message, Snapshot, Topic
 from services.runtime.work_queue import LatencyTracker, WorkQueue
-from telemetry.frames import Flaw
+from telemetry.frames import RejectionKind
 from telemetry.tags import points
 from telemetry.twin import Twin, prepare
 
@@ -131,7 +131,7 @@ class DispatchBackend(Fleet, ABC):
         self.queue, self.latency = WorkQueue(), LatencyTracker()
         # For the metrics.
         self.on_setpoints: Callable[[str, int], None] = lambda site, count: None
-        self.on_rejection: Callable[[Flaw], None] = lambda reason: None
+        self.on_rejection: Callable[[RejectionKind], None] = lambda reason: None
 
     @abstractmethod
     def update(self, site: str, change: StateUpdate, generation: int) -> ControllerState:

@@ -19,7 +19,7 @@ from services.runtime.messages import (
 )
 from telemetry.clock import receive
 from telemetry.events import EventMessage
-from telemetry.frames import Flaw, Frame, FrameError, read_frame
+from telemetry.frames import Frame, FrameError, RejectionKind, read_frame
 from telemetry.twin import Twin, arrival, unknown_tags
 
 log = logging.getLogger("clearwell")
@@ -37,7 +37,7 @@ class IngestCounts:
     readings: Counter[str] = field(default_factory=Counter)
     arrivals: Counter[tuple[str, str]] = field(default_factory=Counter)  # late or duplicate
     triggers: Counter[tuple[str, str]] = field(default_factory=Counter)  # by kind
-    rejected: Counter[Flaw] = field(default_factory=Counter)
+    rejected: Counter[RejectionKind] = field(default_factory=Counter)
     lag_s: float = 0.0  # from the frames' arrival until they were stored
 
     def add(self, other: "IngestCounts") -> None:
@@ -154,6 +154,6 @@ def _receive(
     except Exception as error:
         if twin is None or isinstance(error, FrameError):
             raise
-        taken = receive(site, lead, twin.with_new_books(), frame, wall)
+        taken = receive(site, lead, twin.with_reset_estimator(), frame, wall)
         log.exception("%s: the twin's state estimator failed, and was reset", site.id)
         return taken

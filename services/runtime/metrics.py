@@ -24,7 +24,7 @@ from dispatch.plan import Plan, Status
 from services.runtime.fleet import Fleet
 from services.runtime.ingest import IngestCounts
 from services.runtime.site_gauges import exposition, site_samples
-from telemetry.frames import Flaw
+from telemetry.frames import RejectionKind
 
 MAX_EVENT_LABELS = 50
 REFUSALS = ("400", "401", "403", "404", "409", "413", "422", "429", "500", "503", "other")
@@ -86,7 +86,7 @@ class Metrics:
         for labels, count in counts.triggers.items():
             self._triggers.labels(*labels).inc(count)
 
-    def rejected(self, reason: Flaw, count: int = 1) -> None:
+    def rejected(self, reason: RejectionKind, count: int = 1) -> None:
         self._rejected.inc(count)
         self._rejections.labels(reason).inc(count)
 
@@ -135,7 +135,7 @@ class Metrics:
 
     def _begin_at_zero(self, fleet: Fleet, plans: bool) -> None:
         """Create each series at 0. Otherwise Prometheus's rate() misses its first increase."""
-        for reason in get_args(Flaw):
+        for reason in get_args(RejectionKind):
             self._rejections.labels(reason)
         for code in REFUSALS:
             self._refused.labels(code)

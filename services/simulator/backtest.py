@@ -37,7 +37,7 @@ from services.simulator.plant import TICK_S, FaultKind, InjectedFault, Simulated
 from services.simulator.scoring import Scorecard, join_traces, score_run
 from telemetry.events import EventKind
 from telemetry.frames import Frame
-from telemetry.site_model.zones import usual_demand, zone_names
+from telemetry.site_model.zones import pattern_demand, zone_names
 from telemetry.twin import Twin, fold
 
 T = TypeVar("T")
@@ -304,7 +304,7 @@ def _burst_flow(site: Site, zone: str, start: datetime) -> float:
 
 def _mean_demand(site: Site, zone: str, start: datetime) -> float:
     day = start.timestamp() + np.array([0.0, DAY])
-    return float(usual_demand(site, zone, start, DAY).means(day)[0])
+    return float(pattern_demand(site, zone, start, DAY).means(day)[0])
 
 
 def _level_movement(site: Site, traces: Sequence[Trace], name: str) -> float:

@@ -26,7 +26,7 @@ from dispatch.trace import Trace
 from dispatch.units import DAY, HOUR
 from services.dispatcher.setpoints import Setpoint, as_order, in_force
 from telemetry.frames import Frame, Reading
-from telemetry.site_model.zones import usual_demand
+from telemetry.site_model.zones import pattern_demand
 from telemetry.tags import as_sent
 
 FaultKind = Literal["pump-trip", "silence", "frozen-sensor", "burst", "solver-killed"]
@@ -214,7 +214,7 @@ def _burst_demands(
     for burst in faults:
         begins, ends = burst.start.timestamp(), burst.end.timestamp()
         if burst.kind == "burst" and begins - seconds < start.timestamp() < ends:
-            usual = demands.get(burst.asset) or usual_demand(site, burst.asset, start, seconds)
+            usual = demands.get(burst.asset) or pattern_demand(site, burst.asset, start, seconds)
             times = np.union1d(usual.times, [begins, ends])
             lost = burst.flow_m3s * ((begins <= times) & (times < ends))
             demands[burst.asset] = Steps(times, usual.at(times) + lost)

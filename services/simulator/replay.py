@@ -24,10 +24,10 @@ from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.controller_state import ControllerState, request_plan
 from services.dispatcher.decision import Job, decide
 from services.dispatcher.setpoints import Setpoint
-from telemetry.estimates import Demand, Level, demands, levels, pump_ratios
+from telemetry.estimates import TankLevel, ZoneDemand, demands, levels, pump_ratios
 from telemetry.events import EventKind, EventMessage
-from telemetry.frames import LARGEST, Frame, Reading
-from telemetry.history.matching import Column, Match, match_columns
+from telemetry.frames import MAX_READING, Frame, Reading
+from telemetry.history.matching import ColumnHeading, ColumnMatch, match_columns
 from telemetry.tags import STALE_S
 from telemetry.twin import Twin, fold
 
@@ -42,12 +42,12 @@ class Recording:
     """The columns of an export that match the site's tags."""
 
     site: Site  # with a tag for each matched column
-    matches: list[Match]
+    matches: list[ColumnMatch]
     times: Array
     columns: dict[str, Array]  # the matched ones, with NaN where a row has no value
 
     def frames(self) -> Iterator[Frame]:
-        rows = np.clip(np.column_stack(list(self.columns.values())), -LARGEST, LARGEST)
+        rows = np.clip(np.column_stack(list(self.columns.values())), -MAX_READING, MAX_READING)
         for time, row in zip(self.times.tolist(), rows, strict=True):
             cells = zip(self.columns, row.tolist(), strict=True)
             readings: dict[str, float | Reading] = {t: x for t, x in cells if not math.isnan(x)}
@@ -60,7 +60,9 @@ def to_recording(
     site: Site, series: TimeSeries, since: float = -math.inf, until: float = math.inf
 ) -> Recording:
     """The rows from `since` to before `until`. Raises InputError if nothing can be replayed."""
-    headings = [Column(name, series.names[name], series.units[name]) for name in series.names]
+    headings = [
+        ColumnHeading(name, series.names[name], series.units[name]) for name in series.names
+    ]
     matches = match_columns(site, headings)
     if not any(each.tag for each in matches):
         said = "; ".join(f"{each.heading!r} {each.how}" for each in matches[:3])
@@ -128,8 +130,8 @@ class ReplayResult:
     quality_counts: dict[str, Counter[str]]
     events: list[EventMessage] = field(default_factory=list)
     times: list[float] = field(default_factory=list)
-    levels: list[dict[str, Level]] = field(default_factory=list)
-    demands: list[dict[str, Demand]] = field(default_factory=list)
+    levels: list[dict[str, TankLevel]] = field(default_factory=list)
+    demands: list[dict[str, ZoneDemand]] = field(default_factory=list)
     pump_ratios: dict[str, float] = field(default_factory=dict)
 
 

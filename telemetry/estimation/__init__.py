@@ -1,5 +1,1 @@
-"""The twin's water balance, which carries levels on and tells what was drawn.
-
-A site is cut into `compartments`. Each has one of the `accounts`, which counts what comes in.
-`books` steps them all: it carries `levels`, corrects those by `level_fit`, and looks for `surges`.
-"""
+"""State estimation by mass balance: tank levels, demands and the real flows of pumps."""

@@ -1,6 +1,6 @@
-"""What is normal for a zone at a given hour.
+"""The normal demand of each zone, and the detection of surges above it by CUSUM.
 
-The dispatcher's forecast is too dear to make at every frame, so the twin goes by these norms.
+The full forecast is too expensive to compute for every frame, so the twin uses this simple one.
 """
 
 import math
@@ -14,17 +14,18 @@ from msgspec import Struct
 
 from dispatch.site.schema import Site, per_site
 from dispatch.units import HOUR
-from telemetry.estimation.levels import SENSOR_M
-from telemetry.forecast.history import History
+from telemetry.estimation.levels import LEVEL_SENSOR_SIGMA_M
+from telemetry.forecast.history import DemandHistory
 from telemetry.site_model.compartments import Compartment
-from telemetry.site_model.zones import ABOVE_MEAN, ABOVE_PATTERN, site_districts, usual_demand
+from telemetry.site_model.zones import ABOVE_MEAN, ABOVE_PATTERN, pattern_demand, site_districts
 
+# Normal demand is the mean of the same hour on so many days, once the least number is known.
 DAYS_RECALLED = 14
-FEWEST_DAYS = 3
+MIN_DAYS = 3
 ABOVE_RECORD = 1.1  # times the second highest day
 
 
-class Norm(NamedTuple):
+class NormalDemand(NamedTuple):
     """In m³/s. Demand that stays above `high` is a surge."""
 
     mean: float
@@ -32,64 +33,64 @@ class Norm(NamedTuple):
 
 
 def normal_volumes(
-    site: Site, zone: str, history: History | None, since: float, until: float
+    site: Site, zone: str, history: DemandHistory | None, since: float, until: float
 ) -> tuple[float, float]:
-    """The volume that a zone draws between two times, and the most that is still normal."""
-    # Each day is like the last, so a long silence takes no longer to work out than a day.
+    """The normal volume that a zone uses between two times, and its upper limit."""
+    # Whole days repeat, so a long silence takes no longer to compute than one day.
     days, rest = divmod(until - since, 24 * HOUR)
     mean = high = 0.0
     for count, time in ((days, until - 24 * HOUR), (1.0, until - rest)):
         while count and time < until:
             hour = int(time // HOUR)
-            norm, ends = norm_at(site, zone, history, hour), min((hour + 1) * HOUR, until)
-            mean += count * (ends - time) * norm.mean
-            high += count * (ends - time) * norm.high
+            normal, ends = normal_demand(site, zone, history, hour), min((hour + 1) * HOUR, until)
+            mean += count * (ends - time) * normal.mean
+            high += count * (ends - time) * normal.high
             time = ends
     return mean, high
 
 
-def norm_at(site: Site, zone: str, history: History | None, hour: int) -> Norm:
-    """By the same hour of recent days, or until there are enough of them by the pattern."""
-    learnt, days = _learnt(history, hour) if history else (Norm(0.0, 0.0), 0)
+def normal_demand(site: Site, zone: str, history: DemandHistory | None, hour: int) -> NormalDemand:
+    """From the same hour of recent days, or from the site's pattern until there are enough days."""
+    learnt, days = _by_history(history, hour) if history else (NormalDemand(0.0, 0.0), 0)
     if days >= 7:
         return learnt
-    usual = _patterned(site, zone, hour)
-    # The pattern may know of a weekend that has not been seen yet.
-    return Norm(learnt.mean, max(learnt.high, usual.high)) if days >= FEWEST_DAYS else usual
+    usual = _by_pattern(site, zone, hour)
+    # The pattern may include a weekend that the history does not yet have.
+    return NormalDemand(learnt.mean, max(learnt.high, usual.high)) if days >= MIN_DAYS else usual
 
 
 @lru_cache(maxsize=1024)
-def _learnt(history: History, hour: int) -> tuple[Norm, int]:
+def _by_history(history: DemandHistory, hour: int) -> tuple[NormalDemand, int]:
     flows = history.flows[-24 * (DAYS_RECALLED + 1) :].tolist()
     newest = len(flows) + hour - round(history.end / HOUR) - 24
     newest -= 24 * max((newest - len(flows)) // 24 + 1, 0)
     places = [at for at in range(newest, -1, -24)[:DAYS_RECALLED] if isfinite(flows[at])]
-    if len(places) < FEWEST_DAYS:
-        return Norm(0.0, 0.0), len(places)
+    if len(places) < MIN_DAYS:
+        return NormalDemand(0.0, 0.0), len(places)
     mean = max(sum(flows[at] for at in places) / len(places), 0.0)
-    # Habits slip by an hour, as clocks do. The highest day may itself have been a burst.
+    # A peak may move by an hour, as when the clocks change. The highest day may have had a burst.
     peaks = sorted(max(flows[at], *flows[max(at - 1, 0) : at + 2]) for at in places)
-    return Norm(mean, max(ABOVE_RECORD * peaks[-2], ABOVE_PATTERN * mean)), len(places)
+    return NormalDemand(mean, max(ABOVE_RECORD * peaks[-2], ABOVE_PATTERN * mean)), len(places)
 
 
 @per_site
-def _recent(site: Site) -> dict[tuple[str, int], Norm]:
-    """A cache that goes with its site."""
+def _pattern_cache(site: Site) -> dict[tuple[str, int], NormalDemand]:
+    """A cache that lives as long as its site."""
     return {}
 
 
-def _patterned(site: Site, zone: str, hour: int) -> Norm:
-    recent = _recent(site)
-    if (norm := recent.get((zone, hour))) is None:
+def _by_pattern(site: Site, zone: str, hour: int) -> NormalDemand:
+    cache = _pattern_cache(site)
+    if (normal := cache.get((zone, hour))) is None:
         edges = HOUR * (hour + np.arange(-1.0, 6.0) / 4)
-        demand = usual_demand(site, zone, datetime.fromtimestamp(edges[0], UTC), 2 * HOUR)
+        demand = pattern_demand(site, zone, datetime.fromtimestamp(edges[0], UTC), 2 * HOUR)
         quarters = demand.means(edges)
         above = ABOVE_MEAN if _is_steady(site, zone) else ABOVE_PATTERN
-        norm = Norm(float(quarters[1:-1].mean()), above * max(float(quarters.max()), 0.0))
-        if len(recent) > 10_000:
-            recent.clear()
-        recent[zone, hour] = norm
-    return norm
+        normal = NormalDemand(float(quarters[1:-1].mean()), above * max(float(quarters.max()), 0.0))
+        if len(cache) > 10_000:
+            cache.clear()
+        cache[zone, hour] = normal
+    return normal
 
 
 def _is_steady(site: Site, zone: str) -> bool:
@@ -98,45 +99,49 @@ def _is_steady(site: Site, zone: str) -> bool:
     return all(len(set(each.values)) == 1 for _, each in site_districts(site)[zone].demands)
 
 
-# The excess must come to this long a draw at the highest normal flow, and outweigh level noise.
-ENOUGH_S = 300
+# The CUSUM threshold: the highest normal flow for this time, plus so many times the level noise.
+SURGE_VOLUME_S = 300
 NOISE_SIGMAS = 5
 
 
-class Excess(Struct, frozen=True, array_like=True, gc=False):
-    """A cumulative sum of the volume drawn beyond the normal. It ends when it is back at zero."""
+class Cusum(Struct, frozen=True, array_like=True, gc=False):
+    """The cumulative sum of demand above its normal limit, in m³. It is dropped when it is 0."""
 
     since: float
     volume: float
-    flow: float  # m³/s above the mean, lately
+    flow: float  # the recent demand above the mean, in m³/s
     is_surge: bool
     zones: tuple[str, ...]
     announced: float = 0.0  # the flow, when the surge began or last doubled
 
 
-def with_draw(
+def update_cusum(
     compartment: Compartment,
     zones: tuple[str, ...],
-    excess: Excess | None,
+    cusum: Cusum | None,
     span: tuple[float, float],
-    drawn: float,
+    demand: float,
     mean: float,
     high: float,
-) -> Excess | None:
-    """Count the volume drawn in a span of time, against its mean and its highest normal volume."""
+) -> Cusum | None:
+    """Add the `demand` of a span of time. `mean` and `high` are its normal volume and limit.
+
+    One-sided CUSUM: S = max(0, S + demand − high). A surge begins when S passes the
+    threshold, and ends when S is back at 0.
+    """
     since, until = span
-    excess, seconds = excess or Excess(since, 0.0, 0.0, False, zones), until - since
-    noise = SENSOR_M * math.hypot(*(vessel.area for vessel in compartment.vessels))
-    enough = NOISE_SIGMAS * noise + ENOUGH_S * high / seconds
-    if excess.is_surge:  # so that a flow near the threshold does not come and go
+    cusum, seconds = cusum or Cusum(since, 0.0, 0.0, False, zones), until - since
+    noise = LEVEL_SENSOR_SIGMA_M * math.hypot(*(tank.area for tank in compartment.tanks))
+    threshold = NOISE_SIGMAS * noise + SURGE_VOLUME_S * high / seconds
+    if cusum.is_surge:  # hysteresis, for a flow near the limit
         high = (mean + high) / 2
     # The cap lets a surge end soon after the flow is back to normal.
-    volume = min(excess.volume + drawn - high, 2 * enough)
+    volume = min(cusum.volume + demand - high, 2 * threshold)
     if volume <= 0:
         return None
-    weight = min(seconds / min(until - excess.since, 6 * ENOUGH_S), 1.0)
-    flow = excess.flow + weight * ((drawn - mean) / seconds - excess.flow)
-    is_surge = excess.is_surge or volume > enough
+    weight = min(seconds / min(until - cusum.since, 6 * SURGE_VOLUME_S), 1.0)
+    flow = cusum.flow + weight * ((demand - mean) / seconds - cusum.flow)
+    is_surge = cusum.is_surge or volume > threshold
     # A small surge that lasts must not hide a burst.
-    announced = flow if is_surge and flow > 2 * excess.announced else excess.announced
-    return Excess(excess.since, volume, flow, is_surge, zones, announced)
+    announced = flow if is_surge and flow > 2 * cusum.announced else cusum.announced
+    return Cusum(cusum.since, volume, flow, is_surge, zones, announced)

@@ -1,159 +1,209 @@
-"""All of a site's water balances: levels carried and demands inferred, every five minutes."""
+"""The state estimator, which updates every compartment of a site.
 
-from msgspec import Struct
+1. At each frame, it integrates the net inflow (`water_balance`).
+2. Every five minutes, it predicts the levels or takes their readings (`levels`), looks for a surge
+   (`demand`), and compares the pumps with their ratings (`pumps`).
+3. Every hour, it corrects the predicted levels (`residual_model`), and records each zone's demand
+   for the forecast.
+"""
+
+from msgspec import Struct, field
 from msgspec.structs import replace
 
 from dispatch.site.schema import Site, per_site
 from dispatch.units import HOUR
-from telemetry.estimation.demand import Excess, normal_volumes, with_draw
-from telemetry.estimation.levels import Gauge, carry, may_spill, stored
-from telemetry.estimation.pumps import Changes, Ratio, with_ratios
-from telemetry.estimation.residual_model import Habit, clue_points, clues_now, turn_hour
-from telemetry.estimation.water_balance import Account, Tally, drawn, unmetered, with_flows
-from telemetry.forecast.history import History, learn
-from telemetry.site_model.compartments import Compartment, Gate, compartments
-from telemetry.validation import Instant
+from telemetry.estimation.demand import Cusum, normal_volumes, update_cusum
+from telemetry.estimation.levels import LevelEstimate, may_spill, predict_levels, stored_volume
+from telemetry.estimation.pumps import FlowRatio, StatusChanges, update_flow_ratios
+from telemetry.estimation.residual_model import (
+    ResidualModel,
+    learn_or_correct,
+    observed_regressors,
+    regressor_points,
+)
+from telemetry.estimation.water_balance import (
+    Counters,
+    WaterBalance,
+    inferred_demand,
+    integrate_inflow,
+    link_flow,
+    unmetered_zones,
+)
+from telemetry.forecast.history import DemandHistory, record_hour
+from telemetry.site_model.compartments import BoundaryLink, Compartment, compartments
+from telemetry.validation import LatestReadings
 
 STEP_S = 300
-# The standard deviation of a zone's draw, as a share of its norm.
-DEMAND_ERROR = 0.15
+# The standard deviation of a zone's demand, as a share of its normal demand.
+DEMAND_SIGMA = 0.15
 
 
-class Books(Struct, frozen=True, kw_only=True, omit_defaults=True):
-    accounts: dict[str, Account] = {}  # by compartment
-    gauges: dict[str, Gauge] = {}  # by tank
-    habits: dict[str, Habit] = {}  # by tank
-    ratios: dict[str, Ratio] = {}  # by pump
-    learners: dict[str, History] = {}  # by zone
-    stepped: float = 0.0
+class EstimatorState(Struct, frozen=True, kw_only=True, omit_defaults=True):
+    balances: dict[str, WaterBalance] = field(default={}, name="accounts")  # by compartment
+    estimates: dict[str, LevelEstimate] = field(default={}, name="gauges")  # by tank
+    residual_models: dict[str, ResidualModel] = field(default={}, name="habits")  # by tank
+    ratios: dict[str, FlowRatio] = {}  # by pump
+    demand_histories: dict[str, DemandHistory] = field(default={}, name="learners")  # by zone
+    stepped: float = 0.0  # the time of the last step
 
 
-def close_books(
-    site: Site, books: Books, history: dict[str, Changes], now: Instant, *, at_once: bool = False
-) -> Books:
-    """Bring the books up to a moment whose readings are all in. `at_once` takes a step early."""
-    ratios = books.ratios
-    gate_flows = {
-        name: now.flow_through(gate, ratios[name].value if name in ratios else 1.0)
-        for name, gate in _gates(site).items()
+def update_estimator(
+    site: Site,
+    estimator: EstimatorState,
+    history: dict[str, StatusChanges],
+    now: LatestReadings,
+    *,
+    at_once: bool = False,
+) -> EstimatorState:
+    """The state at `now`, a moment whose readings have all arrived.
+
+    With `at_once`, the five-minute step is taken early.
+    """
+    ratios = estimator.ratios
+    link_flows = {
+        name: link_flow(link, ratios[name].value if name in ratios else 1.0, now)
+        for name, link in _boundary_links(site).items()
     }
-    accounts = {
-        name: with_flows(compartment, books.accounts.get(name), gate_flows, now)
+    balances = {
+        name: integrate_inflow(compartment, estimator.balances.get(name), link_flows, now)
         for name, compartment in compartments(site).items()
     }
-    if now.time // STEP_S == books.stepped // STEP_S and not at_once:
-        return replace(books, accounts=accounts)
-    step = _Step(site, books, now)
+    if now.time // STEP_S == estimator.stepped // STEP_S and not at_once:
+        return replace(estimator, balances=balances)
+    step = _EstimatorStep(site, estimator, now)
     for name, compartment in compartments(site).items():
-        flows = [gate_flows[gate.name].flow for gate, _ in compartment.gates]
-        accounts[name] = step.take(compartment, accounts[name], flows)
-    seconds = now.time - books.stepped if books.stepped else 0.0
-    return Books(
-        accounts=accounts,
-        gauges=step.gauges,
-        habits=step.habits,
-        ratios=with_ratios(site, ratios, history, now, seconds) if seconds > 0 else ratios,
-        learners=step.learners,
+        flows = [link_flows[link.name].flow for link, _ in compartment.links]
+        balances[name] = step.advance(compartment, balances[name], flows)
+    seconds = now.time - estimator.stepped if estimator.stepped else 0.0
+    return EstimatorState(
+        balances=balances,
+        estimates=step.estimates,
+        residual_models=step.residual_models,
+        ratios=update_flow_ratios(site, ratios, history, now, seconds) if seconds > 0 else ratios,
+        demand_histories=step.demand_histories,
         stepped=now.time,
     )
 
 
-def expected_draw(account: Account, mean: float, seconds: float) -> tuple[float, float]:
-    """The volume that a compartment's zones draw, given their norm, and its standard deviation."""
-    surge = account.excess.flow * seconds if account.excess and account.excess.is_surge else 0.0
-    # Where a gate's flow is a guess, so is the compartment's whole turnover.
-    return mean + surge, (1.0 if account.is_guess else DEMAND_ERROR) * abs(mean) + abs(surge) / 2
+def expected_demand(balance: WaterBalance, mean: float, seconds: float) -> tuple[float, float]:
+    """The demand in m³, as its normal volume `mean` plus any surge, and its standard deviation."""
+    surge = balance.cusum.flow * seconds if balance.cusum and balance.cusum.is_surge else 0.0
+    # Where a link's flow is a guess, so is the compartment's whole turnover.
+    return mean + surge, (1.0 if balance.is_guess else DEMAND_SIGMA) * abs(mean) + abs(surge) / 2
 
 
 @per_site
-def _gates(site: Site) -> dict[str, Gate]:
+def _boundary_links(site: Site) -> dict[str, BoundaryLink]:
     return {
-        gate.name: gate
+        link.name: link
         for compartment in compartments(site).values()
-        for gate, _ in compartment.gates
+        for link, _ in compartment.links
     }
 
 
-class _Step:
-    """One step of every compartment, on copies of the books' tables."""
+class _EstimatorStep:
+    """One five-minute step. It works on copies of the state's tables."""
 
-    def __init__(self, site: Site, books: Books, now: Instant) -> None:
+    def __init__(self, site: Site, estimator: EstimatorState, now: LatestReadings) -> None:
         self._site, self._now = site, now
-        self.gauges, self.habits = dict(books.gauges), dict(books.habits)
-        self.learners = dict(books.learners)
+        self.estimates, self.residual_models = (
+            dict(estimator.estimates),
+            dict(estimator.residual_models),
+        )
+        self.demand_histories = dict(estimator.demand_histories)
 
-    def take(self, compartment: Compartment, account: Account, flows: list[float]) -> Account:
-        now, last, tally = self._now, account.step, account.now
-        norms = {
-            zone: normal_volumes(self._site, zone, self.learners.get(zone), last.time, now.time)
-            for zone in unmetered(compartment, now)
-        }
-        mean, high = sum(n[0] for n in norms.values()), sum(n[1] for n in norms.values())
-        draw, doubt = expected_draw(account, mean, now.time - last.time)
-        net, doubt = tally.inflow - last.inflow - draw, tally.doubt - last.doubt + doubt
-        self.gauges |= carry(compartment, self.gauges, net, doubt, now)
-        volume = stored(compartment, self.gauges, now, STEP_S / 2)
-        tally = replace(tally, mean=last.mean + mean, high=last.high + high, stored=volume)
-        if tally.inflow > last.inflow and may_spill(compartment, self.gauges):
-            tally = replace(tally, guessed_s=tally.guessed_s + now.time - last.time)
-        account = replace(account, now=tally, step=tally)
-        if volume is not None:
-            # Neither a rota's turns nor a reservoir's balance tell of a burst.
-            watched = (
-                () if self._site.rota or compartment.name in self._site.reservoirs else tuple(norms)
+    def advance(
+        self, compartment: Compartment, balance: WaterBalance, flows: list[float]
+    ) -> WaterBalance:
+        now, last, counters = self._now, balance.step, balance.now
+        normals = {
+            zone: normal_volumes(
+                self._site, zone, self.demand_histories.get(zone), last.time, now.time
             )
-            account = replace(account, read=tally, excess=_excess(compartment, account, watched))
-        if _is_new_hour(account.hour, tally):
-            self._turn_hour(compartment, account.hour, tally, flows)
-            self._learn(account.hour, tally, {zone: norm[0] for zone, norm in norms.items()})
-            account = replace(account, hour=tally)
-        elif account.hour.time == tally.time:  # a new account's first step
-            account = replace(account, hour=tally)
-        return account
+            for zone in unmetered_zones(compartment, now)
+        }
+        mean, high = sum(n[0] for n in normals.values()), sum(n[1] for n in normals.values())
+        demand, sigma = expected_demand(balance, mean, now.time - last.time)
+        net, sigma = counters.inflow - last.inflow - demand, counters.sigma - last.sigma + sigma
+        self.estimates |= predict_levels(compartment, self.estimates, net, sigma, now)
+        volume = stored_volume(compartment, self.estimates, now, STEP_S / 2)
+        counters = replace(counters, mean=last.mean + mean, high=last.high + high, stored=volume)
+        if counters.inflow > last.inflow and may_spill(compartment, self.estimates):
+            counters = replace(counters, guessed_s=counters.guessed_s + now.time - last.time)
+        balance = replace(balance, now=counters, step=counters)
+        if volume is not None:
+            # A burst cannot be detected under a rota, nor from the balance of a reservoir.
+            watched = (
+                ()
+                if self._site.rota or compartment.name in self._site.reservoirs
+                else tuple(normals)
+            )
+            balance = replace(
+                balance, read=counters, cusum=_updated_cusum(compartment, balance, watched)
+            )
+        if _is_new_hour(balance.hour, counters):
+            self._correct_levels(compartment, balance.hour, counters, flows)
+            self._record_demand(
+                balance.hour, counters, {zone: normal[0] for zone, normal in normals.items()}
+            )
+            balance = replace(balance, hour=counters)
+        elif balance.hour.time == counters.time:  # a new balance's first step
+            balance = replace(balance, hour=counters)
+        return balance
 
-    def _learn(self, since: Tally, until: Tally, shares: dict[str, float]) -> None:
-        """Zones that draw on one tank share its demand as their norms do."""
-        volume, seconds, whole = drawn(since, until), until.time - since.time, sum(shares.values())
+    def _record_demand(self, since: Counters, until: Counters, shares: dict[str, float]) -> None:
+        """Zones on one tank share its demand in proportion to their normal demands."""
+        volume, seconds, whole = (
+            inferred_demand(since, until),
+            until.time - since.time,
+            sum(shares.values()),
+        )
         if volume is None or not 0.5 * HOUR <= seconds <= 1.5 * HOUR:
             return
-        if volume < -(until.high - since.high) - 3 * (until.doubt - since.doubt):
-            return  # no noise is so large: a level was wrong
+        if volume < -(until.high - since.high) - 3 * (until.sigma - since.sigma):
+            return  # too large for noise, so a level was wrong
         hour = (since.time + until.time) / 2 // HOUR * HOUR
         for zone, share in shares.items():
             flow = volume / seconds * (share / whole if whole > 0 else 1 / len(shares))
-            self.learners[zone] = learn(self.learners.get(zone), hour, flow)
+            self.demand_histories[zone] = record_hour(self.demand_histories.get(zone), hour, flow)
 
-    def _turn_hour(
-        self, compartment: Compartment, since: Tally, until: Tally, flows: list[float]
+    def _correct_levels(
+        self, compartment: Compartment, since: Counters, until: Counters, flows: list[float]
     ) -> None:
         is_whole = abs(until.time - since.time - HOUR) <= 2 * STEP_S
-        for vessel in compartment.vessels:
-            if (gauge := self.gauges.get(vessel.name)) is None:
+        for tank in compartment.tanks:
+            if (estimate := self.estimates.get(tank.name)) is None:
                 continue
-            points = clue_points(compartment, vessel, self._now)
-            seen = clues_now(compartment, vessel, points, flows, self._now)
-            balance = (gauge.risen, (until.mean - since.mean) / vessel.area) if is_whole else None
-            old = self.habits.get(vessel.name)
-            new = turn_hour(old, points, seen, gauge.level, gauge.sigma, balance)
-            level = vessel.within(new.level) if new.sigma else new.level
-            self.habits[vessel.name] = replace(new, level=level)
-            self.gauges[vessel.name] = Gauge(level, min(new.sigma, vessel.range), gauge.read)
+            points = regressor_points(compartment, tank, self._now)
+            seen = observed_regressors(compartment, tank, points, flows, self._now)
+            predicted = (
+                (estimate.risen, (until.mean - since.mean) / tank.area) if is_whole else None
+            )
+            old = self.residual_models.get(tank.name)
+            new = learn_or_correct(old, points, seen, estimate.level, estimate.sigma, predicted)
+            level = tank.within(new.level) if new.sigma else new.level
+            self.residual_models[tank.name] = replace(new, level=level)
+            self.estimates[tank.name] = LevelEstimate(
+                level, min(new.sigma, tank.range), estimate.read
+            )
 
 
-def _excess(compartment: Compartment, account: Account, zones: tuple[str, ...]) -> Excess | None:
-    since, until = account.read, account.now
+def _updated_cusum(
+    compartment: Compartment, balance: WaterBalance, zones: tuple[str, ...]
+) -> Cusum | None:
+    since, until = balance.read, balance.now
     if until.time <= since.time:
-        return account.excess
-    if (volume := drawn(since, until)) is None or not zones:
+        return balance.cusum
+    if (volume := inferred_demand(since, until)) is None or not zones:
         return None
-    # A tank's balance takes any error in its inflow for demand.
-    high = until.high - since.high + 2 * (until.doubt - since.doubt) * bool(compartment.vessels)
+    # In a tank's balance, any error in the inflow appears as demand.
+    high = until.high - since.high + 2 * (until.sigma - since.sigma) * bool(compartment.tanks)
     span, mean = (since.time, until.time), until.mean - since.mean
-    return with_draw(compartment, zones, account.excess, span, volume, mean, high)
+    return update_cusum(compartment, zones, balance.cusum, span, volume, mean, high)
 
 
-def _is_new_hour(since: Tally, until: Tally) -> bool:
-    """An hour ends with its next reading of every level, but waits only so long for one."""
+def _is_new_hour(since: Counters, until: Counters) -> bool:
+    """An hour ends at the next step with every level read, or after three steps without one."""
     if until.time // HOUR == since.time // HOUR:
         return False
     is_read = until.stored is not None or since.stored is None

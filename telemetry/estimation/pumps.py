@@ -1,4 +1,4 @@
-"""What pumps really do: the flow that each gives beside the model's, and whether it has tripped."""
+"""Pump monitoring: the ratio of measured to rated flow, and the detection of trips."""
 
 from typing import NamedTuple
 
@@ -6,25 +6,27 @@ from msgspec import Struct
 
 from dispatch.site.schema import Site, per_site
 from dispatch.units import HOUR
-from telemetry.site_model.compartments import Vessel, compartments
+from telemetry.site_model.compartments import TankGeometry, compartments
 from telemetry.site_model.ratings import Rating, ratings
-from telemetry.validation import Instant
+from telemetry.validation import LatestReadings
 
-Changes = list[tuple[float, int]]
+StatusChanges = list[tuple[float, int]]
 
+# A pump may take this long to reach its flow.
 RUN_UP_S = 60
-# Of the model's flow: below this a pump moves no water.
-DRY = 0.05
-# A pump that was stopped for moving no water can show that it is mended only by running.
+# Below this share of its rated flow, a pump moves no water.
+NO_FLOW_SHARE = 0.05
+# A pump that was stopped for moving no water is tried again after this time: only a run can show
+# that it has been repaired.
 RETRY_S = 4 * HOUR
-# Running time over which a ratio is averaged, and the least on which it is believed.
-MEMORY_S, FEWEST_S = 6 * HOUR, HOUR
+# Running time over which a ratio is averaged, and the least before a drift is reported.
+MEMORY_S, MIN_RUNNING_S = 6 * HOUR, HOUR
 # A ratio this far from 1 is a drift. In a network, levels and demands move the flow too.
 DRIFT, NETWORK_DRIFT = 0.04, 0.12
 
 
-class Ratio(Struct, frozen=True, array_like=True, gc=False):
-    """Real flow over model flow, and the running time that it was learnt in."""
+class FlowRatio(Struct, frozen=True, array_like=True, gc=False):
+    """Measured flow over rated flow, and the running time over which it was averaged."""
 
     value: float
     seconds: float
@@ -33,44 +35,56 @@ class Ratio(Struct, frozen=True, array_like=True, gc=False):
 
 class Trip(Struct, frozen=True, array_like=True, gc=False):
     since: float
-    signalled: bool
+    signalled: bool  # by its fault signal, and not only by its lack of flow
 
 
-class _Watched(NamedTuple):
+class _PumpPoints(NamedTuple):
     name: str
     status: str
     flow: str
     power: str
     fault: str
     rating: Rating | None
-    fills: list[Vessel]
+    fills: list[TankGeometry]
 
 
-def with_ratios(
-    site: Site, ratios: dict[str, Ratio], history: dict[str, Changes], now: Instant, seconds: float
-) -> dict[str, Ratio]:
-    """Learn from the pumps that run steadily at the end of a step."""
-    ratios, least = dict(ratios), NETWORK_DRIFT if site.network else DRIFT
-    for pump in _watched(site):
+def update_flow_ratios(
+    site: Site,
+    ratios: dict[str, FlowRatio],
+    history: dict[str, StatusChanges],
+    now: LatestReadings,
+    seconds: float,
+) -> dict[str, FlowRatio]:
+    """Update the moving average of each pump that runs steadily at the end of a step."""
+    ratios, min_drift = dict(ratios), NETWORK_DRIFT if site.network else DRIFT
+    for pump in _pump_points(site):
         rating, flow = pump.rating, now.usable(pump.flow)
-        if not (rating and flow and _runs(pump, history, now, flow.time) and now.holds(rating)):
+        if not (
+            rating
+            and flow
+            and _has_run_up(pump, history, now, flow.time)
+            and now.rating_applies(rating)
+        ):
             continue
         model = rating.flows.get(now.running(rating))
-        if model and flow.value > 4 * DRY * model and not _is_held_back(pump, now):
-            old, span = ratios.get(pump.name, Ratio(1.0, 0.0, False)), min(seconds, HOUR)
+        if model and flow.value > 4 * NO_FLOW_SHARE * model and not _tanks_are_full(pump, now):
+            old, span = ratios.get(pump.name, FlowRatio(1.0, 0.0, False)), min(seconds, HOUR)
             total = min(old.seconds + span, MEMORY_S)
             value = old.value + span / total * (flow.value / model - old.value)
-            drift = max(least, 2.5 * rating.spread)
-            drifts = total >= FEWEST_S and abs(value - 1) > (drift / 2 if old.drifts else drift)
-            ratios[pump.name] = Ratio(round(value, 4), total, drifts)
+            drift = max(min_drift, 2.5 * rating.spread)
+            drifts = total >= MIN_RUNNING_S and abs(value - 1) > (
+                drift / 2 if old.drifts else drift
+            )
+            ratios[pump.name] = FlowRatio(round(value, 4), total, drifts)
     return ratios
 
 
-def with_trips(
-    site: Site, trips: dict[str, Trip], history: dict[str, Changes], now: Instant
+def detect_trips(
+    site: Site, trips: dict[str, Trip], history: dict[str, StatusChanges], now: LatestReadings
 ) -> dict[str, Trip]:
+    """The pumps that signal a fault, or that run and move no water."""
     found = {}
-    for pump in _watched(site):
+    for pump in _pump_points(site):
         old, fault = trips.get(pump.name), now.status(pump.fault)
         if fault and fault.value:
             found[pump.name] = Trip(old.since if old else fault.time, True)
@@ -84,12 +98,10 @@ def with_trips(
 
 
 @per_site
-def _watched(site: Site) -> list[_Watched]:
-    fills = {
-        g.name: b.vessels for b in compartments(site).values() for g, way in b.gates if way > 0
-    }
+def _pump_points(site: Site) -> list[_PumpPoints]:
+    fills = {g.name: b.tanks for b in compartments(site).values() for g, way in b.links if way > 0}
     return [
-        _Watched(
+        _PumpPoints(
             name,
             f"{name}.status",
             f"{name}.flow",
@@ -102,28 +114,32 @@ def _watched(site: Site) -> list[_Watched]:
     ]
 
 
-def _moves_water(pump: _Watched, history: dict[str, Changes], now: Instant) -> bool | None:
-    """None where nothing tells, as when it is idle."""
+def _moves_water(
+    pump: _PumpPoints, history: dict[str, StatusChanges], now: LatestReadings
+) -> bool | None:
+    """None if the readings cannot show it, as when the pump is off."""
     if pump.rating and (meter := now.usable(pump.flow)):
-        moves = meter.value > DRY * pump.rating.at(1)
+        moves = meter.value > NO_FLOW_SHARE * pump.rating.at(1)
     elif meter := now.usable(pump.power):
         moves = meter.value > 0
     else:
         return None
-    if not _runs(pump, history, now, meter.time):
+    if not _has_run_up(pump, history, now, meter.time):
         return None
-    # With no tank ahead, a pump gives only what is drawn, and that may be nothing.
-    return moves or (None if not pump.fills or _is_held_back(pump, now) else False)
+    # With no tank ahead, a pump delivers only the demand, which may be zero.
+    return moves or (None if not pump.fills or _tanks_are_full(pump, now) else False)
 
 
-def _runs(pump: _Watched, history: dict[str, Changes], now: Instant, at: float) -> bool:
+def _has_run_up(
+    pump: _PumpPoints, history: dict[str, StatusChanges], now: LatestReadings, at: float
+) -> bool:
     status, changes = now.status(pump.status), history.get(pump.name)
     if not (status and status.value and changes):
         return False
     return at >= changes[-1][0] + (RUN_UP_S if len(changes) > 1 else 0)
 
 
-def _is_held_back(pump: _Watched, now: Instant) -> bool:
-    """Whether every tank ahead is full."""
-    levels = ((vessel, now.usable(vessel.point)) for vessel in pump.fills)
-    return all(level and vessel.is_full(level.value) for vessel, level in levels)
+def _tanks_are_full(pump: _PumpPoints, now: LatestReadings) -> bool:
+    """Whether every tank that it fills is full, which lowers its flow with no fault."""
+    levels = ((tank, now.usable(tank.point)) for tank in pump.fills)
+    return all(level and tank.is_full(level.value) for tank, level in levels)

@@ -1,7 +1,11 @@
-"""How a tank's level really moves in an hour, beside what the water balance says.
+"""A regression on the error of the mass balance, for each tank, hour by hour.
 
 The balance cannot tell how tanks share a district's water, nor when a pump switched between two
-readings. Pressures, flows and the other levels can, and a fit learns how while the sensor works.
+readings. Pressures, flows and other levels can. While the level sensor works, the model learns
+
+    measured rise − rise by the balance ≈ weights · regressors,
+
+and when the sensor fails it corrects the predicted level, if it has done better than the balance.
 """
 
 import math
@@ -14,133 +18,53 @@ from msgspec.structs import replace
 from numpy.typing import NDArray
 
 from dispatch.units import DAY, HOUR
-from telemetry.estimation.levels import SENSOR_M
-from telemetry.site_model.compartments import Compartment, Vessel
-from telemetry.validation import Instant
+from telemetry.estimation.levels import LEVEL_SENSOR_SIGMA_M
+from telemetry.site_model.compartments import Compartment, TankGeometry
+from telemetry.validation import LatestReadings
 
-MOST_PRESSURES = MOST_NEIGHBOURS = 2
-FEWEST_HOURS = 48
+MAX_PRESSURES = MAX_NEIGHBOURS = 2
+# The model corrects no level until it has learnt from so many hours.
+MIN_SAMPLES = 48
 # The weight of the newest hour in a mean error.
-NEWEST = 0.03
-# An hour that is this many times further from the balance than usual teaches nothing.
-WILD = 6
+ERROR_SMOOTHING = 0.03
+# An hour whose residual is this many times the usual one is not learnt from.
+OUTLIER_SIGMAS = 6
 
 
-# The weight that samples keep at each new one: of hourly samples, half is gone in a month.
-KEPT = 0.999
-# Keeps the weight of a clue that has never varied at zero.
+# With hourly samples, the weight of a sample halves in a month.
+FORGETTING_FACTOR = 0.999
+# Keeps the weight of a regressor that has never varied at zero.
 RIDGE = 0.03
 
 
-class Fit(Struct, frozen=True, array_like=True, gc=False):
-    """The upper triangle of R in the samples' QR factors, which holds up in single precision."""
+class RecursiveLeastSquares(Struct, frozen=True, array_like=True, gc=False):
+    """Ridge regression with exponential forgetting, in square-root (QR) form.
+
+    `packed` is the upper triangle of R, which is accurate enough in single precision.
+    """
 
     size: int
     samples: int
     packed: bytes
 
     @classmethod
-    def blank(cls, clues: int) -> Self:
-        return cls(clues + 1, 0, bytes(4 * len(_upper(clues + 1))))
+    def blank(cls, regressors: int) -> Self:
+        return cls(regressors + 1, 0, bytes(4 * len(_upper(regressors + 1))))
 
-    def predict(self, clues: list[float]) -> float:
-        # In the normal equations one huge sample would drown the ridge, and leave them singular.
+    def predict(self, regressors: list[float]) -> float:
+        # In the normal equations one huge sample would swamp the ridge term and make them singular.
         rows = np.concatenate([self._factor(), _ridge(self.size)])
-        return float(np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=None)[0] @ clues)
+        return float(np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=None)[0] @ regressors)
 
-    def learn(self, clues: list[float], outcome: float) -> "Fit":
-        rows = np.concatenate([KEPT**0.5 * self._factor(), [[*clues, outcome]]])
+    def update(self, regressors: list[float], outcome: float) -> "RecursiveLeastSquares":
+        rows = np.concatenate([FORGETTING_FACTOR**0.5 * self._factor(), [[*regressors, outcome]]])
         upper = np.linalg.qr(rows, mode="raw")[0].T.take(_upper(self.size))
-        return Fit(self.size, self.samples + 1, upper.astype("<f4").tobytes())
+        return RecursiveLeastSquares(self.size, self.samples + 1, upper.astype("<f4").tobytes())
 
     def _factor(self) -> NDArray[np.float64]:
         factor = np.zeros(self.size**2)
         factor[_upper(self.size)] = np.frombuffer(self.packed, "<f4")
         return factor.reshape(self.size, self.size)
-
-
-class Habit(Struct, frozen=True, array_like=True, gc=False):
-    """`level`, `sigma` and `seen` are as the hour began, and `seen` is empty if a clue was lost."""
-
-    points: list[str]
-    level: float
-    sigma: float
-    seen: list[float]
-    fit: Fit | None = None
-    # Mean squares of the errors in an hour, each taken before its sample was learnt.
-    error: float = 0.0
-    balance_error: float = 0.0
-
-
-def clue_points(compartment: Compartment, vessel: Vessel, now: Instant) -> list[str]:
-    """The levels and pressures that a tank's fit goes by."""
-    others = [each.point for each in compartment.vessels if each is not vessel]
-    alive = [
-        [name for name in names if name in now.values and now.time - now.values[name].time < DAY]
-        for names in (others, compartment.pressures)
-    ]
-    return alive[0][:MOST_NEIGHBOURS] + alive[1][:MOST_PRESSURES]
-
-
-def turn_hour(
-    habit: Habit | None,
-    points: list[str],
-    seen: list[float],
-    level: float,
-    sigma: float,
-    balance: tuple[float, float] | None,
-) -> Habit:
-    """Learn from a measured level (`sigma` is 0), or put a carried one right.
-
-    `balance` is the hour's rise by the water balance, and its demand as a depth, if both are known.
-    """
-    if habit is None or habit.points != points:
-        return Habit(points, level, sigma, seen)
-    new = replace(habit, level=level, sigma=sigma, seen=seen)
-    if not (balance and seen and len(habit.seen) == len(seen)):
-        return new
-    # A pump that started or stopped in the hour did so sooner from one level than from another.
-    switched = abs(seen[0] - habit.seen[0])
-    clues = [1.0, habit.level, *balance, switched, habit.level * switched, *habit.seen, *seen]
-    fit = habit.fit if habit.fit and habit.fit.size == len(clues) + 1 else Fit.blank(len(clues))
-    plain = habit.level + balance[0]
-    if not sigma:
-        return new if habit.sigma else _taught(new, fit, clues, level - plain)
-    if fit.samples < FEWEST_HOURS or habit.error >= habit.balance_error:
-        return new
-    # One hour's error is partly the next one's too.
-    variance = habit.sigma**2 + habit.sigma * math.sqrt(habit.error) + habit.error
-    return replace(new, level=plain + fit.predict(clues), sigma=max(math.sqrt(variance), SENSOR_M))
-
-
-def _taught(habit: Habit, fit: Fit, clues: list[float], missed: float) -> Habit:
-    """`missed` is by how much the balance alone missed the level."""
-    is_settled = fit.samples >= FEWEST_HOURS
-    most = WILD**2 * habit.balance_error + SENSOR_M**2 if is_settled else math.inf
-    is_wild = missed**2 >= most
-    # Of a settled fit, every fifth hour tells well enough how good it is.
-    if is_wild or not is_settled or fit.samples % 5 == 0:
-        weight = max(NEWEST, 3 / (fit.samples + 3))
-        ours, plain = min((fit.predict(clues) - missed) ** 2, most), min(missed**2, most)
-        habit = replace(
-            habit,
-            error=habit.error + weight * (ours - habit.error),
-            balance_error=habit.balance_error + weight * (plain - habit.balance_error),
-        )
-    return habit if is_wild else replace(habit, fit=fit.learn(clues, missed))
-
-
-def clues_now(
-    compartment: Compartment, vessel: Vessel, points: list[str], flows: list[float], now: Instant
-) -> list[float]:
-    """The flows in, out and within, as depths in an hour, and the points. Empty if one is lost."""
-    read = [value.value for name in points if (value := now.usable(name))]
-    if len(read) < len(points):
-        return []
-    sums = {1: 0.0} | {sense: 0.0 for _, sense in compartment.gates}
-    for (_, sense), flow in zip(compartment.gates, flows, strict=True):
-        sums[sense] += flow * HOUR / vessel.area
-    return [round(clue, 4) for clue in (*sums.values(), *read)]
 
 
 @cache
@@ -151,3 +75,121 @@ def _upper(size: int) -> NDArray[np.intp]:
 @cache
 def _ridge(size: int) -> NDArray[np.float64]:
     return RIDGE * np.eye(size)
+
+
+class ResidualModel(Struct, frozen=True, array_like=True, gc=False):
+    """`level`, `sigma` and `observed` are from the start of the hour."""
+
+    points: list[str]
+    level: float
+    sigma: float
+    observed: list[float]
+    fit: RecursiveLeastSquares | None = None
+    # Mean squared errors over one hour, out of sample: with the model, and by the balance alone.
+    error: float = 0.0
+    balance_error: float = 0.0
+
+
+def regressor_points(
+    compartment: Compartment, tank: TankGeometry, now: LatestReadings
+) -> list[str]:
+    """The neighbouring levels and the pressures that have been read in the last day."""
+    others = [each.point for each in compartment.tanks if each is not tank]
+    recent = [
+        [name for name in names if name in now.values and now.time - now.values[name].time < DAY]
+        for names in (others, compartment.pressures)
+    ]
+    return recent[0][:MAX_NEIGHBOURS] + recent[1][:MAX_PRESSURES]
+
+
+def observed_regressors(
+    compartment: Compartment,
+    tank: TankGeometry,
+    points: list[str],
+    flows: list[float],
+    now: LatestReadings,
+) -> list[float]:
+    """The flows in, out and within, as depths in an hour, and the values of the points.
+
+    Empty if one of the points has no usable value.
+    """
+    read = [value.value for name in points if (value := now.usable(name))]
+    if len(read) < len(points):
+        return []
+    sums = {1: 0.0} | {sense: 0.0 for _, sense in compartment.links}
+    for (_, sense), flow in zip(compartment.links, flows, strict=True):
+        sums[sense] += flow * HOUR / tank.area
+    return [round(regressor, 4) for regressor in (*sums.values(), *read)]
+
+
+def learn_or_correct(
+    model: ResidualModel | None,
+    points: list[str],
+    observed: list[float],
+    level: float,
+    sigma: float,
+    predicted: tuple[float, float] | None,
+) -> ResidualModel:
+    """Each hour, learn from a measured level (`sigma` is 0), or correct a predicted one.
+
+    `predicted` is the hour's rise by the balance, and its demand as a depth, if both are known.
+    """
+    if model is None or model.points != points:
+        return ResidualModel(points, level, sigma, observed)
+    new = replace(model, level=level, sigma=sigma, observed=observed)
+    if not (predicted and observed and len(model.observed) == len(observed)):
+        return new
+    # A pump that started or stopped in the hour did so sooner from one level than from another.
+    switched = abs(observed[0] - model.observed[0])
+    regressors = [
+        1.0,
+        model.level,
+        *predicted,
+        switched,
+        model.level * switched,
+        *model.observed,
+        *observed,
+    ]
+    fit = (
+        model.fit
+        if model.fit and model.fit.size == len(regressors) + 1
+        else RecursiveLeastSquares.blank(len(regressors))
+    )
+    by_balance = model.level + predicted[0]
+    if not sigma:
+        return new if model.sigma else _trained(new, fit, regressors, level - by_balance)
+    if fit.samples < MIN_SAMPLES or model.error >= model.balance_error:
+        return new
+    # The errors of successive hours are correlated.
+    variance = model.sigma**2 + model.sigma * math.sqrt(model.error) + model.error
+    return replace(
+        new,
+        level=by_balance + fit.predict(regressors),
+        sigma=max(math.sqrt(variance), LEVEL_SENSOR_SIGMA_M),
+    )
+
+
+def _trained(
+    model: ResidualModel, fit: RecursiveLeastSquares, regressors: list[float], residual: float
+) -> ResidualModel:
+    """Learn from one hour. `residual` is the measured level less that by the balance alone."""
+    is_settled = fit.samples >= MIN_SAMPLES
+    cap = (
+        OUTLIER_SIGMAS**2 * model.balance_error + LEVEL_SENSOR_SIGMA_M**2
+        if is_settled
+        else math.inf
+    )
+    is_outlier = residual**2 >= cap
+    # Once the fit has settled, every fifth hour is enough to track its error.
+    if is_outlier or not is_settled or fit.samples % 5 == 0:
+        weight = max(ERROR_SMOOTHING, 3 / (fit.samples + 3))
+        by_model, by_balance = (
+            min((fit.predict(regressors) - residual) ** 2, cap),
+            min(residual**2, cap),
+        )
+        model = replace(
+            model,
+            error=model.error + weight * (by_model - model.error),
+            balance_error=model.balance_error + weight * (by_balance - model.balance_error),
+        )
+    return model if is_outlier else replace(model, fit=fit.update(regressors, residual))

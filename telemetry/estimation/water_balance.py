@@ -1,100 +1,142 @@
-"""A compartment's account: what has come in, and from that and its tanks, what was drawn."""
+"""The mass balance of one compartment: demand = ∫ net inflow dt − change in stored volume."""
+
+from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from dispatch.units import DAY
-from telemetry.estimation.demand import Excess
-from telemetry.site_model.compartments import Compartment
-from telemetry.validation import GateFlow, Instant
+from telemetry.estimation.demand import Cusum
+from telemetry.site_model.compartments import BoundaryLink, Compartment
+from telemetry.validation import LatestReadings, PointValue
 
-# A flow holds until its next reading. Over a longer gap, it changed half way, for all we know.
+# A flow is taken as constant until its next reading. In a longer gap, it changes half way.
 HOLDS_S = 1200
+# After a longer silence the inflow is only a guess.
 LONGEST_GAP_S = 5400
+# Standard deviations, as shares of the flow: of a meter, of a pump's rating, and of a guess.
+METER_SIGMA, RATING_SIGMA, GUESS_SIGMA = 0.01, 0.08, 0.5
 
 
-class Tally(Struct, frozen=True, array_like=True, gc=False):
-    """Counters that only run on, in m³. What happened in a span is the difference of two."""
+class LinkFlow(NamedTuple):
+    """In m³/s. A guess is good enough to predict a level, but no demand is inferred from it."""
+
+    flow: float
+    sigma: float
+    is_guess: bool = False
+    is_modelled: bool = False
+
+
+_SHUT = LinkFlow(0.0, 0.0)
+
+
+class Counters(Struct, frozen=True, array_like=True, gc=False):
+    """Running totals in m³. What happened in a span of time is the difference of two."""
 
     time: float
     inflow: float = 0.0
-    doubt: float = 0.0  # the standard deviation of the inflow
-    guessed_s: float = 0.0
-    mean: float = 0.0  # the zones' normal draw
-    high: float = 0.0
+    sigma: float = 0.0  # the standard deviation of the inflow
+    guessed_s: float = 0.0  # the time for which the inflow was a guess
+    mean: float = 0.0  # the zones' normal demand
+    high: float = 0.0  # and its upper limit
     stored: float | None = None  # in the tanks, where all were read
 
 
-class Account(Struct, frozen=True, array_like=True, gc=False):
+class WaterBalance(Struct, frozen=True, array_like=True, gc=False):
     # The net inflow in m³/s, its standard deviation, and whether any of it is a guess.
     flow: float
     sigma: float
     is_guess: bool
-    now: Tally
-    # The tally at the last step, at the last step with every level read, and as the hour began.
-    step: Tally
-    read: Tally
-    hour: Tally
-    excess: Excess | None = None
+    now: Counters
+    # The counters at the last step, at the last step with every level read, and as the hour began.
+    step: Counters
+    read: Counters
+    hour: Counters
+    cusum: Cusum | None = None
 
 
-def unmetered(compartment: Compartment, now: Instant) -> list[str]:
-    """The zones whose demand the compartment's balance has to tell."""
-    if not compartment.vessels:
+def link_flow(link: BoundaryLink, ratio: float, now: LatestReadings) -> LinkFlow:
+    """By a meter, or else by the status and the rating. `ratio` is real flow over rated flow."""
+    status = now.status(link.status) if link.status else None
+    for name in link.meters:
+        meter = now.usable(name)
+        # A meter that was last read before a start or a stop shows the flow before it.
+        if meter and not (status and meter.time < status.time and _disagree(link, meter, status)):
+            return LinkFlow(meter.value, METER_SIGMA * abs(meter.value))
+    if status and not status.value:
+        return _SHUT
+    if link.rating and (status or link.status is None):
+        flow = ratio * link.rating.at(now.running(link.rating))
+        applies = now.rating_applies(link.rating)
+        error = max(RATING_SIGMA, link.rating.spread) if applies else GUESS_SIGMA
+        return LinkFlow(flow, error * abs(flow), not applies, True)
+    half = (link.rating.at(1) if link.rating else link.max_flow or 0.0) / 2
+    return LinkFlow(half, abs(half), True)
+
+
+def _disagree(link: BoundaryLink, meter: PointValue, status: PointValue) -> bool:
+    return (abs(meter.value) > 0.05 * (link.max_flow or 0.0)) != bool(status.value)
+
+
+def unmetered_zones(compartment: Compartment, now: LatestReadings) -> list[str]:
+    """The zones whose demand must be inferred from the compartment's balance."""
+    if not compartment.tanks:
         return compartment.zones
     return [zone for zone in compartment.zones if _meter(compartment, zone, now) is None]
 
 
-def with_flows(
-    compartment: Compartment, account: Account | None, gate_flows: dict[str, GateFlow], now: Instant
-) -> Account:
-    """Count the inflow up to `now`."""
+def integrate_inflow(
+    compartment: Compartment,
+    balance: WaterBalance | None,
+    link_flows: dict[str, LinkFlow],
+    now: LatestReadings,
+) -> WaterBalance:
+    """The balance with its net inflow, less metered demands, integrated up to `now`."""
     flow, variance, is_guess = 0.0, 0.0, False
-    for gate, sense in compartment.gates:
+    for link, sense in compartment.links:
         if sense:
-            through = gate_flows[gate.name]
+            through = link_flows[link.name]
             flow, variance = flow + sense * through.flow, variance + through.sigma**2
-            # With no tank to fill, a pump gives what is drawn, whatever its rating.
+            # With no tank to fill, a pump delivers the demand, whatever its rating.
             is_guess = (
-                is_guess or through.is_guess or (through.is_modelled and not compartment.vessels)
+                is_guess or through.is_guess or (through.is_modelled and not compartment.tanks)
             )
-    if is_guess:  # the flow that is not known may well make up for all those that are
-        turnover = sum(vessel.area * vessel.range for vessel in compartment.vessels) / DAY
+    if is_guess:  # the unknown flow may be as large as all the known ones together
+        turnover = sum(tank.area * tank.range for tank in compartment.tanks) / DAY
         variance = max(variance, flow**2, turnover**2)
-    if compartment.vessels:
+    if compartment.tanks:
         flow -= sum(_meter(compartment, zone, now) or 0.0 for zone in compartment.zones)
-    if account is None:
-        tally = Tally(now.time)
-        return Account(flow, variance**0.5, is_guess, tally, tally, tally, tally)
-    old, seconds = account.now, now.time - account.now.time
-    mean = account.flow if seconds <= HOLDS_S else (account.flow + flow) / 2
-    # A change at an unknown moment, and whatever came and went unseen in a silence.
-    doubt = (account.sigma + abs(flow - account.flow) / 12**0.5) * seconds
-    doubt += unseen_doubt(compartment, seconds - LONGEST_GAP_S)
-    guessed = seconds if account.is_guess or seconds > LONGEST_GAP_S else 0.0
-    tally = Tally(now.time, old.inflow + mean * seconds, old.doubt + doubt, old.guessed_s + guessed)
-    return replace(account, flow=flow, sigma=variance**0.5, is_guess=is_guess, now=tally)
+    if balance is None:
+        counters = Counters(now.time)
+        return WaterBalance(flow, variance**0.5, is_guess, counters, counters, counters, counters)
+    old, seconds = balance.now, now.time - balance.now.time
+    mean = balance.flow if seconds <= HOLDS_S else (balance.flow + flow) / 2
+    # The moment of a change is uniformly distributed. In a silence, links may have switched.
+    sigma = (balance.sigma + abs(flow - balance.flow) / 12**0.5) * seconds
+    sigma += unseen_switching_sigma(compartment, seconds - LONGEST_GAP_S)
+    guessed = seconds if balance.is_guess or seconds > LONGEST_GAP_S else 0.0
+    counters = Counters(
+        now.time, old.inflow + mean * seconds, old.sigma + sigma, old.guessed_s + guessed
+    )
+    return replace(balance, flow=flow, sigma=variance**0.5, is_guess=is_guess, now=counters)
 
 
-def unseen_doubt(compartment: Compartment, seconds: float) -> float:
-    """The doubt in a volume that comes of gates which may have been switched unseen."""
+def unseen_switching_sigma(compartment: Compartment, seconds: float) -> float:
+    """The standard deviation of a volume, due to links that may have switched with no reading."""
     if seconds <= 0:
         return 0.0
-    return (
-        max((gate.most or 0.0 for gate, sense in compartment.gates if sense), default=0)
-        * seconds
-        / 4
-    )
+    flows = (link.max_flow or 0.0 for link, sense in compartment.links if sense)
+    return max(flows, default=0) * seconds / 4
 
 
-def drawn(since: Tally, until: Tally) -> float | None:
-    """The volume that the zones took, if the balance is closed."""
+def inferred_demand(since: Counters, until: Counters) -> float | None:
+    """The volume that the zones used. None if a level is missing or a flow was a guess."""
     if since.stored is None or until.stored is None or until.guessed_s > since.guessed_s:
         return None
     return until.inflow - since.inflow - (until.stored - since.stored)
 
 
-def _meter(compartment: Compartment, zone: str, now: Instant) -> float | None:
-    """A district has its tanks' name, which a link may share, and has no meter of its own."""
+def _meter(compartment: Compartment, zone: str, now: LatestReadings) -> float | None:
+    """A zone's metered flow. A district has no meter, though a link may have the same name."""
     meter = None if zone == compartment.name else now.usable(f"{zone}.flow")
     return meter.value if meter else None

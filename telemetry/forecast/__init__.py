@@ -1,1 +1,1 @@
-"""Demand, learnt from its history and corrected by the last hours."""
+"""Demand forecasts: a weekly profile learnt from history, corrected by the latest residuals."""

@@ -11,7 +11,7 @@ from dispatch.errors import InputError
 from dispatch.series import Array
 from dispatch.tables.timeseries import TimeSeries
 from dispatch.units import DAY, HOUR, UNITS
-from telemetry.forecast.demand import Outlook, forecast
+from telemetry.forecast.demand import DemandForecast, forecast
 from telemetry.forecast.history import MEMORY_HOURS
 from telemetry.forecast.profile import Calendar
 
@@ -21,13 +21,13 @@ _LEAST_COVER = 0.6  # of an hour, for its mean to count
 
 
 @dataclass(frozen=True)
-class Column:
+class ColumnForecast:
     """A series in its file's unit. `before` and `after` are its hours on each side of the start."""
 
     heading: str
     name: str
     unit: str
-    outlook: Outlook
+    outlook: DemandForecast
     before: Array
     after: Array
 
@@ -38,7 +38,7 @@ class _UnfitError(Exception):
 
 def forecast_columns(
     table: TimeSeries, start: datetime, hours: int, calendar: Calendar
-) -> tuple[list[Column], list[str]]:
+) -> tuple[list[ColumnForecast], list[str]]:
     """The forecasts, from rows that had ended by `start`, and what the user should know of them."""
     edges = start.timestamp() + HOUR * np.arange(hours + 1.0)
     index, columns, notes = table.frame.index, [], []
@@ -52,7 +52,7 @@ def forecast_columns(
         name, unit = table.names[heading], table.units[heading]
         outlook = forecast(past, edges[0], edges, calendar)
         after = hourly_means(*_rows(table, heading, ~is_earlier), edges)
-        columns.append(Column(heading, name, unit, outlook, past, after))
+        columns.append(ColumnForecast(heading, name, unit, outlook, past, after))
         notes += [f"{heading!r} {each}." for each in _cautions(past, step, unit)]
     if not columns:
         first, last = (f"{index[n].astimezone(calendar.zone):%Y-%m-%d %H:%M}" for n in (0, -1))
@@ -65,7 +65,7 @@ def hourly_means(begins: Array, ends: Array, values: Array, edges: Array) -> Arr
     """The mean of rows over each hour, or NaN where they cover too little of it."""
     if not len(values):
         return np.full(len(edges) - 1, np.nan)
-    # Summed piece by piece: in a running total, one wild value would swamp all after it.
+    # Summed piece by piece: in a running total, one extreme value would swamp all later ones.
     cuts = np.union1d(edges, np.clip(np.append(begins, ends), edges[0], edges[-1]))
     row = np.searchsorted(begins, cuts[:-1], side="right") - 1
     hour = np.searchsorted(edges, cuts[:-1], side="right") - 1
@@ -92,7 +92,7 @@ def _rows(table: TimeSeries, heading: str, chosen: _Mask) -> tuple[Array, Array,
 def _past(table: TimeSeries, heading: str, chosen: _Mask, start: float) -> tuple[Array, float]:
     """Hourly means up to `start`, and the seconds that a row usually lasts."""
     begins, ends, values = _rows(table, heading, chosen)
-    # A long row that reaches past the start would tell of what came after.
+    # A long row that reaches past the start would include values from after it.
     kept = (ends <= start) | (ends - begins < HOUR / 2)
     begins, ends, values = begins[kept], ends[kept], values[kept]
     if not len(values):

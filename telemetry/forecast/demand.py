@@ -1,4 +1,4 @@
-"""A forecast of one flow, and how far to trust it."""
+"""The demand forecaster: a weekly profile, blended with the site's pattern, plus its residual."""
 
 import math
 from collections.abc import Callable
@@ -12,9 +12,9 @@ from dispatch.series import Array, Steps
 from dispatch.site.holidays import holiday_dates
 from dispatch.site.schema import Site
 from dispatch.units import HOUR
-from telemetry.forecast.history import MEMORY_HOURS, History
+from telemetry.forecast.history import MEMORY_HOURS, DemandHistory
 from telemetry.forecast.profile import Calendar, blend, profile
-from telemetry.forecast.residuals import correct, sizes
+from telemetry.forecast.residuals import predict_residuals, residual_scales
 
 # Real errors have heavier tails than normal ones: a normal score z becomes sinh(TAIL z) / TAIL.
 TAIL = 0.5
@@ -22,8 +22,8 @@ _VARIANCE = (np.exp(2 * TAIL**2) - 1) / (2 * TAIL**2)
 
 
 @dataclass(frozen=True)
-class Outlook:
-    """Flows are in the unit of the history, which for a site is m3/s."""
+class DemandForecast:
+    """A forecast with its errors. Flows are in the unit of the history: m³/s for a site."""
 
     edges: Array  # of the hours, in Unix seconds
     flows: Array  # the mean of each hour
@@ -37,18 +37,18 @@ class Outlook:
         return np.sqrt(np.maximum(np.diag(self.covariance), 0))
 
     def band(self, coverage: float = 0.9) -> tuple[Array, Array]:
-        """The flows between which that share of hours should fall."""
+        """The prediction interval: the flows between which that share of hours should fall."""
         reach = _deviations((1 + coverage) / 2) * self.spread
         low = self.flows - reach
         return np.where(self.flows < 0, low, np.maximum(low, 0)), self.flows + reach
 
     def volume_error(self, start: float, seconds: float) -> float:
-        """The standard deviation of the volume drawn over a stretch of the horizon."""
+        """The standard deviation of the total demand in a span of the horizon."""
         within = np.diff(np.clip(self.edges, start, start + seconds))
         return float(np.sqrt(max(float(within @ self.covariance @ within), 0.0)))
 
     def volume_margin(self, start: float, seconds: float, confidence: float = 0.95) -> float:
-        """The volume beyond the forecast that the stretch, with that confidence, will not draw."""
+        """The volume above the forecast that is not exceeded in a span, with that confidence."""
         return _deviations(confidence) * self.volume_error(start, seconds)
 
 
@@ -56,16 +56,16 @@ def _deviations(probability: float) -> float:
     return float(np.sinh(TAIL * NormalDist().inv_cdf(probability)) / TAIL / np.sqrt(_VARIANCE))
 
 
-def expect(
+def forecast_zone(
     site: Site,
-    history: History | None,
+    history: DemandHistory | None,
     usual: Callable[[datetime, float], Steps],
     start: datetime,
     seconds: float,
-) -> Outlook:
-    """A zone's demand over a horizon. `usual` gives the site's own pattern over any stretch."""
+) -> DemandForecast:
+    """A zone's demand over a horizon. `usual` gives the site's pattern for any span of time."""
     begins = start.timestamp()
-    history = history or History(begins // HOUR * HOUR, b"")
+    history = history or DemandHistory(begins // HOUR * HOUR, b"")
     first = history.end + math.floor((begins - history.end) / HOUR) * HOUR
     hours = max(math.ceil((begins + seconds - first) / HOUR), 1)
     past, end = history.flows, min(history.end, first)
@@ -78,12 +78,13 @@ def expect(
 
 def forecast(
     past: Array, end: float, edges: Array, calendar: Calendar, pattern: Steps | None = None
-) -> Outlook:
-    """The hours between `edges`, from the hourly means up to `end`, which have NaN for gaps.
+) -> DemandForecast:
+    """Forecast the hours between `edges`, from the hourly means up to `end`, with NaN for gaps.
 
-    There must be a pattern, or at least one known hour.
+    flow = blend(weekly profile, pattern) + predicted residual. There must be a pattern, or at least
+    one known hour.
     """
-    past, end = _remembered(past, end)
+    past, end = _clipped_history(past, end)
     n, past_edges = len(past), end + HOUR * np.arange(-len(past), 1.0)
     slots = calendar.slots(np.concatenate([past_edges[:-1], edges[:-1]]))
     usual = pattern or Steps.constant(float(np.nanmean(past)))
@@ -92,21 +93,21 @@ def forecast(
     if n:
         learnt, support = (a[slots.rows, slots.columns] for a in profile(slots.grid(past), slots))
     base, kept = blend(past, learnt, support, stated, is_stated=pattern is not None)
-    misses = past - base[:n]
-    if pattern is None:  # the first day was foretold by nothing
-        misses[support[:n] == 0] = np.nan
-    size, error = sizes(misses, base, slots.columns)
+    residuals = past - base[:n]
+    if pattern is None:  # nothing predicted the first day
+        residuals[support[:n] == 0] = np.nan
+    size, error = residual_scales(residuals, base, slots.columns)
     leads = np.round((edges[1:] - end) / HOUR).astype(np.intp)
-    shift, covariance = correct(misses / size[:n], leads)
+    shift, covariance = predict_residuals(residuals / size[:n], leads)
     flows = base[n:] + shift * size[n:]
-    if not n or np.nanmedian(past) >= 0:  # else it is no demand, but a net flow out of the zone
+    if not n or np.nanmedian(past) >= 0:  # else it is not a demand, but a net flow out of the zone
         flows = np.maximum(flows, np.minimum(stated[n:], 0))
     demand = _within_hours(edges, flows, usual, kept[n:])
-    return Outlook(edges, flows, covariance * np.outer(error[n:], error[n:]), demand, usual)
+    return DemandForecast(edges, flows, covariance * np.outer(error[n:], error[n:]), demand, usual)
 
 
-def _remembered(past: Array, end: float) -> tuple[Array, float]:
-    """The last weeks up to the last known hour, with wild values drawn in."""
+def _clipped_history(past: Array, end: float) -> tuple[Array, float]:
+    """The last weeks up to the last known hour, with extreme values clipped."""
     known = np.flatnonzero(np.isfinite(past))
     if not len(known):
         return past[:0], end
@@ -118,7 +119,7 @@ def _remembered(past: Array, end: float) -> tuple[Array, float]:
 
 
 def _within_hours(edges: Array, flows: Array, usual: Steps, kept: Array) -> Steps:
-    """Hourly flows, shaped inside each hour by as much of the pattern as is still believed."""
+    """Hourly flows, shaped inside each hour by the pattern, in proportion to its share `kept`."""
     inside = usual.times[(usual.times > edges[0]) & (usual.times < edges[-1])]
     times = np.union1d(edges[:-1], inside)
     hour = np.searchsorted(edges, times, side="right") - 1

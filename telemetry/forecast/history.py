@@ -1,4 +1,4 @@
-"""All that the forecaster remembers of a zone: its last weeks, small enough for every message."""
+"""The hourly demands of a zone over its last weeks, packed small enough for every message."""
 
 import math
 
@@ -17,7 +17,7 @@ _LARGEST = float(np.finfo(_PACKED).max) * _UNIT
 _GAP = np.array(np.nan, _PACKED).tobytes()
 
 
-class History(Struct, frozen=True, array_like=True, gc=False):
+class DemandHistory(Struct, frozen=True, array_like=True, gc=False):
     """Hourly mean flows, oldest first, up to `end` in Unix seconds."""
 
     end: float
@@ -29,18 +29,18 @@ class History(Struct, frozen=True, array_like=True, gc=False):
         return np.frombuffer(self.packed, _PACKED).astype(np.float64) * _UNIT
 
 
-def learn(history: History | None, hour: float, flow: float) -> History:
+def record_hour(history: DemandHistory | None, hour: float, flow: float) -> DemandHistory:
     """Record the mean flow of the hour that began at `hour`. Hours may come in any order."""
-    history = history or History(hour, b"")
+    history = history or DemandHistory(hour, b"")
     value = np.array(flow / _UNIT if math.fabs(flow) < _LARGEST else np.nan, _PACKED).tobytes()
     size, ahead = len(value), round((hour - history.end) / HOUR)
     if ahead >= MEMORY_HOURS:
-        return History(hour + HOUR, value)
+        return DemandHistory(hour + HOUR, value)
     if ahead >= 0:
         packed = history.packed + _GAP * ahead + value
-        return History(history.end + (ahead + 1) * HOUR, packed[-MEMORY_HOURS * size :])
+        return DemandHistory(history.end + (ahead + 1) * HOUR, packed[-MEMORY_HOURS * size :])
     if ahead < -MEMORY_HOURS:
         return history
     packed = _GAP * (-ahead - len(history.packed) // size) + history.packed
     place = len(packed) + ahead * size
-    return History(history.end, packed[:place] + value + packed[place + size :])
+    return DemandHistory(history.end, packed[:place] + value + packed[place + size :])

@@ -1,4 +1,4 @@
-"""Which point a column of a historian's export holds, by the site's tags or else by its heading."""
+"""Matches the columns of a historian's export to points, by the site's tags or by heading."""
 
 import re
 from collections import Counter, defaultdict
@@ -23,22 +23,22 @@ _WORDS: dict[Quantity, str] = {
 _KINDS = {"tank", "reservoir", "pump", "valve", "pipe", "link", "node", "junction", "zone"}
 
 
-class Column(NamedTuple):
+class ColumnHeading(NamedTuple):
     heading: str
     name: str  # without the unit
     unit: str  # as written, or empty
 
 
-class Match(NamedTuple):
-    """`how` says what it was matched by, or with no `tag` why it was not."""
+class ColumnMatch(NamedTuple):
+    """`how` says what it was matched by or, if there is no `tag`, why it was not matched."""
 
     heading: str
     tag: Tag | None
     how: str
 
 
-def match_columns(site: Site, columns: list[Column]) -> list[Match]:
-    """Nothing is guessed: a column that could be two points, or has a rival, is left out."""
+def match_columns(site: Site, columns: list[ColumnHeading]) -> list[ColumnMatch]:
+    """A column is left out if it could be two points, or if another column is the same point."""
     named = defaultdict(list)
     for point in {point.name: point for point in points(site).values()}.values():
         named[_key(_words(point.asset)), point.quantity].append(point.name)
@@ -51,30 +51,33 @@ def match_columns(site: Site, columns: list[Column]) -> list[Match]:
     claims = Counter((m.tag.measures, m.how == "tag") for m in found if m.tag)
     for place, (heading, tag, how) in enumerate(found):
         if tag and claims[tag.measures, True] + claims[tag.measures, False] * (how != "tag") > 1:
-            found[place] = Match(heading, None, f"another column is {tag.measures} too")
+            found[place] = ColumnMatch(heading, None, f"another column is {tag.measures} too")
     return found
 
 
 def _match(
-    site: Site, column: Column, folded: dict[str, Tag], named: dict[tuple[str, Quantity], list[str]]
-) -> Match:
+    site: Site,
+    column: ColumnHeading,
+    folded: dict[str, Tag],
+    named: dict[tuple[str, Quantity], list[str]],
+) -> ColumnMatch:
     for text in (column.heading, column.name):
         if text in site.tags:
-            return Match(column.heading, site.tags[text], "tag")
+            return ColumnMatch(column.heading, site.tags[text], "tag")
         if text in points(site):
-            return Match(column.heading, Tag(measures=text), "name")
+            return ColumnMatch(column.heading, Tag(measures=text), "name")
     if tag := folded.get(column.heading.casefold()) or folded.get(column.name.casefold()):
-        return Match(column.heading, tag, "tag")
-    meant = sorted({name for key in _readings(column.name) for name in named.get(key, [])})
+        return ColumnMatch(column.heading, tag, "tag")
+    meant = sorted({name for key in _interpretations(column.name) for name in named.get(key, [])})
     if column.unit and len(meant) > 1:
         meant = [n for n in meant if _unit(column.unit, n.rpartition(".")[2])] or meant
     if len(meant) == 1:
-        return Match(column.heading, Tag(measures=meant[0]), "heading")
+        return ColumnMatch(column.heading, Tag(measures=meant[0]), "heading")
     why = f"could be {' or '.join(meant)}" if meant else "names no asset and quantity of the site"
-    return Match(column.heading, None, why)
+    return ColumnMatch(column.heading, None, why)
 
 
-def _readings(name: str) -> Iterator[tuple[str, Quantity]]:
+def _interpretations(name: str) -> Iterator[tuple[str, Quantity]]:
     """Each way to read a heading as an asset with a quantity before or after it."""
     words = _words(name)
     for word, rest in ((words[0], words[1:]), (words[-1], words[:-1])) if len(words) > 1 else ():
@@ -84,16 +87,16 @@ def _readings(name: str) -> Iterator[tuple[str, Quantity]]:
                 yield _key(rest[1:]), quantity
 
 
-def _with_unit(match: Match, column: Column) -> Match:
+def _with_unit(match: ColumnMatch, column: ColumnHeading) -> ColumnMatch:
     tag = match.tag
-    # A tag that says how it is read knows better than a heading, and a status has no unit.
+    # A tag's own unit or scaling overrules the heading, and a status has no unit.
     if not tag or not column.unit or tag.unit or (tag.scale, tag.offset) != (1, 0):
         return match
     if tag.quantity in ("status", "fault"):
         return match
     if unit := _unit(column.unit, tag.quantity):
         return match._replace(tag=tag.model_copy(update={"unit": unit}))
-    return Match(match.heading, None, f"{column.unit!r} is no unit of {tag.quantity}")
+    return ColumnMatch(match.heading, None, f"{column.unit!r} is no unit of {tag.quantity}")
 
 
 def _unit(written: str, quantity: str) -> str | None:

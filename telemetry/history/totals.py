@@ -1,4 +1,4 @@
-"""What a site has bought and drawn so far, which its contracts and tariffs count."""
+"""Running totals for contracts and tariffs: volumes by day and month, and peak power."""
 
 from datetime import UTC, datetime, timedelta
 
@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from dispatch.clock import midnights
 from dispatch.site.nodes import Plant, Source
 from dispatch.site.schema import Site
-from telemetry.validation import Value
+from telemetry.validation import PointValue
 
 
 class Totals(Struct, frozen=True):
@@ -23,14 +23,14 @@ class Totals(Struct, frozen=True):
 
 
 def totals_at(site: Site, totals: Totals | None, time: float) -> Totals:
-    """The totals with the local day and billing month of `time` begun. They never go back."""
+    """The totals, reset if `time` lies in a later local day or billing month."""
     if totals and time < totals.day_ends:
         return totals
     day, next_day = midnights(site, datetime.fromtimestamp(time, UTC), 0)[:2]
     in_month = day if day.day >= site.billing_day else day.replace(day=1) - timedelta(days=1)
     month_began = in_month.replace(day=site.billing_day).timestamp()
     sellers: dict[str, Source | Plant] = {**site.sources, **site.plants}
-    if totals is None:  # the site file tells what came before the first frame
+    if totals is None:  # the site file gives what came before the first frame
         bought = {name: each.contract.bought for name, each in sellers.items() if each.contract}
         peaks = {name: tariff.peak_so_far for name, tariff in site.tariffs.items()}
     elif month_began > totals.month_began:
@@ -43,7 +43,7 @@ def totals_at(site: Site, totals: Totals | None, time: float) -> Totals:
 def with_flow(
     site: Site, totals: Totals, asset: str, flow: float, since: float, until: float
 ) -> Totals:
-    """Count a flow that held from one reading to the next."""
+    """Add a flow that was constant from one reading to the next."""
     if flow <= 0 or (asset not in site.sources and asset not in site.plants):
         return totals
 
@@ -69,10 +69,10 @@ def with_power(site: Site, totals: Totals, drawn: dict[str, float], time: float)
     return replace(totals, peaks=totals.peaks | higher) if higher else totals
 
 
-def power_drawn(site: Site, values: dict[str, Value]) -> dict[str, float]:
-    """Each station's metered power, or else the least that its running pumps can draw.
+def power_drawn(site: Site, values: dict[str, PointValue]) -> dict[str, float]:
+    """Each station's metered power, or else the lowest power of its running pumps.
 
-    Unlike `consumption`, it never takes a mean: a peak that is too high would stay for the month.
+    Unlike `Consumption`, it never takes a mean: a peak that is too high would stay for the month.
     """
     drawn = {}
     for name, pump in site.pumps.items():

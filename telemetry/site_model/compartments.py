@@ -1,4 +1,8 @@
-"""The parts of a site over which water can be balanced, and the gates between them."""
+"""Compartments: the control volumes over which the twin balances water.
+
+In a mass-balance model, each tank is one, with the zones that it supplies. In an .inp network,
+each district is one.
+"""
 
 from collections import Counter
 from typing import NamedTuple
@@ -10,12 +14,12 @@ from dispatch.site.schema import Site, per_site
 from telemetry.site_model.ratings import Rating, ratings
 from telemetry.site_model.zones import network_of, site_districts
 
-# A level this near to a limit, as a share of the tank's range, is at it.
-AT_LIMIT = 0.02
+# A level this near to a limit, as a share of the tank's range, counts as full or empty.
+AT_LIMIT_SHARE = 0.02
 
 
-class Vessel:
-    """A tank's shape, in plain floats, as the fold has no time for arrays."""
+class TankGeometry:
+    """A tank's shape in plain floats, since NumPy is too slow for single values at every frame."""
 
     def __init__(self, name: str, tank: Tank) -> None:
         self.name, self.point, self._tank = name, f"{name}.level", tank
@@ -27,7 +31,7 @@ class Vessel:
         return float(self._tank.volume_at(level)) if self._tank.volume_curve else self.area * level
 
     def after(self, level: float, inflow: float) -> float:
-        """The level once so much more is in it, as if it had no floor and no brim."""
+        """The level after an inflow in m³, as if the tank had no floor and no top."""
         if self._tank.volume_curve:
             return float(self._tank.level_at(self.volume(level) + inflow))
         return level + inflow / self.area
@@ -36,29 +40,29 @@ class Vessel:
         return min(max(level, self.low), self.high)
 
     def is_full(self, level: float) -> bool:
-        return level >= self.high - AT_LIMIT * self.range
+        return level >= self.high - AT_LIMIT_SHARE * self.range
 
     def is_at_limit(self, level: float) -> bool:
-        return self.is_full(level) or level <= self.low + AT_LIMIT * self.range
+        return self.is_full(level) or level <= self.low + AT_LIMIT_SHARE * self.range
 
 
-class Gate(NamedTuple):
-    """A link on a compartment's boundary, or a switched one inside it."""
+class BoundaryLink(NamedTuple):
+    """A link on a compartment's boundary, or a switched link inside it."""
 
     name: str
     meters: tuple[str, ...]  # points that read its flow, the best first
     status: str | None  # None for a link that is always open
     rating: Rating | None
     is_pump: bool
-    most: float | None  # m³/s, where anything limits it
+    max_flow: float | None  # m³/s, where anything limits it
 
 
 class Compartment(NamedTuple):
-    """What enters through its gates is stored in its tanks or drawn by its zones."""
+    """The water that enters through its links is stored in its tanks or used by its zones."""
 
     name: str
-    vessels: list[Vessel]
-    gates: list[tuple[Gate, int]]  # 1 where flow enters, -1 where it leaves, 0 inside
+    tanks: list[TankGeometry]
+    links: list[tuple[BoundaryLink, int]]  # 1 where flow enters, -1 where it leaves, 0 inside
     zones: list[str]
     pressures: list[str]
 
@@ -69,29 +73,32 @@ def compartments(site: Site) -> dict[str, Compartment]:
         return {name: _of_district(site, each) for name, each in site_districts(site).items()}
     found = _of_tanks(site, Layout(site))
     for zone in site.zones:
-        meter = Gate(zone, (f"{zone}.flow",), None, None, False, None)
+        meter = BoundaryLink(zone, (f"{zone}.flow",), None, None, False, None)
         found[zone] = Compartment(zone, [], [(meter, 1)], [zone], [])
     return found
 
 
 @per_site
-def vessels(site: Site) -> dict[str, Vessel]:
-    return {name: Vessel(name, tank) for name, tank in site.tanks.items()}
+def tank_geometries(site: Site) -> dict[str, TankGeometry]:
+    return {name: TankGeometry(name, tank) for name, tank in site.tanks.items()}
 
 
 def _of_district(site: Site, district: District) -> Compartment:
     inside, switched = {*district.junctions, *district.tanks}, {**site.pumps, **site.valves}
     senses = {n: 0 for n, link in switched.items() if {link.start, link.end} <= inside}
     senses |= district.boundary
-    gates = [(_gate(site, link, _in_line(site, link)), way) for link, way in senses.items()]
+    links = [
+        (_boundary_link(site, link, _meters_in_line(site, link)), way)
+        for link, way in senses.items()
+    ]
     zones = [district.name] if district.demands else []
     pressures = [f"{junction}.pressure" for junction in district.junctions]
     return Compartment(
-        district.name, [vessels(site)[t] for t in district.tanks], gates, zones, pressures
+        district.name, [tank_geometries(site)[t] for t in district.tanks], links, zones, pressures
     )
 
 
-def _in_line(site: Site, link: str) -> list[str]:
+def _meters_in_line(site: Site, link: str) -> list[str]:
     """The plants, and the reservoir, whose flow is that of a link of an .inp file."""
     links = network_of(site).links
     start = links[link][0]
@@ -102,16 +109,16 @@ def _in_line(site: Site, link: str) -> list[str]:
 
 def _of_tanks(site: Site, layout: Layout) -> dict[str, Compartment]:
     found = {
-        name: Compartment(name, [vessel], [], [], []) for name, vessel in vessels(site).items()
+        name: Compartment(name, [tank], [], [], []) for name, tank in tank_geometries(site).items()
     }
-    drawers = Counter(way.origin for way in (*layout.routes.values(), *layout.supplies.values()))
+    users = Counter(way.origin for way in (*layout.routes.values(), *layout.supplies.values()))
     for link, route in layout.routes.items():
         others = [] if link in site.pumps else layout.stand_ins(link)[1:]
-        if route.origin in site.sources and drawers[route.origin] == 1:
+        if route.origin in site.sources and users[route.origin] == 1:
             others = [*others, route.origin]
         for tank, sense in ((route.destination, 1), (route.origin, -1)):
             if tank in found and route.origin != route.destination:
-                found[tank].gates.append((_gate(site, link, others), sense))
+                found[tank].links.append((_boundary_link(site, link, others), sense))
     for zone, route in layout.supplies.items():
         if route.origin in found:
             found[route.origin].zones.append(zone)
@@ -119,19 +126,19 @@ def _of_tanks(site: Site, layout: Layout) -> dict[str, Compartment]:
     return found
 
 
-def _gate(site: Site, link: str, others: list[str]) -> Gate:
+def _boundary_link(site: Site, link: str, others: list[str]) -> BoundaryLink:
     rating = ratings(site).get(link)
     limits = [
-        rating.most if rating else None,
+        rating.max_flow if rating else None,
         site.valves[link].max_flow if link in site.valves else None,
         site.pipes[link].capacity if link in site.pipes else None,
         *(site.plants[name].capacity for name in (link, *others) if name in site.plants),
     ]
-    return Gate(
+    return BoundaryLink(
         name=link,
         meters=tuple(f"{name}.flow" for name in (link, *others)),
         status=f"{link}.status" if link in site.pumps or link in site.valves else None,
         rating=rating,
         is_pump=link in site.pumps,
-        most=min((limit for limit in limits if limit), default=None),
+        max_flow=min((limit for limit in limits if limit), default=None),
     )

@@ -1,4 +1,4 @@
-"""What the model says that each pump and valve passes, for when no meter tells."""
+"""Ratings: the flow and power of each pump and valve by the model, for use where no meter is."""
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping
@@ -9,16 +9,17 @@ from typing import NamedTuple
 import numpy as np
 
 from dispatch.inp.controls import release
+from dispatch.inp.solver_options import EXTRA_TRIALS
 from dispatch.inp.toolkit import EN, Project, ToolkitError
 from dispatch.site.links import Pump
 from dispatch.site.schema import Site, per_site
 from dispatch.units import DAY
 from telemetry.site_model.zones import site_districts
 
-TRICKLE = 1e-5  # m³/s
+NEGLIGIBLE_FLOW = 1e-5  # m³/s
 
 
-class _Solved(NamedTuple):
+class _HydraulicStep(NamedTuple):
     flows: dict[str, float]  # of the links that carry water
     powers: dict[str, float]
     seconds: int
@@ -29,14 +30,14 @@ class Rating(NamedTuple):
     flows: dict[int, float]
     # The statuses that add up to that number.
     station: tuple[str, ...]
-    # False where the number does not settle the flow, as for a valve or a pump of several speeds.
+    # False if the number does not determine the flow, as for a valve or a pump of several speeds.
     exact: bool
     # How far levels and demands move the flow: a standard deviation, as a share of it.
     spread: float = 0.0
-    # The switched links beside a pump, such as its bypass, that were open whenever it was rated,
-    # or shut whenever it was. While one stands otherwise, the rating does not hold.
+    # The switched links beside a pump, such as its bypass, that were always open, or always
+    # shut, while it was rated. The rating applies only while they are in that state.
     given: tuple[tuple[str, bool], ...] = ()
-    # What a pump draws, as `flows` is keyed. Of several speeds, it is the mean.
+    # A pump's power, keyed like `flows`. With several speeds, it is their mean.
     powers: Mapping[int, float] = {}
 
     def at(self, running: int) -> float:
@@ -46,7 +47,7 @@ class Rating(NamedTuple):
         return self.powers[min(self.powers, key=lambda known: abs(known - running))]
 
     @property
-    def most(self) -> float:
+    def max_flow(self) -> float:
         return max(map(abs, self.flows.values()))
 
 
@@ -65,24 +66,24 @@ def _stated(name: str, pump: Pump) -> Rating:
 
 
 def _simulated(site: Site) -> dict[str, Rating]:
-    """Mean flows over a day of the file's own controls. A pump that rests is solved for alone."""
+    """Means over a day under local control. A pump that never runs alone is also solved alone."""
     assert site.network
     stations, found = _stations(site), {}
     with Project(site.network) as project:
-        project.setoption(EN.EN_UNBALANCED, 10)
+        project.setoption(EN.EN_UNBALANCED, EXTRA_TRIALS)
         project.settimeparam(EN.EN_DURATION, DAY)
-        day = _day(project, stations)
+        day = _simulate_day(project, stations)
         release(project, {project.links[name] for name in site.pumps})
         for name, station in stations.items():
             steps = [each for each in day if name in each.flows]
             if name in site.pumps and all(len(s.flows.keys() & station) > 1 for s in steps):
-                steps += [s for s in _alone(project, name, stations) if name in s.flows]
+                steps += [s for s in _solve_alone(project, name, stations) if name in s.flows]
             if steps:
                 found[name] = _rating(site, name, station, steps)
     return found
 
 
-def _rating(site: Site, name: str, station: tuple[str, ...], steps: list[_Solved]) -> Rating:
+def _rating(site: Site, name: str, station: tuple[str, ...], steps: list[_HydraulicStep]) -> Rating:
     counts = np.array([len(each.flows.keys() & station) for each in steps])
     flows, seconds = np.array([(each.flows[name], each.seconds) for each in steps]).T
     drawn = np.array([each.powers[name] for each in steps])
@@ -92,15 +93,17 @@ def _rating(site: Site, name: str, station: tuple[str, ...], steps: list[_Solved
         mean = means[count] = float(np.average(some, weights=weights))
         powers[count] = float(np.average(drawn[counts == count], weights=weights))
         deviation = float(np.average((some - mean) ** 2, weights=weights)) ** 0.5
-        spread = max(spread, deviation / max(abs(mean), TRICKLE))
+        spread = max(spread, deviation / max(abs(mean), NEGLIGIBLE_FLOW))
     if name not in site.pumps:
         return Rating(means, station, False, spread)
-    states = {valve: {valve in each.flows for each in steps} for valve in _beside(site, name)}
+    states = {
+        valve: {valve in each.flows for each in steps} for valve in _valves_beside(site, name)
+    }
     given = tuple((f"{v}.status", any(seen)) for v, seen in states.items() if len(seen) == 1)
     return Rating(means, station, len(site.pumps[name].speeds) < 2, spread, given, powers)
 
 
-def _beside(site: Site, pump: str) -> list[str]:
+def _valves_beside(site: Site, pump: str) -> list[str]:
     """The switched pipes and valves that touch a district at either end of a pump."""
     ends = {site.pumps[pump].start, site.pumps[pump].end}
     parts = ({*each.junctions, *each.tanks} for each in site_districts(site).values())
@@ -109,7 +112,7 @@ def _beside(site: Site, pump: str) -> list[str]:
 
 
 def _stations(site: Site) -> dict[str, tuple[str, ...]]:
-    """Pumps between the same districts work against each other's head."""
+    """Pumps between the same districts are in parallel, so each lowers the flow of the others."""
     sides = defaultdict(list)
     for district in site_districts(site).values():
         for link, sense in district.boundary.items():
@@ -120,21 +123,23 @@ def _stations(site: Site) -> dict[str, tuple[str, ...]]:
     return stations
 
 
-def _day(project: Project, links: Collection[str]) -> list[_Solved]:
+def _simulate_day(project: Project, links: Collection[str]) -> list[_HydraulicStep]:
     steps, seconds = [], 1
     project.openH()
     with suppress(ToolkitError):  # the part of the day that could be solved still counts
         project.initH(EN.EN_NOSAVE)
         while seconds:
             project.runH()
-            solved = _solved(project, links)
+            solved = _hydraulic_step(project, links)
             if seconds := project.nextH():
                 steps.append(solved._replace(seconds=seconds))
     project.closeH()
     return steps
 
 
-def _alone(project: Project, pump: str, stations: dict[str, tuple[str, ...]]) -> list[_Solved]:
+def _solve_alone(
+    project: Project, pump: str, stations: dict[str, tuple[str, ...]]
+) -> list[_HydraulicStep]:
     for mate in stations[pump]:
         project.setlinkvalue(project.links[mate], EN.EN_INITSTATUS, float(mate == pump))
     if not project.getlinkvalue(project.links[pump], EN.EN_INITSETTING):
@@ -144,13 +149,13 @@ def _alone(project: Project, pump: str, stations: dict[str, tuple[str, ...]]) ->
     with suppress(ToolkitError):
         project.initH(EN.EN_NOSAVE)
         project.runH()
-        steps.append(_solved(project, stations))
+        steps.append(_hydraulic_step(project, stations))
     project.closeH()
     return steps
 
 
-def _solved(project: Project, links: Collection[str]) -> _Solved:
+def _hydraulic_step(project: Project, links: Collection[str]) -> _HydraulicStep:
     flows = {n: project.getlinkvalue(project.links[n], EN.EN_FLOW) * project.m3s for n in links}
-    flows = {name: flow for name, flow in flows.items() if abs(flow) > TRICKLE}
+    flows = {name: flow for name, flow in flows.items() if abs(flow) > NEGLIGIBLE_FLOW}
     powers = {n: 1e3 * project.getlinkvalue(project.links[n], EN.EN_ENERGY) for n in flows}
-    return _Solved(flows, powers, 1)
+    return _HydraulicStep(flows, powers, 1)

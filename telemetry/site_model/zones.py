@@ -1,4 +1,4 @@
-"""A site's districts and demand zones, and what its own patterns say that they draw."""
+"""A site's districts and demand zones, and their demand by the site's patterns."""
 
 from datetime import datetime
 
@@ -8,7 +8,7 @@ from dispatch.simulation.epanet.districts import District, districts
 from dispatch.site.network_file import Outline, outline
 from dispatch.site.schema import Site, per_site
 
-# How far demand goes above its norm with nothing amiss: given a pattern, and given only a mean.
+# Normal demand may be this many times the stated one: with a pattern, and with only a mean.
 ABOVE_PATTERN, ABOVE_MEAN = 1.35, 1.75
 
 
@@ -24,11 +24,11 @@ def site_districts(site: Site) -> dict[str, District]:
 
 
 def zone_names(site: Site) -> list[str]:
-    """A written-out site's zones, or the districts of an .inp file that have a demand."""
+    """The zones of a mass-balance model, or the districts of an .inp file that have a demand."""
     return [*site.zones, *(name for name, each in site_districts(site).items() if each.demands)]
 
 
-def usual_demand(site: Site, zone: str, start: datetime, seconds: float) -> Steps:
+def pattern_demand(site: Site, zone: str, start: datetime, seconds: float) -> Steps:
     """A zone's demand by the site's own patterns."""
     if zone in site.zones:
         return Forecast().demand(site, zone, start, seconds)
@@ -36,7 +36,7 @@ def usual_demand(site: Site, zone: str, start: datetime, seconds: float) -> Step
 
 
 def peak_demand(site: Site, zone: str) -> float:
-    """The most that a zone draws by the site's own patterns."""
+    """A zone's highest demand by the site's patterns."""
     if zone not in site.zones:
         return sum(abs(q) * max(each.values) for q, each in site_districts(site)[zone].demands)
     usual = site.zones[zone]

@@ -3,7 +3,7 @@ from msgspec.structs import replace
 
 from telemetry.clock import lead_after, receive
 from telemetry.frames import FrameError
-from telemetry.validation import Value
+from telemetry.validation import PointValue
 from tests.services.village import frame
 from tests.telemetry.plant import SITE, T0
 
@@ -51,7 +51,7 @@ def test_a_frame_from_the_future_leaves_no_trace_once_a_true_one_follows():
 
 def test_a_first_frame_from_the_future_hides_nothing():
     lead, twin = received((0, 7200, {"tower.level": 7}), (9, 9, {"tower.level": 4}))
-    assert (lead, twin.values["tower.level"]) == (0, Value(4, T0 + 9, "good"))
+    assert (lead, twin.values["tower.level"]) == (0, PointValue(4, T0 + 9, "good"))
 
 
 def test_a_clock_that_was_fast_for_long_keeps_what_it_told():

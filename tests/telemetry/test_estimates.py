@@ -6,8 +6,8 @@ from benchmarks.twin_accuracy import score
 from dispatch.site.load import load_site
 from dispatch.tables.timeseries import read_series
 from services.simulator.replay import to_recording
-from telemetry.estimates import blind_tanks, demands, levels, pump_ratios
-from telemetry.estimation.residual_model import Fit
+from telemetry.estimates import demands, levels, pump_ratios, unobservable_tanks
+from telemetry.estimation.residual_model import RecursiveLeastSquares
 from telemetry.twin import Twin
 from tests.services.village import village
 from tests.telemetry.plant import DAY, HOUR, SITE, T0, kinds, life, run, without
@@ -24,7 +24,7 @@ def test_a_lost_level_follows_the_pump_with_growing_doubt(lacking):
             assert (level.measured, level.age_s) == (False, seconds - HOUR)
             sigmas.append(level.sigma)
     assert sigmas[0] > 0 and (np.diff(sigmas) > 0).all()
-    assert blind_tanks(SITE, twin, twin.time) == []
+    assert unobservable_tanks(SITE, twin, twin.time) == []
 
 
 def test_in_silence_the_last_flows_go_on_until_nothing_is_known():
@@ -38,13 +38,15 @@ def test_an_unmetered_feed_makes_the_doubt_grow_faster_and_teaches_nothing():
         "feed": {"from": "well", "to": "tower"}, "main": {"from": "tower", "to": "homes"}
     })  # fmt: skip
     twin, raised = run([(300 * n, {"tower.level": 4}) for n in range(40)], site)
-    assert not raised and not twin.learners
-    assert blind_tanks(site, twin, twin.time + 3 * HOUR)
+    assert not raised and not twin.demand_histories
+    assert unobservable_tanks(site, twin, twin.time + 3 * HOUR)
 
 
 def test_demand_is_inferred_hour_by_hour():
     twin, _ = run(life(5.1, demand=lambda seconds: 6 + seconds // HOUR))
-    assert twin.learners["homes"].flows == pytest.approx([6e-3, 7e-3, 8e-3, 9e-3, 10e-3], rel=2e-3)
+    assert twin.demand_histories["homes"].flows == pytest.approx(
+        [6e-3, 7e-3, 8e-3, 9e-3, 10e-3], rel=2e-3
+    )
     assert demands(SITE, twin, twin.time)["homes"][:2] == (pytest.approx(0.01, 2e-3), "inferred")
 
 
@@ -52,13 +54,13 @@ def test_a_metered_zone_is_taken_out_of_its_tanks_balance():
     zones = {"homes": {"demand": "5 L/s"}, "farm": {"demand": "5 L/s"}}
     site = village(zones=zones, pipes={f"to {z}": {"from": "tower", "to": z} for z in zones})
     twin, _ = run([(s, r | {"farm.flow": 6}) for s, r in life(1.1)], site)
-    found = {zone: history.flows[0] for zone, history in twin.learners.items()}
+    found = {zone: history.flows[0] for zone, history in twin.demand_histories.items()}
     assert found == pytest.approx({"homes": 4e-3, "farm": 6e-3}, rel=2e-3)
 
 
 def test_water_that_may_have_spilt_is_not_demand():
     twin, raised = run((300 * n, {"tower.level": 8, "lift.status": 1}) for n in range(40))
-    assert not raised and not twin.learners
+    assert not raised and not twin.demand_histories
 
 
 def test_learnt_demand_carries_a_level_where_the_sites_is_wrong():
@@ -96,9 +98,12 @@ def test_a_twin_stored_with_no_books_goes_on():
 def test_the_fit_agrees_with_least_squares():
     dice = np.random.default_rng(0)
     clues = np.c_[np.ones(200), dice.normal(50, 2, (200, 3))]
-    outcomes, fit = clues @ [1, 0.5, -0.2, 0] + dice.normal(0, 0.05, 200), Fit.blank(4)
+    outcomes, fit = (
+        clues @ [1, 0.5, -0.2, 0] + dice.normal(0, 0.05, 200),
+        RecursiveLeastSquares.blank(4),
+    )
     for row, outcome in zip(clues, outcomes, strict=True):
-        fit = fit.learn(row.tolist(), outcome)
+        fit = fit.update(row.tolist(), outcome)
     expected = clues[0] @ np.linalg.lstsq(clues, outcomes)[0]
     assert fit.predict(clues[0].tolist()) == pytest.approx(expected, abs=0.01)
 

@@ -4,7 +4,7 @@ import tracemalloc
 import msgspec
 import pytest
 
-from telemetry.frames import MOST_BYTES, MOST_FRAMES, FrameError, Reading, read_frame, split
+from telemetry.frames import MAX_FRAMES, MAX_MESSAGE_BYTES, FrameError, Reading, read_frame, split
 from telemetry.twin import Twin, fold
 from tests.services.village import village
 
@@ -44,7 +44,7 @@ def test_numbers_flags_and_qualities_are_read():
         (written().replace(b"net1", b"\xff\xfe"), "not JSON"),
         (b"", "not JSON"),
         (b"[" * 100_000, "not"),
-        (written() + b" " * MOST_BYTES, "over 8 MiB"),
+        (written() + b" " * MAX_MESSAGE_BYTES, "over 8 MiB"),
     ],
     ids=range(16),
 )
@@ -85,12 +85,12 @@ def test_a_list_of_millions_is_not_held_in_memory():
     tracemalloc.start()
     batch, peak = split(body), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert batch == [b"1"] * (MOST_FRAMES + 1)
+    assert batch == [b"1"] * (MAX_FRAMES + 1)
     assert peak < 20e6
 
 
 def test_a_list_with_many_commas_is_split_like_any_other():
-    messages = [written(), b"null"] * (MOST_FRAMES // 2)
+    messages = [written(), b"null"] * (MAX_FRAMES // 2)
     body = b"[" + b",".join(messages) + b"]"
     assert split(body) == messages
     assert split(body[:-1]) == [body[:-1]]

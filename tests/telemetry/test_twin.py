@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 
 from dispatch.site.load import load_site
 from dispatch.state import Change
-from telemetry.estimates import blind_tanks, state_at
+from telemetry.estimates import state_at, unobservable_tanks
 from telemetry.tags import points
-from telemetry.twin import MOST_CHANGES, Twin, fold, unknown_tags
-from telemetry.validation import Value
+from telemetry.twin import MAX_STATUS_CHANGES, Twin, fold, unknown_tags
+from telemetry.validation import PointValue
 from tests.services.village import START, at, frame, village
 
 SITE, T0, HOUR, DAY = village(), START.timestamp(), 3600, 86400
@@ -25,8 +25,8 @@ def folded(*frames, site=SITE, twin=None):
 def test_values_keep_their_time_and_quality_in_si():
     twin = folded(frame(0, {"tower.level": 4.5}), frame(60, {"lift.flow": (20, "uncertain")}))
     assert twin.values == {
-        "tower.level": Value(4.5, T0, "good"),
-        "lift.flow": Value(0.02, T0 + 60, "uncertain"),
+        "tower.level": PointValue(4.5, T0, "good"),
+        "lift.flow": PointValue(0.02, T0 + 60, "uncertain"),
     }
 
 
@@ -62,7 +62,7 @@ def test_history_is_bounded_and_still_tells_how_the_pump_stood():
     slow = folded(*(frame(DAY * n, {"lift.status": n % 2}) for n in range(10)))
     assert slow.history["lift"] == [(T0 + DAY * n, n % 2) for n in range(6, 10)]
     chatter = folded(*(frame(n, {"lift.status": n % 2}) for n in range(500)))
-    assert len(chatter.history["lift"]) == MOST_CHANGES
+    assert len(chatter.history["lift"]) == MAX_STATUS_CHANGES
 
 
 def test_volumes_are_cut_at_local_midnight_and_at_the_billing_day():
@@ -99,7 +99,7 @@ def test_the_peak_is_metered_or_else_rated_and_lasts_for_the_month():
     ],
 )
 def test_a_blind_tank_is_named(readings, age, said):
-    assert blind_tanks(SITE, folded(frame(0, readings)), T0 + age) == said
+    assert unobservable_tanks(SITE, folded(frame(0, readings)), T0 + age) == said
 
 
 @pytest.mark.parametrize(("read", "planned"), [(8.02, 8), (-0.01, 0), (8.5, 8.5)])

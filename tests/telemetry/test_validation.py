@@ -5,7 +5,7 @@ from dispatch.site.mistakes import SiteError
 from telemetry.estimates import levels
 from telemetry.tags import as_sent
 from telemetry.twin import arrival
-from telemetry.validation import reason
+from telemetry.validation import describe_fault
 from tests.services.village import TEXT, frame, village
 from tests.telemetry.plant import HOUR, SITE, T0, kinds, life, run
 
@@ -83,7 +83,10 @@ def test_a_frozen_level_is_caught_and_carried_from_when_it_froze():
     twin, [(seconds, kind)] = run(rows)
     level = levels(SITE, twin, twin.time)["tower"]
     assert kind == "level_lost" and HOUR < seconds < 2 * HOUR
-    assert (level.value, level.why) == (pytest.approx(3.92), "the level of tank tower is frozen")
+    assert (level.value, level.why) == (
+        pytest.approx(3.92),
+        "the level of tank tower is stuck at one value",
+    )
     assert kinds(run([(11100, {"tower.level": 3.89})], twin=twin)[1]) == ["level_back"]
 
 
@@ -108,8 +111,8 @@ def test_a_silent_level_is_lost_once_and_comes_back():
 
 def test_age_is_told_against_the_tags_own_limit():
     value = run([(0, {"tower.level": 4})])[0].values["tower.level"]
-    assert reason(value, T0 + HOUR) == "is over 30 minutes old"
-    assert reason(value, T0 + HOUR, stale_s=2 * HOUR) == ""
+    assert describe_fault(value, T0 + HOUR) == "is over 30 minutes old"
+    assert describe_fault(value, T0 + HOUR, stale_s=2 * HOUR) == ""
 
 
 def test_duplicates_and_late_frames_are_told_apart():

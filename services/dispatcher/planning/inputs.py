@@ -28,9 +28,9 @@ from services.dispatcher.deviations import margin
 from services.dispatcher.overrides import forced_on, with_pumps_held_off, with_reserves
 from services.dispatcher.topology import tanks_drawn
 from telemetry import estimates
-from telemetry.estimation.demand import norm_at
-from telemetry.forecast.demand import Outlook, expect
-from telemetry.site_model.zones import usual_demand, zone_names
+from telemetry.estimation.demand import normal_demand
+from telemetry.forecast.demand import DemandForecast, forecast_zone
+from telemetry.site_model.zones import pattern_demand, zone_names
 from telemetry.twin import Twin
 
 # The reserve of a tank whose level is estimated is raised by so many standard deviations.
@@ -80,11 +80,14 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
         return PlanInputs(live_site, state, Forecast(prices))
     outlooks, surges = _outlooks(site, twin, state.time), estimates.surges(twin)
     # Under rationing, measured consumption is less than demand, so nothing can be learnt from it.
-    learnt = () if site.rations else twin.learners
+    learnt = () if site.rations else twin.demand_histories
     demands = {zone: each.demand for zone, each in outlooks.items() if zone in learnt}
     for zone, surge in surges.items():
         if zone in outlooks:
-            flow = norm_at(site, zone, twin.learners.get(zone), int(now // HOUR)).mean + surge
+            flow = (
+                normal_demand(site, zone, twin.demand_histories.get(zone), int(now // HOUR)).mean
+                + surge
+            )
             demands[zone] = _at_least(outlooks[zone].demand, flow, now + SURGE_S)
     estimated = {n: e for n, e in estimates.levels(site, twin, now).items() if not e.measured}
     reserves = _forecast_error_m(site, outlooks, now, site.planning.period)
@@ -210,10 +213,12 @@ def _refill_deadline(job: Job) -> datetime | None:
 # --- Demand, and the reserves against its uncertainty ---
 
 
-def _outlooks(site: Site, twin: Twin, start: datetime) -> dict[str, Outlook]:
-    learnt, seconds = twin.learners, site.planning.horizon
+def _outlooks(site: Site, twin: Twin, start: datetime) -> dict[str, DemandForecast]:
+    learnt, seconds = twin.demand_histories, site.planning.horizon
     return {
-        zone: expect(site, learnt.get(zone), partial(usual_demand, site, zone), start, seconds)
+        zone: forecast_zone(
+            site, learnt.get(zone), partial(pattern_demand, site, zone), start, seconds
+        )
         for zone in zone_names(site)
     }
 
@@ -224,13 +229,13 @@ def _at_least(demand: Steps, flow: float, until: float) -> Steps:
 
 
 def _forecast_error_m(
-    site: Site, outlooks: dict[str, Outlook], now: float, seconds: float
+    site: Site, outlooks: dict[str, DemandForecast], now: float, seconds: float
 ) -> dict[str, float]:
     """How far demand may take each tank below its plan within `seconds`: the 95th percentile."""
     return _fall_m(site, {z: each.volume_margin(now, seconds) for z, each in outlooks.items()})
 
 
-def _burst_m(site: Site, outlooks: dict[str, Outlook]) -> dict[str, float]:
+def _burst_m(site: Site, outlooks: dict[str, DemandForecast]) -> dict[str, float]:
     """How far a burst would lower each tank before a new plan could make up for it."""
     if site.rations:  # there is no water to keep back
         return {}

@@ -17,7 +17,7 @@ from services.embedded.host import Journal
 from services.embedded.state_folder import SqliteBus
 from services.runtime.messages import Topic
 from services.runtime.metrics import Metrics
-from telemetry.frames import MOST_BYTES
+from telemetry.frames import MAX_MESSAGE_BYTES
 from tests.services.room import publish
 from tests.services.village import START, message, plan_of, village
 
@@ -109,7 +109,7 @@ def test_foreign_pages_and_large_bodies_are_refused(api, journal):
     assert api.get(f"{SITE}/state", headers={"Host": "localhost.example"}).status_code == 403
     for header in ({"Origin": "http://a.example"}, {"Sec-Fetch-Site": "cross-site"}):
         assert api.post(SEND, content=body, headers=header).status_code == 403
-    assert api.post(SEND, content=iter([body, b" " * MOST_BYTES])).status_code == 413
+    assert api.post(SEND, content=iter([body, b" " * MAX_MESSAGE_BYTES])).status_code == 413
     assert "over 20,000 frames" in api.post(SEND, json=[{}] * 30_000).json()["detail"]
     assert not journal.snapshots
     assert api.post(SEND, content=body, headers={"Origin": str(api.base_url)}).is_success

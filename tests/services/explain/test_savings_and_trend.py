@@ -137,7 +137,7 @@ def test_the_trend_is_the_last_day_and_the_state_stops_growing():
     assert past.levels_m["tower"][::48] == [6.16, 1.84, 6.16]
     assert past.running["lift"] == [0] * 48 + [1] * 48 + [0]
     assert past.power_kw["grid"] == [0] * 48 + [12] * 48 + [0]
-    assert len(encode(twin.diary)) < 500
+    assert len(encode(twin.trend)) < 500
 
 
 def test_a_level_whose_sensor_is_lost_shows_as_estimated():

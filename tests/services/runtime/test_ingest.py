@@ -16,8 +16,10 @@ def taken(snapshot, seconds, readings):
 
 def test_books_that_cannot_be_closed_do_not_stop_the_stream(caplog):
     last = taken(taken(None, 0, {"lift.status": 1}), 300, {"tower.level": 4})
-    accounts = {name: replace(each, flow=None) for name, each in last.twin.books.accounts.items()}
-    broken = replace(last.twin, books=replace(last.twin.books, accounts=accounts))
+    accounts = {
+        name: replace(each, flow=None) for name, each in last.twin.estimator.balances.items()
+    }
+    broken = replace(last.twin, estimator=replace(last.twin.estimator, balances=accounts))
     twin = taken(replace(last, twin=broken), 600, {"tower.level": 4.03}).twin
     assert (twin.values["tower.level"].value, twin.history) == (4.03, broken.history)
     assert "was reset" in caplog.text

@@ -10,8 +10,8 @@ from pydantic import ValidationError
 
 from dispatch.forecast import Forecast
 from dispatch.site.schema import Site
-from telemetry.forecast.demand import expect, forecast
-from telemetry.forecast.history import learn
+from telemetry.forecast.demand import forecast, forecast_zone
+from telemetry.forecast.history import record_hour
 from telemetry.forecast.profile import Calendar
 
 ROME, WEEKS = ZoneInfo("Europe/Rome"), 6 * 168
@@ -113,14 +113,14 @@ def site_with(values, **more):
 def history_of(flows, end):
     history = None
     for back, flow in enumerate(flows, -len(flows)):
-        history = learn(history, end.timestamp() + 3600 * back, flow)
+        history = record_hour(history, end.timestamp() + 3600 * back, flow)
     return history
 
 
 def test_with_no_history_it_is_the_pattern():
     site, usual = site_with(np.arange(48) / 24)
     start = datetime(2026, 3, 28, 20, 10, tzinfo=UTC)
-    outlook = expect(site, None, usual, start, 86400)
+    outlook = forecast_zone(site, None, usual, start, 86400)
     times = start.timestamp() + np.arange(0, 86400, 600)
     assert outlook.demand.at(times) == pytest.approx(usual(start, 86400).at(times))
     # 10 % by the hour and 5 % by the day would give 5.4 %.
@@ -134,7 +134,9 @@ def test_a_wrong_pattern_gives_way_to_what_is_learnt():
     errors = []
     for days in (0, 2, 4, 21):
         history = history_of(true[WEEKS - 24 * days : WEEKS], start)
-        errors.append(abs(expect(site, history, usual, start, 86400).flows - true[WEEKS:]).mean())
+        errors.append(
+            abs(forecast_zone(site, history, usual, start, 86400).flows - true[WEEKS:]).mean()
+        )
     assert errors[0] > 2 * errors[1] > 2 * errors[2]
     assert errors[3] < errors[0] / 8
 
@@ -145,7 +147,7 @@ def test_a_right_pattern_is_not_traded_for_noise(days):
     (site, usual), random, errors = site_with(true * 100), np.random.default_rng(4), []
     for _ in range(20):
         noise = random.normal(1, 0.1, 24 * days) * random.normal(1, 0.05, days).repeat(24)
-        outlook = expect(
+        outlook = forecast_zone(
             site, history_of(np.tile(true, days) * noise, MONDAY), usual, MONDAY, 86400
         )
         errors.append(abs(outlook.flows / true - 1).mean())
@@ -157,7 +159,7 @@ def test_a_site_names_its_holidays():
     history = history_of(town(start.timestamp() + 3600 * np.arange(-WEEKS, 0.0)) / 1000, start)
     for holidays, peak in ([], 7), ("IT", 10), (["DE-BY"], 7), (["DE", "2026-06-02"], 10):
         site, usual = site_with([1.0], holidays=holidays)
-        assert expect(site, history, usual, start, 86400).flows.argmax() == peak
+        assert forecast_zone(site, history, usual, start, 86400).flows.argmax() == peak
     for wrong in "XX", "IT-NOWHERE", "2026-02-30", "Italy":
         with pytest.raises(ValidationError, match=wrong):
             site_with([1.0], holidays=[wrong])
@@ -166,4 +168,4 @@ def test_a_site_names_its_holidays():
 def test_hours_after_the_start_are_not_used():
     site, usual = site_with([1.0])
     history = history_of([0.01] * 50 + [0.5] * 5, MONDAY + timedelta(hours=5))
-    assert expect(site, history, usual, MONDAY, 7200).flows == pytest.approx([0.01, 0.01])
+    assert forecast_zone(site, history, usual, MONDAY, 7200).flows == pytest.approx([0.01, 0.01])

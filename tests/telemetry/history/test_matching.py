@@ -1,12 +1,12 @@
 import pytest
 
-from telemetry.history.matching import Column, match_columns
+from telemetry.history.matching import ColumnHeading, match_columns
 from tests.services.village import village
 from tests.telemetry.plant import SITE
 
 
 def matched(*names, site=SITE, unit=""):
-    return match_columns(site, [Column(name, name, unit) for name in names])
+    return match_columns(site, [ColumnHeading(name, name, unit) for name in names])
 
 
 @pytest.mark.parametrize(
@@ -47,5 +47,7 @@ def test_the_sites_tags_settle_it():
 
 def test_a_tag_is_known_in_any_letter_case_unless_two_differ_only_so():
     site = village(tags={"LT-1": "tower.level", "xy": "lift.flow", "XY": "lift.status"})
-    level, either = match_columns(site, [Column("lt-1 (CM)", "lt-1", "CM"), Column("Xy", "Xy", "")])
+    level, either = match_columns(
+        site, [ColumnHeading("lt-1 (CM)", "lt-1", "CM"), ColumnHeading("Xy", "Xy", "")]
+    )
     assert (level.tag.measures, level.tag.unit, either.tag) == ("tower.level", "cm", None)
