@@ -4,7 +4,7 @@ INSTALLED := .venv/.installed
 # These run on a mock broker in `test-system`, and on a real one in `test-kafka`.
 KAFKA_TESTS := tests/services/kafka tests/deploy/test_compose.py
 
-.PHONY: demo install test test-system test-kafka lint bench schema dashboards pins
+.PHONY: demo install judges test test-system test-kafka lint bench schema dashboards pins
 
 demo: $(INSTALLED)
 	$(BIN)/clearwell demo
@@ -30,8 +30,16 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# The judges' EPANET binding installs a module of the same name as ours, so it has its own place.
+judges: build/judges/bin/python
+
+build/judges/bin/python: | $(INSTALLED)
+	$(BIN)/python -m venv build/judges
+	build/judges/bin/python -m pip install --quiet --disable-pip-version-check 'owa-epanet==2.3.5' \
+		|| { rm -r build/judges; exit 1; }
+
 bench: export CLEARWELL_DATA ?= $(wildcard ../shared/data)
-bench: $(INSTALLED)
+bench: $(INSTALLED) judges
 	$(BIN)/python -m benchmarks.networks
 
 schema: $(INSTALLED)

@@ -13,6 +13,7 @@ import psutil
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
 HILLSIDE = ROOT / "services/examples/hillside.yaml"
+JUDGES_PYTHON = ROOT / "build/judges/bin/python"
 CLEARWELL = [sys.executable, "-m", "services.cli"]
 
 
@@ -20,6 +21,13 @@ def data() -> Path:
     if not os.environ.get("CLEARWELL_DATA"):
         sys.exit("Set CLEARWELL_DATA to the folder of public data; see docs/benchmarks.md.")
     return Path(os.environ["CLEARWELL_DATA"]).resolve()
+
+
+def judge(name: str) -> list[str]:
+    """The command of `referee` or `field`. They need an environment of their own."""
+    if not JUDGES_PYTHON.exists():
+        sys.exit("Run `make judges` first.")
+    return [str(JUDGES_PYTHON), str(ROOT / f"benchmarks/judges/{name}.py")]
 
 
 def json_of(*command: object) -> dict[str, Any]:

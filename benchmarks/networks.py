@@ -4,20 +4,19 @@
 
 The whole table takes about 35 minutes, nearly all of them the genetic algorithm's. Results are
 kept in build/bench, so `--only` redoes one side and prints the other as it was last measured.
-If CLEARWELL_REFEREE names an independent checker, its verdict and cost are the ones shown.
+The verdict and the cost that are shown are those of the referee in benchmarks/judges.
 """
 
 import argparse
 import json
 import multiprocessing
 import os
-import shlex
 import sys
 import time
 from pathlib import Path
 
 from benchmarks.cases import CASES
-from benchmarks.common import CLEARWELL, json_of
+from benchmarks.common import CLEARWELL, json_of, judge
 
 RESULTS = Path("build/bench")
 COLUMNS = "network | own controls | Clearwell | verdict | seconds | limit | GA | GA, 10× the time"
@@ -30,12 +29,10 @@ def run_clearwell(name: str) -> None:
     began = time.monotonic()
     result = json_of(*command)
     result["seconds"] = time.monotonic() - began
-    if referee := os.environ.get("CLEARWELL_REFEREE"):
-        files = [str(case.network), str(out / "schedule.csv")]
-        verdict = json_of(*shlex.split(referee), *files, *case.flags())
-        result["status"] += ", holds" if verdict["holds"] else f", {verdict['faults']}"
-        result["cost_error"] = result["cost"] / verdict["cost"] - 1
-        result["cost"] = verdict["cost"]
+    verdict = json_of(*judge("referee"), case.network, out / "schedule.csv", *case.flags())
+    result["status"] += ", holds" if verdict["holds"] else f", {verdict['faults']}"
+    result["cost_error"] = result["cost"] / verdict["cost"] - 1
+    result["cost"] = verdict["cost"]
     _keep(name, "clearwell", result)
 
 

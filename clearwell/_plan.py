@@ -11,6 +11,7 @@ import pandas as pd
 from clearwell._arguments import Tabular, as_number, as_path, as_table
 from dispatch.plan import Plan as PlanMessage
 from dispatch.tables.options import NO_OPTIONS
+from services.explain.stored_water import compare_plan
 from services.usecases.inputs import LimitOverrides, PriceSource, check_time_limit
 from services.usecases.plan import PlanSetup, read_plan_inputs
 
@@ -23,6 +24,8 @@ class Plan:
         self.status: str = message.status
         self.cost: float = message.cost
         self.baseline_cost: float = message.baseline_cost
+        # A share, corrected for the water left in the tanks. None where that cannot be stated.
+        self.saving: float | None = compare_plan(inputs.site, message).saving
         self.currency: str = message.currency
         self.notes: list[str] = list(message.notes)
 
@@ -94,7 +97,10 @@ def plan(
     start: datetime | str | None = None,
     hours: float | None = None,
     max_starts: int | None = None,
-    min_pressure: Mapping[str, float] | None = None,
+    min_pressure: Mapping[str, float] | float | None = None,
+    max_pressure: Mapping[str, float] | None = None,
+    max_pressure_rise: float | None = None,
+    allow: Iterable[str] = (),
     no_full_tanks: bool = False,
     reserve: float | None = None,
     end: Literal["start", "own"] | None = None,
@@ -106,11 +112,19 @@ def plan(
     """
     file, hours = as_path(site, "site"), as_number(hours, "hours")
     check_time_limit(time_limit := as_number(time_limit, "time_limit"))
-    pressures = [] if min_pressure is None else [f"{n}={m}" for n, m in min_pressure.items()]
+    lows, highs = _as_pairs(min_pressure), _as_pairs(max_pressure)
+    rise = as_number(max_pressure_rise, "max_pressure_rise")
+    allowed = [allow] if isinstance(allow, str) else [str(name) for name in allow]
     reserve, begins = as_number(reserve, "reserve"), None if start is None else str(start)
-    limits = LimitOverrides(max_starts, pressures, no_full_tanks, reserve, end)
+    limits = LimitOverrides(max_starts, lows, no_full_tanks, reserve, end, highs, rise, allowed)
     no_table = nullcontext((None, NO_OPTIONS))
     with no_table if prices is None else as_table(prices, "prices") as (table, options):
         source = PriceSource(table, price_column, price_unit, options)
         inputs = read_plan_inputs(file, source, limits, begins, hours)
     return Plan(inputs, inputs.solve(time_limit, workers=1))
+
+
+def _as_pairs(pressures: Mapping[str, float] | float | None) -> list[str]:
+    if isinstance(pressures, Mapping):
+        return [f"{node}={metres}" for node, metres in pressures.items()]
+    return [] if pressures is None else [str(pressures)]

@@ -30,6 +30,12 @@ def interlocked_with(site: Site, name: str) -> dict[str, bool]:
     return group
 
 
+def excluded_by(site: Site, name: str) -> list[str]:
+    """The links that must be off while this one is on."""
+    groups = (each.links for each in site.interlocks if each.rule == "exclusive")
+    return [other for links in groups if name in links for other in links if other != name]
+
+
 class Interlocks:
     def __init__(self, problem: Problem) -> None:
         site, self._problem = problem.site, problem

@@ -32,6 +32,7 @@ SHORTFALL_SHARE = 1e-4
 UNDELIVERED_SHARE = 0.004
 IMBALANCE_SHARE = 0.005
 TIMING_S = 2
+DRY_M = -2 * PRESSURE_M  # below this, a customer has no pressure
 # EPANET gives any pressure at all to a node that is cut off. Water cannot have less than this.
 VACUUM_M = -10.0
 # Neighbours fail together, so only the worst nodes are reported.

@@ -4,6 +4,8 @@ from pathlib import Path
 
 import pytest
 
+from benchmarks.common import JUDGES_PYTHON, judge
+
 
 @pytest.fixture(scope="session")
 def data():
@@ -25,3 +27,11 @@ def program():
         return found
 
     return find
+
+
+@pytest.fixture(scope="session")
+def referee():
+    """The command of the independent judge. Without it the test is skipped, or in CI it fails."""
+    if not JUDGES_PYTHON.exists():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("`make judges` has not been run")
+    return judge("referee")

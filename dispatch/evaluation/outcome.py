@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from dispatch.evaluation.bill import bill, charged_power, peak_so_far, purchases
 from dispatch.evaluation.wear import past_flips, planned_flips, starts_allowed
-from dispatch.limits import CHECKS, LIMITS, VACUUM_M, quantity
+from dispatch.limits import CHECKS, DRY_M, LIMITS, VACUUM_M, quantity
 from dispatch.plan import Band, Grounds, Outcome, Tight
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder
@@ -79,6 +79,25 @@ def tightest_nodes(problem: Problem, trace: Trace) -> list[int]:
     spans = list(pairwise([*limits.district_starts.tolist(), len(limits.nodes)]))
     worst = [(each[i], i) for each in spare for a, b in spans for i in [a + each[a:b].argmin()]]
     return list(dict.fromkeys(int(i) for room, i in sorted(worst) if room < np.inf))[:MOST_NODES]
+
+
+def unmet_demand(problem: Problem, trace: Trace) -> list[str]:
+    """Who lacks water in a run, whatever the limits excuse: the worst of each kind."""
+    seconds, nodes, found = np.diff(trace.times), problem.envelope.pressures.nodes, []
+    short = {zone: trace.total(rate) for zone, rate in trace.shortfall.items()}
+    if max(short.values(), default=0.0) > 1:
+        zone = max(short, key=short.__getitem__)
+        found.append(f"zone {zone} lacks {quantity(short[zone], 'm3')} of water")
+    if trace.pressures is not None and trace.demands is not None and nodes:
+        dry_s = seconds @ ((trace.pressures[:-1] < DRY_M) & (trace.demands > 0))
+        if dry_s.max() > UNSOUND_S:
+            long = quantity(dry_s.max(), "s")
+            found.append(f"node {nodes[dry_s.argmax()]} has no pressure for {long}")
+        if trace.deficits is not None:
+            missed = seconds @ trace.deficits / np.maximum(seconds @ trace.demands, 1e-9)
+            if missed.max() > 0.01:
+                found.append(f"node {nodes[missed.argmax()]} lacks {missed.max():.0%} of its water")
+    return found
 
 
 def why_unsound(problem: Problem, trace: Trace) -> str:

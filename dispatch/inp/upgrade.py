@@ -3,7 +3,8 @@
 - EPANET 2.2 reads empty quotes as no pattern, as no curve, or as the number 0.
 - EPANET 2.2 reads the pump lines of version 1, which give numbers in place of a curve.
 - In metric units EPANET 2.3 converts a pump's POWER from kW to hp twice, so that 28 kW runs as
-  37.5 kW. EPANET 2.2 and the manual agree on 28 kW.
+  37.5 kW. The power of a version-1 line is scaled, because only EPANET 2.2 runs such a line. POWER
+  is left as EPANET 2.3 reads it, so that a plan holds there, and the user gets a note.
 - Other programs export longer lines than any EPANET reads.
 
 Both the simulations and plan.inp use the result.
@@ -40,9 +41,7 @@ _FIRST_VALUE = {"[PIPE": 3, "[PUMP": 3, "[VALV": 3, "[CONT": 2}
 # The position from which empty quotes mean that the word is left out.
 _FIRST_OPTIONAL = {"[JUNC": 3, "[DEMA": 2, "[SOUR": 3, "[PIPE": 7}
 _METRIC_UNITS = ("LPS", "LPM", "MLD", "CMH", "CMD", "CMS", "SI")
-_KW_PER_HP = 0.7457  # EPANET's own value
-# This comment also keeps the power in plan.inp from being scaled again, if that file is read.
-_SCALED = f"power times {_KW_PER_HP}, since EPANET 2.3 converts kW to hp twice"
+KW_PER_HP = 0.7457  # EPANET's own value
 _NO_PATTERN = "~none~"  # EPANET takes a default pattern that is not defined as none
 
 
@@ -101,9 +100,6 @@ class _Upgrade:
         if section == "[PUMP" and len(words) > 3 and not math.isnan(number_in(words[3])):
             words = self._old_pump(number, words)
         _, semicolon, comment = line.partition(";")
-        is_unscaled = section == "[PUMP" and self._is_metric and _SCALED not in comment
-        if is_unscaled and (scaled := _with_scaled_power(words)) != words:
-            words, semicolon, comment = scaled, ";", f" {_SCALED} {semicolon}{comment}"
         if _is_list(section, words) and (len(words) > MAX_WORDS or _is_long(line_of(words))):
             starts = range(1, len(words), _VALUES_PER_LINE)
             return [line_of([words[0], *words[at : at + _VALUES_PER_LINE]]) for at in starts]
@@ -126,7 +122,7 @@ class _Upgrade:
             forms = "a power; a head and a flow; or a shut-off head and two pairs of head and flow"
             raise ValueError(f"pump {link[0]} needs HEAD or POWER, or else only numbers: {forms}")
         if len(values) == 1:
-            return [*link, "POWER", *values]
+            return [*link, "POWER", f"{numbers[0] * (KW_PER_HP if self._is_metric else 1):.10g}"]
         if len(values) == 2:
             points, is_valid = [values[::-1]], min(numbers) > 0
         else:
@@ -167,14 +163,6 @@ def _without_empty_quotes(section: str, words: list[str]) -> list[str]:
     first = _FIRST_VALUE.get(section, 1)
     values = [word or "0" for word in words[first:optional]]
     return [*words[:first], *values, *filter(None, words[optional:])]
-
-
-def _with_scaled_power(words: list[str]) -> list[str]:
-    scaled = list(words)
-    for at in range(4, len(words), 2):
-        if words[at - 1].upper().startswith("POWE") and (power := number_in(words[at])) > 0:
-            scaled[at] = f"{power * _KW_PER_HP:.10g}"
-    return scaled
 
 
 def _is_list(section: str, words: list[str]) -> bool:

@@ -15,6 +15,7 @@ from dispatch.inp.solver_options import (
 )
 from dispatch.inp.text import NAME_ENCODING, error_at, rows
 from dispatch.inp.toolkit import EN, Project
+from dispatch.inp.upgrade import KW_PER_HP
 from dispatch.site.mistakes import Mistake, Place, unknown
 from dispatch.site.operation import Interlock
 from dispatch.site.schema import Site
@@ -100,6 +101,13 @@ def _remarks(project: Project) -> Iterator[str]:
         yield (
             f"The .inp file's demand charge of {charge:g} a kW is not counted; "
             "a tariff in a site file can state one."
+        )
+    pumps = (words for _, words in rows(project.text.content, "[PUMP") if project.metres == 1)
+    if powered := [w[0] for w in pumps if any(k.upper().startswith("POWE") for k in w[3::2])]:
+        yield (
+            f"EPANET 2.3 runs pump {', '.join(powered[:5])} at {1 / KW_PER_HP:.2f} times its POWER "
+            "in kW, and so do plans. If the model was made with EPANET 2.2, "
+            f"multiply each POWER by {KW_PER_HP}."
         )
     if has_loose_accuracy(project):
         yield (

@@ -26,6 +26,7 @@ planning:
   max_starts: 6  # of each pump in a day
   min_run: 15 min
   min_rest: 15 min
+  # service_pressure: 14 m  # for every customer, unless local control gives it less
   # min_pressure: {{some-junction: 20 m}}
 """
 

@@ -40,7 +40,12 @@ class LimitFlags:
         int | None, flag("N", "The maximum starts of each pump in a day.", min=0)
     ] = None
     min_pressure: Annotated[
-        list[str] | None, flag("NODE=M", "A node's minimum pressure, in metres. May be repeated.")
+        list[str] | None,
+        flag(
+            "[NODE=]M",
+            "A node's minimum pressure, in metres. May be repeated. With no node, "
+            "the pressure that every customer keeps, in place of 14.",
+        ),
     ] = None
     no_full_tanks: Annotated[
         bool, Option("--no-full-tanks", help="Keep every tank below its maximum level.")
@@ -53,6 +58,19 @@ class LimitFlags:
         Option(
             help="With start, tanks end no lower than they start. With own, they may end as low "
             "as local control leaves them."
+        ),
+    ] = None
+    max_pressure: Annotated[
+        list[str] | None, flag("NODE=M", "A node's maximum pressure, in metres. May be repeated.")
+    ] = None
+    max_pressure_rise: Annotated[
+        float | None,
+        flag("M", "Metres above its highest under local control that a pressure may rise."),
+    ] = None
+    allow: Annotated[
+        list[str] | None,
+        flag(
+            "NAME", "A link or source to use, although local control never does. May be repeated."
         ),
     ] = None
 

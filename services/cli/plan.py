@@ -123,6 +123,8 @@ def _show(report: "PlanReport", seconds: float, out: Path | None, model: Path | 
         say(f"  {violation.message}", "red")
     baseline = f"{report.money(best.baseline_cost)} under local control"
     say(f"{report.money(best.cost)} against {baseline}{report.saving and ': '}{report.saving}.")
+    if report.comparison.withheld:
+        say(report.comparison.withheld)
     if model:
         say(f"Wrote the model to {model}")
     hint = f"See {out / 'report.html'}" if out else "Add --out DIR to write its files and report."

@@ -174,14 +174,13 @@ def _demo_result(summary: dict[str, Any], scorecard: "Scorecard") -> CommandResu
 
 def _show_demo(summary: dict[str, Any], scorecard: "Scorecard") -> None:
     from services.reports.backtest import comparison_table, storage_note
-    from services.simulator.scoring import NO_SAVING_STATED
 
     table(*comparison_table(scorecard, summary["currency"]))
     served = [[zone, f"{share:.1%}"] for zone, share in scorecard.dispatched.shares_served.items()]
     table(["Zone", "Demand served"], served)
     say()
-    if scorecard.storage_dominates and not served:
-        say(NO_SAVING_STATED, "bold")
+    if scorecard.withheld and not served:
+        say(scorecard.withheld, "bold")
     elif (saving := scorecard.saving) is not None and not served:
         words = f"{abs(saving):.1%} {'less' if saving >= 0 else 'more'}"
         say(f"Clearwell cost {words} than local control, with the same demands.", "bold")

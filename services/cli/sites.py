@@ -14,17 +14,19 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 
 
 def check(file: SiteFile, table_flags: TableFlags) -> CommandResult:
-    """List every mistake in a site, or summarise it if it has none."""
+    """List every mistake in a site. If it has none, summarise it and simulate a day of it."""
     from services.usecases.check import check_site
 
     with progress(f"Checking {file.name}"):
         valid = check_site(file, table_flags.options())
 
     def show() -> None:
-        say(valid.headline, "bold green")
+        say(valid.headline, "bold yellow" if valid.warnings else "bold green")
         for line in valid.lines:
             say(line)
         say_notes(valid.notes)
+        for warning in valid.warnings:
+            say(f"Warning: {warning}", "bold yellow")
 
     return CommandResult(valid.summary, show)
 

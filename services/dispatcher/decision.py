@@ -140,7 +140,7 @@ def decide(site: Site, controller: ControllerState, twin: Twin, now: float) -> J
         proposal=controller.proposal,
         rejection=controller.rejection,
     )
-    running = running and plan_under_overrides(running, job.feasible_overrides)
+    running = running and plan_under_overrides(site, running, job.feasible_overrides)
     return with_changes(job, running=running)
 
 

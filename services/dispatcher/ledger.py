@@ -28,6 +28,7 @@ class BaselineDay(Struct, frozen=True):
     price_per_m3: float  # the mean cost of the water that it draws
     opening: BaselineState
     closing: BaselineState
+    unsound: str = ""  # why its simulation cannot be trusted
 
 
 class Ledger(Struct, frozen=True, kw_only=True):

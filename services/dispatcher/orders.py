@@ -12,7 +12,7 @@ from msgspec.structs import replace
 from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.controller_state import ControllerState
-from services.dispatcher.overrides import Override
+from services.dispatcher.overrides import Override, setting_under, with_followers
 from services.dispatcher.setpoints import Kind, Setpoint, release, setpoints_of
 
 # Frames move a site's clock forwards and back by less than this. More means that it was set back.
@@ -33,8 +33,8 @@ def issue(site: Site, controller: ControllerState, moment: datetime, kind: Kind)
     steered = {each.asset for each in controller.setpoints if each.action != "release"}
     release_of = _releaser(site, controller, moment, moment + lasts, kind)
     new += map(release_of, steered - {each.asset for each in new})
-    for override in controller.overrides.values():
-        new = _under_override(new, override, release_of(override.asset))
+    for override in with_followers(site, controller.overrides.values()):
+        new = _under_override(site, new, override, release_of(override.asset))
     new.sort(key=lambda each: (each.at, each.asset))
     return _numbered(
         controller, new, _open_releases(controller, moment) if kind == "advice" else []
@@ -90,12 +90,14 @@ def _numbered(
 
 
 def _under_override(
-    setpoints: list[Setpoint], override: Override, free: Setpoint
+    site: Site, setpoints: list[Setpoint], override: Override, free: Setpoint
 ) -> list[Setpoint]:
     """`free` is the asset's release for as long as an order lasts. It applies after the plan."""
     planned = [each for each in setpoints if each.asset == override.asset]
     planned += _clipped([free], max((each.valid_until for each in planned), default=free.at), None)
-    during = [_overridden(each, override) for each in _clipped(planned, free.at, override.until)]
+    during = [
+        _overridden(site, each, override) for each in _clipped(planned, free.at, override.until)
+    ]
     merged: list[Setpoint] = []
     for each in [*during, *_clipped(planned, override.until, None)]:
         if merged and _content(merged[-1]) == _content(each):
@@ -108,14 +110,17 @@ def _content(setpoint: Setpoint) -> tuple[str, float, float | None]:
     return setpoint.action, setpoint.value, setpoint.setting
 
 
-def _overridden(setpoint: Setpoint, override: Override) -> Setpoint:
+def _overridden(site: Site, setpoint: Setpoint, override: Override) -> Setpoint:
     is_release = setpoint.action == "release"
     if is_release and override.most and not override.least:
         return setpoint  # local control runs the pumps that are still in service
     running = override.allowed(round(setpoint.value))
     if running == setpoint.value and not is_release:
         return setpoint
-    return replace(setpoint, action="run", value=running, unit="pumps", setting=None)
+    told = replace(setpoint, value=running, setting=setting_under(override))
+    if override.asset in site.pumps:
+        return replace(told, action="run", unit="pumps")
+    return replace(told, action="valve", unit="open")
 
 
 def _clipped(

@@ -7,10 +7,13 @@ from typing import Literal
 from msgspec import Struct
 from msgspec.structs import replace
 
+from dispatch.inp.controls import open_setting, settings_given
+from dispatch.inp.toolkit import Project
+from dispatch.interlocks import excluded_by, interlocked_with
 from dispatch.plan import Plan
 from dispatch.schedule import Switch, in_force, tidy
 from dispatch.site.operation import Outage
-from dispatch.site.schema import Site
+from dispatch.site.schema import Site, per_site
 from dispatch.state import Forced
 
 PumpState = Literal["on", "off", "out"]
@@ -92,9 +95,57 @@ def forced_on(overrides: Iterable[Override]) -> dict[str, Forced]:
     return {each.asset: Forced(each.until, each.least) for each in overrides if each.least}
 
 
-def plan_under_overrides(plan: Plan, overrides: Iterable[Override]) -> Plan:
+class FollowingOverride(Override, frozen=True):
+    """What an override means for a link that is interlocked with its pump. It is never stored."""
+
+    setting: float | None = None
+
+
+def with_followers(site: Site, overrides: Iterable[Override]) -> list[Override]:
+    """The overrides, and those of the links that interlocks tie to their pumps.
+
+    A pump that is held off stops no other pump, because supply may need that one.
+    """
+    found = {each.asset: each for each in overrides}
+    for each in list(found.values()):
+        tied, is_on = interlocked_with(site, each.asset), each.state == "on"
+        if not is_on and tied.keys() & site.pumps.keys():
+            continue
+        states = {name: is_on != inverted for name, inverted in tied.items()}
+        states |= dict.fromkeys(excluded_by(site, each.asset) if is_on else (), False)
+        for name, runs in states.items():
+            state: PumpState = "on" if runs else "off"
+            setting = _open_settings(site).get(name) if runs else None
+            found.setdefault(
+                name, FollowingOverride(name, state, None, each.until, setting=setting)
+            )
+    return list(found.values())
+
+
+@per_site
+def _open_settings(site: Site) -> dict[str, float | None]:
+    """The setting that local control opens each switched valve to."""
+    if not site.network:
+        return {}
+    with Project(site.network) as project:
+        given = settings_given(project)
+        return {
+            name: next(
+                (each.speed for each in given.get(link, ()) if each.running),
+                open_setting(project, link).speed,
+            )
+            for name in site.valves
+            for link in [project.links[name]]
+        }
+
+
+def setting_under(override: Override) -> float | None:
+    return override.setting if isinstance(override, FollowingOverride) else None
+
+
+def plan_under_overrides(site: Site, plan: Plan, overrides: Iterable[Override]) -> Plan:
     switches = dict(plan.schedule.switches)
-    for each in overrides:
+    for each in with_followers(site, overrides):
         planned = switches.get(each.asset, IDLE)
         switches[each.asset] = switches_under_override(planned, each, plan.start, plan.horizon_s)
     return replace(plan, schedule=replace(plan.schedule, switches=switches))
@@ -108,7 +159,11 @@ def switches_under_override(
 
     def within(switch: Switch) -> Switch:
         running = override.allowed(switch.running)
-        return switch if running == switch.running else Switch(switch.at_s, running)
+        return (
+            switch
+            if running == switch.running
+            else Switch(switch.at_s, running, setting_under(override))
+        )
 
     edges = {max(at_s, 0) for at_s in (begins_s, ends_s) if at_s < horizon_s}
     times = sorted(edges.union(switch.at_s for switch in switches))

@@ -17,11 +17,12 @@ from msgspec.structs import replace
 from dispatch import planner
 from dispatch.clock import midnights
 from dispatch.errors import InputError
+from dispatch.evaluation.outcome import why_unsound
 from dispatch.forecast import Forecast
 from dispatch.problem import Problem
-from dispatch.schedule import Schedule, in_force
+from dispatch.schedule import in_force
 from dispatch.series import Array, Steps
-from dispatch.simulation import simulate
+from dispatch.simulation import with_baseline
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
 from dispatch.tables.prices import Prices
@@ -84,9 +85,9 @@ def _simulated(
         demands=_demands(site, twin, start, seconds),
         pump_flows=estimates.pump_ratios(site, twin),
     )
-    problem = planner.pose(site, State(start, opening.levels, history), forecast)
+    problem = planner.pose(site, State(start, opening.levels, history, live=True), forecast)
     problem = with_changes(problem, seconds=seconds, targets={})
-    trace = run(partial(simulate, problem, Schedule()), SIMULATION_TIMEOUT_S)
+    problem, trace = run(partial(with_baseline, problem), SIMULATION_TIMEOUT_S)
     quarters = np.arange(diary.since // QUARTER_S, ends // QUARTER_S + 1)
     times = np.maximum(QUARTER_S * quarters, start.timestamp())
     return Ledger(
@@ -182,6 +183,7 @@ def _baseline_day(
         water_cost={name: cost[:-1].round(3).tolist() for name, cost in water.items()},
         stored_m3=(held - held[0]).round(1).tolist(),
         price_per_m3=price_per_m3(paid, drawn),
+        unsound=why_unsound(problem, trace),
         opening=opening,
         closing=BaselineState(
             {name: float(level[-1]) for name, level in levels.items()},

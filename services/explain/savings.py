@@ -15,7 +15,7 @@ from dispatch.series import Array
 from dispatch.site.schema import Site
 from dispatch.units import HOUR, KWH
 from services.dispatcher.ledger import Ledger
-from services.explain.stored_water import Comparison, RunCost, added_m3
+from services.explain.stored_water import UNSOUND_BASELINE, Comparison, RunCost, added_m3
 from services.explain.words import duration, listed, money
 from telemetry import estimates
 from telemetry.history.totals import totals_at
@@ -72,6 +72,7 @@ def cost_today(site: Site, twin: Twin | None, ledger: Ledger | None, now: float)
     compared = Comparison(
         RunCost(cost, added[0] * baseline.price_per_m3),
         RunCost(billed, added[1] * baseline.price_per_m3),
+        baseline.unsound and f"{UNSOUND_BASELINE}: {baseline.unsound}",
     )
     gaps = _gap_notes(site, twin, diary, now, midnight)
     gaps += [f"Water at {listed(unmetered)} is not metered, and is left out."] * bool(unmetered)
@@ -212,9 +213,9 @@ def _stored_water_notes(more_m3: float, compared: Comparison, currency: str) -> 
             f"The baseline {verb} {money(abs(compared.worth_more), currency)} for "
             f"{abs(more_m3):,.0f} m³ {more} put in the tanks than under local control."
         )
-    if compared.is_inconclusive:
-        yield "No saving is stated yet, since the correction for stored water is too large."
-    elif compared.saving is not None and compared.ours.stored_worth:
+    if compared.withheld:
+        yield compared.withheld
+    elif compared.ours.stored_worth:
         yield (
             f"The saving is a share of the {money(compared.theirs.cost, currency)} "
             "that local control pays for the water supplied."

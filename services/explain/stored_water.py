@@ -13,12 +13,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dispatch.plan import Outcome
+from dispatch.limits import Rank, rank_of
+from dispatch.plan import Outcome, Plan
 from dispatch.series import Array
 from dispatch.site.schema import Site
 
 # No saving is stated if a correction is more than this share of the bill under local control.
 MAX_CORRECTION_SHARE = 0.5
+UNSOUND_BASELINE = "the simulation of local control is unsound"
 
 
 class RunCost(NamedTuple):
@@ -38,6 +40,7 @@ class Comparison(NamedTuple):
 
     ours: RunCost
     theirs: RunCost
+    flaw: str = ""  # why the two runs cannot be compared
 
     @property
     def worth_more(self) -> float:
@@ -45,16 +48,48 @@ class Comparison(NamedTuple):
         return self.ours.stored_worth - self.theirs.stored_worth
 
     @property
-    def is_inconclusive(self) -> bool:
+    def withheld(self) -> str:
+        """The sentence that says why no saving is stated, or nothing if one is."""
         corrections = self.ours.stored_worth, self.theirs.stored_worth, self.worth_more
-        return max(map(abs, corrections)) > MAX_CORRECTION_SHARE * abs(self.theirs.billed)
+        reason = self.flaw
+        if max(map(abs, corrections)) > MAX_CORRECTION_SHARE * abs(self.theirs.billed):
+            reason = reason or "the correction for the water left in the tanks is too large"
+        if self.theirs.cost <= 0:
+            reason = reason or "local control pays nothing for the water that it supplies"
+        return reason and f"No saving is stated, because {reason}."
 
     @property
     def saving(self) -> float | None:
-        """As a share of their cost. None if the comparison is inconclusive."""
-        if self.is_inconclusive or self.theirs.cost <= 0:
-            return None
-        return 1 - self.ours.cost / self.theirs.cost
+        """As a share of their cost."""
+        return None if self.withheld else 1 - self.ours.cost / self.theirs.cost
+
+
+def compare_plan(site: Site, plan: Plan) -> Comparison:
+    """A plan and its baseline. A plan that supplies less has no saving."""
+    ours, theirs = plan.outcome, plan.baseline
+    if not ours.levels_m.keys() == theirs.levels_m.keys() == site.tanks.keys():
+        return Comparison(RunCost(0, 0), RunCost(0, 0), "the plan was made for other tanks")
+    flows = (flow for name, flow in theirs.flows_m3s.items() if name in site.sources)
+    drawn = sum(float(np.diff(theirs.times_s) @ flow) for flow in flows)
+    price = price_per_m3(plan.baseline_cost - theirs.costs.demand_charge, drawn)
+    is_short = any(rank_of(each) == Rank.SUPPLY for each in plan.violations)
+    flaws = {
+        UNSOUND_BASELINE: theirs.unsound,
+        "the simulation of the plan is unsound": ours.unsound,
+        "the plan does not supply every customer in full": is_short,
+    }
+    return Comparison(
+        RunCost(plan.cost, price * added_m3(site, ours.levels_m)),
+        RunCost(plan.baseline_cost, price * added_m3(site, theirs.levels_m)),
+        next((flaw for flaw, applies in flaws.items() if applies), ""),
+    )
+
+
+def percent(saving: float) -> str:
+    """A saving in words, such as "8.0 % less"."""
+    if abs(saving) < 5e-4:
+        return "the same"
+    return f"{100 * abs(saving):.1f} % {'less' if saving > 0 else 'more'}"
 
 
 def price_per_m3(paid: float, drawn_m3: float) -> float:

@@ -27,7 +27,7 @@ from services.reports.files import (
 )
 from services.reports.plan import COST_NAMES, STATUS_LABELS
 from services.simulator.backtest import BacktestResult, Incident, count_starts
-from services.simulator.scoring import NO_SAVING_STATED, Scorecard
+from services.simulator.scoring import Scorecard
 from telemetry.events import EventKind
 
 FILE_NAMES = ("backtest.json", "days.csv", "levels.csv", "plans.csv", "report.html")
@@ -116,10 +116,7 @@ class BacktestReport:
         )
         limits = f"broke {broken or 'no'} limit{'s' * (broken > 1)}"
         if saving is None:
-            return (
-                f"The plant {limits}."
-                + f" {NO_SAVING_STATED}" * self.result.scorecard.storage_dominates
-            )
+            return f"The plant {limits}. {self.result.scorecard.withheld}"
         cost = f"{abs(saving):.1%} {'less' if saving >= 0 else 'more'}"
         return f"The plant {limits}, and cost {cost} than under local control."
 

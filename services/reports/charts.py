@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime, tzinfo
 from functools import cached_property
 from html import escape
+from itertools import pairwise
 from typing import Any
 
 from dispatch.site.schema import Site
@@ -64,7 +65,13 @@ def price_shading(hours: Sequence[float], edges: Sequence[float], rows: Sequence
 def tank_bands(site: Site, name: str) -> list[ChartSpec]:
     """A tank's reserve in red, and its working range in blue."""
     tank, reserve = site.tanks[name], site.reserve_level(name)
-    return [_band(tank.min_level, reserve, "#f8e3df"), _band(reserve, tank.max_level, "#ebf4f8")]
+    return limit_bands(tank.min_level, reserve, tank.max_level)
+
+
+def limit_bands(*edges: float) -> list[ChartSpec]:
+    """Bands between rising values: red below a limit, blue for the allowed range, red above it."""
+    fills = "#f8e3df", "#ebf4f8", "#f8e3df"
+    return [_band(*span, fill) for span, fill in zip(pairwise(edges), fills, strict=False)]
 
 
 def _band(low: float, high: float, fill: str) -> ChartSpec:

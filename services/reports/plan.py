@@ -13,7 +13,7 @@ from dispatch.schedule import Switch, with_ends
 from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.units import DAY, HOUR
-from services.explain.stored_water import left_more_m3
+from services.explain.stored_water import Comparison, compare_plan, left_more_m3, percent
 from services.explain.words import money
 from services.reports import charts
 from services.reports.charts import BLUE, ChartSpec, Timeline, axis, figure
@@ -83,15 +83,14 @@ class PlanReport:
         counts = {0: "every limit holds", 1: "1 limit is broken"}
         return f"Simulated in {model}, {counts.get(broken, f'{broken} limits are broken')}."
 
+    @cached_property
+    def comparison(self) -> Comparison:
+        return compare_plan(self.site, self.plan)
+
     @property
     def saving(self) -> str:
-        """The cost relative to the baseline, such as "8.0 % less", or empty if undefined."""
-        if self.plan.baseline_cost <= 0:
-            return ""
-        share = 1 - self.plan.cost / self.plan.baseline_cost
-        if abs(share) < 5e-4:
-            return "the same"
-        return f"{abs(share) * 100:.1f} % {'less' if share > 0 else 'more'}"
+        """Such as "8.0 % less", corrected for stored water. Empty if no saving is stated."""
+        return "" if (share := self.comparison.saving) is None else percent(share)
 
     @property
     def storage_note(self) -> str:
@@ -100,7 +99,12 @@ class PlanReport:
         if abs(more) < 1:
             return ""
         amount = f"{abs(more):,.0f} m³ {'more' if more > 0 else 'less'}"
-        return f"The plan leaves {amount} in the tanks than local control does."
+        worth = (
+            f" The percentage counts that water as {self.money(abs(self.comparison.worth_more))}."
+        )
+        return (
+            f"The plan leaves {amount} in the tanks than local control does.{self.saving and worth}"
+        )
 
     def summary(self) -> dict[str, Any]:
         """The result of `--json`. The full plan is in plan.json."""
@@ -124,6 +128,9 @@ class PlanReport:
             "costs": planned.costs,
             "energy_kwh": planned.energy_kwh,
             "baseline_energy_kwh": baseline.energy_kwh,
+            "saving": self.comparison.saving,
+            "saving_withheld": self.comparison.withheld or None,
+            "emergency_supplies": self.plan.emergency_supplies,
             "tanks": tanks,
         }
 
@@ -270,6 +277,7 @@ def _write_page(path: Path, report: PlanReport) -> None:
         run_legend=_run_legend(report),
         power_chart=_power_chart(report) if report.plan.outcome.power_kw else None,
         levels=_level_panels(report),
+        pressures=_pressure_panels(report),
         flows=_flow_panels(report),
     )
 
@@ -296,6 +304,16 @@ def _level_panels(report: PlanReport) -> PanelGrid:
     for name in sorted(tanks, key=lambda name: name not in broken):
         remark = "breaks a limit" if name in broken else f"{tanks[name].capacity:,.0f} m³"
         panels.append(Panel(_title("Tank", name), remark, _level_chart(report, name, columns)))
+    return PanelGrid(panels, columns)
+
+
+def _pressure_panels(report: PlanReport) -> PanelGrid:
+    limits = report.plan.grounds.pressure_limits_m
+    columns, panels = _grid_columns(report, len(limits)), []
+    for node, (low, high) in limits.items():
+        words = {"at least": low, "at most": high}
+        remark = ", ".join(f"{side} {m:.1f} m" for side, m in words.items() if m is not None)
+        panels.append(Panel(f"Node {node}", remark, _pressure_chart(report, node, columns)))
     return PanelGrid(panels, columns)
 
 
@@ -361,9 +379,29 @@ def _level_chart(report: PlanReport, name: str, columns: int) -> ChartSpec:
     )
 
 
+def _pressure_chart(report: PlanReport, node: str, columns: int) -> ChartSpec:
+    """It shows the nearer of the node's two limits, and the other only if it lies in the range."""
+    plan, time = report.plan, report.timeline
+    planned, baseline = plan.outcome.pressures_m[node], plan.baseline.pressures_m[node]
+    low, high = plan.grounds.pressure_limits_m[node]
+    low, high = -np.inf if low is None else low, np.inf if high is None else high
+    nearer = low if min(planned) - low < high - max(planned) else high
+    bottom, top = min(nearer, *planned, *baseline), max(nearer, *planned, *baseline)
+    pad = 0.1 * (top - bottom) + 0.1
+    bottom, top = bottom - pad, top + pad
+    is_broken = any(each.asset == node for each in plan.violations)
+    return figure(
+        time.comparison("Plan", planned, baseline, "m", color=charts.RED if is_broken else BLUE),
+        150 if columns > 2 else 200,
+        xaxis=time.axis(12 // columns) | {"showgrid": False},
+        yaxis=axis(range=[bottom, top], ticksuffix=" m", showgrid=False, nticks=5),
+        shapes=charts.limit_bands(bottom, max(low, bottom), min(high, top), top),
+    )
+
+
 def _broken_tanks(report: PlanReport) -> set[str]:
-    limits = {"reserve", "empty", "full", "max_level", "end_level", "turnover"}
-    return {each.asset for each in report.plan.violations if each.limit in limits}
+    """A node and a link may share an id, so the message tells which is meant."""
+    return {v.asset for v in report.plan.violations if f"tank {v.asset}" in v.message}
 
 
 def _run_chart(report: PlanReport) -> ChartSpec:

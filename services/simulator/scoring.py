@@ -14,6 +14,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from dispatch.evaluation.bill import bill
+from dispatch.evaluation.outcome import why_unsound
 from dispatch.limits import CHECKS, violations
 from dispatch.plan import Costs, Violation
 from dispatch.problem import Problem
@@ -22,9 +23,14 @@ from dispatch.series import Array
 from dispatch.simulation import simulate, with_baseline
 from dispatch.trace import Meter, Trace
 from dispatch.units import DAY
-from services.explain.stored_water import Comparison, RunCost, added_m3, price_per_m3
+from services.explain.stored_water import (
+    UNSOUND_BASELINE,
+    Comparison,
+    RunCost,
+    added_m3,
+    price_per_m3,
+)
 
-NO_SAVING_STATED = "No saving is stated: in so short a run, the stored water decides the cost."
 Key = TypeVar("Key")
 
 
@@ -38,6 +44,7 @@ class RunScore(Struct):
     reserve_dips: list[Violation]  # not violations: a reserve exists to absorb forecast errors
     # Only for a site that rations. Its shortfall is intended, and is not a violation.
     shares_served: dict[str, float] = {}
+    unsound: str = ""  # why its simulation cannot be trusted
 
 
 class Scorecard(Struct):
@@ -46,17 +53,19 @@ class Scorecard(Struct):
     storage_price_per_m3: float
 
     @property
-    def storage_dominates(self) -> bool:
-        """Whether the value of stored water is too large to state a saving."""
-        return self._comparison().is_inconclusive
+    def withheld(self) -> str:
+        """Why no saving is stated, or nothing if one is."""
+        return self._comparison().withheld
 
     @property
     def saving(self) -> float | None:
         return self._comparison().saving
 
     def _comparison(self) -> Comparison:
-        both = self.dispatched, self.baseline
-        return Comparison(*(RunCost(a.billed.total, a.billed.total - a.cost) for a in both))
+        both, unsound = (self.dispatched, self.baseline), self.baseline.unsound
+        flaw = unsound and f"{UNSOUND_BASELINE}: {unsound}"
+        ours, theirs = (RunCost(a.billed.total, a.billed.total - a.cost) for a in both)
+        return Comparison(ours, theirs, flaw)
 
 
 def score_run(problem: Problem, trace: Trace, baseline: Trace | None = None) -> Scorecard:
@@ -98,6 +107,7 @@ def _score(problem: Problem, trace: Trace, price: float) -> RunScore:
         stored_m3=stored,
         violations=[each for each in broken if each.limit not in intended],
         reserve_dips=[each for each in broken if each.limit == "reserve"],
+        unsound=why_unsound(problem, trace),
         shares_served=_shares_served(trace) if problem.site.rations else {},
     )
 

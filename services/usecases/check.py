@@ -1,14 +1,29 @@
 """Validates a site file, and summarises what it holds."""
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
+from dispatch.clock import week_start
 from dispatch.errors import InputError
+from dispatch.evaluation.outcome import unmet_demand, why_unsound
+from dispatch.forecast import Forecast
+from dispatch.limits import AT_LIMIT_M
+from dispatch.problem import Problem
+from dispatch.schedule import Schedule, Switch
+from dispatch.simulation import simulate, with_baseline
 from dispatch.site.load import is_village, site_document, site_in
 from dispatch.site.schema import Site
+from dispatch.state import State
 from dispatch.tables.options import NO_OPTIONS, TableOptions
+from dispatch.units import DAY
+from services.explain.stored_water import added_m3, held_m3
 
+# Tanks that lose this share of their water in a day may only hide a lack of pumps.
+DRAINING_SHARE = 0.1
 _COUNTED = ("sources", "plants", "tanks", "zones", "pipes", "pumps", "valves", "tariffs", "tags")
 
 
@@ -18,6 +33,7 @@ class ValidSite:
     lines: list[str]  # what the site holds, in words
     notes: list[str]
     summary: dict[str, Any]  # the same, for programs
+    warnings: list[str] = field(default_factory=list)  # faults that a simulation of it shows
 
 
 def check_site(file: Path, options: TableOptions = NO_OPTIONS) -> ValidSite:
@@ -28,20 +44,67 @@ def check_site(file: Path, options: TableOptions = NO_OPTIONS) -> ValidSite:
     if options != NO_OPTIONS:
         raise InputError("an option describes a table of houses, but this site has none", file)
     site, notes = site_in(document)
-    notes = [*notes, *_advice(site)]
+    warnings = list(_simulated_faults(site))
+    notes = [*notes, *_interlocks(site), *_advice(site)]
     counts = {section: len(getattr(site, section)) for section in _COUNTED}
     storage = sum(tank.capacity for tank in site.tanks.values())
     details = (
         f"Its tanks hold {storage:,.0f} m³. The planning horizon is "
         f"{site.planning.horizon / 3600:g} h, and the time zone is {site.timezone}."
     )
-    summary = {"site": site.id, "network": site.network, "mistakes": [], "notes": notes}
+    summary = {
+        "site": site.id,
+        "network": site.network,
+        "mistakes": [],
+        "notes": [*notes, *warnings],
+    }
     return ValidSite(
         f"{file} is a valid site: {site.name or site.id}",
         [_in_words(counts), details],
         notes,
-        summary | counts | {"storage_m3": round(storage, 3)},
+        summary | counts | {"storage_m3": round(storage, 3), "warnings": warnings},
+        warnings,
     )
+
+
+def _simulated_faults(site: Site) -> Iterator[str]:
+    """What goes wrong in a day of local control: an unsound simulation, or unmet demand."""
+    if site.rations:  # it is meant to be short of water
+        return
+    state = State.initial(site, week_start(site, datetime.now(UTC)).astimezone(UTC))
+    problem, baseline = with_baseline(Problem(site, state, Forecast(), DAY))
+    unmet = unmet_demand(problem, baseline)
+    if unmet and site.pumps and not any(power.any() for power in baseline.power.values()):
+        yield "Local control starts no pump, so plans cannot be compared with it."
+    else:
+        if reason := why_unsound(problem, baseline):
+            yield f"The simulation of local control is unsound: {reason}."
+        if unmet:
+            yield f"Under local control, the model cannot meet its demand: {'; '.join(unmet)}."
+    is_draining = added_m3(site, baseline.levels) < -DRAINING_SHARE * held_m3(site, state.levels)
+    if (unmet or is_draining) and site.network and site.pumps:
+        all_on = Schedule({name: [Switch(0, 1)] for name in site.pumps})
+        with suppress(InputError):  # EPANET cannot solve every combination of pumps
+            week = simulate(replace(problem, seconds=7 * DAY), all_on)
+            is_empty = any(
+                week.levels[name][1:].min() <= tank.min_level + AT_LIMIT_M
+                for name, tank in site.tanks.items()
+            )
+            if (unmet or is_empty) and not week.stalled and (lacks := unmet_demand(problem, week)):
+                yield f"Even in a week with every pump on, demand is not met: {'; '.join(lacks)}."
+
+
+def _interlocks(site: Site) -> list[str]:
+    rules = {
+        "together": "run together",
+        "opposite": "are opposite",
+        "exclusive": "never run together",
+    }
+    return [
+        f"Plans keep an interlock: {' and '.join(each.links)} {rules[each.rule]}."
+        for each in site.interlocks
+        if each.rule in rules
+    ]
 
 
 def _advice(site: Site) -> list[str]:

@@ -27,10 +27,13 @@ class LimitOverrides:
     """Limits that replace those of the site file, including the limits of single assets."""
 
     max_starts: int | None = None
-    min_pressure: list[str] | None = None  # each is NODE=METRES
+    min_pressure: list[str] | None = None  # each is NODE=METRES, or METRES for every customer
     no_full_tanks: bool = False
     reserve: float | None = None
     end: Literal["start", "own"] | None = None
+    max_pressure: list[str] | None = None  # each is NODE=METRES
+    max_pressure_rise: float | None = None
+    allow: list[str] | None = None
 
     def apply(self, site: Site) -> Site:
         planning: dict[str, Any] = {}
@@ -51,10 +54,30 @@ class LimitOverrides:
             planning["end"] = self.end
         if self.no_full_tanks:
             planning["full_tanks"] = False
-        if self.min_pressure:
-            pressures = _min_pressures(site, self.min_pressure)
-            planning["min_pressure"] = site.planning.min_pressure | pressures
-        return site.with_planning(**planning)
+        return self._on_network(site.with_planning(**planning))
+
+    def _on_network(self, site: Site) -> Site:
+        for key in ("min_pressure", "max_pressure", "max_pressure_rise", "allow"):
+            if getattr(self, key) not in (None, []) and not site.network:
+                raise InputError(f"--{key.replace('_', '-')} needs a site with an .inp file")
+        if not 0 <= (self.max_pressure_rise or 0) < math.inf:
+            raise InputError("--max-pressure-rise is a number of metres, 0 or more")
+        for name in self.allow or ():
+            known = [*site.switched, *site.sources]
+            for mistake in unknown((), name, "switched link or source", known):
+                raise InputError(f"--allow: {mistake}", site.network)
+        stated, rise = site.planning, self.max_pressure_rise
+        lows = stated.min_pressure | _pressures(site, "--min-pressure", self.min_pressure or [])
+        highs = stated.max_pressure | _pressures(site, "--max-pressure", self.max_pressure or [])
+        for node in (node for node in highs if highs[node] <= lows.get(node, 0.0)):
+            raise InputError(f"the maximum pressure of node {node} should be above its minimum")
+        return site.with_planning(
+            service_pressure=lows.pop("", stated.service_pressure),
+            max_pressure_rise=stated.max_pressure_rise if rise is None else rise,
+            min_pressure=lows,
+            max_pressure=highs,
+            allow=[*stated.allow, *(self.allow or ())],
+        )
 
 
 def _without(site: Site, section: str, key: str) -> Site:
@@ -63,21 +86,23 @@ def _without(site: Site, section: str, key: str) -> Site:
     return site.model_copy(update={section: assets})
 
 
-def _min_pressures(site: Site, pairs: list[str]) -> dict[str, float]:
-    if not site.network:
-        raise InputError("--min-pressure needs a site with an .inp file")
+def _pressures(site: Site, flag: str, pairs: list[str]) -> dict[str, float]:
+    """By node. A minimum pressure for every customer is under the empty name."""
+    if not (pairs and site.network):
+        return {}
     junctions = [n for n in outline(site.network).nodes if n not in site.tanks | site.sources]
     pressures = {}
     for pair in pairs:
-        node, _, metres = pair.rpartition("=")
+        node, equals, metres = pair.rpartition("=")
         try:
             pressures[node] = float(metres)
         except ValueError:
             pressures[node] = math.nan
-        if not node or not math.isfinite(pressures[node]):
-            raise InputError(f"--min-pressure takes NODE=METRES, such as J12=20.5, not {pair!r}")
-        for mistake in unknown((), node, "junction", junctions):
-            raise InputError(f"--min-pressure: {mistake}", site.network)
+        is_for_all = flag == "--min-pressure" and not equals and pressures[node] >= 0
+        if not (node or is_for_all) or not math.isfinite(pressures[node]):
+            raise InputError(f"{flag} takes NODE=METRES, such as J12=20.5, not {pair!r}")
+        for mistake in unknown((), node, "junction", junctions) if node else ():
+            raise InputError(f"{flag}: {mistake}", site.network)
     return pressures
 
 

@@ -21,7 +21,7 @@ from dispatch.graph import components
 from dispatch.inp.controls import open_setting, settings_given
 from dispatch.inp.solver_options import has_few_trials
 from dispatch.inp.toolkit import EN, Project, ToolkitError
-from dispatch.limits import AT_LIMIT_M, PRESSURE_M
+from dispatch.limits import AT_LIMIT_M, DRY_M, PRESSURE_M
 from dispatch.problem import Problem
 from dispatch.schedule import OFF, Schedule, Setting, Switch, setting_of
 from dispatch.series import Array
@@ -37,7 +37,6 @@ WEEK = 7 * DAY
 _ANY_TIME = datetime(2026, 1, 1, tzinfo=UTC)
 # A customer may get this much less than its lowest pressure under local control.
 BELOW_USUAL_M = 1.0
-DRY_M = -2 * PRESSURE_M
 FULLY_SERVED = 1e-4  # the share of its demand that a customer may miss
 # A source that gives less than this in a day is not in use.
 UNUSED_M3 = 0.25

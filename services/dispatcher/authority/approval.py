@@ -142,7 +142,7 @@ def _review_accepted(job: Job, problem: Problem, plan: Plan, accepted: list[Viol
 def _review_proposal(job: Job, proposal: Proposal, prices: Prices | None, run: Runner) -> Review:
     if job.unobservable:
         return Review(None, f"cannot be checked: {job.unobservable[0]}")
-    plan = plan_under_overrides(proposal.plan, job.feasible_overrides)
+    plan = plan_under_overrides(job.site, proposal.plan, job.feasible_overrides)
     age_s = (job.state.time - plan.start).total_seconds()
     is_old = age_s >= RENEWAL_SHARE * job.site.planning.horizon
     if not proposal.approved and (is_old or Effect.NEW_PROBLEM in job.effect):

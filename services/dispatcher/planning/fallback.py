@@ -16,7 +16,7 @@ from dispatch.trace import Trace
 from dispatch.units import HOUR
 from services.dispatcher.decision import Job, is_silence
 from services.dispatcher.deviations import planned_level
-from services.dispatcher.overrides import Override, switches_under_override
+from services.dispatcher.overrides import Override, switches_under_override, with_followers
 from services.dispatcher.planning.inputs import PlanInputs
 from services.dispatcher.planning.review import Review, running_for, simulate_rest
 
@@ -105,7 +105,8 @@ def _with_overrides(job: Job, problem: Problem, baseline: Trace) -> Trace:
         for name in problem.site.pumps
         for begins, ends, _ in problem.outages(name)
     ]
-    for each, begins_s in [*outages, *((each, 0) for each in job.feasible_overrides)]:
+    overrides = with_followers(job.site, job.feasible_overrides)
+    for each, begins_s in [*outages, *((each, 0) for each in overrides)]:
         so_far = switches.get(each.asset) or baseline.schedule.switches[each.asset]
         switches[each.asset] = switches_under_override(
             so_far, each, start, problem.seconds, begins_s

@@ -13,7 +13,11 @@ from services.dispatcher.setpoints import is_steering
 from services.explain.reasons.binding import LimitExplanation, explain_limits
 from services.explain.reasons.evidence import CHEAP, EXPENSIVE, Evidence
 from services.explain.reasons.switches import SwitchExplanation, explain_switches
-from services.explain.stored_water import Comparison, RunCost, added_m3, left_more_m3, price_per_m3
+from services.explain.stored_water import (
+    UNSOUND_BASELINE,
+    compare_plan,
+    left_more_m3,
+)
 from services.explain.words import counted, duration, figure, listed, money, sentence
 from telemetry.events import EventKind
 
@@ -81,6 +85,9 @@ def _cost(evidence: Evidence) -> Iterator[str]:
     if plan.outcome.energy_kwh and not plan.baseline.energy_kwh:
         yield f"{words}. Local control would run no pump, so the costs cannot be compared."
         return
+    if plan.baseline.unsound:
+        yield f"{words}. The costs cannot be compared, because {UNSOUND_BASELINE}."
+        return
     theirs = money(plan.baseline_cost, plan.currency)
     yield f"{words}, against {theirs} under local control."
     if unfair := _run_while_out(evidence):
@@ -105,13 +112,7 @@ def _stored_water(evidence: Evidence, is_fair: bool) -> Iterator[str]:
     site, plan, baseline = evidence.site, evidence.plan, evidence.plan.baseline
     if abs(more := left_more_m3(site, plan.outcome, baseline)) < 1:
         return
-    flows = (flow for name, flow in baseline.flows_m3s.items() if name in site.sources)
-    drawn = sum(float(np.diff(baseline.times_s) @ flow) for flow in flows)
-    price = price_per_m3(plan.baseline_cost - baseline.costs.demand_charge, drawn)
-    compared = Comparison(
-        RunCost(plan.cost, price * added_m3(site, plan.outcome.levels_m)),
-        RunCost(plan.baseline_cost, price * added_m3(site, baseline.levels_m)),
-    )
+    compared = compare_plan(site, plan)
     words = f"It leaves {abs(more):,.0f} m³ {'more' if more > 0 else 'less'} in the tanks"
     if is_fair and compared.saving is not None:
         saved = compared.theirs.cost - compared.ours.cost

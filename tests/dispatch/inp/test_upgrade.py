@@ -27,7 +27,7 @@ def test_a_file_that_epanet_2_2_runs_is_read(name):
     ("old", "new", "expected"),
     [
         ("HEAD C1", "28", 372.76),
-        ("HEAD C1", "POWER 28", 372.76),
+        ("HEAD C1", "POWER 20.8796", 372.76),
         ("HEAD C1", "70 56 50 30 80", 355.66),
         ("HEAD C1", "70 56 50 30 80 95", 355.66),
         ("HEAD C1", 'HEAD C1 PATTERN ""', 356.69),
@@ -48,6 +48,14 @@ def test_a_file_that_epanet_2_2_runs_is_read(name):
 )
 def test_old_pump_lines_and_empty_quotes_mean_what_they_did(tmp_path, old, new, expected):
     assert kwh(village(tmp_path, old, new)) == pytest.approx(expected, abs=0.2)
+
+
+def test_a_metric_power_runs_as_in_epanet_2_3_and_the_user_is_told(tmp_path):
+    path = village(tmp_path, "HEAD C1", "POWER 28")
+    times, _, _, kw = run_plain(path)
+    assert kw["Lift"].max() == pytest.approx(28 * 1.341 / 0.75, rel=1e-3)
+    assert kwh(path) == pytest.approx(kw["Lift"][:-1] @ np.diff(times) / 3600, rel=2e-3)
+    assert "pump Lift at 1.34 times its POWER" in load_with_notes(path)[1][0]
 
 
 def test_empty_quotes_take_a_pattern_back(tmp_path):

@@ -1,8 +1,6 @@
 """Public networks, judged by a checker that shares no code with Clearwell."""
 
 import json
-import os
-import shlex
 import subprocess
 
 import pytest
@@ -26,18 +24,12 @@ pytestmark = pytest.mark.system
         ("D-Town", 10, 1054),
     ],
 )
-def test_the_referee_accepts_the_plan_at_its_cost(name, seconds, most, data, tmp_path):
-    if not os.environ.get("CLEARWELL_REFEREE"):
-        pytest.skip("CLEARWELL_REFEREE does not name an independent checker")
+def test_the_referee_accepts_the_plan_at_its_cost(name, seconds, most, data, referee, tmp_path):
     case = CASES[name]
     site, state, forecast = case.question()
     made = plan(site, state, forecast, time_limit=seconds)
     write_plan(site, state, made, tmp_path)
-    command = [
-        *shlex.split(os.environ["CLEARWELL_REFEREE"]),
-        case.network,
-        tmp_path / "schedule.csv",
-    ]
+    command = [*referee, case.network, tmp_path / "schedule.csv"]
     verdict = json.loads(subprocess.run([*command, *case.flags()], capture_output=True).stdout)
     assert (made.status, verdict["faults"]) == ("verified", [])
     assert made.cost == pytest.approx(verdict["cost"], rel=5e-3)
