@@ -1,4 +1,4 @@
-"""Quantities as users write them (`288000 L/h`), turned into SI."""
+"""Units: quantities as users write them (`288000 L/h`), converted to SI."""
 
 import re
 import unicodedata
@@ -38,7 +38,7 @@ UNITS: dict[str, dict[str, float]] = {
     "mass price": {"/kg": 1.0, "/t": 1e-3},
 }
 
-LARGEST = 1e15  # in SI; the solver takes what is far beyond for infinity
+LARGEST = 1e15  # in SI; the solver treats far larger values as infinite
 
 _SYMBOLS = {"€": "EUR", "£": "GBP", "R$": "BRL", "₹": "INR", "US$": "USD"}
 _DOLLARS = {"$", "USD", "CAD", "AUD", "NZD", "SGD", "HKD", "MXN", "CLP", "COP", "ARS"}
@@ -46,7 +46,7 @@ _CURRENCY = r"[A-Z]{3}|US\$|R\$|[€£$₹]"
 _NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _QUANTITY = re.compile(rf"({_NUMBER}) ?(.*)")
 _PRICE = re.compile(rf"(?:({_CURRENCY}) ?)?({_NUMBER}) ?({_CURRENCY})?(/.*)")
-_SPELLINGS = str.maketrans({"³": "3", "²": "2", "−": "-", "^": None})
+_PLAIN_CHARACTERS = str.maketrans({"³": "3", "²": "2", "−": "-", "^": None})
 _EXAMPLES = {
     "flow": "L/s, L/h, m3/h, m3/d, ML/d, gpm, MGD",
     "ramp": "L/s/h, m3/h/h",
@@ -54,6 +54,29 @@ _EXAMPLES = {
     "duration": "s, min, h, d",
     "number": "a bare number",
     "share": "a bare number, %",
+}
+
+
+_OTHER_SPELLINGS = {
+    "m": "meter meters metre metres mh2o mws mca",
+    "ft": "feet foot",
+    "in": "inch inches",
+    "ft3": "cf",
+    "l": "litre litres liter liters",
+    "s": "sec second seg",
+    "min": "minute",
+    "h": "hr hour hora",
+    "d": "day dia",
+    "month": "mes mo",
+    "%": "percent pct",
+    "l/s": "lps",
+    "l/min": "lpm",
+    "m3/s": "m3s cms cumec cumecs",
+    "m3/h": "m3h m3hr cmh",
+    "m3/d": "m3d",
+}
+_USUAL_SPELLING = {
+    other: usual for usual, others in _OTHER_SPELLINGS.items() for other in others.split()
 }
 
 
@@ -95,7 +118,7 @@ def same_currency(one: str, other: str) -> bool:
 def _tidied(written: object) -> str:
     if isinstance(written, dict | list):
         raise ValueError("should be one number")
-    text = " ".join(("" if written is None else str(written)).translate(_SPELLINGS).split())
+    text = " ".join(("" if written is None else str(written)).translate(_PLAIN_CHARACTERS).split())
     return re.sub(" ?/ ?", "/", text)
 
 
@@ -106,29 +129,8 @@ def _advice(unit: str, kind: str) -> str:
     return f"use one of {_EXAMPLES.get(kind) or ', '.join(UNITS[kind])}"
 
 
-_PARTS = {
-    "m": "meter meters metre metres mh2o mws mca",
-    "ft": "feet foot",
-    "in": "inch inches",
-    "ft3": "cf",
-    "l": "litre litres liter liters",
-    "s": "sec second seg",
-    "min": "minute",
-    "h": "hr hour hora",
-    "d": "day dia",
-    "month": "mes mo",
-    "%": "percent pct",
-    "l/s": "lps",
-    "l/min": "lpm",
-    "m3/s": "m3s cms cumec cumecs",
-    "m3/h": "m3h m3hr cmh",
-    "m3/d": "m3d",
-}
-_USUAL = {other: usual for usual, others in _PARTS.items() for other in others.split()}
-
-
 def spelt_as(written: str, units: Collection[str]) -> str | None:
-    """Which of the units it is, if any."""
+    """The one of `units` that a table's spelling means (`M3/H`, `m3_per_hr`, `feet`), if any."""
     text = unicodedata.normalize("NFKD", written).replace("−", "-")
     text = re.sub("[\u0300-\u036f^]", "", text).strip()
     if text in units:
@@ -137,5 +139,5 @@ def spelt_as(written: str, units: Collection[str]) -> str | None:
         return None
     text = re.sub(r"[ .·]([a-z]+)-1$", r"/\1", text.lower())
     parts = re.split(r"[ _]per[ _]| ?/ ?|_", text)
-    wanted = "/".join(_USUAL.get(part, part) for part in parts)
+    wanted = "/".join(_USUAL_SPELLING.get(part, part) for part in parts)
     return next((unit for unit in units if unit.lower() == wanted), None)

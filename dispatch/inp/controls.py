@@ -10,7 +10,7 @@ from dispatch.schedule import OFF, ON, Setting
 from dispatch.units import DAY
 
 
-class Control(NamedTuple):
+class _SimpleControl(NamedTuple):
     kind: int
     link: int
     value: float
@@ -65,7 +65,7 @@ def switched_together(project: Project) -> Iterator[tuple[str, str, bool]]:
 def release(project: Project, links: Collection[int]) -> None:
     """Delete whatever in the file acts on these links."""
     for index in reversed(project.indices(EN.EN_CONTROLCOUNT)):
-        if Control(*project.getcontrol(index)).link in links:
+        if _SimpleControl(*project.getcontrol(index)).link in links:
             project.deletecontrol(index)
     for rule in reversed(project.indices(EN.EN_RULECOUNT)):
         if any(link in links for link, *_ in _actions(project, rule)):
@@ -136,12 +136,12 @@ def _orders(project: Project) -> Iterator[tuple[int, Hashable, Setting]]:
                 yield link, period, _setting(project, link, speed)
 
 
-def _controls(project: Project) -> list[Control]:
+def _controls(project: Project) -> list[_SimpleControl]:
     """Those that are not disabled, in the file's order."""
     controls = []
     gpv_orders: dict[int, Iterator[float]] = {}
     for index in project.indices(EN.EN_CONTROLCOUNT):
-        control = Control(*project.getcontrol(index))
+        control = _SimpleControl(*project.getcontrol(index))
         if project.getlinktype(control.link) == EN.EN_GPV:
             orders = gpv_orders.setdefault(control.link, _written_orders(project, control.link))
             control = control._replace(value=next(orders))

@@ -56,14 +56,14 @@ class BadValue(NamedTuple):
     cause: str
 
 
-class _Point(NamedTuple):
+class _CurvePoint(NamedTuple):
     line: int
     x: float
     y: float
 
 
 _Rows = dict[str, list[tuple[int, list[str]]]]  # the numbers and words of lines, by section
-_Curves = dict[str, list[_Point]]
+_Curves = dict[str, list[_CurvePoint]]
 
 
 def bad_values(sections: list[UpgradedSection]) -> Iterator[BadValue]:
@@ -73,7 +73,7 @@ def bad_values(sections: list[UpgradedSection]) -> Iterator[BadValue]:
             rows[name] += [(n, words) for n, line in lines[1:] if (words := words_of(line))]
     curves: _Curves = defaultdict(list)
     for line, words in rows["[CURV"]:
-        curves[words[0]].append(_Point(line, *map(number_in, [*words, "", ""][1:3])))
+        curves[words[0]].append(_CurvePoint(line, *map(number_in, [*words, "", ""][1:3])))
     curves = {n: c for n, c in curves.items() if not any(math.isnan(p.x + p.y) for p in c)}
     # Each pump's line, and its values by the first four letters of their keywords.
     pumps = {
@@ -119,7 +119,7 @@ def _tanks(rows: _Rows, curves: _Curves) -> Iterator[BadValue]:
                 yield BadValue(at, f"volume curve {curve} of tank {name} {cause}")
 
 
-def _volume_curve(points: list[_Point], low: float, high: float) -> Iterator[BadValue]:
+def _volume_curve(points: list[_CurvePoint], low: float, high: float) -> Iterator[BadValue]:
     first, last = points[0], points[-1]
     if len(points) < 2:
         yield BadValue(first.line, "has one point, and needs two or more, each on its own line")
@@ -166,7 +166,9 @@ def _efficiencies(rows: _Rows, curves: _Curves, heads: dict[str, str]) -> Iterat
                 yield BadValue(point.line, f"{subject} is {point.y:g} at flow {point.x:g}; {rule}")
 
 
-def _impossible_efficiencies(points: list[_Point], head: list[_Point]) -> Iterator[_Point]:
+def _impossible_efficiencies(
+    points: list[_CurvePoint], head: list[_CurvePoint]
+) -> Iterator[_CurvePoint]:
     """A real curve may be 0 at its ends, at shut-off and run-out, but not where the pump works."""
     yield from (point for point in points if not 0 <= point.y <= 100)
     working = [at for at, point in enumerate(points) if point.y > 0] or [0]
@@ -177,7 +179,7 @@ def _impossible_efficiencies(points: list[_Point], head: list[_Point]) -> Iterat
         flow = (head[0].x + head[-1].x) / 2
         value = float(np.interp(flow, [p.x for p in points], [p.y for p in points]))
         if value <= _LOWEST_EFFICIENCY:
-            yield _Point(min(points, key=lambda point: abs(point.x - flow)).line, flow, value)
+            yield _CurvePoint(min(points, key=lambda point: abs(point.x - flow)).line, flow, value)
 
 
 def _speeds(

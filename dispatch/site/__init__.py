@@ -1,1 +1,1 @@
-"""The description of a water system, its checks, and its import from EPANET."""
+"""The description of a water system. `schema` defines it, and `load` reads and checks it."""

@@ -13,7 +13,7 @@ from typing import Any
 import yaml
 
 from dispatch.errors import InputError
-from dispatch.site.mistakes import MOST_LISTED, Mistake, Place, SiteError
+from dispatch.site.mistakes import MAX_LISTED, KeyPath, Mistake, SiteError
 from dispatch.text_files import decode, read_bytes
 
 MAX_BYTES = 5_000_000
@@ -30,18 +30,18 @@ _DECIMAL_COMMA = re.compile(r"(?<![\w.])\d+,\d+(?![\d.])")
 class Document:
     path: Path
     data: dict[str, Any] = field(default_factory=dict)
-    lines: dict[Place, int] = field(default_factory=dict)
+    lines: dict[KeyPath, int] = field(default_factory=dict)
     mistakes: list[Mistake] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    def line(self, place: Place) -> int | None:
+    def line(self, place: KeyPath) -> int | None:
         """The line of a value, or of the nearest thing around it that the file has."""
         around = (place[:depth] for depth in range(len(place), -1, -1))
         return next((self.lines[each] for each in around if each in self.lines), None)
 
     def refusal(self, mistakes: list[Mistake]) -> SiteError:
         placed = [(each.line or self.line(each.place), each) for each in mistakes]
-        first = sorted(placed, key=lambda pair: pair[0] or 0)[:MOST_LISTED]
+        first = sorted(placed, key=lambda pair: pair[0] or 0)[:MAX_LISTED]
         return SiteError([InputError(str(m), self.path, line) for line, m in first], len(mistakes))
 
 
@@ -50,7 +50,7 @@ def read_document(path: Path) -> Document:
     # Text pasted from a web page has no-break spaces, which YAML does not count as spaces.
     text = decoded.content.replace("\N{NO-BREAK SPACE}", " ")
     try:
-        document = _Reader(path, text).read()
+        document = _YamlReader(path, text).read()
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else None
         raise InputError(_syntax_cause(error, text), path, line) from None
@@ -73,7 +73,7 @@ def _syntax_cause(error: yaml.MarkedYAMLError, text: str) -> str:
     return f"is not valid YAML: {error.problem}{begun or ''}"
 
 
-class _Reader:
+class _YamlReader:
     """Builds values from the parser's events, so that a limit stops it at once."""
 
     def __init__(self, path: Path, text: str) -> None:
@@ -98,7 +98,7 @@ class _Reader:
         self.document.data = found
         return self.document
 
-    def _value(self, event: Any, place: Place) -> Any:
+    def _value(self, event: Any, place: KeyPath) -> Any:
         before = self.count
         if isinstance(event, yaml.AliasEvent):
             if event.anchor not in self.anchors:
@@ -117,7 +117,7 @@ class _Reader:
             self.anchors[event.anchor] = value, self.count - before
         return value
 
-    def _mapping(self, place: Place) -> dict[str, Any]:
+    def _mapping(self, place: KeyPath) -> dict[str, Any]:
         own: dict[str, Any] = {}
         merged: dict[str, Any] = {}
         for key in self._until(yaml.MappingEndEvent):
@@ -137,18 +137,18 @@ class _Reader:
                 own[key.value] = value
         return merged | own
 
-    def _list(self, place: Place) -> list[Any]:
+    def _list(self, place: KeyPath) -> list[Any]:
         items: list[Any] = []
         events = []
         for event in self._until(yaml.SequenceEndEvent):
             self.document.lines[*place, len(items)] = self._line(event)
             items.append(self._value(event, (*place, len(items))))
             events.append(event)
-        # A list with a decimal point in it shows that its commas only part its values.
-        pointed = any(isinstance(item, str) and re.fullmatch(r"\d*\.\d+", item) for item in items)
+        # A list with a decimal point in it shows that its commas only separate its values.
+        has_point = any(isinstance(item, str) and re.fullmatch(r"\d*\.\d+", item) for item in items)
         tight = all(self.text[event.start_mark.index - 1] in ",[" for event in events[1:])
         for event in events[1:]:
-            self._refuse_split_number(event, not (pointed and tight))
+            self._refuse_split_number(event, not (has_point and tight))
         return items
 
     def _refuse_split_number(self, event: Any, suspect: bool) -> None:
@@ -173,7 +173,7 @@ class _Reader:
         while not isinstance(event := next(self.events), end):
             yield event
 
-    def _count(self, size: int, place: Place, event: Any) -> None:
+    def _count(self, size: int, place: KeyPath, event: Any) -> None:
         self.count += size
         if self.count > MAX_VALUES:
             raise self._refusal(f"holds more than {MAX_VALUES:,} values, aliases included", event)

@@ -16,7 +16,7 @@ def json_schema() -> dict[str, Any]:
         for key in section["properties"].values():
             _as_written(key)
     del schema["required"]
-    # A network file supplies what these need, so only a written-out site must give it.
+    # A network file supplies what these need, so only a mass-balance model must give it.
     needs = {
         heading: {"additionalProperties": {"required": sections[kind].pop("required")}}
         for heading, kind in (("tanks", "Tank"), ("pumps", "Pump"), ("valves", "Valve"))

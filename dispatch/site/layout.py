@@ -1,7 +1,9 @@
-"""Which flows of a written-out site are a choice, and which only follow from the others.
+"""The topology of a mass-balance model: which flows are free, and which follow from them.
 
-A node that holds no water needs one main that makes up its balance: the one that feeds it, or, past
-a pump, the one that takes the water away. Every other flow is somebody's choice.
+A store is a source or a tank. Every other node holds no water, so one main must close its balance:
+the main that feeds it or, after a pump, the main that takes the water away. These mains form a
+spanning forest, rooted at the stores. The flows of all other mains are `chosen`: they are the
+independent variables, set by a plan or by local control.
 """
 
 import math
@@ -11,6 +13,7 @@ from functools import cached_property
 from heapq import heappop, heappush
 from typing import NamedTuple
 
+from dispatch.graph import adjacency, reachable
 from dispatch.site.schema import Site
 
 
@@ -30,7 +33,7 @@ class Arc(NamedTuple):
 
 
 class Route(NamedTuple):
-    """How a flow is made up: from which store, to which, and along which arcs in which sense."""
+    """The path of a flow from store to store. `arcs` has 1 or -1 for its direction in each arc."""
 
     origin: str | None
     destination: str | None
@@ -50,7 +53,7 @@ class Layout:
         self.routes = {n: self._route(self.mains[n]) for n in self.chosen}
         self.routes |= {name: self._route(arc) for name, arc in self.pumps.items()}
         self.supplies = {zone: Route(*self._walk(Node(zone), 1)) for zone in site.zones}
-        # A second feed to a zone or a junction opens further when the first cannot cope.
+        # A second feed to a zone or a junction opens further when the first is at its capacity.
         self.standby = {
             name
             for name in self.chosen
@@ -72,7 +75,7 @@ class Layout:
         return {zone: [n for n in way.arcs if n in valves] for zone, way in self.supplies.items()}
 
     def stand_ins(self, chosen: str) -> list[str]:
-        """The mains whose flow is that of a chosen one, and no more."""
+        """The mains that carry exactly the flow of a chosen main."""
         return [chosen, *(name for name, through in self._passing.items() if through == [chosen])]
 
     def ways(self, chosen: str) -> list[Route]:
@@ -97,14 +100,11 @@ class Layout:
 
     def first_tank(self, node: str) -> str | None:
         """The nearest tank that water reaches from a node."""
-        arcs, reached = [*self.mains.values(), *self.pumps.values()], [node]
-        for here in reached:
-            if here in self.site.tanks:
-                return here
-            onwards = [arc.end.name for arc in arcs if arc.start.name == here]
-            onwards += [arc.start.name for arc in arcs if arc.two_way and arc.end.name == here]
-            reached += [name for name in onwards if name not in reached]
-        return None
+        arcs = [*self.mains.values(), *self.pumps.values()]
+        edges = [(arc.start.name, arc.end.name) for arc in arcs]
+        edges += [(arc.end.name, arc.start.name) for arc in arcs if arc.two_way]
+        reached = reachable([node], adjacency(edges, directed=True))
+        return next((name for name in reached if name in self.site.tanks), None)
 
     @cached_property
     def _passing(self) -> dict[str, list[str]]:
@@ -126,14 +126,8 @@ class Layout:
 
     def _distances(self, starts: Iterable[str | None]) -> dict[str | None, int]:
         """The fewest transfers by which each store is reached."""
-        reached = list(starts)
-        distance = dict.fromkeys(reached, 0)
-        for here in reached:
-            for origin, destination, _ in self.transfers:
-                if origin == here and destination not in distance:
-                    distance[destination] = distance[here] + 1
-                    reached.append(destination)
-        return distance
+        edges = ((route.origin, route.destination) for route in self.transfers)
+        return reachable(starts, adjacency(edges, directed=True))
 
     def _stores(self, node: Node) -> bool:
         return node.name in self.site.tanks or node.name in self.site.sources
@@ -153,7 +147,7 @@ class Layout:
         return Arc(name, Node(start), Node(end, end in self.site.plants), _or_infinite(most), both)
 
     def _span_forest(self) -> None:
-        """Balance node after node, each by the widest main that joins it to one already settled."""
+        """Prim's algorithm: join node after node to the forest, each by the widest main."""
         valves = self.site.valves
         mains = sorted(self.mains.values(), key=lambda arc: (arc.name in valves, -arc.capacity))
         ways: dict[Node, list[tuple[bool, int, Node, Node]]] = defaultdict(list)
@@ -179,7 +173,7 @@ class Layout:
         return Route(origin, destination, {arc.name: 1} | {n: s for n, s in senses.items() if s})
 
     def _walk(self, node: Node, drawn: int) -> tuple[str | None, None, dict[str, int]]:
-        """The store that makes up for water drawn at a node, and the arcs on the way."""
+        """The store that supplies water drawn at a node, and the arcs on the way."""
         arcs = {}
         while node in self._balanced_by:
             arc, onward = self._balanced_by[node]
@@ -189,7 +183,7 @@ class Layout:
 
 
 def steered(site: Site) -> list[str]:
-    """The plants, valves and pipes that need a setpoint. The rest carry what is drawn."""
+    """The plants, valves and pipes that need a setpoint. The other mains follow the demand."""
     return [] if site.network else Layout(site).steered()
 
 

@@ -1,4 +1,4 @@
-"""What carries water from one node to another."""
+"""The links of a site: pipes, valves and pump stations."""
 
 import numpy as np
 from pydantic import Field
@@ -29,7 +29,7 @@ class Pipe(Link):
     """A gravity main. Both directions of a two-way main share its capacity."""
 
     capacity: Flow | None = None
-    """The most that it carries. Unlimited if left out."""
+    """Its maximum flow. Unlimited if left out."""
     two_way: bool = False
     """Whether water may also run from `to` to `from`."""
     cost: WaterPrice = 0.0
@@ -40,9 +40,9 @@ class Valve(Link):
     """Shut, or open at a flow between two limits. On an .inp file, any switched link."""
 
     min_flow: Flow = 0.0
-    """The least that it passes when open."""
+    """Its minimum flow when open."""
     max_flow: Flow | None = None
-    """The most that it passes. Unlimited if left out."""
+    """Its maximum flow. Unlimited if left out."""
     throttles: bool = True
     """If not, a rota opens it fully, at `max_flow`, for a part of each of its shifts."""
 
@@ -74,13 +74,13 @@ class LevelRule(Section):
 
 
 class Pump(Link):
-    """A station of `count` like pumps: each one's `flow` and `head` or `power`, or else `modes`.
+    """`count` identical pumps: each one's `flow` and `head` or `power`, or else `modes`.
 
     On an .inp file it is a single pump, whose modes EPANET works out at each of its `speeds`.
     """
 
     count: int = Field(default=1, ge=1, le=50)
-    """How many like pumps stand in parallel."""
+    """How many identical pumps stand in parallel."""
     flow: Flow | None = None
     """The flow of each pump."""
     head: Length | None = None
@@ -88,7 +88,7 @@ class Pump(Link):
     power: Power | None = None
     """The electric power of each pump, in place of a head."""
     efficiency: Share = Field(default=0.75, gt=0)
-    """From wire to water."""
+    """The wire-to-water efficiency."""
     modes: list[PumpMode] = []
     """The ways in which the station can run, in place of one flow."""
     speeds: list[Ratio] = []
@@ -100,16 +100,16 @@ class Pump(Link):
     tariff: str | None = None
     """Its electricity meter. Needed where the site has several."""
     max_starts: int | None = Field(default=None, ge=0)
-    """The most starts of each pump in a day."""
+    """The maximum number of starts of each pump in a day."""
     min_run: Duration | None = None
-    """The least time from a start to a stop."""
+    """The minimum run time, from a start to a stop."""
     min_rest: Duration | None = None
-    """The least time from a stop to a start."""
+    """The minimum off time, from a stop to a start."""
     rule: LevelRule | None = None
     """Its local control: the baseline of a plan, and the last fallback."""
 
     def duties(self) -> dict[tuple[int, float | None], tuple[float, float]]:
-        """(pumps running, speed) → (flow, power), for a written-out station."""
+        """(pumps running, speed) → (flow, power), in a mass-balance model."""
         if self.modes:
             return {(m.running, m.speed): (m.flow, self._power_of(m)) for m in self.modes}
         flow, power = self.flow or 0.0, self._power_of(self)

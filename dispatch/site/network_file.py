@@ -1,4 +1,4 @@
-"""What an .inp file says about a site, in the form of a site file."""
+"""An .inp file as site data, and the site file's keys laid over that data."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from dispatch.inp.solver_options import (
 from dispatch.inp.text import NAME_ENCODING, error_at, rows
 from dispatch.inp.toolkit import EN, Project
 from dispatch.inp.upgrade import KW_PER_HP
-from dispatch.site.mistakes import Mistake, Place, unknown
+from dispatch.site.mistakes import KeyPath, Mistake, unknown
 from dispatch.site.operation import Interlock
 from dispatch.site.schema import Site
 from dispatch.units import DAY, HOUR
@@ -39,7 +39,9 @@ _TIMES = {
 
 
 @dataclass(frozen=True)
-class Outline:
+class NetworkFile:
+    """What an .inp file says. `data` has the form of a site file, and `links` gives their ends."""
+
     data: Data
     nodes: list[str]
     links: dict[str, tuple[str, str]]
@@ -47,7 +49,7 @@ class Outline:
     interlocks: list[tuple[str, str, bool]]  # links that it switches together, and the same way
 
 
-def outline(path: Path) -> Outline:
+def read_network(path: Path) -> NetworkFile:
     with Project(path) as project:
         _check_settings(project)
         switched = switched_links(project)
@@ -60,15 +62,15 @@ def outline(path: Path) -> Outline:
             "valves": {n: _ends(project, n) for n, i in project.links.items() if i in switched},
         }
         data |= _tariffs(project, data["pumps"])
-        notes, pairs = list(_remarks(project)), list(switched_together(project))
-        return Outline(data, list(project.nodes), project.ends, notes, pairs)
+        notes, pairs = list(_notes(project)), list(switched_together(project))
+        return NetworkFile(data, list(project.nodes), project.ends, notes, pairs)
 
 
-def with_interlocks(site: Site, outline: Outline) -> Site:
+def with_interlocks(site: Site, inp: NetworkFile) -> Site:
     """Add the .inp file's interlocks, except between links for which the site file states one."""
     found = [
         Interlock(links=[one, other], rule="together" if is_same else "opposite")
-        for one, other, is_same in outline.interlocks
+        for one, other, is_same in inp.interlocks
         if {one, other} <= set(site.switched)
         and not any({one, other} <= set(each.links) for each in site.interlocks)
     ]
@@ -95,8 +97,8 @@ def _setting_error(project: Project, section: str, keywords: str, cause: str) ->
     return InputError(cause, project.path)
 
 
-def _remarks(project: Project) -> Iterator[str]:
-    """What a plan does not take from the file, and what had to be assumed."""
+def _notes(project: Project) -> Iterator[str]:
+    """What plans do not take from the file, and what had to be assumed."""
     if charge := project.getoption(EN.EN_DEMANDCHARGE):
         yield (
             f"The .inp file's demand charge of {charge:g} a kW is not counted; "
@@ -150,11 +152,11 @@ def _ends(project: Project, link: str) -> Data:
 
 
 def _pumps(project: Project) -> Data:
-    """Each pump may run at the speeds that the file runs it at."""
+    """Each pump may run at the speeds that local control gives it."""
     given, pumps = settings_given(project), {}
     for name, link in project.links.items():
         if project.is_pump(link):
-            speeds = {told.speed or 1.0 for told in given.get(link, ()) if told.running}
+            speeds = {setting.speed or 1.0 for setting in given.get(link, ()) if setting.running}
             speeds = speeds or {project.getlinkvalue(link, EN.EN_INITSETTING) or 1.0}
             pumps[name] = _ends(project, name)
             if speeds != {1.0}:
@@ -194,58 +196,58 @@ def _tariffs(project: Project, pumps: Data) -> Data:
 
 
 _ASSETS = {"sources": "reservoir", "tanks": "tank", "pumps": "pump", "valves": "pipe or valve"}
-_FROM_THE_FILE = {
+_INP_KEYS = {
     "tanks": {"min_level", "max_level", "area", "diameter", "volume", "volume_curve"},
     "pumps": {"from", "to", "count", "flow", "head", "power", "efficiency", "modes", "rule"},
     "valves": {"from", "to", "min_flow", "max_flow"},
 }
-_SECTIONS_FROM_THE_FILE = ("junctions", "zones", "pipes", "start_clock")
+_INP_SECTIONS = ("junctions", "zones", "pipes", "start_clock")
 
 
-def lay_over(own: dict[str, Any], outline: Outline) -> tuple[dict[str, Any], list[Mistake]]:
-    """The merged site, without whatever the mistakes are about."""
-    merged, mistakes = dict(outline.data), []
+def lay_over(own: dict[str, Any], inp: NetworkFile) -> tuple[dict[str, Any], list[Mistake]]:
+    """The site file's data merged with the .inp file's, without the keys that are mistakes."""
+    merged, mistakes = dict(inp.data), []
     for key, value in own.items():
         if value in ("", None) and key in (*_ASSETS, "patterns", "tariffs"):
             continue
-        if key in _SECTIONS_FROM_THE_FILE:
-            mistakes.append(_not_yours((key,)))
+        if key in _INP_SECTIONS:
+            mistakes.append(_set_by_inp((key,)))
         elif key in _ASSETS and isinstance(value, dict):
-            merged[key] = dict(outline.data.get(key, {}))
-            mistakes += _lay_assets(key, value, merged[key], outline)
+            merged[key] = dict(inp.data.get(key, {}))
+            mistakes += _lay_assets(key, value, merged[key], inp)
         elif key == "patterns" and isinstance(value, dict):
-            theirs = outline.data.get(key, {})
+            imported = inp.data.get(key, {})
             cause = "the network file has a pattern of this name; choose another"
-            mistakes += [Mistake((key, name), cause) for name in value if name in theirs]
-            merged[key] = value | theirs
+            mistakes += [Mistake((key, name), cause) for name in value if name in imported]
+            merged[key] = value | imported
         else:
             merged[key] = value
     if own.get("tariffs") not in ("", None) and isinstance(merged.get("pumps"), dict):
-        merged["pumps"] = _off_the_files_tariffs(merged["pumps"], own.get("pumps") or {})
+        merged["pumps"] = _without_inp_tariffs(merged["pumps"], own.get("pumps") or {})
     return merged, mistakes
 
 
 def _lay_assets(
-    section: str, own: dict[str, Any], assets: dict[str, Any], outline: Outline
+    section: str, own: dict[str, Any], assets: dict[str, Any], inp: NetworkFile
 ) -> Iterator[Mistake]:
     known: Mapping[str, Any] = dict(assets)
     if section == "valves":
-        pumps = outline.data.get("pumps", {})
-        links = {n: ends for n, ends in outline.links.items() if n not in pumps}
+        pumps = inp.data.get("pumps", {})
+        links = {n: ends for n, ends in inp.links.items() if n not in pumps}
         known = {n: {"from": start, "to": end} for n, (start, end) in links.items()} | assets
-    fixed = _FROM_THE_FILE.get(section, set())
+    fixed = _INP_KEYS.get(section, set())
     for name, keys in own.items():
         if name not in known:
             for mistake in unknown((section, name), name, _ASSETS[section], known):
                 yield mistake._replace(cause=mistake.cause.replace("there is", "the network has"))
         elif isinstance(keys := keys or {}, dict):
-            yield from (_not_yours((section, name, key)) for key in keys if key in fixed)
+            yield from (_set_by_inp((section, name, key)) for key in keys if key in fixed)
             assets[name] = (known[name] or {}) | {k: v for k, v in keys.items() if k not in fixed}
         else:
             assets[name] = keys
 
 
-def _off_the_files_tariffs(pumps: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+def _without_inp_tariffs(pumps: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
     return {
         name: pump | {"tariff": (own.get(name) or {}).get("tariff")}
         if isinstance(pump, dict)
@@ -254,5 +256,5 @@ def _off_the_files_tariffs(pumps: dict[str, Any], own: dict[str, Any]) -> dict[s
     }
 
 
-def _not_yours(place: Place) -> Mistake:
+def _set_by_inp(place: KeyPath) -> Mistake:
     return Mistake(place, "comes from the network file; change it there")

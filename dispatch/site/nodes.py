@@ -1,4 +1,4 @@
-"""Where water comes from, is treated, is kept and is used."""
+"""The nodes of a site: sources, treatment plants, tanks and demand zones."""
 
 import math
 from functools import cached_property
@@ -42,16 +42,16 @@ class Contract(Section):
     tiers: list[Tier] = Field(min_length=1)
     """In order of volume."""
     bought: Volume = 0.0
-    """The volume so far in the billing month, until telemetry tells better."""
+    """The volume so far in the billing month, until telemetry reports it."""
 
 
 class Source(Section):
     """An intake, a well or a bulk supply. In an .inp file, a reservoir."""
 
     max_flow: Flow | None = None
-    """The most that it gives at any time."""
+    """Its maximum flow."""
     daily_yield: Volume | None = None
-    """The most that it gives in a local day."""
+    """Its maximum volume in a local day."""
     fee: WaterPrice = 0.0
     """The price of its raw water."""
     contract: Contract | None = None
@@ -60,7 +60,7 @@ class Source(Section):
 
 class Chemical(Section):
     dose: Dose
-    """How much the water takes."""
+    """The mass that is added to each volume of water."""
     price: MassPrice
     """The price of the chemical."""
 
@@ -71,13 +71,13 @@ class Plant(Section):
     at: str | None = None
     """On an .inp file, the reservoir or link whose flow it treats."""
     capacity: Flow | None = None
-    """The most that it treats."""
+    """Its maximum flow."""
     min_flow: Flow = 0.0
-    """The least that it treats while it runs."""
+    """Its minimum flow while it runs."""
     may_stop: bool = False
-    """Whether it may stand still in spite of `min_flow`."""
+    """Whether it may stop in spite of `min_flow`."""
     ramp: Ramp | None = None
-    """The most that its flow changes in an hour."""
+    """The maximum change of its flow in an hour."""
     cost: WaterPrice = 0.0
     """The price of treatment, on top of the recipe's."""
     recipe: dict[str, Chemical] = {}
@@ -99,7 +99,7 @@ class Tank(Section):
     max_level: Length
     """The highest level, above its floor."""
     level: Length
-    """The level at the start, until telemetry tells better."""
+    """The level at the start, until telemetry reports it."""
     area: Area | None = None
     """The floor area of a tank with straight walls."""
     diameter: Length | None = None
@@ -111,9 +111,9 @@ class Tank(Section):
     reserve: Share | None = None
     """The share of its range of levels that a plan keeps in it."""
     end_level: Length | None = None
-    """The least level at a plan's end. By default, the level at its start."""
+    """The minimum level at a plan's end. By default, the level at its start."""
     turnover: Ratio | None = None
-    """The least that leaves it in a day, as a share of its working volume."""
+    """The minimum volume that leaves it in a day, as a share of its working volume."""
     priority: int = 0
     """In a rota, spare water fills the tanks of higher priority first."""
 
@@ -158,7 +158,7 @@ class Zone(Section):
     pattern: str | None = None
     """The name of a pattern. With none, the demand is steady."""
     people: Number | None = Field(default=None, gt=0)
-    """How many live there. A rota is fair by the head."""
+    """How many live there. A rota shares water fairly per person."""
     storage: Volume = 0.0
     """What its households' own tanks hold together, for a rota."""
     priority: int = 0

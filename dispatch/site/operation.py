@@ -1,4 +1,4 @@
-"""How a site is run: patterns, tariffs, outages and the limits on its plans."""
+"""How a site is run: patterns, tariffs, outages, the limits on plans, and control authority."""
 
 from typing import Any, Literal
 
@@ -86,13 +86,13 @@ class FlowLimit(Section):
     flows: dict[str, Number] = Field(min_length=1)
     """The weight of each source, plant or link in the sum."""
     min_flow: SignedFlow | None = None
-    """The least mean of the sum in each period."""
+    """The minimum mean of the sum in each period."""
     max_flow: SignedFlow | None = None
-    """The greatest mean of the sum in each period."""
+    """The maximum mean of the sum in each period."""
     min_daily: Volume | None = None
-    """The least volume in 24 hours."""
+    """The minimum volume in 24 hours."""
     max_daily: Volume | None = None
-    """The greatest volume in 24 hours."""
+    """The maximum volume in 24 hours."""
 
 
 class Interlock(Section):
@@ -110,7 +110,7 @@ class Interlock(Section):
 
 
 class Planning(Section):
-    """The shape of a plan, and the limits that hold wherever an asset sets none of its own."""
+    """The horizon of a plan, and the default limits for assets that set none."""
 
     horizon: Duration = DAY
     """How far ahead a plan looks."""
@@ -127,17 +127,17 @@ class Planning(Section):
     margin: Share = Field(default=0.0, lt=0.5)
     """The share of each tank's range that plans keep from its reserve and its top, if they can."""
     end: Literal["start", "own"] = "start"
-    """Tanks end no lower than they `start`; `own` also allows what the site's controls leave."""
+    """Tanks end no lower than they `start`; `own` also allows what local control leaves."""
     free_start: bool = False
-    """Whether the plan chooses the starting levels of a written-out site."""
+    """Whether the plan chooses the starting levels of a mass-balance model."""
     full_tanks: bool = True
     """Whether a tank may reach its highest level."""
     max_starts: int | None = Field(default=None, ge=0)
-    """The most starts of each pump in a day."""
+    """The maximum number of starts of each pump in a day."""
     min_run: Duration = 0.0
-    """The least time from a pump's start to its stop."""
+    """The minimum run time of each pump."""
     min_rest: Duration = 0.0
-    """The least time from a pump's stop to its start."""
+    """The minimum off time of each pump."""
     service_pressure: Pressure = Field(default=14.0, ge=0)
     """The pressure that each customer of an .inp file keeps, unless local control gives less."""
     max_pressure_rise: Pressure = Field(default=20.0, ge=0)
@@ -160,6 +160,6 @@ class Control(Section):
     mode: Mode = "advisory"
     """The mode at the start, and the highest that an operator may choose."""
     orders_last: Duration = Field(default=3 * HOUR, ge=600)
-    """How long orders stay valid unless the dispatcher renews them."""
+    """The setpoint timeout: how long orders stay valid unless the dispatcher renews them."""
     heartbeat_lasts: Duration = Field(default=30.0, ge=3, le=HOUR)
-    """How long after its last beat the dispatcher counts as dead."""
+    """The heartbeat timeout, after which the dispatcher counts as failed."""

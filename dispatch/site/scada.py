@@ -1,4 +1,4 @@
-"""Where a site's gateways connect, and all that they may write. No secret is kept here."""
+"""The link to SCADA: tags, and the gateways that read and write them. No secret is kept here."""
 
 import re
 from ipaddress import ip_address
@@ -16,6 +16,20 @@ _NODE = re.compile(
     rf"(?:ns=(?P<index>\d{{1,5}});|nsu=[^;\s]+;)?"
     rf"(?:i=(?P<number>\d{{1,10}})|s=.+|g={_GUID}|b=[A-Za-z\d+/]+={{0,2}})"
 )
+
+
+Quantity = Literal["level", "status", "flow", "pressure", "power", "fault", "capacity", "inflow"]
+
+USUAL_UNITS: dict[str, str] = {
+    "level": "m",
+    "status": "",
+    "flow": "L/s",
+    "pressure": "m",
+    "power": "kW",
+    "fault": "",
+    "capacity": "L/s",
+    "inflow": "L/s",
+}
 
 
 def _node_id(text: str) -> str:
@@ -62,6 +76,57 @@ Topic = Annotated[str, AfterValidator(_topic)]
 TopicFilter = Annotated[str, AfterValidator(_topic_filter)]
 
 
+def units_of(quantity: str) -> dict[str, float]:
+    """The units that a quantity may come in, and their sizes in SI. % is of a tank's height."""
+    if quantity == "level":
+        return UNITS["length"] | {"%": 0.01}
+    if quantity in ("status", "fault"):
+        return UNITS["number"]
+    return UNITS.get(quantity, UNITS["flow"])
+
+
+class Tag(Section):
+    """A SCADA tag. Its reading is the raw value times `scale` plus `offset`, in `unit`."""
+
+    measures: str
+    """An asset and a quantity, such as tower.level."""
+    unit: str | None = None
+    """By default m, L/s or kW. A level may be in % of the tank's `max_level`."""
+    scale: Number = 1.0
+    """What each raw value is multiplied by."""
+    offset: Number = 0.0
+    """What is added to it then."""
+    min: Number | None = None
+    """The lowest reading that can be true, in `unit`."""
+    max: Number | None = None
+    """The highest reading that can be true, in `unit`."""
+    max_rate: Number | None = Field(default=None, gt=0)
+    """The most that it can change in a minute, in `unit`."""
+    stale_after: Duration | None = Field(default=None, gt=0)
+    """How long a reading counts. By default, 30 minutes."""
+    flat_after: Duration | None = Field(default=None, gt=0)
+    """How long it can keep exactly one value before it counts as stuck."""
+    node: NodeId | None = None
+    """The OPC UA node that gives it, such as ns=2;s=Tower.Level."""
+    topic: Topic | None = None
+    """The MQTT topic that gives it."""
+    field: str | None = Field(default=None, min_length=1)
+    """The key of its value in that topic's JSON objects; by default `value`."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _allow_text(cls, written: Any) -> Any:
+        return {"measures": written} if isinstance(written, str) else written
+
+    @property
+    def asset(self) -> str:
+        return self.measures.rpartition(".")[0]
+
+    @property
+    def quantity(self) -> str:
+        return self.measures.rpartition(".")[2]
+
+
 class Gateway(Section):
     """What every gateway has. Files are relative to the site file."""
 
@@ -72,7 +137,7 @@ class Gateway(Section):
     private_key: Path | None = None
     """The key of that certificate, in PEM."""
     heartbeat_every: Duration = Field(default=5.0, ge=0.1, le=60)
-    """How often it confirms each order and then beats: from 0.1 s to 60 s."""
+    """How often it confirms each order and sends a heartbeat: from 0.1 s to 60 s."""
 
     @model_validator(mode="before")
     @classmethod
@@ -88,7 +153,7 @@ class Outputs(Section):
     value: NodeId
     """Gets the pumps to run, 1 for open and 0 for shut, or the flow."""
     remote: NodeId
-    """Is true while `value` is an order, and false while the asset follows its own controls."""
+    """Is true while `value` is an order, and false while the asset is under local control."""
     unit: str | None = None
     """Of a flow; by default L/s."""
     scale: Number = Field(default=1.0, gt=0)
@@ -154,68 +219,3 @@ class Gateways(Section):
 
     opcua: OpcUa | None = None
     mqtt: Mqtt | None = None
-
-
-Quantity = Literal["level", "status", "flow", "pressure", "power", "fault", "capacity", "inflow"]
-
-USUAL_UNITS: dict[str, str] = {
-    "level": "m",
-    "status": "",
-    "flow": "L/s",
-    "pressure": "m",
-    "power": "kW",
-    "fault": "",
-    "capacity": "L/s",
-    "inflow": "L/s",
-}
-
-
-def units_of(quantity: str) -> dict[str, float]:
-    """The units that a quantity may come in, and their sizes in SI. % is of a tank's height."""
-    if quantity == "level":
-        return UNITS["length"] | {"%": 0.01}
-    if quantity in ("status", "fault"):
-        return UNITS["number"]
-    return UNITS.get(quantity, UNITS["flow"])
-
-
-class Tag(Section):
-    """A SCADA tag. Its reading is the raw value times `scale` plus `offset`, in `unit`."""
-
-    measures: str
-    """An asset and a quantity, such as tower.level."""
-    unit: str | None = None
-    """By default m, L/s or kW. A level may be in % of the tank's `max_level`."""
-    scale: Number = 1.0
-    """What each raw value is multiplied by."""
-    offset: Number = 0.0
-    """What is added to it then."""
-    min: Number | None = None
-    """The lowest reading that can be true, in `unit`."""
-    max: Number | None = None
-    """The highest reading that can be true, in `unit`."""
-    max_rate: Number | None = Field(default=None, gt=0)
-    """The most that it can change in a minute, in `unit`."""
-    stale_after: Duration | None = Field(default=None, gt=0)
-    """How long a reading counts. By default, 30 minutes."""
-    flat_after: Duration | None = Field(default=None, gt=0)
-    """How long it can keep exactly one value before it counts as frozen."""
-    node: NodeId | None = None
-    """The OPC UA node that gives it, such as ns=2;s=Tower.Level."""
-    topic: Topic | None = None
-    """The MQTT topic that gives it."""
-    field: str | None = Field(default=None, min_length=1)
-    """The key of its value in that topic's JSON objects; by default `value`."""
-
-    @model_validator(mode="before")
-    @classmethod
-    def _allow_text(cls, written: Any) -> Any:
-        return {"measures": written} if isinstance(written, str) else written
-
-    @property
-    def asset(self) -> str:
-        return self.measures.rpartition(".")[0]
-
-    @property
-    def quantity(self) -> str:
-        return self.measures.rpartition(".")[2]

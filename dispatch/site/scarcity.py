@@ -12,7 +12,7 @@ from dispatch.site.quantities import Flow, Number, Ratio, Section, Share, Signed
 T = TypeVar("T")
 
 # A reservoir this near to a band's limit, as a share of its capacity, is not below it.
-AT_LIMIT = 1e-6
+BAND_TOLERANCE = 1e-6
 
 
 def month_number(written: object) -> int:
@@ -63,24 +63,24 @@ class Reservoir(Section):
     column: str | None = None
     """The heading of its inflow in a table, if that is not its name."""
     max_supply: Flow | None = None
-    """The most that may be drawn from it. By default, the demand of all zones."""
+    """The maximum flow that may be drawn from it. By default, the demand of all zones."""
     bands: list[Band] = []
     """Stages of rationing, from the highest down."""
     curve: list[tuple[Share, Share]] = []
     """In place of bands: pairs of storage and supply, both shares, joined by straight lines."""
     min_release: Monthly[Flow] = [0.0] * 12
-    """The least that it lets go downstream: one, or one for each month."""
+    """Its minimum release downstream: one, or one for each month."""
     spills_to: str | None = None
     """The reservoir that its releases and spills reach. With none, they leave the system."""
     target: Monthly[Share] = [1.0] * 12
     """The share of its capacity that it should hold: one, or one for each month."""
     weight: Number = Field(default=1.0, gt=0)
-    """How much it counts that it is below its target."""
+    """The weight of its shortfall below the target."""
 
     def stage(self, filled: float, month: int) -> int:
         """How many of its bands' limits, or of its curve's corners, it is below."""
         limits = [band.below[month % 12] for band in self.bands] + [at for at, _ in self.curve]
-        return sum(filled < limit - AT_LIMIT for limit in limits)
+        return sum(filled < limit - BAND_TOLERANCE for limit in limits)
 
     def stage_name(self, stage: int) -> str:
         if not stage:
@@ -106,7 +106,7 @@ class Scenario(Section):
 
 
 class Outlook(Section):
-    """What a rolling plan takes the months ahead to bring."""
+    """The inflows that a receding-horizon plan assumes for the months ahead."""
 
     months: int = Field(default=24, ge=1, le=120)
     """How far it looks."""

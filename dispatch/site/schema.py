@@ -1,4 +1,4 @@
-"""A site: one water system, written out or laid over an EPANET file."""
+"""A site: one water system, as a mass-balance model or as keys laid over an EPANET file."""
 
 import weakref
 from collections.abc import Callable
@@ -29,10 +29,11 @@ from dispatch.site.scarcity import Drought, Reservoir, Rota
 from dispatch.trace import Meter
 
 ASSET_SECTIONS = ("sources", "plants", "tanks", "junctions", "zones", "pipes", "pumps", "valves")
+T = TypeVar("T")
 
 
 class Wear(NamedTuple):
-    """The limits that spare each pump of a station."""
+    """The limits on switching each pump: starts in a day, minimum run time and minimum off time."""
 
     max_starts: int | None
     min_run: float
@@ -96,7 +97,7 @@ class Site(Section):
     drought: Drought | None = None
     """The reservoirs that rivers fill, and how they are rationed."""
     rota: Rota | None = None
-    """Supply by turns: plans open each valve for whole shifts."""
+    """Intermittent supply: plans open each valve for whole shifts."""
     tags: dict[str, Tag] = {}
     """What each SCADA tag measures, such as tower.level, and how it is read."""
     gateways: Gateways = Gateways()
@@ -115,12 +116,12 @@ class Site(Section):
 
     @property
     def nodes(self) -> list[str]:
-        """The nodes of a written-out site."""
+        """The nodes of a mass-balance model."""
         return [*self.sources, *self.plants, *self.tanks, *self.junctions, *self.zones]
 
     @property
     def links(self) -> dict[str, Link]:
-        """The links of a written-out site."""
+        """The links of a mass-balance model."""
         return {**self.pipes, **self.pumps, **self.valves}
 
     @property
@@ -156,10 +157,10 @@ class Site(Section):
     def reserve_level(self, name: str) -> float:
         """The level that a plan keeps a tank above."""
         tank = self.tanks[name]
-        usual = 0.0 if name in self.reservoirs else self.planning.reserve  # it has its bands
+        usual = 0.0 if name in self.reservoirs else self.planning.reserve  # drought bands apply
         share = usual if tank.reserve is None else tank.reserve
         level = tank.min_level + share * (tank.max_level - tank.min_level)
-        # A reserve that nobody asked for must not be broken before the plan begins.
+        # A default reserve must not be broken already when the plan begins.
         is_stated = tank.reserve is not None or "reserve" in self.planning.model_fields_set
         return level if is_stated else min(level, tank.level)
 
@@ -178,9 +179,6 @@ class Site(Section):
         """The meter that a pump is on: the one it names, or the site's only one."""
         only = next(iter(self.tariffs)) if len(self.tariffs) == 1 else None
         return self.pumps[pump].tariff or only
-
-
-T = TypeVar("T")
 
 
 def per_site(derive: Callable[[Site], T]) -> Callable[[Site], T]:

@@ -22,7 +22,7 @@ timezone: UTC  # the clock of the tariffs and demand patterns, such as Europe/Li
 # These limits hold wherever an asset sets none of its own.
 planning:
   # reserve: 20%  # of each tank's range, kept above its lowest level; 10% by default
-  end: start  # tanks end no lower than they start; `own` allows what the file's controls leave
+  end: start  # tanks end no lower than they start; `own` allows what local control leaves
   max_starts: 6  # of each pump in a day
   min_run: 15 min
   min_rest: 15 min

@@ -1,1 +1,5 @@
-"""What users hand over: tables, units and prices."""
+"""The one reader of users' tables.
+
+A file becomes rows of cells (`sheets`, `workbook`), and then a `table` of named columns. With the
+`timestamps` of its rows, that becomes a `timeseries` or a list of `prices`.
+"""

@@ -1,4 +1,4 @@
-"""Numbers as people write them: `1,022.27`, `1.022,27`, `,11`, `ON`."""
+"""Parses one cell: a number (`1,022.27`, `1.022,27`, `ON`), a date, a time or an interval."""
 
 import math
 import re
@@ -9,19 +9,6 @@ from dispatch.units import DAY, HOUR
 
 # Longer text is never a number or a time, and patterns are not tried on it.
 LONGEST_VALUE = 100
-
-
-class Stored(str):
-    """A number that a workbook stored as one, so that its point is surely a decimal point."""
-
-
-def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
-    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands} '’]\d{{3}})+)"
-    digits = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)"
-    return re.compile(rf"[-+−–]?{digits}(?:[eE][-+]?\d+)?", re.ASCII)
-
-
-_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
 _PLAIN = {
     ".": str.maketrans("−–", "--", ", '’"),
     ",": str.maketrans("−–,", "--.", ". '’"),
@@ -32,44 +19,6 @@ _STATES |= dict.fromkeys(["off", "false", "closed", "stopped", "no"], 0.0)
 _MISSING = re.compile(
     r"[-–—?*.]*|nan|n/?[ae]|null|none|(bad|no) (data|input|value)|bad|#[a-z].*", re.IGNORECASE
 )
-
-
-def is_number(cell: str) -> bool:
-    return len(cell) <= LONGEST_VALUE and any(form.fullmatch(cell) for form in _NUMBER.values())
-
-
-def is_state(cell: str) -> bool:
-    return cell.lower() in _STATES
-
-
-def is_missing(cell: str) -> bool:
-    """Whether a cell is one of the usual ways to say that there is no value."""
-    return bool(_MISSING.fullmatch(cell))
-
-
-def fitting_marks(cell: str) -> str:
-    """The decimal marks with which a cell could have been written: none if it has no mark."""
-    if isinstance(cell, Stored) or ("." not in cell and "," not in cell):
-        return ""
-    point, comma = _NUMBER["."].fullmatch(cell), _NUMBER[","].fullmatch(cell)
-    return ("." if point else "") + ("," if comma else "")
-
-
-def to_number(cell: str, decimal: str) -> float:
-    """A cell's value, or NaN for words such as `Bad Data`. Raises ValueError with the cause."""
-    if isinstance(cell, Stored):
-        value = float(cell)
-    elif _NUMBER[decimal].fullmatch(cell):
-        value = float(cell.translate(_PLAIN[decimal]))
-    elif is_number(cell):
-        raise ValueError(f"{cell!r} is not a number where the decimal mark is {decimal!r}")
-    elif _NUMBER_LIKE.match(cell):
-        raise ValueError(f"{cell[:LONGEST_VALUE]!r} is not a number")
-    else:
-        return _STATES.get(cell.lower(), math.nan)
-    if not math.isfinite(value):
-        raise ValueError(f"{cell[:LONGEST_VALUE]!r} is too large a number")
-    return value
 
 
 # English, German, French, Spanish, Portuguese, Italian and Dutch.
@@ -117,7 +66,58 @@ _HOURS = re.compile(rf"({_CLOCK}) ?(?:[-–]|to) ?({_CLOCK})", re.IGNORECASE)
 _UNTIL = re.compile(r" (?:[-–]|to) |/(?=\d{4}-)", re.IGNORECASE)
 
 
-class Written(NamedTuple):
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands} '’]\d{{3}})+)"
+    digits = rf"(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)"
+    return re.compile(rf"[-+−–]?{digits}(?:[eE][-+]?\d+)?", re.ASCII)
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+
+
+class StoredNumber(str):
+    """A number that a workbook stored as one, so that its point is surely a decimal point."""
+
+
+def is_number(cell: str) -> bool:
+    return len(cell) <= LONGEST_VALUE and any(form.fullmatch(cell) for form in _NUMBER.values())
+
+
+def is_state(cell: str) -> bool:
+    return cell.lower() in _STATES
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is one of the usual ways to say that there is no value."""
+    return bool(_MISSING.fullmatch(cell))
+
+
+def possible_decimal_marks(cell: str) -> str:
+    """The decimal marks with which a cell could have been written: none if it has no mark."""
+    if isinstance(cell, StoredNumber) or ("." not in cell and "," not in cell):
+        return ""
+    point, comma = _NUMBER["."].fullmatch(cell), _NUMBER[","].fullmatch(cell)
+    return ("." if point else "") + ("," if comma else "")
+
+
+def to_number(cell: str, decimal: str) -> float:
+    """A cell's value, or NaN for words such as `Bad Data`. Raises ValueError with the cause."""
+    if isinstance(cell, StoredNumber):
+        value = float(cell)
+    elif _NUMBER[decimal].fullmatch(cell):
+        value = float(cell.translate(_PLAIN[decimal]))
+    elif is_number(cell):
+        raise ValueError(f"{cell!r} is not a number where the decimal mark is {decimal!r}")
+    elif _NUMBER_LIKE.match(cell):
+        raise ValueError(f"{cell[:LONGEST_VALUE]!r} is not a number")
+    else:
+        return _STATES.get(cell.lower(), math.nan)
+    if not math.isfinite(value):
+        raise ValueError(f"{cell[:LONGEST_VALUE]!r} is too large a number")
+    return value
+
+
+class WrittenTime(NamedTuple):
     """The parts of a time stamp. Any of them may be empty."""
 
     date: str
@@ -134,31 +134,31 @@ def full_year(year: int) -> int:
     return year if year >= 100 else year + (2000 if year < 69 else 1900)
 
 
-def split_time(cell: str) -> list[Written]:
+def split_time(cell: str) -> list[WrittenTime]:
     """A cell's time stamp, or the two ends of its interval, or nothing if it holds neither."""
     if len(cell) > LONGEST_VALUE:
         return []
-    ends = [_point(part) for part in _UNTIL.split(cell)]
+    ends = [_single_time(part) for part in _UNTIL.split(cell)]
     start, end = ends[0], ends[-1]
-    # In "2024-01-05 - 07:00" the dash only sets the time apart.
+    # In "2024-01-05 - 07:00" the dash only separates the time from the date.
     if start and end and len(ends) <= 2 and (start.clock or end.date):
         return [start, end][: len(ends)]
-    if point := _point(cell):
+    if point := _single_time(cell):
         return [point]
     hours = _HOURS.fullmatch(cell)
-    return [Written("", clock, "") for clock in hours.groups()] if hours else []
+    return [WrittenTime("", clock, "") for clock in hours.groups()] if hours else []
 
 
-def _point(text: str) -> Written | None:
+def _single_time(text: str) -> WrittenTime | None:
     match = _STAMP.fullmatch(text) or _TIME.fullmatch(text)
     if not match or (match[1] and not date_fields(match[1])):
         return None
-    return Written(*match.groups(""))
+    return WrittenTime(*match.groups(""))
 
 
 @lru_cache(maxsize=4096)
 def date_fields(date: str) -> tuple[int, int, int, bool] | None:
-    """Year, month and day as if the day came first, and whether the month might instead."""
+    """Year, month and day if the day comes first, and whether day and month could be swapped."""
     parts = re.findall(r"\d+|[^\W\d_]+", date)
     numbers = [int(part) for part in parts if part.isdecimal()]
     if len(numbers) < len(parts):

@@ -1,4 +1,8 @@
-"""The series that a dated table holds, in wide form, in long form or a year to a row."""
+"""Finds the series in a dated table, in any of three forms.
+
+Wide form has a column for each series. Long form has columns of tags and values. Hydrological
+records may have a year to a row and a month to a column.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -11,7 +15,7 @@ from dispatch.series import Array
 from dispatch.tables.cells import is_missing, is_number, month_number
 from dispatch.tables.headings import UNIT_WORD, listed, plain, unit_in_titles
 from dispatch.tables.table import Column, Table
-from dispatch.tables.timestamps import Stamps, is_dated
+from dispatch.tables.timestamps import Timestamps, is_dated
 
 MAX_SERIES = 50_000
 
@@ -31,7 +35,7 @@ _BAD = re.compile(
 
 
 @dataclass(frozen=True)
-class Track:
+class RawSeries:
     """One series: its values, and the table's rows that they came from."""
 
     heading: str
@@ -42,7 +46,7 @@ class Track:
 
 
 def month_to_a_row(table: Table) -> Table:
-    """A table with a year to a row and a month to a column, turned. Any other is left alone."""
+    """Unpivot a table with a year to a row and a month to a column. Any other is unchanged."""
     numbers = [str(month_number(c.name) or c.name).lstrip("0") for c in table.columns]
     calendar = [str(number) for number in range(1, 13)]
     first = next((at for at, number in enumerate(numbers) if number in calendar), 0)
@@ -62,7 +66,8 @@ def month_to_a_row(table: Table) -> Table:
     return replace(table, columns=[Column("month", "month", "", dates), value], lines=lines)
 
 
-def find_tracks(table: Table, stamps: Stamps) -> list[Track]:
+def find_series(table: Table, stamps: Timestamps) -> list[RawSeries]:
+    """Each series of the table, with NaN where a column of qualities marks its value as bad."""
     others = [c for c in table.columns if c not in stamps.columns and not c.time_form]
     flagged = {c: bad for c in _named(others, _QUALITY) if (bad := _bad_rows(c)) is not None}
     unit = _named(others, UNIT_WORD)
@@ -77,13 +82,13 @@ def find_tracks(table: Table, stamps: Stamps) -> list[Track]:
     before = {after: column for column, after in pairwise(table.columns) if column in values}
     is_shared = len(columns) == 1 or (tags and len(flagged) == 1)
     for flags, bad in flagged.items():
-        # A long form's one quality speaks for its row. Any other, for the value before it.
+        # In long form, one quality applies to the whole row. Else, to the column before it.
         for column in columns if is_shared else filter(None, [before.get(flags)]):
             values[column][bad] = np.nan
     if not tags:
         _refuse_several_clocks(table, columns)
     main = columns if len(columns) == 1 else _named(columns, _VALUE)[:1]
-    tracks, by_tag = [], _rows_by_tag(table, tags)
+    all_series, by_tag = [], _rows_by_tag(table, tags)
     if (count := len(by_tag) * len(columns)) > MAX_SERIES:
         raise table.error(f"has {count:,} series, more than the limit of {MAX_SERIES:,}")
     titled = unit_in_titles(table.titles) if count == 1 else ""
@@ -95,8 +100,8 @@ def find_tracks(table: Table, stamps: Stamps) -> list[Track]:
             )
             stated = _row_unit(table, unit[0], rows) if unit and column in main else ""
             stated = stated or column.unit or titled
-            tracks.append(Track(heading, name, stated, rows, values[column][rows]))
-    return tracks
+            all_series.append(RawSeries(heading, name, stated, rows, values[column][rows]))
+    return all_series
 
 
 def _bad_rows(column: Column) -> list[bool] | None:
@@ -114,20 +119,20 @@ def _named(columns: list[Column], words: re.Pattern[str]) -> list[Column]:
     return [column for column in columns if words.fullmatch(plain(column.name))]
 
 
-def _tag_columns(table: Table, columns: list[Column], stamps: Stamps) -> list[Column]:
+def _tag_columns(table: Table, columns: list[Column], stamps: Timestamps) -> list[Column]:
     """The columns that say which series a row belongs to. A wide table has none."""
     count = len(table.lines)
     # A column of numbers that all differ counts the rows, and the last column holds values.
     named = [c for c in _named(columns, _TAG) if not c.has_numbers or len(set(c.cells)) < count]
     repeats = len(np.unique(stamps.walls)) < 0.75 * count
-    if not repeats and not _named(columns, _VALUE):  # `meter` may as well head a series
+    if not repeats and not _named(columns, _VALUE):  # `meter` may also be the name of a series
         named = [column for column in named if not _has_decimals(column)]
     if named := [column for column in named if len(columns) > 1 and not column.is_empty]:
         return named
     words = [c for c in columns if not c.has_numbers and not c.is_empty and len(set(c.cells)) > 1]
     if repeats or not table.has_header:
         return [column for column in words if repeats or column is columns[0]]
-    # Tags that are each read at their own times show by the plain heading over their values.
+    # Tags that are each read at their own times are recognised by a heading such as `value`.
     return words[:1] if _named(columns[1:2], _VALUE) and columns[0] in words else []
 
 

@@ -1,4 +1,4 @@
-"""What the heading of a column says, and which heading a user means."""
+"""The name and unit in the heading of a column, and which heading a user means."""
 
 import re
 import unicodedata
@@ -35,7 +35,7 @@ def is_unit(text: str) -> bool:
 
 
 def _is_scaled_unit(text: str) -> bool:
-    """Such as `1000 m3/d`. It is kept whole, so that nobody takes it for m3/d."""
+    """Such as `1000 m3/d`. It is kept whole, so that it is never read as m3/d."""
     scaled = _FACTOR.fullmatch(text) if len(text) < 30 else None
     return bool(scaled and re.search(r"3|³|/", scaled[1]) and is_unit(scaled[1]))
 

@@ -17,7 +17,7 @@ _DESCRIPTION = re.compile(r"desc(r|ription|riptor)?|beschreibung|comment|label")
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     titles: list[Row]
     header: Row | None
     units: Row | None
@@ -25,7 +25,7 @@ class Layout:
     footnotes: list[Row]
 
 
-def find_layout(rows: list[Row]) -> Layout | None:
+def find_layout(rows: list[Row]) -> TableLayout | None:
     """None if no rows hold data."""
     start = _first_data(rows)
     if start is None:
@@ -43,7 +43,7 @@ def find_layout(rows: list[Row]) -> Layout | None:
     footnotes: list[Row] = []
     while body and _is_footnote(body[-1]):
         footnotes.append(body.pop())
-    return Layout(head, header, units, body, footnotes[::-1]) if body else None
+    return TableLayout(head, header, units, body, footnotes[::-1]) if body else None
 
 
 def _without_units(head: list[Row]) -> tuple[list[Row], Row | None]:

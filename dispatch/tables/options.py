@@ -1,4 +1,4 @@
-"""What a user can say to settle a table that could be read in two ways."""
+"""The options with which a user says how to read an ambiguous table."""
 
 from dataclasses import dataclass
 from zoneinfo import ZoneInfo

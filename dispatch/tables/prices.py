@@ -24,7 +24,23 @@ _UNIT_IN_TITLE = re.compile(
 )
 _MONEY_PER = re.compile(r"(?:[€$£]|\b(?:EUR|USD|GBP|ct)) ?/.+", re.IGNORECASE)
 # Spot prices above this are more likely by the MWh than by the kWh, so their unit must be stated.
-_MOST_PER_KWH = 3.0
+_MAX_PER_KWH = 3.0
+
+
+_JOULES = {"kwh": KWH, "mwh": 1e3 * KWH, "gwh": 1e6 * KWH, "gj": 1e9}
+_CODES = "eur usd gbp chf brl cad aud nzd sek nok dkk pln czk huf ron zar inr jpy cny mxn clp"
+_CURRENCIES = {code: code.upper() for code in _CODES.split()}
+_CURRENCIES |= {"euro": "EUR", "euros": "EUR", "€": "EUR", "£": "GBP", "r$": "BRL", "$": "$"}
+# Hundredths, and the currency that each implies.
+_CENTS = dict.fromkeys(["c", "¢", "ct", "cts", "cent", "cents", "centavos", "centimes"], "")
+_CENTS |= dict.fromkeys(["öre", "øre", "ore", "snt"], "")
+_CENTS |= dict.fromkeys(["c€", "€c", "ceur", "eurocent", "eurocents"], "EUR")
+_CENTS |= {"p": "GBP", "pence": "GBP", "rp": "CHF", "rappen": "CHF"}
+_UNIT_WORDS = re.compile(r"[kmg]wh|c€|€c\b|r\$|[€$£¢]|(?:(?![kmg]wh)[^\W\d_])+")
+
+
+# With this many rows at even steps, a longer step is a lost row and not a longer rate.
+_GRID_ROWS = 8
 
 
 @dataclass(frozen=True)
@@ -41,7 +57,7 @@ class DailyPrices:
         """A day that repeats covers all time."""
 
     def over(self, start: datetime, seconds: float) -> Steps:
-        return repeat_daily(self.day, self.timezone, start, seconds)
+        return _repeat_daily(self.day, self.timezone, start, seconds)
 
 
 @dataclass(frozen=True)
@@ -62,7 +78,7 @@ class SpotPrices:
         return datetime.fromtimestamp(first, UTC), datetime.fromtimestamp(end, UTC)
 
     def over(self, start: datetime, seconds: float) -> Steps:
-        """Raises InputError unless every moment of the stretch has a price."""
+        """The prices in a span of time. Raises InputError unless every moment of it has a price."""
         times, begins = self.steps.times, start.timestamp()
         gap_starts, gap_ends = np.append(-np.inf, self.ends), np.append(times, np.inf)
         lows, highs = np.maximum(gap_starts, begins), np.minimum(gap_ends, begins + seconds)
@@ -99,14 +115,14 @@ def read_prices(
 
 
 def _daily(table: Table, timezone: tzinfo, wanted: str | None, unit: str | None) -> DailyPrices:
-    clocks = clock_columns(table)
+    clocks = _clock_columns(table)
     columns = {c.heading: c for c in table.columns if c not in clocks}
     names = {heading: column.name for heading, column in columns.items() if column.has_numbers}
     units = {heading: column.unit for heading, column in columns.items()}
     column = columns[_choose(table, names, units, wanted)]
     currency, scale = _scale(table, column.heading, column.unit, unit)
     values = table.numbers(column, required=True) * (scale or 1 / KWH)
-    day = read_profile(table, clocks, values)
+    day = _read_profile(table, clocks, values)
     return DailyPrices(day, table_zone(table, clocks, timezone), currency, table.warnings)
 
 
@@ -119,7 +135,7 @@ def _spot(table: Table, timezone: tzinfo, wanted: str | None, unit: str | None) 
     values = series.frame[heading].to_numpy()
     known = ~np.isnan(values)
     currency, scale = _scale(table, heading, series.units[heading], unit)
-    if scale is None and (usual := np.median(np.abs(values[known]))) > _MOST_PER_KWH:
+    if scale is None and (usual := np.median(np.abs(values[known]))) > _MAX_PER_KWH:
         cause = f"does not say whether prices such as {usual:g} are by the kWh or the MWh"
         raise table.error(f"{cause}; say which with --price-unit, such as EUR/MWh")
     starts, ends = series.intervals()
@@ -144,16 +160,16 @@ def _choose(table: Table, names: dict[str, str], units: dict[str, str], wanted: 
 
 
 def _is_price(heading: str) -> bool:
-    unit = price_unit(heading)
+    unit = _price_unit(heading)
     return bool(_PRICE_WORD.search(plain(heading)) or unit.currency or unit.worth != 1)
 
 
 def _scale(table: Table, heading: str, own: str, chosen: str | None) -> tuple[str, float | None]:
     """The currency, and what turns a value into the price of a joule, if the file says."""
-    if chosen is not None and (price_unit(chosen).joules is None or re.search(r"\d", chosen)):
+    if chosen is not None and (_price_unit(chosen).joules is None or re.search(r"\d", chosen)):
         raise InputError(f"--price-unit takes a unit such as EUR/MWh or ct/kWh, not {chosen!r}")
     per = own or "".join(_MONEY_PER.findall(heading)[:1])
-    is_odd = re.search(r"(/|per) ?\d", per) or ("/" in per and price_unit(per).joules is None)
+    is_odd = re.search(r"(/|per) ?\d", per) or ("/" in per and _price_unit(per).joules is None)
     if chosen is None and is_odd:
         raise table.error(f"{per!r} is not a price of energy; name the unit with --price-unit")
     beside = [
@@ -164,7 +180,7 @@ def _scale(table: Table, heading: str, own: str, chosen: str | None) -> tuple[st
             raise table.error(f"has prices in both {listed(stated)}; give them all in one")
     texts = [chosen or "", f"({own})", heading, *(max(c.cells, key=len) for c in beside)]
     texts += _UNIT_IN_TITLE.findall(" ".join(table.titles))
-    units = [price_unit(text) for text in texts]
+    units = [_price_unit(text) for text in texts]
     currency = next((unit.currency for unit in units if unit.currency), "")
     joules = next((unit.joules for unit in units if unit.joules), None)
     # The nearest text that names any money says whether it is in cents.
@@ -173,20 +189,8 @@ def _scale(table: Table, heading: str, own: str, chosen: str | None) -> tuple[st
     return currency, worth / (joules or KWH) if joules or worth != 1 else None
 
 
-_JOULES = {"kwh": KWH, "mwh": 1e3 * KWH, "gwh": 1e6 * KWH, "gj": 1e9}
-_CODES = "eur usd gbp chf brl cad aud nzd sek nok dkk pln czk huf ron zar inr jpy cny mxn clp"
-_CURRENCIES = {code: code.upper() for code in _CODES.split()}
-_CURRENCIES |= {"euro": "EUR", "euros": "EUR", "€": "EUR", "£": "GBP", "r$": "BRL", "$": "$"}
-# Hundredths, and the currency that each implies.
-_CENTS = dict.fromkeys(["c", "¢", "ct", "cts", "cent", "cents", "centavos", "centimes"], "")
-_CENTS |= dict.fromkeys(["öre", "øre", "ore", "snt"], "")
-_CENTS |= dict.fromkeys(["c€", "€c", "ceur", "eurocent", "eurocents"], "EUR")
-_CENTS |= {"p": "GBP", "pence": "GBP", "rp": "CHF", "rappen": "CHF"}
-_WORDS = re.compile(r"[kmg]wh|c€|€c\b|r\$|[€$£¢]|(?:(?![kmg]wh)[^\W\d_])+")
-
-
 @dataclass(frozen=True)
-class PriceUnit:
+class _PriceUnit:
     currency: str
     # What 1 is worth in the currency: a hundredth for cents.
     worth: float
@@ -194,9 +198,9 @@ class PriceUnit:
     joules: float | None
 
 
-def price_unit(text: str) -> PriceUnit:
-    """As much as a heading, a title or a unit says."""
-    found = _WORDS.findall(re.sub(r"([kmg])[ _.·-]?w[ _.·-]?h", r"\1wh", text.lower()))
+def _price_unit(text: str) -> _PriceUnit:
+    """The currency and energy unit that a text states, as in `EUR/MWh` or `price_gbp_per_kwh`."""
+    found = _UNIT_WORDS.findall(re.sub(r"([kmg])[ _.·-]?w[ _.·-]?h", r"\1wh", text.lower()))
     words = [word for word in found if word not in ("per", "pro", "por")]
     energy = next((at for at, word in enumerate(words) if word in _JOULES), None)
     # One letter stands for cents only right before the energy, or alone in brackets.
@@ -205,14 +209,10 @@ def price_unit(text: str) -> PriceUnit:
     currencies = [_CURRENCIES[word] for word in money + words if word in _CURRENCIES]
     currencies += [_CENTS[word] for word in cents]
     joules = None if energy is None else _JOULES[words[energy]]
-    return PriceUnit(next(iter(currencies), ""), 0.01 if cents else 1.0, joules)
+    return _PriceUnit(next(iter(currencies), ""), 0.01 if cents else 1.0, joules)
 
 
-# With this many rows at even steps, a longer step is a lost row and not a longer rate.
-_GRID_ROWS = 8
-
-
-def clock_columns(table: Table) -> list[Column]:
+def _clock_columns(table: Table) -> list[Column]:
     """The column of times of day, and that of their ends if there is one."""
     clocks = [column for column in table.columns if column.time_form or is_hour(column)]
     start = min(clocks, key=says_end) if clocks else table.columns[0]
@@ -224,7 +224,7 @@ def clock_columns(table: Table) -> list[Column]:
     return [start, *(ends or [column for column in clocks if column is not start])[:1]]
 
 
-def read_profile(table: Table, clocks: list[Column], values: Array) -> Steps:
+def _read_profile(table: Table, clocks: list[Column], values: Array) -> Steps:
     """The values by seconds since local midnight. Every moment of the day must have one."""
     times = np.column_stack([_seconds(table, column) for column in clocks])
     starts, rows = times[:, 0], np.arange(len(values))
@@ -250,8 +250,8 @@ def read_profile(table: Table, clocks: list[Column], values: Array) -> Steps:
     return Steps(np.append(starts[-1] - DAY, starts), values[np.append(rows[-1], rows)])
 
 
-def repeat_daily(day: Steps, zone: tzinfo, start: datetime, seconds: float) -> Steps:
-    """A day's profile over a stretch. An hour that the clocks repeat has its value twice."""
+def _repeat_daily(day: Steps, zone: tzinfo, start: datetime, seconds: float) -> Steps:
+    """A day's profile over a span of time. An hour that the clocks repeat has its value twice."""
     begins, first = start.timestamp(), start.astimezone(zone).date()
     changes = [
         (datetime.combine(first, time(), zone) + timedelta(days, clock)).replace(fold=fold)

@@ -1,4 +1,4 @@
-"""Rows of cells, and how many of them a file may have."""
+"""Rows of cells, the limits on their number, and the reader of delimited text such as CSV."""
 
 import csv
 import gc
@@ -21,6 +21,9 @@ MAX_CELLS = 20_000_000
 
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PLAIN = str.maketrans("\u00a0\u202f\u2009\n", "    ", "\ufeff\u200b") | _FULL_WIDTH
+
+
+_DELIMITERS = "\t;,|"
 
 
 class Row(NamedTuple):
@@ -61,26 +64,26 @@ def collector_paused() -> Iterator[None]:
 
 
 @dataclass
-class Budget:
-    """What a file has used of the limits, in all its sheets."""
+class SizeLimits:
+    """Counts the rows and cells in all sheets of a file, and refuses one that has too many."""
 
     path: Path | str
     rows: int = 0
     cells: int = 0
 
-    def kept(self, rows: Iterable[Row]) -> list[Row]:
-        """Those that are not empty."""
-        kept, width, before = [], 0, self.cells
+    def non_empty(self, rows: Iterable[Row]) -> list[Row]:
+        """Count the rows, and return those that are not empty."""
+        non_empty, width, before = [], 0, self.cells
         for row in rows:
             self.rows += 1
             self.cells += len(row.cells)
             if any(row.cells):
-                kept.append(row)
+                non_empty.append(row)
                 width = max(width, len(row.cells))
             # Short rows will be filled up to the width of the longest.
-            self.cells = max(self.cells, before + width * len(kept))
+            self.cells = max(self.cells, before + width * len(non_empty))
             self.check(self.rows, width, self.cells)
-        return kept
+        return non_empty
 
     def check(self, rows: int = 0, columns: int = 0, cells: int = 0) -> None:
         if rows > MAX_ROWS:
@@ -94,29 +97,26 @@ class Budget:
         return InputError(f"has more than the limit of {limit}; split it in parts", self.path)
 
 
-_DELIMITERS = "\t;,|"
-
-
 def read_delimited(raw: bytes, path: Path | str, options: TableOptions) -> Sheet:
     remedy = f"save it as UTF-8, or name its code page, as in {options.flag('encoding')} cp1251"
-    text, budget = decode(raw, path, remedy, options.encoding), Budget(path)
+    text, limits = decode(raw, path, remedy, options.encoding), SizeLimits(path)
     if text.is_garbled:
         raise InputError(f"is not UTF-8, and in cp1252 it reads {text.sample!r}; {remedy}", path)
-    budget.check(rows=text.content.count("\n"))
+    limits.check(rows=text.content.count("\n"))
     lines = text.content.split("\n")
     if stated := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = stated[1], ""
     else:
         delimiter = _delimiter(lines)
-    if delimiter != " ":  # counting takes a moment, and splitting so many cells a minute
+    if delimiter != " ":  # counting is much faster than splitting
         counts = [line.count(delimiter) + 1 for line in lines if line]
-        budget.check(columns=max(counts, default=0), cells=sum(counts))
+        limits.check(columns=max(counts, default=0), cells=sum(counts))
     warning = f"{path} {text.assumption(remedy)}" if text.sample else ""
-    return Sheet(budget.kept(_split(lines, delimiter, path)), "", delimiter, warning)
+    return Sheet(limits.non_empty(_split(lines, delimiter, path)), "", delimiter, warning)
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The one that sets apart the most numbers and times."""
+    """The delimiter that separates the most numbers and times."""
     sample = [line[:2000] for line in lines if line.strip()]
     sample = sample[:: len(sample) // 40 + 1]
 

@@ -1,4 +1,4 @@
-"""The one reader of users' tables: named columns of cells, with their units and lines."""
+"""A table: named columns of cells, with their units and the line of each row."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -13,18 +13,18 @@ import numpy as np
 from dispatch.errors import InputError
 from dispatch.series import Array
 from dispatch.tables.cells import (
-    Written,
-    fitting_marks,
+    WrittenTime,
     is_missing,
     is_number,
     is_state,
+    possible_decimal_marks,
     split_time,
     to_number,
 )
 from dispatch.tables.headings import find_heading, listed, plain, split_amount, split_heading
-from dispatch.tables.layout import Layout, find_layout
+from dispatch.tables.layout import TableLayout, find_layout
 from dispatch.tables.options import NO_OPTIONS, TableOptions
-from dispatch.tables.sheets import Budget, Row, Sheet, clean, collector_paused, read_delimited
+from dispatch.tables.sheets import Row, Sheet, SizeLimits, clean, collector_paused, read_delimited
 from dispatch.text_files import read_bytes
 
 Cell = TypeVar("Cell")
@@ -40,7 +40,7 @@ class MemoryTable:
 
     def sheet(self) -> Sheet:
         rows = (Row(line, list(map(clean, cells))) for line, cells in enumerate(self.rows, 1))
-        return Sheet(Budget(self.name).kept(rows))
+        return Sheet(SizeLimits(self.name).non_empty(rows))
 
 
 TableSource = Path | str | MemoryTable
@@ -48,13 +48,13 @@ TableSource = Path | str | MemoryTable
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """`heading` is as written, and unique in its table. `name` is the heading less its unit."""
+    """`heading` is as written, and unique in its table. `name` is the heading without its unit."""
 
     heading: str
     name: str
     unit: str
     cells: Sequence[str]
-    written: Sequence[str] = ()  # the cells with their units, as a name such as `12A` seems to have
+    written: Sequence[str] = ()  # the cells with their units, since `12A` may be a name
 
     @cached_property
     def is_empty(self) -> bool:
@@ -65,7 +65,7 @@ class Column:
         return any(is_number(cell) or is_state(cell) for cell in dict.fromkeys(self.cells))
 
     @cached_property
-    def time_form(self) -> Written | None:
+    def time_form(self) -> WrittenTime | None:
         """The first time stamp, if that is what most of the first cells hold."""
         cells = [cell for cell in self.cells[:20] if not is_missing(cell)]
         stamps = [ends[0] for ends in map(split_time, cells) if ends]
@@ -100,7 +100,7 @@ class Table:
         return values
 
     def each(self, cells: Sequence[Cell], parse: Callable[[Cell], Value]) -> list[Value]:
-        """Parses something of every row, and gives a ValueError its line."""
+        """Parse one cell of every row. A ValueError becomes an InputError with the line."""
         values: list[Value] = []
         try:
             for cell in cells:
@@ -113,14 +113,16 @@ class Table:
         return InputError(cause, self.path, None if row is None else self.lines[row])
 
     def _decimal_mark(self, column: Column) -> str:
-        if mark := _sure_mark(column):
+        if mark := _certain_mark(column):
             return mark
-        row = next((row for row, cell in enumerate(column.cells) if fitting_marks(cell)), None)
+        row = next(
+            (row for row, cell in enumerate(column.cells) if possible_decimal_marks(cell)), None
+        )
         if row is None:
             return "."
-        if len(self._sure_marks) == 1:
-            return min(self._sure_marks)
-        # Programs that write decimal commas set cells apart with something else.
+        if len(self._certain_marks) == 1:
+            return min(self._certain_marks)
+        # Programs that write decimal commas use another delimiter.
         if self.delimiter == "," and not any("," in cell for cell in column.cells):
             return "."
         cause = f"the mark in {column.cells[row]!r} could set apart decimals or thousands"
@@ -128,12 +130,14 @@ class Table:
         raise self.error(f"{cause}; name the decimal mark with {flag} . or {flag} ,", row)
 
     @cached_property
-    def _sure_marks(self) -> set[str]:
-        return set(map(_sure_mark, self.columns)) - {""}
+    def _certain_marks(self) -> set[str]:
+        return set(map(_certain_mark, self.columns)) - {""}
 
 
-def _sure_mark(column: Column) -> str:
-    return next((marks for marks in map(fitting_marks, column.cells) if len(marks) == 1), "")
+def _certain_mark(column: Column) -> str:
+    return next(
+        (marks for marks in map(possible_decimal_marks, column.cells) if len(marks) == 1), ""
+    )
 
 
 @collector_paused()
@@ -177,7 +181,7 @@ def _sheets(path: Path | str, options: TableOptions) -> list[Sheet]:
 
 def _choose_sheet(
     sheets: list[Sheet], path: Path | str, options: TableOptions
-) -> tuple[Sheet, Layout]:
+) -> tuple[Sheet, TableLayout]:
     name, names = options.sheet, [sheet.name for sheet in sheets]
     if name is not None and any(names):
         sheets = [sheet for sheet in sheets if plain(sheet.name) == plain(name)]
@@ -197,7 +201,7 @@ def _choose_sheet(
     raise InputError(f"has no rows of numbers or times; it ends with {ending}", path, rows[-1].line)
 
 
-def _columns(layout: Layout) -> list[Column]:
+def _columns(layout: TableLayout) -> list[Column]:
     top = [row.cells if row else [] for row in (layout.header, layout.units)]
     grid = zip_longest(*top, *(row.cells for row in layout.body), fillvalue="")
     columns, seen = [], Counter[str]()

@@ -10,13 +10,13 @@ from numpy.typing import NDArray
 
 from dispatch.errors import InputError
 from dispatch.series import Array
-from dispatch.tables.forms import Track, find_tracks, month_to_a_row
+from dispatch.tables.forms import RawSeries, find_series, month_to_a_row
 from dispatch.tables.headings import find_heading
 from dispatch.tables.options import NO_OPTIONS, TableOptions
 from dispatch.tables.sheets import collector_paused
 from dispatch.tables.table import Table, TableSource, read_table
 from dispatch.tables.time_zones import ask_zone, table_zone
-from dispatch.tables.timestamps import Stamps, read_stamps
+from dispatch.tables.timestamps import Timestamps, read_timestamps
 from dispatch.units import DAY, HOUR
 
 MAX_VALUES = 100_000_000  # series × distinct times
@@ -49,7 +49,7 @@ class TimeSeries:
         return find_heading(wanted, self.names, self.path)
 
     def without_placeholders(self) -> "TimeSeries":
-        """Loggers write -9999 for no value. It stays in a series that has others near it."""
+        """With -9999 and the like as missing values, unless the series has values near them."""
         marked = self.frame.isin(_PLACEHOLDERS)
         marked &= ~(self.frame.mask(marked) < _PLACEHOLDERS[0] / 2).any()
         warnings = [
@@ -80,26 +80,26 @@ def read_series(
 @collector_paused()
 def to_series(table: Table, timezone: tzinfo) -> TimeSeries:
     table = month_to_a_row(table)
-    stamps = read_stamps(table)
+    stamps = read_timestamps(table)
     zone = table_zone(table, stamps.columns, timezone)
     warnings = list(table.warnings)
-    tracks = find_tracks(table, stamps)
-    times = unix_times(table, stamps, tracks, zone)
+    all_series = find_series(table, stamps)
+    times = _unix_times(table, stamps, all_series, zone)
     known = ~np.isnan(times)
     index, firsts = np.unique(times[known], return_index=True)
-    if len(index) * len(tracks) > MAX_VALUES:
-        cause = f"has {len(tracks):,} series at {len(index):,} times"
+    if len(index) * len(all_series) > MAX_VALUES:
+        cause = f"has {len(all_series):,} series at {len(index):,} times"
         raise table.error(f"{cause}, more than the limit of {MAX_VALUES:,}; split it in parts")
-    columns = {t.heading: _aligned(table, stamps, t, times, index, warnings) for t in tracks}
-    moments = to_moments(index).tz_localize(UTC).rename("time")
+    columns = {t.heading: _aligned(table, stamps, t, times, index, warnings) for t in all_series}
+    moments = _to_moments(index).tz_localize(UTC).rename("time")
     lengths = pd.Series(stamps.lengths[known]).groupby(times[known]).min().set_axis(moments)
     return TimeSeries(
         path=table.path,
         frame=pd.DataFrame(columns, index=moments),
-        names={track.heading: track.name for track in tracks},
-        units={track.heading: track.unit for track in tracks},
+        names={series.heading: series.name for series in all_series},
+        units={series.heading: series.unit for series in all_series},
         timezone=zone,
-        walls=pd.Series(to_moments(stamps.walls[known][firsts]), index=moments),
+        walls=pd.Series(_to_moments(stamps.walls[known][firsts]), index=moments),
         lengths=lengths,
         closing=stamps.closing,
         warnings=warnings,
@@ -120,20 +120,25 @@ def _ends(times: Array, stated: Array) -> Array:
 
 
 def _aligned(
-    table: Table, stamps: Stamps, track: Track, times: Array, index: Array, warnings: list[str]
+    table: Table,
+    stamps: Timestamps,
+    series: RawSeries,
+    times: Array,
+    index: Array,
+    warnings: list[str],
 ) -> Array:
-    """A series on the common index. Of two values for one time, neither is believed."""
-    known = ~np.isnan(track.values)
-    rows, values = track.rows[known], track.values[known]
+    """A series on the common index. If one time has two different values, both are dropped."""
+    known = ~np.isnan(series.values)
+    rows, values = series.rows[known], series.values[known]
     places = np.searchsorted(index, times[rows])
     aligned = np.full(len(index), np.nan)
     aligned[places] = values
     clashes = aligned[places] != values
     if clashes.any():
         row = rows[clashes][0]
-        wall = to_moments(stamps.walls[[row]])[0]
-        cause = f"{track.heading!r} has two values for {wall:%Y-%m-%d %H:%M:%S}"
-        if any(map(may_be_clock_change, to_moments(stamps.walls[rows[clashes]]))):
+        wall = _to_moments(stamps.walls[[row]])[0]
+        cause = f"{series.heading!r} has two values for {wall:%Y-%m-%d %H:%M:%S}"
+        if any(map(_may_be_clock_change, _to_moments(stamps.walls[rows[clashes]]))):
             raise table.error(f"{cause}; if the clocks went back then, {ask_zone(table)}", row)
         if clashes.sum() > 0.01 * len(rows):
             raise table.error(
@@ -144,7 +149,7 @@ def _aligned(
     return aligned
 
 
-def to_moments(seconds: Array) -> pd.DatetimeIndex:
+def _to_moments(seconds: Array) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(np.round(seconds * 1e6).astype("datetime64[us]"))
 
 
@@ -153,13 +158,15 @@ def to_seconds(moments: pd.DatetimeIndex) -> Array:
     return np.asarray(since / np.timedelta64(1, "s"), dtype=float)
 
 
-def unix_times(table: Table, stamps: Stamps, tracks: list[Track], zone: tzinfo) -> Array:
-    """NaN for an empty row in the hour that the clocks skip."""
-    walls, is_local = to_moments(stamps.walls), np.isnan(stamps.offsets)
+def _unix_times(
+    table: Table, stamps: Timestamps, all_series: list[RawSeries], zone: tzinfo
+) -> Array:
+    """The time of each row in UTC. NaN for an empty row in the hour that the clocks skip."""
+    walls, is_local = _to_moments(stamps.walls), np.isnan(stamps.offsets)
 
     def localized(summer: bool) -> Array:
         flags = np.full(len(walls), summer)
-        if (stamps.walls % DAY == 0).all():  # a date stands even if the clocks skip its midnight
+        if (stamps.walls % DAY == 0).all():  # a date is valid even if the clocks skip its midnight
             local = walls.tz_localize(zone, ambiguous=flags, nonexistent="shift_forward")
         else:
             local = walls.tz_localize(zone, ambiguous=flags, nonexistent="NaT")
@@ -168,12 +175,12 @@ def unix_times(table: Table, stamps: Stamps, tracks: list[Track], zone: tzinfo) 
     readings = localized(True), localized(False)
     times, later = np.minimum(*readings), np.maximum(*readings)
     is_skipped, is_repeated = np.isnan(times), later > times
-    for track in tracks:
-        lost = track.rows[is_skipped[track.rows] & ~np.isnan(track.values)]
+    for series in all_series:
+        lost = series.rows[is_skipped[series.rows] & ~np.isnan(series.values)]
         if len(lost):
             cause = f"the clocks of {zone} skip {walls[lost[0]]:%Y-%m-%d %H:%M}"
             raise table.error(f"{cause}; {ask_zone(table)}", lost[0])
-        second = _second_pass(stamps.walls, track.rows, is_repeated)
+        second = _second_pass(stamps.walls, series.rows, is_repeated)
         times[second] = later[second]
     return times
 
@@ -193,7 +200,7 @@ def _second_pass(walls: Array, rows: NDArray[np.intp], is_repeated: NDArray[np.b
     return second
 
 
-def may_be_clock_change(wall: pd.Timestamp) -> bool:
+def _may_be_clock_change(wall: pd.Timestamp) -> bool:
     """Clocks go back on a Saturday night in the autumn of either hemisphere."""
     night = wall + pd.Timedelta(seconds=HOUR)
     return night.weekday() == 6 and night.hour < 5 and night.month in (2, 3, 4, 10, 11)

@@ -1,4 +1,8 @@
-"""The time of each row of a table, as its wall clock shows it."""
+"""The time of each row of a table, on the table's own wall clock.
+
+The date is found first. Times of day, minutes, zones and the ends of intervals may have columns of
+their own, and are joined to it. Last, the order of day and month is decided for the whole table.
+"""
 
 import math
 import re
@@ -11,7 +15,7 @@ import numpy as np
 
 from dispatch.series import Array
 from dispatch.tables.cells import (
-    Written,
+    WrittenTime,
     clock_seconds,
     date_fields,
     full_year,
@@ -31,9 +35,26 @@ _END_WORD = re.compile(r"\b(end|ending|he|to|until|bis|ende|fin|fim)\b")
 _YEAR_MONTH_DAY = ["year|jahr|annee|ano|anno|jaar", "month|monat|mois|mese?|maand", "day|jour|dia"]
 
 
+_SHORT = re.compile(r"([^\W\d_]{3,10}\.?)[-/ ]?'?(\d\d)")
+# A year further ahead than this is more likely one of the last century.
+_MAX_YEARS_AHEAD = 5
+
+
+_Join = Callable[[WrittenTime, str], WrittenTime]
+
+_MINUTE, _SECOND = re.compile(r"minut[eo]?s?|min"), re.compile(r"seconds?|sec|sekunde|segundo")
+_ZONE_WORD = re.compile(r"(time ?)?zone|zeitzone|tz( .+)?|(utc |gmt )?offset")
+
+
+_YEARS = range(1800, 2200)
+
+_EPOCH = date(1970, 1, 1)
+_STATED_ORDER = re.compile(r"\b(?:(dd?|tt|jj)[-/.]mm?|mm?[-/.]dd?)[-/.](?:yy|jj|aa)", re.IGNORECASE)
+
+
 @dataclass(frozen=True)
-class Stamps:
-    """In seconds. `offsets` from UTC and `lengths` of intervals are NaN where none is written."""
+class Timestamps:
+    """In seconds. `walls` count from 1970. `offsets` and `lengths` are NaN where not written."""
 
     columns: list[Column]
     walls: Array
@@ -43,11 +64,7 @@ class Stamps:
     closing: bool
 
 
-def is_dated(table: Table) -> bool:
-    return _find_dates(table) is not None
-
-
-def read_stamps(table: Table) -> Stamps:
+def read_timestamps(table: Table) -> Timestamps:
     found = _find_dates(table)
     if found is None:
         headings = listed([column.heading for column in table.columns])
@@ -57,14 +74,14 @@ def read_stamps(table: Table) -> Stamps:
     others = [column for column in table.columns if column not in columns]
     if not any(row[0].clock.strip("0:.") for row in rows):
         rows = _add_clocks(table, rows, others, columns)
-    rows = add_parts(table, rows, columns, has_hours=is_hour(columns[-1]))
+    rows = _add_parts(table, rows, columns, has_hours=is_hour(columns[-1]))
     rows = _add_ends(rows, others, columns)
-    days = read_days(table, rows, columns[0])
+    days = _read_days(table, rows, columns[0])
 
-    def wall(stamp: Written) -> float:
+    def wall(stamp: WrittenTime) -> float:
         return days[stamp.date] + clock_seconds(stamp.clock)
 
-    def length(row: list[Written]) -> float:
+    def length(row: list[WrittenTime]) -> float:
         seconds = wall(row[-1]._replace(date=row[-1].date or row[0].date)) - wall(row[0])
         seconds = seconds if row[-1].date else seconds % DAY
         return seconds if seconds > 0 else math.nan
@@ -76,7 +93,11 @@ def read_stamps(table: Table) -> Stamps:
     closing = len(rows[0]) == 1 and (
         (DAY in clocks and 0 not in clocks) or any(map(says_end, columns))
     )
-    return Stamps(columns, walls, np.array(offsets), np.array(lengths), closing)
+    return Timestamps(columns, walls, np.array(offsets), np.array(lengths), closing)
+
+
+def is_dated(table: Table) -> bool:
+    return _find_dates(table) is not None
 
 
 def says_end(column: Column) -> bool:
@@ -87,6 +108,16 @@ def is_hour(column: Column) -> bool:
     return bool(_HOUR_WORD.fullmatch(plain(column.name.partition("(")[0])))
 
 
+def times_of_day(cell: str) -> list[WrittenTime]:
+    """A time of day, a whole hour, or the two ends of an interval."""
+    cell = _COMPACT.sub(r"\1:\2", cell) if len(cell) == 4 else cell
+    is_bare = re.fullmatch(r"\d\d?(\.(00?|15|30|45))?", cell)
+    ends = [WrittenTime("", cell, "")] if is_bare else split_time(cell)
+    if not ends or ends[0].date:
+        raise ValueError(f"{listed([cell])} is not a time of day such as 07:00")
+    return ends
+
+
 def _find_dates(table: Table) -> tuple[list[Column], list[str]] | None:
     """The columns that give the dates, and their cells in a form that `split_time` knows."""
     dated = [column for column in table.columns if column.time_form and column.time_form.date]
@@ -94,15 +125,22 @@ def _find_dates(table: Table) -> tuple[list[Column], list[str]] | None:
         first = min(dated, key=says_end)
         return [first], list(first.cells)
     for column in table.columns:
-        if says_time(column.name) and _spelt_out(column.cells[0]) != column.cells[0]:
-            return [column], list(map(_spelt_out, column.cells))
+        if says_time(column.name) and _numeric_date_as_text(column.cells[0]) != column.cells[0]:
+            return [column], list(map(_numeric_date_as_text, column.cells))
     return _dates_in_parts(table) or _months_alone(table)
 
 
-def _months_alone(table: Table) -> tuple[list[Column], list[str]] | None:
-    """Tried last, since `OUT-01` and `GEN-02` may be tags."""
-    found = ((column, short_months(table, column)) for column in table.columns)
-    return next((([column], cells) for column, cells in found if cells), None)
+def _numeric_date_as_text(cell: str) -> str:
+    """A date that was written as a number: 20250131, Unix time, or a spreadsheet's day count."""
+    if compact := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T ]?(\d\d)(\d\d)?(\d\d)?)?", cell):
+        return "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
+    if unix := re.fullmatch(r"(1\d{9})(?:(\d{3})|\.(\d+))?", cell):
+        moment = datetime.fromtimestamp(int(unix[1]), UTC)
+        return f"{moment:%Y-%m-%d %H:%M:%S}.{unix[2] or unix[3] or 0}Z"
+    if re.fullmatch(r"[3-5]\d{4}([.,]\d+)?", cell):
+        seconds = round(float(cell.replace(",", ".")) * DAY)
+        return f"{_SPREADSHEET_EPOCH + timedelta(seconds=seconds):%Y-%m-%d %H:%M:%S}"
+    return cell
 
 
 def _dates_in_parts(table: Table) -> tuple[list[Column], list[str]] | None:
@@ -118,37 +156,60 @@ def _dates_in_parts(table: Table) -> tuple[list[Column], list[str]] | None:
     return list(filter(None, parts)), [f"{y}-{month_number(m) or m}-{d}" for y, m, d in fields]
 
 
-def _spelt_out(cell: str) -> str:
-    """A date that was written as a number: 20250131, Unix time, or a spreadsheet's day count."""
-    if compact := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T ]?(\d\d)(\d\d)?(\d\d)?)?", cell):
-        return "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
-    if unix := re.fullmatch(r"(1\d{9})(?:(\d{3})|\.(\d+))?", cell):
-        moment = datetime.fromtimestamp(int(unix[1]), UTC)
-        return f"{moment:%Y-%m-%d %H:%M:%S}.{unix[2] or unix[3] or 0}Z"
-    if re.fullmatch(r"[3-5]\d{4}([.,]\d+)?", cell):
-        seconds = round(float(cell.replace(",", ".")) * DAY)
-        return f"{_SPREADSHEET_EPOCH + timedelta(seconds=seconds):%Y-%m-%d %H:%M:%S}"
-    return cell
+def _months_alone(table: Table) -> tuple[list[Column], list[str]] | None:
+    """Tried last, since `OUT-01` and `GEN-02` may be tags."""
+    found = ((column, _short_months(table, column)) for column in table.columns)
+    return next((([column], cells) for column, cells in found if cells), None)
 
 
-def _dated(cell: str) -> list[Written]:
+def _short_months(table: Table, column: Column) -> list[str] | None:
+    """Months such as `Jan-24` as `2024-01`, or None if the cells are something else.
+
+    Raises InputError if they could also be days, such as the 24th of January.
+    """
+    months = []
+    for cell in column.cells:
+        if not (found := _SHORT.fullmatch(cell)) or not (month := month_number(found[1])):
+            return None
+        months.append((full_year(int(found[2])), month))
+    advice = "write years with four digits"
+    if not _are_years(months):
+        raise table.error(f"{column.cells[0]!r} could be a month or a day; {advice}", 0)
+    for row, (year, _) in enumerate(months):
+        if year > datetime.now(UTC).year + _MAX_YEARS_AHEAD:
+            cause = f"{column.cells[row]!r} could be in {year - 100} or {year}"
+            raise table.error(f"{cause}; {advice}", row)
+    return [f"{year}-{month:02}" for year, month in months]
+
+
+def _are_years(months: list[tuple[int, int]]) -> bool:
+    """True if some number cannot be a day, or if the rows go month by month."""
+    numbers = {year % 100 for year, _ in months}
+    if not numbers <= set(range(1, 32)):
+        return True
+    counted = dict.fromkeys(12 * year + month for year, month in months)
+    steps = [abs(after - before) for before, after in pairwise(counted)]
+    return numbers != {1} and 2 * steps.count(1) > len(steps)
+
+
+def _dated(cell: str) -> list[WrittenTime]:
     ends = split_time(cell)
     if not ends or not ends[0].date:
         raise ValueError(f"{listed([cell])} is not a date such as 2025-01-31 07:00")
     return ends
 
 
-def _ends_for_offsets(rows: list[list[Written]]) -> list[list[Written]]:
-    """07:00-08:00 is an interval where the second part moves as no offset from UTC does."""
+def _ends_for_offsets(rows: list[list[WrittenTime]]) -> list[list[WrittenTime]]:
+    """Read 07:00-08:00 as an interval if its second part varies more than a UTC offset can."""
     zones = {row[0].zone for row in rows}
     if len(zones) <= 2 or not all(re.fullmatch(r"-\d\d?(:\d\d)?", zone) for zone in zones):
         return rows
-    return [[row[0]._replace(zone=""), Written("", row[0].zone[1:], "")] for row in rows]
+    return [[row[0]._replace(zone=""), WrittenTime("", row[0].zone[1:], "")] for row in rows]
 
 
 def _add_clocks(
-    table: Table, rows: list[list[Written]], others: list[Column], used: list[Column]
-) -> list[list[Written]]:
+    table: Table, rows: list[list[WrittenTime]], others: list[Column], used: list[Column]
+) -> list[list[WrittenTime]]:
     """Joins dates to times of day in another column."""
     clocks = [c for c in others if (c.time_form and not c.time_form.date) or is_hour(c)]
     # 0730, as loggers write it.
@@ -170,19 +231,9 @@ def _add_clocks(
     ]
 
 
-def times_of_day(cell: str) -> list[Written]:
-    """A time of day, a whole hour, or the two ends of an interval."""
-    cell = _COMPACT.sub(r"\1:\2", cell) if len(cell) == 4 else cell
-    is_bare = re.fullmatch(r"\d\d?(\.(00?|15|30|45))?", cell)
-    ends = [Written("", cell, "")] if is_bare else split_time(cell)
-    if not ends or ends[0].date:
-        raise ValueError(f"{listed([cell])} is not a time of day such as 07:00")
-    return ends
-
-
 def _add_ends(
-    rows: list[list[Written]], others: list[Column], used: list[Column]
-) -> list[list[Written]]:
+    rows: list[list[WrittenTime]], others: list[Column], used: list[Column]
+) -> list[list[WrittenTime]]:
     """Joins starts to the ends of their intervals in another column."""
     ends = [column for column in others if column.time_form and says_end(column)]
     ends = [column for column in ends if column not in used]
@@ -195,48 +246,13 @@ def _add_ends(
     ]
 
 
-_SHORT = re.compile(r"([^\W\d_]{3,10}\.?)[-/ ]?'?(\d\d)")
-# A year further ahead than this is more likely one of the last century.
-_MOST_YEARS_AHEAD = 5
+def _add_parts(
+    table: Table, rows: list[list[WrittenTime]], used: list[Column], has_hours: bool
+) -> list[list[WrittenTime]]:
+    """Join minutes, seconds, AM or PM, and zones from their own columns, which `used` gains.
 
-
-def short_months(table: Table, column: Column) -> list[str] | None:
-    """The cells as `2024-01`, or None if they are no such months. Raises InputError in doubt."""
-    months = []
-    for cell in column.cells:
-        if not (found := _SHORT.fullmatch(cell)) or not (month := month_number(found[1])):
-            return None
-        months.append((full_year(int(found[2])), month))
-    advice = "write years with four digits"
-    if not _are_years(months):
-        raise table.error(f"{column.cells[0]!r} could be a month or a day; {advice}", 0)
-    for row, (year, _) in enumerate(months):
-        if year > datetime.now(UTC).year + _MOST_YEARS_AHEAD:
-            cause = f"{column.cells[row]!r} could be in {year - 100} or {year}"
-            raise table.error(f"{cause}; {advice}", row)
-    return [f"{year}-{month:02}" for year, month in months]
-
-
-def _are_years(months: list[tuple[int, int]]) -> bool:
-    """Some number is no day of a month; or the rows go month by month, and not on each 1st."""
-    numbers = {year % 100 for year, _ in months}
-    if not numbers <= set(range(1, 32)):
-        return True
-    counted = dict.fromkeys(12 * year + month for year, month in months)
-    steps = [abs(after - before) for before, after in pairwise(counted)]
-    return numbers != {1} and 2 * steps.count(1) > len(steps)
-
-
-Join = Callable[[Written, str], Written]
-
-_MINUTE, _SECOND = re.compile(r"minut[eo]?s?|min"), re.compile(r"seconds?|sec|sekunde|segundo")
-_ZONE_WORD = re.compile(r"(time ?)?zone|zeitzone|tz( .+)?|(utc |gmt )?offset")
-
-
-def add_parts(
-    table: Table, rows: list[list[Written]], used: list[Column], has_hours: bool
-) -> list[list[Written]]:
-    """`has_hours` if the last of the columns `used` holds whole hours. It gains those joined."""
+    `has_hours` says that the last of the columns `used` holds whole hours.
+    """
     for column, join in list(_parts(table, used[-1], has_hours)):
         used.append(column)
         rows = _joined(table, rows, column, join)
@@ -244,44 +260,38 @@ def add_parts(
 
 
 def _joined(
-    table: Table, rows: list[list[Written]], column: Column, join: Join
-) -> list[list[Written]]:
+    table: Table, rows: list[list[WrittenTime]], column: Column, join: _Join
+) -> list[list[WrittenTime]]:
     return table.each(range(len(rows)), lambda n: [join(end, column.cells[n]) for end in rows[n]])
 
 
-def _parts(table: Table, last: Column, has_hours: bool) -> Iterator[tuple[Column, Join]]:
-    # Only right after the hour is `min` a minute. Elsewhere it is the least of some readings.
+def _parts(table: Table, last: Column, has_hours: bool) -> Iterator[tuple[Column, _Join]]:
+    # Only right after the hour is `min` a minute. Elsewhere it is a minimum.
     following = table.columns[table.columns.index(last) + 1 :] if has_hours else []
     for column, word in zip(following, (_MINUTE, _SECOND), strict=False):
         if not word.fullmatch(plain(column.name)) or not column.cells[0].isdecimal():
             break
-        yield column, _with_sixtieths
+        yield column, _with_minute_or_second
     for column in table.columns:
         if all(cell.lower() in ("am", "pm") for cell in column.cells):
-            yield column, _with_half
+            yield column, _with_am_or_pm
         elif _ZONE_WORD.fullmatch(plain(column.name)) and is_offset(column.cells[0]):
             yield column, lambda stamp, cell: stamp._replace(zone=stamp.zone or cell)
 
 
-def _with_sixtieths(stamp: Written, cell: str) -> Written:
+def _with_minute_or_second(stamp: WrittenTime, cell: str) -> WrittenTime:
     if not re.fullmatch(r"[0-5]?[0-9]", cell):
         raise ValueError(f"{listed([cell])} is not a minute or a second from 0 to 59")
     return stamp._replace(clock=f"{stamp.clock}:{cell:0>2}")
 
 
-def _with_half(stamp: Written, cell: str) -> Written:
+def _with_am_or_pm(stamp: WrittenTime, cell: str) -> WrittenTime:
     if not stamp.clock or clock_seconds(stamp.clock) >= 13 * 3600:
         return stamp
     return stamp._replace(clock=f"{stamp.clock} {cell}")
 
 
-YEARS = range(1800, 2200)
-
-_EPOCH = date(1970, 1, 1)
-_STATED_ORDER = re.compile(r"\b(?:(dd?|tt|jj)[-/.]mm?|mm?[-/.]dd?)[-/.](?:yy|jj|aa)", re.IGNORECASE)
-
-
-def read_days(table: Table, rows: list[list[Written]], column: Column) -> dict[str, float]:
+def _read_days(table: Table, rows: list[list[WrittenTime]], column: Column) -> dict[str, float]:
     """The midnight of each date in the rows, in seconds since 1970 on the wall clock."""
     first_rows: dict[str, int] = {}
     for at, row in enumerate(rows):
@@ -291,7 +301,7 @@ def read_days(table: Table, rows: list[list[Written]], column: Column) -> dict[s
     readings = {first: {text: _day(text, first) for text in first_rows} for first in (True, False)}
     day_first = table.options.day_first
     if day_first is None:
-        day_first = _order(readings, rows, column)
+        day_first = _is_day_first(readings, rows, column)
     if day_first is None:
         text = next(text for text in first_rows if readings[True][text] != readings[False][text])
         cause = f"{text!r} could have its day or its month first"
@@ -316,13 +326,13 @@ def _day(text: str, day_first: bool) -> date | None:
         month, day = day, month
     year = full_year(year)
     try:
-        return date(year, month, day) if year in YEARS else None
+        return date(year, month, day) if year in _YEARS else None
     except ValueError:
         return None
 
 
-def _order(
-    readings: dict[bool, dict[str, date | None]], rows: list[list[Written]], column: Column
+def _is_day_first(
+    readings: dict[bool, dict[str, date | None]], rows: list[list[WrittenTime]], column: Column
 ) -> bool | None:
     """Whether the day comes first, or None if nothing in the table shows it."""
     faults = {first: list(days.values()).count(None) for first, days in readings.items()}

@@ -13,8 +13,8 @@ from typing import Any
 import openpyxl
 
 from dispatch.errors import InputError
-from dispatch.tables.cells import Stored
-from dispatch.tables.sheets import Budget, Row, Sheet, clean
+from dispatch.tables.cells import StoredNumber
+from dispatch.tables.sheets import Row, Sheet, SizeLimits, clean
 
 MAX_UNPACKED_BYTES = 500_000_000
 
@@ -27,9 +27,9 @@ def read_workbook(raw: bytes, path: Path | str) -> list[Sheet]:
         _check_size(zipfile.ZipFile(io.BytesIO(raw)), path)
         with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
-            budget = Budget(path)
+            limits = SizeLimits(path)
             shown = (sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
-            return [Sheet(_padded(budget.kept(_rows(sheet))), sheet.title) for sheet in shown]
+            return [Sheet(_padded(limits.non_empty(_rows(sheet))), sheet.title) for sheet in shown]
     except InputError:
         raise
     except Exception as error:  # a damaged workbook fails in openpyxl in any number of ways
@@ -48,7 +48,7 @@ def _check_size(archive: zipfile.ZipFile, path: Path | str) -> None:
             while xml:
                 rows += xml.count(opening + b"row ") + xml.count(opening + b"row>")
                 cells += xml.count(opening + b"c ") + xml.count(opening + b"c>")
-                Budget(path).check(rows=rows, cells=cells)
+                SizeLimits(path).check(rows=rows, cells=cells)
                 xml = part.read(_CHUNK_BYTES)
 
 
@@ -65,7 +65,7 @@ def _padded(rows: list[Row]) -> list[Row]:
 def _text(cell: Any) -> str:
     value = cell.value
     if type(value) in (int, float):
-        return f"{100 * value:.10f}%" if _is_percent(cell.number_format) else Stored(value)
+        return f"{100 * value:.10f}%" if _is_percent(cell.number_format) else StoredNumber(value)
     if isinstance(value, timedelta):
         minutes, seconds = divmod(round(value.total_seconds()), 60)
         return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"

@@ -15,7 +15,7 @@ from dispatch.limits import AT_LIMIT_M
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch
 from dispatch.simulation import simulate, with_baseline
-from dispatch.site.load import is_village, site_document, site_in
+from dispatch.site.load import checked_site, is_pressure_study, site_document
 from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.tables.options import NO_OPTIONS, TableOptions
@@ -39,11 +39,11 @@ class ValidSite:
 def check_site(file: Path, options: TableOptions = NO_OPTIONS) -> ValidSite:
     """Raises an InputError that lists every mistake. `options` are for a table of houses."""
     document = site_document(file)
-    if is_village(document):
+    if is_pressure_study(document):
         return _check_village(file, options)
     if options != NO_OPTIONS:
         raise InputError("an option describes a table of houses, but this site has none", file)
-    site, notes = site_in(document)
+    site, notes = checked_site(document)
     warnings = list(_simulated_faults(site))
     notes = [*notes, *_interlocks(site), *_advice(site)]
     counts = {section: len(getattr(site, section)) for section in _COUNTED}

@@ -13,7 +13,7 @@ from dispatch.clock import week_start
 from dispatch.errors import InputError
 from dispatch.series import Steps
 from dispatch.site.mistakes import unknown
-from dispatch.site.network_file import outline
+from dispatch.site.network_file import read_network
 from dispatch.site.quantities import moment
 from dispatch.site.schema import Site, time_zone
 from dispatch.tables.options import NO_OPTIONS, TableOptions
@@ -90,7 +90,7 @@ def _pressures(site: Site, flag: str, pairs: list[str]) -> dict[str, float]:
     """By node. A minimum pressure for every customer is under the empty name."""
     if not (pairs and site.network):
         return {}
-    junctions = [n for n in outline(site.network).nodes if n not in site.tanks | site.sources]
+    junctions = [n for n in read_network(site.network).nodes if n not in site.tanks | site.sources]
     pressures = {}
     for pair in pairs:
         node, equals, metres = pair.rpartition("=")

@@ -5,7 +5,7 @@ from datetime import datetime
 from dispatch.forecast import Forecast
 from dispatch.series import Steps
 from dispatch.simulation.epanet.districts import District, districts
-from dispatch.site.network_file import Outline, outline
+from dispatch.site.network_file import NetworkFile, read_network
 from dispatch.site.schema import Site, per_site
 
 # Normal demand may be this many times the stated one: with a pattern, and with only a mean.
@@ -13,9 +13,9 @@ ABOVE_PATTERN, ABOVE_MEAN = 1.35, 1.75
 
 
 @per_site
-def network_of(site: Site) -> Outline:
+def network_of(site: Site) -> NetworkFile:
     assert site.network
-    return outline(site.network)
+    return read_network(site.network)
 
 
 @per_site

@@ -1,4 +1,4 @@
-"""The mistakes that no single value shows."""
+"""The checks that involve more than one value of a site."""
 
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
@@ -8,17 +8,17 @@ from dispatch.site.mistakes import Mistake
 from dispatch.site.schema import Site
 
 if TYPE_CHECKING:
-    from dispatch.site.network_file import Outline
+    from dispatch.site.network_file import NetworkFile
 
 
-def check(site: Site, outline: "Outline | None" = None, *, whole: bool = True) -> Iterator[Mistake]:
-    """`whole` is false where faulty parts were left out, so that no path through it is certain."""
-    yield from names.mistakes(site, outline)
+def check(site: Site, inp: "NetworkFile | None" = None, *, whole: bool = True) -> Iterator[Mistake]:
+    """All mistakes. If faulty parts were left out, `whole` is false and paths are not checked."""
+    yield from names.mistakes(site, inp)
     yield from values.assets(site)
     yield from values.operation(site)
     yield from values.scarcity(site)
     yield from gateways.mistakes(site, whole)
-    if outline is None:
+    if inp is None:
         dangling = list(mass_balance.dangling_links(site))
         yield from dangling
         yield from mass_balance.mistakes(site)

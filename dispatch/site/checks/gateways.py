@@ -1,8 +1,8 @@
-"""A gateway reads something, writes only what can be steered, and sends no password in clear."""
+"""A gateway reads something, writes only to controllable assets, and protects its password."""
 
 from collections.abc import Iterator
 
-from dispatch.site.mistakes import Mistake, Place, unknown
+from dispatch.site.mistakes import KeyPath, Mistake, unknown
 from dispatch.site.scada import Gateway, Mqtt, OpcUa, Outputs
 from dispatch.site.schema import Site
 from dispatch.units import UNITS
@@ -36,7 +36,7 @@ def _given(gateway: Gateway, *keys: str) -> list[str]:
     return [key for key in keys if getattr(gateway, key)]
 
 
-def _opcua_security(opcua: OpcUa, place: Place) -> Iterator[Mistake]:
+def _opcua_security(opcua: OpcUa, place: KeyPath) -> Iterator[Mistake]:
     files = ("certificate", "private_key", "server_certificate")
     if opcua.security == "none":
         for key in _given(opcua, *files):
@@ -48,11 +48,11 @@ def _opcua_security(opcua: OpcUa, place: Place) -> Iterator[Mistake]:
         yield Mistake(place, f"needs {' and '.join(missing)}, or else `security: none`")
 
 
-def _opcua_writes(site: Site, opcua: OpcUa, place: Place) -> Iterator[Mistake]:
+def _opcua_writes(site: Site, opcua: OpcUa, place: KeyPath) -> Iterator[Mistake]:
     if opcua.writes and not opcua.heartbeat:
         cause = "needs a `heartbeat` beside it, or the PLC would obey a dead gateway for ever"
         yield Mistake((*place, "writes"), cause)
-    written: dict[Place, str | None] = {
+    written: dict[KeyPath, str | None] = {
         (*place, k): getattr(opcua, k) for k in ("heartbeat", "alarm")
     }
     if not opcua.writes:
@@ -70,7 +70,7 @@ def _opcua_writes(site: Site, opcua: OpcUa, place: Place) -> Iterator[Mistake]:
         used.setdefault(node, f"written as {'.'.join(map(str, at[2:]))}")
 
 
-def _outputs(site: Site, name: str, outputs: Outputs, place: Place) -> Iterator[Mistake]:
+def _outputs(site: Site, name: str, outputs: Outputs, place: KeyPath) -> Iterator[Mistake]:
     if name not in site.switched:
         yield from unknown((*place, "unit"), outputs.unit, "unit", UNITS["flow"])
         if outputs.setting:
@@ -84,7 +84,7 @@ def _outputs(site: Site, name: str, outputs: Outputs, place: Place) -> Iterator[
             yield Mistake(place, "needs a `setting`, since plans choose its speed")
 
 
-def _mqtt(site: Site, mqtt: Mqtt, place: Place) -> Iterator[Mistake]:
+def _mqtt(site: Site, mqtt: Mqtt, place: KeyPath) -> Iterator[Mistake]:
     for position, name in enumerate(mqtt.writes):
         yield from unknown((*place, "writes", position), name, _KIND, _steerable(site))
     if not mqtt.is_secure:

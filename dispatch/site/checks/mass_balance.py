@@ -1,12 +1,12 @@
-"""A written-out network is complete: its links join up, and water can get where it must."""
+"""A mass-balance model is complete: its links join up, and water can reach every customer."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
+from dispatch.graph import adjacency, reachable
 from dispatch.site.checks.values import above
 from dispatch.site.layout import Layout
-from dispatch.site.links import Link, Pipe, Pump
-from dispatch.site.mistakes import Mistake, Place, unknown
+from dispatch.site.links import Link, Pump
+from dispatch.site.mistakes import KeyPath, Mistake, unknown
 from dispatch.site.schema import Site
 
 _NEEDS_NETWORK = "means nothing without a `network` file"
@@ -47,14 +47,10 @@ def dead_ends(site: Site) -> Iterator[Mistake]:
     if not site.sources and not site.reservoirs:
         yield Mistake((), "a site needs `sources`, or a `network` file")
         return
-    onward, backward = defaultdict(list), defaultdict(list)
-    for _, link in _links(site):
-        ways = [(link.start, link.end), (link.end, link.start)]
-        for start, end in ways[: 2 if isinstance(link, Pipe) and link.two_way else 1]:
-            onward[start].append(end)
-            backward[end].append(start)
-    supplied = _reached([*site.sources, *site.reservoirs], onward)
-    stored = _reached(site.tanks, backward)
+    edges = [(link.start, link.end) for _, link in _links(site)]
+    edges += [(pipe.end, pipe.start) for pipe in site.pipes.values() if pipe.two_way]
+    supplied = reachable([*site.sources, *site.reservoirs], adjacency(edges, directed=True))
+    stored = reachable(site.tanks, adjacency(((b, a) for a, b in edges), directed=True))
     for section in ("plants", "tanks", "zones"):
         for name in getattr(site, section):
             if name not in supplied:
@@ -77,28 +73,19 @@ def pumps_in_series(site: Site) -> Iterator[Mistake]:
             yield Mistake(("pumps", name), f"{cause}; add one, or write the two as one station")
 
 
-def _links(site: Site) -> Iterator[tuple[Place, Link]]:
+def _links(site: Site) -> Iterator[tuple[KeyPath, Link]]:
     for section in ("pipes", "pumps", "valves"):
         yield from (((section, name), link) for name, link in getattr(site, section).items())
 
 
-def _reached(starts: Iterable[str], neighbours: dict[str, list[str]]) -> set[str]:
-    reached, frontier = set(starts), list(starts)
-    while frontier:
-        new = set(neighbours[frontier.pop()]) - reached
-        reached |= new
-        frontier += new
-    return reached
-
-
-def _duty(place: Place, pump: Pump) -> Iterator[Mistake]:
+def _duty(place: KeyPath, pump: Pump) -> Iterator[Mistake]:
     if not pump.flow:
         yield Mistake((*place, "flow"), "the pump needs a `flow` above 0, or `modes`")
     if pump.head is None and pump.power is None:
         yield Mistake(place, "needs a `head` or a `power`")
 
 
-def _modes(place: Place, pump: Pump) -> Iterator[Mistake]:
+def _modes(place: KeyPath, pump: Pump) -> Iterator[Mistake]:
     for key in ("flow", "power"):
         if getattr(pump, key) is not None:
             yield Mistake((*place, key), "cannot be given beside `modes`")
@@ -116,7 +103,7 @@ def _modes(place: Place, pump: Pump) -> Iterator[Mistake]:
         seen.add((mode.running, mode.speed))
 
 
-def _rule(place: Place, pump: Pump, site: Site) -> Iterator[Mistake]:
+def _rule(place: KeyPath, pump: Pump, site: Site) -> Iterator[Mistake]:
     if not (rule := pump.rule):
         return
     if rule.on_below >= rule.off_above:

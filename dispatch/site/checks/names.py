@@ -1,4 +1,4 @@
-"""Each name stands for one thing, and each reference finds it."""
+"""Each name is used once, and each reference names something that exists."""
 
 from collections.abc import Collection, Iterator
 from itertools import islice
@@ -9,14 +9,14 @@ from dispatch.site.scada import Tag, units_of
 from dispatch.site.schema import ASSET_SECTIONS, Site
 
 if TYPE_CHECKING:
-    from dispatch.site.network_file import Outline
+    from dispatch.site.network_file import NetworkFile
 
 
-def mistakes(site: Site, outline: "Outline | None") -> Iterator[Mistake]:
-    links = list(outline.links) if outline else [*site.pipes, *site.pumps, *site.valves]
-    nodes = list(outline.nodes) if outline else site.nodes
+def mistakes(site: Site, inp: "NetworkFile | None") -> Iterator[Mistake]:
+    links = list(inp.links) if inp else [*site.pipes, *site.pumps, *site.valves]
+    nodes = list(inp.nodes) if inp else site.nodes
     metered = dict.fromkeys([*site.sources, *site.plants, *links])
-    yield from _on_the_network(site, nodes, links) if outline else _used_twice(site)
+    yield from _on_the_network(site, nodes, links) if inp else _used_twice(site)
     yield from _references(site, metered)
     yield from _tags(site, metered, dict.fromkeys(nodes))
 

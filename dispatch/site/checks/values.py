@@ -1,10 +1,10 @@
-"""The values of each source, plant and tank agree with one another."""
+"""The values of assets, tariffs, limits and drought rules are consistent with each other."""
 
 from collections.abc import Iterator
 from itertools import combinations, pairwise
 
 from dispatch.inp.value_checks import MAX_SPEED
-from dispatch.site.mistakes import Mistake, Place, unknown
+from dispatch.site.mistakes import KeyPath, Mistake, unknown
 from dispatch.site.nodes import Contract, Tank
 from dispatch.site.operation import Tariff
 from dispatch.site.scarcity import Alternative, Reservoir
@@ -26,14 +26,14 @@ def assets(site: Site) -> Iterator[Mistake]:
             yield from _tank_size(("tanks", name), tank)
 
 
-def above(place: Place, section: object, low: str, high: str) -> Iterator[Mistake]:
+def above(place: KeyPath, section: object, low: str, high: str) -> Iterator[Mistake]:
     """A mistake if the value of one key is above that of another."""
-    least, most = getattr(section, low), getattr(section, high)
-    if least is not None and most is not None and least > most:
+    lower, upper = getattr(section, low), getattr(section, high)
+    if lower is not None and upper is not None and lower > upper:
         yield Mistake((*place, low), f"is above `{high}`")
 
 
-def _contract(place: Place, contract: Contract | None) -> Iterator[Mistake]:
+def _contract(place: KeyPath, contract: Contract | None) -> Iterator[Mistake]:
     if contract is None:
         return
     floor = 0.0
@@ -50,7 +50,7 @@ def _contract(place: Place, contract: Contract | None) -> Iterator[Mistake]:
         yield Mistake((*place, "bought"), "counts only in a contract with `per: month`")
 
 
-def _tank_levels(place: Place, tank: Tank, is_imported: bool) -> Iterator[Mistake]:
+def _tank_levels(place: KeyPath, tank: Tank, is_imported: bool) -> Iterator[Mistake]:
     low, high = tank.min_level, tank.max_level
     if low >= high and not is_imported:
         yield Mistake((*place, "min_level"), f"{low:g} m must be below `max_level`, {high:g} m")
@@ -61,7 +61,7 @@ def _tank_levels(place: Place, tank: Tank, is_imported: bool) -> Iterator[Mistak
             yield Mistake((*place, key), cause)
 
 
-def _tank_size(place: Place, tank: Tank) -> Iterator[Mistake]:
+def _tank_size(place: KeyPath, tank: Tank) -> Iterator[Mistake]:
     sizes = [key for key in _SIZES if getattr(tank, key) is not None]
     if not sizes:
         yield Mistake(place, "needs a size: `area`, `diameter`, `volume` or `volume_curve`")
@@ -104,21 +104,21 @@ def operation(site: Site) -> Iterator[Mistake]:
 
 
 def planning(site: Site) -> Iterator[Mistake]:
-    shape = site.planning
-    if shape.free_start and site.network:
-        yield Mistake(("planning", "free_start"), "is for written-out sites, not for .inp files")
-    if not 60 <= shape.period <= DAY:
+    settings = site.planning
+    if settings.free_start and site.network:
+        yield Mistake(("planning", "free_start"), "is for mass-balance models, not for .inp files")
+    if not 60 <= settings.period <= DAY:
         yield Mistake(("planning", "period"), "should be from 1 min to 1 day")
-    elif not 60 <= shape.horizon <= MAX_HORIZON:
+    elif not 60 <= settings.horizon <= MAX_HORIZON:
         yield Mistake(("planning", "horizon"), f"should be from 1 min to {MAX_HORIZON // DAY} days")
-    elif shape.horizon > MAX_PERIODS * shape.period:
+    elif settings.horizon > MAX_PERIODS * settings.period:
         yield Mistake(("planning", "horizon"), f"holds more than {MAX_PERIODS} periods")
     for key in ("replan_every", "time_limit"):
-        if getattr(shape, key) == 0:
+        if getattr(settings, key) == 0:
             yield Mistake(("planning", key), "should be greater than 0")
 
 
-def _tariff(place: Place, tariff: Tariff) -> Iterator[Mistake]:
+def _tariff(place: KeyPath, tariff: Tariff) -> Iterator[Mistake]:
     if not tariff.rates and tariff.price is None:
         yield Mistake(place, "needs `rates` or a `price`")
     for key in ("price", "pattern"):
@@ -139,9 +139,9 @@ def _outages(site: Site) -> Iterator[Mistake]:
         )
         if end <= start:
             yield Mistake(("outages", position, "until"), "should be later than `from`")
-        most = site.pumps[outage.asset].count if outage.asset in site.pumps else 1
-        if (outage.count or 1) > most:
-            cause = f"is more than the {most} that {outage.asset} has"
+        count = site.pumps[outage.asset].count if outage.asset in site.pumps else 1
+        if (outage.count or 1) > count:
+            cause = f"is more than the {count} that {outage.asset} has"
             yield Mistake(("outages", position, "count"), cause, outage.asset)
 
 
@@ -162,12 +162,12 @@ def _interlocks(site: Site) -> Iterator[Mistake]:
 
 
 def _network_limits(site: Site) -> Iterator[Mistake]:
-    shape = site.planning
+    settings = site.planning
     for key in ("max_pressure", "allow"):
-        if getattr(shape, key) and not site.network:
+        if getattr(settings, key) and not site.network:
             yield Mistake(("planning", key), "is for sites with an .inp file")
-    for node, highest in shape.max_pressure.items():
-        if highest <= shape.min_pressure.get(node, 0.0):
+    for node, highest in settings.max_pressure.items():
+        if highest <= settings.min_pressure.get(node, 0.0):
             yield Mistake(("planning", "max_pressure", node), "should be above the node's minimum")
 
 
@@ -175,7 +175,7 @@ def scarcity(site: Site) -> Iterator[Mistake]:
     if site.network:
         for key in ("drought", "rota"):
             if getattr(site, key):
-                yield Mistake((key,), "is for written-out sites, not for .inp files")
+                yield Mistake((key,), "is for mass-balance models, not for .inp files")
         return
     for name, valve in site.valves.items():
         if not valve.throttles and not valve.max_flow:
@@ -205,7 +205,7 @@ def _downstream(site: Site, name: str) -> Iterator[Mistake]:
         below = site.reservoirs[below].spills_to if below in site.reservoirs else None
 
 
-def _hedging(place: Place, reservoir: Reservoir) -> Iterator[Mistake]:
+def _hedging(place: KeyPath, reservoir: Reservoir) -> Iterator[Mistake]:
     if reservoir.bands and reservoir.curve:
         yield Mistake((*place, "curve"), "cannot be given beside `bands`")
     for position, (upper, lower) in enumerate(pairwise(reservoir.bands), start=1):
@@ -219,7 +219,7 @@ def _hedging(place: Place, reservoir: Reservoir) -> Iterator[Mistake]:
         yield Mistake((*place, "curve"), cause)
 
 
-def _alternative(place: Place, alternative: Alternative, site: Site) -> Iterator[Mistake]:
+def _alternative(place: KeyPath, alternative: Alternative, site: Site) -> Iterator[Mistake]:
     for position, link in enumerate(alternative.without):
         yield from unknown((*place, "without", position), link, "link", site.links)
     for name, pipe in alternative.pipes.items():

@@ -9,8 +9,8 @@ from dispatch.errors import InputError
 from dispatch.site.document import Document
 from dispatch.site.load import (
     file_beside,
-    in_users_terms,
-    is_village,
+    is_pressure_study,
+    schema_mistakes,
     settle_currency,
     site_document,
     stem_of,
@@ -28,7 +28,7 @@ _MOST_INHABITANTS = 100_000
 def load_village(path: Path | str, options: TableOptions = NO_OPTIONS) -> Village:
     """Raises InputError, with every mistake of the site file."""
     document = site_document(Path(path))
-    if not is_village(document):
+    if not is_pressure_study(document):
         cause = "has no `houses`; a pressure study has its own site file (see docs/pressures.md)"
         raise InputError(cause, document.path)
     site = _settings(document)
@@ -49,7 +49,7 @@ def _settings(document: Document) -> VillageFile:
     try:
         site = VillageFile.model_validate({"name": name} | document.data | currency)
     except ValidationError as failure:
-        mistakes += in_users_terms(failure.errors(include_url=False), VillageFile)
+        mistakes += schema_mistakes(failure.errors(include_url=False), VillageFile)
     if mistakes:
         raise document.refusal(mistakes)
     return site

@@ -90,7 +90,7 @@ def test_the_search_gets_what_is_left_of_the_limit(monkeypatch):
         (VILLAGE, "--price-column a", "--prices names none"),
         (VILLAGE, "--prices absent.csv", "no such file"),
         (VILLAGE, f"--out {sys.executable}", "needs a folder"),
-        (RIVERSIDE, "--free-start", "for written-out sites"),
+        (RIVERSIDE, "--free-start", "for mass-balance models"),
         (RIVERSIDE, "--min-pressure Orchad=20", "did you mean 'Orchard'?"),
         (RIVERSIDE, "--min-pressure Orchard=20,5", "NODE=METRES"),
     ],
