@@ -16,9 +16,9 @@ from dispatch.errors import InputError
 from dispatch.site.mistakes import MAX_LISTED, KeyPath, Mistake, SiteError
 from dispatch.text_files import decode, read_bytes
 
-MAX_BYTES = 5_000_000
+MAX_YAML_BYTES = 5_000_000
 MAX_DEPTH = 20
-MAX_VALUES = 500_000  # counting each alias as all that it stands for
+MAX_YAML_VALUES = 500_000  # counting each alias as all that it stands for
 
 _TOO_DEEP = f"is nested more than {MAX_DEPTH} levels deep"
 _NAME_ENCODING = "save it as UTF-8, or begin it with a line such as `# encoding: cp1251`"
@@ -46,7 +46,7 @@ class Document:
 
 
 def read_document(path: Path) -> Document:
-    decoded = decode(read_bytes(path, MAX_BYTES), path, _NAME_ENCODING)
+    decoded = decode(read_bytes(path, MAX_YAML_BYTES), path, _NAME_ENCODING)
     # Text pasted from a web page has no-break spaces, which YAML does not count as spaces.
     text = decoded.content.replace("\N{NO-BREAK SPACE}", " ")
     try:
@@ -175,8 +175,10 @@ class _YamlReader:
 
     def _count(self, size: int, place: KeyPath, event: Any) -> None:
         self.count += size
-        if self.count > MAX_VALUES:
-            raise self._refusal(f"holds more than {MAX_VALUES:,} values, aliases included", event)
+        if self.count > MAX_YAML_VALUES:
+            raise self._refusal(
+                f"holds more than {MAX_YAML_VALUES:,} values, aliases included", event
+            )
         if len(place) > MAX_DEPTH:
             raise self._refusal(_TOO_DEEP, event)
 

@@ -106,20 +106,17 @@ class _EstimatorStep:
 
     def __init__(self, site: Site, estimator: EstimatorState, now: LatestReadings) -> None:
         self._site, self._now = site, now
-        self.estimates, self.residual_models = (
-            dict(estimator.estimates),
-            dict(estimator.residual_models),
-        )
+        self.estimates = dict(estimator.estimates)
+        self.residual_models = dict(estimator.residual_models)
         self.demand_histories = dict(estimator.demand_histories)
 
     def advance(
         self, compartment: Compartment, balance: WaterBalance, flows: list[float]
     ) -> WaterBalance:
-        now, last, counters = self._now, balance.step, balance.now
+        """The balance after the step. `flows` are those of the compartment's links."""
+        site, now, last, counters = self._site, self._now, balance.step, balance.now
         normals = {
-            zone: normal_volumes(
-                self._site, zone, self.demand_histories.get(zone), last.time, now.time
-            )
+            zone: normal_volumes(site, zone, self.demand_histories.get(zone), last.time, now.time)
             for zone in unmetered_zones(compartment, now)
         }
         mean, high = sum(n[0] for n in normals.values()), sum(n[1] for n in normals.values())
@@ -133,19 +130,12 @@ class _EstimatorStep:
         balance = replace(balance, now=counters, step=counters)
         if volume is not None:
             # A burst cannot be detected under a rota, nor from the balance of a reservoir.
-            watched = (
-                ()
-                if self._site.rota or compartment.name in self._site.reservoirs
-                else tuple(normals)
-            )
-            balance = replace(
-                balance, read=counters, cusum=_updated_cusum(compartment, balance, watched)
-            )
+            zones = () if site.rota or compartment.name in site.reservoirs else tuple(normals)
+            cusum = _updated_cusum(compartment, balance, zones)
+            balance = replace(balance, read=counters, cusum=cusum)
         if _is_new_hour(balance.hour, counters):
             self._correct_levels(compartment, balance.hour, counters, flows)
-            self._record_demand(
-                balance.hour, counters, {zone: normal[0] for zone, normal in normals.items()}
-            )
+            self._record_demand(balance.hour, counters, {z: n[0] for z, n in normals.items()})
             balance = replace(balance, hour=counters)
         elif balance.hour.time == counters.time:  # a new balance's first step
             balance = replace(balance, hour=counters)
@@ -153,16 +143,12 @@ class _EstimatorStep:
 
     def _record_demand(self, since: Counters, until: Counters, shares: dict[str, float]) -> None:
         """Zones on one tank share its demand in proportion to their normal demands."""
-        volume, seconds, whole = (
-            inferred_demand(since, until),
-            until.time - since.time,
-            sum(shares.values()),
-        )
+        volume, seconds = inferred_demand(since, until), until.time - since.time
         if volume is None or not 0.5 * HOUR <= seconds <= 1.5 * HOUR:
             return
         if volume < -(until.high - since.high) - 3 * (until.sigma - since.sigma):
             return  # too large for noise, so a level was wrong
-        hour = (since.time + until.time) / 2 // HOUR * HOUR
+        hour, whole = (since.time + until.time) / 2 // HOUR * HOUR, sum(shares.values())
         for zone, share in shares.items():
             flow = volume / seconds * (share / whole if whole > 0 else 1 / len(shares))
             self.demand_histories[zone] = record_hour(self.demand_histories.get(zone), hour, flow)
@@ -176,16 +162,14 @@ class _EstimatorStep:
                 continue
             points = regressor_points(compartment, tank, self._now)
             seen = observed_regressors(compartment, tank, points, flows, self._now)
-            predicted = (
-                (estimate.risen, (until.mean - since.mean) / tank.area) if is_whole else None
-            )
+            demand_depth = (until.mean - since.mean) / tank.area
+            predicted = (estimate.risen, demand_depth) if is_whole else None
             old = self.residual_models.get(tank.name)
             new = learn_or_correct(old, points, seen, estimate.level, estimate.sigma, predicted)
             level = tank.within(new.level) if new.sigma else new.level
             self.residual_models[tank.name] = replace(new, level=level)
-            self.estimates[tank.name] = LevelEstimate(
-                level, min(new.sigma, tank.range), estimate.read
-            )
+            sigma = min(new.sigma, tank.range)
+            self.estimates[tank.name] = LevelEstimate(level, sigma, estimate.read)
 
 
 def _updated_cusum(
