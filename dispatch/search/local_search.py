@@ -7,6 +7,7 @@ replay, judged by `limits.py`, decides which schedule is the best.
 
 import time
 from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -15,6 +16,7 @@ import numpy as np
 
 from dispatch.draft import Draft
 from dispatch.evaluation.bill import bill
+from dispatch.inp.toolkit import ToolkitError
 from dispatch.limits import LEVEL_M, LIMITS, Rank, is_safer, rank_of, violations
 from dispatch.plan import Violation
 from dispatch.problem import Problem
@@ -26,7 +28,7 @@ from dispatch.search.survey import Survey, survey
 from dispatch.search.tuner import Tuner
 from dispatch.search.workers import Mailbox, helper_processes
 from dispatch.simulation.epanet.baseline import run_baseline
-from dispatch.simulation.epanet.replay import replay
+from dispatch.simulation.epanet.replay import Replayer, replay
 from dispatch.simulation.epanet.steady import Steady
 from dispatch.trace import Trace
 from dispatch.units import DAY, HOUR
@@ -45,6 +47,8 @@ MILP_SHARE = 0.1
 REPLAN_S_PER_ASSET = 0.15
 # When wear limits are relaxed, a start is priced this many times higher, so that few are added.
 RELAXED_START_FACTOR = 30
+# On/off control starts and stops a pump at these shares of a tank's band, and further ones lower.
+ON_OFF_SHARES, LAG_SHARE = (0.45, 0.9), 0.7
 NOTHING_TO_SCHEDULE = "The network has no pump and no switched link: there is nothing to schedule."
 
 
@@ -211,10 +215,27 @@ class LocalSearch:
         feasible = self._within_limits(told)
         if self.current is None or feasible != self.current.schedule:
             self.current = self.scorer.trial(feasible)
+        if not running and (self.current is None or self.current.faults):
+            self._keep(self._trial(self._by_level(feasible)))
         if self.current is None or self.current.grade == Grade.UNSAFE:
             self._keep(self._trial(self._everything_on(told)))
         first = self._trial(self._solve_milp(0) or self._local) if self.seed else self.current
         self._attempt(first, HOUR / 4 if running else HOUR, to_the_end=True)
+
+    def _by_level(self, schedule: Schedule) -> Schedule:
+        """On/off control inside each tank's band, for tanks too small for the MILP's periods."""
+        site, bands, tanks = self.problem.site, self.scorer.bands, list(self.problem.site.tanks)
+        replayer, others, lag = Replayer(self.problem, site.switched), dict(schedule.switches), []
+        with replayer.project, suppress(ToolkitError):
+            for asset, tank in self.survey.fills.items():
+                lag.append(tank)
+                shares = np.array(ON_OFF_SHARES) * LAG_SHARE ** (lag.count(tank) - 1)
+                low, high = bands.lows[tank] + shares * (bands.highs[tank] - bands.lows[tank])
+                name, on = site.switched[asset], self.survey.choices[asset][-1]
+                replayer.control_by_level(name, on, tanks[tank], low, high)
+                del others[name]
+            return replayer.run(Schedule(others)).schedule
+        return schedule
 
     def _everything_on(self, schedule: Schedule) -> Schedule:
         """It is expensive, but it often supplies everyone when nothing else that is known does."""

@@ -30,6 +30,7 @@ class Survey:
     choices: list[list[Setting]]  # what a plan may tell each asset; none if it must be left alone
     coupled: NDArray[np.bool_]  # pairs whose effects do not simply add up
     reaches: NDArray[np.bool_]  # by asset and tank: switching the one changes the other's inflow
+    fills: dict[int, int]  # the tank that each free asset fills most, if it fills one
     groups: list[list[list[int]]]  # of sets of like pumps, whose modes are tabulated together
     must_not_fill: NDArray[np.bool_]  # by tank
     power: float  # with every pump on
@@ -68,13 +69,16 @@ def survey(steady: Steady, own: Trace) -> Survey:
     pull = (flows[1:] - flows[0]) / np.maximum(np.abs(flows).max(axis=0), 1e-6)
     np.fill_diagonal(pull, 0.0)
     strength = np.maximum(np.abs(pull), np.abs(pull.T))
-    felt = np.abs(results[1:] - results[0])[:, columns.inflows]
+    change = (results[0] - results[1:])[:, columns.inflows]
+    felt = np.abs(change)
+    gained = change * (change > STRONG * np.abs(flows[0])[:, None] + 1e-6)
     like_pumps = _like_pumps(steady, choices, results[0] - results[1:])
     sources = [i for i, meter in enumerate(steady.sampler.meters) if meter.kind == "source"]
     return Survey(
         choices,
         coupled=(strength > STRONG) | _on_one_demand_charge(site),
         reaches=felt > STRONG * felt.max(axis=0, initial=0.0),
+        fills={a: int(row.argmax()) for a, row in enumerate(gained) if choices[a] and row.any()},
         groups=_groups(like_pumps, choices, strength),
         must_not_fill=_must_not_fill(steady, own, LoadCase(0, levels, fullest), pull, results),
         power=float(results[0, columns.power].sum()),

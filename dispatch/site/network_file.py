@@ -8,9 +8,7 @@ from typing import Any
 from dispatch.errors import InputError
 from dispatch.inp.controls import settings_given, switched_links, switched_together
 from dispatch.inp.solver_options import (
-    LOOSEST_ACCURACY,
-    USUAL_TRIALS,
-    has_few_trials,
+    BALANCED,
     has_loose_accuracy,
 )
 from dispatch.inp.text import NAME_ENCODING, error_at, rows
@@ -113,11 +111,9 @@ def _notes(project: Project) -> Iterator[str]:
         )
     if has_loose_accuracy(project):
         yield (
-            "The .inp file's Accuracy lets EPANET stop before its flows balance, "
-            f"so plans and plan.inp use {LOOSEST_ACCURACY:g}."
+            "The .inp file's Accuracy lets EPANET stop before its flows balance. "
+            f"If a plan is unbalanced, set it to {BALANCED:g} or less."
         )
-    if has_few_trials(project):
-        yield f"The .inp file has under {USUAL_TRIALS} Trials; if a plan is unbalanced, raise them."
     ids = (*project.nodes, *project.links) if project.text.sample else ()
     if accented := next((name for name in ids if not name.isascii()), ""):
         yield f"The .inp file {project.text._replace(sample=accented).assumption(NAME_ENCODING)}."

@@ -19,7 +19,6 @@ from dispatch.envelope import Envelope, PressureLimits
 from dispatch.forecast import Forecast
 from dispatch.graph import components
 from dispatch.inp.controls import open_setting, settings_given
-from dispatch.inp.solver_options import has_few_trials
 from dispatch.inp.toolkit import EN, Project, ToolkitError
 from dispatch.limits import AT_LIMIT_M, DRY_M, PRESSURE_M
 from dispatch.problem import Problem
@@ -71,13 +70,13 @@ def run_baseline(problem: Problem) -> tuple[Problem, Trace]:
             envelope = _allowed_links(project, site, now, _usual_week(key) or now)
         # A file that runs no pump shows nothing about which customers may go dry.
         excuses = ceil(problem.seconds / usual.window_s) * bool(usual.pumps and has_pumped)
-        unbalanced = None if has_few_trials(project) else baseline.unbalanced
+        assert baseline.unbalanced is not None
         envelope = replace(
             envelope,
             pressures=_pressure_limits(project, problem, nodes, starts, usual, excuses),
             standby=[name for name in site.pumps if usual.pumps and name not in usual.pumps],
             no_head_s={name: excuses * each for name, each in usual.no_head_s.items()},
-            unbalanced_s=0.0 if unbalanced is None else baseline.total(unbalanced),
+            unbalanced_s=baseline.total(baseline.unbalanced),
             isolated=_isolated(project, site, envelope),
         )
     targets = dict(problem.targets)

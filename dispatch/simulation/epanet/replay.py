@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from dispatch.clock import pattern_time
 from dispatch.inp import controls
-from dispatch.inp.solver_options import DAMP_LIMIT, UNBALANCED
+from dispatch.inp.solver_options import DAMP_LIMIT, imbalance_test
 from dispatch.inp.toolkit import EN, FIRST_ERROR, Project, ToolkitError
 from dispatch.limits import AT_LIMIT_M, VACUUM_M
 from dispatch.problem import Problem
@@ -202,7 +202,7 @@ class Replayer:
         self._overflows = {
             n for n in site.tanks if project.getnodevalue(project.nodes[n], EN.EN_CANOVERFLOW)
         }
-        self._is_open = False
+        self._is_open, self._is_unbalanced = False, imbalance_test(project)
         self._damp(True)
 
     def watch(self, nodes: Iterable[str], demands: bool) -> None:
@@ -212,16 +212,27 @@ class Replayer:
     def stretch(self, upwards: Collection[str]) -> None:
         stretch(self.project, self.problem.site, upwards)
 
+    def control_by_level(self, name: str, on: Setting, tank: str, low: float, high: float) -> None:
+        """From now on, a link is on below one level of a tank and off above another."""
+        project = self.project
+        opened = EN.EN_SET_OPEN if on.speed is None else on.speed
+        orders = (EN.EN_LOWLEVEL, opened, low), (EN.EN_HILEVEL, EN.EN_SET_CLOSED, high)
+        for kind, value, level in orders:
+            link, node = project.links[name], project.nodes[tank]
+            project.addcontrol(kind, link, value, node, level / project.metres)
+        self._own.append(name)
+        self._controls += len(orders)
+
     def run(self, schedule: Schedule, damped: bool = True) -> Replay:
         """Raises ToolkitError if EPANET cannot solve the network at some time."""
         self._damp(damped)
-        times, samples, warnings = [], [], []
+        times, samples, unbalanced = [], [], []
         told: dict[str, list[Switch]] = {name: [] for name in self._own}
         read = self.sampler.read
         for time, warning in self.steps(schedule):
             times.append(time)
             samples.append(read())
-            warnings.append(warning)
+            unbalanced.append(self._is_unbalanced(warning))
             if time < self.problem.seconds:
                 for name, switches in told.items():
                     switches.append(Switch(time, *self._told(self.project.links[name])))
@@ -230,7 +241,7 @@ class Replayer:
             Schedule({name: done[name] for name in self.problem.site.switched}),
             np.array(times, dtype=float),
             self.sampler.convert(samples),
-            (np.array(warnings) == UNBALANCED).astype(float),
+            np.array(unbalanced, dtype=float),
         )
 
     def settled(self, schedule: Schedule, damped: Replay | None = None) -> Replay:
