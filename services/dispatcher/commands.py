@@ -184,5 +184,5 @@ def _check_running(count: int, command: Command) -> None:
     least, most = {"on": (1, count), "out": (0, count - 1)}.get(command.state or "", (0, 0))
     if not least <= (command.running or 0) <= most:
         span = f"from {least} to {most}" if least < most else least
-        has = f"{command.asset} has {count} pump{'s' * (count > 1)}"
+        has = f"{command.asset} has {count} {'pumps' if count > 1 else 'pump'}"
         raise InputError(f"{has}, so with `{command.state}`, `running` must be {span}")

@@ -5,7 +5,7 @@ stores that in one write. So another process can take over a site from this stat
 """
 
 from datetime import datetime
-from typing import Literal
+from typing import Literal, Self
 
 from msgspec import Struct, field
 from msgspec.structs import replace
@@ -151,48 +151,42 @@ class ControllerState(Struct, frozen=True, kw_only=True):
         """The number of the last audit entry."""
         return self.entries[-1].number if self.entries else 0
 
+    def request_plan(self, event: Event | EventMessage) -> Self:
+        """Record an event. The next plan answers all the events that are recorded before it."""
+        events = [*self.events, Event(event.kind, event.asset, event.message)]
+        return replace(self, requested=self.requested + 1, events=events[-EVENTS_KEPT:])
 
-def request_plan(controller: ControllerState, event: Event | EventMessage) -> ControllerState:
-    """Record an event. The next plan answers all the events that are recorded before it."""
-    events = [*controller.events, Event(event.kind, event.asset, event.message)]
-    return replace(controller, requested=controller.requested + 1, events=events[-EVENTS_KEPT:])
+    def with_new_problem(self) -> Self:
+        """Make void any solve that is under way."""
+        return replace(self, problem_version=self.problem_version + 1)
+
+    def with_entry(self, entry: AuditEntry) -> Self:
+        """Number and add an audit entry. Those of another time have been sent, and are dropped."""
+        kept = [each for each in self.entries if each.time == entry.time]
+        return replace(self, entries=[*kept, replace(entry, number=self.audited + 1)])
+
+    def with_command(self, command: str, refusal: str = "") -> Self:
+        """Record a command's id, and the reason if it was refused."""
+        commands = [*self.commands, command][-COMMANDS_KEPT:]
+        refusals = self.refusals | {command: refusal}
+        kept = {each: why for each, why in refusals.items() if why and each in commands}
+        return replace(self, commands=commands, refusals=kept)
+
+    def with_override(self, override: Override | Reserve, has_ended: bool = False) -> Self:
+        """An asset has one override, in force or ended, so a new one replaces the last."""
+        active, ended = _fields_of(override)
+        key, rest = ended if has_ended else active, self.without_override(override)
+        return replace(rest, **{key: getattr(rest, key) | {override.asset: override}})
+
+    def without_override(self, override: Override | Reserve) -> Self:
+        """Remove an override, and any ended one of the same asset."""
+        kept = {
+            key: {asset: o for asset, o in getattr(self, key).items() if asset != override.asset}
+            for key in _fields_of(override)
+        }
+        return replace(self, **kept)
 
 
-def with_new_problem(controller: ControllerState) -> ControllerState:
-    """Make void any solve that is under way."""
-    return replace(controller, problem_version=controller.problem_version + 1)
-
-
-def with_entries(controller: ControllerState, *entries: AuditEntry) -> ControllerState:
-    """Number and add audit entries. Those of an earlier time have been sent, and are dropped."""
-    for entry in entries:
-        kept = [each for each in controller.entries if each.time == entry.time]
-        numbered = replace(entry, number=controller.audited + 1)
-        controller = replace(controller, entries=[*kept, numbered])
-    return controller
-
-
-def with_command(controller: ControllerState, command: str, refusal: str = "") -> ControllerState:
-    """Record a command's id, and the reason if it was refused."""
-    commands = [*controller.commands, command][-COMMANDS_KEPT:]
-    refusals = controller.refusals | {command: refusal}
-    kept = {each: why for each, why in refusals.items() if why and each in commands}
-    return replace(controller, commands=commands, refusals=kept)
-
-
-def with_override(controller: ControllerState, override: Override | Reserve) -> ControllerState:
-    """An asset has one override, so a new one replaces the last."""
-    controller = without_override(controller, override)
-    if isinstance(override, Reserve):
-        return replace(controller, reserves=controller.reserves | {override.asset: override})
-    return replace(controller, overrides=controller.overrides | {override.asset: override})
-
-
-def without_override(controller: ControllerState, override: Override | Reserve) -> ControllerState:
-    """Remove an override, and any expired one of the same asset."""
+def _fields_of(override: Override | Reserve) -> tuple[str, str]:
     name = "reserves" if isinstance(override, Reserve) else "overrides"
-    kept = {
-        key: {asset: o for asset, o in getattr(controller, key).items() if asset != override.asset}
-        for key in (name, f"ended_{name}")
-    }
-    return replace(controller, **kept)
+    return name, f"ended_{name}"

@@ -6,7 +6,7 @@ all that planning needs. It is cheap, so the service can call it for every site 
 
 from dataclasses import dataclass, field
 from dataclasses import replace as with_changes
-from datetime import UTC, datetime
+from datetime import datetime
 from math import inf
 
 from msgspec.structs import replace
@@ -184,7 +184,7 @@ def _timed_events(
 
 def _tick(site: Site, time: float) -> float:
     """The number of the timer's interval. They follow the local clock's hours, like periods."""
-    offset = datetime.fromtimestamp(time, UTC).astimezone(site.zone_info).utcoffset()
+    offset = datetime.fromtimestamp(time, site.zone_info).utcoffset()
     part_hour_s = offset.total_seconds() % 3600 if offset else 0
     return (time + part_hour_s) // max(site.planning.replan_every, 1)
 

@@ -10,6 +10,9 @@ from msgspec import Struct, field
 from dispatch.series import Array
 from telemetry.history.trend import QUARTER_S
 
+# A ledger's inputs: the start of the day's count, the twin's hour, and a checksum of sent prices.
+LedgerKey = tuple[float, int, int]
+
 
 class BaselineState(Struct, frozen=True):
     """The tank levels and the running pumps under local control, at one time."""
@@ -32,8 +35,7 @@ class BaselineDay(Struct, frozen=True):
 
 
 class Ledger(Struct, frozen=True, kw_only=True):
-    # Its inputs: the start of the day's count, the twin's hour, and a checksum of the sent prices.
-    key: tuple[float, int, int]
+    key: LedgerKey
     is_priced: bool = False
     first: int = 0  # the quarter of an hour, counted from 1970, at which `prices_per_kwh` begin
     prices_per_kwh: dict[str, list[float | None]] = {}

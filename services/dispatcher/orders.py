@@ -13,7 +13,7 @@ from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.overrides import Override, setting_under, with_followers
-from services.dispatcher.setpoints import Kind, Setpoint, release, setpoints_of
+from services.dispatcher.setpoints import Kind, Setpoint, release, setpoints_of, switch_fields
 
 # Frames move a site's clock forwards and back by less than this. More means that it was set back.
 CLOCK_JITTER_S = 120
@@ -36,9 +36,8 @@ def issue(site: Site, controller: ControllerState, moment: datetime, kind: Kind)
     for override in with_followers(site, controller.overrides.values()):
         new = _under_override(site, new, override, release_of(override.asset))
     new.sort(key=lambda each: (each.at, each.asset))
-    return _numbered(
-        controller, new, _open_releases(controller, moment) if kind == "advice" else []
-    )
+    kept = _open_releases(controller, moment) if kind == "advice" else []
+    return _numbered(controller, new, kept)
 
 
 def release_all(site: Site, controller: ControllerState, moment: datetime) -> ControllerState:
@@ -95,9 +94,7 @@ def _under_override(
     """`free` is the asset's release for as long as an order lasts. It applies after the plan."""
     planned = [each for each in setpoints if each.asset == override.asset]
     planned += _clipped([free], max((each.valid_until for each in planned), default=free.at), None)
-    during = [
-        _overridden(site, each, override) for each in _clipped(planned, free.at, override.until)
-    ]
+    during = (_overridden(site, s, override) for s in _clipped(planned, free.at, override.until))
     merged: list[Setpoint] = []
     for each in [*during, *_clipped(planned, override.until, None)]:
         if merged and _content(merged[-1]) == _content(each):
@@ -117,10 +114,8 @@ def _overridden(site: Site, setpoint: Setpoint, override: Override) -> Setpoint:
     running = override.allowed(round(setpoint.value))
     if running == setpoint.value and not is_release:
         return setpoint
-    told = replace(setpoint, value=running, setting=setting_under(override))
-    if override.asset in site.pumps:
-        return replace(told, action="run", unit="pumps")
-    return replace(told, action="valve", unit="open")
+    told = switch_fields(site, override.asset, running, setting_under(override))
+    return replace(setpoint, **told)
 
 
 def _clipped(

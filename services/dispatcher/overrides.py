@@ -116,9 +116,8 @@ def with_followers(site: Site, overrides: Iterable[Override]) -> list[Override]:
         for name, runs in states.items():
             state: PumpState = "on" if runs else "off"
             setting = _open_settings(site).get(name) if runs else None
-            found.setdefault(
-                name, FollowingOverride(name, state, None, each.until, setting=setting)
-            )
+            follower = FollowingOverride(name, state, None, each.until, setting=setting)
+            found.setdefault(name, follower)
     return list(found.values())
 
 
@@ -128,15 +127,12 @@ def _open_settings(site: Site) -> dict[str, float | None]:
     if not site.network:
         return {}
     with Project(site.network) as project:
-        given = settings_given(project)
-        return {
-            name: next(
-                (each.speed for each in given.get(link, ()) if each.running),
-                open_setting(project, link).speed,
-            )
-            for name in site.valves
-            for link in [project.links[name]]
-        }
+        given, found = settings_given(project), {}
+        for name in site.valves:
+            link = project.links[name]
+            opened = (each for each in given.get(link, ()) if each.running)
+            found[name] = next(opened, open_setting(project, link)).speed
+        return found
 
 
 def setting_under(override: Override) -> float | None:
@@ -158,12 +154,9 @@ def switches_under_override(
     ends_s = round((override.until - start).total_seconds())
 
     def within(switch: Switch) -> Switch:
-        running = override.allowed(switch.running)
-        return (
-            switch
-            if running == switch.running
-            else Switch(switch.at_s, running, setting_under(override))
-        )
+        if (running := override.allowed(switch.running)) == switch.running:
+            return switch
+        return Switch(switch.at_s, running, setting_under(override))
 
     edges = {max(at_s, 0) for at_s in (begins_s, ends_s) if at_s < horizon_s}
     times = sorted(edges.union(switch.at_s for switch in switches))

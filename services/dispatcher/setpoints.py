@@ -5,15 +5,15 @@ a `release`, or its `valid_until` has passed, the asset is under local control. 
 each asset a setpoint at its start, so it supersedes all that older plans had scheduled.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from datetime import datetime, timedelta
-from itertools import pairwise
-from typing import Literal
+from functools import partial
+from typing import Any, Literal
 
 from msgspec import Struct
 
 from dispatch.plan import Plan
-from dispatch.schedule import FlowOrder, Switch
+from dispatch.schedule import FlowOrder, Switch, with_ends
 from dispatch.site.schema import Site
 
 Kind = Literal["advice", "order"]
@@ -46,60 +46,35 @@ def setpoints_of(
     site: Site, plan: Plan, before: Iterable[Setpoint], seq: int, kind: Kind
 ) -> list[Setpoint]:
     """A plan's setpoints in time order, numbered after `seq`. Other assets are released."""
-    orders: dict[str, list[Switch] | list[FlowOrder]] = {
-        **plan.schedule.flows,
-        **plan.schedule.switches,
-    }
+    orders: dict[str, list[Any]] = {**plan.schedule.flows, **plan.schedule.switches}
     steered = [*site.switched, *(each.asset for each in before if each.action != "release")]
-    spans = [span for asset, each in orders.items() for span in _spans(asset, each, plan.horizon_s)]
+    spans = [
+        (order.at_s, min(ends, plan.horizon_s), asset, order)
+        for asset, each in orders.items()
+        for order, ends in with_ends(each, plan.horizon_s)
+        if order.at_s < min(ends, plan.horizon_s)
+    ]
     spans += [(0, plan.horizon_s, a, None) for a in dict.fromkeys(steered) if a not in orders]
-    setpoints = []
-    for number, (begins, ends, asset, order) in enumerate(sorted(spans, key=lambda s: s[0])):
-        action, value, unit = _in_field_units(site, asset, order)
-        setpoints.append(
-            Setpoint(
-                site=site.id,
-                plan=plan.id,
-                seq=seq + number + 1,
-                asset=asset,
-                action=action,
-                value=value,
-                unit=unit,
-                setting=order.setting if isinstance(order, Switch) else None,
-                at=plan.start + timedelta(seconds=begins),
-                valid_until=plan.start + timedelta(seconds=ends),
-                kind=kind,
-            )
-        )
+    of_plan, setpoints = partial(Setpoint, site=site.id, plan=plan.id, kind=kind), []
+    for n, (begins, ends, asset, order) in enumerate(sorted(spans, key=lambda s: s[0]), seq + 1):
+        at, until = (plan.start + timedelta(seconds=each) for each in (begins, ends))
+        told = _in_field_units(site, asset, order)
+        setpoints.append(of_plan(seq=n, asset=asset, at=at, valid_until=until, **told))
     return setpoints
 
 
 def release(
     site: str, asset: str, at: datetime, until: datetime, kind: Kind, plan: str = "", seq: int = 0
 ) -> Setpoint:
-    return Setpoint(
-        site=site,
-        plan=plan,
-        seq=seq,
-        asset=asset,
-        action="release",
-        value=0,
-        unit="",
-        at=at,
-        valid_until=until,
-        kind=kind,
-    )
+    of_asset = partial(Setpoint, site=site, plan=plan, seq=seq, asset=asset, kind=kind)
+    return of_asset(action="release", value=0, unit="", at=at, valid_until=until)
 
 
 def in_force(setpoints: Iterable[Setpoint], moment: datetime) -> dict[str, Setpoint]:
     """What each asset must obey. One that is left out is under local control."""
     due = sorted((each for each in setpoints if each.at <= moment), key=lambda each: each.seq)
-    newest = {each.asset: each for each in due}
-    return {
-        asset: each
-        for asset, each in newest.items()
-        if each.action != "release" and moment < each.valid_until
-    }
+    newest = {each.asset: each for each in due}.values()
+    return {s.asset: s for s in newest if s.action != "release" and moment < s.valid_until}
 
 
 def as_order(setpoint: Setpoint) -> Switch | FlowOrder:
@@ -108,22 +83,15 @@ def as_order(setpoint: Setpoint) -> Switch | FlowOrder:
     return Switch(0, round(setpoint.value), setpoint.setting)
 
 
-def _spans(
-    asset: str, orders: list[Switch] | list[FlowOrder], horizon_s: int
-) -> Iterator[tuple[int, int, str, Switch | FlowOrder | None]]:
-    times = [min(order.at_s, horizon_s) for order in orders]
-    for n, (begins, ends) in enumerate(pairwise([*times, horizon_s])):
-        if begins < ends:
-            yield begins, ends, asset, orders[n]
-
-
-def _in_field_units(
-    site: Site, asset: str, order: Switch | FlowOrder | None
-) -> tuple[Action, float, str]:
+def _in_field_units(site: Site, asset: str, order: Switch | FlowOrder | None) -> dict[str, Any]:
     if order is None:
-        return "release", 0, ""
+        return {"action": "release", "value": 0, "unit": ""}
     if isinstance(order, FlowOrder):
-        return "flow", round(order.flow_m3s * 1e3, 4) + 0.0, "L/s"
-    if asset in site.pumps:
-        return "run", order.running, "pumps"
-    return "valve", order.running, "open"
+        return {"action": "flow", "value": round(order.flow_m3s * 1e3, 4) + 0.0, "unit": "L/s"}
+    return switch_fields(site, asset, order.running, order.setting)
+
+
+def switch_fields(site: Site, asset: str, running: int, setting: float | None) -> dict[str, Any]:
+    """The fields of a `Setpoint` that switches a pump or a valve."""
+    action, unit = ("run", "pumps") if asset in site.pumps else ("valve", "open")
+    return {"action": action, "value": running, "unit": unit, "setting": setting}

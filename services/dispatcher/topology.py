@@ -67,6 +67,7 @@ def _sides_by_districts(site: Site) -> dict[str, PumpSides]:
                 upstream = [n for n in site.pumps if district.boundary.get(n) == 1]
         rating = ratings(site).get(name)
         parallel = [other for other in rating.station if other != name] if rating else []
-        is_pump = name in site.pumps  # water may pass a valve in either direction
-        found[name] = PumpSides(tanks[-1] * is_pump, tanks[1] * is_pump, upstream, parallel)
+        # Water may pass a valve in either direction.
+        drawn, fed = (tanks[-1], tanks[1]) if name in site.pumps else ([], [])
+        found[name] = PumpSides(drawn, fed, upstream, parallel)
     return found

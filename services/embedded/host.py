@@ -18,7 +18,7 @@ from services.api.access import OPEN, Access
 from services.api.server import Service, hosting
 from services.dispatcher.authority.execution import carry_out
 from services.dispatcher.commands import Command
-from services.dispatcher.controller_state import AuditEntry, ControllerState, request_plan
+from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.dispatcher.decision import Job
 from services.embedded.state_folder import RETENTION, SqliteBus
 from services.runtime.fleet import ApiBackend, DispatchBackend, StateUpdate, messages_to_publish
@@ -75,7 +75,7 @@ class Journal(ApiBackend, DispatchBackend):
                 asked: dict[str, ControllerState] = {}
                 for trigger in batch.triggers:
                     controller = asked.get(trigger.site) or self.controller_states[trigger.site]
-                    asked[trigger.site] = request_plan(controller, trigger)
+                    asked[trigger.site] = controller.request_plan(trigger)
                 self._store(messages + batch.trigger_messages(), asked, batch.snapshots, arrived)
         batch.counts.lag_s = self.wall() - arrived
         self.queue.add(asked, urgent=True)

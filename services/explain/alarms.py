@@ -38,6 +38,9 @@ class AttentionItem(Struct, frozen=True):
     message: str
 
 
+_Items = Iterator[AttentionItem]
+
+
 class ServiceStatus(NamedTuple):
     """What the host knows of a site, beyond its twin and its controller state."""
 
@@ -68,7 +71,7 @@ def _item(severity: Severity, kind: str, asset: str, words: str) -> AttentionIte
 # --- The dispatcher and its plan ---
 
 
-def _service(status: ServiceStatus, has_twin: bool, loss: Severity) -> Iterator[AttentionItem]:
+def _service(status: ServiceStatus, has_twin: bool, loss: Severity) -> _Items:
     age_s = status.heartbeat_age_s
     if not status.is_alive and (age_s is not None or has_twin):
         since = "yet" if age_s is None else f"for {duration(age_s)}"
@@ -79,9 +82,7 @@ def _service(status: ServiceStatus, has_twin: bool, loss: Severity) -> Iterator[
         yield _item("note", "unknown_tags", "", words)
 
 
-def _plan(
-    site: Site, controller: ControllerState, now: float, loss: Severity
-) -> Iterator[AttentionItem]:
+def _plan(site: Site, controller: ControllerState, now: float, loss: Severity) -> _Items:
     plan = controller.plan
     if waiting := controller.waiting:
         age = max(now - waiting.start.timestamp(), 0)
@@ -103,7 +104,7 @@ def _plan(
         yield from _violations(site, plan, now)
 
 
-def _violations(site: Site, plan: Plan, now: float) -> Iterator[AttentionItem]:
+def _violations(site: Site, plan: Plan, now: float) -> _Items:
     broken = sorted(plan.violations, key=lambda each: each.limit != "demand")
     for each in broken[:MAX_SIMILAR]:
         if each.limit != "demand":
@@ -122,15 +123,13 @@ def _violations(site: Site, plan: Plan, now: float) -> Iterator[AttentionItem]:
         yield _item("warning", "relaxed", "", f"the plan breaks {counted(len(rest), 'more limit')}")
 
 
-def _overrides_and_outages(
-    site: Site, controller: ControllerState, now: float
-) -> Iterator[AttentionItem]:
+def _overrides_and_outages(site: Site, controller: ControllerState, now: float) -> _Items:
     moment = moment_of(now)
     for kind, active in (("override", controller.overrides), ("reserve_set", controller.reserves)):
         for each in active.values():
             is_over = each.until is not None and each.until <= moment
             if each.asset in (site.pumps | site.tanks) and not is_over:
-                who = f", set by {each.by}" * bool(each.by)
+                who = f", set by {each.by}" if each.by else ""
                 yield _item("note", kind, each.asset, each.in_words(site) + who)
     for outage in site.outages:
         begins, ends = outage_span(site, outage, moment)
@@ -146,9 +145,7 @@ def _clock(site: Site, now: float) -> LocalTimes:
 # --- Equipment, levels and sensors ---
 
 
-def _telemetry(
-    site: Site, controller: ControllerState, twin: Twin | None, now: float
-) -> Iterator[AttentionItem]:
+def _telemetry(site: Site, controller: ControllerState, twin: Twin | None, now: float) -> _Items:
     if twin is None:
         yield _item("note", "no_telemetry", "", "no telemetry has come yet")
         return
@@ -162,9 +159,7 @@ def _telemetry(
         yield from _sensors(site, twin, now)
 
 
-def _failures(
-    site: Site, controller: ControllerState, twin: Twin, now: float
-) -> Iterator[AttentionItem]:
+def _failures(site: Site, controller: ControllerState, twin: Twin, now: float) -> _Items:
     clock, tripped = _clock(site, now), estimates.out_of_service(site, twin, now)
     for pump, since in tripped.items():
         sign = "has signalled a fault" if twin.trips[pump].signalled else "has moved no water"
@@ -182,7 +177,7 @@ def _failures(
             yield _item("warning", "order_ignored", asset, f"{asset} does not follow its orders")
 
 
-def _flows(site: Site, twin: Twin, now: float) -> Iterator[AttentionItem]:
+def _flows(site: Site, twin: Twin, now: float) -> _Items:
     for asset, flow in estimates.availability(site, twin, now).items():
         most = stated_capacity(site, asset)
         if most and flow < (1 - CAPACITY_STEP) * most:
@@ -196,9 +191,7 @@ def _flows(site: Site, twin: Twin, now: float) -> Iterator[AttentionItem]:
         yield _item("note", "pump_drift", pump, words)
 
 
-def _levels(
-    site: Site, controller: ControllerState, twin: Twin, now: float
-) -> Iterator[AttentionItem]:
+def _levels(site: Site, controller: ControllerState, twin: Twin, now: float) -> _Items:
     reserve_of = with_reserves(site, controller.reserves.values()).reserve_level
     unobservable = estimates.unobservable_tanks(site, twin, now)
     for name, level in estimates.levels(site, twin, now).items():
@@ -210,7 +203,7 @@ def _levels(
             yield _item("alarm", "level_unknown", name, f"{fault}; the level cannot be estimated")
             continue
         if describe_fault(value, now, points(site)[point].stale_s):
-            estimate = f"; the level is estimated at {level.value:.2f} m" * (not level.measured)
+            estimate = "" if level.measured else f"; the level is estimated at {level.value:.2f} m"
             yield _item("warning", "sensor", name, fault + estimate)
         stands = f"tank {name} is at {'' if level.measured else 'about '}{level.value:.2f} m"
         if level.value < reserve - MIN_DEADBAND_M:
@@ -222,7 +215,7 @@ def _levels(
             yield _item("alarm", "overflow", name, words)
 
 
-def _sensors(site: Site, twin: Twin, now: float) -> Iterator[AttentionItem]:
+def _sensors(site: Site, twin: Twin, now: float) -> _Items:
     """All but level sensors. Planning goes on without them, so a stale one is only a note."""
     table, found = points(site), dict[str, list[str]](bad=[], stale=[])
     for name, value in twin.values.items():

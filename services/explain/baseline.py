@@ -6,8 +6,9 @@ instead, since each of them starts from levels that earlier plans brought about.
 
 import logging
 import zlib
+from collections.abc import Callable
 from dataclasses import replace as with_changes
-from datetime import UTC, datetime
+from datetime import datetime
 from functools import partial
 
 import numpy as np
@@ -28,9 +29,9 @@ from dispatch.state import Change, State
 from dispatch.tables.prices import Prices
 from dispatch.trace import Meter, Trace
 from dispatch.units import DAY, HOUR, KWH
-from services.dispatcher.commands import Price
 from services.dispatcher.controller_state import ControllerState
-from services.dispatcher.ledger import BaselineDay, BaselineState, Ledger
+from services.dispatcher.ledger import BaselineDay, BaselineState, Ledger, LedgerKey
+from services.dispatcher.orders import moment_of
 from services.dispatcher.prices import prices_over
 from services.dispatcher.tasks import SIMULATION_TIMEOUT_S, Runner, WorkerError
 from services.explain.savings import bought_before, water_cost
@@ -41,17 +42,23 @@ from telemetry.site_model.zones import pattern_demand, zone_names
 from telemetry.twin import Twin
 
 log = logging.getLogger("clearwell")
+_PricesOver = Callable[[datetime, float], Steps | None]
 
 
 def new_ledger(
     site: Site, twin: Twin, controller: ControllerState, prices: Prices | None, run: Runner
 ) -> Ledger | None:
     """None while the stored ledger is up to date. It never raises, so it cannot stop planning."""
-    old, key = controller.ledger, _key(site, twin, controller.prices)
-    if key is None or (old and old.key == key):
+    old, buffer = controller.ledger, valid_trend(site, twin.trend)
+    if buffer is None or None in buffer.opening:  # the levels to start from are not known
+        return None
+    # An hour's demand is known once the estimator has stepped past its end.
+    key = buffer.since, int(twin.estimator.stepped // HOUR), zlib.crc32(encode(controller.prices))
+    if old and old.key == key:
         return None
     try:
-        return _simulated(site, twin, controller.prices, prices, old, run)
+        prices_of = partial(prices_over, site, controller.prices, prices)
+        return _simulated(site, twin, key, prices_of, old, run)
     except (InputError, WorkerError) as error:
         return _failed(key, old, str(error))
     except Exception as error:
@@ -59,36 +66,24 @@ def new_ledger(
         return _failed(key, old, f"the simulation failed ({type(error).__name__})")
 
 
-def _key(site: Site, twin: Twin, sent: list[Price]) -> tuple[float, int, int] | None:
-    """A ledger with another key is out of date. None until the levels to start from are known."""
-    diary = valid_trend(site, twin.trend)
-    if diary is None or None in diary.opening:
-        return None
-    # An hour's demand is known once the estimator has stepped past its end.
-    return diary.since, int(twin.estimator.stepped // HOUR), zlib.crc32(encode(sent))
-
-
 def _simulated(
-    site: Site, twin: Twin, sent: list[Price], given: Prices | None, old: Ledger | None, run: Runner
+    site: Site, twin: Twin, key: LedgerKey, prices_of: _PricesOver, old: Ledger | None, run: Runner
 ) -> Ledger:
     """Simulate the day with `run`. Raises InputError or WorkerError."""
-    key, diary = _key(site, twin, sent), twin.trend
-    assert key and diary
-    start = datetime.fromtimestamp(diary.since // 1, UTC)
+    buffer = twin.trend
+    assert buffer
+    start = moment_of(buffer.since)
     ends = midnights(site, start, 0)[1].timestamp()
     # The price of water is taken over a whole day, since in a few hours none may be drawn.
     seconds = round(max(ends - start.timestamp(), DAY))
-    opening = _opening(site, twin, diary, old)
+    opening = _opening(site, twin, buffer, old)
     history = {name: [Change(start, running)] for name, running in opening.running.items()}
-    forecast = Forecast(
-        prices_over(site, sent, given, start, seconds),
-        demands=_demands(site, twin, start, seconds),
-        pump_flows=estimates.pump_ratios(site, twin),
-    )
+    demands, ratios = _demands(site, twin, start, seconds), estimates.pump_ratios(site, twin)
+    forecast = Forecast(prices_of(start, seconds), demands=demands, pump_flows=ratios)
     problem = planner.pose(site, State(start, opening.levels, history, live=True), forecast)
     problem = with_changes(problem, seconds=seconds, targets={})
     problem, trace = run(partial(with_baseline, problem), SIMULATION_TIMEOUT_S)
-    quarters = np.arange(diary.since // QUARTER_S, ends // QUARTER_S + 1)
+    quarters = np.arange(buffer.since // QUARTER_S, ends // QUARTER_S + 1)
     times = np.maximum(QUARTER_S * quarters, start.timestamp())
     return Ledger(
         key=key,
@@ -99,26 +94,26 @@ def _simulated(
     )
 
 
-def _failed(key: tuple[float, int, int], old: Ledger | None, fault: str) -> Ledger:
+def _failed(key: LedgerKey, old: Ledger | None, fault: str) -> Ledger:
     """Keep the last baseline, if it is of the same day."""
     if old and old.key[0] == key[0] and old.baseline:
         return replace(old, key=key)
     return replace(old or Ledger(key=key), key=key, baseline=None, fault=fault)
 
 
-def _opening(site: Site, twin: Twin, diary: TrendBuffer, old: Ledger | None) -> BaselineState:
+def _opening(site: Site, twin: Twin, buffer: TrendBuffer, old: Ledger | None) -> BaselineState:
     """The baseline goes on from its own last state, or it would gain from yesterday's plans."""
     if old and old.baseline and old.baseline.opening.levels.keys() == site.tanks.keys():
-        if old.key[0] == diary.since:
+        if old.key[0] == buffer.since:
             return old.baseline.opening
-        if old.baseline.times[-1] == diary.since:
+        if old.baseline.times[-1] == buffer.since:
             return old.baseline.closing
     levels = {
         name: min(max(level or 0.0, tank.min_level), tank.max_level)
-        for (name, tank), level in zip(site.tanks.items(), diary.opening, strict=True)
+        for (name, tank), level in zip(site.tanks.items(), buffer.opening, strict=True)
     }
     running = {
-        name: next((on for time, on in reversed(changes) if time <= diary.since), changes[0][1])
+        name: next((on for time, on in reversed(changes) if time <= buffer.since), changes[0][1])
         for name in site.switched
         if (changes := twin.history.get(name))
     }
@@ -132,9 +127,7 @@ def _demands(site: Site, twin: Twin, start: datetime, seconds: int) -> dict[str,
     # Under rationing, measured consumption is less than demand.
     for zone in [] if site.rations else twin.demand_histories.keys() & zone_names(site):
         history = twin.demand_histories[zone]
-        usual = pattern_demand(
-            site, zone, datetime.fromtimestamp(edges[0], UTC), seconds + 2 * HOUR
-        )
+        usual = pattern_demand(site, zone, moment_of(edges[0]), seconds + 2 * HOUR)
         flows = np.append(history.flows, np.nan)
         places = (hours - history.end // HOUR).astype(int) + len(flows) - 1
         drawn = flows[np.where((places >= 0) & (places < len(flows)), places, -1)]
@@ -165,10 +158,8 @@ def _baseline_day(
         return np.append(0.0, np.cumsum(trace.totals(rate, edges)))
 
     prices = {tariff: problem.means(price, trace.times) for tariff, price in problem.prices.items()}
-    energy = so_far(
-        sum((power * prices[site.tariff_of(n)] for n, power in trace.power.items()), np.zeros(1))
-    )
-    water = {}
+    rates = (power * prices[site.tariff_of(name)] for name, power in trace.power.items())
+    energy, water = so_far(sum(rates, np.zeros(1))), {}
     for name in consumption(site).flows:
         volumes = so_far(np.abs(trace.flows[site.meter(name)]))
         water[name] = water_cost(site, name, volumes, edges, bought_before(site, twin, name))

@@ -11,6 +11,8 @@ from random import Random
 from statistics import fmean
 from typing import NamedTuple
 
+from dispatch.graph import adjacency, components
+
 XY = tuple[float, float]
 Edge = tuple[str, str]
 Columns = list[list[Hashable]]
@@ -35,9 +37,9 @@ def layered(nodes: Sequence[str], edges: Sequence[Edge]) -> Drawing:
     places: dict[str, XY] = {}
     bends: dict[int, list[XY]] = {}
     floors: dict[float, float] = {}
-    for part in connected_components(nodes, edges):
+    for part in map(set, components(nodes, edges)):
         inside = {n: edge for n, edge in enumerate(edges) if edge[0] in part}
-        drawn = _connected(part, list(inside.values()))
+        drawn = _connected([node for node in nodes if node in part], list(inside.values()))
         points = [*drawn.places.values(), *chain(*drawn.bends)]
         down = max((floors[x] + COMPONENT_GAP - y for x, y in points if x in floors), default=0.0)
         places |= {name: (x, y + down) for name, (x, y) in drawn.places.items()}
@@ -45,20 +47,6 @@ def layered(nodes: Sequence[str], edges: Sequence[Edge]) -> Drawing:
             bends[n] = [(x, y + down) for x, y in each]
         floors |= {x: y + down for x, y in sorted(points)}
     return Drawing(places, [bends[n] for n in range(len(edges))])
-
-
-def connected_components(nodes: Sequence[str], edges: Sequence[Edge]) -> list[list[str]]:
-    """The groups of nodes that edges join, each in the order of `nodes`."""
-    groups = {node: {node} for node in nodes}
-    for start, end in edges:
-        small, large = sorted((groups[start], groups[end]), key=len)
-        if small is not large:
-            large |= small
-            groups |= dict.fromkeys(small, large)
-    found = defaultdict(list)
-    for node in nodes:
-        found[id(groups[node])].append(node)
-    return list(found.values())
 
 
 def _connected(nodes: Sequence[str], edges: Sequence[Edge]) -> Drawing:
@@ -84,9 +72,7 @@ def _connected(nodes: Sequence[str], edges: Sequence[Edge]) -> Drawing:
 
 def _flow_order(nodes: Sequence[str], edges: Sequence[Edge]) -> dict[str, int]:
     """Reverse postorder: only an edge that closes a cycle runs against it."""
-    after, seen, done = defaultdict(list), set(), []
-    for start, end in edges:
-        after[start].append(end)
+    after, seen, done = defaultdict(list, adjacency(edges, directed=True)), set(), []
     for root in nodes:
         stack = [] if root in seen else [(root, iter(after[root]))]
         seen.add(root)

@@ -8,10 +8,11 @@ from typing import Literal
 
 from msgspec import Struct, field
 
+from dispatch.graph import adjacency, components
 from dispatch.inp.text import rows
 from dispatch.site.schema import Site, per_site
 from dispatch.text_files import read_text
-from services.explain.layered_graph import XY, Edge, connected_components, layered
+from services.explain.layered_graph import XY, Edge, layered
 from telemetry.site_model.zones import network_of, site_districts
 
 NodeKind = Literal["source", "reservoir", "plant", "tank", "junction", "zone"]
@@ -68,6 +69,12 @@ def link_kind(site: Site, name: str) -> LinkKind:
     return "pump" if name in site.pumps else "valve" if name in site.valves else "pipe"
 
 
+def _picture_links(
+    site: Site, ends: dict[str, Edge], bends: dict[str, list[XY]], scaled: Callable[[XY], XY]
+) -> list[PictureLink]:
+    return [PictureLink(n, link_kind(site, n), *ends[n], [*map(scaled, bends[n])]) for n in ends]
+
+
 @per_site
 def layout(site: Site) -> Picture:
     return (_map(site) if site.network else None) or _schematic(site)
@@ -88,16 +95,11 @@ def _map(site: Site) -> Picture | None:
     bends = {name: vertices.get(name, []) for name in network.links}
     scaled, aspect = _scale([*places.values(), *(p for each in bends.values() for p in each)])
     places = {name: scaled(point) for name, point in places.items()}
-    bends = {name: [*map(scaled, each)] for name, each in bends.items()}
-    links = [
-        PictureLink(n, link_kind(site, n), *ends, bends[n]) for n, ends in network.links.items()
-    ]
+    links = _picture_links(site, network.links, bends, scaled)
     assets = {*site.tanks, *site.sources}
     if len(pipes := [link for link in links if link.kind == "pipe"]) > MAX_PIPES:
-        links = [
-            *_polylines(pipes, places, assets),
-            *(link for link in links if link.kind != "pipe"),
-        ]
+        others = [link for link in links if link.kind != "pipe"]
+        links = [*_polylines(pipes, places, assets), *others]
     shown = assets.union(*((link.start, link.end) for link in links))
     nodes = [PictureNode(n, _node_kind(site, n), *places[n]) for n in network.nodes if n in shown]
     return Picture("map", aspect, nodes, links)
@@ -117,10 +119,7 @@ def _coordinates(text: str, heading: str) -> dict[str, list[XY]]:
 
 def _completed(places: dict[str, XY], nodes: list[str], links: dict[str, Edge]) -> dict[str, XY]:
     """A node with no coordinates goes between its neighbours, or beside the only one."""
-    neighbours, places = defaultdict(list), dict(places)
-    for start, end in links.values():
-        neighbours[start].append(end)
-        neighbours[end].append(start)
+    neighbours, places = defaultdict(list, adjacency(links.values(), directed=False)), dict(places)
     xs, ys = zip(*places.values(), strict=True)
     step, reached = 0.02 * max(max(xs) - min(xs), max(ys) - min(ys)), list(places)
     for node in reached:
@@ -188,15 +187,9 @@ def _schematic(site: Site) -> Picture:
         x = point[0] / width if width else 0.5
         return round(x, 4), round((point[1] - top) / height if height > 0.01 else 0.5, 4)
 
-    return Picture(
-        "schematic",
-        round(COLUMN_ROWS * (width + 1) / (height + 1), 3),
-        [PictureNode(name, kind, *scaled(places[name])) for name, kind in kinds.items()],
-        [
-            PictureLink(n, link_kind(site, n), *ends, [*map(scaled, bent[n])])
-            for n, ends in links.items()
-        ],
-    )
+    aspect = round(COLUMN_ROWS * (width + 1) / (height + 1), 3)
+    nodes = [PictureNode(name, kind, *scaled(places[name])) for name, kind in kinds.items()]
+    return Picture("schematic", aspect, nodes, _picture_links(site, links, bent, scaled))
 
 
 def _mass_balance_graph(site: Site) -> tuple[dict[str, NodeKind], dict[str, Edge]]:
@@ -214,7 +207,7 @@ def _district_graph(site: Site) -> tuple[dict[str, NodeKind], dict[str, Edge]]:
             kinds[district.junctions[0]] = "zone"
     bare = [node for node in network_of(site).nodes if node not in kinds and node not in hubs]
     pipes = (pair for name, pair in ends.items() if link_kind(site, name) == "pipe")
-    for part in connected_components(bare, [pair for pair in pipes if not {*pair} - {*bare}]):
+    for part in components(bare, [pair for pair in pipes if not {*pair} - {*bare}]):
         hubs |= dict.fromkeys(part, part[0])
     links, joined = {}, set()
     for name, (start, end) in ends.items():

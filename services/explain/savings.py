@@ -6,6 +6,7 @@ The cost comes from meters and estimates. The baseline is the same day under loc
 
 from collections.abc import Iterator
 from datetime import UTC, datetime
+from functools import partial
 
 import numpy as np
 from msgspec import Struct
@@ -16,7 +17,7 @@ from dispatch.site.schema import Site
 from dispatch.units import HOUR, KWH
 from services.dispatcher.ledger import Ledger
 from services.explain.stored_water import UNSOUND_BASELINE, Comparison, RunCost, added_m3
-from services.explain.words import duration, listed, money
+from services.explain.words import duration, listed, money, more_or_less
 from telemetry import estimates
 from telemetry.history.totals import totals_at
 from telemetry.history.trend import TrendBuffer, consumption, trend_rows, valid_trend
@@ -47,44 +48,37 @@ class Today(Struct, frozen=True, kw_only=True):
 
 def cost_today(site: Site, twin: Twin | None, ledger: Ledger | None, now: float) -> Today:
     midnight = totals_at(site, twin.totals if twin else None, now).day_began
-    diary = valid_trend(site, twin.trend) if twin else None
-    if twin is None or diary is None or diary.since < midnight:
+    buffer = valid_trend(site, twin.trend) if twin else None
+    if twin is None or buffer is None or buffer.since < midnight:
         note = "Too little telemetry has come today."
         return Today(since=_utc(midnight), until=_utc(midnight), currency=site.currency, note=note)
-    since, until, sums = _utc(diary.since), _utc(twin.time), diary.day + diary.quarter
+    sums = buffer.day + buffer.quarter
     energy = round(sum(sums.amounts[: len(consumption(site).tariffs)]) / KWH, 3)
-    spent = _energy_cost(site, twin, diary, ledger) if ledger else np.nan
-    if ledger is None or ledger.baseline is None or ledger.key[0] != diary.since or np.isnan(spent):
-        note = _why_no_comparison(site, diary, ledger)
-        return Today(since=since, until=until, currency=site.currency, energy_kwh=energy, note=note)
+    today = partial(Today, since=_utc(buffer.since), until=_utc(twin.time), energy_kwh=energy)
+    spent = _energy_cost(site, buffer, ledger) if ledger else np.nan
+    if not (ledger and ledger.baseline) or ledger.key[0] != buffer.since or np.isnan(spent):
+        return today(currency=site.currency, note=_why_no_comparison(site, buffer, ledger))
     baseline, currency = ledger.baseline, site.currency if ledger.is_priced else "kWh"
-    water, unmetered = _water_costs(site, twin, diary)
-    parts = (
-        baseline.energy_cost,
-        *(baseline.water_cost.get(name, [0.0] * len(baseline.times)) for name in water),
-    )
-    billed = sum(float(np.interp(twin.time, baseline.times, part)) for part in parts)
-    added = (
-        _added_m3(site, twin, diary),
-        float(np.interp(twin.time, baseline.times, baseline.stored_m3)),
-    )
-    cost, stored = spent + sum(water.values()), added[0] - added[1]
+    water, unmetered = _water_costs(site, twin, buffer)
+    parts = [baseline.water_cost[name] for name in water if name in baseline.water_cost]
+    so_far = partial(np.interp, twin.time, baseline.times)
+    billed = sum(float(so_far(part)) for part in (baseline.energy_cost, *parts))
+    added, baseline_added = _added_m3(site, twin, buffer), float(so_far(baseline.stored_m3))
+    cost, stored = spent + sum(water.values()), added - baseline_added
     compared = Comparison(
-        RunCost(cost, added[0] * baseline.price_per_m3),
-        RunCost(billed, added[1] * baseline.price_per_m3),
+        RunCost(cost, added * baseline.price_per_m3),
+        RunCost(billed, baseline_added * baseline.price_per_m3),
         baseline.unsound and f"{UNSOUND_BASELINE}: {baseline.unsound}",
     )
-    gaps = _gap_notes(site, twin, diary, now, midnight)
-    gaps += [f"Water at {listed(unmetered)} is not metered, and is left out."] * bool(unmetered)
+    gaps = _gap_notes(site, twin, buffer, now, midnight)
+    if unmetered:
+        gaps.append(f"Water at {listed(unmetered)} is not metered, and is left out.")
     remarks = [*_stored_water_notes(stored, compared, currency), *_method_notes(site, twin)]
-    saving = compared.saving if twin.time - diary.since >= SAVING_AFTER_S else None
-    return Today(
-        since=since,
-        until=until,
+    saving = compared.saving if twin.time - buffer.since >= SAVING_AFTER_S else None
+    return today(
         currency=currency,
         cost=round(cost, 3),
         baseline_cost=round(billed + compared.worth_more, 3),
-        energy_kwh=energy,
         complete=not gaps,
         note=" ".join([*gaps, *remarks]),
         saving=None if saving is None else round(saving, 4),
@@ -93,20 +87,20 @@ def cost_today(site: Site, twin: Twin | None, ledger: Ledger | None, now: float)
     )
 
 
-def _energy_cost(site: Site, twin: Twin, diary: TrendBuffer, ledger: Ledger) -> float:
+def _energy_cost(site: Site, buffer: TrendBuffer, ledger: Ledger) -> float:
     """Each quarter of an hour at its own price. NaN if a price is not known."""
-    rows, cost = trend_rows(site, diary), 0.0
-    within = rows.times > diary.since
-    edges = np.append(diary.since, rows.times[within])
-    for (tariff, powers), rest in zip(rows.powers.items(), diary.quarter.amounts, strict=False):
+    rows, cost = trend_rows(site, buffer), 0.0
+    within = rows.times > buffer.since
+    edges = np.append(buffer.since, rows.times[within])
+    for (tariff, powers), rest in zip(rows.powers.items(), buffer.quarter.amounts, strict=False):
         joules = np.append(np.nan_to_num(powers[within]) * np.diff(edges), rest)
         cost += float(joules @ ledger.prices(tariff, edges)) / KWH
     return cost
 
 
-def _water_costs(site: Site, twin: Twin, diary: TrendBuffer) -> tuple[dict[str, float], list[str]]:
+def _water_costs(site: Site, twin: Twin, buffer: TrendBuffer) -> tuple[dict[str, float], list[str]]:
     """The cost of each metered flow, and the priced flows that have no meter."""
-    sums, passed = diary.day + diary.quarter, twin.time - diary.since
+    sums, passed = buffer.day + buffer.quarter, twin.time - buffer.since
     costs, unmetered = {}, []
     for place, name in enumerate(consumption(site).flows, len(consumption(site).tariffs)):
         seconds = sums.seconds[place]
@@ -122,9 +116,9 @@ def _water_costs(site: Site, twin: Twin, diary: TrendBuffer) -> tuple[dict[str, 
     return costs, unmetered
 
 
-def _added_m3(site: Site, twin: Twin, diary: TrendBuffer) -> float:
+def _added_m3(site: Site, twin: Twin, buffer: TrendBuffer) -> float:
     levels = estimates.levels(site, twin, twin.time)
-    pairs = zip(site.tanks, diary.opening, strict=True)
+    pairs = zip(site.tanks, buffer.opening, strict=True)
     return added_m3(site, {name: [first or 0.0, levels[name].value] for name, first in pairs})
 
 
@@ -166,18 +160,17 @@ def bought_before(site: Site, twin: Twin, name: str) -> float:
 # --- Notes on what the figures leave out or assume ---
 
 
-def _why_no_comparison(site: Site, diary: TrendBuffer, ledger: Ledger | None) -> str:
-    if unread := [n for n, level in zip(site.tanks, diary.opening, strict=True) if level is None]:
-        return (
-            f"There is no comparison: the count began with no level for {listed(unread, 'tank')}."
-        )
-    if ledger and ledger.fault and ledger.key[0] == diary.since:
+def _why_no_comparison(site: Site, buffer: TrendBuffer, ledger: Ledger | None) -> str:
+    if unread := [n for n, level in zip(site.tanks, buffer.opening, strict=True) if level is None]:
+        tanks = listed(unread, "tank")
+        return f"There is no comparison: the count began with no level for {tanks}."
+    if ledger and ledger.fault and ledger.key[0] == buffer.since:
         return f"There is no comparison: {ledger.fault}."
     return "The day under local control has not been simulated yet."
 
 
 def _gap_notes(
-    site: Site, twin: Twin, diary: TrendBuffer, now: float, midnight: float
+    site: Site, twin: Twin, buffer: TrendBuffer, now: float, midnight: float
 ) -> list[str]:
     def clock(time: float) -> str:
         return f"{datetime.fromtimestamp(time, site.zone_info):%H:%M}"
@@ -185,10 +178,10 @@ def _gap_notes(
     reported = twin.values.keys()
     unreported = [n for n in site.pumps if not reported & {f"{n}.status", f"{n}.power"}]
     applies = {
-        f"It counts only from {clock(diary.since)}.": diary.since > midnight + 60,
+        f"It counts only from {clock(buffer.since)}.": buffer.since > midnight + 60,
         f"It ends at {clock(twin.time)}, with the last telemetry.": now - twin.time > STALE_S,
-        f"For {duration(diary.unseen_s)} no telemetry came, and the last readings "
-        "are assumed to have held.": diary.unseen_s,
+        f"For {duration(buffer.unseen_s)} no telemetry came, and the last readings "
+        "are assumed to have held.": buffer.unseen_s,
         f"Nothing is known of {listed(unreported, 'pump')}, so the cost is too low.": unreported,
     }
     return [words for words, does in applies.items() if does]
@@ -208,15 +201,11 @@ def _method_notes(site: Site, twin: Twin) -> list[str]:
 
 def _stored_water_notes(more_m3: float, compared: Comparison, currency: str) -> Iterator[str]:
     if abs(more_m3) >= 1 and compared.worth_more:
-        more, verb = ("more", "includes") if more_m3 > 0 else ("less", "is lowered by")
-        yield (
-            f"The baseline {verb} {money(abs(compared.worth_more), currency)} for "
-            f"{abs(more_m3):,.0f} m³ {more} put in the tanks than under local control."
-        )
+        verb = "includes" if more_m3 > 0 else "is lowered by"
+        worth, volume = money(abs(compared.worth_more), currency), more_or_less(more_m3)
+        yield f"The baseline {verb} {worth} for {volume} put in the tanks than under local control."
     if compared.withheld:
         yield compared.withheld
     elif compared.ours.stored_worth:
-        yield (
-            f"The saving is a share of the {money(compared.theirs.cost, currency)} "
-            "that local control pays for the water supplied."
-        )
+        paid = money(compared.theirs.cost, currency)
+        yield f"The saving is a share of the {paid} that local control pays for the water supplied."

@@ -59,19 +59,19 @@ def trend(site: Site, twin: Twin | None, ledger: Ledger | None, now: float) -> T
     )
 
 
-def _rows(site: Site, twin: Twin, diary: TrendBuffer | None) -> TrendRows:
+def _rows(site: Site, twin: Twin, buffer: TrendBuffer | None) -> TrendRows:
     """The stored rows and the newest frame, with each mean at the time that it begins."""
-    old = trend_rows(site, diary) if diary else TrendRows(np.empty(0), {}, {}, {}, {})
+    old = trend_rows(site, buffer) if buffer else TrendRows(np.empty(0), {}, {}, {}, {})
     levels = estimates.levels(site, twin, twin.time)
     read = {n: each.value if each.measured else np.nan for n, each in levels.items()}
     predicted = {n: np.nan if e.measured or e.age_s is None else e.value for n, e in levels.items()}
     rates = np.array(consumption(site).at(estimates.readings_at(site, twin, twin.time)), float)
-    sums = zip(diary.quarter.amounts, diary.quarter.seconds, strict=True) if diary else ()
+    sums = zip(buffer.quarter.amounts, buffer.quarter.seconds, strict=True) if buffer else ()
     recent = [amount / seconds if seconds else np.nan for amount, seconds in sums]
 
     def means(series: dict[str, Array], names: list[str], first: int) -> dict[str, Array]:
         return {
-            name: np.hstack([np.append(series[name], recent[n])[1:] if diary else [], rates[n]])
+            name: np.hstack([np.append(series[name], recent[n])[1:] if buffer else [], rates[n]])
             for n, name in enumerate(names, first)
         }
 

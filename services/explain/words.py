@@ -41,7 +41,7 @@ def duration(seconds: float) -> str:
     if seconds >= 2 * DAY:
         return f"{seconds / DAY:.0f} days"
     hours, minutes = divmod(round(seconds / 60), round(HOUR / 60))
-    parts = [f"{hours} h"] * bool(hours) + [f"{minutes} min"] * bool(minutes)
+    parts = [f"{number} {unit}" for number, unit in ((hours, "h"), (minutes, "min")) if number]
     return " ".join(parts) or f"{seconds:.0f} s"
 
 
@@ -64,7 +64,11 @@ def listed(names: Sequence[str], noun: str = "") -> str:
 
 
 def counted(number: float, noun: str) -> str:
-    return f"{number:g} {noun}{'s' * (number != 1)}"
+    return f"{number:g} {noun}{'' if number == 1 else 's'}"
+
+
+def more_or_less(volume_m3: float) -> str:
+    return f"{abs(volume_m3):,.0f} m³ {'more' if volume_m3 > 0 else 'less'}"
 
 
 def sentence(words: str) -> str:

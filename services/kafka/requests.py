@@ -12,7 +12,7 @@ from dispatch.errors import InputError
 from dispatch.site.schema import Site
 from services.dispatcher.authority.execution import carry_out
 from services.dispatcher.commands import Command, check_command, check_until
-from services.dispatcher.controller_state import ControllerState, request_plan
+from services.dispatcher.controller_state import ControllerState
 from services.kafka.clients import site_of
 from services.kafka.cluster import Cluster
 from services.runtime.fleet import StateUpdate
@@ -62,7 +62,7 @@ class RequestInbox:
         elif isinstance(request, Command):
             self._add(site, partial(self._carry_out, site, request, record), record)
         else:
-            self._add(site, partial(request_plan, event=request), record)
+            self._add(site, partial(ControllerState.request_plan, event=request), record)
 
     def drain(self) -> tuple[list[tuple[str, StateUpdate]], list[Message]]:
         """Remove and return the state updates, and the messages to publish."""

@@ -25,7 +25,7 @@ from dispatch.planner import usual_time_limit
 from dispatch.tables.prices import Prices
 from services.dispatcher.authority.adoption import adopt_result
 from services.dispatcher.authority.approval import JobResult, run_job
-from services.dispatcher.controller_state import ControllerState, request_plan
+from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import Job, is_outdated
 from services.dispatcher.deviations import Compliance
 from services.dispatcher.planning.mpc import (
@@ -181,7 +181,7 @@ class Dispatcher(threading.Thread):
         if is_hasty := needs_reoptimising(job, plan, self._time_limit(job)):
             found = found._replace(plan=replace(plan, notes=[*plan.notes, FAST_PLAN_NOTE]))
         after = with_plan_changes(job.site, before, adopt_result(before, job, found, now))
-        return request_plan(after, REOPTIMISE) if is_hasty else after
+        return after.request_plan(REOPTIMISE) if is_hasty else after
 
     def _answer(self, job: Job, generation: int) -> None:
         site, began = job.site.id, time.monotonic()

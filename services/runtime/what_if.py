@@ -12,7 +12,6 @@ from dispatch.planner import usual_time_limit
 from services.dispatcher.authority.execution import carry_out
 from services.dispatcher.authority.reconcile import reconcile
 from services.dispatcher.commands import Command
-from services.dispatcher.controller_state import request_plan
 from services.dispatcher.decision import Job, decide
 from services.dispatcher.planning.mpc import plan_with_fallback
 from services.runtime.fleet import Fleet
@@ -30,7 +29,7 @@ def supposing(fleet: Fleet, name: str, commands: Sequence[Command], factor: floa
     controller = reconcile(site, fleet.controller_states[name], now)
     for command in commands:
         controller = carry_out(site, controller, replace(command, id="", refused=""), now)
-    job = decide(site, request_plan(controller, _ASKED), fleet.snapshots[name].twin, now)
+    job = decide(site, controller.request_plan(_ASKED), fleet.snapshots[name].twin, now)
     assert job
     return with_changes(job, events=[_ASKED], demand_factor=factor)
 

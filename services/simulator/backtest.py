@@ -29,7 +29,7 @@ from dispatch.tables.prices import Prices
 from dispatch.trace import Trace
 from dispatch.units import DAY, HOUR
 from services.dispatcher.authority.adoption import adopt
-from services.dispatcher.controller_state import ControllerState, request_plan
+from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import decide
 from services.dispatcher.planning.mpc import plan_with_fallback
 from services.dispatcher.tasks import Runner
@@ -105,7 +105,7 @@ class ClosedLoop:
         for frame in frames:
             self.twin, events = fold(self.plant.site, self.twin, frame)
             for event in events:
-                self.controller = request_plan(self.controller, event)
+                self.controller = self.controller.request_plan(event)
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from dispatch.site.scada import Tag
 from dispatch.site.schema import Site
 from dispatch.tables.timeseries import TimeSeries, to_seconds
 from services.dispatcher.authority.adoption import adopt
-from services.dispatcher.controller_state import ControllerState, request_plan
+from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import Job, decide
 from services.dispatcher.setpoints import Setpoint
 from telemetry.estimates import TankLevel, ZoneDemand, demands, levels, pump_ratios
@@ -108,7 +108,7 @@ class Adviser:
         if not self.since <= twin.time < self.until:
             return
         for event in events:
-            self._controller = request_plan(self._controller, event)
+            self._controller = self._controller.request_plan(event)
         request = decide(self.site, self._controller, twin, twin.time)
         # The recorded levels deviate from every plan, which would cause a re-plan at each row.
         pending = request.events if request else []

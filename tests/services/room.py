@@ -7,7 +7,7 @@ from services.dispatcher.authority.approval import run_job
 from services.dispatcher.authority.execution import carry_out
 from services.dispatcher.authority.reconcile import resume
 from services.dispatcher.commands import Command
-from services.dispatcher.controller_state import AuditEntry, ControllerState, request_plan
+from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.dispatcher.decision import decide
 from services.dispatcher.setpoints import Setpoint, in_force
 from services.runtime.fleet import messages_to_publish
@@ -57,7 +57,7 @@ class Room:
         self.seconds = round((each.time - START).total_seconds())
         self.twin, triggers = fold(self.site, self.twin, each)
         for trigger in triggers:
-            self.memory = request_plan(self.memory, trigger)
+            self.memory = self.memory.request_plan(trigger)
 
     def sees(self, seconds, level):
         self.hear(frame(seconds, {"tower.level": level}))

@@ -10,13 +10,7 @@ from dispatch.plan import Event, Plan
 from dispatch.schedule import Schedule
 from services.dispatcher.authority.approval import JobResult
 from services.dispatcher.authority.reconcile import checksum
-from services.dispatcher.controller_state import (
-    AuditEntry,
-    ControllerState,
-    Proposal,
-    request_plan,
-    with_entries,
-)
+from services.dispatcher.controller_state import AuditEntry, ControllerState, Proposal
 from services.dispatcher.decision import Job
 from services.dispatcher.orders import issue, kind_of, moment_of
 from services.dispatcher.overrides import IDLE
@@ -39,9 +33,10 @@ def adopt_result(
     else:
         after = _with_proposal(adopt(before, job, result.plan, kind_of(before.mode)), result)
     if result.is_interim:
-        after = reduce(request_plan, [*job.events, _PLAN_FAILED], after)
+        after = reduce(ControllerState.request_plan, [*job.events, _PLAN_FAILED], after)
     after = replace(after, effective_since=now)
-    return with_entries(after, *_audit_entries(before, after, job, result, moment_of(now)))
+    entries = _audit_entries(before, after, job, result, moment_of(now))
+    return reduce(ControllerState.with_entry, entries, after)
 
 
 def adopt(
@@ -100,7 +95,7 @@ def _adopt_approved(
     controller = replace(adopt(controller, job, plan, "order", approved=offered), proposal=None)
     # A simulation of the proposal does not answer these. They still need a solve.
     unanswered = (each for each in job.events if Effect.NEW_PROBLEM in effect_of(each))
-    return reduce(request_plan, unanswered, controller)
+    return reduce(ControllerState.request_plan, unanswered, controller)
 
 
 def _with_proposal(controller: ControllerState, result: JobResult) -> ControllerState:

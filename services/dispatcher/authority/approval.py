@@ -14,19 +14,11 @@ from typing import NamedTuple
 import numpy as np
 from msgspec.structs import replace
 
+from dispatch import schedule
 from dispatch.evaluation.wear import wear_faults
 from dispatch.plan import Plan, Violation
 from dispatch.problem import Problem
-from dispatch.schedule import (
-    FlowOrder,
-    Schedule,
-    Spell,
-    Switch,
-    in_force,
-    overwrite,
-    setting_of,
-    tidy,
-)
+from dispatch.schedule import FlowOrder, Schedule, Spell, Switch, in_force
 from dispatch.tables.prices import Prices
 from dispatch.units import HOUR
 from services.dispatcher.controller_state import Proposal, Rejection
@@ -124,10 +116,10 @@ def _continue_or_hand_back(job: Job, inputs: PlanInputs, why: str) -> Review:
 
 def _review_accepted(job: Job, problem: Problem, plan: Plan, accepted: list[Violation]) -> Review:
     """The plan holds if it breaks only the limits that an operator has seen, or has caused."""
-    tolerance = {
-        (v.limit, v.asset): VIOLATION_GROWTH_SHARE * v.amount + LEVEL_TOLERANCE_M * (v.unit == "m")
-        for v in accepted
-    }
+    tolerance = {}
+    for each in accepted:
+        noise = LEVEL_TOLERANCE_M if each.unit == "m" else 0.0
+        tolerance[each.limit, each.asset] = VIOLATION_GROWTH_SHARE * each.amount + noise
     tolerance |= {(limit, each.asset): math.inf for each in job.overrides for limit in _WEAR}
     kept, failure = simulate_rest(problem, plan, accepted, tolerance)
     # The problem has no target levels, so the simulation cannot show these again.
@@ -176,8 +168,8 @@ def _bumpless(problem: Problem, plan: Plan, overridden: Collection[str]) -> Plan
         name: _ramped(problem, name, each, broken.get(("ramp", name), 0.0))
         for name, each in rest.flows.items()
     }
-    schedule = Schedule(switches, flows)
-    return replace(plan, start=problem.state.time, horizon_s=left, schedule=schedule)
+    joined = Schedule(switches, flows)
+    return replace(plan, start=problem.state.time, horizon_s=left, schedule=joined)
 
 
 def _ramped(problem: Problem, name: str, orders: list[FlowOrder], excess: float) -> list[FlowOrder]:
@@ -195,7 +187,7 @@ def _ramped(problem: Problem, name: str, orders: list[FlowOrder], excess: float)
             break
         flow += math.copysign(most, wanted - flow)
         steps.append(FlowOrder(at_s, flow))
-    return tidy(steps)
+    return schedule.tidy(steps)
 
 
 def _delayed(problem: Problem, name: str, switches: list[Switch]) -> list[Switch]:
@@ -211,8 +203,8 @@ def _delayed(problem: Problem, name: str, switches: list[Switch]) -> list[Switch
             break
         at_s, short = min(early)
         before = in_force(switches, at_s - 1) if at_s else Switch(0, running)
-        longer = Spell(at_s, at_s + math.ceil(short), setting_of(before))
-        switches = overwrite(switches, longer, problem.seconds)
+        longer = Spell(at_s, at_s + math.ceil(short), schedule.setting_of(before))
+        switches = schedule.overwrite(switches, longer, problem.seconds)
     return switches
 
 

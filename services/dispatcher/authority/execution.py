@@ -1,7 +1,6 @@
 """Carrying out a command, or refusing it, with its entry in the audit trail."""
 
 from datetime import UTC, datetime
-from functools import reduce
 
 from msgspec.structs import replace
 
@@ -10,17 +9,7 @@ from dispatch.plan import Event
 from dispatch.site.schema import Site
 from services.dispatcher.authority.reconcile import reconcile, switch_mode
 from services.dispatcher.commands import Command, Price, check_command, check_until
-from services.dispatcher.controller_state import (
-    AuditEntry,
-    ControllerState,
-    Rejection,
-    request_plan,
-    with_command,
-    with_entries,
-    with_new_problem,
-    with_override,
-    without_override,
-)
+from services.dispatcher.controller_state import AuditEntry, ControllerState, Rejection
 from services.dispatcher.orders import issue, kind_of, moment_of
 from services.dispatcher.overrides import Override, Reserve
 from services.dispatcher.prices import merged_prices
@@ -37,10 +26,10 @@ def carry_out(
     if command.id and command.id in controller.commands:
         return controller
     if command.action == "prices":  # not audited, since a feed may send them every minute
-        return _with_prices(with_command(controller, command.id), command.prices)
+        return _with_prices(controller.with_command(command.id), command.prices)
     controller, moment = reconcile(site, controller, now), moment_of(now)
     words = refusal = command.refused or refusal_of(site, controller, command, now)
-    controller = with_command(controller, command.id, refusal)
+    controller = controller.with_command(command.id, refusal)
     if not refusal:
         controller, words = _apply(site, controller, command, moment)
     entry = AuditEntry(
@@ -54,7 +43,7 @@ def carry_out(
         message=words,
         note=command.note,
     )
-    return with_entries(controller, entry)
+    return controller.with_entry(entry)
 
 
 def refusal_of(site: Site, controller: ControllerState, command: Command, now: float) -> str:
@@ -79,7 +68,7 @@ def _with_prices(controller: ControllerState, sent: list[Price]) -> ControllerSt
     if (prices := merged_prices(controller.prices, sent)) == controller.prices:
         return controller
     event = Event(EventKind.NEW_PRICES, "", "new prices arrived")
-    return request_plan(replace(controller, prices=prices), event)
+    return replace(controller, prices=prices).request_plan(event)
 
 
 def _apply(site: Site, controller: ControllerState, command: Command, moment: datetime) -> _Done:
@@ -93,10 +82,10 @@ def _apply(site: Site, controller: ControllerState, command: Command, moment: da
             words = f"the mode goes from {controller.mode} to {command.mode}"
             return switch_mode(site, replace(controller, chosen_mode=command.mode), moment), words
         case "approve" | "reject":
-            return _approve_or_reject(with_new_problem(controller), command, moment)
+            return _approve_or_reject(controller.with_new_problem(), command, moment)
         case _:
-            return _override(site, with_new_problem(controller), command, moment)
-    return request_plan(controller, event), event.message
+            return _override(site, controller.with_new_problem(), command, moment)
+    return controller.request_plan(event), event.message
 
 
 def _approve_or_reject(controller: ControllerState, command: Command, moment: datetime) -> _Done:
@@ -107,11 +96,11 @@ def _approve_or_reject(controller: ControllerState, command: Command, moment: da
         rejection = Rejection(moment, plan.start, plan.horizon_s, plan.schedule)
         controller = replace(controller, proposal=None, rejection=rejection)
         event = Event(EventKind.REJECTION, "", "an operator rejected a plan")
-        return request_plan(controller, event), "it is rejected"
+        return controller.request_plan(event), "it is rejected"
     controller = replace(controller, proposal=replace(proposal, approved=True, by=command.by))
     event = Event(EventKind.APPROVAL, "", "an operator approved a plan")
     words = "it is approved, and will be ordered if a simulation shows that it still holds"
-    return request_plan(controller, event), words
+    return controller.request_plan(event), words
 
 
 def _override(site: Site, controller: ControllerState, command: Command, moment: datetime) -> _Done:
@@ -120,20 +109,20 @@ def _override(site: Site, controller: ControllerState, command: Command, moment:
     until = command.until and command.until.astimezone(UTC).replace(microsecond=0)
     if command.state and until:
         override = Override(asset, command.state, command.running, until, *who)
-        controller, words = with_override(controller, override), override.in_words(site)
+        controller, words = controller.with_override(override), override.in_words(site)
         if override.least and asset in controller.faults:
             event = Event(EventKind.ASSET_RESTORED, asset, f"{asset} is tried again")
-            controller = request_plan(controller, event)
+            controller = controller.request_plan(event)
     elif command.level_m is not None:
         reserve = Reserve(asset, command.level_m, until, *who)
-        controller, words = with_override(controller, reserve), reserve.in_words(site)
+        controller, words = controller.with_override(reserve), reserve.in_words(site)
     else:
         # An .inp file may give the same id to a pump and a tank.
-        found = [each for each in (before.get(asset), controller.reserves.get(asset)) if each]
-        controller = reduce(without_override, found, controller)
+        for each in (before.get(asset), controller.reserves.get(asset)):
+            controller = controller.without_override(each) if each else controller
         words = f"the override of {asset} is removed"
     if controller.waiting:  # it was made for the old problem
         controller = replace(controller, proposal=None)
     if controller.overrides != before:
         controller = issue(site, controller, moment, kind_of(controller.mode))
-    return request_plan(controller, Event(EventKind.OVERRIDE, asset, words)), words
+    return controller.request_plan(Event(EventKind.OVERRIDE, asset, words)), words

@@ -13,24 +13,9 @@ from dispatch.plan import Event
 from dispatch.schedule import Schedule
 from dispatch.site.operation import Mode
 from dispatch.site.schema import Site, per_site
+from services.dispatcher import orders
 from services.dispatcher.commands import MODES, meets_outage
-from services.dispatcher.controller_state import (
-    AuditEntry,
-    ControllerState,
-    request_plan,
-    with_entries,
-    with_new_problem,
-    with_override,
-    without_override,
-)
-from services.dispatcher.orders import (
-    is_in_future,
-    issue,
-    kind_of,
-    moment_of,
-    needs_renewal,
-    release_all,
-)
+from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.dispatcher.overrides import Override, Reserve
 from telemetry.events import EventKind
 
@@ -43,8 +28,8 @@ _FILE_CHANGED = Event(EventKind.SITE_FILE_CHANGED, "", "the site file has change
 
 def reconcile(site: Site, before: ControllerState, now: float) -> ControllerState:
     """The state that the site's file and clock call for. If nothing changes, the same object."""
-    moment, after = moment_of(now), before
-    for step in (_end_overrides, _revive_overrides, _drop_invalid_plans):
+    moment, after = orders.moment_of(now), before
+    for step in (_end_overrides, _revive_overrides, _drop_unfit_plans):
         after = step(site, after, moment)
     why = "the site file sets the mode to"
     # The pump may only have a new name, and someone may be working on it.
@@ -53,13 +38,13 @@ def reconcile(site: Site, before: ControllerState, now: float) -> ControllerStat
         why = "a pump with an override has left the site file, so the mode goes to"
     if (mode := mode_of(site, after)) != after.mode:
         entry = AuditEntry(time=moment, site=site.id, action="mode", message=f"{why} {mode}")
-        return with_entries(switch_mode(site, after, moment), entry)
+        return switch_mode(site, after, moment).with_entry(entry)
     # With no plan, nothing else would renew the orders of the overrides.
     has_only_overrides = after.overrides and after.plan is None and after.setpoints
-    is_due = has_only_overrides and needs_renewal(site, after, after.setpoints[0].at, now)
+    is_due = has_only_overrides and orders.needs_renewal(site, after, after.setpoints[0].at, now)
     is_dropped = after.intended_schedule is not before.intended_schedule
     if is_due or is_dropped or after.overrides != before.overrides:
-        return issue(site, after, moment, kind_of(mode))
+        return orders.issue(site, after, moment, orders.kind_of(mode))
     return after
 
 
@@ -70,7 +55,7 @@ def resume(site: Site, controller: ControllerState, now: float, is_alive: bool) 
     """
     controller = reconcile(site, controller, now)
     if controller.site_checksum not in (0, checksum(site)):
-        controller = request_plan(replace(controller, site_checksum=checksum(site)), _FILE_CHANGED)
+        controller = replace(controller, site_checksum=checksum(site)).request_plan(_FILE_CHANGED)
     if is_alive or now < controller.effective_since + EFFECTIVE_SINCE_STEP_S:
         return controller
     has_orders = any(s.kind == "order" and s.action != "release" for s in controller.setpoints)
@@ -95,15 +80,15 @@ def switch_mode(site: Site, controller: ControllerState, moment: datetime) -> Co
     old, new = controller.mode, mode_of(site, controller)
     if new == old:
         return controller
-    controller = with_new_problem(replace(controller, mode=new, proposal=None, rejection=None))
+    controller = replace(controller, mode=new, proposal=None, rejection=None).with_new_problem()
     if new == "advisory":
-        controller = release_all(site, controller, moment)
+        controller = orders.release_all(site, controller, moment)
     elif new == "approve-first" or old == "advisory":
         controller = replace(controller, intended_schedule=Schedule())
     if controller.plan:
         event = Event(EventKind.MODE_CHANGED, "", f"the mode is now {new}")
-        controller = request_plan(controller, event)
-    return issue(site, controller, moment, kind_of(new))
+        controller = controller.request_plan(event)
+    return orders.issue(site, controller, moment, orders.kind_of(new))
 
 
 # --- Overrides and plans ---
@@ -114,10 +99,11 @@ def _end_overrides(site: Site, controller: ControllerState, moment: datetime) ->
     active = [*controller.overrides.values(), *controller.reserves.values()]
     for each in active:
         if each.until and each.until <= moment and each.fits(site):
-            controller, words = _expired(controller, each), f"time is up for {each.in_words(site)}"
+            words = f"time is up for {each.in_words(site)}"
+            controller = controller.with_override(each, has_ended=True)
         elif not _is_allowed(site, each, moment):
             words = f"the override of {each.asset} no longer fits the site file"
-            controller = without_override(controller, each)
+            controller = controller.without_override(each)
         else:
             continue
         event = Event(EventKind.OVERRIDE_ENDED, each.asset, words)
@@ -125,30 +111,21 @@ def _end_overrides(site: Site, controller: ControllerState, moment: datetime) ->
     return controller
 
 
-def _expired(controller: ControllerState, ended: Override | Reserve) -> ControllerState:
-    controller = without_override(controller, ended)
-    if isinstance(ended, Reserve):
-        return replace(controller, ended_reserves=controller.ended_reserves | {ended.asset: ended})
-    return replace(controller, ended_overrides=controller.ended_overrides | {ended.asset: ended})
-
-
 def _revive_overrides(site: Site, controller: ControllerState, moment: datetime) -> ControllerState:
     """One frame with a wrong time in the future must not end an override permanently."""
     ended: list[Override | Reserve]
     ended = [*controller.ended_overrides.values(), *controller.ended_reserves.values()]
     for each in ended:
-        is_early = each.until and is_in_future(each.until.timestamp(), moment.timestamp())
+        is_early = each.until and orders.is_in_future(each.until.timestamp(), moment.timestamp())
         if is_early and _is_allowed(site, each, moment):
             words = f"the site's clock went back, so this holds again: {each.in_words(site)}"
             action = "reserve" if isinstance(each, Reserve) else "force"
             event = Event(EventKind.OVERRIDE, each.asset, words)
-            controller = _recorded(site, with_override(controller, each), moment, action, event)
+            controller = _recorded(site, controller.with_override(each), moment, action, event)
     return controller
 
 
-def _drop_invalid_plans(
-    site: Site, controller: ControllerState, moment: datetime
-) -> ControllerState:
+def _drop_unfit_plans(site: Site, controller: ControllerState, moment: datetime) -> ControllerState:
     """No order may name an asset, or a number of pumps, that the site no longer has."""
     if (proposal := controller.proposal) and not _fits(site, proposal.plan.schedule):
         controller, plan = replace(controller, proposal=None), proposal.plan.id
@@ -160,24 +137,14 @@ def _drop_invalid_plans(
 
 
 def _recorded(
-    site: Site,
-    controller: ControllerState,
-    moment: datetime,
-    action: str,
-    event: Event,
-    dropped_plan: str = "",
+    site: Site, before: ControllerState, moment: datetime, action: str, event: Event, plan: str = ""
 ) -> ControllerState:
-    """Record a change in the audit trail, and request a plan for the changed problem."""
-    words = "it no longer fits the site file" if dropped_plan else event.message
+    """Record a change in the audit trail, and request a new plan. `plan` is one that is dropped."""
+    words = "it no longer fits the site file" if plan else event.message
     entry = AuditEntry(
-        time=moment,
-        site=site.id,
-        action=action,
-        asset=event.asset,
-        plan=dropped_plan,
-        message=words,
+        time=moment, site=site.id, action=action, asset=event.asset, plan=plan, message=words
     )
-    return with_entries(request_plan(with_new_problem(controller), event), entry)
+    return before.with_new_problem().request_plan(event).with_entry(entry)
 
 
 def _is_allowed(site: Site, override: Override | Reserve, moment: datetime) -> bool:

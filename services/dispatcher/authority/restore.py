@@ -5,7 +5,7 @@ Much may have happened since the backup was made, so its plan, mode and override
 
 from datetime import datetime, timedelta
 
-from services.dispatcher.controller_state import AuditEntry, ControllerState, with_entries
+from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.dispatcher.setpoints import Setpoint, release
 
 RELEASES_LAST = timedelta(days=1)
@@ -22,10 +22,8 @@ def seq_at(moment: datetime) -> int:
 def dropped_overrides(controller: ControllerState) -> list[str]:
     """The overrides that a restore drops, since operators may have removed them meanwhile."""
     forced = [f"{each.asset} forced {each.state}" for each in controller.overrides.values()]
-    reserves = [
-        f"{each.asset} kept above {each.level_m:g} m" for each in controller.reserves.values()
-    ]
-    return forced + reserves
+    reserves = controller.reserves.values()
+    return forced + [f"{each.asset} kept above {each.level_m:g} m" for each in reserves]
 
 
 def restored_state(
@@ -49,7 +47,7 @@ def restored_state(
     words = [f"the state is restored from {source}", "the mode is advisory"]
     words += [f"dropped: {each}" for each in dropped_overrides(old)]
     entry = AuditEntry(time=moment, site=site, action="restore_backup", message="; ".join(words))
-    return with_entries(controller, entry)
+    return controller.with_entry(entry)
 
 
 def _release(order: Setpoint, seq: int, moment: datetime) -> Setpoint:

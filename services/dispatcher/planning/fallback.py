@@ -85,14 +85,10 @@ def hand_back(job: Job, problem: Problem, reason: str) -> Plan:
     """A plan with an empty schedule. Its levels and costs are those of local control."""
     problem, baseline = with_baseline(problem)
     plan = planner.assess(Draft(problem, _with_overrides(job, problem, baseline), baseline), 0.0)
-    guessed = ["Some levels are not known, so these figures are a guess."] * bool(job.unobservable)
-    return replace(
-        plan,
-        status="fallback",
-        cause=f"{reason}; {_HANDED_BACK}",
-        schedule=Schedule(),
-        notes=[*plan.notes, *guessed],
-    )
+    cause, notes = f"{reason}; {_HANDED_BACK}", list(plan.notes)
+    if job.unobservable:
+        notes.append("Some levels are not known, so these figures are a guess.")
+    return replace(plan, status="fallback", cause=cause, schedule=Schedule(), notes=notes)
 
 
 def _with_overrides(job: Job, problem: Problem, baseline: Trace) -> Trace:
@@ -106,11 +102,9 @@ def _with_overrides(job: Job, problem: Problem, baseline: Trace) -> Trace:
         for begins, ends, _ in problem.outages(name)
     ]
     overrides = with_followers(job.site, job.feasible_overrides)
-    for each, begins_s in [*outages, *((each, 0) for each in overrides)]:
+    for each, from_s in [*outages, *((each, 0) for each in overrides)]:
         so_far = switches.get(each.asset) or baseline.schedule.switches[each.asset]
-        switches[each.asset] = switches_under_override(
-            so_far, each, start, problem.seconds, begins_s
-        )
+        switches[each.asset] = switches_under_override(so_far, each, start, problem.seconds, from_s)
     return simulate(problem, Schedule(switches)) if switches else baseline
 
 

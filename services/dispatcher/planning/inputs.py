@@ -78,20 +78,17 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
     )
     if twin is None:
         return PlanInputs(live_site, state, Forecast(prices))
-    outlooks, surges = _outlooks(site, twin, state.time), estimates.surges(twin)
+    forecasts, surges = _zone_forecasts(site, twin, state.time), estimates.surges(twin)
     # Under rationing, measured consumption is less than demand, so nothing can be learnt from it.
     learnt = () if site.rations else twin.demand_histories
-    demands = {zone: each.demand for zone, each in outlooks.items() if zone in learnt}
+    demands = {zone: each.demand for zone, each in forecasts.items() if zone in learnt}
     for zone, surge in surges.items():
-        if zone in outlooks:
-            flow = (
-                normal_demand(site, zone, twin.demand_histories.get(zone), int(now // HOUR)).mean
-                + surge
-            )
-            demands[zone] = _at_least(outlooks[zone].demand, flow, now + SURGE_S)
+        if zone in forecasts:
+            normal = normal_demand(site, zone, twin.demand_histories.get(zone), int(now // HOUR))
+            demands[zone] = _at_least(forecasts[zone].demand, normal.mean + surge, now + SURGE_S)
     estimated = {n: e for n, e in estimates.levels(site, twin, now).items() if not e.measured}
-    reserves = _forecast_error_m(site, outlooks, now, site.planning.period)
-    for name, metres in _burst_m(site, outlooks).items():
+    reserves = _forecast_error_m(site, forecasts, now, site.planning.period)
+    for name, metres in _burst_m(site, forecasts).items():
         reserves[name] += metres
     for name, level in estimated.items():
         reserves[name] += RESERVE_SIGMAS * level.sigma
@@ -104,20 +101,16 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
     notes += [f"Zone {z} is assumed to draw {1e3 * q:.3g} L/s more." for z, q in surges.items()]
     notes += [_fault_note(site, name, fault) for name, fault in faults.items()]
     unseen_s = now - twin.time + site.planning.replan_every
+    factor = None if job.demand_factor == 1 else Steps.constant(job.demand_factor)
+    ratios = estimates.pump_ratios(site, twin)
     return PlanInputs(
         site=live_site,
         state=replace(state, reserves=reserves),
-        forecast=Forecast(
-            prices,
-            demand_factor=None if job.demand_factor == 1 else Steps.constant(job.demand_factor),
-            demands=demands,
-            inflows=inflows,
-            pump_flows=estimates.pump_ratios(site, twin),
-        ),
+        forecast=Forecast(prices, factor, demands, pump_flows=ratios, inflows=inflows),
         notes=notes,
         estimated=list(estimated),
         tripped=list(estimates.out_of_service(site, twin, now)),
-        unseen_fall_m=_forecast_error_m(site, outlooks, now, unseen_s),
+        unseen_fall_m=_forecast_error_m(site, forecasts, now, unseen_s),
     )
 
 
@@ -213,14 +206,12 @@ def _refill_deadline(job: Job) -> datetime | None:
 # --- Demand, and the reserves against its uncertainty ---
 
 
-def _outlooks(site: Site, twin: Twin, start: datetime) -> dict[str, DemandForecast]:
-    learnt, seconds = twin.demand_histories, site.planning.horizon
-    return {
-        zone: forecast_zone(
-            site, learnt.get(zone), partial(pattern_demand, site, zone), start, seconds
-        )
-        for zone in zone_names(site)
-    }
+def _zone_forecasts(site: Site, twin: Twin, start: datetime) -> dict[str, DemandForecast]:
+    found, learnt = {}, twin.demand_histories
+    for zone in zone_names(site):
+        usual = partial(pattern_demand, site, zone)
+        found[zone] = forecast_zone(site, learnt.get(zone), usual, start, site.planning.horizon)
+    return found
 
 
 def _at_least(demand: Steps, flow: float, until: float) -> Steps:
@@ -229,17 +220,17 @@ def _at_least(demand: Steps, flow: float, until: float) -> Steps:
 
 
 def _forecast_error_m(
-    site: Site, outlooks: dict[str, DemandForecast], now: float, seconds: float
+    site: Site, forecasts: dict[str, DemandForecast], now: float, seconds: float
 ) -> dict[str, float]:
     """How far demand may take each tank below its plan within `seconds`: the 95th percentile."""
-    return _fall_m(site, {z: each.volume_margin(now, seconds) for z, each in outlooks.items()})
+    return _fall_m(site, {z: each.volume_margin(now, seconds) for z, each in forecasts.items()})
 
 
-def _burst_m(site: Site, outlooks: dict[str, DemandForecast]) -> dict[str, float]:
+def _burst_m(site: Site, forecasts: dict[str, DemandForecast]) -> dict[str, float]:
     """How far a burst would lower each tank before a new plan could make up for it."""
     if site.rations:  # there is no water to keep back
         return {}
-    return _fall_m(site, {z: BURST_S * float(each.flows.mean()) for z, each in outlooks.items()})
+    return _fall_m(site, {z: BURST_S * float(each.flows.mean()) for z, each in forecasts.items()})
 
 
 def _fall_m(site: Site, volumes: dict[str, float]) -> dict[str, float]:

@@ -190,11 +190,9 @@ def _with_short_horizon(inputs: PlanInputs, running: Plan) -> PlanInputs:
     }
     # Turnover applies to a whole day, and need not happen within these hours.
     tanks = {name: tank.model_copy(update={"turnover": None}) for name, tank in site.tanks.items()}
-    return with_changes(
-        inputs,
-        site=site.model_copy(update={"tanks": tanks}).with_planning(horizon=seconds),
-        state=replace(inputs.state, targets=inputs.state.targets | targets, refill_by=None),
-    )
+    site = site.model_copy(update={"tanks": tanks}).with_planning(horizon=seconds)
+    state = replace(inputs.state, targets=inputs.state.targets | targets, refill_by=None)
+    return with_changes(inputs, site=site, state=state)
 
 
 # --- Finishing a plan ---
@@ -216,12 +214,8 @@ def _finished(job: Job, inputs: PlanInputs, plan: Plan) -> Plan:
     # A pump that telemetry shows to be faulty is told to stop, whatever the search returned.
     switches |= {name: IDLE for name in inputs.tripped if name in switches}
     plan = _with_override_notes(job, plan)
-    return replace(
-        plan,
-        causes=job.events,
-        notes=[*plan.notes, *inputs.notes],
-        schedule=replace(plan.schedule, switches=switches),
-    )
+    notes, schedule = [*plan.notes, *inputs.notes], replace(plan.schedule, switches=switches)
+    return replace(plan, causes=job.events, notes=notes, schedule=schedule)
 
 
 def _with_override_notes(job: Job, plan: Plan) -> Plan:
@@ -233,7 +227,8 @@ def _with_override_notes(job: Job, plan: Plan) -> Plan:
         # A pressure may depend on any pump.
         near = [w for w, on in affected.items() if each.asset in on or each.limit in _AT_NODES]
         more = f", under an override: {' and '.join(near)}" if near else ""
-        violations.append(replace(each, message=each.message + more * (more not in each.message)))
+        is_named = more in each.message
+        violations.append(each if is_named else replace(each, message=each.message + more))
     notes = [f"The plan follows an override: {words}." for words in affected]
     return replace(plan, violations=violations, notes=[*plan.notes, *notes])
 

@@ -19,7 +19,7 @@ from dispatch.draft import Draft
 from dispatch.limits import LIMITS, TIMING_S, is_safer
 from dispatch.plan import Plan, Violation
 from dispatch.problem import Problem
-from dispatch.schedule import Switch
+from dispatch.schedule import Switch, with_ends
 from dispatch.simulation import simulate, with_baseline
 from dispatch.site.schema import Site
 from services.dispatcher.decision import Job
@@ -94,16 +94,15 @@ def simulate_rest(
     by_the_day = [name for name, kind in LIMITS.items() if kind.daily]
     by_the_day += ["demand"] if problem.site.rota else []
     broken = [each for each in plan.violations if each.limit not in by_the_day]
-    allowed = _amounts(known)
+    allowed = {(each.limit, each.asset): each.amount for each in known}
     for each in broken:
         key = each.limit, each.asset
         if each.amount > allowed.get(key, 0.0) + (tolerance or {}).get(key, 0.0):
             return Review(None, f"no longer holds: {each.message}")
     broken += [each for each in known if each.limit in by_the_day]
     status = "relaxed" if broken else "verified"
-    return Review(
-        replace(plan, status=status, violations=broken, schedule=schedule, continues=running.id)
-    )
+    kept = replace(plan, status=status, violations=broken, schedule=schedule, continues=running.id)
+    return Review(kept)
 
 
 def running_for(plan: Plan, now: datetime) -> int:
@@ -121,11 +120,10 @@ def end_tolerance(site: Site, name: str) -> float:
 def _runs_in_outage(problem: Problem, asset: str, switches: list[Switch]) -> bool:
     """A mass-balance model would just leave the asset off, and report no violation for it."""
     count = problem.site.pumps[asset].count if asset in problem.site.pumps else 1
-    ends = [*(switch.at_s for switch in switches[1:]), problem.seconds]
     return any(
         min(end, until) - max(switch.at_s, begins) > TIMING_S
         for begins, until, out in problem.outages(asset)
-        for switch, end in zip(switches, ends, strict=True)
+        for switch, end in with_ends(switches, problem.seconds)
         if switch.running > count - (out or count)
     )
 
@@ -173,7 +171,3 @@ def is_better(new: Plan, kept: Plan, min_saving: float) -> bool:
         return False
     is_cheaper = new.cost < kept.cost - min_saving * abs(kept.cost)
     return is_cheaper or is_safer(new.violations, kept.violations)
-
-
-def _amounts(violations: list[Violation]) -> dict[tuple[str, str], float]:
-    return {(each.limit, each.asset): each.amount for each in violations}

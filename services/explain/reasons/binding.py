@@ -154,7 +154,7 @@ def _in_words(evidence: Evidence, spans: list[Tight]) -> str:
     return words.format(
         limit=limit,
         asset=asset,
-        named="part of " * is_part + _named(evidence, limit, asset),
+        named=("part of " if is_part else "") + _named(evidence, limit, asset),
         out="forced off" if override and override.state != "out" else "out of service",
         when=when,
         level=level_words(evidence, worst) if limit in ("reserve", "top") else "",

@@ -9,14 +9,23 @@ import numpy as np
 from msgspec.structs import replace
 
 from dispatch.plan import Plan
-from dispatch.schedule import Switch, in_force
+from dispatch.schedule import Schedule, Switch, in_force, with_ends
 from dispatch.series import Array, Steps
+from dispatch.site.links import Pump
 from dispatch.site.schema import Site
 from dispatch.units import HOUR
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.setpoints import is_steering
 from services.explain.stored_water import held_m3
-from services.explain.words import LocalTimes, duration, figure, listed, money, sentence
+from services.explain.words import (
+    LocalTimes,
+    duration,
+    figure,
+    listed,
+    money,
+    more_or_less,
+    sentence,
+)
 from telemetry.history.trend import UNPRICED
 
 log = logging.getLogger("clearwell")
@@ -45,32 +54,31 @@ def with_plan_changes(
 def plan_changes(site: Site, old: Plan | None, new: Plan) -> list[str]:
     if old is None:
         return []
-    if not (is_steering(old) and is_steering(new)):
-        if is_steering(old):
-            return ["The schedule is withdrawn: local control takes over."]
-        return ["The plan takes over from local control."] * is_steering(new)
+    if not is_steering(old):
+        return ["The plan takes over from local control."] if is_steering(new) else []
+    if not is_steering(new):
+        return ["The schedule is withdrawn: local control takes over."]
     passed = round((new.start - old.start).total_seconds())
     shared = min(new.horizon_s, old.horizon_s - passed)
     if passed < 0 or shared < MIN_SHIFT_S:
         return ["The last plan has run out, so the whole schedule is new."]
     clock = LocalTimes(new.start, site.zone_info)
-    lines = [
-        *_run_changes(site, old, new, passed, shared, clock),
-        *_flows(site, old, new, passed, shared),
-    ]
+    rest = old.schedule.after(passed)
+    lines = [*_run_changes(site, rest, new, shared, clock), *_flows(site, rest, new, shared)]
     if not lines and new.continues:
         return [_KEPT]
     if len(lines) > MAX_ASSETS_NAMED:
         lines[MAX_ASSETS_NAMED - 1 :] = [f"{len(lines) - MAX_ASSETS_NAMED + 1} more assets change."]
     lines = lines or [f"No switch moves before {clock(shared)}."]
-    further = [f"The plan is renewed, and looks {duration(new.horizon_s - shared)} further ahead."]
-    further *= new.horizon_s - shared >= HOUR
-    return [*further, *_cost(site, old, new, passed, shared, clock), *lines]
+    lines = [*_cost(site, old, new, passed, shared, clock), *lines]
+    if (further := new.horizon_s - shared) >= HOUR:
+        lines.insert(0, f"The plan is renewed, and looks {duration(further)} further ahead.")
+    return lines
 
 
-def _flows(site: Site, old: Plan, new: Plan, passed: int, shared: int) -> Iterator[str]:
+def _flows(site: Site, old: Schedule, new: Plan, shared: int) -> Iterator[str]:
     """Plants and valves with their volumes. Mains only follow them, so they are just named."""
-    before, edges, mains = old.schedule.after(passed).flows, np.array([0.0, shared]), []
+    before, edges, mains = old.flows, np.array([0.0, shared]), []
     for name, orders in new.schedule.flows.items():
         if name not in before:
             continue
@@ -112,18 +120,16 @@ def _cost(
             means(power, outcome.times_s, shift) * prices.get(site.tariff_of(name) or UNPRICED, 0.0)
             for name, power in outcome.power_kw.items()
         )
-        costs.append(
-            money(float(sum(rate @ np.diff(edges) for rate in rates)) / HOUR, new.currency)
-        )
-        levels = {
-            n: np.interp(shared + shift, outcome.times_s, v) for n, v in outcome.levels_m.items()
-        }
+        cost = float(sum(rate @ np.diff(edges) for rate in rates)) / HOUR
+        costs.append(money(cost, new.currency))
+        at_s = shared + shift
+        levels = {n: np.interp(at_s, outcome.times_s, v) for n, v in outcome.levels_m.items()}
         held.append(float(held_m3(site, levels)) if levels.keys() == site.tanks.keys() else np.nan)
     verb, more = "costs" if new.objective == "cost" else "comes to", held[1] - held[0]
     lines = f"until {clock(shared)}, energy {verb} {costs[1]}"
     lines += ", as before" if costs[0] == costs[1] else f" instead of {costs[0]}"
     if abs(more) >= 1:
-        lines += f", and the tanks then hold {abs(more):,.0f} m³ {'more' if more > 0 else 'less'}"
+        lines += f", and the tanks then hold {more_or_less(more)}"
     yield sentence(lines)
 
 
@@ -135,126 +141,93 @@ class _RunSpan(NamedTuple):
     end: int
 
 
-class _BothSchedules(NamedTuple):
-    """One asset's switches in both plans, timed from the new one's start."""
-
-    before: list[Switch]
-    after: list[Switch]
-    shared: int  # the seconds that both plans cover
-    clock: LocalTimes
-    is_pump: bool
-    duty: str  # what can change within a run
+_Runs = list[_RunSpan]
+_Switches = list[Switch]
 
 
-def _run_changes(
-    site: Site, old: Plan, new: Plan, passed: int, shared: int, clock: LocalTimes
-) -> list[str]:
+def _run_changes(site: Site, old: Schedule, new: Plan, shared: int, clock: LocalTimes) -> list[str]:
     """A sentence for each asset, the one that changes soonest first."""
-    before, after, lines = old.schedule.after(passed).switches, new.schedule.switches, []
+    before, after, end, lines = old.switches, new.schedule.switches, new.horizon_s, []
     for name in dict.fromkeys([*after, *before]):
-        title = f"{'Pump' if name in site.pumps else 'Valve'} {name}"
+        pump = site.pumps.get(name)
+        title = f"{'Pump' if pump else 'Valve'} {name}"
         if name not in after:
             is_out = any((t.limit, t.asset) == ("outage", name) for t in new.grounds.tight)
             state = "out of service, and left" if is_out else "left"
             lines.append((0, f"{title} is {state} to local control."))
         elif name not in before:
             lines.append((0, f"{title} is taken over from local control."))
-        else:
-            is_pump = name in site.pumps
-            schedules = _BothSchedules(
-                before[name], after[name], shared, clock, is_pump, _duty(site, name)
-            )
-            pairs = _paired(_runs(schedules.before, shared), _runs(schedules.after, new.horizon_s))
-            if found := sorted(filter(None, (_change(schedules, *pair) for pair in pairs))):
-                words = [words for _, words in found]
-                if len(words) > MAX_CHANGES_PER_ASSET + 1:
-                    words[MAX_CHANGES_PER_ASSET:] = [
-                        f"and {len(words) - MAX_CHANGES_PER_ASSET} later changes"
-                    ]
-                lines.append((found[0][0], f"{title}: {'; '.join(words)}."))
+        elif found := sorted(_changes(pump, before[name], after[name], end, shared, clock)):
+            words = [words for _, words in found]
+            if (later := len(words) - MAX_CHANGES_PER_ASSET) > 1:
+                words[MAX_CHANGES_PER_ASSET:] = [f"and {later} later changes"]
+            lines.append((found[0][0], f"{title}: {'; '.join(words)}."))
     return [words for _, words in sorted(lines)]
 
 
-def _duty(site: Site, asset: str) -> str:
-    if (pump := site.pumps.get(asset)) is None:
-        return "setting"
-    return "the pumps used" if pump.count > 1 else "speed"
-
-
-def _is_covered(run: _RunSpan, others: list[_RunSpan]) -> bool:
+def _is_covered(run: _RunSpan, others: _Runs) -> bool:
     """Whether the other plan runs for most of that time too, so that it is neither new nor gone."""
     both = sum(max(min(run.end, each.end) - max(run.start, each.start), 0) for each in others)
     return 2 * both > run.end - run.start
 
 
-def _runs(switches: list[Switch], until: int) -> list[_RunSpan]:
-    runs: list[_RunSpan] = []
-    for switch, end in zip(switches, [*(each.at_s for each in switches[1:]), until], strict=True):
+def _runs(switches: _Switches, until: int) -> _Runs:
+    runs: _Runs = []
+    for switch, end in with_ends(switches, until):
         if switch.running and switch.at_s < until:
             start = runs.pop().start if runs and runs[-1].end == switch.at_s else switch.at_s
             runs.append(_RunSpan(start, min(end, until)))
     return [run for run in runs if run.end - run.start >= MIN_SHIFT_S]
 
 
-def _change(
-    schedules: _BothSchedules, old: _RunSpan | None, new: _RunSpan | None
-) -> tuple[int, str] | None:
-    """The time and the words of a change. A run that the old horizon cut off did not stop."""
-    clock, shared = schedules.clock, schedules.shared
-    run, start, stop = (
-        ("run", "start", "stop") if schedules.is_pump else ("turn", "opening", "closing")
-    )
+def _changes(
+    pump: Pump | None, before: _Switches, after: _Switches, end: int, shared: int, clock: LocalTimes
+) -> Iterator[tuple[int, str]]:
+    """The time and the words of each change. A run that the old horizon cut off did not stop."""
+    run, start, stop = ("run", "start", "stop") if pump else ("turn", "opening", "closing")
+    duty = "setting" if pump is None else "the pumps used" if pump.count > 1 else "speed"
 
     def span(each: _RunSpan) -> str:
         begins = clock(each.start)
         return f"from {begins}" if each.end == shared else f"{begins}–{clock(each.end, each.start)}"
 
-    if old is None:
-        if new is None or new.start >= shared:
-            return None
-        how = "is split off" if _is_covered(new, _runs(schedules.before, shared)) else "is added"
-        return new.start, f"a {run} {span(new)} {how}"
-    if new is None:
-        how = (
-            "merges with another"
-            if _is_covered(old, _runs(schedules.after, shared))
-            else "is dropped"
-        )
-        return old.start, f"the {run} {span(old)} {how}"
-    starts = abs(new.start - old.start) >= MIN_SHIFT_S
-    stops = abs(new.end - old.end) >= MIN_SHIFT_S and (old.end < shared or new.end < shared)
-    first = min(old.start, new.start) if starts else min(old.end, new.end)
-    if starts and (stops or not old.start):
-        return first, f"the {run} {span(old)} becomes {span(new)}"
-    if starts:
-        return first, f"the {start} at {clock(old.start)} moves to {clock(new.start, old.start)}"
-    if stops and old.end == shared:
-        return first, f"the {run} {span(old)} now ends at {clock(new.end, old.start)}"
-    if stops:
-        return first, f"the {stop} at {clock(old.end)} moves to {clock(new.end, old.end)}"
-    if _differ(schedules.before, schedules.after, max(old.start, new.start), min(old.end, new.end)):
-        return new.start, f"the {run} {span(old)} changes in {schedules.duty}"
-    return None
+    pairs, dropped, added = _paired(_runs(before, shared), _runs(after, end))
+    for old in dropped:
+        how = "merges with another" if _is_covered(old, _runs(after, shared)) else "is dropped"
+        yield old.start, f"the {run} {span(old)} {how}"
+    for new in (each for each in added if each.start < shared):
+        how = "is split off" if _is_covered(new, _runs(before, shared)) else "is added"
+        yield new.start, f"a {run} {span(new)} {how}"
+    for old, new in pairs:
+        starts = abs(new.start - old.start) >= MIN_SHIFT_S
+        stops = abs(new.end - old.end) >= MIN_SHIFT_S and (old.end < shared or new.end < shared)
+        at_s = min(old.start, new.start) if starts else min(old.end, new.end)
+        if starts and (stops or not old.start):
+            yield at_s, f"the {run} {span(old)} becomes {span(new)}"
+        elif starts:
+            yield at_s, f"the {start} at {clock(old.start)} moves to {clock(new.start, old.start)}"
+        elif stops and old.end == shared:
+            yield at_s, f"the {run} {span(old)} now ends at {clock(new.end, old.start)}"
+        elif stops:
+            yield at_s, f"the {stop} at {clock(old.end)} moves to {clock(new.end, old.end)}"
+        elif _differ(before, after, max(old.start, new.start), min(old.end, new.end)):
+            yield new.start, f"the {run} {span(old)} changes in {duty}"
 
 
-def _paired(
-    olds: list[_RunSpan], news: list[_RunSpan]
-) -> Iterator[tuple[_RunSpan | None, _RunSpan | None]]:
-    """Match old runs to new ones: first those that overlap most, and then the nearest."""
-    olds, news = list(olds), list(news)
+def _paired(olds: _Runs, news: _Runs) -> tuple[list[tuple[_RunSpan, _RunSpan]], _Runs, _Runs]:
+    """Match runs: those that overlap most, then the nearest. Also return both kinds left over."""
+    olds, news, pairs = list(olds), list(news), []
     gaps = ((max(a.start, b.start) - min(a.end, b.end), a, b) for a in olds for b in news)
     for gap, old, new in sorted(gaps):
         if gap <= SAME_RUN_S and old in olds and new in news:
             olds.remove(old)
             news.remove(new)
-            yield old, new
-    yield from ((old, None) for old in olds)
-    yield from ((None, new) for new in news)
+            pairs.append((old, new))
+    return pairs, olds, news
 
 
-def _differ(before: list[Switch], after: list[Switch], start: int, end: int) -> bool:
+def _differ(before: _Switches, after: _Switches, start: int, end: int) -> bool:
     cuts = sorted({start, end, *(s.at_s for s in (*before, *after) if start < s.at_s < end)})
-    pairs = (
-        (in_force(before, a), in_force(after, a)) for a, b in pairwise(cuts) if b - a >= MIN_SHIFT_S
-    )
+    times = (a for a, b in pairwise(cuts) if b - a >= MIN_SHIFT_S)
+    pairs = ((in_force(before, at_s), in_force(after, at_s)) for at_s in times)
     return any((x.running, x.setting or 1) != (y.running, y.setting or 1) for x, y in pairs)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dispatch.plan import Plan, Tight
-from dispatch.schedule import Switch
+from dispatch.schedule import Switch, with_ends
 from dispatch.site.schema import Site
 from services.dispatcher.overrides import Override
 from services.dispatcher.topology import pump_sides
@@ -97,6 +97,9 @@ class PriceCurve:
     def words(self, price: float) -> str:
         return f"{figure(price)} {self._currency}/kWh".replace(" /", " a ")
 
+    def step_words(self, step: PriceStep) -> str:
+        return f"{figure(step.old)} to {self.words(step.new)}"
+
 
 class Evidence:
     """Times are seconds from the plan's start."""
@@ -124,11 +127,9 @@ class Evidence:
 
     def switched(self, assets: Iterable[str], at_s: int, direction: int) -> list[str]:
         """Those that are switched up (1) or down (-1) at this time."""
-
-        def matches(change: Transition) -> bool:
-            return change.direction == direction and abs(change.at_s - at_s) <= EXACT_S
-
-        return [name for name in assets if any(map(matches, self.transitions.get(name, ())))]
+        changes = (each for name in assets for each in self.transitions.get(name, ()))
+        near = (t for t in changes if t.direction == direction and abs(t.at_s - at_s) <= EXACT_S)
+        return list(dict.fromkeys(each.asset for each in near))
 
     def run_ends(self, change: Transition) -> int:
         """When the asset stops, or returns to what it did before a step up."""
@@ -165,5 +166,5 @@ class Evidence:
             return []
         running = self.plan.grounds.running.get(name)
         befores = [None if running is None else Switch(0, running, switches[0].setting), *switches]
-        ends = [*(each.at_s for each in switches[1:]), self.plan.horizon_s]
-        return [Transition(name, *each) for each in zip(befores, switches, ends, strict=False)]
+        spans = zip(befores, with_ends(switches, self.plan.horizon_s), strict=False)
+        return [Transition(name, before, *span) for before, span in spans]

@@ -13,12 +13,8 @@ from services.dispatcher.setpoints import is_steering
 from services.explain.reasons.binding import LimitExplanation, explain_limits
 from services.explain.reasons.evidence import CHEAP, EXPENSIVE, Evidence
 from services.explain.reasons.switches import SwitchExplanation, explain_switches
-from services.explain.stored_water import (
-    UNSOUND_BASELINE,
-    compare_plan,
-    left_more_m3,
-)
-from services.explain.words import counted, duration, figure, listed, money, sentence
+from services.explain.stored_water import UNSOUND_BASELINE, compare_plan, left_more_m3
+from services.explain.words import counted, duration, figure, listed, money, more_or_less, sentence
 from telemetry.events import EventKind
 
 # A tariff with more different prices than this is a market price, and has no rates to name.
@@ -53,11 +49,8 @@ def _trigger(site: Site, plan: Plan) -> list[str]:
     }
     causes = [routine.get(cause.kind, cause.message) for cause in plan.causes]
     known = {part for cause in plan.causes for part in cause.message.split("; ")}
-    rest = [
-        part
-        for part in plan.cause.split("; ")
-        if part and part not in known and not re.fullmatch(r"and \d+ more", part)
-    ]
+    parts = (part for part in plan.cause.split("; ") if part not in known)
+    rest = [part for part in parts if not re.fullmatch(r"and \d+ more", part)]
     return [sentence(each) for each in dict.fromkeys([*causes, *rest]) if each]
 
 
@@ -113,7 +106,7 @@ def _stored_water(evidence: Evidence, is_fair: bool) -> Iterator[str]:
     if abs(more := left_more_m3(site, plan.outcome, baseline)) < 1:
         return
     compared = compare_plan(site, plan)
-    words = f"It leaves {abs(more):,.0f} m³ {'more' if more > 0 else 'less'} in the tanks"
+    words = f"It leaves {more_or_less(more)} in the tanks"
     if is_fair and compared.saving is not None:
         saved = compared.theirs.cost - compared.ours.cost
         amount = f"about {figure(abs(saved))} {plan.currency}".strip()
@@ -124,7 +117,7 @@ def _stored_water(evidence: Evidence, is_fair: bool) -> Iterator[str]:
 def _rations(evidence: Evidence) -> Iterator[str]:
     if rations := evidence.plan.rations:
         name, ration = min(rations.items(), key=lambda each: each[1].filled)
-        lowest = f", the lowest of {len(rations)}," * (len(rations) > 1)
+        lowest = f", the lowest of {len(rations)}," if len(rations) > 1 else ""
         most = ration.allowed_m3_day
         limit = "" if most is None else f", which allows {figure(most)} m³ a day"
         filled = f"{100 * ration.filled:.0f} % full"
@@ -147,12 +140,9 @@ def _timing(evidence: Evidence) -> Iterator[str]:
         drawn += energy[ranks <= low].sum(), energy[ranks >= high].sum(), energy.sum()
     if drawn[:2].any():
         cheap, expensive = (_share(each / drawn[2]) for each in drawn[:2])
-        ends = (
-            ("the cheapest rate", "the most expensive")
-            if has_rates
-            else ("low prices", "high ones")
-        )
-        yield f"The plan draws {cheap} of its energy at {ends[0]}, and {expensive} at {ends[1]}."
+        at_low = "the cheapest rate" if has_rates else "low prices"
+        at_high = "the most expensive" if has_rates else "high ones"
+        yield f"The plan draws {cheap} of its energy at {at_low}, and {expensive} at {at_high}."
 
 
 def _share(share: float) -> str:

@@ -47,9 +47,10 @@ def of_run(evidence: Evidence, change: Transition, timing: list[Reason]) -> Iter
     elif not change.changes_duty:
         ends, fed = evidence.run_ends(change), evidence.sides[change.asset].fed
         if (lifted := _lifted_m3(evidence, change, np.array([ends]))) is not None:
-            lifts = f"lifts {figure(lifted[0])} m³" + f" towards {listed(fed, 'tank')}" * bool(fed)
+            until = evidence.until(ends, change.at_s)
+            where = f" towards {listed(fed, 'tank')}" if fed else ""
             yield Reason(
-                "", f"The run lasts until {evidence.until(ends, change.at_s)} and {lifts}."
+                "", f"The run lasts until {until} and lifts {figure(lifted[0])} m³{where}."
             )
 
 

@@ -11,19 +11,11 @@ from itertools import groupby, islice
 from msgspec import Struct
 
 from dispatch.plan import Tight
-from dispatch.schedule import FlowOrder, Switch
+from dispatch.schedule import FlowOrder, Switch, with_ends
 from dispatch.units import HOUR
 from services.explain.reasons import purpose
 from services.explain.reasons.binding import level_words
-from services.explain.reasons.evidence import (
-    CHEAP,
-    EXACT_S,
-    Evidence,
-    PriceCurve,
-    PriceStep,
-    Reason,
-    Transition,
-)
+from services.explain.reasons.evidence import CHEAP, EXACT_S, Evidence, Reason, Transition
 from services.explain.words import counted, duration, figure, listed, sentence
 
 # A price rise does not explain a run that ends more than this before it.
@@ -85,13 +77,13 @@ def _action(evidence: Evidence, change: Transition) -> str:
         verbs = ("shuts", "opens") if change.direction else ("is shut", "is open")
         return f"valve {change.asset} {verbs[bool(new.running)]} {when}"
     name = f"{'station' if pump.count > 1 else 'pump'} {change.asset}"
-    pumps = f" {counted(new.running, 'pump')}" * (pump.count > 1)
+    pumps = f" {counted(new.running, 'pump')}" if pump.count > 1 else ""
     speed = f"{100 * new.setting:.0f} % speed" if new.setting not in (None, 1) else ""
     if not new.running:
         return f"{name} {'stops' if change.direction else 'is off'} {when}"
     if not (old and change.changes_duty):
         verb = "starts" if change.direction else "is running"
-        return f"{name} {verb}{pumps}{f' on {speed}' * bool(speed)} {when}"
+        return f"{name} {verb}{pumps}{f' on {speed}' if speed else ''} {when}"
     duty = (pumps.strip() if new.running != old.running else "", speed)
     duty_words = " on ".join(filter(None, duty)) or "full speed"
     return f"{name} goes {'up' if change.direction > 0 else 'down'} to {duty_words} {when}"
@@ -138,7 +130,7 @@ def _step_up(evidence: Evidence, change: Transition) -> Iterator[Reason]:
         yield Reason("back_in_service", "as it comes back into service")
     if step := prices.step_at(at_s, -1):
         what = "the cheapest rate begins" if step.new == prices.lowest else "the price falls"
-        yield Reason("price_falls", f"as {what} ({_step_words(prices, step)})")
+        yield Reason("price_falls", f"as {what} ({prices.step_words(step)})")
     if low := _reached(evidence, "reserve", sides.fed, at_s):
         yield Reason("tank_low", f"as {level_words(evidence, low[0])}")
     if full := _reached(evidence, "top", sides.drawn, at_s):
@@ -157,13 +149,14 @@ def _time_of_run(evidence: Evidence, change: Transition) -> Iterator[Reason]:
     prices, ends = evidence.prices(change.asset), evidence.run_ends(change)
     fed, horizon_s = evidence.sides[change.asset].fed, evidence.plan.horizon_s
 
-    def before(rise: PriceStep) -> str:
-        when = evidence.clock(rise.at_s, change.at_s)
-        return f"before the price rises to {prices.words(rise.new)} at {when}"
+    def before(rise_s: int, price: float) -> str:
+        when = evidence.clock(rise_s, change.at_s)
+        return f"before the price rises to {prices.words(price)} at {when}"
 
     if prices.varies and (step := prices.step_at(ends, 1)):
         full = [each.asset for each in evidence.binding("top", fed, ends)]
-        yield Reason("before_rise", f"to fill {listed(full, 'tank')} " * bool(full) + before(step))
+        aim = f"to fill {listed(full, 'tank')} " if full else ""
+        yield Reason("before_rise", aim + before(step.at_s, step.new))
     elif prices.varies:
         highest = max(prices.between(change.at_s, ends))
         # A rise explains only the last run before it.
@@ -175,7 +168,7 @@ def _time_of_run(evidence: Evidence, change: Transition) -> Iterator[Reason]:
         elif prices.rank(highest) <= CHEAP:
             yield Reason("cheap", f"while energy is cheap ({prices.words(highest)} at most)")
         elif step := next((s for s in soon if s.new > max(s.old, highest)), None):
-            yield Reason("before_rise", before(step))
+            yield Reason("before_rise", before(step.at_s, step.new))
     is_last_run = ends == horizon_s and change.at_s >= LATE_SHARE * ends
     if is_last_run and (due := evidence.binding("end_level", fed, ends)):
         tanks = listed([each.asset for each in due], "tank")
@@ -192,7 +185,7 @@ def _step_down(evidence: Evidence, change: Transition) -> Iterator[Reason]:
         yield Reason("tank_full", f"as {level_words(evidence, full[0])}")
     if step := prices.step_at(at_s, 1):
         what = "the most expensive rate begins" if step.new == prices.highest else "the price rises"
-        yield Reason("price_rises", f"as {what} ({_step_words(prices, step)})")
+        yield Reason("price_rises", f"as {what} ({prices.step_words(step)})")
     if low := _reached(evidence, "reserve", sides.drawn, at_s):
         yield Reason("suction_low", f"as {level_words(evidence, low[0], _SUCTION)}")
     if run := _ending(evidence, "min_run", pump, at_s):
@@ -226,12 +219,8 @@ def _outage(evidence: Evidence, outage: Tight, seen_from: float) -> Reason:
     if pump and 0 < outage.value < pump.count:
         who = f"{outage.value:g} of its pumps {'is' if outage.value == 1 else 'are'}"
     ends = outage.until_s < evidence.plan.horizon_s
-    until = f" until {evidence.clock(outage.until_s, seen_from)}" * ends
+    until = f" until {evidence.clock(outage.until_s, seen_from)}" if ends else ""
     return Reason("outage", f"as {who} out of service{until}")
-
-
-def _step_words(prices: PriceCurve, step: PriceStep) -> str:
-    return f"{figure(step.old)} to {prices.words(step.new)}"
 
 
 def _reached(evidence: Evidence, limit: str, tanks: list[str], at_s: int) -> list[Tight]:
@@ -256,7 +245,9 @@ def _bypass(evidence: Evidence, change: Transition) -> Iterator[Reason]:
     near = [name for name, pump in site.pumps.items() if {pump.start, pump.end} & ends]
     for direction, verb in ((1, "start"), (-1, "stop")) if change.direction else ():
         if pumps := evidence.switched(near, change.at_s, direction):
-            yield Reason("pump", f"as {listed(pumps, 'pump')} {verb}{'s' * (len(pumps) == 1)}")
+            yield Reason(
+                "pump", f"as {listed(pumps, 'pump')} {verb}{'s' if len(pumps) == 1 else ''}"
+            )
 
 
 def _flow_valves(evidence: Evidence) -> Iterator[SwitchExplanation]:
@@ -281,8 +272,7 @@ def _flow_valve(
     if not change.switch.running:
         more = [] if is_last else [Reason("", f"It opens at {until}.")]
         return _explanation(evidence, change, action, [], more)
-    ends = [*(order.at_s for order in orders[1:]), change.until_s]
-    volume = figure(sum(o.flow_m3s * (t - o.at_s) for o, t in zip(orders, ends, strict=True)))
+    volume = figure(sum(o.flow_m3s * (t - o.at_s) for o, t in with_ends(orders, change.until_s)))
     node = site.valves[change.asset].end
     where = f"zone {node}" if node in site.zones else f"tank {node}" if node in site.tanks else node
     is_turn = site.rota and node in site.zones and (change.at_s or not is_last)

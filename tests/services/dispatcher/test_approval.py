@@ -10,7 +10,7 @@ from dispatch.plan import Event
 from dispatch.schedule import FlowOrder, Schedule, Switch
 from dispatch.site.load import load_site
 from dispatch.state import State
-from services.dispatcher.controller_state import Fault, Proposal, request_plan
+from services.dispatcher.controller_state import Fault, Proposal
 from services.dispatcher.decision import Job
 from services.dispatcher.planning.mpc import plan_with_fallback
 from services.dispatcher.tasks import WorkerError
@@ -109,7 +109,7 @@ def test_a_rejected_plan_is_not_offered_again_for_an_hour_unless_asked_for():
     room.sees(2 * HOUR, 4).turn()
 
     room.command("reject", plan=room.memory.waiting.id)
-    room.memory = request_plan(room.memory, Event("prices", "", "news that changes nothing"))
+    room.memory = room.memory.request_plan(Event("prices", "", "news that changes nothing"))
     room.turn()
     assert room.memory.waiting is None
     room.command("replan")

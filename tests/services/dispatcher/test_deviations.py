@@ -6,7 +6,7 @@ from dispatch.plan import Event
 from dispatch.schedule import FlowOrder, Schedule, Switch
 from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.commands import Command
-from services.dispatcher.controller_state import ControllerState, request_plan
+from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import decide
 from services.dispatcher.deviations import planned_level
 from services.dispatcher.planning.mpc import plan_with_fallback
@@ -83,7 +83,7 @@ def test_a_burst_of_triggers_is_answered_by_one_plan_that_names_each_once():
     room = Room(NIGHT, tower(4, 1))
     causes = [Event("demand_surge", f"z{n}", f"zone z{n} surges") for n in range(6)]
     for second, cause in enumerate([*causes, causes[0]], 1):
-        room.memory = request_plan(room.memory, cause)
+        room.memory = room.memory.request_plan(cause)
         assert room.hears(second, tower(4, 1)) is None
     plan = room.answers(decide(SITE, room.memory, room.twin, T0 + 10))
     assert plan.causes == causes and "zone z3 surges; and 2 more" in plan.cause
