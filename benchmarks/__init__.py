@@ -1,1 +1,1 @@
-"""Measurements behind docs/benchmarks.md. Run each from the project's folder with `python -m`."""
+"""Measurements behind docs/validation.md. Run each from the project's folder with `python -m`."""

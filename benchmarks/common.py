@@ -19,7 +19,7 @@ CLEARWELL = [sys.executable, "-m", "services.cli"]
 
 def data() -> Path:
     if not os.environ.get("CLEARWELL_DATA"):
-        sys.exit("Set CLEARWELL_DATA to the folder of public data; see docs/benchmarks.md.")
+        sys.exit("Set CLEARWELL_DATA to the folder of public data; see docs/validation.md.")
     return Path(os.environ["CLEARWELL_DATA"]).resolve()
 
 

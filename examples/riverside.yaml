@@ -9,7 +9,7 @@ currency: GBP
 sources:
   River:
     fee: 0.01 /m3
-  Well:  # its water needs little treatment, but the licence is dear beyond 1500 m3 a day
+  Well:  # its water needs little treatment, but the licence is expensive beyond 1500 m3 a day
     contract:
       per: day
       tiers:
@@ -37,6 +37,7 @@ planning:
   max_starts: 4
   min_run: 30 min
   min_pressure: {Orchard: 25 m}
+  allow: [Well]  # local control never uses it, so plans need this permission
 
 tags:
   LT-201: Town.level

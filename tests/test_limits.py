@@ -1,4 +1,4 @@
-"""The limits of docs/limits.md on files and options, at their real size where that is cheap."""
+"""The limits of docs/tables.md on files and options, at their real size where that is cheap."""
 
 import os
 import zipfile

@@ -1,5 +1,5 @@
 # São Paulo's Cantareira system as one reservoir: three ways to run it through a drought.
-# The bands are those of example 2 of Zambon, Barros, Barbosa and Yeh; see docs/drought.md.
+# The bands are those of example 2 of Zambon, Barros, Barbosa and Yeh; see docs/scarcity.md.
 # The inflows and the levels are made up. --inflows takes the real record.
 id: cantareira-operation
 name: Cantareira

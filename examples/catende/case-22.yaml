@@ -1,5 +1,5 @@
 # Catende, Pernambuco, in 2016. Case 22 of Fraga, Candido, Tahimi and Henrique: Centro's main is too narrow.
-# See docs/rota.md. The tanks' volumes are as printed, though they must be litres. Their heights
+# See docs/scarcity.md. The tanks' volumes are as printed, though they must be litres. Their heights
 # are made up. A household has 3.9 people, who want 200 L a day each, and a tank of 1,000 L.
 id: catende-22
 name: Catende

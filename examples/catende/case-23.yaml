@@ -1,5 +1,5 @@
 # Catende, Pernambuco, in 2016. Case 23 of Fraga, Candido, Tahimi and Henrique: the Oxifan tank needs a least flow.
-# See docs/rota.md. The tanks' volumes are as printed, though they must be litres. Their heights
+# See docs/scarcity.md. The tanks' volumes are as printed, though they must be litres. Their heights
 # are made up. A household has 3.9 people, who want 200 L a day each, and a tank of 1,000 L.
 id: catende-23
 name: Catende

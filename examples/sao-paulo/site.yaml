@@ -1,5 +1,5 @@
 # São Paulo's six systems in the drought of 2013 to 2015, with and without new interconnections,
-# after example 3 of Zambon, Barros, Barbosa and Yeh; see docs/drought.md.
+# after example 3 of Zambon, Barros, Barbosa and Yeh; see docs/scarcity.md.
 #
 # Real: the reservoirs' useful volumes and the systems' production (`max_supply`).
 # Made up: EVERY link's capacity and cost, the areas' demands, the transfer, the bands, the releases,

@@ -94,7 +94,7 @@ def drought(
 
     site, demands = load_site(file), _sweep_demands(sweep)
     if not site.drought or not total_demand(site):
-        cause = "needs `drought` rules and a zone with a demand; see docs/drought.md"
+        cause = "needs `drought` rules and a zone with a demand; see docs/scarcity.md"
         raise InputError(cause, file)
     if demand is not None and not 0 < demand < 1e6:
         raise InputError("--demand should be above 0 and below a million")

@@ -11,11 +11,11 @@ TESTS = sorted((DEPLOY / "prometheus/tests").iterdir())
 
 
 def test_the_runbook_has_an_entry_for_each_alert_and_no_other():
-    runbook = (ROOT / "docs/runbook.md").read_text()
+    runbook = (ROOT / "docs/monitoring.md").read_text()
     entries = dict(re.findall(r"^### (\w+)\n(.*?)(?=^#|\Z)", runbook, re.MULTILINE | re.DOTALL))
     assert sorted(entries) == sorted(ALERTS)
     for rule in RULES:
-        assert rule["annotations"]["runbook"] == f"docs/runbook.md#{rule['alert'].lower()}"
+        assert rule["annotations"]["runbook"] == f"docs/monitoring.md#{rule['alert'].lower()}"
         entry = entries[rule["alert"]]
         assert entry.strip().startswith(rule["labels"]["severity"].title())
         assert "**Check**" in entry and "**Do**" in entry

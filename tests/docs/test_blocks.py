@@ -86,7 +86,7 @@ def shape(value):
 @pytest.mark.parametrize("block", blocks("json"), ids=str)
 def test_json_is_a_message(block, tmp_path, capsys):
     shown, again = json.loads(block.text), []
-    if block.page.name == "forecast.md":
+    if block.page.name == "telemetry.md":
         STANDINS["inflows.xlsx"](file := tmp_path / "inflows.xlsx")
         run(["forecast", str(file), "--at", shown["at"], "--timezone", shown["timezone"], "--json"])
         printed = json.loads(capsys.readouterr().out)

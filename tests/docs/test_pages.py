@@ -46,5 +46,5 @@ def test_the_commands_and_flags_in_the_prose_exist(page):
             assert flags <= flags_of(job_of(words[1:])[0]) | {"--help"}, span
         elif words[0] == "make":
             assert words[1] in TARGETS, span
-        elif words[0] in flags and page.name != "benchmarks.md":  # whose scripts have their own
+        elif words[0] in flags:
             assert flags <= FLAGS, span

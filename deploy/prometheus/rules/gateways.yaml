@@ -8,7 +8,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.site }}: the {{ $labels.protocol }} gateway has lost the {{ $labels.to }}"
-          runbook: docs/runbook.md#clearwellgatewaydisconnected
+          runbook: docs/monitoring.md#clearwellgatewaydisconnected
 
       - alert: ClearwellGatewayCannotWrite
         expr: max by (site, protocol) (clearwell_gateway_faults{kind="write"}) > 0
@@ -16,7 +16,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.site }}: the plant does not take the {{ $labels.protocol }} gateway's setpoints"
-          runbook: docs/runbook.md#clearwellgatewaycannotwrite
+          runbook: docs/monitoring.md#clearwellgatewaycannotwrite
 
       - alert: ClearwellGatewayLosingReadings
         expr: |
@@ -26,4 +26,4 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.site }}: the {{ $labels.protocol }} gateway's buffer is full"
-          runbook: docs/runbook.md#clearwellgatewaylosingreadings
+          runbook: docs/monitoring.md#clearwellgatewaylosingreadings

@@ -8,7 +8,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: '{{ or $labels.instance "Clearwell" }} cannot be scraped'
-          runbook: docs/runbook.md#clearwelldown
+          runbook: docs/monitoring.md#clearwelldown
 
       - alert: ClearwellNotReady
         expr: clearwell_storage_failing == 1
@@ -16,7 +16,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} is not ready"
-          runbook: docs/runbook.md#clearwellnotready
+          runbook: docs/monitoring.md#clearwellnotready
 
       - alert: ClearwellHeartbeatLost
         expr: max by (site) (clearwell_heartbeat_alive) == 0
@@ -24,7 +24,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.site }}: the dispatcher's heartbeat has stopped"
-          runbook: docs/runbook.md#clearwellheartbeatlost
+          runbook: docs/monitoring.md#clearwellheartbeatlost
 
       - alert: ClearwellDispatchFailing
         expr: sum by (site) (increase(clearwell_dispatch_faults_total[5m])) > 2
@@ -32,7 +32,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.site }}: the dispatcher cannot store a plan"
-          runbook: docs/runbook.md#clearwelldispatchfailing
+          runbook: docs/monitoring.md#clearwelldispatchfailing
 
       - alert: ClearwellSolverRestarting
         expr: increase(clearwell_worker_starts_total[30m]) > 3
@@ -40,7 +40,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} keeps replacing its solver process"
-          runbook: docs/runbook.md#clearwellsolverrestarting
+          runbook: docs/monitoring.md#clearwellsolverrestarting
 
       - alert: ClearwellSetpointsSlow
         expr: |
@@ -50,7 +50,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: One event in ten waits over 2 minutes for its setpoints
-          runbook: docs/runbook.md#clearwellsetpointsslow
+          runbook: docs/monitoring.md#clearwellsetpointsslow
 
       - alert: ClearwellBacklog
         expr: sum by (role) (clearwell_lag_messages) > 1000
@@ -58,7 +58,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The {{ $labels.role }} role is {{ $value }} messages behind"
-          runbook: docs/runbook.md#clearwellbacklog
+          runbook: docs/monitoring.md#clearwellbacklog
 
       - alert: ClearwellFramesRejected
         expr: sum by (reason) (rate(clearwell_rejections_total[10m])) > 0
@@ -66,7 +66,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Frames keep being rejected: {{ $labels.reason }}"
-          runbook: docs/runbook.md#clearwellframesrejected
+          runbook: docs/monitoring.md#clearwellframesrejected
 
       - alert: ClearwellRequestsRefused
         expr: |
@@ -76,4 +76,4 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "Requests keep being refused with {{ $labels.code }}"
-          runbook: docs/runbook.md#clearwellrequestsrefused
+          runbook: docs/monitoring.md#clearwellrequestsrefused

@@ -12,7 +12,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: '{{ $labels.site }}: {{ $labels.tank }} is down to its reserve, at {{ printf "%.2f" $value }} m'
-          runbook: docs/runbook.md#clearwelltankatreserve
+          runbook: docs/monitoring.md#clearwelltankatreserve
 
       - alert: ClearwellTankOverflowing
         # A full tank ripples by a few centimetres.
@@ -23,7 +23,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: '{{ $labels.site }}: {{ $labels.tank }} is over its top, at {{ printf "%.2f" $value }} m'
-          runbook: docs/runbook.md#clearwelltankoverflowing
+          runbook: docs/monitoring.md#clearwelltankoverflowing
 
       - alert: ClearwellLevelNotMeasured
         expr: |
@@ -33,7 +33,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.site }}: the level of {{ $labels.tank }} is not measured"
-          runbook: docs/runbook.md#clearwelllevelnotmeasured
+          runbook: docs/monitoring.md#clearwelllevelnotmeasured
 
       - alert: ClearwellTelemetrySilent
         expr: |
@@ -43,7 +43,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.site }}: no telemetry is coming in"
-          runbook: docs/runbook.md#clearwelltelemetrysilent
+          runbook: docs/monitoring.md#clearwelltelemetrysilent
 
       - alert: ClearwellUnknownTags
         expr: max by (site) (clearwell_unknown_tags) > 0
@@ -51,7 +51,7 @@ groups:
         labels: {severity: info}
         annotations:
           summary: "{{ $labels.site }}: {{ $value }} tag(s) are not in the site file"
-          runbook: docs/runbook.md#clearwellunknowntags
+          runbook: docs/monitoring.md#clearwellunknowntags
 
       - alert: ClearwellClockAdrift
         expr: max by (site) (abs(clearwell_clock_lead_seconds)) > 120
@@ -59,7 +59,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.site }}: its clock is {{ $value | humanizeDuration }} from the service's"
-          runbook: docs/runbook.md#clearwellclockadrift
+          runbook: docs/monitoring.md#clearwellclockadrift
 
       - alert: ClearwellAssetFailed
         expr: max by (site, asset) (clearwell_asset_failed) == 1
@@ -67,7 +67,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.site }}: {{ $labels.asset }} has tripped or missed an order"
-          runbook: docs/runbook.md#clearwellassetfailed
+          runbook: docs/monitoring.md#clearwellassetfailed
 
       - alert: ClearwellPlanStale
         # Silence and a waiting proposal also age a plan, and have alerts of their own.
@@ -83,7 +83,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.site }}: no new plan is being made"
-          runbook: docs/runbook.md#clearwellplanstale
+          runbook: docs/monitoring.md#clearwellplanstale
 
       - alert: ClearwellPlanFallback
         expr: |
@@ -93,7 +93,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.site }} runs on an old plan, or on local control"
-          runbook: docs/runbook.md#clearwellplanfallback
+          runbook: docs/monitoring.md#clearwellplanfallback
 
       - alert: ClearwellPlanBreaksLimits
         expr: max by (site) (clearwell_plan_violations) > 0
@@ -101,7 +101,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.site }}: the plan breaks {{ $value }} limit(s)"
-          runbook: docs/runbook.md#clearwellplanbreakslimits
+          runbook: docs/monitoring.md#clearwellplanbreakslimits
 
       - alert: ClearwellShortfallPlanned
         expr: |
@@ -111,7 +111,7 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.site }}: {{ $labels.zone }} will lack {{ $value | humanizePercentage }} of its demand"
-          runbook: docs/runbook.md#clearwellshortfallplanned
+          runbook: docs/monitoring.md#clearwellshortfallplanned
 
       - alert: ClearwellProposalWaiting
         expr: max by (site) (clearwell_proposal_waiting) == 1
@@ -119,4 +119,4 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.site }}: a plan is waiting for approval"
-          runbook: docs/runbook.md#clearwellproposalwaiting
+          runbook: docs/monitoring.md#clearwellproposalwaiting

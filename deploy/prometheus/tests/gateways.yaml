@@ -18,7 +18,7 @@ tests:
           - exp_labels: {severity: critical, site: town, protocol: opcua, to: plant}
             exp_annotations:
               summary: "town: the opcua gateway has lost the plant"
-              runbook: docs/runbook.md#clearwellgatewaydisconnected
+              runbook: docs/monitoring.md#clearwellgatewaydisconnected
 
   - name: a bad tag is not a refused write
     interval: 1m
@@ -35,7 +35,7 @@ tests:
           - exp_labels: {severity: critical, site: town, protocol: opcua}
             exp_annotations:
               summary: "town: the plant does not take the opcua gateway's setpoints"
-              runbook: docs/runbook.md#clearwellgatewaycannotwrite
+              runbook: docs/monitoring.md#clearwellgatewaycannotwrite
 
   - name: only an overflow counts
     interval: 1m
@@ -52,4 +52,4 @@ tests:
           - exp_labels: {severity: warning, site: town, protocol: opcua}
             exp_annotations:
               summary: "town: the opcua gateway's buffer is full"
-              runbook: docs/runbook.md#clearwellgatewaylosingreadings
+              runbook: docs/monitoring.md#clearwellgatewaylosingreadings

@@ -18,7 +18,7 @@ tests:
           - exp_labels: {severity: critical, job: clearwell, instance: api}
             exp_annotations:
               summary: "api cannot be scraped"
-              runbook: docs/runbook.md#clearwelldown
+              runbook: docs/monitoring.md#clearwelldown
 
   - name: the job is missing from the configuration
     interval: 1m
@@ -33,7 +33,7 @@ tests:
           - exp_labels: {severity: critical, job: clearwell}
             exp_annotations:
               summary: "Clearwell cannot be scraped"
-              runbook: docs/runbook.md#clearwelldown
+              runbook: docs/monitoring.md#clearwelldown
 
   - name: a rebalance is allowed for
     interval: 1m
@@ -49,7 +49,7 @@ tests:
           - exp_labels: {severity: critical, instance: dispatch}
             exp_annotations:
               summary: "dispatch is not ready"
-              runbook: docs/runbook.md#clearwellnotready
+              runbook: docs/monitoring.md#clearwellnotready
 
   - name: one API that still hears it is enough
     interval: 1m
@@ -67,7 +67,7 @@ tests:
           - exp_labels: {severity: critical, site: town}
             exp_annotations:
               summary: "town: the dispatcher's heartbeat has stopped"
-              runbook: docs/runbook.md#clearwellheartbeatlost
+              runbook: docs/monitoring.md#clearwellheartbeatlost
 
   - name: one fault passes, and a fault at every turn does not
     interval: 1m
@@ -82,7 +82,7 @@ tests:
           - exp_labels: {severity: critical, site: town}
             exp_annotations:
               summary: "town: the dispatcher cannot store a plan"
-              runbook: docs/runbook.md#clearwelldispatchfailing
+              runbook: docs/monitoring.md#clearwelldispatchfailing
 
   - name: a start now and then is usual
     interval: 1m
@@ -97,7 +97,7 @@ tests:
           - exp_labels: {severity: warning, instance: dispatch}
             exp_annotations:
               summary: "dispatch keeps replacing its solver process"
-              runbook: docs/runbook.md#clearwellsolverrestarting
+              runbook: docs/monitoring.md#clearwellsolverrestarting
 
   - name: answers take a minute, and then four
     interval: 1m
@@ -118,7 +118,7 @@ tests:
           - exp_labels: {severity: warning}
             exp_annotations:
               summary: "One event in ten waits over 2 minutes for its setpoints"
-              runbook: docs/runbook.md#clearwellsetpointsslow
+              runbook: docs/monitoring.md#clearwellsetpointsslow
 
   - name: the workers of a role are added up
     interval: 1m
@@ -135,7 +135,7 @@ tests:
           - exp_labels: {severity: warning, role: twin}
             exp_annotations:
               summary: "The twin role is 1200 messages behind"
-              runbook: docs/runbook.md#clearwellbacklog
+              runbook: docs/monitoring.md#clearwellbacklog
 
   - name: one bad frame passes, and one every five minutes does not
     interval: 1m
@@ -151,7 +151,7 @@ tests:
           - exp_labels: {severity: warning, reason: time}
             exp_annotations:
               summary: "Frames keep being rejected: time"
-              runbook: docs/runbook.md#clearwellframesrejected
+              runbook: docs/monitoring.md#clearwellframesrejected
 
   - name: asking for a plan that is not there is no fault
     interval: 1m
@@ -168,4 +168,4 @@ tests:
           - exp_labels: {severity: warning, code: 401}
             exp_annotations:
               summary: "Requests keep being refused with 401"
-              runbook: docs/runbook.md#clearwellrequestsrefused
+              runbook: docs/monitoring.md#clearwellrequestsrefused

@@ -20,7 +20,7 @@ tests:
           - exp_labels: {severity: critical, site: town, tank: tower}
             exp_annotations:
               summary: "town: tower is down to its reserve, at 0.90 m"
-              runbook: docs/runbook.md#clearwelltankatreserve
+              runbook: docs/monitoring.md#clearwelltankatreserve
 
   - name: an estimate counts before a reading that has stuck
     interval: 1m
@@ -39,7 +39,7 @@ tests:
           - exp_labels: {severity: critical, site: town, tank: tower}
             exp_annotations:
               summary: "town: tower is down to its reserve, at 0.80 m"
-              runbook: docs/runbook.md#clearwelltankatreserve
+              runbook: docs/monitoring.md#clearwelltankatreserve
 
   - name: ripple on a full tank is no overflow
     interval: 1m
@@ -56,7 +56,7 @@ tests:
           - exp_labels: {severity: critical, site: town, tank: tower}
             exp_annotations:
               summary: "town: tower is over its top, at 8.10 m"
-              runbook: docs/runbook.md#clearwelltankoverflowing
+              runbook: docs/monitoring.md#clearwelltankoverflowing
 
   - name: a lost level counts only while other telemetry comes
     interval: 1m
@@ -74,7 +74,7 @@ tests:
           - exp_labels: {severity: warning, site: town, tank: tower}
             exp_annotations:
               summary: "town: the level of tower is not measured"
-              runbook: docs/runbook.md#clearwelllevelnotmeasured
+              runbook: docs/monitoring.md#clearwelllevelnotmeasured
 
   - name: frames stop
     interval: 1m
@@ -91,7 +91,7 @@ tests:
           - exp_labels: {severity: critical, site: town}
             exp_annotations:
               summary: "town: no telemetry is coming in"
-              runbook: docs/runbook.md#clearwelltelemetrysilent
+              runbook: docs/monitoring.md#clearwelltelemetrysilent
 
   - name: no frame has ever come
     interval: 1m
@@ -106,7 +106,7 @@ tests:
           - exp_labels: {severity: critical, site: town}
             exp_annotations:
               summary: "town: no telemetry is coming in"
-              runbook: docs/runbook.md#clearwelltelemetrysilent
+              runbook: docs/monitoring.md#clearwelltelemetrysilent
 
   - name: two tags are misspelt
     interval: 1m
@@ -121,7 +121,7 @@ tests:
           - exp_labels: {severity: info, site: town}
             exp_annotations:
               summary: "town: 2 tag(s) are not in the site file"
-              runbook: docs/runbook.md#clearwellunknowntags
+              runbook: docs/monitoring.md#clearwellunknowntags
 
   - name: the site's clock falls behind
     interval: 1m
@@ -136,7 +136,7 @@ tests:
           - exp_labels: {severity: warning, site: town}
             exp_annotations:
               summary: "town: its clock is 1h 0m 0s from the service's"
-              runbook: docs/runbook.md#clearwellclockadrift
+              runbook: docs/monitoring.md#clearwellclockadrift
 
   - name: a pump trips
     interval: 1m
@@ -151,7 +151,7 @@ tests:
           - exp_labels: {severity: warning, site: town, asset: lift}
             exp_annotations:
               summary: "town: lift has tripped or missed an order"
-              runbook: docs/runbook.md#clearwellassetfailed
+              runbook: docs/monitoring.md#clearwellassetfailed
 
   - name: an old plan counts unless a proposal waits or the site is silent
     interval: 1m
@@ -174,7 +174,7 @@ tests:
           - exp_labels: {severity: critical, site: town}
             exp_annotations:
               summary: "town: no new plan is being made"
-              runbook: docs/runbook.md#clearwellplanstale
+              runbook: docs/monitoring.md#clearwellplanstale
 
   - name: frames come, and there has never been a plan
     interval: 1m
@@ -189,7 +189,7 @@ tests:
           - exp_labels: {severity: critical, site: town}
             exp_annotations:
               summary: "town: no new plan is being made"
-              runbook: docs/runbook.md#clearwellplanstale
+              runbook: docs/monitoring.md#clearwellplanstale
 
   - name: one retry is allowed for
     interval: 1m
@@ -207,7 +207,7 @@ tests:
           - exp_labels: {severity: warning, site: town}
             exp_annotations:
               summary: "town runs on an old plan, or on local control"
-              runbook: docs/runbook.md#clearwellplanfallback
+              runbook: docs/monitoring.md#clearwellplanfallback
 
   - name: standing by for an approval is no failure
     interval: 1m
@@ -224,7 +224,7 @@ tests:
           - exp_labels: {severity: warning, site: town}
             exp_annotations:
               summary: "town runs on an old plan, or on local control"
-              runbook: docs/runbook.md#clearwellplanfallback
+              runbook: docs/monitoring.md#clearwellplanfallback
 
   - name: a relaxed plan lasts
     interval: 1m
@@ -239,7 +239,7 @@ tests:
           - exp_labels: {severity: warning, site: town}
             exp_annotations:
               summary: "town: the plan breaks 3 limit(s)"
-              runbook: docs/runbook.md#clearwellplanbreakslimits
+              runbook: docs/monitoring.md#clearwellplanbreakslimits
 
   - name: a rounding error is no shortfall, nor is a zone that wants nothing
     interval: 1m
@@ -260,7 +260,7 @@ tests:
           - exp_labels: {severity: critical, site: town, zone: homes}
             exp_annotations:
               summary: "town: homes will lack 25% of its demand"
-              runbook: docs/runbook.md#clearwellshortfallplanned
+              runbook: docs/monitoring.md#clearwellshortfallplanned
 
   - name: the first proposal is answered in time, and the second is not
     interval: 1m
@@ -276,4 +276,4 @@ tests:
           - exp_labels: {severity: warning, site: town}
             exp_annotations:
               summary: "town: a plan is waiting for approval"
-              runbook: docs/runbook.md#clearwellproposalwaiting
+              runbook: docs/monitoring.md#clearwellproposalwaiting

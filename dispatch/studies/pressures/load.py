@@ -29,7 +29,7 @@ def load_village(path: Path | str, options: TableOptions = NO_OPTIONS) -> Villag
     """Raises InputError, with every mistake of the site file."""
     document = site_document(Path(path))
     if not is_pressure_study(document):
-        cause = "has no `houses`; a pressure study has its own site file (see docs/pressures.md)"
+        cause = "has no `houses`; a pressure study has its own site file (see docs/scarcity.md)"
         raise InputError(cause, document.path)
     site = _settings(document)
     table = read_table(houses_file(document), options)

@@ -41,7 +41,9 @@ def test_the_schema_refuses_mistakes(village, old, new):
 
 
 def test_the_manual_names_every_key():
-    schema, page = json_schema(), (ROOT / "docs/sites.md").read_text("utf-8")
+    names = "sites", "telemetry", "console", "gateways", "scarcity"  # sites.md links to the others
+    page = "".join((ROOT / f"docs/{name}.md").read_text("utf-8") for name in names)
+    schema = json_schema()
     sections = [schema, *schema["$defs"].values(), schema["$defs"]["Pattern"]["anyOf"][1]]
     keys = {key for section in sections for key in section.get("properties", ())}
     assert {key for key in keys if not re.search(rf"`{key}`|\b{key}:", page)} == set()

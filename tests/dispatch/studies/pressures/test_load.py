@@ -35,7 +35,7 @@ def test_a_spreadsheets_table_with_its_own_units_and_names(load):
 
 
 def test_the_manuals_example_loads(load):
-    manual = (ROOT / "docs/pressures.md").read_text("utf-8")
+    manual = (ROOT / "docs/scarcity.md").read_text("utf-8").partition("## Pressure equity")[2]
     site, houses = (re.search(f"```{kind}\n(.*?)```", manual, re.S)[1] for kind in ("yaml", "csv"))
     assert len(load(site, houses).houses) == 3
 
