@@ -142,6 +142,10 @@ class Site(Section):
         """The assets that a schedule turns on and off."""
         return [*self.pumps, *(self.valves if self.network else ())]
 
+    @property
+    def title(self) -> str:
+        return self.name or self.id
+
     def with_planning(self, **values: Any) -> Self:
         """The site with other values, in SI, under `planning`."""
         return self.model_copy(update={"planning": self.planning.model_copy(update=values)})

@@ -58,9 +58,8 @@ def is_allowed(caller: Caller, method: str, path: str) -> bool:
         return caller.role != "ingest" or bool(_GATEWAY_READS.fullmatch(path))
     if path == TELEMETRY_PATH:
         return caller.role == "ingest"
-    return caller.role == "operator" or (
-        caller.role == "ingest" and bool(PRICES_PATH.fullmatch(path))
-    )
+    is_price_feed = caller.role == "ingest" and bool(PRICES_PATH.fullmatch(path))
+    return caller.role == "operator" or is_price_feed
 
 
 def host_name(authority: str) -> str:
@@ -94,11 +93,11 @@ def origin_refusal(method: str, scheme: str, headers: Headers, access: Access) -
     if method in READ_METHODS:
         # A cross-site page cannot read the answer, but it could use up the rate and stream limits.
         is_link = headers.get("sec-fetch-dest", "document") == "document"
-        return "a page from another site may not use this service" * (is_cross_site and not is_link)
+        is_refused = is_cross_site and not is_link
+        return "a page from another site may not use this service" if is_refused else ""
     origin = headers.get("origin")
-    if is_cross_site or (
-        origin is not None and not _is_our_origin(origin.lower(), scheme, host, access)
-    ):
+    is_ours = origin is None or _is_our_origin(origin.lower(), scheme, host, access)
+    if is_cross_site or not is_ours:
         return "a page from another site may not write to this service"
     return ""
 
@@ -111,6 +110,5 @@ def _is_our_host(name: str, access: Access) -> bool:
 def _is_our_origin(origin: str, scheme: str, host: str, access: Access) -> bool:
     """A proxy may terminate TLS, and may change the Host header or drop its port."""
     its_scheme, _, authority = origin.partition("://")
-    return its_scheme in (scheme, "https") and (
-        authority == host or host_name(authority) in access.hosts
-    )
+    is_our_name = authority == host or host_name(authority) in access.hosts
+    return its_scheme in (scheme, "https") and is_our_name

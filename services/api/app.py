@@ -12,11 +12,7 @@ from services.api.bodies import BodySchemas, ErrorBody, bad_parameter, reply
 from services.api.console import page_routes
 from services.api.guard import Guard
 from services.api.health import health_routes
-from services.api.read_routes import (
-    control_routes,
-    explain_routes,
-    site_routes,
-)
+from services.api.read_routes import control_routes, explain_routes, site_routes
 from services.api.write_routes import command_routes, telemetry_routes, what_if_routes
 from services.runtime.fleet import ApiBackend
 from services.runtime.messages import BusError

@@ -86,7 +86,6 @@ class BodySchemas:
         responses = {
             status: {"description": "Done", **self._content(answer)},
             422: {"description": "Bad input", **self._content(refusal)},
-            "default": {"description": "Refused", **self._content(ErrorBody)},
         }
         extra = {"requestBody": {"required": True, **self._content(request)}} if request else None
         return {"status_code": status, "responses": responses, "openapi_extra": extra}
@@ -103,9 +102,10 @@ class BodySchemas:
                 if is_public(method.upper(), path):
                     continue
                 operation["security"] = [{"bearer": []}]
-                operation["x-roles"] = [
-                    r for r in ROLES if is_allowed(Caller("", r), method.upper(), path)
+                roles = [
+                    role for role in ROLES if is_allowed(Caller("", role), method.upper(), path)
                 ]
+                operation["x-roles"] = roles
                 for status, words in _GUARD_RESPONSES.items():
                     responses.setdefault(status, {"description": words, **problem})
         components = document.setdefault("components", {})

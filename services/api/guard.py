@@ -17,16 +17,8 @@ from starlette.exceptions import HTTPException
 from starlette.responses import JSONResponse
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from services.api.access import (
-    OPEN,
-    PRICES_PATH,
-    READ_METHODS,
-    TELEMETRY_PATH,
-    Access,
-    is_allowed,
-    is_public,
-    origin_refusal,
-)
+from services.api import access as rules
+from services.api.access import OPEN, PRICES_PATH, READ_METHODS, TELEMETRY_PATH, Access
 from services.api.tokens import LOCAL, Caller
 from services.runtime.logs import THROTTLE
 from telemetry.frames import MAX_MESSAGE_BYTES
@@ -100,16 +92,16 @@ class Guard:
     def _admit(self, scope: Scope, headers: Headers) -> Caller | None:
         """Return the caller, or None for a public route. Raises HTTPException to refuse."""
         method, path = scope["method"], scope["path"]
-        if fault := origin_refusal(method, scope["scheme"], headers, self._access):
+        if fault := rules.origin_refusal(method, scope["scheme"], headers, self._access):
             raise HTTPException(403, fault)
         if path.endswith("\n"):  # the router ignores a final newline, but the access rules do not
             raise HTTPException(404, "Not Found")
-        if is_public(method, path):
+        if rules.is_public(method, path):
             return None
         if not (caller := self._caller(headers)):
             raise self._unauthenticated(headers)
         scope["caller"] = caller
-        if not is_allowed(caller, method, path):
+        if not rules.is_allowed(caller, method, path):
             raise HTTPException(403, f"a token with the role {caller.role} may not do this")
         return caller
 

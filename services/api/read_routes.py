@@ -12,22 +12,12 @@ from msgspec.json import encode
 
 from dispatch.errors import InputError
 from dispatch.plan import Plan
+from services.api import views
 from services.api.access import Who
 from services.api.bodies import BodySchemas, known_site, reply
 from services.api.spreadsheet import csv_text
 from services.api.tokens import Role
-from services.api.views import (
-    Heartbeat,
-    SiteBrief,
-    SiteControl,
-    SiteOutline,
-    SiteState,
-    outline,
-    site_brief,
-    site_control,
-    site_heartbeat,
-    site_state,
-)
+from services.api.views import Heartbeat, SiteBrief, SiteControl, SiteOutline, SiteState
 from services.dispatcher.commands import Time
 from services.dispatcher.controller_state import AuditEntry
 from services.dispatcher.setpoints import Setpoint
@@ -46,7 +36,7 @@ _STATE_REPEAT_S = 10.0
 _HEARTBEAT_REPEAT_S = 1.5
 Since = Annotated[str, Query(description="Only entries from this time on, with its UTC offset.")]
 Limit = Annotated[int | None, Query(ge=1, le=10**9, description="Only this many of the newest.")]
-_DEFAULT_AUDIT_ENTRIES = 1000
+_DEFAULT_LIMIT = 1000
 _AUDIT_COLUMNS = (
     "number",
     "time",
@@ -83,15 +73,15 @@ def site_routes(
     @router.get("/sites", **bodies.of(list[SiteBrief]))
     def sites() -> Response:
         backend.check_loaded()
-        return reply([site_brief(backend, name) for name in backend.sites])
+        return reply([views.site_brief(backend, name) for name in backend.sites])
 
     @router.get("/sites/{id}", **bodies.of(SiteBrief))
     def brief(name: str = site) -> Response:
-        return reply(site_brief(backend, name))
+        return reply(views.site_brief(backend, name))
 
     @router.get("/sites/{id}/state", **bodies.of(SiteState))
     def state(name: str = site) -> Response:
-        return reply(site_state(backend, name))
+        return reply(views.site_state(backend, name))
 
     @router.get("/sites/{id}/plan", **bodies.of(Plan))
     def plan(name: str = site) -> Response:
@@ -109,14 +99,13 @@ def site_routes(
     @router.get("/sites/{id}/outline", **bodies.of(SiteOutline))
     def site_outline(name: str = site) -> Response:
         """The pumps, valves and plants in the site's file, and how soon its data are stale."""
-        return reply(outline(backend.sites[name]))
+        return reply(views.outline(backend.sites[name]))
 
     @router.get("/sites/{id}/events", response_class=_EventStream)
     def stream(name: str = site) -> Response:
         """`control`, `state`, `plan`, `setpoints` and `heartbeat`, with those routes' bodies."""
-        return _EventStream(
-            _event_stream(backend, name, stopping), headers={"Cache-Control": "no-store"}
-        )
+        events = _event_stream(backend, name, stopping)
+        return _EventStream(events, headers={"Cache-Control": "no-store"})
 
     return router
 
@@ -131,17 +120,14 @@ async def _event_stream(
     snapshot, plan, seq, control, repeat_at, beat_at = None, None, 0, None, 0.0, 0.0
     while not stopping():
         newest, controller = fleet.snapshots.get(site), fleet.controller_states[site]
-        authority = (
-            controller.mode,
-            controller.problem_version,
-            controller.waiting and controller.waiting.id,
-        )
+        proposal = controller.waiting and controller.waiting.id
+        authority = controller.mode, controller.problem_version, proposal
         if newest is not snapshot or authority != control or time.monotonic() >= repeat_at:
             snapshot, repeat_at = newest, time.monotonic() + _STATE_REPEAT_S
-            yield _event(b"state", site_state(fleet, site))
+            yield _event(b"state", views.site_state(fleet, site))
         if authority != control:
             control = authority
-            yield _event(b"control", site_control(fleet, site))
+            yield _event(b"control", views.site_control(fleet, site))
         if controller.plan and controller.plan.id != plan:
             plan = controller.plan.id
             yield _event(b"plan", controller.plan)
@@ -150,7 +136,7 @@ async def _event_stream(
             yield _event(b"setpoints", controller.setpoints)
         if time.monotonic() >= beat_at:
             beat_at = time.monotonic() + _HEARTBEAT_REPEAT_S
-            yield _event(b"heartbeat", site_heartbeat(fleet, site))
+            yield _event(b"heartbeat", views.site_heartbeat(fleet, site))
         await asyncio.sleep(_POLL_S)
 
 
@@ -169,7 +155,7 @@ def control_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
 
     @router.get("/sites/{id}/control", **bodies.of(SiteControl))
     def control(name: str = site) -> Response:
-        return reply(site_control(backend, name))
+        return reply(views.site_control(backend, name))
 
     @router.get("/sites/{id}/proposal", **bodies.of(Plan))
     def proposal(name: str = site) -> Response:
@@ -181,12 +167,10 @@ def control_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
     @router.get("/sites/{id}/heartbeat", **bodies.of(Heartbeat))
     def heartbeat(name: str = site) -> Response:
         """A controller must ignore the setpoints while `alive` is false."""
-        return reply(site_heartbeat(backend, name))
+        return reply(views.site_heartbeat(backend, name))
 
     @router.get("/sites/{id}/audit", **bodies.of(list[AuditEntry]))
-    def audit(
-        name: str = site, since: Since = "", limit: Limit = _DEFAULT_AUDIT_ENTRIES
-    ) -> Response:
+    def audit(name: str = site, since: Since = "", limit: Limit = _DEFAULT_LIMIT) -> Response:
         """Who did what, oldest first."""
         return reply(_audit_entries(backend, name, since, limit))
 
@@ -194,11 +178,9 @@ def control_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
     def audit_sheet(name: str = site, since: Since = "", limit: Limit = None) -> Response:
         """The same for a spreadsheet, and by default all of it."""
         entries = msgspec.to_builtins(_audit_entries(backend, name, since, limit))
-        text = csv_text(
-            _AUDIT_COLUMNS, ([entry[key] for key in _AUDIT_COLUMNS] for entry in entries)
-        )
+        rows = ([entry[key] for key in _AUDIT_COLUMNS] for entry in entries)
         saved = {"Content-Disposition": 'attachment; filename="audit.csv"'}
-        return _Csv(text.encode("utf-8-sig"), headers=saved)
+        return _Csv(csv_text(_AUDIT_COLUMNS, rows).encode("utf-8-sig"), headers=saved)
 
     return router
 
@@ -233,14 +215,8 @@ def explain_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
         if plan == "running" and controller.plan:
             return reply(explain_plan(description, controller.plan, controller.changes, overrides))
         if plan == "proposal" and (proposed := controller.waiting):
-            return reply(
-                explain_plan(
-                    description,
-                    proposed,
-                    plan_changes(description, controller.plan, proposed),
-                    overrides,
-                )
-            )
+            changes = plan_changes(description, controller.plan, proposed)
+            return reply(explain_plan(description, proposed, changes, overrides))
         missing = "there is no plan yet" if plan == "running" else "no plan waits for approval"
         raise HTTPException(404, missing)
 

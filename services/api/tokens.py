@@ -59,9 +59,7 @@ class Tokens:
     def _read_again(self) -> None:
         """Skip invalid lines: one mistake must not lock everyone out, or undo a revocation."""
         try:
-            self._entries, mistakes = _parse(
-                read_text(self._file, MAX_TOKENS_FILE_BYTES), self._file
-            )
+            self._entries, mistakes = _parse(_read(self._file), self._file)
         except InputError as error:
             if self.fault != str(error):
                 log.error("no token is accepted until the file is corrected: %s", error)
@@ -78,7 +76,7 @@ def how_to_make(file: Path | str = "FILE") -> str:
 
 
 def read_entries(file: Path) -> list[TokenEntry]:
-    return _strictly(read_text(file, MAX_TOKENS_FILE_BYTES), file)
+    return _strictly(_read(file), file)
 
 
 def issue(file: Path, caller: Caller) -> str:
@@ -87,9 +85,7 @@ def issue(file: Path, caller: Caller) -> str:
         raise InputError(fault)
     token = f"cw_{secrets.token_urlsafe(32)}"
     with locked(file.resolve().parent):
-        text = (
-            read_text(file, MAX_TOKENS_FILE_BYTES).rstrip() if file.exists() else ""
-        ) or _HEAD.rstrip()
+        text = (_read(file).rstrip() if file.exists() else "") or _HEAD.rstrip()
         _strictly(text, file)
         _write(file, f"{text}\n{caller.role:8} sha256:{_digest(token).hex()} {caller.name}\n")
     return token
@@ -98,13 +94,17 @@ def issue(file: Path, caller: Caller) -> str:
 def revoke(file: Path, name: str) -> int:
     """Remove all of a name's tokens, and return their number."""
     with locked(file.resolve().parent):
-        text = read_text(file, MAX_TOKENS_FILE_BYTES)
+        text = _read(file)
         gone = {each.line for each in _parse(text, file)[0] if each.caller.name == name}
         if not gone:
             raise InputError(f"holds no token of {name!r}", file)
         lines = enumerate(text.split("\n"), 1)
         _write(file, "\n".join(line for number, line in lines if number not in gone))
     return len(gone)
+
+
+def _read(file: Path) -> str:
+    return read_text(file, MAX_TOKENS_FILE_BYTES)
 
 
 def _write(file: Path, text: str) -> None:

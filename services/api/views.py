@@ -15,7 +15,6 @@ from services.dispatcher.authority.reconcile import mode_of
 from services.dispatcher.overrides import Override, Reserve, with_reserves
 from services.runtime.fleet import ApiBackend, Fleet
 from telemetry import estimates
-from telemetry.estimates import TankLevel
 from telemetry.tags import STALE_S, TO_SI, Point, points
 from telemetry.twin import Twin
 from telemetry.validation import CurrentQuality, PointValue, current_quality, describe_fault
@@ -146,15 +145,27 @@ def site_state(fleet: Fleet, name: str) -> SiteState:
     totals = estimates.state_at(site, twin, now) if twin else None
     switches = _switches(site, twin, now)
     reserved = with_reserves(site, fleet.controller_states[name].reserves.values())
+
+    def tank(name: str) -> TankState:
+        read, level = values.get(f"{name}.level"), levels.get(name)
+        known = level if level and level.age_s is not None else None
+        return TankState(
+            level_m=known.value if known else None,
+            quality=current_quality(read, now, table[f"{name}.level"].stale_s),
+            time=_utc(read.time) if read else None,
+            min_level_m=site.tanks[name].min_level,
+            reserve_level_m=reserved.reserve_level(name),
+            max_level_m=site.tanks[name].max_level,
+            source=("measured" if known.measured else "estimated") if known else None,
+            sigma_m=known.sigma if known else None,
+            age_s=known.age_s if known else None,
+            reason=level.why if level else "no telemetry has come",
+        )
+
     return SiteState(
         site=name,
         time=_utc(twin.time) if twin else None,
-        tanks={
-            n: _tank(
-                site, n, reserved.reserve_level(n), values.get(f"{n}.level"), levels.get(n), now
-            )
-            for n in site.tanks
-        },
+        tanks={asset: tank(asset) for asset in site.tanks},
         pumps={asset: switches[asset] for asset in site.pumps},
         valves={asset: each for asset, each in switches.items() if asset not in site.pumps},
         zones=_zones(site, twin, now) if twin else {},
@@ -163,29 +174,6 @@ def site_state(fleet: Fleet, name: str) -> SiteState:
         this_month_m3=totals.this_month if totals else {},
         peaks_kw={tariff: w / 1e3 for tariff, w in totals.peaks.items()} if totals else {},
         unknown_tags=fleet.unknown_tags(name),
-    )
-
-
-def _tank(
-    site: Site,
-    name: str,
-    reserve: float,
-    read: PointValue | None,
-    level: TankLevel | None,
-    now: float,
-) -> TankState:
-    known = level if level and level.age_s is not None else None
-    return TankState(
-        level_m=known.value if known else None,
-        quality=current_quality(read, now, points(site)[f"{name}.level"].stale_s),
-        time=_utc(read.time) if read else None,
-        min_level_m=site.tanks[name].min_level,
-        reserve_level_m=reserve,
-        max_level_m=site.tanks[name].max_level,
-        source=("measured" if known.measured else "estimated") if known else None,
-        sigma_m=known.sigma if known else None,
-        age_s=known.age_s if known else None,
-        reason=level.why if level else "no telemetry has come",
     )
 
 
@@ -268,7 +256,7 @@ def site_heartbeat(fleet: Fleet, name: str) -> Heartbeat:
     return Heartbeat(
         site=name,
         beat=last.beat if last else 0,
-        time=datetime.fromtimestamp(fleet.now(name), UTC),
+        time=_utc(fleet.now(name)),
         mode=mode_of(site, controller),
         seq=controller.seq,
         alive=fleet.is_alive(name),

@@ -69,11 +69,9 @@ def command_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
         return store(name, who.name, Command(id=sent.id, action="prices", prices=sent.prices))
 
     def store(name: str, by: str, command: Command) -> Response:
-        now = backend.now(name)
+        now, is_repeat = backend.now(name), command.id in backend.controller_states[name].commands
         check_command(backend.sites[name], command)
-        if (
-            command.id not in backend.controller_states[name].commands
-        ):  # a repeat was checked earlier
+        if not is_repeat:  # a repeat was checked when it first came
             check_until(backend.sites[name], command, now)
         stamp = {"by": by, "time": datetime.fromtimestamp(now, UTC), "refused": ""}
         command = msgspec.structs.replace(command, id=command.id or uuid4().hex, **stamp)
@@ -103,9 +101,8 @@ def what_if_routes(
             raise HTTPException(429, "another what-if is being solved", {"Retry-After": "5"})
         async with one_at_a_time:
             with closing(Worker()) as worker:
-                solving = asyncio.create_task(
-                    asyncio.to_thread(_solve, backend, name, scenario, worker)
-                )
+                solve = asyncio.to_thread(_solve, backend, name, scenario, worker)
+                solving = asyncio.create_task(solve)
                 while not (await asyncio.wait([solving], timeout=_POLL_S))[0]:
                     if stopping() or await request.is_disconnected():
                         worker.close()
@@ -115,14 +112,10 @@ def what_if_routes(
 
 
 def _solve(backend: ApiBackend, site: str, scenario: WhatIf, worker: Worker) -> Plan:
-    from services.runtime.what_if import (
-        solve,
-        supposing,  # an idle API needs no planner
-    )
+    from services.runtime import what_if  # an idle API needs no planner
 
+    job = what_if.supposing(backend, site, scenario.commands, scenario.demand_factor)
     try:
-        return solve(
-            backend, supposing(backend, site, scenario.commands, scenario.demand_factor), worker
-        )
+        return what_if.solve(backend, job, worker)
     except WorkerError as error:
         raise HTTPException(503, str(error)) from None

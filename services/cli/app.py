@@ -22,24 +22,9 @@ from services.cli.sites import check, examples, init
 from services.cli.studies import drought, pressures, rota
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
-for command in (
-    demo,
-    plan,
-    serve,
-    simulate,
-    token,
-    backup,
-    restore,
-    replay,
-    backtest,
-    forecast,
-    drought,
-    rota,
-    pressures,
-    examples,
-    init,
-    check,
-):
+_RUNNING = (demo, plan, serve, simulate, token, backup, restore)
+_STUDYING = (replay, backtest, forecast, drought, rota, pressures)
+for command in (*_RUNNING, *_STUDYING, examples, init, check):
     add_command(app, command)
 app.add_typer(gateway, name="gateway")
 

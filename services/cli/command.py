@@ -103,7 +103,7 @@ def _is_argument(parameter: Any) -> bool:
 
 
 def _argument(argument: Any) -> str:
-    name = f"{argument.metavar}{'...' * (argument.nargs == -1)}"
+    name = f"{argument.metavar}..." if argument.nargs == -1 else str(argument.metavar)
     return name if argument.required else f"[{name}]"
 
 

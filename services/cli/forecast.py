@@ -2,21 +2,18 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from typer import Argument
 
 from services.cli.command import CommandResult
 from services.cli.options import DatedTableFlags, Out, flag
-from services.cli.output import progress, say, say_notes, table
-
-if TYPE_CHECKING:
-    from services.reports.forecast import ForecastReport
+from services.cli.output import progress, say, say_notes, say_tables
 
 _MAX_COLUMNS_SHOWN, _MAX_HOURS_SHOWN = 10, 49
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class HistoryFlags(DatedTableFlags):
     timezone: Annotated[
         str | None, flag("ZONE", "The customers' time zone, if the file does not state it.")
@@ -57,14 +54,13 @@ def forecast(
     if out:
         prepare_folder(out, FILE_NAMES, [history])
         write_forecast(report, out)
-    return CommandResult(report.summary(), lambda: _show(report, out))
 
+    def show() -> None:
+        say(f"Forecast for {report.span}", "bold")
+        is_small = len(report.columns) <= _MAX_COLUMNS_SHOWN and report.hours <= _MAX_HOURS_SHOWN
+        by_hour = [report.hour_table()] if is_small else []
+        say_tables(*by_hour, report.overview())
+        say_notes(report.notes)
+        say(f"Wrote {out / 'report.html'}" if out else "--out DIR writes every hour with its band.")
 
-def _show(report: "ForecastReport", out: Path | None) -> None:
-    say(f"Forecast for {report.span}", "bold")
-    if len(report.columns) <= _MAX_COLUMNS_SHOWN and report.hours <= _MAX_HOURS_SHOWN:
-        table(*report.hour_table()[:2])
-    table(*report.overview())
-    say()
-    say_notes(report.notes)
-    say(f"Wrote {out / 'report.html'}" if out else "--out DIR writes every hour with its band.")
+    return CommandResult(report.summary(), show)

@@ -64,9 +64,8 @@ def _command_for(protocol: str) -> Callable[..., CommandResult]:
             site, settings = _read_settings(file, protocol)
             password = _password(settings.user, password_file, variable)
             connector = make_connector(settings, ConnectorSetup(site, file.parent, password))
-            run_gateway(
-                connector, site.id, protocol, connection(url, token_file, ca_file), state, port
-            )
+            service = connection(url, token_file, ca_file)
+            run_gateway(connector, site.id, protocol, service, state, port)
         return CommandResult({"stopped": "on request"})
 
     run.__doc__ = f"Read tags from {CONNECTORS[protocol][1]}, and send it the orders."
@@ -87,15 +86,15 @@ def certificate(
     site, opcua = _read_settings(file, "opcua")
     if opcua.security == "none":
         raise InputError("has `security: none`, which uses no certificate", file)
-    own, key = file.parent / opcua.certificate, file.parent / opcua.private_key
-    made = make_certificate(own, key, site.id, days)
+    pem, key = file.parent / opcua.certificate, file.parent / opcua.private_key
+    made = make_certificate(pem, key, site.id, days)
     ends, mark = f"{made.not_valid_after_utc:%Y-%m-%d}", thumbprint(made)
 
     def show() -> None:
-        say(f"Made {own}, valid until {ends}. Keep its key, {key}, on this machine.")
+        say(f"Made {pem}, valid until {ends}. Keep its key, {key}, on this machine.")
         say(f"Have the server trust it. Its thumbprint is {mark}.")
 
-    summary = {"certificate": own, "private_key": key, "valid_until": ends, "thumbprint": mark}
+    summary = {"certificate": pem, "private_key": key, "valid_until": ends, "thumbprint": mark}
     return CommandResult(summary, show)
 
 

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Option
 
 if TYPE_CHECKING:
+    from dispatch.site.schema import Site
     from dispatch.tables.options import TableOptions
+    from dispatch.tables.prices import Prices
     from services.usecases.inputs import PriceSource
 
 
@@ -75,7 +77,8 @@ class LimitFlags:
     ] = None
 
 
-@dataclass(frozen=True)
+# These are keyword-only, so that a subclass's own flags come before them in the help.
+@dataclass(frozen=True, kw_only=True)
 class TableFlags:
     HEADING = "If the table is ambiguous"
 
@@ -92,7 +95,7 @@ class TableFlags:
         return table_options(prefix, **{name: getattr(self, name, None) for name in names})
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class DatedTableFlags(TableFlags):
     day_first: Annotated[
         bool | None, Option("--day-first/--month-first", help="How to read 01/02/2026 in a table.")
@@ -103,19 +106,21 @@ class DatedTableFlags(TableFlags):
 
 
 @dataclass(frozen=True)
-class _PriceTableFlags:
-    """A separate base class, so that these flags come first in the help."""
+class PriceFlags(DatedTableFlags):
+    HEADING = "Prices"
 
     prices: PriceFile = None
     price_column: PriceColumn = None
     price_unit: PriceUnit = None
 
-
-@dataclass(frozen=True)
-class PriceFlags(DatedTableFlags, _PriceTableFlags):
-    HEADING = "Prices"
-
     def source(self, prefix: str = "--") -> "PriceSource":
         from services.usecases.inputs import PriceSource
 
         return PriceSource(self.prices, self.price_column, self.price_unit, self.options(prefix))
+
+    def read(self, file: Path, prefix: str = "--") -> "tuple[Site, Prices | None]":
+        """Return the site in a file, in the currency of the prices, and the prices."""
+        from dispatch.site.load import load_site
+
+        site = load_site(file)
+        return self.source(prefix).read(site)

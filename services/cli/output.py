@@ -3,12 +3,14 @@
 import os
 import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any, Literal
 
 if TYPE_CHECKING:
     from rich.console import Console
+
+    from services.reports.files import TextTable
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
@@ -31,26 +33,31 @@ def say_notes(notes: Iterable[str], *, stderr: bool = False) -> None:
         say(f"Note: {note}", stderr=stderr)
 
 
+def say_broken(limits: Iterable[str]) -> None:
+    for limit in limits:
+        say(f"Limit broken: {limit}", "red")
+
+
 def say_progress(text: str) -> None:
     """Print a progress line, but only on a terminal."""
     if sys.stderr.isatty():
         say(text, stderr=True)
 
 
-def table(
-    headings: Sequence[str], rows: Iterable[Sequence[str]], text_columns: Sequence[int] = (0,)
-) -> None:
-    """Print a table, if it has rows. All but the `text_columns` are aligned as numbers."""
+def say_tables(*tables: "TextTable") -> None:
+    """Print each table that has rows, and then an empty line."""
     from rich.table import Table
 
-    grid = Table(box=None, pad_edge=False, header_style="bold")
-    for column, heading in enumerate(headings):
-        side: Literal["left", "right"] = "left" if column in text_columns else "right"
-        grid.add_column(_printable(heading), justify=side, overflow="fold")
-    for row in rows:
-        grid.add_row(*map(_printable, row))
-    if grid.rows:
-        _console().print("", grid)
+    for headings, rows, text_columns in tables:
+        grid = Table(box=None, pad_edge=False, header_style="bold")
+        for column, heading in enumerate(headings):
+            side: Literal["left", "right"] = "left" if column in text_columns else "right"
+            grid.add_column(_printable(heading), justify=side, overflow="fold")
+        for row in rows:
+            grid.add_row(*map(_printable, row))
+        if rows:
+            _console().print("", grid)
+    say()
 
 
 def print_json(summary: dict[str, Any]) -> None:
@@ -88,9 +95,8 @@ def progress(doing: str) -> Iterator[None]:
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
-    with Progress(
-        *columns, console=_console(stderr=True), transient=True, refresh_per_second=4
-    ) as shown:
+    console = _console(stderr=True)
+    with Progress(*columns, console=console, transient=True, refresh_per_second=4) as shown:
         shown.add_task(_printable(doing))
         yield
 

@@ -10,7 +10,7 @@ from typer import Context, Option
 from dispatch.errors import InputError
 from services.cli.command import CommandResult
 from services.cli.options import LimitFlags, Out, PriceFlags, SiteFile, Start, flag
-from services.cli.output import progress, say, say_notes, table
+from services.cli.output import progress, say, say_notes, say_tables
 
 if TYPE_CHECKING:
     from dispatch.site.schema import Site
@@ -61,10 +61,8 @@ def plan(
 
     check_time_limit(time_limit)
     with progress(f"Reading {file.name}"):
-        overrides = LimitOverrides(**vars(limits))
-        inputs = read_plan_inputs(
-            file, prices.source(), overrides, start, hours, free_start=free_start
-        )
+        source, overrides = prices.source(), LimitOverrides(**vars(limits))
+        inputs = read_plan_inputs(file, source, overrides, start, hours, free_start=free_start)
     site = inputs.site
     if water_age and not site.network:
         raise InputError("--water-age needs a site with an .inp file")
@@ -78,7 +76,7 @@ def plan(
     began, limit = context.obj, time_limit or usual_time_limit(site)
     deadline = began + limit - _seconds_after_search(site, limit, out is not None, water_age)
     model_s = _MODEL_FILE_SHARE * limit if write_model else 0.0
-    with progress(f"Planning {site.name or site.id}, for {limit:g} s at most"):
+    with progress(f"Planning {site.title}, for {limit:g} s at most"):
         left = max(deadline - model_s - time.monotonic(), 0.05)
         best = inputs.solve(left, workers or _default_workers())
         if write_model:  # half of its time is for the higher ranks, and the rest for writing
@@ -102,7 +100,7 @@ def plan(
 def _seconds_after_search(site: "Site", limit: float, writes: bool, water_age: bool) -> float:
     asset_days = (len(site.pumps) + len(site.tanks)) * site.planning.horizon / 86400
     writing = _WRITING_S + _WRITING_S_PER_ASSET_DAY * asset_days
-    return _EXIT_S + writes * writing + water_age * _WATER_AGE_SHARE * limit
+    return _EXIT_S + (writing if writes else 0) + (_WATER_AGE_SHARE * limit if water_age else 0)
 
 
 def _default_workers() -> int:
@@ -112,10 +110,8 @@ def _default_workers() -> int:
 
 def _show(report: "PlanReport", seconds: float, out: Path | None, model: Path | None) -> None:
     site, best = report.site, report.plan
-    say(f"{site.name or site.id}: {report.span}", "bold")
-    for content in (report.run_table(), report.tank_table(), report.cost_table()):
-        table(*content)
-    say()
+    say(f"{site.title}: {report.span}", "bold")
+    say_tables(report.run_table(), report.tank_table(), report.cost_table())
     say_notes(filter(None, (*best.notes, report.storage_note)))
     style = "bold green" if best.status == "verified" else "bold red"
     say(f"{report.status}. {report.verdict}", style)

@@ -3,25 +3,17 @@
 import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Option
 
 from dispatch.errors import InputError
+from services.cli import options
 from services.cli.command import CommandResult
-from services.cli.options import (
-    DatedTableFlags,
-    Out,
-    PriceColumn,
-    PriceFile,
-    PriceFlags,
-    PriceUnit,
-    SiteFile,
-    flag,
-)
-from services.cli.output import progress, say, say_progress, table
+from services.cli.options import DatedTableFlags, Out, PriceFlags, SiteFile, flag
+from services.cli.output import progress, say, say_progress, say_tables
 
 if TYPE_CHECKING:
     from dispatch.plan import Plan
@@ -29,7 +21,6 @@ if TYPE_CHECKING:
     from dispatch.tables.prices import Prices
     from dispatch.tables.timeseries import TimeSeries
     from services.dispatcher.decision import Job
-    from services.reports.replay import ReplayReport
     from services.simulator.replay import Adviser, Recording
 
 _MAX_EVENTS_SHOWN = 20
@@ -53,9 +44,9 @@ class AdviceFlags:
     time_limit: Annotated[
         float | None, flag("SECONDS", "Seconds for each plan. The default grows with the site.")
     ] = None
-    prices: PriceFile = None
-    price_column: PriceColumn = None
-    price_unit: PriceUnit = None
+    prices: options.PriceFile = None
+    price_column: options.PriceColumn = None
+    price_unit: options.PriceUnit = None
     # The flags without `price-` apply to the history.
     price_decimal: Annotated[Literal[".", ","] | None, _for_prices("decimal", "MARK")] = None
     price_sheet: Annotated[str | None, _for_prices("sheet", "NAME")] = None
@@ -68,16 +59,8 @@ class AdviceFlags:
 
     @property
     def price_flags(self) -> PriceFlags:
-        return PriceFlags(
-            prices=self.prices,
-            price_column=self.price_column,
-            price_unit=self.price_unit,
-            decimal=self.price_decimal,
-            sheet=self.price_sheet,
-            encoding=self.price_encoding,
-            day_first=self.price_day_first,
-            timezone=self.price_timezone,
-        )
+        table = {each.name: getattr(self, f"price_{each.name}") for each in fields(DatedTableFlags)}
+        return PriceFlags(self.prices, self.price_column, self.price_unit, **table)
 
 
 def replay(
@@ -99,7 +82,6 @@ def replay(
 
     It reports data quality and events. With --advise, it also shows what would have been advised.
     """
-    from dispatch.site.load import load_site
     from dispatch.tables.timeseries import read_series
     from services.reports.files import prepare_folder
     from services.reports.replay import FILE_NAMES, ReplayReport, write_replay
@@ -109,23 +91,33 @@ def replay(
     if not advice.advise and advice != AdviceFlags():
         raise InputError("an option is for the dispatcher, which runs only with --advise")
     check_time_limit(advice.time_limit)
-    site, prices = advice.price_flags.source("--price-").read(load_site(file))
-    span = (
-        _timestamp(site, since, "--from", -math.inf),
-        _timestamp(site, until, "--until", math.inf),
-    )
+    site, prices = advice.price_flags.read(file, "--price-")
+    first = _timestamp(site, since, "--from", -math.inf)
+    last = _timestamp(site, until, "--until", math.inf)
     if out:
         prepare_folder(out, FILE_NAMES, (file, history, advice.prices, site.network))
     with progress(f"Replaying {history.name}"):
         series = read_series(history, timezone=site.zone_info, options=table_flags.options())
-        recording = to_recording(_with_tags(site, series, tag or []), series, *span)
+        recording = to_recording(_with_tags(site, series, tag or []), series, first, last)
         with _adviser(recording, advice, prices) as adviser:
             result = replay_history(recording, adviser)
         warnings = [*series.warnings, *(prices.warnings if prices else ())]
         report = ReplayReport(recording, result, adviser.given if adviser else [], warnings)
         if out:
             write_replay(report, out)
-    return CommandResult(report.summary(), lambda: _show(report, out))
+
+    def show() -> None:
+        say(f"{site.title}: {report.span}", "bold")
+        data = report.quality_table(), report.unmatched_table(), report.zone_table()
+        say_tables(*data, report.event_table(_MAX_EVENTS_SHOWN), report.advice_table())
+        for note in report.notes:
+            say(note, "yellow")
+        counts = f"{report.counts.total():,}. Rejected: {report.bad:,}"
+        say(f"Readings: {counts}. Events: {len(result.events):,}.")
+        if out:
+            say(f"Wrote {out / 'report.html'}")
+
+    return CommandResult(report.summary(), show)
 
 
 def _timestamp(site: "Site", text: str | None, flag: str, default: float) -> float:
@@ -153,9 +145,9 @@ def _with_tags(site: "Site", series: "TimeSeries", pairs: list[str]) -> "Site":
 
 @contextmanager
 def _adviser(
-    recording: "Recording", options: AdviceFlags, prices: "Prices | None"
+    recording: "Recording", advice: AdviceFlags, prices: "Prices | None"
 ) -> Iterator["Adviser | None"]:
-    if not options.advise:
+    if not advice.advise:
         yield None
         return
     from dispatch.planner import usual_time_limit
@@ -163,35 +155,15 @@ def _adviser(
     from services.runtime.worker import Worker
     from services.simulator.replay import Adviser
 
-    site, times, seconds = recording.site, recording.times, options.advise_hours * 3600
-    since = _timestamp(site, options.advise_from, "--advise-from", times[-1] + 1 - seconds)
+    site, times, seconds = recording.site, recording.times, advice.advise_hours * 3600
+    limit = advice.time_limit or usual_time_limit(site)
+    since = _timestamp(site, advice.advise_from, "--advise-from", times[-1] + 1 - seconds)
     if not ((times >= since) & (times < since + seconds)).any():
         raise InputError("--advise-from: no row falls in the hours from then")
 
     def solve(request: "Job") -> "Plan":
         say_progress(f"Planning at {request.state.time.astimezone(site.zone_info):%Y-%m-%d %H:%M}")
-        return plan_with_fallback(
-            request, prices, options.time_limit or usual_time_limit(site), worker.run
-        )
+        return plan_with_fallback(request, prices, limit, worker.run)
 
     with closing(Worker()) as worker:
         yield Adviser(site, since, since + seconds, solve)
-
-
-def _show(report: "ReplayReport", out: Path | None) -> None:
-    say(f"{report.site.name or report.site.id}: {report.span}", "bold")
-    for each in (
-        report.quality_table(),
-        report.unmatched_table(),
-        report.zone_table(),
-        report.event_table(_MAX_EVENTS_SHOWN),
-        report.advice_table(),
-    ):
-        table(*each)
-    say()
-    for note in report.notes:
-        say(note, "yellow")
-    counts = f"{report.counts.total():,}. Rejected: {report.bad:,}"
-    say(f"Readings: {counts}. Events: {len(report.result.events):,}.")
-    if out:
-        say(f"Wrote {out / 'report.html'}")

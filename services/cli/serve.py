@@ -86,7 +86,7 @@ class AccessFlags:
         )
 
 
-class Role(StrEnum):
+class HostRole(StrEnum):
     TWIN = "twin"
     DISPATCH = "dispatch"
     API = "api"
@@ -108,7 +108,7 @@ def serve(
     ] = None,
     kafka: Kafka = None,
     role: Annotated[
-        list[Role] | None, Option(help="With --kafka: run this part only. May be repeated.")
+        list[HostRole] | None, Option(help="With --kafka: run this part only. May be repeated.")
     ] = None,
     prefix: Prefix = None,
     log_format: LogFormat = "text",
@@ -119,7 +119,7 @@ def serve(
     """
     from services.runtime.logs import logging_to
 
-    failed, roles, folder = False, list(dict.fromkeys(role or Role)), state or STATE
+    failed, roles, folder = False, list(dict.fromkeys(role or HostRole)), state or STATE
     with logging_to(log_format), until_stopped(), ExitStack() as stack:
         settings, access = kafka_settings(kafka, prefix), access_flags.read()
         if role and not settings:
@@ -147,9 +147,8 @@ def serve(
         while service.is_alive():
             time.sleep(0.2)
         failed = True
-    return CommandResult(
-        {"stopped": "by a fault" if failed else "on request"}, acceptable=not failed
-    )
+    cause = "by a fault" if failed else "on request"
+    return CommandResult({"stopped": cause}, acceptable=not failed)
 
 
 def _announce(sites: "list[Site]", url: str, how: str, address: str, access: "Access") -> None:
@@ -166,25 +165,21 @@ def _announce(sites: "list[Site]", url: str, how: str, address: str, access: "Ac
 
 
 def _listener(
-    host: str, port: int | None, roles: Sequence[Role], access: "Access"
+    host: str, port: int | None, roles: Sequence[HostRole], access: "Access"
 ) -> socket.socket:
     """Workers may share a machine, so a worker takes any port if its usual one is in use."""
     from services.api.server import listen, listen_or_any
 
-    if port is None and Role.API not in roles:
+    if port is None and HostRole.API not in roles:
         return listen_or_any(_WORKER_PORTS[roles[0]], host, access)
     return listen(PORT if port is None else port, host, access)
 
 
-def _read_sites(
-    files: list[Path], price_flags: PriceFlags
-) -> "tuple[list[Site], dict[str, Prices]]":
-    from dispatch.site.load import load_site
-
+def _read_sites(files: list[Path], flags: PriceFlags) -> "tuple[list[Site], dict[str, Prices]]":
     sites: dict[str, Site] = {}
     priced = {}
     for file in files:
-        site, prices = price_flags.source().read(load_site(file))
+        site, prices = flags.read(file)
         check_id(site.id, file)
         if site.id in sites:
             raise InputError(f"another site already has the id {site.id!r}", file)

@@ -17,19 +17,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Context, Option
 
 from dispatch.errors import InputError
+from services.cli import serve
 from services.cli.command import CommandResult
 from services.cli.options import Out, PriceFlags, SiteFile, Start, flag
-from services.cli.output import say, say_notes, say_progress, table
-from services.cli.serve import (
-    PORT,
-    CaFile,
-    Kafka,
-    Prefix,
-    TokenFile,
-    check_id,
-    kafka_settings,
-    until_stopped,
-)
+from services.cli.output import say, say_broken, say_notes, say_progress, say_tables
+from services.cli.serve import PORT, CaFile, Kafka, Prefix, TokenFile, kafka_settings, until_stopped
 from services.cli.sites import EXAMPLES
 
 if TYPE_CHECKING:
@@ -38,10 +30,7 @@ if TYPE_CHECKING:
     from dispatch.tables.prices import Prices
     from services.api.views import SiteBrief
     from services.kafka.settings import KafkaSettings
-    from services.reports.backtest import BacktestReport
-    from services.runtime.fleet import Fleet
     from services.simulator.backtest import ClosedLoop
-    from services.simulator.demo import DemoPace
     from services.simulator.link import ServiceLink
     from services.simulator.plant import SimulatedPlant
     from services.simulator.scoring import Scorecard
@@ -79,47 +68,47 @@ def demo(
         settings = replace(settings, prefix=settings.name(f"demo-{os.urandom(4).hex()}"))
 
     from dispatch.forecast import Forecast
-    from dispatch.site.load import load_site
     from services.api.server import listen, listen_or_any
     from services.simulator.demo import DemoPace, in_automatic_mode, run_demo
     from services.simulator.link import run_against_service
 
-    site, energy_prices = prices.source().read(
-        in_automatic_mode(load_site(file or EXAMPLES / "hillside.yaml"))
-    )
-    check_id(site.id, file)
+    site, energy_prices = prices.read(file or EXAMPLES / "hillside.yaml")
+    site = in_automatic_mode(site)
+    serve.check_id(site.id, file)
     plant = _new_plant(site, energy_prices, start, seed, seconds)
-    priced = {site.id: energy_prices} if energy_prices else {}
     unit = site.currency if energy_prices or Forecast().is_priced(site) else "kWh"
     statuses: dict[str, str] = {}
     pace = DemoPace(plant, began)
 
-    result = CommandResult(
-        {"error": "stopped before the end"}, lambda: say("Stopped."), acceptable=False
-    )
+    def on_tick(brief: "SiteBrief") -> None:
+        if brief.plan and brief.plan.id not in statuses:
+            statuses[brief.plan.id] = brief.plan.status
+            say_progress(_status_line(plant, brief))
+        if pace.pause_for_approval(brief):
+            say("A plan waits for approval. Until then, the plant runs in real time.", stderr=True)
+        if pace.replan_less_often(service.fleet):
+            say("The demo is running late, so from here it plans half as often.", stderr=True)
+
+    stopped = {"error": "stopped before the end"}
+    result = CommandResult(stopped, partial(say, "Stopped."), acceptable=False)
     with _only_errors_logged(), until_stopped(), ExitStack() as stack:
         listener = listen_or_any(PORT) if port is None else listen(port)
+        priced, limit = {site.id: energy_prices} if energy_prices else {}, pace.time_limit
         if settings:
             from services.kafka.host import running as on_kafka
 
             say(f"Using the Kafka topics {settings.name('*')}", stderr=True)
-            hosting = on_kafka(
-                [site], priced, settings, listener, pace.time_limit, scratch=prefix is None
-            )
+            hosting = on_kafka([site], priced, settings, listener, limit, scratch=prefix is None)
         else:
             from services.embedded.host import running
 
             folder = Path(stack.enter_context(TemporaryDirectory(prefix="clearwell-demo-")))
-            hosting = running([site], priced, folder, listener, pace.time_limit)
+            hosting = running([site], priced, folder, listener, limit)
         service = stack.enter_context(hosting)
         link = stack.enter_context(_connect(site, service.url, settings))
         if settings and link.state().time:
             raise InputError(f"the topics {settings.name('*')} already hold {site.id!r}")
-        say(
-            f"Simulating {hours:g} h of {site.name or site.id}; watch it at {service.url}",
-            stderr=True,
-        )
-        on_tick = partial(_on_demo_tick, plant, pace, service.fleet, statuses)
+        say(f"Simulating {hours:g} h of {site.title}; watch it at {service.url}", stderr=True)
         scorecard = run_demo(plant, link, seconds, energy_prices, on_tick)
         summary = {
             "site": site.id,
@@ -130,60 +119,34 @@ def demo(
             "protective_stops": plant.protective_stops,
             "currency": unit,
             "seconds": round(time.monotonic() - began, 1),
+            "cost": scorecard.dispatched.cost,
+            "baseline_cost": scorecard.baseline.cost,
+            "violations": len(scorecard.dispatched.violations),
+            "details": scorecard,
         }
-        result = _demo_result(summary, scorecard)
+        show = partial(_show_demo, summary, scorecard)
+        result = CommandResult(summary, show, acceptable=not scorecard.dispatched.violations)
         if keep_running:
-            result.show()
-            result = CommandResult(result.summary, acceptable=result.acceptable)
+            show()
+            result = CommandResult(summary, acceptable=result.acceptable)
             say(f"Still running at {service.url}; Ctrl-C stops it.", stderr=True)
-            for _ in run_against_service(
-                plant, link, 60, math.inf, speed=60, wait_for_approval=True
-            ):
+            ticks = run_against_service(plant, link, 60, math.inf, speed=60, wait_for_approval=True)
+            for _ in ticks:
                 pass
     return result
 
 
-def _on_demo_tick(
-    plant: "SimulatedPlant",
-    pace: "DemoPace",
-    fleet: "Fleet",
-    statuses: dict[str, str],
-    brief: "SiteBrief",
-) -> None:
-    if brief.plan and brief.plan.id not in statuses:
-        statuses[brief.plan.id] = brief.plan.status
-        say_progress(_status_line(plant, brief))
-    if pace.pause_for_approval(brief):
-        say("A plan waits for approval. Until then, the plant runs in real time.", stderr=True)
-    if pace.replan_less_often(fleet):
-        say("The demo is running late, so from here it plans half as often.", stderr=True)
-
-
-def _demo_result(summary: dict[str, Any], scorecard: "Scorecard") -> CommandResult:
-    dispatched, baseline = scorecard.dispatched, scorecard.baseline
-    summary = summary | {
-        "cost": dispatched.cost,
-        "baseline_cost": baseline.cost,
-        "violations": len(dispatched.violations),
-        "details": scorecard,
-    }
-    return CommandResult(
-        summary, partial(_show_demo, summary, scorecard), acceptable=not dispatched.violations
-    )
-
-
 def _show_demo(summary: dict[str, Any], scorecard: "Scorecard") -> None:
-    from services.reports.backtest import comparison_table, storage_note
+    from services.reports.backtest import comparison_table, in_words, storage_note
+    from services.reports.files import TextTable
 
-    table(*comparison_table(scorecard, summary["currency"]))
     served = [[zone, f"{share:.1%}"] for zone, share in scorecard.dispatched.shares_served.items()]
-    table(["Zone", "Demand served"], served)
-    say()
+    costs = comparison_table(scorecard, summary["currency"])
+    say_tables(costs, TextTable(["Zone", "Demand served"], served))
     if scorecard.withheld and not served:
         say(scorecard.withheld, "bold")
     elif (saving := scorecard.saving) is not None and not served:
-        words = f"{abs(saving):.1%} {'less' if saving >= 0 else 'more'}"
-        say(f"Clearwell cost {words} than local control, with the same demands.", "bold")
+        say(f"Clearwell cost {in_words(saving)} than local control, with the same demands.", "bold")
     say(f"{summary['plans']} plans, {summary['setpoints']:,} setpoints. {storage_note(scorecard)}")
     _say_broken_limits(scorecard)
     if stops := summary["protective_stops"]:
@@ -253,9 +216,8 @@ def _resumed_state(site: "Site", link: "ServiceLink") -> "State":
     for name, tank in site.tanks.items():
         seen = known.tanks.get(name)
         level = seen.level_m if seen and seen.quality != "bad" else None
-        levels[name] = min(
-            max(tank.level if level is None else level, tank.min_level), tank.max_level
-        )
+        level = tank.level if level is None else level
+        levels[name] = min(max(level, tank.min_level), tank.max_level)
     return State(now, levels)
 
 
@@ -285,7 +247,6 @@ def backtest(
     The dispatcher runs in closed loop with a simulated plant, into which faults can be injected.
     """
     from dispatch.planner import usual_time_limit
-    from dispatch.site.load import load_site
     from services.reports.backtest import FILE_NAMES, BacktestReport, write_backtest
     from services.reports.files import prepare_folder
     from services.runtime.worker import Worker
@@ -295,13 +256,13 @@ def backtest(
     if not 1 / 24 <= days <= 366:
         raise InputError("--days must be from an hour (0.042) to a year (366)")
     check_time_limit(time_limit)
-    site, energy_prices = prices.source().read(load_site(file))
+    site, energy_prices = prices.read(file)
     scenarios, seconds = read_scenarios(site, scenario or []), round(days * 86400)
     plant = _new_plant(site, energy_prices, start, seed, seconds)
     if out:
         prepare_folder(out, FILE_NAMES, [file, site.network, prices.prices])
 
-    title = f"{days:g} day(s) of {site.name or site.id}"
+    title = f"{days:g} day(s) of {site.title}"
     say_progress(f"Simulating {title}")
     searcher = f"dispatch.search.{'local_search' if site.network else 'milp'}"
     with _only_errors_logged(), closing(Worker([searcher])) as worker:
@@ -311,11 +272,18 @@ def backtest(
     if out:
         write_backtest(report, out)
     files = [out / name for name in FILE_NAMES] if out else []
-    return CommandResult(
-        report.summary() | {"files": files},
-        lambda: _show_backtest(title, report, out),
-        acceptable=not result.scorecard.dispatched.violations,
-    )
+
+    def show() -> None:
+        say(title, "bold")
+        say_tables(report.cost_table(), report.incident_table())
+        say(report.verdict, "bold")
+        say(report.effort)
+        _say_broken_limits(result.scorecard)
+        if out:
+            say(f"Report: {out / 'report.html'}")
+
+    is_clean = not result.scorecard.dispatched.violations
+    return CommandResult(report.summary() | {"files": files}, show, acceptable=is_clean)
 
 
 class _BacktestProgress:
@@ -333,25 +301,12 @@ class _BacktestProgress:
         done = f"{passed / self._seconds:4.0%}"
         for entry in loop.log[self._reported :]:
             if entry.status != "verified" or {each.kind for each in entry.causes} - routine:
-                said = "; ".join([entry.cause, *entry.violations[:1]])
-                when = entry.time.astimezone(site.zone_info)
-                say_progress(f"{done}  {when:%a %H:%M}  {STATUS_LABELS[entry.status]}: {said}")
+                when, status = entry.time.astimezone(site.zone_info), STATUS_LABELS[entry.status]
+                say_progress(f"{done}  {when:%a %H:%M}  {status}: {entry.explanation}")
         self._reported = len(loop.log)
         if loop.now.timestamp() % _PROGRESS_S == 0:
             when, kept = loop.now.astimezone(site.zone_info), sum(e.kept for e in loop.log)
             say_progress(f"{done}  {when:%a %H:%M}  {self._reported} plans so far, {kept} kept")
-
-
-def _show_backtest(title: str, report: "BacktestReport", out: Path | None) -> None:
-    say(title, "bold")
-    table(*report.cost_table())
-    table(*report.incident_table())
-    say()
-    say(report.verdict, "bold")
-    say(report.effort)
-    _say_broken_limits(report.result.scorecard)
-    if out:
-        say(f"Report: {out / 'report.html'}")
 
 
 def _new_plant(
@@ -413,9 +368,8 @@ def _status_line(plant: "SimulatedPlant", brief: "SiteBrief") -> str:
     )
     share = held / (sum(tank.capacity for tank in site.tanks.values()) or 1)
     pumps = sum(state.running(name) or 0 for name in site.pumps)
-    line = (
-        f"{brief.time.astimezone(site.zone_info):%a %H:%M}  tanks {share:4.0%}  pumps on {pumps:2}"
-    )
+    when = brief.time.astimezone(site.zone_info)
+    line = f"{when:%a %H:%M}  tanks {share:4.0%}  pumps on {pumps:2}"
     if plan is None:
         return line
     why = {"fallback": [plan.cause], "relaxed": plan.violations[:1]}.get(plan.status, [])
@@ -423,7 +377,6 @@ def _status_line(plant: "SimulatedPlant", brief: "SiteBrief") -> str:
 
 
 def _say_broken_limits(scorecard: "Scorecard") -> None:
-    for each in scorecard.dispatched.violations:
-        say(f"Limit broken: {each.message}", "red")
+    say_broken(each.message for each in scorecard.dispatched.violations)
     for each in scorecard.dispatched.reserve_dips:
         say(f"Reserve used: {each.message}")

@@ -13,14 +13,11 @@ from dispatch.errors import InputError
 from dispatch.studies.pressures.goals import WEIGHT_SETS, Goal, Weights
 from services.cli.command import CommandResult
 from services.cli.options import DatedTableFlags, Out, SiteFile, TableFlags, flag
-from services.cli.output import progress, say, say_notes, table
+from services.cli.output import progress, say, say_broken, say_notes, say_tables
 
 if TYPE_CHECKING:
     from dispatch.site.schema import Site
     from dispatch.studies.drought.policies import Record
-    from services.reports.drought import DroughtReport
-    from services.reports.pressures import PressuresReport
-    from services.reports.rota import RotaReport
 
 _MAX_MONTHS, _MAX_DEMANDS = 1200, 50
 _MAX_DAYS_SHOWN = 3
@@ -28,8 +25,8 @@ _MAX_HOUSES_SHOWN = 100
 
 
 @dataclass(frozen=True)
-class _InflowFileFlags:
-    """A separate base class, so that these flags come first in the help."""
+class InflowFlags(DatedTableFlags):
+    HEADING = "Inflows"
 
     inflows: Annotated[
         list[str] | None,
@@ -42,11 +39,6 @@ class _InflowFileFlags:
     inflow_unit: Annotated[str | None, flag("UNIT", "Their unit, such as m3/s or hm3/month.")] = (
         None
     )
-
-
-@dataclass(frozen=True)
-class InflowFlags(DatedTableFlags, _InflowFileFlags):
-    HEADING = "Inflows"
 
     def read(self, site: "Site") -> "tuple[Record, list[Path], list[str]]":
         """Return the inflow record, its files and notes. All are empty without --inflows."""
@@ -109,14 +101,12 @@ def drought(
     if out:
         prepare_folder(out, FILE_NAMES, [file, *files])
     study, began = DroughtStudy(record, first, months, policy, time_limit), time.monotonic()
-    alternatives = rules(site).alternatives if compare else {}
+    networks = rules(site).alternatives if compare else {}
     with progress(f"Planning {months} months"):
         report = DroughtReport(
             study=study,
             run=run(site, study),
-            alternatives={
-                n: run(with_links(site, each), study) for n, each in alternatives.items()
-            },
+            alternatives={n: run(with_links(site, links), study) for n, links in networks.items()},
             sweep={flow: run(with_demand(site, flow), study) for flow in demands},
             firm_yield=firm_yield(site, study) if demands else None,
             remarks=notes,
@@ -124,9 +114,18 @@ def drought(
         )
     if out:
         write_drought(report, out)
-    return CommandResult(
-        report.summary(), lambda: _show_drought(report, out), not report.run.course.broken
-    )
+
+    def show() -> None:
+        say(f"{site.title}: {report.span}", "bold")
+        say(report.verdict)
+        say_tables(*(table for _, table in report.tables()))
+        if report.sweep:
+            say(report.yield_in_words, "bold")
+        say_broken(report.broken)
+        say_notes(report.notes)
+        say(f"Wrote {out / 'report.html'}" if out else "--out DIR writes every month, with plots.")
+
+    return CommandResult(report.summary(), show, acceptable=not report.run.course.broken)
 
 
 def _sweep_demands(sweep: str | None) -> list[float]:
@@ -148,30 +147,16 @@ def _study_period(
     from dispatch.site.scarcity import month_number
     from dispatch.studies.drought.monthly import rules
 
-    own, today = rules(site), datetime.now(site.zone_info)
+    stated, today = rules(site), datetime.now(site.zone_info)
     try:
-        first = own.start if start is None else month_number(start)
+        first = stated.start if start is None else month_number(start)
     except ValueError as error:
         raise InputError(f"--from: {error}") from None
     if first is None:
         first = max((r.first for r in record.values()), default=12 * today.year + today.month - 1)
-    usual = 12 * len(own.years) or own.outlook.months
+    usual = 12 * len(stated.years) or stated.outlook.months
     left = min((r.first + len(r.flows) - first for r in record.values()), default=usual)
-    return first, months or own.months or min(max(left, 1), _MAX_MONTHS)
-
-
-def _show_drought(report: "DroughtReport", out: Path | None) -> None:
-    say(f"{report.title}: {report.span}", "bold")
-    say(report.verdict)
-    for _, content in report.tables():
-        table(*content)
-    say()
-    if report.sweep:
-        say(report.yield_in_words, "bold")
-    for limit in report.broken:
-        say(f"Limit broken: {limit}", "red")
-    say_notes(report.notes)
-    say(f"Wrote {out / 'report.html'}" if out else "--out DIR writes every month, with plots.")
+    return first, months or stated.months or min(max(left, 1), _MAX_MONTHS)
 
 
 def rota(
@@ -205,46 +190,33 @@ def rota(
     if not 0 <= gap < 1:
         raise InputError("--gap is a share from 0 to 1, such as 0.01")
     check_time_limit(time_limit, maximum=1e6)
-    own = site.rota or Rota()
-    shape = Rota(days=days or own.days, shifts=shifts or own.shifts)
-    day = (
-        parse_local_time(start, site.zone_info, "--start")
-        if start
-        else datetime.now(site.zone_info)
-    )
+    stated = site.rota or Rota()
+    shape = Rota(days=days or stated.days, shifts=shifts or stated.shifts)
+    zone = site.zone_info
+    day = parse_local_time(start, zone, "--start") if start else datetime.now(zone)
     if out:
         prepare_folder(out, FILE_NAMES, [file])
     began, first = time.monotonic(), midnights(site, day, 0)[0]
     problem = pose(site, State.initial(site, first), Forecast())
     # The water in a tank may all be supplied, unless the tank has an end level.
-    stated = {
-        n: level for n, level in problem.targets.items() if site.tanks[n].end_level is not None
-    }
+    ends = {n: m for n, m in problem.targets.items() if site.tanks[n].end_level is not None}
     with progress(f"Planning {shape.days * shape.shifts} shifts"):
-        found = best_rota(in_shifts(replace(problem, targets=stated), shape), time_limit, gap)
+        found = best_rota(in_shifts(replace(problem, targets=ends), shape), time_limit, gap)
     report = RotaReport(found, shape, start is not None, round(time.monotonic() - began, 3))
     if out:
         write_rota(report, out)
-    return CommandResult(
-        report.summary(), lambda: _show_rota(report, out), acceptable=not found.broken
-    )
 
+    def show() -> None:
+        say(f"{site.title}: {report.span}", "bold")
+        say(report.verdict)
+        is_short = shape.days <= _MAX_DAYS_SHOWN
+        say_tables(report.timetable() if is_short else report.zones(), report.valves())
+        say_broken(found.broken)
+        say_notes(report.notes)
+        hint = "--out DIR writes a timetable for customers."
+        say(f"Wrote {out / 'timetable.html'} and its report" if out else hint)
 
-def _show_rota(report: "RotaReport", out: Path | None) -> None:
-    say(f"{report.title}: {report.span}", "bold")
-    say(report.verdict)
-    is_short = report.shape.days <= _MAX_DAYS_SHOWN
-    for content in (report.timetable() if is_short else report.zones(), report.valves()):
-        table(*content)
-    say()
-    for limit in report.rota.broken:
-        say(f"Limit broken: {limit}", "red")
-    say_notes(report.notes)
-    say(
-        f"Wrote {out / 'timetable.html'} and its report"
-        if out
-        else "--out DIR writes a timetable for customers."
-    )
+    return CommandResult(report.summary(), show, acceptable=not found.broken)
 
 
 def pressures(
@@ -288,9 +260,20 @@ def pressures(
     report = PressuresReport(next(iter(outcomes.values())), outcomes if len(outcomes) > 1 else {})
     if out:
         write_pressures(report, out)
-    return CommandResult(
-        report.summary(), lambda: _show_pressures(report, out), acceptable=not report.chosen.unmet
-    )
+
+    def show() -> None:
+        say(f"Pressures in {report.site.name}", "bold")
+        say(report.aim)
+        parts = [report.parts()] if len(village.houses) <= _MAX_HOUSES_SHOWN else []
+        say_tables(*parts, report.weight_sets(), report.comparison())
+        say(report.parts_in_brief())
+        say(" ".join(f"{name}: {value}." for name, value in report.figures()))
+        say(report.verdict, "bold red" if report.chosen.unmet else "bold green")
+        say_notes(report.notes)
+        hint = "--out DIR writes the parts list and a report."
+        say(f"Wrote {out / 'report.html'}" if out else hint)
+
+    return CommandResult(report.summary(), show, acceptable=not report.chosen.unmet)
 
 
 def _goals(weights: str | None, max_pressure: float | None) -> dict[str, Goal]:
@@ -315,19 +298,3 @@ def _weights(written: str) -> Weights:
             f"or one of {', '.join(WEIGHT_SETS)}; not {written!r}"
         )
     return Weights(*numbers)
-
-
-def _show_pressures(report: "PressuresReport", out: Path | None) -> None:
-    say(f"Pressures in {report.site.name}", "bold")
-    say(report.aim)
-    tables = [report.weight_sets(), report.comparison()]
-    if len(report.design.fittings) <= _MAX_HOUSES_SHOWN:
-        tables.insert(0, report.parts())
-    for each in tables:
-        table(*each)
-    say()
-    say(report.parts_in_brief())
-    say(" ".join(f"{name}: {value}." for name, value in report.figures()))
-    say(report.verdict, "bold red" if report.chosen.unmet else "bold green")
-    say_notes(report.notes)
-    say(f"Wrote {out / 'report.html'}" if out else "--out DIR writes the parts list and a report.")

@@ -14,24 +14,18 @@ from dispatch.plan import Outcome
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
 from dispatch.units import DAY, HOUR, KWH
+from services.explain.words import counted
 from services.reports import charts
-from services.reports.charts import ChartSpec, Timeline, axis, figure
-from services.reports.files import (
-    Panel,
-    PanelGrid,
-    TextTable,
-    atomic_write,
-    write_csv,
-    write_json,
-    write_page,
-)
-from services.reports.plan import COST_NAMES, STATUS_LABELS
+from services.reports.charts import ChartSpec, Panel, PanelGrid, Timeline, axis, figure
+from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
+from services.reports.plan import STATUS_LABELS, cost_pairs
 from services.simulator.backtest import BacktestResult, Incident, count_starts
 from services.simulator.scoring import Scorecard
 from telemetry.events import EventKind
 
 FILE_NAMES = ("backtest.json", "days.csv", "levels.csv", "plans.csv", "report.html")
 _MAX_CAUSES_SHOWN = 12
+_INCIDENT_FILL = "rgba(29,43,54,0.12)"
 
 
 @dataclass(frozen=True)
@@ -61,7 +55,8 @@ class BacktestReport:
         return Timeline(self.result.trace.start, self.site.zone_info, self.outcomes[0].times_s)
 
     def summary(self) -> dict[str, Any]:
-        result, scorecard = self.result, self.result.scorecard
+        result, scorecard, tanks = self.result, self.result.scorecard, self.site.tanks
+        empty = [n for n in tanks if result.trace.levels[n].min() <= tanks[n].min_level + 1e-3]
         return {
             "v": 1,
             "site": self.site.id,
@@ -71,9 +66,9 @@ class BacktestReport:
             "currency": self.currency,
             "cost": scorecard.dispatched.cost,
             "baseline_cost": scorecard.baseline.cost,
-            "saving": result.scorecard.saving,
+            "saving": scorecard.saving,
             "violations": len(scorecard.dispatched.violations),
-            "empty_tanks": self._empty_tanks(),
+            "empty_tanks": empty,
             "plans": len(result.log),
             "plans_by_status": dict(Counter(entry.status for entry in result.log)),
             "plans_kept": sum(entry.kept for entry in result.log),
@@ -95,10 +90,9 @@ class BacktestReport:
         for prefix, trace in zip(("", "baseline_"), self.traces, strict=True):
             power, paid = np.zeros((2, len(trace.times) - 1))
             for pump, drawn in trace.power.items():
+                prices = problem.prices[self.site.tariff_of(pump)]
                 power += drawn
-                paid += drawn * problem.means(
-                    problem.prices[self.site.tariff_of(pump)], trace.times
-                )
+                paid += drawn * problem.means(prices, trace.times)
             columns[f"{prefix}energy_kwh"] = trace.totals(power, edges) / KWH
             columns[f"{prefix}energy_cost"] = trace.totals(paid, edges)
             columns[f"{prefix}stored_m3"] = np.interp(edges[1:], trace.times, self._stored(trace))
@@ -110,14 +104,12 @@ class BacktestReport:
 
     @property
     def verdict(self) -> str:
-        broken, saving = (
-            len(self.result.scorecard.dispatched.violations),
-            self.result.scorecard.saving,
-        )
-        limits = f"broke {broken or 'no'} limit{'s' * (broken > 1)}"
-        if saving is None:
-            return f"The plant {limits}. {self.result.scorecard.withheld}"
-        cost = f"{abs(saving):.1%} {'less' if saving >= 0 else 'more'}"
+        scorecard = self.result.scorecard
+        broken = len(scorecard.dispatched.violations)
+        limits = f"broke {counted(broken, 'limit') if broken else 'no limit'}"
+        if scorecard.saving is None:
+            return f"The plant {limits}. {scorecard.withheld}"
+        cost = in_words(scorecard.saving)
         return f"The plant {limits}, and cost {cost} than under local control."
 
     @property
@@ -148,9 +140,7 @@ class BacktestReport:
 
     def incident_table(self) -> TextTable:
         rows = [self._incident_row(each) for each in self.result.incidents]
-        return TextTable(
-            ["Scenario", "When", "Detected", "Cause shown"], rows, text_columns=(0, 1, 2, 3)
-        )
+        return TextTable(["Scenario", "When", "Detected", "Cause shown"], rows, (0, 1, 2, 3))
 
     def _incident_row(self, incident: Incident) -> list[str]:
         what = f"{incident.scenario} {incident.asset}".strip()
@@ -165,27 +155,30 @@ class BacktestReport:
     def when(self, moment: datetime) -> str:
         return f"{moment.astimezone(self.site.zone_info):%a %H:%M}"
 
+    def hour_of(self, moment: datetime) -> float:
+        return (moment - self.result.trace.start).total_seconds() / HOUR
+
     def _stored(self, trace: Trace) -> np.ndarray:
         stored = np.zeros(len(trace.times))
         for name, tank in self.site.tanks.items():
             stored += tank.volume_at(trace.levels[name]) - tank.volume_at(tank.min_level)
         return stored
 
-    def _empty_tanks(self) -> list[str]:
-        levels, tanks = self.result.trace.levels, self.site.tanks
-        return [name for name, tank in tanks.items() if levels[name].min() <= tank.min_level + 1e-3]
-
 
 def comparison_table(scorecard: Scorecard, currency: str) -> TextTable:
     """The costs and broken limits of a closed-loop run, beside those of local control."""
     both = scorecard.dispatched, scorecard.baseline
-    costs = {name: [getattr(run.billed, key) for run in both] for key, name in COST_NAMES.items()}
-    costs["Water taken from the tanks"] = [run.cost - run.billed.total for run in both]
-    costs = {name: pair for name, pair in costs.items() if any(pair)}
+    costs = cost_pairs(*(run.billed for run in both))
+    if any(taken := [run.cost - run.billed.total for run in both]):
+        costs["Water taken from the tanks"] = taken
     costs["Total"] = [run.cost for run in both]
     rows = [[name, *(f"{cost:,.2f}" for cost in pair)] for name, pair in costs.items()]
     rows.append(["Limits broken", *(str(len(run.violations)) for run in both)])
     return TextTable([currency, "Clearwell", "Local control"], rows)
+
+
+def in_words(saving: float) -> str:
+    return f"{abs(saving):.1%} {'less' if saving >= 0 else 'more'}"
 
 
 def storage_note(scorecard: Scorecard) -> str:
@@ -195,16 +188,10 @@ def storage_note(scorecard: Scorecard) -> str:
 
 def write_backtest(report: BacktestReport, folder: Path) -> None:
     days, tanks = report.days(), report.site.tanks
-    levels = [
-        Panel(f"Tank {n}", f"{t.capacity:,.0f} m³", _level_chart(report, n))
-        for n, t in tanks.items()
-    ]
+    columns = 1 if len(tanks) <= 3 else 2
+    levels = [_level_panel(report, name, columns) for name in tanks]
     new_plans = [
-        [
-            report.when(entry.time),
-            STATUS_LABELS[entry.status],
-            "; ".join([entry.cause, *entry.violations[:1]]),
-        ]
+        [report.when(entry.time), STATUS_LABELS[entry.status], entry.explanation]
         for entry in report.result.log
         if entry.status != "verified" or not entry.kept
     ]
@@ -218,9 +205,7 @@ def write_backtest(report: BacktestReport, folder: Path) -> None:
             page,
             "backtest.html",
             report=report,
-            site=report.site,
-            scorecard=report.result.scorecard,
-            levels=PanelGrid(levels, 1 if len(tanks) <= 3 else 2),
+            levels=PanelGrid(levels, columns),
             power=_power_chart(report) if report.site.pumps else None,
             plans=_plan_chart(report),
             new_plans=TextTable(["When", "Status", "Cause"], new_plans, text_columns=(0, 1, 2)),
@@ -237,86 +222,66 @@ def _write_levels(path: Path, report: BacktestReport) -> None:
 
 
 def _write_plans(path: Path, report: BacktestReport) -> None:
-    zone = report.site.zone_info
-    rows = (
-        (
-            entry.time.astimezone(zone).isoformat(),
-            entry.status,
-            "kept" if entry.kept else "new",
-            entry.solve_seconds,
-            entry.cause,
-            "; ".join(entry.violations),
-        )
-        for entry in report.result.log
-    )
+    rows = []
+    for entry in report.result.log:
+        time = entry.time.astimezone(report.site.zone_info).isoformat()
+        schedule, broken = "kept" if entry.kept else "new", "; ".join(entry.violations)
+        rows.append((time, entry.status, schedule, entry.solve_seconds, entry.cause, broken))
     write_csv(path, ["time", "status", "schedule", "solve_seconds", "cause", "violations"], rows)
 
 
-def _level_chart(report: BacktestReport, name: str) -> ChartSpec:
+def _level_panel(report: BacktestReport, name: str, columns: int) -> Panel:
     tank, time = report.site.tanks[name], report.timeline
     planned, baseline = (each.levels_m[name] for each in report.outcomes)
-    pad = 0.04 * (tank.max_level - tank.min_level)
     lines = time.comparison("Clearwell", planned, baseline, "m", width=1.6)
-    reach = [tank.min_level - pad, tank.max_level + pad]
-    return figure(
-        lines,
-        180,
-        xaxis=time.axis(12 if len(report.site.tanks) <= 3 else 6) | {"showgrid": False},
-        yaxis=axis(range=reach, ticksuffix=" m", showgrid=False, nticks=5),
-        shapes=[*charts.tank_bands(report.site, name), *_incident_shading(report)],
-    )
+    y_axis = charts.metres_axis(tank.min_level, tank.max_level, pad_share=0.04)
+    shapes = [*charts.tank_bands(report.site, name), *_incident_shading(report)]
+    chart = figure(lines, 180, time.panel_axis(columns), y_axis, shapes=shapes)
+    return Panel(f"Tank {name}", f"{tank.capacity:,.0f} m³", chart)
 
 
 def _power_chart(report: BacktestReport) -> ChartSpec:
     """Total pump power, on a background that is darker where energy is more expensive."""
     time, tariffs = report.timeline, report.outcomes[0].prices_per_kwh
-    planned, baseline = (
-        np.sum(list(o.power_kw.values()), axis=0).round(2) for o in report.outcomes
-    )
-    top = 1.05 * max(planned.max(), baseline.max(), 1)
+    planned, baseline = (charts.total_power_kw(each, 2) for each in report.outcomes)
+    top = 1.05 * max(*planned, *baseline, 1)
     prices = np.mean(list(tariffs.values()), axis=0)
-    ground = charts.price_shading(time.hours, [0, top], [prices.tolist()])
-    traces = [
-        *([ground] if np.ptp(prices) else []),
-        *time.comparison("Clearwell", planned.tolist(), baseline.tolist(), "kW", width=1.6),
-    ]
-    return figure(traces, 230, showlegend=True, xaxis=time.axis(), yaxis=axis("kW", range=[0, top]))
+    traces = time.comparison("Clearwell", planned, baseline, "kW", width=1.6)
+    if np.ptp(prices):
+        traces.insert(0, charts.price_shading(time.hours, [0, top], [prices.tolist()]))
+    return figure(traces, 230, time.axis(), axis("kW", range=[0, top]), showlegend=True)
 
 
 def _plan_chart(report: BacktestReport) -> ChartSpec:
     """A mark for each plan, in a row for each of its causes."""
-    start, kinds = report.result.trace.start, list(report.result.causes())[:_MAX_CAUSES_SHOWN]
+    kinds = list(report.result.causes())[:_MAX_CAUSES_SHOWN]
     marks = [
         (entry, kinds.index(kind))
         for entry in report.result.log
         for kind in {cause.kind for cause in entry.causes}.intersection(kinds)
     ]
     colours = {"verified": charts.BLUE, "relaxed": charts.colour(1), "fallback": charts.RED}
-    dots = {
-        "type": "scatter",
-        "mode": "markers",
-        "x": [(entry.time - start).total_seconds() / HOUR for entry, _ in marks],
-        "y": [row for _, row in marks],
-        "hovertext": [charts.text(f"{report.when(e.time)}: {e.cause}") for e, _ in marks],
-        "hoverinfo": "text",
-        "cliponaxis": False,
-        "marker": {
+    dots = charts.scatter(
+        [report.hour_of(entry.time) for entry, _ in marks],
+        [row for _, row in marks],
+        "markers",
+        hovertext=[charts.text(f"{report.when(e.time)}: {e.cause}") for e, _ in marks],
+        hoverinfo="text",
+        cliponaxis=False,
+        marker={
             "size": 7,
             "color": [colours[entry.status] for entry, _ in marks],
             "symbol": ["circle-open" if entry.kept else "circle" for entry, _ in marks],
         },
-    }
-    names = [EventKind(kind).name.lower().replace("_", " ") for kind in kinds]
-    axes = {"xaxis": report.timeline.axis(), "yaxis": charts.named_rows(names)}
-    return figure([dots], 44 + 24 * len(kinds), shapes=_incident_shading(report), **axes)
+    )
+    rows = charts.named_rows([EventKind(kind).name.lower().replace("_", " ") for kind in kinds])
+    height = 44 + 24 * len(kinds)
+    return figure([dots], height, report.timeline.axis(), rows, shapes=_incident_shading(report))
 
 
 def _incident_shading(report: BacktestReport) -> list[ChartSpec]:
-    start = report.result.trace.start
     return [
-        {"type": "rect", "yref": "paper", "y0": 0, "y1": 1, "line": {"width": 0}, "layer": "below"}
-        | {"x0": (each.start - start).total_seconds() / HOUR, "fillcolor": "rgba(29,43,54,0.12)"}
-        | {"x1": (each.end - start).total_seconds() / HOUR}
+        charts.band("x", report.hour_of(each.start), report.hour_of(each.end), _INCIDENT_FILL)
         for each in report.result.incidents
         if each.start and each.end
     ]

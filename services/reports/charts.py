@@ -1,13 +1,16 @@
 """Parts of plotly figures, as plain dicts in the style of the reports."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from datetime import datetime, tzinfo
 from functools import cached_property
 from html import escape
 from itertools import pairwise
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
+
+from dispatch.plan import Outcome
 from dispatch.site.schema import Site
 from dispatch.units import HOUR
 
@@ -16,6 +19,19 @@ ChartSpec = dict[str, Any]
 INK, GREY, GRID = "#1d2b36", "#8a97a1", "#e8ecef"
 BLUE, PALE_BLUE, SAND, RED = "#14678f", "#62aed0", "#f0cf94", "#b3392f"
 PALETTE = (BLUE, "#d08a1d", "#3f9277", "#8a5fa8", "#c2593f", PALE_BLUE, "#7d8a2e", "#b8598a")
+
+
+class Panel(NamedTuple):
+    title: str
+    remark: str
+    chart: ChartSpec
+
+
+class PanelGrid(NamedTuple):
+    """Small charts in a grid, usually one for each asset."""
+
+    panels: list[Panel]
+    columns: int
 
 
 def text(name: str) -> str:
@@ -27,7 +43,9 @@ def colour(position: int) -> str:
     return PALETTE[position % len(PALETTE)]
 
 
-def figure(traces: list[ChartSpec], height: int, **layout: Any) -> ChartSpec:
+def figure(
+    traces: list[ChartSpec], height: int, x: ChartSpec, y: ChartSpec, **layout: Any
+) -> ChartSpec:
     usual = {
         "height": height,
         "margin": {"l": 48, "r": 22, "t": 8, "b": 26},
@@ -38,7 +56,7 @@ def figure(traces: list[ChartSpec], height: int, **layout: Any) -> ChartSpec:
         "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom", "traceorder": "normal"},
         "hoverlabel": {"namelength": -1},
     }
-    return {"data": traces, "layout": usual | layout}
+    return {"data": traces, "layout": usual | {"xaxis": x, "yaxis": y} | layout}
 
 
 def axis(title: str = "", **more: Any) -> ChartSpec:
@@ -47,10 +65,34 @@ def axis(title: str = "", **more: Any) -> ChartSpec:
     return usual | {"title": {"text": text(title), "font": {"size": 12}, "standoff": 8}} | more
 
 
+def metres_axis(low: float, high: float, pad_share: float = 0.0) -> ChartSpec:
+    pad = pad_share * (high - low)
+    return axis(range=[low - pad, high + pad], ticksuffix=" m", showgrid=False, nticks=5)
+
+
 def named_rows(names: Sequence[str], **more: Any) -> ChartSpec:
     """An axis with a row for each name, from the top down."""
     places = {"range": [len(names) - 0.5, -0.5], "tickvals": list(range(len(names)))}
     return axis(ticktext=[text(name) for name in names], **more) | places
+
+
+def scatter(x: Iterable[Any], y: Iterable[Any], mode: str = "lines", **more: Any) -> ChartSpec:
+    return {"type": "scatter", "mode": mode, "x": list(x), "y": list(y), **more}
+
+
+def bars(x: Iterable[Any], y: Iterable[Any], fill: str | list[str], **more: Any) -> ChartSpec:
+    return {"type": "bar", "x": list(x), "y": list(y), "marker": {"color": fill}, **more}
+
+
+def gantt(spans: Sequence[tuple[int, int, int]], fill: str | list[str], **more: Any) -> ChartSpec:
+    """A bar on a `Timeline` for each span: its row, and its start and end in seconds."""
+    starts = [begins / HOUR for _, begins, _ in spans]
+    lengths = [(ends - begins) / HOUR for _, begins, ends in spans]
+    return bars(lengths, [row for row, _, _ in spans], fill, base=starts, orientation="h", **more)
+
+
+def total_power_kw(outcome: Outcome, decimals: int) -> list[float]:
+    return list(np.sum(list(outcome.power_kw.values()), axis=0).round(decimals).tolist())
 
 
 def price_shading(hours: Sequence[float], edges: Sequence[float], rows: Sequence[Any]) -> ChartSpec:
@@ -71,13 +113,23 @@ def tank_bands(site: Site, name: str) -> list[ChartSpec]:
 def limit_bands(*edges: float) -> list[ChartSpec]:
     """Bands between rising values: red below a limit, blue for the allowed range, red above it."""
     fills = "#f8e3df", "#ebf4f8", "#f8e3df"
-    return [_band(*span, fill) for span, fill in zip(pairwise(edges), fills, strict=False)]
+    return [band("y", *span, fill) for span, fill in zip(pairwise(edges), fills, strict=False)]
 
 
-def _band(low: float, high: float, fill: str) -> ChartSpec:
-    """Shade a range of y values across the whole chart."""
-    place = {"type": "rect", "xref": "paper", "x0": 0, "x1": 1, "y0": low, "y1": high}
-    return place | {"fillcolor": fill, "line": {"width": 0}, "layer": "below"}
+def band(on: Literal["x", "y"], low: float, high: float, fill: str) -> ChartSpec:
+    """Shade a range of values on one axis, across the whole chart."""
+    return _across(on, low, high, type="rect", fillcolor=fill, line={"width": 0}, layer="below")
+
+
+def dotted_line(on: Literal["x", "y"], at: float | str, color: str = GREY) -> ChartSpec:
+    """Mark a value on one axis, across the whole chart."""
+    return _across(on, at, at, type="line", line={"color": color, "width": 1, "dash": "dot"})
+
+
+def _across(on: str, low: float | str, high: float | str, **style: Any) -> ChartSpec:
+    other = "y" if on == "x" else "x"
+    whole = {f"{other}ref": "paper", f"{other}0": 0, f"{other}1": 1}
+    return {f"{on}0": low, f"{on}1": high, **whole, **style}
 
 
 @dataclass(frozen=True)
@@ -117,17 +169,14 @@ class Timeline:
     def line(self, name: str, values: Sequence[float], unit: str, **style: Any) -> ChartSpec:
         """A line through a value at each time. With one value fewer, steps of interval means."""
         are_means = len(values) < len(self.times_s)
-        return {
-            "type": "scatter",
-            "mode": "lines",
-            "name": text(name),
-            "x": self.hours,
-            "y": [*values, values[-1]] if are_means else list(values),
-            "text": self._names,
-            "meta": text(unit),
-            "hovertemplate": "%{text}: %{y:,.4~r} %{meta}",
-            "line": {"shape": "hv" if are_means else "linear", "width": 2} | style,
-        }
+        y = [*values, values[-1]] if are_means else values
+        line = {"shape": "hv" if are_means else "linear", "width": 2} | style
+        hover = {"text": self._names, "hovertemplate": "%{text}: %{y:,.4~r} %{meta}"}
+        return scatter(self.hours, y, name=text(name), meta=text(unit), line=line) | hover
+
+    def panel_axis(self, columns: int) -> ChartSpec:
+        """The axis of a chart that is one of several in a row."""
+        return self.axis(12 // columns) | {"showgrid": False}
 
     def comparison(
         self, name: str, values: Sequence[float], baseline: Sequence[float], unit: str, **style: Any

@@ -1,6 +1,6 @@
 """The report of a drought study: rationing, storage and firm yield, month by month."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,15 +13,8 @@ from dispatch.site.schema import Site
 from dispatch.studies.drought.monthly import BAND_GAP, MONTH_S, Trajectory, total_demand
 from dispatch.studies.drought.policies import DroughtRun, DroughtStudy
 from services.reports import charts
-from services.reports.files import (
-    Panel,
-    PanelGrid,
-    TextTable,
-    atomic_write,
-    write_csv,
-    write_json,
-    write_page,
-)
+from services.reports.charts import ChartSpec, Panel, PanelGrid, axis, figure
+from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
 
 _HM3 = 1e6
 # A smaller cut, as a share of demand, does not count as rationing.
@@ -52,8 +45,8 @@ class DroughtReport:
         return self.run.site
 
     @property
-    def title(self) -> str:
-        return self.site.name or self.site.id
+    def networks(self) -> list[tuple[str, DroughtRun]]:
+        return [("as it is", self.run), *self.alternatives.items()]
 
     @property
     def months(self) -> list[str]:
@@ -66,7 +59,7 @@ class DroughtReport:
 
     @property
     def verdict(self) -> str:
-        deficit, shortfall, months, deepest = _measures_as_text(self.site, self.run.course)
+        deficit, shortfall, months, deepest = _cells(self.site, self.run.course)
         if months == "0":
             return "Every zone gets its full demand in every month."
         return (
@@ -135,49 +128,36 @@ class DroughtReport:
             "seconds": self.seconds,
         }
 
-    def tables(self) -> list[tuple[str, TextTable]]:
-        site, course = self.site, self.run.course
-        zones = [[name, *_measures_as_text(site, course, name)] for name in site.zones]
-        found = [
-            ("Zones", TextTable(["Zone", *_MEASURES], zones)),
-            ("Reservoirs", self._reservoirs()),
-        ]
+    def tables(self) -> Iterator[tuple[str, TextTable]]:
+        """Each table that applies, with its title."""
+        site = self.site
+        rows = [[name, *_cells(site, self.run.course, name)] for name in site.zones]
+        yield "Zones", TextTable(["Zone", *_MEASURES], rows)
+        yield "Reservoirs", self._reservoirs()
         if len(self.run.outlook) > 1:
             rows = [
-                [
-                    name,
-                    f"{probability:.0%}",
-                    f"{_first_supply(each):.4g}",
-                    *_measures_as_text(site, each),
-                ]
+                [name, f"{probability:.0%}", f"{_first_supply(each):.4g}", *_cells(site, each)]
                 for name, (probability, each) in self.run.outlook.items()
             ]
             headings = ["Scenario", "Probability", "First month, m³/s", *_MEASURES]
-            found.append(("The first plan's scenarios", TextTable(headings, rows)))
+            yield "The first plan's scenarios", TextTable(headings, rows)
         if self.alternatives:
-            runs = [("as it is", self.run), *self.alternatives.items()]
             rows = [
-                [n, *_measures_as_text(r.site, r.course), f"{r.course.costs.sum():,.0f}"]
-                for n, r in runs
+                [name, *_cells(run.site, run.course), f"{run.course.costs.sum():,.0f}"]
+                for name, run in self.networks
             ]
             headings = ["Network", *_MEASURES, f"Cost {site.currency}".strip()]
-            found.append(("Alternatives", TextTable(headings, rows)))
+            yield "Alternatives", TextTable(headings, rows)
         if self.sweep:
-            rows = [
-                [f"{flow:g}", *_measures_as_text(r.site, r.course)]
-                for flow, r in self.sweep.items()
-            ]
-            found.append(("Other demands", TextTable(["Demand, m³/s", *_MEASURES], rows)))
-        return found
+            rows = [[f"{flow:g}", *_cells(r.site, r.course)] for flow, r in self.sweep.items()]
+            yield "Other demands", TextTable(["Demand, m³/s", *_MEASURES], rows)
 
     def _reservoirs(self) -> TextTable:
         course, rows = self.run.course, []
         for name in self.site.reservoirs:
             filled = course.stored[name] / self.site.tanks[name].capacity
-            flows = (
-                each[name].mean() / MONTH_S
-                for each in (course.inflow, course.drawn, course.released)
-            )
+            volumes = course.inflow[name], course.drawn[name], course.released[name]
+            flows = (each.mean() / MONTH_S for each in volumes)
             lowest = [f"{filled.min():.1%}", self.months[int(filled.argmin())]]
             rows.append([name, *(f"{flow:,.2f}" for flow in flows), *lowest, f"{filled[-1]:.1%}"])
         flows_named = [f"{what}, m³/s" for what in ("Inflow", "Supply", "Released")]
@@ -187,10 +167,8 @@ class DroughtReport:
 def _band_names(site: Site, course: Trajectory, name: str) -> list[str]:
     """The band in which each month ends."""
     reservoir, filled = site.reservoirs[name], course.stored[name] / site.tanks[name].capacity
-    return [
-        reservoir.stage_name(reservoir.stage(*each))
-        for each in zip(filled, course.months, strict=True)
-    ]
+    stages = map(reservoir.stage, filled, course.months)
+    return [reservoir.stage_name(stage) for stage in stages]
 
 
 def _measures(site: Site, course: Trajectory, zone: str | None = None) -> dict[str, Any]:
@@ -208,7 +186,8 @@ def _measures(site: Site, course: Trajectory, zone: str | None = None) -> dict[s
     return measures | (whole if zone is None else {})
 
 
-def _measures_as_text(site: Site, course: Trajectory, zone: str | None = None) -> list[str]:
+def _cells(site: Site, course: Trajectory, zone: str | None = None) -> list[str]:
+    """The measures as text, for the columns named in `_MEASURES`."""
     found = _measures(site, course, zone)
     # A small system's volumes need more decimals than a city's.
     decimals = 1 if total_demand(site) >= 5 else 3
@@ -230,6 +209,11 @@ def write_drought(report: DroughtReport, folder: Path) -> None:
         [name, each.get("demand_m3s", summary["demand_m3s"]), *(each[key] for key in keys)]
         for name, each in cases
     )
+
+    def grid(names: Iterable[str], unit: str, chart: Callable[..., ChartSpec]) -> PanelGrid:
+        panels = [Panel(name, unit, chart(report, name)) for name in names]
+        return PanelGrid(panels, min(len(panels), 2))
+
     with atomic_write(folder) as scratch:
         json, months, brief, page = (scratch / name for name in FILE_NAMES)
         write_json(json, summary)
@@ -239,15 +223,9 @@ def write_drought(report: DroughtReport, folder: Path) -> None:
             page,
             "drought.html",
             report=report,
-            storage=_two_columns(
-                [Panel(n, "% full", _storage_chart(report, n)) for n in site.reservoirs]
-            ),
-            supply=_two_columns(
-                [Panel(n, "% of demand", _supply_chart(report, n)) for n in site.zones]
-            ),
-            inflow=_two_columns(
-                [Panel(n, "m³/s", _inflow_chart(report, n)) for n in site.reservoirs]
-            ),
+            storage=grid(site.reservoirs, "% full", _storage_chart),
+            supply=grid(site.zones, "% of demand", _supply_chart),
+            inflow=grid(site.reservoirs, "m³/s", _inflow_chart),
             sweep=_sweep_chart(report),
         )
 
@@ -271,32 +249,27 @@ def _columns(run: DroughtRun) -> Iterator[tuple[str, list[Any]]]:
         yield f"{name} flow (m3/s)", flows(volumes)
 
 
-def _two_columns(panels: list[Panel]) -> PanelGrid:
-    return PanelGrid(panels, min(len(panels), 2))
+def _network_lines(
+    report: DroughtReport, percent: Callable[[DroughtRun], Array], **style: Any
+) -> Iterator[ChartSpec]:
+    """A line for each network. The first is wide, to show under the others."""
+    for k, (name, run) in enumerate(report.networks):
+        width = 5 if report.alternatives and not k else 2
+        yield _line(report, name, percent(run), color=charts.colour(k), width=width, **style)
 
 
-def _runs(report: DroughtReport) -> Iterator[tuple[str, DroughtRun, charts.ChartSpec]]:
-    """Each run with its name and line style. The first is wide, to show under the others."""
-    for k, (name, run) in enumerate([("as it is", report.run), *report.alternatives.items()]):
-        yield (
-            name,
-            run,
-            {"color": charts.colour(k), "width": 5 if report.alternatives and not k else 2},
-        )
+def _line(report: DroughtReport, name: str, values: Array, **style: Any) -> ChartSpec:
+    mode, line = "lines" if len(values) > 1 else "markers", {"width": 2} | style
+    y = values.round(3).tolist()
+    return charts.scatter(report.months, y, mode, name=charts.text(name), line=line)
 
 
-def _line(report: DroughtReport, name: str, values: Array, **style: Any) -> charts.ChartSpec:
-    trace = {"type": "scatter", "mode": "lines" if len(values) > 1 else "markers"}
-    trace["name"] = charts.text(name)
-    return trace | {"x": report.months, "y": values.round(3).tolist(), "line": {"width": 2} | style}
+def _figure(traces: Iterable[ChartSpec], legend: bool, **y_axis: Any) -> ChartSpec:
+    x_axis = axis(type="date", hoverformat="%Y-%m", fixedrange=False)
+    return figure(list(traces), 230, x_axis, axis(**y_axis), showlegend=legend)
 
 
-def _figure(traces: list[charts.ChartSpec], legend: bool, **y_axis: Any) -> charts.ChartSpec:
-    x_axis = charts.axis(type="date", hoverformat="%Y-%m", fixedrange=False)
-    return charts.figure(traces, 230, xaxis=x_axis, yaxis=charts.axis(**y_axis), showlegend=legend)
-
-
-def _storage_chart(report: DroughtReport, name: str) -> charts.ChartSpec:
+def _storage_chart(report: DroughtReport, name: str) -> ChartSpec:
     reservoir, months = report.site.reservoirs[name], np.array(report.run.course.months) % 12
     limits = [(band.name or "band", band.below) for band in reservoir.bands]
     limits += [("hedging", [at] * 12) for at, _ in reservoir.curve[-1:]]
@@ -305,22 +278,17 @@ def _storage_chart(report: DroughtReport, name: str) -> charts.ChartSpec:
         | {"fill": "tozeroy", "fillcolor": _STORAGE_BAND_FILL, "showlegend": False}
         for label, below in limits
     ]
-    traces += [
-        _line(report, label, 100 * run.course.stored[name] / run.site.tanks[name].capacity, **style)
-        for label, run, style in _runs(report)
-    ]
+    capacity = report.site.tanks[name].capacity
+    traces += _network_lines(report, lambda run: 100 * run.course.stored[name] / capacity)
     return _figure(traces, bool(report.alternatives), range=[0, 103])
 
 
-def _supply_chart(report: DroughtReport, zone: str) -> charts.ChartSpec:
-    traces = [
-        _line(report, label, 100 * (1 - run.course.cuts(zone)), shape="hvh", **style)
-        for label, run, style in _runs(report)
-    ]
+def _supply_chart(report: DroughtReport, zone: str) -> ChartSpec:
+    traces = _network_lines(report, lambda run: 100 * (1 - run.course.cuts(zone)), shape="hvh")
     return _figure(traces, bool(report.alternatives), range=[0, 103])
 
 
-def _inflow_chart(report: DroughtReport, name: str) -> charts.ChartSpec:
+def _inflow_chart(report: DroughtReport, name: str) -> ChartSpec:
     course = report.run.course
     traces = [
         _line(report, "inflow", course.inflow[name] / MONTH_S, color=charts.PALE_BLUE),
@@ -329,8 +297,7 @@ def _inflow_chart(report: DroughtReport, name: str) -> charts.ChartSpec:
     return _figure(traces, True, rangemode="tozero")
 
 
-def _sweep_chart(report: DroughtReport) -> charts.ChartSpec:
+def _sweep_chart(report: DroughtReport) -> ChartSpec:
     deficits = [round(run.course.deficit(run.site) / _HM3, 3) for run in report.sweep.values()]
-    trace = {"type": "scatter", "mode": "lines+markers", "x": list(report.sweep), "y": deficits}
-    axes = {"xaxis": charts.axis("demand, m³/s"), "yaxis": charts.axis("deficit, hm³")}
-    return charts.figure([trace | {"line": {"color": charts.BLUE}}], 260, **axes)
+    trace = charts.scatter(report.sweep, deficits, "lines+markers", line={"color": charts.BLUE})
+    return figure([trace], 260, axis("demand, m³/s"), axis("deficit, hm³"))

@@ -35,19 +35,6 @@ def write_csv(path: Path, headings: Sequence[str], rows: Iterable[Sequence[objec
     path.write_text(csv_text(headings, rows), encoding="utf-8", newline="")
 
 
-class Panel(NamedTuple):
-    title: str
-    remark: str
-    chart: dict[str, Any]
-
-
-class PanelGrid(NamedTuple):
-    """Small charts in a grid, usually one for each asset."""
-
-    panels: list[Panel]
-    columns: int
-
-
 def write_page(path: Path, template: str, **values: Any) -> None:
     """Render a template as one file that contains its styles, its data and plotly.js."""
     page = _templates().get_template(template).render(plotly_js=_plotly_js, **values)

@@ -1,6 +1,7 @@
 """The report of a demand forecast, with its prediction bands."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta, tzinfo
 from functools import cached_property
@@ -12,15 +13,8 @@ import numpy as np
 from dispatch.series import Array
 from dispatch.units import HOUR
 from services.reports import charts
-from services.reports.files import (
-    Panel,
-    PanelGrid,
-    TextTable,
-    atomic_write,
-    write_csv,
-    write_json,
-    write_page,
-)
+from services.reports.charts import Panel, PanelGrid
+from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
 from telemetry.forecast.columns import ColumnForecast
 
 FILE_NAMES = ("forecast.json", "forecast.csv", "bands.csv", "report.html")
@@ -73,9 +67,8 @@ class ForecastReport:
 
     def hour_table(self) -> TextTable:
         has_clock_change = len({time.utcoffset() for time in self.times}) > 1
-        clock = [
-            f"{time:%a %H:%M %Z}" if has_clock_change else f"{time:%a %H:%M}" for time in self.times
-        ]
+        form = "%a %H:%M %Z" if has_clock_change else "%a %H:%M"
+        clock = [time.strftime(form) for time in self.times]
         cells = [_formatted(each, each.outlook.flows) for each in self.columns]
         rows = [list(row) for row in zip(clock, *cells, strict=True)]
         return TextTable(["From", *(each.name for each in self.columns)], rows)
@@ -92,10 +85,8 @@ class ForecastReport:
         flows = column.outlook.flows
         half_width = (column.outlook.band(self.coverage)[1] - flows).mean()
         errors = np.abs(column.after - flows)[~np.isnan(column.after)]
-        *usual, band = _formatted(
-            column, np.array([flows.mean(), flows.min(), flows.max(), half_width])
-        )
-        error = _formatted(column, errors.mean(keepdims=True))[0] if len(errors) else ""
+        *usual, band = _formatted(column, [flows.mean(), flows.min(), flows.max(), half_width])
+        error = _formatted(column, [errors.mean()])[0] if len(errors) else ""
         return [column.name, column.unit, *usual, f"± {band}", error]
 
 
@@ -103,7 +94,7 @@ def _rounded(values: Array) -> list[float]:
     return [float(f"{value:.6g}") for value in values]
 
 
-def _formatted(column: ColumnForecast, values: Array) -> list[str]:
+def _formatted(column: ColumnForecast, values: Iterable[float]) -> list[str]:
     """Format values with the decimals that give the column's mean three significant figures."""
     mean = float(np.abs(column.outlook.flows).mean()) or 1.0
     decimals = min(max(2 - math.floor(math.log10(mean)), 0), 9)
@@ -148,7 +139,5 @@ def _chart(report: ForecastReport, column: ColumnForecast, columns: int) -> char
         line("Measured", [*column.before[-back:], *column.after], width=1.2, color=charts.INK),
         line("Forecast", list(column.outlook.flows), width=2.2, color=charts.BLUE),
     ]
-    start = {"type": "line", "x0": back, "x1": back, "yref": "paper", "y0": 0, "y1": 1}
-    start["line"] = {"color": charts.GREY, "width": 1, "dash": "dot"}
     x_axis = timeline.axis(most_ticks=14 // columns)
-    return charts.figure(traces, 220, xaxis=x_axis, yaxis=charts.axis(), shapes=[start])
+    return charts.figure(traces, 220, x_axis, charts.axis(), shapes=[charts.dotted_line("x", back)])

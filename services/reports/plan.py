@@ -1,5 +1,6 @@
 """The report of one plan. Everything is compared with the baseline, which is local control."""
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 from importlib import import_module
@@ -8,25 +9,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dispatch.plan import Plan
+from dispatch.plan import Costs, Plan
 from dispatch.schedule import Switch, with_ends
 from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.units import DAY, HOUR
 from services.explain.stored_water import Comparison, compare_plan, left_more_m3, percent
 from services.explain.words import money
-from services.reports import charts
-from services.reports.charts import BLUE, ChartSpec, Timeline, axis, figure
-from services.reports.files import (
-    Panel,
-    PanelGrid,
-    TextTable,
-    atomic_write,
-    prepare_folder,
-    write_csv,
-    write_json,
-    write_page,
-)
+from services.reports import charts, files
+from services.reports.charts import BLUE, RED, ChartSpec, Panel, PanelGrid, Timeline, axis, figure
+from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
 
 STATUS_LABELS = {"verified": "Verified", "relaxed": "Limits broken", "fallback": "Fallback"}
 COST_NAMES = {
@@ -58,19 +50,17 @@ class PlanReport:
     @cached_property
     def runs(self) -> dict[str, list[PumpRun]]:
         """When each pump runs and each switched link is open."""
+        horizon = self.plan.horizon_s
         return {
-            name: [
-                PumpRun(s, end) for s, end in with_ends(switches, self.plan.horizon_s) if s.running
-            ]
+            name: [PumpRun(each, end) for each, end in with_ends(switches, horizon) if each.running]
             for name, switches in self.plan.schedule.switches.items()
         }
 
     @property
     def span(self) -> str:
         start, hours = self.timeline.local(0), self.plan.horizon_s / HOUR
-        return (
-            f"{hours:g} h from {start:%a} {start.day} {start:%b %Y, %H:%M} ({self.site.timezone})"
-        )
+        when = f"{start:%a} {start.day} {start:%b %Y, %H:%M}"
+        return f"{hours:g} h from {when} ({self.site.timezone})"
 
     @property
     def status(self) -> str:
@@ -99,12 +89,9 @@ class PlanReport:
         if abs(more) < 1:
             return ""
         amount = f"{abs(more):,.0f} m³ {'more' if more > 0 else 'less'}"
-        worth = (
-            f" The percentage counts that water as {self.money(abs(self.comparison.worth_more))}."
-        )
-        return (
-            f"The plan leaves {amount} in the tanks than local control does.{self.saving and worth}"
-        )
+        note = f"The plan leaves {amount} in the tanks than local control does."
+        worth = self.money(abs(self.comparison.worth_more))
+        return f"{note} The percentage counts that water as {worth}." if self.saving else note
 
     def summary(self) -> dict[str, Any]:
         """The result of `--json`. The full plan is in plan.json."""
@@ -137,17 +124,12 @@ class PlanReport:
     def money(self, amount: float) -> str:
         return money(amount, self.plan.currency)
 
-    def costs(self) -> dict[str, tuple[float, float]]:
-        """Each kind of cost that is not zero: in the plan, and in the baseline."""
-        planned, baseline = self.plan.outcome.costs, self.plan.baseline.costs
-        pairs = {
-            name: (getattr(planned, k), getattr(baseline, k)) for k, name in COST_NAMES.items()
-        }
-        return {name: pair for name, pair in pairs.items() if any(pair)}
+    def costs(self) -> dict[str, list[float]]:
+        return cost_pairs(self.plan.outcome.costs, self.plan.baseline.costs)
 
     def cost_table(self) -> TextTable:
         costs = self.costs() if len(self.costs()) > 1 else {}
-        costs["Total"] = self.plan.cost, self.plan.baseline_cost
+        costs["Total"] = [self.plan.cost, self.plan.baseline_cost]
         rows = [[name, *map(self.money, pair)] for name, pair in costs.items()]
         if self.plan.objective == "cost":
             used = (f"{o.energy_kwh:,.0f} kWh" for o in (self.plan.outcome, self.plan.baseline))
@@ -184,27 +166,26 @@ class PlanReport:
     def tank_table(self) -> TextTable:
         planned, baseline = self.plan.outcome, self.plan.baseline
         headings = ["Tank", "Start m", "Low m", "High m", "End m", "Daily turnover (local control)"]
+        compared = [(planned.turnover, baseline.turnover, ".0%")]
+        if planned.water_age_h:
+            headings.append("Water age h (local control)")
+            compared.append((planned.water_age_h, baseline.water_age_h, ".1f"))
         rows = []
         for name, levels in planned.levels_m.items():
             marks = levels[0], min(levels), max(levels), levels[-1]
-            row = [name, *(f"{level:.2f}" for level in marks)]
-            row.append(
-                _with_baseline(planned.turnover.get(name), baseline.turnover.get(name), ".0%")
-            )
-            if planned.water_age_h:
-                row.append(
-                    _with_baseline(
-                        planned.water_age_h.get(name), baseline.water_age_h.get(name), ".1f"
-                    )
-                )
-            rows.append(row)
-        return TextTable(
-            headings + ["Water age h (local control)"] * bool(planned.water_age_h), rows
-        )
+            pairs = (_with_baseline(a.get(name), b.get(name), form) for a, b, form in compared)
+            rows.append([name, *(f"{level:.2f}" for level in marks), *pairs])
+        return TextTable(headings, rows)
 
 
 def _with_baseline(planned: float | None, baseline: float | None, form: str) -> str:
     return "" if planned is None or baseline is None else f"{planned:{form}} ({baseline:{form}})"
+
+
+def cost_pairs(*both: Costs) -> dict[str, list[float]]:
+    """Each kind of cost that is not zero: under Clearwell, and under local control."""
+    pairs = {name: [getattr(costs, key) for costs in both] for key, name in COST_NAMES.items()}
+    return {name: pair for name, pair in pairs.items() if any(pair)}
 
 
 def file_names(site: Site) -> list[str]:
@@ -214,14 +195,17 @@ def file_names(site: Site) -> list[str]:
 
 def prepare_plan_folder(site: Site, folder: Path, inputs: list[Path | None]) -> None:
     """Check the folder, and load the page's libraries before the search uses up the time limit."""
-    prepare_folder(folder, file_names(site), inputs)
+    files.prepare_folder(folder, file_names(site), inputs)
     for module in ("jinja2", "services.explain.reasons.explanation"):
         import_module(module)
 
 
 def write_plan(site: Site, state: State, plan: Plan, folder: Path) -> None:
     """Write the files that `file_names` lists. `state` is the one that the plan starts from."""
+    from services.explain.reasons.explanation import explain_plan
+
     report = PlanReport(site, plan)
+    tanks = sorted(site.tanks, key=lambda name: not _breaks_limit(plan, name))
     # A plan.inp with no plan.json beside it belongs to the user, and is not deleted.
     stale = ["plan.inp"] if (folder / "plan.json").exists() and not site.network else []
     with atomic_write(folder, stale) as scratch:
@@ -229,7 +213,19 @@ def write_plan(site: Site, state: State, plan: Plan, folder: Path) -> None:
         _write_schedule(scratch / "schedule.csv", site, plan)
         _write_series(scratch / "levels.csv", report, plan.outcome.levels_m, "m")
         _write_series(scratch / "flows.csv", report, plan.outcome.flows_m3s, "m3/s")
-        _write_page(scratch / "report.html", report)
+        write_page(
+            scratch / "report.html",
+            "plan.html",
+            report=report,
+            why=explain_plan(site, plan),
+            cost_chart=_cost_chart(report),
+            run_chart=_run_chart(report) if report.runs else None,
+            run_legend=_run_legend(report),
+            power_chart=_power_chart(report) if plan.outcome.power_kw else None,
+            levels=_grid(report, _level_panel, tanks),
+            pressures=_grid(report, _pressure_panel, plan.grounds.pressure_limits_m),
+            flows=_grid(report, _flow_panel, plan.outcome.flows_m3s),
+        )
         if site.network:
             from dispatch.simulation.epanet.export import write_inp
 
@@ -262,35 +258,14 @@ def _write_series(
     write_csv(path, ["time_s", "time", *(f"{name} ({unit})" for name in series)], rows)
 
 
-def _write_page(path: Path, report: PlanReport) -> None:
-    from services.explain.reasons.explanation import explain_plan
-
-    write_page(
-        path,
-        "plan.html",
-        report=report,
-        plan=report.plan,
-        site=report.site,
-        why=explain_plan(report.site, report.plan),
-        cost_chart=_cost_chart(report),
-        run_chart=_run_chart(report) if report.runs else None,
-        run_legend=_run_legend(report),
-        power_chart=_power_chart(report) if report.plan.outcome.power_kw else None,
-        levels=_level_panels(report),
-        pressures=_pressure_panels(report),
-        flows=_flow_panels(report),
-    )
-
-
 def _run_legend(report: PlanReport) -> str:
     """The sentences that explain the chart of runs. Only those that apply are given."""
     pumps, prices = report.site.pumps, report.plan.outcome.prices_per_kwh
     speeds = [run.switch.setting or 1 for name in pumps for run in report.runs.get(name, [])]
+    has_station = any(pump.count > 1 for pump in pumps.values())
     applies = {
         "Each bar is a run.": True,
-        "A thin bar means that only some of a station's pumps run.": any(
-            pump.count > 1 for pump in pumps.values()
-        ),
+        "A thin bar means that only some of a station's pumps run.": has_station,
         "A pale bar is below full speed.": min(speeds, default=1) < 1,
         "A green bar is an open valve or pipe.": report.runs.keys() - pumps.keys(),
         "A darker background means more expensive energy.": len(set().union(*prices.values())) > 1,
@@ -298,36 +273,55 @@ def _run_legend(report: PlanReport) -> str:
     return " ".join(words for words, does in applies.items() if does)
 
 
-def _level_panels(report: PlanReport) -> PanelGrid:
-    tanks, broken = report.site.tanks, _broken_tanks(report)
-    columns, panels = _grid_columns(report, len(tanks)), []
-    for name in sorted(tanks, key=lambda name: name not in broken):
-        remark = "breaks a limit" if name in broken else f"{tanks[name].capacity:,.0f} m³"
-        panels.append(Panel(_title("Tank", name), remark, _level_chart(report, name, columns)))
-    return PanelGrid(panels, columns)
+def _grid(
+    report: PlanReport, panel: Callable[[PlanReport, str, int], Panel], names: Collection[str]
+) -> PanelGrid:
+    is_wide = len(names) in (2, 4) or report.plan.horizon_s > 2 * DAY
+    columns = 1 if len(names) == 1 else 2 if is_wide else 3
+    return PanelGrid([panel(report, name, columns) for name in names], columns)
 
 
-def _pressure_panels(report: PlanReport) -> PanelGrid:
-    limits = report.plan.grounds.pressure_limits_m
-    columns, panels = _grid_columns(report, len(limits)), []
-    for node, (low, high) in limits.items():
-        words = {"at least": low, "at most": high}
-        remark = ", ".join(f"{side} {m:.1f} m" for side, m in words.items() if m is not None)
-        panels.append(Panel(f"Node {node}", remark, _pressure_chart(report, node, columns)))
-    return PanelGrid(panels, columns)
+def _level_panel(report: PlanReport, name: str, columns: int) -> Panel:
+    tank, time, plan = report.site.tanks[name], report.timeline, report.plan
+    planned, baseline = plan.outcome.levels_m[name], plan.baseline.levels_m[name]
+    low, high = min(tank.min_level, *planned, *baseline), max(tank.max_level, *planned, *baseline)
+    is_broken = _breaks_limit(plan, name)
+    lines = time.comparison("Plan", planned, baseline, "m", color=RED if is_broken else BLUE)
+    axes = time.panel_axis(columns), charts.metres_axis(low, high, pad_share=0.04)
+    bands = charts.tank_bands(report.site, name)
+    chart = figure(lines, 150 if columns > 2 else 200, *axes, shapes=bands)
+    remark = "breaks a limit" if is_broken else f"{tank.capacity:,.0f} m³"
+    return Panel(_title("Tank", name), remark, chart)
 
 
-def _flow_panels(report: PlanReport) -> PanelGrid:
-    planned, baseline = report.plan.outcome, report.plan.baseline
-    columns, panels = _grid_columns(report, len(planned.flows_m3s)), []
-    for name in planned.flows_m3s:
-        planned_m3, baseline_m3 = (
-            np.diff(each.times_s) @ each.flows_m3s[name] for each in (planned, baseline)
-        )
-        remark = f"{planned_m3:,.0f} m³ (local control {baseline_m3:,.0f})"
-        title = _title("Plant" if name in report.site.plants else "Source", name)
-        panels.append(Panel(title, remark, _flow_chart(report, name, columns)))
-    return PanelGrid(panels, columns)
+def _pressure_panel(report: PlanReport, node: str, columns: int) -> Panel:
+    """It shows the nearer of the node's two limits, and the other only if it lies in the range."""
+    plan, time = report.plan, report.timeline
+    planned, baseline = plan.outcome.pressures_m[node], plan.baseline.pressures_m[node]
+    low, high = plan.grounds.pressure_limits_m[node]
+    words = {"at least": low, "at most": high}
+    remark = ", ".join(f"{side} {m:.1f} m" for side, m in words.items() if m is not None)
+    low, high = -np.inf if low is None else low, np.inf if high is None else high
+    nearer = low if min(planned) - low < high - max(planned) else high
+    bottom, top = min(nearer, *planned, *baseline), max(nearer, *planned, *baseline)
+    pad = 0.1 * (top - bottom) + 0.1
+    bottom, top = bottom - pad, top + pad
+    is_broken = any(each.asset == node for each in plan.violations)
+    lines = time.comparison("Plan", planned, baseline, "m", color=RED if is_broken else BLUE)
+    axes = time.panel_axis(columns), charts.metres_axis(bottom, top)
+    bands = charts.limit_bands(bottom, max(low, bottom), min(high, top), top)
+    chart = figure(lines, 150 if columns > 2 else 200, *axes, shapes=bands)
+    return Panel(f"Node {node}", remark, chart)
+
+
+def _flow_panel(report: PlanReport, name: str, columns: int) -> Panel:
+    time, both = report.timeline, (report.plan.outcome, report.plan.baseline)
+    planned, baseline = ([round(1e3 * flow, 3) for flow in each.flows_m3s[name]] for each in both)
+    planned_m3, baseline_m3 = (np.diff(each.times_s) @ each.flows_m3s[name] for each in both)
+    lines = time.comparison("Plan", planned, baseline, "L/s")
+    chart = figure(lines, 150, time.panel_axis(columns), axis("L/s", rangemode="tozero", nticks=4))
+    title = _title("Plant" if name in report.site.plants else "Source", name)
+    return Panel(title, f"{planned_m3:,.0f} m³ (local control {baseline_m3:,.0f})", chart)
 
 
 def _title(kind: str, name: str) -> str:
@@ -335,73 +329,20 @@ def _title(kind: str, name: str) -> str:
     return f"{kind} {name}" if name.isdigit() else name
 
 
-def _grid_columns(report: PlanReport, panels: int) -> int:
-    if panels == 1:
-        return 1
-    return 2 if panels in (2, 4) or report.plan.horizon_s > 2 * DAY else 3
+def _breaks_limit(plan: Plan, tank: str) -> bool:
+    """A node and a link may share an id, so the message tells which is meant."""
+    return any(each.asset == tank and f"tank {tank}" in each.message for each in plan.violations)
 
 
 def _cost_chart(report: PlanReport) -> ChartSpec:
+    style = {"orientation": "h", "hovertemplate": "%{x:,.2f}"}
     bars = [
-        {
-            "type": "bar",
-            "orientation": "h",
-            "name": name,
-            "y": ["Plan", "Local control"],
-            "x": pair,
-            "marker": {"color": charts.colour(position)},
-            "hovertemplate": "%{x:,.2f}",
-        }
+        charts.bars(pair, ["Plan", "Local control"], charts.colour(position), name=name) | style
         for position, (name, pair) in enumerate(report.costs().items())
     ]
-    axes = {"xaxis": axis(report.plan.currency), "yaxis": axis(autorange="reversed")}
-    return figure(
-        bars,
-        210 if len(bars) > 1 else 140,
-        barmode="relative",
-        bargap=0.4,
-        showlegend=len(bars) > 1,
-        **axes,
-    )
-
-
-def _level_chart(report: PlanReport, name: str, columns: int) -> ChartSpec:
-    tank, time = report.site.tanks[name], report.timeline
-    planned, baseline = report.plan.outcome.levels_m[name], report.plan.baseline.levels_m[name]
-    low, high = min(tank.min_level, *planned, *baseline), max(tank.max_level, *planned, *baseline)
-    pad, colour = 0.04 * (high - low), charts.RED if name in _broken_tanks(report) else BLUE
-    return figure(
-        time.comparison("Plan", planned, baseline, "m", color=colour),
-        150 if columns > 2 else 200,
-        xaxis=time.axis(12 // columns) | {"showgrid": False},
-        yaxis=axis(range=[low - pad, high + pad], ticksuffix=" m", showgrid=False, nticks=5),
-        shapes=charts.tank_bands(report.site, name),
-    )
-
-
-def _pressure_chart(report: PlanReport, node: str, columns: int) -> ChartSpec:
-    """It shows the nearer of the node's two limits, and the other only if it lies in the range."""
-    plan, time = report.plan, report.timeline
-    planned, baseline = plan.outcome.pressures_m[node], plan.baseline.pressures_m[node]
-    low, high = plan.grounds.pressure_limits_m[node]
-    low, high = -np.inf if low is None else low, np.inf if high is None else high
-    nearer = low if min(planned) - low < high - max(planned) else high
-    bottom, top = min(nearer, *planned, *baseline), max(nearer, *planned, *baseline)
-    pad = 0.1 * (top - bottom) + 0.1
-    bottom, top = bottom - pad, top + pad
-    is_broken = any(each.asset == node for each in plan.violations)
-    return figure(
-        time.comparison("Plan", planned, baseline, "m", color=charts.RED if is_broken else BLUE),
-        150 if columns > 2 else 200,
-        xaxis=time.axis(12 // columns) | {"showgrid": False},
-        yaxis=axis(range=[bottom, top], ticksuffix=" m", showgrid=False, nticks=5),
-        shapes=charts.limit_bands(bottom, max(low, bottom), min(high, top), top),
-    )
-
-
-def _broken_tanks(report: PlanReport) -> set[str]:
-    """A node and a link may share an id, so the message tells which is meant."""
-    return {v.asset for v in report.plan.violations if f"tank {v.asset}" in v.message}
+    axes, has_legend = (axis(report.plan.currency), axis(autorange="reversed")), len(bars) > 1
+    height = 210 if has_legend else 140
+    return figure(bars, height, *axes, barmode="relative", bargap=0.4, showlegend=has_legend)
 
 
 def _run_chart(report: PlanReport) -> ChartSpec:
@@ -414,63 +355,38 @@ def _run_chart(report: PlanReport) -> ChartSpec:
         | {"xaxis": "x2", "yaxis": "y2"}
         for n, (tariff, values) in enumerate(prices.items())
     ]
-    rows, top = len(names) * (30 if len(names) <= 12 else 17), 150 * bool(prices)
+    rows, top = len(names) * (30 if len(names) <= 12 else 17), 150 if prices else 0
     return figure(
         [*_shading(report, prices), _run_bars(report), *lines],
         rows + top + 40,
+        time.axis() | {"showticklabels": len(names) > 4 or not prices},
+        _asset_rows(names) | {"domain": [0, rows / (rows + top)]},
         showlegend=1 < len(lines) <= 8,
-        xaxis=time.axis() | {"showticklabels": len(names) > 4 or not prices},
         xaxis2=time.axis() | {"matches": "x", "anchor": "y2", "visible": bool(prices)},
-        yaxis=_asset_rows(names) | {"domain": [0, rows / (rows + top)]},
         yaxis2=axis(unit, domain=[min((rows + 34) / (rows + top), 0.99), 1], rangemode="tozero")
         | {"visible": bool(prices), "nticks": 4},
     )
 
 
 def _power_chart(report: PlanReport) -> ChartSpec:
-    time = report.timeline
-    planned, baseline = (
-        np.sum(list(outcome.power_kw.values()), axis=0).round(3).tolist()
-        for outcome in (report.plan.outcome, report.plan.baseline)
-    )
+    time, both = report.timeline, (report.plan.outcome, report.plan.baseline)
+    planned, baseline = (charts.total_power_kw(each, 3) for each in both)
     lines = time.comparison("Plan", planned, baseline, "kW")
-    return figure(
-        lines, 200, showlegend=True, xaxis=time.axis(), yaxis=axis("kW", rangemode="tozero")
-    )
-
-
-def _flow_chart(report: PlanReport, name: str, columns: int) -> ChartSpec:
-    time = report.timeline
-    planned, baseline = (
-        [round(1e3 * flow, 3) for flow in outcome.flows_m3s[name]]
-        for outcome in (report.plan.outcome, report.plan.baseline)
-    )
-    return figure(
-        time.comparison("Plan", planned, baseline, "L/s"),
-        150,
-        xaxis=time.axis(12 // columns) | {"showgrid": False},
-        yaxis=axis("L/s", rangemode="tozero", nticks=4),
-    )
+    return figure(lines, 200, time.axis(), axis("kW", rangemode="tozero"), showlegend=True)
 
 
 def _run_bars(report: PlanReport) -> ChartSpec:
     runs = [(row, name, run) for row, name in enumerate(report.runs) for run in report.runs[name]]
     counts = {name: pump.count for name, pump in report.site.pumps.items()}
-    return {
-        "type": "bar",
-        "orientation": "h",
-        "showlegend": False,
-        "y": [row for row, _, _ in runs],
-        "base": [run.switch.at_s / HOUR for _, _, run in runs],
-        "x": [(run.until_s - run.switch.at_s) / HOUR for _, _, run in runs],
+    return charts.gantt(
+        [(row, run.switch.at_s, run.until_s) for row, _, run in runs],
+        [_run_colour(run, name in counts) for _, name, run in runs],
         # A bar is as thick as the share of its station that runs.
-        "width": [0.6 * run.switch.running / counts.get(name, 1) for _, name, run in runs],
-        "marker": {"color": [_run_colour(run, name in counts) for _, name, run in runs]},
-        "hovertext": [
-            charts.text(f"{name}: {report.describe_run(name, run)}") for _, name, run in runs
-        ],
-        "hoverinfo": "text",
-    }
+        width=[0.6 * run.switch.running / counts.get(name, 1) for _, name, run in runs],
+        hovertext=[charts.text(f"{n}: {report.describe_run(n, run)}") for _, n, run in runs],
+        hoverinfo="text",
+        showlegend=False,
+    )
 
 
 def _run_colour(run: PumpRun, is_pump: bool) -> str:

@@ -1,5 +1,6 @@
 """The report of a pressure study: the parts for each house, and pressures before and after."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -11,15 +12,8 @@ from dispatch.studies.pressures.search import BestDesign
 from dispatch.studies.pressures.village import PRESSURE_TOLERANCE_M, Design, VillageFile
 from dispatch.units import HOUR, KWH
 from services.reports import charts
-from services.reports.files import (
-    Panel,
-    PanelGrid,
-    TextTable,
-    atomic_write,
-    write_csv,
-    write_json,
-    write_page,
-)
+from services.reports.charts import BLUE, ChartSpec, Panel, PanelGrid, axis, figure, scatter
+from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
 
 _SUPPLY_FRACTIONS = (0, 0.25, 0.5, 0.75, 1)
 FILE_NAMES = ("pressures.json", "parts.csv", "pressures.csv", "trade-off.csv", "report.html")
@@ -74,11 +68,10 @@ class PressuresReport:
     def verdict(self) -> str:
         if unmet := self.chosen.unmet:
             houses = ", ".join(f"{name} ({pressure:.3f} m)" for name, pressure in unmet.items())
-            cause = (
-                "The time ran out before any design met" if self.chosen.gap else "No design meets"
-            )
-            left = "house" if len(unmet) == 1 else "houses"
-            return f"{cause} the limits. The closest one fails at {left} {houses}."
+            late = "The time ran out before any design met"
+            cause = late if self.chosen.gap else "No design meets"
+            noun = "house" if len(unmet) == 1 else "houses"
+            return f"{cause} the limits. The closest one fails at {noun} {houses}."
         proof = "No design is better."
         if self.chosen.gap:
             proof = f"The time ran out; a design may be up to {self.chosen.gap:.2%} better."
@@ -86,13 +79,12 @@ class PressuresReport:
 
     @property
     def notes(self) -> list[str]:
-        notes, ceiling = list(self.design.village.warnings), self.chosen.goal.max_pressure
+        village, ceiling = self.design.village, self.chosen.goal.max_pressure
+        notes = list(village.warnings)
         if ceiling is not None and ceiling < self.site.min_pressure:
             notes.append("--max-pressure is below the site's min_pressure.")
-        if self.design.village.houses[0].manifold is None:
-            notes.append(
-                "The table has no manifold column, so 'before' assigns the houses in turn."
-            )
+        if village.houses[0].manifold is None:
+            notes += ["The table has no manifold column, so 'before' assigns the houses in turn."]
         if any(each.gap for each in self.trade_off.values()):
             notes.append("Some weight sets are not proven optimal; raise --time-limit.")
         return notes
@@ -138,7 +130,7 @@ class PressuresReport:
         for name, houses in (("Before", self.before), ("After", self.after)):
             ends = [each[-1] for each in houses]
             short = sum(end < self.site.min_pressure - PRESSURE_TOLERANCE_M for end in ends)
-            figures = (_metres(figure(ends)) for figure in (min, median, fmean, max))
+            figures = (_metres(statistic(ends)) for statistic in (min, median, fmean, max))
             rows.append([name, *figures, str(short)])
         headings = ["Lowest", "Median", "Mean", "Highest", "Houses short"]
         return TextTable([f"Metres at hour {self.hours[-1]:g}", *headings], rows)
@@ -239,53 +231,39 @@ def write_pressures(report: PressuresReport, folder: Path) -> None:
         )
 
 
-def _by_house(report: PressuresReport) -> charts.ChartSpec:
+def _by_house(report: PressuresReport) -> ChartSpec:
     """The pressure at the end of the supply, with the houses in order of elevation."""
     houses = report.design.village.houses
     order = sorted(range(len(houses)), key=lambda k: houses[k].elevation)
-    traces = [
-        {
-            "type": "bar",
-            "name": name,
-            "x": [charts.text(houses[k].name) for k in order],
-            "y": [round(pressures[k][-1], 3) for k in order],
-            "marker": {"color": colour},
-            "hovertemplate": "House %{x}: %{y:.2f} m",
-        }
-        for name, pressures, colour in (
-            ("Before", report.before, charts.SAND),
-            ("After", report.after, charts.BLUE),
-        )
-    ]
-    return charts.figure(
-        traces,
-        320,
-        xaxis=charts.axis("House, from the lowest ground to the highest", type="category"),
-        yaxis=charts.axis("Pressure (m)"),
-        shapes=[_minimum(report)],
-        showlegend=True,
-    )
+    names = [charts.text(houses[k].name) for k in order]
+
+    def bars(name: str, pressures: list[list[float]], colour: str) -> ChartSpec:
+        ends = [round(pressures[k][-1], 3) for k in order]
+        return charts.bars(names, ends, colour, name=name, hovertemplate="House %{x}: %{y:.2f} m")
+
+    traces = [bars("Before", report.before, charts.SAND), bars("After", report.after, BLUE)]
+    x_axis = axis("House, from the lowest ground to the highest", type="category")
+    minimum = charts.dotted_line("y", report.site.min_pressure, charts.RED)
+    return figure(traces, 320, x_axis, axis("Pressure (m)"), shapes=[minimum], showlegend=True)
 
 
 def _through_supply(report: PressuresReport) -> PanelGrid:
     """The pressures during the supply, before and after, with a line for each house."""
     top = 1.05 * max(house[0] for house in report.before + report.after)
     names = [charts.text(house.name) for house in report.design.village.houses]
+    axes = axis("Hours since the manifold opened", tickvals=report.hours), axis(range=[0, top])
+    minimum = charts.dotted_line("y", report.site.min_pressure, charts.RED)
 
     def panel(title: str, pressures: list[list[float]], colour: str) -> Panel:
-        line = {"type": "scatter", "mode": "lines", "x": report.hours, "opacity": 0.6}
-        line |= {"line": {"color": colour, "width": 1.4}, "hovertemplate": "%{y:.2f} m at %{x} h"}
+        style = {"line": {"color": colour, "width": 1.4}, "hovertemplate": "%{y:.2f} m at %{x} h"}
         traces = [
-            line | {"name": name, "y": [round(each, 3) for each in house]}
+            scatter(report.hours, [round(m, 3) for m in house], name=name, opacity=0.6) | style
             for name, house in zip(names, pressures, strict=True)
         ]
-        x_axis = charts.axis("Hours since the manifold opened", tickvals=report.hours)
-        y_axis = charts.axis(range=[0, top])
-        chart = charts.figure(traces, 300, xaxis=x_axis, yaxis=y_axis, shapes=[_minimum(report)])
-        return Panel(title, "pressure (m)", chart)
+        return Panel(title, "pressure (m)", figure(traces, 300, *axes, shapes=[minimum]))
 
     before = panel("Before", report.before, charts.colour(1))
-    return PanelGrid([before, panel("After", report.after, charts.BLUE)], 2)
+    return PanelGrid([before, panel("After", report.after, BLUE)], 2)
 
 
 def _trade_off(report: PressuresReport) -> PanelGrid:
@@ -297,25 +275,15 @@ def _trade_off(report: PressuresReport) -> PanelGrid:
         points.setdefault(tuple(round(each, 3) for each in figures), []).append(name)
     chosen = [any(report.trade_off[n] is report.chosen for n in names) for names in points.values()]
     currency = report.site.currency and f" ({report.site.currency})"
-    x_axis = charts.axis(f"Cost per house{currency}", rangemode="tozero")
+    axes = axis(f"Cost per house{currency}", rangemode="tozero"), axis(rangemode="tozero")
+    costs, pressures, energies = zip(*points, strict=True)
+    labels = [", ".join(names) for names in points.values()]
+    marker = {"size": 10, "color": [BLUE if each else charts.GREY for each in chosen]}
 
-    def panel(title: str, unit: str, figure: int) -> Panel:
-        trace = {
-            "type": "scatter",
-            "mode": "markers",
-            "x": [point[0] for point in points],
-            "y": [point[figure] for point in points],
-            "text": [", ".join(names) for names in points.values()],
-            "marker": {"size": 10, "color": [charts.BLUE if c else charts.GREY for c in chosen]},
-            "hovertemplate": "%{text}: %{x:.2f} per house, %{y:.2f} " + unit + "<extra></extra>",
-        }
-        y_axis = charts.axis(rangemode="tozero")
-        return Panel(title, unit, charts.figure([trace], 280, xaxis=x_axis, yaxis=y_axis))
+    def panel(title: str, unit: str, values: Sequence[float]) -> Panel:
+        hover = "%{text}: %{x:.2f} per house, %{y:.2f} " + unit + "<extra></extra>"
+        trace = scatter(costs, values, "markers", text=labels, marker=marker, hovertemplate=hover)
+        return Panel(title, unit, figure([trace], 280, *axes))
 
-    return PanelGrid([panel("Mean pressure", "m", 1), panel("Energy", "kWh per month", 2)], 2)
-
-
-def _minimum(report: PressuresReport) -> charts.ChartSpec:
-    level = report.site.min_pressure
-    place = {"type": "line", "xref": "paper", "x0": 0, "x1": 1, "y0": level, "y1": level}
-    return place | {"line": {"color": charts.RED, "width": 1, "dash": "dot"}}
+    panels = [panel("Mean pressure", "m", pressures), panel("Energy", "kWh per month", energies)]
+    return PanelGrid(panels, 2)

@@ -14,35 +14,15 @@ from dispatch.site.scada import USUAL_UNITS, Tag
 from dispatch.site.schema import Site
 from dispatch.units import HOUR
 from services.dispatcher.setpoints import in_force
-from services.reports.charts import BLUE, GREY, RED, SAND, ChartSpec, axis, figure
-from services.reports.files import (
-    Panel,
-    PanelGrid,
-    TextTable,
-    atomic_write,
-    write_csv,
-    write_json,
-    write_page,
-)
+from services.reports import charts
+from services.reports.charts import RED, SAND, ChartSpec, Panel, PanelGrid, axis, figure
+from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
 from services.reports.plan import STATUS_LABELS
 from services.simulator.replay import Advice, Recording, ReplayResult
 
-_QUALITY_KEYS = {
-    "good": "good",
-    "uncertain": "uncertain",
-    "range": "out_of_range",
-    "jump": "jumps",
-    "flat": "frozen",
-}
-FILE_NAMES = (
-    "replay.json",
-    "quality.csv",
-    "events.csv",
-    "levels.csv",
-    "demands.csv",
-    "advice.csv",
-    "report.html",
-)
+_FAULT_KEYS = {"range": "out_of_range", "jump": "jumps", "flat": "frozen"}
+_CSV_NAMES = ("quality.csv", "events.csv", "levels.csv", "demands.csv", "advice.csv")
+FILE_NAMES = ("replay.json", *_CSV_NAMES, "report.html")
 _MAX_EVENTS = 200
 # A chart of a long recording opens on its last days, and can be zoomed out.
 _INITIAL_VIEW_S = 14 * 86400
@@ -143,7 +123,7 @@ class ReplayReport:
             [
                 each["column"],
                 each["measures"],
-                each["unit"] + " (assumed)" * each["unit_assumed"],
+                each["unit"] + (" (assumed)" if each["unit_assumed"] else ""),
                 *(f"{each[key]:,}" if each[key] else "-" for key in counted),
                 f"{each['longest_gap_s'] / HOUR:,.1f} h" if each["gaps"] else "-",
             ]
@@ -153,9 +133,8 @@ class ReplayReport:
         return TextTable([heading.replace("_", " ") for heading in headings], rows, (0, 1, 2))
 
     def unmatched_table(self) -> TextTable:
-        return TextTable(
-            ["not matched", "why"], [[*each] for each in self.unmatched.items()], (0, 1)
-        )
+        rows = [[heading, why] for heading, why in self.unmatched.items()]
+        return TextTable(["not matched", "why"], rows, (0, 1))
 
     def zone_table(self) -> TextTable:
         rows = [
@@ -172,7 +151,8 @@ class ReplayReport:
     def event_table(self, most: int) -> TextTable:
         events = self.result.events
         rows = [[self.local(each.time.timestamp()), each.message] for each in events[:most]]
-        rows += [["", f"and {len(events) - most:,} more"]] * (len(events) > most)
+        if len(events) > most:
+            rows.append(["", f"and {len(events) - most:,} more"])
         return TextTable(["time", "event"], rows, (0, 1))
 
     def advice_table(self) -> TextTable:
@@ -189,9 +169,8 @@ class ReplayReport:
         ]
         is_energy = any(each.plan.objective == "energy" for each in self.advice)
         unit = "kWh" if is_energy else self.site.currency or "cost"
-        return TextTable(
-            ["time", "plan", unit, "local control", "do now", "cause"], rows, (0, 1, 4, 5)
-        )
+        headings = ["time", "plan", unit, "local control", "do now", "cause"]
+        return TextTable(headings, rows, (0, 1, 4, 5))
 
     def _column(self, heading: str, tag: Tag, how: str) -> dict[str, Any]:
         times, quality_counts = self.recording.times, self.result.quality_counts[heading]
@@ -205,7 +184,8 @@ class ReplayReport:
             "unit": tag.unit or USUAL_UNITS[tag.quantity],
             "unit_assumed": how == "heading" and not tag.unit and bool(USUAL_UNITS[tag.quantity]),
             "readings": quality_counts.total(),
-            **{key: quality_counts[quality] for quality, key in _QUALITY_KEYS.items()},
+            **{quality: quality_counts[quality] for quality in ("good", "uncertain")},
+            **{key: quality_counts[fault] for fault, key in _FAULT_KEYS.items()},
             "gaps": len(gaps),
             "longest_gap_s": float(gaps.max(initial=0)),
         }
@@ -233,8 +213,7 @@ def _changes(advice: Advice) -> str:
 def write_replay(report: ReplayReport, folder: Path) -> None:
     with atomic_write(folder, stale=FILE_NAMES) as scratch:
         write_json(scratch / "replay.json", report.summary())
-        for name, headings, rows in _csv_files(report):
-            write_csv(scratch / name, headings.split(), rows)
+        _write_csv_files(report, scratch)
         write_page(
             scratch / "report.html",
             "replay.html",
@@ -245,34 +224,34 @@ def write_replay(report: ReplayReport, folder: Path) -> None:
         )
 
 
-def _csv_files(report: ReplayReport) -> Iterator[tuple[str, str, list[Sequence[object]]]]:
-    result = report.result
+def _write_csv_files(report: ReplayReport, folder: Path) -> None:
+    result, columns = report.result, report.columns
     times = [datetime.fromtimestamp(time, UTC).isoformat() for time in result.times]
-    yield "quality.csv", " ".join(report.columns[0]), [[*each.values()] for each in report.columns]
-    events: list[Sequence[object]] = [
-        (each.time.isoformat(), each.kind, each.asset, each.message) for each in result.events
-    ]
-    yield "events.csv", "time kind asset message", events
-    levels: list[Sequence[object]] = [
+    events = [(e.time.isoformat(), e.kind, e.asset, e.message) for e in result.events]
+    levels = [
         (time, tank, round(x.value, 4), round(x.sigma, 4), _source(x.measured), x.why)
         for time, sample in zip(times, result.levels, strict=True)
         for tank, x in sample.items()
         if x.age_s is not None
     ]
-    yield "levels.csv", "time tank level_m sigma_m source reason", levels
-    demands: list[Sequence[object]] = [
+    demands = [
         (time, zone, round(1e3 * x.flow, 3), x.source)
         for time, sample in zip(times, result.demands, strict=True)
         for zone, x in sample.items()
     ]
-    yield "demands.csv", "time zone demand_ls source", demands
-    advice: list[Sequence[object]] = [
+    advice = [
         (s.plan, s.at.isoformat(), s.valid_until.isoformat(), s.asset, s.action, s.value, s.unit)
         for each in report.advice
         for s in each.setpoints
     ]
+    write_csv(folder / "quality.csv", list(columns[0]), (list(each.values()) for each in columns))
+    write_csv(folder / "events.csv", ["time", "kind", "asset", "message"], events)
+    headings = ["time", "tank", "level_m", "sigma_m", "source", "reason"]
+    write_csv(folder / "levels.csv", headings, levels)
+    write_csv(folder / "demands.csv", ["time", "zone", "demand_ls", "source"], demands)
     if advice:
-        yield "advice.csv", "plan at valid_until asset action value unit", advice
+        headings = ["plan", "at", "valid_until", "asset", "action", "value", "unit"]
+        write_csv(folder / "advice.csv", headings, advice)
 
 
 def _source(measured: bool) -> str:
@@ -288,7 +267,7 @@ def _levels(report: ReplayReport) -> Iterator[Panel]:
         levels = [sample[name] for sample in report.result.levels]
         if all(each.age_s is None for each in levels):
             continue
-        traces = [_line(report, [x.value if x.measured else None for x in levels], "m", BLUE)]
+        traces = [_line(report, [x.value if x.measured else None for x in levels], "m")]
         estimated = [None if x.measured or x.age_s is None else x for x in levels]
         if share := sum(each is not None for each in estimated) / len(levels):
             spread = {"array": [x and round(2 * x.sigma, 3) for x in estimated], "color": SAND}
@@ -305,23 +284,16 @@ def _demands(report: ReplayReport) -> Iterator[Panel]:
     for zone, figures in sorted(report.zones.items()):
         known = [sample[zone] for sample in report.result.demands]
         flows = [None if each.source == "normal" else 1e3 * each.flow for each in known]
-        chart = _chart(
-            report, [_line(report, flows, "L/s", BLUE)], axis("L/s", rangemode="tozero"), zone
-        )
+        chart = _chart(report, [_line(report, flows, "L/s")], axis("L/s", rangemode="tozero"), zone)
         yield Panel(f"Zone {zone}", f"mean {figures['mean_ls']:,.1f} L/s", chart)
 
 
 def _line(
-    report: ReplayReport, values: Sequence[float | None], unit: str, colour: str
+    report: ReplayReport, values: Sequence[float | None], unit: str, colour: str = charts.BLUE
 ) -> ChartSpec:
-    return {
-        "type": "scatter",
-        "mode": "lines",
-        "x": report.clock_times,
-        "y": [value and round(value, 3) for value in values],
-        "line": {"color": colour, "width": 1.3},
-        "hovertemplate": f"%{{x|%Y-%m-%d %H:%M}}: %{{y}} {unit}<extra></extra>",
-    }
+    y, line = [value and round(value, 3) for value in values], {"color": colour, "width": 1.3}
+    hover = f"%{{x|%Y-%m-%d %H:%M}}: %{{y}} {unit}<extra></extra>"
+    return charts.scatter(report.clock_times, y, line=line, hovertemplate=hover)
 
 
 def _chart(
@@ -330,9 +302,6 @@ def _chart(
     times = report.result.times
     shown = [report.local(max(times[0], times[-1] - _INITIAL_VIEW_S)), report.local(times[-1] + 60)]
     events = [e for e in report.result.events if asset in e.asset.split(", ")]
-    rule = {"type": "line", "yref": "paper", "y0": 0, "y1": 1}
-    rule |= {"line": {"color": GREY, "width": 1, "dash": "dot"}}
     at = [report.local(each.time.timestamp()) for each in events[-_MAX_EVENTS:]]
     x_axis = axis(type="date", range=shown, fixedrange=False)
-    shapes = [rule | {"x0": time, "x1": time} for time in at]
-    return figure(traces, 190, xaxis=x_axis, yaxis=y_axis, shapes=shapes)
+    return figure(traces, 190, x_axis, y_axis, shapes=[charts.dotted_line("x", t) for t in at])

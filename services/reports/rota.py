@@ -13,16 +13,10 @@ from dispatch.site.scarcity import Rota
 from dispatch.site.schema import Site
 from dispatch.studies.rota import TRICKLE_M3, RotaPlan
 from dispatch.units import DAY, HOUR
+from services.explain.words import counted
 from services.reports import charts
-from services.reports.files import (
-    Panel,
-    PanelGrid,
-    TextTable,
-    atomic_write,
-    write_csv,
-    write_json,
-    write_page,
-)
+from services.reports.charts import ChartSpec, Panel, PanelGrid, Timeline
+from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
 
 Span = tuple[int, int]
 FILE_NAMES = ("rota.json", "timetable.csv", "valves.csv", "timetable.html", "report.html")
@@ -40,13 +34,8 @@ class RotaReport:
         return self.rota.problem.site
 
     @property
-    def title(self) -> str:
-        return self.site.name or self.site.id
-
-    @property
     def span(self) -> str:
-        days, shifts = self.shape.days, self.shape.shifts
-        return f"{days} day{'s' * (days > 1)} of {shifts} shift{'s' * (shifts > 1)}"
+        return f"{counted(self.shape.days, 'day')} of {counted(self.shape.shifts, 'shift')}"
 
     @cached_property
     def days(self) -> list[str]:
@@ -108,17 +97,15 @@ class RotaReport:
             found[zone] = _merge_spans(spans)
         return found
 
-    def hours(self, spans: list[Span], day: int) -> str:
-        today = [
-            (a - day * DAY, b - day * DAY)
-            for a, b in _clip_spans(spans, day * DAY, (day + 1) * DAY)
-        ]
+    def hours(self, zone: str, day: int) -> str:
+        spans = _clip_spans(self.supply_times[zone], day * DAY, (day + 1) * DAY)
+        today = [(begins - day * DAY, ends - day * DAY) for begins, ends in spans]
         if today == [(0, DAY)]:
             return "all day"
         return ", ".join(f"{_hh_mm(begins)}–{_hh_mm(ends)}" for begins, ends in today) or "none"
 
     def summary(self) -> dict[str, Any]:
-        days = range(self.shape.days)
+        days, stored = range(self.shape.days), self.rota.stored
         return {
             "v": 1,
             "site": self.site.id,
@@ -132,7 +119,7 @@ class RotaReport:
                     "delivered_m3": round(float(self.rota.used[name].sum()), 4),
                     "share": round(self.share(name), 6),
                     "priority": zone.priority,
-                    "hours": [self.hours(self.supply_times[name], day) for day in days],
+                    "hours": [self.hours(name, day) for day in days],
                 }
                 for name, zone in self.site.zones.items()
             },
@@ -144,9 +131,7 @@ class RotaReport:
                 }
                 for name in self.site.valves
             },
-            "stored_m3": {
-                name: round(float(v[-1]), 3) + 0.0 for name, v in self.rota.stored.items()
-            },
+            "stored_m3": {name: round(float(v[-1]), 3) + 0.0 for name, v in stored.items()},
             "gap": self.rota.gap,
             "broken": self.rota.broken,
             "notes": self.notes,
@@ -165,18 +150,13 @@ class RotaReport:
             ]
             for name, zone in self.site.zones.items()
         ]
-        return TextTable(
-            ["Zone", "People", "Litres", "Of demand", "L per person a day", "Hours a day"], rows
-        )
+        headings = ["Zone", "People", "Litres", "Of demand", "L per person a day", "Hours a day"]
+        return TextTable(headings, rows)
 
     def timetable(self, days: range | None = None) -> TextTable:
         days = days or range(self.shape.days)
         rows = [
-            [
-                name,
-                self._per_person(name, 0),
-                *(self.hours(self.supply_times[name], day) for day in days),
-            ]
+            [name, self._per_person(name, 0), *(self.hours(name, day) for day in days)]
             for name in self.site.zones
         ]
         headings = ["Neighbourhood", "Litres per person a day", *(self.days[day] for day in days)]
@@ -194,7 +174,7 @@ class RotaReport:
     def _minutes(self, name: str) -> float:
         valve, volume = self.site.valves[name], float(self.rota.passed[name].max())
         if valve.throttles or not valve.max_flow:
-            return DAY / 60 / self.shape.shifts * (volume > TRICKLE_M3)
+            return DAY / 60 / self.shape.shifts if volume > TRICKLE_M3 else 0.0
         return volume / valve.max_flow / 60
 
     def _per_person(self, zone: str, decimals: int) -> str:
@@ -222,18 +202,13 @@ def _merge_spans(spans: list[Span]) -> list[Span]:
 def write_rota(report: RotaReport, folder: Path) -> None:
     summary, days = report.summary(), report.shape.days
     zones = ([n, z["litres_per_person_day"], *z["hours"]] for n, z in summary["zones"].items())
-    valves = (
-        [
-            name,
-            report.days[day],
-            _hh_mm(max(begins - day * DAY, 0)),
-            _hh_mm(min(ends - day * DAY, DAY)),
-            round(1e3 * HOUR * flow, 1),
-        ]
-        for name in report.site.valves
-        for begins, ends, flow in report.rota.openings(name)
-        for day in range(begins // DAY, (ends - 1) // DAY + 1)
-    )
+    valves = []
+    for name in report.site.valves:
+        for begins, ends, flow in report.rota.openings(name):
+            for day in range(begins // DAY, (ends - 1) // DAY + 1):
+                span = _hh_mm(max(begins - day * DAY, 0)), _hh_mm(min(ends - day * DAY, DAY))
+                valves.append([name, report.days[day], *span, round(1e3 * HOUR * flow, 1)])
+    chart = _supply_chart(report)
     weeks = [report.timetable(range(first, min(first + 7, days))) for first in range(0, days, 7)]
     tanks = [Panel(name, "m³", _storage_chart(report, name)) for name in report.site.tanks]
     with atomic_write(folder) as scratch:
@@ -242,16 +217,13 @@ def write_rota(report: RotaReport, folder: Path) -> None:
         write_csv(timetable, ["zone", "litres_per_person_day", *report.days], zones)
         write_csv(orders, ["valve", "day", "open", "shut", "flow (L/h)"], valves)
         write_page(poster, "timetable.html", report=report, weeks=weeks)
-        write_page(
-            page, "rota.html", report=report, turns=_supply_chart(report), tanks=PanelGrid(tanks, 2)
-        )
+        write_page(page, "rota.html", report=report, turns=chart, tanks=PanelGrid(tanks, 2))
 
 
-def _timeline(report: RotaReport) -> tuple[charts.Timeline, charts.ChartSpec]:
+def _timeline(report: RotaReport) -> tuple[Timeline, ChartSpec]:
     problem, days = report.rota.problem, report.days
-    timeline = charts.Timeline(
-        problem.state.time, report.site.zone_info, problem.edges.astype(int).tolist()
-    )
+    edges = problem.edges.astype(int).tolist()
+    timeline = Timeline(problem.state.time, report.site.zone_info, edges)
     if len(days) == 1:
         return timeline, timeline.axis(8)
     every = 1 + len(days) // 8
@@ -259,27 +231,16 @@ def _timeline(report: RotaReport) -> tuple[charts.Timeline, charts.ChartSpec]:
     return timeline, timeline.axis() | ticks
 
 
-def _supply_chart(report: RotaReport) -> charts.ChartSpec:
+def _supply_chart(report: RotaReport) -> ChartSpec:
     spans = [(k, *span) for k, each in enumerate(report.supply_times.values()) for span in each]
-    bars = {
-        "type": "bar",
-        "orientation": "h",
-        "y": [k for k, _, _ in spans],
-        "base": [begins / HOUR for _, begins, _ in spans],
-        "x": [(ends - begins) / HOUR for _, begins, ends in spans],
-        "marker": {"color": charts.BLUE},
-        "hoverinfo": "skip",
-    }
-    zones = charts.named_rows(list(report.supply_times), showgrid=False, zeroline=False)
-    axes = {"xaxis": _timeline(report)[1], "yaxis": zones}
-    return charts.figure(
-        [bars], 50 + 24 * len(report.supply_times), barmode="overlay", bargap=0.35, **axes
-    )
+    bars = charts.gantt(spans, charts.BLUE, hoverinfo="skip")
+    zones = list(report.supply_times)
+    axes = _timeline(report)[1], charts.named_rows(zones, showgrid=False, zeroline=False)
+    return charts.figure([bars], 50 + 24 * len(zones), *axes, barmode="overlay", bargap=0.35)
 
 
-def _storage_chart(report: RotaReport, name: str) -> charts.ChartSpec:
+def _storage_chart(report: RotaReport, name: str) -> ChartSpec:
     (timeline, x_axis), tank = _timeline(report), report.site.tanks[name]
     volumes = [float(tank.volume_at(tank.level)), *report.rota.stored[name].round(2).tolist()]
     trace = timeline.line(name, volumes, "m³", color=charts.BLUE)
-    y_axis = charts.axis(range=[0, 1.05 * max(*volumes, 1.0)])
-    return charts.figure([trace], 150, xaxis=x_axis, yaxis=y_axis)
+    return charts.figure([trace], 150, x_axis, charts.axis(range=[0, 1.05 * max(*volumes, 1.0)]))

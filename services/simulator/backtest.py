@@ -71,6 +71,10 @@ class PlanRecord(Struct, frozen=True):
         kept = bool(plan.continues)
         return cls(plan.start, plan.status, kept, plan.seconds, plan.cause, plan.causes, broken)
 
+    @property
+    def explanation(self) -> str:
+        return "; ".join([self.cause, *self.violations[:1]])
+
 
 class ClosedLoop:
     """Receding-horizon control of the simulated plant. The plant pauses during a solve."""
@@ -183,19 +187,14 @@ def count_starts(site: Site, trace: Trace) -> dict[str, int]:
 def _true_problem(plant: SimulatedPlant, seconds: int, prices: Prices | None) -> Problem:
     """The problem as it happened. A trip is an outage, so it breaks no minimum run time."""
     site, period = plant.site, max(seconds, round(plant.site.planning.horizon))
-    problem = plant.problem(period, plant.first_state)
-    paid = prices.over(plant.origin, period) if prices else None
     trips = [
         Outage.model_construct(asset=each.asset, start=each.start, end=each.end, count=None)
         for each in plant.faults
         if each.kind == "pump-trip"
     ]
-    return replace(
-        problem,
-        site=site.model_copy(update={"outages": [*site.outages, *trips]}),
-        seconds=seconds,
-        forecast=replace(problem.forecast, prices=paid),
-    )
+    tripped = site.model_copy(update={"outages": [*site.outages, *trips]})
+    problem = plant.problem(period, plant.first_state, prices)
+    return replace(problem, site=tripped, seconds=seconds)
 
 
 def _simulate_baseline(plant: SimulatedPlant, problem: Problem) -> Trace:
@@ -297,9 +296,8 @@ def _assets(site: Site, kind: FaultKind) -> tuple[str, list[str]]:
 
 def _burst_flow(site: Site, zone: str, start: datetime) -> float:
     storage = sum(tank.capacity for tank in site.tanks.values()) or np.inf
-    return min(
-        _mean_demand(site, zone, start), _MAX_BURST_SHARE * storage / (_FAULT_HOURS["burst"] * HOUR)
-    )
+    largest = _MAX_BURST_SHARE * storage / (_FAULT_HOURS["burst"] * HOUR)
+    return min(_mean_demand(site, zone, start), largest)
 
 
 def _mean_demand(site: Site, zone: str, start: datetime) -> float:

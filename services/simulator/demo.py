@@ -27,7 +27,7 @@ class DemoPace:
     """Keeps a day to about a minute, and to under two on a slow machine."""
 
     def __init__(self, plant: SimulatedPlant, began: float) -> None:
-        self._works, self._began = plant, began
+        self._plant, self._began = plant, began
         self._waited = 0.0
 
     def time_limit(self, request: Job) -> float:
@@ -44,14 +44,14 @@ class DemoPace:
 
     def replan_less_often(self, fleet: Fleet) -> bool:
         """If the demo is very late, double the re-plan interval once. True if it did."""
-        site = self._works.site
+        site = self._plant.site
         if self._seconds_late() < VERY_LATE_S or fleet.sites[site.id] is not site:
             return False
         fleet.sites[site.id] = site.with_planning(replan_every=2 * site.planning.replan_every)
         return True
 
     def _seconds_late(self) -> float:
-        simulated = (self._works.state.time - self._works.origin).total_seconds()
+        simulated = (self._plant.state.time - self._plant.origin).total_seconds()
         return time.monotonic() - self._began - DAY_IN_S * simulated / DAY
 
 
@@ -69,15 +69,11 @@ def run_demo(
     on_tick: Callable[[SiteBrief], None],
 ) -> Scorecard:
     """Run the closed loop for `seconds`, and score it against local control."""
-    extended = plant.problem(seconds + round(plant.site.planning.horizon))
-    problem = replace(extended, seconds=seconds)
-    if prices:
-        priced = replace(problem.forecast, prices=prices.over(plant.origin, extended.seconds))
-        problem = replace(problem, forecast=priced)
+    extended = plant.problem(seconds + round(plant.site.planning.horizon), prices=prices)
+    speed = DAY / DAY_IN_S
+    ticks = run_against_service(plant, link, TICK_S, seconds, speed, wait_for_approval=True)
     history: list[Trace] = []
-    for brief, traces in run_against_service(
-        plant, link, TICK_S, seconds, DAY / DAY_IN_S, wait_for_approval=True
-    ):
+    for brief, traces in ticks:
         history += traces
         on_tick(brief)
-    return score_run(problem, join_traces(history))
+    return score_run(replace(extended, seconds=seconds), join_traces(history))

@@ -22,6 +22,7 @@ from dispatch.series import Steps
 from dispatch.simulation import simulate, with_baseline
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
+from dispatch.tables.prices import Prices
 from dispatch.trace import Trace
 from dispatch.units import DAY, HOUR
 from services.dispatcher.setpoints import Setpoint, as_order, in_force
@@ -68,19 +69,19 @@ class SimulatedPlant:
         self._envelope = Envelope()
         first_day, baseline = with_baseline(self.problem(DAY, replace(state, live=True)))
         self._envelope = first_day.envelope
-        self.state = replace(
-            state,
-            history={
-                n: [Change(state.time, s[0].running)] for n, s in baseline.schedule.switches.items()
-            },
-            flows={name: float(baseline.flows[site.meter(name)][0]) for name in site.plants},
-        )
+        switches = baseline.schedule.switches
+        history = {name: [Change(state.time, each[0].running)] for name, each in switches.items()}
+        flows = {name: float(baseline.flows[site.meter(name)][0]) for name in site.plants}
+        self.state = replace(state, history=history, flows=flows)
         self.first_state, self.first_frame = self.state, self._sensors.scan(baseline, 0)
 
-    def problem(self, seconds: int, state: State | None = None) -> Problem:
+    def problem(
+        self, seconds: int, state: State | None = None, prices: Prices | None = None
+    ) -> Problem:
         """The problem with the true demand, from `state` or else from the present state."""
         state = state or self.state
         forecast = Forecast(
+            prices=prices.over(state.time, seconds) if prices else None,
             demand_factor=demand_factor(self.seed, self.origin, state.time, seconds),
             demands=_burst_demands(self.site, self.faults, state.time, seconds),
         )
@@ -110,12 +111,9 @@ class SimulatedPlant:
     def _simulate_interval(self, latest: datetime) -> Trace:
         """Simulate until an order or a fault changes, or a dead-headed pump must stop."""
         now = self.state.time
-        fault_times = [
-            time for each in self.faults for time in (each.start, each.end) if time > now
-        ]
-        ends = self._plc.next_change(
-            now, min(latest, midnights(self.site, now, 0)[1], *fault_times)
-        )
+        fault_times = [t for each in self.faults for t in (each.start, each.end) if t > now]
+        midnight = midnights(self.site, now, 0)[1]
+        ends = self._plc.next_change(now, min(latest, midnight, *fault_times))
         orders = self._plc.orders(now)
         for trip in active_faults(self.faults, "pump-trip", now):
             orders.switches[trip.asset] = [Switch(0, 0)]
@@ -144,7 +142,7 @@ def _next_state(site: Site, state: State, trace: Trace) -> State:
                 change = Change(state.time + timedelta(seconds=switch.at_s), switch.running)
                 history[name] = [*changes[-50:], change]
     flows = {name: trace.flows[site.meter(name)] for name in (*site.sources, *site.plants)}
-    today = {n: state.today.get(n, 0) + float(q @ np.diff(trace.times)) for n, q in flows.items()}
+    today = {n: state.today.get(n, 0) + trace.total(flow) for n, flow in flows.items()}
     return replace(
         state,
         time=time,
@@ -237,9 +235,7 @@ class Sensors:
         times = {0, *(each.at_s for orders in trace.schedule.switches.values() for each in orders)}
         return [
             self._frame(
-                trace,
-                timedelta(seconds=at_s) + _REPORT_DELAY,
-                self._equipment_readings(trace, at_s),
+                trace, timedelta(seconds=at_s) + _REPORT_DELAY, self._equipment(trace, at_s)
             )
             for at_s in sorted(times)
             if at_s < trace.times[-1]
@@ -252,7 +248,7 @@ class Sensors:
             f"{name}.level": level[index] + self._random.normal(0, LEVEL_SIGMA_M)
             for name, level in trace.levels.items()
         }
-        working = self._equipment_readings(trace, min(at_s, trace.times[-1] - 1e-3))
+        working = self._equipment(trace, min(at_s, trace.times[-1] - 1e-3))
         return self._frame(trace, timedelta(seconds=at_s), levels | working)
 
     def with_faults(self, frames: list[Frame], faults: Sequence[InjectedFault]) -> list[Frame]:
@@ -269,19 +265,18 @@ class Sensors:
                 received.append(replace(frame, readings=readings))
         return received
 
-    def _equipment_readings(self, trace: Trace, at_s: float) -> dict[str, float]:
+    def _equipment(self, trace: Trace, at_s: float) -> dict[str, float]:
         site, step = self._site, np.searchsorted(trace.times, at_s, side="right") - 1
         metered = (*site.sources, *site.plants, *site.pumps, *site.valves, *site.pipes)
         meters = {name: site.meter(name) for name in metered}
         exact = {f"{n}.flow": trace.flows[m][step] for n, m in meters.items() if m in trace.flows}
         exact |= {f"{name}.power": power[step] for name, power in trace.power.items()}
-        readings = {
-            tag: value * self._random.normal(1, METER_SIGMA) for tag, value in exact.items()
-        }
+        readings = {tag: x * self._random.normal(1, METER_SIGMA) for tag, x in exact.items()}
         orders = trace.schedule.switches
-        return readings | {
+        statuses = {
             f"{name}.status": switch_in_force(orders[name], at_s).running for name in orders
         }
+        return readings | statuses
 
     def _frame(self, trace: Trace, after: timedelta, values: dict[str, float]) -> Frame:
         sent = (as_sent(self._site, name, float(value)) for name, value in values.items())

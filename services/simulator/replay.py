@@ -51,18 +51,15 @@ class Recording:
         for time, row in zip(self.times.tolist(), rows, strict=True):
             cells = zip(self.columns, row.tolist(), strict=True)
             readings: dict[str, float | Reading] = {t: x for t, x in cells if not math.isnan(x)}
-            yield Frame(
-                site=self.site.id, time=datetime.fromtimestamp(time, UTC), readings=readings
-            )
+            moment = datetime.fromtimestamp(time, UTC)
+            yield Frame(site=self.site.id, time=moment, readings=readings)
 
 
 def to_recording(
     site: Site, series: TimeSeries, since: float = -math.inf, until: float = math.inf
 ) -> Recording:
     """The rows from `since` to before `until`. Raises InputError if nothing can be replayed."""
-    headings = [
-        ColumnHeading(name, series.names[name], series.units[name]) for name in series.names
-    ]
+    headings = [ColumnHeading(key, name, series.units[key]) for key, name in series.names.items()]
     matches = match_columns(site, headings)
     if not any(each.tag for each in matches):
         said = "; ".join(f"{each.heading!r} {each.how}" for each in matches[:3])
@@ -149,7 +146,9 @@ def replay_history(recording: Recording, adviser: Adviser | None = None) -> Repl
             quality = value.fault if value.quality == "bad" else value.quality
             result.quality_counts[heading][quality] += 1
         if events or not result.times or twin.time - result.times[-1] >= sample_interval:
-            _sample(result, recording, twin)
+            result.times.append(twin.time)
+            result.levels.append(levels(site, twin, twin.time))
+            result.demands.append(demands(site, twin, twin.time))
         if adviser:
             adviser.observe(twin, events)
     # The estimator completes a time step only when a later frame arrives.
@@ -158,9 +157,3 @@ def replay_history(recording: Recording, adviser: Adviser | None = None) -> Repl
     result.events += [replace(each, time=frame.time) for each in events if each.kind in of_demand]
     result.pump_ratios = pump_ratios(site, twin)
     return result
-
-
-def _sample(result: ReplayResult, recording: Recording, twin: Twin) -> None:
-    result.times.append(twin.time)
-    result.levels.append(levels(recording.site, twin, twin.time))
-    result.demands.append(demands(recording.site, twin, twin.time))

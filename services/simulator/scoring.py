@@ -23,13 +23,8 @@ from dispatch.series import Array
 from dispatch.simulation import simulate, with_baseline
 from dispatch.trace import Meter, Trace
 from dispatch.units import DAY
-from services.explain.stored_water import (
-    UNSOUND_BASELINE,
-    Comparison,
-    RunCost,
-    added_m3,
-    price_per_m3,
-)
+from services.explain import stored_water
+from services.explain.stored_water import UNSOUND_BASELINE, Comparison, RunCost
 
 Key = TypeVar("Key")
 
@@ -77,9 +72,8 @@ def score_run(problem: Problem, trace: Trace, baseline: Trace | None = None) -> 
     # The run is held to the limits that its plans were made for.
     problem, local = with_baseline(with_changes(problem, state=replace(problem.state, live=True)))
     price = _storage_price(problem, local)
-    return Scorecard(
-        _score(problem, trace, price), _score(problem, baseline or local, price), price
-    )
+    ours, theirs = (_score(problem, each, price) for each in (trace, baseline or local))
+    return Scorecard(ours, theirs, price)
 
 
 def _storage_price(problem: Problem, local: Trace) -> float:
@@ -90,16 +84,14 @@ def _storage_price(problem: Problem, local: Trace) -> float:
     if problem.seconds < (horizon := round(problem.site.planning.horizon)):
         problem = with_changes(problem, seconds=horizon)
         local = simulate(problem, Schedule())
-    costs, seconds = bill(problem, local), np.diff(local.times)
-    drawn = sum(
-        float(local.flows[Meter("source", name)] @ seconds) for name in problem.site.sources
-    )
-    return price_per_m3(costs.total - costs.demand_charge, drawn)
+    costs = bill(problem, local)
+    drawn = sum(local.total(local.flows[Meter("source", name)]) for name in problem.site.sources)
+    return stored_water.price_per_m3(costs.total - costs.demand_charge, drawn)
 
 
 def _score(problem: Problem, trace: Trace, price: float) -> RunScore:
     billed, broken = bill(problem, trace), _violations(problem, trace)
-    stored = added_m3(problem.site, trace.levels)
+    stored = stored_water.added_m3(problem.site, trace.levels)
     intended = ("reserve", "demand") if problem.site.rations else ("reserve",)
     return RunScore(
         cost=billed.total - price * stored,
@@ -123,10 +115,10 @@ def _violations(problem: Problem, trace: Trace) -> list[Violation]:
 
 
 def _shares_served(trace: Trace) -> dict[str, float]:
-    seconds, shares = np.diff(trace.times), {}
+    shares = {}
     for zone, short in trace.shortfall.items():
-        served = float(trace.flows[Meter("zone", zone)] @ seconds)
-        wanted = served + float(short @ seconds)
+        served = trace.total(trace.flows[Meter("zone", zone)])
+        wanted = served + trace.total(short)
         shares[zone] = served / wanted if wanted > 0 else 1.0
     return shares
 

@@ -52,14 +52,9 @@ def check_site(file: Path, options: TableOptions = NO_OPTIONS) -> ValidSite:
         f"Its tanks hold {storage:,.0f} m³. The planning horizon is "
         f"{site.planning.horizon / 3600:g} h, and the time zone is {site.timezone}."
     )
-    summary = {
-        "site": site.id,
-        "network": site.network,
-        "mistakes": [],
-        "notes": [*notes, *warnings],
-    }
+    summary = {"site": site.id, "network": site.network, "mistakes": [], "notes": notes + warnings}
     return ValidSite(
-        f"{file} is a valid site: {site.name or site.id}",
+        f"{file} is a valid site: {site.title}",
         [_in_words(counts), details],
         notes,
         summary | counts | {"storage_m3": round(storage, 3), "warnings": warnings},

@@ -164,12 +164,9 @@ class PriceSource:
             if self != PriceSource(options=replace(NO_OPTIONS, prefix=self.options.prefix)):
                 raise InputError("an option describes a file of prices, but --prices names none")
             return site, None
+        zone = site.zone_info
         prices = read_prices(
-            self.table,
-            timezone=site.zone_info,
-            column=self.column,
-            unit=self.unit,
-            options=self.options,
+            self.table, timezone=zone, column=self.column, unit=self.unit, options=self.options
         )
         if site.currency and prices.currency and not same_currency(site.currency, prices.currency):
             cause = f"the prices are in {prices.currency}, but the site counts in {site.currency}"

@@ -113,6 +113,13 @@ def test_the_files_keep_a_name_as_text(tmp_path, capfd):
     assert name not in (out / "report.html").read_text()
 
 
+@pytest.mark.parametrize(("at", "has_error"), [("2026-03-25", True), ("2026-04-11", False)])
+def test_the_page_explains_the_error_if_it_shows_one(tmp_path, capfd, at, has_error):
+    forecast(capfd, written(tmp_path), at, *IN_ROME, "--out", tmp_path / "out")
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert ("Mean error" in page) == ("The file has rows after the start" in page) == has_error
+
+
 def test_the_table_for_people(tmp_path, capfd):
     assert run(["forecast", str(written(tmp_path)), "--at", "2026-03-25", *IN_ROME]) == 0
     assert ["Wed", "07:00", "27.0"] in map(str.split, capfd.readouterr().out.splitlines())
