@@ -1,4 +1,4 @@
-"""Makes console.png: plays the made-up hillside town until the afternoon, then photographs it.
+"""Makes console.png: simulates the made-up hillside town until the afternoon, then photographs it.
 
 Run it as `python docs/images/screenshot.py`. It needs Chromium, and takes about a minute.
 """
