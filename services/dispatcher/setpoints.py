@@ -17,7 +17,6 @@ from dispatch.schedule import FlowOrder, Switch, with_ends
 from dispatch.site.schema import Site
 
 Kind = Literal["advice", "order"]
-Action = Literal["run", "valve", "flow", "release"]
 
 
 class Setpoint(Struct, frozen=True, kw_only=True):
@@ -28,7 +27,7 @@ class Setpoint(Struct, frozen=True, kw_only=True):
     plan: str
     seq: int
     asset: str
-    action: Action
+    action: Literal["run", "valve", "flow", "release"]
     value: float
     unit: str
     setting: float | None = None  # a pump's relative speed, or a valve's setting in file units

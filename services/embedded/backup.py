@@ -19,18 +19,8 @@ from msgspec.json import decode, encode
 from dispatch.errors import InputError
 from services.dispatcher.authority.restore import dropped_overrides, restored_state, seq_at
 from services.dispatcher.controller_state import ControllerState
-from services.embedded.state_folder import (
-    ACKNOWLEDGED,
-    JOURNAL,
-    LOCK,
-    DamageError,
-    acknowledged_position,
-    as_input_error,
-    connect,
-    folder_lock,
-    is_used,
-    open_checked,
-)
+from services.embedded import state_folder
+from services.embedded.state_folder import ACKNOWLEDGED, JOURNAL, LOCK, DamageError, as_input_error
 from services.runtime.files import replacing
 from services.runtime.fleet import messages_to_publish
 from services.runtime.messages import ANY_SITE, Message, Topic
@@ -50,7 +40,7 @@ class Restored(NamedTuple):
 
 def back_up(folder: Path, file: Path, overwrite: bool = False) -> Contents:
     """Copy the journal as it is at one moment. A running service does not have to wait."""
-    if not is_used(folder):
+    if not state_folder.is_used(folder):
         raise InputError("is not a state folder; name the one that `serve --state` has", folder)
     if file.resolve().parent == folder.resolve():
         raise InputError("is inside the state folder, and would be lost with it", file)
@@ -60,12 +50,11 @@ def back_up(folder: Path, file: Path, overwrite: bool = False) -> Contents:
         raise InputError("exists; give another name, or --force to replace it", file)
     with (
         as_input_error(folder),
-        open_checked(folder / JOURNAL, "ro", acknowledged_position(folder)) as journal,
+        state_folder.open_journal(folder, "ro") as journal,
         _copy(journal, file) as copy,
     ):
-        return Contents(
-            _add_checksum(copy), _count(copy), list(_controller_states(copy, folder / JOURNAL))
-        )
+        made, states = _add_checksum(copy), _controller_states(copy, folder / JOURNAL)
+        return Contents(made, _count(copy), list(states))
 
 
 def restore(file: Path, folder: Path, overwrite: bool = False) -> Restored:
@@ -81,19 +70,16 @@ def restore(file: Path, folder: Path, overwrite: bool = False) -> Restored:
         if made and made > now:
             raise InputError("was made later than this machine's time; set the clock first", file)
         contents = Contents(made, _count(backup), list(states))
-        with as_input_error(folder), folder_lock(folder):
-            if is_used(folder) and not overwrite:
+        with as_input_error(folder), state_folder.folder_lock(folder):
+            if state_folder.is_used(folder) and not overwrite:
                 cause = "already holds a journal; give --force to set that aside, or a new --state"
                 raise InputError(cause, folder)
             with _copy(backup, incoming := folder / f"{JOURNAL}.restored") as copy:
                 _reset_controllers(copy, states, now, made)
             reading.close()  # the backup may be the journal that is moved aside
             aside = _swap(incoming, folder)
-    return Restored(
-        contents,
-        {s: dropped_overrides(m) for s, m in states.items() if dropped_overrides(m)},
-        aside,
-    )
+    dropped = {site: found for site in states if (found := dropped_overrides(states[site]))}
+    return Restored(contents, dropped, aside)
 
 
 def _count(db: sqlite3.Connection) -> int:
@@ -114,10 +100,7 @@ def _controller_states(db: sqlite3.Connection, file: Path) -> dict[str, Controll
 
 
 def _reset_controllers(
-    db: sqlite3.Connection,
-    states: dict[str, ControllerState],
-    now: datetime,
-    made: datetime | None,
+    db: sqlite3.Connection, states: dict[str, ControllerState], now: datetime, made: datetime | None
 ) -> None:
     # A site that was added after the backup has had setpoints too.
     messages = [Message(Topic.MEMORY, ANY_SITE, encode(ControllerState(seq=seq_at(now))))]
@@ -153,7 +136,7 @@ def _copy(source: sqlite3.Connection, file: Path) -> Iterator[sqlite3.Connection
     try:
         with replacing(file) as draft:
             source.execute("VACUUM INTO ?", [draft.as_uri()])
-            with closing(connect(draft)) as copy, copy:
+            with closing(state_folder.connect(draft)) as copy, copy:
                 copy.execute("DROP TABLE IF EXISTS backup")
                 yield copy
     except sqlite3.Error as error:
@@ -171,7 +154,7 @@ def _add_checksum(copy: sqlite3.Connection) -> datetime:
 def _open_backup(file: Path) -> Iterator[tuple[sqlite3.Connection, datetime | None]]:
     """Yield a checked backup and its time. A plain journal is accepted too, and has no time."""
     try:
-        with open_checked(file, "ro") as backup:
+        with state_folder.open_checked(file, "ro") as backup:
             yield backup, _made(backup)
     except DamageError as error:
         raise InputError(f"{error}; nothing was restored", file) from None
@@ -182,12 +165,10 @@ def _open_backup(file: Path) -> Iterator[tuple[sqlite3.Connection, datetime | No
 def _made(backup: sqlite3.Connection) -> datetime | None:
     if not backup.execute("SELECT 1 FROM sqlite_master WHERE name = 'backup'").fetchall():
         return None
-    try:
+    with suppress(ValueError, TypeError):
         ((made, digest),) = backup.execute("SELECT made, sha256 FROM backup").fetchall()
         if digest == _digest(backup):
             return datetime.fromisoformat(made).astimezone(UTC)
-    except (ValueError, TypeError):
-        pass
     raise DamageError("is damaged (its checksum is wrong)")
 
 

@@ -21,18 +21,11 @@ from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.dispatcher.decision import Job
 from services.embedded.state_folder import RETENTION, SqliteBus
+from services.runtime import messages
 from services.runtime.fleet import ApiBackend, DispatchBackend, StateUpdate, messages_to_publish
 from services.runtime.ingest import IngestBatch
 from services.runtime.loop import Dispatcher, site_time_limit
-from services.runtime.messages import (
-    ANY_SITE,
-    REJECTED_SHOWN,
-    BusError,
-    HeartbeatMessage,
-    Message,
-    Snapshot,
-    Topic,
-)
+from services.runtime.messages import BusError, HeartbeatMessage, Message, Snapshot, Topic
 from services.runtime.metrics import Metrics
 
 T = TypeVar("T")
@@ -52,8 +45,8 @@ class Journal(ApiBackend, DispatchBackend):
         self.bus, self._fault, self._lock = bus, "", threading.Lock()
         self._ingest_lock = threading.Lock()
         self.snapshots |= self._load(Topic.STATE, Snapshot)
-        if first := self._load(Topic.MEMORY, ControllerState, [ANY_SITE]):
-            self.controller_states = dict.fromkeys(self.sites, first[ANY_SITE])
+        if first := self._load(Topic.MEMORY, ControllerState, [messages.ANY_SITE]):
+            self.controller_states = dict.fromkeys(self.sites, first[messages.ANY_SITE])
         self.controller_states |= self._load(Topic.MEMORY, ControllerState)
         self.beats |= self._load(Topic.HEARTBEAT, HeartbeatMessage)
 
@@ -61,7 +54,7 @@ class Journal(ApiBackend, DispatchBackend):
         return self._fault
 
     def rejected(self) -> list[bytes]:
-        return self.bus.newest(Topic.REJECTED, count=REJECTED_SHOWN)
+        return self.bus.newest(Topic.REJECTED, count=messages.REJECTED_SHOWN)
 
     def ingest(self, frames: list[bytes]) -> IngestBatch:
         arrived = self.wall()
@@ -70,13 +63,13 @@ class Journal(ApiBackend, DispatchBackend):
             for raw in frames:
                 if frame := batch.read(raw, wall):
                     batch.apply(frame, raw, wall)
-            messages = [*batch.accepted, *batch.rejected, *batch.state_messages()]
+            to_store = [*batch.accepted, *batch.rejected, *batch.state_messages()]
             with self._lock:
                 asked: dict[str, ControllerState] = {}
                 for trigger in batch.triggers:
                     controller = asked.get(trigger.site) or self.controller_states[trigger.site]
                     asked[trigger.site] = controller.request_plan(trigger)
-                self._store(messages + batch.trigger_messages(), asked, batch.snapshots, arrived)
+                self._store(to_store + batch.trigger_messages(), asked, batch.snapshots, arrived)
         batch.counts.lag_s = self.wall() - arrived
         self.queue.add(asked, urgent=True)
         self.queue.add(batch.snapshots)
@@ -86,9 +79,8 @@ class Journal(ApiBackend, DispatchBackend):
         arrived = self.wall()
         self.reconcile(site)  # a separate write: the state holds only its newest setpoints
         with self._lock:
-            controller = carry_out(
-                self.sites[site], self.controller_states[site], command, self.now(site)
-            )
+            before, now = self.controller_states[site], self.now(site)
+            controller = carry_out(self.sites[site], before, command, now)
             stored = Message(Topic.COMMANDS, site, encode(command))
             self._store([stored], {site: controller}, arrived=arrived)
         self.queue.add([site], urgent=True)
@@ -111,22 +103,18 @@ class Journal(ApiBackend, DispatchBackend):
 
     def _store(
         self,
-        messages: list[Message],
+        to_store: list[Message],
         states: dict[str, ControllerState],
         snapshots: dict[str, Snapshot] | None = None,
         arrived: float | None = None,
     ) -> None:
         for site, controller in states.items():
-            kept = Message(Topic.MEMORY, site, encode(controller))
-            messages = [
-                *messages,
-                *messages_to_publish(site, self.controller_states[site], controller),
-                kept,
-            ]
-        if not messages:
+            published = messages_to_publish(site, self.controller_states[site], controller)
+            to_store = [*to_store, *published, Message(Topic.MEMORY, site, encode(controller))]
+        if not to_store:
             return
         try:
-            self.bus.publish(messages)
+            self.bus.publish(to_store)
         except BusError as error:
             self._fault = str(error)
             raise

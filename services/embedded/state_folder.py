@@ -9,7 +9,7 @@ import sqlite3
 import threading
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from pathlib import Path
 
 from dispatch.errors import InputError
@@ -54,19 +54,31 @@ def retention_for(megabytes: int) -> dict[Topic, int]:
 
 
 class SqliteBus:
-    """Each `publish` is one transaction, synced to the disk: all of it is stored, or none."""
+    """A checked journal, which no other service can open until `close`.
+
+    Each `publish` is one transaction, synced to the disk: all of it is stored, or none.
+    """
 
     def __init__(self, folder: Path, retention: Mapping[Topic, int] = RETENTION) -> None:
         self._retention, self._lock = retention, threading.Lock()
         self._sizes: Counter[str] = Counter()
-        self._folder = StateFolder(folder)
-        self._db = self._folder.db
-        try:
-            with as_input_error(folder):
-                self._apply_retention()
-        except BaseException:
-            self._folder.close()
-            raise
+        with as_input_error(folder), ExitStack() as opened:
+            opened.enter_context(folder_lock(folder))
+            if not is_used(folder):
+                with replacing(folder / JOURNAL) as draft, closing(connect(draft)) as new:
+                    new.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
+            self._db = opened.enter_context(open_journal(folder, "rw"))
+            self._db.executescript(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
+                f"PRAGMA journal_size_limit = {MAX_WAL_BYTES}; BEGIN IMMEDIATE; COMMIT;"
+            )
+            (acknowledged := folder / ACKNOWLEDGED).touch()
+            self._acknowledged = opened.enter_context(acknowledged.open("r+b", buffering=0))
+            files = [folder / name for name in (JOURNAL, f"{JOURNAL}-wal", LOCK)]
+            self._files = {file.absolute(): file.stat() for file in files}
+            self._confirm()
+            self._apply_retention()
+            self._opened = opened.pop_all()
 
     def publish(self, messages: Sequence[Message]) -> None:
         """Store the messages in order. They are durable on return. Raises BusError."""
@@ -81,16 +93,15 @@ class SqliteBus:
                     self._db.executemany("INSERT INTO messages VALUES (NULL, ?, ?, ?)", messages)
                     for topic in {message.topic for message in messages} & set(self._retention):
                         sizes[topic] -= self._drop(topic, sizes[topic] - self._retention[topic])
-                self._folder.confirm()
+                self._confirm()
             except (OSError, sqlite3.Error) as error:
                 raise BusError(f"the state folder cannot be written: {error}") from error
             self._sizes = sizes
 
     def newest(self, topic: Topic, site: str | None = None, count: int = 1) -> list[bytes]:
         """The last `count` messages (-1 for all) of one site or of all sites, oldest first."""
-        where, keys = (
-            ("topic=?", [topic]) if site is None else ("topic=? AND site=?", [topic, site])
-        )
+        where = "topic=?" if site is None else "topic=? AND site=?"
+        keys = [topic] if site is None else [topic, site]
         query = f"SELECT value FROM messages WHERE {where} ORDER BY position DESC LIMIT ?"
         with self._lock:
             try:
@@ -100,7 +111,7 @@ class SqliteBus:
 
     def close(self) -> None:
         with self._lock:
-            self._folder.close()
+            self._opened.close()
 
     def _apply_retention(self) -> None:
         """Count what is stored. If the retention has been lowered, give the space back."""
@@ -129,40 +140,14 @@ class SqliteBus:
         self._db.execute("DELETE FROM messages WHERE topic=? AND position<=?", [topic, last])
         return freed
 
-
-class StateFolder:
-    """An open journal that has been open_checked, and that no other service can open."""
-
-    def __init__(self, folder: Path) -> None:
-        with as_input_error(folder), ExitStack() as opened:
-            opened.enter_context(folder_lock(folder))
-            if not is_used(folder):
-                with replacing(folder / JOURNAL) as draft, closing(connect(draft)) as new:
-                    new.executescript(f"BEGIN; {_SCHEMA} COMMIT;")
-            self.db = opened.enter_context(
-                open_checked(folder / JOURNAL, "rw", acknowledged_position(folder))
-            )
-            self.db.executescript(
-                "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL;"
-                f"PRAGMA journal_size_limit = {MAX_WAL_BYTES}; BEGIN IMMEDIATE; COMMIT;"
-            )
-            (folder / ACKNOWLEDGED).touch()
-            self._acknowledged = opened.enter_context(
-                (folder / ACKNOWLEDGED).open("r+b", buffering=0)
-            )
-            files = [folder / name for name in (JOURNAL, f"{JOURNAL}-wal", LOCK)]
-            self._files = {file.absolute(): file.stat() for file in files}
-            self.confirm()
-            self.close = opened.pop_all().close
-
-    def confirm(self) -> None:
+    def _confirm(self) -> None:
         """Call after each commit. A write to a deleted file succeeds, but its data is lost."""
         for file, opened in self._files.items():
             if not (file.exists() and os.path.samestat(opened, file.stat())):
                 raise OSError(f"{file.name} was deleted or replaced; restart the service")
         with suppress(OSError):  # the commit is valid without it
             self._acknowledged.seek(0)
-            self._acknowledged.write(b"%020d\n" % _last_position(self.db))
+            self._acknowledged.write(b"%020d\n" % _last_position(self._db))
 
 
 @contextmanager
@@ -201,11 +186,12 @@ def is_used(folder: Path) -> bool:
     return any(os.path.lexists(folder / name) for name in (JOURNAL, f"{JOURNAL}-wal", ACKNOWLEDGED))
 
 
-def acknowledged_position(folder: Path) -> int:
-    """The file is not synced, so after a power cut it may be behind or empty, but never ahead."""
+def open_journal(folder: Path, mode: str) -> AbstractContextManager[sqlite3.Connection]:
+    """ACKNOWLEDGED is not synced: after a power cut it may be behind or empty, but never ahead."""
+    acknowledged = 0
     with suppress(FileNotFoundError, ValueError):
-        return int((folder / ACKNOWLEDGED).read_bytes())
-    return 0
+        acknowledged = int((folder / ACKNOWLEDGED).read_bytes())
+    return open_checked(folder / JOURNAL, mode, acknowledged)
 
 
 def connect(file: Path, mode: str = "rw") -> sqlite3.Connection:

@@ -39,12 +39,9 @@ class ReadingSink:
     buffer: ReadingBuffer
     needs_anchor: bool = False  # whether to send an empty frame of the present time first
 
-    def add(self, sample: TagSample) -> None:
-        self.buffer.add(sample)
-
-    def add_stored(self, sample: TagSample) -> None:
-        """Add an old reading. It must not be in the first frame, which sets the site's clock."""
-        self.needs_anchor = True
+    def add(self, sample: TagSample, is_old: bool = False) -> None:
+        """An old reading must not be in the first frame, which sets the site's clock."""
+        self.needs_anchor |= is_old
         self.buffer.add(sample)
 
 

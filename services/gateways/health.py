@@ -1,14 +1,11 @@
 """A gateway's present faults and its metrics. A fault is logged when it begins and ends."""
 
-import logging
 from functools import partial
 from typing import Literal, TypeVar, get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, generate_latest
 
-from services.runtime.logs import THROTTLE
-
-log = logging.getLogger("clearwell")
+from services.runtime.logs import THROTTLE, log
 
 M = TypeVar("M", Gauge, Counter)
 GatewayFault = Literal["plant", "service", "tag", "write", "buffer", "state"]
@@ -46,28 +43,26 @@ class Health:
         return [message for (each, _), message in self._faults.items() if kind in (None, each)]
 
     def set_fault(self, kind: GatewayFault, subject: str, message: str) -> None:
-        if self._faults.get((kind, subject)) != message:
-            # A value may flicker many times a second.
-            throttle = {THROTTLE: (kind, subject)} if kind in ("tag", "buffer") else {}
+        """Record what is wrong with a subject now. An empty message clears its fault."""
+        key = kind, subject
+        if message == (before := self._faults.get(key, "")):
+            return
+        # A value may flicker many times a second.
+        throttle = {THROTTLE: key} if kind in ("tag", "buffer") else {}
+        if message:
             log.error("%s: %s", self.site, message, extra=throttle)
-            self._faults = self._faults | {(kind, subject): message}
-            self._open[kind].set(len(self.faults(kind)))
+        else:
+            log.info("%s: fault cleared: %s", self.site, before, extra=throttle)
+        self._faults = {k: words for k, words in (self._faults | {key: message}).items() if words}
+        self._open[kind].set(len(self.faults(kind)))
 
     def clear_fault(self, kind: GatewayFault, subject: str) -> None:
-        if message := self._faults.get((kind, subject)):
-            throttle = {THROTTLE: (kind, subject)} if kind in ("tag", "buffer") else {}
-            log.info("%s: fault cleared: %s", self.site, message, extra=throttle)
-            self._faults = {key: v for key, v in self._faults.items() if key != (kind, subject)}
-            self._open[kind].set(len(self.faults(kind)))
+        self.set_fault(kind, subject, "")
 
-    def count_dropped(
-        self, reason: DropReason, count: int, message: str, subject: str = ""
-    ) -> None:
-        """Count and log lost readings. Each `subject`, a name from the site file, is throttled
-        apart.
-        """
+    def count_dropped(self, reason: DropReason, count: int, words: str, subject: str = "") -> None:
+        """Count and log lost readings. Each `subject`, from the site file, has its own throttle."""
         self._lost[reason].inc(count)
-        log.warning("%s: %s", self.site, message, extra={THROTTLE: (reason, subject)})
+        log.warning("%s: %s", self.site, words, extra={THROTTLE: (reason, subject)})
 
     def _one(self, kind: type[M], name: str, text: str) -> M:
         family = kind(f"clearwell_gateway_{name}", text, self._labels, registry=self.registry)

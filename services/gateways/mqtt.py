@@ -86,11 +86,9 @@ class MqttConnection:
     def __init__(self, connector: MqttConnector, client: aiomqtt.Client, sink: ReadingSink) -> None:
         self._connector, self._client, self._sink = connector, client, sink
         self._reader = _MessageReader(connector.site, connector.settings.frames, sink)
-        self._orders = {
-            asset: f"{connector.prefix}/setpoints/{_level(asset)}" for asset in connector.assets
-        }
-        self._heartbeat = f"{connector.prefix}/heartbeat"
-        self._status = f"{connector.prefix}/status"
+        prefix, self._site = connector.prefix, connector.site.id
+        self._orders = {asset: f"{prefix}/setpoints/{_level(asset)}" for asset in connector.assets}
+        self._heartbeat, self._status = f"{prefix}/heartbeat", f"{prefix}/status"
         self._echoed = [*self._orders.values(), self._heartbeat] if connector.assets else []
         self._awaited, self._echo = ("", b""), asyncio.Event()
         self._shown: GatewayStatus | None = None
@@ -115,23 +113,18 @@ class MqttConnection:
         await self._publish(self._orders[setpoint.asset], msgspec.to_builtins(setpoint), left)
 
     async def hand_back(self, asset: str, seq: int) -> None:
-        now, site = self._now(), self._connector.site.id
-        setpoint = release(site, asset, now, now, "order", seq=seq)
+        now = self._now()
+        setpoint = release(self._site, asset, now, now, "order", seq=seq)
         await self._publish(self._orders[asset], msgspec.to_builtins(setpoint))
 
     async def beat(self, count: int) -> None:
-        beat = {
-            "v": 1,
-            "site": self._connector.site.id,
-            "beat": count,
-            "every_s": self._connector.beat_s,
-        }
+        beat = {"v": 1, "site": self._site, "beat": count, "every_s": self._connector.beat_s}
         await self._publish(self._heartbeat, beat)
 
     async def show(self, status: GatewayStatus) -> None:
         if status != self._shown:
             body = {"online": True, "steering": status.steering, "faults": status.faults}
-            payload = msgspec.json.encode({"v": 1, "site": self._connector.site.id} | body)
+            payload = msgspec.json.encode({"v": 1, "site": self._site} | body)
             await self._client.publish(self._status, payload, qos=1, retain=True)
             self._shown = status
 
@@ -144,9 +137,8 @@ class MqttConnection:
         elif not message.payload:
             health.clear_fault("write", topic)
         elif message.retain and topic != self._status:
-            health.set_fault(
-                "write", topic, f"someone has retained a message on {topic}; delete it"
-            )
+            why = f"someone has retained a message on {topic}; delete it"
+            health.set_fault("write", topic, why)
 
     async def _publish(self, topic: str, body: dict[str, Any], valid_s: float = math.inf) -> None:
         """Publish and read back. A broker also acknowledges messages that its ACL discards."""
@@ -171,9 +163,8 @@ def _tls(settings: Mqtt, setup: ConnectorSetup) -> ssl.SSLContext:
     """The broker's certificate and name are always checked."""
     given = settings.ca_file, settings.certificate, settings.private_key
     authority, certificate, key = files = [file and setup.folder / file for file in given]
-    for file in files:
-        if file:
-            file.open("rb").close()  # its error names the file, which those below do not
+    for file in filter(None, files):
+        file.open("rb").close()  # its error names the file, which those below do not
     try:
         context = ssl.create_default_context(cafile=authority)
     except ssl.SSLError:
@@ -235,14 +226,12 @@ class _MessageReader:
             # Shorten unknown names, or a batch could become too large for the service.
             name = tag if tag in self._site.tags else tag[:LONGEST_TAG]
             value, time = number(reading.value), frame.time.timestamp()
-            sample = TagSample(
-                time, name, value or 0.0, "bad" if value is None else reading.quality
-            )
-            self._add(sample, message)
+            quality = "bad" if value is None else reading.quality
+            self._add(TagSample(time, name, value or 0.0, quality), message)
 
     def _add(self, sample: TagSample, message: Message) -> None:
         self._sink.clock.observe(sample.time)
-        (self._sink.add_stored if message.retain else self._sink.add)(sample)
+        self._sink.add(sample, is_old=bool(message.retain))
 
 
 class TagPayload(NamedTuple):

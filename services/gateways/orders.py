@@ -5,7 +5,6 @@ writes it. An asset without a valid order is handed back to local control.
 """
 
 import asyncio
-import logging
 import math
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -22,12 +21,12 @@ from services.dispatcher.setpoints import Setpoint, in_force
 from services.gateways.connector import Connector, GatewayStatus, PlantConnection, RefusedError
 from services.gateways.health import Health
 from services.gateways.readings import GatewayClock
-
-log = logging.getLogger("clearwell")
+from services.runtime.logs import log
 
 ORDER_SCAN_S = 0.1
 VERSION = 1  # of the state file
 _TABLE = "CREATE TABLE IF NOT EXISTS assets (name TEXT PRIMARY KEY, seq INTEGER, is_held INTEGER)"
+_NOTE = "REPLACE INTO assets VALUES (?, ?, ?)"
 
 
 class OrderSelector:
@@ -90,10 +89,8 @@ class OrderSelector:
             return None
         moment, reached = datetime.fromtimestamp(now, UTC), self.reached.get(asset, 0)
         known = [each for each in self._known.get(asset, {}).values() if each.seq >= reached]
-        due = [
-            each.seq for each in known if each.at <= moment and (reached or each.kind == "order")
-        ]
-        if due:
+        come = [each for each in known if each.at <= moment]
+        if due := [each.seq for each in come if reached or each.kind == "order"]:
             self.reached[asset] = max(due)
         found = in_force(known, moment).get(asset)
         return found if found and found.kind == "order" else None
@@ -120,9 +117,7 @@ class StateFile:
         """Record an asset's entry. It is on the disk on return. Raises sqlite3.Error."""
         if self._entries.get(asset, (0, False)) != (seq, is_held):
             with self._database:
-                self._database.execute(
-                    "REPLACE INTO assets VALUES (?, ?, ?)", (asset, seq, is_held)
-                )
+                self._database.execute(_NOTE, (asset, seq, is_held))
             self._entries[asset] = seq, is_held
 
 
@@ -245,10 +240,7 @@ class OrderWriter:
             except RefusedError as error:
                 self._unconfirmed.add(asset)
                 faults.append(f"cannot be handed back, so the heartbeat stops: {error}")
-        if faults:
-            self.health.set_fault("write", asset, f"{asset} {'; it '.join(faults)}")
-        else:
-            self.health.clear_fault("write", asset)
+        self.health.set_fault("write", asset, f"{asset} {'; it '.join(faults)}" if faults else "")
 
     async def _write_order(self, link: PlantConnection, order: Setpoint) -> None:
         def is_valid() -> bool:
@@ -292,9 +284,8 @@ class OrderWriter:
         try:
             self.state_file.note(asset, self.selector.reached.get(asset, 0), is_held)
         except sqlite3.Error as error:
-            self.health.set_fault(
-                "state", asset, f"{self.state_file.file} cannot be written: {error}"
-            )
+            message = f"{self.state_file.file} cannot be written: {error}"
+            self.health.set_fault("state", asset, message)
             return False
         self.health.clear_fault("state", asset)
         return True
@@ -304,4 +295,5 @@ def _in_words(order: Setpoint) -> str:
     setting = "" if order.setting is None else f" at {order.setting:g}"
     if order.action == "valve":
         return f"open{setting}" if order.value else "shut"
-    return f"{order.action} {order.value:g}{f' {order.unit}' * (order.action == 'flow')}{setting}"
+    unit = f" {order.unit}" if order.action == "flow" else ""
+    return f"{order.action} {order.value:g}{unit}{setting}"

@@ -1,7 +1,6 @@
 """Run a gateway: its tasks, its reconnection with exponential backoff, its port and its signals."""
 
 import asyncio
-import logging
 import random
 import signal
 from collections.abc import Callable, Coroutine
@@ -22,8 +21,7 @@ from services.gateways.health import Health
 from services.gateways.orders import OrderSelector, OrderWriter, StateFile, open_state_file
 from services.gateways.readings import GatewayClock, ReadingBuffer
 from services.gateways.uplink import Uplink
-
-log = logging.getLogger("clearwell")
+from services.runtime.logs import log
 
 FIRST_WAIT_S, LONGEST_WAIT_S = 0.5, 15.0
 # At shutdown: the time to hand back the assets, and the time to send the last readings.
@@ -49,10 +47,8 @@ class GatewayRunner:
         """Returns after `stop`, once the assets are handed back or that has been given up."""
         site, uplink = self._health.site, self._uplink
         for asset in sorted(self._state_file.held.difference(self._connector.assets)):
-            message = f"{asset} was left with an order, and `writes` no longer lists it"
-            self._health.set_fault(
-                "write", asset, f"{message}; list it for one run, to hand it back"
-            )
+            why = f"{asset} was left with an order, and `writes` no longer lists it"
+            self._health.set_fault("write", asset, f"{why}; list it for one run, to hand it back")
         await uplink.follow()  # the first readings need the site's clock
         await first_of(
             self._keep_linked(), uplink.keep_following(), uplink.keep_sending(), self._time_up()

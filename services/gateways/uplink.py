@@ -1,7 +1,6 @@
 """The gateway's HTTP client: it sends frames, and polls the heartbeat and the setpoints."""
 
 import asyncio
-import logging
 from collections.abc import Collection
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -16,11 +15,11 @@ from services.dispatcher.setpoints import Setpoint
 from services.gateways.connector import ReadingSink
 from services.gateways.orders import OrderSelector
 from services.gateways.readings import frames_of
+from services.runtime.logs import log
 from services.runtime.messages import Receipt
 from telemetry.clock import LIVE_S
 from telemetry.frames import Frame
 
-log = logging.getLogger("clearwell")
 T = TypeVar("T")
 
 POLL_EVERY_S, SEND_EVERY_S, RESEND_AFTER_S = 0.5, 0.2, 1.0
@@ -44,6 +43,7 @@ class Uplink:
     ) -> None:
         self._client, self._sink, self._selector, self._assets = client, sink, selector, assets
         self._health, self._site = sink.health, sink.health.site
+        self._name = f"the service at {client.base_url}"
         self._path = f"/api/v1/sites/{quote(self._site, safe='')}"
         self._sent, self._is_anchored, self._has_lead = asyncio.Event(), False, False
         self._fetched: tuple[int, str] | None = None
@@ -66,30 +66,21 @@ class Uplink:
         """Poll once. A heartbeat is accepted only after the setpoints that it refers to."""
         clock, answers = self._sink.clock, False
         try:
-            asked, heartbeat = (
-                clock.tick(),
-                await self._request(f"{self._path}/heartbeat", Heartbeat),
-            )
+            asked = clock.tick()
+            heartbeat = await self._request(f"{self._path}/heartbeat", Heartbeat)
             clock.set(heartbeat.time.timestamp(), asked)
             answers = True
             self._warn_of_clock_offset(heartbeat)
-            if (
-                self._assets
-                and heartbeat.mode != "advisory"
-                and self._fetched != (heartbeat.seq, heartbeat.mode)
-            ):
+            is_new = self._fetched != (heartbeat.seq, heartbeat.mode)
+            if is_new and self._assets and heartbeat.mode != "advisory":
                 await self._fetch(heartbeat)
         except ServiceError as error:
             self._fetched = None
             self._health.set_fault("service", "orders", f"{self._name} {error}")
         else:
             self._selector.take_heartbeat(heartbeat, asked)
-            if heartbeat.alive:
-                self._health.clear_fault("service", "orders")
-            else:
-                self._health.set_fault(
-                    "service", "orders", f"{self._name} has no running dispatcher"
-                )
+            fault = "" if heartbeat.alive else f"{self._name} has no running dispatcher"
+            self._health.set_fault("service", "orders", fault)
         self._health.connected["service"].set(answers)
 
     async def send(self) -> bool:
@@ -103,9 +94,8 @@ class Uplink:
                 buffer.put_back(samples)
                 if not isinstance(error, ServiceError):
                     raise
-                self._health.set_fault(
-                    "service", "frames", f"readings wait, since {self._name} {error}"
-                )
+                fault = f"readings wait, since {self._name} {error}"
+                self._health.set_fault("service", "frames", fault)
                 return False
             self._is_anchored |= not frames[0].readings
             self._count(frames, receipt)
@@ -113,10 +103,6 @@ class Uplink:
             if len(samples) < READINGS_PER_REQUEST:
                 break
         return True
-
-    @property
-    def _name(self) -> str:
-        return f"the service at {self._client.base_url}"
 
     async def _fetch(self, heartbeat: Heartbeat) -> None:
         running = await self._request(f"{self._path}/setpoints", list[Setpoint])
@@ -159,10 +145,8 @@ class Uplink:
             lost = len(frames[refusal.index].readings)
             health.count_dropped("rejected", lost, f"the service rejects a frame: {refusal.reason}")
         if receipt.unknown_tags:
-            names = ", ".join(receipt.unknown_tags[:10])
-            health.count_dropped(
-                "rejected", 0, f"the service does not know the tags {names}", "tags"
-            )
+            why = f"the service does not know the tags {', '.join(receipt.unknown_tags[:10])}"
+            health.count_dropped("rejected", 0, why, "tags")
 
     async def _request(self, path: str, kind: type[T], body: bytes | None = None) -> T:
         method, seconds = ("POST", POST_TIMEOUT_S) if body else ("GET", ANSWER_S)

@@ -12,7 +12,7 @@ from dispatch.site.schema import Site
 from services.dispatcher.authority.execution import refusal_of
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry
-from services.kafka.clients import Reader, Sender, decoded
+from services.kafka.clients import Offsets, Reader, Sender, decoded
 from services.kafka.cluster import Cluster
 from services.kafka.replica import AUDIT_ENTRIES_CACHED, AuditCache, Replica, read_audit_trail
 from services.runtime.fleet import ApiBackend
@@ -99,7 +99,7 @@ class ApiRole(ApiBackend):
             finally:
                 self._following = False
 
-    def _assign(self, reader: Reader) -> dict[object, int]:
+    def _assign(self, reader: Reader) -> Offsets:
         every = range(self.cluster.partitions)
         tails = {Topic.REJECTED: REJECTED_SHOWN, Topic.AUDIT: AUDIT_ENTRIES_CACHED}
         tails[Topic.HEARTBEAT] = 2 * len(self.sites)

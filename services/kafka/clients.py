@@ -5,7 +5,7 @@ Every use of kafka-python's private names is in this module.
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import msgspec
@@ -23,6 +23,7 @@ REBALANCE_MS = 60_000
 
 T = TypeVar("T")
 Headers = list[tuple[str, bytes]]
+Offsets = dict[TopicPartition, int]
 
 
 class Sender:
@@ -39,11 +40,10 @@ class Sender:
         producer = None
         try:
             producer = self._connected()
+            records = zip(messages, headers or [[]] * len(messages), strict=True)
             sent = [
                 producer.send(name(topic), value, site.encode(), extra, partition_of(site))
-                for (topic, site, value), extra in zip(
-                    messages, headers or [[]] * len(messages), strict=True
-                )
+                for (topic, site, value), extra in records
             ]
             return [each.get(2 * REQUEST_TIMEOUT_MS / 1000).offset for each in sent]
         except KafkaError as error:
@@ -106,9 +106,7 @@ class Reader:
         names = [self._cluster.settings.name(topic) for topic in topics]
         return [TopicPartition(name, number) for number in partitions for name in names]
 
-    def assign(
-        self, topics: Iterable[Topic], partitions: Iterable[int]
-    ) -> dict[TopicPartition, int]:
+    def assign(self, topics: Iterable[Topic], partitions: Iterable[int]) -> Offsets:
         """Read these partitions outside any group. Return their end offsets."""
         self.consumer.assign(tps := self.topic_partitions(topics, partitions))
         return self.end_offsets(tps)
@@ -130,7 +128,7 @@ class Reader:
             for record in records:
                 self._take(self._topics[tp.topic], record)
 
-    def end_offsets(self, tps: list[TopicPartition]) -> dict[TopicPartition, int]:
+    def end_offsets(self, tps: list[TopicPartition]) -> Offsets:
         ends = dict(self.consumer.end_offsets(tps, REQUEST_TIMEOUT_MS)) if tps else {}
         if len(ends) < len(tps):
             raise BusError("a partition has no leader")
@@ -141,9 +139,7 @@ class Reader:
             raise BusError(f"Kafka does not say where {tp.topic} begins")
         return int(position)
 
-    def read_to(
-        self, ends: Mapping[TopicPartition, int], check: Callable[[], None] = lambda: None
-    ) -> None:
+    def read_to(self, ends: Offsets, check: Callable[[], None] = lambda: None) -> None:
         """Poll until these offsets are reached. `check` may raise to give up."""
         left, since = None, time.monotonic()
         while now_left := sum(max(end - self.position(tp), 0) for tp, end in ends.items()):

@@ -14,9 +14,8 @@ from kafka.partitioner.default import murmur2
 
 from dispatch.errors import InputError
 from services.kafka.settings import KafkaSettings
+from services.runtime.logs import log
 from services.runtime.messages import COMPACTED, BusError, Topic
-
-log = logging.getLogger("clearwell")
 
 REQUEST_TIMEOUT_MS = 15_000
 PROBE_EVERY_S = 1.0

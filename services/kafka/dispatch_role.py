@@ -20,7 +20,7 @@ from msgspec.json import encode
 from dispatch.site.schema import Site
 from services.dispatcher.authority.reconcile import reconcile, resume
 from services.dispatcher.controller_state import ControllerState
-from services.kafka.clients import REBALANCE_MS, Reader, Sender, site_of
+from services.kafka.clients import REBALANCE_MS, Offsets, Reader, Sender, site_of
 from services.kafka.cluster import REQUEST_TIMEOUT_MS, Cluster
 from services.kafka.replica import Replica, check_partitions
 from services.kafka.requests import RequestInbox
@@ -95,9 +95,8 @@ class DispatchRole(DispatchBackend):
         )
         reader.block_while_joining()
         with closing(reader), closing(Sender(self._cluster)) as sender:
-            reader.consumer.subscribe(
-                [settings.name(topic) for topic in INPUT_TOPICS], listener=assignment
-            )
+            topics = [settings.name(topic) for topic in INPUT_TOPICS]
+            reader.consumer.subscribe(topics, listener=assignment)
             # A leader that has not seen the topics yet would assign only some of them.
             reader.end_offsets(reader.topic_partitions(INPUT_TOPICS, [0]))
             while True:
@@ -123,8 +122,7 @@ class DispatchRole(DispatchBackend):
             self.snapshots, self.beats = owner.replica.snapshots, owner.replica.beats
             self._is_serving, self.partitions, looked = True, len(tps) // len(INPUT_TOPICS), 0.0
             while True:
-                self.queue.add(owner.take_asked(), urgent=True)
-                self.queue.add(owner.take_updated())
+                owner.queue_sites()
                 owner.poll()
                 if time.monotonic() > looked + LAG_EVERY_S:
                     self.lag, looked = reader.lag(), time.monotonic()
@@ -172,12 +170,10 @@ class PartitionOwner:
         self.replica, self.is_over = Replica(sites, cluster.partitions), False
         self.sites = {site for site in sites if cluster.partition_of(site) in self._partitions}
         self._sites, self._committed_at = sites, 0.0
-        self._requests = RequestInbox(
-            sites, cluster, self.replica.now, backend.latency, backend.on_rejection
-        )
+        self._requests = RequestInbox(backend, cluster, self.replica.now)
         self._pending: deque[_PendingUpdate] = deque()
         self._beats: Sequence[HeartbeatMessage] = ()
-        self._committed: dict[TopicPartition, int] = {}
+        self._committed: Offsets = {}
         self._unsent: dict[str, ControllerState] = {}  # the state when messages were last sent
         self._accepted: dict[str, int] = {}  # the offset of each site's newly accepted state
         self._to_rewrite: set[str] = set()
@@ -225,13 +221,11 @@ class PartitionOwner:
                 raise SiteMovedError("the site may have moved before the write was acknowledged")
         return stored.result()
 
-    def take_asked(self) -> set[str]:
-        asked, self._asked = self._asked, set()
-        return asked
-
-    def take_updated(self) -> set[str]:
-        updated, self._updated = self._updated, set()
-        return updated
+    def queue_sites(self) -> None:
+        """Give the dispatcher the sites that have had a request or a snapshot."""
+        self._backend.queue.add(self._asked, urgent=True)
+        self._backend.queue.add(self._updated)
+        self._asked, self._updated = set(), set()
 
     def take(self, topic: Topic, record: ConsumerRecord) -> None:
         site = site_of(record)
@@ -272,9 +266,8 @@ class PartitionOwner:
         if asked:  # the snapshot behind an event is stored first, but may be fetched later
             self._reader.read_to(self._reader.end_offsets(self._of(Topic.STATE)), self._check)
         # Changes due to the time or the site file go first, or a command would replace them.
-        updates: list[_PendingUpdate] = [
-            (s, partial(self._reconciled, s), None) for s in dict(asked)
-        ]
+        updates: list[_PendingUpdate]
+        updates = [(site, partial(self._reconciled, site), None) for site in dict(asked)]
         updates += [(site, change, None) for site, change in asked]
         updates += [self._pending.popleft() for _ in range(len(self._pending))]
         while updates := self._round(updates):
@@ -351,7 +344,7 @@ class PartitionOwner:
         """The last owner's heartbeat may have timed out."""
         return resume(self._sites[site], controller, self.replica.now(site), is_alive=False)
 
-    def _commit(self, offsets: dict[TopicPartition, int]) -> None:
+    def _commit(self, offsets: Offsets) -> None:
         self._committed_at = time.monotonic()
         try:
             if offsets:
@@ -364,7 +357,7 @@ class PartitionOwner:
     def _of(self, *topics: Topic) -> list[TopicPartition]:
         return self._reader.topic_partitions(topics, self._partitions)
 
-    def _positions(self, tps: Iterable[TopicPartition]) -> dict[TopicPartition, int]:
+    def _positions(self, tps: Iterable[TopicPartition]) -> Offsets:
         return {tp: self._reader.position(tp) for tp in tps}
 
 

@@ -10,17 +10,10 @@ from kafka.consumer.fetcher import ConsumerRecord
 
 from dispatch.errors import InputError
 from dispatch.site.schema import Site
-from services.api.views import (
-    Heartbeat,
-    SiteBrief,
-    SiteState,
-    site_brief,
-    site_heartbeat,
-    site_state,
-)
+from services.api import views
 from services.dispatcher.setpoints import Setpoint
 from services.kafka.api_role import ApiRole
-from services.kafka.clients import Reader, decoded, site_of
+from services.kafka.clients import Offsets, Reader, decoded, site_of
 from services.kafka.cluster import Cluster
 from services.kafka.settings import KafkaSettings
 from services.runtime.messages import BusError, Topic
@@ -40,17 +33,17 @@ class KafkaLink(ApiRole):
         self._site = site.id
         self._received: dict[int, Setpoint] = {}
 
-    def brief(self) -> SiteBrief:
+    def brief(self) -> views.SiteBrief:
         self._with_retries(self.check_loaded)
         self._with_retries(self._check_answered)
-        return site_brief(self, self._site)
+        return views.site_brief(self, self._site)
 
-    def state(self) -> SiteState:
+    def state(self) -> views.SiteState:
         self._with_retries(self.check_loaded)
-        return site_state(self, self._site)
+        return views.site_state(self, self._site)
 
-    def heartbeat(self) -> Heartbeat:
-        return site_heartbeat(self, self._site)
+    def heartbeat(self) -> views.Heartbeat:
+        return views.site_heartbeat(self, self._site)
 
     def setpoints(self) -> list[Setpoint]:
         return self._with_retries(self._running)
@@ -67,15 +60,13 @@ class KafkaLink(ApiRole):
             raise BusError(self.cluster.fault or f"no twin takes in the frames; {hint}")
 
     def _running(self) -> list[Setpoint]:
-        heard, wanted = (
-            self._received,
-            [each.seq for each in self.controller_states[self._site].setpoints],
-        )
+        heard = self._received
+        wanted = [each.seq for each in self.controller_states[self._site].setpoints]
         if not all(seq in heard for seq in wanted):
             raise BusError("the plan's setpoints do not come")
         return [heard[seq] for seq in wanted]
 
-    def _assign(self, reader: Reader) -> dict[object, int]:
+    def _assign(self, reader: Reader) -> Offsets:
         topics = Topic.STATE, Topic.MEMORY, Topic.SETPOINTS, Topic.HEARTBEAT
         return reader.assign(topics, [self.cluster.partition_of(self._site)])
 

@@ -1,21 +1,20 @@
 """In-memory copies of the topics. Duplicates, and the records of a stale writer, are ignored."""
 
-import logging
 import time
 from collections.abc import Collection
 from contextlib import closing
 
-import msgspec
 from kafka.consumer.fetcher import ConsumerRecord
 from kafka.errors import KafkaError
+from msgspec.json import decode
+from msgspec.structs import replace
 
 from dispatch.errors import InputError
 from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.kafka.clients import Headers, Reader, decoded, site_of
 from services.kafka.cluster import Cluster
+from services.runtime.logs import log
 from services.runtime.messages import BusError, HeartbeatMessage, Snapshot, Topic
-
-log = logging.getLogger("clearwell")
 
 
 class Replica:
@@ -41,14 +40,14 @@ class Replica:
         site = site_of(record)
         if site in self.controller_states and (new := decoded(record, HeartbeatMessage)):
             beat = max(new.beat, old.beat + 1) if (old := self.beats.get(site)) else new.beat
-            self.beats[site] = msgspec.structs.replace(new, beat=beat)
+            self.beats[site] = replace(new, beat=beat)
 
     def take_snapshot(self, record: ConsumerRecord) -> bool:
         """Return whether the record has become its site's snapshot."""
         if (site := site_of(record)) not in self.controller_states:
             return False
         try:
-            new = msgspec.json.decode(record.value or b"", type=Snapshot)
+            new = decode(record.value or b"", type=Snapshot)
         except (ValueError, RecursionError) as error:
             log.error("%s: a state cannot be read: %s", site, error)
             return False
@@ -63,9 +62,7 @@ class Replica:
         if site not in self.controller_states or revision <= self._revisions[site]:
             return False
         try:
-            self.controller_states[site] = msgspec.json.decode(
-                record.value or b"", type=ControllerState
-            )
+            self.controller_states[site] = decode(record.value or b"", type=ControllerState)
         except (ValueError, RecursionError) as error:
             # An empty state would restart `seq`, and the plant would ignore new setpoints.
             cause = f"the stored controller state of {site} cannot be read: {error}"

@@ -2,7 +2,7 @@
 
 import time
 from codecs import BOM_UTF8
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 
 import msgspec
@@ -15,9 +15,8 @@ from services.dispatcher.commands import Command, check_command, check_until
 from services.dispatcher.controller_state import ControllerState
 from services.kafka.clients import site_of
 from services.kafka.cluster import Cluster
-from services.runtime.fleet import StateUpdate
+from services.runtime.fleet import DispatchBackend, StateUpdate
 from services.runtime.messages import Message, Topic, rejected_message
-from services.runtime.work_queue import LatencyTracker
 from telemetry.events import EventMessage
 from telemetry.frames import RejectionKind
 
@@ -29,15 +28,9 @@ class RequestInbox:
     """Turns each record into a state update, a rejection, or a copy for the right partition."""
 
     def __init__(
-        self,
-        sites: Mapping[str, Site],
-        cluster: Cluster,
-        now: Callable[[str], float],
-        waits: LatencyTracker,
-        on_rejection: Callable[[RejectionKind], None],
+        self, role: DispatchBackend, cluster: Cluster, now: Callable[[str], float]
     ) -> None:
-        self._waits, self._on_rejection = waits, on_rejection
-        self._sites, self._cluster, self._now = sites, cluster, now
+        self._role, self._sites, self._cluster, self._now = role, role.sites, cluster, now
         self._untimely: list[Message] = []
         self._changes: list[tuple[str, StateUpdate]] = []
         self._to_publish: list[Message] = []
@@ -77,7 +70,7 @@ class RequestInbox:
     def _add(self, site: str, change: StateUpdate, record: ConsumerRecord) -> None:
         def timed(before: ControllerState) -> ControllerState:
             after, stamp = change(before), record.timestamp / 1000
-            self._waits.asked(site, before, after, stamp if stamp > 0 else time.time())
+            self._role.latency.asked(site, before, after, stamp if stamp > 0 else time.time())
             return after
 
         self._changes.append((site, timed))
@@ -107,7 +100,7 @@ class RequestInbox:
     def _rejected(
         self, topic: Topic, site: str, flaw: RejectionKind, why: str, raw: bytes
     ) -> Message:
-        self._on_rejection(flaw)
+        self._role.on_rejection(flaw)
         reason = f"no message for the {topic} topic: {why[:200]}"
         return rejected_message(site, reason, raw, time.time())
 

@@ -110,8 +110,9 @@ def _servers(address: str) -> tuple[str, ...]:
 
 def _refuse_unused(given: Mapping[str, str], protocol: str) -> None:
     """Refuse a setting that has no effect: ignoring it could leave a connection unprotected."""
-    used = _OTHERS + _OF_SASL * protocol.startswith("SASL") + _OF_TLS * protocol.endswith("SSL")
-    for name in sorted(given.keys() - used):
+    sasl = _OF_SASL if protocol.startswith("SASL") else ()
+    tls = _OF_TLS if protocol.endswith("SSL") else ()
+    for name in sorted(given.keys() - {*_OTHERS, *sasl, *tls}):
         if name in _OF_SASL + _OF_TLS:
             raise InputError(f"{ENV}{name} has no effect, as {ENV}SECURITY_PROTOCOL is {protocol}")
         # Kubernetes sets these for a service named clearwell-kafka.

@@ -117,13 +117,10 @@ class TwinAgent:
     async def _send(
         self, messages: list[Message], stamp: Callable[[str], float | None] = lambda _: None
     ) -> None:
-        send, name, count = self.app.producer.send, self._settings.name, self._partitions
-        sent = [
-            await send(
-                name(topic), site.encode(), value, partition_of(site, count), stamp(site), None
-            )
-            for topic, site, value in messages
-        ]
+        send, name, sent = self.app.producer.send, self._settings.name, []
+        for topic, site, value in messages:
+            partition = partition_of(site, self._partitions)
+            sent.append(await send(name(topic), site.encode(), value, partition, stamp(site), None))
         await asyncio.gather(*sent)
 
     def _stored(self, site: str) -> Snapshot | None:

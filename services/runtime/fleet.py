@@ -5,7 +5,6 @@ that each user needs. The embedded host implements both in one class, and the Ka
 for each.
 """
 
-import logging
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -22,13 +21,12 @@ from services.dispatcher.decision import Job, decide
 from services.explain.alarms import AttentionItem, ServiceStatus, alarm_list
 from services.explain.savings import Today, cost_today
 from services.runtime.ingest import IngestBatch
+from services.runtime.logs import log
 from services.runtime.messages import BusError, HeartbeatMessage, Message, Snapshot, Topic
 from services.runtime.work_queue import LatencyTracker, WorkQueue
 from telemetry.frames import RejectionKind
 from telemetry.tags import points
 from telemetry.twin import Twin, prepare
-
-log = logging.getLogger("clearwell")
 
 StateUpdate = Callable[[ControllerState], ControllerState]
 
@@ -169,14 +167,11 @@ def messages_to_publish(
     site: str, before: ControllerState, after: ControllerState
 ) -> list[Message]:
     """The new audit entries, plan and setpoints between two controller states."""
-    is_new = after.plan and after.plan.id != (before.plan and before.plan.id)
-    plans = [Message(Topic.PLANS, site, encode(after.plan))] if is_new else []
-    setpoints = [each for each in after.setpoints if each.seq > before.seq]
-    return [
-        *(Message(Topic.AUDIT, site, encode(each)) for each in _new_entries(before, after)),
-        *plans,
-        *(Message(Topic.SETPOINTS, site, encode(each)) for each in setpoints),
-    ]
+    found = [Message(Topic.AUDIT, site, encode(each)) for each in _new_entries(before, after)]
+    if after.plan and after.plan.id != (before.plan and before.plan.id):
+        found.append(Message(Topic.PLANS, site, encode(after.plan)))
+    setpoints = (each for each in after.setpoints if each.seq > before.seq)
+    return found + [Message(Topic.SETPOINTS, site, encode(each)) for each in setpoints]
 
 
 def _new_entries(before: ControllerState, after: ControllerState) -> list[AuditEntry]:

@@ -1,6 +1,5 @@
 """The dispatcher's heartbeat. It has its own thread, so that it continues during a long solve."""
 
-import logging
 import threading
 import time
 from collections.abc import Iterator
@@ -9,10 +8,8 @@ from contextlib import contextmanager
 from services.dispatcher.authority.reconcile import mode_of
 from services.dispatcher.orders import moment_of
 from services.runtime.fleet import DispatchBackend
-from services.runtime.logs import THROTTLE
+from services.runtime.logs import THROTTLE, log
 from services.runtime.messages import BusError, HeartbeatMessage
-
-log = logging.getLogger("clearwell")
 
 # Several beats fit in a site's heartbeat timeout, so one lost beat does no harm.
 HEARTBEAT_ROUND_S, BEATS_PER_TIMEOUT = 1.0, 10
@@ -80,11 +77,8 @@ class HeartbeatThread(threading.Thread):
 
     def _beat(self, name: str) -> HeartbeatMessage:
         backend, wall = self._backend, self._backend.wall()
-        site, controller, last = (
-            backend.sites[name],
-            backend.controller_states[name],
-            backend.beats.get(name),
-        )
+        site, controller = backend.sites[name], backend.controller_states[name]
+        last = backend.beats.get(name)
         return HeartbeatMessage(
             site=name,
             # The count starts from the wall clock, so it still rises after a change of owner.

@@ -1,6 +1,5 @@
 """Apply a batch of raw frames to the twins, and collect the messages that the host must store."""
 
-import logging
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -9,20 +8,13 @@ from msgspec.json import encode
 from msgspec.structs import replace
 
 from dispatch.site.schema import Site
-from services.runtime.messages import (
-    Message,
-    Receipt,
-    RejectedItem,
-    Snapshot,
-    Topic,
-    rejected_message,
-)
+from services.runtime import messages
+from services.runtime.logs import log
+from services.runtime.messages import Message, Receipt, RejectedItem, Snapshot, Topic
 from telemetry.clock import receive
 from telemetry.events import EventMessage
 from telemetry.frames import Frame, FrameError, RejectionKind, read_frame
 from telemetry.twin import Twin, arrival, unknown_tags
-
-log = logging.getLogger("clearwell")
 
 MAX_UNKNOWN_TAGS = 100
 # The list of unknown tags is cleared after a day without one: the sender has been corrected.
@@ -98,7 +90,7 @@ class IngestBatch:
 
     def reject(self, site: str, error: FrameError, raw: bytes, wall: float) -> None:
         self.refusals.append(RejectedItem(self._index, str(error)))
-        self.rejected.append(rejected_message(site, str(error), raw, wall))
+        self.rejected.append(messages.rejected_message(site, str(error), raw, wall))
         self.counts.rejected[error.flaw] += 1
 
     def state_messages(self) -> list[Message]:

@@ -28,24 +28,18 @@ from services.dispatcher.authority.approval import JobResult, run_job
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import Job, is_outdated
 from services.dispatcher.deviations import Compliance
-from services.dispatcher.planning.mpc import (
-    FAST_PLAN_NOTE,
-    REOPTIMISE,
-    fast_if_tripped,
-    needs_reoptimising,
-    time_limit_for,
-)
+from services.dispatcher.planning import mpc
 from services.dispatcher.tasks import WorkerError
 from services.explain.baseline import new_ledger
 from services.explain.reasons.changes import with_plan_changes
 from services.runtime.fleet import DispatchBackend, Fleet, SiteMovedError
 from services.runtime.heartbeat import HeartbeatThread
+from services.runtime.logs import log
 from services.runtime.messages import BusError, Snapshot
 from services.runtime.metrics import Metrics
 from services.runtime.worker import WORKER_START_S, Preempted, Worker
 from telemetry.events import has_trip
 
-log = logging.getLogger("clearwell")
 T = TypeVar("T")
 
 # Every site is checked this often, even without an event. A large fleet is checked less often.
@@ -132,7 +126,7 @@ class Dispatcher(threading.Thread):
             generation = self._backend.generation
             self._backend.reconcile(site)
             if job := self._backend.due(site):
-                self._answer(fast_if_tripped(job), generation)
+                self._answer(mpc.fast_if_tripped(job), generation)
             del self._preemptions[site]
             if not job:
                 self._update_ledger(site, generation)
@@ -150,14 +144,12 @@ class Dispatcher(threading.Thread):
         return True
 
     def _solve(self, job: Job) -> JobResult:
-        site, limit = job.site.id, time_limit_for(job, self._time_limit(job))
+        site, limit = job.site.id, mpc.time_limit_for(job, self._time_limit(job))
         is_preemptible = not has_trip(job.events) and self._preemptions[site] < MAX_PREEMPTIONS
 
         def should_preempt() -> bool:
-            is_outdated = (
-                self._backend.controller_states[site].problem_version != job.problem_version
-            )
-            return is_outdated or (is_preemptible and self._trips.waiting() is not None)
+            is_void = self._backend.controller_states[site].problem_version != job.problem_version
+            return is_void or (is_preemptible and self._trips.waiting() is not None)
 
         return run_job(job, self._prices.get(site), limit, partial(self._run, should_preempt))
 
@@ -172,16 +164,14 @@ class Dispatcher(threading.Thread):
             site, prices = backend.sites[name], self._prices.get(name)
             ledger = new_ledger(site, snapshot.twin, backend.controller_states[name], prices, run)
             if ledger and not self._stopping.is_set():
-                backend.update(
-                    name, lambda controller: replace(controller, ledger=ledger), generation
-                )
+                backend.update(name, lambda before: replace(before, ledger=ledger), generation)
 
     def _adopt(self, job: Job, found: JobResult, before: ControllerState) -> ControllerState:
         plan, now = found.plan, self._backend.now(job.site.id)
-        if is_hasty := needs_reoptimising(job, plan, self._time_limit(job)):
-            found = found._replace(plan=replace(plan, notes=[*plan.notes, FAST_PLAN_NOTE]))
+        if was_cut_short := mpc.needs_reoptimising(job, plan, self._time_limit(job)):
+            found = found._replace(plan=replace(plan, notes=[*plan.notes, mpc.FAST_PLAN_NOTE]))
         after = with_plan_changes(job.site, before, adopt_result(before, job, found, now))
-        return after.request_plan(REOPTIMISE) if is_hasty else after
+        return after.request_plan(mpc.REOPTIMISE) if was_cut_short else after
 
     def _answer(self, job: Job, generation: int) -> None:
         site, began = job.site.id, time.monotonic()
@@ -190,7 +180,7 @@ class Dispatcher(threading.Thread):
         found, later = self._solve(job), self._backend.due(site)
         # Only once: a pump that switches often must not block every plan.
         if later and is_outdated(found.plan, job, later.state):
-            job = fast_if_tripped(later)
+            job = mpc.fast_if_tripped(later)
             found = self._solve(job)
         if self._stopping.is_set():  # a solve that the shutdown ended must not cause a fallback
             return
@@ -200,24 +190,15 @@ class Dispatcher(threading.Thread):
             self._report(job, found.plan, controller, time.monotonic() - began)
 
     def _report(self, job: Job, plan: Plan, controller: ControllerState, seconds: float) -> None:
-        site = job.site.id
         if (arrived := self._backend.latency.answer(job)) is not None:
             self._metrics.answered(self._backend.wall() - arrived)
         self._metrics.planned(plan, seconds)
         level = logging.INFO if plan.status == "verified" else logging.WARNING
-        reason = "; ".join(
-            [(controller.plan or plan).cause, *(each.message for each in plan.violations[:1])]
-        )
-        fields = {"plan": (controller.waiting or controller.plan or plan).id, "status": plan.status}
-        log.log(
-            level,
-            "%s: plan %d is %s (%s)",
-            site,
-            controller.plans,
-            plan.status,
-            reason,
-            extra=fields,
-        )
+        running = controller.plan or plan
+        reason = "; ".join([running.cause, *(each.message for each in plan.violations[:1])])
+        fields = {"plan": (controller.waiting or running).id, "status": plan.status}
+        words = f"plan {controller.plans} is {plan.status} ({reason})"
+        log.log(level, "%s: %s", job.site.id, words, extra=fields)
 
 
 class _TripDetector:
@@ -244,9 +225,8 @@ class _TripDetector:
         # Advice is not binding, so a pump that stops against advice has not tripped.
         if controller.mode == "advisory" or self._checked.get(name) == state:
             return False
-        if has_trip(
-            Compliance(fleet.sites[name], controller, snapshot.twin, fleet.now(name)).events
-        ):
+        compliance = Compliance(fleet.sites[name], controller, snapshot.twin, fleet.now(name))
+        if has_trip(compliance.events):
             return True
         self._checked[name] = state
         return False

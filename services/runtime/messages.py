@@ -102,10 +102,7 @@ class Receipt(Struct, frozen=True):
 
 
 def rejected_message(site: str, reason: str, raw: bytes, wall: float) -> Message:
-    rejected = Rejected(
-        site=site,
-        received=datetime.fromtimestamp(wall, UTC),
-        reason=reason,
-        message=raw[:REJECTED_BYTES_KEPT].decode(errors="backslashreplace"),
-    )
+    beginning = raw[:REJECTED_BYTES_KEPT].decode(errors="backslashreplace")
+    received = datetime.fromtimestamp(wall, UTC)
+    rejected = Rejected(site=site, received=received, reason=reason, message=beginning)
     return Message(Topic.REJECTED, site, encode(rejected))

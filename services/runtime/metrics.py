@@ -6,17 +6,12 @@ Label values come from the site files or from fixed lists, so the number of seri
 import os
 import platform
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.metadata import version
 from typing import get_args
 
-from prometheus_client import (
-    CollectorRegistry,
-    Counter,
-    Gauge,
-    Histogram,
-    ProcessCollector,
-    generate_latest,
-)
+import prometheus_client as prometheus
+from prometheus_client import Counter, Gauge, Histogram, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, InfoMetricFamily, Metric
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
@@ -38,39 +33,33 @@ class Metrics:
         self, fleet: Fleet, fault: Callable[[], str] | None = None, plans: bool = True
     ) -> None:
         """`fault` says why the whole process is not ready; by default it is the fleet's."""
-        self._fleet, self._registry, self.worker_starts = fleet, CollectorRegistry(), 0
+        self._fleet, self._registry, self.worker_starts = fleet, prometheus.CollectorRegistry(), 0
         self._kinds: set[str] = set()
         self.fault, self.processes = fault or fleet.fault, _ProcessMetrics()
         self._registry.register(self)
         self._registry.register(self.processes)
-        self._frames = self._counter("frames", "Frames accepted.", "site")
-        self._readings = self._counter("readings", "Readings of known tags accepted.", "site")
-        self._rejected = self._counter("rejected", "Messages rejected.")
-        self._rejections = self._counter("rejections", "Messages rejected, and why.", "reason")
-        self._refused = self._counter("refused_requests", "HTTP replies of 400 and up.", "code")
-        self._arrivals = self._counter("old_frames", "Late or duplicate frames.", "site", "kind")
-        self._triggers = self._counter("triggers", "Events that the twin saw.", "site", "kind")
-        self._causes = self._counter("plan_causes", "Why plans were made.", "site", "kind")
-        self._plans = self._counter("plans", "Plans published.", "site", "status")
-        self._setpoints = self._counter("setpoints", "Setpoints published.", "site")
-        self._faults = self._counter("dispatch_faults", "Faults in the control loop.", "site")
-        self._solves = Histogram(
-            "clearwell_solve_seconds",
-            "Time from deciding to plan until the plan is stored.",
-            ["site"],
-            buckets=_SOLVE_BUCKETS,
-            registry=self._registry,
-        )
-        self._latency = Histogram(
-            "clearwell_setpoint_latency_seconds",
-            "Time from the arrival of a frame or a command until its setpoints are stored.",
-            buckets=_LATENCY_BUCKETS,
-            registry=self._registry,
-        )
-        self._gap = self._gauge("solve_gap_ratio", "The last proven gap to the optimum.", "site")
-        self._lag = self._gauge("lag_messages", "Stored messages that are not read yet.", "role")
-        self._late = self._gauge("lag_seconds", "How long its work waits for a role.", "role")
-        self._held = self._gauge("partitions", "Kafka partitions that it works on.", "role")
+        counter = partial(Counter, namespace="clearwell", registry=self._registry)
+        self._frames = counter("frames", "Frames accepted.", ["site"])
+        self._readings = counter("readings", "Readings of known tags accepted.", ["site"])
+        self._rejected = counter("rejected", "Messages rejected.")
+        self._rejections = counter("rejections", "Messages rejected, and why.", ["reason"])
+        self._refused = counter("refused_requests", "HTTP replies of 400 and up.", ["code"])
+        self._arrivals = counter("old_frames", "Late or duplicate frames.", ["site", "kind"])
+        self._triggers = counter("triggers", "Events that the twin saw.", ["site", "kind"])
+        self._causes = counter("plan_causes", "Why plans were made.", ["site", "kind"])
+        self._plans = counter("plans", "Plans published.", ["site", "status"])
+        self._setpoints = counter("setpoints", "Setpoints published.", ["site"])
+        self._faults = counter("dispatch_faults", "Faults in the control loop.", ["site"])
+        histogram = partial(Histogram, namespace="clearwell", registry=self._registry)
+        meaning = "Time from deciding to plan until the plan is stored."
+        self._solves = histogram("solve_seconds", meaning, ["site"], buckets=_SOLVE_BUCKETS)
+        meaning = "Time from the arrival of a frame or a command until its setpoints are stored."
+        self._latency = histogram("setpoint_latency_seconds", meaning, buckets=_LATENCY_BUCKETS)
+        gauge = partial(Gauge, namespace="clearwell", registry=self._registry)
+        self._gap = gauge("solve_gap_ratio", "The last proven gap to the optimum.", ["site"])
+        self._lag = gauge("lag_messages", "Stored messages that are not read yet.", ["role"])
+        self._late = gauge("lag_seconds", "How long its work waits for a role.", ["role"])
+        self._held = gauge("partitions", "Kafka partitions that it works on.", ["role"])
         self._begin_at_zero(fleet, plans)
 
     def ingested(self, counts: IngestCounts) -> None:
@@ -125,7 +114,7 @@ class Metrics:
         self._late.labels("dispatch").set_function(longest)
 
     def text(self) -> bytes:
-        return generate_latest(self._registry) + exposition(site_samples(self._fleet))
+        return prometheus.generate_latest(self._registry) + exposition(site_samples(self._fleet))
 
     def collect(self) -> Iterator[Metric]:
         failing = bool(self.fault())
@@ -152,12 +141,6 @@ class Metrics:
             self._solves.labels(site)
             for status in get_args(Status):
                 self._plans.labels(site, status)
-
-    def _gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
-        return Gauge(f"clearwell_{name}", meaning, labels, registry=self._registry)
-
-    def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
-        return Counter(f"clearwell_{name}", meaning, labels, registry=self._registry)
 
 
 class _ProcessMetrics:

@@ -3,7 +3,6 @@
 They are computed at each scrape, so the ages keep growing even if the rest of the service stops.
 """
 
-import logging
 from collections import Counter
 from collections.abc import Iterator
 from functools import cache
@@ -18,11 +17,10 @@ from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.overrides import with_reserves
 from services.explain.savings import Today
 from services.runtime.fleet import ApiBackend, Fleet
+from services.runtime.logs import log
 from telemetry.estimates import levels, out_of_service
 from telemetry.twin import Twin
 from telemetry.validation import FAULTS
-
-log = logging.getLogger("clearwell")
 
 # A gauge's name, its value, and the values of its labels besides `site`.
 _GaugeSample = tuple[str, float, *tuple[str, ...]]

@@ -40,6 +40,6 @@ def solve(fleet: Fleet, job: Job, worker: Worker) -> Plan:
         worker.run(partial(os.nice, 19), WORKER_START_S)
     limit = min(usual_time_limit(job.site), WHAT_IF_LIMIT_S)
     plan = plan_with_fallback(job, fleet.prices.get(job.site.id), limit, worker.run)
-    factor = job.demand_factor
-    notes = [f"Demand is taken to be {100 * factor:g} % of its forecast."] * (factor != 1)
-    return replace(plan, id=f"{plan.id}-what-if", notes=[*plan.notes, *notes])
+    note = f"Demand is taken to be {100 * job.demand_factor:g} % of its forecast."
+    notes = plan.notes if job.demand_factor == 1 else [*plan.notes, note]
+    return replace(plan, id=f"{plan.id}-what-if", notes=notes)

@@ -5,7 +5,6 @@ preempted: its process is killed, and a spare process that is already started ta
 """
 
 import ctypes
-import logging
 import multiprocessing
 import os
 import signal
@@ -18,14 +17,15 @@ from contextlib import suppress
 from importlib import import_module
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar, cast
 
 from dispatch.errors import InputError
 from services.dispatcher.tasks import WorkerError
 from services.runtime import logs
+from services.runtime.logs import log
 
-log = logging.getLogger("clearwell")
 T = TypeVar("T")
+Predicate = Callable[[], bool]
 
 # The time allowed for a new process to import the solver on a busy machine.
 WORKER_START_S = 120.0
@@ -65,13 +65,10 @@ class Worker:
             return
         self._replace()
         self.starts += 1
-        self._exchange(os.getpid, WORKER_START_S)
+        self._exchange(os.getpid, WORKER_START_S, None)
 
     def run(
-        self,
-        task: Callable[[], T],
-        seconds: float,
-        should_preempt: Callable[[], bool] | None = None,
+        self, task: Callable[[], T], seconds: float, should_preempt: Predicate | None = None
     ) -> T:
         """Run a task that can be pickled, and return its result. Kill it after `seconds`.
 
@@ -79,8 +76,7 @@ class Worker:
         and a spare process exists.
         """
         self.start()
-        result: T = self._exchange(task, seconds, should_preempt)
-        return result
+        return self._exchange(task, seconds, should_preempt)
 
     def pid(self, spare: bool = False) -> int | None:
         child = self._spare if spare else self._child
@@ -114,12 +110,7 @@ class Worker:
             raise WorkerError(f"the solver's process could not start: {error}") from error
         return _Child(process, ours)
 
-    def _exchange(
-        self,
-        task: Callable[[], object],
-        seconds: float,
-        should_preempt: Callable[[], bool] | None = None,
-    ) -> Any:
+    def _exchange(self, task: Callable[[], T], seconds: float, preempt: Predicate | None) -> T:
         child, late = self._child, threading.Event()
         assert child
 
@@ -131,8 +122,8 @@ class Worker:
         deadline.start()
         try:
             child.pipe.send(task)
-            if should_preempt:
-                self._watch(child.pipe, should_preempt)
+            if preempt:
+                self._watch(child.pipe, preempt)
             result, fault, details = child.pipe.recv()
         except (EOFError, OSError):
             with self._lock:
@@ -146,9 +137,9 @@ class Worker:
         if fault:
             log.error("a solve failed: %s", details)
             raise WorkerError(fault)
-        return result
+        return cast(T, result)
 
-    def _watch(self, pipe: Connection, should_preempt: Callable[[], bool]) -> None:
+    def _watch(self, pipe: Connection, should_preempt: Predicate) -> None:
         """Wait for the result. Start a spare process for a long task, and preempt it on demand."""
         long_at = time.monotonic() + SPARE_AFTER_S
         while not pipe.poll(PREEMPT_CHECK_S):
@@ -167,11 +158,9 @@ def _serve(pipe: Connection, preload: Sequence[str], parent_log: logs.LogPipe | 
         multiprocessing.set_start_method("fork", force=True)
     for module in preload:
         import_module(module)
-    try:
+    with suppress(EOFError, OSError):
         while True:
             pipe.send(_attempt(pipe.recv()))
-    except (EOFError, OSError):
-        return
 
 
 def _attempt(task: Callable[[], object]) -> tuple[object, str, str]:

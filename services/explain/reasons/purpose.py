@@ -23,7 +23,7 @@ COUNTERFACTUAL_STEP_S = 120
 CLEAR_MISS_SHARE = 0.03
 
 
-class _Miss(NamedTuple):
+class _MissedLevel(NamedTuple):
     """The most serious level that the tanks would fall below without a run, and when."""
 
     level: Literal["reserve", "target", "margin"]
@@ -85,7 +85,7 @@ def _keeps_reserve(evidence: Evidence, tank: str, change: Transition) -> bool:
 # --- The counterfactual ---
 
 
-def _miss_without(evidence: Evidence, change: Transition) -> _Miss | None:
+def _miss_without(evidence: Evidence, change: Transition) -> _MissedLevel | None:
     """With all else as planned. None if nothing is missed, or if a water balance cannot tell."""
     site, plan, fed = evidence.site, evidence.plan, evidence.sides[change.asset].fed
     times = np.append(np.arange(change.at_s, plan.horizon_s, COUNTERFACTUAL_STEP_S), plan.horizon_s)
@@ -111,11 +111,11 @@ def _miss_without(evidence: Evidence, change: Transition) -> _Miss | None:
         return float(times[above[-1] + 1 if len(above) else 0])
 
     if (at_s := falls_to(volume(band.reserve for band in bands))) is not None:
-        return _Miss("reserve", fed, at_s)
+        return _MissedLevel("reserve", fed, at_s)
     if left[-1] < min(float(volume(band.target or 0.0 for band in bands)), planned[-1]) - clear:
-        return _Miss("target", fed, plan.horizon_s)
+        return _MissedLevel("target", fed, plan.horizon_s)
     at_s = falls_to(volume(band.low for band in bands))
-    return None if at_s is None else _Miss("margin", fed, at_s)
+    return None if at_s is None else _MissedLevel("margin", fed, at_s)
 
 
 def _lifted_m3(evidence: Evidence, change: Transition, times: Array) -> Array | None:
@@ -151,7 +151,7 @@ def _has_parallel_run(evidence: Evidence, change: Transition) -> bool:
     )
 
 
-def _miss_words(evidence: Evidence, miss: _Miss, now_s: int, is_low: bool) -> str:
+def _miss_words(evidence: Evidence, miss: _MissedLevel, now_s: int, is_low: bool) -> str:
     tanks, when = listed(miss.tanks, "tank"), evidence.clock.about(miss.at_s, now_s)
     if len(miss.tanks) > 1:
         together = {

@@ -2,6 +2,7 @@
 
 import os
 import socket
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import NamedTuple
@@ -9,13 +10,10 @@ from urllib.parse import quote
 
 from asyncua.crypto import cert_gen
 from cryptography import x509
+from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.rsa import RSAPrivateKey
 from cryptography.hazmat.primitives.hashes import SHA1
-from cryptography.hazmat.primitives.serialization import (
-    Encoding,
-    load_der_private_key,
-    load_pem_private_key,
-)
+from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from dispatch.errors import InputError
@@ -35,9 +33,7 @@ def read_credentials(certificate: Path, key: Path, server: Path) -> Credentials:
     if own.public_key() != private.public_key():
         raise InputError(f"is not the key of {certificate}", key)
     names = [e.value for e in own.extensions if isinstance(e.value, x509.SubjectAlternativeName)]
-    uris = [
-        uri for each in names for uri in each.get_values_for_type(x509.UniformResourceIdentifier)
-    ]
+    uris = [uri for n in names for uri in n.get_values_for_type(x509.UniformResourceIdentifier)]
     if not uris:
         raise InputError(f"names no application URI, which OPC UA needs; {_HOW}", certificate)
     return Credentials(own, private, _certificate(server, "export it from the server"), uris[0])
@@ -59,14 +55,10 @@ def make_certificate(certificate: Path, key: Path, site: str, days: int) -> x509
         with open(key, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
             file.write(cert_gen.dump_private_key_as_pem(cert_gen.generate_private_key()))
     host = quote(socket.gethostname())
-    names = [x509.UniformResourceIdentifier(f"urn:{host}:clearwell:{quote(site, safe='')}")]
+    uri = x509.UniformResourceIdentifier(f"urn:{host}:clearwell:{quote(site, safe='')}")
+    names, usages = [uri, x509.DNSName(host)], [ExtendedKeyUsageOID.CLIENT_AUTH]
     made: x509.Certificate = cert_gen.generate_self_signed_app_certificate(
-        _key(key),
-        "Clearwell gateway",
-        {},
-        [*names, x509.DNSName(host)],
-        [ExtendedKeyUsageOID.CLIENT_AUTH],
-        days,
+        _key(key), "Clearwell gateway", {}, names, usages, days
     )
     form = Encoding.PEM if certificate.suffix.lower() == ".pem" else Encoding.DER
     certificate.parent.mkdir(parents=True, exist_ok=True)
@@ -83,9 +75,8 @@ def _certificate(file: Path, advice: str) -> x509.Certificate:
     if not file.is_file():
         raise InputError(f"there is no such certificate; {advice}", file)
     held = file.read_bytes()
-    load = (
-        x509.load_pem_x509_certificate if b"-----BEGIN" in held else x509.load_der_x509_certificate
-    )
+    is_pem = b"-----BEGIN" in held
+    load = x509.load_pem_x509_certificate if is_pem else x509.load_der_x509_certificate
     try:
         certificate = load(held)
     except ValueError:
@@ -99,10 +90,9 @@ def _key(file: Path) -> RSAPrivateKey:
     if not file.is_file():
         raise InputError(f"there is no such key; {_HOW}", file)
     held = file.read_bytes()
-    try:
-        key = (load_pem_private_key if b"-----BEGIN" in held else load_der_private_key)(held, None)
-    except (ValueError, TypeError):
-        key = None
-    if not isinstance(key, RSAPrivateKey):
-        raise InputError("is not an RSA private key with no pass phrase", file)
-    return key
+    is_pem = b"-----BEGIN" in held
+    load = serialization.load_pem_private_key if is_pem else serialization.load_der_private_key
+    with suppress(ValueError, TypeError):
+        if isinstance(key := load(held, None), RSAPrivateKey):
+            return key
+    raise InputError("is not an RSA private key with no pass phrase", file)

@@ -3,8 +3,9 @@
 import asyncio
 import logging
 import math
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager, suppress
+from functools import partial
 from urllib.parse import urlsplit
 
 from asyncua import Client, ua
@@ -17,6 +18,7 @@ from dispatch.site.schema import Site
 from dispatch.units import UNITS
 from services.dispatcher.setpoints import Setpoint
 from services.gateways.connector import ConnectorSetup, GatewayStatus, ReadingSink, RefusedError
+from services.gateways.health import Health
 from services.gateways.opcua.certificates import Credentials, out_of_date, read_credentials
 from services.gateways.opcua.nodes import (
     MissingNodeError,
@@ -69,7 +71,8 @@ class OpcUaConnector:
         try:
             nodes = Nodes(client, await client.get_namespace_array())
             subscriber = _Subscriber(self._setup.site, nodes, sink, self._settings.sampling)
-            yield OpcUaConnection(self._settings, client, nodes, subscriber, sink)
+            listen = partial(subscriber.run, client)
+            yield OpcUaConnection(self._settings, nodes, sink.health, listen)
         finally:
             await client.disconnect()
 
@@ -141,6 +144,7 @@ class _Subscriber:
         return subscription
 
     async def _subscribe(self, subscription: Subscription) -> None:
+        sink = self._sink
         for tag, name in list(self._missing.items()):
             try:
                 node = self._nodes.get(name)
@@ -149,13 +153,10 @@ class _Subscriber:
                     node, queuesize=10, sampling_interval=1000 * self._sampling_s
                 )
             except (RefusedError, ua.UaStatusCodeError) as error:
-                why = (
-                    error if isinstance(error, RefusedError) else f"{name}: {type(error).__name__}"
-                )
-                self._sink.health.set_fault(
-                    "tag", tag, f"the tag {tag!r} cannot be read from {why}"
-                )
-                self._sink.add(TagSample(self._sink.clock.stamp(), tag, 0.0, "bad"))
+                named = f"{name}: {type(error).__name__}"
+                why = error if isinstance(error, RefusedError) else named
+                sink.health.set_fault("tag", tag, f"the tag {tag!r} cannot be read from {why}")
+                sink.add(TagSample(sink.clock.stamp(), tag, 0.0, "bad"))
             else:
                 del self._missing[tag]
 
@@ -179,25 +180,19 @@ class _Subscriber:
             clock.observe(time)
         now = clock.stamp()
         sample = TagSample(time or now, tag, value or 0.0, "bad" if value is None else quality)
-        add = self._sink.add_stored if sample.time < now - LIVE_S else self._sink.add
-        add(self._repeater.changed(sample, is_live(data), now, clock.tick()))
+        is_old = sample.time < now - LIVE_S
+        self._sink.add(self._repeater.changed(sample, is_live(data), now, clock.tick()), is_old)
 
 
 class OpcUaConnection:
     def __init__(
-        self,
-        settings: OpcUa,
-        client: Client,
-        nodes: Nodes,
-        subscriber: _Subscriber,
-        sink: ReadingSink,
+        self, settings: OpcUa, nodes: Nodes, health: Health, listen: Callable[[], Awaitable[None]]
     ) -> None:
-        self._settings, self._client, self._nodes = settings, client, nodes
-        self._subscriber, self._health = subscriber, sink.health
+        self._settings, self._nodes, self._health, self._listen = settings, nodes, health, listen
         self._alarm: bool | None = None
 
     async def listen(self) -> None:
-        await self._subscriber.run(self._client)
+        await self._listen()
 
     async def order(self, setpoint: Setpoint, is_valid: Callable[[], bool]) -> None:
         """`remote` goes last, so that the PLC never obeys a value that did not read back."""

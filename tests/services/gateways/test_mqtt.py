@@ -33,8 +33,8 @@ TAGS = {
 
 
 def connector_to(folder, url, password=None, **settings):
-    mqtt = {"broker": url, "frames": ["scada/+", "clearwell/village/#"], "writes": ["lift"]}
-    site = village(tags=TAGS, gateways={"mqtt": mqtt | {"heartbeat_every": "0.1 s"} | settings})
+    usual = {"broker": url, "frames": ["scada/+", "clearwell/village/#"], "writes": ["lift"]}
+    site = village(tags=TAGS, gateways={"mqtt": usual | {"heartbeat_every": "0.1 s"} | settings})
     return mqtt.MqttConnector(site.gateways.mqtt, ConnectorSetup(site, folder, password))
 
 

@@ -15,9 +15,9 @@ TRIGGER = {"site": "village", "time": START.isoformat(), "kind": "x", "asset": "
 
 def taken(topic, message, counted=lambda _: None):
     cluster = SimpleNamespace(partition_of=lambda _: 0)
-    requests = RequestInbox(
-        {"village": village()}, cluster, lambda _: START.timestamp(), LatencyTracker(), counted
-    )
+    sites = {"village": village()}
+    role = SimpleNamespace(sites=sites, latency=LatencyTracker(), on_rejection=counted)
+    requests = RequestInbox(role, cluster, lambda _: START.timestamp())
     value = json.dumps(message).encode()
     record = SimpleNamespace(key=b"village", value=value, partition=0, offset=0, timestamp=0)
     requests.take(topic, record)
