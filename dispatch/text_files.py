@@ -15,7 +15,6 @@ from dispatch.errors import InputError
 MAX_BYTES = 100_000_000
 MAX_WAIT_S = 20
 
-
 # UTF-32 comes first, as its little-endian mark begins with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

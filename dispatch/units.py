@@ -56,7 +56,6 @@ _EXAMPLES = {
     "share": "a bare number, %",
 }
 
-
 _OTHER_SPELLINGS = {
     "m": "meter meters metre metres mh2o mws mca",
     "ft": "feet foot",

@@ -53,9 +53,8 @@ def lead_after(lead: float | None, newest: float | None, frame: Frame, wall: flo
     time = frame.time.timestamp()
     ahead_s = time - wall
     if ahead_s > max(lead or 0.0, 0.0) + MAX_JUMP_S:
-        raise FrameError(
-            f"the time {frame.time.isoformat()} is more than a day in the future", "time"
-        )
+        reason = f"the time {frame.time.isoformat()} is more than a day in the future"
+        raise FrameError(reason, "time")
     if lead is None or newest is None:
         lead = ahead_s
     elif time <= newest:
@@ -67,25 +66,21 @@ def lead_after(lead: float | None, newest: float | None, frame: Frame, wall: flo
 
 
 def _clock_jump(twin: Twin | None, time: float, wall: float) -> ClockJump | None:
-    clock_jump = twin.clock_jump if twin else None
+    jump = twin.clock_jump if twin else None
     if twin and time <= twin.time:
-        return clock_jump
+        return jump
     if time - wall <= LIVE_S:
         return None
-    if clock_jump is None:
+    if jump is None:
         return ClockJump(twin.time if twin else 0.0, time, 1, twin)
-    kept = clock_jump.before if clock_jump.frames < UNDO_FRAMES else None
-    return ClockJump(clock_jump.since, clock_jump.to, clock_jump.frames + 1, kept)
+    kept = jump.before if jump.frames < UNDO_FRAMES else None
+    return ClockJump(jump.since, jump.to, jump.frames + 1, kept)
 
 
 def _was_ahead(twin: Twin, time: float, wall: float) -> bool:
     """Whether a live frame is new, and so proves that the frames ahead of it had a wrong time."""
-    clock_jump = twin.clock_jump
-    return (
-        clock_jump is not None
-        and twin.time - wall > LIVE_S
-        and clock_jump.since < time != clock_jump.to
-    )
+    jump = twin.clock_jump
+    return jump is not None and twin.time - wall > LIVE_S and jump.since < time != jump.to
 
 
 def _jump_undone(twin: Twin, time: float) -> Twin | None:
@@ -101,7 +96,7 @@ def _jump_undone(twin: Twin, time: float) -> Twin | None:
             return PointValue(value.value, latest, "bad", 0.0, value.fault)
         return PointValue(value.value, latest, "uncertain", 0.0, "future")
 
-    estimates = {n: replace(g, read=g.read - by) for n, g in twin.estimator.estimates.items()}
+    estimates = {n: replace(e, read=e.read - by) for n, e in twin.estimator.estimates.items()}
     return replace(
         twin,
         time=latest,

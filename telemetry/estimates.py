@@ -62,9 +62,8 @@ def levels(site: Site, twin: Twin, now: float) -> dict[str, TankLevel]:
             age = max(now - value.time, 0.0)
             found[name] = TankLevel(_without_ripple(tank, value.value), 0.0, True, age, why)
         elif estimate := estimates.get(name):
-            found[name] = TankLevel(
-                estimate.level, estimate.sigma, False, max(now - estimate.read, 0.0), why
-            )
+            age = max(now - estimate.read, 0.0)
+            found[name] = TankLevel(estimate.level, estimate.sigma, False, age, why)
         else:
             why = why if tank.point in twin.values else f"tank {name} has no level reading"
             found[name] = TankLevel(site.tanks[name].level, tank.range, False, None, why)
@@ -73,12 +72,8 @@ def levels(site: Site, twin: Twin, now: float) -> dict[str, TankLevel]:
 
 def unobservable_tanks(site: Site, twin: Twin, now: float) -> list[str]:
     """A sentence for each tank whose level is neither measured nor estimated well enough."""
-    found = levels(site, twin, now)
-    return [
-        found[n].why
-        for n, v in tank_geometries(site).items()
-        if found[n].sigma > UNOBSERVABLE_SHARE * v.range
-    ]
+    found, tanks = levels(site, twin, now), tank_geometries(site)
+    return [found[n].why for n in tanks if found[n].sigma > UNOBSERVABLE_SHARE * tanks[n].range]
 
 
 def demands(site: Site, twin: Twin, now: float) -> dict[str, ZoneDemand]:
@@ -90,9 +85,8 @@ def demands(site: Site, twin: Twin, now: float) -> dict[str, ZoneDemand]:
         elif history and now - history.end <= 2 * HOUR and isfinite(last := history.flows[-1]):
             found[zone] = ZoneDemand(float(last), "inferred", max(now - history.end, 0.0))
         else:
-            found[zone] = ZoneDemand(
-                normal_demand(site, zone, history, int(now // HOUR)).mean, "normal", None
-            )
+            normal = normal_demand(site, zone, history, int(now // HOUR))
+            found[zone] = ZoneDemand(normal.mean, "normal", None)
     return found
 
 
@@ -113,11 +107,8 @@ def out_of_service(site: Site, twin: Twin, now: float) -> dict[str, float]:
 
 def pump_ratios(site: Site, twin: Twin) -> dict[str, float]:
     """Measured flow over rated flow, for the pumps that have drifted."""
-    return {
-        n: each.value
-        for n, each in twin.estimator.ratios.items()
-        if each.drifts and n in site.pumps
-    }
+    ratios = twin.estimator.ratios
+    return {n: ratio.value for n, ratio in ratios.items() if ratio.drifts and n in site.pumps}
 
 
 def availability(site: Site, twin: Twin, now: float) -> dict[str, float]:
@@ -135,12 +126,9 @@ def inflows(site: Site, twin: Twin, now: float) -> dict[str, float]:
 
 def surges(twin: Twin) -> dict[str, float]:
     """The demand of each zone above its normal demand, in m³/s, while a surge lasts."""
-    return {
-        zone: balance.cusum.flow / len(balance.cusum.zones)
-        for balance in twin.estimator.balances.values()
-        if balance.cusum and balance.cusum.is_surge
-        for zone in balance.cusum.zones
-    }
+    cusums = (balance.cusum for balance in twin.estimator.balances.values())
+    lasting = (cusum for cusum in cusums if cusum and cusum.is_surge)
+    return {zone: cusum.flow / len(cusum.zones) for cusum in lasting for zone in cusum.zones}
 
 
 def state_at(site: Site, twin: Twin, now: float) -> State:
@@ -183,9 +171,8 @@ def _predicted_levels(site: Site, twin: Twin, now: float) -> dict[str, LevelEsti
         )
         demand, sigma = expected_demand(balance, mean, seconds)
         sigma += balance.sigma * seconds + unseen_switching_sigma(compartment, seconds)
-        estimates |= predict_levels(
-            compartment, estimates, balance.flow * seconds - demand, sigma, None
-        )
+        net = balance.flow * seconds - demand
+        estimates |= predict_levels(compartment, estimates, net, sigma, None)
     return estimates
 
 

@@ -138,11 +138,8 @@ def as_message(event: Event, site: Site, time: float) -> EventMessage:
 
 
 def sensor_event(point: Point, now: LatestReadings, lost: bool) -> Event:
-    why = (
-        describe_fault(now.values.get(point.name), now.time, point.stale_s)
-        if lost
-        else "is known again"
-    )
+    fault = describe_fault(now.values.get(point.name), now.time, point.stale_s)
+    why = fault if lost else "is known again"
     if point.quantity == "level":
         kind, name = EventKind.LEVEL_LOST if lost else EventKind.LEVEL_BACK, f"tank {point.asset}"
     else:
@@ -178,9 +175,8 @@ def drift_and_surge_events(
             yield Event(EventKind.DEMAND_SURGE, zones, f"the demand of {zones} has grown to {said}")
         elif old and old.is_surge and not (new and new.is_surge):
             zones = ", ".join(old.zones)
-            yield Event(
-                EventKind.DEMAND_NORMAL, zones, f"the surge in the demand of {zones} is over"
-            )
+            said = f"the surge in the demand of {zones} is over"
+            yield Event(EventKind.DEMAND_NORMAL, zones, said)
 
 
 def available(asset: str, now: LatestReadings) -> float | None:
@@ -219,19 +215,13 @@ def drought_stage(site: Site, name: str, announced: int | None, now: LatestReadi
 
 
 def band_event(site: Site, name: str, before: int, after: int) -> Event:
-    reservoir = site.reservoirs[name]
-    way = "fallen" if after > before else "risen"
-    return Event(
-        EventKind.DROUGHT_BAND_CHANGED,
-        name,
-        f"reservoir {name} has {way}: {reservoir.stage_name(after)}",
-    )
+    way, stage = "fallen" if after > before else "risen", site.reservoirs[name].stage_name(after)
+    return Event(EventKind.DROUGHT_BAND_CHANGED, name, f"reservoir {name} has {way}: {stage}")
 
 
 def inflow_event(site: Site, name: str, announced: float | None, flow: float) -> Event | None:
     usual = abs(sum(site.reservoirs[name].inflow)) / 12
     if announced is None or abs(flow - announced) <= INFLOW_STEP * max(usual, abs(announced)):
         return None
-    return Event(
-        EventKind.INFLOW_CHANGED, name, f"the inflow of reservoir {name} is {1e3 * flow:,.0f} L/s"
-    )
+    said = f"the inflow of reservoir {name} is {1e3 * flow:,.0f} L/s"
+    return Event(EventKind.INFLOW_CHANGED, name, said)

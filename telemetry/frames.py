@@ -98,9 +98,8 @@ def read_frame(message: bytes, sites: Container[str]) -> Frame:
     for tag, reading in frame.readings.items():
         value = reading.value if isinstance(reading, Reading) else reading
         if value is not None and not math.fabs(value) <= MAX_READING:
-            raise FrameError(
-                f"the value {value:g} of {tag[:80]!r} is beyond any instrument", "value"
-            )
+            text = f"the value {value:g} of {tag[:80]!r} is beyond any instrument"
+            raise FrameError(text, "value")
     return frame
 
 

@@ -122,11 +122,7 @@ def _max_power(site: Site, pump: str) -> float:
 
 @per_site
 def _compartment_by_tank(site: Site) -> dict[str, Compartment]:
-    return {
-        tank.name: compartment
-        for compartment in compartments(site).values()
-        for tank in compartment.tanks
-    }
+    return {tank.name: each for each in compartments(site).values() for tank in each.tanks}
 
 
 def _level(site: Site, point: Point) -> Point:

@@ -8,35 +8,18 @@ from msgspec.structs import replace
 
 from dispatch.plan import Event
 from dispatch.site.schema import Site
+from telemetry import events, validation
 from telemetry.estimation.estimator import EstimatorState, update_estimator
 from telemetry.estimation.levels import is_stuck
 from telemetry.estimation.pumps import StatusChanges, Trip, detect_trips
-from telemetry.events import (
-    EventMessage,
-    as_message,
-    available,
-    band_event,
-    capacity_event,
-    drift_and_surge_events,
-    drought_stage,
-    inflow_event,
-    sensor_event,
-    trip_events,
-)
+from telemetry.events import EventMessage
 from telemetry.forecast.history import DemandHistory
 from telemetry.frames import Frame, Quality, Reading
 from telemetry.history.totals import Totals, power_drawn, totals_at, with_flow, with_power
 from telemetry.history.trend import TrendBuffer, extend_trend
 from telemetry.site_model.compartments import tank_geometries
 from telemetry.tags import Point, points
-from telemetry.validation import (
-    LatestReadings,
-    PointValue,
-    as_stuck,
-    check_noise,
-    empty_reading,
-    validate_reading,
-)
+from telemetry.validation import LatestReadings, PointValue, validate_reading
 
 # Starts are counted by the day. The cap keeps a chattering contact from growing the state.
 HISTORY_S = 2 * 86400
@@ -78,9 +61,8 @@ class Twin(Struct, frozen=True, kw_only=True):
 
     def with_reset_estimator(self) -> "Twin":
         """Without its balances, models and trend. Readings, totals, statuses and demands stay."""
-        return replace(
-            self, estimator=EstimatorState(demand_histories=self.demand_histories), trend=None
-        )
+        estimator = EstimatorState(demand_histories=self.demand_histories)
+        return replace(self, estimator=estimator, trend=None)
 
 
 def prepare(site: Site) -> None:
@@ -146,11 +128,13 @@ class _Fold:
             if reading is not None:
                 new = self._validated(point, reading * point.scale + point.offset, quality, last)
             elif last is not None:
-                new = empty_reading(last, time)
+                new = validation.empty_reading(last, time)
             else:
                 continue  # the point still has no value
             quantity = point.quantity
-            new = values[point.name] = check_noise(new, last) if quantity == "level" else new
+            if quantity == "level":
+                new = validation.check_noise(new, last)
+            values[point.name] = new
             if quantity == "pressure":  # no plan depends on a pressure reading
                 continue
             if (new.quality == "bad") != (point.name in lost):
@@ -166,7 +150,7 @@ class _Fold:
         if self.pumps_read:
             self.totals = with_power(site, self.totals, power_drawn(site, self.values), self.time)
             trips = detect_trips(site, trips, self.history, self.now)
-            self.events += trip_events(twin.trips, trips)
+            self.events += events.trip_events(twin.trips, trips)
         twin = replace(
             twin,
             time=self.now.time,
@@ -180,16 +164,16 @@ class _Fold:
             capacities=self.capacities,
             stages=self._drought_stages() if site.drought else twin.stages,
         )
-        return twin, [as_message(event, site, twin.time) for event in self.events]
+        return twin, [events.as_message(event, site, twin.time) for event in self.events]
 
     def _drought_stages(self) -> dict[str, int]:
         stages = {}
         for name in self.site.reservoirs:
             before = self.twin.stages.get(name)
-            if (after := drought_stage(self.site, name, before, self.now)) is not None:
+            if (after := events.drought_stage(self.site, name, before, self.now)) is not None:
                 stages[name] = after
                 if before is not None and before != after:
-                    self.events.append(band_event(self.site, name, before, after))
+                    self.events.append(events.band_event(self.site, name, before, after))
         return stages
 
     def _advance_estimator(self, then: LatestReadings) -> None:
@@ -199,7 +183,7 @@ class _Fold:
         estimates, midnight = self.estimator.estimates, self.totals.day_began
         self.trend = extend_trend(self.site, self.trend, then, self.time, estimates, midnight)
         if self.estimator.stepped != before.stepped:
-            self.events += drift_and_surge_events(self.site, before, self.estimator)
+            self.events += events.drift_and_surge_events(self.site, before, self.estimator)
             levels = (tank.point for tank in tank_geometries(self.site).values())
             self.stale = [self.table[n] for n in levels if n in then.values and not then.usable(n)]
 
@@ -214,13 +198,14 @@ class _Fold:
         tank = tank_geometries(self.site)[point.asset]
         new = validate_reading(point, value, self.time, quality, last, tank.is_at_limit(value))
         if new.flat_since and is_stuck(tank, self.estimator.estimates.get(point.asset), new):
-            return as_stuck(new)
+            return validation.as_stuck(new)
         return new
 
     def _set_sensor_lost(self, point: Point, lost: bool, announce: bool = True) -> None:
-        self.lost = (*(name for name in self.lost if name != point.name), *[point.name] * lost)
+        others = tuple(name for name in self.lost if name != point.name)
+        self.lost = (*others, point.name) if lost else others
         if announce:
-            self.events.append(sensor_event(point, self.now, lost))
+            self.events.append(events.sensor_event(point, self.now, lost))
 
     def _accumulate(self, point: Point, last: PointValue | None, new: PointValue) -> None:
         site, asset, quantity = self.site, point.asset, point.quantity
@@ -231,10 +216,10 @@ class _Fold:
         elif quantity == "status":
             if new.quality != "bad":
                 self.history = _with_status(self.history, asset, new)
-        elif (
-            quantity in ("capacity", "inflow") and (flow := available(asset, self.now)) is not None
-        ):
-            make_event = inflow_event if asset in site.reservoirs else capacity_event
+        elif quantity in ("capacity", "inflow"):
+            if (flow := events.available(asset, self.now)) is None:
+                return
+            make_event = events.inflow_event if asset in site.reservoirs else events.capacity_event
             event = make_event(site, asset, self.capacities.get(asset), flow)
             if event or asset not in self.capacities:
                 self.capacities = self.capacities | {asset: flow}

@@ -150,7 +150,7 @@ def check_noise(new: PointValue, last: PointValue | None) -> PointValue:
     moves, repeats = last.moves, last.repeats + 1 if new.flat_since else 0
     if new.value != last.value and "bad" not in (new.quality, last.quality):
         move = "+" if new.value > last.value else "-"
-        moves = (moves + "0" * bool(last.repeats) + move)[-MOVES_KEPT:]
+        moves = (f"{moves}0{move}" if last.repeats else moves + move)[-MOVES_KEPT:]
     zigzags = last.zigzags or moves.endswith(("+-+", "-+-"))
     is_repeating = repeats >= STUCK_REPEATS and new.time - new.flat_since >= STUCK_S
     if is_repeating and zigzags and _seldom_repeats(moves):

@@ -12,17 +12,8 @@ from functools import lru_cache
 from pathlib import Path
 
 from dispatch.errors import InputError
-from dispatch.inp.text import (
-    MAX_ID,
-    MAX_LINE,
-    MAX_WORDS,
-    UNREAD_SECTIONS,
-    error_at,
-    names_a_file,
-    quoted,
-    rows,
-    words_of,
-)
+from dispatch.inp import text
+from dispatch.inp.text import MAX_ID, MAX_LINE, MAX_WORDS, UNREAD_SECTIONS, words_of
 from dispatch.inp.upgrade import upgraded
 from dispatch.inp.value_checks import bad_values
 
@@ -50,13 +41,13 @@ _DEFINED_IN = {
 class SafeCopy:
     """The upgraded file with no comments. Raises InputError for a line that must not be run."""
 
-    def __init__(self, text: str, path: Path) -> None:
-        self._text, self._path = text, path
+    def __init__(self, content: str, path: Path) -> None:
+        self._content, self._path = content, path
         self.lines: list[str] = []
         self._numbers: list[int] = []  # of the user's line that each line stands for
         self.aliases: dict[str, str] = {}  # by the file's word
         self.originals: dict[str, str] = {}  # by alias
-        sections = upgraded(text, path)
+        sections = upgraded(content, path)
         for section, lines in sections:
             if section.startswith("["):
                 self._append(lines[0][0], words_of(lines[0][1])[0][:MAX_ID])
@@ -64,9 +55,9 @@ class SafeCopy:
                     try:
                         self._append(number, self._copied(section, number, line))
                     except ValueError as error:
-                        raise error_at(str(error), text, path, number) from None
+                        raise text.error_at(str(error), content, path, number) from None
         if bad := next(bad_values(sections), None):
-            raise error_at(bad.cause, text, path, bad.line)
+            raise text.error_at(bad.cause, content, path, bad.line)
 
     def numbered(self) -> str:
         """EPANET repeats a line that it refuses, and with it a comment that gives its number."""
@@ -80,7 +71,7 @@ class SafeCopy:
         message = _ALIAS.sub(lambda alias: self.originals.get(alias[0], alias[0]), message)
         cause = f"EPANET says: {' '.join(message.split())}"
         if number:
-            cause += f": {quoted(self._text, number)}"
+            cause += f": {text.quoted(self._content, number)}"
         if len(errors) > 1:
             cause += f" (and {len(errors) - 1} more)"
         if code == "252":
@@ -99,7 +90,7 @@ class SafeCopy:
         data = line.partition(";")[0]
         is_plain = not _MAY_NEED_ALIAS.search(data)
         words = data.split() if is_plain else words_of(data)
-        if not words or names_a_file(section, words):
+        if not words or text.names_a_file(section, words):
             return ""
         _check_words(section, words)
         if section == "[RULE" and len(words) == 2 and words[0].upper().startswith("RULE"):
@@ -116,7 +107,7 @@ class SafeCopy:
             return word
         if word not in self.aliases:
             # An id that is too long gets an alias that is too long, so that EPANET refuses it.
-            number = str(len(self.originals)).zfill(MAX_ID * (len(word) > MAX_ID))
+            number = str(len(self.originals)).zfill(MAX_ID if len(word) > MAX_ID else 0)
             self.aliases[word], self.originals[f"~{number}~"] = f"~{number}~", word
         return self.aliases[word]
 
@@ -132,7 +123,7 @@ class SafeCopy:
         return next((n for n, w in self._rows("[RULE") if n > first and w == echo.split()), None)
 
     def _rows(self, *sections: str) -> Iterator[tuple[int, list[str]]]:
-        found = rows("\n".join(self.lines), *sections)
+        found = text.rows("\n".join(self.lines), *sections)
         return ((self._numbers[number - 1], words) for number, words in found)
 
 

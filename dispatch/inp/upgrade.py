@@ -18,17 +18,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from dispatch.errors import InputError
-from dispatch.inp.text import (
-    MAX_LINE,
-    MAX_WORDS,
-    UNREAD_SECTIONS,
-    error_at,
-    line_of,
-    number_in,
-    rows,
-    sections,
-    words_of,
-)
+from dispatch.inp import text
+from dispatch.inp.text import MAX_LINE, MAX_WORDS, UNREAD_SECTIONS, line_of, number_in, words_of
 
 MAX_LINES = 2_000_000
 
@@ -53,39 +44,39 @@ class UpgradedSection(NamedTuple):
 
 
 @lru_cache(maxsize=4)
-def upgraded(text: str, path: Path) -> list[UpgradedSection]:
+def upgraded(content: str, path: Path) -> list[UpgradedSection]:
     """The sections of a file, in which every line that needs no change is as it was written."""
-    if text.count("\n") > MAX_LINES:
+    if content.count("\n") > MAX_LINES:
         raise InputError(f"has more than the limit of {MAX_LINES:,} lines", path)
-    upgrade, result = _Upgrade(text), []
-    for name, first, lines in sections(text):
+    upgrade, result = _Upgrade(content), []
+    for name, first, lines in text.sections(content):
         result.append(section := UpgradedSection(name, []))
         is_data = name.startswith("[") and name not in UNREAD_SECTIONS
         for number, line in enumerate(lines, first):
             try:
                 new = upgrade.lines(name, number, line) if is_data and number > first else None
             except ValueError as error:
-                raise error_at(str(error), text, path, number) from None
+                raise text.error_at(str(error), content, path, number) from None
             section.lines.extend((number, each) for each in new or [_shortened(line, is_data)])
     for section in result if upgrade.cancelled else ():
         section.lines[:] = [row for row in section.lines if row[0] not in upgrade.cancelled]
     if upgrade.curves:
-        result.append(
-            UpgradedSection("[CURV", [(upgrade.curves[0][0], "[CURVES]"), *upgrade.curves])
-        )
+        heading = (upgrade.curves[0][0], "[CURVES]")
+        result.append(UpgradedSection("[CURV", [heading, *upgrade.curves]))
     return result
 
 
 class _Upgrade:
     """Rewrites single lines, and collects the changes that they need elsewhere in the file."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, content: str) -> None:
         self.curves: list[tuple[int, str]] = []
         self.cancelled: set[int] = set()
         self._price_patterns: dict[tuple[str, ...], list[int]] = {}
-        units = [w[1] for _, w in rows(text, "[OPTI") if w[0].upper().startswith("UNIT") and w[1:]]
+        options = (words for _, words in text.rows(content, "[OPTI") if len(words) > 1)
+        units = [words[1] for words in options if words[0].upper().startswith("UNIT")]
         self._is_metric = bool(units) and units[-1].upper().startswith(_METRIC_UNITS)
-        taken = set(re.findall(r"Curve\d+_", text))
+        taken = set(re.findall(r"Curve\d+_", content))
         self._curve_prefix = next(p for n in count(1) if (p := f"Curve{n}_") not in taken)
 
     def lines(self, section: str, number: int, line: str) -> list[str] | None:
@@ -130,9 +121,8 @@ class _Upgrade:
             points = [["0", values[0]], [values[2], values[1]], [values[4], values[3]]]
             is_valid = h0 > h1 > h2 and 0 < q1 < q2
         if not is_valid:
-            raise ValueError(
-                f"pump {link[0]} needs flows above 0, and heads that fall as they rise"
-            )
+            needs = "flows above 0, and heads that fall as they rise"
+            raise ValueError(f"pump {link[0]} needs {needs}")
         curve = f"{self._curve_prefix}{number}"
         self.curves += [(number, line_of([curve, *point])) for point in points]
         return [*link, "HEAD", curve]

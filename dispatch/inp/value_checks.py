@@ -36,19 +36,9 @@ _BEFORE_NUMBER = re.compile("POWE|PRIC|MULT|GRAV", re.IGNORECASE)
 _LOWEST_EFFICIENCY = 1.0
 # A tank with a smaller diameter, highest level or volume, in the file's units, holds nothing.
 _SMALLEST_TANK = 1e-3
-
-_SECTIONS = {
-    "[TANK",
-    "[RESE",
-    "[PUMP",
-    "[VALV",
-    "[CURV",
-    "[PATT",
-    "[STAT",
-    "[CONT",
-    "[RULE",
-    "[ENER",
-}
+# The sections that are split into words: those of equipment, and those that operate it.
+_SECTIONS = {"[TANK", "[RESE", "[PUMP", "[VALV", "[CURV"}
+_SECTIONS |= {"[PATT", "[STAT", "[CONT", "[RULE", "[ENER"}
 
 
 class BadValue(NamedTuple):

@@ -1,28 +1,13 @@
 """Which constraint families make up each model, and in which order they are added."""
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
-
+from dispatch.gc_pause import collector_paused
 from dispatch.model import costs, operating_limits, pumps, scarcity, water
 from dispatch.model.formulation import Formulation
 from dispatch.model.network import Network
 from dispatch.problem import Problem
 
 
-@contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """A build makes many objects and no garbage, so collecting would only slow it down."""
-    if was_enabled := gc.isenabled():
-        gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
-@_without_garbage_collection()
+@collector_paused()
 def dispatch_model(problem: Problem, network: Network, seed: int = 0) -> Formulation:
     """The MILP of a plan, with an objective for each rank. A `seed` varies how ties are broken."""
     m = Formulation(problem, network)

@@ -12,7 +12,7 @@ from dispatch.evaluation.bill import peak_so_far, purchases, water_prices
 from dispatch.graph import adjacency, reachable
 from dispatch.limits import Rank
 from dispatch.model.formulation import Formulation, Index, Term, total
-from dispatch.model.network import Effect
+from dispatch.model.network import FlowEffect
 from dispatch.model.pumps import highest_used
 from dispatch.series import Array
 from dispatch.site.layout import steered
@@ -71,7 +71,7 @@ def define_demand_charges(m: Formulation) -> None:
                 m.require("peak", highest[t] <= already + raised, **at, period=t)
 
 
-def _kilowatts(m: Formulation, tariff: str, effect: Effect) -> Array:
+def _kilowatts(m: Formulation, tariff: str, effect: FlowEffect) -> Array:
     drawn = (power for pump, power in effect.power.items() if m.site.tariff_of(pump) == tariff)
     return sum(drawn, np.zeros(len(m.periods))) / W_PER_KW
 

@@ -9,7 +9,7 @@ a member when a family first uses it, so a new family needs no declaration.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
@@ -19,7 +19,7 @@ from pyomo.core import Binary, ConcreteModel, Constraint, Expression, Objective,
 from pyomo.repn.standard_repn import generate_standard_repn
 
 from dispatch.limits import LIMITS, Rank
-from dispatch.model.network import Effect, Network
+from dispatch.model.network import FlowEffect, Network
 from dispatch.problem import Problem
 from dispatch.schedule import Setting
 from dispatch.series import Array, Steps
@@ -28,6 +28,8 @@ from dispatch.trace import Meter
 Term: TypeAlias = Any  # a number, a Pyomo variable or a linear expression
 Index: TypeAlias = dict[str, Any]  # a member of each set, by the singular name of the set
 PeriodTerms: TypeAlias = list[list[Term]]  # for each period, the terms of a sum
+
+total: Callable[[Iterable[Term]], Term] = quicksum
 
 # The weight of a tie-break, as a share of the largest cost coefficient.
 TIE_BREAK = 1e-5
@@ -229,14 +231,11 @@ class Formulation:
         """The volume of a known flow in each period."""
         return list((self.problem.means(flow, self.network.edges) * self.seconds).tolist())
 
-    def apply(self, effect: Effect, amounts: list[Term]) -> None:
+    def apply(self, effect: FlowEffect, amounts: list[Term]) -> None:
         """Add effect × amount to the inflows, metered flows and energy of each period."""
-        sums: list[tuple[Any, Any]] = [
-            (self.inflow, effect.inflow),
-            (self.metered, effect.flow),
-            (self.energy, effect.power),
-        ]
-        for by_name, rates in sums:
+        sums: list[Any] = [self.inflow, self.metered, self.energy]
+        effects: list[Any] = [effect.inflow, effect.flow, effect.power]
+        for by_name, rates in zip(sums, effects, strict=True):
             for name, rate in rates.items():
                 factors = (rate * self.seconds).tolist()
                 for terms, factor, amount in zip(by_name[name], factors, amounts, strict=True):
@@ -321,7 +320,3 @@ class Formulation:
         self._members[noun].update(members)
         self.pyomo.component(name).update(members)
         return self.pyomo.component(name)
-
-
-def total(terms: Iterable[Term]) -> Term:
-    return quicksum(terms)

@@ -19,7 +19,7 @@ from dispatch.trace import Meter
 
 
 @dataclass(frozen=True)
-class Effect:
+class FlowEffect:
     """A change in the inflow of nodes (m³/s), in metered flows (m³/s) and in pump power (W)."""
 
     inflow: dict[str, Array] = field(default_factory=dict)
@@ -32,7 +32,7 @@ class Mode:
     """One setting for each asset of a group, its effect, and the periods that allow it."""
 
     settings: dict[str, Setting]
-    effect: Effect
+    effect: FlowEffect
     allowed: NDArray[np.bool_]
 
 
@@ -49,7 +49,7 @@ class Slope:
     """The effect of each m³ by which a tank's mean volume in a period is above a reference."""
 
     reference: Array
-    effect: Effect
+    effect: FlowEffect
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class InletValve:
     """The effect of each m³/s, up to `most`, that the inlet valve of a full tank holds back."""
 
     most: Array
-    effect: Effect
+    effect: FlowEffect
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ class Network:
     # Only an .inp site has the rest.
     # Identical pumps are planned as a count, under the name of the first one.
     identical_pumps: dict[str, list[str]] = field(default_factory=dict)
-    background: Effect = field(default_factory=Effect)  # the flows that no mode causes
+    background: FlowEffect = field(default_factory=FlowEffect)  # the flows that no mode causes
     slopes: dict[str, Slope] = field(default_factory=dict)  # by tank
     inlet_valves: dict[str, InletValve] = field(default_factory=dict)  # by tank
 
@@ -89,11 +89,11 @@ def outlet_meters(site: Site, node: str) -> list[Meter]:
 def _station(problem: Problem, name: str, most_flow: float) -> Group:
     site, pump = problem.site, problem.site.pumps[name]
     each = np.ones(len(problem.edges) - 1)
-    modes = [Mode({name: Setting(0)}, Effect(), each > 0)]
+    modes = [Mode({name: Setting(0)}, FlowEffect(), each > 0)]
     for (running, speed), (flow, power) in pump.duties().items():
         if flow <= most_flow * (1 + 1e-9):
             meters = [Meter("link", name), *outlet_meters(site, pump.start)]
-            effect = Effect(
+            effect = FlowEffect(
                 inflow={pump.start: -flow * each, pump.end: flow * each},
                 flow=dict.fromkeys(meters, flow * each),
                 power={name: power * each},

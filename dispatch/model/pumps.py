@@ -96,15 +96,9 @@ def _forced_on(m: Formulation, asset: str) -> NDArray[np.int_]:
 
 def _start_order(m: Formulation, asset: str) -> list[str]:
     """Identical pumps start in this order: forced on, then in service, then running now."""
-    problem = m.problem
-    return sorted(
-        m.network.identical_pumps.get(asset, [asset]),
-        key=lambda pump: (
-            -problem.forced(pump)[0],
-            bool(problem.outages(pump)),
-            not problem.state.running(pump),
-        ),
-    )
+    forced, outages, running = m.problem.forced, m.problem.outages, m.problem.state.running
+    pumps = m.network.identical_pumps.get(asset, [asset])
+    return sorted(pumps, key=lambda p: (-forced(p)[0], bool(outages(p)), not running(p)))
 
 
 def define_switching(m: Formulation) -> None:
@@ -184,9 +178,8 @@ def held_until(m: Formulation, unit: Unit) -> float:
         if not flip.on:
             seconds, running = m.problem.forced(unit.name)
             return 0.0 if seconds and running >= unit.number else flip.at_s + wear.min_rest
-        return min(
-            [flip.at_s + wear.min_run, *(m.edges[t] for t in m.periods if not unit.can_run[t])]
-        )
+        outages = (m.edges[t] for t in m.periods if not unit.can_run[t])
+        return min([flip.at_s + wear.min_run, *outages])
     return 0.0
 
 
@@ -201,9 +194,8 @@ def _define_max_starts(m: Formulation, unit: Unit) -> None:
         if len(left) > 1 and inside:
             # A start exactly at midnight would count for the next day, so it must run a second.
             in_time = m.seconds[inside[-1]] * unit.share[inside[-1]] >= unit.starts[inside[-1]]
-            m.require(
-                "start_within_day", in_time, asset=unit.name, time=round(begins), unit=unit.number
-            )
+            at: Index = {"asset": unit.name, "time": round(begins), "unit": unit.number}
+            m.require("start_within_day", in_time, **at)
 
 
 def _define_minimum_time(m: Formulation, unit: Unit, running: bool, soft: SoftConstraint) -> None:

@@ -170,9 +170,7 @@ def _band_rule(
     for k, (lower, upper) in enumerate(pairwise(reached)):
         m.require("bands_in_order", upper <= lower, **at, band=k)
     m.require("band_storage", filled >= _piecewise(limits, reached), **at)
-    thresholds += [
-        Threshold(each, filled, limit) for each, limit in zip(reached, limits[1:], strict=True)
-    ]
+    thresholds += [Threshold(each, filled, limits[k]) for k, each in enumerate(reached, 1)]
     return _piecewise(shares, reached)
 
 

@@ -66,11 +66,8 @@ def working_volumes(problem: Problem, name: str) -> tuple[float, float]:
 def end_targets(problem: Problem) -> dict[str, float]:
     """The level at which each tank should end. With a free start, only stated levels count."""
     tanks, free = problem.site.tanks, problem.site.planning.free_start
-    return {
-        name: level
-        for name, level in problem.targets.items()
-        if not free or tanks[name].end_level is not None
-    }
+    stated = {name for name, tank in tanks.items() if tank.end_level is not None}
+    return {name: level for name, level in problem.targets.items() if not free or name in stated}
 
 
 def define_reservoirs(m: Formulation) -> None:

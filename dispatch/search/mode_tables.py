@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from dispatch.limits import metered
-from dispatch.model.network import Effect, Group, InletValve, Mode, Network, Slope
+from dispatch.model.network import FlowEffect, Group, InletValve, Mode, Network, Slope
 from dispatch.schedule import OFF, Setting, settings_at
 from dispatch.search.survey import Survey, with_changes
 from dispatch.series import Array
@@ -106,11 +106,11 @@ class _Table:
         shut = [] if envelope.emergency_allowed else envelope.emergency
         self.shut_sources = [self.meters[meter] for meter in shut if meter.kind == "source"]
 
-    def effect(self, rows: Array) -> Effect:
+    def effect(self, rows: Array) -> FlowEffect:
         inflows, flows, power = (_without_noise(rows[:, part]) for part in self.columns[:3])
         metered_flows = {meter: flows[:, i] for meter, i in self.meters.items()}
         tanks, pumps = self.site.tanks, self.site.pumps
-        return Effect(_nonzero(tanks, inflows), metered_flows, _nonzero(pumps, power))
+        return FlowEffect(_nonzero(tanks, inflows), metered_flows, _nonzero(pumps, power))
 
     def group(
         self, group: list[list[int]], modes: list[dict[int, Setting]], results: Array, base: Array

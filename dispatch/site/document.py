@@ -138,8 +138,7 @@ class _YamlReader:
         return merged | own
 
     def _list(self, place: KeyPath) -> list[Any]:
-        items: list[Any] = []
-        events = []
+        items, events = list[Any](), []
         for event in self._until(yaml.SequenceEndEvent):
             self.document.lines[*place, len(items)] = self._line(event)
             items.append(self._value(event, (*place, len(items))))
@@ -176,9 +175,8 @@ class _YamlReader:
     def _count(self, size: int, place: KeyPath, event: Any) -> None:
         self.count += size
         if self.count > MAX_YAML_VALUES:
-            raise self._refusal(
-                f"holds more than {MAX_YAML_VALUES:,} values, aliases included", event
-            )
+            cause = f"holds more than {MAX_YAML_VALUES:,} values, aliases included"
+            raise self._refusal(cause, event)
         if len(place) > MAX_DEPTH:
             raise self._refusal(_TOO_DEEP, event)
 

@@ -22,10 +22,8 @@ def json_schema() -> dict[str, Any]:
         for heading, kind in (("tanks", "Tank"), ("pumps", "Pump"), ("valves", "Valve"))
     }
     schema |= {"if": {"required": ["network"]}, "else": {"properties": needs}}
-    sections["Pattern"] = {
-        "anyOf": [sections["Pattern"]["properties"]["values"], sections["Pattern"]]
-    }
-    sections["Tag"] = {"anyOf": [sections["Tag"]["properties"]["measures"], sections["Tag"]]}
+    for kind, alone in (("Pattern", "values"), ("Tag", "measures")):  # one key may stand for all
+        sections[kind] = {"anyOf": [sections[kind]["properties"][alone], sections[kind]]}
     return {"$schema": "https://json-schema.org/draft/2020-12/schema"} | schema
 
 

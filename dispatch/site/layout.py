@@ -54,11 +54,8 @@ class Layout:
         self.routes |= {name: self._route(arc) for name, arc in self.pumps.items()}
         self.supplies = {zone: Route(*self._walk(Node(zone), 1)) for zone in site.zones}
         # A second feed to a zone or a junction opens further when the first is at its capacity.
-        self.standby = {
-            name
-            for name in self.chosen
-            if name not in site.valves and not self._stores(self.mains[name].end)
-        }
+        second_feeds = (name for name in self.chosen if not self._stores(self.mains[name].end))
+        self.standby = {name for name in second_feeds if name not in site.valves}
 
     def steered(self) -> list[str]:
         """The chosen flows, with a plant or a valve standing for a pipe in line with it."""
@@ -134,11 +131,9 @@ class Layout:
 
     def _mains(self) -> list[Arc]:
         site = self.site
+        plants = {name: _or_infinite(plant.capacity) for name, plant in site.plants.items()}
         return [
-            *(
-                Arc(n, Node(n, True), Node(n), _or_infinite(p.capacity))
-                for n, p in site.plants.items()
-            ),
+            *(Arc(n, Node(n, inlet=True), Node(n), capacity) for n, capacity in plants.items()),
             *(self._arc(n, v.start, v.end, v.max_flow) for n, v in site.valves.items()),
             *(self._arc(n, p.start, p.end, p.capacity, p.two_way) for n, p in site.pipes.items()),
         ]
@@ -158,13 +153,10 @@ class Layout:
         offered = sorted(way for node, own in ways.items() if self._stores(node) for way in own)
         while offered:
             _, rank, known, new = heappop(offered)
-            if not self._settled(new):
+            if not self._stores(new) and new not in self._balanced_by:
                 self._balanced_by[new] = (mains[rank], known)
                 for way in ways[new]:
                     heappush(offered, way)
-
-    def _settled(self, node: Node) -> bool:
-        return self._stores(node) or node in self._balanced_by
 
     def _route(self, arc: Arc) -> Route:
         origin, _, before = self._walk(arc.start, 1)

@@ -4,16 +4,8 @@ import numpy as np
 from pydantic import Field
 
 from dispatch.series import Array
-from dispatch.site.quantities import (
-    Duration,
-    Flow,
-    Length,
-    Power,
-    Ratio,
-    Section,
-    Share,
-    WaterPrice,
-)
+from dispatch.site import quantities
+from dispatch.site.quantities import Section
 
 WATER_WEIGHT = 1000 * 9.81  # ρ·g, in N/m³
 
@@ -28,20 +20,20 @@ class Link(Section):
 class Pipe(Link):
     """A gravity main. Both directions of a two-way main share its capacity."""
 
-    capacity: Flow | None = None
+    capacity: quantities.Flow | None = None
     """Its maximum flow. Unlimited if left out."""
     two_way: bool = False
     """Whether water may also run from `to` to `from`."""
-    cost: WaterPrice = 0.0
+    cost: quantities.WaterPrice = 0.0
     """The price of each m³ carried."""
 
 
 class Valve(Link):
     """Shut, or open at a flow between two limits. On an .inp file, any switched link."""
 
-    min_flow: Flow = 0.0
+    min_flow: quantities.Flow = 0.0
     """Its minimum flow when open."""
-    max_flow: Flow | None = None
+    max_flow: quantities.Flow | None = None
     """Its maximum flow. Unlimited if left out."""
     throttles: bool = True
     """If not, a rota opens it fully, at `max_flow`, for a part of each of its shifts."""
@@ -52,13 +44,13 @@ class PumpMode(Section):
 
     running: int = Field(default=1, ge=1)
     """How many of the station's pumps run."""
-    speed: Ratio | None = None
+    speed: quantities.Ratio | None = None
     """Their share of full speed."""
-    flow: Flow
+    flow: quantities.Flow
     """The flow of all of them together."""
-    head: Length | None = None
+    head: quantities.Length | None = None
     """The lift, if it is not the station's."""
-    power: Power | None = None
+    power: quantities.Power | None = None
     """The electric power of all of them together, in place of a head."""
 
 
@@ -67,9 +59,9 @@ class LevelRule(Section):
 
     tank: str
     """The tank whose level it watches."""
-    on_below: Length
+    on_below: quantities.Length
     """The level at which it starts."""
-    off_above: Length
+    off_above: quantities.Length
     """The level at which it stops."""
 
 
@@ -81,29 +73,29 @@ class Pump(Link):
 
     count: int = Field(default=1, ge=1, le=50)
     """How many identical pumps stand in parallel."""
-    flow: Flow | None = None
+    flow: quantities.Flow | None = None
     """The flow of each pump."""
-    head: Length | None = None
+    head: quantities.Length | None = None
     """The lift, from which the power follows."""
-    power: Power | None = None
+    power: quantities.Power | None = None
     """The electric power of each pump, in place of a head."""
-    efficiency: Share = Field(default=0.75, gt=0)
+    efficiency: quantities.Share = Field(default=0.75, gt=0)
     """The wire-to-water efficiency."""
     modes: list[PumpMode] = []
     """The ways in which the station can run, in place of one flow."""
-    speeds: list[Ratio] = []
+    speeds: list[quantities.Ratio] = []
     """On an .inp file, the shares of full speed that it may run at."""
-    min_flow: Flow | None = None
+    min_flow: quantities.Flow | None = None
     """On an .inp file, the lowest flow of its operating range."""
-    max_flow: Flow | None = None
+    max_flow: quantities.Flow | None = None
     """On an .inp file, the highest flow of its operating range."""
     tariff: str | None = None
     """Its electricity meter. Needed where the site has several."""
     max_starts: int | None = Field(default=None, ge=0)
     """The maximum number of starts of each pump in a day."""
-    min_run: Duration | None = None
+    min_run: quantities.Duration | None = None
     """The minimum run time, from a start to a stop."""
-    min_rest: Duration | None = None
+    min_rest: quantities.Duration | None = None
     """The minimum off time, from a stop to a start."""
     rule: LevelRule | None = None
     """Its local control: the baseline of a plan, and the last fallback."""

@@ -29,9 +29,7 @@ if TYPE_CHECKING:
 
 _FORMS: tuple[Literal["NFC", "NFD"], ...] = ("NFC", "NFD")
 
-
 _PRICES = {"price", "fee", "cost", "demand_charge"}
-
 
 _CAUSES = {
     "missing": "is missing",
@@ -47,7 +45,6 @@ _CAUSES = {
     "bool_parsing": "{input!r} is neither true nor false",
     "bool_type": "should be true or false",
 }
-
 
 # These are checked first, before any time is spent on a site that is too large.
 MAX_ASSETS = 10_000

@@ -37,7 +37,7 @@ class SiteError(InputError):
     def __str__(self) -> str:
         more = self.count - MAX_SHOWN
         lines = [str(error) for error in self.errors[:MAX_SHOWN]]
-        return "\n".join(lines + [f"and {more} more"] * (more > 0))
+        return "\n".join([*lines, f"and {more} more"] if more > 0 else lines)
 
 
 def shortened(text: str, most: int = 100) -> str:

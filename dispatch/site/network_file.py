@@ -2,15 +2,13 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from dispatch.errors import InputError
 from dispatch.inp.controls import settings_given, switched_links, switched_together
-from dispatch.inp.solver_options import (
-    BALANCED,
-    has_loose_accuracy,
-)
+from dispatch.inp.solver_options import BALANCED, has_loose_accuracy
 from dispatch.inp.text import NAME_ENCODING, error_at, rows
 from dispatch.inp.toolkit import EN, Project
 from dispatch.inp.upgrade import KW_PER_HP
@@ -137,9 +135,8 @@ def _tank(project: Project, node: int) -> Data:
     }
     if curve := project.getnodevalue(node, EN.EN_VOLCURVE):
         scale, points = project.metres, project.curve(curve)
-        return tank | {
-            "volume_curve": [[f"{x * scale} m", f"{y * scale**3} m3"] for x, y in points]
-        }
+        pairs = [[f"{x * scale} m", f"{y * scale**3} m3"] for x, y in points]
+        return tank | {"volume_curve": pairs}
     return tank | {"diameter": length(EN.EN_TANKDIAM)}
 
 
@@ -162,15 +159,11 @@ def _pumps(project: Project) -> Data:
 
 def _tariffs(project: Project, pumps: Data) -> Data:
     """A tariff for each pair of a price and a pattern. With no price at all, none."""
-    terms = {
-        name: (
-            project.getlinkvalue(project.links[name], EN.EN_PUMP_ECOST)
-            or project.getoption(EN.EN_GLOBALPRICE),
-            project.getlinkvalue(project.links[name], EN.EN_PUMP_EPAT)
-            or project.getoption(EN.EN_GLOBALPATTERN),
-        )
-        for name in pumps
-    }
+    price, pattern = map(project.getoption, (EN.EN_GLOBALPRICE, EN.EN_GLOBALPATTERN))
+    terms = {}
+    for name in pumps:
+        own = partial(project.getlinkvalue, project.links[name])
+        terms[name] = own(EN.EN_PUMP_ECOST) or price, own(EN.EN_PUMP_EPAT) or pattern
     if not any(price for price, _ in terms.values()):
         return {}
     tariffs: Data = {}
@@ -219,7 +212,8 @@ def lay_over(own: dict[str, Any], inp: NetworkFile) -> tuple[dict[str, Any], lis
         else:
             merged[key] = value
     if own.get("tariffs") not in ("", None) and isinstance(merged.get("pumps"), dict):
-        merged["pumps"] = _without_inp_tariffs(merged["pumps"], own.get("pumps") or {})
+        stated = own.get("pumps") or {}
+        merged["pumps"] = {n: _on_own_tariff(p, stated.get(n)) for n, p in merged["pumps"].items()}
     return merged, mistakes
 
 
@@ -243,13 +237,9 @@ def _lay_assets(
             assets[name] = keys
 
 
-def _without_inp_tariffs(pumps: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
-    return {
-        name: pump | {"tariff": (own.get(name) or {}).get("tariff")}
-        if isinstance(pump, dict)
-        else pump
-        for name, pump in pumps.items()
-    }
+def _on_own_tariff(pump: Any, own: Any) -> Any:
+    """The site file's tariffs replace those of the .inp file."""
+    return pump | {"tariff": (own or {}).get("tariff")} if isinstance(pump, dict) else pump
 
 
 def _set_by_inp(place: KeyPath) -> Mistake:

@@ -9,28 +9,16 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from dispatch.series import Array
-from dispatch.site.quantities import (
-    Area,
-    Dose,
-    Flow,
-    Length,
-    MassPrice,
-    Number,
-    Ramp,
-    Ratio,
-    Section,
-    Share,
-    Volume,
-    WaterPrice,
-)
+from dispatch.site import quantities
+from dispatch.site.quantities import Section
 
 
 class Tier(Section):
     """A block of volume at one price. The last tier has no end."""
 
-    up_to: Volume | None = None
+    up_to: quantities.Volume | None = None
     """The volume, counted from zero, at which the next tier begins."""
-    price: WaterPrice
+    price: quantities.WaterPrice
     """The price of the water within this tier."""
 
 
@@ -41,27 +29,27 @@ class Contract(Section):
     """How often the count starts again."""
     tiers: list[Tier] = Field(min_length=1)
     """In order of volume."""
-    bought: Volume = 0.0
+    bought: quantities.Volume = 0.0
     """The volume so far in the billing month, until telemetry reports it."""
 
 
 class Source(Section):
     """An intake, a well or a bulk supply. In an .inp file, a reservoir."""
 
-    max_flow: Flow | None = None
+    max_flow: quantities.Flow | None = None
     """Its maximum flow."""
-    daily_yield: Volume | None = None
+    daily_yield: quantities.Volume | None = None
     """Its maximum volume in a local day."""
-    fee: WaterPrice = 0.0
+    fee: quantities.WaterPrice = 0.0
     """The price of its raw water."""
     contract: Contract | None = None
     """Prices by volume, on top of the fee."""
 
 
 class Chemical(Section):
-    dose: Dose
+    dose: quantities.Dose
     """The mass that is added to each volume of water."""
-    price: MassPrice
+    price: quantities.MassPrice
     """The price of the chemical."""
 
 
@@ -70,15 +58,15 @@ class Plant(Section):
 
     at: str | None = None
     """On an .inp file, the reservoir or link whose flow it treats."""
-    capacity: Flow | None = None
+    capacity: quantities.Flow | None = None
     """Its maximum flow."""
-    min_flow: Flow = 0.0
+    min_flow: quantities.Flow = 0.0
     """Its minimum flow while it runs."""
     may_stop: bool = False
     """Whether it may stop in spite of `min_flow`."""
-    ramp: Ramp | None = None
+    ramp: quantities.Ramp | None = None
     """The maximum change of its flow in an hour."""
-    cost: WaterPrice = 0.0
+    cost: quantities.WaterPrice = 0.0
     """The price of treatment, on top of the recipe's."""
     recipe: dict[str, Chemical] = {}
     """The chemicals that it doses, by name."""
@@ -94,25 +82,25 @@ class Plant(Section):
 class Tank(Section):
     """Storage. Its size is one of `area`, `diameter`, `volume` (when full) and `volume_curve`."""
 
-    min_level: Length = 0.0
+    min_level: quantities.Length = 0.0
     """The lowest level, above its floor."""
-    max_level: Length
+    max_level: quantities.Length
     """The highest level, above its floor."""
-    level: Length
+    level: quantities.Length
     """The level at the start, until telemetry reports it."""
-    area: Area | None = None
+    area: quantities.Area | None = None
     """The floor area of a tank with straight walls."""
-    diameter: Length | None = None
+    diameter: quantities.Length | None = None
     """The diameter of a round tank."""
-    volume: Volume | None = None
+    volume: quantities.Volume | None = None
     """What it holds from its floor to `max_level`."""
-    volume_curve: list[tuple[Length, Volume]] | None = None
+    volume_curve: list[tuple[quantities.Length, quantities.Volume]] | None = None
     """Pairs of a level and the volume up to it."""
-    reserve: Share | None = None
+    reserve: quantities.Share | None = None
     """The share of its range of levels that a plan keeps in it."""
-    end_level: Length | None = None
+    end_level: quantities.Length | None = None
     """The minimum level at a plan's end. By default, the level at its start."""
-    turnover: Ratio | None = None
+    turnover: quantities.Ratio | None = None
     """The minimum volume that leaves it in a day, as a share of its working volume."""
     priority: int = 0
     """In a rota, spare water fills the tanks of higher priority first."""
@@ -153,15 +141,15 @@ class Tank(Section):
 class Zone(Section):
     """Customers: a mean demand times a pattern."""
 
-    demand: Flow
+    demand: quantities.Flow
     """The demand when its pattern is at 1."""
     pattern: str | None = None
     """The name of a pattern. With none, the demand is steady."""
-    people: Number | None = Field(default=None, gt=0)
+    people: quantities.Number | None = Field(default=None, gt=0)
     """How many live there. A rota shares water fairly per person."""
-    storage: Volume = 0.0
+    storage: quantities.Volume = 0.0
     """What its households' own tanks hold together, for a rota."""
     priority: int = 0
     """In a rota, zones of higher priority, such as a hospital's, are served first."""
-    weight: Number = Field(default=1.0, gt=0)
+    weight: quantities.Number = Field(default=1.0, gt=0)
     """How much its shortage counts in a drought. At twice the weight it is cut half as much."""

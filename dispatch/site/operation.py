@@ -6,20 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
-from dispatch.site.quantities import (
-    ClockTime,
-    Duration,
-    EnergyPrice,
-    Moment,
-    Number,
-    Power,
-    PowerPrice,
-    Pressure,
-    Section,
-    Share,
-    SignedFlow,
-    Volume,
-)
+from dispatch.site import quantities
+from dispatch.site.quantities import Section
 from dispatch.units import DAY, HOUR
 
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
@@ -28,11 +16,11 @@ Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 class Pattern(Section):
     """Multipliers that repeat. With no `step` they share one day equally."""
 
-    values: list[Number] = Field(min_length=1)
+    values: list[quantities.Number] = Field(min_length=1)
     """One multiplier for each step."""
-    step: Duration | None = Field(default=None, ge=1)
+    step: quantities.Duration | None = Field(default=None, ge=1)
     """How long each value holds."""
-    shift: Duration = 0.0
+    shift: quantities.Duration = 0.0
     """How far into the pattern the site's week begins."""
 
     @model_validator(mode="before")
@@ -44,9 +32,9 @@ class Pattern(Section):
 class Rate(Section):
     """A price that holds from a time of day until the next rate begins."""
 
-    start: ClockTime = Field(alias="from")
+    start: quantities.ClockTime = Field(alias="from")
     """The local time of day at which it begins."""
-    price: EnergyPrice
+    price: quantities.EnergyPrice
     """The price of energy. It may be negative."""
     days: list[Weekday] = []
     """The days on which it begins. Every day, if left out."""
@@ -57,13 +45,13 @@ class Tariff(Section):
 
     rates: list[Rate] = []
     """Prices by the time of day."""
-    price: EnergyPrice | None = None
+    price: quantities.EnergyPrice | None = None
     """One price, in place of rates."""
     pattern: str | None = None
     """The name of a pattern that multiplies the price."""
-    demand_charge: PowerPrice = 0.0
+    demand_charge: quantities.PowerPrice = 0.0
     """The price of raising the billing month's highest power."""
-    peak_so_far: Power = 0.0
+    peak_so_far: quantities.Power = 0.0
     """The highest power so far in the billing month."""
 
 
@@ -72,9 +60,9 @@ class Outage(Section):
 
     asset: str
     """A source, plant, pump, pipe or valve."""
-    start: Moment = Field(alias="from")
+    start: quantities.Moment = Field(alias="from")
     """When it begins, such as 2026-03-14 07:30."""
-    end: Moment = Field(alias="until")
+    end: quantities.Moment = Field(alias="until")
     """When it ends."""
     count: int | None = Field(default=None, ge=1)
     """How many of a station's pumps are out. All, if left out."""
@@ -83,15 +71,15 @@ class Outage(Section):
 class FlowLimit(Section):
     """Bounds on a weighted sum of flows: on its mean in each period, or on its volume in a day."""
 
-    flows: dict[str, Number] = Field(min_length=1)
+    flows: dict[str, quantities.Number] = Field(min_length=1)
     """The weight of each source, plant or link in the sum."""
-    min_flow: SignedFlow | None = None
+    min_flow: quantities.SignedFlow | None = None
     """The minimum mean of the sum in each period."""
-    max_flow: SignedFlow | None = None
+    max_flow: quantities.SignedFlow | None = None
     """The maximum mean of the sum in each period."""
-    min_daily: Volume | None = None
+    min_daily: quantities.Volume | None = None
     """The minimum volume in 24 hours."""
-    max_daily: Volume | None = None
+    max_daily: quantities.Volume | None = None
     """The maximum volume in 24 hours."""
 
 
@@ -112,19 +100,19 @@ class Interlock(Section):
 class Planning(Section):
     """The horizon of a plan, and the default limits for assets that set none."""
 
-    horizon: Duration = DAY
+    horizon: quantities.Duration = DAY
     """How far ahead a plan looks."""
-    period: Duration = HOUR
+    period: quantities.Duration = HOUR
     """The step of the model. Pumps may switch within one."""
-    replan_every: Duration = HOUR
+    replan_every: quantities.Duration = HOUR
     """How often the service plans again."""
-    min_saving: Share = 0.01
+    min_saving: quantities.Share = 0.01
     """The share of its cost that a new plan must save to replace a running one that holds."""
-    time_limit: Duration | None = None
+    time_limit: quantities.Duration | None = None
     """The time for one plan. By default it grows with the number of pumps."""
-    reserve: Share = 0.1
+    reserve: quantities.Share = 0.1
     """The share of each tank's range of levels that a plan keeps in it."""
-    margin: Share = Field(default=0.0, lt=0.5)
+    margin: quantities.Share = Field(default=0.0, lt=0.5)
     """The share of each tank's range that plans keep from its reserve and its top, if they can."""
     end: Literal["start", "own"] = "start"
     """Tanks end no lower than they `start`; `own` also allows what local control leaves."""
@@ -134,17 +122,17 @@ class Planning(Section):
     """Whether a tank may reach its highest level."""
     max_starts: int | None = Field(default=None, ge=0)
     """The maximum number of starts of each pump in a day."""
-    min_run: Duration = 0.0
+    min_run: quantities.Duration = 0.0
     """The minimum run time of each pump."""
-    min_rest: Duration = 0.0
+    min_rest: quantities.Duration = 0.0
     """The minimum off time of each pump."""
-    service_pressure: Pressure = Field(default=14.0, ge=0)
+    service_pressure: quantities.Pressure = Field(default=14.0, ge=0)
     """The pressure that each customer of an .inp file keeps, unless local control gives less."""
-    max_pressure_rise: Pressure = Field(default=20.0, ge=0)
+    max_pressure_rise: quantities.Pressure = Field(default=20.0, ge=0)
     """How far a customer's pressure may rise above its highest under local control."""
-    min_pressure: dict[str, Pressure] = {}
+    min_pressure: dict[str, quantities.Pressure] = {}
     """The minimum pressure at single junctions, in place of `service_pressure`."""
-    max_pressure: dict[str, Pressure] = {}
+    max_pressure: dict[str, quantities.Pressure] = {}
     """The maximum pressure at single junctions, in place of `max_pressure_rise`."""
     allow: list[str] = []
     """Links and sources of an .inp file that plans may use, although local control never does."""
@@ -159,7 +147,7 @@ class Control(Section):
 
     mode: Mode = "advisory"
     """The mode at the start, and the highest that an operator may choose."""
-    orders_last: Duration = Field(default=3 * HOUR, ge=600)
+    orders_last: quantities.Duration = Field(default=3 * HOUR, ge=600)
     """The setpoint timeout: how long orders stay valid unless the dispatcher renews them."""
-    heartbeat_lasts: Duration = Field(default=30.0, ge=3, le=HOUR)
+    heartbeat_lasts: quantities.Duration = Field(default=30.0, ge=3, le=HOUR)
     """The heartbeat timeout, after which the dispatcher counts as failed."""

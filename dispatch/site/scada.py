@@ -17,7 +17,6 @@ _NODE = re.compile(
     rf"(?:i=(?P<number>\d{{1,10}})|s=.+|g={_GUID}|b=[A-Za-z\d+/]+={{0,2}})"
 )
 
-
 Quantity = Literal["level", "status", "flow", "pressure", "power", "fault", "capacity", "inflow"]
 
 USUAL_UNITS: dict[str, str] = {

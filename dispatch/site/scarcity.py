@@ -44,7 +44,7 @@ Monthly: TypeAlias = Annotated[
 Month = Annotated[int, BeforeValidator(month_number, json_schema_input_type=str)]
 
 
-class Band(Section):
+class DroughtBand(Section):
     """A stage of rationing."""
 
     name: str = ""
@@ -64,7 +64,7 @@ class Reservoir(Section):
     """The heading of its inflow in a table, if that is not its name."""
     max_supply: Flow | None = None
     """The maximum flow that may be drawn from it. By default, the demand of all zones."""
-    bands: list[Band] = []
+    bands: list[DroughtBand] = []
     """Stages of rationing, from the highest down."""
     curve: list[tuple[Share, Share]] = []
     """In place of bands: pairs of storage and supply, both shares, joined by straight lines."""

@@ -9,20 +9,11 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, field_validator
 
+from dispatch.site import operation
 from dispatch.site.holidays import Holidays
 from dispatch.site.links import Link, Pipe, Pump, Valve
 from dispatch.site.mistakes import suggestion
 from dispatch.site.nodes import Plant, Source, Tank, Zone
-from dispatch.site.operation import (
-    Control,
-    FlowLimit,
-    Interlock,
-    Outage,
-    Pattern,
-    Planning,
-    Tariff,
-    Weekday,
-)
 from dispatch.site.quantities import ClockTime, Section
 from dispatch.site.scada import Gateways, Tag
 from dispatch.site.scarcity import Drought, Reservoir, Rota
@@ -66,7 +57,7 @@ class Site(Section):
     """What its prices count, such as EUR. Nothing is ever converted."""
     network: Path | None = None
     """An EPANET .inp file, relative to this one."""
-    first_day: Weekday = "mon"
+    first_day: operation.Weekday = "mon"
     """The day of the week on which patterns begin."""
     start_clock: ClockTime = 0
     """The time of day at which patterns begin."""
@@ -85,15 +76,15 @@ class Site(Section):
     pumps: dict[str, Pump] = {}
     valves: dict[str, Valve] = {}
 
-    patterns: dict[str, Pattern] = {}
-    tariffs: dict[str, Tariff] = {}
-    outages: list[Outage] = []
-    limits: dict[str, FlowLimit] = {}
+    patterns: dict[str, operation.Pattern] = {}
+    tariffs: dict[str, operation.Tariff] = {}
+    outages: list[operation.Outage] = []
+    limits: dict[str, operation.FlowLimit] = {}
     """Bounds on sums of flows, by name."""
-    interlocks: list[Interlock] = []
+    interlocks: list[operation.Interlock] = []
     """In addition to the links that an .inp file always switches together."""
-    planning: Planning = Planning()
-    control: Control = Control()
+    planning: operation.Planning = operation.Planning()
+    control: operation.Control = operation.Control()
     drought: Drought | None = None
     """The reservoirs that rivers fill, and how they are rationed."""
     rota: Rota | None = None

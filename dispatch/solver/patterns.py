@@ -84,12 +84,9 @@ def limits_of(m: Formulation, program: RankedProgram, unit: Unit) -> UnitLimits:
 def _cheapest(m: Formulation, program: RankedProgram, unit: Unit, on: bool) -> Array:
     """The cost of each period in the cheapest mode with a pump on, or off. Infinite if none."""
     costs = program.objectives[Rank.COST]
-    settings = [
-        shares
-        for setting, shares in m.settings[unit.asset].items()
-        if (setting.running >= unit.place) == on
-    ]
-    shares = ([share for each in settings for share in each[t]] for t in m.periods)
+    settings = m.settings[unit.asset].items()
+    chosen = [shares for setting, shares in settings if (setting.running >= unit.place) == on]
+    shares = ([share for each in chosen for share in each[t]] for t in m.periods)
     return np.array([costs[program.columns(each)].min(initial=np.inf) for each in shares])
 
 

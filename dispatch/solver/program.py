@@ -21,16 +21,13 @@ from dispatch.solver.highs import new_solver
 Indices = NDArray[np.int32]  # of columns or rows
 
 # Options for small models, on which HiGHS spends longer on its heuristics than on branching.
-NO_HEURISTICS = dict.fromkeys(
-    (
-        "mip_heuristic_run_rins",
-        "mip_heuristic_run_rens",
-        "mip_heuristic_run_root_reduced_cost",
-        "mip_heuristic_run_feasibility_jump",
-        "mip_allow_restart",
-    ),
-    False,
-)
+NO_HEURISTICS = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_allow_restart": False,
+}
 _Status = highspy.HighsModelStatus
 _SOLVED = (_Status.kOptimal, _Status.kModelEmpty)
 
@@ -203,10 +200,8 @@ class Program:
         info = highs.getInfo()
         if info.primal_solution_status == highspy.kSolutionStatusFeasible:
             return np.array(highs.getSolution().col_value), info.mip_dual_bound
-        return (
-            None,
-            np.inf if highs.getModelStatus() == _Status.kInfeasible else info.mip_dual_bound,
-        )
+        is_infeasible = highs.getModelStatus() == _Status.kInfeasible
+        return None, np.inf if is_infeasible else info.mip_dual_bound
 
     def _run(self) -> Any:
         left = self._give_up_at - time.monotonic()

@@ -112,13 +112,12 @@ class Rounding:
 
     def _pattern(self, k: int, point: Array, patterns: _Patterns) -> list[bool]:
         """A new pattern for a pump. After the first rounding, its weights are randomised."""
-        limits, penalties = self._limits[k], USUAL_PENALTIES
+        limits = self._limits[k]
+        penalties = usual = USUAL_PENALTIES
         if self._vary:
             ahead, start = (10 ** self._random.uniform(-1, 1, 2)).tolist()
             behind = ahead * 10 ** self._random.uniform(-0.3, 0.7)
-            penalties = Penalties(
-                ahead * penalties.ahead, behind * penalties.behind, start * penalties.start
-            )
+            penalties = Penalties(ahead * usual.ahead, behind * usual.behind, start * usual.start)
             noise = self._random.normal(0, 0.1, len(limits.prices))
             limits = replace(limits, prices=(limits.prices + noise).tolist())
         may_be_on = patterns[k - 1] if self._units[k].place > 1 else [True] * len(limits.edges)

@@ -225,10 +225,10 @@ class _GoalProgram:
     def _best(self, goal: Rank | _MaxVolume, enough: Array | None) -> Array | None:
         point = self._program.relax(self.objective(goal))
         if point is not None:
-            is_capped = isinstance(goal, _MaxVolume) and goal.is_supply
-            self.hold(
-                goal, np.minimum(point, enough) if is_capped and enough is not None else point
-            )
+            if enough is not None and isinstance(goal, _MaxVolume) and goal.is_supply:
+                self.hold(goal, np.minimum(point, enough))
+            else:
+                self.hold(goal, point)
         return point
 
     def _fairest(self, goal: _MaxMin) -> Array | None:
@@ -318,8 +318,7 @@ class _RotaSearch:
 
     @property
     def _point(self) -> Array:
-        assert self._best is not None
-        return self._best
+        return must_exist(self._best)
 
     def _branch_goal_by_goal(self, gap: float) -> None:
         program, goals, point = self._program, self._goals, self._point
@@ -343,9 +342,8 @@ class _RotaSearch:
 
     def _open_more(self, start: Array | None, seconds: float, **options: float) -> None:
         """Branch for the most open shifts, with the goals held as they are."""
-        found, _ = self._program.branch(
-            self._open, self._opening, start, seconds, **NO_HEURISTICS, **options
-        )
+        options |= NO_HEURISTICS
+        found, _ = self._program.branch(self._open, self._opening, start, seconds, **options)
         if found is not None:
             self._offer(found[self._open].round())
 
@@ -353,10 +351,9 @@ class _RotaSearch:
         """Set the rates for a pattern of open shifts, and keep the rota if it is the best."""
         self._program.fix(self._open, pattern)
         self._program.start_cold()
-        point = self._goals.best(enough)
-        if point is not None and (
-            self._best is None or better(self._score(point), self._score(self._best))
-        ):
+        if (point := self._goals.best(enough)) is None:
+            return
+        if self._best is None or better(self._score(point), self._score(self._best)):
             self._best = point
 
     def _cheapest(self) -> Array:
@@ -427,12 +424,10 @@ def _staggered(
         supplied = np.logical_or.reduce(np.broadcast_arrays(np.zeros(len(m.periods), bool), *fed))
         supplied = supplied if supplied.any() else ~supplied
         shifts = int(supplied.sum())
-        counts = {
-            name: max(_most_shifts(valves[name], volumes[name], shifts), 1)
-            if volumes[name] > valves[name].least / 2
-            else 0
-            for name in leaving.pop(node)
-        }
+        counts = dict.fromkeys(leaving.pop(node), 0)
+        for name in counts:
+            if volumes[name] > valves[name].least / 2:
+                counts[name] = max(_most_shifts(valves[name], volumes[name], shifts), 1)
         for name, pattern in _interleaved(counts, volumes, shifts).items():
             patterns[name] = supplied.copy()
             patterns[name][supplied] = pattern

@@ -20,7 +20,6 @@ _MISSING = re.compile(
     r"[-–—?*.]*|nan|n/?[ae]|null|none|(bad|no) (data|input|value)|bad|#[a-z].*", re.IGNORECASE
 )
 
-
 # English, German, French, Spanish, Portuguese, Italian and Dutch.
 _MONTHS = [
     "january januar jänner janvier enero janeiro gennaio januari",

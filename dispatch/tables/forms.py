@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from dispatch.series import Array
 from dispatch.tables.cells import is_missing, is_number, month_number
 from dispatch.tables.headings import UNIT_WORD, listed, plain, unit_in_titles
-from dispatch.tables.table import Column, Table
+from dispatch.tables.table import Column, RawTable
 from dispatch.tables.timestamps import Timestamps, is_dated
 
 MAX_SERIES = 50_000
@@ -45,7 +45,7 @@ class RawSeries:
     values: Array
 
 
-def month_to_a_row(table: Table) -> Table:
+def month_to_a_row(table: RawTable) -> RawTable:
     """Unpivot a table with a year to a row and a month to a column. Any other is unchanged."""
     numbers = [str(month_number(c.name) or c.name).lstrip("0") for c in table.columns]
     calendar = [str(number) for number in range(1, 13)]
@@ -66,7 +66,7 @@ def month_to_a_row(table: Table) -> Table:
     return replace(table, columns=[Column("month", "month", "", dates), value], lines=lines)
 
 
-def find_series(table: Table, stamps: Timestamps) -> list[RawSeries]:
+def find_series(table: RawTable, stamps: Timestamps) -> list[RawSeries]:
     """Each series of the table, with NaN where a column of qualities marks its value as bad."""
     others = [c for c in table.columns if c not in stamps.columns and not c.time_form]
     flagged = {c: bad for c in _named(others, _QUALITY) if (bad := _bad_rows(c)) is not None}
@@ -76,8 +76,9 @@ def find_series(table: Table, stamps: Timestamps) -> list[RawSeries]:
     notes.update(tags)
     columns = [c for c in others if c not in notes and (c.has_numbers or (c.is_empty and not tags))]
     if all(column.is_empty for column in columns):
-        headings = listed([column.heading for column in table.columns])
-        raise table.error(f"has no numbers beside its times; its columns are {headings}")
+        raise table.error(
+            f"has no numbers beside its times; its columns are {listed(table.headings)}"
+        )
     values = {column: table.numbers(column) for column in columns}
     before = {after: column for column, after in pairwise(table.columns) if column in values}
     is_shared = len(columns) == 1 or (tags and len(flagged) == 1)
@@ -119,7 +120,7 @@ def _named(columns: list[Column], words: re.Pattern[str]) -> list[Column]:
     return [column for column in columns if words.fullmatch(plain(column.name))]
 
 
-def _tag_columns(table: Table, columns: list[Column], stamps: Timestamps) -> list[Column]:
+def _tag_columns(table: RawTable, columns: list[Column], stamps: Timestamps) -> list[Column]:
     """The columns that say which series a row belongs to. A wide table has none."""
     count = len(table.lines)
     # A column of numbers that all differ counts the rows, and the last column holds values.
@@ -141,7 +142,7 @@ def _has_decimals(column: Column) -> bool:
     return all(map(is_number, cells)) and any("." in cell or "," in cell for cell in cells)
 
 
-def _rows_by_tag(table: Table, tags: list[Column]) -> dict[str, NDArray[np.intp]]:
+def _rows_by_tag(table: RawTable, tags: list[Column]) -> dict[str, NDArray[np.intp]]:
     if not tags:
         return {"": np.arange(len(table.lines))}
     rows: dict[str, list[int]] = {}
@@ -152,14 +153,14 @@ def _rows_by_tag(table: Table, tags: list[Column]) -> dict[str, NDArray[np.intp]
     return {tag: np.array(found) for tag, found in rows.items()}
 
 
-def _row_unit(table: Table, units: Column, rows: NDArray[np.intp]) -> str:
+def _row_unit(table: RawTable, units: Column, rows: NDArray[np.intp]) -> str:
     found = {units.cells[row]: row for row in rows[::-1] if units.cells[row]}
     if len(found) > 1:
         raise table.error(f"one series is in both {listed(sorted(found))}", max(found.values()))
     return next(iter(found), "")
 
 
-def _refuse_several_clocks(table: Table, columns: list[Column]) -> None:
+def _refuse_several_clocks(table: RawTable, columns: list[Column]) -> None:
     pairs = list(zip(table.columns[::2], table.columns[1::2], strict=False))
     series = set(columns)
     is_paired = all(times.time_form and values in series for times, values in pairs)

@@ -27,11 +27,10 @@ class TableLayout:
 
 def find_layout(rows: list[Row]) -> TableLayout | None:
     """None if no rows hold data."""
-    start = _first_data(rows)
-    if start is None:
+    if (start := _first_data(rows)) is None:
         return None
     head, units = _without_units(rows[:start])
-    header = head.pop() if head and _is_header(head[-1], rows[start]) else None
+    header = head.pop() if head and not _is_title(head[-1], rows[start]) else None
     if header:
         # A historian's export may have a row for each property of its tags, in any order.
         like = [row for row in head[-3:] if len(row.cells) == len(header.cells)]
@@ -110,9 +109,8 @@ def _lists_units(row: Row) -> bool:
     return bool(is_labelled and cells) and 2 * sum(map(is_unit, cells)) >= len(cells)
 
 
-def _is_header(row: Row, data: Row) -> bool:
-    is_title = len(row.filled) == 1 and row.cells[0] and len(data.filled) > 1
-    return not is_title
+def _is_title(row: Row, data: Row) -> bool:
+    return len(row.filled) == 1 and bool(row.cells[0]) and len(data.filled) > 1
 
 
 def _is_comment(row: Row) -> bool:

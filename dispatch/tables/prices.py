@@ -13,19 +13,16 @@ from dispatch.series import Array, Steps
 from dispatch.tables.cells import clock_seconds, is_missing
 from dispatch.tables.headings import UNIT_WORD, find_heading, listed, plain
 from dispatch.tables.options import NO_OPTIONS, TableOptions
-from dispatch.tables.table import Column, Table, TableSource, read_table
+from dispatch.tables.table import Column, RawTable, TableSource, read_table
 from dispatch.tables.time_zones import table_zone
 from dispatch.tables.timestamps import is_dated, is_hour, says_end, times_of_day
 from dispatch.units import DAY, HOUR, KWH
 
 _PRICE_WORD = re.compile(r"price|preis|prix|precio|preco|prezzo|prijs|tarif|\brate\b|\bcost")
-_UNIT_IN_TITLE = re.compile(
-    r"(?:\S{1,12} ?)?(?:/|\bper) ?[kMG]Wh|\bin (?:cents|pence)", re.IGNORECASE
-)
+_TITLE_UNIT = re.compile(r"(?:\S{1,12} ?)?(?:/|\bper) ?[kMG]Wh|\bin (?:cents|pence)", re.IGNORECASE)
 _MONEY_PER = re.compile(r"(?:[€$£]|\b(?:EUR|USD|GBP|ct)) ?/.+", re.IGNORECASE)
 # Spot prices above this are more likely by the MWh than by the kWh, so their unit must be stated.
 _MAX_PER_KWH = 3.0
-
 
 _JOULES = {"kwh": KWH, "mwh": 1e3 * KWH, "gwh": 1e6 * KWH, "gj": 1e9}
 _CODES = "eur usd gbp chf brl cad aud nzd sek nok dkk pln czk huf ron zar inr jpy cny mxn clp"
@@ -37,7 +34,6 @@ _CENTS |= dict.fromkeys(["öre", "øre", "ore", "snt"], "")
 _CENTS |= dict.fromkeys(["c€", "€c", "ceur", "eurocent", "eurocents"], "EUR")
 _CENTS |= {"p": "GBP", "pence": "GBP", "rp": "CHF", "rappen": "CHF"}
 _UNIT_WORDS = re.compile(r"[kmg]wh|c€|€c\b|r\$|[€$£¢]|(?:(?![kmg]wh)[^\W\d_])+")
-
 
 # With this many rows at even steps, a longer step is a lost row and not a longer rate.
 _GRID_ROWS = 8
@@ -114,7 +110,7 @@ def read_prices(
     return read(table, timezone, column, unit)
 
 
-def _daily(table: Table, timezone: tzinfo, wanted: str | None, unit: str | None) -> DailyPrices:
+def _daily(table: RawTable, timezone: tzinfo, wanted: str | None, unit: str | None) -> DailyPrices:
     clocks = _clock_columns(table)
     columns = {c.heading: c for c in table.columns if c not in clocks}
     names = {heading: column.name for heading, column in columns.items() if column.has_numbers}
@@ -126,7 +122,7 @@ def _daily(table: Table, timezone: tzinfo, wanted: str | None, unit: str | None)
     return DailyPrices(day, table_zone(table, clocks, timezone), currency, table.warnings)
 
 
-def _spot(table: Table, timezone: tzinfo, wanted: str | None, unit: str | None) -> SpotPrices:
+def _spot(table: RawTable, timezone: tzinfo, wanted: str | None, unit: str | None) -> SpotPrices:
     from dispatch.tables.timeseries import to_series  # a daily profile does not wait for pandas
 
     series = to_series(table, timezone).without_placeholders()
@@ -143,15 +139,16 @@ def _spot(table: Table, timezone: tzinfo, wanted: str | None, unit: str | None) 
     return SpotPrices(steps, ends[known], series.timezone, currency, table.path, series.warnings)
 
 
-def _choose(table: Table, names: dict[str, str], units: dict[str, str], wanted: str | None) -> str:
+def _choose(
+    table: RawTable, names: dict[str, str], units: dict[str, str], wanted: str | None
+) -> str:
     """`names` holds the columns that have numbers, and `units` the empty ones too."""
     if wanted is not None and names:
         return find_heading(wanted, names, table.path)
     likely = [heading for heading, unit in units.items() if _is_price(f"{heading} {unit}")]
     likely = [heading for heading in likely or names if heading in names]
     if not likely:
-        headings = listed([column.heading for column in table.columns])
-        raise table.error(f"has no prices; its columns are {headings}")
+        raise table.error(f"has no prices; its columns are {listed(table.headings)}")
     if len(likely) > 1:
         short = [names[heading] for heading in likely]
         choices = listed(short if len(set(short)) == len(short) else likely)
@@ -164,7 +161,7 @@ def _is_price(heading: str) -> bool:
     return bool(_PRICE_WORD.search(plain(heading)) or unit.currency or unit.worth != 1)
 
 
-def _scale(table: Table, heading: str, own: str, chosen: str | None) -> tuple[str, float | None]:
+def _scale(table: RawTable, heading: str, own: str, chosen: str | None) -> tuple[str, float | None]:
     """The currency, and what turns a value into the price of a joule, if the file says."""
     if chosen is not None and (_price_unit(chosen).joules is None or re.search(r"\d", chosen)):
         raise InputError(f"--price-unit takes a unit such as EUR/MWh or ct/kWh, not {chosen!r}")
@@ -179,7 +176,7 @@ def _scale(table: Table, heading: str, own: str, chosen: str | None) -> tuple[st
         if len(stated := sorted({c for c in column.cells if not is_missing(c)})) > 1:
             raise table.error(f"has prices in both {listed(stated)}; give them all in one")
     texts = [chosen or "", f"({own})", heading, *(max(c.cells, key=len) for c in beside)]
-    texts += _UNIT_IN_TITLE.findall(" ".join(table.titles))
+    texts += _TITLE_UNIT.findall(" ".join(table.titles))
     units = [_price_unit(text) for text in texts]
     currency = next((unit.currency for unit in units if unit.currency), "")
     joules = next((unit.joules for unit in units if unit.joules), None)
@@ -192,10 +189,8 @@ def _scale(table: Table, heading: str, own: str, chosen: str | None) -> tuple[st
 @dataclass(frozen=True)
 class _PriceUnit:
     currency: str
-    # What 1 is worth in the currency: a hundredth for cents.
-    worth: float
-    # None if the text names no energy.
-    joules: float | None
+    worth: float  # what 1 is worth in the currency: a hundredth for cents
+    joules: float | None  # None if the text names no energy
 
 
 def _price_unit(text: str) -> _PriceUnit:
@@ -212,19 +207,17 @@ def _price_unit(text: str) -> _PriceUnit:
     return _PriceUnit(next(iter(currencies), ""), 0.01 if cents else 1.0, joules)
 
 
-def _clock_columns(table: Table) -> list[Column]:
+def _clock_columns(table: RawTable) -> list[Column]:
     """The column of times of day, and that of their ends if there is one."""
     clocks = [column for column in table.columns if column.time_form or is_hour(column)]
     start = min(clocks, key=says_end) if clocks else table.columns[0]
-    ends = [
-        c for c in table.columns if c is not start and says_end(c) and (c.time_form or not clocks)
-    ]
+    ends = [c for c in table.columns if says_end(c) and (c.time_form or not clocks)]
     if len(table.columns) == 1:
         raise table.error(f"has only {listed([start.heading])}; a day's prices need hour and price")
-    return [start, *(ends or [column for column in clocks if column is not start])[:1]]
+    return [start, *[column for column in ends + clocks if column is not start][:1]]
 
 
-def _read_profile(table: Table, clocks: list[Column], values: Array) -> Steps:
+def _read_profile(table: RawTable, clocks: list[Column], values: Array) -> Steps:
     """The values by seconds since local midnight. Every moment of the day must have one."""
     times = np.column_stack([_seconds(table, column) for column in clocks])
     starts, rows = times[:, 0], np.arange(len(values))
@@ -268,20 +261,18 @@ def _repeat_daily(day: Steps, zone: tzinfo, start: datetime, seconds: float) -> 
     return Steps(times[changed], values[changed])
 
 
-def _seconds(table: Table, column: Column) -> Array:
+def _seconds(table: RawTable, column: Column) -> Array:
     if not column.time_form and column.has_numbers:
         hours = table.numbers(column, required=True)
         if (outside := (hours < 0) | (hours > 24)).any():
             row = int(outside.argmax())
             raise table.error(f"{column.cells[row]!r} is not an hour from 0 to 24, or a date", row)
         return np.round(hours * HOUR)
-    rows = table.each(
-        column.cells, lambda cell: [clock_seconds(t.clock) for t in times_of_day(cell)]
-    )
-    for row, ends in enumerate(rows):
-        if len(ends) != len(rows[0]):
+    times = table.each(column.cells, lambda c: [clock_seconds(t.clock) for t in times_of_day(c)])
+    for row, ends in enumerate(times):
+        if len(ends) != len(times[0]):
             raise table.error("mixes times of day with intervals", row)
-    return np.round(rows)
+    return np.round(times)
 
 
 def _usual_lengths(gaps: Array, is_hours: bool) -> Array:
@@ -292,7 +283,9 @@ def _usual_lengths(gaps: Array, is_hours: bool) -> Array:
     return np.full(len(gaps), step) if is_grid else gaps
 
 
-def _check_cover(table: Table, rows: list[int], starts: Array, lengths: Array, gaps: Array) -> None:
+def _check_cover(
+    table: RawTable, rows: list[int], starts: Array, lengths: Array, gaps: Array
+) -> None:
     for row, start, length, gap in zip(rows, starts, lengths, gaps, strict=True):
         if length > gap:
             raise table.error(f"has two prices from {_clock(start + gap)}", row)

@@ -1,11 +1,9 @@
 """Rows of cells, the limits on their number, and the reader of delimited text such as CSV."""
 
 import csv
-import gc
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -21,7 +19,6 @@ MAX_CELLS = 20_000_000
 
 _FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _PLAIN = str.maketrans("\u00a0\u202f\u2009\n", "    ", "\ufeff\u200b") | _FULL_WIDTH
-
 
 _DELIMITERS = "\t;,|"
 
@@ -49,18 +46,6 @@ def clean(cell: str) -> str:
     if cell.isascii() and "\n" not in cell:
         return cell.strip()
     return unicodedata.normalize("NFC", cell).translate(_PLAIN).strip()
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """Rows hold no cycles, yet the garbage collector would search all of them again and again."""
-    was_on = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_on:
-            gc.enable()
 
 
 @dataclass

@@ -11,6 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from dispatch.errors import InputError
+from dispatch.gc_pause import collector_paused
 from dispatch.series import Array
 from dispatch.tables.cells import (
     WrittenTime,
@@ -24,7 +25,7 @@ from dispatch.tables.cells import (
 from dispatch.tables.headings import find_heading, listed, plain, split_amount, split_heading
 from dispatch.tables.layout import TableLayout, find_layout
 from dispatch.tables.options import NO_OPTIONS, TableOptions
-from dispatch.tables.sheets import Row, Sheet, SizeLimits, clean, collector_paused, read_delimited
+from dispatch.tables.sheets import Row, Sheet, SizeLimits, clean, read_delimited
 from dispatch.text_files import read_bytes
 
 Cell = TypeVar("Cell")
@@ -73,7 +74,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Table:
+class RawTable:
     path: Path | str
     columns: list[Column]
     lines: list[int]
@@ -83,6 +84,10 @@ class Table:
     options: TableOptions
     footnotes: Sequence[Row] = ()  # the closing totals and notes, which are left out
     warnings: Sequence[str] = ()
+
+    @property
+    def headings(self) -> list[str]:
+        return [column.heading for column in self.columns]
 
     def column(self, wanted: str) -> Column:
         """The column of that name, in any letter case and with or without its unit."""
@@ -115,10 +120,8 @@ class Table:
     def _decimal_mark(self, column: Column) -> str:
         if mark := _certain_mark(column):
             return mark
-        row = next(
-            (row for row, cell in enumerate(column.cells) if possible_decimal_marks(cell)), None
-        )
-        if row is None:
+        marked = (row for row, cell in enumerate(column.cells) if possible_decimal_marks(cell))
+        if (row := next(marked, None)) is None:
             return "."
         if len(self._certain_marks) == 1:
             return min(self._certain_marks)
@@ -135,13 +138,12 @@ class Table:
 
 
 def _certain_mark(column: Column) -> str:
-    return next(
-        (marks for marks in map(possible_decimal_marks, column.cells) if len(marks) == 1), ""
-    )
+    possible = map(possible_decimal_marks, column.cells)
+    return next((marks for marks in possible if len(marks) == 1), "")
 
 
 @collector_paused()
-def read_table(source: TableSource, options: TableOptions = NO_OPTIONS) -> Table:
+def read_table(source: TableSource, options: TableOptions = NO_OPTIONS) -> RawTable:
     """Read delimited text, an .xlsx workbook or rows in memory. Raises InputError."""
     path = source.name if isinstance(source, MemoryTable) else source
     sheets = [source.sheet()] if isinstance(source, MemoryTable) else _sheets(source, options)
@@ -153,13 +155,11 @@ def read_table(source: TableSource, options: TableOptions = NO_OPTIONS) -> Table
             cause = f"has {len(cells)} cells in a table of {width} columns"
             hint = "; a number with a comma needs quotation marks" if sheet.delimiter == "," else ""
             raise InputError(cause + hint, path, line)
-    lines = [row.line for row in layout.body]
-    titles = [" ".join(row.filled) for row in layout.titles]
-    return Table(
+    return RawTable(
         path=path,
         columns=_columns(layout),
-        lines=lines,
-        titles=titles,
+        lines=[row.line for row in layout.body],
+        titles=[" ".join(row.filled) for row in layout.titles],
         has_header=bool(headings),
         delimiter=sheet.delimiter,
         options=options,

@@ -5,7 +5,7 @@ from datetime import timedelta, timezone, tzinfo
 from functools import lru_cache
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from dispatch.tables.table import Column, Table
+from dispatch.tables.table import Column, RawTable
 from dispatch.units import HOUR
 
 # Winter and summer names, the hours by which winter is ahead of UTC, and a place that keeps them.
@@ -44,7 +44,7 @@ def is_offset(cell: str) -> bool:
     return cell.upper() in _HOURS or bool(re.fullmatch(r"(UTC|GMT)[-+].+|[-+]\d\d:?\d\d", cell))
 
 
-def table_zone(table: Table, times: list[Column], default: tzinfo) -> tzinfo:
+def table_zone(table: RawTable, times: list[Column], default: tzinfo) -> tzinfo:
     """The zone of a table's clock: the one it states, else the user's, else the default."""
     chosen = table.options.timezone
     texts = [f"{column.heading} {column.unit}" for column in times]
@@ -59,7 +59,7 @@ def table_zone(table: Table, times: list[Column], default: tzinfo) -> tzinfo:
     return chosen or default
 
 
-def ask_zone(table: Table) -> str:
+def ask_zone(table: RawTable) -> str:
     flag = table.options.flag("timezone")
     return f"name the zone of the file's clock with {flag}, such as Europe/Berlin or Etc/GMT-1"
 

@@ -3,18 +3,19 @@
 from dataclasses import dataclass, replace
 from datetime import UTC, tzinfo
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from dispatch.errors import InputError
+from dispatch.gc_pause import collector_paused
 from dispatch.series import Array
 from dispatch.tables.forms import RawSeries, find_series, month_to_a_row
 from dispatch.tables.headings import find_heading
 from dispatch.tables.options import NO_OPTIONS, TableOptions
-from dispatch.tables.sheets import collector_paused
-from dispatch.tables.table import Table, TableSource, read_table
+from dispatch.tables.table import RawTable, TableSource, read_table
 from dispatch.tables.time_zones import ask_zone, table_zone
 from dispatch.tables.timestamps import Timestamps, read_timestamps
 from dispatch.units import DAY, HOUR
@@ -33,16 +34,14 @@ class TimeSeries:
     # By column: its name without the unit, and the unit as written ("" if none is).
     names: dict[str, str]
     units: dict[str, str]
-    # The zone in which the file's clock was read.
-    timezone: tzinfo
+    timezone: tzinfo  # in which the file's clock was read
     # The time of each row as the file writes it, whatever its offset from UTC.
     walls: "pd.Series[pd.Timestamp]"
     # Seconds that each row lasts, where the file gives intervals, else NaN.
     lengths: "pd.Series[float]"
     # Whether each time closes the step that its row describes, as in "hour ending".
     closing: bool
-    # What was dropped and why, to be shown to the user.
-    warnings: list[str]
+    warnings: list[str]  # what was dropped and why, to be shown to the user
 
     def find(self, wanted: str) -> str:
         """The column of that name, in any letter case and with or without its unit."""
@@ -78,7 +77,7 @@ def read_series(
 
 
 @collector_paused()
-def to_series(table: Table, timezone: tzinfo) -> TimeSeries:
+def to_series(table: RawTable, timezone: tzinfo) -> TimeSeries:
     table = month_to_a_row(table)
     stamps = read_timestamps(table)
     zone = table_zone(table, stamps.columns, timezone)
@@ -120,7 +119,7 @@ def _ends(times: Array, stated: Array) -> Array:
 
 
 def _aligned(
-    table: Table,
+    table: RawTable,
     stamps: Timestamps,
     series: RawSeries,
     times: Array,
@@ -141,9 +140,8 @@ def _aligned(
         if any(map(_may_be_clock_change, _to_moments(stamps.walls[rows[clashes]]))):
             raise table.error(f"{cause}; if the clocks went back then, {ask_zone(table)}", row)
         if clashes.sum() > 0.01 * len(rows):
-            raise table.error(
-                f"{cause}; if it holds several series, name them in a 'tag' column", row
-            )
+            advice = "if it holds several series, name them in a 'tag' column"
+            raise table.error(f"{cause}; {advice}", row)
         aligned[places[clashes]] = np.nan
         warnings.append(str(table.error(f"{cause}; {clashes.sum()} such left out", row)))
     return aligned
@@ -159,17 +157,15 @@ def to_seconds(moments: pd.DatetimeIndex) -> Array:
 
 
 def _unix_times(
-    table: Table, stamps: Timestamps, all_series: list[RawSeries], zone: tzinfo
+    table: RawTable, stamps: Timestamps, all_series: list[RawSeries], zone: tzinfo
 ) -> Array:
     """The time of each row in UTC. NaN for an empty row in the hour that the clocks skip."""
     walls, is_local = _to_moments(stamps.walls), np.isnan(stamps.offsets)
+    # A date is valid even if the clocks skip its midnight.
+    if_skipped: Any = "shift_forward" if (stamps.walls % DAY == 0).all() else "NaT"
 
     def localized(summer: bool) -> Array:
-        flags = np.full(len(walls), summer)
-        if (stamps.walls % DAY == 0).all():  # a date is valid even if the clocks skip its midnight
-            local = walls.tz_localize(zone, ambiguous=flags, nonexistent="shift_forward")
-        else:
-            local = walls.tz_localize(zone, ambiguous=flags, nonexistent="NaT")
+        local = walls.tz_localize(zone, np.full(len(walls), summer), nonexistent=if_skipped)
         return np.where(is_local, to_seconds(local), stamps.walls - stamps.offsets)
 
     readings = localized(True), localized(False)

@@ -24,9 +24,9 @@ from dispatch.tables.cells import (
     split_time,
 )
 from dispatch.tables.headings import listed, plain, says_time
-from dispatch.tables.table import Column, Table
+from dispatch.tables.table import Column, RawTable
 from dispatch.tables.time_zones import is_offset, offset_seconds
-from dispatch.units import DAY
+from dispatch.units import DAY, HOUR
 
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30, tzinfo=UTC)
 _HOUR_WORD = re.compile(r"(hour|hr|he|stunde|heure|hora|ora|uur)( (ending|beginning|of day))?")
@@ -34,22 +34,21 @@ _COMPACT = re.compile(r"([01]\d|2[0-4])([0-5]\d)")
 _END_WORD = re.compile(r"\b(end|ending|he|to|until|bis|ende|fin|fim)\b")
 _YEAR_MONTH_DAY = ["year|jahr|annee|ano|anno|jaar", "month|monat|mois|mese?|maand", "day|jour|dia"]
 
-
 _SHORT = re.compile(r"([^\W\d_]{3,10}\.?)[-/ ]?'?(\d\d)")
 # A year further ahead than this is more likely one of the last century.
 _MAX_YEARS_AHEAD = 5
 
-
-_Join = Callable[[WrittenTime, str], WrittenTime]
-
 _MINUTE, _SECOND = re.compile(r"minut[eo]?s?|min"), re.compile(r"seconds?|sec|sekunde|segundo")
 _ZONE_WORD = re.compile(r"(time ?)?zone|zeitzone|tz( .+)?|(utc |gmt )?offset")
-
 
 _YEARS = range(1800, 2200)
 
 _EPOCH = date(1970, 1, 1)
 _STATED_ORDER = re.compile(r"\b(?:(dd?|tt|jj)[-/.]mm?|mm?[-/.]dd?)[-/.](?:yy|jj|aa)", re.IGNORECASE)
+
+_Rows = list[list[WrittenTime]]  # for each row, its time or the two ends of its interval
+_Dates = tuple[list[Column], list[str]]  # columns, and their dates in a form for `split_time`
+_Join = Callable[[WrittenTime, str], WrittenTime]
 
 
 @dataclass(frozen=True)
@@ -64,17 +63,18 @@ class Timestamps:
     closing: bool
 
 
-def read_timestamps(table: Table) -> Timestamps:
-    found = _find_dates(table)
-    if found is None:
-        headings = listed([column.heading for column in table.columns])
+def read_timestamps(table: RawTable) -> Timestamps:
+    if (found := _find_dates(table)) is None:
+        headings = listed(table.headings)
         raise table.error(f"has no column of dates such as 2025-01-31 07:00; it has {headings}")
     columns, cells = found
     rows = _ends_for_offsets(table.each(cells, _dated))
     others = [column for column in table.columns if column not in columns]
     if not any(row[0].clock.strip("0:.") for row in rows):
         rows = _add_clocks(table, rows, others, columns)
-    rows = _add_parts(table, rows, columns, has_hours=is_hour(columns[-1]))
+    for column, join in list(_parts(table, columns[-1])):
+        columns.append(column)
+        rows = _joined(table, rows, column, join)
     rows = _add_ends(rows, others, columns)
     days = _read_days(table, rows, columns[0])
 
@@ -96,7 +96,7 @@ def read_timestamps(table: Table) -> Timestamps:
     return Timestamps(columns, walls, np.array(offsets), np.array(lengths), closing)
 
 
-def is_dated(table: Table) -> bool:
+def is_dated(table: RawTable) -> bool:
     return _find_dates(table) is not None
 
 
@@ -118,8 +118,7 @@ def times_of_day(cell: str) -> list[WrittenTime]:
     return ends
 
 
-def _find_dates(table: Table) -> tuple[list[Column], list[str]] | None:
-    """The columns that give the dates, and their cells in a form that `split_time` knows."""
+def _find_dates(table: RawTable) -> _Dates | None:
     dated = [column for column in table.columns if column.time_form and column.time_form.date]
     if dated:
         first = min(dated, key=says_end)
@@ -143,7 +142,7 @@ def _numeric_date_as_text(cell: str) -> str:
     return cell
 
 
-def _dates_in_parts(table: Table) -> tuple[list[Column], list[str]] | None:
+def _dates_in_parts(table: RawTable) -> _Dates | None:
     parts = [
         next((column for column in table.columns if re.fullmatch(word, plain(column.name))), None)
         for word in _YEAR_MONTH_DAY
@@ -156,13 +155,13 @@ def _dates_in_parts(table: Table) -> tuple[list[Column], list[str]] | None:
     return list(filter(None, parts)), [f"{y}-{month_number(m) or m}-{d}" for y, m, d in fields]
 
 
-def _months_alone(table: Table) -> tuple[list[Column], list[str]] | None:
+def _months_alone(table: RawTable) -> _Dates | None:
     """Tried last, since `OUT-01` and `GEN-02` may be tags."""
     found = ((column, _short_months(table, column)) for column in table.columns)
     return next((([column], cells) for column, cells in found if cells), None)
 
 
-def _short_months(table: Table, column: Column) -> list[str] | None:
+def _short_months(table: RawTable, column: Column) -> list[str] | None:
     """Months such as `Jan-24` as `2024-01`, or None if the cells are something else.
 
     Raises InputError if they could also be days, such as the 24th of January.
@@ -199,7 +198,7 @@ def _dated(cell: str) -> list[WrittenTime]:
     return ends
 
 
-def _ends_for_offsets(rows: list[list[WrittenTime]]) -> list[list[WrittenTime]]:
+def _ends_for_offsets(rows: _Rows) -> _Rows:
     """Read 07:00-08:00 as an interval if its second part varies more than a UTC offset can."""
     zones = {row[0].zone for row in rows}
     if len(zones) <= 2 or not all(re.fullmatch(r"-\d\d?(:\d\d)?", zone) for zone in zones):
@@ -207,9 +206,7 @@ def _ends_for_offsets(rows: list[list[WrittenTime]]) -> list[list[WrittenTime]]:
     return [[row[0]._replace(zone=""), WrittenTime("", row[0].zone[1:], "")] for row in rows]
 
 
-def _add_clocks(
-    table: Table, rows: list[list[WrittenTime]], others: list[Column], used: list[Column]
-) -> list[list[WrittenTime]]:
+def _add_clocks(table: RawTable, rows: _Rows, others: list[Column], used: list[Column]) -> _Rows:
     """Joins dates to times of day in another column."""
     clocks = [c for c in others if (c.time_form and not c.time_form.date) or is_hour(c)]
     # 0730, as loggers write it.
@@ -231,9 +228,7 @@ def _add_clocks(
     ]
 
 
-def _add_ends(
-    rows: list[list[WrittenTime]], others: list[Column], used: list[Column]
-) -> list[list[WrittenTime]]:
+def _add_ends(rows: _Rows, others: list[Column], used: list[Column]) -> _Rows:
     """Joins starts to the ends of their intervals in another column."""
     ends = [column for column in others if column.time_form and says_end(column)]
     ends = [column for column in ends if column not in used]
@@ -246,28 +241,14 @@ def _add_ends(
     ]
 
 
-def _add_parts(
-    table: Table, rows: list[list[WrittenTime]], used: list[Column], has_hours: bool
-) -> list[list[WrittenTime]]:
-    """Join minutes, seconds, AM or PM, and zones from their own columns, which `used` gains.
-
-    `has_hours` says that the last of the columns `used` holds whole hours.
-    """
-    for column, join in list(_parts(table, used[-1], has_hours)):
-        used.append(column)
-        rows = _joined(table, rows, column, join)
-    return rows
-
-
-def _joined(
-    table: Table, rows: list[list[WrittenTime]], column: Column, join: _Join
-) -> list[list[WrittenTime]]:
+def _joined(table: RawTable, rows: _Rows, column: Column, join: _Join) -> _Rows:
     return table.each(range(len(rows)), lambda n: [join(end, column.cells[n]) for end in rows[n]])
 
 
-def _parts(table: Table, last: Column, has_hours: bool) -> Iterator[tuple[Column, _Join]]:
+def _parts(table: RawTable, last: Column) -> Iterator[tuple[Column, _Join]]:
+    """The columns of minutes, seconds, AM or PM, and zones, and how each is joined to a time."""
     # Only right after the hour is `min` a minute. Elsewhere it is a minimum.
-    following = table.columns[table.columns.index(last) + 1 :] if has_hours else []
+    following = table.columns[table.columns.index(last) + 1 :] if is_hour(last) else []
     for column, word in zip(following, (_MINUTE, _SECOND), strict=False):
         if not word.fullmatch(plain(column.name)) or not column.cells[0].isdecimal():
             break
@@ -286,12 +267,12 @@ def _with_minute_or_second(stamp: WrittenTime, cell: str) -> WrittenTime:
 
 
 def _with_am_or_pm(stamp: WrittenTime, cell: str) -> WrittenTime:
-    if not stamp.clock or clock_seconds(stamp.clock) >= 13 * 3600:
+    if not stamp.clock or clock_seconds(stamp.clock) >= 13 * HOUR:
         return stamp
     return stamp._replace(clock=f"{stamp.clock} {cell}")
 
 
-def _read_days(table: Table, rows: list[list[WrittenTime]], column: Column) -> dict[str, float]:
+def _read_days(table: RawTable, rows: _Rows, column: Column) -> dict[str, float]:
     """The midnight of each date in the rows, in seconds since 1970 on the wall clock."""
     first_rows: dict[str, int] = {}
     for at, row in enumerate(rows):
@@ -332,7 +313,7 @@ def _day(text: str, day_first: bool) -> date | None:
 
 
 def _is_day_first(
-    readings: dict[bool, dict[str, date | None]], rows: list[list[WrittenTime]], column: Column
+    readings: dict[bool, dict[str, date | None]], rows: _Rows, column: Column
 ) -> bool | None:
     """Whether the day comes first, or None if nothing in the table shows it."""
     faults = {first: list(days.values()).count(None) for first, days in readings.items()}

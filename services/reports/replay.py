@@ -129,8 +129,8 @@ class ReplayReport:
             ]
             for each in self.columns
         ]
-        headings = ["column", "measures", "unit", *counted, "longest"]
-        return TextTable([heading.replace("_", " ") for heading in headings], rows, (0, 1, 2))
+        counts = ["readings", "uncertain", "out of range", "jumps", "stuck", "gaps"]
+        return TextTable(["column", "measures", "unit", *counts, "longest"], rows, (0, 1, 2))
 
     def unmatched_table(self) -> TextTable:
         rows = [[heading, why] for heading, why in self.unmatched.items()]

@@ -6,7 +6,6 @@ The full forecast is too expensive to compute for every frame, so the twin uses 
 import math
 from datetime import UTC, datetime
 from functools import lru_cache
-from math import isfinite
 from typing import NamedTuple
 
 import numpy as np
@@ -64,7 +63,7 @@ def _by_history(history: DemandHistory, hour: int) -> tuple[NormalDemand, int]:
     flows = history.flows[-24 * (DAYS_RECALLED + 1) :].tolist()
     newest = len(flows) + hour - round(history.end / HOUR) - 24
     newest -= 24 * max((newest - len(flows)) // 24 + 1, 0)
-    places = [at for at in range(newest, -1, -24)[:DAYS_RECALLED] if isfinite(flows[at])]
+    places = [at for at in range(newest, -1, -24)[:DAYS_RECALLED] if math.isfinite(flows[at])]
     if len(places) < MIN_DAYS:
         return NormalDemand(0.0, 0.0), len(places)
     mean = max(sum(flows[at] for at in places) / len(places), 0.0)

@@ -12,23 +12,12 @@ from msgspec.structs import replace
 
 from dispatch.site.schema import Site, per_site
 from dispatch.units import HOUR
+from telemetry.estimation import residual_model, water_balance
 from telemetry.estimation.demand import Cusum, normal_volumes, update_cusum
 from telemetry.estimation.levels import LevelEstimate, may_spill, predict_levels, stored_volume
 from telemetry.estimation.pumps import FlowRatio, StatusChanges, update_flow_ratios
-from telemetry.estimation.residual_model import (
-    ResidualModel,
-    learn_or_correct,
-    observed_regressors,
-    regressor_points,
-)
-from telemetry.estimation.water_balance import (
-    Counters,
-    WaterBalance,
-    inferred_demand,
-    integrate_inflow,
-    link_flow,
-    unmetered_zones,
-)
+from telemetry.estimation.residual_model import ResidualModel
+from telemetry.estimation.water_balance import Counters, WaterBalance
 from telemetry.forecast.history import DemandHistory, record_hour
 from telemetry.site_model.compartments import BoundaryLink, Compartment, compartments
 from telemetry.validation import LatestReadings
@@ -61,13 +50,13 @@ def update_estimator(
     """
     ratios = estimator.ratios
     link_flows = {
-        name: link_flow(link, ratios[name].value if name in ratios else 1.0, now)
+        name: water_balance.link_flow(link, ratios[name].value if name in ratios else 1.0, now)
         for name, link in _boundary_links(site).items()
     }
-    balances = {
-        name: integrate_inflow(compartment, estimator.balances.get(name), link_flows, now)
-        for name, compartment in compartments(site).items()
-    }
+    balances = {}
+    for name, compartment in compartments(site).items():
+        old = estimator.balances.get(name)
+        balances[name] = water_balance.integrate_inflow(compartment, old, link_flows, now)
     if now.time // STEP_S == estimator.stepped // STEP_S and not at_once:
         return replace(estimator, balances=balances)
     step = _EstimatorStep(site, estimator, now)
@@ -94,11 +83,7 @@ def expected_demand(balance: WaterBalance, mean: float, seconds: float) -> tuple
 
 @per_site
 def _boundary_links(site: Site) -> dict[str, BoundaryLink]:
-    return {
-        link.name: link
-        for compartment in compartments(site).values()
-        for link, _ in compartment.links
-    }
+    return {link.name: link for each in compartments(site).values() for link, _ in each.links}
 
 
 class _EstimatorStep:
@@ -117,7 +102,7 @@ class _EstimatorStep:
         site, now, last, counters = self._site, self._now, balance.step, balance.now
         normals = {
             zone: normal_volumes(site, zone, self.demand_histories.get(zone), last.time, now.time)
-            for zone in unmetered_zones(compartment, now)
+            for zone in water_balance.unmetered_zones(compartment, now)
         }
         mean, high = sum(n[0] for n in normals.values()), sum(n[1] for n in normals.values())
         demand, sigma = expected_demand(balance, mean, now.time - last.time)
@@ -143,7 +128,7 @@ class _EstimatorStep:
 
     def _record_demand(self, since: Counters, until: Counters, shares: dict[str, float]) -> None:
         """Zones on one tank share its demand in proportion to their normal demands."""
-        volume, seconds = inferred_demand(since, until), until.time - since.time
+        volume, seconds = water_balance.inferred_demand(since, until), until.time - since.time
         if volume is None or not 0.5 * HOUR <= seconds <= 1.5 * HOUR:
             return
         if volume < -(until.high - since.high) - 3 * (until.sigma - since.sigma):
@@ -160,12 +145,13 @@ class _EstimatorStep:
         for tank in compartment.tanks:
             if (estimate := self.estimates.get(tank.name)) is None:
                 continue
-            points = regressor_points(compartment, tank, self._now)
-            seen = observed_regressors(compartment, tank, points, flows, self._now)
+            points = residual_model.regressor_points(compartment, tank, self._now)
+            seen = residual_model.observed_regressors(compartment, tank, points, flows, self._now)
             demand_depth = (until.mean - since.mean) / tank.area
             predicted = (estimate.risen, demand_depth) if is_whole else None
             old = self.residual_models.get(tank.name)
-            new = learn_or_correct(old, points, seen, estimate.level, estimate.sigma, predicted)
+            level, sigma = estimate.level, estimate.sigma
+            new = residual_model.learn_or_correct(old, points, seen, level, sigma, predicted)
             level = tank.within(new.level) if new.sigma else new.level
             self.residual_models[tank.name] = replace(new, level=level)
             sigma = min(new.sigma, tank.range)
@@ -178,10 +164,11 @@ def _updated_cusum(
     since, until = balance.read, balance.now
     if until.time <= since.time:
         return balance.cusum
-    if (volume := inferred_demand(since, until)) is None or not zones:
+    if (volume := water_balance.inferred_demand(since, until)) is None or not zones:
         return None
     # In a tank's balance, any error in the inflow appears as demand.
-    high = until.high - since.high + 2 * (until.sigma - since.sigma) * bool(compartment.tanks)
+    allowance = 2 * (until.sigma - since.sigma) if compartment.tanks else 0.0
+    high = until.high - since.high + allowance
     span, mean = (since.time, until.time), until.mean - since.mean
     return update_cusum(compartment, zones, balance.cusum, span, volume, mean, high)
 

@@ -31,23 +31,20 @@ def predict_levels(
     A tank with a new reading in `now` takes that value, with no error. For the others,
     level += share of net / area, and the standard deviation grows by net_sigma / area.
     """
-    fresh = (
-        {v.name: _fresh_reading(v, estimates.get(v.name), now) for v in compartment.tanks}
-        if now
-        else {}
-    )
+    tanks = compartment.tanks
+    fresh = {t.name: _fresh_reading(t, estimates.get(t.name), now) for t in tanks} if now else {}
     # The volume that did not go into the measured tanks is in the others, which move together.
     taken = {
-        v.name: v.volume(new.value) - v.volume(estimates[v.name].level)
-        for v in compartment.tanks
-        if (new := fresh.get(v.name)) and v.name in estimates and not estimates[v.name].sigma
+        t.name: t.volume(new.value) - t.volume(estimates[t.name].level)
+        for t in tanks
+        if (new := fresh.get(t.name)) and t.name in estimates and not estimates[t.name].sigma
     }
     rest = net - sum(taken.values())
-    open_area = sum(v.area for v in compartment.tanks if v.name not in taken)
+    open_area = sum(t.area for t in tanks if t.name not in taken)
     predicted = {}
-    for tank in compartment.tanks:
+    for tank in tanks:
         name, old, new = tank.name, estimates.get(tank.name), fresh.get(tank.name)
-        area = open_area + tank.area * (name in taken)
+        area = open_area + tank.area if name in taken else open_area
         share = (rest + taken.get(name, 0.0)) * tank.area / area
         level = tank.after(old.level, share) if old else 0.0
         risen = old.risen + level - old.level if old else 0.0
@@ -89,11 +86,8 @@ def may_spill(compartment: Compartment, estimates: dict[str, LevelEstimate]) -> 
 
 def is_stuck(tank: TankGeometry, estimate: LevelEstimate | None, value: PointValue) -> bool:
     """Whether the balance shows that the level has moved since the reading last changed."""
-    if (
-        estimate is None
-        or value.time - value.flat_since < STUCK_S
-        or estimate.read < value.flat_since
-    ):
+    since = value.flat_since
+    if estimate is None or value.time - since < STUCK_S or estimate.read < since:
         return False
     return abs(estimate.level - value.value) > STUCK_SHARE * tank.range + 2 * estimate.sigma
 

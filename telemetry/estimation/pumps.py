@@ -38,7 +38,9 @@ class Trip(Struct, frozen=True, array_like=True, gc=False):
     signalled: bool  # by its fault signal, and not only by its lack of flow
 
 
-class _PumpPoints(NamedTuple):
+class PumpPoints(NamedTuple):
+    """The names of a pump's points, made once so that no frame has to."""
+
     name: str
     status: str
     flow: str
@@ -57,24 +59,17 @@ def update_flow_ratios(
 ) -> dict[str, FlowRatio]:
     """Update the moving average of each pump that runs steadily at the end of a step."""
     ratios, min_drift = dict(ratios), NETWORK_DRIFT if site.network else DRIFT
-    for pump in _pump_points(site):
+    for pump in pump_points(site):
         rating, flow = pump.rating, now.usable(pump.flow)
-        if not (
-            rating
-            and flow
-            and _has_run_up(pump, history, now, flow.time)
-            and now.rating_applies(rating)
-        ):
+        if not (rating and flow and _has_run_up(pump, history, now, flow.time)):
             continue
-        model = rating.flows.get(now.running(rating))
+        model = rating.flows.get(now.running(rating)) if now.rating_applies(rating) else None
         if model and flow.value > 4 * NO_FLOW_SHARE * model and not _tanks_are_full(pump, now):
             old, span = ratios.get(pump.name, FlowRatio(1.0, 0.0, False)), min(seconds, HOUR)
             total = min(old.seconds + span, MEMORY_S)
             value = old.value + span / total * (flow.value / model - old.value)
-            drift = max(min_drift, 2.5 * rating.spread)
-            drifts = total >= MIN_RUNNING_S and abs(value - 1) > (
-                drift / 2 if old.drifts else drift
-            )
+            drift = max(min_drift, 2.5 * rating.spread) / (2 if old.drifts else 1)  # hysteresis
+            drifts = total >= MIN_RUNNING_S and abs(value - 1) > drift
             ratios[pump.name] = FlowRatio(round(value, 4), total, drifts)
     return ratios
 
@@ -84,7 +79,7 @@ def detect_trips(
 ) -> dict[str, Trip]:
     """The pumps that signal a fault, or that run and move no water."""
     found = {}
-    for pump in _pump_points(site):
+    for pump in pump_points(site):
         old, fault = trips.get(pump.name), now.status(pump.fault)
         if fault and fault.value:
             found[pump.name] = Trip(old.since if old else fault.time, True)
@@ -98,24 +93,22 @@ def detect_trips(
 
 
 @per_site
-def _pump_points(site: Site) -> list[_PumpPoints]:
-    fills = {g.name: b.tanks for b in compartments(site).values() for g, way in b.links if way > 0}
-    return [
-        _PumpPoints(
-            name,
-            f"{name}.status",
-            f"{name}.flow",
-            f"{name}.power",
-            f"{name}.fault",
-            ratings(site).get(name),
-            fills.get(name, []),
-        )
-        for name in site.pumps
-    ]
+def pump_points(site: Site) -> list[PumpPoints]:
+    fills = {
+        link.name: each.tanks
+        for each in compartments(site).values()
+        for link, sense in each.links
+        if sense > 0
+    }
+    pumps = []
+    for name in site.pumps:
+        points = f"{name}.status", f"{name}.flow", f"{name}.power", f"{name}.fault"
+        pumps.append(PumpPoints(name, *points, ratings(site).get(name), fills.get(name, [])))
+    return pumps
 
 
 def _moves_water(
-    pump: _PumpPoints, history: dict[str, StatusChanges], now: LatestReadings
+    pump: PumpPoints, history: dict[str, StatusChanges], now: LatestReadings
 ) -> bool | None:
     """None if the readings cannot show it, as when the pump is off."""
     if pump.rating and (meter := now.usable(pump.flow)):
@@ -131,7 +124,7 @@ def _moves_water(
 
 
 def _has_run_up(
-    pump: _PumpPoints, history: dict[str, StatusChanges], now: LatestReadings, at: float
+    pump: PumpPoints, history: dict[str, StatusChanges], now: LatestReadings, at: float
 ) -> bool:
     status, changes = now.status(pump.status), history.get(pump.name)
     if not (status and status.value and changes):
@@ -139,7 +132,7 @@ def _has_run_up(
     return at >= changes[-1][0] + (RUN_UP_S if len(changes) > 1 else 0)
 
 
-def _tanks_are_full(pump: _PumpPoints, now: LatestReadings) -> bool:
+def _tanks_are_full(pump: PumpPoints, now: LatestReadings) -> bool:
     """Whether every tank that it fills is full, which lowers its flow with no fault."""
     levels = ((tank, now.usable(tank.point)) for tank in pump.fills)
     return all(level and tank.is_full(level.value) for tank, level in levels)

@@ -30,7 +30,6 @@ ERROR_SMOOTHING = 0.03
 # An hour whose residual is this many times the usual one is not learnt from.
 OUTLIER_SIGMAS = 6
 
-
 # With hourly samples, the weight of a sample halves in a month.
 FORGETTING_FACTOR = 0.999
 # Keeps the weight of a regressor that has never varied at zero.
@@ -141,20 +140,11 @@ def learn_or_correct(
         return new
     # A pump that started or stopped in the hour did so sooner from one level than from another.
     switched = abs(observed[0] - model.observed[0])
-    regressors = [
-        1.0,
-        model.level,
-        *predicted,
-        switched,
-        model.level * switched,
-        *model.observed,
-        *observed,
-    ]
-    fit = (
-        model.fit
-        if model.fit and model.fit.size == len(regressors) + 1
-        else RecursiveLeastSquares.blank(len(regressors))
-    )
+    regressors = [1.0, model.level, *predicted, switched, model.level * switched]
+    regressors += [*model.observed, *observed]
+    fit = model.fit
+    if fit is None or fit.size != len(regressors) + 1:
+        fit = RecursiveLeastSquares.blank(len(regressors))
     by_balance = model.level + predicted[0]
     if not sigma:
         return new if model.sigma else _trained(new, fit, regressors, level - by_balance)
@@ -162,11 +152,8 @@ def learn_or_correct(
         return new
     # The errors of successive hours are correlated.
     variance = model.sigma**2 + model.sigma * math.sqrt(model.error) + model.error
-    return replace(
-        new,
-        level=by_balance + fit.predict(regressors),
-        sigma=max(math.sqrt(variance), LEVEL_SENSOR_SIGMA_M),
-    )
+    sigma = max(math.sqrt(variance), LEVEL_SENSOR_SIGMA_M)
+    return replace(new, level=by_balance + fit.predict(regressors), sigma=sigma)
 
 
 def _trained(
@@ -174,22 +161,15 @@ def _trained(
 ) -> ResidualModel:
     """Learn from one hour. `residual` is the measured level less that by the balance alone."""
     is_settled = fit.samples >= MIN_SAMPLES
-    cap = (
-        OUTLIER_SIGMAS**2 * model.balance_error + LEVEL_SENSOR_SIGMA_M**2
-        if is_settled
-        else math.inf
-    )
+    usual = model.balance_error if is_settled else math.inf
+    cap = OUTLIER_SIGMAS**2 * usual + LEVEL_SENSOR_SIGMA_M**2
     is_outlier = residual**2 >= cap
     # Once the fit has settled, every fifth hour is enough to track its error.
     if is_outlier or not is_settled or fit.samples % 5 == 0:
         weight = max(ERROR_SMOOTHING, 3 / (fit.samples + 3))
-        by_model, by_balance = (
-            min((fit.predict(regressors) - residual) ** 2, cap),
-            min(residual**2, cap),
-        )
-        model = replace(
-            model,
-            error=model.error + weight * (by_model - model.error),
-            balance_error=model.balance_error + weight * (by_balance - model.balance_error),
-        )
+        by_model = min((fit.predict(regressors) - residual) ** 2, cap)
+        by_balance = min(residual**2, cap)
+        error = model.error + weight * (by_model - model.error)
+        balance_error = model.balance_error + weight * (by_balance - model.balance_error)
+        model = replace(model, error=error, balance_error=balance_error)
     return model if is_outlier else replace(model, fit=fit.update(regressors, residual))

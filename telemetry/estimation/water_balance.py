@@ -98,9 +98,8 @@ def integrate_inflow(
             through = link_flows[link.name]
             flow, variance = flow + sense * through.flow, variance + through.sigma**2
             # With no tank to fill, a pump delivers the demand, whatever its rating.
-            is_guess = (
-                is_guess or through.is_guess or (through.is_modelled and not compartment.tanks)
-            )
+            if through.is_guess or (through.is_modelled and not compartment.tanks):
+                is_guess = True
     if is_guess:  # the unknown flow may be as large as all the known ones together
         turnover = sum(tank.area * tank.range for tank in compartment.tanks) / DAY
         variance = max(variance, flow**2, turnover**2)
@@ -115,9 +114,8 @@ def integrate_inflow(
     sigma = (balance.sigma + abs(flow - balance.flow) / 12**0.5) * seconds
     sigma += unseen_switching_sigma(compartment, seconds - LONGEST_GAP_S)
     guessed = seconds if balance.is_guess or seconds > LONGEST_GAP_S else 0.0
-    counters = Counters(
-        now.time, old.inflow + mean * seconds, old.sigma + sigma, old.guessed_s + guessed
-    )
+    inflow = old.inflow + mean * seconds
+    counters = Counters(now.time, inflow, old.sigma + sigma, old.guessed_s + guessed)
     return replace(balance, flow=flow, sigma=variance**0.5, is_guess=is_guess, now=counters)
 
 

@@ -97,9 +97,7 @@ def profile(flows: Array, slots: Slots) -> tuple[Array, Array]:
     for step in range(3):
         detrended = flows - _level(around, flows - shape, robust)
         if step == 1:
-            weekdays = _with_unlisted_holidays(
-                weekdays, others, similarity, detrended, robust, min_residual
-            )
+            weekdays = _find_holidays(weekdays, others, similarity, detrended, robust, min_residual)
         shape = _mean(others * similarity[weekdays][:, weekdays], detrended, robust)
         robust, typical = _robust_weights(np.abs(detrended - shape), known, weekdays, min_residual)
         similarity = _weekday_similarity(weekdays, detrended, robust, typical)
@@ -134,9 +132,8 @@ def _robust_weights(
         if len(own := sorted(by_day[(weekdays == weekday) & (hours > 0)].tolist())) > 1:
             usual[weekday] = max(own[(len(own) - 1) // 2], typical)
     limit = OUTLIER * usual[weekdays, None]
-    return known / np.maximum(by_day[:, None] / limit, 1) / np.maximum(
-        residuals / limit, 1
-    ), typical
+    weights = known / np.maximum(by_day[:, None] / limit, 1) / np.maximum(residuals / limit, 1)
+    return weights, typical
 
 
 def _weekday_similarity(
@@ -150,7 +147,7 @@ def _weekday_similarity(
     return np.asarray(_SIMILARITY / np.clip(apart / (APART * typical), 1, 100) ** 2)
 
 
-def _with_unlisted_holidays(
+def _find_holidays(
     weekdays: Indexes,
     others: Array,
     similarity: Array,
@@ -160,17 +157,12 @@ def _with_unlisted_holidays(
 ) -> Indexes:
     """The weekdays, with each workday that behaved like a Sunday marked as one."""
     known = robust > 0
-    own, sunday = (
-        (np.abs(detrended - _mean(others * row[..., weekdays], detrended, robust)) * known).sum(
-            axis=1
-        )
-        for row in (similarity[weekdays], similarity[SUNDAY])
-    )
+    rows = similarity[weekdays], similarity[SUNDAY]
+    shapes = (_mean(others * row[..., weekdays], detrended, robust) for row in rows)
+    own, sunday = ((np.abs(detrended - shape) * known).sum(axis=1) for shape in shapes)
     hours = known.sum(axis=1)
-    was_off = (
-        (hours >= 9) & (weekdays < SATURDAY) & (sunday + min_residual * hours < AS_SUNDAY * own)
-    )
-    return np.where(was_off, SUNDAY, weekdays)
+    is_like_sunday = sunday + min_residual * hours < AS_SUNDAY * own
+    return np.where((hours >= 9) & (weekdays < SATURDAY) & is_like_sunday, SUNDAY, weekdays)
 
 
 _PRIOR_LEVEL_HOURS = 12  # of history, against which the pattern's stated level is weighed
@@ -202,15 +194,13 @@ def blend(
 
 def _pattern_weight_days(residuals: Array) -> float:
     """The days of history that the pattern is worth: few, if its residuals repeat day after day."""
-    sigma = _PRIOR_REPEAT
+    repeating, prior = _PRIOR_REPEAT, _PRIOR_REPEAT * _PRIOR_REPEAT_HOURS
     for lag in (24, 168):
         now, then = residuals[lag:], residuals[:-lag]
         both = ~np.isnan(now + then)
         now, then = now[both], then[both]
         alike = 2 * float(now @ then) / (float(now @ now + then @ then) or 1.0)
-        seen = (alike * len(now) + _PRIOR_REPEAT * _PRIOR_REPEAT_HOURS) / (
-            len(now) + _PRIOR_REPEAT_HOURS
-        )
-        sigma = seen if lag == 24 or (len(now) >= 168 and seen > sigma) else sigma
-    sigma = float(np.clip(sigma, 0.02, 0.999))
-    return (1 - sigma) / sigma
+        seen = (alike * len(now) + prior) / (len(now) + _PRIOR_REPEAT_HOURS)
+        repeating = seen if lag == 24 or (len(now) >= 168 and seen > repeating) else repeating
+    repeating = float(np.clip(repeating, 0.02, 0.999))
+    return (1 - repeating) / repeating

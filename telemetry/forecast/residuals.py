@@ -17,7 +17,6 @@ RECENT_SHARE = 0.4  # how far the bands follow the last days
 SHAPE_POWER = 0.7  # how far the correction follows the hour's own size
 DEVIATIONS = 1.31  # standard deviations of error in a mean absolute residual
 
-
 RECENT_HOURS = 168
 SHORT_HOURS, LONG_HOURS, DAILY_HOURS, DAILY_WIDTH = 1.2, 50.0, 220.0, 0.3
 USUAL_SHARES = np.array([0.06, 0.5, 0.25, 0.19])
@@ -80,20 +79,16 @@ def _shares(residuals: Array) -> Array:
     filled = np.where(known, residuals, 0.0)
     if not filled.any():
         return USUAL_SHARES
-    products = _lagged_sums(filled)
+    products = np.correlate(np.append(filled, np.zeros(_FITTED_LAGS - 1)), filled)  # by lag
     own = np.maximum(_FIT @ (products / products[0]), 0.0)
     shares = own * known.sum() + USUAL_SHARES * USUAL_WORTH_HOURS
     return np.asarray(shares / shares.sum())
 
 
-def _lagged_sums(values: Array) -> Array:
-    return np.correlate(np.append(values, np.zeros(_FITTED_LAGS - 1)), values)
-
-
 def _kernels(lags: Array) -> Array:
     """The autocorrelation of each of the four parts, at these lags in hours."""
-    model = lags / DAILY_HOURS + (np.sin(np.pi * lags / 24) / DAILY_WIDTH) ** 2
-    return np.array([lags == 0, *np.exp([-lags / SHORT_HOURS, -lags / LONG_HOURS, -model])])
+    daily = lags / DAILY_HOURS + (np.sin(np.pi * lags / 24) / DAILY_WIDTH) ** 2
+    return np.array([lags == 0, *np.exp([-lags / SHORT_HOURS, -lags / LONG_HOURS, -daily])])
 
 
 _KERNELS = _kernels(np.arange(2000.0))

@@ -43,14 +43,13 @@ def match_columns(site: Site, columns: list[ColumnHeading]) -> list[ColumnMatch]
     for point in {point.name: point for point in points(site).values()}.values():
         named[_key(_words(point.asset)), point.quantity].append(point.name)
     cases = Counter(tag.casefold() for tag in site.tags)
-    folded = {
-        name.casefold(): tag for name, tag in site.tags.items() if cases[name.casefold()] == 1
-    }
+    folded = {n.casefold(): tag for n, tag in site.tags.items() if cases[n.casefold()] == 1}
     found = [_with_unit(_match(site, column, folded, named), column) for column in columns]
     # Of several columns for one point, only one that the site's tags name can be the right one.
-    claims = Counter((m.tag.measures, m.how == "tag") for m in found if m.tag)
+    by_tag = Counter(m.tag.measures for m in found if m.tag and m.how == "tag")
+    by_any = Counter(m.tag.measures for m in found if m.tag)
     for place, (heading, tag, how) in enumerate(found):
-        if tag and claims[tag.measures, True] + claims[tag.measures, False] * (how != "tag") > 1:
+        if tag and (by_tag if how == "tag" else by_any)[tag.measures] > 1:
             found[place] = ColumnMatch(heading, None, f"another column is {tag.measures} too")
     return found
 

@@ -15,9 +15,9 @@ from msgspec.structs import replace
 from dispatch.series import Array
 from dispatch.site.schema import Site, per_site
 from telemetry.estimation.levels import LevelEstimate
+from telemetry.estimation.pumps import PumpPoints, pump_points
 from telemetry.estimation.water_balance import LONGEST_GAP_S
 from telemetry.site_model.compartments import tank_geometries
-from telemetry.site_model.ratings import Rating, ratings
 from telemetry.tags import STALE_S, points
 from telemetry.validation import LatestReadings
 
@@ -26,9 +26,7 @@ ROWS = 101  # a day of 25 hours, and both its ends
 # The resolution of the stored values.
 LEVEL_M, POWER_W, FLOW_M3S = 0.01, 10.0, 1e-4
 
-
 UNPRICED = "energy"  # a plan's name for the tariff of pumps that have none
-
 
 _MISSING = -(2**31)
 _MAX_VALUE = 2**31 - 1
@@ -111,7 +109,7 @@ def extend_trend(
         if trend.since < mark == midnight:
             fresh, levels = _empty_trend(site, mark, trend.last), _levels(site, then, estimates)
             trend = replace(fresh, opening=levels, rows=trend.rows)
-    unseen_s = trend.unseen_s + is_unseen * (until - max(then.time, trend.since))
+    unseen_s = trend.unseen_s + (until - max(then.time, trend.since) if is_unseen else 0.0)
     return replace(trend, quarter=trend.quarter.plus(rates, until - time), unseen_s=unseen_s)
 
 
@@ -120,11 +118,9 @@ def _with_quarter_closed(
 ) -> TrendBuffer:
     """The trend with a new row for the quarter that ends now."""
     quarter, rows = trend.quarter, trend.rows
-    read = [now.usable(tank.point) for tank in tank_geometries(site).values()]
-    row = [value.value / LEVEL_M if value else None for value in read]
-    predicted = [
-        None if value else estimates.get(n) for n, value in zip(site.tanks, read, strict=True)
-    ]
+    read = {name: now.usable(tank.point) for name, tank in tank_geometries(site).items()}
+    row = [value.value / LEVEL_M if value else None for value in read.values()]
+    predicted = [None if value else estimates.get(name) for name, value in read.items()]
     row += [estimate.level / LEVEL_M if estimate else None for estimate in predicted]
     sums = zip(quarter.amounts, quarter.seconds, _row_format(site).units, strict=False)
     row += [amount / seconds / unit if seconds else None for amount, seconds, unit in sums]
@@ -149,15 +145,10 @@ def _after_silence(
 
 
 def _empty_trend(site: Site, time: float, last: int) -> TrendBuffer:
-    nothing = Sums.none(len(consumption(site).tariffs) + len(consumption(site).flows))
-    return TrendBuffer(
-        shape=_row_format(site).shape,
-        since=time,
-        opening=[None] * len(site.tanks),
-        day=nothing,
-        quarter=nothing,
-        last=last,
-    )
+    none = Sums.none(len(consumption(site).tariffs) + len(consumption(site).flows))
+    opening: list[float | None] = [None] * len(site.tanks)
+    shape = _row_format(site).shape
+    return TrendBuffer(shape=shape, since=time, opening=opening, day=none, quarter=none, last=last)
 
 
 def _levels(
@@ -191,13 +182,6 @@ def trend_rows(site: Site, trend: TrendBuffer) -> TrendRows:
     return TrendRows(times.astype(float), measured, estimated, powers, flows)
 
 
-class _PumpPower(NamedTuple):
-    status: str
-    power: str
-    tariff: int
-    rating: Rating | None
-
-
 class Consumption:
     """The power on each tariff, and then the flows that are shown or paid for, at a moment."""
 
@@ -205,20 +189,17 @@ class Consumption:
         on = {name: site.tariff_of(name) or UNPRICED for name in site.pumps}
         self.tariffs = list(dict.fromkeys(on.values()))
         bought = [name for name, each in site.sources.items() if each.fee or each.contract]
-        predicted = [name for name, pipe in site.pipes.items() if pipe.cost]
-        self.flows = list(dict.fromkeys([*site.plants, *bought, *predicted]))
+        paid = [name for name, pipe in site.pipes.items() if pipe.cost]
+        self.flows = list(dict.fromkeys([*site.plants, *bought, *paid]))
         places = {name: plant.at for name, plant in site.plants.items() if plant.at}
         self._meters = [(f"{name}.flow", f"{places.get(name, name)}.flow") for name in self.flows]
-        self._motors = [
-            _PumpPower(f"{n}.status", f"{n}.power", self.tariffs.index(t), ratings(site).get(n))
-            for n, t in on.items()
-        ]
+        self._pumps = [(self.tariffs.index(on[pump.name]), pump) for pump in pump_points(site)]
 
     def at(self, now: LatestReadings) -> list[float | None]:
         """In W and m³/s. A flow with no usable meter is None."""
         powers = [0.0] * len(self.tariffs)
-        for motor in self._motors:
-            powers[motor.tariff] += _power(motor, now)
+        for tariff, pump in self._pumps:
+            powers[tariff] += _power(pump, now)
         meters = (now.usable(own) or now.usable(other) for own, other in self._meters)
         return [*powers, *(abs(meter.value) if meter else None for meter in meters)]
 
@@ -226,24 +207,20 @@ class Consumption:
 consumption = per_site(Consumption)
 
 
-def _power(motor: _PumpPower, now: LatestReadings) -> float:
+def _power(pump: PumpPoints, now: LatestReadings) -> float:
     """From the meter, unless it was last read before a start or a stop; else from the rating."""
-    meter, status = now.usable(motor.power), now.status(motor.status)
-    if meter and (
-        status is None or meter.time >= status.time or (meter.value > 0) == bool(status.value)
-    ):
+    meter, status = now.usable(pump.power), now.status(pump.status)
+    runs = bool(status and status.value)
+    if meter and (status is None or meter.time >= status.time or (meter.value > 0) == runs):
         return max(meter.value, 0.0)
-    if status and status.value and motor.rating:
-        return motor.rating.power_at(now.running(motor.rating))
-    return 0.0
+    return pump.rating.power_at(now.running(pump.rating)) if runs and pump.rating else 0.0
 
 
 def with_rows(packed: bytes, rows: Sequence[Sequence[float | None]], kept: int) -> bytes:
     """Add rows to a packed table of whole numbers, and keep only the last `kept`."""
-    new = np.nan_to_num(
-        np.clip(np.array(rows, float).round(), -_MAX_VALUE, _MAX_VALUE), nan=_MISSING
-    )
-    table = np.vstack([_table(packed, new.shape[1]), new.astype("<i4")])[-kept:]
+    whole = np.clip(np.array(rows, float).round(), -_MAX_VALUE, _MAX_VALUE)
+    new = np.nan_to_num(whole, nan=_MISSING).astype("<i4")
+    table = np.vstack([_table(packed, new.shape[1]), new])[-kept:]
     # Changes are small, so three of their four bytes are nearly always equal and compress well.
     changes = np.diff(table, axis=0, prepend=np.int32(0)).astype("<i4")
     return zlib.compress(changes.view(np.uint8).T.tobytes(), 1)

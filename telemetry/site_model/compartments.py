@@ -87,15 +87,11 @@ def _of_district(site: Site, district: District) -> Compartment:
     inside, switched = {*district.junctions, *district.tanks}, {**site.pumps, **site.valves}
     senses = {n: 0 for n, link in switched.items() if {link.start, link.end} <= inside}
     senses |= district.boundary
-    links = [
-        (_boundary_link(site, link, _meters_in_line(site, link)), way)
-        for link, way in senses.items()
-    ]
+    links = [(_boundary_link(site, n, _meters_in_line(site, n)), way) for n, way in senses.items()]
     zones = [district.name] if district.demands else []
     pressures = [f"{junction}.pressure" for junction in district.junctions]
-    return Compartment(
-        district.name, [tank_geometries(site)[t] for t in district.tanks], links, zones, pressures
-    )
+    tanks = [tank_geometries(site)[name] for name in district.tanks]
+    return Compartment(district.name, tanks, links, zones, pressures)
 
 
 def _meters_in_line(site: Site, link: str) -> list[str]:
@@ -108,9 +104,7 @@ def _meters_in_line(site: Site, link: str) -> list[str]:
 
 
 def _of_tanks(site: Site, layout: Layout) -> dict[str, Compartment]:
-    found = {
-        name: Compartment(name, [tank], [], [], []) for name, tank in tank_geometries(site).items()
-    }
+    found = {n: Compartment(n, [tank], [], [], []) for n, tank in tank_geometries(site).items()}
     users = Counter(way.origin for way in (*layout.routes.values(), *layout.supplies.values()))
     for link, route in layout.routes.items():
         others = [] if link in site.pumps else layout.stand_ins(link)[1:]

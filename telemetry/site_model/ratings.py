@@ -26,10 +26,8 @@ class _HydraulicStep(NamedTuple):
 
 
 class Rating(NamedTuple):
-    # By the number of pumps that run in its station.
-    flows: dict[int, float]
-    # The statuses that add up to that number.
-    station: tuple[str, ...]
+    flows: dict[int, float]  # by the number of pumps that run in its station
+    station: tuple[str, ...]  # the statuses that add up to that number
     # False if the number does not determine the flow, as for a valve or a pump of several speeds.
     exact: bool
     # How far levels and demands move the flow: a standard deviation, as a share of it.
@@ -96,9 +94,7 @@ def _rating(site: Site, name: str, station: tuple[str, ...], steps: list[_Hydrau
         spread = max(spread, deviation / max(abs(mean), NEGLIGIBLE_FLOW))
     if name not in site.pumps:
         return Rating(means, station, False, spread)
-    states = {
-        valve: {valve in each.flows for each in steps} for valve in _valves_beside(site, name)
-    }
+    states = {v: {v in each.flows for each in steps} for v in _valves_beside(site, name)}
     given = tuple((f"{v}.status", any(seen)) for v, seen in states.items() if len(seen) == 1)
     return Rating(means, station, len(site.pumps[name].speeds) < 2, spread, given, powers)
 

@@ -40,6 +40,5 @@ def peak_demand(site: Site, zone: str) -> float:
     if zone not in site.zones:
         return sum(abs(q) * max(each.values) for q, each in site_districts(site)[zone].demands)
     usual = site.zones[zone]
-    return usual.demand * (
-        max(site.patterns[usual.pattern].values) if usual.pattern else ABOVE_MEAN
-    )
+    factor = max(site.patterns[usual.pattern].values) if usual.pattern else ABOVE_MEAN
+    return usual.demand * factor

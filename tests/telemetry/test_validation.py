@@ -77,7 +77,7 @@ def test_a_level_cannot_jump(readings, expected):
     assert faults("tower.level", readings) == expected.split()
 
 
-def test_a_frozen_level_is_caught_and_carried_from_when_it_froze():
+def test_a_stuck_level_is_caught_and_estimated_from_when_it_stuck():
     # With the pump off, the level falls 0.36 m an hour from the 5 m at which the sensor sticks.
     rows = [(300 * n, {"tower.level": 5, "lift.status": 0}) for n in range(37)]
     twin, [(seconds, kind)] = run(rows)
@@ -141,7 +141,7 @@ def test_a_sentinel_stays_out_of_the_months_volume_and_peak():
         pytest.param([7.99, 7.97] * 8, 8, "good", id="full"),
     ],
 )
-def test_only_a_noisy_level_is_frozen_by_repeats_alone(before, stuck_at, last):
+def test_only_a_noisy_level_is_stuck_by_repeats_alone(before, stuck_at, last):
     slow = village(zones={"homes": {"demand": "0.1 L/s"}})
     found = faults("tower.level", before + [stuck_at] * 7, 300, slow)
     assert (set(found[:-1]), found[-1]) == ({"good"}, last)

@@ -25,9 +25,8 @@ def mistakes(site: Site, whole: bool) -> Iterator[Mistake]:
         if whole and not any(t.topic for t in site.tags.values()) and not mqtt.frames + mqtt.writes:
             cause = "has nothing to do; give a tag a `topic`, or list topics under `frames`"
             yield Mistake(("gateways", "mqtt"), cause)
-    if opcua and mqtt:
         for position, name in enumerate(mqtt.writes):
-            if name in opcua.writes:
+            if opcua and name in opcua.writes:
                 cause = f"{name!r} is already steered through OPC UA"
                 yield Mistake(("gateways", "mqtt", "writes", position), cause)
 
@@ -52,9 +51,7 @@ def _opcua_writes(site: Site, opcua: OpcUa, place: KeyPath) -> Iterator[Mistake]
     if opcua.writes and not opcua.heartbeat:
         cause = "needs a `heartbeat` beside it, or the PLC would obey a dead gateway for ever"
         yield Mistake((*place, "writes"), cause)
-    written: dict[KeyPath, str | None] = {
-        (*place, k): getattr(opcua, k) for k in ("heartbeat", "alarm")
-    }
+    written = {(*place, key): getattr(opcua, key) for key in ("heartbeat", "alarm")}
     if not opcua.writes:
         yield from (Mistake(at, "is not used without `writes`") for at in written if written[at])
     for name, outputs in opcua.writes.items():

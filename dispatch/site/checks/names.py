@@ -59,10 +59,8 @@ def _references(site: Site, metered: Collection[str]) -> Iterator[Mistake]:
     for name, pump in site.pumps.items():
         yield from unknown(("pumps", name, "tariff"), pump.tariff, "tariff", site.tariffs)
         if pump.tariff is None and len(site.tariffs) > 1:
-            cause = (
-                f"needs a `tariff`, as the site has several: {', '.join(islice(site.tariffs, 12))}"
-            )
-            yield Mistake(("pumps", name), cause)
+            several = ", ".join(islice(site.tariffs, 12))
+            yield Mistake(("pumps", name), f"needs a `tariff`, as the site has several: {several}")
         if pump.rule:
             yield from unknown(("pumps", name, "rule", "tank"), pump.rule.tank, "tank", site.tanks)
     kind = "source, plant or link"

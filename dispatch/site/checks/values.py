@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from itertools import combinations, pairwise
 
+from dispatch.graph import reachable
 from dispatch.inp.value_checks import MAX_SPEED
 from dispatch.site.mistakes import KeyPath, Mistake, unknown
 from dispatch.site.nodes import Contract, Tank
@@ -11,6 +12,8 @@ from dispatch.site.scarcity import Alternative, Reservoir
 from dispatch.site.schema import Site
 from dispatch.units import DAY
 
+MAX_HORIZON = 31 * DAY
+MAX_PERIODS = 3000
 _SIZES = ("area", "diameter", "volume", "volume_curve")
 
 
@@ -77,10 +80,6 @@ def _tank_size(place: KeyPath, tank: Tank) -> Iterator[Mistake]:
         yield Mistake((*place, sizes[0]), "should be greater than 0")
 
 
-MAX_HORIZON = 31 * DAY
-MAX_PERIODS = 3000
-
-
 def operation(site: Site) -> Iterator[Mistake]:
     yield from planning(site)
     for name, tariff in site.tariffs.items():
@@ -134,9 +133,8 @@ def _tariff(place: KeyPath, tariff: Tariff) -> Iterator[Mistake]:
 
 def _outages(site: Site) -> Iterator[Mistake]:
     for position, outage in enumerate(site.outages):
-        start, end = (
-            t.replace(tzinfo=t.tzinfo or site.zone_info) for t in (outage.start, outage.end)
-        )
+        ends = (outage.start, outage.end)
+        start, end = (each.replace(tzinfo=each.tzinfo or site.zone_info) for each in ends)
         if end <= start:
             yield Mistake(("outages", position, "until"), "should be later than `from`")
         count = site.pumps[outage.asset].count if outage.asset in site.pumps else 1
@@ -198,11 +196,9 @@ def scarcity(site: Site) -> Iterator[Mistake]:
 def _downstream(site: Site, name: str) -> Iterator[Mistake]:
     place, below = ("drought", "reservoirs", name, "spills_to"), site.reservoirs[name].spills_to
     yield from unknown(place, below, "reservoir", site.reservoirs)
-    for _ in site.reservoirs:
-        if below == name:
-            yield Mistake(place, f"leads back to {name}")
-            return
-        below = site.reservoirs[below].spills_to if below in site.reservoirs else None
+    spills = {n: [each.spills_to] for n, each in site.reservoirs.items() if each.spills_to}
+    if name in reachable(spills.get(name, []), spills):
+        yield Mistake(place, f"leads back to {name}")
 
 
 def _hedging(place: KeyPath, reservoir: Reservoir) -> Iterator[Mistake]:

@@ -109,12 +109,10 @@ def by_the_month(site: Site) -> Site:
 
     Outages, ramps and a plant's stops are too brief to count.
     """
-    sources = {
-        name: each.model_copy(
-            update={"max_flow": _tighter(min, each.max_flow, each.daily_yield), "daily_yield": None}
-        )
-        for name, each in site.sources.items()
-    }
+    sources = {}
+    for name, source in site.sources.items():
+        most = _tighter(min, source.max_flow, source.daily_yield)
+        sources[name] = source.model_copy(update={"max_flow": most, "daily_yield": None})
     limits = {
         name: FlowLimit.model_construct(
             flows=each.flows,
@@ -170,9 +168,7 @@ def _mean_price(site: Site, tariff: str) -> float:
     return float(Forecast().price(site, tariff, _A_MONDAY, 7 * DAY).means(week)[0])
 
 
-def _tighter(
-    of: Callable[[list[float]], float], flow: float | None, daily: float | None
-) -> float | None:
+def _tighter(of: Callable[..., float], flow: float | None, daily: float | None) -> float | None:
     flows = [each for each in (flow, daily and daily / DAY) if each is not None]
     return of(flows) if flows else None
 

@@ -15,18 +15,8 @@ from dispatch.errors import InputError
 from dispatch.series import Array
 from dispatch.site.scarcity import Scenario, month_name
 from dispatch.site.schema import Site
-from dispatch.studies.drought.monthly import (
-    BAND_TIME_LIMIT_S,
-    InflowScenario,
-    Monthly,
-    MonthlyModel,
-    Trajectory,
-    by_the_month,
-    can_serve,
-    rules,
-    total_demand,
-    with_demand,
-)
+from dispatch.studies.drought import monthly
+from dispatch.studies.drought.monthly import InflowScenario, Monthly, MonthlyModel, Trajectory
 
 # If a site states no scenarios, a plan expects a dry year.
 DEFAULT_SCENARIOS = {"expected": Scenario.model_construct(probability=1.0, inflow=0.7)}
@@ -69,7 +59,7 @@ class DroughtStudy:
     first: int
     months: int
     policy: Literal["rule", "foresight", "rolling"] = "foresight"
-    time_limit: float = BAND_TIME_LIMIT_S  # for each solve
+    time_limit: float = monthly.BAND_TIME_LIMIT_S  # for each solve
 
     def inflows(self) -> Monthly:
         months = self.first + np.arange(float(self.months))
@@ -86,7 +76,7 @@ class DroughtRun:
 
 def stated_record(site: Site, first: int, months: int) -> Record:
     """The site file's monthly means, times its share for each year. Those shares repeat."""
-    ahead, years = np.arange(months), np.array(rules(site).years or [1.0])
+    ahead, years = np.arange(months), np.array(monthly.rules(site).years or [1.0])
     shares = years[ahead // 12 % len(years)]
     means = {name: np.array(each.inflow) for name, each in site.reservoirs.items()}
     return {
@@ -97,7 +87,7 @@ def stated_record(site: Site, first: int, months: int) -> Record:
 
 def run(site: Site, study: DroughtStudy) -> DroughtRun:
     """What happens in each month of a study under its policy."""
-    site, inflows = by_the_month(site), study.inflows()
+    site, inflows = monthly.by_the_month(site), study.inflows()
     levels = {name: tank.level for name, tank in site.tanks.items()}
     if study.policy == "foresight":
         model = MonthlyModel(site, study.first, levels, [InflowScenario("known", 1.0, inflows)])
@@ -123,20 +113,20 @@ def firm_yield(site: Site, study: DroughtStudy) -> float | None:
 
     It is found by bisection, and is None if there is no limit.
     """
-    site, inflows = by_the_month(site), study.inflows()
+    site, inflows = monthly.by_the_month(site), study.inflows()
     levels = {name: tank.level for name, tank in site.tanks.items()}
 
     def is_served(flow: float) -> bool:
-        return can_serve(with_demand(site, flow), study.first, levels, inflows)
+        return monthly.can_serve(monthly.with_demand(site, flow), study.first, levels, inflows)
 
-    low, high = 0.0, total_demand(site)
+    low, high = 0.0, monthly.total_demand(site)
     for _ in range(_MOST_DOUBLINGS):
         if not is_served(high):
             break
         low, high = high, 2 * high
     else:
         return None
-    while high - low > _YIELD_PRECISION * max(low, total_demand(site) / 100):
+    while high - low > _YIELD_PRECISION * max(low, monthly.total_demand(site) / 100):
         middle = (low + high) / 2
         low, high = (middle, high) if is_served(middle) else (low, middle)
     return low
@@ -144,7 +134,7 @@ def firm_yield(site: Site, study: DroughtStudy) -> float | None:
 
 def _scenarios(site: Site, record: Record, first: int) -> list[InflowScenario]:
     """Each scenario of the outlook. Its known months come from the record, where that has them."""
-    outlook, found = rules(site).outlook, []
+    outlook, found = monthly.rules(site).outlook, []
     months = first + np.arange(float(outlook.months))
     for label, scenario in (outlook.scenarios or DEFAULT_SCENARIOS).items():
         inflows = {}

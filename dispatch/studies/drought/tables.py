@@ -99,11 +99,8 @@ def _monthly(table: TimeSeries, heading: str, size: float) -> Inflow:
     local = pd.DatetimeIndex(table.walls[values.index])
     months = np.asarray(12 * local.year + local.month - 1)
     means = values.groupby(months).mean()
-    step_days = (
-        np.median(np.diff(local.to_numpy("datetime64[s]")).astype(float)) / DAY
-        if len(local) > 1
-        else 31
-    )
+    steps = np.diff(local.to_numpy("datetime64[s]")).astype(float)
+    step_days = np.median(steps) / DAY if len(steps) else 31
     if step_days < 27:
         days = pd.Series(local.day).groupby(months).nunique()
         means = means.where(days >= np.floor(_LEAST_COVERAGE * 28 / max(step_days, 1)))

@@ -6,20 +6,13 @@ import numpy as np
 from pydantic import ValidationError
 
 from dispatch.errors import InputError
+from dispatch.site import load
 from dispatch.site.document import Document
-from dispatch.site.load import (
-    file_beside,
-    is_pressure_study,
-    schema_mistakes,
-    settle_currency,
-    site_document,
-    stem_of,
-)
 from dispatch.site.mistakes import Mistake, suggestion
 from dispatch.studies.pressures.village import House, Village, VillageFile, most_served
 from dispatch.tables.headings import listed, plain
 from dispatch.tables.options import NO_OPTIONS, TableOptions
-from dispatch.tables.table import Table, read_table
+from dispatch.tables.table import RawTable, read_table
 from dispatch.units import UNITS, spelt_as
 
 _MOST_INHABITANTS = 100_000
@@ -27,8 +20,8 @@ _MOST_INHABITANTS = 100_000
 
 def load_village(path: Path | str, options: TableOptions = NO_OPTIONS) -> Village:
     """Raises InputError, with every mistake of the site file."""
-    document = site_document(Path(path))
-    if not is_pressure_study(document):
+    document = load.site_document(Path(path))
+    if not load.is_pressure_study(document):
         cause = "has no `houses`; a pressure study has its own site file (see docs/scarcity.md)"
         raise InputError(cause, document.path)
     site = _settings(document)
@@ -40,16 +33,16 @@ def load_village(path: Path | str, options: TableOptions = NO_OPTIONS) -> Villag
 
 
 def houses_file(document: Document) -> Path:
-    return file_beside(document, "houses", ".csv", ".xlsx")
+    return load.file_beside(document, "houses", ".csv", ".xlsx")
 
 
 def _settings(document: Document) -> VillageFile:
-    currency, conflicts = settle_currency(document.data)
-    mistakes, name = document.mistakes + conflicts, stem_of(document.path)
+    currency, conflicts = load.settle_currency(document.data)
+    mistakes, name = document.mistakes + conflicts, load.stem_of(document.path)
     try:
         site = VillageFile.model_validate({"name": name} | document.data | currency)
     except ValidationError as failure:
-        mistakes += schema_mistakes(failure.errors(include_url=False), VillageFile)
+        mistakes += load.schema_mistakes(failure.errors(include_url=False), VillageFile)
     if mistakes:
         raise document.refusal(mistakes)
     return site
@@ -69,11 +62,11 @@ def _conflicts(village: Village) -> list[Mistake]:
     return []
 
 
-def houses_in(table: Table, manifolds: int) -> list[House]:
+def houses_in(table: RawTable, manifolds: int) -> list[House]:
     """Raises InputError at the first value that is missing or cannot be true."""
     _refuse_lost_rows(table)
     names = _names(table)
-    knows_today = any("manifold" in plain(column.heading).split() for column in table.columns)
+    knows_today = any("manifold" in plain(heading).split() for heading in table.headings)
     rows = zip(
         names,
         _metres(table, "elevation", -500, 9000),
@@ -86,9 +79,9 @@ def houses_in(table: Table, manifolds: int) -> list[House]:
     return [House(*row) for row in rows]
 
 
-def _refuse_lost_rows(table: Table) -> None:
+def _refuse_lost_rows(table: RawTable) -> None:
     """The table reader would take a first or last house with no figures as a title or a note."""
-    headings = " ".join(column.heading for column in table.columns)
+    headings = " ".join(table.headings)
     if "inhabitants" in plain(" ".join(table.titles)) and "inhabitants" not in plain(headings):
         raise table.error("the row under the headings has no figures")
     for row in table.footnotes:
@@ -98,7 +91,7 @@ def _refuse_lost_rows(table: Table) -> None:
             raise InputError(f"{cause}; {advice}", table.path, row.line)
 
 
-def _names(table: Table) -> list[str]:
+def _names(table: RawTable) -> list[str]:
     rows: dict[str, int] = {}
     for row, name in enumerate(table.column("house").written):
         if not name:
@@ -109,7 +102,7 @@ def _names(table: Table) -> list[str]:
     return list(rows)
 
 
-def _metres(table: Table, wanted: str, least: float, most: float) -> list[float]:
+def _metres(table: RawTable, wanted: str, least: float, most: float) -> list[float]:
     column, units = table.column(wanted), UNITS["length"]
     if not column.unit:
         raise table.error(f"{column.heading!r} has no unit; add one, as in '{column.name} (m)'")
@@ -123,7 +116,7 @@ def _metres(table: Table, wanted: str, least: float, most: float) -> list[float]
     return [float(value) for value in values]
 
 
-def _counts(table: Table, wanted: str, most: int) -> list[int]:
+def _counts(table: RawTable, wanted: str, most: int) -> list[int]:
     column = table.column(wanted)
     values = table.numbers(column, required=True)
     for row, (cell, value) in enumerate(zip(column.cells, values, strict=True)):

@@ -102,9 +102,8 @@ class Scoring:
         """The score with or without a restrictor, whichever is less, and the head lost in it."""
         worthwhile = np.where(self._per_difference > self._per_loss, surplus - self._level, 0)
         loss = np.clip(np.maximum(surplus - self._window, worthwhile), 0, self._most_loss)
-        fitted = (
-            self._per_restrictor + self._per_loss * loss + self._difference_score(surplus - loss)
-        )
+        price = self._per_restrictor + self._per_loss * loss
+        fitted = price + self._difference_score(surplus - loss)
         bare = self._difference_score(surplus)
         return np.minimum(fitted, bare), np.where(fitted < bare, loss, 0.0)
 

@@ -93,9 +93,8 @@ class _Region(NamedTuple):
 
     @property
     def is_point(self) -> bool:
-        return (
-            bool((self.low == self.high).all()) and self.heads[1] - self.heads[0] < ROUNDING_M / 2
-        )
+        least, most = self.heads
+        return np.array_equal(self.low, self.high) and most - least < ROUNDING_M / 2
 
 
 def _everything(scoring: Scoring) -> list[_Region]:

@@ -10,23 +10,13 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import AfterValidator, Field
 
-from dispatch.site.quantities import (
-    Duration,
-    Flow,
-    Height,
-    HousePrice,
-    Length,
-    LengthPrice,
-    Number,
-    Pressure,
-    Section,
-    Share,
-)
+from dispatch.site import quantities
+from dispatch.site.links import WATER_WEIGHT
+from dispatch.site.quantities import Section
 from dispatch.units import DAY
 
 BLASIUS = 7.779e-4  # the Darcy-Weisbach factor for water in a smooth pipe, in SI units
 ROUND_TANK = 1.273  # 4/π, as the paper rounds it
-WATER_WEIGHT = 9810.0  # N/m³
 BILLED_DAYS = 30  # in the month for which the booster's energy is reported
 PRESSURE_TOLERANCE_M = 1e-6
 
@@ -42,44 +32,44 @@ def _within(low: float, high: float, words: str) -> AfterValidator:
     return AfterValidator(check)
 
 
-Peak = Annotated[Number, _within(1, 10, "1 to 10")]
+Peak = Annotated[quantities.Number, _within(1, 10, "1 to 10")]
 
 
 class VillageTank(Section):
     """An upright cylinder, which is filled again before each supply and not during one."""
 
-    elevation: Annotated[Height, _within(-500, 9000, "-500 m to 9000 m")]
-    level: Annotated[Length, _within(0.1, 200, "0.1 m to 200 m")]
-    diameter: Annotated[Length, _within(0.1, 200, "0.1 m to 200 m")]
+    elevation: Annotated[quantities.Height, _within(-500, 9000, "-500 m to 9000 m")]
+    level: Annotated[quantities.Length, _within(0.1, 200, "0.1 m to 200 m")]
+    diameter: Annotated[quantities.Length, _within(0.1, 200, "0.1 m to 200 m")]
 
 
 class Supply(Section):
     manifolds: Annotated[int, Field(ge=1)]
-    duration: Annotated[Duration, _within(600, DAY, "10 min to 24 h")]
-    days_between: Annotated[Number, _within(0.1, 60, "0.1 to 60")]
+    duration: Annotated[quantities.Duration, _within(600, DAY, "10 min to 24 h")]
+    days_between: Annotated[quantities.Number, _within(0.1, 60, "0.1 to 60")]
     """The days of use that a house draws in one supply."""
 
 
 class VillageDemand(Section):
-    per_person: Annotated[Flow, _within(1e-3 / DAY, 5 / DAY, "1 L/d to 5000 L/d")]
+    per_person: Annotated[quantities.Flow, _within(1e-3 / DAY, 5 / DAY, "1 L/d to 5000 L/d")]
     peak_day: Peak = 1.0
     peak_hour: Peak = 1.0
 
 
 class Tube(Section):
-    price: LengthPrice
-    diameter: Annotated[Length, _within(5e-4, 0.1, "0.5 mm to 100 mm")]
-    max_length: Length
+    price: quantities.LengthPrice
+    diameter: Annotated[quantities.Length, _within(5e-4, 0.1, "0.5 mm to 100 mm")]
+    max_length: quantities.Length
 
 
 class Restrictor(Section):
-    price: HousePrice
+    price: quantities.HousePrice
     tube: Tube
 
 
 class Booster(Section):
-    price: HousePrice
-    efficiency: Annotated[Share, _within(0.01, 1, "1% to 100%")] = 0.5
+    price: quantities.HousePrice
+    efficiency: Annotated[quantities.Share, _within(0.01, 1, "1% to 100%")] = 0.5
 
 
 class VillageFile(Section):
@@ -87,7 +77,7 @@ class VillageFile(Section):
     name: str = ""
     currency: str = ""
     houses: str
-    min_pressure: Annotated[Pressure, _within(0, 200, "0 m to 200 m")]
+    min_pressure: Annotated[quantities.Pressure, _within(0, 200, "0 m to 200 m")]
     tank: VillageTank
     supply: Supply
     demand: VillageDemand

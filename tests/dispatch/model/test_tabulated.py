@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from dispatch.model.network import Effect, Group, InletValve, Mode, Network, Slope
+from dispatch.model.network import FlowEffect, Group, InletValve, Mode, Network, Slope
 from dispatch.schedule import Setting
 from dispatch.solver.milp import solve
 from dispatch.trace import Meter
@@ -28,13 +28,13 @@ def problem(prices, level=5, state=None, **more):
 
 def lifting(flow, **kilowatts):
     power = {pump: 1e3 * kw * EACH for pump, kw in kilowatts.items()}
-    return Effect({"tower": flow * M3H}, {Meter("source", "lake"): flow * M3H}, power)
+    return FlowEffect({"tower": flow * M3H}, {Meter("source", "lake"): flow * M3H}, power)
 
 
 def identical_pumps(drawn=50, **more):
-    effects = [Effect(), lifting(100, a=10), lifting(150, a=10, b=10)]
+    effects = [FlowEffect(), lifting(100, a=10), lifting(150, a=10, b=10)]
     modes = [Mode({"a": Setting(n)}, effect, EACH > 0) for n, effect in enumerate(effects)]
-    background = Effect({"tower": -drawn * M3H})
+    background = FlowEffect({"tower": -drawn * M3H})
     edges = HOUR * np.arange(5.0)
     return Network(edges, [Group("station", modes)], {"a": ["a", "b"]}, background, **more)
 
@@ -71,7 +71,7 @@ def test_a_fee_on_the_source_is_part_of_the_cost():
 
 def test_a_slope_acts_on_the_mean_volume():
     # The tank loses a tenth of what it holds above 400 m³ each hour: x' − x = −(x + x') / 20.
-    slope = Slope(400 * EACH, Effect({"tower": -0.1 * M3H}))
+    slope = Slope(400 * EACH, FlowEffect({"tower": -0.1 * M3H}))
     solution = best(
         replace(problem([9] * 4), targets={}), identical_pumps(0, slopes={"tower": slope})
     )
@@ -79,7 +79,7 @@ def test_a_slope_acts_on_the_mean_volume():
 
 
 def test_a_full_tank_turns_water_away_only_if_it_has_an_inlet_that_shuts():
-    inlet = InletValve(50 * M3H, Effect({"tower": -EACH}))
+    inlet = InletValve(50 * M3H, FlowEffect({"tower": -EACH}))
     assert (
         best(problem([1] * 4, 9), identical_pumps(-50, inlet_valves={"tower": inlet})).slack == []
     )
