@@ -27,6 +27,7 @@ class PressureLimits:
     district_starts: NDArray[np.intp] = field(default_factory=lambda: np.empty(0, np.intp))
     low: Array = field(default_factory=_NO_VALUES)
     high: Array = field(default_factory=_NO_VALUES)
+    usual_low: Array = field(default_factory=_NO_VALUES)  # the lowest under local control
     # What local control already denies a customer: time below `low`, and a share of its demand.
     low_s: Array = field(default_factory=_NO_VALUES)
     undelivered: Array = field(default_factory=_NO_VALUES)

@@ -8,7 +8,7 @@ and V[t] is a tank's volume at edge t.
 """
 
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import combinations, pairwise
 
 import numpy as np
 
@@ -293,3 +293,29 @@ def _least_drawn(m: Formulation, zones: list[str]) -> list[float]:
     demands = (problem.forecast.demand(m.site, zone, start, problem.seconds) for zone in zones)
     rates = sum((problem.means(demand, times) for demand in demands), np.zeros(len(times) - 1))
     return list((rates.reshape(-1, DEMAND_SAMPLES).min(axis=1) * m.seconds).tolist())
+
+
+@family
+def define_interlocks(m: Formulation) -> None:
+    """Two stations a and b run together, in turn, or never at once.
+
+    together: x[a] = x[b]     opposite: x[a] + x[b] = 1     exclusive: x[a] + x[b] ≤ 1
+
+    x is both whether a station runs at an edge, and its share of a period. A station switches at
+    most once in a period, so these two fix its times. The modes of an .inp site keep its
+    interlocks already.
+    """
+    first = {} if m.site.network else {unit.name: unit for unit in m.units if unit.place == 1}
+    rules = {"together": (-1, 0, 0), "opposite": (1, 1, 1), "exclusive": (1, None, 1)}
+    for interlock in (each for each in m.site.interlocks if each.rule in rules):
+        sign, low, high = rules[interlock.rule]
+        for a, b in combinations([first[name] for name in interlock.links if name in first], 2):
+            soft = SoftConstraint("interlock", f"{a.name} and {b.name}", 1.0)
+            for t in np.flatnonzero(
+                ~(m.out_of_service(a.name) | m.out_of_service(b.name))
+            ).tolist():
+                for what, x, y in (
+                    ("edge", a.on[t + 1], b.on[t + 1]),
+                    ("share", a.share[t], b.share[t]),
+                ):
+                    m.require_soft(soft, m.edges[t], x + sign * y, low, high, part=what)

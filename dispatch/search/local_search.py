@@ -28,9 +28,10 @@ from dispatch.search.survey import Survey, survey
 from dispatch.search.tuner import Tuner
 from dispatch.search.workers import Mailbox, helper_processes
 from dispatch.simulation.epanet.baseline import run_baseline
+from dispatch.simulation.epanet.districts import districts
 from dispatch.simulation.epanet.replay import Replayer, replay
 from dispatch.simulation.epanet.steady import Steady
-from dispatch.trace import Trace
+from dispatch.trace import STEP_S, Trace
 from dispatch.units import DAY, HOUR
 
 # From this many assets times days, one descent takes all the time: a helper would add only memory.
@@ -49,6 +50,7 @@ REPLAN_S_PER_ASSET = 0.15
 RELAXED_START_FACTOR = 30
 # On/off control starts and stops a pump at these shares of a tank's band, and further ones lower.
 ON_OFF_SHARES, LAG_SHARE = (0.45, 0.9), 0.7
+_SUPPLY = {name for name, kind in LIMITS.items() if kind.rank == Rank.SUPPLY}
 NOTHING_TO_SCHEDULE = "The network has no pump and no switched link: there is nothing to schedule."
 
 
@@ -68,7 +70,7 @@ def search_network(
         problem, baseline = run_baseline(problem)
         if not problem.site.switched:
             return Draft(problem, baseline, baseline, notes=[NOTHING_TO_SCHEDULE])
-        stages = _relaxations(problem)
+        stages = _stages(problem, baseline)
         search = LocalSearch(problem, problem, baseline, deadline, mailbox, seed=0)
         best = search.run(start, _needs(stages))
     while stages and time.monotonic() < deadline + 1:
@@ -76,7 +78,9 @@ def search_network(
         if best.broken(needs):
             search = LocalSearch(judged, searched, baseline, deadline, Mailbox([]), seed=0)
             found = search.run(best.trace.schedule, _needs(stages), is_replan=False)
-            best = found if is_safer(found.broken(needs), best.broken(needs)) else best
+            # Both are judged by this stage's limits, which may be the stricter ones.
+            before = [v for v in violations(judged, best.trace) if v.limit in needs | _SUPPLY]
+            best = found if is_safer(found.broken(needs | _SUPPLY), before) else best
     return Draft(best.problem, best.trace, baseline)
 
 
@@ -96,19 +100,40 @@ def _needs(stages: list[_Stage]) -> set[str]:
     return {name for stage in stages for name in stage.needs}
 
 
-def _relaxations(problem: Problem) -> list[_Stage]:
+def _stages(problem: Problem, baseline: Trace) -> list[_Stage]:
     site, stages = problem.site, []
-    supply = {name for name, kind in LIMITS.items() if kind.rank == Rank.SUPPLY}
+    if boosted := _with_boosted_pressures(problem, baseline):
+        stages.append(_Stage(boosted, boosted, {"dead_head"}))
     if problem.envelope.emergency:
         problem = replace(problem, envelope=replace(problem.envelope, emergency_allowed=True))
-        stages.append(_Stage(problem, problem, supply | {"reserve"}))
+        stages.append(_Stage(problem, problem, _SUPPLY | {"reserve"}))
     if any(site.wear(name) != (None, 0, 0) for name in site.pumps):
         none = dict.fromkeys(("max_starts", "min_run", "min_rest"))
         pumps = {name: pump.model_copy(update=none) for name, pump in site.pumps.items()}
         free = site.model_copy(update={"pumps": pumps})
         free = free.with_planning(max_starts=None, min_run=0.0, min_rest=0.0)
-        stages.append(_Stage(problem, replace(problem, site=free), supply))
+        stages.append(_Stage(problem, replace(problem, site=free), _SUPPLY))
     return stages
+
+
+def _with_boosted_pressures(problem: Problem, baseline: Trace) -> Problem | None:
+    """For districts with no tank, whose boosters idle under local control. None if none do.
+
+    If no schedule ends that idling, pressure is not given up to shorten it: those customers keep
+    their lowest pressure under local control.
+    """
+    idle = [
+        name for name, is_idle in baseline.dead_head.items() if baseline.total(is_idle) > STEP_S
+    ]
+    found = districts(problem.site).values() if idle else ()
+    boosted = [d for d in found if not d.tanks and any(d.boundary.get(n) == 1 for n in idle)]
+    limits = problem.envelope.pressures
+    is_boosted = np.isin(limits.nodes, [node for each in boosted for node in each.junctions])
+    if not (is_boosted := is_boosted & (limits.low_s == 0) & np.isfinite(limits.low)).any():
+        return None
+    low = np.where(is_boosted, np.maximum(limits.low, limits.usual_low), limits.low)
+    limits = replace(limits, low=low, aim_low=np.maximum(limits.aim_low, low))
+    return replace(problem, envelope=replace(problem.envelope, pressures=limits))
 
 
 class Incumbent:

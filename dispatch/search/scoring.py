@@ -128,6 +128,7 @@ class Trial:
     penalty: float  # for how far it misses its limits and its aims
     supply_penalty: float  # the part of that which is for safety and supply
     faults: int  # the number of limits that it breaks
+    per_fault: float  # so that breaking a second limit never pays for its tolerance
     grade: Grade
     stretched: bool  # it ran on tanks that go on beyond their real limits
 
@@ -146,7 +147,7 @@ class Trial:
     def value(self, grade: Grade) -> float:
         """What compares it with other trials that break limits of the same grade."""
         lack = SUPPLY_WEIGHT * self.supply_penalty * (grade == Grade.UNSAFE)
-        return self.merit + lack + 0.01 * self.faults * abs(self.cost)
+        return self.merit + lack + self.faults * self.per_fault
 
 
 class Scorer:
@@ -207,6 +208,7 @@ class Scorer:
             penalty,
             supply_penalty=sum(each.penalty for each in misses if each.rank <= Rank.SUPPLY),
             faults=sum(each.faults for each in misses),
+            per_fault=0.01 * abs(cost) + STEP_S * self.per_bad_s,
             grade=Grade.of(each.rank for each in misses if each.faults),
             stretched=stretched,
         )

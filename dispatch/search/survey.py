@@ -1,5 +1,6 @@
 """What a few steady solves tell of a network: which pumps act on each other, and on which tanks."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from math import prod
@@ -8,9 +9,11 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from dispatch.inp.toolkit import EN, Project
 from dispatch.limits import AT_LIMIT_M
 from dispatch.schedule import OFF, ON, Setting
 from dispatch.series import Array
+from dispatch.simulation.epanet.districts import partition
 from dispatch.simulation.epanet.steady import LoadCase, Settings, Steady
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
@@ -80,7 +83,7 @@ def survey(steady: Steady, own: Trace) -> Survey:
         reaches=felt > STRONG * felt.max(axis=0, initial=0.0),
         fills={a: int(row.argmax()) for a, row in enumerate(gained) if choices[a] and row.any()},
         groups=_groups(like_pumps, choices, strength),
-        must_not_fill=_must_not_fill(steady, own, LoadCase(0, levels, fullest), pull, results),
+        must_not_fill=_must_not_fill(steady, own, LoadCase(0, levels, fullest), pull, change),
         power=float(results[0, columns.power].sum()),
         supply=float(results[0, columns.flows][sources].sum()),
     )
@@ -160,28 +163,70 @@ def _groups(
 
 
 def _must_not_fill(
-    steady: Steady, own: Trace, fullest: LoadCase, pull: Array, results: Array
+    steady: Steady, baseline: Trace, fullest: LoadCase, pull: Array, fed: Array
 ) -> NDArray[np.bool_]:
-    """The tanks that spill or choke a pump when full, unless local control fills them safely."""
+    """The tanks that do harm when full.
+
+    A full tank may raise a pressure above its maximum. It may also spill or leave a pump with no
+    outlet, which is not held against a tank that local control fills safely.
+    """
     site, columns = steady.problem.site, steady.columns
     if not site.planning.full_tanks:
         return np.ones(len(site.tanks), dtype=bool)
-    must_not_fill = np.isin(list(site.tanks), steady.spilling)
+    is_harmful = np.isin(list(site.tanks), steady.spilling)
     for pump in range(len(site.pumps)):
         rivals = np.flatnonzero(pull[: len(site.pumps), pump] > WEAK)
-        alone = fullest._replace(
-            settings=with_changes(fullest.settings, dict.fromkeys(rivals, OFF))
-        )
-        fed = (results[0] - results[1 + pump])[columns.inflows]
-        tanks = np.flatnonzero(fed > 0.5 * max(fed.max(initial=0.0), 1e-6))
-        solved = steady.solve(
-            [alone, *(alone._replace(shut=frozenset([int(tank)])) for tank in tanks)]
-        )
+        settings = with_changes(fullest.settings, dict.fromkeys(rivals, OFF))
+        tanks = np.flatnonzero(fed[pump] > 0.5 * max(fed[pump].max(initial=0.0), 1e-6))
+        shut = [frozenset(), *(frozenset([tank]) for tank in tanks.tolist())]
+        solved = steady.solve([fullest._replace(settings=settings, shut=each) for each in shut])
         flow = solved[:, columns.flows][:, pump]
-        must_not_fill[tanks] |= flow[1:] < CHOKED * flow[0]
-    idle = np.sum([np.zeros(len(own.times) - 1), *own.dead_head.values()], axis=0) > 0
-    for i, (name, tank) in enumerate(site.tanks.items()):
-        full = own.levels[name][:-1] >= tank.max_level - AT_LIMIT_M
-        vanishes = name in own.imbalance and own.total(own.imbalance[name] * full) > LOST_M3
-        must_not_fill[i] &= not full.any() or idle[full].any() or vanishes
+        is_harmful[tanks] |= flow[1:] < CHOKED * flow[0]
+    is_filled = dict(zip(site.tanks, _filled_safely(site, baseline), strict=True))
+    must_not_fill = is_harmful & ~np.array([*is_filled.values()], dtype=bool)
+    for tanks in _surging(steady, fullest, fed, must_not_fill):
+        # One open tank is enough: best one that local control does not fill, and else the highest.
+        last = max(tanks, key=lambda name: (not is_filled[name], _top_head(steady.project, name)))
+        must_not_fill[list(site.tanks).index(last)] = True
     return must_not_fill
+
+
+def _surging(
+    steady: Steady, fullest: LoadCase, fed: Array, kept_open: NDArray[np.bool_]
+) -> Iterator[list[str]]:
+    """The tanks of each pumped district whose pressure surges when they are all full.
+
+    A surge uses half of the room below a maximum pressure. At another hour it may use all of it.
+    """
+    site = steady.problem.site
+    places = {name: place for place, name in enumerate(site.tanks)}
+    for district in partition(steady.project, site):
+        names = [node for node in district if node in places]
+        tanks = [places[name] for name in names]
+        gain = fed[:, tanks].sum(axis=1)
+        if kept_open[tanks].any() or not (gain[: len(site.pumps)] > 1e-6).any():
+            continue
+        drawing = np.flatnonzero(gain < -WEAK * np.abs(gain).max())
+        case = fullest._replace(
+            settings=with_changes(fullest.settings, dict.fromkeys(drawing, OFF))
+        )
+        solved = steady.solve([case, case._replace(shut=frozenset(tanks))])
+        before, after = np.hsplit(solved[:, steady.columns.margins], 2)[1]
+        if (after < np.minimum(site.planning.max_pressure_rise / 2, before - 1e-3)).any():
+            yield names
+
+
+def _top_head(project: Project, tank: str) -> float:
+    keys = EN.EN_ELEVATION, EN.EN_MAXLEVEL
+    return float(sum(project.getnodevalue(project.nodes[tank], key) for key in keys))
+
+
+def _filled_safely(site: Site, baseline: Trace) -> NDArray[np.bool_]:
+    """By tank: local control fills it, with no idle pump and no loss of water."""
+    is_idle = np.sum([np.zeros(len(baseline.times) - 1), *baseline.dead_head.values()], axis=0) > 0
+    found = []
+    for name, tank in site.tanks.items():
+        is_full = baseline.levels[name][:-1] >= tank.max_level - AT_LIMIT_M
+        lost = baseline.total(baseline.imbalance.get(name, 0.0) * is_full)
+        found.append(is_full.any() and not is_idle[is_full].any() and lost <= LOST_M3)
+    return np.array(found, dtype=bool)

@@ -118,7 +118,9 @@ def _show(report: "PlanReport", seconds: float, out: Path | None, model: Path | 
     for violation in best.violations:
         say(f"  {violation.message}", "red")
     baseline = f"{report.money(best.baseline_cost)} under local control"
-    say(f"{report.money(best.cost)} against {baseline}{report.saving and ': '}{report.saving}.")
+    net = ", after allowing for stored water" if report.storage_note else ""
+    saving = f": {report.saving}{net}" if report.saving else ""
+    say(f"{report.money(best.cost)} against {baseline}{saving}.")
     if report.comparison.withheld:
         say(report.comparison.withheld)
     if model:

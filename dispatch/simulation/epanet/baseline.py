@@ -233,6 +233,7 @@ def _pressure_limits(
         district_starts=starts,
         low=low,
         high=high,
+        usual_low=usual.lowest,
         low_s=excuses * usual.dry_s * may_be_dry,
         undelivered=usual.undelivered,
         aim_low=aim,

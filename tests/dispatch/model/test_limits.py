@@ -229,3 +229,14 @@ def test_a_pump_that_shares_a_main_stops_while_the_main_is_out():
 
 def test_of_plans_that_cost_the_same_the_steadiest_is_taken():
     assert treated(posed(works())) == [100] * 4
+
+
+@pytest.mark.parametrize(
+    ("rule", "cost"), [("independent", 40), ("together", 40), ("exclusive", 80), ("opposite", 80)]
+)
+def test_an_interlock_is_kept(rule, cost):
+    # The town draws 400 m³, which two pumps lift in the two cheap hours, or one in all four.
+    site = lift(demand=100, interlocks=[{"links": ["lift", "second"], "rule": rule}])
+    site["pumps"]["second"] = pump()
+    plan = planned(posed(site, (1, 3, 1, 3)))
+    assert (plan.violations, plan.cost) == ([], pytest.approx(cost, abs=0.05))
