@@ -1,4 +1,4 @@
-"""A week in closed loop on public networks, beside their own controls.
+"""A week in closed loop on public networks, beside their local control.
 
     CLEARWELL_DATA=DIR python -m benchmarks.backtest [--seeds N] [--scenarios] [NETWORK...]
 
@@ -38,7 +38,7 @@ def week(name: str, seed: int) -> bool:
     starts, own = (sum(found[key].values()) for key in ("starts", "baseline_starts"))
     print(
         f"{name:8} seed {seed}  saves {found['saving']:.1%} (target {case.least_saving:.0%})  "
-        f"{found['violations']} violations  {starts} starts (own controls {own})  "
+        f"{found['violations']} violations  {starts} starts (local control {own})  "
         f"{found['solves']} solves in {found['plans']} plans  {found['seconds']:.0f} s",
         flush=True,
     )

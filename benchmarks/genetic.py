@@ -1,7 +1,7 @@
 """The method that most users would otherwise take: pymoo's genetic algorithm driving EPANET.
 
 A gene says whether one pump or switched link is on for one hour. It is given every help that is
-cheap to give: the file's own controls as a founder, founders that keep the limit on starts, no
+cheap to give: local control as a founder, founders that keep the limit on starts, no
 replay for a child that breaks that limit, and Clearwell's own graded measure of the other limits.
 """
 
@@ -17,7 +17,7 @@ from pymoo.termination import get_termination
 
 from benchmarks.cases import Case
 from dispatch.evaluation.bill import bill
-from dispatch.limits import violations
+from dispatch.evaluation.limits import violations
 from dispatch.planner import pose
 from dispatch.schedule import Schedule, Switch, running_at, tidy
 from dispatch.search.edits import within_limits

@@ -23,7 +23,7 @@ TARGET_READINGS, TARGET_SHARE = 50_000, 0.5
 
 
 def scans(file, count):
-    """The demo site under its own controls, filled up to 100 readings with pressures."""
+    """The demo site under local control, filled up to 100 readings with pressures."""
     works, chance = plant(file), random.Random(0)
     pressures = [tag for tag in points(works.site) if tag.endswith(".pressure")]
     for number in range(count):

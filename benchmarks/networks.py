@@ -1,4 +1,4 @@
-"""Each public network: its own controls, `clearwell plan`, and a genetic algorithm.
+"""Each public network: local control, `clearwell plan`, and a genetic algorithm.
 
     python -m benchmarks.networks [--only clearwell|genetic] [NETWORK ...]
 
@@ -19,7 +19,7 @@ from benchmarks.cases import CASES
 from benchmarks.common import CLEARWELL, json_of, judge
 
 RESULTS = Path("build/bench")
-COLUMNS = "network | own controls | Clearwell | verdict | seconds | limit | GA | GA, 10× the time"
+COLUMNS = "network | local control | Clearwell | verdict | seconds | limit | GA | GA, 10× the time"
 
 
 def run_clearwell(name: str) -> None:

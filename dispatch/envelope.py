@@ -1,7 +1,7 @@
 """The operating envelope of an .inp site: what its local control shows to be normal.
 
 A plan stays inside it, unless the user allows more. `simulation/epanet/baseline.py` derives it, and
-`limits.py` checks it. A mass-balance model states all of its limits, so its envelope is empty.
+`evaluation/limits.py` checks it. A mass-balance model states all of its limits, and has none.
 """
 
 from dataclasses import dataclass, field

@@ -20,7 +20,7 @@ class Forecast:
     prices: Steps | None = None
     # Multiplies every demand, in either kind of site.
     demand_factor: Steps | None = None
-    # Replaces the demand of a written-out zone, or of a district of an .inp file.
+    # Replaces the demand of a zone, or of a district of an .inp file.
     demands: dict[str, Steps] = field(default_factory=dict)
     # What each pump really delivers, over what its curve or its modes say.
     pump_flows: dict[str, float] = field(default_factory=dict)

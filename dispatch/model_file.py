@@ -16,7 +16,7 @@ from pyomo.repn.plugins.lp_writer import LPWriter
 from pyomo.repn.plugins.mps import ProblemWriter_mps
 
 from dispatch.errors import InputError
-from dispatch.limits import Rank
+from dispatch.evaluation.limits import Rank
 from dispatch.model.formulation import Formulation
 from dispatch.model.network import Network, mass_balance_network
 from dispatch.problem import Problem

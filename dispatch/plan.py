@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import Literal
 
-from msgspec import Struct
+from msgspec import Struct, field
 
 from dispatch.schedule import FlowOrder, Schedule
 
@@ -61,7 +61,7 @@ class Outcome(Struct, frozen=True):
     prices_per_kwh: dict[str, list[float]]  # by tariff
     turnover: dict[str, float]  # what leaves each tank in a day, over its capacity
     water_age_h: dict[str, float] = {}
-    # Over the horizon, for each zone of a written-out site.
+    # Over the horizon, for each zone of a mass-balance model.
     demand_m3: dict[str, float] = {}
     shortfall_m3: dict[str, float] = {}
     # At the nodes nearest to their limits: the pressure nearest to a limit between two samples.
@@ -69,7 +69,7 @@ class Outcome(Struct, frozen=True):
     unsound: str = ""  # why this run cannot be trusted
 
 
-class Band(Struct, frozen=True):
+class LevelBand(Struct, frozen=True):
     """A tank's reserve, the levels that a plan keeps it between where it can, and its end level."""
 
     reserve: float
@@ -78,8 +78,8 @@ class Band(Struct, frozen=True):
     target: float | None
 
 
-class Tight(Struct, frozen=True):
-    """A limit that a plan goes right up to, and when. `value` is in SI."""
+class BindingConstraint(Struct, frozen=True):
+    """A limit that a plan reaches but does not break, and when. `value` is in SI."""
 
     limit: str
     asset: str
@@ -88,13 +88,13 @@ class Tight(Struct, frozen=True):
     value: float
 
 
-class Grounds(Struct, frozen=True):
-    """What a plan's explanation rests on, from the same replay as its outcome."""
+class Rationale(Struct, frozen=True):
+    """What the reasons for a plan are made from. It comes from the same replay as its outcome."""
 
-    bands: dict[str, Band] = {}  # in metres
+    bands: dict[str, LevelBand] = {}  # in metres
     running: dict[str, int] = {}  # just before the plan, where that is known
     pumped: dict[str, list[FlowOrder]] = {}  # each pump's mean flow from switch to switch
-    tight: list[Tight] = []
+    binding: list[BindingConstraint] = field(default=[], name="tight")
     pressure_limits_m: dict[str, tuple[float | None, float | None]] = {}  # lowest and highest
 
 
@@ -111,7 +111,7 @@ class Plan(Struct, frozen=True, kw_only=True):
     objective: Literal["cost", "energy"]  # with no tariff, `cost` counts kWh
     currency: str
     cost: float
-    baseline_cost: float  # of the site's own controls, from the same state
+    baseline_cost: float  # of local control, from the same state
     seconds: float
     gap: float | None = None  # how far the cost may be above the least possible, where proven
     violations: list[Violation]
@@ -121,4 +121,4 @@ class Plan(Struct, frozen=True, kw_only=True):
     schedule: Schedule
     outcome: Outcome
     baseline: Outcome
-    grounds: Grounds = Grounds()
+    rationale: Rationale = Rationale()

@@ -5,13 +5,14 @@ from hashlib import sha256
 
 import msgspec
 
-from dispatch.draft import Draft
-from dispatch.evaluation.outcome import emergency_supplies, grounds, notes, outcome, tightest_nodes
+from dispatch.evaluation.findings import emergency_supplies, notes
+from dispatch.evaluation.limits import violations
+from dispatch.evaluation.outcome import outcome, rationale, tightest_nodes
 from dispatch.forecast import Forecast
-from dispatch.limits import violations
 from dispatch.plan import Plan
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
+from dispatch.search.result import SearchResult
 from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.units import DAY
@@ -28,7 +29,11 @@ def plan(
     running: Plan | None = None,
     workers: int = 1,
 ) -> Plan:
-    """The best plan found within `time_limit` seconds, starting from the `running` one if given."""
+    """Search for a schedule, replay it, and judge it. This is the entry to `dispatch`.
+
+    `state` is the site at the plan's start. `forecast` replaces its usual prices and demands. The
+    search ends after `time_limit` seconds, and the `running` plan is its warm start.
+    """
     began = time.monotonic()
     problem = pose(site, state, forecast or Forecast())
     deadline = began + (usual_time_limit(site) if time_limit is None else time_limit)
@@ -37,12 +42,12 @@ def plan(
         from dispatch.search.local_search import search_network
 
         start = _rest_of(running, state) if running else None
-        draft = search_network(problem, deadline, start, workers)
+        result = search_network(problem, deadline, start, workers)
     else:
-        from dispatch.search.milp import search_written
+        from dispatch.search.milp import search_mass_balance
 
-        draft = search_written(problem, deadline)
-    return assess(draft, time.monotonic() - began)
+        result = search_mass_balance(problem, deadline)
+    return assess(result, time.monotonic() - began)
 
 
 def pose(site: Site, state: State, forecast: Forecast) -> Problem:
@@ -54,7 +59,7 @@ def pose(site: Site, state: State, forecast: Forecast) -> Problem:
         name: min(state.levels[name], tank.max_level) if tank.end_level is None else tank.end_level
         for name, tank in site.tanks.items()
     }
-    # Where a reservoir should stand is for the plan of months to say.
+    # The monthly plan sets the levels of reservoirs, so they have no target here.
     targets = {n: each for n, each in (targets | state.targets).items() if n not in site.reservoirs}
     return Problem(site, state, forecast, round(site.planning.horizon), targets)
 
@@ -65,14 +70,14 @@ def usual_time_limit(site: Site) -> float:
     return site.planning.time_limit or days * min(1 + 2.5 * max(len(site.pumps), 1), 120.0)
 
 
-def assess(draft: Draft, seconds: float) -> Plan:
-    """The plan that a draft makes. Its status and its cost come from its replay alone."""
-    problem, schedule = draft.problem, draft.trace.schedule
+def assess(result: SearchResult, seconds: float) -> Plan:
+    """The plan for a search's result. Its status and its cost come from the replay alone."""
+    problem, schedule = result.problem, result.trace.schedule
     site, start = problem.site, problem.state.time
-    broken = violations(problem, draft.trace)
-    nodes = tightest_nodes(problem, draft.trace)
-    planned, baseline = (outcome(problem, run, nodes) for run in (draft.trace, draft.baseline))
-    used = emergency_supplies(problem, draft.trace) if problem.envelope.emergency_allowed else []
+    broken = violations(problem, result.trace)
+    nodes = tightest_nodes(problem, result.trace)
+    planned, baseline = (outcome(problem, run, nodes) for run in (result.trace, result.baseline))
+    used = emergency_supplies(problem, result.trace) if problem.envelope.emergency_allowed else []
     priced = problem.forecast.is_priced(site)
     return Plan(
         id=f"{start:%Y%m%dT%H%M%S}-{_fingerprint(schedule)}",
@@ -85,19 +90,19 @@ def assess(draft: Draft, seconds: float) -> Plan:
         cost=planned.costs.total,
         baseline_cost=baseline.costs.total,
         seconds=round(seconds, 3),
-        gap=draft.gap,
+        gap=result.gap,
         violations=broken,
         notes=[
             *([] if priced or not site.pumps else [LEAST_ENERGY]),
-            *draft.notes,
-            *notes(problem, draft.trace, draft.baseline),
+            *result.notes,
+            *notes(problem, result.trace, result.baseline),
         ],
         emergency_supplies=[meter.name for meter in used],
-        rations=draft.rations,
+        rations=result.rations,
         schedule=schedule,
         outcome=planned,
         baseline=baseline,
-        grounds=grounds(problem, draft.trace),
+        rationale=rationale(problem, result.trace),
     )
 
 

@@ -17,7 +17,7 @@ from dispatch.units import DAY
 
 # A day with more changes of price inside its periods than this is planned at their means.
 MOST_PRICE_CUTS = 8
-# How far a plan stays from a floor or a brim that a tank must not touch.
+# How far a plan stays from a floor or a top that a tank must not touch.
 CLEARANCE_M = 0.01
 
 

@@ -39,7 +39,7 @@ Order = TypeVar("Order", Switch, FlowOrder)
 
 
 class Schedule(Struct, frozen=True):
-    """Each list is in time order and begins at 0. An asset left out follows its own controls."""
+    """Each list is in time order and begins at 0. An asset left out follows local control."""
 
     switches: dict[str, list[Switch]] = {}
     flows: dict[str, list[FlowOrder]] = {}
@@ -101,7 +101,7 @@ def tidy(orders: Iterable[Order]) -> list[Order]:
     return kept
 
 
-class Spell(NamedTuple):
+class Interval(NamedTuple):
     """A run or a rest."""
 
     begins: int
@@ -112,23 +112,23 @@ class Spell(NamedTuple):
     def seconds(self) -> int:
         return self.ends - self.begins
 
-    def overlaps(self, other: "Spell") -> bool:
+    def overlaps(self, other: "Interval") -> bool:
         return self.begins < other.ends and other.begins < self.ends
 
 
-def spells(switches: list[Switch], horizon: int) -> list[Spell]:
-    return [Spell(s.at_s, end, setting_of(s)) for s, end in with_ends(switches, horizon)]
+def intervals(switches: list[Switch], horizon: int) -> list[Interval]:
+    return [Interval(s.at_s, end, setting_of(s)) for s, end in with_ends(switches, horizon)]
 
 
-def overwrite(switches: list[Switch], spell: Spell, horizon: int) -> list[Switch]:
+def overwrite(switches: list[Switch], interval: Interval, horizon: int) -> list[Switch]:
     """The switches with one stretch of time overwritten."""
-    begins, ends = max(spell.begins, 0), min(spell.ends, horizon)
+    begins, ends = max(interval.begins, 0), min(interval.ends, horizon)
     if begins >= ends:
         return switches
     resumed = in_force(switches, ends)
     rest = [Switch(ends, resumed.running, resumed.setting), *(s for s in switches if s.at_s > ends)]
     before = [switch for switch in switches if switch.at_s < begins]
-    return tidy([*before, Switch(begins, *spell.setting), *(rest if ends < horizon else ())])
+    return tidy([*before, Switch(begins, *interval.setting), *(rest if ends < horizon else ())])
 
 
 def _after(orders: list[Order], seconds: int) -> list[Order]:

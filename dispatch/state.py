@@ -39,7 +39,7 @@ class State(Struct, frozen=True):
     peaks: dict[str, float] = {}
     # Levels to end at, in place of the site's own rule.
     targets: dict[str, float] = {}
-    # A time before the end by which tanks should be at their targets too, so that a rolling
+    # A time before the end by which tanks should be at their targets too, so that a receding
     # horizon cannot put the refill off for ever. Missing it breaks no limit.
     refill_by: datetime | None = None
     # Metres that a plan keeps above each tank's reserve where it can, for what is not known.

@@ -34,7 +34,7 @@ class Trace:
     levels: dict[str, Array]
     flows: dict[Meter, Array]
     power: dict[str, Array]
-    # What each switched asset was told, by a schedule or by its own controls.
+    # What each switched asset was told, by a schedule or by local control.
     schedule: Schedule
     # Demand that a zone did not get. It is negative while households fill their tanks.
     shortfall: dict[str, Array] = field(default_factory=dict)

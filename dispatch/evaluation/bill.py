@@ -1,4 +1,4 @@
-"""What a run costs."""
+"""The bill of a run: Σ power · price · time + demand charges + Σ volume · water price."""
 
 from collections.abc import Iterator
 from itertools import pairwise

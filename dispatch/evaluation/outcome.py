@@ -1,15 +1,16 @@
-"""A run in brief, as a plan shows it."""
+"""What a plan keeps of its replay: samples of the run, and the constraints that bind in it."""
 
 from collections.abc import Iterator, Sequence
-from itertools import compress, pairwise
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dispatch.evaluation.bill import bill, charged_power, peak_so_far, purchases
-from dispatch.evaluation.wear import past_flips, planned_flips, starts_allowed
-from dispatch.limits import CHECKS, DRY_M, LIMITS, VACUUM_M, quantity
-from dispatch.plan import Band, Grounds, Outcome, Tight
+from dispatch.evaluation.findings import why_unsound
+from dispatch.evaluation.limits import CHECKS, VACUUM_M
+from dispatch.evaluation.wear import past_transitions, planned_transitions, starts_allowed
+from dispatch.plan import BindingConstraint, LevelBand, Outcome, Rationale
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder
 from dispatch.series import Array, rounded
@@ -18,7 +19,6 @@ from dispatch.units import DAY, KWH
 
 SAMPLE_S = 900
 MOST_SAMPLES = 700
-UNSOUND_S = 600
 
 
 def outcome(problem: Problem, trace: Trace, nodes: Sequence[int] = ()) -> Outcome:
@@ -81,53 +81,15 @@ def tightest_nodes(problem: Problem, trace: Trace) -> list[int]:
     return list(dict.fromkeys(int(i) for room, i in sorted(worst) if room < np.inf))[:MOST_NODES]
 
 
-def unmet_demand(problem: Problem, trace: Trace) -> list[str]:
-    """Who lacks water in a run, whatever the limits excuse: the worst of each kind."""
-    seconds, nodes, found = np.diff(trace.times), problem.envelope.pressures.nodes, []
-    short = {zone: trace.total(rate) for zone, rate in trace.shortfall.items()}
-    if max(short.values(), default=0.0) > 1:
-        zone = max(short, key=short.__getitem__)
-        found.append(f"zone {zone} lacks {quantity(short[zone], 'm3')} of water")
-    if trace.pressures is not None and trace.demands is not None and nodes:
-        dry_s = seconds @ ((trace.pressures[:-1] < DRY_M) & (trace.demands > 0))
-        if dry_s.max() > UNSOUND_S:
-            long = quantity(dry_s.max(), "s")
-            found.append(f"node {nodes[dry_s.argmax()]} has no pressure for {long}")
-        if trace.deficits is not None:
-            missed = seconds @ trace.deficits / np.maximum(seconds @ trace.demands, 1e-9)
-            if missed.max() > 0.01:
-                found.append(f"node {nodes[missed.argmax()]} lacks {missed.max():.0%} of its water")
-    return found
-
-
-def why_unsound(problem: Problem, trace: Trace) -> str:
-    """Why the energy and the levels of a run cannot be trusted, or nothing if they can."""
-    reasons = [f"EPANET loses the flow of constant-power pump {name}" for name in trace.stalled]
-    for bound in LIMITS["mass_balance"].bounds(problem, trace):
-        if (lost := bound.excess().max()) > bound.tolerance:
-            verb = "vanishes in" if trace.total(trace.imbalance[bound.asset]) > 0 else "appears in"
-            reasons.append(f"{quantity(lost, 'm3')} of water {verb} tank {bound.asset}")
-    if trace.unbalanced is not None and (seconds := trace.total(trace.unbalanced)) > UNSOUND_S:
-        reasons.append(f"EPANET finds no balanced flows for {quantity(seconds, 's')}")
-    if trace.pressures is not None and trace.demands is not None and trace.demands.size:
-        cut_off = np.diff(trace.times) @ ((trace.pressures[:-1] < VACUUM_M) & (trace.demands > 0))
-        if cut_off.max() > UNSOUND_S:
-            node, long = problem.envelope.pressures.nodes[cut_off.argmax()], cut_off.max()
-            reasons.append(
-                f"node {node} draws water that cannot reach it for {quantity(long, 's')}"
-            )
-    return "; ".join(reasons[:3])
-
-
-# How near a limit is at it: of a tank's range, of a volume or a power, in pressure and in time.
+# A constraint binds within these: shares of a tank's range and of a limit, metres and seconds.
 RANGE_SHARE, SHARE, PRESSURE_M, TIMING_S = 0.02, 0.01, 0.3, 60
-MOST_NODES, MOST_NAMES = 4, 8
+MOST_NODES = 4
 
 
-def grounds(problem: Problem, trace: Trace) -> Grounds:
+def rationale(problem: Problem, trace: Trace) -> Rationale:
     site, state, limits = problem.site, problem.state, problem.envelope.pressures
     bands = {
-        name: Band(
+        name: LevelBand(
             site.reserve_level(name), *problem.working_levels(name), problem.targets.get(name)
         )
         for name in site.tanks
@@ -135,7 +97,7 @@ def grounds(problem: Problem, trace: Trace) -> Grounds:
     }
     families = _wear, _outages, _bounds, _tiers, _peaks, _pressures
     tight = [*_levels(problem, trace, bands), *(t for f in families for t in f(problem, trace))]
-    return Grounds(
+    return Rationale(
         bands=bands,
         running={n: on for n in site.switched if (on := state.running(n)) is not None},
         pumped={
@@ -145,7 +107,7 @@ def grounds(problem: Problem, trace: Trace) -> Grounds:
             limits.nodes[i]: (_finite(limits.low[i]), _finite(limits.high[i]))
             for i in tightest_nodes(problem, trace)
         },
-        tight=sorted(tight, key=lambda each: each.from_s),
+        binding=sorted(tight, key=lambda each: each.from_s),
     )
 
 
@@ -153,8 +115,10 @@ def _finite(value: float) -> float | None:
     return round(float(value), 2) if np.isfinite(value) else None
 
 
-def _tight(limit: str, asset: str, from_s: float, until_s: float, value: float) -> Tight:
-    return Tight(limit, asset, round(from_s), round(until_s), round(float(value), 6))
+def _binding(
+    limit: str, asset: str, from_s: float, until_s: float, value: float
+) -> BindingConstraint:
+    return BindingConstraint(limit, asset, round(from_s), round(until_s), round(float(value), 6))
 
 
 def _stretches(holds: NDArray[np.bool_]) -> list[tuple[int, int]]:
@@ -172,43 +136,49 @@ def _pumped(trace: Trace, pump: str) -> list[FlowOrder]:
     return [FlowOrder(at_s, round(q, 6)) for at_s, q in zip(times, means.tolist(), strict=True)]
 
 
-def _levels(problem: Problem, trace: Trace, bands: dict[str, Band]) -> Iterator[Tight]:
+def _levels(
+    problem: Problem, trace: Trace, bands: dict[str, LevelBand]
+) -> Iterator[BindingConstraint]:
     """The value is the lowest or the highest level in the stretch."""
     for name, band in bands.items():
         tank, level, times = problem.site.tanks[name], trace.levels[name], trace.times
         near = RANGE_SHARE * (tank.max_level - tank.min_level)
         for first, after in _stretches(level <= band.low + near):
-            yield _tight("reserve", name, times[first], times[after - 1], level[first:after].min())
+            yield _binding(
+                "reserve", name, times[first], times[after - 1], level[first:after].min()
+            )
         for first, after in _stretches(level >= band.high - near):
-            yield _tight("top", name, times[first], times[after - 1], level[first:after].max())
+            yield _binding("top", name, times[first], times[after - 1], level[first:after].max())
         if band.target is not None and abs(level[-1] - band.target) <= near:
-            yield _tight("end_level", name, times[-1], times[-1], band.target)
+            yield _binding("end_level", name, times[-1], times[-1], band.target)
 
 
-def _wear(problem: Problem, trace: Trace) -> Iterator[Tight]:
+def _wear(problem: Problem, trace: Trace) -> Iterator[BindingConstraint]:
     """Of a station's first pump, which starts first and stops last."""
     for name in (name for name in problem.site.pumps if name in trace.schedule.switches):
         wear = problem.site.wear(name)
-        flips = planned_flips(problem, name, trace.schedule.switches[name])
-        for first, second in pairwise(past_flips(problem, name)[-1:] + flips):
+        changes = planned_transitions(problem, name, trace.schedule.switches[name])
+        for first, second in pairwise(past_transitions(problem, name)[-1:] + changes):
             limit, least = ("min_run", wear.min_run) if first.on else ("min_rest", wear.min_rest)
             if least and abs(second.at_s - first.at_s - least) <= TIMING_S:
-                yield _tight(limit, name, max(first.at_s, 0), second.at_s, least)
+                yield _binding(limit, name, max(first.at_s, 0), second.at_s, least)
         days, left = starts_allowed(problem, name)
         for (begins, ends), most in zip(pairwise(days), left, strict=True):
-            starts = [flip.at_s for flip in flips if flip.on and begins <= flip.at_s < ends]
+            starts = [
+                change.at_s for change in changes if change.on and begins <= change.at_s < ends
+            ]
             if wear.max_starts is not None and len(starts) >= most:
-                yield _tight("max_starts", name, max([begins, *starts]), ends, wear.max_starts)
+                yield _binding("max_starts", name, max([begins, *starts]), ends, wear.max_starts)
 
 
-def _outages(problem: Problem, _: Trace) -> Iterator[Tight]:
+def _outages(problem: Problem, _: Trace) -> Iterator[BindingConstraint]:
     """The value is how many of a station's pumps are out, or 0 for the whole asset."""
     for name in dict.fromkeys(outage.asset for outage in problem.site.outages):
         for begins, ends, count in problem.outages(name):
-            yield _tight("outage", name, begins, ends, count or 0)
+            yield _binding("outage", name, begins, ends, count or 0)
 
 
-def _bounds(problem: Problem, trace: Trace) -> Iterator[Tight]:
+def _bounds(problem: Problem, trace: Trace) -> Iterator[BindingConstraint]:
     """Wherever a check of the registry gives a value at its limit, and that limit is not 0."""
     for kind in CHECKS:
         for bound in kind.bounds(problem, trace):
@@ -217,29 +187,29 @@ def _bounds(problem: Problem, trace: Trace) -> Iterator[Tight]:
                 is_met = np.abs(bound.value[0] - limits) <= 2 * bound.tolerance
                 for first, after in _stretches(is_met & (limits != 0)):
                     span = bound.edges[first], bound.edges[min(after, len(bound.edges) - 1)]
-                    yield _tight(kind.name, bound.asset, *span, limits[first])
+                    yield _binding(kind.name, bound.asset, *span, limits[first])
 
 
-def _tiers(problem: Problem, trace: Trace) -> Iterator[Tight]:
-    """Where buying stops just as a dearer tier would begin."""
+def _tiers(problem: Problem, trace: Trace) -> Iterator[BindingConstraint]:
+    """Where buying stops just before a more expensive tier."""
     for meter, tiers, edges, before in purchases(problem):
         bought = before + trace.totals(trace.flows[meter], edges)
-        for tier, dearer in pairwise(tiers):
-            if tier.up_to and dearer.price > tier.price:
+        for tier, higher in pairwise(tiers):
+            if tier.up_to and higher.price > tier.price:
                 for first, after in _stretches(np.abs(bought - tier.up_to) <= SHARE * tier.up_to):
-                    yield _tight("contract", meter.name, edges[first], edges[after], tier.up_to)
+                    yield _binding("contract", meter.name, edges[first], edges[after], tier.up_to)
 
 
-def _peaks(problem: Problem, trace: Trace) -> Iterator[Tight]:
+def _peaks(problem: Problem, trace: Trace) -> Iterator[BindingConstraint]:
     """When a meter with a demand charge draws the highest power that the month will have seen."""
     for name in problem.site.tariffs:
         if (power := charged_power(problem, trace, name)) is not None:
             peak = max(power.max(), peak_so_far(problem, name))
             for first, after in _stretches((power >= (1 - SHARE) * peak) & (power > 0)):
-                yield _tight("peak", name, trace.times[first], trace.times[after], peak)
+                yield _binding("peak", name, trace.times[first], trace.times[after], peak)
 
 
-def _pressures(problem: Problem, trace: Trace) -> Iterator[Tight]:
+def _pressures(problem: Problem, trace: Trace) -> Iterator[BindingConstraint]:
     """Only at the tightest nodes, since their neighbours tell the same."""
     limits, times = problem.envelope.pressures, trace.times
     for i in tightest_nodes(problem, trace):
@@ -247,42 +217,4 @@ def _pressures(problem: Problem, trace: Trace) -> Iterator[Tight]:
         for kind, limit in (("min_pressure", limits.low[i]), ("max_pressure", limits.high[i])):
             for first, after in _stretches(np.abs(trace.pressures[:, i] - limit) <= PRESSURE_M):
                 span = times[first], times[min(after, len(times) - 1)]
-                yield _tight(kind, limits.nodes[i], *span, round(limit, 2))
-
-
-def emergency_supplies(problem: Problem, trace: Trace) -> list[Meter]:
-    """The ties and sources that a run uses, although local control never does."""
-    return [m for m in problem.envelope.emergency if trace.total(np.abs(trace.flows[m])) > 0.5]
-
-
-def notes(problem: Problem, trace: Trace, baseline: Trace) -> Iterator[str]:
-    """What a reader must know of a plan on an .inp site, beside its verdict."""
-    envelope, limits = problem.envelope, problem.envelope.pressures
-    used = emergency_supplies(problem, trace)
-    standby = [name for name in envelope.standby if trace.power[name].any()]
-    sentences = {
-        "The plan uses {}, which local control never uses, because supply needs it.": [
-            f"{m.kind} {m.name} ({quantity(trace.total(np.abs(trace.flows[m])), 'm3')})"
-            for m in used
-        ]
-        * envelope.emergency_allowed,
-        "The plan does not use {}, because local control never does. `allow` changes that.": [
-            f"{meter.kind} {meter.name}" for meter in envelope.emergency if meter not in used
-        ],
-        "The plan runs standby pumps, which local control leaves off: {}.": standby,
-        "Local control leaves {} without pressure at times. A plan may not make that longer.": [
-            *compress(limits.nodes, limits.low_s > 1)
-        ],
-        "Local control does not meet the demand at {}. A plan may not deliver less.": [
-            f"{node} ({share:.0%} short)"
-            for share, node in sorted(zip(limits.undelivered, limits.nodes, strict=True))[::-1]
-            if share >= 0.005
-        ],
-        "Levels are not checked in {}: every link there stays closed.": envelope.isolated,
-    }
-    for sentence, names in sentences.items():
-        if names:
-            more = f" and {len(names) - MOST_NAMES} more" * (len(names) > MOST_NAMES)
-            yield sentence.format(", ".join(names[:MOST_NAMES]) + more)
-    if reason := why_unsound(problem, baseline):
-        yield f"The simulation of local control is unsound: {reason}."
+                yield _binding(kind, limits.nodes[i], *span, round(limit, 2))

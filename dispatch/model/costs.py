@@ -9,8 +9,8 @@ import numpy as np
 
 from dispatch.clock import month_edges
 from dispatch.evaluation.bill import peak_so_far, purchases, water_prices
+from dispatch.evaluation.limits import Rank
 from dispatch.graph import adjacency, reachable
-from dispatch.limits import Rank
 from dispatch.model.formulation import Formulation, Index, Term, total
 from dispatch.model.network import FlowEffect
 from dispatch.model.pumps import highest_used

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from pyomo.core import Binary, ConcreteModel, Constraint, Expression, Objective, Set, Var, quicksum
 from pyomo.repn.standard_repn import generate_standard_repn
 
-from dispatch.limits import LIMITS, Rank
+from dispatch.evaluation.limits import LIMITS, Rank
 from dispatch.model.network import FlowEffect, Network
 from dispatch.problem import Problem
 from dispatch.schedule import Setting
@@ -33,7 +33,7 @@ total: Callable[[Iterable[Term]], Term] = quicksum
 
 # The weight of a tie-break, as a share of the largest cost coefficient.
 TIE_BREAK = 1e-5
-# The ranks of the soft constraints that only the model has. The others are in `dispatch/limits.py`.
+# The ranks of the soft constraints that only the model has. The others are in the registry, LIMITS.
 _MODEL_ONLY_RANKS = {
     "tank_walls": Rank.SAFETY,
     "min_release": Rank.SAFETY,

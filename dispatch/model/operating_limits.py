@@ -1,7 +1,8 @@
 """The constraint families that limit flows and levels.
 
 To add a kind of limit, write one function here and mark it with `@family`. Its rank comes from its
-entry in `dispatch/limits.py`. The limits are soft constraints, unless a docstring says otherwise.
+entry in `dispatch/evaluation/limits.py`. The limits are soft constraints, unless a docstring says
+otherwise.
 
 In the equations, q[t] is the volume through an asset in period t, Δ[t] is the length of the period,
 and V[t] is a tank's volume at edge t.

@@ -11,7 +11,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from dispatch.evaluation.wear import past_flips, starts_allowed
+from dispatch.evaluation.wear import past_transitions, starts_allowed
 from dispatch.model.formulation import Formulation, Index, SoftConstraint, Term, Unit, total
 from dispatch.model.network import Group
 
@@ -174,7 +174,7 @@ def held_until(m: Formulation, unit: Unit) -> float:
     An outage ends a minimum run time early, and a forced run ends a minimum off time.
     """
     wear = m.site.wear(unit.name)
-    for flip in past_flips(m.problem, unit.name, unit.number)[-1:]:
+    for flip in past_transitions(m.problem, unit.name, unit.number)[-1:]:
         if not flip.on:
             seconds, running = m.problem.forced(unit.name)
             return 0.0 if seconds and running >= unit.number else flip.at_s + wear.min_rest

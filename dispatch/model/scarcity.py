@@ -7,7 +7,7 @@ from itertools import combinations, pairwise
 from typing import NamedTuple
 
 from dispatch.clock import whole_days
-from dispatch.limits import Rank
+from dispatch.evaluation.limits import Rank
 from dispatch.model.formulation import Formulation, Index, Term, total
 from dispatch.model.water import serve
 from dispatch.site.scarcity import Reservoir

@@ -1,1 +1,4 @@
-"""Finding the best schedule: the MILP proposes, a replay judges."""
+"""Finding the best schedule. The MILP proposes one, and a replay judges it.
+
+`milp.py` plans a mass-balance model, and `local_search.py` an .inp site.
+"""

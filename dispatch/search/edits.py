@@ -6,19 +6,19 @@ from itertools import pairwise
 import numpy as np
 from numpy.random import Generator
 
-from dispatch.evaluation.wear import planned_flips, starts_allowed, wear_faults
+from dispatch.evaluation.wear import planned_transitions, starts_allowed, wear_violations
 from dispatch.interlocks import Interlocks
 from dispatch.problem import Problem
 from dispatch.schedule import (
     OFF,
     ON,
+    Interval,
     Schedule,
     Setting,
-    Spell,
     Switch,
+    intervals,
     overwrite,
     setting_of,
-    spells,
     tidy,
 )
 from dispatch.search.survey import Survey
@@ -33,7 +33,7 @@ def spare_starts(problem: Problem, asset: str, switches: list[Switch]) -> float:
     if problem.site.wear(asset).max_starts is None:
         return float("inf")
     days, left = starts_allowed(problem, asset)
-    starts = [flip.at_s for flip in planned_flips(problem, asset, switches) if flip.on]
+    starts = [change.at_s for change in planned_transitions(problem, asset, switches) if change.on]
     return float(
         min(
             most - sum(a <= t < b for t in starts)
@@ -60,7 +60,7 @@ def enforce_limits(problem: Problem, asset: str, switches: list[Switch]) -> list
     if asset in problem.envelope.settings:
         switches = _with_settings(switches, problem.envelope.choices(asset))
     lasting = [
-        s for s in spells(tidy(switches), horizon) if min(s.ends, horizon) - s.begins >= SLIVER_S
+        s for s in intervals(tidy(switches), horizon) if min(s.ends, horizon) - s.begins >= SLIVER_S
     ]
     if lasting:
         switches = tidy(Switch(s.begins if i else 0, *s.setting) for i, s in enumerate(lasting))
@@ -68,15 +68,15 @@ def enforce_limits(problem: Problem, asset: str, switches: list[Switch]) -> list
     if not any(problem.site.wear(asset)[1:]) and spare_starts(problem, asset, switches) >= 0:
         return switches
     for _ in range(MOST_REPAIRS):
-        fault = next(wear_faults(problem, asset, switches), None)
+        fault = next(wear_violations(problem, asset, switches), None)
         if fault is None:
             break
-        mended = _with_outages_and_forced_runs(
+        repaired = _with_outages_and_forced_runs(
             problem, asset, _repair(problem, asset, switches, *fault)
         )
-        if mended == switches:
+        if repaired == switches:
             break
-        switches = mended
+        switches = repaired
     return switches
 
 
@@ -90,12 +90,12 @@ def _with_outages_and_forced_runs(
     problem: Problem, asset: str, switches: list[Switch]
 ) -> list[Switch]:
     forced_s, _ = problem.forced(asset)
-    for rest in spells(switches, problem.seconds) if forced_s else ():
+    for rest in intervals(switches, problem.seconds) if forced_s else ():
         if not rest.setting.running:
-            run = Spell(rest.begins, min(rest.ends, forced_s), ON)
+            run = Interval(rest.begins, min(rest.ends, forced_s), ON)
             switches = overwrite(switches, run, problem.seconds)
     for begins, ends, _ in problem.outages(asset):
-        switches = overwrite(switches, Spell(round(begins), round(ends), OFF), problem.seconds)
+        switches = overwrite(switches, Interval(round(begins), round(ends), OFF), problem.seconds)
     return switches
 
 
@@ -103,20 +103,20 @@ def _repair(
     problem: Problem, asset: str, switches: list[Switch], limit: str, at_s: float, amount: float
 ) -> list[Switch]:
     horizon, at = problem.seconds, round(at_s)
-    each = spells(switches, horizon)
+    each = intervals(switches, horizon)
     if limit != "max_starts":
         on = next((s.setting for s in reversed(each) if s.begins <= at and s.setting.running), ON)
-        longer = Spell(at, at + int(amount) + 1, on if limit == "min_run" else OFF)
+        longer = Interval(at, at + int(amount) + 1, on if limit == "min_run" else OFF)
         return overwrite(switches, longer, horizon)
     days, _ = starts_allowed(problem, asset)
     begins, ends = next((a, b) for a, b in pairwise(days) if at < b)
-    starts = {flip.at_s for flip in planned_flips(problem, asset, switches) if flip.on}
+    starts = {change.at_s for change in planned_transitions(problem, asset, switches) if change.on}
     counted = [i for i, s in enumerate(each) if s.begins in starts and begins <= s.begins < ends]
     return _join(switches, each, counted, horizon)
 
 
 def _join(
-    switches: list[Switch], each: list[Spell], counted: list[int], horizon: int
+    switches: list[Switch], each: list[Interval], counted: list[int], horizon: int
 ) -> list[Switch]:
     """Save a start by sliding a run up to the one before it, wherever that moves least water."""
     joinable = [i for i in counted if i >= 2]
@@ -125,9 +125,9 @@ def _join(
     i = min(joinable, key=lambda i: each[i - 1].seconds * min(each[i - 2].seconds, each[i].seconds))
     first, rest, second = each[i - 2 : i + 1]
     if first.seconds < second.seconds and first.begins:
-        gone, slid = first, Spell(second.begins - first.seconds, second.begins, first.setting)
+        gone, slid = first, Interval(second.begins - first.seconds, second.begins, first.setting)
     else:
-        gone, slid = second, Spell(rest.begins, rest.begins + second.seconds, second.setting)
+        gone, slid = second, Interval(rest.begins, rest.begins + second.seconds, second.setting)
     return overwrite(overwrite(switches, gone._replace(setting=OFF), horizon), slid, horizon)
 
 
@@ -153,22 +153,22 @@ class Perturbation:
 
     def _drop(self, timelines: list[list[Switch]], asset: int) -> None:
         """Remove a run or a rest, which frees a start."""
-        self._flip(timelines, asset, self._short_spell(timelines[asset]))
+        self._invert(timelines, asset, self._short_interval(timelines[asset]))
 
     def _insert(self, timelines: list[list[Switch]], asset: int) -> None:
         """Add a run, or split one."""
         seconds = round(self.rng.uniform(0.3, 2) * HOUR)
-        self._flip(timelines, asset, self._somewhere(timelines[asset], seconds))
+        self._invert(timelines, asset, self._somewhere(timelines[asset], seconds))
 
     def _move(self, timelines: list[list[Switch]], asset: int) -> None:
         """Take a run or a rest to another time."""
-        spell = self._short_spell(timelines[asset])
-        self._flip(timelines, asset, spell)
+        interval = self._short_interval(timelines[asset])
+        self._invert(timelines, asset, interval)
         for _ in range(10):
-            there = self._somewhere(timelines[asset], spell.seconds)
-            if there.setting != spell.setting:
+            there = self._somewhere(timelines[asset], interval.seconds)
+            if there.setting != interval.setting:
                 timelines[asset] = overwrite(
-                    timelines[asset], there._replace(setting=spell.setting), self.problem.seconds
+                    timelines[asset], there._replace(setting=interval.setting), self.problem.seconds
                 )
                 return
 
@@ -182,11 +182,13 @@ class Perturbation:
         times = sorted({horizon, *(s.at_s for s in timelines[asset] + timelines[other])})
         begins, ends = sorted(self.rng.choice(times, 2, replace=False).tolist())
         for giver, taker in (
-            (spells(timelines[asset], horizon), other),
-            (spells(timelines[other], horizon), asset),
+            (intervals(timelines[asset], horizon), other),
+            (intervals(timelines[other], horizon), asset),
         ):
-            for spell in giver:
-                part = spell._replace(begins=max(spell.begins, begins), ends=min(spell.ends, ends))
+            for interval in giver:
+                part = interval._replace(
+                    begins=max(interval.begins, begins), ends=min(interval.ends, ends)
+                )
                 timelines[taker] = overwrite(timelines[taker], part, horizon)
         return None
 
@@ -198,20 +200,20 @@ class Perturbation:
         ]
         timelines[asset] = tidy([first, *moved])
 
-    def _short_spell(self, switches: list[Switch]) -> Spell:
-        each = spells(switches, self.problem.seconds)
-        odds = 1 / (np.array([max(spell.seconds, 0) for spell in each]) + HOUR)
+    def _short_interval(self, switches: list[Switch]) -> Interval:
+        each = intervals(switches, self.problem.seconds)
+        odds = 1 / (np.array([max(interval.seconds, 0) for interval in each]) + HOUR)
         return each[self.rng.choice(len(each), p=odds / odds.sum())]
 
-    def _somewhere(self, switches: list[Switch], seconds: int) -> Spell:
+    def _somewhere(self, switches: list[Switch], seconds: int) -> Interval:
         """A stretch that begins or ends with a period, and what the asset does in its middle."""
         horizon = self.problem.seconds
         begins = int(self.rng.choice(self.problem.edges)) - seconds * int(self.rng.integers(2))
         begins = max(min(begins, horizon - seconds), 0)
         middle = min(begins + seconds // 2, horizon - 1)
-        now = next(spell for spell in spells(switches, horizon) if middle < spell.ends)
-        return Spell(begins, begins + seconds, now.setting)
+        now = next(interval for interval in intervals(switches, horizon) if middle < interval.ends)
+        return Interval(begins, begins + seconds, now.setting)
 
-    def _flip(self, timelines: list[list[Switch]], asset: int, spell: Spell) -> None:
-        flipped = spell._replace(setting=self.survey.another(asset, spell.setting, self.rng))
-        timelines[asset] = overwrite(timelines[asset], flipped, self.problem.seconds)
+    def _invert(self, timelines: list[list[Switch]], asset: int, interval: Interval) -> None:
+        inverted = interval._replace(setting=self.survey.another(asset, interval.setting, self.rng))
+        timelines[asset] = overwrite(timelines[asset], inverted, self.problem.seconds)

@@ -1,4 +1,12 @@
-"""LP."""
+"""One step of sequential linear programming (SLP) on the switch times, in a trust region.
+
+    minimise    cᵀx + Σ price · s
+    subject to  (derivatives of a level, pressure or flow) · x ≤ its room + s,    s ≥ 0
+                −radius ≤ x ≤ radius
+
+x holds the variables of `Sensitivity`. The file reads in the order: the trust region, the columns,
+the rows, the LP, and the step that is made from its solution.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -13,9 +21,9 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from dispatch.evaluation.bill import purchases
-from dispatch.evaluation.wear import past_flips, planned_flips, starts_allowed
-from dispatch.limits import PRESSURE_M, UNDELIVERED_SHARE, flow_bounds
-from dispatch.schedule import Schedule, Spell, overwrite
+from dispatch.evaluation.limits import PRESSURE_M, UNDELIVERED_SHARE, flow_bounds
+from dispatch.evaluation.wear import past_transitions, planned_transitions, starts_allowed
+from dispatch.schedule import Interval, Schedule, overwrite
 from dispatch.search.edits import spare_starts, within_limits
 from dispatch.search.scoring import SAFETY_WEIGHT
 from dispatch.search.sensitivity import Knot, Sensitivity
@@ -49,7 +57,7 @@ class TrustRegion:
         return np.clip(self.radius * np.array(factors), 2.0, 1.5 * HOUR)
 
     def move_penalty(self, linear: Sensitivity, costs: Array, high: Array) -> Array:
-        """What is added to each move's cost, since each adds error. A repair seeks no gain."""
+        """An extra cost on each move, for its linearisation error. A repair seeks no saving."""
         start, per_s = (
             linear.scorer.per_start,
             linear.scorer.cost_per_s / len(linear.knots[0].after),
@@ -58,11 +66,11 @@ class TrustRegion:
         if self.repairing:
             added += np.maximum(-costs, 0.0) + 0.4 * per_s
         added[linear.pulse_columns] += 2 * start / np.maximum(high[linear.pulse_columns], 1.0)
-        added[linear.refusal_columns] = 0.0
+        added[linear.rejection_columns] = 0.0
         return np.asarray(added)
 
     def update(self, moves: Moves, gain_ratio: float) -> None:
-        """Learn from a step that gained this share of what the LP expected."""
+        """Resize the region after a step that gained this share of what the LP predicted."""
         known = {}
         for (asset, at_s), move in moves.items():
             factor, last = self._known.get((asset, at_s), (1.0, 0.0))
@@ -76,7 +84,7 @@ class TrustRegion:
         self.radius = min(self.radius * float(growth), HOUR)
 
 
-# A step stops at a change of price that is this share of the prices' range, to land on it exactly.
+# A switch stops at a price change of this share of the price range, so that it can land on it.
 PRICE_EDGE = 0.1
 
 
@@ -104,12 +112,12 @@ def step_columns(linear: Sensitivity, trust: TrustRegion, rng: Generator) -> Ste
     back = [first + n for n, pulse in enumerate(linear.pulses) if not pulse.forwards]
     more[back], high[back], low[back] = before[back], behind[back], 0.0
 
-    refusals, areas = linear.refusal_columns, linear.scorer.bands.areas
-    more[refusals] = before[refusals] + linear.dead_head_cost
+    rejections, areas = linear.rejection_columns, linear.scorer.bands.areas
+    more[rejections] = before[rejections] + linear.dead_head_cost
     if any(idle.any() for idle in linear.trial.trace.dead_head.values()):
-        less[refusals] -= linear.dead_head_cost
-    low[refusals] = [-each.volume for each in linear.refusals]
-    high[refusals] = [each.volume + 0.5 * areas[each.tank] for each in linear.refusals]
+        less[rejections] -= linear.dead_head_cost
+    low[rejections] = [-each.volume for each in linear.rejections]
+    high[rejections] = [each.volume + 0.5 * areas[each.tank] for each in linear.rejections]
 
     low[linear.unreliable] = high[linear.unreliable] = 0.0
     return found
@@ -127,7 +135,7 @@ def _room(linear: Sensitivity, trust: TrustRegion) -> tuple[Array, Array]:
     following = edges[np.searchsorted(edges, times, "right").clip(max=len(edges) - 1)]
     preceding = edges[(np.searchsorted(edges, times) - 1).clip(min=0)]
     ahead, behind = np.minimum(ahead, following - times), np.minimum(behind, times - preceding)
-    _keep_to_calendar(linear, ahead, behind)
+    _limit_by_calendar(linear, ahead, behind)
     return ahead, behind
 
 
@@ -143,7 +151,7 @@ def _costs(linear: Sensitivity, ahead: Array, behind: Array) -> tuple[Array, Arr
     return after, before
 
 
-def _keep_to_calendar(linear: Sensitivity, ahead: Array, behind: Array) -> None:
+def _limit_by_calendar(linear: Sensitivity, ahead: Array, behind: Array) -> None:
     """No switch moves into an outage or a forced run, and no start to a day that has none left."""
     problem = linear.scorer.problem
     outages, spent = [], []
@@ -151,7 +159,9 @@ def _keep_to_calendar(linear: Sensitivity, ahead: Array, behind: Array) -> None:
         forced = [(0.0, float(problem.forced(name)[0]))] * (name in problem.state.forced)
         outages.append([span[:2] for span in problem.outages(name)] + forced)
         days, left = starts_allowed(problem, name)
-        starts = [flip.at_s for flip in planned_flips(problem, name, switches) if flip.on]
+        starts = [
+            change.at_s for change in planned_transitions(problem, name, switches) if change.on
+        ]
         full = np.flatnonzero(np.histogram(starts, days)[0] >= left) if len(left) > 1 else ()
         spent.append([(days[day] - 1, days[day + 1]) for day in full])
     for column, k in enumerate(linear.switches):
@@ -172,11 +182,11 @@ def _mean(price: Steps, begins: Array, ends: Array) -> Array:
     )
 
 
-# Pressures further than this from their floor are out of a step's reach, or beyond its help.
+# A step cannot reach a pressure limit that is further away than this, nor repair one.
 PRESSURE_REACH_M = 1.5
 # A margin gets a row where it has a local minimum, and wherever it is smaller than this.
 PRESSURE_AT_LIMIT_M = 0.15
-# Meeting a limit may cost more than its price, such as a level that rises only with its neighbours.
+# Keeping a limit can cost more than its penalty, as when a level rises only with its neighbours.
 PENALTY_FACTOR = 10
 
 
@@ -189,42 +199,44 @@ class Rows(NamedTuple):
 
 
 def limit_rows(linear: Sensitivity, aim: float) -> tuple[Rows, list[Rows]]:
-    """The rows that hold each refusing tank at its brim, and all the others."""
+    """The rows that keep each tank full while it rejects water, and all the other rows."""
     scorer, bands = linear.scorer, linear.scorer.bands
     levels = linear.trial.run.levels_at(linear.times)
     lowest, highest = _extremes(linear, levels), -_extremes(linear, -levels, -1.0)
     # Masks by knot and tank: a level gets a row where it turns, or runs along a limit.
     fixed = np.array([knot.asset is None for knot in linear.knots])[:, None]
     near = 0.1 * (bands.tops - bands.floors)
-    refusing, turned = np.zeros(levels.shape, dtype=bool), np.zeros_like(levels)
-    for knot, tank, volume in linear.refusals:
-        refusing[knot, tank], turned[knot, tank] = True, volume
+    rejecting, turned = np.zeros(levels.shape, dtype=bool), np.zeros_like(levels)
+    for knot, tank, volume in linear.rejections:
+        rejecting[knot, tank], turned[knot, tank] = True, volume
     low = _dips(lowest) | (fixed & (lowest < bands.lows + near))
-    high = (_dips(-highest) | (fixed & (highest > bands.highs - near))) & ~refusing & ~linear.sealed
+    high = (
+        (_dips(-highest) | (fixed & (highest > bands.highs - near))) & ~rejecting & ~linear.closed
+    )
     low[0] = high[0] = False
     due = fixed & np.isin(linear.times, bands.checkpoints)[:, None] & np.isfinite(bands.targets)
-    wanted = low | high | refusing | due
+    wanted = low | high | rejecting | due
     rises, others = _propagated(linear, wanted)
     place = np.cumsum(wanted).reshape(wanted.shape) - 1
 
     def rows(where: NDArray[np.bool_], sign: float, room: Array, price: Array) -> Rows:
-        """Tank by tank, as refusals are listed."""
+        """Tank by tank, as rejected inflows are listed."""
         prices = np.broadcast_to(price, room.shape)
         return Rows(sign * rises[place.T[where.T]], room.T[where.T], prices.T[where.T])
 
     safety = SAFETY_WEIGHT * scorer.per_m
-    # Water sent to a tank that may fill is merely lost; only a choking one must be kept from it.
+    # Water sent to a full tank is only wasted, unless that tank must not fill.
     overfill = np.where(bands.must_not_fill, safety, scorer.per_m3 * bands.areas / 3)
     others += [
         rows(low, -1.0, lowest - bands.lows, safety),
         rows(high, 1.0, bands.highs - highest, overfill),
         rows(due, -1.0, levels - bands.targets - aim, scorer.per_m),
     ]
-    return rows(refusing, 1.0, np.where(turned > 0, 0.0, bands.tops - levels), safety), others
+    return rows(rejecting, 1.0, np.where(turned > 0, 0.0, bands.tops - levels), safety), others
 
 
 def _propagated(linear: Sensitivity, wanted: NDArray[np.bool_]) -> tuple[Array, list[Rows]]:
-    """One walk through the day: the wanted levels' derivatives, and the pressure and flow rows."""
+    """One pass through the horizon: the derivatives of the wanted levels, and the other rows."""
     areas, tight = linear.scorer.bands.areas, _tight_pressures(linear)
     rises, pressures, totals = [], [], {}
     for k, state in linear.propagate():
@@ -333,7 +345,7 @@ def order_rows(linear: Sensitivity, survey: Survey, radii: Array) -> Rows:
     knots = [linear.knots[k] for k in linear.switches]
     gaps = [
         gap
-        for gap in (*_neighbours(knots, survey), *_spells(linear, knots))
+        for gap in (*_neighbours(knots, survey), *_intervals(linear, knots))
         if gap.room < radii[gap.second] + (0 if gap.first is None else radii[gap.first])
     ]
     matrix = np.zeros((len(gaps), len(linear.cost)), dtype=np.float32)
@@ -354,15 +366,17 @@ def _neighbours(knots: list[Knot], survey: Survey) -> Iterator[_Gap]:
         last[knot.asset] = column
 
 
-def _spells(linear: Sensitivity, knots: list[Knot]) -> Iterator[_Gap]:
+def _intervals(linear: Sensitivity, knots: list[Knot]) -> Iterator[_Gap]:
     problem = linear.scorer.problem
     columns = {(knot.asset, float(knot.at_s)): column for column, knot in enumerate(knots)}
     for asset, (name, switches) in enumerate(linear.trial.schedule.switches.items()):
         wear = problem.site.wear(name)
         if not (wear.min_run or wear.min_rest):
             continue
-        flips = past_flips(problem, name)[-1:] + planned_flips(problem, name, switches)
-        for first, second in pairwise(flips):
+        changes = past_transitions(problem, name)[-1:] + planned_transitions(
+            problem, name, switches
+        )
+        for first, second in pairwise(changes):
             room = second.at_s - first.at_s - (wear.min_run if first.on else wear.min_rest)
             if (column := columns.get((asset, second.at_s))) is not None:
                 yield _Gap(columns.get((asset, first.at_s)), column, max(room - 1, 0))
@@ -372,7 +386,7 @@ NEGLIGIBLE = 1e-3
 
 
 class StepProgram:
-    """Minimise the cost of x within its reach, which includes 0, and the price of rows overrun.
+    """The LP, handed straight to HiGHS, because Pyomo would take longer than the solve.
 
     The `kept` rows come first and keep their places. Others that x cannot reach are left out.
     """
@@ -435,7 +449,7 @@ class StepProgram:
 
     @property
     def relief(self) -> float:
-        """The price of the overruns that the solution ends, less that of those it begins."""
+        """The penalty that the solution removes, less the penalty that it adds."""
         overruns = self._highs.getSolution().col_value[2 * self._size :]
         return float(self._prices @ (np.maximum(-self._room, 0.0) - overruns))
 
@@ -488,8 +502,8 @@ class Step:
             timelines[asset][place] = replace(timelines[asset][place], at_s=round(at_s + move))
         for pulse, seconds in zip(linear.pulses, x[linear.pulse_columns], strict=True):
             for asset in pulse.changes:
-                spell = pulse.spell(asset, seconds)
-                timelines[asset] = overwrite(timelines[asset], spell, problem.seconds)
+                interval = pulse.interval(asset, seconds)
+                timelines[asset] = overwrite(timelines[asset], interval, problem.seconds)
         return within_limits(problem, timelines)
 
 
@@ -500,19 +514,19 @@ def best_step(
     rng: Generator,
     time_left: Callable[[], float],
 ) -> Step | None:
-    """What is not linear about pulses and refusals is settled by solving again."""
+    """Solve the LP. Pulses and rejected inflows are not linear, so it may be solved again."""
     if not len(linear.cost):
         return None
-    brim, others = limit_rows(linear, REPAIR_AIM_M if trust.repairing else 0.0)
+    full_rows, others = limit_rows(linear, REPAIR_AIM_M if trust.repairing else 0.0)
     others.append(order_rows(linear, survey, trust.radii(linear)))
     columns = step_columns(linear, trust, rng)
     more, less = (costs + trust.move_penalty(linear, costs, columns.high) for costs in columns[:2])
-    program = StepProgram(columns._replace(more=more, less=less), brim, others)
+    program = StepProgram(columns._replace(more=more, less=less), full_rows, others)
     for solves in range(MOST_SOLVES):
         x = program.solve(time_left())
         if x is None:
             return None
-        settled = _settle_refusals(linear, program, brim, x)
+        settled = _settle_rejections(linear, program, full_rows, x)
         if not solves:
             busy = _choose_pulses(linear, survey, program, x, columns)
             _keep_clear(linear, survey, program, busy, columns)
@@ -525,14 +539,16 @@ def best_step(
     return Step(linear, x, relief - float(cost), relief)
 
 
-def _settle_refusals(linear: Sensitivity, program: StepProgram, brim: Rows, x: Array) -> bool:
-    """Only a full tank refuses water. True if the solution already respects that."""
-    first, areas, settled = linear.refusal_columns.start, linear.scorer.bands.areas, True
-    below = brim.room - brim.matrix @ x > 1e-3
-    for row, refusal in enumerate(linear.refusals):
-        if below[row] and x[first + row] + refusal.volume > 1e-3 * areas[refusal.tank]:
+def _settle_rejections(
+    linear: Sensitivity, program: StepProgram, full_rows: Rows, x: Array
+) -> bool:
+    """Only a full tank rejects water. Enforce that, and return whether x already kept to it."""
+    first, areas, settled = linear.rejection_columns.start, linear.scorer.bands.areas, True
+    below = full_rows.room - full_rows.matrix @ x > 1e-3
+    for row, rejected in enumerate(linear.rejections):
+        if below[row] and x[first + row] + rejected.volume > 1e-3 * areas[rejected.tank]:
             settled = False
-            if refusal.volume:
+            if rejected.volume:
                 program.pin(row)
             else:
                 program.bound(first + row, 0.0, 0.0)
@@ -541,22 +557,24 @@ def _settle_refusals(linear: Sensitivity, program: StepProgram, brim: Rows, x: A
 
 def _choose_pulses(
     linear: Sensitivity, survey: Survey, program: StepProgram, x: Array, columns: StepColumns
-) -> list[tuple[int, Spell]]:
+) -> list[tuple[int, Interval]]:
     """Keep the longest of the pulses that the LP opens, while starts and room last."""
     problem, names = linear.scorer.problem, linear.scorer.problem.site.switched
     timelines = dict(enumerate(linear.trial.schedule.switches.values()))
-    busy: list[tuple[int, Spell]] = []
+    busy: list[tuple[int, Interval]] = []
     pulses = enumerate(linear.pulses, linear.pulse_columns.start)
     for column, pulse in sorted(pulses, key=lambda each: -x[each[0]]):
         longest = min(max(1.5 * x[column], pulse.shortest), columns.high[column])
         program.bound(column, 0.0, 0.0)
         if x[column] < pulse.shortest / 2 or longest < pulse.shortest:
             continue
-        new = {asset: pulse.spell(asset, longest) for asset in pulse.changes}
+        new = {asset: pulse.interval(asset, longest) for asset in pulse.changes}
         # Each was solved as if it were alone.
         if any(survey.near(a, b) and new[a].overlaps(other) for a in new for b, other in busy):
             continue
-        tried = {a: overwrite(timelines[a], spell, problem.seconds) for a, spell in new.items()}
+        tried = {
+            a: overwrite(timelines[a], interval, problem.seconds) for a, interval in new.items()
+        }
         if all(spare_starts(problem, names[a], switches) >= 0 for a, switches in tried.items()):
             program.bound(column, pulse.shortest, longest)
             timelines |= tried
@@ -568,14 +586,14 @@ def _keep_clear(
     linear: Sensitivity,
     survey: Survey,
     program: StepProgram,
-    busy: list[tuple[int, Spell]],
+    busy: list[tuple[int, Interval]],
     columns: StepColumns,
 ) -> None:
     """No switch moves into a pulse that it acts on."""
     for column, k in enumerate(linear.switches):
         at_s, _, _, asset, _ = linear.knots[k]
         assert asset is not None
-        if near := [spell for other, spell in busy if survey.near(asset, other)]:
+        if near := [interval for other, interval in busy if survey.near(asset, other)]:
             low = max([columns.low[column], *(s.ends - at_s for s in near if s.ends <= at_s)])
             high = min([columns.high[column], *(s.begins - at_s for s in near if s.begins >= at_s)])
             program.bound(column, low, high)

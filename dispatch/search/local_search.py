@@ -2,7 +2,7 @@
 
 Each round takes a starting schedule, from the MILP or from a random change to the current one. It
 tunes the switch times against EPANET (`tuner.py`), and keeps the result if it is better. Only a
-replay, judged by `limits.py`, decides which schedule is the best.
+replay, judged by `evaluation/limits.py`, decides which schedule is the best.
 """
 
 import time
@@ -14,15 +14,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispatch.draft import Draft
 from dispatch.evaluation.bill import bill
+from dispatch.evaluation.limits import LEVEL_M, LIMITS, Rank, is_safer, rank_of, violations
 from dispatch.inp.toolkit import ToolkitError
-from dispatch.limits import LEVEL_M, LIMITS, Rank, is_safer, rank_of, violations
 from dispatch.plan import Violation
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch
 from dispatch.search.edits import Perturbation, enforce_limits, within_limits
 from dispatch.search.mode_tables import tabulate
+from dispatch.search.result import SearchResult
 from dispatch.search.scoring import Grade, Score, Scorer, Trial
 from dispatch.search.survey import Survey, survey
 from dispatch.search.tuner import Tuner
@@ -56,7 +56,7 @@ NOTHING_TO_SCHEDULE = "The network has no pump and no switched link: there is no
 
 def search_network(
     problem: Problem, deadline: float, start: Schedule | None, workers: int
-) -> Draft:
+) -> SearchResult:
     """The best schedule found by `deadline`, on the monotonic clock. `start` is a warm start.
 
     Supply outranks equipment. If no schedule supplies every customer, the search goes on with the
@@ -69,7 +69,7 @@ def search_network(
     with helper_processes(helpers, _search_as_helper, problem, until) as mailbox:
         problem, baseline = run_baseline(problem)
         if not problem.site.switched:
-            return Draft(problem, baseline, baseline, notes=[NOTHING_TO_SCHEDULE])
+            return SearchResult(problem, baseline, baseline, notes=[NOTHING_TO_SCHEDULE])
         stages = _stages(problem, baseline)
         search = LocalSearch(problem, problem, baseline, deadline, mailbox, seed=0)
         best = search.run(start, _needs(stages))
@@ -81,7 +81,7 @@ def search_network(
             # Both are judged by this stage's limits, which may be the stricter ones.
             before = [v for v in violations(judged, best.trace) if v.limit in needs | _SUPPLY]
             best = found if is_safer(found.broken(needs | _SUPPLY), before) else best
-    return Draft(best.problem, best.trace, baseline)
+    return SearchResult(best.problem, best.trace, baseline)
 
 
 def _search_as_helper(mailbox: Mailbox, seed: int, problem: Problem, until: float) -> None:

@@ -1,4 +1,8 @@
-"""Planning a written-out site: its stated modes, the MILP, and a replay in the water balance."""
+"""Finding a mass-balance model's schedule: the MILP, with cutting planes from its replay.
+
+The MILP sees a tank only at the edges of the periods. Where the replay shows a level outside its
+limits between two edges, a cut is added and the MILP is solved again.
+"""
 
 import time
 from collections import Counter
@@ -10,28 +14,28 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from dispatch.draft import Draft
 from dispatch.model.formulation import Term
 from dispatch.model.network import mass_balance_network
 from dispatch.model.water import end_targets, volume_limits, working_volumes
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
-from dispatch.simulation.mass_balance.replay import run_balance
+from dispatch.search.result import SearchResult
+from dispatch.simulation.mass_balance.replay import run_mass_balance
 from dispatch.site.layout import Layout
 from dispatch.solver.milp import Solution, Solver
 from dispatch.trace import Trace
 
 GAP = 0.01
-# Backing off from the limits will cost a little, so the first solve aims nearer.
+# The cuts will add a little cost, so the first solve aims at a smaller gap.
 FIRST_GAP = 0.007
-# A model this small is worth a second more, to be solved outright.
+# A model with so few binaries gets one more second, to be solved exactly.
 SMALL, EXACT, EXACT_S = 100, 1e-5, 1.0
-# Rounds of cuts: even when late, in which the runs may still change, and in all.
+# Rounds of cuts: at least, even after the deadline; in which the runs may change; and at most.
 LEAST_ROUNDS, FREE_ROUNDS, MOST_ROUNDS = 2, 8, 16
 
 
-def search_written(problem: Problem, deadline: float) -> Draft:
-    """It needs no running schedule: rounding the LP finds as good a one as quickly."""
+def search_mass_balance(problem: Problem, deadline: float) -> SearchResult:
+    """The best schedule by `deadline`. It needs no warm start: rounding the LP is as quick."""
     deadline = _share_of(deadline, 0.9)  # the rest is for the last round and the replays
     if not problem.site.rations:
         return _dispatch(problem, deadline)
@@ -42,20 +46,25 @@ def search_written(problem: Problem, deadline: float) -> Draft:
     problem, rations, notes = (
         rationed(problem, deadline) if site.drought else Rationed(problem, {}, [])
     )
-    draft = search_rota(problem, site.rota, deadline) if site.rota else _dispatch(problem, deadline)
-    return replace(draft, rations=rations, notes=[*draft.notes, *notes])
+    result = (
+        search_rota(problem, site.rota, deadline) if site.rota else _dispatch(problem, deadline)
+    )
+    return replace(result, rations=rations, notes=[*result.notes, *notes])
 
 
-def _dispatch(problem: Problem, deadline: float) -> Draft:
+def _dispatch(problem: Problem, deadline: float) -> SearchResult:
     solver = Solver(problem, mass_balance_network(problem))
     _optimise(solver, _share_of(deadline, 0.5), FIRST_GAP)
     solver.drop_starts(_share_of(deadline, 0.2))
     solution = _held_between_edges(problem, solver, deadline)
     problem = _as_settled(problem, solution)
-    trace, baseline = run_balance(problem, solution.schedule), run_balance(problem, Schedule())
-    # Where a limit gives way, the bound is for plans that may break another amount of it.
+    trace, baseline = (
+        run_mass_balance(problem, solution.schedule),
+        run_mass_balance(problem, Schedule()),
+    )
+    # If a limit is broken, the solver's bound is not for plans that break it equally.
     holds = all(each.limit == "margin" for each in solution.slack)
-    return Draft(problem, trace, baseline, solution.gap if holds else None)
+    return SearchResult(problem, trace, baseline, solution.gap if holds else None)
 
 
 def _optimise(solver: Solver, deadline: float, gap: float) -> None:
@@ -67,15 +76,15 @@ def _optimise(solver: Solver, deadline: float, gap: float) -> None:
 
 
 def _held_between_edges(problem: Problem, solver: Solver, deadline: float) -> Solution:
-    """The MILP sees tanks only at the edges. Where one strays in between, hold it there too."""
+    """Add cuts until every tank keeps its limits between the edges too."""
     cuts, solution = Cuts(solver), _solution(solver)
     for done in range(MOST_ROUNDS):
-        free = run_balance(_as_settled(problem, solution), solution.schedule, walls=False)
+        free = run_mass_balance(_as_settled(problem, solution), solution.schedule, walls=False)
         new = cuts.against(excursions(problem, solution, free))
         if not new or (done >= LEAST_ROUNDS and time.monotonic() > deadline):
             break
         solver.tighten("between_edges", new, deadline)
-        # New runs may stray anew, so the last rounds keep those that there are.
+        # New runs may need new cuts, so the last rounds keep the runs fixed.
         if done < FREE_ROUNDS and time.monotonic() < deadline:
             _optimise(solver, _share_of(deadline, 0.5), GAP)
         solution = _solution(solver)
@@ -88,7 +97,12 @@ def _solution(solver: Solver) -> Solution:
     if not site.drought:
         return solution
     short = {each.asset for each in solution.slack if each.limit == "demand"}
-    valves = [n for zone, own in Layout(site).valves_before().items() if zone in short for n in own]
+    valves = [
+        n
+        for zone, baseline in Layout(site).valves_before().items()
+        if zone in short
+        for n in baseline
+    ]
     flows = solution.schedule.flows | solver.flows(valves)
     return replace(solution, schedule=Schedule(solution.schedule.switches, flows))
 
@@ -113,7 +127,7 @@ def _share_of(deadline: float, share: float) -> float:
 NOISE_M = 0.001
 # Forecast errors need the margin, but a brief dip may use this much of it.
 MARGIN_USED = 0.25
-# Where a tank strays again and again, each cut goes this much further than the last.
+# Where a cut does not hold a tank, the next one goes this much further.
 GROWTH, MOST_TRIES = 1.5, 6
 
 
@@ -131,19 +145,19 @@ class Excursion(NamedTuple):
 
 
 def excursions(problem: Problem, solution: Solution, free: Trace) -> Iterator[Excursion]:
-    """The worst on each side in each period. `free` is a replay in tanks without walls."""
+    """The worst on each side in each period. `free` is a replay in tanks with no limits."""
     edges = problem.edges
     spans = list(pairwise(np.searchsorted(free.times, edges).tolist()))
     for name, volumes in solution.volumes.items():
         tank = problem.site.tanks[name]
-        # The replay's bends on the plan's straight lines, since a planned shortfall parts the two.
+        # Remove the drift between replay and MILP, which a planned shortfall causes.
         replayed = tank.volume_at(free.levels[name])
         drift = np.interp(edges, free.times, replayed) - volumes
         course = replayed - np.interp(free.times, edges, drift)
         noise = NOISE_M * tank.capacity / (tank.max_level - tank.min_level)
         for kind, side, allowed in _limits(problem, name):
             for t, (first, last) in enumerate(spans):
-                # What the edges already break is the MILP's to answer for.
+                # What the edges already break is not an excursion.
                 limit = max(side * allowed, side * volumes[t], side * volumes[t + 1])
                 k = first + int(np.argmax(side * course[first:last]))
                 if side * course[k] > limit + noise:
@@ -182,19 +196,19 @@ class Cuts:
         return cuts
 
     def _cut(self, found: Excursion, tries: int) -> Term:
-        """It gives way with the same limit at the period's end."""
+        """The cut shares the slack variable of the same limit at the period's end."""
         m, side, kind = self._model, found.side, found.kind
         volume = self._at_switch(found) if tries < 2 else None
         if volume is None:
             further = (GROWTH ** max(tries - 1, 0) - 1) * (found.volume - found.limit)
             volume = self._on_chord(found) + further
-            # The first edge cannot move, so this may be out of reach, and must not loosen a wall.
+            # The first edge is fixed, so this may be impossible. It must not relax safety.
             kind = kind if found.period else "margin"
         key = (found.tank, round(m.edges[found.period + 1]), "over" if side > 0 else "under")
         return side * volume - getattr(m.pyomo, f"{kind}_slack")[key] <= side * found.limit
 
     def _at_switch(self, found: Excursion) -> Term:
-        """If a pump starts or stops there, the tank strays in step with the time that it idles."""
+        """The volume at a pump's start or stop. It is linear in the time that the pump is off."""
         m, value, t = self._model, self._solver.value, found.period
         for unit in m.units:
             starts = value(unit.on[t + 1]) > 0.5
@@ -207,7 +221,7 @@ class Cuts:
         return None
 
     def _on_chord(self, found: Excursion) -> Term:
-        """Otherwise it strays as far from the line between the edges as it did."""
+        """The volume elsewhere, at a fixed distance from the straight line between the edges."""
         m, value, t = self._model, self._solver.value, found.period
         before, after = m.volume[found.tank][t : t + 2]
         part = (found.at_s - m.edges[t]) / m.seconds[t]

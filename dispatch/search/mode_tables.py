@@ -5,15 +5,15 @@ from itertools import product
 
 import numpy as np
 
-from dispatch.limits import metered
+from dispatch.evaluation.limits import metered
 from dispatch.model.network import FlowEffect, Group, InletValve, Mode, Network, Slope
 from dispatch.schedule import OFF, Setting, settings_at
 from dispatch.search.survey import Survey, with_changes
 from dispatch.series import Array
 from dispatch.simulation.epanet.replay import Replay
-from dispatch.simulation.epanet.steady import LoadCase, Steady, level_slopes, refusal_effect
+from dispatch.simulation.epanet.steady import LoadCase, Steady, level_slopes, rejection_effect
 
-# A mode may miss a pressure by this much at the reference levels: higher ones can mend it.
+# A mode may miss a pressure by this much at the reference levels, since higher levels repair it.
 LEEWAY_M = 0.5
 NEGLIGIBLE = 2e-3
 LEAST_FLOW = 1e-5
@@ -53,10 +53,10 @@ def tabulate(
             table.group(*each, base) for each in zip(survey.groups, modes, each_group, strict=True)
         ],
         identical_pumps={
-            site.switched[like[0]]: [site.switched[pump] for pump in like]
+            site.switched[same[0]]: [site.switched[pump] for pump in same]
             for group in survey.groups
-            for like in group
-            if len(like) > 1
+            for same in group
+            if len(same) > 1
         },
         background=table.effect(base),
         slopes={
@@ -64,18 +64,18 @@ def tabulate(
             for i, (name, tank) in enumerate(site.tanks.items())
         },
         inlet_valves={
-            name: InletValve(most, table.effect(refusal_effect(steady, usual, i)))
+            name: InletValve(most, table.effect(rejection_effect(steady, usual, i)))
             for i, name in enumerate(site.tanks)
-            if (most := _refusable(steady, survey, reference, edges, results, i)).any()
+            if (most := _rejectable(steady, survey, reference, edges, results, i)).any()
         },
     )
 
 
 def _modes(survey: Survey, group: list[list[int]]) -> list[dict[int, Setting]]:
-    def counts(like: list[int]) -> list[dict[int, Setting]]:
-        running = product(range(1, len(like) + 1), survey.choices[like[0]][1:])
-        stopped = dict.fromkeys(like, OFF)
-        return [stopped, *(stopped | dict.fromkeys(like[:n], setting) for n, setting in running)]
+    def counts(same: list[int]) -> list[dict[int, Setting]]:
+        running = product(range(1, len(same) + 1), survey.choices[same[0]][1:])
+        stopped = dict.fromkeys(same, OFF)
+        return [stopped, *(stopped | dict.fromkeys(same[:n], setting) for n, setting in running)]
 
     return [
         {asset: setting for part in parts for asset, setting in part.items()}
@@ -83,12 +83,12 @@ def _modes(survey: Survey, group: list[list[int]]) -> list[dict[int, Setting]]:
     ]
 
 
-def _refusable(
+def _rejectable(
     steady: Steady, survey: Survey, reference: Replay, edges: Array, results: Array, tank: int
 ) -> Array:
-    """A tank may refuse water only if the reference fills it, or it would act as a free valve."""
-    brim = list(steady.problem.site.tanks.values())[tank].max_level
-    full = reference.times[reference.results.levels[:, tank] >= brim - 1e-3]
+    """The most inflow that a tank may reject. Unless the reference fills it, that is none."""
+    full_rows = list(steady.problem.site.tanks.values())[tank].max_level
+    full = reference.times[reference.results.levels[:, tank] >= full_rows - 1e-3]
     if survey.must_not_fill[tank] or not len(full):
         return np.zeros(len(edges) - 1)
     return np.asarray(np.maximum(results[:, :, tank].max(axis=1), 0.0))
@@ -116,10 +116,10 @@ class _Table:
         self, group: list[list[int]], modes: list[dict[int, Setting]], results: Array, base: Array
     ) -> Group:
         names = self.site.switched
-        pumps = [asset for like in group for asset in like if asset < len(self.site.pumps)]
+        pumps = [asset for same in group for asset in same if asset < len(self.site.pumps)]
         lack = np.minimum(results[:, :, self.columns.margins], 0.0).sum(axis=2)
         allowed = lack >= lack.max(axis=1, keepdims=True) - LEEWAY_M
-        # A mode answers for its own pumps, and for any other that it takes off its curve.
+        # A mode is barred if it takes one of its own pumps, or any other, off its curve.
         off_curve = results[:, :, self.columns.off_curve]
         allowed &= ~off_curve[:, :, pumps].any(axis=2)
         allowed &= ~(off_curve > base[:, None, self.columns.off_curve]).any(axis=2)
@@ -129,14 +129,14 @@ class _Table:
         allowed[:, 0] |= ~allowed.any(axis=1)
         tabulated = []
         for m, mode in enumerate(modes):
-            counts = {names[like[0]]: _counted(mode, like) for like in group}
+            counts = {names[same[0]]: _counted(mode, same) for same in group}
             effect = self.effect((results[:, m] - base) * allowed[:, m, None])
             tabulated.append(Mode(counts, effect, allowed[:, m]))
         return Group(names[group[0][0]], tabulated)
 
 
-def _counted(mode: dict[int, Setting], like: list[int]) -> Setting:
-    return Setting(sum(mode[pump].running for pump in like), mode[like[0]].speed)
+def _counted(mode: dict[int, Setting], same: list[int]) -> Setting:
+    return Setting(sum(mode[pump].running for pump in same), mode[same[0]].speed)
 
 
 def _nonzero(names: Iterable[str], rows: Array) -> dict[str, Array]:

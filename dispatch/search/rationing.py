@@ -1,4 +1,4 @@
-"""Drought rules in a day's plan: the plan of months sets the water that the day may use."""
+"""A day's plan on a site that rations: under drought rules, or by a rota."""
 
 import time
 from collections.abc import Iterator
@@ -10,11 +10,11 @@ import msgspec
 import numpy as np
 
 from dispatch.clock import midnights
-from dispatch.draft import Draft
 from dispatch.plan import Ration
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
-from dispatch.simulation.mass_balance.replay import run_balance
+from dispatch.search.result import SearchResult
+from dispatch.simulation.mass_balance.replay import run_mass_balance
 from dispatch.site.layout import Layout
 from dispatch.site.operation import FlowLimit
 from dispatch.site.scarcity import Rota
@@ -43,7 +43,7 @@ class Rationed(NamedTuple):
 
 
 def rationed(problem: Problem, deadline: float) -> Rationed:
-    """The problem with a daily limit on each reservoir, and a cut for each zone."""
+    """The monthly plan sets a daily limit for each reservoir, and a cut for each zone."""
     site, now = problem.site, problem.state.time.astimezone(problem.site.zone_info)
     month = 12 * now.year + now.month - 1
     long = _months_ahead(problem, month, (deadline - time.monotonic()) / 3)
@@ -84,7 +84,7 @@ def _months_ahead(problem: Problem, month: int, seconds: float) -> Trajectory:
 
 
 def _ration(problem: Problem, name: str, month: int, long: Trajectory, is_cut: bool) -> Ration:
-    """While nobody need go short, the only limit is the band's."""
+    """While no zone is cut, the only limit is that of the reservoir's band."""
     reservoir = problem.site.reservoirs[name]
     filled = problem.site.tanks[name].filled(problem.state.levels[name])
     share, most = reservoir.allowed(filled, month), reservoir.max_supply
@@ -99,7 +99,7 @@ def _ration(problem: Problem, name: str, month: int, long: Trajectory, is_cut: b
 
 
 def _refills(site: Site, long: Trajectory) -> Iterator[tuple[str, FlowLimit]]:
-    """The long plan counts on water that is moved into reservoirs, which no day would pay for."""
+    """The monthly plan moves water into reservoirs, which a day's plan would not pay for."""
     for name in site.reservoirs:
         inlets = [n for n, link in site.links.items() if link.end == name]
         inlets = [n for n in inlets if n not in _outlets(site, name)]
@@ -119,8 +119,8 @@ def _in_words(name: str, ration: Ration) -> str:
     return f"Reservoir {name} is {100 * ration.filled:.1f} % full ({ration.band}){limit}."
 
 
-def search_rota(problem: Problem, rota: Rota, deadline: float) -> Draft:
-    """Each plan is of the whole rota from its first day, so that no new one puts a turn off."""
+def search_rota(problem: Problem, rota: Rota, deadline: float) -> SearchResult:
+    """Each plan solves the whole rota from its first day, so that no new plan delays a shift."""
     site, state = problem.site, problem.state
     today = midnights(site, state.time, 0)[0]
     passed = round(state.time.timestamp() - today.timestamp())
@@ -135,4 +135,6 @@ def search_rota(problem: Problem, rota: Rota, deadline: float) -> Draft:
     while lasts < passed + problem.seconds:
         schedule, lasts = schedule.repeated(lasts), 2 * lasts
     schedule = schedule.after(passed).until(problem.seconds)
-    return Draft(problem, run_balance(problem, schedule), run_balance(problem, Schedule()))
+    return SearchResult(
+        problem, run_mass_balance(problem, schedule), run_mass_balance(problem, Schedule())
+    )

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dispatch.evaluation.bill import bill, peak_so_far, purchases, water_prices
+from dispatch.evaluation.limits import AT_LIMIT_M, CHECKS, LEVEL_M, PRESSURE_M, Bound, Rank
 from dispatch.inp.toolkit import ToolkitError
-from dispatch.limits import AT_LIMIT_M, CHECKS, LEVEL_M, PRESSURE_M, Bound, Rank
 from dispatch.problem import CLEARANCE_M, Problem
 from dispatch.schedule import Schedule
 from dispatch.search.survey import Survey
@@ -24,7 +24,7 @@ from dispatch.site.nodes import Tank
 from dispatch.trace import STEP_S, Meter, Trace
 from dispatch.units import HOUR, KWH
 
-AT_BRIM_M = 2e-4
+FULL_M = 2e-4
 
 
 def _mean_area(tank: Tank) -> float:
@@ -33,7 +33,7 @@ def _mean_area(tank: Tank) -> float:
     return float(tank.volume_at(tank.max_level) - tank.volume_at(tank.max_level - height)) / height
 
 
-class Bands:
+class LevelLimits:
     """The levels that tanks must keep, and those that tuning aims for: a value for each tank."""
 
     def __init__(self, problem: Problem, must_not_fill: NDArray[np.bool_]) -> None:
@@ -69,9 +69,9 @@ class Bands:
         return np.asarray(np.maximum(self.targets - levels[steps] - leeway, 0.0))
 
     def reaches_a_limit(self, levels: Array) -> bool:
-        """Whether a tank comes to its floor, or to a brim that it must not."""
-        empty = levels[1:].min(axis=0) <= self.floors + AT_BRIM_M
-        full = levels[1:].max(axis=0) >= self.tops - AT_BRIM_M
+        """Whether a tank comes to its floor, or to a top that it must not."""
+        empty = levels[1:].min(axis=0) <= self.floors + FULL_M
+        full = levels[1:].max(axis=0) >= self.tops - FULL_M
         return bool((empty | (self.must_not_fill & full)).any())
 
     def faults(self, levels: Array) -> int:
@@ -111,7 +111,7 @@ class Grade(IntEnum):
 Score = tuple[Grade, float]
 
 
-class _Miss(NamedTuple):
+class _Penalty(NamedTuple):
     rank: Rank
     penalty: float
     faults: int
@@ -155,7 +155,7 @@ class Scorer:
 
     def __init__(self, problem: Problem, survey: Survey) -> None:
         site, tanks = problem.site, problem.site.tanks
-        self.problem, self.bands = problem, Bands(problem, survey.must_not_fill)
+        self.problem, self.bands = problem, LevelLimits(problem, survey.must_not_fill)
         self._replayer = Replayer(problem, site.switched)
         self._stretched = Replayer(problem, site.switched)
         self._stretched.stretch(list(compress(tanks, survey.must_not_fill)))
@@ -195,9 +195,9 @@ class Scorer:
         trace = self._replayer.trace(run)
         margins = self._margins(trace)
         cost = self.cost(trace, margins)
-        misses = [*self._levels(run), *self._pressures(trace, margins), *self._limits(trace)]
-        misses.append(self._peaks(run))
-        penalty = sum(each.penalty for each in misses)
+        penalties = [*self._levels(run), *self._pressures(trace, margins), *self._limits(trace)]
+        penalties.append(self._peaks(run))
+        penalty = sum(each.penalty for each in penalties)
         if not np.isfinite(cost + penalty):
             return None
         return Trial(
@@ -206,10 +206,10 @@ class Scorer:
             margins,
             cost,
             penalty,
-            supply_penalty=sum(each.penalty for each in misses if each.rank <= Rank.SUPPLY),
-            faults=sum(each.faults for each in misses),
+            supply_penalty=sum(each.penalty for each in penalties if each.rank <= Rank.SUPPLY),
+            faults=sum(each.faults for each in penalties),
             per_fault=0.01 * abs(cost) + STEP_S * self.per_bad_s,
-            grade=Grade.of(each.rank for each in misses if each.faults),
+            grade=Grade.of(each.rank for each in penalties if each.faults),
             stretched=stretched,
         )
 
@@ -274,25 +274,25 @@ class Scorer:
         assert trace.pressures is not None
         return self.problem.envelope.pressures.margins(trace.times, trace.pressures)
 
-    def _levels(self, run: Replay) -> Iterator[_Miss]:
+    def _levels(self, run: Replay) -> Iterator[_Penalty]:
         bands, levels = self.bands, run.results.levels
         short = bands.short(run.times, levels).sum(axis=0)
         metres = SAFETY_WEIGHT * bands.outside(run.times, levels) + short
         lacking = SAFETY_WEIGHT * np.maximum(bands.floors - levels[1:].min(axis=0), 0.0)
         empty = int((levels[1:].min(axis=0) <= bands.floors + 2 * AT_LIMIT_M).sum())
-        yield _Miss(Rank.SUPPLY, float(self.per_m @ lacking), empty)
-        yield _Miss(Rank.STORAGE, float(self.per_m @ (metres - lacking)), bands.faults(levels))
+        yield _Penalty(Rank.SUPPLY, float(self.per_m @ lacking), empty)
+        yield _Penalty(Rank.STORAGE, float(self.per_m @ (metres - lacking)), bands.faults(levels))
 
-    def _pressures(self, trace: Trace, margins: Array) -> Iterator[_Miss]:
+    def _pressures(self, trace: Trace, margins: Array) -> Iterator[_Penalty]:
         seconds = np.append(np.diff(trace.times), STEP_S)
         for rank, side in zip((Rank.SUPPLY, Rank.EQUIPMENT), np.hsplit(margins, 2), strict=True):
-            yield _Miss(rank, self.per_bad_s * float(self.pressure_penalty(side) @ seconds), 0)
+            yield _Penalty(rank, self.per_bad_s * float(self.pressure_penalty(side) @ seconds), 0)
 
-    def _peaks(self, run: Replay) -> _Miss:
+    def _peaks(self, run: Replay) -> _Penalty:
         seconds = float(self.caps_broken(self.caps, run.results.power[:-1]) @ np.diff(run.times))
-        return _Miss(Rank.COST, self.per_bad_s * seconds, seconds > 0)
+        return _Penalty(Rank.COST, self.per_bad_s * seconds, seconds > 0)
 
-    def _limits(self, trace: Trace) -> Iterator[_Miss]:
+    def _limits(self, trace: Trace) -> Iterator[_Penalty]:
         """Every other kind in the registry, priced by its unit."""
         for kind in CHECKS:
             for bound in () if kind.name in _ON_LEVELS else kind.bounds(self.problem, trace):
@@ -306,4 +306,4 @@ class Scorer:
                     prices = {"s": self.per_bad_s, "m3": SAFETY_WEIGHT * self.per_m3}
                     price = prices.get(bound.unit, HOUR * self.per_bad_s)
                     penalty = amount * price * (kind.name not in _ON_PRESSURES)
-                yield _Miss(kind.rank, penalty, worst > bound.tolerance)
+                yield _Penalty(kind.rank, penalty, worst > bound.tolerance)

@@ -1,4 +1,13 @@
-"""Sensitivity."""
+"""Forward sensitivities: how a run changes when its switch times move.
+
+To delay a switch by a second is to exchange a second of one steady state for a second of another.
+The water that is gained or lost then spreads between the tanks by the level slopes A:
+
+    ΔV = q(before) − q(after) at the switch,    d(ΔV)/dt = A · ΔV afterwards
+
+That takes one steady solve for each switch, where finite differences would take a whole replay.
+The same is done for pulses, which are new runs or rests, and for the inflow that full tanks reject.
+"""
 
 from collections.abc import Iterator
 from itertools import pairwise
@@ -9,12 +18,20 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from dispatch.evaluation.bill import purchases, tiered, water_prices
+from dispatch.evaluation.limits import flow_bounds, metered
 from dispatch.interlocks import Interlocks
-from dispatch.limits import flow_bounds, metered
 from dispatch.problem import Problem
-from dispatch.schedule import Schedule, Setting, Spell, overwrite, setting_of, settings_at, spells
+from dispatch.schedule import (
+    Interval,
+    Schedule,
+    Setting,
+    intervals,
+    overwrite,
+    setting_of,
+    settings_at,
+)
 from dispatch.search.edits import spare_starts
-from dispatch.search.scoring import AT_BRIM_M, Bands, Scorer, Trial
+from dispatch.search.scoring import FULL_M, LevelLimits, Scorer, Trial
 from dispatch.search.survey import Survey, with_changes
 from dispatch.series import Array
 from dispatch.simulation.epanet.replay import Replay
@@ -22,11 +39,11 @@ from dispatch.simulation.epanet.steady import Columns, LoadCase, Settings, Slope
 from dispatch.trace import Meter
 from dispatch.units import HOUR
 
-CHATTER_S = 900  # a tank that is back at its brim within this time has not left it
+CHATTER_S = 900  # a tank that is back at its top within this time has not left it
 
 
 class Knot(NamedTuple):
-    """A switch, or with no asset a fixed moment. Switches at one time come in some order."""
+    """A time at which the run is linearised: a switch, or a fixed time if it has no asset."""
 
     at_s: int
     before: Settings
@@ -35,12 +52,12 @@ class Knot(NamedTuple):
     place: int = 0  # among the asset's switches
 
 
-def lay_knots(scorer: Scorer, trial: Trial, rng: Generator) -> list[Knot]:
+def place_knots(scorer: Scorer, trial: Trial, rng: Generator) -> list[Knot]:
     problem, schedule = scorer.problem, trial.schedule
     windows = [bound.edges for bound in flow_bounds(problem, trial.trace.volumes)]
     fixed = np.unique(
         np.concatenate(
-            [problem.edges, problem.checkpoints, _leaving_brims(scorer, trial), *windows]
+            [problem.edges, problem.checkpoints, _ends_of_full(scorer, trial), *windows]
         ).round()
     )
     moments: list[tuple[int, float, int | None, int]] = [(int(t), -1.0, None, 0) for t in fixed]
@@ -57,9 +74,9 @@ def lay_knots(scorer: Scorer, trial: Trial, rng: Generator) -> list[Knot]:
     return knots
 
 
-def _leaving_brims(scorer: Scorer, trial: Trial) -> Array:
-    """When each stay of a tank at its brim ends, however its inlet chatters meanwhile."""
-    times, full = trial.run.times, trial.run.results.levels >= scorer.bands.tops - AT_BRIM_M
+def _ends_of_full(scorer: Scorer, trial: Trial) -> Array:
+    """When each tank stops being full. Brief openings of its inlet do not count."""
+    times, full = trial.run.times, trial.run.results.levels >= scorer.bands.tops - FULL_M
     ends = [np.empty(0)]
     for column in full.T[~scorer.bands.must_not_fill & full.any(axis=0)]:
         steps = np.flatnonzero(column[:-1])
@@ -69,12 +86,12 @@ def _leaving_brims(scorer: Scorer, trial: Trial) -> Array:
 
 # Shorter than this, a new run or rest is not worth a switch.
 SHORTEST_S = 180
-# The shares of tries at the horizon's ends, where a pulse may cost no start, and with a partner.
+# The shares of pulses that are tried at an end of the horizon, and together with a coupled pump.
 AT_ENDS, PAIRED = 0.2, 0.4
 
 
 class Pulse(NamedTuple):
-    """A run or rest that may grow out of nothing, forwards or backwards from a knot."""
+    """A new run or rest, which grows from zero length forwards or backwards from a knot."""
 
     knot: int
     at_s: int
@@ -83,13 +100,13 @@ class Pulse(NamedTuple):
     shortest: float = SHORTEST_S
     longest: float = np.inf
 
-    def spell(self, asset: int, seconds: float) -> Spell:
+    def interval(self, asset: int, seconds: float) -> Interval:
         other = self.at_s + round(seconds if self.forwards else -seconds)
-        return Spell(min(self.at_s, other), max(self.at_s, other), self.changes[asset])
+        return Interval(min(self.at_s, other), max(self.at_s, other), self.changes[asset])
 
 
 class Pulses:
-    """Draws those that the wear limits allow: runs mostly at cheap times, rests at dear ones."""
+    """Samples the pulses that wear limits allow: mostly runs at low prices, rests at high ones."""
 
     def __init__(
         self,
@@ -102,7 +119,7 @@ class Pulses:
         self._problem, self._survey, self._knots, self._rng = problem, survey, knots, rng
         self._timelines = list(schedule.switches.items())
         self._spare = [spare_starts(problem, *timeline) for timeline in self._timelines]
-        self._spells = [spells(switches, problem.seconds) for _, switches in self._timelines]
+        self._intervals = [intervals(switches, problem.seconds) for _, switches in self._timelines]
         self._spans = [k for k, (a, b) in enumerate(pairwise(knots)) if b.at_s > a.at_s]
         middles = [(knots[k].at_s + knots[k + 1].at_s) / 2 for k in self._spans]
         self._relative_prices = _relative_prices(problem, np.array(middles))
@@ -136,17 +153,17 @@ class Pulses:
         return pulse
 
     def _fitted(self, pulse: Pulse, asset: int) -> Pulse:
-        """With the lengths that an asset's limits allow. A longest of 0 rules it out."""
+        """The pulse with the lengths that an asset's limits allow. A `longest` of 0 forbids it."""
         problem, setting = self._problem, pulse.changes[asset]
         name, switches = self._timelines[asset]
-        around = next(s for s in self._spells[asset] if pulse.at_s + pulse.forwards <= s.ends)
+        around = next(s for s in self._intervals[asset] if pulse.at_s + pulse.forwards <= s.ends)
         before, after = pulse.at_s - around.begins, around.ends - pulse.at_s
         behind, ahead = (before, after) if pulse.forwards else (after, before)
         beside_switch = 0 < pulse.at_s < problem.seconds and behind < SHORTEST_S
         if beside_switch and setting.running != around.setting.running:
             return pulse._replace(longest=0)  # moving that switch does as much
         if self._spare[asset] < 1:
-            tried = overwrite(switches, pulse.spell(asset, 60), problem.seconds)
+            tried = overwrite(switches, pulse.interval(asset, 60), problem.seconds)
             if spare_starts(problem, name, tried) < 0:
                 return pulse._replace(longest=0)
         wear = problem.site.wear(name)
@@ -155,7 +172,7 @@ class Pulses:
 
 
 def _relative_prices(problem: Problem, times: Array) -> Array:
-    """From 0 at the cheapest of these times to 1 at the dearest."""
+    """From 0 at the cheapest of these times to 1 at the most expensive."""
     prices = np.zeros(len(times))
     for price in problem.prices.values():
         prices += price.at(problem.state.time.timestamp() + times)
@@ -163,58 +180,58 @@ def _relative_prices(problem: Problem, times: Array) -> Array:
     return np.asarray((prices - prices.min()) / spread if spread else np.full(len(times), 0.5))
 
 
-# A tank that peaks this near its brim may be pushed into it.
-NEAR_BRIM_M = 0.02
-SEALED_S = 2 * HOUR
+# A step may fill a tank whose highest level is this near to its top.
+NEAR_FULL_M = 0.02
+CLOSED_S = 2 * HOUR
 
 
-class Refusal(NamedTuple):
-    """Water that a full tank turns away before a knot, which may become more, or less."""
+class RejectedInflow(NamedTuple):
+    """The water that a full tank's inlet rejects before a knot. A step can change its volume."""
 
     knot: int
     tank: int
     volume: float
 
 
-def sealed_tanks(bands: Bands, trial: Trial, times: Array) -> NDArray[np.bool_]:
-    """By time and tank: it has stood full, without chatter, for a good while.
+def closed_tanks(bands: LevelLimits, trial: Trial, times: Array) -> NDArray[np.bool_]:
+    """By time and tank: whether it has been full without a break for some hours.
 
-    Such a tank is solved shut. Open, it would draw the pressure down for all the others.
+    Such a tank is solved with its inlet closed. If it were open, it would lower every pressure.
     """
     run = trial.run
-    lapses = np.cumsum(run.results.levels < bands.tops - AT_BRIM_M, axis=0)
-    since, now = np.searchsorted(run.times, [times - SEALED_S, times]).clip(max=len(lapses) - 1)
+    lapses = np.cumsum(run.results.levels < bands.tops - FULL_M, axis=0)
+    since, now = np.searchsorted(run.times, [times - CLOSED_S, times]).clip(max=len(lapses) - 1)
     stayed_full = (lapses[now] == lapses[since]) & (since > 0)[:, None]
     return np.asarray(stayed_full & ~bands.must_not_fill)
 
 
-def refusals(
-    bands: Bands, trial: Trial, times: Array, sealed: NDArray[np.bool_], inflows: Array
-) -> Iterator[Refusal]:
+def rejections(
+    bands: LevelLimits, trial: Trial, times: Array, closed: NDArray[np.bool_], inflows: Array
+) -> Iterator[RejectedInflow]:
     """Tank by tank. `inflows` are what each would take just before each knot, by its column."""
     levels, at_knots = trial.run.results.levels, trial.run.levels_at(times)
-    full, near_brim = levels[:-1] >= bands.tops - AT_BRIM_M, bands.tops - NEAR_BRIM_M
+    full, near_full = levels[:-1] >= bands.tops - FULL_M, bands.tops - NEAR_FULL_M
     ends_a_span = np.diff(times, prepend=0) > 0
-    for tank in np.flatnonzero(~bands.must_not_fill & (levels.max(axis=0) > near_brim)):
+    for tank in np.flatnonzero(~bands.must_not_fill & (levels.max(axis=0) > near_full)):
         shut_s = np.append(0.0, trial.trace.totals(full[:, tank].astype(float), times))
         inflow = inflows[:, tank]
-        filling = (at_knots[:, tank] > near_brim[tank]) & (inflow > 0)
-        unsealed = ~(sealed[:, tank] & np.roll(sealed[:, tank], 1))
-        for k in np.flatnonzero(((shut_s > 0) | filling) & unsealed & ends_a_span):
-            yield Refusal(int(k), int(tank), shut_s[k] * max(inflow[k], 0.0))
+        filling = (at_knots[:, tank] > near_full[tank]) & (inflow > 0)
+        is_open = ~(closed[:, tank] & np.roll(closed[:, tank], 1))
+        for k in np.flatnonzero(((shut_s > 0) | filling) & is_open & ends_a_span):
+            yield RejectedInflow(int(k), int(tank), shut_s[k] * max(inflow[k], 0.0))
 
 
 class LoadCases:
-    """Each is at the levels of a run, with the `sealed` tanks shut."""
+    """The steady solves of one linearisation, at the levels of a run, with `closed` tanks shut."""
 
     def __init__(
-        self, cache: SlopeCache, run: Replay, knots: list[Knot], sealed: NDArray[np.bool_]
+        self, cache: SlopeCache, run: Replay, knots: list[Knot], closed: NDArray[np.bool_]
     ) -> None:
         self._cache, self._run, self._knots = cache, run, knots
         self._times = np.array([knot.at_s for knot in knots], dtype=float)
         # Knots at one time share one array, by which the solver sees that no level has moved.
         self._levels = dict(zip(self._times, run.levels_at(self._times), strict=True))
-        self._shut = [frozenset(np.flatnonzero(row).tolist()) for row in sealed]
+        self._shut = [frozenset(np.flatnonzero(row).tolist()) for row in closed]
 
     def either_side(self, pulses: list[Pulse]) -> list[Array]:
         """The results before and after each knot, and without and within each pulse."""
@@ -227,9 +244,9 @@ class LoadCases:
         wanted += [(pulse.knot, with_changes(now, pulse.changes)) for pulse, now in paired]
         return np.split(self._solve(wanted), np.cumsum([len(knots), len(knots), len(pulses)]))
 
-    def refusal_effect(self, refusal: Refusal) -> Array:
-        case = self._at(refusal.knot, self._knots[refusal.knot].before, earlier_s=1)
-        return self._cache.refusal_effect(case, refusal.tank)
+    def rejection_effect(self, rejected: RejectedInflow) -> Array:
+        case = self._at(rejected.knot, self._knots[rejected.knot].before, earlier_s=1)
+        return self._cache.rejection_effect(case, rejected.tank)
 
     def slopes(self) -> dict[int, Array]:
         """The level slopes in the middle of each span that lasts, by the knot that ends it."""
@@ -244,7 +261,7 @@ class LoadCases:
         return dict(zip((spans + 1).tolist(), slopes, strict=True))
 
     def _solve(self, wanted: list[tuple[int, Settings]]) -> Array:
-        """Each once, and in time order, so that a solve starts from flows that are nearly right."""
+        """Solve each case once, in time order, so that its first flows are nearly right."""
         rows: dict[tuple[int, Settings], int] = {}
         cases: list[LoadCase] = []
         found = [0] * len(wanted)
@@ -261,12 +278,12 @@ class LoadCases:
         return LoadCase(inside, self._levels[at_s], settings, self._shut[knot])
 
 
-# Levels alone move a peak of power by a few per cent. More than this is another pump.
+# Levels alone change the peak power by a few per cent. A larger change is another pump.
 PEAK_LEEWAY = 1.05
 
 
-def harm(scorer: Scorer, trial: Trial, columns: Columns, results: Array) -> Array:
-    """The price of a second of each result."""
+def state_penalty(scorer: Scorer, trial: Trial, columns: Columns, results: Array) -> Array:
+    """The penalty for a second of each steady state: on pressures, pump curves and peak power."""
     caps = scorer.caps or scorer.power_caps(trial, PEAK_LEEWAY)
     pressure = scorer.pressure_penalty(results[:, columns.margins])
     dead_head = results[:, columns.off_curve].sum(axis=1)
@@ -274,17 +291,17 @@ def harm(scorer: Scorer, trial: Trial, columns: Columns, results: Array) -> Arra
     return np.asarray(scorer.per_bad_s * (pressure + dead_head + peaks))
 
 
-def false_harms(
+def spurious_moves(
     scorer: Scorer, trial: Trial, times: Array, switches: int, more: Array, less: Array
 ) -> NDArray[np.intp]:
-    """The moves that would seem to end a harm which the run itself does not suffer.
+    """The moves that seem to remove a penalty which the replay does not have. They are not made.
 
-    Each is made at one of `times`, and brings `more` of one harm and `less` of another. The first
-    so many are `switches`, and the rest are pulses.
+    Each is at one of `times`, and adds `more` of one penalty and `less` of another. The first
+    `switches` of them move a switch, and the others are pulses.
     """
     run = trial.run
     peaks = scorer.caps_broken(scorer.caps, run.results.power)
-    harms = scorer.pressure_penalty(trial.margins) + peaks
+    penalties = scorer.pressure_penalty(trial.margins) + peaks
     trace, pumps = trial.trace, scorer.problem.site.pumps
     off_curve = [*trace.dead_head.values(), *trace.no_head.values()]
     off_curve += [
@@ -292,21 +309,21 @@ def false_harms(
         for name, pump in pumps.items()
         if pump.min_flow is not None or pump.max_flow is not None
     ]
-    suffers = harms[:-1] + sum(off_curve) > 0
+    is_penalised = penalties[:-1] + sum(off_curve) > 0
     steps = np.searchsorted(run.times, times).clip(1, len(run.times) - 2)
-    calm = ~(suffers[steps - 1] | suffers[steps])
+    is_clear = ~(is_penalised[steps - 1] | is_penalised[steps])
     # Between two switches at one time there is a state that never runs.
     lasting = np.diff(times[:switches], prepend=-1, append=np.inf) > 0
     runs_more, runs_less = np.zeros(len(times), bool), np.ones(len(times), bool)
     runs_more[:switches], runs_less[:switches] = lasting[:-1], lasting[1:]
-    return np.flatnonzero(calm & ((runs_more & (more > 0)) | (runs_less & (less > 0))))
+    return np.flatnonzero(is_clear & ((runs_more & (more > 0)) | (runs_less & (less > 0))))
 
 
 class Sensitivity:
-    """Columns are seconds of delay for each switch, seconds of each pulse, and m³ of each refusal.
+    """The derivatives of a trial's volumes and cost by each variable of a step.
 
-    Energy used at the moved moments themselves is left to `power`, since its price depends on
-    which way and how far they move.
+    The variables are the delay of each switch, the length of each pulse, and each rejected inflow.
+    Energy at the moved times is left in `power`, since its price depends on the direction.
     """
 
     def __init__(
@@ -327,30 +344,32 @@ class Sensitivity:
         self._meters = [columns.flows.start + gauged.index(meter) for meter in self.meters]
         self._meters += range(columns.deficits.start, columns.deficits.stop)
 
-        self.sealed = sealed_tanks(scorer.bands, trial, self.times)
-        cases = LoadCases(cache, trial.run, knots, self.sealed)
+        self.closed = closed_tanks(scorer.bands, trial, self.times)
+        cases = LoadCases(cache, trial.run, knots, self.closed)
         self._before, after, without, within = cases.either_side(pulses)
-        self.refusals = list(refusals(scorer.bands, trial, self.times, self.sealed, self._before))
+        self.rejections = list(
+            rejections(scorer.bands, trial, self.times, self.closed, self._before)
+        )
         # Each move brings more of one steady state, and less of another.
         more = np.vstack([self._before[self.switches], within])
         less = np.vstack([after[self.switches], without])
-        self._jumps = np.vstack([more - less, *map(cases.refusal_effect, self.refusals)])
+        self._jumps = np.vstack([more - less, *map(cases.rejection_effect, self.rejections)])
         self.slopes = cases.slopes()
 
         switches, moves = len(self.switches), len(more)
-        others = [each.knot for each in pulses] + [each.knot for each in self.refusals]
+        others = [each.knot for each in pulses] + [each.knot for each in self.rejections]
         self.column_knots = np.array(self.switches + others, int)
         self.pulse_columns = slice(switches, moves)
-        self.refusal_columns = slice(moves, len(self._jumps))
+        self.rejection_columns = slice(moves, len(self._jumps))
 
         self._prices = self._water_prices()
-        harms = [harm(scorer, trial, columns, results) for results in (more, less)]
+        penalties = [state_penalty(scorer, trial, columns, results) for results in (more, less)]
         self.power = self._jumps[:, columns.power]
         self.cost = self._jumps @ self._prices
-        self.cost[:moves] += harms[0] - harms[1]
+        self.cost[:moves] += penalties[0] - penalties[1]
         moved_at = self.times[self.column_knots[:moves]]
-        self.unreliable = false_harms(scorer, trial, moved_at, switches, *harms)
-        # For each m³ refused, the harm to the pumps that a full tank leaves with no outlet.
+        self.unreliable = spurious_moves(scorer, trial, moved_at, switches, *penalties)
+        # For each m³ that is rejected, the penalty on the pumps that then have no outlet.
         self.dead_head_cost = scorer.per_bad_s * self._jumps[moves:, columns.off_curve].sum(axis=1)
 
     def propagate(self) -> Iterator[tuple[int, Array]]:
@@ -383,7 +402,7 @@ class Sensitivity:
                 state[:, column] = jumps[:, column]
 
     def _water_prices(self) -> Array:
-        """What a second of each result costs, energy apart. Tiers count at the margin."""
+        """The cost of a second of each result, without energy. Tiers count at the margin."""
         problem, columns = self.scorer.problem, self._columns
         prices = water_prices(problem)
         for meter, tiers, edges, before in purchases(problem):
@@ -402,7 +421,7 @@ class Sensitivity:
         problem, columns, tanks = self.scorer.problem, self._columns, self._tanks
         slopes, edges = np.array(list(self.slopes.values())), np.unique(self.times)
         seconds, unit = np.diff(edges)[:, None, None], np.eye(tanks)
-        # Implicit steps, since tanks that float together even out in minutes.
+        # Implicit Euler steps, since connected tanks level out within minutes.
         half = np.linalg.matrix_power(np.linalg.inv(unit - slopes[:, :tanks] * seconds / 8), 4)
         whole = half @ half
         held = seconds * (unit + 4 * half + whole) / 6  # Simpson's rule

@@ -1,4 +1,4 @@
-"""What a few steady solves tell of a network: which pumps act on each other, and on which tanks."""
+"""A survey of a network by steady solves: which pumps act on each other, and on which tanks."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,8 +9,8 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from dispatch.evaluation.limits import AT_LIMIT_M
 from dispatch.inp.toolkit import EN, Project
-from dispatch.limits import AT_LIMIT_M
 from dispatch.schedule import OFF, ON, Setting
 from dispatch.series import Array
 from dispatch.simulation.epanet.districts import partition
@@ -18,9 +18,9 @@ from dispatch.simulation.epanet.steady import LoadCase, Settings, Steady
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
 
-# Shares of a link's flow that switching another changes.
+# Two links are coupled if switching one changes the other's flow by these shares.
 STRONG, WEAK = 0.1, 0.02
-# A pump left with this share of its flow by a full tank has nowhere else to send water.
+# A pump that keeps only this share of its flow when a tank is full has no other outlet.
 CHOKED = 0.1
 MOST_MODES = 16
 LOST_M3 = 1.0
@@ -34,7 +34,7 @@ class Survey:
     coupled: NDArray[np.bool_]  # pairs whose effects do not simply add up
     reaches: NDArray[np.bool_]  # by asset and tank: switching the one changes the other's inflow
     fills: dict[int, int]  # the tank that each free asset fills most, if it fills one
-    groups: list[list[list[int]]]  # of sets of like pumps, whose modes are tabulated together
+    groups: list[list[list[int]]]  # of sets of identical pumps, whose modes are tabulated together
     must_not_fill: NDArray[np.bool_]  # by tank
     power: float  # with every pump on
     supply: float  # and what the sources then give
@@ -56,7 +56,7 @@ class Survey:
         return others[rng.integers(len(others))]
 
 
-def survey(steady: Steady, own: Trace) -> Survey:
+def survey(steady: Steady, baseline: Trace) -> Survey:
     site, columns = steady.problem.site, steady.columns
     choices = _choices(steady)
     fixed = {name: allowed[-1] for name, allowed in steady.problem.envelope.settings.items()}
@@ -75,15 +75,15 @@ def survey(steady: Steady, own: Trace) -> Survey:
     change = (results[0] - results[1:])[:, columns.inflows]
     felt = np.abs(change)
     gained = change * (change > STRONG * np.abs(flows[0])[:, None] + 1e-6)
-    like_pumps = _like_pumps(steady, choices, results[0] - results[1:])
+    identical = _identical_pumps(steady, choices, results[0] - results[1:])
     sources = [i for i, meter in enumerate(steady.sampler.meters) if meter.kind == "source"]
     return Survey(
         choices,
         coupled=(strength > STRONG) | _on_one_demand_charge(site),
         reaches=felt > STRONG * felt.max(axis=0, initial=0.0),
         fills={a: int(row.argmax()) for a, row in enumerate(gained) if choices[a] and row.any()},
-        groups=_groups(like_pumps, choices, strength),
-        must_not_fill=_must_not_fill(steady, own, LoadCase(0, levels, fullest), pull, change),
+        groups=_groups(identical, choices, strength),
+        must_not_fill=_must_not_fill(steady, baseline, LoadCase(0, levels, fullest), pull, change),
         power=float(results[0, columns.power].sum()),
         supply=float(results[0, columns.flows][sources].sum()),
     )
@@ -115,8 +115,10 @@ def _on_one_demand_charge(site: Site) -> NDArray[np.bool_]:
     return np.asarray((meter[:, None] == meter) & (meter > 0) & ~np.eye(len(meter), dtype=bool))
 
 
-def _like_pumps(steady: Steady, choices: list[list[Setting]], effects: Array) -> list[list[int]]:
-    """Sets of pumps that do the same for the same money."""
+def _identical_pumps(
+    steady: Steady, choices: list[list[Setting]], effects: Array
+) -> list[list[int]]:
+    """Sets of identical pumps: they have the same effect, power and tariff."""
     site, columns = steady.problem.site, steady.columns
     names, inflows = site.switched, effects[:, columns.inflows]
     power = effects[:, columns.power].sum(axis=1)
@@ -137,25 +139,25 @@ def _like_pumps(steady: Steady, choices: list[list[Setting]], effects: Array) ->
     sets: list[list[int]] = []
     for asset in range(len(names)):
         if choices[asset]:
-            like = next((each for each in sets if alike(each[0], asset)), None)
-            sets.append([asset]) if like is None else like.append(asset)
+            same = next((each for each in sets if alike(each[0], asset)), None)
+            sets.append([asset]) if same is None else same.append(asset)
     return sets
 
 
 def _groups(
-    like_pumps: list[list[int]], choices: list[list[Setting]], strength: Array
+    identical: list[list[int]], choices: list[list[Setting]], strength: Array
 ) -> list[list[list[int]]]:
-    """Join what interacts most, for as long as a group's modes can be enumerated."""
+    """Group the most strongly coupled assets, while a group's modes can still be enumerated."""
 
     def modes(group: list[list[int]]) -> int:
-        return prod(1 + len(like) * (len(choices[like[0]]) - 1) for like in group)
+        return prod(1 + len(same) * (len(choices[same[0]]) - 1) for same in group)
 
-    groups = [[like] for like in like_pumps]
+    groups = [[same] for same in identical]
     for pair in np.argsort(-strength, axis=None):
         a, b = divmod(int(pair), len(strength))
         if strength[a, b] < WEAK:
             break
-        joining = [g for g in groups if any(a in like or b in like for like in g)]
+        joining = [g for g in groups if any(a in same or b in same for same in g)]
         if len(joining) == 2 and modes(joining[0] + joining[1]) <= MOST_MODES:
             joining[0] += joining[1]
             groups.remove(joining[1])
@@ -184,11 +186,11 @@ def _must_not_fill(
         is_harmful[tanks] |= flow[1:] < CHOKED * flow[0]
     is_filled = dict(zip(site.tanks, _filled_safely(site, baseline), strict=True))
     must_not_fill = is_harmful & ~np.array([*is_filled.values()], dtype=bool)
-    for tanks in _surging(steady, fullest, fed, must_not_fill):
+    for names in _surging(steady, fullest, fed, must_not_fill):
         # One open tank is enough: best one that local control does not fill, and else the highest.
-        last = max(tanks, key=lambda name: (not is_filled[name], _top_head(steady.project, name)))
+        last = max(names, key=lambda name: (not is_filled[name], _top_head(steady.project, name)))
         must_not_fill[list(site.tanks).index(last)] = True
-    return must_not_fill
+    return np.asarray(must_not_fill)
 
 
 def _surging(
@@ -227,6 +229,8 @@ def _filled_safely(site: Site, baseline: Trace) -> NDArray[np.bool_]:
     found = []
     for name, tank in site.tanks.items():
         is_full = baseline.levels[name][:-1] >= tank.max_level - AT_LIMIT_M
-        lost = baseline.total(baseline.imbalance.get(name, 0.0) * is_full)
+        lost = (
+            baseline.total(baseline.imbalance[name] * is_full) if name in baseline.imbalance else 0
+        )
         found.append(is_full.any() and not is_idle[is_full].any() and lost <= LOST_M3)
     return np.array(found, dtype=bool)

@@ -1,4 +1,8 @@
-"""Successive linear programming, from one schedule to the best that lies near it."""
+"""Tuning the switch times of a schedule, by sequential linear programming.
+
+Each step linearises the replay (`sensitivity.py`), solves an LP (`linear_program.py`), and replays
+the result (`scoring.py`). It is accepted if the merit falls, and the trust region adapts.
+"""
 
 import time
 from collections.abc import Generator, Iterator
@@ -7,7 +11,7 @@ import numpy as np
 
 from dispatch.search.linear_program import Step, TrustRegion, best_step
 from dispatch.search.scoring import Scorer, Trial
-from dispatch.search.sensitivity import Pulses, Sensitivity, lay_knots
+from dispatch.search.sensitivity import Pulses, Sensitivity, place_knots
 from dispatch.search.survey import Survey
 from dispatch.simulation.epanet.steady import SlopeCache, Steady
 from dispatch.units import DAY, HOUR
@@ -47,25 +51,25 @@ class Tuner:
         return self.time_left() > 1.2 * steps * self.step_s
 
     def tune(self, trial: Trial, radius: float, to_beat: float = np.inf) -> Iterator[Trial]:
-        """Each trial on the way down. It gives up early on a start that will not beat `to_beat`."""
+        """Yield each better trial. Stop early if the cost is unlikely to fall below `to_beat`."""
         best = yield from self._descend(trial, TrustRegion(radius), to_beat)
         if best.cost < to_beat:
             yield from self._repair(best, MOST_REPAIRS)
 
     def _descend(self, best: Trial, trust: TrustRegion, to_beat: float) -> _Trials:
-        """A step may end a little outside a limit, since the next mends that almost for nothing."""
-        failures = fruitless = 0
+        """A step may end a little outside a limit, since the next one repairs that cheaply."""
+        failures = without_pulses = 0
         for count in range(MOST_STEPS):
             # The last steps before the deadline are kept for getting back within the limits.
             if not self.has_time(5 if count else 1) or failures > 3 or trust.has_collapsed:
                 break
             began, small = time.monotonic(), SMALL_GAIN * abs(best.cost)
-            step = self._step(best, trust, pulses=fruitless < 2 and failures < 2)
+            step = self._step(best, trust, pulses=without_pulses < 2 and failures < 2)
             if step is None:
                 break
-            fruitless = 0 if step.has_pulses else fruitless + 1
+            without_pulses = 0 if step.has_pulses else without_pulses + 1
             if step.gain <= small + 0.05 * best.penalty * bool(best.faults):
-                if fruitless > 1:
+                if without_pulses > 1:
                     break
                 continue
             if count >= 2 and best.merit - (3 if count < 5 else 1.5) * step.gain > to_beat:
@@ -108,7 +112,7 @@ class Tuner:
 
     def _step(self, trial: Trial, trust: TrustRegion, pulses: bool) -> Step | None:
         problem, survey, rng = self.scorer.problem, self.survey, self.rng
-        knots = lay_knots(self.scorer, trial, rng)
+        knots = place_knots(self.scorer, trial, rng)
         offered = []
         if pulses:
             offered = Pulses(problem, survey, trial.schedule, knots, rng).sample(self._pulses)
@@ -116,7 +120,7 @@ class Tuner:
         return best_step(linear, survey, trust, rng, self.time_left)
 
     def _take(self, step: Step, trial: Trial, began: float) -> Trial | None:
-        """Where the whole step goes badly wrong, as when EPANET loses its balance, try half."""
+        """Replay a step. If it goes badly wrong, as when EPANET does not converge, try half."""
         for share in (1.0, 0.5):
             moved = self.scorer.trial(step.schedule(share))
             if share == 1:

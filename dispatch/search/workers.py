@@ -69,5 +69,5 @@ def _work(job: Callable[..., None], lead: Connection, *arguments: object) -> Non
     if "fork" in multiprocessing.get_all_start_methods():
         # Nothing is forked, but Pyomo's lock then leaves no named semaphore behind when killed.
         multiprocessing.set_start_method("fork", force=True)
-    with suppress(InputError):  # the lead meets the same fault, and reports it
+    with suppress(InputError):  # the first process meets the same fault, and reports it
         job(Mailbox([lead], on_close=lambda: os._exit(0)), *arguments)

@@ -5,7 +5,7 @@ import time
 import numpy as np
 from pyomo.core import Constraint
 
-from dispatch.limits import Rank
+from dispatch.evaluation.limits import Rank
 from dispatch.model.formulation import Formulation
 from dispatch.series import Array
 from dispatch.solver.program import Indices, Program

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispatch.limits import Rank
+from dispatch.evaluation.limits import Rank
 from dispatch.model.build import dispatch_model
 from dispatch.model.formulation import Formulation, Term, Unit
 from dispatch.model.network import Network

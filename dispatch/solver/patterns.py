@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dispatch.evaluation.limits import Rank
 from dispatch.evaluation.wear import starts_allowed
-from dispatch.limits import Rank
 from dispatch.model.formulation import Formulation, Unit
 from dispatch.model.pumps import held_until
 from dispatch.series import Array

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from dispatch.limits import Rank
+from dispatch.evaluation.limits import Rank
 from dispatch.model.formulation import Formulation
 from dispatch.series import Array
 from dispatch.solver.lexicographic import NO_VIOLATION, SOFT_RANKS, RankedProgram, better

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from dispatch.limits import Rank
+from dispatch.evaluation.limits import Rank
 from dispatch.model.build import define_study_families
 from dispatch.model.formulation import Formulation, Term, total
 from dispatch.model.network import mass_balance_network

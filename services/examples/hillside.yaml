@@ -22,7 +22,7 @@ sources:
   river: {max_flow: 220 L/s, fee: 0.012 /m3}
   creek: {max_flow: 60 L/s, daily_yield: 3500 m3, fee: 0.004 /m3}
   wells: {max_flow: 100 L/s, fee: 0.008 /m3}
-  bulk:  # treated water from the regional supplier, dearer the more is taken in a day
+  bulk:  # treated water from the regional supplier, at a price that rises with the day's volume
     max_flow: 90 L/s
     contract:
       per: day

@@ -18,7 +18,7 @@ from msgspec.structs import replace
 from dispatch import planner
 from dispatch.clock import midnights
 from dispatch.errors import InputError
-from dispatch.evaluation.outcome import why_unsound
+from dispatch.evaluation.findings import why_unsound
 from dispatch.forecast import Forecast
 from dispatch.problem import Problem
 from dispatch.schedule import in_force

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dispatch.limits import Rank, rank_of
+from dispatch.evaluation.limits import Rank, rank_of
 from dispatch.plan import Outcome, Plan
 from dispatch.series import Array
 from dispatch.site.schema import Site

@@ -223,7 +223,7 @@ def write_plan(site: Site, state: State, plan: Plan, folder: Path) -> None:
             run_legend=_run_legend(report),
             power_chart=_power_chart(report) if plan.outcome.power_kw else None,
             levels=_grid(report, _level_panel, tanks),
-            pressures=_grid(report, _pressure_panel, plan.grounds.pressure_limits_m),
+            pressures=_grid(report, _pressure_panel, plan.rationale.pressure_limits_m),
             flows=_grid(report, _flow_panel, plan.outcome.flows_m3s),
         )
         if site.network:
@@ -298,7 +298,7 @@ def _pressure_panel(report: PlanReport, node: str, columns: int) -> Panel:
     """It shows the nearer of the node's two limits, and the other only if it lies in the range."""
     plan, time = report.plan, report.timeline
     planned, baseline = plan.outcome.pressures_m[node], plan.baseline.pressures_m[node]
-    low, high = plan.grounds.pressure_limits_m[node]
+    low, high = plan.rationale.pressure_limits_m[node]
     words = {"at least": low, "at most": high}
     remark = ", ".join(f"{side} {m:.1f} m" for side, m in words.items() if m is not None)
     low, high = -np.inf if low is None else low, np.inf if high is None else high

@@ -14,8 +14,8 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from dispatch.evaluation.bill import bill
-from dispatch.evaluation.outcome import why_unsound
-from dispatch.limits import CHECKS, violations
+from dispatch.evaluation.findings import why_unsound
+from dispatch.evaluation.limits import CHECKS, violations
 from dispatch.plan import Costs, Violation
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, tidy

@@ -9,9 +9,9 @@ from typing import Any
 
 from dispatch.clock import week_start
 from dispatch.errors import InputError
-from dispatch.evaluation.outcome import unmet_demand, why_unsound
+from dispatch.evaluation.findings import unmet_demand, why_unsound
+from dispatch.evaluation.limits import AT_LIMIT_M
 from dispatch.forecast import Forecast
-from dispatch.limits import AT_LIMIT_M
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch
 from dispatch.simulation import simulate, with_baseline

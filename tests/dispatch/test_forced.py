@@ -6,8 +6,8 @@ import pytest
 from msgspec.structs import replace
 
 from dispatch import planner
+from dispatch.evaluation.limits import violations
 from dispatch.forecast import Forecast
-from dispatch.limits import violations
 from dispatch.schedule import Schedule, Switch
 from dispatch.simulation import simulate
 from dispatch.state import Change, Forced, State

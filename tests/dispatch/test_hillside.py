@@ -5,12 +5,12 @@ from importlib.resources import files
 import numpy as np
 import pytest
 
+from dispatch.evaluation.limits import violations
 from dispatch.forecast import Forecast
-from dispatch.limits import violations
 from dispatch.planner import plan, pose
 from dispatch.schedule import Schedule
 from dispatch.series import Steps
-from dispatch.simulation.mass_balance.replay import run_balance
+from dispatch.simulation.mass_balance.replay import run_mass_balance
 from dispatch.site.layout import steered
 from dispatch.site.load import load_site
 from dispatch.state import State
@@ -44,13 +44,13 @@ def test_its_plan_holds_and_is_within_a_percent_of_the_optimum(site):
 def test_its_level_rules_break_no_limit(site, factor):
     forecast = Forecast(demand_factor=Steps.constant(factor))
     problem = pose(site, State.initial(site, MIDNIGHT), forecast)
-    trace = run_balance(problem, Schedule())
+    trace = run_mass_balance(problem, Schedule())
     assert {each.limit for each in violations(problem, trace)} <= {"end_level"}
 
 
 def test_no_water_is_made_or_lost(site):
     problem = pose(site, State.initial(site, MIDNIGHT), Forecast(demand_factor=Steps.constant(3)))
-    trace = run_balance(problem, Schedule())
+    trace = run_mass_balance(problem, Schedule())
     totals = {"source": 0.0, "zone": 0.0}
     for meter in (meter for meter in trace.flows if meter.kind in totals):
         totals[meter.kind] += trace.flows[meter] @ np.diff(trace.times)

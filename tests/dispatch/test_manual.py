@@ -36,7 +36,7 @@ def test_the_example_of_a_new_constraint_is_planned_for_and_audited(tmp_path):
     for folder in ("dispatch", "tests/dispatch/model"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     page = (ROOT / "docs/architecture.md").read_text("utf-8")
-    apply(re.search(r"## Adding a constraint.*?```diff\n(.*?)```", page, re.DOTALL)[1], tmp_path)
+    apply(re.search(r"## Adding a limit.*?```diff\n(.*?)```", page, re.DOTALL)[1], tmp_path)
     # The town draws 400 m³. The plant may treat 300 at 1 each, and bought water costs 2.
     alone = {
         "sources": {"river": {}, "bulk": {"fee": "2 /m3"}},

@@ -11,7 +11,7 @@ from pyomo.environ import Constraint, SolverFactory, Var, value
 from pytest import approx
 
 from dispatch import planner
-from dispatch.limits import Rank
+from dispatch.evaluation.limits import Rank
 from dispatch.model.build import dispatch_model
 from dispatch.model.network import mass_balance_network
 from dispatch.model_file import write_model

@@ -16,11 +16,11 @@ from numpy.typing import NDArray
 
 from dispatch.clock import pattern_time, week_start, whole_days
 from dispatch.envelope import Envelope, PressureLimits
+from dispatch.evaluation.limits import AT_LIMIT_M, DRY_M, PRESSURE_M
 from dispatch.forecast import Forecast
 from dispatch.graph import components
 from dispatch.inp.controls import open_setting, settings_given
 from dispatch.inp.toolkit import EN, Project, ToolkitError
-from dispatch.limits import AT_LIMIT_M, DRY_M, PRESSURE_M
 from dispatch.problem import Problem
 from dispatch.schedule import OFF, Schedule, Setting, Switch, setting_of
 from dispatch.series import Array

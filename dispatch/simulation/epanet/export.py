@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from dispatch.clock import pattern_time
+from dispatch.evaluation.limits import AT_LIMIT_M
 from dispatch.forecast import Forecast
 from dispatch.inp.controls import timers
 from dispatch.inp.safe_copy import line_of_rule
@@ -15,7 +16,6 @@ from dispatch.inp.solver_options import option_lines
 from dispatch.inp.text import MAX_ID, cut_before, line_of, names_a_file, words_of
 from dispatch.inp.toolkit import EN, Project
 from dispatch.inp.upgrade import upgraded
-from dispatch.limits import AT_LIMIT_M
 from dispatch.plan import Plan
 from dispatch.problem import Problem
 from dispatch.schedule import setting_of

@@ -64,7 +64,7 @@ def _set_levels(project: Project, site: Site, levels: dict[str, float]) -> None:
     """Start from measured levels, held within what EPANET accepts."""
     for name, tank in site.tanks.items():
         node = project.nodes[name]
-        # The file's own level is left to the bit, so that any EPANET repeats the run exactly.
+        # The file's own level is not set again, so that any EPANET repeats the run exactly.
         if (
             abs(project.getnodevalue(node, EN.EN_TANKLEVEL) * project.metres - levels[name])
             > EPSILON
@@ -76,11 +76,11 @@ def _set_levels(project: Project, site: Site, levels: dict[str, float]) -> None:
 
 
 def _fill(project: Project, node: int) -> None:
-    """Only a head that equals the brim's to the bit shuts the inlet; a lower one spills."""
+    """EPANET closes the inlet only at exactly the top head. At a lower one the tank spills."""
     top = project.getnodevalue(node, EN.EN_MAXLEVEL)
     bit = math.ulp(project.getnodevalue(node, EN.EN_ELEVATION) + top)
     for bits in range(8, -9, -1):
-        with suppress(ToolkitError):  # above the brim
+        with suppress(ToolkitError):  # above the top
             project.setnodevalue(node, EN.EN_TANKLEVEL, top + bits * bit / 4)
             return
 
@@ -88,7 +88,7 @@ def _fill(project: Project, node: int) -> None:
 def spilling(site: Site) -> list[str]:
     """The tanks that go on taking water when full, and lose it.
 
-    Some are meant to overflow. In others, rounding leaves EPANET's head a hair below the brim, so
+    Some are meant to overflow. In others, rounding leaves EPANET's head just below the top, so
     that it never shuts the inlet. Only filling them shows which.
     """
     assert site.network
@@ -107,7 +107,7 @@ def spilling(site: Site) -> list[str]:
 
 
 def _add_filling_pipe(project: Project, name: str, tank: Tank) -> int:
-    """Bring a tank to a hair below its brim, and join it to a reservoir high above."""
+    """Set a tank just below its top, and join it to a reservoir high above."""
     node, top = project.getnodeindex(project.known_as(name)), tank.max_level / project.metres
     project.setnodevalue(node, EN.EN_TANKLEVEL, top - EPSILON)
     head, label = project.getnodevalue(node, EN.EN_ELEVATION) + top + 50, f"~fill{node}"
@@ -123,7 +123,7 @@ def stretch_depth(tank: Tank) -> float:
 
 
 def stretch(project: Project, site: Site, upwards: Collection[str] = ()) -> None:
-    """Let every tank go on below its floor, and some above their brim, at the same heads.
+    """Let every tank go on below its floor, and some above their top, at the same heads.
 
     A tank held at a limit hides how far a schedule misses it, and which way is better. Within
     the real limits nothing changes.
@@ -228,7 +228,7 @@ def _scale_districts(project: Project, problem: Problem) -> None:
                 old = project.getdemandpattern(node, n) or project.getoption(EN.EN_DEMANDPATTERN)
                 if old not in scaled:
                     values = np.array(project.pattern(old) if old else [1.0])
-                    # EPANET counts a pattern's periods from the file's time 0, round and round.
+                    # EPANET counts a pattern's periods from the file's time 0, and repeats them.
                     new = np.roll(values[periods % len(values)] * ratios, periods[0])
                     scaled[old] = project.add_pattern(f"~demand{node}-{n}", new.tolist())
                 project.setdemandpattern(node, n, scaled[old])

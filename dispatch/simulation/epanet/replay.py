@@ -12,10 +12,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dispatch.clock import pattern_time
+from dispatch.evaluation.limits import AT_LIMIT_M, VACUUM_M
 from dispatch.inp import controls
 from dispatch.inp.solver_options import DAMP_LIMIT, imbalance_test
 from dispatch.inp.toolkit import EN, FIRST_ERROR, Project, ToolkitError
-from dispatch.limits import AT_LIMIT_M, VACUUM_M
 from dispatch.problem import Problem
 from dispatch.schedule import (
     OFF,
@@ -194,7 +194,7 @@ class Replayer:
         project = self.project
         self.watch(limits.nodes, bool(limits.low_s.any() or required_pressure(project) > -np.inf))
         self.begins = pattern_time(site, problem.state.time)
-        self._own = [name for name in site.switched if name not in scheduled]
+        self._local = [name for name in site.switched if name not in scheduled]
         self._controls = project.getcount(EN.EN_CONTROLCOUNT)
         self._multiplier = project.getoption(EN.EN_DEMANDMULT)
         self._written_damping = project.getoption(EN.EN_DAMPLIMIT)
@@ -220,14 +220,14 @@ class Replayer:
         for kind, value, level in orders:
             link, node = project.links[name], project.nodes[tank]
             project.addcontrol(kind, link, value, node, level / project.metres)
-        self._own.append(name)
+        self._local.append(name)
         self._controls += len(orders)
 
     def run(self, schedule: Schedule, damped: bool = True) -> Replay:
         """Raises ToolkitError if EPANET cannot solve the network at some time."""
         self._damp(damped)
         times, samples, unbalanced = [], [], []
-        told: dict[str, list[Switch]] = {name: [] for name in self._own}
+        told: dict[str, list[Switch]] = {name: [] for name in self._local}
         read = self.sampler.read
         for time, warning in self.steps(schedule):
             times.append(time)

@@ -20,8 +20,8 @@ from dispatch.simulation.epanet.replay import Sample, Sampler
 from dispatch.trace import STEP_S
 from dispatch.units import HOUR
 
-# A tank is solved this far below its brim, so that its inlet is open.
-BELOW_BRIM_M = 0.01
+# A tank is solved this far below its top, so that its inlet is open.
+BELOW_FULL_M = 0.01
 ACCURACY = 3e-4
 BATCH = 256  # of solves whose heads at every node are held at once
 
@@ -72,12 +72,12 @@ class Steady:
         self._links = [project.links[name] for name in site.switched]
         self._tanks = [project.nodes[name] for name in site.tanks]
         self._depths = np.array([stretch_depth(tank) for tank in site.tanks.values()])
-        self._brims = [project.getnodevalue(node, EN.EN_MAXLEVEL) for node in self._tanks]
-        for node, brim in zip(self._tanks, self._brims, strict=True):
+        self._tops = [project.getnodevalue(node, EN.EN_MAXLEVEL) for node in self._tanks]
+        for node, full_rows in zip(self._tanks, self._tops, strict=True):
             # Set by the same arithmetic as a level, so that a level can equal it exactly.
-            project.setnodevalue(node, EN.EN_TANKLEVEL, brim / 2)
-            project.setnodevalue(node, EN.EN_MAXLEVEL, brim)
-        self._highest = np.array(self._brims) - BELOW_BRIM_M / project.metres
+            project.setnodevalue(node, EN.EN_TANKLEVEL, full_rows / 2)
+            project.setnodevalue(node, EN.EN_MAXLEVEL, full_rows)
+        self._highest = np.array(self._tops) - BELOW_FULL_M / project.metres
         self._begins = pattern_time(site, problem.state.time)
         self._multiplier = project.getoption(EN.EN_DEMANDMULT)
         # Differences of solves need more accuracy than a run does, which damping makes slow.
@@ -140,7 +140,7 @@ class Steady:
             stretched = (case.levels + self._depths) / project.metres
             levels = np.minimum(np.maximum(stretched, 0.1), self._highest).tolist()
             for tank in case.shut:
-                levels[tank] = self._brims[tank]
+                levels[tank] = self._tops[tank]
             for node, level in zip(self._tanks, levels, strict=True):
                 epanet.EN_setnodevalue(handle, node, EN.EN_TANKLEVEL, level)
             self._levels = None if case.shut else case.levels
@@ -171,9 +171,9 @@ MOST_KEPT = 500
 def level_slopes(steady: Steady, case: LoadCase) -> Array:
     """The change of each result for one m³ more in each tank: a column a tank."""
     tanks = list(steady.problem.site.tanks.values())
-    brims = np.array([tank.max_level - BELOW_BRIM_M for tank in tanks])
-    levels = np.minimum(case.levels, brims)
-    nudges = np.where(levels + NUDGE_M < brims, NUDGE_M, -NUDGE_M)
+    tops = np.array([tank.max_level - BELOW_FULL_M for tank in tanks])
+    levels = np.minimum(case.levels, tops)
+    nudges = np.where(levels + NUDGE_M < tops, NUDGE_M, -NUDGE_M)
     volumes = [
         np.diff(t.volume_at([h, h + d]))[0] for t, h, d in zip(tanks, levels, nudges, strict=True)
     ]
@@ -182,9 +182,9 @@ def level_slopes(steady: Steady, case: LoadCase) -> Array:
         case._replace(levels=row, shut=case.shut - {tank})
         for tank, row in enumerate(levels + np.diag(nudges))
     ]
-    # The case is solved twice, or the first nudge would be credited with finishing its solve.
+    # The case is solved twice, or its last iterations would count as a slope.
     results = steady.solve([case, case, *nudged])[1:]
-    # Where a volume curve is flat there is no water to have a slope against.
+    # Where a volume curve is flat, the volume does not change, so there is no slope.
     slopes = (results[1:] - results[0]).T / np.where(volumes, volumes, np.inf)
     slopes[steady.columns.off_curve] = 0.0
     for tank, column in enumerate(slopes.T):
@@ -203,8 +203,8 @@ def _conserve(inflows: Array, tank: int) -> None:
     inflows[tank] = -lost
 
 
-def refusal_effect(steady: Steady, cases: list[LoadCase], tank: int) -> Array:
-    """The change of each result for each m³/s that a full tank refuses: a row a case."""
+def rejection_effect(steady: Steady, cases: list[LoadCase], tank: int) -> Array:
+    """The change of each result for each m³/s that a full tank rejects: a row for each case."""
     both = [
         case._replace(shut=shut)
         for case in cases
@@ -212,8 +212,8 @@ def refusal_effect(steady: Steady, cases: list[LoadCase], tank: int) -> Array:
     ]
     results = steady.solve(both)
     change = results[1::2] - results[::2]
-    refused = -change[:, tank, None]
-    per_flow = np.where(refused > 1e-4, change / np.maximum(refused, 1e-4), 0.0)
+    rejected_flow = -change[:, tank, None]
+    per_flow = np.where(rejected_flow > 1e-4, change / np.maximum(rejected_flow, 1e-4), 0.0)
     per_flow[:, tank] = -1.0
     per_flow[:, steady.columns.off_curve] = np.maximum(per_flow[:, steady.columns.off_curve], 0.0)
     for row in per_flow:
@@ -227,17 +227,17 @@ class SlopeCache:
     def __init__(self, steady: Steady, reaches: NDArray[np.bool_]) -> None:
         self.steady, self._reaches = steady, reaches
         self._blocks: dict[tuple[int, frozenset[int]], dict[Settings, tuple[Array, Array]]] = {}
-        self._refusals: dict[tuple[int, int, Settings], Array] = {}
+        self._rejections: dict[tuple[int, int, Settings], Array] = {}
 
-    def refusal_effect(self, case: LoadCase, tank: int) -> Array:
-        """Where refused water goes depends on what is running nearby, and little on the hour."""
+    def rejection_effect(self, case: LoadCase, tank: int) -> Array:
+        """Where rejected water goes depends on what runs nearby, and little on the hour."""
         nearby = tuple(compress(case.settings, self._reaches[:, tank]))
         key = tank, int(case.at_s // (3 * BLOCK_S)), nearby
-        if key not in self._refusals:
-            if len(self._refusals) > MOST_KEPT:
-                self._refusals.clear()
-            self._refusals[key] = refusal_effect(self.steady, [case], tank)[0]
-        return self._refusals[key]
+        if key not in self._rejections:
+            if len(self._rejections) > MOST_KEPT:
+                self._rejections.clear()
+            self._rejections[key] = rejection_effect(self.steady, [case], tank)[0]
+        return self._rejections[key]
 
     def slopes(self, cases: list[LoadCase], weights: Array) -> list[Array]:
         """Solve the longest cases that are missing or stale. Others use the most similar one."""

@@ -1,1 +1,1 @@
-"""What a schedule really does in a written-out site: a water balance, apart from the MILP."""
+"""The simulator of a mass-balance model. It shares no equation with the MILP."""

@@ -1,7 +1,7 @@
-"""The flows in a written-out site at one moment.
+"""The flows in a mass-balance model at one moment, as a minimum-cost flow problem.
 
-Customers come first, then pumps, then setpoints, as far as mains, full tanks and empty tanks let
-them. That is a least-cost flow, and HiGHS finds it from the last one in a few steps.
+Customers come first, then pumps, then setpoints, as far as mains, full tanks and empty tanks allow.
+HiGHS solves it from the last solution in a few iterations.
 """
 
 from collections.abc import Collection
@@ -37,7 +37,7 @@ class Flows(NamedTuple):
     stored: Array  # the net inflow of each tank
 
 
-class Instant:
+class FlowSolver:
     def __init__(self, layout: Layout) -> None:
         site, self._layout = layout.site, layout
         self.arcs = [*layout.mains.values(), *layout.pumps.values()]
@@ -61,7 +61,7 @@ class Instant:
     def flows(
         self, wanted: Wanted, empty: NDArray[np.bool_], full: NDArray[np.bool_], rivers: Array
     ) -> Flows:
-        """`rivers` is what each tank gains by nature, and so can give even when it is empty."""
+        """`rivers` is each tank's natural inflow, which it can pass on even when it is empty."""
         least = np.where(empty, -LITRES * np.maximum(rivers, 0.0), -np.inf)
         question = (wanted, least.tobytes(), full.tobytes())
         if self._last is None or self._last[0] != question:
@@ -93,7 +93,7 @@ class Instant:
         )
 
     def _share_finely(self, demands: Array) -> None:
-        """Zones within one slice of each other tie, so cut the slices finer round their shares."""
+        """Zones within one slice of each other are tied, so refine the slices near their shares."""
         highs, columns, width = self._highs, self._columns[4 * len(self.arcs) :], 1 / SLICES
         for _ in range(REFINEMENTS):
             served = (
@@ -133,7 +133,7 @@ class Instant:
 
 
 class Rivers:
-    """Arrays have a value for each tank."""
+    """The natural inflow of reservoirs, less their releases. Arrays have a value for each tank."""
 
     def __init__(self, problem: Problem) -> None:
         site, start = problem.site, problem.state.time

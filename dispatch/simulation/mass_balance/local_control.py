@@ -1,4 +1,8 @@
-"""Local control."""
+"""Local control in a mass-balance model, for whatever a schedule leaves out.
+
+A `Station` starts and stops its pumps by the level of a tank. `FlowControl` sets the other flows as
+an operator with no plan would: it keeps the tanks filled from the cheapest water, at any hour.
+"""
 
 import math
 from bisect import bisect_right
@@ -6,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 
 from dispatch.evaluation.bill import water_prices
-from dispatch.evaluation.wear import past_flips
+from dispatch.evaluation.wear import past_transitions
 from dispatch.problem import Problem
 from dispatch.schedule import Switch
 from dispatch.site.layout import Layout, Route
@@ -27,7 +31,7 @@ class Station:
         self._running = problem.state.running(name) or 0
         self._forced_s, self._least = problem.forced(name)
         self.told: list[Switch] = []
-        # The volumes at which its own control acts, so that a step can end there.
+        # The volumes at which local control acts, so that a step can end there.
         self.marks: list[tuple[str, float]] = []
         if not orders:
             self._set_up_rule(problem, layout)
@@ -64,8 +68,8 @@ class Station:
 
     def _set_up_rule(self, problem: Problem, layout: Layout) -> None:
         site, route, units = problem.site, layout.routes[self.name], range(self._pump.count)
-        flips = [past_flips(problem, self.name, unit + 1) for unit in units]
-        self._since = [each[-1].at_s if each else -math.inf for each in flips]
+        changes = [past_transitions(problem, self.name, unit + 1) for unit in units]
+        self._since = [each[-1].at_s if each else -math.inf for each in changes]
         room = min(
             (layout.mains[n].capacity for n in route.arcs if n != self.name), default=math.inf
         )
@@ -80,13 +84,13 @@ class Station:
                 reserve + share * (tank.max_level - reserve) for share in (ON_BELOW, OFF_ABOVE)
             ]
             on, off = (rule.on_below, rule.off_above) if rule else usual
-            # Each further pump helps out lower down, and the last still starts above the reserve.
+            # Each further pump starts lower, and the last still starts above the reserve.
             stage = (on - (reserve if reserve < on else tank.min_level)) / (len(units) + 1)
             for unit in units:
                 low, high = tank.volume_at([on - unit * stage, off - unit * stage]).tolist()
                 self._bands.append((low, high))
                 self.marks += [(self._tank, low), (self._tank, high)]
-            self._brim = float(tank.volume_at(tank.max_level)) - 1e-6
+            self._top = float(tank.volume_at(tank.max_level)) - 1e-6
 
         self._suction = None
         if route.origin in site.tanks:
@@ -99,7 +103,7 @@ class Station:
             self.marks += [(route.origin, trip), (route.origin, reset)]
 
     def _by_rule(self, at_s: float, volumes: dict[str, float]) -> int:
-        if self._tank is None or volumes[self._tank] >= self._brim:
+        if self._tank is None or volumes[self._tank] >= self._top:
             return 0
         if self._suction:
             tank, trip, reset = self._suction
@@ -127,7 +131,7 @@ RAMP_USED = 0.9
 CATCH_UP_S = 2 * HOUR
 
 
-class TopUp:
+class FlowControl:
     def __init__(self, problem: Problem, layout: Layout, scheduled: Collection[str]) -> None:
         site = self._site = problem.site
         self._layout, self._treated = layout, dict(problem.state.flows)

@@ -1,4 +1,4 @@
-"""A written-out site run in steps of five minutes or less, with none of the MILP's equations."""
+"""Running a schedule in a mass-balance model: V(t + Δ) = V(t) + Δ · inflow, for Δ ≤ 5 minutes."""
 
 from collections.abc import Collection, Iterator
 from itertools import pairwise
@@ -9,13 +9,13 @@ import numpy as np
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder, Schedule, in_force, tidy
 from dispatch.series import Array
-from dispatch.simulation.mass_balance.flows import Flows, Instant, Rivers, Wanted
-from dispatch.simulation.mass_balance.local_control import Station, TopUp
+from dispatch.simulation.mass_balance.flows import Flows, FlowSolver, Rivers, Wanted
+from dispatch.simulation.mass_balance.local_control import FlowControl, Station
 from dispatch.site.layout import Layout
 from dispatch.site.schema import Site
 from dispatch.trace import STEP_S, Meter, Trace
 
-AT_WALL_M3 = 1e-6  # this near to a wall, a tank is at it
+AT_LIMIT_M3 = 1e-6  # this near to a limit, a tank is at it
 
 
 class _Step(NamedTuple):
@@ -31,13 +31,13 @@ class MassBalanceSimulator:
     name = "a mass balance"
 
     def run(self, problem: Problem, schedule: Schedule) -> Trace:
-        return run_balance(problem, schedule)
+        return run_mass_balance(problem, schedule)
 
     def baseline(self, problem: Problem) -> tuple[Problem, Trace]:
-        return problem, run_balance(problem, Schedule())
+        return problem, run_mass_balance(problem, Schedule())
 
 
-def run_balance(problem: Problem, schedule: Schedule, *, walls: bool = True) -> Trace:
+def run_mass_balance(problem: Problem, schedule: Schedule, *, walls: bool = True) -> Trace:
     """What the schedule leaves out follows local control. With no `walls`, tanks have no limits."""
     run = _Run(problem, schedule, walls)
     return run.trace(list(run.steps()))
@@ -47,9 +47,9 @@ class _Run:
     def __init__(self, problem: Problem, schedule: Schedule, walls: bool) -> None:
         site, state = problem.site, problem.state
         layout, self._problem, self._schedule = Layout(site), problem, schedule
-        self._instant = Instant(layout)
+        self._solver = FlowSolver(layout)
         self._orders = {n: o for n, o in schedule.flows.items() if o and n in layout.mains}
-        self._top_up = TopUp(problem, layout, self._orders)
+        self._flow_control = FlowControl(problem, layout, self._orders)
         self._stations = [
             Station(problem, layout, name, schedule.switches.get(name, [])) for name in site.pumps
         ]
@@ -64,9 +64,9 @@ class _Run:
             tank.volume_at([state.levels[name], tank.min_level, tank.max_level])
             for name, tank in site.tanks.items()
         ]
-        self._volumes, self._floor, self._brim = np.array(levels).reshape(-1, 3).T.copy()
+        self._volumes, self._floor, self._top = np.array(levels).reshape(-1, 3).T.copy()
         if not walls:
-            self._floor[:], self._brim[:] = -np.inf, np.inf
+            self._floor[:], self._top[:] = -np.inf, np.inf
         marks = [mark for station in self._stations for mark in station.marks]
         self._marked = np.array([list(site.tanks).index(tank) for tank, _ in marks], dtype=int)
         self._marks = np.array([volume for _, volume in marks])
@@ -83,7 +83,7 @@ class _Run:
                 self._volumes = np.clip(
                     step.volumes + step.flows.stored * (at_s - before),
                     np.minimum(self._floor, step.volumes),
-                    np.maximum(self._brim, step.volumes),
+                    np.maximum(self._top, step.volumes),
                 )
 
     def _cuts(self) -> Array:
@@ -108,29 +108,29 @@ class _Run:
         pumps = {name: flow for name, (flow, _) in duties.items()}
         out = {name for name, begins, ends in self._outages if begins <= at_s < ends}
         orders = {name: in_force(each, at_s).flow_m3s for name, each in self._orders.items()}
-        orders |= self._top_up.orders(zones | pumps, orders, volumes, out, since_s)
+        orders |= self._flow_control.orders(zones | pumps, orders, volumes, out, since_s)
         sent = {z: max(sum(orders[n] for n in valves), 0.0) for z, valves in self._by_turns.items()}
         wanted = Wanted(zones | sent, pumps, orders, out)
         empty, full = (
-            self._volumes <= self._floor + AT_WALL_M3,
-            self._volumes >= self._brim - AT_WALL_M3,
+            self._volumes <= self._floor + AT_LIMIT_M3,
+            self._volumes >= self._top - AT_LIMIT_M3,
         )
         rivers = self._rivers.inflows(at_s, empty)
-        flows = self._instant.flows(wanted, empty, full & ~self._rivers.spills, rivers)
+        flows = self._solver.flows(wanted, empty, full & ~self._rivers.spills, rivers)
         if self._problem.site.reservoirs:
             flows = flows._replace(stored=self._rivers.spilt(flows.stored + rivers, full))
         power = [power for _, power in duties.values()]
         return _Step(at_s, self._volumes, wanted, flows, power, zones)
 
     def _next_event(self, step: _Step, until: float) -> float:
-        """The millisecond at which a tank meets a wall, or the second it passes a rule's level."""
+        """The millisecond at which a tank is empty or full, or the second at which a rule acts."""
         rate = np.where(np.abs(step.flows.stored) > 1e-12, step.flows.stored, np.nan)
-        room = np.where(rate > 0, self._brim, self._floor) - step.volumes
-        to_wall = np.where(np.abs(room) > AT_WALL_M3, room, np.nan) / rate
+        room = np.where(rate > 0, self._top, self._floor) - step.volumes
+        to_limit = np.where(np.abs(room) > AT_LIMIT_M3, room, np.nan) / rate
         to_mark = (self._marks - step.volumes[self._marked]) / rate[self._marked]
         times = np.concatenate(
             [
-                np.ceil(1e3 * (step.at_s + to_wall)) / 1e3,
+                np.ceil(1e3 * (step.at_s + to_limit)) / 1e3,
                 np.floor(step.at_s + to_mark[to_mark >= 0]) + 1,
             ]
         )
@@ -172,7 +172,7 @@ class _Run:
         outlets = {name: Meter("source", name) for name in site.sources}
         outlets |= {name: Meter("tank", name) for name in site.tanks}
         flows = {meter: np.zeros(count) for meter in outlets.values()}
-        for arc, flow in zip(self._instant.arcs, carried, strict=True):
+        for arc, flow in zip(self._solver.arcs, carried, strict=True):
             flows[site.meter(arc.name)] = flow
             for node, leaving in ((arc.start, flow), (arc.end, -flow)):
                 if node.name in outlets:
@@ -182,7 +182,7 @@ class _Run:
     def _told(self, steps: list[_Step]) -> Schedule:
         local = {
             name: [FlowOrder(round(step.at_s), step.wanted.orders[name]) for step in steps]
-            for name in self._top_up.steers
+            for name in self._flow_control.steers
         }
         seconds = self._problem.seconds
         switches = {station.name: station.told for station in self._stations}

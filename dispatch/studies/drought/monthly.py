@@ -13,8 +13,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from dispatch.evaluation.limits import Rank
 from dispatch.forecast import Forecast
-from dispatch.limits import Rank
 from dispatch.model import costs, scarcity
 from dispatch.model.build import define_study_families
 from dispatch.model.formulation import Formulation, Term

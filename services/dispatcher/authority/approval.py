@@ -15,10 +15,10 @@ import numpy as np
 from msgspec.structs import replace
 
 from dispatch import schedule
-from dispatch.evaluation.wear import wear_faults
+from dispatch.evaluation.wear import wear_violations
 from dispatch.plan import Plan, Violation
 from dispatch.problem import Problem
-from dispatch.schedule import FlowOrder, Schedule, Spell, Switch, in_force
+from dispatch.schedule import FlowOrder, Interval, Schedule, Switch, in_force
 from dispatch.tables.prices import Prices
 from dispatch.units import HOUR
 from services.dispatcher.controller_state import Proposal, Rejection
@@ -197,13 +197,13 @@ def _delayed(problem: Problem, name: str, switches: list[Switch]) -> list[Switch
         return switches
     units = range(1, pump.count + 1)
     for _ in range(len(switches) * pump.count):
-        faults = (each for unit in units for each in wear_faults(problem, name, switches, unit))
+        faults = (each for unit in units for each in wear_violations(problem, name, switches, unit))
         early = [(round(at_s), short) for limit, at_s, short in faults if limit != "max_starts"]
         if not early:
             break
         at_s, short = min(early)
         before = in_force(switches, at_s - 1) if at_s else Switch(0, running)
-        longer = Spell(at_s, at_s + math.ceil(short), schedule.setting_of(before))
+        longer = Interval(at_s, at_s + math.ceil(short), schedule.setting_of(before))
         switches = schedule.overwrite(switches, longer, problem.seconds)
     return switches
 

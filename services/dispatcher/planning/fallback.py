@@ -6,10 +6,10 @@ from datetime import timedelta
 from msgspec.structs import replace
 
 from dispatch import planner
-from dispatch.draft import Draft
 from dispatch.plan import Costs, Outcome, Plan
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, in_force
+from dispatch.search.result import SearchResult
 from dispatch.simulation import simulate, with_baseline
 from dispatch.state import Change, State
 from dispatch.trace import Trace
@@ -84,7 +84,9 @@ def _planned_state(state: State, plan: Plan) -> State:
 def hand_back(job: Job, problem: Problem, reason: str) -> Plan:
     """A plan with an empty schedule. Its levels and costs are those of local control."""
     problem, baseline = with_baseline(problem)
-    plan = planner.assess(Draft(problem, _with_overrides(job, problem, baseline), baseline), 0.0)
+    plan = planner.assess(
+        SearchResult(problem, _with_overrides(job, problem, baseline), baseline), 0.0
+    )
     cause, notes = f"{reason}; {_HANDED_BACK}", list(plan.notes)
     if job.unobservable:
         notes.append("Some levels are not known, so these figures are a guess.")

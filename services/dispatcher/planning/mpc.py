@@ -22,7 +22,7 @@ from msgspec.structs import replace
 
 from dispatch import planner
 from dispatch.errors import InputError
-from dispatch.limits import is_safer
+from dispatch.evaluation.limits import is_safer
 from dispatch.plan import Event, Plan
 from dispatch.site.schema import Site
 from dispatch.tables.prices import Prices

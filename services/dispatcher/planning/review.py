@@ -15,11 +15,11 @@ import numpy as np
 from msgspec.structs import replace
 
 from dispatch import planner
-from dispatch.draft import Draft
-from dispatch.limits import LIMITS, TIMING_S, is_safer
+from dispatch.evaluation.limits import LIMITS, TIMING_S, is_safer
 from dispatch.plan import Plan, Violation
 from dispatch.problem import Problem
 from dispatch.schedule import Switch, with_ends
+from dispatch.search.result import SearchResult
 from dispatch.simulation import simulate, with_baseline
 from dispatch.site.schema import Site
 from services.dispatcher.decision import Job
@@ -89,7 +89,7 @@ def simulate_rest(
     rest, baseline = with_baseline(rest)
     if running.emergency_supplies:  # the next new plan asks again whether supply needs them
         rest = with_changes(rest, envelope=with_changes(rest.envelope, emergency_allowed=True))
-    draft = Draft(rest, simulate(rest, schedule), baseline, rations=running.rations)
+    draft = SearchResult(rest, simulate(rest, schedule), baseline, rations=running.rations)
     plan = planner.assess(draft, 0.0)
     by_the_day = [name for name, kind in LIMITS.items() if kind.daily]
     by_the_day += ["demand"] if problem.site.rota else []

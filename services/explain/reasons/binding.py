@@ -10,9 +10,9 @@ from datetime import datetime
 from msgspec import Struct, field
 from msgspec.structs import replace
 
+from dispatch.evaluation.limits import LEVEL_M, LIMITS
 from dispatch.evaluation.outcome import RANGE_SHARE
-from dispatch.limits import LEVEL_M, LIMITS
-from dispatch.plan import Tight
+from dispatch.plan import BindingConstraint
 from dispatch.units import HOUR
 from services.explain.layout import link_kind
 from services.explain.reasons.evidence import Evidence
@@ -71,15 +71,15 @@ def explain_limits(evidence: Evidence) -> list[LimitExplanation]:
         LimitExplanation(*key, each.time, each.time, sentence(each.message), [each.asset], True)
         for key, each in broken.items()
     ]
-    met = [each for each in _merged(evidence.plan.grounds.tight) if _matters(evidence, each)]
+    met = [each for each in _merged(evidence.plan.rationale.binding) if _matters(evidence, each)]
     met = [t for t in (*met, *_at_full_capacity(evidence)) if (t.limit, t.asset) not in broken]
     for limit in dict.fromkeys([*_ORDER, *(each.limit for each in met)]):
         found += _of_one_kind(evidence, limit, [each for each in met if each.limit == limit])
     return found
 
 
-def _merged(binding: list[Tight]) -> list[Tight]:
-    spans: dict[tuple[str, str], list[Tight]] = {}
+def _merged(binding: list[BindingConstraint]) -> list[BindingConstraint]:
+    spans: dict[tuple[str, str], list[BindingConstraint]] = {}
     for each in binding:
         same = spans.setdefault((each.limit, each.asset), [])
         if same and each.limit in _FLUCTUATING and each.from_s - same[-1].until_s < MERGE_GAP_S:
@@ -90,7 +90,7 @@ def _merged(binding: list[Tight]) -> list[Tight]:
     return [each for same in spans.values() for each in same]
 
 
-def _matters(evidence: Evidence, span: Tight) -> bool:
+def _matters(evidence: Evidence, span: BindingConstraint) -> bool:
     if span.limit in ("reserve", "top"):  # a tank's initial level is not the plan's choice
         return span.until_s > 0 and span.asset in evidence.site.tanks
     if span.limit == "max_starts":  # late in the day, no further start would be needed
@@ -98,25 +98,29 @@ def _matters(evidence: Evidence, span: Tight) -> bool:
     return True
 
 
-def _at_full_capacity(evidence: Evidence) -> Iterator[Tight]:
+def _at_full_capacity(evidence: Evidence) -> Iterator[BindingConstraint]:
     """A station that runs fully all the time, or in all the cheapest hours and in others too."""
     for name in evidence.site.pumps:
         if name in evidence.overrides:  # its hours are then not the plan's choice
             continue
         prices, changes = evidence.prices(name), evidence.transitions.get(name, [])
         if len(changes) == 1 and evidence.is_at_full_capacity(changes[0]):
-            yield Tight("pump_capacity", name, 0, evidence.plan.horizon_s, 0.0)
+            yield BindingConstraint("pump_capacity", name, 0, evidence.plan.horizon_s, 0.0)
         elif evidence.fills_cheapest_hours(name):
             runs = [(t, prices.between(t.at_s, t.until_s)) for t in changes if t.switch.running]
             if any(max(paid) > prices.lowest for _, paid in runs):
                 cheap = (run for run, paid in runs if min(paid) == prices.lowest)
-                yield from (Tight("pump_capacity", name, t.at_s, t.until_s, 0.0) for t in cheap)
+                yield from (
+                    BindingConstraint("pump_capacity", name, t.at_s, t.until_s, 0.0) for t in cheap
+                )
 
 
 # --- Sentences ---
 
 
-def _of_one_kind(evidence: Evidence, limit: str, left: list[Tight]) -> Iterator[LimitExplanation]:
+def _of_one_kind(
+    evidence: Evidence, limit: str, left: list[BindingConstraint]
+) -> Iterator[LimitExplanation]:
     while limit in _GROUP_WORDS and len(group := _largest_overlap(left)) >= MIN_GROUP:
         tanks = listed([each.asset for each in group], "tank")
         common = max(each.from_s for each in group), min(each.until_s for each in group)
@@ -129,19 +133,21 @@ def _of_one_kind(evidence: Evidence, limit: str, left: list[Tight]) -> Iterator[
             yield _explanation(evidence, part, _in_words(evidence, part))
 
 
-def _largest_overlap(spans: list[Tight]) -> list[Tight]:
+def _largest_overlap(spans: list[BindingConstraint]) -> list[BindingConstraint]:
     groups = ([t for t in spans if t.from_s <= each.from_s <= t.until_s] for each in spans)
     return max(groups, key=len, default=[])
 
 
-def _explanation(evidence: Evidence, spans: list[Tight], words: str) -> LimitExplanation:
+def _explanation(
+    evidence: Evidence, spans: list[BindingConstraint], words: str
+) -> LimitExplanation:
     assets = list(dict.fromkeys(each.asset for each in spans))
     times = min(each.from_s for each in spans), max(each.until_s for each in spans)
     start, until = map(evidence.clock.time, times)
     return LimitExplanation(spans[0].limit, assets[0], start, until, sentence(words), assets)
 
 
-def _in_words(evidence: Evidence, spans: list[Tight]) -> str:
+def _in_words(evidence: Evidence, spans: list[BindingConstraint]) -> str:
     clock, limit = evidence.clock, spans[0].limit
     worst = (max if limit == "top" else min)(spans, key=lambda each: each.value)
     asset, value, pump = worst.asset, worst.value, evidence.site.pumps.get(worst.asset)
@@ -169,9 +175,9 @@ def _in_words(evidence: Evidence, spans: list[Tight]) -> str:
     )
 
 
-def level_words(evidence: Evidence, span: Tight, aside: str = "") -> str:
+def level_words(evidence: Evidence, span: BindingConstraint, aside: str = "") -> str:
     """A tank at a working level. It is called full, or at its reserve, only if it really is."""
-    tank, band = evidence.site.tanks[span.asset], evidence.plan.grounds.bands[span.asset]
+    tank, band = evidence.site.tanks[span.asset], evidence.plan.rationale.bands[span.asset]
     name, near = f"tank {span.asset}{aside}", RANGE_SHARE * (tank.max_level - tank.min_level)
     if span.limit == "top":
         is_full = span.value >= tank.max_level - near

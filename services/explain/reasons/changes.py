@@ -152,7 +152,7 @@ def _run_changes(site: Site, old: Schedule, new: Plan, shared: int, clock: Local
         pump = site.pumps.get(name)
         title = f"{'Pump' if pump else 'Valve'} {name}"
         if name not in after:
-            is_out = any((t.limit, t.asset) == ("outage", name) for t in new.grounds.tight)
+            is_out = any((t.limit, t.asset) == ("outage", name) for t in new.rationale.binding)
             state = "out of service, and left" if is_out else "left"
             lines.append((0, f"{title} is {state} to local control."))
         elif name not in before:

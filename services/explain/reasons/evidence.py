@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dispatch.plan import Plan, Tight
+from dispatch.plan import BindingConstraint, Plan
 from dispatch.schedule import Switch, with_ends
 from dispatch.site.schema import Site
 from services.dispatcher.overrides import Override
@@ -109,8 +109,8 @@ class Evidence:
         self.overrides, self.sides = {each.asset: each for each in overrides}, pump_sides(site)
         self.transitions = {name: self._transitions(name) for name in plan.schedule.switches}
         self._prices = {name: PriceCurve(plan, name) for name in plan.outcome.prices_per_kwh}
-        self._binding: dict[tuple[str, str], list[Tight]] = defaultdict(list)
-        for each in plan.grounds.tight:
+        self._binding: dict[tuple[str, str], list[BindingConstraint]] = defaultdict(list)
+        for each in plan.rationale.binding:
             self._binding[each.limit, each.asset].append(each)
 
     def prices(self, pump: str) -> PriceCurve:
@@ -119,7 +119,7 @@ class Evidence:
 
     def binding(
         self, limit: str, assets: Iterable[str], at_s: float, within_s: int = COINCIDENT_S
-    ) -> list[Tight]:
+    ) -> list[BindingConstraint]:
         """The constraints of one kind that bind these assets at about this time, one per asset."""
         spans = (each for asset in assets for each in self._binding.get((limit, asset), ()))
         found = {t.asset: t for t in spans if t.from_s - within_s <= at_s <= t.until_s + within_s}
@@ -158,13 +158,13 @@ class Evidence:
 
     def has_levels(self, tank: str) -> bool:
         """An old plan, or one with no simulation, may have no levels and limits for a tank."""
-        return tank in self.plan.grounds.bands and tank in self.plan.outcome.levels_m
+        return tank in self.plan.rationale.bands and tank in self.plan.outcome.levels_m
 
     def _transitions(self, name: str) -> list[Transition]:
         switches = [s for s in self.plan.schedule.switches[name] if s.at_s < self.plan.horizon_s]
         if not switches:
             return []
-        running = self.plan.grounds.running.get(name)
+        running = self.plan.rationale.running.get(name)
         befores = [None if running is None else Switch(0, running, switches[0].setting), *switches]
         spans = zip(befores, with_ends(switches, self.plan.horizon_s), strict=False)
         return [Transition(name, before, *span) for before, span in spans]

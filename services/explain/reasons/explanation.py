@@ -92,7 +92,7 @@ def _run_while_out(evidence: Evidence) -> list[str]:
     """The pumps that the baseline uses and the plan may not. EPANET's controls ignore outages."""
     site, baseline, found = evidence.site, evidence.plan.baseline, []
     times = np.array(baseline.times_s)
-    for out in evidence.plan.grounds.tight if site.network else ():
+    for out in evidence.plan.rationale.binding if site.network else ():
         if out.limit == "outage" and out.asset in baseline.power_kw:
             within = (times[:-1] >= out.from_s) & (times[1:] <= out.until_s)
             if np.array(baseline.power_kw[out.asset])[within].any():

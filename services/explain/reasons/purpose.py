@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dispatch.limits import LEVEL_M
+from dispatch.evaluation.limits import LEVEL_M
 from dispatch.schedule import in_force
 from dispatch.series import Array
 from dispatch.units import HOUR
@@ -73,13 +73,13 @@ def of_stop(evidence: Evidence, change: Transition, timing: list[Reason]) -> Ite
 
 
 def _keeps_reserve(evidence: Evidence, tank: str, change: Transition) -> bool:
-    outcome, grounds = evidence.plan.outcome, evidence.plan.grounds
+    outcome, rationale = evidence.plan.outcome, evidence.plan.rationale
     times = np.clip(outcome.times_s, change.at_s, change.until_s)
     lowest = np.interp(times, outcome.times_s, outcome.levels_m[tank]).min()
     # The lowest level may lie between two samples. The binding constraints have it exactly.
-    dips = (t for t in grounds.tight if (t.limit, t.asset) == ("reserve", tank))
+    dips = (t for t in rationale.binding if (t.limit, t.asset) == ("reserve", tank))
     exact = [t.value for t in dips if t.from_s <= change.until_s and change.at_s <= t.until_s]
-    return bool(min([lowest, *exact]) >= grounds.bands[tank].reserve - LEVEL_M)
+    return bool(min([lowest, *exact]) >= rationale.bands[tank].reserve - LEVEL_M)
 
 
 # --- The counterfactual ---
@@ -98,7 +98,7 @@ def _miss_without(evidence: Evidence, change: Transition) -> _MissedLevel | None
     def volume(levels: Iterable[ArrayLike]) -> Array:
         return np.asarray(sum(site.tanks[n].volume_at(x) for n, x in zip(fed, levels, strict=True)))
 
-    bands = [plan.grounds.bands[name] for name in fed]
+    bands = [plan.rationale.bands[name] for name in fed]
     planned = volume(np.interp(times, plan.outcome.times_s, plan.outcome.levels_m[n]) for n in fed)
     left = np.where(times <= _first_full_at(evidence, fed, change.at_s), planned - lost, np.nan)
     clear = CLEAR_MISS_SHARE * sum(site.tanks[name].capacity for name in fed)
@@ -120,7 +120,7 @@ def _miss_without(evidence: Evidence, change: Transition) -> _MissedLevel | None
 
 def _lifted_m3(evidence: Evidence, change: Transition, times: Array) -> Array | None:
     """The volume that a step up has added by each time. None if that is not known."""
-    pumped = evidence.plan.grounds.pumped.get(change.asset)
+    pumped = evidence.plan.rationale.pumped.get(change.asset)
     if not pumped or (change.at_s == 0 and change.changes_duty):
         return None
     before = in_force(pumped, change.at_s - 1).flow_m3s if change.at_s else 0.0

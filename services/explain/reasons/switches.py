@@ -10,7 +10,7 @@ from itertools import groupby, islice
 
 from msgspec import Struct
 
-from dispatch.plan import Tight
+from dispatch.plan import BindingConstraint
 from dispatch.schedule import FlowOrder, Switch, with_ends
 from dispatch.units import HOUR
 from services.explain.reasons import purpose
@@ -199,7 +199,7 @@ def _kept_off(evidence: Evidence, change: Transition) -> Iterator[Reason]:
 
 
 def _other_pumps(
-    evidence: Evidence, change: Transition, low_suction: list[Tight]
+    evidence: Evidence, change: Transition, low_suction: list[BindingConstraint]
 ) -> Iterator[Reason]:
     site, at_s, sides = evidence.site, change.at_s, evidence.sides[change.asset]
     # A pump depends on the one upstream only if no stored water lies between them.
@@ -214,7 +214,7 @@ def _other_pumps(
             yield Reason("peak", f"in turn with {listed(others, 'pump')}, {kept}")
 
 
-def _outage(evidence: Evidence, outage: Tight, seen_from: float) -> Reason:
+def _outage(evidence: Evidence, outage: BindingConstraint, seen_from: float) -> Reason:
     pump, who = evidence.site.pumps.get(outage.asset), "it is"
     if pump and 0 < outage.value < pump.count:
         who = f"{outage.value:g} of its pumps {'is' if outage.value == 1 else 'are'}"
@@ -223,13 +223,17 @@ def _outage(evidence: Evidence, outage: Tight, seen_from: float) -> Reason:
     return Reason("outage", f"as {who} out of service{until}")
 
 
-def _reached(evidence: Evidence, limit: str, tanks: list[str], at_s: int) -> list[Tight]:
+def _reached(
+    evidence: Evidence, limit: str, tanks: list[str], at_s: int
+) -> list[BindingConstraint]:
     """The tanks at a limit. One tank of several explains nothing if it has been there for long."""
     found = evidence.binding(limit, tanks, at_s)
     return found if len(found) == len(tanks) else [t for t in found if at_s - t.from_s <= HOUR]
 
 
-def _ending(evidence: Evidence, limit: str, assets: Iterable[str], at_s: int) -> Tight | None:
+def _ending(
+    evidence: Evidence, limit: str, assets: Iterable[str], at_s: int
+) -> BindingConstraint | None:
     """A constraint that stops binding at this time."""
     near = evidence.binding(limit, assets, at_s, EXACT_S)
     return next((each for each in near if abs(each.until_s - at_s) <= EXACT_S), None)

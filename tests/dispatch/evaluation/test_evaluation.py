@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dispatch.evaluation.bill import bill
-from dispatch.limits import violations
+from dispatch.evaluation.limits import violations
 from dispatch.schedule import Schedule, Switch
 from dispatch.state import Change
 from dispatch.trace import Meter, Trace

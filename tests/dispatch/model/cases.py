@@ -8,7 +8,7 @@ import numpy as np
 from dispatch.forecast import Forecast
 from dispatch.model.network import mass_balance_network
 from dispatch.planner import assess, pose
-from dispatch.search.milp import search_written
+from dispatch.search.milp import search_mass_balance
 from dispatch.series import Steps
 from dispatch.site.schema import Site
 from dispatch.solver.milp import solve
@@ -71,7 +71,7 @@ def solved(problem):
 
 
 def drafted(problem):
-    return search_written(problem, time.monotonic() + 60)
+    return search_mass_balance(problem, time.monotonic() + 60)
 
 
 def planned(problem):

@@ -2,7 +2,7 @@
 
 from pytest import approx
 
-from dispatch.search.milp import search_written
+from dispatch.search.milp import search_mass_balance
 from dispatch.solver.milp import Slack
 from tests.dispatch.model.cases import (
     broken,
@@ -92,7 +92,7 @@ def test_a_plant_goes_below_its_minimum_when_there_is_no_room():
 
 def test_there_is_a_plan_even_with_no_time():
     problem = posed(lift(station={"max_starts": 1}), [1, 1, 9, 9])
-    assert runs(search_written(problem, deadline=0.0).trace.schedule) == [(0, 1), (2, 0)]
+    assert runs(search_mass_balance(problem, deadline=0.0).trace.schedule) == [(0, 1), (2, 0)]
 
 
 def test_no_pump_is_planned_against_a_full_tank_to_make_up_for_a_low_one():

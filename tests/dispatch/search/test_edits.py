@@ -3,7 +3,7 @@ import pytest
 
 from dispatch.forecast import Forecast
 from dispatch.planner import pose
-from dispatch.schedule import OFF, ON, Spell, Switch, overwrite, running_at, tidy
+from dispatch.schedule import OFF, ON, Interval, Switch, overwrite, running_at, tidy
 from dispatch.search.edits import enforce_limits
 from tests.dispatch.riverside import edited, state_of
 
@@ -23,7 +23,7 @@ def test_overwriting_is_assigning_to_a_slice_of_minutes():
         begins, ends = sorted(rng.integers(-60, 1500, 2).tolist())
         expected = running_at(switches, MINUTES)
         expected[max(begins, 0) : max(ends, 0)] = setting.running
-        written = overwrite(switches, Spell(60 * begins, 60 * ends, setting), 86400)
+        written = overwrite(switches, Interval(60 * begins, 60 * ends, setting), 86400)
         assert written == tidy(written)
         assert (running_at(written, MINUTES) == expected).all()
 

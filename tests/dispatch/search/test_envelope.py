@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from msgspec.structs import replace
 
-from dispatch.draft import Draft
 from dispatch.forecast import Forecast
 from dispatch.planner import assess, plan, pose
 from dispatch.schedule import Schedule, Switch
+from dispatch.search.result import SearchResult
 from dispatch.series import Steps
 from dispatch.simulation import simulate, with_baseline
 from dispatch.simulation.epanet.districts import districts
@@ -58,7 +58,7 @@ def judged(site, **switches):
     problem, baseline = with_baseline(pose(site, state_of(site), Forecast(PRICES)))
     told = {n: [Switch(round(h * HOUR), *s) for h, *s in each] for n, each in switches.items()}
     trace = simulate(problem, Schedule(baseline.schedule.switches | told))
-    return assess(Draft(problem, trace, baseline), 0.0)
+    return assess(SearchResult(problem, trace, baseline), 0.0)
 
 
 def broken(made):
@@ -92,7 +92,7 @@ def test_a_customer_keeps_its_minimum_pressure(case, ground, yaml, least):
     made, _, pressures, *_ = planned(site)
     assert made.status == "verified"
     assert pressures["J2"].min() > least - 0.06
-    assert made.grounds.pressure_limits_m["J2"][0] == pytest.approx(least, abs=0.02)
+    assert made.rationale.pressure_limits_m["J2"][0] == pytest.approx(least, abs=0.02)
     assert min(made.outcome.pressures_m["J2"]) == pytest.approx(pressures["J2"].min(), abs=0.02)
 
 

@@ -34,14 +34,14 @@ def test_own_controls_cost_what_they_do_in_plain_epanet(tmp_path):
 
 
 def test_own_controls_recorded_as_a_schedule_repeat_their_run(tmp_path):
-    problem, own = own_run(edited(tmp_path, extra=TIMERS))
-    assert [(s.at_s, s.running) for s in own.schedule.switches["P6"]] == [
+    problem, baseline = own_run(edited(tmp_path, extra=TIMERS))
+    assert [(s.at_s, s.running) for s in baseline.schedule.switches["P6"]] == [
         (0, 1),
         (7200, 0),
         (72000, 1),
     ]
-    again = replay(problem, own.schedule)
-    assert again.levels["Town"][-1] == pytest.approx(own.levels["Town"][-1], abs=0.005)
+    again = replay(problem, baseline.schedule)
+    assert again.levels["Town"][-1] == pytest.approx(baseline.levels["Town"][-1], abs=0.005)
 
 
 def test_a_day_run_in_pieces_ends_like_a_day_run_whole(tmp_path):
@@ -86,11 +86,13 @@ def test_the_same_network_in_gpm_costs_the_same(tmp_path):
 @pytest.mark.parametrize("curve", ["", " Cone"])
 def test_stretched_tanks_change_nothing_within_their_limits(curve, tmp_path):
     cone = "[CURVES]\nCone 0 0\nCone 2 150\nCone 5 750"
-    problem, own = own_run(edited(tmp_path, (r"^(Hill .*)", rf"\1{curve}"), extra=cone))
+    problem, baseline = own_run(edited(tmp_path, (r"^(Hill .*)", rf"\1{curve}"), extra=cone))
     stretched = Replayer(problem, problem.site.switched)
     stretched.stretch(["Hill"])
-    levels = stretched.run(own.schedule).results.levels[-1]
-    assert levels == pytest.approx([own.levels[name][-1] for name in own.levels], abs=0.005)
+    levels = stretched.run(baseline.schedule).results.levels[-1]
+    assert levels == pytest.approx(
+        [baseline.levels[name][-1] for name in baseline.levels], abs=0.005
+    )
 
 
 def test_a_demand_factor_scales_what_is_drawn(tmp_path):
@@ -144,11 +146,11 @@ def test_water_age_in_a_mixed_tank_is_its_volume_over_its_flow(tmp_path):
 
 
 def test_many_replays_do_not_grow_the_process(tmp_path):
-    problem, own = own_run(edited(tmp_path))
+    problem, baseline = own_run(edited(tmp_path))
     replayer = Replayer(problem, problem.site.switched)
     before = psutil.Process().memory_info().rss
     for _ in range(100):
-        replayer.run(own.schedule)
+        replayer.run(baseline.schedule)
     assert psutil.Process().memory_info().rss < before + 3e6
 
 

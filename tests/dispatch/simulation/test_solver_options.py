@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from dispatch.evaluation.outcome import why_unsound
+from dispatch.evaluation.findings import why_unsound
+from dispatch.evaluation.limits import violations
 from dispatch.forecast import Forecast
 from dispatch.inp.toolkit import EN, Project
-from dispatch.limits import violations
 from dispatch.planner import plan, pose
 from dispatch.schedule import Schedule
 from dispatch.simulation.epanet.baseline import run_baseline

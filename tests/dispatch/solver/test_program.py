@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from pyomo.core import Binary, ConcreteModel, Constraint, Var, sqrt
 
-from dispatch.limits import Rank
+from dispatch.evaluation.limits import Rank
 from dispatch.model.formulation import Formulation
 from dispatch.model.network import mass_balance_network
 from dispatch.solver.lexicographic import RankedProgram

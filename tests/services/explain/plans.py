@@ -3,9 +3,9 @@
 from msgspec.structs import replace
 
 from dispatch import planner
-from dispatch.draft import Draft
 from dispatch.forecast import Forecast
 from dispatch.schedule import Schedule, Switch
+from dispatch.search.result import SearchResult
 from dispatch.simulation import simulate
 from dispatch.state import Change, State
 from tests.services.village import at
@@ -30,4 +30,4 @@ def replayed(site, schedule, hour=0, **state):
 def by_hand(site, hour=0, flows=None, **runs):
     schedule = Schedule({pump: told(*each) for pump, each in runs.items()}, flows or {})
     problem, trace = replayed(site, schedule, hour)
-    return planner.assess(Draft(problem, trace, simulate(problem, Schedule())), 0.0)
+    return planner.assess(SearchResult(problem, trace, simulate(problem, Schedule())), 0.0)

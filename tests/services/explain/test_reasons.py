@@ -9,10 +9,10 @@ from msgspec.structs import replace
 
 import services
 from dispatch import planner
-from dispatch.draft import Draft
-from dispatch.limits import LIMITS
-from dispatch.plan import Event, Grounds, Tight
+from dispatch.evaluation.limits import LIMITS
+from dispatch.plan import BindingConstraint, Event, Rationale
 from dispatch.schedule import FlowOrder, Schedule
+from dispatch.search.result import SearchResult
 from dispatch.simulation import simulate, with_baseline
 from dispatch.site.load import load_site
 from dispatch.site.operation import Outage
@@ -156,7 +156,7 @@ def test_the_turns_of_a_valve():
 
 def test_a_plan_stored_without_grounds_gets_only_the_reasons_that_it_shows():
     site = village()
-    plan = replace(by_hand(site, lift=[(0, 6), (18, 24)]), grounds=Grounds())
+    plan = replace(by_hand(site, lift=[(0, 6), (18, 24)]), rationale=Rationale())
     assert "most expensive rate" in said(site, plan)[1]
     assert not any("tower" in each for each in said(site, plan))
     assert "local control" in explain_plan(site, plan_of(0, Schedule())).summary
@@ -205,7 +205,7 @@ def test_in_epanet_a_tank_reaches_its_reserve_about_when_the_sentence_says(seed)
     problem, own = replayed(site, Schedule())
     others = own.schedule.switches
     _, trace = replayed(site, Schedule(others | {"Booster": told(*runs)}))
-    plan, checked = planner.assess(Draft(problem, trace, own), 0.0), 0
+    plan, checked = planner.assess(SearchResult(problem, trace, own), 0.0), 0
     starts = [s for s in explain_plan(site, plan).switches if s.asset == "Booster" and s.running]
     for run, start in zip(runs, starts, strict=True):
         if claim := re.search(r"Hill would reach its reserve at about (\d+):(\d+)", start.message):
@@ -234,7 +234,7 @@ def test_a_pressure_binds_when_epanet_shows_it_at_its_least():
     _, trace, pressure = with_floor(problem, Schedule(), node, 0)
     lowest, when = pressure.min(), trace.times[pressure.argmin()]
     for spare, binds in ((0.1, True), (2.0, False)):
-        draft = Draft(with_floor(problem, Schedule(), node, lowest - spare)[0], trace, trace)
+        draft = SearchResult(with_floor(problem, Schedule(), node, lowest - spare)[0], trace, trace)
         found = [b for b in explain_plan(site, planner.assess(draft, 0)).binding if b.asset == node]
         assert [b.start <= at(when) <= b.until for b in found] == [True] * binds
 
@@ -250,11 +250,14 @@ def test_a_start_is_put_down_to_the_node_whose_pressure_it_raises():
         floors = {"elsewhere": 10, node: lowest - spare}
         planning = site.planning.model_copy(update={"min_pressure": floors})
         site = site.model_copy(update={"planning": planning})
-        draft = Draft(with_floor(problem, schedule, node, floors[node])[0], trace, trace)
+        draft = SearchResult(with_floor(problem, schedule, node, floors[node])[0], trace, trace)
         plan = planner.assess(draft, 0)
         # Another node stays at its minimum pressure, whatever this pump does.
-        tight = [Tight("min_pressure", "elsewhere", 0, 86400, 10), *plan.grounds.tight]
-        plan = replace(plan, grounds=replace(plan.grounds, tight=tight))
+        tight = [
+            BindingConstraint("min_pressure", "elsewhere", 0, 86400, 10),
+            *plan.rationale.binding,
+        ]
+        plan = replace(plan, rationale=replace(plan.rationale, binding=tight))
         start = said(site, plan, pump="Booster")[1]
         assert ("node Orchard is at its minimum pressure" in start) == is_named
         assert "elsewhere" not in start
@@ -323,8 +326,8 @@ def test_the_summary_says_when_local_control_is_no_fair_baseline():
 def test_a_binding_limit_of_an_unknown_kind_is_still_shown():
     site = village()
     plan = by_hand(site, lift=[(0, 6), (18, 24)])
-    grounds = replace(plan.grounds, tight=[Tight("noise", "lift", 0, 7200, 55.0)])
-    last = limits(site, replace(plan, grounds=grounds))[-1]
+    grounds = replace(plan.rationale, binding=[BindingConstraint("noise", "lift", 0, 7200, 55.0)])
+    last = limits(site, replace(plan, rationale=grounds))[-1]
     assert last == "Lift is at its limit noise from 00:00 to 02:00."
 
 
@@ -332,7 +335,7 @@ def test_a_binding_limit_of_an_unknown_kind_is_still_shown():
 def test_each_kind_in_the_registry_can_be_put_in_words(kind):
     site = village()
     plan = by_hand(site, lift=[(0, 6), (18, 24)])
-    grounds = replace(plan.grounds, tight=[Tight(kind, "lift", 0, 7200, 5.0)])
-    found = explain_plan(site, replace(plan, grounds=grounds)).binding
+    grounds = replace(plan.rationale, binding=[BindingConstraint(kind, "lift", 0, 7200, 5.0)])
+    found = explain_plan(site, replace(plan, rationale=grounds)).binding
     (message,) = [each.message for each in found if each.limit == kind]
     assert "lift" in message.lower()

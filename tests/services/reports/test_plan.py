@@ -9,11 +9,11 @@ from html.parser import HTMLParser
 import msgspec
 import pytest
 
-from dispatch.draft import Draft
 from dispatch.forecast import Forecast
 from dispatch.plan import Plan
 from dispatch.planner import assess, pose
 from dispatch.schedule import Schedule, Switch
+from dispatch.search.result import SearchResult
 from dispatch.simulation import simulate
 from dispatch.site.schema import Site
 from dispatch.state import State
@@ -45,7 +45,7 @@ def planned(switches):
     state = State.initial(site, datetime(2026, 1, 4, 23, tzinfo=UTC))
     problem = pose(site, state, Forecast())
     traces = (simulate(problem, each) for each in (Schedule({PUMP: switches}), Schedule()))
-    return site, state, assess(Draft(problem, *traces), 0.0)
+    return site, state, assess(SearchResult(problem, *traces), 0.0)
 
 
 NIGHT = [Switch(0, 2), Switch(6 * 3600, 0)]

@@ -15,7 +15,7 @@ import numpy as np
 
 from dispatch.clock import whole_days
 from dispatch.evaluation.bill import purchases, water_prices
-from dispatch.evaluation.wear import wear_faults
+from dispatch.evaluation.wear import wear_violations
 from dispatch.plan import Violation
 from dispatch.problem import Problem
 from dispatch.schedule import running_at, setting_of, with_ends
@@ -412,7 +412,7 @@ def _wear(problem: Problem, trace: Trace, kind: str, unit: str, slack: float) ->
         switches, stated = trace.schedule.switches.get(name), getattr(problem.site.wear(name), kind)
         if switches and (stated is not None if kind == "max_starts" else stated):
             for place in range(1, pump.count + 1):
-                for broken, at_s, amount in wear_faults(problem, name, switches, place):
+                for broken, at_s, amount in wear_violations(problem, name, switches, place):
                     if broken == kind:
                         yield _event(name, unit, at_s, amount, slack)
 

@@ -8,8 +8,8 @@ from dispatch.trace import Trace
 
 
 @dataclass(frozen=True)
-class Draft:
-    """The replay of the best schedule found, beside that of the site's own controls."""
+class SearchResult:
+    """The replay of the best schedule found, and that of local control."""
 
     problem: Problem  # with whatever the search settled: targets, pressures, starting levels
     trace: Trace
