@@ -121,4 +121,4 @@ class Plan(Struct, frozen=True, kw_only=True):
     schedule: Schedule
     outcome: Outcome
     baseline: Outcome
-    rationale: Rationale = Rationale()
+    rationale: Rationale = field(default=Rationale(), name="grounds")

@@ -232,6 +232,8 @@ def _cause(error: ErrorDetails, schema: type[Section]) -> str:
         return "has no value"
     if kind == "literal_error":
         return f"should be {context['expected']}, not {written!r}"
+    if kind == "too_short" and context["min_length"] > 1:
+        return f"should have at least {context['min_length']} values"
     if kind == "too_long":
         return f"should have {context['max_length']} values at most"
     if kind == "greater_than_equal" and context["ge"] == 0:

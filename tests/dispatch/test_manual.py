@@ -1,4 +1,4 @@
-"""The manual's account of the model, held against the code."""
+"""The manual's example of a new limit, applied to a copy of the code."""
 
 import json
 import re
@@ -14,10 +14,13 @@ from tests.dispatch.model.cases import link
 ROOT = Path(__file__).parents[2]
 PLAN_EACH = """
 import json, sys
+from services.explain.reasons.explanation import explain_plan
 from tests.dispatch.model.cases import planned, posed
 for site in json.load(sys.stdin):
-    plan = planned(posed(site))
-    print(json.dumps([plan.cost, [each.message for each in plan.violations]]))
+    problem = posed(site)
+    plan = planned(problem)
+    reasons = [each.message for each in explain_plan(problem.site, plan).binding]
+    print(json.dumps([plan.cost, plan.status, reasons]))
 """
 
 
@@ -32,8 +35,8 @@ def apply(patch, folder):
         file.write_text(text.replace(old, new), "utf-8")
 
 
-def test_the_example_of_a_new_constraint_is_planned_for_and_audited(tmp_path):
-    for folder in ("dispatch", "tests/dispatch/model"):
+def test_the_example_of_a_new_limit_shows_in_the_model_the_verdict_and_the_reasons(tmp_path):
+    for folder in ("dispatch", "telemetry", "services", "tests/dispatch/model"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
     page = (ROOT / "docs/architecture.md").read_text("utf-8")
     apply(re.search(r"## Adding a limit.*?```diff\n(.*?)```", page, re.DOTALL)[1], tmp_path)
@@ -47,8 +50,9 @@ def test_the_example_of_a_new_constraint_is_planned_for_and_audited(tmp_path):
     helped = alone | {"pipes": alone["pipes"] | {"bought": link("bulk", "town")}}
     sites, command = json.dumps([helped, alone]), [sys.executable, "-c", PLAN_EACH]
     printed = subprocess.check_output(command, input=sites, cwd=tmp_path, text=True)
-    words = "plant works treats 100 m³ more in a day than its sludge allows (Mon 00:00)"
+    binding = "Plant works treats the 300 m³ that its sludge allows."
+    broken = "Plant works treats 100 m³ more in a day than its sludge allows (Mon 00:00)."
     assert [*map(json.loads, printed.splitlines())] == [
-        [pytest.approx(300 + 2 * 100, abs=0.01), []],
-        [pytest.approx(400, abs=0.01), [words]],
+        [pytest.approx(300 + 2 * 100, abs=0.01), "verified", [binding]],
+        [pytest.approx(400, abs=0.01), "relaxed", [broken]],
     ]

@@ -107,3 +107,24 @@ def test_the_error_survives_the_trip_from_a_worker_process(load):
     with pytest.raises(SiteError) as caught:
         load("a: 1\nb: 2")
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("interlocks", "cause"),
+    [
+        ("{links: [Booster, Boster], rule: together}", "did you mean 'Booster'?"),
+        ("{links: [Booster, Booster], rule: together}", "names a link twice"),
+        ("{links: [Booster, RiverPump, WellPump], rule: opposite}", "should be two links"),
+        ("{links: [Booster], rule: together}", "should have at least 2 values"),
+        ("{links: [Booster, WellPump], rule: apart}", "exclusive"),
+        (
+            "{links: [Booster, WellPump], rule: together}, "
+            "{links: [WellPump, Booster], rule: exclusive}",
+            "an earlier interlock already joins Booster and WellPump",
+        ),
+    ],
+)
+def test_a_wrong_interlock_is_named(mistakes, interlocks, cause):
+    [(line, found)] = mistakes(f"network: riverside.inp\ninterlocks: [{interlocks}]")
+    assert line == 2
+    assert cause in found
