@@ -41,7 +41,7 @@ _MAX_YEARS_AHEAD = 5
 _MINUTE, _SECOND = re.compile(r"minut[eo]?s?|min"), re.compile(r"seconds?|sec|sekunde|segundo")
 _ZONE_WORD = re.compile(r"(time ?)?zone|zeitzone|tz( .+)?|(utc |gmt )?offset")
 
-_YEARS = range(1800, 2200)
+_YEARS = range(1800, 2200)  # any other number is not taken as a year
 
 _EPOCH = date(1970, 1, 1)
 _STATED_ORDER = re.compile(r"\b(?:(dd?|tt|jj)[-/.]mm?|mm?[-/.]dd?)[-/.](?:yy|jj|aa)", re.IGNORECASE)

@@ -5,8 +5,8 @@ from typing import Any
 
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-HEADERS_S = 20.0
-MAX_WAITING = 500
+HEADERS_S = 20.0  # long enough for a slow radio link
+MAX_WAITING = 500  # half of the usual limit on open files
 
 
 class _AwaitingHeaders:

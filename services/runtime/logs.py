@@ -26,7 +26,7 @@ log = logging.getLogger("clearwell")
 # An `extra` key that limits the rate of a kind of record, if outsiders can cause it at will.
 THROTTLE = "seldom"
 THROTTLE_S = 60.0
-MAX_LOG_CHARACTERS = 4000
+MAX_LOG_CHARACTERS = 4000  # a message may quote a client's input, of any length
 _FIELDS = ("site", "plan", "status", "asset", "by", "action", "url", "skipped")
 # A text log omits these libraries. The service reports their faults itself, more briefly.
 _KAFKA_LOGGERS = ("kafka", "aiokafka", "faust", "mode")

@@ -39,6 +39,7 @@ ANSWER_S = 5.0
 SESSION_S = 30
 SUBSCRIPTION_KEEP_ALIVE_S = 5.0
 SUBSCRIPTION_POLL_S = 0.1
+# A node that the server lacks is tried again, since a PLC may add it after a restart.
 RETRY_MISSING_S = 30.0
 _SERVER_STATE = ua.NodeId(ua.Int32(ua.ObjectIds.Server_ServerStatus_State))
 
