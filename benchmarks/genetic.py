@@ -67,8 +67,8 @@ class Scheduling(ElementwiseProblem):
         if trial is None:
             out["F"], out["G"] = HOPELESS, HOPELESS * (1 + excess)
             return
-        out["F"], out["G"] = trial.cost, trial.penalty if trial.faults else 0.0
-        if not trial.faults and (self.best is None or trial.cost < self.best.cost):
+        out["F"], out["G"] = trial.cost, trial.penalty if trial.broken else 0.0
+        if not trial.broken and (self.best is None or trial.cost < self.best.cost):
             self.best = trial
 
     def _schedule(self, on: np.ndarray) -> Schedule:

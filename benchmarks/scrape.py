@@ -17,7 +17,7 @@ from msgspec.structs import replace
 from benchmarks.common import EXAMPLES, HILLSIDE
 from dispatch.site.load import load_site
 from dispatch.state import State
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.runtime.loop import Dispatcher
 from services.runtime.metrics import Metrics
@@ -31,7 +31,7 @@ def measure(file: Path, count: int, folder: Path) -> str:
     works = SimulatedPlant(site, State.initial(site, datetime(2026, 3, 2, tzinfo=UTC)), 0)
     sites = [site, *(site.model_copy(update={"id": f"copy-{n}"}) for n in range(count - 1))]
     with closing(SqliteBus(folder)) as bus:
-        journal = Journal(sites, bus, lambda: works.state.time.timestamp())
+        journal = EmbeddedBackend(sites, bus, lambda: works.state.time.timestamp())
         metrics, seconds = Metrics(journal), []
         journal.ingest([encode(works.first_frame), *map(encode, works.advance(1800)[1])])
         with Dispatcher(journal, metrics, {}, lambda _: 2.0):

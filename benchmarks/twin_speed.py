@@ -18,7 +18,7 @@ from pathlib import Path
 from msgspec.json import encode
 
 from dispatch.site.schema import Site
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from telemetry.frames import Frame
 from telemetry.twin import fold, prepare
@@ -77,7 +77,7 @@ def main(step_s: float) -> int:
 
     rate("fold", fold_all)
     with tempfile.TemporaryDirectory() as folder:
-        journal = Journal([site], SqliteBus(Path(folder)))
+        journal = EmbeddedBackend([site], SqliteBus(Path(folder)))
         embedded = rate("embedded host", lambda: [journal.ingest(batch) for batch in sent])
         journal.bus.close()
     print(f"target {FEWEST_PER_S:,}; the twin is {len(encode(twins[0])) / 1e3:.1f} kB as JSON")

@@ -66,6 +66,7 @@ class Outcome(Struct, frozen=True):
     shortfall_m3: dict[str, float] = {}
     # At the nodes nearest to their limits: the pressure nearest to a limit between two samples.
     pressures_m: dict[str, list[float]] = {}
+    lost_m3: float = 0.0  # water that vanishes in the simulation, or appears if negative
     unsound: str = ""  # why this run cannot be trusted
 
 

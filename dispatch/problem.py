@@ -11,6 +11,7 @@ from dispatch.clock import day_edges, outage_span, period_edges
 from dispatch.envelope import Envelope
 from dispatch.forecast import Forecast
 from dispatch.series import Array, Steps
+from dispatch.site.operation import FlowLimit
 from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.units import DAY
@@ -85,7 +86,7 @@ class Problem:
     def keeps_margin(self) -> bool:
         """Whether a plan pays for room beyond its limits, as it does in live service."""
         state = self.state
-        return bool(state.live or self.site.planning.margin or state.reserves or state.refill_by)
+        return bool(state.live or self.site.planning.margin or state.margins or state.refill_by)
 
     def working_levels(self, name: str) -> tuple[float, float]:
         """The levels that a plan keeps a tank between where it can, with room for error."""
@@ -94,8 +95,23 @@ class Problem:
             return reserve, tank.max_level
         spare = self.site.planning.margin * (tank.max_level - tank.min_level)
         middle = (reserve + tank.max_level) / 2
-        low = reserve + spare + self.state.reserves.get(name, 0.0)
+        low = reserve + spare + self.state.margins.get(name, 0.0)
         return min(low, middle), max(tank.max_level - spare, middle)
+
+    def daily_allowances(self, limit: FlowLimit) -> Array | None:
+        """What is left of a limit's `max_daily` in each of `days`. None if that does not apply.
+
+        Without it, each new live plan would start with a whole allowance. Rations need none, since
+        they follow the reservoirs' levels.
+        """
+        if limit.max_daily is None or not self.state.live or self.site.rations:
+            return None
+        if min(limit.flows.values()) < 0:  # the rest of a day could make up for its start
+            return None
+        taken = sum(weight * self.state.today.get(n, 0.0) for n, weight in limit.flows.items())
+        left = np.full(len(self.days) - 1, limit.max_daily)
+        left[0] = max(left[0] - taken, 0.0)
+        return left
 
     def outages(self, asset: str) -> list[tuple[float, float, int | None]]:
         """When an asset is out within the horizon, and how many of its pumps if not all."""

@@ -43,7 +43,7 @@ class State(Struct, frozen=True):
     # horizon cannot put the refill off for ever. Missing it breaks no limit.
     refill_by: datetime | None = None
     # Metres that a plan keeps above each tank's reserve where it can, for what is not known.
-    reserves: dict[str, float] = {}
+    margins: dict[str, float] = {}
     # Pumps that an operator has forced on. Those forced off have an outage.
     forced: dict[str, Forced] = {}
     # In live service the state is the result of earlier plans, so it does not show what is normal.

@@ -49,6 +49,11 @@ class Trace:
     imbalance: dict[str, Array] = field(default_factory=dict)  # inflow that a tank does not store
     stalled: list[str] = field(default_factory=list)  # constant-power pumps that lost their flow
 
+    @property
+    def lost(self) -> Array:
+        """The flow that vanishes in the tanks. It is negative where water appears."""
+        return np.asarray(sum(self.imbalance.values(), np.zeros(len(self.times) - 1)))
+
     def total(self, rate: Rate) -> float:
         """The integral of a flow or a power over the whole run."""
         return float(rate @ np.diff(self.times))

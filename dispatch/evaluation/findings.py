@@ -11,6 +11,8 @@ from dispatch.trace import Meter, Trace
 
 # A fault that is shorter than two steps is often only the solver settling after a switch.
 UNSOUND_S = 600
+# A saving is corrected for a small imbalance, and withheld above so many times its tolerance.
+UNSOUND_FACTOR = 4
 MOST_NAMES = 8
 
 
@@ -37,7 +39,7 @@ def why_unsound(problem: Problem, trace: Trace) -> str:
     """Why the energy and the levels of a run cannot be trusted, or nothing if they can."""
     reasons = [f"EPANET loses the flow of constant-power pump {name}" for name in trace.stalled]
     for bound in LIMITS["mass_balance"].bounds(problem, trace):
-        if (lost := bound.excess().max()) > bound.tolerance:
+        if (lost := bound.excess().max()) > UNSOUND_FACTOR * bound.tolerance:
             verb = "vanishes in" if trace.total(trace.imbalance[bound.asset]) > 0 else "appears in"
             reasons.append(f"{quantity(lost, 'm3')} of water {verb} tank {bound.asset}")
     if trace.unbalanced is not None and (seconds := trace.total(trace.unbalanced)) > UNSOUND_S:

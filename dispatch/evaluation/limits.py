@@ -55,11 +55,11 @@ class Rank(IntEnum):
 class Bound(NamedTuple):
     """In each window that begins at one of `edges`, `value[0]` lies from `low` to `high`.
 
-    In a limit on flows, the other rows of `value` are its derivatives.
+    `value` has one row, as in `hours[None]`. A limit on flows has its derivatives in more rows.
     """
 
     asset: str
-    unit: str
+    unit: str  # "m3", "m3/s", "m" or "s". The local search prices a violation by it.
     edges: Array
     value: Array
     low: Array | float | None = None
@@ -92,7 +92,8 @@ class Limit:
     name: str
     rank: Rank
     broken: str  # with {asset} and {amount}
-    binding: str  # with {asset}, {when}, {end}, and the limit as {value}, {lps} or {lasts}
+    # With {asset}, {when} or {end}, and the limit: {value} in SI, {lps} a flow, {lasts} a duration.
+    binding: str
     check: Callable[[Problem, Any], Iterable[Bound]]
     on_flows: bool  # the check takes `Volumes` and is linear in them; else it takes a `Trace`
     daily: bool  # it is owed over a whole day, so the rest of a day cannot be judged alone
@@ -114,7 +115,11 @@ def limit(
     on_flows: bool = False,
     daily: bool = False,
 ) -> Callable[[Check], Check]:
-    """Register the function below as the check of a kind of limit."""
+    """Register the function below as the check of a kind of limit. `Limit` explains the arguments.
+
+    The check yields a `Bound` for each asset. A limit of 0 is never shown as binding, so state the
+    real value and its limit where an operator should see that the plan reaches it.
+    """
 
     def register(check: Check) -> Check:
         CHECKS.append(Limit(name, rank, broken, binding, check, on_flows, daily))
@@ -626,6 +631,22 @@ def _daily_sum(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
             days = whole_days(problem.seconds)
             a_day = DAY * _weighted_flow(problem, volumes, stated.flows, days)
             yield Bound(name, "m3", days, a_day, stated.min_daily, stated.max_daily)
+
+
+@limit(
+    "daily_allowance",
+    Rank.SAFETY,
+    "limit {asset} is passed by {amount} between two midnights",
+    "limit {asset} is used up by {end}",
+    on_flows=True,
+)
+def _daily_allowance(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
+    days = problem.days
+    for name, stated in problem.site.limits.items():
+        if (left := problem.daily_allowances(stated)) is not None:
+            passed = np.diff(days) * _weighted_flow(problem, volumes, stated.flows, days)
+            slack = FLOW_SHARE * (stated.max_daily or 0.0) + 0.5
+            yield Bound(name, "m3", days, passed, high=left, slack=slack)
 
 
 def _mean_flow(problem: Problem, volumes: Volumes, meter: Meter) -> Array:

@@ -66,6 +66,7 @@ def outcome(problem: Problem, trace: Trace, nodes: Sequence[int] = ()) -> Outcom
         },
         shortfall_m3={z: round(max(total(short), 0.0), 3) for z, short in trace.shortfall.items()},
         pressures_m={limits.nodes[node]: extreme(node) for node in nodes},
+        lost_m3=round(trace.total(trace.lost), 1) + 0.0,
         unsound=why_unsound(problem, trace),
     )
 

@@ -225,6 +225,21 @@ def define_flow_sums(m: Formulation) -> None:
 
 
 @family
+def define_daily_allowances(m: Formulation) -> None:
+    """In live service, a limit's `max_daily` also holds from one local midnight to the next.
+
+    Σᵢ weight[i] · q[i] over a day ≤ max_daily − what has already passed that day
+    """
+    for name, limit in m.site.limits.items():
+        if (left := m.problem.daily_allowances(limit)) is not None:
+            soft = SoftConstraint("daily_allowance", name, limit.max_daily or 0.0)
+            weights = {m.site.meter(flow): weight for flow, weight in limit.flows.items()}
+            for (begins, ends), most in zip(pairwise(m.problem.days), left.tolist(), strict=True):
+                value = total(w * m.passed_between(at, begins, ends) for at, w in weights.items())
+                m.require_soft(soft, begins, value, high=most)
+
+
+@family
 def define_margins(m: Formulation) -> None:
     """A safety margin above each tank's reserve and below its top, for errors in the forecast.
 

@@ -31,6 +31,7 @@ from dispatch.simulation.epanet.baseline import run_baseline
 from dispatch.simulation.epanet.districts import districts
 from dispatch.simulation.epanet.replay import Replayer, replay
 from dispatch.simulation.epanet.steady import Steady
+from dispatch.site.schema import Wear
 from dispatch.trace import STEP_S, Trace
 from dispatch.units import DAY, HOUR
 
@@ -91,9 +92,11 @@ def _search_as_helper(mailbox: Mailbox, seed: int, problem: Problem, until: floa
 
 
 class _Stage(NamedTuple):
-    judged: Problem
-    searched: Problem
-    needs: set[str]  # it is tried while one of these limits is broken
+    """A further search, for when the first leaves one of the limits in `needs` broken."""
+
+    judged: Problem  # with the limits that the verdict uses
+    searched: Problem  # without those that give way, so that the search is free to break them
+    needs: set[str]
 
 
 def _needs(stages: list[_Stage]) -> set[str]:
@@ -101,6 +104,7 @@ def _needs(stages: list[_Stage]) -> set[str]:
 
 
 def _stages(problem: Problem, baseline: Trace) -> list[_Stage]:
+    """In order: keep boosted pressures, open the emergency supplies, and give up wear limits."""
     site, stages = problem.site, []
     if boosted := _with_boosted_pressures(problem, baseline):
         stages.append(_Stage(boosted, boosted, {"dead_head"}))
@@ -108,7 +112,7 @@ def _stages(problem: Problem, baseline: Trace) -> list[_Stage]:
         problem = replace(problem, envelope=replace(problem.envelope, emergency_allowed=True))
         stages.append(_Stage(problem, problem, _SUPPLY | {"reserve"}))
     if any(site.wear(name) != (None, 0, 0) for name in site.pumps):
-        none = dict.fromkeys(("max_starts", "min_run", "min_rest"))
+        none = dict.fromkeys(Wear._fields)
         pumps = {name: pump.model_copy(update=none) for name, pump in site.pumps.items()}
         free = site.model_copy(update={"pumps": pumps})
         free = free.with_planning(max_starts=None, min_run=0.0, min_rest=0.0)
@@ -160,9 +164,12 @@ class Incumbent:
             return False
         broken = violations(self.problem, trace)
         grade = Grade.of(map(rank_of, broken))
-        score = grade, trial.value(grade) if broken else self._scorer.cost(trace)
-        paid = bill(self.problem, trace).total
-        if score >= self.score or paid > self._most_paid:
+        # Such a plan is verified, but a small error would break a limit. So the search goes on.
+        if self._scorer.bands.overruns(trial.run.results.levels).any():
+            grade = max(grade, Grade.RELAXED)
+        score = grade, trial.value(grade) if grade else self._scorer.cost(trace)
+        paid, was_broken = bill(self.problem, trace).total, self._broken != []
+        if (bool(broken), score) >= (was_broken, self.score) or paid > self._most_paid:
             return False
         # The score prefers few starts, but not at a higher bill than the first schedule to hold.
         if not (broken or self.holds or self.problem.keeps_margin):
@@ -240,7 +247,7 @@ class LocalSearch:
         feasible = self._within_limits(told)
         if self.current is None or feasible != self.current.schedule:
             self.current = self.scorer.trial(feasible)
-        if not running and (self.current is None or self.current.faults):
+        if not running and (self.current is None or self.current.broken):
             self._keep(self._trial(self._by_level(feasible)))
         if self.current is None or self.current.grade == Grade.UNSAFE:
             self._keep(self._trial(self._everything_on(told)))
@@ -317,11 +324,11 @@ class LocalSearch:
         if start is None:
             return
         current, found, threshold = self.current, start, np.inf
-        if current and not current.faults:
+        if current and not current.broken:
             threshold = current.merit + TEMPERATURE * self.rng.exponential() * abs(current.cost)
         for trial in self.tuner.tune(start, radius, np.inf if to_the_end else threshold):
             found = min(found, trial, key=lambda each: each.score)
-            if found is not start and not found.faults and time.monotonic() > self._replan_deadline:
+            if found is not start and not found.broken and time.monotonic() > self._replan_deadline:
                 break
         self._keep(found, threshold)
 

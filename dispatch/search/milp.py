@@ -98,10 +98,10 @@ def _solution(solver: Solver) -> Solution:
         return solution
     short = {each.asset for each in solution.slack if each.limit == "demand"}
     valves = [
-        n
-        for zone, baseline in Layout(site).valves_before().items()
+        name
+        for zone, before in Layout(site).valves_before().items()
         if zone in short
-        for n in baseline
+        for name in before
     ]
     flows = solution.schedule.flows | solver.flows(valves)
     return replace(solution, schedule=Schedule(solution.schedule.switches, flows))

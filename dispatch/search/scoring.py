@@ -25,6 +25,7 @@ from dispatch.trace import STEP_S, Meter, Trace
 from dispatch.units import HOUR, KWH
 
 FULL_M = 2e-4
+MARGIN_LEEWAY_M = 0.02
 
 
 def _mean_area(tank: Tank) -> float:
@@ -36,17 +37,21 @@ def _mean_area(tank: Tank) -> float:
 class LevelLimits:
     """The levels that tanks must keep, and those that tuning aims for: a value for each tank."""
 
-    def __init__(self, problem: Problem, must_not_fill: NDArray[np.bool_]) -> None:
-        site, tanks = problem.site, problem.site.tanks
+    def __init__(self, problem: Problem, survey: Survey) -> None:
+        site, tanks, must_not_fill = problem.site, problem.site.tanks, survey.must_not_fill
         self.must_not_fill = must_not_fill
         self.checkpoints = problem.checkpoints
         self.floors = np.array([tank.min_level for tank in tanks.values()])
         self.tops = np.array([tank.max_level for tank in tanks.values()])
         self.reserves = np.array([site.reserve_level(name) for name in tanks])
-        self.targets = np.array([problem.targets.get(name, -np.inf) for name in tanks])
+        self.targets = np.array([problem.targets.get(name, -np.inf) for name in tanks], float)
         self.areas = np.array([_mean_area(tank) for tank in tanks.values()])
         lows, highs = np.array([problem.working_levels(name) for name in tanks]).reshape(-1, 2).T
         self.lows = np.maximum(lows, self.floors + CLEARANCE_M)
+        # A tank that drives a pump off its curve must keep its margin, and not only aim for it.
+        ceilings = np.maximum(highs, self.targets + MARGIN_LEEWAY_M)
+        self._ceilings = np.where(survey.overruns, np.minimum(ceilings, self.tops), np.inf)
+        highs -= (self.tops - highs) * survey.overruns
         highs = np.maximum(np.minimum(highs, self.tops - CLEARANCE_M), self.targets)
         self.highs = np.where(
             must_not_fill, np.minimum(highs, self.tops - 3 * AT_LIMIT_M), self.tops
@@ -74,14 +79,19 @@ class LevelLimits:
         full = levels[1:].max(axis=0) >= self.tops - FULL_M
         return bool((empty | (self.must_not_fill & full)).any())
 
-    def faults(self, levels: Array) -> int:
+    def overruns(self, levels: Array) -> NDArray[np.bool_]:
+        """By tank: it would drive a pump off its curve when full, and it rises into its margin."""
+        has_risen = levels > np.minimum.accumulate(levels) + CLEARANCE_M
+        return np.asarray((has_risen & (levels >= self._ceilings - FULL_M)).any(axis=0))
+
+    def broken(self, levels: Array) -> int:
         lowest, highest = levels[1:].min(axis=0), levels[1:].max(axis=0)
         broken = lowest < self.reserves - LEVEL_M
         broken |= self.must_not_fill & (highest >= self.tops - 2 * AT_LIMIT_M)
+        broken |= self.overruns(levels)
         return int(broken.sum() + (self.targets - levels[-1] > LEVEL_M).sum())
 
 
-MARGIN_LEEWAY_M = 0.02
 # Leaving a tank's band weighs more than ending low, since safety ranks above storage.
 SAFETY_WEIGHT = 3.0
 # Among schedules that cannot supply everyone, the lack of supply decides.
@@ -114,7 +124,7 @@ Score = tuple[Grade, float]
 class _Penalty(NamedTuple):
     rank: Rank
     penalty: float
-    faults: int
+    broken: int
 
 
 @dataclass(frozen=True)
@@ -127,8 +137,8 @@ class Trial:
     cost: float
     penalty: float  # for how far it misses its limits and its aims
     supply_penalty: float  # the part of that which is for safety and supply
-    faults: int  # the number of limits that it breaks
-    per_fault: float  # so that breaking a second limit never pays for its tolerance
+    broken: int  # the number of limits that it breaks
+    per_broken: float  # so that breaking a second limit never pays for its tolerance
     grade: Grade
     stretched: bool  # it ran on tanks that go on beyond their real limits
 
@@ -142,12 +152,12 @@ class Trial:
 
     @property
     def score(self) -> Score:
-        return self.grade, self.value(self.grade) if self.faults else self.cost
+        return self.grade, self.value(self.grade) if self.broken else self.cost
 
     def value(self, grade: Grade) -> float:
         """What compares it with other trials that break limits of the same grade."""
         lack = SUPPLY_WEIGHT * self.supply_penalty * (grade == Grade.UNSAFE)
-        return self.merit + lack + self.faults * self.per_fault
+        return self.merit + lack + self.broken * self.per_broken
 
 
 class Scorer:
@@ -155,7 +165,7 @@ class Scorer:
 
     def __init__(self, problem: Problem, survey: Survey) -> None:
         site, tanks = problem.site, problem.site.tanks
-        self.problem, self.bands = problem, LevelLimits(problem, survey.must_not_fill)
+        self.problem, self.bands = problem, LevelLimits(problem, survey)
         self._replayer = Replayer(problem, site.switched)
         self._stretched = Replayer(problem, site.switched)
         self._stretched.stretch(list(compress(tanks, survey.must_not_fill)))
@@ -207,9 +217,9 @@ class Scorer:
             cost,
             penalty,
             supply_penalty=sum(each.penalty for each in penalties if each.rank <= Rank.SUPPLY),
-            faults=sum(each.faults for each in penalties),
-            per_fault=0.01 * abs(cost) + STEP_S * self.per_bad_s,
-            grade=Grade.of(each.rank for each in penalties if each.faults),
+            broken=sum(each.broken for each in penalties),
+            per_broken=0.01 * abs(cost) + STEP_S * self.per_bad_s,
+            grade=Grade.of(each.rank for each in penalties if each.broken),
             stretched=stretched,
         )
 
@@ -262,7 +272,11 @@ class Scorer:
         return SAFETY_WEIGHT * self.per_m3 * volumes
 
     def _run(self, schedule: Schedule) -> tuple[Replay, bool]:
-        """On the file as it is. If a tank is empty or overfull, stretched ones show how far."""
+        """The run, and whether it used stretched tanks, which reach beyond the real floor and top.
+
+        A real tank stops at its limit, and so hides by how much a schedule misses it. The kind of
+        run that was needed last time is tried first.
+        """
         for stretched in (self._was_at_limit, not self._was_at_limit):
             run = (self._stretched if stretched else self._replayer).run(schedule)
             self._was_at_limit = self.bands.reaches_a_limit(run.results.levels)
@@ -281,7 +295,7 @@ class Scorer:
         lacking = SAFETY_WEIGHT * np.maximum(bands.floors - levels[1:].min(axis=0), 0.0)
         empty = int((levels[1:].min(axis=0) <= bands.floors + 2 * AT_LIMIT_M).sum())
         yield _Penalty(Rank.SUPPLY, float(self.per_m @ lacking), empty)
-        yield _Penalty(Rank.STORAGE, float(self.per_m @ (metres - lacking)), bands.faults(levels))
+        yield _Penalty(Rank.STORAGE, float(self.per_m @ (metres - lacking)), bands.broken(levels))
 
     def _pressures(self, trace: Trace, margins: Array) -> Iterator[_Penalty]:
         seconds = np.append(np.diff(trace.times), STEP_S)

@@ -36,6 +36,7 @@ class Survey:
     fills: dict[int, int]  # the tank that each free asset fills most, if it fills one
     groups: list[list[list[int]]]  # of sets of identical pumps, whose modes are tabulated together
     must_not_fill: NDArray[np.bool_]  # by tank
+    overruns: NDArray[np.bool_]  # by tank; see `_overruns`
     power: float  # with every pump on
     supply: float  # and what the sources then give
 
@@ -77,13 +78,16 @@ def survey(steady: Steady, baseline: Trace) -> Survey:
     gained = change * (change > STRONG * np.abs(flows[0])[:, None] + 1e-6)
     identical = _identical_pumps(steady, choices, results[0] - results[1:])
     sources = [i for i, meter in enumerate(steady.sampler.meters) if meter.kind == "source"]
+    case = LoadCase(0, levels, fullest)
+    overruns = _overruns(steady, case)
     return Survey(
         choices,
         coupled=(strength > STRONG) | _on_one_demand_charge(site),
         reaches=felt > STRONG * felt.max(axis=0, initial=0.0),
         fills={a: int(row.argmax()) for a, row in enumerate(gained) if choices[a] and row.any()},
         groups=_groups(identical, choices, strength),
-        must_not_fill=_must_not_fill(steady, baseline, LoadCase(0, levels, fullest), pull, change),
+        must_not_fill=_must_not_fill(steady, baseline, case, pull, change) | overruns,
+        overruns=overruns,
         power=float(results[0, columns.power].sum()),
         supply=float(results[0, columns.flows][sources].sum()),
     )
@@ -191,6 +195,20 @@ def _must_not_fill(
         last = max(names, key=lambda name: (not is_filled[name], _top_head(steady.project, name)))
         must_not_fill[list(site.tanks).index(last)] = True
     return np.asarray(must_not_fill)
+
+
+def _overruns(steady: Steady, fullest: LoadCase) -> NDArray[np.bool_]:
+    """By tank: when it is full, the water that it rejects drives a pump off the end of its curve.
+
+    A single plan can stop that pump in time. A live plan cannot know when the tank will be full.
+    """
+    site, columns = steady.problem.site, steady.columns
+    if not steady.problem.state.live:
+        return np.zeros(len(site.tanks), dtype=bool)
+    shut = [frozenset(), *(frozenset([tank]) for tank in range(len(site.tanks)))]
+    solved = steady.solve([fullest._replace(shut=each) for each in shut])
+    off_curve, flows = solved[:, columns.off_curve], solved[:, columns.flows][:, : len(site.pumps)]
+    return np.asarray(((off_curve[1:] > off_curve[0]) & (flows[1:] > flows[0])).any(axis=1))
 
 
 def _surging(

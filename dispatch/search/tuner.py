@@ -68,7 +68,7 @@ class Tuner:
             if step is None:
                 break
             without_pulses = 0 if step.has_pulses else without_pulses + 1
-            if step.gain <= small + 0.05 * best.penalty * bool(best.faults):
+            if step.gain <= small + 0.05 * best.penalty * bool(best.broken):
                 if without_pulses > 1:
                     break
                 continue
@@ -94,7 +94,7 @@ class Tuner:
         trust, stuck = TrustRegion(HOUR / 2, repairing=True), False
         for _ in range(steps):
             began = time.monotonic()
-            if not (trial.faults or wanted) or not self.has_time():
+            if not (trial.broken or wanted) or not self.has_time():
                 break
             step = self._step(trial, trust, pulses=stuck)
             if step is None or step.relief < LEAST_RELIEF * trial.penalty:
@@ -104,7 +104,7 @@ class Tuner:
                 continue
             moved = self._take(step, trial, began)
             stuck = not moved or moved.penalty > trial.penalty / 2
-            if moved and (moved.penalty < 2 * trial.penalty or not moved.faults):
+            if moved and (moved.penalty < 2 * trial.penalty or not moved.broken):
                 yield (trial := moved)
             else:
                 trust.update({}, 0.0)

@@ -31,7 +31,7 @@ from services.runtime.metrics import Metrics
 T = TypeVar("T")
 
 
-class Journal(ApiBackend, DispatchBackend):
+class EmbeddedBackend(ApiBackend, DispatchBackend):
     """The state of all sites, backed by SQLite. It changes only after a write has been stored.
 
     Each write is one transaction. Frames are applied under a separate lock, so a large batch does
@@ -153,7 +153,7 @@ def running(
 ) -> Iterator[Service]:
     """Run the service in threads until the block ends."""
     with listener, closing(SqliteBus(folder, retention)) as bus:
-        journal = Journal(sites, bus)
+        journal = EmbeddedBackend(sites, bus)
         journal.prices, metrics = prices, Metrics(journal)
         for role in ("twin", "dispatch"):  # the journal handles each message as it stores it
             metrics.watch(role, lag=lambda: 0)

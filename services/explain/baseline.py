@@ -172,7 +172,7 @@ def _baseline_day(
         times=times.tolist(),
         energy_cost=energy[:-1].round(3).tolist(),
         water_cost={name: cost[:-1].round(3).tolist() for name, cost in water.items()},
-        stored_m3=(held - held[0]).round(1).tolist(),
+        stored_m3=(held - held[0] + so_far(trace.lost)[:-1]).round(1).tolist(),
         price_per_m3=price_per_m3(paid, drawn),
         unsound=why_unsound(problem, trace),
         opening=opening,

@@ -1,7 +1,7 @@
 """Comparing the cost of a run with that of local control, corrected for stored water.
 
 Water that is left in the tanks has been paid for. Without the correction, a run could seem to save
-money just by draining the tanks.
+money just by draining the tanks. Water that vanishes in a simulation counts as added to them.
 
     cost = bill - price per m³ × volume added to the tanks
     saving = 1 - our cost / cost under local control
@@ -79,8 +79,8 @@ def compare_plan(site: Site, plan: Plan) -> Comparison:
         "the plan does not supply every customer in full": is_short,
     }
     return Comparison(
-        RunCost(plan.cost, price * added_m3(site, ours.levels_m)),
-        RunCost(plan.baseline_cost, price * added_m3(site, theirs.levels_m)),
+        RunCost(plan.cost, price * (added_m3(site, ours.levels_m) + ours.lost_m3)),
+        RunCost(plan.baseline_cost, price * (added_m3(site, theirs.levels_m) + theirs.lost_m3)),
         next((flaw for flaw, applies in flaws.items() if applies), ""),
     )
 

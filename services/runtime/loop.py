@@ -126,7 +126,7 @@ class Dispatcher(threading.Thread):
             generation = self._backend.generation
             self._backend.reconcile(site)
             if job := self._backend.due(site):
-                self._answer(mpc.fast_if_tripped(job), generation)
+                self._solve_and_adopt(mpc.fast_if_tripped(job), generation)
             del self._preemptions[site]
             if not job:
                 self._update_ledger(site, generation)
@@ -173,7 +173,7 @@ class Dispatcher(threading.Thread):
         after = with_plan_changes(job.site, before, adopt_result(before, job, found, now))
         return after.request_plan(mpc.REOPTIMISE) if was_cut_short else after
 
-    def _answer(self, job: Job, generation: int) -> None:
+    def _solve_and_adopt(self, job: Job, generation: int) -> None:
         site, began = job.site.id, time.monotonic()
         if snapshot := self._backend.snapshots.get(site):
             self._backend.latency.found(job, snapshot.received)

@@ -94,7 +94,7 @@ def _score(problem: Problem, trace: Trace, price: float) -> RunScore:
     stored = stored_water.added_m3(problem.site, trace.levels)
     intended = ("reserve", "demand") if problem.site.rations else ("reserve",)
     return RunScore(
-        cost=billed.total - price * stored,
+        cost=billed.total - price * (stored + trace.total(trace.lost)),
         billed=billed,
         stored_m3=stored,
         violations=[each for each in broken if each.limit not in intended],

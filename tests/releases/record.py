@@ -21,7 +21,7 @@ from dispatch.state import State
 from services.api.app import create_app
 from services.api.server import listen, serving, url_of
 from services.embedded import host as embedded
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.gateways.orders import open_state_file
 from services.runtime.metrics import Metrics
@@ -47,7 +47,7 @@ SITE_FILES = (
 def reopened(release, scratch, wall):
     """A copy of the state folder behind the API, with no dispatcher and a clock that stands."""
     with closing(SqliteBus(shutil.copytree(release / "state", scratch))) as bus:
-        journal = Journal([load_site(release / "sites/village.yaml")], bus, lambda: wall)
+        journal = EmbeddedBackend([load_site(release / "sites/village.yaml")], bus, lambda: wall)
         with (
             listen(0) as listener,
             httpx.Client(base_url=url_of(listener), trust_env=False) as http,

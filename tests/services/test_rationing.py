@@ -14,7 +14,7 @@ from dispatch.site.schema import Site
 from dispatch.state import State
 from services.dispatcher.planning.mpc import plan_with_fallback
 from services.dispatcher.setpoints import in_force
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.runtime.metrics import Metrics
 from services.simulator import plant as plant_module
@@ -62,7 +62,7 @@ def served(traces):
 def test_inflow_falls_the_band_changes_and_like_zones_get_like_shares(order, tmp_path):
     site, clock = valley(order), [0]
     with closing(SqliteBus(tmp_path)) as bus:
-        journal = Journal([site], bus, lambda: at(clock[0]).timestamp())
+        journal = EmbeddedBackend([site], bus, lambda: at(clock[0]).timestamp())
 
         def told(seconds, level, inflow):
             clock[0] = seconds

@@ -19,6 +19,7 @@ from dispatch.evaluation.wear import wear_violations
 from dispatch.plan import Plan, Violation
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder, Interval, Schedule, Switch, in_force
+from dispatch.site.schema import Wear
 from dispatch.tables.prices import Prices
 from dispatch.units import HOUR
 from services.dispatcher.controller_state import Proposal, Rejection
@@ -38,7 +39,6 @@ SIMILAR_SHARE = 0.05
 # No two simulations agree exactly, so a violation that an operator accepted may grow by this share.
 VIOLATION_GROWTH_SHARE = 0.1
 
-_WEAR = ("max_starts", "min_run", "min_rest")
 _WAITING = "a new plan waits for approval"
 _REJECTED = "the new plan was rejected"
 _COMING = "a new plan is being made"
@@ -120,7 +120,7 @@ def _review_accepted(job: Job, problem: Problem, plan: Plan, accepted: list[Viol
     for each in accepted:
         noise = LEVEL_TOLERANCE_M if each.unit == "m" else 0.0
         tolerance[each.limit, each.asset] = VIOLATION_GROWTH_SHARE * each.amount + noise
-    tolerance |= {(limit, each.asset): math.inf for each in job.overrides for limit in _WEAR}
+    tolerance |= {(limit, each.asset): math.inf for each in job.overrides for limit in Wear._fields}
     kept, failure = simulate_rest(problem, plan, accepted, tolerance)
     # The problem has no target levels, so the simulation cannot show these again.
     if kept and (missed := [each for each in accepted if each.limit == "end_level"]):

@@ -19,7 +19,7 @@ from dispatch.forecast import Forecast
 from dispatch.problem import Problem
 from dispatch.series import Steps
 from dispatch.site.operation import Outage
-from dispatch.site.schema import Site
+from dispatch.site.schema import Site, Wear
 from dispatch.state import State
 from dispatch.units import HOUR
 from services.dispatcher.controller_state import Fault
@@ -33,8 +33,8 @@ from telemetry.forecast.demand import DemandForecast, forecast_zone
 from telemetry.site_model.zones import pattern_demand, zone_names
 from telemetry.twin import Twin
 
-# The reserve of a tank whose level is estimated is raised by so many standard deviations.
-RESERVE_SIGMAS = 2
+# A tank whose level is estimated gets a margin of so many standard deviations.
+MARGIN_SIGMAS = 2
 # Nobody knows when a demand surge will end, so each plan assumes that it lasts this much longer.
 SURGE_S = 6 * HOUR
 # Plans keep the mean demand of this time in store. That covers a burst of half the mean demand
@@ -65,7 +65,7 @@ class PlanInputs:
 def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
     """The inputs for a job. `prices` are for all pumps, or None for the site's tariffs.
 
-    Each tank's reserve is raised by: forecast error over a period + a burst + 2 sigma of its level.
+    The margin above a tank's reserve = forecast error over a period + a burst + 2 sigma of level.
     """
     site, twin, now, faults = job.site, job.twin, job.state.time.timestamp(), job.all_faults
     live_site = _with_faults(_with_margins(job), faults, job.state.time)
@@ -87,14 +87,14 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
             normal = normal_demand(site, zone, twin.demand_histories.get(zone), int(now // HOUR))
             demands[zone] = _at_least(forecasts[zone].demand, normal.mean + surge, now + SURGE_S)
     estimated = {n: e for n, e in estimates.levels(site, twin, now).items() if not e.measured}
-    reserves = _forecast_error_m(site, forecasts, now, site.planning.period)
+    margins = _forecast_error_m(site, forecasts, now, site.planning.period)
     for name, metres in _burst_m(site, forecasts).items():
-        reserves[name] += metres
+        margins[name] += metres
     for name, level in estimated.items():
-        reserves[name] += RESERVE_SIGMAS * level.sigma
+        margins[name] += MARGIN_SIGMAS * level.sigma
     inflows = {n: Steps.constant(flow) for n, flow in estimates.inflows(site, twin, now).items()}
     notes = [
-        f"Tank {name} is estimated at {level.value:.2f} ± {RESERVE_SIGMAS * level.sigma:.2f} m."
+        f"Tank {name} is estimated at {level.value:.2f} ± {MARGIN_SIGMAS * level.sigma:.2f} m."
         for name, level in estimated.items()
         if not job.unobservable
     ]
@@ -105,7 +105,7 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
     ratios = estimates.pump_ratios(site, twin)
     return PlanInputs(
         site=live_site,
-        state=replace(state, reserves=reserves),
+        state=replace(state, margins=margins),
         forecast=Forecast(prices, factor, demands, pump_flows=ratios, inflows=inflows),
         notes=notes,
         estimated=list(estimated),
@@ -165,7 +165,7 @@ def _fault_note(site: Site, asset: str, fault: Fault) -> str:
 
 def with_default_wear(site: Site, state: State) -> Site:
     """The site with wear limits for each pump that has none. If all have, the same object."""
-    if site.planning.model_fields_set & {"max_starts", "min_run", "min_rest"}:
+    if site.planning.model_fields_set & set(Wear._fields):
         return site
     limited = {
         name: pump.model_copy(update=_default_wear(site, state, name))
@@ -203,7 +203,7 @@ def _refill_deadline(job: Job) -> datetime | None:
     return datetime.fromtimestamp(later[0], UTC) if job.refill_by and len(later) else None
 
 
-# --- Demand, and the reserves against its uncertainty ---
+# --- Demand, and the margins against its uncertainty ---
 
 
 def _zone_forecasts(site: Site, twin: Twin, start: datetime) -> dict[str, DemandForecast]:

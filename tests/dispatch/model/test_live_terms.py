@@ -19,7 +19,7 @@ def levels(problem):
 
 def test_an_uncertain_tank_is_kept_higher():
     assert levels(posed(lift(level=2), CHEAP_LATE)).min() == pytest.approx(1.0)
-    unsure = posed(lift(level=2), CHEAP_LATE, reserves={"tower": 1.5})
+    unsure = posed(lift(level=2), CHEAP_LATE, margins={"tower": 1.5})
     assert levels(unsure).min() == pytest.approx(1.5)
     assert planned(unsure).status == "verified"
 

@@ -130,7 +130,7 @@ def test_demand_beyond_the_pumps_is_never_verified(tmp_path):
 
 
 def test_room_for_error_is_kept_but_is_no_limit(tmp_path):
-    unsure = lambda site: replace(state_of(site), reserves={"Hill": 1.0})  # noqa: E731
+    unsure = lambda site: replace(state_of(site), margins={"Hill": 1.0})  # noqa: E731
     _, _, heads, *_ = planned(tmp_path, "", unsure)
     assert heads["Hill"].min() > 0.4 + 0.46 + 1.0 - 0.05
 

@@ -4,6 +4,7 @@ import json
 import subprocess
 
 import pytest
+from msgspec.structs import replace
 
 from benchmarks.cases import CASES
 from dispatch.planner import plan
@@ -54,3 +55,11 @@ def test_treatment_costs_and_tiers_shift_net3_between_its_sources(data, tmp_path
     assert lake_volume(river) > 17000
     tiered = lake_volume(f"{river}sources: {{Lake: {{contract: {{tiers: {tiers}}}}}}}")
     assert tiered == pytest.approx(8000, rel=0.03)
+
+
+def test_a_live_plan_keeps_room_in_a_tank_that_would_drive_a_pump_off_its_curve(data):
+    """While t5 is full, the main pumps push all their water through the booster."""
+    site = load_site(data / "networks/van_zyl.inp").with_planning(margin=0.05, max_starts=4)
+    made = plan(site, replace(state_of(site), live=True), time_limit=4)
+    assert made.status == "verified"
+    assert max(made.outcome.levels_m["t5"]) <= 4.75

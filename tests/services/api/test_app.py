@@ -13,7 +13,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from dispatch.schedule import Schedule, Switch
 from services.api.app import create_app
 from services.api.server import listen
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.runtime.messages import Topic
 from services.runtime.metrics import Metrics
@@ -28,7 +28,7 @@ NAME = "<img src=x onerror=alert(1)>"
 @pytest.fixture
 def journal(tmp_path):
     with closing(SqliteBus(tmp_path)) as bus:
-        yield Journal([village(name=NAME)], bus, START.timestamp)
+        yield EmbeddedBackend([village(name=NAME)], bus, START.timestamp)
 
 
 @pytest.fixture
@@ -101,7 +101,9 @@ def test_a_command_is_stored_and_makes_a_plan_due(api, journal):
     assert journal.due("village") is None
     command = api.post(f"{SITE}/commands", json={"action": "replan"}).json()
     assert json.loads(journal.bus.newest(Topic.COMMANDS)[0]) == command and command["id"]
-    assert "operator" in Journal([village()], journal.bus, journal.wall).due("village").cause
+    assert (
+        "operator" in EmbeddedBackend([village()], journal.bus, journal.wall).due("village").cause
+    )
 
 
 def test_foreign_pages_and_large_bodies_are_refused(api, journal):

@@ -18,7 +18,7 @@ from services.api.app import create_app
 from services.api.health import create_health_app
 from services.api.server import listen, serving, url_of
 from services.api.tokens import ROLES, Caller, Tokens, issue, revoke
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.runtime.metrics import Metrics
 from tests.services.village import START, message, village
@@ -35,7 +35,7 @@ class Door:
         self.tokens = {role: issue(self.file, Caller(role, role)) for role in ROLES}
         access = Access(Tokens(self.file), **terms)
         bus = stack.enter_context(closing(SqliteBus(folder / "state")))
-        self.journal = Journal([village()], bus, START.timestamp)
+        self.journal = EmbeddedBackend([village()], bus, START.timestamp)
         metrics = Metrics(self.journal)
         create = partial(create_app, self.journal, metrics, access=access)
         if health_only:

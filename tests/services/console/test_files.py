@@ -8,7 +8,7 @@ import pytest
 
 from services.api.app import create_app
 from services.api.server import listen, serving, url_of
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.runtime.metrics import Metrics
 from tests.services.village import village
@@ -17,7 +17,7 @@ from tests.services.village import village
 @pytest.fixture
 def api(tmp_path):
     with closing(SqliteBus(tmp_path)) as bus, listen(0) as listener:
-        journal = Journal([village()], bus)
+        journal = EmbeddedBackend([village()], bus)
         with (
             serving(lambda stopping: create_app(journal, Metrics(journal), stopping), listener),
             httpx.Client(base_url=url_of(listener), trust_env=False, timeout=60) as client,

@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 
 from services.api.app import create_app
 from services.api.server import listen, serving, url_of
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.runtime.metrics import Metrics
 from tests.services.console import sites
@@ -159,7 +159,7 @@ def test_nothing_spills_on_a_wall_or_a_tablet(service, visit):
 
 def test_of_200_sites_the_worst_comes_first_and_any_is_found(visit, tmp_path):
     bus, listener = SqliteBus(tmp_path), listen(0)
-    journal = Journal([made_up(f"works {n}") for n in range(200)], bus)
+    journal = EmbeddedBackend([made_up(f"works {n}") for n in range(200)], bus)
     frame = {"v": 1, "site": "works 77", "time": START.isoformat(), "readings": {"tower.level": 0}}
     journal.ingest([json.dumps(frame).encode()])
     with listener, serving(partial(create_app, journal, Metrics(journal)), listener):

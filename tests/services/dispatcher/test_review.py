@@ -81,7 +81,7 @@ def test_an_estimated_level_is_planned_on_with_a_wider_reserve(night):
         twin = seen(twin, seconds, readings)
     job = decide(SITE, memory, twin, T0 + HOUR)
     measured = decide(SITE, memory, seen(night[0], HOUR, {"tower.level": 4.36}), T0 + HOUR)
-    wide, usual = (plan_inputs(each, None).state.reserves["tower"] for each in (job, measured))
+    wide, usual = (plan_inputs(each, None).state.margins["tower"] for each in (job, measured))
     # An hour draws 0.36 m, give or take about 11 %, and 1.5 hours are kept against a burst.
     assert 0.04 < usual - 1.5 * 0.36 < 0.1 and wide > usual + 0.02
     plan, _ = answer(job)

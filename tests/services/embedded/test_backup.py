@@ -15,7 +15,7 @@ from services.dispatcher.authority.reconcile import mode_of
 from services.dispatcher.commands import Command
 from services.dispatcher.setpoints import Setpoint, in_force
 from services.embedded.backup import back_up, restore
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.runtime.messages import Message, Topic
 from tests.services.room import publish
@@ -27,7 +27,7 @@ SITES = [village(id=name, control={"mode": "automatic"}) for name in ("village",
 @contextmanager
 def service(folder):
     with closing(SqliteBus(folder)) as bus:
-        yield Journal(SITES, bus, START.timestamp)
+        yield EmbeddedBackend(SITES, bus, START.timestamp)
 
 
 def order(journal, site="village"):

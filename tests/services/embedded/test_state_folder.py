@@ -15,7 +15,7 @@ from dispatch.errors import InputError
 from services.api.app import create_app
 from services.api.server import listen, serving, url_of
 from services.embedded.backup import back_up
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import MAX_WAL_BYTES, MB, SqliteBus, connect, retention_for
 from services.runtime.messages import BusError, Message, Topic
 from services.runtime.metrics import Metrics
@@ -165,7 +165,7 @@ def fills_up_and_recovers(folder, short_of_room):
         return reply
 
     with closing(SqliteBus(folder)) as bus, listen(0) as listener:
-        journal = Journal([village()], bus, START.timestamp)
+        journal = EmbeddedBackend([village()], bus, START.timestamp)
         http = httpx.Client(base_url=url_of(listener), trust_env=False, timeout=60)
         with serving(partial(create_app, journal, Metrics(journal)), listener), http:
             with short_of_room():

@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from dispatch.schedule import Schedule
 from services.dispatcher.controller_state import Fault, Proposal
 from services.dispatcher.overrides import Override, Reserve
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from tests.services.explain.plans import by_hand
 from tests.services.village import START, at, message, plan_of, village
@@ -18,7 +18,7 @@ WELL = {"tower.level": 4, "lift.status": 0}
 @pytest.fixture
 def fleet(tmp_path, monkeypatch):
     with closing(SqliteBus(tmp_path)) as bus:
-        journal = Journal([village(control={"mode": "automatic"})], bus, START.timestamp)
+        journal = EmbeddedBackend([village(control={"mode": "automatic"})], bus, START.timestamp)
         monkeypatch.setattr(journal, "is_alive", lambda _: True)
         yield journal
 

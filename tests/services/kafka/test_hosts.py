@@ -13,7 +13,7 @@ import msgspec
 import pytest
 
 from dispatch.site.load import load_site
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.runtime.asyncapi import asyncapi
 from services.runtime.messages import Topic
@@ -120,7 +120,7 @@ def test_the_same_frames_give_the_same_twin(shared, tmp_path):
     assert shared.roles[0].http.post(SEND, content=f"[{','.join(frames)}]").status_code == 202
     settled(shared.roles[0].http, "elm")
     with closing(SqliteBus(tmp_path)) as bus:
-        journal = Journal([load_site(shared.folder / "elm.yaml")], bus)
+        journal = EmbeddedBackend([load_site(shared.folder / "elm.yaml")], bus)
         journal.ingest([each.encode() for each in frames])
     ours = json.loads(msgspec.json.encode(journal.snapshots["elm"].twin))
     assert shared.messages("state", "elm")[-1]["twin"] == ours

@@ -13,7 +13,7 @@ from services.api.views import site_heartbeat
 from services.dispatcher.authority.approval import JobResult
 from services.dispatcher.commands import Command
 from services.dispatcher.planning.fallback import bare_hand_back
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.runtime import heartbeat, loop
 from services.runtime.ingest import IngestBatch
@@ -35,7 +35,7 @@ def journal(tmp_path, monkeypatch):
     monkeypatch.setattr(Worker, "start", lambda _: None)
     monkeypatch.setattr(Worker, "run", lambda _, task, *__: task())
     with closing(SqliteBus(tmp_path)) as bus:
-        yield Journal([village().model_copy(update={"control": BRIEF})], bus)
+        yield EmbeddedBackend([village().model_copy(update={"control": BRIEF})], bus)
 
 
 def is_alive(journal):
@@ -119,7 +119,7 @@ def test_the_setpoints_of_a_command_are_counted(journal):
 
 def test_one_sites_fault_stops_only_its_own_heartbeat(tmp_path, monkeypatch):
     with closing(SqliteBus(tmp_path)) as bus:
-        journal = Journal([village(id="town"), village()], bus)
+        journal = EmbeddedBackend([village(id="town"), village()], bus)
         monkeypatch.setattr(journal, "reconcile", lambda site: 1 / (site == "village"))
         heartbeat.HeartbeatThread(journal, threading.Event()).round()
     assert list(journal.beats) == ["village"]

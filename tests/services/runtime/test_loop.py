@@ -6,7 +6,7 @@ from functools import partial
 
 from dispatch.schedule import Schedule, Switch
 from services.dispatcher.commands import Command
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.runtime import loop
 from services.runtime.loop import _TripDetector
@@ -29,7 +29,7 @@ def test_a_trip_does_not_wait_for_the_long_solve_of_another_site(tmp_path, monke
     monkeypatch.setattr(loop, "run_job", endless_for_the_town)
     running = {"tower.level": 4, "lift.status": 1}
     with closing(SqliteBus(tmp_path)) as bus:
-        journal = Journal([village(), village(id="town")], bus)
+        journal = EmbeddedBackend([village(), village(id="town")], bus)
         with loop.Dispatcher(journal, Metrics(journal), {}):
             journal.ingest([message(0, running)])
             until(lambda: journal.controller_states["village"].plan)
@@ -49,7 +49,7 @@ def test_a_trip_does_not_wait_for_the_long_solve_of_another_site(tmp_path, monke
 
 def test_a_pump_that_stops_against_its_order_is_a_trip_too(tmp_path):
     with closing(SqliteBus(tmp_path)) as bus:
-        journal = Journal([village(control={"mode": "automatic"})], bus)
+        journal = EmbeddedBackend([village(control={"mode": "automatic"})], bus)
         journal.ingest([message(0, {"tower.level": 4, "lift.status": 1})])
         plan, trips = plan_of(0, Schedule({"lift": [Switch(0, 1)]})), _TripDetector(journal)
         publish(journal, journal.due("village"), plan, "order")
@@ -60,7 +60,7 @@ def test_a_pump_that_stops_against_its_order_is_a_trip_too(tmp_path):
 
 def test_a_command_that_comes_first_after_a_restart_loses_no_release(tmp_path):
     def journal(mode):
-        return Journal([village(control={"mode": mode})], bus)
+        return EmbeddedBackend([village(control={"mode": mode})], bus)
 
     with closing(SqliteBus(tmp_path)) as bus:
         (before := journal("automatic")).ingest([message(0, {"tower.level": 4})])

@@ -18,7 +18,7 @@ from services.api.app import create_app
 from services.api.server import listen, serving, url_of
 from services.api.tokens import Caller, Tokens, issue
 from services.dispatcher.commands import Command
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.runtime.fleet import Fleet
 from services.runtime.messages import HeartbeatMessage
@@ -47,7 +47,7 @@ def clock():
 def journal(tmp_path, clock):
     site = village(control={"mode": "automatic"}, planning={"reserve": "25%"})
     with closing(SqliteBus(tmp_path)) as bus:
-        yield Journal([site], bus, lambda: START.timestamp() + clock.s)
+        yield EmbeddedBackend([site], bus, lambda: START.timestamp() + clock.s)
 
 
 def scrape(metrics):
@@ -150,7 +150,7 @@ def test_a_worker_says_nothing_of_a_site_that_is_not_its_own():
 
 def test_one_sites_fault_does_not_spoil_the_scrape(tmp_path, caplog):
     with closing(SqliteBus(tmp_path)) as bus:
-        journal = Journal([village(id="broken"), village()], bus)
+        journal = EmbeddedBackend([village(id="broken"), village()], bus)
         journal.controller_states["broken"] = None
         assert scrape(Metrics(journal))["tank_top_meters", "village", "tower"] == 8
     assert "broken: some gauges" in caplog.text

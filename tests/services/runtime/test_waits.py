@@ -6,7 +6,7 @@ import pytest
 from dispatch.schedule import Schedule
 from services.dispatcher.authority.approval import JobResult
 from services.dispatcher.commands import Command
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.runtime import loop
 from services.runtime.metrics import Metrics
@@ -43,7 +43,7 @@ def rig(tmp_path, monkeypatch):
     monkeypatch.setattr(loop, "run_job", solve)
     rig = SimpleNamespace(s=0, meanwhile=lambda: None, turn=turn, read=read)
     with closing(SqliteBus(tmp_path)) as bus:
-        rig.journal = Journal([village()], bus, lambda: START.timestamp() + rig.s)
+        rig.journal = EmbeddedBackend([village()], bus, lambda: START.timestamp() + rig.s)
         metrics = Metrics(rig.journal)
         dispatcher = loop.Dispatcher(rig.journal, metrics, {})
         rig.journal.ingest([message(0, {"tower.level": 4})])

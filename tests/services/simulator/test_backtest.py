@@ -11,7 +11,7 @@ import pytest
 from dispatch.plan import Plan
 from dispatch.state import State
 from services.dispatcher.planning.mpc import plan_with_fallback
-from services.embedded.host import Journal
+from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.runtime.messages import Topic
 from services.simulator import plant as plant_module
@@ -37,7 +37,7 @@ def served(site, start, seconds, folder, tick=300, restart_every=10**9):
     frames, problem = [works.first_frame], works.problem(seconds)
     for began in range(0, seconds, restart_every):
         with closing(SqliteBus(folder)) as bus:
-            journal = Journal([site], bus, lambda: works.state.time.timestamp())
+            journal = EmbeddedBackend([site], bus, lambda: works.state.time.timestamp())
             for _ in range(min(restart_every, seconds - began) // tick):
                 journal.ingest([msgspec.json.encode(frame) for frame in frames])
                 if job := journal.due(site.id):
@@ -116,3 +116,18 @@ def test_a_pump_with_no_wear_limits_does_not_chatter():
         count_starts(site, trial.trace)["lift"] <= 6 and not trial.scorecard.dispatched.violations
     )
     assert min(b.at_s - a.at_s for a, b in pairwise(switches[1:])) >= 898
+
+
+def test_new_plans_do_not_renew_a_daily_allowance():
+    """The village draws 864 m³ a day, and water from the well is much the cheaper."""
+    lift = {"to": "tower", "flow": "20 L/s", "power": "10 kW"}
+    site = village(
+        sources={"well": {}, "bulk": {"fee": "0.5 /m3"}},
+        tanks={"tower": {"area": "40 m2", "max_level": "8 m", "level": "4 m"}},
+        pumps={"lift": lift | {"from": "well"}, "buy": lift | {"from": "bulk"}},
+        limits={"licence": {"flows": {"well": 1}, "max_daily": "500 m3"}},
+    )
+    plant = SimulatedPlant(site, State.initial(site, START), 0)
+    trace = run_backtest(ClosedLoop(plant, None, 0.5, directly), 2 * DAY).trace
+    drawn = trace.volumes(site.meter("well"), DAY * np.arange(3.0))[0]
+    assert all(300 < each < 510 for each in drawn)
