@@ -89,8 +89,8 @@ def simulate_rest(
     rest, baseline = with_baseline(rest)
     if running.emergency_supplies:  # the next new plan asks again whether supply needs them
         rest = with_changes(rest, envelope=with_changes(rest.envelope, emergency_allowed=True))
-    draft = SearchResult(rest, simulate(rest, schedule), baseline, rations=running.rations)
-    plan = planner.assess(draft, 0.0)
+    result = SearchResult(rest, simulate(rest, schedule), baseline, rations=running.rations)
+    plan = planner.assess(result, 0.0)
     by_the_day = [name for name, kind in LIMITS.items() if kind.daily]
     by_the_day += ["demand"] if problem.site.rota else []
     broken = [each for each in plan.violations if each.limit not in by_the_day]
