@@ -467,7 +467,8 @@ class StepProgram:
 
 def _reachable(rows: Rows, columns: StepColumns) -> Rows:
     low, high = columns.low.astype(np.float32), columns.high.astype(np.float32)
-    most = np.maximum(rows.matrix, 0) @ high + np.minimum(rows.matrix, 0) @ low
+    # Not a matrix product: in single precision, BLAS may warn of invalid values that are not there.
+    most = (rows.matrix * np.where(rows.matrix > 0, high, low)).sum(axis=1)
     return Rows(*(part[most > rows.room] for part in rows))
 
 
