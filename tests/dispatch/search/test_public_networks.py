@@ -49,7 +49,9 @@ def test_treatment_costs_and_tiers_shift_net3_between_its_sources(data, tmp_path
         assert made.status == "verified"
         return 900 * sum(made.outcome.flows_m3s["Lake"])
 
-    river = "plants: {river-works: {at: River, cost: 0.10 /m3}}\n"
+    # The river can be shut off only if its bypass may close while its pump is off.
+    river = "interlocks: [{links: ['335', '330'], rule: independent}]\n"
+    river += "plants: {river-works: {at: River, cost: 0.10 /m3}}\n"
     tiers = "[{up_to: 8000 m3, price: 0.01 /m3}, {price: 0.30 /m3}]"
     assert lake_volume("plants: {lake-works: {at: Lake, cost: 0.20 /m3}}") < 500
     assert lake_volume(river) > 17000
