@@ -31,7 +31,7 @@ def measure(name: str, days: int, limit: int) -> str:
             peak = max(peak, resident_mb(process))
         time.sleep(0.05)
     result = json.load(process.stdout)
-    saving = 1 - result["cost"] / result["baseline_cost"]
+    lower = 1 - result["cost"] / result["baseline_cost"]
     cells = [
         name,
         len(load_site(case.network).pumps),
@@ -39,11 +39,11 @@ def measure(name: str, days: int, limit: int) -> str:
         result["time_limit"],
         result["seconds"],
     ]
-    return " | ".join(map(str, [*cells, round(peak), result["status"], f"{saving:.1%}"]))
+    return " | ".join(map(str, [*cells, round(peak), result["status"], f"{lower:.1%}"]))
 
 
 if __name__ == "__main__":
-    print("| network | pumps | days | limit, s | seconds | MB | status | saving |")
+    print("| network | pumps | days | limit, s | seconds | MB | status | bill lower by |")
     print("| --- " * 8 + "|")
     for run in sys.argv[1:] or RUNS:
         network, *sizes = run.split(":")
