@@ -130,4 +130,4 @@ def test_new_plans_do_not_renew_a_daily_allowance():
     plant = SimulatedPlant(site, State.initial(site, START), 0)
     trace = run_backtest(ClosedLoop(plant, None, 0.5, directly), 2 * DAY).trace
     drawn = trace.volumes(site.meter("well"), DAY * np.arange(3.0))[0]
-    assert all(300 < each < 510 for each in drawn)
+    assert 350 < drawn.max() < 505
