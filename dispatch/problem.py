@@ -98,6 +98,13 @@ class Problem:
         low = reserve + spare + self.state.margins.get(name, 0.0)
         return min(low, middle), max(tank.max_level - spare, middle)
 
+    def left_each_day(self, most: float, weights: dict[str, float]) -> Array:
+        """What a weighted sum of flows may still pass in each of `days`, at `most` a day."""
+        taken = sum(weight * self.state.today.get(n, 0.0) for n, weight in weights.items())
+        left = np.full(len(self.days) - 1, most)
+        left[0] = max(most - taken, 0.0)
+        return left
+
     def daily_allowances(self, limit: FlowLimit) -> Array | None:
         """What is left of a limit's `max_daily` in each of `days`. None if that does not apply.
 
@@ -108,10 +115,7 @@ class Problem:
             return None
         if min(limit.flows.values()) < 0:  # the rest of a day could make up for its start
             return None
-        taken = sum(weight * self.state.today.get(n, 0.0) for n, weight in limit.flows.items())
-        left = np.full(len(self.days) - 1, limit.max_daily)
-        left[0] = max(left[0] - taken, 0.0)
-        return left
+        return self.left_each_day(limit.max_daily, limit.flows)
 
     def outages(self, asset: str) -> list[tuple[float, float, int | None]]:
         """When an asset is out within the horizon, and how many of its pumps if not all."""

@@ -547,9 +547,7 @@ def _max_flow(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
 def _daily_yield(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
     for name, source in problem.site.sources.items():
         if source.daily_yield is not None:
-            days = problem.days
-            left = np.full(len(days) - 1, source.daily_yield)
-            left[0] = max(left[0] - problem.state.today.get(name, 0.0), 0.0)
+            days, left = problem.days, problem.left_each_day(source.daily_yield, {name: 1.0})
             yield Bound(name, "m3", days, volumes(Meter("source", name), days), high=left)
 
 

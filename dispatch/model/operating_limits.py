@@ -17,6 +17,7 @@ from dispatch.clock import whole_days
 from dispatch.model.formulation import Formulation, SoftConstraint, Unit, total
 from dispatch.model.pumps import highest_used
 from dispatch.model.water import end_targets, working_volumes
+from dispatch.series import Array
 from dispatch.site.layout import Arc, Layout
 from dispatch.trace import Meter
 from dispatch.units import DAY
@@ -46,10 +47,15 @@ def define_source_limits(m: Formulation) -> None:
             _at_most(m, "max_flow", meter, source.max_flow)
         if source.daily_yield is not None:
             soft = SoftConstraint("daily_yield", name, source.daily_yield)
-            for begins, ends in pairwise(m.problem.days):
-                taken = 0.0 if begins else m.problem.state.today.get(name, 0.0)
-                left = max(source.daily_yield - taken, 0.0)
-                m.require_soft(soft, begins, m.passed_between(meter, begins, ends), high=left)
+            _each_day(m, soft, {meter: 1.0}, m.problem.left_each_day(source.daily_yield, {name: 1}))
+
+
+def _each_day(
+    m: Formulation, soft: SoftConstraint, weights: dict[Meter, float], left: Array
+) -> None:
+    for (begins, ends), most in zip(pairwise(m.problem.days), left.tolist(), strict=True):
+        value = total(w * m.passed_between(at, begins, ends) for at, w in weights.items())
+        m.require_soft(soft, begins, value, high=most)
 
 
 def _at_most(m: Formulation, limit: str, meter: Meter, flow: float) -> None:
@@ -234,9 +240,7 @@ def define_daily_allowances(m: Formulation) -> None:
         if (left := m.problem.daily_allowances(limit)) is not None:
             soft = SoftConstraint("daily_allowance", name, limit.max_daily or 0.0)
             weights = {m.site.meter(flow): weight for flow, weight in limit.flows.items()}
-            for (begins, ends), most in zip(pairwise(m.problem.days), left.tolist(), strict=True):
-                value = total(w * m.passed_between(at, begins, ends) for at, w in weights.items())
-                m.require_soft(soft, begins, value, high=most)
+            _each_day(m, soft, weights, left)
 
 
 @family
