@@ -22,8 +22,6 @@ class Forecast:
     demand_factor: Steps | None = None
     # Replaces the demand of a zone, or of a district of an .inp file.
     demands: dict[str, Steps] = field(default_factory=dict)
-    # What each pump really delivers, over what its curve or its modes say.
-    pump_flows: dict[str, float] = field(default_factory=dict)
     # Replaces the mean natural inflow of a reservoir.
     inflows: dict[str, Steps] = field(default_factory=dict)
 

@@ -52,9 +52,6 @@ def plan(
 
 def pose(site: Site, state: State, forecast: Forecast) -> Problem:
     """The problem over the site's horizon. Tanks end no lower than they start, unless told."""
-    if not site.network:
-        worn = {name: site.pumps[name].delivering(s) for name, s in forecast.pump_flows.items()}
-        site = site.model_copy(update={"pumps": site.pumps | worn}) if worn else site
     targets = {
         name: min(state.levels[name], tank.max_level) if tank.end_level is None else tank.end_level
         for name, tank in site.tanks.items()

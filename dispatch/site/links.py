@@ -112,14 +112,6 @@ class Pump(Link):
         is_high = flow > (np.inf if self.max_flow is None else self.max_flow)
         return (is_high | (flow < (self.min_flow or -np.inf))).astype(float)
 
-    def delivering(self, share: float) -> "Pump":
-        """The station if it gives only a share of its stated flows, for the same power."""
-        modes = [
-            PumpMode.model_construct(running=running, speed=speed, flow=share * flow, power=power)
-            for (running, speed), (flow, power) in self.duties().items()
-        ]
-        return self.model_copy(update={"modes": modes})
-
     def _power_of(self, duty: "Pump | PumpMode") -> float:
         if duty.power is not None:
             return duty.power

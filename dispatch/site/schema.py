@@ -7,8 +7,9 @@ from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self, TypeVar
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import Field, field_validator
+from pydantic import Field, PrivateAttr, field_validator
 
+from dispatch.calibration import Calibration
 from dispatch.site import operation
 from dispatch.site.holidays import Holidays
 from dispatch.site.links import Link, Pipe, Pump, Valve
@@ -93,6 +94,7 @@ class Site(Section):
     """What each SCADA tag measures, such as tower.level, and how it is read."""
     gateways: Gateways = Gateways()
     """The OPC UA server or MQTT broker that gives the tags, and what may be written to it."""
+    _calibration: Calibration = PrivateAttr(default_factory=Calibration)
 
     @field_validator("version", mode="before")
     @classmethod
@@ -136,6 +138,16 @@ class Site(Section):
     @property
     def title(self) -> str:
         return self.name or self.id
+
+    @property
+    def calibration(self) -> Calibration:
+        """How it differs from its file. See `dispatch.site.calibrated`."""
+        return self._calibration
+
+    def with_calibration(self, calibration: Calibration) -> Self:
+        site = self.model_copy()
+        site._calibration = calibration
+        return site
 
     def with_planning(self, **values: Any) -> Self:
         """The site with other values, in SI, under `planning`."""

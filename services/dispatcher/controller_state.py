@@ -10,6 +10,7 @@ from typing import Literal, Self
 from msgspec import Struct, field
 from msgspec.structs import replace
 
+from dispatch.calibration import Calibration
 from dispatch.plan import Event, Plan, Violation
 from dispatch.schedule import Schedule
 from dispatch.site.operation import Mode
@@ -108,6 +109,9 @@ class ControllerState(Struct, frozen=True, kw_only=True):
     # It rises when a command or the clock changes the problem. A solve under way is then void.
     problem_version: int = field(default=0, name="terms")
     prices: list[Price] = []  # those that were sent by command
+
+    # --- What has been learnt of the real system ---
+    calibration: Calibration = Calibration()
 
     # --- Authority: the mode and approvals ---
     mode: Mode = "advisory"  # in which the setpoints were issued

@@ -36,7 +36,6 @@ from services.dispatcher.prices import prices_over
 from services.dispatcher.tasks import SIMULATION_TIMEOUT_S, Runner, WorkerError
 from services.explain.savings import bought_before, water_cost
 from services.explain.stored_water import held_m3, price_per_m3
-from telemetry import estimates
 from telemetry.history.trend import QUARTER_S, ROWS, UNPRICED, TrendBuffer, consumption, valid_trend
 from telemetry.site_model.zones import pattern_demand, zone_names
 from telemetry.twin import Twin
@@ -78,8 +77,8 @@ def _simulated(
     seconds = round(max(ends - start.timestamp(), DAY))
     opening = _opening(site, twin, buffer, old)
     history = {name: [Change(start, running)] for name, running in opening.running.items()}
-    demands, ratios = _demands(site, twin, start, seconds), estimates.pump_ratios(site, twin)
-    forecast = Forecast(prices_of(start, seconds), demands=demands, pump_flows=ratios)
+    demands = _demands(site, twin, start, seconds)
+    forecast = Forecast(prices_of(start, seconds), demands=demands)
     problem = planner.pose(site, State(start, opening.levels, history, live=True), forecast)
     problem = with_changes(problem, seconds=seconds, targets={})
     problem, trace = run(partial(with_baseline, problem), SIMULATION_TIMEOUT_S)

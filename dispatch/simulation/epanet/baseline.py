@@ -154,10 +154,12 @@ class _Model:
     nodes: tuple[str, ...]
     levels: tuple[float, ...]
     switched: tuple[str, ...]
+    calibration: str
 
 
-def _stated(site: Site) -> tuple[tuple[float, ...], tuple[str, ...]]:
-    return tuple(tank.level for tank in site.tanks.values()), tuple(site.switched)
+def _stated(site: Site) -> tuple[tuple[float, ...], tuple[str, ...], str]:
+    levels = tuple(tank.level for tank in site.tanks.values())
+    return levels, tuple(site.switched), repr(site.calibration)
 
 
 @lru_cache(maxsize=256)

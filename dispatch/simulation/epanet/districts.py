@@ -16,6 +16,7 @@ from dispatch.inp.solver_options import set_solver_options
 from dispatch.inp.text import rows
 from dispatch.inp.toolkit import EN, Project, ToolkitError
 from dispatch.series import Steps
+from dispatch.simulation.epanet.corrections import open_calibrated
 from dispatch.site.operation import Pattern
 from dispatch.site.schema import Site
 from dispatch.units import DAY
@@ -46,8 +47,7 @@ class District:
 
 def districts(site: Site) -> dict[str, District]:
     """Each that has a tank or a demand, named by its tanks, or else by its first junction."""
-    assert site.network
-    with Project(site.network) as project:
+    with open_calibrated(site) as project:
         return districts_in(project, site)
 
 

@@ -1,4 +1,4 @@
-"""An open EPANET project, set to a problem's state: its levels, pump wear and demands."""
+"""An open EPANET project, set to a problem's state: its levels and demands."""
 
 import math
 from collections.abc import Collection
@@ -11,6 +11,7 @@ from dispatch.inp import controls
 from dispatch.inp.solver_options import EXTRA_TRIALS, set_solver_options
 from dispatch.inp.toolkit import EN, Project, ToolkitError
 from dispatch.problem import Problem
+from dispatch.simulation.epanet.corrections import open_calibrated
 from dispatch.simulation.epanet.districts import districts_in
 from dispatch.site.nodes import Tank
 from dispatch.site.schema import Site
@@ -25,8 +26,7 @@ FULL_WITHIN_M = 5e-4
 def open_network(problem: Problem, scheduled: Collection[str]) -> Project:
     """The site's file at the problem's state, with some links taken from local control."""
     site = problem.site
-    assert site.network
-    project = Project(site.network)
+    project = open_calibrated(site)
     set_solver_options(project)
     controls.release(project, {project.links[name] for name in scheduled})
     found = {name: problem.state.running(name) for name in site.switched if name not in scheduled}
@@ -36,7 +36,6 @@ def open_network(problem: Problem, scheduled: Collection[str]) -> Project:
     project.settimeparam(EN.EN_DURATION, begins + problem.seconds)
     project.settimeparam(EN.EN_HYDSTEP, STEP_S)
     _set_levels(project, site, problem.state.levels)
-    _scale_pumps(project, problem)
     _scale_districts(project, problem)
     return project
 
@@ -91,8 +90,7 @@ def spilling(site: Site) -> list[str]:
     Some are meant to overflow. In others, rounding leaves EPANET's head just below the top, so
     that it never shuts the inlet. Only filling them shows which.
     """
-    assert site.network
-    with Project(site.network) as project, suppress(ToolkitError):
+    with open_calibrated(site) as project, suppress(ToolkitError):
         pipes = {name: _add_filling_pipe(project, name, tank) for name, tank in site.tanks.items()}
         project.setoption(EN.EN_UNBALANCED, EXTRA_TRIALS)
         project.settimeparam(EN.EN_DURATION, 1)
@@ -150,55 +148,6 @@ def _stretched_curve(project: Project, tank: Tank, node: int) -> str:
     points = zip(levels, volumes.tolist(), strict=True)
     project.add_curve(name, [((h + extra) / scale, volume / scale**3) for h, volume in points])
     return name
-
-
-def _scale_pumps(project: Project, problem: Problem) -> None:
-    """A worn pump gives a share of its flow, at that share of its efficiency."""
-    for name, stretch in _curve_stretches(problem).items():
-        pump, share = project.links[name], problem.forecast.pump_flows[name]
-        _stretch_curve(project, pump, stretch)
-        known = project.getlinkvalue(pump, EN.EN_PUMP_ECURVE)
-        usual = project.curve(known) if known else [(1.0, project.getoption(EN.EN_GLOBALEFFIC))]
-        points = [(share * flow, share * percent) for flow, percent in usual]
-        project.setlinkvalue(pump, EN.EN_PUMP_ECURVE, project.add_curve(f"~loss{pump}", points))
-
-
-def _stretch_curve(project: Project, pump: int, stretch: float) -> None:
-    if head := project.getlinkvalue(pump, EN.EN_PUMP_HCURVE):
-        points = [(stretch * flow, metres) for flow, metres in project.curve(head)]
-        project.setlinkvalue(pump, EN.EN_PUMP_HCURVE, project.add_curve(f"~head{pump}", points))
-    else:
-        power = project.getlinkvalue(pump, EN.EN_PUMP_POWER)
-        project.setlinkvalue(pump, EN.EN_PUMP_POWER, stretch * power)
-
-
-def _curve_stretches(problem: Problem) -> dict[str, float]:
-    """A weaker pump meets less friction, so its curve must shrink by more than its flow does."""
-    shares, network = problem.forecast.pump_flows, problem.site.network
-    if not shares or not network:
-        return {}
-    stretches = dict(shares)
-    with Project(network) as project, suppress(ToolkitError):
-        controls.release(project, {project.links[name] for name in shares})
-        for name, share in shares.items():
-            pump = project.links[name]
-            new = _flow_when_on(project, pump)
-            _stretch_curve(project, pump, share)
-            worn = _flow_when_on(project, pump)
-            if share != 1 and min(new, worn) > 0:
-                response = np.clip(np.log(worn / new) / np.log(share), 0.3, 1.0)
-                stretches[name] = float(share ** (1 / response))
-    return stretches
-
-
-def _flow_when_on(project: Project, pump: int) -> float:
-    project.openH()
-    project.initH(EN.EN_INITFLOW)
-    project.setlinkvalue(pump, EN.EN_STATUS, 1.0)
-    project.runH()
-    flow: float = project.getlinkvalue(pump, EN.EN_FLOW)
-    project.closeH()
-    return flow
 
 
 def _scale_districts(project: Project, problem: Problem) -> None:

@@ -102,11 +102,10 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
     notes += [_fault_note(site, name, fault) for name, fault in faults.items()]
     unseen_s = now - twin.time + site.planning.replan_every
     factor = None if job.demand_factor == 1 else Steps.constant(job.demand_factor)
-    ratios = estimates.pump_ratios(site, twin)
     return PlanInputs(
         site=live_site,
         state=replace(state, margins=margins),
-        forecast=Forecast(prices, factor, demands, pump_flows=ratios, inflows=inflows),
+        forecast=Forecast(prices, factor, demands, inflows=inflows),
         notes=notes,
         estimated=list(estimated),
         tripped=list(estimates.out_of_service(site, twin, now)),

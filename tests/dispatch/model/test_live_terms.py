@@ -5,9 +5,11 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
+from dispatch.calibration import Calibration, PumpCorrection
 from dispatch.forecast import Forecast
 from dispatch.planner import pose
 from dispatch.series import Steps
+from dispatch.site.calibrated import calibrated
 from tests.dispatch.model.cases import HOUR, MIDNIGHT, lift, planned, posed, solved
 
 CHEAP_LATE = (3, 3, 1, 1)
@@ -32,7 +34,8 @@ def test_a_refill_is_made_by_its_time_though_later_is_cheaper():
 
 def test_a_worn_pump_runs_longer():
     usual = posed(lift())
-    worn = pose(usual.site, usual.state, Forecast(usual.forecast.prices, pump_flows={"lift": 0.8}))
+    site = calibrated(usual.site, Calibration({"lift": PumpCorrection(flow=0.8, efficiency=0.8)}))
+    worn = pose(site, usual.state, usual.forecast)
     assert planned(worn).outcome.energy_kwh == pytest.approx(
         planned(usual).outcome.energy_kwh / 0.8
     )

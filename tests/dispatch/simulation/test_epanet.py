@@ -2,6 +2,7 @@ import numpy as np
 import psutil
 import pytest
 
+from dispatch.calibration import Calibration, PumpCorrection
 from dispatch.errors import InputError
 from dispatch.evaluation.bill import bill
 from dispatch.forecast import Forecast
@@ -11,6 +12,7 @@ from dispatch.schedule import Schedule, Switch
 from dispatch.series import Steps
 from dispatch.simulation.epanet.replay import Replayer, replay
 from dispatch.simulation.epanet.water_age import water_age
+from dispatch.site.calibrated import calibrated
 from dispatch.site.load import load_site
 from dispatch.state import Change, State
 from dispatch.trace import Meter
@@ -119,9 +121,10 @@ def test_a_district_draws_what_its_forecast_says(tmp_path):
 
 def test_a_worn_pump_gives_less_water_at_less_efficiency(tmp_path):
     site = edited(tmp_path)
-    new, worn = (own_run(site, forecast=Forecast(pump_flows={"Booster": s}))[1] for s in (1, 0.8))
+    wear = Calibration({"Booster": PumpCorrection(flow=0.8, efficiency=0.8)})
+    new, worn = own_run(site)[1], own_run(calibrated(site, wear))[1]
     flow = Meter("link", "Booster")
-    assert worn.flows[flow][0] / new.flows[flow][0] == pytest.approx(0.8, abs=0.04)
+    assert 0.8 < worn.flows[flow][0] / new.flows[flow][0] < 0.9
     # At t = 0 the tanks fix the lift, and a smaller flow meets less friction.
     lift = [
         0.75 * s * t.power["Booster"][0] / (9810 * t.flows[flow][0])
@@ -129,7 +132,8 @@ def test_a_worn_pump_gives_less_water_at_less_efficiency(tmp_path):
     ]
     assert lift[0] == pytest.approx(47 * (4 - (new.flows[flow][0] / 0.030) ** 2) / 3, rel=2e-3)
     assert (98 + 2.6) - (58 + 3.2) < lift[1] < lift[0]
-    assert new.power["Booster"][0] == pytest.approx(own_run(site)[1].power["Booster"][0], rel=1e-3)
+    on_curve = 47 * (4 - (worn.flows[flow][0] / 0.024) ** 2) / 3
+    assert lift[1] == pytest.approx(on_curve, rel=2e-3)
 
 
 def test_water_age_in_a_mixed_tank_is_its_volume_over_its_flow(tmp_path):
