@@ -1,6 +1,7 @@
 """Today's cost and baseline as the console shows them, beside the truth of a simulated plant.
 
-Usage: python -m benchmarks.today SITE. It fails if a stated saving is off by three points.
+Usage: python -m benchmarks.today SITE [local]. With `local`, the plant ignores the plans. It fails
+if a stated saving is off by three points.
 """
 
 import math
@@ -27,10 +28,11 @@ def here(task: Callable[[], T], _: float) -> T:
     return task()
 
 
-def main(file: str) -> int:
+def main(file: str, is_local: bool) -> int:
     site = load_site(file)
     start = midnights(site, DAY, 0)[0].astimezone(UTC)
     works = SimulatedPlant(site, State.initial(site, start))
+    works.set_heartbeat(not is_local)
     loop, ledger, off = ClosedLoop(works, None, SOLVE_S, here), None, 0.0
     print("hour   cost  (truth)   baseline  (truth)   saving % (truth)")
     for tick in range(1, 12 * 24):
@@ -59,4 +61,4 @@ def main(file: str) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(sys.argv[1]))
+    sys.exit(main(sys.argv[1], sys.argv[2:] == ["local"]))

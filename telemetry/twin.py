@@ -15,8 +15,9 @@ from telemetry.estimation.pumps import StatusChanges, Trip, detect_trips
 from telemetry.events import EventMessage
 from telemetry.forecast.history import DemandHistory
 from telemetry.frames import Frame, Quality, Reading
+from telemetry.history.duty import DutyLog, with_sample
 from telemetry.history.totals import Totals, power_drawn, totals_at, with_flow, with_power
-from telemetry.history.trend import TrendBuffer, extend_trend
+from telemetry.history.trend import QUARTER_S, TrendBuffer, extend_trend
 from telemetry.site_model.compartments import tank_geometries
 from telemetry.tags import Point, points
 from telemetry.validation import LatestReadings, PointValue, validate_reading
@@ -53,6 +54,7 @@ class Twin(Struct, frozen=True, kw_only=True):
     # The last time that a frame agreed with the wall clock, after a clock jump was undone.
     live_at: float = 0.0
     trend: TrendBuffer | None = field(default=None, name="diary")
+    duty: DutyLog = DutyLog()
 
     @property
     def demand_histories(self) -> dict[str, DemandHistory]:
@@ -111,6 +113,7 @@ class _Fold:
         self.totals, self.capacities = totals_at(site, twin.totals, time), twin.capacities
         self.now = LatestReadings(max(time, twin.time), self.values, self.table)
         self.lost, self.pumps_read, self.trend = twin.lost, False, twin.trend
+        self.duty = twin.duty
         self.events: list[Event] = []
         self.stale: list[Point] = []
         if time > twin.time:
@@ -159,6 +162,7 @@ class _Fold:
             totals=self.totals,
             estimator=self.estimator,
             trend=self.trend,
+            duty=self.duty,
             lost=self.lost,
             trips=trips,
             capacities=self.capacities,
@@ -181,7 +185,11 @@ class _Fold:
         before = self.estimator
         self.estimator = update_estimator(self.site, before, self.history, then)
         estimates, midnight = self.estimator.estimates, self.totals.day_began
-        self.trend = extend_trend(self.site, self.trend, then, self.time, estimates, midnight)
+        self.trend = extend_trend(
+            self.site, self.trend, then, self.time, estimates, midnight, self.history
+        )
+        if self.time // QUARTER_S != then.time // QUARTER_S:
+            self.duty = with_sample(self.site, self.duty, self.history, then)
         if self.estimator.stepped != before.stepped:
             self.events += events.drift_and_surge_events(self.site, before, self.estimator)
             levels = (tank.point for tank in tank_geometries(self.site).values())

@@ -4,7 +4,7 @@ It is part of the twin, which is stored with every frame, so its rows are packed
 """
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from math import ceil
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from dispatch.series import Array
 from dispatch.site.schema import Site, per_site
 from telemetry.estimation.levels import LevelEstimate
-from telemetry.estimation.pumps import PumpPoints, pump_points
+from telemetry.estimation.pumps import PumpPoints, StatusChanges, pump_points
 from telemetry.estimation.water_balance import LONGEST_GAP_S
 from telemetry.site_model.compartments import tank_geometries
 from telemetry.tags import STALE_S, points
@@ -48,6 +48,9 @@ class Sums(Struct, frozen=True, array_like=True, gc=False):
             [s if r is None else s + span for s, r in zip(self.seconds, rates, strict=True)],
         )
 
+    def times(self, factor: float) -> "Sums":
+        return Sums([factor * a for a in self.amounts], [factor * s for s in self.seconds])
+
     def __add__(self, other: "Sums") -> "Sums":
         return Sums(
             [round(a + b, 3) for a, b in zip(self.amounts, other.amounts, strict=True)],
@@ -67,6 +70,8 @@ class TrendBuffer(Struct, frozen=True, kw_only=True):
     quarter: Sums  # from there on
     last: int  # the last row's time, in quarters of an hour
     rows: bytes = b""
+    # The time of the frame before the newest, and each tariff's power then.
+    held: tuple[float, list[float | None]] | None = None
 
 
 class TrendRows(NamedTuple):
@@ -92,6 +97,7 @@ def extend_trend(
     until: float,
     estimates: dict[str, LevelEstimate],
     midnight: float,
+    history: Mapping[str, StatusChanges],
 ) -> TrendBuffer:
     """Extend it from the frame `then` to the time `until`, whose local day began at `midnight`."""
     row_format, time = _row_format(site), then.time
@@ -103,14 +109,41 @@ def extend_trend(
     if until - time > max(LONGEST_GAP_S, row_format.usual_gap_s):
         return _after_silence(site, trend, then, until)
     rates, is_unseen = consumption(site).at(then), until - time > row_format.usual_gap_s
+    powers = rates[: len(consumption(site).tariffs)]
+    quarter = _with_trapezoid(trend, powers, time, history, row_format.usual_gap_s)
     while (mark := (trend.last + 1) * QUARTER_S) < until:
-        trend = replace(trend, quarter=trend.quarter.plus(rates, mark - time))
+        trend = replace(trend, quarter=quarter.plus(rates, mark - time))
         trend, time = _with_quarter_closed(site, trend, then._replace(time=mark), estimates), mark
         if trend.since < mark == midnight:
             fresh, levels = _empty_trend(site, mark, trend.last), _levels(site, then, estimates)
             trend = replace(fresh, opening=levels, rows=trend.rows)
+        quarter = trend.quarter
     unseen_s = trend.unseen_s + (until - max(then.time, trend.since) if is_unseen else 0.0)
-    return replace(trend, quarter=trend.quarter.plus(rates, until - time), unseen_s=unseen_s)
+    quarter = quarter.plus(rates, until - time)
+    return replace(trend, quarter=quarter, unseen_s=unseen_s, held=(then.time, powers))
+
+
+def _with_trapezoid(
+    trend: TrendBuffer,
+    powers: list[float | None],
+    time: float,
+    history: Mapping[str, StatusChanges],
+    usual_gap_s: float,
+) -> Sums:
+    """The quarter's sums, with the last interval's energy by the trapezoidal rule.
+
+    It was counted at its first power, since the second was not yet known. That stands if anything
+    switched, because the power then changed in one step, at the time of the switch.
+    """
+    if trend.held is None:
+        return trend.quarter
+    began, first = trend.held
+    if time - began > usual_gap_s or any(each[-1][0] > began for each in history.values()):
+        return trend.quarter
+    amounts, span = list(trend.quarter.amounts), time - max(began, trend.last * QUARTER_S)
+    for place, (before, after) in enumerate(zip(first, powers, strict=True)):
+        amounts[place] += ((after or 0.0) - (before or 0.0)) * span / 2
+    return Sums(amounts, trend.quarter.seconds)
 
 
 def _with_quarter_closed(

@@ -92,6 +92,14 @@ def test_without_meters_power_is_modelled_and_water_is_left_out_of_both_sides():
     assert not day.complete and "modelled" in day.note and "well is not metered" in day.note
 
 
+def test_power_changes_evenly_between_scans_but_in_one_step_at_a_switch():
+    site, twin = village(), None
+    for seconds, kw in {0: 12, 300: 6, 600: 18, 900: 0, 1200: 0, 1500: 0}.items():
+        readings = {"lift.status": float(kw > 0), "lift.power": kw, "tower.level": 4}
+        twin = fold(site, twin, frame(seconds, readings))[0]
+    assert cost_today(site, twin, None, twin.time).energy_kwh == pytest.approx((9 + 12 + 18) / 12)
+
+
 def test_at_local_midnight_the_count_begins_anew_and_local_control_go_on():
     site = village(timezone="America/Sao_Paulo")  # its day turns at 03:00 UTC
     twin = lived(site, 2.5)
