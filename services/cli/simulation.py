@@ -12,7 +12,7 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from typer import Argument, Context, Option
 
@@ -32,11 +32,11 @@ if TYPE_CHECKING:
     from services.kafka.settings import KafkaSettings
     from services.simulator.backtest import ClosedLoop
     from services.simulator.link import ServiceLink
-    from services.simulator.plant import SimulatedPlant
+    from services.simulator.plant import Meters, SimulatedPlant
     from services.simulator.scoring import Scorecard
 
 _PROGRESS_S = 6 * 3600
-Seed = Annotated[int, flag("N", "The random seed of the demand error and the sensor noise.", min=0)]
+Seed = Annotated[int, flag("N", "The random seed of the plant's errors and sensor noise.", min=0)]
 
 
 def demo(
@@ -230,10 +230,25 @@ def backtest(
         list[str] | None,
         flag(
             "KIND[=ASSET]",
-            "Inject a fault: pump-trip, burst, frozen-sensor, silence, "
-            "solver-killed, or all. May be repeated.",
+            "Inject a fault: pump-trip, pump-stuck-on, burst, frozen-sensor, sensor-stuck-high, "
+            "sensor-stuck-low, silence, solver-killed, or all. May be repeated.",
         ),
     ] = None,
+    model_error: Annotated[
+        float,
+        flag("SIZE", "How far the plant differs from the site: 0 for not at all, 1 for typically."),
+    ] = 0,
+    plant_file: Annotated[
+        Path | None,
+        flag("FILE", "The true system, with the same assets as the site.", "--plant"),
+    ] = None,
+    meters: Annotated[
+        Literal["levels", "flows", "all"],
+        Option(
+            help="What is measured: levels and statuses, flows too, or also the pumps' power "
+            "and pressures."
+        ),
+    ] = "all",
     start: Start = None,
     time_limit: Annotated[
         float | None, flag("SECONDS", "Seconds for a solve. By default, as in service.")
@@ -244,23 +259,29 @@ def backtest(
 ) -> CommandResult:
     """Compare days of dispatch with local control.
 
-    The dispatcher runs in closed loop with a simulated plant, into which faults can be injected.
+    The dispatcher runs in closed loop with a simulated plant. The plant can differ from the site,
+    and faults can be injected into it.
     """
     from dispatch.planner import usual_time_limit
     from services.reports.backtest import FILE_NAMES, BacktestReport, write_backtest
     from services.reports.files import prepare_folder
     from services.runtime.worker import Worker
     from services.simulator.backtest import ClosedLoop, read_scenarios, run_backtest
+    from services.simulator.true_site import with_model_error, with_plant_file
     from services.usecases.inputs import check_time_limit
 
     if not 1 / 24 <= days <= 366:
         raise InputError("--days must be from an hour (0.042) to a year (366)")
     check_time_limit(time_limit)
     site, energy_prices = prices.read(file)
-    scenarios, seconds = read_scenarios(site, scenario or []), round(days * 86400)
-    plant = _new_plant(site, energy_prices, start, seed, seconds)
+    true_site = with_plant_file(site, plant_file) if plant_file else site
+    inputs = [file, site.network, plant_file, true_site.network, prices.prices]
+    folder = Path(context.with_resource(TemporaryDirectory(prefix="clearwell-backtest-")))
+    true_site = with_model_error(true_site, model_error, seed, folder)
+    scenarios, seconds = read_scenarios(true_site, scenario or []), round(days * 86400)
+    plant = _new_plant(site, energy_prices, start, seed, seconds, true_site, meters)
     if out:
-        prepare_folder(out, FILE_NAMES, [file, site.network, prices.prices])
+        prepare_folder(out, FILE_NAMES, inputs)
 
     title = f"{days:g} day(s) of {site.title}"
     say_progress(f"Simulating {title}")
@@ -268,14 +289,15 @@ def backtest(
     with _only_errors_logged(), closing(Worker([searcher])) as worker:
         loop = ClosedLoop(plant, energy_prices, time_limit or usual_time_limit(site), worker.run)
         result = run_backtest(loop, seconds, scenarios, _BacktestProgress(seconds))
-    report = BacktestReport(result, seed, time.monotonic() - context.obj)
+    report = BacktestReport(result, seed, time.monotonic() - context.obj, model_error, plant_file)
     if out:
         write_backtest(report, out)
     files = [out / name for name in FILE_NAMES] if out else []
 
     def show() -> None:
         say(title, "bold")
-        say_tables(report.cost_table(), report.incident_table())
+        say(report.setting)
+        say_tables(report.cost_table(), report.learning_table(), report.incident_table())
         say(report.verdict, "bold")
         say(report.effort)
         _say_broken_limits(result.scorecard)
@@ -310,14 +332,21 @@ class _BacktestProgress:
 
 
 def _new_plant(
-    site: "Site", prices: "Prices | None", start: str | None, seed: int, seconds: int
+    site: "Site",
+    prices: "Prices | None",
+    start: str | None,
+    seed: int,
+    seconds: int,
+    true_site: "Site | None" = None,
+    meters: "Meters" = "all",
 ) -> "SimulatedPlant":
     """A plant at `--start`. The prices must cover its run, and the horizon of the last plan."""
     from dispatch.state import State
     from services.simulator.plant import SimulatedPlant
     from services.usecases.inputs import prices_over, start_time
 
-    plant = SimulatedPlant(site, State.initial(site, start_time(site, start)), seed)
+    state = State.initial(true_site or site, start_time(site, start))
+    plant = SimulatedPlant(site, state, seed, true_site=true_site, meters=meters)
     if prices:
         prices_over(prices, plant.origin, seconds + site.planning.horizon)
         say_notes(prices.warnings, stderr=True)
@@ -378,5 +407,7 @@ def _status_line(plant: "SimulatedPlant", brief: "SiteBrief") -> str:
 
 def _say_broken_limits(scorecard: "Scorecard") -> None:
     say_broken(each.message for each in scorecard.dispatched.violations)
+    for each in scorecard.dispatched.excused:
+        say(f"Excused: {each.message}")
     for each in scorecard.dispatched.reserve_dips:
         say(f"Reserve used: {each.message}")

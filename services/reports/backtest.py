@@ -4,6 +4,7 @@ from collections import Counter
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +21,29 @@ from services.reports.charts import ChartSpec, Panel, PanelGrid, Timeline, axis,
 from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
 from services.reports.plan import STATUS_LABELS, cost_pairs
 from services.simulator.backtest import BacktestResult, Incident, count_starts
+from services.simulator.differences import Quantity
+from services.simulator.plant import Meters
 from services.simulator.scoring import Scorecard
 from telemetry.events import EventKind
 
-FILE_NAMES = ("backtest.json", "days.csv", "levels.csv", "plans.csv", "report.html")
+FILE_NAMES = ("backtest.json", "days.csv", "levels.csv", "plans.csv", "history.csv", "report.html")
 _MAX_CAUSES_SHOWN = 12
 _INCIDENT_FILL = "rgba(29,43,54,0.12)"
+_MEASURED: dict[Meters, str] = {
+    "levels": "only levels and statuses",
+    "flows": "levels, statuses and flows",
+    "all": "levels, statuses, flows and the pumps' power",
+}
+# Each quantity's name, its unit, and that unit's size.
+_QUANTITIES: dict[Quantity, tuple[str, str, float]] = {
+    "pump_flow": ("Pump flow", "%", 0.01),
+    "pump_efficiency": ("Pump efficiency", "%", 0.01),
+    "pipe_capacity": ("Pipe capacity", "%", 0.01),
+    "demand": ("Demand", "%", 0.01),
+    "demand_delay_s": ("Delay of demand", "min", 60),
+    "tank_volume": ("Tank volume", "%", 0.01),
+    "level_offset_m": ("Level sensor offset", "cm", 0.01),
+}
 
 
 @dataclass(frozen=True)
@@ -33,6 +51,8 @@ class BacktestReport:
     result: BacktestResult
     seed: int
     seconds: float  # the wall-clock time of the backtest
+    model_error: float = 0.0
+    plant_file: Path | None = None
 
     @property
     def site(self) -> Site:
@@ -63,11 +83,15 @@ class BacktestReport:
             "start": result.trace.start,
             "days": result.problem.seconds / DAY,
             "seed": self.seed,
+            "model_error": self.model_error,
+            "plant": self.plant_file and str(self.plant_file),
+            "meters": result.meters,
             "currency": self.currency,
             "cost": scorecard.dispatched.cost,
             "baseline_cost": scorecard.baseline.cost,
             "saving": scorecard.saving,
             "violations": len(scorecard.dispatched.violations),
+            "excused_violations": len(scorecard.dispatched.excused),
             "empty_tanks": empty,
             "plans": len(result.log),
             "plans_by_status": dict(Counter(entry.status for entry in result.log)),
@@ -78,6 +102,7 @@ class BacktestReport:
             "baseline_starts": count_starts(self.site, result.baseline),
             "protective_stops": result.protective_stops,
             "scenarios": result.incidents,
+            "differences": result.differences,
             "by_day": self.days(),
             "details": scorecard,
             "seconds": round(self.seconds, 1),
@@ -103,10 +128,21 @@ class BacktestReport:
         ]
 
     @property
+    def setting(self) -> str:
+        """What the plant is, and what the twin can see of it."""
+        plant = f"that of {self.plant_file.name}" if self.plant_file else "the site's own model"
+        errors = f", with made-up errors of size {self.model_error:g}" if self.model_error else ""
+        has_gauges = self.result.meters == "all" and self.site.network
+        measured = _MEASURED[self.result.meters] + (" and pressures" if has_gauges else "")
+        return f"The plant is {plant}{errors}. It measures {measured}."
+
+    @property
     def verdict(self) -> str:
         scorecard = self.result.scorecard
         broken = len(scorecard.dispatched.violations)
         limits = f"broke {counted(broken, 'limit') if broken else 'no limit'}"
+        if excused := len(scorecard.dispatched.excused):
+            limits += f", apart from {excused} excused"
         if scorecard.saving is None:
             return f"The plant {limits}. {scorecard.withheld}"
         cost = in_words(scorecard.saving)
@@ -138,6 +174,24 @@ class BacktestReport:
         ]
         return TextTable(["Day", "Cost of energy", "kWh", "Stored at the end, m³"], rows)
 
+    def learning_table(self) -> TextTable:
+        """For each quantity, its true range, and its mean error in the site and in the twin."""
+        rows = []
+        for quantity, group in groupby(self.result.differences, lambda each: each.quantity):
+            true, learnt = np.array([(each.true, each.learnt) for each in group]).T
+            ends = dict.fromkeys(_amount(quantity, x, "+") for x in (true.min(), true.max()))
+            errors = (_amount(quantity, np.abs(x).mean()) for x in (true, true - learnt))
+            rows.append([_QUANTITIES[quantity][0], " to ".join(ends), *errors])
+        return TextTable(["", "Plant against site", "Site's error", "Twin's error"], rows)
+
+    def difference_table(self) -> TextTable:
+        rows = [
+            [_QUANTITIES[each.quantity][0], each.asset]
+            + [_amount(each.quantity, x, "+") for x in (each.true, each.learnt)]
+            for each in self.result.differences
+        ]
+        return TextTable(["", "Asset or area", "Plant", "Learnt"], rows, (0, 1))
+
     def incident_table(self) -> TextTable:
         rows = [self._incident_row(each) for each in self.result.incidents]
         return TextTable(["Scenario", "When", "Detected", "Cause shown"], rows, (0, 1, 2, 3))
@@ -165,6 +219,11 @@ class BacktestReport:
         return stored
 
 
+def _amount(quantity: Quantity, value: float, sign: str = "") -> str:
+    _, unit, size = _QUANTITIES[quantity]
+    return f"{value / size:{sign}z.{0 if unit == 'min' else 1}f} {unit}"
+
+
 def comparison_table(scorecard: Scorecard, currency: str) -> TextTable:
     """The costs and broken limits of a closed-loop run, beside those of local control."""
     both = scorecard.dispatched, scorecard.baseline
@@ -173,7 +232,7 @@ def comparison_table(scorecard: Scorecard, currency: str) -> TextTable:
         costs["Water taken from the tanks"] = taken
     costs["Total"] = [run.cost for run in both]
     rows = [[name, *(f"{cost:,.2f}" for cost in pair)] for name, pair in costs.items()]
-    rows.append(["Limits broken", *(str(len(run.violations)) for run in both)])
+    rows.append(["Limits broken", *(str(len(run.violations + run.excused)) for run in both)])
     return TextTable([currency, "Clearwell", "Local control"], rows)
 
 
@@ -196,11 +255,12 @@ def write_backtest(report: BacktestReport, folder: Path) -> None:
         if entry.status != "verified" or not entry.kept
     ]
     with atomic_write(folder) as scratch:
-        json, by_day, by_time, plans, page = (scratch / name for name in FILE_NAMES)
+        json, by_day, by_time, plans, history, page = (scratch / name for name in FILE_NAMES)
         write_json(json, report.summary())
         write_csv(by_day, list(days[0]), (list(day.values()) for day in days))
         _write_levels(by_time, report)
         _write_plans(plans, report)
+        _write_history(history, report)
         write_page(
             page,
             "backtest.html",
@@ -228,6 +288,14 @@ def _write_plans(path: Path, report: BacktestReport) -> None:
         schedule, broken = "kept" if entry.kept else "new", "; ".join(entry.violations)
         rows.append((time, entry.status, schedule, entry.solve_seconds, entry.cause, broken))
     write_csv(path, ["time", "status", "schedule", "solve_seconds", "cause", "violations"], rows)
+
+
+def _write_history(path: Path, report: BacktestReport) -> None:
+    """The readings as a historian would export them, with their noise, faults and gaps."""
+    scans, zone = report.result.scans, report.site.zone_info
+    tags = list(scans[0].readings)
+    rows = ([s.time.astimezone(zone).isoformat(), *map(s.readings.get, tags)] for s in scans)
+    write_csv(path, ["time", *tags], rows)
 
 
 def _level_panel(report: BacktestReport, name: str, columns: int) -> Panel:

@@ -1,7 +1,8 @@
 """A backtest: the twin and the dispatcher in closed loop with the simulated plant.
 
 It runs the service's own decision code, with no server and no wall clock. Scenarios inject faults.
-The result is scored against local control.
+The result is scored against local control. Both run on the plant's true system, of which the twin
+and the dispatcher know only what the site says and what the sensors send.
 """
 
 import os
@@ -18,7 +19,8 @@ from msgspec import Struct
 
 from dispatch import planner
 from dispatch.errors import InputError
-from dispatch.plan import Event, Plan, Status
+from dispatch.evaluation.limits import Rank, rank_of
+from dispatch.plan import Event, Plan, Status, Violation
 from dispatch.problem import Problem
 from dispatch.simulation import with_baseline
 from dispatch.site.mistakes import suggestion
@@ -33,8 +35,16 @@ from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import decide
 from services.dispatcher.planning.mpc import plan_with_fallback
 from services.dispatcher.tasks import Runner
-from services.simulator.plant import TICK_S, FaultKind, InjectedFault, SimulatedPlant, active_faults
-from services.simulator.scoring import Scorecard, join_traces, score_run
+from services.simulator.differences import Difference, differences
+from services.simulator.plant import (
+    TICK_S,
+    FaultKind,
+    InjectedFault,
+    Meters,
+    SimulatedPlant,
+    active_faults,
+)
+from services.simulator.scoring import Scorecard, join_traces, score_run, with_excuses
 from telemetry.events import EventKind
 from telemetry.frames import Frame
 from telemetry.site_model.zones import pattern_demand, zone_names
@@ -50,7 +60,19 @@ _DETECTED_BY: dict[FaultKind, tuple[EventKind, ...]] = {
     "pump-trip": (EventKind.PUMP_TRIP,),
     "burst": (EventKind.DEMAND_SURGE, EventKind.LEVEL_DEVIATION),
     "frozen-sensor": (EventKind.LEVEL_LOST,),
+    "sensor-stuck-high": (EventKind.LEVEL_LOST,),
+    "sensor-stuck-low": (EventKind.LEVEL_LOST,),
+    "pump-stuck-on": (EventKind.ORDER_IGNORED,),
     "silence": (EventKind.UNOBSERVABLE,),
+}
+# The kind of asset that each fault affects.
+_AFFECTS: dict[FaultKind, str] = {
+    "pump-trip": "pump",
+    "pump-stuck-on": "pump",
+    "burst": "zone",
+    "frozen-sensor": "tank",
+    "sensor-stuck-high": "tank",
+    "sensor-stuck-low": "tank",
 }
 
 
@@ -87,6 +109,7 @@ class ClosedLoop:
         self.controller = ControllerState()
         self.log: list[PlanRecord] = []
         self.traces: list[Trace] = []
+        self.scans = [plant.first_frame]  # the frames with every instrument, as a historian logs
         self._update_twin([plant.first_frame])
 
     def tick(self, seconds: int = TICK_S) -> None:
@@ -99,6 +122,7 @@ class ClosedLoop:
             self.log.append(PlanRecord.of(plan))
         traces, frames = self.plant.advance(seconds)
         self.traces += traces
+        self.scans += [frame for frame in frames[-1:] if frame.time == self.now]
         self._update_twin(frames)
 
     @property
@@ -133,13 +157,16 @@ class Incident(Struct, frozen=True):
 
 @dataclass(frozen=True)
 class BacktestResult:
-    problem: Problem  # the first state, the true demands and the prices
+    problem: Problem  # the true system, its first state, the true demands and the prices
     trace: Trace
     baseline: Trace
     scorecard: Scorecard
     log: list[PlanRecord]
     incidents: list[Incident]
     protective_stops: int
+    meters: Meters
+    scans: list[Frame]
+    differences: list[Difference]  # of the true system from the site, and what the twin learnt
 
     def causes(self) -> dict[str, int]:
         """The number of plans that each kind of event caused."""
@@ -171,8 +198,20 @@ def run_backtest(
         incidents.append(Incident(fault.kind, fault.asset, fault.start, fault.end, time, cause))
     incidents += [Incident(each.kind, each.asset) for _, each in injector.waiting]
     scorecard = score_run(problem, trace, baseline)
+    stuck = [each for each in plant.faults if each.kind == "pump-stuck-on"]
+    if stuck or plant.true_site is not plant.site:  # the site's limits may be out of reach
+        scorecard = with_excuses(scorecard, partial(_is_forced_by, stuck))
     return BacktestResult(
-        problem, trace, baseline, scorecard, loop.log, incidents, plant.protective_stops
+        problem=problem,
+        trace=trace,
+        baseline=baseline,
+        scorecard=scorecard,
+        log=loop.log,
+        incidents=incidents,
+        protective_stops=plant.protective_stops,
+        meters=plant.meters,
+        scans=loop.scans,
+        differences=differences(plant.site, plant.true_site, loop.controller.calibration),
     )
 
 
@@ -186,7 +225,7 @@ def count_starts(site: Site, trace: Trace) -> dict[str, int]:
 
 def _true_problem(plant: SimulatedPlant, seconds: int, prices: Prices | None) -> Problem:
     """The problem as it happened. A trip is an outage, so it breaks no minimum run time."""
-    site, period = plant.site, max(seconds, round(plant.site.planning.horizon))
+    site, period = plant.true_site, max(seconds, round(plant.site.planning.horizon))
     trips = [
         Outage.model_construct(asset=each.asset, start=each.start, end=each.end, count=None)
         for each in plant.faults
@@ -198,12 +237,21 @@ def _true_problem(plant: SimulatedPlant, seconds: int, prices: Prices | None) ->
 
 
 def _simulate_baseline(plant: SimulatedPlant, problem: Problem) -> Trace:
-    """Local control has the same bursts and trips. Other faults do not affect it."""
-    if not any(each.kind == "pump-trip" for each in plant.faults):
+    """Local control has the same bursts and failed pumps. Other faults do not affect it."""
+    if not any(_AFFECTS.get(each.kind) == "pump" for each in plant.faults):
         return with_baseline(problem)[1]
-    local = SimulatedPlant(plant.site, State(plant.origin, plant.first_state.levels), plant.seed)
+    start = State(plant.origin, plant.first_state.levels)
+    local = SimulatedPlant(plant.true_site, start, plant.seed)
     local.faults = plant.faults
     return join_traces(local.advance(problem.seconds)[0])
+
+
+def _is_forced_by(stuck: Sequence[InjectedFault], violation: Violation) -> bool:
+    """No order can keep a pump that is stuck on to its own limits, such as its off time."""
+    return rank_of(violation) == Rank.EQUIPMENT and any(
+        each.asset in violation.asset.split(" and ") and each.start <= violation.time <= each.end
+        for each in stuck
+    )
 
 
 def read_scenarios(site: Site, texts: Sequence[str]) -> list[FaultScenario]:
@@ -229,7 +277,11 @@ def read_scenarios(site: Site, texts: Sequence[str]) -> list[FaultScenario]:
 
 
 class _FaultInjector:
-    """Spreads scenarios over a run. A trip waits for a running pump, a kill for a solve."""
+    """Spreads scenarios over a run.
+
+    A trip waits for a running pump, a stuck pump for an idle one, and a kill for a solve. An asset
+    has one fault at a time.
+    """
 
     def __init__(self, loop: ClosedLoop, scenarios: Sequence[FaultScenario], seconds: int) -> None:
         self._loop, self._run = loop, loop.run
@@ -247,22 +299,30 @@ class _FaultInjector:
             if due > now or solving != (kind == "solver-killed"):
                 continue
             if (asset := self._asset_for(scenario)) is not None:
-                flow = _burst_flow(plant.site, asset, now) if kind == "burst" else 0.0
+                flow = _burst_flow(plant.true_site, asset, now) if kind == "burst" else 0.0
                 ends = now + timedelta(hours=_FAULT_HOURS[kind])
                 plant.faults.append(InjectedFault(kind, asset, now, ends, flow))
                 self.waiting.remove((due, scenario))
 
     def _asset_for(self, scenario: FaultScenario) -> str | None:
         """The pump that draws most, the largest zone, or the tank that moves most."""
-        loop, site = self._loop, self._loop.plant.site
+        loop, plant, site = self._loop, self._loop.plant, self._loop.plant.true_site
         what, names = _assets(site, scenario.kind)
-        names = [scenario.asset] if scenario.asset else names
-        if what == "pump":
+        if not what:
+            return ""
+        faulty = {
+            f.asset for f in plant.faults if _AFFECTS.get(f.kind) == what and loop.now < f.end
+        }
+        names = [name for name in names if scenario.asset in ("", name) and name not in faulty]
+        if scenario.kind == "pump-trip":
             power = {n: loop.traces[-1].power[n][-1] for n in names if loop.traces}
             return max((n for n in power if power[n] > 0), key=power.__getitem__, default=None)
+        if scenario.kind == "pump-stuck-on":
+            idle = (name for name in names if not plant.state.running(name))
+            return max(idle, key=partial(_energy, loop.traces), default=None)
         if what == "zone":
-            return max(names, key=lambda zone: _mean_demand(site, zone, loop.now))
-        return max(names, key=partial(_level_movement, site, loop.traces), default="")
+            return max(names, key=lambda zone: _mean_demand(site, zone, loop.now), default=None)
+        return max(names, key=partial(_level_movement, site, loop.traces), default=None)
 
     def _run_or_kill(self, task: Callable[[], T], seconds: float) -> T:
         if getattr(task, "func", None) is planner.plan:
@@ -288,10 +348,9 @@ def _first_detection(fault: InjectedFault, log: Sequence[PlanRecord]) -> PlanRec
 
 def _assets(site: Site, kind: FaultKind) -> tuple[str, list[str]]:
     """The kind of asset that a fault affects, and the site's assets of that kind."""
-    if kind == "burst":
-        return "zone", zone_names(site)
-    among = {"pump-trip": ("pump", list(site.pumps)), "frozen-sensor": ("tank", list(site.tanks))}
-    return among.get(kind, ("", []))
+    what = _AFFECTS.get(kind, "")
+    among = {"pump": list(site.pumps), "tank": list(site.tanks), "zone": zone_names(site)}
+    return what, among.get(what, [])
 
 
 def _burst_flow(site: Site, zone: str, start: datetime) -> float:
@@ -303,6 +362,10 @@ def _burst_flow(site: Site, zone: str, start: datetime) -> float:
 def _mean_demand(site: Site, zone: str, start: datetime) -> float:
     day = start.timestamp() + np.array([0.0, DAY])
     return float(pattern_demand(site, zone, start, DAY).means(day)[0])
+
+
+def _energy(traces: Sequence[Trace], pump: str) -> float:
+    return sum(each.total(each.power[pump]) for each in traces)
 
 
 def _level_movement(site: Site, traces: Sequence[Trace], name: str) -> float:

@@ -1,11 +1,14 @@
 """A simulated water system that obeys setpoints and sends telemetry.
 
 It has a PLC, noisy sensors, demand that differs from the forecast, and injected faults. Its
-hydraulics come from EPANET or the mass-balance model, never from the MILP.
+hydraulics come from EPANET or the mass-balance model, never from the MILP. They may be those of
+another system than the site describes.
 """
 
-from collections.abc import Iterable, Sequence
-from datetime import datetime, timedelta
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import replace as with_changes
+from datetime import UTC, datetime, timedelta
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -21,29 +24,45 @@ from dispatch.schedule import in_force as switch_in_force
 from dispatch.series import Steps
 from dispatch.simulation import simulate, with_baseline
 from dispatch.site.schema import Site
-from dispatch.state import Change, State
+from dispatch.state import Change, Forced, State
 from dispatch.tables.prices import Prices
 from dispatch.trace import Trace
 from dispatch.units import DAY, HOUR
 from services.dispatcher.setpoints import Setpoint, as_order, in_force
 from telemetry.frames import Frame, Reading
-from telemetry.site_model.zones import pattern_demand
+from telemetry.site_model.zones import network_of, pattern_demand, zone_names
 from telemetry.tags import as_sent
 
-FaultKind = Literal["pump-trip", "silence", "frozen-sensor", "burst", "solver-killed"]
+FaultKind = Literal[
+    "pump-trip",
+    "silence",
+    "frozen-sensor",
+    "burst",
+    "solver-killed",
+    "sensor-stuck-high",
+    "pump-stuck-on",
+    "sensor-stuck-low",
+]
+# What is measured: levels and statuses; flows too; or also the pumps' power and pressures.
+Meters = Literal["levels", "flows", "all"]
 TICK_S = 300  # between frames, in a backtest and in the demo
 # Standard deviations of the demand error, as shares of the forecast.
 HOURLY_DEMAND_SIGMA = 0.10
 DAILY_DEMAND_SIGMA = 0.05
 # Standard deviations of the sensor noise: in metres, and as a share of a flow or a power.
 LEVEL_SIGMA_M = 0.01
+PRESSURE_SIGMA_M = 0.2
 METER_SIGMA = 0.005
 # A change is reported just after its setpoint, because a frame for that second is already sent.
 _REPORT_DELAY = timedelta(milliseconds=1)
+_STUCK_AT: dict[FaultKind, str] = {
+    "sensor-stuck-high": "max_level",
+    "sensor-stuck-low": "min_level",
+}
 
 
 class InjectedFault(Struct, frozen=True):
-    """`asset` is the pump that trips, the zone that bursts, or the tank whose sensor freezes."""
+    """`asset` is the pump that fails, the zone that bursts, or the tank whose sensor sticks."""
 
     kind: FaultKind
     asset: str
@@ -59,33 +78,45 @@ def active_faults(
 
 
 class SimulatedPlant:
-    """The true state of the system. It starts under local control."""
+    """The true state of the system. It starts under local control.
 
-    def __init__(self, site: Site, state: State, seed: int = 0, orders_only: bool = False) -> None:
-        self.site, self.state, self.seed, self.origin = site, state, seed, state.time
+    `site` is what the service is told. `true_site` is what is simulated, by default the same.
+    """
+
+    def __init__(
+        self,
+        site: Site,
+        state: State,
+        seed: int = 0,
+        orders_only: bool = False,
+        true_site: Site | None = None,
+        meters: Meters = "all",
+    ) -> None:
+        self.site, self.true_site, self.meters = site, true_site or site, meters
+        self.state, self.seed, self.origin = state, seed, state.time
         self.protective_stops = 0
         self.faults: list[InjectedFault] = []
-        self._plc, self._sensors = Plc(orders_only), Sensors(site, seed)
+        self._plc, self._sensors = Plc(orders_only), Sensors(site, self.true_site, meters, seed)
         self._envelope = Envelope()
         first_day, baseline = with_baseline(self.problem(DAY, replace(state, live=True)))
         self._envelope = first_day.envelope
         switches = baseline.schedule.switches
         history = {name: [Change(state.time, each[0].running)] for name, each in switches.items()}
         flows = {name: float(baseline.flows[site.meter(name)][0]) for name in site.plants}
-        self.state = replace(state, history=history, flows=flows)
-        self.first_state, self.first_frame = self.state, self._sensors.scan(baseline, 0)
+        self.first_frame = self._sensors.scan(self._simulate(TICK_S, Schedule()), 0)
+        self.state = self.first_state = replace(state, history=history, flows=flows)
 
     def problem(
         self, seconds: int, state: State | None = None, prices: Prices | None = None
     ) -> Problem:
-        """The problem with the true demand, from `state` or else from the present state."""
+        """The problem of the true system, from `state` or else from the present state."""
         state = state or self.state
+        zones = enumerate(zone_names(self.true_site))
         forecast = Forecast(
             prices=prices.over(state.time, seconds) if prices else None,
-            demand_factor=demand_factor(self.seed, self.origin, state.time, seconds),
-            demands=_burst_demands(self.site, self.faults, state.time, seconds),
+            demands={zone: self._demand(zone, n, state.time, seconds) for n, zone in zones},
         )
-        return Problem(self.site, state, forecast, seconds, {}, self._envelope)
+        return Problem(self.true_site, state, forecast, seconds, {}, self._envelope)
 
     def receive(self, setpoints: Iterable[Setpoint]) -> None:
         self._plc.receive(setpoints, self.state.time)
@@ -106,7 +137,25 @@ class SimulatedPlant:
             self.state = _next_state(self.site, self.state, traces[-1])
         frames = [frame for trace in traces for frame in self._sensors.changes(trace)]
         frames.append(self._sensors.scan(traces[-1], -1))
+        traces = [_without_gauges(each, len(self._envelope.pressures.nodes)) for each in traces]
         return traces, self._sensors.with_faults(frames, self.faults)
+
+    def _demand(self, zone: str, number: int, start: datetime, seconds: float) -> Steps:
+        """A zone's true demand, with what its bursts lose."""
+        usual = pattern_demand(self.true_site, zone, start, seconds)
+        factor_from = partial(demand_factor, self.seed, self.origin, zone=number)
+        if self.site.network:  # EPANET's demands change only where a step of its patterns begins
+            since = max(datetime.fromtimestamp(usual.times[0], UTC), self.origin)
+            factor = factor_from(since, (start - since).total_seconds() + seconds)
+            demand = Steps(usual.times, usual.values * factor.at(usual.times))
+        else:
+            demand = usual * factor_from(start, seconds)
+        for burst in (each for each in self.faults if (each.kind, each.asset) == ("burst", zone)):
+            begins, ends = burst.start.timestamp(), burst.end.timestamp()
+            times = np.union1d(demand.times, [begins, ends])
+            lost = burst.flow_m3s * ((begins <= times) & (times < ends))
+            demand = Steps(times, demand.at(times) + lost)
+        return demand
 
     def _simulate_interval(self, latest: datetime) -> Trace:
         """Simulate until an order or a fault changes, or a dead-headed pump must stop."""
@@ -117,20 +166,42 @@ class SimulatedPlant:
         orders = self._plc.orders(now)
         for trip in active_faults(self.faults, "pump-trip", now):
             orders.switches[trip.asset] = [Switch(0, 0)]
-        trace = simulate(self.problem(max(round(ends.timestamp() - now.timestamp()), 1)), orders)
+        stuck = {each.asset for each in active_faults(self.faults, "pump-stuck-on", now)}
+        trace = self._simulate(max(round(ends.timestamp() - now.timestamp()), 1), orders, stuck)
         dead_headed = {
             name: int(np.ceil(trace.times[np.argmax(idle > 0)]))
             for name, idle in trace.dead_head.items()
-            if name in orders.switches and idle.any()
+            if name in orders.switches and name not in stuck and idle.any()
         }
         if not dead_headed:
             return trace
         pump = min(dead_headed, key=dead_headed.__getitem__)
         if dead_headed[pump]:
-            trace = simulate(self.problem(dead_headed[pump]), orders)
+            trace = self._simulate(dead_headed[pump], orders, stuck)
         self._plc.stop(pump, now)
         self.protective_stops += 1
         return trace if dead_headed[pump] else self._simulate_interval(latest)
+
+    def _simulate(self, seconds: int, orders: Schedule, stuck: Collection[str] = ()) -> Trace:
+        """One pump runs at each `stuck` station, whatever it is told. The gauges are read too."""
+        switches, until = dict(orders.switches), self.state.time + timedelta(seconds=seconds)
+        for name in stuck:
+            # The local control of a mass-balance model follows `forced`, but EPANET's does not.
+            if not switches[name][0].running if name in switches else self.site.network:
+                switches[name] = [Switch(0, 1)]
+        state = replace(self.state, forced=dict.fromkeys(stuck, Forced(until, 1)))
+        limits = self._envelope.pressures
+        watched = with_changes(limits, nodes=[*limits.nodes, *self._sensors.gauges])
+        envelope = with_changes(self._envelope, pressures=watched)
+        problem = with_changes(self.problem(seconds, state), envelope=envelope)
+        return simulate(problem, replace(orders, switches=switches))
+
+
+def _without_gauges(trace: Trace, limited: int) -> Trace:
+    """The trace with only its first nodes, which are those that have pressure limits."""
+    by_node = {key: getattr(trace, key) for key in ("pressures", "demands", "deficits")}
+    kept = {key: rows[:, :limited] for key, rows in by_node.items() if rows is not None}
+    return with_changes(trace, **kept)
 
 
 def _next_state(site: Site, state: State, trace: Trace) -> State:
@@ -189,34 +260,22 @@ class Plc:
         self._stopped[pump] = in_force(self._setpoints.values(), now)[pump].seq
 
 
-def demand_factor(seed: int, origin: datetime, start: datetime, seconds: float) -> Steps:
-    """The true demand as a multiple of the forecast: an hourly times a daily random factor.
+def demand_factor(
+    seed: int, origin: datetime, start: datetime, seconds: float, zone: int = 0
+) -> Steps:
+    """The true demand as a multiple of the usual one: an hourly times a daily random factor.
 
-    Each factor depends only on the seed and the time since `origin`, so every call agrees.
+    Each zone has hourly factors of its own. The daily ones are shared, like the weather. A factor
+    depends only on the seed and the time since `origin`, so every call agrees.
     """
     passed = (start - origin).total_seconds()
     hours = range(int(passed // HOUR), int((passed + seconds) // HOUR) + 1)
     factors = [
-        _random_factor(HOURLY_DEMAND_SIGMA, seed, 0, hour)
+        _random_factor(HOURLY_DEMAND_SIGMA, seed, 0, hour, zone)
         * _random_factor(DAILY_DEMAND_SIGMA, seed, 1, hour * HOUR // DAY)
         for hour in hours
     ]
     return Steps(origin.timestamp() + HOUR * np.array(hours, dtype=float), np.array(factors))
-
-
-def _burst_demands(
-    site: Site, faults: Iterable[InjectedFault], start: datetime, seconds: float
-) -> dict[str, Steps]:
-    """The demand, including the loss, of each zone that has a burst in the period."""
-    demands: dict[str, Steps] = {}
-    for burst in faults:
-        begins, ends = burst.start.timestamp(), burst.end.timestamp()
-        if burst.kind == "burst" and begins - seconds < start.timestamp() < ends:
-            usual = demands.get(burst.asset) or pattern_demand(site, burst.asset, start, seconds)
-            times = np.union1d(usual.times, [begins, ends])
-            lost = burst.flow_m3s * ((begins <= times) & (times < ends))
-            demands[burst.asset] = Steps(times, usual.at(times) + lost)
-    return demands
 
 
 def _random_factor(sigma: float, *key: int) -> float:
@@ -226,8 +285,11 @@ def _random_factor(sigma: float, *key: int) -> float:
 class Sensors:
     """Turns true traces into frames, with Gaussian noise."""
 
-    def __init__(self, site: Site, seed: int) -> None:
-        self._site, self._random = site, np.random.default_rng([seed, 2])
+    def __init__(self, site: Site, true_site: Site, meters: Meters, seed: int) -> None:
+        self._site, self._meters, self._random = site, meters, np.random.default_rng([seed, 2])
+        self._offsets = true_site.calibration.offsets
+        # The junctions whose pressures are measured. They are the last nodes of each trace.
+        self.gauges = _pump_junctions(site, true_site) if meters == "all" else []
         self._last: dict[str, float | Reading | None] = {}
 
     def changes(self, trace: Trace) -> list[Frame]:
@@ -244,15 +306,21 @@ class Sensors:
     def scan(self, trace: Trace, index: int) -> Frame:
         """A frame with every instrument, at one of the trace's times."""
         at_s = float(trace.times[index])
-        levels = {
-            f"{name}.level": level[index] + self._random.normal(0, LEVEL_SIGMA_M)
+        noise, offsets = self._random.normal, self._offsets
+        values = {
+            f"{name}.level": level[index] + noise(offsets.get(name, 0.0), LEVEL_SIGMA_M)
             for name, level in trace.levels.items()
         }
-        working = self._equipment(trace, min(at_s, trace.times[-1] - 1e-3))
-        return self._frame(trace, timedelta(seconds=at_s), levels | working)
+        values |= self._equipment(trace, min(at_s, trace.times[-1] - 1e-3))
+        if self.gauges and trace.pressures is not None:
+            # Of the same solution as the flows, since a pump may switch just as the trace ends.
+            true = trace.pressures[index if index >= 0 else index - 1, -len(self.gauges) :]
+            read = noise(true, PRESSURE_SIGMA_M)
+            values |= {f"{node}.pressure": x for node, x in zip(self.gauges, read, strict=True)}
+        return self._frame(trace, timedelta(seconds=at_s), values)
 
     def with_faults(self, frames: list[Frame], faults: Sequence[InjectedFault]) -> list[Frame]:
-        """Repeat the last value of a stuck sensor, and drop frames during a silence."""
+        """Replace the readings of stuck sensors, and drop frames during a silence."""
         received = []
         for frame in frames:
             readings = dict(frame.readings)
@@ -260,6 +328,12 @@ class Sensors:
                 tag, _ = as_sent(self._site, f"{frozen.asset}.level", 0.0)
                 if tag in readings:
                     readings[tag] = self._last.get(tag, readings[tag])
+            for kind, end in _STUCK_AT.items():
+                for stuck in active_faults(faults, kind, frame.time):
+                    level = getattr(self._site.tanks[stuck.asset], end)
+                    tag, raw = as_sent(self._site, f"{stuck.asset}.level", level)
+                    if tag in readings:
+                        readings[tag] = round(raw, 3)
             self._last |= readings
             if not active_faults(faults, "silence", frame.time):
                 received.append(replace(frame, readings=readings))
@@ -268,9 +342,10 @@ class Sensors:
     def _equipment(self, trace: Trace, at_s: float) -> dict[str, float]:
         site, step = self._site, np.searchsorted(trace.times, at_s, side="right") - 1
         metered = (*site.sources, *site.plants, *site.pumps, *site.valves, *site.pipes)
-        meters = {name: site.meter(name) for name in metered}
+        meters = {name: site.meter(name) for name in metered if self._meters != "levels"}
         exact = {f"{n}.flow": trace.flows[m][step] for n, m in meters.items() if m in trace.flows}
-        exact |= {f"{name}.power": power[step] for name, power in trace.power.items()}
+        if self._meters == "all":
+            exact |= {f"{name}.power": power[step] for name, power in trace.power.items()}
         readings = {tag: x * self._random.normal(1, METER_SIGMA) for tag, x in exact.items()}
         orders = trace.schedule.switches
         statuses = {
@@ -282,3 +357,12 @@ class Sensors:
         sent = (as_sent(self._site, name, float(value)) for name, value in values.items())
         readings: dict[str, float | Reading] = {tag: round(raw, 3) for tag, raw in sent}
         return Frame(site=self._site.id, time=trace.start + after, readings=readings)
+
+
+def _pump_junctions(site: Site, true_site: Site) -> list[str]:
+    """The junctions at the pumps of an .inp site."""
+    if not site.network:
+        return []
+    junctions = set(network_of(true_site).nodes) - site.tanks.keys() - site.sources.keys()
+    ends = (node for pump in site.pumps.values() for node in (pump.start, pump.end))
+    return [node for node in dict.fromkeys(ends) if node in junctions]

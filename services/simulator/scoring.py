@@ -40,6 +40,8 @@ class RunScore(Struct):
     # Only for a site that rations. Its shortfall is intended, and is not a violation.
     shares_served: dict[str, float] = {}
     unsound: str = ""  # why its simulation cannot be trusted
+    # Broken limits that are not held against the dispatcher, and so are not among `violations`.
+    excused: list[Violation] = []
 
 
 class Scorecard(Struct):
@@ -74,6 +76,20 @@ def score_run(problem: Problem, trace: Trace, baseline: Trace | None = None) -> 
     price = _storage_price(problem, local)
     ours, theirs = (_score(problem, each, price) for each in (trace, baseline or local))
     return Scorecard(ours, theirs, price)
+
+
+def with_excuses(scorecard: Scorecard, is_stuck: Callable[[Violation], bool]) -> Scorecard:
+    """Excuse each limit that a stuck pump breaks, or that local control breaks by as much."""
+    ours, blamed, excused = scorecard.dispatched, [], []
+    theirs = {(each.limit, each.asset): each.amount for each in scorecard.baseline.violations}
+    for each in ours.violations:
+        if is_stuck(each):
+            excused.append(replace(each, message=f"{each.message}, as a pump is stuck on"))
+        elif each.amount <= theirs.get((each.limit, each.asset), 0.0):
+            excused.append(replace(each, message=f"{each.message}; local control does no better"))
+        else:
+            blamed.append(each)
+    return replace(scorecard, dispatched=replace(ours, violations=blamed, excused=excused))
 
 
 def _storage_price(problem: Problem, local: Trace) -> float:

@@ -17,7 +17,7 @@ from dispatch.site.schema import Site
 
 # The roughness that carries a factor more flow is that factor to this power. For Darcy-Weisbach it
 # is approximate: in water mains, the friction factor grows with about the 4th root of roughness.
-_ROUGHNESS_POWER = {EN.EN_HW: 1, EN.EN_DW: -8, EN.EN_CM: -1}
+ROUGHNESS_POWER = {EN.EN_HW: 1, EN.EN_DW: -8, EN.EN_CM: -1}
 
 
 def open_calibrated(site: Site) -> Project:
@@ -121,7 +121,7 @@ class Corrector:
 
     def _set_roughness(self, area: str, factor: float) -> None:
         project = self.project
-        scale = factor ** _ROUGHNESS_POWER[int(project.getoption(EN.EN_HEADLOSSFORM))]
+        scale = factor ** ROUGHNESS_POWER[int(project.getoption(EN.EN_HEADLOSSFORM))]
         for link, stated in self.pipes.get(area, {}).items():
             project.setlinkvalue(link, EN.EN_ROUGHNESS, stated * scale)
 

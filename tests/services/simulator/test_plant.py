@@ -9,8 +9,9 @@ from dispatch.site.load import load_site
 from dispatch.state import State
 from dispatch.trace import Meter
 from services.dispatcher.setpoints import setpoints_of
-from services.simulator.plant import SimulatedPlant, demand_factor
+from services.simulator.plant import InjectedFault, SimulatedPlant, demand_factor
 from services.simulator.scoring import join_traces, score_run
+from telemetry.site_model.zones import pattern_demand
 from telemetry.twin import fold, unknown_tags
 from tests.services.village import START, at, plan_of, village
 
@@ -37,6 +38,59 @@ def test_demand_strays_by_the_hour_and_by_the_day_however_it_is_asked_for():
     assert factors.std(axis=1).mean() == pytest.approx(0.10, abs=0.01)
     assert factors.mean(axis=1).std() == pytest.approx(np.hypot(0.05, 0.1 / 24**0.5), abs=0.012)
     assert demand_factor(1, START, at(30.5 * HOUR), 60).values[0] == factors[1, 6]
+
+
+def test_zones_share_the_daily_error_but_not_the_hourly_one():
+    site = load_site(RIVERSIDE)
+    demands = SimulatedPlant(site, State.initial(site, START)).problem(30 * DAY).forecast.demands
+    hours = START.timestamp() + HOUR * np.arange(30 * 24)
+    town, hill = (
+        (demands[zone].at(hours) / pattern_demand(site, zone, START, 30 * DAY).at(hours)).reshape(
+            30, 24
+        )
+        for zone in ("Town", "Hill")
+    )
+    assert (town - hill).std() == pytest.approx(0.1 * 2**0.5, rel=0.1)
+    assert np.corrcoef(town.mean(axis=1), hill.mean(axis=1))[0, 1] > 0.7
+
+
+@pytest.mark.parametrize(
+    ("meters", "more"),
+    [("levels", set()), ("flows", {"flow"}), ("all", {"flow", "power", "pressure"})],
+)
+def test_only_the_chosen_meters_are_read(meters, more):
+    site = load_site(RIVERSIDE)
+    works = SimulatedPlant(site, State.initial(site, START), meters=meters)
+    frames = [works.first_frame, *works.advance(300)[1]]
+    assert {tag.split(".")[1] for f in frames for tag in f.readings} == {"level", "status", *more}
+    assert not any(unknown_tags(site, frame) for frame in frames)
+
+
+def test_the_gauges_show_the_head_of_a_pump():
+    site = load_site(RIVERSIDE)
+    read = told(site, {"Booster": [Switch(0, 1)]}).advance(300)[1][-1].readings
+    # Its curve has 47 m at 30 L/s, and its outlet is 2 m above its inlet.
+    head = 47 * (4 - (read["Booster.flow"] / 30) ** 2) / 3
+    assert read["Rise.pressure"] + 2 - read["Foot.pressure"] == pytest.approx(head, abs=1)
+
+
+@pytest.mark.parametrize(("kind", "level"), [("sensor-stuck-high", 8), ("sensor-stuck-low", 0)])
+def test_a_sensor_sticks_at_an_end_of_its_range(kind, level):
+    works = told(SITE, {})
+    works.faults.append(InjectedFault(kind, "tower", at(600), at(1200)))
+    read = [works.advance(300)[1][-1].readings["tower.level"] for _ in range(4)]
+    assert read[1:3] == [level, level] and read[::3] == pytest.approx([4, 4], abs=0.2)
+
+
+@pytest.mark.parametrize("is_ordered", [True, False])
+@pytest.mark.parametrize(
+    ("site", "pump"), [(SITE, "lift"), (load_site(RIVERSIDE), "WellPump")], ids=["written", "inp"]
+)
+def test_a_pump_that_is_stuck_on_obeys_neither_orders_nor_local_control(site, pump, is_ordered):
+    works = told(site, {pump: [Switch(0, 0)]} if is_ordered else {})
+    works.faults.append(InjectedFault("pump-stuck-on", pump, at(600), at(6 * HOUR)))
+    switches = run(works, 7, HOUR)[0].schedule.switches[pump]
+    assert switches[:3] == [Switch(0, 0), Switch(600, 1), Switch(6 * HOUR, 0)]
 
 
 def test_it_obeys_to_the_second_and_the_twin_learns_what_happened():

@@ -1,11 +1,11 @@
 import pytest
 
-from dispatch.plan import Costs
+from dispatch.plan import Costs, Violation
 from dispatch.schedule import Schedule
 from dispatch.simulation import simulate
 from dispatch.state import State
 from services.simulator.plant import SimulatedPlant
-from services.simulator.scoring import RunScore, Scorecard, score_run
+from services.simulator.scoring import RunScore, Scorecard, score_run, with_excuses
 from tests.services.village import at, village
 
 
@@ -27,3 +27,16 @@ def test_a_daily_limit_is_judged_on_whole_days(start, hours, broken):
 def test_no_saving_is_stated_where_the_correction_swamps_it(cost, saving):
     ours, theirs = (RunScore(c, Costs(energy=e), 0, [], []) for c, e in ((80, 80), (cost, 100)))
     assert Scorecard(ours, theirs, 1).saving == pytest.approx(saving)
+
+
+def test_only_what_local_control_does_no_better_is_excused():
+    def run(**amounts):
+        broken = [Violation("empty", n, at(0), s, "s", f"{n} is empty") for n, s in amounts.items()]
+        return RunScore(1, Costs(), 0, broken, [])
+
+    both = Scorecard(run(less=60, more=900, alone=1), run(less=600, more=600, other=600), 1)
+    ours = with_excuses(both, lambda _: False).dispatched
+    assert [each.asset for each in ours.violations] == ["more", "alone"]
+    assert [each.message for each in ours.excused] == [
+        "less is empty; local control does no better"
+    ]
