@@ -123,6 +123,33 @@ rows:
         plan: max(clearwell_plan_energy_joules{site="$site"}) / 3.6e6
         local control: max(clearwell_plan_baseline_energy_joules{site="$site"}) / 3.6e6
 
+  Pump health:
+    - title: Specific energy
+      about: Each pump's kWh for a m³ at its usual duty point, and whether meters or the model give it.
+      width: 6
+      decimals: 3
+      queries:
+        "{{pump}} ({{source}})": |
+          max by (pump, source) (clearwell_pump_energy_joules_per_cubic_meter{site="$site"}) / 3.6e6
+    - title: Efficiency
+      about: Each pump's wire-to-water efficiency there.
+      width: 6
+      unit: percentunit
+      queries:
+        "{{pump}} ({{source}})": max by (pump, source) (clearwell_pump_efficiency_ratio{site="$site"})
+    - title: Wear
+      about: The share of its stated flow, head or efficiency that a pump has lost, where that is learnt.
+      width: 6
+      unit: percentunit
+      queries:
+        "{{pump}} {{quantity}}": max by (pump, quantity) (clearwell_pump_wear_ratio{site="$site"})
+    - title: Cost of wear
+      about: What each pump's lost efficiency costs in a year, in the site's currency. It needs a power meter.
+      width: 6
+      decimals: 0
+      queries:
+        "{{pump}}": max by (pump) (clearwell_pump_wear_cost{site="$site"})
+
   Supply and planning:
     - title: Planned shortfall
       about: What each zone will not get over the plan's horizon. Sites from an .inp file have no zones here.

@@ -23,6 +23,7 @@ from services.dispatcher.controller_state import AuditEntry
 from services.dispatcher.setpoints import Setpoint
 from services.explain.alarms import AttentionItem, Severity
 from services.explain.layout import Picture, layout
+from services.explain.pump_health import Health
 from services.explain.reasons.changes import plan_changes
 from services.explain.reasons.explanation import Explanation, explain_plan
 from services.explain.savings import Today
@@ -231,6 +232,11 @@ def explain_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
     def cost_today(name: str = site) -> Response:
         """What has been spent since local midnight, compared with local control."""
         return reply(backend.today(name))
+
+    @router.get("/sites/{id}/pumps", **bodies.of(Health))
+    def pumps(name: str = site) -> Response:
+        """Each pump's duty point, specific energy, efficiency and wear, with their sources."""
+        return reply(backend.pumps(name))
 
     @router.get("/sites/{id}/attention", **bodies.of(list[AttentionItem]))
     def items(name: str = site) -> Response:

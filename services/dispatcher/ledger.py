@@ -10,8 +10,11 @@ from msgspec import Struct, field
 from dispatch.series import Array
 from telemetry.history.trend import QUARTER_S
 
-# A ledger's inputs: the start of the day's count, the twin's hour, and a checksum of sent prices.
+# A ledger's inputs: the start of the day's count, the twin's hour, and a checksum of the sent
+# prices and the calibration.
 LedgerKey = tuple[float, int, int]
+# Each pump's flow and power, by the number of pumps that run in its station.
+RatedDuties = dict[str, dict[int, tuple[float, float]]]
 
 
 class BaselineState(Struct, frozen=True):
@@ -41,6 +44,7 @@ class Ledger(Struct, frozen=True, kw_only=True):
     prices_per_kwh: dict[str, list[float | None]] = {}
     baseline: BaselineDay | None = field(default=None, name="own")
     fault: str = ""  # why there is no baseline
+    ratings: RatedDuties = {}  # of the calibrated site, if there is a calibration
 
     def prices(self, tariff: str, times: Array) -> Array:
         """The price in force from each time on, with NaN where it is not known."""

@@ -2,6 +2,9 @@
 
 It is made again each hour, when no plan is due. The plans' own baselines cannot be added up
 instead, since each of them starts from levels that earlier plans brought about.
+
+It runs the calibrated pumps and pipes. Tanks keep their stated areas, since the twin found the
+demands with those, and the water on both sides of the comparison must add up.
 """
 
 import logging
@@ -16,6 +19,7 @@ from msgspec.json import encode
 from msgspec.structs import replace
 
 from dispatch import planner
+from dispatch.calibration import Calibration
 from dispatch.clock import midnights
 from dispatch.errors import InputError
 from dispatch.evaluation.findings import why_unsound
@@ -24,20 +28,25 @@ from dispatch.problem import Problem
 from dispatch.schedule import in_force
 from dispatch.series import Array, Steps
 from dispatch.simulation import with_baseline
+from dispatch.site.calibrated import calibrated
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
 from dispatch.tables.prices import Prices
 from dispatch.trace import Meter, Trace
 from dispatch.units import DAY, HOUR, KWH
 from services.dispatcher.controller_state import ControllerState
-from services.dispatcher.ledger import BaselineDay, BaselineState, Ledger, LedgerKey
+from services.dispatcher.ledger import BaselineDay, BaselineState, Ledger, LedgerKey, RatedDuties
 from services.dispatcher.orders import moment_of
 from services.dispatcher.prices import prices_over
 from services.dispatcher.tasks import SIMULATION_TIMEOUT_S, Runner, WorkerError
 from services.explain.savings import bought_before, water_cost
 from services.explain.stored_water import held_m3, price_per_m3
+from services.explain.unmetered import corrections, rated_duties
+from telemetry.estimates import readings_at
+from telemetry.estimation.water_balance import unmetered_zones
 from telemetry.history.trend import QUARTER_S, ROWS, UNPRICED, TrendBuffer, consumption, valid_trend
-from telemetry.site_model.zones import pattern_demand, zone_names
+from telemetry.site_model.compartments import compartments
+from telemetry.site_model.zones import pattern_demand, peak_demand, zone_names
 from telemetry.twin import Twin
 
 log = logging.getLogger("clearwell")
@@ -51,13 +60,15 @@ def new_ledger(
     old, buffer = controller.ledger, valid_trend(site, twin.trend)
     if buffer is None or None in buffer.opening:  # the levels to start from are not known
         return None
+    calibration = replace(controller.calibration, areas={}, offsets={})
+    checksum = zlib.crc32(encode((controller.prices, calibration)))
     # An hour's demand is known once the estimator has stepped past its end.
-    key = buffer.since, int(twin.estimator.stepped // HOUR), zlib.crc32(encode(controller.prices))
+    key = buffer.since, int(twin.estimator.stepped // HOUR), checksum
     if old and old.key == key:
         return None
     try:
         prices_of = partial(prices_over, site, controller.prices, prices)
-        return _simulated(site, twin, key, prices_of, old, run)
+        return _simulated(site, calibration, twin, key, prices_of, old, run)
     except (InputError, WorkerError) as error:
         return _failed(key, old, str(error))
     except Exception as error:
@@ -66,7 +77,13 @@ def new_ledger(
 
 
 def _simulated(
-    site: Site, twin: Twin, key: LedgerKey, prices_of: _PricesOver, old: Ledger | None, run: Runner
+    site: Site,
+    calibration: Calibration,
+    twin: Twin,
+    key: LedgerKey,
+    prices_of: _PricesOver,
+    old: Ledger | None,
+    run: Runner,
 ) -> Ledger:
     """Simulate the day with `run`. Raises InputError or WorkerError."""
     buffer = twin.trend
@@ -77,9 +94,11 @@ def _simulated(
     seconds = round(max(ends - start.timestamp(), DAY))
     opening = _opening(site, twin, buffer, old)
     history = {name: [Change(start, running)] for name, running in opening.running.items()}
-    demands = _demands(site, twin, start, seconds)
+    real = calibrated(site, calibration)
+    ratings = {} if real is site else run(partial(rated_duties, real), SIMULATION_TIMEOUT_S)
+    demands = _demands(site, twin, ratings, start, seconds)
     forecast = Forecast(prices_of(start, seconds), demands=demands)
-    problem = planner.pose(site, State(start, opening.levels, history, live=True), forecast)
+    problem = planner.pose(real, State(start, opening.levels, history, live=True), forecast)
     problem = with_changes(problem, seconds=seconds, targets={})
     problem, trace = run(partial(with_baseline, problem), SIMULATION_TIMEOUT_S)
     quarters = np.arange(buffer.since // QUARTER_S, ends // QUARTER_S + 1)
@@ -90,6 +109,7 @@ def _simulated(
         first=int(quarters[0]) - ROWS,
         prices_per_kwh=_prices(problem, times, old),
         baseline=_baseline_day(problem, trace, times, opening, twin),
+        ratings=ratings,
     )
 
 
@@ -119,10 +139,13 @@ def _opening(site: Site, twin: Twin, buffer: TrendBuffer, old: Ledger | None) ->
     return BaselineState(levels, running)
 
 
-def _demands(site: Site, twin: Twin, start: datetime, seconds: int) -> dict[str, Steps]:
+def _demands(
+    site: Site, twin: Twin, ratings: RatedDuties, start: datetime, seconds: int
+) -> dict[str, Steps]:
     """Each zone's pattern, scaled in each hour to the demand that the twin found."""
     found, hours = {}, np.arange(start.timestamp() // HOUR, (start.timestamp() + seconds) / HOUR)
     edges = HOUR * np.append(hours, hours[-1] + 1)
+    missed = _missed_inflows(site, twin, ratings, edges)
     # Under rationing, measured consumption is less than demand.
     for zone in [] if site.rations else twin.demand_histories.keys() & zone_names(site):
         history = twin.demand_histories[zone]
@@ -130,9 +153,26 @@ def _demands(site: Site, twin: Twin, start: datetime, seconds: int) -> dict[str,
         flows = np.append(history.flows, np.nan)
         places = (hours - history.end // HOUR).astype(int) + len(flows) - 1
         drawn = flows[np.where((places >= 0) & (places < len(flows)), places, -1)]
+        drawn += missed.get(zone, 0.0)
         means = usual.means(edges)
         shares = np.divide(drawn, means, out=np.ones(len(means)), where=(means > 0) & (drawn >= 0))
         found[zone] = usual * Steps(edges[:-1], shares)
+    return found
+
+
+def _missed_inflows(site: Site, twin: Twin, ratings: RatedDuties, edges: Array) -> dict[str, Array]:
+    """What the calibration adds to each zone's demand, which the twin inferred from ratings."""
+    pumped, found = corrections(site, twin, ratings, "flow", edges), {}
+    for each in compartments(site).values() if pumped else ():
+        zones = unmetered_zones(each, readings_at(site, twin, twin.time))
+        inflows = [
+            sense * pumped[link.name]
+            for link, sense in each.links
+            if link.name in pumped and not twin.values.keys() & link.meters
+        ]
+        peaks = {zone: peak_demand(site, zone) for zone in zones}
+        for zone, peak in peaks.items() if inflows and any(peaks.values()) else ():
+            found[zone] = np.sum(inflows, axis=0) * peak / sum(peaks.values())
     return found
 
 

@@ -17,10 +17,18 @@ from dispatch.site.schema import Site
 from dispatch.units import HOUR, KWH
 from services.dispatcher.ledger import Ledger
 from services.explain.stored_water import UNSOUND_BASELINE, Comparison, RunCost, added_m3
+from services.explain.unmetered import corrections
 from services.explain.words import duration, listed, money, more_or_less
 from telemetry import estimates
 from telemetry.history.totals import totals_at
-from telemetry.history.trend import TrendBuffer, consumption, trend_rows, valid_trend
+from telemetry.history.trend import (
+    QUARTER_S,
+    UNPRICED,
+    TrendBuffer,
+    consumption,
+    trend_rows,
+    valid_trend,
+)
 from telemetry.tags import STALE_S
 from telemetry.twin import Twin
 
@@ -53,9 +61,10 @@ def cost_today(site: Site, twin: Twin | None, ledger: Ledger | None, now: float)
         note = "Too little telemetry has come today."
         return Today(since=_utc(midnight), until=_utc(midnight), currency=site.currency, note=note)
     sums = buffer.day + buffer.quarter
-    energy = round(sum(sums.amounts[: len(consumption(site).tariffs)]) / KWH, 3)
+    more_j, more_cost = _calibration_adds(site, twin, buffer, ledger) if ledger else (0.0, 0.0)
+    energy = round((sum(sums.amounts[: len(consumption(site).tariffs)]) + more_j) / KWH, 3)
     today = partial(Today, since=_utc(buffer.since), until=_utc(twin.time), energy_kwh=energy)
-    spent = _energy_cost(site, buffer, ledger) if ledger else np.nan
+    spent = _energy_cost(site, buffer, ledger) + more_cost if ledger else np.nan
     if not (ledger and ledger.baseline) or ledger.key[0] != buffer.since or np.isnan(spent):
         return today(currency=site.currency, note=_why_no_comparison(site, buffer, ledger))
     baseline, currency = ledger.baseline, site.currency if ledger.is_priced else "kWh"
@@ -96,6 +105,19 @@ def _energy_cost(site: Site, buffer: TrendBuffer, ledger: Ledger) -> float:
         joules = np.append(np.nan_to_num(powers[within]) * np.diff(edges), rest)
         cost += float(joules @ ledger.prices(tariff, edges)) / KWH
     return cost
+
+
+def _calibration_adds(
+    site: Site, twin: Twin, buffer: TrendBuffer, ledger: Ledger
+) -> tuple[float, float]:
+    """The energy and the cost that the calibration adds, for pumps with no power meter."""
+    marks = QUARTER_S * np.arange(buffer.since // QUARTER_S + 1, twin.time / QUARTER_S)
+    edges, energy, cost = np.array([buffer.since, *marks, twin.time]), 0.0, 0.0
+    for pump, power in corrections(site, twin, ledger.ratings, "power", edges).items():
+        joules = power * np.diff(edges)
+        energy += float(joules.sum())
+        cost += float(joules @ ledger.prices(site.tariff_of(pump) or UNPRICED, edges[:-1])) / KWH
+    return energy, cost
 
 
 def _water_costs(site: Site, twin: Twin, buffer: TrendBuffer) -> tuple[dict[str, float], list[str]]:

@@ -19,6 +19,7 @@ from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.dispatcher.decision import Job, decide
 from services.explain.alarms import AttentionItem, ServiceStatus, alarm_list
+from services.explain.pump_health import Health, pump_health
 from services.explain.savings import Today, cost_today
 from services.runtime.ingest import IngestBatch
 from services.runtime.logs import log
@@ -77,6 +78,9 @@ class Fleet:
     def today(self, name: str) -> Today:
         ledger = self.controller_states[name].ledger
         return cost_today(self.sites[name], self.twin(name), ledger, self.now(name))
+
+    def pumps(self, name: str) -> Health:
+        return pump_health(self.sites[name], self.twin(name), self.controller_states[name])
 
     def twin(self, name: str) -> Twin | None:
         snapshot = self.snapshots.get(name)

@@ -15,6 +15,7 @@ from dispatch.units import KWH
 from services.dispatcher.authority.reconcile import mode_of
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.overrides import with_reserves
+from services.explain.pump_health import Health
 from services.explain.savings import Today
 from services.runtime.fleet import ApiBackend, Fleet
 from services.runtime.logs import log
@@ -43,6 +44,10 @@ GAUGES = {
     "faulty_readings": ("Points whose newest reading has a fault.", "fault"),
     "pumps_running": ("How many of a station's pumps were last seen to run.", "pump"),
     "pumps_out_of_service": ("Pumps that the twin has seen trip.",),
+    "pump_energy_joules_per_cubic_meter": ("A pump's usual specific energy.", "pump", "source"),
+    "pump_efficiency_ratio": ("A pump's usual wire-to-water efficiency.", "pump", "source"),
+    "pump_wear_ratio": ("The share of a stated quantity that a pump has lost.", "pump", "quantity"),
+    "pump_wear_cost": ("What a pump's lost efficiency costs in a year.", "pump"),
     "asset_failed": ("1 for a pump or a plant that has tripped or missed an order.", "asset"),
     "clock_lead_seconds": ("How far the site's clock is ahead of the wall clock.",),
     "unknown_tags": ("Tags received that the site does not know, up to 100.",),
@@ -111,6 +116,7 @@ def _samples(fleet: Fleet, name: str) -> _Samples:
         yield from _of_plan(controller.plan, now)
     if is_api and snapshot:
         yield from _of_today(fleet.today(name))
+        yield from _of_pump_health(fleet.pumps(name))
 
 
 def _of_site(site: Site, controller: ControllerState) -> _Samples:
@@ -139,6 +145,17 @@ def _of_today(spent: Today) -> _Samples:
     if spent.cost is not None and spent.baseline_cost is not None:
         yield "today_cost", spent.cost
         yield "today_baseline_cost", spent.baseline_cost
+
+
+def _of_pump_health(health: Health) -> _Samples:
+    for name, pump in health.pumps.items():
+        if energy := pump.kwh_per_m3:
+            yield "pump_energy_joules_per_cubic_meter", energy.value * KWH, name, energy.source
+        if efficiency := pump.efficiency:
+            yield "pump_efficiency_ratio", efficiency.value, name, efficiency.source
+        yield from (("pump_wear_ratio", lost, name, what) for what, lost in pump.wear.items())
+        if pump.wear_cost_per_year is not None:
+            yield "pump_wear_cost", pump.wear_cost_per_year, name
 
 
 def _of_sensors(twin: Twin, now: float) -> _Samples:

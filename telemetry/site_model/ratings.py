@@ -11,6 +11,7 @@ import numpy as np
 from dispatch.inp.controls import release
 from dispatch.inp.solver_options import EXTRA_TRIALS
 from dispatch.inp.toolkit import EN, Project, ToolkitError
+from dispatch.simulation.epanet.corrections import open_calibrated
 from dispatch.site.links import Pump
 from dispatch.site.schema import Site, per_site
 from dispatch.units import DAY
@@ -65,9 +66,8 @@ def _stated(name: str, pump: Pump) -> Rating:
 
 def _simulated(site: Site) -> dict[str, Rating]:
     """Means over a day under local control. A pump that never runs alone is also solved alone."""
-    assert site.network
     stations, found = _stations(site), {}
-    with Project(site.network) as project:
+    with open_calibrated(site) as project:
         project.setoption(EN.EN_UNBALANCED, EXTRA_TRIALS)
         project.settimeparam(EN.EN_DURATION, DAY)
         day = _simulate_day(project, stations)

@@ -69,6 +69,15 @@ groups:
           summary: "{{ $labels.site }}: {{ $labels.asset }} has tripped or missed an order"
           runbook: docs/monitoring.md#clearwellassetfailed
 
+      - alert: ClearwellPumpWorn
+        # The learnt wear takes some hours to settle.
+        expr: max by (site, pump, quantity) (clearwell_pump_wear_ratio) > 0.1
+        for: 12h
+        labels: {severity: info}
+        annotations:
+          summary: "{{ $labels.site }}: {{ $labels.pump }} has lost {{ $value | humanizePercentage }} of its {{ $labels.quantity }}"
+          runbook: docs/monitoring.md#clearwellpumpworn
+
       - alert: ClearwellPlanStale
         # Silence and a waiting proposal also age a plan, and have alerts of their own.
         expr: |

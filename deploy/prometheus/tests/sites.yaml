@@ -277,3 +277,22 @@ tests:
             exp_annotations:
               summary: "town: a plan is waiting for approval"
               runbook: docs/monitoring.md#clearwellproposalwaiting
+
+  - name: a pump stays worn, another is only a little worn, and a third seems worn for some hours
+    interval: 5m
+    input_series:
+      - series: clearwell_pump_wear_ratio{site="town", pump="lift", quantity="efficiency"}
+        values: 0.15x160
+      - series: clearwell_pump_wear_ratio{site="town", pump="booster", quantity="flow"}
+        values: 0.05x160
+      - series: clearwell_pump_wear_ratio{site="town", pump="well", quantity="flow"}
+        values: 0.2x60 0.02x100
+    alert_rule_test:
+      - {alertname: ClearwellPumpWorn, eval_time: 11h, exp_alerts: []}
+      - alertname: ClearwellPumpWorn
+        eval_time: 13h
+        exp_alerts:
+          - exp_labels: {severity: info, site: town, pump: lift, quantity: efficiency}
+            exp_annotations:
+              summary: "town: lift has lost 15% of its efficiency"
+              runbook: docs/monitoring.md#clearwellpumpworn

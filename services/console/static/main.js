@@ -8,12 +8,19 @@ import { connectionOf, health, mayAct } from "./health.js";
 import { overview } from "./overview.js";
 import { auditPage, sensorsOf, sensorsPage, siteTone, sitesPage } from "./pages.js";
 import { button, empty, notice, sign } from "./parts.js";
+import { pumpsPage } from "./pump-health.js";
 import { identify, signInPage, signOut } from "./sign-in.js";
 import { address, drawWith, redraw, redrawSoon, store } from "./store.js";
 import { span } from "./words.js";
 
 const PAGES = new Map(
-  Object.entries({ overview, sensors: sensorsPage, audit: auditPage, sites: sitesPage }),
+  Object.entries({
+    overview,
+    pumps: pumpsPage,
+    sensors: sensorsPage,
+    audit: auditPage,
+    sites: sitesPage,
+  }),
 );
 const LIST_MS = { onView: 2000, aside: 10_000 };
 const root = document.getElementById("console");
@@ -161,6 +168,7 @@ function tabs(site) {
     { "aria-label": "Pages" },
     site && [
       tab("overview", "Overview"),
+      tab("pumps", "Pumps"),
       tab("sensors", "Sensors", "warning", suspect),
       tab("audit", "Audit"),
     ],

@@ -5,6 +5,7 @@ import pytest
 from msgspec.json import decode, encode
 from msgspec.structs import replace
 
+from dispatch.calibration import Calibration, PumpCorrection
 from dispatch.forecast import Forecast
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
@@ -90,6 +91,23 @@ def test_without_meters_power_is_modelled_and_water_is_left_out_of_both_sides():
     day, _ = reckon(site, lived(site, 8, without=["lift.power", "well.flow"]))
     assert (day.cost, day.baseline_cost - day.stored_worth) == pytest.approx((6, 1 / 0.36), 0.01)
     assert not day.complete and "modelled" in day.note and "well is not metered" in day.note
+
+
+@pytest.mark.parametrize("without", [["well.flow"], ["well.flow", "lift.power"]])
+def test_a_calibrated_site_counts_as_one_whose_file_is_right(without):
+    lift = {"from": "well", "to": "tower", "flow": "25 L/s", "power": "10 kW"}
+    rule = {"tank": "tower", "on_below": "3 m", "off_above": "5 m"}
+    right, stated = village(), village(pumps={"lift": lift | {"rule": rule}})
+    worn = Calibration({"lift": PumpCorrection(flow=0.8, efficiency=0.8)})
+    if "lift.power" in without:  # its file is wrong about the power too
+        stated = village(pumps={"lift": lift | {"rule": rule, "power": "8 kW"}})
+        worn = Calibration({"lift": PumpCorrection(flow=0.8, efficiency=0.64)})
+    true, _ = reckon(right, lived(right, 20, without=without, power=10))
+    twin = lived(stated, 20, without=without, power=10)
+    day, _ = reckon(stated, twin, ControllerState(calibration=worn))
+    assert (day.energy_kwh, day.cost) == pytest.approx((true.energy_kwh, true.cost))
+    assert day.baseline_cost == pytest.approx(true.baseline_cost, rel=0.01)
+    assert reckon(stated, twin)[0].baseline_cost != pytest.approx(true.baseline_cost, rel=0.05)
 
 
 def test_power_changes_evenly_between_scans_but_in_one_step_at_a_switch():

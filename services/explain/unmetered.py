@@ -1,0 +1,48 @@
+"""What a calibration changes in the flow and the power of pumps that have no meter.
+
+The twin counts such pumps by the ratings of the site's file. The baseline runs the calibrated
+pumps, so the real day must be counted with them too.
+"""
+
+from typing import Literal
+
+import numpy as np
+
+from dispatch.series import Array, Steps
+from dispatch.site.schema import Site, per_site
+from services.dispatcher.ledger import RatedDuties
+from telemetry.site_model.ratings import ratings
+from telemetry.twin import Twin
+
+
+@per_site
+def rated_duties(site: Site) -> RatedDuties:
+    return {
+        name: {running: (flow, rating.powers[running]) for running, flow in rating.flows.items()}
+        for name, rating in ratings(site).items()
+        if name in site.pumps
+    }
+
+
+def rated_duty(duties: dict[int, tuple[float, float]], running: int) -> tuple[float, float]:
+    """The flow and the power for the nearest number of running pumps that is rated."""
+    return duties[min(duties, key=lambda known: abs(known - running))]
+
+
+def corrections(
+    site: Site, twin: Twin, learnt: RatedDuties, quantity: Literal["flow", "power"], edges: Array
+) -> dict[str, Array]:
+    """By pump, the mean that must be added to the twin's figure between each two `edges`."""
+    found, stated, place = {}, rated_duties(site), ("flow", "power").index(quantity)
+    for name in learnt.keys() & stated.keys() & twin.history.keys():
+        if f"{name}.{quantity}" in twin.values:
+            continue
+        mates = (mate for mate in ratings(site)[name].station if mate in twin.history)
+        statuses = {mate: Steps(*np.array(twin.history[mate], float).T) for mate in mates}
+        times = np.unique(np.concatenate([each.times for each in statuses.values()]))
+        counts = np.sum([each.at(times) for each in statuses.values()], axis=0)
+        more = [
+            rated_duty(learnt[name], n)[place] - rated_duty(stated[name], n)[place] for n in counts
+        ]
+        found[name] = Steps(times, more * (statuses[name].at(times) > 0)).means(edges)
+    return found
