@@ -44,5 +44,5 @@ def corrections(
         more = [
             rated_duty(learnt[name], n)[place] - rated_duty(stated[name], n)[place] for n in counts
         ]
-        found[name] = Steps(times, more * (statuses[name].at(times) > 0)).means(edges)
+        found[name] = Steps(times, np.where(statuses[name].at(times), more, 0.0)).means(edges)
     return found

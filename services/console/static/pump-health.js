@@ -6,7 +6,7 @@ import { empty, legend, panel, sign, unanswered } from "./parts.js";
 import { flow, money, number } from "./words.js";
 
 const [WIDTH, HEIGHT, LEFT, BOTTOM, TOP, RIGHT] = [340, 190, 38, 34, 18, 14];
-const SOURCES = { measured: "measured", estimated: "meters and model", model: "from the model" };
+const SOURCES = { measured: "measured", estimated: "estimated", model: "from the model" };
 const percent = (share) => `${number(100 * share)} %`;
 
 export function pumpsPage(site) {
@@ -15,7 +15,7 @@ export function pumpsPage(site) {
     ["maker", site.pumps?.has_curves ? "maker's curve" : "stated duty"],
     ["learnt", "learnt"],
     ["duty", "measured duty point"],
-    ["duty hollow", "partly or wholly from the model"],
+    ["duty hollow", "estimated"],
   );
   return h(
     "main.page",
@@ -69,7 +69,7 @@ function card(site, name, pump) {
       figure("Flow", pump.flow_lps, flow),
       figure("Head", pump.head_m, (value) => `${number(value, 1)} m`),
       figure("Power", pump.power_kw, (value) => `${number(value, 1)} kW`),
-      row("Wear, a year", cost ? `≈ ${cost}` : "–", cost ? SOURCES.estimated : "not known"),
+      row("Wear a year", cost ? `≈ ${cost}` : "–", cost ? SOURCES.estimated : "not known"),
     ),
     h("p", wear.length ? `Learnt: ${wear.join(", ")} than stated.` : "No wear has been learnt."),
     pump.notes.map((words) => h("p.small.soft", sign("note"), " ", words)),
@@ -88,7 +88,7 @@ function chart({ maker_curve: maker, learnt_curve: learnt, flow_lps, head_m }, h
   const points = [...maker, ...learnt, ...(duty ? [duty] : [])];
   const most = [0, 1].map((axis) => Math.max(0, ...points.map((point) => point[axis])));
   if (!maker.length || !most.every(Boolean))
-    return h("p.no-curve.soft", "The site's file gives no head for this pump.");
+    return h("p.no-curve.soft", "The file gives no curve or head for this pump.");
   const [flows, heads] = most.map((value) => ticks(value * (hasCurves ? 1 : 1.1)));
   const x = (lps) => +(LEFT + ((WIDTH - LEFT - RIGHT) * lps) / flows.at(-1)).toFixed(1);
   const y = (m) => +(TOP + (HEIGHT - TOP - BOTTOM) * (1 - Math.max(m, 0) / heads.at(-1))).toFixed(1);

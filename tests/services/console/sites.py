@@ -26,6 +26,7 @@ SITES = [
     made_up("eased"),
     made_up("force", timezone="Asia/Kathmandu"),
     made_up("station", pumps={"lift": {"from": "well", "to": "tower", "count": 3} | _LIFT}),
+    made_up("duty", pumps={"lift": {"from": "well", "to": "tower", "head": "40 m"} | _LIFT}),
     made_up("advice", "advisory"),
     made_up("approve", "approve-first"),
     made_up("superseded", "approve-first"),

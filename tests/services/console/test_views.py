@@ -82,6 +82,20 @@ def test_todays_cost_is_the_one_worked_out_by_hand(service, visit):
     expect(today).to_contain_text("partial, since 07:00")
 
 
+def test_a_pumps_figures_say_where_they_come_from_on_a_phone_too(service, visit):
+    driver, running = SiteDriver(service, "duty"), {"lift.status": 1, "lift.power": 10.8}
+    driver.send_all(
+        {START + timedelta(minutes=15 * n): running | {"lift.flow": 18} for n in range(3)}
+    )
+    page = visit(driver.address(page="pumps"))
+    card = page.get_by_role("article", name="Pump lift")
+    expect(card).to_contain_text(re.compile(r"0.167 kWh/m³\s*measured"))
+    expect(card).to_contain_text(re.compile(r"≈ 65 %\s*estimated"))  # 9.81 × 0.018 × 40 / 10.8
+    expect(card.get_by_role("img", name="Duty point: 18 L/s at 40.0 m")).to_be_visible()
+    page.set_viewport_size({"width": 390, "height": 844})
+    assert page.evaluate(SPILLS, "Width") == []
+
+
 def test_a_new_site_says_how_to_send_telemetry_and_that_works(service, visit):
     driver = SiteDriver(service, "new")
     page = visit(driver.address())
@@ -135,6 +149,7 @@ def test_hostile_names_stay_text_and_work(service, visit):
     assert driver.done() == [("force", sites.PUMP, "done"), ("reserve", sites.TANK, "done")]
     for tab, words in (
         ("Overview", "</td>"),
+        ("Pumps", f"Pump {sites.PUMP}"),
         ("Sensors", f"{sites.TANK}.level"),
         ("Audit", "</td>"),
     ):

@@ -11,6 +11,7 @@ from msgspec.structs import replace
 from prometheus_client import CollectorRegistry, Gauge, generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
+from dispatch.calibration import Calibration, PumpCorrection
 from dispatch.plan import Event
 from dispatch.schedule import Schedule
 from services.api.access import Access
@@ -80,6 +81,18 @@ def test_each_rejection_has_its_reason(journal):
     once = dict.fromkeys(["unknown_site", "value", "too_large"], 1)
     assert reasons == once | {"malformed": 2, "time": 2, "twin_fault": 0}
     assert values["rejected_total",] == 7
+
+
+def test_a_pumps_figures_have_their_source_and_its_wear_is_absent_until_learnt(journal, clock):
+    clock.s, readings = 1800, {"lift.status": 1, "lift.flow": 20, "lift.power": 12}
+    journal.ingest([message(seconds, readings) for seconds in (0, 900, 1800)])
+    values = scrape(Metrics(journal))
+    energy = values["pump_energy_joules_per_cubic_meter", "lift", "village", "measured"]
+    assert energy == pytest.approx(12e3 / 0.02, rel=1e-3)
+    assert not [key for key in values if key[0].startswith("pump_wear")]
+    worn = Calibration({"lift": PumpCorrection(efficiency=0.85)})
+    journal.update("village", lambda before: replace(before, calibration=worn), 0)
+    assert scrape(Metrics(journal))["pump_wear_ratio", "lift", "efficiency", "village"] == 0.15
 
 
 def test_ages_grow_and_a_level_is_estimated_when_nothing_comes(journal, clock):
