@@ -197,9 +197,10 @@ def run_backtest(
         time, cause = (plan.time, plan.cause) if plan else (None, "")
         incidents.append(Incident(fault.kind, fault.asset, fault.start, fault.end, time, cause))
     incidents += [Incident(each.kind, each.asset) for _, each in injector.waiting]
-    scorecard = score_run(problem, trace, baseline)
+    differs = plant.true_site is not plant.site
+    scorecard = score_run(problem, trace, baseline, plant.site if differs else None)
     stuck = [each for each in plant.faults if each.kind == "pump-stuck-on"]
-    if stuck or plant.true_site is not plant.site:  # the site's limits may be out of reach
+    if stuck or differs:  # the site's limits may be out of reach
         scorecard = with_excuses(scorecard, partial(_is_forced_by, stuck))
     return BacktestResult(
         problem=problem,

@@ -13,14 +13,18 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
+from dispatch.envelope import Envelope
 from dispatch.evaluation.bill import bill
 from dispatch.evaluation.findings import why_unsound
 from dispatch.evaluation.limits import CHECKS, violations
+from dispatch.forecast import Forecast
 from dispatch.plan import Costs, Violation
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, tidy
 from dispatch.series import Array
 from dispatch.simulation import simulate, with_baseline
+from dispatch.site.schema import Site
+from dispatch.state import State
 from dispatch.trace import Meter, Trace
 from dispatch.units import DAY
 from services.explain import stored_water
@@ -65,14 +69,19 @@ class Scorecard(Struct):
         return Comparison(ours, theirs, flaw)
 
 
-def score_run(problem: Problem, trace: Trace, baseline: Trace | None = None) -> Scorecard:
+def score_run(
+    problem: Problem, trace: Trace, baseline: Trace | None = None, stated: Site | None = None
+) -> Scorecard:
     """Score `trace`, and the baseline under local control.
 
     `problem` has the initial state, the true demands and the prices, and no end targets. The
-    baseline is simulated from it unless `baseline` is given.
+    baseline is simulated from it unless `baseline` is given. `stated` is the site that the
+    dispatcher was given, if that is not the problem's.
     """
     # The run is held to the limits that its plans were made for.
     problem, local = with_baseline(with_changes(problem, state=replace(problem.state, live=True)))
+    if stated:
+        problem = with_changes(problem, envelope=_with_permissions_of(stated, problem))
     price = _storage_price(problem, local)
     ours, theirs = (_score(problem, each, price) for each in (trace, baseline or local))
     return Scorecard(ours, theirs, price)
@@ -90,6 +99,20 @@ def with_excuses(scorecard: Scorecard, is_stuck: Callable[[Violation], bool]) ->
         else:
             blamed.append(each)
     return replace(scorecard, dispatched=replace(ours, violations=blamed, excused=excused))
+
+
+def _with_permissions_of(stated: Site, problem: Problem) -> Envelope:
+    """A link or a source that local control uses in the site's model may be used in truth too."""
+    start = replace(State.initial(stated, problem.state.time), live=True)
+    given, true = (
+        with_baseline(Problem(stated, start, Forecast(), DAY))[0].envelope,
+        problem.envelope,
+    )
+    return with_changes(
+        true,
+        settings={name: each + given.settings[name] for name, each in true.settings.items()},
+        emergency=[meter for meter in true.emergency if meter in given.emergency],
+    )
 
 
 def _storage_price(problem: Problem, local: Trace) -> float:

@@ -8,13 +8,13 @@ import pytest
 from dispatch.calibration import Calibration, PumpCorrection
 from dispatch.errors import InputError
 from dispatch.inp.toolkit import EN, Project
-from dispatch.schedule import Schedule
+from dispatch.schedule import Schedule, Switch
 from dispatch.simulation import simulate
 from dispatch.site.load import load_site
 from dispatch.state import State
 from services.simulator.differences import differences
 from services.simulator.plant import SimulatedPlant
-from services.simulator.scoring import join_traces
+from services.simulator.scoring import join_traces, score_run
 from services.simulator.true_site import with_model_error, with_plant_file
 from tests.services.village import START, TEXT, village
 
@@ -132,3 +132,15 @@ def test_tick_by_tick_the_true_system_is_the_one_that_local_control_is_scored_on
         read = [frames[-1].readings[f"{name}.level"] for _, frames in ticks]
         off = read - np.interp(1800 * np.arange(1, 13), trace.times, trace.levels[name])
         assert off.mean() == pytest.approx(true.calibration.offsets[name], abs=0.01)
+
+
+def test_a_source_that_the_site_uses_may_be_used_although_the_plant_never_needs_it(tmp_path):
+    text = RIVERSIDE.read_text()
+    site, true = (
+        load_site(edited(tmp_path, f"{level}.inp", text, ("BELOW 3.0", f"BELOW {level}")))
+        for level in (3.9, 0.6)
+    )
+    problem = SimulatedPlant(true, State.initial(true, START)).problem(HOUR)
+    trace = simulate(problem, Schedule({"WellPump": [Switch(0, 1)]}))
+    alone, given = (score_run(problem, trace, None, s).dispatched.violations for s in (None, site))
+    assert ([each.limit for each in alone], given) == (["emergency_supply"], [])
