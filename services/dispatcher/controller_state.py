@@ -46,12 +46,13 @@ class AuditEntry(Struct, frozen=True, kw_only=True):
 
 
 class Fault(Struct, frozen=True):
-    """An asset that gives less than its setpoint. Times are Unix seconds on the site's clock."""
+    """An asset that cannot follow its setpoint. Times are Unix seconds on the site's clock."""
 
     since: float
     retry: float  # when plans may use it again
     lasting: bool  # if False, plans assume that it is back at `retry`
     left: float = 0.0  # the pumps of a station that still run, or the flow that a plant gives
+    stuck_on: bool = False  # those pumps do not stop; otherwise the asset gives too little
 
 
 class Proposal(Struct, frozen=True):

@@ -19,7 +19,7 @@ from dispatch.state import State
 from services.dispatcher.commands import Price
 from services.dispatcher.controller_state import ControllerState, Fault, Proposal, Rejection
 from services.dispatcher.deviations import Compliance, deadband, level_deviations
-from services.dispatcher.orders import is_in_future, needs_renewal
+from services.dispatcher.orders import is_in_future, moment_of, needs_renewal
 from services.dispatcher.overrides import Override, Reserve, plan_under_overrides, with_reserves
 from services.dispatcher.prices import usable_prices
 from telemetry.estimates import availability, out_of_service, state_at, unobservable_tanks
@@ -86,20 +86,35 @@ class Job:
 
     @property
     def all_faults(self) -> dict[str, Fault]:
-        """The faults that missed setpoints showed, and those that telemetry reports."""
+        """The assets that give too little, as missed setpoints showed or as telemetry reports."""
+        missed = {name: fault for name, fault in self.faults.items() if not fault.stuck_on}
         if self.twin is None:
-            return self.faults
+            return missed
         now = self.state.time.timestamp()
         left = dict.fromkeys(out_of_service(self.site, self.twin, now), 0.0)
         left |= availability(self.site, self.twin, now)
         reported = {name: Fault(now, now, True, each) for name, each in left.items()}
-        return reported | {n: f for n, f in self.faults.items() if f.left < left.get(n, inf)}
+        return reported | {n: f for n, f in missed.items() if f.left < left.get(n, inf)}
+
+    @property
+    def stuck_on(self) -> list[Override]:
+        """A pump that does not stop counts as forced on, until it is tried again.
+
+        That does not apply if it moves no water, or if an operator has overridden it.
+        """
+        stuck = {name: fault for name, fault in self.faults.items() if fault.stuck_on}
+        others = {*self.all_faults, *(each.asset for each in self.overrides)} if stuck else ()
+        return [
+            Override(name, "on", None, moment_of(fault.retry))
+            for name, fault in stuck.items()
+            if name not in others
+        ]
 
     @property
     def feasible_overrides(self) -> list[Override]:
         """A failed pump that is forced on is still told to run, but no plan may rely on it."""
         faults = self.all_faults if self.overrides else {}
-        return [
+        return self.stuck_on + [
             o for o in self.overrides if o.asset not in faults or o.least <= faults[o.asset].left
         ]
 

@@ -98,7 +98,7 @@ class Compliance:
         restored = {e.asset for e in self._controller.events if e.kind == EventKind.ASSET_RESTORED}
         for asset, fault in self._controller.faults.items():
             seen = self._reading(asset, "status" if asset in site.pumps else "flow")
-            if seen and seen.time > fault.since and MIN_FLOW_SHARE * seen.value > fault.left + 1e-3:
+            if seen and seen.time > fault.since and _works_again(fault, seen.value):
                 self._raise(EventKind.BACK_IN_SERVICE, asset, f"{asset} is working again")
             elif now >= fault.retry or is_in_future(fault.since, now):
                 self._raise(EventKind.BACK_IN_SERVICE, asset, f"{asset} may be tried again")
@@ -126,6 +126,8 @@ class Compliance:
             what = "pump" if asset in site.pumps else "valve"
             told = "its order" if setpoint.kind == "order" else "the advice"
             self._raise(EventKind.ORDER_IGNORED, asset, f"{what} {asset} does not follow {told}")
+            if is_overdue and setpoint.kind == "order" and asset in site.pumps:
+                self.faults[asset] = Fault(now, now + FAULT_RETRY_S, True, running, stuck_on=True)
         elif full := self._full_tank(asset):
             words = f"pump {asset} stopped at full tank {full}"
             self._raise(EventKind.STOPPED_AT_FULL_TANK, asset, words)
@@ -176,6 +178,10 @@ class Compliance:
 
     def _raise(self, kind: EventKind, asset: str, message: str) -> None:
         self.events.append(Event(kind, asset, message))
+
+
+def _works_again(fault: Fault, seen: float) -> bool:
+    return seen < fault.left if fault.stuck_on else MIN_FLOW_SHARE * seen > fault.left + 1e-3
 
 
 def _usable(twin: Twin, point: str, now: float) -> PointValue | None:

@@ -24,7 +24,10 @@ def issue(site: Site, controller: ControllerState, moment: datetime, kind: Kind)
     lasts_s = site.control.orders_last if kind == "order" else site.planning.horizon
     lasts, plan, new = timedelta(seconds=lasts_s), controller.plan, []
     if plan and not is_in_future(plan.start.timestamp(), moment.timestamp()):
-        intended = replace(plan, schedule=controller.schedule)
+        # Plans assume that a stuck pump runs, but once repaired it must stop at a full tank.
+        stuck = {asset for asset, fault in controller.faults.items() if fault.stuck_on}
+        switches = {n: each for n, each in controller.schedule.switches.items() if n not in stuck}
+        intended = replace(plan, schedule=replace(controller.schedule, switches=switches))
         new = setpoints_of(site, intended, controller.setpoints, 0, kind)
         # If the site's clock has moved back a little, there must be no gap before the plan starts.
         new = [replace(each, at=moment) if each.at == plan.start else each for each in new]

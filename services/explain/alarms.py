@@ -168,7 +168,8 @@ def _failures(site: Site, controller: ControllerState, twin: Twin, now: float) -
     for asset, fault in controller.faults.items():
         if asset not in tripped:
             fell = f"plant {asset} fell to {figure(1e3 * fault.left)} L/s"
-            what = f"pump {asset} failed to run" if asset in site.pumps else fell
+            verb = "stop" if fault.stuck_on else "run"
+            what = f"pump {asset} failed to {verb}" if asset in site.pumps else fell
             failed, retry = clock(fault.since - now), clock(fault.retry - now)
             words = f"{what} at {failed}; plans try it again at {retry}"
             yield _item("alarm" if fault.lasting else "warning", "out_of_service", asset, words)

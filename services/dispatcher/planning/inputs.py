@@ -100,6 +100,11 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
     ]
     notes += [f"Zone {z} is assumed to draw {1e3 * q:.3g} L/s more." for z, q in surges.items()]
     notes += [_fault_note(site, name, fault) for name, fault in faults.items()]
+    notes += [
+        f"Pump {each.asset} does not stop, and is assumed to run until "
+        f"{each.until.astimezone(site.zone_info):%H:%M}."
+        for each in job.stuck_on
+    ]
     unseen_s = now - twin.time + site.planning.replan_every
     factor = None if job.demand_factor == 1 else Steps.constant(job.demand_factor)
     return PlanInputs(

@@ -135,10 +135,28 @@ def test_an_order_has_three_minutes_to_be_met():
     assert room.hears(790, tower(3.92, 0)).faults.keys() == {"lift"}
 
 
-def test_a_pump_that_runs_by_itself_is_reported_but_not_out_of_service():
-    job = Room(DAWN, tower(4, 0)).hears(300, tower(3.97, 1))
-    assert said(job) == [("order_ignored", "pump lift does not follow its order")]
+def test_a_pump_that_runs_against_advice_is_reported_but_has_no_fault():
+    job = Room(DAWN, tower(4, 0), "advice").hears(300, tower(3.97, 1))
+    assert said(job) == [("order_ignored", "pump lift does not follow the advice")]
     assert not job.faults
+
+
+def test_a_pump_that_is_stuck_on_is_planned_as_running_until_it_stops():
+    room = Room(Schedule({"lift": [Switch(0, 0), Switch(6 * HOUR, 1)]}), tower(2, 0))
+    job = room.hears(300, tower(1.97, 1))
+    assert said(job) == [("order_ignored", "pump lift does not follow its order")]
+    plan = room.answers(job)
+    assert planned_level(plan, "tower", 4 * HOUR)[0] == pytest.approx(1.97 + 4 * 0.36, abs=0.02)
+    assert "Pump lift does not stop, and is assumed to run until 04:05." in plan.notes
+    # It is never told to run, so local control can stop it at a full tank once it is repaired.
+    assert [each.action for each in room.memory.setpoints] == ["release"]
+    assert room.hears(1800, tower(2.12, 1)) is None
+    assert room.answers(room.hears(HOUR, tower(2.3, 1))).continues
+    assert [each.action for each in room.memory.setpoints] == ["release"]
+    job = room.hears(HOUR + 300, tower(2.33, 0))
+    assert (said(job), job.faults) == ([("back_in_service", "lift is working again")], {})
+    room.answers(job)
+    assert {each.action for each in room.memory.setpoints} == {"run"}
 
 
 def test_a_stop_at_a_full_tank_is_no_trip():
