@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import Struct
 
 from dispatch.series import Array
-from dispatch.units import DAY
+from dispatch.units import DAY, HOUR
 
 
 class PumpCorrection(Struct, frozen=True, omit_defaults=True):
@@ -21,23 +21,33 @@ class PumpCorrection(Struct, frozen=True, omit_defaults=True):
 
 
 class DemandCorrection(Struct, frozen=True, omit_defaults=True):
-    """demand(t) = scale · (stated(t − delay) + stated mean · shape(t)), and never below zero."""
+    """demand(t) = scale · (stated(t − delay), smoothed + stated mean · shape(t)), at least zero.
+
+    The delay and the smoothing mix each hour with its two neighbours. So they act linearly, and a
+    fit has only one minimum in them.
+    """
 
     scale: float = 1.0
     delay_s: float = 0.0
     # The Fourier series of the shape: a cosine and a sine for one cycle a day, then for two, ...
     harmonics: tuple[float, ...] = ()
+    smoothing: float = 0.0  # the share of each hour's demand that moves to its neighbours
 
     def corrected(self, values: Array, step: float, shift: float) -> Array:
         """A pattern's multipliers, over whole days. Time 0 lies `shift` seconds into it."""
         if any(self.harmonics):
             values = np.resize(values, math.lcm(len(values), DAY // math.gcd(DAY, round(step))))
         places = np.arange(len(values))
-        moved = np.interp(places - self.delay_s / step, places, values, period=len(values))
+        earlier, later = (
+            np.interp(places + way * HOUR / step, places, values, period=len(values))
+            for way in (-1, 1)
+        )
+        moved = values + self.delay_s / HOUR * (earlier - later) / 2
+        moved += self.smoothing * ((earlier + later) / 2 - values)
         angles = 2 * np.pi * ((places + 0.5) * step - shift) / DAY
         for n, weight in enumerate(self.harmonics):
             moved += weight * values.mean() * (np.cos, np.sin)[n % 2]((n // 2 + 1) * angles)
-        return self.scale * np.maximum(moved, np.minimum(values, 0.0))
+        return np.asarray(self.scale * np.maximum(moved, np.minimum(values, 0.0)))
 
 
 class Calibration(Struct, frozen=True, omit_defaults=True):

@@ -6,7 +6,7 @@ from dispatch.calibration import Calibration, DemandCorrection, PumpCorrection
 from dispatch.site.links import Pump, PumpMode
 from dispatch.site.nodes import Tank
 from dispatch.site.operation import Pattern
-from dispatch.site.schema import Site
+from dispatch.site.schema import Site, per_site
 from dispatch.units import DAY, HOUR
 
 
@@ -17,6 +17,18 @@ def calibrated(site: Site, calibration: Calibration) -> Site:
     """
     if calibration == Calibration():
         return site
+    last = _last_copy(site)  # one object, so that what is derived from it is derived once
+    if (copy := last.get("site")) is None or copy.calibration != calibration:
+        copy = last["site"] = _corrected(site, calibration)
+    return copy
+
+
+@per_site
+def _last_copy(site: Site) -> dict[str, Site]:
+    return {}
+
+
+def _corrected(site: Site, calibration: Calibration) -> Site:
     areas = calibration.areas
     tanks = {n: _resized(t, areas[n]) if n in areas else t for n, t in site.tanks.items()}
     pumps, zones, patterns = dict(site.pumps), dict(site.zones), dict(site.patterns)
@@ -25,7 +37,7 @@ def calibrated(site: Site, calibration: Calibration) -> Site:
         for name in zones.keys() & calibration.demands.keys():
             title, zone, correction = f"{name} calibrated", zones[name], calibration.demands[name]
             changes: dict[str, object] = {"demand": zone.demand * correction.scale}
-            if correction.delay_s or any(correction.harmonics):
+            if correction != DemandCorrection(correction.scale):
                 patterns[title] = _reshaped(zone_pattern(site, name), correction)
                 changes["pattern"] = title
             zones[name] = zone.model_copy(update=changes)

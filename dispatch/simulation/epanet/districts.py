@@ -101,10 +101,10 @@ def _demands(project: Project, junctions: list[str]) -> list[tuple[float, Patter
             pattern = project.getdemandpattern(node, kind) or default
             flows[pattern] += project.getbasedemand(node, kind)
     scale = project.m3s * project.getoption(EN.EN_DEMANDMULT)
-    return [(scale * flow, _pattern(project, index)) for index, flow in flows.items() if flow]
+    return [(scale * flow, read_pattern(project, index)) for index, flow in flows.items() if flow]
 
 
-def _pattern(project: Project, index: int) -> Pattern:
+def read_pattern(project: Project, index: int) -> Pattern:
     return Pattern.model_construct(
         values=project.pattern(index) if index else [1.0],
         step=float(project.gettimeparam(EN.EN_PATTERNSTEP)),
