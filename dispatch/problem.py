@@ -96,7 +96,8 @@ class Problem:
         spare = self.site.planning.margin * (tank.max_level - tank.min_level)
         middle = (reserve + tank.max_level) / 2
         low = reserve + spare + self.state.margins.get(name, 0.0)
-        return min(low, middle), max(tank.max_level - spare, middle)
+        high = tank.max_level - spare - self.state.headroom.get(name, 0.0)
+        return min(low, middle), max(high, middle)
 
     def left_each_day(self, most: float, weights: dict[str, float]) -> Array:
         """What a weighted sum of flows may still pass in each of `days`, at `most` a day."""

@@ -44,6 +44,8 @@ class State(Struct, frozen=True):
     refill_by: datetime | None = None
     # Metres that a plan keeps above each tank's reserve where it can, for what is not known.
     margins: dict[str, float] = {}
+    # And metres that it keeps below each tank's top.
+    headroom: dict[str, float] = {}
     # Pumps that an operator has forced on. Those forced off have an outage.
     forced: dict[str, Forced] = {}
     # In live service the state is the result of earlier plans, so it does not show what is normal.

@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from dispatch.plan import Event
 from dispatch.site.schema import Site
 from telemetry import events, validation
+from telemetry.calibration.samples import SampleBuffer, extend_samples
 from telemetry.estimation.estimator import EstimatorState, update_estimator
 from telemetry.estimation.levels import is_stuck
 from telemetry.estimation.pumps import StatusChanges, Trip, detect_trips
@@ -54,6 +55,7 @@ class Twin(Struct, frozen=True, kw_only=True):
     # The last time that a frame agreed with the wall clock, after a clock jump was undone.
     live_at: float = 0.0
     trend: TrendBuffer | None = field(default=None, name="diary")
+    samples: SampleBuffer = SampleBuffer()  # of the last hours, for the model's calibration
     duty: DutyLog = DutyLog()
 
     @property
@@ -114,6 +116,7 @@ class _Fold:
         self.now = LatestReadings(max(time, twin.time), self.values, self.table)
         self.lost, self.pumps_read, self.trend = twin.lost, False, twin.trend
         self.duty = twin.duty
+        self.samples = twin.samples
         self.events: list[Event] = []
         self.stale: list[Point] = []
         if time > twin.time:
@@ -162,6 +165,7 @@ class _Fold:
             totals=self.totals,
             estimator=self.estimator,
             trend=self.trend,
+            samples=self.samples,
             duty=self.duty,
             lost=self.lost,
             trips=trips,
@@ -190,6 +194,7 @@ class _Fold:
         )
         if self.time // QUARTER_S != then.time // QUARTER_S:
             self.duty = with_sample(self.site, self.duty, self.history, then)
+        self.samples = extend_samples(self.samples, then)
         if self.estimator.stepped != before.stepped:
             self.events += events.drift_and_surge_events(self.site, before, self.estimator)
             levels = (tank.point for tank in tank_geometries(self.site).values())

@@ -16,6 +16,7 @@ from dispatch.schedule import Schedule
 from dispatch.site.operation import Mode
 from services.dispatcher.commands import Price
 from services.dispatcher.ledger import Ledger
+from services.dispatcher.model_state import Learning
 from services.dispatcher.overrides import Override, Reserve
 from services.dispatcher.setpoints import Setpoint
 from telemetry.events import EventMessage
@@ -113,6 +114,9 @@ class ControllerState(Struct, frozen=True, kw_only=True):
 
     # --- What has been learnt of the real system ---
     calibration: Calibration = Calibration()
+    learning: Learning = Learning()
+    # The reviews in a row at which a tank was above (+) or below (−) the running plan.
+    misses: dict[str, int] = {}
 
     # --- Authority: the mode and approvals ---
     mode: Mode = "advisory"  # in which the setpoints were issued

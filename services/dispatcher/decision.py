@@ -11,6 +11,7 @@ from math import inf
 
 from msgspec.structs import replace
 
+from dispatch.calibration import Calibration
 from dispatch.plan import Event, Plan, Violation
 from dispatch.schedule import Schedule, in_force
 from dispatch.site.operation import Mode
@@ -18,7 +19,8 @@ from dispatch.site.schema import Site
 from dispatch.state import State
 from services.dispatcher.commands import Price
 from services.dispatcher.controller_state import ControllerState, Fault, Proposal, Rejection
-from services.dispatcher.deviations import Compliance, deadband, level_deviations
+from services.dispatcher.deviations import Compliance, count_misses, deadband, level_deviations
+from services.dispatcher.model_state import Learning, model_checksum
 from services.dispatcher.orders import is_in_future, moment_of, needs_renewal
 from services.dispatcher.overrides import Override, Reserve, plan_under_overrides, with_reserves
 from services.dispatcher.prices import usable_prices
@@ -70,6 +72,9 @@ class Job:
     accepted_violations: list[Violation] = field(default_factory=list)
     proposal: Proposal | None = None
     rejection: Rejection | None = None
+    calibration: Calibration = field(default_factory=Calibration)
+    learning: Learning = field(default_factory=Learning)
+    misses: dict[str, int] = field(default_factory=dict)
     is_fast: bool = False  # a fast re-plan after a pump trip
     demand_factor: float = 1.0  # for a what-if
 
@@ -83,6 +88,11 @@ class Job:
         named = [each.message for each in self.events[:EVENTS_NAMED]]
         more = len(self.events) - len(named)
         return "; ".join(named) + (f"; and {more} more" if more else "")
+
+    @property
+    def obstacles(self) -> list[str]:
+        """Why no plan could be trusted now, if anything: an unknown level, or a wrong model."""
+        return [*self.unobservable, *self.learning.unsafe()]
 
     @property
     def all_faults(self) -> dict[str, Fault]:
@@ -124,11 +134,14 @@ def decide(site: Site, controller: ControllerState, twin: Twin, now: float) -> J
     plan = controller.plan
     is_debounced = plan is None or abs(now - plan.start.timestamp()) >= DEBOUNCE_S
     now = _start_time(site, controller, twin, now)
+    if controller.learning.model not in (0, model_checksum(site)):
+        controller = replace(controller, calibration=Calibration(), learning=Learning())
+    offsets = controller.calibration.offsets
     running = _running_plan(site, controller, now)
     unobservable = _unobservable(site, twin, now)
     compliance = Compliance(site, controller, twin, now)
     events = [*controller.events, *compliance.events]
-    events += level_deviations(site, running, twin, now) if running else []
+    events += level_deviations(site, running, twin, now, offsets) if running else []
     timed = _timed_events(site, controller, twin, unobservable, now)
     if not (timed or Effect.URGENT in effect_of(*events) or (events and is_debounced)):
         return None
@@ -154,6 +167,9 @@ def decide(site: Site, controller: ControllerState, twin: Twin, now: float) -> J
         accepted_violations=controller.accepted_violations,
         proposal=controller.proposal,
         rejection=controller.rejection,
+        calibration=controller.calibration,
+        learning=controller.learning,
+        misses=count_misses(site, running, twin, now, controller) if running else {},
     )
     running = running and plan_under_overrides(site, running, job.feasible_overrides)
     return with_changes(job, running=running)

@@ -6,6 +6,7 @@ plans do not rely on it.
 """
 
 from bisect import bisect_right
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 
 from dispatch.plan import Event, Plan
@@ -44,21 +45,48 @@ def deadband(site: Site, name: str) -> float:
     return max(margin(site) / 2 * (tank.max_level - tank.min_level), MIN_DEADBAND_M)
 
 
-def level_deviations(site: Site, plan: Plan, twin: Twin, now: float) -> list[Event]:
-    """An event for each tank with |measured - planned level| > deadband + interpolation error.
-
-    Estimated levels do not count, and nor do readings from before the plan began.
-    """
-    events, began = [], plan.start.timestamp()
-    for name in sorted(site.tanks.keys() & plan.outcome.levels_m.keys()):
-        level = _usable(twin, f"{name}.level", now)
-        if level is None or level.time < began + 1:
-            continue
-        planned, error = planned_level(plan, name, level.time - began)
-        if abs(off := level.value - planned) > deadband(site, name) + error:
+def level_deviations(
+    site: Site, plan: Plan, twin: Twin, now: float, offsets: Mapping[str, float]
+) -> list[Event]:
+    """An event for each tank with |measured - planned level| > deadband + interpolation error."""
+    events = []
+    for name, off, error in _level_errors(site, plan, twin, now, offsets):
+        if abs(off) > deadband(site, name) + error:
             words = f"tank {name} is {abs(off):.2f} m {'above' if off > 0 else 'below'} its plan"
             events.append(Event(EventKind.LEVEL_DEVIATION, name, words))
     return events
+
+
+def count_misses(
+    site: Site, plan: Plan, twin: Twin, now: float, controller: ControllerState
+) -> dict[str, int]:
+    """For each tank, the reviews in a row that found it above (+) or below (−) its plan.
+
+    Each review starts from the measured level again, so nothing else would show a lasting bias.
+    """
+    misses = dict(controller.misses)
+    for name, off, error in _level_errors(site, plan, twin, now, controller.calibration.offsets):
+        way, before = 1 if off > 0 else -1, misses.get(name, 0)
+        if abs(off) > deadband(site, name) + error:
+            misses[name] = before + way if before * way > 0 else way
+        elif before * way < 0:
+            del misses[name]
+    return misses
+
+
+def _level_errors(
+    site: Site, plan: Plan, twin: Twin, now: float, offsets: Mapping[str, float]
+) -> Iterator[tuple[str, float, float]]:
+    """Each tank with its measured less its planned level, and the error of the interpolation.
+
+    Estimated levels do not count, and nor do readings from before the plan began.
+    """
+    began = plan.start.timestamp()
+    for name in sorted(site.tanks.keys() & plan.outcome.levels_m.keys()):
+        level = _usable(twin, f"{name}.level", now)
+        if level and level.time >= began + 1:
+            planned, error = planned_level(plan, name, level.time - began)
+            yield name, level.value - offsets.get(name, 0.0) - planned, error
 
 
 def planned_level(plan: Plan, tank: str, at_s: float) -> tuple[float, float]:

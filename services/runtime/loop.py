@@ -5,7 +5,7 @@ module adds the time, the worker and the storage. For each site from the work qu
 
 1. Store what the time has changed, such as an override that has ended.
 2. Ask whether a plan is due. If not, update today's baseline instead.
-3. Solve in the worker. A pump trip at any site may preempt the solve.
+3. Learn from new samples, and solve, in the worker. A pump trip at any site may preempt both.
 4. If a pump changed state during the solve and the plan would undo that, solve once more.
 5. Adopt the plan: the host stores the controller state, and then publishes the setpoints.
 """
@@ -15,6 +15,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import replace as with_changes
 from functools import partial
 from typing import TypeVar
 
@@ -28,6 +29,7 @@ from services.dispatcher.authority.approval import JobResult, run_job
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import Job, is_outdated
 from services.dispatcher.deviations import Compliance
+from services.dispatcher.learning import learn
 from services.dispatcher.planning import mpc
 from services.dispatcher.tasks import WorkerError
 from services.explain.baseline import new_ledger
@@ -126,7 +128,7 @@ class Dispatcher(threading.Thread):
             generation = self._backend.generation
             self._backend.reconcile(site)
             if job := self._backend.due(site):
-                self._solve_and_adopt(mpc.fast_if_tripped(job), generation)
+                self._solve_and_adopt(mpc.fast_if_tripped(self._learn(job)), generation)
             del self._preemptions[site]
             if not job:
                 self._update_ledger(site, generation)
@@ -142,6 +144,12 @@ class Dispatcher(threading.Thread):
             log.exception("%s: the dispatcher failed", site)
             return False
         return True
+
+    def _learn(self, job: Job) -> Job:
+        is_preemptible = self._preemptions[job.site.id] < MAX_PREEMPTIONS
+        return learn(
+            job, partial(self._run, lambda: is_preemptible and bool(self._trips.waiting()))
+        )
 
     def _solve(self, job: Job) -> JobResult:
         site, limit = job.site.id, mpc.time_limit_for(job, self._time_limit(job))
@@ -180,6 +188,7 @@ class Dispatcher(threading.Thread):
         found, later = self._solve(job), self._backend.due(site)
         # Only once: a pump that switches often must not block every plan.
         if later and is_outdated(found.plan, job, later.state):
+            later = with_changes(later, calibration=job.calibration, learning=job.learning)
             job = mpc.fast_if_tripped(later)
             found = self._solve(job)
         if self._stopping.is_set():  # a solve that the shutdown ended must not cause a fallback

@@ -33,6 +33,7 @@ from dispatch.units import DAY, HOUR
 from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import decide
+from services.dispatcher.learning import learn
 from services.dispatcher.planning.mpc import plan_with_fallback
 from services.dispatcher.tasks import Runner
 from services.simulator.differences import Difference, differences
@@ -116,6 +117,7 @@ class ClosedLoop:
         """Make a plan if one is due, advance the plant, and pass its frames to the twin."""
         assert self.twin
         if request := decide(self.plant.site, self.controller, self.twin, self.now.timestamp()):
+            request = learn(request, self.run)
             plan = plan_with_fallback(request, self.prices, self.time_limit, self.run)
             self.controller = adopt(self.controller, request, plan, "order")
             self.plant.receive(self.controller.setpoints)

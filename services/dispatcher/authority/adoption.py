@@ -56,7 +56,7 @@ def adopt(
         assets, accepted = plan.schedule.switches, controller.accepted_violations
         intended = _before_overrides(plan, controller.plan, controller.schedule, assets)
     began, unanswered = plan.start.timestamp(), controller.requested - job.requested
-    has_failed = plan.status == "fallback" and not job.unobservable
+    has_failed = plan.status == "fallback" and not job.obstacles
     controller = replace(
         controller,
         plan=plan,
@@ -68,6 +68,9 @@ def adopt(
         solver_failures=controller.solver_failures + 1 if has_failed else 0,
         refill_by=job.refill_by,
         unobservable=job.unobservable,
+        calibration=job.calibration,
+        learning=job.learning,
+        misses=job.misses if plan.continues else {},
         faults=job.faults,
         non_compliant=job.non_compliant,
         events=controller.events[-unanswered:] if unanswered > 0 else [],

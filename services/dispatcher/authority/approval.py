@@ -82,7 +82,7 @@ def _without_solving(
     job: Job, withdrawn: str, meanwhile: Callable[[str], JobResult]
 ) -> JobResult | None:
     """The result if no solve is needed, or if something must be published before the solve."""
-    if job.unobservable:
+    if job.obstacles:
         return None
     if all(Effect.ROUTINE in effect_of(event) for event in job.events):
         if withdrawn or not _recent_rejection(job):
@@ -132,8 +132,8 @@ def _review_accepted(job: Job, problem: Problem, plan: Plan, accepted: list[Viol
 
 
 def _review_proposal(job: Job, proposal: Proposal, prices: Prices | None, run: Runner) -> Review:
-    if job.unobservable:
-        return Review(None, f"cannot be checked: {job.unobservable[0]}")
+    if job.obstacles:
+        return Review(None, f"cannot be checked: {job.obstacles[0]}")
     plan = plan_under_overrides(job.site, proposal.plan, job.feasible_overrides)
     age_s = (job.state.time - plan.start).total_seconds()
     is_old = age_s >= RENEWAL_SHARE * job.site.planning.horizon

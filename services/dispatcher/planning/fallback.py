@@ -29,10 +29,10 @@ _HANDED_BACK = "local control takes over"
 def fall_back(job: Job, inputs: PlanInputs, reason: str) -> Plan:
     """The rest of the running plan if it holds, or else local control."""
     problem, found = without_targets(inputs), None
-    if job.running and job.twin and is_silence(job.unobservable):
+    if job.running and job.twin and is_silence(job.unobservable) and not job.learning.unsafe():
         silent_s = job.state.time.timestamp() - job.twin.time
         found = _in_open_loop(inputs, problem, job.running, silent_s)
-    elif job.running and not job.unobservable:
+    elif job.running and not job.obstacles:
         found = simulate_rest(problem, job.running, known=[])
     if found and found.kept:
         return replace(found.kept, status="fallback", cause=f"{reason}; the last plan still holds")

@@ -18,6 +18,7 @@ from dispatch.clock import midnights, period_edges
 from dispatch.forecast import Forecast
 from dispatch.problem import Problem
 from dispatch.series import Steps
+from dispatch.site.calibrated import calibrated
 from dispatch.site.operation import Outage
 from dispatch.site.schema import Site, Wear
 from dispatch.state import State
@@ -30,6 +31,7 @@ from services.dispatcher.topology import tanks_drawn
 from telemetry import estimates
 from telemetry.estimation.demand import normal_demand
 from telemetry.forecast.demand import DemandForecast, forecast_zone
+from telemetry.site_model.compartments import compartments
 from telemetry.site_model.zones import pattern_demand, zone_names
 from telemetry.twin import Twin
 
@@ -66,9 +68,11 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
     """The inputs for a job. `prices` are for all pumps, or None for the site's tariffs.
 
     The margin above a tank's reserve = forecast error over a period + a burst + 2 sigma of level.
+    A tank whose level the model predicts poorly gets more, and as much below its top.
     """
-    site, twin, now, faults = job.site, job.twin, job.state.time.timestamp(), job.all_faults
-    live_site = _with_faults(_with_margins(job), faults, job.state.time)
+    twin, now, faults = job.twin, job.state.time.timestamp(), job.all_faults
+    site = calibrated(job.site, job.calibration)
+    live_site = _with_faults(_with_margins(site, job), faults, job.state.time)
     state = replace(
         job.state,
         levels=_snapped_levels(job),
@@ -78,9 +82,8 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
     )
     if twin is None:
         return PlanInputs(live_site, state, Forecast(prices))
-    forecasts, surges = _zone_forecasts(site, twin, state.time), estimates.surges(twin)
-    # Under rationing, measured consumption is less than demand, so nothing can be learnt from it.
-    learnt = () if site.rations else twin.demand_histories
+    forecasts, surges = _zone_forecasts(job.site, site, twin, state.time), estimates.surges(twin)
+    learnt = _measured_zones(job.site, twin)
     demands = {zone: each.demand for zone, each in forecasts.items() if zone in learnt}
     for zone, surge in surges.items():
         if zone in forecasts:
@@ -92,6 +95,9 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
         margins[name] += metres
     for name, level in estimated.items():
         margins[name] += MARGIN_SIGMAS * level.sigma
+    headroom = job.learning.margins(site)
+    for name, metres in headroom.items():
+        margins[name] += metres
     inflows = {n: Steps.constant(flow) for n, flow in estimates.inflows(site, twin, now).items()}
     notes = [
         f"Tank {name} is estimated at {level.value:.2f} ± {MARGIN_SIGMAS * level.sigma:.2f} m."
@@ -99,6 +105,11 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
         if not job.unobservable
     ]
     notes += [f"Zone {z} is assumed to draw {1e3 * q:.3g} L/s more." for z, q in surges.items()]
+    notes += [
+        f"Tank {name} keeps {metres:.2f} m more margin, because the model has missed its level by "
+        f"{job.learning.scores[name]:.2f} m in six hours."
+        for name, metres in headroom.items()
+    ]
     notes += [_fault_note(site, name, fault) for name, fault in faults.items()]
     notes += [
         f"Pump {each.asset} does not stop, and is assumed to run until "
@@ -109,7 +120,7 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
     factor = None if job.demand_factor == 1 else Steps.constant(job.demand_factor)
     return PlanInputs(
         site=live_site,
-        state=replace(state, margins=margins),
+        state=replace(state, margins=margins, headroom=headroom),
         forecast=Forecast(prices, factor, demands, inflows=inflows),
         notes=notes,
         estimated=list(estimated),
@@ -121,9 +132,9 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
 # --- The site ---
 
 
-def _with_margins(job: Job) -> Site:
+def _with_margins(site: Site, job: Job) -> Site:
     """The site under the overrides, with a margin on its levels and a fixed initial state."""
-    site = with_pumps_held_off(with_reserves(job.site, job.reserves), job.overrides, job.state.time)
+    site = with_pumps_held_off(with_reserves(site, job.reserves), job.overrides, job.state.time)
     plants = dict(site.plants)
     # With no running plan, a ramp starts from a meter's reading, and must allow for its error.
     for name, flow in ({} if job.running else job.state.flows).items():
@@ -191,8 +202,11 @@ def _default_wear(site: Site, state: State, pump: str) -> dict[str, float]:
 
 
 def _snapped_levels(job: Job) -> dict[str, float]:
-    """A level that is within sensor noise of its reserve is set to the reserve."""
-    levels, reserve = job.state.levels, with_reserves(job.site, job.reserves).reserve_level
+    """Less the sensors' offsets. A level within noise of its reserve is set to the reserve."""
+    levels, reserve = dict(job.state.levels), with_reserves(job.site, job.reserves).reserve_level
+    for name, offset in job.calibration.offsets.items():
+        tank = job.site.tanks[name]
+        levels[name] = min(max(levels[name] - offset, tank.min_level), tank.max_level)
     # A rota shares out all water above the reserve, so it must not count noise as water.
     above = 2 * LEVEL_TOLERANCE_M if job.site.rota else 0.0
     near = (n for n in levels if -LEVEL_TOLERANCE_M <= levels[n] - reserve(n) <= above)
@@ -210,11 +224,40 @@ def _refill_deadline(job: Job) -> datetime | None:
 # --- Demand, and the margins against its uncertainty ---
 
 
-def _zone_forecasts(site: Site, twin: Twin, start: datetime) -> dict[str, DemandForecast]:
-    found, learnt = {}, twin.demand_histories
+def expected_demands(site: Site, model: Site, twin: Twin, start: datetime) -> dict[str, Steps]:
+    """The forecasts that replace the patterns of `model`, which is the site when calibrated."""
+    forecasts = _zone_forecasts(site, model, twin, start)
+    return {zone: forecasts[zone].demand for zone in _measured_zones(site, twin)}
+
+
+def _measured_zones(site: Site, twin: Twin) -> list[str]:
+    """The zones whose recorded demand is better than the calibrated model's.
+
+    Under rationing, consumption is less than demand. In a network, a flow with no meter depends on
+    all the levels and pumps, so only the calibration can tell it from demand.
+    """
+    known = [] if site.rations else [n for n in zone_names(site) if n in twin.demand_histories]
+    if not site.network:
+        return known
+    return [
+        zone
+        for zone in known
+        if all(
+            any(meter in twin.values for meter in link.meters)
+            for link, sense in compartments(site)[zone].links
+            if sense
+        )
+    ]
+
+
+def _zone_forecasts(
+    site: Site, model: Site, twin: Twin, start: datetime
+) -> dict[str, DemandForecast]:
+    found, measured = {}, _measured_zones(site, twin)
     for zone in zone_names(site):
-        usual = partial(pattern_demand, site, zone)
-        found[zone] = forecast_zone(site, learnt.get(zone), usual, start, site.planning.horizon)
+        history = twin.demand_histories.get(zone) if site.rations or zone in measured else None
+        usual = partial(pattern_demand, model, zone)
+        found[zone] = forecast_zone(site, history, usual, start, site.planning.horizon)
     return found
 
 

@@ -68,7 +68,7 @@ def plan_with_fallback(job: Job, prices: Prices | None, time_limit: float, run: 
 
 
 def _plan_or_fall_back(job: Job, prices: Prices | None, time_limit: float, run: Runner) -> Plan:
-    site, steps, failure = job.site, None, "; ".join(job.unobservable)
+    site, steps, failure = job.site, None, "; ".join(job.obstacles)
     try:
         steps = prices_over(site, job.prices, prices, job.state.time, site.planning.horizon)
     except InputError as error:
@@ -88,8 +88,8 @@ def _plan_or_fall_back(job: Job, prices: Prices | None, time_limit: float, run: 
 
 def _keep_or_solve(job: Job, inputs: PlanInputs, time_limit: float, run: Runner) -> Plan:
     """The running plan if it holds and no new plan is better, or else a new one."""
-    kept, failure, site = None, "", inputs.site
-    if job.running and not review.must_be_replaced(job, job.running):
+    kept, failure, site = None, review.persistent_miss(job), inputs.site
+    if job.running and not failure and not review.must_be_replaced(job, job.running):
         kept, failure = run(partial(review.review, inputs, job.running), SIMULATION_TIMEOUT_S)
     if kept:
         kept = replace(kept, cause=f"{job.cause}; the running plan is kept")

@@ -33,6 +33,8 @@ RENEWAL_SHARE = 0.25
 # A kept plan may end this share of a tank's range below its target, since it is replaced long
 # before its end. It does not apply to an `end_level` that the site file states.
 END_TOLERANCE_SHARE = 0.15
+# A plan that misses a tank's level in the same direction at so many reviews is not kept.
+MAX_MISSES = 3
 
 
 class Review(NamedTuple):
@@ -48,6 +50,15 @@ def must_be_replaced(job: Job, running: Plan) -> bool:
         return True
     left = running.horizon_s - running_for(running, job.state.time)
     return left <= (1 - RENEWAL_SHARE) * job.site.planning.horizon
+
+
+def persistent_miss(job: Job) -> str:
+    """Why the running plan is not kept although it may hold, or else nothing."""
+    for name, count in job.misses.items():
+        if abs(count) >= MAX_MISSES:
+            way = "below" if count > 0 else "above"
+            return f"has been {way} the level of tank {name} at {abs(count)} reviews in a row"
+    return ""
 
 
 def review(inputs: PlanInputs, running: Plan) -> Review:
