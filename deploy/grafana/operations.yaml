@@ -150,6 +150,35 @@ rows:
       queries:
         "{{pump}}": max by (pump) (clearwell_pump_wear_cost{site="$site"})
 
+  The model:
+    - title: Verdict
+      about: While the model is poor, plans keep wider margins. While it is unsafe, there are no plans.
+      kind: timeline
+      width: 8
+      colours: {0: transparent, 1: calm, 2: orange, 3: red}
+      words: {0: untested, 1: good, 2: poor, 3: unsafe}
+      queries:
+        model: |
+          max(
+            clearwell_model_verdict{site="$site", verdict="good"} * 1
+            or clearwell_model_verdict{site="$site", verdict="poor"} * 2
+            or clearwell_model_verdict{site="$site", verdict="unsafe"} * 3
+          )
+    - title: Prediction error
+      about: Each tank's largest error in the model's last six-hour prediction.
+      width: 8
+      unit: lengthm
+      decimals: 2
+      queries:
+        "{{tank}}": max by (tank) (clearwell_prediction_error_meters{site="$site"})
+    - title: Extra margins
+      about: What plans add above a tank's reserve and below its top, because its predictions are poor.
+      width: 8
+      unit: lengthm
+      decimals: 2
+      queries:
+        "{{tank}}": max by (tank) (clearwell_tank_extra_margin_meters{site="$site"})
+
   Supply and planning:
     - title: Planned shortfall
       about: What each zone will not get over the plan's horizon. Sites from an .inp file have no zones here.

@@ -12,6 +12,7 @@ from msgspec.json import encode
 
 from dispatch.errors import InputError
 from dispatch.plan import Plan
+from dispatch.site.calibrated import calibrated
 from services.api import views
 from services.api.access import Who
 from services.api.bodies import BodySchemas, known_site, reply
@@ -23,6 +24,7 @@ from services.dispatcher.controller_state import AuditEntry
 from services.dispatcher.setpoints import Setpoint
 from services.explain.alarms import AttentionItem, Severity
 from services.explain.layout import Picture, layout
+from services.explain.model_health import ModelHealth, model_health
 from services.explain.pump_health import Health
 from services.explain.reasons.changes import plan_changes
 from services.explain.reasons.explanation import Explanation, explain_plan
@@ -211,7 +213,8 @@ def explain_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
     @router.get("/sites/{id}/why", **bodies.of(Explanation))
     def reasons(name: str = site, plan: Literal["running", "proposal"] = "running") -> Response:
         """The running plan in plain words, or the one that waits for approval. 404 with none."""
-        controller, description = backend.controller_states[name], backend.sites[name]
+        controller = backend.controller_states[name]
+        description = calibrated(backend.sites[name], controller.calibration)
         overrides = list(controller.overrides.values())
         if plan == "running" and controller.plan:
             return reply(explain_plan(description, controller.plan, controller.changes, overrides))
@@ -237,6 +240,11 @@ def explain_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
     def pumps(name: str = site) -> Response:
         """Each pump's duty point, specific energy, efficiency and wear, with their sources."""
         return reply(backend.pumps(name))
+
+    @router.get("/sites/{id}/model", **bodies.of(ModelHealth))
+    def model(name: str = site) -> Response:
+        """How well the model predicts each tank, and what has been learnt of the real system."""
+        return reply(model_health(backend.sites[name], backend.controller_states[name]))
 
     @router.get("/sites/{id}/attention", **bodies.of(list[AttentionItem]))
     def items(name: str = site) -> Response:

@@ -17,6 +17,7 @@ from services.dispatcher.decision import is_silence, silence_limit_s
 from services.dispatcher.deviations import MIN_DEADBAND_M
 from services.dispatcher.orders import moment_of
 from services.dispatcher.overrides import with_reserves
+from services.explain.model_health import learning_of, verdict_in_words
 from services.explain.words import LocalTimes, counted, duration, figure, listed, sentence
 from telemetry import estimates
 from telemetry.events import CAPACITY_STEP, stated_capacity
@@ -58,6 +59,7 @@ def alarm_list(
     items = [
         *_service(status, twin is not None, loss),
         *_plan(site, controller, now, loss),
+        *_model(site, controller),
         *_overrides_and_outages(site, controller, now),
         *_telemetry(site, controller, twin, now),
     ]
@@ -96,12 +98,20 @@ def _plan(site: Site, controller: ControllerState, now: float, loss: Severity) -
     if now > plan.start.timestamp() + plan.horizon_s:
         yield _item(loss, "plan_expired", "", "the plan has expired")
         return
-    has_other_item = controller.proposal or is_silence(controller.unobservable)
+    is_unsafe = learning_of(site, controller).unsafe()
+    has_other_item = controller.proposal or is_unsafe or is_silence(controller.unobservable)
     if plan.status == "fallback" and not has_other_item:
         is_chosen = controller.rejection is not None and "rejected" in plan.cause
         yield _item("warning" if is_chosen else loss, "fallback", "", f"fallback: {plan.cause}")
     if not controller.unobservable:  # violations that come from guessed levels mean nothing
         yield from _violations(site, plan, now)
+
+
+def _model(site: Site, controller: ControllerState) -> _Items:
+    learning = learning_of(site, controller)
+    if (verdict := learning.verdict(site)) in ("poor", "unsafe"):
+        severity: Severity = "warning" if verdict == "poor" else "alarm"
+        yield _item(severity, f"model_{verdict}", "", verdict_in_words(site, learning))
 
 
 def _violations(site: Site, plan: Plan, now: float) -> _Items:

@@ -94,8 +94,10 @@ def _simulated(
     seconds = round(max(ends - start.timestamp(), DAY))
     opening = _opening(site, twin, buffer, old)
     history = {name: [Change(start, running)] for name, running in opening.running.items()}
-    real = calibrated(site, calibration)
-    ratings = {} if real is site else run(partial(rated_duties, real), SIMULATION_TIMEOUT_S)
+    real, ratings = site, {}
+    if calibration != Calibration():
+        real = calibrated(site.model_copy(), calibration)  # so that the plans' copy stays cached
+        ratings = run(partial(rated_duties, real), SIMULATION_TIMEOUT_S)
     demands = _demands(site, twin, ratings, start, seconds)
     forecast = Forecast(prices_of(start, seconds), demands=demands)
     problem = planner.pose(real, State(start, opening.levels, history, live=True), forecast)

@@ -89,6 +89,8 @@ def _health(site: Site, name: str, twin: Twin | None, controller: ControllerStat
     efficiency = WATER_WEIGHT * flow * head / power if flow and head and power else None
     is_possible = efficiency is None or 0 < efficiency <= 1
     wear = {key: round(1 - getattr(correction, key), 4) for key in PumpCorrection.__struct_fields__}
+    if read.power is None:  # then the calibration can only have assumed it
+        wear["efficiency"] = 0.0
     wasted = None
     if wear["efficiency"] and twin and twin.duty.samples * QUARTER_S >= DAY:
         drawn = sum(way.share * (pump.completed(way).power or 0.0) for way in ways)
@@ -100,9 +102,7 @@ def _health(site: Site, name: str, twin: Twin | None, controller: ControllerStat
             pump.has_speeds and None in point
         ),
         "Its meters give an efficiency that is not possible. Check them.": not is_possible,
-        "Only a power meter can show what its wear costs.": (
-            ways and read.power is None and not wear["efficiency"]
-        ),
+        "Only a power meter can show what its wear costs.": ways and read.power is None,
         "The cost of its wear needs a day of telemetry.": wear["efficiency"] and wasted is None,
     }
     return PumpHealth(

@@ -34,6 +34,9 @@ def corrections(
 ) -> dict[str, Array]:
     """By pump, the mean that must be added to the twin's figure between each two `edges`."""
     found, stated, place = {}, rated_duties(site), ("flow", "power").index(quantity)
+    # The twin also scales a rated flow by its own estimate of the pump.
+    ratios = twin.estimator.ratios if quantity == "flow" else {}
+    learnt = learnt or stated
     for name in learnt.keys() & stated.keys() & twin.history.keys():
         if f"{name}.{quantity}" in twin.values:
             continue
@@ -41,8 +44,10 @@ def corrections(
         statuses = {mate: Steps(*np.array(twin.history[mate], float).T) for mate in mates}
         times = np.unique(np.concatenate([each.times for each in statuses.values()]))
         counts = np.sum([each.at(times) for each in statuses.values()], axis=0)
-        more = [
-            rated_duty(learnt[name], n)[place] - rated_duty(stated[name], n)[place] for n in counts
-        ]
+        real, counted = (
+            np.array([rated_duty(each[name], count)[place] for count in counts])
+            for each in (learnt, stated)
+        )
+        more = real - counted * (ratios[name].value if name in ratios else 1.0)
         found[name] = Steps(times, np.where(statuses[name].at(times), more, 0.0)).means(edges)
     return found

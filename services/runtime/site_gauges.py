@@ -14,7 +14,9 @@ from dispatch.site.schema import Site
 from dispatch.units import KWH
 from services.dispatcher.authority.reconcile import mode_of
 from services.dispatcher.controller_state import ControllerState
+from services.dispatcher.model_state import Learning, Verdict
 from services.dispatcher.overrides import with_reserves
+from services.explain.model_health import learning_of
 from services.explain.pump_health import Health
 from services.explain.savings import Today
 from services.runtime.fleet import ApiBackend, Fleet
@@ -49,6 +51,9 @@ GAUGES = {
     "pump_wear_ratio": ("The share of a stated quantity that a pump has lost.", "pump", "quantity"),
     "pump_wear_cost": ("What a pump's lost efficiency costs in a year.", "pump"),
     "asset_failed": ("1 for a pump or a plant that has tripped or missed an order.", "asset"),
+    "model_verdict": ("1 for the verdict on the model's predictions, 0 for the others.", "verdict"),
+    "prediction_error_meters": ("The largest error of the last six-hour prediction.", "tank"),
+    "tank_extra_margin_meters": ("The margin that plans add for poor predictions.", "tank"),
     "clock_lead_seconds": ("How far the site's clock is ahead of the wall clock.",),
     "unknown_tags": ("Tags received that the site does not know, up to 100.",),
     "plan_status": ("1 for the running plan's status, 0 for the others.", "status"),
@@ -106,6 +111,7 @@ def _samples(fleet: Fleet, name: str) -> _Samples:
     if is_api:
         yield from _of_site(with_reserves(site, controller.reserves.values()), controller)
         yield from _of_control(fleet, site, controller)
+        yield from _of_model(site, learning_of(site, controller))
     if snapshot:
         yield "unknown_tags", len(fleet.unknown_tags(name))
         yield "clock_lead_seconds", snapshot.lead_s
@@ -137,6 +143,13 @@ def _of_control(fleet: Fleet, site: Site, controller: ControllerState) -> _Sampl
     yield "heartbeat_alive", fleet.is_alive(site.id)
     if beat := fleet.beats.get(site.id):
         yield "heartbeat_age_seconds", fleet.wall() - beat.sent
+
+
+def _of_model(site: Site, learning: Learning) -> _Samples:
+    verdict, margins = learning.verdict(site), learning.margins(site)
+    yield from (("model_verdict", each == verdict, each) for each in get_args(Verdict))
+    yield from (("prediction_error_meters", error, tank) for tank, error in learning.errors.items())
+    yield from (("tank_extra_margin_meters", margins.get(tank, 0.0), tank) for tank in site.tanks)
 
 
 def _of_today(spent: Today) -> _Samples:

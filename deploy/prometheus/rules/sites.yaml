@@ -78,6 +78,23 @@ groups:
           summary: "{{ $labels.site }}: {{ $labels.pump }} has lost {{ $value | humanizePercentage }} of its {{ $labels.quantity }}"
           runbook: docs/monitoring.md#clearwellpumpworn
 
+      - alert: ClearwellModelPoor
+        # One poor test may be due to a burst or a fire.
+        expr: max by (site) (clearwell_model_verdict{verdict="poor"}) == 1
+        for: 12h
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.site }}: the model predicts poorly, so plans keep wider margins"
+          runbook: docs/monitoring.md#clearwellmodelpoor
+
+      - alert: ClearwellModelUnsafe
+        expr: max by (site) (clearwell_model_verdict{verdict="unsafe"}) == 1
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.site }}: the model is too poor to plan with, so local control runs"
+          runbook: docs/monitoring.md#clearwellmodelunsafe
+
       - alert: ClearwellPlanStale
         # Silence and a waiting proposal also age a plan, and have alerts of their own.
         expr: |
@@ -97,6 +114,7 @@ groups:
       - alert: ClearwellPlanFallback
         expr: |
           max by (site) (clearwell_plan_status{status="fallback"}) == 1
+          unless on (site) clearwell_model_verdict{verdict="unsafe"} == 1
           unless on (site) clearwell_proposal_waiting == 1
         for: 10m
         labels: {severity: warning}

@@ -296,3 +296,31 @@ tests:
             exp_annotations:
               summary: "town: lift has lost 15% of its efficiency"
               runbook: docs/monitoring.md#clearwellpumpworn
+
+  - name: a model is poor for 14 hours and then unsafe, which gives one alert for its fallback
+    interval: 1m
+    input_series:
+      - series: clearwell_model_verdict{site="town", verdict="poor"}
+        values: 1x840 0x60
+      - series: clearwell_model_verdict{site="town", verdict="unsafe"}
+        values: 0x840 1x60
+      - series: clearwell_plan_status{site="town", status="fallback"}
+        values: 0x840 1x60
+    alert_rule_test:
+      - {alertname: ClearwellModelPoor, eval_time: 7h, exp_alerts: []}
+      - {alertname: ClearwellModelUnsafe, eval_time: 13h, exp_alerts: []}
+      - {alertname: ClearwellPlanFallback, eval_time: 15h, exp_alerts: []}
+      - alertname: ClearwellModelPoor
+        eval_time: 13h
+        exp_alerts:
+          - exp_labels: {severity: warning, site: town}
+            exp_annotations:
+              summary: "town: the model predicts poorly, so plans keep wider margins"
+              runbook: docs/monitoring.md#clearwellmodelpoor
+      - alertname: ClearwellModelUnsafe
+        eval_time: 15h
+        exp_alerts:
+          - exp_labels: {severity: critical, site: town}
+            exp_annotations:
+              summary: "town: the model is too poor to plan with, so local control runs"
+              runbook: docs/monitoring.md#clearwellmodelunsafe

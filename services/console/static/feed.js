@@ -21,6 +21,7 @@ const ROUTES = {
   today: { after: ["state", "plan"], minWait: 3, maxWait: 60 },
   trend: { after: ["state"], minWait: 3, maxWait: 60 },
   pumps: { page: "pumps", after: ["state", "plan"], minWait: 3, maxWait: 60 },
+  model: { page: "model", after: ["plan"], minWait: 1, maxWait: 60 },
   audit: {
     path: "/audit?limit=500",
     page: "audit",

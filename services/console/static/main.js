@@ -5,6 +5,7 @@ import { dialogView, resultView } from "./dialog.js";
 import { h, patch } from "./dom.js";
 import { Feed } from "./feed.js";
 import { connectionOf, health, mayAct } from "./health.js";
+import { modelPage } from "./model-health.js";
 import { overview } from "./overview.js";
 import { auditPage, sensorsOf, sensorsPage, siteTone, sitesPage } from "./pages.js";
 import { button, empty, notice, sign } from "./parts.js";
@@ -17,6 +18,7 @@ const PAGES = new Map(
   Object.entries({
     overview,
     pumps: pumpsPage,
+    model: modelPage,
     sensors: sensorsPage,
     audit: auditPage,
     sites: sitesPage,
@@ -169,6 +171,7 @@ function tabs(site) {
     site && [
       tab("overview", "Overview"),
       tab("pumps", "Pumps"),
+      tab("model", "Model"),
       tab("sensors", "Sensors", "warning", suspect),
       tab("audit", "Audit"),
     ],

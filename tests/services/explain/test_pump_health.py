@@ -48,8 +48,8 @@ def test_each_figure_says_whether_meters_or_the_model_give_it():
     assert metered.efficiency == Figure(pytest.approx(9.81 * 0.018 * 40 / 10.8), "estimated")
     assert (metered.head_m, metered.maker_curve) == (Figure(40, "model"), [(20, 40)])
     assert lift([running(power=10.8)] * 4).kwh_per_m3 == Figure(0.15, "estimated")
-    bare = lift([running()] * 4, learnt(flow=0.9))
-    assert (bare.flow_lps, bare.efficiency) == (Figure(18, "model"), Figure(0.8, "model"))
+    bare = lift([running()] * 4, learnt(flow=0.9, efficiency=0.9))
+    assert (bare.flow_lps, bare.efficiency) == (Figure(18, "model"), Figure(0.72, "model"))
     assert (bare.wear, bare.learnt_curve) == ({"flow": 0.1}, [(18, 40)])
     assert bare.wear_kwh_per_year is None and "power meter" in bare.notes[0]
 
