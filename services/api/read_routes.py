@@ -236,16 +236,6 @@ def explain_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
         """What has been spent since local midnight, compared with local control."""
         return reply(backend.today(name))
 
-    @router.get("/sites/{id}/pumps", **bodies.of(Health))
-    def pumps(name: str = site) -> Response:
-        """Each pump's duty point, specific energy, efficiency and wear, with their sources."""
-        return reply(backend.pumps(name))
-
-    @router.get("/sites/{id}/model", **bodies.of(ModelHealth))
-    def model(name: str = site) -> Response:
-        """How well the model predicts each tank, and what has been learnt of the real system."""
-        return reply(model_health(backend.sites[name], backend.controller_states[name]))
-
     @router.get("/sites/{id}/attention", **bodies.of(list[AttentionItem]))
     def items(name: str = site) -> Response:
         """What needs an operator now, worst first."""
@@ -257,5 +247,22 @@ def explain_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
         backend.check_loaded()
         found = {name: backend.alarms(name) for name in backend.sites}
         return reply({name: each[0].severity if each else None for name, each in found.items()})
+
+    return router
+
+
+def condition_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
+    """The condition of a site's pumps, and of its model."""
+    router, site = APIRouter(), known_site(backend)
+
+    @router.get("/sites/{id}/pumps", **bodies.of(Health))
+    def pumps(name: str = site) -> Response:
+        """Each pump's duty point, specific energy, efficiency and wear, with their sources."""
+        return reply(backend.pumps(name))
+
+    @router.get("/sites/{id}/model", **bodies.of(ModelHealth))
+    def model(name: str = site) -> Response:
+        """How well the model predicts each tank, and what has been learnt of the real system."""
+        return reply(model_health(backend.sites[name], backend.controller_states[name]))
 
     return router
