@@ -150,6 +150,7 @@ def test_hostile_names_stay_text_and_work(service, visit):
     for tab, words in (
         ("Overview", "</td>"),
         ("Pumps", f"Pump {sites.PUMP}"),
+        ("Model", sites.TANK),
         ("Sensors", f"{sites.TANK}.level"),
         ("Audit", "</td>"),
     ):

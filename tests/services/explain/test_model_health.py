@@ -2,14 +2,14 @@
 
 import pytest
 from msgspec.structs import replace
-from services.dispatcher.model_state import Learning, model_checksum
-from telemetry.calibration.parameters import Parameter
 
 from dispatch.calibration import Calibration, DemandCorrection, PumpCorrection
 from dispatch.schedule import Schedule
 from services.dispatcher.controller_state import ControllerState
+from services.dispatcher.model_state import Learning, model_checksum
 from services.explain.alarms import ServiceStatus, alarm_list
 from services.explain.model_health import TankScore, model_health
+from telemetry.calibration.parameters import Parameter
 from tests.services.village import START, plan_of, village
 
 SITE, NOW = village(), START.timestamp()

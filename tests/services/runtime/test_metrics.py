@@ -19,6 +19,7 @@ from services.api.app import create_app
 from services.api.server import listen, serving, url_of
 from services.api.tokens import Caller, Tokens, issue
 from services.dispatcher.commands import Command
+from services.dispatcher.model_state import Learning, model_checksum
 from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.runtime.fleet import Fleet
@@ -93,6 +94,17 @@ def test_a_pumps_figures_have_their_source_and_its_wear_is_absent_until_learnt(j
     worn = Calibration({"lift": PumpCorrection(efficiency=0.85)})
     journal.update("village", lambda before: replace(before, calibration=worn), 0)
     assert scrape(Metrics(journal))["pump_wear_ratio", "lift", "efficiency", "village"] == 0.15
+
+
+def test_a_poor_prediction_shows_with_the_margin_that_it_adds(journal):
+    assert scrape(Metrics(journal))["model_verdict", "village", "untested"] == 1
+    site = journal.sites["village"]
+    poor = Learning(model=model_checksum(site)).scored(site, {"tower": 2.0}, 0.0)
+    journal.update("village", lambda before: replace(before, learning=poor), 0)
+    values = scrape(Metrics(journal))
+    assert [values["model_verdict", "village", each] for each in ("untested", "poor")] == [0, 1]
+    assert values["prediction_error_meters", "village", "tower"] == 2
+    assert values["tank_extra_margin_meters", "village", "tower"] == 1
 
 
 def test_ages_grow_and_a_level_is_estimated_when_nothing_comes(journal, clock):
