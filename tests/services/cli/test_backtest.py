@@ -21,7 +21,7 @@ def test_every_scenario_shows_its_cause_and_leaves_no_tank_empty(
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)  # progress is for terminals
     arguments = [
         "--days",
-        "2",
+        "3",
         "--start",
         "2026-03-02T00:00",
         "--scenario",
@@ -38,6 +38,9 @@ def test_every_scenario_shows_its_cause_and_leaves_no_tank_empty(
     assert "pump lift stopped by itself" in causes["pump-trip"]
     assert "homes" in causes["burst"] or "below its plan" in causes["burst"]
     assert "the level of tank <b>tower</b>" in causes["frozen-sensor"]
+    assert "the level of tank <b>tower</b>" in causes["sensor-stuck-high"]
+    assert "the level of tank <b>tower</b>" in causes["sensor-stuck-low"]
+    assert "pump lift does not follow its order" in causes["pump-stuck-on"]
     assert "no telemetry" in causes["silence"]
     assert "the solver's process died" in causes["solver-killed"]
     assert "100%" in progress and "stopped by itself" in progress
@@ -50,6 +53,29 @@ def test_every_scenario_shows_its_cause_and_leaves_no_tank_empty(
     assert "<b>tower" not in (tmp_path / "out" / "report.html").read_text()
 
 
+@pytest.mark.system
+def test_a_plant_that_no_control_can_supply_is_not_held_against_the_dispatcher(tmp_path, capfd):
+    """The true pump gives half of the demand, and the tank is nearly empty."""
+    site, plant, out = (tmp_path / name for name in ("site.yaml", "plant.yaml", "out"))
+    site.write_text(TEXT.replace("level: 4 m", "level: 0.2 m"))
+    plant.write_text(site.read_text().replace("20 L/s", "5 L/s"))
+    short = ["--days", "0.125", "--start", "2026-03-02T00:00", "--time-limit", "0.3", "--json"]
+    assert run(["backtest", str(site), "--plant", str(plant), *short, "--out", str(out)]) == 0
+    found = json.loads(capfd.readouterr().out)
+    assert (found["violations"], found["excused_violations"]) == (0, 1)
+    assert found["empty_tanks"] == ["tower"]
+    assert {each["quantity"]: each["true"] for each in found["differences"]}["pump_flow"] == -0.75
+    assert "local control does no better" in (out / "report.html").read_text()
+
+    with (out / "history.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert len(rows) == 37 and float(rows[-1]["lift.flow"]) == pytest.approx(5, abs=0.1)
+    assert run(["replay", str(site), str(out / "history.csv")]) == 0
+    assert "37 rows" in capfd.readouterr().out
+    # Where the site itself says so, the limit counts.
+    assert run(["backtest", str(plant), *short]) == 1
+
+
 @pytest.mark.parametrize(
     ("arguments", "why"),
     [
@@ -59,6 +85,10 @@ def test_every_scenario_shows_its_cause_and_leaves_no_tank_empty(
         (["--scenario", "flood"], "pump-trip, silence"),
         (["--scenario", "pump-trip=lyft"], "did you mean 'lift'"),
         (["--scenario", "silence=lift"], "takes no asset"),
+        (["--model-error", "-1"], "--model-error must be from 0 to 3"),
+        (["--model-error", "nan"], "--model-error must be from 0 to 3"),
+        (["--meters", "some"], "'levels', 'flows', 'all'"),
+        (["--plant", "nowhere.yaml"], "nowhere.yaml"),
     ],
 )
 def test_bad_options_are_refused_before_any_work(site, arguments, why, capfd):
