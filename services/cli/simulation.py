@@ -297,9 +297,12 @@ def backtest(
     def show() -> None:
         say(title, "bold")
         say(report.setting)
-        say_tables(report.cost_table(), report.learning_table(), report.incident_table())
+        learnt = [report.learning_table()] if plant.true_site is not site else []
+        say_tables(report.cost_table(), *learnt, report.incident_table())
         say(report.verdict, "bold")
         say(report.effort)
+        if report.prediction_score:
+            say(report.prediction_score)
         _say_broken_limits(result.scorecard)
         if out:
             say(f"Report: {out / 'report.html'}")

@@ -15,6 +15,7 @@ from dispatch.plan import Outcome
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
 from dispatch.units import DAY, HOUR, KWH
+from services.dispatcher.model_state import TRIAL_S
 from services.explain.words import counted
 from services.reports import charts
 from services.reports.charts import ChartSpec, Panel, PanelGrid, Timeline, axis, figure
@@ -32,7 +33,7 @@ _INCIDENT_FILL = "rgba(29,43,54,0.12)"
 _MEASURED: dict[Meters, str] = {
     "levels": "only levels and statuses",
     "flows": "levels, statuses and flows",
-    "all": "levels, statuses, flows and the pumps' power",
+    "all": "levels, statuses, flows, and the pumps' power",
 }
 # Each quantity's name, its unit, and that unit's size.
 _QUANTITIES: dict[Quantity, tuple[str, str, float]] = {
@@ -103,6 +104,7 @@ class BacktestReport:
             "protective_stops": result.protective_stops,
             "scenarios": result.incidents,
             "differences": result.differences,
+            "predictions": result.predictions,
             "by_day": self.days(),
             "details": scorecard,
             "seconds": round(self.seconds, 1),
@@ -130,7 +132,7 @@ class BacktestReport:
     @property
     def setting(self) -> str:
         """What the plant is, and what the twin can see of it."""
-        plant = f"that of {self.plant_file.name}" if self.plant_file else "the site's own model"
+        plant = self.plant_file.name if self.plant_file else "the site's model"
         errors = f", with made-up errors of size {self.model_error:g}" if self.model_error else ""
         has_gauges = self.result.meters == "all" and self.site.network
         measured = _MEASURED[self.result.meters] + (" and pressures" if has_gauges else "")
@@ -159,6 +161,17 @@ class BacktestReport:
             + (f"A pump stopped itself at a full tank {stops} time(s). " if stops else "")
             + storage_note(self.result.scorecard)
         )
+
+    @property
+    def prediction_score(self) -> str:
+        """How well the twin predicted the levels, in words. Nothing if it was never tested."""
+        if not (tested := self.result.predictions):
+            return ""
+        verdicts = Counter(each.verdict for each in tested)
+        counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items())
+        first, last = (max(each.errors_m.values()) for each in (tested[0], tested[-1]))
+        later = f" in the first, and {last:.2f} m in the last" if len(tested) > 1 else ""
+        return f"Six-hour predictions: {counts}. The worst level was {first:.2f} m off{later}."
 
     def cost_table(self) -> TextTable:
         table = comparison_table(self.result.scorecard, self.currency)
@@ -267,6 +280,7 @@ def write_backtest(report: BacktestReport, folder: Path) -> None:
             report=report,
             levels=PanelGrid(levels, columns),
             power=_power_chart(report) if report.site.pumps else None,
+            predictions=_prediction_chart(report),
             plans=_plan_chart(report),
             new_plans=TextTable(["When", "Status", "Cause"], new_plans, text_columns=(0, 1, 2)),
         )
@@ -318,6 +332,23 @@ def _power_chart(report: BacktestReport) -> ChartSpec:
     if np.ptp(prices):
         traces.insert(0, charts.price_shading(time.hours, [0, top], [prices.tolist()]))
     return figure(traces, 230, time.axis(), axis("kW", range=[0, top]), showlegend=True)
+
+
+def _prediction_chart(report: BacktestReport) -> ChartSpec:
+    """A bar over the hours of each prediction, as high as the error of its worst tank."""
+    tested, hours = report.result.predictions, TRIAL_S / HOUR
+    worst = [max(each.errors_m.items(), key=lambda pair: pair[1]) for each in tested]
+    colours = {"poor": charts.colour(1), "unsafe": charts.RED}
+    bars = charts.bars(
+        [report.hour_of(each.time) - hours / 2 for each in tested],
+        [metres for _, metres in worst],
+        [colours.get(each.verdict, charts.BLUE) for each in tested],
+        width=0.9 * hours,
+        hovertext=[charts.text(f"Tank {name}: {metres:.2f} m") for name, metres in worst],
+        hoverinfo="text",
+    )
+    y_axis = axis(ticksuffix=" m", rangemode="tozero", nticks=4)
+    return figure([bars], 150, report.timeline.axis(), y_axis, shapes=_incident_shading(report))
 
 
 def _plan_chart(report: BacktestReport) -> ChartSpec:

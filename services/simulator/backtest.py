@@ -34,6 +34,7 @@ from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import decide
 from services.dispatcher.learning import learn
+from services.dispatcher.model_state import Verdict
 from services.dispatcher.planning.mpc import plan_with_fallback
 from services.dispatcher.tasks import Runner
 from services.simulator.differences import Difference, differences
@@ -99,6 +100,14 @@ class PlanRecord(Struct, frozen=True):
         return "; ".join([self.cause, *self.violations[:1]])
 
 
+class PredictionRecord(Struct, frozen=True):
+    """The twin's score of a six-hour prediction, when that ended."""
+
+    time: datetime
+    verdict: Verdict
+    errors_m: dict[str, float]  # the largest in each tank
+
+
 class ClosedLoop:
     """Receding-horizon control of the simulated plant. The plant pauses during a solve."""
 
@@ -109,6 +118,7 @@ class ClosedLoop:
         self.twin: Twin | None = None
         self.controller = ControllerState()
         self.log: list[PlanRecord] = []
+        self.predictions: list[PredictionRecord] = []
         self.traces: list[Trace] = []
         self.scans = [plant.first_frame]  # the frames with every instrument, as a historian logs
         self._update_twin([plant.first_frame])
@@ -118,6 +128,9 @@ class ClosedLoop:
         assert self.twin
         if request := decide(self.plant.site, self.controller, self.twin, self.now.timestamp()):
             request = learn(request, self.run)
+            if (learning := request.learning).tested_at > self.controller.learning.tested_at:
+                verdict = learning.verdict(request.site)
+                self.predictions.append(PredictionRecord(self.now, verdict, learning.errors))
             plan = plan_with_fallback(request, self.prices, self.time_limit, self.run)
             self.controller = adopt(self.controller, request, plan, "order")
             self.plant.receive(self.controller.setpoints)
@@ -169,6 +182,7 @@ class BacktestResult:
     meters: Meters
     scans: list[Frame]
     differences: list[Difference]  # of the true system from the site, and what the twin learnt
+    predictions: list[PredictionRecord]
 
     def causes(self) -> dict[str, int]:
         """The number of plans that each kind of event caused."""
@@ -215,6 +229,7 @@ def run_backtest(
         meters=plant.meters,
         scans=loop.scans,
         differences=differences(plant.site, plant.true_site, loop.controller.calibration),
+        predictions=loop.predictions,
     )
 
 

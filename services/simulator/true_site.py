@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from dispatch.calibration import Calibration, DemandCorrection, PumpCorrection
 from dispatch.errors import InputError
-from dispatch.inp.text import line_of, rows
+from dispatch.inp.text import line_of, rows, sections
 from dispatch.inp.toolkit import EN, Project
 from dispatch.simulation.epanet.corrections import ROUGHNESS_POWER, Corrector
 from dispatch.site.calibrated import calibrated, zone_pattern
@@ -43,6 +43,9 @@ _PHYSICAL = {
     "valves": ("min_flow", "max_flow"),
 }
 _MAX_MISMATCHES_SHOWN = 5
+# A file's own trials may be just enough for its own values. A step that EPANET leaves unbalanced
+# can give a pump any flow and power at all.
+_LEAST_TRIALS = 200
 
 
 # --- From a file ---
@@ -163,14 +166,15 @@ def with_model_error(site: Site, size: float, seed: int, folder: Path) -> Site:
 
 
 def _with_uneven_pipes(project: Project, draw: Draw) -> str:
-    """The file's text, with another roughness on each pipe's line."""
+    """The file's text, with another roughness on each pipe's line, and enough trials."""
     power = ROUGHNESS_POWER[int(project.getoption(EN.EN_HEADLOSSFORM))]
-    lines = project.text.content.split("\n")
+    lines = [line for section in sections(project.text.content) for line in section.lines]
     for number, words in rows(project.text.content, "[PIPE"):
         stated = project.getlinkvalue(project.links[words[0]], EN.EN_ROUGHNESS)
         words[5] = f"{stated * (1 + draw(f'pipe {words[0]}', EACH_PIPE)) ** power:.6g}"
         lines[number - 1] = line_of(words)
-    return "\n".join(lines)
+    trials = max(round(project.getoption(EN.EN_TRIALS)), _LEAST_TRIALS)
+    return "\n".join([*lines, "[OPTIONS]", f" Trials {trials}", "[END]", ""])
 
 
 def _with_uneven_patterns(site: Site, draw: Draw) -> Site:

@@ -18,6 +18,7 @@ from services.simulator import plant as plant_module
 from services.simulator.backtest import ClosedLoop, count_starts, run_backtest
 from services.simulator.plant import SimulatedPlant
 from services.simulator.scoring import join_traces, score_run
+from services.simulator.true_site import with_model_error
 from tests.services.room import directly, publish
 from tests.services.village import START, village
 
@@ -131,3 +132,16 @@ def test_new_plans_do_not_renew_a_daily_allowance():
     trace = run_backtest(ClosedLoop(plant, None, 0.5, directly), 2 * DAY).trace
     drawn = trace.volumes(site.meter("well"), DAY * np.arange(3.0))[0]
     assert 350 < drawn.max() < 505
+
+
+@pytest.mark.system
+def test_the_twin_learns_a_worn_pump_from_the_readings_alone(tmp_path):
+    site = village()
+    true = with_model_error(site, 1, 2, tmp_path)
+    plant = SimulatedPlant(site, State.initial(true, START), 2, true_site=true)
+    trial = run_backtest(ClosedLoop(plant, None, 0.3, directly), 7 * HOUR)
+    flow = next(each for each in trial.differences if each.quantity == "pump_flow")
+    assert flow.true < -0.1 and flow.learnt == pytest.approx(flow.true, abs=0.02)
+    (scored,) = trial.predictions
+    # It was made before the pump was known, and each 1 % of its flow is 4 cm in six hours.
+    assert scored.errors_m["tower"] > 0.1
