@@ -20,7 +20,9 @@ from dispatch.site.links import WATER_WEIGHT
 from dispatch.site.schema import Site, per_site
 from dispatch.units import DAY, KWH
 from services.dispatcher.controller_state import ControllerState
+from services.explain.model_health import learning_of
 from services.explain.unmetered import rated_duties, rated_duty
+from telemetry.calibration.parameters import PUMP_KINDS, Parameter
 from telemetry.history.duty import Duty, duties
 from telemetry.history.trend import QUARTER_S, UNPRICED
 from telemetry.site_model.ratings import ratings
@@ -88,11 +90,8 @@ def _health(site: Site, name: str, twin: Twin | None, controller: ControllerStat
     sources: list[Source] = ["model" if each is None else "measured" for each in read]
     efficiency = WATER_WEIGHT * flow * head / power if flow and head and power else None
     is_possible = efficiency is None or 0 < efficiency <= 1
-    wear = {key: round(1 - getattr(correction, key), 4) for key in PumpCorrection.__struct_fields__}
-    if read.power is None:  # then the calibration can only have assumed it
-        wear["efficiency"] = 0.0
-    wasted = None
-    if wear["efficiency"] and twin and twin.duty.samples * QUARTER_S >= DAY:
+    wear, wasted = _wear(site, name, controller), None
+    if "efficiency" in wear and twin and twin.duty.samples * QUARTER_S >= DAY:
         drawn = sum(way.share * (pump.completed(way).power or 0.0) for way in ways)
         wasted = max(wear["efficiency"], 0.0) * drawn * YEAR_S / KWH
     price = _mean_price(site, name, controller.plan)
@@ -102,8 +101,10 @@ def _health(site: Site, name: str, twin: Twin | None, controller: ControllerStat
             pump.has_speeds and None in point
         ),
         "Its meters give an efficiency that is not possible. Check them.": not is_possible,
-        "Only a power meter can show what its wear costs.": ways and read.power is None,
-        "The cost of its wear needs a day of telemetry.": wear["efficiency"] and wasted is None,
+        "Only a power meter can show what its wear costs.": ways
+        and read.power is None
+        and wasted is None,
+        "The cost of its wear needs a day of telemetry.": "efficiency" in wear and wasted is None,
     }
     return PumpHealth(
         running=usual.running,
@@ -113,13 +114,21 @@ def _health(site: Site, name: str, twin: Twin | None, controller: ControllerStat
         power_kw=_figure(power and power / 1e3, sources[2]),
         kwh_per_m3=_figure(flow and power and power / flow / KWH, _source(read.power, read.flow)),
         efficiency=_figure(efficiency if is_possible else None, _source(read.power, *read)),
-        wear={key: lost for key, lost in wear.items() if lost},
+        wear=wear,
         wear_kwh_per_year=None if wasted is None else round(wasted),
         wear_cost_per_year=None if wasted is None or price is None else round(wasted * price, 2),
         maker_curve=_in_lps(pump.curve(PumpCorrection())),
-        learnt_curve=_in_lps(pump.curve(correction)) if wear["flow"] or wear["head"] else [],
+        learnt_curve=_in_lps(pump.curve(correction)) if correction != PumpCorrection() else [],
         notes=[words for words, applies in notes.items() if applies],
     )
+
+
+def _wear(site: Site, pump: str, controller: ControllerState) -> dict[str, float]:
+    """Only what the readings identify. The rest of a correction is mostly assumption."""
+    learning, correction = learning_of(site, controller), controller.calibration.pump(pump)
+    known = {learning.parameters[place] for place in learning.identified}
+    kinds = (kind for kind in PUMP_KINDS if Parameter(kind, pump) in known)
+    return {kind: round(1 - getattr(correction, kind), 4) for kind in kinds}
 
 
 def _source(power: float | None, *others: float | None) -> Source:

@@ -49,6 +49,8 @@ function scores({ tanks }) {
         h("td.figure.live", level === null ? "–" : metres(level)),
       ),
     );
+  const rank = ([, tank]) => Object.keys(VERDICTS).indexOf(tank.verdict);
+  const worstFirst = Object.entries(tanks).sort((a, b) => rank(b) - rank(a));
   return h(
     "div",
     h("h3", "Predictions"),
@@ -61,7 +63,7 @@ function scores({ tanks }) {
       "Predictions",
       table(
         ["Tank", "Verdict", "Last error", "Score", "Poor above", "Extra margin"],
-        Object.entries(tanks).map(row),
+        worstFirst.map(row),
       ),
     ),
   );
@@ -76,7 +78,7 @@ function learnt({ learnt }) {
     h(
       "p.soft",
       learnt.length
-        ? "Plans use these. The readings cannot yet tell the rest, so it stays as the file states."
+        ? "Plans use these. The readings cannot yet tell the rest, so it stays near the file's values."
         : "Nothing yet. Plans use the site's file as it is.",
     ),
     h(

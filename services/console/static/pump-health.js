@@ -69,7 +69,7 @@ function card(site, name, pump) {
       figure("Flow", pump.flow_lps, flow),
       figure("Head", pump.head_m, (value) => `${number(value, 1)} m`),
       figure("Power", pump.power_kw, (value) => `${number(value, 1)} kW`),
-      row("Wear a year", cost ? `≈ ${cost}` : "–", cost ? SOURCES.estimated : "not known"),
+      row("Cost of wear", cost ? `≈ ${cost} a year` : "–", cost ? SOURCES.estimated : "not known"),
     ),
     h("p", wear.length ? `Learnt: ${wear.join(", ")} than stated.` : "No wear has been learnt."),
     pump.notes.map((words) => h("p.small.soft", sign("note"), " ", words)),

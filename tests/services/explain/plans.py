@@ -3,11 +3,15 @@
 from msgspec.structs import replace
 
 from dispatch import planner
+from dispatch.calibration import Calibration, PumpCorrection
 from dispatch.forecast import Forecast
 from dispatch.schedule import Schedule, Switch
 from dispatch.search.result import SearchResult
 from dispatch.simulation import simulate
 from dispatch.state import Change, State
+from services.dispatcher.controller_state import ControllerState
+from services.dispatcher.model_state import Learning, model_checksum
+from telemetry.calibration.parameters import Parameter
 from tests.services.village import at
 
 LIFT = {"from": "well", "to": "tower", "flow": "20 L/s", "power": "10 kW"}
@@ -31,3 +35,12 @@ def by_hand(site, hour=0, flows=None, **runs):
     schedule = Schedule({pump: told(*each) for pump, each in runs.items()}, flows or {})
     problem, trace = replayed(site, schedule, hour)
     return planner.assess(SearchResult(problem, trace, simulate(problem, Schedule())), 0.0)
+
+
+def learnt(site, pump, known=None, **factors):
+    """A state that has learnt a pump's factors. Those that are `known` are identified, or all."""
+    parameters = [Parameter(kind, pump) for kind in known or factors]
+    identified = list(range(len(parameters)))
+    learning = Learning(model=model_checksum(site), parameters=parameters, identified=identified)
+    calibration = Calibration({pump: PumpCorrection(**factors)})
+    return ControllerState(calibration=calibration, learning=learning)

@@ -5,7 +5,6 @@ from importlib.resources import files
 import pytest
 from msgspec.structs import replace
 
-from dispatch.calibration import Calibration, PumpCorrection
 from dispatch.inp.toolkit import EN
 from dispatch.schedule import Schedule
 from dispatch.simulation.epanet.corrections import open_calibrated
@@ -14,6 +13,7 @@ from dispatch.site.load import load_site
 from services.dispatcher.controller_state import ControllerState
 from services.explain.pump_health import Figure, pump_health
 from telemetry.twin import fold
+from tests.services.explain.plans import learnt
 from tests.services.village import frame, plan_of, village
 
 LIFT = {"from": "well", "to": "tower", "flow": "20 L/s", "head": "40 m", "efficiency": "80%"}
@@ -38,8 +38,8 @@ def lift(scans, controller=None, **pump):
     return pump_health(site, after(site, scans), controller or ControllerState()).pumps["lift"]
 
 
-def learnt(pump="lift", **factors):
-    return ControllerState(calibration=Calibration({pump: PumpCorrection(**factors)}))
+def worn_lift(known=None, **factors):
+    return learnt(village(pumps={"lift": LIFT}), "lift", known, **factors)
 
 
 def test_each_figure_says_whether_meters_or_the_model_give_it():
@@ -48,7 +48,7 @@ def test_each_figure_says_whether_meters_or_the_model_give_it():
     assert metered.efficiency == Figure(pytest.approx(9.81 * 0.018 * 40 / 10.8), "estimated")
     assert (metered.head_m, metered.maker_curve) == (Figure(40, "model"), [(20, 40)])
     assert lift([running(power=10.8)] * 4).kwh_per_m3 == Figure(0.15, "estimated")
-    bare = lift([running()] * 4, learnt(flow=0.9, efficiency=0.9))
+    bare = lift([running()] * 4, worn_lift(["flow"], flow=0.9, efficiency=0.9))
     assert (bare.flow_lps, bare.efficiency) == (Figure(18, "model"), Figure(0.72, "model"))
     assert (bare.wear, bare.learnt_curve) == ({"flow": 0.1}, [(18, 40)])
     assert bare.wear_kwh_per_year is None and "power meter" in bare.notes[0]
@@ -78,7 +78,7 @@ def test_wear_costs_the_lost_efficiency_of_a_years_pumping():
     plan = plan_of(0, Schedule())
     series = {"power_kw": {"lift": [12, 0]}, "prices_per_kwh": {"grid": [0.1, 0.3]}}
     plan = replace(plan, outcome=replace(plan.outcome, times_s=[0, 3600, 86400], **series))
-    worn = replace(learnt(efficiency=0.9), plan=plan)
+    worn = replace(worn_lift(efficiency=0.9), plan=plan)
     pump = lift(day, worn)
     assert pump.wear_kwh_per_year == pytest.approx(0.1 * 12 * 0.75 * 8760, rel=0.005)
     assert pump.wear_cost_per_year == pytest.approx(0.1 * pump.wear_kwh_per_year, rel=1e-3)
@@ -91,7 +91,7 @@ def test_wear_costs_the_lost_efficiency_of_a_years_pumping():
 @pytest.mark.parametrize("meters", ["flow power pressure", "flow", "pressure"])
 def test_a_worn_pump_in_epanet_is_found_on_its_learnt_curve(meters):
     site = load_site(files("services") / "examples" / "riverside.inp")
-    worn = learnt("Booster", flow=0.85, efficiency=0.9)
+    worn = learnt(site, "Booster", flow=0.85, efficiency=0.9)
     with open_calibrated(calibrated(site, worn.calibration)) as project:
         link, ends = project.links["Booster"], [project.nodes[n] for n in ("Foot", "Rise")]
         project.setlinkvalue(link, EN.EN_INITSTATUS, 1)

@@ -11,7 +11,6 @@ from msgspec.structs import replace
 from prometheus_client import CollectorRegistry, Gauge, generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
-from dispatch.calibration import Calibration, PumpCorrection
 from dispatch.plan import Event
 from dispatch.schedule import Schedule
 from services.api.access import Access
@@ -26,6 +25,7 @@ from services.runtime.fleet import Fleet
 from services.runtime.messages import HeartbeatMessage
 from services.runtime.metrics import MAX_EVENT_LABELS, Metrics
 from services.runtime.site_gauges import GAUGES, exposition
+from tests.services.explain.plans import learnt
 from tests.services.runtime.scrapes import documented, samples
 from tests.services.village import START, at, message, plan_of, village
 
@@ -91,8 +91,8 @@ def test_a_pumps_figures_have_their_source_and_its_wear_is_absent_until_learnt(j
     energy = values["pump_energy_joules_per_cubic_meter", "lift", "village", "measured"]
     assert energy == pytest.approx(12e3 / 0.02, rel=1e-3)
     assert not [key for key in values if key[0].startswith("pump_wear")]
-    worn = Calibration({"lift": PumpCorrection(efficiency=0.85)})
-    journal.update("village", lambda before: replace(before, calibration=worn), 0)
+    worn = learnt(journal.sites["village"], "lift", efficiency=0.85)
+    journal.update("village", lambda _: worn, 0)
     assert scrape(Metrics(journal))["pump_wear_ratio", "lift", "efficiency", "village"] == 0.15
 
 
