@@ -37,6 +37,8 @@ from telemetry.twin import Twin
 log = logging.getLogger("clearwell")
 
 FIT_EVERY_S = 2 * HOUR
+# The samples end a little before each plan. Without this allowance, work would wait for the next.
+EARLY_S = 900
 # What has been learnt fades over this time, so that the estimate follows wear and the seasons.
 MEMORY_S = 60 * DAY
 DEMAND_MEMORY_S = 14 * DAY
@@ -55,7 +57,8 @@ def learn(job: Job, run: Runner) -> Job:
             learning, model=model_checksum(site), fitted_until=since, trial_since=since
         )
     drifted = [event.asset for event in job.events if event.kind == EventKind.PUMP_DRIFT]
-    is_due = now - learning.fitted_until >= FIT_EVERY_S and Effect.URGENT not in job.effect
+    due_at = min(learning.fitted_until + FIT_EVERY_S, learning.trial_since + TRIAL_S) - EARLY_S
+    is_due = now >= due_at and Effect.URGENT not in job.effect
     if not (is_due or drifted):
         return with_changes(job, learning=learning)
     task = partial(_updated, site, job.twin, job.calibration, learning, drifted)
@@ -63,7 +66,10 @@ def learn(job: Job, run: Runner) -> Job:
         calibration, learning = run(task, FIT_TIMEOUT_S)
     except (InputError, WorkerError, np.linalg.LinAlgError) as error:
         log.warning("%s: the model could not be calibrated: %s", site.id, error)
-        calibration, learning = job.calibration, replace(learning, fitted_until=now)
+        calibration, learning = (
+            job.calibration,
+            replace(learning, fitted_until=now, trial_since=now),
+        )
     if learning.tested_at > job.learning.tested_at:
         errors = ", ".join(f"{name} {metres:.2f} m" for name, metres in learning.errors.items())
         log.info("%s: predictions are %s; errors: %s", site.id, learning.verdict(site), errors)
@@ -84,7 +90,7 @@ def _updated(
     estimate = fit(site, samples.between(since), prior)
     calibration = calibration_of(site, estimate.parameters, estimate.mean)
     learning = replace(learning.with_estimate(estimate), fitted_until=now)
-    if now - learning.trial_since >= TRIAL_S:
+    if now - learning.trial_since >= TRIAL_S - EARLY_S:
         model = calibrated(site, learning.on_trial)
         errors = _trial_errors(site, model, twin, samples.between(learning.trial_since))
         learning = replace(
