@@ -267,6 +267,10 @@ def _allowed_links(project: Project, site: Site, *references: _Operation) -> Env
     unused = shut | (site.pumps.keys() - set().union(*(each.pumps for each in references)))
     # A link that only the site file lists is there for plans to switch.
     allowed = {*site.planning.allow, *(site.valves.keys() - given.keys())}
+    # A bypass must open when its pump stops, even if local control never stops that pump.
+    opposites = (each.links for each in site.interlocks if each.rule == "opposite")
+    running = site.pumps.keys() - unused
+    allowed |= {name for links in opposites if running & set(links) for name in set(links) & shut}
     allowed = _with_their_sources(project, site, allowed, idle, unused)
     settings, spare = {}, {}
     for name in site.valves:

@@ -214,6 +214,13 @@ def test_links_that_the_file_switches_together_stay_interlocked(case):
     assert ("interlock", "Q and By") not in broken(judged(free, Q=[(0, 0)], By=[(0, 0)]))
 
 
+def test_a_bypass_may_open_although_local_control_never_stops_its_pump(case):
+    site = case("outage", extra=(BYPASS % 3.1).replace("3.1", "50").replace("3.5", "60"))
+    assert all(s.running for s in judged(site).schedule.switches["Q"])
+    stopped = broken(judged(site, Q=[(0, 1), (20, 0)], By=[(0, 0), (20, 1)]))
+    assert not [limit for limit, asset in stopped if "By" in asset]
+
+
 def test_a_pump_does_not_run_against_its_open_bypass(case):
     site = case("outage", extra=BYPASS % 3.11)
     assert not site.interlocks
