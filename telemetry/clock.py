@@ -97,12 +97,14 @@ def _jump_undone(twin: Twin, time: float) -> Twin | None:
         return PointValue(value.value, latest, "uncertain", 0.0, "future")
 
     estimates = {n: replace(e, read=e.read - by) for n, e in twin.estimator.estimates.items()}
+    estimator = replace(twin.estimator, balances={}, filters={}, links={})
     return replace(
         twin,
         time=latest,
         values={name: earlier(value) for name, value in twin.values.items()},
         history={n: [(at - by, on) for at, on in each] for n, each in twin.history.items()},
-        estimator=replace(twin.estimator, balances={}, estimates=estimates, stepped=0.0),
+        totals=replace(twin.totals, silences={}),
+        estimator=replace(estimator, estimates=estimates, stepped=0.0, integrated=0.0),
         trips={n: replace(trip, since=trip.since - by) for n, trip in twin.trips.items()},
         clock_jump=None,
     )

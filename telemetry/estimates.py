@@ -7,14 +7,14 @@ from typing import Literal, NamedTuple
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
 from dispatch.units import HOUR
-from telemetry.estimation.demand import normal_demand, normal_volumes
-from telemetry.estimation.estimator import expected_demand, update_estimator
-from telemetry.estimation.levels import LevelEstimate, predict_levels
+from telemetry.estimation.demand import normal_demand
+from telemetry.estimation.estimator import predict_levels, update_estimator
+from telemetry.estimation.levels import LevelEstimate
 from telemetry.estimation.pumps import RETRY_S
-from telemetry.estimation.water_balance import unmetered_zones, unseen_switching_sigma
 from telemetry.events import available
+from telemetry.history.silences import with_silences_ended
 from telemetry.history.totals import totals_at, with_flow
-from telemetry.site_model.compartments import TankGeometry, compartments, tank_geometries
+from telemetry.site_model.compartments import TankGeometry, tank_geometries
 from telemetry.site_model.zones import zone_names
 from telemetry.tags import STALE_S, points
 from telemetry.twin import Twin
@@ -134,6 +134,8 @@ def surges(twin: Twin) -> dict[str, float]:
 def state_at(site: Site, twin: Twin, now: float) -> State:
     """The initial state for a plan that begins at `now`."""
     totals, flows, readings = totals_at(site, twin.totals, now), {}, readings_at(site, twin, now)
+    then = readings_at(site, twin, twin.time)
+    totals = with_silences_ended(site, totals, twin.estimator, then, at_once=True)
     for name in dict.fromkeys([*site.sources, *site.plants]):
         if flow := readings.usable(f"{name}.flow"):
             totals = with_flow(site, totals, name, flow.value, flow.time, now)
@@ -162,18 +164,7 @@ def _predicted_levels(site: Site, twin: Twin, now: float) -> dict[str, LevelEsti
     """The estimates at the newest frame, predicted on to `now` with every flow held constant."""
     then, seconds = readings_at(site, twin, twin.time), now - twin.time
     estimator = update_estimator(site, twin.estimator, twin.history, then, at_once=True)
-    estimates = dict(estimator.estimates)
-    for name, compartment in compartments(site).items() if seconds > 0 else ():
-        balance = estimator.balances[name]
-        mean = sum(
-            normal_volumes(site, zone, estimator.demand_histories.get(zone), twin.time, now)[0]
-            for zone in unmetered_zones(compartment, then)
-        )
-        demand, sigma = expected_demand(balance, mean, seconds)
-        sigma += balance.sigma * seconds + unseen_switching_sigma(compartment, seconds)
-        net = balance.flow * seconds - demand
-        estimates |= predict_levels(compartment, estimates, net, sigma, None)
-    return estimates
+    return predict_levels(site, estimator, then, now) if seconds > 0 else estimator.estimates
 
 
 def _without_ripple(tank: TankGeometry, level: float) -> float:

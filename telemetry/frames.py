@@ -9,7 +9,7 @@ from functools import cache
 from typing import Annotated, Any, Literal
 
 import msgspec
-from msgspec import Meta, Struct
+from msgspec import UNSET, Meta, Struct, UnsetType
 
 Quality = Literal["good", "uncertain", "bad"]
 RejectionKind = Literal["malformed", "too_large", "unknown_site", "time", "value", "twin_fault"]
@@ -30,12 +30,16 @@ class Reading(Struct, frozen=True, forbid_unknown_fields=True, gc=False):
 
 
 class Frame(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """Readings of one site at one time, by tag. A bare number is good, and null is bad."""
+    """Readings of one site at one time, by tag. A bare number is good, and null is bad.
+
+    `trusted` names tanks whose level sensors an operator has found to be right.
+    """
 
     v: Literal[1] = 1
     site: str
     time: Annotated[datetime, Meta(tz=True)]
     readings: Mapping[str, float | bool | Reading | None]
+    trusted: list[str] | UnsetType = UNSET
 
 
 class FrameError(Exception):

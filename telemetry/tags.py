@@ -13,6 +13,8 @@ from telemetry.site_model.zones import network_of, peak_demand, zone_names
 
 # A reading is stale after this time, unless its tag says otherwise.
 STALE_S = 1800
+# These are often sent only when they change, so they stay valid, unless their tag says otherwise.
+SENT_ON_CHANGE = ("status", "fault", "capacity")
 # A level may step by this share of the tank's range, because of waves or a coarse sensor.
 LEVEL_SLACK = 0.05
 # A flow or a power this many times what the site can do is an error code such as 65535. If it were
@@ -84,6 +86,7 @@ def _default_points(site: Site) -> dict[str, Point]:
 
 def _point(site: Site, asset: str, quantity: Quantity) -> Point:
     point = Point(f"{asset}.{quantity}", asset, quantity, TO_SI[quantity])
+    point = replace(point, stale_s=math.inf) if quantity in SENT_ON_CHANGE else point
     if quantity == "level":
         return _level(site, point)
     if quantity in ("status", "fault"):
@@ -164,6 +167,6 @@ def _tagged_point(site: Site, point: Point, tag: Tag) -> Point:
         high=point.high if tag.max is None else tag.max * unit,
         rate=point.rate if tag.max_rate is None else tag.max_rate * unit / 60,
         slack=point.slack if tag.max_rate is None else 0.0,
-        stale_s=tag.stale_after or STALE_S,
+        stale_s=tag.stale_after or point.stale_s,
         flat_s=tag.flat_after,
     )

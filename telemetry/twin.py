@@ -11,13 +11,14 @@ from dispatch.site.schema import Site
 from telemetry import events, validation
 from telemetry.calibration.samples import SampleBuffer, extend_samples
 from telemetry.estimation.estimator import EstimatorState, update_estimator
-from telemetry.estimation.levels import is_stuck
+from telemetry.estimation.levels import Suspect, is_near_limit, reviewed
 from telemetry.estimation.pumps import StatusChanges, Trip, detect_trips
 from telemetry.events import EventMessage
 from telemetry.forecast.history import DemandHistory
 from telemetry.frames import Frame, Quality, Reading
 from telemetry.history.duty import DutyLog, with_sample
-from telemetry.history.totals import Totals, power_drawn, totals_at, with_flow, with_power
+from telemetry.history.silences import with_silences_begun, with_silences_ended
+from telemetry.history.totals import Totals, totals_at, with_flow, with_power
 from telemetry.history.trend import QUARTER_S, TrendBuffer, extend_trend
 from telemetry.site_model.compartments import tank_geometries
 from telemetry.tags import Point, points
@@ -64,7 +65,7 @@ class Twin(Struct, frozen=True, kw_only=True):
         return self.estimator.demand_histories
 
     def with_reset_estimator(self) -> "Twin":
-        """Without its balances, models and trend. Readings, totals, statuses and demands stay."""
+        """Without its balances, filters and trend. Readings, totals, statuses and demands stay."""
         estimator = EstimatorState(demand_histories=self.demand_histories)
         return replace(self, estimator=estimator, trend=None)
 
@@ -77,15 +78,17 @@ def prepare(site: Site) -> None:
 def fold(site: Site, twin: Twin | None, frame: Frame) -> tuple[Twin, list[EventMessage]]:
     """The twin after a frame, and the events that the frame raises. `twin` is None at first.
 
-    1. If the frame is later than the twin, the estimator and the trend advance to the frame before.
+    1. If the frame is later than the twin, the estimator, the trend and the peaks advance.
     2. Each reading is scaled to SI, validated and stored. One that is no newer than the last value
        of its point is ignored, so duplicates and late frames do no harm.
-    3. Flows and powers are added to the totals, and statuses to the history.
+    3. Flows are added to the totals, and statuses to the history.
     4. Lost sensors, trips and changes of capacity or of drought stage become events.
     """
     time = frame.time.timestamp()
     work = _Fold(site, twin or Twin(time=time, totals=totals_at(site, None, time)), time)
     work.read(frame.readings)
+    for tank in frame.trusted or ():
+        work.trust(tank)
     return work.result()
 
 
@@ -120,7 +123,11 @@ class _Fold:
         self.events: list[Event] = []
         self.stale: list[Point] = []
         if time > twin.time:
-            self._advance_estimator(LatestReadings(twin.time, twin.values, self.table))
+            then = LatestReadings(twin.time, twin.values, self.table)
+            self._advance_estimator(then)
+            totals = with_silences_ended(site, self.totals, self.estimator, then)
+            totals = with_silences_begun(site, totals, self.estimator, then, time)
+            self.totals = with_power(site, totals, then, time)
 
     def read(self, readings: Mapping[str, float | bool | Reading | None]) -> None:
         time, table, values, lost = self.time, self.table, self.values, self.lost
@@ -139,7 +146,7 @@ class _Fold:
                 continue  # the point still has no value
             quantity = point.quantity
             if quantity == "level":
-                new = validation.check_noise(new, last)
+                new = self._screened(point, validation.check_noise(new, last), last)
             values[point.name] = new
             if quantity == "pressure":  # no plan depends on a pressure reading
                 continue
@@ -148,13 +155,24 @@ class _Fold:
             if quantity != "level":
                 self._accumulate(point, last, new)
 
+    def trust(self, tank: str) -> None:
+        """Believe a level sensor again, on an operator's word. It is still watched."""
+        suspects, name = self.estimator.suspects, f"{tank}.level"
+        value = self.values.get(name)
+        if name not in self.table or value is None or value.fault not in ("jump", "flat"):
+            return
+        cleared = Suspect("jump", value.value, is_cleared=True)
+        self.estimator = replace(self.estimator, suspects=suspects | {tank: cleared})
+        self.values[name] = PointValue(value.value, value.time, "good")
+        if name in self.lost:
+            self._set_sensor_lost(self.table[name], lost=False)
+
     def result(self) -> tuple[Twin, list[EventMessage]]:
         site, twin, trips = self.site, self.twin, self.twin.trips
         for point in self.stale:
             if self.now.usable(point.name) is None and point.name not in self.lost:
                 self._set_sensor_lost(point, lost=True)
         if self.pumps_read:
-            self.totals = with_power(site, self.totals, power_drawn(site, self.values), self.time)
             trips = detect_trips(site, trips, self.history, self.now)
             self.events += events.trip_events(twin.trips, trips)
         twin = replace(
@@ -188,6 +206,12 @@ class _Fold:
         """A later frame shows that all readings of the moment `then` have arrived."""
         before = self.estimator
         self.estimator = update_estimator(self.site, before, self.history, then)
+        for tank, suspect in self.estimator.suspects.items():
+            if suspect != before.suspects.get(tank):  # the step has ruled it out
+                point = self.table[f"{tank}.level"]
+                self.values[point.name] = _disbelieved(self.values[point.name], suspect)
+                if point.name not in self.lost:
+                    self._set_sensor_lost(point, lost=True)
         estimates, midnight = self.estimator.estimates, self.totals.day_began
         self.trend = extend_trend(
             self.site, self.trend, then, self.time, estimates, midnight, self.history
@@ -208,11 +232,26 @@ class _Fold:
         if point.quantity != "level":
             rests = point.is_count or not value or point.quantity == "capacity"
             return validate_reading(point, value, self.time, quality, last, rests)
-        tank = tank_geometries(self.site)[point.asset]
-        new = validate_reading(point, value, self.time, quality, last, tank.is_at_limit(value))
-        if new.flat_since and is_stuck(tank, self.estimator.estimates.get(point.asset), new):
-            return validation.as_stuck(new)
-        return new
+        rests = bool(is_near_limit(tank_geometries(self.site)[point.asset], value))
+        return validate_reading(point, value, self.time, quality, last, rests)
+
+    def _screened(self, point: Point, new: PointValue, last: PointValue | None) -> PointValue:
+        """A level's reading, made bad while its sensor is a suspect. A jump makes it one."""
+        name, estimator = point.asset, self.estimator
+        suspect = estimator.suspects.get(name)
+        if last is None or (new.quality == "bad" and new.fault not in ("jump", "flat")):
+            return new
+        if suspect:
+            tank, age_s = tank_geometries(self.site)[name], self.time - estimator.stepped
+            suspect = reviewed(tank, suspect, new, last, estimator.estimates.get(name), age_s)
+        elif new.fault == "jump":
+            suspect = Suspect("jump", new.value)
+        else:
+            return new
+        self.estimator = replace(estimator, suspects=estimator.suspects | {name: suspect})
+        if suspect.is_cleared:
+            return replace(new, quality="good", fault="", accepted=None) if new.fault else new
+        return _disbelieved(new, suspect)
 
     def _set_sensor_lost(self, point: Point, lost: bool, announce: bool = True) -> None:
         others = tuple(name for name in self.lost if name != point.name)
@@ -224,7 +263,7 @@ class _Fold:
         site, asset, quantity = self.site, point.asset, point.quantity
         self.pumps_read = self.pumps_read or asset in site.pumps
         if quantity == "flow":
-            if last is not None and last.quality != "bad":
+            if last and last.quality != "bad" and asset not in self.totals.silences:
                 self.totals = with_flow(site, self.totals, asset, last.value, last.time, new.time)
         elif quantity == "status":
             if new.quality != "bad":
@@ -237,6 +276,10 @@ class _Fold:
             if event or asset not in self.capacities:
                 self.capacities = self.capacities | {asset: flow}
             self.events += [event] if event else []
+
+
+def _disbelieved(value: PointValue, suspect: Suspect) -> PointValue:
+    return replace(value, quality="bad", fault=suspect.fault)
 
 
 def _with_status(

@@ -26,7 +26,6 @@ STUCK_REPEATS, STUCK_S = 6, 1800
 
 ReadingFault = Literal["", "flagged", "range", "jump", "flat", "future", "empty"]
 CurrentQuality = Quality | Literal["stale", "missing"]
-USABLE: tuple[CurrentQuality, ...] = ("good", "uncertain")
 
 FAULTS: dict[ReadingFault, str] = {
     "": "",
@@ -71,16 +70,16 @@ class LatestReadings(NamedTuple):
     points: Mapping[str, Point]
 
     def usable(self, name: str) -> PointValue | None:
-        """The value, unless it is missing, bad or stale."""
+        """The value, unless it is missing, bad or stale. This is the one rule for all readers."""
         value = self.values.get(name)
         if value is None or value.quality == "bad":
             return None
-        return value if self.time - value.time <= self.points[name].stale_s else None
+        point = self.points.get(name)  # it may have left the site's file
+        return value if point and self.time - value.time <= point.stale_s else None
 
     def status(self, name: str) -> PointValue | None:
-        """The value, however old: many statuses are sent only when they change."""
-        value = self.values.get(name)
-        return value if value and value.quality != "bad" else None
+        """The same, for a point that is sent on change. By default it never grows stale."""
+        return self.usable(name)
 
     def running(self, rating: Rating) -> int:
         """The number of running pumps in a rating's station."""
@@ -172,9 +171,7 @@ def empty_reading(last: PointValue, time: float) -> PointValue:
     return PointValue(last.value, time, "bad", 0.0, "empty", _last_accepted(last))
 
 
-def current_quality(
-    value: PointValue | None, now: float, stale_s: float = STALE_S
-) -> CurrentQuality:
+def current_quality(value: PointValue | None, now: float, stale_s: float) -> CurrentQuality:
     """The quality of a value at `now`, by which time it may be stale."""
     if value is None:
         return "missing"

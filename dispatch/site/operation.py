@@ -51,6 +51,8 @@ class Tariff(Section):
     """The name of a pattern that multiplies the price."""
     demand_charge: quantities.PowerPrice = 0.0
     """The price of raising the billing month's highest power."""
+    demand_interval: quantities.Duration = Field(default=900.0, ge=60, le=86400)
+    """The time over which power is averaged for the demand charge."""
     peak_so_far: quantities.Power = 0.0
     """The highest power so far in the billing month."""
 

@@ -58,6 +58,7 @@ class TankState(Struct):
     sigma_m: float | None
     age_s: float | None
     reason: str
+    is_ruled_out: bool = False  # the sensor is not believed; `restore` overrules that
 
 
 class StatusChange(Struct):
@@ -160,6 +161,7 @@ def site_state(fleet: Fleet, name: str) -> SiteState:
             sigma_m=known.sigma if known else None,
             age_s=known.age_s if known else None,
             reason=level.why if level else "no telemetry has come",
+            is_ruled_out=bool(read and read.quality == "bad" and read.fault in ("jump", "flat")),
         )
 
     return SiteState(

@@ -77,7 +77,16 @@ def command_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
         command = msgspec.structs.replace(command, id=command.id or uuid4().hex, **stamp)
         if refusal := backend.command(name, command):
             raise HTTPException(409, refusal)
+        if command.action == "restore" and not is_repeat:
+            trust_sensor(name, command.asset)
         return reply(command, 202)
+
+    def trust_sensor(name: str, tank: str) -> None:
+        """The twin reads only frames. This one has the newest time, so it moves no clock."""
+        if tank in backend.sites[name].tanks and (snapshot := backend.snapshots.get(name)):
+            time = datetime.fromtimestamp(snapshot.twin.time, UTC)
+            frame = Frame(site=name, time=time, readings={}, trusted=[tank])
+            backend.ingest([msgspec.json.encode(frame)])
 
     return router
 

@@ -72,9 +72,9 @@ class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """A request. Sent again with the same `id`, it changes nothing.
 
     `replan` asks for a new plan, `prices` brings new prices, and `restore` says that an `asset`
-    that failed is back in service. `approve` and `reject` answer the `plan` that waits. `force`
-    holds a pump in a `state` `until` a time, `reserve` gives a tank's reserve a `level_m`, and
-    `lift` ends either. `mode` chooses the site's mode.
+    that failed, or a tank's level sensor, is back in service. `approve` and `reject` answer the
+    `plan` that waits. `force` holds a pump in a `state` `until` a time, `reserve` gives a tank's
+    reserve a `level_m`, and `lift` ends either. `mode` chooses the site's mode.
 
     The API sets `by`, `time`, and `refused`, which is the reason if it has refused the command.
     """
@@ -169,7 +169,7 @@ def meets_outage(site: Site, pump: str, running: int, start: datetime, end: date
 
 def _check_asset(site: Site, command: Command) -> None:
     kinds = {
-        "restore": ("pump or plant", [*site.pumps, *site.plants]),
+        "restore": ("pump, plant or tank", [*site.pumps, *site.plants, *site.tanks]),
         "force": ("pump", [*site.pumps]),
         "reserve": ("tank", [*site.tanks]),
         "lift": ("pump or tank", [*site.pumps, *site.tanks]),

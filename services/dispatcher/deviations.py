@@ -16,9 +16,10 @@ from services.dispatcher.controller_state import ControllerState, Fault
 from services.dispatcher.orders import is_in_future
 from services.dispatcher.setpoints import Setpoint, in_force
 from services.dispatcher.topology import tanks_fed
+from telemetry.estimates import readings_at
 from telemetry.events import EventKind
 from telemetry.twin import Twin
-from telemetry.validation import USABLE, PointValue, current_quality
+from telemetry.validation import PointValue
 
 # Plans keep this share of a tank's range away from its reserve and its top, unless the site file
 # sets `planning.margin`. It absorbs errors of the demand forecast.
@@ -83,7 +84,7 @@ def _level_errors(
     """
     began = plan.start.timestamp()
     for name in sorted(site.tanks.keys() & plan.outcome.levels_m.keys()):
-        level = _usable(twin, f"{name}.level", now)
+        level = readings_at(site, twin, now).usable(f"{name}.level")
         if level and level.time >= began + 1:
             planned, error = planned_level(plan, name, level.time - began)
             yield name, level.value - offsets.get(name, 0.0) - planned, error
@@ -202,7 +203,7 @@ class Compliance:
         return None
 
     def _reading(self, asset: str, quantity: str) -> PointValue | None:
-        return _usable(self._twin, f"{asset}.{quantity}", self._now)
+        return readings_at(self._site, self._twin, self._now).usable(f"{asset}.{quantity}")
 
     def _raise(self, kind: EventKind, asset: str, message: str) -> None:
         self.events.append(Event(kind, asset, message))
@@ -210,8 +211,3 @@ class Compliance:
 
 def _works_again(fault: Fault, seen: float) -> bool:
     return seen < fault.left if fault.stuck_on else MIN_FLOW_SHARE * seen > fault.left + 1e-3
-
-
-def _usable(twin: Twin, point: str, now: float) -> PointValue | None:
-    value = twin.values.get(point)
-    return value if current_quality(value, now) in USABLE else None

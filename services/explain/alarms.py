@@ -29,7 +29,6 @@ Severity = Literal["alarm", "warning", "note"]  # the worst first
 # More items of one kind than this are grouped into one.
 MAX_SIMILAR = 3
 # These are often sent only when they change, so an old reading is not a fault.
-_SENT_ON_CHANGE = ("status", "fault", "capacity")
 
 
 class AttentionItem(Struct, frozen=True):
@@ -202,20 +201,24 @@ def _flows(site: Site, twin: Twin, now: float) -> _Items:
         yield _item("note", "pump_drift", pump, words)
 
 
+_SENSOR_LIES = {"flat": "is stuck", "jump": "reads {:.2f} m, which the water balance rules out"}
+
+
 def _levels(site: Site, controller: ControllerState, twin: Twin, now: float) -> _Items:
     reserve_of = with_reserves(site, controller.reserves.values()).reserve_level
     unobservable = estimates.unobservable_tanks(site, twin, now)
     for name, level in estimates.levels(site, twin, now).items():
         tank, reserve, point = site.tanks[name], reserve_of(name), f"{name}.level"
         value, fault = twin.values.get(point), level.why
-        if value and (value.fault, value.quality) == ("flat", "bad"):
-            fault = f"level sensor of tank {name} is stuck"
+        lie = _SENSOR_LIES.get(value.fault) if value and value.quality == "bad" else None
+        if value and lie:
+            fault = f"level sensor of tank {name} {lie.format(value.value)}"
         if level.why in unobservable:
             yield _item("alarm", "level_unknown", name, f"{fault}; the level cannot be estimated")
             continue
         if describe_fault(value, now, points(site)[point].stale_s):
             estimate = "" if level.measured else f"; the level is estimated at {level.value:.2f} m"
-            yield _item("warning", "sensor", name, fault + estimate)
+            yield _item("alarm" if lie else "warning", "sensor", name, fault + estimate)
         stands = f"tank {name} is at {'' if level.measured else 'about '}{level.value:.2f} m"
         if level.value < reserve - MIN_DEADBAND_M:
             is_severe = level.value < (tank.min_level + reserve) / 2
@@ -232,8 +235,7 @@ def _sensors(site: Site, twin: Twin, now: float) -> _Items:
     for name, value in twin.values.items():
         if (point := table.get(name)) and point.quantity != "level":
             quality = current_quality(value, now, point.stale_s)
-            is_expected = value.value and point.quantity not in _SENT_ON_CHANGE
-            if quality == "bad" or (quality == "stale" and is_expected):
+            if quality == "bad" or (quality == "stale" and value.value):
                 found[quality].append(name)
     for fault, names in found.items():
         severity: Severity = "warning" if fault == "bad" else "note"

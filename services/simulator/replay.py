@@ -28,7 +28,7 @@ from telemetry.estimates import TankLevel, ZoneDemand, demands, levels, pump_rat
 from telemetry.events import EventKind, EventMessage
 from telemetry.frames import MAX_READING, Frame, Reading
 from telemetry.history.matching import ColumnHeading, ColumnMatch, match_columns
-from telemetry.tags import STALE_S
+from telemetry.tags import SENT_ON_CHANGE, STALE_S
 from telemetry.twin import Twin, fold
 
 # A column is stale once it is this many of its usual steps late.
@@ -79,6 +79,8 @@ def to_recording(
 
 def _with_stale_time(tag: Tag, times: Array, values: Array) -> Tag:
     """Lengthen a tag's stale time, because exports are often sparser than live data."""
+    if tag.quantity in SENT_ON_CHANGE:
+        return tag
     steps = np.diff(times[~np.isnan(values)])
     usual = _STALE_STEPS * float(np.median(steps)) if len(steps) else 0.0
     return tag.model_copy(update={"stale_after": max(tag.stale_after or STALE_S, usual)})

@@ -19,14 +19,16 @@ NO_FLOW_SHARE = 0.05
 # A pump that was stopped for moving no water is tried again after this time: only a run can show
 # that it has been repaired.
 RETRY_S = 4 * HOUR
-# Running time over which a ratio is averaged, and the least before a drift is reported.
-MEMORY_S, MIN_RUNNING_S = 6 * HOUR, HOUR
+# The least running time with a meter before a drift is reported.
+MIN_RUNNING_S = HOUR
+# The least standard deviation of an hour's metered flow around the pump's usual one, as a share.
+RATIO_SIGMA = 0.02
 # A ratio this far from 1 is a drift. In a network, levels and demands move the flow too.
 DRIFT, NETWORK_DRIFT = 0.04, 0.12
 
 
 class FlowRatio(Struct, frozen=True, array_like=True, gc=False):
-    """Measured flow over rated flow, and the running time over which it was averaged."""
+    """Real flow over rated flow, and the running time for which a meter has shown it."""
 
     value: float
     seconds: float
@@ -50,28 +52,30 @@ class PumpPoints(NamedTuple):
     fills: list[TankGeometry]
 
 
-def update_flow_ratios(
-    site: Site,
-    ratios: dict[str, FlowRatio],
-    history: dict[str, StatusChanges],
-    now: LatestReadings,
-    seconds: float,
-) -> dict[str, FlowRatio]:
-    """Update the moving average of each pump that runs steadily at the end of a step."""
-    ratios, min_drift = dict(ratios), NETWORK_DRIFT if site.network else DRIFT
-    for pump in pump_points(site):
-        rating, flow = pump.rating, now.usable(pump.flow)
-        if not (rating and flow and _has_run_up(pump, history, now, flow.time)):
-            continue
-        model = rating.flows.get(now.running(rating)) if now.rating_applies(rating) else None
-        if model and flow.value > 4 * NO_FLOW_SHARE * model and not _tanks_are_full(pump, now):
-            old, span = ratios.get(pump.name, FlowRatio(1.0, 0.0, False)), min(seconds, HOUR)
-            total = min(old.seconds + span, MEMORY_S)
-            value = old.value + span / total * (flow.value / model - old.value)
-            drift = max(min_drift, 2.5 * rating.spread) / (2 if old.drifts else 1)  # hysteresis
-            drifts = total >= MIN_RUNNING_S and abs(value - 1) > drift
-            ratios[pump.name] = FlowRatio(round(value, 4), total, drifts)
-    return ratios
+def metered_ratio(
+    pump: PumpPoints, history: dict[str, StatusChanges], now: LatestReadings, seconds: float
+) -> tuple[float, float] | None:
+    """Metered over rated flow and its variance, if the pump runs steadily at the end of a step."""
+    rating, flow = pump.rating, now.usable(pump.flow)
+    if not (rating and flow and _has_run_up(pump, history, now, flow.time)):
+        return None
+    model = rating.flows.get(now.running(rating)) if now.rating_applies(rating) else None
+    if not model or flow.value <= 4 * NO_FLOW_SHARE * model or _tanks_are_full(pump, now):
+        return None
+    # The errors within an hour are alike, so its readings together count as one.
+    return flow.value / model, max(rating.spread, RATIO_SIGMA) ** 2 * max(HOUR / seconds, 1.0)
+
+
+def flow_ratio(
+    site: Site, rating: Rating, old: FlowRatio | None, value: float, metered_s: float
+) -> FlowRatio:
+    """A pump's ratio after a step. A drift begins only while its meter is read."""
+    old = old or FlowRatio(1.0, 0.0, False)
+    total = min(old.seconds + metered_s, MIN_RUNNING_S)
+    drift = max(NETWORK_DRIFT if site.network else DRIFT, 2.5 * rating.spread)
+    is_far = abs(value - 1) > (drift / 2 if old.drifts else drift)  # hysteresis
+    drifts = is_far and total >= MIN_RUNNING_S and (old.drifts or metered_s > 0)
+    return FlowRatio(round(max(value, 0.0), 4), total, drifts)
 
 
 def detect_trips(

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 
 from dispatch.units import DAY
 from telemetry.estimation.demand import Cusum
+from telemetry.estimation.pumps import FlowRatio
 from telemetry.site_model.compartments import BoundaryLink, Compartment
 from telemetry.validation import LatestReadings, PointValue
 
@@ -28,6 +29,17 @@ class LinkFlow(NamedTuple):
 
 
 _SHUT = LinkFlow(0.0, 0.0)
+
+
+class LinkVolume(Struct, frozen=True, array_like=True, gc=False):
+    """A link's flow at the last frame, and the m³ that it has passed since the last step."""
+
+    flow: LinkFlow
+    volume: float = 0.0
+    rated: float = 0.0  # the part that is from its rating, with no flow factor
+    sigma: float = 0.0  # from the error of its flow
+    timing_variance: float = 0.0  # from not knowing when between two frames the flow changed
+    guessed_s: float = 0.0
 
 
 class Counters(Struct, frozen=True, array_like=True, gc=False):
@@ -55,8 +67,8 @@ class WaterBalance(Struct, frozen=True, array_like=True, gc=False):
     cusum: Cusum | None = None
 
 
-def link_flow(link: BoundaryLink, ratio: float, now: LatestReadings) -> LinkFlow:
-    """By a meter, or else by the status and the rating. `ratio` is real flow over rated flow."""
+def link_flow(link: BoundaryLink, now: LatestReadings) -> LinkFlow:
+    """By a meter, or else by the status and the rating."""
     status = now.status(link.status) if link.status else None
     for name in link.meters:
         meter = now.usable(name)
@@ -66,12 +78,30 @@ def link_flow(link: BoundaryLink, ratio: float, now: LatestReadings) -> LinkFlow
     if status and not status.value:
         return _SHUT
     if link.rating and (status or link.status is None):
-        flow = ratio * link.rating.at(now.running(link.rating))
+        flow = link.rating.at(now.running(link.rating))
         applies = now.rating_applies(link.rating)
         error = max(RATING_SIGMA, link.rating.spread) if applies else GUESS_SIGMA
         return LinkFlow(flow, error * abs(flow), not applies, True)
     half = (link.rating.at(1) if link.rating else link.max_flow or 0.0) / 2
     return LinkFlow(half, abs(half), True)
+
+
+def integrate_link(old: LinkVolume | None, new: LinkFlow, seconds: float) -> LinkVolume | None:
+    """The volume after `seconds` more, which end with the flow `new`. None while it stays shut."""
+    if old is None and new == _SHUT:
+        return None
+    old = old or LinkVolume(_SHUT)
+    last, after_s = old.flow, 0.0 if seconds <= HOLDS_S else seconds / 2
+    before_s = seconds - after_s
+    before, after = last.flow * before_s, new.flow * after_s
+    return LinkVolume(
+        new,
+        old.volume + before + after,
+        old.rated + last.is_modelled * before + new.is_modelled * after,
+        old.sigma + last.sigma * before_s + new.sigma * after_s,
+        old.timing_variance + ((new.flow - last.flow) * before_s) ** 2 / 3,
+        old.guessed_s + last.is_guess * before_s + new.is_guess * after_s,
+    )
 
 
 def _disagree(link: BoundaryLink, meter: PointValue, status: PointValue) -> bool:
@@ -85,10 +115,15 @@ def unmetered_zones(compartment: Compartment, now: LatestReadings) -> list[str]:
     return [zone for zone in compartment.zones if _meter(compartment, zone, now) is None]
 
 
+def metered_demand(compartment: Compartment, now: LatestReadings) -> float:
+    return sum(_meter(compartment, zone, now) or 0.0 for zone in compartment.zones)
+
+
 def integrate_inflow(
     compartment: Compartment,
     balance: WaterBalance | None,
     link_flows: dict[str, LinkFlow],
+    ratios: dict[str, FlowRatio],
     now: LatestReadings,
 ) -> WaterBalance:
     """The balance with its net inflow, less metered demands, integrated up to `now`."""
@@ -96,7 +131,9 @@ def integrate_inflow(
     for link, sense in compartment.links:
         if sense:
             through = link_flows[link.name]
-            flow, variance = flow + sense * through.flow, variance + through.sigma**2
+            ratio = ratios.get(link.name) if through.is_modelled else None
+            flow += sense * through.flow * (ratio.value if ratio else 1.0)
+            variance += through.sigma**2
             # With no tank to fill, a pump delivers the demand, whatever its rating.
             if through.is_guess or (through.is_modelled and not compartment.tanks):
                 is_guess = True
@@ -104,7 +141,7 @@ def integrate_inflow(
         turnover = sum(tank.area * tank.range for tank in compartment.tanks) / DAY
         variance = max(variance, flow**2, turnover**2)
     if compartment.tanks:
-        flow -= sum(_meter(compartment, zone, now) or 0.0 for zone in compartment.zones)
+        flow -= metered_demand(compartment, now)
     if balance is None:
         counters = Counters(now.time)
         return WaterBalance(flow, variance**0.5, is_guess, counters, counters, counters, counters)

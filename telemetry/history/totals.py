@@ -1,14 +1,25 @@
 """Running totals for contracts and tariffs: volumes by day and month, and peak power."""
 
 from datetime import UTC, datetime, timedelta
+from typing import NamedTuple
 
 from msgspec import Struct
 from msgspec.structs import replace
 
 from dispatch.clock import midnights
 from dispatch.site.nodes import Plant, Source
-from dispatch.site.schema import Site
-from telemetry.validation import PointValue
+from dispatch.site.schema import Site, per_site
+from telemetry.estimation.water_balance import LONGEST_GAP_S
+from telemetry.validation import LatestReadings
+
+
+class Silence(Struct, frozen=True, array_like=True, gc=False):
+    """A meter is silent since this time, when it read `flow` and the tanks held `stored`."""
+
+    since: float
+    flow: float
+    stored: float | None
+    is_whole: bool = False  # the whole site fell silent
 
 
 class Totals(Struct, frozen=True):
@@ -20,6 +31,9 @@ class Totals(Struct, frozen=True):
     today: dict[str, float]
     this_month: dict[str, float]
     peaks: dict[str, float]
+    # By tariff: when its demand interval began, and the joules since.
+    intervals: dict[str, tuple[float, float]] = {}
+    silences: dict[str, Silence] = {}  # whose volumes are not yet counted
 
 
 def totals_at(site: Site, totals: Totals | None, time: float) -> Totals:
@@ -37,7 +51,8 @@ def totals_at(site: Site, totals: Totals | None, time: float) -> Totals:
         bought, peaks = dict.fromkeys(sellers, 0.0), dict.fromkeys(site.tariffs, 0.0)
     else:
         bought, peaks = totals.this_month, totals.peaks
-    return Totals(day.timestamp(), next_day.timestamp(), month_began, {}, bought, peaks)
+    running = (totals.intervals, totals.silences) if totals else ({}, {})
+    return Totals(day.timestamp(), next_day.timestamp(), month_began, {}, bought, peaks, *running)
 
 
 def with_flow(
@@ -57,32 +72,58 @@ def with_flow(
     )
 
 
-def with_power(site: Site, totals: Totals, drawn: dict[str, float], time: float) -> Totals:
-    """Raise each tariff's peak to what its pumps draw together."""
-    if time < totals.month_began:
+def with_power(site: Site, totals: Totals, then: LatestReadings, until: float) -> Totals:
+    """Hold the power of `then` up to `until`, and raise each tariff's peak to its interval means.
+
+    As in a utility's meter, the intervals follow the clock. A long silence counts for nothing.
+    """
+    if until - then.time > LONGEST_GAP_S:
         return totals
-    together: dict[str, float] = {}
-    for pump, power in drawn.items():
-        if (tariff := site.tariff_of(pump)) is not None:
-            together[tariff] = together.get(tariff, 0.0) + power
-    higher = {name: power for name, power in together.items() if power > totals.peaks.get(name, 0)}
-    return replace(totals, peaks=totals.peaks | higher) if higher else totals
+    peaks, intervals = totals.peaks, {}
+    for tariff, pumps in _pumps_by_tariff(site).items():
+        power, length = (
+            sum(_power(pump, then) for pump in pumps),
+            site.tariffs[tariff].demand_interval,
+        )
+        began, energy = totals.intervals.get(tariff, (0.0, 0.0))
+        time = max(then.time, totals.month_began)
+        while time < until:
+            if not began <= time < began + length:
+                began, energy = time - (time - totals.day_began) % length, 0.0
+            ends = min(began + length, until)
+            energy, time = energy + power * (ends - time), ends
+            if energy / length > peaks.get(tariff, 0.0):
+                peaks = peaks | {tariff: energy / length}
+        intervals[tariff] = began, energy
+    return replace(totals, peaks=peaks, intervals=intervals)
 
 
-def power_drawn(site: Site, values: dict[str, PointValue]) -> dict[str, float]:
-    """Each station's metered power, or else the lowest power of its running pumps.
+class _Station(NamedTuple):
+    power: str
+    status: str
+    lowest: dict[float, float]  # its lowest power, by the number of pumps that run
+
+
+@per_site
+def _pumps_by_tariff(site: Site) -> dict[str, list[_Station]]:
+    found: dict[str, list[_Station]] = {}
+    for name, pump in site.pumps.items():
+        if (tariff := site.tariff_of(name)) is not None:
+            duties = [] if site.network else pump.duties().items()
+            powers = sorted(((power, count) for (count, _), (_, power) in duties), reverse=True)
+            lowest: dict[float, float] = {count: power for power, count in powers}
+            found.setdefault(tariff, []).append(_Station(f"{name}.power", f"{name}.status", lowest))
+    return found
+
+
+def _power(station: _Station, now: LatestReadings) -> float:
+    """Its metered power, or else the lowest power of its running pumps.
 
     Unlike `Consumption`, it never takes a mean: a peak that is too high would stay for the month.
     """
-    drawn = {}
-    for name, pump in site.pumps.items():
-        power, status = values.get(f"{name}.power"), values.get(f"{name}.status")
-        known = status if status and status.quality != "bad" else None
-        if known and not known.value and not (power and power.time > known.time):
-            continue
-        if power and power.quality != "bad":
-            drawn[name] = power.value
-        elif known and not site.network:
-            duties = pump.duties().items()
-            drawn[name] = min((w for (n, _), (_, w) in duties if n == known.value), default=0.0)
-    return drawn
+    power, status = now.usable(station.power), now.status(station.status)
+    if status and not status.value and not (power and power.time > status.time):
+        return 0.0
+    if power:
+        return max(power.value, 0.0)
+    return station.lowest.get(status.value, 0.0) if status else 0.0

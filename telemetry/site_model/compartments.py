@@ -30,11 +30,8 @@ class TankGeometry:
     def volume(self, level: float) -> float:
         return float(self._tank.volume_at(level)) if self._tank.volume_curve else self.area * level
 
-    def after(self, level: float, inflow: float) -> float:
-        """The level after an inflow in m³, as if the tank had no floor and no top."""
-        if self._tank.volume_curve:
-            return float(self._tank.level_at(self.volume(level) + inflow))
-        return level + inflow / self.area
+    def level(self, volume: float) -> float:
+        return float(self._tank.level_at(volume)) if self._tank.volume_curve else volume / self.area
 
     def within(self, level: float) -> float:
         return min(max(level, self.low), self.high)
@@ -87,7 +84,7 @@ def _of_district(site: Site, district: District) -> Compartment:
     inside, switched = {*district.junctions, *district.tanks}, {**site.pumps, **site.valves}
     senses = {n: 0 for n, link in switched.items() if {link.start, link.end} <= inside}
     senses |= district.boundary
-    links = [(_boundary_link(site, n, _meters_in_line(site, n)), way) for n, way in senses.items()]
+    links = [(boundary_link(site, n, _meters_in_line(site, n)), way) for n, way in senses.items()]
     zones = [district.name] if district.demands else []
     pressures = [f"{junction}.pressure" for junction in district.junctions]
     tanks = [tank_geometries(site)[name] for name in district.tanks]
@@ -112,7 +109,7 @@ def _of_tanks(site: Site, layout: Layout) -> dict[str, Compartment]:
             others = [*others, route.origin]
         for tank, sense in ((route.destination, 1), (route.origin, -1)):
             if tank in found and route.origin != route.destination:
-                found[tank].links.append((_boundary_link(site, link, others), sense))
+                found[tank].links.append((boundary_link(site, link, others), sense))
     for zone, route in layout.supplies.items():
         if route.origin in found:
             found[route.origin].zones.append(zone)
@@ -120,7 +117,7 @@ def _of_tanks(site: Site, layout: Layout) -> dict[str, Compartment]:
     return found
 
 
-def _boundary_link(site: Site, link: str, others: list[str]) -> BoundaryLink:
+def boundary_link(site: Site, link: str, others: list[str]) -> BoundaryLink:
     rating = ratings(site).get(link)
     limits = [
         rating.max_flow if rating else None,

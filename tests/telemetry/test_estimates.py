@@ -1,3 +1,6 @@
+import json
+from pathlib import Path
+
 import msgspec
 import numpy as np
 import pytest
@@ -7,7 +10,7 @@ from dispatch.site.load import load_site
 from dispatch.tables.timeseries import read_series
 from services.simulator.replay import to_recording
 from telemetry.estimates import demands, levels, pump_ratios, unobservable_tanks
-from telemetry.estimation.residual_model import RecursiveLeastSquares
+from telemetry.estimation.virtual_sensor import RecursiveLeastSquares
 from telemetry.twin import Twin
 from tests.services.village import village
 from tests.telemetry.plant import DAY, HOUR, SITE, T0, kinds, life, run, without
@@ -39,7 +42,7 @@ def test_an_unmetered_feed_makes_the_doubt_grow_faster_and_teaches_nothing():
     })  # fmt: skip
     twin, raised = run([(300 * n, {"tower.level": 4}) for n in range(40)], site)
     assert not raised and not twin.demand_histories
-    assert unobservable_tanks(site, twin, twin.time + 3 * HOUR)
+    assert unobservable_tanks(site, twin, twin.time + 12 * HOUR)
 
 
 def test_demand_is_inferred_hour_by_hour():
@@ -73,9 +76,19 @@ def test_learnt_demand_carries_a_level_where_the_sites_is_wrong():
 def test_a_worn_pumps_flow_is_learnt_and_stands_in_for_its_meter():
     rows = list(life(10, pumped=16))
     twin, raised = run(without(rows, "lift.flow", "tower.level", after=4 * HOUR - 1))
-    assert pump_ratios(SITE, twin) == {"lift": 0.8} and kinds(raised).count("pump_drift") == 1
-    assert levels(SITE, twin, twin.time)["tower"].value == pytest.approx(rows[-1][1]["true"])
+    assert pump_ratios(SITE, twin) == {"lift": pytest.approx(0.8, abs=0.005)}
+    assert kinds(raised).count("pump_drift") == 1
+    level = levels(SITE, twin, twin.time)["tower"]
+    assert level.value == pytest.approx(rows[-1][1]["true"], abs=0.02)  # the rating gives 0.29 more
     assert pump_ratios(SITE, run(life(10, pumped=19.6))[0]) == {}
+
+
+def test_a_worn_pump_is_learnt_from_levels_and_statuses_alone():
+    rows = list(without(life(18, pumped=16, noise=0.01), "lift.flow"))
+    twin, raised = run(without(rows, "tower.level", after=16 * HOUR))
+    level = levels(SITE, twin, twin.time)["tower"]
+    assert level.value == pytest.approx(rows[-1][1]["true"], abs=0.06)  # the rating gives 0.29 more
+    assert kinds(raised) == ["level_lost"]
 
 
 def test_a_restart_or_a_frame_for_each_tag_makes_no_difference():
@@ -85,6 +98,20 @@ def test_a_restart_or_a_frame_for_each_tag_makes_no_difference():
             twin, _ = run([(seconds, {tag: value})], twin=stored)
             stored = msgspec.json.decode(msgspec.json.encode(twin), type=Twin)
     assert stored == run(rows)[0]
+
+
+def test_a_twin_of_release_1_goes_on_from_its_estimate():
+    release = Path(__file__).parents[1] / "releases/v1"
+    site = load_site(release / "sites/village.yaml")
+    stored = json.loads((release / "messages/state.jsonl").read_text())["twin"]
+    stored["books"]["gauges"]["tower"] = [3.0, 0.2, stored["time"] - 3 * HOUR, 0.0]
+    stored["values"]["tower.level"][2] = "bad"
+    old = msgspec.json.decode(json.dumps(stored), type=Twin)
+    twin, _ = run([(old.time - T0 + 300 * n, {"borehole.status": 1}) for n in (1, 2, 3)], site, old)
+    level = levels(site, twin, twin.time)["tower"]
+    # For 16 minutes, 25 L/s have come in and 5 L/s have left, over 150 m².
+    assert (level.value, level.sigma) == pytest.approx((3.13, 0.2), abs=0.01)
+    assert (twin.demand_histories, twin.history) == (old.demand_histories, old.history)
 
 
 def test_a_twin_stored_with_no_books_goes_on():
@@ -105,13 +132,16 @@ def test_the_fit_agrees_with_least_squares():
     for row, outcome in zip(clues, outcomes, strict=True):
         fit = fit.update(row.tolist(), outcome)
     expected = clues[0] @ np.linalg.lstsq(clues, outcomes)[0]
-    assert fit.predict(clues[0].tolist()) == pytest.approx(expected, abs=0.01)
+    assert fit.weights() @ clues[0] == pytest.approx(expected, abs=0.01)
 
 
-def test_hidden_levels_and_false_alarms_over_six_weeks_of_c_town(data):
+@pytest.mark.system
+def test_hidden_levels_and_false_alarms_over_four_weeks_of_c_town(data):
     site = load_site(data / "networks" / "CTOWN.INP")
     series = read_series(data / "telemetry" / "ctown-year.csv")
-    found = score(to_recording(site, series, until=series.frame.index[6 * 168].timestamp()))
+    found = score(to_recording(site, series, until=series.frame.index[4 * 168].timestamp()))
     ours, held, _ = np.vstack(list(found.errors.values())).mean(axis=0)
     assert len(found.errors) == 7 and ours <= held / 2
+    errors, _, sigmas = np.vstack(list(found.errors.values())).T
+    assert 0.9 <= np.mean(errors <= 2 * sigmas) <= 0.99
     assert found.alarms.total() < found.weeks

@@ -75,15 +75,8 @@ def test_volumes_are_cut_at_local_midnight_and_at_the_billing_day():
     assert state.this_month["well"] == pytest.approx(500 + 5 * 36 + 6)
     assert state_at(site, twin, T0 + 48 * HOUR).this_month["well"] == 0
     twin = folded(frame(50 * HOUR, {"well.flow": 0}), site=site, twin=twin)
-    assert twin.totals.this_month == twin.totals.today == {"well": pytest.approx(3 * 36)}
-
-
-def test_the_peak_is_metered_or_else_rated_and_lasts_for_the_month():
-    twin = folded(frame(0, {"lift.status": 1}))
-    assert twin.totals.peaks == {"grid": 10e3}
-    twin = folded(frame(1, {"lift.power": 12}), frame(DAY, {"lift.status": 0}), twin=twin)
-    assert twin.totals.peaks == {"grid": 12e3}
-    assert folded(frame(31 * DAY, {"lift.status": 0}), twin=twin).totals.peaks == {"grid": 0}
+    state = state_at(site, twin, twin.time)  # with no level, the mean of both flows counts
+    assert state.this_month == state.today == {"well": pytest.approx(3 * 18)}
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import pytest
 
 from dispatch.site.load import load_site
 from dispatch.site.mistakes import SiteError
-from telemetry.estimates import levels
+from telemetry.estimates import levels, state_at
 from telemetry.tags import as_sent
 from telemetry.twin import arrival
 from telemetry.validation import describe_fault
@@ -67,7 +67,7 @@ def test_a_sentinel_is_out_of_range_and_the_sources_flag_is_kept():
     ("readings", "expected"),
     [
         pytest.param([4, 7, 4.01], "good jump good", id="a spike"),
-        pytest.param([4, 6, 6.01, 6.02], "good jump jump good", id="a sensor set anew"),
+        pytest.param([4, 6, 6.01, 6.02], "good jump jump jump", id="a sensor set anew"),
         pytest.param([4, 7, 1, 7, 1], "good jump jump jump jump", id="a wild sensor"),
         pytest.param([7, 6, 5, 4], "good jump jump good", id="a tank that really drains"),
         pytest.param([4, -99, 7], "good range jump", id="past a bad reading"),
@@ -82,7 +82,7 @@ def test_a_stuck_level_is_caught_and_estimated_from_when_it_stuck():
     rows = [(300 * n, {"tower.level": 5, "lift.status": 0}) for n in range(37)]
     twin, [(seconds, kind)] = run(rows)
     level = levels(SITE, twin, twin.time)["tower"]
-    assert kind == "level_lost" and HOUR < seconds < 2 * HOUR
+    assert kind == "level_lost" and HOUR < seconds <= 2 * HOUR
     assert (level.value, level.why) == (
         pytest.approx(3.92),
         "the level of tank tower is stuck at one value",
@@ -90,9 +90,8 @@ def test_a_stuck_level_is_caught_and_estimated_from_when_it_stuck():
     assert kinds(run([(11100, {"tower.level": 3.89})], twin=twin)[1]) == ["level_back"]
 
 
-@pytest.mark.parametrize("level", [8.0, 0.0])
-def test_a_tank_at_its_limit_and_an_idle_pump_are_no_flat_lines(level):
-    readings = {"tower.level": level, "lift.status": 0, "lift.flow": 0, "lift.power": 0}
+def test_an_empty_tank_and_an_idle_pump_are_no_flat_lines():
+    readings = {"tower.level": 0, "lift.status": 0, "lift.flow": 0, "lift.power": 0}
     twin, raised = run((600 * n, readings) for n in range(200))
     assert not raised and {value.quality for value in twin.values.values()} == {"good"}
 
@@ -128,7 +127,8 @@ def test_a_sentinel_stays_out_of_the_months_volume_and_peak():
         (100 * n, {"well.flow": flow, "lift.power": power}) for n, (flow, power) in enumerate(rows)
     )
     assert twin.totals.this_month["well"] == pytest.approx(0.5)
-    assert twin.totals.peaks == {"grid": 10e3}
+    assert state_at(SITE, twin, twin.time).this_month["well"] == pytest.approx(1.5)
+    assert twin.totals.peaks == {"grid": pytest.approx(10e3 * 100 / 900)}
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,12 @@ function assetNotices(site, name, held) {
         h("p", "Plans do not use it for now."),
         offer("Put back in service…", restoreDialog),
       ),
+    items.some((item) => isDisbelieved(site, item)) &&
+      h(
+        "div.offer",
+        h("p", "Plans do not use this reading for now."),
+        offer("Trust the sensor…", trustDialog),
+      ),
   ];
 }
 
@@ -189,6 +195,25 @@ export const restoreDialog = (asset) => ({
         label: "Put back in service",
         command: { action: "restore", asset },
         done: `Plans may use ${asset} again.`,
+      },
+    ),
+});
+
+/** Whether an item is about a level sensor that the twin has ruled out. */
+export const isDisbelieved = (site, { kind, asset }) =>
+  (kind === "sensor" || kind === "level_unknown") && site.state.tanks[asset]?.is_ruled_out;
+
+export const trustDialog = (asset) => ({
+  title: `Trust the level sensor of ${asset}`,
+  view: (site, dialog) =>
+    confirmation(
+      site,
+      dialog,
+      "Check the level on site first. Plans will use the reading in place of the estimate.",
+      {
+        label: "Trust the sensor",
+        command: { action: "restore", asset },
+        done: `Plans use the level sensor of ${asset} again.`,
       },
     ),
 });

@@ -2,12 +2,14 @@
 
 import { token } from "./api.js";
 import {
+  isDisbelieved,
   overrideWords,
   removeOverrideDialog,
   plantDialog,
   pumpDialog,
   restoreDialog,
   tankDialog,
+  trustDialog,
 } from "./asset-dialogs.js";
 import { iso, seconds } from "./clock.js";
 import { open } from "./dialog.js";
@@ -287,6 +289,7 @@ function attentionPanel(site, checks) {
               sign(item.severity),
               h("span", sentence(item.message, site.names)),
               item.kind === "out_of_service" && offer("Restore", item.asset, restoreDialog),
+              isDisbelieved(site, item) && offer("Trust", item.asset, trustDialog),
             ),
           ),
         held.map((each) =>

@@ -76,7 +76,9 @@ def _apply(site: Site, controller: ControllerState, command: Command, moment: da
         case "replan":
             event = Event(EventKind.REPLAN_COMMAND, "", "an operator asked for a new plan")
         case "restore":
-            words = f"an operator put {command.asset} back in service"
+            is_tank = command.asset not in site.pumps | site.plants
+            what = f"the level sensor of {command.asset}" if is_tank else command.asset
+            words = f"an operator put {what} back in service"
             event = Event(EventKind.ASSET_RESTORED, command.asset, words)
         case "mode":
             words = f"the mode goes from {controller.mode} to {command.mode}"

@@ -149,3 +149,17 @@ def test_openapi_describes_the_real_bodies(api):
     assert set(re.findall(r'"#/components/schemas/([^"]+)"', reply.text)) <= set(schemas)
     assert "Frame" in json.dumps(reply.json()["paths"][SEND]["post"]["requestBody"])
     assert set(schemas["SiteState"]["properties"]) == set(api.get(f"{SITE}/state").json())
+
+
+def test_restore_makes_the_twin_believe_a_level_that_it_had_ruled_out(api):
+    def tower():
+        tank = api.get(f"{SITE}/state").json()["tanks"]["tower"]
+        return round(tank["level_m"]), tank["source"], tank["is_ruled_out"]
+
+    for seconds, level in enumerate([2, 7, 7, 7, 7]):
+        api.post(SEND, content=message(seconds, {"tower.level": level, "lift.status": 0}))
+    assert tower() == (2, "estimated", True)
+    api.post(f"{SITE}/commands", json={"action": "restore", "asset": "tower"}).raise_for_status()
+    assert tower() == (7, "measured", False)
+    api.post(SEND, content=message(600, {"tower.level": 6.95}))
+    assert tower() == (7, "measured", False)

@@ -21,7 +21,7 @@ def _example(name, **changes):
 
 
 SITES = [
-    *map(made_up, ["glance", "reserve", "mode", "restore", "what-if", "steady", "keys"]),
+    *map(made_up, ["glance", "reserve", "mode", "restore", "trust", "what-if", "steady", "keys"]),
     *map(made_up, ["cut", "hung", "old-plan", "unanswered", "fallback", "new", "today", "loaded"]),
     made_up("eased"),
     made_up("force", timezone="Asia/Kathmandu"),

@@ -107,6 +107,17 @@ def test_a_pump_that_tripped_is_put_back_in_service(service, visit):
     assert driver.done() == [("restore", "lift", "done")]
 
 
+def test_a_sensor_that_is_ruled_out_is_trusted_again(service, visit):
+    driver = SiteDriver(service, "trust").start({"tower.level": 2, "lift.status": 0})
+    driver.send({"tower.level": 7, "lift.status": 0}, later=60)
+    page = visit(driver.address())
+    expect(region(page, "Attention")).to_contain_text("which the water balance rules out")
+    press(page, "Trust tower")
+    press(page.get_by_role("dialog"), "Trust the sensor")
+    expect(region(page, "Attention")).not_to_contain_text("rules out")
+    assert driver.done() == [("restore", "tower", "done")]
+
+
 def test_a_plan_is_rejected_and_the_next_approved(service, visit):
     driver = SiteDriver(service, "approve").start()
     page = visit(driver.address())

@@ -177,3 +177,11 @@ def test_the_time_to_refill_by_stands_still_while_the_tank_is_low():
     room = Room(NIGHT, tower(4, 1))
     assert room.hears(HOUR, tower(4.2, 1)).refill_by == at(25 * HOUR).timestamp()
     assert room.hears(3 * HOUR, tower(3.5, 1)).refill_by == at(24 * HOUR).timestamp()
+
+
+@pytest.mark.parametrize("minutes", [10, 50, 120])
+def test_a_pump_whose_status_is_sent_on_change_is_seen_not_to_start(minutes):
+    room = Room(Schedule({"lift": [Switch(0, 0), Switch(60 * minutes, 1)]}), tower(4, 0))
+    room.memory = replace(room.memory, effective_since=T0)
+    job = room.hears(60 * minutes + 300, {"tower.level": 4 - 0.006 * minutes})
+    assert ("pump_trip", "pump lift did not start") in said(job)

@@ -109,3 +109,12 @@ def test_a_stuck_level_sensor_is_called_so(fleet):
     twin = replace(snapshot.twin, values=values | stuck)
     fleet.snapshots["village"] = replace(snapshot, twin=twin)
     assert fleet.alarms("village")[0].message.startswith("Level sensor of tank tower is stuck")
+
+
+def test_a_level_that_is_ruled_out_raises_an_alarm_that_names_its_sensor(fleet):
+    fleet.ingest([message(n, WELL | {"tower.level": x}) for n, x in enumerate([4, 8, 8, 8, 8])])
+    [item] = fleet.alarms("village")
+    assert (item.severity, item.kind, item.asset) == ("alarm", "sensor", "tower")
+    assert (
+        "level sensor of tank tower reads 8.00 m, which the water balance" in item.message.lower()
+    )
