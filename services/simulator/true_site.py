@@ -155,14 +155,18 @@ def with_model_error(site: Site, size: float, seed: int, folder: Path) -> Site:
             for name in site.pumps
         },
         roughness=dict.fromkeys(piped, 1 + draw("age", ALL_PIPES)),
-        demands={
-            z: DemandCorrection(1 + draw(f"demand {z}", DEMAND), draw(f"late {z}", DEMAND_DELAY_S))
-            for z in zones
-        },
+        demands={name: _demand_error(name, draw) for name in zones},
         areas={name: (1 + draw(f"tank {name}", TANK_DIAMETER)) ** 2 for name in site.tanks},
         offsets={name: draw(f"bias {name}", LEVEL_OFFSET_M) for name in site.tanks},
     )
     return calibrated(site, errors)
+
+
+def _demand_error(zone: str, draw: Draw) -> DemandCorrection:
+    """With this smoothing, a delay interpolates between two hours. So it is an hour at most."""
+    delay_s = min(max(draw(f"late {zone}", DEMAND_DELAY_S), -HOUR), HOUR)
+    scale = 1 + draw(f"demand {zone}", DEMAND)
+    return DemandCorrection(scale, delay_s, smoothing=abs(delay_s) / HOUR)
 
 
 def _with_uneven_pipes(project: Project, draw: Draw) -> str:

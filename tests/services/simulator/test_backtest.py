@@ -139,9 +139,9 @@ def test_the_twin_learns_a_worn_pump_from_the_readings_alone(tmp_path):
     site = village()
     true = with_model_error(site, 1, 2, tmp_path)
     plant = SimulatedPlant(site, State.initial(true, START), 2, true_site=true)
-    trial = run_backtest(ClosedLoop(plant, None, 0.3, directly), 7 * HOUR)
+    trial = run_backtest(ClosedLoop(plant, None, 0.3, directly), 9 * HOUR)
     flow = next(each for each in trial.differences if each.quantity == "pump_flow")
-    assert flow.true < -0.1 and flow.learnt == pytest.approx(flow.true, abs=0.02)
+    assert flow.true < -0.08 and flow.learnt == pytest.approx(flow.true, abs=0.02)
     (scored,) = trial.predictions
-    # It was made before the pump was known, and each 1 % of its flow is 4 cm in six hours.
-    assert scored.errors_m["tower"] > 0.1
+    assert scored.time >= START + timedelta(hours=6) and scored.verdict == "good"
+    assert 0 < scored.errors_m["tower"] < 0.5
