@@ -7,7 +7,9 @@ The result is a normal distribution, which can be the prior for later samples. U
 is an iterated extended Kalman filter on the parameters.
 """
 
+import time
 from collections.abc import Callable
+from math import inf
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,7 +18,7 @@ from scipy.optimize import least_squares
 from dispatch.calibration import Calibration, DemandCorrection
 from dispatch.series import Array
 from dispatch.site.schema import Site
-from telemetry.calibration.hydraulics import Hydraulics, hydraulics_of
+from telemetry.calibration.hydraulics import Hydraulics, Mask, hydraulics_of
 from telemetry.calibration.parameters import (
     DEMAND_KINDS,
     PUMP_KINDS,
@@ -35,6 +37,10 @@ STEP = 0.2
 # The model is linearised again once some parameter has moved this far.
 RELINEARISE = 0.5
 MAX_EVALUATIONS = 12
+USUAL_LINEARISATIONS = 4
+# The Jacobian is dense, and the optimiser keeps several copies of it.
+MAX_JACOBIAN_CELLS = 2e7
+_TIMED_ROWS = 24
 
 # It is told the number of each step, and the root mean square of the residuals. 1 is a good fit.
 Progress = Callable[[int, float], None]
@@ -47,10 +53,12 @@ def fit(
     *,
     only_identified: bool = False,
     progress: Progress | None = None,
+    deadline: float = inf,
 ) -> Estimate:
     """The estimate after these samples. `site` must be as its file states it.
 
     With `only_identified`, the parameters that the data do not determine keep the file's values.
+    The model is linearised again only if that will end before the monotonic time `deadline`.
     """
     model = hydraulics_of(site, samples)
     parameters = parameters_of(site, model.pipe_areas, list(model.demands))
@@ -58,7 +66,7 @@ def fit(
         prior = Estimate.prior(parameters)
     if len(samples.times) < 2 or not model.is_known.any():
         return prior
-    problem = _LeastSquares(model, prior, progress)
+    problem = _LeastSquares(model, prior, progress, deadline)
     if not problem.count:
         return prior
     mean = problem.solve(prior.mean, np.arange(len(parameters)))
@@ -74,18 +82,46 @@ def fit(
     )
 
 
+def affordable_rows(site: Site, samples: Samples, seconds: float) -> int:
+    """How many samples like these can be fitted in that time, and in a modest memory."""
+    model, count = hydraulics_of(site, samples), len(samples.times)
+    parameters = parameters_of(site, model.pipe_areas, list(model.demands))
+    timed, began = np.arange(count) % (count // _TIMED_ROWS + 1) == 0, time.monotonic()
+    model.solve(Calibration(), timed)
+    solve_s = (time.monotonic() - began) / (timed.sum() if site.network else count)
+    solves = sum(_rows_to_solve(model, each).mean() for each in parameters)
+    row_s = solve_s * (USUAL_LINEARISATIONS * solves + 2 * MAX_EVALUATIONS)
+    cells = len(parameters) * max(model.is_known.sum() / count, 1.0)
+    return int(min(seconds / max(row_s, 1e-9), MAX_JACOBIAN_CELLS / cells))
+
+
+def _rows_to_solve(model: Hydraulics, parameter: Parameter) -> Mask:
+    """The samples at which the derivative by a parameter takes a solve of its own."""
+    kind, asset, _ = parameter
+    rows = np.asarray(model.is_known.any(axis=1))
+    if kind in PUMP_KINDS:
+        is_seen = kind != "efficiency" or f"{asset}.power" in model.points
+        return rows & (model.samples.running(asset) > 0) & is_seen
+    return rows & (kind in ("roughness", "demand", "offset"))
+
+
 class _LeastSquares:
-    def __init__(self, model: Hydraulics, prior: Estimate, progress: Progress | None) -> None:
+    def __init__(
+        self, model: Hydraulics, prior: Estimate, progress: Progress | None, deadline: float
+    ) -> None:
         self._model, self._prior, self._progress = model, prior, progress
         self._parameters, self._steps = prior.parameters, 0
         self._bounds = np.array([each.prior.bound / each.prior.sigma for each in prior.parameters])
         self._prior_weights = np.linalg.inv(np.linalg.cholesky(prior.covariance))
         self._solved: tuple[bytes, Array] = b"", np.empty(0)
+        began = time.monotonic()
         self._linearise(prior.mean)
-        levels = [self._slopes[n] / STEP / p.prior.sigma for n, p in self._of_kind("offset")]
-        stiffness = np.sqrt(sum((each**2 for each in levels), np.zeros(model.is_known.shape)))
+        self._last_start = deadline - (time.monotonic() - began)  # of another linearisation
+        stiffness = np.linalg.norm(self._slopes_by("offset"), axis=2)
         start = self._calibration(prior.mean), self._results(prior.mean)
-        self._residuals = Residuals(model, *start, self._by_demand, stiffness)
+        self._residuals = Residuals(
+            model, *start, self._by_demand, stiffness, self._slopes_by("roughness")
+        )
         self.count = self._residuals.weights.shape[0]
         self._derivatives: Array | None = None
 
@@ -126,7 +162,8 @@ class _LeastSquares:
         return np.concatenate([self._residuals.weights @ differences, from_prior])
 
     def _jacobian(self, deviations: Array) -> Array:
-        if np.abs(deviations - self._linearised_at).max() > RELINEARISE:
+        has_moved = np.abs(deviations - self._linearised_at).max() > RELINEARISE
+        if has_moved and time.monotonic() < self._last_start:
             self._linearise(deviations)
             self._derivatives = None
         if self._derivatives is None:
@@ -152,12 +189,10 @@ class _LeastSquares:
         self._slopes: dict[int, Array] = {}
         self._by_demand: dict[str, Array] = {}
         for n, each in self._of_kind(*PUMP_KINDS, "roughness", "demand", "offset"):
-            is_pump = each.kind in PUMP_KINDS
-            if each.kind == "efficiency" and f"{each.asset}.power" not in model.points:
+            rows = _rows_to_solve(model, each)
+            if each.kind in PUMP_KINDS and not rows.any():
                 continue
             stepped = self._calibration(_stepped(deviations, n))
-            rows = np.asarray(model.is_known.any(axis=1))
-            rows &= model.samples.running(each.asset) > 0 if is_pump else True
             change = np.nan_to_num(model.solve(stepped, rows) - results)
             if each.kind == "demand":  # this gives the effect of its delay and its shape too
                 more = self._demand(each.asset, stepped) - self._demand(each.asset, calibration)
@@ -178,6 +213,11 @@ class _LeastSquares:
                 results = results + self._by_demand[each.asset] * more[:, None]
             found[:, n] = weights @ (self._residuals.differences(stepped, results) - before) / STEP
         return np.vstack([found, self._prior_weights])
+
+    def _slopes_by(self, kind: str) -> Array:
+        """The results' derivatives, along a third axis, by each parameter of a kind."""
+        slopes = [self._slopes[n] / STEP / each.prior.sigma for n, each in self._of_kind(kind)]
+        return np.stack(slopes or [np.zeros(self._model.is_known.shape)], axis=2)
 
     def _results(self, deviations: Array) -> Array:
         if self._solved[0] != deviations.tobytes():

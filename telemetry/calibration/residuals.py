@@ -11,6 +11,7 @@ one noisy level spoils two balances. So each series is whitened with the covaria
 from typing import TypeAlias
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import solve_triangular
@@ -27,18 +28,25 @@ HOURLY_SIGMA, DAILY_SIGMA = 0.12, 0.07
 LEVEL_SIGMA_M = 0.012
 # A model's flow has this error even with the best parameters, as a share of it.
 MODEL_SIGMA = 0.02
+# Each sensor depends on other pipes, which differ from their area's roughness. Without this error,
+# the fit would bend demands and offsets to make the sensors agree.
+PIPE_SIGMA = 0.05
 # A meter's noise and its bias: as shares of the reading, and at least in SI.
 METER_SIGMAS = {
     "flow": ((0.015, 2e-4), (0.005, 0.0)),
     "power": ((0.02, 100.0), (0.005, 0.0)),
     "pressure": ((0.0, 0.25), (0.0, 0.3)),  # the bias includes the error of the node's elevation
 }
+# A reading is left out if its error is so far from the median of those around it.
+SPIKE_SIGMAS, SPIKE_WINDOW = 6, 7
 # A level that rests this near to the top for this long is at the top, which shows its offset.
 AT_TOP_M, RESTING_S, TOP_SIGMA_M = 0.15, HOUR, 0.02
 
 
 class Residuals:
-    """`slopes` are the model's results by each area's demand, and `stiffness` by the levels."""
+    """`slopes` are the model's results by each area's demand, `stiffness` by the levels, and
+    `friction` by the logarithm of each area's pipe capacity.
+    """
 
     def __init__(
         self,
@@ -47,6 +55,7 @@ class Residuals:
         results: Array,
         slopes: dict[str, Array],
         stiffness: Array,
+        friction: Array,
     ) -> None:
         self._model, self._slopes, samples = model, slopes, model.samples
         self._tanks, self._seconds = model.site.tanks, np.diff(samples.times)
@@ -60,9 +69,9 @@ class Residuals:
             strays += (slope * np.maximum(flows, flows.mean() / 2)[:, None]) ** 2
         self._strays, is_known = np.sqrt(strays), model.is_known & ~np.isnan(results)
         blocks = [
-            self._tank_weights(n, is_known[:, n], results[:, n], stiffness[:, n])
+            self._tank_weights(n, is_known[:, n], results[:, n], stiffness[:, n], friction[:, n])
             if n < len(self._tanks)
-            else self._meter_weights(n, is_known[:, n], name)
+            else self._meter_weights(n, is_known[:, n], name, results[:, n], friction[:, n])
             for n, name in enumerate(names)
         ]
         blocks += [self._top_weights(n, results[:, n]) for n in range(len(self._tanks))]
@@ -94,7 +103,9 @@ class Residuals:
             self._missed[area] = correction, volumes - _means(flows) * self._seconds
         return self._missed[area][1]
 
-    def _tank_weights(self, n: int, is_known: Mask, inflows: Array, stiffness: Array) -> Weights:
+    def _tank_weights(
+        self, n: int, is_known: Mask, inflows: Array, stiffness: Array, friction: Array
+    ) -> Weights:
         tank, seconds, times = (
             list(self._tanks.values())[n],
             self._seconds,
@@ -106,9 +117,11 @@ class Residuals:
         first, last = read[:-1][is_pair], read[1:][is_pair]
         inflows, strays = np.nan_to_num(inflows), _means(self._strays[:, n]) * seconds
         wrong = MODEL_SIGMA * _means(np.abs(inflows)) * seconds
-        # A switch is equally likely at any moment between two samples.
-        apart = (np.diff(inflows) * seconds) ** 2 / 12
-        apart += (LEVEL_SIGMA_M * _means(stiffness) * seconds) ** 2
+        by_pipes = PIPE_SIGMA * _means(friction) * seconds[:, None]
+        # A switch is equally likely at any moment between two samples. But timers keep the same
+        # moment all day, and so does a status that is reported late.
+        late = np.diff(inflows) * seconds / 12**0.5
+        apart = late**2 + (LEVEL_SIGMA_M * _means(stiffness) * seconds) ** 2
         noise = LEVEL_SIGMA_M * tank.capacity / max(tank.max_level - tank.min_level, 0.01) + 1e-6
         blocks = []
         for day in np.unique(self._days[first]):
@@ -119,12 +132,15 @@ class Residuals:
                 HOURLY_SIGMA**2 * near + DAILY_SIGMA**2
             )
             within += np.outer(wrong[steps], wrong[steps]) * near + np.diag(apart[steps])
+            within += by_pipes[steps] @ by_pipes[steps].T + np.outer(late[steps], late[steps])
             spans, change = 1.0 * ((a <= steps) & (steps < b)), 1.0 * (rows == b) - (rows == a)
             covariance = spans @ within @ spans.T + noise**2 * change @ change.T
             blocks.append(self._whitening(covariance, change, rows))
         return self._stacked(blocks)
 
-    def _meter_weights(self, n: int, is_known: Mask, point: str) -> Weights:
+    def _meter_weights(
+        self, n: int, is_known: Mask, point: str, modelled: Array, friction: Array
+    ) -> Weights:
         asset, _, quantity = point.rpartition(".")
         site, samples, read = self._model.site, self._model.samples, self._read[:, n]
         is_used = is_known & ~np.isnan(read)
@@ -134,6 +150,8 @@ class Residuals:
             # A pump that runs and moves no water has tripped, which says nothing about its curve.
             is_used &= quantity == "pressure" or (running > 0) & (read != 0)
         noise, bias = (np.hypot(share * read, least) for share, least in METER_SIGMAS[quantity])
+        usual = np.hypot(noise, HOURLY_SIGMA * self._strays[:, n])
+        is_used[is_used] = ~_is_spike((read - modelled)[is_used], usual[is_used])
         blocks = []
         for day in np.unique(self._days[is_used]):
             rows = np.flatnonzero(is_used & (self._days == day))
@@ -142,6 +160,7 @@ class Residuals:
             # Demand also strays from minute to minute.
             covariance += np.diag(noise[rows] ** 2 + (HOURLY_SIGMA * strays / 2) ** 2)
             covariance += np.outer(bias[rows], bias[rows])
+            covariance += PIPE_SIGMA**2 * friction[rows] @ friction[rows].T
             blocks.append(self._whitening(covariance, np.eye(len(rows)), rows))
         return self._stacked(blocks)
 
@@ -168,6 +187,15 @@ class Residuals:
 
     def _stacked(self, blocks: list[Weights]) -> Weights:
         return sparse.vstack(blocks) if blocks else sparse.csr_array((0, len(self._days)))
+
+
+def _is_spike(misses: Array, sigmas: Array) -> Mask:
+    """The Hampel filter. Whitening would spread a spike over a day, beyond the loss's reach."""
+    if len(misses) < SPIKE_WINDOW:
+        return np.zeros(len(misses), bool)
+    windows = sliding_window_view(np.pad(misses, SPIKE_WINDOW // 2, "reflect"), SPIKE_WINDOW)
+    apart = np.abs(misses - np.median(windows, axis=1))
+    return np.asarray(apart > SPIKE_SIGMAS * np.maximum(sigmas, 1.5 * np.median(apart)))
 
 
 def _means(values: Array) -> Array:

@@ -114,6 +114,9 @@ class Corrector:
         project, node = self.project, self.project.nodes[name]
         if index := project.getnodevalue(node, EN.EN_VOLCURVE):
             points = [(level, factor * volume) for level, volume in project.curve(index)]
+            # EPANET rounds the tank's limits, and refuses a curve that seems to end inside them.
+            for end, outwards in ((0, -1e-9), (-1, 1e-9)):
+                points[end] = points[end][0] + outwards, points[end][1]
             project.setnodevalue(node, EN.EN_VOLCURVE, self._curve(f"~volume{node}", points))
         else:
             diameter = project.getnodevalue(node, EN.EN_TANKDIAM)
