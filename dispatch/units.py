@@ -97,6 +97,13 @@ def to_si(written: object, kind: str) -> float:
     return value
 
 
+def scaled(written: str, factor: float) -> str:
+    """A valid quantity times a factor, in the same unit."""
+    match = _QUANTITY.fullmatch(_tidied(written))
+    assert match
+    return f"{float(f'{float(match[1]) * factor:.5g}'):.12g} {match[2]}".strip()
+
+
 def currency_of(written: object) -> str:
     """The currency that a price states, or "" if it states none."""
     price = _PRICE.fullmatch(_tidied(written))

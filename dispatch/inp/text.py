@@ -50,6 +50,14 @@ def line_of(words: Iterable[str]) -> str:
     return f" {line}{_BLANKS}" if '"' in line else f" {line}"
 
 
+def with_word(line: str, place: int, word: str) -> str:
+    """The line with one word replaced, or added after the last. Its layout and comment stay."""
+    found = list(_WORD.finditer(line.partition(";")[0]))
+    if place == len(found):
+        return f"{line[: found[-1].end()]}  {word}{line[found[-1].end() :]}"
+    return line[: found[place].start()] + word + line[found[place].end() :]
+
+
 def number_in(word: str) -> float:
     """The value of a word, or NaN if it is not a finite number."""
     try:

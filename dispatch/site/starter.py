@@ -44,7 +44,7 @@ _TARIFFS = """\
 def starter(site: Site, folder: Path) -> str:
     """The text of a site file, to be kept in `folder`, over the network of a bare site."""
     assert site.network
-    network = _path_from(folder, site.network)
+    network = path_from(folder, site.network)
     if re.search("[\udc80-\udcff]", network):
         raise InputError("is not named in UTF-8, as a site file needs; rename it", network)
     head = _HEAD.format(id=_name(site.id), network=_name(network))
@@ -90,7 +90,7 @@ def _comment(text: str) -> str:
     return "".join(letter if letter.isprintable() else "?" for letter in text)
 
 
-def _path_from(folder: Path, network: Path) -> str:
+def path_from(folder: Path, network: Path) -> str:
     """Relative where the two are likely to be moved together."""
     folder, network = folder.resolve(), network.resolve()
     if folder.parts[:2] != network.parts[:2]:

@@ -10,6 +10,7 @@ import typer
 
 from dispatch.errors import InputError
 from services.cli.admin import backup, restore, token
+from services.cli.calibrate import calibrate
 from services.cli.command import add_command, plain_error
 from services.cli.forecast import forecast
 from services.cli.gateway import gateway
@@ -23,7 +24,7 @@ from services.cli.studies import drought, pressures, rota
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 _RUNNING = (demo, plan, serve, simulate, token, backup, restore)
-_STUDYING = (replay, backtest, forecast, drought, rota, pressures)
+_STUDYING = (replay, calibrate, backtest, forecast, drought, rota, pressures)
 for command in (*_RUNNING, *_STUDYING, examples, init, check):
     add_command(app, command)
 app.add_typer(gateway, name="gateway")

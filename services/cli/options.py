@@ -20,6 +20,14 @@ def flag(metavar: str, text: str, *names: str, **limits: Any) -> Any:
 
 SiteFile = Annotated[Path, Argument(metavar="SITE", help="A site file, or an EPANET .inp file.")]
 Out = Annotated[Path | None, flag("DIR", "Write JSON, CSV files and report.html here.")]
+HistoryFile = Annotated[
+    Path, Argument(metavar="HISTORY", help="A historian's export: CSV or .xlsx.")
+]
+Tags = Annotated[
+    list[str] | None, flag("COLUMN=POINT", "What a column holds, as in LT1=tower.level.")
+]
+Since = Annotated[str | None, flag("TIME", "Leave out earlier rows.", "--from")]
+Until = Annotated[str | None, flag("TIME", "Stop before this time.")]
 Start = Annotated[
     str | None, flag("TIME", "When to begin, in the site's local time: 2026-03-14T06:00, or now.")
 ]

@@ -1,13 +1,11 @@
 """`clearwell replay`: runs recorded history through the twin and, if asked, the dispatcher."""
 
-import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, fields
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal
 
-from typer import Argument, Option
+from typer import Option
 
 from dispatch.errors import InputError
 from services.cli import options
@@ -17,9 +15,7 @@ from services.cli.output import progress, say, say_progress, say_tables
 
 if TYPE_CHECKING:
     from dispatch.plan import Plan
-    from dispatch.site.schema import Site
     from dispatch.tables.prices import Prices
-    from dispatch.tables.timeseries import TimeSeries
     from services.dispatcher.decision import Job
     from services.simulator.replay import Adviser, Recording
 
@@ -65,15 +61,11 @@ class AdviceFlags:
 
 def replay(
     file: SiteFile,
-    history: Annotated[
-        Path, Argument(metavar="HISTORY", help="A historian's export: CSV or .xlsx.")
-    ],
+    history: options.HistoryFile,
     out: Out = None,
-    tag: Annotated[
-        list[str] | None, flag("COLUMN=POINT", "What a column holds, as in LT1=tower.level.")
-    ] = None,
-    since: Annotated[str | None, flag("TIME", "Leave out earlier rows.", "--from")] = None,
-    until: Annotated[str | None, flag("TIME", "Stop before this time.")] = None,
+    tag: options.Tags = None,
+    since: options.Since = None,
+    until: options.Until = None,
     *,
     advice: AdviceFlags,
     table_flags: DatedTableFlags,
@@ -82,26 +74,24 @@ def replay(
 
     It reports data quality and events. With --advise, it also shows what would have been advised.
     """
-    from dispatch.tables.timeseries import read_series
     from services.reports.files import prepare_folder
     from services.reports.replay import FILE_NAMES, ReplayReport, write_replay
-    from services.simulator.replay import replay_history, to_recording
+    from services.simulator.replay import replay_history
+    from services.usecases.history import read_history
     from services.usecases.inputs import check_time_limit
 
     if not advice.advise and advice != AdviceFlags():
         raise InputError("an option is for the dispatcher, which runs only with --advise")
     check_time_limit(advice.time_limit)
     site, prices = advice.price_flags.read(file, "--price-")
-    first = _timestamp(site, since, "--from", -math.inf)
-    last = _timestamp(site, until, "--until", math.inf)
     if out:
         prepare_folder(out, FILE_NAMES, (file, history, advice.prices, site.network))
     with progress(f"Replaying {history.name}"):
-        series = read_series(history, timezone=site.zone_info, options=table_flags.options())
-        recording = to_recording(_with_tags(site, series, tag or []), series, first, last)
+        table = table_flags.options()
+        recording, warnings = read_history(site, history, table, tag or [], since, until)
         with _adviser(recording, advice, prices) as adviser:
             result = replay_history(recording, adviser)
-        warnings = [*series.warnings, *(prices.warnings if prices else ())]
+        warnings += prices.warnings if prices else ()
         report = ReplayReport(recording, result, adviser.given if adviser else [], warnings)
         if out:
             write_replay(report, out)
@@ -120,29 +110,6 @@ def replay(
     return CommandResult(report.summary(), show)
 
 
-def _timestamp(site: "Site", text: str | None, flag: str, default: float) -> float:
-    from services.usecases.inputs import parse_local_time
-
-    return default if text is None else parse_local_time(text, site.zone_info, flag).timestamp()
-
-
-def _with_tags(site: "Site", series: "TimeSeries", pairs: list[str]) -> "Site":
-    from dispatch.site.mistakes import unknown
-    from dispatch.site.scada import Tag
-    from telemetry.tags import points
-
-    tags = dict(site.tags)
-    for pair in pairs:
-        column, _, point = pair.rpartition("=")
-        if not column:
-            raise InputError(f"--tag takes COLUMN=POINT, such as LT1=tower.level, not {pair!r}")
-        names = dict.fromkeys(each.name for each in points(site).values())
-        for mistake in unknown((), point, "point", names):
-            raise InputError(f"--tag: {mistake}")
-        tags[series.find(column)] = Tag(measures=point)
-    return site.model_copy(update={"tags": tags}) if pairs else site
-
-
 @contextmanager
 def _adviser(
     recording: "Recording", advice: AdviceFlags, prices: "Prices | None"
@@ -154,10 +121,11 @@ def _adviser(
     from services.dispatcher.planning.mpc import plan_with_fallback
     from services.runtime.worker import Worker
     from services.simulator.replay import Adviser
+    from services.usecases.history import timestamp
 
     site, times, seconds = recording.site, recording.times, advice.advise_hours * 3600
     limit = advice.time_limit or usual_time_limit(site)
-    since = _timestamp(site, advice.advise_from, "--advise-from", times[-1] + 1 - seconds)
+    since = timestamp(site, advice.advise_from, "--advise-from", times[-1] + 1 - seconds)
     if not ((times >= since) & (times < since + seconds)).any():
         raise InputError("--advise-from: no row falls in the hours from then")
 

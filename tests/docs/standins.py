@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from tests.docs.pages import ROOT
+from tests.telemetry.calibration.histories import WORN, riverside_history
 
 EXAMPLES = ROOT / "services/examples"
 TOWN = """
@@ -81,6 +82,7 @@ STANDINS = {
     "town.yaml": lambda path: path.write_text(TOWN),
     "village.yaml": lambda path: path.write_text(VILLAGE, "utf-8"),
     "history.csv": lambda path: _hourly(path, 1, L_Town=3.2, L_Hill=2.6),
+    "export.csv": lambda path: riverside_history(path.parent, *WORN, step_s=1200).to_csv(path),
     "history.xlsx": lambda path: _hourly(path, 1, **{"Level 1": 3.5}),
     "inflows.xlsx": lambda path: _hourly(path, 16, **{"North (L/s)": 7}),
     "plc-password": lambda path: path.write_text("made up\n"),

@@ -57,11 +57,11 @@ def write_inp(site: Site, state: State, plan: Plan, path: Path) -> None:
             else:
                 lines += _edited(project, plan, name, body)
         lines += _added(project, plan, begins)
-        content = _encoded("\n".join(lines) + "\n", project)
+        content = encoded("\n".join(lines) + "\n", project)
     path.write_bytes(content)
 
 
-def _encoded(text: str, project: Project) -> bytes:
+def encoded(text: str, project: Project) -> bytes:
     """As the user's own file is. EPANET counts an id's bytes, so a long one may need cp1252."""
     is_long = any(len(name.encode()) > MAX_ID for name in (*project.nodes, *project.links))
     try:
