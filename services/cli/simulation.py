@@ -236,7 +236,7 @@ def backtest(
     ] = None,
     model_error: Annotated[
         float,
-        flag("SIZE", "How far the plant differs from the site: 0 for not at all, 1 for typically."),
+        flag("SIZE", "Give the plant made-up errors, such as worn pumps. Try 1."),
     ] = 0,
     plant_file: Annotated[
         Path | None,
