@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -63,15 +63,16 @@ class Project:
         self.metres = FOOT if units in _US_FLOWS else 1.0
 
     def __getattr__(self, name: str) -> Any:
-        function = getattr(epanet, f"EN_{name}")
+        function = getattr(epanet, f"EN_{name.removeprefix('_')}")
 
-        def call(*arguments: object) -> Any:
-            code, *values = function(self.handle, *arguments)
+        def call(project: Project, *arguments: object) -> Any:
+            code, *values = function(project.handle, *arguments)
             if code > FIRST_ERROR:
                 raise ToolkitError(epanet.EN_geterror(code)[1])
             return values[0] if len(values) == 1 else values
 
-        return call
+        setattr(Project, name, call)  # so that the next call finds it at once
+        return partial(call, self)
 
     def __enter__(self) -> Self:
         return self
@@ -142,7 +143,7 @@ class Project:
         return index
 
     def _id(self, getter: str, index: int) -> str:
-        name: str = self.__getattr__(getter)(index)
+        name: str = getattr(self, f"_{getter}")(index)
         return self._copy.originals.get(name, name)
 
     def _open(self, file: Path, report: str) -> int:

@@ -20,8 +20,11 @@ from msgspec.structs import replace
 from dispatch.calibration import Calibration
 from dispatch.errors import InputError
 from dispatch.forecast import Forecast
+from dispatch.problem import Problem
+from dispatch.simulation import with_baseline
 from dispatch.site.calibrated import calibrated
 from dispatch.site.schema import Site
+from dispatch.state import State
 from dispatch.units import DAY, HOUR
 from services.dispatcher.decision import Job
 from services.dispatcher.model_state import TRIAL_S, Learning, model_checksum
@@ -39,6 +42,9 @@ log = logging.getLogger("clearwell")
 FIT_EVERY_S = 2 * HOUR
 # The samples end a little before each plan. Without this allowance, work would wait for the next.
 EARLY_S = 900
+# Between trials, plans change their model only if a parameter has moved by this share of its
+# prior's standard deviation. Each change could make the running plan fail its review.
+CLEAR_CHANGE = 0.4
 # What has been learnt fades over this time, so that the estimate follows wear and the seasons.
 MEMORY_S = 60 * DAY
 DEMAND_MEMORY_S = 14 * DAY
@@ -88,15 +94,26 @@ def _updated(
     since = min(learning.fitted_until, now - HOUR) if drifted else learning.fitted_until
     prior = prior and _aged(prior, now - learning.fitted_until, drifted)
     estimate = fit(site, samples.between(since), prior)
-    calibration = calibration_of(site, estimate.parameters, estimate.mean)
     learning = replace(learning.with_estimate(estimate), fitted_until=now)
-    if now - learning.trial_since >= TRIAL_S - EARLY_S:
+    ends_trial = now - learning.trial_since >= TRIAL_S - EARLY_S
+    if ends_trial or np.abs(estimate.mean - (learning.in_use or 0.0)).max() > CLEAR_CHANGE:
+        calibration = calibration_of(site, estimate.parameters, estimate.mean)
+        learning = replace(learning, in_use=learning.mean)
+        _prepare(calibrated(site, calibration), now)
+    if ends_trial:
         model = calibrated(site, learning.on_trial)
         errors = _trial_errors(site, model, twin, samples.between(learning.trial_since))
         learning = replace(
             learning.scored(site, errors, now), trial_since=now, on_trial=calibration
         )
     return calibration, learning
+
+
+def _prepare(model: Site, now: float) -> None:
+    """Derive a new model's operating envelope, which would otherwise take the next plan's time."""
+    if model.network:
+        state = replace(State.initial(model, moment_of(now)), live=True)
+        with_baseline(Problem(model, state, Forecast(), HOUR))
 
 
 def _aged(estimate: Estimate, seconds: float, drifted: list[str]) -> Estimate:

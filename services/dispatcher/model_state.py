@@ -34,6 +34,7 @@ class Learning(Struct, frozen=True, kw_only=True, omit_defaults=True):
     fitted_until: float = 0.0
     parameters: list[Parameter] = []
     mean: list[float] = []
+    in_use: list[float] = []  # the mean from which the plans' calibration was made
     # The Cholesky factor of the covariance, in half precision. Rounding cannot make it invalid.
     factor: bytes = b""
     identified: list[int] = []  # the places in `parameters` that the data have determined
