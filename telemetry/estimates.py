@@ -8,7 +8,7 @@ from dispatch.site.schema import Site
 from dispatch.state import Change, State
 from dispatch.units import HOUR
 from telemetry.estimation.demand import normal_demand
-from telemetry.estimation.estimator import predict_levels, update_estimator
+from telemetry.estimation.estimator import STEP_S, predict_levels, update_estimator
 from telemetry.estimation.levels import LevelEstimate
 from telemetry.estimation.pumps import RETRY_S
 from telemetry.events import available
@@ -27,7 +27,10 @@ UNOBSERVABLE_SHARE = 0.2
 
 
 class TankLevel(NamedTuple):
-    """In metres. `age_s` counts from the last good reading. `why` says what is wrong."""
+    """In metres. `age_s` counts from the last good reading. `why` says what is wrong.
+
+    A level is `measured` while its reading is usable. Its sigma is 0 if it is that very reading.
+    """
 
     value: float
     sigma: float
@@ -46,21 +49,22 @@ class ZoneDemand(NamedTuple):
 
 def levels(site: Site, twin: Twin, now: float) -> dict[str, TankLevel]:
     """Each tank's reading, or else its estimate. One that was never read has the site's level."""
-    readings, found = readings_at(site, twin, now), {}
-    # A slow sensor may be healthy, but a prediction is still better than its old reading.
-    read = {
-        name: value
-        for name, tank in tank_geometries(site).items()
-        if (value := readings.usable(tank.point)) and now - value.time <= STALE_S
-    }
-    estimates = {} if len(read) == len(site.tanks) else _predicted_levels(site, twin, now)
-    for name, tank in tank_geometries(site).items():
+    readings, found, tanks = readings_at(site, twin, now), {}, tank_geometries(site)
+    read = {name: value for name, tank in tanks.items() if (value := readings.usable(tank.point))}
+    # A slow sensor is sound, but its reading is carried on by the filter once it is left behind.
+    behind = max(twin.time - STEP_S, now - STALE_S - 1)
+    current = {name for name, value in read.items() if value.time > behind}
+    estimates = {} if len(current) == len(tanks) else _predicted_levels(site, twin, now)
+    for name, tank in tanks.items():
         why = describe_fault(twin.values.get(tank.point), now, readings.points[tank.point].stale_s)
-        why = why or ("" if name in read else "is between two readings")
         why = why and f"the level of tank {name} {why}"
         if value := read.get(name):
-            age = max(now - value.time, 0.0)
-            found[name] = TankLevel(_without_ripple(tank, value.value), 0.0, True, age, why)
+            age, carried = max(now - value.time, 0.0), estimates.get(name)
+            if name in current or carried is None:
+                found[name] = TankLevel(_without_ripple(tank, value.value), 0.0, True, age, why)
+            else:
+                why = why or f"the level of tank {name} is between two readings"
+                found[name] = TankLevel(carried.level, carried.sigma, True, age, why)
         elif estimate := estimates.get(name):
             age = max(now - estimate.read, 0.0)
             found[name] = TankLevel(estimate.level, estimate.sigma, False, age, why)

@@ -74,6 +74,8 @@ class LatestReadings(NamedTuple):
         value = self.values.get(name)
         if value is None or value.quality == "bad":
             return None
+        if value.time >= self.time:
+            return value
         point = self.points.get(name)  # it may have left the site's file
         return value if point and self.time - value.time <= point.stale_s else None
 

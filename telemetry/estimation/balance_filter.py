@@ -19,6 +19,7 @@ from telemetry.estimation.levels import (
     Suspect,
     burst_fall_m,
     is_near_limit,
+    may_spill,
 )
 from telemetry.estimation.process_model import Boundary, ProcessModel, StepInput
 from telemetry.site_model.compartments import TankGeometry
@@ -27,10 +28,12 @@ from telemetry.validation import STUCK_S, PointValue
 
 # Standard deviations of the innovation. The gate is wide, since to reject a sound sensor is costly.
 OUTLIER_SIGMAS, GATE_SIGMAS = 3, 6
-# The same for a stuck sensor: if it repeats one value exactly, and if it shows noise.
+# The same for a stuck sensor: if it repeats one value exactly, and if it could well be sound.
 REPEATING_SIGMAS, STANDING_SIGMAS = 2, 3
 # A learnt variance follows the data over this time, and stays within these multiples of its prior.
 ADAPTATION_S, LEAST_VARIANCE, MOST_VARIANCE = DAY, 0.1, 25.0
+# Between frames that are further apart than this, a pump may have started and stopped.
+SHORTEST_RUN_S = 600
 # A float valve may hold a tank this far below its top, as a share of its range.
 FLOAT_VALVE_SHARE = 0.15
 
@@ -51,7 +54,7 @@ class BalanceFilter:
         self.model, self._tanks = model, model.compartment.tanks
         self._variances, self._rates = model.variances.copy(), [0.0] * len(self._tanks)
         self._held: list[int] = []
-        self._boundary = Boundary()
+        self._boundary, self._gap_s = Boundary(), 0.0
         self.estimates = {t.name: estimates[t.name] for t in self._tanks if t.name in estimates}
         if state and state.shape == model.shape:
             self._belief = Gaussian.unpacked(len(model.means), state.packed)
@@ -71,7 +74,7 @@ class BalanceFilter:
     def predict(self, step: StepInput, readings: dict[str, PointValue]) -> None:
         """Advance by a step, at whose end are these new `readings`, by tank."""
         model, belief = self.model, self._belief
-        self._boundary = model.boundary(step)
+        self._boundary, self._gap_s = model.boundary(step), step.gap_s
         self._held = [n for n in range(len(self._tanks)) if self._is_held(n, readings)]
         if step.seconds <= 0:
             return
@@ -152,16 +155,20 @@ class BalanceFilter:
     def _is_held(self, place: int, readings: dict[str, PointValue]) -> bool:
         """Whether a tank stays full or empty, and the balance cannot say that it should not.
 
-        Another tank may keep it so, an inflow may keep it full, and a pump may have failed unseen.
+        An inflow may keep all tanks full, and a pump with no meter may have failed. Another tank
+        may hold a level too. At the top, where a mistake costs most, the sensor must show life.
         """
-        tank = self._tanks[place]
+        tank, boundary = self._tanks[place], self._boundary
         reading, used = readings.get(tank.name), self._used.get(tank.name)
         if not (reading and used and (side := is_near_limit(tank, reading.value))):
             return False
         if is_near_limit(tank, used[0]) != side:
             return False
-        may_stay = self._boundary.is_fed if side > 0 else self._boundary.is_assumed
-        return may_stay or self._boundary.is_open or len(self._tanks) > 1
+        if boundary.is_open or (len(self._tanks) > 1 and (side < 0 or reading.value != used[0])):
+            return True
+        if side < 0:
+            return boundary.is_assumed
+        return boundary.is_fed and may_spill(self.model.compartment, self.estimates)
 
     def _keep_within_limits(self, readings: dict[str, PointValue], is_silent: bool) -> None:
         """What a full or an empty tank cannot take goes to the others, or is lost."""
@@ -197,19 +204,24 @@ class BalanceFilter:
         return reading.value == last or (must_fall and abs(reading.value - last) <= STILL_M)
 
     def _is_ruled_out(self, place: int, reading: PointValue, time: float) -> bool:
+        """The innovation gate. It allows for a burst, and for inflows that no frame shows."""
         tank, (level, sigma) = self._tanks[place], self._level(place)
-        gate = LEVEL_SLACK * tank.range + GATE_SIGMAS * sigma
-        gate += (
-            self._boundary.unseen_m3 + abs(self._rates[place]) * (time - reading.time)
-        ) / tank.area
+        # A tank that fills shuts its inlet, and that may turn all the inflow to another.
+        others = (each for each in self._tanks if each is not tank and each.name in self.estimates)
+        is_turned = any(is_near_limit(each, self.estimates[each.name].level) for each in others)
+        unseen = self._boundary.capacity * max(
+            self._gap_s - (0 if is_turned else SHORTEST_RUN_S), 0
+        )
+        unseen += abs(self._rates[place]) * (time - reading.time)
+        gate = LEVEL_SLACK * tank.range + GATE_SIGMAS * sigma + unseen / tank.area
         fall = burst_fall_m(tank, reading.time - self.estimates[tank.name].read)
         return not (self.model.is_reservoir or -gate - fall <= reading.value - level <= gate)
 
     def _is_stuck(self, place: int, reading: PointValue) -> bool:
         tank, (level, sigma) = self._tanks[place], self._level(place)
         last, since = self._used[tank.name]
-        error = (
-            REPEATING_SIGMAS * sigma if reading.value == last else STANDING_SIGMAS * sigma + STILL_M
-        )
+        may_be_held = len(self._tanks) > 1 and is_near_limit(tank, last)
+        is_plain = reading.value == last and not may_be_held
+        error = REPEATING_SIGMAS * sigma if is_plain else STANDING_SIGMAS * sigma + STILL_M
         is_far = abs(level - reading.value) > LEVEL_SLACK * tank.range + error
         return is_far and reading.time - since >= STUCK_S

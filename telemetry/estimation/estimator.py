@@ -64,7 +64,13 @@ def update_estimator(
 
     With `at_once`, the five-minute step is taken early.
     """
-    flows = {name: water_balance.link_flow(each, now) for name, each in _all_links(site).items()}
+    # A zone has a balance of its own only once its meter has been read.
+    unread = {zone for zone, meter in _zone_meters(site).items() if meter not in now.values}
+    flows = {
+        name: water_balance.link_flow(each, now)
+        for name, each in _all_links(site).items()
+        if name not in unread
+    }
     seconds, links = now.time - (estimator.integrated or estimator.stepped or now.time), {}
     for name in _tank_links(site):
         old = estimator.links.get(name) if estimator.integrated else LinkVolume(flows[name])
@@ -75,6 +81,7 @@ def update_estimator(
             each, estimator.balances.get(name), flows, estimator.ratios, now
         )
         for name, each in compartments(site).items()
+        if name not in unread
     }
     estimator = replace(estimator, balances=balances, links=links, integrated=now.time)
     if now.time // STEP_S == estimator.stepped // STEP_S and not at_once:
@@ -104,6 +111,11 @@ def predict_levels(
 @per_site
 def _all_links(site: Site) -> dict[str, BoundaryLink]:
     return {link.name: link for each in compartments(site).values() for link, _ in each.links}
+
+
+@per_site
+def _zone_meters(site: Site) -> dict[str, str]:
+    return {zone: f"{zone}.flow" for zone in site.zones}
 
 
 @per_site
@@ -148,10 +160,8 @@ class _EstimatorStep:
 
     def result(self, history: dict[str, StatusChanges]) -> EstimatorState:
         before, time = self._before, self._now.time
-        balances = {
-            name: self._advance(each, before.balances[name])
-            for name, each in compartments(self._site).items()
-        }
+        parts = compartments(self._site)
+        balances = {name: self._advance(parts[name], old) for name, old in before.balances.items()}
         if pumps_alone := self._filters.get(""):
             pumps_alone.predict(StepInput(self._seconds, {}, 0.0, 0.0, 0.0, 0.0), {})
         ratios = self._flow_ratios(history) if self._seconds > 0 else before.ratios

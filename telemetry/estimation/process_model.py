@@ -22,7 +22,7 @@ from dispatch.series import Array
 from dispatch.site.schema import Site, per_site
 from dispatch.units import DAY, HOUR
 from telemetry.estimation.kalman import Gaussian
-from telemetry.estimation.water_balance import HOLDS_S, LinkVolume, unseen_switching_sigma
+from telemetry.estimation.water_balance import LinkVolume, unseen_switching_sigma
 from telemetry.site_model.compartments import Compartment, boundary_link, compartments
 from telemetry.site_model.zones import peak_demand
 
@@ -39,7 +39,7 @@ AREA_FACTOR = Prior(1.0, 0.05, 90 * DAY)
 FLOW_FACTOR = Prior(1.0, 0.15, 30 * DAY)
 DEMAND_BIAS = Prior(0.0, 0.15, DAY, adapts=True)
 # A disturbance is in units of the standard deviation of its step's flows.
-DISTURBANCE = Prior(0.0, 1.0, 1.5 * HOUR, adapts=True)
+DISTURBANCE = Prior(0.0, 1.3, 0.75 * HOUR, adapts=True)
 COEFFICIENT = Prior(0.0, 0.25, 14 * DAY)
 # Water flows towards a tank that is low.
 LEVEL_COEFFICIENT = Prior(0.2, 0.3, 14 * DAY)
@@ -67,7 +67,7 @@ class Boundary(NamedTuple):
     is_fed: bool = False  # water came in, or may have
     is_assumed: bool = False  # some of it passed no meter
     is_open: bool = False  # an open pipe with no meter, or a river, may have passed any flow
-    unseen_m3: float = 0.0  # what pumps could have added between two frames
+    capacity: float = 0.0  # the most that can flow in, in m³/s
 
 
 class _UnknownFlow(NamedTuple):
@@ -128,7 +128,7 @@ class ProcessModel:
                 is_assumed = is_assumed or bool(passed.guessed_s) or sense * passed.rated > 0
                 is_open = is_open or (link.status is None and passed.guessed_s > 0)
         is_fed = inflow > NEGLIGIBLE_INFLOW * (step.demand + step.drawn)
-        return Boundary(is_fed, is_assumed, is_open, capacity * max(step.gap_s - HOLDS_S / 2, 0.0))
+        return Boundary(is_fed, is_assumed, is_open, capacity)
 
     def predict(self, belief: Gaussian, step: StepInput, held: list[int]) -> Array:
         """Advance the volumes, and return their changes. The tanks in `held` take no water."""

@@ -30,6 +30,14 @@ def test_a_lost_level_follows_the_pump_with_growing_doubt(lacking):
     assert unobservable_tanks(SITE, twin, twin.time) == []
 
 
+def test_a_slow_sensor_counts_as_measured_and_is_carried_on_between_its_readings():
+    site = village(tags={"LT": {"measures": "tower.level", "stale_after": "2 h"}})
+    twin, _ = run(without(life(1), "tower.level", after=0), site)
+    level = levels(site, twin, twin.time)["tower"]
+    assert level.value == pytest.approx(4.36) and level.measured and 0.02 < level.sigma < 0.2
+    assert not levels(site, twin, T0 + 2 * HOUR + 1)["tower"].measured
+
+
 def test_in_silence_the_last_flows_go_on_until_nothing_is_known():
     twin, _ = run([(0, {"tower.level": 4, "lift.status": 1})])
     assert levels(SITE, twin, T0 + 2 * HOUR)["tower"].value == pytest.approx(4.72)

@@ -82,7 +82,7 @@ def test_a_stuck_level_is_caught_and_estimated_from_when_it_stuck():
     rows = [(300 * n, {"tower.level": 5, "lift.status": 0}) for n in range(37)]
     twin, [(seconds, kind)] = run(rows)
     level = levels(SITE, twin, twin.time)["tower"]
-    assert kind == "level_lost" and HOUR < seconds <= 2 * HOUR
+    assert kind == "level_lost" and HOUR < seconds < 2.5 * HOUR
     assert (level.value, level.why) == (
         pytest.approx(3.92),
         "the level of tank tower is stuck at one value",

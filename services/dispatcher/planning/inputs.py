@@ -89,11 +89,12 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
         if zone in forecasts:
             normal = normal_demand(site, zone, twin.demand_histories.get(zone), int(now // HOUR))
             demands[zone] = _at_least(forecasts[zone].demand, normal.mean + surge, now + SURGE_S)
-    estimated = {n: e for n, e in estimates.levels(site, twin, now).items() if not e.measured}
+    levels = estimates.levels(site, twin, now)
+    estimated = {name: level for name, level in levels.items() if not level.measured}
     margins = _forecast_error_m(site, forecasts, now, site.planning.period)
     for name, metres in _burst_m(site, forecasts).items():
         margins[name] += metres
-    for name, level in estimated.items():
+    for name, level in levels.items():
         margins[name] += MARGIN_SIGMAS * level.sigma
     headroom = job.learning.margins(site)
     for name, metres in headroom.items():
