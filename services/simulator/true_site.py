@@ -43,9 +43,6 @@ _PHYSICAL = {
     "valves": ("min_flow", "max_flow"),
 }
 _MAX_MISMATCHES_SHOWN = 5
-# A file's own trials may be just enough for its own values. A step that EPANET leaves unbalanced
-# can give a pump any flow and power at all.
-_LEAST_TRIALS = 200
 
 
 # --- From a file ---
@@ -170,15 +167,14 @@ def _demand_error(zone: str, draw: Draw) -> DemandCorrection:
 
 
 def _with_uneven_pipes(project: Project, draw: Draw) -> str:
-    """The file's text, with another roughness on each pipe's line, and enough trials."""
+    """The file's text, with another roughness on each pipe's line."""
     power = ROUGHNESS_POWER[int(project.getoption(EN.EN_HEADLOSSFORM))]
     lines = [line for section in sections(project.text.content) for line in section.lines]
     for number, words in rows(project.text.content, "[PIPE"):
         stated = project.getlinkvalue(project.links[words[0]], EN.EN_ROUGHNESS)
         words[5] = f"{stated * (1 + draw(f'pipe {words[0]}', EACH_PIPE)) ** power:.6g}"
         lines[number - 1] = line_of(words)
-    trials = max(round(project.getoption(EN.EN_TRIALS)), _LEAST_TRIALS)
-    return "\n".join([*lines, "[OPTIONS]", f" Trials {trials}", "[END]", ""])
+    return "\n".join([*lines, "[END]", ""])
 
 
 def _with_uneven_patterns(site: Site, draw: Draw) -> Site:

@@ -18,6 +18,9 @@ from dispatch.site.schema import Site
 # The roughness that carries a factor more flow is that factor to this power. For Darcy-Weisbach it
 # is approximate: in water mains, the friction factor grows with about the 4th root of roughness.
 ROUGHNESS_POWER = {EN.EN_HW: 1, EN.EN_DW: -8, EN.EN_CM: -1}
+# A file's own trials may be just enough for its own values. In a step that EPANET leaves
+# unbalanced, a pump can draw any power at all.
+LEAST_TRIALS = 200
 
 
 def open_calibrated(site: Site) -> Project:
@@ -25,6 +28,8 @@ def open_calibrated(site: Site) -> Project:
     assert site.network
     project = Project(site.network)
     Corrector(project, site).apply(site.calibration)
+    if site.calibration != Calibration():
+        project.setoption(EN.EN_TRIALS, max(project.getoption(EN.EN_TRIALS), LEAST_TRIALS))
     return project
 
 

@@ -96,9 +96,12 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
         margins[name] += metres
     for name, level in levels.items():
         margins[name] += MARGIN_SIGMAS * level.sigma
-    headroom = job.learning.margins(site)
-    for name, metres in headroom.items():
-        margins[name] += metres
+    poor, headroom = job.learning.margins(site), {}
+    for name in site.tanks:
+        # A learnt offset may be wrong, so the margins hold for the bare reading too.
+        offset = job.calibration.offsets.get(name, 0.0)
+        margins[name] += poor.get(name, 0.0) + max(-offset, 0.0)
+        headroom[name] = poor.get(name, 0.0) + max(offset, 0.0)
     inflows = {n: Steps.constant(flow) for n, flow in estimates.inflows(site, twin, now).items()}
     notes = [
         f"Tank {name} is estimated at {level.value:.2f} ± {MARGIN_SIGMAS * level.sigma:.2f} m."
@@ -109,7 +112,7 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
     notes += [
         f"Tank {name} keeps {metres:.2f} m more margin, because the model has missed its level by "
         f"{job.learning.scores[name]:.2f} m in six hours."
-        for name, metres in headroom.items()
+        for name, metres in poor.items()
     ]
     notes += [_fault_note(site, name, fault) for name, fault in faults.items()]
     notes += [

@@ -111,7 +111,7 @@ def test_a_right_model_stays_as_it_is():
     right = Village().live(13, {"lift": 20})
     assert right.flow_share() == pytest.approx(1, abs=0.01)
     assert right.controller.calibration.areas["tower"] == pytest.approx(1, abs=0.02)
-    assert plan_inputs(right.next_job(), None).state.headroom == {}
+    assert plan_inputs(right.next_job(), None).state.headroom["tower"] < 0.01
 
 
 def test_a_pump_that_suddenly_weakens_is_learnt_afresh():
