@@ -26,6 +26,8 @@ class Plan:
         self.baseline_cost: float = message.baseline_cost
         # A share, corrected for the water left in the tanks. None where that cannot be stated.
         self.saving: float | None = compare_plan(inputs.site, message).saving
+        self.starts: dict[str, int] = dict(message.outcome.starts)
+        self.baseline_starts: dict[str, int] = dict(message.baseline.starts)
         self.currency: str = message.currency
         self.notes: list[str] = list(message.notes)
 
@@ -104,6 +106,8 @@ def plan(
     no_full_tanks: bool = False,
     reserve: float | None = None,
     end: Literal["start", "own"] | None = None,
+    switch_step: float | None = None,
+    start_cost: float | None = None,
     time_limit: float | None = None,
 ) -> Plan:
     """Plan a site file or an .inp file. Each argument is the flag of `clearwell plan`.
@@ -116,7 +120,10 @@ def plan(
     rise = as_number(max_pressure_rise, "max_pressure_rise")
     allowed = [allow] if isinstance(allow, str) else [str(name) for name in allow]
     reserve, begins = as_number(reserve, "reserve"), None if start is None else str(start)
-    limits = LimitOverrides(max_starts, lows, no_full_tanks, reserve, end, highs, rise, allowed)
+    calm = as_number(switch_step, "switch_step"), as_number(start_cost, "start_cost")
+    limits = LimitOverrides(
+        max_starts, lows, no_full_tanks, reserve, end, highs, rise, allowed, *calm
+    )
     no_table = nullcontext((None, NO_OPTIONS))
     with no_table if prices is None else as_table(prices, "prices") as (table, options):
         source = PriceSource(table, price_column, price_unit, options)

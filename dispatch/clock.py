@@ -75,10 +75,10 @@ def outage_span(site: Site, outage: Outage, start: datetime) -> tuple[float, flo
     return begins.total_seconds(), ends.total_seconds()
 
 
-def period_edges(site: Site, start: datetime, seconds: float) -> Array:
-    """A stretch cut into periods that keep to the local clock, so the first may be short."""
+def period_edges(site: Site, start: datetime, seconds: float, step: float | None = None) -> Array:
+    """A stretch cut into periods or steps that keep to the local clock. The first may be short."""
     days = [day.timestamp() - start.timestamp() for day in midnights(site, start, seconds)]
-    cuts = [np.arange(a, b, site.planning.period) for a, b in pairwise(days)]
+    cuts = [np.arange(a, b, step or site.planning.period) for a, b in pairwise(days)]
     return _within(np.concatenate(cuts), seconds)
 
 

@@ -68,6 +68,14 @@ class Outcome(Struct, frozen=True):
     pressures_m: dict[str, list[float]] = {}
     lost_m3: float = 0.0  # water that vanishes in the simulation, or appears if negative
     unsound: str = ""  # why this run cannot be trusted
+    starts: dict[str, int] = {}  # by station, over all of its pumps
+
+
+class Alternative(Struct, frozen=True):
+    """Another schedule that keeps every limit."""
+
+    starts: int
+    cost: float
 
 
 class LevelBand(Struct, frozen=True):
@@ -119,6 +127,8 @@ class Plan(Struct, frozen=True, kw_only=True):
     notes: list[str] = []
     rations: dict[str, Ration] = {}
     emergency_supplies: list[str] = []  # ties and sources that it uses because supply needs them
+    start_costs: dict[str, float] = {}  # what the search asked each pump's start to save
+    fewer_starts: Alternative | None = None
     schedule: Schedule
     outcome: Outcome
     baseline: Outcome

@@ -1,6 +1,7 @@
 """From a site, its state and a forecast to a plan that has been replayed."""
 
 import time
+from dataclasses import replace
 from hashlib import sha256
 
 import msgspec
@@ -9,15 +10,19 @@ from dispatch.evaluation.findings import emergency_supplies, notes
 from dispatch.evaluation.limits import violations
 from dispatch.evaluation.outcome import outcome, rationale, tightest_nodes
 from dispatch.forecast import Forecast
-from dispatch.plan import Plan
+from dispatch.plan import Alternative, Plan
 from dispatch.problem import Problem
-from dispatch.schedule import Schedule
+from dispatch.schedule import Schedule, Switch, tidy
 from dispatch.search.result import SearchResult
 from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.units import DAY
 
+# The share of its time that a single plan gives to a search for fewer starts. In that search, a
+# start costs a quarter of the bill of an average run.
+ALTERNATIVE_SHARE = 0.08
 LEAST_ENERGY = "The site has no tariff, so the plan is for least energy and its cost counts kWh."
+MEAN_PRICES = "Prices change more often than every 15 minutes, so the plan follows their means."
 
 
 def plan(
@@ -36,18 +41,53 @@ def plan(
     """
     began = time.monotonic()
     problem = pose(site, state, forecast or Forecast())
+    if running:
+        problem = replace(problem, previous=_rest_of(running, problem))
     deadline = began + (usual_time_limit(site) if time_limit is None else time_limit)
     # Each search brings libraries that the other kind of site should not wait for.
     if site.network:
         from dispatch.search.local_search import search_network
 
-        start = _rest_of(running, state) if running else None
-        result = search_network(problem, deadline, start, workers)
+        result = search_network(problem, deadline, workers)
     else:
         from dispatch.search.milp import search_mass_balance
 
         result = search_mass_balance(problem, deadline)
     return assess(result, time.monotonic() - began)
+
+
+def plan_with_alternative(
+    site: Site, state: State, forecast: Forecast, *, time_limit: float | None, workers: int
+) -> Plan:
+    """A plan that also tells what fewer starts would cost, from a short second search."""
+    began, limit = time.monotonic(), time_limit or usual_time_limit(site)
+    best = plan(site, state, forecast, time_limit=(1 - ALTERNATIVE_SHARE) * limit, workers=workers)
+    starts, left = sum(best.outcome.starts.values()), began + limit - time.monotonic()
+    if best.violations or starts < 2 or left < ALTERNATIVE_SHARE * limit / 2:
+        return best
+    pumps = {
+        name: pump.model_copy(update={"start_cost": cost})
+        for name, pump in site.pumps.items()
+        for cost in [2 * best.start_costs.get(name, 0) + abs(best.cost) / starts / 4]
+    }
+    seconds = min(left, ALTERNATIVE_SHARE * limit)
+    other = plan(
+        site.model_copy(update={"pumps": pumps}), state, forecast, time_limit=seconds, running=best
+    )
+    fewer = sum(other.outcome.starts.values())
+    if other.violations or other.emergency_supplies != best.emergency_supplies or fewer >= starts:
+        return best
+    saved = {
+        name: count - other.outcome.starts[name] for name, count in best.outcome.starts.items()
+    }
+    worth = sum(best.start_costs.get(name, 0.0) * count for name, count in saved.items())
+    if other.cost - best.cost < worth and other.cost <= max(best.cost, best.baseline_cost):
+        # Those starts do not pay after all.
+        seconds = round(time.monotonic() - began, 3)
+        return msgspec.structs.replace(
+            other, start_costs=best.start_costs, gap=best.gap, seconds=seconds
+        )
+    return msgspec.structs.replace(best, fewer_starts=Alternative(fewer, other.cost))
 
 
 def pose(site: Site, state: State, forecast: Forecast) -> Problem:
@@ -91,11 +131,13 @@ def assess(result: SearchResult, seconds: float) -> Plan:
         violations=broken,
         notes=[
             *([] if priced or not site.pumps else [LEAST_ENERGY]),
+            *([MEAN_PRICES] if problem.averages_prices and not site.network else []),
             *result.notes,
             *notes(problem, result.trace, result.baseline),
         ],
         emergency_supplies=[meter.name for meter in used],
         rations=result.rations,
+        start_costs={n: cost for n, cost in result.start_costs.items() if n in site.pumps},
         schedule=schedule,
         outcome=planned,
         baseline=baseline,
@@ -103,9 +145,25 @@ def assess(result: SearchResult, seconds: float) -> Plan:
     )
 
 
-def _rest_of(running: Plan, state: State) -> Schedule:
+def _rest_of(running: Plan, problem: Problem) -> Schedule:
+    """What is left of a plan's switches. After its end, each asset does as it did a day earlier."""
+    state = problem.state
     elapsed = max(round((state.time - running.start).total_seconds()), 0)
-    return running.schedule.repeated(running.horizon_s).after(elapsed)
+    left, switches = max(running.horizon_s - elapsed, 0), {}
+    for name, planned in running.schedule.switches.items():
+        setting = next((each.setting for each in planned if each.running), None)
+        known = [
+            Switch(at_s, change.running, setting if change.running else None)
+            for change in state.history.get(name, [])
+            if (at_s := round((change.time - state.time).total_seconds())) < -elapsed
+        ]
+        known += [Switch(s.at_s - elapsed, s.running, s.setting) for s in planned]
+        for ends in range(left, problem.seconds, DAY):
+            known = [each for each in known if each.at_s < ends] or known[:1]
+            again = (Switch(max(s.at_s + DAY, ends), s.running, s.setting) for s in known)
+            known = tidy([*known, *again])
+        switches[name] = known
+    return Schedule(switches).after(0).until(problem.seconds)
 
 
 def _fingerprint(schedule: Schedule) -> str:

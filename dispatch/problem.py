@@ -10,14 +10,17 @@ from numpy.typing import NDArray
 from dispatch.clock import day_edges, outage_span, period_edges
 from dispatch.envelope import Envelope
 from dispatch.forecast import Forecast
+from dispatch.schedule import Schedule, Switch
 from dispatch.series import Array, Steps
 from dispatch.site.operation import FlowLimit
 from dispatch.site.schema import Site
 from dispatch.state import State
-from dispatch.units import DAY
+from dispatch.units import HOUR
 
-# A day with more changes of price inside its periods than this is planned at their means.
-MOST_PRICE_CUTS = 8
+# Periods follow the changes of price, unless there are more than one to each of these times.
+FINEST_PRICES_S = 900
+# A plan that starts this soon after a step of the clock may still switch at once.
+LATE_S = 180
 # How far a plan stays from a floor or a top that a tank must not touch.
 CLEARANCE_M = 0.01
 
@@ -36,22 +39,55 @@ class Problem:
     periods: tuple[float, ...] = ()
     # The share of its demand that a drought plan holds back from each zone.
     cuts: dict[str, float] = field(default_factory=dict)
+    # The rest of the running plan, which is the warm start.
+    previous: Schedule = field(default_factory=Schedule)
 
     @cached_property
     def edges(self) -> Array:
         """The edges of the periods, in seconds from the start.
 
-        An outage or a forced run cuts a period in two, and so does a change of a time-of-use price.
+        An outage, a forced run, a change of price and a switch step each cut a period in two.
         """
         if self.periods:
             return np.array(self.periods)
         cuts = [t for o in self.site.outages for span in self.outages(o.asset) for t in span[:2]]
         cuts += [self.forced(pump)[0] for pump in self.state.forced]
+        site, start, changes = self.site, self.state.time, self.price_changes()
+        if self.switch_times is not None:  # between them, only the mean price counts
+            changes = self.switch_times.clip(0, self.seconds)
+        elif self.averages_prices:
+            changes = period_edges(site, start, self.seconds, FINEST_PRICES_S)
+        return np.union1d(period_edges(site, start, self.seconds), np.round([*cuts, *changes]))
+
+    @property
+    def averages_prices(self) -> bool:
+        """Whether prices change too often for the periods to follow them."""
         periods = period_edges(self.site, self.state.time, self.seconds)
-        changes = np.setdiff1d(self.price_changes(), periods)
-        if len(changes) <= MOST_PRICE_CUTS * max(self.seconds / DAY, 1):
-            cuts += changes.tolist()
-        return np.union1d(periods, np.round(cuts))
+        inside = np.setdiff1d(self.price_changes(), periods)
+        return self.switch_times is None and len(inside) > self.seconds / FINEST_PRICES_S + 1
+
+    @cached_property
+    def switch_times(self) -> Array | None:
+        """The steps of the clock at which assets may switch, from the last one up to the start to
+        the first one from the end on. None if they may switch at any second.
+        """
+        if not (step := self.site.planning.switch_step):
+            return None
+        start, seconds = self.state.time - timedelta(hours=2), self.seconds + 4 * HOUR
+        times = period_edges(self.site, start, seconds, step)[1:-1] - 2 * HOUR
+        return np.asarray(times[(times > -step) & (times < self.seconds + step)])
+
+    def on_step(self, at_s: float, later: bool) -> int:
+        """The first time from `at_s` on at which an asset may switch, or the last up to it."""
+        if (times := self.switch_times) is None:
+            return round(at_s)
+        place = np.searchsorted(times, at_s) if later else np.searchsorted(times, at_s, "right") - 1
+        return int(times[np.clip(place, 0, len(times) - 1)])
+
+    def waits_until(self, asset: str) -> int:
+        """For how long an asset stays as it is, in a plan that starts between two steps."""
+        is_late = self.on_step(0, later=False) < -LATE_S and self.state.running(asset) is not None
+        return self.on_step(0, later=True) if is_late else 0
 
     @cached_property
     def checkpoints(self) -> Array:
@@ -81,6 +117,10 @@ class Problem:
             is_large = np.abs(np.diff(price.values)) > least * np.ptp(price.values)
             found.append(times[is_large & (times > 0) & (times < self.seconds)])
         return np.unique(np.concatenate(found))
+
+    def to_keep(self, asset: str) -> list[Switch] | None:
+        """The switches that operators already expect of an asset, in live service."""
+        return self.previous.switches.get(asset) if self.state.live else None
 
     @property
     def keeps_margin(self) -> bool:

@@ -34,6 +34,7 @@ UNITS: dict[str, dict[str, float]] = {
     "water price": {f"/{unit}": 1 / size for unit, size in _VOLUME.items()},
     "power price": {f"/{unit}": 1 / size for unit, size in _POWER.items()},
     "length price": {"/m": 1.0, "/ft": 1 / FOOT},
+    "start price": {"/start": 1.0},
     "house price": {"/house": 1.0},
     "mass price": {"/kg": 1.0, "/t": 1e-3},
 }

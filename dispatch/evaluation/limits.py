@@ -447,6 +447,20 @@ def _min_rest(problem: Problem, trace: Trace) -> Iterator[Bound]:
     return _wear(problem, trace, "min_rest", "s", TIMING_S)
 
 
+@limit("switch_step", Rank.EQUIPMENT, "{asset} switches {amount} away from a step of the clock")
+def _switch_step(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    """Outages and overrides do not wait for the clock, and nor does an order that is overdue."""
+    if (steps := problem.switch_times) is not None:
+        site = problem.site
+        exempt = [t for name in site.switched for span in problem.outages(name) for t in span[:2]]
+        exempt += [problem.forced(name)[0] for name in problem.state.forced]
+        allowed = np.append(steps, exempt)
+        for name, switches in trace.schedule.switches.items():
+            if len(times := np.array([switch.at_s for switch in switches[1:]], float)):
+                away = np.abs(times[:, None] - allowed).min(axis=1)
+                yield _excess(name, "s", times, away, TIMING_S)
+
+
 @limit("forced", Rank.SAFETY, "pump {asset} is forced on, but stands still for {amount}")
 def _forced(problem: Problem, trace: Trace) -> Iterator[Bound]:
     for name in problem.state.forced:

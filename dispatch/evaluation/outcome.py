@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from dispatch.evaluation.bill import bill, charged_power, peak_so_far, purchases
 from dispatch.evaluation.findings import why_unsound
 from dispatch.evaluation.limits import CHECKS, VACUUM_M
+from dispatch.evaluation.switching import count_starts
 from dispatch.evaluation.wear import past_transitions, planned_transitions, starts_allowed
 from dispatch.plan import BindingConstraint, LevelBand, Outcome, Rationale
 from dispatch.problem import Problem
@@ -68,6 +69,7 @@ def outcome(problem: Problem, trace: Trace, nodes: Sequence[int] = ()) -> Outcom
         pressures_m={limits.nodes[node]: extreme(node) for node in nodes},
         lost_m3=round(trace.total(trace.lost), 1) + 0.0,
         unsound=why_unsound(problem, trace),
+        starts=count_starts(problem, trace.schedule),
     )
 
 
@@ -156,8 +158,9 @@ def _levels(
 
 def _wear(problem: Problem, trace: Trace) -> Iterator[BindingConstraint]:
     """Of a station's first pump, which starts first and stops last."""
-    for name in (name for name in problem.site.pumps if name in trace.schedule.switches):
-        wear = problem.site.wear(name)
+    site = problem.site.with_default_wear()
+    for name in (name for name in site.pumps if name in trace.schedule.switches):
+        wear = site.wear(name)
         changes = planned_transitions(problem, name, trace.schedule.switches[name])
         for first, second in pairwise(past_transitions(problem, name)[-1:] + changes):
             limit, least = ("min_run", wear.min_run) if first.on else ("min_rest", wear.min_rest)

@@ -22,6 +22,7 @@ def dispatch_model(problem: Problem, network: Network, seed: int = 0) -> Formula
     water.define_water_balance(m)
 
     pumps.define_switching(m)
+    pumps.define_switch_step(m)
     pumps.define_wear_limits(m)
     for define in operating_limits.FAMILIES:
         define(m)
@@ -32,6 +33,8 @@ def dispatch_model(problem: Problem, network: Network, seed: int = 0) -> Formula
     costs.define_water_cost(m)
     costs.define_tiered_prices(m)
     costs.define_recirculation_penalty(m)
+    costs.define_start_costs(m)
+    costs.define_change_penalty(m)
     costs.define_tie_breaks(m, seed)
     m.define_objectives()
     return m

@@ -10,11 +10,13 @@ import numpy as np
 from dispatch.clock import month_edges
 from dispatch.evaluation.bill import peak_so_far, purchases, water_prices
 from dispatch.evaluation.limits import Rank
+from dispatch.evaluation.switching import STEADY_S
 from dispatch.graph import adjacency, reachable
 from dispatch.model.formulation import Formulation, Index, Term, total
 from dispatch.model.network import FlowEffect
 from dispatch.model.pumps import highest_used
-from dispatch.series import Array
+from dispatch.schedule import running_at
+from dispatch.series import Array, Steps
 from dispatch.site.layout import steered
 from dispatch.site.nodes import Tier
 from dispatch.trace import Meter
@@ -172,6 +174,34 @@ def _arcs(m: Formulation) -> list[tuple[str, str, Term]]:
         link = site.pipes.get(name) or site.valves[name]
         arcs.append((start, link.end if start == link.start else link.start, total(volumes)))
     return arcs
+
+
+def define_start_costs(m: Formulation) -> None:
+    """penalty = Σ start cost · s[t], so that each start must pay for itself.
+
+    A start and its stop each pay half, so that no run is cheaper for ending the plan.
+    """
+    for unit in m.units:
+        starts = total(unit.starts) + (unit.on[0] - unit.on[-1]) / 2
+        m.penalties.append(m.network.prices.start[unit.name] * starts)
+
+
+def define_change_penalty(m: Formulation) -> None:
+    """In its first hours, a new plan pays for each second that it differs from the running plan.
+
+    penalty = price · Σ Δ[t] · |u[t] − the running plan's u[t]|
+    """
+    for unit in m.units:
+        if before := m.problem.to_keep(unit.name):
+            times = np.array([switch.at_s for switch in before], float)
+            shares = Steps(times, (running_at(before, times) >= unit.number).astype(float))
+            planned, seconds = shares.means(m.network.edges).tolist(), m.overlap(0, STEADY_S)
+            for t in m.periods_between(0, STEADY_S):
+                at: Index = {"station": unit.asset, "unit": unit.place, "period": t}
+                more, less = m.variable("runs_more", **at), m.variable("runs_less", **at)
+                m.require("change", unit.share[t] - more + less == planned[t], **at)
+                price = m.network.prices.change[unit.name] * float(seconds[t])
+                m.penalties.append(price * (more + less))
 
 
 def define_tie_breaks(m: Formulation, seed: int) -> None:

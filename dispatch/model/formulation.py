@@ -23,6 +23,7 @@ from dispatch.model.network import FlowEffect, Network
 from dispatch.problem import Problem
 from dispatch.schedule import Setting
 from dispatch.series import Array, Steps
+from dispatch.site.schema import Wear
 from dispatch.trace import Meter
 
 Term: TypeAlias = Any  # a number, a Pyomo variable or a linear expression
@@ -33,6 +34,8 @@ total: Callable[[Iterable[Term]], Term] = quicksum
 
 # The weight of a tie-break, as a share of the largest cost coefficient.
 TIE_BREAK = 1e-5
+# The soft constraints that a verified plan may miss.
+PREFERENCES = ("margin", "default_min_run", "default_min_rest")
 # The ranks of the soft constraints that only the model has. The others are in the registry, LIMITS.
 _MODEL_ONLY_RANKS = {
     "tank_walls": Rank.SAFETY,
@@ -40,7 +43,7 @@ _MODEL_ONLY_RANKS = {
     "dry": Rank.SAFETY,
     "refused": Rank.SAFETY,
     "shared_main": Rank.SAFETY,
-    "margin": Rank.MARGIN,
+    **dict.fromkeys(PREFERENCES, Rank.MARGIN),
 }
 
 
@@ -217,6 +220,11 @@ class Formulation:
         self.objective(rank).activate()
 
     # Flows and times
+
+    @cached_property
+    def wear(self) -> Callable[[str], Wear]:
+        """A pump's wear limits, with the default run and off times where none are stated."""
+        return self.site.with_default_wear().wear
 
     @cached_property
     def demand(self) -> dict[str, list[float]]:

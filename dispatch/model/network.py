@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from dispatch.evaluation.switching import SwitchingPrices
 from dispatch.problem import Problem
 from dispatch.schedule import Setting
 from dispatch.series import Array
@@ -64,6 +65,7 @@ class InletValve:
 class Network:
     edges: Array  # of the periods, in seconds from the start
     groups: list[Group]
+    prices: SwitchingPrices
     # Only an .inp site has the rest.
     # Identical pumps are planned as a count, under the name of the first one.
     identical_pumps: dict[str, list[str]] = field(default_factory=dict)
@@ -76,7 +78,11 @@ def mass_balance_network(problem: Problem) -> Network:
     """A group for each station, without the modes whose flow is too large for its mains."""
     layout = Layout(problem.site)
     stations = [_station(problem, name, _bottleneck(layout, name)) for name in layout.pumps]
-    return Network(problem.edges, stations)
+    power = {
+        name: max(watts / running for (running, _), (_, watts) in pump.duties().items())
+        for name, pump in problem.site.pumps.items()
+    }
+    return Network(problem.edges, stations, SwitchingPrices.of(problem, power))
 
 
 def outlet_meters(site: Site, node: str) -> list[Meter]:

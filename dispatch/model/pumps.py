@@ -152,18 +152,54 @@ def _summed(m: Formulation, shares: list[Term], index: Index) -> Term:
     return share
 
 
+def define_switch_step(m: Formulation) -> None:
+    """With a switch step, a pump switches only as a period begins, and only on the clock's steps.
+
+    u[t] = b[t + 1],   and b[t + 1] = b[t] where edge t is not a step
+
+    A binary for each speed keeps a station at one speed through a period.
+    """
+    for unit in m.units if m.problem.switch_times is not None else ():
+        soft = SoftConstraint("switch_step", unit.name, 1.0, "")
+        for t, may in enumerate(may_switch(m, unit)):
+            at: Index = {"at_s": m.edges[t], "low": 0.0, "high": 0.0, "unit": unit.number}
+            m.require_soft(soft, value=unit.share[t] - unit.on[t + 1], part="share", **at)
+            if not may:
+                m.require_soft(soft, value=unit.on[t + 1] - unit.on[t], part="edge", **at)
+        speeds = [shares for s, shares in m.settings[unit.asset].items() if s.running == unit.place]
+        for k, shares in enumerate(speeds[1:]):
+            for t in (t for t in m.periods if shares[t]):
+                share, at = total(shares[t]), {"station": unit.asset, "unit": unit.place, "mode": k}
+                chosen = m.choice("at_speed", share - 0.5, **at, period=t)
+                m.require("one_speed", share == chosen, **at, period=t)
+
+
+def may_switch(m: Formulation, unit: Unit) -> list[bool]:
+    """Under a switch step, whether a pump may switch as each period begins.
+
+    It may also follow an outage or an override that does not wait for the clock.
+    """
+    problem, steps = m.problem, m.problem.switch_times
+    assert steps is not None
+    waits = problem.waits_until(unit.name)
+    is_told = problem.forced(unit.name)[0] or any(a < waits for a, *_ in problem.outages(unit.name))
+    return [True if not at_s and (is_told or not waits) else at_s in steps for at_s in m.edges[:-1]]
+
+
 def define_wear_limits(m: Formulation) -> None:
     """The most starts in a day, the minimum run time and the minimum off time. All are soft.
 
-    They continue from what each pump really did before the plan.
+    They continue from what each pump really did before the plan. A default time has a lower rank
+    than a stated one, so it gives way to every limit.
     """
     for unit in m.units:
-        wear = m.site.wear(unit.name)
+        wear, stated = m.wear(unit.name), m.site.wear(unit.name)
         if wear.max_starts is not None:
             _define_max_starts(m, unit)
-        for running, least in ((True, wear.min_run), (False, wear.min_rest)):
-            if least:
-                soft = SoftConstraint("min_run" if running else "min_rest", unit.name, least, "s")
+        for running, limit in ((True, "min_run"), (False, "min_rest")):
+            if least := getattr(wear, limit):
+                limit = limit if getattr(stated, limit) else f"default_{limit}"
+                soft = SoftConstraint(limit, unit.name, least, "s")
                 _define_minimum_time(m, unit, running, soft)
                 _define_initial_state(m, unit, running, soft)
 
@@ -173,7 +209,7 @@ def held_until(m: Formulation, unit: Unit) -> float:
 
     An outage ends a minimum run time early, and a forced run ends a minimum off time.
     """
-    wear = m.site.wear(unit.name)
+    wear = m.wear(unit.name)
     for flip in past_transitions(m.problem, unit.name, unit.number)[-1:]:
         if not flip.on:
             seconds, running = m.problem.forced(unit.name)

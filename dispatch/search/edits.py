@@ -1,12 +1,18 @@
 """Edits of a schedule: those that bring it within its limits, and random ones."""
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Iterator
 from itertools import pairwise
 
 import numpy as np
 from numpy.random import Generator
 
-from dispatch.evaluation.wear import planned_transitions, starts_allowed, wear_violations
+from dispatch.evaluation.wear import (
+    past_transitions,
+    planned_transitions,
+    starts_allowed,
+    wear_violations,
+)
 from dispatch.interlocks import Interlocks
 from dispatch.problem import Problem
 from dispatch.schedule import (
@@ -16,12 +22,14 @@ from dispatch.schedule import (
     Schedule,
     Setting,
     Switch,
+    in_force,
     intervals,
     overwrite,
     setting_of,
     tidy,
 )
 from dispatch.search.survey import Survey
+from dispatch.site.schema import DEFAULT_RUN_AND_OFF_S
 from dispatch.units import HOUR
 
 SLIVER_S = 30
@@ -42,6 +50,23 @@ def spare_starts(problem: Problem, asset: str, switches: list[Switch]) -> float:
     )
 
 
+def minimum_times(
+    problem: Problem, asset: str, switches: list[Switch]
+) -> Iterator[tuple[float, float, float]]:
+    """When each run or rest begins and ends, and how long it must last.
+
+    In a day that repeats, the last one goes on into the next day. No stated limit covers it, but
+    it too keeps up to the default time.
+    """
+    wear, planned = problem.site.wear(asset), planned_transitions(problem, asset, switches)
+    for first, second in pairwise(past_transitions(problem, asset)[-1:] + planned):
+        if least := wear.min_run if first.on else wear.min_rest:
+            yield first.at_s, second.at_s, least
+    if planned and problem.state.running(asset) is None:
+        least = min(wear.min_run if planned[-1].on else wear.min_rest, DEFAULT_RUN_AND_OFF_S)
+        yield planned[-1].at_s, planned[0].at_s + problem.seconds, least
+
+
 def within_limits(problem: Problem, timelines: Iterable[list[Switch]]) -> Schedule:
     """A schedule from the switches of each of `site.switched`, with their limits enforced."""
     site, interlocks = problem.site, Interlocks(problem)
@@ -57,6 +82,7 @@ def within_limits(problem: Problem, timelines: Iterable[list[Switch]]) -> Schedu
 def enforce_limits(problem: Problem, asset: str, switches: list[Switch]) -> list[Switch]:
     """The nearest switches that keep to outages, forced runs and wear limits, by simple edits."""
     horizon = problem.seconds
+    switches = _on_steps(problem, asset, switches)
     if asset in problem.envelope.settings:
         switches = _with_settings(switches, problem.envelope.choices(asset))
     lasting = [
@@ -67,17 +93,63 @@ def enforce_limits(problem: Problem, asset: str, switches: list[Switch]) -> list
     switches = _with_outages_and_forced_runs(problem, asset, switches)
     if not any(problem.site.wear(asset)[1:]) and spare_starts(problem, asset, switches) >= 0:
         return switches
+    switches = _without_short_intervals(problem, asset, switches)
     for _ in range(MOST_REPAIRS):
         fault = next(wear_violations(problem, asset, switches), None)
         if fault is None:
             break
-        repaired = _with_outages_and_forced_runs(
-            problem, asset, _repair(problem, asset, switches, *fault)
-        )
+        repaired = _on_steps(problem, asset, _repair(problem, asset, switches, *fault))
+        repaired = _with_outages_and_forced_runs(problem, asset, repaired)
         if repaired == switches:
             break
-        switches = repaired
+        switches = _without_short_intervals(problem, asset, repaired)
     return switches
+
+
+def _on_steps(problem: Problem, asset: str, switches: list[Switch]) -> list[Switch]:
+    """Each switch at the step of the clock that best keeps the running time so far."""
+    if problem.switch_times is None:
+        return switches
+    kept, ahead = switches[:1], 0
+    for before, switch in pairwise(switches):
+        gain = before.running - switch.running  # for each second that the switch comes later
+        wanted = switch.at_s - gain * ahead
+        steps = (problem.on_step(wanted, later) for later in (False, True))
+        at_s = max(min(steps, key=lambda step: abs(step - wanted)), kept[-1].at_s)
+        ahead += gain * (at_s - switch.at_s)
+        kept.append(Switch(at_s, switch.running, switch.setting))
+    kept = tidy(switch for switch in kept if switch.at_s < problem.seconds)
+    is_on, waits = bool(problem.state.running(asset)), problem.waits_until(asset)
+    if waits and is_on != bool(kept[0].running):
+        on = next((setting_of(each) for each in switches if each.running), ON)
+        kept = overwrite(kept, Interval(0, waits, on if is_on else OFF), problem.seconds)
+    return kept
+
+
+def _without_short_intervals(problem: Problem, asset: str, switches: list[Switch]) -> list[Switch]:
+    """Drop each run or rest that has under half of its minimum time. `_repair` lengthens others.
+
+    The last of a day that repeats cannot end later. It begins earlier, or is dropped too.
+    """
+    horizon = problem.seconds
+    for _ in range(len(switches)):
+        spare = 0.0  # of the interval before
+        for begins, ends, least in minimum_times(problem, asset, switches):
+            short = least - (ends - begins)
+            if begins >= 0 and short > (0 if ends >= horizon else least / 2):
+                break
+            spare = -short
+        else:
+            break
+        earlier = problem.on_step(begins - short, later=False)
+        if short <= least / 2 and begins - earlier <= spare:
+            begins, setting = earlier, setting_of(switches[-1])
+        else:
+            setting = setting_of(in_force(switches, ends % horizon))
+        for shift in (0, horizon):
+            interval = Interval(round(begins) - shift, round(ends) - shift, setting)
+            switches = overwrite(switches, interval, horizon)
+    return _with_outages_and_forced_runs(problem, asset, switches)
 
 
 def _with_settings(switches: list[Switch], allowed: list[Setting]) -> list[Switch]:
@@ -92,10 +164,14 @@ def _with_outages_and_forced_runs(
     forced_s, _ = problem.forced(asset)
     for rest in intervals(switches, problem.seconds) if forced_s else ():
         if not rest.setting.running:
-            run = Interval(rest.begins, min(rest.ends, forced_s), ON)
+            run = Interval(rest.begins, min(rest.ends, problem.on_step(forced_s, later=True)), ON)
             switches = overwrite(switches, run, problem.seconds)
     for begins, ends, _ in problem.outages(asset):
-        switches = overwrite(switches, Interval(round(begins), round(ends), OFF), problem.seconds)
+        first = problem.on_step(begins, later=False)
+        out = Interval(
+            round(begins) if first < 0 else first, problem.on_step(ends, later=True), OFF
+        )
+        switches = overwrite(switches, out, problem.seconds)
     return switches
 
 
@@ -106,8 +182,8 @@ def _repair(
     each = intervals(switches, horizon)
     if limit != "max_starts":
         on = next((s.setting for s in reversed(each) if s.begins <= at and s.setting.running), ON)
-        longer = Interval(at, at + int(amount) + 1, on if limit == "min_run" else OFF)
-        return overwrite(switches, longer, horizon)
+        ends = problem.on_step(at + math.ceil(amount), later=True)
+        return overwrite(switches, Interval(at, ends, on if limit == "min_run" else OFF), horizon)
     days, _ = starts_allowed(problem, asset)
     begins, ends = next((a, b) for a, b in pairwise(days) if at < b)
     starts = {change.at_s for change in planned_transitions(problem, asset, switches) if change.on}

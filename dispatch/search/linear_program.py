@@ -22,14 +22,15 @@ from numpy.typing import NDArray
 
 from dispatch.evaluation.bill import purchases
 from dispatch.evaluation.limits import PRESSURE_M, UNDELIVERED_SHARE, flow_bounds
-from dispatch.evaluation.wear import past_transitions, planned_transitions, starts_allowed
-from dispatch.schedule import Interval, Schedule, overwrite
-from dispatch.search.edits import spare_starts, within_limits
+from dispatch.evaluation.switching import STEADY_S
+from dispatch.evaluation.wear import planned_transitions, starts_allowed
+from dispatch.schedule import Interval, Schedule, in_force, overwrite
+from dispatch.search.edits import minimum_times, spare_starts, within_limits
 from dispatch.search.scoring import SAFETY_WEIGHT
 from dispatch.search.sensitivity import Knot, Sensitivity
 from dispatch.search.survey import Survey
 from dispatch.series import Array, Steps
-from dispatch.solver.highs import new_solver
+from dispatch.solver.highs import NO_HEURISTICS, new_solver
 from dispatch.trace import Meter
 from dispatch.units import HOUR
 
@@ -51,21 +52,22 @@ class TrustRegion:
     def has_collapsed(self) -> bool:
         return self.radius < SHORTEST_S
 
-    def radii(self, linear: Sensitivity) -> Array:
+    def radii(self, linear: Sensitivity, rng: Generator) -> Array:
+        """Under a switch step they are rounded at random, so a small region moves few switches."""
         knots = (linear.knots[k] for k in linear.switches)
         factors = [self._known.get((knot.asset, knot.at_s), (1.0, 0.0))[0] for knot in knots]
-        return np.clip(self.radius * np.array(factors), 2.0, 1.5 * HOUR)
+        radii = np.clip(self.radius * np.array(factors), 2.0, 1.5 * HOUR)
+        if step := linear.scorer.problem.site.planning.switch_step:
+            return step * np.floor(radii.clip(step / 4) / step + rng.random(len(radii)))
+        return radii
 
     def move_penalty(self, linear: Sensitivity, costs: Array, high: Array) -> Array:
         """An extra cost on each move, for its linearisation error. A repair seeks no saving."""
-        start, per_s = (
-            linear.scorer.per_start,
-            linear.scorer.cost_per_s / len(linear.knots[0].after),
-        )
+        per_s = linear.scorer.cost_per_s / len(linear.knots[0].after)
         added = MOVE_PENALTY * self.radius / HOUR * np.abs(costs) + 1e-3 * per_s
         if self.repairing:
             added += np.maximum(-costs, 0.0) + 0.4 * per_s
-        added[linear.pulse_columns] += 2 * start / np.maximum(high[linear.pulse_columns], 1.0)
+        added[linear.pulse_columns] += 2 * _starts(linear) / high[linear.pulse_columns].clip(1.0)
         added[linear.rejection_columns] = 0.0
         return np.asarray(added)
 
@@ -97,8 +99,10 @@ class StepColumns(NamedTuple):
     high: Array
 
 
-def step_columns(linear: Sensitivity, trust: TrustRegion, rng: Generator) -> StepColumns:
-    ahead, behind = _room(linear, trust)
+def step_columns(
+    linear: Sensitivity, trust: TrustRegion, radii: Array, rng: Generator
+) -> StepColumns:
+    ahead, behind = _room(linear, trust, radii)
     after, before = _costs(linear, ahead, behind)
     more, less, low, high = found = StepColumns(after, -before, -behind, ahead)
 
@@ -123,11 +127,11 @@ def step_columns(linear: Sensitivity, trust: TrustRegion, rng: Generator) -> Ste
     return found
 
 
-def _room(linear: Sensitivity, trust: TrustRegion) -> tuple[Array, Array]:
+def _room(linear: Sensitivity, trust: TrustRegion, radii: Array) -> tuple[Array, Array]:
     """The seconds that each column may reach ahead of its knot, and behind it."""
     problem, times = linear.scorer.problem, linear.times[linear.column_knots]
     ahead, behind = np.zeros((2, len(times)))
-    ahead[: len(linear.switches)] = behind[: len(linear.switches)] = trust.radii(linear)
+    ahead[: len(linear.switches)] = behind[: len(linear.switches)] = radii
     for column, pulse in enumerate(linear.pulses, linear.pulse_columns.start):
         length = min(max(trust.radius, 1.5 * pulse.shortest), pulse.longest)
         (ahead if pulse.forwards else behind)[column] = length
@@ -148,7 +152,28 @@ def _costs(linear: Sensitivity, ahead: Array, behind: Array) -> tuple[Array, Arr
         power = linear.power @ linear.scorer.on_tariff[tariff]
         after += power * _mean(price, now, now + np.maximum(ahead, 1.0))
         before += power * _mean(price, now - np.maximum(behind, 1.0), now)
+    for column, k in enumerate(linear.switches):
+        at_s, was, now, asset, _ = linear.knots[k]
+        assert asset is not None
+        for costs, side in ((after, 0), (before, -1)):
+            costs[column] += _change(linear, asset, at_s + side, was[asset].running)
+            costs[column] -= _change(linear, asset, at_s + side, now[asset].running)
     return after, before
+
+
+def _change(linear: Sensitivity, asset: int, at_s: int, running: int) -> float:
+    """The price of a second in which an asset differs from the running plan, if it does."""
+    problem = linear.scorer.problem
+    name = problem.site.switched[asset]
+    before = problem.to_keep(name) if at_s < STEADY_S else None
+    differs = before is not None and in_force(before, at_s).running != running
+    return linear.scorer.prices.change[name] * differs
+
+
+def _starts(linear: Sensitivity) -> Array:
+    """What each pulse costs in starts."""
+    prices, names = linear.scorer.prices.start, linear.scorer.problem.site.switched
+    return np.array([sum(prices[names[asset]] for asset in p.changes) for p in linear.pulses])
 
 
 def _limit_by_calendar(linear: Sensitivity, ahead: Array, behind: Array) -> None:
@@ -334,10 +359,10 @@ ORDER_PRICE = 1e3  # times the cost of a second's pumping: so high that the rows
 
 
 class _Gap(NamedTuple):
-    """The seconds that two switches may come closer. With no `first`, that one is in the past."""
+    """The seconds that two switches may come closer. One that is None cannot move."""
 
     first: int | None
-    second: int
+    second: int | None
     room: float
 
 
@@ -346,13 +371,13 @@ def order_rows(linear: Sensitivity, survey: Survey, radii: Array) -> Rows:
     gaps = [
         gap
         for gap in (*_neighbours(knots, survey), *_intervals(linear, knots))
-        if gap.room < radii[gap.second] + (0 if gap.first is None else radii[gap.first])
+        if gap.room < sum(radii[column] for column in gap[:2] if column is not None)
     ]
     matrix = np.zeros((len(gaps), len(linear.cost)), dtype=np.float32)
     for row, gap in enumerate(gaps):
-        matrix[row, gap.second] = -1.0
-        if gap.first is not None:
-            matrix[row, gap.first] = 1.0
+        for column, sign in ((gap.first, 1.0), (gap.second, -1.0)):
+            if column is not None:
+                matrix[row, column] = sign
     room = np.array([gap.room for gap in gaps], dtype=float)
     return Rows(matrix, room, np.full(len(gaps), ORDER_PRICE * linear.scorer.cost_per_s))
 
@@ -370,32 +395,32 @@ def _intervals(linear: Sensitivity, knots: list[Knot]) -> Iterator[_Gap]:
     problem = linear.scorer.problem
     columns = {(knot.asset, float(knot.at_s)): column for column, knot in enumerate(knots)}
     for asset, (name, switches) in enumerate(linear.trial.schedule.switches.items()):
-        wear = problem.site.wear(name)
-        if not (wear.min_run or wear.min_rest):
-            continue
-        changes = past_transitions(problem, name)[-1:] + planned_transitions(
-            problem, name, switches
-        )
-        for first, second in pairwise(changes):
-            room = second.at_s - first.at_s - (wear.min_run if first.on else wear.min_rest)
-            if (column := columns.get((asset, second.at_s))) is not None:
-                yield _Gap(columns.get((asset, first.at_s)), column, max(room - 1, 0))
+        for first, second, least in minimum_times(problem, name, switches):
+            ends = [columns.get((asset, at_s % problem.seconds)) for at_s in (first, second)]
+            earlier, later = ends[0] if first > 0 else None, ends[1]
+            # Times are rounded to seconds, unless they keep to the steps of the clock.
+            room = max(second - first - least - (problem.switch_times is None), 0)
+            if earlier != later:
+                yield _Gap(earlier, later, room)
 
 
 NEGLIGIBLE = 1e-3
+BRANCHING = NO_HEURISTICS | {"presolve": "on", "mip_max_nodes": 200, "mip_rel_gap": 0.05}
 
 
 class StepProgram:
     """The LP, handed straight to HiGHS, because Pyomo would take longer than the solve.
 
     The `kept` rows come first and keep their places. Others that x cannot reach are left out.
+    A column with one of `steps` is a whole number of them in `solve_in_steps`.
     """
 
-    def __init__(self, columns: StepColumns, kept: Rows, others: list[Rows]) -> None:
+    def __init__(self, columns: StepColumns, kept: Rows, others: list[Rows], steps: Array) -> None:
         more, less, low, high = columns
         self._size = len(low)
         # In units of each column's reach, so that the matrix is well scaled.
-        self._unit = unit = np.maximum(np.maximum(high, -low), 1e-9)
+        self._unit = unit = np.where(steps, steps, np.maximum(np.maximum(high, -low), 1e-9))
+        self._whole = np.flatnonzero(np.tile(steps, 2))
         self._highs = highs = new_solver(presolve="off")
         highs.addVars(
             2 * self._size, np.zeros(2 * self._size), np.append(high, -low) / np.tile(unit, 2)
@@ -444,6 +469,19 @@ class StepProgram:
         self._highs.run()
         if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
             return None
+        return self._solution()
+
+    def solve_in_steps(self, seconds: float) -> Array | None:
+        """The best that a short branch and bound finds."""
+        highs, whole = self._highs, self._whole
+        highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
+        for option, value in (BRANCHING | {"time_limit": max(seconds / 2, 0.01)}).items():
+            highs.setOptionValue(option, value)
+        highs.run()
+        is_found = highs.getInfo().primal_solution_status == highspy.kSolutionStatusFeasible
+        return self._solution().round(3) if is_found else None
+
+    def _solution(self) -> Array:
         found, size = np.array(self._highs.getSolution().col_value), self._size
         return np.asarray((found[:size] - found[size : 2 * size]) * self._unit)
 
@@ -475,6 +513,8 @@ def _reachable(rows: Rows, columns: StepColumns) -> Rows:
 MOST_SOLVES = 4
 # A repair aims a little inside the limits, or the solver's noise would undo half of them.
 REPAIR_AIM_M = 0.002
+# A live plan always aims above its end levels. That water is not lost, and it saves most repairs.
+LIVE_AIM_M = 0.04
 
 
 @dataclass(frozen=True)
@@ -518,11 +558,15 @@ def best_step(
     """Solve the LP. Pulses and rejected inflows are not linear, so it may be solved again."""
     if not len(linear.cost):
         return None
-    full_rows, others = limit_rows(linear, REPAIR_AIM_M if trust.repairing else 0.0)
-    others.append(order_rows(linear, survey, trust.radii(linear)))
-    columns = step_columns(linear, trust, rng)
+    aim = LIVE_AIM_M if linear.scorer.problem.state.live else REPAIR_AIM_M * trust.repairing
+    full_rows, others = limit_rows(linear, aim)
+    radii = trust.radii(linear, rng)
+    others.append(order_rows(linear, survey, radii))
+    columns = step_columns(linear, trust, radii, rng)
     more, less = (costs + trust.move_penalty(linear, costs, columns.high) for costs in columns[:2])
-    program = StepProgram(columns._replace(more=more, less=less), full_rows, others)
+    steps = np.zeros(len(more))
+    steps[: linear.pulse_columns.stop] = linear.scorer.problem.site.planning.switch_step or 0.0
+    program = StepProgram(columns._replace(more=more, less=less), full_rows, others, steps)
     for solves in range(MOST_SOLVES):
         x = program.solve(time_left())
         if x is None:
@@ -534,8 +578,12 @@ def best_step(
             settled &= not x[linear.pulse_columns].any()
         if settled:
             break
-    assert x is not None
+    if steps.any():
+        x = program.solve_in_steps(time_left())
+    if x is None:
+        return None
     cost = columns.more @ np.maximum(x, 0.0) + columns.less @ np.maximum(-x, 0.0)
+    cost += _starts(linear) @ (x[linear.pulse_columns] > 0)
     relief = min(program.relief, linear.trial.penalty)
     return Step(linear, x, relief - float(cost), relief)
 

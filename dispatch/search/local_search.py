@@ -21,8 +21,10 @@ from dispatch.plan import Violation
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch
 from dispatch.search.edits import Perturbation, enforce_limits, within_limits
+from dispatch.search.joins import Joins
 from dispatch.search.mode_tables import tabulate
 from dispatch.search.result import SearchResult
+from dispatch.search.rotation import rotated
 from dispatch.search.scoring import Grade, Score, Scorer, Trial
 from dispatch.search.survey import Survey, survey
 from dispatch.search.tuner import Tuner
@@ -47,33 +49,41 @@ TEMPERATURE = 2e-3
 # The share of attempts that start from the MILP, after the first few.
 MILP_SHARE = 0.1
 REPLAN_S_PER_ASSET = 0.15
-# When wear limits are relaxed, a start is priced this many times higher, so that few are added.
-RELAXED_START_FACTOR = 30
+# The share of the other attempts that try a join, although none seems to pay.
+JOIN_SHARE = 0.15
+# A running plan that the tuner could not repair gets so many more tries, before it is changed.
+MORE_REPAIRS = 2
+# The penalty that joins may add to a warm start, as a share of its cost.
+JOIN_HARM = 0.1
 # On/off control starts and stops a pump at these shares of a tank's band, and further ones lower.
 ON_OFF_SHARES, LAG_SHARE = (0.45, 0.9), 0.7
 _SUPPLY = {name for name, kind in LIMITS.items() if kind.rank == Rank.SUPPLY}
 NOTHING_TO_SCHEDULE = "The network has no pump and no switched link: there is nothing to schedule."
 
 
-def search_network(
-    problem: Problem, deadline: float, start: Schedule | None, workers: int
-) -> SearchResult:
-    """The best schedule found by `deadline`, on the monotonic clock. `start` is a warm start.
+def search_network(problem: Problem, deadline: float, workers: int) -> SearchResult:
+    """The best schedule found by `deadline`, on the monotonic clock.
 
-    Supply outranks equipment. If no schedule supplies every customer, the search goes on with the
-    emergency supplies allowed, and then without the pumps' wear limits.
+    The default run and off times give way to any limit, and equipment gives way to supply. So if
+    no schedule holds, the search goes on without those times. If none supplies every customer, it
+    goes on with the emergency supplies allowed, and then without the pumps' wear limits.
     """
+    start = problem.previous if problem.previous.switches else None
     size = len(problem.site.switched) * problem.seconds / DAY
     # A re-plan is over before another process could start.
     helpers = workers - 1 if 0 < size < ALONE_FROM and not start else 0
-    until = time.time() + deadline - time.monotonic()
-    with helper_processes(helpers, _search_as_helper, problem, until) as mailbox:
+    until_s = deadline - time.monotonic()
+    with helper_processes(helpers, _search_as_helper, problem, time.time() + until_s) as mailbox:
         problem, baseline = run_baseline(problem)
         if not problem.site.switched:
             return SearchResult(problem, baseline, baseline, notes=[NOTHING_TO_SCHEDULE])
         stages = _stages(problem, baseline)
-        search = LocalSearch(problem, problem, baseline, deadline, mailbox, seed=0)
-        best = search.run(start, _needs(stages))
+        search = LocalSearch(problem, _calm(problem), baseline, deadline, mailbox, seed=0)
+        # A live plan has time for a second search, so it need not give up the first.
+        best = search.run(start, () if problem.state.live else _needs(stages))
+    if problem.state.live:
+        deadline += until_s
+    start_costs = search.survey.prices.start
     while stages and time.monotonic() < deadline + 1:
         judged, searched, needs = stages.pop(0)
         if best.broken(needs):
@@ -82,13 +92,17 @@ def search_network(
             # Both are judged by this stage's limits, which may be the stricter ones.
             before = [v for v in violations(judged, best.trace) if v.limit in needs | _SUPPLY]
             best = found if is_safer(found.broken(needs | _SUPPLY), before) else best
-    return SearchResult(best.problem, best.trace, baseline)
+    return SearchResult(best.problem, best.trace, baseline, start_costs=start_costs)
 
 
 def _search_as_helper(mailbox: Mailbox, seed: int, problem: Problem, until: float) -> None:
     deadline = time.monotonic() + until - time.time()
     problem, baseline = run_baseline(problem)
-    LocalSearch(problem, problem, baseline, deadline, mailbox, seed).run(None)
+    LocalSearch(problem, _calm(problem), baseline, deadline, mailbox, seed).run(None)
+
+
+def _calm(problem: Problem) -> Problem:
+    return replace(problem, site=problem.site.with_default_wear())
 
 
 class _Stage(NamedTuple):
@@ -104,18 +118,20 @@ def _needs(stages: list[_Stage]) -> set[str]:
 
 
 def _stages(problem: Problem, baseline: Trace) -> list[_Stage]:
-    """In order: keep boosted pressures, open the emergency supplies, and give up wear limits."""
+    """Give up the default times, keep boosted pressures, open emergency supplies, give up wear."""
     site, stages = problem.site, []
+    if site.has_default_wear:
+        stages.append(_Stage(problem, problem, set(LIMITS)))
     if boosted := _with_boosted_pressures(problem, baseline):
         stages.append(_Stage(boosted, boosted, {"dead_head"}))
     if problem.envelope.emergency:
         problem = replace(problem, envelope=replace(problem.envelope, emergency_allowed=True))
         stages.append(_Stage(problem, problem, _SUPPLY | {"reserve"}))
-    if any(site.wear(name) != (None, 0, 0) for name in site.pumps):
+    if site.planning.switch_step or any(site.wear(name) != (None, 0, 0) for name in site.pumps):
         none = dict.fromkeys(Wear._fields)
         pumps = {name: pump.model_copy(update=none) for name, pump in site.pumps.items()}
         free = site.model_copy(update={"pumps": pumps})
-        free = free.with_planning(max_starts=None, min_run=0.0, min_rest=0.0)
+        free = free.with_planning(max_starts=None, min_run=0.0, min_rest=0.0, switch_step=None)
         stages.append(_Stage(problem, replace(problem, site=free), _SUPPLY))
     return stages
 
@@ -171,8 +187,10 @@ class Incumbent:
         paid, was_broken = bill(self.problem, trace).total, self._broken != []
         if (bool(broken), score) >= (was_broken, self.score) or paid > self._most_paid:
             return False
-        # The score prefers few starts, but not at a higher bill than the first schedule to hold.
-        if not (broken or self.holds or self.problem.keeps_margin):
+        # Unless starts have a stated cost, no bill is higher than that of the first to hold.
+        site = self.problem.site
+        is_priced = self.problem.keeps_margin or any(map(site.start_cost, site.pumps))
+        if not (broken or self.holds or is_priced):
             self._most_paid = paid
         self.score, self.trace, self._broken = score, trace, broken
         return True
@@ -195,8 +213,8 @@ class LocalSearch:
         self.steady = Steady(problem)
         self.survey = _with_forced_filling(problem, survey(self.steady, baseline), baseline)
         self.scorer = Scorer(problem, self.survey)
-        self.scorer.per_start *= 1 if problem is judged else RELAXED_START_FACTOR
         self.perturbation = Perturbation(problem, self.survey, self.rng)
+        self.joins = Joins(self.scorer, self.survey, self.rng)
         self.best, self._local = Incumbent(judged, self.scorer, baseline), baseline.schedule
         began = time.monotonic()
         self.current = self._trial(self._local)
@@ -204,7 +222,7 @@ class LocalSearch:
         self.best.offer(self.current)
         # Local control knows no outage or wear limit. Unchanged, it counts only if it holds.
         was_changed = self.current is None or self.current.schedule != self._local
-        if was_changed and not violations(judged, baseline):
+        if was_changed and not problem.state.live and not violations(judged, baseline):
             self.best.offer(self.scorer.trial(self._local))
         # The first process must still replay a helper's last candidate.
         deadline -= replay_s * (3.5 if seed else 2.0) + 0.02
@@ -228,11 +246,16 @@ class LocalSearch:
         self._begin(running)
         while self.tuner.has_time(2) and failures < FAILED_ATTEMPTS_PER_ASSET * assets:
             self._adopt_mail()
-            is_done = self.best.holds and time.monotonic() > self._replan_deadline
+            # Local control may hold, while a far cheaper schedule still needs a repair.
+            holds = self.best.holds and not (self.current and self.current.broken)
+            is_done = holds and time.monotonic() > self._replan_deadline
             if is_done or (time.monotonic() > self._give_up_at and self.best.broken(give_up_for)):
                 break
             grade, before = self.best.score
-            self._vary(attempts, quickly=is_replan and self.best.holds)
+            if is_replan and not holds and attempts < MORE_REPAIRS:
+                self._attempt(self.current, HOUR / 2, to_the_end=True)
+            else:
+                self._vary(attempts, quickly=is_replan and self.best.holds)
             gained = self.best.score < (grade, before - PROGRESS * abs(self.best.score[1]))
             attempts, failures = attempts + 1, 0 if gained else failures + 1
         if not self.seed:
@@ -249,10 +272,22 @@ class LocalSearch:
             self.current = self.scorer.trial(feasible)
         if not running and (self.current is None or self.current.broken):
             self._keep(self._trial(self._by_level(feasible)))
-        if self.current is None or self.current.grade == Grade.UNSAFE:
+        if running:  # it may miss a pressure by little, and still be the best start by far
+            self._attempt(self._joined(self.current), HOUR / 2, to_the_end=True)
+        is_unsafe = self.current is None or self.current.grade == Grade.UNSAFE
+        if is_unsafe and not (running and (self.best.holds or self.tuner.is_hurried)):
             self._keep(self._trial(self._everything_on(told)))
-        first = self._trial(self._solve_milp(0) or self._local) if self.seed else self.current
-        self._attempt(first, HOUR / 4 if running else HOUR, to_the_end=True)
+        if not running or (is_unsafe and not self.tuner.is_hurried):
+            first = self._trial(self._solve_milp(0) or self._local) if self.seed else self.current
+            self._attempt(first, HOUR, to_the_end=True)
+
+    def _joined(self, trial: Trial | None) -> Trial | None:
+        """A warm start must be tuned anyway, so joins come almost free if they add little harm."""
+        if not (trial and (schedule := self.joins.propose(trial, at_least_one=False))):
+            return trial
+        self._keep(trial)
+        joined, most = self._trial(schedule), trial.penalty + JOIN_HARM * abs(trial.cost)
+        return joined if joined and joined.penalty < most else trial
 
     def _by_level(self, schedule: Schedule) -> Schedule:
         """On/off control inside each tank's band, for tanks too small for the MILP's periods."""
@@ -282,6 +317,8 @@ class LocalSearch:
             return
         wanted = not quickly and (attempt < 2 or self.rng.random() < MILP_SHARE)
         proposed = self._solve_milp(attempt) if wanted else None
+        if self.current and not proposed:
+            proposed = self.joins.propose(self.current, self.rng.random() < JOIN_SHARE)
         self._attempt(self._trial(proposed or self.perturbation.apply(around)), HOUR / 2)
 
     def _shave_peaks(self, current: Trial, attempt: int) -> bool:
@@ -314,8 +351,10 @@ class LocalSearch:
         return Schedule(reference.schedule.switches | found.schedule.switches)
 
     def _within_limits(self, schedule: Schedule) -> Schedule:
-        timelines = (schedule.switches[name] for name in self.problem.site.switched)
-        return within_limits(self.problem, timelines)
+        names = self.problem.site.switched
+        same = [[names[pump] for pump in each] for each in self.survey.identical]
+        schedule = rotated(self.problem, schedule, same)
+        return within_limits(self.problem, (schedule.switches[name] for name in names))
 
     def _trial(self, schedule: Schedule) -> Trial | None:
         return self.scorer.trial(self._within_limits(schedule))

@@ -5,7 +5,7 @@ limits between two edges, a cut is added and the MILP is solved again.
 """
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -14,14 +14,17 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from dispatch.model.formulation import Term
+from dispatch.evaluation.limits import is_safer, violations
+from dispatch.model.formulation import PREFERENCES, Term
 from dispatch.model.network import mass_balance_network
 from dispatch.model.water import end_targets, volume_limits, working_volumes
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.search.result import SearchResult
+from dispatch.search.rotation import rotated
 from dispatch.simulation.mass_balance.replay import run_mass_balance
 from dispatch.site.layout import Layout
+from dispatch.site.schema import Site
 from dispatch.solver.milp import Solution, Solver
 from dispatch.trace import Trace
 
@@ -53,22 +56,44 @@ def search_mass_balance(problem: Problem, deadline: float) -> SearchResult:
 
 
 def _dispatch(problem: Problem, deadline: float) -> SearchResult:
+    """The default run and off times can press a tank to a limit, so they may have to go."""
+    first, site = _solved(problem, deadline), problem.site
+    broken = violations(first.problem, first.trace)
+    if not (broken and site.has_default_wear and time.monotonic() < deadline) or site.rations:
+        return first
+    second = _solved(replace(problem, site=site.with_default_wear(0.0)), deadline)
+    return second if is_safer(violations(second.problem, second.trace), broken) else first
+
+
+def _solved(problem: Problem, deadline: float) -> SearchResult:
     solver = Solver(problem, mass_balance_network(problem))
     _optimise(solver, _share_of(deadline, 0.5), FIRST_GAP)
     solver.drop_starts(_share_of(deadline, 0.2))
     solution = _held_between_edges(problem, solver, deadline)
     problem = _as_settled(problem, solution)
-    trace, baseline = (
-        run_mass_balance(problem, solution.schedule),
-        run_mass_balance(problem, Schedule()),
-    )
+    calm = replace(problem, site=problem.site.with_default_wear())
+    schedule = rotated(calm, solution.schedule, _identical_pumps(problem.site))
+    trace, baseline = run_mass_balance(problem, schedule), run_mass_balance(problem, Schedule())
     # If a limit is broken, the solver's bound is not for plans that break it equally.
-    holds = all(each.limit == "margin" for each in solution.slack)
-    return SearchResult(problem, trace, baseline, solution.gap if holds else None)
+    holds = all(each.limit in PREFERENCES for each in solution.slack)
+    gap, start_costs = solution.gap if holds else None, solver.model.network.prices.start
+    return SearchResult(problem, trace, baseline, gap, start_costs=start_costs)
+
+
+def _identical_pumps(site: Site) -> list[list[str]]:
+    """Sets of single pumps that differ only in local control, and that no limit names."""
+    named = {name for limit in site.limits.values() for name in limit.flows}
+    named |= {name for interlock in site.interlocks for name in interlock.links}
+    sets = defaultdict(list)
+    for name, pump in site.pumps.items():
+        if pump.count == 1 and name not in named:
+            sets[pump.model_dump_json(exclude={"rule"})].append(name)
+    return list(sets.values())
 
 
 def _optimise(solver: Solver, deadline: float, gap: float) -> None:
     solver.search(_share_of(deadline, 0.5), gap, branch=False)
+    solver.drop_starts(_share_of(deadline, 0.5))
     if len(solver.program.binaries) <= SMALL:
         solver.search(min(deadline, time.monotonic() + EXACT_S), EXACT, branch=True)
     if not solver.within(GAP):

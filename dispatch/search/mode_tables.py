@@ -52,6 +52,7 @@ def tabulate(
         groups=[
             table.group(*each, base) for each in zip(survey.groups, modes, each_group, strict=True)
         ],
+        prices=survey.prices,
         identical_pumps={
             site.switched[same[0]]: [site.switched[pump] for pump in same]
             for group in survey.groups

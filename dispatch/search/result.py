@@ -17,3 +17,4 @@ class SearchResult:
     gap: float | None = None
     notes: list[str] = field(default_factory=list)
     rations: dict[str, Ration] = field(default_factory=dict)
+    start_costs: dict[str, float] = field(default_factory=dict)

@@ -96,9 +96,6 @@ class LevelLimits:
 SAFETY_WEIGHT = 3.0
 # Among schedules that cannot supply everyone, the lack of supply decides.
 SUPPLY_WEIGHT = 100.0
-# A start is worth this many seconds of a pump's running: enough to settle ties, and in live
-# service enough that the pumps do not follow every small gain.
-START_S, LIVE_START_S = 8.0, 120.0
 # An emergency supply costs more than any pumping, and less than an empty tank.
 EMERGENCY_SHARE = 0.4
 # These kinds are priced from the levels and from the pressure margins, which have derivatives.
@@ -193,8 +190,7 @@ class Scorer:
         self.per_bad_s = 5 * self.cost_per_s
         needed = problem.envelope.emergency if problem.envelope.emergency_allowed else []
         self.tolls: dict[Meter, float] = dict.fromkeys(needed, EMERGENCY_SHARE * self.per_m3)
-        start_s = LIVE_START_S if problem.keeps_margin else START_S
-        self.per_start = start_s * self.cost_per_s / max(len(site.pumps), 1)
+        self.prices = survey.prices
 
     def trial(self, schedule: Schedule) -> Trial | None:
         """None if EPANET cannot solve the network under this schedule."""
@@ -233,7 +229,6 @@ class Scorer:
 
     def cost(self, trace: Trace, margins: Array | None = None) -> float:
         """The bill, and what breaks no limit but is worth avoiding: starts and lost margins."""
-        switches = sum(len(each) - 1 for each in trace.schedule.switches.values())
         levels = np.array(list(trace.levels.values())).reshape(-1, len(trace.times)).T
         bands, times = self.bands, trace.times
         late = bands.short(times, levels, MARGIN_LEEWAY_M)[:-1].sum(axis=0)
@@ -241,7 +236,7 @@ class Scorer:
         margins = self._margins(trace) if margins is None else margins
         lost += self.per_bad_s * trace.total(self.pressure_penalty(margins[:-1] + PRESSURE_M))
         tolls = sum(toll * trace.total(np.abs(trace.flows[m])) for m, toll in self.tolls.items())
-        starts = self.per_start * switches / 2
+        starts = self.prices.total(self.problem, trace.schedule)
         return float(bill(self.problem, trace).total + starts + lost / 4 + tolls)
 
     def pressure_penalty(self, margins: Array) -> Array:

@@ -9,6 +9,7 @@ That takes one steady solve for each switch, where finite differences would take
 The same is done for pulses, which are new runs or rests, and for the inflow that full tanks reject.
 """
 
+import math
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -143,6 +144,8 @@ class Pulses:
             assets.append(partners[rng.integers(len(partners))])
         now = self._knots[self._spans[span]].after
         changes = {asset: self._survey.another(asset, now[asset], rng) for asset in assets}
+        if len({each.running for each in changes.values()}) > 1 and self._survey.alike(*assets):
+            return None  # one would only take over from the other
         unlikely = abs(self._relative_prices[span] - (not changes[assets[0]].running)) - 0.25
         if len(assets) == 1 and not at_end and rng.random() < unlikely:
             return None
@@ -166,9 +169,16 @@ class Pulses:
             tried = overwrite(switches, pulse.interval(asset, 60), problem.seconds)
             if spare_starts(problem, name, tried) < 0:
                 return pulse._replace(longest=0)
-        wear = problem.site.wear(name)
-        shortest = max(pulse.shortest, wear.min_run if setting.running else wear.min_rest)
-        return pulse._replace(shortest=shortest, longest=min(pulse.longest, 0.7 * ahead))
+        if problem.on_step(pulse.at_s, later=True) != pulse.at_s:
+            return pulse._replace(longest=0)
+        wear, step = problem.site.wear(name), problem.site.planning.switch_step or 1
+        own, other = wear[1:] if setting.running else wear[:0:-1]
+        # It splits a run or a rest, whose two parts must last long enough too.
+        if 0 < behind < other and setting.running != around.setting.running:
+            return pulse._replace(longest=0)
+        longest = min(pulse.longest, 0.7 * ahead, ahead - other)
+        shortest = step * math.ceil(max(pulse.shortest, own) / step)
+        return pulse._replace(shortest=shortest, longest=longest)
 
 
 def _relative_prices(problem: Problem, times: Array) -> Array:

@@ -10,6 +10,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from dispatch.evaluation.limits import AT_LIMIT_M
+from dispatch.evaluation.switching import SwitchingPrices
 from dispatch.inp.toolkit import EN, Project
 from dispatch.schedule import OFF, ON, Setting
 from dispatch.series import Array
@@ -39,6 +40,8 @@ class Survey:
     overruns: NDArray[np.bool_]  # by tank; see `_overruns`
     power: float  # with every pump on
     supply: float  # and what the sources then give
+    inflows: Array  # by asset and tank: what the one adds to the other's inflow
+    prices: SwitchingPrices
 
     @cached_property
     def free(self) -> list[int]:
@@ -48,6 +51,13 @@ class Survey:
         return [
             other for other in np.flatnonzero(self.coupled[asset]).tolist() if self.choices[other]
         ]
+
+    @cached_property
+    def identical(self) -> list[list[int]]:
+        return [same for group in self.groups for same in group if len(same) > 1]
+
+    def alike(self, *assets: int) -> bool:
+        return any(set(assets) <= set(same) for same in self.identical)
 
     def near(self, one: int, other: int) -> bool:
         return one == other or bool(self.coupled[one, other])
@@ -80,6 +90,7 @@ def survey(steady: Steady, baseline: Trace) -> Survey:
     sources = [i for i, meter in enumerate(steady.sampler.meters) if meter.kind == "source"]
     case = LoadCase(0, levels, fullest)
     overruns = _overruns(steady, case)
+    drawn = results[0, columns.power].tolist()
     return Survey(
         choices,
         coupled=(strength > STRONG) | _on_one_demand_charge(site),
@@ -90,6 +101,8 @@ def survey(steady: Steady, baseline: Trace) -> Survey:
         overruns=overruns,
         power=float(results[0, columns.power].sum()),
         supply=float(results[0, columns.flows][sources].sum()),
+        inflows=change,
+        prices=SwitchingPrices.of(steady.problem, dict(zip(site.pumps, drawn, strict=True))),
     )
 
 

@@ -18,6 +18,8 @@ from dispatch.units import DAY, HOUR
 
 # Gains below this share of the cost are not worth another step.
 SMALL_GAIN = 2e-4
+# With time for only a few steps, a live plan does better to try another start than to polish one.
+FEW_STEPS, HURRIED_GAIN = 15, 8e-3
 MOST_STEPS = 60
 MOST_REPAIRS = 6
 # A repair that would mend less than this share of what is wrong is left to the search.
@@ -50,6 +52,10 @@ class Tuner:
     def has_time(self, steps: int = 1) -> bool:
         return self.time_left() > 1.2 * steps * self.step_s
 
+    @property
+    def is_hurried(self) -> bool:
+        return self.scorer.problem.state.live and not self.has_time(FEW_STEPS)
+
     def tune(self, trial: Trial, radius: float, to_beat: float = np.inf) -> Iterator[Trial]:
         """Yield each better trial. Stop early if the cost is unlikely to fall below `to_beat`."""
         best = yield from self._descend(trial, TrustRegion(radius), to_beat)
@@ -59,18 +65,30 @@ class Tuner:
     def _descend(self, best: Trial, trust: TrustRegion, to_beat: float) -> _Trials:
         """A step may end a little outside a limit, since the next one repairs that cheaply."""
         failures = without_pulses = 0
+        # A live plan mends a limit with a new start only when moving its switches does not help.
+        # Otherwise each re-plan would add some, wherever the trust region holds a switch back.
+        is_live, is_stalled = self.scorer.problem.state.live, False
         for count in range(MOST_STEPS):
             # The last steps before the deadline are kept for getting back within the limits.
-            if not self.has_time(5 if count else 1) or failures > 3 or trust.has_collapsed:
+            if (
+                not self.has_time((2 if self.is_hurried else 5) if count else 1)
+                or failures > 3
+                or trust.has_collapsed
+            ):
                 break
-            began, small = time.monotonic(), SMALL_GAIN * abs(best.cost)
-            step = self._step(best, trust, pulses=without_pulses < 2 and failures < 2)
-            if step is None:
+            began = time.monotonic()
+            small = (HURRIED_GAIN if self.is_hurried else SMALL_GAIN) * abs(best.cost)
+            is_early = is_live and bool(best.broken)
+            pulses = is_stalled or not (is_early or without_pulses > 1 or failures > 1)
+            if (step := self._step(best, trust, pulses)) is None:
                 break
             without_pulses = 0 if step.has_pulses else without_pulses + 1
             if step.gain <= small + 0.05 * best.penalty * bool(best.broken):
-                if without_pulses > 1:
+                if (pulses and self.is_hurried) or (
+                    without_pulses > 1 and (pulses or not is_early)
+                ):
                     break
+                is_stalled = is_early
                 continue
             if count >= 2 and best.merit - (3 if count < 5 else 1.5) * step.gain > to_beat:
                 break
@@ -85,6 +103,7 @@ class Tuner:
             gained = best.merit - moved.merit if moved else 0.0
             trust.update(step.moves if gained > 0 else {}, gained / step.gain)
             failures = 0 if gained > small else failures + 1
+            is_stalled = is_live and bool(best.broken) and gained < LEAST_RELIEF * best.penalty
             if moved and gained > 0:
                 yield (best := moved)
         return best

@@ -97,6 +97,8 @@ class Pump(Link):
     """The minimum run time, from a start to a stop."""
     min_rest: quantities.Duration | None = None
     """The minimum off time, from a stop to a start."""
+    start_cost: quantities.StartPrice | None = None
+    """What a start must save, such as 2 EUR/start. It is not part of a plan's cost."""
     rule: LevelRule | None = None
     """Its local control: the baseline of a plan, and the last fallback."""
 

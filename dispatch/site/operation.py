@@ -124,10 +124,14 @@ class Planning(Section):
     """Whether a tank may reach its highest level."""
     max_starts: int | None = Field(default=None, ge=0)
     """The maximum number of starts of each pump in a day."""
-    min_run: quantities.Duration = 0.0
-    """The minimum run time of each pump."""
-    min_rest: quantities.Duration = 0.0
-    """The minimum off time of each pump."""
+    min_run: quantities.Duration | None = None
+    """The minimum run time of each pump. If left out, 30 min unless a limit needs less."""
+    min_rest: quantities.Duration | None = None
+    """The minimum off time of each pump. If left out, 30 min unless a limit needs less."""
+    start_cost: quantities.StartPrice | None = None
+    """What a start of each pump must save. By default, the cost of some minutes of its running."""
+    switch_step: quantities.Duration | None = None
+    """Pumps and switched links switch only at its multiples on the clock, such as 30 min."""
     service_pressure: quantities.Pressure = Field(default=14.0, ge=0)
     """The pressure that each customer of an .inp file keeps, unless local control gives less."""
     max_pressure_rise: quantities.Pressure = Field(default=20.0, ge=0)

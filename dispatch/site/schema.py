@@ -21,6 +21,7 @@ from dispatch.site.scarcity import Drought, Reservoir, Rota
 from dispatch.trace import Meter
 
 ASSET_SECTIONS = ("sources", "plants", "tanks", "junctions", "zones", "pipes", "pumps", "valves")
+DEFAULT_RUN_AND_OFF_S = 1800.0
 T = TypeVar("T")
 
 
@@ -178,9 +179,26 @@ class Site(Section):
         pump, usual = self.pumps[name], self.planning
         return Wear(
             usual.max_starts if pump.max_starts is None else pump.max_starts,
-            usual.min_run if pump.min_run is None else pump.min_run,
-            usual.min_rest if pump.min_rest is None else pump.min_rest,
+            (usual.min_run or 0.0) if pump.min_run is None else pump.min_run,
+            (usual.min_rest or 0.0) if pump.min_rest is None else pump.min_rest,
         )
+
+    def with_default_wear(self, seconds: float = DEFAULT_RUN_AND_OFF_S) -> Self:
+        """The site with the minimum run and off times that plans keep where none are stated."""
+        unstated = [key for key in ("min_run", "min_rest") if getattr(self.planning, key) is None]
+        return self.with_planning(**dict.fromkeys(unstated, seconds))
+
+    @property
+    def has_default_wear(self) -> bool:
+        limited = self.with_default_wear()
+        return any(self.wear(name) != limited.wear(name) for name in self.pumps)
+
+    def start_cost(self, name: str) -> float | None:
+        """What the site file states for a pump. It states none for a valve."""
+        if name not in self.pumps:
+            return None
+        own = self.pumps[name].start_cost
+        return self.planning.start_cost if own is None else own
 
     def tariff_of(self, pump: str) -> str | None:
         """The meter that a pump is on: the one it names, or the site's only one."""

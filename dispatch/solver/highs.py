@@ -4,6 +4,15 @@ from typing import Any
 
 import highspy
 
+# Options for small models, on which HiGHS spends longer on its heuristics than on branching.
+NO_HEURISTICS = {
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_allow_restart": False,
+}
+
 
 def new_solver(**options: float | str) -> Any:
     """A silent HiGHS that keeps to one core."""

@@ -15,7 +15,7 @@ import numpy as np
 from dispatch.evaluation.limits import Rank
 from dispatch.evaluation.wear import starts_allowed
 from dispatch.model.formulation import Formulation, Unit
-from dispatch.model.pumps import held_until
+from dispatch.model.pumps import held_until, may_switch
 from dispatch.series import Array
 from dispatch.site.schema import Wear
 from dispatch.solver.lexicographic import RankedProgram
@@ -35,7 +35,9 @@ class UnitLimits:
     starts_left: dict[int, float]  # by the period in which each day begins
     can_run: list[bool]
     can_stop: list[bool]
+    may_switch: list[bool] | None  # as each period begins; None if it may switch at any second
     prices: list[float]  # the extra cost of running, less its mean, as a share of its mean size
+    start_cost: float  # on the same scale
 
 
 class Penalties(NamedTuple):
@@ -59,16 +61,17 @@ class _Path(NamedTuple):
 
 
 def limits_of(m: Formulation, program: RankedProgram, unit: Unit) -> UnitLimits:
-    period, wear = m.edges[-1] / len(m.periods), m.site.wear(unit.name)
+    period, wear = m.edges[-1] / len(m.periods), m.wear(unit.name)
     days, left = starts_allowed(m.problem, unit.name, unit.number)
     firsts = np.searchsorted(m.edges, days[:-1], side="right") - 1
     now = m.problem.state.running(unit.name)
     running, stopped = (_cheapest(m, program, unit, on) for on in (True, False))
     both = np.isfinite(running) & np.isfinite(stopped)
-    prices = np.zeros(len(both))
+    prices, start_cost = np.zeros(len(both)), 0.0
     if both.any():
         extra = (running[both] - stopped[both]) / np.array(m.seconds)[both]
         prices[both] = (extra - extra.mean()) / (np.abs(extra).mean() or 1.0)
+        start_cost = m.network.prices.start[unit.name] / period / (np.abs(extra).mean() or np.inf)
     return UnitLimits(
         edges=[edge / period for edge in m.edges],
         wear=wear._replace(min_run=wear.min_run / period, min_rest=wear.min_rest / period),
@@ -77,7 +80,9 @@ def limits_of(m: Formulation, program: RankedProgram, unit: Unit) -> UnitLimits:
         starts_left=dict(zip(firsts.tolist(), left.tolist(), strict=True)),
         can_run=np.isfinite(running).tolist(),
         can_stop=np.isfinite(stopped).tolist(),
+        may_switch=None if m.problem.switch_times is None else may_switch(m, unit),
         prices=prices.tolist(),
+        start_cost=float(start_cost),
     )
 
 
@@ -153,9 +158,13 @@ def _steps(
     run = min(max(wanted - ahead, 0.0), length)
     wait = min(max(held_until - begins, 0.0), length)
     run = max(run, wait) if on else min(run, length - wait)
+    if limits.may_switch is not None:
+        run = 0.0 if on else length
+        score += WEAR_PENALTY * (not limits.may_switch[t])
     run = 0.0 if not limits.can_run[t] else run if limits.can_stop[t] else length
     at, more = begins + run if on else ends - run, run - wanted
-    cost = price * more + penalties.deviation(ahead + more) * length + penalties.start * (not on)
+    cost = price * more + penalties.deviation(ahead + more) * length
+    cost += (limits.start_cost + penalties.start) * (not on)
     cost += WEAR_PENALTY * ((at < held_until - 1e-9) + (not on and left < 1))
     hold = at + (limits.wear.min_rest if on else limits.wear.min_run)
     first = at if first_switch is None else first_switch

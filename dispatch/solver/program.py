@@ -20,14 +20,6 @@ from dispatch.solver.highs import new_solver
 
 Indices = NDArray[np.int32]  # of columns or rows
 
-# Options for small models, on which HiGHS spends longer on its heuristics than on branching.
-NO_HEURISTICS = {
-    "mip_heuristic_run_rins": False,
-    "mip_heuristic_run_rens": False,
-    "mip_heuristic_run_root_reduced_cost": False,
-    "mip_heuristic_run_feasibility_jump": False,
-    "mip_allow_restart": False,
-}
 _Status = highspy.HighsModelStatus
 _SOLVED = (_Status.kOptimal, _Status.kModelEmpty)
 

@@ -160,7 +160,7 @@ class Rounding:
         A pattern keeps a switch inside one period. This lets the LP move it further.
         """
         without_gain, scale = 0, self._program.largest_cost
-        for _ in range(MOST_SLIDES):
+        for _ in range(MOST_SLIDES * all(each.may_switch is None for each in self._limits)):
             if without_gain == 2 or time.monotonic() > deadline:
                 break
             patterns: _Patterns = {}

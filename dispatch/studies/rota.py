@@ -27,9 +27,10 @@ from dispatch.schedule import FlowOrder, Schedule, tidy, with_ends
 from dispatch.series import Array
 from dispatch.site.scarcity import Rota
 from dispatch.site.schema import Site
+from dispatch.solver.highs import NO_HEURISTICS
 from dispatch.solver.lexicographic import RANK_SCALE, RankedProgram, better, must_exist
 from dispatch.solver.milp import flow_orders, switches
-from dispatch.solver.program import NO_HEURISTICS, Indices
+from dispatch.solver.program import Indices
 from dispatch.trace import Meter
 from dispatch.units import DAY
 

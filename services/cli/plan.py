@@ -38,6 +38,12 @@ def plan(
     ] = None,
     *,
     limits: LimitFlags,
+    switch_step: Annotated[
+        int | None, flag("MINUTES", "Switch only on the clock's steps, such as 15, 30 or 60.")
+    ] = None,
+    start_cost: Annotated[
+        float | None, flag("COST", "What each start of a pump must save, in the site's currency.")
+    ] = None,
     free_start: Annotated[
         bool, Option("--free-start", help="Let the plan choose the tanks' starting levels.")
     ] = False,
@@ -61,7 +67,8 @@ def plan(
 
     check_time_limit(time_limit)
     with progress(f"Reading {file.name}"):
-        source, overrides = prices.source(), LimitOverrides(**vars(limits))
+        source = prices.source()
+        overrides = LimitOverrides(**vars(limits), switch_step=switch_step, start_cost=start_cost)
         inputs = read_plan_inputs(file, source, overrides, start, hours, free_start=free_start)
     site = inputs.site
     if water_age and not site.network:
@@ -112,7 +119,7 @@ def _show(report: "PlanReport", seconds: float, out: Path | None, model: Path | 
     site, best = report.site, report.plan
     say(f"{site.title}: {report.span}", "bold")
     say_tables(report.run_table(), report.tank_table(), report.cost_table())
-    say_notes(filter(None, (*best.notes, report.storage_note)))
+    say_notes(filter(None, (*best.notes, report.starts_note, report.storage_note)))
     style = "bold green" if best.status == "verified" else "bold red"
     say(f"{report.status}. {report.verdict}", style)
     for violation in best.violations:

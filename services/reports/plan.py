@@ -15,7 +15,7 @@ from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.units import DAY, HOUR
 from services.explain.stored_water import Comparison, compare_plan, left_more_m3, percent
-from services.explain.words import money
+from services.explain.words import counted, money
 from services.reports import charts, files
 from services.reports.charts import BLUE, RED, ChartSpec, Panel, PanelGrid, Timeline, axis, figure
 from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
@@ -93,10 +93,26 @@ class PlanReport:
         worth = self.money(abs(self.comparison.worth_more))
         return f"{note} The percentage counts that water as {worth}." if self.saving else note
 
+    @property
+    def starts_note(self) -> str:
+        """The starts of all pumps, what each had to save, and what fewer would cost."""
+        plan, prices = self.plan, self.plan.start_costs.values()
+        ours, theirs = (sum(each.starts.values()) for each in (plan.outcome, plan.baseline))
+        if not ours + theirs:
+            return ""
+        sentences = [f"The plan makes {counted(ours, 'start')}, and local control {theirs}."]
+        if any(prices):
+            price = " to ".join(dict.fromkeys(map(self.money, (min(prices), max(prices)))))
+            sentences.append(f"A start is valued at {price}, which is not part of the cost.")
+        if other := plan.fewer_starts:
+            fewer, cost = counted(other.starts, "start"), self.money(other.cost)
+            sentences.append(f"A plan with {fewer} would cost {cost}.")
+        return " ".join(sentences)
+
     def summary(self) -> dict[str, Any]:
         """The result of `--json`. The full plan is in plan.json."""
         keys = ["status", "cost", "baseline_cost", "currency", "objective", "gap", "violations"]
-        keys += ["notes", "site", "id", "start", "horizon_s"]
+        keys += ["notes", "site", "id", "start", "horizon_s", "start_costs", "fewer_starts"]
         planned, baseline = self.plan.outcome, self.plan.baseline
         tanks = {
             name: {
@@ -115,6 +131,8 @@ class PlanReport:
             "costs": planned.costs,
             "energy_kwh": planned.energy_kwh,
             "baseline_energy_kwh": baseline.energy_kwh,
+            "starts": planned.starts,
+            "baseline_starts": baseline.starts,
             "saving": self.comparison.saving,
             "saving_withheld": self.comparison.withheld or None,
             "emergency_supplies": self.plan.emergency_supplies,
@@ -144,9 +162,11 @@ class PlanReport:
             words = ", ".join(self.describe_run(name, run) for run in runs)
             energy = "" if power is None else f"{hours @ power:,.0f}"
             idle = "off" if name in self.site.pumps else "closed"
-            rows.append([name, f"{on_s / HOUR:.1f}", energy, words or idle])
+            both = (each.starts.get(name) for each in (self.plan.outcome, self.plan.baseline))
+            starts = _with_baseline(next(both), next(both), "d")
+            rows.append([name, f"{on_s / HOUR:.1f}", energy, starts, words or idle])
         kind = "Pump" if self.runs.keys() <= self.site.pumps.keys() else "Pump or valve"
-        return TextTable([kind, "Hours", "kWh", "Runs"], rows, (0, 3))
+        return TextTable([kind, "Hours", "kWh", "Starts (local)", "Runs"], rows, (0, 4))
 
     def describe_run(self, name: str, run: PumpRun) -> str:
         start, end = self.timeline.local(run.switch.at_s), self.timeline.local(run.until_s)

@@ -19,7 +19,7 @@ from dispatch.site.schema import Site, time_zone
 from dispatch.tables.options import NO_OPTIONS, TableOptions
 from dispatch.tables.prices import Prices, read_prices
 from dispatch.tables.table import MemoryTable
-from dispatch.units import same_currency
+from dispatch.units import LARGEST, same_currency
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class LimitOverrides:
     max_pressure: list[str] | None = None  # each is NODE=METRES
     max_pressure_rise: float | None = None
     allow: list[str] | None = None
+    switch_step: float | None = None  # in minutes
+    start_cost: float | None = None
 
     def apply(self, site: Site) -> Site:
         planning: dict[str, Any] = {}
@@ -54,7 +56,16 @@ class LimitOverrides:
             planning["end"] = self.end
         if self.no_full_tanks:
             planning["full_tanks"] = False
-        return self._on_network(site.with_planning(**planning))
+        return self._on_network(self._on_switching(site.with_planning(**planning)))
+
+    def _on_switching(self, site: Site) -> Site:
+        if self.switch_step is not None:
+            site = site.with_planning(switch_step=60.0 * self.switch_step)
+        if self.start_cost is None:
+            return site
+        if not 0 <= self.start_cost < LARGEST:
+            raise InputError("--start-cost is an amount of money, 0 or more")
+        return _without(site, "pumps", "start_cost").with_planning(start_cost=self.start_cost)
 
     def _on_network(self, site: Site) -> Site:
         for key in ("min_pressure", "max_pressure", "max_pressure_rise", "allow"):

@@ -30,7 +30,7 @@ class PlanSetup:
 
     def solve(self, time_limit: float | None, workers: int) -> Plan:
         """Return the best plan that `workers` processes find in `time_limit` seconds."""
-        plan = planner.plan(
+        plan = planner.plan_with_alternative(
             self.site, self.state, self.forecast, time_limit=time_limit, workers=workers
         )
         notes = [*plan.notes, *self.notes]
@@ -72,6 +72,7 @@ def _with_horizon(site: Site, hours: float | None, free_start: bool) -> Site:
     if hours is not None:
         site = site.with_planning(horizon=round(hours * 3600, 0))
     for mistake in values.planning(site):
-        flag = "--hours" if "horizon" in mistake.place else "--free-start"
+        key = str(mistake.place[-1])
+        flag = "--hours" if key == "horizon" else f"--{key.replace('_', '-')}"
         raise InputError(f"{flag} {mistake.cause}")
     return site

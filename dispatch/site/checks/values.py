@@ -112,6 +112,11 @@ def planning(site: Site) -> Iterator[Mistake]:
         yield Mistake(("planning", "horizon"), f"should be from 1 min to {MAX_HORIZON // DAY} days")
     elif settings.horizon > MAX_PERIODS * settings.period:
         yield Mistake(("planning", "horizon"), f"holds more than {MAX_PERIODS} periods")
+    step = settings.switch_step
+    if step is not None and step / 60 not in (5, 10, 15, 20, 30, 60):
+        yield Mistake(("planning", "switch_step"), "should be 5, 10, 15, 20, 30 or 60 minutes")
+    elif step and settings.horizon > MAX_PERIODS * step:
+        yield Mistake(("planning", "switch_step"), f"makes more than {MAX_PERIODS} periods")
     for key in ("replan_every", "time_limit"):
         if getattr(settings, key) == 0:
             yield Mistake(("planning", key), "should be greater than 0")

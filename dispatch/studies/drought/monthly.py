@@ -25,8 +25,8 @@ from dispatch.series import Array, Steps
 from dispatch.site.operation import FlowLimit, Tariff
 from dispatch.site.scarcity import Alternative, Drought
 from dispatch.site.schema import Site
+from dispatch.solver.highs import NO_HEURISTICS
 from dispatch.solver.lexicographic import RANK_SCALE, RankedProgram, must_exist
-from dispatch.solver.program import NO_HEURISTICS
 from dispatch.solver.squares import SumOfSquares
 from dispatch.state import State
 from dispatch.trace import Meter

@@ -203,7 +203,8 @@ def _delayed(problem: Problem, name: str, switches: list[Switch]) -> list[Switch
             break
         at_s, short = min(early)
         before = in_force(switches, at_s - 1) if at_s else Switch(0, running)
-        longer = Interval(at_s, at_s + math.ceil(short), schedule.setting_of(before))
+        ends = problem.on_step(at_s + math.ceil(short), later=True)
+        longer = Interval(at_s, ends, schedule.setting_of(before))
         switches = schedule.overwrite(switches, longer, problem.seconds)
     return switches
 

@@ -8,19 +8,18 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from functools import partial
-from itertools import pairwise
 
 import numpy as np
 from msgspec.structs import replace
 
 from dispatch import planner
-from dispatch.clock import midnights, period_edges
+from dispatch.clock import period_edges
 from dispatch.forecast import Forecast
 from dispatch.problem import Problem
 from dispatch.series import Steps
 from dispatch.site.calibrated import calibrated
 from dispatch.site.operation import Outage
-from dispatch.site.schema import Site, Wear
+from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.units import HOUR
 from services.dispatcher.controller_state import Fault
@@ -44,9 +43,6 @@ SURGE_S = 6 * HOUR
 BURST_S = 1.5 * HOUR
 # A level that reads this little below its reserve may really be at the reserve.
 LEVEL_TOLERANCE_M = 0.03
-# The limits for a pump that has no wear limit at all. Later plans of the same day may add the
-# spare starts, to correct errors of the forecast.
-DEFAULT_RUN_AND_OFF_S, DEFAULT_STARTS, SPARE_STARTS = 900.0, 4, 2
 
 
 @dataclass(frozen=True)
@@ -180,26 +176,6 @@ def _fault_note(site: Site, asset: str, fault: Fault) -> str:
     if fault.left:
         return f"Only {fault.left:g} of station {asset}'s pumps are in service{until}."
     return f"Pump {asset} is assumed to be out of service{until}."
-
-
-def with_default_wear(site: Site, state: State) -> Site:
-    """The site with wear limits for each pump that has none. If all have, the same object."""
-    if site.planning.model_fields_set & set(Wear._fields):
-        return site
-    limited = {
-        name: pump.model_copy(update=_default_wear(site, state, name))
-        for name, pump in site.pumps.items()
-        if (pump.max_starts, pump.min_run, pump.min_rest) == (None, None, None)
-    }
-    return site.model_copy(update={"pumps": site.pumps | limited}) if limited else site
-
-
-def _default_wear(site: Site, state: State, pump: str) -> dict[str, float]:
-    today = midnights(site, state.time, 0)[0]
-    changes = pairwise(state.history.get(pump, []))
-    started = sum(now.running > before.running and now.time >= today for before, now in changes)
-    most = min(max(DEFAULT_STARTS, started + 1), DEFAULT_STARTS + SPARE_STARTS)
-    return {"max_starts": most, "min_run": DEFAULT_RUN_AND_OFF_S, "min_rest": DEFAULT_RUN_AND_OFF_S}
 
 
 # --- The initial state ---

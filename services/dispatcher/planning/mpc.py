@@ -30,7 +30,7 @@ from services.dispatcher.decision import Job
 from services.dispatcher.overrides import IDLE, Override, Reserve
 from services.dispatcher.planning import review
 from services.dispatcher.planning.fallback import bare_hand_back, fall_back
-from services.dispatcher.planning.inputs import PlanInputs, plan_inputs, with_default_wear
+from services.dispatcher.planning.inputs import PlanInputs, plan_inputs
 from services.dispatcher.planning.review import Review
 from services.dispatcher.prices import prices_over
 from services.dispatcher.tasks import SIMULATION_TIMEOUT_S, Runner, WorkerError
@@ -101,33 +101,17 @@ def _keep_or_solve(job: Job, inputs: PlanInputs, time_limit: float, run: Runner)
         site = inputs.site
     # A warm start from the running plan is quick, but its result stays near that plan.
     warm_start = None if Effect.FULL_SOLVE in job.effect else job.running
-    new = _solve(site, inputs, warm_start, time_limit, run)
+    arguments = site, inputs.state, inputs.forecast
+    solve = partial(planner.plan, *arguments, time_limit=time_limit, running=warm_start)
+    new = run(solve, 2 * time_limit + SOLVE_OVERHEAD_S)
     if kept is None:
         return replace(new, cause=job.cause + (f"; the last plan {failure}" if failure else ""))
     if not review.is_better(new, kept, site.planning.min_saving):
         return replace(kept, seconds=new.seconds)
     gain = f"saves {kept.cost - new.cost:,.2f} {new.currency}".strip()
+    gain = gain if new.cost < kept.cost else "needs fewer starts"
     gain = "is safer" if is_safer(new.violations, kept.violations) else gain
     return replace(new, cause=f"{job.cause}; a new plan {gain}")
-
-
-def _solve(
-    site: Site, inputs: PlanInputs, warm_start: Plan | None, time_limit: float, run: Runner
-) -> Plan:
-    """Solve with the default wear limits. If the plan breaks a limit, try again without them."""
-
-    def solve(site: Site, warm_start: Plan | None) -> Plan:
-        arguments = site, inputs.state, inputs.forecast
-        task = partial(planner.plan, *arguments, time_limit=time_limit, running=warm_start)
-        return run(task, 2 * time_limit + SOLVE_OVERHEAD_S)
-
-    limited = with_default_wear(site, inputs.state)
-    first = solve(limited, warm_start)
-    if limited is site or not first.violations:
-        return first
-    second = solve(site, first)
-    best = second if is_safer(second.violations, first.violations) else first
-    return replace(best, seconds=first.seconds + second.seconds)
 
 
 def run_review(

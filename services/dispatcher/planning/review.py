@@ -177,8 +177,12 @@ def is_worth_solving(job: Job, inputs: PlanInputs, kept: Plan) -> bool:
 
 
 def is_better(new: Plan, kept: Plan, min_saving: float) -> bool:
-    """Safety first, then cost. Both plans must cover the same hours."""
+    """Safety first, then the bill with the cost of starts. Both plans must cover the same hours."""
     if is_safer(kept.violations, new.violations):
         return False
-    is_cheaper = new.cost < kept.cost - min_saving * abs(kept.cost)
+    added = sum(
+        cost * (new.outcome.starts.get(name, 0) - kept.outcome.starts.get(name, 0))
+        for name, cost in new.start_costs.items()
+    )
+    is_cheaper = new.cost + added < kept.cost - min_saving * abs(kept.cost)
     return is_cheaper or is_safer(new.violations, kept.violations)

@@ -55,8 +55,9 @@ def history(*changes):
 
 
 def posed(site, prices=(1, 1, 1, 1), at=0, **state):
-    """A problem of one hour for each price of a kWh, with no reserve unless the site has one."""
-    planning = {"horizon": f"{len(prices)} h", "reserve": 0} | site.get("planning", {})
+    """A problem of one hour for each price of a kWh, with no reserve or wear unless stated."""
+    free = {"reserve": 0, "start_cost": "0 /start", "min_run": "0 s", "min_rest": "0 s"}
+    planning = {"horizon": f"{len(prices)} h"} | free | site.get("planning", {})
     site = Site.model_validate({"id": "case", **site, "planning": planning})
     start = MIDNIGHT + timedelta(hours=at)
     levels = state.pop("levels", {name: each.level for name, each in site.tanks.items()})

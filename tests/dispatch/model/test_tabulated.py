@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from pytest import approx
 
+from dispatch.evaluation.switching import SwitchingPrices
 from dispatch.model.network import FlowEffect, Group, InletValve, Mode, Network, Slope
 from dispatch.schedule import Setting
 from dispatch.solver.milp import solve
@@ -36,7 +37,8 @@ def identical_pumps(drawn=50, **more):
     modes = [Mode({"a": Setting(n)}, effect, EACH > 0) for n, effect in enumerate(effects)]
     background = FlowEffect({"tower": -drawn * M3H})
     edges = HOUR * np.arange(5.0)
-    return Network(edges, [Group("station", modes)], {"a": ["a", "b"]}, background, **more)
+    free = SwitchingPrices({"a": 0, "b": 0}, {})
+    return Network(edges, [Group("station", modes)], free, {"a": ["a", "b"]}, background, **more)
 
 
 def best(problem, network):

@@ -8,7 +8,7 @@ from services.dispatcher.authority.adoption import adopt
 from services.dispatcher.commands import Command, Price
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import Job, decide
-from services.dispatcher.planning.inputs import plan_inputs, with_default_wear
+from services.dispatcher.planning.inputs import plan_inputs
 from services.dispatcher.planning.mpc import plan_with_fallback
 from telemetry.twin import fold
 from tests.services.room import obey
@@ -105,17 +105,10 @@ def test_with_no_telemetry_the_plan_goes_on_for_a_while(night):
     assert plan.schedule == Schedule() and "too long without telemetry" in plan.cause
 
 
-def test_a_pump_with_no_wear_limits_gets_some_and_stated_ones_stand():
-    state = State(at(0), {"tower": 4})
-    assert with_default_wear(SITE, state).wear("lift") == (4, 900, 900)
-    stated = village(planning={"max_starts": 20})
-    assert with_default_wear(stated, state).wear("lift") == (20, 0, 0)
-
-
-def test_they_give_way_where_a_small_tank_needs_more_starts():
+def test_a_small_tank_gets_the_starts_that_it_needs():
     site = village(tanks={"tower": {"area": "8 m2", "max_level": "8 m", "level": "4 m"}})
-    plan, solves = answer(Job(site, State(at(0), {"tower": 4}), []))
-    assert (solves, plan.status) == (2, "verified") and len(plan.schedule.switches["lift"]) > 10
+    plan, _ = answer(Job(site, State(at(0), {"tower": 4}), []))
+    assert plan.status == "verified" and len(plan.schedule.switches["lift"]) > 10
 
 
 def test_a_plan_is_renewed_before_its_horizon_runs_short(night):

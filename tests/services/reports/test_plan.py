@@ -91,7 +91,9 @@ def test_the_files_hold_the_plan(folder):
 def test_the_tables_agree_with_a_hand_calculation():
     site, _, plan = planned(NIGHT)
     facts = PlanReport(site, plan)
-    assert facts.run_table().rows == [[PUMP, "6.0", "120", "00:00–06:00\N{NO-BREAK SPACE}×2"]]
+    assert facts.run_table().rows == [
+        [PUMP, "6.0", "120", "2 (1)", "00:00–06:00\N{NO-BREAK SPACE}×2"]
+    ]
     assert facts.tank_table().rows[0][1:5] == ["5.00", "5.00", "8.24", "5.00"]
     assert facts.cost_table().rows[0][:2] == ["Total", "12.00 EUR"]
 
