@@ -35,11 +35,15 @@ _MAX_NAMES = 8
 
 _TABLES: dict[str, tuple[Kind, ...]] = {
     "pump": PUMP_KINDS,
-    "area of": ("roughness", *DEMAND_KINDS),
+    "service area": ("roughness", *DEMAND_KINDS),
     "tank": ("area", "offset"),
 }
 _LABELS: dict[Kind, str] = {
+    "flow": "pump flow",
+    "head": "pump head",
+    "efficiency": "pump efficiency",
     "roughness": "pipe capacity",
+    "demand": "demand",
     "delay": "demand delay",
     "smoothing": "demand smoothing",
     "shape": "demand shape",
@@ -48,7 +52,7 @@ _LABELS: dict[Kind, str] = {
 }
 _REASONS: dict[Outcome, str] = {
     "unread": "it has no readings",
-    "idle": "the pump never ran",
+    "idle": "the pump never ran on the days that were fitted",
     "no_power_meter": "there is no power meter",
     "confounded": "its effect cannot be told from another's",
     "weak": "the readings say too little about it",
@@ -103,7 +107,7 @@ class CalibrationReport:
         )
         if self.is_improved and after > (1 - TOLERANCE) * before:
             better = (f"{q}s" for q, (b, a) in self.holdout.errors.items() if a < b)
-            errors += f" The gain is in its {', '.join(n for n in better if n != 'levels')}."
+            errors += f" The gain is in its {' and '.join(n for n in better if n != 'levels')}."
         if not self.holdout.is_solvable:
             errors = "With the fitted values it cannot always be simulated."
         return errors if self.is_improved else f"{errors} Keep using the model as it is."
@@ -167,16 +171,16 @@ class CalibrationReport:
 
     def fitted_tables(self) -> Iterator[TextTable]:
         """Each change from the file's value, with one standard deviation."""
+        fitted = [each.parameter for each in self.findings if each.is_fitted]
         for heading, all_kinds in _TABLES.items():
             kinds = [kind for kind in all_kinds if any(k == kind for k, _ in self._by_asset)]
-            assets = dict.fromkeys(asset for kind, asset in self._by_asset if kind in kinds)
+            assets = dict.fromkeys(asset for kind, asset, _ in fitted if kind in kinds)
             rows = [[a, *(_change(self._by_asset.get((k, a), [])) for k in kinds)] for a in assets]
             heading = "zone" if "demand" in kinds and not self.site.network else heading
-            labels = (_LABELS.get(kind, kind).removeprefix("demand ") for kind in kinds)
-            yield TextTable(
-                [heading, *labels],
-                [row for row in rows if any("±" in c or "term" in c for c in row[1:])],
+            labels = (
+                _LABELS[kind].removeprefix("demand ").removeprefix(f"{heading} ") for kind in kinds
             )
+            yield TextTable([heading, *labels], rows)
 
     def kept_table(self, most: int = _MAX_NAMES) -> TextTable:
         kept = defaultdict(list)
@@ -184,13 +188,13 @@ class CalibrationReport:
             if not any(each.is_fitted for each in terms):
                 outcome = terms[0].outcome
                 is_whole_pump = kind in PUMP_KINDS and outcome in ("idle", "unread")
-                kept["pump curves" if is_whole_pump else _LABELS.get(kind, kind), outcome].append(
-                    asset
-                )
+                kept["pump curves" if is_whole_pump else _LABELS[kind], outcome].append(asset)
         rows = [
             [label, some_of(list(dict.fromkeys(assets)), most), _REASONS[outcome]]
             for (label, outcome), assets in kept.items()
         ]
+        reasons = list(_REASONS.values())
+        rows.sort(key=lambda row: (reasons.index(row[2]), row[0]))
         return TextTable(["kept as in the file", "of", "because"], rows, (0, 1, 2))
 
     def error_table(self) -> TextTable:
@@ -206,7 +210,7 @@ def some_of(names: list[str], most: int = _MAX_NAMES) -> str:
 
 
 def _title(parameter: Parameter) -> str:
-    return f"the {_LABELS.get(parameter.kind, parameter.kind)} of {parameter.asset}"
+    return f"the {_LABELS[parameter.kind]} of {parameter.asset}"
 
 
 def _change(terms: list[Finding]) -> str:
@@ -219,7 +223,7 @@ def _change(terms: list[Finding]) -> str:
         return f"{value / 60:+z.0f} ± {sigma / 60:.0f} min"
     if kind == "offset":
         return f"{100 * value:+z.0f} ± {100 * sigma:.0f} cm"
-    return f"{100 * (value - (kind != 'smoothing')):+z.1f} ± {100 * sigma:.1f} %"
+    return f"{100 * (value - (kind != 'smoothing')):+z.1f} ± {max(100 * sigma, 0.1):.1f} %"
 
 
 def _row(finding: Finding) -> dict[str, Any]:

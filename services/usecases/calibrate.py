@@ -62,7 +62,7 @@ def calibrate_site(
     if len(fitted.times) < len(offered.times):
         kept = f"{len(fitted.times):,} of {len(offered.times):,} samples"
         notes.append(f"To keep within --time-limit and the memory, only {kept} were fitted.")
-    found = findings(estimate, fitted)
+    found = findings(site, estimate, offered)
     return CalibrationReport(recent, fitted, calibration, found, holdout, notes)
 
 

@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from dispatch.site.schema import Site
 from telemetry.calibration.parameters import IDENTIFIED_SHARE, PUMP_KINDS, Estimate, Parameter
 from telemetry.calibration.samples import Samples
 
@@ -26,16 +27,23 @@ class Finding(NamedTuple):
         return self.outcome in ("fitted", "at_bound")
 
 
-def findings(estimate: Estimate, samples: Samples) -> list[Finding]:
-    """For an estimate that was fitted to these samples with `only_identified`."""
+def findings(site: Site, estimate: Estimate, samples: Samples) -> list[Finding]:
+    """For an estimate that was fitted to these samples, or to some, with `only_identified`."""
     information, fitted = np.linalg.inv(estimate.covariance), estimate.identified
     strength, found = information.diagonal(), []
     for n, each in enumerate(estimate.parameters):
-        mean, spread = float(estimate.mean[n]), float(estimate.covariance[n, n]) ** 0.5
+        weights = np.zeros(len(strength))
+        weights[n] = 1
+        if each.kind == "efficiency" and n in fitted and not site.network:
+            # There this parameter sets the power alone, and the efficiency follows the flow too.
+            flow = Parameter("flow", each.asset)
+            weights[estimate.parameters.index(flow)] = flow.prior.sigma / each.prior.sigma
+        mean = float(weights @ estimate.mean)
+        spread = float(weights @ estimate.covariance @ weights) ** 0.5
         sigma = (each.natural(mean + spread) - each.natural(mean - spread)) / 2
         outcome, like = _missing_readings(each, samples) or "weak", None
         if n in fitted:
-            is_held = abs(mean) * each.prior.sigma > NEAR_BOUND * each.prior.bound
+            is_held = abs(estimate.mean[n]) * each.prior.sigma > NEAR_BOUND * each.prior.bound
             outcome = "at_bound" if is_held else "fitted"
         elif outcome == "weak" and strength[n] >= IDENTIFIED_SHARE**-2:  # alone, it would be found
             nearest = fitted[np.argmax(information[n, fitted] ** 2 / strength[fitted])]

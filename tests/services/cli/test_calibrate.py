@@ -108,7 +108,7 @@ def test_a_site_file_over_a_network_runs_like_the_true_one(calibrate, tmp_path):
     history = history.drop(columns="WellPump.power").assign(**{"Spare.status": 0})
     code, found = calibrate(history, site="town.yaml")
     reasons = {(each["kind"], each["asset"]): each["reason"] for each in found["parameters"]}
-    assert code == 0 and reasons["flow", "Spare"] == "the pump never ran"
+    assert code == 0 and "the pump never ran" in reasons["flow", "Spare"]
     assert reasons["efficiency", "WellPump"] == "there is no power meter"
     assert all(each["after"] < each["before"] for each in found["errors"].values())
     site = load_site(tmp_path / "out/calibrated.yaml")

@@ -128,9 +128,9 @@ def test_batches_of_two_hours_learn_the_same(tmp_path):
 def test_a_mass_balance_site_is_fitted_within_its_stated_uncertainty():
     site, samples = village(), samples_of(village_history(area=110, days=7))
     estimate = fit(site, samples, only_identified=True)
-    found = {each.parameter: each for each in findings(estimate, samples)}
+    found = {each.parameter: each for each in findings(site, estimate, samples)}
     true = {("flow", "lift"): 0.85, ("demand", "homes"): 1.2, ("area", "tower"): 1.1}
-    for key, value in (true | {("efficiency", "lift"): 10 / 11}).items():
+    for key, value in (true | {("efficiency", "lift"): 0.85 / 1.1}).items():
         each = found[Parameter(*key)]
         assert each.is_fitted and abs(each.value - value) < 3 * each.sigma < 0.2, key
     assert found[Parameter("shape", "homes", 0)].value == approx(-0.3, abs=0.04)
@@ -140,7 +140,7 @@ def test_a_mass_balance_site_is_fitted_within_its_stated_uncertainty():
 
 def test_without_a_flow_meter_the_scale_of_the_system_is_not_identified():
     samples = samples_of(village_history(), "level", "status")
-    found = findings(fit(village(), samples, only_identified=True), samples)
+    found = findings(village(), fit(village(), samples, only_identified=True), samples)
     outcomes = {each.parameter.kind: each.outcome for each in found}
     scale = sorted(outcomes[kind] for kind in ("flow", "demand", "area"))
     assert scale == ["confounded", "fitted", "fitted"]
