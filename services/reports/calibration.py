@@ -53,6 +53,7 @@ _LABELS: dict[Kind, str] = {
 _REASONS: dict[Outcome, str] = {
     "unread": "it has no readings",
     "idle": "the pump never ran on the days that were fitted",
+    "no_speed": "the pump's status does not tell its speed",
     "no_power_meter": "there is no power meter",
     "confounded": "its effect cannot be told from another's",
     "weak": "the readings say too little about it",
@@ -187,7 +188,7 @@ class CalibrationReport:
         for (kind, asset), terms in self._by_asset.items():
             if not any(each.is_fitted for each in terms):
                 outcome = terms[0].outcome
-                is_whole_pump = kind in PUMP_KINDS and outcome in ("idle", "unread")
+                is_whole_pump = kind in PUMP_KINDS and outcome in ("idle", "unread", "no_speed")
                 kept["pump curves" if is_whole_pump else _LABELS[kind], outcome].append(asset)
         rows = [
             [label, some_of(list(dict.fromkeys(assets)), most), _REASONS[outcome]]

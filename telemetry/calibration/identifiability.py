@@ -4,11 +4,14 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from dispatch.site.links import Pump
 from dispatch.site.schema import Site
 from telemetry.calibration.parameters import IDENTIFIED_SHARE, PUMP_KINDS, Estimate, Parameter
 from telemetry.calibration.samples import Samples
 
-Outcome = Literal["fitted", "at_bound", "unread", "idle", "no_power_meter", "confounded", "weak"]
+Outcome = Literal[
+    "fitted", "at_bound", "unread", "idle", "no_speed", "no_power_meter", "confounded", "weak"
+]
 # A parameter within this share of its bound was held back by it.
 NEAR_BOUND = 0.97
 
@@ -41,7 +44,7 @@ def findings(site: Site, estimate: Estimate, samples: Samples) -> list[Finding]:
         mean = float(weights @ estimate.mean)
         spread = float(weights @ estimate.covariance @ weights) ** 0.5
         sigma = (each.natural(mean + spread) - each.natural(mean - spread)) / 2
-        outcome, like = _missing_readings(each, samples) or "weak", None
+        outcome, like = _missing_readings(site, each, samples) or "weak", None
         if n in fitted:
             is_held = abs(estimate.mean[n]) * each.prior.sigma > NEAR_BOUND * each.prior.bound
             outcome = "at_bound" if is_held else "fitted"
@@ -52,12 +55,18 @@ def findings(site: Site, estimate: Estimate, samples: Samples) -> list[Finding]:
     return found
 
 
-def _missing_readings(parameter: Parameter, samples: Samples) -> Outcome | None:
+def _missing_readings(site: Site, parameter: Parameter, samples: Samples) -> Outcome | None:
     kind, asset, _ = parameter
     if kind in ("area", "offset") and np.isnan(samples.column(f"{asset}.level")).all():
         return "unread"
     if kind in PUMP_KINDS and not (samples.running(asset) > 0).any():
         return "unread" if np.isnan(samples.running(asset)).all() else "idle"
+    if kind in PUMP_KINDS and _has_several_speeds(site.pumps[asset]):
+        return "no_speed"
     if kind == "efficiency" and np.isnan(samples.column(f"{asset}.power")).all():
         return "no_power_meter"
     return None
+
+
+def _has_several_speeds(pump: Pump) -> bool:
+    return len(pump.speeds) > 1 or len({mode.running for mode in pump.modes}) < len(pump.modes)

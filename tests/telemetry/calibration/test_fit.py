@@ -147,6 +147,14 @@ def test_without_a_flow_meter_the_scale_of_the_system_is_not_identified():
     assert outcomes["efficiency"] == "no_power_meter"
 
 
+def test_a_pump_with_several_speeds_is_kept_and_the_reason_is_given():
+    modes = [{"speed": n / 20, "flow": f"{n} L/s", "power": "9 kW"} for n in (16, 20)]
+    site = village(pumps={"lift": {"from": "well", "to": "tower", "modes": modes}})
+    samples = samples_of(village_history(days=1))
+    found = findings(site, fit(site, samples, only_identified=True), samples)
+    assert [each[1:3] for each in found if each.parameter.asset == "lift"] == [("no_speed", 1)] * 2
+
+
 def test_a_model_that_is_worse_or_no_better_is_not_called_improved():
     site, samples = village(), samples_of(village_history(days=1))
 
