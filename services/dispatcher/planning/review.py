@@ -5,6 +5,7 @@ A plan that holds is kept unless a new one is safer or saves `planning.min_savin
 keeps the schedule steady for operators, and saves most of the solves.
 """
 
+from bisect import bisect_left
 from collections.abc import Mapping
 from dataclasses import replace as with_changes
 from datetime import datetime
@@ -22,6 +23,7 @@ from dispatch.schedule import Switch, with_ends
 from dispatch.search.result import SearchResult
 from dispatch.simulation import simulate, with_baseline
 from dispatch.site.schema import Site
+from dispatch.units import HOUR
 from services.dispatcher.decision import Job
 from services.dispatcher.deviations import deadband
 from services.dispatcher.overrides import IDLE
@@ -33,6 +35,9 @@ RENEWAL_SHARE = 0.25
 # A kept plan may end this share of a tank's range below its target, since it is replaced long
 # before its end. It does not apply to an `end_level` that the site file states.
 END_TOLERANCE_SHARE = 0.15
+# Margins are checked only so far ahead, and for at least so many reviews. By a later hour the error
+# may have gone, or the plan will have been replaced. Limits are checked to the plan's end.
+MARGIN_AHEAD_S, MARGIN_REVIEWS = 3 * HOUR, 2
 # A plan that misses a tank's level in the same direction at so many reviews is not kept.
 MAX_MISSES = 3
 
@@ -140,12 +145,14 @@ def _runs_in_outage(problem: Problem, asset: str, switches: list[Switch]) -> boo
 
 
 def _lost_margin(problem: Problem, tank: str, running: Plan, kept: Plan, is_estimated: bool) -> str:
-    """The limit at which a tank would now use over half of its margin, unless that was planned."""
+    """The limit at which a tank would soon use over half of its margin, unless that was planned."""
     (low, high), band = problem.working_levels(tank), deadband(problem.site, tank)
     low, high, before = low - band, high + band, running.outcome
     is_ahead = np.array(before.times_s) >= running_for(running, kept.start)
     planned = np.array(before.levels_m.get(tank, []))[is_ahead][1:]
-    steps = list(pairwise(kept.outcome.levels_m[tank]))
+    soon = MARGIN_REVIEWS * problem.site.planning.replan_every
+    ends = bisect_left(kept.outcome.times_s, max(soon, MARGIN_AHEAD_S)) + 1
+    steps = list(pairwise(kept.outcome.levels_m[tank][:ends]))
     # The reserve of an estimated level grows with time, so the old plan cannot be compared with it.
     if (is_estimated or all(planned >= low)) and any(b < a and b < low for a, b in steps):
         return "reserve"
