@@ -1,5 +1,6 @@
 """The public networks, with the options and the time that each is planned with."""
 
+import json
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
 from pathlib import Path
@@ -22,10 +23,23 @@ class Case:
     end: str = "own"
     full_tanks: bool = True
     min_pressure: dict[str, float] = field(default_factory=dict)
+    minutes: dict[str, int] = field(default_factory=dict)  # durations under `planning`
+    service_pressure: float = 14.0
+    published: float | None = None  # the best cost that others have published
 
     @property
     def network(self) -> Path:
-        return data() / "networks" / self.file
+        return data() / (self.file if "/" in self.file else f"networks/{self.file}")
+
+    def site_file(self, folder: Path) -> Path:
+        """What `clearwell plan` is given. It holds the limits that the referee does not take."""
+        if not self.minutes:
+            return self.network
+        planning = {key: f"{minutes} min" for key, minutes in self.minutes.items()}
+        planning["service_pressure"] = f"{self.service_pressure} m"
+        file = folder / f"{self.network.stem}.yaml"
+        file.write_text(json.dumps({"network": str(self.network.resolve()), "planning": planning}))
+        return file
 
     @property
     def prices(self) -> Path:
@@ -46,6 +60,8 @@ class Case:
         limits = {
             key: getattr(self, key) for key in ("max_starts", "end", "full_tanks", "min_pressure")
         }
+        limits["service_pressure"] = self.service_pressure
+        limits |= {key: 60.0 * minutes for key, minutes in self.minutes.items()}
         site = site.with_planning(**limits, reserve=0.0, horizon=hours * 3600)
         start = week_start(site, datetime.now(UTC))
         if not self.three_rate:
@@ -68,4 +84,28 @@ CASES = {
     "Richmond skeleton": Case("Richmond_skeleton.inp", 30, three_rate=False),
     "Richmond standard": Case("Richmond_standard.inp", 50, three_rate=False),
     "Net6": Case("Net6.inp", 120, max_starts=8),
+}
+
+# Under the conditions of published results, as far as those are known.
+PUBLISHED = {
+    # The best of López-Ibáñez's runs of 2009. Their exact conditions are not confirmed.
+    "Richmond standard, refilled": Case(
+        "Richmond_standard.inp", 60, three_rate=False, end="start", published=90.02
+    ),
+    # Tasseff et al. The run and rest lengths are our reading of their code. They ask for no
+    # pressure above 0, and the file has no controls that could show a normal one.
+    **{
+        f"Poormond, day {day}": Case(
+            f"poormond/day-{day}.inp",
+            60,
+            three_rate=False,
+            max_starts=6,
+            end="start",
+            full_tanks=False,
+            minutes={"switch_step": 30, "min_run": 90, "min_rest": 60},
+            service_pressure=0.0,
+            published=cost,
+        )
+        for day, cost in enumerate([114.70, 114.24, 127.49, 139.08, 101.92], 1)
+    },
 }

@@ -15,7 +15,7 @@ from dispatch.units import HOUR, KWH
 
 # By default a start costs as much as so many seconds of the pump's running. A live plan asks more
 # of a start, since errors of the forecast take away much of a small gain.
-START_S, LIVE_START_S = 180.0, 480.0
+START_S, LIVE_START_S = 180.0, 600.0
 # In its first hours, a new plan pays this share of a pump's running cost wherever it differs from
 # the running plan.
 STEADY_S, CHANGE_SHARE = 3 * HOUR, 0.1

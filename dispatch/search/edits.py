@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 from numpy.random import Generator
@@ -77,6 +77,24 @@ def within_limits(problem: Problem, timelines: Iterable[list[Switch]]) -> Schedu
             told[led_by] = enforce_limits(problem, name, told[led_by])
     told = {name: enforce_limits(problem, name, switches) for name, switches in told.items()}
     return interlocks.enforce(Schedule(told))
+
+
+def staggered(
+    problem: Problem, survey: Survey, timelines: list[list[Switch]]
+) -> list[list[Switch]]:
+    """In live service a booster starts after a pump that feeds it, and not together with it."""
+    timelines, names = list(timelines), problem.site.switched
+    is_free = problem.state.live and problem.switch_times is None
+    for pair in survey.in_series if is_free else ():
+        fed, boosted = (
+            [t.at_s for t in planned_transitions(problem, names[a], tidy(timelines[a])) if t.on]
+            for a in pair
+        )
+        for feeds, boosts in product(fed, boosted):
+            if abs(boosts - feeds) < SLIVER_S:
+                wait = Interval(round(boosts), round(feeds) + SLIVER_S, OFF)
+                timelines[pair[1]] = overwrite(timelines[pair[1]], wait, problem.seconds)
+    return timelines
 
 
 def enforce_limits(problem: Problem, asset: str, switches: list[Switch]) -> list[Switch]:
@@ -223,7 +241,7 @@ class Perturbation:
             self._swap,
             self._jitter,
         ]
-        for _ in range(self.rng.geometric(1 / (1.3 + len(self.survey.free) / 8))):
+        for _ in range(self.rng.geometric(1 / (1.3 + len(self.survey.free) / 24))):
             kinds[self.rng.integers(len(kinds))](timelines, int(self.rng.choice(self.survey.free)))
         return within_limits(self.problem, timelines)
 
@@ -252,6 +270,7 @@ class Perturbation:
         """Let two pumps that act on each other change roles, from one of their switches on."""
         choices = self.survey.choices
         others = [a for a in self.survey.partners(asset) if choices[a] == choices[asset]]
+        others = [a for a in others if not self.survey.alike(a, asset)]  # rotation would undo it
         if not others:
             return self._move(timelines, asset)
         other, horizon = int(self.rng.choice(others)), self.problem.seconds

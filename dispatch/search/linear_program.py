@@ -25,7 +25,7 @@ from dispatch.evaluation.limits import PRESSURE_M, UNDELIVERED_SHARE, flow_bound
 from dispatch.evaluation.switching import STEADY_S
 from dispatch.evaluation.wear import planned_transitions, starts_allowed
 from dispatch.schedule import Interval, Schedule, in_force, overwrite
-from dispatch.search.edits import minimum_times, spare_starts, within_limits
+from dispatch.search.edits import minimum_times, spare_starts, staggered, within_limits
 from dispatch.search.scoring import SAFETY_WEIGHT
 from dispatch.search.sensitivity import Knot, Sensitivity
 from dispatch.search.survey import Survey
@@ -520,6 +520,7 @@ LIVE_AIM_M = 0.04
 @dataclass(frozen=True)
 class Step:
     linear: Sensitivity
+    survey: Survey
     x: Array
     gain: float  # in merit, as the LP expects it
     relief: float  # the part of that which is penalty
@@ -545,7 +546,7 @@ class Step:
             for asset in pulse.changes:
                 interval = pulse.interval(asset, seconds)
                 timelines[asset] = overwrite(timelines[asset], interval, problem.seconds)
-        return within_limits(problem, timelines)
+        return within_limits(problem, staggered(problem, self.survey, timelines))
 
 
 def best_step(
@@ -585,7 +586,7 @@ def best_step(
     cost = columns.more @ np.maximum(x, 0.0) + columns.less @ np.maximum(-x, 0.0)
     cost += _starts(linear) @ (x[linear.pulse_columns] > 0)
     relief = min(program.relief, linear.trial.penalty)
-    return Step(linear, x, relief - float(cost), relief)
+    return Step(linear, survey, x, relief - float(cost), relief)
 
 
 def _settle_rejections(

@@ -20,7 +20,7 @@ from dispatch.inp.toolkit import ToolkitError
 from dispatch.plan import Violation
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch
-from dispatch.search.edits import Perturbation, enforce_limits, within_limits
+from dispatch.search.edits import Perturbation, enforce_limits, staggered, within_limits
 from dispatch.search.joins import Joins
 from dispatch.search.mode_tables import tabulate
 from dispatch.search.result import SearchResult
@@ -41,6 +41,8 @@ from dispatch.units import DAY, HOUR
 ALONE_FROM = 200
 # The share of its time after which a search that cannot supply its customers relaxes a limit.
 PATIENCE = 0.5
+# Under a switch step, the share of its time in which the search ignores that step.
+RELAXATION_SHARE = 0.25
 # An attempt makes progress if it saves this share of the cost.
 PROGRESS = 3e-4
 FAILED_ATTEMPTS_PER_ASSET = 30
@@ -78,11 +80,13 @@ def search_network(problem: Problem, deadline: float, workers: int) -> SearchRes
         if not problem.site.switched:
             return SearchResult(problem, baseline, baseline, notes=[NOTHING_TO_SCHEDULE])
         stages = _stages(problem, baseline)
+        is_replan, start = bool(start), start or _off_the_clock(problem, baseline, deadline, seed=0)
         search = LocalSearch(problem, _calm(problem), baseline, deadline, mailbox, seed=0)
         # A live plan has time for a second search, so it need not give up the first.
-        best = search.run(start, () if problem.state.live else _needs(stages))
+        best = search.run(start, () if problem.state.live else _needs(stages), is_replan)
     if problem.state.live:
         deadline += until_s
+        search.finish_repair(until_s)
     start_costs = search.survey.prices.start
     while stages and time.monotonic() < deadline + 1:
         judged, searched, needs = stages.pop(0)
@@ -98,7 +102,23 @@ def search_network(problem: Problem, deadline: float, workers: int) -> SearchRes
 def _search_as_helper(mailbox: Mailbox, seed: int, problem: Problem, until: float) -> None:
     deadline = time.monotonic() + until - time.time()
     problem, baseline = run_baseline(problem)
-    LocalSearch(problem, _calm(problem), baseline, deadline, mailbox, seed).run(None)
+    start = _off_the_clock(problem, baseline, deadline, seed)
+    LocalSearch(problem, _calm(problem), baseline, deadline, mailbox, seed).run(start, (), False)
+
+
+def _off_the_clock(
+    problem: Problem, baseline: Trace, deadline: float, seed: int
+) -> Schedule | None:
+    """Under a switch step, the search starts from a schedule that may switch at any second.
+
+    That is its relaxation, which is far easier to bring within the limits.
+    """
+    if problem.switch_times is None:
+        return None
+    free = _calm(replace(problem, site=problem.site.with_planning(switch_step=None)))
+    deadline -= (1 - RELAXATION_SHARE) * (deadline - time.monotonic())
+    search = LocalSearch(free, free, baseline, deadline, Mailbox([]), seed)
+    return search.run(None).trace.schedule
 
 
 def _calm(problem: Problem) -> Problem:
@@ -121,7 +141,9 @@ def _stages(problem: Problem, baseline: Trace) -> list[_Stage]:
     """Give up the default times, keep boosted pressures, open emergency supplies, give up wear."""
     site, stages = problem.site, []
     if site.has_default_wear:
-        stages.append(_Stage(problem, problem, set(LIMITS)))
+        # No schedule mends a level that is already outside its limits.
+        at_once = {v.limit for v in violations(problem, baseline) if v.time == problem.state.time}
+        stages.append(_Stage(problem, problem, set(LIMITS) - (at_once & {"reserve", "max_level"})))
     if boosted := _with_boosted_pressures(problem, baseline):
         stages.append(_Stage(boosted, boosted, {"dead_head"}))
     if problem.envelope.emergency:
@@ -244,6 +266,7 @@ class LocalSearch:
         if give_up_for:
             self._give_up_at = time.monotonic() + PATIENCE * self.tuner.time_left()
         self._begin(running)
+        is_polished = False
         while self.tuner.has_time(2) and failures < FAILED_ATTEMPTS_PER_ASSET * assets:
             self._adopt_mail()
             # Local control may hold, while a far cheaper schedule still needs a repair.
@@ -252,7 +275,10 @@ class LocalSearch:
             if is_done or (time.monotonic() > self._give_up_at and self.best.broken(give_up_for)):
                 break
             grade, before = self.best.score
-            if is_replan and not holds and attempts < MORE_REPAIRS:
+            if self.tuner.is_polishing and not (is_polished or is_replan) and self.best.holds:
+                self.current, is_polished = self.scorer.trial(self.best.trace.schedule), True
+                self._attempt(self.current, HOUR / 8, to_the_end=True)
+            elif is_replan and not holds and attempts < MORE_REPAIRS:
                 self._attempt(self.current, HOUR / 2, to_the_end=True)
             else:
                 self._vary(attempts, quickly=is_replan and self.best.holds)
@@ -261,6 +287,13 @@ class LocalSearch:
         if not self.seed:
             self._adopt_mail()
         return self.best
+
+    def finish_repair(self, seconds: float) -> None:
+        """Local control may hold, while a far cheaper warm start lacks only a few more steps."""
+        self.tuner.deadline += seconds
+        for _ in range(MORE_REPAIRS):
+            if self.best.holds and self.current and self.current.broken:
+                self._attempt(self.current, HOUR / 2, to_the_end=True)
 
     def _begin(self, running: Schedule | None) -> None:
         """From the running plan, or else from local control. A helper starts from the MILP."""
@@ -354,7 +387,8 @@ class LocalSearch:
         names = self.problem.site.switched
         same = [[names[pump] for pump in each] for each in self.survey.identical]
         schedule = rotated(self.problem, schedule, same)
-        return within_limits(self.problem, (schedule.switches[name] for name in names))
+        timelines = [schedule.switches[name] for name in names]
+        return within_limits(self.problem, staggered(self.problem, self.survey, timelines))
 
     def _trial(self, schedule: Schedule) -> Trial | None:
         return self.scorer.trial(self._within_limits(schedule))

@@ -93,7 +93,8 @@ def _identical_pumps(site: Site) -> list[list[str]]:
 
 def _optimise(solver: Solver, deadline: float, gap: float) -> None:
     solver.search(_share_of(deadline, 0.5), gap, branch=False)
-    solver.drop_starts(_share_of(deadline, 0.5))
+    if not solver.within(GAP):
+        solver.drop_starts(_share_of(deadline, 0.5))
     if len(solver.program.binaries) <= SMALL:
         solver.search(min(deadline, time.monotonic() + EXACT_S), EXACT, branch=True)
     if not solver.within(GAP):

@@ -125,18 +125,19 @@ class Pulses:
         middles = [(knots[k].at_s + knots[k + 1].at_s) / 2 for k in self._spans]
         self._relative_prices = _relative_prices(problem, np.array(middles))
 
-    def sample(self, count: int) -> list[Pulse]:
+    def sample(self, count: int, after_s: int, needed: list[int]) -> list[Pulse]:
+        """From `after_s` on. Half of the draws are for the assets `needed` for a repair."""
         found: dict[tuple[int, ...], Pulse] = {}
-        for _ in range(3 * count):
-            pulse = self._draw()
-            if pulse and pulse.shortest < pulse.longest:
+        for n in range(3 * count):
+            pulse = self._draw(needed if n % 2 else [])
+            if pulse and pulse.at_s >= after_s and pulse.shortest < pulse.longest:
                 found[pulse.knot, pulse.forwards, *pulse.changes] = pulse
             if len(found) == count:
                 break
         return list(found.values())
 
-    def _draw(self) -> Pulse | None:
-        rng, free = self._rng, self._survey.free
+    def _draw(self, needed: list[int]) -> Pulse | None:
+        rng, free = self._rng, needed or self._survey.free
         forwards, at_end = rng.random() < 0.5, rng.random() < AT_ENDS
         span = forwards - 1 if at_end else int(rng.integers(len(self._spans)))
         assets = [free[rng.integers(len(free))]]
@@ -144,10 +145,10 @@ class Pulses:
             assets.append(partners[rng.integers(len(partners))])
         now = self._knots[self._spans[span]].after
         changes = {asset: self._survey.another(asset, now[asset], rng) for asset in assets}
-        if len({each.running for each in changes.values()}) > 1 and self._survey.alike(*assets):
-            return None  # one would only take over from the other
+        if len(assets) > 1 and self._survey.alike(*assets):
+            return None  # one of them does as much, with fewer starts
         unlikely = abs(self._relative_prices[span] - (not changes[assets[0]].running)) - 0.25
-        if len(assets) == 1 and not at_end and rng.random() < unlikely:
+        if len(assets) == 1 and not (at_end or needed) and rng.random() < unlikely:
             return None
         knot = self._spans[span] + (not forwards)
         pulse = Pulse(knot, self._knots[knot].at_s, forwards, changes)

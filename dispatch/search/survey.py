@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import permutations
 from math import prod
 
 import numpy as np
@@ -41,6 +42,7 @@ class Survey:
     power: float  # with every pump on
     supply: float  # and what the sources then give
     inflows: Array  # by asset and tank: what the one adds to the other's inflow
+    in_series: list[tuple[int, int]]  # a pump, and a booster that it feeds
     prices: SwitchingPrices
 
     @cached_property
@@ -102,6 +104,7 @@ def survey(steady: Steady, baseline: Trace) -> Survey:
         power=float(results[0, columns.power].sum()),
         supply=float(results[0, columns.flows][sources].sum()),
         inflows=change,
+        in_series=_in_series(steady, pull),
         prices=SwitchingPrices.of(steady.problem, dict(zip(site.pumps, drawn, strict=True))),
     )
 
@@ -123,6 +126,19 @@ def _choices(steady: Steady) -> list[list[Setting]]:
     for allowed in map(envelope.choices, site.valves):
         choices.append(allowed if OFF in allowed and len(allowed) > 1 else [])
     return [[] if asset in steady.interlocks.followers else c for asset, c in enumerate(choices)]
+
+
+def _in_series(steady: Steady, pull: Array) -> list[tuple[int, int]]:
+    """The booster draws from the other's district, and loses flow when that one stops."""
+    site, ends = steady.problem.site, steady.project.ends
+    part = {node: n for n, nodes in enumerate(partition(steady.project, site)) for node in nodes}
+    pumps = [[part.get(node) for node in ends[name]] for name in site.pumps]
+    tied = {site.switched.index(name) for each in site.interlocks for name in each.links}
+    return [
+        (feeder, booster)
+        for (feeder, (source, fed)), (booster, (suction, _)) in permutations(enumerate(pumps), 2)
+        if fed == suction != source and pull[feeder, booster] < -WEAK and booster not in tied
+    ]
 
 
 def _on_one_demand_charge(site: Site) -> NDArray[np.bool_]:

@@ -9,6 +9,8 @@ from collections.abc import Generator, Iterator
 
 import numpy as np
 
+from dispatch.evaluation.limits import LEVEL_M
+from dispatch.evaluation.switching import STEADY_S
 from dispatch.search.linear_program import Step, TrustRegion, best_step
 from dispatch.search.scoring import Scorer, Trial
 from dispatch.search.sensitivity import Pulses, Sensitivity, place_knots
@@ -18,12 +20,15 @@ from dispatch.units import DAY, HOUR
 
 # Gains below this share of the cost are not worth another step.
 SMALL_GAIN = 2e-4
+MANY_STEPS, ROUGH_GAIN = 300, 1.2e-3
 # With time for only a few steps, a live plan does better to try another start than to polish one.
 FEW_STEPS, HURRIED_GAIN = 15, 8e-3
 MOST_STEPS = 60
 MOST_REPAIRS = 6
 # A repair that would mend less than this share of what is wrong is left to the search.
 LEAST_RELIEF = 0.25
+# A trial is far outside its margins if their penalty is above this share of its cost.
+FAR_OUT = 0.15
 
 
 # Yields each trial on the way, and returns the one that it ends on.
@@ -56,6 +61,16 @@ class Tuner:
     def is_hurried(self) -> bool:
         return self.scorer.problem.state.live and not self.has_time(FEW_STEPS)
 
+    def _small_gain(self) -> float:
+        """With time for few steps, each start is tuned roughly, and the best is polished last."""
+        if self.is_hurried:
+            return HURRIED_GAIN
+        return SMALL_GAIN if self.has_time(MANY_STEPS) or self.is_polishing else ROUGH_GAIN
+
+    @property
+    def is_polishing(self) -> bool:
+        return not self.has_time(FEW_STEPS)
+
     def tune(self, trial: Trial, radius: float, to_beat: float = np.inf) -> Iterator[Trial]:
         """Yield each better trial. Stop early if the cost is unlikely to fall below `to_beat`."""
         best = yield from self._descend(trial, TrustRegion(radius), to_beat)
@@ -77,8 +92,8 @@ class Tuner:
             ):
                 break
             began = time.monotonic()
-            small = (HURRIED_GAIN if self.is_hurried else SMALL_GAIN) * abs(best.cost)
-            is_early = is_live and bool(best.broken)
+            small = self._small_gain() * abs(best.cost)
+            is_early = is_live and self._is_far_out(best)
             pulses = is_stalled or not (is_early or without_pulses > 1 or failures > 1)
             if (step := self._step(best, trust, pulses)) is None:
                 break
@@ -103,7 +118,7 @@ class Tuner:
             gained = best.merit - moved.merit if moved else 0.0
             trust.update(step.moves if gained > 0 else {}, gained / step.gain)
             failures = 0 if gained > small else failures + 1
-            is_stalled = is_live and bool(best.broken) and gained < LEAST_RELIEF * best.penalty
+            is_stalled = is_early and gained < LEAST_RELIEF * best.penalty
             if moved and gained > 0:
                 yield (best := moved)
         return best
@@ -129,12 +144,27 @@ class Tuner:
                 trust.update({}, 0.0)
         return trial
 
+    @staticmethod
+    def _is_far_out(trial: Trial) -> bool:
+        return bool(trial.broken) or trial.penalty > FAR_OUT * abs(trial.cost)
+
     def _step(self, trial: Trial, trust: TrustRegion, pulses: bool) -> Step | None:
         problem, survey, rng = self.scorer.problem, self.survey, self.rng
         knots = place_knots(self.scorer, trial, rng)
         offered = []
         if pulses:
-            offered = Pulses(problem, survey, trial.schedule, knots, rng).sample(self._pulses)
+            # A start in the next hours is made before a later plan can remove it again.
+            is_steady = problem.state.live and problem.previous.switches
+            after_s = STEADY_S if is_steady and not self._is_far_out(trial) else 0
+            is_out = (
+                self.scorer.bands.outside(trial.run.times, trial.run.results.levels, LEVEL_M) > 0
+            )
+            needed = [
+                asset for asset, tank in survey.fills.items() if is_out[tank] and trial.broken
+            ]
+            offered = Pulses(problem, survey, trial.schedule, knots, rng).sample(
+                self._pulses, after_s, needed
+            )
         linear = Sensitivity(self.scorer, self._slopes, trial, knots, offered)
         return best_step(linear, survey, trust, rng, self.time_left)
 

@@ -24,8 +24,9 @@ from dispatch.solver.lexicographic import SOFT_RANKS, RankedProgram, better, mus
 from dispatch.solver.program import Program
 from dispatch.solver.rounding import Rounding
 
-# Rounding stops after this many tries in a row that bring no improvement.
-MOST_FAILED_ROUNDINGS = 2
+# Rounding stops after this many tries in a row that bring no improvement. Under a switch step
+# the tries differ far more, and branching finds little on a large model.
+MOST_FAILED_ROUNDINGS, MOST_FAILED_ON_STEPS = 2, 20
 # The share of the stations that keep their patterns when the best point is rounded again.
 KEPT_STATIONS = 0.6
 # The share of the time limit by which the last LP may exceed it.
@@ -187,7 +188,9 @@ class Solver:
     def _round_again(self, deadline: float, gap: float) -> None:
         """Round one pump at a time from the LP, and then some stations of the best point."""
         tries = failed = 0
-        while self.model.units and failed < MOST_FAILED_ROUNDINGS and not self.within(gap):
+        is_stepped = self.model.problem.switch_times is not None and len(self.model.units) > 2
+        most = MOST_FAILED_ON_STEPS if is_stepped else MOST_FAILED_ROUNDINGS
+        while self.model.units and failed < most and not self.within(gap):
             if time.monotonic() > deadline:
                 return
             if self._best is None or not tries:

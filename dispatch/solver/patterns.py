@@ -22,6 +22,7 @@ from dispatch.solver.lexicographic import RankedProgram
 
 BEAM_WIDTH = 4  # the paths kept for each state and number of starts
 WEAR_PENALTY = 1e4  # for breaking a wear limit
+BEHIND_PENALTY = 1e2  # for ending short of the LP under a switch step, where no switch can move
 
 
 @dataclass(frozen=True)
@@ -174,6 +175,8 @@ def _steps(
 def _end_cost(limits: UnitLimits, path: _Path, penalties: Penalties) -> float:
     """The penalty for the last difference from the LP, and for a cycle that does not close."""
     cost = path.ahead**2 + 3 * penalties.deviation(path.ahead)
+    if limits.may_switch is not None and path.ahead < -1e-6:
+        cost += BEHIND_PENALTY
     if limits.now is None:
         cost += 100 * WEAR_PENALTY * (path.on[0] != path.on[-1])
         if path.first_switch is not None:

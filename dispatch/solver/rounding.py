@@ -11,6 +11,7 @@ from itertools import pairwise
 import numpy as np
 
 from dispatch.evaluation.limits import Rank
+from dispatch.graph import adjacency, reachable
 from dispatch.model.formulation import Formulation
 from dispatch.series import Array
 from dispatch.solver.lexicographic import NO_VIOLATION, SOFT_RANKS, RankedProgram, better
@@ -43,6 +44,7 @@ class Rounding:
         self._stations: dict[str, list[int]] = {}
         for k, unit in enumerate(m.units):
             self._stations.setdefault(unit.asset, []).append(k)
+        self._order = _rounding_order(m)
         self._choices = program.columns(choice for choice, _ in m.choices)
         self._likely = program.matrix(likely for _, likely in m.choices)
         size = max(abs(program.scores(relaxed)[Rank.COST]), program.largest_cost)
@@ -66,6 +68,7 @@ class Rounding:
         self._program.free(self._program.binaries)
         count = max(round((1 - keep) * len(self._stations)), 1)
         chosen = self._random.permutation(list(self._stations))[:count].tolist()
+        chosen.sort(key=self._order.__getitem__)
         patterns: _Patterns = {}
         for k, unit in enumerate(self._units):
             if unit.asset not in chosen:
@@ -224,6 +227,17 @@ class Rounding:
     def _best_of(self, points: list[Array | None]) -> Array | None:
         found = [point for point in points if point is not None]
         return min(found, key=lambda point: float(self._objective @ point), default=None)
+
+
+def _rounding_order(m: Formulation) -> dict[str, int]:
+    """Under a switch step, a station is rounded up, so those that feed it must come after it.
+
+    Otherwise the order is free, since the LP moves each switch to where it is needed.
+    """
+    if m.problem.switch_times is None or m.site.network:
+        return dict.fromkeys(m.settings, 0)
+    feeds = adjacency([(link.start, link.end) for link in m.site.links.values()], directed=True)
+    return {name: len(reachable([pump.end], feeds)) for name, pump in m.site.pumps.items()}
 
 
 def _starts(patterns: _Patterns) -> int:

@@ -1,6 +1,7 @@
 """Calm schedules and the switch step, in the local search."""
 
 from datetime import timedelta
+from types import SimpleNamespace
 
 import msgspec
 import numpy as np
@@ -11,7 +12,7 @@ from dispatch.evaluation.switching import count_starts
 from dispatch.evaluation.wear import wear_violations
 from dispatch.forecast import Forecast
 from dispatch.schedule import Schedule, Switch, intervals, running_at
-from dispatch.search.edits import enforce_limits
+from dispatch.search.edits import enforce_limits, staggered
 from dispatch.search.rotation import rotated
 from dispatch.state import Change
 from tests.dispatch.model.cases import HOUR, history, lift, planned, posed, pump
@@ -97,3 +98,12 @@ def test_a_warm_start_goes_on_as_the_pump_ran_a_day_earlier():
         (each.begins / HOUR + 8, each.ends / HOUR + 8) for each in rest if each.setting.running
     ]
     assert hours == [(8, 10), (25, 28), (31, 32)]
+
+
+def test_a_live_booster_starts_after_the_pump_that_feeds_it(tmp_path):
+    site = edited(tmp_path)
+    problem = planner.pose(site, msgspec.structs.replace(late(site, 0, 0), live=True), Forecast())
+    feeder, booster = map(site.switched.index, ("RiverPump", "Booster"))
+    together = [[Switch(0, 0), Switch(HOUR, 1)] for _ in site.switched]
+    apart = staggered(problem, SimpleNamespace(in_series=[(feeder, booster)]), together)
+    assert (apart[feeder][1].at_s, apart[booster][1].at_s) == (HOUR, HOUR + 30)
