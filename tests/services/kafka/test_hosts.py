@@ -21,7 +21,7 @@ from tests.services.kafka.rig import NAMES, SEND, Rig, Role, check_setpoints, fr
 from tests.services.village import at
 
 pytestmark = pytest.mark.xdist_group("kafka hosts")
-SITES = [*NAMES, "larch", "yew", "zelkova"]
+SITES = [*NAMES, "larch", "willow", "yew", "zelkova"]
 
 
 @contextmanager
@@ -87,6 +87,19 @@ def test_a_frame_brings_a_plan_and_a_command_brings_one_more(api):
         assert api.post("/api/v1/sites/ash/commands", json=command).status_code == 202
         _, again, later = settled(api, "ash")
         assert again["id"].endswith("-2") and later[0]["seq"] == setpoints[-1]["seq"] + 1
+
+
+def test_restore_makes_the_twin_believe_a_level_that_it_had_ruled_out(api):
+    def tower():
+        tank = api.get("/api/v1/sites/willow/state").json()["tanks"]["tower"]
+        return round(tank["level_m"]), tank["is_ruled_out"]
+
+    for seconds, level in enumerate([2, 7, 7, 7, 7]):
+        api.post(SEND, content=frame("willow", at(seconds), {"tower.level": level}))
+    settled(api, "willow")
+    assert tower() == (2, True)
+    api.post("/api/v1/sites/willow/commands", json={"action": "restore", "asset": "tower"})
+    until(lambda: tower() == (7, False))
 
 
 def test_new_prices_bring_a_plan_that_uses_them(api):
