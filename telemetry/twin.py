@@ -241,6 +241,9 @@ class _Fold:
         suspect = estimator.suspects.get(name)
         if last is None or (new.quality == "bad" and new.fault not in ("jump", "flat")):
             return new
+        if validation.leaves_saturation(point, new, last) and name not in estimator.saturating:
+            estimator = replace(estimator, saturating=(*estimator.saturating, name))
+            self.estimator = estimator
         if suspect:
             tank, age_s = tank_geometries(self.site)[name], self.time - estimator.stepped
             suspect = reviewed(tank, suspect, new, last, estimator.estimates.get(name), age_s)

@@ -116,7 +116,7 @@ def validate_reading(
         return PointValue(value, time, quality)
     since = last.flat_since or last.time
     if (last.fault, last.quality) == ("flat", "bad") or time - since >= (point.flat_s or math.inf):
-        return as_stuck(PointValue(value, time, quality, since))
+        return _as_stuck(PointValue(value, time, quality, since))
     if point.flat_s is None and time - since >= FLAT_S:
         return PointValue(value, time, "uncertain", since, "flat")
     return PointValue(value, time, quality, since)
@@ -145,27 +145,37 @@ def _last_accepted(last: PointValue | None) -> LastAccepted | None:
 
 
 def check_noise(new: PointValue, last: PointValue | None) -> PointValue:
-    """Record how a level moves. A sensor that shows noise and then repeats itself is stuck."""
+    """Record how a level moves. A sensor that shows noise and then repeats itself is stuck.
+
+    At a tank's limit, where a value has no `flat_since`, the balance must confirm that.
+    """
     if last is None:
         return new
-    moves, repeats = last.moves, last.repeats + 1 if new.flat_since else 0
-    if new.value != last.value and "bad" not in (new.quality, last.quality):
+    moves, has_moved = last.moves, new.value != last.value
+    repeats = last.repeats + 1 if not has_moved and new.fault in ("", "flat") else 0
+    if has_moved and "bad" not in (new.quality, last.quality):
         move = "+" if new.value > last.value else "-"
-        moves = (f"{moves}0{move}" if last.repeats else moves + move)[-MOVES_KEPT:]
+        moves = (f"{moves}0{move}" if last.flat_since else moves + move)[-MOVES_KEPT:]
     zigzags = last.zigzags or moves.endswith(("+-+", "-+-"))
-    is_repeating = repeats >= STUCK_REPEATS and new.time - new.flat_since >= STUCK_S
-    if is_repeating and zigzags and _seldom_repeats(moves):
-        new = as_stuck(new)
-    return replace(new, moves=moves, repeats=repeats, zigzags=zigzags)
+    new = replace(new, moves=moves, repeats=repeats, zigzags=zigzags)
+    is_repeating = new.flat_since and new.time - new.flat_since >= STUCK_S
+    return _as_stuck(new) if is_repeating and has_lost_its_noise(new) else new
 
 
-def _seldom_repeats(moves: str) -> bool:
+def has_lost_its_noise(level: PointValue) -> bool:
     """A coarse sensor repeats itself often, and that is no fault."""
-    return len(moves) >= MIN_MOVES and moves.count("0") <= len(moves) / 8
+    is_fine = len(level.moves) >= MIN_MOVES and level.moves.count("0") <= len(level.moves) / 8
+    return level.repeats >= STUCK_REPEATS and level.zigzags and is_fine
 
 
-def as_stuck(value: PointValue) -> PointValue:
-    return PointValue(value.value, value.time, "bad", value.flat_since, "flat")
+def leaves_saturation(point: Point, new: PointValue, last: PointValue) -> bool:
+    """Whether a level has kept one value at a tank's limit, and now moves on smoothly."""
+    has_rested = last.repeats >= STUCK_REPEATS and not last.flat_since
+    return has_rested and new.value != last.value and _can_follow(point, last, new.value, new.time)
+
+
+def _as_stuck(value: PointValue) -> PointValue:
+    return replace(value, quality="bad", fault="flat")
 
 
 def empty_reading(last: PointValue, time: float) -> PointValue:

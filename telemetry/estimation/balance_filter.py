@@ -6,6 +6,7 @@ as in a CUSUM, and the sensor is stuck when their sum is too large.
 """
 
 import math
+from collections.abc import Container
 
 import numpy as np
 from msgspec import Struct
@@ -24,16 +25,18 @@ from telemetry.estimation.levels import (
 from telemetry.estimation.process_model import Boundary, ProcessModel, StepInput
 from telemetry.site_model.compartments import TankGeometry
 from telemetry.tags import LEVEL_SLACK
-from telemetry.validation import STUCK_S, PointValue
+from telemetry.validation import STUCK_S, PointValue, has_lost_its_noise
 
 # Standard deviations of the innovation. The gate is wide, since to reject a sound sensor is costly.
 OUTLIER_SIGMAS, GATE_SIGMAS = 3, 6
 # The same for a stuck sensor: if it repeats one value exactly, and if it could well be sound.
-REPEATING_SIGMAS, STANDING_SIGMAS = 2, 3
+REPEATING_SIGMAS, STANDING_SIGMAS = 2.5, 3
 # A learnt variance follows the data over this time, and stays within these multiples of its prior.
 ADAPTATION_S, LEAST_VARIANCE, MOST_VARIANCE = DAY, 0.1, 25.0
 # Between frames that are further apart than this, a pump may have started and stopped.
 SHORTEST_RUN_S = 600
+# A virtual sensor is preferred, since its error is measured and the filter's is only modelled.
+VIRTUAL_SENSOR_ODDS = 30.0
 # A float valve may hold a tank this far below its top, as a share of its range.
 FLOAT_VALVE_SHARE = 0.15
 
@@ -83,13 +86,18 @@ class BalanceFilter:
         squares, prior = belief.mean[at] ** 2 + belief.covariance[at, at], model.variances[at]
         learnt = self._variances[at] + weight * (squares - self._variances[at])
         self._variances[at] = learnt.clip(LEAST_VARIANCE * prior, MOST_VARIANCE * prior)
-        belief.relax(model.means, self._variances, np.exp(-step.seconds / model.memories_s))
+        usual = np.where(model.reverts, model.means, belief.mean)
+        belief.relax(usual, self._variances, np.exp(-step.seconds / model.memories_s))
         if self._tanks:
             self._rates = (model.predict(belief, step, self._held) / step.seconds).tolist()
             self._keep_within_limits(readings, step.silent_s > 0)
 
     def correct(
-        self, readings: dict[str, PointValue], time: float, trusted: set[str]
+        self,
+        readings: dict[str, PointValue],
+        time: float,
+        trusted: Container[str] = (),
+        saturating: Container[str] = (),
     ) -> dict[str, Suspect]:
         """Use new readings, and return those that are ruled out. The `trusted` are not tested."""
         belief, suspects, moved, standing = self._belief, {}, [], []
@@ -111,7 +119,7 @@ class BalanceFilter:
             belief.measure(place, tank.volume(reading.value) + since, variance, OUTLIER_SIGMAS)
             self._used[tank.name] = reading.value, reading.time
         for place, tank, reading in standing:
-            if self._is_stuck(place, reading):
+            if self._is_stuck(place, reading, tank.name in saturating):
                 suspects[tank.name] = Suspect("flat", reading.value)
         self._publish({n: each for n, each in readings.items() if n not in suspects}, time)
         return suspects
@@ -119,13 +127,18 @@ class BalanceFilter:
     def fuse(self, place: int, level: float, sigma: float) -> None:
         """Use the virtual sensor of a tank whose level has not been read."""
         tank = self._tanks[place]
-        self._belief.intersect(place, tank.volume(tank.within(level)), (tank.area * sigma) ** 2)
+        volume, variance = tank.volume(tank.within(level)), (tank.area * sigma) ** 2
+        self._belief.intersect(place, volume, variance, VIRTUAL_SENSOR_ODDS)
         level, sigma = self._level(place)
         read = self.estimates[tank.name].read
         self.estimates[tank.name] = LevelEstimate(tank.within(level), sigma, read)
 
-    def measure_factor(self, link: str, ratio: float, variance: float) -> None:
-        self._belief.measure(self.model.factors[link], ratio, variance, math.inf)
+    def measure_factor(self, link: str, ratio: float, variance: float, is_first: bool) -> None:
+        """A meter's first reading replaces the prior, which would pull it towards the rating."""
+        if is_first:
+            self._belief.reset(self.model.factors[link], ratio, variance)
+        else:
+            self._belief.measure(self.model.factors[link], ratio, variance, math.inf)
 
     def factor(self, link: str) -> tuple[float, float]:
         """The variance of a link's flow factor, and the factor."""
@@ -156,7 +169,7 @@ class BalanceFilter:
         """Whether a tank stays full or empty, and the balance cannot say that it should not.
 
         An inflow may keep all tanks full, and a pump with no meter may have failed. Another tank
-        may hold a level too. At the top, where a mistake costs most, the sensor must show life.
+        may hold a level too, but then the sensor must show life.
         """
         tank, boundary = self._tanks[place], self._boundary
         reading, used = readings.get(tank.name), self._used.get(tank.name)
@@ -164,7 +177,7 @@ class BalanceFilter:
             return False
         if is_near_limit(tank, used[0]) != side:
             return False
-        if boundary.is_open or (len(self._tanks) > 1 and (side < 0 or reading.value != used[0])):
+        if boundary.is_open or (len(self._tanks) > 1 and reading.value != used[0]):
             return True
         if side < 0:
             return boundary.is_assumed
@@ -172,13 +185,14 @@ class BalanceFilter:
 
     def _keep_within_limits(self, readings: dict[str, PointValue], is_silent: bool) -> None:
         """What a full or an empty tank cannot take goes to the others, or is lost."""
-        belief, shares = self._belief, self.model.shares
+        belief, shares = self._belief, self.model.shares.copy()
         for place, tank in enumerate(self._tanks):
             low, high = self._limits(tank, readings.get(tank.name))
             volume, sigma = float(belief.mean[place]), belief.variance(place) ** 0.5
             over = volume - min(max(volume, tank.volume(low)), tank.volume(high))
-            if over and len(shares) > 1:
-                belief.mean[: len(shares)] += over * shares / (1 - shares[place])
+            if over:
+                shares[place] = 0.0
+                belief.mean[: len(shares)] += over * shares / (shares.sum() or 1.0)
             belief.mean[place] = volume - over
             # The far end of the two-sigma interval moves on, so a tank that stays full is known.
             sigma -= 0.0 if is_silent else abs(over) / 2
@@ -217,11 +231,12 @@ class BalanceFilter:
         fall = burst_fall_m(tank, reading.time - self.estimates[tank.name].read)
         return not (self.model.is_reservoir or -gate - fall <= reading.value - level <= gate)
 
-    def _is_stuck(self, place: int, reading: PointValue) -> bool:
+    def _is_stuck(self, place: int, reading: PointValue, saturates: bool) -> bool:
+        """The less sound a reading looks, the less proof is asked of the balance."""
         tank, (level, sigma) = self._tanks[place], self._level(place)
-        last, since = self._used[tank.name]
-        may_be_held = len(self._tanks) > 1 and is_near_limit(tank, last)
-        is_plain = reading.value == last and not may_be_held
-        error = REPEATING_SIGMAS * sigma if is_plain else STANDING_SIGMAS * sigma + STILL_M
-        is_far = abs(level - reading.value) > LEVEL_SLACK * tank.range + error
-        return is_far and reading.time - since >= STUCK_S
+        (last, since), allowed = self._used[tank.name], LEVEL_SLACK * tank.range
+        if reading.value != last:
+            allowed += STANDING_SIGMAS * sigma + STILL_M
+        elif saturates or not has_lost_its_noise(reading):
+            allowed = math.hypot(allowed, REPEATING_SIGMAS * sigma)
+        return abs(level - reading.value) > allowed and reading.time - since >= STUCK_S

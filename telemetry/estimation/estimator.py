@@ -45,6 +45,7 @@ class EstimatorState(Struct, frozen=True, kw_only=True, omit_defaults=True):
     links: dict[str, LinkVolume] = {}
     estimates: dict[str, LevelEstimate] = field(default={}, name="gauges")  # by tank
     suspects: dict[str, Suspect] = {}  # by tank
+    saturating: tuple[str, ...] = ()  # the tanks whose sensor's span is known to end at a limit
     virtual_sensors: dict[str, VirtualSensor] = field(default={}, name="habits")  # by tank
     ratios: dict[str, FlowRatio] = {}  # by pump
     demand_histories: dict[str, DemandHistory] = field(default={}, name="learners")  # by zone
@@ -103,7 +104,7 @@ def predict_levels(
         surge = _surge(estimator.balances.get(name)) * seconds
         kalman = BalanceFilter(model, estimator.filters.get(name), estimator.estimates)
         kalman.predict(StepInput(seconds, links, drawn, demand, surge, seconds), {})
-        kalman.correct({}, until, set())
+        kalman.correct({}, until)
         estimates |= kalman.estimates
     return estimates
 
@@ -171,6 +172,7 @@ class _EstimatorStep:
             links={n: LinkVolume(each.flow) for n, each in before.links.items() if any(each.flow)},
             estimates=self.estimates,
             suspects=self.suspects,
+            saturating=before.saturating,
             virtual_sensors=self.virtual_sensors,
             ratios=ratios,
             demand_histories=self.demand_histories,
@@ -220,7 +222,7 @@ class _EstimatorStep:
         for name in cleared:
             if not self.suspects[name].falls:  # it stays on record while a burst drains the tank
                 del self.suspects[name]
-        self.suspects |= kalman.correct(readings, now.time, cleared)
+        self.suspects |= kalman.correct(readings, now.time, cleared, self._before.saturating)
         self.estimates |= kalman.estimates
 
     def _use_virtual_sensors(self, compartment: Compartment, balance: WaterBalance) -> None:
@@ -257,11 +259,12 @@ class _EstimatorStep:
             filters = [each for each in self._filters.values() if pump.name in each.model.factors]
             if not (pump.rating and filters):
                 continue
+            old = self._before.ratios.get(pump.name)
             if metered := metered_ratio(pump, history, self._now, seconds):
                 for each in filters:
-                    each.measure_factor(pump.name, *metered)
+                    each.measure_factor(pump.name, *metered, is_first=old is None)
             _, value = min(each.factor(pump.name) for each in filters)
-            old, metered_s = self._before.ratios.get(pump.name), seconds if metered else 0.0
+            metered_s = seconds if metered else 0.0
             if old or metered:
                 ratios[pump.name] = flow_ratio(self._site, pump.rating, old, value, metered_s)
         return ratios

@@ -55,10 +55,13 @@ class Gaussian:
         self.mean += gain * innovation
         self.covariance -= total * gain[:, None] * gain
 
-    def intersect(self, state: int, value: float, variance: float) -> None:
-        """Covariance intersection of one state with an estimate whose errors it may share."""
+    def intersect(self, state: int, value: float, variance: float, odds: float = 1.0) -> None:
+        """Covariance intersection of one state with an estimate whose errors it may share.
+
+        `odds` are those in favour of the estimate when the two variances are equal.
+        """
         prior = self.variance(state)
-        weight = prior**2 / (prior**2 + variance**2)
+        weight = odds * prior**2 / (odds * prior**2 + variance**2)
         fused = prior * variance / (weight * prior + (1 - weight) * variance)
         self.mean[state] += weight * fused / variance * (value - self.mean[state])
         self.narrow(state, fused**0.5)

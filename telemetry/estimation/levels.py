@@ -76,7 +76,7 @@ def burst_fall_m(tank: TankGeometry, seconds: float) -> float:
 
 def is_near_limit(tank: TankGeometry, level: float) -> int:
     """1 at the top, -1 at the bottom, and else 0. It allows for a sensor's offset and noise."""
-    near = min(max(AT_LIMIT_SHARE * tank.range, 2 * STILL_M), tank.range / 4)
+    near = min(_tolerance_m(tank), tank.range / 4)
     return (level >= tank.high - near) - (level <= tank.low + near)
 
 
@@ -87,8 +87,12 @@ def fresh_level(
     value, estimate = now.usable(tank.point), estimates.get(tank.name)
     if value is None or estimate is None or now.time - value.time > FRESH_S:
         return None
-    doubt = max(AT_LIMIT_SHARE * tank.range, 2 * STILL_M)
-    return None if estimate.sigma and abs(estimate.level - value.value) > doubt else value.value
+    is_left = estimate.sigma and abs(estimate.level - value.value) > _tolerance_m(tank)
+    return None if is_left else value.value
+
+
+def _tolerance_m(tank: TankGeometry) -> float:
+    return max(AT_LIMIT_SHARE * tank.range, 2 * STILL_M)
 
 
 def stored_volume(

@@ -8,7 +8,7 @@ through an open pipe. It is linear in the known flows, the demand and the tank's
 
 The states are the volumes, the factors, the bias, the coefficients of the unknown flows, and one
 disturbance for the net flow and for each unknown flow. All but the volumes are first-order
-Gauss-Markov processes: with no readings, each returns to its prior.
+Gauss-Markov processes: with no readings each returns to its prior, but for a flow factor's mean.
 """
 
 import math
@@ -32,11 +32,12 @@ class Prior(NamedTuple):
     sigma: float
     memory_s: float  # its correlation time
     adapts: bool = False  # its variance is learnt from the data
+    reverts: bool = True  # its mean returns to the prior, and not only its variance
 
 
 VOLUME = Prior(0.0, 0.0, math.inf)
 AREA_FACTOR = Prior(1.0, 0.05, 90 * DAY)
-FLOW_FACTOR = Prior(1.0, 0.15, 30 * DAY)
+FLOW_FACTOR = Prior(1.0, 0.15, 30 * DAY, reverts=False)  # wear does not heal
 DEMAND_BIAS = Prior(0.0, 0.15, DAY, adapts=True)
 # A disturbance is in units of the standard deviation of its step's flows.
 DISTURBANCE = Prior(0.0, 1.3, 0.75 * HOUR, adapts=True)
@@ -95,7 +96,7 @@ class ProcessModel:
         each = [DISTURBANCE, LEVEL_COEFFICIENT] + [COEFFICIENT] * (2 + len(self._groups))
         self._unknown = self._unknown_flows(len(priors), len(each)) if tanks else []
         priors += each * len(self._unknown)
-        self.means, sigmas, self.memories_s, adapts = np.array(priors).T
+        self.means, sigmas, self.memories_s, adapts, self.reverts = np.array(priors).T
         self.variances, self.adaptive = sigmas**2, np.flatnonzero(adapts)
         # A stored state fits only the model that made it.
         sizes = [(tank.name, round(tank.area, 2)) for tank in tanks]
@@ -150,7 +151,8 @@ class ProcessModel:
                 slopes[factor] = area * sense * passed.rated
             spread, timing = spread + passed.sigma**2, timing + passed.timing_variance
             guessed = max(guessed, passed.guessed_s / step.seconds)
-        # The flow of an open pipe may be as large as the tanks' whole turnover.
+        # The flow of an open pipe may be as large as the demand and the tanks' whole turnover.
+        spread += (guessed * (step.demand + step.drawn)) ** 2
         sigma = math.sqrt(spread + ((0.02 + guessed) * self._turnover * step.seconds) ** 2)
         slopes[count : count + 3] = net, -area * step.demand, sigma
         change: Array = self.shares * (area * net + sigma * disturbance)

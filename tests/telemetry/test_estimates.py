@@ -50,7 +50,7 @@ def test_an_unmetered_feed_makes_the_doubt_grow_faster_and_teaches_nothing():
     })  # fmt: skip
     twin, raised = run([(300 * n, {"tower.level": 4}) for n in range(40)], site)
     assert not raised and not twin.demand_histories
-    assert unobservable_tanks(site, twin, twin.time + 12 * HOUR)
+    assert unobservable_tanks(site, twin, twin.time + 3 * HOUR)
 
 
 def test_demand_is_inferred_hour_by_hour():
@@ -84,10 +84,8 @@ def test_learnt_demand_carries_a_level_where_the_sites_is_wrong():
 def test_a_worn_pumps_flow_is_learnt_and_stands_in_for_its_meter():
     rows = list(life(10, pumped=16))
     twin, raised = run(without(rows, "lift.flow", "tower.level", after=4 * HOUR - 1))
-    assert pump_ratios(SITE, twin) == {"lift": pytest.approx(0.8, abs=0.005)}
-    assert kinds(raised).count("pump_drift") == 1
-    level = levels(SITE, twin, twin.time)["tower"]
-    assert level.value == pytest.approx(rows[-1][1]["true"], abs=0.02)  # the rating gives 0.29 more
+    assert pump_ratios(SITE, twin) == {"lift": 0.8} and kinds(raised).count("pump_drift") == 1
+    assert levels(SITE, twin, twin.time)["tower"].value == pytest.approx(rows[-1][1]["true"])
     assert pump_ratios(SITE, run(life(10, pumped=19.6))[0]) == {}
 
 

@@ -82,12 +82,20 @@ def test_a_stuck_level_is_caught_and_estimated_from_when_it_stuck():
     rows = [(300 * n, {"tower.level": 5, "lift.status": 0}) for n in range(37)]
     twin, [(seconds, kind)] = run(rows)
     level = levels(SITE, twin, twin.time)["tower"]
-    assert kind == "level_lost" and HOUR < seconds < 2.5 * HOUR
+    assert kind == "level_lost" and HOUR < seconds < 2 * HOUR
     assert (level.value, level.why) == (
         pytest.approx(3.92),
         "the level of tank tower is stuck at one value",
     )
     assert kinds(run([(11100, {"tower.level": 3.89})], twin=twin)[1]) == ["level_back"]
+
+
+@pytest.mark.parametrize(
+    ("kept", "then", "saturates"), [(8, 7.97, True), (8, 5, False), (None, 7.97, False)]
+)
+def test_a_sensor_saturates_if_it_rests_at_a_limit_and_leaves_it_smoothly(kept, then, saturates):
+    twin, _ = run((60 * n, {"tower.level": x}) for n, x in enumerate([8, *[kept] * 6, then]))
+    assert ("tower" in twin.estimator.saturating) == saturates
 
 
 def test_an_empty_tank_and_an_idle_pump_are_no_flat_lines():
