@@ -18,9 +18,9 @@ from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.units import DAY
 
-# The share of its time that a single plan gives to a search for fewer starts. In that search, a
-# start costs a quarter of the bill of an average run.
-ALTERNATIVE_SHARE = 0.08
+# The share of its time that a single plan gives to a search for fewer starts, and the share of the
+# bill of an average run that a start must then save in addition.
+ALTERNATIVE_SHARE, ALTERNATIVE_START = 0.08, 0.2
 LEAST_ENERGY = "The site has no tariff, so the plan is for least energy and its cost counts kWh."
 MEAN_PRICES = "Prices change more often than every 15 minutes, so the plan follows their means."
 
@@ -43,17 +43,8 @@ def plan(
     problem = pose(site, state, forecast or Forecast())
     if running:
         problem = replace(problem, previous=_rest_of(running, problem))
-    deadline = began + (usual_time_limit(site) if time_limit is None else time_limit)
-    # Each search brings libraries that the other kind of site should not wait for.
-    if site.network:
-        from dispatch.search.local_search import search_network
-
-        result = search_network(problem, deadline, workers)
-    else:
-        from dispatch.search.milp import search_mass_balance
-
-        result = search_mass_balance(problem, deadline)
-    return assess(result, time.monotonic() - began)
+    limit = usual_time_limit(site) if time_limit is None else time_limit
+    return assess(_search(problem, began + limit, workers), time.monotonic() - began)
 
 
 def plan_with_alternative(
@@ -61,33 +52,45 @@ def plan_with_alternative(
 ) -> Plan:
     """A plan that also tells what fewer starts would cost, from a short second search."""
     began, limit = time.monotonic(), time_limit or usual_time_limit(site)
-    best = plan(site, state, forecast, time_limit=(1 - ALTERNATIVE_SHARE) * limit, workers=workers)
-    starts, left = sum(best.outcome.starts.values()), began + limit - time.monotonic()
-    if best.violations or starts < 2 or left < ALTERNATIVE_SHARE * limit / 2:
+    problem = pose(site, state, forecast)
+    result = _search(problem, began + (1 - ALTERNATIVE_SHARE) * limit, workers)
+    best = assess(result, time.monotonic() - began)
+    starts = sum(best.outcome.starts.values())
+    seconds = min(began + limit - time.monotonic(), max(ALTERNATIVE_SHARE * limit, result.least_s))
+    if best.violations or site.rota or starts < 2 or seconds < result.least_s:
         return best
+    more = ALTERNATIVE_START * abs(best.cost) / starts
     pumps = {
-        name: pump.model_copy(update={"start_cost": cost})
+        name: pump.model_copy(update={"start_cost": 2 * best.start_costs[name] + more})
         for name, pump in site.pumps.items()
-        for cost in [2 * best.start_costs.get(name, 0) + abs(best.cost) / starts / 4]
     }
-    seconds = min(left, ALTERNATIVE_SHARE * limit)
-    other = plan(
-        site.model_copy(update={"pumps": pumps}), state, forecast, time_limit=seconds, running=best
-    )
-    fewer = sum(other.outcome.starts.values())
-    if other.violations or other.emergency_supplies != best.emergency_supplies or fewer >= starts:
+    problem = replace(problem, site=site.model_copy(update={"pumps": pumps}))
+    found = _search(replace(problem, previous=best.schedule), time.monotonic() + seconds, workers)
+    return _with_alternative(best, assess(found, time.monotonic() - began))
+
+
+def _with_alternative(best: Plan, other: Plan) -> Plan:
+    """The first plan, unless the other shows that some of its starts do not pay after all."""
+    saved = {name: n - other.outcome.starts[name] for name, n in best.outcome.starts.items()}
+    is_sound = not other.violations and other.emergency_supplies == best.emergency_supplies
+    if not is_sound or sum(saved.values()) <= 0:
         return best
-    saved = {
-        name: count - other.outcome.starts[name] for name, count in best.outcome.starts.items()
-    }
-    worth = sum(best.start_costs.get(name, 0.0) * count for name, count in saved.items())
+    worth = sum(best.start_costs[name] * count for name, count in saved.items())
     if other.cost - best.cost < worth and other.cost <= max(best.cost, best.baseline_cost):
-        # Those starts do not pay after all.
-        seconds = round(time.monotonic() - began, 3)
-        return msgspec.structs.replace(
-            other, start_costs=best.start_costs, gap=best.gap, seconds=seconds
-        )
-    return msgspec.structs.replace(best, fewer_starts=Alternative(fewer, other.cost))
+        return msgspec.structs.replace(other, start_costs=best.start_costs, gap=best.gap)
+    fewer = Alternative(sum(other.outcome.starts.values()), other.cost)
+    return msgspec.structs.replace(best, fewer_starts=fewer, seconds=other.seconds)
+
+
+def _search(problem: Problem, deadline: float, workers: int) -> SearchResult:
+    # Each search brings libraries that the other kind of site should not wait for.
+    if problem.site.network:
+        from dispatch.search.local_search import search_network
+
+        return search_network(problem, deadline, workers)
+    from dispatch.search.milp import search_mass_balance
+
+    return search_mass_balance(problem, deadline)
 
 
 def pose(site: Site, state: State, forecast: Forecast) -> Problem:

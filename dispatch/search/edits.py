@@ -245,6 +245,13 @@ class Perturbation:
             kinds[self.rng.integers(len(kinds))](timelines, int(self.rng.choice(self.survey.free)))
         return within_limits(self.problem, timelines)
 
+    def shaken(self, schedule: Schedule, seconds: float) -> Schedule:
+        """Every switch moves a little, so that it may be rounded to another step of the clock."""
+        timelines = list(schedule.switches.values())
+        for asset in self.survey.free:
+            self._jitter(timelines, asset, seconds)
+        return within_limits(self.problem, timelines)
+
     def _drop(self, timelines: list[list[Switch]], asset: int) -> None:
         """Remove a run or a rest, which frees a start."""
         self._invert(timelines, asset, self._short_interval(timelines[asset]))
@@ -287,9 +294,9 @@ class Perturbation:
                 timelines[taker] = overwrite(timelines[taker], part, horizon)
         return None
 
-    def _jitter(self, timelines: list[list[Switch]], asset: int) -> None:
+    def _jitter(self, timelines: list[list[Switch]], asset: int, seconds: float = HOUR) -> None:
         first, *others = timelines[asset]
-        times = sorted(round(s.at_s + self.rng.normal(0, HOUR)) for s in others)
+        times = sorted(round(s.at_s + self.rng.normal(0, seconds)) for s in others)
         moved = [
             Switch(max(t, 0), s.running, s.setting) for t, s in zip(times, others, strict=True)
         ]

@@ -405,7 +405,15 @@ def _intervals(linear: Sensitivity, knots: list[Knot]) -> Iterator[_Gap]:
 
 
 NEGLIGIBLE = 1e-3
-BRANCHING = NO_HEURISTICS | {"presolve": "on", "mip_max_nodes": 200, "mip_rel_gap": 0.05}
+# Strong branching and cuts take longer than they save on so small a problem.
+BRANCHING = NO_HEURISTICS | {
+    "presolve": "on",
+    "mip_max_nodes": 200,
+    "mip_rel_gap": 0.05,
+    "mip_pscost_minreliable": 0,
+    "mip_detect_symmetry": False,
+    "mip_allow_cut_separation_at_nodes": False,
+}
 
 
 class StepProgram:

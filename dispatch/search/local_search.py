@@ -41,11 +41,14 @@ from dispatch.units import DAY, HOUR
 ALONE_FROM = 200
 # The share of its time after which a search that cannot supply its customers relaxes a limit.
 PATIENCE = 0.5
-# Under a switch step, the share of its time in which the search ignores that step.
-RELAXATION_SHARE = 0.25
+# Under a switch step, the share of its time in which the search ignores that step, and the share
+# of the later attempts that start from another rounding of that schedule.
+RELAXATION_SHARE, ROUNDING_SHARE = 0.2, 0.4
 # An attempt makes progress if it saves this share of the cost.
 PROGRESS = 3e-4
 FAILED_ATTEMPTS_PER_ASSET = 30
+# A search takes about as long as so many replays to set up and to make its first steps.
+LEAST_REPLAYS = 10
 # As in simulated annealing, a schedule that costs about this share more may be accepted.
 TEMPERATURE = 2e-3
 # The share of attempts that start from the MILP, after the first few.
@@ -87,7 +90,7 @@ def search_network(problem: Problem, deadline: float, workers: int) -> SearchRes
     if problem.state.live:
         deadline += until_s
         search.finish_repair(until_s)
-    start_costs = search.survey.prices.start
+    start_costs, least_s = search.survey.prices.start, LEAST_REPLAYS * search.replay_s
     while stages and time.monotonic() < deadline + 1:
         judged, searched, needs = stages.pop(0)
         if best.broken(needs):
@@ -96,7 +99,9 @@ def search_network(problem: Problem, deadline: float, workers: int) -> SearchRes
             # Both are judged by this stage's limits, which may be the stricter ones.
             before = [v for v in violations(judged, best.trace) if v.limit in needs | _SUPPLY]
             best = found if is_safer(found.broken(needs | _SUPPLY), before) else best
-    return SearchResult(best.problem, best.trace, baseline, start_costs=start_costs)
+    return SearchResult(
+        best.problem, best.trace, baseline, start_costs=start_costs, least_s=least_s
+    )
 
 
 def _search_as_helper(mailbox: Mailbox, seed: int, problem: Problem, until: float) -> None:
@@ -240,7 +245,7 @@ class LocalSearch:
         self.best, self._local = Incumbent(judged, self.scorer, baseline), baseline.schedule
         began = time.monotonic()
         self.current = self._trial(self._local)
-        replay_s = time.monotonic() - began
+        self.replay_s = replay_s = time.monotonic() - began
         self.best.offer(self.current)
         # Local control knows no outage or wear limit. Unchanged, it counts only if it holds.
         was_changed = self.current is None or self.current.schedule != self._local
@@ -249,6 +254,7 @@ class LocalSearch:
         # The first process must still replay a helper's last candidate.
         deadline -= replay_s * (3.5 if seed else 2.0) + 0.02
         self.tuner = Tuner(self.scorer, self.steady, self.survey, self.rng, deadline, 3 * replay_s)
+        self._first = self._local  # the schedule that the search began from
         self._milp_s, self._replan_deadline, self._give_up_at = 0.2, np.inf, np.inf
 
     def run(
@@ -299,7 +305,7 @@ class LocalSearch:
         """From the running plan, or else from local control. A helper starts from the MILP."""
         if self.tuner.time_left() < 0 and self.best.holds:
             return
-        told = Schedule(self._local.switches | (running.switches if running else {}))
+        self._first = told = Schedule(self._local.switches | (running.switches if running else {}))
         feasible = self._within_limits(told)
         if self.current is None or feasible != self.current.schedule:
             self.current = self.scorer.trial(feasible)
@@ -349,7 +355,11 @@ class LocalSearch:
         if self.current and attempt % 3 == 0 and self._shave_peaks(self.current, attempt):
             return
         wanted = not quickly and (attempt < 2 or self.rng.random() < MILP_SHARE)
-        proposed = self._solve_milp(attempt) if wanted else None
+        if step := self.problem.site.planning.switch_step:  # its relaxation has asked the MILP
+            wanted = not quickly and self.rng.random() < ROUNDING_SHARE
+            proposed = self.perturbation.shaken(self._first, step / 3) if wanted else None
+        else:
+            proposed = self._solve_milp(attempt) if wanted else None
         if self.current and not proposed:
             proposed = self.joins.propose(self.current, self.rng.random() < JOIN_SHARE)
         self._attempt(self._trial(proposed or self.perturbation.apply(around)), HOUR / 2)

@@ -66,7 +66,8 @@ def _dispatch(problem: Problem, deadline: float) -> SearchResult:
 
 
 def _solved(problem: Problem, deadline: float) -> SearchResult:
-    solver = Solver(problem, mass_balance_network(problem))
+    began, solver = time.monotonic(), Solver(problem, mass_balance_network(problem))
+    least_s = 3 * (time.monotonic() - began)  # a first schedule is always completed
     _optimise(solver, _share_of(deadline, 0.5), FIRST_GAP)
     solver.drop_starts(_share_of(deadline, 0.2))
     solution = _held_between_edges(problem, solver, deadline)
@@ -77,7 +78,7 @@ def _solved(problem: Problem, deadline: float) -> SearchResult:
     # If a limit is broken, the solver's bound is not for plans that break it equally.
     holds = all(each.limit in PREFERENCES for each in solution.slack)
     gap, start_costs = solution.gap if holds else None, solver.model.network.prices.start
-    return SearchResult(problem, trace, baseline, gap, start_costs=start_costs)
+    return SearchResult(problem, trace, baseline, gap, start_costs=start_costs, least_s=least_s)
 
 
 def _identical_pumps(site: Site) -> list[list[str]]:

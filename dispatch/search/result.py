@@ -18,3 +18,4 @@ class SearchResult:
     notes: list[str] = field(default_factory=list)
     rations: dict[str, Ration] = field(default_factory=dict)
     start_costs: dict[str, float] = field(default_factory=dict)
+    least_s: float = 0.0  # about the shortest time in which such a search can be of use

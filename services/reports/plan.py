@@ -107,6 +107,8 @@ class PlanReport:
         if other := plan.fewer_starts:
             fewer, cost = counted(other.starts, "start"), self.money(other.cost)
             sentences.append(f"A plan with {fewer} would cost {cost}.")
+        elif ours > 1 and plan.status == "verified":
+            sentences.append("No plan with fewer starts was found in the time.")
         return " ".join(sentences)
 
     def summary(self) -> dict[str, Any]:

@@ -62,6 +62,15 @@ def test_a_broken_limit_is_a_row(site):
     assert plan.violations.time[0] == datetime(2026, 3, 2, tzinfo=ZoneInfo("Europe/Rome"))
 
 
+def test_a_switch_step_keeps_to_the_clock_and_an_odd_one_is_refused():
+    site = Path(__file__).parents[2] / "examples/village.yaml"
+    plan = clearwell.plan(site, hours=6, switch_step=30, start_cost=2, time_limit=1)
+    assert set(plan.schedule.time.dt.strftime("%M:%S")) <= {"00:00", "30:00"}
+    assert plan.starts.keys() == plan.baseline_starts.keys() != set()
+    with pytest.raises(clearwell.InputError, match="should be 5, 10, 15, 20, 30 or 60 minutes"):
+        clearwell.plan(site, switch_step=7)
+
+
 def test_a_file_and_a_series_in_other_units_cost_the_same(site, tmp_path):
     rows = [f"02/03/2026 {hour:02}:00;{100 + hour},5" for hour in range(24)]
     (file := tmp_path / "prices.csv").write_text("\n".join(["time;EUR/MWh", *rows]))

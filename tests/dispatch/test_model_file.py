@@ -131,7 +131,8 @@ def test_the_command_writes_a_model_that_costs_what_the_plan_does(
     assert code in (0, 1)
     assert summary["files"] == [str(tmp_path / name)]
     optimum = read(tmp_path / name).getObjectiveValue()
-    assert optimum == approx(summary["cost"], rel=share, abs=0.01)
+    starts = sum(cost * summary["starts"][name] for name, cost in summary["start_costs"].items())
+    assert optimum == approx(summary["cost"] + starts, rel=share, abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -146,7 +147,7 @@ def test_the_command_writes_a_model_that_costs_what_the_plan_does(
 def test_a_model_that_cannot_be_written_is_refused_before_planning(
     site, name, words, capfd, tmp_path, monkeypatch
 ):
-    monkeypatch.delattr(planner, "plan")
+    monkeypatch.delattr(planner, "plan_with_alternative")
     (tmp_path / "folder.lp").mkdir()
     assert run(["plan", str(EXAMPLES / site), "--write-model", str(tmp_path / name)]) == 2
     assert words in " ".join(capfd.readouterr().err.split())

@@ -68,7 +68,7 @@ def test_the_search_gets_what_is_left_of_the_limit(monkeypatch):
     def stop(*_, time_limit, workers):
         raise SystemExit(time_limit)
 
-    monkeypatch.setattr(planner, "plan", stop)
+    monkeypatch.setattr(planner, "plan_with_alternative", stop)
     with pytest.raises(SystemExit) as caught:
         run(["plan", str(VILLAGE), "--time-limit", "1000"], began=time.monotonic() - 400)
     assert 500 < caught.value.code < 600
