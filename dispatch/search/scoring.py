@@ -235,6 +235,7 @@ class Scorer:
         lost = self.per_m @ (bands.outside(times, levels, MARGIN_LEEWAY_M) + late)
         margins = self._margins(trace) if margins is None else margins
         lost += self.per_bad_s * trace.total(self.pressure_penalty(margins[:-1] + PRESSURE_M))
+        lost += self.per_bad_s * trace.total(self.problem.envelope.near_shut_off(trace))
         tolls = sum(toll * trace.total(np.abs(trace.flows[m])) for m, toll in self.tolls.items())
         starts = self.prices.total(self.problem, trace.schedule)
         return float(bill(self.problem, trace).total + starts + lost / 4 + tolls)

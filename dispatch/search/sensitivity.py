@@ -315,6 +315,7 @@ def spurious_moves(
     penalties = scorer.pressure_penalty(trial.margins) + peaks
     trace, pumps = trial.trace, scorer.problem.site.pumps
     off_curve = [*trace.dead_head.values(), *trace.no_head.values()]
+    off_curve.append(scorer.problem.envelope.near_shut_off(trace))
     off_curve += [
         pump.is_out_of_range(trace.flows[Meter("link", name)]) * (trace.power[name] > 0)
         for name, pump in pumps.items()

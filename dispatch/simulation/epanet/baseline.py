@@ -20,6 +20,7 @@ from dispatch.evaluation.limits import AT_LIMIT_M, DRY_M, PRESSURE_M
 from dispatch.forecast import Forecast
 from dispatch.graph import components
 from dispatch.inp.controls import open_setting, settings_given
+from dispatch.inp.pump_curves import PumpCurves
 from dispatch.inp.toolkit import EN, Project, ToolkitError
 from dispatch.problem import Problem
 from dispatch.schedule import OFF, Schedule, Setting, Switch, setting_of
@@ -41,6 +42,9 @@ FULLY_SERVED = 1e-4  # the share of its demand that a customer may miss
 UNUSED_M3 = 0.25
 # Live plans keep the pressure that this much more demand would take, and room below the maximum.
 DEMAND_ERROR, LEAST_MARGIN_M, HIGH_MARGIN_M = 0.25, 0.2, 1.0
+# They keep a pump this far below its shut-off head, unless that takes over this share of the flow
+# that it gives under local control.
+SHUT_OFF_MARGIN_M, LEAST_FLOW_SHARE = 2.0, 0.65
 
 
 class EpanetSimulator:
@@ -77,6 +81,7 @@ def run_baseline(problem: Problem) -> tuple[Problem, Trace]:
             standby=[name for name in site.pumps if usual.pumps and name not in usual.pumps],
             no_head_s={name: excuses * each for name, each in usual.no_head_s.items()},
             unbalanced_s=baseline.total(baseline.unbalanced),
+            least_flows=_least_flows(project, site, usual) if problem.state.live else {},
             isolated=_isolated(project, site, envelope),
         )
     targets = dict(problem.targets)
@@ -109,6 +114,7 @@ class _Operation:
     sources: set[str]
     pumps: set[str]
     no_head_s: dict[str, float]
+    pump_flows: dict[str, float]  # the median while each runs
     demand_drop: Array | None = None  # the pressure that DEMAND_ERROR takes
 
     @classmethod
@@ -142,6 +148,11 @@ class _Operation:
             },
             pumps={name for name, power in trace.power.items() if power.any()},
             no_head_s={n: float(trace.totals(s, windows).max()) for n, s in trace.no_head.items()},
+            pump_flows={
+                name: float(np.median(trace.flows[Meter("link", name)][power > 0]))
+                for name, power in trace.power.items()
+                if power.any()
+            },
         )
 
 
@@ -243,6 +254,19 @@ def _pressure_limits(
         dry_times=times,
         is_dry=is_dry[:, may_be_dry[usual.dry_s > 0]],
     )
+
+
+def _least_flows(project: Project, site: Site, usual: _Operation) -> dict[str, float]:
+    """For the pumps that fill tanks. Any other must give whatever its customers draw."""
+    stored = {n for part in partition(project, site) if site.tanks.keys() & part for n in part}
+    found = {}
+    for name, flow in usual.pump_flows.items():
+        pump, curves = site.pumps[name], PumpCurves.of(project, name)
+        if curves.heads and pump.end in stored and not pump.speeds:
+            flows = np.linspace(0, LEAST_FLOW_SHARE * flow, 101)
+            heads = curves.head(flows)
+            found[name] = float(flows[heads >= heads[0] - SHUT_OFF_MARGIN_M][-1])
+    return found
 
 
 def _from_now(problem: Problem, usual: _Operation) -> tuple[Array, NDArray[np.bool_]]:

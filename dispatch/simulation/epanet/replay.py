@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from dispatch.clock import pattern_time
 from dispatch.evaluation.limits import AT_LIMIT_M, VACUUM_M
 from dispatch.inp import controls
+from dispatch.inp.pump_curves import RUN_OUT_FLOW, PumpCurves
 from dispatch.inp.solver_options import DAMP_LIMIT, imbalance_test
 from dispatch.inp.toolkit import EN, FIRST_ERROR, Project, ToolkitError
 from dispatch.problem import Problem
@@ -34,6 +35,7 @@ from dispatch.simulation.epanet.network import (
     required_pressure,
     stretch,
 )
+from dispatch.site.links import WATER_WEIGHT
 from dispatch.site.schema import Site
 from dispatch.trace import STEP_S, Meter, Trace
 from dispatch.units import DAY, HOUR
@@ -41,6 +43,9 @@ from dispatch.units import DAY, HOUR
 # A pump that is on and passes less than this share of its design flow only heats the water.
 DEAD_HEAD_SHARE = 0.01
 DEAD_HEAD_W = 1.0
+# So does one that draws this many times its design power. Its flow is so low that its efficiency
+# curve is at or near zero.
+DEAD_HEAD_POWER_FACTOR = 3.0
 # One that adds less than this share of its design head is far beyond the end of its curve.
 NO_HEAD_SHARE = 0.05
 _HEAD, _FLOW, _POWER = EN.EN_HEAD, EN.EN_FLOW, EN.EN_ENERGY
@@ -80,6 +85,7 @@ class Sampler:
         self._suction, self._outlet = ends.T - 1
         design = np.array([self._design_point(pump) for pump in self._pumps]).reshape(-1, 2)
         self._least_flow, self._least_head = (design * [DEAD_HEAD_SHARE, NO_HEAD_SHARE]).T
+        self._most_power = np.array([_most_power(project, site, name) for name in site.pumps])
         self.has_constant_power = design[:, 1] == 0
 
         leaving = self._leaving([*site.tanks, *site.sources])
@@ -126,7 +132,7 @@ class Sampler:
             flows[:, : len(self._pumps)],
             heads[:, self._outlet] - heads[:, self._suction],
         )
-        no_flow = (power < DEAD_HEAD_W) | (pumped < self._least_flow)
+        no_flow = (power < DEAD_HEAD_W) | (pumped < self._least_flow) | (power > self._most_power)
         no_head = (pumped > 0) & (lift < self._least_head)
         levels, pressures = np.hsplit(above_ground, [self._tanks])
         watched = self._nodes[self._tanks :]
@@ -150,6 +156,17 @@ class Sampler:
         points = self.project.curve(curve) if curve else [(0.0, 0.0)]
         flow = np.median([flow for flow, _ in points]) * self.project.m3s
         return float(flow), points[len(points) // 2][1]
+
+
+def _most_power(project: Project, site: Site, pump: str) -> float:
+    curves = PumpCurves.of(project, pump)
+    if not curves.heads:
+        return np.inf
+    flows = np.linspace(0, RUN_OUT_FLOW * curves.heads[-1][0], 41)
+    lifted = WATER_WEIGHT * project.getoption(EN.EN_SP_GRAVITY) * flows * curves.head(flows)
+    best = max(*(share for _, share in curves.efficiencies), 0.01)
+    speed = max([1.0, *site.pumps[pump].speeds])
+    return float(DEAD_HEAD_POWER_FACTOR * lifted.max() / best * speed**3)
 
 
 def _single(values: Array) -> Any:

@@ -221,6 +221,24 @@ def test_a_bypass_may_open_although_local_control_never_stops_its_pump(case):
     assert not [limit for limit, asset in stopped if "By" in asset]
 
 
+@pytest.mark.parametrize(("design_head", "is_broken"), [(56, False), (41, True)])
+def test_a_pump_does_not_run_where_its_efficiency_is_zero(case, design_head, is_broken):
+    curve = "[CURVES]\nE 40 0\nE 45 70\n[ENERGY]\nPump Lift Efficiency E"
+    site = case("outage", extra=curve, old="C1 50 56", new=f"C1 50 {design_head}")
+    assert (("dead_head", "Lift") in broken(judged(site))) == is_broken
+
+
+def test_a_live_plan_keeps_a_pump_away_from_its_shut_off_head(case):
+    site = case("outage")
+    single, live = (
+        with_baseline(pose(site, replace(state_of(site), live=is_live), Forecast(PRICES)))[0]
+        for is_live in (False, True)
+    )
+    # H = 74.67 − 18.67 (Q / 50)² is 2 m below its shut-off head at 16.4 L/s.
+    assert live.envelope.least_flows == {"Lift": pytest.approx(0.0164, abs=5e-4)}
+    assert single.envelope.least_flows == {}
+
+
 def test_a_pump_does_not_run_against_its_open_bypass(case):
     site = case("outage", extra=BYPASS % 3.11)
     assert not site.interlocks
