@@ -9,25 +9,14 @@ from datetime import UTC, datetime, timedelta
 
 from msgspec.structs import replace
 
-from dispatch.schedule import Switch, tidy
 from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.overrides import Override, setting_under, with_followers
-from services.dispatcher.setpoints import (
-    Kind,
-    Setpoint,
-    in_force,
-    release,
-    setpoints_of,
-    switch_fields,
-)
-from services.dispatcher.topology import pump_sides
+from services.dispatcher.setpoints import Kind, Setpoint, release, setpoints_of, switch_fields
 
 # Frames move a site's clock forwards and back by less than this. More means that it was set back.
 CLOCK_JITTER_S = 120
-# A booster starts this long after a switch of a pump that feeds it, when its suction has settled.
-BOOSTER_DELAY_S = 20
 
 
 def issue(site: Site, controller: ControllerState, moment: datetime, kind: Kind) -> ControllerState:
@@ -38,8 +27,6 @@ def issue(site: Site, controller: ControllerState, moment: datetime, kind: Kind)
         # Plans assume that a stuck pump runs, but once repaired it must stop at a full tank.
         stuck = {asset for asset, fault in controller.faults.items() if fault.stuck_on}
         switches = {n: each for n, each in controller.schedule.switches.items() if n not in stuck}
-        if kind == "order" and site.network:
-            switches = _sequenced(site, switches, in_force(controller.setpoints, moment))
         intended = replace(plan, schedule=replace(controller.schedule, switches=switches))
         new = setpoints_of(site, intended, controller.setpoints, 0, kind)
         # If the site's clock has moved back a little, there must be no gap before the plan starts.
@@ -82,26 +69,6 @@ def is_in_future(time: float, now: float) -> bool:
 def moment_of(now: float) -> datetime:
     """Unix seconds as a time in whole seconds, which setpoints and audit entries use."""
     return datetime.fromtimestamp(now // 1, UTC)
-
-
-def _sequenced(
-    site: Site, switches: dict[str, list[Switch]], before: dict[str, Setpoint]
-) -> dict[str, list[Switch]]:
-    """The switches, with each booster's start delayed if a pump that feeds it switches then too."""
-
-    def changes(pump: str) -> list[Switch]:
-        first, *later = switches[pump]
-        is_new = pump in before and before[pump].value != first.running
-        return [first, *later] if is_new else later
-
-    interlocked, found = {name for each in site.interlocks for name in each.links}, dict(switches)
-    for name in (site.pumps.keys() & switches.keys()) - interlocked:
-        feeders = switches.keys() & pump_sides(site)[name].upstream
-        busy = {switch.at_s for pump in feeders for switch in changes(pump)}
-        late = [switch for switch in changes(name) if switch.running and switch.at_s in busy]
-        delayed = (replace(s, at_s=s.at_s + BOOSTER_DELAY_S * (s in late)) for s in switches[name])
-        found[name] = tidy([Switch(0, 0), *delayed])
-    return found
 
 
 def _releaser(

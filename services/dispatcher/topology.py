@@ -63,7 +63,7 @@ def _sides_by_districts(site: Site) -> dict[str, PumpSides]:
         for district in site_districts(site).values():
             if direction := district.boundary.get(name):
                 tanks[direction] = district.tanks
-            if link.start in district.junctions or link.start in district.tanks:
+            if direction == -1:
                 upstream = [n for n in site.pumps if district.boundary.get(n) == 1]
         rating = ratings(site).get(name)
         parallel = [other for other in rating.station if other != name] if rating else []
