@@ -7,15 +7,15 @@ money just by draining the tanks. Water that vanishes in a simulation counts as 
     saving = 1 - our cost / cost under local control
 """
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from dispatch.evaluation.limits import Rank, rank_of
+from dispatch.evaluation.storage import added_m3 as added_m3
+from dispatch.evaluation.storage import held_m3 as held_m3
+from dispatch.evaluation.storage import price_per_m3 as price_per_m3
 from dispatch.plan import Outcome, Plan
-from dispatch.series import Array
 from dispatch.site.schema import Site
 
 # No saving is stated if a correction is more than this share of the bill under local control.
@@ -90,26 +90,6 @@ def percent(saving: float) -> str:
     if abs(saving) < 5e-4:
         return "the same"
     return f"{100 * abs(saving):.1f} % {'less' if saving > 0 else 'more'}"
-
-
-def price_per_m3(paid: float, drawn_m3: float) -> float:
-    """Stored water is worth what local control pays, on average, for the water that it draws.
-
-    `paid` leaves the demand charge out, since one m³ more need not raise the peak.
-    """
-    return float(max(paid, 0.0) / drawn_m3) if drawn_m3 > 0 else 0.0
-
-
-def held_m3(site: Site, levels: Mapping[str, ArrayLike]) -> Array:
-    """The volume in all tanks. Reservoirs do not count, since rivers fill them."""
-    tanks = (name for name in site.tanks if name not in site.reservoirs)
-    return np.asarray(sum(site.tanks[name].volume_at(levels[name]) for name in tanks), float)
-
-
-def added_m3(site: Site, levels: Mapping[str, ArrayLike]) -> float:
-    """The change in stored volume, from each tank's first level to its last."""
-    held = np.atleast_1d(held_m3(site, levels))
-    return float(held[-1] - held[0])
 
 
 def left_more_m3(site: Site, ours: Outcome, theirs: Outcome) -> float:

@@ -23,11 +23,12 @@ from dispatch.schedule import FlowOrder, Schedule, Switch
 from dispatch.schedule import in_force as switch_in_force
 from dispatch.series import Steps
 from dispatch.simulation import simulate, with_baseline
+from dispatch.simulation.uncertainty import demand_factor
 from dispatch.site.schema import Site
 from dispatch.state import Change, Forced, State
 from dispatch.tables.prices import Prices
 from dispatch.trace import Trace
-from dispatch.units import DAY, HOUR
+from dispatch.units import DAY
 from services.dispatcher.setpoints import Setpoint, as_order, in_force
 from telemetry.frames import Frame, Reading
 from telemetry.site_model.zones import network_of, pattern_demand, zone_names
@@ -46,9 +47,6 @@ FaultKind = Literal[
 # What is measured: levels and statuses; flows too; or also the pumps' power and pressures.
 Meters = Literal["levels", "flows", "all"]
 TICK_S = 300  # between frames, in a backtest and in the demo
-# Standard deviations of the demand error, as shares of the forecast.
-HOURLY_DEMAND_SIGMA = 0.10
-DAILY_DEMAND_SIGMA = 0.05
 # Standard deviations of the sensor noise: in metres, and as a share of a flow or a power.
 LEVEL_SIGMA_M = 0.01
 PRESSURE_SIGMA_M = 0.2
@@ -258,28 +256,6 @@ class Plc:
     def stop(self, pump: str, now: datetime) -> None:
         """Stop a pump until its next setpoint, as its no-flow protection would."""
         self._stopped[pump] = in_force(self._setpoints.values(), now)[pump].seq
-
-
-def demand_factor(
-    seed: int, origin: datetime, start: datetime, seconds: float, zone: int = 0
-) -> Steps:
-    """The true demand as a multiple of the usual one: an hourly times a daily random factor.
-
-    Each zone has hourly factors of its own. The daily ones are shared, like the weather. A factor
-    depends only on the seed and the time since `origin`, so every call agrees.
-    """
-    passed = (start - origin).total_seconds()
-    hours = range(int(passed // HOUR), int((passed + seconds) // HOUR) + 1)
-    factors = [
-        _random_factor(HOURLY_DEMAND_SIGMA, seed, 0, hour, zone)
-        * _random_factor(DAILY_DEMAND_SIGMA, seed, 1, hour * HOUR // DAY)
-        for hour in hours
-    ]
-    return Steps(origin.timestamp() + HOUR * np.array(hours, dtype=float), np.array(factors))
-
-
-def _random_factor(sigma: float, *key: int) -> float:
-    return max(float(np.random.default_rng(key).normal(1.0, sigma)), 0.0)
 
 
 class Sensors:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from dispatch.plan import Plan
+from dispatch.simulation import uncertainty
 from dispatch.state import State
 from services.dispatcher.planning.mpc import plan_with_fallback
 from services.embedded.host import EmbeddedBackend
@@ -28,8 +29,8 @@ WEAR = {"min_run": "2 h", "min_rest": "1 h", "time_limit": "0.5 s"}
 
 @pytest.fixture
 def true_forecast(monkeypatch):
-    monkeypatch.setattr(plant_module, "HOURLY_DEMAND_SIGMA", 0.0)
-    monkeypatch.setattr(plant_module, "DAILY_DEMAND_SIGMA", 0.0)
+    monkeypatch.setattr(uncertainty, "HOURLY_DEMAND_SIGMA", 0.0)
+    monkeypatch.setattr(uncertainty, "DAILY_DEMAND_SIGMA", 0.0)
 
 
 def served(site, start, seconds, folder, tick=300, restart_every=10**9):

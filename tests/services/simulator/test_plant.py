@@ -5,11 +5,12 @@ import pytest
 
 from dispatch.schedule import Schedule, Switch
 from dispatch.simulation import simulate
+from dispatch.simulation.uncertainty import demand_factor
 from dispatch.site.load import load_site
 from dispatch.state import State
 from dispatch.trace import Meter
 from services.dispatcher.setpoints import setpoints_of
-from services.simulator.plant import InjectedFault, SimulatedPlant, demand_factor
+from services.simulator.plant import InjectedFault, SimulatedPlant
 from services.simulator.scoring import join_traces, score_run
 from telemetry.site_model.zones import pattern_demand
 from telemetry.twin import fold, unknown_tags
