@@ -38,6 +38,13 @@ def pattern_steps(site: Site, pattern: Pattern, start: datetime, seconds: float)
     return rising_steps(np.array(times), np.array(pattern.values)[counts % len(pattern.values)])
 
 
+def daily_steps(site: Site, clock_s: list[int], start: datetime, seconds: float) -> Steps:
+    """Which of some rising times of day has passed last, over a stretch of time."""
+    days = midnights(site, start - timedelta(days=1), seconds + DAY)
+    times = [(day + timedelta(seconds=each)).timestamp() for day in days for each in clock_s]
+    return rising_steps(np.array(times), np.tile(np.arange(len(clock_s), dtype=float), len(days)))
+
+
 def rising_steps(times: Array, values: Array) -> Steps:
     """Steps at wall-clock times, less those that a change of the clocks skips."""
     kept = times < np.minimum.accumulate(np.append(times[1:], np.inf)[::-1])[::-1]

@@ -15,6 +15,7 @@ from dispatch.series import Array, Steps
 from dispatch.site.operation import FlowLimit
 from dispatch.site.schema import Site
 from dispatch.state import State
+from dispatch.trace import STEP_S
 from dispatch.units import HOUR
 
 # Periods follow the changes of price, unless there are more than one to each of these times.
@@ -41,6 +42,8 @@ class Problem:
     cuts: dict[str, float] = field(default_factory=dict)
     # The rest of the running plan, which is the warm start.
     previous: Schedule = field(default_factory=Schedule)
+    # The longest step of a simulation. A search may use a longer one, but a verdict never does.
+    step_s: int = STEP_S
 
     @cached_property
     def edges(self) -> Array:

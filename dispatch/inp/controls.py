@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Hashable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from dispatch.inp.text import rows
 from dispatch.inp.toolkit import EN, Project
@@ -34,10 +34,30 @@ def switched_links(project: Project) -> set[int]:
     """
     given = settings_given(project)
     taken = {link for link, told in given.items() if told & {OFF, ON} or project.is_pump(link)}
-    rules = [{link for link, *_ in _actions(project, r)} for r in _rules(project)]
+    rules = ruled_together(project)
     while more := {link for links in rules if links & taken for link in links} - taken:
         taken |= more
     return {link for link in taken if not project.is_pump(link)}
+
+
+def ruled_together(project: Project) -> list[set[int]]:
+    """The links that each rule acts on. `release` cannot free one of them and keep the others."""
+    return [{link for link, *_ in _actions(project, rule)} for rule in _rules(project)]
+
+
+def level_switches(project: Project) -> Iterator[tuple[int, int, bool, float]]:
+    """(link, tank, on, level) wherever a link starts below a tank's level, or stops above one."""
+    tanks = set(project.nodes_of(EN.EN_TANK).values())
+    for link, condition, setting in _orders(project):
+        is_on = bool(setting.running)
+        sides = (EN.EN_R_LT, EN.EN_R_LE) if is_on else (EN.EN_R_GT, EN.EN_R_GE)
+        match condition:
+            case (kind, node, level) if node in tanks and is_on == (kind == EN.EN_LOWLEVEL):
+                yield link, node, is_on, level * project.metres
+            case (premises, False):
+                for _, _, node, variable, side, _, level in premises:
+                    if variable == EN.EN_R_LEVEL and node in tanks and side in sides:
+                        yield link, node, is_on, level * project.metres
 
 
 def open_setting(project: Project, link: int) -> Setting:
@@ -75,8 +95,19 @@ def release(project: Project, links: Collection[int]) -> None:
 
 
 def order(project: Project, link: int, setting: Setting, time: int) -> None:
+    project.addcontrol(EN.EN_TIMER, link, control_value(setting), 0, time)
+
+
+def control_value(setting: Setting) -> float:
+    """A setting as the toolkit takes it."""
     opened = EN.EN_SET_OPEN if setting.speed is None else setting.speed
-    project.addcontrol(EN.EN_TIMER, link, opened if setting.running else EN.EN_SET_CLOSED, 0, time)
+    return float(opened if setting.running else EN.EN_SET_CLOSED)
+
+
+def as_word(setting: Setting) -> str:
+    """A setting as an .inp file states it."""
+    opened = "OPEN" if setting.speed is None else str(setting.speed)
+    return opened if setting.running else "CLOSED"
 
 
 def resume(project: Project, begins: int, ends: int, found: dict[int, int]) -> None:
@@ -121,7 +152,7 @@ def timers(project: Project) -> list[tuple[int, str, Setting]]:
     ]
 
 
-def _orders(project: Project) -> Iterator[tuple[int, Hashable, Setting]]:
+def _orders(project: Project) -> Iterator[tuple[int, Any, Setting]]:
     """Each link that a control, a rule or a speed pattern acts on, when it does, and how."""
     for c in _controls(project):
         yield c.link, (c.kind, c.node, round(c.level, 6)), _setting(project, c.link, c.value)

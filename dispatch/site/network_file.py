@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from dispatch.errors import InputError
-from dispatch.inp.controls import settings_given, switched_links, switched_together
+from dispatch.inp.controls import ruled_together, settings_given, switched_links, switched_together
 from dispatch.inp.solver_options import BALANCED, has_loose_accuracy
 from dispatch.inp.text import NAME_ENCODING, error_at, rows
 from dispatch.inp.toolkit import EN, Project
@@ -43,6 +43,7 @@ class NetworkFile:
     links: dict[str, tuple[str, str]]
     notes: list[str]
     interlocks: list[tuple[str, str, bool]]  # links that it switches together, and the same way
+    ruled_together: list[set[str]]  # the links that each of its rules acts on
 
 
 def read_network(path: Path) -> NetworkFile:
@@ -59,7 +60,8 @@ def read_network(path: Path) -> NetworkFile:
         }
         data |= _tariffs(project, data["pumps"])
         notes, pairs = list(_notes(project)), list(switched_together(project))
-        return NetworkFile(data, list(project.nodes), project.ends, notes, pairs)
+        ruled = [set(map(project.getlinkid, links)) for links in ruled_together(project)]
+        return NetworkFile(data, list(project.nodes), project.ends, notes, pairs, ruled)
 
 
 def with_interlocks(site: Site, inp: NetworkFile) -> Site:

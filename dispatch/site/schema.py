@@ -18,6 +18,7 @@ from dispatch.site.nodes import Plant, Source, Tank, Zone
 from dispatch.site.quantities import ClockTime, Section
 from dispatch.site.scada import Gateways, Tag
 from dispatch.site.scarcity import Drought, Reservoir, Rota
+from dispatch.site.triggers import Triggers
 from dispatch.trace import Meter
 
 ASSET_SECTIONS = ("sources", "plants", "tanks", "junctions", "zones", "pipes", "pumps", "valves")
@@ -85,6 +86,8 @@ class Site(Section):
     """Bounds on sums of flows, by name."""
     interlocks: list[operation.Interlock] = []
     """In addition to the links that an .inp file always switches together."""
+    local_control: dict[str, Triggers] = {}
+    """The trigger levels that the PLCs run, in place of a link's `rule` or its .inp controls."""
     planning: operation.Planning = operation.Planning()
     control: operation.Control = operation.Control()
     drought: Drought | None = None

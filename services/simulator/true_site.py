@@ -3,16 +3,15 @@
 Only what is physical differs. Prices, limits and tags stay those of the site.
 """
 
-import random
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
-from dispatch.calibration import Calibration, DemandCorrection, PumpCorrection
 from dispatch.errors import InputError
 from dispatch.inp.text import line_of, rows, sections
 from dispatch.inp.toolkit import EN, Project
-from dispatch.simulation.epanet.corrections import ROUGHNESS_POWER, Corrector
+from dispatch.simulation.epanet.corrections import ROUGHNESS_POWER
+from dispatch.simulation.uncertainty import Draw, error_draw, random_calibration
 from dispatch.site.calibrated import calibrated, zone_pattern
 from dispatch.site.load import load_site
 from dispatch.site.quantities import Section
@@ -21,15 +20,9 @@ from dispatch.units import DAY, HOUR
 from telemetry.site_model.zones import network_of
 
 Asset = TypeVar("Asset", bound=Section)
-# The error of a named quantity, drawn from a range.
-Draw = Callable[[str, tuple[float, float]], float]
 
-# The ranges of the errors at a model error of 1, as shares of the stated values. All are made up.
-PUMP_FLOW, PUMP_EFFICIENCY = (-0.2, 0.0), (-0.1, 0.0)
-ALL_PIPES, EACH_PIPE = (-0.2, 0.0), (-0.1, 0.1)
-TANK_DIAMETER = (-0.05, 0.05)
-DEMAND, EACH_PATTERN_STEP = (-0.15, 0.15), (-0.1, 0.1)
-DEMAND_DELAY_S, LEVEL_OFFSET_M = (-HOUR, HOUR), (-0.05, 0.05)
+# The made-up ranges of errors at a model error of 1, as shares of the stated values.
+EACH_PIPE = EACH_PATTERN_STEP = (-0.1, 0.1)
 MAX_MODEL_ERROR = 3  # the most worn pump then has 40 % of its flow left
 
 _TANK_SHAPE = ("min_level", "max_level", "area", "diameter", "volume", "volume_curve")
@@ -59,6 +52,7 @@ def with_plant_file(site: Site, file: Path) -> Site:
         listed = "; ".join([*shown, f"and {more} more"] if more > 0 else shown)
         raise InputError(f"--plant must have the same assets as the site, but {listed}", file)
     changes: dict[str, Any] = {"network": plant.network, "tanks": {}}
+    changes["local_control"] = plant.local_control or site.local_control
     for name, tank in site.tanks.items():
         true = plant.tanks[name]
         level = min(max(tank.level, true.min_level), true.max_level)
@@ -120,6 +114,11 @@ def _network_mismatches(site: Site, plant: Site) -> Iterator[str]:
 # --- From a seed ---
 
 
+def check_model_error(size: float) -> None:
+    if not 0 <= size <= MAX_MODEL_ERROR:
+        raise InputError(f"--model-error must be from 0 to {MAX_MODEL_ERROR}")
+
+
 def with_model_error(site: Site, size: float, seed: int, folder: Path) -> Site:
     """The site with worn pumps, aged pipes, other tanks, shifted demands and biased sensors.
 
@@ -127,43 +126,19 @@ def with_model_error(site: Site, size: float, seed: int, folder: Path) -> Site:
     .inp network has an error of its own too, in a copy that is written to `folder`. In a
     mass-balance model, each step of a zone's pattern has one.
     """
-    if not 0 <= size <= MAX_MODEL_ERROR:
-        raise InputError(f"--model-error must be from 0 to {MAX_MODEL_ERROR}")
+    check_model_error(size)
     if not size:
         return site
 
-    def draw(what: str, between: tuple[float, float]) -> float:
-        return size * random.Random(f"{seed} {what}").uniform(*between)
-
+    draw = error_draw(size, seed)
     if site.network:
         with Project(site.network) as project:
-            corrector, copy = Corrector(project, site), folder / site.network.name
-            piped, zones = list(corrector.pipes), list(corrector.demands)
+            copy = folder / site.network.name
             copy.write_text(_with_uneven_pipes(project, draw), encoding="utf-8-sig")
         site = site.model_copy(update={"network": copy})
     else:
-        site, piped, zones = _with_uneven_patterns(site, draw), [], list(site.zones)
-    errors = Calibration(
-        pumps={
-            name: PumpCorrection(
-                flow=1 + draw(f"wear {name}", PUMP_FLOW),
-                efficiency=1 + draw(f"loss {name}", PUMP_EFFICIENCY),
-            )
-            for name in site.pumps
-        },
-        roughness=dict.fromkeys(piped, 1 + draw("age", ALL_PIPES)),
-        demands={name: _demand_error(name, draw) for name in zones},
-        areas={name: (1 + draw(f"tank {name}", TANK_DIAMETER)) ** 2 for name in site.tanks},
-        offsets={name: draw(f"bias {name}", LEVEL_OFFSET_M) for name in site.tanks},
-    )
-    return calibrated(site, errors)
-
-
-def _demand_error(zone: str, draw: Draw) -> DemandCorrection:
-    """With this smoothing, a delay interpolates between two hours. So it is an hour at most."""
-    delay_s = min(max(draw(f"late {zone}", DEMAND_DELAY_S), -HOUR), HOUR)
-    scale = 1 + draw(f"demand {zone}", DEMAND)
-    return DemandCorrection(scale, delay_s, smoothing=abs(delay_s) / HOUR)
+        site = _with_uneven_patterns(site, draw)
+    return calibrated(site, random_calibration(site, size, seed))
 
 
 def _with_uneven_pipes(project: Project, draw: Draw) -> str:

@@ -166,11 +166,12 @@ class _Model:
     levels: tuple[float, ...]
     switched: tuple[str, ...]
     calibration: str
+    local_control: str
 
 
-def _stated(site: Site) -> tuple[tuple[float, ...], tuple[str, ...], str]:
+def _stated(site: Site) -> tuple[tuple[float, ...], tuple[str, ...], str, str]:
     levels = tuple(tank.level for tank in site.tanks.values())
-    return levels, tuple(site.switched), repr(site.calibration)
+    return levels, tuple(site.switched), repr(site.calibration), repr(site.local_control)
 
 
 @lru_cache(maxsize=256)

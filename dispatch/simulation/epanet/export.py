@@ -1,16 +1,17 @@
-"""A plan as an .inp file that EPANET runs by itself.
+"""A plan, or trigger levels, as an .inp file that EPANET runs by itself.
 
 The user's text is edited, since EPANET's own writer rounds every number to four places.
 """
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from dispatch.clock import pattern_time
 from dispatch.evaluation.limits import AT_LIMIT_M
 from dispatch.forecast import Forecast
-from dispatch.inp.controls import timers
+from dispatch.inp.controls import as_word, timers
 from dispatch.inp.safe_copy import line_of_rule
 from dispatch.inp.solver_options import option_lines
 from dispatch.inp.text import MAX_ID, cut_before, line_of, names_a_file, words_of
@@ -19,8 +20,10 @@ from dispatch.inp.upgrade import upgraded
 from dispatch.plan import Plan
 from dispatch.problem import Problem
 from dispatch.schedule import setting_of
+from dispatch.simulation.epanet.level_rules import LevelRules
 from dispatch.simulation.epanet.replay import Replayer
 from dispatch.site.schema import Site
+from dispatch.site.triggers import Triggers
 from dispatch.state import State
 from dispatch.trace import STEP_S
 from dispatch.units import DAY, HOUR
@@ -68,6 +71,45 @@ def encoded(text: str, project: Project) -> bytes:
         return text.encode(project.text.code_page or ("cp1252" if is_long else "utf-8"))
     except UnicodeEncodeError:
         return text.encode()
+
+
+def write_triggers_inp(problem: Problem, triggers: dict[str, Triggers], path: Path) -> None:
+    """The site's network with these levels in place of its own controls of their links.
+
+    The problem must start where the file does.
+    """
+    site, lines = problem.site.model_copy(update={"local_control": {}}), list[str]()
+    with Replayer(replace(problem, site=site), ()).project as project:
+        rules = LevelRules(project, problem, triggers, ())
+        for name, numbered in upgraded(project.text.content, project.path):
+            first, body = numbered[0][0], [line for _, line in numbered]
+            if name == "[RULE":
+                lines += _kept_rules(project, first, body, 0)
+            else:
+                lines += _released(name, body, rules.links)
+        lines.append("[STATUS]")
+        lines += (line_of([name, as_word(each)]) for name, each in rules.first_settings(triggers))
+        lines += ("", "[RULES]", "; Trigger levels from Clearwell")
+        lines += (line for rule in rules.rules(triggers) for line in (*rule, ""))
+        lines.append("[TIMES]")
+        # Timers repeat after the file's duration, so it stays if any are left.
+        if all(name in rules.links for _, name, _ in timers(project)):
+            lines.append(f" Duration {_hours(problem.seconds)}")
+        lines += (*_time_steps(project), "", "[OPTIONS]", *option_lines(project), "", "[END]")
+        content = encoded("\n".join(lines) + "\n", project)
+    path.write_bytes(content)
+
+
+def _released(section: str, lines: list[str], links: Collection[str]) -> Iterator[str]:
+    """A section without the controls and speed patterns of some links."""
+    yield lines[0]
+    for line in lines[1:]:
+        words = words_of(line)
+        is_released = section == "[CONT" and words and words[1] in links
+        if section == "[PUMP" and words and words[0] in links:
+            yield _SPEED_PATTERN.sub(r"\1", line)
+        elif not (is_released or names_a_file(section, words)):
+            yield line
 
 
 def _edited(project: Project, plan: Plan, section: str, lines: list[str]) -> Iterator[str]:
@@ -122,20 +164,23 @@ def _added(project: Project, plan: Plan, begins: int) -> Iterator[str]:
     ]
     orders += [(time - begins, name, setting) for time, name, setting in timers(project)]
     yield from ("[CONTROLS]", f"; Clearwell plan {plan.id}")
-    for at_s, name, (running, value) in orders:
+    for at_s, name, setting in orders:
         if 0 <= at_s < plan.horizon_s:
-            told = "CLOSED" if not running else "OPEN" if value is None else value
             # EPANET truncates to whole seconds, so each time is written a little late.
             hours = (at_s + 0.1) / HOUR if at_s else 0
-            yield line_of(["LINK", name, str(told), "AT", "TIME", f"{hours:.6f}"])
+            yield line_of(["LINK", name, as_word(setting), "AT", "TIME", f"{hours:.6f}"])
     clock, patterns = map(project.gettimeparam, (EN.EN_STARTTIME, EN.EN_PATTERNSTART))
     yield from ("", "[TIMES]")
     yield f" Duration {_hours(plan.horizon_s)}"
-    yield f" Hydraulic Timestep {_hours(STEP_S)}"
-    yield f" Rule Timestep {_hours(project.gettimeparam(EN.EN_RULESTEP))}"
+    yield from _time_steps(project)
     yield f" Pattern Start {_hours(patterns + begins)}"
     yield f" Start ClockTime {_hours((clock + begins) % DAY)}"
     yield from (" Report Start 0:00", "", "[OPTIONS]", *option_lines(project), "", "[END]")
+
+
+def _time_steps(project: Project) -> Iterator[str]:
+    yield f" Hydraulic Timestep {_hours(STEP_S)}"
+    yield f" Rule Timestep {_hours(project.gettimeparam(EN.EN_RULESTEP))}"
 
 
 def _hours(seconds: int) -> str:

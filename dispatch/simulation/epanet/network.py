@@ -34,7 +34,9 @@ def open_network(problem: Problem, scheduled: Collection[str]) -> Project:
     known = {project.links[name]: on for name, on in found.items() if on is not None}
     controls.resume(project, begins, begins + problem.seconds, known)
     project.settimeparam(EN.EN_DURATION, begins + problem.seconds)
-    project.settimeparam(EN.EN_HYDSTEP, STEP_S)
+    if problem.step_s > STEP_S:  # no step is longer than that of the report
+        project.settimeparam(EN.EN_REPORTSTEP, problem.step_s)
+    project.settimeparam(EN.EN_HYDSTEP, problem.step_s)
     _set_levels(project, site, problem.state.levels)
     _scale_districts(project, problem)
     return project

@@ -30,6 +30,7 @@ from dispatch.schedule import (
 )
 from dispatch.series import Array
 from dispatch.simulation.epanet.districts import unsolved
+from dispatch.simulation.epanet.level_rules import LevelRules
 from dispatch.simulation.epanet.network import (
     open_network,
     required_pressure,
@@ -212,6 +213,8 @@ class Replayer:
         self.watch(limits.nodes, bool(limits.low_s.any() or required_pressure(project) > -np.inf))
         self.begins = pattern_time(site, problem.state.time)
         self._local = [name for name in site.switched if name not in scheduled]
+        self.level_rules = LevelRules(project, problem, site.local_control, scheduled)
+        self.level_rules.apply(site.local_control)
         self._controls = project.getcount(EN.EN_CONTROLCOUNT)
         self._multiplier = project.getoption(EN.EN_DEMANDMULT)
         self._written_damping = project.getoption(EN.EN_DAMPLIMIT)
@@ -307,7 +310,7 @@ class Replayer:
             if quality:
                 project.runQ()
             yield time, code
-            if 0 < seconds - time < STEP_S:  # EPANET would step past the end
+            if 0 < seconds - time < self.problem.step_s:  # EPANET would step past the end
                 project.settimeparam(EN.EN_HYDSTEP, seconds - time)
             if not (elapsed := epanet.EN_nextH(handle)[1]):
                 return
@@ -361,7 +364,7 @@ class Replayer:
                 if switch.at_s < self.problem.seconds:
                     time = self.begins + switch.at_s
                     controls.order(project, project.links[name], setting_of(switch), time)
-        project.settimeparam(EN.EN_HYDSTEP, STEP_S)  # the last run may have shortened it
+        project.settimeparam(EN.EN_HYDSTEP, self.problem.step_s)  # a run may have shortened it
         if not self._is_open:
             project.openH()
             self._is_open = True

@@ -9,17 +9,43 @@ from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Collection, Iterator
 
+from dispatch.clock import daily_steps
 from dispatch.evaluation.bill import water_prices
 from dispatch.evaluation.wear import past_transitions
 from dispatch.problem import Problem
 from dispatch.schedule import Switch
 from dispatch.site.layout import Layout, Route
+from dispatch.site.schema import Site
+from dispatch.site.triggers import TriggerPeriod, Triggers
 from dispatch.units import DAY, HOUR
 
 # Shares of the range above the reserve, for a station that has no rule of its own.
 ON_BELOW, OFF_ABOVE = 0.4, 0.9
 # Shares of a suction tank's range at which its low-level switch trips, and lets go.
 TRIP, RESET = 0.02, 0.1
+
+
+def station_triggers(layout: Layout, name: str) -> Triggers | None:
+    """The levels that a station runs by: its stated ones, or else the usual ones for its tank."""
+    site = layout.site
+    if name in site.local_control:
+        return site.local_control[name]
+    if rule := site.pumps[name].rule:
+        tank, on, off = rule.tank, rule.on_below, rule.off_above
+    elif tank := layout.first_tank(site.pumps[name].end) or "":
+        reserve, top = site.reserve_level(tank), site.tanks[tank].max_level
+        on, off = (reserve + share * (top - reserve) for share in (ON_BELOW, OFF_ABOVE))
+    else:
+        return None
+    return Triggers.of(tank, [(0, on, off)])
+
+
+def staged(site: Site, name: str, tank: str, period: TriggerPeriod) -> list[tuple[float, float]]:
+    """The levels of each pump of a station. Each starts lower, and the last above the reserve."""
+    on, off, count = period.on_below, period.off_above, site.pumps[name].count
+    reserve = site.reserve_level(tank)
+    stage = (on - (reserve if reserve < on else site.tanks[tank].min_level)) / (count + 1)
+    return [(on - unit * stage, off - unit * stage) for unit in range(count)]
 
 
 class Station:
@@ -31,10 +57,22 @@ class Station:
         self._running = problem.state.running(name) or 0
         self._forced_s, self._least = problem.forced(name)
         self.told: list[Switch] = []
-        # The volumes at which local control acts, so that a step can end there.
-        self.marks: list[tuple[str, float]] = []
+        # When its levels change, in seconds from the start, and each pump's two volumes from then.
+        self.changes: list[float] = []
+        self._periods: list[list[tuple[float, float]]] = []
+        self._bands: list[tuple[float, float]] = []
+        self._tank: str | None = None
+        self._suction: tuple[str, float, float] | None = None
         if not orders:
             self._set_up_rule(problem, layout)
+
+    @property
+    def marks(self) -> list[tuple[str, float]]:
+        """The volumes at which local control acts now, so that a step can end there."""
+        marks = [(self._tank or "", volume) for band in self._bands for volume in band]
+        if self._suction:
+            marks += [(self._suction[0], volume) for volume in self._suction[1:]]
+        return marks
 
     def duty(self, at_s: float, volumes: dict[str, float]) -> tuple[float, float]:
         """Its flow and power from now on."""
@@ -75,24 +113,23 @@ class Station:
         )
         self._duties = {m: d for m, d in self._duties.items() if d[0] <= room} or self._duties
 
-        rule = self._pump.rule
-        self._tank = rule.tank if rule else layout.first_tank(self._pump.end)
-        self._bands: list[tuple[float, float]] = []
-        if self._tank:
-            tank, reserve = site.tanks[self._tank], site.reserve_level(self._tank)
-            usual = [
-                reserve + share * (tank.max_level - reserve) for share in (ON_BELOW, OFF_ABOVE)
+        if triggers := station_triggers(layout, self.name):
+            self._tank, start = triggers.tank, problem.state.time
+            tank = site.tanks[self._tank]
+            spans = triggers.spans()
+            bands = [
+                [
+                    tuple(tank.volume_at(levels).tolist())
+                    for levels in staged(site, self.name, self._tank, period)
+                ]
+                for period, _ in spans
             ]
-            on, off = (rule.on_below, rule.off_above) if rule else usual
-            # Each further pump starts lower, and the last still starts above the reserve.
-            stage = (on - (reserve if reserve < on else tank.min_level)) / (len(units) + 1)
-            for unit in units:
-                low, high = tank.volume_at([on - unit * stage, off - unit * stage]).tolist()
-                self._bands.append((low, high))
-                self.marks += [(self._tank, low), (self._tank, high)]
+            steps = daily_steps(site, [period.start for period, _ in spans], start, problem.seconds)
+            self.changes = (steps.times - start.timestamp()).tolist()
+            self._periods = [bands[int(place)] for place in steps.values]
+            self._bands = bands[0]
             self._top = float(tank.volume_at(tank.max_level)) - 1e-6
 
-        self._suction = None
         if route.origin in site.tanks:
             tank = site.tanks[route.origin]
             trip, reset = (
@@ -100,10 +137,12 @@ class Station:
                 for share in (TRIP, RESET)
             )
             self._suction = (route.origin, trip, reset)
-            self.marks += [(route.origin, trip), (route.origin, reset)]
 
     def _by_rule(self, at_s: float, volumes: dict[str, float]) -> int:
-        if self._tank is None or volumes[self._tank] >= self._top:
+        if self._tank is None:
+            return 0
+        self._bands = self._periods[bisect_right(self.changes, at_s) - 1]
+        if volumes[self._tank] >= self._top:
             return 0
         if self._suction:
             tank, trip, reset = self._suction

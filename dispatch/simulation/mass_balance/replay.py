@@ -67,9 +67,8 @@ class _Run:
         self._volumes, self._floor, self._top = np.array(levels).reshape(-1, 3).T.copy()
         if not walls:
             self._floor[:], self._top[:] = -np.inf, np.inf
-        marks = [mark for station in self._stations for mark in station.marks]
-        self._marked = np.array([list(site.tanks).index(tank) for tank, _ in marks], dtype=int)
-        self._marks = np.array([volume for _, volume in marks])
+        marked = [tank for station in self._stations for tank, _ in station.marks]
+        self._marked = np.array([list(site.tanks).index(tank) for tank in marked], dtype=int)
 
     def steps(self) -> Iterator[_Step]:
         cuts, before = self._cuts(), -float(min(STEP_S, self._problem.seconds))
@@ -87,11 +86,12 @@ class _Run:
                 )
 
     def _cuts(self) -> Array:
-        """Every five minutes, and wherever an order, a demand, a price or an outage changes."""
+        """Every step, and wherever an order, a rule, a demand, a price or an outage changes."""
         problem, start = self._problem, self._problem.state.time.timestamp()
         cuts = np.concatenate(
             [
-                np.arange(-start % STEP_S, problem.seconds, STEP_S).round(),
+                np.arange(-start % problem.step_s, problem.seconds, problem.step_s).round(),
+                [time for station in self._stations for time in station.changes],
                 [order.at_s for orders in self._schedule.switches.values() for order in orders],
                 [order.at_s for orders in self._orders.values() for order in orders],
                 [time for _, *span in self._outages for time in span],
@@ -127,7 +127,8 @@ class _Run:
         rate = np.where(np.abs(step.flows.stored) > 1e-12, step.flows.stored, np.nan)
         room = np.where(rate > 0, self._top, self._floor) - step.volumes
         to_limit = np.where(np.abs(room) > AT_LIMIT_M3, room, np.nan) / rate
-        to_mark = (self._marks - step.volumes[self._marked]) / rate[self._marked]
+        marks = np.array([volume for station in self._stations for _, volume in station.marks])
+        to_mark = (marks - step.volumes[self._marked]) / rate[self._marked]
         times = np.concatenate(
             [
                 np.ceil(1e3 * (step.at_s + to_limit)) / 1e3,

@@ -25,7 +25,6 @@ def mistakes(site: Site) -> Iterator[Mistake]:
             cause = f"{_NEEDS_NETWORK}; give each speed's flow and head under `modes`"
             yield Mistake(("pumps", name, "speeds"), cause)
         yield from (_modes if pump.modes else _duty)(("pumps", name), pump)
-        yield from _rule(("pumps", name, "rule"), pump, site)
     for name, zone in site.zones.items():
         pattern = site.patterns.get(zone.pattern or "")
         if pattern and min(pattern.values) < 0:
@@ -101,14 +100,3 @@ def _modes(place: KeyPath, pump: Pump) -> Iterator[Mistake]:
         if (mode.running, mode.speed) in seen:
             yield Mistake(here, "has the same `running` and `speed` as an earlier mode")
         seen.add((mode.running, mode.speed))
-
-
-def _rule(place: KeyPath, pump: Pump, site: Site) -> Iterator[Mistake]:
-    if not (rule := pump.rule):
-        return
-    if rule.on_below >= rule.off_above:
-        yield Mistake((*place, "on_below"), "must be below `off_above`")
-    if tank := site.tanks.get(rule.tank):
-        for key, level in (("on_below", rule.on_below), ("off_above", rule.off_above)):
-            if not tank.min_level <= level <= tank.max_level:
-                yield Mistake((*place, key), f"{level:g} m is outside the levels of {rule.tank}")
