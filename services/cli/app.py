@@ -21,10 +21,11 @@ from services.cli.serve import serve
 from services.cli.simulation import backtest, demo, simulate
 from services.cli.sites import check, examples, init
 from services.cli.studies import drought, pressures, rota
+from services.cli.triggers import triggers
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
 _RUNNING = (demo, plan, serve, simulate, token, backup, restore)
-_STUDYING = (replay, calibrate, backtest, forecast, drought, rota, pressures)
+_STUDYING = (replay, calibrate, triggers, backtest, forecast, drought, rota, pressures)
 for command in (*_RUNNING, *_STUDYING, examples, init, check):
     add_command(app, command)
 app.add_typer(gateway, name="gateway")

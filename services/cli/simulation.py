@@ -266,7 +266,7 @@ def backtest(
     from services.reports.backtest import FILE_NAMES, BacktestReport, write_backtest
     from services.reports.files import prepare_folder
     from services.runtime.worker import Worker
-    from services.simulator.backtest import ClosedLoop, read_scenarios, run_backtest
+    from services.simulator.backtest import ClosedLoop, read_scenarios, run_backtest, tune_triggers
     from services.simulator.true_site import with_model_error, with_plant_file
     from services.usecases.inputs import check_time_limit
 
@@ -288,7 +288,9 @@ def backtest(
     searcher = f"dispatch.search.{'local_search' if site.network else 'milp'}"
     with _only_errors_logged(), closing(Worker([searcher])) as worker:
         loop = ClosedLoop(plant, energy_prices, time_limit or usual_time_limit(site), worker.run)
-        result = run_backtest(loop, seconds, scenarios, _BacktestProgress(seconds))
+        say_progress("Finding trigger levels, to compare with")
+        triggers = tune_triggers(loop, seconds)
+        result = run_backtest(loop, seconds, scenarios, _BacktestProgress(seconds), triggers)
     report = BacktestReport(result, seed, time.monotonic() - context.obj, model_error, plant_file)
     if out:
         write_backtest(report, out)
@@ -300,6 +302,8 @@ def backtest(
         learnt = [report.learning_table()] if plant.true_site is not site else []
         say_tables(report.cost_table(), *learnt, report.incident_table())
         say(report.verdict, "bold")
+        if report.trigger_verdict:
+            say(report.trigger_verdict)
         say(report.effort)
         if report.prediction_score:
             say(report.prediction_score)

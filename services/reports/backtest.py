@@ -16,7 +16,8 @@ from dispatch.site.schema import Site
 from dispatch.trace import Trace
 from dispatch.units import DAY, HOUR, KWH
 from services.dispatcher.model_state import TRIAL_S
-from services.explain.words import counted
+from services.explain.stored_water import percent
+from services.explain.words import counted, money
 from services.reports import charts
 from services.reports.charts import ChartSpec, Panel, PanelGrid, Timeline, axis, figure
 from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
@@ -90,6 +91,7 @@ class BacktestReport:
             "currency": self.currency,
             "cost": scorecard.dispatched.cost,
             "baseline_cost": scorecard.baseline.cost,
+            "trigger_cost": scorecard.triggers and scorecard.triggers.cost,
             "saving": scorecard.saving,
             "violations": len(scorecard.dispatched.violations),
             "excused_violations": len(scorecard.dispatched.excused),
@@ -149,6 +151,21 @@ class BacktestReport:
             return f"The plant {limits}. {scorecard.withheld}"
         cost = in_words(scorecard.saving)
         return f"The plant {limits}, and cost {cost} than under local control."
+
+    @property
+    def trigger_verdict(self) -> str:
+        """What live dispatch adds to tuned trigger levels. Nothing if the site can have none."""
+        scorecard = self.result.scorecard
+        if (tuned := scorecard.triggers) is None:
+            return ""
+        broken = counted(len(tuned.violations), "limit") if tuned.violations else "no limit"
+        words = (
+            f"Trigger levels from a short search broke {broken}, "
+            f"and cost {money(tuned.cost, self.currency)}."
+        )
+        if (added := Scorecard(scorecard.dispatched, tuned, 0.0).saving) is None:
+            return words
+        return f"{words} Against them, live dispatch cost {percent(added)}."
 
     @property
     def effort(self) -> str:

@@ -7,11 +7,14 @@ and the dispatcher know only what the site says and what the sensors send.
 
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import partial
 from itertools import pairwise
+from math import ceil
+from time import monotonic
 from typing import TypeVar, get_args
 
 import numpy as np
@@ -20,12 +23,17 @@ from msgspec import Struct
 from dispatch import planner
 from dispatch.errors import InputError
 from dispatch.evaluation.limits import Rank, rank_of
+from dispatch.forecast import Forecast
 from dispatch.plan import Event, Plan, Status, Violation
 from dispatch.problem import Problem
-from dispatch.simulation import with_baseline
+from dispatch.schedule import Schedule
+from dispatch.search.triggers.scenarios import with_triggers
+from dispatch.search.triggers.search import find_triggers
+from dispatch.simulation import simulate, with_baseline
 from dispatch.site.mistakes import suggestion
 from dispatch.site.operation import Outage
 from dispatch.site.schema import Site
+from dispatch.site.triggers import Triggers
 from dispatch.state import State
 from dispatch.tables.prices import Prices
 from dispatch.trace import Trace
@@ -76,6 +84,8 @@ _AFFECTS: dict[FaultKind, str] = {
     "sensor-stuck-high": "tank",
     "sensor-stuck-low": "tank",
 }
+# The search for trigger levels gets this share of the solves' time limits, within a range.
+TRIGGER_SHARE, TRIGGER_SECONDS = 0.05, (0.5, 30.0)
 
 
 class PlanRecord(Struct, frozen=True):
@@ -175,6 +185,7 @@ class BacktestResult:
     problem: Problem  # the true system, its first state, the true demands and the prices
     trace: Trace
     baseline: Trace
+    triggered: Trace | None  # under trigger levels, if the site can have any
     scorecard: Scorecard
     log: list[PlanRecord]
     incidents: list[Incident]
@@ -195,10 +206,12 @@ def run_backtest(
     seconds: int,
     scenarios: Sequence[FaultScenario] = (),
     on_tick: Callable[[ClosedLoop], None] = lambda _: None,
+    triggers: Mapping[str, Triggers] | None = None,
 ) -> BacktestResult:
     """Run the loop for `seconds` with the scenarios, and score it against local control.
 
-    For `solver-killed`, the loop must run its solves in a separate process.
+    The plant is also run under the `triggers`. For `solver-killed`, the loop must run its solves
+    in a separate process.
     """
     plant, injector = loop.plant, _FaultInjector(loop, scenarios, seconds)
     while (left := seconds - round((loop.now - plant.origin).total_seconds())) > 0:
@@ -206,7 +219,10 @@ def run_backtest(
         loop.tick(min(round(plant.seconds_to_tick(TICK_S)), left))
         on_tick(loop)
     problem, trace = _true_problem(plant, seconds, loop.prices), join_traces(loop.traces)
-    baseline = _simulate_baseline(plant, problem)
+    baseline, triggered = _simulate_baseline(plant, problem, {}), None
+    if triggers:
+        with suppress(InputError):  # EPANET may find no solution under those levels
+            triggered = _simulate_baseline(plant, problem, triggers)
     incidents = []
     for fault in plant.faults:
         plan = _first_detection(fault, loop.log)
@@ -214,7 +230,7 @@ def run_backtest(
         incidents.append(Incident(fault.kind, fault.asset, fault.start, fault.end, time, cause))
     incidents += [Incident(each.kind, each.asset) for _, each in injector.waiting]
     differs = plant.true_site is not plant.site
-    scorecard = score_run(problem, trace, baseline, plant.site if differs else None)
+    scorecard = score_run(problem, trace, baseline, plant.site if differs else None, triggered)
     stuck = [each for each in plant.faults if each.kind == "pump-stuck-on"]
     if stuck or differs:  # the site's limits may be out of reach
         scorecard = with_excuses(scorecard, partial(_is_forced_by, stuck))
@@ -222,6 +238,7 @@ def run_backtest(
         problem=problem,
         trace=trace,
         baseline=baseline,
+        triggered=triggered,
         scorecard=scorecard,
         log=loop.log,
         incidents=incidents,
@@ -231,6 +248,20 @@ def run_backtest(
         differences=differences(plant.site, plant.true_site, loop.controller.calibration),
         predictions=loop.predictions,
     )
+
+
+def tune_triggers(loop: ClosedLoop, seconds: int) -> dict[str, Triggers]:
+    """Levels from a short search, which knows only the site, as the dispatcher does."""
+    site, start = loop.plant.site, loop.plant.origin
+    span = min(ceil(seconds / DAY), 7) * DAY
+    budget = TRIGGER_SHARE * loop.time_limit * seconds / site.planning.replan_every
+    deadline = monotonic() + float(np.clip(budget, *TRIGGER_SECONDS))
+    try:
+        forecast = Forecast(loop.prices.over(start, span) if loop.prices else None)
+        week = replace(planner.pose(site, State.initial(site, start), forecast), seconds=span)
+        return find_triggers(week, deadline, tests=0).triggers
+    except InputError:  # no pump fills a tank, or the prices end within the day
+        return {}
 
 
 def count_starts(site: Site, trace: Trace) -> dict[str, int]:
@@ -254,12 +285,16 @@ def _true_problem(plant: SimulatedPlant, seconds: int, prices: Prices | None) ->
     return replace(problem, site=tripped, seconds=seconds)
 
 
-def _simulate_baseline(plant: SimulatedPlant, problem: Problem) -> Trace:
+def _simulate_baseline(
+    plant: SimulatedPlant, problem: Problem, triggers: Mapping[str, Triggers]
+) -> Trace:
     """Local control has the same bursts and failed pumps. Other faults do not affect it."""
     if not any(_AFFECTS.get(each.kind) == "pump" for each in plant.faults):
-        return with_baseline(problem)[1]
+        problem, baseline = with_baseline(problem)
+        tuned = replace(problem, site=with_triggers(problem.site, triggers))
+        return simulate(tuned, Schedule()) if triggers else baseline
     start = State(plant.origin, plant.first_state.levels)
-    local = SimulatedPlant(plant.true_site, start, plant.seed)
+    local = SimulatedPlant(with_triggers(plant.true_site, triggers), start, plant.seed)
     local.faults = plant.faults
     return join_traces(local.advance(problem.seconds)[0])
 

@@ -52,6 +52,7 @@ class Scorecard(Struct):
     dispatched: RunScore
     baseline: RunScore
     storage_price_per_m3: float
+    triggers: RunScore | None = None  # tuned trigger levels, with no dispatcher
 
     @property
     def withheld(self) -> str:
@@ -70,13 +71,18 @@ class Scorecard(Struct):
 
 
 def score_run(
-    problem: Problem, trace: Trace, baseline: Trace | None = None, stated: Site | None = None
+    problem: Problem,
+    trace: Trace,
+    baseline: Trace | None = None,
+    stated: Site | None = None,
+    triggered: Trace | None = None,
 ) -> Scorecard:
     """Score `trace`, and the baseline under local control.
 
     `problem` has the initial state, the true demands and the prices, and no end targets. The
     baseline is simulated from it unless `baseline` is given. `stated` is the site that the
-    dispatcher was given, if that is not the problem's.
+    dispatcher was given, if that is not the problem's. `triggered` is a
+    run under trigger levels.
     """
     # The run is held to the limits that its plans were made for.
     problem, local = with_baseline(with_changes(problem, state=replace(problem.state, live=True)))
@@ -84,7 +90,7 @@ def score_run(
         problem = with_changes(problem, envelope=_with_permissions_of(stated, problem))
     price = _storage_price(problem, local)
     ours, theirs = (_score(problem, each, price) for each in (trace, baseline or local))
-    return Scorecard(ours, theirs, price)
+    return Scorecard(ours, theirs, price, _score(problem, triggered, price) if triggered else None)
 
 
 def with_excuses(scorecard: Scorecard, is_stuck: Callable[[Violation], bool]) -> Scorecard:

@@ -24,6 +24,7 @@ SHORTER = {
     "backtest": "--days 0.125 --time-limit 0.5",
     "replay": "--advise-hours 1 --time-limit 0.5",
     "drought": "--months 12",
+    "triggers": "--time-limit 2",
     "pressures": "--time-limit 1",
 }
 

@@ -19,7 +19,7 @@ from tests.docs.standins import SERVED, STANDINS
 from tests.services.kafka.broker import mock_cluster
 
 # Their searches run against the clock, so on a busy machine they may end in exit code 1.
-MAY_BREAK_A_LIMIT = {"plan", "demo", "backtest"}
+MAY_BREAK_A_LIMIT = {"plan", "demo", "backtest", "triggers"}
 MORE = {"curl": "--silent --show-error --fail-with-body", "kcat -C": "-c 1 -o beginning"}
 # The mock cluster takes a whole session to rebalance.
 QUICK_KAFKA = {"CLEARWELL_KAFKA_PARTITIONS": "4", "CLEARWELL_KAFKA_SESSION_SECONDS": "6"}

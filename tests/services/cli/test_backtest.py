@@ -64,6 +64,8 @@ def test_a_plant_that_no_control_can_supply_is_not_held_against_the_dispatcher(t
     found = json.loads(capfd.readouterr().out)
     assert (found["violations"], found["excused_violations"]) == (0, 1)
     assert found["empty_tanks"] == ["tower"]
+    # Any levels keep the pump running, as local control does.
+    assert found["trigger_cost"] == pytest.approx(found["baseline_cost"])
     assert {each["quantity"]: each["true"] for each in found["differences"]}["pump_flow"] == -0.75
     assert "local control does no better" in (out / "report.html").read_text()
 

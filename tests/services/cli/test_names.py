@@ -47,6 +47,7 @@ def houses(folder):
 COMMANDS = {
     "plan": lambda at: [village(at), "--hours", 6],
     "backtest": lambda at: [village(at), "--days", 0.05],
+    "triggers": lambda at: [village(at), "--time-limit", 0.5],
     "replay": lambda at: [village(at), history(at, f"{FORMULA}.level", f"{MARKUP}.status")],
     "forecast": lambda at: [history(at, FORMULA, MARKUP.replace("[", "{")), "--at", "2026-03-10"],
     "drought": lambda at: [

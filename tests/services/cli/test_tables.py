@@ -26,7 +26,7 @@ PRICES = DATED | {"--price-column", "--price-unit"}
 @pytest.mark.parametrize(
     ("command", "flags"),
     [
-        *((name, PRICES) for name in ("plan", "demo", "serve", "backtest")),
+        *((name, PRICES) for name in ("plan", "demo", "serve", "backtest", "triggers")),
         ("replay", PRICES | {flag.replace("--", "--price-") for flag in DATED}),
         ("forecast", DATED),
         ("drought", DATED | {"--inflow-unit"}),
