@@ -10,6 +10,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
+from dispatch.graph import adjacency, reachable
 from dispatch.inp import controls
 from dispatch.inp.toolkit import Project
 from dispatch.interlocks import Interlocks, interlocked_with
@@ -43,6 +44,7 @@ class TriggeredLink(NamedTuple):
     name: str
     tanks: list[str]  # that it may watch, the likeliest first
     present: Triggers | None  # its levels under local control, if it has any
+    is_last_resort: bool = False  # it draws on an emergency supply, so it keeps the lowest levels
 
 
 class Candidate(NamedTuple):
@@ -186,6 +188,8 @@ class LevelSpace:
         self, tanks: tuple[str, ...], shares: Array, lows: Array | None = None
     ) -> Candidate:
         least = np.array([self._deadbands[tank] for tank in tanks])[:, None]
+        shares = shares.copy()
+        shares[[link.is_last_resort for link in self.links]] = 0.0, LOW_DEADBAND
         on = shares[..., 0].clip(0, 1 - least)
         shares = np.stack([on, shares[..., 1].clip(on + least, 1)], axis=-1)
         lows = np.full(len(tanks), FIRST_LOW) if lows is None else lows.clip(0, 0.5)
@@ -240,6 +244,10 @@ def _network_links(problem: Problem, baseline: Trace) -> Iterator[TriggeredLink]
         present = _present_levels(project) | site.local_control
         districts = list(map(set, partition(project, site)))
         ruled = [set(map(project.getlinkid, each)) for each in controls.ruled_together(project)]
+        joined = adjacency(
+            (e for n, e in project.ends.items() if n not in site.switched), directed=False
+        )
+    spare = {meter.name for meter in problem.envelope.emergency if meter.kind == "source"}
     tanks, links = list(site.tanks), {}
     for asset in found.free:
         name = site.switched[asset]
@@ -254,6 +262,9 @@ def _network_links(problem: Problem, baseline: Trace) -> Iterator[TriggeredLink]
             beside = [] if is_booster else [n for n in tanks if n in part and n != filled]
             beside.sort(key=lambda tank: not found.reaches[asset, tanks.index(tank)])
             links[name] = TriggeredLink(name, [filled, *beside][:MOST_TANKS], None)
+    for name, link in links.items():
+        feeds = reachable([site.links[name].start], joined).keys() & {*site.sources, *site.tanks}
+        links[name] = link._replace(is_last_resort=bool(feeds) and feeds <= spare)
     # A rule of the file goes as a whole, so it stays if one of its links cannot have levels.
     while True:
         leaders = {link: name for name in links for link in (name, *interlocked_with(site, name))}
