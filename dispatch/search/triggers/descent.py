@@ -19,7 +19,7 @@ from numpy.random import Generator
 from dispatch.evaluation.switching import SwitchingPrices
 from dispatch.plan import Violation
 from dispatch.search.triggers.scenarios import Result, Scenario
-from dispatch.search.triggers.space import Candidate, LevelSpace
+from dispatch.search.triggers.space import LARGEST_MOVE, Candidate, LevelSpace
 from dispatch.site.triggers import Triggers
 from dispatch.trace import Meter
 from dispatch.units import DAY, HOUR
@@ -89,7 +89,7 @@ class Descent:
         self, scorer: Scorer, start: Candidate, scenarios: list[Scenario], explores: bool = False
     ) -> None:
         self._scorer, self.best, self._explores = scorer, start, explores
-        self.penalty = FIRST_PENALTY
+        self.penalty, self.largest_move = FIRST_PENALTY, LARGEST_MOVE
         self.scores = {each: self.score(each) for each in scenarios}
         self._rejections = defaultdict[Scenario, float](lambda: 1.0)
         self._seconds = defaultdict[Scenario, float](lambda: 1e-3)
@@ -109,7 +109,9 @@ class Descent:
     def step(self, rng: Generator) -> None:
         low = [each for score in self.scores.values() for each in score.too_low]
         before, broken = self.best, self._broken
-        self.offer(self._scorer.space.neighbour(before, rng, self._explores, low))
+        self.offer(
+            self._scorer.space.neighbour(before, rng, self.largest_move, self._explores, low)
+        )
         # A move that mends a limit may go further than it must, so halve it while that pays.
         if self._broken < broken and not self._explores:
             for _ in range(HALVINGS):

@@ -24,7 +24,7 @@ from dispatch.problem import Problem
 from dispatch.search.triggers.descent import FIRST_PENALTY, Descent, Scorer
 from dispatch.search.triggers.periods import TariffPeriods, tariff_periods
 from dispatch.search.triggers.scenarios import Result, Scenario, pool_pressure_limits
-from dispatch.search.triggers.space import Candidate, LevelSpace
+from dispatch.search.triggers.space import FINE_MOVE, Candidate, LevelSpace
 from dispatch.simulation import with_baseline
 from dispatch.site.triggers import Triggers
 from dispatch.units import DAY
@@ -122,6 +122,8 @@ class _Search:
         finalists = self._explore(deadline - (1 - EXPLORING_SHARE) * left, short)
         first, starts = FIRST_PENALTY if finalists else LOWEST_PENALTY, self._starts[:1] + finalists
         descents = [Descent(self._scorer, x, [self._stated, *short]) for x in starts]
+        for descent in descents[1:]:
+            descent.largest_move = FINE_MOVE
         descents[0].penalty = first
         self._offer_starts(descents[0], deadline)
         for done, penalty in enumerate(np.geomspace(first, HIGHEST_PENALTY, ROUNDS).tolist()):

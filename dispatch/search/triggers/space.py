@@ -36,7 +36,8 @@ MOST_TANKS, FIRST_LOW, LOW_DEADBAND = 3, 0.06, 0.35
 # Levels keep this far from the reserve and the top, for a biased sensor and a late switch.
 SENSOR_MARGIN_M = 0.07
 # A shift is a normal deviate, whose size lies between these shares of the range of levels.
-SMALLEST_MOVE, LARGEST_MOVE = 0.01, 0.6
+# Levels that have been explored already get only fine moves.
+SMALLEST_MOVE, FINE_MOVE, LARGEST_MOVE = 0.01, 0.15, 0.6
 LEAD_H = 3  # how long before a tank is too low its levels are raised, on average
 
 
@@ -148,7 +149,12 @@ class LevelSpace:
         return self._within_range(tanks, shares)
 
     def neighbour(
-        self, candidate: Candidate, rng: Generator, explores: bool, too_low: Sequence[Violation]
+        self,
+        candidate: Candidate,
+        rng: Generator,
+        largest: float,
+        explores: bool,
+        too_low: Sequence[Violation],
     ) -> Candidate:
         """Shift a few blocks of levels, since one level alone often changes nothing.
 
@@ -161,7 +167,7 @@ class LevelSpace:
         odds, every = stakes / stakes.sum(), list(range(len(self.links)))
         for _ in range(rng.geometric(0.5)):
             link, period = rng.choice(every, p=self._link_odds), rng.choice(len(odds), p=odds)
-            shift = rng.normal() * SMALLEST_MOVE * (LARGEST_MOVE / SMALLEST_MOVE) ** rng.random()
+            shift = rng.normal() * SMALLEST_MOVE * (largest / SMALLEST_MOVE) ** rng.random()
             if too_low and rng.random() < 0.5:
                 low, shift = too_low[int(rng.integers(len(too_low)))], abs(shift)
                 link = rng.choice([n for n in every if low.asset in self.links[n].tanks] or every)
