@@ -93,7 +93,8 @@ def search_network(problem: Problem, deadline: float, workers: int) -> SearchRes
     start_costs, least_s = search.survey.prices.start, LEAST_REPLAYS * search.replay_s
     while stages and time.monotonic() < deadline + 1:
         judged, searched, needs = stages.pop(0)
-        if best.broken(needs):
+        # The later stages lack the default times too, so one that is needed gets this one's time.
+        if best.broken(needs) and not (searched is problem and best.broken(_needs(stages))):
             search = LocalSearch(judged, searched, baseline, deadline, Mailbox([]), seed=0)
             found = search.run(best.trace.schedule, _needs(stages), is_replan=False)
             # Both are judged by this stage's limits, which may be the stricter ones.
