@@ -218,7 +218,9 @@ class _Fold:
         )
         if self.time // QUARTER_S != then.time // QUARTER_S:
             self.duty = with_sample(self.site, self.duty, self.history, then)
-        self.samples = extend_samples(self.samples, then)
+        # These values are still those of `then`, less the levels that the step has ruled out.
+        believed = LatestReadings(then.time, self.values, self.table)
+        self.samples = extend_samples(self.samples, believed)
         if self.estimator.stepped != before.stepped:
             self.events += events.drift_and_surge_events(self.site, before, self.estimator)
             levels = (tank.point for tank in tank_geometries(self.site).values())

@@ -5,6 +5,7 @@ import random
 import pytest
 from msgspec.structs import replace
 
+from telemetry.calibration.samples import Samples
 from telemetry.estimates import levels, surges
 from telemetry.twin import fold
 from tests.services.village import frame, village
@@ -60,6 +61,8 @@ def test_a_jump_while_the_sensor_is_silent_is_gated():
     rows += [(300 * n, {"tower.level": 5.5, "lift.status": 0}) for n in range(36, 48)]
     twin, _ = run(rows, SITE)
     assert levels(SITE, twin, twin.time)["tower"].value == pytest.approx(2.4 - 0.288 * 47 / 12)
+    # Not even its first reading may teach the model, or count against it.
+    assert 5.5 not in Samples.of(twin.samples).column("tower.level")
 
 
 @pytest.mark.parametrize("wrap", [lambda sensor: sensor, noisy], ids=["exact", "noisy"])
