@@ -14,9 +14,10 @@ from dispatch.calibration import Calibration
 from dispatch.plan import Event, Plan, Violation
 from dispatch.schedule import Schedule
 from dispatch.site.operation import Mode
+from dispatch.site.schema import Site
 from services.dispatcher.commands import Price
 from services.dispatcher.ledger import Ledger
-from services.dispatcher.model_state import Learning
+from services.dispatcher.model_state import Learning, model_checksum
 from services.dispatcher.overrides import Override, Reserve
 from services.dispatcher.setpoints import Setpoint
 from telemetry.events import EventMessage
@@ -164,6 +165,12 @@ class ControllerState(Struct, frozen=True, kw_only=True):
         """Record an event. The next plan answers all the events that are recorded before it."""
         events = [*self.events, Event(event.kind, event.asset, event.message)]
         return replace(self, requested=self.requested + 1, events=events[-EVENTS_KEPT:])
+
+    def for_model(self, site: Site) -> Self:
+        """Without what was learnt of another model. If there is none, the same object."""
+        if not self.learning.model or self.learning.model == model_checksum(site):
+            return self
+        return replace(self, calibration=Calibration(), learning=Learning())
 
     def with_new_problem(self) -> Self:
         """Make void any solve that is under way."""

@@ -20,7 +20,7 @@ from dispatch.state import State
 from services.dispatcher.commands import Price
 from services.dispatcher.controller_state import ControllerState, Fault, Proposal, Rejection
 from services.dispatcher.deviations import Compliance, count_misses, deadband, level_deviations
-from services.dispatcher.model_state import Learning, model_checksum
+from services.dispatcher.model_state import Learning
 from services.dispatcher.orders import is_in_future, moment_of, needs_renewal
 from services.dispatcher.overrides import Override, Reserve, plan_under_overrides, with_reserves
 from services.dispatcher.prices import usable_prices
@@ -134,8 +134,7 @@ def decide(site: Site, controller: ControllerState, twin: Twin, now: float) -> J
     plan = controller.plan
     is_debounced = plan is None or abs(now - plan.start.timestamp()) >= DEBOUNCE_S
     now = _start_time(site, controller, twin, now)
-    if controller.learning.model not in (0, model_checksum(site)):
-        controller = replace(controller, calibration=Calibration(), learning=Learning())
+    controller = controller.for_model(site)
     offsets = controller.calibration.offsets
     running = _running_plan(site, controller, now)
     unobservable = _unobservable(site, twin, now)

@@ -27,7 +27,7 @@ from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.units import DAY, HOUR
 from services.dispatcher.decision import Job
-from services.dispatcher.model_state import TRIAL_S, Learning, model_checksum
+from services.dispatcher.model_state import TRIAL_S, Learning, fails_trial, model_checksum
 from services.dispatcher.orders import moment_of
 from services.dispatcher.planning.inputs import expected_demands
 from services.dispatcher.tasks import SIMULATION_TIMEOUT_S, Runner, WorkerError
@@ -58,7 +58,8 @@ def learn(job: Job, run: Runner) -> Job:
         return job
     site, learning, now = job.site, job.learning, job.twin.samples.rows[-1].time
     if not learning.model or learning.fitted_until > now:  # new, or the clock was set back
-        since = job.twin.samples.rows[0].time
+        # Samples that may have been fitted already must neither count twice nor test the model.
+        since = now if learning.model else job.twin.samples.rows[0].time
         learning = replace(
             learning, model=model_checksum(site), fitted_until=since, trial_since=since
         )
@@ -72,10 +73,9 @@ def learn(job: Job, run: Runner) -> Job:
         calibration, learning = run(task, FIT_TIMEOUT_S)
     except (InputError, WorkerError, np.linalg.LinAlgError) as error:
         log.warning("%s: the model could not be calibrated: %s", site.id, error)
-        calibration, learning = (
-            job.calibration,
-            replace(learning, fitted_until=now, trial_since=now),
-        )
+        # The model on trial may be the cause, so the next trial must not have it again.
+        calibration = job.calibration
+        learning = replace(learning, fitted_until=now, trial_since=now, on_trial=calibration)
     if learning.tested_at > job.learning.tested_at:
         errors = ", ".join(f"{name} {metres:.2f} m" for name, metres in learning.errors.items())
         log.info("%s: predictions are %s; errors: %s", site.id, learning.verdict(site), errors)
@@ -127,12 +127,19 @@ def _aged(estimate: Estimate, seconds: float, drifted: list[str]) -> Estimate:
 
 
 def _trial_errors(site: Site, model: Site, twin: Twin, samples: Samples) -> dict[str, float]:
-    """Each tank's largest error in metres, with the demands that were forecast at the start."""
+    """Each tank's largest error in metres, with the demands that were forecast at the start.
+
+    Any model is right at first. So a tank whose readings end early can fail, but cannot pass.
+    """
     samples = samples.between(0, samples.times[0] + TRIAL_S + QUIET_STEP_S)
     if samples.times[-1] - samples.times[0] < TRIAL_S / 2:
         return {}
     forecast = Forecast(demands=expected_demands(site, model, twin, moment_of(samples.times[0])))
     errors = {}
     for name, level in predicted_levels(model, samples, forecast).items():
-        errors[name] = round(float(np.nanmax(np.abs(level - samples.column(f"{name}.level")))), 3)
+        misses = np.abs(level - samples.column(f"{name}.level"))
+        is_late = samples.times >= samples.times[0] + TRIAL_S / 2
+        error = round(float(np.nanmax(misses)), 3)
+        if np.isfinite(misses[is_late]).any() or fails_trial(site, name, error):
+            errors[name] = error
     return errors

@@ -59,6 +59,7 @@ class Learning(Struct, frozen=True, kw_only=True, omit_defaults=True):
             self,
             parameters=estimate.parameters,
             mean=estimate.mean.round(4).tolist(),
+            in_use=self.in_use if estimate.parameters == self.parameters else [],
             factor=lower.astype("<f2").tobytes(),
             identified=estimate.identified,
         )
@@ -69,9 +70,7 @@ class Learning(Struct, frozen=True, kw_only=True, omit_defaults=True):
         for name, error in errors.items():
             old = scores.get(name, 0.0)
             scores[name] = round(max(error, old + RECOVERY * (error - old)), 3)
-            failed[name] = (
-                failed.get(name, 0) + 1 if error > UNSAFE_SHARE * _range(site, name) else 0
-            )
+            failed[name] = failed.get(name, 0) + 1 if fails_trial(site, name, error) else 0
         return replace(
             self,
             tested_at=now if errors else self.tested_at,
@@ -102,6 +101,10 @@ class Learning(Struct, frozen=True, kw_only=True, omit_defaults=True):
         ]
 
 
+def fails_trial(site: Site, tank: str, error_m: float) -> bool:
+    return error_m > UNSAFE_SHARE * _range(site, tank)
+
+
 @per_site
 def model_checksum(site: Site) -> int:
     """What was learnt of one model does not apply to another, such as a calibrated copy of it."""
@@ -113,6 +116,7 @@ def model_checksum(site: Site) -> int:
         {n: (z.demand, z.pattern and site.patterns[z.pattern]) for n, z in site.zones.items()},
         [(t.measures, t.scale, t.offset) for t in site.tags.values() if t.quantity == "level"],
         site.switched,
+        site.rations,  # it has other parameters, and no trial that could end a verdict
     ]
     return crc32(ascii(stated).encode()) or 1
 

@@ -28,7 +28,6 @@ from telemetry.validation import current_quality, describe_fault
 Severity = Literal["alarm", "warning", "note"]  # the worst first
 # More items of one kind than this are grouped into one.
 MAX_SIMILAR = 3
-# These are often sent only when they change, so an old reading is not a fault.
 
 
 class AttentionItem(Struct, frozen=True):

@@ -53,7 +53,7 @@ def resume(site: Site, controller: ControllerState, now: float, is_alive: bool) 
 
     They are whether its site file has changed, and whether its heartbeat `is_alive`.
     """
-    controller = reconcile(site, controller, now)
+    controller = reconcile(site, controller, now).for_model(site)
     if controller.site_checksum not in (0, checksum(site)):
         controller = replace(controller, site_checksum=checksum(site)).request_plan(_FILE_CHANGED)
     if is_alive or now < controller.effective_since + EFFECTIVE_SINCE_STEP_S:

@@ -10,6 +10,7 @@ import yaml
 from dispatch.calibration import Calibration
 from dispatch.schedule import Schedule
 from services.dispatcher.authority.adoption import adopt
+from services.dispatcher.authority.reconcile import resume
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import decide
 from services.dispatcher.deviations import planned_level
@@ -18,6 +19,7 @@ from services.dispatcher.model_state import Learning
 from services.dispatcher.planning.inputs import plan_inputs
 from services.dispatcher.planning.mpc import plan_with_fallback
 from services.dispatcher.tasks import WorkerError
+from telemetry.calibration.parameters import Estimate
 from telemetry.calibration.samples import Samples
 from telemetry.twin import Twin, fold
 from tests.services.village import START, TEXT, frame, plan_of, village
@@ -142,14 +144,52 @@ def test_what_was_learnt_of_another_model_is_dropped(worn):
     assert renamed.calibration == worn.controller.calibration
 
 
+def test_the_console_and_the_baseline_do_not_wait_for_a_plan_to_lose_an_old_calibration(worn):
+    tower = {"area": "120 m2", "max_level": "8 m", "level": "4 m"}
+    same, other = (
+        resume(site, worn.controller, worn.twin.time, is_alive=True)
+        for site in (SITE, village(tanks={"tower": tower}))
+    )
+    assert same.calibration == worn.controller.calibration != Calibration()
+    assert (other.calibration, other.learning) == (Calibration(), Learning())
+
+
+def test_learning_goes_on_when_the_list_of_parameters_has_changed(worn):
+    job = worn.next_job()
+    old = Learning().with_estimate(Estimate.prior(job.learning.parameters[:2]))
+    times = {"fitted_until": job.twin.time - 3 * HOUR, "trial_since": job.twin.time - 3 * HOUR}
+    old = msgspec.structs.replace(old, model=job.learning.model, in_use=old.mean, **times)
+    after = learn(with_changes(job, learning=old), directly)
+    assert after.learning.parameters == job.learning.parameters
+
+
+def test_a_clock_that_is_set_back_repeats_no_fit_and_no_trial(worn):
+    job = worn.next_job()
+    ahead = msgspec.structs.replace(job.learning, fitted_until=T0 + 1e6, trial_since=T0 + 1e6)
+    after = learn(with_changes(job, learning=ahead), directly).learning
+    assert (after.factor, after.tested_at) == (ahead.factor, ahead.tested_at)
+    assert after.fitted_until == after.trial_since == job.twin.samples.rows[-1].time
+
+
+@pytest.mark.parametrize("read_for, verdict", [(1, "unsafe"), (7, "poor")])
+def test_a_sensor_that_is_lost_early_in_a_trial_does_not_end_a_verdict(read_for, verdict):
+    twin, failed = None, Learning().scored(SITE, {"tower": 5}, T0).scored(SITE, {"tower": 5}, T0)
+    for hour in range(8):
+        level = {"tower.level": 4 + 0.36 * hour} if hour < read_for else {}
+        twin, _ = fold(SITE, twin, frame(hour * HOUR, level | {"lift.status": 1}))
+    job = decide(SITE, ControllerState(learning=failed), twin, twin.time)
+    assert learn(job, directly).learning.verdict(SITE) == verdict
+
+
 def test_a_failed_fit_keeps_the_model_and_is_not_tried_again_at_once(worn):
     def failing(task, _):
         raise WorkerError("it took too long")
 
     job = worn.next_job()
     early = msgspec.structs.replace(job.learning, fitted_until=job.learning.fitted_until - 3 * HOUR)
+    early = msgspec.structs.replace(early, on_trial=Calibration(areas={"tower": 0.0}))
     after = learn(with_changes(job, learning=early), failing)
-    assert after.calibration == job.calibration
+    assert after.calibration == after.learning.on_trial == job.calibration
     assert after.learning.fitted_until == job.twin.samples.rows[-1].time
 
 
