@@ -11,6 +11,7 @@ local control takes over while predictions are too poor to be safe.
 """
 
 import logging
+import time
 from dataclasses import replace as with_changes
 from functools import partial
 
@@ -48,7 +49,9 @@ CLEAR_CHANGE = 0.4
 # What has been learnt fades over this time, so that the estimate follows wear and the seasons.
 MEMORY_S = 60 * DAY
 DEMAND_MEMORY_S = 14 * DAY
-# A fit solves the network once for each pump, tank and area, at each sample.
+# A fit solves the network once for each pump, tank and area, at each sample. Other sites wait for
+# it, so a large network is fitted only to the newest samples that it can afford.
+FIT_S, LEAST_ROWS = 60.0, 4
 FIT_TIMEOUT_S = 5 * SIMULATION_TIMEOUT_S
 
 
@@ -86,14 +89,17 @@ def _updated(
     site: Site, twin: Twin, calibration: Calibration, learning: Learning, drifted: list[str]
 ) -> tuple[Calibration, Learning]:
     # SciPy takes time and memory, which only the worker should spend.
-    from telemetry.calibration.fit import fit
+    from telemetry.calibration.fit import affordable_rows, fit
 
     samples = Samples.of(twin.samples)
     now, prior = float(samples.times[-1]), learning.estimate
     # The twin needs about an hour to see a drift, so that hour is the best evidence of it.
     since = min(learning.fitted_until, now - HOUR) if drifted else learning.fitted_until
     prior = prior and _aged(prior, now - learning.fitted_until, drifted)
-    estimate = fit(site, samples.between(since), prior)
+    new = samples.between(since)
+    rows = max(affordable_rows(site, new, FIT_S), LEAST_ROWS) if len(new.times) > LEAST_ROWS else 0
+    newest = new.between(new.times[-rows]) if 0 < rows < len(new.times) else new
+    estimate = fit(site, newest, prior, deadline=time.monotonic() + FIT_S)
     learning = replace(learning.with_estimate(estimate), fitted_until=now)
     ends_trial = now - learning.trial_since >= TRIAL_S - EARLY_S
     if ends_trial or np.abs(estimate.mean - (learning.in_use or 0.0)).max() > CLEAR_CHANGE:
