@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dispatch.schedule import Setting
-from dispatch.series import Array
+from dispatch.series import Array, Steps
 from dispatch.trace import Meter, Trace
 
 # Pressure is lost altogether long before the −10⁸ m that EPANET can give.
@@ -68,19 +68,16 @@ class Envelope:
     # What already happens under local control, and is not held against a plan.
     no_head_s: dict[str, float] = field(default_factory=dict)
     unbalanced_s: float = 0.0
-    # The flows that live plans keep pumps above where they can. Near its shut-off head, a pump
-    # loses all of its flow to a small error in a pressure.
-    least_flows: dict[str, float] = field(default_factory=dict)
+    # 1 in the hours in which a high demand could bring a pump to its shut-off head, so that it
+    # moves no water. Live plans avoid them where they can. Times count from the plan's start.
+    stall_hours: dict[str, Steps] = field(default_factory=dict)
     # Tanks behind links that stay closed, whose levels no plan can change.
     isolated: list[str] = field(default_factory=list)
 
     def near_shut_off(self, trace: Trace) -> Array:
-        """How many pumps run below their least flows, in each step."""
-        is_low = [
-            (trace.flows[Meter("link", name)] < least) & (trace.power[name] > 0)
-            for name, least in self.least_flows.items()
-        ]
-        return np.asarray(np.sum([np.zeros(len(trace.times) - 1), *is_low], axis=0))
+        """How many pumps run in one of their stall hours, in each step."""
+        runs = (h.means(trace.times) * (trace.power[n] > 0) for n, h in self.stall_hours.items())
+        return np.asarray(sum(runs, np.zeros(len(trace.times) - 1)))
 
     def choices(self, valve: str) -> list[Setting]:
         extra = self.emergency_settings.get(valve, []) if self.emergency_allowed else []

@@ -24,14 +24,14 @@ from dispatch.inp.pump_curves import PumpCurves
 from dispatch.inp.toolkit import EN, Project, ToolkitError
 from dispatch.problem import Problem
 from dispatch.schedule import OFF, Schedule, Setting, Switch, setting_of
-from dispatch.series import Array
+from dispatch.series import Array, Steps
 from dispatch.simulation.epanet.districts import partition
 from dispatch.simulation.epanet.network import customers, required_pressure
 from dispatch.simulation.epanet.replay import Replayer, as_input_error, replay
 from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.trace import Meter, Trace
-from dispatch.units import DAY
+from dispatch.units import DAY, HOUR
 
 WEEK = 7 * DAY
 _ANY_TIME = datetime(2026, 1, 1, tzinfo=UTC)
@@ -42,9 +42,9 @@ FULLY_SERVED = 1e-4  # the share of its demand that a customer may miss
 UNUSED_M3 = 0.25
 # Live plans keep the pressure that this much more demand would take, and room below the maximum.
 DEMAND_ERROR, LEAST_MARGIN_M, HIGH_MARGIN_M = 0.25, 0.2, 1.0
-# They keep a pump this far below its shut-off head, unless that takes over this share of the flow
-# that it gives under local control.
-SHUT_OFF_MARGIN_M, LEAST_FLOW_SHARE = 2.0, 0.65
+# With that demand, a pump should still be this far below its shut-off head. If that fails in
+# more hours of the day than this, avoiding them would leave too few.
+SHUT_OFF_MARGIN_M, MOST_STALL_HOURS = 2.0, 10
 
 
 class EpanetSimulator:
@@ -75,13 +75,14 @@ def run_baseline(problem: Problem) -> tuple[Problem, Trace]:
         # A file that runs no pump shows nothing about which customers may go dry.
         excuses = ceil(problem.seconds / usual.window_s) * bool(usual.pumps and has_pumped)
         assert baseline.unbalanced is not None
+        lifts = usual.lifts if problem.state.live else None
         envelope = replace(
             envelope,
             pressures=_pressure_limits(project, problem, nodes, starts, usual, excuses),
             standby=[name for name in site.pumps if usual.pumps and name not in usual.pumps],
             no_head_s={name: excuses * each for name, each in usual.no_head_s.items()},
             unbalanced_s=baseline.total(baseline.unbalanced),
-            least_flows=_least_flows(project, site, usual) if problem.state.live else {},
+            stall_hours=_stall_hours(project, problem, lifts) if lifts is not None else {},
             isolated=_isolated(project, site, envelope),
         )
     targets = dict(problem.targets)
@@ -114,8 +115,8 @@ class _Operation:
     sources: set[str]
     pumps: set[str]
     no_head_s: dict[str, float]
-    pump_flows: dict[str, float]  # the median while each runs
     demand_drop: Array | None = None  # the pressure that DEMAND_ERROR takes
+    lifts: Array | None = None  # by hour and pump, without and with that much more demand
 
     @classmethod
     def of(cls, site: Site, trace: Trace, by_day: bool = False) -> "_Operation":
@@ -148,11 +149,6 @@ class _Operation:
             },
             pumps={name for name, power in trace.power.items() if power.any()},
             no_head_s={n: float(trace.totals(s, windows).max()) for n, s in trace.no_head.items()},
-            pump_flows={
-                name: float(np.median(trace.flows[Meter("link", name)][power > 0]))
-                for name, power in trace.power.items()
-                if power.any()
-            },
         )
 
 
@@ -184,24 +180,24 @@ def _usual_week(model: _Model) -> _Operation | None:
     site = model.site
     state = State.initial(site, week_start(site, _ANY_TIME))
 
-    def run(seconds: int, schedule: Schedule) -> tuple[Trace, Array]:
+    def run(seconds: int, schedule: Schedule) -> tuple[Trace, tuple[Array, Array]]:
         replayer = Replayer(Problem(site, state, Forecast(), seconds), schedule.switches)
         with replayer.project:
             replayer.watch(model.nodes, demands=True)
             trace = replayer.trace(replayer.settled(schedule))
-            return trace, replayer.pressure_drop(schedule, DEMAND_ERROR)
+            return trace, replayer.under_more_demand(schedule, DEMAND_ERROR)
 
     with suppress(ToolkitError):
-        trace, drop = run(WEEK, Schedule())
+        trace, stress = run(WEEK, Schedule())
         week, emptied_s = _Operation.of(site, trace, by_day=True), _emptied_at(site, trace)
         if site.pumps and not week.pumps and (emptied_s < WEEK or week.dry_s.any()):
-            trace, drop = run(DAY, Schedule({name: [Switch(0, 1)] for name in site.pumps}))
+            trace, stress = run(DAY, Schedule({name: [Switch(0, 1)] for name in site.pumps}))
             week = replace(_Operation.of(site, trace), pumps=set(), sources=set(site.sources))
         elif emptied_s < WEEK:
-            trace, drop = run(max(int(emptied_s // DAY), 1) * DAY, Schedule())
+            trace, stress = run(max(int(emptied_s // DAY), 1) * DAY, Schedule())
             days = _Operation.of(site, trace, by_day=True)
             week = replace(days, sources=days.sources if days.pumps else week.sources)
-        return replace(week, demand_drop=drop)
+        return replace(week, demand_drop=stress[0], lifts=stress[1])
     return None
 
 
@@ -257,16 +253,27 @@ def _pressure_limits(
     )
 
 
-def _least_flows(project: Project, site: Site, usual: _Operation) -> dict[str, float]:
-    """For the pumps that fill tanks. Any other must give whatever its customers draw."""
+def _stall_hours(project: Project, problem: Problem, lifts: Array) -> dict[str, Steps]:
+    """When more demand than forecast could leave a pump unable to lift, in seconds from the start.
+
+    Only pumps that fill tanks can avoid those hours. Any other must follow its customers.
+    """
+    site, hours = problem.site, DAY // HOUR
     stored = {n for part in partition(project, site) if site.tanks.keys() & part for n in part}
-    found = {}
-    for name, flow in usual.pump_flows.items():
-        pump, curves = site.pumps[name], PumpCurves.of(project, name)
-        if curves.heads and pump.end in stored and not pump.speeds:
-            flows = np.linspace(0, LEAST_FLOW_SHARE * flow, 101)
-            heads = curves.head(flows)
-            found[name] = float(flows[heads >= heads[0] - SHUT_OFF_MARGIN_M][-1])
+    into_day, count = pattern_time(site, problem.state.time) % DAY, problem.seconds // HOUR + 2
+    ahead, found = into_day // HOUR + np.arange(count), {}
+    for (name, pump), by_hour in zip(site.pumps.items(), lifts.T, strict=True):
+        curves = PumpCurves.of(project, name)
+        if curves.heads and pump.end in stored:
+            most = curves.head(0.0) * max(pump.speeds or [1.0]) ** 2 - SHUT_OFF_MARGIN_M
+            # A lift that demand does not raise is high for another reason, such as an idle feeder.
+            usual, raised = by_hour.T
+            is_risky = raised > np.maximum(most, usual + SHUT_OFF_MARGIN_M)
+            risky = np.unique(np.flatnonzero(is_risky) % hours)
+            if 0 < len(risky) <= MOST_STALL_HOURS:
+                found[name] = Steps(
+                    1.0 * HOUR * ahead - into_day, 1.0 * np.isin(ahead % hours, risky)
+                )
     return found
 
 

@@ -4,7 +4,7 @@ from array import array
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from itertools import compress, takewhile
+from itertools import compress
 from typing import Any, NamedTuple
 
 import epanet
@@ -63,6 +63,7 @@ class Results(NamedTuple):
     power: Array  # by pump
     no_flow: NDArray[np.bool_]  # by pump
     no_head: NDArray[np.bool_]  # by pump
+    lifts: Array  # by pump: the difference of the heads at its ends, whether or not it runs
     pressures: Array  # by watched node
     demands: Array | None = None
     deficits: Array | None = None
@@ -138,7 +139,7 @@ class Sampler:
         levels, pressures = np.hsplit(above_ground, [self._tanks])
         watched = self._nodes[self._tanks :]
         drawn = [each[:, watched] * self.project.m3s for each in extra]
-        pumps = power, no_flow, no_head
+        pumps = power, no_flow, no_head, lift * self.project.metres
         return Results(levels.copy(), inflows, flows, *pumps, *map(_single, (pressures, *drawn)))
 
     def _leaving(self, nodes: list[str]) -> dict[str, dict[int, float]]:
@@ -282,18 +283,24 @@ class Replayer:
         self._damp(True)
         return damped
 
-    def pressure_drop(self, schedule: Schedule, more: float) -> Array:
-        """The most pressure that each watched node loses, in a day, to a share more demand."""
+    def under_more_demand(self, schedule: Schedule, more: float) -> tuple[Array, Array]:
+        """The effects of a share more demand, at each whole hour of a run.
+
+        They are the most pressure that each watched node loses in the first day, and each pump's
+        lift in each hour, without and with it.
+        """
         usual, raised = [], []
-        for time, _ in takewhile(lambda step: step[0] <= DAY, self.steps(schedule)):
+        for time, _ in self.steps(schedule):
             if time % HOUR == 0:
                 usual.append(self.sampler.read())
                 for factor in (1 + more, 1.0):
                     self.project.setoption(EN.EN_DEMANDMULT, factor * self._multiplier)
                     self.project.runH()
                     raised += [self.sampler.read()] if factor > 1 else []
-        before, after = (self.sampler.convert(each).pressures for each in (usual, raised))
-        return np.asarray(np.where(after > VACUUM_M, before - after, 0.0).max(axis=0), dtype=float)
+        plain, stressed = map(self.sampler.convert, (usual, raised))
+        before, after = (each.pressures[: DAY // HOUR + 1] for each in (plain, stressed))
+        drop = np.where(after > VACUUM_M, before - after, 0.0).max(axis=0)
+        return np.asarray(drop, dtype=float), np.array([plain.lifts, stressed.lifts])
 
     def steps(self, schedule: Schedule, quality: bool = False) -> Iterator[tuple[int, int]]:
         """Solve each step in turn, and give its time and warning while its results can be read."""

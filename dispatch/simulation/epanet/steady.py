@@ -100,13 +100,13 @@ class Steady:
         solved = [self._solve_case(case) for case in cases]
         results = self.sampler.convert([sample for sample, _ in solved])
         on = np.array([[s.running for s in q.settings[: len(site.pumps)]] for q in cases], bool)
+        times = np.array([case.at_s for case in cases])
         off_curve = results.no_flow | (results.no_head & ~self._may_race)
         for i, (name, pump) in enumerate(site.pumps.items()):
-            if least := self.problem.envelope.least_flows.get(name):
-                off_curve[:, i] |= results.flows[:, i] < least
+            if hours := self.problem.envelope.stall_hours.get(name):
+                off_curve[:, i] |= hours.at(times) > 0
             if pump.min_flow is not None or pump.max_flow is not None:
                 off_curve[:, i] |= pump.is_out_of_range(results.flows[:, i]) > 0
-        times = np.array([case.at_s for case in cases])
         limits = self.problem.envelope.pressures
         margins = limits.margins(times, results.pressures)
         parts = [results.inflows, results.flows, results.power, off_curve & on]

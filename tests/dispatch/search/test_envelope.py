@@ -8,7 +8,7 @@ from msgspec.structs import replace
 
 from dispatch.forecast import Forecast
 from dispatch.planner import assess, plan, pose
-from dispatch.schedule import Schedule, Switch
+from dispatch.schedule import Schedule, Switch, running_at
 from dispatch.search.result import SearchResult
 from dispatch.series import Steps
 from dispatch.simulation import simulate, with_baseline
@@ -31,6 +31,11 @@ BYPASS = """[JUNCTIONS]\nA 40 0\nB 40 0\n[RESERVOIRS]\nLake 67
 [PUMPS]\nQ A B HEAD CQ\n[CURVES]\nCQ 20 40\n[CONTROLS]
 LINK Q OPEN IF NODE Tower BELOW 3.1\nLINK Q CLOSED IF NODE Tower ABOVE 3.5
 LINK By CLOSED IF NODE Tower BELOW %s\nLINK By OPEN IF NODE Tower ABOVE 3.5"""
+STALL = f"""[JUNCTIONS]\nTown -40 20 Peak\nOut 0 0\nHill 0 3\n[RESERVOIRS]\nRiver 2
+[TANKS]\nTank 50 2 0 5 12\n[PIPES]\nMain River Town 800 200 120\nUp Out Tank 10 300 120
+Down Tank Hill 10 300 120\n[PUMPS]\nLift Town Out HEAD C\n[CURVES]\nC 10 45
+[PATTERNS]\nPeak 1 1 2 2{" 1" * 20}\n[CONTROLS]\nLINK Lift OPEN IF NODE Tank BELOW 2
+LINK Lift CLOSED IF NODE Tank ABOVE 4\n[OPTIONS]\nUnits LPS\n[TIMES]\nDuration 24\n[END]"""
 TWIN = "[PUMPS]\nTwin Well J1 HEAD C1\n[STATUS]\nTwin Closed"
 
 
@@ -228,15 +233,18 @@ def test_a_pump_does_not_run_where_its_efficiency_is_zero(case, design_head, is_
     assert (("dead_head", "Lift") in broken(judged(site))) == is_broken
 
 
-def test_a_live_plan_keeps_a_pump_away_from_its_shut_off_head(case):
-    site = case("outage")
-    single, live = (
-        with_baseline(pose(site, replace(state_of(site), live=is_live), Forecast(PRICES)))[0]
-        for is_live in (False, True)
-    )
-    # H = 74.67 − 18.67 (Q / 50)² is 2 m below its shut-off head at 16.4 L/s.
-    assert live.envelope.least_flows == {"Lift": pytest.approx(0.0164, abs=5e-4)}
-    assert single.envelope.least_flows == {}
+def test_a_live_plan_avoids_the_hours_in_which_a_pump_could_stall(tmp_path):
+    # The pump lifts at most 60 m, and the tank stands 50 m above the river. A town on the suction
+    # main draws 20 L/s, and 40 L/s from 02:00 to 04:00.
+    # With a quarter more, the main loses 3 m and 11 m, of 10 m to spare.
+    (tmp_path / "stall.inp").write_text(STALL)
+    site = load_site(tmp_path / "stall.inp")
+    state = replace(state_of(site), live=True)
+    problem, _ = with_baseline(pose(site, state, Forecast(PRICES)))
+    assert np.flatnonzero(problem.envelope.stall_hours["Lift"].values[:24]).tolist() == [2, 3]
+    made = plan(site, state, Forecast(PRICES), time_limit=1.5)
+    cheap = running_at(made.schedule.switches["Lift"], HOUR * np.array([1, 2.1, 3, 3.9, 5]))
+    assert (made.status, cheap.tolist()) == ("verified", [1, 0, 0, 0, 1])
 
 
 def test_a_pump_does_not_run_against_its_open_bypass(case):
