@@ -9,6 +9,7 @@ from datetime import UTC, datetime, timedelta
 
 from msgspec.structs import replace
 
+from dispatch.schedule import Switch, tidy
 from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.controller_state import ControllerState
@@ -24,9 +25,13 @@ def issue(site: Site, controller: ControllerState, moment: datetime, kind: Kind)
     lasts_s = site.control.orders_last if kind == "order" else site.planning.horizon
     lasts, plan, new = timedelta(seconds=lasts_s), controller.plan, []
     if plan and not is_in_future(plan.start.timestamp(), moment.timestamp()):
-        # Plans assume that a stuck pump runs, but once repaired it must stop at a full tank.
-        stuck = {asset for asset, fault in controller.faults.items() if fault.stuck_on}
-        switches = {n: each for n, each in controller.schedule.switches.items() if n not in stuck}
+        switches = dict(controller.schedule.switches)
+        # Plans assume that a stuck pump runs, but it is still told to stop, since it may be late.
+        for name, fault in controller.faults.items():
+            if fault.stuck_on and name in switches:
+                switches[name] = tidy(
+                    s if s.running > 1 else Switch(s.at_s, 0) for s in switches[name]
+                )
         intended = replace(plan, schedule=replace(controller.schedule, switches=switches))
         new = setpoints_of(site, intended, controller.setpoints, 0, kind)
         # If the site's clock has moved back a little, there must be no gap before the plan starts.

@@ -148,11 +148,11 @@ def test_a_pump_that_is_stuck_on_is_planned_as_running_until_it_stops():
     plan = room.answers(job)
     assert planned_level(plan, "tower", 4 * HOUR)[0] == pytest.approx(1.97 + 4 * 0.36, abs=0.02)
     assert "Pump lift does not stop, and is assumed to run until 04:05." in plan.notes
-    # It is never told to run, so local control can stop it at a full tank once it is repaired.
-    assert [each.action for each in room.memory.setpoints] == ["release"]
+    # It is never told to run, so it cannot run against a full tank once it is repaired.
+    assert [(each.action, each.value) for each in room.memory.setpoints] == [("run", 0)]
     assert room.hears(1800, tower(2.12, 1)) is None
     assert room.answers(room.hears(HOUR, tower(2.3, 1))).continues
-    assert [each.action for each in room.memory.setpoints] == ["release"]
+    assert [(each.action, each.value) for each in room.memory.setpoints] == [("run", 0)]
     job = room.hears(HOUR + 300, tower(2.33, 0))
     assert (said(job), job.faults) == ([("back_in_service", "lift is working again")], {})
     room.answers(job)
