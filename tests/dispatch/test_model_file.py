@@ -123,6 +123,7 @@ def plan(capfd, site, *options):
         ("riverside.yaml", "model.mps", 0.1),
     ],
 )
+@pytest.mark.system
 def test_the_command_writes_a_model_that_costs_what_the_plan_does(
     site, name, share, capfd, tmp_path
 ):

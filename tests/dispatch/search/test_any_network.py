@@ -96,6 +96,7 @@ def test_a_start_clock_and_a_pattern_start(tmp_path):
     assert made.start.hour == 7
 
 
+@pytest.mark.system
 def test_three_days(tmp_path):
     site = edited(tmp_path, yaml="planning: {horizon: 72 h, max_starts: 2}")
     made, *_ = checked(site, state_of(site), tmp_path, time_limit=1.5)

@@ -193,8 +193,8 @@ def test_a_tie_opens_when_supply_needs_it_and_the_plan_says_so(case):
     made, times, _, flows, _ = planned(case("emergency-tie", LIFT_IS_OUT % "14:00"), 2)
     assert (made.status, made.emergency_supplies) == ("verified", ["Tie", "Neighbour"])
     assert says(made, "because supply needs it")
-    # The tank holds 613 m³ above its reserve, and the town draws 979 m³ until 14:00.
-    assert flows["Tie"][:-1] @ np.diff(times) / 1e3 == pytest.approx(366, rel=0.1)
+    # The tank holds 613 m³ above its reserve, and the town draws 13.1 × 72 = 943 m³ until 14:00.
+    assert flows["Tie"][:-1] @ np.diff(times) / 1e3 == pytest.approx(330, rel=0.1)
     assert not planned(case("emergency-tie", LIFT_IS_OUT % "05:00"))[0].emergency_supplies
 
 
@@ -283,6 +283,7 @@ def test_a_pump_stays_in_its_operating_range(case):
     assert ((flows["Lift"] > 0) & (flows["Lift"] < 47))[:-1] @ np.diff(times) <= 300
 
 
+@pytest.mark.system
 def test_water_that_vanishes_makes_a_run_unsound(case):
     site = case("phantom-saving")
     made, *_ = planned(site, seconds=2)

@@ -27,6 +27,7 @@ def volume(times, litres):
     return litres[:-1] @ np.diff(times) / 1e3
 
 
+@pytest.mark.system
 def test_a_dear_tier_is_not_bought(tmp_path):
     tiers = "[{up_to: 1000 m3, price: 0 /m3}, {price: 0.5 /m3}]"
     yaml = f"sources: {{River: {{fee: 0.1 /m3}}, Well: {{contract: {{tiers: {tiers}}}}}}}"
@@ -44,6 +45,7 @@ def test_a_daily_yield_and_a_least_daily_volume(tmp_path):
     assert volume(times, flows["Booster"]) > 1295
 
 
+@pytest.mark.system
 def test_a_least_pressure_keeps_the_tank_above_it_high(tmp_path):
     _, _, heads, *_ = planned(tmp_path, "planning: {min_pressure: {Orchard: 31.5 m}}")
     assert heads["Orchard"].min() == pytest.approx(31.5, abs=0.3)
@@ -55,6 +57,7 @@ def test_no_full_tanks(tmp_path):
     assert 4.8 < heads["Hill"].max() < 4.999
 
 
+@pytest.mark.system
 def test_a_tank_that_starts_full_breaks_no_full_tanks(tmp_path):
     yaml, full = "planning: {full_tanks: false, end: own}", lambda site: state_of(site, Hill=5.0)
     made, *_ = planned(tmp_path, yaml, full, status="relaxed")
@@ -90,6 +93,7 @@ def test_a_pump_that_has_just_started_runs_on_through_the_peak(tmp_path):
     assert second.at_s == pytest.approx(50 * 60, abs=5)
 
 
+@pytest.mark.system
 def test_a_demand_charge_keeps_the_pumps_apart(tmp_path):
     yaml = "tariffs: {meter: {price: 0.1 /kWh, demand_charge: 20 /kW}}"
     made, *_, kw = planned(tmp_path, yaml)
@@ -108,6 +112,7 @@ def test_negative_prices_run_no_pump_against_a_full_tank(tmp_path):
         assert (flows[pump][:-1] > 0) @ np.diff(times) >= told - 300
 
 
+@pytest.mark.system
 def test_a_tank_below_its_reserve_is_named_and_refilled_at_once(tmp_path):
     made, times, heads, *_ = planned(
         tmp_path, "planning: {reserve: 30%}", lambda s: state_of(s, 17, Hill=1.0), status="relaxed"
@@ -124,6 +129,7 @@ def test_a_level_above_the_brim_is_named(tmp_path):
     assert ("max_level", "Hill") in [(v.limit, v.asset) for v in made.violations]
 
 
+@pytest.mark.system
 def test_demand_beyond_the_pumps_is_never_verified(tmp_path):
     made, *_ = planned(tmp_path, "", forecast=Forecast(None, Steps.constant(4)), status="relaxed")
     assert "Hill" in {v.asset for v in made.violations if v.limit == "empty"}
@@ -135,6 +141,7 @@ def test_room_for_error_is_kept_but_is_no_limit(tmp_path):
     assert heads["Hill"].min() > 0.4 + 0.46 + 1.0 - 0.05
 
 
+@pytest.mark.system
 def test_a_refill_is_not_put_off_past_its_time(tmp_path):
     def due_after_the_peak(site):
         state = state_of(site)
@@ -144,6 +151,7 @@ def test_a_refill_is_not_put_off_past_its_time(tmp_path):
     assert np.interp(21 * 3600, times, heads["Town"]) > 3.2 - 0.03
 
 
+@pytest.mark.system
 def test_a_replan_from_the_running_plan_is_as_cheap_as_a_cold_one(tmp_path):
     site = edited(tmp_path, yaml="planning: {max_starts: 3}")
     running = plan(site, state_of(site), time_limit=3)

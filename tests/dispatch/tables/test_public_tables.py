@@ -105,6 +105,7 @@ def test_a_year_to_a_row(data):
         ("telemetry/hsy-pumping.xlsx", 2, "2024-11-15 00:00Z", "15min", "EUR/kWh"),
     ],
 )
+@pytest.mark.system
 def test_workbooks(data, name, skip, first, step, unit):
     book = openpyxl.load_workbook(data / name, read_only=True)
     rows, series = list(book.active.values), read_series(data / name)

@@ -95,6 +95,7 @@ def test_after_kill_9_it_comes_back_and_seq_goes_on_rising(site, tmp_path, capfd
         assert "Traceback" not in process.stderr.read()
 
 
+@pytest.mark.system
 def test_the_demo_closes_the_loop_and_saves(site, capfd):
     assert (
         run(["demo", site, "--hours", "3", "--start", "2026-03-02T04:00", "--port", "0", "--json"])

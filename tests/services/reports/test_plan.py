@@ -111,6 +111,7 @@ def test_a_relaxed_plan_says_what_breaks(tmp_path):
     assert f"tank {TANK} ends 0.72 m below its target" in words
 
 
+@pytest.mark.system
 def test_a_browser_draws_every_chart_and_follows_no_name(folder, tmp_path):
     browser = shutil.which("chromium") or pytest.skip("chromium is not installed")
     flags = ["--headless", "--no-sandbox", "--disable-background-networking", "--dump-dom"]

@@ -92,6 +92,7 @@ def test_a_refill_that_is_always_cheaper_tomorrow_is_still_made_each_day(true_fo
 @pytest.mark.parametrize(
     ("midnight", "hours"), [("2026-03-28T23:00", 23), ("2026-10-24T22:00", 25)]
 )
+@pytest.mark.system
 def test_a_day_on_which_the_clocks_change(midnight, hours, true_forecast, tmp_path):
     site = village(timezone="Europe/Rome", planning={"max_starts": 2})
     start = datetime.fromisoformat(midnight).replace(tzinfo=UTC)
@@ -108,6 +109,7 @@ def test_a_day_on_which_the_clocks_change(midnight, hours, true_forecast, tmp_pa
     assert pumped[[0, 2]] == pytest.approx([cheap * HOUR, HOUR], abs=60)
 
 
+@pytest.mark.system
 def test_a_pump_with_no_wear_limits_does_not_chatter():
     site = village(tanks={"tower": {"area": "40 m2", "max_level": "8 m", "level": "4 m"}})
     trial = run_backtest(
@@ -120,6 +122,7 @@ def test_a_pump_with_no_wear_limits_does_not_chatter():
     assert min(b.at_s - a.at_s for a, b in pairwise(switches[1:])) >= 898
 
 
+@pytest.mark.system
 def test_new_plans_do_not_renew_a_daily_allowance():
     """The village draws 864 m³ a day, and water from the well is much the cheaper."""
     lift = {"to": "tower", "flow": "20 L/s", "power": "10 kW"}
