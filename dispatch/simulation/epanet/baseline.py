@@ -272,7 +272,8 @@ def _stall_hours(project: Project, problem: Problem, lifts: Array) -> dict[str, 
             risky = np.unique(np.flatnonzero(is_risky) % hours)
             if 0 < len(risky) <= MOST_STALL_HOURS:
                 found[name] = Steps(
-                    1.0 * HOUR * ahead - into_day, 1.0 * np.isin(ahead % hours, risky)
+                    (HOUR * ahead - into_day).astype(float),
+                    np.isin(ahead % hours, risky).astype(float),
                 )
     return found
 
