@@ -97,9 +97,10 @@ def _updated(
     since = min(learning.fitted_until, now - HOUR) if drifted else learning.fitted_until
     prior = prior and _aged(prior, now - learning.fitted_until, drifted)
     new = samples.between(since)
-    rows = max(affordable_rows(site, new, FIT_S), LEAST_ROWS) if len(new.times) > LEAST_ROWS else 0
-    newest = new.between(new.times[-rows]) if 0 < rows < len(new.times) else new
-    estimate = fit(site, newest, prior, deadline=time.monotonic() + FIT_S)
+    if len(new.times) > LEAST_ROWS:
+        rows = max(affordable_rows(site, new, FIT_S), LEAST_ROWS)
+        new = new.between(new.times[-rows:][0])
+    estimate = fit(site, new, prior, deadline=time.monotonic() + FIT_S)
     learning = replace(learning.with_estimate(estimate), fitted_until=now)
     ends_trial = now - learning.trial_since >= TRIAL_S - EARLY_S
     if ends_trial or np.abs(estimate.mean - (learning.in_use or 0.0)).max() > CLEAR_CHANGE:

@@ -1,6 +1,5 @@
 """Testing a model: its levels over some hours in open loop, with the links switched as measured."""
 
-from dataclasses import replace as with_changes
 from datetime import UTC, datetime
 
 import numpy as np
@@ -37,8 +36,8 @@ def predicted_levels(
     schedule, unknown = _as_measured(site, samples, times)
     state = State(datetime.fromtimestamp(samples.times[0] // 1, UTC), levels)
     # What really ran is known, whatever the site file says was out of service.
-    problem = Problem(site.model_copy(update={"outages": []}), state, Forecast(), round(times[-1]))
-    trace = simulate(with_changes(problem, forecast=forecast or Forecast()), schedule)
+    available = site.model_copy(update={"outages": []})
+    trace = simulate(Problem(available, state, forecast or Forecast(), round(times[-1])), schedule)
     found = {}
     for each in compartments(site).values():
         names = [tank.name for tank in each.tanks]
