@@ -12,15 +12,17 @@ from dispatch.errors import InputError
 from services.cli.admin import backup, restore, token
 from services.cli.calibrate import calibrate
 from services.cli.command import add_command, plain_error
+from services.cli.drought import drought
 from services.cli.forecast import forecast
 from services.cli.gateway import gateway
 from services.cli.output import print_json, say
 from services.cli.plan import plan
+from services.cli.pressures import pressures
 from services.cli.replay import replay
 from services.cli.serve import serve
 from services.cli.simulation import backtest, demo, simulate
 from services.cli.sites import check, examples, init
-from services.cli.studies import drought, pressures, rota
+from services.cli.studies import rota
 from services.cli.triggers import triggers
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
