@@ -6,6 +6,7 @@ from datetime import datetime
 from os import PathLike
 from typing import Literal
 
+import numpy as np
 import pandas as pd
 
 from clearwell._arguments import Tabular, as_number, as_path, as_table
@@ -14,6 +15,7 @@ from dispatch.tables.options import NO_OPTIONS
 from services.explain.stored_water import compare_plan
 from services.usecases.inputs import LimitOverrides, PriceSource, check_time_limit
 from services.usecases.plan import PlanSetup, read_plan_inputs
+from services.usecases.raw_water import Given
 
 
 class Plan:
@@ -108,6 +110,7 @@ def plan(
     end: Literal["start", "own"] | None = None,
     switch_step: float | None = None,
     start_cost: float | None = None,
+    raw_water: "Mapping[str, float | Tabular] | None" = None,
     time_limit: float | None = None,
 ) -> Plan:
     """Plan a site file or an .inp file. Each argument is the flag of `clearwell plan`.
@@ -125,10 +128,18 @@ def plan(
         max_starts, lows, no_full_tanks, reserve, end, highs, rise, allowed, *calm
     )
     no_table = nullcontext((None, NO_OPTIONS))
+    quality = {name: _as_reading(each, name) for name, each in (raw_water or {}).items()}
     with no_table if prices is None else as_table(prices, "prices") as (table, options):
         source = PriceSource(table, price_column, price_unit, options)
-        inputs = read_plan_inputs(file, source, limits, begins, hours)
+        inputs = read_plan_inputs(file, source, limits, begins, hours, raw_water=quality)
     return Plan(inputs, inputs.solve(time_limit, workers=1))
+
+
+def _as_reading(given: "float | Tabular", name: str) -> Given:
+    if isinstance(given, int | float | np.number):
+        return float(given)
+    with as_table(given, name) as table:
+        return table
 
 
 def _as_pairs(pressures: Mapping[str, float] | float | None) -> list[str]:

@@ -24,6 +24,8 @@ class Forecast:
     demands: dict[str, Steps] = field(default_factory=dict)
     # Replaces the mean natural inflow of a reservoir.
     inflows: dict[str, Steps] = field(default_factory=dict)
+    # Replaces the state's reading of raw-water quality.
+    raw_water: dict[str, Steps] = field(default_factory=dict)
 
     def inflow(self, site: Site, reservoir: str, start: datetime) -> Steps:
         mean = site.reservoirs[reservoir].inflow[start.astimezone(site.zone_info).month - 1]
@@ -31,8 +33,8 @@ class Forecast:
 
     def demand(self, site: Site, zone: str, start: datetime, seconds: float) -> Steps:
         usual, month = site.zones[zone], start.astimezone(site.zone_info).month - 1
-        mean = usual.demand * (site.drought.demand[month] if site.drought else 1.0)
-        demand = self.demands.get(zone) or _patterned(site, mean, usual.pattern, start, seconds)
+        mean = site.demand_in(zone, month)
+        demand = self.demands.get(zone) or patterned(site, mean, usual.pattern, start, seconds)
         return demand * self.demand_factor if self.demand_factor else demand
 
     def is_priced(self, site: Site) -> bool:
@@ -48,10 +50,10 @@ class Forecast:
         terms = site.tariffs[tariff]
         if terms.rates:
             return _time_of_use(site, terms, start, seconds)
-        return _patterned(site, terms.price or 0.0, terms.pattern, start, seconds)
+        return patterned(site, terms.price or 0.0, terms.pattern, start, seconds)
 
 
-def _patterned(
+def patterned(
     site: Site, mean: float, pattern: str | None, start: datetime, seconds: float
 ) -> Steps:
     if pattern is None:

@@ -105,6 +105,7 @@ class Rationale(Struct, frozen=True):
     pumped: dict[str, list[FlowOrder]] = {}  # each pump's mean flow from switch to switch
     binding: list[BindingConstraint] = field(default=[], name="tight")
     pressure_limits_m: dict[str, tuple[float | None, float | None]] = {}  # lowest and highest
+    raw_water: dict[str, float] = {}  # the readings of quality at its start
 
 
 class Plan(Struct, frozen=True, kw_only=True):

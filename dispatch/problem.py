@@ -1,5 +1,6 @@
 """One planning problem: a site, its state, a forecast and a horizon."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from functools import cached_property
@@ -9,13 +10,13 @@ from numpy.typing import NDArray
 
 from dispatch.clock import day_edges, outage_span, period_edges
 from dispatch.envelope import Envelope
-from dispatch.forecast import Forecast
+from dispatch.forecast import Forecast, patterned
 from dispatch.schedule import Schedule, Switch
 from dispatch.series import Array, Steps
 from dispatch.site.operation import FlowLimit
 from dispatch.site.schema import Site
 from dispatch.state import State
-from dispatch.trace import STEP_S
+from dispatch.trace import STEP_S, Meter
 from dispatch.units import HOUR
 
 # Periods follow the changes of price, unless there are more than one to each of these times.
@@ -111,6 +112,90 @@ class Problem:
         return {
             t: self.forecast.price(self.site, t, self.state.time, self.seconds) for t in tariffs
         }
+
+    @cached_property
+    def water_prices(self) -> dict[Meter, Steps]:
+        """The price of a m³ at each meter that has one, without the tiers of contracts."""
+        prices = dict(self._water_prices())
+        return {meter: price for meter, price in prices.items() if price.values.any()}
+
+    def _water_prices(self) -> Iterator[tuple[Meter, Steps]]:
+        site = self.site
+
+        def by_month(name: str, stated: float) -> Steps:
+            costs = site.seasons[name].cost if name in site.seasons else None
+            return Steps.constant(stated) if costs is None else self._by_month(costs)
+
+        def factor(pattern: str | None) -> Steps:
+            return patterned(site, 1.0, pattern, self.state.time, self.seconds)
+
+        for name, source in site.sources.items():
+            yield Meter("source", name), by_month(name, source.fee) * factor(source.price_pattern)
+        for name, plant in site.plants.items():
+            recipe = self._by_raw_water(plant.model_copy(update={"cost": 0.0}).price_at)
+            price = by_month(name, plant.cost) + recipe
+            yield Meter("plant", name), price * factor(plant.price_pattern)
+        for name, pipe in site.pipes.items():
+            if pipe.cost or name in site.seasons:
+                yield Meter("link", name), by_month(name, pipe.cost)
+
+    @cached_property
+    def capacities(self) -> dict[str, Steps]:
+        """The capacity of each plant that states one, as far as its raw water allows."""
+        plants = self.site.plants
+        stated = (name for name in plants if plants[name].capacity is not None)
+        return {name: self._by_raw_water(plants[name].capacity_at) for name in stated}
+
+    def min_flows(self, name: str, edges: Array) -> Array:
+        """A plant's minimum flow in each period. It gives way to a lower capacity."""
+        least = np.full(len(edges) - 1, self.site.plants[name].min_flow)
+        return least.clip(max=self.capacity_lows(name, edges)) if name in self.capacities else least
+
+    def capacity_lows(self, name: str, edges: Array) -> Array:
+        """The flow that a plant can keep up through each period."""
+        return self.capacities[name].lows(self.state.time.timestamp() + edges)
+
+    def capacity_falls(self, name: str, edges: Array) -> Array:
+        """By how much raw water cuts a plant's capacity in each period. No ramp limits that."""
+        if not self.site.plants[name].capacity_by:
+            return np.zeros(len(edges) - 1)
+        means = self.means(self.capacities[name], edges)
+        return np.maximum(-np.diff(means, prepend=self.state.flows.get(name, 0.0)), 0.0)
+
+    @cached_property
+    def raw_water(self) -> dict[str, Steps]:
+        """Each reading of quality that is known: its forecast, or else its present value."""
+        now = {name: Steps.constant(reading) for name, reading in self.state.raw_water.items()}
+        return now | self.forecast.raw_water
+
+    def _by_raw_water(self, function: Callable[[dict[str, float]], float]) -> Steps:
+        series = self.raw_water
+        times = np.unique(np.concatenate([np.zeros(1), *(each.times for each in series.values())]))
+        readings = ({name: float(each.at(time)) for name, each in series.items()} for time in times)
+        return Steps(times, np.array([function(each) for each in readings]))
+
+    def seasonal_limits(self, edges: Array) -> Iterator[tuple[Meter, Array, Array]]:
+        """The lowest and highest mean flow in each period, of the assets that have seasons."""
+        site = self.site
+        for name, seasons in site.seasons.items():
+            is_there = name in site.sources or name in site.plants or name in site.links
+            if is_there and (seasons.min_flow or seasons.max_flow):
+                months = self._months(edges)
+                high = np.array(seasons.max_flow or [np.inf] * 12)[months]
+                least = np.array(seasons.min_flow or [0.0] * 12)[months]
+                # The maximum of a two-way main is for both directions.
+                low = np.where(least > 0, least, -high)
+                yield site.meter(name), low, high
+
+    def _by_month(self, values: list[float]) -> Steps:
+        edges = self.edges if self.periods else self.days
+        times = self.state.time.timestamp() + edges[:-1]
+        return Steps(times, np.array(values)[self._months(edges)])
+
+    def _months(self, edges: Array) -> list[int]:
+        """The month of the middle of each interval. January is 0."""
+        middles = (self.time_at(at_s) for at_s in (edges[:-1] + edges[1:]) / 2)
+        return [middle.astimezone(self.site.zone_info).month - 1 for middle in middles]
 
     def price_changes(self, least: float = 0.0) -> Array:
         """When some tariff's price changes by more than this share of its range."""

@@ -42,6 +42,15 @@ class Steps:
         means = self.at(edges[:-1]).astype(float)
         return np.asarray(np.divide(sums, seconds, out=means, where=seconds > 0))
 
+    def lows(self, edges: Array) -> Array:
+        """The lowest value in each interval between rising times."""
+        cuts = np.union1d(edges, self.times[(self.times > edges[0]) & (self.times < edges[-1])])
+        return np.asarray(np.minimum.reduceat(self.at(cuts[:-1]), cuts.searchsorted(edges[:-1])))
+
+    def __add__(self, other: "Steps") -> "Steps":
+        times = np.union1d(self.times, other.times)
+        return Steps(times, self.at(times) + other.at(times))
+
     def __mul__(self, other: "Steps") -> "Steps":
         times = np.union1d(self.times, other.times)
         return Steps(times, self.at(times) * other.at(times))

@@ -50,6 +50,8 @@ class State(Struct, frozen=True):
     forced: dict[str, Forced] = {}
     # In live service the state is the result of earlier plans, so it does not show what is normal.
     live: bool = False
+    # The readings of raw-water quality. They last, unless a forecast says otherwise.
+    raw_water: dict[str, float] = {}
 
     @classmethod
     def initial(cls, site: Site, time: datetime) -> Self:

@@ -1,9 +1,11 @@
 """Queries on the twin: levels, demands and equipment at a given time, and the planning state."""
 
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from math import isfinite
 from typing import Literal, NamedTuple
 
+from dispatch.evaluation.raw_water import affected
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
 from dispatch.units import HOUR
@@ -128,6 +130,19 @@ def inflows(site: Site, twin: Twin, now: float) -> dict[str, float]:
     return {n: flow.value for n in site.reservoirs if (flow := readings.usable(f"{n}.inflow"))}
 
 
+def raw_water_notes(site: Site, twin: Twin, now: float) -> Iterator[str]:
+    """What a plan assumes of each reading of quality that is unusual, or is not known now."""
+    readings = readings_at(site, twin, now)
+    for name, each in site.raw_water.items():
+        if (known := twin.raw_water.get(name)) is None:
+            yield f"There is no reading of {name}, so the stated doses and capacities are assumed."
+        elif not readings.usable(f"{name}.reading"):
+            last = each.in_words(known.value)
+            yield f"The reading of {name} is lost, so its last value, {last}, is assumed."
+        elif affected(site, {}, {name: known.value}):
+            yield f"The reading of {name} is assumed to stay at {each.in_words(known.value)}."
+
+
 def surges(twin: Twin) -> dict[str, float]:
     """The demand of each zone above its normal demand, in m³/s, while a surge lasts."""
     cusums = (balance.cusum for balance in twin.estimator.balances.values())
@@ -156,6 +171,7 @@ def state_at(site: Site, twin: Twin, now: float) -> State:
         today=totals.today,
         this_month=totals.this_month,
         peaks=totals.peaks,
+        raw_water={n: each.value for n, each in twin.raw_water.items() if n in site.raw_water},
     )
 
 

@@ -102,6 +102,7 @@ class EventKind(StrEnum):
     DEMAND_NORMAL = "demand_normal"
     DROUGHT_BAND_CHANGED = "band_change", Effect.NEW_PROBLEM
     INFLOW_CHANGED = "inflow_change", Effect.NEW_PROBLEM
+    RAW_WATER_CHANGED = "raw_water", Effect.NEW_PROBLEM | Effect.FULL_SOLVE
 
 
 _EFFECTS = {kind.value: kind.effect for kind in EventKind}

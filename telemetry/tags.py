@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from dispatch.evaluation.raw_water import corners
 from dispatch.site.links import WATER_WEIGHT
 from dispatch.site.scada import USUAL_UNITS, Quantity, Tag, units_of
 from dispatch.site.schema import Site, per_site
@@ -79,6 +80,7 @@ def _default_points(site: Site) -> dict[str, Point]:
         "fault": [*site.pumps],
         "capacity": [*site.sources, *site.plants],
         "inflow": [*site.sources, *site.reservoirs],
+        "reading": [*site.raw_water],
     }
     found = [_point(site, name, quantity) for quantity, names in assets.items() for name in names]
     return {point.name: point for point in found}
@@ -94,6 +96,9 @@ def _point(site: Site, asset: str, quantity: Quantity) -> Point:
         return replace(point, low=0, high=limit, is_count=True)
     if quantity == "flow":
         return _flow(site, point)
+    if quantity == "reading" and (stated := corners(site, asset)):
+        low, high = min(stated[0], 0.0), max(stated[-1], 0.0)
+        return replace(point, low=RANGE_FACTOR * low, high=RANGE_FACTOR * high)
     if quantity == "pressure":  # the lower limit is a vacuum
         return replace(point, low=-11.0, high=MAX_PRESSURE_M)
     if quantity == "power":  # an idle pump's meter may read a little under zero

@@ -20,6 +20,7 @@ from telemetry.history.duty import DutyLog, with_sample
 from telemetry.history.silences import with_silences_begun, with_silences_ended
 from telemetry.history.totals import Totals, totals_at, with_flow, with_power
 from telemetry.history.trend import QUARTER_S, TrendBuffer, extend_trend
+from telemetry.raw_water import FilteredReading, with_reading
 from telemetry.site_model.compartments import tank_geometries
 from telemetry.tags import Point, points
 from telemetry.validation import LatestReadings, PointValue, validate_reading
@@ -58,6 +59,7 @@ class Twin(Struct, frozen=True, kw_only=True):
     trend: TrendBuffer | None = field(default=None, name="diary")
     samples: SampleBuffer = SampleBuffer()  # of the last hours, for the model's calibration
     duty: DutyLog = DutyLog()
+    raw_water: dict[str, FilteredReading] = {}
 
     @property
     def demand_histories(self) -> dict[str, DemandHistory]:
@@ -82,7 +84,7 @@ def fold(site: Site, twin: Twin | None, frame: Frame) -> tuple[Twin, list[EventM
     2. Each reading is scaled to SI, validated and stored. One that is no newer than the last value
        of its point is ignored, so duplicates and late frames do no harm.
     3. Flows are added to the totals, and statuses to the history.
-    4. Lost sensors, trips and changes of capacity or of drought stage become events.
+    4. Lost sensors, trips and changes of capacity, raw water or drought stage become events.
     """
     time = frame.time.timestamp()
     work = _Fold(site, twin or Twin(time=time, totals=totals_at(site, None, time)), time)
@@ -119,7 +121,7 @@ class _Fold:
         self.now = LatestReadings(max(time, twin.time), self.values, self.table)
         self.lost, self.pumps_read, self.trend = twin.lost, False, twin.trend
         self.duty = twin.duty
-        self.samples = twin.samples
+        self.samples, self.raw_water = twin.samples, twin.raw_water
         self.events: list[Event] = []
         self.stale: list[Point] = []
         if time > twin.time:
@@ -188,6 +190,7 @@ class _Fold:
             lost=self.lost,
             trips=trips,
             capacities=self.capacities,
+            raw_water=self.raw_water,
             stages=self._drought_stages() if site.drought else twin.stages,
         )
         return twin, [events.as_message(event, site, twin.time) for event in self.events]
@@ -273,6 +276,9 @@ class _Fold:
         elif quantity == "status":
             if new.quality != "bad":
                 self.history = _with_status(self.history, asset, new)
+        elif quantity == "reading":
+            self.raw_water, raised = with_reading(site, self.raw_water, asset, new)
+            self.events += raised
         elif quantity in ("capacity", "inflow"):
             if (flow := events.available(asset, self.now)) is None:
                 return

@@ -27,8 +27,9 @@ def bill(problem: Problem, trace: Trace) -> Costs:
     site, seconds = problem.site, np.diff(trace.times)
     prices = {tariff: problem.means(price, trace.times) for tariff, price in problem.prices.items()}
     paid = dict.fromkeys(("source", "plant", "link"), 0.0)
-    for meter, price in water_prices(problem).items():
-        paid[meter.kind] += price * float(np.abs(trace.flows[meter]) @ seconds)
+    for meter, price in problem.water_prices.items():
+        rates = problem.means(price, trace.times) * np.abs(trace.flows[meter])
+        paid[meter.kind] += float(rates @ seconds)
     for meter, tiers, edges, before in purchases(problem):
         after = before + trace.totals(trace.flows[meter], edges)
         paid[meter.kind] += float((tiered(tiers, after) - tiered(tiers, before)).sum())
@@ -45,12 +46,9 @@ def bill(problem: Problem, trace: Trace) -> Costs:
 
 
 def water_prices(problem: Problem) -> dict[Meter, float]:
-    """The flat price of a m³ at each meter that has one."""
-    site = problem.site
-    prices = {Meter("source", name): source.fee for name, source in site.sources.items()}
-    prices |= {Meter("plant", name): plant.price for name, plant in site.plants.items()}
-    prices |= {Meter("link", name): pipe.cost for name, pipe in site.pipes.items()}
-    return {meter: price for meter, price in prices.items() if price}
+    """The mean price of a m³ over the horizon, at each meter that has one."""
+    whole, prices = np.array([0.0, problem.seconds]), problem.water_prices
+    return {meter: float(problem.means(price, whole)[0]) for meter, price in prices.items()}
 
 
 def purchases(problem: Problem) -> Iterator[Purchase]:

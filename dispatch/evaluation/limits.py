@@ -573,10 +573,9 @@ def _daily_yield(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
     on_flows=True,
 )
 def _capacity(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
-    for name, plant in problem.site.plants.items():
-        if plant.capacity is not None:
-            flow = _mean_flow(problem, volumes, Meter("plant", name))
-            yield Bound(name, "m3/s", problem.edges, flow, high=plant.capacity)
+    for name, capacity in problem.capacities.items():
+        flow = _mean_flow(problem, volumes, Meter("plant", name))
+        yield Bound(name, "m3/s", problem.edges, flow, high=problem.means(capacity, problem.edges))
 
 
 @limit(
@@ -592,7 +591,8 @@ def _min_flow(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
             flow = _mean_flow(problem, volumes, Meter("plant", name))
             is_stopped = plant.may_stop & (flow[0] < 0.01 * plant.min_flow)
             is_stopped |= problem.out_of_service(name)
-            yield Bound(name, "m3/s", problem.edges, flow, low=plant.min_flow * ~is_stopped)
+            least = problem.min_flows(name, problem.edges)
+            yield Bound(name, "m3/s", problem.edges, flow, low=least * ~is_stopped)
 
 
 @limit(
@@ -612,7 +612,22 @@ def _ramp(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
             most[problem.out_of_service(name)] = np.inf
             if name not in problem.state.flows:
                 most[0] = np.inf
-            yield Bound(name, "m3/s", problem.edges, np.diff(flow, prepend=before), -most, most)
+            low = -most - problem.capacity_falls(name, problem.edges)
+            yield Bound(name, "m3/s", problem.edges, np.diff(flow, prepend=before), low, most)
+
+
+@limit(
+    "season",
+    Rank.SAFETY,
+    "{asset} misses its limit for this month by {amount}",
+    "{asset} is at its limit for this month, {lps} L/s, {when}",
+    on_flows=True,
+)
+def _season(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
+    for meter, low, high in problem.seasonal_limits(problem.edges):
+        yield Bound(
+            meter.name, "m3/s", problem.edges, _mean_flow(problem, volumes, meter), low, high
+        )
 
 
 @limit(

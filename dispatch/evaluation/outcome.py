@@ -111,6 +111,9 @@ def rationale(problem: Problem, trace: Trace) -> Rationale:
             for i in tightest_nodes(problem, trace)
         },
         binding=sorted(tight, key=lambda each: each.from_s),
+        raw_water={
+            n: float(each.at(state.time.timestamp())) for n, each in problem.raw_water.items()
+        },
     )
 
 

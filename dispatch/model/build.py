@@ -53,6 +53,7 @@ def define_study_families(m: Formulation) -> None:
 
     operating_limits.define_source_limits(m)
     operating_limits.define_plant_limits(m)
+    operating_limits.define_seasonal_limits(m)
     operating_limits.define_outages(m)
     operating_limits.define_flow_sums(m)
 

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from dispatch.clock import month_edges
-from dispatch.evaluation.bill import peak_so_far, purchases, water_prices
+from dispatch.evaluation.bill import peak_so_far, purchases
 from dispatch.evaluation.limits import Rank
 from dispatch.evaluation.switching import STEADY_S
 from dispatch.graph import adjacency, reachable
@@ -79,20 +79,20 @@ def _kilowatts(m: Formulation, tariff: str, effect: FlowEffect) -> Array:
 
 
 def define_water_cost(m: Formulation) -> None:
-    """Σ price · q[t] for the flat prices of a m³: raw water, treatment and conveyance."""
+    """Σ price[t] · q[t] for raw water, treatment and conveyance, at the period's mean price."""
     for cost in water_costs(m):
         m.minimise(Rank.COST, cost)
 
 
 def water_costs(m: Formulation) -> list[Term]:
-    """The cost of all water at flat prices in each period."""
+    """The cost of all water in each period, without the tiers of contracts."""
     paid = m.no_terms()
-    for meter, price in water_prices(m.problem).items():
+    for meter, price in m.problem.water_prices.items():
         # Conveyance is paid in both directions, but a link's meter subtracts backward flow.
         ways = [volumes for (link, _), volumes in m.carried.items() if link == meter.name]
-        for t in m.periods:
+        for t, mean in enumerate(m.problem.means(price, m.network.edges).tolist()):
             volumes = [way[t] for way in ways] if meter.kind == "link" else m.metered[meter][t]
-            paid[t] += [price * volume for volume in volumes]
+            paid[t] += [mean * volume for volume in volumes]
     return [total(terms) for terms in paid]
 
 

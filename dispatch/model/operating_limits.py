@@ -44,7 +44,7 @@ def define_source_limits(m: Formulation) -> None:
     for name, source in m.site.sources.items():
         meter = Meter("source", name)
         if source.max_flow is not None:
-            _at_most(m, "max_flow", meter, source.max_flow)
+            _at_most(m, "max_flow", meter, np.full(len(m.periods), source.max_flow))
         if source.daily_yield is not None:
             soft = SoftConstraint("daily_yield", name, source.daily_yield)
             _each_day(m, soft, {meter: 1.0}, m.problem.left_each_day(source.daily_yield, {name: 1}))
@@ -58,9 +58,9 @@ def _each_day(
         m.require_soft(soft, begins, value, high=most)
 
 
-def _at_most(m: Formulation, limit: str, meter: Meter, flow: float) -> None:
-    soft = SoftConstraint(limit, meter.name, flow * m.edges[-1])
-    for t in m.periods:
+def _at_most(m: Formulation, limit: str, meter: Meter, flows: Array) -> None:
+    soft = SoftConstraint(limit, meter.name, float(flows.max()) * m.edges[-1])
+    for t, flow in enumerate(flows.tolist()):
         m.require_soft(soft, m.edges[t], m.passed(meter, t), high=flow * m.seconds[t])
 
 
@@ -68,15 +68,17 @@ def _at_most(m: Formulation, limit: str, meter: Meter, flow: float) -> None:
 def define_plant_limits(m: Formulation) -> None:
     """A treatment plant has a capacity, a minimum flow and a ramp rate.
 
-    min_flow · Δ[t] · working[t] ≤ q[t] ≤ capacity · Δ[t]
+    min_flow · Δ[t] · working[t] ≤ q[t] ≤ capacity[t] · Δ[t]
     |q[t] / Δ[t] − q[t − 1] / Δ[t − 1]| ≤ ramp · Δ[t]
 
     `working` is a binary if the plant may stop, and 1 otherwise. An outage suspends the minimum
-    flow and the ramp rate.
+    flow and the ramp rate. Where raw water cuts the capacity, the flow may fall by as much more.
     """
     for name, plant in m.site.plants.items():
         if plant.capacity is not None:
-            _at_most(m, "capacity", Meter("plant", name), plant.capacity)
+            _at_most(
+                m, "capacity", Meter("plant", name), m.problem.capacity_lows(name, m.network.edges)
+            )
         if plant.min_flow:
             _define_min_flow(m, name)
         if plant.ramp:
@@ -85,8 +87,9 @@ def define_plant_limits(m: Formulation) -> None:
 
 def _define_min_flow(m: Formulation, name: str) -> None:
     plant, meter = m.site.plants[name], Meter("plant", name)
+    flows = m.problem.min_flows(name, m.network.edges).tolist()
     for t in (~m.out_of_service(name)).nonzero()[0].tolist():
-        treated, least, working = m.passed(meter, t), plant.min_flow * m.seconds[t], 1.0
+        treated, least, working = m.passed(meter, t), flows[t] * m.seconds[t], 1.0
         if plant.may_stop:
             working = m.choice("working", treated - least / 2, plant=name, period=t)
             most = m.most_passed(meter, m.edges[t], m.edges[t + 1])
@@ -97,12 +100,26 @@ def _define_min_flow(m: Formulation, name: str) -> None:
 
 def _define_ramp(m: Formulation, name: str, ramp: float) -> None:
     before, out = m.problem.state.flows.get(name), m.out_of_service(name)
+    falls = m.problem.capacity_falls(name, m.network.edges).tolist()
     for t, seconds in enumerate(m.seconds):
         treated, most = m.passed(Meter("plant", name), t), ramp * seconds * seconds
         if before is not None and not out[t]:
             soft = SoftConstraint("ramp", name, most)
-            m.require_soft(soft, m.edges[t], treated - seconds * before, -most, most)
+            change = treated - seconds * before
+            m.require_soft(soft, m.edges[t], change, -most - falls[t] * seconds, most)
         before = treated / seconds
+
+
+@family
+def define_seasonal_limits(m: Formulation) -> None:
+    """A source, plant or link has limits by month: low[t] · Δ[t] ≤ q[t] ≤ high[t] · Δ[t]."""
+    for meter, lows, highs in m.problem.seasonal_limits(m.network.edges):
+        volumes = np.array([lows, highs]) * m.seconds
+        size = float(np.abs(volumes[np.isfinite(volumes)]).max(initial=0.0))
+        soft = SoftConstraint("season", meter.name, size)
+        for t, sides in enumerate(volumes.T.tolist()):
+            low, high = (side if np.isfinite(side) else None for side in sides)
+            m.require_soft(soft, m.edges[t], m.passed(meter, t), low, high)
 
 
 @family

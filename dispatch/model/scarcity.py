@@ -60,7 +60,7 @@ def define_fair_cuts(m: Formulation) -> None:
     for name, volumes in m.demand.items():
         if (wanted := sum(volumes)) <= 0:
             continue
-        cuts[name] = m.site.zones[name].weight * total(m.shortfall[name]) / wanted
+        cuts[name] = m.site.weight_in(name, m.month(0)) * total(m.shortfall[name]) / wanted
         deepest = m.variable("deepest_cut", zone=name)
         m.minimise(Rank.FAIRNESS, UNEVEN_CUT_WEIGHT * deepest)
         for t, short in enumerate(m.shortfall[name]):
@@ -80,14 +80,15 @@ def define_fair_cuts(m: Formulation) -> None:
 def define_rationing(m: Formulation) -> list[Square]:
     """Each zone is served (1 − cut[t]) · demand[t]. Returns the terms of the deficit, in m³.
 
-    deficit = Σ weight · demand[t] · cut[t]²
+    deficit = Σ weight[t] · demand[t] · cut[t]²
     """
     squares = []
     for name, volumes in m.demand.items():
-        weight = m.probability * m.site.zones[name].weight
         cuts = [m.variable("cut", high=1.0, zone=name, period=t) for t in m.periods]
         serve(m, name, [volume * cut for volume, cut in zip(volumes, cuts, strict=True)])
-        squares += [Square(cut, weight * volume) for volume, cut in zip(volumes, cuts, strict=True)]
+        for t, cut in enumerate(cuts):
+            weight = m.probability * m.site.weight_in(name, m.month(t))
+            squares.append(Square(cut, weight * volumes[t]))
     return squares
 
 
@@ -110,7 +111,7 @@ def define_storage_targets(m: Formulation) -> list[Square]:
                 below = m.variable("below_target", high=1.0, reservoir=name, period=t)
                 enough = _filled(m, name, t + 1) >= target * (1 - below)
                 m.require("storage_target", enough, reservoir=name, period=t)
-                weight = m.probability * reservoir.weight * m.seconds[t]
+                weight = m.probability * m.site.weight_in(name, m.month(t)) * m.seconds[t]
                 squares.append(Square(below, weight * target * m.site.tanks[name].capacity))
     return squares
 

@@ -136,7 +136,7 @@ def define_demand(m: Formulation) -> None:
             for k in range(DEMAND_SLICES)
         ]
         m.require("shortfall_in_slices", total(slices) == total(shortfall), zone=name)
-        weight = SLICE_WEIGHT * m.site.zones[name].weight / size
+        weight = SLICE_WEIGHT * m.site.weight_in(name, m.month(0)) / size
         m.minimise(soft.rank, total(weight * (k + 1) * part for k, part in enumerate(slices)))
 
 

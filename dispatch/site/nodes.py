@@ -1,6 +1,7 @@
 """The nodes of a site: sources, treatment plants, tanks and demand zones."""
 
 import math
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Literal
 
@@ -42,13 +43,38 @@ class Source(Section):
     """Its maximum volume in a local day."""
     fee: quantities.WaterPrice = 0.0
     """The price of its raw water."""
+    price_pattern: str | None = None
+    """The name of a pattern that multiplies the fee."""
     contract: Contract | None = None
     """Prices by volume, on top of the fee."""
 
 
+class RawWater(Section):
+    """A measure of raw-water quality, such as turbidity. Its tag is <name>.reading."""
+
+    unit: str = ""
+    """What its readings count, such as NTU. Nothing is ever converted."""
+
+    def in_words(self, reading: float) -> str:
+        number = f"{reading:,.0f}" if abs(reading) >= 100 else f"{reading:.3g}"
+        return f"{number} {self.unit}".strip()
+
+
+# By the name of a reading: pairs of a reading and a value, joined by straight lines.
+Curves = Mapping[str, list[tuple[float, float]]]
+
+
+def _on_curves(curves: Curves, readings: Mapping[str, float]) -> list[float]:
+    """The value of each curve whose reading is known. A curve is flat beyond its ends."""
+    known = (name for name in curves if name in readings)
+    return [float(np.interp(readings[name], *np.array(curves[name]).T)) for name in known]
+
+
 class Chemical(Section):
     dose: quantities.Dose
-    """The mass that is added to each volume of water."""
+    """The mass that is added to each volume of water, while no reading sets it."""
+    dose_by: dict[str, list[tuple[quantities.Number, quantities.Dose]]] = {}
+    """For a reading of `raw_water`, pairs of a reading and its dose. The highest dose counts."""
     price: quantities.MassPrice
     """The price of the chemical."""
 
@@ -60,6 +86,8 @@ class Plant(Section):
     """On an .inp file, the reservoir or link whose flow it treats."""
     capacity: quantities.Flow | None = None
     """Its maximum flow."""
+    capacity_by: dict[str, list[tuple[quantities.Number, quantities.Flow]]] = {}
+    """For a reading of `raw_water`, pairs of a reading and the capacity that it leaves."""
     min_flow: quantities.Flow = 0.0
     """Its minimum flow while it runs."""
     may_stop: bool = False
@@ -70,13 +98,32 @@ class Plant(Section):
     """The price of treatment, on top of the recipe's."""
     recipe: dict[str, Chemical] = {}
     """The chemicals that it doses, by name."""
+    price_pattern: str | None = None
+    """The name of a pattern that multiplies the cost and the recipe's price."""
     contract: Contract | None = None
     """Prices by volume, on top of the cost."""
 
     @property
     def price(self) -> float:
-        """The cost of treating one m³."""
-        return self.cost + sum(each.dose * each.price for each in self.recipe.values())
+        """The cost of treating one m³ with the stated doses."""
+        return self.price_at({})
+
+    def price_at(self, readings: Mapping[str, float]) -> float:
+        """The cost of treating one m³ of raw water that has these readings."""
+        return self.cost + sum(
+            each.price * max(_on_curves(each.dose_by, readings), default=each.dose)
+            for each in self.recipe.values()
+        )
+
+    def capacity_at(self, readings: Mapping[str, float]) -> float:
+        """Its maximum flow with these readings, which is infinite if it states none."""
+        stated = math.inf if self.capacity is None else self.capacity
+        return min([stated, *_on_curves(self.capacity_by, readings)])
+
+    def corners(self, reading: str) -> list[float]:
+        """The values of a reading at which a dose or the capacity is stated."""
+        curves = [self.capacity_by, *(each.dose_by for each in self.recipe.values())]
+        return [at for each in curves for at, _ in each.get(reading, ())]
 
 
 class Tank(Section):

@@ -17,7 +17,9 @@ _NODE = re.compile(
     rf"(?:i=(?P<number>\d{{1,10}})|s=.+|g={_GUID}|b=[A-Za-z\d+/]+={{0,2}})"
 )
 
-Quantity = Literal["level", "status", "flow", "pressure", "power", "fault", "capacity", "inflow"]
+Quantity = Literal[
+    "level", "status", "flow", "pressure", "power", "fault", "capacity", "inflow", "reading"
+]
 
 USUAL_UNITS: dict[str, str] = {
     "level": "m",
@@ -28,6 +30,7 @@ USUAL_UNITS: dict[str, str] = {
     "fault": "",
     "capacity": "L/s",
     "inflow": "L/s",
+    "reading": "",
 }
 
 
@@ -79,7 +82,7 @@ def units_of(quantity: str) -> dict[str, float]:
     """The units that a quantity may come in, and their sizes in SI. % is of a tank's height."""
     if quantity == "level":
         return UNITS["length"] | {"%": 0.01}
-    if quantity in ("status", "fault"):
+    if quantity in ("status", "fault", "reading"):
         return UNITS["number"]
     return UNITS.get(quantity, UNITS["flow"])
 

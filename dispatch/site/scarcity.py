@@ -7,7 +7,7 @@ import numpy as np
 from pydantic import BeforeValidator, Field, GetPydanticSchema
 
 from dispatch.site.links import Pipe
-from dispatch.site.quantities import Flow, Number, Ratio, Section, Share, SignedFlow
+from dispatch.site.quantities import Flow, Number, Ratio, Section, Share, SignedFlow, WaterPrice
 
 T = TypeVar("T")
 
@@ -125,11 +125,28 @@ class Alternative(Section):
     """Links that are taken out."""
 
 
+class Seasons(Section):
+    """The values of one asset in each month. Each is one value, or twelve from January on."""
+
+    demand: Monthly[Ratio] | None = None
+    """What multiplies a zone's demand, in place of the factor that all zones share."""
+    weight: Monthly[Annotated[Number, Field(gt=0)]] | None = None
+    """The weight of a zone or a reservoir, in place of its own."""
+    min_flow: Monthly[Flow] | None = None
+    """The minimum mean flow of a source, plant or link."""
+    max_flow: Monthly[Flow] | None = None
+    """The maximum mean flow of a source, plant or link. Its own limit holds too."""
+    cost: Monthly[WaterPrice] | None = None
+    """The price of each m³, in place of a source's `fee`, or a pipe's or a plant's `cost`."""
+
+
 class Drought(Section):
     reservoirs: dict[str, Reservoir] = Field(min_length=1)
     """The tanks that rivers fill, by name."""
     demand: Monthly[Ratio] = [1.0] * 12
     """What multiplies the zones' demands in each season: one, or one for each month."""
+    seasons: dict[str, Seasons] = {}
+    """What changes with the month, by the name of a zone, reservoir, source, plant or link."""
     outlook: Outlook = Outlook()
     start: Month | None = Field(default=None, alias="from")
     """The first month of a study, such as 2014-10."""

@@ -14,10 +14,10 @@ from dispatch.site import operation
 from dispatch.site.holidays import Holidays
 from dispatch.site.links import Link, Pipe, Pump, Valve
 from dispatch.site.mistakes import suggestion
-from dispatch.site.nodes import Plant, Source, Tank, Zone
+from dispatch.site.nodes import Plant, RawWater, Source, Tank, Zone
 from dispatch.site.quantities import ClockTime, Section
 from dispatch.site.scada import Gateways, Tag
-from dispatch.site.scarcity import Drought, Reservoir, Rota
+from dispatch.site.scarcity import Drought, Reservoir, Rota, Seasons
 from dispatch.site.triggers import Triggers
 from dispatch.trace import Meter
 
@@ -79,6 +79,8 @@ class Site(Section):
     pumps: dict[str, Pump] = {}
     valves: dict[str, Valve] = {}
 
+    raw_water: dict[str, RawWater] = {}
+    """The readings of quality, by name, that the plants' doses and capacities follow."""
     patterns: dict[str, operation.Pattern] = {}
     tariffs: dict[str, operation.Tariff] = {}
     outages: list[operation.Outage] = []
@@ -124,6 +126,25 @@ class Site(Section):
     @property
     def reservoirs(self) -> dict[str, Reservoir]:
         return self.drought.reservoirs if self.drought else {}
+
+    @property
+    def seasons(self) -> dict[str, Seasons]:
+        return self.drought.seasons if self.drought else {}
+
+    def in_month(self, name: str, key: str, month: int, otherwise: float) -> float:
+        """An asset's value under `drought.seasons`, if it has one. January is 0."""
+        values = getattr(self.seasons.get(name), key, None)
+        return otherwise if values is None else float(values[month % 12])
+
+    def demand_in(self, zone: str, month: int) -> float:
+        """A zone's demand in a month, when its pattern is at 1."""
+        shared = self.drought.demand[month % 12] if self.drought else 1.0
+        return self.zones[zone].demand * self.in_month(zone, "demand", month, shared)
+
+    def weight_in(self, name: str, month: int) -> float:
+        """The weight of a zone or a reservoir in a month."""
+        stated = self.zones[name] if name in self.zones else self.reservoirs[name]
+        return self.in_month(name, "weight", month, stated.weight)
 
     @property
     def rations(self) -> bool:

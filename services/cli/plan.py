@@ -47,6 +47,10 @@ def plan(
     free_start: Annotated[
         bool, Option("--free-start", help="Let the plan choose the tanks' starting levels.")
     ] = False,
+    raw_water: Annotated[
+        list[str] | None,
+        flag("NAME=VALUE", "A reading of raw-water quality, or NAME=FILE for its forecast."),
+    ] = None,
     water_age: Annotated[
         bool, Option("--water-age", help="Add each tank's water age, from EPANET.")
     ] = False,
@@ -64,12 +68,16 @@ def plan(
     from services.reports.plan import PlanReport, file_names, prepare_plan_folder, write_plan
     from services.usecases.inputs import LimitOverrides, check_time_limit
     from services.usecases.plan import read_plan_inputs
+    from services.usecases.raw_water import parse_pairs
 
     check_time_limit(time_limit)
     with progress(f"Reading {file.name}"):
         source = prices.source()
         overrides = LimitOverrides(**vars(limits), switch_step=switch_step, start_cost=start_cost)
-        inputs = read_plan_inputs(file, source, overrides, start, hours, free_start=free_start)
+        quality = parse_pairs(raw_water or ())
+        inputs = read_plan_inputs(
+            file, source, overrides, start, hours, free_start=free_start, raw_water=quality
+        )
     site = inputs.site
     if water_age and not site.network:
         raise InputError("--water-age needs a site with an .inp file")

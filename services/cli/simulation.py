@@ -53,6 +53,9 @@ def demo(
     keep_running: Annotated[
         bool, Option("--keep-running", help="After the result, go on until Ctrl-C.")
     ] = False,
+    storm: Annotated[
+        bool, Option("--storm", help="Let a storm spoil the raw water for nine hours.")
+    ] = False,
     start: Start = None,
     seed: Seed = 0,
     kafka: Kafka = None,
@@ -69,13 +72,14 @@ def demo(
 
     from dispatch.forecast import Forecast
     from services.api.server import listen, listen_or_any
-    from services.simulator.demo import DemoPace, in_automatic_mode, run_demo
+    from services.simulator.demo import DemoPace, in_automatic_mode, run_demo, storms
     from services.simulator.link import run_against_service
 
     site, energy_prices = prices.read(file or EXAMPLES / "hillside.yaml")
     site = in_automatic_mode(site)
     serve.check_id(site.id, file)
     plant = _new_plant(site, energy_prices, start, seed, seconds)
+    plant.faults += storms(plant, seconds) if storm else []
     unit = site.currency if energy_prices or Forecast().is_priced(site) else "kWh"
     statuses: dict[str, str] = {}
     pace = DemoPace(plant, began)
@@ -231,7 +235,7 @@ def backtest(
         flag(
             "KIND[=ASSET]",
             "Inject a fault: pump-trip, pump-stuck-on, burst, frozen-sensor, sensor-stuck-high, "
-            "sensor-stuck-low, silence, solver-killed, or all. May be repeated.",
+            "sensor-stuck-low, silence, solver-killed, storm, or all. May be repeated.",
         ),
     ] = None,
     model_error: Annotated[

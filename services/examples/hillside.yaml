@@ -8,8 +8,8 @@
 #                                         ├─ market ┬▲ college ─▲ observatory
 #                                         │    ║    └─ harbour
 #                                         └─ centre ◄─ bulk
-#
-#   wells ─▲ wellhead ─ wellworks ─ eastwell ─▲ ridge ─▲ beacon
+#                                              │
+#   wells ─▲ wellhead ─ wellworks ─ eastwell ──┴▲ ridge ─▲ beacon
 #
 #   ─ by gravity    ║ either way    ▲ pumped
 version: 1
@@ -31,14 +31,25 @@ sources:
         - {up_to: 4000 m3, price: 0.09 /m3}
         - {price: 0.20 /m3}
 
+raw_water:  # `clearwell demo --storm` makes the river muddy
+  turbidity: {unit: NTU}
+
 plants:
   riverworks:
     capacity: 260 L/s
+    capacity_by:  # the filters clog sooner
+      turbidity: [[100, 260 L/s], [400, 130 L/s]]
     min_flow: 60 L/s
     ramp: 60 L/s/h
     recipe:
-      alum: {dose: 35 mg/L, price: 420 /t}
-      lime: {dose: 14 mg/L, price: 190 /t}
+      alum:
+        dose: 35 mg/L
+        dose_by: {turbidity: [[10, 35 mg/L], [100, 80 mg/L], [400, 150 mg/L]]}
+        price: 420 /t
+      lime:
+        dose: 14 mg/L
+        dose_by: {turbidity: [[10, 14 mg/L], [400, 60 mg/L]]}
+        price: 190 /t
       chlorine: {dose: 3 mg/L, price: 1100 /t}
   wellworks: {capacity: 110 L/s, min_flow: 20 L/s, ramp: 40 L/s/h, cost: 0.011 /m3}
 
@@ -144,6 +155,7 @@ pipes:
   centre-main: {from: clearwell, to: centre, capacity: 140 L/s}
   market-main: {from: clearwell, to: market, capacity: 90 L/s}
   crosstown: {from: centre, to: market, capacity: 50 L/s, two_way: true, cost: 0.001 /m3}
+  east-main: {from: eastwell, to: centre, capacity: 50 L/s, cost: 0.004 /m3}
   harbour-main: {from: market, to: harbour, capacity: 35 L/s}
   mill-main: {from: terrace, to: mill, capacity: 25 L/s}
 

@@ -55,6 +55,7 @@ from services.simulator.plant import (
     active_faults,
 )
 from services.simulator.scoring import Scorecard, join_traces, score_run, with_excuses
+from services.simulator.storm import STORM_HOURS, followed
 from telemetry.events import EventKind
 from telemetry.frames import Frame
 from telemetry.site_model.zones import pattern_demand, zone_names
@@ -62,7 +63,7 @@ from telemetry.twin import Twin, fold
 
 T = TypeVar("T")
 _KINDS: tuple[FaultKind, ...] = get_args(FaultKind)
-_FAULT_HOURS: dict[FaultKind, int] = dict.fromkeys(_KINDS, 6) | {"silence": 2}
+_FAULT_HOURS: dict[FaultKind, int] = dict.fromkeys(_KINDS, 6) | {"silence": 2, "storm": STORM_HOURS}
 # A burst doubles its zone's mean demand, but loses at most this share of the site's storage.
 _MAX_BURST_SHARE = 0.25
 # The events that show that a fault was detected, with the most specific first.
@@ -74,6 +75,7 @@ _DETECTED_BY: dict[FaultKind, tuple[EventKind, ...]] = {
     "sensor-stuck-low": (EventKind.LEVEL_LOST,),
     "pump-stuck-on": (EventKind.ORDER_IGNORED,),
     "silence": (EventKind.UNOBSERVABLE,),
+    "storm": (EventKind.RAW_WATER_CHANGED,),
 }
 # The kind of asset that each fault affects.
 _AFFECTS: dict[FaultKind, str] = {
@@ -83,6 +85,7 @@ _AFFECTS: dict[FaultKind, str] = {
     "frozen-sensor": "tank",
     "sensor-stuck-high": "tank",
     "sensor-stuck-low": "tank",
+    "storm": "raw-water reading",
 }
 # The search for trigger levels gets this share of the solves' time limits, within a range.
 TRIGGER_SHARE, TRIGGER_SECONDS = 0.05, (0.5, 30.0)
@@ -288,7 +291,7 @@ def _true_problem(plant: SimulatedPlant, seconds: int, prices: Prices | None) ->
 def _simulate_baseline(
     plant: SimulatedPlant, problem: Problem, triggers: Mapping[str, Triggers]
 ) -> Trace:
-    """Local control has the same bursts and failed pumps. Other faults do not affect it."""
+    """Local control has the same bursts, storms and failed pumps. Other faults do not affect it."""
     if not any(_AFFECTS.get(each.kind) == "pump" for each in plant.faults):
         problem, baseline = with_baseline(problem)
         tuned = replace(problem, site=with_triggers(problem.site, triggers))
@@ -373,6 +376,8 @@ class _FaultInjector:
         if scenario.kind == "pump-stuck-on":
             idle = (name for name in names if not plant.state.running(name))
             return max(idle, key=partial(_energy, loop.traces), default=None)
+        if scenario.kind == "storm":
+            return next(iter(names), None)
         if what == "zone":
             return max(names, key=lambda zone: _mean_demand(site, zone, loop.now), default=None)
         return max(names, key=partial(_level_movement, site, loop.traces), default=None)
@@ -403,6 +408,7 @@ def _assets(site: Site, kind: FaultKind) -> tuple[str, list[str]]:
     """The kind of asset that a fault affects, and the site's assets of that kind."""
     what = _AFFECTS.get(kind, "")
     among = {"pump": list(site.pumps), "tank": list(site.tanks), "zone": zone_names(site)}
+    among["raw-water reading"] = followed(site)
     return what, among.get(what, [])
 
 

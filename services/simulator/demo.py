@@ -3,7 +3,9 @@
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from datetime import timedelta
 
+from dispatch.errors import InputError
 from dispatch.site.schema import Site
 from dispatch.tables.prices import Prices
 from dispatch.trace import Trace
@@ -12,8 +14,9 @@ from services.api.views import SiteBrief
 from services.dispatcher.decision import Job
 from services.runtime.fleet import Fleet
 from services.simulator.link import ServiceLink, run_against_service
-from services.simulator.plant import TICK_S, SimulatedPlant
+from services.simulator.plant import TICK_S, InjectedFault, SimulatedPlant
 from services.simulator.scoring import Scorecard, join_traces, score_run
+from services.simulator.storm import STORM_HOURS, followed
 
 DAY_IN_S = 55  # wall-clock seconds for a simulated day
 FIRST_SOLVE_S = 5.0
@@ -59,6 +62,15 @@ def in_automatic_mode(site: Site) -> Site:
     """The site in automatic mode, whatever its file says, because its plant is not real."""
     control = site.control.model_copy(update={"mode": "automatic"})
     return site.model_copy(update={"control": control})
+
+
+def storms(plant: SimulatedPlant, seconds: int) -> list[InjectedFault]:
+    """A storm raises every raw-water reading, after a quarter of the run. Raises InputError."""
+    if not (names := followed(plant.site)):
+        raise InputError("--storm needs a plant whose doses or capacity follow `raw_water`")
+    start = plant.origin + timedelta(seconds=seconds / 4 // TICK_S * TICK_S)
+    end = start + timedelta(hours=STORM_HOURS)
+    return [InjectedFault("storm", name, start, end) for name in names]
 
 
 def run_demo(

@@ -30,6 +30,7 @@ from dispatch.tables.prices import Prices
 from dispatch.trace import Trace
 from dispatch.units import DAY
 from services.dispatcher.setpoints import Setpoint, as_order, in_force
+from services.simulator.storm import followed, true_reading
 from telemetry.frames import Frame, Reading
 from telemetry.site_model.zones import network_of, pattern_demand, zone_names
 from telemetry.tags import as_sent
@@ -43,6 +44,7 @@ FaultKind = Literal[
     "sensor-stuck-high",
     "pump-stuck-on",
     "sensor-stuck-low",
+    "storm",
 ]
 # What is measured: levels and statuses; flows too; or also the pumps' power and pressures.
 Meters = Literal["levels", "flows", "all"]
@@ -51,6 +53,7 @@ TICK_S = 300  # between frames, in a backtest and in the demo
 LEVEL_SIGMA_M = 0.01
 PRESSURE_SIGMA_M = 0.2
 METER_SIGMA = 0.005
+RAW_WATER_SIGMA = 0.03
 # A change is reported just after its setpoint, because a frame for that second is already sent.
 _REPORT_DELAY = timedelta(milliseconds=1)
 _STUCK_AT: dict[FaultKind, str] = {
@@ -60,7 +63,7 @@ _STUCK_AT: dict[FaultKind, str] = {
 
 
 class InjectedFault(Struct, frozen=True):
-    """`asset` is the pump that fails, the zone that bursts, or the tank whose sensor sticks."""
+    """`asset` is the pump, zone or tank that is affected, or the reading that a storm raises."""
 
     kind: FaultKind
     asset: str
@@ -101,7 +104,9 @@ class SimulatedPlant:
         switches = baseline.schedule.switches
         history = {name: [Change(state.time, each[0].running)] for name, each in switches.items()}
         flows = {name: float(baseline.flows[site.meter(name)][0]) for name in site.plants}
-        self.first_frame = self._sensors.scan(self._simulate(TICK_S, Schedule()), 0)
+        self.first_frame = self._sensors.scan(
+            self._simulate(TICK_S, Schedule()), 0, self._raw_water()
+        )
         self.state = self.first_state = replace(state, history=history, flows=flows)
 
     def problem(
@@ -113,6 +118,7 @@ class SimulatedPlant:
         forecast = Forecast(
             prices=prices.over(state.time, seconds) if prices else None,
             demands={zone: self._demand(zone, n, state.time, seconds) for n, zone in zones},
+            raw_water=self._raw_water(),
         )
         return Problem(self.true_site, state, forecast, seconds, {}, self._envelope)
 
@@ -134,9 +140,18 @@ class SimulatedPlant:
             traces.append(self._simulate_interval(ends))
             self.state = _next_state(self.site, self.state, traces[-1])
         frames = [frame for trace in traces for frame in self._sensors.changes(trace)]
-        frames.append(self._sensors.scan(traces[-1], -1))
+        frames.append(self._sensors.scan(traces[-1], -1, self._raw_water()))
         traces = [_without_gauges(each, len(self._envelope.pressures.nodes)) for each in traces]
         return traces, self._sensors.with_faults(frames, self.faults)
+
+    def _raw_water(self) -> dict[str, Steps]:
+        storms = [each for each in self.faults if each.kind == "storm"]
+        return {
+            name: true_reading(
+                self.site, name, [(s.start, s.end) for s in storms if s.asset == name]
+            )
+            for name in followed(self.site)
+        }
 
     def _demand(self, zone: str, number: int, start: datetime, seconds: float) -> Steps:
         """A zone's true demand, with what its bursts lose."""
@@ -279,7 +294,7 @@ class Sensors:
             if at_s < trace.times[-1]
         ]
 
-    def scan(self, trace: Trace, index: int) -> Frame:
+    def scan(self, trace: Trace, index: int, raw_water: dict[str, Steps]) -> Frame:
         """A frame with every instrument, at one of the trace's times."""
         at_s = float(trace.times[index])
         noise, offsets = self._random.normal, self._offsets
@@ -288,6 +303,9 @@ class Sensors:
             for name, level in trace.levels.items()
         }
         values |= self._equipment(trace, min(at_s, trace.times[-1] - 1e-3))
+        for name, reading in raw_water.items():
+            now = float(reading.at(trace.start.timestamp() + at_s))
+            values[f"{name}.reading"] = now * noise(1, RAW_WATER_SIGMA)
         if self.gauges and trace.pressures is not None:
             # Of the same solution as the flows, since a pump may switch just as the trace ends.
             true = trace.pressures[index if index >= 0 else index - 1, -len(self.gauges) :]

@@ -1,5 +1,6 @@
 """Makes one plan from a site file and a user's options."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from dispatch.site.load import load_with_notes
 from dispatch.site.schema import Site
 from dispatch.state import State
 from services.usecases.inputs import LimitOverrides, PriceSource, prices_over, start_time
+from services.usecases.raw_water import Given, read_raw_water
 
 _NOTHING_TO_SCHEDULE = "There is nothing to schedule: the site has no pump or switched valve."
 
@@ -56,14 +58,21 @@ def read_plan_inputs(
     hours: float | None,
     *,
     free_start: bool = False,
+    raw_water: Mapping[str, Given] | None = None,
 ) -> PlanSetup:
     """Read the site and the prices, and apply the options. Raises InputError."""
     site, notes = load_with_notes(file)
     site, prices = price_source.read(_with_horizon(limits.apply(site), hours, free_start))
     state = State.initial(site, start_time(site, start))
-    forecast = Forecast(prices_over(prices, state.time, site.planning.horizon) if prices else None)
-    notes = [*notes, *(prices.warnings if prices else ())]
-    return PlanSetup(site, state, forecast, notes, [file, site.network, price_source.file])
+    energy = prices_over(prices, state.time, site.planning.horizon) if prices else None
+    quality = read_raw_water(site, raw_water or {}, state.time)
+    return PlanSetup(
+        site=site,
+        state=replace(state, raw_water=quality.now),
+        forecast=Forecast(energy, raw_water=quality.forecast),
+        notes=[*notes, *(prices.warnings if prices else ()), *quality.notes],
+        files=[file, site.network, price_source.file, *quality.files],
+    )
 
 
 def _with_horizon(site: Site, hours: float | None, free_start: bool) -> Site:

@@ -29,6 +29,7 @@ class Wanted(NamedTuple):
     pumps: dict[str, float]
     orders: dict[str, float]
     out_of_service: Collection[str]
+    capacities: dict[str, float]  # of the plants whose raw water can cut them
 
 
 class Flows(NamedTuple):
@@ -114,7 +115,8 @@ class FlowSolver:
         """The most that each of an arc's columns may carry, and what it costs."""
         if arc.name in wanted.pumps:
             return (wanted.pumps[arc.name], 0, 0, 0), (PUMPED, 0, 0, 0)
-        forwards = 0.0 if arc.name in wanted.out_of_service else arc.capacity
+        capacity = wanted.capacities.get(arc.name, arc.capacity)
+        forwards = 0.0 if arc.name in wanted.out_of_service else capacity
         backwards = forwards if arc.two_way else 0.0
         if arc.name not in wanted.orders:
             return (0, 0, forwards, backwards), (0, 0, FOLLOWING, FOLLOWING)

@@ -193,6 +193,7 @@ class FlowControl:
         scheduled: dict[str, float],
         volumes: dict[str, float],
         out_of_service: Collection[str],
+        capacities: dict[str, float],
         since_s: float,
     ) -> dict[str, float]:
         """`drawn` is what zones and pumps take, and `since_s` the time since the last orders."""
@@ -201,7 +202,7 @@ class FlowControl:
         layout, self._volumes, self._out = self._layout, volumes, out_of_service
         self._net: dict[str | None, float] = defaultdict(float)
         self._flows: dict[str, float] = defaultdict(float)
-        self._most: dict[str, float] = {}
+        self._most = dict(capacities)
         for name, flow in drawn.items():
             self._send(layout.supplies.get(name) or layout.routes[name], flow)
         for name, order in self._ordered.items():
@@ -254,7 +255,7 @@ class FlowControl:
         elif plant.ramp and before is not None:
             least = max(least, before - RAMP_USED * plant.ramp * since_s)
             most = max(least, before + RAMP_USED * plant.ramp * since_s)
-        self._most[name] = most
+        self._most[name] = min(most, self._most.get(name, math.inf))
         for route in routes:
             self._send(route, max(min(least - self._flows[name], self._room(route, 0.0)), 0.0))
 

@@ -58,6 +58,8 @@ class _Run:
             for zone in site.zones
         }
         self._rivers, self._by_turns = Rivers(problem), _by_turns(site, self._orders)
+        varying = (name for name, plant in site.plants.items() if plant.capacity_by)
+        self._capacities = {name: problem.capacities[name] for name in varying}
         assets = dict.fromkeys(outage.asset for outage in site.outages)
         self._outages = [(name, a, b) for name in assets for a, b, _ in problem.outages(name)]
         levels = [
@@ -86,7 +88,7 @@ class _Run:
                 )
 
     def _cuts(self) -> Array:
-        """Every step, and wherever an order, a rule, a demand, a price or an outage changes."""
+        """Every step, and wherever an order, a rule, a demand, a price or a limit changes."""
         problem, start = self._problem, self._problem.state.time.timestamp()
         cuts = np.concatenate(
             [
@@ -97,6 +99,7 @@ class _Run:
                 [time for _, *span in self._outages for time in span],
                 [problem.forced(pump)[0] for pump in problem.state.forced],
                 *(s.times - start for s in (*self._demands.values(), *problem.prices.values())),
+                *(s.times - start for s in self._capacities.values()),
             ]
         )
         cuts = cuts.round(3)
@@ -108,9 +111,11 @@ class _Run:
         pumps = {name: flow for name, (flow, _) in duties.items()}
         out = {name for name, begins, ends in self._outages if begins <= at_s < ends}
         orders = {name: in_force(each, at_s).flow_m3s for name, each in self._orders.items()}
-        orders |= self._flow_control.orders(zones | pumps, orders, volumes, out, since_s)
+        now = self._problem.state.time.timestamp() + at_s
+        most = {name: float(each.at(now)) for name, each in self._capacities.items()}
+        orders |= self._flow_control.orders(zones | pumps, orders, volumes, out, most, since_s)
         sent = {z: max(sum(orders[n] for n in valves), 0.0) for z, valves in self._by_turns.items()}
-        wanted = Wanted(zones | sent, pumps, orders, out)
+        wanted = Wanted(zones | sent, pumps, orders, out, most)
         empty, full = (
             self._volumes <= self._floor + AT_LIMIT_M3,
             self._volumes >= self._top - AT_LIMIT_M3,

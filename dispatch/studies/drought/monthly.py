@@ -22,7 +22,7 @@ from dispatch.model.network import mass_balance_network
 from dispatch.model.water import serve
 from dispatch.problem import Problem
 from dispatch.series import Array, Steps
-from dispatch.site.operation import FlowLimit, Tariff
+from dispatch.site.operation import FlowLimit, Pattern, Tariff
 from dispatch.site.scarcity import Alternative, Drought
 from dispatch.site.schema import Site
 from dispatch.solver.highs import NO_HEURISTICS
@@ -84,8 +84,11 @@ class Trajectory:
     def deficit(self, site: Site, zones: list[str] | None = None) -> float:
         """Σ weight · demand · cut², exactly and not by linear pieces."""
         return sum(
-            site.zones[name].weight * float(self.wanted[name] @ self.cuts(name) ** 2)
+            site.weight_in(name, month) * part
             for name in zones or site.zones
+            for month, part in enumerate(
+                (self.wanted[name] * self.cuts(name) ** 2).tolist(), self.first
+            )
         )
 
     def levels(self, site: Site, month: int) -> dict[str, float]:
@@ -130,7 +133,19 @@ def by_the_month(site: Site) -> Site:
         for name, each in site.plants.items()
     }
     tariffs = {name: Tariff.model_construct(price=_mean_price(site, name)) for name in site.tariffs}
-    parts = {"sources": sources, "limits": limits, "zones": zones, "plants": plants}
+    priced = {each.price_pattern for each in (*site.sources.values(), *site.plants.values())}
+    patterns = {
+        name: Pattern.model_construct(values=[fmean(each.values)], step=MONTH_S)
+        for name, each in site.patterns.items()
+        if name in priced
+    }
+    parts = {
+        "patterns": patterns,
+        "sources": sources,
+        "limits": limits,
+        "zones": zones,
+        "plants": plants,
+    }
     site = site.model_copy(update=parts | {"tariffs": tariffs, "outages": []})
     return site.with_planning(free_start=False, full_tanks=True)
 
@@ -329,9 +344,9 @@ def _problem(site: Site, first: int, levels: dict[str, float], inflows: Monthly)
     middle = datetime(2001, first % 12 + 1, 16, tzinfo=UTC)
     start, edges = middle - timedelta(seconds=MONTH_S / 2), MONTH_S * np.arange(count + 1.0)
     times = start.timestamp() + edges[:-1]
-    season = np.array(rules(site).demand)[(first + np.arange(count)) % 12]
+    demands = {z: [site.demand_in(z, first + k) for k in range(count)] for z in site.zones}
     forecast = Forecast(
-        demands={name: Steps(times, zone.demand * season) for name, zone in site.zones.items()},
+        demands={name: Steps(times, np.array(flows)) for name, flows in demands.items()},
         inflows={name: Steps(times, flows) for name, flows in inflows.items()},
     )
     state = State(start, levels)

@@ -110,6 +110,7 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
         f"{job.learning.scores[name]:.2f} m in six hours."
         for name, metres in poor.items()
     ]
+    notes += estimates.raw_water_notes(site, twin, now)
     notes += [_fault_note(site, name, fault) for name, fault in faults.items()]
     notes += [
         f"Pump {each.asset} does not stop, and is assumed to run until "

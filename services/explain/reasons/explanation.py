@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from msgspec import Struct
 
+from dispatch.evaluation import raw_water
 from dispatch.plan import Plan
 from dispatch.site.schema import Site
 from services.dispatcher.overrides import Override
@@ -66,6 +67,7 @@ def _summary(evidence: Evidence) -> Iterator[str]:
     intended = {"demand"} if evidence.site.rations else set()  # rationing is a shortfall
     if broken := [each for each in plan.violations if each.limit not in intended]:
         yield f"This plan breaks {counted(len(broken), 'limit')}."
+    yield from _treatment(evidence)
     yield from _timing(evidence)
     if plan.outcome.times_s and (plan.cost or plan.baseline_cost):
         yield from _cost(evidence)
@@ -126,6 +128,17 @@ def _rations(evidence: Evidence) -> Iterator[str]:
     wanted, short = sum(outcome.demand_m3.values()), sum(outcome.shortfall_m3.values())
     if short > 0.005 * wanted > 0:
         yield f"Customers get {100 * (1 - short / wanted):.0f} % of their demand."
+
+
+def _treatment(evidence: Evidence) -> Iterator[str]:
+    """What the raw water does to the plants, and how the plan then shares out their work."""
+    site, outcome = evidence.site, evidence.plan.outcome
+    if not (effects := list(raw_water.effects(site, evidence.plan.rationale.raw_water))):
+        return
+    yield from effects
+    for name in (name for name in site.plants if name in outcome.flows_m3s):
+        flow = 1e3 * np.average(outcome.flows_m3s[name], weights=np.diff(outcome.times_s))
+        yield f"In this plan, plant {name} treats {figure(flow)} L/s on average."
 
 
 def _timing(evidence: Evidence) -> Iterator[str]:
