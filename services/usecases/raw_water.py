@@ -44,7 +44,7 @@ def read_raw_water(site: Site, given: Mapping[str, Given], start: datetime) -> R
     """The notes tell what the worst readings of the horizon do. Raises InputError."""
     found, worst = RawWaterInputs({}, {}, [], []), {}
     for name, each in given.items():
-        for mistake in unknown((), name, "reading under `raw_water`", site.raw_water):
+        for mistake in unknown((), name, "raw-water reading", site.raw_water):
             raise InputError(f"--raw-water: {mistake}")
         if isinstance(each, tuple):
             found.forecast[name], warnings = _forecast(site, name, *each, start.timestamp())

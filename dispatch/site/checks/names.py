@@ -82,7 +82,7 @@ def _tags(site: Site, metered: Collection[str], nodes: Collection[str]) -> Itera
         "fault": ("pump", site.pumps),
         "capacity": ("source or plant", dict.fromkeys([*site.sources, *site.plants])),
         "inflow": ("source or reservoir", dict.fromkeys([*site.sources, *site.reservoirs])),
-        "reading": ("reading under `raw_water`", site.raw_water),
+        "reading": ("raw-water reading", site.raw_water),
     }
     for tag, target in site.tags.items():
         asset, quantity = target.asset, target.quantity

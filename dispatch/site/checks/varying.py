@@ -30,7 +30,7 @@ def _price_pattern(site: Site, place: KeyPath, seller: Source | Plant) -> Iterat
 
 def _curves(site: Site, place: KeyPath, curves: Curves) -> Iterator[Mistake]:
     for name, curve in curves.items():
-        yield from unknown((*place, name), name, "reading under `raw_water`", site.raw_water)
+        yield from unknown((*place, name), name, "raw-water reading", site.raw_water)
         if len(curve) < 2 or any(b[0] <= a[0] for a, b in pairwise(curve)):
             yield Mistake((*place, name), "needs two or more points, with rising readings")
 

@@ -84,11 +84,9 @@ class Trajectory:
     def deficit(self, site: Site, zones: list[str] | None = None) -> float:
         """Σ weight · demand · cut², exactly and not by linear pieces."""
         return sum(
-            site.weight_in(name, month) * part
+            site.weight_in(name, month) * float(part)
             for name in zones or site.zones
-            for month, part in enumerate(
-                (self.wanted[name] * self.cuts(name) ** 2).tolist(), self.first
-            )
+            for month, part in enumerate((self.wanted[name] * self.cuts(name) ** 2), self.first)
         )
 
     def levels(self, site: Site, month: int) -> dict[str, float]:
@@ -133,7 +131,7 @@ def by_the_month(site: Site) -> Site:
         for name, each in site.plants.items()
     }
     tariffs = {name: Tariff.model_construct(price=_mean_price(site, name)) for name in site.tariffs}
-    priced = {each.price_pattern for each in (*site.sources.values(), *site.plants.values())}
+    priced = {each.price_pattern for each in (site.sources | site.plants).values()}
     patterns = {
         name: Pattern.model_construct(values=[fmean(each.values)], step=MONTH_S)
         for name, each in site.patterns.items()

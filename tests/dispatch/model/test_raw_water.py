@@ -128,4 +128,13 @@ def test_a_forecast_storm_and_prices_by_period_match_enumeration(seed):
 )
 def test_a_mistake_is_named(river, words):
     [mistake] = check(Site.model_validate({"id": "case", **works(river)}))
-    assert words in mistake.cause
+    assert words in str(mistake)
+
+
+def test_a_days_plan_keeps_this_months_limits_and_prices():
+    seasons = {"riverworks": {"max_flow": "60 m3/h"}, "well": {"cost": ["1 /m3", *["0 /m3"] * 11]}}
+    site = works(drought={"reservoirs": {"lake": {}}, "seasons": seasons, "outlook": {"months": 1}})
+    site["tanks"]["lake"] = tank(0)
+    site["pipes"]["outlet"] = link("lake", "tower")
+    plan = planned(posed(site))
+    assert (plan.status, plan.cost) == ("verified", approx(4 * (60 * 0.1 + 40 * 1.3), abs=0.5))

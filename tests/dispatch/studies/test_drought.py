@@ -65,6 +65,39 @@ def test_equal_zones_get_equal_shares_in_any_order_and_twice_the_weight_halves_a
     assert [found.cuts(name)[0] for name in "abc"] == approx([0.26, 0.26, 0.13], abs=1e-6)
 
 
+def year(*values):
+    """The first months of a year. The last value holds for the rest."""
+    return [*values, *[values[-1]] * (12 - len(values))]
+
+
+def test_a_weight_by_month_moves_the_cut_to_the_other_months():
+    site, study = posed(
+        system(held=15, drought={"seasons": {"town": {"weight": year(4, 1)}}}), [0, 0]
+    )
+    found = run(site, study).course
+    assert flows(found.served["town"]) == [9, 6]
+    assert found.deficit(site) / MONTH_S == approx(4 * 10 * 0.1**2 + 10 * 0.4**2)
+
+
+def test_a_zone_has_its_own_seasons_and_a_link_its_own_limits():
+    seasons = {"farm": {"demand": year(2, 0)}, "to-town": {"max_flow": year("20 m3/s", "3 m3/s")}}
+    zones = {name: {"demand": "10 m3/s"} for name in ("town", "farm")}
+    found = course(system(zones=zones, drought={"demand": 0.5, "seasons": seasons}), [0, 0])
+    assert (flows(found.served["farm"]), flows(found.served["town"])) == ([20, 0], [5, 3])
+
+
+def test_water_is_bought_in_the_months_in_which_it_is_cheap_and_can_be_had():
+    seasons = {
+        "river": {"max_flow": year("12 m3/s", "30 m3/s")},
+        "intake": {"cost": year("1 /m3", "5 /m3", "2 /m3"), "min_flow": "1 m3/s"},
+    }
+    written = system(held=0, drought={"seasons": seasons}, target=0) | {"sources": {"river": {}}}
+    written["pipes"]["intake"] = link("river", "lake")
+    found = course(written, [0, 0, 0])
+    assert flows(found.carried["intake"]) == [12, 8, 10]
+    assert flows(found.costs) == [12, 40, 20]
+
+
 def test_the_rule_follows_the_band_of_the_month_in_which_it_finds_itself():
     bands = [{"below": ["55%", "55%", "20%", *["55%"] * 9], "supply": "60%"}]
     found = course(system(bands=bands), [0] * 4, "rule")
