@@ -59,6 +59,7 @@ def growth() -> None:
 def main() -> int:
     answer, seconds = command("--max-pressure", "1.0")
     command("--max-pressure", "4.44")
+    command("--max-pressure", "4.44", "--max-mean-pressure", "1.255")
     command()
     print(f"target for the first: R$ {MOST_COST:.2f} in {MOST_SECONDS:g} s")
     if "--growth" in sys.argv:

@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 _FORMS: tuple[Literal["NFC", "NFD"], ...] = ("NFC", "NFD")
 
-_PRICES = {"price", "fee", "cost", "demand_charge", "start_cost"}
+_PRICES = {"price", "fee", "cost", "demand_charge", "start_cost", "energy_price"}
 
 _CAUSES = {
     "missing": "is missing",

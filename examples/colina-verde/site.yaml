@@ -32,3 +32,19 @@ restrictor:
 booster:
   price: 15 BRL/house
   efficiency: 50%   # made up; it changes the energy that is reported, and no design
+  energy_price: 0.6 BRL/kWh   # made up too
+
+# On cost, pressure differences and energy: the two views in the paper's text, and its table 3.
+weight_sets:
+  residents: [0.2, 0.7, 0.1]
+  engineers: [0.2, 0.5, 0.3]
+  cw-1: [0, 0, 1]
+  cw-2: [0, 1, 0]
+  cw-3: [1, 0, 0]
+  cw-4: [0.1, 0.3, 0.6]
+  cw-5: [0.6, 0.1, 0.3]
+  cw-6: [0.3, 0.6, 0.1]
+  cw-7: [0.2, 0.4, 0.4]
+  cw-8: [0.4, 0.2, 0.4]
+  cw-9: [0.4, 0.4, 0.2]
+  cw-10: [0.33, 0.33, 0.33]

@@ -51,18 +51,19 @@ class PressuresReport:
 
     @property
     def status(self) -> str:
-        if self.chosen.unmet:
+        if not self.chosen.holds:
             return "not found" if self.chosen.gap else "impossible"
         return "feasible" if self.chosen.gap else "optimal"
 
     @property
     def aim(self) -> str:
-        weights, ceiling = self.chosen.goal
+        weights, ceiling, mean = self.chosen.goal
         aim = "Least cost"
         if weights:
             aim = "Weights of {:g} on cost, {:g} on differences and {:g} on energy".format(*weights)
         limit = "or more" if ceiling is None else f"to {ceiling:g} m"
-        return f"{aim}, for {self.site.min_pressure:g} m {limit} at hour {self.hours[-1]:g}."
+        aim = f"{aim}, for {self.site.min_pressure:g} m {limit} at hour {self.hours[-1]:g}."
+        return aim if mean is None else f"{aim} The mean pressure may then be {mean:g} m at most."
 
     @property
     def verdict(self) -> str:
@@ -72,6 +73,13 @@ class PressuresReport:
             cause = late if self.chosen.gap else "No design meets"
             noun = "house" if len(unmet) == 1 else "houses"
             return f"{cause} the limits. The closest one fails at {noun} {houses}."
+        if self.chosen.misses_mean:
+            mean = f"{self.design.mean_pressure:.3f}"
+            if self.chosen.gap:
+                return (
+                    f"The time ran out before any design met the cap. The least mean is {mean} m."
+                )
+            return f"No design meets the cap on the mean pressure. The least mean is {mean} m."
         proof = "No design is better."
         if self.chosen.gap:
             proof = f"The time ran out; a design may be up to {self.chosen.gap:.2%} better."
@@ -85,6 +93,8 @@ class PressuresReport:
             notes.append("--max-pressure is below the site's min_pressure.")
         if village.houses[0].manifold is None:
             notes += ["The table has no manifold column, so 'before' assigns the houses in turn."]
+        if self.design.head and self.design.monthly_cost is None:
+            notes.append("Give the booster an `energy_price` to see its running cost in money.")
         if any(each.gap for each in self.trade_off.values()):
             notes.append("Some weight sets are not proven optimal; raise --time-limit.")
         return notes
@@ -107,6 +117,7 @@ class PressuresReport:
             "currency": self.site.currency,
             "min_pressure_m": self.site.min_pressure,
             "max_pressure_m": self.chosen.goal.max_pressure,
+            "max_mean_pressure_m": self.chosen.goal.max_mean,
             **_scores(self.chosen),
             "unmet": list(self.chosen.unmet),
             "hours": self.hours,
@@ -116,13 +127,20 @@ class PressuresReport:
         }
 
     def figures(self) -> list[tuple[str, str]]:
-        design, currency = self.design, self.site.currency
-        booster = f"{design.head:.2f} m, {design.booster_flow * HOUR:.2f} m³/h"
+        design, currency, flow = self.design, self.site.currency, self.design.booster_flow * HOUR
+        booster = f"{design.head:.2f} m, {flow:.2f} m³/h, {design.booster_power:,.0f} W"
+        running = design.monthly_cost
+        priced = (
+            []
+            if running is None
+            else [("Running cost per month", f"{running:,.2f} {currency}".strip())]
+        )
         return [
             ("Cost per house", f"{design.cost_per_house:,.2f} {currency}".strip()),
             ("Total cost", f"{sum(design.costs):,.2f} {currency}".strip()),
             ("Booster", booster if design.head else "none"),
             ("Energy per month", f"{design.monthly_energy / KWH:,.2f} kWh"),
+            *priced,
         ]
 
     def comparison(self) -> TextTable:
@@ -190,7 +208,9 @@ def _scores(outcome: BestDesign) -> dict[str, Any]:
         "highest_pressure_m": round(max(ends), 6),
         "booster_head_m": design.head,
         "booster_flow_m3_h": round(design.booster_flow * HOUR, 6),
+        "booster_power_w": round(design.booster_power, 3),
         "kwh_per_month": round(design.monthly_energy / KWH, 4),
+        "running_cost_per_month": design.monthly_cost and round(design.monthly_cost, 4),
     }
 
 
@@ -277,7 +297,7 @@ def _trade_off(report: PressuresReport) -> PanelGrid:
     currency = report.site.currency and f" ({report.site.currency})"
     axes = axis(f"Cost per house{currency}", rangemode="tozero"), axis(rangemode="tozero")
     costs, pressures, energies = zip(*points, strict=True)
-    labels = [", ".join(names) for names in points.values()]
+    labels = [charts.text(", ".join(names)) for names in points.values()]
     marker = {"size": 10, "color": [BLUE if each else charts.GREY for each in chosen]}
 
     def panel(title: str, unit: str, values: Sequence[float]) -> Panel:

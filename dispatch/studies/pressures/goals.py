@@ -1,5 +1,7 @@
-"""The three objectives of a design, and their weights. The command line imports this at start."""
+"""The three objectives of a design, and their weights."""
 
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 
@@ -9,23 +11,13 @@ class Weights(NamedTuple):
     energy: float
 
 
-LEAST_COST = Weights(1, 0, 0)
+def is_weight_set(numbers: Sequence[float]) -> bool:
+    return (
+        len(numbers) == len(Weights._fields) and min(numbers) >= 0 and 0 < sum(numbers) < math.inf
+    )
 
-# The two views in the paper's text, and the ten sets of its table 3.
-WEIGHT_SETS = {
-    "residents": Weights(0.2, 0.7, 0.1),
-    "engineers": Weights(0.2, 0.5, 0.3),
-    "cw-1": Weights(0, 0, 1),
-    "cw-2": Weights(0, 1, 0),
-    "cw-3": Weights(1, 0, 0),
-    "cw-4": Weights(0.1, 0.3, 0.6),
-    "cw-5": Weights(0.6, 0.1, 0.3),
-    "cw-6": Weights(0.3, 0.6, 0.1),
-    "cw-7": Weights(0.2, 0.4, 0.4),
-    "cw-8": Weights(0.4, 0.2, 0.4),
-    "cw-9": Weights(0.4, 0.4, 0.2),
-    "cw-10": Weights(0.33, 0.33, 0.33),
-}
+
+LEAST_COST = Weights(1, 0, 0)
 
 _LEAST_WEIGHT = 1e-4
 
@@ -33,6 +25,7 @@ _LEAST_WEIGHT = 1e-4
 class Goal(NamedTuple):
     weights: Weights | None = None  # with none, the least cost
     max_pressure: float | None = None  # at the end of the supply
+    max_mean: float | None = None  # of all houses' pressures then
 
     @property
     def shares(self) -> Weights:

@@ -7,8 +7,9 @@ from pydantic import ValidationError
 
 from dispatch.errors import InputError
 from dispatch.site import load
-from dispatch.site.document import Document
+from dispatch.site.document import Document, read_document
 from dispatch.site.mistakes import Mistake, suggestion
+from dispatch.studies.pressures.goals import Weights
 from dispatch.studies.pressures.village import House, Village, VillageFile, most_served
 from dispatch.tables.headings import listed, plain
 from dispatch.tables.options import NO_OPTIONS, TableOptions
@@ -16,6 +17,7 @@ from dispatch.tables.table import RawTable, read_table
 from dispatch.units import UNITS, spelt_as
 
 _MOST_INHABITANTS = 100_000
+_DEFAULT_WEIGHTS = Path(__file__).with_name("default-weights.yaml")
 
 
 def load_village(path: Path | str, options: TableOptions = NO_OPTIONS) -> Village:
@@ -30,6 +32,12 @@ def load_village(path: Path | str, options: TableOptions = NO_OPTIONS) -> Villag
     if mistakes := _conflicts(village):
         raise document.refusal(mistakes)
     return village
+
+
+def weight_sets(site: VillageFile) -> dict[str, Weights]:
+    """The site's own sets, or else the default ones."""
+    written = site.weight_sets or read_document(_DEFAULT_WEIGHTS).data["weight_sets"]
+    return {name: Weights(*map(float, numbers)) for name, numbers in written.items()}
 
 
 def houses_file(document: Document) -> Path:

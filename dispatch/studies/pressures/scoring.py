@@ -1,10 +1,12 @@
 """The objective of a design: a weighted sum of cost, pressure differences and energy.
 
 More pressure than the minimum never helps. So a house is boosted only if it must be, and the
-booster's head is the largest pressure deficit. The houses' manifolds then decide the whole design.
+booster's head is the largest pressure deficit. The houses' manifolds then decide the whole design,
+unless a cap on the mean pressure makes the restrictors depend on each other.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +30,14 @@ ROUNDING_M = 1e-9  # a smaller pressure is a rounding error
 _EXCESS_PENALTY = 10.0
 
 
+class Options(NamedTuple):
+    """Ways to fit each house on each manifold. The first axis of each array is for the ways."""
+
+    scores: Array  # infinite for a way that is not allowed
+    losses: Array  # in the restrictor
+    pressures: Array  # what is then left
+
+
 class Scoring:
     """Arrays have a row for each house. Pressures are measured from the minimum pressure."""
 
@@ -44,6 +54,9 @@ class Scoring:
         self._most_loss = self._friction * tube.max_length
         ceiling = math.inf if goal.max_pressure is None else goal.max_pressure
         self._window = max(ceiling - site.min_pressure, 0.0)
+        # The most that the houses' pressures may add up to.
+        mean = math.inf if goal.max_mean is None else goal.max_mean
+        self.budget = len(houses) * (mean - site.min_pressure) + ROUNDING_M
         # If even the worst-placed house is above the minimum, differences count from its pressure.
         even_fall = self.fall * village.inhabitants / self.manifolds
         self._level = max(float(self.spare.min()) - even_fall, 0.0)
@@ -73,9 +86,11 @@ class Scoring:
         boosting = self._per_booster * (boosts > 0) + self._per_head * boosts
         return float((boosting + self._with_restrictor(surplus)[0]).sum())
 
-    def fittings(self, manifolds: Counts) -> list[Fitting]:
+    def fittings(self, manifolds: Counts, losses: Array | None = None) -> list[Fitting]:
+        """By default, each restrictor has the head loss that is best for its own house."""
         boosts, surplus = self._boosted(manifolds)
-        tubes = self._with_restrictor(surplus)[1] / self._friction
+        lost = self._with_restrictor(surplus)[1] if losses is None else losses[:, None]
+        tubes = lost / self._friction
         rows = zip(manifolds + 1, tubes[:, 0], boosts[:, 0], strict=True)
         return [Fitting(int(manifold), float(tube), float(boost)) for manifold, tube, boost in rows]
 
@@ -84,13 +99,39 @@ class Scoring:
 
         It is infinite where the house cannot be served, and exact when the ranges are points.
         """
+        ways = self._unaided_and_boosted(low, high, heads)
+        unaided, boosted = (score + self._with_restrictor(surplus)[0] for score, surplus in ways)
+        return np.asarray(np.minimum(unaided, boosted))
+
+    def options(self, low: Counts, high: Counts, heads: tuple[float, float]) -> Options:
+        """The same bounds, and those of the pressures, for each way to keep the maximum pressure.
+
+        The first two ways have no restrictor. The others are the corners of its score, which is
+        convex in the head loss. So any restrictor is a weighted mean of them.
+        """
+        ways = self._unaided_and_boosted(low, high, heads)
+        rows = [(score, surplus, np.zeros_like(surplus)) for score, surplus in ways]
+        for score, surplus in ways:
+            for left in (self._window, min(self._level, self._window), 0.0):
+                loss = np.clip(surplus - left, 0, self._most_loss)
+                rows.append(
+                    (score + self._per_restrictor + self._per_loss * loss, surplus - loss, loss)
+                )
+        scores, pressures, losses = np.array(rows).swapaxes(0, 1)
+        scores = scores + self._difference_score(pressures)
+        return Options(
+            np.where(pressures > self._window + ROUNDING_M, np.inf, scores), losses, pressures
+        )
+
+    def _unaided_and_boosted(
+        self, low: Counts, high: Counts, heads: tuple[float, float]
+    ) -> list[tuple[Array, Array]]:
+        """For both, the least score of the boost and the least pressure before a restrictor."""
         best, worst = self.spare - self.fall * low, self.spare - self.fall * high
-        unaided = self._with_restrictor(np.maximum(worst, 0))[0]
-        boosted = self._with_restrictor(np.maximum(worst + heads[0], 0))[0]
-        boosted += self._per_booster + self._per_head * np.maximum(-best, heads[0])
-        unaided[best < -ROUNDING_M] = np.inf
+        unaided = np.where(best < -ROUNDING_M, np.inf, 0.0)
+        boosted = self._per_booster + self._per_head * np.maximum(-best, heads[0])
         boosted[(worst >= -ROUNDING_M) | (best + heads[1] < -ROUNDING_M)] = np.inf
-        return np.minimum(unaided, boosted)
+        return [(unaided, np.maximum(worst, 0)), (boosted, np.maximum(worst + heads[0], 0))]
 
     def _boosted(self, manifolds: Counts) -> tuple[Array, Array]:
         """Each house's boost, and its pressure with that boost at the end of its supply."""

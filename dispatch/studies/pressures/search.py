@@ -5,6 +5,9 @@ branches on ranges of those. Inside such a region, an assignment MILP puts each 
 
 One MILP for everything would need big-M rows for load × manifold and head × booster, and its bound
 would be weak. In a narrow region both products are nearly constant, and the bound is nearly exact.
+
+A cap on the mean pressure joins all houses. A region's bound then comes from Lagrangian relaxation
+of the cap, and the MILP of the narrowest regions chooses the restrictors too.
 """
 
 import heapq
@@ -16,14 +19,15 @@ from itertools import count
 from typing import NamedTuple
 
 import numpy as np
-from pyomo.core import Binary, ConcreteModel, Constraint, RangeSet, Var
+from pyomo.core import Binary, ConcreteModel, Constraint, ConstraintList, RangeSet, Var
 
 from dispatch.errors import InputError
 from dispatch.series import Array
+from dispatch.solver.highs import NO_HEURISTICS
 from dispatch.solver.program import Program
-from dispatch.studies.pressures.goals import Goal
-from dispatch.studies.pressures.scoring import ROUNDING_M, Counts, Scoring
-from dispatch.studies.pressures.village import Design, Village
+from dispatch.studies.pressures.goals import Goal, Weights
+from dispatch.studies.pressures.scoring import ROUNDING_M, Counts, Options, Scoring
+from dispatch.studies.pressures.village import PRESSURE_TOLERANCE_M, Design, Village
 
 _SCORE_PRECISION = 1e-8
 # Scores are multiplied by this for HiGHS, whose tolerances are absolute.
@@ -32,6 +36,10 @@ _SCORE_SCALE = 1e5
 _DIVE_EVERY = 100
 # The head affects only the boosted houses, so a metre of it matters less than a metre of fall.
 _HEAD_WEIGHT = 0.5
+# No design that keeps the maximum pressure scores this much.
+_WORST_SCORE = 2.0
+# The Lagrange multipliers that are tried: what a metre of the mean pressure adds to the score.
+_MULTIPLIERS = np.concatenate([[0.0], np.geomspace(1e-3, 1, 40), np.geomspace(3, 1e6, 7)])
 
 
 @dataclass(frozen=True)
@@ -45,10 +53,31 @@ class BestDesign:
         """The houses that are outside the limits, and their pressures."""
         return self.design.outside(self.goal.max_pressure)
 
+    @property
+    def misses_mean(self) -> bool:
+        most = self.goal.max_mean
+        return most is not None and self.design.mean_pressure > most + PRESSURE_TOLERANCE_M
+
+    @property
+    def holds(self) -> bool:
+        return not (self.unmet or self.misses_mean)
+
 
 def study(village: Village, goals: Mapping[str, Goal], seconds: float) -> dict[str, BestDesign]:
     """The best design for each goal. Each gets an equal share of the time that is left."""
     deadline = time.monotonic() + seconds
+    has_cap = any(goal.max_mean is not None for goal in goals.values())
+    outcomes = _without_cap(village, goals, time.monotonic() + seconds / (3 if has_cap else 1))
+    capped = [name for name, each in outcomes.items() if each.misses_mean and not each.unmet]
+    for done, name in enumerate(capped):
+        share = (deadline - time.monotonic()) / (len(capped) - done)
+        outcomes[name] = _with_cap(village, goals[name], share)
+    return outcomes
+
+
+def _without_cap(
+    village: Village, goals: Mapping[str, Goal], deadline: float
+) -> dict[str, BestDesign]:
     scorings = {name: Scoring(village, goal) for name, goal in goals.items()}
     designs: list[Counts] = []
     bounds = {}
@@ -63,10 +92,26 @@ def study(village: Village, goals: Mapping[str, Goal], seconds: float) -> dict[s
         best = min(designs, key=scoring.score)
         if math.isinf(score := scoring.score(best)):
             raise InputError("the tank runs dry in each way found to share out the houses")
-        gap = 1 - bounds[name] / score if score - bounds[name] > 10 * _SCORE_PRECISION else 0.0
         design = Design(village, scoring.fittings(_renumbered(best, village)))
-        outcomes[name] = BestDesign(goals[name], design, gap)
+        outcomes[name] = BestDesign(goals[name], design, _gap(score, bounds[name]))
     return outcomes
+
+
+def _with_cap(village: Village, goal: Goal, seconds: float) -> BestDesign:
+    """The best design under a cap on the mean. If none is found, the one with the least mean."""
+    scoring, began = Scoring(village, goal), time.monotonic()
+    search = _CappedSearch(scoring, began + 0.9 * seconds)
+    bound = search.run()
+    if search.losses is None:
+        evenest = {"": Goal(Weights(0, 1, 0), goal.max_pressure)}
+        design = _without_cap(village, evenest, began + seconds)[""].design
+    else:
+        design = Design(village, scoring.fittings(_renumbered(search.best, village), search.losses))
+    return BestDesign(goal, design, _gap(search.score, bound))
+
+
+def _gap(score: float, bound: float) -> float:
+    return 1 - bound / score if score - bound > 10 * _SCORE_PRECISION else 0.0
 
 
 def _renumbered(manifolds: Counts, village: Village) -> Counts:
@@ -206,7 +251,7 @@ class _BranchAndBound:
         self.scoring, self.deadline = scoring, deadline
         self.program = _HouseAssignment(scoring.people, scoring.manifolds)
         self.best = min([_balanced(scoring), *starts], key=scoring.score)
-        self.score = scoring.score(self.best)
+        self.score = self._first_score()
         self.order = count(0, -1)  # among equal bounds, the newest region goes first
         self.leaf_bound = math.inf  # the least bound of the regions that a MILP has solved
         self.heap = self._bounded(_everything(scoring), 0.0)
@@ -217,6 +262,9 @@ class _BranchAndBound:
         while self.heap and self._is_promising(self.heap[0]):
             self._explore(heapq.heappop(self.heap), dive=next(turns) % _DIVE_EVERY == 0)
         return min([self.score, self.leaf_bound, *(each.bound for each in self.heap[:1])])
+
+    def _first_score(self) -> float:
+        return self.scoring.score(self.best)
 
     def _is_promising(self, node: _OpenRegion) -> bool:
         return node.bound < self.score - _SCORE_PRECISION and time.monotonic() < self.deadline
@@ -230,26 +278,101 @@ class _BranchAndBound:
             if deeper is None:
                 return
             node = deeper
-        scores, left = self.scoring.least(*node.region), self.deadline - time.monotonic()
-        result = self._offer(self.program.solve(node.region, scores, left))
-        self.leaf_bound = min(self.leaf_bound, max(result.bound, node.bound))
+        bound = self._solve(node.region, self.deadline - time.monotonic())
+        self.leaf_bound = min(self.leaf_bound, max(bound, node.bound))
 
     def _bounded(self, regions: list[_Region], floor: float) -> list[_OpenRegion]:
         """The regions that may hold a better design than the best so far."""
         kept = []
         for region in regions:
-            scores = self.scoring.least(*region)
-            if scores.min(axis=1).sum() < self.score - _SCORE_PRECISION:
-                bound = max(self._offer(self.program.relax(region, scores)).bound, floor)
-                if bound < self.score - _SCORE_PRECISION:
-                    kept.append(_OpenRegion(bound, next(self.order), region))
+            if (bound := max(self._relax(region), floor)) < self.score - _SCORE_PRECISION:
+                kept.append(_OpenRegion(bound, next(self.order), region))
         return kept
+
+    def _relax(self, region: _Region) -> float:
+        """A lower bound on the scores in a region."""
+        scores = self.scoring.least(*region)
+        if (bound := float(scores.min(axis=1).sum())) >= self.score - _SCORE_PRECISION:
+            return bound
+        return self._offer(self.program.relax(region, scores)).bound
+
+    def _solve(self, region: _Region, seconds: float) -> float:
+        """Offer the best design of a region that is a point, and return the bound on its score."""
+        return self._offer(self.program.solve(region, self.scoring.least(*region), seconds)).bound
 
     def _offer(self, result: _RegionResult) -> _RegionResult:
         manifolds = result.manifolds
         if manifolds is not None and (score := self.scoring.score(manifolds)) < self.score:
             self.best, self.score = manifolds, score
         return result
+
+
+class _CappedSearch(_BranchAndBound):
+    """The search under a cap on the mean pressure. `losses` is None until a design is found."""
+
+    def __init__(self, scoring: Scoring, deadline: float) -> None:
+        self.losses: Array | None = None
+        super().__init__(scoring, [], deadline)
+
+    def _first_score(self) -> float:
+        return _WORST_SCORE
+
+    def _relax(self, region: _Region) -> float:
+        """For any λ ≥ 0, the least of score + λ · (Σ pressure − budget) is a lower bound."""
+        options, budget = self.scoring.options(*region), self.scoring.budget
+        prices = _MULTIPLIERS / len(self.scoring.people)
+        scores = (options.scores + np.multiply.outer(prices, options.pressures)).min(axis=1)
+        bounds = scores.min(axis=2).sum(axis=1) - prices * budget
+        if bounds[best := int(bounds.argmax())] >= self.score - _SCORE_PRECISION:
+            return float(bounds[best])
+        return self.program.relax(region, scores[best]).bound - float(prices[best]) * budget
+
+    def _solve(self, region: _Region, seconds: float) -> float:
+        options = self.scoring.options(*region)
+        shares, bound = _best_options(self.scoring, region, options, self.score, seconds)
+        if shares is not None:
+            score = float(options.scores[shares > 0] @ shares[shares > 0])
+            if score < self.score:
+                self.best, self.score = shares.sum(axis=0).argmax(axis=1), score
+                self.losses = (shares * options.losses).sum(axis=(0, 2))
+        return bound
+
+
+def _best_options(
+    scoring: Scoring, region: _Region, options: Options, cutoff: float, seconds: float
+) -> tuple[Array | None, float]:
+    """The share of each option in a region's best design that scores under `cutoff`, and a bound.
+
+    minimise Σ score · share,   Σ pressure · share ≤ budget
+    Σ share over the options with a restrictor = fitted[h, k],   Σₖ (bare + fitted)[h, k] = 1
+    """
+    allowed = np.isfinite(options.scores)
+    keys = [tuple(each) for each in np.argwhere(allowed).tolist()]
+    houses, manifolds = (range(size) for size in allowed.shape[1:])
+    m = ConcreteModel()
+    m.share, m.rows = Var(keys, bounds=(0, 1)), ConstraintList()
+    m.chosen = Var(houses, manifolds, (False, True), domain=Binary)  # with a restrictor, or not
+    for (h, k, is_fitted), chosen in m.chosen.items():
+        ways = (way for way in allowed[:, h, k].nonzero()[0].tolist() if (way >= 2) == is_fitted)
+        m.rows.add(sum(m.share[way, h, k] for way in ways) == chosen)
+    for h in houses:
+        m.rows.add(sum(m.chosen[h, :, :]) == 1)
+    for k in manifolds:
+        load = sum(int(scoring.people[h]) * sum(m.chosen[h, k, :]) for h in houses)
+        m.rows.add(load == int(region.low[k]))
+    m.rows.add(sum(float(options.pressures[key]) * m.share[key] for key in keys) <= scoring.budget)
+    program = Program([*m.share.values(), *m.chosen.values()])
+    program.add(m.rows.values())
+    weights = np.pad(_SCORE_SCALE * options.scores[allowed], (0, len(m.chosen)))
+    limits = {"mip_rel_gap": 0.0, "objective_bound": _SCORE_SCALE * cutoff}
+    point, bound = program.branch(
+        program.binaries, weights, None, seconds, **NO_HEURISTICS, **limits
+    )
+    if point is None:
+        return None, bound / _SCORE_SCALE
+    shares = np.zeros(allowed.shape)
+    shares[allowed] = np.where(point[: len(keys)] > 1e-9, point[: len(keys)], 0.0)
+    return shares, bound / _SCORE_SCALE
 
 
 def _balanced(scoring: Scoring) -> Counts:

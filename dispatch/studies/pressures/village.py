@@ -6,6 +6,7 @@ Every design is recomputed with these equations, independently of the search tha
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
+from statistics import fmean
 from typing import Annotated, Literal, NamedTuple
 
 from pydantic import AfterValidator, Field
@@ -13,6 +14,7 @@ from pydantic import AfterValidator, Field
 from dispatch.site import quantities
 from dispatch.site.links import WATER_WEIGHT
 from dispatch.site.quantities import Section
+from dispatch.studies.pressures.goals import is_weight_set
 from dispatch.units import DAY
 
 BLASIUS = 7.779e-4  # the Darcy-Weisbach factor for water in a smooth pipe, in SI units
@@ -70,6 +72,13 @@ class Restrictor(Section):
 class Booster(Section):
     price: quantities.HousePrice
     efficiency: Annotated[quantities.Share, _within(0.01, 1, "1% to 100%")] = 0.5
+    energy_price: Annotated[quantities.EnergyPrice, Field(ge=0)] | None = None
+
+
+def _three_weights(numbers: list[float]) -> list[float]:
+    if not is_weight_set(numbers):
+        raise ValueError("should be three weights, none negative and not all 0")
+    return numbers
 
 
 class VillageFile(Section):
@@ -83,6 +92,7 @@ class VillageFile(Section):
     demand: VillageDemand
     restrictor: Restrictor
     booster: Booster
+    weight_sets: dict[str, Annotated[list[quantities.Number], AfterValidator(_three_weights)]] = {}
 
 
 @dataclass(frozen=True)
@@ -207,6 +217,21 @@ class Design:
         for house, fitting in self.fitted:
             people[fitting.manifold] += house.inhabitants if fitting.boost else 0
         return flow(self.village.site, max(people.values()))
+
+    @property
+    def booster_power(self) -> float:
+        """What the booster draws at its highest flow."""
+        return WATER_WEIGHT * self.booster_flow * self.head / self.village.site.booster.efficiency
+
+    @property
+    def monthly_cost(self) -> float | None:
+        """The price of the booster's energy, if the site states one."""
+        price = self.village.site.booster.energy_price
+        return None if price is None else price * self.monthly_energy
+
+    @property
+    def mean_pressure(self) -> float:
+        return fmean(self.pressures())
 
     @property
     def monthly_energy(self) -> float:

@@ -58,6 +58,22 @@ def test_colina_verde_holds_when_recomputed(ask, most, cost):
     assert all(0 <= each["tube_m"] <= 10 for each in houses)
 
 
+@pytest.mark.system
+def test_the_papers_highest_and_mean_pressure_cost_less_than_its_own_design(ask):
+    code, answer = ask(
+        "pressures", SITE, "--max-pressure=4.44", "--max-mean-pressure=1.255", "--time-limit=600"
+    )
+    pressures, cost = recomputed(answer["houses"])
+    assert (code, answer["status"], round(cost, 2)) == (0, "optimal", 11.03)
+    assert 1 - 1e-6 <= min(pressures) <= max(pressures) <= 4.44 + 1e-6
+    assert sum(pressures) / 34 <= 1.255 + 1e-6
+
+
+def test_an_impossible_mean_shows_the_least_that_can_be_reached(ask):
+    code, answer = ask("pressures", SITE, "--max-mean-pressure", 0.9)
+    assert (code, answer["status"], answer["mean_pressure_m"]) == (1, "impossible", 1.0)
+
+
 def test_no_weight_set_is_beaten_on_all_three_objectives(ask, tmp_path):
     code, answer = ask("pressures", SITE, "--out", tmp_path)
     assert (code, answer["weights"]) == (0, {"cost": 0.2, "differences": 0.7, "energy": 0.1})
@@ -97,6 +113,7 @@ def test_names_stay_text_in_the_report_and_the_spreadsheet(ask, tmp_path):
     "option",
     [
         "--max-pressure=nan",
+        "--max-mean-pressure=inf",
         "--time-limit=0",
         "--weights=1,2",
         "--weights=0,0,0",

@@ -9,12 +9,13 @@ from pathlib import Path
 import pytest
 
 from dispatch.errors import InputError
-from dispatch.studies.pressures.goals import WEIGHT_SETS, Goal
-from dispatch.studies.pressures.load import load_village
+from dispatch.studies.pressures.goals import Goal
+from dispatch.studies.pressures.load import load_village, weight_sets
 from dispatch.studies.pressures.search import study
 from dispatch.studies.pressures.village import Design, Fitting, House, Village
 
 COLINA = load_village(Path(__file__).parents[4] / "examples/colina-verde/site.yaml")
+WEIGHT_SETS = weight_sets(COLINA.site)
 HOURLY = 1.2 * 1.5 * 0.057 * 2 / 8  # m3/h for a person
 FALL = 1.273 * HOURLY * 8 / 2.2**2
 
@@ -113,6 +114,53 @@ def test_small_villages_match_enumeration(seed):
     assert bool(outcome.unmet) == math.isinf(judge.least())
 
 
+def cheapest_under_a_cap(village, ceiling, mean):
+    """Over every assignment and set of restrictors. Tube goes first where it loses most head."""
+    houses, costs = village.houses, [math.inf]
+    rates = [per_metre(house, 0.003) for house in houses]
+    order = sorted(range(len(houses)), key=lambda k: -rates[k])
+    for manifolds in product(range(village.site.supply.manifolds), repeat=len(houses)):
+        ends = Judge(village, Goal()).ends(manifolds)
+        ready = [end if end >= 1 else end + 1 - min(ends) for end in ends]
+        for fitted in product((0, 1), repeat=len(houses)):
+            most = [f * min(p - 1, 10 * r) for f, p, r in zip(fitted, ready, rates, strict=True)]
+            lost = [max(each - ceiling, 0) for each in ready]
+            if any(a > b + 1e-9 for a, b in zip(lost, most, strict=True)):
+                continue
+            for k in order:
+                lost[k] = min(
+                    lost[k] + max(sum(ready) - sum(lost) - mean * len(houses), 0), most[k]
+                )
+            if sum(ready) - sum(lost) <= mean * len(houses) + 1e-9:
+                tube = sum(loss / rate for loss, rate in zip(lost, rates, strict=True))
+                costs.append(10 * sum(fitted) + 4 * tube + 15 * sum(end < 1 for end in ends))
+    return min(costs)
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_a_cap_on_the_mean_matches_enumeration(seed):
+    village, draw = hamlet(seed), random.Random(-seed)
+    ceiling, mean = draw.choice([4, 8, 30]), draw.uniform(1, 4)
+    outcome = best(village, Goal(None, ceiling, mean))
+    cost = sum(outcome.design.costs) if outcome.holds else math.inf
+    assert outcome.gap == 0
+    assert cost == pytest.approx(cheapest_under_a_cap(village, ceiling, mean), abs=1e-4)
+
+
+def test_a_cap_counts_beside_weights():
+    free = best(COLINA, Goal(WEIGHT_SETS["engineers"]))
+    capped = best(COLINA, free.goal._replace(max_mean=1.1))
+    assert free.design.mean_pressure > 1.1 >= capped.design.mean_pressure - 1e-6
+    score = Judge(COLINA, free.goal).design
+    even = best(COLINA, Goal(WEIGHT_SETS["residents"])).design  # its mean is 1.08
+    assert score(free.design.fittings) < score(capped.design.fittings) <= score(even.fittings)
+
+
+def test_a_file_with_no_weight_sets_keeps_those_of_the_paper():
+    assert weight_sets(COLINA.site.model_copy(update={"weight_sets": {}})) == WEIGHT_SETS
+    assert len(COLINA.site.weight_sets) == 12
+
+
 def test_one_house_by_hand():
     # Four people draw 0.1026 m3/h. It loses 1.9324 m in the pipe and 8.3289 m in a metre of
     # tube, and the tank falls by 0.2159 m.
@@ -123,6 +171,8 @@ def test_one_house_by_hand():
     assert design.costs == [10 + 8 + 15]
     # 15 supplies of 0.8208 m3, lifted 3 m at an efficiency of one half
     assert design.monthly_energy == pytest.approx(15 * 0.8208 * 9810 * 3 / 0.5)
+    assert design.monthly_cost == pytest.approx(0.6 * 15 * 0.8208 * 9810 * 3 / 0.5 / 3.6e6)
+    assert design.booster_power == pytest.approx(9810 * 0.1026 / 3600 * 3 / 0.5)
     assert design.outside(11) == {"1": design.pressures()[0]}
     assert list(Design(village, [Fitting(1, tube=3)]).outside()) == ["1"]
 
