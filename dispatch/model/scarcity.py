@@ -9,7 +9,7 @@ from typing import NamedTuple
 from dispatch.clock import whole_days
 from dispatch.evaluation.limits import Rank
 from dispatch.model.formulation import Formulation, Index, Term, total
-from dispatch.model.water import serve
+from dispatch.model.water import dry_reservoir, serve
 from dispatch.site.scarcity import Reservoir
 from dispatch.trace import Meter
 from dispatch.units import DAY
@@ -92,6 +92,25 @@ def define_rationing(m: Formulation) -> list[Square]:
     return squares
 
 
+def define_open_inflows(m: Formulation) -> list[Term]:
+    """Natural inflow as variables, so that one compiled model serves for any record.
+
+    net inflow[t] = gain[t] − loss[t] + dry[t],   0 ≤ dry[t] ≤ loss[t]
+
+    Returns a gain and a loss for each reservoir and month, to be fixed before each solve.
+    """
+    given = []
+    for name in m.site.reservoirs:
+        for t in m.periods:
+            at: Index = {"reservoir": name, "period": t}
+            gain, loss = m.variable("natural_gain", **at), m.variable("natural_loss", **at)
+            dry = m.add_slack(dry_reservoir(m, name), m.edges[t])
+            m.require("dry_at_most", dry <= loss, **at)
+            m.inflow[name][t] += [gain, -loss, dry]
+            given += [gain, loss]
+    return given
+
+
 def define_constant_tanks(m: Formulation) -> None:
     """A town's tanks hold only hours of water, so in a monthly plan V[t + 1] = V[t]."""
     for name, volume in m.volume.items():
@@ -135,11 +154,15 @@ def define_hedging(m: Formulation) -> list[Threshold]:
     return thresholds
 
 
-def define_initial_hedging(m: Formulation) -> None:
-    """The rule as an operator applies it, on the first month: q[0] ≤ rule(storage[0]) · supply."""
-    for name, reservoir in m.site.reservoirs.items():
-        filled = m.site.tanks[name].filled(m.problem.state.levels[name])
-        _limit_supply(m, "initial_hedging", name, 0, reservoir.allowed(filled, m.month(0)))
+def define_initial_hedging(m: Formulation) -> list[Term]:
+    """The rule as an operator applies it, on the first month: q[0] ≤ rule(storage[0]) · supply.
+
+    Returns rule(storage[0]) for each reservoir, as a variable to be fixed before each solve.
+    """
+    shares = [m.variable("first_share", high=1.0, reservoir=name) for name in m.site.reservoirs]
+    for name, share in zip(m.site.reservoirs, shares, strict=True):
+        _limit_supply(m, "initial_hedging", name, 0, share)
+    return shares
 
 
 def _filled(m: Formulation, name: str, edge: int) -> Term:

@@ -78,9 +78,9 @@ def define_reservoirs(m: Formulation) -> None:
     for name, reservoir in m.site.reservoirs.items():
         capacity = m.site.tanks[name].capacity
         natural = m.volumes_of(m.problem.forecast.inflow(m.site, name, m.problem.state.time))
-        # Both sizes exceed the capacity, so these limits are broken before the tank's walls are.
+        # Its size exceeds the capacity, so this limit is broken before the tank's walls are.
         release = SoftConstraint("min_release", name, 2 * capacity)
-        dry = SoftConstraint("dry", name, 1.5 * capacity)
+        dry = dry_reservoir(m, name)
         m.released[name] = [m.variable("released", reservoir=name, period=t) for t in m.periods]
         for t, released in enumerate(m.released[name]):
             m.inflow[name][t] += [natural[t], -released]
@@ -90,6 +90,11 @@ def define_reservoirs(m: Formulation) -> None:
                 m.require_soft(release, m.edges[t], released, low=least)
             if natural[t] < 0:  # an empty reservoir has no more losses
                 m.inflow[name][t].append(m.add_slack(dry, m.edges[t], most=-natural[t]))
+
+
+def dry_reservoir(m: Formulation, name: str) -> SoftConstraint:
+    """Losses that an empty reservoir does not have. They give way just after its release."""
+    return SoftConstraint("dry", name, 1.5 * m.site.tanks[name].capacity)
 
 
 def define_hydraulics(m: Formulation) -> None:

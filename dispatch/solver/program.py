@@ -135,6 +135,10 @@ class Program:
     def fix(self, columns: Indices, values: ArrayLike) -> None:
         self.bound(columns, values, values)
 
+    def fix_values(self, columns: Indices, values: ArrayLike) -> None:
+        """The same as `fix`, in the model's own units."""
+        self.fix(columns, np.asarray(values, dtype=float) / self._units[columns])
+
     def free(self, columns: Indices) -> None:
         """Give columns the bounds that they have in the model."""
         self.bound(columns, self._low[columns], self._high[columns])

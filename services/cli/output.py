@@ -3,7 +3,7 @@
 import os
 import re
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, redirect_stdout
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -99,6 +99,27 @@ def progress(doing: str) -> Iterator[None]:
     with Progress(*columns, console=console, transient=True, refresh_per_second=4) as shown:
         shown.add_task(_printable(doing))
         yield
+
+
+@contextmanager
+def progress_bar(doing: str, steps: int) -> Iterator[Callable[[], None]]:
+    """A bar and the time left, on a terminal only. It yields what to call after each step."""
+    from rich.progress import (
+        BarColumn,
+        MofNCompleteColumn,
+        Progress,
+        TextColumn,
+        TimeRemainingColumn,
+    )
+
+    text = TextColumn("{task.description}", markup=False)
+    columns = text, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    console, is_hidden = _console(stderr=True), not sys.stderr.isatty()
+    with Progress(
+        *columns, console=console, transient=True, disable=is_hidden, refresh_per_second=4
+    ) as shown:
+        task = shown.add_task(_printable(doing), total=steps)
+        yield lambda: shown.advance(task)
 
 
 def _printable(text: str) -> str:

@@ -1,7 +1,7 @@
 """The report of a drought study: rationing, storage and firm yield, month by month."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,21 +10,29 @@ import numpy as np
 from dispatch.series import Array, rounded
 from dispatch.site.scarcity import month_name
 from dispatch.site.schema import Site
-from dispatch.studies.drought.monthly import BAND_GAP, MONTH_S, Trajectory, total_demand
-from dispatch.studies.drought.policies import DroughtRun, DroughtStudy
+from dispatch.studies.drought.monthly import BAND_GAP, MIN_CUT, MONTH_S, Trajectory, total_demand
+from dispatch.studies.drought.policies import DroughtRun, DroughtStudy, Policy
 from services.reports import charts
 from services.reports.charts import ChartSpec, Panel, PanelGrid, axis, figure
 from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
 
-_HM3 = 1e6
-# A smaller cut, as a share of demand, does not count as rationing.
-_MIN_CUT = 1e-4
+HM3 = 1e6
 
 _POLICIES = {
     "rule": "by the band in which each month begins",
     "foresight": "with all inflows known",
     "rolling": "planned again each month",
 }
+POLICY_LABELS = {"rule": "rule", "rolling": "rolling", "foresight": "foresight (a bound only)"}
+POLICY_COLOURS = {"rule": charts.colour(1), "rolling": charts.BLUE, "foresight": charts.GREY}
+FORESIGHT_WARNING = (
+    "Foresight is a bound on the deficit, and no one can operate it. "
+    "It knows every inflow in advance, and keeps no water for the time after the study."
+)
+RULE_IS_LATE = (
+    "The rule can have a smaller deficit than foresight, because it cuts the supply only in the "
+    "month after a band is entered. The other policies keep the band in which each month ends."
+)
 _MEASURES = ["Deficit, hm³", "Shortfall, hm³", "Months rationed", "Deepest cut"]
 FILE_NAMES = ("drought.json", "months.csv", "summary.csv", "report.html")
 _STORAGE_BAND_FILL = "rgba(208, 138, 29, 0.16)"
@@ -39,6 +47,7 @@ class DroughtReport:
     firm_yield: float | None
     remarks: list[str]
     seconds: float
+    policies: dict[Policy, DroughtRun] = field(default_factory=dict)  # if they are compared
 
     @property
     def site(self) -> Site:
@@ -47,6 +56,15 @@ class DroughtReport:
     @property
     def networks(self) -> list[tuple[str, DroughtRun]]:
         return [("as it is", self.run), *self.alternatives.items()]
+
+    @property
+    def lines(self) -> list[tuple[str, DroughtRun]]:
+        """What the charts compare: the policies if there are several, or else the networks."""
+        return [(POLICY_LABELS[p], run) for p, run in self.policies.items()] or self.networks
+
+    @property
+    def warning(self) -> str:
+        return FORESIGHT_WARNING if "foresight" in (self.study.policy, *self.policies) else ""
 
     @property
     def months(self) -> list[str]:
@@ -76,7 +94,7 @@ class DroughtReport:
     @property
     def broken(self) -> list[str]:
         return [
-            f"{limit.replace('_', ' ', 1)}, by {amounts.sum() / _HM3:.3g} hm³ "
+            f"{limit.replace('_', ' ', 1)}, by {amounts.sum() / HM3:.3g} hm³ "
             f"from {self.months[int(np.argmax(amounts > 0))]}"
             for limit, amounts in self.run.course.broken.items()
             if amounts.any()
@@ -85,9 +103,11 @@ class DroughtReport:
     @property
     def notes(self) -> list[str]:
         runs = (self.run, *self.alternatives.values(), *self.sweep.values())
-        gap = max(each.course.gaps.max() for each in runs)
-        late = f"Time ran out; a better choice of bands may lower a deficit by up to {gap:.1%}."
-        return [*self.remarks, *([late] if gap > 2 * BAND_GAP else [])]
+        notes = [*self.remarks, *late_notes(r.course for r in (*runs, *self.policies.values()))]
+        courses = {policy: run.course for policy, run in self.policies.items()}
+        if courses and beats_foresight(self.site, courses["rule"], courses["foresight"]):
+            notes.append(RULE_IS_LATE)
+        return notes
 
     def summary(self) -> dict[str, Any]:
         site, course = self.site, self.run.course
@@ -98,14 +118,14 @@ class DroughtReport:
             "from": self.months[0],
             "months": len(self.months),
             "demand_m3s": round(total_demand(site), 6),
-            **_measures(site, course),
+            **measures(site, course),
             "zones": {
-                name: _measures(site, course, name) | {"share": rounded(1 - course.cuts(name))}
+                name: measures(site, course, name) | {"share": rounded(1 - course.cuts(name))}
                 for name in site.zones
             },
             "reservoirs": {
                 name: {
-                    "storage_hm3": rounded(course.stored[name] / _HM3),
+                    "storage_hm3": rounded(course.stored[name] / HM3),
                     "band": _band_names(site, course, name),
                     "inflow_m3s": rounded(course.inflow[name] / MONTH_S),
                     "supply_m3s": rounded(course.drawn[name] / MONTH_S),
@@ -115,12 +135,14 @@ class DroughtReport:
             },
             "scenarios": {
                 name: {"probability": probability, "first_supply_m3s": _first_supply(each)}
-                | _measures(site, each)
+                | measures(site, each)
                 for name, (probability, each) in self.run.outlook.items()
             },
-            "alternatives": {n: _measures(r.site, r.course) for n, r in self.alternatives.items()},
+            "alternatives": {n: measures(r.site, r.course) for n, r in self.alternatives.items()},
+            "policies": {p: measures(r.site, r.course) for p, r in self.policies.items()},
+            "warning": self.warning,
             "sweep": [
-                {"demand_m3s": q} | _measures(r.site, r.course) for q, r in self.sweep.items()
+                {"demand_m3s": q} | measures(r.site, r.course) for q, r in self.sweep.items()
             ],
             "firm_yield_m3s": self.firm_yield and round(self.firm_yield, 4),
             "broken": self.broken,
@@ -131,6 +153,9 @@ class DroughtReport:
     def tables(self) -> Iterator[tuple[str, TextTable]]:
         """Each table that applies, with its title."""
         site = self.site
+        if self.policies:
+            rows = [[name, *_cells(site, run.course)] for name, run in self.lines]
+            yield "Policies", TextTable(["Policy", *_MEASURES], rows)
         rows = [[name, *_cells(site, self.run.course, name)] for name in site.zones]
         yield "Zones", TextTable(["Zone", *_MEASURES], rows)
         yield "Reservoirs", self._reservoirs()
@@ -164,6 +189,23 @@ class DroughtReport:
         return TextTable(["Reservoir", *flows_named, "Lowest", "In", "At the end"], rows)
 
 
+def late_notes(courses: Iterable[Trajectory]) -> list[str]:
+    gap = max(each.gaps.max() for each in courses)
+    late = f"Time ran out; a better choice of bands may lower a deficit by up to {gap:.1%}."
+    return [late] if gap > 2 * BAND_GAP else []
+
+
+def beats_foresight(site: Site, rule: Trajectory, foresight: Trajectory) -> bool:
+    """By more than the precision of the choice of bands, and of a month's demand."""
+    least = (1 - 2 * BAND_GAP) * foresight.deficit(site) - 1e-6 * total_demand(site) * MONTH_S
+    return rule.deficit(site) < least
+
+
+def volume_text(site: Site, hm3: float | None) -> str:
+    """A small system's volumes need more decimals than a city's."""
+    return f"{hm3:,.{1 if total_demand(site) >= 5 else 3}f}"
+
+
 def _band_names(site: Site, course: Trajectory, name: str) -> list[str]:
     """The band in which each month ends."""
     reservoir, filled = site.reservoirs[name], course.stored[name] / site.tanks[name].capacity
@@ -171,27 +213,25 @@ def _band_names(site: Site, course: Trajectory, name: str) -> list[str]:
     return [reservoir.stage_name(stage) for stage in stages]
 
 
-def _measures(site: Site, course: Trajectory, zone: str | None = None) -> dict[str, Any]:
+def measures(site: Site, course: Trajectory, zone: str | None = None) -> dict[str, Any]:
     """The rationing of one zone, or of all zones together. `deficit` is in hm³."""
     names = list(site.zones) if zone is None else [zone]
     cuts = np.array([course.cuts(name) for name in names])
     shortfall = sum(float((course.wanted[n] - course.served[n]).sum()) for n in names)
-    measures = {
-        "deficit": round(course.deficit(site, names) / _HM3, 6),
-        "shortfall_hm3": round(shortfall / _HM3, 6),
-        "months_rationed": int((cuts > _MIN_CUT).any(axis=0).sum()),
+    found = {
+        "deficit": round(course.deficit(site, names) / HM3, 6),
+        "shortfall_hm3": round(shortfall / HM3, 6),
+        "months_rationed": int((cuts > MIN_CUT).any(axis=0).sum()),
         "deepest_cut": round(float(cuts.max()), 6),
     }
     whole = {"cost": round(float(course.costs.sum()), 2), "gap": round(float(course.gaps.max()), 6)}
-    return measures | (whole if zone is None else {})
+    return found | (whole if zone is None else {})
 
 
 def _cells(site: Site, course: Trajectory, zone: str | None = None) -> list[str]:
     """The measures as text, for the columns named in `_MEASURES`."""
-    found = _measures(site, course, zone)
-    # A small system's volumes need more decimals than a city's.
-    decimals = 1 if total_demand(site) >= 5 else 3
-    volumes = [f"{found[key]:,.{decimals}f}" for key in ("deficit", "shortfall_hm3")]
+    found = measures(site, course, zone)
+    volumes = [volume_text(site, found[key]) for key in ("deficit", "shortfall_hm3")]
     return [*volumes, str(found["months_rationed"]), f"{found['deepest_cut']:.1%}"]
 
 
@@ -243,19 +283,21 @@ def _columns(run: DroughtRun) -> Iterator[tuple[str, list[Any]]]:
         yield f"{name} inflow (m3/s)", flows(course.inflow[name])
         yield f"{name} supply (m3/s)", flows(course.drawn[name])
         yield f"{name} released (m3/s)", flows(course.released[name])
-        yield f"{name} storage (hm3)", (course.stored[name] / _HM3).round(6).tolist()
+        yield f"{name} storage (hm3)", (course.stored[name] / HM3).round(6).tolist()
         yield f"{name} band", _band_names(run.site, course, name)
     for name, volumes in course.carried.items():
         yield f"{name} flow (m3/s)", flows(volumes)
 
 
-def _network_lines(
+def _compared_lines(
     report: DroughtReport, percent: Callable[[DroughtRun], Array], **style: Any
 ) -> Iterator[ChartSpec]:
-    """A line for each network. The first is wide, to show under the others."""
-    for k, (name, run) in enumerate(report.networks):
-        width = 5 if report.alternatives and not k else 2
-        yield _line(report, name, percent(run), color=charts.colour(k), width=width, **style)
+    """A line for each policy or network. The first network is wide, to show under the others."""
+    colours = [POLICY_COLOURS[policy] for policy in report.policies]
+    for k, (name, run) in enumerate(report.lines):
+        width = 5 if report.alternatives and not (k or colours) else 2
+        colour = colours[k] if colours else charts.colour(k)
+        yield _line(report, name, percent(run), color=colour, width=width, **style)
 
 
 def _line(report: DroughtReport, name: str, values: Array, **style: Any) -> ChartSpec:
@@ -279,13 +321,13 @@ def _storage_chart(report: DroughtReport, name: str) -> ChartSpec:
         for label, below in limits
     ]
     capacity = report.site.tanks[name].capacity
-    traces += _network_lines(report, lambda run: 100 * run.course.stored[name] / capacity)
-    return _figure(traces, bool(report.alternatives), range=[0, 103])
+    traces += _compared_lines(report, lambda run: 100 * run.course.stored[name] / capacity)
+    return _figure(traces, len(report.lines) > 1, range=[0, 103])
 
 
 def _supply_chart(report: DroughtReport, zone: str) -> ChartSpec:
-    traces = _network_lines(report, lambda run: 100 * (1 - run.course.cuts(zone)), shape="hvh")
-    return _figure(traces, bool(report.alternatives), range=[0, 103])
+    traces = _compared_lines(report, lambda run: 100 * (1 - run.course.cuts(zone)), shape="hvh")
+    return _figure(traces, len(report.lines) > 1, range=[0, 103])
 
 
 def _inflow_chart(report: DroughtReport, name: str) -> ChartSpec:
@@ -298,6 +340,6 @@ def _inflow_chart(report: DroughtReport, name: str) -> ChartSpec:
 
 
 def _sweep_chart(report: DroughtReport) -> ChartSpec:
-    deficits = [round(run.course.deficit(run.site) / _HM3, 3) for run in report.sweep.values()]
+    deficits = [round(run.course.deficit(run.site) / HM3, 3) for run in report.sweep.values()]
     trace = charts.scatter(report.sweep, deficits, "lines+markers", line={"color": charts.BLUE})
     return figure([trace], 260, axis("demand, m³/s"), axis("deficit, hm³"))

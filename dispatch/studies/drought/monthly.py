@@ -5,7 +5,7 @@ safety, the deficit, equipment limits, storage targets, reserves and cost.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from statistics import fmean
@@ -17,7 +17,7 @@ from dispatch.evaluation.limits import Rank
 from dispatch.forecast import Forecast
 from dispatch.model import costs, scarcity
 from dispatch.model.build import define_study_families
-from dispatch.model.formulation import Formulation, Term
+from dispatch.model.formulation import Formulation
 from dispatch.model.network import mass_balance_network
 from dispatch.model.water import serve
 from dispatch.problem import Problem
@@ -27,6 +27,7 @@ from dispatch.site.scarcity import Alternative, Drought
 from dispatch.site.schema import Site
 from dispatch.solver.highs import NO_HEURISTICS
 from dispatch.solver.lexicographic import RANK_SCALE, RankedProgram, must_exist
+from dispatch.solver.program import Matrix
 from dispatch.solver.squares import SumOfSquares
 from dispatch.state import State
 from dispatch.trace import Meter
@@ -46,6 +47,9 @@ _BRANCH_OPTIONS = NO_HEURISTICS | {
     "mip_allow_cut_separation_at_nodes": False,
 }
 _A_MONDAY = datetime(2024, 1, 1, tzinfo=UTC)
+
+# A smaller cut, as a share of demand, does not count as rationing.
+MIN_CUT = 1e-4
 
 Monthly = dict[str, Array]  # by asset, a value for each month
 
@@ -160,6 +164,16 @@ def with_demand(site: Site, flow: float) -> Site:
     return site.model_copy(update={"zones": zones})
 
 
+def with_storage(site: Site, shares: dict[str, float]) -> Site:
+    """The site with reservoirs that start at these shares of their capacity."""
+    tanks = dict(site.tanks)
+    for name, share in shares.items():
+        tank = tanks[name]
+        level = tank.level_at(tank.volume_at(tank.min_level) + share * tank.capacity)
+        tanks[name] = tank.model_copy(update={"level": float(level)})
+    return site.model_copy(update={"tanks": tanks})
+
+
 def with_links(site: Site, alternative: Alternative) -> Site:
     """The site with the links that an alternative adds and removes."""
     gone = set(alternative.without)
@@ -205,29 +219,54 @@ class MonthlyModel:
         shared: int = 0,
         bands: Literal["end", "start", "both"] = "end",
     ) -> None:
-        problems = [_problem(site, first, levels, scenario.inflows) for scenario in scenarios]
-        whole = Formulation(problems[0], mass_balance_network(problems[0]))
-        self._first, self._scenarios, self._gap = first, list[Formulation](), 0.0
-        deficit, below_target, thresholds = [], [], []
-        for scenario, problem in zip(scenarios, problems, strict=True):
+        dry = {name: np.zeros(len(flows)) for name, flows in scenarios[0].inflows.items()}
+        problem = _problem(site, first, levels, dry)
+        whole = Formulation(problem, mass_balance_network(problem))
+        self._site, self._has_initial_rule, parts = site, bands != "end", []
+        deficit, below_target, thresholds, given = [], [], [], []
+        for scenario in scenarios:
             m = whole.scenario(scenario.name, problem, scenario.probability)
             deficit += scarcity.define_rationing(m)
+            given += scarcity.define_open_inflows(m)
             define_study_families(m)
             scarcity.define_constant_tanks(m)
             below_target += scarcity.define_storage_targets(m)
+            given += [m.volume[name][0] for name in site.tanks]
             if bands != "end":
-                scarcity.define_initial_hedging(m)
+                given += scarcity.define_initial_hedging(m)
             if bands != "start":
                 thresholds += scarcity.define_hedging(m)
-            self._scenarios.append(m)
-        for m in self._scenarios[1:]:
-            scarcity.define_non_anticipativity(self._scenarios[0], m, shared)
+            parts.append(m)
+        for m in parts[1:]:
+            scarcity.define_non_anticipativity(parts[0], m, shared)
         whole.define_objectives()
         program = self._program = RankedProgram(whole, unit=_volume_unit(site))
         self._deficit = SumOfSquares(program, deficit)
         self._below_target = SumOfSquares(program, below_target)
         self._reached = program.columns(each.reached for each in thresholds)
         self._above_limit = program.matrix(each.filled - each.limit for each in thresholds)
+        self._given, self._readouts = program.columns(given), [_Readout(m, program) for m in parts]
+        self.restart(first, levels, scenarios)
+
+    def restart(
+        self, first: int, levels: dict[str, float], scenarios: list[InflowScenario]
+    ) -> None:
+        """Pose it for other levels and inflows, from the same month of any year.
+
+        That takes far less time than a new model, and gives the same answer.
+        """
+        site, program, values = self._site, self._program, []
+        self._first, self._scenarios, self._gap = first, scenarios, 0.0
+        for scenario in scenarios:
+            volumes = MONTH_S * np.concatenate([scenario.inflows[n] for n in site.reservoirs])
+            values += np.column_stack([volumes, -volumes]).clip(min=0).ravel().tolist()
+            values += [float(tank.volume_at(levels[name])) for name, tank in site.tanks.items()]
+            for name, reservoir in site.reservoirs.items() if self._has_initial_rule else ():
+                values.append(reservoir.allowed(site.tanks[name].filled(levels[name]), first))
+        program.release()
+        program.free(np.arange(program.width, dtype=np.int32))
+        program.fix_values(self._given, values)
+        program.start_cold()
 
     def solve(self, time_limit: float = BAND_TIME_LIMIT_S) -> list[Trajectory]:
         """The optimal trajectory in each scenario."""
@@ -245,7 +284,8 @@ class MonthlyModel:
         point = must_exist(self._below_target.minimise(point))
         self._below_target.hold(point)
         point = self._optimise_and_hold(Rank.COST, self._optimise_and_hold(Rank.STORAGE, point))
-        return [self._trajectory(m, point) for m in self._scenarios]
+        pairs = zip(self._readouts, self._scenarios, strict=True)
+        return [each.trajectory(point, self._first, s.inflows, self._gap) for each, s in pairs]
 
     def _choose_bands(self, relaxed: Array, time_limit: float) -> Array:
         """Try the bands of the relaxation's storage. Branch if they raise the deficit."""
@@ -279,40 +319,56 @@ class MonthlyModel:
                 self._program.hold_at(rank, point)
         return point
 
-    def _trajectory(self, m: Formulation, point: Array) -> Trajectory:
-        site, inflows = m.site, m.problem.forecast.inflows
 
-        def values(terms: Iterable[Term]) -> Array:
-            return self._program.values(terms, point).round(3) + 0.0
+class _Readout:
+    """The series of one scenario, compiled once so that each solution is quick to read."""
 
-        def passed(meter: Meter) -> Array:
-            return values(m.passed(meter, t) for t in m.periods)
+    def __init__(self, m: Formulation, program: RankedProgram) -> None:
+        site, self._site = m.site, m.site
 
-        broken: Monthly = defaultdict(lambda: np.zeros(len(m.periods)))
-        amounts = values(amount for _, _, amount in m.slack)
-        for (soft, at_s, _), amount in zip(m.slack, amounts, strict=True):
-            if soft.limit not in ("dry", "reserve") and amount > 1e-6 * _volume_unit(site):
-                month = int(at_s // MONTH_S) - (soft.limit == "tank_walls")  # at the month's end
-                broken[f"{soft.limit} of {soft.asset}"][month] += amount
-        wanted = {name: np.array(volumes) for name, volumes in m.demand.items()}
+        def passed(meter: Meter) -> Matrix:
+            return program.matrix(m.passed(meter, t) for t in m.periods)
+
+        self._wanted = {name: np.array(volumes) for name, volumes in m.demand.items()}
+        self._short = {name: program.matrix(m.shortfall[name]) for name in m.demand}
+        self._drawn = {name: passed(Meter("tank", name)) for name in site.reservoirs}
+        self._released = {name: program.matrix(each) for name, each in m.released.items()}
+        self._volumes = {name: program.matrix(m.volume[name][1:]) for name in site.tanks}
+        self._carried = {name: passed(site.meter(name)) for name in site.links}
+        self._slack = [each for each in m.slack if each[0].limit not in ("dry", "reserve")]
+        self._amounts = program.matrix(amount for _, _, amount in self._slack)
         paid = costs.water_costs(m)
         if site.tariffs:  # without one, energy is counted in kWh and not in money
             paid = [a + b for a, b in zip(paid, costs.energy_costs(m), strict=True)]
+        self._costs = program.matrix(paid)
+
+    def trajectory(self, point: Array, first: int, inflows: Monthly, gap: float) -> Trajectory:
+        site, wanted = self._site, self._wanted
+
+        def values(series: Matrix) -> Array:
+            return series.at(point).round(3) + 0.0
+
+        paid, least = values(self._costs), 1e-6 * _volume_unit(site)
+        broken: Monthly = defaultdict(lambda: np.zeros(len(paid)))
+        for (soft, at_s, _), amount in zip(self._slack, values(self._amounts), strict=True):
+            if amount > least:
+                month = int(at_s // MONTH_S) - (soft.limit == "tank_walls")  # at the month's end
+                broken[f"{soft.limit} of {soft.asset}"][month] += amount
         return Trajectory(
-            first=self._first,
+            first=first,
             wanted=wanted,
-            served={n: np.clip(wanted[n] - values(m.shortfall[n]), 0, wanted[n]) for n in wanted},
-            inflow={name: inflows[name].values * MONTH_S for name in site.reservoirs},
-            drawn={name: passed(Meter("tank", name)) for name in site.reservoirs},
-            released={name: values(volumes) for name, volumes in m.released.items()},
+            served={n: np.clip(wanted[n] - values(self._short[n]), 0, wanted[n]) for n in wanted},
+            inflow={name: inflows[name] * MONTH_S for name in site.reservoirs},
+            drawn={name: values(each) for name, each in self._drawn.items()},
+            released={name: values(each) for name, each in self._released.items()},
             stored={
-                name: np.maximum(values(m.volume[name][1:]) - tank.volume_at(tank.min_level), 0)
+                name: np.maximum(values(self._volumes[name]) - tank.volume_at(tank.min_level), 0)
                 for name, tank in site.tanks.items()
             },
-            carried={name: passed(site.meter(name)) for name in site.links},
+            carried={name: values(each) for name, each in self._carried.items()},
             broken=dict(broken),
-            costs=values(paid),
-            gaps=np.full(len(m.periods), self._gap),
+            costs=paid,
+            gaps=np.full(len(paid), gap),
         )
 
 

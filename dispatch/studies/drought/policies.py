@@ -5,9 +5,9 @@ foresight  One plan knows every inflow. No real operation can do better.
 rolling    A receding horizon: plan each month on scenarios, and carry out the first month.
 """
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from dispatch.site.scarcity import Scenario, month_name
 from dispatch.site.schema import Site
 from dispatch.studies.drought import monthly
 from dispatch.studies.drought.monthly import InflowScenario, Monthly, MonthlyModel, Trajectory
+
+Policy = Literal["rule", "rolling", "foresight"]
+POLICIES: tuple[Policy, ...] = get_args(Policy)
 
 # If a site states no scenarios, a plan expects a dry year.
 DEFAULT_SCENARIOS = {"expected": Scenario.model_construct(probability=1.0, inflow=0.7)}
@@ -58,7 +61,7 @@ class DroughtStudy:
     record: Record
     first: int
     months: int
-    policy: Literal["rule", "foresight", "rolling"] = "foresight"
+    policy: Policy = "foresight"
     time_limit: float = monthly.BAND_TIME_LIMIT_S  # for each solve
 
     def inflows(self) -> Monthly:
@@ -87,25 +90,49 @@ def stated_record(site: Site, first: int, months: int) -> Record:
 
 def run(site: Site, study: DroughtStudy) -> DroughtRun:
     """What happens in each month of a study under its policy."""
-    site, inflows = monthly.by_the_month(site), study.inflows()
-    levels = {name: tank.level for name, tank in site.tanks.items()}
-    if study.policy == "foresight":
-        model = MonthlyModel(site, study.first, levels, [InflowScenario("known", 1.0, inflows)])
-        return DroughtRun(site, model.solve(study.time_limit)[0])
-    plans, outlook = [], dict[str, tuple[float, Trajectory]]()
-    for k, month in enumerate(range(study.first, study.first + study.months)):
-        if study.policy == "rule":
-            now = InflowScenario("known", 1.0, {n: q[k : k + 1] for n, q in inflows.items()})
-            planned = MonthlyModel(site, month, levels, [now], bands="start").solve()
+    return PolicyRunner(site, study).run(study.record)
+
+
+class PolicyRunner:
+    """Runs a study on any inflows. It keeps its models, one for each month of the year."""
+
+    def __init__(self, site: Site, study: DroughtStudy) -> None:
+        self._site, self._study = monthly.by_the_month(site), study
+        self._models: dict[tuple[int, int], MonthlyModel] = {}
+
+    def run(self, actual: Record) -> DroughtRun:
+        """The `actual` inflows come. The study's own record gives the outlook its scenarios."""
+        site, study = self._site, self._study
+        inflows = replace(study, record=actual).inflows()
+        levels = {name: tank.level for name, tank in site.tanks.items()}
+        if study.policy == "foresight":
+            known = InflowScenario("known", 1.0, inflows)
+            return DroughtRun(site, self._plan(study.first, levels, [known])[0])
+        plans, outlook = [], dict[str, tuple[float, Trajectory]]()
+        for k, month in enumerate(range(study.first, study.first + study.months)):
+            if study.policy == "rule":
+                now = InflowScenario("known", 1.0, {n: q[k : k + 1] for n, q in inflows.items()})
+                planned = self._plan(month, levels, [now])
+            else:
+                scenarios = _scenarios(site, study.record, actual, month)
+                planned = self._plan(month, levels, scenarios)
+                pairs = zip(scenarios, planned, strict=True)
+                outlook = outlook or {each.name: (each.probability, plan) for each, plan in pairs}
+            plans.append(planned[0])
+            levels = planned[0].levels(site, 0)
+        return DroughtRun(site, _first_months(plans), outlook)
+
+    def _plan(
+        self, month: int, levels: dict[str, float], scenarios: list[InflowScenario]
+    ) -> list[Trajectory]:
+        shared, is_rule = _shared_months(scenarios), self._study.policy == "rule"
+        if model := self._models.get((month % 12, shared)):
+            model.restart(month, levels, scenarios)
         else:
-            scenarios = _scenarios(site, study.record, month)
-            model = MonthlyModel(site, month, levels, scenarios, _shared_months(scenarios))
-            planned = model.solve(study.time_limit)
-            pairs = zip(scenarios, planned, strict=True)
-            outlook = outlook or {each.name: (each.probability, plan) for each, plan in pairs}
-        plans.append(planned[0])
-        levels = planned[0].levels(site, 0)
-    return DroughtRun(site, _first_months(plans), outlook)
+            bands: Literal["start", "end"] = "start" if is_rule else "end"
+            model = MonthlyModel(self._site, month, levels, scenarios, shared, bands)
+            self._models[month % 12, shared] = model
+        return model.solve(self._study.time_limit)
 
 
 def firm_yield(site: Site, study: DroughtStudy) -> float | None:
@@ -132,8 +159,8 @@ def firm_yield(site: Site, study: DroughtStudy) -> float | None:
     return low
 
 
-def _scenarios(site: Site, record: Record, first: int) -> list[InflowScenario]:
-    """Each scenario of the outlook. Its known months come from the record, where that has them."""
+def _scenarios(site: Site, record: Record, actual: Record, first: int) -> list[InflowScenario]:
+    """Each scenario of the outlook. Its known months are the `actual` ones, if there are any."""
     outlook, found = monthly.rules(site).outlook, []
     months = first + np.arange(float(outlook.months))
     for label, scenario in (outlook.scenarios or DEFAULT_SCENARIOS).items():
@@ -142,7 +169,7 @@ def _scenarios(site: Site, record: Record, first: int) -> list[InflowScenario]:
             usual = inflow.means[months.astype(int) % 12]
             if scenario.like is not None:
                 usual = inflow.known(name, months + 12 * (scenario.like - first // 12))
-            real = np.where(months < first + outlook.known, inflow.at(months), np.nan)
+            real = np.where(months < first + outlook.known, actual[name].at(months), np.nan)
             inflows[name] = np.where(np.isnan(real), scenario.inflow * usual, real)
         found.append(InflowScenario(label, scenario.probability, inflows))
     return found
