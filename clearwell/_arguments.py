@@ -26,6 +26,8 @@ class Table:
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
     encoding: str | None = None
+    stamps: Literal["begin", "end"] | None = None
+    good_quality: str | None = None
 
 
 Tabular: TypeAlias = "str | PathLike[str] | Table | pd.Series[float] | pd.DataFrame"

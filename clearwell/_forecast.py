@@ -1,13 +1,14 @@
 """A demand forecast, as pandas frames."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, datetime
 
 import pandas as pd
 
 from clearwell._arguments import Tabular, as_table, heading_of
 from dispatch.series import Array
+from dispatch.tables.reading import readings
 from services.usecases.forecast import forecast_history
 from telemetry.forecast.demand import DemandForecast
 
@@ -20,6 +21,7 @@ class Forecast:
     low: pd.DataFrame
     high: pd.DataFrame
     notes: list[str]
+    tables: list[str] = field(default_factory=list)  # how the history was read
 
 
 def forecast(
@@ -34,7 +36,7 @@ def forecast(
 
     Raises InputError.
     """
-    with as_table(history, "history") as (table, options):
+    with as_table(history, "history") as (table, options), readings() as tables:
         report = forecast_history(table, options, str(at), hours, _holiday_entries(holidays), band)
     index = pd.DatetimeIndex(report.times, name="time")
     # Keep the history's own column labels, so that the two frames can be subtracted.
@@ -49,6 +51,7 @@ def forecast(
         low=frame(lambda outlook: outlook.band(band)[0]),
         high=frame(lambda outlook: outlook.band(band)[1]),
         notes=report.notes,
+        tables=list(map(str, tables)),
     )
 
 

@@ -12,6 +12,7 @@ import pandas as pd
 from clearwell._arguments import Tabular, as_number, as_path, as_table
 from dispatch.plan import Plan as PlanMessage
 from dispatch.tables.options import NO_OPTIONS
+from dispatch.tables.reading import readings
 from services.explain.stored_water import compare_plan
 from services.usecases.inputs import LimitOverrides, PriceSource, check_time_limit
 from services.usecases.plan import PlanSetup, read_plan_inputs
@@ -21,7 +22,7 @@ from services.usecases.raw_water import Given
 class Plan:
     """What `plan` returns. Times are in the site's zone."""
 
-    def __init__(self, inputs: PlanSetup, message: PlanMessage) -> None:
+    def __init__(self, inputs: PlanSetup, message: PlanMessage, tables: Iterable[str] = ()) -> None:
         self._inputs, self._plan = inputs, message
         self.status: str = message.status
         self.cost: float = message.cost
@@ -32,6 +33,7 @@ class Plan:
         self.baseline_starts: dict[str, int] = dict(message.baseline.starts)
         self.currency: str = message.currency
         self.notes: list[str] = list(message.notes)
+        self.tables: list[str] = list(tables)  # how each table was read
 
     def __repr__(self) -> str:
         costs = f"{self.cost:,.2f} against {self.baseline_cost:,.2f} {self.currency}".strip()
@@ -131,8 +133,9 @@ def plan(
     quality = {name: _as_reading(each, name) for name, each in (raw_water or {}).items()}
     with no_table if prices is None else as_table(prices, "prices") as (table, options):
         source = PriceSource(table, price_column, price_unit, options)
-        inputs = read_plan_inputs(file, source, limits, begins, hours, raw_water=quality)
-    return Plan(inputs, inputs.solve(time_limit, workers=1))
+        with readings() as tables:
+            inputs = read_plan_inputs(file, source, limits, begins, hours, raw_water=quality)
+    return Plan(inputs, inputs.solve(time_limit, workers=1), map(str, tables))
 
 
 def _as_reading(given: "float | Tabular", name: str) -> Given:

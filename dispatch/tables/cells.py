@@ -61,6 +61,8 @@ _STAMP = re.compile(
     rf"(?:{_WEEKDAY})?({_DATE})(?:(?:t|,? +| - |_)({_CLOCK})(?: ?\(?({_ZONE})\)?)?)?", re.IGNORECASE
 )
 _TIME = re.compile(rf"(?=.*[:hm])()({_CLOCK})(?: ?\(?({_CLOCK_ZONE})\)?)?", re.IGNORECASE)
+# As Java writes a time: Wed Jan 14 07:00:00 CET 2026.
+_YEAR_LAST = re.compile(rf"{_WEEKDAY}({_WORD} \d\d?) (\d\d:\S+(?: \S+)?) (\d{{4}})", re.IGNORECASE)
 _HOURS = re.compile(rf"({_CLOCK}) ?(?:[-–]|to) ?({_CLOCK})", re.IGNORECASE)
 _UNTIL = re.compile(r" (?:[-–]|to) |/(?=\d{4}-)", re.IGNORECASE)
 
@@ -150,6 +152,8 @@ def split_time(cell: str) -> list[WrittenTime]:
 
 def _single_time(text: str) -> WrittenTime | None:
     match = _STAMP.fullmatch(text) or _TIME.fullmatch(text)
+    if not match and (turned := _YEAR_LAST.fullmatch(text)):
+        match = _STAMP.fullmatch(turned.expand(r"\1 \3 \2"))
     if not match or (match[1] and not date_fields(match[1])):
         return None
     return WrittenTime(*match.groups(""))

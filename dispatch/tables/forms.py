@@ -1,37 +1,33 @@
-"""Finds the series in a dated table, in any of three forms.
+"""Finds the series in a dated table.
 
-Wide form has a column for each series. Long form has columns of tags and values. Hydrological
-records may have a year to a row and a month to a column.
+Wide form has a column for each series. Long form has columns of tags and values.
 """
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dispatch.series import Array
-from dispatch.tables.cells import is_missing, is_number, month_number
-from dispatch.tables.headings import UNIT_WORD, listed, plain, unit_in_titles
+from dispatch.tables.cells import is_missing, is_number
+from dispatch.tables.headings import UNIT_WORD, is_hour, is_period, listed, unit_in_titles, words
+from dispatch.tables.quality import bad_rows, owner
 from dispatch.tables.table import Column, RawTable
-from dispatch.tables.timestamps import Timestamps, is_dated
+from dispatch.tables.timestamps import Timestamps
 
 MAX_SERIES = 50_000
 
 _TAG = re.compile(
-    r"(tag|sensor|point|signal|series|variable|parameter|item|channel|meter|device|asset|station)"
-    r"( ?(name|id))?|name|id"
+    r"(tag|sensor|point|signal|series|var|variable|parameter|item|channel|meter|device|asset"
+    r"|station)( ?(name|id|path))?|name|id|field"
 )
-_VALUE = re.compile(r"value|val|mean|average|avg|media|wert|messwert|valore?|valeur|waarde")
-_QUALITY = re.compile(r"(.+ )?(quality|qualitat|qualita|qualite|status|flag)( code)?")
-_YEAR = re.compile(r"((?:1[89]|2[01])\d\d)(?:[.,]0+)?")
-_OPC_CODES = {str(code): code for code in (*range(32), *range(64, 96), 192, 216)}
-_BAD = re.compile(
-    r"(?<!no )\b(bad|invalid|error|fault|fail|offline|missing|(not |dis)connected|out of service"
-    r"|no data|schlecht|ungültig)",
-    re.IGNORECASE,
+_VALUE = re.compile(
+    r"(var |tag )?value|val|mean|average|avg|media|wert|messwert|valore?|valeur|waarde"
 )
+# In long form, such numbers identify a row and measure nothing.
+_KEY = re.compile(r"(.+ |pt|geo|p?node)id|table|pos|group|version( nbr)?|time ms|checksum")
 
 
 @dataclass(frozen=True)
@@ -43,49 +39,28 @@ class RawSeries:
     unit: str
     rows: NDArray[np.intp]
     values: Array
-
-
-def month_to_a_row(table: RawTable) -> RawTable:
-    """Unpivot a table with a year to a row and a month to a column. Any other is unchanged."""
-    numbers = [str(month_number(c.name) or c.name).lstrip("0") for c in table.columns]
-    calendar = [str(number) for number in range(1, 13)]
-    first = next((at for at, number in enumerate(numbers) if number in calendar), 0)
-    months, numbers = table.columns[first : first + 12], numbers[first : first + 12]
-    others = table.columns[:first][::-1] + table.columns[first + 12 :]
-    year = next((column for column in others if _YEAR.fullmatch(column.cells[0])), None)
-    # A dated table of twelve districts may have the same headings.
-    if set(numbers) != set(calendar) or not year or is_dated(table):
-        return table
-    if numbers != calendar:
-        raise table.error("has a year to a row, so its months must run from January to December")
-    years = [found[1] if (found := _YEAR.fullmatch(cell)) else cell for cell in year.cells]
-    dates = [f"{cell}-{month}-1" for cell in years for month in calendar]
-    cells = [cell for row in zip(*(month.cells for month in months), strict=True) for cell in row]
-    value = Column("value", "value", months[0].unit or year.unit, cells)
-    lines = [line for line in table.lines for _ in months]
-    return replace(table, columns=[Column("month", "month", "", dates), value], lines=lines)
+    is_tagged: bool
+    bad_values: int  # that a column of qualities turned into NaN
 
 
 def find_series(table: RawTable, stamps: Timestamps) -> list[RawSeries]:
     """Each series of the table, with NaN where a column of qualities marks its value as bad."""
     others = [c for c in table.columns if c not in stamps.columns and not c.time_form]
-    flagged = {c: bad for c in _named(others, _QUALITY) if (bad := _bad_rows(c)) is not None}
+    flagged = bad_rows(table, others)
     unit = _named(others, UNIT_WORD)
     notes = {*flagged, *unit}
     tags = _tag_columns(table, [c for c in others if c not in notes], stamps)
+    tags.sort(key=lambda column: words(column.name) == "field")  # last, as in `tower.level`
     notes.update(tags)
     columns = [c for c in others if c not in notes and (c.has_numbers or (c.is_empty and not tags))]
+    if tags:
+        columns = [column for column in columns if not _is_key(column)] or columns
     if all(column.is_empty for column in columns):
         raise table.error(
             f"has no numbers beside its times; its columns are {listed(table.headings)}"
         )
-    values = {column: table.numbers(column) for column in columns}
-    before = {after: column for column, after in pairwise(table.columns) if column in values}
-    is_shared = len(columns) == 1 or (tags and len(flagged) == 1)
-    for flags, bad in flagged.items():
-        # In long form, one quality applies to the whole row. Else, to the column before it.
-        for column in columns if is_shared else filter(None, [before.get(flags)]):
-            values[column][bad] = np.nan
+    values = {column: table.bare_numbers(column) for column in columns}
+    is_bad = _bad_values(table, values, flagged, is_long=bool(tags))
     if not tags:
         _refuse_several_clocks(table, columns)
     main = columns if len(columns) == 1 else _named(columns, _VALUE)[:1]
@@ -100,24 +75,44 @@ def find_series(table: RawTable, stamps: Timestamps) -> list[RawSeries]:
                 for own in (column.heading, column.name)
             )
             stated = _row_unit(table, unit[0], rows) if unit and column in main else ""
-            stated = stated or column.unit or titled
-            all_series.append(RawSeries(heading, name, stated, rows, values[column][rows]))
+            numbers = np.where(is_bad[column][rows], np.nan, values[column][rows])
+            if column.cell_units:
+                own_units = (column.cell_units[row] for row in rows)
+                stated = next(filter(None, own_units), "") if tags else column.unit
+                numbers *= table.factors(column, rows, stated)
+            stated, bad = stated or column.unit or titled, int(is_bad[column][rows].sum())
+            all_series.append(RawSeries(heading, name, stated, rows, numbers, bool(tags), bad))
     return all_series
 
 
-def _bad_rows(column: Column) -> list[bool] | None:
-    """The rows that a column of qualities marks as bad, or None if it holds something else."""
-    codes = set(column.cells) - {""}
-    if not column.has_numbers:
-        return [bool(_BAD.search(cell)) for cell in column.cells] if codes else None
-    # In OPC's codes, 192 is good and those below 64 are bad.
-    if "192" in codes and "qual" in plain(column.name) and codes <= _OPC_CODES.keys():
-        return [_OPC_CODES.get(cell, 192) < 64 for cell in column.cells]
-    return None
+def _bad_values(
+    table: RawTable, values: dict[Column, Array], flagged: dict[Column, list[bool]], is_long: bool
+) -> dict[Column, NDArray[np.bool_]]:
+    """A quality is about the series that it names, else about its row or the column before it."""
+    is_bad = {column: np.zeros(len(table.lines), bool) for column in values}
+    named = {re.sub(" value$", "", words(column.name)): column for column in values}
+    before = {after: column for column, after in pairwise(table.columns) if column in values}
+    for flags, bad in flagged.items():
+        is_last = flags is table.columns[-1] and len(flagged) == 1
+        if own := named.get(owner(flags)):
+            about = [own]
+        elif len(values) == 1 or is_long or (is_last and "quality" in words(flags.name)):
+            about = list(values)
+        else:
+            about = [before[flags]] if flags in before else list(values) * (len(flagged) == 1)
+        for column in about:
+            is_bad[column] |= bad & ~np.isnan(values[column])
+    return is_bad
 
 
-def _named(columns: list[Column], words: re.Pattern[str]) -> list[Column]:
-    return [column for column in columns if words.fullmatch(plain(column.name))]
+def _is_key(column: Column) -> bool:
+    name = column.name
+    is_named = _KEY.fullmatch(words(name)) or is_hour(name) or is_period(name)
+    return bool(is_named) and (words(name) == "time ms" or not _has_decimals(column))
+
+
+def _named(columns: list[Column], pattern: re.Pattern[str]) -> list[Column]:
+    return [column for column in columns if pattern.fullmatch(words(column.name))]
 
 
 def _tag_columns(table: RawTable, columns: list[Column], stamps: Timestamps) -> list[Column]:
@@ -128,13 +123,33 @@ def _tag_columns(table: RawTable, columns: list[Column], stamps: Timestamps) -> 
     repeats = len(np.unique(stamps.walls)) < 0.75 * count
     if not repeats and not _named(columns, _VALUE):  # `meter` may also be the name of a series
         named = [column for column in named if not _has_decimals(column)]
-    if named := [column for column in named if len(columns) > 1 and not column.is_empty]:
-        return named
-    words = [c for c in columns if not c.has_numbers and not c.is_empty and len(set(c.cells)) > 1]
-    if repeats or not table.has_header:
-        return [column for column in words if repeats or column is columns[0]]
+    named = [column for column in named if len(columns) > 1 and not column.is_empty]
+    texts = [c for c in columns if not c.has_numbers and not c.is_empty and len(set(c.cells)) > 1]
+    if repeats:
+        keys = [c for c in _named(columns, _KEY) if c.has_numbers and _is_key(c)]
+        return _telling_apart(named or texts, texts + keys, stamps)
+    if named or not table.has_header:
+        return named or [column for column in texts if column is columns[0]]
     # Tags that are each read at their own times are recognised by a heading such as `value`.
-    return words[:1] if _named(columns[1:2], _VALUE) and columns[0] in words else []
+    return texts[:1] if _named(columns[1:2], _VALUE) and columns[0] in texts else []
+
+
+def _telling_apart(tags: list[Column], spare: list[Column], stamps: Timestamps) -> list[Column]:
+    """The tags, and each spare column that separates many rows with the same tags and time."""
+
+    def refined(groups: NDArray[np.intp], column: Column) -> NDArray[np.intp]:
+        found: dict[tuple[int, str], int] = {}
+        pairs = zip(groups.tolist(), column.cells, strict=True)
+        return np.array([found.setdefault(pair, len(found)) for pair in pairs])
+
+    tags, groups = list(tags), np.unique(stamps.walls, return_inverse=True)[1]
+    for column in tags if set(spare) - set(tags) else ():
+        groups = refined(groups, column)
+    for column in (each for each in spare if each not in tags):
+        finer = refined(groups, column)
+        if finer.max() + 1 > 1.1 * (groups.max() + 1):
+            tags, groups = [*tags, column], finer
+    return tags
 
 
 def _has_decimals(column: Column) -> bool:
@@ -146,7 +161,9 @@ def _rows_by_tag(table: RawTable, tags: list[Column]) -> dict[str, NDArray[np.in
     if not tags:
         return {"": np.arange(len(table.lines))}
     rows: dict[str, list[int]] = {}
-    for row, parts in enumerate(zip(*(column.cells for column in tags), strict=True)):
+    for row, parts in enumerate(
+        zip(*(column.written or column.cells for column in tags), strict=True)
+    ):
         if not any(parts):
             raise table.error(f"has nothing under {tags[0].heading!r} to name its series", row)
         rows.setdefault(".".join(filter(None, parts)), []).append(row)

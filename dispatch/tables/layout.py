@@ -6,13 +6,14 @@ from dataclasses import dataclass
 from statistics import median_low
 
 from dispatch.tables.cells import is_missing, is_number, split_time
-from dispatch.tables.headings import UNIT_WORD, is_unit, plain, says_time, split_amount
+from dispatch.tables.headings import UNIT_WORD, day_span, is_unit, plain, says_time, split_amount
 from dispatch.tables.sheets import Row
 
 _SUMMARY = re.compile(
     r"(grand )?(totals?|totale|sum|summe|soma|gesamt|mean|average|avg|media|mittel(wert)?"
     r"|m(in|ax)(imum|imo)?|count)"
 )
+_SYSTEM_TAG = re.compile(r"\$\w+\$")  # with which WinCC marks its own stops and counts
 _DESCRIPTION = re.compile(r"desc(r|ription|riptor)?|beschreibung|comment|label")
 
 
@@ -67,6 +68,11 @@ def _has_values(row: Row) -> bool:
 
 
 def _first_data(rows: list[Row]) -> int | None:
+    # Headings that number the hours of a day look like data, and come first among the long rows.
+    at = next((at for at, row in enumerate(rows[:40]) if len(row.filled) > 20), None)
+    span = None if at is None else day_span(rows[at].cells)
+    if at is not None and span and not any(map(split_time, rows[at].cells[: span.start])):
+        return at + 1
     sample = [row for row in rows[:: len(rows) // 40 + 1] + rows[-3:] if _has_values(row)]
     counts = Counter((_kind(cell), at) for row in sample for at, cell in enumerate(row.cells))
     usual = [key for key, count in counts.items() if key[0] != "text" and 2 * count >= len(sample)]
@@ -100,7 +106,9 @@ def _is_units(row: Row, above: Row) -> bool:
     # The first cell belongs to the time, and holds its form, its zone or the word "unit".
     cells = [cell for cell in row.cells[1:] if not is_missing(cell)]
     units = sum(is_unit(cell) or cell[0] + cell[-1] in ("[]", "()") for cell in cells)
-    return 2 * units >= len(cells) and (units > 0 or is_missing(row.cells[0]))
+    return 2 * units >= len(cells) and (
+        units > 0 or (is_missing(row.cells[0]) and not _is_comment(row))
+    )
 
 
 def _lists_units(row: Row) -> bool:
@@ -114,7 +122,8 @@ def _is_title(row: Row, data: Row) -> bool:
 
 
 def _is_comment(row: Row) -> bool:
-    return row.cells[0].startswith("#") and not _has_values(row)
+    first = row.cells[0]
+    return (first.startswith("#") and not _has_values(row)) or bool(_SYSTEM_TAG.fullmatch(first))
 
 
 def _is_footnote(row: Row) -> bool:

@@ -2,30 +2,54 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, time, timedelta, tzinfo
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dispatch.errors import InputError
 from dispatch.series import Array, Steps
 from dispatch.tables.cells import clock_seconds, is_missing
-from dispatch.tables.headings import UNIT_WORD, find_heading, listed, plain
+from dispatch.tables.headings import (
+    PERIOD_LENGTHS,
+    UNIT_WORD,
+    find_heading,
+    is_hour,
+    is_period,
+    listed,
+    says_end,
+    says_start,
+    spaced,
+    words,
+)
+from dispatch.tables.markets import BY_THE_MWH, with_conventions
 from dispatch.tables.options import NO_OPTIONS, TableOptions
+from dispatch.tables.pivots import unpivoted
+from dispatch.tables.reading import Reading
 from dispatch.tables.table import Column, RawTable, TableSource, read_table
 from dispatch.tables.time_zones import table_zone
-from dispatch.tables.timestamps import is_dated, is_hour, says_end, times_of_day
+from dispatch.tables.timestamps import is_dated, times_of_day
 from dispatch.units import DAY, HOUR, KWH
 
-_PRICE_WORD = re.compile(r"price|preis|prix|precio|preco|prezzo|prijs|tarif|\brate\b|\bcost")
+if TYPE_CHECKING:
+    from dispatch.tables.timeseries import TimeSeries
+
+_PRICE_WORD = re.compile(
+    r"price|preis|prix|precio|preco|prezzo|prijs|tarif|\brate\b|\bcost|\b(pris|pvpc|smp|mcp|pun)\b"
+)
+_COMPONENT = re.compile(r"congestion|\bloss|component")  # a part of a price is not what is paid
 _TITLE_UNIT = re.compile(r"(?:\S{1,12} ?)?(?:/|\bper) ?[kMG]Wh|\bin (?:cents|pence)", re.IGNORECASE)
+_CURRENCY_WORDS = ("currency", "moneda", "moeda")
 _MONEY_PER = re.compile(r"(?:[€$£]|\b(?:EUR|USD|GBP|ct)) ?/.+", re.IGNORECASE)
 # Spot prices above this are more likely by the MWh than by the kWh, so their unit must be stated.
 _MAX_PER_KWH = 3.0
 
-_JOULES = {"kwh": KWH, "mwh": 1e3 * KWH, "gwh": 1e6 * KWH, "gj": 1e9}
-_CODES = "eur usd gbp chf brl cad aud nzd sek nok dkk pln czk huf ron zar inr jpy cny mxn clp"
+_ENERGIES = {"kWh": KWH, "MWh": 1e3 * KWH, "GWh": 1e6 * KWH, "GJ": 1e9}
+_JOULES = {name.lower(): size for name, size in _ENERGIES.items()}
+_CODES = "eur usd gbp chf brl cad aud nzd sek nok dkk pln czk huf ron zar inr jpy cny mxn clp cop"
 _CURRENCIES = {code: code.upper() for code in _CODES.split()}
 _CURRENCIES |= {"euro": "EUR", "euros": "EUR", "€": "EUR", "£": "GBP", "r$": "BRL", "$": "$"}
 # Hundredths, and the currency that each implies.
@@ -46,6 +70,7 @@ class DailyPrices:
     day: Steps
     timezone: tzinfo
     currency: str
+    reading: Reading
     warnings: Sequence[str] = ()
 
     @property
@@ -65,6 +90,7 @@ class SpotPrices:
     timezone: tzinfo
     currency: str
     path: Path | str
+    reading: Reading
     warnings: Sequence[str] = ()
 
     @property
@@ -105,7 +131,7 @@ def read_prices(
     options: TableOptions = NO_OPTIONS,
 ) -> Prices:
     """`timezone` holds where neither the file nor the options name one. Raises InputError."""
-    table = read_table(source, options)
+    table = unpivoted(read_table(source, options))
     read = _spot if is_dated(table) else _daily
     return read(table, timezone, column, unit)
 
@@ -116,53 +142,97 @@ def _daily(table: RawTable, timezone: tzinfo, wanted: str | None, unit: str | No
     names = {heading: column.name for heading, column in columns.items() if column.has_numbers}
     units = {heading: column.unit for heading, column in columns.items()}
     column = columns[_choose(table, names, units, wanted)]
-    currency, scale = _scale(table, column.heading, column.unit, unit)
-    values = table.numbers(column, required=True) * (scale or 1 / KWH)
-    day = _read_profile(table, clocks, values)
-    return DailyPrices(day, table_zone(table, clocks, timezone), currency, table.warnings)
+    stated = _stated_unit(table, column.heading, column.unit, unit)
+    values = table.numbers(column, required=True) * stated.scale
+    day, closing = _read_profile(table, clocks, values)
+    zone, times = table_zone(table, clocks, timezone), [clock.heading for clock in clocks]
+    reading = Reading(table.path, {column.heading: str(stated)}, times, str(zone), closing)
+    return DailyPrices(day, zone, stated.currency, reading, table.warnings)
 
 
 def _spot(table: RawTable, timezone: tzinfo, wanted: str | None, unit: str | None) -> SpotPrices:
     from dispatch.tables.timeseries import to_series  # a daily profile does not wait for pandas
 
-    series = to_series(table, timezone).without_placeholders()
-    names = {h: name for h, name in series.names.items() if series.frame[h].notna().any()}
+    table, timezone = with_conventions(table, timezone)
+    series = to_series(table, timezone, sampled=False).without_placeholders()
+    filled = series.frame.notna().any()
+    names = {heading: series.names[heading] for heading in filled.index[filled]}
     heading = _choose(table, names, series.units, wanted)
     values = series.frame[heading].to_numpy()
     known = ~np.isnan(values)
-    currency, scale = _scale(table, heading, series.units[heading], unit)
-    if scale is None and (usual := np.median(np.abs(values[known]))) > _MAX_PER_KWH:
-        cause = f"does not say whether prices such as {usual:g} are by the kWh or the MWh"
-        raise table.error(f"{cause}; say which with --price-unit, such as EUR/MWh")
+    stated = _stated_unit(table, heading, series.units[heading], unit)
+    if stated.joules is None and stated.worth == 1:
+        if BY_THE_MWH.search(words(" ".join([heading, *table.headings, *table.titles]))):
+            stated = replace(stated, joules=_JOULES["mwh"])
+        elif (usual := np.median(np.abs(values[known]))) > _MAX_PER_KWH:
+            cause = f"does not say whether prices such as {usual:g} are by the kWh or the MWh"
+            raise table.error(f"{cause}; say which with --price-unit, such as EUR/MWh")
+    starts, ends = _intervals(table, series)
+    steps = Steps(starts[known], values[known] * stated.scale)
+    reading = series.reading({heading: str(stated)})
+    zone, warnings = series.timezone, series.warnings
+    return SpotPrices(steps, ends[known], zone, stated.currency, table.path, reading, warnings)
+
+
+def _intervals(table: RawTable, series: "TimeSeries") -> tuple[Array, Array]:
+    """When each price begins and ends, in Unix seconds."""
     starts, ends = series.intervals()
-    steps = Steps(starts[known], values[known] * (scale or 1 / KWH))
-    return SpotPrices(steps, ends[known], series.timezone, currency, table.path, series.warnings)
+    if series.lengths.notna().any():
+        return starts, ends
+    gaps = np.diff(ends if series.closing else starts)
+    is_start = any(map(says_start, series.time_columns))
+    if not (series.closing or is_start or table.options.stamps):
+        first, last = series.walls.iloc[0], series.walls.iloc[-1]
+        if last == last.normalize() and (first - first.normalize()).seconds == gaps[0] <= HOUR:
+            cause = f"runs from {first:%H:%M} to midnight, so its times may end their intervals"
+            raise table.error(f"{cause}; {table.options.ask_stamps}")
+    # Steps that seldom repeat are the times at which a tariff changes, and not a grid with holes.
+    repeats = np.abs(np.diff(gaps)) <= np.where(gaps[1:] >= DAY - HOUR, gaps[1:] / 8, 0)
+    if (
+        len(gaps) >= (2 if is_start else 4)
+        and repeats.mean() < 0.3
+        and np.median(gaps) > 1.5 * HOUR
+    ):
+        if series.closing:
+            return np.append(starts[0], ends[:-1]), ends
+        return starts, np.append(starts[1:], ends[-1])
+    return starts, ends
 
 
 def _choose(
     table: RawTable, names: dict[str, str], units: dict[str, str], wanted: str | None
 ) -> str:
     """`names` holds the columns that have numbers, and `units` the empty ones too."""
-    if wanted is not None and names:
-        return find_heading(wanted, names, table.path)
     likely = [heading for heading, unit in units.items() if _is_price(f"{heading} {unit}")]
+    if any(_COMPONENT.search(words(heading)) for heading in likely) and len(likely) == 1:
+        likely = []
     likely = [heading for heading in likely or names if heading in names]
+    if wanted is not None and names:
+        try:
+            return find_heading(wanted, names, table.path)
+        except InputError:
+            with suppress(InputError):  # a region's name also fits its load
+                return find_heading(wanted, {each: names[each] for each in likely}, table.path)
+            raise
     if not likely:
         raise table.error(f"has no prices; its columns are {listed(table.headings)}")
     if len(likely) > 1:
         short = [names[heading] for heading in likely]
         choices = listed(short if len(set(short)) == len(short) else likely)
-        raise table.error(f"has several columns of prices; choose with --price-column: {choices}")
+        rest = sorted(names.keys() - set(likely))
+        cause = "has several columns of prices" + (f", and also {listed(rest, 10)}" if rest else "")
+        raise table.error(f"{cause}; choose with --price-column: {choices}")
     return likely[0]
 
 
 def _is_price(heading: str) -> bool:
-    unit = _price_unit(heading)
-    return bool(_PRICE_WORD.search(plain(heading)) or unit.currency or unit.worth != 1)
+    unit, said = _price_unit(heading), words(heading)
+    is_named = _PRICE_WORD.search(said) or BY_THE_MWH.search(said)
+    return bool(is_named or unit.currency or unit.worth != 1)
 
 
-def _scale(table: RawTable, heading: str, own: str, chosen: str | None) -> tuple[str, float | None]:
-    """The currency, and what turns a value into the price of a joule, if the file says."""
+def _stated_unit(table: RawTable, heading: str, own: str, chosen: str | None) -> "_PriceUnit":
+    """The unit of a column of prices, as far as the user or the file states it."""
     if chosen is not None and (_price_unit(chosen).joules is None or re.search(r"\d", chosen)):
         raise InputError(f"--price-unit takes a unit such as EUR/MWh or ct/kWh, not {chosen!r}")
     per = own or "".join(_MONEY_PER.findall(heading)[:1])
@@ -170,7 +240,9 @@ def _scale(table: RawTable, heading: str, own: str, chosen: str | None) -> tuple
     if chosen is None and is_odd:
         raise table.error(f"{per!r} is not a price of energy; name the unit with --price-unit")
     beside = [
-        c for c in table.columns if UNIT_WORD.fullmatch(name := plain(c.name)) or name == "currency"
+        c
+        for c in table.columns
+        if UNIT_WORD.fullmatch(name := words(c.name)) or name in _CURRENCY_WORDS
     ]
     for column in beside if chosen is None and not own else ():
         if len(stated := sorted({c for c in column.cells if not is_missing(c)})) > 1:
@@ -183,7 +255,7 @@ def _scale(table: RawTable, heading: str, own: str, chosen: str | None) -> tuple
     # The nearest text that names any money says whether it is in cents.
     money = (unit for unit in units if unit.currency or unit.worth != 1 or unit.joules)
     worth = next((unit.worth for unit in money), 1.0)
-    return currency, worth / (joules or KWH) if joules or worth != 1 else None
+    return _PriceUnit(currency, worth, joules)
 
 
 @dataclass(frozen=True)
@@ -192,38 +264,55 @@ class _PriceUnit:
     worth: float  # what 1 is worth in the currency: a hundredth for cents
     joules: float | None  # None if the text names no energy
 
+    @property
+    def scale(self) -> float:
+        """What turns a value into the price of a joule. With no energy named, it is by the kWh."""
+        return self.worth / (self.joules or KWH)
+
+    def __str__(self) -> str:
+        energy = next(name for name, size in _ENERGIES.items() if size == (self.joules or KWH))
+        money = f"{self.currency} cents".strip() if self.worth != 1 else self.currency
+        return f"{money}/{energy}" if money else f"per {energy}"
+
 
 def _price_unit(text: str) -> _PriceUnit:
     """The currency and energy unit that a text states, as in `EUR/MWh` or `price_gbp_per_kwh`."""
-    found = _UNIT_WORDS.findall(re.sub(r"([kmg])[ _.·-]?w[ _.·-]?h", r"\1wh", text.lower()))
-    words = [word for word in found if word not in ("per", "pro", "por")]
-    energy = next((at for at, word in enumerate(words) if word in _JOULES), None)
+    joined = re.sub(r"([kmg])[ _.·-]?w[ _.·-]?h", r"\1wh", spaced(text).lower())
+    parts = [word for word in _UNIT_WORDS.findall(joined) if word not in ("per", "pro", "por")]
+    energy = next((at for at, word in enumerate(parts) if word in _JOULES), None)
     # One letter stands for cents only right before the energy, or alone in brackets.
-    money = words[energy - 1 : energy] if energy else re.findall(r"[(\[]([cp])[)\]]", text)
-    cents = [word for word in words if word in _CENTS and (word in money or word not in ("c", "p"))]
-    currencies = [_CURRENCIES[word] for word in money + words if word in _CURRENCIES]
+    money = parts[energy - 1 : energy] if energy else re.findall(r"[(\[]([cp])[)\]]", text)
+    cents = [word for word in parts if word in _CENTS and (word in money or word not in ("c", "p"))]
+    currencies = [_CURRENCIES[word] for word in money + parts if word in _CURRENCIES]
     currencies += [_CENTS[word] for word in cents]
-    joules = None if energy is None else _JOULES[words[energy]]
+    joules = None if energy is None else _JOULES[parts[energy]]
     return _PriceUnit(next(iter(currencies), ""), 0.01 if cents else 1.0, joules)
 
 
 def _clock_columns(table: RawTable) -> list[Column]:
     """The column of times of day, and that of their ends if there is one."""
-    clocks = [column for column in table.columns if column.time_form or is_hour(column)]
-    start = min(clocks, key=says_end) if clocks else table.columns[0]
-    ends = [c for c in table.columns if says_end(c) and (c.time_form or not clocks)]
+    clocks = [column for column in table.columns if column.time_form or is_hour(column.name)]
+    start = min(clocks, key=lambda each: says_end(each.name)) if clocks else table.columns[0]
+    ends = [c for c in table.columns if says_end(c.name) and (c.time_form or not clocks)]
+    ends = [column for column in ends if column.time_form or not _is_price(column.heading)]
     if len(table.columns) == 1:
         raise table.error(f"has only {listed([start.heading])}; a day's prices need hour and price")
     return [start, *[column for column in ends + clocks if column is not start][:1]]
 
 
-def _read_profile(table: RawTable, clocks: list[Column], values: Array) -> Steps:
-    """The values by seconds since local midnight. Every moment of the day must have one."""
+def _read_profile(table: RawTable, clocks: list[Column], values: Array) -> tuple[Steps, bool]:
+    """The values by seconds since local midnight, and whether the file's times end their steps.
+
+    Every moment of the day must have a value.
+    """
     times = np.column_stack([_seconds(table, column) for column in clocks])
-    starts, rows = times[:, 0], np.arange(len(values))
+    starts, rows, closing = times[:, 0], np.arange(len(values)), False
     if times.shape[1] == 1:
         # Hours 1 to 24 are named for their ends.
-        if says_end(clocks[0]) or starts.max() == starts.min() * len(starts) == DAY:
+        closing = says_end(clocks[0].name) or starts.max() == starts.min() * len(starts) == DAY
+        if table.options.stamps:
+            closing = table.options.stamps == "end"
+        if closing:
             starts = np.roll(np.sort(starts), 1)[starts.argsort().argsort()]
         elif np.ptp(starts) == DAY and values[starts.argmax()] == values[starts.argmin()]:
             rows = np.delete(rows, starts.argmax())
@@ -240,7 +329,9 @@ def _read_profile(table: RawTable, clocks: list[Column], values: Array) -> Steps
         lengths = _usual_lengths(gaps, is_hours=not clocks[0].time_form)
     _check_cover(table, rows.tolist(), starts, lengths, gaps)
     # The last rate of the day runs on past midnight.
-    return Steps(np.append(starts[-1] - DAY, starts), values[np.append(rows[-1], rows)])
+    return Steps(np.append(starts[-1] - DAY, starts), values[np.append(rows[-1], rows)]), bool(
+        closing
+    )
 
 
 def _repeat_daily(day: Steps, zone: tzinfo, start: datetime, seconds: float) -> Steps:
@@ -264,6 +355,8 @@ def _repeat_daily(day: Steps, zone: tzinfo, start: datetime, seconds: float) -> 
 def _seconds(table: RawTable, column: Column) -> Array:
     if not column.time_form and column.has_numbers:
         hours = table.numbers(column, required=True)
+        if is_period(column.name):
+            hours *= PERIOD_LENGTHS.get(len(hours), HOUR) / HOUR
         if (outside := (hours < 0) | (hours > 24)).any():
             row = int(outside.argmax())
             raise table.error(f"{column.cells[row]!r} is not an hour from 0 to 24, or a date", row)

@@ -1,8 +1,8 @@
 """A table: named columns of cells, with their units and the line of each row."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import zip_longest
 from pathlib import Path
@@ -22,7 +22,14 @@ from dispatch.tables.cells import (
     split_time,
     to_number,
 )
-from dispatch.tables.headings import find_heading, listed, plain, split_amount, split_heading
+from dispatch.tables.headings import (
+    find_heading,
+    listed,
+    plain,
+    split_amount,
+    split_heading,
+    unit_factor,
+)
 from dispatch.tables.layout import TableLayout, find_layout
 from dispatch.tables.options import NO_OPTIONS, TableOptions
 from dispatch.tables.sheets import Row, Sheet, SizeLimits, clean, read_delimited
@@ -30,6 +37,8 @@ from dispatch.text_files import read_bytes
 
 Cell = TypeVar("Cell")
 Value = TypeVar("Value")
+
+_DATE_PARTS = [("year", 1900, 2199), ("month", 1, 12), ("day", 1, 31), ("period", 0, 300)]
 
 
 @dataclass(frozen=True)
@@ -56,6 +65,7 @@ class Column:
     unit: str
     cells: Sequence[str]
     written: Sequence[str] = ()  # the cells with their units, since `12A` may be a name
+    cell_units: Sequence[str] = ()  # the unit in each cell, if they are not all the same
 
     @cached_property
     def is_empty(self) -> bool:
@@ -84,6 +94,7 @@ class RawTable:
     options: TableOptions
     footnotes: Sequence[Row] = ()  # the closing totals and notes, which are left out
     warnings: Sequence[str] = ()
+    title_date: str = ""  # the day that the whole table is about, if a title is one date
 
     @property
     def headings(self) -> list[str]:
@@ -96,13 +107,36 @@ class RawTable:
 
     def numbers(self, column: Column, *, required: bool = False) -> Array:
         """A column's values in its own unit, with NaN where it has words or nothing."""
-        mark = self.options.decimal or self._decimal_mark(column)
-        values = np.array(self.each(column.cells, lambda cell: to_number(cell, mark)), dtype=float)
+        values = self.bare_numbers(column)
+        if column.cell_units:
+            values *= self.factors(column, range(len(values)), column.unit)
         if required and np.isnan(values).any():
             row = int(np.isnan(values).argmax())
             found = listed([column.cells[row]])
             raise self.error(f"{column.heading!r} needs a number, and has {found}", row)
         return values
+
+    def bare_numbers(self, column: Column) -> Array:
+        """A column's values, whatever the unit in each cell."""
+        mark = self.options.decimal or self._decimal_mark(column)
+        return np.array(self.each(column.cells, lambda cell: to_number(cell, mark)), dtype=float)
+
+    def factors(self, column: Column, rows: Iterable[int], unit: str) -> list[float]:
+        """What turns the cells of some rows into one unit. A dashboard writes `0 W` and `20 kW`."""
+        factors = []
+        for row in rows:
+            if (factor := unit_factor(column.cell_units[row] or unit, unit)) is None:
+                found = listed([column.written[row]])
+                raise self.error(f"{found} is not a number in {unit}, as the others are", row)
+            factors.append(factor)
+        return factors
+
+    def with_rows(
+        self, headings: list[str], rows: list[Row], units: Sequence[str] = ()
+    ) -> "RawTable":
+        """The same table with its cells rearranged. Line 0 is for a row that is on no one line."""
+        layout = TableLayout([], Row(0, headings), Row(0, list(units)), rows, [])
+        return replace(self, columns=_columns(layout), lines=[row.line for row in rows])
 
     def each(self, cells: Sequence[Cell], parse: Callable[[Cell], Value]) -> list[Value]:
         """Parse one cell of every row. A ValueError becomes an InputError with the line."""
@@ -115,7 +149,7 @@ class RawTable:
         return values
 
     def error(self, cause: str, row: int | None = None) -> InputError:
-        return InputError(cause, self.path, None if row is None else self.lines[row])
+        return InputError(cause, self.path, None if row is None else self.lines[row] or None)
 
     def _decimal_mark(self, column: Column) -> str:
         if mark := _certain_mark(column):
@@ -157,7 +191,7 @@ def read_table(source: TableSource, options: TableOptions = NO_OPTIONS) -> RawTa
             raise InputError(cause + hint, path, line)
     return RawTable(
         path=path,
-        columns=_columns(layout),
+        columns=_columns(layout) if headings else _with_date_parts(_columns(layout)),
         lines=[row.line for row in layout.body],
         titles=[" ".join(row.filled) for row in layout.titles],
         has_header=bool(headings),
@@ -165,7 +199,28 @@ def read_table(source: TableSource, options: TableOptions = NO_OPTIONS) -> RawTa
         options=options,
         footnotes=layout.footnotes,
         warnings=[sheet.warning] if sheet.warning else [],
+        title_date=_title_date(layout.titles),
     )
+
+
+def _title_date(titles: list[Row]) -> str:
+    stamps = (split_time(cell) for row in titles for cell in row.filled)
+    dates = {ends[0].date for ends in stamps if len(ends) == 1 and not ends[0].clock}
+    return dates.pop() if len(dates) == 1 else ""
+
+
+def _with_date_parts(columns: list[Column]) -> list[Column]:
+    """Names the first columns of a table with no headings, if its rows begin as 2025;01;31;7."""
+
+    def fits(column: Column, low: int, high: int) -> bool:
+        return all(c.isdecimal() and len(c) <= 4 and low <= int(c) <= high for c in column.cells)
+
+    named = []
+    for column, (name, low, high) in zip(columns[:-1], _DATE_PARTS, strict=False):
+        if not fits(column, low, high):
+            break
+        named.append(replace(column, heading=name, name=name))
+    return named + columns[len(named) :] if len(named) >= 3 else columns
 
 
 def _sheets(path: Path | str, options: TableOptions) -> list[Sheet]:
@@ -214,16 +269,22 @@ def _columns(layout: TableLayout) -> list[Column]:
             seen[heading] += 1
             heading = f"{heading} #{seen[heading]}"
         seen[heading] = 1
-        bare, cell_unit = _without_unit(cells)
-        unit = "" if is_missing(unit) else unit.strip("[]()")
-        columns.append(Column(heading, name, unit or own_unit or cell_unit, bare, cells))
+        unit = ("" if is_missing(unit) else unit.strip("[]()")) or own_unit
+        columns.append(_with_cell_units(Column(heading, name, unit, cells, cells)))
     return columns
 
 
-def _without_unit(cells: list[str]) -> tuple[list[str], str]:
-    """Takes off the unit that a spreadsheet's number format puts in every cell."""
-    unit = split_amount(next((cell for cell in cells if not is_missing(cell)), ""))[1]
-    if not unit:
-        return cells, ""
-    amounts = zip(cells, map(split_amount, cells), strict=True)
-    return [number if own == unit else cell for cell, (number, own) in amounts], unit
+def _with_cell_units(column: Column) -> Column:
+    """Takes off the unit that a spreadsheet's number format or a dashboard puts in every cell."""
+    first = next((cell for cell in column.cells if cell != "0" and not is_missing(cell)), "")
+    if not (usual := split_amount(first)[1]):
+        return column
+    bare, units = zip(*map(split_amount, column.cells), strict=True)
+    # `$0.08` under `$/kWh` repeats a part of the heading's unit.
+    if set(units) <= {usual, ""} and unit_factor(usual, column.unit) in (None, 1):
+        return replace(column, unit=column.unit or usual, cells=list(bare))
+    counts = Counter(
+        unit for number, unit in zip(bare, units, strict=True) if unit and number != "0"
+    )
+    usual = column.unit or max(counts, key=counts.__getitem__, default=usual)
+    return replace(column, unit=usual, cells=list(bare), cell_units=units)

@@ -5,6 +5,7 @@ from datetime import timedelta, timezone, tzinfo
 from functools import lru_cache
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
+from dispatch.tables.headings import words
 from dispatch.tables.table import Column, RawTable
 from dispatch.units import HOUR
 
@@ -20,13 +21,19 @@ _SEASONS = [
     ("MST", "MDT", -7, "America/Denver"),
     ("PST", "PDT", -8, "America/Los_Angeles"),
 ]
+# "Prevailing time" is the American name for a clock that changes with the seasons.
+_PREVAILING = {f"{winter[0]}PT": place for winter, _, _, place in _SEASONS if "America" in place}
 _FIXED = {"Z": 0, "UTC": 0, "BRT": -3, "JST": 9, "AEST": 10, "AEDT": 11}
 _HOURS = _FIXED | {winter: hours for winter, _, hours, _ in _SEASONS}
 _HOURS |= {summer: hours + 1 for _, summer, hours, _ in _SEASONS}
 _OFFSET = re.compile(r"([-+−]) ?(\d\d?)(?::?([0-5]\d))?")
 _STATED_OFFSET = re.compile(rf"(?:UTC|GMT) ?{_OFFSET.pattern}", re.IGNORECASE)
 _PLACE = re.compile(r"\b[A-Z][a-z]+(?:/[A-Z][\w+-]+){1,2}")
-_ABOUT_ZONE = re.compile(r"time ?zone|zeitzone|\btimes? (?:are|in)\b|(?:in |\()UTC", re.IGNORECASE)
+_ABOUT_ZONE = re.compile(
+    r"time ?zone|zeitzone|\btimes? (?:are|in)\b|(?:in |\()UTC|(?:standard|prevailing) time"
+    r"|(?:zona|huso|fuso) hor[aá]ri",
+    re.IGNORECASE,
+)
 
 
 @lru_cache(maxsize=64)
@@ -55,13 +62,17 @@ def table_zone(table: RawTable, times: list[Column], default: tzinfo) -> tzinfo:
         except ValueError as error:
             raise table.error(str(error)) from None
         if not chosen and (unknown := re.search(r"[(\[]([A-Z]{2,4}T)[)\]]", text)):
-            raise table.error(f"{unknown[1]!r} is not a known time zone; {ask_zone(table)}")
+            raise table.error(f"{unknown[1]!r} is not a known time zone; {table.options.ask_zone}")
     return chosen or default
 
 
-def ask_zone(table: RawTable) -> str:
-    flag = table.options.flag("timezone")
-    return f"name the zone of the file's clock with {flag}, such as Europe/Berlin or Etc/GMT-1"
+def zone_names(column: Column) -> set[str]:
+    """The zones that a heading names, such as UTC in `HourUTC`."""
+    return _names(f"{column.heading} {column.unit}") & {*_HOURS, *_PREVAILING}
+
+
+def _names(text: str) -> set[str]:
+    return set(re.findall(r"[A-Z]+", words(text).upper()))
 
 
 def _stated(text: str, chosen: tzinfo | None) -> tzinfo | None:
@@ -70,14 +81,17 @@ def _stated(text: str, chosen: tzinfo | None) -> tzinfo | None:
             return ZoneInfo(place)
         except (ZoneInfoNotFoundError, OSError):
             continue  # "Date/Time"
-    words = set(re.findall(r"[A-Z]+", text.upper()))
+    names = _names(text)
+    if prevailing := names & _PREVAILING.keys():
+        return ZoneInfo(_PREVAILING[min(prevailing)])
     for winter, summer, _, place in _SEASONS:
-        if {winter, summer} <= words:
+        if {winter, summer} <= names:
             return ZoneInfo(place)
     if offset := _STATED_OFFSET.search(text):
         return timezone(timedelta(seconds=offset_seconds(offset[0])))
-    if fixed := words & {"GMT", *_FIXED}:
+    standard = [winter for winter, *_ in _SEASONS if "STANDARD" in names]
+    if fixed := names & {"GMT", *_FIXED, *standard}:
         return timezone(timedelta(hours=_HOURS[min(fixed)]))
     # "CET" alone is said both of clocks that change and of clocks that do not.
-    places = (place for winter, summer, _, place in _SEASONS if {winter, summer} & words)
+    places = (place for winter, summer, _, place in _SEASONS if {winter, summer} & names)
     return next((chosen or ZoneInfo(place) for place in places), None)

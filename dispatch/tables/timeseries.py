@@ -1,7 +1,9 @@
 """Users' dated tables as pandas frames in UTC. Importing this loads pandas, which is slow."""
 
-from dataclasses import dataclass, replace
-from datetime import UTC, tzinfo
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import UTC, timedelta, tzinfo
+from datetime import timezone as fixed_zone
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +14,12 @@ from numpy.typing import NDArray
 from dispatch.errors import InputError
 from dispatch.gc_pause import collector_paused
 from dispatch.series import Array
-from dispatch.tables.forms import RawSeries, find_series, month_to_a_row
+from dispatch.tables.forms import RawSeries, find_series
 from dispatch.tables.headings import find_heading
 from dispatch.tables.options import NO_OPTIONS, TableOptions
+from dispatch.tables.pivots import unpivoted
+from dispatch.tables.reading import Reading
 from dispatch.tables.table import RawTable, TableSource, read_table
-from dispatch.tables.time_zones import ask_zone, table_zone
 from dispatch.tables.timestamps import Timestamps, read_timestamps
 from dispatch.units import DAY, HOUR
 
@@ -35,13 +38,23 @@ class TimeSeries:
     names: dict[str, str]
     units: dict[str, str]
     timezone: tzinfo  # in which the file's clock was read
-    # The time of each row as the file writes it, whatever its offset from UTC.
+    # The time of each row on the file's clock, whatever its offset from UTC. One that ends its
+    # interval is moved back into it, so that midnight counts for the day before.
     walls: "pd.Series[pd.Timestamp]"
     # Seconds that each row lasts, where the file gives intervals, else NaN.
     lengths: "pd.Series[float]"
     # Whether each time closes the step that its row describes, as in "hour ending".
     closing: bool
     warnings: list[str]  # what was dropped and why, to be shown to the user
+    time_columns: Sequence[str] = ()
+    zone_name: str = ""  # of `timezone`, or of the offsets that the file writes
+    bad_values: Mapping[str, int] = field(default_factory=dict)  # left out of each column
+
+    def reading(self, units: Mapping[str, str] | None = None) -> Reading:
+        """How the table was read. `units` has the columns that were used, if not all were."""
+        units = units or {heading: self.units[heading] for heading in self.frame.columns}
+        bad = sum(self.bad_values.get(heading, 0) for heading in units)
+        return Reading(self.path, units, self.time_columns, self.zone_name, self.closing, bad)
 
     def find(self, wanted: str) -> str:
         """The column of that name, in any letter case and with or without its unit."""
@@ -73,17 +86,17 @@ def read_series(
     source: TableSource, *, timezone: tzinfo = UTC, options: TableOptions = NO_OPTIONS
 ) -> TimeSeries:
     """`timezone` holds where neither the file nor the options name one. Raises InputError."""
-    return to_series(read_table(source, options), timezone)
+    return to_series(unpivoted(read_table(source, options)), timezone)
 
 
 @collector_paused()
-def to_series(table: RawTable, timezone: tzinfo) -> TimeSeries:
-    table = month_to_a_row(table)
-    stamps = read_timestamps(table)
-    zone = table_zone(table, stamps.columns, timezone)
+def to_series(table: RawTable, timezone: tzinfo, *, sampled: bool = True) -> TimeSeries:
+    """`sampled` is whether the values are readings, of which one second may have several."""
+    stamps = read_timestamps(table, timezone)
+    stamps = replace(stamps, has_seconds=stamps.has_seconds and sampled)
     warnings = list(table.warnings)
     all_series = find_series(table, stamps)
-    times = _unix_times(table, stamps, all_series, zone)
+    times = _unix_times(table, stamps, all_series, stamps.zone) + stamps.lag
     known = ~np.isnan(times)
     index, firsts = np.unique(times[known], return_index=True)
     if len(index) * len(all_series) > MAX_VALUES:
@@ -92,17 +105,30 @@ def to_series(table: RawTable, timezone: tzinfo) -> TimeSeries:
     columns = {t.heading: _aligned(table, stamps, t, times, index, warnings) for t in all_series}
     moments = _to_moments(index).tz_localize(UTC).rename("time")
     lengths = pd.Series(stamps.lengths[known]).groupby(times[known]).min().set_axis(moments)
+    walls = stamps.walls[known][firsts]
+    if stamps.closing and not stamps.lag and (table.options.stamps or (walls % DAY).any()):
+        walls = walls - 1
     return TimeSeries(
         path=table.path,
         frame=pd.DataFrame(columns, index=moments),
         names={series.heading: series.name for series in all_series},
         units={series.heading: series.unit for series in all_series},
-        timezone=zone,
-        walls=pd.Series(_to_moments(stamps.walls[known][firsts]), index=moments),
+        timezone=stamps.zone,
+        walls=pd.Series(_to_moments(walls), index=moments),
         lengths=lengths,
         closing=stamps.closing,
         warnings=warnings,
+        time_columns=[column.heading for column in stamps.columns],
+        zone_name=_zone_name(stamps),
+        bad_values={series.heading: series.bad_values for series in all_series},
     )
+
+
+def _zone_name(stamps: Timestamps) -> str:
+    if not stamps.has_offsets:
+        return str(stamps.zone)
+    offsets = (timedelta(seconds=offset) for offset in np.unique(stamps.offsets).tolist())
+    return " or ".join(str(fixed_zone(offset)) for offset in offsets)
 
 
 def _ends(times: Array, stated: Array) -> Array:
@@ -126,7 +152,10 @@ def _aligned(
     index: Array,
     warnings: list[str],
 ) -> Array:
-    """A series on the common index. If one time has two different values, both are dropped."""
+    """A series on the common index. If one time has two different values, both are dropped.
+
+    But an export that cuts off fractions of a second has several readings at many of its times.
+    """
     known = ~np.isnan(series.values)
     rows, values = series.rows[known], series.values[known]
     places = np.searchsorted(index, times[rows])
@@ -137,14 +166,41 @@ def _aligned(
         row = rows[clashes][0]
         wall = _to_moments(stamps.walls[[row]])[0]
         cause = f"{series.heading!r} has two values for {wall:%Y-%m-%d %H:%M:%S}"
-        if any(map(_may_be_clock_change, _to_moments(stamps.walls[rows[clashes]]))):
-            raise table.error(f"{cause}; if the clocks went back then, {ask_zone(table)}", row)
-        if clashes.sum() > 0.01 * len(rows):
+        at_night = list(
+            map(_may_be_clock_change, _to_moments(np.unique(stamps.walls[rows[clashes]])))
+        )
+        is_common = clashes.sum() > 0.01 * len(rows)
+        if (
+            stamps.has_seconds
+            and is_common
+            and not all(at_night)
+            and _is_one_signal(series, places, values)
+        ):
+            kept = "the last of each second is kept"
+            warnings.append(str(table.error(f"{cause}, and at other times; {kept}", row)))
+            if places[0] > places[-1]:  # the newest row comes first
+                aligned[places[::-1]] = values[::-1]
+            return aligned
+        if any(at_night):
+            raise table.error(
+                f"{cause}; if the clocks went back then, {table.options.ask_zone}", row
+            )
+        if is_common:
             advice = "if it holds several series, name them in a 'tag' column"
             raise table.error(f"{cause}; {advice}", row)
         aligned[places[clashes]] = np.nan
         warnings.append(str(table.error(f"{cause}; {clashes.sum()} such left out", row)))
     return aligned
+
+
+def _is_one_signal(series: RawSeries, places: NDArray[np.intp], values: Array) -> bool:
+    """Whether the rows of each time follow each other, and are like the rows around them."""
+    is_same, jumps = np.diff(places) == 0, np.abs(np.diff(values))
+    if is_same.sum() != len(places) - len(np.unique(places)):
+        return False
+    # Two signals in turn would jump as far between two times as within one.
+    is_smooth = not is_same.all() and jumps[is_same].mean() <= 0.5 * jumps[~is_same].mean()
+    return bool(series.is_tagged or is_smooth)
 
 
 def _to_moments(seconds: Array) -> pd.DatetimeIndex:
@@ -175,7 +231,7 @@ def _unix_times(
         lost = series.rows[is_skipped[series.rows] & ~np.isnan(series.values)]
         if len(lost):
             cause = f"the clocks of {zone} skip {walls[lost[0]]:%Y-%m-%d %H:%M}"
-            raise table.error(f"{cause}; {ask_zone(table)}", lost[0])
+            raise table.error(f"{cause}; {table.options.ask_zone}", lost[0])
         second = _second_pass(stamps.walls, series.rows, is_repeated)
         times[second] = later[second]
     return times
@@ -189,7 +245,8 @@ def _second_pass(walls: Array, rows: NDArray[np.intp], is_repeated: NDArray[np.b
     second: list[int] = []
     for day in np.unique(walls[rows] // DAY):
         night = rows[walls[rows] // DAY == day]
-        backs = np.flatnonzero(np.diff(walls[night]) <= 0)
+        steps = np.diff(walls[night])
+        backs = np.flatnonzero(steps < 0 if (steps < 0).any() else steps == 0)
         # More than one step back means that the rows were sorted by the wall clock.
         is_again = pd.Index(walls[night]).duplicated()
         second.extend(night[backs[0] + 1 :] if len(backs) == 1 else night[is_again])

@@ -1,14 +1,15 @@
 """The time of each row of a table, on the table's own wall clock.
 
-The date is found first. Times of day, minutes, zones and the ends of intervals may have columns of
-their own, and are joined to it. Last, the order of day and month is decided for the whole table.
+The date is found first. Times of day, numbered periods, minutes, zones and the ends of intervals
+may have columns of their own, and are joined to it. Last, the order of day and month is decided for
+the whole table.
 """
 
 import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from itertools import pairwise
 
 import numpy as np
@@ -23,16 +24,21 @@ from dispatch.tables.cells import (
     month_number,
     split_time,
 )
-from dispatch.tables.headings import listed, plain, says_time
+from dispatch.tables.headings import is_hour, listed, says_end, says_time, words
+from dispatch.tables.periods import Periods, find_periods, on_the_clock
 from dispatch.tables.table import Column, RawTable
-from dispatch.tables.time_zones import is_offset, offset_seconds
+from dispatch.tables.time_zones import is_offset, offset_seconds, table_zone, zone_names
 from dispatch.units import DAY, HOUR
 
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30, tzinfo=UTC)
-_HOUR_WORD = re.compile(r"(hour|hr|he|stunde|heure|hora|ora|uur)( (ending|beginning|of day))?")
 _COMPACT = re.compile(r"([01]\d|2[0-4])([0-5]\d)")
-_END_WORD = re.compile(r"\b(end|ending|he|to|until|bis|ende|fin|fim)\b")
-_YEAR_MONTH_DAY = ["year|jahr|annee|ano|anno|jaar", "month|monat|mois|mese?|maand", "day|jour|dia"]
+_YEAR_MONTH_DAY = [
+    "year|jahr|annee|ano|anno|jaar",
+    "month|monat|mois|mese?|maand|(year|ano) (month|mes)|mes (de )?referencia",
+    "day|jour|dia",
+]
+_ABOUT_THE_FILE = re.compile(r"\b(creat|publi|updat|chang|modifi|insert|receiv|export|issu|last)")
+_ENDING_TITLE = re.compile(r"\b(hour|interval|period)s? ending\b")
 
 _SHORT = re.compile(r"([^\W\d_]{3,10}\.?)[-/ ]?'?(\d\d)")
 # A year further ahead than this is more likely one of the last century.
@@ -59,18 +65,29 @@ class Timestamps:
     walls: Array
     offsets: Array
     lengths: Array
+    zone: tzinfo  # of the walls that have no offset
     # Whether each stamp closes the step that its row describes, as in "hour ending".
     closing: bool
+    # From each wall to its stamp. "Hour 2" ends at a time that the clocks may skip, so its wall is
+    # that of its start.
+    lag: float = 0.0
+    has_seconds: bool = False
+    has_offsets: bool = False  # whether the file itself writes them
 
 
-def read_timestamps(table: RawTable) -> Timestamps:
+def read_timestamps(table: RawTable, default_zone: tzinfo) -> Timestamps:
     if (found := _find_dates(table)) is None:
         headings = listed(table.headings)
         raise table.error(f"has no column of dates such as 2025-01-31 07:00; it has {headings}")
     columns, cells = found
     rows = _ends_for_offsets(table.each(cells, _dated))
     others = [column for column in table.columns if column not in columns]
-    if not any(row[0].clock.strip("0:.") for row in rows):
+    has_clocks = any(row[0].clock.strip("0:.") for row in rows)
+    # AEMO's "settlement date" is the time at which an interval ends.
+    is_settled = has_clocks and words(columns[0].name) == "settlement date"
+    if not has_clocks:
+        if periods := _periods(table, rows, others):
+            return _of_periods(table, rows, columns, periods, default_zone)
         rows = _add_clocks(table, rows, others, columns)
     for column, join in list(_parts(table, columns[-1])):
         columns.append(column)
@@ -90,22 +107,46 @@ def read_timestamps(table: RawTable) -> Timestamps:
     offsets = table.each(rows, lambda row: offset_seconds(row[0].zone) if row[0].zone else math.nan)
     lengths = table.each(rows, lambda row: length(row) if len(row) > 1 else math.nan)
     clocks = {clock_seconds(row[0].clock) for row in rows}
-    closing = len(rows[0]) == 1 and (
-        (DAY in clocks and 0 not in clocks) or any(map(says_end, columns))
+    is_said = any(says_end(column.name) for column in columns) or is_settled
+    is_said |= any(_ENDING_TITLE.search(words(title)) for title in table.titles)
+    closing = is_said or (DAY in clocks and 0 not in clocks)
+    if table.options.stamps:
+        closing = table.options.stamps == "end"
+    return Timestamps(
+        columns,
+        walls,
+        np.array(offsets),
+        np.array(lengths),
+        table_zone(table, columns, default_zone),
+        closing=closing and len(rows[0]) == 1,
+        has_seconds=rows[0][0].clock.count(":") == 2,
+        has_offsets=all(row[0].zone for row in rows),
     )
-    return Timestamps(columns, walls, np.array(offsets), np.array(lengths), closing)
 
 
 def is_dated(table: RawTable) -> bool:
     return _find_dates(table) is not None
 
 
-def says_end(column: Column) -> bool:
-    return bool(_END_WORD.search(plain(column.name)))
+def _periods(table: RawTable, rows: _Rows, others: list[Column]) -> Periods | None:
+    """The numbered periods of each date, unless other columns say more about the time."""
+    periods = find_periods(table, others, repeat=len({row[0].date for row in rows}) < len(rows))
+    if periods is None or any(_parts(table, periods.columns[0])):
+        return None
+    clocks = [c for c in others if c.time_form and not c.time_form.date]
+    return periods if set(clocks) <= set(periods.columns) else None
 
 
-def is_hour(column: Column) -> bool:
-    return bool(_HOUR_WORD.fullmatch(plain(column.name.partition("(")[0])))
+def _of_periods(
+    table: RawTable, rows: _Rows, dates: list[Column], periods: Periods, default_zone: tzinfo
+) -> Timestamps:
+    columns, days = dates + periods.columns, _read_days(table, rows, dates[0])
+    zone = table_zone(table, columns, default_zone)
+    walls, offsets = on_the_clock(table, periods, np.array([days[r[0].date] for r in rows]), zone)
+    # Readings at every third hour hold until the next.
+    lengths = np.full(len(rows), math.nan if periods.is_hours else periods.step)
+    lag = periods.step * periods.closing
+    return Timestamps(columns, walls, offsets, lengths, zone, periods.closing, lag)
 
 
 def times_of_day(cell: str) -> list[WrittenTime]:
@@ -121,7 +162,7 @@ def times_of_day(cell: str) -> list[WrittenTime]:
 def _find_dates(table: RawTable) -> _Dates | None:
     dated = [column for column in table.columns if column.time_form and column.time_form.date]
     if dated:
-        first = min(dated, key=says_end)
+        first = min(dated, key=_unfitness) if len(dated) > 1 else dated[0]
         return [first], list(first.cells)
     for column in table.columns:
         if says_time(column.name) and _numeric_date_as_text(column.cells[0]) != column.cells[0]:
@@ -129,11 +170,25 @@ def _find_dates(table: RawTable) -> _Dates | None:
     return _dates_in_parts(table) or _months_alone(table)
 
 
+def _unfitness(column: Column) -> tuple[bool, ...]:
+    """Of several columns of dates, the first that is about each row and surest of its zone."""
+    form, zones = column.time_form, zone_names(column)
+    assert form
+    return (
+        bool(_ABOUT_THE_FILE.search(words(column.name))),
+        bool(form.clock.strip("0:.") or form.zone)
+        and len(set(column.cells)) == 1,  # a query's span
+        not (form.zone or zones & {"UTC", "GMT"}),
+        not zones,
+        says_end(column.name),
+    )
+
+
 def _numeric_date_as_text(cell: str) -> str:
     """A date that was written as a number: 20250131, Unix time, or a spreadsheet's day count."""
     if compact := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[T ]?(\d\d)(\d\d)?(\d\d)?)?", cell):
         return "{}-{}-{} {}:{}:{}".format(*compact.groups("00"))
-    if unix := re.fullmatch(r"(1\d{9})(?:(\d{3})|\.(\d+))?", cell):
+    if unix := re.fullmatch(r"(1\d{9})(?:((?:\d{3}){1,3})|\.(\d+))?", cell):
         moment = datetime.fromtimestamp(int(unix[1]), UTC)
         return f"{moment:%Y-%m-%d %H:%M:%S}.{unix[2] or unix[3] or 0}Z"
     if re.fullmatch(r"[3-5]\d{4}([.,]\d+)?", cell):
@@ -144,13 +199,16 @@ def _numeric_date_as_text(cell: str) -> str:
 
 def _dates_in_parts(table: RawTable) -> _Dates | None:
     parts = [
-        next((column for column in table.columns if re.fullmatch(word, plain(column.name))), None)
+        next((column for column in table.columns if re.fullmatch(word, words(column.name))), None)
         for word in _YEAR_MONTH_DAY
     ]
     year, month, day = parts
+    days = day.cells if day else ["1"] * len(table.lines)
+    if month and re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])", month.cells[0]):
+        dates = [f"{m[:4]}-{m[4:]}-{d}" for m, d in zip(month.cells, days, strict=True)]
+        return list(filter(None, (month, day))), dates
     if not year or not month:
         return None
-    days = day.cells if day else ["1"] * len(table.lines)
     fields = zip(year.cells, month.cells, days, strict=True)
     return list(filter(None, parts)), [f"{y}-{month_number(m) or m}-{d}" for y, m, d in fields]
 
@@ -208,19 +266,19 @@ def _ends_for_offsets(rows: _Rows) -> _Rows:
 
 def _add_clocks(table: RawTable, rows: _Rows, others: list[Column], used: list[Column]) -> _Rows:
     """Joins dates to times of day in another column."""
-    clocks = [c for c in others if (c.time_form and not c.time_form.date) or is_hour(c)]
+    clocks = [c for c in others if (not c.time_form.date if c.time_form else is_hour(c.name))]
     # 0730, as loggers write it.
     clocks = clocks or [
         c for c in others if says_time(c.name) and all(map(_COMPACT.fullmatch, c.cells))
     ]
     if len({row[0].date for row in rows}) == len(rows):
         # With a row a day, 05:30 may be how long a pump ran.
-        clocks = [c for c in clocks if says_time(c.name) or is_hour(c) or not table.has_header]
+        clocks = [c for c in clocks if says_time(c.name) or is_hour(c.name) or not table.has_header]
     else:
-        clocks = clocks or [c for c in others if plain(c.name) in ("time", "zeit")]
+        clocks = clocks or [c for c in others if words(c.name) in ("time", "zeit")]
     if not clocks:
         return rows
-    used.append(column := min(clocks, key=says_end))
+    used.append(column := min(clocks, key=lambda each: says_end(each.name)))
     times = table.each(column.cells, times_of_day)
     return [
         [time._replace(date=row[0].date) for time in ends]
@@ -230,8 +288,12 @@ def _add_clocks(table: RawTable, rows: _Rows, others: list[Column], used: list[C
 
 def _add_ends(rows: _Rows, others: list[Column], used: list[Column]) -> _Rows:
     """Joins starts to the ends of their intervals in another column."""
-    ends = [column for column in others if column.time_form and says_end(column)]
+    ends = [column for column in others if column.time_form and says_end(column.name)]
     ends = [column for column in ends if column not in used]
+    # The same times may be given in UTC and in local time.
+    ends = [column for column in ends if zone_names(column) == zone_names(used[0])] or ends
+    if says_end(used[-1].name):
+        return rows
     if len(ends) != 1:
         return rows
     used.append(ends[0])
@@ -248,15 +310,15 @@ def _joined(table: RawTable, rows: _Rows, column: Column, join: _Join) -> _Rows:
 def _parts(table: RawTable, last: Column) -> Iterator[tuple[Column, _Join]]:
     """The columns of minutes, seconds, AM or PM, and zones, and how each is joined to a time."""
     # Only right after the hour is `min` a minute. Elsewhere it is a minimum.
-    following = table.columns[table.columns.index(last) + 1 :] if is_hour(last) else []
+    following = table.columns[table.columns.index(last) + 1 :] if is_hour(last.name) else []
     for column, word in zip(following, (_MINUTE, _SECOND), strict=False):
-        if not word.fullmatch(plain(column.name)) or not column.cells[0].isdecimal():
+        if not word.fullmatch(words(column.name)) or not column.cells[0].isdecimal():
             break
         yield column, _with_minute_or_second
     for column in table.columns:
         if all(cell.lower() in ("am", "pm") for cell in column.cells):
             yield column, _with_am_or_pm
-        elif _ZONE_WORD.fullmatch(plain(column.name)) and is_offset(column.cells[0]):
+        elif _ZONE_WORD.fullmatch(words(column.name)) and is_offset(column.cells[0]):
             yield column, lambda stamp, cell: stamp._replace(zone=stamp.zone or cell)
 
 

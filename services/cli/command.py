@@ -14,7 +14,8 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from services.cli.output import only_json_on_stdout, print_json
+from dispatch.tables.reading import readings
+from services.cli.output import only_json_on_stdout, print_json, say
 
 _JSON = inspect.Parameter(
     "as_json",
@@ -42,7 +43,8 @@ def add_command(
 def _as_command(command: Callable[..., CommandResult]) -> Callable[..., None]:
     """Add `--json`, and expand each dataclass parameter into one flag for each field.
 
-    The help lists those flags under the dataclass's `HEADING`.
+    The help lists those flags under the dataclass's `HEADING`. The command also says how it read
+    each table.
     """
     own = inspect.signature(command).parameters
     groups: dict[str, Any] = {n: p.annotation for n, p in own.items() if is_dataclass(p.annotation)}
@@ -52,10 +54,12 @@ def _as_command(command: Callable[..., CommandResult]) -> Callable[..., None]:
     def run(as_json: bool, **options: Any) -> None:
         for name, group in groups.items():
             options[name] = group(**{key: options.pop(key) for key in members[name]})
-        with only_json_on_stdout(as_json):
+        with only_json_on_stdout(as_json), readings(say) as tables:
             result = command(**options)
         if as_json:
-            print_json(result.summary)
+            print_json(
+                result.summary | ({"tables": [t.summary() for t in tables]} if tables else {})
+            )
         else:
             result.show()
         raise typer.Exit(0 if result.acceptable else 1)

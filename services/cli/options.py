@@ -111,6 +111,13 @@ class DatedTableFlags(TableFlags):
     timezone: Annotated[
         str | None, flag("ZONE", "The time zone of the table, if it states none.")
     ] = None
+    stamps: Annotated[
+        Literal["begin", "end"] | None,
+        Option(help="Whether each time in the table begins or ends the interval of its row."),
+    ] = None
+    good_quality: Annotated[
+        str | None, flag("CODES", "The codes that mark good values in the table, such as 0,133.")
+    ] = None
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,10 @@ class AdviceFlags:
         Option("--price-day-first/--price-month-first", help="As --day-first, for the prices."),
     ] = None
     price_timezone: Annotated[str | None, _for_prices("timezone", "ZONE")] = None
+    price_stamps: Annotated[Literal["begin", "end"] | None, _for_prices("stamps", "begin|end")] = (
+        None
+    )
+    price_good_quality: Annotated[str | None, _for_prices("good-quality", "CODES")] = None
 
     @property
     def price_flags(self) -> PriceFlags:

@@ -8,6 +8,7 @@ from pathlib import Path
 from dispatch.errors import InputError
 from dispatch.site.holidays import country_of, holiday_dates
 from dispatch.tables.options import TableOptions
+from dispatch.tables.reading import announce
 from dispatch.tables.table import MemoryTable
 from dispatch.tables.timeseries import read_series
 from services.reports.forecast import ForecastReport
@@ -39,6 +40,7 @@ def forecast_history(
     series = read_series(history, options=options).without_placeholders()
     if only:
         series = replace(series, frame=series.frame[list(dict.fromkeys(map(series.find, only)))])
+    announce(series.reading())
     zone = options.timezone or series.timezone
     start = parse_local_time(at, zone, "--at")
     columns, notes = forecast_columns(series, start, hours, Calendar(zone, dates))

@@ -5,9 +5,10 @@ from pathlib import Path
 
 from dispatch.errors import InputError
 from dispatch.site.mistakes import unknown
-from dispatch.site.scada import Tag
+from dispatch.site.scada import USUAL_UNITS, Tag
 from dispatch.site.schema import Site
 from dispatch.tables.options import TableOptions
+from dispatch.tables.reading import announce
 from dispatch.tables.timeseries import TimeSeries, read_series
 from services.simulator.replay import Recording, to_recording
 from services.usecases.inputs import parse_local_time
@@ -26,11 +27,18 @@ def read_history(
     first = timestamp(site, since, "--from", -math.inf)
     last = timestamp(site, until, "--until", math.inf)
     series = read_series(history, timezone=site.zone_info, options=options)
-    return to_recording(_with_tags(site, series, tags), series, first, last), [*series.warnings]
+    recording = to_recording(_with_tags(site, series, tags), series, first, last)
+    announce(series.reading({m.heading: _unit(m.tag) for m in recording.matches if m.tag}))
+    return recording, [*series.warnings]
 
 
 def timestamp(site: Site, text: str | None, flag: str, default: float) -> float:
     return default if text is None else parse_local_time(text, site.zone_info, flag).timestamp()
+
+
+def _unit(tag: Tag) -> str:
+    unit = tag.unit or USUAL_UNITS.get(tag.quantity, "")
+    return unit if (tag.scale, tag.offset) == (1, 0) else f"{unit} after scaling"
 
 
 def _with_tags(site: Site, series: TimeSeries, pairs: list[str]) -> Site:

@@ -18,6 +18,7 @@ from dispatch.site.quantities import moment
 from dispatch.site.schema import Site, time_zone
 from dispatch.tables.options import NO_OPTIONS, TableOptions
 from dispatch.tables.prices import Prices, read_prices
+from dispatch.tables.reading import announce
 from dispatch.tables.table import MemoryTable
 from dispatch.units import LARGEST, same_currency
 
@@ -179,6 +180,7 @@ class PriceSource:
         prices = read_prices(
             self.table, timezone=zone, column=self.column, unit=self.unit, options=self.options
         )
+        announce(prices.reading)
         if site.currency and prices.currency and not same_currency(site.currency, prices.currency):
             cause = f"the prices are in {prices.currency}, but the site counts in {site.currency}"
             raise InputError(cause, self.file or self.table.name)

@@ -14,6 +14,7 @@ from dispatch.series import Steps
 from dispatch.site.mistakes import unknown
 from dispatch.site.schema import Site
 from dispatch.tables.options import NO_OPTIONS, TableOptions
+from dispatch.tables.reading import announce
 from dispatch.tables.table import MemoryTable
 
 Given: TypeAlias = float | tuple[Path | MemoryTable, TableOptions]
@@ -81,6 +82,7 @@ def _forecast(
     unit, wanted = table.units[heading], site.raw_water[name].unit
     if unit and wanted and unit.lower() != wanted.lower():
         raise InputError(f"{heading!r} is in {unit}, but the site counts in {wanted}", table.path)
+    announce(table.reading({heading: unit or wanted or ""}))
     values, (begins, ends) = table.frame[heading].to_numpy(float), table.intervals()
     kept = ~np.isnan(values) & (ends > start) & (begins < start + site.planning.horizon)
     if not kept.any() or begins[kept][0] > start:

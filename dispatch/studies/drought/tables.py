@@ -11,6 +11,7 @@ from dispatch.site.schema import Site
 from dispatch.studies.drought.monthly import MONTH_S
 from dispatch.studies.drought.policies import Inflow, Record
 from dispatch.tables.options import TableOptions
+from dispatch.tables.reading import announce
 from dispatch.tables.timeseries import TimeSeries, read_series
 from dispatch.units import DAY, UNITS, spelt_as
 
@@ -56,6 +57,7 @@ def read_record(
             raise InputError(f"{cause}; name a folder, or NAME=FILE for each", files[name])
         if not (written := unit or table.units[heading]):
             notes.append(f"{files[name].name} states no unit, so it is read as m³/s.")
+        announce(table.reading({heading: written or "m3/s"}))
         record[name] = _monthly(table, heading, _size(written or "m3/s", table))
     return record, list(dict.fromkeys(notes))
 

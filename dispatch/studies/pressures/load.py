@@ -13,6 +13,7 @@ from dispatch.studies.pressures.goals import Weights
 from dispatch.studies.pressures.village import House, Village, VillageFile, most_served
 from dispatch.tables.headings import listed, plain
 from dispatch.tables.options import NO_OPTIONS, TableOptions
+from dispatch.tables.reading import Reading, announce
 from dispatch.tables.table import RawTable, read_table
 from dispatch.units import UNITS, spelt_as
 
@@ -28,6 +29,7 @@ def load_village(path: Path | str, options: TableOptions = NO_OPTIONS) -> Villag
         raise InputError(cause, document.path)
     site = _settings(document)
     table = read_table(houses_file(document), options)
+    announce(Reading(table.path, {column.heading: column.unit for column in table.columns}))
     village = Village(site, houses_in(table, site.supply.manifolds), tuple(table.warnings))
     if mistakes := _conflicts(village):
         raise document.refusal(mistakes)

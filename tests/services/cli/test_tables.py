@@ -19,7 +19,7 @@ from tests.services.village import TEXT
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 PLAIN = {"--decimal", "--sheet", "--encoding"}
-DATED = PLAIN | {"--day-first", "--month-first", "--timezone"}
+DATED = PLAIN | {"--day-first", "--month-first", "--timezone", "--stamps", "--good-quality"}
 PRICES = DATED | {"--price-column", "--price-unit"}
 
 
@@ -151,3 +151,19 @@ def test_prices_and_houses_say_that_cp1252_was_assumed(capfd, tmp_path):
     for command in (["check"], ["pressures", "--weights", "residents", "--time-limit", "0.2"]):
         run([*command, str(folder / "site.yaml")])
         assert "in cp1252 it reads 'Conceição'" in capfd.readouterr().out
+
+
+def test_a_command_says_how_it_read_its_table(tmp_path, capfd):
+    rows = [f"2026-01-{day:02} {hour:02}:00,{hour}" for day in range(1, 15) for hour in range(24)]
+    (history := tmp_path / "flows.csv").write_text("\n".join(["HourUTC,north (L/s)", *rows]))
+    arguments = ["forecast", str(history), "--at", "2026-01-14", "--stamps", "end"]
+    line = (
+        "Read flows.csv: 'north (L/s)' in L/s; "
+        "the times under 'HourUTC' are in UTC, and end their intervals."
+    )
+    assert run(arguments) == 0
+    assert line in capfd.readouterr().out.splitlines()
+    assert run([*arguments, "--json"]) == 0
+    [table] = json.loads(capfd.readouterr().out)["tables"]
+    assert table["columns"] == [{"column": "north (L/s)", "unit": "L/s"}]
+    assert (table["timezone"], table["stamps"], table["text"]) == ("UTC", "end", line)
