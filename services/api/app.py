@@ -13,6 +13,7 @@ from services.api.console import page_routes
 from services.api.guard import Guard
 from services.api.health import health_routes
 from services.api.read_routes import condition_routes, control_routes, explain_routes, site_routes
+from services.api.shift_routes import shift_routes
 from services.api.write_routes import command_routes, telemetry_routes, what_if_routes
 from services.runtime.fleet import ApiBackend
 from services.runtime.messages import BusError
@@ -37,6 +38,7 @@ def create_app(
         control_routes(backend, bodies),
         what_if_routes(backend, stopping, bodies),
         explain_routes(backend, bodies),
+        shift_routes(backend, bodies),
         condition_routes(backend, bodies),
     ):
         app.include_router(router, prefix="/api/v1")

@@ -19,10 +19,11 @@ from services.api.bodies import BodySchemas, known_site, reply
 from services.api.spreadsheet import csv_text
 from services.api.tokens import Role
 from services.api.views import Heartbeat, SiteBrief, SiteControl, SiteOutline, SiteState
+from services.dispatcher.alarm_state import Severity
 from services.dispatcher.commands import Time
 from services.dispatcher.controller_state import AuditEntry
 from services.dispatcher.setpoints import Setpoint
-from services.explain.alarms import AttentionItem, Severity
+from services.explain.alarms import AttentionItem
 from services.explain.layout import Picture, layout
 from services.explain.model_health import ModelHealth, model_health
 from services.explain.pump_health import Health

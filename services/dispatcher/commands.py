@@ -20,7 +20,18 @@ Id = Annotated[str, Meta(max_length=100)]
 Time = Annotated[datetime, Meta(tz=True)]
 Words = Annotated[str, Meta(max_length=500)]
 Action = Literal[
-    "replan", "prices", "restore", "approve", "reject", "force", "reserve", "lift", "mode"
+    "replan",
+    "prices",
+    "restore",
+    "approve",
+    "reject",
+    "force",
+    "reserve",
+    "lift",
+    "mode",
+    "acknowledge",
+    "shelve",
+    "unshelve",
 ]
 
 MODES: tuple[Mode, ...] = get_args(Mode)  # from the least authority to the most
@@ -38,6 +49,9 @@ _KEYS: dict[Action, tuple[set[str], set[str]]] = {
     "reserve": ({"asset", "level_m"}, {"until"}),
     "lift": ({"asset"}, set()),
     "mode": ({"mode"}, set()),
+    "acknowledge": ({"alarm"}, set()),
+    "shelve": ({"alarm", "until"}, set()),
+    "unshelve": ({"alarm"}, set()),
 }
 _ALL_KEYS = sorted({key for needs, may in _KEYS.values() for key in needs | may})
 
@@ -76,6 +90,8 @@ class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     `plan` that waits. `force` holds a pump in a `state` `until` a time, `reserve` gives a tank's
     reserve a `level_m`, and `lift` ends either. `mode` chooses the site's mode.
 
+    `acknowledge`, `shelve` (`until` a time) and `unshelve` take the id of an `alarm`.
+
     The API sets `by`, `time`, and `refused`, which is the reason if it has refused the command.
     """
 
@@ -90,6 +106,7 @@ class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     level_m: float | None = None
     until: Time | None = None
     mode: Mode | None = None
+    alarm: Words = ""
     note: Words = ""
     by: Annotated[str, Meta(max_length=200)] = ""
     time: Time | None = None

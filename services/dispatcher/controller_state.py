@@ -15,6 +15,7 @@ from dispatch.plan import Event, Plan, Violation
 from dispatch.schedule import Schedule
 from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
+from services.dispatcher.alarm_state import AlarmState
 from services.dispatcher.commands import Price
 from services.dispatcher.ledger import Ledger
 from services.dispatcher.model_state import Learning, model_checksum
@@ -143,6 +144,7 @@ class ControllerState(Struct, frozen=True, kw_only=True):
     # --- For the console only ---
     changes: list[str] = []  # how the plan differs from the one before it
     ledger: Ledger | None = None
+    alarms: AlarmState = field(default_factory=AlarmState)
 
     @property
     def schedule(self) -> Schedule:

@@ -1,22 +1,25 @@
-"""The alarm list: what needs an operator's attention now.
+"""The alarm conditions: what needs an operator's attention now. `annunciator` makes them alarms.
 
 One cause gives one item, and many similar items are grouped, so that there is no alarm flood.
 """
 
 from collections.abc import Iterator
-from typing import Literal, NamedTuple, get_args
+from typing import NamedTuple, get_args
 
 from msgspec import Struct
 
 from dispatch.clock import outage_span
-from dispatch.plan import Plan
+from dispatch.evaluation.limits import LIMITS, Rank
+from dispatch.plan import Plan, Violation
 from dispatch.site.schema import Site
+from services.dispatcher.alarm_state import Alarm, Severity
 from services.dispatcher.authority.reconcile import mode_of
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import is_silence, silence_limit_s
 from services.dispatcher.deviations import MIN_DEADBAND_M
 from services.dispatcher.orders import moment_of
 from services.dispatcher.overrides import with_reserves
+from services.explain.advice import Advice, advice
 from services.explain.model_health import learning_of, verdict_in_words
 from services.explain.words import LocalTimes, counted, duration, figure, listed, sentence
 from telemetry import estimates
@@ -25,7 +28,19 @@ from telemetry.tags import points
 from telemetry.twin import Twin
 from telemetry.validation import current_quality, describe_fault
 
-Severity = Literal["alarm", "warning", "note"]  # the worst first
+SEVERITIES: tuple[Severity, ...] = get_args(Severity)
+# Within a severity: what blinds the operator, then customers, water, equipment and the rest.
+_KINDS_FIRST = (
+    "no_heartbeat",
+    "stale",
+    "shortfall",
+    "below_reserve",
+    "overflow",
+    "level_unknown",
+    "out_of_service",
+)
+# The limits that, when broken, leave customers without water.
+_NO_WATER = ("demand", "supply", "no_pressure")
 # More items of one kind than this are grouped into one.
 MAX_SIMILAR = 3
 
@@ -61,7 +76,14 @@ def alarm_list(
         *_overrides_and_outages(site, controller, now),
         *_telemetry(site, controller, twin, now),
     ]
-    return sorted(items, key=lambda each: get_args(Severity).index(each.severity))
+    if twin and mode_of(site, controller) == "advisory":
+        items += _advice_due(advice(site, controller, twin, now))
+    return sorted(items, key=priority)
+
+
+def priority(item: AttentionItem | Alarm) -> tuple[int, int]:
+    """The key that sorts the worst first."""
+    return SEVERITIES.index(item.severity), (*_KINDS_FIRST, item.kind).index(item.kind)
 
 
 def _item(severity: Severity, kind: str, asset: str, words: str) -> AttentionItem:
@@ -113,10 +135,11 @@ def _model(site: Site, controller: ControllerState) -> _Items:
 
 
 def _violations(site: Site, plan: Plan, now: float) -> _Items:
-    broken = sorted(plan.violations, key=lambda each: each.limit != "demand")
+    broken = sorted(plan.violations, key=_gravity)
     for each in broken[:MAX_SIMILAR]:
         if each.limit != "demand":
-            yield _item("warning", "relaxed", each.asset, f"forecast: {each.message}")
+            severity: Severity = "alarm" if each.limit in _NO_WATER else "warning"
+            yield _item(severity, "relaxed", each.asset, f"forecast: {each.message}")
             continue
         begins = _clock(site, now)(each.time.timestamp() - now // 1)
         what = "is rationed" if site.rations else "has no water"
@@ -127,8 +150,46 @@ def _violations(site: Site, plan: Plan, now: float) -> _Items:
         return
     if site.rations and all(each.limit == "demand" for each in rest):
         yield _item("note", "relaxed", "", f"the plan rations {counted(len(rest), 'more zone')}")
-    else:
+        return
+    if not site.rations and (dry := [each.asset for each in rest if each.limit == "demand"]):
+        words = f"forecast: water also runs out in {listed(dry, 'zone')}"
+        yield _item("alarm", "shortfall", "", words)
+        rest = [each for each in rest if each.limit != "demand"]
+    if rest:
         yield _item("warning", "relaxed", "", f"the plan breaks {counted(len(rest), 'more limit')}")
+
+
+def _gravity(violation: Violation) -> tuple[bool, bool, int, float]:
+    """Customers come first, the soonest of them first. Other limits follow by their rank."""
+    limit, when = violation.limit, violation.time.timestamp()
+    rank = LIMITS[limit].rank if limit in LIMITS else Rank.COST
+    return limit not in _NO_WATER, rank != Rank.SUPPLY, rank, when
+
+
+def _advice_due(items: list[Advice]) -> _Items:
+    differing = [each for each in items if each.status == "differs"]
+    if len(differing) > MAX_SIMILAR:
+        names = listed([each.asset for each in differing])
+        words = f"{len(differing)} assets do not follow the advice: {names}"
+        yield _item("warning", "advice_due", "", words)
+        return
+    for each in differing:
+        yield _item("warning", "advice_due", each.asset, _difference(each))
+
+
+def _difference(item: Advice) -> str:
+    asset, advised, actual = item.asset, item.advised or 0.0, item.actual or 0.0
+    if item.unit == "L/s":
+        return f"the flow of {asset} is {figure(actual)} L/s, but {figure(advised)} L/s is advised"
+    if item.unit == "open":
+        if actual:
+            return f"the advice is to close {asset}, which is open"
+        return f"the advice is to open {asset}, which is closed"
+    if not actual:
+        return f"the advice is to start pump {asset}, which is stopped"
+    if not advised:
+        return f"the advice is to stop pump {asset}, which runs"
+    return f"station {asset} runs {actual:g} of its pumps, but the advice is {advised:g}"
 
 
 def _overrides_and_outages(site: Site, controller: ControllerState, now: float) -> _Items:
@@ -219,13 +280,20 @@ def _levels(site: Site, controller: ControllerState, twin: Twin, now: float) -> 
             estimate = "" if level.measured else f"; the level is estimated at {level.value:.2f} m"
             yield _item("alarm" if lie else "warning", "sensor", name, fault + estimate)
         stands = f"tank {name} is at {'' if level.measured else 'about '}{level.value:.2f} m"
-        if level.value < reserve - MIN_DEADBAND_M:
+        if level.value < reserve - _deadband(controller, "below_reserve", name):
             is_severe = level.value < (tank.min_level + reserve) / 2
             words = f"{stands}, below its reserve of {reserve:.2f} m"
             yield _item("alarm" if is_severe else "warning", "below_reserve", name, words)
         elif level.value > tank.max_level + MIN_DEADBAND_M and name not in site.reservoirs:
             words = f"{stands}, above its maximum level of {tank.max_level:.2f} m"
             yield _item("alarm", "overflow", name, words)
+
+
+def _deadband(controller: ControllerState, kind: str, asset: str) -> float:
+    """An alarm begins beyond the deadband and ends only at the limit, so ripple cannot chatter."""
+    alarms = controller.alarms.alarms.values()
+    is_active = any(each.active and each.kind == kind and asset in each.assets for each in alarms)
+    return 0.0 if is_active else MIN_DEADBAND_M
 
 
 def _sensors(site: Site, twin: Twin, now: float) -> _Items:

@@ -14,11 +14,14 @@ from msgspec.json import encode
 
 from dispatch.site.schema import Site
 from dispatch.tables.prices import Prices
+from services.dispatcher.alarm_state import Alarm
 from services.dispatcher.authority.reconcile import reconcile, resume
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.dispatcher.decision import Job, decide
+from services.dispatcher.orders import moment_of
 from services.explain.alarms import AttentionItem, ServiceStatus, alarm_list
+from services.explain.annunciator import scan, summary
 from services.explain.pump_health import Health, pump_health
 from services.explain.savings import Today, cost_today
 from services.runtime.ingest import IngestBatch
@@ -67,13 +70,21 @@ class Fleet:
         snapshot, known = self.snapshots.get(site), points(self.sites[site])
         return [tag for tag in snapshot.unknown_tags if tag not in known] if snapshot else []
 
-    def alarms(self, name: str) -> list[AttentionItem]:
-        """What needs an operator's attention at a site, the worst first."""
+    def status(self, name: str) -> ServiceStatus:
         beat = self.beats.get(name)
         age_s = self.wall() - beat.sent if beat else None
-        status = ServiceStatus(self.is_alive(name), age_s, self.unknown_tags(name))
+        return ServiceStatus(self.is_alive(name), age_s, self.unknown_tags(name))
+
+    def alarms(self, name: str) -> list[AttentionItem]:
+        """What needs an operator's attention at a site, the worst first."""
         site, controller = self.sites[name], self.controller_states[name]
-        return alarm_list(site, controller, self.twin(name), status, self.now(name))
+        return alarm_list(site, controller, self.twin(name), self.status(name), self.now(name))
+
+    def alarm_summary(self, name: str) -> list[Alarm]:
+        """The stored alarms. While no dispatcher keeps them, they are brought up to date here."""
+        state, items = self.controller_states[name].alarms, self.alarms(name)
+        moment = moment_of(self.now(name))
+        return summary(state if self.is_alive(name) else scan(state, items, moment), items, moment)
 
     def today(self, name: str) -> Today:
         ledger = self.controller_states[name].ledger

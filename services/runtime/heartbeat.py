@@ -26,6 +26,7 @@ class HeartbeatThread(threading.Thread):
     def __init__(self, backend: DispatchBackend, stopping: threading.Event) -> None:
         super().__init__(name="heartbeat", daemon=True)
         self.failing: set[str] = set()
+        self.lapses: dict[str, float] = {}  # the length of a gap that has ended, for the alarms
         self._backend, self._stopping = backend, stopping
         self._due: dict[str, float] = {}
         self._reset_watchdog()
@@ -78,7 +79,8 @@ class HeartbeatThread(threading.Thread):
     def _beat(self, name: str) -> HeartbeatMessage:
         backend, wall = self._backend, self._backend.wall()
         site, controller = backend.sites[name], backend.controller_states[name]
-        last = backend.beats.get(name)
+        if (last := backend.beats.get(name)) and wall - last.sent >= last.lasts_s:
+            self.lapses[name] = wall - last.sent
         return HeartbeatMessage(
             site=name,
             # The count starts from the wall clock, so it still rises after a change of owner.

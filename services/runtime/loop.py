@@ -34,6 +34,7 @@ from services.dispatcher.planning import mpc
 from services.dispatcher.tasks import WorkerError
 from services.explain.baseline import new_ledger
 from services.explain.reasons.changes import with_plan_changes
+from services.runtime.alarm_monitor import AlarmMonitor
 from services.runtime.fleet import DispatchBackend, Fleet, SiteMovedError
 from services.runtime.heartbeat import HeartbeatThread
 from services.runtime.logs import log
@@ -77,10 +78,12 @@ class Dispatcher(threading.Thread):
         self._stopping = threading.Event()
         self._preemptions: Counter[str] = Counter()
         self._heartbeat = HeartbeatThread(backend, self._stopping)
+        self._alarms = AlarmMonitor(backend, self._stopping, self._heartbeat.lapses)
 
     def __enter__(self) -> "Dispatcher":
         self.start()
         self._heartbeat.start()
+        self._alarms.start()
         return self
 
     def __exit__(self, *_: object) -> None:
@@ -88,6 +91,7 @@ class Dispatcher(threading.Thread):
         self._worker.close()
         self.join(2)
         self._heartbeat.join(2)
+        self._alarms.join(2)
 
     def run(self) -> None:
         try:

@@ -7,6 +7,7 @@ from msgspec.structs import replace
 from dispatch.errors import InputError
 from dispatch.plan import Event
 from dispatch.site.schema import Site
+from services.dispatcher.alarm_state import alarm_refusal, answer_alarm
 from services.dispatcher.authority.reconcile import reconcile, switch_mode
 from services.dispatcher.commands import Command, Price, check_command, check_until
 from services.dispatcher.controller_state import AuditEntry, ControllerState, Rejection
@@ -53,6 +54,8 @@ def refusal_of(site: Site, controller: ControllerState, command: Command, now: f
         check_until(site, command, now)
     except InputError as error:
         return str(error)
+    if command.alarm:
+        return alarm_refusal(controller.alarms, command, moment_of(now))
     if command.action == "lift" and command.asset not in controller.overrides | controller.reserves:
         return f"{command.asset} has no override to remove"
     if not (plan := command.plan):
@@ -83,6 +86,9 @@ def _apply(site: Site, controller: ControllerState, command: Command, moment: da
         case "mode":
             words = f"the mode goes from {controller.mode} to {command.mode}"
             return switch_mode(site, replace(controller, chosen_mode=command.mode), moment), words
+        case "acknowledge" | "shelve" | "unshelve":
+            alarms, words = answer_alarm(controller.alarms, command, moment)
+            return replace(controller, alarms=alarms), words
         case "approve" | "reject":
             return _approve_or_reject(controller.with_new_problem(), command, moment)
         case _:

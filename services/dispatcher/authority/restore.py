@@ -42,6 +42,7 @@ def restored_state(
         commands=old.commands,
         refusals=old.refusals,
         entries=old.entries,
+        alarms=old.alarms,
     )
     source = f"the backup of {made:%Y-%m-%d %H:%M} UTC" if made else "a copy of the journal"
     words = [f"the state is restored from {source}", "the mode is advisory"]
