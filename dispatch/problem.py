@@ -50,12 +50,15 @@ class Problem:
     def edges(self) -> Array:
         """The edges of the periods, in seconds from the start.
 
-        An outage, a forced run, a change of price and a switch step each cut a period in two.
+        An outage, a power limit, a forced run, a change of price and a switch step each cut a
+        period in two.
         """
         if self.periods:
             return np.array(self.periods)
         cuts = [t for o in self.site.outages for span in self.outages(o.asset) for t in span[:2]]
         cuts += [self.forced(pump)[0] for pump in self.state.forced]
+        cuts += [t for each in self.state.closures for t in self.span(each.start, each.end)]
+        cuts += [t for cap in self.power_caps for t in cap[:2]]
         site, start, changes = self.site, self.state.time, self.price_changes()
         if self.switch_times is not None:  # between them, only the mean price counts
             changes = self.switch_times.clip(0, self.seconds)
@@ -255,6 +258,24 @@ class Problem:
         ]
         inside = [(max(a, 0.0), min(b, self.seconds), count) for a, b, count in spans]
         return [(a, b, count) for a, b, count in inside if a < b]
+
+    def span(self, start: datetime, end: datetime) -> tuple[float, float]:
+        """Two times in seconds from the start, cut to the horizon."""
+        begins, ends = ((each - self.state.time).total_seconds() for each in (start, end))
+        return min(max(begins, 0.0), self.seconds), min(max(ends, 0.0), self.seconds)
+
+    @cached_property
+    def power_caps(self) -> list[tuple[float, float, float]]:
+        """When each power limit in the horizon begins and ends, and its watts."""
+        caps = ((*self.span(cap.start, cap.end), cap.watts) for cap in self.state.power_caps)
+        return [(begins, ends, watts) for begins, ends, watts in caps if begins < ends]
+
+    def most_power(self, times: Array) -> Array:
+        """The lowest power limit at each time, or infinity."""
+        most = np.full(len(times), np.inf)
+        for begins, ends, watts in self.power_caps:
+            most = np.where((begins <= times) & (times <= ends), np.minimum(most, watts), most)
+        return most
 
     def forced(self, pump: str) -> tuple[int, int]:
         """For how many seconds from the start a pump is forced on, and how many must run."""

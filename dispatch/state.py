@@ -22,6 +22,22 @@ class Forced(Struct, frozen=True):
     running: int
 
 
+class Closure(Struct, frozen=True):
+    """A link of an .inp file that no plan switches, and that is isolated for a time."""
+
+    link: str
+    start: datetime
+    end: datetime
+
+
+class PowerCap(Struct, frozen=True):
+    """The most that all pumps together may draw for a time."""
+
+    start: datetime
+    end: datetime
+    watts: float
+
+
 class State(Struct, frozen=True):
     """A site at one moment, in SI."""
 
@@ -48,6 +64,8 @@ class State(Struct, frozen=True):
     headroom: dict[str, float] = {}
     # Pumps that an operator has forced on. Those forced off have an outage.
     forced: dict[str, Forced] = {}
+    closures: list[Closure] = []
+    power_caps: list[PowerCap] = []
     # In live service the state is the result of earlier plans, so it does not show what is normal.
     live: bool = False
     # The readings of raw-water quality. They last, unless a forecast says otherwise.

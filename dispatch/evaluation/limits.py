@@ -32,6 +32,7 @@ SHORTFALL_SHARE = 1e-4
 UNDELIVERED_SHARE = 0.004
 IMBALANCE_SHARE = 0.005
 TIMING_S = 2
+POWER_W = 1.0
 DRY_M = -2 * PRESSURE_M  # below this, a customer has no pressure
 # EPANET gives any pressure at all to a node that is cut off. Water cannot have less than this.
 VACUUM_M = -10.0
@@ -468,6 +469,15 @@ def _forced(problem: Problem, trace: Trace) -> Iterator[Bound]:
         for switch, end in with_ends(trace.schedule.switches.get(name, []), problem.seconds):
             if switch.running < least:
                 yield _event(name, "s", switch.at_s, min(end, forced_s) - switch.at_s)
+
+
+@limit("power_limit", Rank.EQUIPMENT, "the pumps of {asset} pass the power limit for {amount}")
+def _power_limit(problem: Problem, trace: Trace) -> Iterator[Bound]:
+    """It holds at every moment, and not only on average."""
+    for begins, ends, watts in problem.power_caps:
+        is_over = sum(trace.power.values(), np.zeros(len(trace.times) - 1)) > watts + POWER_W
+        times = trace.times.clip(begins, ends)
+        yield _excess(problem.site.id, "s", times, np.cumsum(is_over * np.diff(times)), TIMING_S)
 
 
 # Valves and links

@@ -14,6 +14,7 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from dispatch.clock import whole_days
+from dispatch.model.costs import W_PER_KW
 from dispatch.model.formulation import Formulation, SoftConstraint, Unit, total
 from dispatch.model.pumps import highest_used
 from dispatch.model.water import end_targets, working_volumes
@@ -208,6 +209,35 @@ def define_outages(m: Formulation) -> None:
         soft = SoftConstraint("outage", name, 1.0)
         for t in m.out_of_service(name).nonzero()[0].tolist():
             m.require_soft(soft, m.edges[t], m.passed(site.meter(name), t), 0.0, 0.0)
+
+
+@family
+def define_power_limits(m: Formulation) -> None:
+    """For a time, all pumps together draw no more than a limit, however briefly they run.
+
+    Σ over groups (highest power used in t) ≤ limit
+
+    A mode that passes the limit by itself also has its share held at 0, which tightens the LP.
+    """
+    edges, zeros = m.network.edges, np.zeros(len(m.periods))
+    most = m.problem.most_power((edges[:-1] + edges[1:]) / 2) / W_PER_KW
+    if not (limited := np.flatnonzero(np.isfinite(most)).tolist()):
+        return
+    highest = (sum(m.network.background.power.values(), zeros) / W_PER_KW).tolist()
+    size = 1.0
+    for group in m.network.groups:
+        by_mode = np.array([sum(mode.effect.power.values(), zeros) for mode in group.modes])
+        size += float(np.ptp(by_mode)) / W_PER_KW
+        for t in limited:
+            powers = (by_mode[:, t] / W_PER_KW).tolist()
+            highest[t] += highest_used(m, "limited_power", group, t, powers, {})
+            modes = zip(powers, m.shares[group.name], strict=True)
+            if over := [x[t] for power, x in modes if power > most[t] and x[t] is not None]:
+                alone = SoftConstraint("power_limit", group.name, 1.0, "")
+                m.require_soft(alone, m.edges[t], total(over), high=0.0, name="mode_power")
+    soft = SoftConstraint("power_limit", m.site.id, size, "kW")
+    for t in limited:
+        m.require_soft(soft, m.edges[t], highest[t], high=float(most[t]))
 
 
 @family

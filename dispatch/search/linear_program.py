@@ -177,7 +177,10 @@ def _starts(linear: Sensitivity) -> Array:
 
 
 def _limit_by_calendar(linear: Sensitivity, ahead: Array, behind: Array) -> None:
-    """No switch moves into an outage or a forced run, and no start to a day that has none left."""
+    """No switch moves into an outage or a forced run, and no start to a day that has none left.
+
+    Nor does a run grow into the time of a power limit.
+    """
     problem = linear.scorer.problem
     outages, spent = [], []
     for name, switches in linear.trial.schedule.switches.items():
@@ -192,7 +195,9 @@ def _limit_by_calendar(linear: Sensitivity, ahead: Array, behind: Array) -> None
     for column, k in enumerate(linear.switches):
         at_s, _, after, asset, _ = linear.knots[k]
         assert asset is not None
-        for begins, ends in outages[asset] + (spent[asset] if after[asset].running else []):
+        is_start = bool(after[asset].running)
+        capped = [cap[:2] for cap in problem.power_caps if (cap[1] <= at_s) == is_start]
+        for begins, ends in outages[asset] + capped + (spent[asset] if is_start else []):
             if begins >= at_s:
                 ahead[column] = min(ahead[column], begins - at_s)
             elif ends <= at_s:

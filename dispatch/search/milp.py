@@ -14,12 +14,13 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from dispatch.evaluation.limits import is_safer, violations
+from dispatch.evaluation.limits import Rank, is_safer, rank_of, violations
 from dispatch.model.formulation import PREFERENCES, Term
 from dispatch.model.network import mass_balance_network
 from dispatch.model.water import end_targets, volume_limits, working_volumes
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
+from dispatch.search.load_shedding import with_load_shed
 from dispatch.search.result import SearchResult
 from dispatch.search.rotation import rotated
 from dispatch.simulation.mass_balance.replay import run_mass_balance
@@ -57,12 +58,27 @@ def search_mass_balance(problem: Problem, deadline: float) -> SearchResult:
 
 def _dispatch(problem: Problem, deadline: float) -> SearchResult:
     """The default run and off times can press a tank to a limit, so they may have to go."""
-    first, site = _solved(problem, deadline), problem.site
+    first, site = _within_power_limits(problem, deadline), problem.site
     broken = violations(first.problem, first.trace)
     if not (broken and site.has_default_wear and time.monotonic() < deadline) or site.rations:
         return first
-    second = _solved(replace(problem, site=site.with_default_wear(0.0)), deadline)
+    second = _within_power_limits(replace(problem, site=site.with_default_wear(0.0)), deadline)
     return second if is_safer(violations(second.problem, second.trace), broken) else first
+
+
+def _within_power_limits(problem: Problem, deadline: float) -> SearchResult:
+    """If the first schedule passes a power limit, shed load, unless safety or supply suffers."""
+    first = _solved(problem, _share_of(deadline, 0.6) if problem.power_caps else deadline)
+    broken = violations(first.problem, first.trace) if problem.power_caps else []
+    if all(each.limit != "power_limit" for each in broken):
+        return first
+    shed = _solved(with_load_shed(problem, first.trace.schedule), deadline)
+    shed = replace(shed, problem=first.problem, baseline=first.baseline, gap=None)
+    before, after = (
+        [each for each in found if rank_of(each) <= Rank.SUPPLY]
+        for found in (broken, violations(shed.problem, shed.trace))
+    )
+    return first if is_safer(before, after) else shed
 
 
 def _solved(problem: Problem, deadline: float) -> SearchResult:

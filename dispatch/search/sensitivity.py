@@ -293,13 +293,16 @@ class LoadCases:
 PEAK_LEEWAY = 1.05
 
 
-def state_penalty(scorer: Scorer, trial: Trial, columns: Columns, results: Array) -> Array:
-    """The penalty for a second of each steady state: on pressures, pump curves and peak power."""
+def state_penalty(
+    scorer: Scorer, trial: Trial, columns: Columns, results: Array, times: Array
+) -> Array:
+    """The penalty for a second of each steady state: on pressures, pump curves and power."""
     caps = scorer.caps or scorer.power_caps(trial, PEAK_LEEWAY)
     pressure = scorer.pressure_penalty(results[:, columns.margins])
     dead_head = results[:, columns.off_curve].sum(axis=1)
     peaks = scorer.caps_broken(caps, results[:, columns.power])
-    return np.asarray(scorer.per_bad_s * (pressure + dead_head + peaks))
+    is_over = results[:, columns.power].sum(axis=1) > scorer.problem.most_power(times)
+    return np.asarray(scorer.per_bad_s * (pressure + dead_head + peaks + is_over))
 
 
 def spurious_moves(
@@ -322,6 +325,8 @@ def spurious_moves(
         if pump.min_flow is not None or pump.max_flow is not None
     ]
     is_penalised = penalties[:-1] + sum(off_curve) > 0
+    most = scorer.problem.most_power((run.times[:-1] + run.times[1:]) / 2)
+    is_penalised |= run.results.power[:-1].sum(axis=1) > most
     steps = np.searchsorted(run.times, times).clip(1, len(run.times) - 2)
     is_clear = ~(is_penalised[steps - 1] | is_penalised[steps])
     # Between two switches at one time there is a state that never runs.
@@ -375,11 +380,11 @@ class Sensitivity:
         self.rejection_columns = slice(moves, len(self._jumps))
 
         self._prices = self._water_prices()
-        penalties = [state_penalty(scorer, trial, columns, results) for results in (more, less)]
+        moved_at = self.times[self.column_knots[:moves]]
+        penalties = [state_penalty(scorer, trial, columns, each, moved_at) for each in (more, less)]
         self.power = self._jumps[:, columns.power]
         self.cost = self._jumps @ self._prices
         self.cost[:moves] += penalties[0] - penalties[1]
-        moved_at = self.times[self.column_knots[:moves]]
         self.unreliable = spurious_moves(scorer, trial, moved_at, switches, *penalties)
         # For each m³ that is rejected, the penalty on the pumps that then have no outlet.
         self.dead_head_cost = scorer.per_bad_s * self._jumps[moves:, columns.off_curve].sum(axis=1)

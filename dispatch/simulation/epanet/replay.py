@@ -29,6 +29,7 @@ from dispatch.schedule import (
     tidy,
 )
 from dispatch.series import Array
+from dispatch.simulation.epanet.closures import Closures
 from dispatch.simulation.epanet.districts import unsolved
 from dispatch.simulation.epanet.level_rules import LevelRules
 from dispatch.simulation.epanet.network import (
@@ -216,6 +217,7 @@ class Replayer:
         self._local = [name for name in site.switched if name not in scheduled]
         self.level_rules = LevelRules(project, problem, site.local_control, scheduled)
         self.level_rules.apply(site.local_control)
+        self._closures = Closures(project, problem)
         self._controls = project.getcount(EN.EN_CONTROLCOUNT)
         self._multiplier = project.getoption(EN.EN_DEMANDMULT)
         self._written_damping = project.getoption(EN.EN_DAMPLIMIT)
@@ -312,6 +314,7 @@ class Replayer:
             if factor:
                 multiplier = self._multiplier * max(float(factor.at(start + time)), 1e-6)
                 project.setoption(EN.EN_DEMANDMULT, multiplier)
+            self._closures.apply(time)
             if (code := epanet.EN_runH(handle)[0]) > FIRST_ERROR:
                 raise ToolkitError(f"{epanet.EN_geterror(code)[1]}, {time / HOUR:.1f} h in")
             if quality:

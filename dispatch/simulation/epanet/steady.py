@@ -15,6 +15,7 @@ from dispatch.interlocks import Interlocks
 from dispatch.problem import Problem
 from dispatch.schedule import Setting
 from dispatch.series import Array
+from dispatch.simulation.epanet.closures import Closures
 from dispatch.simulation.epanet.network import open_network, spilling, stretch, stretch_depth
 from dispatch.simulation.epanet.replay import Sample, Sampler
 from dispatch.trace import STEP_S
@@ -65,7 +66,7 @@ class Steady:
         sizes = [len(site.tanks), len(self.sampler.meters), pumps, pumps]
         sizes += [districts * is_short, 2 * districts]
         self.columns = Columns(*starmap(slice, pairwise(accumulate(sizes, initial=0))))
-        self.interlocks = Interlocks(problem)
+        self.interlocks, self._closures = Interlocks(problem), Closures(project, problem)
         usual_s = problem.envelope.no_head_s
         self._may_race = np.array([usual_s.get(name, 0.0) > STEP_S for name in site.pumps], bool)
 
@@ -135,6 +136,7 @@ class Steady:
     def _set(self, case: LoadCase) -> None:
         project, handle = self.project, self.project.handle
         epanet.EN_settimeparam(handle, EN.EN_HTIME, self._begins + int(case.at_s))
+        self._closures.apply(case.at_s)
         if factor := self.problem.forecast.demand_factor:
             now = float(factor.at(self.problem.state.time.timestamp() + case.at_s))
             project.setoption(EN.EN_DEMANDMULT, self._multiplier * max(now, 1e-6))
