@@ -98,6 +98,8 @@ def possible_decimal_marks(cell: str) -> str:
     if isinstance(cell, StoredNumber) or ("." not in cell and "," not in cell):
         return ""
     point, comma = _NUMBER["."].fullmatch(cell), _NUMBER[","].fullmatch(cell)
+    if point and comma and "e" in cell.lower():  # no thousands are marked before an exponent
+        return "." if "." in cell else ","
     return ("." if point else "") + ("," if comma else "")
 
 

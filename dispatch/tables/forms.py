@@ -27,7 +27,10 @@ _VALUE = re.compile(
     r"(var |tag )?value|val|mean|average|avg|media|wert|messwert|valore?|valeur|waarde"
 )
 # In long form, such numbers identify a row and measure nothing.
-_KEY = re.compile(r"(.+ |pt|geo|p?node)id|table|pos|group|version( nbr)?|time ms|checksum")
+_KEY = re.compile(
+    r"(.+ |pt|geo|p?node)id|nod[eo]|bus|zon[ae]|region|regiao|location|submercado"
+    r"|table|pos|group|version( nbr)?|time ms|checksum"
+)
 
 
 @dataclass(frozen=True)

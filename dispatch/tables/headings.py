@@ -13,9 +13,25 @@ from dispatch.units import HOUR, UNITS, spelt_as
 
 _KNOWN = {unit.lower() for units in UNITS.values() for unit in units if unit}
 _KNOWN |= {"hz", "rpm", "kwh", "mwh", "mws", "mca", "mh2o", "mbar", "ntu", "lps", "ppm", "a", "v"}
-_KNOWN |= {"mm3", "mcm", "acre-ft", "ac-ft", "ct", "cents", "wh", "gw", "pa", "mpa", "kv", "ma"}
+_KNOWN |= {
+    "mm3",
+    "mcm",
+    "acre-ft",
+    "ac-ft",
+    "ct",
+    "cents",
+    "wh",
+    "gw",
+    "pa",
+    "mpa",
+    "kv",
+    "ma",
+    "ms",
+}
 _FACTOR = re.compile(r"(?:[x×] ?)?(?:10+|10\^?[3-9³⁶]|thousand|million) ?(.+)", re.IGNORECASE)
-UNIT_WORD = re.compile(r"units?|uom|eng ?units|einheit|unita|unite|unidade?")
+UNIT_WORD = re.compile(
+    r"units?|uom|eng ?units|einheit|unita|unite|unidade?( de)?( medida)?|unit of measure(ment)?"
+)
 _UNIT_LIKE = re.compile(r"[^\s\d/]\S{0,7} ?(?:/| per ) ?(?:\d+ ?)?[^\W\d]\w{0,4}|°\w|[€$£]|R\$")
 _BRACKETS = [re.compile(r"\[([^][]*)\]"), re.compile(r"\(([^()]*)\)")]
 _GAP = re.compile(r",? in |_in_|[,:] |[ _]", re.IGNORECASE)
@@ -41,13 +57,15 @@ _START_WORD = re.compile(
     r"\b(start|starting|begin|beginning|hb|from|von|ab|desde|inicio|inicial)\b"
 )
 _HOUR = r"hour|hr|he|hb|stunde|heure|hora|ora|uur"
-_PERIOD = r"period[oe]?|interval[ol]?|sp|mtu|isp|ptu|quarter|cuarto"
+_PERIOD = (
+    r"period[oe]?|interval[ol]?|sp|mtu|isp|ptu|quarter|cuarto|(?:time )?(?:block|slot)|half hour"
+)
 _OF_MARKET = r"(?:(?:delivery|opr|oper|trading|market|settlement|local|utc) )?"
 _HOUR_HEADING = re.compile(
     rf"{_OF_MARKET}(?:{_HOUR})(?: end| ending| start| starting| begin| beginning| of day| fin"
     r"| final| fim| inicio| inicial)?(?: utc| gmt| local| [cemp][esp]s?t)?"
 )
-_PERIOD_HEADING = re.compile(rf"{_OF_MARKET}(?:{_PERIOD})(?: number| no| id| of day)?")
+_PERIOD_HEADING = re.compile(rf"{_OF_MARKET}(?:{_PERIOD}|hours|horas)(?: number| no| id| of day)?")
 # A letter after the number tells the two hours apart when the clocks go back.
 _PERIOD_LABEL = re.compile(
     rf"(?:(?:[a-z]+ )?(?:{_HOUR}|{_PERIOD}|h)(?: ending| beginning)? ?)?(\d{{1,3}})"

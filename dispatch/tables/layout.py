@@ -38,6 +38,8 @@ def find_layout(rows: list[Row]) -> TableLayout | None:
         units = units or next(filter(_lists_units, like), None)
         if _DESCRIPTION.fullmatch(plain(header.cells[0])):
             header = next((row for row in like if says_time(row.cells[0])), header)
+        elif like and {"String", "Number"} <= set(header.cells):  # the type of each column
+            header = like[-1]
     repeats = [row.cells for row in (header, units) if row]
     body = [row for row in rows[start:] if row.cells not in repeats and not _is_comment(row)]
     footnotes: list[Row] = []

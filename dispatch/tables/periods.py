@@ -44,7 +44,7 @@ def find_periods(table: RawTable, columns: list[Column], repeat: bool) -> Period
         return Periods([hours[0], periods[0]], starts, step, whole.closing, True, whole.doubt)
     if hours and not (periods and _length(*periods) and hours[1].max() < periods[1].max()):
         return _hours(table, *hours)
-    if not periods or periods[1].min() > 1 or len(np.unique(periods[1])) < 3:
+    if not periods or not _is_count(periods[1]):
         return None
     column, numbers = periods
     if not (length := _length(column, numbers)):
@@ -56,9 +56,17 @@ def find_periods(table: RawTable, columns: list[Column], repeat: bool) -> Period
 def _numbered(columns: list[Column]) -> tuple[Column, Array] | None:
     for column in sorted(columns, key=lambda each: says_end(each.name)):
         numbers = [period_number(cell) for cell in column.written or column.cells]
-        if None not in numbers:
+        # Hours that run from 1 to 23 and then 0 are times of day.
+        if None not in numbers and not (numbers[0] == 1 and 0 in numbers):
             return column, np.array(numbers, dtype=float)
     return None
+
+
+def _is_count(numbers: Array) -> bool:
+    """Whether the numbers are 1, 2, 3 and so on, about equally often. Running hours are not."""
+    found, counts = np.unique(numbers, return_counts=True)
+    is_dense = len(found) >= max(3, 0.9 * found[-1]) and 2 * np.median(counts) >= counts.max()
+    return bool(found[0] <= 1 and is_dense)
 
 
 def _length(column: Column, numbers: Array) -> float | None:

@@ -186,17 +186,22 @@ def _intervals(table: RawTable, series: "TimeSeries") -> tuple[Array, Array]:
         if last == last.normalize() and (first - first.normalize()).seconds == gaps[0] <= HOUR:
             cause = f"runs from {first:%H:%M} to midnight, so its times may end their intervals"
             raise table.error(f"{cause}; {table.options.ask_stamps}")
-    # Steps that seldom repeat are the times at which a tariff changes, and not a grid with holes.
-    repeats = np.abs(np.diff(gaps)) <= np.where(gaps[1:] >= DAY - HOUR, gaps[1:] / 8, 0)
-    if (
-        len(gaps) >= (2 if is_start else 4)
-        and repeats.mean() < 0.3
-        and np.median(gaps) > 1.5 * HOUR
-    ):
-        if series.closing:
-            return np.append(starts[0], ends[:-1]), ends
-        return starts, np.append(starts[1:], ends[-1])
-    return starts, ends
+    if not _lists_changes(gaps, is_start):
+        return starts, ends
+    if series.closing:
+        return np.append(starts[0], ends[:-1]), ends
+    return starts, np.append(starts[1:], ends[-1])
+
+
+def _lists_changes(gaps: Array, is_start: bool) -> bool:
+    """Whether the rows are the times at which a tariff changes, and not even steps with holes."""
+    if len(gaps) < (2 if is_start else 3):
+        return False
+    slack = np.where(gaps[1:] >= DAY - HOUR, gaps[1:] / 8, 0)  # days and months vary in length
+    repeats = np.mean(np.abs(np.diff(gaps)) <= slack)
+    if HOUR < np.median(gaps) < DAY - HOUR:  # no market has such steps
+        return bool(repeats < (0.6 if is_start else 0.3))
+    return bool(repeats < 0.3 and (len(gaps) >= _GRID_ROWS or np.median(gaps) >= DAY + 2 * HOUR))
 
 
 def _choose(

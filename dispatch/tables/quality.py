@@ -2,24 +2,25 @@
 
 import re
 
-from dispatch.tables.cells import is_state, to_number
+from dispatch.tables.cells import is_missing, is_number, is_state, to_number
 from dispatch.tables.headings import listed, words
 from dispatch.tables.table import Column, RawTable
 
-_QUALITY = r"quality|qualitat|qualita|qualite|calidad|qualidade|kwaliteit|data integrity"
+_QUALITY = r"quality|qual|qualitat|qualita|qualite|calidad|qualidade|kwaliteit|data integrity"
 _VALID = r"validity|validez|validade|gultigkeit|(?:is )?(?:valid[oa]?|good)"
 _INVALID = r"(?:is )?(?:invalid|bad|questionable)"
 # A status or a flag may be a quality, and may as well be the state of a pump.
 _STATUS = r"status|flag|estado"
 _HEADING = re.compile(
     rf"(?:(?P<owner>.+?) )??(?:(?P<quality>{_QUALITY})|(?P<valid>{_VALID})|(?P<invalid>{_INVALID})"
-    rf"|{_STATUS})(?: (?:code|id|detail|flag|string|text|d[eo]l?s? dat?d?os?))?"
+    rf"|{_STATUS})(?: (?:code|id|detail|flag|state|status|string|text|d[eo]l?s? dat?d?os?))?"
 )
 _MEASURED = re.compile(r"\b(water|air|power|signal)$")  # whose quality is itself a series
 _BAD = re.compile(
     r"(?<!no )(?<!sin )(?<!sem )\b(bad|invalid|error|erro\b|fault|fail|offline|missing|stale"
-    r"|(not |dis)connected|out of service|no data|not (good|ok|valid|found)|nok\b|disabled|schlecht"
-    r"|ungultig|mal[oa]?\b|mau\b|ma$|ruim|fall[oa]\b|falha|(sin|sem) da[td]os|no valid|mauvais)"
+    r"|time ?out|mauvais|(not |dis)connected|out of service|no data|not (good|ok|valid|found)"
+    r"|nok\b|disabled|schlecht|ungultig|mal[oa]?\b|mau\b|ma$|ruim"
+    r"|fall[oa]\b|falha|(sin|sem) da[td]os|no valid)"
 )
 _CODE = re.compile(r"-?\d{1,10}(?:[.,]0+)?|0x[0-9a-f]{1,8}", re.IGNORECASE)
 _MAX_CODES = 20  # with more, a column of whole numbers is a measurement
@@ -29,8 +30,11 @@ def bad_rows(table: RawTable, columns: list[Column]) -> dict[Column, list[bool]]
     """The columns of qualities among `columns`, each with the rows that it marks as bad."""
     verdicts, unknown = {}, []
     for column in columns:
-        heading = _HEADING.fullmatch(words(column.name))
-        if not heading or not (codes := set(column.cells) - {""}):
+        codes = _codes(column)
+        # These two words mark a quality under any heading.
+        is_plain = len(codes) <= _MAX_CODES and {"good", "bad"} <= set(map(str.lower, codes))
+        heading = _HEADING.fullmatch("quality" if is_plain else words(column.name))
+        if not heading or not codes:
             continue
         if (bad := _bad_codes(codes, heading, table.options.good_quality)) is not None:
             verdicts[column] = [cell in bad for cell in column.cells]
@@ -38,8 +42,8 @@ def bad_rows(table: RawTable, columns: list[Column]) -> dict[Column, list[bool]]
             unknown.append(column)
     # A historian may write its own codes beside those of OPC.
     if not any(map(any, verdicts.values())):
-        for column in (each for each in unknown if len(set(each.cells) - {""}) > 1):
-            found = listed(sorted(set(column.cells) - {""}))
+        for column in (each for each in unknown if len(_codes(each)) > 1):
+            found = listed(sorted(_codes(column)))
             cause = f"{column.heading!r} has the codes {found}, whose meaning differs by historian"
             raise table.error(
                 f"{cause}; name the good ones with {table.options.flag('good-quality')}"
@@ -51,6 +55,10 @@ def owner(column: Column) -> str:
     """The words before `quality` in a heading, which may name the series that it is about."""
     heading = _HEADING.fullmatch(words(column.name))
     return (heading["owner"] or "") if heading else ""
+
+
+def _codes(column: Column) -> set[str]:
+    return {cell for cell in set(column.cells) if not is_missing(cell) or _BAD.search(cell.lower())}
 
 
 def _is_coded_quality(codes: set[str], heading: re.Match[str]) -> bool:
@@ -73,12 +81,11 @@ def _bad_codes(codes: set[str], heading: re.Match[str], stated: str | None) -> s
         return codes if good and _is_coded_quality(codes, heading) else None
     if all(map(is_state, codes)) and any(heading.group("quality", "valid", "invalid")):
         return {code for code in codes if to_number(code, ".") == bool(heading["invalid"])}
-    if any(is_state(code) or code[0].isdigit() for code in codes) and not heading["quality"]:
-        return None
     if heading["quality"] and {code.upper() for code in codes} <= set("GUB"):
         return codes & {"B", "b"}
-    if all(re.fullmatch(r"[-+\d.,]+", code) or not _BAD.search(words(code)) for code in codes):
-        return None if any(code[-1].isdigit() for code in codes) else set()
+    is_series = any(is_number(code) or is_state(code) for code in codes)
+    if is_series and not (heading["quality"] and any(_BAD.search(words(c)) for c in codes)):
+        return None
     return {code for code in codes if _BAD.search(words(code))}
 
 

@@ -1,5 +1,6 @@
 """A table: named columns of cells, with their units and the line of each row."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -38,6 +39,7 @@ from dispatch.text_files import read_bytes
 Cell = TypeVar("Cell")
 Value = TypeVar("Value")
 
+_DIGIT = re.compile(r"\d")
 _DATE_PARTS = [("year", 1900, 2199), ("month", 1, 12), ("day", 1, 31), ("period", 0, 300)]
 
 
@@ -276,7 +278,9 @@ def _columns(layout: TableLayout) -> list[Column]:
 
 def _with_cell_units(column: Column) -> Column:
     """Takes off the unit that a spreadsheet's number format or a dashboard puts in every cell."""
-    first = next((cell for cell in column.cells if cell != "0" and not is_missing(cell)), "")
+    # A zero may have no unit, and a word such as `Timeout` has none.
+    amounts = (cell for cell in column.cells if cell.strip("0.,") and _DIGIT.search(cell))
+    first = next((cell for cell in amounts if not is_missing(cell)), "")
     if not (usual := split_amount(first)[1]):
         return column
     bare, units = zip(*map(split_amount, column.cells), strict=True)

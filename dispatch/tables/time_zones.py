@@ -72,7 +72,9 @@ def zone_names(column: Column) -> set[str]:
 
 
 def _names(text: str) -> set[str]:
-    return set(re.findall(r"[A-Z]+", words(text).upper()))
+    said = words(text).upper()
+    # No word begins or ends so by chance, so they count even in `FECHAUTC`.
+    return {*re.findall(r"[A-Z]+", said), *re.findall(r"\b(?:UTC|GMT)|(?:UTC|GMT)\b", said)}
 
 
 def _stated(text: str, chosen: tzinfo | None) -> tzinfo | None:

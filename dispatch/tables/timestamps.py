@@ -38,6 +38,7 @@ _YEAR_MONTH_DAY = [
     "day|jour|dia",
 ]
 _ABOUT_THE_FILE = re.compile(r"\b(creat|publi|updat|chang|modifi|insert|receiv|export|issu|last)")
+_ENDING_HEADINGS = ("settlement date", "interval date time")  # as AEMO uses them
 _ENDING_TITLE = re.compile(r"\b(hour|interval|period)s? ending\b")
 
 _SHORT = re.compile(r"([^\W\d_]{3,10}\.?)[-/ ]?'?(\d\d)")
@@ -83,8 +84,7 @@ def read_timestamps(table: RawTable, default_zone: tzinfo) -> Timestamps:
     rows = _ends_for_offsets(table.each(cells, _dated))
     others = [column for column in table.columns if column not in columns]
     has_clocks = any(row[0].clock.strip("0:.") for row in rows)
-    # AEMO's "settlement date" is the time at which an interval ends.
-    is_settled = has_clocks and words(columns[0].name) == "settlement date"
+    is_settled = has_clocks and words(columns[0].name) in _ENDING_HEADINGS
     if not has_clocks:
         if periods := _periods(table, rows, others):
             return _of_periods(table, rows, columns, periods, default_zone)
@@ -164,8 +164,9 @@ def _find_dates(table: RawTable) -> _Dates | None:
     if dated:
         first = min(dated, key=_unfitness) if len(dated) > 1 else dated[0]
         return [first], list(first.cells)
-    for column in table.columns:
-        if says_time(column.name) and _numeric_date_as_text(column.cells[0]) != column.cells[0]:
+    for column in sorted(table.columns, key=lambda each: not zone_names(each)):
+        is_time = says_time(column.name) or is_hour(column.name) or words(column.name) == "from"
+        if is_time and _numeric_date_as_text(column.cells[0]) != column.cells[0]:
             return [column], list(map(_numeric_date_as_text, column.cells))
     return _dates_in_parts(table) or _months_alone(table)
 
@@ -203,14 +204,22 @@ def _dates_in_parts(table: RawTable) -> _Dates | None:
         for word in _YEAR_MONTH_DAY
     ]
     year, month, day = parts
-    days = day.cells if day else ["1"] * len(table.lines)
-    if month and re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])", month.cells[0]):
-        dates = [f"{m[:4]}-{m[4:]}-{d}" for m, d in zip(month.cells, days, strict=True)]
-        return list(filter(None, (month, day))), dates
-    if not year or not month:
+    if not month:
         return None
-    fields = zip(year.cells, month.cells, days, strict=True)
+    months = list(map(_whole, month.cells))
+    days = map(_whole, day.cells) if day else ["1"] * len(months)
+    if re.fullmatch(r"(19|20)\d\d(0[1-9]|1[0-2])", months[0]):
+        dates = [f"{m[:4]}-{m[4:]}-{d}" for m, d in zip(months, days, strict=True)]
+        return list(filter(None, (month, day))), dates
+    if not year:
+        return None
+    fields = zip(map(_whole, year.cells), months, days, strict=True)
     return list(filter(None, parts)), [f"{y}-{month_number(m) or m}-{d}" for y, m, d in fields]
+
+
+def _whole(cell: str) -> str:
+    """Without what a number format adds, as in `2,025` or `14.0`."""
+    return cell if cell.isdecimal() else re.sub(r"[.,]00?$|(?<=\d)[., ](?=\d{3})", "", cell)
 
 
 def _months_alone(table: RawTable) -> _Dates | None:
@@ -279,11 +288,24 @@ def _add_clocks(table: RawTable, rows: _Rows, others: list[Column], used: list[C
     if not clocks:
         return rows
     used.append(column := min(clocks, key=lambda each: says_end(each.name)))
-    times = table.each(column.cells, times_of_day)
+    times = _with_last_midnights(rows, table.each(column.cells, times_of_day))
     return [
         [time._replace(date=row[0].date) for time in ends]
         for row, ends in zip(rows, times, strict=True)
     ]
+
+
+def _with_last_midnights(dates: _Rows, times: _Rows) -> _Rows:
+    """Where a day runs from 01:00 through 23:00 to 00:00, its last time means 24:00."""
+    if not times[0][0].clock.strip("0:"):
+        return times
+    mended, late_date = [], ""
+    for row, ends in zip(dates, times, strict=True):
+        if ends[0].clock.strip("0:"):
+            late_date = row[0].date if ends[0].clock.startswith("23") else ""
+        is_last = row[0].date == late_date and len(ends) == 1 and not ends[0].clock.strip("0:")
+        mended.append([ends[0]._replace(clock="24:00")] if is_last else ends)
+    return mended
 
 
 def _add_ends(rows: _Rows, others: list[Column], used: list[Column]) -> _Rows:
@@ -318,8 +340,16 @@ def _parts(table: RawTable, last: Column) -> Iterator[tuple[Column, _Join]]:
     for column in table.columns:
         if all(cell.lower() in ("am", "pm") for cell in column.cells):
             yield column, _with_am_or_pm
-        elif _ZONE_WORD.fullmatch(words(column.name)) and is_offset(column.cells[0]):
+        elif _holds_zones(column):
             yield column, lambda stamp, cell: stamp._replace(zone=stamp.zone or cell)
+
+
+def _holds_zones(column: Column) -> bool:
+    if words(column.name) == "zone":  # a market's zone may be called WEST
+        return all(map(is_offset, set(column.cells) - {""})) and bool(
+            set(column.cells) - {"WEST", ""}
+        )
+    return bool(_ZONE_WORD.fullmatch(words(column.name))) and is_offset(column.cells[0])
 
 
 def _with_minute_or_second(stamp: WrittenTime, cell: str) -> WrittenTime:

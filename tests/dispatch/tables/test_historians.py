@@ -37,6 +37,8 @@ def written(heading, row, extras=("",) * 4):
         ("dataintegrity", "192", "500"),
         ("Quality", "100", "0"),
         ("Quality", "G", "B"),
+        ("Reliability", "good", "bad"),
+        ("Status", "Good", "I/O Timeout"),
         ("Validity", "1", "0"),
         ("IsGood", "True", "False"),
         ("Questionable", "false", "true"),

@@ -51,7 +51,21 @@ LAYOUTS = {
         "{s.at:%F %R};{s.utc:%F %R};DK1;700,0;{s.comma}\n{s.at:%F %R};{s.utc:%F %R};DK2;7,0;1,0",
         {"column": "DK1 EUR", "unit": "EUR/MWh"},
     ),
-    "capitals": ("Europe/Oslo", 60, "HOURUTC,EUR/MWh", "{s.utc:%F %R},{s.price}", {}),
+    "capitals": ("Europe/Oslo", 60, "FECHAUTC,EUR/MWh", "{s.utc:%F %R},{s.price}", {}),
+    "midnight last": (
+        "Asia/Kolkata",
+        60,
+        "Date,Hour Ending,Zone,MCP (INR/MWh)",
+        "{s.at:%F},{s.end:%R},WEST,{s.price}",
+        {},
+    ),
+    "numbered nodes": (
+        "Asia/Kolkata",
+        15,
+        "Date,Time block,Node,MCP (INR/MWh)",
+        "{s.at:%F},{s.n},41,{s.price}\n{s.at:%F},{s.n},42,1.5",
+        {"column": "41"},
+    ),
     "Nord Pool": (
         "Europe/Oslo",
         15,
