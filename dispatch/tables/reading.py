@@ -52,28 +52,31 @@ def _with_unit(heading: str, unit: str) -> str:
     return f"{heading[:100]!r} {f'in {unit}' if unit else 'with no unit'}"
 
 
-_listener: ContextVar[Callable[[Reading], None]] = ContextVar("listener")
-
-
-def announce(reading: Reading) -> None:
-    """Tell the running command how one of its inputs was read."""
-    if listener := _listener.get(None):
-        listener(reading)
+_Listener = tuple[list[Reading], Callable[[str], None] | None]
+_listener: ContextVar[_Listener] = ContextVar("listener")
 
 
 @contextmanager
 def readings(show: Callable[[str], None] | None = None) -> Iterator[list[Reading]]:
     """Collect what is announced inside the block, and show each line at once."""
     heard: list[Reading] = []
-
-    def listen(reading: Reading) -> None:
-        if reading not in heard:
-            heard.append(reading)
-            if show:
-                show(str(reading))
-
-    token = _listener.set(listen)
+    token = _listener.set((heard, show))
     try:
         yield heard
     finally:
         _listener.reset(token)
+
+
+def announce(reading: Reading) -> None:
+    """Tell the running command how one of its inputs was read."""
+    heard, show = _listener.get(([], None))
+    if reading not in heard:
+        heard.append(reading)
+        if show:
+            show(str(reading))
+
+
+def with_readings(summary: dict[str, Any]) -> dict[str, Any]:
+    """A command's result for programs, with how it has read its tables."""
+    heard, _ = _listener.get(([], None))
+    return summary | {"tables": [each.summary() for each in heard]} if heard else summary

@@ -14,7 +14,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand
 
-from dispatch.tables.reading import readings
+from dispatch.tables.reading import readings, with_readings
 from services.cli.output import only_json_on_stdout, print_json, say
 
 _JSON = inspect.Parameter(
@@ -54,12 +54,11 @@ def _as_command(command: Callable[..., CommandResult]) -> Callable[..., None]:
     def run(as_json: bool, **options: Any) -> None:
         for name, group in groups.items():
             options[name] = group(**{key: options.pop(key) for key in members[name]})
-        with only_json_on_stdout(as_json), readings(say) as tables:
+        with only_json_on_stdout(as_json), readings(say):
             result = command(**options)
+            summary = with_readings(result.summary)
         if as_json:
-            print_json(
-                result.summary | ({"tables": [t.summary() for t in tables]} if tables else {})
-            )
+            print_json(summary)
         else:
             result.show()
         raise typer.Exit(0 if result.acceptable else 1)

@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import msgspec
 
 from dispatch.errors import InputError
+from dispatch.tables.reading import with_readings
 from services.api.spreadsheet import csv_text
 from services.runtime.files import locked
 
@@ -28,6 +29,7 @@ class TextTable(NamedTuple):
 
 
 def write_json(path: Path, value: object) -> None:
+    value = with_readings(value) if isinstance(value, dict) else value  # as `--json` prints it
     path.write_bytes(msgspec.json.encode(value) + b"\n")
 
 
