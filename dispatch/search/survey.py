@@ -13,17 +13,21 @@ from numpy.typing import NDArray
 from dispatch.evaluation.limits import AT_LIMIT_M
 from dispatch.evaluation.switching import SwitchingPrices
 from dispatch.inp.toolkit import EN, Project
+from dispatch.problem import Problem
 from dispatch.schedule import OFF, ON, Setting
 from dispatch.series import Array
 from dispatch.simulation.epanet.districts import partition
 from dispatch.simulation.epanet.steady import LoadCase, Settings, Steady
 from dispatch.site.schema import Site
-from dispatch.trace import Trace
+from dispatch.trace import Meter, Trace
 
 # Two links are coupled if switching one changes the other's flow by these shares.
 STRONG, WEAK = 0.1, 0.02
 # A pump that keeps only this share of its flow when a tank is full has no other outlet.
 CHOKED = 0.1
+# One that then needs only this share of its energy for each m³ is near the end of its curve. The
+# real pump may be beyond it.
+UNLOADED = 0.5
 MOST_MODES = 16
 LOST_M3 = 1.0
 
@@ -90,7 +94,7 @@ def survey(steady: Steady, baseline: Trace) -> Survey:
     gained = change * (change > STRONG * np.abs(flows[0])[:, None] + 1e-6)
     identical = _identical_pumps(steady, choices, results[0] - results[1:])
     sources = [i for i, meter in enumerate(steady.sampler.meters) if meter.kind == "source"]
-    case = LoadCase(0, levels, fullest)
+    case = LoadCase(_least_demand_s(steady.problem, baseline), levels, fullest)
     overruns = _overruns(steady, case)
     drawn = results[0, columns.power].tolist()
     return Survey(
@@ -114,6 +118,18 @@ def with_changes(settings: Settings, changes: dict[int, Setting]) -> Settings:
     for asset, setting in changes.items():
         changed[asset] = setting
     return tuple(changed)
+
+
+def _least_demand_s(problem: Problem, baseline: Trace) -> float:
+    """The time of the lowest demand, when a full tank leaves a pump with the fewest outlets."""
+    site, edges = problem.site, problem.edges
+    used = np.zeros(len(edges) - 1)
+    for name in site.sources:
+        used += baseline.volumes(Meter("source", name), edges)[0]
+    for name, tank in site.tanks.items():
+        used -= np.diff(tank.volume_at(np.interp(edges, baseline.times, baseline.levels[name])))
+    used -= baseline.totals(baseline.lost, edges)
+    return float(edges[(used / np.diff(edges)).argmin()])
 
 
 def _choices(steady: Steady) -> list[list[Setting]]:
@@ -237,7 +253,9 @@ def _overruns(steady: Steady, fullest: LoadCase) -> NDArray[np.bool_]:
     shut = [frozenset(), *(frozenset([tank]) for tank in range(len(site.tanks)))]
     solved = steady.solve([fullest._replace(shut=each) for each in shut])
     off_curve, flows = solved[:, columns.off_curve], solved[:, columns.flows][:, : len(site.pumps)]
-    return np.asarray(((off_curve[1:] > off_curve[0]) & (flows[1:] > flows[0])).any(axis=1))
+    per_m3 = solved[:, columns.power] / np.maximum(flows, 1e-6)
+    is_driven_out = (off_curve[1:] > off_curve[0]) | (per_m3[1:] < UNLOADED * per_m3[0])
+    return np.asarray((is_driven_out & (flows[1:] > flows[0])).any(axis=1))
 
 
 def _surging(
