@@ -8,23 +8,21 @@ REPLAY_S = 0.015
 
 
 @pytest.fixture(autouse=True)
-def work_clock(monkeypatch, request):
-    """A search gets the same work however busy the machine is.
+def replay_takes(monkeypatch):
+    """Time is counted in replays, so a search gets the same work however busy the machine is.
 
-    On the example network time is counted in replays, so that a test repeats exactly.
+    A test can call this with the seconds that one replay is to count.
     """
-    if "data" in request.fixturenames:
-        monkeypatch.setattr(time, "monotonic", time.process_time)
-        return
-    now, run = [0.0], Replayer.run
+    now, each, run = [0.0], [REPLAY_S], Replayer.run
 
     def clock():
         now[0] += 1e-4
         return now[0]
 
     def counted(*arguments, **options):
-        now[0] += REPLAY_S
+        now[0] += each[0]
         return run(*arguments, **options)
 
     monkeypatch.setattr(time, "monotonic", clock)
     monkeypatch.setattr(Replayer, "run", counted)
+    return lambda seconds: each.__setitem__(0, seconds)

@@ -18,11 +18,11 @@ pytestmark = pytest.mark.system
 @pytest.mark.parametrize(
     ("name", "seconds", "most"),
     [
-        ("van Zyl", 8, 330),
-        ("Net1", 1, 143.5),
-        ("Net3", 1.5, 181),
-        ("Richmond skeleton", 10, 11500),
-        ("D-Town", 10, 1054),
+        ("van Zyl", 6, 330),
+        ("Net1", 6, 143.5),
+        ("Net3", 3, 181),
+        ("Richmond skeleton", 5, 11500),
+        ("D-Town", 1.5, 1054),
     ],
 )
 def test_the_referee_accepts_the_plan_at_its_cost(name, seconds, most, data, referee, tmp_path):
@@ -45,7 +45,7 @@ def test_treatment_costs_and_tiers_shift_net3_between_its_sources(data, tmp_path
             f"version: 1\nnetwork: {network}\ntariffs: {{flat: {{price: 0.1 /kWh}}}}\n{terms}"
         )
         site = load_site(tmp_path / "net3.yaml")
-        made = plan(site, state_of(site), time_limit=1.5)
+        made = plan(site, state_of(site), time_limit=2)
         assert made.status == "verified"
         return 900 * sum(made.outcome.flows_m3s["Lake"])
 
