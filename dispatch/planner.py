@@ -85,7 +85,7 @@ def _with_alternative(best: Plan, other: Plan) -> Plan:
 def _search(problem: Problem, deadline: float, workers: int) -> SearchResult:
     # Each search brings libraries that the other kind of site should not wait for.
     if problem.site.network:
-        from dispatch.search.local_search import search_network
+        from dispatch.search.network import search_network
 
         return search_network(problem, deadline, workers)
     from dispatch.search.milp import search_mass_balance

@@ -572,8 +572,7 @@ def best_step(
     """Solve the LP. Pulses and rejected inflows are not linear, so it may be solved again."""
     if not len(linear.cost):
         return None
-    aim = LIVE_AIM_M if linear.scorer.problem.state.live else REPAIR_AIM_M * trust.repairing
-    full_rows, others = limit_rows(linear, aim)
+    full_rows, others = limit_rows(linear, _aim(linear, trust))
     radii = trust.radii(linear, rng)
     others.append(order_rows(linear, survey, radii))
     columns = step_columns(linear, trust, radii, rng)
@@ -600,6 +599,15 @@ def best_step(
     cost += _starts(linear) @ (x[linear.pulse_columns] > 0)
     relief = min(program.relief, linear.trial.penalty)
     return Step(linear, survey, x, relief - float(cost), relief)
+
+
+def _aim(linear: Sensitivity, trust: TrustRegion) -> float:
+    """How far above the end levels a step aims. The last miss shows the size of its error."""
+    if linear.scorer.problem.state.live:
+        return LIVE_AIM_M
+    run = linear.trial.run
+    missed = linear.scorer.bands.short(run.times, run.results.levels).max(initial=0.0)
+    return float(np.clip(missed / 2, REPAIR_AIM_M, LIVE_AIM_M / 2)) * trust.repairing
 
 
 def _settle_rejections(

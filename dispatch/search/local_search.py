@@ -1,4 +1,4 @@
-"""Finding an .inp site's schedule, by iterated local search.
+"""Iterated local search on the schedule of an .inp site.
 
 Each round takes a starting schedule, from the MILP or from a random change to the current one. It
 tunes the switch times against EPANET (`tuner.py`), and keeps the result if it is better. Only a
@@ -10,45 +10,39 @@ from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from dispatch.evaluation.bill import bill
-from dispatch.evaluation.limits import LEVEL_M, LIMITS, Rank, is_safer, rank_of, violations
+from dispatch.evaluation.limits import LEVEL_M, rank_of, violations
 from dispatch.inp.toolkit import ToolkitError
+from dispatch.interlocks import interlocked_with
 from dispatch.plan import Violation
 from dispatch.problem import Problem
-from dispatch.schedule import Schedule, Switch
+from dispatch.schedule import OFF, ON, Schedule, Switch
 from dispatch.search.edits import Perturbation, enforce_limits, staggered, within_limits
 from dispatch.search.joins import Joins
+from dispatch.search.linear_program import PENALTY_FACTOR
 from dispatch.search.mode_tables import tabulate
-from dispatch.search.result import SearchResult
 from dispatch.search.rotation import rotated
 from dispatch.search.scoring import Grade, Score, Scorer, Trial
 from dispatch.search.survey import Survey, survey
 from dispatch.search.tuner import Tuner
-from dispatch.search.workers import Mailbox, helper_processes
-from dispatch.simulation.epanet.baseline import run_baseline
-from dispatch.simulation.epanet.districts import districts
+from dispatch.search.workers import Mailbox
 from dispatch.simulation.epanet.replay import Replayer, replay
 from dispatch.simulation.epanet.steady import Steady
-from dispatch.site.schema import Wear
-from dispatch.trace import STEP_S, Trace
+from dispatch.trace import Trace
 from dispatch.units import DAY, HOUR
 
-# From this many assets times days, one descent takes all the time: a helper would add only memory.
-ALONE_FROM = 200
 # The share of its time after which a search that cannot supply its customers relaxes a limit.
 PATIENCE = 0.5
-# Under a switch step, the share of its time in which the search ignores that step, and the share
-# of the later attempts that start from another rounding of that schedule.
-RELAXATION_SHARE, ROUNDING_SHARE = 0.2, 0.4
+# Under a switch step, the share of the later attempts that start from another rounding.
+ROUNDING_SHARE = 0.4
+# A single plan that does not hold yet may take so much longer. Then any simulation is cut short.
+GRACE_S = 1.0
 # An attempt makes progress if it saves this share of the cost.
 PROGRESS = 3e-4
 FAILED_ATTEMPTS_PER_ASSET = 30
-# A search takes about as long as so many replays to set up and to make its first steps.
-LEAST_REPLAYS = 10
 # As in simulated annealing, a schedule that costs about this share more may be accepted.
 TEMPERATURE = 2e-3
 # The share of attempts that start from the MILP, after the first few.
@@ -62,126 +56,6 @@ MORE_REPAIRS = 2
 JOIN_HARM = 0.1
 # On/off control starts and stops a pump at these shares of a tank's band, and further ones lower.
 ON_OFF_SHARES, LAG_SHARE = (0.45, 0.9), 0.7
-_SUPPLY = {name for name, kind in LIMITS.items() if kind.rank == Rank.SUPPLY}
-NOTHING_TO_SCHEDULE = "The network has no pump and no switched link: there is nothing to schedule."
-
-
-def search_network(problem: Problem, deadline: float, workers: int) -> SearchResult:
-    """The best schedule found by `deadline`, on the monotonic clock.
-
-    The default run and off times give way to any limit, and equipment gives way to supply. So if
-    no schedule holds, the search goes on without those times. If none supplies every customer, it
-    goes on with the emergency supplies allowed, and then without the pumps' wear limits.
-    """
-    start = problem.previous if problem.previous.switches else None
-    size = len(problem.site.switched) * problem.seconds / DAY
-    # A re-plan is over before another process could start.
-    helpers = workers - 1 if 0 < size < ALONE_FROM and not start else 0
-    until_s = deadline - time.monotonic()
-    with helper_processes(helpers, _search_as_helper, problem, time.time() + until_s) as mailbox:
-        problem, baseline = run_baseline(problem)
-        if not problem.site.switched:
-            return SearchResult(problem, baseline, baseline, notes=[NOTHING_TO_SCHEDULE])
-        stages = _stages(problem, baseline)
-        is_replan, start = bool(start), start or _off_the_clock(problem, baseline, deadline, seed=0)
-        search = LocalSearch(problem, _calm(problem), baseline, deadline, mailbox, seed=0)
-        # A live plan has time for a second search, so it need not give up the first.
-        best = search.run(start, () if problem.state.live else _needs(stages), is_replan)
-    if problem.state.live:
-        deadline += until_s
-        search.finish_repair(until_s)
-    start_costs, least_s = search.survey.prices.start, LEAST_REPLAYS * search.replay_s
-    while stages and time.monotonic() < deadline + 1:
-        judged, searched, needs = stages.pop(0)
-        # The later stages lack the default times too, so one that is needed gets this one's time.
-        if best.broken(needs) and not (searched is problem and best.broken(_needs(stages))):
-            search = LocalSearch(judged, searched, baseline, deadline, Mailbox([]), seed=0)
-            found = search.run(best.trace.schedule, _needs(stages), is_replan=False)
-            # Both are judged by this stage's limits, which may be the stricter ones.
-            before = [v for v in violations(judged, best.trace) if v.limit in needs | _SUPPLY]
-            best = found if is_safer(found.broken(needs | _SUPPLY), before) else best
-    return SearchResult(
-        best.problem, best.trace, baseline, start_costs=start_costs, least_s=least_s
-    )
-
-
-def _search_as_helper(mailbox: Mailbox, seed: int, problem: Problem, until: float) -> None:
-    deadline = time.monotonic() + until - time.time()
-    problem, baseline = run_baseline(problem)
-    start = _off_the_clock(problem, baseline, deadline, seed)
-    LocalSearch(problem, _calm(problem), baseline, deadline, mailbox, seed).run(start, (), False)
-
-
-def _off_the_clock(
-    problem: Problem, baseline: Trace, deadline: float, seed: int
-) -> Schedule | None:
-    """Under a switch step, the search starts from a schedule that may switch at any second.
-
-    That is its relaxation, which is far easier to bring within the limits.
-    """
-    if problem.switch_times is None:
-        return None
-    free = _calm(replace(problem, site=problem.site.with_planning(switch_step=None)))
-    deadline -= (1 - RELAXATION_SHARE) * (deadline - time.monotonic())
-    search = LocalSearch(free, free, baseline, deadline, Mailbox([]), seed)
-    return search.run(None).trace.schedule
-
-
-def _calm(problem: Problem) -> Problem:
-    return replace(problem, site=problem.site.with_default_wear())
-
-
-class _Stage(NamedTuple):
-    """A further search, for when the first leaves one of the limits in `needs` broken."""
-
-    judged: Problem  # with the limits that the verdict uses
-    searched: Problem  # without those that give way, so that the search is free to break them
-    needs: set[str]
-
-
-def _needs(stages: list[_Stage]) -> set[str]:
-    return {name for stage in stages for name in stage.needs}
-
-
-def _stages(problem: Problem, baseline: Trace) -> list[_Stage]:
-    """Give up the default times, keep boosted pressures, open emergency supplies, give up wear."""
-    site, stages = problem.site, []
-    if site.has_default_wear:
-        # No schedule mends a level that is already outside its limits.
-        at_once = {v.limit for v in violations(problem, baseline) if v.time == problem.state.time}
-        stages.append(_Stage(problem, problem, set(LIMITS) - (at_once & {"reserve", "max_level"})))
-    if boosted := _with_boosted_pressures(problem, baseline):
-        stages.append(_Stage(boosted, boosted, {"dead_head"}))
-    if problem.envelope.emergency:
-        problem = replace(problem, envelope=replace(problem.envelope, emergency_allowed=True))
-        stages.append(_Stage(problem, problem, _SUPPLY | {"reserve"}))
-    if site.planning.switch_step or any(site.wear(name) != (None, 0, 0) for name in site.pumps):
-        none = dict.fromkeys(Wear._fields)
-        pumps = {name: pump.model_copy(update=none) for name, pump in site.pumps.items()}
-        free = site.model_copy(update={"pumps": pumps})
-        free = free.with_planning(max_starts=None, min_run=0.0, min_rest=0.0, switch_step=None)
-        stages.append(_Stage(problem, replace(problem, site=free), _SUPPLY))
-    return stages
-
-
-def _with_boosted_pressures(problem: Problem, baseline: Trace) -> Problem | None:
-    """For districts with no tank, whose boosters idle under local control. None if none do.
-
-    If no schedule ends that idling, pressure is not given up to shorten it: those customers keep
-    their lowest pressure under local control.
-    """
-    idle = [
-        name for name, is_idle in baseline.dead_head.items() if baseline.total(is_idle) > STEP_S
-    ]
-    found = districts(problem.site).values() if idle else ()
-    boosted = [d for d in found if not d.tanks and any(d.boundary.get(n) == 1 for n in idle)]
-    limits = problem.envelope.pressures
-    is_boosted = np.isin(limits.nodes, [node for each in boosted for node in each.junctions])
-    if not (is_boosted := is_boosted & (limits.low_s == 0) & np.isfinite(limits.low)).any():
-        return None
-    low = np.where(is_boosted, np.maximum(limits.low, limits.usual_low), limits.low)
-    limits = replace(limits, low=low, aim_low=np.maximum(limits.aim_low, low))
-    return replace(problem, envelope=replace(problem.envelope, pressures=limits))
 
 
 class Incumbent:
@@ -225,7 +99,10 @@ class Incumbent:
 
 
 class LocalSearch:
-    """The search in one process. `problem` may lack limits of `judged`, which then give way."""
+    """The search in one process. `problem` may lack limits of `judged`, which then give way.
+
+    To make one raises TimeoutError if there is no time for its first simulations.
+    """
 
     def __init__(
         self,
@@ -238,9 +115,10 @@ class LocalSearch:
     ) -> None:
         self.problem, self.mailbox, self.seed = problem, mailbox, seed
         self.rng = np.random.default_rng(seed)
-        self.steady = Steady(problem)
+        give_up_at = np.inf if problem.state.live else deadline + GRACE_S
+        self.steady = Steady(problem, give_up_at)
         self.survey = _with_forced_filling(problem, survey(self.steady, baseline), baseline)
-        self.scorer = Scorer(problem, self.survey)
+        self.scorer = Scorer(problem, self.survey, give_up_at)
         self.perturbation = Perturbation(problem, self.survey, self.rng)
         self.joins = Joins(self.scorer, self.survey, self.rng)
         self.best, self._local = Incumbent(judged, self.scorer, baseline), baseline.schedule
@@ -257,6 +135,7 @@ class LocalSearch:
         self.tuner = Tuner(self.scorer, self.steady, self.survey, self.rng, deadline, 3 * replay_s)
         self._first = self._local  # the schedule that the search began from
         self._milp_s, self._replan_deadline, self._give_up_at = 0.2, np.inf, np.inf
+        self._safety_first_at = -np.inf
 
     def run(
         self, running: Schedule | None, give_up_for: Collection[str] = (), is_replan: bool = True
@@ -265,14 +144,23 @@ class LocalSearch:
 
         It leaves time for another stage if it cannot keep a limit that is named in `give_up_for`.
         """
+        if self.survey.free:
+            with suppress(TimeoutError):
+                self._iterate(running, give_up_for, is_replan)
+        return self.best
+
+    def _iterate(
+        self, running: Schedule | None, give_up_for: Collection[str], is_replan: bool
+    ) -> None:
         assets, attempts, failures = len(self.survey.choices), 0, 0
-        if not self.survey.free:
-            return self.best
         if is_replan := is_replan and bool(running):
             self._replan_deadline = time.monotonic() + REPLAN_S_PER_ASSET * (assets + 1)
+        patient_until = time.monotonic() + PATIENCE * self.tuner.time_left()
         if give_up_for:
-            self._give_up_at = time.monotonic() + PATIENCE * self.tuner.time_left()
-        self._begin(running)
+            self._give_up_at = patient_until
+        if not self.problem.state.live:
+            self._safety_first_at = patient_until
+        self._begin(running, is_replan)
         is_polished = False
         while self.tuner.has_time(2) and failures < FAILED_ATTEMPTS_PER_ASSET * assets:
             self._adopt_mail()
@@ -293,7 +181,6 @@ class LocalSearch:
             attempts, failures = attempts + 1, 0 if gained else failures + 1
         if not self.seed:
             self._adopt_mail()
-        return self.best
 
     def finish_repair(self, seconds: float) -> None:
         """Local control may hold, while a far cheaper warm start lacks only a few more steps."""
@@ -302,7 +189,7 @@ class LocalSearch:
             if self.best.holds and self.current and self.current.broken:
                 self._attempt(self.current, HOUR / 2, to_the_end=True)
 
-    def _begin(self, running: Schedule | None) -> None:
+    def _begin(self, running: Schedule | None, is_replan: bool) -> None:
         """From the running plan, or else from local control. A helper starts from the MILP."""
         if self.tuner.time_left() < 0 and self.best.holds:
             return
@@ -310,8 +197,10 @@ class LocalSearch:
         feasible = self._within_limits(told)
         if self.current is None or feasible != self.current.schedule:
             self.current = self.scorer.trial(feasible)
-        if not running and (self.current is None or self.current.broken):
-            self._keep(self._trial(self._by_level(feasible)))
+        if running and self._misses_only_aims(self.current):
+            self.best.offer(self.current)
+        if (self.current is None or self.current.broken) and not (running and is_replan):
+            self._keep(self._trial(self._by_level(feasible, only_stops=bool(running))))
         if running:  # it may miss a pressure by little, and still be the best start by far
             self._attempt(self._joined(self.current), HOUR / 2, to_the_end=True)
         is_unsafe = self.current is None or self.current.grade == Grade.UNSAFE
@@ -329,18 +218,28 @@ class LocalSearch:
         joined, most = self._trial(schedule), trial.penalty + JOIN_HARM * abs(trial.cost)
         return joined if joined and joined.penalty < most else trial
 
-    def _by_level(self, schedule: Schedule) -> Schedule:
-        """On/off control inside each tank's band, for tanks too small for the MILP's periods."""
+    def _by_level(self, schedule: Schedule, only_stops: bool = False) -> Schedule:
+        """On/off control inside each tank's band, for tanks too small for the MILP's periods.
+
+        With `only_stops` the schedule goes on, but a pump stops when its tank is nearly full.
+        """
         site, bands, tanks = self.problem.site, self.scorer.bands, list(self.problem.site.tanks)
-        replayer, others, lag = Replayer(self.problem, site.switched), dict(schedule.switches), []
+        replayer = Replayer(self.problem, site.switched, self.steady.give_up_at)
+        others, lag = dict(schedule.switches), []
         with replayer.project, suppress(ToolkitError):
             for asset, tank in self.survey.fills.items():
                 lag.append(tank)
                 shares = np.array(ON_OFF_SHARES) * LAG_SHARE ** (lag.count(tank) - 1)
                 low, high = bands.lows[tank] + shares * (bands.highs[tank] - bands.lows[tank])
                 name, on = site.switched[asset], self.survey.choices[asset][-1]
-                replayer.control_by_level(name, on, tanks[tank], low, high)
-                del others[name]
+                tied = [n for n, opposite in interlocked_with(site, name).items() if not opposite]
+                for pump, setting in {name: on, **dict.fromkeys(tied, ON)}.items():
+                    if not only_stops:
+                        replayer.control_by_level(pump, setting, tanks[tank], low)
+                        replayer.control_by_level(pump, OFF, tanks[tank], high)
+                        others.pop(pump, None)
+                    elif bands.must_not_fill[tank]:
+                        replayer.control_by_level(pump, OFF, tanks[tank], bands.highs[tank])
             return replayer.run(Schedule(others)).schedule
         return schedule
 
@@ -407,24 +306,48 @@ class LocalSearch:
     def _attempt(self, start: Trial | None, radius: float, to_the_end: bool = False) -> None:
         if start is None:
             return
-        current, found, threshold = self.current, start, np.inf
+        current, found, safest, threshold = self.current, start, start, np.inf
         if current and not current.broken:
             threshold = current.merit + TEMPERATURE * self.rng.exponential() * abs(current.cost)
         for trial in self.tuner.tune(start, radius, np.inf if to_the_end else threshold):
-            found = min(found, trial, key=lambda each: each.score)
+            found = min(found, trial, key=self._rank)
+            safest = min(safest, trial, key=lambda each: each.score)
             if found is not start and not found.broken and time.monotonic() > self._replan_deadline:
                 break
         self._keep(found, threshold)
+        if safest is not found:
+            self._keep(safest)
+
+    def _rank(self, trial: Trial) -> Score:
+        """At first, the search goes on from whatever is nearest to holding, even if it is unsafe.
+
+        A safe schedule that is far outside its limits, such as all pumps on, is a dead end.
+        """
+        if trial.broken and time.monotonic() < self._safety_first_at:
+            return Grade.RELAXED, trial.value(Grade.RELAXED) + PENALTY_FACTOR * trial.penalty
+        return trial.score
 
     def _keep(self, found: Trial | None, threshold: float = np.inf) -> None:
         """Go on from a trial if it is better, or if it holds and costs less than `threshold`."""
         if found is None:
             return
-        current = self.current
-        if not current or found.score <= current.score or found.score < (Grade.HOLDS, threshold):
+        current, rank = self.current, self._rank(found)
+        if not current or rank <= self._rank(current) or rank < (Grade.HOLDS, threshold):
             self.current = found
-        if found.score < self.best.score and self.best.offer(found):
+        is_promising = found.score < self.best.score or self._misses_only_aims(found)
+        if is_promising and self.best.offer(found):
             self.mailbox.post((self.best.score, found.schedule))
+
+    def _misses_only_aims(self, trial: Trial | None) -> bool:
+        """Whether a cheap trial may hold although the search counts it as relaxed.
+
+        Over several days, the search aims above the end levels, or has no time to keep each tank
+        from being full for a moment.
+        """
+        is_stricter = self.problem.targets != self.best.problem.targets
+        if trial is None or trial.grade != Grade.RELAXED or self.problem.state.live:
+            return False
+        return (is_stricter or self.problem.seconds > DAY) and trial.merit < self.best.score[1]
 
     def _adopt_mail(self) -> None:
         score, schedule = self.mailbox.best() or (self.best.score, self._local)

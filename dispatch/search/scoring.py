@@ -160,11 +160,11 @@ class Trial:
 class Scorer:
     """Its prices on limits are several times what the most expensive hour's pumping could save."""
 
-    def __init__(self, problem: Problem, survey: Survey) -> None:
+    def __init__(self, problem: Problem, survey: Survey, give_up_at: float = np.inf) -> None:
         site, tanks = problem.site, problem.site.tanks
         self.problem, self.bands = problem, LevelLimits(problem, survey)
-        self._replayer = Replayer(problem, site.switched)
-        self._stretched = Replayer(problem, site.switched)
+        self._replayer = Replayer(problem, site.switched, give_up_at)
+        self._stretched = Replayer(problem, site.switched, give_up_at)
         self._stretched.stretch(list(compress(tanks, survey.must_not_fill)))
         self._was_at_limit = False
         tariffs = [site.tariff_of(pump) for pump in site.pumps]

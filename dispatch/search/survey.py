@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from dispatch.evaluation.limits import AT_LIMIT_M
 from dispatch.evaluation.switching import SwitchingPrices
 from dispatch.inp.toolkit import EN, Project
+from dispatch.interlocks import interlocked_with
 from dispatch.problem import Problem
 from dispatch.schedule import OFF, ON, Setting
 from dispatch.series import Array
@@ -99,7 +100,7 @@ def survey(steady: Steady, baseline: Trace) -> Survey:
     drawn = results[0, columns.power].tolist()
     return Survey(
         choices,
-        coupled=(strength > STRONG) | _on_one_demand_charge(site),
+        coupled=(strength > STRONG) | _on_one_demand_charge(site) | _on_one_clearwell(steady),
         reaches=felt > STRONG * felt.max(axis=0, initial=0.0),
         fills={a: int(row.argmax()) for a, row in enumerate(gained) if choices[a] and row.any()},
         groups=_groups(identical, choices, strength),
@@ -162,6 +163,22 @@ def _on_one_demand_charge(site: Site) -> NDArray[np.bool_]:
     meters = [charged.get(site.tariff_of(name) or "", 0) for name in site.pumps]
     meter = np.array(meters + [0] * len(site.valves))
     return np.asarray((meter[:, None] == meter) & (meter > 0) & ~np.eye(len(meter), dtype=bool))
+
+
+def _on_one_clearwell(steady: Steady) -> NDArray[np.bool_]:
+    """Pumps may draw from a reservoir that gives no water itself only while others fill it."""
+    site, ends = steady.problem.site, steady.project.ends
+    coupled = np.zeros((len(site.switched),) * 2, dtype=bool)
+    for source in (m.name for m in steady.problem.envelope.emergency if m.kind == "source"):
+        near = {node for both in ends.values() if source in both for node in both}
+        for part in map(set, partition(steady.project, site)):
+            near |= part if part & near and not part & site.tanks.keys() else set()
+        pumps = [name for name in site.pumps if near.intersection(ends[name])]
+        pumps += [other for name in pumps for other in interlocked_with(site, name)]
+        is_member = np.isin(site.switched, pumps)
+        coupled |= np.outer(is_member, is_member)
+    np.fill_diagonal(coupled, False)
+    return coupled
 
 
 def _identical_pumps(

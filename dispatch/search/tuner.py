@@ -85,8 +85,9 @@ class Tuner:
         is_live, is_stalled = self.scorer.problem.state.live, False
         for count in range(MOST_STEPS):
             # The last steps before the deadline are kept for getting back within the limits.
+            is_spare = count or (best.broken and not is_live)
             if (
-                not self.has_time((2 if self.is_hurried else 5) if count else 1)
+                not self.has_time((2 if self.is_hurried else 5) if is_spare else 1)
                 or failures > 3
                 or trust.has_collapsed
             ):

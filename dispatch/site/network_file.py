@@ -1,5 +1,6 @@
 """An .inp file as site data, and the site file's keys laid over that data."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -60,6 +61,8 @@ def read_network(path: Path) -> NetworkFile:
         }
         data |= _tariffs(project, data["pumps"])
         notes, pairs = list(_notes(project)), list(switched_together(project))
+        known = [{one, other} for one, other, _ in pairs]
+        pairs += [pair for pair in _in_line(project) if set(pair[:2]) not in known]
         ruled = [set(map(project.getlinkid, links)) for links in ruled_together(project)]
         return NetworkFile(data, list(project.nodes), project.ends, notes, pairs, ruled)
 
@@ -73,6 +76,32 @@ def with_interlocks(site: Site, inp: NetworkFile) -> Site:
         and not any({one, other} <= set(each.links) for each in site.interlocks)
     ]
     return site.model_copy(update={"interlocks": [*site.interlocks, *found]})
+
+
+def _in_line(project: Project) -> Iterator[tuple[str, str, bool]]:
+    """The pairs of pumps that carry the same water, so that neither can run without the other."""
+    ends, links_at = project.ends, defaultdict(list)
+    for name, both in ends.items():
+        for node in both:
+            links_at[node].append(name)
+
+    def passes_all(node: str) -> bool:
+        index = project.nodes[node]
+        if len(links_at[node]) != 2 or project.getnodetype(index) != EN.EN_JUNCTION:
+            return False
+        demands = range(1, project.getnumdemands(index) + 1)
+        is_drawing = any(project.getbasedemand(index, each) for each in demands)
+        return not (is_drawing or project.getnodevalue(index, EN.EN_EMITTER))
+
+    for pump in (name for name, link in project.links.items() if project.is_pump(link)):
+        link, node = pump, ends[pump][1]
+        while passes_all(node):
+            link = links_at[node][links_at[node][0] == link]
+            if project.is_pump(project.links[link]):
+                if link != pump and ends[link][0] == node:
+                    yield pump, link, True
+                break
+            node = ends[link][ends[link][0] == node]
 
 
 def _check_settings(project: Project) -> None:

@@ -289,7 +289,7 @@ def backtest(
 
     title = f"{days:g} day(s) of {site.title}"
     say_progress(f"Simulating {title}")
-    searcher = f"dispatch.search.{'local_search' if site.network else 'milp'}"
+    searcher = f"dispatch.search.{'network' if site.network else 'milp'}"
     with _only_errors_logged(), closing(Worker([searcher])) as worker:
         loop = ClosedLoop(plant, energy_prices, time_limit or usual_time_limit(site), worker.run)
         say_progress("Finding trigger levels, to compare with")

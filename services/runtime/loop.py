@@ -68,7 +68,7 @@ class Dispatcher(threading.Thread):
         super().__init__(name="dispatcher", daemon=True)
         self._backend, self._metrics, self._prices = backend, metrics, prices
         self._time_limit = time_limit
-        searches = {"local_search" if site.network else "milp" for site in backend.sites.values()}
+        searches = {"network" if site.network else "milp" for site in backend.sites.values()}
         self._worker = Worker([f"dispatch.search.{search}" for search in sorted(searches)])
         metrics.processes.follow("solver", self._worker.pid)
         metrics.processes.follow("spare_solver", partial(self._worker.pid, spare=True))

@@ -5,6 +5,7 @@ service it is a week of local control from the file's own levels: a baseline tha
 result of earlier plans would let each plan move the limits of the next.
 """
 
+import time
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import UTC, datetime
@@ -34,6 +35,7 @@ from dispatch.trace import Meter, Trace
 from dispatch.units import DAY, HOUR
 
 WEEK = 7 * DAY
+QUICK_WEEK_S = 3.0  # a reference week that takes no longer is run under any time limit
 _ANY_TIME = datetime(2026, 1, 1, tzinfo=UTC)
 # A customer may get this much less than its lowest pressure under local control.
 BELOW_USUAL_M = 1.0
@@ -57,32 +59,39 @@ class EpanetSimulator:
         return run_baseline(problem)
 
 
-def run_baseline(problem: Problem) -> tuple[Problem, Trace]:
-    """The problem with its envelope and its end targets, and the run of local control."""
-    site = problem.site
+def run_baseline(problem: Problem, deadline: float = np.inf) -> tuple[Problem, Trace]:
+    """The problem with its envelope and its end targets, and the run of local control.
+
+    A single plan does without the reference week if that would take most of the time that is left.
+    """
+    site, is_live, began = problem.site, problem.state.live, time.monotonic()
     replayer = Replayer(problem, ())
     with replayer.project as project, as_input_error(site):
         nodes, starts = _watched(project, site)
         replayer.watch(nodes, demands=True)
         baseline = replayer.trace(replayer.settled(Schedule()))
         now = _Operation.of(site, baseline)
-        key = _Model(site, project.text.content, tuple(nodes), *_stated(site))
+        key = _Model(site, project.text.content, tuple(nodes), is_live, *_stated(site))
+        week_s = (time.monotonic() - began) * WEEK / problem.seconds
+        has_time = is_live or week_s < max((deadline - time.monotonic()) / 2, QUICK_WEEK_S)
         has_pumped = bool(now.pumps) or not site.pumps
-        usual = now if has_pumped and not problem.state.live else _usual_week(key) or now
+        usual = (has_time and (is_live or not has_pumped) and _usual_week(key)) or now
         envelope = _allowed_links(project, site, usual)
-        if envelope.emergency and usual is now:  # a day is too short to show what is never used
+        # A day is too short to show what is never used.
+        if envelope.emergency and usual is now and has_time:
             envelope = _allowed_links(project, site, now, _usual_week(key) or now)
         # A file that runs no pump shows nothing about which customers may go dry.
         excuses = ceil(problem.seconds / usual.window_s) * bool(usual.pumps and has_pumped)
         assert baseline.unbalanced is not None
-        lifts = usual.lifts if problem.state.live else None
         envelope = replace(
             envelope,
             pressures=_pressure_limits(project, problem, nodes, starts, usual, excuses),
             standby=[name for name in site.pumps if usual.pumps and name not in usual.pumps],
             no_head_s={name: excuses * each for name, each in usual.no_head_s.items()},
             unbalanced_s=baseline.total(baseline.unbalanced),
-            stall_hours=_stall_hours(project, problem, lifts) if lifts is not None else {},
+            stall_hours=_stall_hours(project, problem, usual.lifts)
+            if usual.lifts is not None
+            else {},
             isolated=_isolated(project, site, envelope),
         )
     targets = dict(problem.targets)
@@ -115,6 +124,7 @@ class _Operation:
     sources: set[str]
     pumps: set[str]
     no_head_s: dict[str, float]
+    repeats: bool = False  # it counts from the file's own start, and not from the plan's
     demand_drop: Array | None = None  # the pressure that DEMAND_ERROR takes
     lifts: Array | None = None  # by hour and pump, without and with that much more demand
 
@@ -159,6 +169,7 @@ class _Model:
     site: Site = field(compare=False)
     text: str
     nodes: tuple[str, ...]
+    is_live: bool  # only live plans need the effects of more demand
     levels: tuple[float, ...]
     switched: tuple[str, ...]
     calibration: str
@@ -180,11 +191,13 @@ def _usual_week(model: _Model) -> _Operation | None:
     site = model.site
     state = State.initial(site, week_start(site, _ANY_TIME))
 
-    def run(seconds: int, schedule: Schedule) -> tuple[Trace, tuple[Array, Array]]:
+    def run(seconds: int, schedule: Schedule) -> tuple[Trace, tuple[Array | None, Array | None]]:
         replayer = Replayer(Problem(site, state, Forecast(), seconds), schedule.switches)
         with replayer.project:
             replayer.watch(model.nodes, demands=True)
             trace = replayer.trace(replayer.settled(schedule))
+            if not model.is_live:
+                return trace, (None, None)
             return trace, replayer.under_more_demand(schedule, DEMAND_ERROR)
 
     with suppress(ToolkitError):
@@ -197,7 +210,7 @@ def _usual_week(model: _Model) -> _Operation | None:
             trace, stress = run(max(int(emptied_s // DAY), 1) * DAY, Schedule())
             days = _Operation.of(site, trace, by_day=True)
             week = replace(days, sources=days.sources if days.pumps else week.sources)
-        return replace(week, demand_drop=stress[0], lifts=stress[1])
+        return replace(week, repeats=True, demand_drop=stress[0], lifts=stress[1])
     return None
 
 
@@ -225,6 +238,9 @@ def _pressure_limits(
     is_customer = np.isin(nodes, customers(project))
     positive = np.minimum(usual.lowest + PRESSURE_M, 0.0) if excuses else 0.0
     low = np.minimum(planning.service_pressure, np.maximum(usual.lowest - BELOW_USUAL_M, positive))
+    # Pumps that never stop show the best pressures, which no plan that stops them could keep.
+    is_unknown = np.isin(nodes, _on_uncontrolled_tanks(project, problem.site))
+    low = np.where(is_unknown & (low < planning.service_pressure), np.minimum(low, 0.0), low)
     low = np.where(is_customer, low, -np.inf)
     high = np.where(is_customer, usual.highest + planning.max_pressure_rise, np.inf)
     low = np.array([planning.min_pressure.get(n, m) for n, m in zip(nodes, low, strict=True)])
@@ -233,7 +249,7 @@ def _pressure_limits(
 
     is_served = is_customer & (usual.undelivered < FULLY_SERVED)
     wanted = np.where(is_served, np.maximum(low, required_pressure(project)), low)
-    if is_live and usual.demand_drop is not None:
+    if usual.demand_drop is not None:
         wanted += np.maximum(usual.demand_drop, LEAST_MARGIN_M)
     # An aim that local control does not reach may be out of any plan's reach.
     aim = np.maximum(low, np.minimum(wanted, usual.lowest))
@@ -251,6 +267,13 @@ def _pressure_limits(
         dry_times=times,
         is_dry=is_dry[:, may_be_dry[usual.dry_s > 0]],
     )
+
+
+def _on_uncontrolled_tanks(project: Project, site: Site) -> list[str]:
+    """The nodes of the districts with tanks, if nothing in the file switches any link."""
+    if site.local_control or not site.pumps or any(settings_given(project).values()):
+        return []
+    return [node for part in partition(project, site) if site.tanks.keys() & part for node in part]
 
 
 def _stall_hours(project: Project, problem: Problem, lifts: Array) -> dict[str, Steps]:
@@ -280,7 +303,7 @@ def _stall_hours(project: Project, problem: Problem, lifts: Array) -> dict[str, 
 
 def _from_now(problem: Problem, usual: _Operation) -> tuple[Array, NDArray[np.bool_]]:
     """When the reference leaves its nodes dry, timed from the plan's start."""
-    if usual.demand_drop is None:  # it is the baseline itself
+    if not usual.repeats:
         return usual.times, usual.is_dry
     period = usual.times[-1]
     offset = pattern_time(problem.site, problem.state.time) % period

@@ -1,5 +1,6 @@
 """Running a schedule in EPANET."""
 
+import time as clock
 from array import array
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -206,10 +207,15 @@ class Replay:
 
 
 class Replayer:
-    """Keeps a file open, to run many schedules for the same links."""
+    """Keeps a file open, to run many schedules for the same links.
 
-    def __init__(self, problem: Problem, scheduled: Collection[str]) -> None:
-        site, limits = problem.site, problem.envelope.pressures
+    A run raises TimeoutError after the monotonic time `give_up_at`.
+    """
+
+    def __init__(
+        self, problem: Problem, scheduled: Collection[str], give_up_at: float = np.inf
+    ) -> None:
+        site, limits, self._give_up_at = problem.site, problem.envelope.pressures, give_up_at
         self.problem, self.project = problem, open_network(problem, scheduled)
         project = self.project
         self.watch(limits.nodes, bool(limits.low_s.any() or required_pressure(project) > -np.inf))
@@ -235,16 +241,15 @@ class Replayer:
     def stretch(self, upwards: Collection[str]) -> None:
         stretch(self.project, self.problem.site, upwards)
 
-    def control_by_level(self, name: str, on: Setting, tank: str, low: float, high: float) -> None:
-        """From now on, a link is on below one level of a tank and off above another."""
+    def control_by_level(self, name: str, setting: Setting, tank: str, level: float) -> None:
+        """From now on, a link starts below a level of a tank, or stops above it."""
         project = self.project
-        opened = EN.EN_SET_OPEN if on.speed is None else on.speed
-        orders = (EN.EN_LOWLEVEL, opened, low), (EN.EN_HILEVEL, EN.EN_SET_CLOSED, high)
-        for kind, value, level in orders:
-            link, node = project.links[name], project.nodes[tank]
-            project.addcontrol(kind, link, value, node, level / project.metres)
-        self._local.append(name)
-        self._controls += len(orders)
+        kind = EN.EN_LOWLEVEL if setting.running else EN.EN_HILEVEL
+        link, node = project.links[name], project.nodes[tank]
+        value = controls.control_value(setting)
+        project.addcontrol(kind, link, value, node, level / project.metres)
+        self._local += [name] * (name not in self._local)
+        self._controls += 1
 
     def run(self, schedule: Schedule, damped: bool = True) -> Replay:
         """Raises ToolkitError if EPANET cannot solve the network at some time."""
@@ -311,6 +316,8 @@ class Replayer:
         handle, factor = project.handle, self.problem.forecast.demand_factor
         start = self.problem.state.time.timestamp()
         while True:
+            if time % HOUR == 0:
+                check_time(self._give_up_at)
             if factor:
                 multiplier = self._multiplier * max(float(factor.at(start + time)), 1e-6)
                 project.setoption(EN.EN_DEMANDMULT, multiplier)
@@ -397,6 +404,11 @@ class Replayer:
         if state == _SHUT:
             return OFF
         return Setting(1, round(value, 6)) if kind == EN.EN_PUMP and value != 1 else ON
+
+
+def check_time(give_up_at: float) -> None:
+    if give_up_at < np.inf and clock.monotonic() > give_up_at:
+        raise TimeoutError("the time limit passed during a simulation")
 
 
 def replay(problem: Problem, schedule: Schedule) -> Trace:

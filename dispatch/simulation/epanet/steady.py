@@ -17,7 +17,7 @@ from dispatch.schedule import Setting
 from dispatch.series import Array
 from dispatch.simulation.epanet.closures import Closures
 from dispatch.simulation.epanet.network import open_network, spilling, stretch, stretch_depth
-from dispatch.simulation.epanet.replay import Sample, Sampler
+from dispatch.simulation.epanet.replay import Sample, Sampler, check_time
 from dispatch.trace import STEP_S
 from dispatch.units import HOUR
 
@@ -50,10 +50,13 @@ class Columns(NamedTuple):
 
 
 class Steady:
-    """Keeps a file open with stretched tanks, to solve one load case after another."""
+    """Keeps a file open with stretched tanks, to solve one load case after another.
 
-    def __init__(self, problem: Problem) -> None:
-        site = problem.site
+    A solve raises TimeoutError after the monotonic time `give_up_at`.
+    """
+
+    def __init__(self, problem: Problem, give_up_at: float = np.inf) -> None:
+        site, self.give_up_at = problem.site, give_up_at
         self.problem, self.project = problem, open_network(problem, site.switched)
         project = self.project
         self.spilling = spilling(site)
@@ -120,6 +123,7 @@ class Steady:
         return rows
 
     def _solve_case(self, case: LoadCase) -> tuple[Sample, bool]:
+        check_time(self.give_up_at)
         self._set(case)
         code = epanet.EN_runH(self.project.handle)[0]
         if code == UNBALANCED or code > FIRST_ERROR:

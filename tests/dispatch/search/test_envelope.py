@@ -327,3 +327,37 @@ def test_leaks_count_once(case, leaks):
     learnt = Forecast(demands={"Town": Steps.constant(town / 86400)})
     again = simulate(pose(site, state_of(site), learnt), Schedule())
     assert used(again) - hill == pytest.approx(town, rel=0.01)
+
+
+# Two pumps of constant power carry the same water, and the file switches only the second.
+IN_LINE = """[JUNCTIONS]\nA 0 0\nB 0 0\nOut 0 0\nTown 5 10\n[RESERVOIRS]\nWell 2
+[TANKS]\nTank 40 2 0 5 15\n[PIPES]\nShort A B 5 300 120\nUp Out Tank 100 300 120
+Down Tank Town 100 300 120\n[PUMPS]\nLow Well A POWER 5\nHigh B Out POWER 5
+[CONTROLS]\nLINK High OPEN IF NODE Tank BELOW 2\nLINK High CLOSED IF NODE Tank ABOVE 4
+[OPTIONS]\nUnits LPS\n[TIMES]\nDuration 24\n[END]"""
+# No control ever stops the pump. While it runs, the customer beside it gets 4 m more.
+NEVER_STOPS = """[JUNCTIONS]\nOut 33 1\nTown 5 8\n[RESERVOIRS]\nWell 2\n[TANKS]\nTank 40 2 0 5 15
+[PIPES]\nUp Out Tank 500 150 120\nDown Tank Town 100 300 120\n[PUMPS]\nLift Well Out HEAD C
+[CURVES]\nC 20 44\n[OPTIONS]\nUnits LPS\n[TIMES]\nDuration 24\n[END]"""
+
+
+def site_of(folder, text):
+    (folder / "town.inp").write_text(text)
+    return load_site(folder / "town.inp")
+
+
+def test_pumps_that_carry_the_same_water_run_together(tmp_path):
+    made, _, _, flows, _ = planned(site_of(tmp_path, IN_LINE), 0.5)
+    assert made.status == "verified"
+    assert made.schedule.switches["Low"] == made.schedule.switches["High"]
+    assert flows["High"].max() > 10 > flows["High"].min()
+
+
+def test_pumps_with_a_customer_between_them_are_free(tmp_path):
+    assert site_of(tmp_path, IN_LINE.replace("A 0 0", "A 0 1")).interlocks == []
+
+
+def test_a_pump_that_the_file_never_stops_may_stop_although_a_low_pressure_falls(tmp_path):
+    made, _, pressures, _, _ = planned(site_of(tmp_path, NEVER_STOPS), 0.5)
+    assert made.status == "verified"
+    assert 7 < pressures["Out"].min() < 10 < pressures["Out"].max()
