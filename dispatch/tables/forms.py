@@ -96,13 +96,14 @@ def _bad_values(
     named = {re.sub(" value$", "", words(column.name)): column for column in values}
     before = {after: column for column, after in pairwise(table.columns) if column in values}
     for flags, bad in flagged.items():
-        is_last = flags is table.columns[-1] and len(flagged) == 1
+        is_last = flags is table.columns[-1] and "quality" in words(flags.name)
+        is_for_row = len(flagged) == 1 and (is_long or is_last)
         if own := named.get(owner(flags)):
             about = [own]
-        elif len(values) == 1 or is_long or (is_last and "quality" in words(flags.name)):
-            about = list(values)
+        elif flags in before and not is_for_row:
+            about = [before[flags]]
         else:
-            about = [before[flags]] if flags in before else list(values) * (len(flagged) == 1)
+            about = list(values) if is_long or 1 in (len(values), len(flagged)) else []
         for column in about:
             is_bad[column] |= bad & ~np.isnan(values[column])
     return is_bad

@@ -42,7 +42,7 @@ def bad_rows(table: RawTable, columns: list[Column]) -> dict[Column, list[bool]]
             unknown.append(column)
     # A historian may write its own codes beside those of OPC.
     if not any(map(any, verdicts.values())):
-        for column in (each for each in unknown if len(_codes(each)) > 1):
+        for column in (each for each in unknown if not _is_all_good(_codes(each))):
             found = listed(sorted(_codes(column)))
             cause = f"{column.heading!r} has the codes {found}, whose meaning differs by historian"
             raise table.error(
@@ -61,6 +61,11 @@ def _codes(column: Column) -> set[str]:
     return {cell for cell in set(column.cells) if not is_missing(cell) or _BAD.search(cell.lower())}
 
 
+def _is_all_good(codes: set[str]) -> bool:
+    """One code throughout is taken for good, unless it is among OPC's reasons for bad."""
+    return len(codes) == 1 and not 4 <= _number(min(codes)) < 64
+
+
 def _is_coded_quality(codes: set[str], heading: re.Match[str]) -> bool:
     is_named = heading["quality"] and not _MEASURED.search(heading["owner"] or "")
     return bool(is_named) and len(codes) <= _MAX_CODES and all(map(_CODE.fullmatch, codes))
@@ -70,7 +75,8 @@ def _bad_codes(codes: set[str], heading: re.Match[str], stated: str | None) -> s
     """Those of a column's codes that mean bad, or None if their meaning is not known."""
     good = {code.strip().lower() for code in stated.split(",")} if stated else set()
     is_about_values = heading["quality"] or heading["valid"] or not heading["owner"]
-    if good and is_about_values and any(code.lower() in good for code in codes):
+    is_other_scheme = "192" in codes - good  # 0 is bad in OPC, whatever it means beside it
+    if is_about_values and not is_other_scheme and any(code.lower() in good for code in codes):
         return {code for code in codes if code.lower() not in good}
     if all(map(_CODE.fullmatch, codes)):
         numbers = {code: _number(code) for code in codes}

@@ -162,34 +162,25 @@ def _aligned(
     aligned = np.full(len(index), np.nan)
     aligned[places] = values
     clashes = aligned[places] != values
-    if clashes.any():
-        row = rows[clashes][0]
-        wall = _to_moments(stamps.walls[[row]])[0]
-        cause = f"{series.heading!r} has two values for {wall:%Y-%m-%d %H:%M:%S}"
-        at_night = list(
-            map(_may_be_clock_change, _to_moments(np.unique(stamps.walls[rows[clashes]])))
-        )
-        is_common = clashes.sum() > 0.01 * len(rows)
-        if (
-            stamps.has_seconds
-            and is_common
-            and not all(at_night)
-            and _is_one_signal(series, places, values)
-        ):
-            kept = "the last of each second is kept"
-            warnings.append(str(table.error(f"{cause}, and at other times; {kept}", row)))
-            if places[0] > places[-1]:  # the newest row comes first
-                aligned[places[::-1]] = values[::-1]
-            return aligned
-        if any(at_night):
-            raise table.error(
-                f"{cause}; if the clocks went back then, {table.options.ask_zone}", row
-            )
-        if is_common:
-            advice = "if it holds several series, name them in a 'tag' column"
-            raise table.error(f"{cause}; {advice}", row)
+    if not clashes.any():
+        return aligned
+    row, walls = rows[clashes][0], _to_moments(stamps.walls[rows[clashes]])
+    cause = f"{series.heading!r} has two values for {walls[0]:%Y-%m-%d %H:%M:%S}"
+    at_night = list(map(_may_be_clock_change, walls.unique()))
+    is_common = clashes.sum() > 0.01 * len(rows)
+    may_be_cut_off = stamps.has_seconds and is_common and not all(at_night)
+    if may_be_cut_off and _is_one_signal(series, places, values):
+        if places[0] > places[-1]:  # the newest row comes first
+            aligned[places[::-1]] = values[::-1]
+        outcome = "the last of each second is kept"
+    elif any(at_night):
+        raise table.error(f"{cause}; if the clocks went back then, {table.options.ask_zone}", row)
+    elif is_common:
+        raise table.error(f"{cause}; if it holds several series, name them in a 'tag' column", row)
+    else:
         aligned[places[clashes]] = np.nan
-        warnings.append(str(table.error(f"{cause}; {clashes.sum()} such left out", row)))
+        outcome = f"{clashes.sum()} such left out"
+    warnings.append(str(table.error(f"{cause}; {outcome}", row)))
     return aligned
 
 

@@ -63,10 +63,16 @@ def test_codes_that_differ_by_historian_are_asked_for(saved):
     assert columns(path, good_quality="1") == {"flow": [-1, 2, -1, -1]}
 
 
+def test_one_code_throughout_may_be_bad(saved):
+    with pytest.raises(InputError, match=r"codes '24'.*--good-quality"):
+        read_series(saved(written("time,flow,Quality", "{t},{v},24")))
+
+
 def test_opc_codes_beside_a_historian_s_own_decide(saved):
-    codes = ["0,192", "1,24", "133,192", "0,192"]
+    codes = ["0,192", "1,0", "133,192", "0,192"]
     path = saved(written("TagName,DateTime,Value,Quality,OPCQuality", "A,{t},{v},{x}", codes))
     assert columns(path) == {"A": [1, -1, 3, 4]}
+    assert columns(path, good_quality="0,133") == {"A": [1, -1, 3, 4]}
     assert "bad quality: 1." in str(read_series(path).reading())
 
 
