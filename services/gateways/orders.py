@@ -1,17 +1,17 @@
 """From the service's setpoints to writes at the plant.
 
 `OrderSelector` chooses each asset's order, `StateFile` records it on the disk, and `OrderWriter`
-writes it. An asset without a valid order is handed back to local control.
+writes it. An asset without a valid order is handed back to local control. For a PLC, `outputs.py`
+turns an order into writes, and reads them back.
 """
 
 import asyncio
 import math
 import sqlite3
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from itertools import count
 from pathlib import Path
 from urllib.parse import quote
 
@@ -27,6 +27,10 @@ ORDER_SCAN_S = 0.1
 VERSION = 1  # of the state file
 _TABLE = "CREATE TABLE IF NOT EXISTS assets (name TEXT PRIMARY KEY, seq INTEGER, is_held INTEGER)"
 _NOTE = "REPLACE INTO assets VALUES (?, ?, ?)"
+
+
+class PendingError(Exception):
+    """A write has not read back yet. The same call is made again at the next scan."""
 
 
 class OrderSelector:
@@ -155,10 +159,10 @@ class OrderWriter:
     Each round has these steps:
 
     1. Record each asset's order in the state file, so that a restart can hand the asset back.
-    2. Write the order. The connector reads it back.
+    2. Write the order. The connector reads it back, which may take many rounds.
     3. Hand back each asset that has no order, or that refused its order.
-    4. Send the heartbeat, but only if every asset is confirmed. So a PLC that sees the heartbeat
-       never obeys an old order.
+    4. Send the heartbeat. It begins only when every asset is confirmed, and it stops when one
+       cannot be handed back. So it never revives an old order.
     """
 
     connector: Connector
@@ -169,9 +173,11 @@ class OrderWriter:
     stopping: asyncio.Event
 
     def __post_init__(self) -> None:
-        self._beats, self._idle = count(1), "not begun"
+        self._count, self._is_beat_due, self._idle = 1, False, "not begun"
         self._tried: dict[str, Setpoint | None] = {}
         self._given: dict[str, int] = {}
+        self._pending: set[str] = set()  # assets whose last write has not read back yet
+        self._refusals: dict[str, str] = {}  # why an asset with an order is being handed back
         self._unconfirmed: set[str] = set()  # assets that may hold a wrong order
 
     async def drive(self, link: PlantConnection) -> None:
@@ -181,10 +187,12 @@ class OrderWriter:
             while True:
                 is_last, was_idle = self.stopping.is_set(), self._idle
                 steers = self._steers()
-                if is_due := self.clock.tick() >= due or self._idle != was_idle:
+                if self._idle != was_idle:
+                    due, self._unconfirmed = -math.inf, set(self.connector.assets)
+                if is_due := self.clock.tick() >= due:
                     due = self.clock.tick() + self.connector.beat_s
                 await self._round(link, steers, is_due)
-                if is_last:
+                if is_last and not self._pending:
                     return
                 await asyncio.sleep(ORDER_SCAN_S)
         finally:
@@ -193,14 +201,22 @@ class OrderWriter:
 
     async def _round(self, link: PlantConnection, steers: bool, is_due: bool) -> None:
         for asset in self.connector.assets:
-            order = self._order(asset)
+            order, was_pending = self._order(asset), asset in self._pending
+            self._pending.discard(asset)
             if not steers and asset not in self.state_file.held:
                 self.health.clear_fault("write", asset)
-            elif is_due or order != self._tried.get(asset):
+            elif is_due or was_pending or order != self._tried.get(asset):
+                if not was_pending or order != self._tried.get(asset):
+                    self._refusals.pop(asset, None)
                 self._tried[asset] = order
-                await self._write_asset(link, asset, order)
-        if is_due and steers and not self._idle_because() and not self._unconfirmed:
-            await self._beat(link)
+                try:
+                    await self._write_asset(link, asset, order)
+                except PendingError:
+                    self._pending.add(asset)
+        self._is_beat_due |= is_due
+        if self._is_beat_due and steers and not self._idle_because() and not self._unconfirmed:
+            with suppress(PendingError):
+                await self._beat(link)
         health = self.health
         await link.show(GatewayStatus(steers, health.faults(), bool(health.faults("write"))))
 
@@ -226,14 +242,14 @@ class OrderWriter:
 
     async def _write_asset(self, link: PlantConnection, asset: str, order: Setpoint | None) -> None:
         """Steps 1 to 3 for one asset. If its order fails, it must not keep the order before."""
-        faults = []
-        self._unconfirmed.discard(asset)
-        if order:
+        if order and asset not in self._refusals:
             try:
                 await self._write_order(link, order)
             except RefusedError as error:
                 self.health.writes["refused"].inc()
-                faults.append(f"did not take order {order.seq} ({_in_words(order)}): {error}")
+                words = f"did not take order {order.seq} ({_in_words(order)}): {error}"
+                self._refusals[asset] = words
+        faults = [self._refusals[asset]] if asset in self._refusals else []
         if faults or not order:
             try:
                 await self._hand_back(link, asset)
@@ -253,7 +269,9 @@ class OrderWriter:
             await link.order(order, is_valid)
         if not is_valid():  # it expired meanwhile; the next round corrects the asset
             self._unconfirmed.add(order.asset)
-        elif self._given.get(order.asset) != order.seq:
+            return
+        self._unconfirmed.discard(order.asset)
+        if self._given.get(order.asset) != order.seq:
             self._given[order.asset] = order.seq
             self.health.writes["done"].inc()
             about = {"asset": order.asset, "plan": order.plan}
@@ -267,18 +285,22 @@ class OrderWriter:
         await link.hand_back(asset, self.selector.reached.get(asset, 0))
         self._note(asset, is_held=False)
         self._given.pop(asset, None)
+        self._unconfirmed.discard(asset)
         if was_ours:
             self.health.hand_backs.inc()
             log.info("%s: %s is handed back", self.health.site, asset, extra={"asset": asset})
 
     async def _beat(self, link: PlantConnection) -> None:
+        """The count moves on only after it has read back, or two toggles could cancel out."""
         try:
-            await link.beat(next(self._beats))
+            await link.beat(self._count)
         except RefusedError as error:
             self.health.set_fault("write", "", f"the heartbeat is refused: {error}")
         else:
+            self._count += 1
             self.health.heartbeats.inc()
             self.health.clear_fault("write", "")
+        self._is_beat_due = False
 
     def _note(self, asset: str, is_held: bool) -> bool:
         try:

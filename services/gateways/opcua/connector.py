@@ -13,22 +13,12 @@ from asyncua.common.subscription import DataChangeEvent, OverflowPolicy, SubEven
 from asyncua.crypto.security_policies import SecurityPolicyBasic256Sha256
 from asyncua.crypto.uacrypto import CertProperties, der_from_x509, pem_from_key
 
-from dispatch.site.scada import OpcUa, Outputs
+from dispatch.site.scada import OpcUa
 from dispatch.site.schema import Site
-from dispatch.units import UNITS
-from services.dispatcher.setpoints import Setpoint
-from services.gateways.connector import ConnectorSetup, GatewayStatus, ReadingSink, RefusedError
-from services.gateways.health import Health
+from services.gateways.connector import ConnectorSetup, ReadingSink, RefusedError
 from services.gateways.opcua.certificates import Credentials, out_of_date, read_credentials
-from services.gateways.opcua.nodes import (
-    MissingNodeError,
-    Nodes,
-    beat_in_type,
-    is_live,
-    quality_of,
-    raw_value,
-    time_of,
-)
+from services.gateways.opcua.nodes import Nodes, is_live, quality_of, raw_value, time_of
+from services.gateways.outputs import OutputWriter
 from services.gateways.readings import TagSample, ValueRepeater, number
 from telemetry.clock import LIVE_S
 from telemetry.tags import STALE_S
@@ -73,7 +63,7 @@ class OpcUaConnector:
             nodes = Nodes(client, await client.get_namespace_array())
             subscriber = _Subscriber(self._setup.site, nodes, sink, self._settings.sampling)
             listen = partial(subscriber.run, client)
-            yield OpcUaConnection(self._settings, nodes, sink.health, listen)
+            yield OpcUaConnection(self._settings, nodes, sink, listen)
         finally:
             await client.disconnect()
 
@@ -185,67 +175,16 @@ class _Subscriber:
         self._sink.add(self._repeater.changed(sample, is_live(data), now, clock.tick()), is_old)
 
 
-class OpcUaConnection:
+class OpcUaConnection(OutputWriter):
     def __init__(
-        self, settings: OpcUa, nodes: Nodes, health: Health, listen: Callable[[], Awaitable[None]]
+        self,
+        settings: OpcUa,
+        nodes: Nodes,
+        sink: ReadingSink,
+        listen: Callable[[], Awaitable[None]],
     ) -> None:
-        self._settings, self._nodes, self._health, self._listen = settings, nodes, health, listen
-        self._alarm: bool | None = None
+        super().__init__(nodes, sink, settings.writes, settings.heartbeat, settings.alarm)
+        self._listen = listen
 
     async def listen(self) -> None:
         await self._listen()
-
-    async def order(self, setpoint: Setpoint, is_valid: Callable[[], bool]) -> None:
-        """`remote` goes last, so that the PLC never obeys a value that did not read back."""
-        outputs = self._settings.writes[setpoint.asset]
-        for node, value in {**_values(setpoint, outputs), outputs.remote: 1.0}.items():
-            await self._ensure(node, value, is_valid)
-
-    async def hand_back(self, asset: str, seq: int) -> None:
-        outputs = self._settings.writes[asset]
-        for node in (outputs.value, outputs.setting):
-            self._health.clear_fault("write", f"node {node}")
-        with suppress(MissingNodeError):  # a node that does not exist holds no order
-            await self._ensure(outputs.remote, 0)
-
-    async def beat(self, count: int) -> None:
-        if node := self._settings.heartbeat:
-            await self._nodes.ensure(node, beat_in_type(count, await self._nodes.type_of(node)))
-
-    async def show(self, status: GatewayStatus) -> None:
-        node, has_begun = self._settings.alarm, status.steering or self._alarm is not None
-        if node and (has_begun or status.write_fails) and status.write_fails != self._alarm:
-            self._alarm = status.write_fails
-            try:
-                await self._nodes.ensure(node, status.write_fails)
-            except RefusedError as error:
-                self._health.set_fault("plant", "alarm", f"the alarm cannot be set: {error}")
-            else:
-                self._health.clear_fault("plant", "alarm")
-
-    async def _ensure(
-        self, node: str, value: float, is_valid: Callable[[], bool] = lambda: True
-    ) -> None:
-        await self._nodes.ensure(node, value, is_valid)
-        if node in self._nodes.disturbed:
-            found = repr(self._nodes.disturbed[node])[:80]
-            message = f"something else changed {node} to {found}, and it was written again"
-            self._health.set_fault("write", f"node {node}", message)
-        else:
-            self._health.clear_fault("write", f"node {node}")
-
-
-def _values(setpoint: Setpoint, outputs: Outputs) -> dict[str, float]:
-    """What each node gets, in the order of writing: a speed comes before the start."""
-    value, setting = setpoint.value, setpoint.setting
-    if setpoint.action == "flow":
-        value *= UNITS["flow"][setpoint.unit] / UNITS["flow"][outputs.unit or "L/s"] / outputs.scale
-    full_speed = 1.0 if setpoint.action == "run" else None
-    setting = full_speed if setting is None else setting
-    if setting is None or not value:
-        return {outputs.value: value}
-    if outputs.setting:
-        return {outputs.setting: setting / outputs.setting_scale, outputs.value: value}
-    if setting != full_speed:
-        raise RefusedError("the site file gives it no `setting` node")
-    return {outputs.value: value}

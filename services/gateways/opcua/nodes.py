@@ -1,19 +1,17 @@
-"""OPC UA nodes: ids, status codes, data types, and writes that are verified by reading back."""
+"""OPC UA nodes: ids, status codes, data types, reads and writes."""
 
-import asyncio
 import math
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from asyncua import Client, Node, ua
 from asyncua.ua import VariantType as Type
 
 from services.gateways.connector import RefusedError
+from services.gateways.outputs import MissingPointError
 from services.gateways.readings import is_clock_set
 from telemetry.frames import Quality
 
-# A server in front of the PLC may need one scan before it shows a written value.
-_READ_BACK_WAITS_S = (0.0, 0.1, 0.3, 0.6)
 _ABSENT = (ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadNodeIdInvalid)
 # With these status codes the server has lost its source, so the value must not be repeated.
 _REMEMBERED = ("UncertainLastUsableValue", "UncertainNoCommunicationLastUsableValue")
@@ -33,25 +31,45 @@ _PACKED = {
 _ROUNDING = 0.05
 
 
-class MissingNodeError(RefusedError):
-    """The server has no such node."""
-
-
 class Nodes:
+    """The nodes of one session, as `Points`."""
+
     def __init__(self, client: Client, namespaces: list[str]) -> None:
         self._client, self._namespaces = client, namespaces
         self._types: dict[str, ua.VariantType] = {}
-        self._confirmed: dict[str, float] = {}
-        # Nodes that did not keep what was written to them, and what was found there instead.
-        self.disturbed: dict[str, object] = {}
 
     def get(self, name: str) -> Node:
         try:
             return self._client.get_node(node_id(name, self._namespaces))
         except RefusedError as error:
-            raise MissingNodeError(error) from None
+            raise MissingPointError(error) from None
 
-    async def type_of(self, name: str) -> ua.VariantType:
+    async def fit(self, name: str, value: float) -> float:
+        try:
+            return in_type(value, await self._type_of(name))
+        except ValueError as error:
+            raise RefusedError(f"{name}: {error}") from None
+
+    async def wraps_at(self, name: str) -> int:
+        return counter_size(await self._type_of(name))
+
+    async def read(self, name: str) -> float | str:
+        data = await self._read(name)
+        if quality_of(data) == "bad":
+            return str(status_of(data).name)
+        value = raw_value(data)
+        return value if isinstance(value, int | float) else repr(value)[:80]
+
+    async def write(self, name: str, value: float) -> None:
+        # Only the value, since many servers refuse a write with a time stamp or a status code.
+        data = ua.DataValue(ua.Variant(value, await self._type_of(name)), StatusCode=None)
+        try:
+            await self.get(name).write_attribute(ua.AttributeIds.Value, data)
+        except ua.UaStatusCodeError as error:
+            self._types.pop(name, None)  # the PLC may have been given a new program
+            raise _refusal(name, "refuses the write", error) from None
+
+    async def _type_of(self, name: str) -> ua.VariantType:
         if name not in self._types:
             try:
                 kind = await self.get(name).read_data_type_as_variant_type()
@@ -62,57 +80,13 @@ class Nodes:
             self._types[name] = kind
         return self._types[name]
 
-    async def ensure(
-        self, name: str, value: float, is_valid: Callable[[], bool] = lambda: True
-    ) -> None:
-        """Make sure that a node holds a value. Write only if it differs and `is_valid()`."""
-        kind = await self.type_of(name)
-        try:
-            wanted = in_type(value, kind)
-        except ValueError as error:
-            raise RefusedError(f"{name}: {error}") from None
-        was_confirmed = self._confirmed.pop(name, None) == wanted
-        self.disturbed.pop(name, None)
-        if not _holds(found := await self._read(name), wanted):
-            if not is_valid():
-                return
-            if was_confirmed:
-                self.disturbed[name] = raw_value(found)
-            await self._write(name, ua.Variant(wanted, kind))
-            await self._read_back(name, wanted)
-        self._confirmed[name] = wanted
-
     async def _read(self, name: str) -> ua.DataValue:
         return await self.get(name).read_data_value(raise_on_bad_status=False)
-
-    async def _write(self, name: str, value: ua.Variant) -> None:
-        try:
-            # With no time stamp, since many PLCs refuse a write that has one.
-            await self.get(name).write_attribute(ua.AttributeIds.Value, ua.DataValue(value))
-        except ua.UaStatusCodeError as error:
-            self._types.pop(name, None)  # the PLC may have been given a new program
-            raise _refusal(name, "refuses the write", error) from None
-
-    async def _read_back(self, name: str, wanted: float) -> None:
-        for wait in _READ_BACK_WAITS_S:
-            await asyncio.sleep(wait)
-            if _holds(found := await self._read(name), wanted):
-                return
-        shown = status_of(found).name if quality_of(found) == "bad" else repr(raw_value(found))
-        raise RefusedError(f"{name} was given {wanted}, and reads back as {shown[:80]}")
-
-
-def _holds(data: ua.DataValue, wanted: float) -> bool:
-    """Compare with a tolerance, because a PLC may store a Double in 32 bits."""
-    value = raw_value(data)
-    if not isinstance(value, int | float) or quality_of(data) == "bad":
-        return False
-    return math.isclose(value, wanted, rel_tol=1e-6)
 
 
 def _refusal(name: str, what: str, error: Exception) -> RefusedError:
     if getattr(error, "code", None) in _ABSENT:
-        return MissingNodeError(f"the server has no node {name}")
+        return MissingPointError(f"the server has no node {name}")
     return RefusedError(f"{name} {what} ({type(error).__name__})")
 
 
@@ -168,5 +142,5 @@ def in_type(value: float, kind: Type) -> bool | int | float:
     return held
 
 
-def beat_in_type(count: int, kind: Type) -> int:
-    return count % {Type.Boolean: 2, Type.SByte: 2**7, Type.Byte: 2**7}.get(kind, 2**15)
+def counter_size(kind: Type) -> int:
+    return {Type.Boolean: 2, Type.SByte: 2**7, Type.Byte: 2**7}.get(kind, 2**15)

@@ -7,10 +7,11 @@ import time
 import pytest
 from asyncua import ua
 
+from services.gateways import outputs
 from services.gateways.connector import ConnectorSetup
-from services.gateways.opcua import connector, nodes
+from services.gateways.opcua import connector
 from services.gateways.opcua.connector import OpcUaConnector
-from services.gateways.opcua.nodes import beat_in_type, in_type
+from services.gateways.opcua.nodes import counter_size, in_type
 from tests.services.gateways.plc import OUTPUTS, URI, Plc, Type, node
 from tests.services.gateways.rig import Api, gateway, metric, order, says, until
 from tests.services.village import village
@@ -44,7 +45,7 @@ def running():
 def play(running, tmp_path, monkeypatch):
     monkeypatch.setattr(connector, "RETRY_MISSING_S", 0.2)
     monkeypatch.setattr(connector, "SUBSCRIPTION_POLL_S", 0.01)
-    monkeypatch.setattr(nodes, "_READ_BACK_WAITS_S", (0, 0.01))
+    monkeypatch.setattr(outputs, "READ_BACK_S", 0.05)
     runner, plc = running
     plc.writes.clear()
     for name, kind in OUTPUTS.items():
@@ -200,6 +201,6 @@ def test_a_value_that_a_node_cannot_hold_is_refused(value, kind):
 def test_the_heartbeat_changes_for_ever_in_any_type(kind):
     for count in (1, 127, 255, 32767, 2**32 - 1):
         this, following = (
-            in_type(beat_in_type(n, Type[kind]), Type[kind]) for n in (count, count + 1)
+            in_type(n % counter_size(Type[kind]), Type[kind]) for n in (count, count + 1)
         )
         assert this != following
