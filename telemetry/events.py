@@ -70,6 +70,16 @@ class EventKind(StrEnum):
     REPLAN_COMMAND = "operator", Effect.URGENT | Effect.NEW_PROBLEM | Effect.CANCELS_REJECTION
     OVERRIDE = "override", Effect.URGENT | Effect.NEW_PROBLEM | Effect.CANCELS_REJECTION
     OVERRIDE_ENDED = "override_ended", Effect.URGENT | Effect.FULL_SOLVE
+    OUTAGE = (
+        "outage",
+        Effect.URGENT | Effect.NEW_PROBLEM | Effect.FULL_SOLVE | Effect.CANCELS_REJECTION,
+    )
+    OUTAGE_BEGINS = "outage_begins", Effect.URGENT
+    POWER_LIMIT = (
+        "power_limit",
+        Effect.URGENT | Effect.NEW_PROBLEM | Effect.FULL_SOLVE | Effect.CANCELS_REJECTION,
+    )
+    POWER_LIMIT_ENDED = "power_limit_ended", Effect.ROUTINE
     MODE_CHANGED = "mode", Effect.URGENT | Effect.NEW_PROBLEM
     NEW_PRICES = "prices", Effect.URGENT | Effect.FULL_SOLVE
     ASSET_RESTORED = "restore", Effect.URGENT | Effect.FULL_SOLVE

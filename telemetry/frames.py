@@ -32,7 +32,8 @@ class Reading(Struct, frozen=True, forbid_unknown_fields=True, gc=False):
 class Frame(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """Readings of one site at one time, by tag. A bare number is good, and null is bad.
 
-    `trusted` names tanks whose level sensors an operator has found to be right.
+    `trusted` names tanks whose level sensors an operator has found to be right, and pumps that
+    an operator has put back in service.
     """
 
     v: Literal[1] = 1

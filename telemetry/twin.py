@@ -89,8 +89,9 @@ def fold(site: Site, twin: Twin | None, frame: Frame) -> tuple[Twin, list[EventM
     time = frame.time.timestamp()
     work = _Fold(site, twin or Twin(time=time, totals=totals_at(site, None, time)), time)
     work.read(frame.readings)
-    for tank in frame.trusted or ():
-        work.trust(tank)
+    for asset in frame.trusted or ():
+        work.trust(asset)
+        work.lift_trip(asset)
     return work.result()
 
 
@@ -120,7 +121,7 @@ class _Fold:
         self.totals, self.capacities = totals_at(site, twin.totals, time), twin.capacities
         self.now = LatestReadings(max(time, twin.time), self.values, self.table)
         self.lost, self.pumps_read, self.trend = twin.lost, False, twin.trend
-        self.duty = twin.duty
+        self.duty, self.trips = twin.duty, twin.trips
         self.samples, self.raw_water = twin.samples, twin.raw_water
         self.events: list[Event] = []
         self.stale: list[Point] = []
@@ -169,13 +170,18 @@ class _Fold:
         if name in self.lost:
             self._set_sensor_lost(self.table[name], lost=False)
 
+    def lift_trip(self, pump: str) -> None:
+        """Forget that a pump moved no water. A fault signal ends only when its tag does."""
+        self.trips = {n: trip for n, trip in self.trips.items() if n != pump or trip.signalled}
+
     def result(self) -> tuple[Twin, list[EventMessage]]:
-        site, twin, trips = self.site, self.twin, self.twin.trips
+        site, twin, trips = self.site, self.twin, self.trips
         for point in self.stale:
             if self.now.usable(point.name) is None and point.name not in self.lost:
                 self._set_sensor_lost(point, lost=True)
         if self.pumps_read:
             trips = detect_trips(site, trips, self.history, self.now)
+        if trips is not twin.trips:
             self.events += events.trip_events(twin.trips, trips)
         twin = replace(
             twin,

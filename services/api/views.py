@@ -12,6 +12,7 @@ from dispatch.plan import Plan, Status
 from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.authority.reconcile import mode_of
+from services.dispatcher.maintenance import AssetOutage, PowerLimit
 from services.dispatcher.overrides import Override, Reserve, with_reserves
 from services.runtime.fleet import ApiBackend, Fleet
 from telemetry import estimates
@@ -227,6 +228,8 @@ class SiteControl(Struct):
     proposal: PlanBrief | None
     overrides: list[Override]
     reserves: list[Reserve]
+    outages: list[AssetOutage]
+    power_limits: list[PowerLimit]
 
 
 class Heartbeat(Struct, kw_only=True):
@@ -250,6 +253,8 @@ def site_control(fleet: Fleet, name: str) -> SiteControl:
         proposal=plan_brief(controller.waiting, fleet.now(name)),
         overrides=list(controller.overrides.values()),
         reserves=list(controller.reserves.values()),
+        outages=controller.outages,
+        power_limits=[each for each in controller.power_limits if not each.has_ended],
     )
 
 

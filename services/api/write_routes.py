@@ -1,9 +1,11 @@
-"""The routes that take input: telemetry, commands, prices and what-if requests."""
+"""The routes that take input: telemetry, commands, prices, what-ifs and previews."""
 
 import asyncio
 from collections.abc import Callable
 from contextlib import closing
 from datetime import UTC, datetime
+from functools import partial
+from typing import TypeVar
 from uuid import uuid4
 
 import msgspec
@@ -13,13 +15,25 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from dispatch.plan import Plan
 from services.api.access import Who
 from services.api.bodies import Body, BodySchemas, decode_body, known_site, reply
-from services.dispatcher.commands import Command, PriceList, WhatIf, check_command, check_until
+from services.dispatcher.assets import AssetKind, assets, kinds_of
+from services.dispatcher.commands import (
+    TRIABLE,
+    Command,
+    PriceList,
+    WhatIf,
+    check_command,
+    check_until,
+)
+from services.dispatcher.maintenance import tanks_out
 from services.dispatcher.tasks import WorkerError
+from services.explain.consequences import Preview
 from services.runtime.fleet import ApiBackend
 from services.runtime.messages import Receipt, Rejected
 from services.runtime.metrics import Metrics
 from services.runtime.worker import Worker
 from telemetry.frames import MAX_FRAMES, Frame, split
+
+T = TypeVar("T")
 
 # Other telemetry requests wait without a thread, so a flood of frames cannot block commands.
 _INGEST_THREADS = 4
@@ -75,17 +89,21 @@ def command_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
             check_until(backend.sites[name], command, now)
         stamp = {"by": by, "time": datetime.fromtimestamp(now, UTC), "refused": ""}
         command = msgspec.structs.replace(command, id=command.id or uuid4().hex, **stamp)
+        out = tanks_out(backend.controller_states[name].outages)
         if refusal := backend.command(name, command):
             raise HTTPException(409, refusal)
         if command.action == "restore" and not is_repeat:
-            trust_sensor(name, command.asset)
+            kind = kinds_of(backend.sites[name], command.asset, command.kind)[0]
+            # To put a tank back in service says nothing of its sensor.
+            if kind == "pump" or (kind == "tank" and command.asset not in out):
+                tell_twin(name, command.asset)
         return reply(command, 202)
 
-    def trust_sensor(name: str, tank: str) -> None:
+    def tell_twin(name: str, asset: str) -> None:
         """The twin reads only frames. This one has the newest time, so it moves no clock."""
-        if tank in backend.sites[name].tanks and (snapshot := backend.snapshots.get(name)):
+        if snapshot := backend.snapshots.get(name):
             time = datetime.fromtimestamp(snapshot.twin.time, UTC)
-            frame = Frame(site=name, time=time, readings={}, trusted=[tank])
+            frame = Frame(site=name, time=time, readings={}, trusted=[asset])
             backend.ingest([msgspec.json.encode(frame)])
 
     return router
@@ -94,8 +112,9 @@ def command_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
 def what_if_routes(
     backend: ApiBackend, stopping: Callable[[], bool], bodies: BodySchemas
 ) -> APIRouter:
-    """Each what-if gets its own solver process, which ends with the request."""
-    router, site, one_at_a_time = APIRouter(), known_site(backend), asyncio.Lock()
+    """Each what-if or preview gets its own solver process, which ends with the request."""
+    router, site = APIRouter(), known_site(backend)
+    one_at_a_time, previews = asyncio.Lock(), asyncio.Lock()
 
     @router.post("/sites/{id}/what-if", **bodies.of(Plan, WhatIf))
     async def what_if(request: Request, body: Body, name: str = site) -> Response:
@@ -104,27 +123,62 @@ def what_if_routes(
         for command in scenario.commands:
             check_command(backend.sites[name], command)
             check_until(backend.sites[name], command, backend.now(name))
-        if name not in backend.snapshots:
-            raise HTTPException(409, "there is nothing to plan from: no telemetry has come")
+        _check_telemetry(backend, name)
         if one_at_a_time.locked():
             raise HTTPException(429, "another what-if is being solved", {"Retry-After": "5"})
         async with one_at_a_time:
-            with closing(Worker()) as worker:
-                solve = asyncio.to_thread(_solve, backend, name, scenario, worker)
-                solving = asyncio.create_task(solve)
-                while not (await asyncio.wait([solving], timeout=_POLL_S))[0]:
-                    if stopping() or await request.is_disconnected():
-                        worker.close()
-                return reply(solving.result())
+            solve = partial(_solve, backend, name, scenario)
+            return reply(await _in_worker(request, stopping, solve))
+
+    @router.get("/sites/{id}/assets", **bodies.of(dict[AssetKind, list[str]]))
+    def asset_names(name: str = site) -> Response:
+        """The names of all that an `outage` can take out of service, by kind."""
+        return reply(assets(backend.sites[name]))
+
+    @router.post("/sites/{id}/preview", **bodies.of(Preview, Command))
+    async def preview(request: Request, body: Body, name: str = site) -> Response:
+        """What would follow a command. It changes nothing. Previews wait for each other."""
+        command = decode_body(body, Command, '{"action": "outage", "asset": "lift"}')
+        if command.action not in TRIABLE:
+            raise HTTPException(422, f"there is no preview of `{command.action}`")
+        check_command(backend.sites[name], command)
+        _check_telemetry(backend, name)
+        async with previews:
+            if stopping() or await request.is_disconnected():
+                raise HTTPException(503, "the preview was given up")
+            solve = partial(_preview, backend, name, command)
+            return reply(await _in_worker(request, stopping, solve))
 
     return router
+
+
+def _check_telemetry(backend: ApiBackend, name: str) -> None:
+    if name not in backend.snapshots:
+        raise HTTPException(409, "there is nothing to plan from: no telemetry has come")
+
+
+async def _in_worker(
+    request: Request, stopping: Callable[[], bool], solve: Callable[[Worker], T]
+) -> T:
+    with closing(Worker()) as worker:
+        solving = asyncio.create_task(asyncio.to_thread(solve, worker))
+        while not (await asyncio.wait([solving], timeout=_POLL_S))[0]:
+            if stopping() or await request.is_disconnected():
+                worker.close()
+        try:
+            return solving.result()
+        except WorkerError as error:
+            raise HTTPException(503, str(error)) from None
 
 
 def _solve(backend: ApiBackend, site: str, scenario: WhatIf, worker: Worker) -> Plan:
     from services.runtime import what_if  # an idle API needs no planner
 
     job = what_if.supposing(backend, site, scenario.commands, scenario.demand_factor)
-    try:
-        return what_if.solve(backend, job, worker)
-    except WorkerError as error:
-        raise HTTPException(503, str(error)) from None
+    return what_if.solve(backend, job, worker)
+
+
+def _preview(backend: ApiBackend, site: str, command: Command, worker: Worker) -> Preview:
+    from services.runtime.preview import preview
+
+    return preview(backend, site, command, worker)

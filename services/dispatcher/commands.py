@@ -14,6 +14,7 @@ from dispatch.errors import InputError
 from dispatch.site.mistakes import suggestion
 from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
+from services.dispatcher.assets import AssetKind, kinds_of
 from services.dispatcher.overrides import PumpState
 
 Id = Annotated[str, Meta(max_length=100)]
@@ -32,6 +33,10 @@ Action = Literal[
     "acknowledge",
     "shelve",
     "unshelve",
+    "outage",
+    "power_limit",
+    "cancel",
+    "trust_model",
 ]
 
 MODES: tuple[Mode, ...] = get_args(Mode)  # from the least authority to the most
@@ -42,7 +47,7 @@ LONGEST_OVERRIDE = timedelta(days=90)
 _KEYS: dict[Action, tuple[set[str], set[str]]] = {
     "replan": (set(), set()),
     "prices": (set(), {"prices"}),
-    "restore": ({"asset"}, set()),
+    "restore": ({"asset"}, {"kind"}),
     "approve": ({"plan"}, set()),
     "reject": ({"plan"}, set()),
     "force": ({"asset", "state", "until"}, {"running"}),
@@ -52,7 +57,15 @@ _KEYS: dict[Action, tuple[set[str], set[str]]] = {
     "acknowledge": ({"alarm"}, set()),
     "shelve": ({"alarm", "until"}, set()),
     "unshelve": ({"alarm"}, set()),
+    "outage": ({"asset"}, {"kind", "from", "until", "running"}),
+    "power_limit": ({"power_kw", "until"}, {"from"}),
+    "cancel": ({"target"}, set()),
+    "trust_model": (set(), set()),
 }
+# The actions whose effect on a plan can be tried first.
+TRIABLE: tuple[Action, ...] = (
+    "force", "reserve", "lift", "outage", "power_limit", "cancel", "restore", "mode"
+)  # fmt: skip
 _ALL_KEYS = sorted({key for needs, may in _KEYS.values() for key in needs | may})
 
 
@@ -92,6 +105,12 @@ class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
 
     `acknowledge`, `shelve` (`until` a time) and `unshelve` take the id of an `alarm`.
 
+    `outage` takes an `asset` out of service `from` a time, or now, until a `restore`. Its `until`
+    is only the expected end. `kind` tells assets of one name apart. `power_limit` keeps all pumps
+    under `power_kw` `from` a time `until` another. `cancel` removes a power limit, or an outage
+    that has not begun: its `target` is the `id` of that command. `trust_model` lets plans use a
+    model whose verdict is unsafe.
+
     The API sets `by`, `time`, and `refused`, which is the reason if it has refused the command.
     """
 
@@ -107,6 +126,10 @@ class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     until: Time | None = None
     mode: Mode | None = None
     alarm: Words = ""
+    kind: AssetKind | None = None
+    start: Time | None = field(default=None, name="from")
+    power_kw: Annotated[float, Meta(ge=0, le=1e9)] | None = None
+    target: Id = ""
     note: Words = ""
     by: Annotated[str, Meta(max_length=200)] = ""
     time: Time | None = None
@@ -115,25 +138,27 @@ class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     def __post_init__(self) -> None:
         needs, may = _KEYS[self.action]
         for key in _ALL_KEYS:
-            is_given = getattr(self, key) not in (None, "", [])
+            is_given = getattr(self, "start" if key == "from" else key) not in (None, "", [])
             if key in needs and not is_given:
                 raise ValueError(f"`{self.action}` needs `{key}`")
             if is_given and key not in needs | may:
                 raise ValueError(f"`{self.action}` takes no `{key}`")
+        if self.start and self.until and self.until <= self.start:
+            raise ValueError("`until` must be later than `from`")
         if self.action == "prices":
             _check_prices(self.prices)
 
 
 class WhatIf(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """Overrides to add to those in force, and a factor on every demand."""
+    """Commands to suppose, and a factor on every demand."""
 
     v: Literal[1] = 1
     commands: Annotated[list[Command], Meta(max_length=100)] = []
     demand_factor: Annotated[float, Meta(ge=0.1, le=10)] = 1.0
 
     def __post_init__(self) -> None:
-        if any(each.action not in ("force", "reserve", "lift") for each in self.commands):
-            raise ValueError("a what-if takes only `force`, `reserve` and `lift` commands")
+        if any(each.action not in TRIABLE or each.mode for each in self.commands):
+            raise ValueError("a what-if takes only overrides, outages and power limits")
 
 
 def _check_prices(prices: list[Price]) -> None:
@@ -151,6 +176,8 @@ def check_command(site: Site, command: Command) -> None:
     """Raise InputError if a command does not fit the site, as when a name is misspelt."""
     _check_asset(site, command)
     if command.running is not None:
+        if command.asset not in site.pumps or command.kind not in (None, "pump"):
+            raise InputError("only a station of pumps takes `running`")
         _check_running(site.pumps[command.asset].count, command)
     if command.level_m is not None:
         tank = site.tanks[command.asset]
@@ -162,11 +189,14 @@ def check_command(site: Site, command: Command) -> None:
 
 
 def check_until(site: Site, command: Command, now: float) -> None:
-    """Raise InputError if the command's `until` is not valid at `now` on the site's clock."""
+    """Raise InputError if the command's times are not valid at `now` on the site's clock."""
+    moment = datetime.fromtimestamp(now, UTC)
+    clock = f"the site's clock says {moment:%Y-%m-%dT%H:%M:%SZ}"
+    if command.start and abs(command.start - moment) > LONGEST_OVERRIDE:
+        raise InputError(f"`from` is more than {LONGEST_OVERRIDE.days} days away: {clock}")
     if command.until is None:
         return
-    moment = datetime.fromtimestamp(now, UTC)
-    left, clock = command.until - moment, f"the site's clock says {moment:%Y-%m-%dT%H:%M:%SZ}"
+    left = command.until - moment
     if left < timedelta(seconds=1):
         raise InputError(f"`until` is in the past: {clock}")
     if left > LONGEST_OVERRIDE:
@@ -185,8 +215,13 @@ def meets_outage(site: Site, pump: str, running: int, start: datetime, end: date
 
 
 def _check_asset(site: Site, command: Command) -> None:
+    if command.action in ("outage", "restore"):
+        first, *others = kinds_of(site, command.asset, command.kind)
+        if command.action == "outage" and others and first != "pump":
+            both = f"a {first} and a {others[0]}"
+            raise InputError(f"{command.asset} is the name of {both}, so give the `kind`")
+        return
     kinds = {
-        "restore": ("pump, plant or tank", [*site.pumps, *site.plants, *site.tanks]),
         "force": ("pump", [*site.pumps]),
         "reserve": ("tank", [*site.tanks]),
         "lift": ("pump or tank", [*site.pumps, *site.tanks]),
@@ -198,8 +233,9 @@ def _check_asset(site: Site, command: Command) -> None:
 
 
 def _check_running(count: int, command: Command) -> None:
-    least, most = {"on": (1, count), "out": (0, count - 1)}.get(command.state or "", (0, 0))
+    state = command.state or "out"
+    least, most = {"on": (1, count), "out": (0, count - 1)}.get(state, (0, 0))
     if not least <= (command.running or 0) <= most:
         span = f"from {least} to {most}" if least < most else least
         has = f"{command.asset} has {count} {'pumps' if count > 1 else 'pump'}"
-        raise InputError(f"{has}, so with `{command.state}`, `running` must be {span}")
+        raise InputError(f"{has}, so with `{state}`, `running` must be {span}")

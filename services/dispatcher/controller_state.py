@@ -18,6 +18,7 @@ from dispatch.site.schema import Site
 from services.dispatcher.alarm_state import AlarmState
 from services.dispatcher.commands import Price
 from services.dispatcher.ledger import Ledger
+from services.dispatcher.maintenance import AssetOutage, PowerLimit
 from services.dispatcher.model_state import Learning, model_checksum
 from services.dispatcher.overrides import Override, Reserve
 from services.dispatcher.setpoints import Setpoint
@@ -132,6 +133,10 @@ class ControllerState(Struct, frozen=True, kw_only=True):
     # The last one of each asset that expired. It applies again if the site's clock goes back.
     ended_overrides: dict[str, Override] = {}
     ended_reserves: dict[str, Reserve] = {}
+
+    # --- Authority: maintenance, now or planned ---
+    outages: list[AssetOutage] = []
+    power_limits: list[PowerLimit] = []
 
     # --- Cursors: how far commands have been read, and the audit trail written ---
     commands: list[str] = []  # the ids of the last commands, so that a repeat changes nothing

@@ -20,11 +20,12 @@ from dispatch.state import State
 from services.dispatcher.commands import Price
 from services.dispatcher.controller_state import ControllerState, Fault, Proposal, Rejection
 from services.dispatcher.deviations import Compliance, count_misses, deadband, level_deviations
+from services.dispatcher.maintenance import AssetOutage, PowerLimit, held_links, tanks_out
 from services.dispatcher.model_state import Learning
 from services.dispatcher.orders import is_in_future, moment_of, needs_renewal
 from services.dispatcher.overrides import Override, Reserve, plan_under_overrides, with_reserves
 from services.dispatcher.prices import usable_prices
-from telemetry.estimates import availability, out_of_service, state_at, unobservable_tanks
+from telemetry.estimates import availability, levels, out_of_service, state_at, unobservable_tanks
 from telemetry.events import Effect, EventKind, effect_of
 from telemetry.tags import STALE_S, points
 from telemetry.twin import Twin
@@ -69,6 +70,8 @@ class Job:
     mode: Mode = "advisory"
     overrides: list[Override] = field(default_factory=list)
     reserves: list[Reserve] = field(default_factory=list)
+    outages: list[AssetOutage] = field(default_factory=list)
+    power_limits: list[PowerLimit] = field(default_factory=list)
     accepted_violations: list[Violation] = field(default_factory=list)
     proposal: Proposal | None = None
     rejection: Rejection | None = None
@@ -110,10 +113,14 @@ class Job:
     def stuck_on(self) -> list[Override]:
         """A pump that does not stop counts as forced on, until it is tried again.
 
-        That does not apply if it moves no water, or if an operator has overridden it.
+        That does not apply if it moves no water, or if it has an override or an outage.
         """
         stuck = {name: fault for name, fault in self.faults.items() if fault.stuck_on}
-        others = {*self.all_faults, *(each.asset for each in self.overrides)} if stuck else ()
+        if not stuck:
+            return []
+        others = {*self.all_faults, *(each.asset for each in self.overrides)}
+        begun = (each for each in self.outages if each.has_begun and not each.running)
+        others |= {name for each in begun for name in held_links(self.site, each)}
         return [
             Override(name, "on", None, moment_of(fault.retry))
             for name, fault in stuck.items()
@@ -137,16 +144,19 @@ def decide(site: Site, controller: ControllerState, twin: Twin, now: float) -> J
     controller = controller.for_model(site)
     offsets = controller.calibration.offsets
     running = _running_plan(site, controller, now)
-    unobservable = _unobservable(site, twin, now)
+    out = tanks_out(controller.outages)
+    unobservable = _unobservable(site, twin, now, out)
     compliance = Compliance(site, controller, twin, now)
     events = [*controller.events, *compliance.events]
-    events += level_deviations(site, running, twin, now, offsets) if running else []
+    strays = level_deviations(site, running, twin, now, offsets) if running else []
+    events += [each for each in strays if each.asset not in out]
     timed = _timed_events(site, controller, twin, unobservable, now)
     if not (timed or Effect.URGENT in effect_of(*events) or (events and is_debounced)):
         return None
     reserves = list(controller.reserves.values())
     targets = terminal_levels(with_reserves(site, reserves))
     state = replace(state_at(site, twin, now), targets=targets)
+    misses = count_misses(site, running, twin, now, controller) if running else {}
     job = Job(
         site=site,
         state=_without_meter_error(state, running),
@@ -163,12 +173,14 @@ def decide(site: Site, controller: ControllerState, twin: Twin, now: float) -> J
         mode=controller.mode,
         overrides=list(controller.overrides.values()),
         reserves=reserves,
+        outages=controller.outages,
+        power_limits=[each for each in controller.power_limits if not each.has_ended],
         accepted_violations=controller.accepted_violations,
         proposal=controller.proposal,
         rejection=controller.rejection,
         calibration=controller.calibration,
         learning=controller.learning,
-        misses=count_misses(site, running, twin, now, controller) if running else {},
+        misses={name: count for name, count in misses.items() if name not in out},
     )
     running = running and plan_under_overrides(site, running, job.feasible_overrides)
     return with_changes(job, running=running)
@@ -229,11 +241,12 @@ def is_silence(unobservable: list[str]) -> bool:
     return bool(unobservable) and unobservable[0].startswith(_NO_TELEMETRY)
 
 
-def _unobservable(site: Site, twin: Twin, now: float) -> list[str]:
+def _unobservable(site: Site, twin: Twin, now: float, out: set[str]) -> list[str]:
     """With no telemetry, the twin does not see the pumps switch, so its estimates are not used."""
     if now - twin.time > (limit := silence_limit_s(site)):
         return [f"{_NO_TELEMETRY} for over {limit / 60:.0f} minutes"]
-    return unobservable_tanks(site, twin, now)
+    excused = {levels(site, twin, now)[name].why for name in out}
+    return [why for why in unobservable_tanks(site, twin, now) if why not in excused]
 
 
 # --- Where the horizon starts and ends ---

@@ -66,6 +66,9 @@ def learn(job: Job, run: Runner) -> Job:
         learning = replace(
             learning, model=model_checksum(site), fitted_until=since, trial_since=since
         )
+    if any(each.has_begun and each.kind != "pump" for each in job.outages):
+        # The model does not know what is isolated, so these samples would mislead it.
+        return with_changes(job, learning=replace(learning, fitted_until=now, trial_since=now))
     drifted = [event.asset for event in job.events if event.kind == EventKind.PUMP_DRIFT]
     due_at = min(learning.fitted_until + FIT_EVERY_S, learning.trial_since + TRIAL_S) - EARLY_S
     is_due = now >= due_at and Effect.URGENT not in job.effect

@@ -1,4 +1,4 @@
-"""Issuing setpoints: the running plan with the overrides on top, numbered and with an expiry time.
+"""Issuing setpoints: the running plan under the overrides and outages, numbered and expiring.
 
 This is the last step of the control loop. Orders expire after `control.orders_last`, so the plant
 returns to local control if the dispatcher stops. Advice covers the whole horizon.
@@ -13,6 +13,7 @@ from dispatch.schedule import Switch, tidy
 from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.controller_state import ControllerState
+from services.dispatcher.maintenance import holds
 from services.dispatcher.overrides import Override, setting_under, with_followers
 from services.dispatcher.setpoints import Kind, Setpoint, release, setpoints_of, switch_fields
 
@@ -42,7 +43,10 @@ def issue(site: Site, controller: ControllerState, moment: datetime, kind: Kind)
     release_of = _releaser(site, controller, moment, moment + lasts, kind)
     new += map(release_of, steered - {each.asset for each in new})
     for override in with_followers(site, controller.overrides.values()):
-        new = _under_override(site, new, override, release_of(override.asset))
+        new = _under_override(site, new, override, release_of(override.asset), moment)
+    for begins, hold in holds(site, controller.outages, moment):
+        if begins < max([moment + lasts, *(each.valid_until for each in new)]):
+            new = _under_override(site, new, hold, release_of(hold.asset), max(begins, moment))
     new.sort(key=lambda each: (each.at, each.asset))
     kept = _open_releases(controller, moment) if kind == "advice" else []
     return _numbered(controller, new, kept)
@@ -97,14 +101,18 @@ def _numbered(
 
 
 def _under_override(
-    site: Site, setpoints: list[Setpoint], override: Override, free: Setpoint
+    site: Site, setpoints: list[Setpoint], override: Override, free: Setpoint, begins: datetime
 ) -> list[Setpoint]:
     """`free` is the asset's release for as long as an order lasts. It applies after the plan."""
     planned = [each for each in setpoints if each.asset == override.asset]
     planned += _clipped([free], max((each.valid_until for each in planned), default=free.at), None)
-    during = (_overridden(site, s, override) for s in _clipped(planned, free.at, override.until))
+    during = (_overridden(site, s, override) for s in _clipped(planned, begins, override.until))
     merged: list[Setpoint] = []
-    for each in [*during, *_clipped(planned, override.until, None)]:
+    for each in [
+        *_clipped(planned, free.at, begins),
+        *during,
+        *_clipped(planned, override.until, None),
+    ]:
         if merged and _content(merged[-1]) == _content(each):
             each = replace(each, at=merged.pop().at)
         merged.append(each)
@@ -119,6 +127,8 @@ def _overridden(site: Site, setpoint: Setpoint, override: Override) -> Setpoint:
     is_release = setpoint.action == "release"
     if is_release and override.most and not override.least:
         return setpoint  # local control runs the pumps that are still in service
+    if override.asset not in site.switched:  # the flow of a plant or a main that is out
+        return replace(setpoint, action="flow", value=0.0, unit="L/s")
     running = override.allowed(round(setpoint.value))
     if running == setpoint.value and not is_release:
         return setpoint

@@ -17,9 +17,11 @@ from services.dispatcher.authority.reconcile import mode_of
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import is_silence, silence_limit_s
 from services.dispatcher.deviations import MIN_DEADBAND_M
+from services.dispatcher.maintenance import tanks_out
 from services.dispatcher.orders import moment_of
 from services.dispatcher.overrides import with_reserves
 from services.explain.advice import Advice, advice
+from services.explain.maintenance import maintenance_items
 from services.explain.model_health import learning_of, verdict_in_words
 from services.explain.words import LocalTimes, counted, duration, figure, listed, sentence
 from telemetry import estimates
@@ -74,6 +76,7 @@ def alarm_list(
         *_plan(site, controller, now, loss),
         *_model(site, controller),
         *_overrides_and_outages(site, controller, now),
+        *(_item(*each) for each in maintenance_items(site, controller, now)),
         *_telemetry(site, controller, twin, now),
     ]
     if twin and mode_of(site, controller) == "advisory":
@@ -268,6 +271,8 @@ def _levels(site: Site, controller: ControllerState, twin: Twin, now: float) -> 
     reserve_of = with_reserves(site, controller.reserves.values()).reserve_level
     unobservable = estimates.unobservable_tanks(site, twin, now)
     for name, level in estimates.levels(site, twin, now).items():
+        if name in tanks_out(controller.outages):
+            continue
         tank, reserve, point = site.tanks[name], reserve_of(name), f"{name}.level"
         value, fault = twin.values.get(point), level.why
         lie = _SENSOR_LIES.get(value.fault) if value and value.quality == "bad" else None

@@ -66,8 +66,10 @@ class ApiRole(ApiBackend):
         controller = self.controller_states[site]
         if command.id in controller.commands:
             return controller.refusals.get(command.id, "")
-        # The override that it removes may not have reached the dispatcher yet.
-        if not (command.action == "lift" and self._has_command_in_flight(site)):
+        # What it removes may not have reached the dispatcher yet.
+        if not (
+            command.action in ("lift", "restore", "cancel") and self._has_command_in_flight(site)
+        ):
             refusal = refusal_of(self.sites[site], controller, command, self.now(site))
             command = msgspec.structs.replace(command, refused=refusal[:1000])
         self._sender.send([Message(Topic.COMMANDS, site, msgspec.json.encode(command))])

@@ -16,7 +16,7 @@ from services.dispatcher.decision import Job, decide
 from services.dispatcher.planning.mpc import plan_with_fallback
 from services.runtime.fleet import Fleet
 from services.runtime.worker import WORKER_START_S, Worker
-from telemetry.events import EventKind
+from telemetry.events import Effect, EventKind, effect_of
 
 # An operator is waiting for the answer, so the solve is short.
 WHAT_IF_LIMIT_S = 20.0
@@ -27,18 +27,25 @@ def supposing(fleet: Fleet, name: str, commands: Sequence[Command], factor: floa
     """The job that the dispatcher would have after these commands. The site needs telemetry."""
     site, now = fleet.sites[name], fleet.now(name)
     controller = reconcile(site, fleet.controller_states[name], now)
+    controller = replace(controller, events=[])
     for command in commands:
         controller = carry_out(site, controller, replace(command, id="", refused=""), now)
     job = decide(site, controller.request_plan(_ASKED), fleet.snapshots[name].twin, now)
     assert job
-    return with_changes(job, events=[_ASKED], demand_factor=factor)
+    # As for the real plan, some commands rule out a warm start.
+    events = [each for each in controller.events if Effect.FULL_SOLVE in effect_of(each)]
+    return with_changes(job, events=[_ASKED, *events], demand_factor=factor)
 
 
-def solve(fleet: Fleet, job: Job, worker: Worker) -> Plan:
-    """Solve at the lowest process priority, so that real plans are not delayed."""
+def lower_priority(worker: Worker) -> None:
+    """Give a worker the lowest process priority, so that real plans are not delayed."""
     if hasattr(os, "nice"):
         worker.run(partial(os.nice, 19), WORKER_START_S)
-    limit = min(usual_time_limit(job.site), WHAT_IF_LIMIT_S)
+
+
+def solve(fleet: Fleet, job: Job, worker: Worker, most_s: float = WHAT_IF_LIMIT_S) -> Plan:
+    lower_priority(worker)
+    limit = min(usual_time_limit(job.site), most_s)
     plan = plan_with_fallback(job, fleet.prices.get(job.site.id), limit, worker.run)
     note = f"Demand is taken to be {100 * job.demand_factor:g} % of its forecast."
     notes = plan.notes if job.demand_factor == 1 else [*plan.notes, note]

@@ -59,7 +59,7 @@ def run_job(job: Job, prices: Prices | None, time_limit: float, run: Runner) -> 
     """The arguments are those of `plan_with_fallback`, which is all that the other modes need."""
     if job.mode != "approve-first":
         return JobResult(plan_with_fallback(job, prices, time_limit, run))
-    withdrawn, meanwhile = "", partial(_meanwhile, job, prices, run)
+    withdrawn, meanwhile = "", partial(run_approved, job, prices, run)
     if job.proposal:
         rest, withdrawn = _review_proposal(job, job.proposal, prices, run)
         if rest and job.proposal.approved:
@@ -98,7 +98,8 @@ def _without_solving(
 # --- The approved plan, while no new plan may be ordered ---
 
 
-def _meanwhile(job: Job, prices: Prices | None, run: Runner, why: str) -> JobResult:
+def run_approved(job: Job, prices: Prices | None, run: Runner, why: str) -> JobResult:
+    """The rest of the approved plan if it holds, or else local control."""
     plan, failure = run_review(job, prices, run, partial(_continue_or_hand_back, why=why))
     plan = plan or bare_hand_back(job, f"{why}; the last plan {failure}")
     return JobResult(plan, lacks_approval=True)

@@ -8,6 +8,8 @@ from dispatch.errors import InputError
 from dispatch.plan import Event
 from dispatch.site.schema import Site
 from services.dispatcher.alarm_state import alarm_refusal, answer_alarm
+from services.dispatcher.assets import kinds_of
+from services.dispatcher.authority.outages import change_outages, ended_by, outage_refusal
 from services.dispatcher.authority.reconcile import reconcile, switch_mode
 from services.dispatcher.commands import Command, Price, check_command, check_until
 from services.dispatcher.controller_state import AuditEntry, ControllerState, Rejection
@@ -56,6 +58,10 @@ def refusal_of(site: Site, controller: ControllerState, command: Command, now: f
         return str(error)
     if command.alarm:
         return alarm_refusal(controller.alarms, command, moment_of(now))
+    if conflict := outage_refusal(site, controller, command):
+        return conflict
+    if command.action == "trust_model" and not controller.for_model(site).learning.unsafe():
+        return "the model's verdict is not unsafe"
     if command.action == "lift" and command.asset not in controller.overrides | controller.reserves:
         return f"{command.asset} has no override to remove"
     if not (plan := command.plan):
@@ -78,8 +84,16 @@ def _apply(site: Site, controller: ControllerState, command: Command, moment: da
     match command.action:
         case "replan":
             event = Event(EventKind.REPLAN_COMMAND, "", "an operator asked for a new plan")
+        case "outage" | "power_limit" | "cancel":
+            return _maintain(site, controller, command, moment)
+        case "restore" if ended_by(site, controller, command):
+            return _maintain(site, controller, command, moment)
+        case "trust_model":
+            learning = replace(controller.learning, failed_trials={})
+            controller = replace(controller, learning=learning).with_new_problem()
+            event = Event(EventKind.ASSET_RESTORED, "", "an operator let plans use the model again")
         case "restore":
-            is_tank = command.asset not in site.pumps | site.plants
+            is_tank = kinds_of(site, command.asset, command.kind)[0] == "tank"
             what = f"the level sensor of {command.asset}" if is_tank else command.asset
             words = f"an operator put {what} back in service"
             event = Event(EventKind.ASSET_RESTORED, command.asset, words)
@@ -109,6 +123,16 @@ def _approve_or_reject(controller: ControllerState, command: Command, moment: da
     event = Event(EventKind.APPROVAL, "", "an operator approved a plan")
     words = "it is approved, and will be ordered if a simulation shows that it still holds"
     return controller.request_plan(event), words
+
+
+def _maintain(site: Site, before: ControllerState, command: Command, moment: datetime) -> _Done:
+    """An outage changes the setpoints at once, with no solve."""
+    controller, event = change_outages(site, before.with_new_problem(), command, moment)
+    if controller.waiting:  # it was made for the old problem
+        controller = replace(controller, proposal=None)
+    if controller.outages != before.outages:
+        controller = issue(site, controller, moment, kind_of(controller.mode))
+    return controller.request_plan(event), event.message
 
 
 def _override(site: Site, controller: ControllerState, command: Command, moment: datetime) -> _Done:

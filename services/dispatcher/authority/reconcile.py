@@ -14,6 +14,7 @@ from dispatch.schedule import Schedule
 from dispatch.site.operation import Mode
 from dispatch.site.schema import Site, per_site
 from services.dispatcher import orders
+from services.dispatcher.authority.outages import age_outages
 from services.dispatcher.commands import MODES, meets_outage
 from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.dispatcher.overrides import Override, Reserve
@@ -29,21 +30,27 @@ _FILE_CHANGED = Event(EventKind.SITE_FILE_CHANGED, "", "the site file has change
 def reconcile(site: Site, before: ControllerState, now: float) -> ControllerState:
     """The state that the site's file and clock call for. If nothing changes, the same object."""
     moment, after = orders.moment_of(now), before
-    for step in (_end_overrides, _revive_overrides, _drop_unfit_plans):
+    for step in (_end_overrides, _revive_overrides, _age_outages, _drop_unfit_plans):
         after = step(site, after, moment)
     why = "the site file sets the mode to"
     # The pump may only have a new name, and someone may be working on it.
     if before.overrides.keys() - site.pumps.keys() and mode_of(site, after) == "automatic":
         after = replace(after, chosen_mode="approve-first")
         why = "a pump with an override has left the site file, so the mode goes to"
+    if len(after.outages) < len(before.outages) and mode_of(site, after) == "automatic":
+        after = replace(after, chosen_mode="approve-first")
+        why = "an asset with an outage has left the site file, so the mode goes to"
     if (mode := mode_of(site, after)) != after.mode:
         entry = AuditEntry(time=moment, site=site.id, action="mode", message=f"{why} {mode}")
         return switch_mode(site, after, moment).with_entry(entry)
-    # With no plan, nothing else would renew the orders of the overrides.
-    has_only_overrides = after.overrides and after.plan is None and after.setpoints
+    # With no plan, nothing else would renew the orders of the overrides and the outages.
+    has_only_overrides = (
+        (after.overrides or after.outages) and after.plan is None and after.setpoints
+    )
     is_due = has_only_overrides and orders.needs_renewal(site, after, after.setpoints[0].at, now)
     is_dropped = after.intended_schedule is not before.intended_schedule
-    if is_due or is_dropped or after.overrides != before.overrides:
+    has_changed = after.overrides != before.overrides or after.outages != before.outages
+    if is_due or is_dropped or has_changed:
         return orders.issue(site, after, moment, orders.kind_of(mode))
     return after
 
@@ -122,6 +129,13 @@ def _revive_overrides(site: Site, controller: ControllerState, moment: datetime)
             action = "reserve" if isinstance(each, Reserve) else "force"
             event = Event(EventKind.OVERRIDE, each.asset, words)
             controller = _recorded(site, controller.with_override(each), moment, action, event)
+    return controller
+
+
+def _age_outages(site: Site, controller: ControllerState, moment: datetime) -> ControllerState:
+    controller, changes = age_outages(site, controller, moment)
+    for action, event in changes:
+        controller = _recorded(site, controller, moment, action, event)
     return controller
 
 

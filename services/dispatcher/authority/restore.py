@@ -1,6 +1,7 @@
 """The controller state after a restore from a backup.
 
 Much may have happened since the backup was made, so its plan, mode and overrides are not used.
+Its outages are kept, because only a person may put an asset back in service.
 """
 
 from datetime import datetime, timedelta
@@ -42,6 +43,8 @@ def restored_state(
         commands=old.commands,
         refusals=old.refusals,
         entries=old.entries,
+        outages=old.outages,
+        power_limits=old.power_limits,
         alarms=old.alarms,
     )
     source = f"the backup of {made:%Y-%m-%d %H:%M} UTC" if made else "a copy of the journal"

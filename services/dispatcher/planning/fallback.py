@@ -100,7 +100,7 @@ def _with_overrides(job: Job, problem: Problem, baseline: Trace) -> Trace:
     start, switches = problem.state.time, dict[str, list[Switch]]()
     outages = [
         (Override(name, "out", None, start + timedelta(seconds=ends)), round(begins))
-        for name in problem.site.pumps
+        for name in problem.site.switched
         for begins, ends, _ in problem.outages(name)
     ]
     overrides = with_followers(job.site, job.feasible_overrides)

@@ -26,6 +26,7 @@ from services.dispatcher.controller_state import Fault
 from services.dispatcher.decision import SETPOINT_TOLERANCE, Job
 from services.dispatcher.deviations import margin
 from services.dispatcher.overrides import forced_on, with_pumps_held_off, with_reserves
+from services.dispatcher.planning.outages import outage_notes, raised_targets, with_outages
 from services.dispatcher.topology import tanks_drawn
 from telemetry import estimates
 from telemetry.estimation.demand import normal_demand
@@ -76,6 +77,7 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
         forced=forced_on(job.feasible_overrides),
         live=True,
     )
+    live_site, state = with_outages(live_site, state, job)
     if twin is None:
         return PlanInputs(live_site, state, Forecast(prices))
     forecasts, surges = _zone_forecasts(job.site, site, twin, state.time), estimates.surges(twin)
@@ -117,11 +119,19 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
         f"{each.until.astimezone(site.zone_info):%H:%M}."
         for each in job.stuck_on
     ]
+    state = replace(state, margins=margins, headroom=headroom)
+    problem = planner.pose(live_site, state, Forecast())
+    raised = raised_targets(job, problem, partial(_forecast_fall_m, site, forecasts))
+    notes += outage_notes(job)
+    notes += [
+        f"Tank {name} ends at {level:.2f} m or more, to store water for the time after the plan."
+        for name, level in raised.items()
+    ]
     unseen_s = now - twin.time + site.planning.replan_every
     factor = None if job.demand_factor == 1 else Steps.constant(job.demand_factor)
     return PlanInputs(
         site=live_site,
-        state=replace(state, margins=margins, headroom=headroom),
+        state=replace(state, targets=state.targets | raised),
         forecast=Forecast(prices, factor, demands, inflows=inflows),
         notes=notes,
         estimated=list(estimated),
@@ -252,6 +262,14 @@ def _forecast_error_m(
 ) -> dict[str, float]:
     """How far demand may take each tank below its plan within `seconds`: the 95th percentile."""
     return _fall_m(site, {z: each.volume_margin(now, seconds) for z, each in forecasts.items()})
+
+
+def _forecast_fall_m(
+    site: Site, forecasts: dict[str, DemandForecast], start: datetime, end: datetime
+) -> dict[str, float]:
+    """How far the mean demand takes each tank between two times, if nothing flows in."""
+    seconds = (end - start).total_seconds()
+    return _fall_m(site, {z: seconds * float(each.flows.mean()) for z, each in forecasts.items()})
 
 
 def _burst_m(site: Site, forecasts: dict[str, DemandForecast]) -> dict[str, float]:

@@ -45,7 +45,7 @@ def test_a_triggers_words_cannot_outgrow_the_memory_or_forge_a_log_line():
         (
             Topic.COMMANDS,
             {"action": "restore", "asset": "lfit"},
-            "no pump, plant or tank 'lfit'",
+            "no asset 'lfit'",
             "value",
         ),
     ],
