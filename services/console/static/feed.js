@@ -9,6 +9,7 @@ const SILENCE_MS = 5000;
 const RETRY_MS = 1500;
 const SETTLED_S = 3;
 const TICK_MS = 250;
+const HIDDEN_POLL_S = 5;
 
 // Each route is fetched again `after` one of its events, but at least `minWait` seconds after the
 // last time. Without an event, it is fetched after `maxWait` seconds.
@@ -17,6 +18,9 @@ const ROUTES = {
   outline: { after: ["state"], minWait: 2, maxWait: 60 }, // a late demo plans less often
   layout: { after: [], minWait: 3, maxWait: Infinity },
   attention: { after: ["state", "plan", "control"], minWait: 1.5, maxWait: 10 },
+  advice: { after: ["state", "plan", "control"], minWait: 1, maxWait: 5 },
+  alarms: { after: ["state", "plan"], minWait: 1, maxWait: 3 },
+  alarmHistory: { path: "/alarms/history", page: "alarms", after: [], minWait: 1, maxWait: 3 },
   why: { after: ["plan"], minWait: 1, maxWait: 60 },
   today: { after: ["state", "plan"], minWait: 3, maxWait: 60 },
   trend: { after: ["state"], minWait: 3, maxWait: 60 },
@@ -74,6 +78,11 @@ export class Feed {
     ].flatMap(Object.keys);
   }
 
+  /** Fetches routes now, after a command that changes them. */
+  refresh(...names) {
+    for (const name of names) this.#fetch(name);
+  }
+
   close() {
     this.#isClosed = true;
     clearInterval(this.#timer);
@@ -87,10 +96,11 @@ export class Feed {
       const [state, control, heartbeat] = await Promise.all([
         ...["state", "control", "heartbeat"].map(read),
         ...["brief", "outline", "layout", "attention", "today", "trend"].map(ask),
+        ask("alarms"),
       ]);
       this.outlineAt = this.now; // the site's clock is known only now
       this.plan = this.brief?.plan && (await read("plan"));
-      await ask("why");
+      await Promise.all(["why", "advice"].map(ask));
       Object.assign(this, { state, control, heartbeat, link: "live", heard: Date.now() });
     } catch {
       // The stream brings the same, or says why it cannot.
@@ -103,6 +113,9 @@ export class Feed {
     // A browser has six connections for each service, so a hidden tab closes its stream.
     if (document.hidden) {
       this.link = "connecting";
+      // Its title and its sound must still tell of an alarm.
+      const asked = this.#asked.get("alarms")?.at ?? -Infinity;
+      if (monotonicSeconds() - asked >= HIDDEN_POLL_S) this.#fetch("alarms");
       return this.#stopper?.abort();
     }
     if (!this.#stopper && monotonicSeconds() >= this.#retryAt) this.#listen();

@@ -1,10 +1,13 @@
 // Starts the console, follows its address, and draws the page.
 
+import { advicePage } from "./advice.js";
+import { alarmStrip, alarmTitle, alarmsPage, standing, unacknowledged } from "./alarms.js";
 import { get, token } from "./api.js";
 import { dialogView, resultView } from "./dialog.js";
 import { h, patch } from "./dom.js";
 import { Feed } from "./feed.js";
 import { connectionOf, health, mayAct } from "./health.js";
+import { sound, soundNotice } from "./horn.js";
 import { modelPage } from "./model-health.js";
 import { overview } from "./overview.js";
 import { auditPage, sensorsOf, sensorsPage, siteTone, sitesPage } from "./pages.js";
@@ -12,11 +15,14 @@ import { button, empty, notice, sign } from "./parts.js";
 import { pumpsPage } from "./pump-health.js";
 import { identify, signInPage, signOut } from "./sign-in.js";
 import { address, drawWith, redraw, redrawSoon, store } from "./store.js";
+import { dueOfOperator } from "./upcoming.js";
 import { span } from "./words.js";
 
 const PAGES = new Map(
   Object.entries({
     overview,
+    advice: advicePage,
+    alarms: alarmsPage,
     pumps: pumpsPage,
     model: modelPage,
     sensors: sensorsPage,
@@ -34,7 +40,8 @@ function view() {
   const checks = site && page !== "sites" ? health(site) : { connection: connectionOf(null) };
   if (!store.me || !store.sites) return [banner(checks), empty("Connecting…")];
   document.title = [
-    Object.values(checks).some((check) => check.warning) && "STALE",
+    alarmTitle(site),
+    (site?.failed.has("alarms") || Object.values(checks).some((check) => check.warning)) && "STALE",
     site?.brief?.name,
     "Clearwell",
   ]
@@ -46,6 +53,8 @@ function view() {
     { class: isStale && (checks.connection.tone ? "stale lost" : "stale") },
     header(site, checks),
     banner(checks),
+    alarmStrip(site),
+    soundNotice(),
     page === "sites" || site.isLoaded
       ? PAGES.get(page)(site, checks)
       : h("main.page", empty("Connecting…")),
@@ -161,6 +170,7 @@ function tabs(site) {
   const suspect = site?.state?.time
     ? sensorsOf(site).filter(([, { quality }]) => quality !== "good").length
     : 0;
+  const due = site?.isLoaded ? dueOfOperator(site) : [];
   const others = (store.sites ?? [])
     .filter((brief) => brief.id !== site?.id)
     .map(siteTone)
@@ -170,6 +180,8 @@ function tabs(site) {
     { "aria-label": "Pages" },
     site && [
       tab("overview", "Overview"),
+      tab("advice", "Advice", due[0]?.item.status === "differs" ? "warning" : "note", due.length),
+      tab("alarms", "Alarms", standing(site)[0]?.severity, standing(site).length),
       tab("pumps", "Pumps"),
       tab("model", "Model"),
       tab("sensors", "Sensors", "warning", suspect),
@@ -220,4 +232,5 @@ addEventListener("hashchange", () => {
 });
 drawWith(draw);
 setInterval(() => document.hidden || redrawSoon(), 1000); // ages grow, even if nothing comes
+setInterval(() => sound(unacknowledged(store.site)), 1000);
 start();

@@ -1,5 +1,6 @@
 // The main view of a site.
 
+import { unacknowledged } from "./alarms.js";
 import { token } from "./api.js";
 import {
   isDisbelieved,
@@ -21,7 +22,15 @@ import { timeline } from "./plot.js";
 import { runsPanel } from "./runs.js";
 import { schematicPanel } from "./schematic.js";
 import { approvalDialog, modeDialog, replanDialog, whatIfDialog } from "./site-dialogs.js";
-import { isPlanInControl, reasonFor, timeOf, upcoming } from "./upcoming.js";
+import { address } from "./store.js";
+import {
+  actualWords,
+  dueOfOperator,
+  isPlanInControl,
+  reasonFor,
+  timeOf,
+  upcoming,
+} from "./upcoming.js";
 import { MODES, STATUSES, count, money, number, sentence, span } from "./words.js";
 
 export function overview(site, checks) {
@@ -105,7 +114,7 @@ function tile(title, { tone, aside, headline, lines, actions }) {
   );
 }
 
-const clipped = (words) => h("p.clipped", { title: words }, words);
+const line = (words) => h("p", words);
 
 function planTile(site, freshness) {
   const { plan, brief, control } = site;
@@ -121,13 +130,13 @@ function planTile(site, freshness) {
       : site.state.time
         ? "The first one is being made."
         : "Waiting for telemetry.";
-    return tile("Plan", { aside, headline: "No plan yet", lines: clipped(words), actions });
+    return tile("Plan", { aside, headline: "No plan yet", lines: line(words), actions });
   }
   if (control.proposal && plan.status === "fallback" && !isPlanInControl(site)) {
     return tile("Plan", {
       aside,
       headline: "None approved",
-      lines: clipped("The site is under local control."),
+      lines: line("The site is under local control."),
       actions,
     });
   }
@@ -149,7 +158,7 @@ function planTile(site, freshness) {
     tone: site.link !== "live" ? null : tone === "alarm" ? tone : (freshness.tone ?? tone),
     aside,
     headline: freshness.warning ? `${name} (${freshness.text})` : name,
-    lines: clipped(words),
+    lines: line(words),
     actions,
   });
 }
@@ -171,32 +180,41 @@ function modeTile(site) {
           tone: "decide",
           aside: MODES[mode].name,
           headline: "Approval needed",
-          lines: clipped(`A plan is waiting: ${STATUSES[proposal.status].name.toLowerCase()}.`),
+          lines: line(`A plan is waiting: ${STATUSES[proposal.status].name.toLowerCase()}.`),
           actions,
         }
-      : { headline: MODES[mode].name, lines: clipped(MODES[mode].means), actions },
+      : { headline: MODES[mode].name, lines: line(MODES[mode].means), actions },
   );
 }
 
 function nextTile(site) {
   const [next, ...later] = upcoming(site);
+  if (!site.advice || site.failed.has("advice"))
+    return tile("Next", { headline: "Not known", lines: line("The advice is not up to date.") });
   if (!next) {
     const words = isPlanInControl(site)
       ? "Everything stays as it is until the plan ends."
       : "The site is under local control.";
-    return tile("Next", { headline: "Nothing is scheduled", lines: clipped(words) });
+    return tile("Next", { headline: "Nothing is scheduled", lines: line(words) });
   }
   const together = later.filter((each) => timeOf(site, each) === timeOf(site, next)).length;
-  const wait = next.at > site.now ? `in ${span(next.at - site.now)}` : "not yet done";
+  const isAdvice = site.control.mode === "advisory";
+  const after = next.item && later.find((each) => !each.item);
   return tile("Next", {
-    aside: [site.control.mode === "advisory" && "advice", wait, together && `with ${together} more`]
+    tone: isAdvice && next.item && (next.item.status === "differs" ? "warning" : "decide"),
+    aside: [isAdvice && "advice", next.item ? "due" : `in ${span(next.at - site.now)}`]
       .filter(Boolean)
       .join(" · "),
     headline: [
       h("time", timeOf(site, next)),
-      h("span", { class: next.words.length > 20 && "long", title: next.words }, ` ${next.words}`),
+      h("span", { class: next.words.length > 20 && "long" }, ` ${next.words}`),
     ],
-    lines: clipped(reasonFor(site, next)),
+    lines: [
+      line(next.item ? actualWords(site, next.item) : reasonFor(site, next)),
+      together > 0
+        ? line(h("a", { href: address(site.id, "advice") }, `With ${together} more: see the list.`))
+        : after && line(`Then at ${timeOf(site, after)}: ${after.words}.`),
+    ],
   });
 }
 
@@ -206,12 +224,12 @@ function todayTile(site) {
     return tile("Today", {
       aside: unanswered(site, "today"),
       headline: "No cost yet",
-      lines: clipped(sentence(today?.note)),
+      lines: line(sentence(today?.note)),
     });
   }
   const { cost, baseline_cost: baseline, currency } = today;
   if (!cost && !baseline)
-    return tile("Today", { headline: "No cost", lines: clipped("Nothing has been spent today.") });
+    return tile("Today", { headline: "No cost", lines: line("Nothing has been spent today.") });
   const bar = (kind, label, amount) => [
     h("span", label),
     h(
@@ -237,7 +255,7 @@ function todayTile(site) {
       `${today.complete ? "" : "partial, "}since ${site.zone.when(seconds(today.since), site.now)}`,
     headline: money(cost, currency),
     lines: [
-      clipped(today.saving === null ? `Too early to compare${stored}.` : `${verdict}.`),
+      line(today.saving === null ? `Too early to compare${stored}.` : `${verdict}.`),
       !isNoise &&
         h(
           "div.costs.live",
@@ -262,10 +280,14 @@ function attentionPanel(site, checks) {
   const isKnown =
     site.attention && site.state.time && site.link === "live" && !site.failed.has("attention");
   const hasBanner = Object.values(checks).some((check) => check.warning);
+  const unchecked = dueOfOperator(site).length;
+  const unseen = unacknowledged(site).length;
   const headline =
     tally.map(([severity, many]) => count(many, severity)).join(", ") ||
-    (!isKnown ? "Not known" : hasBanner ? "Nothing else" : "Nothing abnormal");
-  const tone = tally[0]?.[0] ?? (isKnown && !hasBanner && "good");
+    (!isKnown && "Not known") ||
+    (unchecked > 0 && `Assets to check: ${unchecked}`) ||
+    (hasBanner || unseen ? "Nothing else" : "Nothing abnormal");
+  const tone = tally[0]?.[0] ?? (isKnown && !hasBanner && !unchecked && !unseen && "good");
   const offer = (label, asset, dialog) =>
     mayAct() &&
     button(label, () => open(dialog(asset)), {
@@ -345,6 +367,7 @@ function whyPanel(site) {
 const shortages = ({ outcome }) =>
   Object.entries(outcome.shortfall_m3)
     .filter(([, m3]) => m3 >= 0.5)
+    .sort(([a, first], [b, second]) => second / outcome.demand_m3[b] - first / outcome.demand_m3[a])
     .map(
       ([zone, m3]) =>
         `Zone ${zone} gets ${number(100 * (1 - m3 / outcome.demand_m3[zone]))} % of its demand`,

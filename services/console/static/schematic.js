@@ -3,13 +3,17 @@
 
 import { hasFailed, switchOf, tankOf } from "./assets.js";
 import { h } from "./dom.js";
-import { empty, legend, panel, shape, unanswered } from "./parts.js";
+import { button, empty, legend, panel, shape, unanswered } from "./parts.js";
+import { risks } from "./risks.js";
 import { redraw } from "./store.js";
 import { flow, number } from "./words.js";
 
 const MAX_VALVES = 24;
+const MAX_SCALE = 16;
 let size = null;
 let placed = {};
+let view = {}; // the `site` on view, and its `scale`
+let canvas = null;
 
 const sizer = new ResizeObserver(([{ target }]) => requestAnimationFrame(() => measure(target)));
 
@@ -25,34 +29,82 @@ function measure(node) {
 }
 
 function mounted(node) {
+  canvas = node;
   sizer.disconnect();
   sizer.observe(node);
   queueMicrotask(() => measure(node));
 }
 
-export function schematicPanel(site, choose) {
-  const title = site.layout?.kind === "map" ? "Map" : "Schematic";
-  const key =
-    Object.keys(site.state.pumps).length > 0 && legend(["lamp on", "running"], ["lamp", "stopped"]);
-  return panel(
-    "schematic",
-    title,
-    [unanswered(site, "layout"), "Levels in metres", key],
-    h("div.canvas", { mounted }, site.layout && size ? drawing(site, choose) : empty("Drawing…")),
+// The drawing is laid out again at its larger size, so symbols keep their size and more of them
+// get a label. The point at `x`, `y` in the panel stays where it is.
+function zoomBy(factor, x = canvas.clientWidth / 2, y = canvas.clientHeight / 2) {
+  const scale = Math.min(Math.max(view.scale * factor, 1), MAX_SCALE);
+  const grown = scale / view.scale;
+  const to = [(canvas.scrollLeft + x) * grown - x, (canvas.scrollTop + y) * grown - y];
+  view.scale = scale;
+  redraw();
+  canvas.scrollTo(...to);
+}
+
+const gestures = {
+  onwheel(event) {
+    if (!event.ctrlKey) return; // a plain wheel scrolls, and a pinch on a touchpad comes with Ctrl
+    event.preventDefault();
+    const { left, top } = canvas.getBoundingClientRect();
+    const factor = Math.exp(-Math.min(Math.max(event.deltaY / 100, -0.4), 0.4));
+    zoomBy(factor, event.clientX - left, event.clientY - top);
+  },
+  onmousemove(event) {
+    if (event.buttons === 1 && event.target !== canvas)
+      canvas.scrollBy(-event.movementX, -event.movementY);
+  },
+};
+
+function zoomButtons() {
+  const isWhole = view.scale === 1 && "The whole network is on view.";
+  const isClosest = view.scale === MAX_SCALE && "This is the closest view.";
+  return h(
+    "div.buttons",
+    button("−", () => zoomBy(0.5), { "aria-label": "Zoom out", off: isWhole }),
+    button("+", () => zoomBy(2), { "aria-label": "Zoom in", off: isClosest }),
   );
 }
 
-function drawing(site, choose) {
+export function schematicPanel(site, choose) {
+  if (view.site !== site) view = { site, scale: 1 };
+  const atRisk = risks(site);
+  const title = site.layout?.kind === "map" ? "Map" : "Schematic";
+  const hasPumps = Object.keys(site.state.pumps).length > 0;
+  const key = legend(
+    hasPumps && ["lamp on", "running"],
+    hasPumps && ["lamp", "stopped"],
+    atRisk.size > 0 && ["risk", "at risk"],
+  );
+  const zoomed = view.scale > 1 && { class: "zoomed", tabindex: 0, "aria-label": title };
+  return panel(
+    "schematic",
+    title,
+    [unanswered(site, "layout"), "Levels in metres", key, zoomButtons()],
+    h(
+      "div.canvas",
+      { mounted, ...gestures, ...zoomed },
+      site.layout && size ? drawing(site, atRisk, choose) : empty("Drawing…"),
+    ),
+  );
+}
+
+function drawing(site, atRisk, choose) {
   const { layout } = site;
-  if (placed.layout !== layout || placed.size !== size) {
+  const whole = { width: size.width * view.scale, height: size.height * view.scale };
+  const key = JSON.stringify([whole, ...atRisk.keys()]);
+  if (placed.layout !== layout || placed.key !== key) {
     const hasValves = layout.links.filter((link) => link.kind === "valve").length <= MAX_VALVES;
-    const kindOf = ({ kind, id }) =>
-      kind === "reservoir" && site.state.tanks[id]
-        ? "tank"
-        : kind === "junction" || kind === "pipe" || (kind === "valve" && !hasValves)
-          ? null
-          : kind;
-    placed = { layout, size, ...place(layout, size, kindOf) };
+    const kindOf = ({ kind, id }) => {
+      if (kind === "reservoir" && site.state.tanks[id]) return "tank";
+      if (kind === "junction") return atRisk.has(id) ? "zone" : null;
+      return kind === "pipe" || (kind === "valve" && !hasValves) ? null : kind;
+    };
+    placed = { layout, key, ...place(layout, whole, kindOf, MAX_LABELLED * view.scale ** 2) };
   }
   const running = Object.values(site.state.pumps).filter((pump) => pump.running).length;
   const summary = `The network, with ${running} of ${Object.keys(site.state.pumps).length} stations running`;
@@ -60,7 +112,8 @@ function drawing(site, choose) {
     "svg",
     {
       class: layout.kind,
-      viewBox: `0 0 ${size.width} ${size.height}`,
+      viewBox: `0 0 ${whole.width} ${whole.height}`,
+      style: { "--scale": view.scale },
       role: "img",
       "aria-label": summary,
     },
@@ -68,13 +121,15 @@ function drawing(site, choose) {
     h("path.leaders", {
       d: placed.symbols.map(({ home, x, y }) => `M${home.x} ${home.y}L${x} ${y}`).join(""),
     }),
-    placed.symbols.map((each) => symbol(site, each, choose)),
+    placed.symbols.map((each) => symbol(site, each, atRisk, choose)),
   );
 }
 
-function symbol(site, spot, choose) {
+function symbol(site, spot, atRisk, choose) {
   const { id, kind, x, y, half, label } = spot;
-  const { glyph, value, tone, flag, isSelectable } = (GLYPHS[kind] ?? GLYPHS.source)(site, spot);
+  const { glyph, value, flag, isSelectable, ...own } = (GLYPHS[kind] ?? GLYPHS.source)(site, spot);
+  const risk = (kind === "tank" || kind === "zone") && atRisk.get(id);
+  const tone = risk?.tone === "alarm" ? risk.tone : own.tone || risk?.tone;
   const text = (line, words) =>
     h(
       line ? "text.value.live" : "text",
@@ -88,7 +143,8 @@ function symbol(site, spot, choose) {
       class: [kind, tone, isSelectable && "chosen"].filter(Boolean).join(" "),
       onclick: isSelectable ? () => choose(kind, id) : null,
     },
-    h("title", [id, value, flag].filter(Boolean).join(", ")),
+    h("title", [id, value, flag, risk?.words].filter(Boolean).join(", ")),
+    risk && h("circle.risk", { cx: x, cy: y, r: Math.hypot(...half) + 3 }),
     isSelectable && h("circle.reach", { cx: x, cy: y, r: 22 * placed.zoom }),
     h("g.glyph", { transform: `translate(${x} ${y}) scale(${placed.zoom})` }, glyph),
     label && [text(0, label.name), kind === "plant" && text(1, value)],
@@ -204,12 +260,12 @@ const around = ({ x, y }, [wide, high]) => ({
 const overlap = (a, b) =>
   a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
 const shortened = (name) =>
-  [...name].length > MAX_NAME_LENGTH
-    ? `${[...name].slice(0, MAX_NAME_LENGTH - 1).join("")}…`
+  [...name].length > MAX_NAME_LENGTH * view.scale
+    ? `${[...name].slice(0, MAX_NAME_LENGTH * view.scale - 1).join("")}…`
     : name;
 
 /** `kindOf` names a node's or link's symbol, if it has one. HALF_SIZES is in order of rank. */
-function place(layout, size, kindOf) {
+function place(layout, size, kindOf, mostLabelled) {
   const isMap = layout.kind === "map";
   const project = projection(layout, size, isMap);
   const spots = new Map(layout.nodes.map((node) => [node.id, project(node.x, node.y)]));
@@ -240,7 +296,7 @@ function place(layout, size, kindOf) {
   const wires = isMap ? [] : links.flatMap((link) => link.route);
   for (const symbol of symbols) {
     symbol.label =
-      (symbol.kind === "tank" || symbols.length <= MAX_LABELLED) && label(symbol, isFree, wires);
+      (symbol.kind === "tank" || symbols.length <= mostLabelled) && label(symbol, isFree, wires);
     if (symbol.label)
       taken.push({ ...symbol.label, top: symbol.label.top - 2, bottom: symbol.label.bottom + 2 });
   }

@@ -1,57 +1,91 @@
-// What the plan switches next. It comes from the schedule, since orders reach only hours ahead.
+// What is due now, and what the plan switches next. The later steps come from the schedule, since
+// orders reach only hours ahead. A step has an `asset`, a time `at`, and `words`.
 
 import { seconds } from "./clock.js";
-import { assetLabel, count, flow, number, sentence } from "./words.js";
+import { flow, number, sentence } from "./words.js";
 
 export const hasOrders = ({ schedule }) =>
   Object.keys({ ...schedule.switches, ...schedule.flows }).length > 0;
 export const isPlanInControl = ({ plan, now }) =>
   Boolean(plan) && hasOrders(plan) && now < seconds(plan.start) + plan.horizon_s;
 
-/** Each has an `asset`, a time `at`, and `words`. Advice that was not taken is still due. */
-export function upcoming(site) {
-  if (!isPlanInControl(site)) return [];
-  const { switches, flows } = site.plan.schedule;
-  const changes = (orders) =>
-    Object.entries(orders)
-      .flatMap(([asset, each]) => changesOf(site, asset, each))
-      .sort((a, b) => a.at - b.at);
-  const switched = changes(switches);
-  // Flows change in every period, so they are listed only if nothing is switched.
-  return switched.length ? switched : changes(flows);
+/** The steps that are due, each with its `item` of the advice. What differs comes first. */
+export function dueNow(site) {
+  return (site.advice ?? [])
+    .filter((item) => item.due)
+    .map((item) => {
+      const { asset, unit, advised, actual, setting } = item;
+      const order = unit === "L/s" ? { flow_m3s: advised / 1e3 } : { running: advised, setting };
+      const at = Math.min(seconds(item.since), site.now);
+      return { asset, at, item, words: wordsFor(site, asset, order, { running: actual }) };
+    });
 }
 
-function changesOf(site, asset, orders) {
-  const { plan, state, control, now } = site;
-  const seen = (state.pumps[asset] ?? state.valves[asset])?.running ?? null;
-  const timeAt = (index) => seconds(plan.start) + (orders[index]?.at_s ?? plan.horizon_s);
-  return orders.flatMap((order, index) => {
-    const at = timeAt(index);
-    if (at > now)
-      return index ? [{ asset, at, words: wordsFor(site, asset, order, orders[index - 1]) }] : [];
-    const isUnmet =
-      control.mode === "advisory" &&
-      now < timeAt(index + 1) &&
-      seen !== null &&
-      seen !== (order.running ?? seen);
-    return isUnmet ? [{ asset, at, words: wordsFor(site, asset, order, { running: seen }) }] : [];
-  });
+/** A PLC carries out orders, so there an asset with no reading needs nothing of an operator. */
+export const dueOfOperator = (site) =>
+  dueNow(site).filter(({ item }) => site.control.mode === "advisory" || item.status === "differs");
+
+/** The steps after now, in time order. */
+export function scheduled(site) {
+  if (!isPlanInControl(site)) return [];
+  const { schedule, start } = site.plan;
+  const stepsOf = ([asset, orders]) =>
+    orders.slice(1).map((order, index) => ({
+      asset,
+      at: seconds(start) + order.at_s,
+      isFlow: order.running === undefined,
+      words: wordsFor(site, asset, order, orders[index]),
+    }));
+  return Object.entries({ ...schedule.flows, ...schedule.switches })
+    .flatMap(stepsOf)
+    .filter(({ at }) => at > site.now)
+    .sort((a, b) => a.at - b.at);
+}
+
+/** Flows change in every period, so later ones are listed only if nothing is switched. */
+export function upcoming(site) {
+  const later = scheduled(site);
+  const switched = later.filter((step) => !step.isFlow);
+  return [...dueOfOperator(site), ...(switched.length ? switched : later)];
 }
 
 function wordsFor({ outline }, asset, { running, setting, flow_m3s: m3s }, before) {
-  const name = assetLabel(outline, asset);
   if (running === undefined) {
-    if (m3s) return `Set ${name} to ${flow(1e3 * m3s)}`;
-    return `${outline.plants[asset] ? "Stop" : "Close"} ${name}`;
+    const rate = flow(1e3 * m3s);
+    if (outline.plants[asset]) return m3s ? `Set plant ${asset} to ${rate}` : `Stop plant ${asset}`;
+    if (outline.valves.includes(asset))
+      return m3s ? `Set valve ${asset} to ${rate}` : `Close valve ${asset}`;
+    return m3s ? `Set main ${asset} to ${rate}` : `Close main ${asset}`;
   }
-  if (!outline.pumps[asset])
-    return `${running ? (before.running ? "Adjust" : "Open") : "Close"} ${name}`;
-  if (!running) return `Stop ${name}`;
-  const many = outline.pumps[asset].count > 1 ? `, ${count(running, "pump")}` : "";
-  const speed =
-    setting && (setting !== 1 || before.running) ? ` at ${number(100 * setting)} %` : "";
-  return `${before.running ? "Run" : "Start"} ${name}${many}${speed}`;
+  if (!outline.pumps[asset]) {
+    if (!running) return `Close valve ${asset}`;
+    if (setting) return `Open valve ${asset} at setting ${number(setting, 2)}`;
+    return `Open valve ${asset}`;
+  }
+  if (!running) return `Stop pump ${asset}`;
+  const speed = setting && (setting !== 1 || before.running) && number(100 * setting);
+  const { count } = outline.pumps[asset];
+  if (count > 1) {
+    return speed
+      ? `Run ${running} of ${count} pumps of ${asset} at ${speed} %`
+      : `Run ${running} of ${count} pumps of ${asset}`;
+  }
+  if (before.running) return `Run pump ${asset} at ${speed || 100} %`;
+  return speed ? `Start pump ${asset} at ${speed} %` : `Start pump ${asset}`;
 }
+
+/** An advised or an actual value of an item of the advice. */
+export function valueWords({ outline }, { asset, unit }, value) {
+  if (unit === "L/s") return flow(value);
+  if (unit === "open") return value ? "open" : "closed";
+  const count = outline.pumps[asset]?.count;
+  return !value ? "off" : count > 1 ? `${value} of ${count} on` : "on";
+}
+
+export const actualWords = (site, item) =>
+  item.actual === null
+    ? "There is no reading, so check it on site."
+    : `Actual: ${valueWords(site, item, item.actual)}.`;
 
 export function reasonFor(site, { asset, at }) {
   const reason = site.why?.switches.find(
