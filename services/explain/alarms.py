@@ -235,14 +235,14 @@ def _failures(site: Site, controller: ControllerState, twin: Twin, now: float) -
     clock, tripped = _clock(site, now), estimates.out_of_service(site, twin, now)
     for pump, since in tripped.items():
         sign = "has signalled a fault" if twin.trips[pump].signalled else "has moved no water"
-        words = f"pump {pump} {sign} since {clock(since - now)}"
+        words = f"pump {pump} {sign} since {clock(since - now // 1)}"
         yield _item("alarm", "out_of_service", pump, words)
     for asset, fault in controller.faults.items():
         if asset not in tripped:
             fell = f"plant {asset} fell to {figure(1e3 * fault.left)} L/s"
             verb = "stop" if fault.stuck_on else "run"
             what = f"pump {asset} failed to {verb}" if asset in site.pumps else fell
-            failed, retry = clock(fault.since - now), clock(fault.retry - now)
+            failed, retry = clock(fault.since - now // 1), clock(fault.retry - now // 1)
             words = f"{what} at {failed}; plans try it again at {retry}"
             yield _item("alarm" if fault.lasting else "warning", "out_of_service", asset, words)
     for asset in controller.non_compliant if mode_of(site, controller) != "advisory" else ():

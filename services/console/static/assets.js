@@ -32,7 +32,8 @@ function tankFlag(site, tank, reserve, manualReserve) {
   if (tank.level_m <= tank.min_level_m + NOISE_M && reserve > tank.min_level_m)
     return ["alarm", "empty"];
   if (tank.level_m > tank.max_level_m + NOISE_M) return ["alarm", "too high"];
-  if (tank.level_m < reserve - NOISE_M) return ["warning", "below reserve"];
+  if (tank.level_m < reserve - NOISE_M)
+    return [tank.level_m < (tank.min_level_m + reserve) / 2 ? "alarm" : "warning", "below reserve"];
   if (isFaulty(site, tank)) return ["warning", `sensor ${tank.quality}`];
   if (tank.quality === "uncertain") return ["note", "uncertain"];
   return manualReserve ? ["manual", "reserve set"] : [];
@@ -43,7 +44,9 @@ export function switchOf(site, name) {
   const seen = pump ?? site.state.valves[name];
   const pumps = site.outline.pumps[name]?.count ?? 1;
   const override = site.control.overrides.find((each) => each.asset === name);
-  const running = seen?.running ?? null;
+  // The state lists no valve whose flow is planned, but its status may still be read.
+  const status = site.state.readings[`${name}.status`];
+  const running = seen?.running ?? (!seen && isUsable(status?.quality) ? status.value : null);
   const on = pump ? (pumps > 1 ? `${running} of ${pumps} on` : "on") : "open";
   // With no status, a meter still tells whether water passes.
   const meter = running === null ? site.state.readings[`${name}.flow`] : null;

@@ -17,7 +17,7 @@ pytestmark = [pytest.mark.system, pytest.mark.xdist_group("console")]
 EXAMPLES = Path(__file__).parents[3] / "examples"
 SCREENS = [(1920, 1080), (1366, 768), (390, 844)]
 CUT_OFF = """[document.documentElement, ...document.querySelectorAll(
-    '.top, .top *, .strip, .strip *, .tile, .tile *, .attention *, .pair, .pair *')]
+    '.top, .top *, .strip, .strip *, .tile, .tile *, .attention *, .name, .pair, .pair *')]
   .filter((e) => e.clientWidth && e.scrollWidth > e.clientWidth + 1)
   .map((e) => e.tagName + e.className)"""
 COUNT_NOTES = """() => {
@@ -101,6 +101,7 @@ def test_seven_pumps_with_no_status_are_due_listed_on_paper_and_their_zone_is_ma
     expect(region(page, "Switch list").get_by_text("Start pump")).to_have_count(7)
     expect(page.get_by_role("columnheader", name="Done at, by")).to_be_visible()
     expect(page.get_by_role("navigation")).to_be_hidden()
+    expect(page.locator(".advice")).to_be_hidden()
 
 
 def test_a_hidden_tab_tells_of_an_alarm_by_its_title_and_its_sound(service, visit):
