@@ -130,6 +130,8 @@ function symbol(site, spot, atRisk, choose) {
   const { glyph, value, flag, isSelectable, ...own } = (GLYPHS[kind] ?? GLYPHS.source)(site, spot);
   const risk = (kind === "tank" || kind === "zone") && atRisk.get(id);
   const tone = risk?.tone === "alarm" ? risk.tone : own.tone || risk?.tone;
+  // A zone's label is on its right.
+  const signX = kind === "zone" ? x - half[0] - 11 : x + half[0] - 4;
   const text = (line, words) =>
     h(
       line ? "text.value.live" : "text",
@@ -151,7 +153,7 @@ function symbol(site, spot, atRisk, choose) {
     tone &&
       h(
         "g.sign",
-        { class: tone, transform: `translate(${x + half[0] - 4} ${y - half[1] - 3}) scale(0.9)` },
+        { class: tone, transform: `translate(${signX} ${y - half[1] - 3}) scale(0.9)` },
         shape(tone),
       ),
   );

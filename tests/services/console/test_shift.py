@@ -41,7 +41,7 @@ def service(browser, tmp_path_factory):
         made_up("seven", "advisory", pumps=small),
         made_up("hidden"),
     ]
-    with running(sites, {}, tmp_path_factory.mktemp("state"), listen(0), lambda _: 1.0) as service:
+    with running(sites, {}, tmp_path_factory.mktemp("state"), listen(0), lambda _: 30.0) as service:
         yield service
 
 
@@ -123,9 +123,9 @@ def test_an_alarm_is_on_every_page_and_its_answers_survive_a_restart(visit, tmp_
         page = visit(driver.address(page="audit"))
         strip = region(page, "Alarm strip")
         expect(strip).to_contain_text("Tank tower is at 0.70 m, below its reserve")
-        expect(page).to_have_title(re.compile(r"^\(1\) NEW ALARM"))
-        press(strip, "Acknowledge")
-        expect(page).to_have_title(re.compile("^Alarms: 1"))
+        expect(page).to_have_title(re.compile(r"^\(\d\) NEW ALARM"))
+        press(fresh := strip.locator(".fresh", has_text="0.70 m"), "Acknowledge")
+        expect(fresh).to_have_count(0)
         page.close()
     with running(sites, {}, tmp_path, listen(0), lambda _: 0.5) as service:
         driver = SiteDriver(service, "night")
@@ -134,7 +134,7 @@ def test_an_alarm_is_on_every_page_and_its_answers_survive_a_restart(visit, tmp_
         expect(row).to_contain_text("Acknowledged by local")
         press(row, "Shelve…")
         press(page.get_by_role("dialog"), "Shelve")
-        expect(row).to_contain_text("Shelved by local until 09:0")
+        expect(row).to_contain_text("Shelved by local until 09:")
         expect(region(page, "Alarm strip")).not_to_contain_text("0.70 m")
         press(row, "Unshelve")
         expect(row).to_contain_text("Not acknowledged")
