@@ -45,12 +45,12 @@ export async function get(path, timeoutMs = TIMEOUT_MS) {
   return parsed(await (await ask(path, { signal: AbortSignal.timeout(timeoutMs) })).text());
 }
 
-export async function post(path, body, timeoutMs = TIMEOUT_MS) {
+export async function post(path, body, timeoutMs = TIMEOUT_MS, signal = null) {
   const reply = await ask(path, {
     method: "POST",
     body: JSON.stringify(body),
     headers: { "Content-Type": "application/json" },
-    signal: AbortSignal.timeout(timeoutMs),
+    signal: AbortSignal.any([AbortSignal.timeout(timeoutMs), signal].filter(Boolean)),
   });
   return parsed(await reply.text());
 }

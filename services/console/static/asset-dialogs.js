@@ -1,20 +1,32 @@
 // The dialogs of a pump, a tank and a plant: its state, and the operator's overrides.
 
 import { hasFailed, switchOf, tankOf } from "./assets.js";
-import { HOUR, iso, seconds } from "./clock.js";
+import { seconds } from "./clock.js";
 import { confirmation, open } from "./dialog.js";
 import { h } from "./dom.js";
 import { mayAct } from "./health.js";
 import { levelPlot, levelScale, plannedLevels } from "./levels.js";
+import {
+  endButton,
+  outageDialog,
+  outageForm,
+  outageNotice,
+  outageOf,
+  outageValues,
+  pumpsOutField,
+} from "./outages.js";
 import { button, choices, facts, field, input, notice, select } from "./parts.js";
 import { axis, timeline } from "./plot.js";
+import { readUntil, untilFields, untilValues } from "./time-fields.js";
 import { flow, forcedWords, metres, number, sentence, span } from "./words.js";
 
 const STATES = [
   { value: "on", words: "On", means: "It runs, whatever the price." },
   { value: "off", words: "Off", means: "It stays stopped." },
-  { value: "out", words: "Out of service", means: "It is not available." },
+  { value: "out", words: "Out of service", means: "It stays out until someone puts it back." },
 ];
+
+export const NO_END = "until it is removed";
 
 const adviceOnly = (site) =>
   site.control.mode === "advisory" ? " The site is advisory, so no order goes to the plant." : "";
@@ -30,12 +42,15 @@ export function overrideWords({ zone, now, outline }, held) {
   return `${what}${until}, by ${held.by}${held.note ? `: ${held.note}` : ""}`;
 }
 
-function assetNotices(site, name, held) {
+function assetNotices(site, kind, name, held) {
   const items = (site.attention ?? []).filter(
-    (item) => item.asset === name && item.severity !== "note",
+    (item) => item.asset === name && item.severity !== "note" && item.kind !== "outage_overdue",
   );
   const offer = (label, dialog) => mayAct() && button(label, () => open(dialog(name)));
+  const outages = site.control.outages.filter((each) => each.kind === kind && each.asset === name);
+  const isOut = Boolean(outageOf(site, kind, name));
   return [
+    outages.map((each) => h("div.offer", outageNotice(site, each), endButton(site, each))),
     items.map((item) => notice(item.severity, sentence(item.message, site.names))),
     held &&
       h(
@@ -43,7 +58,8 @@ function assetNotices(site, name, held) {
         notice("manual", sentence(overrideWords(site, held))),
         offer("Remove override…", removeOverrideDialog),
       ),
-    hasFailed(site, name) &&
+    !isOut &&
+      hasFailed(site, name) &&
       h(
         "div.offer",
         h("p", "Plans do not use it for now."),
@@ -55,6 +71,9 @@ function assetNotices(site, name, held) {
         h("p", "Plans do not use this reading for now."),
         offer("Trust the sensor…", trustDialog),
       ),
+    kind !== "pump" &&
+      !isOut &&
+      h("div.offer", offer("Take out of service…", () => outageDialog(site, kind, name))),
   ];
 }
 
@@ -64,8 +83,7 @@ export const pumpDialog = (site, asset) => ({
   asset,
   state: null,
   running: "1",
-  out: "all",
-  ...untilValues(site, "2"),
+  ...outageValues(site),
 });
 
 function pumpView(site, dialog) {
@@ -74,9 +92,8 @@ function pumpView(site, dialog) {
   const next = site.why?.switches.find(
     (each) => each.asset === pump.name && seconds(each.at) > site.now,
   );
-  const { command, words, problem } = readForce(site, dialog);
-  const label =
-    { on: "Force on", off: "Force off", out: "Take out of service" }[dialog.state] ?? "Force";
+  // Only an outage may have no end.
+  if (["on", "off"].includes(dialog.state) && dialog.lasts === "ever") dialog.lasts = "2";
   return [
     facts([
       ["Now", pump.value],
@@ -85,16 +102,22 @@ function pumpView(site, dialog) {
       ["Status signal", sensor(pump)],
     ]),
     next && h("p", h("b", "Next: "), sentence(next.message, site.names)),
-    assetNotices(site, pump.name, pump.override),
-    mayAct() && [
-      choices(dialog, "state", "Override", STATES),
-      h("div.fields", runningField(site, dialog), untilFields(site, dialog)),
-    ],
-    confirmation(site, dialog, problem ?? `${pump.name} will be ${words}.${adviceOnly(site)}`, {
-      label,
+    assetNotices(site, "pump", pump.name, pump.override),
+    mayAct() && choices(dialog, "state", "Override", STATES),
+    dialog.state === "out" ? outageForm(site, dialog, "pump") : forceForm(site, dialog),
+  ];
+}
+
+function forceForm(site, dialog) {
+  const { command, words, problem } = readForce(site, dialog);
+  return [
+    dialog.state && h("div.fields", runningField(site, dialog), untilFields(site, dialog)),
+    confirmation(site, dialog, problem ?? `${dialog.asset} will be ${words}.${adviceOnly(site)}`, {
+      label: { on: "Force on", off: "Force off" }[dialog.state] ?? "Force",
       command,
+      hasPreview: true,
       problem,
-      done: `${pump.name} is ${words}.`,
+      done: `${dialog.asset} is ${words}.`,
     }),
   ];
 }
@@ -130,11 +153,12 @@ function tankView(site, dialog) {
       h("span"),
       axis(time),
     ),
-    assetNotices(site, tank.name, tank.manualReserve),
-    mayAct() && h("div.fields", levelField(dialog), untilFields(site, dialog, true)),
+    assetNotices(site, "tank", tank.name, tank.manualReserve),
+    mayAct() && h("div.fields", levelField(dialog), untilFields(site, dialog, NO_END)),
     confirmation(site, dialog, problem ?? `Plans will keep ${tank.name} above ${words}.`, {
       label: "Set reserve",
       command,
+      hasPreview: dialog.level !== reserveText(site, tank.name),
       problem,
       done: `The reserve of ${tank.name} is ${words}.`,
     }),
@@ -155,7 +179,7 @@ export const plantDialog = (_, name) => ({
         meter && ["Today", `${number(site.state.today_m3[name] ?? 0)} m³`],
         meter && ["Meter", sensor(meter)],
       ]),
-      assetNotices(site, name),
+      assetNotices(site, "plant", name),
       confirmation(site, dialog, ""),
     ];
   },
@@ -177,6 +201,7 @@ export const removeOverrideDialog = (asset) => ({
       confirmation(site, dialog, problem || held.map(after).join(" "), {
         label: "Remove override",
         command: { action: "lift", asset },
+        hasPreview: true,
         problem,
         done: `Override removed. Plans control ${asset} again.`,
       }),
@@ -186,7 +211,10 @@ export const removeOverrideDialog = (asset) => ({
 
 export const restoreDialog = (asset) => ({
   title: `Put ${asset} back in service`,
-  view: (site, dialog) =>
+  view: (site, dialog) => [
+    site.control.outages
+      .filter((each) => each.has_begun && each.asset === asset)
+      .map((each) => outageNotice(site, each)),
     confirmation(
       site,
       dialog,
@@ -197,6 +225,7 @@ export const restoreDialog = (asset) => ({
         done: `Plans may use ${asset} again.`,
       },
     ),
+  ],
 });
 
 /** Whether an item is about a level sensor that the twin has ruled out. */
@@ -212,7 +241,7 @@ export const trustDialog = (asset) => ({
       "Check the level on site first. Plans will use the reading in place of the estimate.",
       {
         label: "Trust the sensor",
-        command: { action: "restore", asset },
+        command: { action: "restore", kind: "tank", asset },
         done: `Plans use the level sensor of ${asset} again.`,
       },
     ),
@@ -221,57 +250,13 @@ export const trustDialog = (asset) => ({
 // The fields of an override or a reserve, for real or in a what-if. Each `read…` gives the
 // `command` and its `words`, or else the `problem`.
 
-const HOURS = [1, 2, 4, 8, 12, 24, 72];
-
-export const untilValues = (site, lasts) => ({
-  lasts,
-  until: site.zone.field(site.now + 4 * HOUR),
-});
-
-export function untilFields(site, form, allowsNoEnd) {
-  const options = [
-    ...HOURS.map((hours) => [`${hours}`, `for ${span(hours * HOUR)}`]),
-    ["time", "until a time…"],
-  ];
-  return [
-    field(
-      "How long",
-      select(form, "lasts", allowsNoEnd ? [["ever", "until it is removed"], ...options] : options),
-    ),
-    form.lasts === "time" &&
-      field(
-        `Until (${site.zone.name})`,
-        input(form, "until", { type: "datetime-local", max: "9999-12-31T23:59" }),
-      ),
-  ];
-}
-
-function readUntil({ zone, now }, form) {
-  if (form.lasts === "ever") return { words: "until it is removed" };
-  const wall = seconds(`${form.until}Z`);
-  if (form.lasts === "time" && Number.isNaN(wall))
-    return { problem: "Give a complete date and time." };
-  const time =
-    form.lasts === "time" ? zone.fromWall(wall) : Math.ceil(now / 60) * 60 + form.lasts * HOUR;
-  if (time === null) return { problem: "The site's clocks skip that time." };
-  if (time <= now)
-    return {
-      problem: `That time has passed: it is ${zone.day(now)} ${zone.time(now)} at the site.`,
-    };
-  return { until: iso(time), words: `until ${zone.when(time, now)}` };
-}
-
 export function runningField(site, form) {
   const pumps = site.outline.pumps[form.asset].count;
   const options = Array.from({ length: pumps }, (_, index) => [
     `${index + 1}`,
     `${index + 1} of ${pumps}`,
   ]);
-  if (pumps > 1 && form.state === "out")
-    return field(
-      "Pumps out",
-      select(form, "out", [["all", `all ${pumps}`], ...options.slice(0, -1)]),
-    );
+  if (form.state === "out") return pumpsOutField(form, pumps);
   return pumps > 1 && form.state === "on" && field("Pumps on", select(form, "running", options));
 }
 

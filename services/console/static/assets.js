@@ -16,7 +16,9 @@ export function tankOf(site, name) {
   const tank = site.state.tanks[name];
   const manualReserve = site.control.reserves.find((each) => each.asset === name);
   const reserve = manualReserve?.level_m ?? tank.reserve_level_m;
-  const [tone, flag] = site.state.time ? tankFlag(site, tank, reserve, manualReserve) : [];
+  const [tone, flag] =
+    outageFlag(site, ["tank"], name) ??
+    (site.state.time ? tankFlag(site, tank, reserve, manualReserve) : []);
   const isEstimated = tank.source === "estimated";
   const share = (level) =>
     Math.min(
@@ -25,6 +27,14 @@ export function tankOf(site, name) {
     );
   const value = `${isEstimated ? "≈ " : ""}${metres(tank.level_m)}`;
   return { ...tank, name, reserve, manualReserve, tone, flag, isEstimated, share, value };
+}
+
+function outageFlag(site, kinds, name) {
+  const outage = site.control.outages.find(
+    (each) => each.has_begun && each.asset === name && kinds.includes(each.kind),
+  );
+  const words = outage?.running ? "partly out of service" : FORCED.out;
+  return outage && [outage.is_overdue ? "warning" : "manual", words];
 }
 
 function tankFlag(site, tank, reserve, manualReserve) {
@@ -61,7 +71,8 @@ export function switchOf(site, name) {
           : "closed";
   const look =
     running === null && !meter ? "unknown" : Math.abs(running ?? meter.value) > 0 ? "on" : "off";
-  const [tone, flag] = switchFlag(site, name, seen, override);
+  const [tone, flag] =
+    outageFlag(site, ["pump", "valve"], name) ?? switchFlag(site, name, seen, override);
   return {
     ...seen,
     name,

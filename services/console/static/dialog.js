@@ -5,6 +5,7 @@ import { Refusal, post, sitePath } from "./api.js";
 import { h } from "./dom.js";
 import { blockedReason, mayAct } from "./health.js";
 import { button, field, input, notice } from "./parts.js";
+import { previewView, stopPreview } from "./preview.js";
 import { redraw, setter, store } from "./store.js";
 import { sentence } from "./words.js";
 
@@ -17,6 +18,7 @@ export function open(dialog) {
 }
 
 export function close() {
+  if (store.dialog) stopPreview(store.dialog);
   store.dialog?.node?.close(); // which gives the focus back
   store.dialog = null;
   redraw();
@@ -41,7 +43,8 @@ export function dialogView(site, dialog) {
 
 /**
  * The footer of a dialog: what will happen, and the buttons. An action has a `label`, a `command`,
- * a message for when it is `done`, and perhaps a `problem` that disables it.
+ * a message for when it is `done`, and perhaps a `problem` that disables it. If it `hasPreview`,
+ * what would follow it is shown above the footer.
  */
 export function confirmation(site, dialog, effect, ...actions) {
   if (!mayAct()) return h("footer", h("div.buttons", button("Close", close)));
@@ -49,7 +52,8 @@ export function confirmation(site, dialog, effect, ...actions) {
     .filter(Boolean)
     .map((action) => ({ ...action, blockedReason: blockedReason(site, action.needsTelemetry) }));
   const blocked = offered.find((action) => action.blockedReason)?.blockedReason;
-  return h(
+  const tried = offered.find((action) => action.hasPreview && !action.problem);
+  const footer = h(
     "footer",
     effect && h("p.effect", effect),
     h(
@@ -74,6 +78,7 @@ export function confirmation(site, dialog, effect, ...actions) {
       ),
     ),
   );
+  return [previewView(site, dialog, tried?.command), footer];
 }
 
 async function send(site, dialog, { command, done, follow }) {

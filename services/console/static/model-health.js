@@ -1,8 +1,10 @@
 // How well the model predicts each tank, and what has been learnt of the real system.
 
 import { seconds } from "./clock.js";
+import { confirmation, open } from "./dialog.js";
 import { h } from "./dom.js";
-import { empty, group, notice, panel, scroller, sign, table, unanswered } from "./parts.js";
+import { mayAct } from "./health.js";
+import { button, empty, group, notice, panel, scroller, sign, table, unanswered } from "./parts.js";
 import { metres } from "./words.js";
 
 const VERDICTS = {
@@ -35,8 +37,27 @@ export function modelPage(site) {
 
 function verdict({ verdict, summary }) {
   const { tone, headline } = VERDICTS[verdict];
-  return notice(tone, h("b", headline), " ", summary);
+  return h(
+    "div.offer",
+    notice(tone, h("b", headline), " ", summary),
+    verdict === "unsafe" && mayAct() && button("Plan with it…", () => open(trustModelDialog())),
+  );
 }
+
+const trustModelDialog = () => ({
+  title: "Plan with the model again",
+  view: (site, dialog) =>
+    confirmation(
+      site,
+      dialog,
+      "Do this only if you know why the predictions failed. Plans keep their wider margins, and two more failed tests stop them again.",
+      {
+        label: "Plan with it",
+        command: { action: "trust_model" },
+        done: "Plans use the model again.",
+      },
+    ),
+});
 
 function scores({ tanks }) {
   const row = ([name, tank]) =>

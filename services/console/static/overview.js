@@ -17,6 +17,7 @@ import { open } from "./dialog.js";
 import { h } from "./dom.js";
 import { blockedReason, mayAct } from "./health.js";
 import { levelsPanel } from "./levels.js";
+import { endButton, outageWords } from "./outages.js";
 import { button, empty, group, panel, scroller, sign, unanswered } from "./parts.js";
 import { timeline } from "./plot.js";
 import { runsPanel } from "./runs.js";
@@ -272,7 +273,7 @@ function todayTile(site) {
 function attentionPanel(site, checks) {
   const held = [...site.control.overrides, ...site.control.reserves];
   const items = (site.attention ?? []).filter(
-    (item) => !["override", "reserve_set"].includes(item.kind),
+    (item) => !["override", "reserve_set", "maintenance"].includes(item.kind),
   );
   const tally = ["alarm", "warning"]
     .map((severity) => [severity, items.filter((item) => item.severity === severity).length])
@@ -314,6 +315,14 @@ function attentionPanel(site, checks) {
               isDisbelieved(site, item) && offer("Trust", item.asset, trustDialog),
             ),
           ),
+        site.control.outages.map((each) =>
+          h(
+            "li",
+            sign("manual"),
+            h("span", outageWords(site, each)),
+            each.has_begun && endButton(site, each),
+          ),
+        ),
         held.map((each) =>
           h(
             "li",

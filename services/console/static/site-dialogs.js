@@ -2,13 +2,12 @@
 
 import { get, post, sitePath } from "./api.js";
 import {
+  NO_END,
   levelField,
   readForce,
   readReserve,
   reserveText,
   runningField,
-  untilFields,
-  untilValues,
 } from "./asset-dialogs.js";
 import { comparison } from "./comparison.js";
 import { close, confirmation, failure, report } from "./dialog.js";
@@ -16,13 +15,14 @@ import { h } from "./dom.js";
 import { blockedReason } from "./health.js";
 import { button, choices, empty, field, group, input, notice, select } from "./parts.js";
 import { redraw, setter } from "./store.js";
+import { untilFields, untilValues } from "./time-fields.js";
 import { isPlanInControl } from "./upcoming.js";
 import { FORCED, MODES, sentence } from "./words.js";
 
 const WATCH_S = 120;
 const EFFECTS = {
   advisory: "Orders stop, and the site returns to local control.",
-  "approve-first": "Each new plan waits for an operator before it goes to the plant.",
+  "approve-first": "The running plan ends. Each new plan waits for an operator's approval.",
   automatic: "Every new plan goes to the plant as orders, without approval.",
 };
 
@@ -44,9 +44,14 @@ function modeView(site, dialog) {
   const problem = mode === site.control.mode ? "That is the mode now." : "";
   return [
     choices(dialog, "mode", "Mode", options),
+    mode === "advisory" &&
+      !problem &&
+      site.control.outages.length > 0 &&
+      notice("warning", "Orders will no longer stop the assets that are out of service."),
     confirmation(site, dialog, problem || EFFECTS[mode], {
       label: "Change mode",
       command: { action: "mode", mode },
+      hasPreview: true,
       problem,
       done: `The mode is now ${MODES[mode].name.toLowerCase()}.`,
     }),
@@ -242,7 +247,7 @@ function scenarioFields(site, dialog) {
               runningField(site, change),
             ]
           : [asset("Tank", change, tanks), levelField(change)],
-        untilFields(site, change, !change.state),
+        untilFields(site, change, !change.state && NO_END),
         button(
           "Remove",
           setter(dialog, () => ({ changes: dialog.changes.filter((each) => each !== change) })),

@@ -24,6 +24,7 @@ SITES = [
     *map(made_up, ["glance", "reserve", "mode", "restore", "trust", "what-if", "steady", "keys"]),
     *map(made_up, ["cut", "hung", "old-plan", "unanswered", "fallback", "new", "today", "loaded"]),
     made_up("eased"),
+    *map(made_up, ["outage", "planned"]),
     made_up("force", timezone="Asia/Kathmandu"),
     made_up("station", pumps={"lift": {"from": "well", "to": "tower", "count": 3} | _LIFT}),
     made_up("duty", pumps={"lift": {"from": "well", "to": "tower", "head": "40 m"} | _LIFT}),

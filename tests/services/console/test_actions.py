@@ -18,17 +18,17 @@ def test_a_pump_is_forced_until_a_time_on_the_sites_clock_and_released(service, 
     expect(page.locator(".clock")).to_contain_text(re.compile(r"12:4\d.*Mon 2 Mar.*Kat"))
     dialog = select_asset(page, "lift")
     expect(dialog.get_by_role("button", name="Force")).to_be_disabled()
-    dialog.get_by_role("radio", name="Out of service").check()
+    dialog.get_by_role("radio", name=re.compile("^Off")).check()
     dialog.get_by_label("How long").select_option("time")
     dialog.get_by_label("Until (").fill("2026-03-02T12:00")
     expect(dialog).to_contain_text("That time has passed")
-    expect(dialog.get_by_role("button", name="Take out of service")).to_be_disabled()
+    expect(dialog.get_by_role("button", name="Force off")).to_be_disabled()
     dialog.get_by_label("Until (").fill("2026-03-02T15:45")
     dialog.get_by_label("Note").fill("new seal")
-    press(dialog, "Take out of service")
-    expect(page.locator(".result")).to_contain_text("lift is out of service until 15:45")
+    press(dialog, "Force off")
+    expect(page.locator(".result")).to_contain_text("lift is forced off until 15:45")
     (held,) = driver.get("/control")["overrides"]
-    assert (held["state"], held["note"], held["by"]) == ("out", "new seal", "local")
+    assert (held["state"], held["note"], held["by"]) == ("off", "new seal", "local")
     assert datetime.fromisoformat(held["until"]) == datetime(2026, 3, 2, 10, tzinfo=UTC)
 
     for state in ("On", "Off"):
@@ -52,8 +52,8 @@ def test_one_pump_of_a_station_is_taken_out(service, visit):
     dialog.get_by_role("radio", name="Out of service").check()
     dialog.get_by_label("Pumps out").select_option(label="1 of 3")
     press(dialog, "Take out of service")
-    expect(region(page, "Attention")).to_contain_text("down to 2 pumps in service")
-    assert [(e["state"], e["running"]) for e in driver.get("/control")["overrides"]] == [("out", 2)]
+    expect(region(page, "Attention")).to_contain_text("Pumps left in service: 2")
+    assert [(e["asset"], e["running"]) for e in driver.get("/control")["outages"]] == [("lift", 2)]
 
 
 def test_a_reserve_is_set_and_the_audit_trail_shows_and_exports_it(service, visit):

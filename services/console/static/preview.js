@@ -1,0 +1,115 @@
+// What would follow a command. It is asked for while the dialog is filled in, and it never holds
+// up the command, since an operator may have no time to wait.
+
+import { Refusal, post, sitePath } from "./api.js";
+import { seconds } from "./clock.js";
+import { h } from "./dom.js";
+import { blockedReason } from "./health.js";
+import { empty, notice } from "./parts.js";
+import { redraw, store } from "./store.js";
+import { isPlanInControl } from "./upcoming.js";
+import { money, number, sentence, span } from "./words.js";
+
+const TYPING_MS = 700;
+const TIMEOUT_MS = 180_000;
+const MAX_LINES = 6;
+
+const CONTROL = {
+  orders: "The new plan is ordered at once.",
+  advice: "The new plan is only advice.",
+  local: "Local control runs the site.",
+  running_until_approved: "The new plan needs approval. Until then, the running plan goes on.",
+  local_until_approved: "Local control runs the site until a new plan is approved.",
+};
+
+export function stopPreview(dialog) {
+  clearTimeout(dialog.preview?.timer);
+  dialog.preview?.stopper.abort();
+  dialog.preview = null;
+}
+
+/** The preview of a dialog's command. With no command, there is none. */
+export function previewView(site, dialog, command) {
+  const blocked = command && blockedReason(site, true);
+  if (!command || blocked) stopPreview(dialog);
+  if (!command) return null;
+  const { answer, fault } = blocked ? { fault: blocked } : asked(site, dialog, command);
+  return h(
+    "section.preview",
+    { "aria-label": "What will follow", "aria-live": "polite" },
+    h("h3", "What will follow"),
+    fault && notice("warning", "There is no preview. ", fault),
+    answer?.refusal && notice("alarm", `This would be refused: ${answer.refusal}.`),
+    answer?.consequences && consequences(site, command, answer.consequences),
+    !fault && !answer && empty("Simulating… You need not wait for it."),
+  );
+}
+
+function asked(site, dialog, command) {
+  // An end that is some hours from now moves with the clock, but is still the same question.
+  const key = JSON.stringify([{ ...command, until: dialog.lasts }, dialog.until]);
+  if (dialog.preview?.key === key) return dialog.preview;
+  stopPreview(dialog);
+  const preview = (dialog.preview = { key, stopper: new AbortController() });
+  preview.timer = setTimeout(async () => {
+    if (store.dialog !== dialog) return;
+    try {
+      const path = sitePath(site.id, "/preview");
+      preview.answer = await post(path, command, TIMEOUT_MS, preview.stopper.signal);
+    } catch (error) {
+      preview.fault =
+        error instanceof Refusal ? sentence(error.message) : "The service did not answer.";
+    }
+    redraw();
+  }, TYPING_MS);
+  return preview;
+}
+
+function consequences(site, command, found) {
+  const when = (time) => site.zone.when(seconds(time), site.now);
+  const lines = (tone, items, words) => {
+    const all = items.map((each) => notice(tone, words(each)));
+    const rest = all.slice(MAX_LINES);
+    return [
+      all.slice(0, MAX_LINES),
+      rest.length > 0 && h("details", h("summary", `${rest.length} more`), rest),
+    ];
+  };
+  const { short_zones, low_pressure, empty_tanks, below_reserve, broken } = found;
+  const isSound = ![short_zones, low_pressure, empty_tanks, below_reserve, broken].flat().length;
+  const [hours, ends] = [span(found.horizon_s), seconds(found.start) + found.horizon_s];
+  const isUnseen = command.from && seconds(command.from) >= ends;
+  return [
+    found.drops_running_plan && notice("warning", h("b", "The running plan is dropped.")),
+    lines(
+      site.outline.rations ? "note" : "alarm",
+      short_zones,
+      ({ asset, time, short_m3: m3 }) =>
+        `Zone ${asset} is short of water from ${when(time)}, by ${number(m3)} m³.`,
+    ),
+    lines("alarm", empty_tanks, ({ asset, time }) => `Tank ${asset} is empty at ${when(time)}.`),
+    lines(
+      "alarm",
+      low_pressure,
+      ({ asset, time }) => `Customers at node ${asset} lack pressure from ${when(time)}.`,
+    ),
+    lines(
+      "warning",
+      below_reserve,
+      ({ asset, time }) => `Tank ${asset} is below its reserve from ${when(time)}.`,
+    ),
+    lines("warning", broken, (words) => sentence(words, site.names)),
+    isUnseen
+      ? notice("warning", `It begins after these ${hours}, so its effect is not shown.`)
+      : isSound && notice("good", `No tank empties and no limit is broken in the next ${hours}.`),
+    found.control === "local" && !command.mode && notice("warning", sentence(found.cause)),
+    h("p", costWords(site, found, hours), " ", CONTROL[found.control]),
+  ];
+}
+
+function costWords(site, { cost, currency }, hours) {
+  const [amount, { plan }] = [money(cost, currency), site];
+  if (!plan || !isPlanInControl(site)) return `The next ${hours} cost ${amount}.`;
+  const [running, its] = [money(plan.cost, plan.currency), span(plan.horizon_s)];
+  return `The next ${hours} cost ${amount}. The running plan costs ${running} for its ${its}.`;
+}
