@@ -38,7 +38,7 @@ class Room:
         self.site = site or village(control={"mode": mode}, **changes)
         self.memory, self.twin, self.seconds, self.run = ControllerState(), None, 0, directly
         self.sent, self.trail, self._commands = [], [], 0
-        self.is_alive = True
+        self.is_alive, self.time_limit = True, 0.5
 
     @property
     def now(self):
@@ -75,7 +75,8 @@ class Room:
         return self.twin and decide(self.site, self.memory, self.twin, self.now)
 
     def finish(self, job):
-        self.store(adopt_result(self.memory, job, run_job(job, None, 0.5, self.run), self.now))
+        result = run_job(job, None, self.time_limit, self.run)
+        self.store(adopt_result(self.memory, job, result, self.now))
 
     def turn(self):
         if job := self.job():

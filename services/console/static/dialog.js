@@ -5,7 +5,7 @@ import { Refusal, post, sitePath } from "./api.js";
 import { h } from "./dom.js";
 import { blockedReason, mayAct } from "./health.js";
 import { button, field, input, notice } from "./parts.js";
-import { previewView, stopPreview } from "./preview.js";
+import { previewView, previewWarning, stopPreview } from "./preview.js";
 import { redraw, setter, store } from "./store.js";
 import { sentence } from "./words.js";
 
@@ -53,8 +53,10 @@ export function confirmation(site, dialog, effect, ...actions) {
     .map((action) => ({ ...action, blockedReason: blockedReason(site, action.needsTelemetry) }));
   const blocked = offered.find((action) => action.blockedReason)?.blockedReason;
   const tried = offered.find((action) => action.hasPreview && !action.problem);
+  const preview = previewView(site, dialog, tried?.command);
   const footer = h(
     "footer",
+    previewWarning(dialog),
     effect && h("p.effect", effect),
     h(
       "div",
@@ -78,7 +80,7 @@ export function confirmation(site, dialog, effect, ...actions) {
       ),
     ),
   );
-  return [previewView(site, dialog, tried?.command), footer];
+  return [preview, footer];
 }
 
 async function send(site, dialog, { command, done, follow }) {

@@ -9,7 +9,7 @@ import { Feed } from "./feed.js";
 import { connectionOf, health, mayAct } from "./health.js";
 import { sound, soundNotice } from "./horn.js";
 import { modelPage } from "./model-health.js";
-import { maintenancePage } from "./outages.js";
+import { outagesPage } from "./outages.js";
 import { overview } from "./overview.js";
 import { auditPage, sensorsOf, sensorsPage, siteTone, sitesPage } from "./pages.js";
 import { button, empty, notice, sign } from "./parts.js";
@@ -25,7 +25,7 @@ const PAGES = new Map(
     advice: advicePage,
     alarms: alarmsPage,
     pumps: pumpsPage,
-    maintenance: maintenancePage,
+    outages: outagesPage,
     model: modelPage,
     sensors: sensorsPage,
     audit: auditPage,
@@ -185,7 +185,7 @@ function tabs(site) {
       tab("advice", "Advice", due[0]?.item.status === "differs" ? "warning" : "note", due.length),
       tab("alarms", "Alarms", standing(site)[0]?.severity, standing(site).length),
       tab("pumps", "Pumps"),
-      tab("maintenance", "Maintenance", "manual", site.control?.outages.length),
+      tab("outages", "Outages"),
       tab("model", "Model"),
       tab("sensors", "Sensors", "warning", suspect),
       tab("audit", "Audit"),

@@ -55,7 +55,7 @@ export function outageWords(site, { asset, from, until, running, has_begun, is_o
 /** The button that ends an outage, or that cancels one which has not begun. */
 export function endButton(site, outage) {
   const [label, dialog] = outage.has_begun
-    ? ["Put back in service", returnDialog]
+    ? ["Put back", returnDialog]
     : ["Cancel outage", cancelDialog];
   const props = { off: blockedReason(site), "aria-label": `${label} ${outage.asset}` };
   return mayAct() && button(`${label}…`, () => open(dialog(outage)), props);
@@ -245,7 +245,7 @@ function powerLimitView(site, dialog) {
 
 // The page.
 
-export function maintenancePage(site) {
+export function outagesPage(site) {
   const byStart = (entries) => [...entries].sort((a, b) => seconds(a.from) - seconds(b.from));
   const [outages, limits] = [site.control.outages, site.control.power_limits].map(byStart);
   const off = blockedReason(site);

@@ -312,17 +312,23 @@ function attentionPanel(site, checks) {
               sign(item.severity),
               h("span", sentence(item.message, site.names)),
               item.kind === "out_of_service" && offer("Restore", item.asset, restoreDialog),
+              item.kind === "outage_overdue" &&
+                site.control.outages
+                  .filter((each) => each.is_overdue && each.asset === item.asset)
+                  .map((each) => endButton(site, each)),
               isDisbelieved(site, item) && offer("Trust", item.asset, trustDialog),
             ),
           ),
-        site.control.outages.map((each) =>
-          h(
-            "li",
-            sign("manual"),
-            h("span", outageWords(site, each)),
-            each.has_begun && endButton(site, each),
+        site.control.outages
+          .filter((each) => !each.is_overdue)
+          .map((each) =>
+            h(
+              "li",
+              sign("manual"),
+              h("span", outageWords(site, each)),
+              each.has_begun && endButton(site, each),
+            ),
           ),
-        ),
         held.map((each) =>
           h(
             "li",

@@ -5,7 +5,7 @@ import { Refusal, post, sitePath } from "./api.js";
 import { seconds } from "./clock.js";
 import { h } from "./dom.js";
 import { blockedReason } from "./health.js";
-import { empty, notice } from "./parts.js";
+import { empty, notice, sign } from "./parts.js";
 import { redraw, store } from "./store.js";
 import { isPlanInControl } from "./upcoming.js";
 import { money, number, sentence, span } from "./words.js";
@@ -43,6 +43,17 @@ export function previewView(site, dialog, command) {
     answer?.consequences && consequences(site, command, answer.consequences),
     !fault && !answer && empty("Simulating… You need not wait for it."),
   );
+}
+
+/** The worst of it, for the footer. On a small screen the preview itself is out of sight. */
+export function previewWarning(dialog) {
+  const found = dialog.preview?.answer?.consequences;
+  if (!found) return null;
+  const words =
+    (found.short_zones.length + found.low_pressure.length > 0 && "Customers will go short.") ||
+    (found.empty_tanks.length > 0 && "A tank will run empty.") ||
+    (found.drops_running_plan && "The site will go to local control.");
+  return words && h("p.foreseen", sign("warning"), " ", words);
 }
 
 function asked(site, dialog, command) {

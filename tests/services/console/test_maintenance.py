@@ -21,6 +21,7 @@ def test_an_outage_is_previewed_and_lasts_until_a_person_ends_it(service, visit)
     follows = region(page, "What will follow")
     expect(follows).to_contain_text(re.compile(r"Tank tower is empty at 19:(29|3\d)"))
     expect(follows).to_contain_text(re.compile(r"Zone homes is short .* by 41\d m³"))
+    expect(dialog.locator("footer")).to_contain_text("Customers will go short.")
     assert (driver.get("/plan")["id"], driver.done()) == (plan, [])
 
     dialog.get_by_label("Expected to last").select_option("1")
@@ -28,9 +29,9 @@ def test_an_outage_is_previewed_and_lasts_until_a_person_ends_it(service, visit)
     expect(region(page, "Pump runs")).to_contain_text("out of service")
     for _ in range(5):
         driver.send(READINGS, later=840)
-    expect(region(page, "Attention")).to_contain_text("stays out until someone puts it back")
+    expect(region(page, "Attention")).to_contain_text("stays out until it is put back")
     assert {each["value"] for each in driver.get("/setpoints")} == {0}
-    press(page, "Put back in service lift")
+    press(page, "Put back lift")
     press(dialog, "Put back in service")
     expect(region(page, "Pump runs")).not_to_contain_text("out of service")
     assert driver.done() == [("outage", "lift", "done"), ("restore", "lift", "done")]
@@ -45,7 +46,7 @@ def test_work_is_planned_and_cancelled_and_a_change_of_mode_is_previewed(service
     expect(dialog).to_contain_text("The running plan is dropped.")
     press(dialog, "Cancel")
 
-    page.get_by_role("link", name="Maintenance").click()
+    page.get_by_role("link", name="Outages").click()
     press(page, "Take out of service…")
     dialog.get_by_label("Kind").select_option("main")
     dialog.get_by_label("Asset").select_option("main")

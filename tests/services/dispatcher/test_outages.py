@@ -24,9 +24,16 @@ from tests.services.village import START, at, frame, village
 LIFT = {"from": "well", "to": "tower", "flow": "20 L/s", "power": "10 kW"}
 
 
-def low(mode="automatic", **changes):
+def automatic(**changes):
+    """Its models are so small that a solve ends long before its time limit."""
+    room = Room("automatic", **changes)
+    room.time_limit = 60
+    return room
+
+
+def low():
     """At midnight, with a tank so low that any plan runs the pump."""
-    return Room(mode, **changes).sees(0, 2.5)
+    return automatic().sees(0, 2.5)
 
 
 def failing(task, seconds):
@@ -42,6 +49,7 @@ def kinds(room):
     return [kind for _, kind, *_ in maintenance_items(room.site, room.memory, room.now)]
 
 
+@pytest.mark.system
 def test_a_pump_stays_out_after_its_expected_end_until_a_person_returns_it():
     room = low()
     assert room.command("outage", asset="lift", until=at(2 * HOUR), note="seal") == ""
@@ -72,7 +80,7 @@ def test_the_order_to_stop_outlasts_a_fallback_and_begins_on_time_with_no_plan()
 
 
 def test_neither_a_clock_that_goes_back_nor_a_backup_returns_an_asset():
-    room = Room("automatic")
+    room = automatic()
     room.seconds = 5 * HOUR
     room.command("outage", asset="lift")
     room.sent.clear()
@@ -81,8 +89,9 @@ def test_neither_a_clock_that_goes_back_nor_a_backup_returns_an_asset():
     assert restored_state("village", room.memory, at(0), None).outages == room.memory.outages
 
 
+@pytest.mark.system
 def test_a_plan_fills_the_tank_before_an_outage_although_energy_is_expensive():
-    room = Room("automatic").sees(6 * HOUR, 4.0)
+    room = automatic().sees(6 * HOUR, 4.0)
     room.command("outage", asset="well", start=at(14 * HOUR), until=at(26 * HOUR))
     plan = room.turn()
     # Twelve hours take 432 m³, which is 4.32 m, above a reserve of 0.8 m.
@@ -93,22 +102,21 @@ def test_a_plan_fills_the_tank_before_an_outage_although_energy_is_expensive():
     ("begins", "lasts", "more_m"), [(25, 12, 12 * 0.36), (22, 12, 10 * 0.36), (31, 12, 0)]
 )
 def test_the_end_target_holds_the_water_for_an_outage_beyond_the_horizon(begins, lasts, more_m):
-    room = Room("automatic").sees(0, 4.0)
+    room = automatic().sees(0, 4.0)
     room.command("outage", asset="lift", start=at(begins * HOUR), until=at((begins + lasts) * HOUR))
     problem = plan_inputs(room.job(), None).problem()
     lowest, _ = problem.working_levels("tower")
     assert problem.targets["tower"] == pytest.approx(max(lowest + more_m, 4.0), abs=0.01)
 
 
+@pytest.mark.system
 def test_a_tank_that_is_out_is_isolated_and_its_level_stops_no_plan():
     tanks = {
         name: {"area": "100 m2", "max_level": "8 m", "level": "4 m"} for name in ("tower", "b")
     }
     pipes = {name: {"from": name, "to": "homes"} for name in tanks}
     pipes = {f"from-{name}": each for name, each in pipes.items()}
-    room = Room(
-        "automatic", tanks=tanks, pipes=pipes, pumps={"lift": LIFT, "p": LIFT | {"to": "b"}}
-    )
+    room = automatic(tanks=tanks, pipes=pipes, pumps={"lift": LIFT, "p": LIFT | {"to": "b"}})
     room.hear(frame(0, {"b.level": 4.0}))
     room.command("outage", asset="tower")
     plan = room.turn()
@@ -116,8 +124,9 @@ def test_a_tank_that_is_out_is_isolated_and_its_level_stops_no_plan():
     assert np.ptp(plan.outcome.levels_m["tower"]) == 0 and room.ordered()["lift"] == 0
 
 
+@pytest.mark.system
 def test_a_power_limit_is_kept_and_ends_by_itself():
-    room = Room("automatic", pumps={"lift": LIFT | {"count": 3}}).sees(0, 2.5)
+    room = automatic(pumps={"lift": LIFT | {"count": 3}}).sees(0, 2.5)
     room.command("power_limit", power_kw=15, start=at(HOUR), until=at(6 * HOUR))
     room.turn()
     running = [room.ordered(each)["lift"] for each in range(HOUR, 3 * HOUR, 60)]
@@ -180,7 +189,7 @@ def test_a_bad_command_is_refused_with_its_cause(body, cause):
 
 def test_restore_lifts_a_trip_that_the_twin_saw_but_not_a_fault_signal():
     for readings, stays in (({"lift.flow": 0.0}, False), ({"lift.fault": 1}, True)):
-        room = Room("automatic")
+        room = automatic()
         for seconds in range(0, 901, 60):
             room.hear(frame(seconds, {"tower.level": 4.0, "lift.status": 1} | readings))
         room.hear(frame(960, {"lift.status": 0}))
@@ -189,6 +198,7 @@ def test_restore_lifts_a_trip_that_the_twin_saw_but_not_a_fault_signal():
         assert ("lift" in out_of_service(room.site, room.twin, room.now)) == stays
 
 
+@pytest.mark.system
 def test_an_operator_ends_the_unsafe_verdict_and_the_wider_margins_stay():
     room = low()
     assert "not unsafe" in room.command("trust_model")
