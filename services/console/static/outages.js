@@ -38,7 +38,8 @@ const when = (site, time) => site.zone.when(seconds(time), site.now);
 export const outageOf = (site, kind, asset) =>
   site.control.outages.find((each) => each.has_begun && each.kind === kind && each.asset === asset);
 
-export function outageWords(site, { asset, from, until, running, has_begun, is_overdue }) {
+export function outageWords(site, outage) {
+  const { asset, from, until, running, has_begun, is_overdue, by, note } = outage;
   const [start, end] = [when(site, from), until && when(site, until)];
   return [
     has_begun
@@ -47,6 +48,7 @@ export function outageWords(site, { asset, from, until, running, has_begun, is_o
     running && `Pumps left in service: ${running}.`,
     is_overdue && `It was expected back at ${end}, and stays out until someone puts it back.`,
     !is_overdue && end && `It is expected back at ${end}.`,
+    note ? `Set by ${by}: ${note}` : `Set by ${by}.`,
   ]
     .filter(Boolean)
     .join(" ");
@@ -179,12 +181,7 @@ const returnDialog = ({ kind, asset }) => ({
 });
 
 export const outageNotice = (site, outage) =>
-  notice(
-    outage.is_overdue ? "warning" : "manual",
-    outageWords(site, outage),
-    " ",
-    outage.note ? `Set by ${outage.by}: ${outage.note}` : `Set by ${outage.by}.`,
-  );
+  notice(outage.is_overdue ? "warning" : "manual", outageWords(site, outage));
 
 /** Of an outage that has not begun, or of a power limit. */
 const cancelDialog = (entry) => ({

@@ -146,7 +146,7 @@ def test_hostile_names_stay_text_and_work(service, visit):
     select_asset(page, sites.TANK).get_by_label("Reserve (m)").fill("2")
     press(dialog, "Set reserve")
     expect(region(page, "Attention")).to_contain_text(f"{sites.TANK} reserve 2.00 m")
-    assert driver.done() == [("force", sites.PUMP, "done"), ("reserve", sites.TANK, "done")]
+    assert driver.done() == [("outage", sites.PUMP, "done"), ("reserve", sites.TANK, "done")]
     for tab, words in (
         ("Overview", "</td>"),
         ("Pumps", f"Pump {sites.PUMP}"),
