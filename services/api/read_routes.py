@@ -109,7 +109,9 @@ def site_routes(
     def stream(name: str = site) -> Response:
         """`control`, `state`, `plan`, `setpoints` and `heartbeat`, with those routes' bodies."""
         events = _event_stream(backend, name, stopping)
-        return _EventStream(events, headers={"Cache-Control": "no-store"})
+        # Without the second header, nginx holds the events back until its buffer is full.
+        headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
+        return _EventStream(events, headers=headers)
 
     return router
 
