@@ -12,7 +12,7 @@ import socket
 import ssl
 from codecs import BOM_UTF8
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 from urllib.parse import quote, urlsplit
@@ -29,6 +29,7 @@ from dispatch.site.schema import Site
 from services.dispatcher.setpoints import Setpoint, release
 from services.gateways.connector import ConnectorSetup, GatewayStatus, ReadingSink, RefusedError
 from services.gateways.readings import TagSample, is_clock_set, number
+from services.runtime.logs import log
 from telemetry.frames import FrameError, Quality, Reading, read_frame, split
 
 ANSWER_S = 5.0
@@ -36,8 +37,32 @@ MQTT_KEEP_ALIVE_S = 10
 LONGEST_TAG = 200
 MAX_PAYLOAD_BYTES = 2**16
 _TIME_KEYS = ("time", "timestamp", "ts")
-_QUALITIES: dict[str, Quality] = {"good": "good", "uncertain": "uncertain", "bad": "bad"}
+_QUALITIES: tuple[Quality, ...] = ("good", "uncertain", "bad")
+_OPC_DA: dict[int, Quality] = {0: "bad", 1: "uncertain", 3: "good"}  # by a byte's top two bits
+_UNSUPPORTED = (0x9A, 0x9B)  # MQTT 5's "Retain not supported" and "QoS not supported"
 _VERSIONS = {"v5": aiomqtt.ProtocolVersion.V5, "v3.1.1": aiomqtt.ProtocolVersion.V311}
+
+
+class _Features(NamedTuple):
+    """What a broker allows. Some cloud brokers have no retained messages, or only QoS 0."""
+
+    qos: int
+    retain: bool
+
+
+_BEST_FIRST = [_Features(1, True), _Features(1, False), _Features(0, True), _Features(0, False)]
+
+
+class _HungUpError(aiomqtt.MqttError):
+    """The broker closed the connection without an answer. In MQTT 3.1.1 it cannot say why."""
+
+
+class _Client(aiomqtt.Client):
+    def _on_disconnect(self, *arguments: Any, **options: Any) -> None:
+        """aiomqtt would wait for its time-out, as if the broker were only slow."""
+        if not self._connected.done():
+            self._connected.set_exception(_HungUpError("it closed the connection"))
+        super()._on_disconnect(*arguments, **options)
 
 
 def _level(name: str) -> str:
@@ -55,10 +80,33 @@ class MqttConnector:
 
     @asynccontextmanager
     async def connect(self, sink: ReadingSink) -> AsyncIterator["MqttConnection"]:
-        url, settings = urlsplit(self.address), self.settings
         offline = msgspec.json.encode({"v": 1, "site": self.site.id, "online": False})
-        will = aiomqtt.Will(f"{self.prefix}/status", offline, qos=1, retain=True)
-        client = aiomqtt.Client(
+        topic = f"{self.prefix}/status"
+        async with AsyncExitStack() as stack:
+            # A broker refuses a last will that needs a feature which it lacks.
+            for features in _BEST_FIRST:
+                client = self._client(aiomqtt.Will(topic, offline, *features))
+                try:
+                    await stack.enter_async_context(client)
+                    break
+                except aiomqtt.MqttError as error:
+                    if features == _BEST_FIRST[-1] or not self._may_lack_feature(error):
+                        raise
+            if features != _BEST_FIRST[0]:
+                used = f"QoS {features.qos}{'' if features.retain else ' and no retained status'}"
+                log.warning("%s: the broker allows only %s", self.site.id, used)
+            try:
+                link = MqttConnection(self, client, sink, features)
+                await link.subscribe()
+                yield link
+            finally:
+                # The broker does not send the last will after a normal disconnection.
+                with suppress(aiomqtt.MqttError):
+                    await client.publish(topic, offline, *features, timeout=2)
+
+    def _client(self, will: aiomqtt.Will) -> aiomqtt.Client:
+        url, settings = urlsplit(self.address), self.settings
+        return _Client(
             url.hostname or "",
             url.port or (8883 if self._tls else 1883),
             username=settings.user,
@@ -71,20 +119,23 @@ class MqttConnector:
             tls_context=self._tls,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
         )
-        async with client:
-            try:
-                link = MqttConnection(self, client, sink)
-                await link.subscribe()
-                yield link
-            finally:
-                # The broker does not send the last will after a normal disconnection.
-                with suppress(aiomqtt.MqttError):
-                    await client.publish(will.topic, offline, qos=1, retain=True, timeout=2)
+
+    def _may_lack_feature(self, error: aiomqtt.MqttError) -> bool:
+        if self.settings.protocol == "v5":
+            return isinstance(error, aiomqtt.MqttCodeError) and error.rc in _UNSUPPORTED
+        return isinstance(error, _HungUpError)
 
 
 class MqttConnection:
-    def __init__(self, connector: MqttConnector, client: aiomqtt.Client, sink: ReadingSink) -> None:
+    def __init__(
+        self,
+        connector: MqttConnector,
+        client: aiomqtt.Client,
+        sink: ReadingSink,
+        features: _Features,
+    ) -> None:
         self._connector, self._client, self._sink = connector, client, sink
+        self._qos, self._retain = features
         self._reader = _MessageReader(connector.site, connector.settings.frames, sink)
         prefix, self._site = connector.prefix, connector.site.id
         self._orders = {asset: f"{prefix}/setpoints/{_level(asset)}" for asset in connector.assets}
@@ -96,7 +147,7 @@ class MqttConnection:
     async def subscribe(self) -> None:
         health = self._sink.health
         for topic in [*self._echoed, *self._reader.topics]:
-            [granted] = await self._client.subscribe(topic, qos=1)
+            [granted] = await self._client.subscribe(topic, self._qos)
             if getattr(granted, "is_failure", False):
                 health.set_fault("tag", topic, f"the broker refuses a subscription to {topic}")
             else:
@@ -125,7 +176,7 @@ class MqttConnection:
         if status != self._shown:
             body = {"online": True, "steering": status.steering, "faults": status.faults}
             payload = msgspec.json.encode({"v": 1, "site": self._site} | body)
-            await self._client.publish(self._status, payload, qos=1, retain=True)
+            await self._client.publish(self._status, payload, self._qos, self._retain)
             self._shown = status
 
     def _take(self, message: aiomqtt.Message) -> None:
@@ -148,7 +199,7 @@ class MqttConnection:
             expiry.MessageExpiryInterval = max(int(min(self._connector.beat_s, valid_s)), 1)
         self._awaited = topic, payload
         self._echo.clear()
-        await self._client.publish(topic, payload, qos=1, properties=expiry)
+        await self._client.publish(topic, payload, self._qos, properties=expiry)
         try:
             async with asyncio.timeout(ANSWER_S):
                 await self._echo.wait()
@@ -188,29 +239,48 @@ class _MessageReader:
             if tag.topic:
                 self._tags.setdefault(tag.topic, []).append(name)
         self.topics = list(dict.fromkeys([*self._tags, *frames]))
+        self._understood: set[str] = set()  # topics on which a tag's field has come
+        self._mentioned: set[str] = set()  # tags that have come, or whose absence is logged
 
     def take(self, message: Message) -> None:
         if not message.payload:  # this is how a retained message is deleted
             return
         if tags := self._tags.get(message.topic.value):
-            for tag in tags:
-                self._reading(tag, message)
+            self._readings(tags, message)
         else:
             for raw in split(message.payload):
                 self._frame(raw, message)
 
-    def _reading(self, tag: str, message: Message) -> None:
-        health, about = self._sink.health, f"on {message.topic} for the tag {tag!r}"
-        try:
-            value, quality, time = read_payload(message.payload, self._site.tags[tag].field)
-        except ValueError as error:
-            health.count_dropped("unreadable", 1, f"a message {about} cannot be read: {error}", tag)
-            return
+    def _readings(self, tags: list[str], message: Message) -> None:
+        """A device may send only the fields that have changed, so a missing one is no fault."""
+        topic, health, absent = message.topic.value, self._sink.health, {}
+        for tag in tags:
+            about = f"a message on {topic} for the tag {tag!r}"
+            try:
+                reading = read_payload(message.payload, self._site.tags[tag].field)
+            except _NoFieldError as error:
+                absent[tag] = f"{about} cannot be read: {error}"
+            except ValueError as error:
+                health.count_dropped("unreadable", 1, f"{about} cannot be read: {error}", tag)
+            else:
+                self._understood.add(topic)
+                self._mentioned.add(tag)
+                self._reading(tag, reading, message)
+        for tag, why in absent.items():
+            if topic not in self._understood:
+                health.count_dropped("unreadable", 1, why, tag)
+            elif tag not in self._mentioned:
+                self._mentioned.add(tag)
+                log.warning("%s: the tag %r has not come on %s yet", self._site.id, tag, topic)
+
+    def _reading(self, tag: str, reading: "TagPayload", message: Message) -> None:
+        value, quality, time = reading
         if time is not None:
             self._add(TagSample(time, tag, value, quality), message)
         elif message.retain:
+            about = f"on {message.topic} for the tag {tag!r}"
             why = f"the retained message {about} has no time, so it is passed over"
-            health.count_dropped("retained", 1, why, tag)
+            self._sink.health.count_dropped("retained", 1, why, tag)
         else:
             self._sink.add(TagSample(self._sink.clock.stamp(), tag, value, quality))
 
@@ -234,6 +304,10 @@ class _MessageReader:
         self._sink.add(sample, is_old=bool(message.retain))
 
 
+class _NoFieldError(ValueError):
+    """The payload is an object without the tag's field."""
+
+
 class TagPayload(NamedTuple):
     value: float
     quality: Quality
@@ -252,10 +326,11 @@ def read_payload(payload: bytes, field: str | None) -> TagPayload:
     if not isinstance(body, dict) and field is None:
         body = {"value": body}
     if not isinstance(body, dict) or (key := field or "value") not in body:
-        raise ValueError(f"it has no key {field or 'value'!r}")
+        kind = _NoFieldError if isinstance(body, dict) else ValueError
+        raise kind(f"it has no key {field or 'value'!r}")
     # Ignore the case of keys. A missed time or quality would make a reading look fresh and good.
     beside = {name.lower(): each for name, each in body.items() if name != key}
-    raw, quality, time = body[key], _quality(beside.get("quality", "good")), _time(beside)
+    raw, quality, time = body[key], _quality(beside, key), _time(beside)
     if (value := number(raw)) is not None:
         return TagPayload(value, quality, time)
     if raw is None or isinstance(raw, int | float) or quality == "bad":
@@ -263,10 +338,28 @@ def read_payload(payload: bytes, field: str | None) -> TagPayload:
     raise ValueError(f"{repr(raw)[:60]} is not a number")
 
 
-def _quality(written: object) -> Quality:
-    if quality := _QUALITIES.get(str(written).lower()):
+def _quality(beside: dict[str, Any], key: str) -> Quality:
+    if "quality" in beside:
+        written = beside["quality"]
+    elif "q" in beside and (key.lower() in ("v", "value") or isinstance(beside["q"], bool)):
+        written = beside["q"]
+    else:  # beside other measurements, `q` is often a flow
+        return _named_quality(beside.get("q")) or "good"
+    if quality := _named_quality(written) or _coded_quality(written):
         return quality
     raise ValueError(f"the quality {repr(written)[:60]} is not good, uncertain or bad")
+
+
+def _named_quality(written: object) -> Quality | None:
+    """Also OPC UA's longer names, such as BadCommunicationError."""
+    return next((each for each in _QUALITIES if str(written).lower().startswith(each)), None)
+
+
+def _coded_quality(written: object) -> Quality | None:
+    """A flag, or a code of OPC DA. A 1 is neither: it is bad there, and good for many devices."""
+    if isinstance(written, bool):
+        return "good" if written else "bad"
+    return _OPC_DA.get(written >> 6) if isinstance(written, int) and written != 1 else None
 
 
 def _time(body: dict[str, Any]) -> float | None:

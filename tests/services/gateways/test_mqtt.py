@@ -62,13 +62,72 @@ def test_bad_payloads_are_reported_and_the_stream_goes_on(protocol, broker, tmp_
                 ]:
                     await plant.publish(topic, payload)
                 await until(lambda: api.readings("RUN"))
-                assert metric(up, "dropped_readings_total", reason="unreadable") == 5
+                assert metric(up, "dropped_readings_total", reason="unreadable") == 4
 
     api, now = Api(order(1)), round(time.time())
     asyncio.run(run())
     assert api.readings("LT") == [(now, 3.5, "good"), (now + 1, 3.6, "uncertain")]
     assert api.readings("RUN") == [(pytest.approx(now, abs=60), 1, "good")]
-    assert "on rtu/tower for the tag 'KW' cannot be read: it has no key 'kw'" in caplog.text
+    assert "the tag 'KW' has not come on rtu/tower yet" in caplog.text
+
+
+def test_qualities_as_devices_write_them_and_payloads_of_changed_fields(broker, tmp_path, caplog):
+    cases = [
+        ({"q": False}, "bad"),
+        ({"q": True}, "good"),
+        ({"q": 0}, "good"),  # a flow
+        ({"Q": "BAD"}, "bad"),
+        ({"quality": 192}, "good"),
+        ({"quality": 216}, "good"),
+        ({"quality": 68}, "uncertain"),
+        ({"quality": 24}, "bad"),
+        ({"quality": "BadCommunicationError"}, "bad"),
+    ]
+
+    async def run():
+        await broker.start()
+        with scada(broker) as plant:
+            async with gateway(connector_to(tmp_path, broker.url), api, tmp_path) as up:
+                await until(lambda: plant.heard("heartbeat"))
+                await plant.publish("rtu/tower", {"lvl": 1})
+                for n, (beside, _) in enumerate(cases):
+                    await plant.publish("rtu/tower", {"level": n, "ts": now + n} | beside)
+                for payload in ({"kw": 7}, {"chlorine": 0.4}, {"kw": 8, "ts": now + 60}):
+                    await plant.publish("rtu/tower", payload)
+                await plant.publish("rtu/run", {"value": 1, "q": 0})
+                await until(lambda: api.readings("RUN"))
+                assert metric(up, "dropped_readings_total", reason="unreadable") == 2
+
+    api, now = Api(order(1)), round(time.time())
+    asyncio.run(run())
+    assert api.readings("LT") == [(now + n, n, quality) for n, (_, quality) in enumerate(cases)]
+    assert [value for _, value, _ in api.readings("KW")] == [7, 8]
+    assert api.readings("RUN")[0][2] == "bad" and "it has no key 'level'" in caplog.text
+
+
+@pytest.mark.parametrize("protocol", ["v5", "v3.1.1"])
+@pytest.mark.parametrize(
+    ("limits", "used"),
+    [
+        ("retain_available false", "QoS 1 and no retained status"),
+        ("max_qos 0", "QoS 0"),
+        ("max_qos 0\nretain_available false", "QoS 0 and no retained status"),
+    ],
+)
+def test_a_broker_without_retain_or_qos_1(protocol, limits, used, broker, tmp_path, caplog):
+    async def run():
+        await broker.start(limits)
+        with scada(broker) as plant:
+            await until(lambda: plant.is_ready)
+            made = connector_to(tmp_path, broker.url, protocol=protocol)
+            async with gateway(made, Api(order(1)), tmp_path) as health:
+                await until(lambda: plant.heard("heartbeat") and plant.last("status").get("online"))
+                assert plant.last("setpoints/lift")["seq"] == 1 and not health.faults()
+            await until(lambda: not plant.last("status")["online"])
+            assert plant.last("setpoints/lift")["action"] == "release"
+
+    asyncio.run(run())
+    assert f"the broker allows only {used}\n" in caplog.text
 
 
 def test_a_retained_reading_is_not_taken_for_fresh_even_as_a_sites_first(broker, tmp_path):

@@ -111,7 +111,7 @@ def test_payloads(payload, field, told):
         (b" " * 70000, "over 64 KiB"),
         (b"[1]", "not a number"),
         (b'{"val": 1}', "no key 'value'"),
-        (b'{"value": 1, "quality": 192}', "quality 192"),
+        (b'{"value": 1, "quality": 1}', "quality 1 "),
         (b'{"value": 1, "time": "2026-03-02T12:00"}', "no offset"),
         (b'{"value": 1, "time": "noon"}', "not a time"),
         (b'{"value": 1, "time": 86400}', "not set"),
