@@ -14,13 +14,15 @@ install: $(INSTALLED)
 test: $(INSTALLED)
 	$(BIN)/python -m pytest -n 2 --dist loadgroup -m "not system"
 
-# On Chromium, Mosquitto and Prometheus. A test is skipped if its program is not installed.
+# On Chromium, Mosquitto, nginx, Prometheus and node-opcua, which npm fetches into build/node-opcua.
+# A test is skipped if its program is not installed.
 # WITHOUT_KAFKA=1 leaves out the tests that `test-kafka` runs.
 test-system: $(INSTALLED)
 	$(BIN)/python -m pytest -n 2 --dist loadgroup -m system \
 		$(if $(WITHOUT_KAFKA),$(addprefix --ignore=,$(KAFKA_TESTS)))
 
-# Needs Java 17 and Maven, which fetches Apache Kafka into build/kafka.
+# Needs Java 17 and Maven, which fetches Apache Kafka into build/kafka. The network partition
+# also needs iproute2, nftables and the right to make network namespaces.
 test-kafka: $(INSTALLED)
 	CLEARWELL_TEST_BROKER=apache $(BIN)/python -m pytest $(KAFKA_TESTS)
 

@@ -13,6 +13,14 @@ from services.gateways.readings import is_clock_set
 from telemetry.frames import Quality
 
 _ABSENT = (ua.StatusCodes.BadNodeIdUnknown, ua.StatusCodes.BadNodeIdInvalid)
+# These are mistakes in the server's set-up. Any other bad status is about the instrument.
+_UNREADABLE = (
+    *_ABSENT,
+    ua.StatusCodes.BadNotReadable,
+    ua.StatusCodes.BadUserAccessDenied,
+    ua.StatusCodes.BadSecurityModeInsufficient,
+)
+_NODES_PER_READ = 50  # small PLCs refuse a larger request
 # With these status codes the server has lost its source, so the value must not be repeated.
 _REMEMBERED = ("UncertainLastUsableValue", "UncertainNoCommunicationLastUsableValue")
 _PACKED = {
@@ -34,9 +42,14 @@ _ROUNDING = 0.05
 class Nodes:
     """The nodes of one session, as `Points`."""
 
-    def __init__(self, client: Client, namespaces: list[str]) -> None:
-        self._client, self._namespaces = client, namespaces
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._namespaces: list[str] = []
         self._types: dict[str, ua.VariantType] = {}
+
+    async def read_namespaces(self) -> None:
+        """A server may add a namespace at any time, such as when it has loaded its program."""
+        self._namespaces = await self._client.get_namespace_array()
 
     def get(self, name: str) -> Node:
         try:
@@ -59,6 +72,13 @@ class Nodes:
             return str(status_of(data).name)
         value = raw_value(data)
         return value if isinstance(value, int | float) else repr(value)[:80]
+
+    async def read_all(self, names: Sequence[str]) -> list[ua.DataValue]:
+        found = []
+        for first in range(0, len(names), _NODES_PER_READ):
+            nodes = [self.get(name) for name in names[first : first + _NODES_PER_READ]]
+            found += await self._client.read_attributes(nodes)
+        return found
 
     async def write(self, name: str, value: float) -> None:
         # Only the value, since many servers refuse a write with a time stamp or a status code.
@@ -98,6 +118,10 @@ def status_of(data: ua.DataValue) -> ua.StatusCode:
 def quality_of(data: ua.DataValue) -> Quality:
     status = status_of(data)
     return "good" if status.is_good() else "uncertain" if status.is_uncertain() else "bad"
+
+
+def is_unreadable(data: ua.DataValue) -> bool:
+    return status_of(data).value in _UNREADABLE
 
 
 def is_live(data: ua.DataValue) -> bool:

@@ -5,7 +5,8 @@ import math
 import time
 
 import pytest
-from asyncua import ua
+from asyncua import Node, ua
+from asyncua.ua.ua_binary import struct_to_binary
 
 from services.gateways import outputs
 from services.gateways.connector import ConnectorSetup
@@ -43,7 +44,7 @@ def running():
 
 @pytest.fixture
 def play(running, tmp_path, monkeypatch):
-    monkeypatch.setattr(connector, "RETRY_MISSING_S", 0.2)
+    monkeypatch.setattr(connector, "CHECK_TAGS_S", 0.2)
     monkeypatch.setattr(connector, "SUBSCRIPTION_POLL_S", 0.01)
     monkeypatch.setattr(outputs, "READ_BACK_S", 0.05)
     runner, plc = running
@@ -120,6 +121,23 @@ def test_a_steady_value_is_fresh_only_while_the_subscription_lives(play, monkeyp
     play(scenario, Api(mode="advisory"), {"LT": TAGS["LT"]})
 
 
+@pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")  # so the server says nothing
+def test_a_node_that_is_deleted_is_not_repeated_and_is_read_again_once_it_is_back(play):
+    async def scenario(plc, api, health):
+        await plc.add("Remade", Type.Double)
+        await plc.set("Remade", 4.0)
+        await until(lambda: [each[1:] for each in api.readings("LT")[-1:]] == [(4, "good")])
+        await plc.server.delete_nodes([plc.server.get_node(node("Remade"))])
+        deleted = time.time()
+        await until(lambda: says(health, "Remade: BadNodeIdUnknown"))
+        await plc.add("Remade", Type.Double)
+        await plc.set("Remade", 5.0)
+        await until(lambda: api.readings("LT")[-1][1:] == (5, "good") and not health.faults())
+        assert max(at for at, *read in api.readings("LT") if read == [4, "good"]) <= deleted
+
+    play(scenario, Api(mode="advisory"), {"LT": TAGS["LT"] | {"node": node("Remade")}})
+
+
 def test_orders_are_written_in_each_nodes_type_and_unit_and_handed_back(play):
     async def scenario(plc, api, health):
         await until(lambda: plc["Beat"] >= 2)
@@ -151,6 +169,18 @@ def test_orders_are_written_in_each_nodes_type_and_unit_and_handed_back(play):
         "Beat",
         "Alarm",
     }
+
+
+def test_a_write_holds_no_status_code_and_no_time_stamp(play, monkeypatch):
+    async def noting(self, attribute, data):
+        if self.nodeid.NamespaceIndex:  # the server writes its own clock
+            masks.add(struct_to_binary(data)[0])  # on the wire, a bit for each field that follows
+        await write(self, attribute, data)
+
+    masks, write = set(), Node.write_attribute
+    monkeypatch.setattr(Node, "write_attribute", noting)
+    play(lambda plc, *_: until(lambda: plc["Beat"]), Api(order(1)), {})
+    assert masks == {1}
 
 
 def test_a_write_that_does_not_take_is_loud(play, caplog):
