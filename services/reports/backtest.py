@@ -296,6 +296,9 @@ def write_backtest(report: BacktestReport, folder: Path) -> None:
             "backtest.html",
             report=report,
             levels=PanelGrid(levels, columns),
+            plants=PanelGrid(
+                [_plant_panel(report, n, columns) for n in report.site.plants], columns
+            ),
             power=_power_chart(report) if report.site.pumps else None,
             predictions=_prediction_chart(report),
             plans=_plan_chart(report),
@@ -337,6 +340,14 @@ def _level_panel(report: BacktestReport, name: str, columns: int) -> Panel:
     shapes = [*charts.tank_bands(report.site, name), *_incident_shading(report)]
     chart = figure(lines, 180, time.panel_axis(columns), y_axis, shapes=shapes)
     return Panel(f"Tank {name}", f"{tank.capacity:,.0f} m³", chart)
+
+
+def _plant_panel(report: BacktestReport, name: str, columns: int) -> Panel:
+    time, shapes = report.timeline, _incident_shading(report)
+    planned, baseline = ([1e3 * q for q in each.flows_m3s[name]] for each in report.outcomes)
+    lines = time.comparison("Clearwell", planned, baseline, "L/s", width=1.6)
+    chart = figure(lines, 180, time.panel_axis(columns), axis(rangemode="tozero"), shapes=shapes)
+    return Panel(f"Plant {name}", "L/s", chart)
 
 
 def _power_chart(report: BacktestReport) -> ChartSpec:

@@ -11,8 +11,8 @@ import numpy as np
 from dispatch.series import Array, rounded
 from dispatch.site.scarcity import month_name
 from dispatch.site.schema import Site
-from dispatch.studies.drought.monthly import total_demand
-from dispatch.studies.drought.policies import Policy
+from dispatch.studies.drought.monthly import rules, total_demand
+from dispatch.studies.drought.policies import DEFAULT_SCENARIOS, Policy
 from dispatch.studies.drought.risk import Origin, Risk, criteria, cuts_of
 from services.reports import charts
 from services.reports.charts import ChartSpec, Panel, PanelGrid, axis, figure
@@ -104,7 +104,10 @@ class RiskReport:
 
     @property
     def notes(self) -> list[str]:
-        courses, notes = self.risk.courses, list(self.remarks)
+        courses, notes = self.risk.courses, [*self.remarks, *self._outlook_note()]
+        records = len(self.risk.members)
+        error = 100 / records**0.5  # two standard errors of a share, at their largest
+        notes.append(f"With {records} records, a chance may be {error:.0f} percentage points off.")
         for policy in self.policies:
             if count := sum(bool(each.broken) for each in courses[policy]):
                 notes.append(
@@ -115,6 +118,13 @@ class RiskReport:
         if any(beats_foresight(self.site, *pair) for pair in pairs):
             notes.append(RULE_IS_LATE)
         return [*notes, *late_notes(each for runs in courses.values() for each in runs)]
+
+    def _outlook_note(self) -> Iterator[str]:
+        """A dry outlook is why the rolling policy rations so often."""
+        scenarios = (rules(self.site).outlook.scenarios or DEFAULT_SCENARIOS).values()
+        expected = sum(each.probability * each.inflow for each in scenarios)
+        if "rolling" in self.policies and expected < 0.99 and not any(s.like for s in scenarios):
+            yield f"The policy rolling expects {expected:.0%} of the mean inflow, so it cuts early."
 
     def summary(self) -> dict[str, Any]:
         origins = [member.origin for member in self.risk.members]
