@@ -71,10 +71,19 @@ class RiskFlags:
         ),
     ] = None
     seed: Annotated[int | None, flag("N", "The random seed of those records.", min=0)] = None
+    minutes: Annotated[
+        int, flag("N", "After so long, report on the records that have run.", min=1, max=10_000)
+    ] = 10
     workers: Annotated[
         int | None,
         flag("N", "How many processes run. By default, one for each core.", min=1, max=64),
     ] = None
+
+    def check(self, sweep: str | None) -> None:
+        if self.risk and sweep:
+            raise InputError("give --risk or --sweep, not both")
+        if not self.risk and self != RiskFlags():
+            raise InputError("--synthetic, --seed, --minutes and --workers need --risk")
 
 
 def drought(
@@ -134,8 +143,7 @@ def drought(
     check_time_limit(time_limit, maximum=1e6)
     site = site if demand is None else with_demand(site, demand)
     site = with_storage(site, _storage_shares(site, storage or []))
-    if sweep if risk_flags.risk else risk_flags != RiskFlags():
-        raise InputError("--synthetic, --seed and --workers go with --risk, and --sweep does not")
+    risk_flags.check(sweep)
     with progress("Reading the inflows"):
         record, files, notes = table_flags.read(site)
     chosen = policy or ("all" if risk_flags.risk else "foresight")
@@ -210,8 +218,12 @@ def _risk(
     if out:
         prepare_folder(out, FILE_NAMES, inputs)
     workers = min(flags.workers or min(os.cpu_count() or 1, _MOST_WORKERS), len(members))
-    with progress_bar("Running the policies", len(members) * len(policies)) as advance:
-        risk = assess_risk(site, study, members, policies, workers, advance)
+    with progress_bar(
+        f"Running the records, for about {flags.minutes} min at most", len(members)
+    ) as advance:
+        risk = assess_risk(
+            site, study, members, policies, workers, advance, began + 60 * flags.minutes
+        )
     report = RiskReport(risk, seed, notes, round(time.monotonic() - began, 3))
     if out:
         write_risk(report, out)

@@ -106,6 +106,10 @@ class RiskReport:
     def notes(self) -> list[str]:
         courses, notes = self.risk.courses, [*self.remarks, *self._outlook_note()]
         records = len(self.risk.members)
+        if left := self.risk.left_out:
+            notes.append(
+                f"Time ran out, so {left} records were left out at random; raise --minutes."
+            )
         error = 100 / records**0.5  # two standard errors of a share, at their largest
         notes.append(f"With {records} records, a chance may be {error:.0f} percentage points off.")
         for policy in self.policies:
@@ -136,6 +140,7 @@ class RiskReport:
             "demand_m3s": round(total_demand(self.site), 6),
             "seed": self.seed,
             "records": {origin: origins.count(origin) for origin in _HEADINGS},
+            "records_left_out": self.risk.left_out,
             "policies": {policy: self._of_policy(policy) for policy in self.policies},
             "warning": self.warning,
             "notes": self.notes,

@@ -3,11 +3,13 @@
 The criteria are those of Hashimoto, Stedinger and Loucks (1982). A month fails if it is rationed.
 """
 
+import math
 import multiprocessing
 import signal
+import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby, product
+from itertools import groupby
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -17,7 +19,7 @@ from dispatch.series import Array
 from dispatch.site.scarcity import month_name
 from dispatch.site.schema import Site
 from dispatch.studies.drought.monthly import MIN_CUT, Trajectory, rules
-from dispatch.studies.drought.policies import POLICIES, DroughtStudy, Policy, PolicyRunner, Record
+from dispatch.studies.drought.policies import DroughtStudy, Policy, PolicyRunner, Record
 from dispatch.studies.drought.synthetic import synthetic_records
 
 Origin = Literal["historical", "synthetic"]
@@ -45,6 +47,7 @@ class Risk:
     study: DroughtStudy
     members: list[Member]
     courses: dict[Policy, list[Trajectory]]  # one for each member
+    left_out: int  # the members for which there was no time
 
     def of(self, policy: Policy, origin: Origin | None = None) -> list[Trajectory]:
         pairs = zip(self.members, self.courses[policy], strict=True)
@@ -77,16 +80,23 @@ def assess_risk(
     members: list[Member],
     policies: Sequence[Policy],
     workers: int = 1,
-    on_run: Callable[[], object] = lambda: None,
+    on_member: Callable[[], object] = lambda: None,
+    deadline: float = math.inf,
 ) -> Risk:
-    """Run each policy on each member, in so many processes. `on_run` is called after each run."""
-    tasks = [(policy, member.inflows) for member, policy in product(members, policies)]
-    courses = []
-    for course in _run_all(site, study, tasks, workers):
-        courses.append(course)
-        on_run()
-    by_policy = {policy: courses[k :: len(policies)] for k, policy in enumerate(policies)}
-    return Risk(site, study, members, by_policy)
+    """Run each policy on each member, in so many processes.
+
+    Only the first member begins after the `deadline`, on the monotonic clock. The order is random,
+    so those that have run by then are a fair sample.
+    """
+    order = np.random.default_rng(0).permutation(len(members)).tolist()
+    tasks = [(members[k].inflows, deadline if n else math.inf) for n, k in enumerate(order)]
+    found = {}
+    for k, courses in zip(order, _run_all((site, study, policies), tasks, workers), strict=True):
+        found[k] = courses
+        on_member()
+    done = [k for k in sorted(found) if found[k]]
+    by_policy = {policy: [found[k][n] for k in done] for n, policy in enumerate(policies)}
+    return Risk(site, study, [members[k] for k in done], by_policy, len(members) - len(done))
 
 
 # The criteria
@@ -113,40 +123,40 @@ def criteria(cuts: Array) -> Criteria:
 
 # The processes
 
-_Task = tuple[Policy, Record]
+_Setup = tuple[Site, DroughtStudy, Sequence[Policy]]
+_Task = tuple[Record, float]  # the inflows, and the time after which they are left out
 
 
 class _Runners:
     """The models of one process."""
 
-    def __init__(self, site: Site, study: DroughtStudy) -> None:
-        self._runners = {p: PolicyRunner(site, replace(study, policy=p)) for p in POLICIES}
+    def __init__(self, site: Site, study: DroughtStudy, policies: Sequence[Policy]) -> None:
+        self._runners = [PolicyRunner(site, replace(study, policy=each)) for each in policies]
 
-    def __call__(self, task: _Task) -> Trajectory:
-        policy, inflows = task
-        return self._runners[policy].run(inflows).course
+    def __call__(self, task: _Task) -> list[Trajectory]:
+        inflows, deadline = task
+        is_late = time.monotonic() > deadline
+        return [] if is_late else [each.run(inflows).course for each in self._runners]
 
 
 _in_this_worker: list[_Runners] = []
 
 
-def _run_all(
-    site: Site, study: DroughtStudy, tasks: list[_Task], workers: int
-) -> Iterator[Trajectory]:
+def _run_all(setup: _Setup, tasks: list[_Task], workers: int) -> Iterator[list[Trajectory]]:
     if workers == 1:
-        yield from map(_Runners(site, study), tasks)
+        yield from map(_Runners(*setup), tasks)
         return
     # Spawned, because a process forked after a HiGHS solve can hang.
-    with multiprocessing.get_context("spawn").Pool(workers, _start_worker, (site, study)) as pool:
+    with multiprocessing.get_context("spawn").Pool(workers, _start_worker, (setup,)) as pool:
         yield from pool.imap(_run_in_worker, tasks)
         pool.close()
         pool.join()
 
 
-def _start_worker(site: Site, study: DroughtStudy) -> None:
+def _start_worker(setup: _Setup) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # the first process stops the others
-    _in_this_worker.append(_Runners(site, study))
+    _in_this_worker.append(_Runners(*setup))
 
 
-def _run_in_worker(task: _Task) -> Trajectory:
+def _run_in_worker(task: _Task) -> list[Trajectory]:
     return _in_this_worker[0](task)

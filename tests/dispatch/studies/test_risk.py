@@ -32,6 +32,9 @@ def test_each_whole_year_of_the_record_is_a_start_from_todays_level():
     assert flows(np.ravel([x.served["town"] for x in risk.of("rule")])) == [10, 10, 10, 5, 10, 10]
     assert flows(risk.of("foresight")[1].served["town"]) == [7.5, 7.5]
 
+    late = assess_risk(site, replace(study, first=JANUARY + 1200), members, ["rule"], deadline=0)
+    assert (len(late.members), len(late.of("rule")), late.left_out) == (1, 1, 2)
+
 
 @pytest.mark.parametrize("workers", [1, pytest.param(2, marks=pytest.mark.system)])
 def test_a_model_that_is_solved_again_gives_what_a_new_one_gives(workers):

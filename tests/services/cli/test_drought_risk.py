@@ -19,7 +19,7 @@ def ask(capfd):
 
 @pytest.mark.system
 def test_the_policies_stand_side_by_side_from_the_given_storage(ask, tmp_path):
-    flags = "--risk --months 3 --synthetic 4 --workers 1 --storage cantareira=20%"
+    flags = "--risk --months 2 --synthetic 4 --workers 1 --storage cantareira=20%"
     code, answer = ask(*flags.split(), "--out", tmp_path)
     assert (code, answer["records"]) == (0, {"historical": 10, "synthetic": 4})
     policies = answer["policies"]
@@ -31,7 +31,7 @@ def test_the_policies_stand_side_by_side_from_the_given_storage(ask, tmp_path):
         1,
     )
     fan = policies["rule"]["storage_share"]["cantareira"]
-    assert (fan["p5"][0], fan["p95"][0], len(fan["p50"])) == (0.2, 0.2, 4)
+    assert (fan["p5"][0], fan["p95"][0], len(fan["p50"])) == (0.2, 0.2, 3)
     assert fan["p5"][-1] < fan["p50"][-1] < fan["p95"][-1]
     assert "no one can operate it" in (tmp_path / "risk.html").read_text("utf-8")
     assert len((tmp_path / "records.csv").read_text("utf-8").splitlines()) == 1 + 3 * 14
