@@ -42,7 +42,15 @@ def kinds_of(site: Site, name: str, kind: AssetKind | None = None) -> list[Asset
 
 
 def isolating_links(site: Site, kind: AssetKind, name: str) -> list[str]:
-    """The links that pass nothing while an asset is out."""
+    """The links that pass nothing while an asset is out, with the pumps that it cuts off."""
+    links = _own_links(site, kind, name)
+    if kind == "pump" or not site.network:
+        return links
+    cut_off = _connected_pumps(site, []) - _connected_pumps(site, links)
+    return [*links, *sorted(cut_off.difference(links))]
+
+
+def _own_links(site: Site, kind: AssetKind, name: str) -> list[str]:
     if kind in ("pump", "valve", "main"):
         return [name]
     if kind == "plant" and site.network:
@@ -54,16 +62,42 @@ def isolating_links(site: Site, kind: AssetKind, name: str) -> list[str]:
 
 def tanks_downstream(site: Site, kind: AssetKind, name: str) -> list[str]:
     """The tanks that an asset's water can reach. Only pumps are one-way in an .inp file."""
-    ends = _ends(site)
-    both_ways = ends.keys() - site.pumps.keys() if site.network else set[str]()
-    both_ways |= {link for link, pipe in site.pipes.items() if pipe.two_way}
-    edges = [*ends.values(), *((ends[link][1], ends[link][0]) for link in both_ways)]
-    starts = [name]
+    ends, both_ways, starts = _ends(site), _two_way(site), [name]
     if site.network or kind in ("pump", "valve", "main"):
-        links = isolating_links(site, kind, name)
+        links = _own_links(site, kind, name)
         starts = [node for link in links for node in ends[link][link not in both_ways :]]
-    reached = reachable(starts, adjacency(edges, directed=True))
+    reached = reachable(starts, adjacency(_edges(site, []), directed=True))
     return [tank for tank in site.tanks if tank in reached and (kind, name) != ("tank", tank)]
+
+
+def _connected_pumps(site: Site, closed: list[str]) -> set[str]:
+    """The pumps of an .inp file that water can reach, and whose water has somewhere to go."""
+    edges, stores = _edges(site, closed), [*site.sources, *site.tanks]
+    fed = reachable(stores, adjacency(edges, directed=True))
+    back = adjacency([(end, start) for start, end in edges], directed=True)
+    drained = reachable([*stores, *_customers(site)], back)
+    return {name for name, pump in site.pumps.items() if pump.start in fed and pump.end in drained}
+
+
+def _edges(site: Site, closed: list[str]) -> list[tuple[str, str]]:
+    """Each way in which water can pass an open link."""
+    ends, both_ways = {n: e for n, e in _ends(site).items() if n not in closed}, _two_way(site)
+    return [*ends.values(), *((b, a) for link, (a, b) in ends.items() if link in both_ways)]
+
+
+def _two_way(site: Site) -> set[str]:
+    if site.network:
+        return _ends(site).keys() - site.pumps.keys()
+    return {name for name, pipe in site.pipes.items() if pipe.two_way}
+
+
+@per_site
+def _customers(site: Site) -> list[str]:
+    from dispatch.simulation.epanet.network import customers  # only an .inp site should load it
+
+    assert site.network
+    with Project(site.network) as project:
+        return customers(project)
 
 
 @per_site

@@ -159,7 +159,7 @@ function holdWords(site, kind, running) {
     return "Plans run fewer pumps, but do not choose which. Local control may start any of them.";
   return kind === "pump"
     ? "It is ordered to stop, also under local control or with no plan. If the dispatcher or its link fails, or the mode becomes advisory, local control may start it."
-    : "Orders stop only the pumps and valves at the asset itself. If the dispatcher or its link fails, or the mode becomes advisory, local control may use those again.";
+    : "Orders stop only the pumps and valves that it cuts off. If the dispatcher or its link fails, or the mode becomes advisory, local control may use those again.";
 }
 
 const returnDialog = ({ kind, asset }) => ({

@@ -29,6 +29,11 @@ export const dueOfOperator = (site) =>
 export function scheduled(site) {
   if (!isPlanInControl(site)) return [];
   const { schedule, start } = site.plan;
+  // A plan may count on an asset's return, but nobody must be told to start it before that.
+  const isOut = (asset) =>
+    site.control.outages.some(
+      (each) => each.asset === asset && each.has_begun && !each.running && each.kind === "pump",
+    );
   const stepsOf = ([asset, orders]) =>
     orders.slice(1).map((order, index) => ({
       asset,
@@ -38,7 +43,7 @@ export function scheduled(site) {
     }));
   return Object.entries({ ...schedule.flows, ...schedule.switches })
     .flatMap(stepsOf)
-    .filter(({ at }) => at > site.now)
+    .filter(({ at, asset }) => at > site.now && !isOut(asset))
     .sort((a, b) => a.at - b.at);
 }
 

@@ -217,6 +217,9 @@ def test_the_assets_of_a_network_and_what_each_feeds(tmp_path):
     assert len(assets(site)["main"]) == 11
     assert isolating_links(site, "tank", "Town") == ["Town"]
     assert isolating_links(site, "source", "Well") == ["WellPump"]
+    assert isolating_links(site, "main", "P9") == ["P9", "Booster"]  # it has no outlet
+    assert isolating_links(site, "main", "P8") == ["P8", "Booster"]  # it has no inlet
+    assert isolating_links(site, "main", "P2") == ["P2"]  # a loop
     assert tanks_downstream(site, "pump", "Booster") == ["Hill"]
     assert tanks_downstream(site, "source", "River") == ["Town", "Hill"]
     assert tanks_downstream(site, "main", "P9") == ["Hill"]
