@@ -10,7 +10,6 @@ from collections import defaultdict
 from collections.abc import Collection, Iterator
 
 from dispatch.clock import daily_steps
-from dispatch.evaluation.bill import water_prices
 from dispatch.evaluation.wear import past_transitions
 from dispatch.problem import Problem
 from dispatch.schedule import Switch
@@ -184,7 +183,7 @@ class FlowControl:
             name: next((arc for arc in layout.stand_ins(name) if arc in scheduled), None)
             for name in layout.chosen
         }
-        self._feeds = self._in_order(problem)
+        self._feeds = self._in_order()
         self._limits = self._flow_limits()
 
     def orders(
@@ -217,10 +216,14 @@ class FlowControl:
         self._treated = {name: self._flows[name] for name in self._site.plants}
         return {name: round(self._flows[name], 9) for name in self.steers}
 
-    def _in_order(self, problem: Problem) -> list[tuple[Route, float, float]]:
+    def _in_order(self) -> list[tuple[Route, float, float]]:
         """The furthest tanks first, so that those before them know what they must pass on."""
-        prices = {meter.name: price for meter, price in water_prices(problem).items()}
-        for name, seller in (self._site.sources | self._site.plants).items():
+        # The stated prices, since local control knows nothing of a storm or a price to come.
+        site = self._site
+        prices = {name: source.fee for name, source in site.sources.items()}
+        prices |= {name: plant.price for name, plant in site.plants.items()}
+        prices |= {name: pipe.cost for name, pipe in site.pipes.items()}
+        for name, seller in (site.sources | site.plants).items():
             if seller.contract:
                 prices[name] = prices.get(name, 0.0) + seller.contract.tiers[0].price
         layout, depth, feeds = self._layout, self._layout.depths(), []

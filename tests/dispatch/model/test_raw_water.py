@@ -138,3 +138,8 @@ def test_a_days_plan_keeps_this_months_limits_and_prices():
     site["pipes"]["outlet"] = link("lake", "tower")
     plan = planned(posed(site))
     assert (plan.status, plan.cost) == ("verified", approx(4 * (60 * 0.1 + 40 * 1.3), abs=0.5))
+
+
+def test_local_control_does_not_foresee_a_storm():
+    plan = planned(with_forecast(posed(works(level=1)), [10, 900, 900, 900]))
+    assert plan.baseline.flows_m3s["wellworks"][0] == 0
