@@ -12,6 +12,7 @@ from services.api.bodies import BodySchemas, ErrorBody, bad_parameter, reply
 from services.api.console import page_routes
 from services.api.guard import Guard
 from services.api.health import health_routes
+from services.api.history_routes import history_routes
 from services.api.read_routes import condition_routes, control_routes, explain_routes, site_routes
 from services.api.shift_routes import shift_routes
 from services.api.write_routes import command_routes, telemetry_routes, what_if_routes
@@ -40,6 +41,7 @@ def create_app(
         explain_routes(backend, bodies),
         shift_routes(backend, bodies),
         condition_routes(backend, bodies),
+        history_routes(backend, bodies),
     ):
         app.include_router(router, prefix="/api/v1")
     app.include_router(health_routes(metrics, stopping))

@@ -46,6 +46,14 @@ class SiteBrief(Struct):
     awaiting_approval: bool = False
 
 
+class BandLevel(Struct):
+    """Below this level, a reservoir may give only the share `supply` of its most."""
+
+    name: str
+    below_m: float
+    supply: float
+
+
 class TankState(Struct):
     """`quality` and `time` are the sensor's. With no usable reading, `level_m` is an estimate."""
 
@@ -60,6 +68,8 @@ class TankState(Struct):
     age_s: float | None
     reason: str
     is_ruled_out: bool = False  # the sensor is not believed; `restore` overrules that
+    filled: float | None = None  # the share of its capacity that it holds
+    drought_bands: list[BandLevel] = []  # this month's, from the highest down
 
 
 class StatusChange(Struct):
@@ -163,6 +173,8 @@ def site_state(fleet: Fleet, name: str) -> SiteState:
             age_s=known.age_s if known else None,
             reason=level.why if level else "no telemetry has come",
             is_ruled_out=bool(read and read.quality == "bad" and read.fault in ("jump", "flat")),
+            filled=round(site.tanks[name].filled(known.value), 4) if known else None,
+            drought_bands=_drought_bands(site, name, now),
         )
 
     return SiteState(
@@ -178,6 +190,24 @@ def site_state(fleet: Fleet, name: str) -> SiteState:
         peaks_kw={tariff: w / 1e3 for tariff, w in totals.peaks.items()} if totals else {},
         unknown_tags=fleet.unknown_tags(name),
     )
+
+
+def _drought_bands(site: Site, name: str, now: float) -> list[BandLevel]:
+    if name not in site.reservoirs:
+        return []
+    tank, reservoir = site.tanks[name], site.reservoirs[name]
+    month, dead = (
+        datetime.fromtimestamp(now, site.zone_info).month - 1,
+        tank.volume_at(tank.min_level),
+    )
+    return [
+        BandLevel(
+            reservoir.stage_name(stage),
+            round(float(tank.level_at(dead + band.below[month] * tank.capacity)), 3),
+            band.supply,
+        )
+        for stage, band in enumerate(reservoir.bands, 1)
+    ]
 
 
 def _switches(site: Site, twin: Twin | None, now: float) -> dict[str, SwitchState]:

@@ -21,6 +21,7 @@ from services.dispatcher.ledger import Ledger
 from services.dispatcher.maintenance import AssetOutage, PowerLimit
 from services.dispatcher.model_state import Learning, model_checksum
 from services.dispatcher.overrides import Override, Reserve
+from services.dispatcher.plan_log import PlanEntry
 from services.dispatcher.setpoints import Setpoint
 from telemetry.events import EventMessage
 
@@ -149,6 +150,7 @@ class ControllerState(Struct, frozen=True, kw_only=True):
     # --- For the console only ---
     changes: list[str] = []  # how the plan differs from the one before it
     ledger: Ledger | None = None
+    plan_log: list[PlanEntry] = []
     alarms: AlarmState = field(default_factory=AlarmState)
 
     @property

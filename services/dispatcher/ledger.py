@@ -35,6 +35,7 @@ class BaselineDay(Struct, frozen=True):
     opening: BaselineState
     closing: BaselineState
     unsound: str = ""  # why its simulation cannot be trusted
+    drawn_m3: list[float] = []  # from the sources
 
 
 class Ledger(Struct, frozen=True, kw_only=True):

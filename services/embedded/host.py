@@ -63,7 +63,7 @@ class EmbeddedBackend(ApiBackend, DispatchBackend):
             for raw in frames:
                 if frame := batch.read(raw, wall):
                     batch.apply(frame, raw, wall)
-            to_store = [*batch.accepted, *batch.rejected, *batch.state_messages()]
+            to_store = [*batch.accepted, *batch.rejected, *batch.history, *batch.state_messages()]
             with self._lock:
                 asked: dict[str, ControllerState] = {}
                 for trigger in batch.triggers:
@@ -89,6 +89,9 @@ class EmbeddedBackend(ApiBackend, DispatchBackend):
     def audit(self, site: str, count: int | None) -> list[AuditEntry]:
         stored = self.bus.newest(Topic.AUDIT, site, count or -1)
         return [msgspec.json.decode(each, type=AuditEntry) for each in stored]
+
+    def history(self, site: str, since: float, until: float) -> list[bytes]:
+        return self.bus.history(site, since, until)
 
     def beat(self, beats: Sequence[HeartbeatMessage]) -> None:
         with self._lock:

@@ -13,8 +13,9 @@ from contextlib import AbstractContextManager, ExitStack, closing, contextmanage
 from pathlib import Path
 
 from dispatch.errors import InputError
+from dispatch.units import DAY
 from services.runtime.files import replacing
-from services.runtime.messages import COMPACTED, BusError, Message, Topic
+from services.runtime.messages import COMPACTED, HISTORY_DAYS, BusError, Message, Topic
 
 VERSION = 1
 JOURNAL, LOCK = "journal.sqlite", "lock"
@@ -27,8 +28,15 @@ RETENTION = {Topic.TELEMETRY: 256 * MB, Topic.PLANS: 128 * MB} | dict.fromkeys(
     (Topic.SETPOINTS, Topic.COMMANDS, Topic.TRIGGERS, Topic.REJECTED), 32 * MB
 )
 DEFAULT_JOURNAL_MB = sum(RETENTION.values()) // MB
+# Each site's history has a limit of its own, so that a flood at one cannot shorten another's.
+HISTORY_BYTES = 64 * MB
+_TRIM_EVERY = 16  # writes to a site's history, since a trim reads all of it
 _ROW_BYTES = 64  # SQLite's overhead for a row and its index entries
 _SIZE = f"length(value) + {_ROW_BYTES}"
+_SINCE, _UNTIL = (f"json_extract(CAST(value AS TEXT), '$.{key}')" for key in ("since", "until"))
+# A record that is not JSON is passed on, so that its reader can say so.
+_TOUCHES = f"CASE WHEN json_valid(CAST(value AS TEXT)) THEN {_UNTIL}>=? AND {_SINCE}<=? ELSE 1 END"
+_DAY = f"CASE WHEN json_valid(CAST(value AS TEXT)) THEN {_SINCE} / {DAY} END"
 
 _SCHEMA = f"""
 CREATE TABLE messages (
@@ -62,6 +70,7 @@ class SqliteBus:
     def __init__(self, folder: Path, retention: Mapping[Topic, int] = RETENTION) -> None:
         self._retention, self._lock = retention, threading.Lock()
         self._sizes: Counter[str] = Counter()
+        self._history_writes: Counter[str] = Counter()
         with as_input_error(folder), ExitStack() as opened:
             opened.enter_context(folder_lock(folder))
             if not is_used(folder):
@@ -93,6 +102,8 @@ class SqliteBus:
                     self._db.executemany("INSERT INTO messages VALUES (NULL, ?, ?, ?)", messages)
                     for topic in {message.topic for message in messages} & set(self._retention):
                         sizes[topic] -= self._drop(topic, sizes[topic] - self._retention[topic])
+                    for site in {each.site for each in messages if each.topic == Topic.HISTORY}:
+                        self._trim_history(site)
                 self._confirm()
             except (OSError, sqlite3.Error) as error:
                 raise BusError(f"the state folder cannot be written: {error}") from error
@@ -103,9 +114,19 @@ class SqliteBus:
         where = "topic=?" if site is None else "topic=? AND site=?"
         keys = [topic] if site is None else [topic, site]
         query = f"SELECT value FROM messages WHERE {where} ORDER BY position DESC LIMIT ?"
+        return self._values(query, [*keys, count])[::-1]
+
+    def history(self, site: str, since: float, until: float) -> list[bytes]:
+        """The records of a site's history that touch a period, oldest first."""
+        query = (
+            f"SELECT value FROM messages WHERE topic=? AND site=? AND {_TOUCHES} ORDER BY position"
+        )
+        return self._values(query, [Topic.HISTORY, site, since, until])
+
+    def _values(self, query: str, keys: Sequence[object]) -> list[bytes]:
         with self._lock:
             try:
-                return [value for (value,) in self._db.execute(query, [*keys, count])][::-1]
+                return [value for (value,) in self._db.execute(query, keys)]
             except sqlite3.Error as error:
                 raise BusError(f"the state folder cannot be read: {error}") from error
 
@@ -139,6 +160,20 @@ class SqliteBus:
                     break
         self._db.execute("DELETE FROM messages WHERE topic=? AND position<=?", [topic, last])
         return freed
+
+    def _trim_history(self, site: str) -> None:
+        """Days are counted and not aged, so that one frame with a wrong year deletes nothing."""
+        self._history_writes[site] += 1
+        if self._history_writes[site] % _TRIM_EVERY != 1:
+            return
+        own, days, used = "FROM messages WHERE topic=? AND site=?", set(), 0
+        query = f"SELECT position, {_SIZE}, {_DAY} {own} ORDER BY position DESC"
+        for position, size, day in self._db.execute(query, [Topic.HISTORY, site]).fetchall():
+            days.add(day)
+            used += size
+            if len(days) > HISTORY_DAYS or used > HISTORY_BYTES:
+                self._db.execute(f"DELETE {own} AND position<=?", [Topic.HISTORY, site, position])
+                return
 
     def _confirm(self) -> None:
         """Call after each commit. A write to a deleted file succeeds, but its data is lost."""

@@ -34,12 +34,13 @@ from dispatch.state import Change, State
 from dispatch.tables.prices import Prices
 from dispatch.trace import Meter, Trace
 from dispatch.units import DAY, HOUR, KWH
+from services.dispatcher.commands import Price
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.ledger import BaselineDay, BaselineState, Ledger, LedgerKey, RatedDuties
 from services.dispatcher.orders import moment_of
 from services.dispatcher.prices import prices_over
 from services.dispatcher.tasks import SIMULATION_TIMEOUT_S, Runner, WorkerError
-from services.explain.savings import bought_before, water_cost
+from services.explain.savings import Count, bought_before, water_cost
 from services.explain.stored_water import held_m3, price_per_m3
 from services.explain.unmetered import corrections, rated_duties
 from telemetry.estimates import readings_at
@@ -74,6 +75,24 @@ def new_ledger(
     except Exception as error:
         log.exception("%s: the day could not be simulated under local control", site.id)
         return _failed(key, old, f"the simulation failed ({type(error).__name__})")
+
+
+def price_ledger(site: Site, sent: list[Price], given: Prices | None, count: Count) -> Ledger:
+    """Only the prices, as they are known now, for a count that the dispatcher never simulated."""
+    first, start = int(count.since // QUARTER_S), moment_of(count.since)
+    edges = QUARTER_S * np.arange(first, count.until // QUARTER_S + 2)
+    seconds, key = edges[-1] - count.since, (count.since, 0, 0)
+    try:
+        forecast = Forecast(prices_over(site, sent, given, start, count.until - count.since))
+    except InputError:  # the price file does not reach so far
+        return Ledger(key=key, is_priced=True)
+    prices = {
+        tariff or UNPRICED: (
+            KWH * forecast.price(site, tariff, start, seconds).means(edges)
+        ).tolist()
+        for tariff in {site.tariff_of(pump) for pump in site.pumps}
+    }
+    return Ledger(key=key, is_priced=forecast.is_priced(site), first=first, prices_per_kwh=prices)
 
 
 def _simulated(
@@ -204,7 +223,7 @@ def _baseline_day(
     for name in consumption(site).flows:
         volumes = so_far(np.abs(trace.flows[site.meter(name)]))
         water[name] = water_cost(site, name, volumes, edges, bought_before(site, twin, name))
-    drawn = sum(so_far(trace.flows[Meter("source", name)])[-1] for name in site.sources)
+    drawn = so_far(sum((trace.flows[Meter("source", name)] for name in site.sources), np.zeros(1)))
     paid = energy[-1] + sum(cost[-1] for cost in water.values())
     levels = {name: np.interp(edges[:-1], trace.times, v) for name, v in trace.levels.items()}
     held = held_m3(site, levels) + np.zeros(len(times))
@@ -214,7 +233,8 @@ def _baseline_day(
         energy_cost=energy[:-1].round(3).tolist(),
         water_cost={name: cost[:-1].round(3).tolist() for name, cost in water.items()},
         stored_m3=(held - held[0] + so_far(trace.lost)[:-1]).round(1).tolist(),
-        price_per_m3=price_per_m3(paid, drawn),
+        price_per_m3=price_per_m3(paid, drawn[-1]),
+        drawn_m3=drawn[:-1].round(1).tolist(),
         unsound=why_unsound(problem, trace),
         opening=opening,
         closing=BaselineState(

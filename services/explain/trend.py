@@ -37,8 +37,12 @@ class Trend(Struct, frozen=True):
 def trend(site: Site, twin: Twin | None, ledger: Ledger | None, now: float) -> Trend:
     if twin is None or twin.time < now - DAY:
         return Trend()
+    return trend_since(site, twin, ledger, now - DAY)
+
+
+def trend_since(site: Site, twin: Twin, ledger: Ledger | None, since: float) -> Trend:
     rows = _rows(site, twin, valid_trend(site, twin.trend))
-    shown = rows.times >= now - DAY
+    shown = rows.times >= since
     times, read = rows.times[shown], {name: each[shown] for name, each in rows.measured.items()}
     estimated = {name: each[shown] for name, each in rows.estimated.items()}
     # While no telemetry came, it is not known which pumps ran.
@@ -47,15 +51,15 @@ def trend(site: Site, twin: Twin | None, ledger: Ledger | None, now: float) -> T
     tariffs = consumption(site).tariffs if ledger and ledger.is_priced else []
     return Trend(
         times=[datetime.fromtimestamp(time, UTC) for time in times.tolist()],
-        levels_m={name: _listed(np.fmax(read[name], estimated[name]), 3) for name in read},
+        levels_m={name: with_nulls(np.fmax(read[name], estimated[name]), 3) for name in read},
         estimated={name: np.isfinite(each).tolist() for name, each in estimated.items()},
         running={
             name: _running(twin.history.get(name, []), times, has_data.tolist())
             for name in (*site.pumps, *site.valves)
         },
-        flows_lps={name: _listed(1e3 * each[shown], 1) for name, each in rows.flows.items()},
-        power_kw={name: _listed(each[shown] / 1e3, 2) for name, each in rows.powers.items()},
-        prices_per_kwh={t: _listed(ledger.prices(t, times), 6) for t in tariffs if ledger},
+        flows_lps={name: with_nulls(1e3 * each[shown], 1) for name, each in rows.flows.items()},
+        power_kw={name: with_nulls(each[shown] / 1e3, 2) for name, each in rows.powers.items()},
+        prices_per_kwh={t: with_nulls(ledger.prices(t, times), 6) for t in tariffs if ledger},
     )
 
 
@@ -91,5 +95,5 @@ def _running(changes: StatusChanges, times: Array, has_data: list[bool]) -> list
     return [changes[n - 1][1] if n and ok else None for n, ok in zip(places, has_data, strict=True)]
 
 
-def _listed(values: Array, digits: int) -> list[float | None]:
+def with_nulls(values: Array, digits: int) -> list[float | None]:
     return [None if math.isnan(value) else value for value in values.round(digits).tolist()]

@@ -4,6 +4,7 @@ The twin counts such pumps by the ratings of the site's file. The baseline runs 
 pumps, so the real day must be counted with them too.
 """
 
+from collections.abc import Collection, Mapping
 from typing import Literal
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from dispatch.series import Array, Steps
 from dispatch.site.schema import Site, per_site
 from services.dispatcher.ledger import RatedDuties
+from telemetry.estimation.pumps import StatusChanges
 from telemetry.site_model.ratings import ratings
 from telemetry.twin import Twin
 
@@ -33,21 +35,33 @@ def corrections(
     site: Site, twin: Twin, learnt: RatedDuties, quantity: Literal["flow", "power"], edges: Array
 ) -> dict[str, Array]:
     """By pump, the mean that must be added to the twin's figure between each two `edges`."""
-    found, stated, place = {}, rated_duties(site), ("flow", "power").index(quantity)
     # The twin also scales a rated flow by its own estimate of the pump.
-    ratios = twin.estimator.ratios if quantity == "flow" else {}
+    ratios = {n: each.value for n, each in twin.estimator.ratios.items() if quantity == "flow"}
+    pumps = [name for name in site.pumps if f"{name}.{quantity}" not in twin.values]
+    return rating_errors(site, twin.history, pumps, learnt, quantity, edges, ratios)
+
+
+def rating_errors(
+    site: Site,
+    history: Mapping[str, StatusChanges],
+    pumps: Collection[str],
+    learnt: RatedDuties,
+    quantity: Literal["flow", "power"],
+    edges: Array,
+    ratios: Mapping[str, float],
+) -> dict[str, Array]:
+    """The same for `pumps` that switched as in `history`, and were counted times `ratios`."""
+    found, stated, place = {}, rated_duties(site), ("flow", "power").index(quantity)
     learnt = learnt or stated
-    for name in learnt.keys() & stated.keys() & twin.history.keys():
-        if f"{name}.{quantity}" in twin.values:
-            continue
-        mates = (mate for mate in ratings(site)[name].station if mate in twin.history)
-        statuses = {mate: Steps(*np.array(twin.history[mate], float).T) for mate in mates}
+    for name in learnt.keys() & stated.keys() & history.keys() & set(pumps):
+        mates = (mate for mate in ratings(site)[name].station if mate in history)
+        statuses = {mate: Steps(*np.array(history[mate], float).T) for mate in mates}
         times = np.unique(np.concatenate([each.times for each in statuses.values()]))
         counts = np.sum([each.at(times) for each in statuses.values()], axis=0)
         real, counted = (
             np.array([rated_duty(each[name], count)[place] for count in counts])
             for each in (learnt, stated)
         )
-        more = real - counted * (ratios[name].value if name in ratios else 1.0)
+        more = real - counted * ratios.get(name, 1.0)
         found[name] = Steps(times, np.where(statuses[name].at(times), more, 0.0)).means(edges)
     return found

@@ -14,7 +14,13 @@ from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry
 from services.kafka.clients import Offsets, Reader, Sender, decoded
 from services.kafka.cluster import Cluster
-from services.kafka.replica import AUDIT_ENTRIES_CACHED, AuditCache, Replica, read_audit_trail
+from services.kafka.replica import (
+    AUDIT_ENTRIES_CACHED,
+    AuditCache,
+    Replica,
+    read_audit_trail,
+    read_history,
+)
 from services.runtime.fleet import ApiBackend
 from services.runtime.ingest import IngestBatch
 from services.runtime.messages import REJECTED_SHOWN, BusError, Message, Rejected, Snapshot, Topic
@@ -80,6 +86,9 @@ class ApiRole(ApiBackend):
         entries, total = self._audit.newest(site, count), self.controller_states[site].audited
         is_whole = entries[0].number == 1 or len(entries) == count if entries else not total
         return entries if is_whole else read_audit_trail(self.cluster, site, count)
+
+    def history(self, site: str, since: float, until: float) -> list[bytes]:
+        return read_history(self.cluster, site, since, until)
 
     def planning(self, site: str) -> bool:
         is_awaited = self._has_command_in_flight(site) or self._frame_in_flight(site) is not None

@@ -15,7 +15,7 @@ from kafka.partitioner.default import murmur2
 from dispatch.errors import InputError
 from services.kafka.settings import KafkaSettings
 from services.runtime.logs import log
-from services.runtime.messages import COMPACTED, BusError, Topic
+from services.runtime.messages import COMPACTED, HISTORY_DAYS, BusError, Topic
 
 REQUEST_TIMEOUT_MS = 15_000
 PROBE_EVERY_S = 1.0
@@ -28,6 +28,7 @@ TOPIC_NAMES = (*Topic, CHANGELOG)
 MAX_MESSAGE_BYTES = 16 * 2**20
 _DAY_MS, _TEN_MINUTES_MS = 86_400_000, 600_000
 _KEPT_DAYS: dict[str, int] = {Topic.TELEMETRY: 7, Topic.TRIGGERS: 7, Topic.PLANS: 7}
+_KEPT_DAYS[Topic.HISTORY] = HISTORY_DAYS
 
 
 @lru_cache(2**16)

@@ -6,6 +6,7 @@ from contextlib import closing
 
 from kafka.consumer.fetcher import ConsumerRecord
 from kafka.errors import KafkaError
+from msgspec import Struct
 from msgspec.json import decode
 from msgspec.structs import replace
 
@@ -121,3 +122,27 @@ def read_audit_trail(cluster: Cluster, site: str, count: int | None) -> list[Aud
     except KafkaError as error:
         raise BusError(f"the audit trail cannot be read: {error}") from error
     return trail.newest(site, count)
+
+
+class _Span(Struct):
+    """Of a record of the history, in any version."""
+
+    since: float
+    until: float
+
+
+def read_history(cluster: Cluster, site: str, since: float, until: float) -> list[bytes]:
+    """It is read from the broker each time, since a fleet's history would not fit in memory."""
+    found = []
+
+    def take(_: Topic, record: ConsumerRecord) -> None:
+        span = decoded(record, _Span) if site_of(record) == site else None
+        if span and span.until >= since and span.since <= until:
+            found.append(record.value)
+
+    try:
+        with closing(Reader(cluster, take)) as reader:
+            reader.read_to(reader.assign([Topic.HISTORY], [cluster.partition_of(site)]))
+    except KafkaError as error:
+        raise BusError(f"the history cannot be read: {error}") from error
+    return found

@@ -105,6 +105,7 @@ class TwinAgent:
     async def _store(self, batch: IngestBatch, misplaced: list[Message]) -> None:
         """Steps 3 and 4."""
         states, writes = batch.state_messages(), []
+        await self._send(batch.history)  # first, since the new snapshot no longer has the old day
         await self._send([*states, *batch.rejected, *misplaced])
         # An event carries its frame's time of arrival, from which the latency is measured.
         await self._send(batch.trigger_messages(), lambda site: batch.snapshots[site].received)

@@ -10,6 +10,7 @@ from dispatch.plan import Plan
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.dispatcher.setpoints import Setpoint
+from services.explain.archive import HistoryRecord
 from services.runtime.messages import HeartbeatMessage, Rejected, Snapshot, Topic
 from telemetry.events import EventMessage
 from telemetry.frames import Frame
@@ -34,6 +35,7 @@ TOPICS: dict[Topic, tuple[type, str]] = {
         "The dispatcher's heartbeat. Drop its orders when `beat` stops rising.",
     ),
     Topic.AUDIT: (AuditEntry, "Who did what. A repeated `number` within a site is a duplicate."),
+    Topic.HISTORY: (HistoryRecord, "Past days, plans and alarms. Read them with `GET /history`."),
 }
 _RECEIVED = (Topic.TELEMETRY, Topic.COMMANDS)
 

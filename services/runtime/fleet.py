@@ -22,6 +22,7 @@ from services.dispatcher.decision import Job, decide
 from services.dispatcher.orders import moment_of
 from services.explain.alarms import AttentionItem, ServiceStatus, alarm_list
 from services.explain.annunciator import scan, summary
+from services.explain.archive import controller_records
 from services.explain.pump_health import Health, pump_health
 from services.explain.savings import Today, cost_today
 from services.runtime.ingest import IngestBatch
@@ -87,8 +88,8 @@ class Fleet:
         return summary(state if self.is_alive(name) else scan(state, items, moment), items, moment)
 
     def today(self, name: str) -> Today:
-        ledger = self.controller_states[name].ledger
-        return cost_today(self.sites[name], self.twin(name), ledger, self.now(name))
+        site, controller = self.sites[name], self.controller_states[name]
+        return cost_today(site, self.twin(name), controller.ledger, self.now(name), controller.plan)
 
     def pumps(self, name: str) -> Health:
         return pump_health(self.sites[name], self.twin(name), self.controller_states[name])
@@ -115,6 +116,10 @@ class ApiBackend(Fleet, ABC):
     @abstractmethod
     def audit(self, site: str, count: int | None) -> list[AuditEntry]:
         """The newest entries of a site's audit trail, or all of them, oldest first."""
+
+    @abstractmethod
+    def history(self, site: str, since: float, until: float) -> list[bytes]:
+        """The records of a site's history that touch a period, in the order of their writing."""
 
     @abstractmethod
     def rejected(self) -> list[bytes]:
@@ -181,8 +186,11 @@ class DispatchBackend(Fleet, ABC):
 def messages_to_publish(
     site: str, before: ControllerState, after: ControllerState
 ) -> list[Message]:
-    """The new audit entries, plan and setpoints between two controller states."""
+    """The new audit entries, history, plan and setpoints between two controller states."""
     found = [Message(Topic.AUDIT, site, encode(each)) for each in _new_entries(before, after)]
+    found += [
+        Message(Topic.HISTORY, site, encode(r)) for r in controller_records(site, before, after)
+    ]
     if after.plan and after.plan.id != (before.plan and before.plan.id):
         found.append(Message(Topic.PLANS, site, encode(after.plan)))
     setpoints = (each for each in after.setpoints if each.seq > before.seq)

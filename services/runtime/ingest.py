@@ -8,6 +8,7 @@ from msgspec.json import encode
 from msgspec.structs import replace
 
 from dispatch.site.schema import Site
+from services.explain.archive import twin_records
 from services.runtime import messages
 from services.runtime.logs import log
 from services.runtime.messages import Message, Receipt, RejectedItem, Snapshot, Topic
@@ -54,6 +55,7 @@ class IngestBatch:
         self.triggers: list[EventMessage] = []
         self.accepted: list[Message] = []
         self.rejected: list[Message] = []
+        self.history: list[Message] = []
         self.refusals: list[RejectedItem] = []
         self.counts = IngestCounts()
         self._unknown: set[str] = set()
@@ -74,6 +76,7 @@ class IngestBatch:
         """Update the site's twin with a frame that arrived at `wall`, or reject the frame."""
         last, raised = self.newest(frame.site), len(self.triggers)
         if self._advance(frame, raw, wall, offset):
+            self._archive(frame.site, last.twin if last else None)
             how = arrival(self._sites[frame.site], last.twin if last else None, frame)
             if how != "new":
                 self.counts.arrivals[frame.site, how] += 1
@@ -123,6 +126,14 @@ class IngestBatch:
         )
         self.triggers += triggers
         return True
+
+    def _archive(self, site: str, before: Twin | None) -> None:
+        try:
+            records = twin_records(self._sites[site], before, self.snapshots[site].twin)
+        except Exception:  # control matters more than its history
+            log.exception("%s: a day could not be added to the history", site)
+        else:
+            self.history += [Message(Topic.HISTORY, site, encode(each)) for each in records]
 
     def _accept(self, frame: Frame, raw: bytes) -> list[str]:
         """Keep a frame for the telemetry topic, and note its unknown tags."""

@@ -30,6 +30,7 @@ from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import Job, is_outdated
 from services.dispatcher.deviations import Compliance
 from services.dispatcher.learning import learn
+from services.dispatcher.plan_log import with_plan
 from services.dispatcher.planning import mpc
 from services.dispatcher.tasks import WorkerError
 from services.explain.baseline import new_ledger
@@ -183,6 +184,8 @@ class Dispatcher(threading.Thread):
         if was_cut_short := mpc.needs_reoptimising(job, plan, self._time_limit(job)):
             found = found._replace(plan=replace(plan, notes=[*plan.notes, mpc.FAST_PLAN_NOTE]))
         after = with_plan_changes(job.site, before, adopt_result(before, job, found, now))
+        if after.plan is not before.plan:
+            after = replace(after, plan_log=with_plan(after.plan_log, after.plan))
         return after.request_plan(mpc.REOPTIMISE) if was_cut_short else after
 
     def _solve_and_adopt(self, job: Job, generation: int) -> None:

@@ -25,10 +25,12 @@ class Topic(StrEnum):
     MEMORY = "memory"  # each site's ControllerState
     HEARTBEAT = "heartbeat"
     AUDIT = "audit"
+    HISTORY = "history"
 
 
 # These topics keep only the newest message of each site, and keep it for ever.
 COMPACTED = (Topic.STATE, Topic.MEMORY, Topic.HEARTBEAT)
+HISTORY_DAYS = 732
 # A restore stores a controller state under this key, for sites that are not in the backup.
 ANY_SITE = ""
 REJECTED_BYTES_KEPT = 2**16

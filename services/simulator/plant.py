@@ -54,6 +54,8 @@ LEVEL_SIGMA_M = 0.01
 PRESSURE_SIGMA_M = 0.2
 METER_SIGMA = 0.005
 RAW_WATER_SIGMA = 0.03
+# A change of a pump's flow by this share is reported at once, without waiting for a scan.
+FLOW_DEADBAND = 0.1
 # A change is reported just after its setpoint, because a frame for that second is already sent.
 _REPORT_DELAY = timedelta(milliseconds=1)
 _STUCK_AT: dict[FaultKind, str] = {
@@ -284,13 +286,22 @@ class Sensors:
         self._last: dict[str, float | Reading | None] = {}
 
     def changes(self, trace: Trace) -> list[Frame]:
-        """Frames of statuses and flows at the start of the trace, and at each switch."""
+        """Frames of statuses and flows at the start of the trace, and at each switch.
+
+        A pump's flow can also jump with no switch, as when a tank fills. That is reported by
+        exception, with the value just before it. The scans would not show when it came.
+        """
         times = {0, *(each.at_s for orders in trace.schedule.switches.values() for each in orders)}
+        reports: dict[timedelta, float] = {
+            timedelta(seconds=at_s) + _REPORT_DELAY: at_s for at_s in times
+        }
+        for at_s in _flow_jumps(self._site, trace):
+            if min(abs(at_s - switch) for switch in times) >= 1:
+                moment = timedelta(seconds=at_s)
+                reports |= {moment: at_s - 1e-3, moment + _REPORT_DELAY: at_s}
         return [
-            self._frame(
-                trace, timedelta(seconds=at_s) + _REPORT_DELAY, self._equipment(trace, at_s)
-            )
-            for at_s in sorted(times)
+            self._frame(trace, after, self._equipment(trace, at_s))
+            for after, at_s in sorted(reports.items())
             if at_s < trace.times[-1]
         ]
 
@@ -351,6 +362,14 @@ class Sensors:
         sent = (as_sent(self._site, name, float(value)) for name, value in values.items())
         readings: dict[str, float | Reading] = {tag: round(raw, 3) for tag, raw in sent}
         return Frame(site=self._site.id, time=trace.start + after, readings=readings)
+
+
+def _flow_jumps(site: Site, trace: Trace) -> list[float]:
+    """The times inside a trace at which some pump's flow leaves its deadband in one step."""
+    jumps = np.zeros(len(trace.times) - 2, bool)
+    for flow in (np.abs(trace.flows[site.meter(name)]) for name in site.pumps):
+        jumps |= np.abs(np.diff(flow)) > FLOW_DEADBAND * np.maximum(flow[:-1], flow[1:])
+    return list(trace.times[1:-1][jumps].tolist())
 
 
 def _pump_junctions(site: Site, true_site: Site) -> list[str]:

@@ -3,7 +3,7 @@
 import { switchOf, tankOf } from "./assets.js";
 import { seconds } from "./clock.js";
 import { h } from "./dom.js";
-import { levelPlot, plannedLevels } from "./levels.js";
+import { levelMarks, levelPlot, plannedLevels } from "./levels.js";
 import { legend, notice, sign, table } from "./parts.js";
 import { axis, plot, scale, steps, timeline, within } from "./plot.js";
 import {
@@ -146,6 +146,6 @@ function levels(site, time, tank, candidate) {
     { key: tank.name },
     h("span.name", { title: tank.name }, `Tank ${tank.name}:`),
     h("span.value", planned.length > 0 && `lowest ${metres(Math.min(...planned))}`),
-    h("span.chart", levelPlot(site, tank, time, site.plan, candidate)),
+    h("span.chart", levelPlot(site, tank, time, site.plan, candidate), levelMarks(tank)),
   );
 }

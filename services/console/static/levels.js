@@ -5,7 +5,7 @@ import { seconds } from "./clock.js";
 import { h } from "./dom.js";
 import { empty, legend, panel, sign, unanswered } from "./parts.js";
 import { axis, band, line, plot, scale, timesOf } from "./plot.js";
-import { metres } from "./words.js";
+import { metres, number } from "./words.js";
 
 export function levelsPanel(site, time, choose) {
   const tanks = Object.keys(site.state.tanks).map((name) => tankOf(site, name));
@@ -18,6 +18,7 @@ export function levelsPanel(site, time, choose) {
     ["estimated", "estimated"],
     ["planned", "planned"],
     ["reserve", "reserve"],
+    tanks.some((tank) => tank.drought_bands.length) && ["drought", "drought bands"],
   );
   return panel(
     "levels",
@@ -39,7 +40,7 @@ export function levelsPanel(site, time, choose) {
               h("span.name", { title: tank.name }, `${kind}${tank.name}:`),
               h("span.value.live", tank.value),
               h("span.unseen", `, reserve ${metres(tank.reserve)}`),
-              h("span.chart", levelPlot(site, tank, time, site.plan)),
+              h("span.chart", levelPlot(site, tank, time, site.plan), levelMarks(tank), fullness(tank)),
               tank.flag
                 ? h("span.tag", sign(tank.tone), tank.flag)
                 : axis(time, { sparse: tanks.length > 2 }),
@@ -49,6 +50,9 @@ export function levelsPanel(site, time, choose) {
       : empty("This site has no tanks."),
   );
 }
+
+const fullness = ({ filled }) =>
+  filled !== null && h("span.fullness.live", `${number(100 * filled)} % full`);
 
 export function plannedLevels(plan, name, from) {
   const [times, levels] = [plan ? timesOf(plan) : [], plan?.outcome.levels_m[name] ?? []];
@@ -65,27 +69,59 @@ export function levelScale(tank) {
   return scale(tank.min_level_m - room, tank.max_level_m + room);
 }
 
+/** The working range, a reservoir's drought bands, and the reserve. Lower bands are darker. */
+export function levelBands(tank) {
+  const y = levelScale(tank);
+  return [
+    band("band", y, tank.reserve, tank.max_level_m),
+    tank.drought_bands.map((each) => band("drought", y, tank.min_level_m, each.below_m)),
+    band("reserve", y, tank.min_level_m, tank.reserve),
+  ];
+}
+
+/** The scale, to lay over a plot: the top, the reserve and the bottom, and the drought bands. */
+export function levelMarks(tank) {
+  const y = levelScale(tank);
+  const mark = (kind, level, words, title) =>
+    h("span.level-mark", { class: kind, title, style: { top: `${y(level)}%` } }, words);
+  const isApart = y(tank.min_level_m) - y(tank.reserve) > 30 && y(tank.reserve) > 35;
+  return h(
+    "span",
+    { "aria-hidden": true },
+    mark("under", tank.max_level_m, metres(tank.max_level_m)),
+    isApart && mark("over", tank.reserve, metres(tank.reserve)),
+    mark("over", tank.min_level_m, metres(tank.min_level_m)),
+    tank.drought_bands.map(({ name, below_m: level, supply }) =>
+      mark(
+        "under stage",
+        level,
+        name,
+        `Below ${metres(level)}, the reservoir gives ${number(100 * supply)} % of its supply.`,
+      ),
+    ),
+  );
+}
+
+/** Lines through [time, level, isEstimated]. A stretch is an estimate if either of its ends is. */
+export function pastPaths(time, y, past) {
+  const isEstimate = (index) => past[index - 1]?.[2] || past[index][2] || past[index + 1]?.[2];
+  const estimated = past.map(([at, level], index) => [at, isEstimate(index) ? level : null]);
+  const measured = past.map(([at, level, isEstimated]) => [at, isEstimated ? null : level]);
+  return [
+    h("path.estimated", { d: line(time, y, estimated) }),
+    h("path.measured", { d: line(time, y, measured) }),
+  ];
+}
+
 /** With a `candidate`, its levels are drawn over those of the plan. */
 export function levelPlot(site, tank, time, plan, candidate) {
   const y = levelScale(tank);
   const path = (kind, points) => h("path", { class: kind, d: line(time, y, points) });
   const past = time.now > time.from ? pastLevels(site, tank) : [];
-  // A stretch is an estimate if either of its ends is.
-  const isEstimate = (index) => past[index - 1]?.[2] || past[index][2] || past[index + 1]?.[2];
   return plot(
     time,
-    [
-      band("band", y, tank.reserve, tank.max_level_m),
-      band("reserve", y, tank.min_level_m, tank.reserve),
-    ],
-    path(
-      "estimated",
-      past.map(([at, level], index) => [at, isEstimate(index) ? level : null]),
-    ),
-    path(
-      "measured",
-      past.map(([at, level, isEstimated]) => [at, isEstimated ? null : level]),
-    ),
+    levelBands(tank),
+    pastPaths(time, y, past),
     path("planned", plannedLevels(plan, tank.name, time.now)),
     candidate && path("candidate", plannedLevels(candidate, tank.name, time.now)),
     past.length > 0 && tank.level_m !== null && path("dot", [past.at(-1), past.at(-1)]),

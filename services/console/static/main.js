@@ -7,6 +7,7 @@ import { dialogView, resultView } from "./dialog.js";
 import { h, patch } from "./dom.js";
 import { Feed } from "./feed.js";
 import { connectionOf, health, mayAct } from "./health.js";
+import { historyPage } from "./history.js";
 import { sound, soundNotice } from "./horn.js";
 import { modelPage } from "./model-health.js";
 import { outagesPage } from "./outages.js";
@@ -24,6 +25,7 @@ const PAGES = new Map(
     overview,
     advice: advicePage,
     alarms: alarmsPage,
+    history: historyPage,
     pumps: pumpsPage,
     outages: outagesPage,
     model: modelPage,
@@ -184,6 +186,7 @@ function tabs(site) {
       tab("overview", "Overview"),
       tab("advice", "Advice", due[0]?.item.status === "differs" ? "warning" : "note", due.length),
       tab("alarms", "Alarms", standing(site)[0]?.severity, standing(site).length),
+      tab("history", "History"),
       tab("pumps", "Pumps"),
       tab("outages", "Outages"),
       tab("model", "Model"),

@@ -228,7 +228,8 @@ function todayTile(site) {
       lines: line(sentence(today?.note)),
     });
   }
-  const { cost, baseline_cost: baseline, currency } = today;
+  const { currency, projected } = today;
+  const { cost, baseline_cost: baseline } = projected ?? today;
   if (!cost && !baseline)
     return tile("Today", { headline: "No cost", lines: line("Nothing has been spent today.") });
   const bar = (kind, label, amount) => [
@@ -242,26 +243,31 @@ function todayTile(site) {
     ),
     h("span.value", money(amount, currency)),
   ];
-  // In the first minutes, noise in the levels can put the baseline below zero.
-  const isNoise = today.saving === null && baseline < 0 && cost >= 0;
-  const stored = today.stored_m3 >= 1 ? ": tanks are fuller" : "";
-  // It is for each m³ supplied, while the bars include the water put in the tanks.
-  const percent = Math.round(100 * today.saving);
-  const verdict = percent
-    ? `${number(Math.abs(percent))} % ${percent > 0 ? "less" : "more"} per m³ than local control`
-    : "The same as local control";
+  // Part of a day shows only who has pumped first, so only the whole day is compared.
+  const percent = Math.round(100 * Math.abs(projected?.saving));
+  const verdict = !projected
+    ? "The comparison comes when the day ends."
+    : !percent
+      ? "Forecast: the same as local control."
+      : projected.saving > 0
+        ? `Forecast: ${number(percent)} % less than local control.`
+        : `Forecast: ${number(percent)} % more than local control.`;
+  const basis =
+    site.control.mode === "advisory"
+      ? "This is the cost by midnight, if the advice is followed."
+      : "This is the cost by midnight, if the plan is followed.";
   return tile("Today", {
     aside:
       unanswered(site, "today") ||
       `${today.complete ? "" : "partial, "}since ${site.zone.when(seconds(today.since), site.now)}`,
-    headline: money(cost, currency),
+    headline: money(today.cost, currency),
     lines: [
-      line(today.saving === null ? `Too early to compare${stored}.` : `${verdict}.`),
-      !isNoise &&
+      line(verdict),
+      projected &&
         h(
           "div.costs.live",
-          { title: today.note },
-          bar("run", "Actual", cost),
+          { title: basis },
+          bar("run", site.control.mode === "advisory" ? "Day as advised" : "Day as planned", cost),
           bar("local", "Local control", baseline),
         ),
     ],

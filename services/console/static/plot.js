@@ -12,9 +12,14 @@ export function timeline(site, { past = 12 * HOUR, now = site.now } = {}) {
   const ahead = clamp(site.outline.horizon_s, 6 * HOUR, 7 * DAY);
   const minute = now - (now % 60);
   const [from, until] = [minute - past, minute + ahead];
+  const step = until - from > 3 * DAY ? DAY : until - from > 40 * HOUR ? 12 * HOUR : 6 * HOUR;
+  return timeAxis(site, from, until, minute, step);
+}
+
+/** The places of times on a plot, and a tick at each `step` of the site's clock. */
+export function timeAxis(site, from, until, now, step) {
   const x = (time) =>
     +clamp((WIDTH * (time - from)) / (until - from), -WIDTH, 2 * WIDTH).toFixed(1);
-  const step = until - from > 3 * DAY ? DAY : until - from > 40 * HOUR ? 12 * HOUR : 6 * HOUR;
   const ticks = [];
   for (
     let wall = Math.ceil(site.zone.wall(from) / step) * step;
@@ -30,7 +35,7 @@ export function timeline(site, { past = 12 * HOUR, now = site.now } = {}) {
         label: wall % DAY ? site.zone.time(time) : site.zone.weekday(time),
       });
   }
-  return { from, until, now: minute, x, ticks };
+  return { from, until, now, x, ticks };
 }
 
 export const scale = (low, high) => (value) =>

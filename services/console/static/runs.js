@@ -235,9 +235,11 @@ export function priceRow(site, time, prices, plan = site.plan) {
   }
   const [low, high] = extremes(all.flat());
   const y = scale(Math.min(low, 0), high + 0.4 * Math.abs(high));
-  const present = [
-    ...new Set(all.map((spans) => valueAt(spans, Math.max(time.now, seconds(plan.start))))),
-  ].filter((value) => value !== undefined);
+  // A day that has passed has no plan to start, and no present price.
+  const now = plan.start ? Math.max(time.now, seconds(plan.start)) : Infinity;
+  const present = [...new Set(all.map((spans) => valueAt(spans, now)))].filter(
+    (value) => value !== undefined,
+  );
   const labelled =
     all.length === 1 ? all[0].filter((span) => time.x(span.until) - time.x(span.from) > 62) : [];
   return h(

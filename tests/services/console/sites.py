@@ -25,6 +25,13 @@ SITES = [
     *map(made_up, ["cut", "hung", "old-plan", "unanswered", "fallback", "new", "today", "loaded"]),
     made_up("eased"),
     *map(made_up, ["outage", "planned"]),
+    made_up("past", timezone="America/Sao_Paulo"),
+    made_up(
+        "dry",
+        drought={
+            "reservoirs": {"tower": {"bands": [{"name": "alert", "below": 0.5, "supply": 0.8}]}}
+        },
+    ),
     made_up("force", timezone="Asia/Kathmandu"),
     made_up("station", pumps={"lift": {"from": "well", "to": "tower", "count": 3} | _LIFT}),
     made_up("duty", pumps={"lift": {"from": "well", "to": "tower", "head": "40 m"} | _LIFT}),

@@ -15,7 +15,15 @@ from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
 from services.runtime.metrics import Metrics
 from tests.services.console import sites
-from tests.services.console.rig import START, SiteDriver, made_up, press, region, select_asset
+from tests.services.console.rig import (
+    START,
+    SiteDriver,
+    made_up,
+    press,
+    region,
+    select_asset,
+    until,
+)
 
 pytestmark = [pytest.mark.system, pytest.mark.xdist_group("console")]
 
@@ -76,8 +84,11 @@ def test_todays_cost_is_the_one_worked_out_by_hand(service, visit):
     levels = {START + timedelta(minutes=15 * n): 2 + 0.09 * n for n in range(9)}
     driver.send_all({at: {"tower.level": level} | running for at, level in levels.items()})
     today = region(visit(driver.address()), "Today")
-    expect(today).to_contain_text(re.compile(r"Actual\s*6.00 EUR"))  # 10 kW for 2 h at 0.30
-    baseline = driver.get("/today")["baseline_cost"]
+    expect(today.locator(".headline")).to_have_text("6.00 EUR")  # 10 kW for 2 h at 0.30
+    driver.settle()
+    projected = until(lambda: driver.get("/today")["projected"])
+    expect(today).to_contain_text(re.compile(rf"Day as planned\s*{projected['cost']:.2f} EUR"))
+    baseline = projected["baseline_cost"]
     expect(today).to_contain_text(re.compile(rf"Local control\s*{baseline:.2f} EUR"))
     expect(today).to_contain_text("partial, since 07:00")
 

@@ -21,7 +21,7 @@ from tests.services.kafka.rig import NAMES, SEND, Rig, Role, check_setpoints, fr
 from tests.services.village import at
 
 pytestmark = pytest.mark.xdist_group("kafka hosts")
-SITES = [*NAMES, "larch", "willow", "yew", "zelkova"]
+SITES = [*NAMES, "hazel", "larch", "willow", "yew", "zelkova"]
 
 
 @contextmanager
@@ -70,6 +70,21 @@ def test_the_day_so_far_is_shown_and_the_plan_explained(api):
     until(lambda: api.get(f"{path}/today").json()["cost"] == 0.5)  # 5 kWh at 0.1
     assert api.get(f"{path}/trend").json()["levels_m"] == {"tower": [4.0, 4.09, 4.18]}
     assert api.get(f"{path}/why").json()["switches"][0]["asset"] == "lift"
+
+
+def test_days_that_came_in_one_request_are_all_in_the_history(api):
+    readings = {"tower.level": 4, "lift.status": 1, "lift.power": 10}
+    for days in ([0], range(1, 3 * 96 + 2)):
+        frames = [
+            json.loads(frame("hazel", at(900 * n), readings | {"tower.level": 4 + n % 2 / 10}))
+            for n in days
+        ]
+        api.post(SEND, json=frames).raise_for_status()
+    path = "/api/v1/sites/hazel"
+    days = until(lambda: len(d := api.get(f"{path}/savings").json()["days"]) == 4 and d)
+    assert [day["energy_kwh"] for day in days] == [240, 240, 240, 2.5]
+    first = api.get(f"{path}/history", params={"from": "2026-03-02", "until": "2026-03-03"}).json()
+    assert first["levels_m"]["tower"] == [4, 4.1] * 48 + [4]
 
 
 def test_a_frame_brings_a_plan_and_a_command_brings_one_more(api):
@@ -165,6 +180,7 @@ def test_every_client_puts_a_site_on_one_partition_and_the_schemas_hold(shared):
     api.post(SEND, content=frame("oak", at(60), {"tower.level": {"value": 0, "quality": "bad"}}))
     api.post(SEND, content=frame("oak", at(10**9), {}))
     api.post("/api/v1/sites/oak/commands", json={"action": "replan"})
+    api.post(SEND, content=frame("oak", at(4 * 3600), {"tower.level": 4}))  # it closes a count
     document, partitions = asyncapi(), set()
     for topic in Topic:
         records = until(lambda: [r for r in shared.records(topic) if r.key() == b"oak"])  # noqa: B023
