@@ -160,7 +160,7 @@ class LocalSearch:
             self._give_up_at = patient_until
         if not self.problem.state.live:
             self._safety_first_at = patient_until
-        self._begin(running, is_replan)
+        self._begin(running)
         is_polished = False
         while self.tuner.has_time(2) and failures < FAILED_ATTEMPTS_PER_ASSET * assets:
             self._adopt_mail()
@@ -182,6 +182,11 @@ class LocalSearch:
         if not self.seed:
             self._adopt_mail()
 
+    def prefers(self, schedule: Schedule) -> bool:
+        """Whether a schedule is a better start than local control."""
+        trial = self._trial(schedule)
+        return trial is not None and (self.current is None or trial.merit < self.current.merit)
+
     def finish_repair(self, seconds: float) -> None:
         """Local control may hold, while a far cheaper warm start lacks only a few more steps."""
         self.tuner.deadline += seconds
@@ -189,7 +194,7 @@ class LocalSearch:
             if self.best.holds and self.current and self.current.broken:
                 self._attempt(self.current, HOUR / 2, to_the_end=True)
 
-    def _begin(self, running: Schedule | None, is_replan: bool) -> None:
+    def _begin(self, running: Schedule | None) -> None:
         """From the running plan, or else from local control. A helper starts from the MILP."""
         if self.tuner.time_left() < 0 and self.best.holds:
             return
@@ -199,8 +204,8 @@ class LocalSearch:
             self.current = self.scorer.trial(feasible)
         if running and self._misses_only_aims(self.current):
             self.best.offer(self.current)
-        if (self.current is None or self.current.broken) and not (running and is_replan):
-            self._keep(self._trial(self._by_level(feasible, only_stops=bool(running))))
+        if not running and (self.current is None or self.current.broken):
+            self._keep(self._trial(self._by_level(feasible)))
         if running:  # it may miss a pressure by little, and still be the best start by far
             self._attempt(self._joined(self.current), HOUR / 2, to_the_end=True)
         is_unsafe = self.current is None or self.current.grade == Grade.UNSAFE
@@ -218,11 +223,8 @@ class LocalSearch:
         joined, most = self._trial(schedule), trial.penalty + JOIN_HARM * abs(trial.cost)
         return joined if joined and joined.penalty < most else trial
 
-    def _by_level(self, schedule: Schedule, only_stops: bool = False) -> Schedule:
-        """On/off control inside each tank's band, for tanks too small for the MILP's periods.
-
-        With `only_stops` the schedule goes on, but a pump stops when its tank is nearly full.
-        """
+    def _by_level(self, schedule: Schedule) -> Schedule:
+        """On/off control inside each tank's band, for tanks too small for the MILP's periods."""
         site, bands, tanks = self.problem.site, self.scorer.bands, list(self.problem.site.tanks)
         replayer = Replayer(self.problem, site.switched, self.steady.give_up_at)
         others, lag = dict(schedule.switches), []
@@ -234,12 +236,9 @@ class LocalSearch:
                 name, on = site.switched[asset], self.survey.choices[asset][-1]
                 tied = [n for n, opposite in interlocked_with(site, name).items() if not opposite]
                 for pump, setting in {name: on, **dict.fromkeys(tied, ON)}.items():
-                    if not only_stops:
-                        replayer.control_by_level(pump, setting, tanks[tank], low)
-                        replayer.control_by_level(pump, OFF, tanks[tank], high)
-                        others.pop(pump, None)
-                    elif bands.must_not_fill[tank]:
-                        replayer.control_by_level(pump, OFF, tanks[tank], bands.highs[tank])
+                    replayer.control_by_level(pump, setting, tanks[tank], low)
+                    replayer.control_by_level(pump, OFF, tanks[tank], high)
+                    others.pop(pump, None)
             return replayer.run(Schedule(others)).schedule
         return schedule
 

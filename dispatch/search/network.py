@@ -33,7 +33,7 @@ RELAXATION_SHARE = 0.2
 LEAST_REPLAYS = 10
 # Over several days: the share of the time in which each is searched alone, and the first day's
 # share of that. At least so many replays' time is kept for the days together.
-DAILY_SHARE, FIRST_DAY_SHARE, REPLAYS_TOGETHER = 0.8, 0.35, 5
+DAILY_SHARE, FIRST_DAY_SHARE, REPLAYS_TOGETHER = 0.85, 0.2, 4
 # A day keeps this far inside its limits on levels, since one run of all days differs a little.
 DAILY_AIM_M = 0.03
 DAILY_LEEWAY_M = 0.2
@@ -126,19 +126,24 @@ def _day_by_day(problem: Problem, deadline: float, seed: int) -> Schedule:
     """
     days = list(pairwise(whole_days(problem.seconds).round().astype(int).tolist()))
     switches: dict[str, list[Switch]] = {name: [] for name in problem.site.switched}
-    levels, last = problem.state.levels, None
+    levels = problem.state.levels
+    last: Schedule | None = None
     for place, (begins, ends) in enumerate(days):
         share = 1 / (len(days) - place)
         share = share if last else max(share, FIRST_DAY_SHARE)
         until = time.monotonic() + share * (deadline - time.monotonic())
         day = _one_day(problem, begins, ends, levels, switches)
-        local = replay(day, Schedule())
-        start = last.until(day.seconds) if last else _first_schedule(day, local, until, 0.0, seed)
         # Only the last day must reach the targets. The next day can make up for a small miss.
         leeway = 0.0 if ends == problem.seconds else DAILY_LEEWAY_M
         judged = replace(day, targets={n: level - leeway for n, level in problem.targets.items()})
-        search = LocalSearch(judged, _calm(day), local, until, Mailbox([]), seed)
-        trace = search.run(start, is_replan=False).trace
+        trace = replay(day, Schedule())
+        with suppress(TimeoutError):
+            search = LocalSearch(judged, _calm(day), trace, until, Mailbox([]), seed)
+            start = last.until(day.seconds) if last else None
+            # Under other demands, the last day's schedule may be far from holding.
+            if not (start and search.prefers(start)):
+                start = _first_schedule(day, trace, until, 0.0, seed)
+            trace = search.run(start, is_replan=False).trace
         last, levels = trace.schedule, {name: float(v[-1]) for name, v in trace.levels.items()}
         for name, each in last.switches.items():
             switches[name] += [Switch(begins + s.at_s, s.running, s.setting) for s in each]
