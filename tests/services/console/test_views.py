@@ -81,10 +81,12 @@ def test_the_page_is_whole_once_it_has_loaded_even_with_no_stream(service, visit
 
 def test_todays_cost_is_the_one_worked_out_by_hand(service, visit):
     driver, running = SiteDriver(service, "today"), {"lift.status": 1, "lift.power": 10}
-    levels = {START + timedelta(minutes=15 * n): 2 + 0.09 * n for n in range(9)}
+    levels = {START + timedelta(minutes=15 * n): 4 + 0.09 * n for n in range(9)}
+    running |= {"well.flow": 20}
     driver.send_all({at: {"tower.level": level} | running for at, level in levels.items()})
     today = region(visit(driver.address()), "Today")
-    expect(today.locator(".headline")).to_have_text("6.00 EUR")  # 10 kW for 2 h at 0.30
+    # 10 kW for 2 h at 0.30, and 144 m³ at 0.10.
+    expect(today.locator(".headline")).to_have_text("20.40 EUR")
     driver.settle()
     projected = until(lambda: driver.get("/today")["projected"])
     expect(today).to_contain_text(re.compile(rf"Day as planned\s*{projected['cost']:.2f} EUR"))
