@@ -23,7 +23,8 @@ from dispatch.state import State
 from dispatch.studies.drought.monthly import with_demand
 from dispatch.studies.drought.policies import DroughtStudy, run
 from dispatch.studies.drought.tables import read_record
-from dispatch.studies.rota import best_rota, in_shifts
+from dispatch.studies.rota.milp import best_rota
+from dispatch.studies.rota.result import in_shifts
 from dispatch.tables.options import NO_OPTIONS
 from tests.dispatch.studies.town import town
 

@@ -84,6 +84,10 @@ def _with_alternative(best: Plan, other: Plan) -> Plan:
 
 def _search(problem: Problem, deadline: float, workers: int) -> SearchResult:
     # Each search brings libraries that the other kind of site should not wait for.
+    if problem.site.network and problem.site.rations:
+        from dispatch.search.network_rationing import search_rationed_network
+
+        return search_rationed_network(problem, deadline, workers)
     if problem.site.network:
         from dispatch.search.network import search_network
 

@@ -70,6 +70,8 @@ class State(Struct, frozen=True):
     live: bool = False
     # The readings of raw-water quality. They last, unless a forecast says otherwise.
     raw_water: dict[str, float] = {}
+    # The share of its capacity that each reservoir of an .inp site holds, where that is reported.
+    storage: dict[str, float] = {}
 
     @classmethod
     def initial(cls, site: Site, time: datetime) -> Self:

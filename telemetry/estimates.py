@@ -120,7 +120,9 @@ def pump_ratios(site: Site, twin: Twin) -> dict[str, float]:
 def availability(site: Site, twin: Twin, now: float) -> dict[str, float]:
     """The flow in m³/s that sources and plants can give, where telemetry reports it."""
     readings = readings_at(site, twin, now)
-    flows = {name: available(name, readings) for name in (*site.sources, *site.plants)}
+    # The inflow of a reservoir is not what it can give.
+    assets = (name for name in (*site.sources, *site.plants) if name not in site.reservoirs)
+    flows = {name: available(name, readings) for name in assets}
     return {name: flow for name, flow in flows.items() if flow is not None}
 
 
@@ -128,6 +130,13 @@ def inflows(site: Site, twin: Twin, now: float) -> dict[str, float]:
     """The natural inflow of reservoirs in m³/s, where telemetry reports it."""
     readings = readings_at(site, twin, now)
     return {n: flow.value for n in site.reservoirs if (flow := readings.usable(f"{n}.inflow"))}
+
+
+def storage(site: Site, twin: Twin) -> dict[str, float]:
+    """The share that each reservoir of an .inp site holds, by its last good reading."""
+    told = {name: twin.values.get(f"{name}.storage") for name in site.stored_sources}
+    good = {n: each.accepted if each.quality == "bad" else each for n, each in told.items() if each}
+    return {name: min(read.value, 1.0) for name, read in good.items() if read}
 
 
 def raw_water_notes(site: Site, twin: Twin, now: float) -> Iterator[str]:

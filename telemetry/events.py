@@ -215,9 +215,10 @@ def capacity_event(site: Site, asset: str, announced: float | None, flow: float)
 
 def drought_stage(site: Site, name: str, announced: int | None, now: LatestReadings) -> int | None:
     """The stage of rationing to announce. It stays as it was while the level is not known."""
-    if (level := now.usable(f"{name}.level")) is None:
+    if (read := now.usable(f"{name}.storage" if site.network else f"{name}.level")) is None:
         return announced
-    reservoir, filled = site.reservoirs[name], site.tanks[name].filled(level.value)
+    reservoir = site.reservoirs[name]
+    filled = read.value if site.network else site.tanks[name].filled(read.value)
     month = datetime.fromtimestamp(now.time, site.zone_info).month - 1
     found = reservoir.stage(filled, month)
     if announced is None or found >= announced:

@@ -15,7 +15,7 @@ from telemetry.site_model.zones import network_of, peak_demand, zone_names
 # A reading is stale after this time, unless its tag says otherwise.
 STALE_S = 1800
 # These are often sent only when they change, so they stay valid, unless their tag says otherwise.
-SENT_ON_CHANGE = ("status", "fault", "capacity")
+SENT_ON_CHANGE = ("status", "fault", "capacity", "storage")
 # A level may step by this share of the tank's range, because of waves or a coarse sensor.
 LEVEL_SLACK = 0.05
 # A flow or a power this many times what the site can do is an error code such as 65535. If it were
@@ -78,7 +78,8 @@ def _default_points(site: Site) -> dict[str, Point]:
         "pressure": nodes,
         "power": [*site.pumps],
         "fault": [*site.pumps],
-        "capacity": [*site.sources, *site.plants],
+        "capacity": [*(n for n in site.sources if n not in site.reservoirs), *site.plants],
+        "storage": site.stored_sources,
         "inflow": [*site.sources, *site.reservoirs],
         "reading": [*site.raw_water],
     }
@@ -99,6 +100,8 @@ def _point(site: Site, asset: str, quantity: Quantity) -> Point:
     if quantity == "reading" and (stated := corners(site, asset)):
         low, high = min(stated[0], 0.0), max(stated[-1], 0.0)
         return replace(point, low=RANGE_FACTOR * low, high=RANGE_FACTOR * high)
+    if quantity == "storage":  # a reservoir that spills stands above its capacity
+        return replace(point, low=0.0, high=1.5)
     if quantity == "pressure":  # the lower limit is a vacuum
         return replace(point, low=-11.0, high=MAX_PRESSURE_M)
     if quantity == "power":  # an idle pump's meter may read a little under zero
@@ -162,7 +165,7 @@ def _max_throughput(site: Site, compartment: Compartment) -> float:
 
 def _tagged_point(site: Site, point: Point, tag: Tag) -> Point:
     unit = units_of(point.quantity)[tag.unit or USUAL_UNITS[point.quantity]]
-    if tag.unit == "%":
+    if tag.unit == "%" and point.quantity == "level":
         unit *= site.tanks[point.asset].max_level
     return replace(
         point,

@@ -241,7 +241,7 @@ class _Fold:
         if last is None or value != last.value:  # only a repeated value can be stuck
             return validate_reading(point, value, self.time, quality, last, may_rest=False)
         if point.quantity != "level":
-            rests = point.is_count or not value or point.quantity == "capacity"
+            rests = point.is_count or not value or point.quantity in ("capacity", "storage")
             return validate_reading(point, value, self.time, quality, last, rests)
         rests = bool(is_near_limit(tank_geometries(self.site)[point.asset], value))
         return validate_reading(point, value, self.time, quality, last, rests)

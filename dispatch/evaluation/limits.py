@@ -291,7 +291,7 @@ def _turnover(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
 @limit("demand", Rank.SUPPLY, "zone {asset} lacks {amount} of water")
 def _demand(problem: Problem, trace: Trace) -> Iterator[Bound]:
     for name, short in trace.shortfall.items():
-        slack = max(SHORTFALL_SHARE * problem.site.zones[name].demand * problem.seconds, 1e-3)
+        slack = max(SHORTFALL_SHARE * trace.total(short + trace.flows[Meter("zone", name)]), 1e-3)
         # Households that fill their own tanks make up in one shift what they lack in another.
         so_far = np.cumsum(short * np.diff(trace.times))
         yield _excess(name, "m3", trace.times, np.minimum(so_far, so_far[-1]), slack)
@@ -339,7 +339,7 @@ def _no_pressure(problem: Problem, trace: Trace) -> Iterator[Bound]:
 )
 def _supply(problem: Problem, trace: Trace) -> Iterator[Bound]:
     """Under pressure-driven demand, a customer with low pressure gets less than it asks for."""
-    if trace.demands is not None and trace.deficits is not None:
+    if trace.demands is not None and trace.deficits is not None and not problem.site.rota:
         seconds, usual = np.diff(trace.times), problem.envelope.pressures.undelivered
         asked = np.maximum(seconds @ np.maximum(trace.demands, 0.0), 1e-9)
         more = seconds @ trace.deficits / asked - usual

@@ -40,6 +40,16 @@ def switched_links(project: Project) -> set[int]:
     return {link for link in taken if not project.is_pump(link)}
 
 
+def always_closed(project: Project) -> set[str]:
+    """The links that begin closed, and that no control or rule acts on."""
+    given = settings_given(project)
+    return {
+        name
+        for name, link in project.links.items()
+        if link not in given and not project.getlinkvalue(link, EN.EN_INITSTATUS)
+    }
+
+
 def ruled_together(project: Project) -> list[set[int]]:
     """The links that each rule acts on. `release` cannot free one of them and keep the others."""
     return [{link for link, *_ in _actions(project, rule)} for rule in _rules(project)]

@@ -119,6 +119,15 @@ class Project:
     def nodes_of(self, kind: int) -> dict[str, int]:
         return {name: i for name, i in self.nodes.items() if self.getnodetype(i) == kind}
 
+    @cached_property
+    def customers(self) -> list[str]:
+        """The junctions that draw water."""
+        return [
+            name
+            for name, node in self.nodes_of(EN.EN_JUNCTION).items()
+            if any(self.getbasedemand(node, n + 1) > 0 for n in range(self.getnumdemands(node)))
+        ]
+
     def is_pump(self, link: int) -> bool:
         return bool(self.getlinktype(link) == EN.EN_PUMP)
 

@@ -75,7 +75,7 @@ def define_reservoirs(m: Formulation) -> None:
 
     net inflow[t] = natural inflow[t] − released[t],   released[t] ≥ min_release · Δ[t]
     """
-    for name, reservoir in m.site.reservoirs.items():
+    for name, reservoir in () if m.site.network else m.site.reservoirs.items():
         capacity = m.site.tanks[name].capacity
         natural = m.volumes_of(m.problem.forecast.inflow(m.site, name, m.problem.state.time))
         # Its size exceeds the capacity, so this limit is broken before the tank's walls are.

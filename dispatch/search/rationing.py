@@ -19,6 +19,7 @@ from dispatch.site.layout import Layout
 from dispatch.site.operation import FlowLimit
 from dispatch.site.scarcity import Rota
 from dispatch.site.schema import Site
+from dispatch.state import State
 from dispatch.studies.drought.monthly import (
     MONTH_S,
     InflowScenario,
@@ -28,7 +29,8 @@ from dispatch.studies.drought.monthly import (
     rules,
 )
 from dispatch.studies.drought.policies import DEFAULT_SCENARIOS
-from dispatch.studies.rota import best_rota, in_shifts
+from dispatch.studies.rota.milp import best_rota
+from dispatch.studies.rota.result import in_shifts
 from dispatch.units import DAY
 
 # A smaller cut is not worth holding water back for.
@@ -45,17 +47,19 @@ class Rationed(NamedTuple):
 def rationed(problem: Problem, deadline: float) -> Rationed:
     """The monthly plan sets a daily limit for each reservoir, and a cut for each zone."""
     site, now = problem.site, problem.state.time.astimezone(problem.site.zone_info)
-    month = 12 * now.year + now.month - 1
-    long = _months_ahead(problem, month, (deadline - time.monotonic()) / 3)
-    cuts = {zone: cut for zone in site.zones if (cut := float(long.cuts(zone)[0])) > LEAST_CUT}
-    rations = {name: _ration(problem, name, month, long, bool(cuts)) for name in site.reservoirs}
+    month, monthly = 12 * now.year + now.month - 1, _as_mass_balance(problem)
+    long = _months_ahead(monthly, month, (deadline - time.monotonic()) / 3)
+    cuts = {zone: cut for zone in long.wanted if (cut := float(long.cuts(zone)[0])) > LEAST_CUT}
+    rations = {name: _ration(monthly, name, month, long, bool(cuts)) for name in site.reservoirs}
     limits = {
         f"ration of {name}": FlowLimit.model_construct(flows=flows, max_daily=each.allowed_m3_day)
         for name, each in rations.items()
         if each.allowed_m3_day is not None and (flows := _outlets(site, name))
     }
-    limits |= dict(_refills(site, long))
-    held = [zone for zone, valves in Layout(site).valves_before().items() if valves]
+    held = list(site.supply_zones)
+    if not site.network:
+        limits |= dict(_refills(site, long))
+        held = [zone for zone, valves in Layout(site).valves_before().items() if valves]
     notes = [_in_words(name, each) for name, each in rations.items()]
     notes += [
         f"Zone {z} has no valve, so its water cannot be held back." for z in cuts if z not in held
@@ -64,6 +68,15 @@ def rationed(problem: Problem, deadline: float) -> Rationed:
     return Rationed(
         replace(problem, site=site, cuts={z: cuts[z] for z in cuts if z in held}), rations, notes
     )
+
+
+def _as_mass_balance(problem: Problem) -> Problem:
+    if not problem.site.network:
+        return problem
+    from dispatch.studies.aggregation import aggregated  # the others should not wait for EPANET
+
+    site = aggregated(problem.site, problem.state.storage).site
+    return replace(problem, site=site, state=State.initial(site, problem.state.time))
 
 
 def _months_ahead(problem: Problem, month: int, seconds: float) -> Trajectory:
@@ -109,18 +122,34 @@ def _refills(site: Site, long: Trajectory) -> Iterator[tuple[str, FlowLimit]]:
 
 
 def _outlets(site: Site, name: str) -> dict[str, float]:
+    if site.network:
+        return {name: 1.0}
     backwards = {n: -1.0 for n, pipe in site.pipes.items() if pipe.two_way and pipe.end == name}
     return {n: 1.0 for n, link in site.links.items() if link.start == name} | backwards
 
 
 def _in_words(name: str, ration: Ration) -> str:
-    most = ration.allowed_m3_day
-    limit = "" if most is None else f", and may give {most:,.0f} m³ a day"
-    return f"Reservoir {name} is {100 * ration.filled:.1f} % full ({ration.band}){limit}."
+    percent, band, most = 100 * ration.filled, ration.band, ration.allowed_m3_day
+    if most is None:
+        return f"Reservoir {name} is {percent:.1f} % full ({band})."
+    return f"Reservoir {name} is {percent:.1f} % full ({band}), and may give {most:,.0f} m³ a day."
 
 
 def search_rota(problem: Problem, rota: Rota, deadline: float) -> SearchResult:
-    """Each plan solves the whole rota from its first day, so that no new plan delays a shift."""
+    """The rota of a mass-balance model."""
+    whole, passed = whole_rota(problem, rota)
+    found = best_rota(whole, deadline - time.monotonic(), repeats=True)
+    schedule = repeating(found.schedule, whole.seconds, passed, problem.seconds)
+    return SearchResult(
+        problem, run_mass_balance(problem, schedule), run_mass_balance(problem, Schedule())
+    )
+
+
+def whole_rota(problem: Problem, rota: Rota) -> tuple[Problem, int]:
+    """The rota's problem, and the seconds of it that have passed.
+
+    Each plan solves the whole rota from its first day, so that no new plan delays a shift.
+    """
     site, state = problem.site, problem.state
     today = midnights(site, state.time, 0)[0]
     passed = round(state.time.timestamp() - today.timestamp())
@@ -129,12 +158,11 @@ def search_rota(problem: Problem, rota: Rota, deadline: float) -> SearchResult:
     else:
         passed += today.toordinal() % rota.days * DAY
     first = msgspec.structs.replace(state, time=problem.time_at(-passed).astimezone(UTC), today={})
-    whole = in_shifts(replace(problem, state=first), rota)
-    found = best_rota(whole, deadline - time.monotonic(), repeats=True)
-    schedule, lasts = found.schedule, whole.seconds
-    while lasts < passed + problem.seconds:
+    return in_shifts(replace(problem, state=first), rota), passed
+
+
+def repeating(schedule: Schedule, lasts: int, passed: int, seconds: int) -> Schedule:
+    """So many `seconds` of a schedule that repeats, from the time when some have `passed`."""
+    while lasts < passed + seconds:
         schedule, lasts = schedule.repeated(lasts), 2 * lasts
-    schedule = schedule.after(passed).until(problem.seconds)
-    return SearchResult(
-        problem, run_mass_balance(problem, schedule), run_mass_balance(problem, Schedule())
-    )
+    return schedule.after(passed).until(seconds)

@@ -8,7 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from dispatch.errors import InputError
-from dispatch.inp.controls import ruled_together, settings_given, switched_links, switched_together
+from dispatch.inp.controls import (
+    always_closed,
+    ruled_together,
+    settings_given,
+    switched_links,
+    switched_together,
+)
 from dispatch.inp.solver_options import BALANCED, has_loose_accuracy
 from dispatch.inp.text import NAME_ENCODING, error_at, rows
 from dispatch.inp.toolkit import EN, Project
@@ -45,6 +51,9 @@ class NetworkFile:
     notes: list[str]
     interlocks: list[tuple[str, str, bool]]  # links that it switches together, and the same way
     ruled_together: list[set[str]]  # the links that each of its rules acts on
+    closed: set[str]  # the links that it never opens
+    check_valves: set[str]
+    customers: list[str]
 
 
 def read_network(path: Path) -> NetworkFile:
@@ -64,15 +73,21 @@ def read_network(path: Path) -> NetworkFile:
         known = [{one, other} for one, other, _ in pairs]
         pairs += [pair for pair in _in_line(project) if set(pair[:2]) not in known]
         ruled = [set(map(project.getlinkid, links)) for links in ruled_together(project)]
-        return NetworkFile(data, list(project.nodes), project.ends, notes, pairs, ruled)
+        checks = {n for n, i in project.links.items() if project.getlinktype(i) == EN.EN_CVPIPE}
+        layout = always_closed(project), checks, project.customers
+        return NetworkFile(data, list(project.nodes), project.ends, notes, pairs, ruled, *layout)
 
 
 def with_interlocks(site: Site, inp: NetworkFile) -> Site:
-    """Add the .inp file's interlocks, except between links for which the site file states one."""
+    """Add the .inp file's interlocks, except between links for which the site file states one.
+
+    A rota replaces the controls of its valves, and so those give no interlock.
+    """
+    controlled = set(site.switched) - set(site.rota_valves if site.rota else ())
     found = [
         Interlock(links=[one, other], rule="together" if is_same else "opposite")
         for one, other, is_same in inp.interlocks
-        if {one, other} <= set(site.switched)
+        if {one, other} <= controlled
         and not any({one, other} <= set(each.links) for each in site.interlocks)
     ]
     return site.model_copy(update={"interlocks": [*site.interlocks, *found]})
@@ -221,7 +236,7 @@ _INP_KEYS = {
     "pumps": {"from", "to", "count", "flow", "head", "power", "efficiency", "modes", "rule"},
     "valves": {"from", "to", "min_flow", "max_flow"},
 }
-_INP_SECTIONS = ("junctions", "zones", "pipes", "start_clock")
+_INP_SECTIONS = ("junctions", "pipes", "start_clock")
 
 
 def lay_over(own: dict[str, Any], inp: NetworkFile) -> tuple[dict[str, Any], list[Mistake]]:
@@ -230,7 +245,9 @@ def lay_over(own: dict[str, Any], inp: NetworkFile) -> tuple[dict[str, Any], lis
     for key, value in own.items():
         if value in ("", None) and key in (*_ASSETS, "patterns", "tariffs"):
             continue
-        if key in _INP_SECTIONS:
+        if key == "zones":
+            mistakes.append(Mistake((key,), "comes from the network file; use `supply_zones`"))
+        elif key in _INP_SECTIONS:
             mistakes.append(_set_by_inp((key,)))
         elif key in _ASSETS and isinstance(value, dict):
             merged[key] = dict(inp.data.get(key, {}))
@@ -245,7 +262,19 @@ def lay_over(own: dict[str, Any], inp: NetworkFile) -> tuple[dict[str, Any], lis
     if own.get("tariffs") not in ("", None) and isinstance(merged.get("pumps"), dict):
         stated = own.get("pumps") or {}
         merged["pumps"] = {n: _on_own_tariff(p, stated.get(n)) for n, p in merged["pumps"].items()}
+    if isinstance(merged["valves"], dict):
+        turned = [n for n in _rota_links(own) if n in inp.links and n not in inp.data["pumps"]]
+        ends = {n: dict(zip(("from", "to"), inp.links[n], strict=True)) for n in turned}
+        merged["valves"] = merged["valves"] | ends | merged["valves"]
     return merged, mistakes
+
+
+def _rota_links(own: dict[str, Any]) -> Iterator[str]:
+    """What the supply zones and the rota name. The data has not been validated yet."""
+    zones = own.get("supply_zones")
+    for section in (*(zones.values() if isinstance(zones, dict) else ()), own.get("rota")):
+        if isinstance(section, dict) and isinstance(names := section.get("valves"), list):
+            yield from (name for name in names if isinstance(name, str))
 
 
 def _lay_assets(

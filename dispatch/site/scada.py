@@ -18,7 +18,16 @@ _NODE = re.compile(
 )
 
 Quantity = Literal[
-    "level", "status", "flow", "pressure", "power", "fault", "capacity", "inflow", "reading"
+    "level",
+    "status",
+    "flow",
+    "pressure",
+    "power",
+    "fault",
+    "capacity",
+    "inflow",
+    "reading",
+    "storage",
 ]
 
 USUAL_UNITS: dict[str, str] = {
@@ -31,6 +40,7 @@ USUAL_UNITS: dict[str, str] = {
     "capacity": "L/s",
     "inflow": "L/s",
     "reading": "",
+    "storage": "%",
 }
 
 
@@ -82,6 +92,8 @@ def units_of(quantity: str) -> dict[str, float]:
     """The units that a quantity may come in, and their sizes in SI. % is of a tank's height."""
     if quantity == "level":
         return UNITS["length"] | {"%": 0.01}
+    if quantity == "storage":
+        return {"%": 0.01}
     if quantity in ("status", "fault", "reading"):
         return UNITS["number"]
     return UNITS.get(quantity, UNITS["flow"])

@@ -7,7 +7,16 @@ import numpy as np
 from pydantic import BeforeValidator, Field, GetPydanticSchema
 
 from dispatch.site.links import Pipe
-from dispatch.site.quantities import Flow, Number, Ratio, Section, Share, SignedFlow, WaterPrice
+from dispatch.site.quantities import (
+    Flow,
+    Number,
+    Ratio,
+    Section,
+    Share,
+    SignedFlow,
+    Volume,
+    WaterPrice,
+)
 
 T = TypeVar("T")
 
@@ -56,8 +65,12 @@ class DroughtBand(Section):
 
 
 class Reservoir(Section):
-    """A tank that rivers fill, and the rule by which it is drawn on."""
+    """A tank or an .inp file's source that rivers fill, and the rule by which it is drawn on."""
 
+    capacity: Volume | None = None
+    """On an .inp file, its useful volume."""
+    storage: Share = 1.0
+    """On an .inp file, the share of that which it holds, until telemetry reports it."""
     inflow: Monthly[SignedFlow] = [0.0] * 12
     """Its mean natural inflow: one, or one for each month."""
     column: str | None = None
@@ -142,7 +155,7 @@ class Seasons(Section):
 
 class Drought(Section):
     reservoirs: dict[str, Reservoir] = Field(min_length=1)
-    """The tanks that rivers fill, by name."""
+    """The tanks that rivers fill, or the sources of an .inp file, by name."""
     demand: Monthly[Ratio] = [1.0] * 12
     """What multiplies the zones' demands in each season: one, or one for each month."""
     seasons: dict[str, Seasons] = {}
@@ -163,3 +176,20 @@ class Rota(Section):
     """How many days pass before the rota repeats."""
     shifts: int = Field(default=3, ge=1, le=24)
     """How many equal shifts a day has, from midnight."""
+    equal_shares: bool = False
+    """Whether equal shares come before the volume that is delivered."""
+    valves: list[str] = []
+    """On an .inp file, more links that it switches, beside those that bound the zones."""
+
+
+class SupplyZone(Section):
+    """The customers in one part of an .inp file's network."""
+
+    valves: list[str] = Field(min_length=1)
+    """The valves, pipes or pumps that bound it. A rota switches all but the pumps."""
+    people: Number | None = Field(default=None, gt=0)
+    """How many live there. A rota shares water fairly per person."""
+    priority: int = 0
+    """In a rota, zones of higher priority, such as a hospital's, are served first."""
+    weight: Number = Field(default=1.0, gt=0)
+    """How much its shortage counts in a drought plan."""

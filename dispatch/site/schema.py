@@ -17,7 +17,7 @@ from dispatch.site.mistakes import suggestion
 from dispatch.site.nodes import Plant, RawWater, Source, Tank, Zone
 from dispatch.site.quantities import ClockTime, Section
 from dispatch.site.scada import Gateways, Tag
-from dispatch.site.scarcity import Drought, Reservoir, Rota, Seasons
+from dispatch.site.scarcity import Drought, Reservoir, Rota, Seasons, SupplyZone
 from dispatch.site.triggers import Triggers
 from dispatch.trace import Meter
 
@@ -92,6 +92,8 @@ class Site(Section):
     """The trigger levels that the PLCs run, in place of a link's `rule` or its .inp controls."""
     planning: operation.Planning = operation.Planning()
     control: operation.Control = operation.Control()
+    supply_zones: dict[str, SupplyZone] = {}
+    """On an .inp file, the zones among which a drought plan or a rota shares the water."""
     drought: Drought | None = None
     """The reservoirs that rivers fill, and how they are rationed."""
     rota: Rota | None = None
@@ -128,6 +130,11 @@ class Site(Section):
         return self.drought.reservoirs if self.drought else {}
 
     @property
+    def stored_sources(self) -> list[str]:
+        """The sources of an .inp file that are reservoirs under drought rules."""
+        return [name for name in self.sources if name in self.reservoirs]
+
+    @property
     def seasons(self) -> dict[str, Seasons]:
         return self.drought.seasons if self.drought else {}
 
@@ -150,6 +157,13 @@ class Site(Section):
     def rations(self) -> bool:
         """Whether its plans may hold water back from customers on purpose."""
         return bool(self.drought or self.rota)
+
+    @property
+    def rota_valves(self) -> list[str]:
+        """The links of an .inp file that a rota switches."""
+        named = [link for zone in self.supply_zones.values() for link in zone.valves]
+        named += self.rota.valves if self.rota else []
+        return [name for name in dict.fromkeys(named) if name in self.valves]
 
     @property
     def zone_info(self) -> ZoneInfo:
@@ -177,6 +191,10 @@ class Site(Section):
     def with_planning(self, **values: Any) -> Self:
         """The site with other values, in SI, under `planning`."""
         return self.model_copy(update={"planning": self.planning.model_copy(update=values)})
+
+    def with_rota(self) -> Self:
+        """The site with the default rota, if it states none."""
+        return self if self.rota else self.model_copy(update={"rota": Rota()})
 
     def meter(self, name: str) -> Meter:
         """The flow that a name in a limit or an outage stands for."""

@@ -134,7 +134,7 @@ def drought(
     from services.reports.files import prepare_folder
     from services.usecases.inputs import check_time_limit
 
-    site, demands = load_site(file), _sweep_demands(sweep)
+    (site, assumed), demands = _as_mass_balance(load_site(file)), _sweep_demands(sweep)
     if not site.drought or not total_demand(site):
         cause = "needs `drought` rules and a zone with a demand; see docs/scarcity.md"
         raise InputError(cause, file)
@@ -146,6 +146,7 @@ def drought(
     risk_flags.check(sweep)
     with progress("Reading the inflows"):
         record, files, notes = table_flags.read(site)
+    notes += assumed
     chosen = policy or ("all" if risk_flags.risk else "foresight")
     policies = POLICIES if chosen == "all" else (chosen,)
     if risk_flags.risk:
@@ -190,6 +191,14 @@ def drought(
         say(f"Wrote {out / 'report.html'}" if out else "--out DIR writes every month, with plots.")
 
     return CommandResult(report.summary(), show, acceptable=not report.run.course.broken)
+
+
+def _as_mass_balance(site: "Site") -> "tuple[Site, list[str]]":
+    if not (site.network and site.drought):
+        return site, []
+    from dispatch.studies.aggregation import aggregated
+
+    return aggregated(site)
 
 
 def _risk(

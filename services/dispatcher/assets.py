@@ -93,11 +93,9 @@ def _two_way(site: Site) -> set[str]:
 
 @per_site
 def _customers(site: Site) -> list[str]:
-    from dispatch.simulation.epanet.network import customers  # only an .inp site should load it
-
     assert site.network
     with Project(site.network) as project:
-        return customers(project)
+        return project.customers
 
 
 @per_site

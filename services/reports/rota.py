@@ -1,6 +1,6 @@
 """The report of a rota for intermittent supply, with a timetable for customers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import cached_property
 from pathlib import Path
@@ -8,17 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from dispatch.site.layout import Layout
 from dispatch.site.scarcity import Rota
 from dispatch.site.schema import Site
-from dispatch.studies.rota import TRICKLE_M3, RotaPlan
+from dispatch.studies.rota.result import RotaPlan, clip_spans
 from dispatch.units import DAY, HOUR
-from services.explain.words import counted
-from services.reports import charts
+from services.reports import charts, rota_service
 from services.reports.charts import ChartSpec, Panel, PanelGrid, Timeline
 from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
 
-Span = tuple[int, int]
 FILE_NAMES = ("rota.json", "timetable.csv", "valves.csv", "timetable.html", "report.html")
 
 
@@ -28,6 +25,7 @@ class RotaReport:
     shape: Rota
     is_dated: bool
     seconds: float
+    remarks: list[str] = field(default_factory=list)
 
     @property
     def site(self) -> Site:
@@ -35,7 +33,8 @@ class RotaReport:
 
     @property
     def span(self) -> str:
-        return f"{counted(self.shape.days, 'day')} of {counted(self.shape.shifts, 'shift')}"
+        days, shifts = self.shape.days, self.shape.shifts
+        return f"A {days}-day rota in {24 / shifts:.3g}-hour shifts"
 
     @cached_property
     def days(self) -> list[str]:
@@ -44,61 +43,37 @@ class RotaReport:
         return [f"{d:%a %d %b}" if self.is_dated else f"Day {k + 1}" for k, d in enumerate(dates)]
 
     @property
-    def delivered(self) -> float:
-        return sum(float(used.sum()) for used in self.rota.used.values())
-
-    @property
-    def wanted(self) -> float:
-        return sum(float(wanted.sum()) for wanted in self.rota.wanted.values())
-
-    @property
     def verdict(self) -> str:
-        share = self.delivered / self.wanted
-        words = f"{1e3 * self.delivered:,.0f} L are delivered, {share:.1%} of the demand."
-        amounts = [f"{h:,.2f}" for h in sorted(filter(None, map(self.litres, self.site.zones)))]
-        if any(self.litres(zone) == 0 for zone in self.site.zones) or not amounts:
-            return words
-        span = amounts[0] if amounts[0] == amounts[-1] else f"from {amounts[0]} to {amounts[-1]}"
-        return f"{words} Each person gets {span} L a day."
+        litres, share = 1e3 * self.rota.delivered, self.rota.delivered / (self.rota.demand or 1.0)
+        sentences = [f"{litres:,.0f} L are delivered, {share:.1%} of the demand."]
+        if known := [each for zone in self.rota.zones if (each := self.litres(zone)) is not None]:
+            least, most = f"{min(known):,.2f}", f"{max(known):,.2f}"
+            sentences.append(
+                f"Each person gets {least} L a day."
+                if least == most
+                else f"Each person gets from {least} to {most} L a day."
+            )
+        return " ".join([*sentences, *rota_service.verdict(self.rota)])
 
     @property
     def notes(self) -> list[str]:
-        if self.rota.gap < 1e-5:
-            return []
-        return [f"The total and the smallest share are within {self.rota.gap:.2%} of optimal."]
+        notes, gap = [*self.remarks, *rota_service.notes(self.rota)], self.rota.gap
+        if gap and gap >= 1e-5:
+            notes.append(f"The total and the smallest share are within {gap:.2%} of optimal.")
+        return notes
 
     def litres(self, zone: str) -> float | None:
         """Litres per person per day, if the zone's population is known."""
-        people, used = self.site.zones[zone].people, float(self.rota.used[zone].sum())
+        people, used = self.rota.zones[zone].people, float(self.rota.used[zone].sum())
         return 1e3 * used / people / self.shape.days if people else None
 
-    def share(self, zone: str) -> float:
-        wanted = self.rota.wanted[zone].sum()
-        return float(self.rota.used[zone].sum() / wanted) if wanted else 1.0
-
     def rate(self, valve: str) -> float:
-        """The valve's flow in L/h, if it were open for the whole of each open shift."""
-        return float(self.rota.passed[valve].max()) * 1e3 * HOUR * self.shape.shifts / DAY
-
-    @cached_property
-    def supply_times(self) -> dict[str, list[Span]]:
-        """The periods in which each zone is supplied, in seconds from the start."""
-        site, edges, found = self.site, self.rota.problem.edges.astype(int).tolist(), {}
-        for zone, before in Layout(site).valves_before().items():
-            spans: list[Span] = []
-            for name, link in site.links.items():
-                inflow = self.rota.passed[name] * ((link.end == zone) - (link.start == zone))
-                # A pipe behind a valve runs for as long as that is open.
-                valve = name if name in site.valves else next(iter(before), None)
-                for t in np.flatnonzero(inflow > TRICKLE_M3):
-                    opened = [span[:2] for span in self.rota.openings(valve)] if valve else []
-                    within = _clip_spans(opened, edges[t], edges[t + 1])
-                    spans += within or [(edges[t], edges[t + 1])]
-            found[zone] = _merge_spans(spans)
-        return found
+        """The valve's mean flow in L/h, if it were open for the whole of each open shift."""
+        passed = np.abs(self.rota.passed[valve][self.rota.is_open[valve]])
+        return float(passed.sum() / max(len(passed), 1)) * 1e3 * HOUR * self.shape.shifts / DAY
 
     def hours(self, zone: str, day: int) -> str:
-        spans = _clip_spans(self.supply_times[zone], day * DAY, (day + 1) * DAY)
+        spans = clip_spans(self.rota.supply_times[zone], day * DAY, (day + 1) * DAY)
         today = [(begins - day * DAY, ends - day * DAY) for begins, ends in spans]
         if today == [(0, DAY)]:
             return "all day"
@@ -111,27 +86,30 @@ class RotaReport:
             "site": self.site.id,
             "days": self.shape.days,
             "shifts": self.shape.shifts,
-            "delivered_m3": round(self.delivered, 4),
-            "demand_m3": round(self.wanted, 4),
+            "equal_shares": self.shape.equal_shares,
+            "delivered_m3": round(self.rota.delivered, 4),
+            "demand_m3": round(self.rota.demand, 4),
             "zones": {
                 name: {
                     "litres_per_person_day": (each := self.litres(name)) and round(each, 4),
                     "delivered_m3": round(float(self.rota.used[name].sum()), 4),
-                    "share": round(self.share(name), 6),
+                    "share": round(self.rota.share(name), 6),
                     "priority": zone.priority,
                     "hours": [self.hours(name, day) for day in days],
+                    **rota_service.zone_summary(self.rota, name),
                 }
-                for name, zone in self.site.zones.items()
+                for name, zone in self.rota.zones.items()
             },
             "valves": {
                 name: {
                     "rate_l_per_h": round(self.rate(name), 3),
-                    "open": (self.rota.passed[name] > TRICKLE_M3).tolist(),
+                    "open": self.rota.is_open[name].tolist(),
                     "open_minutes_a_shift": round(self._minutes(name), 2),
                 }
-                for name in self.site.valves
+                for name in self.rota.is_open
             },
             "stored_m3": {name: round(float(v[-1]), 3) + 0.0 for name, v in stored.items()},
+            **rota_service.summary(self.rota),
             "gap": self.rota.gap,
             "broken": self.rota.broken,
             "notes": self.notes,
@@ -139,16 +117,17 @@ class RotaReport:
         }
 
     def zones(self) -> TextTable:
+        times = self.rota.supply_times
         rows = [
             [
                 name,
                 f"{zone.people:,.0f}" if zone.people else "",
                 f"{1e3 * self.rota.used[name].sum():,.0f}",
-                f"{self.share(name):.1%}",
+                f"{self.rota.share(name):.1%}",
                 self._per_person(name, 2),
-                f"{sum(b - a for a, b in self.supply_times[name]) / HOUR / self.shape.days:.1f}",
+                f"{sum(b - a for a, b in times[name]) / HOUR / self.shape.days:.1f}",
             ]
-            for name, zone in self.site.zones.items()
+            for name, zone in self.rota.zones.items()
         ]
         headings = ["Zone", "People", "Litres", "Of demand", "L per person a day", "Hours a day"]
         return TextTable(headings, rows)
@@ -157,57 +136,50 @@ class RotaReport:
         days = days or range(self.shape.days)
         rows = [
             [name, self._per_person(name, 0), *(self.hours(name, day) for day in days)]
-            for name in self.site.zones
+            for name in self.rota.zones
         ]
         headings = ["Neighbourhood", "Litres per person a day", *(self.days[day] for day in days)]
         return TextTable(headings, rows, (0, *range(2, len(headings))))
 
     def valves(self) -> TextTable:
         rows = []
-        for name, valve in self.site.valves.items():
-            marks = np.where(self.rota.passed[name] > TRICKLE_M3, "■", "□")
+        for name, is_open in self.rota.is_open.items():
+            valve, marks = self.site.valves[name], np.where(is_open, "■", "□")
             shifts = " ".join(map("".join, marks.reshape(self.shape.days, -1)))
             real = self.rate(name) if valve.throttles else 1e3 * HOUR * (valve.max_flow or 0.0)
             rows.append([name, f"{real:,.0f}", _hh_mm(round(60 * self._minutes(name))), shifts])
         return TextTable(["Valve", "L/h", "For h:min", "Open shifts"], rows, (0, 3))
 
+    def service(self) -> TextTable:
+        return rota_service.zone_table(self.rota)
+
+    def comparison(self) -> TextTable:
+        return rota_service.comparison(self.rota)
+
     def _minutes(self, name: str) -> float:
         valve, volume = self.site.valves[name], float(self.rota.passed[name].max())
         if valve.throttles or not valve.max_flow:
-            return DAY / 60 / self.shape.shifts if volume > TRICKLE_M3 else 0.0
+            return DAY / 60 / self.shape.shifts if self.rota.is_open[name].any() else 0.0
         return volume / valve.max_flow / 60
 
     def _per_person(self, zone: str, decimals: int) -> str:
-        litres = self.litres(zone)
-        return f"{self.share(zone):.0%} of demand" if litres is None else f"{litres:,.{decimals}f}"
+        litres, share = self.litres(zone), self.rota.share(zone)
+        return f"{share:.0%} of demand" if litres is None else f"{litres:,.{decimals}f}"
 
 
 def _hh_mm(seconds: int) -> str:
     return "{:02}:{:02}".format(*divmod(round(seconds / 60), 60))
 
 
-def _clip_spans(spans: list[Span], begins: int, ends: int) -> list[Span]:
-    return [(max(a, begins), min(b, ends)) for a, b in spans if a < ends and b > begins]
-
-
-def _merge_spans(spans: list[Span]) -> list[Span]:
-    joined: list[Span] = []
-    for begins, ends in sorted(spans):
-        if joined and begins <= joined[-1][1]:
-            begins, ends = joined[-1][0], max(joined.pop()[1], ends)
-        joined.append((begins, ends))
-    return joined
-
-
 def write_rota(report: RotaReport, folder: Path) -> None:
     summary, days = report.summary(), report.shape.days
     zones = ([n, z["litres_per_person_day"], *z["hours"]] for n, z in summary["zones"].items())
     valves = []
-    for name in report.site.valves:
+    for name in report.rota.is_open:
         for begins, ends, flow in report.rota.openings(name):
             for day in range(begins // DAY, (ends - 1) // DAY + 1):
                 span = _hh_mm(max(begins - day * DAY, 0)), _hh_mm(min(ends - day * DAY, DAY))
-                valves.append([name, report.days[day], *span, round(1e3 * HOUR * flow, 1)])
+                valves.append([name, report.days[day], *span, flow and round(1e3 * HOUR * flow, 1)])
     chart = _supply_chart(report)
     weeks = [report.timetable(range(first, min(first + 7, days))) for first in range(0, days, 7)]
     tanks = [Panel(name, "m³", _storage_chart(report, name)) for name in report.site.tanks]
@@ -232,15 +204,17 @@ def _timeline(report: RotaReport) -> tuple[Timeline, ChartSpec]:
 
 
 def _supply_chart(report: RotaReport) -> ChartSpec:
-    spans = [(k, *span) for k, each in enumerate(report.supply_times.values()) for span in each]
+    times = report.rota.supply_times
+    spans = [(k, *span) for k, each in enumerate(times.values()) for span in each]
     bars = charts.gantt(spans, charts.BLUE, hoverinfo="skip")
-    zones = list(report.supply_times)
+    zones = list(times)
     axes = _timeline(report)[1], charts.named_rows(zones, showgrid=False, zeroline=False)
     return charts.figure([bars], 50 + 24 * len(zones), *axes, barmode="overlay", bargap=0.35)
 
 
 def _storage_chart(report: RotaReport, name: str) -> ChartSpec:
     (timeline, x_axis), tank = _timeline(report), report.site.tanks[name]
-    volumes = [float(tank.volume_at(tank.level)), *report.rota.stored[name].round(2).tolist()]
+    first = report.rota.problem.state.levels[name]
+    volumes = [float(tank.volume_at(first)), *report.rota.stored[name].round(2).tolist()]
     trace = timeline.line(name, volumes, "m³", color=charts.BLUE)
     return charts.figure([trace], 150, x_axis, charts.axis(range=[0, 1.05 * max(*volumes, 1.0)]))

@@ -27,7 +27,7 @@ from dispatch.problem import Problem
 from dispatch.schedule import OFF, Schedule, Setting, Switch, setting_of
 from dispatch.series import Array, Steps
 from dispatch.simulation.epanet.districts import partition
-from dispatch.simulation.epanet.network import customers, required_pressure
+from dispatch.simulation.epanet.network import required_pressure
 from dispatch.simulation.epanet.replay import Replayer, as_input_error, replay
 from dispatch.site.schema import Site
 from dispatch.state import State
@@ -70,6 +70,11 @@ def run_baseline(problem: Problem, deadline: float = np.inf) -> tuple[Problem, T
         nodes, starts = _watched(project, site)
         replayer.watch(nodes, demands=True)
         baseline = replayer.trace(replayer.settled(Schedule()))
+        if site.rota:
+            envelope = _rota_envelope(project, site, nodes, starts, baseline)
+            # Local control fills the tanks, so only a stated end level is a target.
+            ends = {n: m for n, m in problem.targets.items() if site.tanks[n].end_level is not None}
+            return replace(problem, targets=ends, envelope=envelope), baseline
         now = _Operation.of(site, baseline)
         key = _Model(site, project.text.content, tuple(nodes), is_live, *_stated(site))
         week_s = (time.monotonic() - began) * WEEK / problem.seconds
@@ -101,9 +106,33 @@ def run_baseline(problem: Problem, deadline: float = np.inf) -> tuple[Problem, T
     return replace(problem, targets=targets, envelope=envelope), baseline
 
 
+def _rota_envelope(
+    project: Project, site: Site, nodes: list[str], starts: NDArray[np.intp], baseline: Trace
+) -> Envelope:
+    """Only the limits on pressure that the site file states hold.
+
+    A rota leaves customers dry on purpose, and a starved network's pressures are not the normal.
+    """
+    assert baseline.pressures is not None and baseline.unbalanced is not None
+    planning, is_customer = site.planning, np.isin(nodes, project.customers)
+    rise = (
+        planning.max_pressure_rise if "max_pressure_rise" in planning.model_fields_set else np.inf
+    )
+    top = baseline.pressures.max(axis=0) + rise
+    usual = zip(nodes, np.where(is_customer, top, np.inf), strict=True)
+    high = np.array([planning.max_pressure.get(node, most) for node, most in usual])
+    low = np.array([planning.min_pressure.get(node, -np.inf) for node in nodes])
+    none = np.zeros(len(nodes))
+    return Envelope(
+        PressureLimits(nodes, starts, low, high, low, none, none, low, high),
+        no_head_s={name: baseline.total(racing) for name, racing in baseline.no_head.items()},
+        unbalanced_s=baseline.total(baseline.unbalanced),
+    )
+
+
 def _watched(project: Project, site: Site) -> tuple[list[str], NDArray[np.intp]]:
     """The customers and the named junctions, district by district, and where each one begins."""
-    wanted = {*customers(project), *site.planning.min_pressure, *site.planning.max_pressure}
+    wanted = {*project.customers, *site.planning.min_pressure, *site.planning.max_pressure}
     parts = [[node for node in part if node in wanted] for part in partition(project, site)]
     sizes = [len(part) for part in parts if part]
     return [node for part in parts for node in part], np.cumsum([0, *sizes], dtype=np.intp)[:-1]
@@ -235,7 +264,7 @@ def _pressure_limits(
     `excuses` is how many times the reference's dry time is allowed in this horizon.
     """
     planning, is_live = problem.site.planning, problem.state.live
-    is_customer = np.isin(nodes, customers(project))
+    is_customer = np.isin(nodes, project.customers)
     positive = np.minimum(usual.lowest + PRESSURE_M, 0.0) if excuses else 0.0
     low = np.minimum(planning.service_pressure, np.maximum(usual.lowest - BELOW_USUAL_M, positive))
     # Pumps that never stop show the best pressures, which no plan that stops them could keep.

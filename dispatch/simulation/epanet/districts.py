@@ -6,12 +6,14 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
 from pathlib import Path
+from statistics import fmean
 
 import numpy as np
 
 from dispatch.clock import pattern_steps
 from dispatch.errors import InputError
 from dispatch.graph import components
+from dispatch.inp.controls import always_closed
 from dispatch.inp.solver_options import set_solver_options
 from dispatch.inp.text import rows
 from dispatch.inp.toolkit import EN, Project, ToolkitError
@@ -19,6 +21,7 @@ from dispatch.series import Steps
 from dispatch.simulation.epanet.corrections import open_calibrated
 from dispatch.site.operation import Pattern
 from dispatch.site.schema import Site
+from dispatch.site.supply_zones import Partition
 from dispatch.units import DAY
 
 
@@ -63,6 +66,15 @@ def partition(project: Project, site: Site) -> list[list[str]]:
     cuts = set(_boundary_links(project, site))
     nodes = [node for node in project.nodes if node not in site.sources]
     return components(nodes, [both for name, both in project.ends.items() if name not in cuts])
+
+
+def supply_partition(project: Project, site: Site) -> Partition:
+    """The network cut at the bounds of the site's supply zones, and not at every switched link."""
+    return Partition(site, project.ends, always_closed(project), project.customers)
+
+
+def mean_demand(project: Project, junctions: list[str]) -> float:
+    return sum(flow * fmean(pattern.values) for flow, pattern in _demands(project, junctions))
 
 
 def _boundary_links(project: Project, site: Site) -> list[str]:
@@ -117,7 +129,13 @@ def _leaks(network: Path, text: str) -> dict[str, float]:
     """The mean leak at each node in a day of local control. `text` is the file's content."""
     if next(rows(text, "[EMIT", "[LEAK"), None) is None:
         return {}
-    with Project(network) as project, suppress(ToolkitError):
+    with Project(network) as project:
+        return mean_leaks(project)
+
+
+def mean_leaks(project: Project) -> dict[str, float]:
+    """The same, of a project that is open and may be changed."""
+    with suppress(ToolkitError):
         set_solver_options(project)
         project.settimeparam(EN.EN_DURATION, DAY)
         project.openH()

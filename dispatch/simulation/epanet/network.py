@@ -28,6 +28,8 @@ def open_network(problem: Problem, scheduled: Collection[str]) -> Project:
     site = problem.site
     project = open_calibrated(site)
     set_solver_options(project)
+    if site.rations and site.supply_zones:
+        drive_by_pressure(project, site)
     controls.release(project, {project.links[name] for name in scheduled})
     found = {name: problem.state.running(name) for name in site.switched if name not in scheduled}
     begins = pattern_time(site, problem.state.time)
@@ -37,31 +39,35 @@ def open_network(problem: Problem, scheduled: Collection[str]) -> Project:
     if problem.step_s > STEP_S:  # no step is longer than that of the report
         project.settimeparam(EN.EN_REPORTSTEP, problem.step_s)
     project.settimeparam(EN.EN_HYDSTEP, problem.step_s)
-    _set_levels(project, site, problem.state.levels)
+    set_levels(project, site, problem.state.levels)
     _scale_districts(project, problem)
     return project
 
 
-def customers(project: Project) -> list[str]:
-    """The junctions that draw water."""
-    return [
-        name
-        for name, node in project.nodes_of(EN.EN_JUNCTION).items()
-        if any(project.getbasedemand(node, n + 1) > 0 for n in range(project.getnumdemands(node)))
-    ]
+def drive_by_pressure(project: Project, site: Site) -> None:
+    """Behind valves that may shut, customers get what their pressure gives, and leaks take none in.
+
+    A file with fixed demands gets Wagner's curve, up to the site's service pressure.
+    """
+    project.setoption(EN.EN_EMITBACKFLOW, 0)
+    if required_pressure(project) == -math.inf:
+        required = max(site.planning.service_pressure, 1.0) / _pressure_unit_m(project)
+        project.setdemandmodel(EN.EN_PDA, 0.0, required, 0.5)
 
 
 def required_pressure(project: Project) -> float:
     """The pressure at which pressure-driven demand is met in full, or −∞ for fixed demands."""
     model, _, required, _ = project.getdemandmodel()
-    if model != EN.EN_PDA:
-        return -math.inf
+    return float(required * _pressure_unit_m(project)) if model == EN.EN_PDA else -math.inf
+
+
+def _pressure_unit_m(project: Project) -> float:
     units, gravity = int(project.getoption(EN.EN_PRESS_UNITS)), project.getoption(EN.EN_SP_GRAVITY)
     # EPANET's pressure units, in order: psi, kPa, metres, bar and feet.
-    return float(required * (0.7034 / gravity, 0.102 / gravity, 1.0, 10.2 / gravity, FOOT)[units])
+    return float((0.7034 / gravity, 0.102 / gravity, 1.0, 10.2 / gravity, FOOT)[units])
 
 
-def _set_levels(project: Project, site: Site, levels: dict[str, float]) -> None:
+def set_levels(project: Project, site: Site, levels: dict[str, float]) -> None:
     """Start from measured levels, held within what EPANET accepts."""
     for name, tank in site.tanks.items():
         node = project.nodes[name]

@@ -5,6 +5,7 @@ from array import array
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -31,7 +32,7 @@ from dispatch.schedule import (
 )
 from dispatch.series import Array
 from dispatch.simulation.epanet.closures import Closures
-from dispatch.simulation.epanet.districts import unsolved
+from dispatch.simulation.epanet.districts import supply_partition, unsolved
 from dispatch.simulation.epanet.level_rules import LevelRules
 from dispatch.simulation.epanet.network import (
     open_network,
@@ -206,6 +207,17 @@ class Replay:
         return np.array(columns).reshape(-1, len(times)).T
 
 
+def demand_served(run: Replay) -> tuple[Array, Array]:
+    """What each watched node wants and gets in each step, under pressure-driven demand.
+
+    A negative demand is not a customer's, and a step that does not converge delivers nothing.
+    """
+    demands, deficits = run.results.demands, run.results.deficits
+    assert demands is not None and deficits is not None
+    wanted = np.maximum(demands[:-1], 0.0)
+    return wanted, np.clip(wanted - deficits[:-1], 0.0, wanted) * (run.unbalanced[:-1, None] == 0)
+
+
 class Replayer:
     """Keeps a file open, to run many schedules for the same links.
 
@@ -236,7 +248,19 @@ class Replayer:
 
     def watch(self, nodes: Iterable[str], demands: bool) -> None:
         """Read the pressure at these nodes, and perhaps their demands."""
-        self.sampler = Sampler(self.project, self.problem.site, nodes, demands)
+        self._watched = list(nodes)
+        self.sampler = Sampler(self.project, self.problem.site, self._watched, demands)
+
+    @cached_property
+    def zones(self) -> dict[str, list[str]]:
+        """The customers of each supply zone."""
+        partition = supply_partition(self.project, self.problem.site)
+        return {zone: partition.customers(part) for zone, part in partition.zones().items()}
+
+    def columns(self, nodes: list[str]) -> list[int]:
+        """Where some of the watched nodes stand in the results."""
+        places = {node: k for k, node in reversed(list(enumerate(self._watched)))}
+        return [places[node] for node in nodes if node in places]
 
     def stretch(self, upwards: Collection[str]) -> None:
         stretch(self.project, self.problem.site, upwards)
@@ -348,13 +372,22 @@ class Replayer:
             )
             if name not in self._overflows
         }
+        flows = dict(zip(self.sampler.meters, results.flows[:-1].T, strict=True))
+        shortfall = {}
+        if site.rota and self._watched and results.demands is not None:
+            wanted, served = demand_served(run)
+            for zone, nodes in self.zones.items():
+                at, meter = self.columns(nodes), Meter("zone", zone)
+                flows[meter] = served[:, at].sum(axis=1, dtype=float)
+                shortfall[zone] = wanted[:, at].sum(axis=1, dtype=float) - flows[meter]
         return Trace(
             start=self.problem.state.time,
             times=times,
             levels=dict(zip(site.tanks, results.levels.T, strict=True)),
-            flows=dict(zip(self.sampler.meters, results.flows[:-1].T, strict=True)),
+            flows=flows,
             power=dict(zip(site.pumps, results.power[:-1].T, strict=True)),
             schedule=run.schedule,
+            shortfall=shortfall,
             dead_head=dead_head,
             no_head=dict(zip(site.pumps, results.no_head[:-1].T.astype(float), strict=True)),
             pressures=results.pressures,

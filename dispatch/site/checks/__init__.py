@@ -3,7 +3,15 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from dispatch.site.checks import gateways, local_control, mass_balance, names, values, varying
+from dispatch.site.checks import (
+    gateways,
+    local_control,
+    mass_balance,
+    names,
+    network_scarcity,
+    values,
+    varying,
+)
 from dispatch.site.mistakes import Mistake
 from dispatch.site.schema import Site
 
@@ -17,6 +25,7 @@ def check(site: Site, inp: "NetworkFile | None" = None, *, whole: bool = True) -
     yield from values.assets(site)
     yield from values.operation(site)
     yield from values.scarcity(site)
+    yield from network_scarcity.mistakes(site, inp)
     yield from varying.mistakes(site)
     yield from local_control.mistakes(site, inp)
     yield from gateways.mistakes(site, whole)

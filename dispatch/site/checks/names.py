@@ -73,6 +73,7 @@ def _references(site: Site, metered: Collection[str]) -> Iterator[Mistake]:
 
 def _tags(site: Site, metered: Collection[str], nodes: Collection[str]) -> Iterator[Mistake]:
     switched = [name for name in metered if name not in site.sources and name not in site.plants]
+    unstored = [name for name in site.sources if name not in site.reservoirs]
     measured: dict[str, tuple[str, Collection[str]]] = {
         "level": ("tank", site.tanks),
         "status": ("pump or valve", dict.fromkeys([*site.pumps, *site.valves, *switched])),
@@ -80,7 +81,8 @@ def _tags(site: Site, metered: Collection[str], nodes: Collection[str]) -> Itera
         "pressure": ("node", nodes),
         "power": ("pump", site.pumps),
         "fault": ("pump", site.pumps),
-        "capacity": ("source or plant", dict.fromkeys([*site.sources, *site.plants])),
+        "capacity": ("source or plant", dict.fromkeys([*unstored, *site.plants])),
+        "storage": ("reservoir on an .inp file", site.stored_sources),
         "inflow": ("source or reservoir", dict.fromkeys([*site.sources, *site.reservoirs])),
         "reading": ("raw-water reading", site.raw_water),
     }

@@ -175,26 +175,24 @@ def _network_limits(site: Site) -> Iterator[Mistake]:
 
 
 def scarcity(site: Site) -> Iterator[Mistake]:
-    if site.network:
-        for key in ("drought", "rota"):
-            if getattr(site, key):
-                yield Mistake((key,), "is for mass-balance models, not for .inp files")
-        return
-    for name, valve in site.valves.items():
+    for name, valve in () if site.network else site.valves.items():
         if not valve.throttles and not valve.max_flow:
             yield Mistake(("valves", name, "throttles"), "needs `max_flow`: what it passes, open")
     if not site.drought:
         return
     for name, reservoir in site.reservoirs.items():
         place = ("drought", "reservoirs", name)
-        yield from unknown(place, name, "tank", site.tanks)
+        if site.network:
+            yield from unknown(place, name, "reservoir in the .inp file", site.sources)
+        else:
+            yield from unknown(place, name, "tank", site.tanks)
         yield from _downstream(site, name)
         yield from _hedging(place, reservoir)
     scenarios = site.drought.outlook.scenarios.values()
     if scenarios and abs((whole := sum(each.probability for each in scenarios)) - 1) > 1e-3:
         cause = f"their probabilities make {100 * whole:g}%, and should make 100%"
         yield Mistake(("drought", "outlook", "scenarios"), cause)
-    for name, alternative in site.drought.alternatives.items():
+    for name, alternative in () if site.network else site.drought.alternatives.items():
         yield from _alternative(("drought", "alternatives", name), alternative, site)
 
 

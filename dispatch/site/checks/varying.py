@@ -42,8 +42,8 @@ def _seasons(site: Site) -> Iterator[Mistake]:
     priced = [*site.sources, *site.plants, *pipes]
     metered = [*priced, *site.pumps, *site.valves]
     takers: dict[str, tuple[str, Collection[str]]] = {
-        "demand": ("zone", site.zones),
-        "weight": ("zone or reservoir", [*site.zones, *site.reservoirs]),
+        "demand": ("zone", [*site.zones, *site.supply_zones]),
+        "weight": ("zone or reservoir", [*site.zones, *site.supply_zones, *site.reservoirs]),
         "min_flow": ("source, plant or link", metered),
         "max_flow": ("source, plant or link", metered),
         "cost": ("source, plant or pipe", priced),

@@ -113,6 +113,12 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
         for name, metres in poor.items()
     ]
     notes += estimates.raw_water_notes(site, twin, now)
+    storage = estimates.storage(site, twin)
+    notes += [
+        f"Reservoir {name} has no reading of its storage, so that of the site file is assumed."
+        for name in site.stored_sources
+        if name not in storage
+    ]
     notes += [_fault_note(site, name, fault) for name, fault in faults.items()]
     notes += [
         f"Pump {each.asset} does not stop, and is assumed to run until "
@@ -131,7 +137,7 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
     factor = None if job.demand_factor == 1 else Steps.constant(job.demand_factor)
     return PlanInputs(
         site=live_site,
-        state=replace(state, targets=state.targets | raised),
+        state=replace(state, targets=state.targets | raised, storage=storage),
         forecast=Forecast(prices, factor, demands, inflows=inflows),
         notes=notes,
         estimated=list(estimated),

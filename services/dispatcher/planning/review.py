@@ -98,6 +98,8 @@ def simulate_rest(
     schedule = running.schedule.after(passed)
     idle = dict.fromkeys(problem.site.pumps, IDLE)  # for the pumps that the plan left out
     schedule = replace(schedule, switches=idle | schedule.switches)
+    if problem.site.network and running.outcome.shortfall_m3:  # a drought made its zones take turns
+        problem = with_changes(problem, site=problem.site.with_rota())
     rest = with_changes(problem, seconds=left)
     for name, switches in schedule.switches.items():
         if _runs_in_outage(rest, name, switches):

@@ -10,7 +10,8 @@ from dispatch.site.load import load_site
 from dispatch.site.scarcity import Rota
 from dispatch.site.schema import Site
 from dispatch.state import State
-from dispatch.studies.rota import best_rota, in_shifts
+from dispatch.studies.rota.milp import best_rota
+from dispatch.studies.rota.result import in_shifts
 from tests.dispatch.model.cases import MIDNIGHT, link
 from tests.dispatch.studies.town import town
 
@@ -84,6 +85,20 @@ def test_catende_with_a_least_flow():
     assert set(litres(found).values()) == {184.96}
 
 
+@pytest.mark.system
+def test_catende_for_a_week_with_its_true_tanks():
+    found = solved(load_site(CATENDE / "case-28.yaml"))
+    assert delivered(found) == approx(48_384_000, abs=1)
+    assert set(litres(found).values()) == {184.96}
+
+
+@pytest.mark.system
+def test_catende_with_equal_shares_gives_everyone_what_its_centre_can_get():
+    found = solved(load_site(CATENDE / "case-38.yaml"), days=7, shifts=3, equal_shares=True)
+    assert delivered(found) == approx(38_532_660, abs=10)
+    assert set(litres(found).values()) == {round(130_000 * 24 / 21_180.9, 2)}
+
+
 @pytest.mark.parametrize("order", ["abcd", "dcba"])
 def test_the_worst_served_are_raised_first_and_by_the_head(order):
     zones = {name: {"people": 2000} if name == "d" else {} for name in order}
@@ -117,6 +132,12 @@ def test_where_even_shares_cannot_be_had_volume_comes_first():
     fixed = {"min_flow": "10 m3/h", "max_flow": "10 m3/h"}  # 80 m³ a shift, or nothing
     found = solved(village(250, {"a": {}, "b": {}}, {"a": fixed, "b": fixed}))
     assert sorted(litres(found).values()) == [80, 160]
+
+
+def test_equal_shares_give_up_the_odd_shift():
+    fixed = {"min_flow": "10 m3/h", "max_flow": "10 m3/h"}
+    found = solved(village(250, {"a": {}, "b": {}}, {"a": fixed, "b": fixed}), equal_shares=True)
+    assert litres(found) == {"a": 80, "b": 80}
 
 
 def test_a_larger_town_is_within_its_gap_and_nobody_waits_two_days():

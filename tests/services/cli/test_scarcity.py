@@ -121,3 +121,21 @@ def test_the_timetable_says_when_the_water_comes(answer, tmp_path):
     poster = (tmp_path / "timetable.html").read_text("utf-8")
     assert all(words in poster for words in ("Canaã", "Mon 02 Mar", "08:00–24:00", "185"))
     assert "to-oxifan,Mon 02 Mar,08:00,24:00,6086.4" in (tmp_path / "valves.csv").read_text("utf-8")
+
+
+def test_a_rota_on_an_inp_site_is_reported_beside_the_files_own(answer, tmp_path):
+    site = EXAMPLES / "terraces/site.yaml"
+    found = answer("rota", site, "--shifts", 2, "--time-limit", 1e5, "--out", tmp_path)
+    high, before = found["zones"]["High town"], found["baseline"]["zones"]["High town"]
+    assert (high["pressure_hours_a_day"], before["pressure_hours_a_day"]) == (12, 0)
+    assert before["worst_served"][0]["share"] == 0 < high["worst_served"][0]["share"]
+    assert found["replay"]["produced_m3"] == approx(15 * 86.4, rel=0.01)
+    assert high["hours"][0] in (tmp_path / "timetable.html").read_text("utf-8")
+    assert "Hours with pressure" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def test_a_drought_on_an_inp_site_keeps_to_its_band(answer):
+    """The band allows 35 % of the 28 L/s that customers want and the 2.15 L/s that leak."""
+    site, flags = EXAMPLES / "terraces/site.yaml", ("--policy", "rule", "--months", 1)
+    found = answer("drought", site, "--storage", "lake=30%", *flags)
+    assert found["shortfall_hm3"] == approx(0.65 * 30.15e-9 * 86400 * 30.4375, rel=0.005)

@@ -1,4 +1,4 @@
-"""A rota for intermittent supply: which valves open in which shifts, and at what rate.
+"""The rota of a mass-balance model: which valves open in which shifts, and at what rate.
 
 It follows Fraga, Candido, Tahimi and Henrique, but ranks the goals (lexicographic goal programming)
 where the paper weights them. Fairness is lexicographic max-min of the volume for each person.
@@ -10,7 +10,6 @@ where the paper weights them. Fairness is lexicographic max-min of the volume fo
 
 import time
 from collections import defaultdict
-from dataclasses import dataclass, replace
 from statistics import fmean
 from typing import Any, NamedTuple
 
@@ -23,20 +22,30 @@ from dispatch.model.formulation import Formulation, Term, total
 from dispatch.model.network import mass_balance_network
 from dispatch.model.scarcity import ValveShifts, define_households, define_valve_shifts
 from dispatch.problem import Problem
-from dispatch.schedule import FlowOrder, Schedule, tidy, with_ends
+from dispatch.schedule import FlowOrder, Schedule, tidy
 from dispatch.series import Array
-from dispatch.site.scarcity import Rota
+from dispatch.site.layout import Layout
 from dispatch.site.schema import Site
 from dispatch.solver.highs import NO_HEURISTICS
 from dispatch.solver.lexicographic import RANK_SCALE, RankedProgram, better, must_exist
 from dispatch.solver.milp import flow_orders, switches
 from dispatch.solver.program import Indices
+from dispatch.studies.rota.result import (
+    RotaPlan,
+    Span,
+    clip_spans,
+    merge_spans,
+    openings,
+    populations,
+)
 from dispatch.trace import Meter
 from dispatch.units import DAY
 
 ROTA_GAP, ROTA_TIME_LIMIT_S = 0.01, 25.0
 # With up to this many valves × shifts, a short search for the exact optimum is worthwhile.
 SMALL_ROTA, EXACT_ROTA_S = 300, 0.5
+# Once only the storing of spare water can improve, the search goes on for at most this time.
+SPARE_WATER_S = 0.5
 # A smaller volume in a shift is numerical noise, and the valve stays shut.
 TRICKLE_M3 = 1e-4
 # A goal is held this share below its optimum, so that the next LP stays feasible.
@@ -45,31 +54,6 @@ _GOAL_TOLERANCE = 1e-10
 _NEARLY_ZERO = 1e-6
 
 _OpenShifts = NDArray[np.bool_]
-
-
-@dataclass(frozen=True)
-class RotaPlan:
-    """A solved rota. Each array has a volume in m³ for each shift."""
-
-    problem: Problem
-    passed: dict[str, Array]  # by link
-    used: dict[str, Array]  # by zone
-    wanted: dict[str, Array]  # by zone
-    stored: dict[str, Array]  # at the end of the shift, by tank, or by zone for its households
-    schedule: Schedule
-    broken: list[str]  # the limits, in words
-    gap: float
-
-    def openings(self, valve: str) -> list[tuple[int, int, float]]:
-        """From when until when a valve is open, in seconds, and at what flow."""
-        orders = with_ends(self.schedule.flows[valve], self.problem.seconds)
-        return [(order.at_s, end, order.flow_m3s) for order, end in orders if order.flow_m3s]
-
-
-def in_shifts(problem: Problem, rota: Rota) -> Problem:
-    """The problem with the rota's days as its horizon, and the shifts as its periods."""
-    edges = np.linspace(0, rota.days * DAY, rota.days * rota.shifts + 1).round()
-    return replace(problem, seconds=rota.days * DAY, periods=tuple(edges.tolist()))
 
 
 def best_rota(
@@ -92,6 +76,7 @@ def best_rota(
 class _MaxVolume(NamedTuple):
     volume: Term
     is_supply: bool = False
+    is_spare: bool = False  # it only stores what is left over
 
 
 class _MaxMin(NamedTuple):
@@ -108,37 +93,38 @@ _Goal = Rank | _MaxVolume | _MaxMin
 
 def _define_goals(m: Formulation, repeats: bool) -> list[_Goal]:
     """The goals in order. If the rota repeats, reserves and end levels come before supply."""
-    site, goals, people = m.site, list[_Goal](), _populations(m.site)
+    site, goals, people = m.site, list[_Goal](), populations(m.site.zones)
+    is_equal = bool(site.rota and site.rota.equal_shares)
     used = {zone: m.passed_between(Meter("zone", zone), 0, m.edges[-1]) for zone in site.zones}
     for priority in sorted({zone.priority for zone in site.zones.values()}, reverse=True):
         zones = [n for n, zone in site.zones.items() if zone.priority == priority and zone.demand]
         if zones:
-            supplied = _named_sum(m, "supplied", [used[z] for z in zones], priority_level=priority)
             usual = fmean(people[zone] for zone in zones)
             received = {zone: used[zone] * (usual / people[zone]) for zone in zones}
-            goals += [_MaxVolume(supplied, is_supply=True), _max_min(m, priority, received)]
+            if is_equal:
+                goals += _equal_shares(m, priority, received)
+            else:
+                parts = [used[zone] for zone in zones]
+                supplied = _named_sum(m, "supplied", parts, priority_level=priority)
+                goals += [_MaxVolume(supplied, is_supply=True), _max_min(m, priority, received)]
     goals = [Rank.STORAGE, *goals] if repeats else [*goals, Rank.STORAGE]
     goals = [Rank.SAFETY, *goals, Rank.EQUIPMENT]
     tanks = {name: tank for name, tank in site.tanks.items() if name not in site.reservoirs}
     for priority in sorted({tank.priority for tank in tanks.values()}, reverse=True):
         held = [m.volume[name][-1] for name in tanks if tanks[name].priority == priority]
-        goals.append(_MaxVolume(_named_sum(m, "in_tanks", held, priority_level=priority)))
+        stored = _named_sum(m, "in_tanks", held, priority_level=priority)
+        goals.append(_MaxVolume(stored, is_spare=True))
     homes = [m.volume[zone][-1] for zone in site.zones if zone in m.volume]
     for name, volumes in (
         # Household tanks are not measured, so a rota that repeats keeps them as low as it can.
-        ("in_households", [-volume for volume in homes] if repeats else homes),
+        # So does one of equal shares, since people would use what their tanks got in addition.
+        ("in_households", [-volume for volume in homes] if repeats or is_equal else homes),
         ("in_reservoirs", [m.volume[name][-1] for name in site.reservoirs]),
     ):
         if volumes:
-            goals.append(_MaxVolume(_named_sum(m, name, volumes, edge=len(m.periods))))
+            stored = _named_sum(m, name, volumes, edge=len(m.periods))
+            goals.append(_MaxVolume(stored, is_spare=True))
     return goals
-
-
-def _populations(site: Site) -> dict[str, float]:
-    """A zone that states no `people` gets them from its demand, at the mean use of the others."""
-    known = [zone.demand / zone.people for zone in site.zones.values() if zone.people]
-    each = (fmean(known) if known else 0.0) or 1.0
-    return {name: zone.people or zone.demand / each for name, zone in site.zones.items()}
 
 
 def _named_sum(m: Formulation, name: str, terms: list[Term], **index: Any) -> Term:
@@ -156,6 +142,17 @@ def _max_min(m: Formulation, priority: int, received: dict[str, Term]) -> _MaxMi
         parts = goal.level + goal.above[-1] - goal.excused[-1]
         m.require("level_of_zone", goal.received[-1] == parts, zone=zone)
     return goal
+
+
+def _equal_shares(m: Formulation, priority: int, received: dict[str, Term]) -> list[_Goal]:
+    """Raise the level that every zone gets, and then give as little above it as can be."""
+    level = m.variable("fair_level", priority_level=priority)
+    for zone, term in received.items():
+        m.require("level_of_zone", term >= level, zone=zone)
+    less = _named_sum(
+        m, "held_back", [-term for term in received.values()], priority_level=priority
+    )
+    return [_MaxVolume(level, is_supply=True), _MaxVolume(less)]
 
 
 class _GoalProgram:
@@ -204,13 +201,14 @@ class _GoalProgram:
         self._program.release()
         self._program.free(self._held)
 
-    def score(self, point: Array) -> Array:
+    def score(self, point: Array, spare: bool = True) -> Array:
         """Each goal in order, with the zones from the worst-served up. Less is better."""
         scores = [
             -np.sort(point[self._program.columns(goal.received)])
             if isinstance(goal, _MaxMin)
             else [self.objective(goal) @ point]
             for goal in self.goals
+            if spare or not (isinstance(goal, _MaxVolume) and goal.is_spare)
         ]
         return np.concatenate(scores)
 
@@ -277,9 +275,12 @@ class _RotaSearch:
         self._best: Array | None = None
 
     def guess(self, gap: float) -> None:
-        shifts = _staggered(self._model, self._valves, self._volumes(self._ideal))
-        pattern = np.array([shifts[name] for name in self._valves]).ravel()
-        self._offer(pattern, None if self._is_small else (1 - gap / 2) * self._ideal)
+        """Open each valve as often as it can, or else equally often on each day."""
+        for days in dict.fromkeys([1, self._model.problem.seconds // DAY]):
+            if self._best is None or not self._is_near(0.0 if self._is_small else gap):
+                shifts = _staggered(self._model, self._valves, self._volumes(self._ideal), days)
+                pattern = np.array([shifts[name] for name in self._valves]).ravel()
+                self._offer(pattern, None if self._is_small else (1 - gap / 2) * self._ideal)
         if self._best is None:  # with every valve shut, no hard constraint can be broken
             self._offer(np.zeros(len(self._open)))
 
@@ -289,9 +290,7 @@ class _RotaSearch:
             if not self._is_ideal():
                 self._open_more_at_ideal(None, self._time_left() / 3, mip_max_improving_sols=1)
         gap = 0.0 if self._is_small else gap
-        is_safe = not better(*(self._program.scores(p)[:1] for p in (self._ideal, self._point)))
-        is_near = gap and is_safe and self._goals.gap(self._point, self._ideal) <= gap
-        if not (self._is_ideal() or is_near):
+        if not self._is_near(gap):
             self._branch_goal_by_goal(gap)
 
     def result(self) -> RotaPlan:
@@ -306,13 +305,17 @@ class _RotaSearch:
         flows |= {name: _valve_orders(site, name, m.edges, links[name]) for name in site.valves}
         amounts = program.values((amount for _, _, amount in m.slack), point)
         broken = (soft for (soft, _, _), m3 in zip(m.slack, amounts, strict=True) if m3 > 1e-3)
+        schedule = Schedule(switches(m, program, point), flows)
         return RotaPlan(
             problem=m.problem,
+            zones=site.zones,
             passed=links,
+            is_open={name: links[name] > TRICKLE_M3 for name in site.valves},
+            supply_times=_supply_times(m.problem, links, schedule),
             used={name: passed(Meter("zone", name)) for name in site.zones},
             wanted={name: np.array(volumes) for name, volumes in m.demand.items()},
             stored={n: program.values(v[1:], point).round(6) + 0.0 for n, v in m.volume.items()},
-            schedule=Schedule(switches(m, program, point), flows),
+            schedule=schedule,
             broken=list(dict.fromkeys(f"{soft.limit} of {soft.asset}" for soft in broken)),
             gap=round(self._goals.gap(point, self._ideal), 7),
         )
@@ -370,8 +373,13 @@ class _RotaSearch:
     def _score(self, point: Array) -> Array:
         return np.append(self._goals.score(point), self._opening @ point)
 
-    def _is_ideal(self) -> bool:
-        return not better(self._goals.score(self._ideal), self._goals.score(self._point))
+    def _is_ideal(self, spare: bool = True) -> bool:
+        return not better(*(self._goals.score(p, spare) for p in (self._ideal, self._point)))
+
+    def _is_near(self, gap: float) -> bool:
+        is_safe = not better(*(self._program.scores(p)[:1] for p in (self._ideal, self._point)))
+        is_within = gap > 0 and is_safe and self._goals.gap(self._point, self._ideal) <= gap
+        return is_within or self._is_ideal()
 
     def _opens_most(self) -> bool:
         volumes, count = self._volumes(self._point), len(self._model.periods)
@@ -384,6 +392,8 @@ class _RotaSearch:
         return {n: float(values(each.passed, point).sum()) for n, each in self._valves.items()}
 
     def _time_left(self) -> float:
+        if self._is_ideal(spare=False):
+            self._deadline = min(self._deadline, time.monotonic() + SPARE_WATER_S)
         return self._deadline - time.monotonic()
 
 
@@ -402,16 +412,34 @@ def _valve_orders(site: Site, name: str, edges: list[float], volumes: Array) -> 
     return [order for order in tidy(orders) if order.at_s < edges[-1]]
 
 
+def _supply_times(
+    problem: Problem, passed: dict[str, Array], schedule: Schedule
+) -> dict[str, list[Span]]:
+    site, edges, found = problem.site, problem.edges.astype(int).tolist(), {}
+    for zone, before in Layout(site).valves_before().items():
+        spans: list[Span] = []
+        for name, link in site.links.items():
+            inflow = passed[name] * ((link.end == zone) - (link.start == zone))
+            # A pipe behind a valve runs for as long as that is open.
+            valve = name if name in site.valves else next(iter(before), None)
+            for t in np.flatnonzero(inflow > TRICKLE_M3):
+                opened = openings(schedule, valve, problem.seconds) if valve else []
+                within = clip_spans([span[:2] for span in opened], edges[t], edges[t + 1])
+                spans += within or [(edges[t], edges[t + 1])]
+        found[zone] = merge_spans(spans)
+    return found
+
+
 # The first guess
 
 
 def _staggered(
-    m: Formulation, valves: dict[str, ValveShifts], volumes: dict[str, float]
+    m: Formulation, valves: dict[str, ValveShifts], volumes: dict[str, float], multiple: int
 ) -> dict[str, _OpenShifts]:
     """The shifts in which each valve opens, given the volume that it should pass.
 
-    Each opens as often as its minimum flow allows, at even intervals. Nodes are taken from upstream
-    to downstream, and a valve opens only in shifts in which its node is supplied.
+    Each opens at even intervals, as often as its minimum flow allows, rounded down to a `multiple`.
+    Nodes are taken from upstream to downstream, and a valve opens only while its node is supplied.
     """
     site, leaving = m.site, defaultdict(list)
     for name in sorted(valves):
@@ -428,7 +456,8 @@ def _staggered(
         counts = dict.fromkeys(leaving.pop(node), 0)
         for name in counts:
             if volumes[name] > valves[name].least / 2:
-                counts[name] = max(_most_shifts(valves[name], volumes[name], shifts), 1)
+                most = max(_most_shifts(valves[name], volumes[name], shifts), 1)
+                counts[name] = most - most % multiple or most
         for name, pattern in _interleaved(counts, volumes, shifts).items():
             patterns[name] = supplied.copy()
             patterns[name][supplied] = pattern

@@ -1,0 +1,1 @@
+"""Rotas for intermittent supply: by a MILP, or on an .inp site by a search in EPANET."""
