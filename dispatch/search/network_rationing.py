@@ -13,7 +13,7 @@ import msgspec
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.search.edits import enforce_limits
-from dispatch.search.local_search import search_network
+from dispatch.search.network import search_network
 from dispatch.search.rationing import Rationed, rationed, repeating, whole_rota
 from dispatch.search.result import SearchResult
 from dispatch.simulation.epanet.baseline import run_baseline

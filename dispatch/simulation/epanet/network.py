@@ -21,6 +21,8 @@ from dispatch.units import FOOT
 EPSILON = 1e-6  # of a level, in metres or feet
 # EPANET does not stop for a tank that fills in under half a second.
 FULL_WITHIN_M = 5e-4
+# A zone that runs dry converges slowly, so it gets so many trials beyond those of the file.
+DRAINING_TRIALS = 100
 
 
 def open_network(problem: Problem, scheduled: Collection[str]) -> Project:
@@ -50,6 +52,7 @@ def drive_by_pressure(project: Project, site: Site) -> None:
     A file with fixed demands gets Wagner's curve, up to the site's service pressure.
     """
     project.setoption(EN.EN_EMITBACKFLOW, 0)
+    project.setoption(EN.EN_UNBALANCED, DRAINING_TRIALS)
     if required_pressure(project) == -math.inf:
         required = max(site.planning.service_pressure, 1.0) / _pressure_unit_m(project)
         project.setdemandmodel(EN.EN_PDA, 0.0, required, 0.5)

@@ -1,5 +1,6 @@
 """Replaying a rota in EPANET with pressure-driven demand, and measuring what customers get."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Self
@@ -8,6 +9,7 @@ import msgspec
 import numpy as np
 
 from dispatch.evaluation.limits import violations
+from dispatch.inp.toolkit import EN
 from dispatch.plan import Violation
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, running_at
@@ -57,12 +59,29 @@ class Cycle:
         return found.produced / (found.produced + borrowed) if borrowed else 1.0
 
 
+class _DrainingReplayer(Replayer):
+    """EPANET misses a tank that empties within a second, and draws on it for a whole step more."""
+
+    def steps(self, schedule: Schedule, quality: bool = False) -> Iterator[tuple[int, int]]:
+        project = self.project
+        tanks = [project.nodes[name] for name in self.problem.site.tanks]
+        for step in super().steps(schedule, quality):
+            yield step
+            is_last = any(map(self._is_about_to_empty, tanks))
+            project.settimeparam(EN.EN_HYDSTEP, 1 if is_last else self.problem.step_s)
+
+    def _is_about_to_empty(self, tank: int) -> bool:
+        project, keys = self.project, (EN.EN_TANKVOLUME, EN.EN_MINVOLUME, EN.EN_DEMAND)
+        volume, least, inflow = (project.getnodevalue(tank, key) for key in keys)
+        return bool(0 < (volume - least) * project.metres**3 < -inflow * project.m3s)
+
+
 class RotaReplayer:
     """Keeps the file open. The links that are not `scheduled` follow local control."""
 
     def __init__(self, problem: Problem, scheduled: list[str], is_damped: bool) -> None:
         self.problem, self.count, self._is_damped = problem, 0, is_damped
-        self._replayer = replayer = Replayer(problem, scheduled)
+        self._replayer = replayer = _DrainingReplayer(problem, scheduled)
         self._columns = {zone: replayer.columns(nodes) for zone, nodes in replayer.zones.items()}
 
     def __enter__(self) -> Self:
