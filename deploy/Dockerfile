@@ -3,7 +3,7 @@ FROM python:3.11-slim AS build
 WORKDIR /source
 COPY . .
 RUN python -m venv /opt/clearwell
-RUN /opt/clearwell/bin/pip install --no-cache-dir --constraint constraints.txt ".[mqtt,opcua]"
+RUN /opt/clearwell/bin/pip install --no-cache-dir --constraint constraints.txt ".[modbus,mqtt,opcua,sql]"
 
 FROM python:3.11-slim
 COPY --from=build /opt/clearwell /opt/clearwell

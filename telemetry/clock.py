@@ -56,7 +56,7 @@ def lead_after(lead: float | None, newest: float | None, frame: Frame, wall: flo
         reason = f"the time {frame.time.isoformat()} is more than a day in the future"
         raise FrameError(reason, "time")
     if lead is None or newest is None:
-        lead = ahead_s
+        lead = 0.0 if frame.backfill else ahead_s
     elif time <= newest:
         return lead
     if abs(ahead_s) <= LIVE_S:

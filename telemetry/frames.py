@@ -33,7 +33,8 @@ class Frame(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     """Readings of one site at one time, by tag. A bare number is good, and null is bad.
 
     `trusted` names tanks whose level sensors an operator has found to be right, and pumps that
-    an operator has put back in service.
+    an operator has put back in service. `backfill` marks a frame from a history, whose old time
+    must not become the site's clock.
     """
 
     v: Literal[1] = 1
@@ -41,6 +42,7 @@ class Frame(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     time: Annotated[datetime, Meta(tz=True)]
     readings: Mapping[str, float | bool | Reading | None]
     trusted: list[str] | UnsetType = UNSET
+    backfill: bool | UnsetType = UNSET
 
 
 class FrameError(Exception):

@@ -3,13 +3,13 @@
 import re
 from ipaddress import ip_address
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NamedTuple, Self
 from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, Field, model_validator
 
 from dispatch.site.quantities import Duration, Number, Section
-from dispatch.units import UNITS
+from dispatch.units import DAY, HOUR, UNITS
 
 _GUID = r"[\da-fA-F]{8}(?:-[\da-fA-F]{4}){3}-[\da-fA-F]{12}"
 _NODE = re.compile(
@@ -83,6 +83,14 @@ def _address(example: str, *schemes: str) -> AfterValidator:
     return AfterValidator(checked)
 
 
+def _database_url(text: str) -> str:
+    if "@" in text or re.search("password|passwd|pwd", text, re.IGNORECASE):
+        raise ValueError("should hold no user or password; name the `user` beside it")
+    if not re.fullmatch(r"[a-z\d_]+(\+\w+)?://.+", text):
+        raise ValueError("should be an address such as postgresql://historian.example/scada")
+    return text
+
+
 NodeId = Annotated[str, AfterValidator(_node_id)]
 Topic = Annotated[str, AfterValidator(_topic)]
 TopicFilter = Annotated[str, AfterValidator(_topic_filter)]
@@ -97,6 +105,78 @@ def units_of(quantity: str) -> dict[str, float]:
     if quantity in ("status", "fault", "reading"):
         return UNITS["number"]
     return UNITS.get(quantity, UNITS["flow"])
+
+
+ModbusTable = Literal["coil", "discrete", "input", "holding"]
+WordOrder = Literal["high-first", "low-first"]
+_TABLES: tuple[ModbusTable, ...] = ("coil", "discrete", "input", "holding")
+_Address = Annotated[int, Field(ge=0)]
+_Device = Annotated[int, Field(ge=0, le=255)]
+
+
+class Span(NamedTuple):
+    """Consecutive addresses in one table of a Modbus device."""
+
+    device: int
+    table: ModbusTable
+    start: int
+    end: int  # the first one after it
+
+
+class Register(Section):
+    """A place in a Modbus device. Addresses count from 0, so a manual's 40001 is `holding: 0`."""
+
+    coil: _Address | None = None
+    """The address of a bit that can be written."""
+    discrete: _Address | None = None
+    """The address of a bit that can only be read."""
+    input: _Address | None = None
+    """The address of a register that can only be read."""
+    holding: _Address | None = None
+    """The address of a register that can be written."""
+    type: Literal["uint16", "int16", "uint32", "int32", "float32", "float64"] = "uint16"
+    """What the register holds. A longer type goes on into the next registers."""
+    bit: int | None = Field(default=None, ge=0, le=15)
+    """Read only this bit of the register. 0 is the lowest."""
+    word_order: WordOrder | None = None
+    """By default, the gateway's."""
+    device: _Device | None = None
+    """By default, the gateway's."""
+
+    @model_validator(mode="after")
+    def _is_one_place(self) -> Self:
+        if sum(getattr(self, table) is not None for table in _TABLES) != 1:
+            raise ValueError("needs one of `coil`, `discrete`, `input` or `holding`")
+        if self.address + self.words > 2**16:
+            raise ValueError("ends after the last address, 65535; write 400001 as `holding: 0`")
+        if self.is_bit and (keys := self.model_fields_set & {"type", "bit", "word_order"}):
+            raise ValueError(f"a `{self.table}` is one bit; remove `{min(keys)}`")
+        if self.bit is not None and "type" in self.model_fields_set:
+            raise ValueError("has both `bit` and `type`; remove one")
+        if self.word_order and self.words == 1:
+            raise ValueError("has a `word_order`, so it needs a `type` of 32 or 64 bits")
+        return self
+
+    @property
+    def table(self) -> ModbusTable:
+        return next(table for table in _TABLES if getattr(self, table) is not None)
+
+    @property
+    def address(self) -> int:
+        return int(getattr(self, self.table))
+
+    @property
+    def is_bit(self) -> bool:
+        return self.table in ("coil", "discrete")
+
+    @property
+    def words(self) -> int:
+        return int(self.type[-2:]) // 16
+
+    def __str__(self) -> str:
+        bit = "" if self.bit is None else f" bit {self.bit}"
+        device = "" if self.device is None else f" of device {self.device}"
+        return f"{self.table} {self.address}{bit}{device}"
 
 
 class Tag(Section):
@@ -126,6 +206,8 @@ class Tag(Section):
     """The MQTT topic that gives it."""
     field: str | None = Field(default=None, min_length=1)
     """The key of its value in that topic's JSON objects; by default `value`."""
+    modbus: Register | None = None
+    """The Modbus coil or register that gives it, such as {holding: 100, type: float32}."""
 
     @model_validator(mode="before")
     @classmethod
@@ -140,18 +222,19 @@ class Tag(Section):
     def quantity(self) -> str:
         return self.measures.rpartition(".")[2]
 
+    @property
+    def sources(self) -> dict[str, str]:
+        """Where it is read, by protocol. A tag with no source may come from a table."""
+        given = {"opcua": self.node, "mqtt": self.topic, "modbus": self.modbus}
+        return {protocol: str(place) for protocol, place in given.items() if place}
 
-class Gateway(Section):
-    """What every gateway has. Files are relative to the site file."""
 
+_Beat = Annotated[Duration, Field(ge=0.1, le=60)]
+
+
+class Login(Section):
     user: str | None = Field(default=None, min_length=1)
     """Who it logs in as. The password comes from the environment or from a file."""
-    certificate: Path | None = None
-    """The gateway's own certificate."""
-    private_key: Path | None = None
-    """The key of that certificate, in PEM."""
-    heartbeat_every: Duration = Field(default=5.0, ge=0.1, le=60)
-    """How often it confirms each order and sends a heartbeat: from 0.1 s to 60 s."""
 
     @model_validator(mode="before")
     @classmethod
@@ -161,21 +244,35 @@ class Gateway(Section):
         return written
 
 
-class Outputs(Section):
+class Gateway(Login):
+    """What OPC UA and MQTT share. Files are relative to the site file."""
+
+    certificate: Path | None = None
+    """The gateway's own certificate."""
+    private_key: Path | None = None
+    """The key of that certificate, in PEM."""
+    heartbeat_every: _Beat = 5.0
+    """How often it confirms each order and sends a heartbeat: from 0.1 s to 60 s."""
+
+
+class OutputScaling(Section):
+    unit: str | None = None
+    """Of a flow; by default L/s."""
+    scale: Number = Field(default=1.0, gt=0)
+    """The flow is what `value` holds times this."""
+    setting_scale: Number = Field(default=1.0, gt=0)
+    """The setting is what `setting` holds times this: 0.01 for a speed in %."""
+
+
+class Outputs(OutputScaling):
     """The nodes through which one asset is steered."""
 
     value: NodeId
     """Gets the pumps to run, 1 for open and 0 for shut, or the flow."""
     remote: NodeId
     """Is true while `value` is an order, and false while the asset is under local control."""
-    unit: str | None = None
-    """Of a flow; by default L/s."""
-    scale: Number = Field(default=1.0, gt=0)
-    """The flow is the node's value times this."""
     setting: NodeId | None = None
     """Gets a pump's share of full speed, or a control valve's setting in the .inp file's units."""
-    setting_scale: Number = Field(default=1.0, gt=0)
-    """The setting is the node's value times this: 0.01 for a speed in %."""
 
 
 class OpcUa(Gateway):
@@ -228,8 +325,161 @@ class Mqtt(Gateway):
             return False
 
 
+class ModbusOutputs(OutputScaling):
+    """The coils and holding registers through which one asset is steered."""
+
+    value: Register
+    """Gets the pumps to run, 1 for open and 0 for shut, or the flow."""
+    remote: Register
+    """Is 1 while `value` is an order, and 0 while the asset is under local control."""
+    setting: Register | None = None
+    """Gets a pump's share of full speed, or a control valve's setting in the .inp file's units."""
+
+
+class Modbus(Section):
+    """A Modbus server or serial line. Each tag with `modbus` is read from it."""
+
+    endpoint: Annotated[str, _address("tcp://plc.example:502", "tcp", "rtu+tcp")] | None = None
+    """tcp:// for Modbus TCP, or rtu+tcp:// for a converter that passes RTU frames on."""
+    serial: str | None = Field(default=None, min_length=1)
+    """The port for Modbus RTU, such as /dev/ttyUSB0 or COM3."""
+    baud: int = Field(default=19200, ge=300, le=4_000_000)
+    """The speed of the serial line."""
+    parity: Literal["even", "odd", "none"] = "even"
+    """Of the serial line."""
+    stop_bits: int = Field(default=1, ge=1, le=2)
+    """Of the serial line."""
+    device: _Device = 1
+    """The unit identifier, or the address on the serial line."""
+    word_order: WordOrder = "high-first"
+    """Which half of a 32-bit value is at the lower address."""
+    poll: Duration = Field(default=5.0, ge=0.05, le=600)
+    """How often it reads the tags: from 0.05 s to 10 min."""
+    timeout: Duration = Field(default=1.0, ge=0.05, le=10)
+    """How long a device may take to answer: from 0.05 s to 10 s."""
+    max_gap: int = Field(default=0, ge=0, le=120)
+    """How many unused addresses may be read, so that two requests become one."""
+    writes: dict[str, ModbusOutputs] = {}
+    """The assets that it may steer. With none, it only reads."""
+    heartbeat: Register | None = None
+    """Keeps changing while the gateway steers. The PLC's watchdog watches it."""
+    heartbeat_every: _Beat = 5.0
+    """How often it confirms each order and sends a heartbeat: from 0.1 s to 60 s."""
+    alarm: Register | None = None
+    """Is 1 while some write fails, for the control room to see."""
+
+    def span(self, register: Register) -> Span:
+        device = self.device if register.device is None else register.device
+        return Span(device, register.table, register.address, register.address + register.words)
+
+
+_Name = Annotated[str, Field(min_length=1)]
+
+
+class SqlColumns(Section):
+    """With `tag`, each row is one reading. Without it, each tag has a column of its own name."""
+
+    time: _Name = "time"
+    """The column of times."""
+    tag: _Name | None = None
+    """The column of tag names."""
+    value: _Name = "value"
+    """The column of values, beside `tag`."""
+    quality: _Name | None = None
+    """The column of quality codes. For one beside each tag's column, write it as "{tag}_q"."""
+    order: _Name | None = None
+    """A column that rises with each row. It orders the hour that a local clock repeats."""
+
+
+class Sql(Login):
+    """A historian's database. It is only read."""
+
+    url: Annotated[str, AfterValidator(_database_url)]
+    """Its address for SQLAlchemy, such as postgresql://historian.example/scada."""
+    table: _Name | None = None
+    """The table or view, perhaps as schema.table."""
+    query: _Name | None = None
+    """In place of `table`: a SELECT of the rows from :since to before :until."""
+    columns: SqlColumns = SqlColumns()
+    """What its columns are called."""
+    tags: list[str] = []
+    """The tags to read. By default, those with no `node`, `topic` or `modbus`."""
+    good: list[str | int] = []
+    """The quality codes of good values, such as [192]. A code that is not listed is bad."""
+    uncertain: list[str | int] = []
+    """The quality codes of uncertain values."""
+    timezone: str | None = None
+    """The clock of times that have no offset, such as UTC or Europe/Lisbon."""
+    epoch: Literal["s", "ms"] | None = None
+    """The unit of times that are numbers, counted from 1970 in UTC."""
+    poll: Duration = Field(default=30.0, ge=0.05, le=HOUR)
+    """How often it looks for new rows: from 0.05 s to 1 h."""
+    late: Duration = Field(default=HOUR, le=7 * DAY)
+    """How much older than the newest row a row may be when it arrives: up to 7 d."""
+    backfill: Duration = Field(default=7 * DAY, le=400 * DAY)
+    """How much history it sends when it first starts: up to 400 d."""
+
+
+class Exports(Section):
+    """Files of one kind. The other keys are needed only where a table is ambiguous."""
+
+    files: _Name
+    """Their names, such as "scada-*.csv"."""
+    timezone: str | None = None
+    """The clock of their times, where it is not the site's."""
+    day_first: bool | None = None
+    """True if 03/04 is 3 April, and false if it is 4 March."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark."""
+    stamps: Literal["begin", "end"] | None = None
+    """Whether each time begins or ends its interval."""
+    sheet: str | None = None
+    """The sheet of a workbook."""
+    encoding: str | None = None
+    """The code page of files that are not in Unicode."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _allow_text(cls, written: Any) -> Any:
+        return {"files": written} if isinstance(written, str) else written
+
+
+class ReadingExports(Exports):
+    """A historian's exports."""
+
+    good_quality: str | None = None
+    """The quality codes of good values, between commas."""
+
+
+class PriceExports(Exports):
+    """Files of dated energy prices."""
+
+    column: str | None = None
+    """The column of prices, if there are several."""
+    unit: str | None = None
+    """Their unit, such as EUR/MWh, if the files do not say."""
+
+
+class Folder(Section):
+    """A folder in which files are dropped. They are only read."""
+
+    path: Path
+    """The folder, relative to the site file."""
+    readings: ReadingExports | None = None
+    """The files that hold readings."""
+    prices: PriceExports | None = None
+    """The files that hold prices. A file that fits both counts as prices."""
+    tags: list[str] = []
+    """The tags to read. By default, those with no `node`, `topic` or `modbus`."""
+    settle: Duration = Field(default=5.0, ge=0.05, le=600)
+    """How long a file must stay unchanged to count as written: from 0.05 s to 10 min."""
+
+
 class Gateways(Section):
     """The links to SCADA, each of which `clearwell gateway` runs as a process of its own."""
 
     opcua: OpcUa | None = None
     mqtt: Mqtt | None = None
+    modbus: Modbus | None = None
+    sql: Sql | None = None
+    folder: Folder | None = None

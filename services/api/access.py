@@ -18,6 +18,7 @@ TELEMETRY_PATH = "/api/v1/telemetry"
 READ_METHODS = ("GET", "HEAD")
 PRICES_PATH = re.compile(r"/api/v1/sites/[^/]+/prices")
 
+_REPORTS_PATH = re.compile(r"/api/v1/sites/[^/]+/gateways")
 _PUBLIC = re.compile(r"/(healthz|readyz|favicon\.ico|console/.+)?")
 _GATEWAY_READS = re.compile(
     r"/openapi\.json|/api/v1/(me|sites(/[^/]+(/(state|setpoints|heartbeat|events))?)?)"
@@ -56,7 +57,7 @@ def is_allowed(caller: Caller, method: str, path: str) -> bool:
         return True
     if method in READ_METHODS:
         return caller.role != "ingest" or bool(_GATEWAY_READS.fullmatch(path))
-    if path == TELEMETRY_PATH:
+    if path == TELEMETRY_PATH or _REPORTS_PATH.fullmatch(path):
         return caller.role == "ingest"
     is_price_feed = caller.role == "ingest" and bool(PRICES_PATH.fullmatch(path))
     return caller.role == "operator" or is_price_feed

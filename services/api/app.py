@@ -10,6 +10,7 @@ from dispatch.errors import InputError
 from services.api.access import OPEN, Access
 from services.api.bodies import BodySchemas, ErrorBody, bad_parameter, reply
 from services.api.console import page_routes
+from services.api.gateway_routes import gateway_routes
 from services.api.guard import Guard
 from services.api.health import health_routes
 from services.api.history_routes import history_routes
@@ -40,6 +41,7 @@ def create_app(
         what_if_routes(backend, stopping, bodies),
         explain_routes(backend, bodies),
         shift_routes(backend, bodies),
+        gateway_routes(backend, bodies),
         condition_routes(backend, bodies),
         history_routes(backend, bodies),
     ):

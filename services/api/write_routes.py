@@ -83,6 +83,7 @@ def command_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
         return store(name, who.name, Command(id=sent.id, action="prices", prices=sent.prices))
 
     def store(name: str, by: str, command: Command) -> Response:
+        _refuse_report(command)
         now, is_repeat = backend.now(name), command.id in backend.controller_states[name].commands
         check_command(backend.sites[name], command)
         if not is_repeat:  # a repeat was checked when it first came
@@ -107,6 +108,12 @@ def command_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
             backend.ingest([msgspec.json.encode(frame)])
 
     return router
+
+
+def _refuse_report(command: Command) -> None:
+    """A gateway's report is not audited, so with one an operator could hide an alarm."""
+    if command.gateway:
+        raise HTTPException(422, "only a gateway reports on itself, at /gateways")
 
 
 def what_if_routes(

@@ -1,40 +1,54 @@
 """`clearwell gateway`: connects SCADA to a running service."""
 
+import inspect
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Typer
+from typer import Option, Typer
 
 from dispatch.errors import InputError
 from services.cli.command import CommandResult, add_command
 from services.cli.options import SiteFile, flag
-from services.cli.output import say
+from services.cli.output import say, say_notes, say_tables
 from services.cli.serve import CaFile, LogFormat, TokenFile, until_stopped
 
 if TYPE_CHECKING:
     from dispatch.site.schema import Site
+    from services.gateways.connector import Connector
 
 _GATEWAY_STATE = Path("clearwell-gateway")
 # Each name is that of a command, of an extra, and of a section under `gateways` in the site file.
 CONNECTORS = {
     "opcua": ("services.gateways.opcua.connector:OpcUaConnector", "an OPC UA server"),
     "mqtt": ("services.gateways.mqtt:MqttConnector", "an MQTT broker"),
+    "modbus": ("services.gateways.modbus.connector:ModbusConnector", "Modbus devices"),
+    "sql": ("services.gateways.sql.connector:SqlConnector", "a historian's SQL database"),
+    "folder": ("services.gateways.folder.connector:FolderConnector", "files in a folder"),
 }
+_FOR_CHECK = {"mqtt": "services.gateways.mqtt_check:MqttListener"}
+_READ_ONLY = ("sql", "folder")
+_NO_LOGIN = ("modbus", "folder")
 
-gateway = Typer(
-    help="Connect SCADA to a running service, by OPC UA or MQTT.", rich_markup_mode=None
-)
+gateway = Typer(help="Connect SCADA to a running service.", rich_markup_mode=None)
 
 
 def _command_for(protocol: str) -> Callable[..., CommandResult]:
-    variable = f"CLEARWELL_{protocol.upper()}_PASSWORD"
+    variable = _password_variable(protocol)
 
     def run(
         file: SiteFile,
-        url: Annotated[str, flag("URL", "The service, such as http://127.0.0.1:8080.", "--url")],
+        url: Annotated[
+            str | None, flag("URL", "The service, such as http://127.0.0.1:8080.", "--url")
+        ] = None,
+        check: Annotated[
+            bool, Option("--check", help="Read each tag once, print it, and write nothing.")
+        ] = False,
+        wait: Annotated[
+            float, flag("SECONDS", "The longest that --check waits for the tags.", min=0.1)
+        ] = 30,
         token_file: TokenFile = None,
         ca_file: CaFile = None,
         password_file: Annotated[
@@ -42,7 +56,7 @@ def _command_for(protocol: str) -> Callable[..., CommandResult]:
             flag("FILE", f"A file that holds the user's password. By default, {variable}."),
         ] = None,
         state: Annotated[
-            Path, flag("DIR", "Where it records the orders that it has sent.")
+            Path, flag("DIR", "Where it keeps its buffer, and the orders that it has sent.")
         ] = _GATEWAY_STATE,
         port: Annotated[
             int | None,
@@ -52,24 +66,79 @@ def _command_for(protocol: str) -> Callable[..., CommandResult]:
     ) -> CommandResult:
         from services.runtime.logs import logging_to
 
+        if check:
+            return _check(protocol, *_connector(protocol, file, password_file, True), wait)
+        if url is None:
+            raise InputError("name the service with --url, or try the tags with --check")
         with until_stopped(), logging_to(log_format):
-            from pkgutil import resolve_name
-
             from services.api.client import connection
-            from services.gateways.connector import ConnectorSetup
             from services.gateways.process import run_gateway
 
-            with _needs_extra(protocol):
-                make_connector = resolve_name(CONNECTORS[protocol][0])
-            site, settings = _read_settings(file, protocol)
-            password = _password(settings.user, password_file, variable)
-            connector = make_connector(settings, ConnectorSetup(site, file.parent, password))
+            site, connector = _connector(protocol, file, password_file, False)
             service = connection(url, token_file, ca_file)
             run_gateway(connector, site.id, protocol, service, state, port)
         return CommandResult({"stopped": "on request"})
 
-    run.__doc__ = f"Read tags from {CONNECTORS[protocol][1]}, and send it the orders."
+    orders = "" if protocol in _READ_ONLY else ", and write the orders"
+    run.__doc__ = f"Read tags from {CONNECTORS[protocol][1]}{orders}."
+    if protocol in _NO_LOGIN:
+        whole = inspect.signature(run)
+        kept = [each for each in whole.parameters.values() if each.name != "password_file"]
+        vars(run)["__signature__"] = whole.replace(parameters=kept)
     return run
+
+
+def _connector(
+    protocol: str, file: Path, password_file: Path | None, is_check: bool
+) -> "tuple[Site, Connector]":
+    from pkgutil import resolve_name
+
+    from services.gateways.connector import ConnectorSetup
+
+    with _needs_extra(protocol):
+        make_connector = resolve_name(
+            (is_check and _FOR_CHECK.get(protocol)) or CONNECTORS[protocol][0]
+        )
+    site, settings = _read_settings(file, protocol)
+    variable = _password_variable(protocol)
+    password = None if protocol in _NO_LOGIN else _password(settings.user, password_file, variable)
+    return site, make_connector(settings, ConnectorSetup(site, file.parent, password, is_check))
+
+
+def _check(protocol: str, site: "Site", connector: "Connector", wait_s: float) -> CommandResult:
+    from services.explain.words import counted, duration
+    from services.gateways.check import check_tags
+    from services.reports.files import TextTable
+
+    found = check_tags(connector, site, protocol, wait_s)
+    failed = sum(bool(each.fault) for each in found.tags)
+
+    def show() -> None:
+        say_notes(found.notes)
+        rows = [
+            [
+                each.tag,
+                f"{each.asset} {each.quantity}",
+                "" if each.value is None else f"{each.value:.6g}",
+                "" if each.value is None else each.unit,
+                "" if each.age_s is None else duration(max(each.age_s, 0)),
+                each.fault or each.quality or "",
+            ]
+            for each in found.tags
+        ]
+        headings = ["Tag", "Measures", "Value", "Unit", "Age", "Result"]
+        say_tables(TextTable(headings, rows, (0, 1, 3, 5)))
+        for fault in found.faults:
+            say(f"Fault: {fault}", "red")
+        good = f"{len(found.tags) - failed} of {counted(len(found.tags), 'tag')}"
+        say(f"Read {good} from {connector.address}. Nothing was written.")
+
+    summary = {"site": site.id, "tags": found.tags, "faults": found.faults, "notes": found.notes}
+    return CommandResult(summary, show, acceptable=not (failed or found.faults))
+
+
+def _password_variable(protocol: str) -> str:
+    return f"CLEARWELL_{protocol.upper()}_PASSWORD"
 
 
 def certificate(

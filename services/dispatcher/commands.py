@@ -15,6 +15,7 @@ from dispatch.site.mistakes import suggestion
 from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.assets import AssetKind, kinds_of
+from services.dispatcher.gateway_reports import GatewayReport
 from services.dispatcher.overrides import PumpState
 
 Id = Annotated[str, Meta(max_length=100)]
@@ -37,6 +38,7 @@ Action = Literal[
     "power_limit",
     "cancel",
     "trust_model",
+    "gateway",
 ]
 
 MODES: tuple[Mode, ...] = get_args(Mode)  # from the least authority to the most
@@ -61,6 +63,7 @@ _KEYS: dict[Action, tuple[set[str], set[str]]] = {
     "power_limit": ({"power_kw", "until"}, {"from"}),
     "cancel": ({"target"}, set()),
     "trust_model": (set(), set()),
+    "gateway": ({"gateway"}, set()),
 }
 # The actions whose effect on a plan can be tried first.
 TRIABLE: tuple[Action, ...] = (
@@ -104,6 +107,7 @@ class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     reserve a `level_m`, and `lift` ends either. `mode` chooses the site's mode.
 
     `acknowledge`, `shelve` (`until` a time) and `unshelve` take the id of an `alarm`.
+    `gateway` brings the report of a `gateway`.
 
     `outage` takes an `asset` out of service `from` a time, or now, until a `restore`. Its `until`
     is only the expected end. `kind` tells assets of one name apart. `power_limit` keeps all pumps
@@ -130,6 +134,7 @@ class Command(Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
     start: Time | None = field(default=None, name="from")
     power_kw: Annotated[float, Meta(ge=0, le=1e9)] | None = None
     target: Id = ""
+    gateway: GatewayReport | None = None
     note: Words = ""
     by: Annotated[str, Meta(max_length=200)] = ""
     time: Time | None = None

@@ -17,6 +17,7 @@ from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
 from services.dispatcher.alarm_state import AlarmState
 from services.dispatcher.commands import Price
+from services.dispatcher.gateway_reports import GatewayReport, StoredReport
 from services.dispatcher.ledger import Ledger
 from services.dispatcher.maintenance import AssetOutage, PowerLimit
 from services.dispatcher.model_state import Learning, model_checksum
@@ -151,6 +152,7 @@ class ControllerState(Struct, frozen=True, kw_only=True):
     changes: list[str] = []  # how the plan differs from the one before it
     ledger: Ledger | None = None
     plan_log: list[PlanEntry] = []
+    gateways: dict[str, StoredReport] = {}  # by protocol
     alarms: AlarmState = field(default_factory=AlarmState)
 
     @property
@@ -196,6 +198,13 @@ class ControllerState(Struct, frozen=True, kw_only=True):
         refusals = self.refusals | {command: refusal}
         kept = {each: why for each, why in refusals.items() if why and each in commands}
         return replace(self, commands=commands, refusals=kept)
+
+    def with_report(self, command: str, report: GatewayReport) -> Self:
+        """Its id replaces that of the report before, so that no operator's id is pushed out."""
+        last = self.gateways.get(report.protocol)
+        commands = [each for each in self.commands if not last or each != last.command]
+        gateways = self.gateways | {report.protocol: StoredReport(command, report)}
+        return replace(self, commands=commands, gateways=gateways).with_command(command)
 
     def with_override(self, override: Override | Reserve, has_ended: bool = False) -> Self:
         """An asset has one override, in force or ended, so a new one replaces the last."""

@@ -3,7 +3,7 @@
 One cause gives one item, and many similar items are grouped, so that there is no alarm flood.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, get_args
 
 from msgspec import Struct
@@ -21,6 +21,7 @@ from services.dispatcher.maintenance import tanks_out
 from services.dispatcher.orders import moment_of
 from services.dispatcher.overrides import with_reserves
 from services.explain.advice import Advice, advice
+from services.explain.gateways import GatewayView, gateway_conditions
 from services.explain.maintenance import maintenance_items
 from services.explain.model_health import learning_of, verdict_in_words
 from services.explain.words import LocalTimes, counted, duration, figure, listed, sentence
@@ -63,6 +64,7 @@ class ServiceStatus(NamedTuple):
     is_alive: bool
     heartbeat_age_s: float | None  # None before the first heartbeat
     unknown_tags: list[str]
+    gateways: Sequence[GatewayView] = ()
 
 
 def alarm_list(
@@ -73,6 +75,7 @@ def alarm_list(
     loss: Severity = "warning" if mode_of(site, controller) == "advisory" else "alarm"
     items = [
         *_service(status, twin is not None, loss),
+        *_gateways(site, status, loss),
         *_plan(site, controller, now, loss),
         *_model(site, controller),
         *_overrides_and_outages(site, controller, now),
@@ -105,6 +108,11 @@ def _service(status: ServiceStatus, has_twin: bool, loss: Severity) -> _Items:
     if tags := status.unknown_tags:
         words = f"the site does not know {listed(tags, 'the tag')}, whose readings are ignored"
         yield _item("note", "unknown_tags", "", words)
+
+
+def _gateways(site: Site, status: ServiceStatus, loss: Severity) -> _Items:
+    for kind, message, stops_orders in gateway_conditions(site, status.gateways):
+        yield AttentionItem(loss if stops_orders else "warning", kind, "", message)
 
 
 def _plan(site: Site, controller: ControllerState, now: float, loss: Severity) -> _Items:

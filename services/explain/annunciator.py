@@ -19,6 +19,8 @@ from services.dispatcher.deviations import RESPONSE_TIME_S
 from services.explain.alarms import MAX_SIMILAR, SEVERITIES, AttentionItem, priority
 
 ON_DELAY_S = {"sensor": 60, "relaxed": 60, "capacity_lost": 15, "advice_due": RESPONSE_TIME_S}
+# A gateway needs a moment after a restart of the service, and a new file may have no rows yet.
+ON_DELAY_S |= {f"gateway_{kind}": 30 for kind in ("down", "service", "buffer", "file")}
 # A second trip after a repair is news. A forecast may come and go with each new plan.
 OFF_DELAY_S = {"out_of_service": 60, "no_heartbeat": 60, "relaxed": 900, "shortfall": 900}
 USUAL_OFF_DELAY_S = 300
@@ -29,7 +31,7 @@ _OF_PLAN = {"fallback", "relaxed", "shortfall", "advice_due"}
 _SUPPRESSED_IN_SITE = {
     "stale": {*_OF_LEVEL, *_OF_PLAN, "level_unknown", "order_ignored", "capacity_lost"},
     "level_unknown": _OF_PLAN,
-    "no_heartbeat": {"plan_expired"},
+    "no_heartbeat": {"plan_expired", "gateway_down", "gateway_service"},
     "shortfall": {"relaxed"},
 }
 _SUPPRESSED_ON_ASSET = {

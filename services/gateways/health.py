@@ -8,13 +8,13 @@ from prometheus_client import CollectorRegistry, Counter, Gauge, generate_latest
 from services.runtime.logs import THROTTLE, log
 
 M = TypeVar("M", Gauge, Counter)
-GatewayFault = Literal["plant", "service", "tag", "write", "buffer", "state"]
+GatewayFault = Literal["plant", "service", "tag", "write", "buffer", "state", "file"]
 DropReason = Literal["overflow", "rejected", "unreadable", "retained"]
 
 
 class Health:
     def __init__(self, site: str, protocol: str) -> None:
-        self.site, self.registry = site, CollectorRegistry()
+        self.site, self.protocol, self.registry = site, protocol, CollectorRegistry()
         self._labels = {"site": site, "protocol": protocol}
         gauge, counter = partial(self._one, Gauge), partial(self._one, Counter)
         gauges, counters = partial(self._each, Gauge), partial(self._each, Counter)
@@ -26,11 +26,15 @@ class Health:
         self.hand_backs = counter("hand_backs", "Assets handed back to local control.")
         self.heartbeats = counter("heartbeats", "Beats sent to the plant.")
         self.connected = gauges("connected", "1 while it answers.", "to", "plant", "service")
-        self.is_linked = False
+        self.is_linked, self.dropped = False, 0
         self.connected["plant"].set_function(lambda: self.is_linked)
         self.writes = counters("writes", "Orders given.", "outcome", "done", "refused")
         self._open = gauges("faults", "What is wrong now.", "kind", *get_args(GatewayFault))
         self._lost = counters("dropped_readings", "Readings lost.", "reason", *get_args(DropReason))
+
+    @property
+    def is_steering(self) -> bool:
+        return bool(self.registry.get_sample_value("clearwell_gateway_steering", self._labels))
 
     def text(self) -> bytes:
         return generate_latest(self.registry)
@@ -41,6 +45,9 @@ class Health:
 
     def faults(self, kind: GatewayFault | None = None) -> list[str]:
         return [message for (each, _), message in self._faults.items() if kind in (None, each)]
+
+    def by_subject(self) -> dict[tuple[GatewayFault, str], str]:
+        return self._faults
 
     def set_fault(self, kind: GatewayFault, subject: str, message: str) -> None:
         """Record what is wrong with a subject now. An empty message clears its fault."""
@@ -59,9 +66,14 @@ class Health:
     def clear_fault(self, kind: GatewayFault, subject: str) -> None:
         self.set_fault(kind, subject, "")
 
+    def note(self, words: str) -> None:
+        """Say how an input was read, so that a wrong guess is seen."""
+        log.info("%s: %s", self.site, words)
+
     def count_dropped(self, reason: DropReason, count: int, words: str, subject: str = "") -> None:
         """Count and log lost readings. Each `subject`, from the site file, has its own throttle."""
         self._lost[reason].inc(count)
+        self.dropped += count
         log.warning("%s: %s", self.site, words, extra={THROTTLE: (reason, subject)})
 
     def _one(self, kind: type[M], name: str, text: str) -> M:

@@ -4,7 +4,7 @@ import asyncio
 import random
 import signal
 from collections.abc import Callable, Coroutine
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,10 +16,12 @@ from services.api.access import OPEN
 from services.api.guard import Guard
 from services.api.health import health_routes
 from services.api.server import listen, serving, url_of
+from services.gateways.buffer import ReadingBuffer
 from services.gateways.connector import Connector, ReadingSink
 from services.gateways.health import Health
 from services.gateways.orders import OrderSelector, OrderWriter, StateFile, open_state_file
-from services.gateways.readings import GatewayClock, ReadingBuffer
+from services.gateways.readings import GatewayClock
+from services.gateways.reports import Reporter
 from services.gateways.uplink import Uplink
 from services.runtime.logs import log
 
@@ -35,8 +37,10 @@ class GatewayRunner:
         self._connector, self._state_file, self._health = connector, state_file, health
         self._stopping = asyncio.Event()
         clock, selector = GatewayClock(), OrderSelector(state_file.reached)
-        self._sink = ReadingSink(clock, health, ReadingBuffer(self._overflow))
+        buffer = ReadingBuffer(health, state_file.file.with_suffix(".buffer"))
+        self._sink = ReadingSink(clock, health, buffer, lambda new: self._uplink.send_prices(new))
         self._uplink = Uplink(client, self._sink, selector, connector.assets)
+        self._reporter = Reporter(self._uplink, self._sink, connector.address)
         self._writer = OrderWriter(connector, selector, state_file, clock, health, self._stopping)
         health.buffered.set_function(self._sink.buffer.__len__)
 
@@ -45,21 +49,29 @@ class GatewayRunner:
 
     async def run(self) -> None:
         """Returns after `stop`, once the assets are handed back or that has been given up."""
+        with closing(self._sink.buffer):
+            await first_of(self._serve(), self._sink.buffer.keep_saving())
+
+    async def _serve(self) -> None:
         site, uplink = self._health.site, self._uplink
         for asset in sorted(self._state_file.held.difference(self._connector.assets)):
             why = f"{asset} was left with an order, and `writes` no longer lists it"
             self._health.set_fault("write", asset, f"{why}; list it for one run, to hand it back")
         await uplink.follow()  # the first readings need the site's clock
-        await first_of(
-            self._keep_linked(), uplink.keep_following(), uplink.keep_sending(), self._time_up()
+        with_service = (
+            uplink.keep_following(),
+            uplink.keep_sending(),
+            self._reporter.keep_reporting(),
         )
+        await first_of(self._keep_linked(), *with_service, self._time_up())
         if held := ", ".join(sorted(self._state_file.held)):
             log.error("%s: %s could not be handed back; the watchdog must do it", site, held)
         with suppress(TimeoutError):
             async with asyncio.timeout(LAST_SEND_S):
+                await self._reporter.report_stop()
                 await uplink.send()
         if waiting := len(self._sink.buffer):
-            log.error("%s: %d readings never reached the service", site, waiting)
+            log.warning("%s: %d readings wait for the next start", site, waiting)
 
     async def _time_up(self) -> None:
         await self._stopping.wait()
@@ -89,10 +101,6 @@ class GatewayRunner:
                 await first_of(link.listen(), self._writer.drive(link))
             finally:
                 self._health.is_linked = False
-
-    def _overflow(self, count: int) -> None:
-        self._health.set_fault("buffer", "", "the buffer is full")
-        self._health.count_dropped("overflow", count, "the oldest readings are dropped")
 
 
 async def first_of(*jobs: Coroutine[Any, Any, None]) -> None:

@@ -1,17 +1,19 @@
-"""Readings on their way to the service: their values, their timestamps, and their buffer."""
+"""Readings on their way to the service: their values and their timestamps."""
 
 import math
 import re
 import time
-from collections import deque
 from collections.abc import Callable, Iterable
 from datetime import UTC, datetime
 from typing import NamedTuple
 
+from msgspec import UNSET
+
 from telemetry.clock import LIVE_S
 from telemetry.frames import MAX_READING, Frame, Quality, Reading
 
-MAX_BUFFERED_READINGS = 500_000
+# A recorded time that is further ahead than this comes from a wrong clock or time zone.
+MAX_AHEAD_S = 300.0
 # An unchanged value is sent again this often, or three times within its tag's `stale_after`.
 REPEAT_VALUE_S = 60.0
 # The twin ignores a reading that is no newer than its tag's last.
@@ -43,41 +45,20 @@ def is_clock_set(seconds: float) -> bool:
     return 946_684_800 <= seconds < 32_503_680_000
 
 
-def frames_of(site: str, samples: Iterable[TagSample]) -> list[Frame]:
-    """A frame for each source time, oldest first."""
+def frames_of(site: str, samples: Iterable[TagSample], past: float = -math.inf) -> list[Frame]:
+    """A frame for each source time, oldest first. Those before `past` are marked as backfill."""
     by_time: dict[float, dict[str, float | bool | Reading]] = {}
     for at, tag, value, quality in samples:
         by_time.setdefault(at, {})[tag] = value if quality == "good" else Reading(value, quality)
     return [
-        Frame(site=site, time=datetime.fromtimestamp(at, UTC), readings=by_time[at])
+        Frame(
+            site=site,
+            time=datetime.fromtimestamp(at, UTC),
+            readings=by_time[at],
+            backfill=at < past or UNSET,
+        )
         for at in sorted(by_time)
     ]
-
-
-class ReadingBuffer:
-    """A store-and-forward buffer. When it is full, the oldest readings are dropped."""
-
-    def __init__(self, dropped: Callable[[int], None], size: int = MAX_BUFFERED_READINGS) -> None:
-        self._dropped, self._size = dropped, size
-        self._waiting: deque[TagSample] = deque()
-
-    def __len__(self) -> int:
-        return len(self._waiting)
-
-    def add(self, sample: TagSample) -> None:
-        self._waiting.append(sample)
-        self._trim()
-
-    def take(self, most: int) -> list[TagSample]:
-        return [self._waiting.popleft() for _ in range(min(most, len(self)))]
-
-    def put_back(self, samples: list[TagSample]) -> None:
-        self._waiting.extendleft(reversed(samples))
-        self._trim()
-
-    def _trim(self) -> None:
-        if len(self) > self._size:
-            self._dropped(len(self.take(len(self) - self._size)))
 
 
 class _Last(NamedTuple):

@@ -1,6 +1,8 @@
 """The gateway's HTTP client: it sends frames, and polls the heartbeat and the setpoints."""
 
 import asyncio
+import math
+import time
 from collections.abc import Collection
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -8,11 +10,14 @@ from typing import TypeVar
 from urllib.parse import quote
 
 import httpx
+from msgspec import Struct
 from msgspec.json import decode, encode
 
 from services.api.views import Heartbeat
+from services.dispatcher.commands import PriceList
+from services.dispatcher.gateway_reports import GatewayReport
 from services.dispatcher.setpoints import Setpoint
-from services.gateways.connector import ReadingSink
+from services.gateways.connector import ReadingSink, ServiceError
 from services.gateways.orders import OrderSelector
 from services.gateways.readings import frames_of
 from services.runtime.logs import log
@@ -29,8 +34,10 @@ POST_TIMEOUT_S = 30.0
 READINGS_PER_REQUEST = 2000
 
 
-class ServiceError(Exception):
-    """The service gave no answer that can be used."""
+class _Stored(Struct):
+    """The service's answer to a command that it has stored."""
+
+    id: str
 
 
 class Uplink:
@@ -86,23 +93,30 @@ class Uplink:
     async def send(self) -> bool:
         """Send the buffered readings. Return False if the service did not take them."""
         buffer = self._sink.buffer
-        while samples := buffer.take(READINGS_PER_REQUEST):
-            frames = [*self._anchor(), *frames_of(self._site, samples)]
+        while samples := buffer.peek(READINGS_PER_REQUEST):
+            is_history = self._sink.has_history or buffer.has_restored
+            past, end = time.time() if is_history else -math.inf, buffer.start + len(samples)
+            frames = frames_of(self._site, samples, past)
+            frames = frames if is_history else [*self._anchor(), *frames]
             try:
                 receipt = await self._request("/api/v1/telemetry", Receipt, encode(frames))
-            except BaseException as error:
-                buffer.put_back(samples)
-                if not isinstance(error, ServiceError):
-                    raise
+            except ServiceError as error:
                 fault = f"readings wait, since {self._name} {error}"
                 self._health.set_fault("service", "frames", fault)
                 return False
-            self._is_anchored |= not frames[0].readings
+            buffer.remove_before(end)
+            self._is_anchored |= is_history or not frames[0].readings
             self._count(frames, receipt)
             self._sent.set()
             if len(samples) < READINGS_PER_REQUEST:
                 break
         return True
+
+    async def send_prices(self, prices: PriceList) -> None:
+        await self._request(f"{self._path}/prices", _Stored, encode(prices))
+
+    async def send_report(self, report: GatewayReport) -> None:
+        await self._request(f"{self._path}/gateways", _Stored, encode(report))
 
     async def _fetch(self, heartbeat: Heartbeat) -> None:
         running = await self._request(f"{self._path}/setpoints", list[Setpoint])
@@ -133,8 +147,8 @@ class Uplink:
         """An empty frame that sets the site's clock, so that old readings do not look fresh."""
         if self._is_anchored or not self._sink.needs_anchor:
             return []
-        time = datetime.fromtimestamp(self._sink.clock.now(), UTC)
-        return [Frame(site=self._site, time=time, readings={})]
+        now = datetime.fromtimestamp(self._sink.clock.now(), UTC)
+        return [Frame(site=self._site, time=now, readings={})]
 
     def _count(self, frames: list[Frame], receipt: Receipt) -> None:
         health = self._health

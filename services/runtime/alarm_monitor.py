@@ -64,7 +64,7 @@ class AlarmMonitor(threading.Thread):
         )
         status = backend.status(name)
         if (lapse_s := self._lapses.get(name)) is not None:
-            status = ServiceStatus(False, lapse_s, [])
+            status = ServiceStatus(False, lapse_s, [], status.gateways)
         elif status.heartbeat_age_s is None:  # the first beat is on its way
             status = status._replace(is_alive=True)
         items = alarm_list(site, controller, backend.twin(name), status, now)

@@ -23,6 +23,7 @@ from services.dispatcher.orders import moment_of
 from services.explain.alarms import AttentionItem, ServiceStatus, alarm_list
 from services.explain.annunciator import scan, summary
 from services.explain.archive import controller_records
+from services.explain.gateways import gateway_views
 from services.explain.pump_health import Health, pump_health
 from services.explain.savings import Today, cost_today
 from services.runtime.ingest import IngestBatch
@@ -74,7 +75,8 @@ class Fleet:
     def status(self, name: str) -> ServiceStatus:
         beat = self.beats.get(name)
         age_s = self.wall() - beat.sent if beat else None
-        return ServiceStatus(self.is_alive(name), age_s, self.unknown_tags(name))
+        views = gateway_views(self.sites[name], self.controller_states[name].gateways, self.wall())
+        return ServiceStatus(self.is_alive(name), age_s, self.unknown_tags(name), views)
 
     def alarms(self, name: str) -> list[AttentionItem]:
         """What needs an operator's attention at a site, the worst first."""

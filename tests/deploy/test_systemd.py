@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from services.api.tokens import Caller, issue
+from services.cli.gateway import CONNECTORS
 from tests.deploy.files import DEPLOY, RULES, settings
 from tests.deploy.running import ask
 from tests.services.kafka.broker import free_ports, mock_cluster
@@ -24,9 +25,13 @@ UNITS = DEPLOY / "systemd"
 GATEWAYS = """
 tags:
   LT1: {{measures: tower.level, node: ns=2;s=LT1}}
+  FT1: {{measures: lift.flow, modbus: {{input: 0}}}}
 gateways:
   opcua: {{endpoint: "opc.tcp://127.0.0.1:{}", security: none}}
   mqtt: {{broker: "mqtt://127.0.0.1:{}", frames: [town/frames]}}
+  modbus: {{endpoint: "tcp://127.0.0.1:{}"}}
+  sql: {{url: "postgresql://127.0.0.1:{}/scada", table: history}}
+  folder: {{path: drop, readings: "*.csv"}}
 """
 
 
@@ -35,7 +40,7 @@ class Machine:
 
     def __init__(self, root):
         self._root = root
-        self.write("sites/town.yaml", TEXT + GATEWAYS.format(*free_ports(2)))
+        self.write("sites/town.yaml", TEXT + GATEWAYS.format(*free_ports(4)))
         self.viewer, self.ingest = self._token("viewer"), self._token("ingest")
 
     def moved(self, text):
@@ -88,17 +93,17 @@ def test_systemd_finds_no_fault_and_little_exposure(program, tmp_path):
     files = [*copy.glob("*.service"), *copy.glob("*.timer")]
     units = [str(file).replace("@", "@town") for file in files]
     said = subprocess.run([analyze, "verify", *units], capture_output=True, text=True)
-    assert (len(units), said.returncode, said.stdout + said.stderr) == (6, 0, "")
+    assert (len(units), said.returncode, said.stdout + said.stderr) == (9, 0, "")
     services = [unit for unit in units if unit.endswith(".service")]
     # Out of 100. A plain service of a user's own has 90.
     subprocess.run([analyze, "security", "--offline=yes", "--threshold=20", *services], check=True)
 
 
 def test_the_service_its_gateways_and_its_backup_start(machine, programs):
-    port, *others = free_ports(3)
+    port, *others = free_ports(1 + len(CONNECTORS))
     service, gateways = machine.configure("serve.env", "serve.env", port), {}
     programs.start(*machine.unit("serve"))
-    for protocol, own in zip(("opcua", "mqtt"), others, strict=True):
+    for protocol, own in zip(CONNECTORS, others, strict=True):
         given = {"URL": f"http://{service}", "CLEARWELL_TOKEN": machine.ingest}
         gateways[protocol] = machine.configure(f"{protocol}-town.env", "gateway.env", own, **given)
         programs.start(*machine.unit(f"{protocol}@town"))
@@ -115,7 +120,7 @@ def test_the_service_its_gateways_and_its_backup_start(machine, programs):
 
     for _ in range(2):  # the second replaces the first
         assert "of 1 site" in " ".join(programs.run(*machine.unit("backup")).split())
-    assert set(programs.stop("opcua@town", "mqtt@town").values()) == {0}
+    assert set(programs.stop(*(f"{each}@town" for each in CONNECTORS)).values()) == {0}
     assert programs.stop("serve") == {"serve": 0}
     for name in programs.running:  # ProtectSystem lets them write their state folders alone
         assert not list(programs.home(name).iterdir())

@@ -1,17 +1,29 @@
 """A gateway reads something, writes only to controllable assets, and protects its password."""
 
+import re
 from collections.abc import Iterator
+from typing import Any
 
 from dispatch.site.mistakes import KeyPath, Mistake, unknown
-from dispatch.site.scada import Gateway, Mqtt, OpcUa, Outputs
-from dispatch.site.schema import Site
+from dispatch.site.scada import (
+    Folder,
+    Gateway,
+    Modbus,
+    ModbusOutputs,
+    Mqtt,
+    OpcUa,
+    Outputs,
+    Register,
+    Sql,
+)
+from dispatch.site.schema import Site, time_zone
 from dispatch.units import UNITS
 
 _KIND = "pump, valve, pipe or plant"
 
 
 def mistakes(site: Site, whole: bool) -> Iterator[Mistake]:
-    opcua, mqtt = site.gateways.opcua, site.gateways.mqtt
+    opcua, mqtt, modbus = site.gateways.opcua, site.gateways.mqtt, site.gateways.modbus
     for name, tag in site.tags.items():
         if tag.field and not tag.topic:
             yield Mistake(("tags", name, "field"), "needs a `topic`")
@@ -25,10 +37,38 @@ def mistakes(site: Site, whole: bool) -> Iterator[Mistake]:
         if whole and not any(t.topic for t in site.tags.values()) and not mqtt.frames + mqtt.writes:
             cause = "has nothing to do; give a tag a `topic`, or list topics under `frames`"
             yield Mistake(("gateways", "mqtt"), cause)
-        for position, name in enumerate(mqtt.writes):
-            if opcua and name in opcua.writes:
-                cause = f"{name!r} is already steered through OPC UA"
-                yield Mistake(("gateways", "mqtt", "writes", position), cause)
+    if modbus:
+        yield from _modbus_line(modbus, ("gateways", "modbus"))
+        yield from _modbus_writes(site, modbus, ("gateways", "modbus"))
+        if whole and not any(tag.modbus for tag in site.tags.values()) and not modbus.writes:
+            cause = "has nothing to do; give a tag a register, as in `modbus: {holding: 0}`"
+            yield Mistake(("gateways", "modbus"), cause)
+    yield from _steered_twice(opcua, mqtt, modbus)
+    yield from _table_gateways(site, whole)
+
+
+def _table_gateways(site: Site, whole: bool) -> Iterator[Mistake]:
+    if sql := site.gateways.sql:
+        yield from _sql(sql, ("gateways", "sql"))
+    if folder := site.gateways.folder:
+        yield from _folder(folder, ("gateways", "folder"))
+    for key, section in (("sql", sql), ("folder", folder)):
+        for position, name in enumerate(section.tags if section and whole else ()):
+            yield from unknown(("gateways", key, "tags", position), name, "tag", site.tags)
+
+
+def _steered_twice(
+    opcua: OpcUa | None, mqtt: Mqtt | None, modbus: Modbus | None
+) -> Iterator[Mistake]:
+    through = dict.fromkeys(opcua.writes if opcua else (), "OPC UA")
+    for position, name in enumerate(mqtt.writes if mqtt else ()):
+        if through.setdefault(name, "MQTT") != "MQTT":
+            cause = f"{name!r} is already steered through OPC UA"
+            yield Mistake(("gateways", "mqtt", "writes", position), cause)
+    for name in modbus.writes if modbus else ():
+        if name in through:
+            cause = f"is already steered through {through[name]}; remove one of the two"
+            yield Mistake(("gateways", "modbus", "writes", name), cause)
 
 
 def _given(gateway: Gateway, *keys: str) -> list[str]:
@@ -47,27 +87,40 @@ def _opcua_security(opcua: OpcUa, place: KeyPath) -> Iterator[Mistake]:
         yield Mistake(place, f"needs {' and '.join(missing)}, or else `security: none`")
 
 
-def _opcua_writes(site: Site, opcua: OpcUa, place: KeyPath) -> Iterator[Mistake]:
-    if opcua.writes and not opcua.heartbeat:
-        cause = "needs a `heartbeat` beside it, or the PLC would obey a dead gateway for ever"
-        yield Mistake((*place, "writes"), cause)
-    written = {(*place, key): getattr(opcua, key) for key in ("heartbeat", "alarm")}
-    if not opcua.writes:
-        yield from (Mistake(at, "is not used without `writes`") for at in written if written[at])
-    for name, outputs in opcua.writes.items():
+def _written(plc: OpcUa | Modbus, place: KeyPath) -> dict[KeyPath, Any]:
+    """Each node or register that a gateway writes."""
+    written = {(*place, key): getattr(plc, key) for key in ("heartbeat", "alarm")}
+    for name, outputs in plc.writes.items():
         here = (*place, "writes", name)
         written |= {(*here, key): getattr(outputs, key) for key in ("value", "remote", "setting")}
+    return {at: target for at, target in written.items() if target}
+
+
+def _writes(site: Site, plc: OpcUa | Modbus, place: KeyPath) -> Iterator[Mistake]:
+    if plc.writes and not plc.heartbeat:
+        cause = "needs a `heartbeat` beside it, or the PLC would obey a dead gateway for ever"
+        yield Mistake((*place, "writes"), cause)
+    if not plc.writes:
+        yield from (Mistake(at, "is not used without `writes`") for at in _written(plc, place))
+    for name, outputs in plc.writes.items():
+        here = (*place, "writes", name)
         strange = list(unknown(here, name, _KIND, _steerable(site)))
         yield from strange or _outputs(site, name, outputs, here)
+
+
+def _opcua_writes(site: Site, opcua: OpcUa, place: KeyPath) -> Iterator[Mistake]:
+    yield from _writes(site, opcua, place)
     # A status that is read from its own order would always seem to obey.
     used = {tag.node: f"read as the tag {name!r}" for name, tag in site.tags.items()}
-    for at, node in written.items():
-        if node and node in used:
+    for at, node in _written(opcua, place).items():
+        if node in used:
             yield Mistake(at, f"{node} is already {used[node]}")
         used.setdefault(node, f"written as {'.'.join(map(str, at[2:]))}")
 
 
-def _outputs(site: Site, name: str, outputs: Outputs, place: KeyPath) -> Iterator[Mistake]:
+def _outputs(
+    site: Site, name: str, outputs: Outputs | ModbusOutputs, place: KeyPath
+) -> Iterator[Mistake]:
     if name not in site.switched:
         yield from unknown((*place, "unit"), outputs.unit, "unit", UNITS["flow"])
         if outputs.setting:
@@ -99,6 +152,76 @@ def _mqtt(site: Site, mqtt: Mqtt, place: KeyPath) -> Iterator[Mistake]:
         if tag.topic and (first := read.setdefault((tag.topic, tag.field), name)) != name:
             cause = f"is already read as the tag {first!r}; give each its own `field`"
             yield Mistake(("tags", name, "topic"), cause)
+
+
+def _modbus_line(modbus: Modbus, place: KeyPath) -> Iterator[Mistake]:
+    if bool(modbus.endpoint) == bool(modbus.serial):
+        cause = "needs either an `endpoint`, such as tcp://plc.example:502, or a `serial` port"
+        yield Mistake(place, cause)
+    elif modbus.endpoint:
+        for key in sorted({"baud", "parity", "stop_bits"} & modbus.model_fields_set):
+            yield Mistake((*place, key), "is only for a `serial` port; remove it")
+
+
+def _modbus_writes(site: Site, modbus: Modbus, place: KeyPath) -> Iterator[Mistake]:
+    yield from _writes(site, modbus, place)
+    read = {("tags", name, "modbus"): tag.modbus for name, tag in site.tags.items() if tag.modbus}
+    written: dict[KeyPath, Register] = _written(modbus, place)
+    is_rtu = not (modbus.endpoint or "").startswith("tcp")
+    used: dict[tuple[int, str, int], str] = {}
+    for at, register in (read | written).items():
+        device, table, start, end = modbus.span(register)
+        cells = [(device, table, address) for address in range(start, end)]
+        if is_rtu and device == 0:
+            cause = "device 0 is a broadcast to the whole line; give the `device` from 1 to 247"
+            yield Mistake(at, cause)
+        elif at in read:
+            used |= dict.fromkeys(cells, f"read as the tag {at[1]!r}")
+        elif table not in ("coil", "holding") or register.bit is not None:
+            yield Mistake(at, f"{register} cannot be written; use a `coil` or a whole `holding`")
+        elif taken := next((cell for cell in cells if cell in used), None):
+            yield Mistake(at, f"{table} {taken[2]} is already {used[taken]}; choose another")
+        else:
+            used |= dict.fromkeys(cells, f"written as {'.'.join(map(str, at[2:]))}")
+
+
+def _sql(sql: Sql, place: KeyPath) -> Iterator[Mistake]:
+    if bool(sql.table) == bool(sql.query):
+        yield Mistake(place, "needs either a `table` or a `query`")
+    elif sql.query and set(re.findall(r"(?<![:\w\\]):(\w+)", sql.query)) != {"since", "until"}:
+        cause = "needs the parameters :since and :until, and no others"
+        example = "WHERE time >= :since AND time < :until"
+        yield Mistake((*place, "query"), f"{cause}, as in {example}; write any other colon as \\:")
+    if sql.columns.quality and not sql.good:
+        cause = "needs the codes of good values, which differ by historian; add `good: [192]`"
+        yield Mistake((*place, "columns", "quality"), f"{cause} or the like beside `columns`")
+    if not sql.columns.quality and (sql.good or sql.uncertain):
+        at = (*place, "good" if sql.good else "uncertain")
+        yield Mistake(at, "needs the name of its column; add `quality` under `columns`")
+    if not sql.columns.tag and "value" in sql.columns.model_fields_set:
+        cause = "needs the column of tag names; add `tag` beside it"
+        yield Mistake((*place, "columns", "value"), cause)
+    if sql.epoch and sql.timezone:
+        yield Mistake((*place, "timezone"), "is not used with `epoch`, which is in UTC; remove it")
+    yield from _zone(sql.timezone, place)
+
+
+def _folder(folder: Folder, place: KeyPath) -> Iterator[Mistake]:
+    if not (folder.readings or folder.prices):
+        yield Mistake(place, 'has nothing to do; add `readings: "*.csv"` or `prices: "*.csv"`')
+    for key, exports in (("readings", folder.readings), ("prices", folder.prices)):
+        if exports:
+            yield from _zone(exports.timezone, (*place, key))
+            if re.search(r"[/\\]", exports.files):
+                yield Mistake((*place, key), "should name files only; put their folder in `path`")
+
+
+def _zone(name: str | None, place: KeyPath) -> Iterator[Mistake]:
+    try:
+        if name is not None:
+            time_zone(name)
+    except ValueError as error:
+        yield Mistake((*place, "timezone"), str(error))
 
 
 def _steerable(site: Site) -> list[str]:

@@ -21,6 +21,7 @@ const ROUTES = {
   advice: { after: ["state", "plan", "control"], minWait: 1, maxWait: 5 },
   alarms: { after: ["state", "plan"], minWait: 1, maxWait: 3 },
   alarmHistory: { path: "/alarms/history", page: "alarms", after: [], minWait: 1, maxWait: 3 },
+  gateways: { after: [], minWait: 1, maxWait: 5 },
   why: { after: ["plan"], minWait: 1, maxWait: 60 },
   today: { after: ["state", "plan"], minWait: 3, maxWait: 60 },
   trend: { after: ["state"], minWait: 3, maxWait: 60 },

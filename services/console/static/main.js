@@ -6,6 +6,7 @@ import { get, token } from "./api.js";
 import { dialogView, resultView } from "./dialog.js";
 import { h, patch } from "./dom.js";
 import { Feed } from "./feed.js";
+import { gatewaysPage, troubledGateways } from "./gateways.js";
 import { connectionOf, health, mayAct } from "./health.js";
 import { historyPage } from "./history.js";
 import { sound, soundNotice } from "./horn.js";
@@ -30,6 +31,7 @@ const PAGES = new Map(
     outages: outagesPage,
     model: modelPage,
     sensors: sensorsPage,
+    gateways: gatewaysPage,
     audit: auditPage,
     sites: sitesPage,
   }),
@@ -191,6 +193,8 @@ function tabs(site) {
       tab("outages", "Outages"),
       tab("model", "Model"),
       tab("sensors", "Sensors", "warning", suspect),
+      site.gateways?.length > 0 &&
+        tab("gateways", "Gateways", "warning", troubledGateways(site).length),
       tab("audit", "Audit"),
     ],
     tab(

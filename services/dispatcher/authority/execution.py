@@ -28,6 +28,8 @@ def carry_out(
     """The state after a command. If the command is refused, the state's `refusals` say why."""
     if command.id and command.id in controller.commands:
         return controller
+    if command.gateway:
+        return controller.with_report(command.id, command.gateway)
     if command.action == "prices":  # not audited, since a feed may send them every minute
         return _with_prices(controller.with_command(command.id), command.prices)
     controller, moment = reconcile(site, controller, now), moment_of(now)

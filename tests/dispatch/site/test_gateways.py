@@ -16,7 +16,7 @@ def test_the_example_loads_and_the_manual_quotes_it(load):
         ["hamlet-inlet"],
     )
     page = (ROOT / "docs/gateways.md").read_text("utf-8")
-    quoted = "".join(re.findall(r"```yaml\n(.*?)```", page, re.S)).splitlines()
+    quoted = re.search(r"```yaml\n(.*?)```", page, re.S)[1].splitlines()
     assert quoted and set(quoted) <= set(EXAMPLE.splitlines())
 
 

@@ -95,6 +95,7 @@ def test_every_route_but_the_probes_needs_a_token_and_the_document_says_so(door)
         (SEND, FRAME, {"ingest"}),
         (f"{SITE}/commands", REPLAN, {"operator"}),
         (f"{SITE}/prices", b"{}", {"ingest", "operator"}),
+        (f"{SITE}/gateways", b"{}", {"ingest"}),
         (f"{SITE}/not-yet-made", b"{}", {"operator"}),
         (f"{SITE}/setpoints", None, set(ROLES)),
         (f"{SITE}/plan", None, {"viewer", "operator"}),

@@ -1,6 +1,6 @@
 import pytest
 
-from services.gateways import orders, process, uplink
+from services.gateways import buffer, orders, process, reports, uplink
 from tests.services.gateways.broker import Broker
 
 
@@ -16,8 +16,10 @@ def brisk(monkeypatch):
     """A gateway inside the test's own process waits less."""
     for name in ("POLL_EVERY_S", "SEND_EVERY_S", "RESEND_AFTER_S"):
         monkeypatch.setattr(uplink, name, 0.03)
+    monkeypatch.setattr(reports, "REPORT_PAUSE_S", 0.05)
+    monkeypatch.setattr(buffer, "SAVE_EVERY_S", 0.05)
     monkeypatch.setattr(orders, "ORDER_SCAN_S", 0.01)
     monkeypatch.setattr(process, "FIRST_WAIT_S", 0.05)
     monkeypatch.setattr(process, "LONGEST_WAIT_S", 0.5)
-    for name in ("CLEARWELL_OPCUA_PASSWORD", "CLEARWELL_MQTT_PASSWORD", "CLEARWELL_TOKEN"):
-        monkeypatch.delenv(name, raising=False)
+    for name in ("OPCUA_PASSWORD", "MQTT_PASSWORD", "SQL_PASSWORD", "TOKEN"):
+        monkeypatch.delenv(f"CLEARWELL_{name}", raising=False)

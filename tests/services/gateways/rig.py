@@ -2,6 +2,7 @@
 
 import asyncio
 import inspect
+import json
 import socket
 import time
 from contextlib import ExitStack, asynccontextmanager
@@ -68,12 +69,15 @@ class Api:
     def __init__(self, *setpoints, mode="automatic"):
         self.setpoints, self.mode, self.frames = list(setpoints), mode, []
         self.alive, self.is_up, self.lead, self.lasts_s, self.asked = True, True, 0, 30, 0
-        self._beats = count(1)
+        self._beats, self.posted = count(1), {"prices": [], "gateways": []}
 
     def __call__(self, request):
         if not self.is_up:
             raise httpx.ConnectError("it is down")
-        if request.method == "POST":
+        if request.url.path.endswith(("/prices", "/gateways")):
+            self.posted[request.url.path.rpartition("/")[2]].append(json.loads(request.content))
+            body = {"id": "stored"}
+        elif request.method == "POST":
             self.frames += (frames := msgspec.json.decode(request.content, type=list[Frame]))
             body = {"accepted": len(frames), "rejected": [], "unknown_tags": []}
         elif request.url.path.endswith("/setpoints"):
@@ -102,9 +106,9 @@ class Api:
 
 
 @asynccontextmanager
-async def gateway(connector, api, folder, crash=False):
+async def gateway(connector, api, folder, crash=False, protocol="test"):
     """`api` is an `Api`, or the URL of a real service."""
-    health, is_real = Health("village", "test"), isinstance(api, str)
+    health, is_real = Health("village", protocol), isinstance(api, str)
     how = (
         {"base_url": api}
         if is_real
@@ -123,7 +127,7 @@ async def gateway(connector, api, folder, crash=False):
 
 
 def metric(health, name, **labels):
-    labels |= {"site": "village", "protocol": "test"}
+    labels |= {"site": "village", "protocol": health.protocol}
     return health.registry.get_sample_value(f"clearwell_gateway_{name}", labels)
 
 

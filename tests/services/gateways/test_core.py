@@ -11,9 +11,10 @@ import pytest
 
 from dispatch.errors import InputError
 from services.gateways import process
+from services.gateways.buffer import ReadingBuffer
 from services.gateways.connector import RefusedError
 from services.gateways.orders import StateFile, open_state_file
-from services.gateways.readings import ReadingBuffer, TagSample
+from services.gateways.readings import TagSample
 from tests.services.gateways.rig import Api, gateway, metric, order, says, setpoint, until
 
 
@@ -218,7 +219,11 @@ async def test_only_frames_that_the_service_rejects_are_given_up(folder):
     replies = [httpx.Response(status, text="{}") for status in (401, 429, 503, 200)]
     replies.append(httpx.Response(422, json=refusal))
     api, plant = Api(), Plant()
-    async with gateway(plant, lambda r: replies.pop(0) if r.content else api(r), folder) as health:
+
+    def answer(request):
+        return replies.pop(0) if request.url.path.endswith("telemetry") else api(request)
+
+    async with gateway(plant, answer, folder) as health:
         await until(lambda: health.is_linked)
         plant.sink.add(TagSample(1e9, "a", 1))
         await until(lambda: metric(health, "dropped_readings_total", reason="rejected") == 1)

@@ -5,7 +5,6 @@ import pytest
 from services.gateways.mqtt import read_payload
 from services.gateways.readings import (
     GatewayClock,
-    ReadingBuffer,
     TagSample,
     ValueRepeater,
     frames_of,
@@ -34,17 +33,6 @@ def test_readings_become_a_frame_for_each_source_time():
         ("2026-03-02T12:00:00+00:00", {"a": 1, "b": Reading(0, "bad")}),
         ("2026-03-02T12:00:01+00:00", {"a": 2}),
     ]
-
-
-def test_a_full_buffer_drops_its_oldest_even_while_a_batch_is_out():
-    dropped = []
-    buffer = ReadingBuffer(dropped.append, 3)
-    for n in range(4):
-        buffer.add(n)
-    batch = buffer.take(2)
-    buffer.add(4)
-    buffer.put_back(batch)
-    assert (buffer.take(9), dropped) == ([2, 3, 4], [1, 1])
 
 
 def test_an_unchanged_value_is_repeated_well_before_it_would_go_stale():

@@ -1,0 +1,1 @@
+"""The Modbus connector, for TCP and RTU. It needs the extra `modbus`."""

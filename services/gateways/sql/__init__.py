@@ -1,0 +1,1 @@
+"""The SQL connector, which polls a historian. It needs the extra `sql`."""
