@@ -21,7 +21,7 @@ from services.gateways.outputs import MissingPointError, OutputWriter
 from services.gateways.readings import TagSample, ValueRepeater, number
 from telemetry.tags import STALE_S
 
-# Each request to a silent device holds up the whole line, so it is asked only this often.
+# A request that gets no answer holds up the whole line, so it is made only this often.
 RETRY_SILENT_S = 30.0
 # With these exceptions a device refuses the addresses of a request, and so may take a shorter one.
 _TOO_WIDE = (ILLEGAL_ADDRESS, 3)
@@ -52,7 +52,8 @@ class _Poller:
         self._blocks = blocks(self._tags, settings.max_gap)
         self._repeater = ValueRepeater({n: t.stale_after or STALE_S for n, t in site.tags.items()})
         self._values: dict[str, float | None] = {}
-        self._silent_until: dict[int, float] = {}
+        # By block, since some devices ignore a wrong address instead of refusing it.
+        self._silent_until: dict[Span, float] = {}
 
     async def run(self) -> None:
         while True:
@@ -66,7 +67,7 @@ class _Poller:
         self._line.check()
         now = clock.stamp()
         for block in [*self._blocks]:
-            if clock.tick() >= self._silent_until.get(block[0].device, 0.0):
+            if clock.tick() >= self._silent_until.get(whole(block), 0.0):
                 found |= await self._read(block)
         if self._tags and all(isinstance(each, NoAnswerError) for each in found.values()):
             keys = "`device`, `baud` and `parity`" if self._settings.serial else "`device`"
@@ -85,7 +86,7 @@ class _Poller:
             words = await self._line.read(span)
         except RefusedError as error:
             if isinstance(error, NoAnswerError):
-                self._silent_until[span.device] = self._sink.clock.tick() + RETRY_SILENT_S
+                self._silent_until[span] = self._sink.clock.tick() + RETRY_SILENT_S
             if getattr(error, "code", None) not in _TOO_WIDE or len(block) == 1:
                 return dict.fromkeys(block, error)
             first, second = block[: len(block) // 2], block[len(block) // 2 :]

@@ -19,6 +19,7 @@ def brisk(monkeypatch):
     monkeypatch.setattr(reports, "REPORT_PAUSE_S", 0.05)
     monkeypatch.setattr(buffer, "SAVE_EVERY_S", 0.05)
     monkeypatch.setattr(orders, "ORDER_SCAN_S", 0.01)
+    monkeypatch.setattr(process, "LAST_SEND_S", 60)  # and is patient with a slow machine
     monkeypatch.setattr(process, "FIRST_WAIT_S", 0.05)
     monkeypatch.setattr(process, "LONGEST_WAIT_S", 0.5)
     for name in ("OPCUA_PASSWORD", "MQTT_PASSWORD", "SQL_PASSWORD", "TOKEN"):

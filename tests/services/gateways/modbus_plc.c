@@ -12,9 +12,9 @@
 #include <time.h>
 #include <unistd.h>
 
-enum { RUN = 0, REMOTE = 1 };             /* coils */
-enum { RUNNING = 0 };                     /* a discrete input */
-enum { HEARTBEAT = 80, PROTECTED = 90 };  /* holding registers */
+enum { RUN = 0, REMOTE = 1 }; /* coils */
+enum { RUNNING = 0 }; /* a discrete input */
+enum { IGNORED = 70, HEARTBEAT = 80, PROTECTED = 90 }; /* holding registers */
 #define WATCHDOG_S 2.0
 
 static modbus_mapping_t *map;
@@ -39,6 +39,7 @@ static int answer(modbus_t *line) {
     int is_write = query[at] > 4, address = query[at + 1] << 8 | query[at + 2];
     requests++;
     writes += is_write;
+    if (address == IGNORED) return size;
     if (is_write && address == PROTECTED)
         return modbus_reply_exception(line, query, MODBUS_EXCEPTION_SLAVE_OR_SERVER_FAILURE);
     return modbus_reply(line, query, size, map);

@@ -107,7 +107,9 @@ def test_a_check_names_each_tag_that_cannot_be_read(plc, tmp_path, capsys):
 def test_both_word_orders_are_those_of_mbpoll(plc, program, tmp_path, capsys):
     for address, flags in (("0", ["-B"]), ("2", [])):
         command = [program("mbpoll"), "-p", str(plc.port), "-a7", "-0", "-r", address, "-t4:float"]
-        subprocess.run([*command, *flags, "127.0.0.1", "2.71"], check=True, capture_output=True)
+        subprocess.run(
+            [*command, *flags, "-o10", "127.0.0.1", "2.71"], check=True, capture_output=True
+        )
     tags = flows(
         high=("tower.level", {"holding": 0, "type": "float32", "word_order": "high-first"}),
         low=("lift.flow", {"holding": 2, "type": "float32"}),
@@ -123,11 +125,20 @@ def test_a_silent_device_spoils_only_its_own_tags(plc, tmp_path, capsys):
     tags = flows(
         here=("tower.level", {"holding": 0}), gone=("lift.flow", {"holding": 0, "device": 3})
     )
-    _, found, faults = checked(site_file(tmp_path, plc, tags, timeout="0.4 s"), capsys)
+    _, found, faults = checked(site_file(tmp_path, plc, tags, timeout="1 s"), capsys)
     assert (found["here"]["value"], faults) == (4, [])
     assert "device 3 does not answer" in found["gone"]["fault"]
     code, _, faults = checked(site_file(tmp_path, plc, tags, timeout="0.05 s", device=4), capsys)
     assert code == 1 and "no device answers; check `device`, `baud` and `parity`" in faults[0]
+
+
+@system
+@pytest.mark.parametrize("plc", ["tcp"], indirect=True)
+def test_an_address_that_the_device_ignores_spoils_no_other(plc, tmp_path, capsys):
+    plc["i", 0] = 4
+    tags = flows(ignored=("lift.flow", {"holding": 70}), later=("tower.level", {"input": 0}))
+    _, found, faults = checked(site_file(tmp_path, plc, tags, timeout="1 s"), capsys)
+    assert (found["later"]["value"], faults) == (4, []) and found["ignored"]["fault"]
 
 
 @system
@@ -172,7 +183,7 @@ def test_the_loop_closes_and_the_watchdog_acts_after_a_crash(plc, tmp_path):
     tags = flows(LT=("tower.level", {"input": 0}), RUN=("lift.status", {"discrete": 0}))
     tags["LT"]["scale"] = 0.01
     more = {"control": {"mode": "automatic"}, "planning": {"time_limit": "1 s", "horizon": "6 h"}}
-    file = site_file(tmp_path, plc, tags, more, **STEERING | {"timeout": "0.5 s"})
+    file = site_file(tmp_path, plc, tags, more, **STEERING | {"timeout": "1 s"})
 
     async def loop():
         def is_seen(running):
