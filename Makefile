@@ -4,7 +4,7 @@ INSTALLED := .venv/.installed
 # These run on a mock broker in `test-system`, and on a real one in `test-kafka`.
 KAFKA_TESTS := tests/services/kafka tests/deploy/test_compose.py
 
-.PHONY: demo install judges test test-system test-kafka lint bench schema dashboards pins
+.PHONY: demo install judges test test-system test-kafka lint bench schema translations dashboards pins
 
 demo: $(INSTALLED)
 	$(BIN)/clearwell demo
@@ -47,6 +47,9 @@ bench: $(INSTALLED) judges
 schema: $(INSTALLED)
 	$(BIN)/python -m dispatch.site.json_schema > docs/site.schema.json
 	$(BIN)/python -m services.runtime.asyncapi > docs/asyncapi.json
+
+translations: $(INSTALLED)
+	$(BIN)/python -m dispatch.language.extract
 
 dashboards: $(INSTALLED)
 	$(BIN)/python deploy/grafana/build.py

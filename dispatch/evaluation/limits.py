@@ -7,6 +7,7 @@ limit needs one function in this file, and one in `dispatch/model`.
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from datetime import datetime
 from enum import IntEnum
 from itertools import combinations
 from typing import Any, NamedTuple, TypeVar
@@ -16,6 +17,7 @@ import numpy as np
 from dispatch.clock import whole_days
 from dispatch.evaluation.bill import purchases, water_prices
 from dispatch.evaluation.wear import wear_violations
+from dispatch.language import N_, Reader, _, formats, reader, reading
 from dispatch.plan import Violation
 from dispatch.problem import Problem
 from dispatch.schedule import running_at, setting_of, with_ends
@@ -93,11 +95,18 @@ class Limit:
     name: str
     rank: Rank
     broken: str  # with {asset} and {amount}
-    # With {asset}, {when} or {end}, and the limit: {value} in SI, {lps} a flow, {lasts} a duration.
-    binding: str
+    # With {asset}, {when} or {end}, and the limit: a {level}, {pressure}, {volume} or {flow}, a
+    # duration that {lasts}, or a bare {value}.
+    reached: str
     check: Callable[[Problem, Any], Iterable[Bound]]
     on_flows: bool  # the check takes `Volumes` and is linear in them; else it takes a `Trace`
     daily: bool  # it is owed over a whole day, so the rest of a day cannot be judged alone
+
+    @property
+    def binding(self) -> str:
+        """`reached`, for bare numbers in SI: {value}, and {lps} for a flow."""
+        text = self.reached.replace("{flow}", "{lps} L/s").replace("{volume}", "{value} m³")
+        return text.replace("{level}", "{value} m").replace("{pressure}", "{value} m")
 
     def bounds(self, problem: Problem, trace: Trace) -> Iterable[Bound]:
         return self.check(problem, trace.volumes if self.on_flows else trace)
@@ -111,7 +120,7 @@ def limit(
     name: str,
     rank: Rank,
     broken: str,
-    binding: str = "{asset} is at its limit of {value} {when}",
+    reached: str = N_("{asset} is at its limit of {value} {when}"),
     *,
     on_flows: bool = False,
     daily: bool = False,
@@ -123,7 +132,7 @@ def limit(
     """
 
     def register(check: Check) -> Check:
-        CHECKS.append(Limit(name, rank, broken, binding, check, on_flows, daily))
+        CHECKS.append(Limit(name, rank, broken, reached, check, on_flows, daily))
         LIMITS.setdefault(name, CHECKS[-1])
         return check
 
@@ -138,7 +147,7 @@ def violations(problem: Problem, trace: Trace) -> list[Violation]:
             excess = bound.excess()
             if (is_broken := excess > bound.tolerance).any():
                 at_s, amount = bound.edges[is_broken.argmax()], excess.max()
-                first, most, _ = worst.get((kind.name, bound.asset), (at_s, amount, ""))
+                first, most, _unit = worst.get((kind.name, bound.asset), (at_s, amount, ""))
                 worst[kind.name, bound.asset] = min(first, at_s), max(most, amount), bound.unit
     in_order = sorted(worst, key=lambda key: worst[key][0])
     return [_violation(problem, name, asset, *worst[name, asset]) for name, asset in in_order]
@@ -190,17 +199,54 @@ def _violation(
     problem: Problem, name: str, asset: str, at_s: float, amount: float, unit: str
 ) -> Violation:
     time = problem.time_at(at_s)
-    what = LIMITS[name].broken.format(asset=asset, amount=quantity(amount, unit))
-    when = time.astimezone(problem.site.zone_info)
-    return Violation(name, asset, time, float(amount), unit, f"{what} ({when:%a %H:%M})")
+    with reading(Reader(zone=problem.site.zone_info)):
+        message = _broken_words(name, asset, time, amount, unit)
+    return Violation(name, asset, time, float(amount), unit, message)
+
+
+def violation_words(broken: Violation) -> str:
+    """Its message, made anew for the reader."""
+    if reader().is_default or broken.limit not in LIMITS:
+        return broken.message
+    return _broken_words(broken.limit, broken.asset, broken.time, broken.amount, broken.unit)
+
+
+def _broken_words(name: str, asset: str, time: datetime, amount: float, unit: str) -> str:
+    size = _amount(amount, unit, "pressure" if name.endswith("pressure") else "length")
+    assets = asset.split(" and ") if name == "interlock" else [asset]
+    who = formats.listed([formats.name(each) for each in assets])
+    what = _(LIMITS[name].broken, asset=who, amount=size)
+    return _("{what} ({when:%a %H:%M})", what=what, when=time.astimezone(reader().zone))
+
+
+def binding_words(message: str, asset: str, value: float, **more: str) -> str:
+    """A message such as `Limit.reached`, for the reader. `value` is the limit in SI."""
+    forms = {
+        "value": formats.number(value),
+        "level": formats.measure(value, "length"),
+        "pressure": formats.measure(value, "pressure"),
+        "volume": formats.measure(value, "volume"),
+        "flow": formats.measure(value, "flow"),
+        "lasts": formats.duration(value),
+    }
+    return _(message, asset=formats.name(asset), **forms | more)
 
 
 def quantity(amount: float, unit: str) -> str:
-    """An amount in SI, as people read it."""
-    duration = (amount / 60, "min") if amount < 3 * HOUR else (amount / HOUR, "h")
-    amount, unit = {"s": duration, "m3/s": (amount * 1e3, "L/s")}.get(unit, (amount, unit))
-    unit = "start" if (amount, unit) == (1, "starts") else unit.replace("3", "³")
-    return f"{amount:,.0f} {unit}" if amount >= 100 else f"{amount:.3g} {unit}"
+    """An amount in SI, as stored messages give it."""
+    with reading():
+        return _amount(amount, unit, "length")
+
+
+def _amount(amount: float, unit: str, metres: formats.Kind) -> str:
+    kinds: dict[str, formats.Kind] = {"m": metres, "m3": "volume", "m3/s": "flow"}
+    if unit in kinds:
+        return formats.measure(amount, kinds[unit])
+    if unit == "starts":
+        return _("1 start") if amount == 1 else _("{count:,.0f} starts", count=amount)
+    if unit == "s":
+        amount, unit = (amount / 60, "min") if amount < 3 * HOUR else (amount / HOUR, "h")
+    return f"{formats.number(amount)} {unit}"
 
 
 def _excess(asset: str, unit: str, times: Array, excess: Array, slack: float) -> Bound:
@@ -230,13 +276,13 @@ def _levels(problem: Problem, trace: Trace) -> Iterator[tuple[str, Array]]:
             yield name, np.append(problem.state.levels[name], trace.levels[name][1:])
 
 
-@limit("reserve", Rank.STORAGE, "tank {asset} falls {amount} below its reserve")
+@limit("reserve", Rank.STORAGE, N_("tank {asset} falls {amount} below its reserve"))
 def _reserve(problem: Problem, trace: Trace) -> Iterator[Bound]:
     for name, level in _levels(problem, trace):
         yield _excess(name, "m", trace.times, problem.site.reserve_level(name) - level, LEVEL_M)
 
 
-@limit("max_level", Rank.SAFETY, "tank {asset} stands {amount} above its highest level")
+@limit("max_level", Rank.SAFETY, N_("tank {asset} stands {amount} above its highest level"))
 def _max_level(problem: Problem, trace: Trace) -> Iterator[Bound]:
     for name, level in _levels(problem, trace):
         yield _excess(name, "m", trace.times, level - problem.site.tanks[name].max_level, LEVEL_M)
@@ -245,8 +291,8 @@ def _max_level(problem: Problem, trace: Trace) -> Iterator[Bound]:
 @limit(
     "end_level",
     Rank.STORAGE,
-    "tank {asset} ends {amount} below its target",
-    "tank {asset} ends the plan at its target of {value} m",
+    N_("tank {asset} ends {amount} below its target"),
+    N_("tank {asset} ends the plan at its target of {level}"),
 )
 def _end_level(problem: Problem, trace: Trace) -> Iterator[Bound]:
     for name, level in _levels(problem, trace):
@@ -254,7 +300,7 @@ def _end_level(problem: Problem, trace: Trace) -> Iterator[Bound]:
             yield _event(name, "m", trace.times[-1], problem.targets[name] - level[-1], LEVEL_M)
 
 
-@limit("empty", Rank.SUPPLY, "tank {asset} is empty for {amount}")
+@limit("empty", Rank.SUPPLY, N_("tank {asset} is empty for {amount}"))
 def _empty(problem: Problem, trace: Trace) -> Iterator[Bound]:
     """In EPANET an empty tank can go on giving water that it does not have."""
     for name, level in _levels(problem, trace) if problem.site.network else ():
@@ -262,7 +308,7 @@ def _empty(problem: Problem, trace: Trace) -> Iterator[Bound]:
         yield _total(name, "s", trace, is_empty, 0.0)
 
 
-@limit("full", Rank.STORAGE, "tank {asset} is full for {amount}")
+@limit("full", Rank.STORAGE, N_("tank {asset} is full for {amount}"))
 def _full(problem: Problem, trace: Trace) -> Iterator[Bound]:
     for name, level in () if problem.site.planning.full_tanks else _levels(problem, trace):
         top = problem.site.tanks[name].max_level - AT_LIMIT_M
@@ -272,8 +318,8 @@ def _full(problem: Problem, trace: Trace) -> Iterator[Bound]:
 @limit(
     "turnover",
     Rank.STORAGE,
-    "tank {asset} passes {amount} less than its daily turnover",
-    "tank {asset} passes only its minimum daily turnover, {value} m³",
+    N_("tank {asset} passes {amount} less than its daily turnover"),
+    N_("tank {asset} passes only its minimum daily turnover, {volume}"),
     on_flows=True,
     daily=True,
 )
@@ -288,7 +334,7 @@ def _turnover(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
 # Customers
 
 
-@limit("demand", Rank.SUPPLY, "zone {asset} lacks {amount} of water")
+@limit("demand", Rank.SUPPLY, N_("zone {asset} lacks {amount} of water"))
 def _demand(problem: Problem, trace: Trace) -> Iterator[Bound]:
     for name, short in trace.shortfall.items():
         slack = max(SHORTFALL_SHARE * trace.total(short + trace.flows[Meter("zone", name)]), 1e-3)
@@ -305,8 +351,8 @@ def _worst_nodes(problem: Problem, excess: Array, slack: float) -> Iterator[tupl
 @limit(
     "min_pressure",
     Rank.SUPPLY,
-    "node {asset} falls {amount} below its minimum pressure",
-    "node {asset} is at its minimum pressure of {value} m {when}",
+    N_("node {asset} falls {amount} below its minimum pressure"),
+    N_("node {asset} is at its minimum pressure of {pressure} {when}"),
 )
 def _min_pressure(problem: Problem, trace: Trace) -> Iterator[Bound]:
     limits = problem.envelope.pressures
@@ -320,7 +366,7 @@ def _min_pressure(problem: Problem, trace: Trace) -> Iterator[Bound]:
 @limit(
     "no_pressure",
     Rank.SUPPLY,
-    "node {asset} lacks pressure for {amount} longer than under local control",
+    N_("node {asset} lacks pressure for {amount} longer than under local control"),
 )
 def _no_pressure(problem: Problem, trace: Trace) -> Iterator[Bound]:
     """For the customers whom local control leaves dry at times. It counts while they draw water."""
@@ -335,7 +381,7 @@ def _no_pressure(problem: Problem, trace: Trace) -> Iterator[Bound]:
 @limit(
     "supply",
     Rank.SUPPLY,
-    "node {asset} gets {amount} less water than under local control",
+    N_("node {asset} gets {amount} less water than under local control"),
 )
 def _supply(problem: Problem, trace: Trace) -> Iterator[Bound]:
     """Under pressure-driven demand, a customer with low pressure gets less than it asks for."""
@@ -351,8 +397,8 @@ def _supply(problem: Problem, trace: Trace) -> Iterator[Bound]:
 @limit(
     "max_pressure",
     Rank.EQUIPMENT,
-    "node {asset} rises {amount} above its maximum pressure",
-    "node {asset} is at its maximum pressure of {value} m {when}",
+    N_("node {asset} rises {amount} above its maximum pressure"),
+    N_("node {asset} is at its maximum pressure of {pressure} {when}"),
 )
 def _max_pressure(problem: Problem, trace: Trace) -> Iterator[Bound]:
     high = problem.envelope.pressures.high
@@ -364,14 +410,14 @@ def _max_pressure(problem: Problem, trace: Trace) -> Iterator[Bound]:
 # The soundness of an EPANET run
 
 
-@limit("unbalanced", Rank.SAFETY, "EPANET finds no balanced flows in {asset} for {amount}")
+@limit("unbalanced", Rank.SAFETY, N_("EPANET finds no balanced flows in {asset} for {amount}"))
 def _unbalanced(problem: Problem, trace: Trace) -> Iterator[Bound]:
     if trace.unbalanced is not None:
         allowed = problem.envelope.unbalanced_s + STEP_S
         yield _total(problem.site.id, "s", trace, trace.unbalanced, allowed)
 
 
-@limit("mass_balance", Rank.SAFETY, "{amount} of water appears or vanishes in tank {asset}")
+@limit("mass_balance", Rank.SAFETY, N_("{amount} of water appears or vanishes in tank {asset}"))
 def _mass_balance(problem: Problem, trace: Trace) -> Iterator[Bound]:
     """EPANET can fill a full tank or draw on an empty one, and gives no warning."""
     if trace.imbalance:
@@ -385,14 +431,14 @@ def _mass_balance(problem: Problem, trace: Trace) -> Iterator[Bound]:
 # Pumps. Each may be off its curve for one step, as when it meets a shut inlet before it stops.
 
 
-@limit("dead_head", Rank.EQUIPMENT, "pump {asset} runs for {amount} and moves no water")
-def _dead_head(_: Problem, trace: Trace) -> Iterator[Bound]:
+@limit("dead_head", Rank.EQUIPMENT, N_("pump {asset} runs for {amount} and moves no water"))
+def _dead_head(_problem: Problem, trace: Trace) -> Iterator[Bound]:
     for name, is_idle in trace.dead_head.items():
         if is_idle.any():
             yield _total(name, "s", trace, is_idle, STEP_S)
 
 
-@limit("no_head", Rank.EQUIPMENT, "pump {asset} runs against no head for {amount}")
+@limit("no_head", Rank.EQUIPMENT, N_("pump {asset} runs against no head for {amount}"))
 def _no_head(problem: Problem, trace: Trace) -> Iterator[Bound]:
     for name, is_racing in trace.no_head.items():
         if is_racing.any():
@@ -403,7 +449,7 @@ def _no_head(problem: Problem, trace: Trace) -> Iterator[Bound]:
 @limit(
     "operating_range",
     Rank.EQUIPMENT,
-    "pump {asset} runs outside its operating range for {amount}",
+    N_("pump {asset} runs outside its operating range for {amount}"),
 )
 def _operating_range(problem: Problem, trace: Trace) -> Iterator[Bound]:
     for name, pump in problem.site.pumps.items():
@@ -423,7 +469,7 @@ def _wear(problem: Problem, trace: Trace, kind: str, unit: str, slack: float) ->
                         yield _event(name, unit, at_s, amount, slack)
 
 
-@limit("max_starts", Rank.EQUIPMENT, "pump {asset} makes {amount} more than it may in a day")
+@limit("max_starts", Rank.EQUIPMENT, N_("pump {asset} makes {amount} more than it may in a day"))
 def _max_starts(problem: Problem, trace: Trace) -> Iterator[Bound]:
     return _wear(problem, trace, "max_starts", "starts", 0)
 
@@ -431,8 +477,8 @@ def _max_starts(problem: Problem, trace: Trace) -> Iterator[Bound]:
 @limit(
     "min_run",
     Rank.EQUIPMENT,
-    "pump {asset} stops {amount} short of its minimum run time",
-    "pump {asset} runs for only its minimum run time of {lasts}, until {end}",
+    N_("pump {asset} stops {amount} short of its minimum run time"),
+    N_("pump {asset} runs for only its minimum run time of {lasts}, until {end}"),
 )
 def _min_run(problem: Problem, trace: Trace) -> Iterator[Bound]:
     return _wear(problem, trace, "min_run", "s", TIMING_S)
@@ -441,14 +487,14 @@ def _min_run(problem: Problem, trace: Trace) -> Iterator[Bound]:
 @limit(
     "min_rest",
     Rank.EQUIPMENT,
-    "pump {asset} starts {amount} short of its minimum off time",
-    "pump {asset} is off for only its minimum off time of {lasts}, until {end}",
+    N_("pump {asset} starts {amount} short of its minimum off time"),
+    N_("pump {asset} is off for only its minimum off time of {lasts}, until {end}"),
 )
 def _min_rest(problem: Problem, trace: Trace) -> Iterator[Bound]:
     return _wear(problem, trace, "min_rest", "s", TIMING_S)
 
 
-@limit("switch_step", Rank.EQUIPMENT, "{asset} switches {amount} away from a step of the clock")
+@limit("switch_step", Rank.EQUIPMENT, N_("{asset} switches {amount} away from a step of the clock"))
 def _switch_step(problem: Problem, trace: Trace) -> Iterator[Bound]:
     """Outages and overrides do not wait for the clock, and nor does an order that is overdue."""
     if (steps := problem.switch_times) is not None:
@@ -462,7 +508,7 @@ def _switch_step(problem: Problem, trace: Trace) -> Iterator[Bound]:
                 yield _excess(name, "s", times, away, TIMING_S)
 
 
-@limit("forced", Rank.SAFETY, "pump {asset} is forced on, but stands still for {amount}")
+@limit("forced", Rank.SAFETY, N_("pump {asset} is forced on, but stands still for {amount}"))
 def _forced(problem: Problem, trace: Trace) -> Iterator[Bound]:
     for name in problem.state.forced:
         forced_s, least = problem.forced(name)
@@ -471,7 +517,7 @@ def _forced(problem: Problem, trace: Trace) -> Iterator[Bound]:
                 yield _event(name, "s", switch.at_s, min(end, forced_s) - switch.at_s)
 
 
-@limit("power_limit", Rank.EQUIPMENT, "the pumps of {asset} pass the power limit for {amount}")
+@limit("power_limit", Rank.EQUIPMENT, N_("the pumps of {asset} pass the power limit for {amount}"))
 def _power_limit(problem: Problem, trace: Trace) -> Iterator[Bound]:
     """It holds at every moment, and not only on average."""
     for begins, ends, watts in problem.power_caps:
@@ -483,12 +529,12 @@ def _power_limit(problem: Problem, trace: Trace) -> Iterator[Bound]:
 # Valves and links
 
 
-@limit("outage", Rank.SAFETY, "{asset} is used during its outage, by {amount}", on_flows=True)
+@limit("outage", Rank.SAFETY, N_("{asset} is used during its outage, by {amount}"), on_flows=True)
 def _outage(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
     """Of a source, a plant or a pipe. A switched asset is judged by what it is told, below."""
     site = problem.site
     for name in dict.fromkeys(o.asset for o in site.outages if o.asset not in site.switched):
-        for begins, ends, _ in problem.outages(name):
+        for begins, ends, _out in problem.outages(name):
             span = np.array([begins, ends])
             yield Bound(name, "m3", span, volumes(site.meter(name), span), 0.0, 0.0)
 
@@ -508,7 +554,7 @@ def _switched_outage(problem: Problem, trace: Trace) -> Iterator[Bound]:
 @limit(
     "valve_setting",
     Rank.SAFETY,
-    "{asset} has a setting that local control never gives it, for {amount}",
+    N_("{asset} has a setting that local control never gives it, for {amount}"),
 )
 def _valve_setting(problem: Problem, trace: Trace) -> Iterator[Bound]:
     for name in problem.envelope.settings:
@@ -521,7 +567,7 @@ def _valve_setting(problem: Problem, trace: Trace) -> Iterator[Bound]:
 @limit(
     "emergency_supply",
     Rank.EQUIPMENT,
-    "source {asset} gives {amount}, although local control never uses it",
+    N_("source {asset} gives {amount}, although local control never uses it"),
     on_flows=True,
 )
 def _emergency_supply(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
@@ -532,14 +578,14 @@ def _emergency_supply(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
             yield Bound(meter.name, "m3", whole, volumes(meter, whole), high=0.0)
 
 
-@limit("interlock", Rank.EQUIPMENT, "the interlock of {asset} is broken for {amount}")
+@limit("interlock", Rank.EQUIPMENT, N_("the interlock of {asset} is broken for {amount}"))
 def _interlock(problem: Problem, trace: Trace) -> Iterator[Bound]:
     """It does not hold for a link that is out of service, whose partners must carry on."""
     middles, told = (trace.times[:-1] + trace.times[1:]) / 2, trace.schedule.switches
     for interlock in problem.site.interlocks:
         for pair in combinations([name for name in interlock.links if name in told], 2):
             is_broken = interlock.is_broken(*(running_at(told[name], middles) > 0 for name in pair))
-            for begins, ends, _ in (span for name in pair for span in problem.outages(name)):
+            for begins, ends, _out in (span for name in pair for span in problem.outages(name)):
                 is_broken &= (middles < begins) | (middles > ends)
             yield _total(" and ".join(pair), "s", trace, is_broken, TIMING_S)
 
@@ -550,8 +596,8 @@ def _interlock(problem: Problem, trace: Trace) -> Iterator[Bound]:
 @limit(
     "max_flow",
     Rank.SAFETY,
-    "source {asset} gives {amount} more than it can",
-    "source {asset} gives all that it can, {lps} L/s, {when}",
+    N_("source {asset} gives {amount} more than it can"),
+    N_("source {asset} gives all that it can, {flow}, {when}"),
     on_flows=True,
 )
 def _max_flow(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
@@ -564,8 +610,8 @@ def _max_flow(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
 @limit(
     "daily_yield",
     Rank.SAFETY,
-    "source {asset} gives {amount} more than its daily yield",
-    "source {asset} uses up its daily yield by {end}",
+    N_("source {asset} gives {amount} more than its daily yield"),
+    N_("source {asset} uses up its daily yield by {end}"),
     on_flows=True,
 )
 def _daily_yield(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
@@ -578,8 +624,8 @@ def _daily_yield(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
 @limit(
     "capacity",
     Rank.SAFETY,
-    "plant {asset} treats {amount} more than its capacity",
-    "plant {asset} is at its capacity of {lps} L/s {when}",
+    N_("plant {asset} treats {amount} more than its capacity"),
+    N_("plant {asset} is at its capacity of {flow} {when}"),
     on_flows=True,
 )
 def _capacity(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
@@ -591,8 +637,8 @@ def _capacity(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
 @limit(
     "min_flow",
     Rank.EQUIPMENT,
-    "plant {asset} treats {amount} less than its minimum",
-    "plant {asset} is at its minimum flow of {lps} L/s {when}",
+    N_("plant {asset} treats {amount} less than its minimum"),
+    N_("plant {asset} is at its minimum flow of {flow} {when}"),
     on_flows=True,
 )
 def _min_flow(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
@@ -608,8 +654,8 @@ def _min_flow(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
 @limit(
     "ramp",
     Rank.EQUIPMENT,
-    "plant {asset} changes its flow by {amount} more than its ramp allows",
-    "plant {asset} changes its flow as fast as it may {when}",
+    N_("plant {asset} changes its flow by {amount} more than its ramp allows"),
+    N_("plant {asset} changes its flow as fast as it may {when}"),
     on_flows=True,
 )
 def _ramp(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
@@ -629,8 +675,8 @@ def _ramp(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
 @limit(
     "season",
     Rank.SAFETY,
-    "{asset} misses its limit for this month by {amount}",
-    "{asset} is at its limit for this month, {lps} L/s, {when}",
+    N_("{asset} misses its limit for this month by {amount}"),
+    N_("{asset} is at its limit for this month, {flow}, {when}"),
     on_flows=True,
 )
 def _season(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
@@ -643,8 +689,8 @@ def _season(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
 @limit(
     "sum",
     Rank.SAFETY,
-    "limit {asset} is missed by {amount}",
-    "limit {asset} is met exactly, at {lps} L/s, {when}",
+    N_("limit {asset} is missed by {amount}"),
+    N_("limit {asset} is met exactly, at {flow}, {when}"),
     on_flows=True,
 )
 def _sum(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
@@ -657,8 +703,8 @@ def _sum(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
 @limit(
     "daily_sum",
     Rank.SAFETY,
-    "limit {asset} is missed by {amount} in a day",
-    "limit {asset} is met exactly, at {value} m³ a day",
+    N_("limit {asset} is missed by {amount} in a day"),
+    N_("limit {asset} is met exactly, at {volume} a day"),
     on_flows=True,
     daily=True,
 )
@@ -673,8 +719,8 @@ def _daily_sum(problem: Problem, volumes: Volumes) -> Iterator[Bound]:
 @limit(
     "daily_allowance",
     Rank.SAFETY,
-    "limit {asset} is passed by {amount} between two midnights",
-    "limit {asset} is used up by {end}",
+    N_("limit {asset} is passed by {amount} between two midnights"),
+    N_("limit {asset} is used up by {end}"),
     on_flows=True,
 )
 def _daily_allowance(problem: Problem, volumes: Volumes) -> Iterator[Bound]:

@@ -63,6 +63,7 @@ def read_network(path: Path) -> NetworkFile:
         clock = project.gettimeparam(EN.EN_STARTTIME)
         data: Data = {
             "start_clock": f"{clock // HOUR % 24:02}:{clock % HOUR // 60:02}",
+            "units": "si" if project.metres == 1 else "us",
             "sources": {name: {} for name in project.nodes_of(EN.EN_RESERVOIR)},
             "tanks": {n: _tank(project, i) for n, i in project.nodes_of(EN.EN_TANK).items()},
             "pumps": _pumps(project),

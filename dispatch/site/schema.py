@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo, available_timezones
 from pydantic import Field, PrivateAttr, field_validator
 
 from dispatch.calibration import Calibration
+from dispatch.language import Language, Reader, Units
 from dispatch.site import operation
 from dispatch.site.holidays import Holidays
 from dispatch.site.links import Link, Pipe, Pump, Valve
@@ -58,6 +59,13 @@ class Site(Section):
     """The clock of its tariffs, patterns and days, such as Europe/Lisbon."""
     currency: str = ""
     """What its prices count, such as EUR. Nothing is ever converted."""
+    # These three change no plan, so they are left out of the `repr` that tells if a site changed.
+    language: Language | None = Field(default=None, repr=False)
+    """The language of its reports and its console: en, es or pt. By default, English."""
+    units: Units = Field(default="si", repr=False)
+    """The units of its reports and its console. By default, those of its `network` file."""
+    names: dict[str, str] = Field(default={}, repr=False)
+    """What people call each asset, by its id."""
     network: Path | None = None
     """An EPANET .inp file, relative to this one."""
     first_day: operation.Weekday = "mon"
@@ -177,6 +185,11 @@ class Site(Section):
     @property
     def title(self) -> str:
         return self.name or self.id
+
+    def reader(self, language: Language | None = None, units: Units | None = None) -> Reader:
+        """Who reads of this site. What is not given is as its file says."""
+        language = language or self.language or "en"
+        return Reader(language, units or self.units, self.zone_info, self.names)
 
     @property
     def calibration(self) -> Calibration:

@@ -11,6 +11,8 @@ from dispatch.site.schema import ASSET_SECTIONS, Site
 if TYPE_CHECKING:
     from dispatch.site.network_file import NetworkFile
 
+MAX_DISPLAY_NAME = 80
+
 
 def mistakes(site: Site, inp: "NetworkFile | None") -> Iterator[Mistake]:
     links = list(inp.links) if inp else [*site.pipes, *site.pumps, *site.valves]
@@ -19,6 +21,19 @@ def mistakes(site: Site, inp: "NetworkFile | None") -> Iterator[Mistake]:
     yield from _on_the_network(site, nodes, links) if inp else _used_twice(site)
     yield from _references(site, metered)
     yield from _tags(site, metered, dict.fromkeys(nodes))
+    yield from _display_names(site, dict.fromkeys([*nodes, *metered, *site.reservoirs]))
+
+
+def _display_names(site: Site, assets: Collection[str]) -> Iterator[Mistake]:
+    """Two assets of one name could be mistaken for each other."""
+    seen = {asset: asset for asset in assets if asset not in site.names}
+    for asset, name in site.names.items():
+        yield from unknown(("names", asset), asset, "asset", assets)
+        if not name.strip() or not name.isprintable() or len(name) > MAX_DISPLAY_NAME:
+            cause = f"should be one line of 1 to {MAX_DISPLAY_NAME} letters"
+            yield Mistake(("names", asset), cause)
+        elif seen.setdefault(name, asset) != asset:
+            yield Mistake(("names", asset), f"{name!r} is already the name of {seen[name]}")
 
 
 def _used_twice(site: Site) -> Iterator[Mistake]:

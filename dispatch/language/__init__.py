@@ -1,0 +1,24 @@
+"""Text for people, in the reader's language and units.
+
+Unless a reader is set with `reading`, all text is in English and SI.
+"""
+
+from dispatch.language import formats
+from dispatch.language.messages import N_, _, disclaimer, english, ngettext
+from dispatch.language.readers import Language, Reader, Units, reader, reading
+from dispatch.language.stored import translated
+
+__all__ = [
+    "N_",
+    "Language",
+    "Reader",
+    "Units",
+    "_",
+    "disclaimer",
+    "english",
+    "formats",
+    "ngettext",
+    "reader",
+    "reading",
+    "translated",
+]
