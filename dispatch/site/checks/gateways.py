@@ -201,6 +201,8 @@ def _sql(sql: Sql, place: KeyPath) -> Iterator[Mistake]:
     if not sql.columns.tag and "value" in sql.columns.model_fields_set:
         cause = "needs the column of tag names; add `tag` beside it"
         yield Mistake((*place, "columns", "value"), cause)
+    if sql.user and sql.url.startswith("sqlite"):
+        yield Mistake((*place, "user"), "is not used, since SQLite has no users; remove it")
     if sql.epoch and sql.timezone:
         yield Mistake((*place, "timezone"), "is not used with `epoch`, which is in UTC; remove it")
     yield from _zone(sql.timezone, place)

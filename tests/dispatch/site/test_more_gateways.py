@@ -33,6 +33,7 @@ URL, USER = "url: postgresql://historian.example/scada", "    user: clearwell"
             "WHERE time >= :since AND time < :until",
         ),
         ("quality}\n    good: [192]", "quality}", "add `good: [192]`"),
+        (f"    {URL}\n{USER}", f"{USER}\n    url: sqlite:///a.db", "SQLite has no users"),
         ("tag: tag_name, ", "", "add `tag` beside it"),
         (USER, f"    timezone: Lisbon\n{USER}", "did you mean 'Europe/Lisbon'?"),
         (USER, f"    tags: [LT101]\n{USER}", "did you mean 'LT-101'?"),

@@ -34,6 +34,10 @@ include-path = "/api/v1/telemetry"
 headers = {{ Authorization = "Bearer {ingest}" }}
 
 [[operations]]
+include-name = "POST /api/v1/sites/{{id}}/gateways"
+headers = {{ Authorization = "Bearer {ingest}" }}
+
+[[operations]]
 include-path-regex = "/events$"  # it never ends
 enabled = false
 """

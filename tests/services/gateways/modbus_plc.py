@@ -27,7 +27,7 @@ class ModbusPlc(ExitStack):
         super().__init__()
         if socat:
             ours, theirs = folder / "gateway-tty", folder / "plc-tty"
-            self._run([socat, *(f"pty,raw,echo=0,link={end}" for end in (ours, theirs))])
+            self.run([socat, *(f"pty,raw,echo=0,link={end}" for end in (ours, theirs))])
             until(lambda: ours.exists() and theirs.exists())
             self._command = [executable, "rtu", theirs]
             self.settings = {"serial": str(ours), "parity": "none", "device": 7}
@@ -38,7 +38,7 @@ class ModbusPlc(ExitStack):
         self.start()
 
     def start(self):
-        self._process = self._run(self._command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        self._process = self.run(self._command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
         self._ask("r")
 
     def kill(self):
@@ -57,7 +57,7 @@ class ModbusPlc(ExitStack):
         print(*words, file=self._process.stdin, flush=True)
         return int(self._process.stdout.readline())
 
-    def _run(self, command, **pipes):
+    def run(self, command, **pipes):
         process = self.enter_context(subprocess.Popen(command, text=True, **pipes))
         self.callback(process.kill)
         return process

@@ -15,7 +15,7 @@ from services.gateways.connector import ConnectorSetup
 from services.gateways.modbus.connector import ModbusConnector
 from services.gateways.modbus.registers import blocks, fit, whole
 from tests.services.gateways.modbus_plc import ModbusPlc, build
-from tests.services.gateways.rig import Api, gateway, order, says, service, until
+from tests.services.gateways.rig import Api, free_port, gateway, order, says, service, until
 from tests.services.village import TEXT
 
 system = pytest.mark.system
@@ -139,6 +139,18 @@ def test_an_address_that_the_device_ignores_spoils_no_other(plc, tmp_path, capsy
     tags = flows(ignored=("lift.flow", {"holding": 70}), later=("tower.level", {"input": 0}))
     _, found, faults = checked(site_file(tmp_path, plc, tags, timeout="1 s"), capsys)
     assert (found["later"]["value"], faults) == (4, []) and found["ignored"]["fault"]
+
+
+@system
+@pytest.mark.parametrize("plc", ["rtu"], indirect=True)
+def test_rtu_frames_pass_through_a_serial_converter(plc, program, tmp_path, capsys):
+    plc["h", 0], port = 4, free_port()
+    ends = f"tcp-listen:{port},bind=127.0.0.1", f"{plc.settings['serial']},raw,echo=0"
+    converter = plc.run([program("socat"), "-d", "-d", *ends], stderr=subprocess.PIPE)
+    assert any("listening" in line for line in converter.stderr)
+    plc.settings = {"endpoint": f"rtu+tcp://127.0.0.1:{port}", "device": 7}
+    file = site_file(tmp_path, plc, flows(level=("tower.level", {"holding": 0})))
+    assert checked(file, capsys)[1]["level"]["value"] == 4
 
 
 @system
