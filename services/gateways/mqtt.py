@@ -62,6 +62,7 @@ class _Client(aiomqtt.Client):
         """aiomqtt would wait for its time-out, as if the broker were only slow."""
         if not self._connected.done():
             self._connected.set_exception(_HungUpError("it closed the connection"))
+            self._connected.exception()  # after a refusal nobody waits, and asyncio would log it
         super()._on_disconnect(*arguments, **options)
 
 

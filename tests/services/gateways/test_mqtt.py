@@ -127,7 +127,7 @@ def test_a_broker_without_retain_or_qos_1(protocol, limits, used, broker, tmp_pa
             assert plant.last("setpoints/lift")["action"] == "release"
 
     asyncio.run(run())
-    assert f"the broker allows only {used}\n" in caplog.text
+    assert f"the broker allows only {used}\n" in caplog.text and "Traceback" not in caplog.text
 
 
 def test_a_retained_reading_is_not_taken_for_fresh_even_as_a_sites_first(broker, tmp_path):
