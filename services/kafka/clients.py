@@ -1,19 +1,20 @@
 """kafka-python's producer and consumer, configured for at-least-once delivery.
 
-Every use of kafka-python's private names is in this module.
+Every use of kafka-python's private names is in this module or in `brokers.py`.
 """
 
 import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any, TypeVar
 
 import msgspec
 from kafka import KafkaConsumer, KafkaProducer, TopicPartition
 from kafka.consumer.fetcher import ConsumerRecord
-from kafka.errors import KafkaError, MessageSizeTooLargeError
+from kafka.errors import KafkaError, KafkaTimeoutError, MessageSizeTooLargeError
 
-from services.kafka.cluster import MAX_MESSAGE_BYTES, REQUEST_TIMEOUT_MS, Cluster
+from services.kafka.cluster import FAILOVER_MS, MAX_MESSAGE_BYTES, PROBE_EVERY_S, Cluster
 from services.runtime.messages import BusError, Message, Topic
 
 # A fetch that waits on one partition delays the others, so this bounds the latency of each hop.
@@ -45,14 +46,23 @@ class Sender:
                 producer.send(name(topic), value, site.encode(), extra, partition_of(site))
                 for (topic, site, value), extra in records
             ]
-            return [each.get(2 * REQUEST_TIMEOUT_MS / 1000).offset for each in sent]
-        except KafkaError as error:
+            give_up = time.monotonic() + FAILOVER_MS / 1000
+            return [self._offset(each, give_up) for each in sent]
+        except (KafkaError, BusError) as error:
             if not isinstance(error, MessageSizeTooLargeError):
                 self._drop(producer)  # after a gap in its sequence, it may never send again
             raise BusError(f"Kafka did not acknowledge: {error}") from error
 
     def close(self) -> None:
         self._drop(self._producer)
+
+    def _offset(self, sent: Any, give_up: float) -> int:
+        """Wait while a partition changes its leader, but not while the whole cluster is down."""
+        while not sent.is_done and time.monotonic() < give_up:
+            with suppress(KafkaTimeoutError):
+                return int(sent.get(PROBE_EVERY_S).offset)
+            self._cluster.check()
+        return int(sent.get(0).offset)
 
     def _connected(self) -> KafkaProducer:
         with self._lock:
@@ -63,8 +73,8 @@ class Sender:
                 allow_auto_create_topics=False,
                 batch_size=2**18,
                 max_request_size=MAX_MESSAGE_BYTES,
-                max_block_ms=REQUEST_TIMEOUT_MS,
-                delivery_timeout_ms=REQUEST_TIMEOUT_MS + 1000,
+                max_block_ms=FAILOVER_MS,
+                delivery_timeout_ms=FAILOVER_MS,
                 metrics_enabled=False,
             )
             return self._producer
@@ -95,7 +105,8 @@ class Reader:
             enable_auto_commit=False,
             auto_offset_reset="earliest",
             allow_auto_create_topics=False,
-            isolation_level="read_uncommitted",
+            isolation_level="read_committed",
+            fetch_max_bytes=MAX_MESSAGE_BYTES,
             fetch_max_wait_ms=FETCH_WAIT_MS,
             metrics_enabled=False,
         )
@@ -116,7 +127,7 @@ class Reader:
         join = self.consumer._coordinator.ensure_active_group
 
         def join_to_the_end(timeout_ms: float | None = None) -> bool:
-            if not join(REBALANCE_MS + REQUEST_TIMEOUT_MS):
+            if not join(REBALANCE_MS + FAILOVER_MS):
                 raise BusError("the group does not form")
             return True
 
@@ -129,13 +140,13 @@ class Reader:
                 self._take(self._topics[tp.topic], record)
 
     def end_offsets(self, tps: list[TopicPartition]) -> Offsets:
-        ends = dict(self.consumer.end_offsets(tps, REQUEST_TIMEOUT_MS)) if tps else {}
+        ends = dict(self.consumer.end_offsets(tps, FAILOVER_MS)) if tps else {}
         if len(ends) < len(tps):
             raise BusError("a partition has no leader")
         return ends
 
     def position(self, tp: TopicPartition) -> int:
-        if (position := self.consumer.position(tp, REQUEST_TIMEOUT_MS)) is None:
+        if (position := self.consumer.position(tp, FAILOVER_MS)) is None:
             raise BusError(f"Kafka does not say where {tp.topic} begins")
         return int(position)
 
@@ -145,7 +156,7 @@ class Reader:
         while now_left := sum(max(end - self.position(tp), 0) for tp, end in ends.items()):
             if now_left != left:
                 left, since = now_left, time.monotonic()
-            elif time.monotonic() - since > 4 * REQUEST_TIMEOUT_MS / 1000:
+            elif time.monotonic() - since > 2 * FAILOVER_MS / 1000:
                 raise BusError("Kafka sends nothing more")
             self.poll()
             check()

@@ -1,8 +1,10 @@
 """The Kafka cluster: its topics, their creation and checks, and the supervision of sessions."""
 
 import logging
+import math
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from functools import lru_cache
 from typing import Any
@@ -13,12 +15,17 @@ from kafka.errors import KafkaError, KafkaProtocolError, KafkaTimeoutError, Requ
 from kafka.partitioner.default import murmur2
 
 from dispatch.errors import InputError
-from services.kafka.settings import KafkaSettings
+from services.kafka.brokers import BrokerHealth
+from services.kafka.settings import ENV, KafkaSettings
 from services.runtime.logs import log
 from services.runtime.messages import COMPACTED, HISTORY_DAYS, BusError, Topic
 
-REQUEST_TIMEOUT_MS = 15_000
+# Kafka replaces a silent broker after 9 s, or about 13 s if it was also the controller. A request
+# times out sooner, so that its retry finds the new leader. A whole operation may outlast all that.
+REQUEST_TIMEOUT_MS, FAILOVER_MS = 4_000, 30_000
 PROBE_EVERY_S = 1.0
+# Kafka counts as down when no broker has answered for this long.
+DOWN_AFTER_S = 10.0
 # librdkafka's mock cluster gives a corrupt answer to a version request that is newer than this.
 _PLAIN_VERSION = (2, 3)
 
@@ -58,20 +65,43 @@ def configs(name: str) -> dict[str, str]:
     return {key: str(value) for key, value in wanted.items()}
 
 
-def _partition_counts(admin: KafkaAdminClient, settings: KafkaSettings) -> dict[str, int]:
-    """The number of partitions of each topic that exists."""
+class _DeniedError(InputError):
+    """This user may not see a topic."""
+
+
+def _partitions(admin: KafkaAdminClient, settings: KafkaSettings) -> dict[str, list[Any]]:
+    """The partitions of each topic that exists."""
     found = {t["name"]: t for t in admin.describe_topics([settings.name(n) for n in TOPIC_NAMES])}
     for topic in found.values():
         if topic["error_code"] == errors.TopicAuthorizationFailedError.errno:
-            raise InputError(f"Kafka does not let this user see the topic {topic['name']}")
-    counts = {name: len(found[settings.name(name)]["partitions"]) for name in TOPIC_NAMES}
-    return {name: count for name, count in counts.items() if count}
+            raise _DeniedError(f"Kafka does not let this user see the topic {topic['name']}")
+    return {
+        name: each for name in TOPIC_NAMES if (each := found[settings.name(name)]["partitions"])
+    }
+
+
+def _partition_counts(admin: KafkaAdminClient, settings: KafkaSettings) -> dict[str, int]:
+    return {name: len(each) for name, each in _partitions(admin, settings).items()}
+
+
+def _wanted_replicas(settings: KafkaSettings, brokers: int) -> int:
+    """A broker that is listed in `--kafka` counts, even if it has not started yet."""
+    return settings.replicas or min(max(brokers, len(set(settings.servers))), 3)
+
+
+class _TooFewBrokersError(KafkaError):  # type: ignore[misc]
+    """A topic keeps the number of replicas that it was created with."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
 
 
 def _create_missing(admin: KafkaAdminClient, settings: KafkaSettings, brokers: int) -> None:
     present = _partition_counts(admin, settings)
     partitions = next(iter(present.values()), settings.partitions)
-    replicas = settings.replicas or min(brokers, 3)
+    replicas = _wanted_replicas(settings, brokers)
+    if present and not settings.replicas:  # an upgrade that adds a topic must not wait for a broker
+        replicas = min(replicas, brokers)
     missing = {
         settings.name(name): {
             "num_partitions": partitions,
@@ -83,6 +113,9 @@ def _create_missing(admin: KafkaAdminClient, settings: KafkaSettings, brokers: i
     }
     if not missing:
         return
+    if brokers < replicas:
+        why = f"new topics need {replicas} brokers, and it has {brokers}"
+        raise _TooFewBrokersError(f"{why}; start the others, or set {ENV}REPLICAS")
     refused = []
     for answer in admin.create_topics(missing, raise_errors=False)["topics"]:
         error = errors.for_code(answer["error_code"])
@@ -109,26 +142,44 @@ def _common_partitions(admin: KafkaAdminClient, settings: KafkaSettings) -> int:
     return counts[Topic.TELEMETRY]
 
 
-def _check_configs(admin: KafkaAdminClient, settings: KafkaSettings) -> None:
+def _check_configs(admin: KafkaAdminClient, settings: KafkaSettings, brokers: int) -> None:
     """A wrong cleanup policy loses data, so it is refused. Retention is the owner's choice."""
     resources = [ConfigResource("topic", settings.name(name)) for name in TOPIC_NAMES]
     found = admin.describe_configs(resources, config_filter="all").get("topic", {})
-    wrong, unseen = [], []
-    for name in TOPIC_NAMES:
+    wrong, unseen, replicas = [], [], _wanted_replicas(settings, brokers)
+    advice: dict[str, list[str]] = {}
+    for name, partitions in _partitions(admin, settings).items():
         topic, wanted = settings.name(name), configs(name)
         actual = {key: each["value"] for key, each in found.get(topic, {}).items()}
         if not actual:
             unseen.append(topic)
-            continue
-        if (policy := actual["cleanup.policy"]) != wanted["cleanup.policy"]:
+        elif (policy := actual["cleanup.policy"]) != wanted["cleanup.policy"]:
             wrong.append(f"{topic} needs cleanup.policy={wanted['cleanup.policy']}, not {policy}")
-        for key in wanted.keys() & {"max.message.bytes", "min.compaction.lag.ms"}:
-            if int(actual.get(key) or 0) < int(wanted[key]):
-                log.warning("%s should have %s=%s or more", topic, key, wanted[key])
+        fewest = min(len(each["replica_nodes"]) for each in partitions)
+        for lack in _shortcomings(actual, wanted, fewest, replicas):
+            advice.setdefault(lack, []).append(topic)
+    for lack, topics in advice.items():
+        log.warning("%s should have %s", ", ".join(topics), lack)
     if unseen:
-        log.warning("Kafka does not show the settings of %s; they are unchecked", ", ".join(unseen))
+        message = "the settings of %s are unchecked; give this user the right DescribeConfigs"
+        log.warning(message, ", ".join(unseen))
     if wrong:
         raise InputError("; ".join(wrong))
+
+
+def _shortcomings(
+    actual: dict[str, str], wanted: dict[str, str], replicas: int, wanted_replicas: int
+) -> Iterator[str]:
+    if replicas < wanted_replicas:
+        yield f"{wanted_replicas} replicas, not {replicas}"
+    if not actual:
+        return
+    least = wanted | {"min.insync.replicas": str(min(replicas // 2 + 1, 2))}
+    for key in ("max.message.bytes", "min.compaction.lag.ms", "min.insync.replicas"):
+        if int(actual.get(key) or 0) < int(least.get(key, 0)):
+            yield f"{key}={least[key]} or more"
+    if (key := "message.timestamp.type") in wanted and actual.get(key) != wanted[key]:
+        yield f"{key}={wanted[key]}"
 
 
 def _in_words(name: str) -> str:
@@ -147,7 +198,9 @@ class Cluster:
         self.fatal: Exception | None = None
         self._version: tuple[int, int] | None = None
         self._threads: list[threading.Thread] = []
-        self._cause = _LoggedCause()
+        self._cause, self._health = _LoggedCause(), BrokerHealth()
+        self._brokers: list[str] = []  # as the cluster last listed them
+        self._answered_at = -math.inf
 
     def __enter__(self) -> "Cluster":
         logging.getLogger("kafka.net.manager").addHandler(self._cause)
@@ -163,10 +216,12 @@ class Cluster:
     def client(self) -> dict[str, Any]:
         """The arguments that all kafka-python clients share."""
         return self.settings.for_kafka_python() | {
+            "bootstrap_servers": sorted({*self.settings.servers, *self._brokers}),
+            "kafka_client": self._health.new_client,
             "client_id": self.settings.prefix,
             "api_version": self._version,
             "request_timeout_ms": REQUEST_TIMEOUT_MS,
-            "bootstrap_timeout_ms": REQUEST_TIMEOUT_MS,
+            "bootstrap_timeout_ms": 3 * REQUEST_TIMEOUT_MS,
             "reconnect_backoff_max_ms": 1000,
         }
 
@@ -227,7 +282,8 @@ class Cluster:
                 if isinstance(cause, KafkaProtocolError) and not self._version:
                     self._version = _PLAIN_VERSION
                     continue
-                if not (was_brief or isinstance(error, BusError)):
+                may_be_one_broker = time.monotonic() < self._answered_at + DOWN_AFTER_S
+                if not (was_brief or may_be_one_broker or isinstance(error, BusError)):
                     self._report(f"Kafka at {','.join(self.settings.servers)}: {_with_hint(cause)}")
                 self.stopping.wait(0.2)
 
@@ -235,12 +291,24 @@ class Cluster:
         if not self.partitions:
             self._prepare(admin)
         while not self.stopping.is_set():
-            counts = _partition_counts(admin, self.settings)
-            if set(counts.values()) - {self.partitions}:
-                raise InputError("a topic's number of partitions has changed; see docs/kafka.md")
-            missing = [self.settings.name(name) for name in TOPIC_NAMES if name not in counts]
-            self._report(f"the topic {missing[0]} is missing" if missing else "")
+            try:
+                self._report(self._topic_fault(admin))
+            except _DeniedError as error:  # rights can be restored while the service runs
+                self._report(str(error))
+            self._answered_at = time.monotonic()
             self.stopping.wait(PROBE_EVERY_S)
+
+    def _topic_fault(self, admin: KafkaAdminClient) -> str:
+        cluster, known = admin.describe_cluster(), len(self._brokers)
+        self._brokers = _addresses(cluster)
+        counts = _partition_counts(admin, self.settings)
+        if set(counts.values()) - {self.partitions}:
+            raise InputError("a topic's number of partitions has changed; see docs/kafka.md")
+        if missing := [self.settings.name(name) for name in TOPIC_NAMES if name not in counts]:
+            return f"the topic {missing[0]} is missing"
+        if known < len(self._brokers) and _has_controller(cluster):  # there may be too few replicas
+            _check_configs(admin, self.settings, len(self._brokers))
+        return ""
 
     def _prepare(self, admin: KafkaAdminClient) -> None:
         cluster = admin.describe_cluster()
@@ -252,13 +320,18 @@ class Cluster:
                     producer.partitions_for(self.settings.name(name))
         partitions = _common_partitions(admin, self.settings)
         if administered:
-            _check_configs(admin, self.settings)
-        self.partitions = partitions
+            _check_configs(admin, self.settings, len(cluster["brokers"]))
+        self._brokers, self.partitions = _addresses(cluster), partitions
 
     def _report(self, fault: str) -> None:
         if fault != self.fault:
             log.log(logging.WARNING if fault else logging.INFO, "%s", fault or "Kafka is ready")
         self.fault = fault
+
+
+def _addresses(cluster: dict[str, Any]) -> list[str]:
+    places = ((broker["host"], broker["port"]) for broker in cluster["brokers"])
+    return [f"[{host}]:{port}" if ":" in host else f"{host}:{port}" for host, port in places]
 
 
 def _has_controller(cluster: dict[str, Any]) -> bool:

@@ -21,7 +21,7 @@ from dispatch.site.schema import Site
 from services.dispatcher.authority.reconcile import reconcile, resume
 from services.dispatcher.controller_state import ControllerState
 from services.kafka.clients import REBALANCE_MS, Offsets, Reader, Sender, site_of
-from services.kafka.cluster import REQUEST_TIMEOUT_MS, Cluster
+from services.kafka.cluster import FAILOVER_MS, Cluster
 from services.kafka.replica import Replica, check_partitions
 from services.kafka.requests import RequestInbox
 from services.runtime.fleet import DispatchBackend, SiteMovedError, StateUpdate, messages_to_publish
@@ -184,7 +184,7 @@ class PartitionOwner:
         """Read the topics, and write a new revision of each site, which fences the last owner."""
         consumer, inputs = self._reader.consumer, self._of(Topic.TRIGGERS, Topic.COMMANDS)
         for tp in self._tps:
-            self._committed[tp] = consumer.committed(tp, timeout_ms=REQUEST_TIMEOUT_MS) or 0
+            self._committed[tp] = consumer.committed(tp, timeout_ms=FAILOVER_MS) or 0
             if tp in inputs and self._committed[tp]:
                 consumer.seek(tp, self._committed[tp])
             else:
@@ -349,7 +349,7 @@ class PartitionOwner:
         try:
             if offsets:
                 marks = {tp: OffsetAndMetadata(at, "", -1) for tp, at in offsets.items()}
-                self._reader.consumer.commit(marks, timeout_ms=REQUEST_TIMEOUT_MS)
+                self._reader.consumer.commit(marks, timeout_ms=FAILOVER_MS)
         except (CommitFailedError, RebalanceInProgressError):
             raise SiteMovedError("the group has rebalanced") from None
         self._committed |= offsets

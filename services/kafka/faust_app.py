@@ -22,6 +22,7 @@ class _Thread(driver.AIOKafkaConsumerThread):  # type: ignore[misc]
     def _create_worker_consumer(self, transport: Any) -> Any:
         consumer = super()._create_worker_consumer(transport)
         consumer._fetch_max_wait_ms = FETCH_WAIT_MS  # Faust fixes it at 1.5 s
+        consumer._isolation_level = "read_committed"  # Faust reads aborted transactions
         return consumer
 
     def verify_event_path(self, now: float, tp: Any) -> None:

@@ -60,7 +60,14 @@ class Replica:
     def take_controller_state(self, record: ConsumerRecord) -> bool:
         """Return whether the record has become its site's controller state."""
         site, revision = site_of(record), _number(record, "revision")
-        if site not in self.controller_states or revision <= self._revisions[site]:
+        if site not in self.controller_states:
+            return False
+        if revision <= self._revisions[site]:
+            # Passing over all of a site's records would lose its overrides, and restart `seq`.
+            first = None if self._revisions[site] else decoded(record, ControllerState)
+            if first and first.seq:
+                cause = f"the stored controller state of {site} has no revision"
+                raise InputError(f"{cause}; a copy of the topics must keep the records' headers")
             return False
         try:
             self.controller_states[site] = decode(record.value or b"", type=ControllerState)

@@ -13,8 +13,8 @@ from tempfile import TemporaryDirectory
 
 POM = Path(__file__).with_name("pom.xml")
 JARS = Path(__file__).parents[3] / "build" / "kafka"
-JAVA = ["java", "-Xmx384m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-cp", f"{JARS}/*"]
-JAVA += ["-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
+JAVA = ["java", "-Xmx384m", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1", "-XX:CICompilerCount=1"]
+JAVA += ["-cp", f"{JARS}/*", "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"]
 
 _MOCK = """
 import sys
@@ -77,6 +77,9 @@ class Kafka:
             "offsets.topic.replication.factor": 1,
             "offsets.topic.num.partitions": 1,
             "group.initial.rebalance.delay.ms": 0,
+            "transaction.state.log.replication.factor": 1,
+            "transaction.state.log.min.isr": 1,
+            "transaction.state.log.num.partitions": 1,
             "log.cleaner.backoff.ms": 1000,
             "log.cleaner.dedupe.buffer.size": 2**23,
         } | (properties or {})
@@ -87,9 +90,15 @@ class Kafka:
         subprocess.run([*JAVA, *storage], check=True, stdout=subprocess.DEVNULL)
 
     def start(self):
+        self.launch()
+        self.wait()
+
+    def launch(self):
         with self._log.open("a") as log:
             command = [*JAVA, "kafka.Kafka", self._file]
             self.process = subprocess.Popen(command, stdout=log, stderr=log)
+
+    def wait(self):
         give_up = time.monotonic() + 180
         while self.process.poll() is None and time.monotonic() < give_up:
             with suppress(OSError), socket.create_connection(("127.0.0.1", self._port), 1):
@@ -112,6 +121,53 @@ def apache_kafka(**options):
             yield kafka
         finally:
             kafka.kill()
+
+
+class Trio:
+    """Three nodes, each a broker and a controller. They also listen on `far_host`, if given."""
+
+    def __init__(self, folder, far_host=None):
+        ports = free_ports(9)
+        own, voting, far = ports[:3], ports[3:6], ports[6:]
+        self.address = ",".join(f"127.0.0.1:{port}" for port in own)
+        self.far_address = ",".join(f"{far_host}:{port}" for port in far)
+        shared = {
+            "controller.quorum.voters": ",".join(
+                f"{n}@127.0.0.1:{port}" for n, port in enumerate(voting)
+            ),
+            "listener.security.protocol.map": ",".join(
+                f"{name}:PLAINTEXT" for name in ("CONTROLLER", "PLAINTEXT", "FAR")
+            ),
+            "offsets.topic.replication.factor": 3,
+        }
+        self.nodes = []
+        for n in range(3):
+            listeners = f"CONTROLLER://127.0.0.1:{voting[n]},PLAINTEXT://127.0.0.1:{own[n]}"
+            listeners += f",FAR://{far_host}:{far[n]}" if far_host else ""
+            Path(folder, str(n)).mkdir()
+            properties = shared | {"node.id": n, "listeners": listeners}
+            self.nodes.append(Kafka(Path(folder, str(n)), own[n], properties=properties))
+
+    def start(self):
+        for node in self.nodes:  # none listens until two of them have elected a controller
+            node.launch()
+        for node in self.nodes:
+            node.wait()
+
+    def kill(self):
+        for node in self.nodes:
+            node.kill()
+
+
+@contextmanager
+def three_brokers(far_host=None):
+    with TemporaryDirectory(prefix="kafka-") as folder:
+        trio = Trio(folder, far_host)
+        try:
+            trio.start()
+            yield trio
+        finally:
+            trio.kill()
 
 
 if __name__ == "__main__":

@@ -32,10 +32,10 @@ def until(condition, seconds=120, every=0.1):
 class Role:
     """One `clearwell serve`."""
 
-    def __init__(self, arguments, environment, log):
+    def __init__(self, arguments, environment, log, launcher=()):
         self.log, self._http = log, None
         with log.open("w") as file:
-            command = [*CLEARWELL, "serve", "--port", "0", *arguments]
+            command = [*launcher, *CLEARWELL, "serve", "--port", "0", *arguments]
             self.process = subprocess.Popen(command, stdout=file, stderr=file, env=environment)
 
     @property
@@ -98,11 +98,11 @@ class Rig:
             self.files.append(self.folder / f"{name}.yaml")
             self.files[-1].write_text(text.replace("id: village", f"id: {name}"))
 
-    def serve(self, *roles, address=None):
+    def serve(self, *roles, address=None, launcher=()):
         arguments = [*self.files, "--kafka", address or self.address]
         arguments += [word for role in roles for word in ("--role", role)]
         log = self.folder / f"{len(self.roles)}-{'-'.join(roles) or 'all'}.log"
-        self.roles.append(Role(arguments, self.environment, log))
+        self.roles.append(Role(arguments, self.environment, log, launcher))
         return self.roles[-1]
 
     def produce(self, topic, value, key=None, wait=True, **options):
@@ -148,6 +148,12 @@ class Rig:
     def messages(self, topic, site=None):
         records = [each for each in self.records(topic) if site in (None, each.key().decode())]
         return [json.loads(each.value()) for each in records]
+
+    def coordinator(self):
+        """The broker that coordinates the groups."""
+        with self.consumer() as consumer:
+            (offsets,) = consumer.list_topics("__consumer_offsets", 60).topics.values()
+            return offsets.partitions[0].leader
 
     def lag(self, group, topic):
         """Messages that a group has not committed."""

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import pytest
+from confluent_kafka import Producer
 from confluent_kafka import admin as rd
 
 from dispatch.errors import InputError
@@ -119,6 +120,64 @@ def test_where_creation_is_not_allowed_it_says_what_to_create(real, rig, broker)
     for user in ("works", "guest"):  # once they are made, it needs no right to make them
         rig.configure(USERNAME=user)
         assert verdict(rig, address) == ""
+
+
+def test_a_topic_that_is_denied_for_a_while_does_not_end_the_process(real, rig, broker):
+    assert verdict(rig) == ""
+    rig.configure(SECURITY_PROTOCOL="SASL_SSL", CA_FILE=broker.keys / "own.pem")
+    rig.configure(USERNAME="guest", PASSWORD=PASSWORD)
+    address, admin = broker.addresses["SASL_SSL"], rd.AdminClient(rig.client())
+    whose = rd.ResourceType.TOPIC, rig.prefix, rd.ResourcePatternType.PREFIXED, "User:guest", "*"
+    right = *whose, rd.AclOperation.READ, rd.AclPermissionType.ALLOW
+    done(admin.create_acls([rd.AclBinding(*right)]))
+    until(lambda: verdict(rig, address) == "")
+    rig.add_sites(["ash"])
+    role = rig.serve("api", address=address)
+    until(role.is_ready)
+    assert "give this user the right DescribeConfigs" in rig.logs()
+    done(admin.delete_acls([rd.AclBindingFilter(*right)]))
+    until(lambda: "does not let this user see" in role.http.get("/readyz").text)
+    done(admin.create_acls([rd.AclBinding(*right)]))
+    until(role.is_ready)
+
+
+def test_topics_are_not_created_while_listed_brokers_are_missing(real, rig):
+    address = ",".join([rig.address, *(f"127.0.0.1:{port}" for port in free_ports(2))])
+    assert "new topics need 3 brokers, and it has 1" in verdict(rig, address)
+    names = rd.AdminClient(rig.client()).list_topics(timeout=60).topics
+    assert not any(rig.prefix in name for name in names)
+    rig.configure(REPLICAS=1)
+    assert verdict(rig, address) == ""
+
+
+def test_an_aborted_transaction_is_not_obeyed(real, rig):
+    rig.add_sites(["ash"])
+    role = rig.serve()
+    until(role.is_ready)
+    settings = {"transactional.id": rig.prefix, "partitioner": "murmur2_random"}
+    producer = Producer(rig.client() | settings)
+    producer.init_transactions(60)
+    for by, tag, end in [
+        ("aborted", "well.flow", producer.abort_transaction),
+        ("committed", "tower.level", producer.commit_transaction),
+        ("aborted", "well.flow", producer.abort_transaction),
+    ]:
+        producer.begin_transaction()
+        producer.produce(
+            f"{rig.prefix}.commands", json.dumps({"action": "replan", "by": by}), "ash"
+        )
+        producer.produce(f"{rig.prefix}.telemetry", frame("ash", at(0), {tag: 4}), "ash")
+        producer.flush(60)
+        end(60)
+
+    def get(part):
+        return role.http.get(f"/api/v1/sites/ash/{part}").json()
+
+    assert list(until(lambda: get("state")["readings"])) == ["tower.level"]
+    until(lambda: rig.lag("dispatch", "commands") == 0)
+    role.kill()  # the next owner reads to an end that is a transaction's marker
+    until((role := rig.serve("api", "dispatch")).is_ready)
+    assert [each["by"] for each in get("audit") if each["action"] == "replan"] == ["committed"]
 
 
 @pytest.mark.parametrize(

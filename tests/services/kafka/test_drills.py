@@ -1,13 +1,18 @@
-"""Failures under a steady stream, on Apache Kafka. None may lose a frame or reuse a seq."""
+"""Failures under a steady stream, on three brokers. None may lose a frame or reuse a seq."""
 
+import json
 import signal
 import time
+from contextlib import nullcontext
 
 import pytest
 from confluent_kafka import admin as rd
 
+from tests.services.kafka.broker import three_brokers
+from tests.services.kafka.namespaces import NEAR, can_make_namespaces, two_hosts
 from tests.services.kafka.rig import NAMES, Rig, until
 from tests.services.kafka.stream import Stream
+from tests.services.kafka.test_cluster import done, verdict
 
 SESSION_S = 6
 
@@ -21,6 +26,16 @@ class Drill:
         self.roles[name] = role
         self.stream.api = self.roles["api"]
         until(role.is_ready)
+
+    def beats(self):
+        """Returns once the API has heard a new heartbeat of every site."""
+        before = {site: self.stream.get(site, "/heartbeat")["beat"] for site in NAMES}
+        until(lambda: all(self.stream.get(s, "/heartbeat")["beat"] > before[s] for s in NAMES))
+
+    def twins(self):
+        """Returns once every site's twin has taken the newest frame that was sent before."""
+        sent = max(json.loads(each)["time"] for each in self.stream.frames)[:19]
+        until(lambda: all(self.stream.get(site, "/state")["time"] >= sent for site in NAMES))
 
     def solver(self):
         family = self.roles["dispatch"].family()
@@ -38,8 +53,20 @@ class Drill:
 
 
 @pytest.fixture(scope="module")
-def running(real, broker, tmp_path_factory):
-    with Rig(broker.address, tmp_path_factory.mktemp("drills"), SESSION_S) as rig:
+def far_host(real):
+    with two_hosts() if can_make_namespaces() else nullcontext() as far:
+        yield far
+
+
+@pytest.fixture(scope="module")
+def brokers(far_host):
+    with three_brokers(far_host and NEAR) as trio:
+        yield trio
+
+
+@pytest.fixture(scope="module")
+def running(brokers, tmp_path_factory):
+    with Rig(brokers.address, tmp_path_factory.mktemp("drills"), SESSION_S) as rig:
         rig.add_sites(NAMES)
         drill = Drill(rig)
         until(lambda: all(role.is_ready() for role in drill.roles.values()))
@@ -57,6 +84,23 @@ def drill(running):
     print(running.rig.logs())
 
 
+def test_topics_have_three_replicas_and_weaker_ones_are_named(brokers, tmp_path, caplog):
+    with Rig(brokers.address, tmp_path, partitions=1) as rig:
+        admin = rd.AdminClient(rig.client())
+        weak = {"audit": 1, "telemetry": 3}
+        topics = [rd.NewTopic(f"{rig.prefix}.{name}", 1, n) for name, n in weak.items()]
+        done(admin.create_topics(topics))
+        assert verdict(rig, brokers.nodes[0].address) == ""
+        (made,) = admin.list_topics(name := f"{rig.prefix}.memory", 60).topics.values()
+        assert len(made.partitions[0].replicas) == 3 and name not in caplog.text
+        for words in (
+            "audit should have 3 replicas, not 1",
+            "telemetry should have min.insync.replicas=2",
+            "telemetry should have message.timestamp.type=LogAppendTime",
+        ):
+            assert words in caplog.text
+
+
 def test_kill_9_of_each_role(drill):
     for name, role in dict(drill.roles).items():
         drill.stream.ask(NAMES[0])
@@ -65,13 +109,55 @@ def test_kill_9_of_each_role(drill):
         drill.stream.audit()
 
 
-def test_the_broker_is_killed_and_comes_back(drill, broker):
-    broker.kill()
+def test_a_frozen_broker_stops_no_role(drill, brokers):
+    """It is the groups' coordinator, which is the worst. benchmarks/kafka_failover.py times it."""
+    logs = {role.log: role.log.read_text() for role in drill.roles.values()}
+    frozen = brokers.nodes[drill.rig.coordinator()].process
+    frozen.send_signal(signal.SIGSTOP)
+    try:
+        drill.stream.go_on()
+        drill.beats()
+        drill.stream.replan()
+        assert not any("Kafka at" in log.read_text().removeprefix(logs[log]) for log in logs)
+        drill.roles["api"].kill()
+        drill.replace("api", drill.rig.serve("api"))
+        drill.beats()
+        drill.twins()
+    finally:
+        frozen.send_signal(signal.SIGCONT)
+    drill.stream.audit()
+
+
+def test_a_worker_that_is_cut_off_loses_its_sites_and_gets_them_back(drill, brokers, far_host):
+    if not far_host:
+        pytest.skip("needs iproute2, nftables and the right to make network namespaces")
+
+    def near_ones_hold(count):
+        return all(drill.roles[name].metric("partitions") == count for name in names)
+
+    names, where = ("twin", "dispatch"), {"launcher": far_host.launcher}
+    far = drill.rig.serve(*names, address=brokers.far_address, **where)
+    until(lambda: near_ones_hold(2))
+    drill.stream.replan()
+    with far_host.cut_off():
+        until(lambda: near_ones_hold(4))
+        drill.beats()
+        drill.stream.replan()
+        until(lambda: "Kafka at" in far.log.read_text())
+    until(lambda: near_ones_hold(2))
+    drill.stream.audit()
+    far.process.terminate()
+    assert far.process.wait(60) == 0
+    until(lambda: near_ones_hold(4))
+
+
+def test_the_brokers_are_killed_and_come_back(drill, brokers):
+    brokers.kill()
     try:
         until(lambda: not any(role.is_ready() for role in drill.roles.values()))
         assert all(role.http.get("/healthz").is_success for role in drill.roles.values())
     finally:
-        broker.start()
+        brokers.start()
     until(lambda: all(role.is_ready() for role in drill.roles.values()))
     drill.stream.audit()
 

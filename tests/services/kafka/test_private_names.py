@@ -1,6 +1,6 @@
 """The private names of Faust, aiokafka and kafka-python that we use. No broker is needed.
 
-If a test fails after an upgrade, adapt `faust_app.py` or `clients.py` before raising the bound.
+If a test fails after an upgrade, adapt the module that uses the name before raising the bound.
 """
 
 import ast
@@ -13,6 +13,7 @@ import pytest
 from kafka import KafkaProducer
 from kafka.consumer.group import KafkaConsumer
 from kafka.coordinator.consumer import ConsumerCoordinator
+from kafka.net.manager import KafkaConnectionManager
 from kafka.producer.sender import Sender
 
 import services
@@ -28,7 +29,7 @@ OVERRIDES = {
     faust_app.TwinTable: ["partition_for_key", "send_changelog", "apply_changelog_batch"],
 }
 CONSUMER_ATTRIBUTES = ["_read_offset", "_committed_offset", "_acked", "_acked_index", "_thread"]
-OTHERS = ["_ensure_consumer", "_fetch_max_wait_ms"]
+OTHERS = ["_ensure_consumer", "_fetch_max_wait_ms", "_isolation_level"]
 
 
 def with_app(check):
@@ -79,7 +80,8 @@ def test_aiokafka_takes_its_fetch_wait_from_the_attribute_that_we_set():
         assert consumer._fetch_max_wait_ms == FETCH_WAIT_MS
 
     with_app(check)
-    assert "=self._fetch_max_wait_ms" in inspect.getsource(aiokafka.AIOKafkaConsumer.start)
+    source = inspect.getsource(aiokafka.AIOKafkaConsumer.start)
+    assert "=self._fetch_max_wait_ms" in source and "=self._isolation_level" in source
 
 
 def test_kafka_python_has_the_names_that_we_use():
@@ -87,6 +89,8 @@ def test_kafka_python_has_the_names_that_we_use():
     assert "timeout_ms" in inspect.signature(ConsumerCoordinator.ensure_active_group).parameters
     assert "self._sender = " in inspect.getsource(KafkaProducer.__init__)
     assert callable(Sender.force_close)
+    assert "self._conns = " in inspect.getsource(KafkaConnectionManager.__init__)
+    assert "self.cluster.bootstrap_brokers()" in inspect.getsource(KafkaConnectionManager)
 
 
 def test_every_private_name_of_the_faust_module_is_checked_here():
