@@ -10,6 +10,7 @@ from dispatch.evaluation.findings import emergency_supplies, notes
 from dispatch.evaluation.limits import violations
 from dispatch.evaluation.outcome import outcome, rationale, tightest_nodes
 from dispatch.forecast import Forecast
+from dispatch.language import N_
 from dispatch.plan import Alternative, Plan
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, tidy
@@ -21,8 +22,10 @@ from dispatch.units import DAY
 # The share of its time that a single plan gives to a search for fewer starts, and the share of the
 # bill of an average run that a start must then save in addition.
 ALTERNATIVE_SHARE, ALTERNATIVE_START = 0.08, 0.2
-LEAST_ENERGY = "The site has no tariff, so the plan is for least energy and its cost counts kWh."
-MEAN_PRICES = "Prices change more often than every 15 minutes, so the plan follows their means."
+LEAST_ENERGY = N_(
+    "The site has no tariff, so the plan is for least energy and its cost counts kWh."
+)
+MEAN_PRICES = N_("Prices change more often than every 15 minutes, so the plan follows their means.")
 
 
 def plan(

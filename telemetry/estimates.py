@@ -6,6 +6,7 @@ from math import isfinite
 from typing import Literal, NamedTuple
 
 from dispatch.evaluation.raw_water import affected
+from dispatch.language import english
 from dispatch.site.schema import Site
 from dispatch.state import Change, State
 from dispatch.units import HOUR
@@ -59,19 +60,23 @@ def levels(site: Site, twin: Twin, now: float) -> dict[str, TankLevel]:
     estimates = {} if len(current) == len(tanks) else _predicted_levels(site, twin, now)
     for name, tank in tanks.items():
         why = describe_fault(twin.values.get(tank.point), now, readings.points[tank.point].stale_s)
-        why = why and f"the level of tank {name} {why}"
+        why = why and english("the level of tank {asset} {why}", asset=name, why=why)
         if value := read.get(name):
             age, carried = max(now - value.time, 0.0), estimates.get(name)
             if name in current or carried is None:
                 found[name] = TankLevel(_without_ripple(tank, value.value), 0.0, True, age, why)
             else:
-                why = why or f"the level of tank {name} is between two readings"
+                why = why or english("the level of tank {tank} is between two readings", tank=name)
                 found[name] = TankLevel(carried.level, carried.sigma, True, age, why)
         elif estimate := estimates.get(name):
             age = max(now - estimate.read, 0.0)
             found[name] = TankLevel(estimate.level, estimate.sigma, False, age, why)
         else:
-            why = why if tank.point in twin.values else f"tank {name} has no level reading"
+            why = (
+                why
+                if tank.point in twin.values
+                else english("tank {tank} has no level reading", tank=name)
+            )
             found[name] = TankLevel(site.tanks[name].level, tank.range, False, None, why)
     return found
 
@@ -144,12 +149,23 @@ def raw_water_notes(site: Site, twin: Twin, now: float) -> Iterator[str]:
     readings = readings_at(site, twin, now)
     for name, each in site.raw_water.items():
         if (known := twin.raw_water.get(name)) is None:
-            yield f"There is no reading of {name}, so the stated doses and capacities are assumed."
+            yield english(
+                "There is no reading of {text}, so the stated doses and capacities are assumed.",
+                text=name,
+            )
         elif not readings.usable(f"{name}.reading"):
             last = each.in_words(known.value)
-            yield f"The reading of {name} is lost, so its last value, {last}, is assumed."
+            yield english(
+                "The reading of {text} is lost, so its last value, {value}, is assumed.",
+                text=name,
+                value=last,
+            )
         elif affected(site, {}, {name: known.value}):
-            yield f"The reading of {name} is assumed to stay at {each.in_words(known.value)}."
+            yield english(
+                "The reading of {text} is assumed to stay at {value}.",
+                text=name,
+                value=each.in_words(known.value),
+            )
 
 
 def surges(twin: Twin) -> dict[str, float]:

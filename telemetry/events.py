@@ -11,6 +11,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from dispatch.language import N_, english
 from dispatch.plan import Event
 from dispatch.site.schema import Site
 from telemetry.estimation.estimator import EstimatorState
@@ -150,22 +151,30 @@ def as_message(event: Event, site: Site, time: float) -> EventMessage:
 
 def sensor_event(point: Point, now: LatestReadings, lost: bool) -> Event:
     fault = describe_fault(now.values.get(point.name), now.time, point.stale_s)
-    why = fault if lost else "is known again"
+    why = fault if lost else N_("is known again")
     if point.quantity == "level":
-        kind, name = EventKind.LEVEL_LOST if lost else EventKind.LEVEL_BACK, f"tank {point.asset}"
+        kind = EventKind.LEVEL_LOST if lost else EventKind.LEVEL_BACK
+        said = english("the level of tank {asset} {why}", asset=point.asset, why=why)
     else:
-        kind, name = EventKind.SENSOR_LOST if lost else EventKind.SENSOR_BACK, point.asset
-    return Event(kind, point.asset, f"the {point.quantity} of {name} {why}")
+        kind = EventKind.SENSOR_LOST if lost else EventKind.SENSOR_BACK
+        said = english(
+            "the {quantity} of {asset} {why}", quantity=point.quantity, asset=point.asset, why=why
+        )
+    return Event(kind, point.asset, said)
 
 
 def trip_events(before: dict[str, Trip], after: dict[str, Trip]) -> Iterator[Event]:
     for pump, trip in after.items():
         if pump not in before:
-            sign = "signals a fault" if trip.signalled else "runs and moves no water"
-            yield Event(EventKind.PUMP_TRIP, pump, f"pump {pump} {sign}")
+            sign = (
+                N_("pump {pump} signals a fault")
+                if trip.signalled
+                else N_("pump {pump} runs and moves no water")
+            )
+            yield Event(EventKind.PUMP_TRIP, pump, sign.format(pump=pump))
     for pump in before:
         if pump not in after:
-            yield Event(EventKind.PUMP_BACK, pump, f"pump {pump} may run again")
+            yield Event(EventKind.PUMP_BACK, pump, english("pump {pump} may run again", pump=pump))
 
 
 def drift_and_surge_events(
@@ -173,20 +182,34 @@ def drift_and_surge_events(
 ) -> Iterator[Event]:
     for pump, ratio in after.ratios.items():
         if ratio.drifts and not (pump in before.ratios and before.ratios[pump].drifts):
-            said = f"pump {pump} gives {100 * ratio.value:.0f} % of the model's flow"
+            said = english(
+                "pump {pump} gives {percent:.0f} % of the model's flow",
+                pump=pump,
+                percent=100 * ratio.value,
+            )
             yield Event(EventKind.PUMP_DRIFT, pump, said)
     for name, balance in after.balances.items():
         old, new = before.balances[name].cusum if name in before.balances else None, balance.cusum
         if new and new.is_surge and not (old and old.is_surge):
             zones, began = ", ".join(new.zones), datetime.fromtimestamp(new.since, site.zone_info)
-            said = f"has been {1e3 * new.flow:,.1f} L/s above normal since {began:%H:%M}"
-            yield Event(EventKind.DEMAND_SURGE, zones, f"the demand of {zones} {said}")
+            said = english(
+                "the demand of {assets} has been {flow} above normal since {since:%H:%M}",
+                assets=zones,
+                flow=f"{1000.0 * new.flow:,.1f} L/s",
+                since=began,
+            )
+            yield Event(EventKind.DEMAND_SURGE, zones, said)
         elif old and new and new.announced > old.announced:
-            zones, said = ", ".join(new.zones), f"{1e3 * new.flow:,.1f} L/s above normal"
-            yield Event(EventKind.DEMAND_SURGE, zones, f"the demand of {zones} has grown to {said}")
+            zones = ", ".join(new.zones)
+            said = english(
+                "the demand of {assets} has grown to {flow} above normal",
+                assets=zones,
+                flow=f"{1000.0 * new.flow:,.1f} L/s",
+            )
+            yield Event(EventKind.DEMAND_SURGE, zones, said)
         elif old and old.is_surge and not (new and new.is_surge):
             zones = ", ".join(old.zones)
-            said = f"the surge in the demand of {zones} is over"
+            said = english("the surge in the demand of {assets} is over", assets=zones)
             yield Event(EventKind.DEMAND_NORMAL, zones, said)
 
 
@@ -210,7 +233,11 @@ def capacity_event(site: Site, asset: str, announced: float | None, flow: float)
     if abs(flow - announced) <= CAPACITY_STEP * announced:
         return None
     kind = EventKind.CAPACITY_LOST if flow < announced else EventKind.CAPACITY_BACK
-    return Event(kind, asset, f"{asset} can give {1e3 * flow:.4g} L/s")
+    return Event(
+        kind,
+        asset,
+        english("{asset} can give {flow}", asset=asset, flow=f"{1000.0 * flow:.4g} L/s"),
+    )
 
 
 def drought_stage(site: Site, name: str, announced: int | None, now: LatestReadings) -> int | None:
@@ -227,13 +254,22 @@ def drought_stage(site: Site, name: str, announced: int | None, now: LatestReadi
 
 
 def band_event(site: Site, name: str, before: int, after: int) -> Event:
-    way, stage = "fallen" if after > before else "risen", site.reservoirs[name].stage_name(after)
-    return Event(EventKind.DROUGHT_BAND_CHANGED, name, f"reservoir {name} has {way}: {stage}")
+    said = (
+        N_("reservoir {asset} has fallen: {band}")
+        if after > before
+        else N_("reservoir {asset} has risen: {band}")
+    )
+    band = site.reservoirs[name].stage_name(after)
+    return Event(EventKind.DROUGHT_BAND_CHANGED, name, said.format(asset=name, band=band))
 
 
 def inflow_event(site: Site, name: str, announced: float | None, flow: float) -> Event | None:
     usual = abs(sum(site.reservoirs[name].inflow)) / 12
     if announced is None or abs(flow - announced) <= INFLOW_STEP * max(usual, abs(announced)):
         return None
-    said = f"the inflow of reservoir {name} is {1e3 * flow:,.0f} L/s"
+    said = english(
+        "the inflow of reservoir {reservoir} is {flow}",
+        reservoir=name,
+        flow=f"{1000.0 * flow:,.0f} L/s",
+    )
     return Event(EventKind.INFLOW_CHANGED, name, said)

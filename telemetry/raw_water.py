@@ -9,6 +9,7 @@ from statistics import median_low
 from msgspec import Struct
 
 from dispatch.evaluation.raw_water import affected
+from dispatch.language import english
 from dispatch.plan import Event
 from dispatch.site.schema import Site
 from telemetry.events import EventKind
@@ -44,10 +45,10 @@ def with_reading(
         return known | {name: FilteredReading(last.value if last else value, samples)}, []
     now = site.raw_water[name].in_words(value)
     if last is None:
-        said = f"the reading of {name} is {now}"
+        said = english("the reading of {text} is {value}", text=name, value=now)
     elif value > last.value:
-        said = f"the reading of {name} has risen to {now}"
+        said = english("the reading of {text} has risen to {value}", text=name, value=now)
     else:
-        said = f"the reading of {name} has fallen to {now}"
+        said = english("the reading of {text} has fallen to {value}", text=name, value=now)
     event = Event(EventKind.RAW_WATER_CHANGED, name, said)
     return known | {name: FilteredReading(value, samples)}, [event]

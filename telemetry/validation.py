@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple
 from msgspec import Struct
 from msgspec.structs import replace
 
+from dispatch.language import N_, english
 from dispatch.units import HOUR
 from telemetry.frames import Quality
 from telemetry.site_model.ratings import Rating
@@ -29,12 +30,12 @@ CurrentQuality = Quality | Literal["stale", "missing"]
 
 FAULTS: dict[ReadingFault, str] = {
     "": "",
-    "flagged": "is marked bad",
-    "range": "is out of range",
-    "jump": "changed faster than is possible",
-    "flat": "is stuck at one value",
-    "future": "was stamped in the future",
-    "empty": "came with no value",
+    "flagged": N_("is marked bad"),
+    "range": N_("is out of range"),
+    "jump": N_("changed faster than is possible"),
+    "flat": N_("is stuck at one value"),
+    "future": N_("was stamped in the future"),
+    "empty": N_("came with no value"),
 }
 
 
@@ -194,9 +195,9 @@ def describe_fault(value: PointValue | None, now: float, stale_s: float = STALE_
     """What is wrong with a value, as the end of a sentence about it. Empty if nothing is."""
     quality = current_quality(value, now, stale_s)
     if value is None:
-        return "has never been read"
+        return N_("has never been read")
     if quality == "stale":
-        return f"is over {stale_s / 60:g} minutes old"
+        return english("is over {minutes:g} minutes old", minutes=stale_s / 60)
     if quality == "uncertain" and value.fault != "future":
-        return "has not changed for hours" if value.fault else "is marked uncertain"
+        return N_("has not changed for hours") if value.fault else N_("is marked uncertain")
     return FAULTS[value.fault or ("flagged" if quality == "bad" else "")]

@@ -5,6 +5,7 @@ console's reasons all read them from here, and the MILP takes its ranks from her
 limit needs one function in this file, and one in `dispatch/model`.
 """
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from datetime import datetime
@@ -17,7 +18,7 @@ import numpy as np
 from dispatch.clock import whole_days
 from dispatch.evaluation.bill import purchases, water_prices
 from dispatch.evaluation.wear import wear_violations
-from dispatch.language import N_, Reader, _, formats, reader, reading
+from dispatch.language import N_, Reader, _, formats, reader, reading, translated
 from dispatch.plan import Violation
 from dispatch.problem import Problem
 from dispatch.schedule import running_at, setting_of, with_ends
@@ -94,7 +95,7 @@ class Limit:
 
     name: str
     rank: Rank
-    broken: str  # with {asset} and {amount}
+    broken: str  # with {asset}, and an {amount} or a {pressure}
     # With {asset}, {when} or {end}, and the limit: a {level}, {pressure}, {volume} or {flow}, a
     # duration that {lasts}, or a bare {value}.
     reached: str
@@ -205,9 +206,10 @@ def _violation(
 
 
 def violation_words(broken: Violation) -> str:
-    """Its message, made anew for the reader."""
-    if reader().is_default or broken.limit not in LIMITS:
-        return broken.message
+    """Its message for the reader. It is made anew, unless a remark has been added to it."""
+    has_remark = not re.fullmatch(r"[^()]*\([^()]*\)", broken.message)
+    if reader().is_default or has_remark or broken.limit not in LIMITS:
+        return translated(broken.message)
     return _broken_words(broken.limit, broken.asset, broken.time, broken.amount, broken.unit)
 
 
@@ -215,7 +217,7 @@ def _broken_words(name: str, asset: str, time: datetime, amount: float, unit: st
     size = _amount(amount, unit, "pressure" if name.endswith("pressure") else "length")
     assets = asset.split(" and ") if name == "interlock" else [asset]
     who = formats.listed([formats.name(each) for each in assets])
-    what = _(LIMITS[name].broken, asset=who, amount=size)
+    what = _(LIMITS[name].broken, asset=who, amount=size, pressure=size)
     return _("{what} ({when:%a %H:%M})", what=what, when=time.astimezone(reader().zone))
 
 
@@ -351,7 +353,7 @@ def _worst_nodes(problem: Problem, excess: Array, slack: float) -> Iterator[tupl
 @limit(
     "min_pressure",
     Rank.SUPPLY,
-    N_("node {asset} falls {amount} below its minimum pressure"),
+    N_("node {asset} falls {pressure} below its minimum pressure"),
     N_("node {asset} is at its minimum pressure of {pressure} {when}"),
 )
 def _min_pressure(problem: Problem, trace: Trace) -> Iterator[Bound]:
@@ -397,7 +399,7 @@ def _supply(problem: Problem, trace: Trace) -> Iterator[Bound]:
 @limit(
     "max_pressure",
     Rank.EQUIPMENT,
-    N_("node {asset} rises {amount} above its maximum pressure"),
+    N_("node {asset} rises {pressure} above its maximum pressure"),
     N_("node {asset} is at its maximum pressure of {pressure} {when}"),
 )
 def _max_pressure(problem: Problem, trace: Trace) -> Iterator[Bound]:

@@ -4,7 +4,7 @@ Unless a reader is set with `reading`, all text is in English and SI.
 """
 
 from dispatch.language import formats
-from dispatch.language.messages import N_, _, disclaimer, english, ngettext
+from dispatch.language.messages import N_, _, clauses, disclaimer, english, ngettext
 from dispatch.language.readers import Language, Reader, Units, reader, reading
 from dispatch.language.stored import translated
 
@@ -14,6 +14,7 @@ __all__ = [
     "Reader",
     "Units",
     "_",
+    "clauses",
     "disclaimer",
     "english",
     "formats",

@@ -4,6 +4,7 @@ Each marked message goes to one domain, by the file that it stands in. A new one
 translator, and one that the code no longer has is dropped.
 """
 
+import ast
 import sys
 from collections.abc import Iterator
 from io import BytesIO
@@ -19,7 +20,7 @@ from dispatch.language.readers import LOCALES
 ROOT = Path(__file__).parents[2]
 # The first path that holds a file gives its domain.
 _SOURCES = {
-    "dispatch/language": "reports",
+    "dispatch/language/messages.py": "reports",
     "services/reports": "reports",
     "services/api/savings_report.py": "reports",
     "services/explain": "explain",
@@ -32,7 +33,7 @@ _SOURCES = {
 DOMAINS = sorted(set(_SOURCES.values()))
 TRANSLATED = [locale for locale in LOCALES.values() if locale != "en"]
 
-_METHODS = {".py": "python", ".js": "javascript", ".html": "jinja2.ext:babel_extract"}
+_METHODS = {".js": "javascript", ".html": "jinja2.ext:babel_extract"}
 _KEYWORDS = {"_": None, "N_": None, "english": None, "ngettext": (1, 2)}
 _HEADER = """\
 # Clearwell's messages. These translations are machine-made and have not been reviewed.
@@ -51,15 +52,29 @@ def messages(domain: str) -> Iterator[str | tuple[str, ...]]:
     """The messages that the code marks. One with a plural is a pair."""
     for file in _files(domain):
         source = file.read_bytes()
-        if file.suffix != ".py" or b"dispatch.language" in source:
+        if file.suffix != ".py":
             options = {"silent": "false", "template_string": True, "parse_template_string": True}
             method = _METHODS[file.suffix]
             yield from (m[1] for m in extract(method, BytesIO(source), _KEYWORDS, options=options))
+        elif b"dispatch.language" in source:
+            yield from _in_python(source)
+
+
+def _in_python(source: bytes) -> Iterator[str | tuple[str, ...]]:
+    """Babel's own extractor takes a string among a message's values for a part of the message."""
+    calls = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Call))
+    for call in sorted(calls, key=lambda each: each.lineno):
+        if isinstance(call.func, ast.Name) and call.func.id in _KEYWORDS:
+            texts = tuple(str(a.value) for a in call.args[:2] if isinstance(a, ast.Constant))
+            if texts:
+                yield texts if call.func.id == "ngettext" else texts[0]
 
 
 def _files(domain: str) -> Iterator[Path]:
     for package in ("dispatch", "telemetry", "services"):
-        for file in sorted(f for f in (ROOT / package).rglob("*.*") if f.suffix in _METHODS):
+        for file in sorted(
+            f for f in (ROOT / package).rglob("*.*") if f.suffix in (".py", *_METHODS)
+        ):
             path = file.relative_to(ROOT).as_posix()
             if next(own for source, own in _SOURCES.items() if path.startswith(source)) == domain:
                 yield file

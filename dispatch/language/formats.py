@@ -125,7 +125,7 @@ def names(assets: Sequence[str]) -> str:
 def listed(items: Sequence[str]) -> str:
     """Such as `a, b and c`."""
     if reader().language == "en":
-        return " and ".join(filter(None, [", ".join(items[:-1]), *items[-1:]]))
+        return " and ".join([", ".join(items[:-1]), items[-1]] if items[1:] else items)
     from babel.lists import format_list
 
     return format_list(list(items), locale=reader().locale)

@@ -22,13 +22,13 @@ _PYTHON_DOMAINS = ("stored", "explain", "reports")
 def _(message: str, /, **values: Any) -> str:
     """The message for the reader. Without `values`, it keeps its places for them."""
     text = _translations(reader().locale).get(message, (message,))[0]
-    return _FORMATTER.vformat(text, (), values) if values else text
+    return filled(text, values) if values else text
 
 
 def ngettext(one: str, other: str, count: float, /, **values: Any) -> str:
     """The form of a message that suits `count`, which is also one of its values."""
     forms = _translations(reader().locale).get(one, (one, other))
-    return _FORMATTER.vformat(forms[0 if count == 1 else -1], (), {"count": count} | values)
+    return filled(forms[0 if count == 1 else -1], {"count": count} | values)
 
 
 def N_(message: str) -> str:  # noqa: N802
@@ -41,11 +41,20 @@ def english(message: str, /, **values: Any) -> str:
     return message.format(**values)
 
 
+def clauses(*parts: str) -> str:
+    """Stored messages as one text. Empty ones are left out."""
+    return "; ".join(filter(None, parts))
+
+
 def disclaimer() -> str:
     """What each translated page says of itself. In English, nothing."""
     if reader().language == "en":
         return ""
     return _("This translation is machine-made and has not been reviewed.")
+
+
+def filled(text: str, values: Mapping[str, Any]) -> str:
+    return _LocalFormatter().vformat(text, (), values)
 
 
 def catalogue_path(domain: str, locale: str) -> Path:
@@ -83,6 +92,3 @@ class _LocalFormatter(Formatter):
             return formats.with_marks(format(value, format_spec))
         # A stored number is text already, and was written to its format when it was stored.
         return str(value)
-
-
-_FORMATTER = _LocalFormatter()

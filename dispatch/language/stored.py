@@ -13,12 +13,23 @@ from functools import cache
 from string import Formatter
 
 from dispatch.language import formats
-from dispatch.language.messages import _, catalogue
+from dispatch.language.messages import N_, _, catalogue, filled
 from dispatch.language.readers import LOCALES, reader
 
 # What a place holds is known by its name. Any other holds a number, a quantity, a time or a clause.
 _ASSETS = {"asset", "assets", "tank", "pump", "zone", "node", "plant", "source", "reservoir"}
-_VERBATIM = {"text", "file"}
+_QUANTITIES = {"amount", "level", "pressure", "volume", "flow"}
+_MESSAGES = {"what", "why", "kind", "quantity"}  # each holds another message, and nothing else
+_VERBATIM = {"text", "file", "id", "error_type"}
+
+# Stored values that messages quote: kinds of asset, quantities, modes and statuses.
+QUOTED = (
+    *(N_("pump"), N_("valve"), N_("main"), N_("plant"), N_("source"), N_("tank"), N_("link")),
+    *(N_("level"), N_("status"), N_("flow"), N_("pressure"), N_("power"), N_("fault")),
+    *(N_("capacity"), N_("inflow"), N_("reading"), N_("reserve"), N_("top"), N_("normal")),
+    *(N_("advisory"), N_("approve-first"), N_("automatic")),
+    *(N_("verified"), N_("relaxed"), N_("fallback")),
+)
 
 _NUMBER = r"[-+]?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]\d+)?"
 _QUANTITY = re.compile(rf"({_NUMBER})( ?%| \S+)?")
@@ -48,17 +59,26 @@ def _clauses(parts: list[str]) -> Iterator[str]:
 def _matched(text: str) -> str | None:
     for message, longest_literal in _messages():
         if longest_literal in text and (match := _pattern(message).fullmatch(text)):
-            return _(message, **{key: _value(key, each) for key, each in match.groupdict().items()})
+            values = {key: _value(key, each) for key, each in match.groupdict().items()}
+            if None not in values.values():
+                return filled(
+                    catalogue("stored", reader().locale).get(message, [message])[0], values
+                )
     return None
 
 
 @cache
+def _literals() -> dict[str, list[str]]:
+    """The fixed parts of each message. Any language's catalogue has them all."""
+    messages = catalogue("stored", LOCALES["pt"])
+    return {message: [part[0] for part in Formatter().parse(message)] for message in messages}
+
+
+@cache
 def _messages() -> list[tuple[str, str]]:
-    """Each with its longest fixed part. Those with the most fixed text come first."""
-    fixed = {
-        m: [part[0] for part in Formatter().parse(m)] for m in catalogue("stored", LOCALES["pt"])
-    }
-    in_order = sorted(fixed, key=lambda message: -len("".join(fixed[message])))
+    """Each with its longest fixed part. One that holds another must be tried before it."""
+    fixed = _literals()
+    in_order = sorted(fixed, key=lambda m: (len(fixed[m][0]), len("".join(fixed[m]))), reverse=True)
     return [(message, max(fixed[message], key=len)) for message in in_order]
 
 
@@ -80,20 +100,46 @@ def _place(message: str, key: str, spec: str) -> str:
         return re.sub("%[aAbB]", "[A-Z][a-z]+", re.sub("%[dmYHM]", "[0-9]+", spec))
     if spec or key == "count":
         return f"{_NUMBER}%?"
-    # Only a sentence holds several clauses in one place. A time in brackets is of the whole clause.
-    return ".+?" if message.endswith(".") else r"(?:(?! \(\w{3} \d\d:\d\d\)$)[^;])+?"
+    if key in _QUANTITIES:
+        return rf"{_NUMBER} [^\s,;]+"
+    if key in _ASSETS:
+        return r"(?:(?!; |: | \(\w{3} \d\d:\d\d\)).)+?"
+    if key == "why":  # it follows a name, which may have spaces
+        beginnings = (re.escape(fixed[0]) for fixed in _literals().values() if fixed[0])
+        return f"(?={'|'.join(beginnings)})[^;]+"
+    # Only a whole sentence holds several clauses in one place.
+    return ".+?" if message.endswith(".") else "[^;]+?"
 
 
-def _value(key: str, text: str) -> str:
+def _value(key: str, text: str) -> str | None:
     if key in _VERBATIM:
         return text
     if key in _ASSETS:
         return _names(text)
+    if key in _MESSAGES:
+        return _matched(text)
+    if key == "items":
+        return _items(text)
     if quantity := _QUANTITY.fullmatch(text):
         return _matched(text) or _quantity(quantity[1], quantity[2] or "", key)
-    if key == "items":
-        return ", ".join(_matched(each) or _names(each) for each in text.split(", "))
     return _time(text) or translated(text)
+
+
+def _items(text: str) -> str:
+    """A list of names or of phrases."""
+    if more := re.fullmatch(r"(.+) and (\d+) more", text):
+        return _("{items} and {count} more", items=_items(more[1]), count=more[2])
+    parts = re.split("(, | and )", text)
+    parts[::2] = [_item(each) for each in parts[::2]]
+    parts[1::2] = [formats.listed(["", ""]) if "and" in each else each for each in parts[1::2]]
+    return "".join(parts)
+
+
+def _item(text: str) -> str:
+    kind, _space, asset = text.partition(" ")
+    if " " in text and (known := _matched(text)):
+        return known
+    return f"{_(kind)} {formats.name(asset)}" if kind in QUOTED and asset else formats.name(text)
 
 
 def _names(text: str) -> str:
@@ -120,5 +166,5 @@ def _time(text: str) -> str | None:
         with suppress(ValueError):
             year = "" if "%Y" in spec else "2024 "  # a leap year, which has every date
             when = datetime.strptime(year + text, (year and "%Y ") + spec).replace(tzinfo=UTC)
-            return formats.dated(when, spec.replace("%d ", "%d " if text[0] == "0" else "%-d "))
+            return formats.dated(when, spec if text[0] == "0" else re.sub("^%d", "%-d", spec))
     return None

@@ -11,6 +11,7 @@ import numpy as np
 
 from dispatch.clock import whole_days
 from dispatch.evaluation.limits import LIMITS, Rank, is_safer, violations
+from dispatch.language import N_
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, tidy
 from dispatch.search.local_search import GRACE_S, LocalSearch
@@ -38,10 +39,13 @@ DAILY_SHARE, FIRST_DAY_SHARE, REPLAYS_TOGETHER = 0.85, 0.2, 4
 DAILY_AIM_M = 0.03
 DAILY_LEEWAY_M = 0.2
 _SUPPLY = {name for name, kind in LIMITS.items() if kind.rank == Rank.SUPPLY}
-NOTHING_TO_SCHEDULE = "The network has no pump and no switched link: there is nothing to schedule."
-NO_TIME = (
-    "One simulation of this network takes {seconds:.0f} s, which left no time for a search. The "
-    "plan repeats local control. Raise the time limit to {needed:,.0f} s or more."
+NOTHING_TO_SCHEDULE = N_(
+    "The network has no pump and no switched link: there is nothing to schedule."
+)
+NO_TIME = N_(
+    "One simulation of this network takes {seconds:.0f} s, which left no time for a "
+    "search. The plan repeats local control. Raise the time limit to {needed:,.0f} "
+    "s or more."
 )
 
 

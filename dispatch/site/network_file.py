@@ -19,6 +19,7 @@ from dispatch.inp.solver_options import BALANCED, has_loose_accuracy
 from dispatch.inp.text import NAME_ENCODING, error_at, rows
 from dispatch.inp.toolkit import EN, Project
 from dispatch.inp.upgrade import KW_PER_HP
+from dispatch.language import N_, english
 from dispatch.site.mistakes import KeyPath, Mistake, unknown
 from dispatch.site.operation import Interlock
 from dispatch.site.schema import Site
@@ -144,31 +145,44 @@ def _notes(project: Project) -> Iterator[str]:
     """What plans do not take from the file, and what had to be assumed."""
     if charge := project.getoption(EN.EN_DEMANDCHARGE):
         yield (
-            f"The .inp file's demand charge of {charge:g} a kW is not counted; "
-            "a tariff in a site file can state one."
+            english(
+                "The .inp file's demand charge of {charge:g} a kW is not counted; a tariff in a "
+                "site file can state one.",
+                charge=charge,
+            )
         )
     pumps = (words for _, words in rows(project.text.content, "[PUMP") if project.metres == 1)
     if powered := [w[0] for w in pumps if any(k.upper().startswith("POWE") for k in w[3::2])]:
         yield (
-            f"EPANET 2.3 runs pump {', '.join(powered[:5])} at {1 / KW_PER_HP:.2f} times its POWER "
-            "in kW, and so do plans. If the model was made with EPANET 2.2, "
-            f"multiply each POWER by {KW_PER_HP}."
+            english(
+                "EPANET 2.3 runs pump {assets} at {factor:.2f} times its POWER in kW, and so do "
+                "plans. If the model was made with EPANET 2.2, multiply each POWER by {text}.",
+                assets=", ".join(powered[:5]),
+                factor=1 / KW_PER_HP,
+                text=KW_PER_HP,
+            )
         )
     if has_loose_accuracy(project):
         yield (
-            "The .inp file's Accuracy lets EPANET stop before its flows balance. "
-            f"If a plan is unbalanced, set it to {BALANCED:g} or less."
+            english(
+                "The .inp file's Accuracy lets EPANET stop before its flows balance. If a plan "
+                "is unbalanced, set it to {text} or less.",
+                text=f"{BALANCED:g}",
+            )
         )
     ids = (*project.nodes, *project.links) if project.text.sample else ()
     if accented := next((name for name in ids if not name.isascii()), ""):
         yield f"The .inp file {project.text._replace(sample=accented).assumption(NAME_ENCODING)}."
     options = {words[0][:4].upper(): words[1:2] for _, words in rows(project.text.content, "[OPTI")}
     if not options.get("UNIT"):
-        yield "The .inp file states no Units under [OPTIONS], so it is read in GPM and feet."
+        yield N_("The .inp file states no Units under [OPTIONS], so it is read in GPM and feet.")
     # EPANET's own editor writes `Pattern 1` whether there is one or not.
     for name in options.get("PATT", []):
         if name not in ("1", "") and not project.getoption(EN.EN_DEMANDPATTERN):
-            yield f"The default pattern {name} is not defined, so demands with none stay constant."
+            yield english(
+                "The default pattern {text} is not defined, so demands with none stay constant.",
+                text=name,
+            )
 
 
 def _tank(project: Project, node: int) -> Data:

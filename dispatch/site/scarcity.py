@@ -6,6 +6,7 @@ from typing import Annotated, Any, TypeAlias, TypeVar
 import numpy as np
 from pydantic import BeforeValidator, Field, GetPydanticSchema
 
+from dispatch.language import english
 from dispatch.site.links import Pipe
 from dispatch.site.quantities import (
     Flow,
@@ -98,7 +99,11 @@ class Reservoir(Section):
     def stage_name(self, stage: int) -> str:
         if not stage:
             return "normal"
-        return (self.bands[stage - 1].name or f"band {stage}") if self.bands else "hedging"
+        return (
+            (self.bands[stage - 1].name or english("band {count}", count=stage))
+            if self.bands
+            else "hedging"
+        )
 
     def allowed(self, filled: float, month: int) -> float:
         """The share of `max_supply` that may be drawn when it is so full."""

@@ -10,6 +10,7 @@ from typing import Literal, Self
 from msgspec import Struct
 from msgspec.structs import replace
 
+from dispatch.language import english
 from services.dispatcher.commands import Command
 
 Severity = Literal["alarm", "warning", "note"]  # the worst first
@@ -93,12 +94,12 @@ class AlarmState(Struct, frozen=True):
 def alarm_refusal(state: AlarmState, command: Command, moment: datetime) -> str:
     """Why `acknowledge`, `shelve` or `unshelve` cannot be carried out. Empty if it can."""
     if (alarm := state.alarms.get(command.alarm)) is None:
-        return f"the dispatcher has no alarm {command.alarm!r}"
+        return english("the dispatcher has no alarm {text}", text=repr(command.alarm))
     if command.action == "unshelve" and not alarm.shelved_until:
-        return f"alarm {alarm.id} is not shelved"
+        return english("alarm {text} is not shelved", text=alarm.id)
     if command.until and command.until - moment > LONGEST_SHELVING:
         hours = LONGEST_SHELVING // timedelta(hours=1)
-        return f"an alarm can be shelved for {hours} hours at most"
+        return english("an alarm can be shelved for {count} hours at most", count=hours)
     return ""
 
 
@@ -106,16 +107,22 @@ def answer_alarm(state: AlarmState, command: Command, moment: datetime) -> tuple
     """The state after one of those commands, and the words for the audit trail."""
     alarm, by = state.alarms[command.alarm], command.by
     if command.action == "unshelve":
-        return unshelved(state, alarm, moment, by), f"this alarm is unshelved: {alarm.message}"
+        return unshelved(state, alarm, moment, by), english(
+            "this alarm is unshelved: {message}", message=alarm.message
+        )
     if command.until:
         until = command.until.astimezone(UTC).replace(microsecond=0)
         alarm = replace(alarm, acknowledged=True, shelved_until=until, by=by)
-        words = f"this alarm is shelved until {until:%Y-%m-%d %H:%M} UTC: {alarm.message}"
+        words = english(
+            "this alarm is shelved until {until:%Y-%m-%d %H:%M} UTC: {message}",
+            until=until,
+            message=alarm.message,
+        )
         return state.with_event(alarm, "shelved", moment, by), words
     if not alarm.acknowledged:
         alarm = replace(alarm, acknowledged=True, by=by)
         state = state.with_event(alarm, "acknowledged", moment, by)
-    return state, f"this alarm is acknowledged: {alarm.message}"
+    return state, english("this alarm is acknowledged: {message}", message=alarm.message)
 
 
 def unshelved(state: AlarmState, alarm: Alarm, moment: datetime, by: str = "") -> AlarmState:

@@ -12,6 +12,7 @@ from math import inf
 from msgspec.structs import replace
 
 from dispatch.calibration import Calibration
+from dispatch.language import N_, clauses, english
 from dispatch.plan import Event, Plan, Violation
 from dispatch.schedule import Schedule, in_force
 from dispatch.site.operation import Mode
@@ -90,7 +91,7 @@ class Job:
         """The events in words."""
         named = [each.message for each in self.events[:EVENTS_NAMED]]
         more = len(self.events) - len(named)
-        return "; ".join(named) + (f"; and {more} more" if more else "")
+        return clauses(*named, english("and {count} more", count=more) if more else "")
 
     @property
     def obstacles(self) -> list[str]:
@@ -203,24 +204,24 @@ def _timed_events(
 ) -> list[Event]:
     """The events that come from the passing of time, and not from a reading or a command."""
     if (plan := controller.plan) is None:
-        return [Event(EventKind.FIRST_PLAN, "", "first plan")]
+        return [Event(EventKind.FIRST_PLAN, "", N_("first plan"))]
     if unobservable != controller.unobservable:
         if unobservable:
             return [Event(EventKind.UNOBSERVABLE, "", each) for each in unobservable]
         was_silent = is_silence(controller.unobservable)
-        words = "telemetry is back" if was_silent else "every level is known again"
+        words = N_("telemetry is back") if was_silent else N_("every level is known again")
         return [Event(EventKind.OBSERVABLE, "", words)]
     began = plan.start.timestamp()
     if is_in_future(began, now):
-        return [Event(EventKind.CLOCK_SET_BACK, "", "the site's clock went back")]
+        return [Event(EventKind.CLOCK_SET_BACK, "", N_("the site's clock went back"))]
     is_timer_on = unobservable or now - twin.time <= TIMER_PAUSE_S
     if (is_timer_on and _tick(site, now) > _tick(site, began)) or now >= began + plan.horizon_s:
-        return [Event(EventKind.TIMER, "", "timer")]
+        return [Event(EventKind.TIMER, "", N_("timer"))]
     if needs_renewal(site, controller, plan.start, now):
-        return [Event(EventKind.TIMER, "", "the orders are due for renewal")]
+        return [Event(EventKind.TIMER, "", N_("the orders are due for renewal"))]
     failures = controller.solver_failures
     if failures and now - began >= FIRST_RETRY_S * 4 ** (failures - 1):
-        return [Event(EventKind.RETRY, "", "another try after a fallback")]
+        return [Event(EventKind.RETRY, "", N_("another try after a fallback"))]
     return []
 
 
@@ -244,7 +245,7 @@ def is_silence(unobservable: list[str]) -> bool:
 def _unobservable(site: Site, twin: Twin, now: float, out: set[str]) -> list[str]:
     """With no telemetry, the twin does not see the pumps switch, so its estimates are not used."""
     if now - twin.time > (limit := silence_limit_s(site)):
-        return [f"{_NO_TELEMETRY} for over {limit / 60:.0f} minutes"]
+        return [english("no telemetry for over {minutes:.0f} minutes", minutes=limit / 60)]
     excused = {levels(site, twin, now)[name].why for name in out}
     return [why for why in unobservable_tanks(site, twin, now) if why not in excused]
 

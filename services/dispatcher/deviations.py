@@ -9,6 +9,7 @@ from bisect import bisect_right
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 
+from dispatch.language import N_, english
 from dispatch.plan import Event, Plan
 from dispatch.site.schema import Site
 from dispatch.units import HOUR
@@ -53,7 +54,13 @@ def level_deviations(
     events = []
     for name, off, error in _level_errors(site, plan, twin, now, offsets):
         if abs(off) > deadband(site, name) + error:
-            words = f"tank {name} is {abs(off):.2f} m {'above' if off > 0 else 'below'} its plan"
+            words = (
+                english("tank {tank} is {level} above its plan", tank=name, level=f"{off:.2f} m")
+                if off > 0
+                else english(
+                    "tank {tank} is {level} below its plan", tank=name, level=f"{-off:.2f} m"
+                )
+            )
             events.append(Event(EventKind.LEVEL_DEVIATION, name, words))
     return events
 
@@ -128,9 +135,17 @@ class Compliance:
         for asset, fault in self._controller.faults.items():
             seen = self._reading(asset, "status" if asset in site.pumps else "flow")
             if seen and seen.time > fault.since and _works_again(fault, seen.value):
-                self._raise(EventKind.BACK_IN_SERVICE, asset, f"{asset} is working again")
+                self._raise(
+                    EventKind.BACK_IN_SERVICE,
+                    asset,
+                    english("{asset} is working again", asset=asset),
+                )
             elif now >= fault.retry or is_in_future(fault.since, now):
-                self._raise(EventKind.BACK_IN_SERVICE, asset, f"{asset} may be tried again")
+                self._raise(
+                    EventKind.BACK_IN_SERVICE,
+                    asset,
+                    english("{asset} may be tried again", asset=asset),
+                )
             elif asset not in restored and asset in site.pumps | site.plants:
                 continue
             del self.faults[asset]
@@ -153,16 +168,24 @@ class Compliance:
             return
         if asset not in site.pumps or running > setpoint.value:
             what = "pump" if asset in site.pumps else "valve"
-            told = "its order" if setpoint.kind == "order" else "the advice"
-            self._raise(EventKind.ORDER_IGNORED, asset, f"{what} {asset} does not follow {told}")
+            words = (
+                N_("{kind} {asset} does not follow its order")
+                if setpoint.kind == "order"
+                else N_("{kind} {asset} does not follow the advice")
+            )
+            self._raise(EventKind.ORDER_IGNORED, asset, words.format(kind=what, asset=asset))
             if is_overdue and setpoint.kind == "order" and asset in site.pumps:
                 self.faults[asset] = Fault(now, now + FAULT_RETRY_S, True, running, stuck_on=True)
         elif full := self._full_tank(asset):
-            words = f"pump {asset} stopped at full tank {full}"
+            words = english("pump {pump} stopped at full tank {tank}", pump=asset, tank=full)
             self._raise(EventKind.STOPPED_AT_FULL_TANK, asset, words)
         else:
-            words = "stopped by itself" if by_itself else "did not start"
-            self._raise(EventKind.PUMP_TRIP, asset, f"pump {asset} {words}")
+            words = (
+                N_("pump {asset} stopped by itself")
+                if by_itself
+                else N_("pump {asset} did not start")
+            )
+            self._raise(EventKind.PUMP_TRIP, asset, words.format(asset=asset))
             # Advice may be ignored, so only a missed order shows a lasting fault.
             if is_overdue and setpoint.kind == "order":
                 self.faults[asset] = Fault(now, now + FAULT_RETRY_S, True, running)
@@ -178,7 +201,12 @@ class Compliance:
             self.non_compliant.append(asset)
         elif self._is_overdue(setpoint, flow.time):
             self.non_compliant.append(asset)
-            words = f"plant {asset} gives {1e3 * flow.value:.0f} of {setpoint.value:.0f} L/s"
+            words = english(
+                "plant {plant} gives {given:.0f} of {ordered:.0f} L/s",
+                plant=asset,
+                given=1000.0 * flow.value,
+                ordered=setpoint.value,
+            )
             self._raise(EventKind.CAPACITY_LOST, asset, words)
             if setpoint.kind == "order":
                 retry = flow.time + FAULT_RETRY_S

@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 
 from msgspec import Struct, field
 
+from dispatch.language import N_, english
 from dispatch.site.layout import steered
 from dispatch.site.schema import Site
 from services.dispatcher.assets import AssetKind, assets, isolating_links
@@ -40,14 +41,19 @@ class AssetOutage(Struct, frozen=True, kw_only=True):
     def in_words(self, site: Site) -> str:
         if self.running:
             words = (
-                "station {asset} keeps {running} of its pumps from {start}, probably until {until}"
+                N_(
+                    "station {asset} keeps {running} of its pumps from {start}, probably until "
+                    "{until}"
+                )
                 if self.until
-                else "station {asset} keeps {running} of its pumps from {start}, with no known end"
+                else N_(
+                    "station {asset} keeps {running} of its pumps from {start}, with no known end"
+                )
             )
         elif self.until:
-            words = "{kind} {asset} is out of service from {start}, probably until {until}"
+            words = N_("{kind} {asset} is out of service from {start}, probably until {until}")
         else:
-            words = "{kind} {asset} is out of service from {start}, with no known end"
+            words = N_("{kind} {asset} is out of service from {start}, with no known end")
         start, until = local_time(site, self.start), self.until and local_time(site, self.until)
         return words.format(
             kind=self.kind, asset=self.asset, running=self.running, start=start, until=until
@@ -67,7 +73,12 @@ class PowerLimit(Struct, frozen=True, kw_only=True):
 
     def in_words(self, site: Site) -> str:
         start, until = local_time(site, self.start), local_time(site, self.until)
-        return f"the pumps may draw {self.power_kw:g} kW from {start} until {until}"
+        return english(
+            "the pumps may draw {power:g} kW from {start} until {until}",
+            power=self.power_kw,
+            start=start,
+            until=until,
+        )
 
 
 def local_time(site: Site, time: datetime) -> str:

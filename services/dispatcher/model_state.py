@@ -9,6 +9,7 @@ from msgspec.structs import replace
 
 from dispatch.calibration import Calibration
 from dispatch.inp.text import read_inp
+from dispatch.language import english
 from dispatch.site.schema import Site, per_site
 from dispatch.units import HOUR
 from telemetry.calibration.parameters import Estimate, Parameter
@@ -95,7 +96,11 @@ class Learning(Struct, frozen=True, kw_only=True, omit_defaults=True):
     def unsafe(self) -> list[str]:
         """A sentence for each tank whose predictions are too poor to plan with."""
         return [
-            f"the model missed the level of tank {name} by {self.errors[name]:.2f} m in six hours"
+            english(
+                "the model missed the level of tank {tank} by {level} in six hours",
+                tank=name,
+                level=f"{self.errors[name]:.2f} m",
+            )
             for name, count in self.failed_trials.items()
             if count >= UNSAFE_TRIALS
         ]

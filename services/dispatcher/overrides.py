@@ -10,6 +10,7 @@ from msgspec.structs import replace
 from dispatch.inp.controls import open_setting, settings_given
 from dispatch.inp.toolkit import Project
 from dispatch.interlocks import excluded_by, interlocked_with
+from dispatch.language import N_, english
 from dispatch.plan import Plan
 from dispatch.schedule import Switch, in_force, tidy
 from dispatch.site.operation import Outage
@@ -49,10 +50,17 @@ class Override(Struct, frozen=True):
         return self.asset in site.pumps and (self.running or 0) <= site.pumps[self.asset].count
 
     def in_words(self, site: Site) -> str:
-        what = {"on": "forced on", "off": "forced off", "out": "out of service"}[self.state]
+        what = {"on": N_("forced on"), "off": N_("forced off"), "out": N_("out of service")}[
+            self.state
+        ]
         if self.running and site.pumps[self.asset].count > 1:
-            what += f" ({self.running} {'running' if self.state == 'on' else 'left in service'})"
-        return f"pump {self.asset} {what}{_until(site, self.until)}"
+            words = (
+                N_("{what} ({count} running)")
+                if self.state == "on"
+                else N_("{what} ({count} left in service)")
+            )
+            what = words.format(what=what, count=self.running)
+        return _until(site, english("pump {asset} {why}", asset=self.asset, why=what), self.until)
 
 
 class Reserve(Struct, frozen=True):
@@ -69,7 +77,15 @@ class Reserve(Struct, frozen=True):
         return tank is not None and tank.min_level <= self.level_m < tank.max_level
 
     def in_words(self, site: Site) -> str:
-        return f"the reserve of tank {self.asset} at {self.level_m:g} m{_until(site, self.until)}"
+        return _until(
+            site,
+            english(
+                "the reserve of tank {tank} at {level}",
+                tank=self.asset,
+                level=f"{self.level_m:g} m",
+            ),
+            self.until,
+        )
 
 
 def with_reserves(site: Site, reserves: Iterable[Reserve]) -> Site:
@@ -164,5 +180,9 @@ def switches_under_override(
     return tidy(within(each) if begins_s <= each.at_s < ends_s else each for each in cut)
 
 
-def _until(site: Site, until: datetime | None) -> str:
-    return f" until {until.astimezone(site.zone_info):%a %d %b %H:%M}" if until else ""
+def _until(site: Site, what: str, until: datetime | None) -> str:
+    if not until:
+        return what
+    return english(
+        "{what} until {until:%a %d %b %H:%M}", what=what, until=until.astimezone(site.zone_info)
+    )

@@ -7,6 +7,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from dispatch.language import english
 from dispatch.plan import Event, Plan
 from dispatch.planner import usual_time_limit
 from services.dispatcher.authority.execution import carry_out
@@ -47,6 +48,8 @@ def solve(fleet: Fleet, job: Job, worker: Worker, most_s: float = WHAT_IF_LIMIT_
     lower_priority(worker)
     limit = min(usual_time_limit(job.site), most_s)
     plan = plan_with_fallback(job, fleet.prices.get(job.site.id), limit, worker.run)
-    note = f"Demand is taken to be {100 * job.demand_factor:g} % of its forecast."
+    note = english(
+        "Demand is taken to be {percent:g} % of its forecast.", percent=100 * job.demand_factor
+    )
     notes = plan.notes if job.demand_factor == 1 else [*plan.notes, note]
     return replace(plan, id=f"{plan.id}-what-if", notes=notes)

@@ -18,6 +18,7 @@ from dispatch.evaluation.bill import bill
 from dispatch.evaluation.findings import why_unsound
 from dispatch.evaluation.limits import CHECKS, violations
 from dispatch.forecast import Forecast
+from dispatch.language import clauses, english
 from dispatch.plan import Costs, Violation
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, tidy
@@ -99,9 +100,15 @@ def with_excuses(scorecard: Scorecard, is_stuck: Callable[[Violation], bool]) ->
     theirs = {(each.limit, each.asset): each.amount for each in scorecard.baseline.violations}
     for each in ours.violations:
         if is_stuck(each):
-            excused.append(replace(each, message=f"{each.message}, as a pump is stuck on"))
+            excused.append(
+                replace(each, message=english("{what}, as a pump is stuck on", what=each.message))
+            )
         elif each.amount <= theirs.get((each.limit, each.asset), 0.0):
-            excused.append(replace(each, message=f"{each.message}; local control does no better"))
+            excused.append(
+                replace(
+                    each, message=clauses(each.message, english("local control does no better"))
+                )
+            )
         else:
             blamed.append(each)
     return replace(scorecard, dispatched=replace(ours, violations=blamed, excused=excused))

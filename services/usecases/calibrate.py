@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from dispatch.errors import InputError
+from dispatch.language import english
 from dispatch.site.schema import Site
 from dispatch.units import DAY, HOUR
 from services.reports.calibration import CalibrationReport, some_of
@@ -58,7 +59,11 @@ def calibrate_site(
         raise InputError(f"{cause}: {_what_is_missing(site, held_out)}", history)
     notes = list(_reading_notes(site, samples, rejected))
     if len(recent.times) < len(recording.times):
-        notes.append(f"Only the last {MAX_DAYS} days are used. --until chooses earlier ones.")
+        notes.append(
+            english(
+                "Only the last {count} days are used. --until chooses earlier ones.", count=MAX_DAYS
+            )
+        )
     if len(fitted.times) < len(offered.times):
         kept = f"{len(fitted.times):,} of {len(offered.times):,} samples"
         notes.append(f"To keep within --time-limit and the memory, only {kept} were fitted.")
@@ -123,7 +128,9 @@ def _reading_notes(site: Site, samples: Samples, rejected: dict[str, int]) -> It
         yield f"The history lacks {unread}. What depends on them is neither fitted nor tested."
     if rejected:
         worst = some_of(sorted(rejected, key=lambda name: -rejected[name]))
-        yield f"Rejected readings: {sum(rejected.values()):,}, of {worst}."
+        yield english(
+            "Rejected readings: {count:,}, of {items}.", count=sum(rejected.values()), items=worst
+        )
 
 
 def _days(samples: Samples) -> str:

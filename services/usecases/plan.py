@@ -9,6 +9,7 @@ from msgspec.structs import replace
 from dispatch import planner
 from dispatch.errors import InputError
 from dispatch.forecast import Forecast
+from dispatch.language import N_
 from dispatch.plan import Plan
 from dispatch.site.checks import values
 from dispatch.site.load import load_with_notes
@@ -17,7 +18,7 @@ from dispatch.state import State
 from services.usecases.inputs import LimitOverrides, PriceSource, prices_over, start_time
 from services.usecases.raw_water import Given, read_raw_water
 
-_NOTHING_TO_SCHEDULE = "There is nothing to schedule: the site has no pump or switched valve."
+_NOTHING_TO_SCHEDULE = N_("There is nothing to schedule: the site has no pump or switched valve.")
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class PlanSetup:
         )
         notes = [*plan.notes, *self.notes]
         is_empty = not (plan.schedule.switches or plan.schedule.flows)
-        if is_empty and not any("nothing to schedule" in note.lower() for note in notes):
+        if is_empty and not any(N_("nothing to schedule") in note.lower() for note in notes):
             notes.insert(0, _NOTHING_TO_SCHEDULE)
         return replace(plan, notes=list(dict.fromkeys(notes)))
 

@@ -6,6 +6,7 @@ import pytest
 from dispatch.errors import InputError
 from dispatch.evaluation.limits import violation_words
 from dispatch.language import Reader, _, extract, formats, reading, translated
+from dispatch.language.messages import catalogue, filled
 from dispatch.plan import Violation
 from dispatch.site.load import load_site
 from services.dispatcher.authority.reconcile import checksum
@@ -64,8 +65,8 @@ def test_us_units_agree_with_the_handbook(value, kind, text):
 
 
 def test_a_violation_is_worded_anew_for_the_reader():
-    low = Violation("min_pressure", "J1", MONDAY, 1.055, "m", "as stored")
-    assert violation_words(low) == "as stored"
+    low = Violation("min_pressure", "J1", MONDAY, 1.055, "m", "as stored (Mon 14:05)")
+    assert violation_words(low) == "as stored (Mon 14:05)"
     with reading(Reader("pt", "us", names={"J1": "Escola"})):
         assert (
             violation_words(low) == "o nó Escola fica 1,5 psi abaixo da pressão mínima (seg 14:05)"
@@ -81,6 +82,45 @@ def test_stored_text_is_translated_clause_by_clause_and_unknown_text_is_kept():
         )
     with reading(Reader(names={"1.5": "Hill"})):
         assert translated(stored) == stored.replace("tank 1.5", "tank Hill")
+
+
+def test_each_stored_message_is_recognised_as_itself():
+    samples = dict.fromkeys(["amount", "level", "pressure", "volume", "flow"], "3 h")
+    samples |= dict.fromkeys(["what", "why", "kind", "quantity"], "normal")  # the same in Spanish
+    for message, (spanish,) in catalogue("stored", "es").items():
+        values = {
+            key: MONDAY if spec.startswith("%") else 7 if spec or key == "count" else "Alto Sur"
+            for key, spec in places(message)
+        }
+        values |= {key: samples[key] for key in values.keys() & samples.keys()}
+        with reading(Reader("es")):
+            assert translated(message.format(**values)) == filled(spanish, values), message
+
+
+@pytest.mark.parametrize(
+    ("stored", "text"),
+    [
+        (
+            "timer; the last plan no longer holds: tank T1 is empty for 1.5 min (Mon 14:05)",
+            "temporizador; o último plano não se sustenta mais: "
+            "o reservatório Morro fica vazio por 1,5 min (seg 14:05)",
+        ),
+        (
+            "time is up for pump Alto Sur forced on (2 running) until Mon 03 Mar 14:05",
+            "acabou o prazo de: "
+            "bomba Alto Sur forçada a ligar (2 em operação) até seg 03 mar 14:05",
+        ),
+        (
+            "this is cancelled: tank T1 is out of service from Sat 01 Feb 08:00, with no known end",
+            "cancelado: reservatório Morro fica fora de serviço a partir de sáb 01 fev 08:00, "
+            "sem previsão de retorno",
+        ),
+        ("pump 7 makes a noise, and it is odd", "pump 7 makes a noise, and it is odd"),
+    ],
+)
+def test_messages_within_messages_are_translated(stored, text):
+    with reading(Reader("pt", names={"T1": "Morro"})):
+        assert translated(stored) == text
 
 
 def site_with(folder, keys="", units="LPS"):

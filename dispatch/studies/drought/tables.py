@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dispatch.errors import InputError
+from dispatch.language import english
 from dispatch.site.schema import Site
 from dispatch.studies.drought.monthly import MONTH_S
 from dispatch.studies.drought.policies import Inflow, Record
@@ -56,7 +57,9 @@ def read_record(
             cause = f"{heading!r} cannot be the inflow of both {other} and {name}"
             raise InputError(f"{cause}; name a folder, or NAME=FILE for each", files[name])
         if not (written := unit or table.units[heading]):
-            notes.append(f"{files[name].name} states no unit, so it is read as m³/s.")
+            notes.append(
+                english("{file} states no unit, so it is read as m³/s.", file=files[name].name)
+            )
         announce(table.reading({heading: written or "m3/s"}))
         record[name] = _monthly(table, heading, _size(written or "m3/s", table))
     return record, list(dict.fromkeys(notes))

@@ -6,6 +6,7 @@ from functools import partial, reduce
 
 from msgspec.structs import replace
 
+from dispatch.language import N_, clauses, english
 from dispatch.plan import Event, Plan
 from dispatch.schedule import Schedule
 from services.dispatcher.authority.approval import JobResult
@@ -19,7 +20,7 @@ from services.dispatcher.prices import usable_prices
 from services.dispatcher.setpoints import Kind, is_steering
 from telemetry.events import Effect, EventKind, effect_of
 
-_PLAN_FAILED = Event(EventKind.APPROVED_PLAN_FAILED, "", "the approved plan no longer holds")
+_PLAN_FAILED = Event(EventKind.APPROVED_PLAN_FAILED, "", N_("the approved plan no longer holds"))
 
 
 def adopt_result(
@@ -93,7 +94,8 @@ def _adopt_approved(
     controller: ControllerState, job: Job, rest: Plan, proposal: Proposal
 ) -> ControllerState:
     offered = proposal.plan
-    cause = f"{offered.cause}; approved by {proposal.by or 'an operator'}"
+    by = proposal.by and english("approved by {text}", text=proposal.by)
+    cause = clauses(offered.cause, by or N_("approved by an operator"))
     plan = replace(rest, continues="", cause=cause, causes=offered.causes, seconds=offered.seconds)
     controller = replace(adopt(controller, job, plan, "order", approved=offered), proposal=None)
     # A simulation of the proposal does not answer these. They still need a solve.
@@ -119,14 +121,20 @@ def _audit_entries(
     entry, plan = partial(AuditEntry, time=moment, site=job.site.id), after.plan
     assert plan
     if (old := before.proposal) and result.withdrawn:
-        ended = partial(entry, plan=old.plan.id, message=f"it {result.withdrawn}")
+        ended = partial(
+            entry, plan=old.plan.id, message=english("it {what}", what=result.withdrawn)
+        )
         refused = ended(action="approve", by=old.by, outcome="refused")
         yield refused if old.approved else ended(action="withdraw")
     if after.mode != "advisory" and is_steering(plan) and not plan.continues:
-        words = f"a {plan.status} plan is ordered: {plan.cause}"
+        words = english("a {status} plan is ordered: {cause}", status=plan.status, cause=plan.cause)
         yield entry(action="order", plan=plan.id, message=words)
     elif after.mode != "advisory" and job.running and not is_steering(plan):
         yield entry(action="release", plan=plan.id, message=plan.cause)
     if (new := after.proposal) and new is not before.proposal:
-        words = f"a {new.plan.status} plan waits for approval: {new.plan.cause}"
+        words = english(
+            "a {status} plan waits for approval: {cause}",
+            status=new.plan.status,
+            cause=new.plan.cause,
+        )
         yield entry(action="propose", plan=new.plan.id, message=words)

@@ -16,6 +16,7 @@ from msgspec.structs import replace
 
 from dispatch import schedule
 from dispatch.evaluation.wear import wear_violations
+from dispatch.language import N_, clauses, english
 from dispatch.plan import Plan, Violation
 from dispatch.problem import Problem
 from dispatch.schedule import FlowOrder, Interval, Schedule, Switch, in_force
@@ -39,9 +40,9 @@ SIMILAR_SHARE = 0.05
 # No two simulations agree exactly, so a violation that an operator accepted may grow by this share.
 VIOLATION_GROWTH_SHARE = 0.1
 
-_WAITING = "a new plan waits for approval"
-_REJECTED = "the new plan was rejected"
-_COMING = "a new plan is being made"
+_WAITING = N_("a new plan waits for approval")
+_REJECTED = N_("the new plan was rejected")
+_COMING = N_("a new plan is being made")
 
 
 class JobResult(NamedTuple):
@@ -74,7 +75,10 @@ def run_job(job: Job, prices: Prices | None, time_limit: float, run: Runner) -> 
     if (rejection := _recent_rejection(job)) and _is_similar(new, rejection):
         return meanwhile(_REJECTED)._replace(withdrawn=withdrawn)
     if job.proposal and job.proposal.approved:
-        new = replace(new, cause=f"{new.cause}; the approved proposal {withdrawn}")
+        new = replace(
+            new,
+            cause=clauses(new.cause, english("the approved proposal {failure}", failure=withdrawn)),
+        )
     return meanwhile(_WAITING)._replace(proposal=new, withdrawn=withdrawn)
 
 
@@ -101,7 +105,9 @@ def _without_solving(
 def run_approved(job: Job, prices: Prices | None, run: Runner, why: str) -> JobResult:
     """The rest of the approved plan if it holds, or else local control."""
     plan, failure = run_review(job, prices, run, partial(_continue_or_hand_back, why=why))
-    plan = plan or bare_hand_back(job, f"{why}; the last plan {failure}")
+    plan = plan or bare_hand_back(
+        job, clauses(why, english("the last plan {failure}", failure=failure))
+    )
     return JobResult(plan, lacks_approval=True)
 
 
@@ -110,8 +116,10 @@ def _continue_or_hand_back(job: Job, inputs: PlanInputs, why: str) -> Review:
     if job.running:
         kept, failure = _review_accepted(job, problem, job.running, job.accepted_violations)
         if kept:
-            return Review(replace(kept, cause=f"{job.cause}; {why}; the approved plan goes on"))
-        why += f"; the approved plan {failure}"
+            return Review(
+                replace(kept, cause=clauses(job.cause, why, english("the approved plan goes on")))
+            )
+        why = clauses(why, english("the approved plan {failure}", failure=failure))
     return Review(hand_back(job, problem, why))
 
 
@@ -134,12 +142,14 @@ def _review_accepted(job: Job, problem: Problem, plan: Plan, accepted: list[Viol
 
 def _review_proposal(job: Job, proposal: Proposal, prices: Prices | None, run: Runner) -> Review:
     if job.obstacles:
-        return Review(None, f"cannot be checked: {job.obstacles[0]}")
+        return Review(None, english("cannot be checked: {cause}", cause=job.obstacles[0]))
     plan = plan_under_overrides(job.site, proposal.plan, job.feasible_overrides)
     age_s = (job.state.time - plan.start).total_seconds()
     is_old = age_s >= RENEWAL_SHARE * job.site.planning.horizon
     if not proposal.approved and (is_old or Effect.NEW_PROBLEM in job.effect):
-        return Review(None, "is too old" if is_old else f"is superseded: {job.cause}")
+        return Review(
+            None, N_("is too old") if is_old else english("is superseded: {cause}", cause=job.cause)
+        )
     return run_review(job, prices, run, partial(_review_late_start, plan=plan))
 
 

@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 from msgspec.structs import replace
 
 from dispatch.errors import InputError
+from dispatch.language import N_, english
 from dispatch.plan import Event
 from dispatch.site.schema import Site
 from services.dispatcher.alarm_state import alarm_refusal, answer_alarm
@@ -63,29 +64,33 @@ def refusal_of(site: Site, controller: ControllerState, command: Command, now: f
     if conflict := outage_refusal(site, controller, command):
         return conflict
     if command.action == "trust_model" and not controller.for_model(site).learning.unsafe():
-        return "the model's verdict is not unsafe"
+        return N_("the model's verdict is not unsafe")
     if command.action == "lift" and command.asset not in controller.overrides | controller.reserves:
-        return f"{command.asset} has no override to remove"
+        return english("{asset} has no override to remove", asset=command.asset)
     if not (plan := command.plan):
         return ""
     if (proposal := controller.proposal) is None:
-        return f"plan {plan} does not wait for approval, and nor does any other"
+        return english("plan {text} does not wait for approval, and nor does any other", text=plan)
     if proposal.plan.id != plan:
-        return f"plan {plan} is superseded: {proposal.plan.id} is the one that waits"
-    return f"plan {plan} is already approved" if proposal.approved else ""
+        return english(
+            "plan {text} is superseded: {id} is the one that waits",
+            text=plan,
+            id=proposal.plan.id,
+        )
+    return english("plan {text} is already approved", text=plan) if proposal.approved else ""
 
 
 def _with_prices(controller: ControllerState, sent: list[Price]) -> ControllerState:
     if (prices := merged_prices(controller.prices, sent)) == controller.prices:
         return controller
-    event = Event(EventKind.NEW_PRICES, "", "new prices arrived")
+    event = Event(EventKind.NEW_PRICES, "", N_("new prices arrived"))
     return replace(controller, prices=prices).request_plan(event)
 
 
 def _apply(site: Site, controller: ControllerState, command: Command, moment: datetime) -> _Done:
     match command.action:
         case "replan":
-            event = Event(EventKind.REPLAN_COMMAND, "", "an operator asked for a new plan")
+            event = Event(EventKind.REPLAN_COMMAND, "", N_("an operator asked for a new plan"))
         case "outage" | "power_limit" | "cancel":
             return _maintain(site, controller, command, moment)
         case "restore" if ended_by(site, controller, command):
@@ -93,14 +98,24 @@ def _apply(site: Site, controller: ControllerState, command: Command, moment: da
         case "trust_model":
             learning = replace(controller.learning, failed_trials={})
             controller = replace(controller, learning=learning).with_new_problem()
-            event = Event(EventKind.ASSET_RESTORED, "", "an operator let plans use the model again")
+            event = Event(
+                EventKind.ASSET_RESTORED, "", N_("an operator let plans use the model again")
+            )
         case "restore":
             is_tank = kinds_of(site, command.asset, command.kind)[0] == "tank"
-            what = f"the level sensor of {command.asset}" if is_tank else command.asset
-            words = f"an operator put {what} back in service"
+            words = (
+                english(
+                    "an operator put the level sensor of {asset} back in service",
+                    asset=command.asset,
+                )
+                if is_tank
+                else english("an operator put {asset} back in service", asset=command.asset)
+            )
             event = Event(EventKind.ASSET_RESTORED, command.asset, words)
         case "mode":
-            words = f"the mode goes from {controller.mode} to {command.mode}"
+            words = english(
+                "the mode goes from {old} to {new}", old=controller.mode, new=command.mode
+            )
             return switch_mode(site, replace(controller, chosen_mode=command.mode), moment), words
         case "acknowledge" | "shelve" | "unshelve":
             alarms, words = answer_alarm(controller.alarms, command, moment)
@@ -119,11 +134,11 @@ def _approve_or_reject(controller: ControllerState, command: Command, moment: da
         plan = proposal.plan
         rejection = Rejection(moment, plan.start, plan.horizon_s, plan.schedule)
         controller = replace(controller, proposal=None, rejection=rejection)
-        event = Event(EventKind.REJECTION, "", "an operator rejected a plan")
-        return controller.request_plan(event), "it is rejected"
+        event = Event(EventKind.REJECTION, "", N_("an operator rejected a plan"))
+        return controller.request_plan(event), N_("it is rejected")
     controller = replace(controller, proposal=replace(proposal, approved=True, by=command.by))
-    event = Event(EventKind.APPROVAL, "", "an operator approved a plan")
-    words = "it is approved, and will be ordered if a simulation shows that it still holds"
+    event = Event(EventKind.APPROVAL, "", N_("an operator approved a plan"))
+    words = N_("it is approved, and will be ordered if a simulation shows that it still holds")
     return controller.request_plan(event), words
 
 
@@ -145,7 +160,9 @@ def _override(site: Site, controller: ControllerState, command: Command, moment:
         override = Override(asset, command.state, command.running, until, *who)
         controller, words = controller.with_override(override), override.in_words(site)
         if override.least and asset in controller.faults:
-            event = Event(EventKind.ASSET_RESTORED, asset, f"{asset} is tried again")
+            event = Event(
+                EventKind.ASSET_RESTORED, asset, english("{asset} is tried again", asset=asset)
+            )
             controller = controller.request_plan(event)
     elif command.level_m is not None:
         reserve = Reserve(asset, command.level_m, until, *who)
@@ -154,7 +171,7 @@ def _override(site: Site, controller: ControllerState, command: Command, moment:
         # An .inp file may give the same id to a pump and a tank.
         for each in (before.get(asset), controller.reserves.get(asset)):
             controller = controller.without_override(each) if each else controller
-        words = f"the override of {asset} is removed"
+        words = english("the override of {asset} is removed", asset=asset)
     if controller.waiting:  # it was made for the old problem
         controller = replace(controller, proposal=None)
     if controller.overrides != before:

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 from msgspec.structs import replace
 
+from dispatch.language import clauses, english
 from dispatch.plan import Event
 from dispatch.site.schema import Site
 from services.dispatcher.assets import kinds_of
@@ -25,21 +26,31 @@ def outage_refusal(site: Site, controller: ControllerState, command: Command) ->
     """Why a command conflicts with the outages and power limits. Empty if it does not."""
     entries = _entries(controller)
     if command.action in ("outage", "power_limit") and len(entries) >= MAX_ENTRIES:
-        return f"there are {MAX_ENTRIES} outages and power limits already; cancel one first"
+        return clauses(
+            english("there are {count} outages and power limits already", count=MAX_ENTRIES),
+            english("cancel one first"),
+        )
     if command.action == "cancel":
         if not (found := [each for each in entries if each.id == command.target]):
-            return f"no outage or power limit has the id {command.target!r}"
+            return english("no outage or power limit has the id {text}", text=repr(command.target))
         if isinstance(outage := found[0], AssetOutage) and outage.has_begun:
-            return f"{outage.kind} {outage.asset} is out already; put it back with `restore`"
+            return clauses(
+                english("{kind} {asset} is out already", kind=outage.kind, asset=outage.asset),
+                english("put it back with `restore`"),
+            )
     if command.action == "restore" and not ended_by(site, controller, command):
         kind = kinds_of(site, command.asset, command.kind)[0]
         if kind not in ("pump", "plant", "tank"):
-            return f"{kind} {command.asset} is not out of service"
+            return english("{kind} {asset} is not out of service", kind=kind, asset=command.asset)
     if command.state == "on" and command.until:
         for each in controller.outages:
             is_in_time = each.has_begun or each.start < command.until
             if is_in_time and _stops(site, each, command.asset, command.running or 1):
-                return f"pump {command.asset} cannot be forced on: {each.in_words(site)}"
+                return english(
+                    "pump {asset} cannot be forced on: {message}",
+                    asset=command.asset,
+                    message=each.in_words(site),
+                )
     return ""
 
 
@@ -82,13 +93,17 @@ def change_outages(
         return controller, Event(EventKind.POWER_LIMIT, "", limit.in_words(site))
     if command.action == "restore":
         ended = ended_by(site, controller, command)
-        words = f"an operator put {ended[0].kind} {command.asset} back in service"
+        words = english(
+            "an operator put {kind} {asset} back in service",
+            kind=ended[0].kind,
+            asset=command.asset,
+        )
         return _without(controller, *ended), Event(EventKind.ASSET_RESTORED, command.asset, words)
     found = next(each for each in _entries(controller) if each.id == command.target)
     kind, asset = EventKind.POWER_LIMIT, ""
     if isinstance(found, AssetOutage):
         kind, asset = EventKind.OUTAGE, found.asset
-    words = f"this is cancelled: {found.in_words(site)}"
+    words = english("this is cancelled: {message}", message=found.in_words(site))
     return _without(controller, found), Event(kind, asset, words)
 
 
@@ -149,23 +164,33 @@ def _changes(site: Site, before: ControllerState, moment: datetime) -> Iterator[
     for old in before.outages:
         new, kind, asset = _aged(old, moment), old.kind, old.asset
         if not old.fits(site):
-            words = f"the outage of {kind} {asset} no longer fits the site file"
+            words = english(
+                "the outage of {kind} {asset} no longer fits the site file", kind=kind, asset=asset
+            )
             yield "expire", Event(EventKind.OUTAGE, asset, words)
             continue
         if new.has_begun and not old.has_begun:
-            words = f"the outage of {kind} {asset} begins"
+            words = english("the outage of {kind} {asset} begins", kind=kind, asset=asset)
             yield "outage", Event(EventKind.OUTAGE_BEGINS, asset, words)
         if new.until and new.is_overdue and not old.is_overdue:
             due = local_time(site, new.until)
-            words = f"{kind} {asset} was expected back at {due}, and stays out until it is put back"
+            words = english(
+                "{kind} {asset} was expected back at {due}, and stays out until it is put back",
+                kind=kind,
+                asset=asset,
+                due=due,
+            )
             yield "overdue", Event(EventKind.OUTAGE, asset, words)
     for limit in before.power_limits:
         has_ended = _has_passed(limit.until, moment, limit.has_ended)
         if has_ended and not limit.has_ended:
-            words = f"the power limit of {limit.power_kw:g} kW has ended"
+            words = english("the power limit of {power:g} kW has ended", power=limit.power_kw)
             yield "expire", Event(EventKind.POWER_LIMIT_ENDED, "", words)
         elif limit.has_ended and not has_ended:
-            words = f"the site's clock went back, so this holds again: {limit.in_words(site)}"
+            words = english(
+                "the site's clock went back, so this holds again: {message}",
+                message=limit.in_words(site),
+            )
             yield "power_limit", Event(EventKind.POWER_LIMIT, "", words)
 
 

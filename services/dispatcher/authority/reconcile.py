@@ -9,6 +9,7 @@ from zlib import crc32
 
 from msgspec.structs import replace
 
+from dispatch.language import N_, english
 from dispatch.plan import Event
 from dispatch.schedule import Schedule
 from dispatch.site.operation import Mode
@@ -24,7 +25,7 @@ from telemetry.events import EventKind
 # clock, in steps of this size, and no pump is blamed for the orders that it missed.
 EFFECTIVE_SINCE_STEP_S = 30
 
-_FILE_CHANGED = Event(EventKind.SITE_FILE_CHANGED, "", "the site file has changed")
+_FILE_CHANGED = Event(EventKind.SITE_FILE_CHANGED, "", N_("the site file has changed"))
 
 
 def reconcile(site: Site, before: ControllerState, now: float) -> ControllerState:
@@ -32,16 +33,16 @@ def reconcile(site: Site, before: ControllerState, now: float) -> ControllerStat
     moment, after = orders.moment_of(now), before
     for step in (_end_overrides, _revive_overrides, _age_outages, _drop_unfit_plans):
         after = step(site, after, moment)
-    why = "the site file sets the mode to"
+    why = N_("the site file sets the mode to {mode}")
     # The pump may only have a new name, and someone may be working on it.
     if before.overrides.keys() - site.pumps.keys() and mode_of(site, after) == "automatic":
         after = replace(after, chosen_mode="approve-first")
-        why = "a pump with an override has left the site file, so the mode goes to"
+        why = N_("a pump with an override has left the site file, so the mode goes to {mode}")
     if len(after.outages) < len(before.outages) and mode_of(site, after) == "automatic":
         after = replace(after, chosen_mode="approve-first")
-        why = "an asset with an outage has left the site file, so the mode goes to"
+        why = N_("an asset with an outage has left the site file, so the mode goes to {mode}")
     if (mode := mode_of(site, after)) != after.mode:
-        entry = AuditEntry(time=moment, site=site.id, action="mode", message=f"{why} {mode}")
+        entry = AuditEntry(time=moment, site=site.id, action="mode", message=why.format(mode=mode))
         return switch_mode(site, after, moment).with_entry(entry)
     # With no plan, nothing else would renew the orders of the overrides and the outages.
     has_only_overrides = (
@@ -93,7 +94,7 @@ def switch_mode(site: Site, controller: ControllerState, moment: datetime) -> Co
     elif new == "approve-first" or old == "advisory":
         controller = replace(controller, intended_schedule=Schedule())
     if controller.plan:
-        event = Event(EventKind.MODE_CHANGED, "", f"the mode is now {new}")
+        event = Event(EventKind.MODE_CHANGED, "", english("the mode is now {mode}", mode=new))
         controller = controller.request_plan(event)
     return orders.issue(site, controller, moment, orders.kind_of(new))
 
@@ -106,10 +107,12 @@ def _end_overrides(site: Site, controller: ControllerState, moment: datetime) ->
     active = [*controller.overrides.values(), *controller.reserves.values()]
     for each in active:
         if each.until and each.until <= moment and each.fits(site):
-            words = f"time is up for {each.in_words(site)}"
+            words = english("time is up for {what}", what=each.in_words(site))
             controller = controller.with_override(each, has_ended=True)
         elif not _is_allowed(site, each, moment):
-            words = f"the override of {each.asset} no longer fits the site file"
+            words = english(
+                "the override of {asset} no longer fits the site file", asset=each.asset
+            )
             controller = controller.without_override(each)
         else:
             continue
@@ -125,7 +128,10 @@ def _revive_overrides(site: Site, controller: ControllerState, moment: datetime)
     for each in ended:
         is_early = each.until and orders.is_in_future(each.until.timestamp(), moment.timestamp())
         if is_early and _is_allowed(site, each, moment):
-            words = f"the site's clock went back, so this holds again: {each.in_words(site)}"
+            words = english(
+                "the site's clock went back, so this holds again: {message}",
+                message=each.in_words(site),
+            )
             action = "reserve" if isinstance(each, Reserve) else "force"
             event = Event(EventKind.OVERRIDE, each.asset, words)
             controller = _recorded(site, controller.with_override(each), moment, action, event)
@@ -154,7 +160,7 @@ def _recorded(
     site: Site, before: ControllerState, moment: datetime, action: str, event: Event, plan: str = ""
 ) -> ControllerState:
     """Record a change in the audit trail, and request a new plan. `plan` is one that is dropped."""
-    words = "it no longer fits the site file" if plan else event.message
+    words = N_("it no longer fits the site file") if plan else event.message
     entry = AuditEntry(
         time=moment, site=site.id, action=action, asset=event.asset, plan=plan, message=words
     )

@@ -6,6 +6,7 @@ Its outages are kept, because only a person may put an asset back in service.
 
 from datetime import datetime, timedelta
 
+from dispatch.language import N_, english
 from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.dispatcher.setpoints import Setpoint, release
 
@@ -20,11 +21,23 @@ def seq_at(moment: datetime) -> int:
     return int(moment.timestamp() * 1000)
 
 
+_FORCED = {
+    "on": N_("{asset} forced on"),
+    "off": N_("{asset} forced off"),
+    "out": N_("{asset} forced out"),
+}
+
+
 def dropped_overrides(controller: ControllerState) -> list[str]:
     """The overrides that a restore drops, since operators may have removed them meanwhile."""
-    forced = [f"{each.asset} forced {each.state}" for each in controller.overrides.values()]
+    forced = [
+        _FORCED[each.state].format(asset=each.asset) for each in controller.overrides.values()
+    ]
     reserves = controller.reserves.values()
-    return forced + [f"{each.asset} kept above {each.level_m:g} m" for each in reserves]
+    return forced + [
+        english("{asset} kept above {level}", asset=each.asset, level=f"{each.level_m:g} m")
+        for each in reserves
+    ]
 
 
 def restored_state(
@@ -47,9 +60,13 @@ def restored_state(
         power_limits=old.power_limits,
         alarms=old.alarms,
     )
-    source = f"the backup of {made:%Y-%m-%d %H:%M} UTC" if made else "a copy of the journal"
-    words = [f"the state is restored from {source}", "the mode is advisory"]
-    words += [f"dropped: {each}" for each in dropped_overrides(old)]
+    source = (
+        english("the state is restored from the backup of {made:%Y-%m-%d %H:%M} UTC", made=made)
+        if made
+        else N_("the state is restored from a copy of the journal")
+    )
+    words = [source, N_("the mode is advisory")]
+    words += [english("dropped: {message}", message=each) for each in dropped_overrides(old)]
     entry = AuditEntry(time=moment, site=site, action="restore_backup", message="; ".join(words))
     return controller.with_entry(entry)
 

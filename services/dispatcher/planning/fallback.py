@@ -6,6 +6,7 @@ from datetime import timedelta
 from msgspec.structs import replace
 
 from dispatch import planner
+from dispatch.language import N_, clauses, english
 from dispatch.plan import Costs, Outcome, Plan
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule, Switch, in_force
@@ -23,7 +24,7 @@ from services.dispatcher.planning.review import Review, running_for, simulate_re
 # With no telemetry the plan runs in open loop, and its errors grow unseen. So it stops after this.
 MAX_OPEN_LOOP_S = 3 * HOUR
 
-_HANDED_BACK = "local control takes over"
+_HANDED_BACK = N_("local control takes over")
 
 
 def fall_back(job: Job, inputs: PlanInputs, reason: str) -> Plan:
@@ -35,8 +36,16 @@ def fall_back(job: Job, inputs: PlanInputs, reason: str) -> Plan:
     elif job.running and not job.obstacles:
         found = simulate_rest(problem, job.running, known=[])
     if found and found.kept:
-        return replace(found.kept, status="fallback", cause=f"{reason}; the last plan still holds")
-    return hand_back(job, problem, reason + (f"; the last plan {found.failure}" if found else ""))
+        return replace(
+            found.kept,
+            status="fallback",
+            cause=clauses(reason, english("the last plan still holds")),
+        )
+    return hand_back(
+        job,
+        problem,
+        clauses(reason, english("the last plan {failure}", failure=found.failure) if found else ""),
+    )
 
 
 def without_targets(inputs: PlanInputs) -> Problem:
@@ -48,7 +57,7 @@ def _in_open_loop(inputs: PlanInputs, problem: Problem, running: Plan, silent_s:
     """With no telemetry, a plan goes on while forecast errors cannot use half of any reserve."""
     site = problem.site
     if silent_s > MAX_OPEN_LOOP_S or running.outcome.levels_m.keys() != site.tanks.keys():
-        return Review(None, "has run for too long without telemetry")
+        return Review(None, N_("has run for too long without telemetry"))
     problem = with_changes(problem, state=_planned_state(problem.state, running))
     found = simulate_rest(problem, running, known=[])
     if found.kept:
@@ -57,7 +66,9 @@ def _in_open_loop(inputs: PlanInputs, problem: Problem, running: Plan, silent_s:
         for name, error in inputs.unseen_fall_m.items():
             halfway = (site.tanks[name].min_level + site.reserve_level(name)) / 2
             if min(outcome.levels_m[name][:until_timer]) - error < halfway:
-                return Review(None, f"may drain tank {name} while there is no telemetry")
+                return Review(
+                    None, english("may drain tank {tank} while there is no telemetry", tank=name)
+                )
     return found
 
 
@@ -89,7 +100,7 @@ def hand_back(job: Job, problem: Problem, reason: str) -> Plan:
     )
     cause, notes = f"{reason}; {_HANDED_BACK}", list(plan.notes)
     if job.unobservable:
-        notes.append("Some levels are not known, so these figures are a guess.")
+        notes.append(N_("Some levels are not known, so these figures are a guess."))
     return replace(plan, status="fallback", cause=cause, schedule=Schedule(), notes=notes)
 
 
@@ -126,7 +137,7 @@ def bare_hand_back(job: Job, reason: str) -> Plan:
         baseline_cost=0.0,
         seconds=0.0,
         violations=[],
-        notes=["Nothing could be simulated, so this plan has no costs or levels."],
+        notes=[N_("Nothing could be simulated, so this plan has no costs or levels.")],
         schedule=Schedule(),
         outcome=nothing,
         baseline=nothing,

@@ -15,6 +15,7 @@ from msgspec.structs import replace
 from dispatch import planner
 from dispatch.clock import period_edges
 from dispatch.forecast import Forecast
+from dispatch.language import N_, english
 from dispatch.problem import Problem
 from dispatch.series import Steps
 from dispatch.site.calibrated import calibrated
@@ -102,27 +103,47 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
         headroom[name] = poor.get(name, 0.0) + max(offset, 0.0)
     inflows = {n: Steps.constant(flow) for n, flow in estimates.inflows(site, twin, now).items()}
     notes = [
-        f"Tank {name} is estimated at {level.value:.2f} ± {MARGIN_SIGMAS * level.sigma:.2f} m."
+        english(
+            "Tank {tank} is estimated at {metres:.2f} ± {error:.2f} m.",
+            tank=name,
+            metres=level.value,
+            error=MARGIN_SIGMAS * level.sigma,
+        )
         for name, level in estimated.items()
         if not job.unobservable
     ]
-    notes += [f"Zone {z} is assumed to draw {1e3 * q:.3g} L/s more." for z, q in surges.items()]
     notes += [
-        f"Tank {name} keeps {metres:.2f} m more margin, because the model has missed its level by "
-        f"{job.learning.scores[name]:.2f} m in six hours."
+        english("Zone {zone} is assumed to draw {flow} more.", zone=z, flow=f"{1000.0 * q:.3g} L/s")
+        for z, q in surges.items()
+    ]
+    notes += [
+        english(
+            "Tank {tank} keeps {margin} more margin, because the model has missed its level "
+            "by {level} in six hours.",
+            tank=name,
+            margin=f"{metres:.2f} m",
+            level=f"{job.learning.scores[name]:.2f} m",
+        )
         for name, metres in poor.items()
     ]
     notes += estimates.raw_water_notes(site, twin, now)
     storage = estimates.storage(site, twin)
     notes += [
-        f"Reservoir {name} has no reading of its storage, so that of the site file is assumed."
+        english(
+            "Reservoir {reservoir} has no reading of its storage, so that of the site file "
+            "is assumed.",
+            reservoir=name,
+        )
         for name in site.stored_sources
         if name not in storage
     ]
     notes += [_fault_note(site, name, fault) for name, fault in faults.items()]
     notes += [
-        f"Pump {each.asset} does not stop, and is assumed to run until "
-        f"{each.until.astimezone(site.zone_info):%H:%M}."
+        english(
+            "Pump {pump} does not stop, and is assumed to run until {until:%H:%M}.",
+            pump=each.asset,
+            until=each.until.astimezone(site.zone_info),
+        )
         for each in job.stuck_on
     ]
     state = replace(state, margins=margins, headroom=headroom)
@@ -130,7 +151,11 @@ def plan_inputs(job: Job, prices: Steps | None) -> PlanInputs:
     raised = raised_targets(job, problem, partial(_forecast_fall_m, site, forecasts))
     notes += outage_notes(job)
     notes += [
-        f"Tank {name} ends at {level:.2f} m or more, to store water for the time after the plan."
+        english(
+            "Tank {tank} ends at {level} or more, to store water for the time after the plan.",
+            tank=name,
+            level=f"{level:.2f} m",
+        )
         for name, level in raised.items()
     ]
     unseen_s = now - twin.time + site.planning.replan_every
@@ -187,12 +212,21 @@ def _lower(stated: float | None, found: float) -> float:
 
 def _fault_note(site: Site, asset: str, fault: Fault) -> str:
     if asset not in site.pumps:
-        return f"{asset} is assumed to give {1e3 * fault.left:.4g} L/s at most."
+        return english(
+            "{asset} is assumed to give {flow} at most.",
+            asset=asset,
+            flow=f"{1000.0 * fault.left:.4g} L/s",
+        )
     back = datetime.fromtimestamp(fault.retry, site.zone_info)
-    until = "" if fault.lasting else f" until {back:%H:%M}"
-    if fault.left:
-        return f"Only {fault.left:g} of station {asset}'s pumps are in service{until}."
-    return f"Pump {asset} is assumed to be out of service{until}."
+    if fault.left and fault.lasting:
+        words = N_("Only {left:g} of station {asset}'s pumps are in service.")
+    elif fault.left:
+        words = N_("Only {left:g} of station {asset}'s pumps are in service until {back:%H:%M}.")
+    elif fault.lasting:
+        words = N_("Pump {asset} is assumed to be out of service.")
+    else:
+        words = N_("Pump {asset} is assumed to be out of service until {back:%H:%M}.")
+    return words.format(left=fault.left, asset=asset, back=back)
 
 
 # --- The initial state ---

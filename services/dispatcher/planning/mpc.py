@@ -23,6 +23,7 @@ from msgspec.structs import replace
 from dispatch import planner
 from dispatch.errors import InputError
 from dispatch.evaluation.limits import is_safer
+from dispatch.language import N_, clauses, english
 from dispatch.plan import Event, Plan
 from dispatch.site.schema import Site
 from dispatch.tables.prices import Prices
@@ -50,8 +51,8 @@ FAST_MAX_PUMP_PERIODS, FAST_HORIZON_SHARE = 100, 0.25
 
 _AT_NODES = {"min_pressure", "max_pressure", "no_pressure", "supply"}
 
-REOPTIMISE = Event(EventKind.REOPTIMISE, "", "the last plan was a fast re-plan")
-FAST_PLAN_NOTE = "This is a fast re-plan after a pump trip. A fully optimised plan follows."
+REOPTIMISE = Event(EventKind.REOPTIMISE, "", N_("the last plan was a fast re-plan"))
+FAST_PLAN_NOTE = N_("This is a fast re-plan after a pump trip. A fully optimised plan follows.")
 
 
 def plan_with_fallback(job: Job, prices: Prices | None, time_limit: float, run: Runner) -> Plan:
@@ -63,7 +64,14 @@ def plan_with_fallback(job: Job, prices: Prices | None, time_limit: float, run: 
         return _plan_or_fall_back(job, prices, time_limit, run)
     except Exception as error:  # a bug must not leave old orders in force
         log.exception("%s: planning failed", job.site.id)
-        plan = bare_hand_back(job, f"planning failed ({type(error).__name__}: {error})")
+        plan = bare_hand_back(
+            job,
+            english(
+                "planning failed ({error_type}: {text})",
+                error_type=type(error).__name__,
+                text=error,
+            ),
+        )
         return replace(plan, causes=job.events)
 
 
@@ -72,17 +80,17 @@ def _plan_or_fall_back(job: Job, prices: Prices | None, time_limit: float, run: 
     try:
         steps = prices_over(site, job.prices, prices, job.state.time, site.planning.horizon)
     except InputError as error:
-        failure = failure or f"no new plan: {error}"
+        failure = failure or english("no new plan: {text}", text=error)
     inputs = plan_inputs(job, steps)
     if not failure:
         try:
             return _finished(job, inputs, _storable(_keep_or_solve(job, inputs, time_limit, run)))
         except (InputError, WorkerError) as error:
-            failure = f"no new plan: {error}"
+            failure = english("no new plan: {text}", text=error)
     try:
         plan = _storable(run(partial(fall_back, job, inputs, failure), SIMULATION_TIMEOUT_S))
     except (InputError, WorkerError) as error:
-        plan = bare_hand_back(job, f"{failure}; no simulation: {error}")
+        plan = bare_hand_back(job, clauses(failure, english("no simulation: {text}", text=error)))
     return _finished(job, inputs, plan)
 
 
@@ -92,7 +100,7 @@ def _keep_or_solve(job: Job, inputs: PlanInputs, time_limit: float, run: Runner)
     if job.running and not failure and not review.must_be_replaced(job, job.running):
         kept, failure = run(partial(review.review, inputs, job.running), SIMULATION_TIMEOUT_S)
     if kept:
-        kept = replace(kept, cause=f"{job.cause}; the running plan is kept")
+        kept = replace(kept, cause=clauses(job.cause, english("the running plan is kept")))
         if not review.is_worth_solving(job, inputs, kept):
             return kept
         site = site.with_planning(horizon=kept.horizon_s)  # so that the costs can be compared
@@ -105,13 +113,19 @@ def _keep_or_solve(job: Job, inputs: PlanInputs, time_limit: float, run: Runner)
     solve = partial(planner.plan, *arguments, time_limit=time_limit, running=warm_start)
     new = run(solve, 2 * time_limit + SOLVE_OVERHEAD_S)
     if kept is None:
-        return replace(new, cause=job.cause + (f"; the last plan {failure}" if failure else ""))
+        return replace(
+            new,
+            cause=clauses(
+                job.cause, english("the last plan {failure}", failure=failure) if failure else ""
+            ),
+        )
     if not review.is_better(new, kept, site.planning.min_saving):
         return replace(kept, seconds=new.seconds)
-    gain = f"saves {kept.cost - new.cost:,.2f} {new.currency}".strip()
-    gain = gain if new.cost < kept.cost else "needs fewer starts"
-    gain = "is safer" if is_safer(new.violations, kept.violations) else gain
-    return replace(new, cause=f"{job.cause}; a new plan {gain}")
+    saved = f"{kept.cost - new.cost:,.2f} {new.currency}".strip()
+    gain = english("a new plan saves {money}", money=saved)
+    gain = gain if new.cost < kept.cost else N_("a new plan needs fewer starts")
+    gain = N_("a new plan is safer") if is_safer(new.violations, kept.violations) else gain
+    return replace(new, cause=f"{job.cause}; {gain}")
 
 
 def run_review(
@@ -126,10 +140,17 @@ def run_review(
         plan, failure = run(partial(task, job, inputs), SIMULATION_TIMEOUT_S)
         return Review(plan and _finished(job, inputs, _storable(plan)), failure)
     except (InputError, WorkerError) as error:
-        return Review(None, f"could not be simulated: {error}")
+        return Review(None, english("could not be simulated: {text}", text=error))
     except Exception as error:  # a bug must not leave old orders in force
         log.exception("%s: a simulation failed", site.id)
-        return Review(None, f"could not be simulated ({type(error).__name__}: {error})")
+        return Review(
+            None,
+            english(
+                "could not be simulated ({error_type}: {text})",
+                error_type=type(error).__name__,
+                text=error,
+            ),
+        )
 
 
 # --- The fast re-plan: after a pump trip, solve quickly, then optimise again ---
@@ -210,10 +231,12 @@ def _with_override_notes(job: Job, plan: Plan) -> Plan:
     for each in plan.violations:
         # A pressure may depend on any pump.
         near = [w for w, on in affected.items() if each.asset in on or each.limit in _AT_NODES]
-        more = f", under an override: {' and '.join(near)}" if near else ""
-        is_named = more in each.message
-        violations.append(each if is_named else replace(each, message=each.message + more))
-    notes = [f"The plan follows an override: {words}." for words in affected]
+        under = partial(english, N_("{what}, under an override: {items}"), items=" and ".join(near))
+        is_named = not near or under(what="") in each.message
+        violations.append(each if is_named else replace(each, message=under(what=each.message)))
+    notes = [
+        english("The plan follows an override: {message}.", message=words) for words in affected
+    ]
     return replace(plan, violations=violations, notes=[*plan.notes, *notes])
 
 

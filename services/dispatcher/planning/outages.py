@@ -5,6 +5,7 @@ from datetime import datetime, timedelta
 
 from msgspec.structs import replace
 
+from dispatch.language import english
 from dispatch.problem import CLEARANCE_M, Problem
 from dispatch.site.operation import Outage
 from dispatch.site.schema import Site
@@ -76,11 +77,19 @@ def outage_notes(job: Job) -> Iterator[str]:
     ahead = _after(job, 1 + LOOK_AHEAD_SHARE)
     for outage in (each for each in job.outages if each.has_begun or each.start <= ahead):
         if outage.is_overdue:
-            yield f"The plan does without {outage.kind} {outage.asset}, whose return is overdue."
+            yield english(
+                "The plan does without {kind} {asset}, whose return is overdue.",
+                kind=outage.kind,
+                asset=outage.asset,
+            )
         else:
-            yield f"The plan allows for an outage: {outage.in_words(job.site)}."
+            yield english(
+                "The plan allows for an outage: {message}.", message=outage.in_words(job.site)
+            )
     for limit in (each for each in job.power_limits if each.start <= ahead):
-        yield f"The plan allows for a power limit: {limit.in_words(job.site)}."
+        yield english(
+            "The plan allows for a power limit: {message}.", message=limit.in_words(job.site)
+        )
 
 
 def _interruptions(job: Job) -> Iterator[tuple[datetime, datetime, list[str]]]:

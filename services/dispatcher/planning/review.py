@@ -17,6 +17,7 @@ from msgspec.structs import replace
 
 from dispatch import planner
 from dispatch.evaluation.limits import LIMITS, TIMING_S, is_safer
+from dispatch.language import N_, english
 from dispatch.plan import Plan, Violation
 from dispatch.problem import Problem
 from dispatch.schedule import Switch, with_ends
@@ -61,8 +62,12 @@ def persistent_miss(job: Job) -> str:
     """Why the running plan is not kept although it may hold, or else nothing."""
     for name, count in job.misses.items():
         if abs(count) >= MAX_MISSES:
-            way = "below" if count > 0 else "above"
-            return f"has been {way} the level of tank {name} at {abs(count)} reviews in a row"
+            words = (
+                N_("has been below the level of tank {tank} at {count} reviews in a row")
+                if count > 0
+                else N_("has been above the level of tank {tank} at {count} reviews in a row")
+            )
+            return words.format(tank=name, count=abs(count))
     return ""
 
 
@@ -75,7 +80,10 @@ def review(inputs: PlanInputs, running: Plan) -> Review:
     if found.kept:
         for name in site.tanks:
             if side := _lost_margin(problem, name, running, found.kept, name in inputs.estimated):
-                return Review(None, f"would take tank {name} too near its {side}")
+                return Review(
+                    None,
+                    english("would take tank {tank} too near its {side}", tank=name, side=side),
+                )
     return found
 
 
@@ -94,7 +102,7 @@ def simulate_rest(
     planning, left = problem.site.planning, running.horizon_s - passed
     # It must last until the next review.
     if passed < 0 or left < max(min(planning.replan_every, planning.period), 1):
-        return Review(None, "has run out")
+        return Review(None, N_("has run out"))
     schedule = running.schedule.after(passed)
     idle = dict.fromkeys(problem.site.pumps, IDLE)  # for the pumps that the plan left out
     schedule = replace(schedule, switches=idle | schedule.switches)
@@ -103,7 +111,7 @@ def simulate_rest(
     rest = with_changes(problem, seconds=left)
     for name, switches in schedule.switches.items():
         if _runs_in_outage(rest, name, switches):
-            return Review(None, f"needs {name}, which is out of service")
+            return Review(None, english("needs {asset}, which is out of service", asset=name))
     rest, baseline = with_baseline(rest)
     if running.emergency_supplies:  # the next new plan asks again whether supply needs them
         rest = with_changes(rest, envelope=with_changes(rest.envelope, emergency_allowed=True))
@@ -116,7 +124,7 @@ def simulate_rest(
     for each in broken:
         key = each.limit, each.asset
         if each.amount > allowed.get(key, 0.0) + (tolerance or {}).get(key, 0.0):
-            return Review(None, f"no longer holds: {each.message}")
+            return Review(None, english("no longer holds: {message}", message=each.message))
     broken += [each for each in known if each.limit in by_the_day]
     status = "relaxed" if broken else "verified"
     kept = replace(plan, status=status, violations=broken, schedule=schedule, continues=running.id)
