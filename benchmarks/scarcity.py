@@ -76,6 +76,10 @@ def rotas() -> Iterator[Case]:
     for name, paper, right in (("22", 12_715_560, 12_715_560), ("23", 13_823_661, 13_824_000)):
         solve = partial(litres, sites[name], sites[name].rota)
         yield Case(f"case {name}, L", solve, paper, right, 1, 1)
+    for name, is_equal, right in (("28", False, 48_384_000), ("38", True, 38_532_660)):
+        site = load_site(EXAMPLES / "catende" / f"case-{name}.yaml")
+        solve = partial(litres, site, site.rota.model_copy(update={"equal_shares": is_equal}))
+        yield Case(f"case {name}, L", solve, right, right, 10, 3)
     large = Site.model_validate(town(100))
     yield Case("100 zones, gap in %", lambda: 100 * solved(large, large.rota).gap, None, 0, 1, 30)
 

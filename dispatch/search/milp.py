@@ -51,7 +51,9 @@ def search_mass_balance(problem: Problem, deadline: float) -> SearchResult:
         rationed(problem, deadline) if site.drought else Rationed(problem, {}, [])
     )
     result = (
-        search_rota(problem, site.rota, deadline) if site.rota else _dispatch(problem, deadline)
+        search_rota(problem, site.rota, deadline, _dispatch)
+        if site.rota
+        else _dispatch(problem, deadline)
     )
     return replace(result, rations=rations, notes=[*result.notes, *notes])
 

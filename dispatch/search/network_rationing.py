@@ -19,6 +19,7 @@ from dispatch.search.result import SearchResult
 from dispatch.simulation.epanet.baseline import run_baseline
 from dispatch.simulation.epanet.replay import replay
 from dispatch.site.scarcity import Rota
+from dispatch.state import State
 from dispatch.studies.rota.network import best_network_rota
 
 # The share of the time that is left for the rota's search. The rest is for the plan's replays.
@@ -40,8 +41,9 @@ def search_rationed_network(problem: Problem, deadline: float, workers: int) -> 
 def _by_turns(problem: Problem, deadline: float) -> SearchResult:
     site = problem.site
     whole, passed = whole_rota(problem, site.rota or Rota())
-    # What the assets do now says nothing of the rota's first shift.
-    whole = replace(whole, state=msgspec.structs.replace(whole.state, history={}))
+    # The rota repeats, so the moment's levels and states must not change it.
+    usual = State.initial(site, whole.state.time).levels
+    whole = replace(whole, state=msgspec.structs.replace(whole.state, levels=usual, history={}))
     found = best_network_rota(
         whole,
         SEARCH_SHARE * (deadline - time.monotonic()),

@@ -1,7 +1,7 @@
 """A day's plan on a site that rations: under drought rules, or by a rota."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from datetime import UTC
 from typing import NamedTuple
@@ -10,10 +10,12 @@ import msgspec
 import numpy as np
 
 from dispatch.clock import midnights
+from dispatch.evaluation.limits import violations
 from dispatch.plan import Ration
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.search.result import SearchResult
+from dispatch.series import Steps
 from dispatch.simulation.mass_balance.replay import run_mass_balance
 from dispatch.site.layout import Layout
 from dispatch.site.operation import FlowLimit
@@ -30,12 +32,16 @@ from dispatch.studies.drought.monthly import (
 )
 from dispatch.studies.drought.policies import DEFAULT_SCENARIOS
 from dispatch.studies.rota.milp import best_rota
-from dispatch.studies.rota.result import in_shifts
+from dispatch.studies.rota.result import RotaPlan, in_shifts
+from dispatch.trace import Meter, Trace
 from dispatch.units import DAY
 
 # A smaller cut is not worth holding water back for.
 LEAST_CUT = 1e-3
 LEAST_FLOW = 1e-5
+
+# The usual search of a mass-balance model, which takes a deadline.
+Dispatch = Callable[[Problem, float], SearchResult]
 
 
 class Rationed(NamedTuple):
@@ -135,13 +141,57 @@ def _in_words(name: str, ration: Ration) -> str:
     return f"Reservoir {name} is {percent:.1f} % full ({band}), and may give {most:,.0f} m³ a day."
 
 
-def search_rota(problem: Problem, rota: Rota, deadline: float) -> SearchResult:
-    """The rota of a mass-balance model."""
+def search_rota(problem: Problem, rota: Rota, deadline: float, dispatch: Dispatch) -> SearchResult:
+    """The rota of a mass-balance model, with its pumps if it has any."""
     whole, passed = whole_rota(problem, rota)
-    found = best_rota(whole, deadline - time.monotonic(), repeats=True)
-    schedule = repeating(found.schedule, whole.seconds, passed, problem.seconds)
-    return SearchResult(
-        problem, run_mass_balance(problem, schedule), run_mass_balance(problem, Schedule())
+    baseline = run_mass_balance(problem, Schedule())
+    if not problem.site.pumps:
+        found = best_rota(whole, deadline - time.monotonic(), repeats=True)
+        schedule = repeating(found.schedule, whole.seconds, passed, problem.seconds)
+        return SearchResult(problem, run_mass_balance(problem, schedule), baseline)
+    # Pumped tanks swing, and the turns must not follow that. So the rota starts from their targets,
+    # and from their present levels only if the pumps cannot then keep up.
+    usual = _with_levels(whole, whole.state.levels | whole.targets)
+    trace = _pumped(problem, usual, passed, deadline, dispatch)
+    if any(each.limit == "reserve" for each in violations(problem, trace)):
+        lower = {n: min(level, whole.state.levels[n]) for n, level in usual.state.levels.items()}
+        if lower != usual.state.levels:
+            trace = _pumped(problem, _with_levels(whole, lower), passed, deadline, dispatch)
+    return SearchResult(problem, trace, baseline)
+
+
+def _with_levels(problem: Problem, levels: dict[str, float]) -> Problem:
+    return replace(problem, state=msgspec.structs.replace(problem.state, levels=levels))
+
+
+def _pumped(
+    problem: Problem, whole: Problem, passed: int, deadline: float, dispatch: Dispatch
+) -> Trace:
+    """The rota's own pump runs are timed from its first day, so they are dispatched anew."""
+    found = best_rota(whole, (deadline - time.monotonic()) / 3, repeats=True)
+    turns = {name for valves in Layout(problem.site).valves_before().values() for name in valves}
+    orders = Schedule(flows={name: found.schedule.flows[name] for name in turns})
+    orders = repeating(orders, whole.seconds, passed, problem.seconds)
+    halfway = (time.monotonic() + deadline) / 2
+    pumped = dispatch(_as_demands(problem, found, turns), halfway).trace.schedule
+    return run_mass_balance(problem, Schedule(pumped.switches, pumped.flows | orders.flows))
+
+
+def _as_demands(problem: Problem, rota: RotaPlan, turns: set[str]) -> Problem:
+    """The problem without a rota, in which each zone wants just what the rota lets it draw."""
+    site, whole = problem.site, rota.problem
+    trace = run_mass_balance(whole, rota.schedule, walls=False)
+    rounds = 2 + problem.seconds // whole.seconds
+    began = whole.state.time.timestamp() + whole.seconds * np.arange(rounds)
+    times = np.add.outer(began, trace.times[:-1]).ravel()
+    demands = {z: Steps(times, np.tile(trace.flows[Meter("zone", z)], rounds)) for z in site.zones}
+    # In a period that a shift's end cuts, a valve's mean flow may be below its minimum.
+    valves = {name: site.valves[name].model_copy(update={"min_flow": 0.0}) for name in turns}
+    return replace(
+        problem,
+        site=site.model_copy(update={"rota": None, "valves": site.valves | valves}),
+        forecast=replace(problem.forecast, demands=demands, demand_factor=None),
+        cuts={},
     )
 
 

@@ -59,6 +59,8 @@ def learn(job: Job, run: Runner) -> Job:
     """The job with what its twin's new samples teach. A failure leaves the model as it was."""
     if job.twin is None or not job.twin.samples.rows or has_trip(job.events):
         return job
+    if job.site.rations and job.site.supply_zones:  # a starved zone would be fitted as a small one
+        return job
     site, learning, now = job.site, job.learning, job.twin.samples.rows[-1].time
     if not learning.model or learning.fitted_until > now:  # new, or the clock was set back
         # Samples that may have been fitted already must neither count twice nor test the model.

@@ -113,7 +113,7 @@ def notes(rota: RotaPlan) -> Iterator[str]:
     )
     yield f"This is the best rota of {rota.replays:,} replays, and is not proven optimal."
     if found.from_tanks > 4 * NOTABLE * found.produced:
-        yield f"The tanks still fall by {found.from_tanks:,.0f} m³, so the supply will not last."
+        yield f"The tanks end {found.from_tanks:,.0f} m³ lower, so this supply may not last."
     if found.invented > NOTABLE * rota.delivered:
         yield f"EPANET draws {found.invented:,.0f} m³ from empty tanks, so the supply is less."
     if minutes := found.unbalanced_s / 60:

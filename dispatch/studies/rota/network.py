@@ -40,8 +40,8 @@ from dispatch.units import DAY, HOUR
 SHARE_STEP, VOLUME_STEP = 0.005, 0.001
 # So much less water than under local control is only the noise of EPANET's solver.
 VOLUME_TOLERANCE = 1e-4
-# How often a rota may repeat before its tanks settle: in the search, before a verdict, and in it.
-SEARCH_CYCLES, SETTLING_CYCLES, VERDICT_CYCLES = 2, 7, 2
+# How often a rota may repeat before its tanks settle: before a verdict, and in it.
+SETTLING_CYCLES, VERDICT_CYCLES = 7, 2
 # If local control does not converge for more than this share of the time, all runs are damped.
 UNBALANCED_SHARE = 0.03
 # The search ends after so many restarts in a row that found nothing better.
@@ -65,8 +65,8 @@ def best_network_rota(
 ) -> RotaPlan:
     """Solve a problem from `in_shifts`. The result is that of a rota that has been repeating.
 
-    The `fixed` assets follow their schedule, and the others local control. From a `start`, the
-    search only descends, so that a rota in force changes no more than it must.
+    The `fixed` assets follow their schedule, and the others local control. A `start` is the
+    rota in force, which is kept unless a single step improves it.
     """
     deadline, site, fixed = clock() + time_limit, problem.site, fixed or Schedule()
     problem, usual = run_baseline(replace(problem, step_s=HOUR))
@@ -213,14 +213,15 @@ class _Search:
         self._effects = np.zeros((len(self._cells), len(self.goals.measure(local))))
         self._tried_at = np.zeros(len(self._cells))  # the count of replays, or 0 for never
         self._trials: dict[bytes, _Trial | None] = {}
-        self._deadline, self._restarts = np.inf, RESTARTS
+        self._deadline = np.inf
+        self._kept: Pattern | None = None
 
     def begin(self, usual: Schedule, is_kept: bool) -> None:
         """From a schedule rounded to the shifts and, unless that is kept, with all valves open."""
         edges = self._problem.edges
         middles = (edges[:-1] + edges[1:]) / 2
         rounded = np.array([running_at(usual.switches[n], middles) > 0 for n in self._settings])
-        self._restarts = 0 if is_kept else RESTARTS
+        self._kept = rounded if is_kept else None
         for pattern in (rounded,) if is_kept else (rounded, np.ones_like(rounded)):
             self._trial(pattern, None)
         if not any(self._trials.values()):
@@ -229,7 +230,9 @@ class _Search:
     def run(self, deadline: float) -> _Trial:
         self._deadline, failures = deadline, 0
         best = self._descend(min(filter(None, self._trials.values()), key=self._key))
-        while failures < self._restarts and self._has_time():
+        if self._kept is not None and (best.pattern == self._kept).all():
+            return best
+        while failures < RESTARTS and self._has_time():
             failures += 1
             if shaken := self._trial(self._shaken(best.pattern), None):
                 found = self._descend(shaken)
@@ -285,13 +288,14 @@ class _Search:
         if not (moves and self._has_time()):
             return current
         found = self._trial(self._moved(current.pattern, moves), current)
-        if len(moves) == 1:
-            self._learn(moves[0], current, found or current)
+        # What the prediction missed is put down to the move with the larger effect.
+        *lesser, move = sorted(moves, key=lambda each: np.abs(self._effects[each]).sum())
+        effect = (found or current).measures - current.measures - self._effects[lesser].sum(axis=0)
+        self._learn(move, self._moved(current.pattern, [move]) != current.pattern, effect)
         return found if found and self._key(found) < self._key(current) else current
 
-    def _learn(self, move: int, before: _Trial, after: _Trial) -> None:
+    def _learn(self, move: int, changed: Pattern, effect: Array) -> None:
         """Until a part of a move has been tried, it is taken to have its share of the effect."""
-        changed, effect = before.pattern != after.pattern, after.measures - before.measures
         signs = np.where(self._opens == self._opens[move], 1.0, -1.0)
         shares = (self._cells & changed).sum(axis=(1, 2)) / max(changed.sum(), 1)
         is_part = ~(self._cells & ~changed).any(axis=(1, 2)) & (self._tried_at == 0)
@@ -335,17 +339,20 @@ class _Search:
         return self._moved(pattern, self._random.integers(len(self._cells), size=4).tolist())
 
     def _trial(self, pattern: Pattern, rival: _Trial | None) -> _Trial | None:
-        """It is repeated only while it beats its rival, since it may live on the tanks' water."""
+        """A rota that changes the tanks' levels is run again, unless it cannot beat its rival."""
         pattern = pattern & ~self._is_out
+
+        def judged(cycle: Cycle) -> _Trial:
+            return _Trial(pattern, self.goals.measure(cycle), cycle.levels)
+
         if (name := pattern.tobytes()) not in self._trials:
-            self._trials[name], schedule, levels = None, self.schedule(pattern), self._levels
+            self._trials[name], schedule = None, self.schedule(pattern)
             with suppress(ToolkitError):
-                for _ in range(SEARCH_CYCLES):
-                    cycle = self._replayer.run(schedule, levels)
-                    trial = _Trial(pattern, self.goals.measure(cycle), levels := cycle.levels)
-                    if cycle.repeats or (rival and self._key(trial) >= self._key(rival)):
-                        break
-                self._trials[name] = trial
+                cycle = self._replayer.run(schedule, self._levels)
+                at_best = self._key(judged(replace(cycle, borrowed=0.0)))
+                if not cycle.repeats and (rival is None or at_best < self._key(rival)):
+                    cycle = self._replayer.run(schedule, cycle.levels, cycle)
+                self._trials[name] = judged(cycle)
         return self._trials[name]
 
     def _key(self, trial: _Trial) -> tuple[float, ...]:

@@ -37,6 +37,8 @@ class Cycle:
     hydraulics: Hydraulics
     broken: list[Violation]  # apart from the demand, which a rota is not meant to meet
     changed_m3: float  # the rises and the falls of the tanks together
+    peaks: Array  # the highest volume of each tank
+    borrowed: float  # the m³ that came from the tanks, and will not come again
 
     @property
     def levels(self) -> dict[str, float]:
@@ -54,9 +56,8 @@ class Cycle:
     @property
     def sustained(self) -> float:
         """The share of its water that came from the sources, and so can come again."""
-        found = self.hydraulics
-        borrowed = max(found.from_tanks, 0.0) + found.invented
-        return found.produced / (found.produced + borrowed) if borrowed else 1.0
+        produced, borrowed = self.hydraulics.produced, self.borrowed + self.hydraulics.invented
+        return produced / (produced + borrowed) if borrowed else 1.0
 
 
 class _DrainingReplayer(Replayer):
@@ -95,11 +96,11 @@ class RotaReplayer:
         cycle = self.run(schedule, levels)
         for _ in range(most - 1):
             if not cycle.repeats:
-                cycle = self.run(schedule, cycle.levels)
+                cycle = self.run(schedule, cycle.levels, cycle)
         return cycle
 
-    def run(self, schedule: Schedule, levels: dict[str, float]) -> Cycle:
-        """Raises ToolkitError if EPANET cannot solve the network."""
+    def run(self, schedule: Schedule, levels: dict[str, float], last: Cycle | None = None) -> Cycle:
+        """One pass, which may follow a `last` one. Raises ToolkitError if EPANET fails."""
         replayer, site = self._replayer, self.problem.site
         self.count += 1
         set_levels(replayer.project, site, levels)
@@ -109,14 +110,18 @@ class RotaReplayer:
         pressure_s = seconds @ _has_pressure(trace)
         assert trace.pressures is not None
         highest = trace.pressures[run.unbalanced == 0].max(axis=0, initial=0.0)
-        rises = [np.diff(t.volume_at(trace.levels[n][[0, -1]]))[0] for n, t in site.tanks.items()]
+        volumes = [tank.volume_at(trace.levels[name]) for name, tank in site.tanks.items()]
+        falls = np.array([each[0] - each[-1] for each in volumes])
+        peaks = np.array([each.max() for each in volumes])
+        # A tank that rises as high as it last did only ends at another point of its pumps' cycle.
+        lost = np.minimum(falls, np.maximum(last.peaks - peaks, 0.0)) if last else falls
         hydraulics = Hydraulics(
             customers={
                 zone: Customers(replayer.zones[zone], wanted[at], served[at], pressure_s[at])
                 for zone, at in self._columns.items()
             },
             produced=sum(trace.total(trace.flows[Meter("source", name)]) for name in site.sources),
-            from_tanks=-float(sum(rises)),
+            from_tanks=float(falls.sum()),
             invented=sum(max(-trace.total(rate), 0.0) for rate in trace.imbalance.values()),
             unbalanced_s=run.unbalanced_s,
             highest_pressure=max(float(highest[at].max()) for at in self._columns.values()),
@@ -125,7 +130,8 @@ class RotaReplayer:
         state = msgspec.structs.replace(self.problem.state, levels=levels)
         problem = replace(self.problem, state=state)
         broken = [each for each in violations(problem, trace) if each.limit != "demand"]
-        return Cycle(problem, trace, hydraulics, broken, float(np.abs(rises).sum()))
+        changed, borrowed = float(np.abs(falls).sum()), max(float(lost.sum()), 0.0)
+        return Cycle(problem, trace, hydraulics, broken, changed, peaks, borrowed)
 
     def result(self, cycle: Cycle) -> RotaPlan:
         site, trace, edges = self.problem.site, cycle.trace, self.problem.edges

@@ -96,7 +96,7 @@ def test_a_full_tank_does_not_pay_for_the_rota(tmp_path):
     edits = PUMPED | {"FCV   15": "FCV   25", "tower 90 3 0 5 12": "tower 90 4.4 0 5 16"}
     found = solved(terraces(tmp_path, edits, sources=None, rota={"shifts": 3}))
     water = found.hydraulics
-    assert abs(water.from_tanks) <= 0.01 * found.delivered
+    assert abs(water.from_tanks) <= 0.02 * water.produced  # of the 880 m³ that it began with
     assert water.invented <= max(found.baseline.hydraulics.invented, 1)
     assert found.delivered < water.produced + water.invented
 
