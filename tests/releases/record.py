@@ -1,6 +1,6 @@
 """Records what a release stores and answers. Later releases must open it, so it is never edited.
 
-Run it when a format's version rises: python -m tests.releases.record tests/releases/v2
+Run it for each release that changes a format: python -m tests.releases.record tests/releases/v3
 """
 
 import json
@@ -23,7 +23,10 @@ from services.api.server import listen, serving, url_of
 from services.embedded import host as embedded
 from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
+from services.gateways.buffer import ReadingBuffer
+from services.gateways.health import Health
 from services.gateways.orders import open_state_file
+from services.gateways.readings import TagSample
 from services.runtime.metrics import Metrics
 from services.simulator.link import HttpLink, run_against_service
 from services.simulator.plant import SimulatedPlant
@@ -32,15 +35,53 @@ from tests.services.kafka.rig import until
 from tests.services.village import START
 
 ROOT = Path(__file__).parents[2]
+EVE = START - timedelta(hours=1)  # a day goes into the history when it ends
 SITE = "/api/v1/sites/village"
 STORED = ("", "/state", "/plan", "/setpoints", "/control", "/proposal", "/audit", "/trend")
+STORED += ("/alarms/history", f"/history?from={EVE:%FT%TZ}&until={START:%FT%TZ}")
 SITE_FILES = (
     "examples/gateways.yaml",
     "examples/cantareira/operation.yaml",
     "examples/catende/case-22.yaml",
+    "examples/catende/case-38.yaml",
+    "examples/terraces/terraces.inp",
     "services/examples/hillside.yaml",
     "services/examples/riverside.inp",
 )
+# The keys that no example has. They are added to the village, in place of its tags.
+MORE_KEYS = """
+language: pt
+units: us
+names: {tower: Caixa alta}
+local_control:
+  borehole:
+    tank: tower
+    periods:
+      - {from: "07:00", on_below: 2 m, off_above: 3 m}
+      - {from: "23:00", on_below: 5 m, off_above: 5.5 m}
+tags:
+  LT-101: {measures: tower.level, modbus: {holding: 0, type: float32}}
+  FT-101: borehole.flow
+  JT-101: borehole.power
+gateways:
+  modbus:
+    endpoint: tcp://plc.example:502
+    heartbeat: {holding: 80}
+    writes:
+      borehole: {value: {coil: 0}, remote: {coil: 1}}
+  sql:
+    url: postgresql://historian.example/scada
+    table: history
+    tags: [FT-101]
+    columns: {time: logged_at, tag: tag_name, value: value, quality: quality}
+    good: [192]
+  folder:
+    path: drop
+    tags: [JT-101]
+    readings: "scada-*.csv"
+    prices: {files: "prices*.csv", unit: EUR/MWh}
+"""
+WAITING = TagSample(START.timestamp(), "LT-101", 3.5)
 
 
 @contextmanager
@@ -65,26 +106,32 @@ def write_sites(folder):
         for name in ("village.yaml", "riverside.yaml")
     )
     (folder / "village.yaml").write_text(f"{village}\ncontrol: {{mode: automatic}}\n", "utf-8")
+    (folder / "more-keys.yaml").write_text(village.partition("\ntags:")[0] + MORE_KEYS, "utf-8")
+    shutil.copy(ROOT / "examples/terraces/site.yaml", folder / "terraces.yaml")
     (folder / "riverside.yaml").write_text(riverside.replace("../services/examples/", ""), "utf-8")
 
 
 def live_a_little(site, http):
     """Leave something in every topic: orders, prices, overrides, a proposal and a rejection."""
-    works, link = SimulatedPlant(site, State.initial(site, START), 0), HttpLink(http, site.id)
+    works, link = SimulatedPlant(site, State.initial(site, EVE), 0), HttpLink(http, site.id)
     for _ in run_against_service(works, link, 900, 2 * 3600, 1e6):
         pass
     now = works.state.time
-    soon, later = (str(now + timedelta(hours=hours)).replace(" ", "T") for hours in (1, 9))
+    soon, later, next_week = ((now + timedelta(hours=h)).isoformat() for h in (1, 9, 168))
     http.post("/api/v1/telemetry", content="not a frame")
     for faulty in (1, 0):
         now += timedelta(seconds=30)
         frame = {"site": site.id, "time": f"{now:%FT%TZ}", "readings": {"borehole.fault": faulty}}
         http.post("/api/v1/telemetry", json=frame).raise_for_status()
         until(lambda: not link.brief().planning)
+    report = {"protocol": "sql", "address": "historian.example"}
+    http.post(f"{SITE}/gateways", json=report).raise_for_status()
     for command in (
         {"action": "prices", "prices": [{"from": soon, "until": later, "per_kwh": 0.05}]},
         {"action": "reserve", "asset": "tower", "level_m": 1.5, "note": "fire season"},
         {"action": "force", "asset": "borehole", "state": "on", "until": soon},
+        {"action": "outage", "asset": "main", "from": next_week},
+        {"action": "power_limit", "power_kw": 100, "from": soon, "until": later},
         {"action": "mode", "mode": "approve-first"},
     ):
         http.post(f"{SITE}/commands", json=command).raise_for_status()
@@ -118,6 +165,9 @@ def record(release):
     shutil.rmtree(release / "scratch")
     with open_state_file(release / "gateway", "village", "opcua") as ledger:
         ledger.note("borehole", 17, is_held=True)
+    with closing(ReadingBuffer(Health("village", "sql"), release / "gateway/sql.buffer")) as buffer:
+        buffer.add(WAITING)
+        buffer.cursor.set("until", WAITING.time)
     make = ["token", "night-shift", "--role", "operator", "--tokens", release / "tokens"]
     token = subprocess.check_output([sys.executable, "-m", "services.cli", *make], text=True)
     recorded = {"wall": wall, "made_up_token": token.strip(), "replies": replies}

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from contextlib import closing
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -14,11 +15,13 @@ from services.api.server import listen
 from services.api.tokens import Caller, Tokens
 from services.cli.app import run
 from services.embedded import host as embedded
+from services.gateways.buffer import ReadingBuffer
+from services.gateways.health import Health
 from services.gateways.orders import open_state_file
 from services.runtime.asyncapi import TOPICS
 from services.runtime.messages import Topic
 from tests.releases.interface import promises
-from tests.releases.record import SITE, reopened
+from tests.releases.record import SITE, WAITING, reopened
 
 RELEASES = sorted(Path(__file__).parent.glob("v[0-9]*"))
 pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda each: each.name)
@@ -50,6 +53,12 @@ def test_its_site_files_mean_the_same(release):
     assert sites["hillside.yaml"].tanks["centre"].reserve == 0.3
     assert sites["operation.yaml"].drought and sites["case-22.yaml"].rota
     assert sites["gateways.yaml"].gateways.opcua and sites["gateways.yaml"].gateways.mqtt
+    if release.name != "v1":
+        more = sites["more-keys.yaml"]
+        assert (more.language, more.units, more.names) == ("pt", "us", {"tower": "Caixa alta"})
+        assert more.local_control["borehole"].at(0).on_below == 5
+        assert more.gateways.modbus and more.gateways.sql and more.gateways.folder
+        assert sites["terraces.yaml"].network and sites["terraces.yaml"].rota
 
 
 def test_its_messages_are_read_whole(release):
@@ -96,6 +105,9 @@ def test_its_tokens_and_a_gateway_s_state_open(release, tmp_path):
         shutil.copytree(release / "gateway", tmp_path / "g"), "village", "opcua"
     ) as it:
         assert (it.reached, it.held) == ({"borehole": 17}, {"borehole"})
+    for file in (tmp_path / "g").glob("*.buffer"):
+        with closing(ReadingBuffer(Health("village", "sql"), file)) as buffer:
+            assert (buffer.peek(2), buffer.cursor.values) == ([WAITING], {"until": WAITING.time})
 
 
 def test_its_flags_functions_routes_and_metrics_are_all_there(release, tmp_path):
