@@ -4,7 +4,8 @@ The goals, in lexicographic order:
 
 1. Keep the limits on flows, such as a drought's ration, and each limit that local control keeps.
 2. Deliver no less water than local control, unless that breaks a limit on flows.
-3. Raise the worst-served zone, then the next, and so on.
+3. Raise the worst-served zones. Strict max-min would give up much in one zone for numerical noise
+   in another, so this is the power mean of their service with a large negative power (α-fairness).
 4. Deliver the most water, with the fewest valve operations and the most open shifts.
 
 With `equal_shares`, the second goal is left out, and no zone should get more than the worst-served.
@@ -36,8 +37,10 @@ from dispatch.studies.rota.replay import Cycle, RotaReplayer, zones_of
 from dispatch.studies.rota.result import RotaPlan, populations
 from dispatch.units import DAY, HOUR
 
-# Smaller differences are ties, which the next goal decides: of a zone's share, and of the volume.
-SHARE_STEP, VOLUME_STEP = 0.005, 0.001
+# Smaller differences are ties, which the next goal decides: of one zone's share, and of a mean.
+SHARE_STEP, MEAN_STEP = 0.005, 0.001
+# At this power, water counts 128 times as much in a zone that gets half as much as another.
+FAIRNESS_POWER = -6
 # So much less water than under local control is only the noise of EPANET's solver.
 VOLUME_TOLERANCE = 1e-4
 # How often a rota may repeat before its tanks settle: before a verdict, and in it.
@@ -165,12 +168,14 @@ class _Goals:
         volume = measures[:, [_VOLUME]]
         goals = [np.maximum(measures[:, :_VOLUME], 0.0), np.maximum(self.least - volume, 0.0)]
         for group in reversed(self._groups):
-            steps = np.sort(np.round(measures[:, group] / SHARE_STEP))
+            service = np.maximum(measures[:, group], 0.0)
             if self._is_equal:
+                steps = np.sort(np.round(service / SHARE_STEP))
                 goals += [-steps[:, :1], steps.sum(axis=1, keepdims=True)]
             else:
-                goals.append(-steps)
-        return np.hstack([*goals, -np.round(volume / VOLUME_STEP)]).round(6)
+                mean = ((service + SHARE_STEP) ** FAIRNESS_POWER).mean(axis=1, keepdims=True)
+                goals.append(-np.round(mean ** (1 / FAIRNESS_POWER) / MEAN_STEP))
+        return np.hstack([*goals, -np.round(volume / MEAN_STEP)]).round(6)
 
     def key(self, measures: Array) -> tuple[float, ...]:
         return tuple(self.ranks(measures[None])[0].tolist())
@@ -208,7 +213,7 @@ class _Search:
         self._problem, self._clock, self._levels = replayer.problem, clock, local.levels
         self.goals, self._random = _Goals(local), np.random.default_rng(0)
         self._is_out = np.array([self._problem.out_of_service(name) for name in settings])
-        self._cells = np.repeat(self._blocks(local), 2, axis=0)
+        self._cells = np.repeat(self._blocks(), 2, axis=0)
         self._opens = np.arange(len(self._cells)) % 2 == 0
         self._effects = np.zeros((len(self._cells), len(self.goals.measure(local))))
         self._tried_at = np.zeros(len(self._cells))  # the count of replays, or 0 for never
@@ -250,20 +255,13 @@ class _Search:
         }
         return Schedule(self._fixed.switches | switches)
 
-    def _blocks(self, local: Cycle) -> list[Pattern]:
-        """A zone's valves in a shift, a valve throughout, and a valve in a shift.
-
-        Shifts of low demand come first, since most of their water leaks. So do the large zones.
-        """
+    def _blocks(self) -> list[Pattern]:
+        """A valve throughout, a valve in a shift, and a zone's valves in a shift."""
         valves, shifts = (np.eye(count, dtype=bool) for count in self._is_out.shape)
-        trace, stated, sizes = local.trace, self._problem.site.supply_zones, zones_of(local)
-        assert trace.demands is not None
-        shifts = shifts[np.argsort(trace.totals(trace.demands.sum(axis=1), self._problem.edges))]
-        by_size = sorted(stated, key=lambda name: -sizes[name].demand)
-        zones = [np.isin(list(self._settings), stated[name].valves) for name in by_size]
-        blocks = [np.outer(zone, shifts[0]) for zone in zones]
-        blocks += [np.outer(valve, shifts.any(axis=0)) for valve in valves]
-        blocks += [np.outer(row, t) for rows in (zones, valves) for t in shifts for row in rows]
+        stated = self._problem.site.supply_zones.values()
+        zones = [np.isin(list(self._settings), zone.valves) for zone in stated]
+        blocks = [np.outer(valve, shifts.any(axis=0)) for valve in valves]
+        blocks += [np.outer(row, t) for rows in (valves, zones) for row in rows for t in shifts]
         return list({block.tobytes(): block for block in blocks}.values())
 
     def _descend(self, current: _Trial) -> _Trial:
@@ -275,13 +273,18 @@ class _Search:
                 for move in self._moves(current.pattern).tolist()
                 if self._moved(current.pattern, [move]).tobytes() not in self._trials
             ]
-            oldest = [min(untried, key=self._tried_at.__getitem__)] if untried else []
+            oldest = [min(untried, key=self._turn)] if untried else []
             predicted = self._predicted(current)
             if not (oldest or predicted):
                 break
             found = self._try(current, predicted)
             current = found if found is not current else self._try(current, oldest)
         return current
+
+    def _turn(self, move: int) -> tuple[float, bool, float]:
+        """Of moves never tried, whole valves come first, and then the largest expected effect."""
+        is_part = not self._cells[move].all(axis=1).any()
+        return self._tried_at[move], is_part, -np.abs(self._effects[move]).sum()
 
     def _try(self, current: _Trial, moves: list[int]) -> _Trial:
         """The better of a rota and the one that the moves make of it."""

@@ -75,8 +75,10 @@ def test_the_search_finds_the_best_of_all_rotas(tmp_path, shifts, equal):
 
     volume, service = rotas[tuple(zip(*(found.is_open[v].tolist() for v in VALVES), strict=True))]
     assert found.delivered == approx(volume, rel=1e-3) and not found.broken
-    allowed = [sorted(each) for total, each in rotas.values() if equal or total >= 0.9999 * usual]
-    assert min(service) == approx(max(allowed)[0], abs=0.005) and min(service) > 0.15
+    allowed = [each for total, each in rotas.values() if equal or total >= 0.9999 * usual]
+    fairness = min if equal else lambda each: ((each + 0.005) ** -6).mean() ** (-1 / 6)
+    assert fairness(service) == approx(max(map(fairness, allowed)), abs=0.001)
+    assert min(service) > 0.95 * max(map(min, allowed)) > 0.3
     assert equal or volume >= 0.9999 * usual
 
 
