@@ -10,6 +10,7 @@ from dispatch.language.stored import translated
 
 __all__ = [
     "N_",
+    "TEMPLATE_GLOBALS",
     "Language",
     "Reader",
     "Units",
@@ -23,3 +24,12 @@ __all__ = [
     "reading",
     "translated",
 ]
+
+# What a Jinja template may use.
+TEMPLATE_GLOBALS = {
+    "_": _,
+    "disclaimer": disclaimer,
+    "formats": formats,
+    "reader": reader,
+    "translated": translated,
+}

@@ -98,7 +98,7 @@ def write(domain: str, locale: str, catalog: Catalog) -> None:
 def update(domain: str) -> None:
     marked = list(messages(domain))
     for locale in TRANSLATED:
-        old, new = read(domain, locale), Catalog(locale)
+        old, new = read(domain, locale), Catalog()
         for message in marked:
             known = old.get(message)
             if known and known.id == message:

@@ -9,7 +9,19 @@ from typing import Literal, NamedTuple
 from dispatch.language.readers import reader
 from dispatch.units import DAY, FOOT, GALLON, HOUR, UNITS
 
-Kind = Literal["length", "pressure", "diameter", "volume", "large volume", "flow", "large flow"]
+Kind = Literal[
+    "length",
+    "small length",
+    "diameter",
+    "pressure",
+    "volume",
+    "small volume",
+    "large volume",
+    "flow",
+    "small flow",
+    "hourly flow",
+    "large flow",
+]
 
 
 class Unit(NamedTuple):
@@ -19,11 +31,15 @@ class Unit(NamedTuple):
 
 _UNITS: dict[Kind, tuple[Unit, Unit]] = {
     "length": (Unit("m", 1.0), Unit("ft", FOOT)),
+    "small length": (Unit("cm", 0.01), Unit("in", FOOT / 12)),
     "pressure": (Unit("m", 1.0), Unit("psi", UNITS["pressure"]["psi"])),
     "diameter": (Unit("mm", 1e-3), Unit("in", FOOT / 12)),
     "volume": (Unit("m³", 1.0), Unit("gal", GALLON)),
+    "small volume": (Unit("L", 1e-3), Unit("gal", GALLON)),
     "large volume": (Unit("hm³", 1e6), Unit("MG", 1e6 * GALLON)),
     "flow": (Unit("L/s", 1e-3), Unit("gpm", GALLON / 60)),
+    "small flow": (Unit("L/h", 1e-3 / HOUR), Unit("gal/h", GALLON / HOUR)),
+    "hourly flow": (Unit("m³/h", 1 / HOUR), Unit("gpm", GALLON / 60)),
     "large flow": (Unit("m³/s", 1.0), Unit("MGD", 1e6 * GALLON / DAY)),
 }
 SI_SYMBOLS = {si.symbol: kind for kind, (si, _us) in reversed(_UNITS.items())}
@@ -78,11 +94,16 @@ def in_units(value: float, kind: Kind) -> float:
     return value / unit(kind).size
 
 
+def bare(value: float, kind: Kind, spec: str = "") -> str:
+    """A quantity without its unit, as under a heading that gives it."""
+    return number(in_units(value, kind), spec)
+
+
 def measure(value: float, kind: Kind, spec: str = "") -> str:
     """A quantity with its unit. A million gallons or more are written in MG."""
     if kind == "volume" and reader().units == "us" and abs(value) >= 1e6 * GALLON:
         kind, spec = "large volume", "+,.2f" if "+" in spec else ",.2f"
-    return f"{number(in_units(value, kind), spec)} {unit(kind).symbol}"
+    return f"{bare(value, kind, spec)} {unit(kind).symbol}"
 
 
 def money(amount: float, currency: str) -> str:

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import msgspec
 
+from dispatch.language import N_
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.search.edits import enforce_limits
@@ -24,7 +25,7 @@ from dispatch.studies.rota.network import best_network_rota
 
 # The share of the time that is left for the rota's search. The rest is for the plan's replays.
 SEARCH_SHARE = 0.8
-BY_TURNS = "The zones take turns, and pumps run as under local control."
+BY_TURNS = N_("The zones take turns, and pumps run as under local control.")
 
 
 def search_rationed_network(problem: Problem, deadline: float, workers: int) -> SearchResult:

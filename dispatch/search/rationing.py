@@ -11,6 +11,7 @@ import numpy as np
 
 from dispatch.clock import midnights
 from dispatch.evaluation.limits import violations
+from dispatch.language import english
 from dispatch.plan import Ration
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
@@ -68,7 +69,9 @@ def rationed(problem: Problem, deadline: float) -> Rationed:
         held = [zone for zone, valves in Layout(site).valves_before().items() if valves]
     notes = [_in_words(name, each) for name, each in rations.items()]
     notes += [
-        f"Zone {z} has no valve, so its water cannot be held back." for z in cuts if z not in held
+        english("Zone {zone} has no valve, so its water cannot be held back.", zone=z)
+        for z in cuts
+        if z not in held
     ]
     site = site.model_copy(update={"limits": site.limits | limits})
     return Rationed(
@@ -137,8 +140,19 @@ def _outlets(site: Site, name: str) -> dict[str, float]:
 def _in_words(name: str, ration: Ration) -> str:
     percent, band, most = 100 * ration.filled, ration.band, ration.allowed_m3_day
     if most is None:
-        return f"Reservoir {name} is {percent:.1f} % full ({band})."
-    return f"Reservoir {name} is {percent:.1f} % full ({band}), and may give {most:,.0f} m³ a day."
+        return english(
+            "Reservoir {reservoir} is {percent:.1f} % full ({band}).",
+            reservoir=name,
+            percent=percent,
+            band=band,
+        )
+    return english(
+        "Reservoir {reservoir} is {percent:.1f} % full ({band}), and may give {volume} a day.",
+        reservoir=name,
+        percent=percent,
+        band=band,
+        volume=f"{most:,.0f} m³",
+    )
 
 
 def search_rota(problem: Problem, rota: Rota, deadline: float, dispatch: Dispatch) -> SearchResult:

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from dispatch.clock import week_start
 from dispatch.forecast import Forecast
+from dispatch.language import N_, english
 from dispatch.problem import Problem
 from dispatch.schedule import Schedule
 from dispatch.simulation.epanet.corrections import open_calibrated
@@ -24,7 +25,9 @@ from dispatch.trace import Meter
 from dispatch.units import DAY, HOUR
 
 _ANY_TIME = datetime(2026, 1, 1, tzinfo=UTC)
-NO_HYDRAULICS = "The monthly plan leaves out the network's pressures and the limits of its links."
+NO_HYDRAULICS = N_(
+    "The monthly plan leaves out the network's pressures and the limits of its links."
+)
 
 
 class Aggregate(NamedTuple):
@@ -65,7 +68,12 @@ def aggregated(site: Site, storage: dict[str, float] | None = None) -> Aggregate
     }
     sources, notes = _other_sources(site)
     if leakage := sum(leaks.get(node, 0.0) for part in names for node in partition.parts[part]):
-        notes.insert(0, f"The zones' demands include {1e3 * leakage:,.1f} L/s of leakage.")
+        notes.insert(
+            0,
+            english(
+                "The zones' demands include {flow} of leakage.", flow=f"{1000.0 * leakage:,.1f} L/s"
+            ),
+        )
     model = Site.model_construct(
         **site.model_dump(include={"id", "name", "timezone", "currency"}),
         sources=sources,
@@ -115,7 +123,11 @@ def _other_sources(site: Site) -> tuple[dict[str, Source], list[str]]:
             flow = usual.total(usual.flows[Meter("source", name)]) / DAY
             sources[name] = sources[name].model_copy(update={"max_flow": flow})
             notes.append(
-                f"Source {name} states no `max_flow`, so it gives {1e3 * flow:,.1f} L/s at most, "
-                "as under local control."
+                english(
+                    "Source {source} states no `max_flow`, so it gives {flow} at most, as under "
+                    "local control.",
+                    source=name,
+                    flow=f"{1000.0 * flow:,.1f} L/s",
+                )
             )
     return sources, notes

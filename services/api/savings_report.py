@@ -3,6 +3,7 @@
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
+from dispatch.language import TEMPLATE_GLOBALS, Reader, reader, reading
 from dispatch.site.schema import Site
 from services.explain.period_savings import PeriodCost, Savings
 
@@ -31,12 +32,16 @@ class _Chart(NamedTuple):
 
 
 def savings_report(site: Site, savings: Savings) -> str:
+    """For the site's reader, unless another has been set."""
     ended = [day for day in savings.days if not day.ongoing]
     tables = {"month": savings.months, "week": savings.weeks, "day": ended}
     tables = {by: rows for by, rows in tables.items() if by == "month" or len(rows) <= MAX_ROWS}
     finest = list(tables)[-1]
     chart = _chart(tables[finest]) if ended else None
-    return _template().render(site=site, savings=savings, tables=tables, chart=chart, finest=finest)
+    with reading(site.reader() if reader() == Reader() else reader()):
+        return _template().render(
+            site=site, savings=savings, tables=tables, chart=chart, finest=finest
+        )
 
 
 def _chart(periods: list[PeriodCost]) -> _Chart:
@@ -69,4 +74,5 @@ def _template() -> "Template":
 
     loader = PackageLoader("services", "reports/templates")
     pages = Environment(loader=loader, autoescape=True, undefined=StrictUndefined, trim_blocks=True)
+    pages.globals |= TEMPLATE_GLOBALS
     return pages.get_template("savings.html")

@@ -9,6 +9,7 @@ from services.cli.options import (
     DatedTableFlags,
     HistoryFile,
     Out,
+    ReaderFlags,
     Since,
     SiteFile,
     Tags,
@@ -31,6 +32,7 @@ def calibrate(
     ] = 600,
     *,
     table_flags: DatedTableFlags,
+    reader: ReaderFlags,
 ) -> CommandResult:
     """Fit the model to a historian's export.
 
@@ -55,12 +57,12 @@ def calibrate(
         deadline = context.obj + time_limit
         report = calibrate_site(recording, history, deadline, lambda text: say(text, stderr=True))
         report.notes[:0] = warnings
-        written = write_calibration(report, document, site, out) if out else []
+        written = write_calibration(report, document, site, out, reader.of(site)) if out else []
 
     def show() -> None:
         say(f"{site.title}: {report.span}", "bold")
         say_tables(*report.fitted_tables(), report.kept_table(), report.error_table())
-        say_notes(report.notes)
+        say_notes(report.all_notes)
         say(f"{report.verdict} {report.advice}", "green" if report.is_improved else "red")
         if out:
             say(f"Wrote {', '.join(map(str, written))}")

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Option
 
 from dispatch.errors import InputError
+from dispatch.language import N_
 from services.cli.command import CommandResult
-from services.cli.options import DatedTableFlags, Out, SiteFile, flag
+from services.cli.options import DatedTableFlags, Out, ReaderFlags, SiteFile, flag
 from services.cli.output import progress, progress_bar, say, say_broken, say_notes, say_tables
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 _MAX_MONTHS, _MAX_DEMANDS = 1200, 50
 _USUAL_SYNTHETIC, _MOST_WORKERS = 100, 8
-_OWN_SERIES = "The inflows are the site file's own series; --inflows takes a record."
+_OWN_SERIES = N_("The inflows are the site file's own series; --inflows takes a record.")
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,8 @@ def drought(
         float, flag("SECONDS", "Seconds for choosing the storage bands of each plan.")
     ] = 20.0,
     out: Out = None,
+    *,
+    reader: ReaderFlags,
 ) -> CommandResult:
     """Ration reservoirs through a drought, month by month."""
     from dispatch.site.load import load_site
@@ -154,7 +157,7 @@ def drought(
         study = DroughtStudy(
             record, first, months or rules(site).outlook.months, time_limit=time_limit
         )
-        return _risk(site, study, policies, risk_flags, notes, out, [file, *files])
+        return _risk(site, study, policies, risk_flags, notes, out, [file, *files], reader)
     first, months = _study_period(site, record, start, months)
     if not record:
         record = stated_record(site, first, months)
@@ -177,7 +180,7 @@ def drought(
             seconds=round(time.monotonic() - began, 3),
         )
     if out:
-        write_drought(report, out)
+        write_drought(report, out, reader.of(report.site))
 
     def show() -> None:
         say(f"{site.title}: {report.span}", "bold")
@@ -209,6 +212,7 @@ def _risk(
     notes: list[str],
     out: Path | None,
     inputs: list[Path],
+    reader: ReaderFlags,
 ) -> CommandResult:
     from dispatch.studies.drought.monthly import rules
     from dispatch.studies.drought.policies import stated_record
@@ -235,7 +239,7 @@ def _risk(
         )
     report = RiskReport(risk, seed, notes, round(time.monotonic() - began, 3))
     if out:
-        write_risk(report, out)
+        write_risk(report, out, reader.of(site))
 
     def show() -> None:
         say(f"{site.title}: {report.span}", "bold")

@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 from typer import Argument, Option
 
 if TYPE_CHECKING:
+    from dispatch.language import Reader
     from dispatch.site.schema import Site
+    from dispatch.studies.pressures.village import VillageFile
     from dispatch.tables.options import TableOptions
     from dispatch.tables.prices import Prices
     from services.usecases.inputs import PriceSource
@@ -83,6 +85,23 @@ class LimitFlags:
             "NAME", "A link or source to use, although local control never does. May be repeated."
         ),
     ] = None
+
+
+@dataclass(frozen=True)
+class ReaderFlags:
+    HEADING = "The HTML report"
+
+    language: Annotated[
+        Literal["en", "es", "pt"] | None,
+        Option(help="Its language. By default, the site file's, or English."),
+    ] = None
+    units: Annotated[
+        Literal["si", "us"] | None,
+        Option(help="Its units. By default, the site file's, or those of the .inp file."),
+    ] = None
+
+    def of(self, site: "Site | VillageFile") -> "Reader":
+        return site.reader(self.language, self.units)
 
 
 # These are keyword-only, so that a subclass's own flags come before them in the help.

@@ -9,7 +9,7 @@ from typer import Context, Option
 
 from dispatch.errors import InputError
 from services.cli.command import CommandResult
-from services.cli.options import LimitFlags, Out, PriceFlags, SiteFile, Start, flag
+from services.cli.options import LimitFlags, Out, PriceFlags, ReaderFlags, SiteFile, Start, flag
 from services.cli.output import progress, say, say_notes, say_tables
 
 if TYPE_CHECKING:
@@ -62,6 +62,7 @@ def plan(
         flag("N", "Processes that search. By default 2, if there are two cores.", min=1, max=64),
     ] = None,
     prices: PriceFlags,
+    reader: ReaderFlags,
 ) -> CommandResult:
     """Make one plan, and simulate it to check every limit."""
     from dispatch.planner import usual_time_limit
@@ -101,7 +102,7 @@ def plan(
 
             best = with_water_age(site, inputs.state, inputs.forecast, best)
         if out:
-            write_plan(site, inputs.state, best, out)
+            write_plan(site, inputs.state, best, out, reader.of(site))
     report, seconds = PlanReport(site, best), round(time.monotonic() - began, 2)
     files = [out / name for name in file_names(site)] if out else []
     files += [write_model] if write_model else []

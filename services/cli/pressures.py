@@ -9,7 +9,7 @@ from typer import Argument
 from dispatch.errors import InputError
 from dispatch.studies.pressures.goals import Goal, Weights, is_weight_set
 from services.cli.command import CommandResult
-from services.cli.options import Out, TableFlags, flag
+from services.cli.options import Out, ReaderFlags, TableFlags, flag
 from services.cli.output import progress, say, say_notes, say_tables
 
 _MAX_HOUSES_SHOWN = 100
@@ -37,6 +37,7 @@ def pressures(
     out: Out = None,
     *,
     table_flags: TableFlags,
+    reader: ReaderFlags,
 ) -> CommandResult:
     """Equalise the pressures in a village.
 
@@ -59,7 +60,7 @@ def pressures(
         outcomes = study(village, goals, time_limit)
     report = PressuresReport(next(iter(outcomes.values())), outcomes if len(outcomes) > 1 else {})
     if out:
-        write_pressures(report, out)
+        write_pressures(report, out, reader.of(report.site))
 
     def show() -> None:
         say(f"Pressures in {report.site.name}", "bold")

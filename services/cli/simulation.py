@@ -19,7 +19,7 @@ from typer import Argument, Context, Option
 from dispatch.errors import InputError
 from services.cli import serve
 from services.cli.command import CommandResult
-from services.cli.options import Out, PriceFlags, SiteFile, Start, flag
+from services.cli.options import Out, PriceFlags, ReaderFlags, SiteFile, Start, flag
 from services.cli.output import say, say_broken, say_notes, say_progress, say_tables
 from services.cli.serve import PORT, CaFile, Kafka, Prefix, TokenFile, kafka_settings, until_stopped
 from services.cli.sites import EXAMPLES
@@ -260,6 +260,7 @@ def backtest(
     out: Out = None,
     *,
     prices: PriceFlags,
+    reader: ReaderFlags,
 ) -> CommandResult:
     """Compare days of dispatch with local control.
 
@@ -297,7 +298,7 @@ def backtest(
         result = run_backtest(loop, seconds, scenarios, _BacktestProgress(seconds), triggers)
     report = BacktestReport(result, seed, time.monotonic() - context.obj, model_error, plant_file)
     if out:
-        write_backtest(report, out)
+        write_backtest(report, out, reader.of(report.site))
     files = [out / name for name in FILE_NAMES] if out else []
 
     def show() -> None:

@@ -9,7 +9,7 @@ from typer import Option
 
 from dispatch.errors import InputError
 from services.cli.command import CommandResult
-from services.cli.options import Out, SiteFile, flag
+from services.cli.options import Out, ReaderFlags, SiteFile, flag
 from services.cli.output import progress, say, say_broken, say_notes, say_tables
 
 if TYPE_CHECKING:
@@ -34,6 +34,8 @@ def rota(
     gap: Annotated[float, flag("SHARE", "The optimality gap at which the search may stop.")] = 0.01,
     time_limit: Annotated[float, flag("SECONDS", "Seconds for the search.")] = 25.0,
     out: Out = None,
+    *,
+    reader: ReaderFlags,
 ) -> CommandResult:
     """Plan an intermittent supply, with a public timetable."""
     from dispatch.clock import midnights
@@ -70,7 +72,7 @@ def rota(
         found, notes = _solved(problem, began + time_limit, gap)
     report = RotaReport(found, shape, start is not None, round(time.monotonic() - began, 3), notes)
     if out:
-        write_rota(report, out)
+        write_rota(report, out, reader.of(report.site))
 
     def show() -> None:
         say(f"{site.title}: {report.span}", "bold")

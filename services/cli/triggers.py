@@ -8,7 +8,7 @@ from typer import Context
 
 from dispatch.errors import InputError
 from services.cli.command import CommandResult
-from services.cli.options import LimitFlags, Out, PriceFlags, SiteFile, flag
+from services.cli.options import LimitFlags, Out, PriceFlags, ReaderFlags, SiteFile, flag
 from services.cli.output import progress, say, say_broken, say_notes, say_progress, say_tables
 
 if TYPE_CHECKING:
@@ -39,6 +39,7 @@ def triggers(
     *,
     limits: LimitFlags,
     prices: PriceFlags,
+    reader: ReaderFlags,
 ) -> CommandResult:
     """Find on and off levels for each pump and tariff period.
 
@@ -69,7 +70,7 @@ def triggers(
             raise InputError(error.cause, error.file or file, error.line) from None
         report = TriggerReport(study, model_error, notes)
         if out:
-            write_triggers(report, out)
+            write_triggers(report, out, reader.of(report.site))
     seconds = round(time.monotonic() - context.obj, 2)
     files = [out / name for name in file_names(site)] if out else []
     return CommandResult(

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import date, datetime
 from functools import cached_property
 from itertools import groupby
 from pathlib import Path
@@ -11,17 +11,19 @@ from typing import Any
 import numpy as np
 
 from dispatch.evaluation.outcome import outcome
+from dispatch.language import N_, Reader, _, formats, ngettext, reading, translated
+from dispatch.language.formats import dated, measure, number
 from dispatch.plan import Outcome
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
 from dispatch.units import DAY, HOUR, KWH
 from services.dispatcher.model_state import TRIAL_S
 from services.explain.stored_water import percent
-from services.explain.words import counted, money
+from services.explain.words import money
 from services.reports import charts
 from services.reports.charts import ChartSpec, Panel, PanelGrid, Timeline, axis, figure
 from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
-from services.reports.plan import STATUS_LABELS, cost_pairs
+from services.reports.plan import STATUS_LABELS, cost_pairs, from_to
 from services.simulator.backtest import BacktestResult, Incident, count_starts
 from services.simulator.differences import Quantity
 from services.simulator.plant import Meters
@@ -30,21 +32,39 @@ from telemetry.events import EventKind
 
 FILE_NAMES = ("backtest.json", "days.csv", "levels.csv", "plans.csv", "history.csv", "report.html")
 _MAX_CAUSES_SHOWN = 12
+_VERDICTS = {
+    "untested": N_("untested"),
+    "good": N_("good"),
+    "poor": N_("poor"),
+    "unsafe": N_("unsafe"),
+}
+# The names of scenarios and of the kinds of event, as they are shown in English.
+SHOWN_NAMES = (
+    *(N_("pump-trip"), N_("pump-stuck-on"), N_("burst"), N_("silence"), N_("storm")),
+    *(N_("frozen-sensor"), N_("sensor-stuck-high"), N_("sensor-stuck-low")),
+    *(N_("first plan"), N_("timer"), N_("retry"), N_("reoptimise"), N_("new prices")),
+    *(N_("level deviation"), N_("order ignored"), N_("stopped at full tank")),
+    *(N_("pump trip"), N_("pump back"), N_("pump drift"), N_("back in service")),
+    *(N_("capacity lost"), N_("capacity back"), N_("level lost"), N_("level back")),
+    *(N_("sensor lost"), N_("sensor back"), N_("unobservable"), N_("observable")),
+    *(N_("demand surge"), N_("demand normal"), N_("drought band changed")),
+    *(N_("inflow changed"), N_("raw water changed")),
+)
 _INCIDENT_FILL = "rgba(29,43,54,0.12)"
 _MEASURED: dict[Meters, str] = {
-    "levels": "only levels and statuses",
-    "flows": "levels, statuses and flows",
-    "all": "levels, statuses, flows, and the pumps' power",
+    "levels": N_("only levels and statuses"),
+    "flows": N_("levels, statuses and flows"),
+    "all": N_("levels, statuses, flows, and the pumps' power"),
 }
 # Each quantity's name, its unit, and that unit's size.
 _QUANTITIES: dict[Quantity, tuple[str, str, float]] = {
-    "pump_flow": ("Pump flow", "%", 0.01),
-    "pump_efficiency": ("Pump efficiency", "%", 0.01),
-    "pipe_capacity": ("Pipe capacity", "%", 0.01),
-    "demand": ("Demand", "%", 0.01),
-    "demand_delay_s": ("Delay of demand", "min", 60),
-    "tank_volume": ("Tank volume", "%", 0.01),
-    "level_offset_m": ("Level sensor offset", "cm", 0.01),
+    "pump_flow": (N_("Pump flow"), "%", 0.01),
+    "pump_efficiency": (N_("Pump efficiency"), "%", 0.01),
+    "pipe_capacity": (N_("Pipe capacity"), "%", 0.01),
+    "demand": (N_("Demand"), "%", 0.01),
+    "demand_delay_s": (N_("Delay of demand"), "min", 60),
+    "tank_volume": (N_("Tank volume"), "%", 0.01),
+    "level_offset_m": (N_("Level sensor offset"), "cm", 0.01),
 }
 
 
@@ -126,7 +146,7 @@ class BacktestReport:
             columns[f"{prefix}energy_cost"] = trace.totals(paid, edges)
             columns[f"{prefix}stored_m3"] = np.interp(edges[1:], trace.times, self._stored(trace))
         return [
-            {"day": f"{self.timeline.local(begins):%Y-%m-%d}", "hours": float(hours)}
+            {"day": self.timeline.local(begins).date().isoformat(), "hours": float(hours)}
             | {name: round(float(values[n]), 3) for name, values in columns.items()}
             for n, (begins, hours) in enumerate(zip(edges, np.diff(edges) / 3600, strict=False))
         ]
@@ -134,23 +154,28 @@ class BacktestReport:
     @property
     def setting(self) -> str:
         """What the plant is, and what the twin can see of it."""
-        plant = self.plant_file.name if self.plant_file else "the site's model"
-        errors = f", with made-up errors of size {self.model_error:g}" if self.model_error else ""
-        has_gauges = self.result.meters == "all" and self.site.network
-        measured = _MEASURED[self.result.meters] + (" and pressures" if has_gauges else "")
-        return f"The plant is {plant}{errors}. It measures {measured}."
+        plant = self.plant_file.name if self.plant_file else _("the site's model")
+        if size := self.model_error:
+            plant = _("{plant}, with made-up errors of size {size:g}", plant=plant, size=size)
+        measured = _(_MEASURED[self.result.meters])
+        if self.result.meters == "all" and self.site.network:
+            measured = _("levels, statuses, flows, and the pumps' power and pressures")
+        return _("The plant is {plant}. It measures {measured}.", plant=plant, measured=measured)
 
     @property
     def verdict(self) -> str:
         scorecard = self.result.scorecard
-        broken = len(scorecard.dispatched.violations)
-        limits = f"broke {counted(broken, 'limit') if broken else 'no limit'}"
+        limits = _broke(len(scorecard.dispatched.violations))
         if excused := len(scorecard.dispatched.excused):
-            limits += f", apart from {excused} excused"
+            limits = _("{limits}, apart from {excused} excused", limits=limits, excused=excused)
         if scorecard.saving is None:
-            return f"The plant {limits}. {scorecard.withheld}"
+            return " ".join([_("The plant {limits}.", limits=limits), scorecard.withheld])
         cost = in_words(scorecard.saving)
-        return f"The plant {limits}, and cost {cost} than under local control."
+        return _(
+            "The plant {limits}, and cost {cost} than under local control.",
+            limits=limits,
+            cost=cost,
+        )
 
     @property
     def trigger_verdict(self) -> str:
@@ -158,26 +183,33 @@ class BacktestReport:
         scorecard = self.result.scorecard
         if (tuned := scorecard.triggers) is None:
             return ""
-        broken = counted(len(tuned.violations), "limit") if tuned.violations else "no limit"
-        words = (
-            f"Trigger levels from a short search broke {broken}, "
-            f"and cost {money(tuned.cost, self.currency)}."
+        limits = _broke(len(tuned.violations))
+        words = _(
+            "Trigger levels from a short search {limits}, and cost {cost}.",
+            limits=limits,
+            cost=money(tuned.cost, self.currency),
         )
         if (added := Scorecard(scorecard.dispatched, tuned, 0.0).saving) is None:
             return words
-        return f"{words} Against them, live dispatch cost {percent(added)}."
+        against = _("Against them, live dispatch cost {percent}.", percent=percent(added))
+        return f"{words} {against}"
 
     @property
     def effort(self) -> str:
         """How often the dispatcher planned and solved, in words."""
         found = self.summary()
-        stops = found["protective_stops"]
-        return (
-            f"{found['plans']} plans, of which {found['plans_kept']} kept the running schedule; "
-            f"{found['solves']} solves. "
-            + (f"A pump stopped itself at a full tank {stops} time(s). " if stops else "")
-            + storage_note(self.result.scorecard)
-        )
+        plans, kept, solves = found["plans"], found["plans_kept"], found["solves"]
+        words = [
+            _(
+                "{plans} plans, of which {kept} kept the running schedule; {solves} solves.",
+                plans=plans,
+                kept=kept,
+                solves=solves,
+            )
+        ]
+        if stops := found["protective_stops"]:
+            words.append(_("A pump stopped itself at a full tank {stops} time(s).", stops=stops))
+        return " ".join([*words, storage_note(self.result.scorecard)])
 
     @property
     def prediction_score(self) -> str:
@@ -185,59 +217,83 @@ class BacktestReport:
         if not (tested := self.result.predictions):
             return ""
         verdicts = Counter(each.verdict for each in tested)
-        counts = ", ".join(f"{count} {verdict}" for verdict, count in verdicts.items())
-        first, last = (max(each.errors_m.values()) for each in (tested[0], tested[-1]))
-        later = f" in the first, and {last:.2f} m in the last" if len(tested) > 1 else ""
-        return f"Six-hour predictions: {counts}. The worst level was {first:.2f} m off{later}."
+        counts = ", ".join(
+            f"{count} {_(_VERDICTS[verdict])}" for verdict, count in verdicts.items()
+        )
+        errors = (max(each.errors_m.values()) for each in (tested[0], tested[-1]))
+        first, last = (measure(error, "length", ".2f") for error in errors)
+        if len(tested) == 1:
+            return _(
+                "Six-hour predictions: {counts}. The worst level was {first} off.",
+                counts=counts,
+                first=first,
+            )
+        return _(
+            "Six-hour predictions: {counts}. The worst level was {first} off in the first, "
+            "and {last} in the last.",
+            counts=counts,
+            first=first,
+            last=last,
+        )
 
     def cost_table(self) -> TextTable:
         table = comparison_table(self.result.scorecard, self.currency)
         counts = (sum(count_starts(self.site, trace).values()) for trace in self.traces)
-        table.rows.insert(-1, ["Pump starts", *map(str, counts)])
+        table.rows.insert(-1, [_("Pump starts"), *map(str, counts)])
         return table
 
     def day_table(self) -> TextTable:
-        keys = ("energy_cost", "energy_kwh", "stored_m3")
-        rows = [
-            [day["day"], *(f"{day[key]:,.0f} ({day[f'baseline_{key}']:,.0f})" for key in keys)]
-            for day in self.days()
-        ]
-        return TextTable(["Day", "Cost of energy", "kWh", "Stored at the end, m³"], rows)
+        unit, size = formats.unit("volume")
+        sizes, rows = {"energy_cost": 1.0, "energy_kwh": 1.0, "stored_m3": size}, []
+        for day in self.days():
+            pairs = ((day[key] / by, day["baseline_" + key] / by) for key, by in sizes.items())
+            cells = (f"{number(ours, ',.0f')} ({number(theirs, ',.0f')})" for ours, theirs in pairs)
+            rows.append([dated(date.fromisoformat(day["day"]), "%Y-%m-%d"), *cells])
+        return TextTable(
+            [_("Day"), _("Cost of energy"), "kWh", _("Stored at the end, {unit}", unit=unit)], rows
+        )
 
     def learning_table(self) -> TextTable:
         """For each quantity, its true range, and its mean error in the site and in the twin."""
         rows = []
         for quantity, group in groupby(self.result.differences, lambda each: each.quantity):
             true, learnt = np.array([(each.true, each.learnt) for each in group]).T
-            ends = dict.fromkeys(_amount(quantity, x, "+") for x in (true.min(), true.max()))
+            ends = (_amount(quantity, x, "+") for x in (true.min(), true.max()))
             errors = (_amount(quantity, np.abs(x).mean()) for x in (true, true - learnt))
-            rows.append([_QUANTITIES[quantity][0], " to ".join(ends), *errors])
-        return TextTable(["", "Plant against site", "Site's error", "Twin's error"], rows)
+            rows.append([_(_QUANTITIES[quantity][0]), from_to(*ends), *errors])
+        return TextTable(["", _("Plant against site"), _("Site's error"), _("Twin's error")], rows)
 
     def difference_table(self) -> TextTable:
         rows = [
-            [_QUANTITIES[each.quantity][0], each.asset]
+            [_(_QUANTITIES[each.quantity][0]), formats.name(each.asset)]
             + [_amount(each.quantity, x, "+") for x in (each.true, each.learnt)]
             for each in self.result.differences
         ]
-        return TextTable(["", "Asset or area", "Plant", "Learnt"], rows, (0, 1))
+        return TextTable(["", _("Asset or area"), _("Simulated plant"), _("Learnt")], rows, (0, 1))
 
     def incident_table(self) -> TextTable:
         rows = [self._incident_row(each) for each in self.result.incidents]
-        return TextTable(["Scenario", "When", "Detected", "Cause shown"], rows, (0, 1, 2, 3))
+        return TextTable(
+            [_("Scenario"), _("When"), _("Detected"), _("Cause shown")], rows, (0, 1, 2, 3)
+        )
 
     def _incident_row(self, incident: Incident) -> list[str]:
-        what = f"{incident.scenario} {incident.asset}".strip()
+        what = f"{_(incident.scenario)} {formats.name(incident.asset)}".strip()
         if not (incident.start and incident.end):
-            return [what, "never started", "", ""]
-        span = f"{self.when(incident.start)} to {self.when(incident.end)}"
+            return [what, _("never started"), "", ""]
+        span = from_to(self.when(incident.start), self.when(incident.end))
         if incident.noticed is None:
-            return [what, span, "no", ""]
+            return [what, span, _("no"), ""]
         minutes = (incident.noticed - incident.start).total_seconds() / 60
-        return [what, span, f"after {minutes:.0f} min" if minutes else "at once", incident.cause]
+        return [
+            what,
+            span,
+            _("after {minutes:.0f} min", minutes=minutes) if minutes else _("at once"),
+            translated(incident.cause),
+        ]
 
     def when(self, moment: datetime) -> str:
-        return f"{moment.astimezone(self.site.zone_info):%a %H:%M}"
+        return dated(moment.astimezone(self.site.zone_info), "%a %H:%M")
 
     def hour_of(self, moment: datetime) -> float:
         return (moment - self.result.trace.start).total_seconds() / HOUR
@@ -250,8 +306,19 @@ class BacktestReport:
 
 
 def _amount(quantity: Quantity, value: float, sign: str = "") -> str:
-    _, unit, size = _QUANTITIES[quantity]
-    return f"{value / size:{sign}z.{0 if unit == 'min' else 1}f} {unit}"
+    unit, size = _QUANTITIES[quantity][1:]
+    if unit == "cm":
+        return measure(value, "small length", sign + "z.1f")
+    spec = sign + ("z.0f" if unit == "min" else "z.1f")
+    return f"{number(value / size, spec)} {unit}"
+
+
+def _broke(limits: int) -> str:
+    return (
+        ngettext("broke {count} limit", "broke {count} limits", limits)
+        if limits
+        else _("broke no limit")
+    )
 
 
 def comparison_table(scorecard: Scorecard, currency: str) -> TextTable:
@@ -259,31 +326,29 @@ def comparison_table(scorecard: Scorecard, currency: str) -> TextTable:
     both = scorecard.dispatched, scorecard.baseline
     costs = cost_pairs(*(run.billed for run in both))
     if any(taken := [run.cost - run.billed.total for run in both]):
-        costs["Water taken from the tanks"] = taken
-    costs["Total"] = [run.cost for run in both]
-    rows = [[name, *(f"{cost:,.2f}" for cost in pair)] for name, pair in costs.items()]
-    rows.append(["Limits broken", *(str(len(run.violations + run.excused)) for run in both)])
-    return TextTable([currency, "Clearwell", "Local control"], rows)
+        costs[_("Water taken from the tanks")] = taken
+    costs[_("Total")] = [run.cost for run in both]
+    rows = [[name, *(number(cost, ",.2f") for cost in pair)] for name, pair in costs.items()]
+    rows.append([_("Limits broken"), *(str(len(run.violations + run.excused)) for run in both)])
+    return TextTable([currency, "Clearwell", _("Local control")], rows)
 
 
 def in_words(saving: float) -> str:
-    return f"{abs(saving):.1%} {'less' if saving >= 0 else 'more'}"
+    return _(N_("{share:.1%} less") if saving >= 0 else N_("{share:.1%} more"), share=abs(saving))
 
 
 def storage_note(scorecard: Scorecard) -> str:
-    price = scorecard.storage_price_per_m3
-    return f"Water taken from or added to the tanks is valued at {price:.3g} per m³."
+    unit, size = formats.unit("volume")
+    price = scorecard.storage_price_per_m3 * size
+    return _(
+        "Water taken from or added to the tanks is valued at {price:.3g} per {unit}.",
+        price=price,
+        unit=unit,
+    )
 
 
-def write_backtest(report: BacktestReport, folder: Path) -> None:
-    days, tanks = report.days(), report.site.tanks
-    columns = 1 if len(tanks) <= 3 else 2
-    levels = [_level_panel(report, name, columns) for name in tanks]
-    new_plans = [
-        [report.when(entry.time), STATUS_LABELS[entry.status], entry.explanation]
-        for entry in report.result.log
-        if entry.status != "verified" or not entry.kept
-    ]
+def write_backtest(report: BacktestReport, folder: Path, who: Reader | None = None) -> None:
+    days = report.days()
     with atomic_write(folder) as scratch:
         json, by_day, by_time, plans, history, page = (scratch / name for name in FILE_NAMES)
         write_json(json, report.summary())
@@ -291,19 +356,32 @@ def write_backtest(report: BacktestReport, folder: Path) -> None:
         _write_levels(by_time, report)
         _write_plans(plans, report)
         _write_history(history, report)
-        write_page(
-            page,
-            "backtest.html",
-            report=report,
-            levels=PanelGrid(levels, columns),
-            plants=PanelGrid(
-                [_plant_panel(report, n, columns) for n in report.site.plants], columns
-            ),
-            power=_power_chart(report) if report.site.pumps else None,
-            predictions=_prediction_chart(report),
-            plans=_plan_chart(report),
-            new_plans=TextTable(["When", "Status", "Cause"], new_plans, text_columns=(0, 1, 2)),
-        )
+        with reading(who or report.site.reader()):
+            _write_page(page, report)
+
+
+def _write_page(page: Path, report: BacktestReport) -> None:
+    tanks = report.site.tanks
+    columns = 1 if len(tanks) <= 3 else 2
+    levels = [_level_panel(report, name, columns) for name in tanks]
+    new_plans = [
+        [report.when(entry.time), _(STATUS_LABELS[entry.status]), translated(entry.explanation)]
+        for entry in report.result.log
+        if entry.status != "verified" or not entry.kept
+    ]
+    write_page(
+        page,
+        "backtest.html",
+        report=report,
+        levels=PanelGrid(levels, columns),
+        plants=PanelGrid([_plant_panel(report, n, columns) for n in report.site.plants], columns),
+        power=_power_chart(report) if report.site.pumps else None,
+        predictions=_prediction_chart(report),
+        plans=_plan_chart(report),
+        new_plans=TextTable(
+            [_("When"), _("Status"), _("Cause")], new_plans, text_columns=(0, 1, 2)
+        ),
+    )
 
 
 def _write_levels(path: Path, report: BacktestReport) -> None:
@@ -335,19 +413,21 @@ def _write_history(path: Path, report: BacktestReport) -> None:
 def _level_panel(report: BacktestReport, name: str, columns: int) -> Panel:
     tank, time = report.site.tanks[name], report.timeline
     planned, baseline = (each.levels_m[name] for each in report.outcomes)
-    lines = time.comparison("Clearwell", planned, baseline, "m", width=1.6)
+    lines = time.quantities("Clearwell", (planned, baseline), "length", width=1.6)
     y_axis = charts.metres_axis(tank.min_level, tank.max_level, pad_share=0.04)
     shapes = [*charts.tank_bands(report.site, name), *_incident_shading(report)]
     chart = figure(lines, 180, time.panel_axis(columns), y_axis, shapes=shapes)
-    return Panel(f"Tank {name}", f"{tank.capacity:,.0f} m³", chart)
+    return Panel(
+        _("Tank {name}", name=formats.name(name)), measure(tank.capacity, "volume", ",.0f"), chart
+    )
 
 
 def _plant_panel(report: BacktestReport, name: str, columns: int) -> Panel:
     time, shapes = report.timeline, _incident_shading(report)
-    planned, baseline = ([1e3 * q for q in each.flows_m3s[name]] for each in report.outcomes)
-    lines = time.comparison("Clearwell", planned, baseline, "L/s", width=1.6)
+    both = (each.flows_m3s[name] for each in report.outcomes)
+    lines = time.quantities("Clearwell", both, "flow", width=1.6)
     chart = figure(lines, 180, time.panel_axis(columns), axis(rangemode="tozero"), shapes=shapes)
-    return Panel(f"Plant {name}", "L/s", chart)
+    return Panel(_("Plant {name}", name=formats.name(name)), formats.unit("flow").symbol, chart)
 
 
 def _power_chart(report: BacktestReport) -> ChartSpec:
@@ -369,13 +449,15 @@ def _prediction_chart(report: BacktestReport) -> ChartSpec:
     colours = {"poor": charts.colour(1), "unsafe": charts.RED}
     bars = charts.bars(
         [report.hour_of(each.time) - hours / 2 for each in tested],
-        [metres for _, metres in worst],
+        charts.in_units((metres for _, metres in worst), "length"),
         [colours.get(each.verdict, charts.BLUE) for each in tested],
         width=0.9 * hours,
-        hovertext=[charts.text(f"Tank {name}: {metres:.2f} m") for name, metres in worst],
+        hovertext=[
+            charts.text(f"{formats.name(name)}: {measure(m, 'length', '.2f')}") for name, m in worst
+        ],
         hoverinfo="text",
     )
-    y_axis = axis(ticksuffix=" m", rangemode="tozero", nticks=4)
+    y_axis = charts.unit_axis("length", rangemode="tozero", nticks=4)
     return figure([bars], 150, report.timeline.axis(), y_axis, shapes=_incident_shading(report))
 
 
@@ -392,7 +474,7 @@ def _plan_chart(report: BacktestReport) -> ChartSpec:
         [report.hour_of(entry.time) for entry, _ in marks],
         [row for _, row in marks],
         "markers",
-        hovertext=[charts.text(f"{report.when(e.time)}: {e.cause}") for e, _ in marks],
+        hovertext=[charts.text(f"{report.when(e.time)}: {translated(e.cause)}") for e, _ in marks],
         hoverinfo="text",
         cliponaxis=False,
         marker={
@@ -401,7 +483,7 @@ def _plan_chart(report: BacktestReport) -> ChartSpec:
             "symbol": ["circle-open" if entry.kept else "circle" for entry, _ in marks],
         },
     )
-    rows = charts.named_rows([EventKind(kind).name.lower().replace("_", " ") for kind in kinds])
+    rows = charts.named_rows([_(EventKind(kind).name.lower().replace("_", " ")) for kind in kinds])
     height = 44 + 24 * len(kinds)
     return figure([dots], height, report.timeline.axis(), rows, shapes=_incident_shading(report))
 

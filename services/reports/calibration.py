@@ -13,6 +13,8 @@ import numpy as np
 from dispatch.calibration import Calibration
 from dispatch.inp.pump_curves import PumpCurves
 from dispatch.inp.toolkit import Project
+from dispatch.language import N_, Reader, _, formats, reading, translated
+from dispatch.language.formats import dated, measure, number
 from dispatch.simulation.epanet.calibrated_inp import calibrated_inp
 from dispatch.site.calibrated import calibrated
 from dispatch.site.calibrated_file import calibrated_site_file
@@ -33,30 +35,46 @@ _NETWORK, _SITE_FILE = "calibrated.inp", "calibrated.yaml"
 _REPORT_NAMES = ("calibration.json", "parameters.csv", "report.html")
 _MAX_NAMES = 8
 
+_READINGS = {
+    "level": N_("levels"),
+    "flow": N_("flows"),
+    "pressure": N_("pressures"),
+    "power": N_("powers"),
+}
 _TABLES: dict[str, tuple[Kind, ...]] = {
-    "pump": PUMP_KINDS,
-    "service area": ("roughness", *DEMAND_KINDS),
-    "tank": ("area", "offset"),
+    N_("pump"): PUMP_KINDS,
+    N_("service area"): ("roughness", *DEMAND_KINDS),
+    N_("tank"): ("area", "offset"),
 }
 _LABELS: dict[Kind, str] = {
-    "flow": "pump flow",
-    "head": "pump head",
-    "efficiency": "pump efficiency",
-    "roughness": "pipe capacity",
-    "demand": "demand",
-    "delay": "demand delay",
-    "smoothing": "demand smoothing",
-    "shape": "demand shape",
-    "area": "tank area",
-    "offset": "sensor offset",
+    "flow": N_("pump flow"),
+    "head": N_("pump head"),
+    "efficiency": N_("pump efficiency"),
+    "roughness": N_("pipe capacity"),
+    "demand": N_("demand"),
+    "delay": N_("demand delay"),
+    "smoothing": N_("demand smoothing"),
+    "shape": N_("demand shape"),
+    "area": N_("tank area"),
+    "offset": N_("sensor offset"),
+}
+# Under a heading that names the asset.
+_SHORT_LABELS: dict[Kind, str] = _LABELS | {
+    "flow": N_("flow"),
+    "head": N_("head"),
+    "efficiency": N_("efficiency"),
+    "delay": N_("delay"),
+    "smoothing": N_("smoothing"),
+    "shape": N_("shape"),
+    "area": N_("area"),
 }
 _REASONS: dict[Outcome, str] = {
-    "unread": "it has no readings",
-    "idle": "the pump never ran on the days that were fitted",
-    "no_speed": "the pump's status does not tell its speed",
-    "no_power_meter": "there is no power meter",
-    "confounded": "its effect cannot be told from another's",
-    "weak": "the readings say too little about it",
+    "unread": N_("it has no readings"),
+    "idle": N_("the pump never ran on the days that were fitted"),
+    "no_speed": N_("the pump's status does not tell its speed"),
+    "no_power_meter": N_("there is no power meter"),
+    "confounded": N_("its effect cannot be told from another's"),
+    "weak": N_("the readings say too little about it"),
 }
 
 
@@ -69,16 +87,26 @@ class CalibrationReport:
     holdout: Holdout
     notes: list[str]
 
-    def __post_init__(self) -> None:
+    @property
+    def all_notes(self) -> list[str]:
+        notes = [translated(each) for each in self.notes]
         if unmatched := [each.heading for each in self.recording.matches if not each.tag]:
-            self.notes.append(f"Columns that are not used: {some_of(unmatched)}. See --tag.")
-        if self.is_improved and (worse := self.holdout.worse_points):
-            self.notes.append(f"These are predicted less well than before: {some_of(worse)}.")
-        if held := [_title(each.parameter) for each in self.findings if each.outcome == "at_bound"]:
-            self.notes.append(
-                f"The fit stopped at its limit for {some_of(list(dict.fromkeys(held)))}. "
-                "Check the units, the tags, and whether the model lacks a pipe or a closed valve."
+            notes.append(
+                _("Columns that are not used: {columns}. See --tag.", columns=some_of(unmatched))
             )
+        if self.is_improved and (worse := self.holdout.worse_points):
+            notes.append(
+                _("These are predicted less well than before: {points}.", points=some_of(worse))
+            )
+        if held := [_title(each.parameter) for each in self.findings if each.outcome == "at_bound"]:
+            notes.append(
+                _(
+                    "The fit stopped at its limit for {parameters}. Check the units, the tags, and "
+                    "whether the model lacks a pipe or a closed valve.",
+                    parameters=some_of(list(dict.fromkeys(held))),
+                )
+            )
+        return notes
 
     @property
     def site(self) -> Site:
@@ -92,26 +120,45 @@ class CalibrationReport:
     def span(self) -> str:
         times = self.fitted.times[0], self.holdout.times[0], self.holdout.times[-1]
         local = (datetime.fromtimestamp(time, self.site.zone_info) for time in times)
-        began, cut, ended = (f"{moment:%Y-%m-%d %H:%M}" for moment in local)
-        return f"fitted from {began} to {cut}, and tested until {ended} ({self.site.timezone})"
+        began, cut, ended = (dated(moment, "%Y-%m-%d %H:%M") for moment in local)
+        return _(
+            "fitted from {began} to {cut}, and tested until {ended} ({timezone})",
+            began=began,
+            cut=cut,
+            ended=ended,
+            timezone=self.site.timezone,
+        )
 
     @property
     def verdict(self) -> str:
-        return "The model is improved." if self.is_improved else "The model could not be improved."
+        return (
+            _("The model is improved.")
+            if self.is_improved
+            else _("The model could not be improved.")
+        )
 
     @property
     def advice(self) -> str:
         before, after = self.holdout.errors["level"]
-        errors = (
-            f"On days that were not fitted, its levels over {RUN_S // HOUR} hours are off by "
-            f"{after:.2f} m, against {before:.2f} m before."
+        errors = _(
+            "On days that were not fitted, its levels over {hours} hours are off by "
+            "{after}, against {before} before.",
+            hours=RUN_S // HOUR,
+            after=measure(after, "length", ".2f"),
+            before=measure(before, "length", ".2f"),
         )
         if self.is_improved and after > (1 - TOLERANCE) * before:
-            better = (f"{q}s" for q, (b, a) in self.holdout.errors.items() if a < b)
-            errors += f" The gain is in its {' and '.join(n for n in better if n != 'levels')}."
+            better = [
+                _(_READINGS[q])
+                for q, (b, a) in self.holdout.errors.items()
+                if a < b and q != "level"
+            ]
+            errors += " " + _("The gain is in its {readings}.", readings=formats.listed(better))
         if not self.holdout.is_solvable:
-            errors = "With the fitted values it cannot always be simulated."
-        return errors if self.is_improved else f"{errors} Keep using the model as it is."
+            errors = _("With the fitted values it cannot always be simulated.")
+        return (
+            errors if self.is_improved else " ".join([errors, _("Keep using the model as it is.")])
+        )
 
     @cached_property
     def curves(self) -> dict[str, PumpCurves]:
@@ -144,7 +191,7 @@ class CalibrationReport:
             },
             "pumps": {name: self._pump(name) for name in self.site.pumps},
             "parameters": [_row(each) for each in self.findings],
-            "notes": self.notes,
+            "notes": self.all_notes,
         }
 
     def _pump(self, name: str) -> dict[str, Any]:
@@ -176,12 +223,12 @@ class CalibrationReport:
         for heading, all_kinds in _TABLES.items():
             kinds = [kind for kind in all_kinds if any(k == kind for k, _ in self._by_asset)]
             assets = dict.fromkeys(asset for kind, asset, _ in fitted if kind in kinds)
-            rows = [[a, *(_change(self._by_asset.get((k, a), [])) for k in kinds)] for a in assets]
-            heading = "zone" if "demand" in kinds and not self.site.network else heading
-            labels = (
-                _LABELS[kind].removeprefix("demand ").removeprefix(f"{heading} ") for kind in kinds
-            )
-            yield TextTable([heading, *labels], rows)
+            rows = [
+                [formats.name(a), *(_change(self._by_asset.get((k, a), [])) for k in kinds)]
+                for a in assets
+            ]
+            heading = N_("zone") if "demand" in kinds and not self.site.network else heading
+            yield TextTable([_(heading), *(_(_SHORT_LABELS[kind]) for kind in kinds)], rows)
 
     def kept_table(self, most: int = _MAX_NAMES) -> TextTable:
         kept = defaultdict(list)
@@ -189,42 +236,55 @@ class CalibrationReport:
             if not any(each.is_fitted for each in terms):
                 outcome = terms[0].outcome
                 is_whole_pump = kind in PUMP_KINDS and outcome in ("idle", "unread", "no_speed")
-                kept["pump curves" if is_whole_pump else _LABELS[kind], outcome].append(asset)
+                kept[_("pump curves") if is_whole_pump else _(_LABELS[kind]), outcome].append(
+                    formats.name(asset)
+                )
         rows = [
-            [label, some_of(list(dict.fromkeys(assets)), most), _REASONS[outcome]]
+            [label, some_of(list(dict.fromkeys(assets)), most), _(_REASONS[outcome])]
             for (label, outcome), assets in kept.items()
         ]
-        reasons = list(_REASONS.values())
+        reasons = [_(each) for each in _REASONS.values()]
         rows.sort(key=lambda row: (reasons.index(row[2]), row[0]))
-        return TextTable(["kept as in the file", "of", "because"], rows, (0, 1, 2))
+        return TextTable([_("kept as in the file"), _("of"), _("because")], rows, (0, 1, 2))
 
     def error_table(self) -> TextTable:
         rows = [
-            [f"{quantity}s", *(charts.amount(quantity, error) for error in errors)]
+            [_(_READINGS[quantity]), *(charts.amount(quantity, error) for error in errors)]
             for quantity, errors in self.holdout.errors.items()
         ]
-        return TextTable(["error on the days not fitted", "before", "after"], rows)
+        return TextTable([_("error on the days not fitted"), _("before"), _("after")], rows)
 
 
 def some_of(names: list[str], most: int = _MAX_NAMES) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
+    items, count = ", ".join(names[:most]), len(names) - most
+    return _("{items} and {count} more", items=items, count=count) if count > 0 else items
 
 
 def _title(parameter: Parameter) -> str:
-    return f"the {_LABELS[parameter.kind]} of {parameter.asset}"
+    return _(
+        "the {quantity} of {asset}",
+        quantity=_(_LABELS[parameter.kind]),
+        asset=formats.name(parameter.asset),
+    )
 
 
 def _change(terms: list[Finding]) -> str:
     if not (fitted := [each for each in terms if each.is_fitted]):
-        return "kept" if terms else ""
-    (kind, _, _), _, value, sigma, _ = fitted[0]
+        return _("kept") if terms else ""
+    kind, value, sigma = fitted[0].parameter.kind, fitted[0].value, fitted[0].sigma
     if kind == "shape":
-        return f"{len(fitted)} of {len(terms)} terms"
+        return _("{count} of {terms} terms", count=len(fitted), terms=len(terms))
     if kind == "delay":
-        return f"{value / 60:+z.0f} ± {sigma / 60:.0f} min"
+        return f"{number(value / 60, '+z.0f')} ± {number(sigma / 60, '.0f')} min"
     if kind == "offset":
-        return f"{100 * value:+z.0f} ± {100 * sigma:.0f} cm"
-    return f"{100 * (value - (kind != 'smoothing')):+z.1f} ± {max(100 * sigma, 0.1):.1f} %"
+        return " ± ".join(
+            [
+                formats.bare(value, "small length", "+z.0f"),
+                measure(sigma, "small length", ".0f"),
+            ]
+        )
+    change = value - (kind != "smoothing")
+    return f"{number(100 * change, '+z.1f')} ± {number(max(100 * sigma, 0.1), '.1f')} %"
 
 
 def _row(finding: Finding) -> dict[str, Any]:
@@ -249,7 +309,11 @@ def file_names(site: Site) -> list[str]:
 
 
 def write_calibration(
-    report: CalibrationReport, document: Document, site: Site, folder: Path
+    report: CalibrationReport,
+    document: Document,
+    site: Site,
+    folder: Path,
+    who: Reader | None = None,
 ) -> list[Path]:
     """Returns the files to open. A model is written only if it is better, and an older one goes.
 
@@ -268,13 +332,17 @@ def write_calibration(
         write_json(json, summary)
         rows = summary["parameters"]
         write_csv(table, list(rows[0]), (list(row.values()) for row in rows))
-        write_page(
-            page,
-            "calibration.html",
-            report=report,
-            models=models,
-            series=charts.series_panels(report.site, report.holdout),
-            pumps=charts.pump_panels(report.site, report.curves, report.calibration, report.fitted),
-            demands=charts.demand_panels(report.site, report.calibration, report.fitted),
-        )
+        with reading(who or site.reader()):
+            write_page(
+                page,
+                "calibration.html",
+                readings={quantity: _(name) for quantity, name in _READINGS.items()},
+                report=report,
+                models=models,
+                series=charts.series_panels(report.site, report.holdout),
+                pumps=charts.pump_panels(
+                    report.site, report.curves, report.calibration, report.fitted
+                ),
+                demands=charts.demand_panels(report.site, report.calibration, report.fitted),
+            )
     return [folder / name for name in (*models, page.name)]

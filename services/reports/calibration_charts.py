@@ -10,6 +10,8 @@ from dispatch.calibration import Calibration, DemandCorrection
 from dispatch.clock import week_start
 from dispatch.inp.pump_curves import RUN_OUT_FLOW, PumpCurves
 from dispatch.inp.toolkit import EN, Project
+from dispatch.language import _, formats
+from dispatch.language.formats import number
 from dispatch.series import Array
 from dispatch.site.scada import USUAL_UNITS
 from dispatch.site.schema import Site
@@ -27,10 +29,18 @@ _MEASURED = {"mode": "markers", "marker": {"color": charts.GREY, "size": 4}}
 # A browser draws no more than this in good time. The points with the largest errors are shown.
 _MAX_PANELS = 36
 _MAX_DOTS = 300
+_KINDS: dict[str, formats.Kind] = {"level": "length", "flow": "flow", "pressure": "pressure"}
 
 
 def amount(quantity: Any, value: float) -> str:
-    return f"{value / TO_SI[quantity]:,.2f} {USUAL_UNITS[quantity]}"
+    symbol, size = _unit(quantity)
+    return f"{number(value / size, ',.2f')} {symbol}"
+
+
+def _unit(quantity: Any) -> formats.Unit:
+    if kind := _KINDS.get(quantity):
+        return formats.unit(kind)
+    return formats.Unit(USUAL_UNITS[quantity], TO_SI[quantity])
 
 
 def series_panels(site: Site, holdout: Holdout) -> dict[str, PanelGrid]:
@@ -46,8 +56,8 @@ def series_panels(site: Site, holdout: Holdout) -> dict[str, PanelGrid]:
 
 
 def _series_panel(site: Site, holdout: Holdout, name: str, columns: int) -> Panel:
-    quantity: Any
-    asset, _, quantity = name.rpartition(".")
+    asset, quantity = name.rsplit(".", 1)
+    symbol, size = _unit(quantity)
     point, is_level = holdout.points[name], quantity == "level"
     # A simulation begins at the measured level, so its line is not joined to the one before.
     starts = np.repeat(holdout.starts if is_level else [], 2).astype(int) + 1
@@ -59,21 +69,23 @@ def _series_panel(site: Site, holdout: Holdout, name: str, columns: int) -> Pane
     restarts = np.where(np.arange(len(starts)) % 2, point.measured[starts - 1], np.nan)
 
     def line(label: str, values: Array, inserted: Array, **style: Any) -> ChartSpec:
-        shown = _listed(np.insert(values, starts, inserted) / TO_SI[quantity])
-        return timeline.line(label, shown, USUAL_UNITS[quantity], **style)
+        shown = _listed(np.insert(values, starts, inserted) / size)
+        return timeline.line(label, shown, symbol, **style)
 
     measured = (
         point.measured if is_level else np.where(np.isnan(point.after), np.nan, point.measured)
     )
     traces = [
-        line("Measured", measured, restarts + np.nan) | _MEASURED,
-        line("Before", point.before, restarts, **_BEFORE),
-        line("After", point.after, restarts, **_AFTER),
+        line(_("Measured"), measured, restarts + np.nan) | _MEASURED,
+        line(_("Before"), point.before, restarts, **_BEFORE),
+        line(_("After"), point.after, restarts, **_AFTER),
     ]
-    y_axis = axis(ticksuffix=f" {USUAL_UNITS[quantity]}", nticks=5)
+    y_axis = axis(ticksuffix=f" {symbol}", nticks=5)
     before, after = (amount(quantity, error) for error in point.errors)
     chart = figure(traces, 190, timeline.panel_axis(columns), y_axis)
-    return Panel(asset, f"error {before} → {after}", chart)
+    return Panel(
+        formats.name(asset), _("error {before} → {after}", before=before, after=after), chart
+    )
 
 
 def pump_panels(
@@ -81,22 +93,31 @@ def pump_panels(
 ) -> PanelGrid:
     """The head curves that have changed, with the measured duty points."""
     panels, heads = [], _heads(site, samples)
+    flow, length = formats.unit("flow").size, formats.unit("length").size
     for name in [name for name in curves if name in calibration.pumps][:_MAX_PANELS]:
         pump, traces = site.pumps[name], []
         flows, lifts = samples.column(f"{name}.flow"), heads[pump.end] - heads[pump.start]
         is_shown = (samples.running(name) > 0) & (flows > 0) & ~np.isnan(lifts)
         if len(rows := np.flatnonzero(is_shown)[:: 1 + is_shown.sum() // _MAX_DOTS]):
-            dots = scatter(_listed(1e3 * flows[rows]), _listed(lifts[rows]), name="Measured")
+            dots = scatter(
+                _listed(flows[rows] / flow), _listed(lifts[rows] / length), name=_("Measured")
+            )
             traces.append(dots | {"mode": "markers", "marker": {"color": charts.GREY, "size": 7}})
         both = curves[name], curves[name].corrected(calibration.pump(name))
-        for label, each, style in zip(("Before", "After"), both, (_BEFORE, _AFTER), strict=True):
+        for label, each, style in zip(
+            (_("Before"), _("After")), both, (_BEFORE, _AFTER), strict=True
+        ):
             last = each.heads[-1][0] * (RUN_OUT_FLOW if len(each.heads) == 1 else 1)
             along = np.linspace(0, last, 41)
-            x, y = _listed(1e3 * along), _listed(each.head(along))
+            x, y = _listed(along / flow), _listed(each.head(along) / length)
             traces.append(scatter(x, y, name=label, line=style))
-        y_axis = axis(ticksuffix=" m", rangemode="tozero", nticks=5)
+        y_axis = charts.unit_axis("length", rangemode="tozero", nticks=5)
         panels.append(
-            Panel(name, "", figure(traces, 210, axis(ticksuffix=" L/s", nticks=4), y_axis))
+            Panel(
+                formats.name(name),
+                "",
+                figure(traces, 210, charts.unit_axis("flow", nticks=4), y_axis),
+            )
         )
     return PanelGrid(panels, 3)
 
@@ -122,21 +143,32 @@ def demand_panels(site: Site, calibration: Calibration, samples: Samples) -> Pan
     seconds = range(0, DAY + 1, HOUR)
     timeline = charts.Timeline(began, site.zone_info, seconds)
     model = hydraulics_of(site, Samples(began.timestamp() + HOUR * np.arange(7 * 24 + 1.0), {}))
-    panels = []
+    panels, (unit, size) = [], formats.unit("flow")
     for area in [area for area in model.demands if area in calibration.demands][:_MAX_PANELS]:
         before, after = (
-            1e3 * model.demand(area, each)[1].reshape(7, 24).mean(axis=0) / HOUR
+            model.demand(area, each)[1].reshape(7, 24).mean(axis=0) / HOUR / size
             for each in (DemandCorrection(), calibration.demands[area])
         )
         traces = [
-            timeline.line("Before", _listed(before), "L/s", **_BEFORE),
-            timeline.line("After", _listed(after), "L/s", **_AFTER),
+            timeline.line(_("Before"), _listed(before), unit, **_BEFORE),
+            timeline.line(_("After"), _listed(after), unit, **_AFTER),
         ]
-        y_axis = axis(ticksuffix=" L/s", rangemode="tozero", nticks=5)
+        y_axis = charts.unit_axis("flow", rangemode="tozero", nticks=5)
         chart = figure(traces, 190, timeline.panel_axis(3), y_axis)
-        panels.append(Panel(area, f"mean {before.mean():,.1f} → {after.mean():,.1f} L/s", chart))
+        panels.append(
+            Panel(
+                formats.name(area),
+                _(
+                    "mean {before:,.1f} → {after:,.1f} {unit}",
+                    before=before.mean(),
+                    after=after.mean(),
+                    unit=unit,
+                ),
+                chart,
+            )
+        )
     return PanelGrid(panels, 3)
 
 
 def _listed(values: Iterable[float]) -> list[Any]:
-    return [None if np.isnan(value) else float(f"{value:.5g}") for value in values]
+    return [None if np.isnan(value) else float(number(value, ".5g")) for value in values]

@@ -10,6 +10,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from dispatch.language import _, formats, reader
+from dispatch.language.formats import dated
 from dispatch.plan import Outcome
 from dispatch.site.schema import Site
 from dispatch.units import HOUR
@@ -54,6 +56,7 @@ def figure(
         "plot_bgcolor": "rgba(0,0,0,0)",
         "showlegend": False,
         "legend": {"orientation": "h", "x": 0, "y": 1, "yanchor": "bottom", "traceorder": "normal"},
+        "separators": formats.marks(),
         "hoverlabel": {"namelength": -1},
     }
     return {"data": traces, "layout": usual | {"xaxis": x, "yaxis": y} | layout}
@@ -65,9 +68,28 @@ def axis(title: str = "", **more: Any) -> ChartSpec:
     return usual | {"title": {"text": text(title), "font": {"size": 12}, "standoff": 8}} | more
 
 
-def metres_axis(low: float, high: float, pad_share: float = 0.0) -> ChartSpec:
+def in_units(values: Iterable[float], kind: formats.Kind) -> list[float]:
+    """Values in SI, in the reader's units."""
+    size = formats.unit(kind).size
+    return [round(float(value) / size, 4) for value in values]
+
+
+def unit_axis(kind: formats.Kind, **more: Any) -> ChartSpec:
+    return axis(ticksuffix=f" {formats.unit(kind).symbol}", **more)
+
+
+def metres_axis(
+    low: float, high: float, pad_share: float = 0.0, kind: formats.Kind = "length"
+) -> ChartSpec:
     pad = pad_share * (high - low)
-    return axis(range=[low - pad, high + pad], ticksuffix=" m", showgrid=False, nticks=5)
+    return unit_axis(kind, range=in_units([low - pad, high + pad], kind), showgrid=False, nticks=5)
+
+
+def month_axis(hover: str = "%Y-%m", **more: Any) -> ChartSpec:
+    """Plotly names the months in English, so other readers get their numbers."""
+    if reader().language == "en":
+        return axis(type="date", hoverformat=hover, **more)
+    return axis(type="date", hoverformat="%m/%Y", tickformat="%m/%Y", **more)
 
 
 def named_rows(names: Sequence[str], **more: Any) -> ChartSpec:
@@ -110,10 +132,11 @@ def tank_bands(site: Site, name: str) -> list[ChartSpec]:
     return limit_bands(tank.min_level, reserve, tank.max_level)
 
 
-def limit_bands(*edges: float) -> list[ChartSpec]:
+def limit_bands(*edges: float, kind: formats.Kind = "length") -> list[ChartSpec]:
     """Bands between rising values: red below a limit, blue for the allowed range, red above it."""
     fills = "#f8e3df", "#ebf4f8", "#f8e3df"
-    return [band("y", *span, fill) for span, fill in zip(pairwise(edges), fills, strict=False)]
+    spans = pairwise(in_units(edges, kind))
+    return [band("y", *span, fill) for span, fill in zip(spans, fills, strict=False)]
 
 
 def band(on: Literal["x", "y"], low: float, high: float, fill: str) -> ChartSpec:
@@ -146,7 +169,7 @@ class Timeline:
 
     @cached_property
     def _names(self) -> list[str]:
-        return [f"{self.local(seconds):%a %H:%M}" for seconds in self.times_s]
+        return [dated(self.local(seconds), "%a %H:%M") for seconds in self.times_s]
 
     def local(self, seconds: float) -> datetime:
         return datetime.fromtimestamp(self.start.timestamp() + seconds, self.zone)
@@ -163,7 +186,9 @@ class Timeline:
             fixedrange=False,
             tickangle=0,
             tickvals=[seconds / HOUR for seconds, _ in ticks],
-            ticktext=[f"{t:%a %d}" if span > 24 and not t.hour else f"{t:%H:%M}" for _, t in ticks],
+            ticktext=[
+                dated(t, "%a %d") if span > 24 and not t.hour else f"{t:%H:%M}" for _, t in ticks
+            ],
         )
 
     def line(self, name: str, values: Sequence[float], unit: str, **style: Any) -> ChartSpec:
@@ -183,6 +208,13 @@ class Timeline:
     ) -> list[ChartSpec]:
         """A line, over the dotted line of its baseline under local control."""
         return [
-            self.line("Local control", baseline, unit, color=GREY, width=1.3, dash="dot"),
+            self.line(_("Local control"), baseline, unit, color=GREY, width=1.3, dash="dot"),
             self.line(name, values, unit, **{"color": BLUE} | style),
         ]
+
+    def quantities(
+        self, name: str, both: Iterable[Iterable[float]], kind: formats.Kind, **style: Any
+    ) -> list[ChartSpec]:
+        """`comparison`, of a series and its baseline in SI."""
+        values, baseline = (in_units(each, kind) for each in both)
+        return self.comparison(name, values, baseline, formats.unit(kind).symbol, **style)

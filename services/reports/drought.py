@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dispatch.language import N_, Reader, _, formats, reader, reading, translated
+from dispatch.language.formats import measure, number
 from dispatch.series import Array, rounded
 from dispatch.site.scarcity import month_name
 from dispatch.site.schema import Site
@@ -19,21 +21,27 @@ from services.reports.files import TextTable, atomic_write, write_csv, write_jso
 HM3 = 1e6
 
 _POLICIES = {
-    "rule": "by the band in which each month begins",
-    "foresight": "with all inflows known",
-    "rolling": "planned again each month",
+    "rule": N_("by the band in which each month begins"),
+    "foresight": N_("with all inflows known"),
+    "rolling": N_("planned again each month"),
 }
-POLICY_LABELS = {"rule": "rule", "rolling": "rolling", "foresight": "foresight (a bound only)"}
+POLICY_LABELS = {
+    "rule": N_("rule"),
+    "rolling": N_("rolling"),
+    "foresight": N_("foresight (a bound only)"),
+}
 POLICY_COLOURS = {"rule": charts.colour(1), "rolling": charts.BLUE, "foresight": charts.GREY}
-FORESIGHT_WARNING = (
-    "Foresight is a bound on the deficit, and no one can operate it. "
-    "It knows every inflow in advance, and keeps no water for the time after the study."
+FORESIGHT_WARNING = N_(
+    "Foresight is a bound on the deficit, and no one can operate it. It knows every "
+    "inflow in advance, and keeps no water for the time after the study."
 )
-RULE_IS_LATE = (
-    "The rule can have a smaller deficit than foresight, because it cuts the supply only in the "
-    "month after a band is entered. The other policies keep the band in which each month ends."
+RULE_IS_LATE = N_(
+    "The rule can have a smaller deficit than foresight, because it cuts the supply "
+    "only in the month after a band is entered. The other policies keep the band "
+    "in which each month ends."
 )
-_MEASURES = ["Deficit, hm³", "Shortfall, hm³", "Months rationed", "Deepest cut"]
+# The limits that a monthly plan can break, as they are shown in English.
+LIMIT_NAMES = (N_("min release"), N_("dry"), N_("reserve"), N_("end level"), N_("tank walls"))
 FILE_NAMES = ("drought.json", "months.csv", "summary.csv", "report.html")
 _STORAGE_BAND_FILL = "rgba(208, 138, 29, 0.16)"
 
@@ -55,16 +63,16 @@ class DroughtReport:
 
     @property
     def networks(self) -> list[tuple[str, DroughtRun]]:
-        return [("as it is", self.run), *self.alternatives.items()]
+        return [(_("as it is"), self.run), *self.alternatives.items()]
 
     @property
     def lines(self) -> list[tuple[str, DroughtRun]]:
         """What the charts compare: the policies if there are several, or else the networks."""
-        return [(POLICY_LABELS[p], run) for p, run in self.policies.items()] or self.networks
+        return [(_(POLICY_LABELS[p]), run) for p, run in self.policies.items()] or self.networks
 
     @property
     def warning(self) -> str:
-        return FORESIGHT_WARNING if "foresight" in (self.study.policy, *self.policies) else ""
+        return _(FORESIGHT_WARNING) if "foresight" in (self.study.policy, *self.policies) else ""
 
     @property
     def months(self) -> list[str]:
@@ -72,41 +80,68 @@ class DroughtReport:
 
     @property
     def span(self) -> str:
-        flow, how = total_demand(self.site), _POLICIES[self.study.policy]
-        return f"{self.months[0]} to {self.months[-1]} at {flow:.4g} m³/s, {how}"
+        first, last, how = (
+            month_text(self.months[0]),
+            month_text(self.months[-1]),
+            _(_POLICIES[self.study.policy]),
+        )
+        flow = measure(total_demand(self.site), "large flow", ".4g")
+        return _("{first} to {last} at {flow}, {how}", first=first, last=last, flow=flow, how=how)
 
     @property
     def verdict(self) -> str:
         deficit, shortfall, months, deepest = _cells(self.site, self.run.course)
         if months == "0":
-            return "Every zone gets its full demand in every month."
-        return (
-            f"Water is rationed in {months} of {len(self.months)} months, by {deepest} at most. "
-            f"The shortfall is {shortfall} hm³, and the quadratic deficit {deficit} hm³."
+            return _("Every zone gets its full demand in every month.")
+        unit = formats.unit("large volume").symbol
+        return _(
+            "Water is rationed in {rationed} of {months} months, by {deepest} at most. The "
+            "shortfall is {shortfall} {unit}, and the quadratic deficit {deficit} {unit}.",
+            rationed=months,
+            months=len(self.months),
+            deepest=deepest,
+            shortfall=shortfall,
+            unit=unit,
+            deficit=deficit,
         )
 
     @property
     def yield_in_words(self) -> str:
         if self.firm_yield is None:
-            return "The firm yield is unlimited, because a source has no limit."
-        return f"The firm yield over these months is {self.firm_yield:.4g} m³/s."
+            return _("The firm yield is unlimited, because a source has no limit.")
+        flow = measure(self.firm_yield, "large flow", ".4g")
+        return _("The firm yield over these months is {flow}.", flow=flow)
 
     @property
     def broken(self) -> list[str]:
-        return [
-            f"{limit.replace('_', ' ', 1)}, by {amounts.sum() / HM3:.3g} hm³ "
-            f"from {self.months[int(np.argmax(amounts > 0))]}"
-            for limit, amounts in self.run.course.broken.items()
-            if amounts.any()
-        ]
+        found = []
+        for name, amounts in self.run.course.broken.items():
+            if amounts.any():
+                kind, asset = name.split(" of ", 1)
+                limit, asset = _(kind.replace("_", " ", 1)), formats.name(asset)
+                volume = measure(amounts.sum(), "large volume", ".3g")
+                month = month_text(self.months[int(np.argmax(amounts > 0))])
+                found.append(
+                    _(
+                        "{limit} of {asset}, by {volume} from {month}",
+                        limit=limit,
+                        asset=asset,
+                        volume=volume,
+                        month=month,
+                    )
+                )
+        return found
 
     @property
     def notes(self) -> list[str]:
         runs = (self.run, *self.alternatives.values(), *self.sweep.values())
-        notes = [*self.remarks, *late_notes(r.course for r in (*runs, *self.policies.values()))]
+        notes = [
+            *map(translated, self.remarks),
+            *late_notes(r.course for r in (*runs, *self.policies.values())),
+        ]
         courses = {policy: run.course for policy, run in self.policies.items()}
         if courses and beats_foresight(self.site, courses["rule"], courses["foresight"]):
-            notes.append(RULE_IS_LATE)
+            notes.append(_(RULE_IS_LATE))
         return notes
 
     def summary(self) -> dict[str, Any]:
@@ -152,30 +187,50 @@ class DroughtReport:
 
     def tables(self) -> Iterator[tuple[str, TextTable]]:
         """Each table that applies, with its title."""
-        site = self.site
+        site, unit = self.site, formats.unit("large flow").symbol
         if self.policies:
             rows = [[name, *_cells(site, run.course)] for name, run in self.lines]
-            yield "Policies", TextTable(["Policy", *_MEASURES], rows)
-        rows = [[name, *_cells(site, self.run.course, name)] for name in site.zones]
-        yield "Zones", TextTable(["Zone", *_MEASURES], rows)
-        yield "Reservoirs", self._reservoirs()
+            yield _("Policies"), TextTable([_("Policy"), *_measure_headings()], rows)
+        rows = [[formats.name(name), *_cells(site, self.run.course, name)] for name in site.zones]
+        yield _("Zones"), TextTable([_("Zone"), *_measure_headings()], rows)
+        yield _("Reservoirs"), self._reservoirs()
         if len(self.run.outlook) > 1:
             rows = [
-                [name, f"{probability:.0%}", f"{_first_supply(each):.4g}", *_cells(site, each)]
+                [
+                    name,
+                    number(probability, ".0%"),
+                    formats.bare(_first_supply(each), "large flow", ".4g"),
+                    *_cells(site, each),
+                ]
                 for name, (probability, each) in self.run.outlook.items()
             ]
-            headings = ["Scenario", "Probability", "First month, m³/s", *_MEASURES]
-            yield "The first plan's scenarios", TextTable(headings, rows)
+            headings = [
+                _("Scenario"),
+                _("Probability"),
+                _("First month, {unit}", unit=unit),
+                *_measure_headings(),
+            ]
+            yield _("The first plan's scenarios"), TextTable(headings, rows)
         if self.alternatives:
             rows = [
-                [name, *_cells(run.site, run.course), f"{run.course.costs.sum():,.0f}"]
+                [name, *_cells(run.site, run.course), number(run.course.costs.sum(), ",.0f")]
                 for name, run in self.networks
             ]
-            headings = ["Network", *_MEASURES, f"Cost {site.currency}".strip()]
-            yield "Alternatives", TextTable(headings, rows)
+            headings = [
+                _("Network"),
+                *_measure_headings(),
+                _("Cost {currency}", currency=site.currency).strip(),
+            ]
+            yield _("Alternatives"), TextTable(headings, rows)
         if self.sweep:
-            rows = [[f"{flow:g}", *_cells(r.site, r.course)] for flow, r in self.sweep.items()]
-            yield "Other demands", TextTable(["Demand, m³/s", *_MEASURES], rows)
+            rows = [
+                [formats.bare(flow, "large flow", "g"), *_cells(r.site, r.course)]
+                for flow, r in self.sweep.items()
+            ]
+            yield (
+                _("Other demands"),
+                TextTable([_("Demand, {unit}", unit=unit), *_measure_headings()], rows),
+            )
 
     def _reservoirs(self) -> TextTable:
         course, rows = self.run.course, []
@@ -183,15 +238,21 @@ class DroughtReport:
             filled = course.stored[name] / self.site.tanks[name].capacity
             volumes = course.inflow[name], course.drawn[name], course.released[name]
             flows = (each.mean() / MONTH_S for each in volumes)
-            lowest = [f"{filled.min():.1%}", self.months[int(filled.argmin())]]
-            rows.append([name, *(f"{flow:,.2f}" for flow in flows), *lowest, f"{filled[-1]:.1%}"])
-        flows_named = [f"{what}, m³/s" for what in ("Inflow", "Supply", "Released")]
-        return TextTable(["Reservoir", *flows_named, "Lowest", "In", "At the end"], rows)
+            lowest = [number(filled.min(), ".1%"), month_text(self.months[int(filled.argmin())])]
+            cells = (formats.bare(flow, "large flow", ",.2f") for flow in flows)
+            rows.append([formats.name(name), *cells, *lowest, number(filled[-1], ".1%")])
+        unit = formats.unit("large flow").symbol
+        flows_named = [f"{what}, {unit}" for what in (_("Inflow"), _("Supply"), _("Released"))]
+        return TextTable(
+            [_("Reservoir"), *flows_named, _("Lowest"), _("Month"), _("At the end")], rows
+        )
 
 
 def late_notes(courses: Iterable[Trajectory]) -> list[str]:
     gap = max(each.gaps.max() for each in courses)
-    late = f"Time ran out; a better choice of bands may lower a deficit by up to {gap:.1%}."
+    late = _(
+        "Time ran out; a better choice of bands may lower a deficit by up to {gap:.1%}.", gap=gap
+    )
     return [late] if gap > 2 * BAND_GAP else []
 
 
@@ -203,7 +264,23 @@ def beats_foresight(site: Site, rule: Trajectory, foresight: Trajectory) -> bool
 
 def volume_text(site: Site, hm3: float | None) -> str:
     """A small system's volumes need more decimals than a city's."""
-    return f"{hm3:,.{1 if total_demand(site) >= 5 else 3}f}"
+    is_large = total_demand(site) >= 5 or reader().units == "us"
+    return formats.bare((hm3 or 0.0) * HM3, "large volume", ",.1f" if is_large else ",.3f")
+
+
+def month_text(month: str) -> str:
+    """A month such as 2014-03, as the reader writes it."""
+    return month if reader().language == "en" else "/".join(reversed(month.split("-")))
+
+
+def _measure_headings() -> list[str]:
+    unit = formats.unit("large volume").symbol
+    return [
+        _("Deficit, {unit}", unit=unit),
+        _("Shortfall, {unit}", unit=unit),
+        _("Months rationed"),
+        _("Deepest cut"),
+    ]
 
 
 def _band_names(site: Site, course: Trajectory, name: str) -> list[str]:
@@ -229,17 +306,17 @@ def measures(site: Site, course: Trajectory, zone: str | None = None) -> dict[st
 
 
 def _cells(site: Site, course: Trajectory, zone: str | None = None) -> list[str]:
-    """The measures as text, for the columns named in `_MEASURES`."""
+    """The measures as text, for the columns named in `_measure_headings`."""
     found = measures(site, course, zone)
     volumes = [volume_text(site, found[key]) for key in ("deficit", "shortfall_hm3")]
-    return [*volumes, str(found["months_rationed"]), f"{found['deepest_cut']:.1%}"]
+    return [*volumes, str(found["months_rationed"]), number(found["deepest_cut"], ".1%")]
 
 
 def _first_supply(course: Trajectory) -> float:
     return round(sum(float(served[0]) for served in course.served.values()) / MONTH_S, 6)
 
 
-def write_drought(report: DroughtReport, folder: Path) -> None:
+def write_drought(report: DroughtReport, folder: Path, who: Reader | None = None) -> None:
     summary, site = report.summary(), report.site
     columns = dict(_columns(report.run))
     keys = ["deficit", "shortfall_hm3", "months_rationed", "deepest_cut", "cost"]
@@ -250,24 +327,31 @@ def write_drought(report: DroughtReport, folder: Path) -> None:
         for name, each in cases
     )
 
-    def grid(names: Iterable[str], unit: str, chart: Callable[..., ChartSpec]) -> PanelGrid:
-        panels = [Panel(name, unit, chart(report, name)) for name in names]
-        return PanelGrid(panels, min(len(panels), 2))
-
     with atomic_write(folder) as scratch:
         json, months, brief, page = (scratch / name for name in FILE_NAMES)
         write_json(json, summary)
         write_csv(months, ["month", *columns], zip(report.months, *columns.values(), strict=True))
         write_csv(brief, ["network", "demand_m3s", "deficit_hm3", *keys[1:]], rows)
-        write_page(
-            page,
-            "drought.html",
-            report=report,
-            storage=grid(site.reservoirs, "% full", _storage_chart),
-            supply=grid(site.zones, "% of demand", _supply_chart),
-            inflow=grid(site.reservoirs, "m³/s", _inflow_chart),
-            sweep=_sweep_chart(report),
-        )
+        with reading(who or site.reader()):
+            _write_page(page, report)
+
+
+def _write_page(page: Path, report: DroughtReport) -> None:
+    site = report.site
+
+    def grid(names: Iterable[str], unit: str, chart: Callable[..., ChartSpec]) -> PanelGrid:
+        panels = [Panel(formats.name(name), unit, chart(report, name)) for name in names]
+        return PanelGrid(panels, min(len(panels), 2))
+
+    write_page(
+        page,
+        "drought.html",
+        report=report,
+        storage=grid(site.reservoirs, _("% full"), _storage_chart),
+        supply=grid(site.zones, _("% of demand"), _supply_chart),
+        inflow=grid(site.reservoirs, formats.unit("large flow").symbol, _inflow_chart),
+        sweep=_sweep_chart(report),
+    )
 
 
 def _columns(run: DroughtRun) -> Iterator[tuple[str, list[Any]]]:
@@ -307,14 +391,14 @@ def _line(report: DroughtReport, name: str, values: Array, **style: Any) -> Char
 
 
 def _figure(traces: Iterable[ChartSpec], legend: bool, **y_axis: Any) -> ChartSpec:
-    x_axis = axis(type="date", hoverformat="%Y-%m", fixedrange=False)
+    x_axis = charts.month_axis(fixedrange=False)
     return figure(list(traces), 230, x_axis, axis(**y_axis), showlegend=legend)
 
 
 def _storage_chart(report: DroughtReport, name: str) -> ChartSpec:
     reservoir, months = report.site.reservoirs[name], np.array(report.run.course.months) % 12
-    limits = [(band.name or "band", band.below) for band in reservoir.bands]
-    limits += [("hedging", [at] * 12) for at, _ in reservoir.curve[-1:]]
+    limits = [(band.name or _("band"), band.below) for band in reservoir.bands]
+    limits += [(_("hedging"), [at] * 12) for at, _share in reservoir.curve[-1:]]
     traces = [
         _line(report, label, 100 * np.array(below)[months], width=0)
         | {"fill": "tozeroy", "fillcolor": _STORAGE_BAND_FILL, "showlegend": False}
@@ -331,15 +415,21 @@ def _supply_chart(report: DroughtReport, zone: str) -> ChartSpec:
 
 
 def _inflow_chart(report: DroughtReport, name: str) -> ChartSpec:
-    course = report.run.course
+    course, size = report.run.course, MONTH_S * formats.unit("large flow").size
     traces = [
-        _line(report, "inflow", course.inflow[name] / MONTH_S, color=charts.PALE_BLUE),
-        _line(report, "supply", course.drawn[name] / MONTH_S, color=charts.INK, shape="hvh"),
+        _line(report, _("Inflow"), course.inflow[name] / size, color=charts.PALE_BLUE),
+        _line(report, _("Supply"), course.drawn[name] / size, color=charts.INK, shape="hvh"),
     ]
     return _figure(traces, True, rangemode="tozero")
 
 
 def _sweep_chart(report: DroughtReport) -> ChartSpec:
-    deficits = [round(run.course.deficit(run.site) / HM3, 3) for run in report.sweep.values()]
-    trace = charts.scatter(report.sweep, deficits, "lines+markers", line={"color": charts.BLUE})
-    return figure([trace], 260, axis("demand, m³/s"), axis("deficit, hm³"))
+    deficits = charts.in_units(
+        (r.course.deficit(r.site) for r in report.sweep.values()), "large volume"
+    )
+    demands = charts.in_units(report.sweep, "large flow")
+    flow, volume = formats.unit("large flow").symbol, formats.unit("large volume").symbol
+    trace = charts.scatter(demands, deficits, "lines+markers", line={"color": charts.BLUE})
+    return figure(
+        [trace], 260, axis(_("Demand, {unit}", unit=flow)), axis(_("Deficit, {unit}", unit=volume))
+    )

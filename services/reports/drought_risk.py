@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from dispatch.language import N_, Reader, _, formats, reading, translated
+from dispatch.language.formats import measure, number
 from dispatch.series import Array, rounded
 from dispatch.site.scarcity import month_name
 from dispatch.site.schema import Site
@@ -24,6 +26,7 @@ from services.reports.drought import (
     beats_foresight,
     late_notes,
     measures,
+    month_text,
     volume_text,
 )
 from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
@@ -33,17 +36,20 @@ PERCENTILES = (5, 25, 50, 75, 95)
 _RECORD_KEYS = ("deficit", "shortfall_hm3", "months_rationed", "deepest_cut")
 _FAN_FILLS = ("rgba(20, 103, 143, 0.16)", "rgba(20, 103, 143, 0.3)")
 _HEADINGS: dict[Origin, str] = {
-    "historical": "{count} historical records",
-    "synthetic": "{count} synthetic records",
+    "historical": N_("{count} historical records"),
+    "synthetic": N_("{count} synthetic records"),
 }
 _SHARES = {
-    "chance_of_rationing": "Chance of any rationing",
-    "reliability": "Reliability: months with full supply",
-    "resilience": "Resilience: chance that rationing ends next month",
-    "vulnerability": "Vulnerability: a spell's deepest cut, on average",
-    "deepest_cut": "Deepest cut of all",
+    "chance_of_rationing": N_("Chance of any rationing"),
+    "reliability": N_("Reliability: months with full supply"),
+    "resilience": N_("Resilience: chance that rationing ends next month"),
+    "vulnerability": N_("Vulnerability: a spell's deepest cut, on average"),
+    "deepest_cut": N_("Deepest cut of all"),
 }
-_VOLUMES = {"mean_deficit": "Mean deficit, hm³", "mean_shortfall_hm3": "Mean shortfall, hm³"}
+_VOLUMES = {
+    "mean_deficit": N_("Mean deficit, {unit}"),
+    "mean_shortfall_hm3": N_("Mean shortfall, {unit}"),
+}
 
 
 @dataclass(frozen=True)
@@ -72,19 +78,30 @@ class RiskReport:
 
     @property
     def span(self) -> str:
-        first, last, flow = self.months[0], self.months[-1], total_demand(self.site)
-        return f"{first} to {last} at {flow:.4g} m³/s, on {len(self.risk.members)} inflow records"
+        first, last = month_text(self.months[0]), month_text(self.months[-1])
+        flow = measure(total_demand(self.site), "large flow", ".4g")
+        return _(
+            "{first} to {last} at {flow}, on {count} inflow records",
+            first=first,
+            last=last,
+            flow=flow,
+            count=len(self.risk.members),
+        )
 
     @property
     def starts(self) -> list[str]:
         return [
-            f"Reservoir {name} starts {self._filled_now(name):.0%} full."
+            _(
+                "Reservoir {name} starts {share:.0%} full.",
+                name=formats.name(name),
+                share=self._filled_now(name),
+            )
             for name in self.site.reservoirs
         ]
 
     @property
     def warning(self) -> str:
-        return FORESIGHT_WARNING if "foresight" in self.policies else ""
+        return _(FORESIGHT_WARNING) if "foresight" in self.policies else ""
 
     @property
     def verdicts(self) -> list[str]:
@@ -94,33 +111,57 @@ class RiskReport:
             cuts = self._cuts(policy)
             rationed, depth = int(cuts.any(axis=1).sum()), criteria(cuts).vulnerability
             if depth is None:
-                found.append(f"Under the policy {policy}, no record is rationed.")
+                found.append(
+                    _(
+                        "Under the policy {policy}, no record is rationed.",
+                        policy=_(POLICY_LABELS[policy]),
+                    )
+                )
             else:
                 found.append(
-                    f"Under the policy {policy}, {rationed} of {len(cuts)} records are rationed, "
-                    f"and a spell's deepest cut is {depth:.0%} on average."
+                    _(
+                        "Under the policy {policy}, {rationed} of {count} records are rationed, "
+                        "and a spell's deepest cut is {depth:.0%} on average.",
+                        policy=_(POLICY_LABELS[policy]),
+                        rationed=rationed,
+                        count=len(cuts),
+                        depth=depth,
+                    )
                 )
         return found
 
     @property
     def notes(self) -> list[str]:
-        courses, notes = self.risk.courses, [*self.remarks, *self._outlook_note()]
+        courses, notes = self.risk.courses, [*map(translated, self.remarks), *self._outlook_note()]
         records = len(self.risk.members)
         if left := self.risk.left_out:
             notes.append(
-                f"Time ran out, so {left} records were left out at random; raise --minutes."
+                _(
+                    "Time ran out, so {count} records were left out at random; raise --minutes.",
+                    count=left,
+                )
             )
         error = 100 / records**0.5  # two standard errors of a share, at their largest
-        notes.append(f"With {records} records, a chance may be {error:.0f} percentage points off.")
+        notes.append(
+            _(
+                "With {records} records, a chance may be {error:.0f} percentage points off.",
+                records=records,
+                error=error,
+            )
+        )
         for policy in self.policies:
             if count := sum(bool(each.broken) for each in courses[policy]):
                 notes.append(
-                    f"Under the policy {policy}, {count} of the records break a limit, "
-                    "such as a minimum release."
+                    _(
+                        "Under the policy {policy}, {count} of the records break a limit, "
+                        "such as a minimum release.",
+                        policy=_(POLICY_LABELS[policy]),
+                        count=count,
+                    )
                 )
         pairs = zip(courses.get("rule", ()), courses.get("foresight", ()), strict=False)
         if any(beats_foresight(self.site, *pair) for pair in pairs):
-            notes.append(RULE_IS_LATE)
+            notes.append(_(RULE_IS_LATE))
         return [*notes, *late_notes(each for runs in courses.values() for each in runs)]
 
     def _outlook_note(self) -> Iterator[str]:
@@ -128,7 +169,10 @@ class RiskReport:
         scenarios = (rules(self.site).outlook.scenarios or DEFAULT_SCENARIOS).values()
         expected = sum(each.probability * each.inflow for each in scenarios)
         if "rolling" in self.policies and expected < 0.99 and not any(s.like for s in scenarios):
-            yield f"The policy rolling expects {expected:.0%} of the mean inflow, so it cuts early."
+            yield _(
+                "The policy rolling expects {expected:.0%} of the mean inflow, so it cuts early.",
+                expected=expected,
+            )
 
     def summary(self) -> dict[str, Any]:
         origins = [member.origin for member in self.risk.members]
@@ -162,19 +206,27 @@ class RiskReport:
 
     def tables(self) -> Iterator[TextTable]:
         """One for each kind of record, with a column for each policy. Then the zones."""
-        labels = [POLICY_LABELS[policy] for policy in self.policies]
+        labels = [_(POLICY_LABELS[policy]) for policy in self.policies]
         for origin in self.origins:
             found = [self._measures(policy, origin) for policy in self.policies]
-            rows = [[text, *(_share(each[key]) for each in found)] for key, text in _SHARES.items()]
+            rows = [
+                [_(text), *(_share(each[key]) for each in found)] for key, text in _SHARES.items()
+            ]
             rows += [
-                [text, *(volume_text(self.site, each[key]) for each in found)]
+                [
+                    _(text, unit=formats.unit("large volume").symbol),
+                    *(volume_text(self.site, each[key]) for each in found),
+                ]
                 for key, text in _VOLUMES.items()
             ]
             count = len(self.risk.of(self.policies[0], origin))
-            yield TextTable([_HEADINGS[origin].format(count=count), *labels], rows)
+            yield TextTable([_(_HEADINGS[origin], count=count), *labels], rows)
         if len(self.site.zones) > 1:
-            rows = [[z, *(self._zone_cell(p, z) for p in self.policies)] for z in self.site.zones]
-            yield TextTable(["Reliability / resilience / vulnerability", *labels], rows)
+            rows = [
+                [formats.name(z), *(self._zone_cell(p, z) for p in self.policies)]
+                for z in self.site.zones
+            ]
+            yield TextTable([_("Reliability / resilience / vulnerability"), *labels], rows)
 
     def chances(self, policy: Policy) -> Array:
         """The share of the records that are rationed in each month."""
@@ -213,10 +265,10 @@ class RiskReport:
 
 
 def _share(share: float | None) -> str:
-    return "–" if share is None else f"{share:.1%}"
+    return "–" if share is None else number(share, ".1%")
 
 
-def write_risk(report: RiskReport, folder: Path) -> None:
+def write_risk(report: RiskReport, folder: Path, who: Reader | None = None) -> None:
     site, risk, policies = report.site, report.risk, report.policies
     records = (
         [policy, member.origin, member.name, *(found[key] for key in _RECORD_KEYS)]
@@ -230,13 +282,6 @@ def write_risk(report: RiskReport, folder: Path) -> None:
         for name in site.reservoirs
         for date, *shares in zip(_dates(report), *report.fan(policy, name).values(), strict=True)
     )
-    fans = {
-        name: PanelGrid(
-            [Panel(POLICY_LABELS[p], "% full", _fan_chart(report, p, name)) for p in policies],
-            len(policies),
-        )
-        for name in site.reservoirs
-    }
     with atomic_write(folder) as scratch:
         json, by_record, by_month, page = (scratch / name for name in FILE_NAMES)
         write_json(json, report.summary())
@@ -246,9 +291,23 @@ def write_risk(report: RiskReport, folder: Path) -> None:
         write_csv(
             by_month, ["policy", "reservoir", "date", *(f"p{p}" for p in PERCENTILES)], storage
         )
-        write_page(
-            page, "drought_risk.html", report=report, fans=fans, chances=_chance_chart(report)
+        with reading(who or site.reader()):
+            _write_page(page, report)
+
+
+def _write_page(page: Path, report: RiskReport) -> None:
+    site, policies = report.site, report.policies
+    fans = {
+        name: PanelGrid(
+            [
+                Panel(_(POLICY_LABELS[p]), _("% full"), _fan_chart(report, p, name))
+                for p in policies
+            ],
+            len(policies),
         )
+        for name in site.reservoirs
+    }
+    write_page(page, "drought_risk.html", report=report, fans=fans, chances=_chance_chart(report))
 
 
 def _dates(report: RiskReport) -> list[str]:
@@ -268,12 +327,12 @@ def _fan_chart(report: RiskReport, policy: Policy, name: str) -> ChartSpec:
         traces.append(line(f"{low} %", fan[low], width=0, color=charts.BLUE))
         upper = line(f"{high} %", fan[high], width=0, color=charts.BLUE)
         traces.append(upper | {"fill": "tonexty", "fillcolor": fill})
-    traces.append(line("median", fan[50], width=2, color=charts.BLUE))
+    traces.append(line(_("median"), fan[50], width=2, color=charts.BLUE))
     ended = (first - 1 + np.arange(len(dates))) % 12
     for band in report.site.reservoirs[name].bands:
         limit = np.array(band.below)[ended]
         traces.append(line(charts.text(band.name), limit, width=1, dash="dot", color=charts.RED))
-    x_axis = axis(type="date", hoverformat="%Y-%m-%d", nticks=5)
+    x_axis = charts.month_axis("%Y-%m-%d", nticks=5)
     return figure(traces, 250, x_axis, axis(range=[0, 103]), hovermode="x unified")
 
 
@@ -283,7 +342,7 @@ def _chance_chart(report: RiskReport) -> ChartSpec:
             report.months,
             (100 * report.chances(policy)).round(1).tolist(),
             "lines+markers",
-            name=POLICY_LABELS[policy],
+            name=_(POLICY_LABELS[policy]),
             line={
                 "color": POLICY_COLOURS[policy],
                 "dash": "dot" if policy == "foresight" else "solid",
@@ -291,5 +350,5 @@ def _chance_chart(report: RiskReport) -> ChartSpec:
         )
         for policy in report.policies
     ]
-    y_axis = axis("% of records", rangemode="tozero")
-    return figure(traces, 280, axis(type="date", hoverformat="%Y-%m"), y_axis, showlegend=True)
+    y_axis = axis(_("% of records"), rangemode="tozero")
+    return figure(traces, 280, charts.month_axis(), y_axis, showlegend=True)

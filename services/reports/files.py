@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import msgspec
 
 from dispatch.errors import InputError
+from dispatch.evaluation.limits import violation_words
+from dispatch.language import TEMPLATE_GLOBALS
 from dispatch.tables.reading import with_readings
 from services.api.spreadsheet import csv_text
 from services.runtime.files import locked
@@ -47,13 +49,15 @@ def write_page(path: Path, template: str, **values: Any) -> None:
 def _templates() -> "Environment":
     from jinja2 import Environment, FileSystemLoader, StrictUndefined  # only --out needs it
 
-    return Environment(
+    pages = Environment(
         loader=FileSystemLoader(Path(__file__).with_name("templates")),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
+    pages.globals |= TEMPLATE_GLOBALS | {"violation_words": violation_words}
+    return pages
 
 
 def _plotly_js() -> str:

@@ -9,24 +9,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dispatch.language import N_, Reader, _, formats, ngettext, reading
+from dispatch.language.formats import dated, measure, number
 from dispatch.plan import Costs, Plan
 from dispatch.schedule import Switch, with_ends
 from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.units import DAY, HOUR
 from services.explain.stored_water import Comparison, compare_plan, left_more_m3, percent
-from services.explain.words import counted, money
+from services.explain.words import money
 from services.reports import charts, files
 from services.reports.charts import BLUE, RED, ChartSpec, Panel, PanelGrid, Timeline, axis, figure
 from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
 
-STATUS_LABELS = {"verified": "Verified", "relaxed": "Limits broken", "fallback": "Fallback"}
+STATUS_LABELS = {
+    "verified": N_("Verified"),
+    "relaxed": N_("Limits broken"),
+    "fallback": N_("Fallback"),
+}
 COST_NAMES = {
-    "energy": "Energy",
-    "demand_charge": "Demand charge",
-    "water": "Raw water",
-    "treatment": "Treatment",
-    "conveyance": "Conveyance",
+    "energy": N_("Energy"),
+    "demand_charge": N_("Demand charge"),
+    "water": N_("Raw water"),
+    "treatment": N_("Treatment"),
+    "conveyance": N_("Conveyance"),
 }
 _MAX_NAME_LENGTH = 24
 
@@ -59,19 +65,25 @@ class PlanReport:
     @property
     def span(self) -> str:
         start, hours = self.timeline.local(0), self.plan.horizon_s / HOUR
-        when = f"{start:%a} {start.day} {start:%b %Y, %H:%M}"
-        return f"{hours:g} h from {when} ({self.site.timezone})"
+        return _(
+            "{hours:g} h from {start:%a %-d %b %Y, %H:%M} ({timezone})",
+            hours=hours,
+            start=start,
+            timezone=self.site.timezone,
+        )
 
     @property
     def status(self) -> str:
-        return STATUS_LABELS[self.plan.status]
+        return _(STATUS_LABELS[self.plan.status])
 
     @property
     def verdict(self) -> str:
-        model = "EPANET" if self.site.network else "the mass-balance model"
         broken = len(self.plan.violations)
-        counts = {0: "every limit holds", 1: "1 limit is broken"}
-        return f"Simulated in {model}, {counts.get(broken, f'{broken} limits are broken')}."
+        limits = ngettext("{count} limit is broken", "{count} limits are broken", broken)
+        limits = limits if broken else _("every limit holds")
+        if self.site.network:
+            return _("Simulated in EPANET, {limits}.", limits=limits)
+        return _("Simulated in the mass-balance model, {limits}.", limits=limits)
 
     @cached_property
     def comparison(self) -> Comparison:
@@ -88,10 +100,18 @@ class PlanReport:
         more = left_more_m3(self.site, self.plan.outcome, self.plan.baseline)
         if abs(more) < 1:
             return ""
-        amount = f"{abs(more):,.0f} m³ {'more' if more > 0 else 'less'}"
-        note = f"The plan leaves {amount} in the tanks than local control does."
+        volume = measure(abs(more), "volume", ",.0f")
+        if more > 0:
+            note = _(
+                "The plan leaves {volume} more in the tanks than local control does.", volume=volume
+            )
+        else:
+            note = _(
+                "The plan leaves {volume} less in the tanks than local control does.", volume=volume
+            )
         worth = self.money(abs(self.comparison.worth_more))
-        return f"{note} The percentage counts that water as {worth}." if self.saving else note
+        counted = _("The percentage counts that water as {worth}.", worth=worth)
+        return f"{note} {counted}" if self.saving else note
 
     @property
     def starts_note(self) -> str:
@@ -100,15 +120,23 @@ class PlanReport:
         ours, theirs = (sum(each.starts.values()) for each in (plan.outcome, plan.baseline))
         if not ours + theirs:
             return ""
-        sentences = [f"The plan makes {counted(ours, 'start')}, and local control {theirs}."]
+        sentences = [
+            _(
+                "The plan makes {starts}, and local control {local}.",
+                starts=_starts(ours),
+                local=theirs,
+            )
+        ]
         if any(prices):
-            price = " to ".join(dict.fromkeys(map(self.money, (min(prices), max(prices)))))
-            sentences.append(f"A start is valued at {price}, which is not part of the cost.")
+            price = from_to(self.money(min(prices)), self.money(max(prices)))
+            sentences.append(
+                _("A start is valued at {price}, which is not part of the cost.", price=price)
+            )
         if other := plan.fewer_starts:
-            fewer, cost = counted(other.starts, "start"), self.money(other.cost)
-            sentences.append(f"A plan with {fewer} would cost {cost}.")
+            fewer, cost = _starts(other.starts), self.money(other.cost)
+            sentences.append(_("A plan with {starts} would cost {cost}.", starts=fewer, cost=cost))
         elif ours > 1 and plan.status == "verified":
-            sentences.append("No plan with fewer starts was found in the time.")
+            sentences.append(_("No plan with fewer starts was found in the time."))
         return " ".join(sentences)
 
     def summary(self) -> dict[str, Any]:
@@ -149,12 +177,15 @@ class PlanReport:
 
     def cost_table(self) -> TextTable:
         costs = self.costs() if len(self.costs()) > 1 else {}
-        costs["Total"] = [self.plan.cost, self.plan.baseline_cost]
+        costs[_("Total")] = [self.plan.cost, self.plan.baseline_cost]
         rows = [[name, *map(self.money, pair)] for name, pair in costs.items()]
         if self.plan.objective == "cost":
-            used = (f"{o.energy_kwh:,.0f} kWh" for o in (self.plan.outcome, self.plan.baseline))
-            rows.append(["Energy used", *used])
-        return TextTable(["Cost", "Plan", "Local control"], rows)
+            used = (
+                f"{number(o.energy_kwh, ',.0f')} kWh"
+                for o in (self.plan.outcome, self.plan.baseline)
+            )
+            rows.append([_("Energy used"), *used])
+        return TextTable([_("Cost"), _("Plan"), _("Local control")], rows)
 
     def run_table(self) -> TextTable:
         hours, rows = np.diff(self.plan.outcome.times_s) / HOUR, []
@@ -162,51 +193,75 @@ class PlanReport:
             power = self.plan.outcome.power_kw.get(name)
             on_s = sum(run.until_s - run.switch.at_s for run in runs)
             words = ", ".join(self.describe_run(name, run) for run in runs)
-            energy = "" if power is None else f"{hours @ power:,.0f}"
-            idle = "off" if name in self.site.pumps else "closed"
+            energy = "" if power is None else number(float(hours @ power), ",.0f")
+            idle = _("off") if name in self.site.pumps else _("closed")
             both = (each.starts.get(name) for each in (self.plan.outcome, self.plan.baseline))
             starts = _with_baseline(next(both), next(both), "d")
-            rows.append([name, f"{on_s / HOUR:.1f}", energy, starts, words or idle])
-        kind = "Pump" if self.runs.keys() <= self.site.pumps.keys() else "Pump or valve"
-        return TextTable([kind, "Hours", "kWh", "Starts (local)", "Runs"], rows, (0, 4))
+            rows.append(
+                [formats.name(name), number(on_s / HOUR, ".1f"), energy, starts, words or idle]
+            )
+        kind = _("Pump") if self.runs.keys() <= self.site.pumps.keys() else _("Pump or valve")
+        return TextTable([kind, _("Hours"), "kWh", _("Starts (local)"), _("Runs")], rows, (0, 4))
 
     def describe_run(self, name: str, run: PumpRun) -> str:
         start, end = self.timeline.local(run.switch.at_s), self.timeline.local(run.until_s)
         is_long = self.plan.horizon_s > DAY
-        words = f"{start:%a\N{NO-BREAK SPACE}%H:%M}–" if is_long else f"{start:%H:%M}–"
+        words = dated(start, "%a\N{NO-BREAK SPACE}%H:%M–" if is_long else "%H:%M–")
         if is_long and start.date() != end.date():
-            words += f"{end:%a}\N{NO-BREAK SPACE}"
+            words += dated(end, "%a\N{NO-BREAK SPACE}")
         is_whole = run.until_s - run.switch.at_s >= self.plan.horizon_s
-        details = ["all the time" if is_whole else words + f"{end:%H:%M}"]
+        details = [_("all the time") if is_whole else words + f"{end:%H:%M}"]
         pump, setting = self.site.pumps.get(name), run.switch.setting
         if pump and pump.count > 1:
             details.append(f"×{run.switch.running}")
         if setting is not None and not (pump and setting == 1):
-            details += ["at", f"{setting:.0%}" if pump else f"{setting:g}"]
+            details += [_("at"), number(setting, ".0%") if pump else number(setting, "g")]
         return "\N{NO-BREAK SPACE}".join(details)
 
     def tank_table(self) -> TextTable:
         planned, baseline = self.plan.outcome, self.plan.baseline
-        headings = ["Tank", "Start m", "Low m", "High m", "End m", "Daily turnover (local control)"]
+        unit = formats.unit("length").symbol
+        headings = [
+            _("Tank"),
+            _("Start {unit}", unit=unit),
+            _("Low {unit}", unit=unit),
+            _("High {unit}", unit=unit),
+            _("End {unit}", unit=unit),
+        ]
+        headings.append(_("Daily turnover (local control)"))
         compared = [(planned.turnover, baseline.turnover, ".0%")]
         if planned.water_age_h:
-            headings.append("Water age h (local control)")
+            headings.append(_("Water age h (local control)"))
             compared.append((planned.water_age_h, baseline.water_age_h, ".1f"))
         rows = []
         for name, levels in planned.levels_m.items():
             marks = levels[0], min(levels), max(levels), levels[-1]
             pairs = (_with_baseline(a.get(name), b.get(name), form) for a, b, form in compared)
-            rows.append([name, *(f"{level:.2f}" for level in marks), *pairs])
+            rows.append(
+                [formats.name(name), *(formats.bare(m, "length", ".2f") for m in marks), *pairs]
+            )
         return TextTable(headings, rows)
 
 
+def _starts(count: int) -> str:
+    return ngettext("{count} start", "{count} starts", count)
+
+
+def from_to(first: str, last: str) -> str:
+    return first if first == last else _("{first} to {last}", first=first, last=last)
+
+
 def _with_baseline(planned: float | None, baseline: float | None, form: str) -> str:
-    return "" if planned is None or baseline is None else f"{planned:{form}} ({baseline:{form}})"
+    return (
+        ""
+        if planned is None or baseline is None
+        else f"{number(planned, form)} ({number(baseline, form)})"
+    )
 
 
 def cost_pairs(*both: Costs) -> dict[str, list[float]]:
     """Each kind of cost that is not zero: under Clearwell, and under local control."""
-    pairs = {name: [getattr(costs, key) for costs in both] for key, name in COST_NAMES.items()}
+    pairs = {_(name): [getattr(costs, key) for costs in both] for key, name in COST_NAMES.items()}
     return {name: pair for name, pair in pairs.items() if any(pair)}
 
 
@@ -222,12 +277,14 @@ def prepare_plan_folder(site: Site, folder: Path, inputs: list[Path | None]) -> 
         import_module(module)
 
 
-def write_plan(site: Site, state: State, plan: Plan, folder: Path) -> None:
-    """Write the files that `file_names` lists. `state` is the one that the plan starts from."""
-    from services.explain.reasons.explanation import explain_plan
+def write_plan(
+    site: Site, state: State, plan: Plan, folder: Path, who: Reader | None = None
+) -> None:
+    """Write the files that `file_names` lists. `state` is the one that the plan starts from.
 
+    The page is for `who`, by default the site's reader. The other files are the same for everyone.
+    """
     report = PlanReport(site, plan)
-    tanks = sorted(site.tanks, key=lambda name: not _breaks_limit(plan, name))
     # A plan.inp with no plan.json beside it belongs to the user, and is not deleted.
     stale = ["plan.inp"] if (folder / "plan.json").exists() and not site.network else []
     with atomic_write(folder, stale) as scratch:
@@ -235,23 +292,32 @@ def write_plan(site: Site, state: State, plan: Plan, folder: Path) -> None:
         _write_schedule(scratch / "schedule.csv", site, plan)
         _write_series(scratch / "levels.csv", report, plan.outcome.levels_m, "m")
         _write_series(scratch / "flows.csv", report, plan.outcome.flows_m3s, "m3/s")
-        write_page(
-            scratch / "report.html",
-            "plan.html",
-            report=report,
-            why=explain_plan(site, plan),
-            cost_chart=_cost_chart(report),
-            run_chart=_run_chart(report) if report.runs else None,
-            run_legend=_run_legend(report),
-            power_chart=_power_chart(report) if plan.outcome.power_kw else None,
-            levels=_grid(report, _level_panel, tanks),
-            pressures=_grid(report, _pressure_panel, plan.rationale.pressure_limits_m),
-            flows=_grid(report, _flow_panel, plan.outcome.flows_m3s),
-        )
+        with reading(who or site.reader()):
+            _write_page(scratch / "report.html", report)
         if site.network:
             from dispatch.simulation.epanet.export import write_inp
 
             write_inp(site, state, plan, scratch / "plan.inp")
+
+
+def _write_page(path: Path, report: PlanReport) -> None:
+    from services.explain.reasons.explanation import explain_plan
+
+    site, plan = report.site, report.plan
+    tanks = sorted(site.tanks, key=lambda name: not _breaks_limit(plan, name))
+    write_page(
+        path,
+        "plan.html",
+        report=report,
+        why=explain_plan(site, plan),
+        cost_chart=_cost_chart(report),
+        run_chart=_run_chart(report) if report.runs else None,
+        run_legend=_run_legend(report),
+        power_chart=_power_chart(report) if plan.outcome.power_kw else None,
+        levels=_grid(report, _level_panel, tanks),
+        pressures=_grid(report, _pressure_panel, plan.rationale.pressure_limits_m),
+        flows=_grid(report, _flow_panel, plan.outcome.flows_m3s),
+    )
 
 
 def _write_schedule(path: Path, site: Site, plan: Plan) -> None:
@@ -286,11 +352,12 @@ def _run_legend(report: PlanReport) -> str:
     speeds = [run.switch.setting or 1 for name in pumps for run in report.runs.get(name, [])]
     has_station = any(pump.count > 1 for pump in pumps.values())
     applies = {
-        "Each bar is a run.": True,
-        "A thin bar means that only some of a station's pumps run.": has_station,
-        "A pale bar is below full speed.": min(speeds, default=1) < 1,
-        "A green bar is an open valve or pipe.": report.runs.keys() - pumps.keys(),
-        "A darker background means more expensive energy.": len(set().union(*prices.values())) > 1,
+        _("Each bar is a run."): True,
+        _("A thin bar means that only some of a station's pumps run."): has_station,
+        _("A pale bar is below full speed."): min(speeds, default=1) < 1,
+        _("A green bar is an open valve or pipe."): report.runs.keys() - pumps.keys(),
+        _("A darker background means more expensive energy."): len(set().union(*prices.values()))
+        > 1,
     }
     return " ".join(words for words, does in applies.items() if does)
 
@@ -308,12 +375,14 @@ def _level_panel(report: PlanReport, name: str, columns: int) -> Panel:
     planned, baseline = plan.outcome.levels_m[name], plan.baseline.levels_m[name]
     low, high = min(tank.min_level, *planned, *baseline), max(tank.max_level, *planned, *baseline)
     is_broken = _breaks_limit(plan, name)
-    lines = time.comparison("Plan", planned, baseline, "m", color=RED if is_broken else BLUE)
+    lines = time.quantities(
+        _("Plan"), (planned, baseline), "length", color=RED if is_broken else BLUE
+    )
     axes = time.panel_axis(columns), charts.metres_axis(low, high, pad_share=0.04)
     bands = charts.tank_bands(report.site, name)
     chart = figure(lines, 150 if columns > 2 else 200, *axes, shapes=bands)
-    remark = "breaks a limit" if is_broken else f"{tank.capacity:,.0f} m³"
-    return Panel(_title("Tank", name), remark, chart)
+    remark = _("breaks a limit") if is_broken else measure(tank.capacity, "volume", ",.0f")
+    return Panel(_title(N_("Tank {name}"), name), remark, chart)
 
 
 def _pressure_panel(report: PlanReport, node: str, columns: int) -> Panel:
@@ -321,34 +390,44 @@ def _pressure_panel(report: PlanReport, node: str, columns: int) -> Panel:
     plan, time = report.plan, report.timeline
     planned, baseline = plan.outcome.pressures_m[node], plan.baseline.pressures_m[node]
     low, high = plan.rationale.pressure_limits_m[node]
-    words = {"at least": low, "at most": high}
-    remark = ", ".join(f"{side} {m:.1f} m" for side, m in words.items() if m is not None)
+    words = {N_("at least {pressure}"): low, N_("at most {pressure}"): high}
+    remark = ", ".join(
+        _(side, pressure=measure(m, "pressure", ".1f"))
+        for side, m in words.items()
+        if m is not None
+    )
     low, high = -np.inf if low is None else low, np.inf if high is None else high
     nearer = low if min(planned) - low < high - max(planned) else high
     bottom, top = min(nearer, *planned, *baseline), max(nearer, *planned, *baseline)
     pad = 0.1 * (top - bottom) + 0.1
     bottom, top = bottom - pad, top + pad
     is_broken = any(each.asset == node for each in plan.violations)
-    lines = time.comparison("Plan", planned, baseline, "m", color=RED if is_broken else BLUE)
-    axes = time.panel_axis(columns), charts.metres_axis(bottom, top)
-    bands = charts.limit_bands(bottom, max(low, bottom), min(high, top), top)
+    lines = time.quantities(
+        _("Plan"), (planned, baseline), "pressure", color=RED if is_broken else BLUE
+    )
+    axes = time.panel_axis(columns), charts.metres_axis(bottom, top, kind="pressure")
+    bands = charts.limit_bands(bottom, max(low, bottom), min(high, top), top, kind="pressure")
     chart = figure(lines, 150 if columns > 2 else 200, *axes, shapes=bands)
-    return Panel(f"Node {node}", remark, chart)
+    return Panel(_("Node {name}", name=formats.name(node)), remark, chart)
 
 
 def _flow_panel(report: PlanReport, name: str, columns: int) -> Panel:
     time, both = report.timeline, (report.plan.outcome, report.plan.baseline)
-    planned, baseline = ([round(1e3 * flow, 3) for flow in each.flows_m3s[name]] for each in both)
-    planned_m3, baseline_m3 = (np.diff(each.times_s) @ each.flows_m3s[name] for each in both)
-    lines = time.comparison("Plan", planned, baseline, "L/s")
-    chart = figure(lines, 150, time.panel_axis(columns), axis("L/s", rangemode="tozero", nticks=4))
-    title = _title("Plant" if name in report.site.plants else "Source", name)
-    return Panel(title, f"{planned_m3:,.0f} m³ (local control {baseline_m3:,.0f})", chart)
+    volumes = (np.diff(each.times_s) @ each.flows_m3s[name] for each in both)
+    planned, baseline = (measure(float(m3), "volume", ",.0f") for m3 in volumes)
+    lines = time.quantities(_("Plan"), (each.flows_m3s[name] for each in both), "flow")
+    y_axis = axis(formats.unit("flow").symbol, rangemode="tozero", nticks=4)
+    chart = figure(lines, 150, time.panel_axis(columns), y_axis)
+    title = _title(N_("Plant {name}") if name in report.site.plants else N_("Source {name}"), name)
+    return Panel(
+        title, _("{planned} (local control {baseline})", planned=planned, baseline=baseline), chart
+    )
 
 
-def _title(kind: str, name: str) -> str:
+def _title(with_kind: str, asset: str) -> str:
     """Add the kind to a numeric name, which would otherwise look like part of the axis."""
-    return f"{kind} {name}" if name.isdigit() else name
+    name = formats.name(asset)
+    return _(with_kind, name=name) if name.isdigit() else name
 
 
 def _breaks_limit(plan: Plan, tank: str) -> bool:
@@ -359,7 +438,8 @@ def _breaks_limit(plan: Plan, tank: str) -> bool:
 def _cost_chart(report: PlanReport) -> ChartSpec:
     style = {"orientation": "h", "hovertemplate": "%{x:,.2f}"}
     bars = [
-        charts.bars(pair, ["Plan", "Local control"], charts.colour(position), name=name) | style
+        charts.bars(pair, [_("Plan"), _("Local control")], charts.colour(position), name=name)
+        | style
         for position, (name, pair) in enumerate(report.costs().items())
     ]
     axes, has_legend = (axis(report.plan.currency), axis(autorange="reversed")), len(bars) > 1
@@ -371,7 +451,8 @@ def _run_chart(report: PlanReport) -> ChartSpec:
     """A Gantt chart with a row for each pump, shaded by its tariff, below the prices."""
     names, time = list(report.runs), report.timeline
     prices = report.plan.outcome.prices_per_kwh if report.plan.objective == "cost" else {}
-    unit = f"{report.plan.currency or 'price'}/kWh"
+    price = _("price")
+    unit = f"{report.plan.currency or price}/kWh"
     lines = [
         time.line(tariff, values, unit, color=charts.colour(n + 1), width=1.6)
         | {"xaxis": "x2", "yaxis": "y2"}
@@ -382,7 +463,7 @@ def _run_chart(report: PlanReport) -> ChartSpec:
         [*_shading(report, prices), _run_bars(report), *lines],
         rows + top + 40,
         time.axis() | {"showticklabels": len(names) > 4 or not prices},
-        _asset_rows(names) | {"domain": [0, rows / (rows + top)]},
+        _asset_rows([formats.name(name) for name in names]) | {"domain": [0, rows / (rows + top)]},
         showlegend=1 < len(lines) <= 8,
         xaxis2=time.axis() | {"matches": "x", "anchor": "y2", "visible": bool(prices)},
         yaxis2=axis(unit, domain=[min((rows + 34) / (rows + top), 0.99), 1], rangemode="tozero")
@@ -393,7 +474,7 @@ def _run_chart(report: PlanReport) -> ChartSpec:
 def _power_chart(report: PlanReport) -> ChartSpec:
     time, both = report.timeline, (report.plan.outcome, report.plan.baseline)
     planned, baseline = (charts.total_power_kw(each, 3) for each in both)
-    lines = time.comparison("Plan", planned, baseline, "kW")
+    lines = time.comparison(_("Plan"), planned, baseline, "kW")
     return figure(lines, 200, time.axis(), axis("kW", rangemode="tozero"), showlegend=True)
 
 
@@ -405,7 +486,9 @@ def _run_bars(report: PlanReport) -> ChartSpec:
         [_run_colour(run, name in counts) for _, name, run in runs],
         # A bar is as thick as the share of its station that runs.
         width=[0.6 * run.switch.running / counts.get(name, 1) for _, name, run in runs],
-        hovertext=[charts.text(f"{n}: {report.describe_run(n, run)}") for _, n, run in runs],
+        hovertext=[
+            charts.text(f"{formats.name(n)}: {report.describe_run(n, run)}") for _, n, run in runs
+        ],
         hoverinfo="text",
         showlegend=False,
     )

@@ -7,6 +7,8 @@ from pathlib import Path
 from statistics import fmean, median
 from typing import Any
 
+from dispatch.language import N_, Reader, _, formats, ngettext, reader, reading, translated
+from dispatch.language.formats import measure, number
 from dispatch.series import rounded
 from dispatch.studies.pressures.search import BestDesign
 from dispatch.studies.pressures.village import PRESSURE_TOLERANCE_M, Design, VillageFile
@@ -17,6 +19,12 @@ from services.reports.files import TextTable, atomic_write, write_csv, write_jso
 
 _SUPPLY_FRACTIONS = (0, 0.25, 0.5, 0.75, 1)
 FILE_NAMES = ("pressures.json", "parts.csv", "pressures.csv", "trade-off.csv", "report.html")
+STATUS_LABELS = {
+    "optimal": N_("Optimal"),
+    "feasible": N_("Feasible"),
+    "impossible": N_("Impossible"),
+    "not found": N_("Not found"),
+}
 _PARTS = ("house", "manifold", "tube_m", "boost_m", "cost")
 _WEIGHTS = ("cost_weight", "differences_weight", "energy_weight")
 _FIGURES = ("cost_per_house", "mean_pressure_m", "highest_pressure_m", "kwh_per_month", "gap")
@@ -58,45 +66,81 @@ class PressuresReport:
     @property
     def aim(self) -> str:
         weights, ceiling, mean = self.chosen.goal
-        aim = "Least cost"
+        aim, least, hour = _("Least cost"), _pressure(self.site.min_pressure), self.hours[-1]
         if weights:
-            aim = "Weights of {:g} on cost, {:g} on differences and {:g} on energy".format(*weights)
-        limit = "or more" if ceiling is None else f"to {ceiling:g} m"
-        aim = f"{aim}, for {self.site.min_pressure:g} m {limit} at hour {self.hours[-1]:g}."
-        return aim if mean is None else f"{aim} The mean pressure may then be {mean:g} m at most."
+            cost, differences, energy = weights
+            aim = _(
+                "Weights of {cost:g} on cost, {differences:g} on differences and {energy:g} on "
+                "energy",
+                cost=cost,
+                differences=differences,
+                energy=energy,
+            )
+        if ceiling is None:
+            aim = _("{aim}, for {least} or more at hour {hour:g}.", aim=aim, least=least, hour=hour)
+        else:
+            aim = _(
+                "{aim}, for {least} to {ceiling} at hour {hour:g}.",
+                aim=aim,
+                least=least,
+                ceiling=_pressure(ceiling),
+                hour=hour,
+            )
+        return (
+            aim
+            if mean is None
+            else _(
+                "{aim} The mean pressure may then be {mean} at most.", aim=aim, mean=_pressure(mean)
+            )
+        )
 
     @property
     def verdict(self) -> str:
         if unmet := self.chosen.unmet:
-            houses = ", ".join(f"{name} ({pressure:.3f} m)" for name, pressure in unmet.items())
-            late = "The time ran out before any design met"
-            cause = late if self.chosen.gap else "No design meets"
-            noun = "house" if len(unmet) == 1 else "houses"
-            return f"{cause} the limits. The closest one fails at {noun} {houses}."
+            houses = ", ".join(f"{name} ({_pressure(m, '.3f')})" for name, m in unmet.items())
+            late = _("The time ran out before any design met the limits.")
+            cause = late if self.chosen.gap else _("No design meets the limits.")
+            closest = ngettext(
+                "The closest one fails at house {houses}.",
+                "The closest one fails at houses {houses}.",
+                len(unmet),
+                houses=houses,
+            )
+            return f"{cause} {closest}"
         if self.chosen.misses_mean:
-            mean = f"{self.design.mean_pressure:.3f}"
+            mean = _pressure(self.design.mean_pressure, ".3f")
             if self.chosen.gap:
-                return (
-                    f"The time ran out before any design met the cap. The least mean is {mean} m."
+                return _(
+                    "The time ran out before any design met the cap. The least mean is {mean}.",
+                    mean=mean,
                 )
-            return f"No design meets the cap on the mean pressure. The least mean is {mean} m."
-        proof = "No design is better."
+            return _(
+                "No design meets the cap on the mean pressure. The least mean is {mean}.", mean=mean
+            )
+        proof = _("No design is better.")
         if self.chosen.gap:
-            proof = f"The time ran out; a design may be up to {self.chosen.gap:.2%} better."
-        return f"Checked with the hydraulic equations, every house is within the limits. {proof}"
+            proof = _(
+                "The time ran out; a design may be up to {gap:.2%} better.", gap=self.chosen.gap
+            )
+        return _(
+            "Checked with the hydraulic equations, every house is within the limits. {proof}",
+            proof=proof,
+        )
 
     @property
     def notes(self) -> list[str]:
         village, ceiling = self.design.village, self.chosen.goal.max_pressure
-        notes = list(village.warnings)
+        notes = [translated(each) for each in village.warnings]
         if ceiling is not None and ceiling < self.site.min_pressure:
-            notes.append("--max-pressure is below the site's min_pressure.")
+            notes.append(_("--max-pressure is below the site's min_pressure."))
         if village.houses[0].manifold is None:
-            notes += ["The table has no manifold column, so 'before' assigns the houses in turn."]
+            notes += [
+                _("The table has no manifold column, so 'before' assigns the houses in turn.")
+            ]
         if self.design.head and self.design.monthly_cost is None:
-            notes.append("Give the booster an `energy_price` to see its running cost in money.")
+            notes.append(_("Give the booster an `energy_price` to see its running cost in money."))
         if any(each.gap for each in self.trade_off.values()):
-            notes.append("Some weight sets are not proven optimal; raise --time-limit.")
+            notes.append(_("Some weight sets are not proven optimal; raise --time-limit."))
         return notes
 
     def summary(self) -> dict[str, Any]:
@@ -127,31 +171,42 @@ class PressuresReport:
         }
 
     def figures(self) -> list[tuple[str, str]]:
-        design, currency, flow = self.design, self.site.currency, self.design.booster_flow * HOUR
-        booster = f"{design.head:.2f} m, {flow:.2f} m³/h, {design.booster_power:,.0f} W"
+        design, currency, flow = (
+            self.design,
+            self.site.currency,
+            measure(self.design.booster_flow, "hourly flow", ".2f"),
+        )
+        head = measure(design.head, "length", ".2f")
+        booster = f"{head}, {flow}, {number(design.booster_power, ',.0f')} W"
         running = design.monthly_cost
         priced = (
             []
             if running is None
-            else [("Running cost per month", f"{running:,.2f} {currency}".strip())]
+            else [(_("Running cost per month"), formats.money(running, currency))]
         )
         return [
-            ("Cost per house", f"{design.cost_per_house:,.2f} {currency}".strip()),
-            ("Total cost", f"{sum(design.costs):,.2f} {currency}".strip()),
-            ("Booster", booster if design.head else "none"),
-            ("Energy per month", f"{design.monthly_energy / KWH:,.2f} kWh"),
+            (_("Cost per house"), formats.money(design.cost_per_house, currency)),
+            (_("Total cost"), formats.money(sum(design.costs), currency)),
+            (_("Booster"), booster if design.head else _("not needed")),
+            (_("Energy per month"), f"{number(design.monthly_energy / KWH, ',.2f')} kWh"),
             *priced,
         ]
 
     def comparison(self) -> TextTable:
         rows = []
-        for name, houses in (("Before", self.before), ("After", self.after)):
+        for name, houses in ((_("Before"), self.before), (_("After"), self.after)):
             ends = [each[-1] for each in houses]
             short = sum(end < self.site.min_pressure - PRESSURE_TOLERANCE_M for end in ends)
             figures = (_metres(statistic(ends)) for statistic in (min, median, fmean, max))
             rows.append([name, *figures, str(short)])
-        headings = ["Lowest", "Median", "Mean", "Highest", "Houses short"]
-        return TextTable([f"Metres at hour {self.hours[-1]:g}", *headings], rows)
+        headings = [_("Lowest"), _("Median"), _("Mean"), _("Highest"), _("Houses short")]
+        hour = self.hours[-1]
+        first = (
+            _("psi at hour {hour:g}", hour=hour)
+            if reader().units == "us"
+            else _("Metres at hour {hour:g}", hour=hour)
+        )
+        return TextTable([first, *headings], rows)
 
     def parts(self) -> TextTable:
         design = self.design
@@ -159,38 +214,66 @@ class PressuresReport:
             [
                 house.name,
                 _moved(house.manifold, fitting.manifold),
-                f"{fitting.tube:.3f}" if fitting.tube else "–",
-                "yes" if fitting.boost else "–",
-                f"{cost:,.2f}",
+                formats.bare(fitting.tube, "length", ".3f") if fitting.tube else "–",
+                _("yes") if fitting.boost else "–",
+                number(cost, ",.2f"),
                 *map(_metres, (before[-1], after[0], after[-1])),
             ]
             for (house, fitting), cost, before, after in zip(
                 design.fitted, design.costs, self.before, self.after, strict=True
             )
         ]
-        end = f"{self.hours[-1]:g} h (m)"
-        pressures = [f"Before, {end}", "After, 0 h (m)", f"After, {end}"]
-        return TextTable(["House", "Manifold", "Tube (m)", "Booster", "Cost", *pressures], rows)
+        start, end = (f"{number(hour, 'g')} h ({_pressure_unit()})" for hour in (0, self.hours[-1]))
+        pressures = [
+            _("Before, {end}", end=end),
+            *(_("After, {when}", when=when) for when in (start, end)),
+        ]
+        unit = formats.unit("length").symbol
+        return TextTable(
+            [
+                _("House"),
+                _("Manifold"),
+                _("Tube ({unit})", unit=unit),
+                _("Booster"),
+                _("Cost"),
+                *pressures,
+            ],
+            rows,
+        )
 
     def parts_in_brief(self) -> str:
         tubes = [each.tube for each in self.design.fittings if each.tube]
         boosted = sum(bool(each.boost) for each in self.design.fittings)
-        bore = f"{1000 * self.site.restrictor.tube.diameter:g} mm"
-        return (
-            f"Restrictors: {len(tubes)}, with {sum(tubes):,.2f} m of {bore} tube. "
-            f"Booster connections: {boosted}."
+        bore = measure(self.site.restrictor.tube.diameter, "diameter")
+        length = measure(sum(tubes), "length", ",.2f")
+        return _(
+            "Restrictors: {count}, with {length} of {bore} tube. Booster connections: {boosted}.",
+            count=len(tubes),
+            length=length,
+            bore=bore,
+            boosted=boosted,
         )
 
     def weight_sets(self) -> TextTable:
         rows = []
         for name, outcome in self.trade_off.items():
             design, ends = outcome.design, outcome.design.pressures()
-            weights = " / ".join(f"{each:g}" for each in outcome.goal.weights or ())
-            figures = design.cost_per_house, fmean(ends), max(ends), design.monthly_energy / KWH
-            gap = f"{outcome.gap:.2%}" if outcome.gap else "proven"
-            rows.append([name, weights, *(f"{each:,.2f}" for each in figures), gap])
-        headings = ["Cost per house", "Mean (m)", "Highest (m)", "kWh per month", "Gap"]
-        return TextTable(["Weight set", "Cost / differences / energy", *headings], rows, (0, 1))
+            weights = " / ".join(number(each, "g") for each in outcome.goal.weights or ())
+            mean, highest = (formats.in_units(m, "pressure") for m in (fmean(ends), max(ends)))
+            figures = design.cost_per_house, mean, highest, design.monthly_energy / KWH
+            gap = number(outcome.gap, ".2%") if outcome.gap else _("proven")
+            rows.append([name, weights, *(number(each, ",.2f") for each in figures), gap])
+        unit = _pressure_unit()
+        headings = [
+            _("Cost per house"),
+            _("Mean ({unit})", unit=unit),
+            _("Highest ({unit})", unit=unit),
+            _("kWh per month"),
+            _("Gap"),
+        ]
+        return TextTable(
+            [_("Weight set"), _("Cost / differences / energy"), *headings], rows, (0, 1)
+        )
 
 
 def _pressure_series(design: Design) -> list[list[float]]:
@@ -215,14 +298,22 @@ def _scores(outcome: BestDesign) -> dict[str, Any]:
 
 
 def _metres(pressure: float) -> str:
-    return f"{pressure:z.2f}"
+    return formats.bare(pressure, "pressure", "z.2f")
+
+
+def _pressure(metres: float, spec: str = ".4g") -> str:
+    return measure(metres, "pressure", spec)
+
+
+def _pressure_unit() -> str:
+    return formats.unit("pressure").symbol
 
 
 def _moved(today: int | None, manifold: int) -> str:
     return str(manifold) if today in (None, manifold) else f"{today} → {manifold}"
 
 
-def write_pressures(report: PressuresReport, folder: Path) -> None:
+def write_pressures(report: PressuresReport, folder: Path, who: Reader | None = None) -> None:
     summary = report.summary()
     houses = summary["houses"]
     by_hour = (
@@ -241,14 +332,20 @@ def write_pressures(report: PressuresReport, folder: Path) -> None:
         write_csv(pressures, ["house", "hour", "before_m", "after_m"], by_hour)
         if weight_sets:
             write_csv(trade_off, ["name", *_WEIGHTS, *_FIGURES], weight_sets)
-        write_page(
-            page,
-            "pressures.html",
-            report=report,
-            by_house=_by_house(report),
-            through_supply=_through_supply(report),
-            trade_off=_trade_off(report) if report.trade_off else None,
-        )
+        with reading(who or report.site.reader()):
+            _write_page(page, report)
+
+
+def _write_page(page: Path, report: PressuresReport) -> None:
+    write_page(
+        page,
+        "pressures.html",
+        report=report,
+        status=_(STATUS_LABELS[report.status]),
+        by_house=_by_house(report),
+        through_supply=_through_supply(report),
+        trade_off=_trade_off(report) if report.trade_off else None,
+    )
 
 
 def _by_house(report: PressuresReport) -> ChartSpec:
@@ -258,32 +355,48 @@ def _by_house(report: PressuresReport) -> ChartSpec:
     names = [charts.text(houses[k].name) for k in order]
 
     def bars(name: str, pressures: list[list[float]], colour: str) -> ChartSpec:
-        ends = [round(pressures[k][-1], 3) for k in order]
-        return charts.bars(names, ends, colour, name=name, hovertemplate="House %{x}: %{y:.2f} m")
+        ends = charts.in_units((pressures[k][-1] for k in order), "pressure")
+        hover = _("House") + " %{x}: %{y:.2f} " + _pressure_unit()
+        return charts.bars(names, ends, colour, name=name, hovertemplate=hover)
 
-    traces = [bars("Before", report.before, charts.SAND), bars("After", report.after, BLUE)]
-    x_axis = axis("House, from the lowest ground to the highest", type="category")
-    minimum = charts.dotted_line("y", report.site.min_pressure, charts.RED)
-    return figure(traces, 320, x_axis, axis("Pressure (m)"), shapes=[minimum], showlegend=True)
+    traces = [bars(_("Before"), report.before, charts.SAND), bars(_("After"), report.after, BLUE)]
+    x_axis = axis(_("House, from the lowest ground to the highest"), type="category")
+    minimum = charts.dotted_line(
+        "y", formats.in_units(report.site.min_pressure, "pressure"), charts.RED
+    )
+    return figure(
+        traces,
+        320,
+        x_axis,
+        axis(_("Pressure ({unit})", unit=_pressure_unit())),
+        shapes=[minimum],
+        showlegend=True,
+    )
 
 
 def _through_supply(report: PressuresReport) -> PanelGrid:
     """The pressures during the supply, before and after, with a line for each house."""
-    top = 1.05 * max(house[0] for house in report.before + report.after)
+    top = 1.05 * formats.in_units(
+        max(house[0] for house in report.before + report.after), "pressure"
+    )
     names = [charts.text(house.name) for house in report.design.village.houses]
-    axes = axis("Hours since the manifold opened", tickvals=report.hours), axis(range=[0, top])
-    minimum = charts.dotted_line("y", report.site.min_pressure, charts.RED)
+    axes = axis(_("Hours since the manifold opened"), tickvals=report.hours), axis(range=[0, top])
+    minimum = charts.dotted_line(
+        "y", formats.in_units(report.site.min_pressure, "pressure"), charts.RED
+    )
 
     def panel(title: str, pressures: list[list[float]], colour: str) -> Panel:
-        style = {"line": {"color": colour, "width": 1.4}, "hovertemplate": "%{y:.2f} m at %{x} h"}
+        hover = "%{x} h: %{y:.2f} " + _pressure_unit()
+        style = {"line": {"color": colour, "width": 1.4}, "hovertemplate": hover}
         traces = [
-            scatter(report.hours, [round(m, 3) for m in house], name=name, opacity=0.6) | style
+            scatter(report.hours, charts.in_units(house, "pressure"), name=name, opacity=0.6)
+            | style
             for name, house in zip(names, pressures, strict=True)
         ]
-        return Panel(title, "pressure (m)", figure(traces, 300, *axes, shapes=[minimum]))
+        return Panel(title, _pressure_unit(), figure(traces, 300, *axes, shapes=[minimum]))
 
-    before = panel("Before", report.before, charts.colour(1))
-    return PanelGrid([before, panel("After", report.after, BLUE)], 2)
+    before = panel(_("Before"), report.before, charts.colour(1))
+    return PanelGrid([before, panel(_("After"), report.after, BLUE)], 2)
 
 
 def _trade_off(report: PressuresReport) -> PanelGrid:
@@ -291,19 +404,23 @@ def _trade_off(report: PressuresReport) -> PanelGrid:
     points: dict[tuple[float, ...], list[str]] = {}
     for name, outcome in report.trade_off.items():
         design = outcome.design
-        figures = design.cost_per_house, fmean(design.pressures()), design.monthly_energy / KWH
+        mean = formats.in_units(fmean(design.pressures()), "pressure")
+        figures = design.cost_per_house, mean, design.monthly_energy / KWH
         points.setdefault(tuple(round(each, 3) for each in figures), []).append(name)
     chosen = [any(report.trade_off[n] is report.chosen for n in names) for names in points.values()]
     currency = report.site.currency and f" ({report.site.currency})"
-    axes = axis(f"Cost per house{currency}", rangemode="tozero"), axis(rangemode="tozero")
+    axes = axis(_("Cost per house") + currency, rangemode="tozero"), axis(rangemode="tozero")
     costs, pressures, energies = zip(*points, strict=True)
     labels = [charts.text(", ".join(names)) for names in points.values()]
     marker = {"size": 10, "color": [BLUE if each else charts.GREY for each in chosen]}
 
     def panel(title: str, unit: str, values: Sequence[float]) -> Panel:
-        hover = "%{text}: %{x:.2f} per house, %{y:.2f} " + unit + "<extra></extra>"
+        hover = "%{text}: %{x:.2f} " + _("per house") + ", %{y:.2f} " + unit + "<extra></extra>"
         trace = scatter(costs, values, "markers", text=labels, marker=marker, hovertemplate=hover)
         return Panel(title, unit, figure([trace], 280, *axes))
 
-    panels = [panel("Mean pressure", "m", pressures), panel("Energy", "kWh per month", energies)]
+    panels = [
+        panel(_("Mean pressure"), _pressure_unit(), pressures),
+        panel(_("Energy"), _("kWh per month"), energies),
+    ]
     return PanelGrid(panels, 2)

@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass, field
 from datetime import timedelta
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from dispatch.language import Reader, _, formats, reader, reading, translated
+from dispatch.language.formats import dated, measure, number
 from dispatch.site.scarcity import Rota
 from dispatch.site.schema import Site
 from dispatch.studies.rota.result import RotaPlan, clip_spans
@@ -34,32 +35,48 @@ class RotaReport:
     @property
     def span(self) -> str:
         days, shifts = self.shape.days, self.shape.shifts
-        return f"A {days}-day rota in {24 / shifts:.3g}-hour shifts"
+        return _("A {days}-day rota in {hours:.3g}-hour shifts", days=days, hours=24 / shifts)
 
-    @cached_property
+    @property
     def days(self) -> list[str]:
         first = self.rota.problem.state.time.astimezone(self.site.zone_info).date()
         dates = (first + timedelta(days=k) for k in range(self.shape.days))
-        return [f"{d:%a %d %b}" if self.is_dated else f"Day {k + 1}" for k, d in enumerate(dates)]
+        return [
+            dated(d, "%a %d %b") if self.is_dated else _("Day {number}", number=k + 1)
+            for k, d in enumerate(dates)
+        ]
 
     @property
     def verdict(self) -> str:
-        litres, share = 1e3 * self.rota.delivered, self.rota.delivered / (self.rota.demand or 1.0)
-        sentences = [f"{litres:,.0f} L are delivered, {share:.1%} of the demand."]
+        volume = measure(self.rota.delivered, "small volume", ",.0f")
+        share, unit = self.rota.delivered / (self.rota.demand or 1.0), _litres().symbol
+        sentences = [
+            _("{volume} are delivered, {share:.1%} of the demand.", volume=volume, share=share)
+        ]
         if known := [each for zone in self.rota.zones if (each := self.litres(zone)) is not None]:
-            least, most = f"{min(known):,.2f}", f"{max(known):,.2f}"
+            least, most = (
+                formats.bare(1e-3 * each, "small volume", ",.2f")
+                for each in (min(known), max(known))
+            )
             sentences.append(
-                f"Each person gets {least} L a day."
+                _("Each person gets {least} {unit} a day.", least=least, unit=unit)
                 if least == most
-                else f"Each person gets from {least} to {most} L a day."
+                else _(
+                    "Each person gets from {least} to {most} {unit} a day.",
+                    least=least,
+                    most=most,
+                    unit=unit,
+                )
             )
         return " ".join([*sentences, *rota_service.verdict(self.rota)])
 
     @property
     def notes(self) -> list[str]:
-        notes, gap = [*self.remarks, *rota_service.notes(self.rota)], self.rota.gap
+        notes, gap = [*map(translated, self.remarks), *rota_service.notes(self.rota)], self.rota.gap
         if gap and gap >= 1e-5:
-            notes.append(f"The total and the smallest share are within {gap:.2%} of optimal.")
+            notes.append(
+                _("The total and the smallest share are within {gap:.2%} of optimal.", gap=gap)
+            )
         return notes
 
     def litres(self, zone: str) -> float | None:
@@ -76,8 +93,8 @@ class RotaReport:
         spans = clip_spans(self.rota.supply_times[zone], day * DAY, (day + 1) * DAY)
         today = [(begins - day * DAY, ends - day * DAY) for begins, ends in spans]
         if today == [(0, DAY)]:
-            return "all day"
-        return ", ".join(f"{_hh_mm(begins)}–{_hh_mm(ends)}" for begins, ends in today) or "none"
+            return _("all day")
+        return ", ".join(f"{_hh_mm(begins)}–{_hh_mm(ends)}" for begins, ends in today) or _("none")
 
     def summary(self) -> dict[str, Any]:
         days, stored = range(self.shape.days), self.rota.stored
@@ -120,25 +137,39 @@ class RotaReport:
         times = self.rota.supply_times
         rows = [
             [
-                name,
-                f"{zone.people:,.0f}" if zone.people else "",
-                f"{1e3 * self.rota.used[name].sum():,.0f}",
-                f"{self.rota.share(name):.1%}",
+                formats.name(name),
+                number(zone.people, ",.0f") if zone.people else "",
+                formats.bare(self.rota.used[name].sum(), "small volume", ",.0f"),
+                number(self.rota.share(name), ".1%"),
                 self._per_person(name, 2),
-                f"{sum(b - a for a, b in times[name]) / HOUR / self.shape.days:.1f}",
+                number(sum((b - a for a, b in times[name])) / HOUR / self.shape.days, ".1f"),
             ]
             for name, zone in self.rota.zones.items()
         ]
-        headings = ["Zone", "People", "Litres", "Of demand", "L per person a day", "Hours a day"]
+        unit, whole = _litres().symbol, _("Gallons") if reader().units == "us" else _("Litres")
+        headings = [
+            _("Zone"),
+            _("People"),
+            whole,
+            _("Of demand"),
+            _("{unit} per person a day", unit=unit),
+            _("Hours a day"),
+        ]
         return TextTable(headings, rows)
 
     def timetable(self, days: range | None = None) -> TextTable:
         days = days or range(self.shape.days)
         rows = [
-            [name, self._per_person(name, 0), *(self.hours(name, day) for day in days)]
+            [
+                formats.name(name),
+                self._per_person(name, 0),
+                *(self.hours(name, day) for day in days),
+            ]
             for name in self.rota.zones
         ]
-        headings = ["Neighbourhood", "Litres per person a day", *(self.days[day] for day in days)]
+        is_us = reader().units == "us"
+        each = _("Gallons per person a day") if is_us else _("Litres per person a day")
+        headings = [_("Neighbourhood"), each, *self.days[days.start : days.stop]]
         return TextTable(headings, rows, (0, *range(2, len(headings))))
 
     def valves(self) -> TextTable:
@@ -147,8 +178,13 @@ class RotaReport:
             valve, marks = self.site.valves[name], np.where(is_open, "■", "□")
             shifts = " ".join(map("".join, marks.reshape(self.shape.days, -1)))
             real = self.rate(name) if valve.throttles else 1e3 * HOUR * (valve.max_flow or 0.0)
-            rows.append([name, f"{real:,.0f}", _hh_mm(round(60 * self._minutes(name))), shifts])
-        return TextTable(["Valve", "L/h", "For h:min", "Open shifts"], rows, (0, 3))
+            rate = formats.bare(real / 1e3 / HOUR, "small flow", ",.0f")
+            rows.append([formats.name(name), rate, _hh_mm(round(60 * self._minutes(name))), shifts])
+        return TextTable(
+            [_("Valve"), formats.unit("small flow").symbol, _("For h:min"), _("Open shifts")],
+            rows,
+            (0, 3),
+        )
 
     def service(self) -> TextTable:
         return rota_service.zone_table(self.rota)
@@ -164,32 +200,44 @@ class RotaReport:
 
     def _per_person(self, zone: str, decimals: int) -> str:
         litres, share = self.litres(zone), self.rota.share(zone)
-        return f"{share:.0%} of demand" if litres is None else f"{litres:,.{decimals}f}"
+        if litres is None:
+            return _("{share:.0%} of demand", share=share)
+        return formats.bare(1e-3 * litres, "small volume", f",.{decimals}f")
+
+
+def _litres() -> formats.Unit:
+    return formats.unit("small volume")
 
 
 def _hh_mm(seconds: int) -> str:
     return "{:02}:{:02}".format(*divmod(round(seconds / 60), 60))
 
 
-def write_rota(report: RotaReport, folder: Path) -> None:
-    summary, days = report.summary(), report.shape.days
+def write_rota(report: RotaReport, folder: Path, who: Reader | None = None) -> None:
+    summary, days = report.summary(), report.days
     zones = ([n, z["litres_per_person_day"], *z["hours"]] for n, z in summary["zones"].items())
     valves = []
     for name in report.rota.is_open:
         for begins, ends, flow in report.rota.openings(name):
             for day in range(begins // DAY, (ends - 1) // DAY + 1):
                 span = _hh_mm(max(begins - day * DAY, 0)), _hh_mm(min(ends - day * DAY, DAY))
-                valves.append([name, report.days[day], *span, flow and round(1e3 * HOUR * flow, 1)])
-    chart = _supply_chart(report)
-    weeks = [report.timetable(range(first, min(first + 7, days))) for first in range(0, days, 7)]
-    tanks = [Panel(name, "m³", _storage_chart(report, name)) for name in report.site.tanks]
+                valves.append([name, days[day], *span, flow and round(1e3 * HOUR * flow, 1)])
     with atomic_write(folder) as scratch:
         json, timetable, orders, poster, page = (scratch / name for name in FILE_NAMES)
         write_json(json, summary)
         write_csv(timetable, ["zone", "litres_per_person_day", *report.days], zones)
         write_csv(orders, ["valve", "day", "open", "shut", "flow (L/h)"], valves)
-        write_page(poster, "timetable.html", report=report, weeks=weeks)
-        write_page(page, "rota.html", report=report, turns=chart, tanks=PanelGrid(tanks, 2))
+        with reading(who or report.site.reader()):
+            _write_pages(poster, page, report)
+
+
+def _write_pages(poster: Path, page: Path, report: RotaReport) -> None:
+    days, unit = report.shape.days, formats.unit("volume").symbol
+    weeks = [report.timetable(range(first, min(first + 7, days))) for first in range(0, days, 7)]
+    tanks = [Panel(formats.name(n), unit, _storage_chart(report, n)) for n in report.site.tanks]
+    chart = _supply_chart(report)
+    write_page(poster, "timetable.html", report=report, weeks=weeks)
+    write_page(page, "rota.html", report=report, turns=chart, tanks=PanelGrid(tanks, 2))
 
 
 def _timeline(report: RotaReport) -> tuple[Timeline, ChartSpec]:
@@ -207,7 +255,7 @@ def _supply_chart(report: RotaReport) -> ChartSpec:
     times = report.rota.supply_times
     spans = [(k, *span) for k, each in enumerate(times.values()) for span in each]
     bars = charts.gantt(spans, charts.BLUE, hoverinfo="skip")
-    zones = list(times)
+    zones = [formats.name(zone) for zone in times]
     axes = _timeline(report)[1], charts.named_rows(zones, showgrid=False, zeroline=False)
     return charts.figure([bars], 50 + 24 * len(zones), *axes, barmode="overlay", bargap=0.35)
 
@@ -215,6 +263,8 @@ def _supply_chart(report: RotaReport) -> ChartSpec:
 def _storage_chart(report: RotaReport, name: str) -> ChartSpec:
     (timeline, x_axis), tank = _timeline(report), report.site.tanks[name]
     first = report.rota.problem.state.levels[name]
-    volumes = [float(tank.volume_at(first)), *report.rota.stored[name].round(2).tolist()]
-    trace = timeline.line(name, volumes, "m³", color=charts.BLUE)
+    volumes = charts.in_units([float(tank.volume_at(first)), *report.rota.stored[name]], "volume")
+    trace = timeline.line(
+        formats.name(name), volumes, formats.unit("volume").symbol, color=charts.BLUE
+    )
     return charts.figure([trace], 150, x_axis, charts.axis(range=[0, 1.05 * max(*volumes, 1.0)]))

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from dispatch.language import N_, _, formats, translated
+from dispatch.language.formats import measure, number
 from dispatch.studies.rota.result import Customers, RotaPlan, populations
 from dispatch.units import DAY, HOUR
 from services.reports.files import TextTable
@@ -22,16 +24,16 @@ NOTABLE = 0.005
 
 # The rows of the comparison: a key of `figures`, its label and its format.
 _ROWS = (
-    ("share", "Demand served", ".1%"),
-    ("worst_zone_share", "Demand served in the worst-served zone", ".1%"),
-    ("worst_tenth_share", "Demand served of the worst-served tenth", ".1%"),
-    ("customers_almost_dry", "Junctions with under 10% of their demand", ",d"),
-    ("pressure_hours_a_day", "Hours a day with pressure", ".1f"),
-    ("highest_pressure_m", "Highest pressure of a customer, m", ".0f"),
-    ("produced_m3", "From the sources, m³", ",.0f"),
-    ("from_tanks_m3", "From the tanks' storage, m³", "z,.0f"),
-    ("delivered_m3", "Delivered, m³", ",.0f"),
-    ("lost_m3", "Leaked or spilt, m³", "z,.0f"),
+    ("share", N_("Demand served"), ".1%"),
+    ("worst_zone_share", N_("Demand served in the worst-served zone"), ".1%"),
+    ("worst_tenth_share", N_("Demand served of the worst-served tenth"), ".1%"),
+    ("customers_almost_dry", N_("Junctions with under 10% of their demand"), ",d"),
+    ("pressure_hours_a_day", N_("Hours a day with pressure"), ".1f"),
+    ("highest_pressure_m", N_("Highest pressure of a customer, {pressure}"), ".0f"),
+    ("produced_m3", N_("From the sources, {volume}"), ",.0f"),
+    ("from_tanks_m3", N_("From the tanks' storage, {volume}"), "z,.0f"),
+    ("delivered_m3", N_("Delivered, {volume}"), ",.0f"),
+    ("lost_m3", N_("Leaked or spilt, {volume}"), "z,.0f"),
 )
 
 
@@ -91,35 +93,58 @@ def verdict(rota: RotaPlan) -> Iterator[str]:
     """How it compares with the file's own controls, whether that is better or worse."""
     if not (own := rota.baseline):
         return
-    zone = _worst_zone(rota)
-    share = rota.share(zone)
-    yield f"The worst-served zone, {zone}, gets {share:.1%} of its demand."
-    zone = _worst_zone(own)
-    share = own.share(zone)
-    yield f"Under the file's own controls, the worst-served zone, {zone}, gets {share:.1%}."
+    worst = _worst_zone(rota)
+    zone, share = formats.name(worst), rota.share(worst)
+    yield _(
+        "The worst-served zone, {zone}, gets {share:.1%} of its demand.", zone=zone, share=share
+    )
+    worst = _worst_zone(own)
+    zone, share = formats.name(worst), own.share(worst)
+    yield _(
+        "Under the file's own controls, the worst-served zone, {zone}, gets {share:.1%}.",
+        zone=zone,
+        share=share,
+    )
     change = rota.delivered / own.delivered - 1 if own.delivered else 0.0
     if (less := -change) >= 0.0005:
-        yield f"The rota delivers {less:.1%} less water than the file's own controls."
+        yield _("The rota delivers {less:.1%} less water than the file's own controls.", less=less)
     elif change >= 0.0005:
-        yield f"The rota delivers {change:.1%} more water than the file's own controls."
+        yield _(
+            "The rota delivers {change:.1%} more water than the file's own controls.", change=change
+        )
 
 
 def notes(rota: RotaPlan) -> Iterator[str]:
     if not (found := rota.hydraulics):
         return
     yield (
-        f"The figures come from EPANET, in which a customer gets its whole demand from "
-        f"{found.required_pressure:.1f} m of pressure on. Households' own tanks are not counted."
+        _(
+            "The figures come from EPANET, in which a customer gets its whole demand from "
+            "{pressure} of pressure on. Households' own tanks are not counted.",
+            pressure=measure(found.required_pressure, "pressure", ".1f"),
+        )
     )
-    yield f"This is the best rota of {rota.replays:,} replays, and is not proven optimal."
+    yield _(
+        "This is the best rota of {replays:,} replays, and is not proven optimal.",
+        replays=rota.replays,
+    )
     if found.from_tanks > 4 * NOTABLE * found.produced:
-        yield f"The tanks end {found.from_tanks:,.0f} m³ lower, so this supply may not last."
+        yield _(
+            "The tanks end {volume} lower, so this supply may not last.",
+            volume=measure(found.from_tanks, "volume", ",.0f"),
+        )
     if found.invented > NOTABLE * rota.delivered:
-        yield f"EPANET draws {found.invented:,.0f} m³ from empty tanks, so the supply is less."
+        yield _(
+            "EPANET draws {volume} from empty tanks, so the supply is less.",
+            volume=measure(found.invented, "volume", ",.0f"),
+        )
     if minutes := found.unbalanced_s / 60:
-        yield f"EPANET does not converge for {minutes:,.1f} min, in which no water is counted."
+        yield _(
+            "EPANET does not converge for {minutes:,.1f} min, in which no water is counted.",
+            minutes=minutes,
+        )
     for limit in rota.baseline.broken if rota.baseline else ():
-        yield f"The file's own controls break a limit: {limit}."
+        yield _("The file's own controls break a limit: {limit}.", limit=translated(limit))
 
 
 def zone_table(rota: RotaPlan) -> TextTable:
@@ -127,26 +152,37 @@ def zone_table(rota: RotaPlan) -> TextTable:
     assert own
     for name in rota.zones:
         ours, theirs = zone_summary(rota, name), zone_summary(own, name)
-        shares = (f"{each.share(name):.1%}" for each in (rota, own))
-        hours = (f"{each['pressure_hours_a_day']:.1f}" for each in (ours, theirs))
-        worst = ", ".join(f"{c['junction']} ({c['share']:.0%})" for c in ours["worst_served"])
-        rows.append([name, *shares, *hours, worst])
+        shares = (number(each.share(name), ".1%") for each in (rota, own))
+        hours = (number(each["pressure_hours_a_day"], ".1f") for each in (ours, theirs))
+        worst = ", ".join(
+            _with_share(each["junction"], each["share"]) for each in ours["worst_served"]
+        )
+        rows.append([formats.name(name), *shares, *hours, worst])
     headings = [
-        "Zone",
-        "Demand served",
-        "Served before",
-        "Hours with pressure",
-        "Hours before",
-        "Worst-served junctions",
+        _("Zone"),
+        _("Demand served"),
+        _("Served before"),
+        _("Hours with pressure"),
+        _("Hours before"),
+        _("Worst-served junctions"),
     ]
     return TextTable(headings, rows, (0, 5))
+
+
+def _with_share(junction: str, share: float) -> str:
+    return f"{formats.name(junction)} ({number(share, '.0%')})"
 
 
 def comparison(rota: RotaPlan) -> TextTable:
     assert rota.baseline
     both = figures(rota), figures(rota.baseline)
-    rows = [[label, *(format(each[key], spec) for each in both)] for key, label, spec in _ROWS]
-    return TextTable(["Whole network", "This rota", "The file's own controls"], rows)
+    pressure, volume = formats.unit("pressure"), formats.unit("volume")
+    rows = []
+    for key, label, spec in _ROWS:
+        size = {"m": pressure.size, "m3": volume.size}.get(key.rpartition("_")[2])
+        cells = (number(each[key] / size if size else each[key], spec) for each in both)
+        rows.append([_(label, pressure=pressure.symbol, volume=volume.symbol), *cells])
+    return TextTable([_("Whole network"), _("This rota"), _("The file's own controls")], rows)
 
 
 def _worst_zone(rota: RotaPlan) -> str:

@@ -11,6 +11,9 @@ from typing import Any, NamedTuple
 
 from dispatch.evaluation.bill import bill
 from dispatch.evaluation.findings import why_unsound
+from dispatch.evaluation.limits import violation_words
+from dispatch.language import N_, Reader, _, formats, ngettext, reading, translated
+from dispatch.language.formats import number
 from dispatch.plan import Violation
 from dispatch.search.triggers.scenarios import Result
 from dispatch.search.triggers.search import Trial, TriggerStudy
@@ -20,15 +23,15 @@ from dispatch.site.schema import Site
 from dispatch.site.triggers import Levels
 from dispatch.units import DAY, HOUR, KWH
 from services.explain.stored_water import Comparison, RunCost, percent
-from services.explain.words import counted, listed, money
+from services.explain.words import listed, money
 from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
 from services.simulator.backtest import count_starts
 
 _MOST_BROKEN_SHOWN = 6
 _INTERLOCKS = {
-    "together": "Switch {} together.",
-    "opposite": "Switch {} the opposite way: one is on while the other is off.",
-    "exclusive": "Never run more than one of {}.",
+    "together": N_("Switch {links} together."),
+    "opposite": N_("Switch {links} the opposite way: one is on while the other is off."),
+    "exclusive": N_("Never run more than one of {links}."),
 }
 
 
@@ -132,95 +135,152 @@ class TriggerReport:
     @property
     def verdict(self) -> str:
         count, day = len(self.study.tests), self.study.day.result
-        tests = f"{counted(count, 'test')} of {counted(self.test_days, 'day')}"
+        days = ngettext("{count} day", "{count} days", self.test_days)
+        tests = _("{tests} of {days}", tests=_tests(count), days=days)
         if self.holds:
-            return f"Verified. The levels hold on the stated day, and in {tests}."
-        first = "hold" if day and not day.violations else "break a limit"
-        return (
-            f"Limits broken. The levels {first} on the stated day, "
-            f"and they fail {len(self.failed_tests)} of {tests}."
+            return _("Verified. The levels hold on the stated day, and in {tests}.", tests=tests)
+        failed = len(self.failed_tests)
+        if day and not day.violations:
+            return _(
+                "Limits broken. The levels hold on the stated day, and they fail {failed} of "
+                "{tests}.",
+                failed=failed,
+                tests=tests,
+            )
+        return _(
+            "Limits broken. The levels break a limit on the stated day, and they fail "
+            "{failed} of {tests}.",
+            failed=failed,
+            tests=tests,
         )
 
     @property
     def advice(self) -> str:
         if self.saving is None:
-            expected = "No saving is stated, because no test gave two sound runs to compare."
+            expected = _("No saving is stated, because no test gave two sound runs to compare.")
         else:
             worst, best = percent(min(self.savings)), percent(max(self.savings))
-            expected = f"Expect to pay {percent(self.saving)} than under the present controls."
-            expected = expected.replace("the same than", "the same as")
-            expected += f" The tests ran from {worst} to {best}." * (worst != best)
+            expected = _(
+                "Expect to pay {percent} than under the present controls.",
+                percent=percent(self.saving),
+            )
+            if percent(self.saving) == percent(0):
+                expected = _("Expect to pay the same as under the present controls.")
+            if worst != best:
+                expected += " " + _("The tests ran from {worst} to {best}.", worst=worst, best=best)
         if not self.holds:
-            return f"Do not use these levels as they are. A longer search may help. {expected}"
+            return _(
+                "Do not use these levels as they are. A longer search may help. {expected}",
+                expected=expected,
+            )
         if self.is_better or self.saving is None:
             return expected
         if self.study.day.scenario.baseline.violations:
-            return f"Nothing cheaper was found, but the present controls break a limit. {expected}"
-        return f"Nothing better than the present controls was found, so keep them. {expected}"
+            return _(
+                "Nothing cheaper was found, but the present controls break a limit. {expected}",
+                expected=expected,
+            )
+        return _(
+            "Nothing better than the present controls was found, so keep them. {expected}",
+            expected=expected,
+        )
 
     def broken(self) -> list[str]:
         """On the stated day, and then each limit that fails a test, at its worst."""
         day = self.study.day.result
-        found = [f"{each.message}, on the stated day" for each in day.violations] if day else []
+        found = (
+            [
+                _("{limit}, on the stated day", limit=violation_words(each))
+                for each in day.violations
+            ]
+            if day
+            else []
+        )
         failures = [each for test in self.failed_tests for each in _failures(test)]
         counts = Counter((each.limit, each.asset) for each in failures if each.limit != "reserve")
         for key, count in counts.most_common():
             worst = max((v for v in failures if (v.limit, v.asset) == key), key=lambda v: v.amount)
-            found.append(f"{worst.message}, in the worst of {counted(count, 'test')}")
+            found.append(
+                _(
+                    "{limit}, in the worst of {tests}",
+                    limit=violation_words(worst),
+                    tests=_tests(count),
+                )
+            )
         if not all(each.result for each in (self.study.day, *self.study.tests)):
-            found.append("EPANET finds no solution in some runs")
+            found.append(_("EPANET finds no solution in some runs"))
         more = len(found) - _MOST_BROKEN_SHOWN
-        return [*found[:_MOST_BROKEN_SHOWN], *[f"and {more} more"] * (more > 0)]
+        return [*found[:_MOST_BROKEN_SHOWN], *[_("and {count} more", count=more)] * (more > 0)]
 
     def instructions(self) -> Iterator[str]:
         """What the PLC must do beside the table, since the simulations did it."""
         site, triggers = self.site, self.study.triggers
         if any(each.low_levels for each in triggers.values()):
             yield (
-                "A pump with several rows starts if any of its tanks is below the on level. "
-                "It stops when all are above the off level."
+                _(
+                    "A pump with several rows starts if any of its tanks is below the on level. It "
+                    "stops when all are above the off level."
+                )
             )
         followed = {name for each in site.interlocks for name in each.links}
         for each in site.interlocks:
             if each.rule in _INTERLOCKS and triggers.keys() & set(each.links):
-                yield _INTERLOCKS[each.rule].format(listed(each.links))
+                yield _(_INTERLOCKS[each.rule], links=listed(each.links))
         if timed := [n for n in triggers if site.wear(n).min_run or site.wear(n).min_rest]:
-            yield f"Keep the timers for the minimum run and off times of {listed(timed)}."
+            yield _(
+                "Keep the timers for the minimum run and off times of {pumps}.", pumps=listed(timed)
+            )
         if site.network:
             if varied := [n for n in triggers if n in site.pumps and site.pumps[n].speeds]:
-                speeds = [f"{n} at {max(site.pumps[n].speeds):.0%}" for n in varied]
-                yield f"Run {listed(speeds)} of full speed."
+                speeds = [
+                    _(
+                        "{pump} at {speed:.0%}",
+                        pump=formats.name(n),
+                        speed=max(site.pumps[n].speeds),
+                    )
+                    for n in varied
+                ]
+                yield _("Run {speeds} of full speed.", speeds=listed(speeds))
         else:
             if varied := [n for n in triggers if any(m.speed for m in site.pumps[n].modes)]:
-                yield f"Run {listed(varied)} at the highest speed."
+                yield _("Run {pumps} at the highest speed.", pumps=listed(varied))
             routes = Layout(site).routes
             if any(routes[name].origin in site.tanks for name in triggers):
                 yield (
-                    f"A pump stops when the tank that it draws from is {TRIP:.0%} full, "
-                    f"and waits until that is {RESET:.0%} full."
+                    _(
+                        "A pump stops when the tank that it draws from is {trip:.0%} full, "
+                        "and waits until that is {reset:.0%} full.",
+                        trip=TRIP,
+                        reset=RESET,
+                    )
                 )
         if others := [n for n in site.switched if n not in triggers and n not in followed]:
-            yield f"Leave the present controls of {listed(others)} as they are."
+            yield _("Leave the present controls of {links} as they are.", links=listed(others))
 
     def notes(self) -> Iterator[str]:
         study, tests = self.study, self.study.tests
         if not self.is_priced:
-            yield "The site has no tariff, so the levels are for least energy."
+            yield _("The site has no tariff, so the levels are for least energy.")
         elif not study.periods.is_exact:
-            yield "The prices do not fit a few daily periods, so the periods follow their means."
+            yield _("The prices do not fit a few daily periods, so the periods follow their means.")
         if dips := sum(any(v.limit == "reserve" for v in _failures(test)) for test in tests):
-            yield f"In {counted(dips, 'test')}, a tank uses more of its reserve than it does today."
+            yield _(
+                "In {tests}, a tank uses more of its reserve than it does today.",
+                tests=_tests(dips),
+            )
         excused = (
             any(v.limit != "reserve" for v in test.result.violations)
             for test in tests
             if test.result and test not in self.failed_tests
         )
         if count := sum(excused):
-            yield f"In {counted(count, 'test')} a limit breaks, but no further than it does today."
+            yield _(
+                "In {tests} a limit breaks, but no further than it does today.", tests=_tests(count)
+            )
         if 0 < len(self.savings) < len(tests):
-            unsound = counted(len(tests) - len(self.savings), "test")
-            yield f"The saving leaves out {unsound} whose runs cannot be compared."
-        yield from self.file_notes
+            unsound = _tests(len(tests) - len(self.savings))
+            yield _("The saving leaves out {tests} whose runs cannot be compared.", tests=unsound)
+        yield from map(translated, self.file_notes)
 
     @cached_property
     def periods(self) -> list[tuple[str, str]]:
@@ -248,25 +308,44 @@ class TriggerReport:
                 yield link, unit, tank, *period, *pair
 
     def in_unit(self, level_m: float) -> str:
-        return f"{level_m / self.study.unit_m:.2f}"
+        return number(level_m / self.study.unit_m, ".2f")
+
+    def on_page(self, level_m: float) -> str:
+        """A level is whole hundredths of the file's unit. In another, it needs more places."""
+        is_own = formats.unit("length").size == self.study.unit_m
+        return formats.bare(level_m, "length", ".2f" if is_own else ".3f")
 
     def period_names(self) -> list[str]:
-        return ["All day"] if len(self.periods) == 1 else ["–".join(p) for p in self.periods]
+        return [_("All day")] if len(self.periods) == 1 else ["–".join(p) for p in self.periods]
 
     def period_prices(self) -> list[str]:
         prices = self.study.periods.prices
-        return [f"{KWH * p:.4g} {self.currency}/kWh" if self.is_priced else "" for p in prices]
+        return [
+            f"{number(KWH * p, '.4g')} {self.currency}/kWh" if self.is_priced else ""
+            for p in prices
+        ]
 
     def name_of(self, row: LevelRow) -> str:
         pump = self.site.pumps.get(row.link)
-        return f"{row.link}, pump {row.unit}" if pump and pump.count > 1 else row.link
+        name = self.with_id(row.link)
+        return (
+            _("{name}, pump {number}", name=name, number=row.unit)
+            if pump and pump.count > 1
+            else name
+        )
+
+    @staticmethod
+    def with_id(asset: str) -> str:
+        """Whoever types the levels in needs the id as well as the display name."""
+        name = formats.name(asset)
+        return asset if name == asset else f"{name} ({asset})"
 
     def level_table(self) -> TextTable:
         rows = [
             [self.name_of(row), row.tank, *(" / ".join(map(self.in_unit, p)) for p in row.levels_m)]
             for row in self.rows
         ]
-        return TextTable(["Pump or valve", "Tank", *self.period_names()], rows, (0, 1))
+        return TextTable([_("Pump or valve"), _("Tank"), *self.period_names()], rows, (0, 1))
 
     def cost_table(self) -> TextTable:
         scenario, day = self.study.day
@@ -274,15 +353,15 @@ class TriggerReport:
         rows = []
         if day:
             bills = (bill(scenario.problem, run.trace).total for run in (day, scenario.baseline))
-            rows.append(["Bill of the stated day", *(money(b, self.currency) for b in bills)])
+            rows.append([_("Bill of the stated day"), *(money(b, self.currency) for b in bills)])
             stored = (run.stored_worth for run in (day, scenario.baseline))
             rows.append(
-                ["Worth of water added to tanks", *(money(w, self.currency) for w in stored)]
+                [_("Worth of water added to tanks"), *(money(w, self.currency) for w in stored)]
             )
         if both:
             starts = (median(map(self._starts_a_day, runs)) for runs in zip(*both, strict=True))
-            rows.append(["Pump starts a day, in the tests", *(f"{n:.1f}" for n in starts)])
-        return TextTable(["", "These levels", "Present controls"], rows)
+            rows.append([_("Pump starts a day, in the tests"), *(number(n, ".1f") for n in starts)])
+        return TextTable(["", _("These levels"), _("Present controls")], rows)
 
     def site_text(self) -> Iterator[str]:
         """The `local_control` section of a site file. JSON's quotes are valid in YAML."""
@@ -311,10 +390,11 @@ def file_names(site: Site) -> list[str]:
     return [*names, "triggers.inp"] if site.network else names
 
 
-def write_triggers(report: TriggerReport, folder: Path) -> None:
+def write_triggers(report: TriggerReport, folder: Path, who: Reader | None = None) -> None:
     site, study, unit = report.site, report.study, report.unit
     with atomic_write(folder) as scratch:
-        write_page(scratch / "report.html", "triggers.html", report=report)
+        with reading(who or site.reader()):
+            write_page(scratch / "report.html", "triggers.html", report=report)
         write_json(scratch / "triggers.json", report.summary())
         write_csv(
             scratch / "triggers.csv",
@@ -330,6 +410,10 @@ def write_triggers(report: TriggerReport, folder: Path) -> None:
 
             triggers = site.local_control | study.triggers
             write_triggers_inp(study.day.scenario.problem, triggers, scratch / "triggers.inp")
+
+
+def _tests(count: int) -> str:
+    return ngettext("{count} test", "{count} tests", count)
 
 
 def _failures(test: Trial) -> list[Violation]:

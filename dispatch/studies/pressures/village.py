@@ -11,6 +11,7 @@ from typing import Annotated, Literal, NamedTuple
 
 from pydantic import AfterValidator, Field
 
+from dispatch.language import Language, Reader, Units
 from dispatch.site import quantities
 from dispatch.site.links import WATER_WEIGHT
 from dispatch.site.quantities import Section
@@ -85,6 +86,8 @@ class VillageFile(Section):
     version: Literal["1"] = "1"
     name: str = ""
     currency: str = ""
+    language: Language = "en"
+    units: Units = "si"
     houses: str
     min_pressure: Annotated[quantities.Pressure, _within(0, 200, "0 m to 200 m")]
     tank: VillageTank
@@ -93,6 +96,9 @@ class VillageFile(Section):
     restrictor: Restrictor
     booster: Booster
     weight_sets: dict[str, Annotated[list[quantities.Number], AfterValidator(_three_weights)]] = {}
+
+    def reader(self, language: Language | None = None, units: Units | None = None) -> Reader:
+        return Reader(language or self.language, units or self.units)
 
 
 @dataclass(frozen=True)
