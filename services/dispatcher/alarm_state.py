@@ -33,6 +33,7 @@ class Alarm(Struct, frozen=True, kw_only=True):
     kind: str
     asset: str
     assets: list[str]
+    is_node: bool = False
     severity: Severity
     message: str
     raised: datetime
@@ -62,6 +63,8 @@ class AlarmEvent(Struct, frozen=True, kw_only=True):
 class AlarmState(Struct, frozen=True):
     alarms: dict[str, Alarm] = {}
     pending: dict[str, datetime] = {}  # when each on-delay began
+    # Since when a pending condition, or an asset of a grouped alarm, has been away.
+    absent: dict[str, datetime] = {}
     history: list[AlarmEvent] = []
 
     @property

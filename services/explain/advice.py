@@ -8,10 +8,12 @@ from datetime import datetime
 from typing import Literal, NamedTuple
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from dispatch.site.schema import Site, per_site
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.decision import silence_limit_s
+from services.dispatcher.maintenance import closed_by_hand
 from services.dispatcher.orders import moment_of
 from services.dispatcher.setpoints import Setpoint, in_force
 from telemetry.estimates import readings_at
@@ -31,7 +33,8 @@ _ORDER: tuple[Status, ...] = ("differs", "unknown", "follows", "local")
 class Advice(Struct, frozen=True, kw_only=True):
     """`advised` is null under local control, and `actual` is null with no usable reading.
 
-    `setting` is a pump's relative speed or a valve's setting. No tag reports it.
+    `setting` is a pump's relative speed or a valve's setting. No tag reports it. `by_hand` marks
+    a link that an outage closes and that takes no setpoints, so a person must close it.
     """
 
     asset: str
@@ -42,7 +45,8 @@ class Advice(Struct, frozen=True, kw_only=True):
     due: bool
     status: Status
     setting: float | None = None
-    since: datetime | None = None  # the start of the setpoint in force
+    since: datetime | None = None  # the start of the setpoint in force, or of the outage
+    by_hand: bool = False
 
 
 class _Comparison(NamedTuple):
@@ -63,17 +67,20 @@ def advice(site: Site, controller: ControllerState, twin: Twin | None, now: floa
     )
     for each in controller.setpoints:
         highest[each.asset] = max(highest[each.asset], abs(each.value))
+    begun = (each for each in controller.outages if each.has_begun and each.fits(site))
+    closed = {name: each.start for each in begun for name in closed_by_hand(site, each)}
     found = []
-    for asset in dict.fromkeys([*site.switched, *site.valves, *site.plants, *highest]):
+    for asset in dict.fromkeys([*site.switched, *site.valves, *site.plants, *highest, *closed]):
         if f"{asset}.flow" not in points(site):  # it has left the site's file
             continue
         setpoint, zero = setpoints.get(asset), max(ZERO_SHARE * highest[asset], ZERO_LPS)
-        advised = setpoint.value if setpoint else None
-        if asset in site.switched:
+        advised = 0.0 if asset in closed else setpoint.value if setpoint else None
+        if asset in site.switched or asset in site.pumps:
             compared = _compare_switch(site, readings, asset, advised)
         else:
             compared = _compare_flow(site, readings, asset, advised, zero)
-        found.append(_item(site, asset, setpoint, compared))
+        item = _item(site, asset, setpoint, compared)
+        found.append(replace(item, since=closed[asset], by_hand=True) if asset in closed else item)
     # Of the unknown, a start matters more than a stop.
     return sorted(
         found, key=lambda each: (_ORDER.index(each.status), each.due and not each.advised)
@@ -94,8 +101,8 @@ def _item(site: Site, asset: str, setpoint: Setpoint | None, compared: _Comparis
         advised=advised,
         actual=actual,
         unit=unit,
-        due=setpoint is not None and status != "follows",
-        status=status if setpoint else "local",
+        due=advised is not None and status != "follows",
+        status="local" if advised is None else status,
         setting=setpoint.setting if setpoint else None,
         since=setpoint.at if setpoint else None,
     )

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, get_args
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from dispatch.clock import outage_span
 from dispatch.evaluation.limits import LIMITS, Rank
@@ -22,7 +23,7 @@ from services.dispatcher.orders import moment_of
 from services.dispatcher.overrides import with_reserves
 from services.explain.advice import Advice, advice
 from services.explain.gateways import GatewayView, gateway_conditions
-from services.explain.maintenance import maintenance_items
+from services.explain.maintenance import maintenance_items, running_while_out
 from services.explain.model_health import learning_of, verdict_in_words
 from services.explain.words import LocalTimes, counted, duration, figure, listed, sentence
 from telemetry import estimates
@@ -40,6 +41,7 @@ _KINDS_FIRST = (
     "below_reserve",
     "overflow",
     "level_unknown",
+    "runs_while_out",
     "out_of_service",
 )
 # The limits that, when broken, leave customers without water.
@@ -49,10 +51,14 @@ MAX_SIMILAR = 3
 
 
 class AttentionItem(Struct, frozen=True):
+    """An item for many `assets` has no `asset`. A node and a link may have the same name."""
+
     severity: Severity
     kind: str
     asset: str
     message: str
+    assets: list[str] = []
+    is_node: bool = False
 
 
 _Items = Iterator[AttentionItem]
@@ -82,8 +88,10 @@ def alarm_list(
         *(_item(*each) for each in maintenance_items(site, controller, now)),
         *_telemetry(site, controller, twin, now),
     ]
-    if twin and mode_of(site, controller) == "advisory":
-        items += _advice_due(advice(site, controller, twin, now))
+    is_advisory = mode_of(site, controller) == "advisory"
+    if twin and (is_advisory or controller.outages):
+        advised = advice(site, controller, twin, now)
+        items += _advice_due([each for each in advised if is_advisory or each.by_hand])
     return sorted(items, key=priority)
 
 
@@ -94,6 +102,10 @@ def priority(item: AttentionItem | Alarm) -> tuple[int, int]:
 
 def _item(severity: Severity, kind: str, asset: str, words: str) -> AttentionItem:
     return AttentionItem(severity, kind, asset, sentence(words))
+
+
+def _group(severity: Severity, kind: str, assets: list[str], words: str) -> AttentionItem:
+    return AttentionItem(severity, kind, "", sentence(words), assets)
 
 
 # --- The dispatcher and its plan ---
@@ -164,7 +176,7 @@ def _violations(site: Site, plan: Plan, now: float) -> _Items:
         return
     if not site.rations and (dry := [each.asset for each in rest if each.limit == "demand"]):
         words = f"forecast: water also runs out in {listed(dry, 'zone')}"
-        yield _item("alarm", "shortfall", "", words)
+        yield _group("alarm", "shortfall", dry, words)
         rest = [each for each in rest if each.limit != "demand"]
     if rest:
         yield _item("warning", "relaxed", "", f"the plan breaks {counted(len(rest), 'more limit')}")
@@ -182,7 +194,7 @@ def _advice_due(items: list[Advice]) -> _Items:
     if len(differing) > MAX_SIMILAR:
         names = listed([each.asset for each in differing])
         words = f"{len(differing)} assets do not follow the advice: {names}"
-        yield _item("warning", "advice_due", "", words)
+        yield _group("warning", "advice_due", [each.asset for each in differing], words)
         return
     for each in differing:
         yield _item("warning", "advice_due", each.asset, _difference(each))
@@ -229,13 +241,16 @@ def _telemetry(site: Site, controller: ControllerState, twin: Twin | None, now: 
     if twin is None:
         yield _item("note", "no_telemetry", "", "no telemetry has come yet")
         return
-    yield from _failures(site, controller, twin, now)
+    unstopped = running_while_out(site, controller, twin, now)
+    yield from (_item("alarm", "runs_while_out", *each) for each in unstopped.items())
+    failures = _failures(site, controller, twin, now)
+    yield from (each for each in failures if each.asset not in unstopped)
     yield from _flows(site, twin, now)
     # With no telemetry every sensor is stale and every level is a guess, so one item is enough.
     if (age := now - twin.time) > silence_limit_s(site):
         yield _item("alarm", "stale", "", f"no telemetry has come for {duration(age)}")
     else:
-        yield from _levels(site, controller, twin, now)
+        yield from (replace(each, is_node=True) for each in _levels(site, controller, twin, now))
         yield from _sensors(site, twin, now)
 
 
@@ -263,7 +278,8 @@ def _flows(site: Site, twin: Twin, now: float) -> _Items:
         most = stated_capacity(site, asset)
         if most and flow < (1 - CAPACITY_STEP) * most:
             words = f"{asset} can give only {figure(1e3 * flow)} of its {figure(1e3 * most)} L/s"
-            yield _item("warning", "capacity_lost", asset, words)
+            item = _item("warning", "capacity_lost", asset, words)
+            yield replace(item, is_node=asset not in site.plants)
     for zone, flow in estimates.surges(twin).items():
         words = f"zone {zone} draws {figure(1e3 * flow)} L/s more than is normal"
         yield _item("warning", "demand_surge", zone, words)
@@ -321,9 +337,11 @@ def _sensors(site: Site, twin: Twin, now: float) -> _Items:
         severity: Severity = "warning" if fault == "bad" else "note"
         if len(names) > MAX_SIMILAR:
             words = f"{len(names)} readings are {fault}: {listed(names)}"
-            yield _item(severity, "sensor", "", words)
+            yield _group(severity, "sensor", [table[name].asset for name in names], words)
             continue
         for point in (table[name] for name in names):
             why = describe_fault(twin.values[point.name], now, point.stale_s)
             words = f"the {point.quantity} of {point.asset} {why}"
-            yield _item(severity, "sensor", point.asset, words)
+            is_node = point.quantity in ("pressure", "inflow", "storage", "capacity")
+            is_node = is_node and point.asset not in site.plants
+            yield replace(_item(severity, "sensor", point.asset, words), is_node=is_node)

@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from dispatch.plan import Violation
 from dispatch.schedule import Schedule
-from services.dispatcher.alarm_state import HISTORY_KEPT, AlarmState
+from services.dispatcher.alarm_state import HISTORY_KEPT, AlarmState, answer_alarm
 from services.dispatcher.commands import Command
 from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
@@ -171,3 +171,76 @@ def test_whatever_comes_and_goes_nothing_is_hidden_and_the_history_is_bounded():
         assert {name for each in shown if each.active for name in each.assets} == tanks
         assert (ever := ever | state.alarms.keys()) == {each.id for each in shown}
     assert len(state.history) == HISTORY_KEPT < state.logged
+
+
+def test_the_alarm_of_a_dead_dispatcher_keeps_its_time_and_can_be_acknowledged(shift):
+    shift.level(4)
+    lapsed = at(shift.seconds + village().control.heartbeat_lasts)
+    for _ in range(2):
+        shift.seconds += 300
+        assert [each.raised for each in shift.host.alarm_summary("village")] == [lapsed]
+    assert shift.do("acknowledge", "no_heartbeat") == ""
+    assert shift.shown() == [("no_heartbeat", True, True)]
+
+
+def scans(state, items, *seconds):
+    for each in seconds:
+        state = scan(state, items, at(each))
+        assert scan(state, items, at(each)) == state
+    return state
+
+
+def acknowledged(state, alarm):
+    return answer_alarm(state, Command(action="acknowledge", alarm=alarm), at(0))[0]
+
+
+def unheard(state):
+    return [name for name, each in state.alarms.items() if not each.acknowledged]
+
+
+def test_a_second_trip_of_a_pump_that_had_left_a_grouped_alarm_is_announced():
+    def trips(names):
+        return [AttentionItem("alarm", "out_of_service", name, name) for name in names]
+
+    state = acknowledged(scans(AlarmState(), trips("abcd"), 0), "out_of_service")
+    state = scans(scans(state, trips("d"), 100), trips("ad"), 130)
+    assert unheard(state) == []  # within its off-delay
+    state = scans(scans(state, trips("d"), 200, 300), trips("ad"), 400)
+    assert unheard(state) == ["out_of_service:a"]
+
+
+@pytest.mark.parametrize("is_one_item", [False, True])
+def test_advice_for_one_more_asset_is_announced_after_its_on_delay(is_one_item):
+    def due(names):
+        if is_one_item:
+            return [AttentionItem("warning", "advice_due", "", names, [*names])]
+        return [AttentionItem("warning", "advice_due", name, name) for name in names]
+
+    state = acknowledged(scans(AlarmState(), due("abcd"), 0, 180), "advice_due")
+    state = scans(state, due("abcde"), 1000, 1179)
+    assert unheard(state) == []
+    assert unheard(scans(state, due("abcde"), 1180)) == ["advice_due"]
+
+
+@pytest.mark.parametrize(
+    ("cause", "effect", "is_raised"),
+    [
+        ("shortfall", AttentionItem("alarm", "relaxed", "n", ""), True),
+        ("shortfall", AttentionItem("warning", "relaxed", "n", ""), False),
+        ("out_of_service", AttentionItem("alarm", "sensor", "1", "", is_node=True), True),
+        ("out_of_service", AttentionItem("warning", "sensor", "1", "", is_node=True), True),
+        ("out_of_service", AttentionItem("warning", "sensor", "1", ""), False),
+    ],
+)
+def test_a_cause_explains_only_warnings_and_only_of_its_own_asset(cause, effect, is_raised):
+    state = scans(AlarmState(), [AttentionItem("alarm", cause, "1", ""), effect], 0, 100, 200)
+    assert len(state.alarms) == 1 + is_raised
+    assert not any(each.suppressed for each in state.alarms.values())
+
+
+@pytest.mark.parametrize(("bad_s", "raised"), [(50, ["sensor:p"]), (10, [])])
+def test_a_sensor_that_is_bad_for_most_of_each_minute_raises_a_warning(bad_s, raised):
+    state, bad = AlarmState(), [AttentionItem("warning", "sensor", "p", "bad")]
+    for seconds in range(0, 600, 10):
+        state = scans(state, bad if seconds % 60 < bad_s else [], seconds)
+    assert list(state.alarms) == raised and len(state.history) == len(raised)
