@@ -14,6 +14,7 @@ from dispatch.site.schema import Site
 from dispatch.units import KWH
 from services.dispatcher.authority.reconcile import mode_of
 from services.dispatcher.controller_state import ControllerState
+from services.dispatcher.maintenance import tanks_out
 from services.dispatcher.model_state import Learning, Verdict
 from services.dispatcher.overrides import with_reserves
 from services.explain.model_health import learning_of
@@ -73,6 +74,9 @@ GAUGES = {
     "control_mode": ("1 for the site's mode, 0 for the others.", "mode"),
     "proposal_waiting": ("1 while a plan waits for approval.",),
     "overrides": ("Forced pumps and changed reserves that are in force.", "kind"),
+    "asset_out": ("1 for each asset whose outage has begun.", "kind", "asset"),
+    "outage_overdue": ("1 if that outage has passed its expected end.", "kind", "asset"),
+    "tank_out": ("1 for each tank that is out, whose level then means nothing.", "tank"),
     "heartbeat_alive": ("1 while the dispatcher's last beat has not run out.",),
     "heartbeat_age_seconds": ("Time since that beat.",),
 }
@@ -111,6 +115,7 @@ def _samples(fleet: Fleet, name: str) -> _Samples:
     if is_api:
         yield from _of_site(with_reserves(site, controller.reserves.values()), controller)
         yield from _of_control(fleet, site, controller)
+        yield from _of_outages(controller, now)
         yield from _of_model(site, learning_of(site, controller))
     if snapshot:
         yield "unknown_tags", len(fleet.unknown_tags(name))
@@ -143,6 +148,17 @@ def _of_control(fleet: Fleet, site: Site, controller: ControllerState) -> _Sampl
     yield "heartbeat_alive", fleet.is_alive(site.id)
     if beat := fleet.beats.get(site.id):
         yield "heartbeat_age_seconds", fleet.wall() - beat.sent
+
+
+def _of_outages(controller: ControllerState, now: float) -> _Samples:
+    overdue: dict[tuple[str, str], bool] = {}
+    for each in (each for each in controller.outages if each.has_begun):
+        is_late = each.until is not None and each.until.timestamp() <= now
+        overdue[each.kind, each.asset] = is_late or overdue.get((each.kind, each.asset), False)
+    for (kind, asset), is_late in overdue.items():
+        yield "asset_out", 1, kind, asset
+        yield "outage_overdue", is_late, kind, asset
+    yield from (("tank_out", 1, tank) for tank in tanks_out(controller.outages))
 
 
 def _of_model(site: Site, learning: Learning) -> _Samples:

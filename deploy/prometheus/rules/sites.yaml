@@ -3,11 +3,13 @@ groups:
   - name: clearwell-sites
     rules:
       - alert: ClearwellTankAtReserve
+        # A tank that is out of service may be drained, and its sensor removed.
         expr: |
           (
             max by (site, tank) (clearwell_tank_level_estimate_meters)
             or max by (site, tank) (clearwell_tank_level_meters)
           ) <= max by (site, tank) (clearwell_tank_reserve_meters)
+          unless on (site, tank) clearwell_tank_out
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -19,6 +21,7 @@ groups:
         expr: |
           max by (site, tank) (clearwell_tank_level_meters)
           > max by (site, tank) (clearwell_tank_top_meters) + 0.05
+          unless on (site, tank) clearwell_tank_out
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -28,6 +31,7 @@ groups:
       - alert: ClearwellLevelNotMeasured
         expr: |
           max by (site, tank) (clearwell_tank_level_sigma_meters) > 0
+          unless on (site, tank) clearwell_tank_out
           unless on (site) min by (site) (clearwell_telemetry_age_seconds) > 600
         for: 15m
         labels: {severity: warning}
@@ -68,6 +72,14 @@ groups:
         annotations:
           summary: "{{ $labels.site }}: {{ $labels.asset }} has tripped or missed an order"
           runbook: docs/monitoring.md#clearwellassetfailed
+
+      - alert: ClearwellOutageOverdue
+        expr: max by (site, kind, asset) (clearwell_outage_overdue) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.site }}: {{ $labels.kind }} {{ $labels.asset }} is still out, past its expected end"
+          runbook: docs/monitoring.md#clearwelloutageoverdue
 
       - alert: ClearwellPumpWorn
         # The learnt wear takes some hours to settle.

@@ -324,3 +324,28 @@ tests:
             exp_annotations:
               summary: "town: the model is too poor to plan with, so local control runs"
               runbook: docs/monitoring.md#clearwellmodelunsafe
+
+  - name: a tank that is drained for work raises nothing until its outage is overdue
+    interval: 1m
+    input_series:
+      - series: clearwell_tank_level_estimate_meters{site="town", tank="tower"}
+        values: 0x60
+      - series: clearwell_tank_level_sigma_meters{site="town", tank="tower"}
+        values: 0.2x60
+      - series: clearwell_tank_reserve_meters{site="town", tank="tower"}
+        values: 1x60
+      - series: clearwell_tank_out{site="town", tank="tower"}
+        values: 1x60
+      - series: clearwell_outage_overdue{site="town", kind="tank", asset="tower"}
+        values: 0x30 1x30
+    alert_rule_test:
+      - {alertname: ClearwellTankAtReserve, eval_time: 30m, exp_alerts: []}
+      - {alertname: ClearwellLevelNotMeasured, eval_time: 30m, exp_alerts: []}
+      - {alertname: ClearwellOutageOverdue, eval_time: 30m, exp_alerts: []}
+      - alertname: ClearwellOutageOverdue
+        eval_time: 50m
+        exp_alerts:
+          - exp_labels: {severity: warning, site: town, kind: tank, asset: tower}
+            exp_annotations:
+              summary: "town: tank tower is still out, past its expected end"
+              runbook: docs/monitoring.md#clearwelloutageoverdue
