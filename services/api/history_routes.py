@@ -1,13 +1,14 @@
 """The routes of a site's history and savings: as JSON, for a spreadsheet, and as a report."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from datetime import date, datetime, time
-from functools import partial
+from functools import partial, wraps
 from typing import Annotated, Literal, NamedTuple
 
 import msgspec
-from fastapi import APIRouter, Query, Response
+from anyio import CapacityLimiter, to_thread
+from fastapi import APIRouter, HTTPException, Query, Response
 from fastapi.responses import HTMLResponse
 
 from dispatch.errors import InputError
@@ -32,6 +33,8 @@ Grouping = Literal["day", "week", "month"]
 _SAVINGS_S = 31 * DAY
 _REPORT_POLICY = "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'"
 _EVENT_COLUMNS = "time", "what", "state", "asset", "by", "message", "cost", "baseline_cost"
+# A long period takes seconds. Other requests wait without a thread, so they cannot block commands.
+_THREADS, _MAX_WAITING = 2, 32
 
 
 class _Csv(Response):
@@ -47,16 +50,19 @@ class _Period(NamedTuple):
 
 def history_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
     router, site, read = APIRouter(), known_site(backend), partial(_read, backend)
+    in_turn = _Queue()
 
     def saved(name: str, since: str, until: str) -> Savings:
         return savings(backend.sites[name], *read(name, since, until, _SAVINGS_S))
 
     @router.get("/sites/{id}/history", **bodies.of(History))
+    @in_turn
     def past(name: str = site, since: From = "", until: Until = "") -> Response:
         """The trend of any period of the last two years. By default, the last 24 hours."""
         return reply(history(*read(name, since, until, DAY)))
 
     @router.get("/sites/{id}/history.csv", response_class=_Csv)
+    @in_turn
     def past_sheet(name: str = site, since: From = "", until: Until = "") -> Response:
         """Every quarter of an hour, however long the period is."""
         found = history(*read(name, since, until, DAY), thinned=False)
@@ -65,6 +71,7 @@ def history_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
         return _sheet("history", ["time", *columns], zip(times, *columns.values(), strict=True))
 
     @router.get("/sites/{id}/logbook.csv", response_class=_Csv)
+    @in_turn
     def events_sheet(name: str = site, since: From = "", until: Until = "") -> Response:
         """The plans and the alarms of a period, oldest first."""
         period = read(name, since, until, DAY)
@@ -81,11 +88,13 @@ def history_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
         return _sheet("logbook", _EVENT_COLUMNS, cells)
 
     @router.get("/sites/{id}/savings", **bodies.of(Savings))
+    @in_turn
     def costs(name: str = site, since: From = "", until: Until = "") -> Response:
         """Cost, energy, volume and baseline by day, week and month. By default, of 31 days."""
         return reply(saved(name, since, until))
 
     @router.get("/sites/{id}/savings.csv", response_class=_Csv)
+    @in_turn
     def costs_sheet(
         name: str = site, since: From = "", until: Until = "", by: Grouping = "day"
     ) -> Response:
@@ -95,12 +104,33 @@ def history_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
         return _sheet("savings", [*PeriodCost.__struct_encode_fields__, "currency"], rows)
 
     @router.get("/sites/{id}/savings.html", response_class=HTMLResponse)
+    @in_turn
     def report(name: str = site, since: From = "", until: Until = "") -> Response:
         """A report to print or to pass on. It is one file, with no script."""
         page = savings_report(backend.sites[name], saved(name, since, until))
         return HTMLResponse(page, headers={"Content-Security-Policy": _REPORT_POLICY})
 
     return router
+
+
+class _Queue:
+    """A decorator that makes routes take turns, on threads of their own."""
+
+    def __init__(self) -> None:
+        self._limiter, self._length = CapacityLimiter(_THREADS), 0
+
+    def __call__(self, route: Callable[..., Response]) -> Callable[..., Awaitable[Response]]:
+        @wraps(route)
+        async def queued(**given: object) -> Response:
+            if self._length >= _THREADS + _MAX_WAITING:
+                raise HTTPException(429, "too many requests for history wait", {"Retry-After": "5"})
+            self._length += 1
+            try:
+                return await to_thread.run_sync(partial(route, **given), limiter=self._limiter)
+            finally:
+                self._length -= 1
+
+        return queued
 
 
 def _read(backend: ApiBackend, name: str, first: str, last: str, usual_s: float) -> _Period:

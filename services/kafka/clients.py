@@ -122,6 +122,13 @@ class Reader:
         self.consumer.assign(tps := self.topic_partitions(topics, partitions))
         return self.end_offsets(tps)
 
+    def skip_to(self, wall: float) -> None:
+        """Seek to the first record from this time on, in each partition where Kafka finds one."""
+        stamps = dict.fromkeys(self.consumer.assignment(), max(round(1000 * wall), 0))
+        for tp, first in self.consumer.offsets_for_times(stamps, REQUEST_TIMEOUT_MS).items():
+            if first and first.offset >= 0:
+                self.consumer.seek(tp, first.offset)
+
     def block_while_joining(self) -> None:
         """If a group join ends between two polls, kafka-python 3.0 loses the assignment."""
         join = self.consumer._coordinator.ensure_active_group

@@ -11,6 +11,7 @@ from msgspec.json import decode
 from msgspec.structs import replace
 
 from dispatch.errors import InputError
+from dispatch.units import DAY
 from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.kafka.clients import Headers, Reader, decoded, site_of
 from services.kafka.cluster import Cluster
@@ -138,8 +139,18 @@ class _Span(Struct):
     until: float
 
 
-def read_history(cluster: Cluster, site: str, since: float, until: float) -> list[bytes]:
-    """It is read from the broker each time, since a fleet's history would not fit in memory."""
+# A record is written no earlier than this before the end of its span: a day's ledger, and slack.
+_WRITTEN_EARLY_S = 2 * DAY
+
+
+def read_history(
+    cluster: Cluster, site: str, since: float, until: float, lead_s: float
+) -> list[bytes]:
+    """It is read from the broker each time, since a fleet's history would not fit in memory.
+
+    What was written before the period is skipped. What came after it is read, since frames may be
+    late. `lead_s` is how far the site's clock is ahead of Kafka's timestamps.
+    """
     found = []
 
     def take(_: Topic, record: ConsumerRecord) -> None:
@@ -149,7 +160,9 @@ def read_history(cluster: Cluster, site: str, since: float, until: float) -> lis
 
     try:
         with closing(Reader(cluster, take)) as reader:
-            reader.read_to(reader.assign([Topic.HISTORY], [cluster.partition_of(site)]))
+            ends = reader.assign([Topic.HISTORY], [cluster.partition_of(site)])
+            reader.skip_to(since - max(lead_s, 0) - _WRITTEN_EARLY_S)
+            reader.read_to(ends)
     except KafkaError as error:
         raise BusError(f"the history cannot be read: {error}") from error
     return found
