@@ -38,7 +38,8 @@ class Room:
         self.site = site or village(control={"mode": mode}, **changes)
         self.memory, self.twin, self.seconds, self.run = ControllerState(), None, 0, directly
         self.sent, self.trail, self._commands = [], [], 0
-        self.is_alive, self.time_limit = True, 0.5
+        # A solve of these small models ends by itself. Only a network's search uses all its time.
+        self.is_alive, self.time_limit = True, 0.5 if self.site.network else 60
 
     @property
     def now(self):

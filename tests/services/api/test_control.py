@@ -24,7 +24,7 @@ OFF = {"action": "force", "asset": "lift", "state": "off", "until": SOON}
 
 @contextmanager
 def serving(folder, mode):
-    site = village(control={"mode": mode}, planning={"time_limit": "0.5 s"})
+    site = village(control={"mode": mode}, planning={"time_limit": "30 s"})
     with running([site], {}, folder, listen(0)) as service:
         url = f"{service.url}/api/v1/sites/village"
         with httpx.Client(base_url=url, trust_env=False, timeout=120) as api:

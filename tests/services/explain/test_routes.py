@@ -14,7 +14,7 @@ ROUTES = ("why", "trend", "today", "layout")
 
 @contextmanager
 def served(folder):
-    site = village(control={"mode": "approve-first"}, planning={"time_limit": "0.3 s"})
+    site = village(control={"mode": "approve-first"}, planning={"time_limit": "30 s"})
     with (
         running([site], {}, folder, listen(0)) as service,
         httpx.Client(base_url=f"{service.url}/api/v1", trust_env=False, timeout=60) as api,
