@@ -15,7 +15,8 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from dispatch.plan import Plan
 from services.api.access import Who
 from services.api.bodies import Body, BodySchemas, decode_body, known_site, reply
-from services.dispatcher.assets import AssetKind, assets, kinds_of
+from services.dispatcher.assets import AssetKind, assets
+from services.dispatcher.authority.outages import restore_frame
 from services.dispatcher.commands import (
     TRIABLE,
     Command,
@@ -24,7 +25,6 @@ from services.dispatcher.commands import (
     check_command,
     check_until,
 )
-from services.dispatcher.maintenance import tanks_out
 from services.dispatcher.tasks import WorkerError
 from services.explain.consequences import Preview
 from services.runtime.fleet import ApiBackend
@@ -90,22 +90,23 @@ def command_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
             check_until(backend.sites[name], command, now)
         stamp = {"by": by, "time": datetime.fromtimestamp(now, UTC), "refused": ""}
         command = msgspec.structs.replace(command, id=command.id or uuid4().hex, **stamp)
-        out = tanks_out(backend.controller_states[name].outages)
+        if command.action == "restore" and not is_repeat:
+            command = tell_twin(name, command)
         if refusal := backend.command(name, command):
             raise HTTPException(409, refusal)
-        if command.action == "restore" and not is_repeat:
-            kind = kinds_of(backend.sites[name], command.asset, command.kind)[0]
-            # To put a tank back in service says nothing of its sensor.
-            if kind == "pump" or (kind == "tank" and command.asset not in out):
-                tell_twin(name, command.asset)
         return reply(command, 202)
 
-    def tell_twin(name: str, asset: str) -> None:
-        """The twin reads only frames. This one has the newest time, so it moves no clock."""
-        if snapshot := backend.snapshots.get(name):
-            time = datetime.fromtimestamp(snapshot.twin.time, UTC)
-            frame = Frame(site=name, time=time, readings={}, trusted=[asset])
+    def tell_twin(name: str, restore: Command) -> Command:
+        """Tell the twin of a restore, or else mark the command as refused.
+
+        The twin comes first, since once the command is stored, a retry is only a repeat.
+        """
+        controller, twin = backend.controller_states[name], backend.twin(name)
+        if refusal := backend.refusal(name, controller, restore):
+            return msgspec.structs.replace(restore, refused=refusal[:1000])
+        if frame := twin and restore_frame(backend.sites[name], controller, twin, restore):
             backend.ingest([msgspec.json.encode(frame)])
+        return restore
 
     return router
 
@@ -125,7 +126,10 @@ def what_if_routes(
 
     @router.post("/sites/{id}/what-if", **bodies.of(Plan, WhatIf))
     async def what_if(request: Request, body: Body, name: str = site) -> Response:
-        """The plan that would follow these commands. It changes nothing, and is not kept."""
+        """The plan that would follow these commands. It changes nothing, and is not kept.
+
+        It gets 409 if one of them would be refused.
+        """
         scenario = decode_body(body, WhatIf, '{"commands": [], "demand_factor": 1.2}')
         for command in scenario.commands:
             check_command(backend.sites[name], command)
@@ -181,7 +185,10 @@ async def _in_worker(
 def _solve(backend: ApiBackend, site: str, scenario: WhatIf, worker: Worker) -> Plan:
     from services.runtime import what_if  # an idle API needs no planner
 
-    job = what_if.supposing(backend, site, scenario.commands, scenario.demand_factor)
+    try:
+        job = what_if.supposing(backend, site, scenario.commands, scenario.demand_factor)
+    except what_if.RefusedError as error:
+        raise HTTPException(409, str(error)) from None
     return what_if.solve(backend, job, worker)
 
 

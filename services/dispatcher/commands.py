@@ -193,16 +193,20 @@ def check_command(site: Site, command: Command) -> None:
         raise InputError(f"the file of {site.id} allows no mode above {site.control.mode}")
 
 
-def check_until(site: Site, command: Command, now: float) -> None:
-    """Raise InputError if the command's times are not valid at `now` on the site's clock."""
-    moment = datetime.fromtimestamp(now, UTC)
+def check_until(site: Site, command: Command, now: float, *, is_stored: bool = False) -> None:
+    """Raise InputError if the command's times are not valid at `now` on the site's clock.
+
+    A stored command may be read late. An outage then still holds, since only a person ends it.
+    """
+    moment, may_be_past = datetime.fromtimestamp(now, UTC), is_stored and command.action == "outage"
     clock = f"the site's clock says {moment:%Y-%m-%dT%H:%M:%SZ}"
-    if command.start and abs(command.start - moment) > LONGEST_OVERRIDE:
+    ahead = (command.start or moment) - moment
+    if (ahead if may_be_past else abs(ahead)) > LONGEST_OVERRIDE:
         raise InputError(f"`from` is more than {LONGEST_OVERRIDE.days} days away: {clock}")
     if command.until is None:
         return
     left = command.until - moment
-    if left < timedelta(seconds=1):
+    if left < timedelta(seconds=1) and not may_be_past:
         raise InputError(f"`until` is in the past: {clock}")
     if left > LONGEST_OVERRIDE:
         raise InputError(f"`until` is more than {LONGEST_OVERRIDE.days} days ahead: {clock}")

@@ -27,8 +27,9 @@ class AssetOutage(Struct, frozen=True, kw_only=True):
     start: datetime = field(name="from")
     until: datetime | None = None
     running: int | None = None
-    # It never turns false again, so a clock that goes back cannot return an asset to service.
+    # Only a person turns it false again, so a clock that goes back returns no asset to service.
     has_begun: bool = False
+    was_planned: bool = False  # it was entered before its start
     is_overdue: bool = False
     by: str = ""
     note: str = ""
@@ -96,6 +97,14 @@ def held_links(site: Site, outage: AssetOutage) -> list[str]:
     names += [outage.asset] * (outage.kind == "plant" and not site.network)
     told = {*site.switched, *site.valves, *steered(site)}
     return [name for name in names if name in told]
+
+
+def closed_by_hand(site: Site, outage: AssetOutage) -> list[str]:
+    """The links that isolate it and take no setpoints. A plant that is stopped needs none."""
+    held = held_links(site, outage)
+    if outage.kind == "plant" and outage.asset in held:
+        return []
+    return [name for name in isolating_links(site, outage.kind, outage.asset) if name not in held]
 
 
 def holds(

@@ -80,6 +80,8 @@ class EmbeddedBackend(ApiBackend, DispatchBackend):
         self.reconcile(site)  # a separate write: the state holds only its newest setpoints
         with self._lock:
             before, now = self.controller_states[site], self.now(site)
+            if command.alarm:
+                before = msgspec.structs.replace(before, alarms=self.alarm_state(site))
             controller = carry_out(self.sites[site], before, command, now)
             stored = Message(Topic.COMMANDS, site, encode(command))
             self._store([stored], {site: controller}, arrived=arrived)

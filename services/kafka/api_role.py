@@ -11,7 +11,7 @@ from kafka.consumer.fetcher import ConsumerRecord
 from dispatch.site.schema import Site
 from services.dispatcher.authority.execution import refusal_of
 from services.dispatcher.commands import Command
-from services.dispatcher.controller_state import AuditEntry
+from services.dispatcher.controller_state import AuditEntry, ControllerState
 from services.kafka.clients import Offsets, Reader, Sender, decoded
 from services.kafka.cluster import Cluster
 from services.kafka.replica import (
@@ -72,15 +72,20 @@ class ApiRole(ApiBackend):
         controller = self.controller_states[site]
         if command.id in controller.commands:
             return controller.refusals.get(command.id, "")
-        # What it removes may not have reached the dispatcher yet.
-        if not (
-            command.action in ("lift", "restore", "cancel") and self._has_command_in_flight(site)
-        ):
+        if command.alarm:
+            controller = msgspec.structs.replace(controller, alarms=self.alarm_state(site))
+        if not (command.refused or self._may_be_overtaken(site, command)):
             refusal = refusal_of(self.sites[site], controller, command, self.now(site))
             command = msgspec.structs.replace(command, refused=refusal[:1000])
         self._sender.send([Message(Topic.COMMANDS, site, msgspec.json.encode(command))])
         self._commands[site] = command.id, self.wall()
+        if command.alarm and not command.refused:
+            self.alarm_state(site, command)
         return command.refused
+
+    def refusal(self, name: str, controller: ControllerState, command: Command) -> str:
+        is_open = self._may_be_overtaken(name, command)
+        return "" if is_open else super().refusal(name, controller, command)
 
     def audit(self, site: str, count: int | None) -> list[AuditEntry]:
         entries, total = self._audit.newest(site, count), self.controller_states[site].audited
@@ -88,7 +93,8 @@ class ApiRole(ApiBackend):
         return entries if is_whole else read_audit_trail(self.cluster, site, count)
 
     def history(self, site: str, since: float, until: float) -> list[bytes]:
-        return read_history(self.cluster, site, since, until)
+        lead_s = self.now(site) - self.wall()
+        return read_history(self.cluster, site, since, until, lead_s)
 
     def planning(self, site: str) -> bool:
         is_awaited = self._has_command_in_flight(site) or self._frame_in_flight(site) is not None
@@ -133,6 +139,10 @@ class ApiRole(ApiBackend):
             received = rejected.received.timestamp()
             insort(self._arriving, (received, record.value), key=lambda each: each[0])
             del self._arriving[:-REJECTED_SHOWN]
+
+    def _may_be_overtaken(self, site: str, command: Command) -> bool:
+        """What it removes may not have reached the dispatcher yet."""
+        return command.action in ("lift", "restore", "cancel") and self._has_command_in_flight(site)
 
     def _has_command_in_flight(self, site: str) -> bool:
         name, sent = self._commands.get(site, ("", 0.0))

@@ -125,7 +125,7 @@ class Reader:
     def skip_to(self, wall: float) -> None:
         """Seek to the first record from this time on, in each partition where Kafka finds one."""
         stamps = dict.fromkeys(self.consumer.assignment(), max(round(1000 * wall), 0))
-        for tp, first in self.consumer.offsets_for_times(stamps, REQUEST_TIMEOUT_MS).items():
+        for tp, first in self.consumer.offsets_for_times(stamps, FAILOVER_MS).items():
             if first and first.offset >= 0:
                 self.consumer.seek(tp, first.offset)
 

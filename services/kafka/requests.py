@@ -91,7 +91,7 @@ class RequestInbox:
         controller = msgspec.structs.replace(controller, read_to=mark)
         try:
             if command.id not in controller.commands:
-                check_until(site, command, now)
+                check_until(site, command, now, is_stored=True)
         except InputError as error:
             rejected = self._rejected(Topic.COMMANDS, name, "time", str(error), record.value)
             self._untimely.append(rejected)

@@ -5,16 +5,20 @@ that each user needs. The embedded host implements both in one class, and the Ka
 for each.
 """
 
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
 from msgspec.json import encode
+from msgspec.structs import replace
 
 from dispatch.site.schema import Site
 from dispatch.tables.prices import Prices
-from services.dispatcher.alarm_state import Alarm
+from services.dispatcher.alarm_state import Alarm, AlarmState, alarm_refusal, answer_alarm
+from services.dispatcher.authority.execution import refusal_of
+from services.dispatcher.authority.outages import restore_refusal
 from services.dispatcher.authority.reconcile import reconcile, resume
 from services.dispatcher.commands import Command
 from services.dispatcher.controller_state import AuditEntry, ControllerState
@@ -30,6 +34,7 @@ from services.runtime.ingest import IngestBatch
 from services.runtime.logs import log
 from services.runtime.messages import BusError, HeartbeatMessage, Message, Snapshot, Topic
 from services.runtime.work_queue import LatencyTracker, WorkQueue
+from telemetry.estimates import out_of_service
 from telemetry.frames import RejectionKind
 from telemetry.tags import points
 from telemetry.twin import Twin, prepare
@@ -48,6 +53,9 @@ class Fleet:
         self.controller_states = dict.fromkeys(self.sites, ControllerState())
         self.beats: dict[str, HeartbeatMessage] = {}
         self.prices: Mapping[str, Prices] = {}  # from --prices
+        # While a site has no dispatcher: its stored alarms, and what has become of them here.
+        self._unstored: dict[str, tuple[AlarmState, AlarmState]] = {}
+        self._unstored_lock = threading.Lock()
 
     def now(self, site: str) -> float:
         """The time on a site's own clock."""
@@ -84,10 +92,33 @@ class Fleet:
         return alarm_list(site, controller, self.twin(name), self.status(name), self.now(name))
 
     def alarm_summary(self, name: str) -> list[Alarm]:
-        """The stored alarms. While no dispatcher keeps them, they are brought up to date here."""
-        state, items = self.controller_states[name].alarms, self.alarms(name)
-        moment = moment_of(self.now(name))
-        return summary(state if self.is_alive(name) else scan(state, items, moment), items, moment)
+        return summary(self.alarm_state(name), self.alarms(name), moment_of(self.now(name)))
+
+    def alarm_state(self, name: str, answer: Command | None = None) -> AlarmState:
+        """The stored alarms. While no dispatcher keeps them, they are kept and answered here."""
+        stored, now = self.controller_states[name].alarms, self.now(name)
+        if self.is_alive(name):
+            return stored
+        items, moment = self.alarms(name), moment_of(now)
+        with self._unstored_lock:
+            base, state = self._unstored.get(name, (None, stored))
+            state = scan(state if base == stored else stored, items, moment)
+            lost, beat = state.alarms.get("no_heartbeat"), self.beats.get(name)
+            if lost and beat and lost.raised == moment:  # it dates from when the beat ran out
+                lapsed = now + min(beat.sent + beat.lasts_s - self.wall(), 0)
+                state = state.with_alarm(replace(lost, raised=moment_of(lapsed)))
+            if answer and not alarm_refusal(state, answer, moment):
+                state = answer_alarm(state, answer, moment)[0]
+            self._unstored[name] = stored, state
+        return state
+
+    def refusal(self, name: str, controller: ControllerState, command: Command) -> str:
+        """Why a command cannot be carried out, by the state and by what the twin has seen."""
+        site, twin, now = self.sites[name], self.twin(name), self.now(name)
+        if (refusal := refusal_of(site, controller, command, now)) or command.action != "restore":
+            return refusal
+        tripped = out_of_service(site, twin, now) if twin else {}
+        return restore_refusal(site, controller, command, tripped)
 
     def today(self, name: str) -> Today:
         site, controller = self.sites[name], self.controller_states[name]

@@ -3,11 +3,16 @@
 It takes the dispatcher's own steps on a copy of the state, in a process of its own.
 """
 
+from dataclasses import replace as with_changes
+
+from msgspec.structs import replace
+
+from dispatch.errors import InputError
 from services.dispatcher.authority.approval import run_approved
-from services.dispatcher.authority.execution import refusal_of
 from services.dispatcher.authority.reconcile import reconcile
-from services.dispatcher.commands import Command
+from services.dispatcher.commands import Command, check_until
 from services.dispatcher.decision import Job
+from services.dispatcher.maintenance import held_links
 from services.dispatcher.planning.fallback import hand_back, without_targets
 from services.dispatcher.planning.inputs import PlanInputs
 from services.dispatcher.planning.mpc import run_review
@@ -26,12 +31,18 @@ def preview(fleet: Fleet, name: str, command: Command, worker: Worker) -> Previe
     """The site needs telemetry. Raises WorkerError if nothing can be simulated."""
     site, now, prices = fleet.sites[name], fleet.now(name), fleet.prices.get(name)
     before = reconcile(site, fleet.controller_states[name], now)
-    if refusal := refusal_of(site, before, command, now):
+    try:
+        check_until(site, command, now)
+    except InputError as error:
+        return Preview(refusal=str(error))
+    if refusal := fleet.refusal(name, before, command):
         return Preview(refusal=refusal)
     job = what_if.supposing(fleet, name, [command], 1.0)
     control: Control
     if command.action == "mode" and job.mode not in ("automatic", before.mode):
         control = "local" if job.mode == "advisory" else "local_until_approved"
+        if job.mode == "advisory":  # no order holds a pump then
+            job = with_changes(job, overrides=[])
         what_if.lower_priority(worker)
         plan, failure = run_review(job, prices, worker.run, _under_local_control)
         if plan is None:
@@ -52,5 +63,17 @@ def preview(fleet: Fleet, name: str, command: Command, worker: Worker) -> Previe
     return Preview(consequences(job, plan, control, drops))
 
 
+def _without_holds(job: Job, inputs: PlanInputs) -> PlanInputs:
+    """With no orders, local control may use all that only an order holds for an outage."""
+    freed = {name for each in job.outages for name in held_links(job.site, each)}
+    freed -= job.all_faults.keys()
+    outages = [o for o in inputs.site.outages if o.asset not in freed or o in job.site.outages]
+    closures = [each for each in inputs.state.closures if each.link not in freed]
+    site = inputs.site.model_copy(update={"outages": outages})
+    return with_changes(inputs, site=site, state=replace(inputs.state, closures=closures))
+
+
 def _under_local_control(job: Job, inputs: PlanInputs) -> Review:
+    if job.mode == "advisory":
+        inputs = _without_holds(job, inputs)
     return Review(hand_back(job, without_targets(inputs), "the mode changes"))

@@ -23,7 +23,9 @@ export function dueNow(site) {
 
 /** A PLC carries out orders, so there an asset with no reading needs nothing of an operator. */
 export const dueOfOperator = (site) =>
-  dueNow(site).filter(({ item }) => site.control.mode === "advisory" || item.status === "differs");
+  dueNow(site).filter(
+    ({ item }) => site.control.mode === "advisory" || item.by_hand || item.status === "differs",
+  );
 
 /** The steps after now, in time order. */
 export function scheduled(site) {

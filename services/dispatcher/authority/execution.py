@@ -56,7 +56,7 @@ def refusal_of(site: Site, controller: ControllerState, command: Command, now: f
     """Why a command cannot be carried out. Empty if it can."""
     try:
         check_command(site, command)
-        check_until(site, command, now)
+        check_until(site, command, now, is_stored=True)
     except InputError as error:
         return str(error)
     if command.alarm:

@@ -1,6 +1,6 @@
 """The life of an outage and of a power limit: the commands, and what the clock does to them."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from datetime import UTC, datetime, timedelta
 
 from msgspec.structs import replace
@@ -9,11 +9,13 @@ from dispatch.language import clauses, english
 from dispatch.plan import Event
 from dispatch.site.schema import Site
 from services.dispatcher.assets import kinds_of
-from services.dispatcher.commands import Command
+from services.dispatcher.commands import LONGEST_OVERRIDE, Command
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.maintenance import AssetOutage, PowerLimit, held_links, local_time
 from services.dispatcher.orders import is_in_future
 from telemetry.events import EventKind
+from telemetry.frames import Frame
+from telemetry.twin import Twin
 
 MAX_ENTRIES = 200
 # A frame may be this far ahead. If its time was wrong, a limit that it ended holds again.
@@ -39,9 +41,7 @@ def outage_refusal(site: Site, controller: ControllerState, command: Command) ->
                 english("put it back with `restore`"),
             )
     if command.action == "restore" and not ended_by(site, controller, command):
-        kind = kinds_of(site, command.asset, command.kind)[0]
-        if kind not in ("pump", "plant", "tank"):
-            return english("{kind} {asset} is not out of service", kind=kind, asset=command.asset)
+        return _nothing_out(site, controller, command)
     if command.state == "on" and command.until:
         for each in controller.outages:
             is_in_time = each.has_begun or each.start < command.until
@@ -54,19 +54,61 @@ def outage_refusal(site: Site, controller: ControllerState, command: Command) ->
     return ""
 
 
+def _nothing_out(site: Site, controller: ControllerState, command: Command) -> str:
+    """Why a `restore` that ends no outage is refused. It may still end a failure."""
+    kind, *others = kinds_of(site, command.asset, command.kind)
+    for each in controller.outages:
+        if each.has_begun and each.asset == command.asset and each.kind in others:
+            return english(
+                "{kind} {asset} is out, but its name is shared, so give the `kind`",
+                kind=each.kind,
+                asset=each.asset,
+            )
+    if kind not in ("pump", "plant", "tank"):
+        return english("{kind} {asset} is not out of service", kind=kind, asset=command.asset)
+    return ""
+
+
 def ended_by(site: Site, controller: ControllerState, restore: Command) -> list[AssetOutage]:
     """The outages that a `restore` command ends. Those that have not begun stay planned."""
     asset = kinds_of(site, restore.asset, restore.kind)[0], restore.asset
     return [each for each in controller.outages if each.has_begun and _asset(each) == asset]
 
 
+def restore_refusal(
+    site: Site, controller: ControllerState, restore: Command, tripped: Container[str]
+) -> str:
+    """A pump or a plant whose outage is only planned has nothing to restore, unless it failed."""
+    kind, asset = kinds_of(site, restore.asset, restore.kind)[0], restore.asset
+    begun = [each.has_begun for each in controller.outages if _asset(each) == (kind, asset)]
+    if kind == "tank" or not begun or any(begun) or asset in tripped or asset in controller.faults:
+        return ""
+    return english(
+        "the outage of {kind} {asset} has not begun, so remove it with `cancel`",
+        kind=kind,
+        asset=asset,
+    )
+
+
+def restore_frame(
+    site: Site, controller: ControllerState, twin: Twin, restore: Command
+) -> Frame | None:
+    """What the twin must hear of a `restore`. It has the newest time, so it moves no clock."""
+    kind = kinds_of(site, restore.asset, restore.kind)[0]
+    # To put a tank back in service says nothing of its sensor.
+    if kind != "pump" and (kind != "tank" or ended_by(site, controller, restore)):
+        return None
+    time = datetime.fromtimestamp(twin.time, UTC)
+    return Frame(site=site.id, time=time, readings={}, trusted=[restore.asset])
+
+
 def change_outages(
     site: Site, controller: ControllerState, command: Command, moment: datetime
 ) -> tuple[ControllerState, Event]:
     """Carry out `outage`, `power_limit`, `cancel`, or a `restore` that ends an outage."""
-    start = max(_whole(command.start) or moment, moment)
-    # A what-if has no id.
-    name, until = command.id or str(controller.audited + 1), _whole(command.until)
+    start = _whole(max(command.start or moment, moment))
+    until = command.until and _whole(max(command.until, moment - LONGEST_OVERRIDE))
+    name = command.id or str(controller.audited + 1)  # a what-if needs no id
     if command.action == "outage":
         outage = AssetOutage(
             id=name,
@@ -76,9 +118,12 @@ def change_outages(
             until=until,
             running=command.running or None,
             has_begun=start == moment,
+            was_planned=start > moment,
             by=command.by,
             note=command.note,
         )
+        if outage.has_begun:
+            controller = _planned_again(controller, outage, moment)
         return _with_outage(site, controller, outage)
     if command.power_kw is not None and until:
         limit = PowerLimit(
@@ -93,6 +138,7 @@ def change_outages(
         return controller, Event(EventKind.POWER_LIMIT, "", limit.in_words(site))
     if command.action == "restore":
         ended = ended_by(site, controller, command)
+        controller = _planned_again(controller, ended[0], moment)
         words = english(
             "an operator put {kind} {asset} back in service",
             kind=ended[0].kind,
@@ -105,6 +151,19 @@ def change_outages(
         kind, asset = EventKind.OUTAGE, found.asset
     words = english("this is cancelled: {message}", message=found.in_words(site))
     return _without(controller, found), Event(kind, asset, words)
+
+
+def _planned_again(
+    controller: ControllerState, of_asset: AssetOutage, moment: datetime
+) -> ControllerState:
+    """One frame with a wrong time in the future can begin a planned outage. It must not be lost."""
+
+    def is_early(outage: AssetOutage) -> bool:
+        is_ahead = is_in_future(outage.start.timestamp(), moment.timestamp())
+        return outage.was_planned and is_ahead and _asset(outage) == _asset(of_asset)
+
+    outages = [replace(o, has_begun=False) if is_early(o) else o for o in controller.outages]
+    return replace(controller, outages=outages)
 
 
 def _with_outage(
@@ -210,5 +269,5 @@ def _asset(outage: AssetOutage) -> tuple[str, str]:
     return outage.kind, outage.asset
 
 
-def _whole(time: datetime | None) -> datetime | None:
-    return time and time.astimezone(UTC).replace(microsecond=0)
+def _whole(time: datetime) -> datetime:
+    return time.astimezone(UTC).replace(microsecond=0)

@@ -45,9 +45,9 @@ def reconcile(site: Site, before: ControllerState, now: float) -> ControllerStat
         entry = AuditEntry(time=moment, site=site.id, action="mode", message=why.format(mode=mode))
         return switch_mode(site, after, moment).with_entry(entry)
     # With no plan, nothing else would renew the orders of the overrides and the outages.
-    has_only_overrides = (
-        (after.overrides or after.outages) and after.plan is None and after.setpoints
-    )
+    # In advisory mode the only orders are old releases, which are never renewed.
+    is_ordering = after.setpoints and mode != "advisory"
+    has_only_overrides = (after.overrides or after.outages) and after.plan is None and is_ordering
     is_due = has_only_overrides and orders.needs_renewal(site, after, after.setpoints[0].at, now)
     is_dropped = after.intended_schedule is not before.intended_schedule
     has_changed = after.overrides != before.overrides or after.outages != before.outages

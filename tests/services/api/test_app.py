@@ -3,7 +3,9 @@
 import json
 import re
 import threading
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
+from types import SimpleNamespace
 
 import httpx
 import pytest
@@ -11,15 +13,18 @@ import uvicorn
 from prometheus_client.parser import text_string_to_metric_families
 
 from dispatch.schedule import Schedule, Switch
+from services.api import history_routes
 from services.api.app import create_app
 from services.api.server import listen
+from services.dispatcher.commands import Command
 from services.embedded.host import EmbeddedBackend
 from services.embedded.state_folder import SqliteBus
-from services.runtime.messages import Topic
+from services.runtime import preview, what_if
+from services.runtime.messages import BusError, Topic
 from services.runtime.metrics import Metrics
 from telemetry.frames import MAX_MESSAGE_BYTES
-from tests.services.room import publish
-from tests.services.village import START, message, plan_of, village
+from tests.services.room import directly, publish
+from tests.services.village import START, at, message, plan_of, village
 
 SEND, SITE = "/api/v1/telemetry", "/api/v1/sites/village"
 NAME = "<img src=x onerror=alert(1)>"
@@ -163,3 +168,90 @@ def test_restore_makes_the_twin_believe_a_level_that_it_had_ruled_out(api):
     assert tower() == (7, "measured", False)
     api.post(SEND, content=message(600, {"tower.level": 6.95}))
     assert tower() == (7, "measured", False)
+
+
+RESTORE = {"id": "once", "action": "restore", "asset": "lift"}
+OUTAGE = {"action": "outage", "asset": "lift"}
+
+
+def trip(journal):
+    dry = {"tower.level": 4, "lift.status": 1, "lift.flow": 0}
+    journal.ingest([message(seconds, dry) for seconds in range(0, 1200, 60)])
+    assert "lift" in journal.twin("village").trips
+
+
+@pytest.mark.parametrize("write", ["ingest", "command"])
+def test_the_retry_of_a_restore_that_failed_half_way_does_all_of_it(
+    api, journal, monkeypatch, write
+):
+    def fail(*_):
+        raise BusError("the disk is full")
+
+    trip(journal)
+    with monkeypatch.context() as patch:
+        patch.setattr(journal, write, fail)
+        assert api.post(f"{SITE}/commands", json=RESTORE).status_code == 503
+    assert api.post(f"{SITE}/commands", json=RESTORE).status_code == 202
+    assert not journal.twin("village").trips
+    assert [each.action for each in journal.audit("village", None)] == ["restore"]
+
+
+def test_a_pump_whose_outage_is_only_planned_can_be_restored_only_from_a_failure(api, journal):
+    api.post(f"{SITE}/commands", json=OUTAGE | {"from": at(86400).isoformat()})
+    early = api.post(f"{SITE}/commands", json=RESTORE | {"id": "early"})
+    assert early.status_code == 409 and "has not begun" in early.text
+    assert journal.audit("village", 1)[0].outcome == "refused"
+    trip(journal)
+    assert api.post(f"{SITE}/commands", json=RESTORE).status_code == 202
+    assert not journal.twin("village").trips and journal.controller_states["village"].outages
+
+
+def test_a_what_if_names_a_command_that_would_be_refused(api, journal):
+    journal.ingest([message(0, {"tower.level": 4})])
+    on = {"action": "force", "asset": "lift", "state": "on", "until": at(3600).isoformat()}
+    for commands in ([OUTAGE, on], [{"action": "cancel", "target": "none"}]):
+        assert api.post(f"{SITE}/what-if", json={"commands": commands}).status_code == 409
+    assert what_if.supposing(journal, "village", [Command(action="lift", asset="lift")], 1)
+
+
+def test_a_supposed_restore_lifts_a_trip_only_in_its_own_plan(journal):
+    trip(journal)
+    assert what_if.supposing(journal, "village", [Command(**RESTORE)], 1).all_faults == {}
+    assert "lift" in what_if.supposing(journal, "village", [], 1).all_faults
+
+
+@pytest.mark.parametrize(("mode", "empty"), [("advisory", []), ("approve-first", ["tower"])])
+def test_a_preview_holds_a_pump_that_is_out_only_while_there_are_orders(
+    journal, monkeypatch, mode, empty
+):
+    monkeypatch.setattr(what_if, "lower_priority", lambda _: None)
+    journal.sites["village"] = village(control={"mode": "automatic"})
+    journal.ingest([message(0, {"tower.level": 2})])
+    journal.command("village", Command(id="out", **OUTAGE))
+    change, worker = Command(action="mode", mode=mode), SimpleNamespace(run=directly)
+    follows = preview.preview(journal, "village", change, worker).consequences
+    assert [each.asset for each in follows.empty_tanks] == empty
+
+
+def test_slow_requests_for_history_take_turns_and_hold_up_no_command(api, journal, monkeypatch):
+    go_on, reading = threading.Event(), []
+    monkeypatch.setattr(history_routes, "_MAX_WAITING", 1)
+    monkeypatch.setattr(journal, "history", lambda *_: reading.append(1) or go_on.wait(60) * [])
+    with ThreadPoolExecutor(4) as pool:
+        asked = [pool.submit(api.get, f"{SITE}/history", timeout=120) for _ in range(4)]
+        assert next(as_completed(asked)).result().status_code == 429
+        assert api.post(f"{SITE}/commands", json={"action": "replan"}).status_code == 202
+        assert len(reading) <= 2
+        go_on.set()
+    assert {each.result().status_code for each in asked} == {200, 429}
+
+
+def test_gauges_show_an_outage_and_that_it_is_overdue(api, journal):
+    api.post(f"{SITE}/commands", json=OUTAGE | {"asset": "tower", "until": at(60).isoformat()})
+    labels = '{asset="tower",kind="tank",site="village"}'
+    for seconds, overdue in ((0, 0), (60, 1)):
+        journal.wall = at(seconds).timestamp
+        lines = api.get("/metrics").text.splitlines()
+        assert f"clearwell_outage_overdue{labels} {overdue}.0" in lines
+    assert f"clearwell_asset_out{labels} 1.0" in lines
+    assert 'clearwell_tank_out{site="village",tank="tower"} 1.0' in lines

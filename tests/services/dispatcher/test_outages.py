@@ -9,11 +9,14 @@ from dispatch.plan import Plan
 from dispatch.site.load import load_site
 from dispatch.state import State
 from services.dispatcher.assets import assets, isolating_links, tanks_downstream
+from services.dispatcher.authority.reconcile import reconcile
 from services.dispatcher.authority.restore import restored_state
 from services.dispatcher.commands import Command, check_command
 from services.dispatcher.model_state import Learning, model_checksum
 from services.dispatcher.planning.inputs import plan_inputs
 from services.dispatcher.tasks import WorkerError
+from services.explain.advice import advice
+from services.explain.alarms import ServiceStatus, alarm_list
 from services.explain.maintenance import maintenance_items
 from telemetry.estimates import out_of_service
 from telemetry.frames import Frame
@@ -25,10 +28,7 @@ LIFT = {"from": "well", "to": "tower", "flow": "20 L/s", "power": "10 kW"}
 
 
 def automatic(**changes):
-    """Its models are so small that a solve ends long before its time limit."""
-    room = Room("automatic", **changes)
-    room.time_limit = 60
-    return room
+    return Room("automatic", **changes)
 
 
 def low():
@@ -242,3 +242,85 @@ def test_a_plan_of_a_network_has_an_asset_isolated(tmp_path, asset):
         assert room.ordered(2 * HOUR)["RiverPump"] == 0
     else:  # isolated, or left to supply 13 L/s at 35 % from 133 m²
         assert rise == pytest.approx(0 if asset == "Hill" else -0.247, abs=0.03)
+
+
+@pytest.mark.parametrize("began", [at(0), START.replace(year=1, month=1, day=1)])
+def test_an_outage_that_is_read_after_its_expected_end_is_overdue_and_holds(began):
+    room = automatic().sees(2 * HOUR, 0.5)
+    assert room.command("outage", asset="lift", start=began, until=at(HOUR)) == ""
+    room.job()
+    assert room.ordered() == {"lift": 0} and room.actions()[-2:] == ["outage", "overdue"]
+    assert "in the past" in room.command("power_limit", power_kw=5, until=at(HOUR))
+    assert "90 days" in room.command("outage", asset="lift", start=START.replace(year=9999))
+
+
+def test_a_restored_backup_with_a_planned_outage_comes_to_rest():
+    room = low()
+    room.command("force", asset="lift", state="off", until=at(HOUR))
+    room.command("outage", asset="lift", start=at(240 * HOUR))
+    restored = restored_state("village", room.memory, at(100), None)
+    assert restored.setpoints
+    assert reconcile(room.site, restored, at(8 * HOUR).timestamp()) is restored
+
+
+@pytest.mark.parametrize("is_taken_out_too", [False, True])
+def test_restore_plans_again_an_outage_that_a_wrong_time_began(is_taken_out_too):
+    room = automatic()
+    room.command("outage", asset="lift", start=at(20 * HOUR))
+    planned = room.memory.outages
+    for room.seconds in (21 * HOUR, 60):
+        room.job()
+    assert room.memory.outages[0].has_begun
+    if is_taken_out_too:
+        room.command("outage", asset="lift")
+    assert room.command("restore", asset="lift") == ""
+    assert room.memory.outages == planned and room.ordered() == {}
+
+
+def test_restore_ends_an_outage_that_was_entered_while_the_clock_was_ahead():
+    room = automatic()
+    room.seconds = 5 * HOUR
+    room.command("outage", asset="lift")
+    room.seconds = 0
+    assert room.command("restore", asset="lift") == "" and room.memory.outages == []
+
+
+def test_restore_needs_the_kind_of_an_asset_that_shares_its_name(tmp_path):
+    room = Room("", edited(tmp_path, (r"^P7 ", "Town ")))
+    room.command("outage", asset="Town", kind="main")
+    assert "give the `kind`" in room.command("restore", asset="Town")
+    assert room.command("restore", asset="Town", kind="tank") == "" and room.memory.outages
+    assert room.command("restore", asset="Town", kind="main") == "" and not room.memory.outages
+
+
+def alarming(room):
+    items = alarm_list(room.site, room.memory, room.twin, ServiceStatus(True, 0, []), room.now)
+    return [(each.kind, each.asset) for each in items if each.asset and each.severity != "note"]
+
+
+@pytest.mark.parametrize("mode", ["automatic", "advisory"])
+def test_a_pump_that_runs_while_it_is_out_has_an_alarm_of_its_own(mode):
+    room = Room(mode)
+    room.run = failing
+    room.command("outage", asset="lift")
+    for seconds, count in ((0, 0), (60, 0), (600, 1), (1200, 1)):
+        room.hear(frame(seconds, {"tower.level": 4 + seconds / 1e4, "lift.status": 1}))
+        room.turn()
+        found = [each for each in alarming(room) if each[0] != "advice_due"]
+        assert found == [("runs_while_out", "lift")] * count
+
+
+def test_a_main_that_only_a_person_can_close_is_advised_in_any_mode():
+    def main():
+        found = advice(room.site, room.memory, room.twin, room.now)
+        return [(each.advised, each.status, each.by_hand) for each in found if each.asset == "main"]
+
+    room = automatic().sees(0, 4)
+    room.command("outage", asset="tower")
+    assert main() == [(0, "unknown", True)]
+    room.hear(frame(60, {"main.flow": 10}))
+    assert main() == [(0, "differs", True)] and alarming(room) == [("advice_due", "main")]
+    room.hear(frame(120, {"main.flow": 0}))
+    assert main() == [(0, "follows", True)]
+    room.command("restore", asset="tower")
+    assert main() == []

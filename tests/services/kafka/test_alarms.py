@@ -34,3 +34,17 @@ def test_an_acknowledgement_outlasts_every_process(rig):
     assert low(again) == before
     again.http.post(SEND, content=frame("ash", at(1700), {"tower.level": 0.3}))
     until(lambda: stored(again) == ["raised", "acknowledged", "worsened"])
+
+
+def test_the_horn_can_be_silenced_while_the_dispatcher_is_dead(rig):
+    def lost():
+        return [a for a in front.http.get(f"{SITE}/alarms").json() if a["id"] == "no_heartbeat"]
+
+    rig.add_sites(["ash"])
+    front = rig.serve("api", "twin")
+    until(front.is_ready)
+    front.http.post(SEND, content=frame("ash", at(0), {"tower.level": 4}))
+    [before] = until(lost)
+    command = {"action": "acknowledge", "alarm": "no_heartbeat"}
+    assert front.http.post(f"{SITE}/commands", json=command).status_code == 202
+    assert [(each["acknowledged"], each["raised"]) for each in lost()] == [(True, before["raised"])]
