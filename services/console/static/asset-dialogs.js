@@ -221,7 +221,7 @@ export const restoreDialog = (asset) => ({
       `Plans will use ${asset} again, unless its telemetry still shows a fault.`,
       {
         label: "Put back in service",
-        command: { action: "restore", asset },
+        command: { action: "restore", kind: site.outline.pumps[asset] ? "pump" : "plant", asset },
         done: `Plans may use ${asset} again.`,
       },
     ),
