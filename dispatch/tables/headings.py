@@ -68,7 +68,7 @@ _HOUR_HEADING = re.compile(
 _PERIOD_HEADING = re.compile(rf"{_OF_MARKET}(?:{_PERIOD}|hours|horas)(?: number| no| id| of day)?")
 # A letter after the number tells the two hours apart when the clocks go back.
 _PERIOD_LABEL = re.compile(
-    rf"(?:(?:[a-z]+ )?(?:{_HOUR}|{_PERIOD}|h)(?: ending| beginning)? ?)?(\d{{1,3}})"
+    rf"(?:(?:[a-z]+ )?(?:{_HOUR}|{_PERIOD}|[hp])(?: ending| beginning)? ?)?(\d{{1,3}})"
     r"(?:(?: 00| 0){0,2}| ?[habx])"
 )
 # The seconds of a period, by how many there are in a day of 23, 24 or 25 hours.
@@ -111,7 +111,7 @@ def is_period(heading: str) -> bool:
 
 @lru_cache(maxsize=4096)
 def period_number(label: str) -> int | None:
-    """The number in `7`, `07:00`, `HE 7` or `3B`. `H2Q3` is the seventh quarter of an hour."""
+    """The number in `7`, `07:00`, `HE 7`, `P7` or `3B`. `H2Q3` is the seventh quarter hour."""
     if quarter := re.fullmatch(r"H(\d\d?)Q([1-4])", label):
         return 4 * (int(quarter[1]) - 1) + int(quarter[2])
     is_short = len(label) < 30 and not re.search(r"[-+]", label)

@@ -7,7 +7,7 @@ import re
 from dataclasses import replace
 
 from dispatch.tables.cells import month_number
-from dispatch.tables.headings import day_span, period_number, says_end
+from dispatch.tables.headings import day_span, is_hour, period_number, says_end
 from dispatch.tables.sheets import Row
 from dispatch.tables.table import Column, RawTable
 from dispatch.tables.timestamps import is_dated
@@ -15,9 +15,9 @@ from dispatch.tables.timestamps import is_dated
 _YEAR = re.compile(r"((?:1[89]|2[01])\d\d)(?:[.,]0+)?")
 
 
-def unpivoted(table: RawTable) -> RawTable:
+def unpivoted(table: RawTable, *, has_prices: bool = False) -> RawTable:
     """A table that already has a row for each time is unchanged."""
-    return _from_day_rows(_from_year_rows(table))
+    return _from_day_rows(_from_year_rows(table), has_prices)
 
 
 def _from_year_rows(table: RawTable) -> RawTable:
@@ -40,7 +40,7 @@ def _from_year_rows(table: RawTable) -> RawTable:
     return replace(table, columns=[Column("month", "month", "", dates), value], lines=lines)
 
 
-def _from_day_rows(table: RawTable) -> RawTable:
+def _from_day_rows(table: RawTable, has_prices: bool) -> RawTable:
     if not (span := day_span([column.name for column in table.columns])):
         return table
     periods = table.columns[span]
@@ -50,6 +50,9 @@ def _from_day_rows(table: RawTable) -> RawTable:
     ]
     if any(c.time_form and _has_times_of_day(c) for c in keys[:1]):
         return table  # the headings name 24 series
+    has_hours = any(is_hour(c.name) or (c.time_form and not c.time_form.date) for c in keys)
+    if re.fullmatch(r"[Pp]\W?\d+", periods[0].name) and (has_hours or not has_prices):
+        return table  # P1 is more often a pump or a pressure
     heading, labels = _labels(periods)
     if is_dated(replace(table, columns=keys)):
         rows = [

@@ -131,7 +131,7 @@ def read_prices(
     options: TableOptions = NO_OPTIONS,
 ) -> Prices:
     """`timezone` holds where neither the file nor the options name one. Raises InputError."""
-    table = unpivoted(read_table(source, options))
+    table = unpivoted(read_table(source, options), has_prices=True)
     read = _spot if is_dated(table) else _daily
     return read(table, timezone, column, unit)
 
@@ -334,9 +334,8 @@ def _read_profile(table: RawTable, clocks: list[Column], values: Array) -> tuple
         lengths = _usual_lengths(gaps, is_hours=not clocks[0].time_form)
     _check_cover(table, rows.tolist(), starts, lengths, gaps)
     # The last rate of the day runs on past midnight.
-    return Steps(np.append(starts[-1] - DAY, starts), values[np.append(rows[-1], rows)]), bool(
-        closing
-    )
+    day = Steps(np.append(starts[-1] - DAY, starts), values[np.append(rows[-1], rows)])
+    return day, bool(closing)
 
 
 def _repeat_daily(day: Steps, zone: tzinfo, start: datetime, seconds: float) -> Steps:

@@ -28,9 +28,8 @@ _MAX_CODES = 20  # with more, a column of whole numbers is a measurement
 
 def bad_rows(table: RawTable, columns: list[Column]) -> dict[Column, list[bool]]:
     """The columns of qualities among `columns`, each with the rows that it marks as bad."""
-    verdicts, unknown = {}, []
-    for column in columns:
-        codes = _codes(column)
+    verdicts, unknown, all_codes = {}, [], _shared_codes(columns)
+    for column, codes in all_codes.items():
         # These two words mark a quality under any heading.
         is_plain = len(codes) <= _MAX_CODES and {"good", "bad"} <= set(map(str.lower, codes))
         heading = _HEADING.fullmatch("quality" if is_plain else words(column.name))
@@ -42,8 +41,8 @@ def bad_rows(table: RawTable, columns: list[Column]) -> dict[Column, list[bool]]
             unknown.append(column)
     # A historian may write its own codes beside those of OPC.
     if not any(map(any, verdicts.values())):
-        for column in (each for each in unknown if not _is_all_good(_codes(each))):
-            found = listed(sorted(_codes(column)))
+        for column in (each for each in unknown if not _is_all_good(all_codes[each])):
+            found = listed(sorted(all_codes[column]))
             cause = f"{column.heading!r} has the codes {found}, whose meaning differs by historian"
             raise table.error(
                 f"{cause}; name the good ones with {table.options.flag('good-quality')}"
@@ -55,6 +54,23 @@ def owner(column: Column) -> str:
     """The words before `quality` in a heading, which may name the series that it is about."""
     heading = _HEADING.fullmatch(words(column.name))
     return (heading["owner"] or "") if heading else ""
+
+
+def _shared_codes(columns: list[Column]) -> dict[Column, set[str]]:
+    """The codes of each column. Quality columns that differ only in their series share theirs.
+
+    A sensor that was down throughout has only 0, and its neighbour's 192 shows that 0 is bad.
+    """
+    found = {column: _codes(column) for column in columns}
+    series = {re.sub(" value$", "", words(column.name)) for column in columns}
+    schemes: dict[str, set[str]] = {}
+    for column, codes in found.items():
+        heading = _HEADING.fullmatch(name := words(column.name))
+        if heading and codes and _is_coded_quality(codes, heading):
+            kind = name.removeprefix(owner(column)) if owner(column) in series else name
+            found[column] = schemes.setdefault(kind, set())
+            found[column] |= codes
+    return found
 
 
 def _codes(column: Column) -> set[str]:

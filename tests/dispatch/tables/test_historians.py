@@ -82,6 +82,20 @@ def test_a_quality_is_about_the_series_that_it_names(saved):
     assert columns(path) == {"a": [1, -1, 3, 4], "b": [1, 2, -1, 4]}
 
 
+@pytest.mark.parametrize("heading", ["a,a quality,b,b quality", "a,Quality,b,Quality"])
+def test_a_sensor_that_is_bad_throughout_is_known_by_its_neighbours_codes(saved, heading):
+    path = saved(written(f"time,{heading}", "{t},0,0,{v},192"))
+    assert columns(path) == {"a": [-1] * 4, "b": [1, 2, 3, 4]}
+    with pytest.raises(InputError, match=r"codes '0', '1'.*--good-quality"):
+        read_series(saved(written(f"time,{heading}", "{t},0,0,{v},1")))
+
+
+def test_24_pumps_are_not_the_hours_of_a_day(saved):
+    pumps = [f"P{n}" for n in range(1, 25)]
+    path = saved(f"date,{','.join(pumps)}\n2026-01-14{',5' * 24}\n2026-01-15{',6' * 24}")
+    assert list(read_series(path).frame) == pumps
+
+
 @pytest.mark.parametrize("heading", ["PumpStatus", "status", "Water quality"])
 def test_a_state_or_a_measurement_is_not_a_quality(saved, heading):
     path = saved(written(f"time,flow,{heading}", "{t},{v},{x}", "0110"))

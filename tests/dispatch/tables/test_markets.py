@@ -290,3 +290,12 @@ def numbered(heading, numbers, day="2026-01-14", more=""):
 def test_what_cannot_be_known_is_asked(saved, text, message):
     with pytest.raises(InputError, match=message):
         read_prices(saved(text), timezone=MADRID)
+
+
+@pytest.mark.parametrize("day", EUROPE)
+def test_periods_that_are_named_p1_to_p24(saved, day):
+    hours = steps(day, MADRID, 60)
+    names, prices = ",".join(f"P{s.n}" for s in hours), ",".join(s.price for s in hours)
+    check(saved(f"date,{names}\n{day},{prices}"), hours, MADRID, unit="EUR/MWh")
+    rows = "".join(f"{day},P{s.n},{s.price}\n" for s in hours)
+    check(saved(f"date,period,price (EUR/MWh)\n{rows}"), hours, MADRID)
