@@ -4,6 +4,7 @@ Each supply zone becomes one node, and each reservoir a tank. Pressures do not c
 reaches every zone that links lead to.
 """
 
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
@@ -74,6 +75,14 @@ def aggregated(site: Site, storage: dict[str, float] | None = None) -> Aggregate
                 "The zones' demands include {flow} of leakage.", flow=f"{1000.0 * leakage:,.1f} L/s"
             ),
         )
+    seasons, left_out = _seasons(site, pipes)
+    if left_out:
+        notes.append(
+            english(
+                "The seasons of links that bound no zone are left out too: {text}.",
+                text=", ".join(left_out),
+            )
+        )
     model = Site.model_construct(
         **site.model_dump(include={"id", "name", "timezone", "currency"}),
         sources=sources,
@@ -82,7 +91,7 @@ def aggregated(site: Site, storage: dict[str, float] | None = None) -> Aggregate
         zones=zones,
         pipes=pipes,
         patterns=site.patterns,
-        drought=site.drought.model_copy(update={"seasons": _seasons(site)}),
+        drought=site.drought.model_copy(update={"seasons": seasons}),
     )
     return Aggregate(model, [NO_HYDRAULICS, *notes])
 
@@ -104,12 +113,37 @@ def _most(site: Site, name: str) -> float | None:
     return min((flow for flow in flows if flow is not None), default=None)
 
 
-def _seasons(site: Site) -> dict[str, Seasons]:
-    """A reservoir's limits and costs move to its outlet, since a tank has none."""
-    seasons = dict(site.seasons)
-    for name in site.reservoirs.keys() & seasons.keys():
-        seasons[f"from {name}"] = seasons[name].model_copy(update={"weight": None})
-    return seasons
+def _seasons(site: Site, pipes: dict[str, Pipe]) -> tuple[dict[str, Seasons], list[str]]:
+    """The seasons under the model's names, and the links that are not in the model.
+
+    The limits and costs of a reservoir or a plant move to the outlet of its source.
+    """
+    seasons, left_out = dict(site.seasons), []
+    for name in site.reservoirs:
+        own = seasons.get(name, Seasons())
+        fees = own.cost or [_fee(site, name)] * 12
+        seasons[f"from {name}"] = own.model_copy(update={"weight": None, "cost": fees})
+    for name, own in site.seasons.items():
+        if name not in site.plants and name not in site.links:
+            continue
+        pipe = f"from {site.plants[name].at}" if name in site.plants else f"link {name}"
+        if pipe in pipes:
+            seasons[pipe] = _in_series(seasons.get(pipe, Seasons()), own)
+        else:
+            left_out.append(name)
+    return seasons, left_out
+
+
+def _in_series(one: Seasons, other: Seasons) -> Seasons:
+    """The limits and the cost of water that passes through both."""
+
+    def joined(key: str, join: Callable[[list[float]], float]) -> list[float] | None:
+        stated = filter(None, (getattr(one, key), getattr(other, key)))
+        return [join(list(month)) for month in zip(*stated, strict=True)] or None
+
+    return Seasons.model_construct(
+        min_flow=joined("min_flow", max), max_flow=joined("max_flow", min), cost=joined("cost", sum)
+    )
 
 
 def _other_sources(site: Site) -> tuple[dict[str, Source], list[str]]:
