@@ -20,6 +20,7 @@ from dispatch.site.schema import Site, time_zone
 from dispatch.units import UNITS
 
 _KIND = "pump, valve, pipe or plant"
+_PARAMETER = re.compile(r"(?<![:\w\\]):(\w+)(?!:)")  # as SQLAlchemy finds them
 
 
 def mistakes(site: Site, whole: bool) -> Iterator[Mistake]:
@@ -188,7 +189,9 @@ def _modbus_writes(site: Site, modbus: Modbus, place: KeyPath) -> Iterator[Mista
 def _sql(sql: Sql, place: KeyPath) -> Iterator[Mistake]:
     if bool(sql.table) == bool(sql.query):
         yield Mistake(place, "needs either a `table` or a `query`")
-    elif sql.query and set(re.findall(r"(?<![:\w\\]):(\w+)", sql.query)) != {"since", "until"}:
+    elif cast := re.search(r"(:(?:since|until))::(\w+)", sql.query or ""):
+        yield Mistake((*place, "query"), f"write {cast[0]} as CAST({cast[1]} AS {cast[2]})")
+    elif sql.query and set(_PARAMETER.findall(sql.query)) != {"since", "until"}:
         cause = "needs the parameters :since and :until, and no others"
         example = "WHERE time >= :since AND time < :until"
         yield Mistake((*place, "query"), f"{cause}, as in {example}; write any other colon as \\:")

@@ -12,10 +12,12 @@ from sqlalchemy import exc
 
 from dispatch.errors import InputError
 from dispatch.site.scada import Sql
+from dispatch.units import HOUR
 
 QUERY_TIMEOUT_S = 120
 # Some databases limit the parameters of a statement. With more tags, all rows are fetched.
 MAX_BOUND_TAGS = 900
+_FURTHEST_WEST_S = 12 * HOUR
 # What begins each transaction. SQL Server has no such statement, but nothing is ever committed.
 _READ_ONLY = {
     "postgresql": ["SET TRANSACTION READ ONLY", f"SET statement_timeout = '{QUERY_TIMEOUT_S}s'"],
@@ -94,7 +96,9 @@ class Database:
         if epoch := self._settings.epoch:
             return int(seconds * (1000 if epoch == "ms" else 1))
         if not self._settings.timezone:
-            return datetime.fromtimestamp(seconds, UTC)
+            # SQLite compares times as text, so one that is written west of UTC looks earlier.
+            is_text = outwards < 0 and self._engine.dialect.name == "sqlite"
+            return datetime.fromtimestamp(seconds - is_text * _FURTHEST_WEST_S, UTC)
         wall = datetime.fromtimestamp(seconds, ZoneInfo(self._settings.timezone))
         repeated_s = wall.replace(fold=1).timestamp() - wall.replace(fold=0).timestamp()
         return wall.replace(tzinfo=None) + outwards * timedelta(seconds=repeated_s)

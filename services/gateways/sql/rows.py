@@ -116,7 +116,8 @@ def _resolved(cells: list[_Cell]) -> list[float]:
     repeated = [place for place, cell in enumerate(cells) if cell.early < cell.late]
     backs = [b for a, b in pairwise(repeated) if cells[b].early <= cells[a].early]
     for place in repeated:
-        if place >= backs[0] if len(backs) == 1 else cells[place].early in seen:
+        is_second_pass = place >= backs[0] if len(backs) == 1 else cells[place].early in seen
+        if is_second_pass:
             times[place] = cells[place].late
         seen.add(cells[place].early)
     return times

@@ -296,11 +296,8 @@ def test_a_check_gives_the_newest_values_and_says_what_to_mend(
 
 def test_a_table_in_sqlite_is_followed_once_it_exists(tmp_path):
     async def poll(database):
-        site = yaml.safe_load(TEXT) | {"tags": TAGS}
-        settings = {"url": "sqlite:///plant.db", "timezone": "UTC", "poll": "0.05 s"}
-        site["gateways"] = {"sql": LONG | settings | {"backfill": "1 h"}}
-        (file := tmp_path / "village.yaml").write_text(yaml.safe_dump(site))
-        site = load_site(file)
+        settings = {"table": "history", "timezone": "UTC", "poll": "0.05 s", "backfill": "1 h"}
+        site = load_site(in_sqlite(tmp_path, **settings))
         made = connector.SqlConnector(site.gateways.sql, ConnectorSetup(site, tmp_path, None))
         async with gateway(made, api := Api(), tmp_path) as health:
             await until(lambda: says(health, "no such table"))
@@ -315,3 +312,27 @@ def test_a_table_in_sqlite_is_followed_once_it_exists(tmp_path):
 
     with closing(sqlite3.connect(tmp_path / "plant.db", isolation_level=None)) as database:
         asyncio.run(poll(database))
+
+
+def in_sqlite(folder, **settings):
+    site = yaml.safe_load(TEXT) | {"tags": TAGS}
+    site["gateways"] = {"sql": {"url": "sqlite:///plant.db", "columns": {"tag": "tag"}} | settings}
+    (file := folder / "village.yaml").write_text(yaml.safe_dump(site))
+    return file
+
+
+def test_text_times_west_of_utc_are_found_in_sqlite(tmp_path):
+    at = ago(60)
+    with closing(sqlite3.connect(tmp_path / "plant.db", isolation_level=None)) as database:
+        database.execute("CREATE TABLE history (time, tag, value)")
+        written = str(at.astimezone(ZoneInfo("America/Bogota")))
+        database.execute("INSERT INTO history VALUES (?, 'LT1', 4)", [written])
+    settings = load_site(in_sqlite(tmp_path, table="history")).gateways.sql
+    with closing(Database(settings, ["LT1"], tmp_path, None)) as database:
+        assert database.between(time.time() - 3600, time.time()).rows == [(written, "LT1", 4)]
+
+
+def test_a_cast_that_hides_a_parameter_is_explained(tmp_path, capsys):
+    query = "SELECT * FROM history WHERE time >= :since::timestamp AND time < :until"
+    assert run(["gateway", "sql", str(in_sqlite(tmp_path, query=query)), "--check"]) == 2
+    assert "CAST(:since AS timestamp)" in capsys.readouterr().err
