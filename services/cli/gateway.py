@@ -28,7 +28,6 @@ CONNECTORS = {
     "sql": ("services.gateways.sql.connector:SqlConnector", "a historian's SQL database"),
     "folder": ("services.gateways.folder.connector:FolderConnector", "files in a folder"),
 }
-_FOR_CHECK = {"mqtt": "services.gateways.mqtt_check:MqttListener"}
 _READ_ONLY = ("sql", "folder")
 _NO_LOGIN = ("modbus", "folder")
 
@@ -96,9 +95,7 @@ def _connector(
     from services.gateways.connector import ConnectorSetup
 
     with _needs_extra(protocol):
-        make_connector = resolve_name(
-            (is_check and _FOR_CHECK.get(protocol)) or CONNECTORS[protocol][0]
-        )
+        make_connector = resolve_name(CONNECTORS[protocol][0])
     site, settings = _read_settings(file, protocol)
     variable = _password_variable(protocol)
     password = None if protocol in _NO_LOGIN else _password(settings.user, password_file, variable)

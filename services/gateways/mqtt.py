@@ -12,7 +12,7 @@ import socket
 import ssl
 from codecs import BOM_UTF8
 from collections.abc import AsyncIterator, Callable
-from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
 from datetime import UTC, datetime
 from typing import Any, NamedTuple
 from urllib.parse import quote, urlsplit
@@ -73,14 +73,26 @@ def _level(name: str) -> str:
 
 class MqttConnector:
     def __init__(self, settings: Mqtt, setup: ConnectorSetup) -> None:
-        self.address, self.assets = settings.broker, dict.fromkeys(settings.writes)
+        self.address, self._is_check = settings.broker, setup.is_check
+        self.assets = dict.fromkeys(() if setup.is_check else settings.writes)
         self.beat_s, self.settings, self.site = settings.heartbeat_every, settings, setup.site
         self.prefix = (settings.prefix or f"clearwell/{_level(self.site.id)}").removesuffix("/")
         self._password = setup.password
         self._tls = _tls(settings, setup) if settings.is_secure else None
 
+    def connect(self, sink: ReadingSink) -> AbstractAsyncContextManager["MqttConnection"]:
+        return self._subscribe_only(sink) if self._is_check else self._connect(sink)
+
     @asynccontextmanager
-    async def connect(self, sink: ReadingSink) -> AsyncIterator["MqttConnection"]:
+    async def _subscribe_only(self, sink: ReadingSink) -> AsyncIterator["MqttConnection"]:
+        """A check has no last will, and publishes no status."""
+        async with self._client(None) as client:
+            link = MqttConnection(self, client, sink, _BEST_FIRST[-1])
+            await link.subscribe()
+            yield link
+
+    @asynccontextmanager
+    async def _connect(self, sink: ReadingSink) -> AsyncIterator["MqttConnection"]:
         offline = msgspec.json.encode({"v": 1, "site": self.site.id, "online": False})
         topic = f"{self.prefix}/status"
         async with AsyncExitStack() as stack:
@@ -105,14 +117,16 @@ class MqttConnector:
                 with suppress(aiomqtt.MqttError):
                     await client.publish(topic, offline, *features, timeout=2)
 
-    def _client(self, will: aiomqtt.Will) -> aiomqtt.Client:
+    def _client(self, will: aiomqtt.Will | None) -> aiomqtt.Client:
         url, settings = urlsplit(self.address), self.settings
+        name = settings.client_id or f"clearwell-{_level(self.site.id)}"
         return _Client(
             url.hostname or "",
             url.port or (8883 if self._tls else 1883),
             username=settings.user,
             password=self._password,
-            identifier=settings.client_id or f"clearwell-{_level(self.site.id)}",
+            # The broker would drop a running gateway that has the same id.
+            identifier=f"{name}-check" if self._is_check else name,
             protocol=_VERSIONS[settings.protocol],
             will=will,
             timeout=ANSWER_S,
