@@ -437,6 +437,8 @@ class Exports(Section):
     """The sheet of a workbook."""
     encoding: str | None = None
     """The code page of files that are not in Unicode."""
+    good_quality: list[str | int] = []
+    """The quality codes of good values, such as [192]."""
 
     @model_validator(mode="before")
     @classmethod
@@ -446,9 +448,6 @@ class Exports(Section):
 
 class ReadingExports(Exports):
     """A historian's exports."""
-
-    good_quality: str | None = None
-    """The quality codes of good values, between commas."""
 
 
 class PriceExports(Exports):

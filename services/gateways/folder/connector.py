@@ -8,7 +8,7 @@ import asyncio
 import math
 import stat
 import time
-from collections.abc import AsyncIterator, Iterator
+from collections.abc import AsyncIterator, Iterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import dataclass
 from fnmatch import fnmatch
@@ -41,8 +41,9 @@ LIST_TIMEOUT_S = 60
 # A file that could not be read is tried again, since the cause may be a lock or the clock.
 RETRY_S = 60.0
 _UNFINISHED = (".*", "~*", "*.tmp", "*.part", "*.partial", "*.filepart", "*.crdownload")
-# The cursor has the version of each file that was taken, and the time of each tag's last reading.
-_FILE, _TAG = "file ", "tag "
+# The cursor has the version of each file that was taken, a mark for each file that grows, and the
+# time of each tag's last reading.
+_FILE, _GROWING, _TAG = "file ", "growing ", "tag "
 
 
 @dataclass
@@ -58,7 +59,7 @@ class _Watched:
     due: float = -math.inf  # it is not read again before this, unless it changes
     last_read: tuple[int, int] = (0, 0)  # its size and checksum
     is_growing: bool = False
-    was_described: bool = False
+    notes: Sequence[str] = ()  # how it was read, as last logged
 
 
 class FolderConnector:
@@ -79,16 +80,14 @@ class FolderConnector:
 class FolderConnection(ReadOnlyConnection):
     def __init__(self, settings: Folder, setup: ConnectorSetup, sink: ReadingSink) -> None:
         self._settings, self._site, self._sink = settings, setup.site, sink
-        self._path, self._tags = (
-            setup.folder / settings.path,
-            tags_in_tables(setup.site, settings.tags),
-        )
+        self._path = setup.folder / settings.path
+        self._tags = tags_in_tables(setup.site, settings.tags)
         self._settle_s = 0.0 if setup.is_check else settings.settle
         self._cursor, self._watched = sink.buffer.cursor, dict[str, _Watched]()
 
     async def listen(self) -> None:
         while True:
-            await self._take_ready()
+            await self.take_ready()
             self._sink.polled.set()
             await asyncio.sleep(self._settings.settle / 2)
             await self.look()
@@ -99,7 +98,7 @@ class FolderConnection(ReadOnlyConnection):
             found = {each.file.name: each for each in await in_thread(lambda: [*self._listed()])}
         for name, new in found.items():
             if (old := self._watched.get(name)) is None:
-                self._watched[name] = new
+                new.is_growing, self._watched[name] = _GROWING + name in self._cursor.values, new
             elif old.version != new.version:
                 old.unread_since = new.changed if old.due > -math.inf else old.unread_since
                 old.version, old.modified, old.changed = new.version, new.modified, new.changed
@@ -110,7 +109,7 @@ class FolderConnection(ReadOnlyConnection):
                 self._sink.health.clear_fault(kind, name)
         # A share that is not mounted looks empty, and its files must not count as new afterwards.
         for key in [*self._cursor.values] if found else ():
-            if key.startswith(_FILE) and key.removeprefix(_FILE) not in found:
+            if key.startswith((_FILE, _GROWING)) and key.partition(" ")[2] not in found:
                 self._cursor.remove(key)
 
     def _listed(self) -> Iterator[_Watched]:
@@ -124,12 +123,10 @@ class FolderConnection(ReadOnlyConnection):
                         version = int(_digest(facts.st_size, facts.st_mtime_ns)[:12], 16)
                         yield _Watched(file, exports, version, facts.st_mtime, tick, tick)
 
-    async def _take_ready(self) -> None:
+    async def take_ready(self) -> None:
         """Newer prices replace older ones. The readings of all files are sent in one time order."""
         tick, series, taken = self._sink.clock.tick(), list[TagSeries](), list[_Watched]()
-        for each in sorted(self._watched.values(), key=lambda each: (each.modified, each.file)):
-            if not self._is_ready(each, tick):
-                continue
+        for each in self._ready(tick):
             try:
                 is_whole = await self._take(each, tick, series)
             except ServiceError as error:
@@ -145,21 +142,31 @@ class FolderConnection(ReadOnlyConnection):
         for each in taken:
             self._cursor.set(_FILE + each.file.name, each.version)
 
-    def _is_ready(self, each: _Watched, tick: float) -> bool:
-        if self._cursor.values.get(_FILE + each.file.name) == each.version:
-            each.due = math.inf
-        is_overdue = tick - each.unread_since >= PATIENCE * self._settle_s
-        is_followed = is_overdue and isinstance(each.exports, ReadingExports)
-        return tick >= each.due and (tick - each.changed >= self._settle_s or is_followed)
+    def _ready(self, tick: float) -> list[_Watched]:
+        """The files to read now, oldest first."""
+        for each in self._watched.values():
+            if self._cursor.values.get(_FILE + each.file.name) == each.version:
+                each.due = math.inf
+        due = [each for each in self._watched.values() if tick >= each.due]
+        readings = [each for each in due if isinstance(each.exports, ReadingExports)]
+        # An export that is still being copied may hold older readings, which must be sent first.
+        is_copying = any(tick - e.changed < self._settle_s and not e.is_growing for e in readings)
+
+        def is_ready(each: _Watched) -> bool:
+            is_settled = tick - each.changed >= self._settle_s
+            if isinstance(each.exports, PriceExports):
+                return is_settled
+            is_overdue = tick - each.unread_since >= PATIENCE * self._settle_s
+            return is_overdue or (is_settled and not is_copying)
+
+        return sorted(filter(is_ready, due), key=lambda each: (each.modified, each.file))
 
     async def _take(self, each: _Watched, tick: float, series: list[TagSeries]) -> bool:
         """Read a file, and return whether all of it was taken."""
         content = await in_thread(partial(read_bytes, each.file))
-        (size, checksum), finished_at = each.last_read, each.changed + PATIENCE * self._settle_s
+        finished_at = each.changed + PATIENCE * self._settle_s
         if isinstance(each.exports, ReadingExports):
-            is_same_file = size > 0 and crc32(content[:size]) == checksum
-            each.is_growing = is_same_file and (each.is_growing or size < len(content))
-            each.last_read = len(content), crc32(content)
+            self._track_growth(each, content)
         # Half a line may end in half a number. A logger may leave one for hours.
         is_final = tick >= finished_at and not each.is_growing
         lines = content if is_final else whole_lines(content)
@@ -169,12 +176,32 @@ class FolderConnection(ReadOnlyConnection):
             read = partial(readings_in, each.file, lines, each.exports, self._site, self._tags)
             found, notes = await in_thread(partial(read, time.time()))
             series += found
-            for note in () if each.was_described else notes:
-                self._sink.health.note(note)
-            each.was_described = True
+            self._describe(each, found, notes)
         elif isinstance(each.exports, PriceExports) and is_whole:
             await self._send_prices(each, each.exports, content)
         return is_whole
+
+    def _track_growth(self, each: _Watched, content: bytes) -> None:
+        (size, checksum), key = each.last_read, _GROWING + each.file.name
+        is_same_file = crc32(content[:size]) == checksum
+        each.is_growing = is_same_file and (each.is_growing or 0 < size < len(content))
+        each.last_read = len(content), crc32(content)
+        if each.is_growing:
+            self._cursor.set(key, 1)
+        elif key in self._cursor.values:
+            self._cursor.remove(key)
+
+    def _describe(self, each: _Watched, found: list[TagSeries], notes: list[str]) -> None:
+        """Log how a file was read, and again if one that replaces it is read in another way."""
+        last = self._cursor.values
+        is_old = not any((s.times > last.get(_TAG + s.tag, 0.0)).any() for s in found)
+        if is_old and not each.notes and not each.is_growing:
+            late = "has no reading that is newer than its tag's last, so none is sent"
+            self._sink.health.note(f"{each.file.name} {late}.")
+        if not (each.is_growing and each.notes):
+            for note in (note for note in notes if note not in each.notes):
+                self._sink.health.note(note)
+            each.notes = notes
 
     def _refuse(self, each: _Watched, error: Exception, tick: float) -> None:
         if not isinstance(error, InputError):

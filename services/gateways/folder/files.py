@@ -51,19 +51,18 @@ def readings_in(
 ) -> tuple[list[TagSeries], list[str]]:
     """The series of `tags` and of other points, and how the file was read. Raises InputError."""
     with _copy_of(file, content) as copy:
-        options = _options(exports, exports.good_quality)
-        series = read_series(copy, timezone=site.zone_info, options=options).without_placeholders()
+        series = read_series(copy, timezone=site.zone_info, options=_options(exports))
+    series = series.without_placeholders()
     times = to_seconds(pd.DatetimeIndex(series.frame.index))
     headings = [ColumnHeading(key, name, series.units[key]) for key, name in series.names.items()]
-    listed = {name: site.tags[name] for name in tags}
-    matches = match_columns(site.model_copy(update={"tags": listed}), headings)
+    sender = site.model_copy(update={"tags": {name: site.tags[name] for name in tags}})
+    matches = match_columns(sender, headings)
     matched = {each.heading: each.tag for each in matches if each.tag}
     if not matched:
         said = "; ".join(f"{each.heading!r} {each.how}" for each in matches[:3])
         raise InputError(f"no column is of this site: {said}; name them under `tags`", file)
     # A heading may state another unit than the service expects, so values pass through SI.
     written, found = points(site.model_copy(update={"tags": matched})), []
-    sender = site.model_copy(update={"tags": listed})
     for heading, tag in matched.items():
         name = as_sent(sender, tag.measures, 0.0)[0]
         ours, theirs = points(site)[name], written[heading]
@@ -113,7 +112,7 @@ def prices_in(
     return found, [f"{prices.reading} {span}", *warnings]
 
 
-def _options(exports: Exports, good_quality: str | None = None) -> TableOptions:
+def _options(exports: Exports) -> TableOptions:
     return TableOptions(
         day_first=exports.day_first,
         decimal=exports.decimal,
@@ -121,7 +120,7 @@ def _options(exports: Exports, good_quality: str | None = None) -> TableOptions:
         sheet=exports.sheet,
         encoding=exports.encoding,
         stamps=exports.stamps,
-        good_quality=good_quality,
+        good_quality=",".join(map(str, exports.good_quality)) or None,
     )
 
 

@@ -9,9 +9,12 @@ import yaml
 
 from dispatch.site.load import load_site
 from services.cli.app import run
-from services.gateways.connector import ConnectorSetup
-from services.gateways.folder.connector import FolderConnector
+from services.gateways.buffer import ReadingBuffer
+from services.gateways.connector import ConnectorSetup, ReadingSink
+from services.gateways.folder.connector import FolderConnection, FolderConnector
 from services.gateways.folder.files import whole_lines
+from services.gateways.health import Health
+from services.gateways.readings import GatewayClock
 from tests.services.gateways.rig import Api, gateway, moment, says, service, until
 from tests.services.village import TEXT
 
@@ -73,6 +76,70 @@ def test_exports_that_overlap_and_grow_are_sent_once_and_in_order(tmp_path):
         assert levels(api) == [1, 2, 3, 4, 5.75, 6]
 
     asyncio.run(drop(site_file(tmp_path), tmp_path / "drop", time.time()))
+
+
+class Watcher:
+    """A connection whose clock the test moves. Files settle in 5 s."""
+
+    def __init__(self, folder, **settings):
+        self.site = load_site(site_file(folder, settle="5 s", **settings))
+        self.folder, self.tick, self.notes = folder, 0.0, []
+        health = Health("village", "folder")
+        health.note = self.notes.append
+        clock = GatewayClock(tick=lambda: self.tick)
+        self.sink = ReadingSink(clock, health, ReadingBuffer(health), None)
+        self.restart()
+
+    def restart(self):
+        setup = ConnectorSetup(self.site, self.folder, None)
+        self.link = FolderConnection(self.site.gateways.folder, setup, self.sink)
+
+    def write(self, name, text, mode="w"):
+        with (self.folder / "drop" / name).open(mode) as file:
+            file.write(text)
+
+    def wait(self, *seconds):
+        """Look now, and after each wait. Returns all the values so far."""
+        for each in (0, *seconds):
+            self.tick += each
+            asyncio.run(self.link.look())
+            asyncio.run(self.link.take_ready())
+        return [sample.value for sample in self.sink.buffer.peek(99)]
+
+
+def test_an_older_export_that_is_still_being_copied_is_not_overtaken(tmp_path):
+    watcher, now = Watcher(tmp_path), time.time()
+    watcher.write("old.csv", HEAD + rows((9, 1), now=now))
+    watcher.write("new.csv", HEAD + rows((7, 3), now=now))
+    watcher.wait(3)
+    watcher.write("old.csv", rows((8, 2), now=now), "a")
+    assert watcher.wait(3, 3) == [1, 2, 3]
+    watcher.write("late.csv", HEAD + rows((20, 9), now=now))
+    assert watcher.wait(5) == [1, 2, 3]
+    assert any(note.startswith("late.csv has no reading that is newer") for note in watcher.notes)
+
+
+def test_half_a_number_in_a_growing_file_outlasts_a_restart(tmp_path):
+    watcher, now = Watcher(tmp_path), time.time()
+    watcher.write("log.csv", HEAD + rows((9, 1), now=now))
+    watcher.wait(5)
+    watcher.write("log.csv", rows((8, 2.75), now=now)[:-2], "a")
+    watcher.wait(5)
+    watcher.restart()
+    assert watcher.wait(5, 600) == [1]
+    watcher.write("log.csv", "5\n", "a")
+    assert watcher.wait(5) == [1, 2.75]
+
+
+def test_a_file_that_is_replaced_in_another_unit_is_described_again(tmp_path):
+    watcher = Watcher(tmp_path, readings={"files": "*.csv", "good_quality": [1]})
+    for ago, unit, cells in ((9, "m", "1,1"), (7, "m", "2.0,1"), (5, "cm", "300,1")):
+        watcher.write(
+            "a.csv", f"time,LT1 ({unit}),quality\n" + rows((ago, cells), (ago - 1, "0,0"))
+        )
+        values = watcher.wait(5)
+    assert values == [1, 2, 3]
+    assert [note.split(";")[0].split()[-1] for note in watcher.notes] == ["m", "cm"]
 
 
 def test_a_file_is_not_read_while_it_is_written(tmp_path):
