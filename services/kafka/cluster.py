@@ -199,7 +199,7 @@ class Cluster:
         self._version: tuple[int, int] | None = None
         self._threads: list[threading.Thread] = []
         self._cause, self._health = _LoggedCause(), BrokerHealth()
-        self._brokers: list[str] = []  # as the cluster last listed them
+        self._brokers: dict[str, bool] = {}  # by address: whether the cluster counts it as alive
         self._answered_at = -math.inf
 
     def __enter__(self) -> "Cluster":
@@ -224,6 +224,11 @@ class Cluster:
             "bootstrap_timeout_ms": 3 * REQUEST_TIMEOUT_MS,
             "reconnect_backoff_max_ms": 1000,
         }
+
+    def live_brokers(self) -> tuple[str, ...]:
+        """For a client that would wait long for a frozen one."""
+        live = tuple(address for address, is_alive in self._brokers.items() if is_alive)
+        return live or self.settings.servers
 
     def partition_of(self, site: str) -> int:
         return partition_of(site, self.partitions)
@@ -300,7 +305,7 @@ class Cluster:
 
     def _topic_fault(self, admin: KafkaAdminClient) -> str:
         cluster, known = admin.describe_cluster(), len(self._brokers)
-        self._brokers = _addresses(cluster)
+        self._brokers = _brokers_of(cluster)
         counts = _partition_counts(admin, self.settings)
         if set(counts.values()) - {self.partitions}:
             raise InputError("a topic's number of partitions has changed; see docs/kafka.md")
@@ -321,7 +326,7 @@ class Cluster:
         partitions = _common_partitions(admin, self.settings)
         if administered:
             _check_configs(admin, self.settings, len(cluster["brokers"]))
-        self._brokers, self.partitions = _addresses(cluster), partitions
+        self._brokers, self.partitions = _brokers_of(cluster), partitions
 
     def _report(self, fault: str) -> None:
         if fault != self.fault:
@@ -329,9 +334,12 @@ class Cluster:
         self.fault = fault
 
 
-def _addresses(cluster: dict[str, Any]) -> list[str]:
-    places = ((broker["host"], broker["port"]) for broker in cluster["brokers"])
-    return [f"[{host}]:{port}" if ":" in host else f"{host}:{port}" for host, port in places]
+def _brokers_of(cluster: dict[str, Any]) -> dict[str, bool]:
+    found = {}
+    for broker in cluster["brokers"]:
+        host = f"[{broker['host']}]" if ":" in broker["host"] else broker["host"]
+        found[f"{host}:{broker['port']}"] = not broker.get("is_fenced")
+    return found
 
 
 def _has_controller(cluster: dict[str, Any]) -> bool:

@@ -11,6 +11,7 @@ import os
 import signal
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -69,7 +70,8 @@ class TwinRole:
         """Run one session, which is the life of one child process."""
         spawn, cluster = multiprocessing.get_context("spawn"), self._cluster
         pipe, theirs = spawn.Pipe(duplex=False)
-        arguments = theirs, self._sites, cluster.settings, cluster.partitions, logs.log_pipe()
+        settings = replace(cluster.settings, servers=cluster.live_brokers())
+        arguments = theirs, self._sites, settings, cluster.partitions, logs.log_pipe()
         process = spawn.Process(target=_main, args=arguments, daemon=True)
         with pipe:
             with theirs:

@@ -8,6 +8,8 @@ from contextlib import nullcontext
 import pytest
 from confluent_kafka import admin as rd
 
+from services.kafka.cluster import Cluster
+from services.kafka.settings import read_settings
 from tests.services.kafka.broker import three_brokers
 from tests.services.kafka.namespaces import NEAR, can_make_namespaces, two_hosts
 from tests.services.kafka.rig import NAMES, Rig, until
@@ -122,6 +124,8 @@ def test_a_frozen_broker_stops_no_role(drill, brokers):
         drill.roles["api"].kill()
         drill.replace("api", drill.rig.serve("api"))
         drill.beats()
+        with Cluster(read_settings(brokers.address, None, drill.rig.environment)) as cluster:
+            until(lambda: len(cluster.live_brokers()) == 2)  # where a new twin starts
         drill.twins()
     finally:
         frozen.send_signal(signal.SIGCONT)
