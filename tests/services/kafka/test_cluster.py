@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import time
 
 import pytest
 from confluent_kafka import Producer
@@ -11,6 +12,7 @@ from confluent_kafka import admin as rd
 from dispatch.errors import InputError
 from services.cli.app import run
 from services.kafka.cluster import TOPIC_NAMES, Cluster, configs
+from services.kafka.replica import read_history
 from services.kafka.settings import ENV, read_settings
 from tests.services.kafka.broker import free_ports
 from tests.services.kafka.rig import CLEARWELL, SEND, frame, until
@@ -209,3 +211,20 @@ def test_the_demo_runs_over_tls_with_a_certificate_or_a_password(real, rig, brok
     assert "made-up" not in ran.stdout + ran.stderr
     admin = rd.AdminClient(rig.client())
     until(lambda: not any(rig.prefix in name for name in admin.list_topics(timeout=60).topics))
+
+
+@pytest.mark.system
+def test_history_that_was_written_long_before_a_period_is_not_read(real, rig):
+    """Both records claim all time, so only the seek can leave one out."""
+    now, day = time.time(), 86400
+    with Cluster(read_settings(rig.address, None, rig.environment)) as cluster:
+        until(lambda: not cluster.fault)
+        for age in (30, 1):
+            record = json.dumps({"since": 0, "until": 2 * now, "age": age})
+            rig.produce("history", record, "ash", timestamp=round(1000 * (now - age * day)))
+
+        def ages(since, lead_s=0):
+            return [json.loads(r)["age"] for r in read_history(cluster, "ash", since, now, lead_s)]
+
+        assert ages(now - day) == [1]
+        assert ages(now - 30 * day) == ages(now, lead_s=30 * day) == ages(-1e9) == [30, 1]
