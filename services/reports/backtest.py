@@ -12,14 +12,13 @@ import numpy as np
 
 from dispatch.evaluation.outcome import outcome
 from dispatch.language import N_, Reader, _, formats, ngettext, reading, translated
-from dispatch.language.formats import dated, measure, number
+from dispatch.language.formats import dated, measure, money, number
 from dispatch.plan import Outcome
 from dispatch.site.schema import Site
 from dispatch.trace import Trace
 from dispatch.units import DAY, HOUR, KWH
 from services.dispatcher.model_state import TRIAL_S
 from services.explain.stored_water import percent
-from services.explain.words import money
 from services.reports import charts
 from services.reports.charts import ChartSpec, Panel, PanelGrid, Timeline, axis, figure
 from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page

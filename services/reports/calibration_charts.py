@@ -171,4 +171,4 @@ def demand_panels(site: Site, calibration: Calibration, samples: Samples) -> Pan
 
 
 def _listed(values: Iterable[float]) -> list[Any]:
-    return [None if np.isnan(value) else float(number(value, ".5g")) for value in values]
+    return [None if np.isnan(value) else float(f"{value:.5g}") for value in values]

@@ -10,14 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dispatch.language import N_, Reader, _, formats, ngettext, reading
-from dispatch.language.formats import dated, measure, number
+from dispatch.language.formats import dated, measure, money, number
 from dispatch.plan import Costs, Plan
 from dispatch.schedule import Switch, with_ends
 from dispatch.site.schema import Site
 from dispatch.state import State
 from dispatch.units import DAY, HOUR
 from services.explain.stored_water import Comparison, compare_plan, left_more_m3, percent
-from services.explain.words import money
 from services.reports import charts, files
 from services.reports.charts import BLUE, RED, ChartSpec, Panel, PanelGrid, Timeline, axis, figure
 from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page

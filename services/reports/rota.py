@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dispatch.language import Reader, _, formats, reader, reading, translated
+from dispatch.language import Reader, _, formats, ngettext, reader, reading, translated
 from dispatch.language.formats import dated, measure, number
 from dispatch.site.scarcity import Rota
 from dispatch.site.schema import Site
@@ -35,7 +35,12 @@ class RotaReport:
     @property
     def span(self) -> str:
         days, shifts = self.shape.days, self.shape.shifts
-        return _("A {days}-day rota in {hours:.3g}-hour shifts", days=days, hours=24 / shifts)
+        return ngettext(
+            "A {count}-day rota in {hours:.3g}-hour shifts",
+            "A {count}-day rota in {hours:.3g}-hour shifts",
+            days,
+            hours=24 / shifts,
+        )
 
     @property
     def days(self) -> list[str]:
@@ -240,13 +245,13 @@ def _write_pages(poster: Path, page: Path, report: RotaReport) -> None:
     write_page(page, "rota.html", report=report, turns=chart, tanks=PanelGrid(tanks, 2))
 
 
-def _timeline(report: RotaReport) -> tuple[Timeline, ChartSpec]:
+def _timeline(report: RotaReport, most_ticks: int = 7) -> tuple[Timeline, ChartSpec]:
     problem, days = report.rota.problem, report.days
     edges = problem.edges.astype(int).tolist()
     timeline = Timeline(problem.state.time, report.site.zone_info, edges)
     if len(days) == 1:
         return timeline, timeline.axis(8)
-    every = 1 + len(days) // 8
+    every = 1 + (len(days) - 1) // most_ticks
     ticks = {"tickvals": list(range(0, 24 * len(days), 24 * every)), "ticktext": days[::every]}
     return timeline, timeline.axis() | ticks
 
@@ -261,7 +266,7 @@ def _supply_chart(report: RotaReport) -> ChartSpec:
 
 
 def _storage_chart(report: RotaReport, name: str) -> ChartSpec:
-    (timeline, x_axis), tank = _timeline(report), report.site.tanks[name]
+    (timeline, x_axis), tank = _timeline(report, 4), report.site.tanks[name]
     first = report.rota.problem.state.levels[name]
     volumes = charts.in_units([float(tank.volume_at(first)), *report.rota.stored[name]], "volume")
     trace = timeline.line(

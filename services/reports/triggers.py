@@ -13,7 +13,7 @@ from dispatch.evaluation.bill import bill
 from dispatch.evaluation.findings import why_unsound
 from dispatch.evaluation.limits import violation_words
 from dispatch.language import N_, Reader, _, formats, ngettext, reading, translated
-from dispatch.language.formats import number
+from dispatch.language.formats import money, number
 from dispatch.plan import Violation
 from dispatch.search.triggers.scenarios import Result
 from dispatch.search.triggers.search import Trial, TriggerStudy
@@ -23,7 +23,7 @@ from dispatch.site.schema import Site
 from dispatch.site.triggers import Levels
 from dispatch.units import DAY, HOUR, KWH
 from services.explain.stored_water import Comparison, RunCost, percent
-from services.explain.words import listed, money
+from services.explain.words import listed
 from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
 from services.simulator.backtest import count_starts
 
