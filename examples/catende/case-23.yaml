@@ -4,6 +4,7 @@
 id: catende-23
 name: Catende
 timezone: America/Recife
+language: pt  # for the notice board; --language en gives English
 
 rota: {days: 2, shifts: 3}
 

@@ -35,6 +35,7 @@ class RotaReport:
     @property
     def span(self) -> str:
         days, shifts = self.shape.days, self.shape.shifts
+        # The two forms differ in other languages.
         return ngettext(
             "A {count}-day rota in {hours:.3g}-hour shifts",
             "A {count}-day rota in {hours:.3g}-hour shifts",

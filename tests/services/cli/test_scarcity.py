@@ -119,7 +119,7 @@ def test_the_timetable_says_when_the_water_comes(answer, tmp_path):
     assert found["delivered_m3"] == approx(6912, abs=1e-3)
     assert found["zones"]["Oxifan"]["litres_per_person_day"] == approx(184.96, abs=0.005)
     poster = (tmp_path / "timetable.html").read_text("utf-8")
-    assert all(words in poster for words in ("Canaã", "Mon 02 Mar", "08:00–24:00", "185"))
+    assert all(words in poster for words in ("Canaã", "seg 02 mar", "08:00–24:00", "185"))
     assert "to-oxifan,Mon 02 Mar,08:00,24:00,6086.4" in (tmp_path / "valves.csv").read_text("utf-8")
 
 
