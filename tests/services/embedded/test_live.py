@@ -22,7 +22,7 @@ posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals"
 
 @pytest.fixture
 def site(tmp_path):
-    (file := tmp_path / "village.yaml").write_text(TEXT + "planning: {time_limit: 30 s}\n")
+    (file := tmp_path / "village.yaml").write_text(TEXT + "planning: {time_limit: 0.5 s}\n")
     return str(file)
 
 
