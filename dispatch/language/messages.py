@@ -16,7 +16,7 @@ from dispatch.language import formats
 from dispatch.language.readers import reader
 
 CATALOGUES = Path(__file__).with_name("catalogues")
-_PYTHON_DOMAINS = ("stored", "explain", "reports")
+_PYTHON_DOMAINS = ("stored", "events", "explain", "reports")
 
 
 def _(message: str, /, **values: Any) -> str:

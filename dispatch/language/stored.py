@@ -61,16 +61,19 @@ def _matched(text: str) -> str | None:
         if longest_literal in text and (match := _pattern(message).fullmatch(text)):
             values = {key: _value(key, each) for key, each in match.groupdict().items()}
             if None not in values.values():
-                return filled(
-                    catalogue("stored", reader().locale).get(message, [message])[0], values
-                )
+                return filled(_catalogue(reader().locale).get(message, [message])[0], values)
     return None
+
+
+@cache
+def _catalogue(locale: str) -> dict[str, tuple[str, ...]]:
+    return {**catalogue("events", locale), **catalogue("stored", locale)}
 
 
 @cache
 def _literals() -> dict[str, list[str]]:
     """The fixed parts of each message. Any language's catalogue has them all."""
-    messages = catalogue("stored", LOCALES["pt"])
+    messages = _catalogue(LOCALES["pt"])
     return {message: [part[0] for part in Formatter().parse(message)] for message in messages}
 
 
@@ -161,7 +164,7 @@ def _time(text: str) -> str | None:
     weekday, _space, rest = text.partition(" ")
     if weekday in _WEEKDAYS:
         day = formats.dated(_MONDAY + timedelta(_WEEKDAYS.index(weekday)), "%a")
-        return f"{day} {_time(rest) or rest}"
+        return f"{day} {_time(rest) or translated(rest)}"
     for spec in _TIMES:
         with suppress(ValueError):
             year = "" if "%Y" in spec else "2024 "  # a leap year, which has every date

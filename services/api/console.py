@@ -1,10 +1,16 @@
-"""Serves the console's static files at `/`."""
+"""Serves the console's static files at `/`, and its catalogues of messages."""
 
+from functools import cache
 from hashlib import sha256
 from importlib.resources import files
 from pathlib import PurePath
 
 from fastapi import APIRouter, HTTPException, Request, Response
+from msgspec.json import encode
+
+from dispatch.language import Language
+from dispatch.language.messages import catalogue
+from dispatch.language.readers import LOCALES
 
 # With trusted types and no policy, the browser refuses to parse any string as markup or script.
 _POLICY = (
@@ -33,6 +39,10 @@ def page_routes() -> APIRouter:
     async def index(request: Request) -> Response:
         return _file(request, page, _KINDS[".html"])
 
+    @router.get("/console/{language}.json")
+    def messages(request: Request, language: Language) -> Response:
+        return _file(request, _messages(language), "application/json")
+
     @router.get("/console/{name}")
     async def part(request: Request, name: str) -> Response:
         if name not in contents:
@@ -40,6 +50,11 @@ def page_routes() -> APIRouter:
         return _file(request, contents[name], _KINDS[PurePath(name).suffix])
 
     return router
+
+
+@cache
+def _messages(language: Language) -> bytes:
+    return encode(catalogue("console", LOCALES[language]))
 
 
 def _file(request: Request, content: bytes, kind: str) -> Response:

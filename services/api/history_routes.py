@@ -15,6 +15,7 @@ from dispatch.errors import InputError
 from dispatch.site.schema import Site
 from dispatch.units import DAY
 from services.api.bodies import BodySchemas, known_site, reply
+from services.api.readers import Audience, audience
 from services.api.savings_report import savings_report
 from services.api.spreadsheet import csv_text
 from services.dispatcher.commands import Time
@@ -51,15 +52,18 @@ class _Period(NamedTuple):
 def history_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
     router, site, read = APIRouter(), known_site(backend), partial(_read, backend)
     in_turn = _Queue()
+    asked = audience(backend)
 
     def saved(name: str, since: str, until: str) -> Savings:
         return savings(backend.sites[name], *read(name, since, until, _SAVINGS_S))
 
     @router.get("/sites/{id}/history", **bodies.of(History))
     @in_turn
-    def past(name: str = site, since: From = "", until: Until = "") -> Response:
+    def past(
+        name: str = site, since: From = "", until: Until = "", to: Audience = asked
+    ) -> Response:
         """The trend of any period of the last two years. By default, the last 24 hours."""
-        return reply(history(*read(name, since, until, DAY)))
+        return reply(to.told(history(*read(name, since, until, DAY))))
 
     @router.get("/sites/{id}/history.csv", response_class=_Csv)
     @in_turn
@@ -72,10 +76,13 @@ def history_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
 
     @router.get("/sites/{id}/logbook.csv", response_class=_Csv)
     @in_turn
-    def events_sheet(name: str = site, since: From = "", until: Until = "") -> Response:
+    def events_sheet(
+        name: str = site, since: From = "", until: Until = "", to: Audience = asked
+    ) -> Response:
         """The plans and the alarms of a period, oldest first."""
         period = read(name, since, until, DAY)
         plans, alarms = events(period.archive, period.since, period.until)
+        plans, alarms = to.told(plans), to.told(alarms)
         rows: list[tuple[datetime, Sequence[object]]] = [
             *(
                 (p.start, ["plan", p.status, "", "", p.cause, p.cost, p.baseline_cost])
@@ -105,9 +112,11 @@ def history_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
 
     @router.get("/sites/{id}/savings.html", response_class=HTMLResponse)
     @in_turn
-    def report(name: str = site, since: From = "", until: Until = "") -> Response:
+    def report(
+        name: str = site, since: From = "", until: Until = "", to: Audience = asked
+    ) -> Response:
         """A report to print or to pass on. It is one file, with no script."""
-        page = savings_report(backend.sites[name], saved(name, since, until))
+        page = to.made(savings_report, backend.sites[name], saved(name, since, until))
         return HTMLResponse(page, headers={"Content-Security-Policy": _REPORT_POLICY})
 
     return router

@@ -16,6 +16,7 @@ from dispatch.site.calibrated import calibrated
 from services.api import views
 from services.api.access import Who
 from services.api.bodies import BodySchemas, known_site, reply
+from services.api.readers import Audience, audience
 from services.api.spreadsheet import csv_text
 from services.api.tokens import Role
 from services.api.views import Heartbeat, SiteBrief, SiteControl, SiteOutline, SiteState
@@ -72,7 +73,7 @@ def site_routes(
     backend: ApiBackend, stopping: Callable[[], bool], bodies: BodySchemas
 ) -> APIRouter:
     """The state, plan and setpoints of each site, singly and as an event stream."""
-    router, site = APIRouter(), known_site(backend)
+    router, site, asked = APIRouter(), known_site(backend), audience(backend)
 
     @router.get("/sites", **bodies.of(list[SiteBrief]))
     def sites() -> Response:
@@ -84,14 +85,14 @@ def site_routes(
         return reply(views.site_brief(backend, name))
 
     @router.get("/sites/{id}/state", **bodies.of(SiteState))
-    def state(name: str = site) -> Response:
-        return reply(views.site_state(backend, name))
+    def state(name: str = site, to: Audience = asked) -> Response:
+        return reply(to.told(views.site_state(backend, name)))
 
     @router.get("/sites/{id}/plan", **bodies.of(Plan))
-    def plan(name: str = site) -> Response:
+    def plan(name: str = site, to: Audience = asked) -> Response:
         """The running plan. There is none (404) until one has followed the first frame."""
         if running := backend.controller_states[name].plan:
-            return reply(running)
+            return reply(to.told(running))
         reason = "it is being made" if name in backend.snapshots else "no telemetry has come"
         raise HTTPException(404, f"there is no plan yet: {reason}")
 
@@ -106,9 +107,9 @@ def site_routes(
         return reply(views.outline(backend.sites[name]))
 
     @router.get("/sites/{id}/events", response_class=_EventStream)
-    def stream(name: str = site) -> Response:
+    def stream(name: str = site, to: Audience = asked) -> Response:
         """`control`, `state`, `plan`, `setpoints` and `heartbeat`, with those routes' bodies."""
-        events = _event_stream(backend, name, stopping)
+        events = _event_stream(backend, name, stopping, to)
         # Without the second header, nginx holds the events back until its buffer is full.
         headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
         return _EventStream(events, headers=headers)
@@ -117,7 +118,7 @@ def site_routes(
 
 
 async def _event_stream(
-    fleet: Fleet, site: str, stopping: Callable[[], bool]
+    fleet: Fleet, site: str, stopping: Callable[[], bool], to: Audience
 ) -> AsyncIterator[bytes]:
     """Server-sent events: everything at first, and then each value when it changes.
 
@@ -130,13 +131,13 @@ async def _event_stream(
         authority = controller.mode, controller.problem_version, proposal
         if newest is not snapshot or authority != control or time.monotonic() >= repeat_at:
             snapshot, repeat_at = newest, time.monotonic() + _STATE_REPEAT_S
-            yield _event(b"state", views.site_state(fleet, site))
+            yield _event(b"state", to.told(views.site_state(fleet, site)))
         if authority != control:
             control = authority
             yield _event(b"control", views.site_control(fleet, site))
         if controller.plan and controller.plan.id != plan:
             plan = controller.plan.id
-            yield _event(b"plan", controller.plan)
+            yield _event(b"plan", to.told(controller.plan))
         if controller.seq != seq:
             seq = controller.seq
             yield _event(b"setpoints", controller.setpoints)
@@ -152,7 +153,7 @@ def _event(name: bytes, data: object) -> bytes:
 
 def control_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
     """Who controls a site: the caller, mode, overrides, heartbeat and audit trail."""
-    router, site = APIRouter(), known_site(backend)
+    router, site, asked = APIRouter(), known_site(backend), audience(backend)
 
     @router.get("/me", **bodies.of(Me))
     async def me(caller: Who) -> Response:
@@ -164,10 +165,10 @@ def control_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
         return reply(views.site_control(backend, name))
 
     @router.get("/sites/{id}/proposal", **bodies.of(Plan))
-    def proposal(name: str = site) -> Response:
+    def proposal(name: str = site, to: Audience = asked) -> Response:
         """The plan that waits for approval, or 404."""
         if plan := backend.controller_states[name].waiting:
-            return reply(plan)
+            return reply(to.told(plan))
         raise HTTPException(404, "no plan waits for approval")
 
     @router.get("/sites/{id}/heartbeat", **bodies.of(Heartbeat))
@@ -176,14 +177,18 @@ def control_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
         return reply(views.site_heartbeat(backend, name))
 
     @router.get("/sites/{id}/audit", **bodies.of(list[AuditEntry]))
-    def audit(name: str = site, since: Since = "", limit: Limit = _DEFAULT_LIMIT) -> Response:
+    def audit(
+        name: str = site, since: Since = "", limit: Limit = _DEFAULT_LIMIT, to: Audience = asked
+    ) -> Response:
         """Who did what, oldest first."""
-        return reply(_audit_entries(backend, name, since, limit))
+        return reply(to.told(_audit_entries(backend, name, since, limit)))
 
     @router.get("/sites/{id}/audit.csv", response_class=_Csv)
-    def audit_sheet(name: str = site, since: Since = "", limit: Limit = None) -> Response:
+    def audit_sheet(
+        name: str = site, since: Since = "", limit: Limit = None, to: Audience = asked
+    ) -> Response:
         """The same for a spreadsheet, and by default all of it."""
-        entries = msgspec.to_builtins(_audit_entries(backend, name, since, limit))
+        entries = msgspec.to_builtins(to.told(_audit_entries(backend, name, since, limit)))
         rows = ([entry[key] for key in _AUDIT_COLUMNS] for entry in entries)
         saved = {"Content-Disposition": 'attachment; filename="audit.csv"'}
         return _Csv(csv_text(_AUDIT_COLUMNS, rows).encode("utf-8-sig"), headers=saved)
@@ -206,7 +211,7 @@ def _audit_entries(
 
 def explain_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
     """The site explained: its layout, trend, reasons, cost and what needs attention."""
-    router, site = APIRouter(), known_site(backend)
+    router, site, asked = APIRouter(), known_site(backend), audience(backend)
 
     @router.get("/sites/{id}/layout", **bodies.of(Picture))
     def picture(name: str = site) -> Response:
@@ -214,16 +219,21 @@ def explain_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
         return reply(layout(backend.sites[name]))
 
     @router.get("/sites/{id}/why", **bodies.of(Explanation))
-    def reasons(name: str = site, plan: Literal["running", "proposal"] = "running") -> Response:
+    def reasons(
+        name: str = site, plan: Literal["running", "proposal"] = "running", to: Audience = asked
+    ) -> Response:
         """The running plan in plain words, or the one that waits for approval. 404 with none."""
         controller = backend.controller_states[name]
         description = calibrated(backend.sites[name], controller.calibration)
         overrides = list(controller.overrides.values())
-        if plan == "running" and controller.plan:
-            return reply(explain_plan(description, controller.plan, controller.changes, overrides))
-        if plan == "proposal" and (proposed := controller.waiting):
-            changes = plan_changes(description, controller.plan, proposed)
-            return reply(explain_plan(description, proposed, changes, overrides))
+        if shown := controller.plan if plan == "running" else controller.waiting:
+            changes = (
+                controller.changes
+                if plan == "running"
+                else plan_changes(description, controller.plan, shown)
+            )
+            told = [to.told(each) for each in changes]
+            return reply(to.made(explain_plan, description, shown, told, overrides))
         missing = "there is no plan yet" if plan == "running" else "no plan waits for approval"
         raise HTTPException(404, missing)
 
@@ -235,14 +245,14 @@ def explain_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
         return reply(trend(backend.sites[name], twin, ledger, backend.now(name)))
 
     @router.get("/sites/{id}/today", **bodies.of(Today))
-    def cost_today(name: str = site) -> Response:
+    def cost_today(name: str = site, to: Audience = asked) -> Response:
         """What has been spent since local midnight, compared with local control."""
-        return reply(backend.today(name))
+        return reply(to.made(backend.today, name))
 
     @router.get("/sites/{id}/attention", **bodies.of(list[AttentionItem]))
-    def items(name: str = site) -> Response:
+    def items(name: str = site, to: Audience = asked) -> Response:
         """What needs an operator now, worst first."""
-        return reply(backend.alarms(name))
+        return reply(to.told(backend.alarms(name)))
 
     @router.get("/attention", **bodies.of(dict[str, Severity | None]))
     def worst() -> Response:
@@ -256,16 +266,16 @@ def explain_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
 
 def condition_routes(backend: ApiBackend, bodies: BodySchemas) -> APIRouter:
     """The condition of a site's pumps, and of its model."""
-    router, site = APIRouter(), known_site(backend)
+    router, site, asked = APIRouter(), known_site(backend), audience(backend)
 
     @router.get("/sites/{id}/pumps", **bodies.of(Health))
-    def pumps(name: str = site) -> Response:
+    def pumps(name: str = site, to: Audience = asked) -> Response:
         """Each pump's duty point, specific energy, efficiency and wear, with their sources."""
-        return reply(backend.pumps(name))
+        return reply(to.made(backend.pumps, name))
 
     @router.get("/sites/{id}/model", **bodies.of(ModelHealth))
-    def model(name: str = site) -> Response:
+    def model(name: str = site, to: Audience = asked) -> Response:
         """How well the model predicts each tank, and what has been learnt of the real system."""
-        return reply(model_health(backend.sites[name], backend.controller_states[name]))
+        return reply(to.made(model_health, backend.sites[name], backend.controller_states[name]))
 
     return router

@@ -8,6 +8,7 @@ from typing import Literal
 
 from msgspec import Struct
 
+from dispatch.language import Language, Units
 from dispatch.plan import Plan, Status
 from dispatch.site.operation import Mode
 from dispatch.site.schema import Site
@@ -44,6 +45,7 @@ class SiteBrief(Struct):
     plan: PlanBrief | None
     mode: Mode = "advisory"
     awaiting_approval: bool = False
+    language: Language | None = None  # the one that its file states
 
 
 class BandLevel(Struct):
@@ -137,6 +139,7 @@ def site_brief(fleet: ApiBackend, name: str) -> SiteBrief:
         plan=plan_brief(controller.plan, now),
         mode=mode_of(site, controller),
         awaiting_approval=controller.waiting is not None,
+        language=site.language,
     )
 
 
@@ -310,10 +313,18 @@ class PlantOutline(Struct):
     capacity_lps: float | None
 
 
+class TagOutline(Struct):
+    """A SCADA tag, and where each protocol's gateway reads it."""
+
+    name: str
+    sources: dict[str, str]
+
+
 class SiteOutline(Struct):
     """What the console needs from the site file.
 
     Telemetry is stale after `stale_after_s` without a frame. `example` has a tag for each level.
+    `tags` has the SCADA tags of each point. `units` are those that people are to read.
     """
 
     pumps: dict[str, PumpOutline]
@@ -324,6 +335,9 @@ class SiteOutline(Struct):
     replan_every_s: float
     stale_after_s: float
     example: dict[str, float]
+    units: Units
+    names: dict[str, str]
+    tags: dict[str, list[TagOutline]]
 
 
 def outline(site: Site) -> SiteOutline:
@@ -340,4 +354,22 @@ def outline(site: Site) -> SiteOutline:
         replan_every_s=site.planning.replan_every,
         stale_after_s=max((points(site)[tag].stale_s for tag in levels), default=STALE_S),
         example=levels,
+        units=site.units,
+        names=site.names,
+        tags=_tags(site),
     )
+
+
+def _tags(site: Site) -> dict[str, list[TagOutline]]:
+    sql, folder, found = site.gateways.sql, site.gateways.folder, dict[str, list[TagOutline]]()
+    for name, tag in site.tags.items():
+        sources = tag.sources
+        if tag.topic and tag.field:
+            sources["mqtt"] += f" ({tag.field})"
+        if sql and (name in sql.tags if sql.tags else not tag.sources):
+            place = f"{sql.columns.tag} = '{name}'" if sql.columns.tag else name
+            sources["sql"] = f"{sql.table}: {place}" if sql.table else place
+        if folder and folder.readings and (name in folder.tags if folder.tags else not tag.sources):
+            sources["folder"] = f"{folder.readings.files}: {name}"
+        found.setdefault(tag.measures, []).append(TagOutline(name, sources))
+    return found

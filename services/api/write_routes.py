@@ -15,6 +15,7 @@ from fastapi import APIRouter, HTTPException, Request, Response
 from dispatch.plan import Plan
 from services.api.access import Who
 from services.api.bodies import Body, BodySchemas, decode_body, known_site, reply
+from services.api.readers import Audience, audience
 from services.dispatcher.assets import AssetKind, assets
 from services.dispatcher.authority.outages import restore_frame
 from services.dispatcher.commands import (
@@ -121,11 +122,13 @@ def what_if_routes(
     backend: ApiBackend, stopping: Callable[[], bool], bodies: BodySchemas
 ) -> APIRouter:
     """Each what-if or preview gets its own solver process, which ends with the request."""
-    router, site = APIRouter(), known_site(backend)
+    router, site, asked = APIRouter(), known_site(backend), audience(backend)
     one_at_a_time, previews = asyncio.Lock(), asyncio.Lock()
 
     @router.post("/sites/{id}/what-if", **bodies.of(Plan, WhatIf))
-    async def what_if(request: Request, body: Body, name: str = site) -> Response:
+    async def what_if(
+        request: Request, body: Body, name: str = site, to: Audience = asked
+    ) -> Response:
         """The plan that would follow these commands. It changes nothing, and is not kept.
 
         It gets 409 if one of them would be refused.
@@ -139,7 +142,7 @@ def what_if_routes(
             raise HTTPException(429, "another what-if is being solved", {"Retry-After": "5"})
         async with one_at_a_time:
             solve = partial(_solve, backend, name, scenario)
-            return reply(await _in_worker(request, stopping, solve))
+            return reply(to.told(await _in_worker(request, stopping, solve)))
 
     @router.get("/sites/{id}/assets", **bodies.of(dict[AssetKind, list[str]]))
     def asset_names(name: str = site) -> Response:
@@ -147,7 +150,9 @@ def what_if_routes(
         return reply(assets(backend.sites[name]))
 
     @router.post("/sites/{id}/preview", **bodies.of(Preview, Command))
-    async def preview(request: Request, body: Body, name: str = site) -> Response:
+    async def preview(
+        request: Request, body: Body, name: str = site, to: Audience = asked
+    ) -> Response:
         """What would follow a command. It changes nothing. Previews wait for each other."""
         command = decode_body(body, Command, '{"action": "outage", "asset": "lift"}')
         if command.action not in TRIABLE:
@@ -158,7 +163,7 @@ def what_if_routes(
             if stopping() or await request.is_disconnected():
                 raise HTTPException(503, "the preview was given up")
             solve = partial(_preview, backend, name, command)
-            return reply(await _in_worker(request, stopping, solve))
+            return reply(to.told(await _in_worker(request, stopping, solve)))
 
     return router
 

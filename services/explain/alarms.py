@@ -1,6 +1,7 @@
 """The alarm conditions: what needs an operator's attention now. `annunciator` makes them alarms.
 
 One cause gives one item, and many similar items are grouped, so that there is no alarm flood.
+Alarms are stored, so their words are in English. `words.retold` gives them to other readers.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,6 +12,7 @@ from msgspec.structs import replace
 
 from dispatch.clock import outage_span
 from dispatch.evaluation.limits import LIMITS, Rank
+from dispatch.language import N_, english
 from dispatch.plan import Plan, Violation
 from dispatch.site.schema import Site
 from services.dispatcher.alarm_state import Alarm, Severity
@@ -25,7 +27,7 @@ from services.explain.advice import Advice, advice
 from services.explain.gateways import GatewayView, gateway_conditions
 from services.explain.maintenance import maintenance_items, running_while_out
 from services.explain.model_health import learning_of, verdict_in_words
-from services.explain.words import LocalTimes, counted, duration, figure, listed, sentence
+from services.explain.words import LocalTimes, duration, figure, height, listed, sentence, volume
 from telemetry import estimates
 from telemetry.events import CAPACITY_STEP, stated_capacity
 from telemetry.tags import points
@@ -48,6 +50,8 @@ _KINDS_FIRST = (
 _NO_WATER = ("demand", "supply", "no_pressure")
 # More items of one kind than this are grouped into one.
 MAX_SIMILAR = 3
+# `duration` writes this into stored words too.
+_DAYS = N_("{count} days")
 
 
 class AttentionItem(Struct, frozen=True):
@@ -114,11 +118,21 @@ def _group(severity: Severity, kind: str, assets: list[str], words: str) -> Atte
 def _service(status: ServiceStatus, has_twin: bool, loss: Severity) -> _Items:
     age_s = status.heartbeat_age_s
     if not status.is_alive and (age_s is not None or has_twin):
-        since = "yet" if age_s is None else f"for {duration(age_s)}"
-        words = f"the dispatcher has sent no heartbeat {since}, so its setpoints are not valid"
+        words = (
+            english("the dispatcher has sent no heartbeat yet, so its setpoints are not valid")
+            if age_s is None
+            else english(
+                "the dispatcher has sent no heartbeat for {span}, so its setpoints are not valid",
+                span=duration(age_s),
+            )
+        )
         yield _item(loss, "no_heartbeat", "", words)
     if tags := status.unknown_tags:
-        words = f"the site does not know {listed(tags, 'the tag')}, whose readings are ignored"
+        words = (
+            N_("the site does not know the tags {items}, whose readings are ignored")
+            if len(tags) > 1
+            else N_("the site does not know the tag {items}, whose readings are ignored")
+        ).format(items=listed(tags))
         yield _item("note", "unknown_tags", "", words)
 
 
@@ -127,25 +141,42 @@ def _gateways(site: Site, status: ServiceStatus, loss: Severity) -> _Items:
         yield AttentionItem(loss if stops_orders else "warning", kind, "", message)
 
 
+# For a plan of each status: while it is new, and when it has waited.
+_WAITING = {
+    "verified": (
+        N_("a verified plan waits for approval"),
+        N_("a verified plan has waited {span} for approval"),
+    ),
+    "relaxed": (
+        N_("a relaxed plan waits for approval"),
+        N_("a relaxed plan has waited {span} for approval"),
+    ),
+    "fallback": (
+        N_("a fallback plan waits for approval"),
+        N_("a fallback plan has waited {span} for approval"),
+    ),
+}
+
+
 def _plan(site: Site, controller: ControllerState, now: float, loss: Severity) -> _Items:
     plan = controller.plan
     if waiting := controller.waiting:
         age = max(now - waiting.start.timestamp(), 0)
-        waits = f"has waited {duration(age)}" if age >= 60 else "waits"
-        words = f"a {waiting.status} plan {waits} for approval"
+        words = _WAITING[waiting.status][age >= 60].format(span=duration(age))
         if plan and not plan.continues and plan.status == "fallback":
-            words += "; the site is under local control meanwhile"
+            words += "; " + english("the site is under local control meanwhile")
         yield _item("warning", "proposal", "", words)
     if plan is None:
         return
     if now > plan.start.timestamp() + plan.horizon_s:
-        yield _item(loss, "plan_expired", "", "the plan has expired")
+        yield _item(loss, "plan_expired", "", english("the plan has expired"))
         return
     is_unsafe = learning_of(site, controller).unsafe()
     has_other_item = controller.proposal or is_unsafe or is_silence(controller.unobservable)
     if plan.status == "fallback" and not has_other_item:
         is_chosen = controller.rejection is not None and "rejected" in plan.cause
-        yield _item("warning" if is_chosen else loss, "fallback", "", f"fallback: {plan.cause}")
+        words = english("fallback: {cause}", cause=plan.cause)
+        yield _item("warning" if is_chosen else loss, "fallback", "", words)
     if not controller.unobservable:  # violations that come from guessed levels mean nothing
         yield from _violations(site, plan, now)
 
@@ -162,24 +193,42 @@ def _violations(site: Site, plan: Plan, now: float) -> _Items:
     for each in broken[:MAX_SIMILAR]:
         if each.limit != "demand":
             severity: Severity = "alarm" if each.limit in _NO_WATER else "warning"
-            yield _item(severity, "relaxed", each.asset, f"forecast: {each.message}")
+            words = english("forecast: {violation}", violation=each.message)
+            yield _item(severity, "relaxed", each.asset, words)
             continue
         begins = _clock(site, now)(each.time.timestamp() - now // 1)
-        what = "is rationed" if site.rations else "has no water"
-        words = f"forecast: zone {each.asset} {what} from {begins} ({figure(each.amount)} m³ short)"
+        words = (
+            N_("forecast: zone {zone} is rationed from {time} ({volume} short)")
+            if site.rations
+            else N_("forecast: zone {zone} has no water from {time} ({volume} short)")
+        ).format(zone=each.asset, time=begins, volume=volume(each.amount))
         words += "".join(each.message.partition(", under an override")[1:])
         yield _item("note" if site.rations else "alarm", "shortfall", each.asset, words)
     if not (rest := broken[MAX_SIMILAR:]):
         return
     if site.rations and all(each.limit == "demand" for each in rest):
-        yield _item("note", "relaxed", "", f"the plan rations {counted(len(rest), 'more zone')}")
+        words = (
+            N_("the plan rations {count} more zones")
+            if rest[1:]
+            else N_("the plan rations 1 more zone")
+        )
+        yield _item("note", "relaxed", "", words.format(count=len(rest)))
         return
     if not site.rations and (dry := [each.asset for each in rest if each.limit == "demand"]):
-        words = f"forecast: water also runs out in {listed(dry, 'zone')}"
+        words = (
+            N_("forecast: water also runs out in zones {items}")
+            if dry[1:]
+            else N_("forecast: water also runs out in zone {items}")
+        ).format(items=listed(dry))
         yield _group("alarm", "shortfall", dry, words)
         rest = [each for each in rest if each.limit != "demand"]
     if rest:
-        yield _item("warning", "relaxed", "", f"the plan breaks {counted(len(rest), 'more limit')}")
+        words = (
+            N_("the plan breaks {count} more limits")
+            if rest[1:]
+            else N_("the plan breaks 1 more limit")
+        )
+        yield _item("warning", "relaxed", "", words.format(count=len(rest)))
 
 
 def _gravity(violation: Violation) -> tuple[bool, bool, int, float]:
@@ -193,7 +242,9 @@ def _advice_due(items: list[Advice]) -> _Items:
     differing = [each for each in items if each.status == "differs"]
     if len(differing) > MAX_SIMILAR:
         names = listed([each.asset for each in differing])
-        words = f"{len(differing)} assets do not follow the advice: {names}"
+        words = english(
+            "{count} assets do not follow the advice: {items}", count=len(differing), items=names
+        )
         yield _group("warning", "advice_due", [each.asset for each in differing], words)
         return
     for each in differing:
@@ -203,16 +254,30 @@ def _advice_due(items: list[Advice]) -> _Items:
 def _difference(item: Advice) -> str:
     asset, advised, actual = item.asset, item.advised or 0.0, item.actual or 0.0
     if item.unit == "L/s":
-        return f"the flow of {asset} is {figure(actual)} L/s, but {figure(advised)} L/s is advised"
+        return english(
+            "the flow of {asset} is {actual}, but {advised} is advised",
+            asset=asset,
+            actual=_flow(actual / 1e3),
+            advised=_flow(advised / 1e3),
+        )
     if item.unit == "open":
         if actual:
-            return f"the advice is to close {asset}, which is open"
-        return f"the advice is to open {asset}, which is closed"
+            return english("the advice is to close {asset}, which is open", asset=asset)
+        return english("the advice is to open {asset}, which is closed", asset=asset)
     if not actual:
-        return f"the advice is to start pump {asset}, which is stopped"
+        return english("the advice is to start pump {pump}, which is stopped", pump=asset)
     if not advised:
-        return f"the advice is to stop pump {asset}, which runs"
-    return f"station {asset} runs {actual:g} of its pumps, but the advice is {advised:g}"
+        return english("the advice is to stop pump {pump}, which runs", pump=asset)
+    return english(
+        "station {pump} runs {actual:g} of its pumps, but the advice is {advised:g}",
+        pump=asset,
+        actual=actual,
+        advised=advised,
+    )
+
+
+def _flow(m3s: float) -> str:
+    return f"{figure(1e3 * m3s)} L/s"
 
 
 def _overrides_and_outages(site: Site, controller: ControllerState, now: float) -> _Items:
@@ -221,12 +286,18 @@ def _overrides_and_outages(site: Site, controller: ControllerState, now: float) 
         for each in active.values():
             is_over = each.until is not None and each.until <= moment
             if each.asset in (site.pumps | site.tanks) and not is_over:
-                who = f", set by {each.by}" if each.by else ""
-                yield _item("note", kind, each.asset, each.in_words(site) + who)
+                words = each.in_words(site)
+                if each.by:
+                    words = english("{override}, set by {text}", override=words, text=each.by)
+                yield _item("note", kind, each.asset, words)
     for outage in site.outages:
         begins, ends = outage_span(site, outage, moment)
         if begins <= 0 < ends:
-            words = f"a planned outage of {outage.asset} lasts until {_clock(site, now)(ends)}"
+            words = english(
+                "a planned outage of {asset} lasts until {time}",
+                asset=outage.asset,
+                time=_clock(site, now)(ends),
+            )
             yield _item("note", "outage", outage.asset, words)
 
 
@@ -239,7 +310,7 @@ def _clock(site: Site, now: float) -> LocalTimes:
 
 def _telemetry(site: Site, controller: ControllerState, twin: Twin | None, now: float) -> _Items:
     if twin is None:
-        yield _item("note", "no_telemetry", "", "no telemetry has come yet")
+        yield _item("note", "no_telemetry", "", english("no telemetry has come yet"))
         return
     unstopped = running_while_out(site, controller, twin, now)
     yield from (_item("alarm", "runs_while_out", *each) for each in unstopped.items())
@@ -248,7 +319,8 @@ def _telemetry(site: Site, controller: ControllerState, twin: Twin | None, now: 
     yield from _flows(site, twin, now)
     # With no telemetry every sensor is stale and every level is a guess, so one item is enough.
     if (age := now - twin.time) > silence_limit_s(site):
-        yield _item("alarm", "stale", "", f"no telemetry has come for {duration(age)}")
+        words = english("no telemetry has come for {span}", span=duration(age))
+        yield _item("alarm", "stale", "", words)
     else:
         yield from (replace(each, is_node=True) for each in _levels(site, controller, twin, now))
         yield from _sensors(site, twin, now)
@@ -257,38 +329,66 @@ def _telemetry(site: Site, controller: ControllerState, twin: Twin | None, now: 
 def _failures(site: Site, controller: ControllerState, twin: Twin, now: float) -> _Items:
     clock, tripped = _clock(site, now), estimates.out_of_service(site, twin, now)
     for pump, since in tripped.items():
-        sign = "has signalled a fault" if twin.trips[pump].signalled else "has moved no water"
-        words = f"pump {pump} {sign} since {clock(since - now // 1)}"
+        words = (
+            N_("pump {pump} has signalled a fault since {time}")
+            if twin.trips[pump].signalled
+            else N_("pump {pump} has moved no water since {time}")
+        ).format(pump=pump, time=clock(since - now // 1))
         yield _item("alarm", "out_of_service", pump, words)
     for asset, fault in controller.faults.items():
         if asset not in tripped:
-            fell = f"plant {asset} fell to {figure(1e3 * fault.left)} L/s"
-            verb = "stop" if fault.stuck_on else "run"
-            what = f"pump {asset} failed to {verb}" if asset in site.pumps else fell
+            if asset not in site.pumps:
+                message = N_(
+                    "plant {asset} fell to {flow} at {time}; plans try it again at {retry}"
+                )
+            elif fault.stuck_on:
+                message = N_("pump {asset} failed to stop at {time}; plans try it again at {retry}")
+            else:
+                message = N_("pump {asset} failed to run at {time}; plans try it again at {retry}")
             failed, retry = clock(fault.since - now // 1), clock(fault.retry - now // 1)
-            words = f"{what} at {failed}; plans try it again at {retry}"
+            words = message.format(asset=asset, flow=_flow(fault.left), time=failed, retry=retry)
             yield _item("alarm" if fault.lasting else "warning", "out_of_service", asset, words)
     for asset in controller.non_compliant if mode_of(site, controller) != "advisory" else ():
         if asset not in tripped | controller.faults:
-            yield _item("warning", "order_ignored", asset, f"{asset} does not follow its orders")
+            words = english("{asset} does not follow its orders", asset=asset)
+            yield _item("warning", "order_ignored", asset, words)
 
 
 def _flows(site: Site, twin: Twin, now: float) -> _Items:
     for asset, flow in estimates.availability(site, twin, now).items():
         most = stated_capacity(site, asset)
         if most and flow < (1 - CAPACITY_STEP) * most:
-            words = f"{asset} can give only {figure(1e3 * flow)} of its {figure(1e3 * most)} L/s"
+            words = english(
+                "{asset} can give only {flow} of its {capacity}",
+                asset=asset,
+                flow=figure(1e3 * flow),
+                capacity=_flow(most),
+            )
             item = _item("warning", "capacity_lost", asset, words)
             yield replace(item, is_node=asset not in site.plants)
     for zone, flow in estimates.surges(twin).items():
-        words = f"zone {zone} draws {figure(1e3 * flow)} L/s more than is normal"
+        words = english("zone {zone} draws {flow} more than is normal", zone=zone, flow=_flow(flow))
         yield _item("warning", "demand_surge", zone, words)
     for pump, ratio in estimates.pump_ratios(site, twin).items():
-        words = f"pump {pump} gives {100 * ratio:.0f} % of the model's flow"
+        words = english(
+            "pump {pump} gives {percent:.0f} % of the model's flow", pump=pump, percent=100 * ratio
+        )
         yield _item("note", "pump_drift", pump, words)
 
 
-_SENSOR_LIES = {"flat": "is stuck", "jump": "reads {:.2f} m, which the water balance rules out"}
+_SENSOR_LIES = {
+    "flat": N_("level sensor of tank {tank} is stuck"),
+    "jump": N_("level sensor of tank {tank} reads {level}, which the water balance rules out"),
+}
+# For a level that is estimated, and for one that is measured.
+_BELOW = (
+    N_("tank {tank} is at about {level}, below its reserve of {limit}"),
+    N_("tank {tank} is at {level}, below its reserve of {limit}"),
+)
+_ABOVE = (
+    N_("tank {tank} is at about {level}, above its maximum level of {limit}"),
+    N_("tank {tank} is at {level}, above its maximum level of {limit}"),
+)
 
 
 def _levels(site: Site, controller: ControllerState, twin: Twin, now: float) -> _Items:
@@ -301,20 +401,22 @@ def _levels(site: Site, controller: ControllerState, twin: Twin, now: float) -> 
         value, fault = twin.values.get(point), level.why
         lie = _SENSOR_LIES.get(value.fault) if value and value.quality == "bad" else None
         if value and lie:
-            fault = f"level sensor of tank {name} {lie.format(value.value)}"
+            fault = lie.format(tank=name, level=height(value.value))
         if level.why in unobservable:
-            yield _item("alarm", "level_unknown", name, f"{fault}; the level cannot be estimated")
+            words = f"{fault}; " + english("the level cannot be estimated")
+            yield _item("alarm", "level_unknown", name, words)
             continue
         if describe_fault(value, now, points(site)[point].stale_s):
-            estimate = "" if level.measured else f"; the level is estimated at {level.value:.2f} m"
-            yield _item("alarm" if lie else "warning", "sensor", name, fault + estimate)
-        stands = f"tank {name} is at {'' if level.measured else 'about '}{level.value:.2f} m"
+            estimate = english("the level is estimated at {level}", level=height(level.value))
+            words = fault if level.measured else f"{fault}; {estimate}"
+            yield _item("alarm" if lie else "warning", "sensor", name, words)
+        stands = {"tank": name, "level": height(level.value)}
         if level.value < reserve - _deadband(controller, "below_reserve", name):
             is_severe = level.value < (tank.min_level + reserve) / 2
-            words = f"{stands}, below its reserve of {reserve:.2f} m"
+            words = _BELOW[bool(level.measured)].format(limit=height(reserve), **stands)
             yield _item("alarm" if is_severe else "warning", "below_reserve", name, words)
         elif level.value > tank.max_level + MIN_DEADBAND_M and name not in site.reservoirs:
-            words = f"{stands}, above its maximum level of {tank.max_level:.2f} m"
+            words = _ABOVE[bool(level.measured)].format(limit=height(tank.max_level), **stands)
             yield _item("alarm", "overflow", name, words)
 
 
@@ -323,6 +425,23 @@ def _deadband(controller: ControllerState, kind: str, asset: str) -> float:
     alarms = controller.alarms.alarms.values()
     is_active = any(each.active and each.kind == kind and asset in each.assets for each in alarms)
     return 0.0 if is_active else MIN_DEADBAND_M
+
+
+_FAULTY_READINGS = {
+    "bad": N_("{count} readings are bad: {items}"),
+    "stale": N_("{count} readings are stale: {items}"),
+}
+_FAULTY_READING = {
+    "flow": N_("the flow of {asset} {why}"),
+    "inflow": N_("the inflow of {asset} {why}"),
+    "capacity": N_("the capacity of {asset} {why}"),
+    "power": N_("the power of {asset} {why}"),
+    "pressure": N_("the pressure of {asset} {why}"),
+    "status": N_("the status of {asset} {why}"),
+    "fault": N_("the fault of {asset} {why}"),
+    "reading": N_("the reading of {asset} {why}"),
+    "storage": N_("the storage of {asset} {why}"),
+}
 
 
 def _sensors(site: Site, twin: Twin, now: float) -> _Items:
@@ -336,12 +455,12 @@ def _sensors(site: Site, twin: Twin, now: float) -> _Items:
     for fault, names in found.items():
         severity: Severity = "warning" if fault == "bad" else "note"
         if len(names) > MAX_SIMILAR:
-            words = f"{len(names)} readings are {fault}: {listed(names)}"
+            words = _FAULTY_READINGS[fault].format(count=len(names), items=listed(names))
             yield _group(severity, "sensor", [table[name].asset for name in names], words)
             continue
         for point in (table[name] for name in names):
             why = describe_fault(twin.values[point.name], now, point.stale_s)
-            words = f"the {point.quantity} of {point.asset} {why}"
+            words = _FAULTY_READING[point.quantity].format(asset=point.asset, why=why)
             is_node = point.quantity in ("pressure", "inflow", "storage", "capacity")
             is_node = is_node and point.asset not in site.plants
             yield replace(_item(severity, "sensor", point.asset, words), is_node=is_node)

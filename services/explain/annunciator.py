@@ -16,9 +16,11 @@ from datetime import datetime
 
 from msgspec.structs import replace
 
+from dispatch.language import english
 from services.dispatcher.alarm_state import Alarm, AlarmState, unshelved
 from services.dispatcher.deviations import RESPONSE_TIME_S
 from services.explain.alarms import MAX_SIMILAR, SEVERITIES, AttentionItem, priority
+from services.explain.words import sentence
 
 ON_DELAY_S = {"sensor": 60, "relaxed": 60, "capacity_lost": 15, "advice_due": RESPONSE_TIME_S}
 # A gateway needs a moment after a restart of the service, and a new file may have no rows yet.
@@ -96,7 +98,8 @@ def _conditions(
 def _alarm(name: str, items: list[AttentionItem], moment: datetime) -> Alarm:
     worst, sentences = items[0], [each.message for each in items]
     if len(items) > MAX_SIMILAR + 1:
-        sentences[MAX_SIMILAR:] = [f"There are {len(items) - MAX_SIMILAR} more of this kind."]
+        rest = english("there are {count} more of this kind", count=len(items) - MAX_SIMILAR)
+        sentences[MAX_SIMILAR:] = [sentence(rest)]
     return Alarm(
         id=name,
         kind=worst.kind,

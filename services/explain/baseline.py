@@ -24,6 +24,7 @@ from dispatch.clock import midnights
 from dispatch.errors import InputError
 from dispatch.evaluation.findings import why_unsound
 from dispatch.forecast import Forecast
+from dispatch.language import english
 from dispatch.problem import Problem
 from dispatch.schedule import in_force
 from dispatch.series import Array, Steps
@@ -74,7 +75,9 @@ def new_ledger(
         return _failed(key, old, str(error))
     except Exception as error:
         log.exception("%s: the day could not be simulated under local control", site.id)
-        return _failed(key, old, f"the simulation failed ({type(error).__name__})")
+        return _failed(
+            key, old, english("the simulation failed ({text})", text=type(error).__name__)
+        )
 
 
 def price_ledger(site: Site, sent: list[Price], given: Prices | None, count: Count) -> Ledger:

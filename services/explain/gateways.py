@@ -5,6 +5,7 @@ from typing import Literal, NamedTuple
 
 from msgspec import Struct
 
+from dispatch.language import N_, english
 from dispatch.site.scada import Gateways
 from dispatch.site.schema import Site
 from services.dispatcher.gateway_reports import (
@@ -13,23 +14,30 @@ from services.dispatcher.gateway_reports import (
     ReportedFault,
     StoredReport,
 )
-from services.explain.words import duration
+from services.explain.words import duration, sentence
 
 SILENT_AFTER_S = 2.5 * REPORT_EVERY_S
-_NAMES = {"opcua": "OPC UA", "mqtt": "MQTT", "modbus": "Modbus", "sql": "SQL", "folder": "folder"}
+_NAMES = {
+    "opcua": "OPC UA",
+    "mqtt": "MQTT",
+    "modbus": "Modbus",
+    "sql": "SQL",
+    "folder": N_("folder"),
+}
+# The value `text` is the source's address, and `file` is the tag or file at fault.
 _SENTENCES: dict[FaultKind, str] = {
-    "link": "The {gateway} gateway has no link to {address}.",
-    "write": "The plant does not take the writes of the {gateway} gateway.",
-    "source": "The {gateway} gateway has a problem with its source, {address}.",
-    "tag": "The {gateway} gateway cannot read the tag {subject}.",
-    "file": "The {gateway} gateway cannot use the file {subject}.",
-    "buffer": "Readings wait in the {gateway} gateway, whose buffer holds {buffered:,}.",
-    "service": "The {gateway} gateway cannot follow the setpoints.",
-    "state": "The {gateway} gateway cannot write to its disk.",
+    "link": N_("the {gateway} gateway has no link to {text}"),
+    "write": N_("the plant does not take the writes of the {gateway} gateway"),
+    "source": N_("the {gateway} gateway has a problem with its source, {text}"),
+    "tag": N_("the {gateway} gateway cannot read the tag {file}"),
+    "file": N_("the {gateway} gateway cannot use the file {file}"),
+    "buffer": N_("readings wait in the {gateway} gateway, whose buffer holds {buffered:,}"),
+    "service": N_("the {gateway} gateway cannot follow the setpoints"),
+    "state": N_("the {gateway} gateway cannot write to its disk"),
 }
 _OF_SEVERAL: dict[FaultKind, str] = {
-    "tag": "The {gateway} gateway cannot read {count} tags, among them {subject}.",
-    "file": "The {gateway} gateway cannot use {count} files, among them {subject}.",
+    "tag": N_("the {gateway} gateway cannot read {count} tags, among them {file}"),
+    "file": N_("the {gateway} gateway cannot use {count} files, among them {file}"),
 }
 
 
@@ -94,16 +102,20 @@ def gateway_conditions(site: Site, views: Sequence[GatewayView]) -> Iterator[Gat
         name = _NAMES[view.protocol]
         writes = bool(getattr(getattr(site.gateways, view.protocol), "writes", None))
         if view.status == "stopped":
-            yield GatewayCondition("gateway_down", f"The {name} gateway was stopped.", writes)
+            words = english("the {gateway} gateway was stopped", gateway=name)
+            yield GatewayCondition("gateway_down", sentence(words), writes)
         elif view.status == "silent":
-            words = f"The {name} gateway has not reported for {duration(view.age_s or 0)}."
+            age = duration(view.age_s or 0)
+            words = english(
+                "the {gateway} gateway has not reported for {span}", gateway=name, span=age
+            )
             # After an outage of the service, every report is old for a moment. So it is a warning.
-            yield GatewayCondition("gateway_down", words, False)
+            yield GatewayCondition("gateway_down", sentence(words), False)
         for kind in dict.fromkeys(each.kind for each in view.faults):
             first = next(each for each in view.faults if each.kind == kind)
             count = view.counts.get(kind, 1)
-            sentence = _OF_SEVERAL.get(kind, _SENTENCES[kind]) if count > 1 else _SENTENCES[kind]
-            about = {"address": view.address, "buffered": view.buffered, "subject": first.subject}
-            words = sentence.format(gateway=name, count=count, **about)
+            message = _OF_SEVERAL.get(kind, _SENTENCES[kind]) if count > 1 else _SENTENCES[kind]
+            about = {"text": view.address, "buffered": view.buffered, "file": first.subject}
+            words = sentence(message.format(gateway=name, count=count, **about))
             stops_orders = writes and kind in ("link", "write")
             yield GatewayCondition(f"gateway_{kind}", words, stops_orders)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from dispatch.language import english
+from dispatch.language import N_, english
 from dispatch.site.schema import Site
 from services.dispatcher.alarm_state import Severity
 from services.dispatcher.controller_state import ControllerState
@@ -13,6 +13,15 @@ from services.dispatcher.setpoints import is_steering
 from telemetry.estimates import readings_at
 from telemetry.twin import Twin
 
+_OVERDUE = {
+    "pump": N_("pump {asset} was expected back at {time}, and stays out until it is put back"),
+    "valve": N_("valve {asset} was expected back at {time}, and stays out until it is put back"),
+    "main": N_("main {asset} was expected back at {time}, and stays out until it is put back"),
+    "plant": N_("plant {asset} was expected back at {time}, and stays out until it is put back"),
+    "source": N_("source {asset} was expected back at {time}, and stays out until it is put back"),
+    "tank": N_("tank {asset} was expected back at {time}, and stays out until it is put back"),
+}
+
 
 def maintenance_items(
     site: Site, controller: ControllerState, now: float
@@ -21,15 +30,18 @@ def maintenance_items(
     moment = moment_of(now)
     for outage in controller.outages:
         if outage.until and outage.until <= moment:
-            kind, asset, due = outage.kind, outage.asset, local_time(site, outage.until)
-            words = f"{kind} {asset} was expected back at {due}, and stays out until it is put back"
-            yield "warning", "outage_overdue", asset, words
+            due = local_time(site, outage.until)
+            words = _OVERDUE[outage.kind].format(asset=outage.asset, time=due)
+            yield "warning", "outage_overdue", outage.asset, words
         else:
             yield "note", "maintenance", outage.asset, outage.in_words(site)
     is_local = not (controller.plan and is_steering(controller.plan))
     for limit in controller.power_limits:
         if is_local and limit.start <= moment < limit.until:
-            words = f"local control runs the site, and ignores the limit of {limit.power_kw:g} kW"
+            words = english(
+                "local control runs the site, and ignores the limit of {power:g} kW",
+                power=limit.power_kw,
+            )
             yield "warning", "power_limit_ignored", "", words
         elif moment < limit.until:
             yield "note", "power_limit", "", limit.in_words(site)

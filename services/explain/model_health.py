@@ -6,11 +6,12 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from dispatch.calibration import Calibration, DemandCorrection
+from dispatch.language import N_, _, formats, translated
 from dispatch.site.schema import Site
 from services.dispatcher.controller_state import ControllerState
 from services.dispatcher.model_state import POOR_SHARE, Learning, Verdict, model_checksum
 from services.dispatcher.orders import moment_of
-from services.explain.words import duration, listed, sentence
+from services.explain.words import duration, height, listed, sentence
 
 
 class TankScore(Struct, frozen=True):
@@ -75,47 +76,79 @@ def _of_tank(learning: Learning, tank: str) -> Learning:
 
 def verdict_in_words(site: Site, learning: Learning) -> str:
     if reasons := learning.unsafe():
-        return f"the site is under local control until predictions improve: {reasons[0]}"
+        return _(
+            "the site is under local control until predictions improve: {reason}",
+            reason=translated(reasons[0]),
+        )
     if margins := learning.margins(site):
         worst = max(learning.scores[name] for name in margins)
-        return (
-            f"plans keep wider margins in {listed(list(margins), 'tank')}, because the model's "
-            f"six-hour predictions have missed by up to {worst:.2f} m"
+        message = (
+            N_(
+                "plans keep wider margins in tanks {items}, because the model's six-hour "
+                "predictions have missed by up to {level}"
+            )
+            if len(margins) > 1
+            else N_(
+                "plans keep wider margins in tank {items}, because the model's six-hour "
+                "predictions have missed by up to {level}"
+            )
         )
+        return _(message, items=listed(list(margins)), level=height(worst))
     if learning.errors:
         worst = max(learning.errors.values())
-        return f"the model's last six-hour prediction was within {worst:.2f} m of each tested level"
-    return "the model's first test needs six hours of levels and pump statuses"
+        return _(
+            "the model's last six-hour prediction was within {level} of each tested level",
+            level=height(worst),
+        )
+    return _("the model's first test needs six hours of levels and pump statuses")
 
 
 def _learnt(site: Site, learning: Learning, calibration: Calibration) -> list[Learnt]:
     """Only what the data identify. The terms of a demand's shape count as one."""
     identified = (learning.parameters[place] for place in learning.identified)
-    keys = (("shape" if kind == "smoothing" else kind, asset) for kind, asset, _ in identified)
+    keys = (("shape" if kind == "smoothing" else kind, asset) for kind, asset, _term in identified)
     return [_in_words(site, calibration, kind, asset) for kind, asset in dict.fromkeys(keys)]
 
 
+_FACTORS = {
+    "roughness": N_("the capacity of the pipes {place} is {percent:.0f} % of what the file states"),
+    "demand": N_("demand {place} is {percent:.0f} % of what the file states"),
+    "area": N_("the area of tank {asset} is {percent:.0f} % of what the file states"),
+    "flow": N_("the flow of pump {asset} is {percent:.0f} % of what the file states"),
+    "head": N_("the head of pump {asset} is {percent:.0f} % of what the file states"),
+    "efficiency": N_("the efficiency of pump {asset} is {percent:.0f} % of what the file states"),
+}
+
+
 def _in_words(site: Site, calibration: Calibration, kind: str, asset: str) -> Learnt:
-    demand = calibration.demands.get(asset) or DemandCorrection()
-    place = f"{'around' if site.network else 'in zone'} {'tank ' * (asset in site.tanks)}{asset}"
+    demand, name = calibration.demands.get(asset) or DemandCorrection(), formats.name(asset)
+    around = N_("around tank {asset}") if asset in site.tanks else N_("around {asset}")
+    place = _(around if site.network else N_("in zone {asset}"), asset=name)
     value: float | None
     if kind == "shape":
-        value, words = None, f"the daily shape of demand {place} is fitted"
+        value, words = None, _("the daily shape of demand {place} is fitted", place=place)
     elif kind == "delay":
-        value, way = demand.delay_s, "later" if demand.delay_s > 0 else "earlier"
-        words = f"demand {place} comes {duration(abs(value))} {way} than stated"
+        value = demand.delay_s
+        message = (
+            N_("demand {place} comes {span} later than stated")
+            if value > 0
+            else N_("demand {place} comes {span} earlier than stated")
+        )
+        words = _(message, place=place, span=duration(abs(value)))
     elif kind == "offset":
         value = calibration.offsets.get(asset, 0.0)
-        way = "high" if value > 0 else "low"
-        words = f"the level sensor of tank {asset} reads {abs(value):.2f} m too {way}"
+        message = (
+            N_("the level sensor of tank {tank} reads {level} too high")
+            if value > 0
+            else N_("the level sensor of tank {tank} reads {level} too low")
+        )
+        words = _(message, tank=name, level=height(abs(value)))
     else:
-        what, value = {
-            "roughness": (
-                f"the capacity of the pipes {place}",
-                calibration.roughness.get(asset, 1.0),
-            ),
-            "demand": (f"demand {place}", demand.scale),
-            "area": (f"the area of tank {asset}", calibration.areas.get(asset, 1.0)),
-        }.get(kind) or (f"the {kind} of pump {asset}", getattr(calibration.pump(asset), kind))
-        words = f"{what} is {100 * value:.0f} % of what the file states"
+        factors = {
+            "roughness": calibration.roughness.get(asset, 1.0),
+            "demand": demand.scale,
+            "area": calibration.areas.get(asset, 1.0),
+        }
+        value = factors[kind] if kind in factors else float(getattr(calibration.pump(asset), kind))
+        words = _(_FACTORS[kind], place=place, asset=name, percent=100 * value)
     return Learnt(kind, asset, None if value is None else round(value, 4), sentence(words))

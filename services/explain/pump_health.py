@@ -15,6 +15,7 @@ from msgspec import Struct
 from dispatch.calibration import PumpCorrection
 from dispatch.inp.pump_curves import RUN_OUT_FLOW, Points, PumpCurves
 from dispatch.inp.toolkit import EN, Project
+from dispatch.language import _
 from dispatch.plan import Plan
 from dispatch.site.links import WATER_WEIGHT
 from dispatch.site.schema import Site, per_site
@@ -96,15 +97,16 @@ def _health(site: Site, name: str, twin: Twin | None, controller: ControllerStat
         wasted = max(wear["efficiency"], 0.0) * drawn * YEAR_S / KWH
     price = _mean_price(site, name, controller.plan)
     notes = {
-        "It has not been seen to run.": not ways,
-        "Its speed is not known, so the model cannot stand in for a meter.": (
+        _("It has not been seen to run."): not ways,
+        _("Its speed is not known, so the model cannot stand in for a meter."): (
             pump.has_speeds and None in point
         ),
-        "Its meters give an efficiency that is not possible. Check them.": not is_possible,
-        "Only a power meter can show what its wear costs.": ways
+        _("Its meters give an efficiency that is not possible. Check them."): not is_possible,
+        _("Only a power meter can show what its wear costs."): ways
         and read.power is None
         and wasted is None,
-        "The cost of its wear needs a day of telemetry.": "efficiency" in wear and wasted is None,
+        _("The cost of its wear needs a day of telemetry."): "efficiency" in wear
+        and wasted is None,
     }
     return PumpHealth(
         running=usual.running,

@@ -13,6 +13,7 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from dispatch.evaluation.bill import tiered
+from dispatch.language import N_, _, translated
 from dispatch.plan import Plan
 from dispatch.series import Array
 from dispatch.site.schema import Site
@@ -20,7 +21,7 @@ from dispatch.units import HOUR, KWH
 from services.dispatcher.ledger import BaselineDay, Ledger
 from services.explain.stored_water import UNSOUND_BASELINE, Comparison, RunCost, added_m3
 from services.explain.unmetered import rating_errors
-from services.explain.words import duration, listed, money, more_or_less
+from services.explain.words import duration, listed, money, volume
 from telemetry import estimates
 from telemetry.estimation.pumps import StatusChanges
 from telemetry.history.totals import totals_at
@@ -98,7 +99,7 @@ def cost_today(
     midnight = totals_at(site, twin.totals if twin else None, now).day_began
     buffer = valid_trend(site, twin.trend) if twin else None
     if twin is None or buffer is None or buffer.since < midnight:
-        note = "Too little telemetry has come today."
+        note = _("Too little telemetry has come today.")
         return Today(since=_utc(midnight), until=_utc(midnight), currency=site.currency, note=note)
     count = count_of(site, twin, buffer)
     energy, cost = bill(site, count, ledger)
@@ -110,7 +111,9 @@ def cost_today(
     stored = count.added_m3 - float(np.interp(count.until, baseline.times, baseline.stored_m3))
     gaps = _gap_notes(site, twin, buffer, now, midnight)
     if unmetered := _unmetered_water(site, count):
-        gaps.append(f"Water at {listed(unmetered)} is not metered, and is left out.")
+        gaps.append(
+            _("Water at {assets} is not metered, and is left out.", assets=listed(unmetered))
+        )
     remarks = [*_stored_water_notes(stored, compared, currency), *_method_notes(site, twin)]
     saving = compared.saving if twin.time - buffer.since >= SAVING_AFTER_S else None
     return today(
@@ -310,10 +313,10 @@ def bought_before(site: Site, twin: Twin, name: str) -> float:
 def _why_no_comparison(site: Site, buffer: TrendBuffer, ledger: Ledger | None) -> str:
     if unread := [n for n, level in zip(site.tanks, buffer.opening, strict=True) if level is None]:
         tanks = listed(unread, "tank")
-        return f"There is no comparison: the count began with no level for {tanks}."
+        return _("There is no comparison: the count began with no level for {tanks}.", tanks=tanks)
     if ledger and ledger.fault and ledger.key[0] == buffer.since:
-        return f"There is no comparison: {ledger.fault}."
-    return "The day under local control has not been simulated yet."
+        return _("There is no comparison: {reason}.", reason=translated(ledger.fault))
+    return _("The day under local control has not been simulated yet.")
 
 
 def _gap_notes(
@@ -325,11 +328,16 @@ def _gap_notes(
     reported = twin.values.keys()
     unreported = [n for n in site.pumps if not reported & {f"{n}.status", f"{n}.power"}]
     applies = {
-        f"It counts only from {clock(buffer.since)}.": buffer.since > midnight + 60,
-        f"It ends at {clock(twin.time)}, with the last telemetry.": now - twin.time > STALE_S,
-        f"For {duration(buffer.unseen_s)} no telemetry came, and the last readings "
-        "are assumed to have held.": buffer.unseen_s,
-        f"Nothing is known of {listed(unreported, 'pump')}, so the cost is too low.": unreported,
+        _("It counts only from {clock}.", clock=clock(buffer.since)): buffer.since > midnight + 60,
+        _("It ends at {clock}, with the last telemetry.", clock=clock(twin.time)): now - twin.time
+        > STALE_S,
+        _(
+            "For {span} no telemetry came, and the last readings are assumed to have held.",
+            span=duration(buffer.unseen_s),
+        ): buffer.unseen_s,
+        _(
+            "Nothing is known of {pumps}, so the cost is too low.", pumps=listed(unreported, "pump")
+        ): unreported,
     }
     return [words for words, does in applies.items() if does]
 
@@ -339,20 +347,35 @@ def _method_notes(site: Site, twin: Twin) -> list[str]:
     modelled = [n for n in site.pumps if now.status(f"{n}.status") and not now.usable(f"{n}.power")]
     charged = any(tariff.demand_charge for tariff in site.tariffs.values())
     applies = {
-        f"The power of {listed(modelled, 'pump')} is modelled, not metered.": modelled,
-        "The month's demand charge is left out.": charged,
-        "Local control does not ration, so it may deliver more water.": site.rations,
+        _(
+            "The power of {pumps} is modelled, not metered.", pumps=listed(modelled, "pump")
+        ): modelled,
+        _("The month's demand charge is left out."): charged,
+        _("Local control does not ration, so it may deliver more water."): site.rations,
     }
     return [words for words, does in applies.items() if does]
 
 
 def _stored_water_notes(more_m3: float, compared: Comparison, currency: str) -> Iterator[str]:
     if abs(more_m3) >= 1 and compared.worth_more:
-        verb = "includes" if more_m3 > 0 else "is lowered by"
-        worth, volume = money(abs(compared.worth_more), currency), more_or_less(more_m3)
-        yield f"The baseline {verb} {worth} for {volume} put in the tanks than under local control."
+        message = (
+            N_(
+                "The baseline includes {worth} for {volume} more put in the tanks than under "
+                "local control."
+            )
+            if more_m3 > 0
+            else N_(
+                "The baseline is lowered by {worth} for {volume} less put in the tanks than "
+                "under local control."
+            )
+        )
+        worth = money(abs(compared.worth_more), currency)
+        yield _(message, worth=worth, volume=volume(abs(more_m3), ",.0f"))
     if compared.withheld:
         yield compared.withheld
     elif compared.ours.stored_worth:
         paid = money(compared.theirs.cost, currency)
-        yield f"The saving is a share of the {paid} that local control pays for the water supplied."
+        yield _(
+            "The saving is a share of the {paid} that local control pays for the water supplied.",
+            paid=paid,
+        )

@@ -15,12 +15,13 @@ from dispatch.evaluation.limits import Rank, rank_of
 from dispatch.evaluation.storage import added_m3 as added_m3
 from dispatch.evaluation.storage import held_m3 as held_m3
 from dispatch.evaluation.storage import price_per_m3 as price_per_m3
+from dispatch.language import N_, _
 from dispatch.plan import Outcome, Plan
 from dispatch.site.schema import Site
 
 # No saving is stated if a correction is more than this share of the bill under local control.
 MAX_CORRECTION_SHARE = 0.5
-UNSOUND_BASELINE = "the simulation of local control is unsound"
+UNSOUND_BASELINE = N_("the simulation of local control is unsound")
 
 
 class RunCost(NamedTuple):
@@ -53,10 +54,10 @@ class Comparison(NamedTuple):
         corrections = self.ours.stored_worth, self.theirs.stored_worth, self.worth_more
         reason = self.flaw
         if max(map(abs, corrections)) > MAX_CORRECTION_SHARE * abs(self.theirs.billed):
-            reason = reason or "the correction for the water left in the tanks is too large"
+            reason = reason or N_("the correction for the water left in the tanks is too large")
         if self.theirs.cost <= 0:
-            reason = reason or "local control pays nothing for the water that it supplies"
-        return reason and f"No saving is stated, because {reason}."
+            reason = reason or N_("local control pays nothing for the water that it supplies")
+        return reason and _("No saving is stated, because {reason}.", reason=_(reason))
 
     @property
     def saving(self) -> float | None:
@@ -68,15 +69,15 @@ def compare_plan(site: Site, plan: Plan) -> Comparison:
     """A plan and its baseline. A plan that supplies less has no saving."""
     ours, theirs = plan.outcome, plan.baseline
     if not ours.levels_m.keys() == theirs.levels_m.keys() == site.tanks.keys():
-        return Comparison(RunCost(0, 0), RunCost(0, 0), "the plan was made for other tanks")
+        return Comparison(RunCost(0, 0), RunCost(0, 0), N_("the plan was made for other tanks"))
     flows = (flow for name, flow in theirs.flows_m3s.items() if name in site.sources)
     drawn = sum(float(np.diff(theirs.times_s) @ flow) for flow in flows)
     price = price_per_m3(plan.baseline_cost - theirs.costs.demand_charge, drawn)
     is_short = any(rank_of(each) == Rank.SUPPLY for each in plan.violations)
     flaws = {
         UNSOUND_BASELINE: theirs.unsound,
-        "the simulation of the plan is unsound": ours.unsound,
-        "the plan does not supply every customer in full": is_short,
+        N_("the simulation of the plan is unsound"): ours.unsound,
+        N_("the plan does not supply every customer in full"): is_short,
     }
     return Comparison(
         RunCost(plan.cost, price * (added_m3(site, ours.levels_m) + ours.lost_m3)),
@@ -88,8 +89,9 @@ def compare_plan(site: Site, plan: Plan) -> Comparison:
 def percent(saving: float) -> str:
     """A saving in words, such as "8.0 % less"."""
     if abs(saving) < 5e-4:
-        return "the same"
-    return f"{100 * abs(saving):.1f} % {'less' if saving > 0 else 'more'}"
+        return _("the same")
+    message = N_("{percent:.1f} % less") if saving > 0 else N_("{percent:.1f} % more")
+    return _(message, percent=100 * abs(saving))
 
 
 def left_more_m3(site: Site, ours: Outcome, theirs: Outcome) -> float:

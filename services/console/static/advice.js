@@ -2,16 +2,17 @@
 
 import { HOUR, seconds } from "./clock.js";
 import { h } from "./dom.js";
+import { N_, _ } from "./language.js";
 import { button, empty, field, panel, scroller, select, sign, table, unanswered } from "./parts.js";
 import { actualWords, dueNow, reasonFor, scheduled, timeOf, valueWords } from "./upcoming.js";
 import { MODES, assetLabel, span } from "./words.js";
 
 const SHIFT_HOURS = [8, 12, 24];
 const STATES = {
-  differs: ["warning", "Due"],
-  unknown: ["note", "Due: check on site"],
-  follows: [null, "As advised"],
-  local: [null, "Local control"],
+  differs: ["warning", N_("Due")],
+  unknown: ["note", N_("Due: check on site")],
+  follows: [null, N_("As advised")],
+  local: [null, N_("Local control")],
 };
 const shift = { hours: "8" };
 
@@ -25,18 +26,23 @@ function comparison(site) {
       { key: item.asset, class: tone },
       h("th", { scope: "row" }, assetLabel(site.outline, item.asset)),
       h("td", item.advised === null ? "–" : valueWords(site, item, item.advised)),
-      h("td.live", item.actual === null ? "unknown" : valueWords(site, item, item.actual)),
-      h("td", sign(tone), ` ${words}`),
+      h("td.live", item.actual === null ? _("unknown") : valueWords(site, item, item.actual)),
+      h("td", sign(tone), " ", _(words)),
     );
   };
-  const heads = ["Asset", site.control.mode === "advisory" ? "Advised" : "Ordered", "Actual", "State"];
+  const heads = [
+    _("Asset"),
+    site.control.mode === "advisory" ? _("Advised") : _("Ordered"),
+    _("Actual"),
+    _("State"),
+  ];
   return panel(
     "advice",
-    "Advised and actual",
+    _("Advised and actual"),
     unanswered(site, "advice"),
     site.advice?.length
-      ? scroller("Advised and actual", table(heads, site.advice.map(row)))
-      : empty(site.advice ? "This site has no asset to steer." : "Loading the advice…"),
+      ? scroller(_("Advised and actual"), table(heads, site.advice.map(row)))
+      : empty(site.advice ? _("This site has no asset to steer.") : _("Loading the advice…")),
   );
 }
 
@@ -59,16 +65,27 @@ function switchList(site) {
   const lengths = SHIFT_HOURS.map((hours) => [String(hours), span(hours * HOUR)]);
   return panel(
     "switch-list",
-    "Switch list",
-    [field("Shift", select(shift, "hours", lengths)), button("Print", () => print())],
+    _("Switch list"),
+    [field(_("Shift"), select(shift, "hours", lengths)), button(_("Print"), () => print())],
     h(
       "p.soft",
-      `${brief.name}, from ${stamp(now)} to ${stamp(ends)} (${zone.name}). `,
-      `${MODES[control.mode].means} `,
-      plan && `This is the plan of ${stamp(seconds(plan.start))}; a later plan replaces it.`,
+      _("{site}, from {start} to {end} ({zone}).", {
+        site: brief.name,
+        start: stamp(now),
+        end: stamp(ends),
+        zone: zone.name,
+      }),
+      ` ${_(MODES[control.mode].means)} `,
+      plan &&
+        _("This is the plan of {time}; a later plan replaces it.", {
+          time: stamp(seconds(plan.start)),
+        }),
     ),
     steps.length
-      ? scroller("Switch list", table(["Time", "Action", "Done at, by"], steps.map(row)))
-      : empty("Nothing is to be switched in this time."),
+      ? scroller(
+          _("Switch list"),
+          table([_("Time"), _("Action"), _("Done at, by")], steps.map(row)),
+        )
+      : empty(_("Nothing is to be switched in this time.")),
   );
 }

@@ -6,6 +6,7 @@ import { confirmation, failure, open, report } from "./dialog.js";
 import { h } from "./dom.js";
 import { blockedReason, mayAct } from "./health.js";
 import { soundButton } from "./horn.js";
+import { N_, _ } from "./language.js";
 import {
   button,
   empty,
@@ -23,12 +24,12 @@ import { span } from "./words.js";
 
 const SHELVING_HOURS = [0.5, 1, 2, 4, 8, 12];
 const EVENTS = {
-  raised: "Raised",
-  worsened: "Got worse",
-  cleared: "Cleared",
-  acknowledged: "Acknowledged",
-  shelved: "Shelved",
-  unshelved: "Unshelved",
+  raised: N_("Raised"),
+  worsened: N_("Got worse"),
+  cleared: N_("Cleared"),
+  acknowledged: N_("Acknowledged"),
+  shelved: N_("Shelved"),
+  unshelved: N_("Unshelved"),
 };
 
 export const standing = (site) => (site?.alarms ?? []).filter((alarm) => !alarm.shelved_until);
@@ -37,14 +38,19 @@ const sitesInAlarm = () => (store.sites ?? []).filter(({ id }) => store.worst[id
 
 /** What the tab's title begins with, if anything. */
 export function alarmTitle(site) {
-  if (!site) return sitesInAlarm().length > 0 && `Sites in alarm: ${sitesInAlarm().length}`;
+  if (!site)
+    return (
+      sitesInAlarm().length > 0 && _("Sites in alarm: {count}", { count: sitesInAlarm().length })
+    );
   const [fresh, all] = [unacknowledged(site).length, standing(site).length];
-  return fresh ? `(${fresh}) NEW ALARM` : all > 0 && `Alarms: ${all}`;
+  return fresh
+    ? _("({count}) NEW ALARM", { count: fresh })
+    : all > 0 && _("Alarms: {count}", { count: all });
 }
 
 export function alarmStrip(site) {
   const strip = (tone, ...parts) =>
-    h("section.strip", { class: tone, "aria-label": "Alarm strip" }, parts);
+    h("section.strip", { class: tone, "aria-label": _("Alarm strip") }, parts);
   if (!site) {
     const words = alarmTitle(null);
     return words && strip("alarm", h("p", sign("alarm"), h("span", words)));
@@ -60,7 +66,7 @@ export function alarmStrip(site) {
       { key: alarm.id, class: [alarm.severity, !alarm.acknowledged && "fresh"] },
       sign(alarm.severity),
       h("time", site.zone.when(seconds(alarm.raised), site.now)),
-      h("span", !alarm.active && h("span.tag", "Cleared"), " ", alarm.message),
+      h("span", !alarm.active && h("span.tag", _("Cleared")), " ", alarm.message),
       acknowledgeButton(site, alarm),
     );
   return strip(
@@ -69,16 +75,16 @@ export function alarmStrip(site) {
       "div.worst",
       { "aria-live": "polite" },
       site.brief && shown.map(line),
-      !isKnown && h("p", "The alarms are not up to date."),
-      isKnown && !all.length && h("p.soft", "No alarms."),
+      !isKnown && h("p", _("The alarms are not up to date.")),
+      isKnown && !all.length && h("p.soft", _("No alarms.")),
     ),
     h(
       "a.tally",
       { href: address(site.id, "alarms") },
-      all.length > 0 && h("span", `Alarms: ${all.length}`),
-      fresh.length > 0 && h("b", `Not acknowledged: ${fresh.length}`),
-      shelved > 0 && h("span", `Shelved: ${shelved}`),
-      !site.alarms?.length && h("span", "History"),
+      all.length > 0 && h("span", _("Alarms: {count}", { count: all.length })),
+      fresh.length > 0 && h("b", _("Not acknowledged: {count}", { count: fresh.length })),
+      shelved > 0 && h("span", _("Shelved: {count}", { count: shelved })),
+      !site.alarms?.length && h("span", _("History")),
     ),
   );
 }
@@ -93,7 +99,7 @@ export function alarmsPage(site) {
       "tr",
       { key: number },
       h("td", `${site.zone.day(seconds(time))} ${site.zone.time(seconds(time), true)}`),
-      h("td", sign(severity), ` ${EVENTS[event]}`),
+      h("td", sign(severity), " ", _(EVENTS[event])),
       h("td.wordy", message),
       h("td", by),
     );
@@ -101,33 +107,36 @@ export function alarmsPage(site) {
     "main.page.pair",
     panel(
       "alarm-list",
-      "Alarms",
+      _("Alarms"),
       [
         unanswered(site, "alarms"),
         soundButton(),
         mayAct() &&
           fresh.length > 1 &&
-          button("Acknowledge all", () => answer(site, "acknowledge", fresh), {
+          button(_("Acknowledge all"), () => answer(site, "acknowledge", fresh), {
             off: blockedReason(site),
           }),
       ],
       all.length
         ? scroller(
-            "Alarms",
+            _("Alarms"),
             h(
               "ul",
               all.map((alarm) => alarmRow(site, alarm)),
             ),
           )
-        : empty(site.alarms ? "There are no alarms." : "Loading the alarms…"),
+        : empty(site.alarms ? _("There are no alarms.") : _("Loading the alarms…")),
     ),
     panel(
       "stacking",
-      "Alarm history",
+      _("Alarm history"),
       unanswered(site, "alarmHistory"),
       past.length
-        ? scroller("Alarm history", table(["Time", "Event", "Alarm", "Who"], past.map(entry)))
-        : empty("There are no entries yet."),
+        ? scroller(
+            _("Alarm history"),
+            table([_("Time"), _("Event"), _("Alarm"), _("Who")], past.map(entry)),
+          )
+        : empty(_("There are no entries yet.")),
     ),
   );
 }
@@ -136,14 +145,14 @@ function alarmRow(site, alarm) {
   const when = (time) => site.zone.when(seconds(time), site.now);
   const { by, shelved_until: until } = alarm;
   const state = [
-    `Raised at ${when(alarm.raised)}.`,
-    alarm.cleared && `Cleared at ${when(alarm.cleared)}.`,
+    _("Raised at {time}.", { time: when(alarm.raised) }),
+    alarm.cleared && _("Cleared at {time}.", { time: when(alarm.cleared) }),
     until
-      ? `Shelved by ${by} until ${when(until)}.`
+      ? _("Shelved by {by} until {time}.", { by, time: when(until) })
       : alarm.acknowledged
-        ? `Acknowledged by ${by}.`
-        : "Not acknowledged.",
-    alarm.suppressed && "Another alarm explains it, or hides whether it still holds.",
+        ? _("Acknowledged by {by}.", { by })
+        : _("Not acknowledged."),
+    alarm.suppressed && _("Another alarm explains it, or hides whether it still holds."),
   ];
   const offer = (label, act) => button(label, act, { off: blockedReason(site) });
   return h(
@@ -156,8 +165,8 @@ function alarmRow(site, alarm) {
         "div.buttons",
         acknowledgeButton(site, alarm),
         until
-          ? offer("Unshelve", () => answer(site, "unshelve", [alarm]))
-          : offer("Shelve…", () => open(shelveDialog(alarm))),
+          ? offer(_("Unshelve"), () => answer(site, "unshelve", [alarm]))
+          : offer(_("Shelve…"), () => open(shelveDialog(alarm))),
       ),
   );
 }
@@ -165,7 +174,9 @@ function alarmRow(site, alarm) {
 const acknowledgeButton = (site, alarm) =>
   mayAct() &&
   !alarm.acknowledged &&
-  button("Acknowledge", () => answer(site, "acknowledge", [alarm]), { off: blockedReason(site) });
+  button(_("Acknowledge"), () => answer(site, "acknowledge", [alarm]), {
+    off: blockedReason(site),
+  });
 
 // These commands move nothing in the plant, so they need no dialog.
 async function answer(site, action, alarms) {
@@ -177,7 +188,12 @@ async function answer(site, action, alarms) {
   site.refresh("alarms", "alarmHistory");
 }
 
-const shelveDialog = (alarm) => ({ title: "Shelve the alarm", view: shelveView, alarm, hours: "2" });
+const shelveDialog = (alarm) => ({
+  title: _("Shelve the alarm"),
+  view: shelveView,
+  alarm,
+  hours: "2",
+});
 
 function shelveView(site, dialog) {
   const until = site.now + dialog.hours * HOUR;
@@ -185,11 +201,11 @@ function shelveView(site, dialog) {
   const lengths = SHELVING_HOURS.map((hours) => [String(hours), span(hours * HOUR)]);
   return [
     notice(dialog.alarm.severity, dialog.alarm.message),
-    field("Shelve for", select(dialog, "hours", lengths)),
-    confirmation(site, dialog, `It stays silent until ${time}, unless it gets worse.`, {
-      label: "Shelve",
+    field(_("Shelve for"), select(dialog, "hours", lengths)),
+    confirmation(site, dialog, _("It stays silent until {time}, unless it gets worse.", { time }), {
+      label: _("Shelve"),
       command: { action: "shelve", alarm: dialog.alarm.id, until: iso(until) },
-      done: `The alarm is shelved until ${time}.`,
+      done: _("The alarm is shelved until {time}.", { time }),
       follow: () => site.refresh("alarms", "alarmHistory"),
     }),
   ];

@@ -1,5 +1,7 @@
 // The service's routes. The token travels in a header, so event streams are read through fetch.
 
+import { _, language } from "./language.js";
+
 const KEY = "clearwell-token";
 const TIMEOUT_MS = 15_000;
 
@@ -31,13 +33,16 @@ export const sitePath = (id, rest = "") => `sites/${encodeURIComponent(id)}${res
 async function ask(path, options) {
   const held = token.read();
   const headers = { ...options.headers, ...(held && { Authorization: `Bearer ${held}` }) };
-  const reply = await fetch(`api/v1/${path}`, { ...options, headers, cache: "no-store" });
+  const url = `api/v1/${path}${path.includes("?") ? "&" : "?"}language=${language()}`;
+  const reply = await fetch(url, { ...options, headers, cache: "no-store" });
   if (reply.ok) return reply;
   if (reply.status === 401 && held === token.read()) token.onRefused();
   const { detail } = await reply.json().catch(() => ({}));
   throw new Refusal(
     reply.status,
-    typeof detail === "string" ? detail : `the service answers ${reply.status}`,
+    typeof detail === "string"
+      ? detail
+      : _("the service answers {status}", { status: reply.status }),
   );
 }
 

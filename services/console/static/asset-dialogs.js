@@ -5,6 +5,7 @@ import { seconds } from "./clock.js";
 import { confirmation, open } from "./dialog.js";
 import { h } from "./dom.js";
 import { mayAct } from "./health.js";
+import { N_, _ } from "./language.js";
 import { levelPlot, levelScale, plannedLevels } from "./levels.js";
 import {
   endButton,
@@ -18,28 +19,50 @@ import {
 import { button, choices, facts, field, input, notice, select } from "./parts.js";
 import { axis, timeline } from "./plot.js";
 import { readUntil, untilFields, untilValues } from "./time-fields.js";
-import { flow, forcedWords, metres, number, sentence, span } from "./words.js";
+import { fromUnits, inUnits, unitOf } from "./units.js";
+import {
+  QUALITIES,
+  flow,
+  forcedWords,
+  height,
+  nameOf,
+  number,
+  sentence,
+  span,
+  volume,
+} from "./words.js";
 
 const STATES = [
-  { value: "on", words: "On", means: "It runs, whatever the price." },
-  { value: "off", words: "Off", means: "It stays stopped." },
-  { value: "out", words: "Out of service", means: "It stays out until someone puts it back." },
+  { value: "on", words: N_("On"), means: N_("It runs, whatever the price.") },
+  { value: "off", words: N_("Off"), means: N_("It stays stopped.") },
+  {
+    value: "out",
+    words: N_("Out of service"),
+    means: N_("It stays out until someone puts it back."),
+  },
 ];
 
-export const NO_END = "until it is removed";
+export const NO_END = N_("until it is removed");
 
 const adviceOnly = (site) =>
-  site.control.mode === "advisory" ? " The site is advisory, so no order goes to the plant." : "";
+  site.control.mode === "advisory"
+    ? ` ${_("The site is advisory, so no order goes to the plant.")}`
+    : "";
 const sensor = ({ quality, age_s: age }) =>
-  age === null ? quality : `${quality}, ${span(age)} old`;
+  [_(QUALITIES[quality]), age !== null && _("{span} old", { span: span(age) })]
+    .filter(Boolean)
+    .join(", ");
 
 /** An override or a reserve that someone has set. */
 export function overrideWords({ zone, now, outline }, held) {
   const what = held.state
     ? forcedWords(held, outline.pumps[held.asset]?.count)
-    : `reserve ${metres(held.level_m)}`;
-  const until = held.until ? ` until ${zone.when(seconds(held.until), now)}` : "";
-  return `${what}${until}, by ${held.by}${held.note ? `: ${held.note}` : ""}`;
+    : _("reserve {level}", { level: height(held.level_m) });
+  const [time, by] = [held.until && zone.when(seconds(held.until), now), held.by];
+  const words = time
+    ? _("{override} until {time}, by {by}", { override: what, time, by })
+    : _("{override}, by {by}", { override: what, by });
+  return held.note ? `${words}: ${held.note}` : words;
 }
 
 function assetNotices(site, kind, name, held) {
@@ -56,29 +79,32 @@ function assetNotices(site, kind, name, held) {
       h(
         "div.offer",
         notice("manual", sentence(overrideWords(site, held))),
-        offer("Remove override…", removeOverrideDialog),
+        offer(_("Remove override…"), removeOverrideDialog),
       ),
     !isOut &&
       hasFailed(site, name) &&
       h(
         "div.offer",
-        h("p", "Plans do not use it for now."),
-        offer("Put back in service…", restoreDialog),
+        h("p", _("Plans do not use it for now.")),
+        offer(_("Put back in service…"), restoreDialog),
       ),
     items.some((item) => isDisbelieved(site, item)) &&
       h(
         "div.offer",
-        h("p", "Plans do not use this reading for now."),
-        offer("Trust the sensor…", trustDialog),
+        h("p", _("Plans do not use this reading for now.")),
+        offer(_("Trust the sensor…"), trustDialog),
       ),
     kind !== "pump" &&
       !isOut &&
-      h("div.offer", offer("Take out of service…", () => outageDialog(site, kind, name))),
+      h(
+        "div.offer",
+        offer(_("Take out of service…"), () => outageDialog(site, kind, name)),
+      ),
   ];
 }
 
 export const pumpDialog = (site, asset) => ({
-  title: `Pump ${asset}`,
+  title: _("Pump {asset}", { asset: nameOf(asset) }),
   view: pumpView,
   asset,
   state: null,
@@ -96,34 +122,46 @@ function pumpView(site, dialog) {
   if (["on", "off"].includes(dialog.state) && dialog.lasts === "ever") dialog.lasts = "2";
   return [
     facts([
-      ["Now", pump.value],
-      reading("flow") && ["Flow", flow(reading("flow").value)],
-      reading("power") && ["Power", `${number(reading("power").value)} kW`],
-      ["Status signal", sensor(pump)],
+      [_("Now"), pump.value],
+      reading("flow") && [_("Flow"), flow(reading("flow").value)],
+      reading("power") && [_("Power"), `${number(reading("power").value)} kW`],
+      [_("Status signal"), sensor(pump)],
     ]),
-    next && h("p", h("b", "Next: "), sentence(next.message, site.names)),
+    next && h("p", h("b", _("Next:")), " ", sentence(next.message, site.names)),
     assetNotices(site, "pump", pump.name, pump.override),
-    mayAct() && choices(dialog, "state", "Override", STATES),
+    mayAct() &&
+      choices(
+        dialog,
+        "state",
+        _("Override"),
+        STATES.map(({ value, words, means }) => ({ value, words: _(words), means: _(means) })),
+      ),
     dialog.state === "out" ? outageForm(site, dialog, "pump") : forceForm(site, dialog),
   ];
 }
 
 function forceForm(site, dialog) {
   const { command, words, problem } = readForce(site, dialog);
+  const values = { asset: nameOf(dialog.asset), override: words };
   return [
     dialog.state && h("div.fields", runningField(site, dialog), untilFields(site, dialog)),
-    confirmation(site, dialog, problem ?? `${dialog.asset} will be ${words}.${adviceOnly(site)}`, {
-      label: { on: "Force on", off: "Force off" }[dialog.state] ?? "Force",
-      command,
-      hasPreview: true,
-      problem,
-      done: `${dialog.asset} is ${words}.`,
-    }),
+    confirmation(
+      site,
+      dialog,
+      problem ?? _("{asset} will be {override}.", values) + adviceOnly(site),
+      {
+        label: { on: _("Force on"), off: _("Force off") }[dialog.state] ?? _("Force"),
+        command,
+        hasPreview: true,
+        problem,
+        done: _("{asset} is {override}.", values),
+      },
+    ),
   ];
 }
 
 export const tankDialog = (site, asset) => ({
-  title: `Tank ${asset}`,
+  title: _("Tank {asset}", { asset: nameOf(asset) }),
   view: tankView,
   asset,
   level: reserveText(site, asset),
@@ -134,17 +172,20 @@ function tankView(site, dialog) {
   const [tank, time] = [tankOf(site, dialog.asset), timeline(site)];
   const lowest = plannedLevels(site.plan, tank.name, time.now).sort((a, b) => a[1] - b[1])[0];
   const mark = (level) =>
-    h("span", { style: { top: `${levelScale(tank)(level)}%` } }, metres(level));
-  const { command, words, problem } = readReserve(site, dialog);
+    h("span", { style: { top: `${levelScale(tank)(level)}%` } }, height(level));
+  const { command, words: reserve, problem } = readReserve(site, dialog);
   return [
     facts([
-      ["Level", tank.value + (tank.isEstimated ? ` ± ${metres(tank.sigma_m)}` : "")],
-      ["Reserve", metres(tank.reserve)],
+      [_("Level"), tank.value + (tank.isEstimated ? ` ± ${height(tank.sigma_m)}` : "")],
+      [_("Reserve"), height(tank.reserve)],
       lowest && [
-        "Lowest planned",
-        `${metres(lowest[1])} at ${site.zone.when(lowest[0], site.now)}`,
+        _("Lowest planned"),
+        _("{level} at {time}", {
+          level: height(lowest[1]),
+          time: site.zone.when(lowest[0], site.now),
+        }),
       ],
-      ["Sensor", sensor(tank)],
+      [_("Sensor"), sensor(tank)],
     ]),
     h(
       "div.large",
@@ -154,19 +195,25 @@ function tankView(site, dialog) {
       axis(time),
     ),
     assetNotices(site, "tank", tank.name, tank.manualReserve),
-    mayAct() && h("div.fields", levelField(dialog), untilFields(site, dialog, NO_END)),
-    confirmation(site, dialog, problem ?? `Plans will keep ${tank.name} above ${words}.`, {
-      label: "Set reserve",
-      command,
-      hasPreview: dialog.level !== reserveText(site, tank.name),
-      problem,
-      done: `The reserve of ${tank.name} is ${words}.`,
-    }),
+    mayAct() && h("div.fields", levelField(dialog), untilFields(site, dialog, _(NO_END))),
+    confirmation(
+      site,
+      dialog,
+      problem ??
+        _("Plans will keep {asset} above {reserve}.", { asset: nameOf(tank.name), reserve }),
+      {
+        label: _("Set reserve"),
+        command,
+        hasPreview: dialog.level !== reserveText(site, tank.name),
+        problem,
+        done: _("The reserve of {asset} is {reserve}.", { asset: nameOf(tank.name), reserve }),
+      },
+    ),
   ];
 }
 
-export const plantDialog = (_, name) => ({
-  title: `Plant ${name}`,
+export const plantDialog = (_site, name) => ({
+  title: _("Plant {asset}", { asset: nameOf(name) }),
   view(site, dialog) {
     const [meter, { capacity_lps: capacity }] = [
       site.state.readings[`${name}.flow`],
@@ -174,10 +221,10 @@ export const plantDialog = (_, name) => ({
     ];
     return [
       facts([
-        ["Flow", meter ? flow(meter.value) : "no meter"],
-        capacity && ["Capacity", flow(capacity)],
-        meter && ["Today", `${number(site.state.today_m3[name] ?? 0)} m³`],
-        meter && ["Meter", sensor(meter)],
+        [_("Flow"), meter ? flow(meter.value) : _("no meter")],
+        capacity && [_("Capacity"), flow(capacity)],
+        meter && [_("Today"), volume(site.state.today_m3[name] ?? 0)],
+        meter && [_("Meter"), sensor(meter)],
       ]),
       assetNotices(site, "plant", name),
       confirmation(site, dialog, ""),
@@ -186,31 +233,33 @@ export const plantDialog = (_, name) => ({
 });
 
 export const removeOverrideDialog = (asset) => ({
-  title: `Remove the override on ${asset}`,
+  title: _("Remove the override on {asset}", { asset: nameOf(asset) }),
   view(site, dialog) {
     const held = [...site.control.overrides, ...site.control.reserves].filter(
       (each) => each.asset === asset,
     );
     const after = (each) =>
       each.state
-        ? `Plans will control ${asset} again.`
-        : `${asset} goes back to the reserve in the site's file.`;
-    const problem = held.length ? "" : `There is no override on ${asset} now.`;
+        ? _("Plans will control {asset} again.", { asset: nameOf(asset) })
+        : _("{asset} goes back to the reserve in the site's file.", { asset: nameOf(asset) });
+    const problem = held.length
+      ? ""
+      : _("There is no override on {asset} now.", { asset: nameOf(asset) });
     return [
       held.map((each) => notice("manual", sentence(overrideWords(site, each)))),
       confirmation(site, dialog, problem || held.map(after).join(" "), {
-        label: "Remove override",
+        label: _("Remove override"),
         command: { action: "lift", asset },
         hasPreview: true,
         problem,
-        done: `Override removed. Plans control ${asset} again.`,
+        done: _("Override removed. Plans control {asset} again.", { asset: nameOf(asset) }),
       }),
     ];
   },
 });
 
 export const restoreDialog = (asset) => ({
-  title: `Put ${asset} back in service`,
+  title: _("Put {asset} back in service", { asset: nameOf(asset) }),
   view: (site, dialog) => [
     site.control.outages
       .filter((each) => each.has_begun && each.asset === asset)
@@ -218,11 +267,13 @@ export const restoreDialog = (asset) => ({
     confirmation(
       site,
       dialog,
-      `Plans will use ${asset} again, unless its telemetry still shows a fault.`,
+      _("Plans will use {asset} again, unless its telemetry still shows a fault.", {
+        asset: nameOf(asset),
+      }),
       {
-        label: "Put back in service",
+        label: _("Put back in service"),
         command: { action: "restore", kind: site.outline.pumps[asset] ? "pump" : "plant", asset },
-        done: `Plans may use ${asset} again.`,
+        done: _("Plans may use {asset} again.", { asset: nameOf(asset) }),
       },
     ),
   ],
@@ -233,16 +284,16 @@ export const isDisbelieved = (site, { kind, asset }) =>
   (kind === "sensor" || kind === "level_unknown") && site.state.tanks[asset]?.is_ruled_out;
 
 export const trustDialog = (asset) => ({
-  title: `Trust the level sensor of ${asset}`,
+  title: _("Trust the level sensor of {asset}", { asset: nameOf(asset) }),
   view: (site, dialog) =>
     confirmation(
       site,
       dialog,
-      "Check the level on site first. Plans will use the reading in place of the estimate.",
+      _("Check the level on site first. Plans will use the reading in place of the estimate."),
       {
-        label: "Trust the sensor",
+        label: _("Trust the sensor"),
         command: { action: "restore", kind: "tank", asset },
-        done: `Plans use the level sensor of ${asset} again.`,
+        done: _("Plans use the level sensor of {asset} again.", { asset: nameOf(asset) }),
       },
     ),
 });
@@ -252,12 +303,12 @@ export const trustDialog = (asset) => ({
 
 export function runningField(site, form) {
   const pumps = site.outline.pumps[form.asset].count;
-  const options = Array.from({ length: pumps }, (_, index) => [
+  const options = Array.from({ length: pumps }, (_none, index) => [
     `${index + 1}`,
-    `${index + 1} of ${pumps}`,
+    _("{some} of {count}", { some: index + 1, count: pumps }),
   ]);
   if (form.state === "out") return pumpsOutField(form, pumps);
-  return pumps > 1 && form.state === "on" && field("Pumps on", select(form, "running", options));
+  return pumps > 1 && form.state === "on" && field(_("Pumps on"), select(form, "running", options));
 }
 
 export function readForce(site, form) {
@@ -272,28 +323,35 @@ export function readForce(site, form) {
       : undefined;
   return {
     command: { action: "force", asset, state, until, running },
-    words: `${forcedWords({ state, running }, pumps)} ${words}`,
-    problem: state ? problem : "Choose on, off or out of service.",
+    words: state && `${forcedWords({ state, running }, pumps)} ${words}`,
+    problem: state ? problem : _("Choose on, off or out of service."),
   };
 }
 
-export const reserveText = (site, tank) => number(tankOf(site, tank).reserve, 2).replace(",", "");
+export const reserveText = (site, tank) =>
+  number(inUnits("height", tankOf(site, tank).reserve), 2, false);
 
 export const levelField = (form) =>
-  field("Reserve (m)", input(form, "level", { inputmode: "decimal", size: 6 }));
+  field(
+    _("Reserve ({unit})", { unit: unitOf("height") }),
+    input(form, "level", { inputmode: "decimal", size: 6 }),
+  );
 
 export function readReserve(site, form) {
   const { min_level_m: low, max_level_m: high } = tankOf(site, form.asset);
   const { until, words, problem } = readUntil(site, form);
-  const level = /^\d+([.,]\d+)?$/.test(form.level.trim())
+  const typed = /^\d+([.,]\d+)?$/.test(form.level.trim())
     ? Number(form.level.replace(",", "."))
     : NaN;
+  // The lowest level is shown rounded, and must be taken as it is shown.
+  const isLowest = typed === +inUnits("height", low).toFixed(2);
+  const level = isLowest ? low : +fromUnits("height", typed).toFixed(6);
   return {
     command: { action: "reserve", asset: form.asset, level_m: level, until },
-    words: `${metres(level)} ${words}`,
+    words: `${height(level)} ${words}`,
     problem:
       level >= low && level < high
         ? problem
-        : `Give a level from ${metres(low)} to below ${metres(high)}.`,
+        : _("Give a level from {low} to below {high}.", { low: height(low), high: height(high) }),
   };
 }

@@ -1,7 +1,8 @@
 // The condition of one tank, pump or valve. Every view takes it from here, so they all agree.
 
 import { isSilent } from "./health.js";
-import { FORCED, flow, metres } from "./words.js";
+import { _ } from "./language.js";
+import { FORCED, QUALITIES, flow, height } from "./words.js";
 
 // Sensors have noise, and plans may run a tank right down to its reserve.
 const NOISE_M = 0.02;
@@ -25,7 +26,7 @@ export function tankOf(site, name) {
       Math.max((level - tank.min_level_m) / (tank.max_level_m - tank.min_level_m || 1), 0),
       1,
     );
-  const value = `${isEstimated ? "≈ " : ""}${metres(tank.level_m)}`;
+  const value = `${isEstimated ? "≈ " : ""}${height(tank.level_m)}`;
   return { ...tank, name, reserve, manualReserve, tone, flag, isEstimated, share, value };
 }
 
@@ -33,20 +34,24 @@ function outageFlag(site, kinds, name) {
   const outage = site.control.outages.find(
     (each) => each.has_begun && each.asset === name && kinds.includes(each.kind),
   );
-  const words = outage?.running ? "partly out of service" : FORCED.out;
+  const words = outage?.running ? _("partly out of service") : _(FORCED.out);
   return outage && [outage.is_overdue ? "warning" : "manual", words];
 }
 
 function tankFlag(site, tank, reserve, manualReserve) {
-  if (tank.level_m === null) return ["alarm", "no reading"];
+  if (tank.level_m === null) return ["alarm", _("no reading")];
   if (tank.level_m <= tank.min_level_m + NOISE_M && reserve > tank.min_level_m)
-    return ["alarm", "empty"];
-  if (tank.level_m > tank.max_level_m + NOISE_M) return ["alarm", "too high"];
+    return ["alarm", _("empty")];
+  if (tank.level_m > tank.max_level_m + NOISE_M) return ["alarm", _("too high")];
   if (tank.level_m < reserve - NOISE_M)
-    return [tank.level_m < (tank.min_level_m + reserve) / 2 ? "alarm" : "warning", "below reserve"];
-  if (isFaulty(site, tank)) return ["warning", `sensor ${tank.quality}`];
-  if (tank.quality === "uncertain") return ["note", "uncertain"];
-  return manualReserve ? ["manual", "reserve set"] : [];
+    return [
+      tank.level_m < (tank.min_level_m + reserve) / 2 ? "alarm" : "warning",
+      _("below reserve"),
+    ];
+  if (isFaulty(site, tank))
+    return ["warning", _("sensor {quality}", { quality: _(QUALITIES[tank.quality]) })];
+  if (tank.quality === "uncertain") return ["note", _(QUALITIES.uncertain)];
+  return manualReserve ? ["manual", _("reserve set")] : [];
 }
 
 export function switchOf(site, name) {
@@ -57,18 +62,22 @@ export function switchOf(site, name) {
   // The state lists no valve whose flow is planned, but its status may still be read.
   const status = site.state.readings[`${name}.status`];
   const running = seen?.running ?? (!seen && isUsable(status?.quality) ? status.value : null);
-  const on = pump ? (pumps > 1 ? `${running} of ${pumps} on` : "on") : "open";
+  const on = pump
+    ? pumps > 1
+      ? _("{running} of {count} on", { running, count: pumps })
+      : _("on")
+    : _("open");
   // With no status, a meter still tells whether water passes.
   const meter = running === null ? site.state.readings[`${name}.flow`] : null;
   const value = meter
     ? flow(meter.value)
     : running === null
-      ? "no status"
+      ? _("no status")
       : running
         ? on
         : pump
-          ? "off"
-          : "closed";
+          ? _("off")
+          : _("closed");
   const look =
     running === null && !meter ? "unknown" : Math.abs(running ?? meter.value) > 0 ? "on" : "off";
   const [tone, flag] =
@@ -89,10 +98,12 @@ export function switchOf(site, name) {
 
 function switchFlag(site, name, seen, override) {
   if (override?.state === "out")
-    return ["manual", override.running ? "partly out of service" : FORCED.out];
-  if (hasFailed(site, name)) return ["alarm", "failed"];
-  if (override) return ["manual", FORCED[override.state]];
-  return seen && seen.running !== null && isFaulty(site, seen) ? ["warning", seen.quality] : [];
+    return ["manual", override.running ? _("partly out of service") : _(FORCED.out)];
+  if (hasFailed(site, name)) return ["alarm", _("failed")];
+  if (override) return ["manual", _(FORCED[override.state])];
+  return seen && seen.running !== null && isFaulty(site, seen)
+    ? ["warning", _(QUALITIES[seen.quality])]
+    : [];
 }
 
 /** Whether there is anything for `restore` to put back in service. */

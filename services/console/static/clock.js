@@ -1,14 +1,20 @@
 // Times in a site's zone, whatever the browser's own. A time is in Unix seconds; a wall time is
 // the same, but counted as if the zone were UTC.
 
+import { intl } from "./language.js";
+
 export const HOUR = 3600;
 export const DAY = 24 * HOUR;
-const WEEKDAYS = "Sun Mon Tue Wed Thu Fri Sat".split(" ");
-const MONTHS = "Jan Feb Mar Apr May Jun Jul Aug Sep Oct Nov Dec".split(" ");
 const zones = new Map();
 
 export const seconds = (iso) => Date.parse(iso) / 1000;
 export const iso = (time) => new Date(Math.round(time) * 1000).toISOString();
+
+const written = (date, options) =>
+  intl("DateTimeFormat", { timeZone: "UTC", ...options }).format(date);
+
+/** A date of the form 2026-12-18, as the reader writes it. */
+export const dateWords = (date) => written(new Date(`${date}T00:00Z`), { dateStyle: "medium" });
 
 export function zone(name) {
   if (!zones.has(name)) zones.set(name, new Zone(name));
@@ -52,12 +58,11 @@ class Zone {
   }
 
   weekday(time) {
-    return WEEKDAYS[this.#date(time).getUTCDay()];
+    return written(this.#date(time), { weekday: "short" });
   }
 
   day(time) {
-    const date = this.#date(time);
-    return `${this.weekday(time)} ${date.getUTCDate()} ${MONTHS[date.getUTCMonth()]}`;
+    return `${this.weekday(time)} ${written(this.#date(time), { day: "numeric", month: "short" })}`;
   }
 
   /** With as much of the date as is needed, seen from `now`. */

@@ -3,6 +3,7 @@
 import { switchOf, tankOf } from "./assets.js";
 import { seconds } from "./clock.js";
 import { h } from "./dom.js";
+import { _ } from "./language.js";
 import { levelMarks, levelPlot, plannedLevels } from "./levels.js";
 import { legend, notice, sign, table } from "./parts.js";
 import { axis, plot, scale, steps, timeline, within } from "./plot.js";
@@ -16,7 +17,7 @@ import {
   tariffShading,
 } from "./runs.js";
 import { hasOrders } from "./upcoming.js";
-import { STATUSES, metres, money, number, sentence, span } from "./words.js";
+import { STATUSES, height, money, nameOf, number, sentence, span, volume } from "./words.js";
 
 const total = (amounts) => Object.values(amounts).reduce((sum, each) => sum + each, 0);
 
@@ -35,7 +36,7 @@ export function comparison(site, candidate, name, seen, reasons) {
           900 &&
         h(
           "p.soft.small",
-          "The plans cover different hours. Compare each cost with its baseline, local control.",
+          _("The plans cover different hours. Compare each cost with its baseline, local control."),
         ),
       candidate.violations.length > 0 &&
         notice(
@@ -49,9 +50,9 @@ export function comparison(site, candidate, name, seen, reasons) {
       h(
         "div.aside",
         legend(
-          site.plan && ["run", "running plan"],
+          site.plan && ["run", _("running plan")],
           ["candidate", name.toLowerCase()],
-          prices.size > 0 && ["expensive", "higher price"],
+          prices.size > 0 && ["expensive", _("higher price")],
         ),
       ),
       prices.size > 0 && priceRow(site, time, prices, candidate),
@@ -76,26 +77,28 @@ function figures(site, candidate, name) {
     h(
       "tr",
       h("th", { scope: "row" }, label),
-      plans.map((plan) => h("td", plan ? words(plan) : "none")),
+      plans.map((plan) => h("td", plan ? words(plan) : _("none"))),
     );
   return table(
-    [h("span.unseen", "Figure"), "Running", name],
+    [h("span.unseen", _("Figure")), _("Running"), name],
     [
-      row("Status", (plan) =>
+      row(_("Status"), (plan) =>
         hasOrders(plan)
-          ? [sign(STATUSES[plan.status].tone), ` ${STATUSES[plan.status].name}`]
-          : "Local control",
+          ? [sign(STATUSES[plan.status].tone), " ", _(STATUSES[plan.status].name)]
+          : _("Local control"),
       ),
-      row(
-        "Covers",
-        (plan) => `${span(plan.horizon_s)} from ${site.zone.when(seconds(plan.start), site.now)}`,
+      row(_("Covers"), (plan) =>
+        _("{span} from {time}", {
+          span: span(plan.horizon_s),
+          time: site.zone.when(seconds(plan.start), site.now),
+        }),
       ),
-      candidate.objective === "cost" && row("Cost", (plan) => money(plan.cost, plan.currency)),
-      row("Baseline", (plan) => money(plan.baseline_cost, plan.currency)),
-      row("Energy", (plan) => `${number(plan.outcome.energy_kwh)} kWh`),
+      candidate.objective === "cost" && row(_("Cost"), (plan) => money(plan.cost, plan.currency)),
+      row(_("Baseline"), (plan) => money(plan.baseline_cost, plan.currency)),
+      row(_("Energy"), (plan) => `${number(plan.outcome.energy_kwh)} kWh`),
       plans.some((plan) => plan && total(plan.outcome.shortfall_m3) >= 0.5) &&
-        row("Not supplied", (plan) => `${number(total(plan.outcome.shortfall_m3))} m³`),
-      row("Number of broken limits", (plan) => number(plan.violations.length)),
+        row(_("Not supplied"), (plan) => volume(total(plan.outcome.shortfall_m3))),
+      row(_("Number of broken limits"), (plan) => number(plan.violations.length)),
     ],
   );
 }
@@ -104,7 +107,7 @@ const row = (key, name, chart) =>
   h(
     "div.row",
     { key },
-    h("span.label", h("span.name", { title: name }, name)),
+    h("span.label", h("span.name", { title: nameOf(name) }, nameOf(name))),
     h("span.chart", chart),
   );
 
@@ -144,8 +147,11 @@ function levels(site, time, tank, candidate) {
   return h(
     "div.tank",
     { key: tank.name },
-    h("span.name", { title: tank.name }, `Tank ${tank.name}:`),
-    h("span.value", planned.length > 0 && `lowest ${metres(Math.min(...planned))}`),
+    h("span.name", { title: nameOf(tank.name) }, _("Tank {asset}:", { asset: nameOf(tank.name) })),
+    h(
+      "span.value",
+      planned.length > 0 && _("lowest {level}", { level: height(Math.min(...planned)) }),
+    ),
     h("span.chart", levelPlot(site, tank, time, site.plan, candidate), levelMarks(tank)),
   );
 }

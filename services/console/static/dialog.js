@@ -4,6 +4,7 @@
 import { Refusal, post, sitePath } from "./api.js";
 import { h } from "./dom.js";
 import { blockedReason, mayAct } from "./health.js";
+import { _ } from "./language.js";
 import { button, field, input, notice } from "./parts.js";
 import { previewView, previewWarning, stopPreview } from "./preview.js";
 import { redraw, setter, store } from "./store.js";
@@ -35,7 +36,7 @@ export function dialogView(site, dialog) {
       "header",
       h("h2", { id: "dialog-title" }, dialog.title),
       h("span.soft", site.brief.name),
-      button("×", close, { class: "close", "aria-label": "Close" }),
+      button("×", close, { class: "close", "aria-label": _("Close") }),
     ),
     h("div.content", { onbeforeinput: oninput, onchange: oninput }, dialog.view(site, dialog)),
   );
@@ -47,7 +48,7 @@ export function dialogView(site, dialog) {
  * what would follow it is shown above the footer.
  */
 export function confirmation(site, dialog, effect, ...actions) {
-  if (!mayAct()) return h("footer", h("div.buttons", button("Close", close)));
+  if (!mayAct()) return h("footer", h("div.buttons", button(_("Close"), close)));
   const offered = actions
     .filter(Boolean)
     .map((action) => ({ ...action, blockedReason: blockedReason(site, action.needsTelemetry) }));
@@ -67,15 +68,15 @@ export function confirmation(site, dialog, effect, ...actions) {
       "div.buttons",
       offered.length > 0 &&
         field(
-          "Note for the audit trail",
-          input(dialog, "note", { maxlength: 200, placeholder: "optional" }),
+          _("Note for the audit trail"),
+          input(dialog, "note", { maxlength: 200, placeholder: _("optional") }),
         ),
-      button(offered.length ? "Cancel" : "Close", close),
+      button(offered.length ? _("Cancel") : _("Close"), close),
       offered.map((action, index) =>
         button(action.label, () => send(site, dialog, action), {
           key: action.command.action,
           class: index === offered.length - 1 && "primary",
-          off: dialog.isBusy ? "Sending…" : action.blockedReason || action.problem,
+          off: dialog.isBusy ? _("Sending…") : action.blockedReason || action.problem,
         }),
       ),
     ),
@@ -101,8 +102,8 @@ async function send(site, dialog, { command, done, follow }) {
     const isSure = error instanceof Refusal && error.status < 500;
     dialog.unanswered = isSure ? null : body;
     dialog.refusal = isSure
-      ? `Refused: ${error.message}`
-      : `${failure(error)} The command may not have arrived. It is safe to send it again.`;
+      ? _("Refused: {reason}", { reason: error.message })
+      : `${failure(error)} ${_("The command may not have arrived. It is safe to send it again.")}`;
     if (store.dialog !== dialog) report("alarm", dialog.refusal);
   }
   dialog.isBusy = false;
@@ -110,7 +111,7 @@ async function send(site, dialog, { command, done, follow }) {
 }
 
 export const failure = (error) =>
-  error instanceof Refusal ? sentence(error.message) : "The service did not answer.";
+  error instanceof Refusal ? sentence(error.message) : _("The service did not answer.");
 
 /** Says how an action ended. An error stays until it is dismissed. */
 export function report(tone, words) {
@@ -128,6 +129,9 @@ export const resultView = (result) =>
       h(
         "div",
         notice(result.tone, result.words),
-        button("×", setter(store, { result: null }), { class: "close", "aria-label": "Dismiss" }),
+        button("×", setter(store, { result: null }), {
+          class: "close",
+          "aria-label": _("Dismiss"),
+        }),
       ),
   );

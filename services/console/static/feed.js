@@ -2,7 +2,9 @@
 
 import { Refusal, get, sitePath, stream } from "./api.js";
 import { seconds, zone } from "./clock.js";
+import { language } from "./language.js";
 import { redraw, redrawSoon, store } from "./store.js";
+import { nameOf } from "./words.js";
 
 // The service sends a heartbeat event every 1.5 s, so this much silence is a hung connection.
 const SILENCE_MS = 5000;
@@ -41,6 +43,7 @@ const monotonicSeconds = () => performance.now() / 1000;
 export class Feed {
   link = "connecting"; // then "live" or "lost"
   fault = ""; // the service's own reason for a lost link
+  language = language(); // of the service's words
   heard = Date.now();
   failed = new Set(); // the routes whose last answer did not come
   outlineAt = null; // the site's time when the outline was asked for
@@ -76,7 +79,9 @@ export class Feed {
       this.state.valves,
       this.state.zones,
       this.outline.plants,
-    ].flatMap(Object.keys);
+    ]
+      .flatMap(Object.keys)
+      .map(nameOf);
   }
 
   /** Fetches routes now, after a command that changes them. */

@@ -1,38 +1,46 @@
 // The page of the gateways: the links to SCADA, and what is wrong with each.
 
 import { h } from "./dom.js";
+import { N_, _ } from "./language.js";
 import { empty, notice, panel, scroller, sign, table, unanswered } from "./parts.js";
-import { number, span } from "./words.js";
+import { nameOf, number, span } from "./words.js";
 
 const TITLES = {
-  opcua: "OPC UA gateway",
-  mqtt: "MQTT gateway",
-  modbus: "Modbus gateway",
-  sql: "SQL gateway",
-  folder: "Folder gateway",
+  opcua: N_("OPC UA gateway"),
+  mqtt: N_("MQTT gateway"),
+  modbus: N_("Modbus gateway"),
+  sql: N_("SQL gateway"),
+  folder: N_("Folder gateway"),
 };
 
 const STATUSES = {
   good: ({ address, steering }) =>
-    steering ? `It reads from ${address}, and gives orders.` : `It reads from ${address}.`,
-  faulty: ({ address }) => `It runs, but has faults. Its source is ${address}.`,
-  connecting: ({ address }) => `It is connecting to ${address}.`,
-  stopped: ({ age }) => `It was stopped ${age} ago. It reads nothing, and gives no orders.`,
-  silent: ({ age }) => `It has not reported for ${age}. Check its machine and its network.`,
-  unheard: () => "It has never reported. It may not have been started.",
+    steering
+      ? _("It reads from {address}, and gives orders.", { address })
+      : _("It reads from {address}.", { address }),
+  faulty: ({ address }) => _("It runs, but has faults. Its source is {address}.", { address }),
+  connecting: ({ address }) => _("It is connecting to {address}.", { address }),
+  stopped: ({ age }) =>
+    _("It was stopped {age} ago. It reads nothing, and gives no orders.", { age }),
+  silent: ({ age }) =>
+    _("It has not reported for {age}. Check its machine and its network.", { age }),
+  unheard: () => _("It has never reported. It may not have been started."),
 };
 const TONES = { good: "good", connecting: "note", unheard: "note" };
 
 const FAULTS = {
-  link: ({ address }) => `There is no link to ${address}.`,
+  link: ({ address }) => _("There is no link to {address}.", { address }),
   write: ({ subject, isAsset }) =>
-    isAsset ? `The plant does not take the order for ${subject}.` : "A write to the plant fails.",
-  source: ({ address }) => `There is a problem with ${address}.`,
-  tag: ({ subject }) => `The tag ${subject} cannot be read.`,
-  file: ({ subject }) => `The file ${subject} cannot be used.`,
-  buffer: ({ buffered }) => `Readings wait for the service. The buffer holds ${buffered}.`,
-  service: () => "The gateway cannot follow the setpoints.",
-  state: () => "The gateway cannot write to its disk.",
+    isAsset
+      ? _("The plant does not take the order for {subject}.", { subject: nameOf(subject) })
+      : _("A write to the plant fails."),
+  source: ({ address }) => _("There is a problem with {address}.", { address }),
+  tag: ({ subject }) => _("The tag {subject} cannot be read.", { subject }),
+  file: ({ subject }) => _("The file {subject} cannot be used.", { subject }),
+  buffer: ({ buffered }) =>
+    _("Readings wait for the service. The buffer holds {buffered}.", { buffered }),
+  service: () => _("The gateway cannot follow the setpoints."),
+  state: () => _("The gateway cannot write to its disk."),
 };
 
 export const troubledGateways = (site) =>
@@ -41,16 +49,16 @@ export const troubledGateways = (site) =>
 export function gatewaysPage(site) {
   const troubled = troubledGateways(site);
   const gateways = [...new Set([...troubled, ...(site.gateways ?? [])])];
-  const none = site.gateways ? "The site's file has no gateways." : "Loading the gateways…";
+  const none = site.gateways ? _("The site's file has no gateways.") : _("Loading the gateways…");
   return h(
     "main.page",
     panel(
       "gateways",
-      "Gateways",
+      _("Gateways"),
       unanswered(site, "gateways"),
       gateways.length
         ? scroller(
-            "Gateways",
+            _("Gateways"),
             gateways.map((each) => gatewaySection(site, each)),
           )
         : empty(none),
@@ -64,21 +72,22 @@ function gatewaySection(site, gateway) {
   const hidden = Object.values(counts).reduce((sum, each) => sum + each, -faults.length);
   return h(
     "section.gateway",
-    { key: protocol, "aria-label": TITLES[protocol] },
-    h("h3", TITLES[protocol]),
+    { key: protocol, "aria-label": _(TITLES[protocol]) },
+    h("h3", _(TITLES[protocol])),
     notice(TONES[status] ?? "warning", STATUSES[status]({ address, steering, age })),
-    gateway.dropped > 0 && notice("note", `Readings lost since its start: ${dropped}.`),
+    gateway.dropped > 0 &&
+      notice("note", _("Readings lost since its start: {dropped}.", { dropped })),
     faults.length > 0 &&
       table(
-        ["Fault", "What the gateway logs"],
+        [_("Fault"), _("What the gateway logs")],
         faults.map((fault) => faultRow(site, gateway, fault)),
       ),
-    hidden > 0 && empty(`Faults that are only in its log: ${number(hidden)}.`),
+    hidden > 0 && empty(_("Faults that are only in its log: {count}.", { count: number(hidden) })),
   );
 }
 
 function faultRow(site, { address, buffered }, { kind, subject, message }) {
-  const isAsset = site.names.includes(subject);
+  const isAsset = site.names.includes(nameOf(subject));
   const words = FAULTS[kind]({ address, subject, isAsset, buffered: number(buffered) });
   return h("tr", h("td.wordy", sign("warning"), ` ${words}`), h("td.wordy.soft", message));
 }

@@ -2,9 +2,10 @@
 
 import { download, get, sitePath } from "./api.js";
 import { tankOf } from "./assets.js";
-import { DAY, HOUR, seconds } from "./clock.js";
+import { DAY, HOUR, dateWords, seconds } from "./clock.js";
 import { failure, report } from "./dialog.js";
 import { h } from "./dom.js";
+import { N_, _ } from "./language.js";
 import { levelBands, levelMarks, levelScale, pastPaths } from "./levels.js";
 import {
   button,
@@ -22,23 +23,25 @@ import {
 import { axis, plot, scale, spansOf, steps, timeAxis, timesOf } from "./plot.js";
 import { bars, priceRow, tariffShading } from "./runs.js";
 import { redraw } from "./store.js";
-import { STATUSES, flow, metres, money, number, sentence } from "./words.js";
+import { inUnits, unitOf } from "./units.js";
+import { STATUSES, flow, height, money, nameOf, number, sentence } from "./words.js";
 
 const REFRESH_MS = 30_000;
 const RETRY_MS = 3000;
 const ALARM_EVENTS = {
-  raised: "Alarm raised",
-  worsened: "Alarm worsened",
-  cleared: "Alarm cleared",
-  acknowledged: "Alarm acknowledged",
-  shelved: "Alarm shelved",
-  unshelved: "Alarm unshelved",
+  raised: N_("Alarm raised"),
+  worsened: N_("Alarm worsened"),
+  cleared: N_("Alarm cleared"),
+  acknowledged: N_("Alarm acknowledged"),
+  shelved: N_("Alarm shelved"),
+  unshelved: N_("Alarm unshelved"),
 };
 
 // Dates are as in a date field: 2026-12-18.
 const wallOf = (date) => seconds(`${date}T00:00Z`);
 const isDate = (text) => /^[2-8]\d{3}-\d\d-\d\d$/.test(text);
-const after = (date, days) => new Date(1000 * (wallOf(date) + days * DAY)).toISOString().slice(0, 10);
+const after = (date, days) =>
+  new Date(1000 * (wallOf(date) + days * DAY)).toISOString().slice(0, 10);
 const period = (first, last) => `from=${first}&until=${after(last, 1)}`;
 
 export function historyPage(site) {
@@ -67,7 +70,7 @@ function answer(site, route, query) {
 const saver = (site, label, file, query, date) =>
   button(label, () =>
     download(sitePath(site.id, `/${file}?${query}`), `${site.id}-${date}-${file}`).catch((error) =>
-      report("alarm", `No export. ${failure(error)}`),
+      report("alarm", _("No export. {reason}", { reason: failure(error) })),
     ),
   );
 
@@ -87,22 +90,22 @@ function dayPanel(site, today) {
   const hasData = body?.times.length > 1;
   return panel(
     "day",
-    "History",
+    _("History"),
     [
-      move("Day before", -1),
-      field("Day", input(past, "day", { type: "date", max: today })),
-      move("Day after", 1, past.day >= today ? "That day has not begun." : ""),
-      query && saver(site, "Export CSV", "history.csv", query, past.day),
-      query && saver(site, "Export plans and alarms", "logbook.csv", query, past.day),
+      move(_("Day before"), -1),
+      field(_("Day"), input(past, "day", { type: "date", max: today })),
+      move(_("Day after"), 1, past.day >= today ? _("That day has not begun.") : ""),
+      query && saver(site, _("Export CSV"), "history.csv", query, past.day),
+      query && saver(site, _("Export plans and alarms"), "logbook.csv", query, past.day),
     ],
     error && notice("warning", error),
     !query
-      ? empty("Choose a day.")
+      ? empty(_("Choose a day."))
       : !body
-        ? !error && empty("Loading the day…")
+        ? !error && empty(_("Loading the day…"))
         : scroller(
-            "The day",
-            hasData ? charts(site, body) : empty("No telemetry is kept of this day."),
+            _("The day"),
+            hasData ? charts(site, body) : empty(_("No telemetry is kept of this day.")),
             logbook(site, body),
           ),
   );
@@ -121,13 +124,19 @@ function charts(site, day) {
     h(
       "div.row",
       { key: `${kind} ${name}`, class: kind },
-      h("span.label", h("span.name", { title: name }, name), h("span.value", remark)),
+      h(
+        "span.label",
+        h("span.name", { title: nameOf(name) }, nameOf(name)),
+        h("span.value", remark),
+      ),
       h("span.chart", chart),
     );
   const curve = (name, values, unit) => {
     const most = Math.max(...values, 0);
-    const path = h("path.measured", { d: steps(time, scale(-0.06 * most, 1.1 * most), spans(values)) });
-    return row("plant", name, `up to ${unit(most)}`, plot(time, null, path));
+    const path = h("path.measured", {
+      d: steps(time, scale(-0.06 * most, 1.1 * most), spans(values)),
+    });
+    return row("plant", name, _("up to {most}", { most: unit(most) }), plot(time, null, path));
   };
   const runs = ([name, each]) => {
     const pumps = site.outline.pumps[name]?.count ?? 1;
@@ -149,11 +158,14 @@ function charts(site, day) {
   const currency = site.today?.currency;
   return [
     prices.size > 0 && priceRow(site, time, prices, { currency }),
-    powers.length > 0 && curve("Power", power, (kw) => `${number(kw)} kW`),
+    powers.length > 0 && curve(_("Power"), power, (kw) => `${number(kw)} kW`),
     Object.entries(day.runs).map(runs),
     Object.entries(day.flows_lps).map(([name, values]) => curve(name, values, flow)),
     h("div.row.hours", h("span"), axis(time)),
-    h("div.aside", legend(["measured", "measured"], ["estimated", "estimated"], ["reserve", "reserve"])),
+    h(
+      "div.aside",
+      legend(["measured", _("measured")], ["estimated", _("estimated")], ["reserve", _("reserve")]),
+    ),
     h(
       "div.tanks",
       Object.keys(day.levels_m).map((name) => tankChart(site, day, time, name)),
@@ -175,8 +187,11 @@ function tankChart(site, day, time, name) {
   return h(
     "div.tank",
     { key: name },
-    h("span.name", { title: name }, `Tank ${name}:`),
-    h("span.value", known.length ? `${metres(low)} to ${metres(high)}` : metres(null)),
+    h("span.name", { title: nameOf(name) }, _("Tank {asset}:", { asset: nameOf(name) })),
+    h(
+      "span.value",
+      known.length ? _("{from} to {to}", { from: height(low), to: height(high) }) : height(null),
+    ),
     h(
       "span.chart",
       plot(time, levelBands(shown), pastPaths(time, levelScale(shown), points)),
@@ -191,11 +206,11 @@ function logbook(site, { plans, alarms }) {
   const entries = [
     ...plans
       .filter((plan) => !plan.kept)
-      .map(({ start, status, cause }) => [start, STATUSES[status].tone, "New plan", cause]),
+      .map(({ start, status, cause }) => [start, STATUSES[status].tone, _("New plan"), cause]),
     ...alarms.map(({ time, event, severity, message, by }) => [
       time,
       ["raised", "worsened"].includes(event) && severity,
-      ALARM_EVENTS[event],
+      _(ALARM_EVENTS[event]),
       message,
       by,
     ]),
@@ -210,8 +225,8 @@ function logbook(site, { plans, alarms }) {
     );
   return (
     entries.length > 0 && [
-      h("h3", "Plans and alarms"),
-      table(["Time", "Event", "What happened", "Who"], entries.map(row)),
+      h("h3", _("Plans and alarms")),
+      table([_("Time"), _("Event"), _("What happened"), _("Who")], entries.map(row)),
     ]
   );
 }
@@ -222,26 +237,26 @@ function savingsPanel(site, today) {
   const query = isValid && period(past.first, past.last);
   const { body, error } = query ? answer(site, "savings", query) : {};
   const groups = [
-    ["day", "By day"],
-    ["week", "By week"],
-    ["month", "By month"],
+    ["day", _("By day")],
+    ["week", _("By week")],
+    ["month", _("By month")],
   ];
   return panel(
     "savings",
-    "Savings",
+    _("Savings"),
     [
-      field("From", input(past, "first", { type: "date", max: today })),
-      field("To", input(past, "last", { type: "date", max: today })),
-      field("Rows", select(past, "by", groups)),
-      query && saver(site, "Export CSV", "savings.csv", `${query}&by=${past.by}`, past.last),
-      query && saver(site, "Save the report", "savings.html", query, past.last),
+      field(_("From"), input(past, "first", { type: "date", max: today })),
+      field(_("To"), input(past, "last", { type: "date", max: today })),
+      field(_("Rows"), select(past, "by", groups)),
+      query && saver(site, _("Export CSV"), "savings.csv", `${query}&by=${past.by}`, past.last),
+      query && saver(site, _("Save the report"), "savings.html", query, past.last),
     ],
     error && notice("warning", error),
     !query
-      ? empty("Choose a first day, and a last day that is not before it.")
+      ? empty(_("Choose a first day, and a last day that is not before it."))
       : body
         ? savingsTable(body, body[`${past.by}s`])
-        : !error && empty("Loading the savings…"),
+        : !error && empty(_("Loading the savings…")),
   );
 }
 
@@ -255,14 +270,16 @@ function savingsTable({ total, currency }, periods) {
       h(
         "th",
         { scope: "row" },
-        each.date === each.last ? each.date : `${each.date} to ${each.last}`,
+        each.date === each.last
+          ? dateWords(each.date)
+          : _("{from} to {to}", { from: dateWords(each.date), to: dateWords(each.last) }),
         each.ongoing
-          ? h("small", "The day has not ended.")
+          ? h("small", _("The day has not ended."))
           : each.compared_hours < daysIn(each) * 24 - 1.5 &&
-              h("small", `Only ${number(each.compared_hours)} h are compared.`),
+              h("small", _("Only {count} h are compared.", { count: number(each.compared_hours) })),
       ),
       figure(each.energy_kwh, number),
-      figure(each.volume_m3, number),
+      figure(each.volume_m3, (m3) => number(inUnits("volume", m3))),
       figure(each.cost, amount),
       figure(each.ongoing ? null : each.baseline_cost, amount),
       figure(each.saving, (share) => `${number(100 * share, 1)} %`),
@@ -271,15 +288,24 @@ function savingsTable({ total, currency }, periods) {
     h("p.verdict", verdict(total, currency)),
     periods.length > 0 &&
       scroller(
-        "Savings by period",
+        _("Savings by period"),
         table(
-          ["Days", "kWh", "m³", currency ? `Cost (${currency})` : "Cost", "Local control", "Saving"],
+          [
+            _("Days"),
+            "kWh",
+            unitOf("volume"),
+            currency ? _("Cost ({currency})", { currency }) : _("Cost"),
+            _("Local control"),
+            _("Saving"),
+          ],
           periods.map(row).reverse(),
         ),
       ),
     h(
       "p.soft.small",
-      "Local control is simulated, and corrected for the water left in the tanks. Demand charges are left out.",
+      _(
+        "Local control is simulated, and corrected for the water left in the tanks. Demand charges are left out.",
+      ),
     ),
   ];
 }
@@ -287,11 +313,17 @@ function savingsTable({ total, currency }, periods) {
 const daysIn = ({ date, last }) => 1 + (wallOf(last) - wallOf(date)) / DAY;
 
 function verdict(total, currency) {
-  if (!total) return "No day of this period has both ended and had telemetry.";
-  if (total.saving === null) return "No saving can be stated for this period.";
+  if (!total) return _("No day of this period has both ended and had telemetry.");
+  if (total.saving === null) return _("No saving can be stated for this period.");
   const amount = money(Math.abs(total.saved), currency);
   const percent = number(100 * Math.abs(total.saving), 1);
   return total.saving >= 0
-    ? `The site paid ${amount} less than local control would have, a saving of ${percent} %.`
-    : `The site paid ${amount} more than local control would have, an increase of ${percent} %.`;
+    ? _("The site paid {amount} less than local control would have, a saving of {percent} %.", {
+        amount,
+        percent,
+      })
+    : _("The site paid {amount} more than local control would have, an increase of {percent} %.", {
+        amount,
+        percent,
+      });
 }

@@ -1,6 +1,7 @@
 // The optional sound. It repeats until every alarm is acknowledged. Each browser has its own choice.
 
 import { h } from "./dom.js";
+import { _ } from "./language.js";
 import { button } from "./parts.js";
 import { redraw } from "./store.js";
 
@@ -27,7 +28,7 @@ function choose(isOn) {
 
 export const soundButton = () =>
   button(
-    audio ? "Turn sound off" : "Turn sound on",
+    audio ? _("Turn sound off") : _("Turn sound on"),
     () => {
       choose(remembered(audio ? "off" : "on") === "on");
       if (audio) play("warning"); // so that the volume can be checked
@@ -38,7 +39,7 @@ export const soundButton = () =>
 
 /** After a reload, a browser plays nothing until someone uses the page. */
 export const soundNotice = () =>
-  audio?.state === "suspended" && h("p.muted", "Click anywhere to let the alarms sound.");
+  audio?.state === "suspended" && h("p.muted", _("Click anywhere to let the alarms sound."));
 
 export function sound(alarms) {
   if (audio?.state !== "running" || !alarms.length) return;

@@ -3,26 +3,29 @@
 import { tankOf } from "./assets.js";
 import { seconds } from "./clock.js";
 import { h } from "./dom.js";
+import { _ } from "./language.js";
 import { empty, legend, panel, sign, unanswered } from "./parts.js";
 import { axis, band, line, plot, scale, timesOf } from "./plot.js";
-import { metres, number } from "./words.js";
+import { height, nameOf, number } from "./words.js";
 
 export function levelsPanel(site, time, choose) {
   const tanks = Object.keys(site.state.tanks).map((name) => tankOf(site, name));
   const rows = tanks.length <= 5 ? 1 : tanks.length <= 16 ? 2 : 3;
   const style = { "--columns": Math.min(Math.ceil(tanks.length / rows), 11) };
   // Among many charts there is no room for the word beside a long name.
-  const kind = rows === 1 || tanks.every(({ name }) => name.length <= 8) ? "Tank " : "";
+  const hasRoom = rows === 1 || tanks.every(({ name }) => nameOf(name).length <= 8);
+  const title = ({ name }) =>
+    hasRoom && nameOf(name) === name ? _("Tank {asset}:", { asset: name }) : `${nameOf(name)}:`;
   const key = legend(
-    ["measured", "measured"],
-    ["estimated", "estimated"],
-    ["planned", "planned"],
-    ["reserve", "reserve"],
-    tanks.some((tank) => tank.drought_bands.length) && ["drought", "drought bands"],
+    ["measured", _("measured")],
+    ["estimated", _("estimated")],
+    ["planned", _("planned")],
+    ["reserve", _("reserve")],
+    tanks.some((tank) => tank.drought_bands.length) && ["drought", _("drought bands")],
   );
   return panel(
     "levels",
-    "Tank levels",
+    _("Tank levels"),
     [unanswered(site, "trend"), key],
     tanks.length
       ? h(
@@ -37,22 +40,28 @@ export function levelsPanel(site, time, choose) {
                 type: "button",
                 onclick: () => choose("tank", tank.name),
               },
-              h("span.name", { title: tank.name }, `${kind}${tank.name}:`),
+              h("span.name", { title: nameOf(tank.name) }, title(tank)),
               h("span.value.live", tank.value),
-              h("span.unseen", `, reserve ${metres(tank.reserve)}`),
-              h("span.chart", levelPlot(site, tank, time, site.plan), levelMarks(tank), fullness(tank)),
+              h("span.unseen", ", ", _("reserve {level}", { level: height(tank.reserve) })),
+              h(
+                "span.chart",
+                levelPlot(site, tank, time, site.plan),
+                levelMarks(tank),
+                fullness(tank),
+              ),
               tank.flag
                 ? h("span.tag", sign(tank.tone), tank.flag)
                 : axis(time, { sparse: tanks.length > 2 }),
             ),
           ),
         )
-      : empty("This site has no tanks."),
+      : empty(_("This site has no tanks.")),
   );
 }
 
 const fullness = ({ filled }) =>
-  filled !== null && h("span.fullness.live", `${number(100 * filled)} % full`);
+  filled !== null &&
+  h("span.fullness.live", _("{percent} % full", { percent: number(100 * filled) }));
 
 export function plannedLevels(plan, name, from) {
   const [times, levels] = [plan ? timesOf(plan) : [], plan?.outcome.levels_m[name] ?? []];
@@ -88,15 +97,18 @@ export function levelMarks(tank) {
   return h(
     "span",
     { "aria-hidden": true },
-    mark("under", tank.max_level_m, metres(tank.max_level_m)),
-    isApart && mark("over", tank.reserve, metres(tank.reserve)),
-    mark("over", tank.min_level_m, metres(tank.min_level_m)),
+    mark("under", tank.max_level_m, height(tank.max_level_m)),
+    isApart && mark("over", tank.reserve, height(tank.reserve)),
+    mark("over", tank.min_level_m, height(tank.min_level_m)),
     tank.drought_bands.map(({ name, below_m: level, supply }) =>
       mark(
         "under stage",
         level,
         name,
-        `Below ${metres(level)}, the reservoir gives ${number(100 * supply)} % of its supply.`,
+        _("Below {level}, the reservoir gives {percent} % of its supply.", {
+          level: height(level),
+          percent: number(100 * supply),
+        }),
       ),
     ),
   );

@@ -10,16 +10,18 @@ import { gatewaysPage, troubledGateways } from "./gateways.js";
 import { connectionOf, health, mayAct } from "./health.js";
 import { historyPage } from "./history.js";
 import { sound, soundNotice } from "./horn.js";
+import { N_, _, language, loadLanguage, wantedLanguage } from "./language.js";
 import { modelPage } from "./model-health.js";
 import { outagesPage } from "./outages.js";
 import { overview } from "./overview.js";
 import { auditPage, sensorsOf, sensorsPage, siteTone, sitesPage } from "./pages.js";
-import { button, empty, notice, sign } from "./parts.js";
+import { button, empty, languageChooser, notice, sign, translationNote } from "./parts.js";
 import { pumpsPage } from "./pump-health.js";
 import { identify, signInPage, signOut } from "./sign-in.js";
 import { address, drawWith, redraw, redrawSoon, store } from "./store.js";
+import { useUnits } from "./units.js";
 import { dueOfOperator } from "./upcoming.js";
-import { span } from "./words.js";
+import { span, useNames } from "./words.js";
 
 const PAGES = new Map(
   Object.entries({
@@ -41,13 +43,16 @@ const root = document.getElementById("console");
 let listTimer = null;
 
 function view() {
-  if (store.signIn) return signInPage(store.signIn, refreshSites);
+  if (store.signIn) return signInPage(store.signIn, refreshSites, follow);
   const { site, page } = store;
+  useUnits(site?.outline?.units);
+  useNames(site?.outline?.names);
   const checks = site && page !== "sites" ? health(site) : { connection: connectionOf(null) };
-  if (!store.me || !store.sites) return [banner(checks), empty("Connecting…")];
+  if (!store.me || !store.sites) return [banner(checks), empty(_("Connecting…"))];
   document.title = [
     alarmTitle(site),
-    (site?.failed.has("alarms") || Object.values(checks).some((check) => check.warning)) && "STALE",
+    (site?.failed.has("alarms") || Object.values(checks).some((check) => check.warning)) &&
+      _("STALE"),
     site?.brief?.name,
     "Clearwell",
   ]
@@ -63,7 +68,8 @@ function view() {
     soundNotice(),
     page === "sites" || site.isLoaded
       ? PAGES.get(page)(site, checks)
-      : h("main.page", empty("Connecting…")),
+      : h("main.page", empty(_("Connecting…"))),
+    translationNote(),
     store.dialog && dialogView(site, store.dialog),
     resultView(store.result),
   );
@@ -77,24 +83,33 @@ function draw() {
     patch(root, [
       notice(
         "alarm",
-        `The console cannot show this site (${error.message}). Try reloading the page.`,
+        _("The console cannot show this site ({reason}). Try reloading the page.", {
+          reason: error.message,
+        }),
       ),
     ]);
     throw error;
   }
 }
 
-function follow() {
-  if (!store.sites) return;
-  const asked = new URLSearchParams(location.hash.slice(1));
-  const id = asked.get("site") ?? (store.sites.length === 1 ? store.sites[0].id : null);
-  const isKnown = store.sites.some((brief) => brief.id === id);
-  const page = !isKnown ? "sites" : PAGES.has(asked.get("page")) ? asked.get("page") : "overview";
-  if (page !== store.page) Object.assign(store, { page, filter: "", dialog: null });
-  if (store.site?.id !== id) {
+/** The site that the address names, in brief, and the name of the page. */
+function addressed() {
+  const [asked, sites] = [new URLSearchParams(location.hash.slice(1)), store.sites ?? []];
+  const id = asked.get("site") ?? (sites.length === 1 ? sites[0].id : null);
+  const brief = sites.find((each) => each.id === id);
+  const page = !brief ? "sites" : PAGES.has(asked.get("page")) ? asked.get("page") : "overview";
+  return { brief, page };
+}
+
+async function follow() {
+  await loadLanguage(wantedLanguage(addressed().brief?.language));
+  const { brief, page } = addressed(); // it may have changed meanwhile
+  if (store.sites && page !== store.page) Object.assign(store, { page, filter: "", dialog: null });
+  if (store.site?.id !== brief?.id || (store.site && store.site.language !== language())) {
     store.site?.close();
-    Object.assign(store, { site: isKnown ? new Feed(id) : null, dialog: null });
+    Object.assign(store, { site: brief ? new Feed(brief.id) : null, dialog: null });
   }
+  redraw();
 }
 
 async function refreshSites() {
@@ -111,8 +126,7 @@ async function refreshSites() {
   } catch {
     store.listLost = true;
   }
-  follow();
-  redraw();
+  await follow();
   clearTimeout(listTimer);
   listTimer = setTimeout(
     refreshSites,
@@ -124,7 +138,7 @@ async function refreshSites() {
 async function start() {
   const latch = document.head.appendChild(document.createElement("iframe"));
   latch.contentDocument.open();
-  redraw();
+  await follow();
   await refreshSites();
   await store.site?.ready;
   latch.contentDocument.close();
@@ -134,10 +148,10 @@ async function start() {
 // The bar across the top, and the banner that says when the page cannot be trusted.
 
 const CHECKS = {
-  connection: "Connection",
-  telemetry: "Telemetry",
-  plan: "Plan",
-  dispatcher: "Dispatcher",
+  connection: N_("Connection"),
+  telemetry: N_("Telemetry"),
+  plan: N_("Plan"),
+  dispatcher: N_("Dispatcher"),
 };
 
 function header(site, checks) {
@@ -146,21 +160,22 @@ function header(site, checks) {
     h(
       "div.place",
       h("span.brand", "Clearwell"),
-      h("h1.name", site ? (site.brief?.name ?? site.id) : "Sites"),
+      h("h1.name", site ? (site.brief?.name ?? site.id) : _("Sites")),
     ),
     tabs(site),
     h(
       "ul.checks",
-      { "aria-label": "Freshness" },
+      { "aria-label": _("Freshness") },
       Object.entries(checks).map(([name, { tone, text }]) =>
-        h("li", { class: tone }, sign(tone), h("span", h("small", CHECKS[name]), " ", text)),
+        h("li", { class: tone }, sign(tone), h("span", h("small", _(CHECKS[name])), " ", text)),
       ),
     ),
     site?.brief && clock(site),
     h(
       "div.who",
-      h("span.name", h("small", mayAct() ? "Operator" : "View only"), " ", store.me.name),
-      token.read() && button("Sign out", signOut),
+      languageChooser(follow),
+      h("span.name", h("small", mayAct() ? _("Operator") : _("View only")), " ", store.me.name),
+      token.read() && button(_("Sign out"), signOut),
     ),
   );
 }
@@ -183,23 +198,28 @@ function tabs(site) {
     .filter(Boolean);
   return h(
     "nav",
-    { "aria-label": "Pages" },
+    { "aria-label": _("Pages") },
     site && [
-      tab("overview", "Overview"),
-      tab("advice", "Advice", due[0]?.item.status === "differs" ? "warning" : "note", due.length),
-      tab("alarms", "Alarms", standing(site)[0]?.severity, standing(site).length),
-      tab("history", "History"),
-      tab("pumps", "Pumps"),
-      tab("outages", "Outages"),
-      tab("model", "Model"),
-      tab("sensors", "Sensors", "warning", suspect),
+      tab("overview", _("Overview")),
+      tab(
+        "advice",
+        _("Advice"),
+        due[0]?.item.status === "differs" ? "warning" : "note",
+        due.length,
+      ),
+      tab("alarms", _("Alarms"), standing(site)[0]?.severity, standing(site).length),
+      tab("history", _("History")),
+      tab("pumps", _("Pumps")),
+      tab("outages", _("Outages")),
+      tab("model", _("Model")),
+      tab("sensors", _("Sensors"), "warning", suspect),
       site.gateways?.length > 0 &&
-        tab("gateways", "Gateways", "warning", troubledGateways(site).length),
-      tab("audit", "Audit"),
+        tab("gateways", _("Gateways"), "warning", troubledGateways(site).length),
+      tab("audit", _("Audit")),
     ],
     tab(
       "sites",
-      "Sites",
+      _("Sites"),
       ["alarm", "warning", "decide"].find((tone) => others.includes(tone)),
       others.length,
     ),
@@ -207,14 +227,22 @@ function tabs(site) {
 }
 
 function clock({ zone, now, brief }) {
+  const by = { span: span(Math.abs(brief.lead_s)) };
   const lead =
     Math.abs(brief.lead_s) >= 120 &&
-    `This site's clock is ${span(Math.abs(brief.lead_s))} ${brief.lead_s < 0 ? "behind" : "ahead of"} real time.`;
+    (brief.lead_s < 0
+      ? _("This site's clock is {span} behind real time.", by)
+      : _("This site's clock is {span} ahead of real time.", by));
   return h(
     "div.clock",
     { title: lead },
     h("time.live", zone.time(now)),
-    h("span", h("small", zone.day(now)), " ", h("small", zone.name, lead && " · not real time")),
+    h(
+      "span",
+      h("small", zone.day(now)),
+      " ",
+      h("small", zone.name, lead && [" · ", _("not real time")]),
+    ),
   );
 }
 
@@ -235,9 +263,8 @@ function banner(checks) {
   );
 }
 
-addEventListener("hashchange", () => {
-  follow();
-  redraw();
+addEventListener("hashchange", async () => {
+  await follow();
   if (store.page === "sites") refreshSites();
 });
 drawWith(draw);

@@ -16,6 +16,7 @@ import { iso, seconds } from "./clock.js";
 import { open } from "./dialog.js";
 import { h } from "./dom.js";
 import { blockedReason, mayAct } from "./health.js";
+import { N_, _, ngettext, spliced } from "./language.js";
 import { levelsPanel } from "./levels.js";
 import { endButton, outageWords } from "./outages.js";
 import { button, empty, group, panel, scroller, sign, unanswered } from "./parts.js";
@@ -32,7 +33,7 @@ import {
   timeOf,
   upcoming,
 } from "./upcoming.js";
-import { MODES, STATUSES, count, money, number, sentence, span } from "./words.js";
+import { MODES, STATUSES, money, nameOf, number, sentence, span } from "./words.js";
 
 export function overview(site, checks) {
   const time = timeline(site);
@@ -66,28 +67,33 @@ function firstSteps({ id, outline, now }) {
   const bearer = token.read() ? ' \\\n  -H "Authorization: Bearer $CLEARWELL_TOKEN"' : "";
   return panel(
     "runs first",
-    "No telemetry yet",
+    _("No telemetry yet"),
     null,
     scroller(
-      "How to send telemetry",
+      _("How to send telemetry"),
       h(
         "p",
-        "The first plan follows the first frame of readings. Send a level for each tank, like this:",
+        _(
+          "The first plan follows the first frame of readings. Send a level for each tank, like this:",
+        ),
       ),
       h("pre", `curl ${url}api/v1/telemetry${bearer} \\\n  -d ${quoted(JSON.stringify(frame))}`),
       h(
         "p",
-        "Or connect the site's SCADA with ",
-        h("code", "clearwell gateway"),
-        ", or try a simulated plant:",
+        spliced(_("Or connect the site's SCADA with {command}, or try a simulated plant:"), {
+          command: h("code", "clearwell gateway"),
+        }),
       ),
       h("pre", `clearwell simulate SITE_FILE --url ${url.slice(0, -1)}`),
       bearer &&
         h(
           "p",
-          "Each needs a token with the role ingest, in ",
-          h("code", "CLEARWELL_TOKEN"),
-          ". Yours cannot send telemetry.",
+          spliced(
+            _(
+              "Each needs a token with the role ingest, in {variable}. Yours cannot send telemetry.",
+            ),
+            { variable: h("code", "CLEARWELL_TOKEN") },
+          ),
         ),
     ),
   );
@@ -104,10 +110,13 @@ const summaryTiles = (site, checks) =>
     todayTile(site),
   );
 
-function tile(title, { tone, aside, headline, lines, actions }) {
+const TILES = { plan: N_("Plan"), mode: N_("Mode"), next: N_("Next"), today: N_("Today") };
+
+function tile(kind, { tone, aside, headline, lines, actions }) {
+  const title = _(TILES[kind]);
   return h(
     "section.tile",
-    { class: [title.toLowerCase(), tone].join(" "), "aria-label": title },
+    { class: [kind, tone].join(" "), "aria-label": title },
     h("header", h("h2", title), h("span.aside", aside)),
     h("p.headline.live", sign(tone), h("span", headline)),
     h("div.lines", lines),
@@ -121,23 +130,23 @@ function planTile(site, freshness) {
   const { plan, brief, control } = site;
   const off = blockedReason(site, true);
   const actions = mayAct() && [
-    button("Re-plan", () => open(replanDialog()), { off }),
-    button("What if…", () => open(whatIfDialog()), { off }),
+    button(_("Re-plan"), () => open(replanDialog()), { off }),
+    button(_("What if…"), () => open(whatIfDialog()), { off }),
   ];
-  const aside = brief.planning && site.link === "live" && "planning…";
+  const aside = brief.planning && site.link === "live" && _("planning…");
   if (!plan) {
     const words = control.proposal
-      ? "The first one waits for approval."
+      ? _("The first one waits for approval.")
       : site.state.time
-        ? "The first one is being made."
-        : "Waiting for telemetry.";
-    return tile("Plan", { aside, headline: "No plan yet", lines: line(words), actions });
+        ? _("The first one is being made.")
+        : _("Waiting for telemetry.");
+    return tile("plan", { aside, headline: _("No plan yet"), lines: line(words), actions });
   }
   if (control.proposal && plan.status === "fallback" && !isPlanInControl(site)) {
-    return tile("Plan", {
+    return tile("plan", {
       aside,
-      headline: "None approved",
-      lines: line("The site is under local control."),
+      headline: _("None approved"),
+      lines: line(_("The site is under local control.")),
       actions,
     });
   }
@@ -146,19 +155,21 @@ function planTile(site, freshness) {
     site.outline.rations &&
     plan.status === "relaxed" &&
     plan.violations.every((each) => each.limit === "demand");
-  const { name, tone } = isRationing ? { name: "Rationing", tone: "note" } : STATUSES[plan.status];
-  const made = `Made at ${site.zone.when(seconds(plan.start), site.now)}.`;
+  const { name, tone } = isRationing
+    ? { name: N_("Rationing"), tone: "note" }
+    : STATUSES[plan.status];
+  const made = _("Made at {time}.", { time: site.zone.when(seconds(plan.start), site.now) });
   const words = {
-    verified: `${made} Every limit holds.`,
-    relaxed: `${made} ${isRationing ? "Only demand is not met" : `It breaks ${count(plan.violations.length, "limit")}`}.`,
+    verified: `${made} ${_("Every limit holds.")}`,
+    relaxed: `${made} ${isRationing ? _("Only demand is not met.") : ngettext("It breaks {count} limit.", "It breaks {count} limits.", plan.violations.length)}`,
     fallback: isPlanInControl(site)
-      ? "The previous plan continues."
-      : "The site is under local control.",
+      ? _("The previous plan continues.")
+      : _("The site is under local control."),
   }[plan.status];
-  return tile("Plan", {
+  return tile("plan", {
     tone: site.link !== "live" ? null : tone === "alarm" ? tone : (freshness.tone ?? tone),
     aside,
-    headline: freshness.warning ? `${name} (${freshness.text})` : name,
+    headline: freshness.warning ? `${_(name)} (${freshness.text})` : _(name),
     lines: line(words),
     actions,
   });
@@ -168,42 +179,53 @@ function modeTile(site) {
   const { mode, proposal } = site.control;
   const actions = [
     proposal &&
-      button("Review plan", () => open(approvalDialog(site)), {
+      button(_("Review plan"), () => open(approvalDialog(site)), {
         class: "primary",
         off: site.link === "live" ? "" : blockedReason(site),
       }),
-    mayAct() && button("Change mode", () => open(modeDialog(site)), { off: blockedReason(site) }),
+    mayAct() &&
+      button(_("Change mode"), () => open(modeDialog(site)), { off: blockedReason(site) }),
   ];
   return tile(
-    "Mode",
+    "mode",
     proposal
       ? {
           tone: "decide",
-          aside: MODES[mode].name,
-          headline: "Approval needed",
-          lines: line(`A plan is waiting: ${STATUSES[proposal.status].name.toLowerCase()}.`),
+          aside: _(MODES[mode].name),
+          headline: _("Approval needed"),
+          lines: line(
+            _("A plan is waiting: {status}.", {
+              status: _(STATUSES[proposal.status].name).toLowerCase(),
+            }),
+          ),
           actions,
         }
-      : { headline: MODES[mode].name, lines: line(MODES[mode].means), actions },
+      : { headline: _(MODES[mode].name), lines: line(_(MODES[mode].means)), actions },
   );
 }
 
 function nextTile(site) {
   const [next, ...later] = upcoming(site);
   if (!site.advice || site.failed.has("advice"))
-    return tile("Next", { headline: "Not known", lines: line("The advice is not up to date.") });
+    return tile("next", {
+      headline: _("Not known"),
+      lines: line(_("The advice is not up to date.")),
+    });
   if (!next) {
     const words = isPlanInControl(site)
-      ? "Everything stays as it is until the plan ends."
-      : "The site is under local control.";
-    return tile("Next", { headline: "Nothing is scheduled", lines: line(words) });
+      ? _("Everything stays as it is until the plan ends.")
+      : _("The site is under local control.");
+    return tile("next", { headline: _("Nothing is scheduled"), lines: line(words) });
   }
   const together = later.filter((each) => timeOf(site, each) === timeOf(site, next)).length;
   const isAdvice = site.control.mode === "advisory";
   const after = next.item && later.find((each) => !each.item);
-  return tile("Next", {
+  return tile("next", {
     tone: isAdvice && next.item && (next.item.status === "differs" ? "warning" : "decide"),
-    aside: [isAdvice && "advice", next.item ? "due" : `in ${span(next.at - site.now)}`]
+    aside: [
+      isAdvice && _("advice"),
+      next.item ? _("due") : _("in {span}", { span: span(next.at - site.now) }),
+    ]
       .filter(Boolean)
       .join(" · "),
     headline: [
@@ -213,8 +235,15 @@ function nextTile(site) {
     lines: [
       line(next.item ? actualWords(site, next.item) : reasonFor(site, next)),
       together > 0
-        ? line(h("a", { href: address(site.id, "advice") }, `With ${together} more: see the list.`))
-        : after && line(`Then at ${timeOf(site, after)}: ${after.words}.`),
+        ? line(
+            h(
+              "a",
+              { href: address(site.id, "advice") },
+              _("With {count} more: see the list.", { count: together }),
+            ),
+          )
+        : after &&
+          line(_("Then at {time}: {words}.", { time: timeOf(site, after), words: after.words })),
     ],
   });
 }
@@ -222,16 +251,19 @@ function nextTile(site) {
 function todayTile(site) {
   const { today } = site;
   if (!today || today.cost === null || !site.state.time) {
-    return tile("Today", {
+    return tile("today", {
       aside: unanswered(site, "today"),
-      headline: "No cost yet",
+      headline: _("No cost yet"),
       lines: line(sentence(today?.note)),
     });
   }
   const { currency, projected } = today;
   const { cost, baseline_cost: baseline } = projected ?? today;
   if (!cost && !baseline)
-    return tile("Today", { headline: "No cost", lines: line("Nothing has been spent today.") });
+    return tile("today", {
+      headline: _("No cost"),
+      lines: line(_("Nothing has been spent today.")),
+    });
   const bar = (kind, label, amount) => [
     h("span", label),
     h(
@@ -246,20 +278,21 @@ function todayTile(site) {
   // Part of a day shows only who has pumped first, so only the whole day is compared.
   const percent = Math.round(100 * Math.abs(projected?.saving));
   const verdict = !projected
-    ? "The comparison comes when the day ends."
+    ? _("The comparison comes when the day ends.")
     : !percent
-      ? "Forecast: the same as local control."
+      ? _("Forecast: the same as local control.")
       : projected.saving > 0
-        ? `Forecast: ${number(percent)} % less than local control.`
-        : `Forecast: ${number(percent)} % more than local control.`;
+        ? _("Forecast: {percent} % less than local control.", { percent: number(percent) })
+        : _("Forecast: {percent} % more than local control.", { percent: number(percent) });
+  const since = { time: site.zone.when(seconds(today.since), site.now) };
   const basis =
     site.control.mode === "advisory"
-      ? "This is the cost by midnight, if the advice is followed."
-      : "This is the cost by midnight, if the plan is followed.";
-  return tile("Today", {
+      ? _("This is the cost by midnight, if the advice is followed.")
+      : _("This is the cost by midnight, if the plan is followed.");
+  return tile("today", {
     aside:
       unanswered(site, "today") ||
-      `${today.complete ? "" : "partial, "}since ${site.zone.when(seconds(today.since), site.now)}`,
+      (today.complete ? _("since {time}", since) : _("partial, since {time}", since)),
     headline: money(today.cost, currency),
     lines: [
       line(verdict),
@@ -267,8 +300,12 @@ function todayTile(site) {
         h(
           "div.costs.live",
           { title: basis },
-          bar("run", site.control.mode === "advisory" ? "Day as advised" : "Day as planned", cost),
-          bar("local", "Local control", baseline),
+          bar(
+            "run",
+            site.control.mode === "advisory" ? _("Day as advised") : _("Day as planned"),
+            cost,
+          ),
+          bar("local", _("Local control"), baseline),
         ),
     ],
   });
@@ -290,24 +327,30 @@ function attentionPanel(site, checks) {
   const unchecked = dueOfOperator(site).length;
   const unseen = unacknowledged(site).length;
   const headline =
-    tally.map(([severity, many]) => count(many, severity)).join(", ") ||
-    (!isKnown && "Not known") ||
-    (unchecked > 0 && `Assets to check: ${unchecked}`) ||
-    (hasBanner || unseen ? "Nothing else" : "Nothing abnormal");
+    tally
+      .map(([severity, many]) =>
+        severity === "alarm"
+          ? ngettext("{count} alarm", "{count} alarms", many)
+          : ngettext("{count} warning", "{count} warnings", many),
+      )
+      .join(", ") ||
+    (!isKnown && _("Not known")) ||
+    (unchecked > 0 && _("Assets to check: {count}", { count: unchecked })) ||
+    (hasBanner || unseen ? _("Nothing else") : _("Nothing abnormal"));
   const tone = tally[0]?.[0] ?? (isKnown && !hasBanner && !unchecked && !unseen && "good");
   const offer = (label, asset, dialog) =>
     mayAct() &&
     button(label, () => open(dialog(asset)), {
       off: blockedReason(site),
-      "aria-label": `${label} ${asset}`,
+      "aria-label": `${label} ${nameOf(asset)}`,
     });
   return panel(
     `attention ${tone || ""}`,
-    "Attention",
+    _("Attention"),
     unanswered(site, "attention"),
     h("p.headline.live", { role: "status" }, sign(tone), h("span", headline)),
     scroller(
-      "What needs attention",
+      _("What needs attention"),
       h(
         "ul.items",
         items
@@ -317,12 +360,12 @@ function attentionPanel(site, checks) {
               "li",
               sign(item.severity),
               h("span", sentence(item.message, site.names)),
-              item.kind === "out_of_service" && offer("Restore", item.asset, restoreDialog),
+              item.kind === "out_of_service" && offer(_("Restore"), item.asset, restoreDialog),
               item.kind === "outage_overdue" &&
                 site.control.outages
                   .filter((each) => each.is_overdue && each.asset === item.asset)
                   .map((each) => endButton(site, each)),
-              isDisbelieved(site, item) && offer("Trust", item.asset, trustDialog),
+              isDisbelieved(site, item) && offer(_("Trust"), item.asset, trustDialog),
             ),
           ),
         site.control.outages
@@ -340,8 +383,8 @@ function attentionPanel(site, checks) {
             "li",
             { key: `${each.state} ${each.asset}` },
             sign("manual"),
-            h("span", h("b", each.asset), ` ${overrideWords(site, each)}`),
-            offer("Remove override", each.asset, removeOverrideDialog),
+            h("span", h("b", nameOf(each.asset)), ` ${overrideWords(site, each)}`),
+            offer(_("Remove override"), each.asset, removeOverrideDialog),
           ),
         ),
         items
@@ -358,7 +401,7 @@ const MAX_SWITCHES = 20;
 
 function whyPanel(site) {
   const { plan, why } = site;
-  if (!plan) return panel("why", "Why", null, empty("Each plan gives its reasons here."));
+  if (!plan) return panel("why", _("Why"), null, empty(_("Each plan gives its reasons here.")));
   const said = (lines = []) => lines.map((words) => sentence(words, site.names));
   const coming = upcoming(site)
     .slice(1, MAX_SWITCHES)
@@ -368,19 +411,19 @@ function whyPanel(site) {
     ]);
   return panel(
     "why",
-    "Why",
+    _("Why"),
     unanswered(site, "why"),
     scroller(
-      "The plan's reasons",
+      _("The plan's reasons"),
       h("p.summary", why?.summary),
-      group("Forecast shortages", said(shortages(plan)), 3),
-      group("What triggered this plan", said(why?.trigger ?? [plan.cause]), 3),
-      group("What changed", said(why?.changes), 3),
-      group("Binding constraints", said(why?.binding.map((each) => each.message)), 3),
-      group("After the next switch", coming, 2, "coming"),
-      group("Assumptions", said(plan.notes), 2),
+      group(_("Forecast shortages"), said(shortages(plan)), 3),
+      group(_("What triggered this plan"), said(why?.trigger ?? [plan.cause]), 3),
+      group(_("What changed"), said(why?.changes), 3),
+      group(_("Binding constraints"), said(why?.binding.map((each) => each.message)), 3),
+      group(_("After the next switch"), coming, 2, "coming"),
+      group(_("Assumptions"), said(plan.notes), 2),
       site.today?.note &&
-        h("details", h("summary", "How today's cost is calculated"), site.today.note),
+        h("details", h("summary", _("How today's cost is calculated")), site.today.note),
     ),
   );
 }
@@ -389,7 +432,9 @@ const shortages = ({ outcome }) =>
   Object.entries(outcome.shortfall_m3)
     .filter(([, m3]) => m3 >= 0.5)
     .sort(([a, first], [b, second]) => second / outcome.demand_m3[b] - first / outcome.demand_m3[a])
-    .map(
-      ([zone, m3]) =>
-        `Zone ${zone} gets ${number(100 * (1 - m3 / outcome.demand_m3[zone]))} % of its demand`,
+    .map(([zone, m3]) =>
+      _("Zone {zone} gets {percent} % of its demand", {
+        zone: nameOf(zone),
+        percent: number(100 * (1 - m3 / outcome.demand_m3[zone])),
+      }),
     );

@@ -5,6 +5,7 @@ import { isUsable } from "./assets.js";
 import { seconds } from "./clock.js";
 import { failure, report } from "./dialog.js";
 import { h } from "./dom.js";
+import { N_, _, ngettext } from "./language.js";
 import {
   button,
   empty,
@@ -18,16 +19,38 @@ import {
   unanswered,
 } from "./parts.js";
 import { address, store } from "./store.js";
-import { MODES, STATUSES, count, number, span } from "./words.js";
+import { MODES, QUALITIES, STATUSES, exactly, measure, nameOf, number, span } from "./words.js";
 
 const MAX_ROWS = 500;
-const UNITS = {
-  level: "m",
-  pressure: "m",
-  flow: "L/s",
-  inflow: "L/s",
-  capacity: "L/s",
-  power: "kW",
+const QUANTITIES = {
+  level: "height",
+  pressure: "pressure",
+  flow: "flow",
+  inflow: "flow",
+  capacity: "flow",
+};
+const OUTCOMES = { done: N_("done"), refused: N_("refused") };
+const ACTIONS = {
+  acknowledge: N_("acknowledge"),
+  approve: N_("approve"),
+  cancel: N_("cancel"),
+  expire: N_("expire"),
+  force: N_("force"),
+  lift: N_("remove override"),
+  mode: N_("mode"),
+  order: N_("order"),
+  outage: N_("outage"),
+  power_limit: N_("power limit"),
+  propose: N_("propose"),
+  reject: N_("reject"),
+  release: N_("release"),
+  replan: N_("replan"),
+  reserve: N_("reserve"),
+  restore: N_("restore"),
+  shelve: N_("shelve"),
+  trust_model: N_("trust model"),
+  unshelve: N_("unshelve"),
+  withdraw: N_("withdraw"),
 };
 const RANKS = { alarm: 0, warning: 1, decide: 2 };
 const byName = new Intl.Collator("en", { numeric: true }).compare;
@@ -49,17 +72,22 @@ export function sitesPage() {
     .filter((brief) => matches(brief.name, brief.id))
     .sort((a, b) => rank(a) - rank(b) || byName(a.name, b.name));
   const abnormal = store.sites.filter(siteTone).length;
+  const sites = ngettext("{count} site", "{count} sites", store.sites.length);
   return page(
     "sites",
-    `${count(store.sites.length, "site")}${abnormal ? `, ${abnormal} to look at` : ""}`,
-    finder("Find a site"),
-    shown.length ? h("ul.cards.scroller", shown.map(siteCard)) : empty("No site has such a name."),
+    abnormal ? _("{sites}, {count} to look at", { sites, count: abnormal }) : sites,
+    finder(_("Find a site")),
+    shown.length
+      ? h("ul.cards.scroller", shown.map(siteCard))
+      : empty(_("No site has such a name.")),
   );
 }
 
 function siteCard(brief) {
   const { id, name, plan, mode } = brief;
-  const status = plan ? `${STATUSES[plan.status].name}, ${span(plan.age_s)} old` : "No plan yet";
+  const status = plan
+    ? `${_(STATUSES[plan.status].name)}, ${_("{span} old", { span: span(plan.age_s) })}`
+    : _("No plan yet");
   return h(
     "li",
     { key: id },
@@ -69,7 +97,7 @@ function siteCard(brief) {
       h("span.title", sign(siteTone(brief)), h("b.name", { title: name }, name)),
       h(
         "span.soft.live",
-        `${status} · ${brief.awaiting_approval ? "approval needed" : MODES[mode].name.toLowerCase()}`,
+        `${status} · ${brief.awaiting_approval ? _("approval needed") : _(MODES[mode].name).toLowerCase()}`,
       ),
     ),
   );
@@ -83,7 +111,7 @@ export function sensorsOf({ state }) {
   ];
   const missing = needed
     .filter((tag) => !state.readings[tag])
-    .map((tag) => [tag, { quality: "missing", reason: "has never been read" }]);
+    .map((tag) => [tag, { quality: "missing", reason: _("has never been read") }]);
   const rank = ([, { quality }]) => (quality === "good" ? 2 : +isUsable(quality));
   return [...Object.entries(state.readings), ...missing].sort((a, b) => rank(a) - rank(b));
 }
@@ -91,39 +119,85 @@ export function sensorsOf({ state }) {
 export function sensorsPage(site) {
   const sensors = sensorsOf(site);
   const good = sensors.filter(([, { quality }]) => quality === "good").length;
-  const shown = sensors.filter(([tag, { quality }]) => matches(tag, quality));
+  const tagsOf = (point) => site.outline.tags[point] ?? [];
+  const hasTags = Object.keys(site.outline.tags).length > 0;
+  const shown = sensors.filter(([point, { quality }]) =>
+    matches(
+      point,
+      pointWords(point),
+      _(QUALITIES[quality]),
+      ...tagsOf(point).flatMap(({ name, sources }) => [name, ...Object.values(sources)]),
+    ),
+  );
   const unknown = site.state.unknown_tags;
   return page(
     "sensors",
-    `Sensors: ${number(good)} of ${number(sensors.length)} good`,
-    finder("Find a sensor"),
+    _("Sensors: {good} of {all} good", { good: number(good), all: number(sensors.length) }),
+    finder(_("Find a sensor")),
     unknown.length > 0 &&
-      notice("warning", `The site's file does not know these tags: ${unknown.join(", ")}`),
+      notice(
+        "warning",
+        _("The site's file does not know these tags: {tags}", { tags: unknown.join(", ") }),
+      ),
     scroller(
-      "Sensors",
+      _("Sensors"),
       table(
-        ["Point", "Value", "Quality", "Age", "Remark"],
-        shown.slice(0, MAX_ROWS).map((each) => sensorRow(site, ...each)),
+        [
+          _("Point"),
+          _("Value"),
+          _("Quality"),
+          _("Age"),
+          ...(hasTags ? [_("SCADA tag")] : []),
+          _("Remark"),
+        ],
+        shown
+          .slice(0, MAX_ROWS)
+          .map(([point, reading]) => sensorRow(site, point, reading, hasTags && tagsOf(point))),
       ),
       shown.length > MAX_ROWS &&
-        empty(`Narrow the search to see the other ${number(shown.length - MAX_ROWS)}.`),
+        empty(
+          _("Narrow the search to see the other {count}.", {
+            count: number(shown.length - MAX_ROWS),
+          }),
+        ),
     ),
   );
 }
 
-function sensorRow(site, tag, { value, quality, time, reason }) {
-  const unit = UNITS[tag.split(".").at(-1)];
+/** A point is written as in telemetry, with its asset's display name before it. */
+function pointWords(point) {
+  const asset = point.slice(0, point.lastIndexOf("."));
+  return nameOf(asset) === asset ? point : `${nameOf(asset)} (${point})`;
+}
+
+function readingWords(point, value) {
+  const kind = point.split(".").at(-1);
+  const quantity = QUANTITIES[kind];
+  if (quantity) return measure(quantity, value, quantity === "flow" ? 1 : 2);
+  return kind === "power" ? `${number(value, 1)} kW` : exactly(value);
+}
+
+const PROTOCOLS = { opcua: "OPC UA", mqtt: "MQTT", modbus: "Modbus", sql: "SQL" };
+
+const tagView = ({ name, sources }) =>
+  h(
+    "div",
+    name,
+    Object.entries(sources).map(([protocol, place]) =>
+      h("small", `${PROTOCOLS[protocol] ?? _("File")} ${place}`),
+    ),
+  );
+
+function sensorRow(site, point, { value, quality, time, reason }, tags) {
   const tone = quality === "good" ? null : isUsable(quality) ? "note" : "warning";
   return h(
     "tr",
-    { key: tag },
-    h("th", { scope: "row" }, tag),
-    h(
-      "td.figure.live",
-      time && (unit ? `${number(value, unit === "m" ? 2 : 1)} ${unit}` : `${value}`),
-    ),
-    h("td.live", sign(tone), ` ${quality}`),
+    { key: point },
+    h("th", { scope: "row" }, pointWords(point)),
+    h("td.figure.live", time && readingWords(point, value)),
+    h("td.live", sign(tone), " ", _(QUALITIES[quality])),
     h("td.figure", time && span(site.now - seconds(time))),
+    tags && h("td.tags", tags.map(tagView)),
     h("td.wordy", reason),
   );
 }
@@ -131,47 +205,54 @@ function sensorRow(site, tag, { value, quality, time, reason }) {
 export function auditPage(site) {
   const save = () =>
     download(sitePath(site.id, "/audit.csv"), `audit-${site.id}.csv`).catch((error) =>
-      report("alarm", `No export. ${failure(error)}`),
+      report("alarm", _("No export. {reason}", { reason: failure(error) })),
     );
-  const entries = (site.audit ?? []).filter((entry) => matches(...Object.values(entry))).reverse();
-  const row = ({ time, by, action, asset, outcome, message, note }) =>
+  const entries = (site.audit ?? [])
+    .map((entry) => ({
+      ...entry,
+      action: _(ACTIONS[entry.action] ?? entry.action),
+      name: nameOf(entry.asset),
+    }))
+    .filter((entry) => matches(...Object.values(entry), _(OUTCOMES[entry.outcome])))
+    .reverse();
+  const row = ({ time, by, action, name, outcome, message, note }) =>
     h(
       "tr",
       h("td", `${site.zone.day(seconds(time))} ${site.zone.time(seconds(time), true)}`),
       h("td", by === "clearwell" ? by : h("b", by)),
-      h("td", action === "lift" ? "remove override" : action),
-      h("td", asset),
-      h("td", outcome === "refused" && sign("warning"), ` ${outcome}`),
+      h("td", action),
+      h("td", name),
+      h("td", outcome === "refused" && sign("warning"), " ", _(OUTCOMES[outcome])),
       h("td.wordy", message),
       h("td.wordy", note),
     );
   return page(
     "audit",
-    "Audit trail",
-    [unanswered(site, "audit"), finder("Find an entry"), button("Export CSV", save)],
+    _("Audit trail"),
+    [unanswered(site, "audit"), finder(_("Find an entry")), button(_("Export CSV"), save)],
     entries.length
       ? scroller(
-          "Audit trail",
+          _("Audit trail"),
           table(
             [
-              `Time (${site.zone.name})`,
-              "Who",
-              "Action",
-              "Asset",
-              "Outcome",
-              "What happened",
-              "Note",
+              _("Time ({zone})", { zone: site.zone.name }),
+              _("Who"),
+              _("Action"),
+              _("Asset"),
+              _("Outcome"),
+              _("What happened"),
+              _("Note"),
             ],
             entries.map(row),
           ),
-          site.audit.length >= MAX_ROWS && empty("The export has the older entries too."),
+          site.audit.length >= MAX_ROWS && empty(_("The export has the older entries too.")),
         )
       : empty(
           !site.audit
-            ? "Loading the audit trail…"
+            ? _("Loading the audit trail…")
             : site.audit.length
-              ? "No entry has those words."
-              : "There are no entries yet.",
+              ? _("No entry has those words.")
+              : _("There are no entries yet."),
         ),
   );
 }

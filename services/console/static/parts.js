@@ -1,6 +1,7 @@
 // The small pieces that every view uses. Each tone has its own shape, as well as its colour.
 
 import { h } from "./dom.js";
+import { LANGUAGES, N_, _, chooseLanguage, language } from "./language.js";
 import { setter } from "./store.js";
 
 const SIGNS = {
@@ -11,7 +12,7 @@ const SIGNS = {
   manual: ["M1 1h14v14H1z", "M4.6 12V4.8L8 9.2l3.4-4.4V12"],
   decide: ["M8 0l8 8-8 8-8-8z", "M6.7 5l3 3-3 3"],
 };
-const SPOKEN = { alarm: "Alarm", warning: "Warning", note: "Note" };
+const SPOKEN = { alarm: N_("Alarm"), warning: N_("Warning"), note: N_("Note") };
 
 export const shape = (tone) => [
   h("path.ground", { d: SIGNS[tone][0] }),
@@ -21,7 +22,7 @@ export const shape = (tone) => [
 export function sign(tone) {
   if (!tone) return null;
   const spoken = SPOKEN[tone]
-    ? { role: "img", "aria-label": SPOKEN[tone] }
+    ? { role: "img", "aria-label": _(SPOKEN[tone]) }
     : { "aria-hidden": true };
   return h("svg.sign", { class: tone, viewBox: "0 0 16 16", ...spoken }, shape(tone));
 }
@@ -65,9 +66,19 @@ export const facts = (pairs) =>
     pairs.filter(Boolean).map(([name, value]) => h("div", h("dt", name), h("dd.live", value))),
   );
 
+/** On a phone a row may become a list, so the style sheet is given the heads too. */
+const headStyle = (heads) =>
+  Object.fromEntries(
+    heads.map((head, n) => [
+      `--head-${n + 1}`,
+      typeof head === "string" ? JSON.stringify(`${head}: `) : '""',
+    ]),
+  );
+
 export const table = (heads, rows) =>
   h(
     "table",
+    { style: headStyle(heads) },
     h(
       "thead",
       h(
@@ -82,7 +93,7 @@ export const table = (heads, rows) =>
 export const unanswered = (site, route) =>
   site.link === "live" &&
   site.failed.has(route) &&
-  h("span.tag.warning", sign("warning"), "not up to date");
+  h("span.tag.warning", sign("warning"), _("not up to date"));
 
 /** Lines under a title. Those after the first `shown` are folded away. */
 export function group(title, lines, shown = Infinity, kind = "reasons") {
@@ -97,7 +108,7 @@ export function group(title, lines, shown = Infinity, kind = "reasons") {
     lines.length > 0 && [
       h("h3", title),
       list(lines.slice(0, shown)),
-      rest.length > 0 && h("details", h("summary", "More"), list(rest)),
+      rest.length > 0 && h("details", h("summary", _("More")), list(rest)),
     ]
   );
 }
@@ -120,6 +131,25 @@ export const select = (owner, name, options) =>
     { value: owner[name], oninput: setter(owner, ({ value }) => ({ [name]: value })) },
     options.map(([value, words]) => h("option", { value }, words)),
   );
+
+/** Each language has its own name, so that a reader can find it from any other. */
+export const languageChooser = (onChosen) =>
+  h(
+    "select.language",
+    {
+      "aria-label": _("Language"),
+      value: language(),
+      oninput({ target }) {
+        chooseLanguage(target.value);
+        onChosen();
+      },
+    },
+    Object.entries(LANGUAGES).map(([value, name]) => h("option", { value, lang: value }, name)),
+  );
+
+export const translationNote = () =>
+  language() !== "en" &&
+  h("p.translated", _("This translation is machine-made and has not been reviewed."));
 
 export const choices = (owner, name, label, options) =>
   h(

@@ -2,6 +2,7 @@
 
 import { DAY, HOUR, seconds } from "./clock.js";
 import { h } from "./dom.js";
+import { _ } from "./language.js";
 
 const WIDTH = 1000;
 const HEIGHT = 100;
@@ -69,7 +70,7 @@ export function axis(time, { sparse = false } = {}) {
     "div.axis",
     { "aria-hidden": true },
     time.ticks.filter(fits).map((tick) => label(tick.time, tick.label)),
-    isNowShown && label(time.now, "now", sparse ? "now" : "present"),
+    isNowShown && label(time.now, _("now"), sparse ? "now" : "present"),
   );
 }
 

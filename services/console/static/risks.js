@@ -1,6 +1,7 @@
 // The tanks and zones that the running plan cannot keep safe, for the map to mark.
 
 import { seconds } from "./clock.js";
+import { _ } from "./language.js";
 
 // The limits on a tank's level or on customers' water. An alarm outranks a warning.
 const TONES = {
@@ -21,7 +22,10 @@ export function risks({ plan, outline, zone, now }) {
     // On a site that rations, unmet demand is intended.
     const tone = outline.rations && limit === "demand" ? "note" : TONES[limit];
     if (!tone || found.get(asset)?.tone === "alarm") continue;
-    found.set(asset, { tone, words: `at risk from ${zone.when(seconds(time), now)}: ${message}` });
+    found.set(asset, {
+      tone,
+      words: _("at risk from {time}: {message}", { time: zone.when(seconds(time), now), message }),
+    });
   }
   return found;
 }

@@ -4,10 +4,11 @@ import { hasFailed, isFaulty, switchOf } from "./assets.js";
 import { seconds } from "./clock.js";
 import { h } from "./dom.js";
 import { mayAct } from "./health.js";
+import { _ } from "./language.js";
 import { empty, legend, panel, sign } from "./parts.js";
 import { axis, box, line, plot, scale, spansOf, steps, timesOf, valueAt, within } from "./plot.js";
 import { isPlanInControl } from "./upcoming.js";
-import { flow, price } from "./words.js";
+import { QUALITIES, flow, nameOf, price } from "./words.js";
 
 export function runsPanel(site, time, choose) {
   const prices = pricesOf(site, site.plan, time);
@@ -16,18 +17,21 @@ export function runsPanel(site, time, choose) {
   const pumps = Object.values(site.state.pumps);
   const hasPumps = pumps.length > 0;
   const key = legend(
-    ["ran", hasPumps ? "ran" : "was open"],
-    isPlanInControl(site) && ["run", "planned"],
-    prices.size > 0 && ["expensive", "higher price"],
-    site.plan && !isPlanInControl(site) && ["local", "local control"],
+    ["ran", hasPumps ? _("ran") : _("was open")],
+    isPlanInControl(site) && ["run", _("planned")],
+    prices.size > 0 && ["expensive", _("higher price")],
+    site.plan && !isPlanInControl(site) && ["local", _("local control")],
   );
   const hint =
     names.length > 14 && hasPumps
-      ? `${pumps.filter((pump) => pump.running).length} of ${pumps.length} running`
-      : mayAct() && hasPumps && h("span.hint", "Select a pump to override it");
+      ? _("{running} of {count} running", {
+          running: pumps.filter((pump) => pump.running).length,
+          count: pumps.length,
+        })
+      : mayAct() && hasPumps && h("span.hint", _("Select a pump to override it"));
   return panel(
     "runs",
-    hasPumps ? "Pump runs" : "Valves",
+    hasPumps ? _("Pump runs") : _("Valves"),
     [hint, key],
     hasPumps && priceRow(site, time, prices),
     h(
@@ -38,7 +42,7 @@ export function runsPanel(site, time, choose) {
       },
       names.map((name) => switchRow(site, time, prices, switchOf(site, name), choose)),
       plants.map((name) => plantRow(site, time, name, choose)),
-      names.length + plants.length === 0 && empty("There is nothing to switch."),
+      names.length + plants.length === 0 && empty(_("There is nothing to switch.")),
     ),
     h("div.row.hours", h("span"), axis(time)),
   );
@@ -103,7 +107,7 @@ export function bars(site, time, kind, spans, [top, bottom] = [20, 80]) {
         [time.x(from), time.x(until)],
         [Math.round(bottom - Math.min(value, 1) * (bottom - top)), bottom],
         {},
-        `${site.zone.time(from)} to ${site.zone.time(until)}`,
+        _("{from} to {to}", { from: site.zone.time(from), to: site.zone.time(until) }),
       ),
     );
 }
@@ -121,7 +125,7 @@ function switchRow(site, time, prices, asset, choose) {
     h(
       "span.label",
       h("i.lamp.live", { class: asset.look }),
-      h("span.name", { title: name }, name),
+      h("span.name", { title: nameOf(name) }, nameOf(name)),
       h("span.value.live", value),
     ),
     h(
@@ -161,9 +165,9 @@ function plantRow(site, time, name, choose) {
   );
   const y = scale(-0.06 * most, 1.1 * most);
   const [tone, flag] = hasFailed(site, name)
-    ? ["alarm", "below its setpoint"]
+    ? ["alarm", _("below its setpoint")]
     : meter && isFaulty(site, meter)
-      ? ["warning", meter.quality]
+      ? ["warning", _(QUALITIES[meter.quality])]
       : [];
   return h(
     "button.row.plant",
@@ -172,11 +176,11 @@ function plantRow(site, time, name, choose) {
       "span.label",
       h(
         "span.name",
-        { title: name },
-        name,
-        h("small", capacity ? `plant, up to ${flow(capacity)}` : "plant"),
+        { title: nameOf(name) },
+        nameOf(name),
+        h("small", capacity ? _("plant, up to {flow}", { flow: flow(capacity) }) : _("plant")),
       ),
-      h("span.value.live", meter ? flow(meter.value) : "no meter"),
+      h("span.value.live", meter ? flow(meter.value) : _("no meter")),
     ),
     h(
       "span.chart",
@@ -230,7 +234,7 @@ export function priceRow(site, time, prices, plan = site.plan) {
   if (!all.flat().length) {
     return (
       plan?.objective === "energy" &&
-      h("p.soft.small", "No tariff: pumps are planned for the least energy.")
+      h("p.soft.small", _("No tariff: pumps are planned for the least energy."))
     );
   }
   const [low, high] = extremes(all.flat());
@@ -246,7 +250,14 @@ export function priceRow(site, time, prices, plan = site.plan) {
     "div.row.price",
     h(
       "span.label",
-      h("span.name", "Tariff", h("small", `${plan.currency || "price"} per kWh`)),
+      h(
+        "span.name",
+        _("Tariff"),
+        h(
+          "small",
+          plan.currency ? _("{currency} per kWh", { currency: plan.currency }) : _("price per kWh"),
+        ),
+      ),
       h("span.value", present.length === 1 ? price(present[0]) : `${price(low)}–${price(high)}`),
     ),
     h(

@@ -3,10 +3,12 @@
 
 import { hasFailed, switchOf, tankOf } from "./assets.js";
 import { h } from "./dom.js";
+import { _ } from "./language.js";
 import { button, empty, legend, panel, shape, unanswered } from "./parts.js";
 import { risks } from "./risks.js";
 import { redraw } from "./store.js";
-import { flow, number } from "./words.js";
+import { inUnits, unitOf } from "./units.js";
+import { flow, nameOf, number } from "./words.js";
 
 const MAX_VALVES = 24;
 const MAX_SCALE = 16;
@@ -15,9 +17,9 @@ let placed = {};
 let view = {}; // the `site` on view, and its `scale`
 let canvas = null;
 
-const sizer = new ResizeObserver(([{ target }]) => requestAnimationFrame(() => measure(target)));
+const sizer = new ResizeObserver(([{ target }]) => requestAnimationFrame(() => resize(target)));
 
-function measure(node) {
+function resize(node) {
   if (!node.isConnected) return;
   const box = node.getBoundingClientRect();
   const unit = parseFloat(getComputedStyle(document.documentElement).fontSize) / 16;
@@ -32,7 +34,7 @@ function mounted(node) {
   canvas = node;
   sizer.disconnect();
   sizer.observe(node);
-  queueMicrotask(() => measure(node));
+  queueMicrotask(() => resize(node));
 }
 
 // The drawing is laid out again at its larger size, so symbols keep their size and more of them
@@ -61,34 +63,39 @@ const gestures = {
 };
 
 function zoomButtons() {
-  const isWhole = view.scale === 1 && "The whole network is on view.";
-  const isClosest = view.scale === MAX_SCALE && "This is the closest view.";
+  const isWhole = view.scale === 1 && _("The whole network is on view.");
+  const isClosest = view.scale === MAX_SCALE && _("This is the closest view.");
   return h(
     "div.buttons",
-    button("−", () => zoomBy(0.5), { "aria-label": "Zoom out", off: isWhole }),
-    button("+", () => zoomBy(2), { "aria-label": "Zoom in", off: isClosest }),
+    button("−", () => zoomBy(0.5), { "aria-label": _("Zoom out"), off: isWhole }),
+    button("+", () => zoomBy(2), { "aria-label": _("Zoom in"), off: isClosest }),
   );
 }
 
 export function schematicPanel(site, choose) {
   if (view.site !== site) view = { site, scale: 1 };
   const atRisk = risks(site);
-  const title = site.layout?.kind === "map" ? "Map" : "Schematic";
+  const title = site.layout?.kind === "map" ? _("Map") : _("Schematic");
   const hasPumps = Object.keys(site.state.pumps).length > 0;
   const key = legend(
-    hasPumps && ["lamp on", "running"],
-    hasPumps && ["lamp", "stopped"],
-    atRisk.size > 0 && ["risk", "at risk"],
+    hasPumps && ["lamp on", _("running")],
+    hasPumps && ["lamp", _("stopped")],
+    atRisk.size > 0 && ["risk", _("at risk")],
   );
   const zoomed = view.scale > 1 && { class: "zoomed", tabindex: 0, "aria-label": title };
   return panel(
     "schematic",
     title,
-    [unanswered(site, "layout"), "Levels in metres", key, zoomButtons()],
+    [
+      unanswered(site, "layout"),
+      unitOf("height") === "m" ? _("Levels in metres") : _("Levels in feet"),
+      key,
+      zoomButtons(),
+    ],
     h(
       "div.canvas",
       { mounted, ...gestures, ...zoomed },
-      site.layout && size ? drawing(site, atRisk, choose) : empty("Drawing…"),
+      site.layout && size ? drawing(site, atRisk, choose) : empty(_("Drawing…")),
     ),
   );
 }
@@ -107,7 +114,10 @@ function drawing(site, atRisk, choose) {
     placed = { layout, key, ...place(layout, whole, kindOf, MAX_LABELLED * view.scale ** 2) };
   }
   const running = Object.values(site.state.pumps).filter((pump) => pump.running).length;
-  const summary = `The network, with ${running} of ${Object.keys(site.state.pumps).length} stations running`;
+  const summary = _("The network, with {running} of {count} stations running", {
+    running,
+    count: Object.keys(site.state.pumps).length,
+  });
   return h(
     "svg",
     {
@@ -145,7 +155,7 @@ function symbol(site, spot, atRisk, choose) {
       class: [kind, tone, isSelectable && "chosen"].filter(Boolean).join(" "),
       onclick: isSelectable ? () => choose(kind, id) : null,
     },
-    h("title", [id, value, flag, risk?.words].filter(Boolean).join(", ")),
+    h("title", [nameOf(id), value, flag, risk?.words].filter(Boolean).join(", ")),
     risk && h("circle.risk", { cx: x, cy: y, r: Math.hypot(...half) + 3 }),
     isSelectable && h("circle.reach", { cx: x, cy: y, r: 22 * placed.zoom }),
     h("g.glyph", { transform: `translate(${x} ${y}) scale(${placed.zoom})` }, glyph),
@@ -163,6 +173,7 @@ const GLYPHS = {
   tank(site, { id }) {
     const tank = tankOf(site, id);
     const depth = (level) => +(26 * tank.share(level)).toFixed(1);
+    const level = inUnits("height", tank.level_m);
     const water = tank.level_m === null ? 0 : depth(tank.level_m);
     return {
       ...tank,
@@ -182,7 +193,7 @@ const GLYPHS = {
           { y: 4.5 },
           tank.level_m === null
             ? "?"
-            : `${tank.isEstimated ? "≈" : ""}${number(tank.level_m, tank.level_m < 10 && !tank.isEstimated ? 2 : 1)}`,
+            : `${tank.isEstimated ? "≈" : ""}${number(level, level < 10 && !tank.isEstimated ? 2 : 1)}`,
         ),
       ],
     };
@@ -388,7 +399,7 @@ function settle(symbol, zoom, isFree) {
 }
 
 function label({ id, kind, x, y, half }, isFree, wires) {
-  const name = shortened(id);
+  const name = shortened(nameOf(id));
   const lines = kind === "plant" ? 2 : 1;
   ruler.font = `12px ${getComputedStyle(document.body).fontFamily}`;
   const own = [

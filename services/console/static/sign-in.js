@@ -3,7 +3,8 @@
 import { Refusal, get, token } from "./api.js";
 import { failure } from "./dialog.js";
 import { h } from "./dom.js";
-import { field, input, notice } from "./parts.js";
+import { _, spliced } from "./language.js";
+import { field, input, languageChooser, notice, translationNote } from "./parts.js";
 import { redraw, setter, store } from "./store.js";
 
 function ask(refusal) {
@@ -20,19 +21,19 @@ token.onRefused = () =>
     !token.read()
       ? ""
       : store.me
-        ? "Your token is no longer valid."
-        : "That token is not known here.",
+        ? _("Your token is no longer valid.")
+        : _("That token is not known here."),
   );
 
 export async function identify() {
   const me = await get("me");
   if (me.role === "ingest")
-    ask("That token is for sending telemetry. The console needs a viewer's or an operator's.");
+    ask(_("That token is for sending telemetry. The console needs a viewer's or an operator's."));
   else Object.assign(store, { me, signIn: null });
 }
 
 async function submit(form, onSignedIn) {
-  if (!/^[!-~]+$/.test(form.token.trim())) return ask("That is not a token.");
+  if (!/^[!-~]+$/.test(form.token.trim())) return ask(_("That is not a token."));
   token.keep(form.token.trim(), form.lasting);
   try {
     await identify();
@@ -43,7 +44,7 @@ async function submit(form, onSignedIn) {
   redraw();
 }
 
-export function signInPage(form, onSignedIn) {
+export function signInPage(form, onSignedIn, onLanguage) {
   const onsubmit = (event) => {
     event.preventDefault();
     submit(form, onSignedIn);
@@ -53,9 +54,9 @@ export function signInPage(form, onSignedIn) {
     h(
       "form.panel",
       { onsubmit },
-      h("h1", "Clearwell"),
+      h("header", h("h1", "Clearwell"), languageChooser(onLanguage)),
       field(
-        "Token",
+        _("Token"),
         input(form, "token", { type: "password", required: true, mounted: (node) => node.focus() }),
       ),
       h(
@@ -67,21 +68,24 @@ export function signInPage(form, onSignedIn) {
         }),
         h(
           "span",
-          "Remember it on this screen",
+          _("Remember it on this screen"),
           h(
             "small",
-            "For a wall screen, with a viewer's token. Otherwise it is forgotten when this tab closes.",
+            _(
+              "For a wall screen, with a viewer's token. Otherwise it is forgotten when this tab closes.",
+            ),
           ),
         ),
       ),
       h("div", { role: "alert" }, form.refusal && notice("alarm", form.refusal)),
-      h("button.button.primary", { type: "submit" }, "Sign in"),
+      h("button.button.primary", { type: "submit" }, _("Sign in")),
       h(
         "p.soft.small",
-        "Whoever runs the service makes tokens with ",
-        h("code", "clearwell token"),
-        ".",
+        spliced(_("Whoever runs the service makes tokens with {command}."), {
+          command: h("code", "clearwell token"),
+        }),
       ),
+      translationNote(),
     ),
   );
 }

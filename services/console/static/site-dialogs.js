@@ -13,21 +13,22 @@ import { comparison } from "./comparison.js";
 import { close, confirmation, failure, report } from "./dialog.js";
 import { h } from "./dom.js";
 import { blockedReason } from "./health.js";
+import { N_, _ } from "./language.js";
 import { button, choices, empty, field, group, input, notice, select } from "./parts.js";
 import { redraw, setter } from "./store.js";
 import { untilFields, untilValues } from "./time-fields.js";
 import { isPlanInControl } from "./upcoming.js";
-import { FORCED, MODES, sentence } from "./words.js";
+import { FORCED, MODES, exactly, nameOf, sentence } from "./words.js";
 
 const WATCH_S = 120;
 const EFFECTS = {
-  advisory: "Orders stop, and the site returns to local control.",
-  "approve-first": "The running plan ends. Each new plan waits for an operator's approval.",
-  automatic: "Every new plan goes to the plant as orders, without approval.",
+  advisory: N_("Orders stop, and the site returns to local control."),
+  "approve-first": N_("The running plan ends. Each new plan waits for an operator's approval."),
+  automatic: N_("Every new plan goes to the plant as orders, without approval."),
 };
 
 export const modeDialog = (site) => ({
-  title: "Change the mode",
+  title: _("Change the mode"),
   view: modeView,
   mode: site.control.mode,
 });
@@ -36,47 +37,47 @@ function modeView(site, dialog) {
   const highest = Object.keys(MODES).indexOf(site.control.highest_mode);
   const options = Object.entries(MODES).map(([value, { name, means }], rank) => ({
     value,
-    words: name,
-    means: rank > highest ? "The site's file does not allow it." : means,
+    words: _(name),
+    means: rank > highest ? _("The site's file does not allow it.") : _(means),
     disabled: rank > highest,
   }));
   const { mode } = dialog;
-  const problem = mode === site.control.mode ? "That is the mode now." : "";
+  const problem = mode === site.control.mode ? _("That is the mode now.") : "";
   return [
-    choices(dialog, "mode", "Mode", options),
+    choices(dialog, "mode", _("Mode"), options),
     mode === "advisory" &&
       !problem &&
       site.control.outages.length > 0 &&
-      notice("warning", "Orders will no longer stop the assets that are out of service."),
-    confirmation(site, dialog, problem || EFFECTS[mode], {
-      label: "Change mode",
+      notice("warning", _("Orders will no longer stop the assets that are out of service.")),
+    confirmation(site, dialog, problem || _(EFFECTS[mode]), {
+      label: _("Change mode"),
       command: { action: "mode", mode },
       hasPreview: true,
       problem,
-      done: `The mode is now ${MODES[mode].name.toLowerCase()}.`,
+      done: _("The mode is now {mode}.", { mode: _(MODES[mode].name).toLowerCase() }),
     }),
   ];
 }
 
 export const replanDialog = () => ({
-  title: "Re-plan now",
+  title: _("Re-plan now"),
   view: (site, dialog) =>
     confirmation(
       site,
       dialog,
-      `A new plan is made from the present levels. ${MODES[site.control.mode].means}`,
+      `${_("A new plan is made from the present levels.")} ${_(MODES[site.control.mode].means)}`,
       {
-        label: "Re-plan",
+        label: _("Re-plan"),
         command: { action: "replan" },
         needsTelemetry: true,
-        done: "A new plan is requested.",
+        done: _("A new plan is requested."),
       },
     ),
 });
 
 /** It keeps the plan that it first showed, so that nobody approves one they have not seen. */
 export function approvalDialog(site) {
-  const dialog = { title: "Review the proposed plan", kind: "wide", view: approvalView };
+  const dialog = { title: _("Review the proposed plan"), kind: "wide", view: approvalView };
   load(site, dialog);
   return dialog;
 }
@@ -97,37 +98,43 @@ async function load(site, dialog) {
 function approvalView(site, dialog) {
   const { plan, why, fault } = dialog;
   const waiting = site.control.proposal;
-  const again = waiting && button("Show the newer plan", () => load(site, dialog));
+  const again = waiting && button(_("Show the newer plan"), () => load(site, dialog));
   if (!plan)
     return [
-      fault ? h("div.offer", notice("warning", fault), again) : empty("Fetching the plan…"),
+      fault ? h("div.offer", notice("warning", fault), again) : empty(_("Fetching the plan…")),
       confirmation(site, dialog, ""),
     ];
   const gone = waiting
-    ? "A newer plan has superseded this one."
-    : "This plan no longer waits for approval.";
+    ? _("A newer plan has superseded this one.")
+    : _("This plan no longer waits for approval.");
   const problem = waiting?.id === plan.id || dialog.isBusy ? "" : gone;
   const said = (lines = []) => lines.map((words) => sentence(words, site.names));
   const reasons = [
     why && h("p", why.summary),
-    group("What triggered it", said(why?.trigger ?? [plan.cause])),
-    group("What it changes", said(why?.changes)),
+    group(_("What triggered it"), said(why?.trigger ?? [plan.cause])),
+    group(_("What it changes"), said(why?.changes)),
   ];
   const decide = (action) => ({ command: { action, plan: plan.id }, problem });
-  const effect = `Approving sends this plan to the plant as orders. Rejecting leaves ${isPlanInControl(site) ? "the running plan in force" : "the site under local control"}.`;
+  const effect = isPlanInControl(site)
+    ? _(
+        "Approving sends this plan to the plant as orders. Rejecting leaves the running plan in force.",
+      )
+    : _(
+        "Approving sends this plan to the plant as orders. Rejecting leaves the site under local control.",
+      );
   return [
     h("div", { role: "alert" }, problem && h("div.offer", notice("warning", problem), again)),
-    comparison(site, plan, "Proposed", dialog.seen, reasons),
+    comparison(site, plan, _("Proposed"), dialog.seen, reasons),
     confirmation(
       site,
       dialog,
       problem || effect,
-      { ...decide("reject"), label: "Reject", done: "The plan is rejected." },
+      { ...decide("reject"), label: _("Reject"), done: _("The plan is rejected.") },
       {
         ...decide("approve"),
-        label: "Approve",
+        label: _("Approve"),
         needsTelemetry: true,
-        done: "Approved. It is being checked against the present levels.",
+        done: _("Approved. It is being checked against the present levels."),
         follow: () => watch(site, plan),
       },
     ),
@@ -141,9 +148,12 @@ async function watch(site, plan) {
     const entries = await get(sitePath(site.id, "/audit?limit=50")).catch(() => []);
     const ours = entries.filter((entry) => entry.plan === plan.id);
     if (ours.some((entry) => entry.action === "order"))
-      return report("good", "The approved plan is now running.");
+      return report("good", _("The approved plan is now running."));
     if (ours.at(-1)?.outcome === "refused")
-      return report("alarm", `The approved plan was not ordered: ${ours.at(-1).message}.`);
+      return report(
+        "alarm",
+        _("The approved plan was not ordered: {reason}.", { reason: ours.at(-1).message }),
+      );
   }
 }
 
@@ -152,7 +162,7 @@ async function watch(site, plan) {
 const WHAT_IF_TIMEOUT_MS = 600_000;
 
 export const whatIfDialog = () => ({
-  title: "What if…",
+  title: _("What if…"),
   kind: "wide",
   view: whatIfView,
   demand: "100",
@@ -169,15 +179,16 @@ function whatIfView(site, dialog) {
     h(
       "div",
       { role: "status" },
-      isBusy && empty("Solving…"),
+      isBusy && empty(_("Solving…")),
       result &&
         h(
           "p.unpublished",
-          h("b", "What-if, not published. "),
-          `Nothing goes to the plant. Assumed: ${result.words}.`,
+          h("b", _("What-if, not published.")),
+          " ",
+          _("Nothing goes to the plant. Assumed: {words}.", { words: result.words }),
         ),
     ),
-    result && comparison(site, result.plan, "What-if", result.seen),
+    result && comparison(site, result.plan, _("What-if"), result.seen),
     h(
       "footer",
       h(
@@ -189,10 +200,10 @@ function whatIfView(site, dialog) {
       ),
       h(
         "div.buttons",
-        button("Close", close),
-        button("Try it", () => solve(site, dialog, question), {
+        button(_("Close"), close),
+        button(_("Try it"), () => solve(site, dialog, question), {
           class: "primary",
-          off: isBusy ? "Solving…" : blocked || problem,
+          off: isBusy ? _("Solving…") : blocked || problem,
         }),
       ),
     ),
@@ -215,23 +226,23 @@ function scenarioFields(site, dialog) {
       select(
         change,
         "asset",
-        names.map((name) => [name, name]),
+        names.map((name) => [name, nameOf(name)]),
       ),
     );
   return [
     h(
       "div.fields",
       field(
-        "Demand, as % of the forecast",
+        _("Demand, as % of the forecast"),
         input(dialog, "demand", { inputmode: "decimal", size: 6 }),
       ),
-      add("Add a pump", pumps, () => ({
+      add(_("Add a pump"), pumps, () => ({
         state: "out",
         running: "1",
         out: "all",
         ...untilValues(site, "8"),
       })),
-      add("Add a reserve", tanks, () => ({
+      add(_("Add a reserve"), tanks, () => ({
         level: reserveText(site, tanks[0]),
         ...untilValues(site, "ever"),
       })),
@@ -242,14 +253,21 @@ function scenarioFields(site, dialog) {
         { key: change.key },
         change.state
           ? [
-              asset("Pump", change, pumps),
-              field("Is", select(change, "state", Object.entries(FORCED))),
+              asset(_("Pump"), change, pumps),
+              field(
+                _("Is"),
+                select(
+                  change,
+                  "state",
+                  Object.entries(FORCED).map(([state, words]) => [state, _(words)]),
+                ),
+              ),
               runningField(site, change),
             ]
-          : [asset("Tank", change, tanks), levelField(change)],
-        untilFields(site, change, !change.state && NO_END),
+          : [asset(_("Tank"), change, tanks), levelField(change)],
+        untilFields(site, change, !change.state && _(NO_END)),
         button(
-          "Remove",
+          _("Remove"),
           setter(dialog, () => ({ changes: dialog.changes.filter((each) => each !== change) })),
         ),
       ),
@@ -262,16 +280,21 @@ function readScenario(site, { demand, changes }) {
   const percent = /^\d+([.,]\d{1,2})?$/.test(demand.trim())
     ? Number(demand.replace(",", "."))
     : NaN;
-  const assumed = parts.map(
-    ({ command, words }) => `${command.asset} ${command.state ? "" : "above "}${words}`,
+  const assumed = parts.map(({ command, words }) =>
+    command.state
+      ? `${nameOf(command.asset)} ${words}`
+      : _("{asset} above {reserve}", { asset: nameOf(command.asset), reserve: words }),
   );
   return {
     body: { commands: parts.map((part) => part.command), demand_factor: percent / 100 },
-    words: [`demand at ${percent} % of the forecast`, ...assumed].join("; "),
+    words: [
+      _("demand at {percent} % of the forecast", { percent: exactly(percent) }),
+      ...assumed,
+    ].join("; "),
     problem:
       percent > 0
         ? parts.find((part) => part.problem)?.problem
-        : "Give the demand as a percentage, such as 120.",
+        : _("Give the demand as a percentage, such as 120."),
   };
 }
 
@@ -284,7 +307,7 @@ async function solve(site, dialog, { body, words }) {
       seen: site.now,
     };
   } catch (error) {
-    dialog.refusal = `No result. ${failure(error)}`;
+    dialog.refusal = _("No result. {reason}", { reason: failure(error) });
   }
   setter(dialog, { isBusy: false })();
 }

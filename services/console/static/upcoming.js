@@ -2,7 +2,8 @@
 // orders reach only hours ahead. A step has an `asset`, a time `at`, and `words`.
 
 import { seconds } from "./clock.js";
-import { flow, number, sentence } from "./words.js";
+import { _ } from "./language.js";
+import { flow, nameOf, number, sentence } from "./words.js";
 
 export const hasOrders = ({ schedule }) =>
   Object.keys({ ...schedule.switches, ...schedule.flows }).length > 0;
@@ -59,40 +60,63 @@ export function upcoming(site) {
 function wordsFor({ outline }, asset, { running, setting, flow_m3s: m3s }, before) {
   if (running === undefined) {
     const rate = flow(1e3 * m3s);
-    if (outline.plants[asset]) return m3s ? `Set plant ${asset} to ${rate}` : `Stop plant ${asset}`;
+    if (outline.plants[asset])
+      return m3s
+        ? _("Set plant {asset} to {flow}", { asset: nameOf(asset), flow: rate })
+        : _("Stop plant {asset}", { asset: nameOf(asset) });
     if (outline.valves.includes(asset))
-      return m3s ? `Set valve ${asset} to ${rate}` : `Close valve ${asset}`;
-    return m3s ? `Set main ${asset} to ${rate}` : `Close main ${asset}`;
+      return m3s
+        ? _("Set valve {asset} to {flow}", { asset: nameOf(asset), flow: rate })
+        : _("Close valve {asset}", { asset: nameOf(asset) });
+    return m3s
+      ? _("Set main {asset} to {flow}", { asset: nameOf(asset), flow: rate })
+      : _("Close main {asset}", { asset: nameOf(asset) });
   }
   if (!outline.pumps[asset]) {
-    if (!running) return `Close valve ${asset}`;
-    if (setting) return `Open valve ${asset} at setting ${number(setting, 2)}`;
-    return `Open valve ${asset}`;
+    if (!running) return _("Close valve {asset}", { asset: nameOf(asset) });
+    if (setting)
+      return _("Open valve {asset} at setting {setting}", {
+        asset: nameOf(asset),
+        setting: number(setting, 2),
+      });
+    return _("Open valve {asset}", { asset: nameOf(asset) });
   }
-  if (!running) return `Stop pump ${asset}`;
+  if (!running) return _("Stop pump {asset}", { asset: nameOf(asset) });
   const speed = setting && (setting !== 1 || before.running) && number(100 * setting);
   const { count } = outline.pumps[asset];
   if (count > 1) {
     return speed
-      ? `Run ${running} of ${count} pumps of ${asset} at ${speed} %`
-      : `Run ${running} of ${count} pumps of ${asset}`;
+      ? _("Run {running} of {count} pumps of {asset} at {speed} %", {
+          running,
+          count,
+          asset: nameOf(asset),
+          speed,
+        })
+      : _("Run {running} of {count} pumps of {asset}", { running, count, asset: nameOf(asset) });
   }
-  if (before.running) return `Run pump ${asset} at ${speed || 100} %`;
-  return speed ? `Start pump ${asset} at ${speed} %` : `Start pump ${asset}`;
+  if (before.running)
+    return _("Run pump {asset} at {speed} %", { asset: nameOf(asset), speed: speed || 100 });
+  return speed
+    ? _("Start pump {asset} at {speed} %", { asset: nameOf(asset), speed })
+    : _("Start pump {asset}", { asset: nameOf(asset) });
 }
 
 /** An advised or an actual value of an item of the advice. */
 export function valueWords({ outline }, { asset, unit }, value) {
   if (unit === "L/s") return flow(value);
-  if (unit === "open") return value ? "open" : "closed";
+  if (unit === "open") return value ? _("open") : _("closed");
   const count = outline.pumps[asset]?.count;
-  return !value ? "off" : count > 1 ? `${value} of ${count} on` : "on";
+  return !value
+    ? _("off")
+    : count > 1
+      ? _("{running} of {count} on", { running: value, count })
+      : _("on");
 }
 
 export const actualWords = (site, item) =>
   item.actual === null
-    ? "There is no reading, so check it on site."
-    : `Actual: ${valueWords(site, item, item.actual)}.`;
+    ? _("There is no reading, so check it on site.")
+    : _("Actual: {value}.", { value: valueWords(site, item, item.actual) });
 
 export function reasonFor(site, { asset, at }) {
   const reason = site.why?.switches.find(
@@ -101,4 +125,4 @@ export function reasonFor(site, { asset, at }) {
   return sentence(reason?.reason, site.names);
 }
 
-export const timeOf = (site, { at }) => (at > site.now ? site.zone.when(at, site.now) : "Now");
+export const timeOf = (site, { at }) => (at > site.now ? site.zone.when(at, site.now) : _("Now"));

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dispatch.language import N_, _
 from dispatch.plan import BindingConstraint, Plan
 from dispatch.schedule import Switch, with_ends
 from dispatch.site.schema import Site
@@ -24,10 +25,11 @@ CHEAP, EXPENSIVE = 0.25, 0.75
 
 
 class Reason(NamedTuple):
-    """One with no `kind` is only a remark."""
+    """One with no `kind` is only a remark. The words of an event are a clause to follow "as"."""
 
     kind: str
     words: str
+    is_event: bool = False
 
 
 class Transition(NamedTuple):
@@ -95,10 +97,12 @@ class PriceCurve:
         return (price - self.lowest) / (self.highest - self.lowest)
 
     def words(self, price: float) -> str:
-        return f"{figure(price)} {self._currency}/kWh".replace(" /", " a ")
+        if self._currency:
+            return f"{figure(price)} {self._currency}/kWh"
+        return _("{price} a kWh", price=figure(price))
 
     def step_words(self, step: PriceStep) -> str:
-        return f"{figure(step.old)} to {self.words(step.new)}"
+        return _("{old} to {new}", old=figure(step.old), new=self.words(step.new))
 
 
 class Evidence:
@@ -151,10 +155,11 @@ class Evidence:
         is_expensive = (min(prices.between(t.at_s, t.until_s)) > prices.lowest for t in lower)
         return prices.varies and bool(changes) and all(is_expensive)
 
-    def until(self, end_s: float, seen_from: float, prefix: str = "") -> str:
-        """The words after "until": a `prefix` and a time, or the end of the plan."""
-        is_last = end_s >= self.plan.horizon_s
-        return "the plan ends" if is_last else prefix + self.clock(end_s, seen_from)
+    def until(self, end_s: float, seen_from: float, message: str = N_("until {clock}")) -> str:
+        """The `message` with that time, unless it is the end of the plan."""
+        if end_s >= self.plan.horizon_s:
+            return _("until the plan ends")
+        return _(message, clock=self.clock(end_s, seen_from))
 
     def has_levels(self, tank: str) -> bool:
         """An old plan, or one with no simulation, may have no levels and limits for a tank."""

@@ -7,6 +7,7 @@ import numpy as np
 from msgspec import Struct
 
 from dispatch.evaluation import raw_water
+from dispatch.language import N_, _, formats, ngettext, reader, translated
 from dispatch.plan import Plan
 from dispatch.site.schema import Site
 from services.dispatcher.overrides import Override
@@ -15,7 +16,7 @@ from services.explain.reasons.binding import LimitExplanation, explain_limits
 from services.explain.reasons.evidence import CHEAP, EXPENSIVE, Evidence
 from services.explain.reasons.switches import SwitchExplanation, explain_switches
 from services.explain.stored_water import UNSOUND_BASELINE, compare_plan, left_more_m3
-from services.explain.words import counted, duration, figure, listed, money, more_or_less, sentence
+from services.explain.words import duration, figure, listed, money, sentence, volume
 from telemetry.events import EventKind
 
 # A tariff with more different prices than this is a market price, and has no rates to name.
@@ -45,13 +46,15 @@ def explain_plan(
 def _trigger(site: Site, plan: Plan) -> list[str]:
     """The plan's events, and then what the dispatcher decided."""
     routine: dict[str, str] = {
-        EventKind.TIMER: f"the regular review, every {duration(site.planning.replan_every)}",
-        EventKind.FIRST_PLAN: "the site's first plan",
+        EventKind.TIMER: _(
+            "the regular review, every {span}", span=duration(site.planning.replan_every)
+        ),
+        EventKind.FIRST_PLAN: _("the site's first plan"),
     }
-    causes = [routine.get(cause.kind, cause.message) for cause in plan.causes]
+    causes = [routine.get(cause.kind) or translated(cause.message) for cause in plan.causes]
     known = {part for cause in plan.causes for part in cause.message.split("; ")}
     parts = (part for part in plan.cause.split("; ") if part not in known)
-    rest = [part for part in parts if not re.fullmatch(r"and \d+ more", part)]
+    rest = [translated(part) for part in parts if not re.fullmatch(r"and \d+ more", part)]
     return [sentence(each) for each in dict.fromkeys([*causes, *rest]) if each]
 
 
@@ -62,11 +65,13 @@ def _summary(evidence: Evidence) -> Iterator[str]:
     plan = evidence.plan
     yield from _rations(evidence)
     if not is_steering(plan):
-        yield "No schedule is in force, so the site is under local control."
+        yield _("No schedule is in force, so the site is under local control.")
         return
     intended = {"demand"} if evidence.site.rations else set()  # rationing is a shortfall
     if broken := [each for each in plan.violations if each.limit not in intended]:
-        yield f"This plan breaks {counted(len(broken), 'limit')}."
+        yield ngettext(
+            "This plan breaks {count} limit.", "This plan breaks {count} limits.", len(broken)
+        )
     yield from _treatment(evidence)
     yield from _timing(evidence)
     if plan.outcome.times_s and (plan.cost or plan.baseline_cost):
@@ -75,18 +80,29 @@ def _summary(evidence: Evidence) -> Iterator[str]:
 
 def _cost(evidence: Evidence) -> Iterator[str]:
     plan = evidence.plan
-    verb = "costs" if plan.objective == "cost" else "takes"
-    words = f"Over {duration(plan.horizon_s)} the plan {verb} {money(plan.cost, plan.currency)}"
+    message = (
+        N_("Over {span} the plan costs {cost}")
+        if plan.objective == "cost"
+        else N_("Over {span} the plan takes {cost}")
+    )
+    words = _(message, span=duration(plan.horizon_s), cost=money(plan.cost, plan.currency))
     if plan.outcome.energy_kwh and not plan.baseline.energy_kwh:
-        yield f"{words}. Local control would run no pump, so the costs cannot be compared."
+        yield f"{words}."
+        yield _("Local control would run no pump, so the costs cannot be compared.")
         return
     if plan.baseline.unsound:
-        yield f"{words}. The costs cannot be compared, because {UNSOUND_BASELINE}."
+        yield f"{words}."
+        yield _("The costs cannot be compared, because {reason}.", reason=_(UNSOUND_BASELINE))
         return
     theirs = money(plan.baseline_cost, plan.currency)
-    yield f"{words}, against {theirs} under local control."
+    yield _("{ours}, against {theirs} under local control.", ours=words, theirs=theirs)
     if unfair := _run_while_out(evidence):
-        yield f"Local control is simulated as if {listed(unfair, 'pump')} could run."
+        yield ngettext(
+            "Local control is simulated as if pump {names} could run.",
+            "Local control is simulated as if pumps {names} could run.",
+            len(unfair),
+            names=listed(unfair),
+        )
     yield from _stored_water(evidence, is_fair=not (unfair or plan.violations))
 
 
@@ -108,26 +124,53 @@ def _stored_water(evidence: Evidence, is_fair: bool) -> Iterator[str]:
     if abs(more := left_more_m3(site, plan.outcome, baseline)) < 1:
         return
     compared = compare_plan(site, plan)
-    words = f"It leaves {more_or_less(more)} in the tanks"
+    message = (
+        N_("It leaves {volume} more in the tanks")
+        if more > 0
+        else N_("It leaves {volume} less in the tanks")
+    )
+    words = _(message, volume=volume(abs(more), ",.0f"))
     if is_fair and compared.saving is not None:
         saved = compared.theirs.cost - compared.ours.cost
-        amount = f"about {figure(abs(saved))} {plan.currency}".strip()
-        words += f"; allowing for that, it {'saves' if saved >= 0 else 'loses'} {amount}"
+        message = (
+            N_("allowing for that, it saves about {amount}")
+            if saved >= 0
+            else N_("allowing for that, it loses about {amount}")
+        )
+        amount = f"{figure(abs(saved))} {plan.currency}".strip()
+        words += "; " + _(message, amount=amount)
     yield f"{words}."
 
 
 def _rations(evidence: Evidence) -> Iterator[str]:
     if rations := evidence.plan.rations:
         name, ration = min(rations.items(), key=lambda each: each[1].filled)
-        lowest = f", the lowest of {len(rations)}," if len(rations) > 1 else ""
+        who = _(
+            N_("Reservoir {name}, the lowest of {count},")
+            if len(rations) > 1
+            else N_("Reservoir {name}"),
+            name=formats.name(name),
+            count=len(rations),
+        )
         most = ration.allowed_m3_day
-        limit = "" if most is None else f", which allows {figure(most)} m³ a day"
-        filled = f"{100 * ration.filled:.0f} % full"
-        yield f"Reservoir {name}{lowest} is {filled}, in band {ration.band}{limit}."
+        message = (
+            N_("{who} is {percent:.0f} % full, in band {band}.")
+            if most is None
+            else N_("{who} is {percent:.0f} % full, in band {band}, which allows {volume} a day.")
+        )
+        yield _(
+            message,
+            who=who,
+            percent=100 * ration.filled,
+            band=translated(ration.band),
+            volume=volume(most or 0),
+        )
     outcome = evidence.plan.outcome
     wanted, short = sum(outcome.demand_m3.values()), sum(outcome.shortfall_m3.values())
     if short > 0.005 * wanted > 0:
-        yield f"Customers get {100 * (1 - short / wanted):.0f} % of their demand."
+        yield _(
+            "Customers get {percent:.0f} % of their demand.", percent=100 * (1 - short / wanted)
+        )
 
 
 def _treatment(evidence: Evidence) -> Iterator[str]:
@@ -135,10 +178,14 @@ def _treatment(evidence: Evidence) -> Iterator[str]:
     site, outcome = evidence.site, evidence.plan.outcome
     if not (effects := list(raw_water.effects(site, evidence.plan.rationale.raw_water))):
         return
-    yield from effects
+    yield from map(translated, effects)
     for name in (name for name in site.plants if name in outcome.flows_m3s):
-        flow = 1e3 * np.average(outcome.flows_m3s[name], weights=np.diff(outcome.times_s))
-        yield f"In this plan, plant {name} treats {figure(flow)} L/s on average."
+        flow = float(np.average(outcome.flows_m3s[name], weights=np.diff(outcome.times_s)))
+        yield _(
+            "In this plan, plant {plant} treats {flow} on average.",
+            plant=formats.name(name),
+            flow=formats.measure(flow, "flow"),
+        )
 
 
 def _timing(evidence: Evidence) -> Iterator[str]:
@@ -153,10 +200,22 @@ def _timing(evidence: Evidence) -> Iterator[str]:
         drawn += energy[ranks <= low].sum(), energy[ranks >= high].sum(), energy.sum()
     if drawn[:2].any():
         cheap, expensive = (_share(each / drawn[2]) for each in drawn[:2])
-        at_low = "the cheapest rate" if has_rates else "low prices"
-        at_high = "the most expensive" if has_rates else "high ones"
-        yield f"The plan draws {cheap} of its energy at {at_low}, and {expensive} at {at_high}."
+        message = (
+            N_(
+                "The plan draws {cheap} of its energy at the cheapest rate, and {expensive} at the "
+                "most expensive."
+            )
+            if has_rates
+            else N_(
+                "The plan draws {cheap} of its energy at low prices, and {expensive} at high ones."
+            )
+        )
+        yield _(message, cheap=cheap, expensive=expensive)
 
 
 def _share(share: float) -> str:
-    return f"{100 * share:.0f} %" if share >= 0.005 else "hardly any" if share else "none"
+    if share >= 0.005:
+        return f"{100 * share:.0f} %"
+    if share:
+        return _("hardly any")
+    return "none" if reader().language == "en" else "0 %"  # elsewhere, "none" needs a negative verb

@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dispatch.evaluation.limits import LEVEL_M
+from dispatch.language import N_, _, ngettext
 from dispatch.schedule import in_force
 from dispatch.series import Array
 from dispatch.units import HOUR
 from services.explain.reasons.evidence import COINCIDENT_S, EXPENSIVE, Evidence, Reason, Transition
-from services.explain.words import counted, figure, listed, sentence
+from services.explain.words import listed, sentence, volume
 
 COUNTERFACTUAL_STEP_S = 120
 # The counterfactual is approximate, so tanks must miss a level by this share of their capacity.
@@ -35,23 +36,35 @@ def of_run(evidence: Evidence, change: Transition, timing: list[Reason]) -> Iter
     """`timing` are the reasons already given. If no need is evident, say what the run does."""
     prices, kinds = evidence.prices(change.asset), {each.kind for each in timing}
     if prices.varies and prices.rank(price := prices.at(change.at_s + COINCIDENT_S)) >= EXPENSIVE:
-        words = f"Energy is expensive then ({prices.words(price)})"
-        if evidence.fills_cheapest_hours(change.asset):
-            words += ", but the pump already runs at full capacity in the cheapest hours"
-        yield Reason("", sentence(words))
+        message = (
+            N_(
+                "Energy is expensive then ({price}), but the pump already runs at full capacity "
+                "in the cheapest hours."
+            )
+            if evidence.fills_cheapest_hours(change.asset)
+            else N_("Energy is expensive then ({price}).")
+        )
+        yield Reason("", _(message, price=prices.words(price)))
     if miss := _miss_without(evidence, change):
         if miss.level != "target" or "end_level" not in kinds:
             what = _miss_words(evidence, miss, change.at_s, "tank_low" in kinds)
-            run = "step" if change.changes_duty else "run"
-            yield Reason(miss.level, f"Without this {run}, {what}.")
+            message = (
+                N_("Without this step, {consequence}.")
+                if change.changes_duty
+                else N_("Without this run, {consequence}.")
+            )
+            yield Reason(miss.level, _(message, consequence=what))
     elif not change.changes_duty:
         ends, fed = evidence.run_ends(change), evidence.sides[change.asset].fed
         if (lifted := _lifted_m3(evidence, change, np.array([ends]))) is not None:
             until = evidence.until(ends, change.at_s)
-            where = f" towards {listed(fed, 'tank')}" if fed else ""
-            yield Reason(
-                "", f"The run lasts until {until} and lifts {figure(lifted[0])} m³{where}."
+            message = (
+                N_("The run lasts {until} and lifts {volume} towards {tanks}.")
+                if fed
+                else N_("The run lasts {until} and lifts {volume}.")
             )
+            values = {"until": until, "volume": volume(lifted[0]), "tanks": listed(fed, "tank")}
+            yield Reason("", _(message, **values))
 
 
 def of_stop(evidence: Evidence, change: Transition, timing: list[Reason]) -> Iterator[Reason]:
@@ -59,17 +72,27 @@ def of_stop(evidence: Evidence, change: Transition, timing: list[Reason]) -> Ite
     if change.switch.running or any(each.kind == "outage" for each in timing):
         return
     if not timing:
-        until = evidence.until(change.until_s, change.at_s, "the next start at ")
+        until = evidence.until(change.until_s, change.at_s, N_("until the next start at {clock}"))
         fed = list(filter(evidence.has_levels, evidence.sides[change.asset].fed))
         if fed and all(_keeps_reserve(evidence, name, change) for name in fed):
-            stays = "stays above its reserve" if len(fed) == 1 else "stay above their reserves"
-            yield Reason("not_needed", sentence(f"{listed(fed, 'tank')} {stays} until {until}"))
+            words = ngettext(
+                "{tanks} stays above its reserve {until}",
+                "{tanks} stay above their reserves {until}",
+                len(fed),
+                tanks=listed(fed, "tank"),
+                until=until,
+            )
+            yield Reason("not_needed", sentence(words))
         else:
-            yield Reason("", f"It stays off until {until}.")
+            yield Reason("", _("It stays off {until}.", until=until))
     for used in evidence.binding("max_starts", [change.asset], change.at_s, 0):
         if used.value and used.until_s - change.at_s > HOUR:
-            starts = counted(used.value, "start")
-            yield Reason("max_starts", f"The pump has used its {starts} for the day.")
+            words = ngettext(
+                "The pump has used its {count:g} start for the day.",
+                "The pump has used its {count:g} starts for the day.",
+                used.value,
+            )
+            yield Reason("max_starts", words)
 
 
 def _keeps_reserve(evidence: Evidence, tank: str, change: Transition) -> bool:
@@ -95,11 +118,11 @@ def _miss_without(evidence: Evidence, change: Transition) -> _MissedLevel | None
     if _has_parallel_run(evidence, change):  # only hydraulics can tell how much that would add
         return None
 
-    def volume(levels: Iterable[ArrayLike]) -> Array:
+    def held(levels: Iterable[ArrayLike]) -> Array:
         return np.asarray(sum(site.tanks[n].volume_at(x) for n, x in zip(fed, levels, strict=True)))
 
     bands = [plan.rationale.bands[name] for name in fed]
-    planned = volume(np.interp(times, plan.outcome.times_s, plan.outcome.levels_m[n]) for n in fed)
+    planned = held(np.interp(times, plan.outcome.times_s, plan.outcome.levels_m[n]) for n in fed)
     left = np.where(times <= _first_full_at(evidence, fed, change.at_s), planned - lost, np.nan)
     clear = CLEAR_MISS_SHARE * sum(site.tanks[name].capacity for name in fed)
 
@@ -110,11 +133,11 @@ def _miss_without(evidence: Evidence, change: Transition) -> _MissedLevel | None
         above = np.flatnonzero(left[: below[0]] > limit)
         return float(times[above[-1] + 1 if len(above) else 0])
 
-    if (at_s := falls_to(volume(band.reserve for band in bands))) is not None:
+    if (at_s := falls_to(held(band.reserve for band in bands))) is not None:
         return _MissedLevel("reserve", fed, at_s)
-    if left[-1] < min(float(volume(band.target or 0.0 for band in bands)), planned[-1]) - clear:
+    if left[-1] < min(float(held(band.target or 0.0 for band in bands)), planned[-1]) - clear:
         return _MissedLevel("target", fed, plan.horizon_s)
-    at_s = falls_to(volume(band.low for band in bands))
+    at_s = falls_to(held(band.low for band in bands))
     return None if at_s is None else _MissedLevel("margin", fed, at_s)
 
 
@@ -152,18 +175,26 @@ def _has_parallel_run(evidence: Evidence, change: Transition) -> bool:
 
 
 def _miss_words(evidence: Evidence, miss: _MissedLevel, now_s: int, is_low: bool) -> str:
-    tanks, when = listed(miss.tanks, "tank"), evidence.clock.about(miss.at_s, now_s)
     if len(miss.tanks) > 1:
-        together = {
-            "reserve": f"would together be down to their reserves by about {when}",
-            "target": "would together end the plan below their targets",
-            "margin": f"would together reach the margin above their reserves by about {when}",
-        }
-        return f"{tanks} {together[miss.level]}"
-    if miss.level == "target":
-        return f"{tanks} would end the plan below its target"
-    if miss.at_s <= now_s + (1 + is_low) * COINCIDENT_S:
-        where = "below its reserve" if miss.level == "reserve" else "further into its margin"
-        return f"{tanks} would go {where}"
-    level = "its reserve" if miss.level == "reserve" else "the margin above its reserve"
-    return f"{tanks} would reach {level} at about {when}"
+        message = {
+            "reserve": N_("{tanks} would together be down to their reserves by about {clock}"),
+            "target": N_("{tanks} would together end the plan below their targets"),
+            "margin": N_(
+                "{tanks} would together reach the margin above their reserves by about {clock}"
+            ),
+        }[miss.level]
+    elif miss.level == "target":
+        message = N_("{tanks} would end the plan below its target")
+    elif miss.at_s <= now_s + (1 + is_low) * COINCIDENT_S:
+        message = {
+            "reserve": N_("{tanks} would go below its reserve"),
+            "margin": N_("{tanks} would go further into its margin"),
+        }[miss.level]
+    else:
+        message = {
+            "reserve": N_("{tanks} would reach its reserve at about {clock}"),
+            "margin": N_("{tanks} would reach the margin above its reserve at about {clock}"),
+        }[miss.level]
+    return _(
+        message, tanks=listed(miss.tanks, "tank"), clock=evidence.clock.about(miss.at_s, now_s)
+    )

@@ -149,7 +149,7 @@ def test_only_the_plan_on_view_can_be_approved(service, visit):
         until(lambda: driver.get("/control")["proposal"])
         route.continue_()
 
-    page.route("**/commands", overtake, times=1)
+    page.route("**/commands?*", overtake, times=1)
     press(dialog, "Approve")
     expect(dialog).to_contain_text(f"Refused: plan {first} is superseded")
     expect(dialog).to_contain_text("A newer plan has superseded this one")
@@ -201,7 +201,7 @@ def test_a_what_if_is_shown_beside_the_plan_and_changes_nothing(service, visit):
 def test_a_command_whose_answer_was_lost_counts_once(service, visit):
     driver = SiteDriver(service, "unanswered").start()
     page = visit(driver.address(), may_fail=True)
-    page.route("**/commands", lambda route: (route.fetch(), route.abort()), times=1)
+    page.route("**/commands?*", lambda route: (route.fetch(), route.abort()), times=1)
     dialog = page.get_by_role("dialog")
     press(page, "Re-plan")
     press(dialog, "Re-plan")
@@ -224,7 +224,8 @@ def test_a_half_filled_dialog_outlasts_new_plans_and_frames(service, visit):
     expect(region(page, "Plan")).to_contain_text("Made at 09:0")
     page.keyboard.type("25")
     expect(dialog).to_contain_text("above 3.25 m")
-    assert page.evaluate("[...document.querySelectorAll('section, input')].every((e) => e.old)")
+    kept = "[...document.querySelectorAll('section:not(.preview), input')].every((e) => e.old)"
+    assert page.evaluate(kept)
 
 
 def test_a_pump_is_forced_by_keyboard_alone(service, visit):

@@ -50,4 +50,7 @@ def test_the_outline_is_the_sites_file_in_brief(api):
         "replan_every_s": 3600,
         "stale_after_s": 1800,
         "example": {"tower.level": 4},
+        "units": "si",
+        "names": {},
+        "tags": {},
     }

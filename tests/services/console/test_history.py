@@ -36,9 +36,9 @@ def test_any_day_is_drawn_and_exported_with_the_savings(service, visit):
     expect(day.locator("rect.ran title")).to_have_text("04:00 to 10:00")
     assert "2026-03-03T10:00:00-03:00,5.0,0,0,0.0,0.3" in saved(page, day, "Export CSV")
     # Two hours at 0.10 and four at 0.30.
-    expect(savings.get_by_role("row", name="2026-03-03")).to_contain_text("14.00")
+    expect(savings.get_by_role("row", name="3 Mar 2026")).to_contain_text("14.00")
     savings.get_by_label("Rows").select_option("month")
-    expect(savings.get_by_role("row", name="2026-03-02 to 2026-03-03")).to_contain_text("28.00")
+    expect(savings.get_by_role("row", name="2 Mar 2026 to 3 Mar 2026")).to_contain_text("28.00")
     assert "28.00 EUR" in saved(page, savings, "Save the report")
     page.set_viewport_size({"width": 390, "height": 800})
     assert page.evaluate("document.documentElement.scrollWidth") <= 390

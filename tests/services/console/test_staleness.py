@@ -77,7 +77,7 @@ def test_a_plan_is_not_called_old_by_an_interval_that_has_changed(service, visit
     driver, fleet = SiteDriver(service, "eased").start(), service.fleet
     page = visit(driver.address())
     expect_live(page)
-    page.route("**/outline", lambda route: None)  # the answer is still on its way
+    page.route("**/outline?*", lambda route: None)  # the answer is still on its way
     monkeypatch.setitem(fleet.sites, "eased", fleet.sites["eased"].with_planning(replan_every=7200))
     monkeypatch.setattr(fleet, "due", lambda site: None)
     driver.send(later=80 * 60)

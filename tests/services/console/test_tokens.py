@@ -39,7 +39,7 @@ def test_a_viewer_has_no_controls_and_can_be_remembered(guarded, visit):
         assert page.evaluate(KEPT) == [0, 0]
     page.get_by_label("Remember").check()
     sign_in(page, tokens["viewer"])
-    expect(page.locator("main .button")).to_have_text(["Review plan"])
+    expect(page.locator("main .button")).to_have_text(["Review plan", "−", "+"])
     page.close()
     page = visit(f"{driver.service.url}/")
     press(page, "Review plan")

@@ -73,7 +73,7 @@ def test_the_first_glance_agrees_with_the_service(service, visit):
 
 def test_the_page_is_whole_once_it_has_loaded_even_with_no_stream(service, visit):
     page = visit(SiteDriver(service, "loaded").start().address())
-    page.route("**/events", lambda route: None)
+    page.route("**/events?*", lambda route: None)
     page.reload()
     shown = page.inner_text("main")
     assert all(words in shown for words in ("Verified", "4.50 m", "homes", "first plan"))
