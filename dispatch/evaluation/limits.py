@@ -103,12 +103,6 @@ class Limit:
     on_flows: bool  # the check takes `Volumes` and is linear in them; else it takes a `Trace`
     daily: bool  # it is owed over a whole day, so the rest of a day cannot be judged alone
 
-    @property
-    def binding(self) -> str:
-        """`reached`, for bare numbers in SI: {value}, and {lps} for a flow."""
-        text = self.reached.replace("{flow}", "{lps} L/s").replace("{volume}", "{value} m³")
-        return text.replace("{level}", "{value} m").replace("{pressure}", "{value} m")
-
     def bounds(self, problem: Problem, trace: Trace) -> Iterable[Bound]:
         return self.check(problem, trace.volumes if self.on_flows else trace)
 
