@@ -24,7 +24,7 @@ MANY_STEPS, ROUGH_GAIN = 300, 1.2e-3
 # With time for only a few steps, a live plan does better to try another start than to polish one.
 FEW_STEPS, HURRIED_GAIN = 15, 8e-3
 MOST_STEPS = 60
-MOST_REPAIRS = 6
+MOST_REPAIRS, MOST_KEPT = 6, 5
 # A repair that would mend less than this share of what is wrong is left to the search.
 LEAST_RELIEF = 0.25
 # A trial is far outside its margins if their penalty is above this share of its cost.
@@ -83,14 +83,12 @@ class Tuner:
         # A live plan mends a limit with a new start only when moving its switches does not help.
         # Otherwise each re-plan would add some, wherever the trust region holds a switch back.
         is_live, is_stalled = self.scorer.problem.state.live, False
+        # The last steps before the deadline are kept for getting back within the limits.
+        kept = int(np.clip(self.time_left() / max(self.step_s, 1e-3) / 3, 2, MOST_KEPT))
         for count in range(MOST_STEPS):
-            # The last steps before the deadline are kept for getting back within the limits.
             is_spare = count or (best.broken and not is_live)
-            if (
-                not self.has_time((2 if self.is_hurried else 5) if is_spare else 1)
-                or failures > 3
-                or trust.has_collapsed
-            ):
+            needed = (2 if self.is_hurried else kept) if is_spare else 1
+            if not self.has_time(needed) or failures > 3 or trust.has_collapsed:
                 break
             began = time.monotonic()
             small = self._small_gain() * abs(best.cost)
