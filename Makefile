@@ -40,9 +40,12 @@ build/judges/bin/python: | $(INSTALLED)
 	build/judges/bin/python -m pip install --quiet --disable-pip-version-check 'owa-epanet==2.3.5' \
 		|| { rm -r build/judges; exit 1; }
 
+# SCALE=0.05 shortens every time limit, to try a whole run.
+SCALE ?= 1
 bench: export CLEARWELL_DATA ?= $(wildcard ../shared/data)
 bench: $(INSTALLED) judges
-	$(BIN)/python -m benchmarks.networks
+	$(BIN)/python -m benchmarks.networks --scale $(SCALE)
+	$(BIN)/python -m benchmarks.triggers --scale $(SCALE)
 
 schema: $(INSTALLED)
 	$(BIN)/python -m dispatch.site.json_schema > docs/site.schema.json
