@@ -1,12 +1,13 @@
 """Scenarios: days on which trigger levels are tried, each beside the present local control."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
 
+from dispatch.envelope import PressureLimits
 from dispatch.evaluation.bill import bill
 from dispatch.evaluation.limits import violations
 from dispatch.evaluation.storage import added_m3, price_per_m3
@@ -26,8 +27,11 @@ from dispatch.units import DAY
 
 MONTH_DAYS = 30
 # The search's scenarios are harder than the tests, to leave a margin for those it has not seen:
-# a factor on the errors, a least reserve, and more service pressure. They have a long step.
-SEARCH_ERROR, SEARCH_RESERVE, SEARCH_PRESSURE_M, SEARCH_STEP_S = 1.1, 0.03, 1.5, 1800
+# a least reserve and more service pressure. They have a long step.
+SEARCH_RESERVE, SEARCH_PRESSURE_M, SEARCH_STEP_S = 0.01, 1.5, 1800
+# A customer's lowest pressure in one week is partly chance, such as a pump that starts at the peak
+# of demand. So a limit that follows from it gives way by this much. The search gets half.
+CHANCE_M = 2.0
 # No level can keep these when a tariff period ends just after a switch. A PLC's timers do.
 TIMER_LIMITS = ("min_run", "min_rest")
 
@@ -90,7 +94,7 @@ class Scenario:
         """The stated day's site for some days, with a random model error and random demand."""
         stated, first = self.problem, self.baseline.trace.schedule.switches
         site = _with_margins(stated.site) if for_search else stated.site
-        error, step_s = (SEARCH_ERROR * error, SEARCH_STEP_S) if for_search else (error, STEP_S)
+        step_s = SEARCH_STEP_S if for_search else STEP_S
         site = calibrated(site, random_calibration(site, error, seed))
         start = stated.state.time + timedelta(days=first_day)
         history = {name: [Change(start, switches[0].running)] for name, switches in first.items()}
@@ -102,7 +106,7 @@ class Scenario:
         own = problem.envelope
         envelope = replace(
             stated.envelope,
-            pressures=own.pressures,
+            pressures=_with_chance(stated.site, own.pressures, CHANCE_M / (1 + for_search)),
             no_head_s=own.no_head_s,
             unbalanced_s=own.unbalanced_s,
         )
@@ -117,19 +121,6 @@ class Scenario:
             self._per_m3 * (added_m3(problem.site, trace.levels) + trace.total(trace.lost)),
             [each for each in broken if self.is_stated or each.limit not in TIMER_LIMITS],
         )
-
-
-def pool_pressure_limits(scenarios: Sequence[Scenario]) -> None:
-    """Derive the limits from the present controls' runs in all of the scenarios together.
-
-    A node's lowest pressure in one week is a matter of chance, such as a pump that happens to be
-    off at the peak of demand. Other levels would be held to that week's luck.
-    """
-    own = [scenario.problem.envelope.pressures for scenario in scenarios]
-    for scenario, limits in zip(scenarios, own, strict=True):
-        low, high = np.min([p.low for p in own], axis=0), np.max([p.high for p in own], axis=0)
-        envelope = replace(scenario.problem.envelope, pressures=replace(limits, low=low, high=high))
-        scenario.problem = replace(scenario.problem, envelope=envelope)
 
 
 def with_triggers(site: Site, triggers: Mapping[str, Triggers]) -> Site:
@@ -156,6 +147,14 @@ def _storage_price(problem: Problem, baseline: Trace) -> float:
     costs, sources = bill(problem, baseline), problem.site.sources
     drawn = sum(baseline.total(baseline.flows[Meter("source", name)]) for name in sources)
     return price_per_m3(costs.total - costs.demand_charge, drawn)
+
+
+def _with_chance(site: Site, limits: PressureLimits, metres: float) -> PressureLimits:
+    """The service pressure and a node's stated minimum stay, and nobody is left dry."""
+    is_derived = limits.low < site.planning.service_pressure
+    is_derived &= ~np.isin(limits.nodes, list(site.planning.min_pressure))
+    lowered = np.maximum(limits.low - metres, np.minimum(limits.low, 0.0))
+    return replace(limits, low=np.where(is_derived, lowered, limits.low))
 
 
 def _with_margins(site: Site) -> Site:

@@ -2,10 +2,11 @@
 
 Cost is a rugged function of the levels, with no useful derivative, so simulations lead the search:
 
-1. On a small site, descents from many random points compete by successive halving.
-2. The winners, the present levels and the usual advice meet scenarios with model error.
-3. Before each round they are tried on more weeks, and a week that they fail joins the search.
-   This is the exchange method of semi-infinite programming.
+1. On a small site, descents from many random points compete on the stated day, by successive
+   halving. Each finalist then gets the least safety stock with which it holds for many weeks.
+2. A large site starts from the present levels and the usual advice.
+3. The best levels descend on scenarios with model error. Before each round they are tried on more
+   weeks, and one that they fail joins in. This is the exchange method of semi-infinite programming.
 4. The verdict and the saving come from weeks that the search has never seen.
 """
 
@@ -13,7 +14,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from itertools import cycle, product, takewhile
+from itertools import count, cycle, product, takewhile
 from math import ceil, log2
 from typing import NamedTuple, TypeVar
 
@@ -21,9 +22,9 @@ import numpy as np
 
 from dispatch.errors import InputError
 from dispatch.problem import Problem
-from dispatch.search.triggers.descent import FIRST_PENALTY, Descent, Scorer
+from dispatch.search.triggers.descent import Descent, Score, Scorer
 from dispatch.search.triggers.periods import TariffPeriods, tariff_periods
-from dispatch.search.triggers.scenarios import Result, Scenario, pool_pressure_limits
+from dispatch.search.triggers.scenarios import Result, Scenario
 from dispatch.search.triggers.space import FINE_MOVE, Candidate, LevelSpace
 from dispatch.simulation import with_baseline
 from dispatch.site.triggers import Triggers
@@ -34,17 +35,34 @@ T = TypeVar("T")
 FIRST_SCENARIOS, SHORT_DAYS = 3, 3  # the search begins with these
 FIRST_SEARCH_SEED = 10**6  # the tests have the seeds from 0
 MOST_TRIED_WEEKS, MOST_TESTS = 40, 20
+HARDER = 1.1  # a factor on the model error, which makes up for seeing only a few scenarios
 # The penalty on broken limits is low at first, so that the search can pass through them.
 LOWEST_PENALTY, HIGHEST_PENALTY, ROUNDS = 0.003, 0.5, 5
+# With time for fewer simulated days than this for each level, it starts higher.
+DAYS_PER_LEVEL = 8
+DAYS_PER_SCENARIO = 35  # each first scenario needs time for so many
+# A tank's floor is found to within this share of its range, and is at most the second.
+FLOOR_STEP, HIGHEST_FLOOR = 0.01, 0.4
+# For each heat of the finalists: how many take part, and the penalty on ending low.
+HEATS = (4, 0.012), (2, 0.03), (1, 0.1), (1, 0.5)
+# The weight of the stated day's cost in ranking explored levels.
+EXPLORED_WEIGHT = 0.9
 # A descent is the best of so many draws, and first takes so many steps for each level.
 DRAWS_PER_DESCENT, STEPS_PER_LEVEL, MOST_DESCENTS, FINALISTS = 20, 4, 250, 4
-# Shares: of the time limit for the tests, of the rest for exploring, of a round for the exchange.
-TEST_SHARE, EXPLORING_SHARE, EXCHANGE_SHARE = 0.15, 0.5, 0.25
+# Shares: of the time limit for the tests, of the rest for exploring, of the rest of that for the
+# finalists, and of a round for the exchange.
+TEST_SHARE, EXPLORING_SHARE, FINALISTS_SHARE, EXCHANGE_SHARE = 0.15, 0.38, 0.82, 0.25
 
 
 class Trial(NamedTuple):
     scenario: Scenario
     result: Result | None  # None if EPANET found no solution
+
+
+class _Entry(NamedTuple):
+    merit: float
+    levels: Candidate
+    floors: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -92,8 +110,6 @@ def find_triggers(
             break
         scenario = stated.varied(seed, 0, days, model_error)
         trials.append(Trial(scenario, scenario.run(triggers)))
-    pool_pressure_limits([*search.scenarios, *(trial.scenario for trial in trials)])
-    trials = [Trial(each, result and each.judge(result.trace)) for each, result in trials]
     return TriggerStudy(triggers, periods, space.unit_m, day, trials)
 
 
@@ -109,40 +125,43 @@ class _Search:
         self._space, self._stated, self._tell = space, stated, tell
         self._days, self._error, self._rng = days, error, np.random.default_rng(0)
         self._starts, self._weeks = list(space.starting_points()), list[Scenario]()
-        self.scenarios: list[Scenario] = []  # all but the stated day
+        self._seeds, self._week_error = count(FIRST_SEARCH_SEED), HARDER * error
         began = time.monotonic()
         usual = stated.run(space.triggers(self._starts[1])) or stated.baseline
         self.day_s = time.monotonic() - began  # to simulate a day at the true step
         self._scorer = Scorer(space, stated, usual)
 
     def run(self, deadline: float) -> Candidate:
-        left = deadline - time.monotonic()
-        affordable = int(min(left / (20 * self.day_s), FIRST_SCENARIOS))
-        short = [self._scenario(SHORT_DAYS) for _ in range(affordable)]
-        finalists = self._explore(deadline - (1 - EXPLORING_SHARE) * left, short)
-        first, starts = FIRST_PENALTY if finalists else LOWEST_PENALTY, self._starts[:1] + finalists
-        descents = [Descent(self._scorer, x, [self._stated, *short]) for x in starts]
-        for descent in descents[1:]:
-            descent.largest_move = FINE_MOVE
-        descents[0].penalty = first
-        self._offer_starts(descents[0], deadline)
-        for done, penalty in enumerate(np.geomspace(first, HIGHEST_PENALTY, ROUNDS).tolist()):
+        days = max(deadline - time.monotonic(), 0.0) / self.day_s
+        affordable = min(int(days / DAYS_PER_SCENARIO), FIRST_SCENARIOS)
+        short = [self._scenario(SHORT_DAYS, HARDER * self._error) for _ in range(affordable)]
+        if finalists := self._explore(_after(EXPLORING_SHARE, deadline), short):
+            self._week_error = self._error
+            winner = self._winner(finalists, _after(FINALISTS_SHARE, deadline))
+            best = Descent(self._scorer, winner, [self._stated, *short])
+            # The cost of other days is so rugged that it would stop the fine moves.
+            best.penalty, best.largest_move, best.stated_weight = LOWEST_PENALTY, FINE_MOVE, 1.0
+            self._tighten(best, deadline)
+        else:
+            haste = max(DAYS_PER_LEVEL * self._starts[0].shares.size / max(days, 1.0), 1.0)
+            best = Descent(self._scorer, self._starts[0], [self._stated, *short])
+            best.penalty = min(LOWEST_PENALTY * haste**2, HIGHEST_PENALTY)
+            self._offer_starts(best, deadline)
+            self._tighten(best, deadline)
+        if best.fails:
+            self._offer_starts(best, deadline)
+        self._descend([best], deadline)
+        return best.best
+
+    def _tighten(self, descent: Descent, deadline: float) -> None:
+        """Raise the penalty round by round. A little time stays for a last resort."""
+        penalties = np.geomspace(descent.penalty, HIGHEST_PENALTY, ROUNDS).tolist()
+        for done, descent.penalty in enumerate(penalties):
             self._tell(f"Searching levels, round {done + 1} of {ROUNDS}")
-            began = time.monotonic()
-            seconds = (deadline - began) / (
-                ROUNDS - done + 0.3
-            )  # some time stays for a last resort
-            for descent in descents:
-                descent.penalty = penalty
-            if done or finalists:
-                self._exchange(descents, began + EXCHANGE_SHARE * seconds)
-            self._descend(descents, began + seconds)
-            descents.sort(key=lambda descent: descent.merit)
-            del descents[ceil(len(descents) / 2) :]
-        if descents[0].fails:
-            self._offer_starts(descents[0], deadline)
-        self._descend(descents, deadline)
-        return descents[0].best
+            until = _after(1 / (ROUNDS - done + 0.5), deadline)
+            if done:
+                self._exchange(descent, _after(EXCHANGE_SHARE, until))
+            self._descend([descent], until)
 
     def _explore(self, deadline: float, short: list[Scenario]) -> list[Candidate]:
         """Successive halving: each stage has the same time, and the better half goes on.
@@ -164,64 +183,117 @@ class _Search:
         ]
         descents = _best_of_each_kind({each: each.merit for each in descents})[:wanted]
         for stages in range(ceil(log2(wanted / FINALISTS)), 0, -1):
-            self._descend(descents, time.monotonic() + (deadline - time.monotonic()) / stages)
-            merits = {
-                each: each.merit + sum(each.score(s).cost for s in short) / FIRST_SCENARIOS
-                for each in descents
-            }
+            self._descend(descents, _after(1 / stages, deadline))
+            merits = {each: _ranking(each, list(map(each.score, short))) for each in descents}
             descents = _best_of_each_kind(merits)[: max(ceil(len(descents) / 2), FINALISTS)]
             # The best levels are often as good on other tanks, which may prove safer.
             last_of_kind = {each.best.tanks: each for each in descents if stages > 1}
             for tanks, descent in last_of_kind.items():
                 descent.offer(descents[0].best._replace(tanks=tanks))
-        # A pump that the stated day never starts is for bad days, and then it should keep running.
-        for descent, place in product(descents, np.ndindex(self._starts[0].shares.shape[:2])):
-            descent.offer(descent.best.widened(*place))
         return [descent.best for descent in descents]
+
+    def _winner(self, finalists: list[Candidate], deadline: float) -> Candidate:
+        """Each finalist descends above floors of its own. Those of the winner stay in force.
+
+        A descent uses up the water that the floors left, so each heat raises them again.
+        """
+        self._tell("Trying the best levels on weeks with model error")
+        space, weeks = self._space, list(self._weeks_until(_after(0.2, deadline)))
+        entries = [_Entry(0.0, each, space.floors) for each in finalists]
+        turns = sum(min(size, len(entries)) for size, _ in HEATS)
+        for size, penalty in HEATS:
+            heat = []
+            for _, start, space.floors in _until(deadline, entries[:size]):
+                until, turns = _after(1 / turns, deadline), turns - 1
+                scores = [self._raise_floors(start, w) for w in _until(_after(0.7, until), weeks)]
+                raised = space.above_floors(start)
+                descent = Descent(self._scorer, raised, [self._stated], explores=True)
+                descent.penalty, descent.largest_move = penalty, FINE_MOVE
+                self._descend([descent], until)
+                heat.append(_Entry(_ranking(descent, scores), descent.best, space.floors))
+            entries = sorted(heat, key=lambda entry: entry.merit) or entries
+        _, best, space.floors = entries[0]
+        return best
+
+    def _raise_floors(self, candidate: Candidate, week: Scenario) -> Score:
+        """By bisection, until no tank runs low in this week. They stay if no floor is enough."""
+        space, before = self._space, self._space.floors
+
+        def tried(tanks: set[str], rise: float) -> tuple[Score, set[str]]:
+            space.floors = {
+                n: min(x + rise * (n in tanks), HIGHEST_FLOOR) for n, x in before.items()
+            }
+            score = self._scorer.score(week, space.triggers(space.above_floors(candidate)))
+            low = {each.asset for each in score.misses if each.limit in ("reserve", "empty")}
+            return score, low & before.keys()
+
+        score, tanks = tried(set(), 0.0)
+        floors, too_little, enough = before, 0.0, 2 * HIGHEST_FLOOR
+        while tanks and enough - too_little > FLOOR_STEP and too_little < HIGHEST_FLOOR:
+            # Small rises come first, since the outcome is not quite monotone.
+            rise = min(2 * too_little + FLOOR_STEP, (too_little + enough) / 2)
+            raised, low = tried(tanks, rise)
+            if low & tanks:
+                too_little = rise
+            else:
+                score, floors, enough = raised, space.floors, rise
+        space.floors = floors
+        return score
 
     def _offer_starts(self, descent: Descent, deadline: float) -> None:
         """Each as a whole, and then tank by tank, since one tank's limits may spoil the whole."""
-        tanks = [None, *dict.fromkeys(descent.best.tanks)]
-        for tank, start in _until(deadline, product(tanks, self._starts)):
-            descent.offer(self._space.spliced(descent.best, start, tank) if tank else start)
+        for start in _until(deadline, self._starts):
+            descent.offer_by_tank(start)
+        soon = _after(1 / 3, deadline)
+        for start, tank in _until(soon, product(self._starts, dict.fromkeys(descent.best.tanks))):
+            descent.offer(descent.best.spliced(start, [tank]))
 
     def _descend(self, descents: list[Descent], deadline: float) -> None:
         for descent in _until(deadline, cycle(descents)):
             descent.step(self._rng)
 
-    def _exchange(self, descents: list[Descent], deadline: float) -> None:
-        """Add the first week in which each descent fails, and the first that loses money."""
-        looking, has_lost = descents, False
-        for week in self._weeks_until(deadline):
-            scores = [] if week in descents[0].scores else [each.score(week) for each in looking]
-            loses = any(score.loses for score in scores)
-            if any(score.broken for score in scores) or (loses and not has_lost):
-                has_lost |= loses
-                for descent in descents:
-                    descent.scores[week] = descent.score(week)
-                if not (looking := [each for each in looking if not each.scores[week].broken]):
-                    break
-        for descent in descents:  # each new week may have widened the limits on pressure
-            descent.scores |= {s: descent.score(s) for s, x in descent.scores.items() if x.broken}
+    def _exchange(self, descent: Descent, deadline: float) -> None:
+        """Add the first week that fails, and the first before it that loses money."""
+        has_lost = False
+        for week in (each for each in self._weeks_until(deadline) if each not in descent.scores):
+            score = descent.score(week)
+            if score.broken and any(self._space.floors.values()):
+                self._raise_floors(descent.best, week)
+                descent.scores[week] = score
+                descent.offer(self._space.above_floors(descent.best))
+                return
+            if score.broken or (score.loses and not has_lost):
+                descent.scores[week], has_lost = score, True
+            if score.broken:
+                return
 
     def _weeks_until(self, deadline: float) -> Iterator[Scenario]:
         for number in _until(deadline - self._days * self.day_s, range(MOST_TRIED_WEEKS)):
             if number == len(self._weeks):
-                self._weeks.append(self._scenario(self._days))
+                self._weeks.append(self._scenario(self._days, self._week_error))
             yield self._weeks[number]
 
-    def _scenario(self, days: int) -> Scenario:
+    def _scenario(self, days: int, error: float) -> Scenario:
         """Short scenarios begin on different days, so that some of them meet a weekend."""
-        seed, days = FIRST_SEARCH_SEED + len(self.scenarios), min(days, self._days)
+        seed, days = next(self._seeds), min(days, self._days)
         first = 2 * seed % (self._days + 1 - days)
-        made = self._stated.varied(seed, first, days, self._error, for_search=True)
-        self.scenarios.append(made)
-        pool_pressure_limits(self.scenarios)
-        return made
+        return self._stated.varied(seed, first, days, error, for_search=True)
+
+
+def _after(share: float, deadline: float) -> float:
+    """When this share of the time that is left will have passed."""
+    return share * deadline + (1 - share) * time.monotonic()
 
 
 def _until(deadline: float, items: Iterable[T]) -> Iterator[T]:
     return takewhile(lambda _: time.monotonic() < deadline, items)
+
+
+def _ranking(descent: Descent, scores: list[Score]) -> float:
+    """Its merit, with its scores in some scenarios that it has not moved on."""
+    cost = sum(score.cost for score in scores) / max(len(scores), 1)
+    broken = LOWEST_PENALTY * sum(score.broken for score in scores)
+    return EXPLORED_WEIGHT * descent.merit + (1 - EXPLORED_WEIGHT) * cost + broken
 
 
 def _best_of_each_kind(merits: dict[Descent, float]) -> list[Descent]:

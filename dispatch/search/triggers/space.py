@@ -1,9 +1,9 @@
 """What the search may choose: the links that get levels, their tanks, and the range of levels."""
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime, timedelta
-from itertools import product
+from itertools import compress, product
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,7 @@ from dispatch.units import DAY
 # Shares of a tank's range. A pump must start before its tank is empty, and its deadband must be
 # wider than the ripple on the water.
 ABOVE_FLOOR, DEADBAND, WIDEST_DEADBAND = 0.05, 0.03, 0.25
+WIDEST_FOR_STARTS = 0.4
 # A pump that feeds several tanks watches so many. Those beside its own start it only when low.
 MOST_TANKS, FIRST_LOW, LOW_DEADBAND = 3, 0.06, 0.35
 # Levels keep this far from the reserve and the top, for a biased sensor and a late switch.
@@ -39,6 +40,11 @@ SENSOR_MARGIN_M = 0.07
 # Levels that have been explored already get only fine moves.
 SMALLEST_MOVE, FINE_MOVE, LARGEST_MOVE = 0.01, 0.15, 0.6
 LEAD_H = 3  # how long before a tank is too low its levels are raised, on average
+MANY_TANKS = 3
+_SIDES = (1, 1), (1, 0), (0, 1)  # a shift moves the on level, the off level or both
+# The limits that higher levels may mend, and those that a wider deadband may.
+NEED_WATER = ("reserve", "end_level", "empty", "min_pressure", "no_pressure", "supply", "demand")
+NEED_DEADBAND = ("max_starts", "min_run", "min_rest")
 
 
 class TriggeredLink(NamedTuple):
@@ -53,18 +59,28 @@ class Candidate(NamedTuple):
     shares: Array  # by link, period, and on or off: 0 is the lowest level allowed, 1 the highest
     lows: Array  # by link: the share at which each of its other tanks starts it
 
+    @property
+    def has_many_tanks(self) -> bool:
+        return len(set(self.tanks)) >= MANY_TANKS
+
+    def changed_tanks(self, other: "Candidate") -> list[str]:
+        """Those whose links have other levels there."""
+        moved = (self.shares != other.shares).any(axis=(1, 2)) | (self.lows != other.lows)
+        return list(dict.fromkeys(compress(self.tanks, moved)))
+
+    def spliced(self, other: "Candidate", tanks: Collection[str]) -> "Candidate":
+        """With the other's levels for the links that both have on one of these tanks."""
+        taken = [a == b and a in tanks for a, b in zip(self.tanks, other.tanks, strict=True)]
+        shares = np.where(np.reshape(taken, (-1, 1, 1)), other.shares, self.shares)
+        return Candidate(self.tanks, shares, np.where(taken, other.lows, self.lows))
+
     def is_like(self, other: "Candidate") -> bool:
         moved = max(np.abs(self.shares - other.shares).max(), np.abs(self.lows - other.lows).max())
         return self.tanks == other.tanks and bool(moved < 1e-3)
 
-    def widened(self, link: int, period: int) -> "Candidate":
-        """With one off level at the top."""
-        shares = self.shares.copy()
-        shares[link, period, 1] = 1.0
-        return self._replace(shares=shares)
-
-    def halfway_to(self, other: "Candidate") -> "Candidate":
-        return Candidate(self.tanks, (self.shares + other.shares) / 2, (self.lows + other.lows) / 2)
+    def towards(self, other: "Candidate", share: float) -> "Candidate":
+        shares = self.shares + share * (other.shares - self.shares)
+        return Candidate(self.tanks, shares, self.lows + share * (other.lows - self.lows))
 
 
 class LevelSpace:
@@ -92,6 +108,8 @@ class LevelSpace:
         self._stakes = np.sqrt(seconds * np.abs(periods.prices)) + 1e-12
         self._ranges = {tank: self._range(tank) for link in self.links for tank in link.tanks}
         self._deadbands = {tank: self._least_deadband(tank, baseline) for tank in self._ranges}
+        # The share below which no pump waits for a tank. The search raises it as a safety stock.
+        self.floors = dict.fromkeys(self._ranges, 0.0)
 
     def triggers(self, candidate: Candidate) -> dict[str, Triggers]:
         site, found = self._problem.site, {}
@@ -133,11 +151,8 @@ class LevelSpace:
         for lag, lowest in product(lags, (0.4, 0.15, 0.7)):
             yield self._within_range(tanks, advice(lowest, lag))
 
-    def spliced(self, candidate: Candidate, other: Candidate, tank: str) -> Candidate:
-        """With the other's levels for the links that both have on one tank."""
-        taken = [a == b == tank for a, b in zip(candidate.tanks, other.tanks, strict=True)]
-        shares = np.where(np.reshape(taken, (-1, 1, 1)), other.shares, candidate.shares)
-        return candidate._replace(shares=shares)
+    def above_floors(self, candidate: Candidate) -> Candidate:
+        return self._within_range(*candidate)
 
     def random_point(self, rng: Generator) -> Candidate:
         """The cheapest period fills the tanks. Elsewhere, good levels often lie at a bound."""
@@ -154,25 +169,26 @@ class LevelSpace:
         rng: Generator,
         largest: float,
         explores: bool,
-        too_low: Sequence[Violation],
+        failures: Sequence[Violation],
     ) -> Candidate:
         """Shift a few blocks of levels, since one level alone often changes nothing.
 
-        If a tank or a pressure falls `too_low`, half of the shifts raise levels before that time.
+        If there are `failures`, half of the candidates try to mend them instead.
         A descent that `explores` sees one day, which cannot show what keeps other days safe. So it
         leaves the cheapest period and the low levels alone.
         """
         tanks, shares, lows = list(candidate.tanks), candidate.shares.copy(), candidate.lows.copy()
         stakes = self._stakes * ~(self._cheapest & explores & ~self._cheapest.all())
         odds, every = stakes / stakes.sum(), list(range(len(self.links)))
-        for _ in range(rng.geometric(0.5)):
+        mendable = {v.asset: v for v in failures if v.limit in (*NEED_WATER, *NEED_DEADBAND)}
+        at_once = len(set(tanks)) // 2 if candidate.has_many_tanks and not explores else 1
+        if mendable and rng.random() < 0.5:
+            for n in rng.permutation(len(mendable))[: 2 * at_once - 1]:
+                self._mend(list(mendable.values())[n], tanks, shares, lows, rng)
+            return self._within_range(candidate.tanks, shares, candidate.lows if explores else lows)
+        for _ in range(rng.geometric(0.5, rng.integers(at_once) + 1).sum()):
             link, period = rng.choice(every, p=self._link_odds), rng.choice(len(odds), p=odds)
-            shift = rng.normal() * SMALLEST_MOVE * (largest / SMALLEST_MOVE) ** rng.random()
-            if too_low and rng.random() < 0.5:
-                low, shift = too_low[int(rng.integers(len(too_low)))], abs(shift)
-                link = rng.choice([n for n in every if low.asset in self.links[n].tanks] or every)
-                before = self._period_at(low.time - timedelta(hours=rng.exponential(LEAD_H)))
-                period = before if odds[before] else period
+            shift = _shift(rng, largest)
             choices, chance = self.links[link].tanks, rng.random()
             if len(choices) > 1 and chance < 0.03:
                 tanks[link] = choices[rng.integers(len(choices))]
@@ -182,9 +198,32 @@ class LevelSpace:
                 groups = [link], [n for n in every if tanks[n] == tanks[link]], every
                 links = groups[rng.choice(3, p=[0.7, 0.2, 0.1])]
                 periods = np.flatnonzero(odds).tolist() if rng.random() < 0.1 else [period]
-                sides = [(1, 1), (1, 0), (0, 1)][rng.integers(3)]  # on and off
-                shares[np.ix_(links, periods)] += shift * np.array(sides)
+                shares[np.ix_(links, periods)] += shift * np.array(_SIDES[rng.integers(3)])
         return self._within_range(tuple(tanks), shares, lows)
+
+    def _mend(
+        self, failure: Violation, tanks: list[str], shares: Array, lows: Array, rng: Generator
+    ) -> None:
+        """Widen a pump's deadband, or raise a tank's levels in the hours before it was low."""
+        names, shift = [link.name for link in self.links], abs(_shift(rng, LARGEST_MOVE))
+        hours = np.linspace(0, rng.exponential(LEAD_H), 12).tolist()
+        periods = list({self._period_at(failure.time - timedelta(hours=h + 0.01)) for h in hours})
+        if failure.limit in NEED_DEADBAND:
+            if failure.asset in names:  # any start of the day may be the one too many
+                widened = rng.random(shares.shape[1:]) < 0.5
+                shares[names.index(failure.asset)] += (shift + DEADBAND) * widened * [-1, 1]
+            return
+        watching = [n for n, link in enumerate(self.links) if failure.asset in link.tanks]
+        link = rng.choice(watching or len(names))
+        if tanks[link] == failure.asset:
+            low, high = self._ranges[failure.asset]
+            shift += rng.random() * failure.amount / (high - low) * (failure.unit == "m")
+        elif watching and rng.random() < 0.5:
+            lows[link] += shift
+            return
+        elif not watching and rng.random() < 0.5:  # it may be a pump that takes the water away
+            shift = -shift
+        shares[link, periods] += shift * np.array(_SIDES[rng.integers(3)])
 
     def _period_at(self, time: datetime) -> int:
         local, starts = time.astimezone(self._problem.site.zone_info), self._periods.starts
@@ -194,20 +233,29 @@ class LevelSpace:
         self, tanks: tuple[str, ...], shares: Array, lows: Array | None = None
     ) -> Candidate:
         least = np.array([self._deadbands[tank] for tank in tanks])[:, None]
-        shares = shares.copy()
-        shares[[link.is_last_resort for link in self.links]] = 0.0, LOW_DEADBAND
-        on = shares[..., 0].clip(0, 1 - least)
+        floors = np.array([self.floors[tank] for tank in tanks])[:, None]
+        on = shares[..., 0].clip(floors, 1 - least)
         shares = np.stack([on, shares[..., 1].clip(on + least, 1)], axis=-1)
-        lows = np.full(len(tanks), FIRST_LOW) if lows is None else lows.clip(0, 0.5)
-        return Candidate(tanks, shares, lows)
+        last = np.array([link.is_last_resort for link in self.links])
+        shares[last] = 0.0, LOW_DEADBAND
+        lowest = [
+            max((self.floors[n] for n in link.tanks if n != tank), default=0.0)
+            for link, tank in zip(self.links, tanks, strict=True)
+        ]
+        lows = np.full(len(tanks), FIRST_LOW) if lows is None else lows
+        return Candidate(tanks, shares, lows.clip(np.where(last, 0.0, lowest), 0.5))
 
     def _least_deadband(self, tank: str, baseline: Trace) -> float:
-        """As a share: what the tank usually rises in a pump's minimum run time."""
+        """As a share: enough for a pump's minimum run time, and for its starts in a day."""
         site, (low, high) = self._problem.site.with_default_wear(), self._ranges[tank]
-        run_s = max(site.wear(link.name).min_run for link in self.links if tank in link.tanks)
-        rates = np.diff(baseline.levels[tank]) / np.diff(baseline.times)
-        rise = run_s * np.median(rates[rates > 0]) if (rates > 0).any() else 0.0
-        return float(np.clip(rise / (high - low), DEADBAND, WIDEST_DEADBAND))
+        wear = [site.wear(link.name) for link in self.links if tank in link.tanks]
+        rates = np.diff(baseline.levels[tank]) / np.diff(baseline.times) / (high - low)
+        rise, fall = (float(np.median(r[r > 0])) if (r > 0).any() else 0.0 for r in (rates, -rates))
+        least = min(rise * max(each.min_run for each in wear), WIDEST_DEADBAND)
+        if rise and (starts := [each.max_starts for each in wear if each.max_starts]):
+            cycles = max(min(starts) - 1, 1)  # a change of period may take a start too
+            least = max(least, DAY / cycles * rise * fall / (rise + fall))
+        return float(np.clip(least, DEADBAND, WIDEST_FOR_STARTS))
 
     def _levels(self, tank: str, *shares: float) -> tuple[float, float]:
         """In whole hundredths of the site's unit, as they will be typed in."""
@@ -223,6 +271,10 @@ class LevelSpace:
         low = max(low + margin, tank.min_level + ABOVE_FLOOR * height)
         high = min(high, tank.max_level - margin)
         return min(low, high - DEADBAND * height), high
+
+
+def _shift(rng: Generator, largest: float) -> float:
+    return float(rng.normal() * SMALLEST_MOVE * (largest / SMALLEST_MOVE) ** rng.random())
 
 
 def _cheapest_share(prices: Array, seconds: ArrayLike) -> float:
