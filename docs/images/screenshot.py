@@ -39,6 +39,9 @@ def photograph(url: str, file: Path) -> None:
         page.set_default_timeout(120_000)
         for part in (".symbol", ".costs", ".coming", ".measured[d*=L]"):
             page.wait_for_selector(part, state="attached")
+        while (new := page.get_by_role("button", name="Acknowledge")).count():
+            new.first.click()  # as the night shift would have done
+            page.wait_for_timeout(2000)
         page.wait_for_timeout(2000)
         picture = Image.open(BytesIO(page.screenshot())).convert("RGB")
     picture.quantize(dither=Image.Dither.NONE).save(file, optimize=True)  # a third of the size

@@ -65,7 +65,7 @@ export function axis(time, { sparse = false } = {}) {
   const fits = ({ time: at, isMajor }) =>
     (isMajor || !sparse) &&
     Math.abs(time.x(at) - WIDTH / 2) < (sparse ? 410 : 465) &&
-    (!isNowShown || Math.abs(time.x(at) - time.x(time.now)) > (sparse ? 220 : 80));
+    (!isNowShown || Math.abs(time.x(at) - time.x(time.now)) > (sparse ? 220 : 110));
   return h(
     "div.axis",
     { "aria-hidden": true },

@@ -59,7 +59,7 @@ TEXTS = """() => {
 }"""
 
 CUT_OFF = """[document.documentElement, ...document.querySelectorAll(
-    'section, header, dialog, .content, .name, .button,'
+    'section, header, dialog, .content, .scroller, .name, .button,'
     + '.tile *, .top *, .strip *, .label')]
   .filter((e) => e.clientWidth && e.scrollWidth > e.clientWidth + 1)
   .map((e) => `${e.tagName}.${e.className} ${e.textContent.slice(0, 30)}`)"""
@@ -108,7 +108,7 @@ def test_each_page_and_dialog_is_translated_and_whole(troubled, visit, language)
 
     def faults():
         found = [t for t in page.evaluate(TEXTS) if t in untranslated or ENGLISH.search(t)]
-        for width, height in (390, 844), (1366, 768):
+        for width, height in (390, 844), (1920, 1080), (1366, 768):
             page.set_viewport_size({"width": width, "height": height})
             found += page.evaluate(CUT_OFF)
         return found
