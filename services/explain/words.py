@@ -74,6 +74,10 @@ def listed(assets: Sequence[str], noun: str = "") -> str:
     return _(_NOUNS[noun][len(names) > 1], names=words) if noun else words
 
 
+def counted(number: float, noun: str) -> str:
+    return f"{number:g} {noun}{'' if number == 1 else 's'}"
+
+
 def sentence(words: str) -> str:
     return f"{words[:1].upper()}{words[1:].removesuffix('.')}."
 
