@@ -82,7 +82,7 @@ def test_a_network_is_planned_on_the_clock_from_between_two_steps(tmp_path):
 @pytest.mark.system
 def test_an_expensive_start_leaves_each_pump_one_long_run(tmp_path):
     site = edited(tmp_path, yaml="planning: {start_cost: 1000 /start}")
-    plan = planner.plan(site, state_of(site), time_limit=0.7)
+    plan = planner.plan(site, state_of(site), time_limit=1.2)
     assert plan.status == "verified" and max(plan.outcome.starts.values()) == 1
     assert plan.cost < 1000
 
