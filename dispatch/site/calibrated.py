@@ -9,6 +9,8 @@ from dispatch.site.operation import Pattern
 from dispatch.site.schema import Site, per_site
 from dispatch.units import DAY, HOUR
 
+METER_BIAS = 0.03
+
 
 def calibrated(site: Site, calibration: Calibration) -> Site:
     """A copy with corrected tanks, pumps and demands. `site` must be as its file states it.
@@ -33,7 +35,8 @@ def _corrected(site: Site, calibration: Calibration) -> Site:
     tanks = {n: _resized(t, areas[n]) if n in areas else t for n, t in site.tanks.items()}
     pumps, zones, patterns = dict(site.pumps), dict(site.zones), dict(site.patterns)
     if not site.network:
-        pumps |= {n: _worn(pumps[n], each) for n, each in calibration.pumps.items() if n in pumps}
+        for name in pumps.keys() & calibration.pumps.keys():
+            pumps[name] = _worn(pumps[name], calibration.pumps[name], _most_flow(site, pumps[name]))
         for name in zones.keys() & calibration.demands.keys():
             title, zone, correction = f"{name} calibrated", zones[name], calibration.demands[name]
             changes: dict[str, object] = {"demand": zone.demand * correction.scale}
@@ -64,13 +67,23 @@ def _resized(tank: Tank, factor: float) -> Tank:
     return Tank.model_construct(**stated)
 
 
-def _worn(pump: Pump, correction: PumpCorrection) -> Pump:
+def _most_flow(site: Site, pump: Pump) -> float:
+    """The limit of a source or a plant at either end of a pump."""
+    ends = (name for name in (pump.start, pump.end) if name in site.plants)
+    limits: list[float | None] = [site.plants[name].capacity for name in ends]
+    limits += [site.sources[pump.start].max_flow] if pump.start in site.sources else []
+    return min((each for each in limits if each is not None), default=np.inf)
+
+
+def _worn(pump: Pump, correction: PumpCorrection, most_flow: float) -> Pump:
     """The lift is fixed, so the power follows the flow and the efficiency."""
-    more_flow, more_power = correction.flow, correction.flow / correction.efficiency
-    modes = [
-        PumpMode.model_construct(running=n, speed=speed, flow=more_flow * q, power=more_power * w)
-        for (n, speed), (q, w) in pump.duties().items()
-    ]
+    modes = []
+    for (running, speed), (stated, watts) in pump.duties().items():
+        flow, power = correction.flow * stated, correction.flow / correction.efficiency * watts
+        # A pump is often sized for its well. A meter's error must not put every run over the limit.
+        if stated <= most_flow < flow <= (1 + METER_BIAS) * most_flow:
+            flow = most_flow
+        modes.append(PumpMode.model_construct(running=running, speed=speed, flow=flow, power=power))
     return pump.model_copy(update={"modes": modes})
 
 

@@ -1,6 +1,7 @@
 """What the live loop adds to a problem, on a tower that loses half a metre an hour."""
 
 from datetime import timedelta
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from dispatch.forecast import Forecast
 from dispatch.planner import pose
 from dispatch.series import Steps
 from dispatch.site.calibrated import calibrated
+from dispatch.site.load import load_site
 from tests.dispatch.model.cases import HOUR, MIDNIGHT, lift, planned, posed, solved
 
 CHEAP_LATE = (3, 3, 1, 1)
@@ -48,3 +50,11 @@ def test_a_price_that_changes_on_the_half_hour_is_met_there():
     )
     made = planned(pose(usual.site, usual.state, Forecast(prices)))
     assert made.cost == pytest.approx(20)
+
+
+@pytest.mark.parametrize(("learnt", "planned"), [(0.9, 0.09), (1.01, 0.1), (1.2, 0.12)])
+def test_a_meter_s_error_does_not_put_a_pump_over_the_limit_of_its_well(learnt, planned):
+    site = load_site(Path(__file__).parents[3] / "services/examples/hillside.yaml")
+    model = calibrated(site, Calibration({"boreholes": PumpCorrection(flow=learnt)}))
+    assert site.sources["wells"].max_flow == pytest.approx(0.1)
+    assert model.pumps["boreholes"].modes[0].flow == pytest.approx(planned)
