@@ -159,7 +159,7 @@ class Station:
 
 
 # Shares of a tank's volume above its reserve.
-GOAL, KEPT_BACK = 0.8, 0.1
+GOAL, KEPT_BACK, SURPLUS_ABOVE = 0.8, 0.1, 0.88
 # A main that runs across or back is only for helping a low tank from a well-filled one.
 HELP_UP_TO, HELP_FROM = 0.3, 0.5
 # A plant that may stop does so at the first, and starts again at the second.
@@ -185,6 +185,9 @@ class FlowControl:
         }
         self._feeds = self._in_order()
         self._limits = self._flow_limits()
+        self._after_plants = {
+            route.destination for route, _, _ in self._feeds if route.arcs.keys() & site.plants
+        }
 
     def orders(
         self,
@@ -213,6 +216,7 @@ class FlowControl:
                 route,
                 self._throttled(route, min(self._wanted(route, goal), self._room(route, kept))),
             )
+        self._pass_on_surplus()
         self._treated = {name: self._flows[name] for name in self._site.plants}
         return {name: round(self._flows[name], 9) for name in self.steers}
 
@@ -261,6 +265,15 @@ class FlowControl:
         self._most[name] = min(most, self._most.get(name, math.inf))
         for route in routes:
             self._send(route, max(min(least - self._flows[name], self._room(route, 0.0)), 0.0))
+
+    def _pass_on_surplus(self) -> None:
+        """A plant cannot slow down at once, so its nearly full tank passes the water on."""
+        for route, _, _ in self._feeds:
+            if route.origin not in self._after_plants or self._net[route.origin] <= 0:
+                continue
+            if self._filled(route.origin) > SURPLUS_ABOVE > self._filled(route.destination):
+                flow = min(self._net[route.origin], self._room(route, 0.0))
+                self._send(route, self._throttled(route, flow))
 
     def _wanted(self, route: Route, goal: float) -> float:
         tank = route.destination or ""
