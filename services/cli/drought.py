@@ -249,7 +249,7 @@ def _risk(
             say(verdict, "bold")
         _say_warning(report.warning)
         say_notes(report.notes)
-        say(f"Wrote {out / 'risk.html'}" if out else "--out DIR writes fan charts of the storage.")
+        say(f"Wrote {out / 'report.html'}" if out else "--out DIR writes fan charts of storage.")
 
     return CommandResult(report.summary(), show)
 

@@ -31,7 +31,7 @@ from services.reports.drought import (
 )
 from services.reports.files import TextTable, atomic_write, write_csv, write_json, write_page
 
-FILE_NAMES = ("risk.json", "records.csv", "storage.csv", "risk.html")
+FILE_NAMES = ("risk.json", "records.csv", "storage.csv", "report.html")
 PERCENTILES = (5, 25, 50, 75, 95)
 _RECORD_KEYS = ("deficit", "shortfall_hm3", "months_rationed", "deepest_cut")
 _FAN_FILLS = ("rgba(20, 103, 143, 0.16)", "rgba(20, 103, 143, 0.3)")

@@ -33,7 +33,7 @@ def test_the_policies_stand_side_by_side_from_the_given_storage(ask, tmp_path):
     fan = policies["rule"]["storage_share"]["cantareira"]
     assert (fan["p5"][0], fan["p95"][0], len(fan["p50"])) == (0.2, 0.2, 3)
     assert fan["p5"][-1] < fan["p50"][-1] < fan["p95"][-1]
-    assert "no one can operate it" in (tmp_path / "risk.html").read_text("utf-8")
+    assert "no one can operate it" in (tmp_path / "report.html").read_text("utf-8")
     assert len((tmp_path / "records.csv").read_text("utf-8").splitlines()) == 1 + 3 * 14
 
 
