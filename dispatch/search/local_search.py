@@ -115,7 +115,7 @@ class LocalSearch:
     ) -> None:
         self.problem, self.mailbox, self.seed = problem, mailbox, seed
         self.rng = np.random.default_rng(seed)
-        give_up_at = np.inf if problem.state.live else deadline + GRACE_S
+        give_up_at = np.inf if problem.state.live else max(deadline, time.monotonic()) + GRACE_S
         self.steady = Steady(problem, give_up_at)
         self.survey = _with_forced_filling(problem, survey(self.steady, baseline), baseline)
         self.scorer = Scorer(problem, self.survey, give_up_at)
