@@ -182,6 +182,11 @@ class LocalSearch:
         if not self.seed:
             self._adopt_mail()
 
+    def offer(self, schedule: Schedule) -> None:
+        """Keep a schedule with no edit, if it is the best so far."""
+        with suppress(TimeoutError):
+            self.best.offer(self.scorer.trial(schedule))
+
     def prefers(self, schedule: Schedule) -> bool:
         """Whether a schedule is a better start than local control."""
         trial = self._trial(schedule)

@@ -60,7 +60,7 @@ def search_network(problem: Problem, deadline: float, workers: int) -> SearchRes
     size = len(problem.site.switched) * problem.seconds / DAY
     # A re-plan is over before another process could start.
     helpers = workers - 1 if 0 < size < ALONE_FROM and not running else 0
-    began = time.monotonic()
+    began, is_daily = time.monotonic(), not running and problem.seconds >= 2 * DAY
     until_s = deadline - began
     with helper_processes(helpers, _search_as_helper, problem, time.time() + until_s) as mailbox:
         problem, baseline = run_baseline(problem, deadline)
@@ -69,11 +69,15 @@ def search_network(problem: Problem, deadline: float, workers: int) -> SearchRes
         stages, baseline_s = _stages(problem, baseline), time.monotonic() - began
         try:
             start = running or _first_schedule(problem, baseline, deadline, baseline_s, seed=0)
+            if start and is_daily and size >= ALONE_FROM:
+                return _as_it_is(problem, start, baseline)
             search = LocalSearch(problem, _calm(problem), baseline, deadline, mailbox, seed=0)
         except TimeoutError:
             needed = 2 * LEAST_REPLAYS * baseline_s
             note = NO_TIME.format(seconds=baseline_s, needed=round(needed + 5, -1))
             return SearchResult(problem, baseline, baseline, notes=[note], least_s=needed)
+        if start and is_daily:  # small edits to many days' switches add up, so first try none
+            search.offer(start)
         # A live plan has time for a second search, so it need not give up the first.
         best = search.run(start, () if problem.state.live else _needs(stages), bool(running))
     if problem.state.live:
@@ -95,6 +99,16 @@ def search_network(problem: Problem, deadline: float, workers: int) -> SearchRes
     return SearchResult(
         best.problem, best.trace, baseline, start_costs=start_costs, least_s=least_s
     )
+
+
+def _as_it_is(problem: Problem, schedule: Schedule, baseline: Trace) -> SearchResult:
+    """A schedule with no tuning, which on many days of a large network would take gigabytes.
+
+    Local control takes its place if that is safer.
+    """
+    trace = replay(problem, schedule)
+    is_worse = is_safer(violations(problem, baseline), violations(problem, trace))
+    return SearchResult(problem, baseline if is_worse else trace, baseline, least_s=np.inf)
 
 
 def _search_as_helper(mailbox: Mailbox, seed: int, problem: Problem, until: float) -> None:

@@ -2,7 +2,8 @@
 
 import pytest
 
-from dispatch.planner import plan
+from dispatch.forecast import Forecast
+from dispatch.planner import plan, plan_with_alternative
 from dispatch.simulation.epanet.export import write_inp
 from tests.dispatch.riverside import edited, energy_cost, run_plain, state_of
 
@@ -25,3 +26,11 @@ def test_a_network_too_slow_for_the_time_limit_gets_local_control_in_time(tmp_pa
     assert made.seconds < 25  # the second replay is cut short
     assert made.cost == made.baseline_cost
     assert "takes 12 s, which left no time for a search" in " ".join(made.notes)
+
+
+def test_the_days_of_a_large_network_are_joined_with_no_tuning(tmp_path, monkeypatch):
+    monkeypatch.setattr("dispatch.search.network.ALONE_FROM", 1)
+    site = edited(tmp_path).with_planning(horizon=2 * 86400)
+    made = plan_with_alternative(site, state_of(site), Forecast(), time_limit=1, workers=1)
+    assert made.status == "verified"
+    assert made.cost < 0.9 * made.baseline_cost
