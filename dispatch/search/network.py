@@ -60,7 +60,7 @@ def search_network(problem: Problem, deadline: float, workers: int) -> SearchRes
     size = len(problem.site.switched) * problem.seconds / DAY
     # A re-plan is over before another process could start.
     helpers = workers - 1 if 0 < size < ALONE_FROM and not running else 0
-    began, is_daily = time.monotonic(), not running and problem.seconds >= 2 * DAY
+    began, is_daily = time.monotonic(), not running and _goes_day_by_day(problem)
     until_s = deadline - began
     with helper_processes(helpers, _search_as_helper, problem, time.time() + until_s) as mailbox:
         problem, baseline = run_baseline(problem, deadline)
@@ -126,7 +126,7 @@ def _first_schedule(
 ) -> Schedule | None:
     """The answer to an easier problem, if there is one, for the search to start from."""
     left_s = deadline - time.monotonic()
-    if problem.seconds >= 2 * DAY and not problem.state.live:
+    if _goes_day_by_day(problem):
         kept_s = max((1 - DAILY_SHARE) * left_s, REPLAYS_TOGETHER * baseline_s)
         return _day_by_day(problem, deadline - kept_s, seed) if kept_s < left_s / 2 else None
     if problem.switch_times is None:
@@ -135,6 +135,10 @@ def _first_schedule(
     free = _calm(replace(problem, site=problem.site.with_planning(switch_step=None)))
     deadline -= (1 - RELAXATION_SHARE) * left_s
     return LocalSearch(free, free, baseline, deadline, Mailbox([]), seed).run(None).trace.schedule
+
+
+def _goes_day_by_day(problem: Problem) -> bool:
+    return problem.seconds >= 2 * DAY and not problem.state.live
 
 
 def _day_by_day(problem: Problem, deadline: float, seed: int) -> Schedule:
